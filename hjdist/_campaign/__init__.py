@@ -1,0 +1,1 @@
+"""Campaigns, and reading them as people type them."""

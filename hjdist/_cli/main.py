@@ -1,0 +1,62 @@
+"""The `hjdist` command."""
+
+import argparse
+import importlib
+import os
+import sys
+from collections.abc import Sequence
+
+from hjdist._errors import HjdistError
+from hjdist._version import __version__
+
+# Each command is the module of that name, with `add_arguments(parser)` and `execute(args) -> exit code`.
+COMMANDS = {
+    "run": "run a campaign, or resume it",
+    "reproduce": "run the paper's six figures",
+    "solve": "design for the channels in a file",
+    "score": "score designs made elsewhere",
+    "channels": "write a campaign's channel draws to a file",
+    "init": "write a commented campaign to start from",
+    "status": "show what is done, failed and left in a run",
+    "verify": "check that a run is complete, and recompute a sample",
+    "replay": "recompute one trial, and write its channels and design",
+    "report": "redraw a run's figures and report without solving",
+    "compare": "paired differences between schemes or runs",
+    "export": "write a run's curves as CSV or .mat",
+    "sync": "log a finished run to MLflow",
+    "ui": "open the MLflow comparison",
+    "slurm": "write, and submit, a Slurm batch script",
+    "merge": "join the shards of a run",
+    "pack": "gather a campaign and its files into one folder for a cluster",
+    "doctor": "check every node of a cluster",
+}
+EXIT_BAD_INPUT = 2
+EXIT_INTERRUPTED = 130
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    words = list(sys.argv[1:] if argv is None else argv)
+    parser = argparse.ArgumentParser(
+        prog="hjdist", description="Secrecy-rate and outage sweeps for harvest-and-jam relaying.", allow_abbrev=False
+    )
+    parser.add_argument("--version", action="version", version=f"hjdist {__version__}")
+    commands = parser.add_subparsers(metavar="COMMAND", required=True)
+    for name, summary in COMMANDS.items():
+        command = commands.add_parser(name, help=summary, description=summary, allow_abbrev=False)
+        if words[:1] == [name]:
+            module = importlib.import_module(f"hjdist._cli.{name}")
+            module.add_arguments(command)
+            command.set_defaults(execute=module.execute)
+    args = parser.parse_args(words)
+    try:
+        return int(args.execute(args))
+    except HjdistError as error:
+        print(f"error: {error}", file=sys.stderr)
+        return EXIT_BAD_INPUT
+    except KeyboardInterrupt:
+        print("Interrupted.", file=sys.stderr)
+        return EXIT_INTERRUPTED
+    except BrokenPipeError:
+        # The reader, such as `head`, has seen enough.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return 1

@@ -1,0 +1,14 @@
+"""The error that users are meant to read."""
+
+from collections.abc import Iterable
+from difflib import get_close_matches
+
+
+class HjdistError(Exception):
+    """Bad input, or something the user can put right. The message names the cause and the remedy."""
+
+
+def suggestion(word: str, choices: Iterable[str], otherwise: str = "") -> str:
+    """A sentence that offers the nearest choice, or `otherwise` where none is near."""
+    nearest = get_close_matches(word.lower(), list(choices), n=1)
+    return f"Did you mean '{nearest[0]}'?" if nearest else otherwise

@@ -1,0 +1,1 @@
+"""Channel and design files, in NumPy and MATLAB formats."""

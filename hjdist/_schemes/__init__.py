@@ -1,0 +1,1 @@
+"""Channels in, design out."""

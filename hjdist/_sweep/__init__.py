@@ -1,0 +1,1 @@
+"""From a campaign to Ray tasks, the Parquet store and its curves."""
