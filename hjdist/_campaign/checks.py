@@ -1,0 +1,40 @@
+"""What must hold between a campaign's settings."""
+
+import math
+
+from hjdist._campaign.campaign import SETTINGS, Campaign
+from hjdist._campaign.limits import MAX_POINTS
+from hjdist._errors import HjdistError
+from hjdist._schemes.catalogue import SCHEMES, check_scheme
+
+
+def check_campaign(campaign: Campaign) -> None:
+    _check_sweep(campaign)
+    _check_schemes(campaign)
+    if campaign.target_interval is not None and campaign.max_draws < campaign.draws:
+        raise HjdistError(
+            f"'target_interval' needs 'max_draws' ({campaign.max_draws}) to be at least 'draws' ({campaign.draws})."
+        )
+
+
+def _check_sweep(campaign: Campaign) -> None:
+    points = math.prod(map(len, campaign.sweep.values()))
+    if points > MAX_POINTS:
+        names = " × ".join(f"'{name}'" for name in campaign.sweep)
+        raise HjdistError(f"the sweep {names} has {points:,} points, over the limit of {MAX_POINTS:,}. Use fewer.")
+    if campaign.channels is None:
+        return
+    for name in campaign.sweep:
+        # Powers and ratios act on given channels. Every other scenario setting only shapes the draws.
+        if SETTINGS[name].unit not in ("dBm", "ratio"):
+            raise HjdistError(
+                f"sweeping '{name}' does nothing when 'channels' come from a file. "
+                f"Take it out of the sweep, or fix it with --set {name}=VALUE."
+            )
+
+
+def _check_schemes(campaign: Campaign) -> None:
+    fewest = min(campaign.sweep.get("antennas", [campaign.scenario.antennas]))
+    for scheme in (SCHEMES[name] for name in campaign.schemes if name in SCHEMES):
+        # A channel file brings its own antenna count, which is checked once it is read.
+        check_scheme(scheme, fewest if campaign.channels is None else scheme.min_antennas, campaign.options)
