@@ -1,0 +1,182 @@
+"""Perfect CSI in closed form, vectorised over draws. docs/method.md derives it.
+
+A price μ on jamming at Eve decouples the transmitters. With ek(μ) = λmax(μ gk gkᵀ − bk bkᵀ) and
+φ = 1 − μ − Σ ek, every μ with φ ≥ e0 bounds Bob's s under the cap c on Eve's:
+
+    U(μ, c) = b⊥²/φ + (b∥²/φ) z/(1 + z),      z = c φ / (μ‖g0‖²),
+
+where b∥ and b⊥ are the parts of b0 along and across g0. The best μ is found by bisection.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from hjdist._model.arrays import Array, ratio, row_sum
+from hjdist._model.design import Design
+from hjdist._model.score import sinr_of
+from hjdist._schemes.assemble import Jamming, assemble, fixed_jamming, fixed_jamming_at_eve, helper_jamming
+from hjdist._schemes.planes import Planes, Reduction, eve_direction
+
+_LOWEST_PRICE = 1e-26
+_BISECTIONS = 40  # leaves μ known to 5e-11
+_NO_CAP = 1e40
+_TINY = 1e-300
+
+
+def solve_closed_form(problem: str, reduction: Reduction, gamma_e: float | None) -> tuple[Design, Array, Array]:
+    """The design, and the SINRs of Bob and Eve that bound it, each (draws,). `gamma_e` fixes the cap."""
+    dual = _Dual(problem, reduction, gamma_e)
+    low, step = np.full(len(reduction.rho), _LOWEST_PRICE), 1 / _LOWEST_PRICE
+    # Prices past φ = e0 give meaningless values, which the first test in `too_low` discards.
+    with np.errstate(all="ignore"):
+        for _ in range(_BISECTIONS):
+            step **= 0.5
+            middle = low * step
+            low = np.where(dual.too_low(middle), middle, low)
+        at_limit = ~dual.at(low * step).feasible
+        state = dual.at(low)
+    bob = sinr_of((dual.across + dual.along * state.leak) / state.phi, reduction.rho, reduction.nu)
+    eve = sinr_of(state.cap, reduction.rho, reduction.nu) if gamma_e is None else np.full(len(low), gamma_e)
+    return _recover(problem, reduction, dual, state, low, low * step, at_limit), bob, eve
+
+
+class _State(NamedTuple):
+    feasible: Array
+    phi: Array
+    eve_floor: Array  # −φ′: Eve's noise and jamming
+    cap: Array  # c
+    leak: Array  # z/(1 + z): the relay's beam is b⊥ + leak·b∥
+
+
+class _Jammers:
+    """Transmitters as rows, so that each step works on long contiguous vectors."""
+
+    def __init__(self, planes: Planes) -> None:
+        self.bob = np.ascontiguousarray(planes.bob.T**2)
+        self.eve = np.ascontiguousarray((planes.eve_along**2 + planes.eve_across**2).T)
+        self.determinant = np.ascontiguousarray(((planes.bob * planes.eve_across) ** 2).T)
+
+    def worth(self, price: Array) -> tuple[Array, Array]:
+        """e(μ), without cancellation, and its slope, which is the jamming that reaches Eve."""
+        trace = price * self.eve
+        trace -= self.bob
+        product = price * self.determinant
+        root = trace * trace
+        root += 4 * product
+        root += _TINY
+        np.sqrt(root, out=root)
+        larger = abs(trace)
+        larger += root
+        product /= larger
+        product *= 2
+        product += np.maximum(trace, 0, out=trace)
+        slope = product * self.eve
+        slope += self.determinant
+        slope /= root
+        return product, slope
+
+
+class _Dual:
+    def __init__(self, problem: str, reduction: Reduction, gamma_e: float | None) -> None:
+        length, self.cosine, self.sine = (array[:, 0] for array in eve_direction(reduction.relay))
+        bob = reduction.relay.bob[:, 0]
+        self.eve_gain, self.along, self.across = length**2, (bob * self.cosine) ** 2, (bob * self.sine) ** 2
+        self.nu = reduction.nu
+        self.relay = _Jammers(reduction.relay)
+        self.relay_can_jam = reduction.antennas > 1
+        self.helpers = _Jammers(reduction.helpers) if problem == "optimal" else None
+        self.fixed_floor = None if self.helpers else 1 + fixed_jamming_at_eve(problem, reduction)
+        self.fixed_cap = None
+        if gamma_e is not None:
+            room = reduction.rho - reduction.nu * gamma_e
+            self.fixed_cap = np.where(room > 0, ratio(gamma_e, room), _NO_CAP)
+
+    def at(self, price: Array) -> _State:
+        if self.helpers:
+            worth, jamming = self.helpers.worth(price)
+            phi, floor = 1 - price - row_sum(worth), 1 + row_sum(jamming)
+        else:
+            assert self.fixed_floor is not None
+            phi, floor = 1 - price * self.fixed_floor, self.fixed_floor
+        feasible = phi > (self.relay.worth(price)[0][0] if self.relay_can_jam else 0)
+        inverse = 1 / phi
+        unit = price * self.eve_gain * inverse
+        z = self._best_z(unit, inverse) if self.fixed_cap is None else ratio(self.fixed_cap, unit)
+        return _State(feasible, phi, floor, unit * z, z / (1 + z))
+
+    def too_low(self, price: Array) -> Array:
+        """Whether the beam of this price leaks more than its cap, which is where U still falls with μ."""
+        state = self.at(price)
+        towards_eve = self.along * state.leak**2
+        allowed = state.cap * state.eve_floor * (self.across + towards_eve)
+        return state.feasible & (self.eve_gain * towards_eve > allowed)
+
+    def _best_z(self, unit: Array, inverse_phi: Array) -> Array:
+        """The z that maximises L(U) − L(c), with L(s) = ln((1 + s)/(1 + ν s)): 0, or the first root of a quadratic."""
+        base, extra = self.across * inverse_phi, self.along * inverse_phi
+        nu_base, nu_extra = self.nu * base, self.nu * extra
+        at_zero = (1 + base) * (1 + nu_base)
+        constant = np.maximum(extra - unit * at_zero, 0)
+        half_linear = unit * (at_zero + nu_base * extra)
+        quadratic = unit * ((1 + base + extra) * (1 + nu_base + nu_extra) - nu_extra * unit)
+        return constant / (half_linear + np.sqrt(np.maximum(half_linear**2 + quadratic * constant, _TINY)))
+
+
+def _recover(
+    problem: str, reduction: Reduction, dual: _Dual, state: _State, low: Array, high: Array, at_limit: Array
+) -> Design:
+    """The design at the final bracket [low, high] of the price. `at_limit` marks draws where φ = e0 stops it."""
+    cosine, sine = dual.cosine, dual.sine
+    first, second = sine**2 + state.leak * cosine**2, (state.leak - 1) * cosine * sine
+    inverse = ratio(1, np.sqrt(first**2 + second**2))
+    leaked = dual.eve_gain * (state.leak * cosine * inverse) ** 2
+    floor = state.eve_floor
+    if problem == "optimal":
+        jamming, added = _helper_design(reduction, low, high, ratio(leaked, state.cap) - floor)
+        floor = floor + added
+    else:
+        jamming = fixed_jamming(problem, reduction)
+
+    # Only at the limit does the relay turn power into noise: just enough to meet the cap.
+    noise_first, noise_second = (array[:, 0] for array in _top_eigenvector(reduction.relay, low))
+    noise_at_eve = dual.relay.worth(low)[1][0] * dual.relay_can_jam
+    total = leaked + state.cap * noise_at_eve
+    needs_noise = at_limit & (leaked > state.cap * floor)
+    beam_size = np.sqrt(np.where(needs_noise, ratio(state.cap * (floor + noise_at_eve), total), 1)) * inverse
+    noise_size = np.sqrt(np.where(needs_noise, ratio(leaked - state.cap * floor, total), 0))
+    return assemble(
+        reduction,
+        np.stack([first * beam_size, noise_first * noise_size], axis=1),
+        np.stack([second * beam_size, noise_second * noise_size], axis=1),
+        jamming,
+    )
+
+
+def _helper_design(reduction: Reduction, low: Array, high: Array, missing: Array) -> tuple[Jamming, Array]:
+    """Full power along each top eigenvector, and the jamming (draws,) that part-powered helpers add to it.
+
+    A helper with parallel channels is off below one price and on above it. At that price it sends what is `missing`.
+    """
+    helpers = reduction.helpers
+    first, second = _top_eigenvector(helpers, low)
+    added = np.zeros(len(low))
+    if helpers.close.any():
+        gain = helpers.eve_along**2
+        switching = (helpers.eve_across == 0) & (first == 0) & (high[:, None] * gain >= helpers.bob**2)
+        available = (gain * switching).sum(-1)
+        added = np.clip(missing, 0, available)
+        first = np.where(switching, np.sqrt(ratio(added, available))[:, None], first)
+        second = np.where(switching, 0, second)
+    return helper_jamming(reduction, first[..., None], second[..., None]), added
+
+
+def _top_eigenvector(planes: Planes, price: Array) -> tuple[Array, Array]:
+    """The unit top eigenvector of μ g gᵀ − b bᵀ, as two coordinates of shape (draws, T)."""
+    along, across, price = planes.eve_along, planes.eve_across, price[:, None]
+    off_diagonal = price * along * across
+    half_gap = (price * (along**2 - across**2) - planes.bob**2) / 2
+    large = abs(half_gap) + np.sqrt(half_gap**2 + off_diagonal**2)
+    inverse = ratio(1, np.sqrt(large**2 + off_diagonal**2))
+    large, small = large * inverse, off_diagonal * inverse
+    return np.where(half_gap > 0, large, small), np.where(half_gap > 0, small, large)

@@ -1,0 +1,177 @@
+"""The search for the cap γ̄e that maximises ln(1 + H(γ̄e)) − ln(1 + γ̄e).
+
+The next caps are a pure function of the cells so far, so the same search runs inside one task or across a cluster,
+and can be replayed from stored cells. It works in y = asinh √γ̄e, which is √γ̄e for small caps and logarithmic for
+large ones, and in which the objective is close to a parabola around a peak.
+"""
+
+import math
+from collections.abc import Sequence
+from itertools import pairwise
+from typing import NamedTuple
+
+import numpy as np
+
+from hjdist._schemes.options import Options
+
+_NATS_PER_BIT_RATE = 2 * math.log(2)
+_STRIDE = 6.0  # the factor between caps when the search widens
+_WIDEST = 0.95  # in y; a wider interval may hide a second peak
+_NARROWEST = 1e-8
+_SMALL_CAP = 0.1
+_MAX_REFINEMENTS = 80
+_MAX_FAILURES = 3
+
+
+class Cell(NamedTuple):
+    """One attempted SDP. Where it failed, `gamma_b` is NaN and `status` and `detail` say why."""
+
+    gamma_e: float
+    gamma_b: float
+    slope: float  # dH / d ln γ̄e
+    ceiling: float  # no cap gives a larger H
+    solver: str
+    status: str = "ok"
+    detail: str = ""
+
+    @property
+    def objective(self) -> float:
+        return math.log1p(self.gamma_b) - math.log1p(self.gamma_e)
+
+
+def failed_cell(gamma_e: float, solver: str, status: str, detail: str) -> Cell:
+    return Cell(gamma_e, math.nan, math.nan, math.nan, solver, status, detail)
+
+
+class Outcome(NamedTuple):
+    """A finished search. `best` is a failed cell if the search failed, and has γ̄e = H = 0 with no positive rate."""
+
+    best: Cell
+    solves: int
+    failed_solves: int
+
+
+class _Point(NamedTuple):
+    y: float
+    value: float
+    slope: float  # in y
+    cell: Cell
+
+
+class Search:
+    """One draw's search: ask for `next_caps`, append their cells to `cells`, and repeat until none is left."""
+
+    def __init__(self, first_caps: Sequence[float], tolerance: float | None) -> None:
+        """`tolerance` is in bit/s/Hz, or None to keep to the first caps."""
+        self.cells: list[Cell] = []
+        self._first_caps = first_caps
+        self._tolerance = tolerance
+        self._failure: Cell | None = None
+
+    def next_caps(self) -> Sequence[float]:
+        """The caps worth solving now, the most promising first."""
+        if not self.cells:
+            return self._first_caps
+        failed = {cell.gamma_e: cell for cell in self.cells if cell.status != "ok"}
+        if failed and (self._tolerance is None or len(failed) > _MAX_FAILURES):
+            self._failure = failed[min(failed)]
+            return []
+        if self._tolerance is None:
+            return []
+        solved = sorted(cell for cell in self.cells if cell.status == "ok")
+        caps = _refine(solved, self._tolerance * _NATS_PER_BIT_RATE) if solved else [self._first_caps[0]]
+        if caps and len(self.cells) >= len(self._first_caps) + _MAX_REFINEMENTS:
+            self._failure = failed_cell(caps[0], solved[0].solver, "unsolved", "the search over γ̄e did not settle")
+            return []
+        # A cap that failed is tried again a little to one side.
+        while any(cap in failed for cap in caps):
+            caps = [cap * 1.001 if cap in failed else cap for cap in caps]
+        return caps
+
+    def outcome(self) -> Outcome:
+        solved = sorted(cell for cell in self.cells if cell.status == "ok")
+        best = self._failure or max(solved, key=lambda cell: cell.objective)
+        if best.objective <= 0:
+            best = best._replace(gamma_e=0.0, gamma_b=0.0)
+        return Outcome(best, len(self.cells), len(self.cells) - len(solved))
+
+
+def grid_caps(options: Options) -> list[float]:
+    """The caps that every draw starts with under `search: grid`."""
+    if options.grid == "linear":
+        return [step * options.grid_step for step in range(int(options.grid_max / options.grid_step + 1e-9) + 1)]
+    return sorted(
+        {float(f"{cap:.12g}") for cap in np.geomspace(options.grid_min, options.grid_max, options.grid_points)}
+    )
+
+
+def grid_tolerance(options: Options) -> float | None:
+    return options.grid_tolerance if options.grid == "log" else None
+
+
+def _refine(cells: list[Cell], tolerance: float) -> list[float]:
+    """A cap for each stretch that may still beat the best cell by more than `tolerance` (nats)."""
+    points = [_point(cell) for cell in cells]
+    target = max(0.0, *(point.value for point in points)) + tolerance
+    offers = [_below(cells[0], target), _above(cells[-1], target)]
+    offers += [_between(left, right, target, tolerance) for left, right in pairwise(points)]
+    return [cap for _, cap in sorted(filter(None, offers), reverse=True)]
+
+
+def _point(cell: Cell) -> _Point:
+    y = math.asinh(math.sqrt(cell.gamma_e))
+    return _Point(y, cell.objective, 2 * _log_slope(cell) / math.tanh(y), cell)
+
+
+def _log_slope(cell: Cell) -> float:
+    return cell.slope / (1 + cell.gamma_b) - cell.gamma_e / (1 + cell.gamma_e)
+
+
+def _below(first: Cell, target: float) -> tuple[float, float] | None:
+    """Like the next two: an optimistic value and the cap to try, or None where nothing can be gained."""
+    if math.log1p(first.gamma_b) <= target:
+        return None
+    slope = _log_slope(first)
+    if first.gamma_e > _SMALL_CAP:
+        return first.objective - slope, first.gamma_e / _STRIDE
+    if slope >= 0 or first.objective - slope <= target:
+        return None
+    # Near zero the objective is a√γ̄e − γ̄e, whose peak this is. Aim a little lower, to bracket it.
+    peak = (first.slope / (1 + first.gamma_b) / first.gamma_e) ** 2
+    return first.objective - slope, first.gamma_e * min(max(0.7 * peak, 1e-3), 0.5)
+
+
+def _above(last: Cell, target: float) -> tuple[float, float] | None:
+    cap_is_slack = last.slope <= 1e-7 * last.gamma_b
+    if cap_is_slack or math.log1p(last.ceiling) - math.log1p(last.gamma_e) <= target:
+        return None
+    return last.objective + _log_slope(last), last.gamma_e * _STRIDE
+
+
+def _between(left: _Point, right: _Point, target: float, tolerance: float) -> tuple[float, float] | None:
+    width = right.y - left.y
+    # H never falls as the cap rises, which bounds the whole interval.
+    if width < _NARROWEST or math.log1p(right.cell.gamma_b) - math.log1p(left.cell.gamma_e) <= target:
+        return None
+    rise, start, end = right.value - left.value, left.slope * width, right.slope * width
+    place, hope = _cubic_peak(rise, start, end)
+    if start > 0 > end:
+        hope = max(hope, start * min(max((rise - end) / (start - end), 0), 1))  # where the tangents cross
+        # A step that gains less than the tolerance would not close the bracket.
+        place = min(max(place, min(tolerance / start, 0.5)), 1 - min(tolerance / -end, 0.5))
+    if left.value + hope <= target:
+        if width <= _WIDEST:
+            return None
+        place = 0.5
+    elif not start > 0 > end:
+        place = min(max(place, 0.1), 0.9)
+    return left.value + hope, math.sinh(left.y + place * width) ** 2
+
+
+def _cubic_peak(rise: float, start: float, end: float) -> tuple[float, float]:
+    """Place in [0, 1] and height of the highest point of the cubic with p(0) = 0, p(1) = rise and these end slopes."""
+    square, cube = 3 * rise - 2 * start - end, start + end - 2 * rise
+    discriminant = square**2 - 3 * cube * start
+    if discriminant >= 0 and (divisor := math.sqrt(discriminant) - square) != 0 and 0 < (at := start / divisor) < 1:
+        return at, at * (start + at * (square + at * cube))
+    return (1.0, rise) if rise > 0 else (0.0, 0.0)
