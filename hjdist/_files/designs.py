@@ -28,8 +28,9 @@ def read_designs(path: Path, channels: Channels) -> tuple[Array, Array]:
         if not channels.helpers and "Q" in stored and not stored["Q"].values.size:
             del stored["Q"]
         readings = {symbol: _readings(array, sizes[symbol]) for symbol, array in stored.items()}
-        # W and Q share a layout wherever they can, so either may settle the other.
-        shared = [layout for layout in _LAYOUTS if all(found[layout] for found in readings.values())]
+        # Where W and Q are both plain arrays, or both in cells, either may settle the other's layout.
+        alike = len({array.long_cell_axes > 0 for array in stored.values()}) == 1
+        shared = [layout for layout in _LAYOUTS if alike and all(found[layout] for found in readings.values())]
         layouts = shared or list(_LAYOUTS)
         if len(layouts) > 1 and (marked := _marked_layout(contents)):
             layouts = [marked]

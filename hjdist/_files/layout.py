@@ -10,6 +10,7 @@ from hjdist._files.stored import Stored, shape_text
 from hjdist._model.channels import LINKS, RELAY_LINKS
 from hjdist._model.scenario import MAX_ANTENNAS, MAX_HELPERS
 
+_USUAL_ORDERS = [AXES, AXES[::-1]]
 _FULL_ORDERS = list(permutations(AXES))
 _SHORT_ORDERS = [*permutations(AXES, 2), *permutations(AXES, 1)]
 _SPELLINGS = {
@@ -97,7 +98,9 @@ def _options(stored: Mapping[str, Stored], readings: Sequence[Reading]) -> str:
     settled = [
         (order, found[0]) for order in _FULL_ORDERS + _SHORT_ORDERS if len(found := _closest(stored, order)) == 1
     ]
-    settled.sort(key=lambda pair: (-pair[1].sizes.draws, -len(pair[0]), -pair[1].closeness))
+    settled.sort(
+        key=lambda pair: (-pair[1].sizes.draws, -len(pair[0]), pair[0] not in _USUAL_ORDERS, -pair[1].closeness)
+    )
     orders: dict[Reading, Axes] = {}
     for order, reading in settled:
         if reading in readings:
