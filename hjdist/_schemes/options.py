@@ -34,6 +34,9 @@ class Options:
     grid_tolerance: float = setting(
         1e-4, "refine the logarithmic grid until no more rate than this is left", unit="bit/s/Hz", low=1e-7, high=1
     )
+    gamma_e_max: float = setting(
+        403.0, "where the search of the paper's robust schemes ends; the other schemes have no end", low=1e-6, high=1e15
+    )
 
     def __post_init__(self) -> None:
         check_settings(self)

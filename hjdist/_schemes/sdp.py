@@ -1,4 +1,4 @@
-"""Designs through an SDP for each cap: cells, the adaptive search, and recovery checked by the scorer."""
+"""Designs through an SDP for each cap: its cells, and recovery checked by the scorer."""
 
 from collections.abc import Iterator, Sequence
 from typing import Any
@@ -13,7 +13,7 @@ from hjdist._model.score import score_design, sinr_of
 from hjdist._schemes.catalogue import Scheme
 from hjdist._schemes.planes import reduce_channels
 from hjdist._schemes.problem import Problem, SolveFailed
-from hjdist._schemes.search import Cell, Outcome, Search, failed_cell
+from hjdist._schemes.search import Cell, Outcome, failed_cell
 from hjdist._schemes.solution import OK, Designed, replace_draws, scored, shortfall
 
 
@@ -43,13 +43,6 @@ class SdpBatch:
         if not np.isfinite(gamma_b + slope):
             return failed_cell(gamma_e, solver, "unsolved", "the solver's answer is not finite")
         return Cell(gamma_e, gamma_b, slope, self._ceilings[draw], solver)
-
-    def search(self, draw: int, problem: Problem) -> Outcome:
-        """The adaptive search, from the cap that is typical with or without errors."""
-        search = Search([2.0], 1e-5) if self._robust else Search([1e-2], 1e-7)
-        while caps := search.next_caps():
-            search.cells.append(self.cell(draw, problem, caps[0]))
-        return search.outcome()
 
     def recover(
         self, scheme: Scheme, problems: Sequence[Problem], outcomes: Sequence[Outcome], channels: Channels

@@ -7,6 +7,7 @@ large ones, and in which the objective is close to a parabola around a peak.
 
 import math
 from collections.abc import Sequence
+from functools import cache
 from itertools import pairwise
 from typing import NamedTuple
 
@@ -21,6 +22,7 @@ _NARROWEST = 1e-8
 _SMALL_CAP = 0.1
 _MAX_REFINEMENTS = 80
 _MAX_FAILURES = 3
+_SIDESTEP = 0.9999
 
 
 class Cell(NamedTuple):
@@ -61,10 +63,11 @@ class _Point(NamedTuple):
 class Search:
     """One draw's search: ask for `next_caps`, append their cells to `cells`, and repeat until none is left."""
 
-    def __init__(self, first_caps: Sequence[float], tolerance: float | None) -> None:
-        """`tolerance` is in bit/s/Hz, or None to keep to the first caps."""
+    def __init__(self, first_caps: Sequence[float], tolerance: float | None, limit: float = math.inf) -> None:
+        """`tolerance` is in bit/s/Hz, or None to keep to the first caps. No cap exceeds `limit`."""
         self.cells: list[Cell] = []
-        self._first_caps = first_caps
+        self._first_caps = sorted({min(cap, limit) for cap in first_caps})
+        self._limit = limit
         self._tolerance = tolerance
         self._failure: Cell | None = None
 
@@ -79,13 +82,13 @@ class Search:
         if self._tolerance is None:
             return []
         solved = sorted(cell for cell in self.cells if cell.status == "ok")
-        caps = _refine(solved, self._tolerance * _NATS_PER_BIT_RATE) if solved else [self._first_caps[0]]
+        caps = _refine(solved, self._tolerance * _NATS_PER_BIT_RATE, self._limit) if solved else [self._first_caps[0]]
         if caps and len(self.cells) >= len(self._first_caps) + _MAX_REFINEMENTS:
             self._failure = failed_cell(caps[0], solved[0].solver, "unsolved", "the search over γ̄e did not settle")
             return []
         # A cap that failed is tried again a little to one side.
         while any(cap in failed for cap in caps):
-            caps = [cap * 1.001 if cap in failed else cap for cap in caps]
+            caps = [cap * _SIDESTEP if cap in failed else cap for cap in caps]
         return caps
 
     def outcome(self) -> Outcome:
@@ -96,24 +99,33 @@ class Search:
         return Outcome(best, len(self.cells), len(self.cells) - len(solved))
 
 
-def grid_caps(options: Options) -> list[float]:
-    """The caps that every draw starts with under `search: grid`."""
+def adaptive_search(problem: str, options: Options) -> Search:
+    """One cell at a time, from the cap that is typical with or without errors."""
+    first, tolerance = (2.0, 1e-5) if problem.startswith("robust") else (1e-2, 1e-7)
+    return Search([first], tolerance, _limit(problem, options))
+
+
+def grid_search(problem: str, options: Options) -> Search:
+    return Search(_grid(options), options.grid_tolerance if options.grid == "log" else None, _limit(problem, options))
+
+
+def _limit(problem: str, options: Options) -> float:
+    in_algorithm_two = problem in ("robust-sdr", "robust-eqv", "robust-no-jamming")
+    return options.gamma_e_max if in_algorithm_two else math.inf
+
+
+@cache
+def _grid(options: Options) -> list[float]:
     if options.grid == "linear":
         return [step * options.grid_step for step in range(int(options.grid_max / options.grid_step + 1e-9) + 1)]
-    return sorted(
-        {float(f"{cap:.12g}") for cap in np.geomspace(options.grid_min, options.grid_max, options.grid_points)}
-    )
+    return [float(f"{cap:.12g}") for cap in np.geomspace(options.grid_min, options.grid_max, options.grid_points)]
 
 
-def grid_tolerance(options: Options) -> float | None:
-    return options.grid_tolerance if options.grid == "log" else None
-
-
-def _refine(cells: list[Cell], tolerance: float) -> list[float]:
+def _refine(cells: list[Cell], tolerance: float, limit: float) -> list[float]:
     """A cap for each stretch that may still beat the best cell by more than `tolerance` (nats)."""
     points = [_point(cell) for cell in cells]
     target = max(0.0, *(point.value for point in points)) + tolerance
-    offers = [_below(cells[0], target), _above(cells[-1], target)]
+    offers = [_below(cells[0], target), _above(cells[-1], target, limit)]
     offers += [_between(left, right, target, tolerance) for left, right in pairwise(points)]
     return [cap for _, cap in sorted(filter(None, offers), reverse=True)]
 
@@ -141,11 +153,12 @@ def _below(first: Cell, target: float) -> tuple[float, float] | None:
     return first.objective - slope, first.gamma_e * min(max(0.7 * peak, 1e-3), 0.5)
 
 
-def _above(last: Cell, target: float) -> tuple[float, float] | None:
+def _above(last: Cell, target: float, limit: float) -> tuple[float, float] | None:
     cap_is_slack = last.slope <= 1e-7 * last.gamma_b
-    if cap_is_slack or math.log1p(last.ceiling) - math.log1p(last.gamma_e) <= target:
+    at_limit = last.gamma_e >= limit * _SIDESTEP ** (_MAX_FAILURES + 1)
+    if cap_is_slack or at_limit or math.log1p(last.ceiling) - math.log1p(last.gamma_e) <= target:
         return None
-    return last.objective + _log_slope(last), last.gamma_e * _STRIDE
+    return last.objective + _log_slope(last), min(last.gamma_e * _STRIDE, limit)
 
 
 def _between(left: _Point, right: _Point, target: float, tolerance: float) -> tuple[float, float] | None:
@@ -156,7 +169,11 @@ def _between(left: _Point, right: _Point, target: float, tolerance: float) -> tu
     rise, start, end = right.value - left.value, left.slope * width, right.slope * width
     place, hope = _cubic_peak(rise, start, end)
     if start > 0 > end:
-        hope = max(hope, start * min(max((rise - end) / (start - end), 0), 1))  # where the tangents cross
+        crossing = (rise - end) / (start - end)
+        hope = max(hope, start * min(max(crossing, 0), 1))
+        # A parabola's tangents cross half way. Far from that the peak is a corner, which the tangents find faster.
+        if not 0.3 < crossing < 0.7:
+            place = crossing if 0 < crossing < 1 else min(max(place, 0.1), 0.9)
         # A step that gains less than the tolerance would not close the bracket.
         place = min(max(place, min(tolerance / start, 0.5)), 1 - min(tolerance / -end, 0.5))
     if left.value + hope <= target:

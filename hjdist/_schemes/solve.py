@@ -14,7 +14,7 @@ from hjdist._schemes.closed_form import solve_closed_form
 from hjdist._schemes.options import Options
 from hjdist._schemes.planes import reduce_channels
 from hjdist._schemes.sdp import SdpBatch
-from hjdist._schemes.search import Outcome, Search, grid_caps, grid_tolerance
+from hjdist._schemes.search import Outcome, adaptive_search, grid_search
 from hjdist._schemes.solution import OK, Designed, replace_draws, scored, shortfall
 from hjdist._schemes.solvers import choose_solver
 
@@ -82,12 +82,13 @@ def _by_sdp(
         if gamma_e is not None:
             cell = batch.cell(draw, problems[draw], gamma_e)
             return Outcome(cell, 1, cell.status != OK)
-        if not options.on_grid:
-            return batch.search(draw, problems[draw])
-        search = Search(grid_caps(options), grid_tolerance(options))
+        search = (grid_search if options.on_grid else adaptive_search)(schemes[0].problem, options)
         while caps := search.next_caps():
-            # As on a cluster, no cell starts from what another one found.
-            search.cells += [batch.cell(draw, batch.problem(draw), cap) for cap in caps]
+            if options.on_grid:
+                # As on a cluster, no cell starts from what another one found.
+                search.cells += [batch.cell(draw, batch.problem(draw), cap) for cap in caps]
+            else:
+                search.cells.append(batch.cell(draw, problems[draw], caps[0]))
         return search.outcome()
 
     found = outcomes or [find_cap(draw) for draw in range(len(seen))]
