@@ -26,6 +26,9 @@ def file_entries(text: str, label: str) -> list[Entry]:
     except yaml.reader.ReaderError as error:
         line = text.count("\n", 0, error.position) + 1
         raise HjdistError(f"{label}, line {line}: remove the control character U+{error.character:04X}.") from None
+    except (ValueError, OverflowError):  # PyYAML lets these out for a \U escape beyond Unicode
+        line = text.partition("\\U")[0].count("\n") + 1
+        raise HjdistError(f"{label}, line {line}: put text with backslashes in single quotes.") from None
     if root is None:
         raise HjdistError(f"{label} holds no settings. `hjdist init` writes a campaign to start from.")
     return reader.entries(root)

@@ -1,5 +1,6 @@
 """The settings given so far, each under its canonical name, fixed or swept."""
 
+import re
 from collections.abc import Collection, Iterable
 from dataclasses import dataclass, field
 from typing import Any
@@ -34,6 +35,7 @@ class Given:
                     raise HjdistError(f"the setting '{name}' does not apply here. Leave it out.")
                 was_swept = name in self.sweep
                 self._set(name, entry.value, entry.swept or dotted)
+                _check_not_linear(name, entry, self.sweep.get(name) or (self.fixed[name],))
                 if name in seen:
                     raise _repeated(name, seen[name], entry, was_swept != (name in self.sweep))
             seen[name] = entry
@@ -60,6 +62,16 @@ class Given:
             self.fixed[name] = values[0]
         else:
             raise HjdistError(f"'{name}' takes one value, not {len(values)}. Only the scenario's settings are swept.")
+
+
+def _check_not_linear(name: str, entry: Entry, values: tuple[Any, ...]) -> None:
+    """The paper's `A0: 1e-3` and `σ²: 1e-8` are linear, and would pass for about 0 dB."""
+    unit = SETTINGS[name].unit
+    if unit not in ("dB", "dBm") or not all(value is not None and 0 < value < 1 for value in values):
+        return
+    if "db" not in entry.key.lower() and not re.search("db|w", str(entry.value).lower()):
+        example = "-50 dBm or 1e-8 W" if unit == "dBm" else "-30 dB for a gain of 1e-3"
+        raise HjdistError(f"{entry.key!r} is in {unit}, but {values[0]:g} looks linear. Add a unit, as in {example}.")
 
 
 def _repeated(name: str, first: Entry, second: Entry, fixed_and_swept: bool) -> HjdistError:

@@ -18,6 +18,8 @@ SYMBOLS = {
     "noise_eve_dbm": ("σe²", "sigma_e2"),
     "reference_gain_db": ("A0",),
     "reference_distance_m": ("d0",),
+    "rician_factor": ("K_R",),
+    "helper_radius_m": ("ρk", "rho_k"),
     "schemes": ("scheme",),
 }
 # These could stand for more than one setting.

@@ -18,6 +18,7 @@ OTHER_NAMES = {
     "zero-forcing": ("Suboptimal II", "ZF"),
     "isotropic": ("Suboptimal III",),
     "robust": ("Algorithm II", "Algorithm 2"),
+    "robust-sdr": ("Robust upper SDR with HJ",),
     "robust-no-jamming": ("Robust without HJ",),
 }
 BUILT_IN = {

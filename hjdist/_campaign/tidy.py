@@ -16,15 +16,15 @@ _ASSIGNMENT = re.compile(r"^( *+)([^\s:=][^:=]{0,40})(?:=|:(?![\s/\\]|$))")
 def tidied(text: str, label: str) -> str:
     lines = []
     for number, line in enumerate(re.split(r"\r*\n|\r", text), start=1):
-        lines.append(_tidied_line(line))
-        if re.search("[\udc80-\udcff]", lines[-1]):
+        lines.append(line and _tidied_line(line))
+        if not line.isascii() and re.search("[\udc80-\udcff]", lines[-1]):
             raise HjdistError(f"{label}, line {number}: this line is not in UTF-8. Save the file as UTF-8.")
     return "\n".join(lines)
 
 
 def _tidied_line(line: str) -> str:
     line = _without_comment(line).rstrip("; ")
-    if re.match(r" *%(?!YAML)", line):  # a MATLAB comment
+    if re.match(r" *%(?!YAML)|```", line):  # a MATLAB comment, or the fence of a pasted Markdown block
         return ""
     line = re.sub(r"^( *)[–—−•] ", r"\1- ", line)
     # `draws = 500` and `draws:500`
@@ -38,6 +38,8 @@ def _is_key(text: str) -> bool:
 
 
 def _without_comment(line: str) -> str:
+    if line.isascii() and line.isprintable() and "'" not in line and '"' not in line:  # most lines, and far quicker
+        return f" {line}".partition(" #")[0][1:]
     kept: list[str] = []
     index, last_mark = 0, ""
     while index < len(line):

@@ -71,6 +71,7 @@ def _numbers(given: Any, spec: Spec) -> tuple[list[Any], bool]:
             listed = True
         elif isinstance(item, str):
             texts, is_list = split_numbers(item, spec)
+            _check_count(len(texts), spec)
             listed = listed or is_list or ":" in item
             for text in texts:
                 found += colon_range(text, spec) if ":" in text else [read_quantity(text, spec)]
