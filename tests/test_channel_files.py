@@ -481,6 +481,21 @@ def test_a_flipped_bit_is_noticed(tmp_path, form):
     assert "truncated or damaged" in refusal(path)
 
 
+@pytest.mark.parametrize(
+    "element",
+    [
+        mat5_header(6, (1, 1), b"relay_bob") + mat5_element(200, bytes(8)),
+        mat5_header(6 | 0x800, (1, 1), b"relay_bob") + mat5_element(9, bytes(8)),
+        mat5_header(1, (1, 10**8), b"relay_bob"),
+    ],
+    ids=["unknown type", "no imaginary part", "too many cells"],
+)
+def test_damage_that_would_crash_scipy(tmp_path, element):
+    path = save(tmp_path, "5", clean())
+    path.write_bytes(path.read_bytes() + mat5_element(14, element))
+    assert "relay_bob, which is truncated or damaged (an array" in refusal(path)
+
+
 def test_things_that_are_not_channel_files(tmp_path):
     path = tmp_path / "channels.mat"
     assert refusal(path).startswith(f"{path}: cannot open it: No such file")

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
+from functools import cache
 from itertools import permutations, product
 from typing import NamedTuple
 
@@ -57,6 +58,7 @@ class Reading:
         return views
 
 
+@cache
 def own_axes(target: str, order: Axes = AXES) -> Axes:
     """The axes that a link or a radius has, in this order."""
     absent = {"helpers": "helper" not in target, "antennas": target not in LINKS}
@@ -65,7 +67,8 @@ def own_axes(target: str, order: Axes = AXES) -> Axes:
 
 def attempts(stored: Mapping[str, Stored], order: Axes) -> Iterator[Reading]:
     """The readings, fitting or not, in which a helper array has this order. An axis left out has length 1."""
-    for sizes, in_cells in product(_candidate_sizes(stored), ("draws", "helpers")):
+    cell_meanings = ("draws", "helpers") if any(array.cell_axes for array in stored.values()) else ("draws",)
+    for sizes, in_cells in product(_candidate_sizes(stored), cell_meanings):
         if any(getattr(sizes, axis) > 1 for axis in AXES if axis not in order):
             continue
         full_order = order + tuple(axis for axis in AXES if axis not in order)

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -18,12 +19,12 @@ class Stored:
     cell_axes: int
     pattern: str  # an entry as its owner writes it, with %d for each index: trial(%d,%d).hk(%d,%d)
 
-    @property
+    @cached_property
     def long_shape(self) -> tuple[int, ...]:
         """The shape without its axes of length 1."""
         return without_ones(self.values.shape)
 
-    @property
+    @cached_property
     def long_cell_axes(self) -> int:
         return len(without_ones(self.values.shape[: self.cell_axes]))
 
