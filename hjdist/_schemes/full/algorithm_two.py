@@ -5,6 +5,7 @@ import numpy as np
 from hjdist._model.arrays import Array
 from hjdist._model.design import Design
 from hjdist._schemes.full.balls import ForAllErrors, jamming_ball
+from hjdist._schemes.full.cells import Solution
 from hjdist._schemes.full.draw import ScaledDraw
 from hjdist._schemes.full.scaling import helper_basis, jamming_reach
 from hjdist._schemes.full.sdp import ONE, Sdp
@@ -12,17 +13,17 @@ from hjdist._schemes.full.sdp import ONE, Sdp
 _LEAST_ALLOWANCE = 1e-9  # of Bob's own noise: it keeps an interior where X* leaves no room for jamming
 
 
-def rank_one_design(draw: ScaledDraw, beam: Array, tau: float, solver: str) -> Design:
+def rank_one_design(draw: ScaledDraw, beam: Array, solution: Solution, solver: str) -> Design:
     """The relay sends `beam`/√τ alone, and the Qk solve (P2′.1-RW-SDR-sub).
 
-    That asks only that Bob's worst noise stay within 1/τ, which Qk = 0 meets. Of its solutions this is the one with
+    That asks only that Bob's worst noise stay within its normalisation, which Qk = 0 meets. Of its solutions this is the one with
     the most worst-case jamming at Eve. With X fixed, the relay's block of Bob's LMI is the number
     ν (|bᴴx| + √N r ‖x‖)².
     """
-    beam = beam / np.sqrt(tau)
+    beam = beam / np.sqrt(solution.tau)
     bob = draw.relay.bob
     amplitude = abs(np.vdot(bob.centre, beam)) + np.sqrt(len(beam)) * bob.radius * np.linalg.norm(beam)
-    allowance = max(float(1 / tau - 1 - draw.nu * amplitude**2), _LEAST_ALLOWANCE)
+    allowance = max(float(solution.bob_noise / solution.tau - 1 - draw.nu * amplitude**2), _LEAST_ALLOWANCE)
     reach = jamming_reach(draw.helpers, allowance)
     if reach == 0:
         return draw.design(beam[:, None], [])

@@ -18,6 +18,7 @@ class Solution:
     relay: Array  # X
     jamming: list[Array]  # Qk
     tau: float
+    bob_noise: float  # the constant that Bob's noise was normalised to
     null_vector: Array | None = None  # ν_max(Z*), where the dual problem was solved
 
 

@@ -22,7 +22,7 @@ class FixedJamming(FullProblem):
     s.t. Z = F1 − λ Y1 − α (F2 − γ̄e Y2) − β I ⪯ 0
          α γ̄e (q + 1) + β ≤ λ,   α ≥ 0,   β ≥ 0
 
-    The multipliers of the first two constraints are the primal problem's X and τ.
+    The multipliers of the first two constraints are the primal problem's X and τ. The solver sees λ, α and β rescaled.
     """
 
     def __init__(self, draw: ScaledDraw, pattern: str, solver: str) -> None:
@@ -48,7 +48,7 @@ class FixedJamming(FullProblem):
 
     def _solve(self, gamma_e: float) -> Solution | None:
         forms = self.relay.forms
-        scales = fit_scales(forms, gamma_e, self.at_eve)
+        scales = fit_scales(forms, gamma_e, lambda _: self.at_eve)
         if scales.bob_signal == 0:
             return None
         (basis,) = scales.bases
@@ -59,22 +59,25 @@ class FixedJamming(FullProblem):
         if self.draw.binds(gamma_e):
             alpha, leak = sdp.nonnegative() / scales.eve_noise, forms.eve_signal / gamma_e
         minus_z = (
-            lam.times(forms.bob_noise)
+            lam.times(forms.bob_noise / scales.bob_noise)
             + alpha.times(leak - forms.eve_noise)
             + beta.times(forms.power)
             - ONE.times(forms.bob_signal / scales.bob_signal)
         ).map(lambda terms: basis.conj().T @ terms @ basis)
         order = 2 * basis.shape[1]
         for_relay = sdp.lmi(order, [(np.arange(order), minus_z.map(real_form))])
-        for_tau = sdp.at_least_zero(lam - beta - alpha * (self.at_eve + 1))
+        for_tau = sdp.at_least_zero(lam / scales.bob_noise - beta - alpha * (self.at_eve + 1))
         answer = sdp.maximise(-1.0 * lam, self.solver)
 
         relay = basis @ complex_form(answer.duals[for_relay]) @ basis.conj().T
         tau = answer.duals[for_tau].item()
-        slope = scales.bob_signal * answer.number(alpha) * float(np.vdot(leak, relay).real)
-        value = Value(max(scales.bob_signal * answer.number(lam), 0.0), max(slope, 0.0), answer.solver)
+        unit = scales.bob_signal / scales.bob_noise
+        slope = unit * answer.number(alpha) * float(np.vdot(leak, relay).real)
+        value = Value(max(unit * answer.number(lam), 0.0), max(slope, 0.0), answer.solver)
         null_vector = basis @ np.linalg.eigh(answer.matrix(minus_z))[1][:, 0]
-        return Solution(value, relay, [tau * covariance for covariance in self.jamming], tau, null_vector)
+        return Solution(
+            value, relay, [tau * covariance for covariance in self.jamming], tau, scales.bob_noise, null_vector
+        )
 
     def _recover(self, solution: Solution, gamma_e: float, scheme: str) -> Iterator[Design]:
         if (vector := self.semi_closed_form(solution, gamma_e)) is not None:

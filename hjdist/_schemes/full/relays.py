@@ -56,8 +56,14 @@ def _perfect_forms(draw: ScaledDraw, size: int) -> Forms:
     along_u = np.diag(np.eye(size)[0])
     signal, noise = draw.rho * along_u, draw.nu * along_u + (np.eye(size) - along_u)
     bob, eve = outer(draw.relay.bob.centre[:size]), outer(draw.relay.eve.centre[:size])
-    received = (np.kron(link, share) for link in (bob, eve) for share in (signal, noise))
-    return Forms(np.eye(size**2), *received, blocks=[np.arange(size**2)])
+    return Forms(
+        power=np.eye(size**2),
+        bob_signal=np.kron(bob, signal),
+        bob_noise=np.kron(bob, noise),
+        eve_signal=np.kron(eve, signal),
+        eve_noise=np.kron(eve, noise),
+        blocks=[np.arange(size**2)],
+    )
 
 
 class RobustRelay(Protocol):
@@ -88,9 +94,18 @@ class LiftedRelay:
         self._nu, self._inputs = draw.nu, np.eye(antennas)
         self.beam_indices = antennas * np.arange(antennas)
         self.inflation = float(np.sqrt(antennas))
-        power = np.kron(self._inputs, np.diag(np.where(self._inputs[0], 1, draw.nu)))
-        received = (*self._envelopes(draw.relay.bob), *self._envelopes(draw.relay.eve))
-        self.forms = Forms(power, *received, blocks=[np.arange(antennas**2)])
+        bob, eve = draw.relay.bob, draw.relay.eve
+        along_u = np.diag(self._inputs[0])
+        across_u, error = self._inputs - along_u, antennas * np.eye(antennas**2)
+        share = draw.nu if antennas > 1 else 0
+        self.forms = Forms(
+            power=np.kron(self._inputs, along_u + draw.nu * across_u),
+            bob_signal=np.kron(outer(bob.centre), along_u),
+            bob_noise=share * (np.kron(outer(bob.centre), across_u) + bob.radius**2 * error),
+            eve_signal=np.kron(outer(eve.centre), along_u) + eve.radius**2 * error,
+            eve_noise=share * np.kron(outer(eve.centre), across_u),
+            blocks=[np.arange(antennas**2)],
+        )
 
     def ball(self, matrix: Affine, link: Link) -> Ball:
         along_u, *others = (np.kron(link.centre, unit) for unit in self._inputs)
@@ -100,12 +115,6 @@ class LiftedRelay:
     def noise_covariance(self, matrix: Array) -> Array:
         by_input = matrix.reshape(4 * [len(self._inputs)])
         return self._nu * np.einsum("aibi->ab", by_input[:, 1:, :, 1:])
-
-    def _envelopes(self, link: Link) -> tuple[Array, Array]:
-        along_u = np.diag(self._inputs[0])
-        error = (self.inflation * link.radius) ** 2 * np.eye(along_u.size)
-        signal, noise = (np.kron(outer(link.centre), inputs) + error for inputs in (along_u, self._inputs - along_u))
-        return signal, self._nu * noise * (len(along_u) > 1)
 
 
 class SplitRelay:
@@ -117,10 +126,15 @@ class SplitRelay:
         antennas = draw.channels.antennas
         self.beam_indices = np.arange(antennas)
         self._beam, self._noise = slice(antennas), slice(antennas, None)
-        links, parts = (draw.relay.bob, draw.relay.eve), (np.diag([1, 0]), np.diag([0, 1]))
-        received = (np.kron(part, link.envelope()) for link in links for part in parts)
-        blocks = [self.beam_indices, antennas + self.beam_indices]
-        self.forms = Forms(np.eye(2 * antennas), *received, blocks=blocks[: min(antennas, 2)])
+        bob, eve = draw.relay.bob.envelope(), draw.relay.eve.envelope()
+        self.forms = Forms(
+            power=np.eye(2 * antennas),
+            bob_signal=block_diag(outer(draw.relay.bob.centre), 0 * bob),
+            bob_noise=block_diag(0 * bob, bob),
+            eve_signal=block_diag(eve, 0 * eve),
+            eve_noise=block_diag(0 * eve, eve),
+            blocks=[self.beam_indices, antennas + self.beam_indices][: min(antennas, 2)],
+        )
 
     def ball(self, matrix: Affine, link: Link) -> Ball:
         signal, noise = (Affine(matrix.unknowns, matrix.terms[:, part, part]) for part in (self._beam, self._noise))

@@ -4,9 +4,11 @@ import dataclasses
 from abc import abstractmethod
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
+from hjdist._model.arrays import Array
 from hjdist._model.design import Design
 from hjdist._schemes.full.algorithm_two import rank_one_design
 from hjdist._schemes.full.balls import Ball, ForAllErrors, jamming_ball
@@ -21,7 +23,7 @@ from hjdist._schemes.problem import SolveFailed, Value
 _MAX_STEPS = 40
 _STEP_TOLERANCE = 1e-5  # Newton's last step is still taken, so the error left is about its square
 # The share of H given up so that the least-power problem has an interior, and the weight on tr S beside tr A.
-_LEAN_ATTEMPTS = ((2e-7, 0.0), (2e-7, 1.0), (1e-5, 1e-2))
+_LEAN_ATTEMPTS = ((1e-6, 0.0), (1e-5, 1.0), (3e-4, 0.0))
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,7 +42,7 @@ class Model:
     def solution(self, answer: Answer, gamma_b: float, slope: float) -> Solution:
         value = Value(max(gamma_b, 0.0), max(slope, 0.0), answer.solver)
         jamming = [answer.matrix(matrix) for matrix in self.jamming]
-        return Solution(value, answer.matrix(self.relay), jamming, answer.number(self.tau))
+        return Solution(value, answer.matrix(self.relay), jamming, answer.number(self.tau), self.scales.bob_noise)
 
 
 class RobustProblem(FullProblem):
@@ -54,13 +56,13 @@ class RobustProblem(FullProblem):
         draw, binds = self.draw, self.draw.binds(gamma_e)
         cap = gamma_e / (draw.rho - draw.nu * gamma_e) if binds else np.inf if gamma_e else 0.0
         helpers = self.helpers if binds else []
-        scales = fit_scales(forms, cap, jamming_reach(helpers))
+        scales = fit_scales(forms, cap, partial(jamming_reach, helpers))
         if scales.bob_signal == 0 or not self._reaches_bob(gamma_e):
             return None
 
         sdp = Sdp()
         tau, relay = sdp.free(), scales.relay_matrix(sdp)
-        jamming = [sdp.psd(helper_basis(helper)) for helper in helpers]
+        jamming = [sdp.psd(helper_basis(helper, scales.bob_noise)) for helper in helpers]
         for power in (relay.inner(forms.power), *(matrix.trace() for matrix in jamming)):
             sdp.at_least_zero(tau - power)
         at_bob, at_eve = [self.relay.ball(relay, draw.relay.bob)], [self.relay.ball(relay, draw.relay.eve)]
@@ -95,7 +97,7 @@ class RobustProblem(FullProblem):
         beams = np.column_stack([self._beam_parts(solution)[:, 0], noise]) / np.sqrt(solution.tau)
         return self.draw.design(beams, [matrix / solution.tau for matrix in solution.jamming])
 
-    def _beam_parts(self, solution: Solution) -> np.ndarray:
+    def _beam_parts(self, solution: Solution) -> Array:
         return factor(solution.relay[np.ix_(self.relay.beam_indices, self.relay.beam_indices)])
 
     def _lean_solutions(self, solution: Solution, gamma_e: float) -> Iterator[Solution]:
@@ -122,7 +124,7 @@ class RobustProblem(FullProblem):
 
 
 class RobustSdr(RobustProblem):
-    """Maximise Bob's least signal, with his greatest noise at most 1. The two take their worst errors apart."""
+    """Maximise Bob's least signal, with his greatest noise held to a constant. Each takes its own worst error."""
 
     def _solve(self, gamma_e: float) -> Solution | None:
         stated = self._state(gamma_e)
@@ -130,7 +132,7 @@ class RobustSdr(RobustProblem):
             return None
         model, signal = stated
         answer = model.sdp.maximise(signal, self.solver)
-        unit = self.draw.rho * model.scales.bob_signal
+        unit = self._sinr_unit(model)
         return model.solution(answer, unit * answer.number(signal), unit * self._cap_slope(model, answer))
 
     def _state(self, gamma_e: float) -> tuple[Model, Affine] | None:
@@ -142,8 +144,12 @@ class RobustSdr(RobustProblem):
         sdp, signal = model.sdp, model.sdp.free()
         around_f1 = Ball(model.at_bob[0].terms[:1], self.draw.relay.bob.radius)
         ForAllErrors(sdp, [around_f1], signal_weight=1 / model.scales.bob_signal, noise_weight=0, constant=-1 * signal)
-        ForAllErrors(sdp, model.at_bob, signal_weight=-nu, noise_weight=-1, constant=ONE - model.tau)
+        unit = 1 / model.scales.bob_noise
+        ForAllErrors(sdp, model.at_bob, signal_weight=-nu * unit, noise_weight=-unit, constant=ONE - unit * model.tau)
         return model, signal
+
+    def _sinr_unit(self, model: Model) -> float:
+        return self.draw.rho * model.scales.bob_signal / model.scales.bob_noise
 
     def _signal_inflation(self) -> float:
         return 1.0
@@ -152,7 +158,7 @@ class RobustSdr(RobustProblem):
         stated = self._state(gamma_e)
         assert stated is not None
         model, signal = stated
-        model.sdp.at_least_zero(signal - (1 - shortfall) * gamma_b / (self.draw.rho * model.scales.bob_signal))
+        model.sdp.at_least_zero(signal - (1 - shortfall) * gamma_b / self._sinr_unit(model))
         return model
 
     def _recover(self, solution: Solution, gamma_e: float, scheme: str) -> Iterator[Design]:
@@ -162,13 +168,13 @@ class RobustSdr(RobustProblem):
         powers = np.linalg.norm(self._beam_parts(solution), axis=0) ** 2
         if powers[1:].sum() > 1e-5 * powers[0]:
             solution = next(self._lean_solutions(solution, gamma_e), solution)
-        yield rank_one_design(self.draw, self._beam_parts(solution)[:, 0], solution.tau, self.solver)
+        yield rank_one_design(self.draw, self._beam_parts(solution)[:, 0], solution, self.solver)
 
 
 class WorstCaseSinr(RobustProblem):
     """Maximise δ = ρd/(1 + νd), where Bob's signal ≥ d (his noise + τ) for all errors.
 
-    For a given d, the SDP maximises the margin in that inequality, with a linear stand-in for Bob's noise held at 1.
+    For a given d, the SDP maximises the margin in that inequality, with a linear stand-in for Bob's noise held fixed.
     The margin then falls almost linearly in d, and Newton's method finds its zero in a few solves.
     """
 
@@ -184,10 +190,12 @@ class WorstCaseSinr(RobustProblem):
             fall = max(noise + constant * answer.number(model.tau), 1e-12) / model.scales.bob_signal
             step = answer.number(margin) / fall
             low, high = (ratio, high) if step > 0 else (low, ratio)
-            if abs(step) <= _STEP_TOLERANCE * ratio or abs(answer.number(margin)) <= 1e-10:
-                rho, load = self.draw.rho, 1 + self.draw.nu * (ratio + step)
+            settled = min(abs(step), high - low) <= _STEP_TOLERANCE * ratio
+            if settled or abs(answer.number(margin)) <= 1e-10:
+                best = min(max(ratio + step, low), high)
+                rho, load = self.draw.rho, 1 + self.draw.nu * best
                 slope = rho / load**2 * self._cap_slope(model, answer) / fall
-                return model.solution(answer, rho * (ratio + step) / load, slope)
+                return model.solution(answer, rho * best / load, slope)
             # A step that ends just above `low` comes from X = 0, which is optimal for any d that is far too high.
             trusted = step > 0 or ratio + step > low + 1e-3 * (high - low)
             ratio = ratio + step if trusted and ratio + step < high else (low + high) / 2
@@ -201,7 +209,7 @@ class WorstCaseSinr(RobustProblem):
         stand_in = model.tau + model.relay.inner(self.relay.forms.bob_noise)
         for helper, matrix in zip(self.helpers, model.jamming, strict=False):
             stand_in += matrix.inner(helper.bob.envelope())
-        model.sdp.equal_to_zero(stand_in - 1)
+        model.sdp.equal_to_zero(stand_in / model.scales.bob_noise - 1)
         margin, unit = model.sdp.free(), 1 / model.scales.bob_signal
         constant = -unit * ratio * model.tau - margin
         bob = ForAllErrors(model.sdp, model.at_bob, signal_weight=unit, noise_weight=-unit * ratio, constant=constant)

@@ -3,7 +3,7 @@
 A matrix X that must keep tr(Mi X) ≲ 1 for several Mi ⪰ 0 is written T Y Tᴴ, with Tᴴ (Σ Mi) T = I.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -32,6 +32,7 @@ class Forms:
 class Scales:
     bases: list[Array]  # T for each block of X
     bob_signal: float  # about the most that Bob can get. Where it is 0, so is H.
+    bob_noise: float  # about what comes with that signal. Normalising his noise to this, not to 1, keeps τ near 1.
     eve_noise: float  # about the most that Eve can be made to hear
 
     def relay_matrix(self, sdp: Sdp) -> Affine:
@@ -39,28 +40,39 @@ class Scales:
         return sum(others, first)
 
 
-def fit_scales(forms: Forms, cap: float, jamming: float) -> Scales:
-    """Scales for Eve's signal ≤ cap · (her noise), the helpers adding up to `jamming` to that noise.
+def fit_scales(forms: Forms, cap: float, jamming_at: Callable[[float], float]) -> Scales:
+    """Scales for Eve's signal ≤ cap · (her noise). `jamming_at` gives her jamming from the noise Bob is allowed.
 
     A cap of 0 leaves no interior, so the coordinates that reach Eve are left out of X instead.
     """
     allowed = np.flatnonzero((np.diag(forms.eve_signal) == 0) | (cap > 0))
     blocks = [kept for block in forms.blocks if len(kept := np.intersect1d(block, allowed))]
-    eve_noise = np.inf
-    # A tighter cap shrinks X, which lowers Eve's noise, which tightens the cap.
-    for _ in range(_PASSES):
-        weight = forms.power + forms.bob_noise + (forms.eve_signal / (cap * eve_noise) if cap > 0 else 0)
-        bases = [np.eye(len(weight))[:, block] @ _whitener(weight[np.ix_(block, block)]) for block in blocks]
-        eve_noise = 1 + jamming + _reach(forms.eve_noise, bases)
-    return Scales(bases, _reach(forms.bob_signal, bases), eve_noise)
+
+    def fit(bob_noise: float, jamming: float) -> Scales:
+        eve_noise = np.inf
+        # A tighter cap shrinks X, which lowers Eve's noise, which tightens the cap.
+        for _ in range(_PASSES):
+            leak = forms.eve_signal / (cap * eve_noise) if cap > 0 else 0
+            weight = forms.power + forms.bob_noise / bob_noise + leak
+            bases = [np.eye(len(weight))[:, block] @ _whitener(weight[np.ix_(block, block)]) for block in blocks]
+            eve_noise = 1 + jamming + _reach(forms.eve_noise, bases)
+        return Scales(bases, _reach(forms.bob_signal, bases), bob_noise, eve_noise)
+
+    loudest = fit(np.inf, jamming_at(1))
+    if loudest.bob_signal == 0:
+        return loudest
+    basis = np.hstack(loudest.bases)
+    beam = basis @ np.linalg.eigh(basis.conj().T @ forms.bob_signal @ basis)[1][:, -1]
+    bob_noise = 1 + float(np.vdot(beam, forms.bob_noise @ beam).real)
+    return fit(bob_noise, jamming_at(bob_noise))
 
 
-def helper_basis(helper: Transmitter, allowance: float = 1.0) -> Array:
+def helper_basis(helper: Transmitter, allowance: float) -> Array:
     """T for a Qk that may put `allowance` on Bob."""
     return _whitener(np.eye(len(helper.axes)) + helper.bob.envelope() / allowance)
 
 
-def jamming_reach(helpers: Sequence[Transmitter], allowance: float = 1.0) -> float:
+def jamming_reach(helpers: Sequence[Transmitter], allowance: float) -> float:
     """About the most jamming that Eve is sure to hear."""
     return sum(_reach(_surest(helper.eve), [helper_basis(helper, allowance)]) for helper in helpers)
 

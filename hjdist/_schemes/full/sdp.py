@@ -130,8 +130,14 @@ class Sdp:
         """Solve, or raise SolveFailed."""
         unknowns = cp.Variable(self._count - 1)
         constraints: list[cp.Constraint] = []
+        balances = []
         for number, (order, pieces) in enumerate(self._constraints):
             table = self._table(order, pieces)
+            # A solver can only scale a PSD cone as a whole. D M D scales each row and column.
+            diagonal = abs(table[:: order + 1]).max(axis=1).toarray().ravel()
+            balance = np.maximum(diagonal, 1) ** -0.5
+            balances.append(np.outer(balance, balance))
+            table = sparse.diags_array(balances[-1].ravel()) @ table
             entries = table[:, 1:] @ unknowns + table[:, :1].toarray().ravel()
             if order > 1:
                 constraints.append(cp.reshape(entries, (order, order), order="F") >> 0)
@@ -140,14 +146,14 @@ class Sdp:
         costs = np.zeros(self._count)
         costs[objective.unknowns] = objective.terms
         answered = solve_cvxpy(cp.Problem(cp.Maximize(costs[1:] @ unknowns), constraints), solver)
-        duals = [np.atleast_2d(constraint.dual_value) for constraint in constraints]
+        duals = [balance * constraint.dual_value for balance, constraint in zip(balances, constraints, strict=True)]
         return Answer(np.append(1.0, np.asarray(unknowns.value)), duals, answered)
 
     def _unknown(self, terms: Array) -> Affine:
         self._count += len(terms)
         return Affine(np.arange(self._count - len(terms), self._count), terms)
 
-    def _table(self, order: int, pieces: Sequence[Piece]) -> sparse.csc_array:
+    def _table(self, order: int, pieces: Sequence[Piece]) -> sparse.csr_array:
         """A row for each entry of the matrix, and a column for each unknown."""
         values, entries, unknowns = [], [], []
         for rows, block in pieces:
@@ -156,4 +162,4 @@ class Sdp:
             entries.append(rows[row] * order + rows[column])
             unknowns.append(block.unknowns[term])
         places = np.concatenate(entries), np.concatenate(unknowns)
-        return sparse.csc_array((np.concatenate(values), places), shape=(order**2, self._count))
+        return sparse.csr_array((np.concatenate(values), places), shape=(order**2, self._count))
