@@ -12,3 +12,7 @@ def suggestion(word: str, choices: Iterable[str], otherwise: str = "") -> str:
     """A sentence that offers the nearest choice, or `otherwise` where none is near."""
     nearest = get_close_matches(word.lower(), list(choices), n=1)
     return f"Did you mean '{nearest[0]}'?" if nearest else otherwise
+
+
+class Stopped(HjdistError):
+    """A scheduler's signal ended a sweep, which has saved its work and can be resumed."""

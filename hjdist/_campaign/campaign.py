@@ -10,6 +10,7 @@ from hjdist._model.scenario import Scenario
 from hjdist._schemes.options import Options
 from hjdist._setting import check_settings, setting, specs
 
+MAX_DRAWS = 10**9
 Point = Mapping[str, Any]  # the values of the swept settings
 
 
@@ -19,7 +20,9 @@ class Campaign:
     schemes: tuple[str, ...] = setting(
         ("optimal",), "schemes to compare: built-in names, file.py:function, or installed ones", "text", many=True
     )
-    draws: int = setting(500, "channel draws at each point", "integer", low=1, high=10**9)
+    draws: int = setting(
+        500, "channel draws at each point; with a channel file, all that it holds", "integer", low=1, high=MAX_DRAWS
+    )
     seed: int = setting(0, "seed of the draws and of the error samples", "integer", low=0, high=2**53)
     error_samples: int = setting(
         0, "error samples for each draw; with 0 the draw is the estimate", "integer", low=0, high=10**7
@@ -48,13 +51,21 @@ class Campaign:
         low=1e-9,
         high=1000,
     )
-    max_draws: int = setting(100_000, "the most draws that target_interval may ask for", "integer", low=1, high=10**9)
+    max_draws: int = setting(
+        100_000, "the most draws that target_interval may ask for", "integer", low=1, high=MAX_DRAWS
+    )
     channels: str | None = setting(None, "a .npz or .mat file of your own channels, in place of the draws", "text")
     channel_axes: str | None = setting(
         None, "the order of a helper array's axes in that file, such as draws,helpers,antennas", "text"
     )
     channel_names: tuple[str, ...] = setting(
         (), "that file's own variable names, such as relay_bob=Hb", "text", many=True
+    )
+    own_csi: str = setting(
+        "auto",
+        "whether your own schemes are judged under the errors; auto says yes with error samples or a robust scheme",
+        "choice",
+        choices=("auto", "perfect", "imperfect"),
     )
     figure: str = setting(
         "auto",

@@ -5,7 +5,7 @@ from collections.abc import Collection, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-from hjdist._campaign.campaign import SETTINGS, Campaign
+from hjdist._campaign.campaign import MAX_DRAWS, SETTINGS, Campaign
 from hjdist._campaign.checks import check_campaign
 from hjdist._campaign.entry import located
 from hjdist._campaign.given import Given
@@ -40,6 +40,9 @@ def load_campaign(source: str | Path | Mapping[str, Any], overrides: Overrides =
     for group in override_groups(overrides):
         folders |= dict.fromkeys(given.apply(group), Path())
     _resolve_paths(given, folders)
+    if given.fixed.get("channels") is not None and "draws" not in given.fixed:
+        # The draws are cut to the file's length once it is read.
+        given.fixed["draws"] = given.fixed.setdefault("max_draws", MAX_DRAWS)
     try:
         campaign = build_campaign(given.fixed, given.sweep)
         check_campaign(campaign)

@@ -18,6 +18,7 @@ from hjdist._schemes.options import Options
 _NATS_PER_BIT_RATE = 2 * math.log(2)
 _STRIDE = 6.0  # the factor between caps when the search widens
 _WIDEST = 0.95  # in y; a wider interval may hide a second peak
+_WIDEST_AT_KNEE = 0.02
 _NARROWEST = 1e-8
 _SMALL_CAP = 0.1
 _MAX_REFINEMENTS = 80
@@ -177,12 +178,17 @@ def _between(left: _Point, right: _Point, target: float, tolerance: float) -> tu
         # A step that gains less than the tolerance would not close the bracket.
         place = min(max(place, min(tolerance / start, 0.5)), 1 - min(tolerance / -end, 0.5))
     if left.value + hope <= target:
-        if width <= _WIDEST:
+        if width <= (_WIDEST_AT_KNEE if _has_knee(left.cell, right.cell) else _WIDEST):
             return None
         place = 0.5
     elif not start > 0 > end:
         place = min(max(place, 0.1), 0.9)
     return left.value + hope, math.sinh(left.y + place * width) ** 2
+
+
+def _has_knee(left: Cell, right: Cell) -> bool:
+    """Whether H grows faster than γ̄e and then slows. The paper's robust problems can peak sharply at such a turn."""
+    return left.slope > 1.01 * left.gamma_b and right.slope * left.gamma_b < left.slope * right.gamma_b
 
 
 def _cubic_peak(rise: float, start: float, end: float) -> tuple[float, float]:

@@ -119,3 +119,9 @@ def _under_errors(designed: Designed, channels: Channels, scenario: Scenario) ->
     worst = {name: np.where(designed.solved, getattr(score, name), np.nan) for name in ("rate", "sinr_bob", "sinr_eve")}
     copies = {name: values.copy() for name, values in designed.columns().items()}
     return dataclasses.replace(designed, design=design, **(copies | worst))
+
+
+def chunk_size(scenario: Scenario, *, matrices: bool = False) -> int:
+    """Draws to work on at once: enough to hide NumPy's overhead, and few enough to keep the arrays small."""
+    entries = (scenario.helpers + 1) * scenario.antennas * (scenario.antennas if matrices else 1)
+    return max(min(2048, 2**20 // entries), 1)

@@ -1,0 +1,65 @@
+"""The environment variables that keep Ray quiet, single-threaded and quick to notice a lost node."""
+
+import ctypes
+import os
+import signal
+import site
+import sys
+import tempfile
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from pathlib import Path
+
+ONE_THREAD = {f"{library}_NUM_THREADS": "1" for library in ("OMP", "OPENBLAS", "MKL", "NUMBA", "RAYON")}
+QUIET = {
+    "RAY_USAGE_STATS_ENABLED": "0",
+    "RAY_USAGE_STATS_REPORT_URL": "disabled://none",
+    "RAY_GRAFANA_HOST": "DISABLED",
+    # Under `uv run`, Ray would otherwise build the environment again for its workers.
+    "RAY_ENABLE_UV_RUN_RUNTIME_ENV": "0",
+}
+# By default, the tasks of a host that goes silent are given up only after six minutes.
+NOTICE_LOST_NODES = {
+    "RAY_grpc_client_keepalive_time_ms": "10000",
+    "RAY_grpc_client_keepalive_timeout_ms": "10000",
+    "RAY_health_check_timeout_ms": "3000",
+    "RAY_health_check_period_ms": "1000",
+}
+USER_HOME = "HJDIST_USER_HOME"
+_LONGEST_RAY_FOLDER = 39  # beyond it, the paths of Ray's sockets are too long
+
+
+@contextmanager
+def changed_environment(changes: Mapping[str, str]) -> Iterator[None]:
+    before = {name: os.environ.get(name) for name in changes}
+    os.environ.update(changes)
+    try:
+        yield
+    finally:
+        for name, value in before.items():
+            if value is None:
+                os.environ.pop(name, None)
+            else:
+                os.environ[name] = value
+
+
+def ray_folder() -> tempfile.TemporaryDirectory[str]:
+    """A private folder for one Ray, in TMPDIR unless that is too long for it."""
+    fits = len(os.fsencode(tempfile.gettempdir())) + len("/hj12345678") <= _LONGEST_RAY_FOLDER
+    return tempfile.TemporaryDirectory(prefix="hj", dir=None if fits else "/tmp", ignore_cleanup_errors=True)
+
+
+def private_home(folder: Path) -> dict[str, str]:
+    """The variables that give Ray's own processes a home inside `folder`. Workers go back to the user's.
+
+    Ray's dashboard process asks cloud metadata addresses who they are, unless its home holds this file.
+    """
+    (folder / "ray_bootstrap_config.yaml").write_text("{}\n")
+    return {"HOME": str(folder), USER_HOME: str(Path.home()), "PYTHONUSERBASE": site.getuserbase()}
+
+
+def die_with_parent() -> None:
+    """On Linux, have the kernel end this process if its parent is killed."""
+    if sys.platform == "linux":
+        set_parent_death_signal = 1
+        ctypes.CDLL(None).prctl(set_parent_death_signal, signal.SIGKILL)

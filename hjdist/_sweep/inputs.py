@@ -1,0 +1,154 @@
+"""A campaign with its files read and checked: all that can be wrong is found here, before Ray starts."""
+
+import dataclasses
+import hashlib
+import os
+import shutil
+from collections.abc import Iterable
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from hjdist._atomic import atomic_file, write_text
+from hjdist._campaign.campaign import Campaign
+from hjdist._errors import HjdistError
+from hjdist._files.channels import read_channels
+from hjdist._files.designs import read_designs
+from hjdist._model.arrays import Array
+from hjdist._model.channels import UNCERTAIN_LINKS, Channels
+from hjdist._model.draws import draw_channels
+from hjdist._schemes.catalogue import SCHEMES, check_scheme
+from hjdist._schemes.own import OwnScheme, own_scheme
+from hjdist._schemes.solvers import choose_solver
+from hjdist._sweep.layout import Layout, layout_of
+
+MODEL_VERSION = 1  # raise it when the draws or the scorer change, so that stored runs are not mixed with new ones
+
+
+@dataclass(frozen=True, eq=False)
+class Entry:
+    """One of a campaign's schemes: built in, a user's function, or a file of designs."""
+
+    label: str
+    version: str  # results with different versions must not be mixed
+    under_errors: bool
+    layout: Layout
+    own: OwnScheme | None = None
+    designs: tuple[Array, Array] | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class Inputs:
+    campaign: Campaign
+    entries: tuple[Entry, ...]
+    channels: Channels | None
+    channels_digest: str | None
+
+    def with_draws(self, draws: int) -> "Inputs":
+        return dataclasses.replace(self, campaign=dataclasses.replace(self.campaign, draws=draws))
+
+
+def scheme_label(entry: str) -> str:
+    """A scheme's name in tables and figures, which leaves out the folder of its file."""
+    return Path(entry).name
+
+
+def is_design_file(entry: str) -> bool:
+    return Path(entry).suffix.lower() in (".npz", ".mat")
+
+
+def judged_under_errors(campaign: Campaign, entry: str) -> bool:
+    if entry in SCHEMES:
+        return SCHEMES[entry].robust
+    if campaign.own_csi != "auto":
+        return campaign.own_csi == "imperfect"
+    return campaign.error_samples > 0 or any(SCHEMES[name].robust for name in campaign.schemes if name in SCHEMES)
+
+
+def read_inputs(campaign: Campaign) -> Inputs:
+    choose_solver(campaign.options.solver, "reduced", perfect_csi=True)
+    channels = digest = None
+    if campaign.channels:
+        channels = read_channels(Path(campaign.channels), axes=campaign.channel_axes, names=campaign.channel_names)
+        digest = _digest(channels.arrays().values())
+        campaign = _fitted_to_file(campaign, channels)
+    labels = [scheme_label(entry) for entry in campaign.schemes]
+    if repeated := next((label for label in labels if labels.count(label) > 1), None):
+        raise HjdistError(f"two schemes would both be labelled '{repeated}'. Rename one of the files.")
+    return Inputs(campaign, tuple(_entry(campaign, entry, channels) for entry in campaign.schemes), channels, digest)
+
+
+def gather_files(inputs: Inputs, folder: Path) -> Campaign:
+    """Copy the campaign's files into `folder`/inputs, and return it with paths that are relative to `folder`."""
+    campaign, schemes = inputs.campaign, []
+    for text, entry in zip(campaign.schemes, inputs.entries, strict=True):
+        if entry.designs is not None:
+            text = _copy(Path(text), folder, Path("inputs", "designs"))
+        elif entry.own and entry.own.sources:
+            home = Path("inputs", "schemes", entry.own.digest)
+            for module, source in entry.own.sources.items():
+                write_text(folder / home / f"{module}.py", source)
+            text = str(home / entry.label)
+        schemes.append(text)
+    channels = campaign.channels and _copy(Path(campaign.channels), folder, Path("inputs"))
+    return dataclasses.replace(campaign, schemes=tuple(schemes), channels=channels)
+
+
+def _copy(file: Path, folder: Path, inside: Path) -> str:
+    target, source = folder / inside / file.name, file.stat()
+    if not target.exists() or (target.stat().st_size, target.stat().st_mtime_ns) != (
+        source.st_size,
+        source.st_mtime_ns,
+    ):
+        with file.open("rb") as original, atomic_file(target) as copy:
+            shutil.copyfileobj(original, copy)
+        os.utime(target, ns=(source.st_atime_ns, source.st_mtime_ns))
+    return str(inside / file.name)
+
+
+def _fitted_to_file(campaign: Campaign, channels: Channels) -> Campaign:
+    for link in UNCERTAIN_LINKS:
+        shared = "error_eve" if link.endswith("eve") else "error_legitimate"
+        swept = [name for name in (f"error_{link}", shared) if name in campaign.sweep]
+        if swept and getattr(channels, f"eps_{link}") is not None:
+            raise HjdistError(
+                f"'{swept[0]}' is swept, but {campaign.channels} fixes that radius as eps_{link}. "
+                "Remove that array from the file, or the setting from the sweep."
+            )
+    return dataclasses.replace(
+        campaign,
+        scenario=dataclasses.replace(campaign.scenario, antennas=channels.antennas, helpers=channels.helpers),
+        draws=min(campaign.draws, len(channels)),
+        max_draws=min(campaign.max_draws, len(channels)),
+    )
+
+
+def _entry(campaign: Campaign, text: str, channels: Channels | None) -> Entry:
+    under_errors = judged_under_errors(campaign, text)
+    layout, csi = layout_of(campaign, under_errors), "imperfect" if under_errors else "perfect"
+    if text in SCHEMES:
+        check_scheme(SCHEMES[text], min(campaign.sweep.get("antennas", [campaign.scenario.antennas])), campaign.options)
+        return Entry(text, f"{MODEL_VERSION}.{SCHEMES[text].version}", under_errors, layout)
+    if not is_design_file(text):
+        own = own_scheme(text)
+        return Entry(own.label, f"{MODEL_VERSION} {own.digest} {csi}", under_errors, layout, own=own)
+
+    if len(campaign.points()) > 1 or campaign.target_interval is not None:
+        raise HjdistError(
+            f"{scheme_label(text)} holds designs for fixed draws at one point, so it cannot join a sweep or "
+            "'target_interval'. Fix the swept settings with --set, or write the scheme as a Python function."
+        )
+    if layout.protocol == "fixed-actual":
+        raise HjdistError(f"{scheme_label(text)} holds one design a draw. Set 'error_protocol' to fixed-estimate.")
+    if channels is None:
+        channels = draw_channels(campaign.scenario_at(campaign.points()[0]), campaign.seed, np.arange(campaign.draws))
+    designs = read_designs(Path(text), channels)
+    return Entry(scheme_label(text), f"{MODEL_VERSION} {_digest(designs)} {csi}", under_errors, layout, designs=designs)
+
+
+def _digest(arrays: Iterable[Array]) -> str:
+    digest = hashlib.sha256()
+    for array in arrays:
+        digest.update(repr(array.shape).encode() + array.tobytes())
+    return digest.hexdigest()[:16]

@@ -1,0 +1,135 @@
+"""Connecting to a Ray cluster, or starting a private one on this machine."""
+
+import logging
+import os
+import secrets
+import socket
+import sys
+import time
+import warnings
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager, suppress
+from pathlib import Path
+from typing import Any
+from unittest.mock import patch
+
+import psutil
+
+from hjdist._errors import HjdistError
+from hjdist._sweep.environment import (
+    NOTICE_LOST_NODES,
+    ONE_THREAD,
+    QUIET,
+    changed_environment,
+    private_home,
+    ray_folder,
+)
+
+LOCAL = "local"
+OBJECT_STORE_BYTES = 200 * 2**20
+_CONNECT = {"logging_level": logging.ERROR, "log_to_driver": False, "configure_logging": True}
+
+
+@contextmanager
+def ray_session(address: str | None, workers: int | None) -> Iterator[None]:
+    """Ray, connected. A session that the caller had started is used as it is, and left running."""
+    if "ray" in sys.modules and sys.modules["ray"].is_initialized():
+        if address is not None:
+            raise HjdistError("Ray is already running in this process. Leave the address out, or shut that Ray down.")
+        yield
+        return
+    defaults = {name: value for name, value in NOTICE_LOST_NODES.items() if name not in os.environ}
+    with changed_environment(QUIET | defaults), ExitStack() as stack:
+        address = address or os.environ.get("RAY_ADDRESS") or _cluster_on_this_machine() or LOCAL
+        if address == LOCAL:
+            _start_local(stack, workers or usable_cpus())
+        else:
+            _connect(stack, address)
+        yield
+
+
+def usable_cpus() -> int:
+    """The CPUs that this process may use, by its affinity, its container and its scheduler's allocation."""
+    from ray._private.utils import get_num_cpus
+
+    limits = [get_num_cpus(override_docker_cpu_warning=True)]
+    if hasattr(os, "sched_getaffinity"):
+        limits.append(len(os.sched_getaffinity(0)))
+    limits += [int(os.environ[name]) for name in ("SLURM_CPUS_PER_TASK", "NCPUS") if os.environ.get(name, "").isdigit()]
+    return max(int(min(limits)), 1)
+
+
+def _cluster_on_this_machine() -> str | None:
+    """The address that `ray start` left here, as on a cluster's head, if that cluster is still up."""
+    from ray._private.utils import read_ray_address
+
+    with suppress(OSError):
+        if (address := read_ray_address()) and _answers(address):
+            return address
+    return None
+
+
+def _answers(address: str) -> bool:
+    host, _, port = address.rpartition(":")
+    try:
+        socket.create_connection((host.strip("[]"), int(port)), timeout=5).close()
+    except (OSError, ValueError, OverflowError):
+        return False
+    return True
+
+
+def _connect(stack: ExitStack, address: str) -> None:
+    import ray
+
+    remedy = "Give the head's HOST:PORT, or --address local to run on this machine."
+    # Ray itself would go on trying for minutes.
+    if address != "auto" and not _answers(address.removeprefix("ray://")):
+        raise HjdistError(f"no Ray cluster answers at {address}. {remedy}")
+    stack.callback(ray.shutdown)
+    try:
+        ray.init(address=address, **_CONNECT)
+    except (ConnectionError, RuntimeError, ValueError, ray.exceptions.RayError) as error:
+        raise HjdistError(f"cannot join the Ray cluster at {address}: {error} {remedy}") from error
+
+
+def _start_local(stack: ExitStack, cpus: int) -> None:
+    """A Ray that listens on loopback only, has a token and a folder of its own, and ends with the block."""
+    import ray
+    from ray._private import ray_constants
+    from ray._raylet import AuthenticationTokenLoader
+
+    folder = stack.enter_context(ray_folder())
+    # Ray reads this switch when it is imported, which the caller may have done already.
+    stack.enter_context(patch.object(ray_constants, "ENABLE_RAY_CLUSTER", False))
+    stack.callback(AuthenticationTokenLoader.instance().reset_cache)
+    stack.enter_context(changed_environment({"RAY_AUTH_TOKEN": secrets.token_hex(32)}))
+    AuthenticationTokenLoader.instance().reset_cache()
+    stack.callback(_shut_down, ray, {process.pid for process in psutil.Process().children(recursive=True)}, folder)
+    own = {"RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER": "0", **ONE_THREAD, **private_home(Path(folder))}
+    with changed_environment(own), warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        ray.init(
+            address=LOCAL,
+            num_cpus=cpus,
+            num_gpus=0,
+            include_dashboard=False,
+            object_store_memory=OBJECT_STORE_BYTES,
+            _temp_dir=folder,
+            **_CONNECT,
+        )
+
+
+def _shut_down(ray: Any, not_ours: set[int], folder: str) -> None:
+    """Shut Ray down, and see off any of its processes that would linger."""
+    ours = []
+    for process in psutil.Process().children():
+        with suppress(psutil.Error):
+            if process.pid not in not_ours and any(folder in word for word in process.cmdline()):
+                ours += [process, *process.children(recursive=True)]
+    ray.shutdown()
+    deadline = time.monotonic() + 5
+    for process in ours:
+        with suppress(psutil.Error):
+            process.kill()
+            while process.status() != psutil.STATUS_ZOMBIE and time.monotonic() < deadline:
+                time.sleep(0.01)
