@@ -16,8 +16,8 @@ _LEAST_ALLOWANCE = 1e-9  # of Bob's own noise: it keeps an interior where X* lea
 def rank_one_design(draw: ScaledDraw, beam: Array, solution: Solution, solver: str) -> Design:
     """The relay sends `beam`/√τ alone, and the Qk solve (P2′.1-RW-SDR-sub).
 
-    That asks only that Bob's worst noise stay within its normalisation, which Qk = 0 meets. Of its solutions this is the one with
-    the most worst-case jamming at Eve. With X fixed, the relay's block of Bob's LMI is the number
+    That asks only that Bob's worst noise stay within its normalisation, which Qk = 0 meets. Of its solutions this is
+    the one with the most worst-case jamming at Eve. With X fixed, the relay's block of Bob's LMI is the number
     ν (|bᴴx| + √N r ‖x‖)².
     """
     beam = beam / np.sqrt(solution.tau)

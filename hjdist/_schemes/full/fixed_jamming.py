@@ -86,13 +86,14 @@ class FixedJamming(FullProblem):
 
 
 def _covariance(helper: Transmitter, pattern: str) -> Array:
-    """Qk of trace 1 in N − 1 dimensions that miss Bob: all on Eve for zero-forcing, and spread evenly otherwise."""
-    antennas = len(helper.axes)
-    # On the helper's axes Bob is the first and Eve within the first two, so this only turns where Bob has no channel.
-    axes = np.eye(antennas)
-    if not helper.bob.centre.any():
-        axes = np.roll(np.linalg.qr(helper.eve.centre[:, None], mode="complete")[0], 1, axis=1)
-    return outer(axes[:, 1]) if pattern == "zero-forcing" else axes[:, 1:] @ axes[:, 1:].conj().T / (antennas - 1)
+    """Qk of trace 1 in the space that misses Bob: all on Eve for zero-forcing, and spread evenly otherwise."""
+    # Bob is the first of the helper's axes, unless he has no channel to be missed.
+    free = np.eye(len(helper.axes))[:, int(helper.bob.centre.any()) :]
+    if pattern == "isotropic":
+        return free @ free.T / free.shape[1]
+    towards_eve = free @ free.T @ helper.eve.centre
+    length = np.linalg.norm(towards_eve)
+    return outer(towards_eve / length if length else free[:, 0])
 
 
 def _power(form: Array, vector: Array) -> float:
