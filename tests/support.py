@@ -8,8 +8,15 @@ from pathlib import Path
 import judge
 import numpy as np
 
+from hjdist._campaign.load import load_campaign
 from hjdist._model.channels import Channels
 from hjdist._model.scenario import Scenario
+from hjdist._sweep.driver import summarise
+from hjdist._sweep.feeds import Feed
+from hjdist._sweep.inputs import read_inputs
+from hjdist._sweep.plan import plan
+from hjdist._sweep.results import Run
+from hjdist._sweep.store import Store, locked
 
 ROOT = Path(__file__).resolve().parent.parent
 REFERENCE = ROOT / "tests" / "reference"
@@ -34,3 +41,18 @@ def hjdist_command(*words, expect=0, **options):
     assert result.returncode == expect, result.stdout + result.stderr
     assert "Traceback" not in result.stderr, result.stderr
     return result
+
+
+def local_run(folder, **settings):
+    """A finished run's trials and summary tables, computed in this process without Ray."""
+    inputs = read_inputs(load_campaign(settings))
+    with locked(Path(folder)):
+        store = Store(Path(folder), print)
+        store.admit(inputs)
+        for job in plan(inputs, store.trials.covered):
+            feed = Feed(job, store)
+            while task := feed.next_task(lambda *_: 10_000):
+                feed.absorb(task, task.run())
+        store.flush()
+        summarise(store, inputs.campaign)
+    return Run(Path(folder))
