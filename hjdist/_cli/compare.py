@@ -1,0 +1,55 @@
+"""`hjdist compare`: paired differences between the schemes of a run, or between two runs."""
+
+import argparse
+from pathlib import Path
+
+from hjdist._cli.arguments import add_folder
+from hjdist._errors import HjdistError
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    add_folder(parser)
+    parser.add_argument("second", nargs="?", type=Path, metavar="DIR2", help="a run to subtract from the first")
+    parser.add_argument(
+        "--baseline",
+        metavar="SCHEME",
+        help="the scheme to subtract (default: optimal, else the first; with two runs, the same scheme)",
+    )
+    parser.add_argument("--scheme", metavar="SCHEME", help="compare only this scheme")
+    parser.add_argument(
+        "--quantity", choices=("rate", "achieved", "bound"), default="rate", help="default: %(default)s"
+    )
+    parser.add_argument("--out", type=Path, metavar="FILE.csv", help="also write every row to this file")
+
+
+def execute(args: argparse.Namespace) -> int:
+    if args.out and args.out.suffix.lower() != ".csv":
+        raise HjdistError(f"the differences are written as CSV, not as {args.out}. End the name in .csv.")
+    from rich.console import Console
+
+    from hjdist._report.compare import compare
+    from hjdist._report.export import write_csv
+    from hjdist._report.terminal import print_differences, say
+    from hjdist._report.text import counted, value_text
+    from hjdist._sweep.results import Run
+
+    first, second = Run(args.folder), args.second and Run(args.second)
+    table = compare(first, second, baseline=args.baseline, scheme=args.scheme, quantity=args.quantity)
+    if args.out:
+        write_csv(args.out, table.column_names, (list(row.values()) for row in table.to_pylist()))
+
+    console = Console()
+    sides = f"each scheme minus {table['baseline'][0].as_py()}"
+    if second:
+        sides = f"{first.folder} minus {f'{args.baseline} in ' if args.baseline else ''}{second.folder}"
+    draws = counted(min(run._campaign.draws for run in (first, second or first)), "shared draw")
+    say(console, f"Mean {args.quantity} in bit/s/Hz, {sides}, on {draws}", "bold")
+    if second:
+        ours, theirs = first._campaign.settings(), second._campaign.settings()
+        for name in ours:
+            if name not in ("name", "schemes", "draws") and ours[name] != theirs.get(name, ours[name]):
+                say(console, f"  {name}: {value_text(ours[name])} against {value_text(theirs[name])}")
+    print_differences(table, console)
+    if args.out:
+        print(f"Wrote {args.out}")
+    return 0

@@ -1,0 +1,32 @@
+"""`hjdist export`: a run's curves for pgfplots or MATLAB."""
+
+import argparse
+from pathlib import Path
+
+from hjdist._cli.arguments import add_folder
+from hjdist._errors import HjdistError
+
+_FORMATS = ("csv", "mat")
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    add_folder(parser)
+    parser.add_argument("--format", choices=_FORMATS, help="default: the suffix of --out, else csv")
+    parser.add_argument(
+        "--out", type=Path, metavar="PATH", help="a folder, or a .csv or .mat file (default: DIR/export)"
+    )
+
+
+def execute(args: argparse.Namespace) -> int:
+    out: Path = args.out or args.folder / "export"
+    suffix = out.suffix.lower().removeprefix(".")
+    wanted = args.format or (suffix if suffix in _FORMATS else "csv")
+    if suffix != wanted and (suffix in _FORMATS or (suffix.isalpha() and not out.is_dir())):
+        raise HjdistError(f"cannot write {wanted} to {out}. Name a folder, or a file that ends in .{wanted}.")
+    from hjdist._report.export import export_csv, export_mat
+    from hjdist._report.view import View
+    from hjdist._sweep.results import Run
+
+    for file in (export_csv if wanted == "csv" else export_mat)(View(Run(args.folder)), out):
+        print(f"Wrote {file}")
+    return 0

@@ -1,0 +1,30 @@
+"""`hjdist sync`: log a finished run to MLflow."""
+
+import argparse
+
+from hjdist._cli.arguments import add_folder, add_tracking_uri
+from hjdist._errors import HjdistError
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    add_folder(parser)
+    add_tracking_uri(parser)
+
+
+def execute(args: argparse.Namespace) -> int:
+    from hjdist._report.tracking import log, logged_line
+    from hjdist._report.tracking_store import find_store
+    from hjdist._sweep.results import Run
+
+    store = find_store(args.tracking_uri, args.folder)
+    if store is None:
+        raise HjdistError(
+            "the tracking URI is 'none', so there is nowhere to log to. Name a store with --tracking-uri."
+        )
+    run = Run(args.folder)
+    try:
+        log(run, store, patient=True)
+    except HjdistError as error:
+        raise HjdistError(f"{error} Check the store, then run the same command again.") from None
+    print(logged_line(run, store))
+    return 0

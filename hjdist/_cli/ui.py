@@ -1,0 +1,89 @@
+"""`hjdist ui`: look at runs in MLflow."""
+
+import argparse
+import signal
+import sqlite3
+import sys
+from contextlib import suppress
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from hjdist._errors import HjdistError
+
+if TYPE_CHECKING:
+    from hjdist._sweep.results import Run
+
+_MOST_LINKS = 8
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "folder",
+        nargs="?",
+        type=Path,
+        default=Path("runs"),
+        metavar="DIR",
+        help="a run's folder, or the folder of runs (default: %(default)s)",
+    )
+    parser.add_argument("--port", type=int, metavar="P", help="default: 5000, or a free one if that is taken")
+
+
+def execute(args: argparse.Namespace) -> int:
+    from hjdist._report import server
+    from hjdist._report.text import printable
+    from hjdist._report.tracking import is_logged, log
+    from hjdist._report.tracking_database import finished_family, relocate, turn_at
+    from hjdist._report.tracking_store import DATABASE, runs_folder, sqlite_store
+    from hjdist._sweep.record import is_run
+
+    runs = _finished_runs(args.folder)
+    database = (runs_folder(args.folder) if is_run(args.folder) else args.folder) / DATABASE
+    if not runs and not database.is_file():
+        deeper = next(args.folder.glob(f"*/{DATABASE}"), None)
+        remedy = f"Try: hjdist ui {deeper.parent}" if deeper else "Name a run's folder, or try: hjdist run quickstart"
+        raise HjdistError(f"{args.folder} holds no finished run. {remedy}")
+    listener = server.listen(args.port)
+    address = f"http://{server.HOST}:{listener.getsockname()[1]}"
+    signal.signal(signal.SIGTERM, signal.default_int_handler)
+
+    try:
+        with turn_at(database):
+            relocate(database)
+    except (OSError, sqlite3.Error, HjdistError) as error:
+        raise HjdistError(
+            f"cannot use {database}: {error}. If it is damaged, move it aside, and `hjdist ui` logs the runs anew."
+        ) from error
+    for run in reversed(runs):
+        if not is_logged(run, store := sqlite_store(database)):
+            print(printable(f"Logging {run.folder} to {database}"), flush=True)
+            log(run, store)
+    families = [(run, family) for run in runs[:_MOST_LINKS] if (family := finished_family(database, run))]
+
+    def print_links() -> None:
+        for run, family in families:
+            print(printable(f"{run.folder}, the schemes' curves:"), server.curves_link(address, family), sep="\n  ")
+            if len(families) == 1:
+                print("Their settings and metrics side by side:", server.table_link(address, family), sep="\n  ")
+        experiment = f"/{families[0][1].experiment}/runs" if families else ""
+        print(f"All runs:\n  {address}/#/experiments{experiment}?workflowType=machine_learning")
+        print("Press Ctrl-C to stop.", flush=True)
+
+    with suppress(KeyboardInterrupt):
+        server.serve(database, listener, print_links)
+    return 0
+
+
+def _finished_runs(folder: Path) -> "list[Run]":
+    """The latest first."""
+    from hjdist._sweep.record import RECORD_FILE, is_run
+    from hjdist._sweep.results import Run
+
+    if is_run(folder):
+        return [Run(folder)]
+    runs = []
+    for record in sorted(folder.glob(f"*/{RECORD_FILE}"), key=lambda file: -file.stat().st_mtime):
+        try:
+            runs.append(Run(record.parent))
+        except HjdistError as error:
+            print(f"warning: {error}", file=sys.stderr)
+    return runs
