@@ -1,0 +1,50 @@
+"""Secrecy-rate and outage sweeps for harvest-and-jam relaying. The names in `__all__` are the whole public API."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from hjdist._errors import HjdistError
+from hjdist._version import __version__
+
+if TYPE_CHECKING:
+    from hjdist._designing import Solution, draw, score, solve
+    from hjdist._model.channels import Channels, harvested_power
+    from hjdist._model.scenario import Scenario
+    from hjdist._report.compare import compare
+    from hjdist._running import load, run
+    from hjdist._sweep.results import Run
+
+__all__ = [
+    "Channels",
+    "HjdistError",
+    "Run",
+    "Scenario",
+    "Solution",
+    "__version__",
+    "compare",
+    "draw",
+    "harvested_power",
+    "load",
+    "run",
+    "score",
+    "solve",
+]
+# Imported on first use, so that the command line starts quickly.
+_HOMES = {
+    **dict.fromkeys(("Solution", "draw", "score", "solve"), "_designing"),
+    **dict.fromkeys(("load", "run"), "_running"),
+    **dict.fromkeys(("Channels", "harvested_power"), "_model.channels"),
+    "Scenario": "_model.scenario",
+    "Run": "_sweep.results",
+    "compare": "_report.compare",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module 'hjdist' has no attribute {name!r}")
+    return getattr(import_module(f"hjdist.{_HOMES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return __all__

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 from support import EXPECTED, judged, reference_case
 
+import hjdist
 from hjdist._errors import HjdistError
 from hjdist._model.channels import harvested_power
 from hjdist._model.design import to_matrices, within_budgets
@@ -179,4 +180,4 @@ def test_a_cap_is_solved_once_and_a_failure_raises(monkeypatch):
 
 def test_an_array_too_large_for_the_printed_form_is_refused():
     with pytest.raises(HjdistError, match=r"at most 8 antennas.*method: reduced"):
-        full_problem("optimal", *one_draw("large-array"), "clarabel")
+        hjdist.solve(one_draw("large-array")[0], method="full")

@@ -34,7 +34,8 @@ def _check_sweep(campaign: Campaign) -> None:
 
 
 def _check_schemes(campaign: Campaign) -> None:
-    fewest = min(campaign.sweep.get("antennas", [campaign.scenario.antennas]))
+    counts = campaign.sweep.get("antennas", [campaign.scenario.antennas])
     for scheme in (SCHEMES[name] for name in campaign.schemes if name in SCHEMES):
         # A channel file brings its own antenna count, which is checked once it is read.
-        check_scheme(scheme, fewest if campaign.channels is None else scheme.min_antennas, campaign.options)
+        for antennas in counts if campaign.channels is None else [scheme.min_antennas]:
+            check_scheme(scheme, antennas, campaign.options)

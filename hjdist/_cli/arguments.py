@@ -1,6 +1,7 @@
 """Arguments that several commands share."""
 
 import argparse
+import os
 from pathlib import Path
 
 
@@ -16,7 +17,7 @@ def add_campaign(parser: argparse.ArgumentParser) -> None:
 
 
 def add_folder(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("folder", type=Path, metavar="DIR", help="a run's folder")
+    parser.add_argument("folder", type=user_path, metavar="DIR", help="a run's folder")
 
 
 def add_tracking_uri(parser: argparse.ArgumentParser) -> None:
@@ -25,3 +26,38 @@ def add_tracking_uri(parser: argparse.ArgumentParser) -> None:
         metavar="URI",
         help="where MLflow keeps runs, or 'none' (default: $MLFLOW_TRACKING_URI, else mlflow.db beside the run's folder)",
     )
+
+
+def add_out(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--out", type=user_path, metavar="DIR", help="the run's folder (default: runs/NAME)")
+
+
+def add_address(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--address",
+        metavar="RAY",
+        help="a Ray cluster's HOST:PORT, 'local', or 'slurm' for the present allocation "
+        "(default: the cluster that this machine heads, else local)",
+    )
+
+
+def add_resources(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--workers", type=positive, metavar="N", help="solve on N cores at most (default: all)")
+    add_address(parser)
+    add_tracking_uri(parser)
+
+
+def add_arrays_out(parser: argparse.ArgumentParser, *, required: bool = True) -> None:
+    parser.add_argument("--out", type=user_path, required=required, metavar="FILE", help="a .npz or .mat file to write")
+    parser.add_argument("--mat-version", choices=("5", "7", "7.3"), default="7", help="for a .mat file (default: 7)")
+
+
+def user_path(text: str) -> Path:
+    """A path with ~ expanded, since a remote or batch command line may not have done that."""
+    return Path(os.path.expanduser(text))  # noqa: PTH111
+
+
+def positive(text: str) -> int:
+    if not text.isdecimal() or int(text) < 1:
+        raise argparse.ArgumentTypeError(f"must be a whole number from 1 up, not {text!r}")
+    return int(text)

@@ -6,7 +6,7 @@ import os
 import sys
 from collections.abc import Sequence
 
-from hjdist._errors import HjdistError
+from hjdist._errors import HjdistError, Stopped
 from hjdist._version import __version__
 
 # Each command is the module of that name, with `add_arguments(parser)` and `execute(args) -> exit code`.
@@ -27,10 +27,10 @@ COMMANDS = {
     "ui": "open the MLflow comparison",
     "slurm": "write, and submit, a Slurm batch script",
     "merge": "join the shards of a run",
-    "pack": "gather a campaign and its files into one folder for a cluster",
     "doctor": "check every node of a cluster",
 }
 EXIT_BAD_INPUT = 2
+EXIT_RESUMABLE = 75
 EXIT_INTERRUPTED = 130
 
 
@@ -50,11 +50,17 @@ def main(argv: Sequence[str] | None = None) -> int:
     args = parser.parse_args(words)
     try:
         return int(args.execute(args))
+    except Stopped as stop:
+        print(f"Stopped by a signal. {stop}", file=sys.stderr)
+        return EXIT_RESUMABLE
     except HjdistError as error:
         print(f"error: {error}", file=sys.stderr)
         return EXIT_BAD_INPUT
-    except KeyboardInterrupt:
-        print("Interrupted.", file=sys.stderr)
+    except MemoryError:
+        print("error: out of memory. Use fewer draws or antennas at once, or a larger machine.", file=sys.stderr)
+        return 1
+    except KeyboardInterrupt as interrupt:
+        print(f"Interrupted. {interrupt}", file=sys.stderr)
         return EXIT_INTERRUPTED
     except BrokenPipeError:
         # The reader, such as `head`, has seen enough.

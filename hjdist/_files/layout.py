@@ -10,6 +10,7 @@ from hjdist._files.stored import Stored, shape_text
 from hjdist._model.channels import LINKS, RELAY_LINKS
 from hjdist._model.scenario import MAX_ANTENNAS, MAX_HELPERS
 
+_ORDINARY_ANTENNAS = 64
 _USUAL_ORDERS = [AXES, AXES[::-1]]
 _FULL_ORDERS = list(permutations(AXES))
 _SHORT_ORDERS = [*permutations(AXES, 2), *permutations(AXES, 1)]
@@ -36,7 +37,9 @@ def choose_reading(stored: Mapping[str, Stored], order: Axes | None, antennas: I
         if not stored[link].values.size:
             raise HjdistError(f"{stored[link].name} is empty. It needs at least one draw and one antenna.")
     documented = None if order else _documented(stored)
-    if documented and not stored["alice_relay"].matlab:
+    # Past an ordinary array's size, a last axis that is longer than the first may well be the draws.
+    plausible = documented and documented.sizes.antennas <= max(documented.sizes.draws, _ORDINARY_ANTENNAS)
+    if documented and plausible and not stored["alice_relay"].matlab:
         return _within_limits([documented], stored)[0]
     orders = [order] if order else _FULL_ORDERS
     readings = _closest(stored, order) if order else [one for each in orders for one in _fitting(stored, each)]

@@ -15,7 +15,7 @@ LINKS = RELAY_LINKS + HELPER_LINKS
 UNCERTAIN_LINKS = LINKS[1:]
 
 
-@dataclass(frozen=True, kw_only=True, eq=False)
+@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class Channels:
     """Complex amplitude gains, with a leading draw axis.
 
@@ -52,6 +52,9 @@ class Channels:
     def __len__(self) -> int:
         return len(self.alice_relay)
 
+    def __repr__(self) -> str:
+        return f"<{len(self):,} draws, {self.antennas} antennas, {self.helpers} helpers>"
+
     def __getitem__(self, draws: int | slice | Array) -> "Channels":
         """The chosen draws. The draw axis stays, also for a single index."""
         rows = [draws] if isinstance(draws, int | np.integer) else draws
@@ -74,10 +77,6 @@ def squared_radius(channels: Channels, link: str) -> Array:
     """A link's ε, which is 0 where none is given."""
     given = getattr(channels, f"eps_{link}")
     return np.zeros(getattr(channels, link).shape[:-1]) if given is None else given
-
-
-def has_errors(channels: Channels) -> bool:
-    return any(getattr(channels, f"eps_{link}") is not None for link in UNCERTAIN_LINKS)
 
 
 def without_errors(channels: Channels) -> Channels:

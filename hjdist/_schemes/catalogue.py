@@ -54,6 +54,13 @@ def problem_of(scheme: Scheme, options: Options) -> str:
 
 
 def check_scheme(scheme: Scheme, antennas: int, options: Options) -> None:
+    # A matrix unknown of order over 64 would only exhaust the machine's memory. For most schemes that order is N².
+    most = 64 if scheme.problem in ("structured", "robust-exact") else 8
+    if options.method == "full" and antennas > most:
+        raise HjdistError(
+            f"'method: full' takes at most {most} antennas for '{scheme.name}', but 'antennas' is {antennas}. "
+            "'method: reduced' gives the same values at any size."
+        )
     if antennas < scheme.min_antennas:
         raise HjdistError(
             f"the scheme '{scheme.name}' needs at least {scheme.min_antennas} antennas, but 'antennas' is {antennas}. "

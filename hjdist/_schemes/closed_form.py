@@ -37,7 +37,7 @@ def solve_closed_form(problem: str, reduction: Reduction, gamma_e: float | None)
         at_limit = ~dual.at(low * step).feasible
         state = dual.at(low)
     bob = sinr_of((dual.across + dual.along * state.leak) / state.phi, reduction.rho, reduction.nu)
-    eve = sinr_of(state.cap, reduction.rho, reduction.nu) if gamma_e is None else np.full(len(low), gamma_e)
+    eve = sinr_of(state.cap, reduction.rho, reduction.nu) if gamma_e is None else np.full(len(low), gamma_e, float)
     return _recover(problem, reduction, dual, state, low, low * step, at_limit), bob, eve
 
 

@@ -54,6 +54,10 @@ class OwnScheme:
             yield function
 
 
+def is_design_file(entry: str) -> bool:
+    return Path(entry).suffix.lower() in (".npz", ".mat")
+
+
 def own_scheme(entry: str) -> OwnScheme:
     """The scheme that `path/file.py:function` or an entry point's name stands for, checked to be callable."""
     path, _, function = entry.rpartition(":")

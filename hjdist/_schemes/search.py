@@ -8,7 +8,6 @@ large ones, and in which the objective is close to a parabola around a peak.
 import math
 from collections.abc import Sequence
 from functools import cache
-from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -127,7 +126,7 @@ def _refine(cells: list[Cell], tolerance: float, limit: float) -> list[float]:
     points = [_point(cell) for cell in cells]
     target = max(0.0, *(point.value for point in points)) + tolerance
     offers = [_below(cells[0], target), _above(cells[-1], target, limit)]
-    offers += [_between(left, right, target, tolerance) for left, right in pairwise(points)]
+    offers += [_between(points, index, target, tolerance) for index in range(len(points) - 1)]
     return [cap for _, cap in sorted(filter(None, offers), reverse=True)]
 
 
@@ -162,7 +161,8 @@ def _above(last: Cell, target: float, limit: float) -> tuple[float, float] | Non
     return last.objective + _log_slope(last), min(last.gamma_e * _STRIDE, limit)
 
 
-def _between(left: _Point, right: _Point, target: float, tolerance: float) -> tuple[float, float] | None:
+def _between(points: list[_Point], index: int, target: float, tolerance: float) -> tuple[float, float] | None:
+    left, right = points[index : index + 2]
     width = right.y - left.y
     # H never falls as the cap rises, which bounds the whole interval.
     if width < _NARROWEST or math.log1p(right.cell.gamma_b) - math.log1p(left.cell.gamma_e) <= target:
@@ -172,9 +172,10 @@ def _between(left: _Point, right: _Point, target: float, tolerance: float) -> tu
     if start > 0 > end:
         crossing = (rise - end) / (start - end)
         hope = max(hope, start * min(max(crossing, 0), 1))
-        # A parabola's tangents cross half way. Far from that the peak is a corner, which the tangents find faster.
-        if not 0.3 < crossing < 0.7:
-            place = crossing if 0 < crossing < 1 else min(max(place, 0.1), 0.9)
+        # A parabola's tangents cross half way. Far from that the peak is a corner of H.
+        if not 0.3 < crossing < 0.7 or _is_creeping(points, index):
+            place, height = _corner(left, right)
+            hope = max(hope, height)
         # A step that gains less than the tolerance would not close the bracket.
         place = min(max(place, min(tolerance / start, 0.5)), 1 - min(tolerance / -end, 0.5))
     if left.value + hope <= target:
@@ -184,6 +185,30 @@ def _between(left: _Point, right: _Point, target: float, tolerance: float) -> tu
     elif not start > 0 > end:
         place = min(max(place, 0.1), 0.9)
     return left.value + hope, math.sinh(left.y + place * width) ** 2
+
+
+def _is_creeping(points: list[_Point], index: int) -> bool:
+    """Whether a short step into this bracket hardly changed the slope, which the cubic had expected to vanish."""
+    width = points[index + 1].y - points[index].y
+    steps = [points[max(index - 1, 0) : index + 1], points[index + 1 : index + 3][::-1]]
+    return any(
+        abs(inner.y - outer.y) < width / 4 and inner.slope * outer.slope > outer.slope**2 / 2
+        for outer, inner in (step for step in steps if len(step) == 2)
+    )
+
+
+def _corner(left: _Point, right: _Point) -> tuple[float, float]:
+    """Place in [0, 1] and height over `left` of the point where the power laws of H at the two ends meet."""
+    first, second = left.cell, right.cell
+    if first.gamma_b > 0 and second.gamma_b > 0:
+        start, end = first.slope / first.gamma_b, second.slope / second.gamma_b
+        width, rise = math.log(second.gamma_e / first.gamma_e), math.log(second.gamma_b / first.gamma_b)
+        if end * width < rise < start * width:
+            step = (rise - end * width) / (start - end)
+            cap, value = first.gamma_e * math.exp(step), first.gamma_b * math.exp(start * step)
+            place = (math.asinh(math.sqrt(cap)) - left.y) / (right.y - left.y)
+            return min(max(place, 0.02), 0.98), math.log1p(value) - math.log1p(cap) - left.value
+    return 0.5, 0.0
 
 
 def _has_knee(left: Cell, right: Cell) -> bool:

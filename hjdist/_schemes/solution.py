@@ -53,8 +53,8 @@ def scored(design: Design, score: Score, gamma_b: Array, gamma_e: Array, solver:
     count = len(gamma_b)
     return Designed(
         design,
-        gamma_b.copy(),
-        gamma_e.copy(),
+        gamma_b.astype(float),
+        gamma_e.astype(float),
         secrecy_rate(gamma_b, gamma_e),
         score.rate,
         score.sinr_bob,

@@ -54,7 +54,7 @@ def trial_values(trials: Parts, key: Key, layout: Layout, draws: int, column: st
         rows += int(wanted.sum())
     if rows != values.size or np.isneginf(values).any():
         raise HjdistError(
-            f"{trials.folder} has {rows:,} trials of {key[1]} at {key[0]}, where {values.size:,} different ones belong. "
+            f"{trials.folder} has {rows:,} trials of {key[1]} at {key[0]}, not {values.size:,} different ones. "
             "Run the campaign again to finish it, or see `hjdist verify`."
         )
     return values

@@ -48,7 +48,7 @@ class Feed:
 
 
 class GridFeed(Feed):
-    """The cells of a design's search are spread over tasks. Here its best cap is picked, and a last task recovers it."""
+    """The cells of a design's search are spread over tasks. Its best cap is picked here, and a task recovers it."""
 
     def __init__(self, job: Job, store: Store) -> None:
         super().__init__(job, store)

@@ -3,14 +3,13 @@
 import dataclasses
 import hashlib
 import os
-import shutil
 from collections.abc import Iterable
 from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
 
-from hjdist._atomic import atomic_file, write_text
+from hjdist._atomic import copy_file, write_text
 from hjdist._campaign.campaign import Campaign
 from hjdist._errors import HjdistError
 from hjdist._files.channels import read_channels
@@ -19,7 +18,7 @@ from hjdist._model.arrays import Array
 from hjdist._model.channels import UNCERTAIN_LINKS, Channels
 from hjdist._model.draws import draw_channels
 from hjdist._schemes.catalogue import SCHEMES, check_scheme
-from hjdist._schemes.own import OwnScheme, own_scheme
+from hjdist._schemes.own import OwnScheme, is_design_file, own_scheme
 from hjdist._schemes.solvers import choose_solver
 from hjdist._sweep.layout import Layout, layout_of
 
@@ -54,10 +53,6 @@ def scheme_label(entry: str) -> str:
     return Path(entry).name
 
 
-def is_design_file(entry: str) -> bool:
-    return Path(entry).suffix.lower() in (".npz", ".mat")
-
-
 def judged_under_errors(campaign: Campaign, entry: str) -> bool:
     if entry in SCHEMES:
         return SCHEMES[entry].robust
@@ -66,8 +61,10 @@ def judged_under_errors(campaign: Campaign, entry: str) -> bool:
     return campaign.error_samples > 0 or any(SCHEMES[name].robust for name in campaign.schemes if name in SCHEMES)
 
 
-def read_inputs(campaign: Campaign) -> Inputs:
-    choose_solver(campaign.options.solver, "reduced", perfect_csi=True)
+def read_inputs(campaign: Campaign, *, check_solver: bool = True) -> Inputs:
+    """`check_solver` is off where this machine will solve nothing, and so needs no licence."""
+    if check_solver:
+        choose_solver(campaign.options.solver, "reduced", perfect_csi=True)
     channels = digest = None
     if campaign.channels:
         channels = read_channels(Path(campaign.channels), axes=campaign.channel_axes, names=campaign.channel_names)
@@ -101,8 +98,7 @@ def _copy(file: Path, folder: Path, inside: Path) -> str:
         source.st_size,
         source.st_mtime_ns,
     ):
-        with file.open("rb") as original, atomic_file(target) as copy:
-            shutil.copyfileobj(original, copy)
+        copy_file(file, target)
         os.utime(target, ns=(source.st_atime_ns, source.st_mtime_ns))
     return str(inside / file.name)
 
@@ -128,7 +124,8 @@ def _entry(campaign: Campaign, text: str, channels: Channels | None) -> Entry:
     under_errors = judged_under_errors(campaign, text)
     layout, csi = layout_of(campaign, under_errors), "imperfect" if under_errors else "perfect"
     if text in SCHEMES:
-        check_scheme(SCHEMES[text], min(campaign.sweep.get("antennas", [campaign.scenario.antennas])), campaign.options)
+        if channels is not None:
+            check_scheme(SCHEMES[text], channels.antennas, campaign.options)
         return Entry(text, f"{MODEL_VERSION}.{SCHEMES[text].version}", under_errors, layout)
     if not is_design_file(text):
         own = own_scheme(text)

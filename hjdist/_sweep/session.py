@@ -5,7 +5,6 @@ import os
 import secrets
 import socket
 import sys
-import time
 import warnings
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
@@ -24,9 +23,15 @@ from hjdist._sweep.environment import (
     private_home,
     ray_folder,
 )
+from hjdist._sweep.machine import (
+    OBJECT_STORE_BYTES,
+    allocated_memory,
+    allocation_environment,
+    end_processes,
+    usable_cpus,
+)
 
-LOCAL = "local"
-OBJECT_STORE_BYTES = 200 * 2**20
+LOCAL, SLURM = "local", "slurm"
 _CONNECT = {"logging_level": logging.ERROR, "log_to_driver": False, "configure_logging": True}
 
 
@@ -42,21 +47,14 @@ def ray_session(address: str | None, workers: int | None) -> Iterator[None]:
     with changed_environment(QUIET | defaults), ExitStack() as stack:
         address = address or os.environ.get("RAY_ADDRESS") or _cluster_on_this_machine() or LOCAL
         if address == LOCAL:
-            _start_local(stack, workers or usable_cpus())
+            start_private(stack, workers or usable_cpus(), loopback=True)
+        elif address == SLURM:
+            from hjdist._batch.allocation import start_allocation
+
+            start_allocation(stack)
         else:
             _connect(stack, address)
         yield
-
-
-def usable_cpus() -> int:
-    """The CPUs that this process may use, by its affinity, its container and its scheduler's allocation."""
-    from ray._private.utils import get_num_cpus
-
-    limits = [get_num_cpus(override_docker_cpu_warning=True)]
-    if hasattr(os, "sched_getaffinity"):
-        limits.append(len(os.sched_getaffinity(0)))
-    limits += [int(os.environ[name]) for name in ("SLURM_CPUS_PER_TASK", "NCPUS") if os.environ.get(name, "").isdigit()]
-    return max(int(min(limits)), 1)
 
 
 def _cluster_on_this_machine() -> str | None:
@@ -92,31 +90,39 @@ def _connect(stack: ExitStack, address: str) -> None:
         raise HjdistError(f"cannot join the Ray cluster at {address}: {error} {remedy}") from error
 
 
-def _start_local(stack: ExitStack, cpus: int) -> None:
-    """A Ray that listens on loopback only, has a token and a folder of its own, and ends with the block."""
+def start_private(stack: ExitStack, cpus: int, *, loopback: bool, **options: Any) -> str:
+    """Start a Ray with its own token, ports and folder, which ends with the stack. Returns its address."""
     import ray
     from ray._private import ray_constants
     from ray._raylet import AuthenticationTokenLoader
 
     folder = stack.enter_context(ray_folder())
     # Ray reads this switch when it is imported, which the caller may have done already.
-    stack.enter_context(patch.object(ray_constants, "ENABLE_RAY_CLUSTER", False))
+    stack.enter_context(patch.object(ray_constants, "ENABLE_RAY_CLUSTER", not loopback))
     stack.callback(AuthenticationTokenLoader.instance().reset_cache)
     stack.enter_context(changed_environment({"RAY_AUTH_TOKEN": secrets.token_hex(32)}))
     AuthenticationTokenLoader.instance().reset_cache()
     stack.callback(_shut_down, ray, {process.pid for process in psutil.Process().children(recursive=True)}, folder)
-    own = {"RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER": "0", **ONE_THREAD, **private_home(Path(folder))}
+    own = {
+        "RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER": str(int(not loopback)),
+        **ONE_THREAD,
+        **allocation_environment(),
+        **private_home(Path(folder)),
+    }
     with changed_environment(own), warnings.catch_warnings():
         warnings.simplefilter("ignore")
-        ray.init(
+        context = ray.init(
             address=LOCAL,
             num_cpus=cpus,
             num_gpus=0,
             include_dashboard=False,
             object_store_memory=OBJECT_STORE_BYTES,
             _temp_dir=folder,
+            _memory=allocated_memory(),
             **_CONNECT,
+            **options,
         )
+    return str(context.address_info["gcs_address"])
 
 
 def _shut_down(ray: Any, not_ours: set[int], folder: str) -> None:
@@ -127,9 +133,4 @@ def _shut_down(ray: Any, not_ours: set[int], folder: str) -> None:
             if process.pid not in not_ours and any(folder in word for word in process.cmdline()):
                 ours += [process, *process.children(recursive=True)]
     ray.shutdown()
-    deadline = time.monotonic() + 5
-    for process in ours:
-        with suppress(psutil.Error):
-            process.kill()
-            while process.status() != psutil.STATUS_ZOMBIE and time.monotonic() < deadline:
-                time.sleep(0.01)
+    end_processes(ours)

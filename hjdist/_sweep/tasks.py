@@ -96,6 +96,20 @@ class Task:
             return {work.labels[0]: score_matrices(self.relay, self.jamming, estimates, work.scenario)}
         return solve_batch(work.labels, estimates, work.scenario, work.options, outcomes=self.outcomes)
 
+    def actual_channels(self, drawn: Channels, rows: Array, samples: Array) -> Channels:
+        """What the designs in these rows of the task meet, with these error samples."""
+        if self.work.layout.protocol != "fixed-estimate":
+            return drawn[rows]
+        return perturb(drawn[rows], self.work.seed, self._unit_array()[rows], samples)
+
+    def achieved(self, designed: Designed, drawn: Channels, rows: Array, samples: Array) -> Array:
+        scenario = self.work.scenario
+        rates, step = np.empty(len(rows)), chunk_size(scenario, matrices=True)
+        for part in (slice(start, start + step) for start in range(0, len(rows), step)):
+            actual = self.actual_channels(drawn, rows[part], samples[part])
+            rates[part] = achieved_rate(designed.design[rows[part]], actual, scenario)
+        return np.where(designed.solved[rows], rates, np.nan)
+
     def _unit_array(self) -> Array:
         units = self.units
         return np.arange(units.start, units.stop, units.step) if isinstance(units, range) else np.array(units, np.int64)
@@ -107,17 +121,10 @@ class Task:
         rows = np.repeat(np.arange(len(self)), work.layout.samples)
         tables = {}
         for label, designed in self.design(estimates).items():
-            if work.layout.protocol == "fixed-estimate":
-                achieved, step = np.empty(len(rows)), chunk_size(work.scenario, matrices=True)
-                for part in (slice(start, start + step) for start in range(0, len(rows), step)):
-                    actual = perturb(drawn[rows[part]], work.seed, draws[part], samples[part])
-                    achieved[part] = achieved_rate(designed.design[rows[part]], actual, work.scenario)
-            elif label in work.under_errors:
-                achieved = achieved_rate(designed.design, drawn, work.scenario)
-            else:
-                achieved = designed.rate
             columns = {name: values[rows] for name, values in designed.columns().items()}
-            columns["achieved"] = np.where(designed.solved[rows], achieved, np.nan)
+            columns["achieved"] = (
+                self.achieved(designed, drawn, rows, samples) if label in work.under_errors else columns["rate"]
+            )
             tables[label] = trial_table(work.point, label, draws, samples, columns)
         return tables
 

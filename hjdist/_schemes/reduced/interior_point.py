@@ -30,7 +30,8 @@ def maximise(program: Program, tolerance: float) -> tuple[Array, Array, float]:
     scaled_terms, scaled_duals = np.empty_like(terms), np.empty((count, 6))
     primal_steps, dual_steps = np.empty((count, 6)), np.empty((count, 6))
     best_x, best_duals, best_error = x.copy(), np.zeros((count, 6)), math.inf
-    infeasibility = 1.0
+    # What the starting dual's infeasibility could hide, were each variable to grow to 1, the size of a budget.
+    hidden = 0.0
 
     for iteration in range(_MAX_ITERATIONS):
         newton[:] = 0.0
@@ -61,8 +62,10 @@ def maximise(program: Program, tolerance: float) -> tuple[Array, Array, float]:
         for i in range(size):
             objective += gain[i] * x[i]
             drift += abs(residual[i] * x[i])
-        error = (gap + drift) / (abs(objective) + _SMALL_OBJECTIVE)
-        if infeasibility < 1e-3 and error < best_error:
+            if iteration == 0:
+                hidden += abs(residual[i]) * max(abs(x[i]), 1.0)
+        error = (gap + drift + hidden) / (abs(objective) + _SMALL_OBJECTIVE)
+        if error < best_error:
             best_x, best_duals, best_error = x.copy(), duals.copy(), error
         if best_error <= tolerance or (best_error < 1e-5 and not error < 10 * best_error):
             break
@@ -100,7 +103,7 @@ def maximise(program: Program, tolerance: float) -> tuple[Array, Array, float]:
 
         caution = 0.9 + 0.09 * min(primal_length, dual_length, 1.0)
         primal_length, dual_length = min(1.0, caution * primal_length), min(1.0, caution * dual_length)
-        infeasibility *= 1 - dual_length
+        hidden *= 1 - dual_length
         for i in range(size):
             x[i] += primal_length * step[i]
         for row in range(count):

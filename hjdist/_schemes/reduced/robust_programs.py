@@ -14,17 +14,23 @@ from hjdist._model.arrays import Array
 from hjdist._schemes.reduced import blocks
 from hjdist._schemes.reduced.blocks import Block, Program, compiled
 
+
+def _indices(*values: int) -> list[int]:
+    """As NumPy integers, since Numba compiles a function again for each plain constant that is passed to it."""
+    return list(np.array(values))
+
+
 EXACT, EQV, SDR = range(3)
 SLOTS = 9
 
 # Each helper has these variables: Qk, two multipliers, and the jamming at Bob and at Eve summed up to itself.
 PER_HELPER = 7
-_BOB_MULTIPLIER, _EVE_MULTIPLIER, BOB_TOTAL, _EVE_TOTAL = range(3, 7)
+_BOB_MULTIPLIER, _EVE_MULTIPLIER, BOB_TOTAL, _EVE_TOTAL = _indices(3, 4, 5, 6)
 # The relay's come after them, counted from the end.
-BEAM, NOISE, _OBJECTIVE, _SIGNAL_MULTIPLIER, _LEAK_MULTIPLIER, TAU = -10, -7, -4, -3, -2, -1
-_BOB_SPLIT, _EVE_SPLIT, _NOISE_MULTIPLIER = -11, -12, -13
+BEAM, NOISE, _OBJECTIVE, _SIGNAL_MULTIPLIER, _LEAK_MULTIPLIER, TAU = _indices(-10, -7, -4, -3, -2, -1)
+_BOB_SPLIT, _EVE_SPLIT, _NOISE_MULTIPLIER = _indices(-11, -12, -13)
 # The relay's blocks also come last. The duals of these two hold the worst channels.
-SIGNAL_BLOCK, LEAK_BLOCK = -1, -2
+SIGNAL_BLOCK, LEAK_BLOCK = _indices(-1, -2)
 
 _START_TAU = 0.4
 _CORNER = (0.0, 0.0, 0.0, 0.0, 0.0, 1.0)
@@ -141,9 +147,10 @@ def jamming_program(planes: Array, allowance: float) -> Program:
         reach += planes[k, 1] ** 2
     program = _empty(PER_HELPER * helpers + 1, 3 * helpers + 1, reach)
     _add_helpers(program, planes, 0.6 * min(allowance, 1.0))
-    blocks.store(program.constant, -1, (1.0, 0.0, 1.0, 0.0, 0.0, allowance))
-    _add(program, -1, TAU, -1.0, _FIRST)
-    _add_total(program, -1, helpers, BOB_TOTAL, -1.0)
+    row = 3 * helpers
+    blocks.store(program.constant, row, (1.0, 0.0, 1.0, 0.0, 0.0, allowance))
+    _add(program, row, TAU, -1.0, _FIRST)
+    _add_total(program, row, helpers, BOB_TOTAL, -1.0)
     program.gain[PER_HELPER * (helpers - 1) + _EVE_TOTAL] = 1.0
     return program
 

@@ -1,0 +1,43 @@
+# A Ray cluster on your lab's own machines. Fill in the addresses and the login, then from this folder:
+#
+#   ray up -y --no-config-cache cluster.yaml
+#   ray submit cluster.yaml jobs/sweep.py -- rate-vs-ps
+#   ray rsync-down cluster.yaml '~/runs/' cluster-runs/
+#
+# Each machine needs sshd, rsync, and the same version of python3 (3.11 or later) with its venv module.
+cluster_name: hjdist
+
+provider:
+  type: local
+  head_ip: HEAD_ADDRESS
+  worker_ips: [WORKER_ADDRESS_1, WORKER_ADDRESS_2]
+
+auth:
+  ssh_user: YOUR_USER
+  ssh_private_key: ~/.ssh/id_ed25519  # Ray copies this key to the head, which starts the workers with it
+
+file_mounts:
+  ~/.hjdist/source/hjdist: hjdist
+  ~/.hjdist/source/pyproject.toml: pyproject.toml
+  ~/.hjdist/source/requirements.txt: requirements.txt
+  ~/.hjdist/source/README.md: README.md
+  ~/.hjdist/source/LICENSE: LICENSE
+  ~/.hjdist/node.sh: jobs/node.sh
+rsync_exclude: ["**/__pycache__"]
+
+setup_commands:
+  - test -x ~/.hjdist/venv/bin/pip || python3 -m venv ~/.hjdist/venv
+  - ~/.hjdist/venv/bin/pip install --quiet -r ~/.hjdist/source/requirements.txt
+  - ~/.hjdist/venv/bin/pip install --quiet --no-index --no-deps --no-build-isolation --force-reinstall ~/.hjdist/source
+  - grep -qs hjdist/node.sh ~/.bashrc || printf '\n%s\n' '[ ! -f ~/.hjdist/node.sh ] || . ~/.hjdist/node.sh' >> ~/.bashrc
+
+head_start_ray_commands:
+  - ray stop
+  # The head keeps its own list of which workers are up, and an old one would stop it from starting them.
+  - rm -f /tmp/ray/cluster-hjdist.state
+  # Ray's second autoscaler starts one worker too few on a fixed list of machines.
+  - RAY_enable_autoscaler_v2=0 ray start --head --port=6379 --object-store-memory=500000000 --autoscaling-config=~/ray_bootstrap_config.yaml
+
+worker_start_ray_commands:
+  - ray stop
+  - ray start --address=$RAY_HEAD_IP:6379 --object-store-memory=500000000

@@ -1,0 +1,1 @@
+"""Batch schedulers: job scripts, and a Ray cluster inside a Slurm allocation."""

@@ -1,0 +1,34 @@
+"""hjdist channels"""
+
+import argparse
+
+from hjdist._cli.arguments import add_arrays_out, add_campaign
+from hjdist._errors import HjdistError
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    add_campaign(parser)
+    add_arrays_out(parser)
+
+
+def execute(args: argparse.Namespace) -> int:
+    from hjdist._campaign.campaign import SETTINGS
+    from hjdist._campaign.load import load_campaign
+    from hjdist._designing import draw
+    from hjdist._files.write import check_output, write_channels
+    from hjdist._sweep.inputs import judged_under_errors
+
+    check_output(args.out)
+    campaign = load_campaign(args.campaign, args.set)
+    if campaign.channels:
+        raise HjdistError(f"this campaign draws no channels: it reads them from {campaign.channels}.")
+    errors = any(judged_under_errors(campaign, entry) for entry in campaign.schemes)
+    for name, values in campaign.sweep.items():
+        shapes_draws = SETTINGS[name].unit not in ("dBm", "ratio") or (errors and name.startswith("error_"))
+        if shapes_draws and len(values) > 1:
+            raise HjdistError(f"the channels change with the swept '{name}'. Choose one: --set {name}={values[0]}")
+    scenario = campaign.scenario_at(campaign.points()[0])
+    channels = draw(campaign.draws, errors=errors, scenario=scenario, seed=campaign.seed)
+    write_channels(args.out, channels, mat_version=args.mat_version)
+    print(f"{args.out}: {repr(channels).strip('<>')}{', with error radii' if errors else ''}")
+    return 0

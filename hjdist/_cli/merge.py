@@ -1,0 +1,26 @@
+"""hjdist merge"""
+
+import argparse
+
+from hjdist._cli.arguments import add_folder, add_tracking_uri, user_path
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    add_folder(parser)
+    parser.add_argument(
+        "others", nargs="*", type=user_path, metavar="OTHER", help="more runs or shards to take trials from"
+    )
+    add_tracking_uri(parser)
+
+
+def execute(args: argparse.Namespace) -> int:
+    from hjdist._report.tracking import check_tracking_uri
+    from hjdist._running import exit_code, plain_console, present
+    from hjdist._sweep.merging import merge, merge_sources
+    from hjdist._sweep.store import Store, locked
+
+    check_tracking_uri(args.tracking_uri)
+    sources, console = merge_sources(args.folder, args.others), plain_console()
+    with locked(args.folder):
+        merge(Store(args.folder, console.print), sources, console.print)
+        return exit_code(present(args.folder, args.tracking_uri, console))

@@ -1,0 +1,58 @@
+"""hjdist run"""
+
+import argparse
+import os
+import re
+from pathlib import Path
+
+from hjdist._cli.arguments import add_out, add_resources, add_set
+from hjdist._errors import HjdistError
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "campaign",
+        nargs="?",
+        default="quickstart",
+        metavar="CAMPAIGN",
+        help="a campaign file, a run's folder, or a bundled name (default: quickstart)",
+    )
+    add_set(parser)
+    add_out(parser)
+    add_resources(parser)
+    parser.add_argument("--shard", type=_shard, metavar="I/N", help="compute only share I of N, counted from 0")
+    parser.add_argument("--retry-failed", action="store_true", help="compute the failed trials again")
+    parser.add_argument("--dry-run", action="store_true", help="count the solves, and measure their time and disk")
+
+
+def execute(args: argparse.Namespace) -> int:
+    from hjdist._campaign.load import load_campaign
+
+    campaign = load_campaign(args.campaign, args.set)
+
+    from hjdist._running import default_folder, exit_code, plain_console, run_campaign, run_shard
+    from hjdist._sweep.driver import Resources
+
+    if "runtime_resources" in Path.cwd().parts:
+        # `ray job submit --working-dir` starts us in a folder that Ray deletes, so relative outputs start at home.
+        os.chdir(Path.home())
+    folder, console = args.out or default_folder(args.campaign, campaign), plain_console()
+    if args.dry_run:
+        from hjdist._sweep.estimate import estimate
+
+        console.print(estimate(campaign, folder, args.workers, args.shard))
+        return 0
+    if args.shard is None:
+        resources = Resources(args.workers, args.address)
+        return exit_code(run_campaign(campaign, folder, resources, args.tracking_uri, console, args.retry_failed))
+    if args.retry_failed:
+        raise HjdistError("--retry-failed works on a whole run. Merge the shards first, then leave --shard out.")
+    run_shard(campaign, folder, args.shard, Resources(args.workers, args.address or "local"), console)
+    return 0
+
+
+def _shard(text: str) -> tuple[int, int]:
+    found = re.fullmatch(r"(\d+)/(\d+)", text)
+    if not found or int(found[1]) >= int(found[2]):
+        raise argparse.ArgumentTypeError(f"must be I/N with I from 0 to N − 1, such as 0/4, not {text!r}")
+    return int(found[1]), int(found[2])

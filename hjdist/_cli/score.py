@@ -1,0 +1,26 @@
+"""hjdist score"""
+
+import argparse
+
+from hjdist._cli.arguments import add_arrays_out, add_set, user_path
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("channels", type=user_path, metavar="CHANNELS", help="a .npz or .mat file")
+    parser.add_argument("designs", type=user_path, metavar="DESIGNS", help="a .npz or .mat file with W and Q")
+    add_arrays_out(parser, required=False)
+    add_set(parser)
+
+
+def execute(args: argparse.Namespace) -> int:
+    from hjdist._cli.channel_input import read_channels_and_settings, tell_outcome
+    from hjdist._designing import SCORE_SETTINGS, score_with, solution_arrays
+    from hjdist._files.designs import read_designs
+    from hjdist._files.write import write_arrays
+
+    channels, values = read_channels_and_settings(args, SCORE_SETTINGS)
+    solution = score_with(channels, *read_designs(args.designs, channels), values)
+    if args.out:
+        powers = {"relay_power": solution.relay_power, "helper_power": solution.helper_power}
+        write_arrays(args.out, solution_arrays(solution, matrices=False) | powers, mat_version=args.mat_version)
+    return tell_outcome(channels, solution)

@@ -1,0 +1,43 @@
+"""hjdist slurm"""
+
+import argparse
+
+from hjdist._cli.arguments import add_campaign, add_out, add_tracking_uri, positive
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    add_campaign(parser)
+    add_out(parser)
+    add_tracking_uri(parser)
+    form = parser.add_mutually_exclusive_group()
+    form.add_argument("--nodes", type=positive, metavar="N", help="one Ray cluster on N nodes (default: 1)")
+    form.add_argument("--array", type=positive, metavar="N", help="N independent shards, and then a merge")
+    parser.add_argument("--cpus", type=positive, default=1, metavar="N", help="CPUs of each node or shard (default: 1)")
+    parser.add_argument("--time", default="4:00:00", help="limit of each try, as Slurm writes it (default: 4:00:00)")
+    parser.add_argument("--mem", help="memory of each node or shard, such as 8G")
+    parser.add_argument("--partition")
+    parser.add_argument("--account")
+    parser.add_argument(
+        "--sbatch", action="append", default=[], metavar="NAME[=VALUE]", help="another #SBATCH option, such as qos=long"
+    )
+    parser.add_argument("--submit", action="store_true", help="also submit it")
+
+
+def execute(args: argparse.Namespace) -> int:
+    from hjdist._batch.slurm import Request, submission_commands, submit, write_scripts
+    from hjdist._campaign.load import load_campaign
+    from hjdist._report.tracking import check_tracking_uri
+    from hjdist._running import default_folder, file_name
+
+    check_tracking_uri(args.tracking_uri)
+    campaign = load_campaign(args.campaign, args.set)
+    named = {name: getattr(args, name) for name in ("time", "mem", "partition", "account")}
+    options = [f"{name}={value}" for name, value in named.items() if value] + args.sbatch
+    request = Request(file_name(campaign.name), args.nodes or 1, args.array, args.cpus, options, args.tracking_uri)
+    scripts = write_scripts(campaign, (args.out or default_folder(args.campaign, campaign)).absolute(), request)
+    print("Wrote", *scripts, sep="\n  ")
+    if args.submit:
+        print(f"Submitted as job {' and then '.join(submit(scripts))}. The logs go to {scripts[0].parent}.")
+    else:
+        print(f"Submit with:\n  {submission_commands(scripts)}")
+    return 0

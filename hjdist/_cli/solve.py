@@ -1,0 +1,25 @@
+"""hjdist solve"""
+
+import argparse
+
+from hjdist._cli.arguments import add_arrays_out, add_set, user_path
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("channels", type=user_path, metavar="CHANNELS", help="a .npz or .mat file")
+    parser.add_argument("--scheme", required=True, metavar="NAME", help="a built-in scheme, or file.py:function")
+    add_arrays_out(parser)
+    add_set(parser)
+    parser.add_argument("--gamma-e", type=float, metavar="X", help="solve the one cell with this cap on Eve's SINR")
+    parser.add_argument("--no-matrices", action="store_true", help="write the rates, but not W and Q")
+
+
+def execute(args: argparse.Namespace) -> int:
+    from hjdist._cli.channel_input import read_channels_and_settings, tell_outcome
+    from hjdist._designing import SOLVE_SETTINGS, solution_arrays, solve_with
+    from hjdist._files.write import write_arrays
+
+    channels, values = read_channels_and_settings(args, SOLVE_SETTINGS)
+    solution = solve_with(channels, args.scheme, values, args.gamma_e)
+    write_arrays(args.out, solution_arrays(solution, matrices=not args.no_matrices), mat_version=args.mat_version)
+    return tell_outcome(channels, solution)

@@ -1,0 +1,18 @@
+"""hjdist verify"""
+
+import argparse
+
+from hjdist._cli.arguments import add_folder, positive
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    add_folder(parser)
+    parser.add_argument("--sample", type=positive, default=50, metavar="N", help="trials to recompute (default: 50)")
+
+
+def execute(args: argparse.Namespace) -> int:
+    from hjdist._sweep.verification import verify
+
+    problems, summary = verify(args.folder, args.sample)
+    print(*problems[:20], summary, sep="\n")
+    return int(bool(problems))

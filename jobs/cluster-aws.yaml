@@ -1,0 +1,60 @@
+# An autoscaling cluster on AWS. NOT RUN: it is only checked against Ray's schema.
+# It needs `pip install boto3` and your AWS credentials. Run it from the repository's top folder:
+#
+#   ray up jobs/cluster-aws.yaml
+#   ray submit jobs/cluster-aws.yaml jobs/sweep.py -- robust-gain
+#   ray rsync-down jobs/cluster-aws.yaml '~/runs/' cluster-runs/
+#   ray down jobs/cluster-aws.yaml    # the head costs money, and holds the results, until you do this
+cluster_name: hjdist
+max_workers: 16
+idle_timeout_minutes: 2
+
+provider:
+  type: aws
+  region: us-east-1
+  cache_stopped_nodes: false
+
+auth:
+  ssh_user: ubuntu
+
+head_node_type: head
+available_node_types:
+  head:
+    node_config:
+      InstanceType: m7a.xlarge
+      ImageId: YOUR_UBUNTU_24_04_IMAGE
+      BlockDeviceMappings: [{DeviceName: /dev/sda1, Ebs: {VolumeSize: 100}}]
+    resources: {CPU: 2}  # the other two cores are the driver's
+  worker:
+    min_workers: 0
+    max_workers: 16
+    node_config:
+      InstanceType: c7a.8xlarge
+      ImageId: YOUR_UBUNTU_24_04_IMAGE
+      # A worker that is taken back costs only its running tasks.
+      InstanceMarketOptions: {MarketType: spot}
+    resources: {}
+
+file_mounts:
+  ~/.hjdist/source/hjdist: hjdist
+  ~/.hjdist/source/pyproject.toml: pyproject.toml
+  ~/.hjdist/source/requirements.txt: requirements.txt
+  ~/.hjdist/source/README.md: README.md
+  ~/.hjdist/source/LICENSE: LICENSE
+  ~/.hjdist/node.sh: jobs/node.sh
+rsync_exclude: ["**/__pycache__"]
+
+setup_commands:
+  - sudo apt-get update && sudo apt-get install -y python3-venv
+  - test -x ~/.hjdist/venv/bin/pip || python3 -m venv ~/.hjdist/venv
+  - ~/.hjdist/venv/bin/pip install --quiet -r ~/.hjdist/source/requirements.txt boto3
+  - ~/.hjdist/venv/bin/pip install --quiet --no-index --no-deps --no-build-isolation --force-reinstall ~/.hjdist/source
+  - grep -qs hjdist/node.sh ~/.bashrc || printf '\n%s\n' '[ ! -f ~/.hjdist/node.sh ] || . ~/.hjdist/node.sh' >> ~/.bashrc
+
+head_start_ray_commands:
+  - ray stop
+  - ray start --head --port=6379 --autoscaling-config=~/ray_bootstrap_config.yaml
+
+worker_start_ray_commands:
+  - ray stop
+  - ray start --address=$RAY_HEAD_IP:6379

@@ -1,0 +1,9 @@
+# The environment of a cluster node. cluster.yaml has ~/.bashrc read this file.
+# Ray runs its commands with `bash -i -c`, which is what this tests for, so your own logins stay as they were.
+if [[ $- == *i* && -n ${BASH_EXECUTION_STRING:-} ]]; then
+  export PATH=$HOME/.hjdist/venv/bin:$PATH
+  export RAY_USAGE_STATS_ENABLED=0 RAY_USAGE_STATS_REPORT_URL=disabled://none RAY_GRAFANA_HOST=DISABLED
+  # By default, the tasks of a host that goes silent are given up only after six minutes.
+  export RAY_grpc_client_keepalive_time_ms=10000 RAY_grpc_client_keepalive_timeout_ms=10000
+  export RAY_health_check_timeout_ms=3000 RAY_health_check_period_ms=1000
+fi
