@@ -7,13 +7,14 @@ import sys
 from contextlib import suppress
 from pathlib import Path
 from typing import TYPE_CHECKING
+from urllib.parse import quote
 
 from hjdist._errors import HjdistError
 
 if TYPE_CHECKING:
     from hjdist._sweep.results import Run
 
-_MOST_LINKS = 8
+_MOST_LINKS = 12
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -56,20 +57,25 @@ def execute(args: argparse.Namespace) -> int:
     for run in reversed(runs):
         if not is_logged(run, store := sqlite_store(database)):
             print(printable(f"Logging {run.folder} to {database}"), flush=True)
-            log(run, store)
-    families = [(run, family) for run in runs[:_MOST_LINKS] if (family := finished_family(database, run))]
+            try:
+                log(run, store)
+            except HjdistError as error:
+                if len(runs) == 1:
+                    raise
+                print(f"warning: {error}", file=sys.stderr)
+    families = {run.folder.resolve().name: family for run in runs if (family := finished_family(database, run))}
 
     def print_links() -> None:
-        for run, family in families:
-            print(printable(f"{run.folder}, the schemes' curves:"), server.curves_link(address, family), sep="\n  ")
-            if len(families) == 1:
-                print("Their settings and metrics side by side:", server.table_link(address, family), sep="\n  ")
-        experiment = f"/{families[0][1].experiment}/runs" if families else ""
-        print(f"All runs:\n  {address}/#/experiments{experiment}?workflowType=machine_learning")
+        for name in list(families)[:_MOST_LINKS]:
+            print(f"Compare the schemes: {address}/compare/{quote(name, errors='replace')}")
+        experiment = next((f"/{family.experiment}/runs" for family in families.values()), "")
+        print(f"All runs: {address}/#/experiments{experiment}?workflowType=machine_learning")
         print("Press Ctrl-C to stop.", flush=True)
 
     with suppress(KeyboardInterrupt):
-        server.serve(database, listener, print_links)
+        server.serve(
+            database, listener, {name: server.curves_page(found) for name, found in families.items()}, print_links
+        )
     return 0
 
 

@@ -12,6 +12,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
+from matplotlib.layout_engine import ConstrainedLayoutEngine
 from matplotlib.lines import Line2D
 from matplotlib.ticker import MaxNLocator
 from matplotlib.transforms import offset_copy
@@ -96,12 +97,7 @@ def draw(view: View, chart: Chart) -> Figure:
         grid[-1].remove()
         grid[-1 - columns].tick_params(labelbottom=True)
     for axes, panel in zip(grid, chart.panels, strict=False):
-        for index, curve in enumerate(panel.curves):
-            place = (index + 0.5) / len(panel.curves)
-            if chart.kind == "cdf":
-                _draw_cdf(axes, curve, looks[curve.scheme], place)
-            else:
-                _draw_curve(axes, _positions(view, place), curve, looks[curve.scheme], view, chart.kind == "loss")
+        _draw_panel(axes, view, chart, panel, looks)
         axes.set_title(_title(panel, one_line=columns == 1))
     _scale(grid[0], view, chart)
     x_label, y_label = _axis_labels(view, chart)
@@ -112,54 +108,80 @@ def draw(view: View, chart: Chart) -> Figure:
         figure.supylabel(y_label)
     legend_inches = _add_legend(figure, chart, looks)
     figure.set_figheight(legend_inches + (2.45 if rows == 1 else 0.4 + 1.45 * rows))
+    ConstrainedLayoutEngine().execute(figure)  # a first pass, since the ticks change with the size of the axes
     return figure
 
 
-def _line(style: Style) -> dict[str, Any]:
+def _line(style: Style, **changes: str) -> dict[str, Any]:
     return {
         "color": style.colour,
         "marker": style.marker,
         "markersize": style.size,
         "markerfacecolor": "none",
         "linestyle": (0, style.dashes) if style.dashes else "-",
+        **changes,
     }
 
 
-def _positions(view: View, place: float) -> Array:
-    """Where no line joins the points, the schemes stand side by side."""
-    return np.array(view.xs, float) if view.has_curves else np.arange(len(view.xs) or 1) + 0.7 * (place - 0.5)
+def _draw_panel(axes: Axes, view: View, chart: Chart, panel: Panel, looks: dict[str, Style]) -> None:
+    curves = panel.curves
+    opacity = min(0.16, 0.4 / max(len(curves), 1))  # bands that coincide must not add up to a dark one
+    for index, curve in enumerate(curves):
+        style, place = looks[curve.scheme], (index + 0.5) / len(curves)
+        if chart.kind == "cdf":
+            _draw_cdf(axes, curve, style, place, opacity)
+            continue
+        y = np.where(curve.y >= SMALLEST_LOSS, curve.y, np.nan) if chart.kind == "loss" else curve.y
+        low, high = (np.where(curve.supported & ~np.isnan(y), end, np.nan) for end in (curve.low, curve.high))
+        low = np.maximum(low, SMALLEST_LOSS / 10) if chart.kind == "loss" else low
+        if view.has_curves:
+            x = np.array(view.xs, float)
+            marked = _marker_turns(curve, [curve] if chart.kind == "loss" else curves)
+            axes.plot(x, y, markevery=marked, label=curve.scheme, **_line(style))
+            axes.fill_between(x, low, high, color=style.colour, alpha=opacity, linewidth=0)
+        else:  # no line joins the points, so the schemes stand side by side
+            x = np.arange(len(y)) + 0.7 * (place - 0.5)
+            axes.plot(x, y, label=curve.scheme, **_line(style, linestyle=""))
+            axes.vlines(x, low, high, color=style.colour)
+        _mark(axes, x, y, curve.failed > 0, _FAILED, 3)
+        if not _wholly_unsupported(panel):
+            _mark(axes, x, y, ~curve.supported, _UNSUPPORTED, -3)
+        if (lost := curve.failed == curve.trials).any():
+            axes.plot(x[lost], np.full(lost.sum(), 0.04), transform=axes.get_xaxis_transform(), **_FAILED)
 
 
-def _draw_curve(axes: Axes, x: Array, curve: Curve, style: Style, view: View, logarithmic: bool) -> None:
-    y = np.where(curve.y >= SMALLEST_LOSS, curve.y, np.nan) if logarithmic else curve.y
-    low, high = (np.where(curve.supported & ~np.isnan(y), end, np.nan) for end in (curve.low, curve.high))
-    if logarithmic:
-        low = np.maximum(low, SMALLEST_LOSS / 10)
-    if view.has_curves:
-        axes.plot(x, y, markevery=spread(range(len(x)), _MOST_MARKERS), label=curve.scheme, **_line(style))
-        axes.fill_between(x, low, high, color=style.colour, alpha=0.14, linewidth=0)
-    else:
-        axes.plot(x, y, label=curve.scheme, **_line(style) | {"linestyle": ""})
-        axes.vlines(x, low, high, color=style.colour)
-
-    figure = axes.get_figure(root=True)
-    lost = curve.failed == curve.trials
-    for marked, mark, shift in ((curve.failed > 0, _FAILED, 3), (~curve.supported, _UNSUPPORTED, -3)):
-        if shown := spread(np.flatnonzero(marked & ~np.isnan(y)).tolist(), 2 * _MOST_MARKERS):
-            axes.plot(x[shown], y[shown], transform=offset_copy(axes.transData, figure, shift, 5, "points"), **mark)
-    if lost.any():
-        axes.plot(x[lost], np.full(lost.sum(), 0.04), transform=axes.get_xaxis_transform(), **_FAILED)
+def _marker_turns(curve: Curve, curves: list[Curve]) -> list[int]:
+    """The points that get a marker. Curves that coincide take turns, or their markers would make one blot."""
+    points = spread(range(len(curve.y)), _MOST_MARKERS)
+    heights = np.concatenate([other.y for other in curves])
+    near = 0.04 * (np.fmax.reduce(heights) - np.fmin.reduce(heights))
+    alike = [other.scheme for other in curves if (abs(other.y - curve.y) <= near).all()]
+    if len(alike) < 3:
+        return points
+    turns = min(len(alike), len(points))
+    return points[alike.index(curve.scheme) % turns :: turns]
 
 
-def _draw_cdf(axes: Axes, curve: Curve, style: Style, place: float) -> None:
+def _mark(axes: Axes, x: Array, y: Array, where: Array, mark: dict[str, Any], shift_points: float) -> None:
+    if shown := spread(np.flatnonzero(where & ~np.isnan(y)).tolist(), 2 * _MOST_MARKERS):
+        beside = offset_copy(axes.transData, axes.get_figure(root=True), shift_points, 5, "points")
+        axes.plot(x[shown], y[shown], transform=beside, **mark)
+
+
+def _wholly_unsupported(panel: Panel) -> bool:
+    """Then the panel's title is marked, in place of every point."""
+    return bool(panel.curves) and not any(curve.supported.any() for curve in panel.curves)
+
+
+def _draw_cdf(axes: Axes, curve: Curve, style: Style, place: float, opacity: float) -> None:
     assert curve.x is not None
     x, y = np.r_[curve.x[0], curve.x], np.r_[0, curve.y]
-    axes.plot(x, y, drawstyle="steps-post", label=curve.scheme, **_line(style) | {"marker": ""})
-    axes.fill_between(curve.x, curve.low, curve.high, step="post", color=style.colour, alpha=0.1, linewidth=0)
+    axes.plot(x, y, drawstyle="steps-post", label=curve.scheme, **_line(style, marker=""))
+    axes.fill_between(curve.x, curve.low, curve.high, step="post", color=style.colour, alpha=1.3 * opacity, linewidth=0)
     # Each scheme has its markers at heights of its own, so curves that coincide can be told apart.
     heights = (np.arange(4) + place) / 4
     rates = curve.x[np.searchsorted(curve.y, heights).clip(max=len(curve.x) - 1)]
-    axes.plot(rates, heights, **_line(style) | {"linestyle": ""})
+    axes.plot(rates, heights, **_line(style, linestyle=""))
 
 
 def _scale(axes: Axes, view: View, chart: Chart) -> None:
@@ -169,7 +191,7 @@ def _scale(axes: Axes, view: View, chart: Chart) -> None:
     if chart.kind == "loss":
         losses = np.concatenate([curve.y for panel in chart.panels for curve in panel.curves])
         losses = losses[losses >= SMALLEST_LOSS]
-        axes.set_ylim((losses.min() / 2, losses.max() * 2.5) if len(losses) else (SMALLEST_LOSS, 1))
+        axes.set_ylim((losses.min() / 2, losses.max() * 4) if len(losses) else (SMALLEST_LOSS, 1))
         axes.set_yscale("log")
     else:
         low, high = axes.get_ylim()
@@ -193,7 +215,11 @@ def _is_geometric(view: View) -> bool:
 
 def _title(panel: Panel, one_line: bool) -> str:
     parts = [setting_label(name, value) for name, value in panel.point.items()]
-    parts += [] if panel.probability is None else [f"{percent(panel.probability)} outage"]
+    parts += (
+        []
+        if panel.probability is None
+        else [f"{percent(panel.probability)} outage" + " †" * _wholly_unsupported(panel)]
+    )
     fits = len(", ".join(parts)) <= (64 if one_line else 34)
     return (", " if fits else "\n").join(parts)
 
@@ -219,14 +245,14 @@ def _add_legend(figure: Figure, chart: Chart, looks: dict[str, Style]) -> float:
     for scheme in dict.fromkeys(curve.scheme for curve in curves):
         rows = slice(1) if chart.kind == "cdf" else slice(None)  # a CDF's rows all count the same trials
         failed, trials = np.sum([(c.failed[rows].sum(), c.trials[rows].sum()) for c in curves if c.scheme == scheme], 0)
-        share = f" ({100 * failed / trials:.3g}% failed)" if failed else ""
+        share = f" ({percent(float(f'{failed / trials:.2g}'))} failed)" if failed else ""
         entries.append((Line2D([], [], **_line(looks[scheme])), printable(scheme, 36) + share))
     if chart.kind != "cdf" and any(curve.failed.any() for curve in curves):
         entries.append((Line2D([], [], **_FAILED), "trials failed here"))
     if not all(curve.supported[~np.isnan(curve.y)].all() for curve in curves):
         entries.append((Line2D([], [], **_UNSUPPORTED), "too few samples"))
 
-    for columns in (3, 2, 1):
+    for columns in (4, 2, 1) if len(entries) == 4 else (3, 2, 1):
         legend = figure.legend(
             [line for line, _ in entries], ["-"] * len(entries), loc="outside upper center", ncols=columns
         )
@@ -248,5 +274,5 @@ def _notes(chart: Chart) -> list[str]:
         notes.append(f"{len(chart.panels)} of {chart.possible_panels:,} panels are shown.")
     if chart.equal_to_optimal:
         names = ", ".join(printable(name, 36) for name in chart.equal_to_optimal)
-        notes.append(f"No loss (under {SMALLEST_LOSS:.6f} bit/s/Hz): {names}")
+        notes.append(f"Equal to optimal: {names}")
     return notes

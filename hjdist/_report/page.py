@@ -3,7 +3,7 @@
 import base64
 import shlex
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jinja2
@@ -12,7 +12,7 @@ from hjdist._campaign.campaign import SETTINGS, Point
 from hjdist._report.charts import SMALLEST_LOSS, Chart
 from hjdist._report.compare import default_baseline, differences
 from hjdist._report.failures import causes
-from hjdist._report.text import counted, number, percent, point_text, sample_text, spread, value_text
+from hjdist._report.text import counted, number, percent, point_text, sample_text, signed, spread, value_text
 from hjdist._report.view import Columns, Grouped, View
 from hjdist._schemes.catalogue import SCHEMES
 
@@ -157,13 +157,13 @@ class _Tables:
             found = {name: columns for name in view.schemes if (columns := source.get(part, scheme=name, **keys))}
             points: list[Point] = view.points_in(part)
             for position, row in enumerate(self._rows):
-                at, form = (position, "+.4f") if paired else (row, ".3f")
+                at, form = (position, signed) if paired else (row, number)
                 rows.append((point_text(points[row]), [_cell(columns, column, at, form) for columns in found.values()]))
         return Grid(title, list(found), rows, unfolded)
 
 
-def _cell(columns: Columns, column: str, at: int, form: str) -> Cell:
-    value, low, high = (number(columns[name][at], form) for name in (column, "low", "high"))
+def _cell(columns: Columns, column: str, at: int, form: Callable[[float], str]) -> Cell:
+    value, low, high = (form(columns[name][at]) for name in (column, "low", "high"))
     warnings = [f"{columns['failed'][at]:,} failed"] if columns["failed"][at] else []
     warnings += ["too few samples"] if "supported" in columns and not columns["supported"][at] else []
     return Cell(value, "" if low == high == "–" else f"{low} to {high}", ", ".join(warnings))

@@ -4,7 +4,8 @@ import json
 import logging
 import os
 import socket
-from collections.abc import Callable, Sequence
+import warnings
+from collections.abc import Callable, Mapping
 from pathlib import Path
 from urllib.parse import quote, urlencode
 
@@ -14,6 +15,11 @@ from hjdist._report.tracking_store import QUIET
 
 HOST = "127.0.0.1"
 DEFAULT_PORT = 5000
+# On a first visit MLflow would open its chat panel over the chart.
+_FORWARD = """<!DOCTYPE html><title>hjdist</title><script>
+try {{ localStorage.setItem("mlflow.assistant.fab.autoOpenedOnFirstLoad_v1", "true") }}
+finally {{ location.replace({}) }}
+</script>"""
 
 
 def listen(port: int | None) -> socket.socket:
@@ -29,29 +35,30 @@ def listen(port: int | None) -> socket.socket:
         raise HjdistError(f"cannot listen on port {port}: {cause}. Leave out --port to get a free one.") from error
 
 
-def curves_link(address: str, family: Family) -> str:
+def curves_page(family: Family) -> str:
+    """MLflow's chart of one metric, with a line for each child run."""
     metric = family.main_metric
-    return _link(address, "metric", family, metric=metric, plot_metric_keys=[metric]) + "&x_axis=step"
+    fields = {
+        "runs": family.children,
+        "experiments": [family.experiment],
+        "metric": metric,
+        "plot_metric_keys": [metric],
+    }
+    query = {name: json.dumps(value, separators=(",", ":")) for name, value in fields.items()}
+    return "/#/metric?" + urlencode(query | {"x_axis": "step", "workflowType": "machine_learning"})
 
 
-def table_link(address: str, family: Family) -> str:
-    return _link(address, "compare-runs", family)
+def serve(database: Path, listener: socket.socket, pages: Mapping[str, str], ready: Callable[[], None]) -> None:
+    """Serve until SIGINT or SIGTERM. It takes over the process's environment and working folder.
 
-
-def _link(address: str, page: str, family: Family, **more: str | Sequence[str]) -> str:
-    fields = {"runs": family.children, "experiments": [family.experiment], **more}
-    return f"{address}/#/{page}?" + urlencode(
-        {key: json.dumps(value, separators=(",", ":")) for key, value in fields.items()}
-    )
-
-
-def serve(database: Path, listener: socket.socket, ready: Callable[[], None]) -> None:
-    """Serve until SIGINT or SIGTERM. It takes over the process's environment and working folder."""
+    /compare/NAME leads to `pages[NAME]`, whose own address is too long for a terminal.
+    """
     location, uri = artifact_location(database), f"sqlite:///{quote(database.name)}"
     os.chdir(database.parent)  # a relative URI spares the folder's name from URL parsing
     os.environ.pop("MLFLOW_TRACKING_URI", None)
-    os.environ.update(QUIET, MLFLOW_SERVER_ENABLE_JOB_EXECUTION="false")
+    os.environ.update(QUIET, MLFLOW_SERVER_ENABLE_JOB_EXECUTION="false", MLFLOW_ENABLE_AI_GATEWAY="false")
     logging.disable(logging.WARNING)
+    warnings.simplefilter("ignore")
 
     import uvicorn
     from mlflow.server import constants, handlers
@@ -65,10 +72,19 @@ def serve(database: Path, listener: socket.socket, ready: Callable[[], None]) ->
             f"MLflow cannot open {database}: {error} Move it aside, and `hjdist ui` logs the runs anew."
         ) from error
     from mlflow.server.fastapi_app import app
+    from starlette.requests import Request
+    from starlette.responses import HTMLResponse
+    from starlette.routing import Route
+
+    def forward(request: Request) -> HTMLResponse:
+        return HTMLResponse(_FORWARD.format(json.dumps(pages.get(request.path_params["name"], "/"))))
+
+    app.router.routes.insert(0, Route("/compare/{name}", forward))
 
     class Server(uvicorn.Server):
         async def startup(self, sockets: list[socket.socket] | None = None) -> None:
             await super().startup(sockets)
             ready()
 
-    Server(uvicorn.Config(app, log_level="error", timeout_graceful_shutdown=2)).run([listener])
+    # MLflow's start-up hook only tidies up after its assistant, and asks Docker to do so.
+    Server(uvicorn.Config(app, lifespan="off", log_level="error", timeout_graceful_shutdown=2)).run([listener])

@@ -23,13 +23,13 @@ _SOLID, _DASHED, _DOTTED, _DASH_DOT, _LONG, _DASH_DOT_DOT = (
     (8, 2),
     (4, 1, 1, 1, 1, 1),
 )
-# Colours from the palettes of Okabe and Ito and of Paul Tol. The markers of curves that coincide fit inside each other.
+# Colours from the palettes of Okabe and Ito and of Paul Tol.
 _BUILT_IN = {
-    "optimal": Style("#000000", "o", 6.0, _SOLID),
+    "optimal": Style("#000000", "o", 5.0, _SOLID),
     "structured": Style("#E69F00", "+", 5.0, _DASHED),
-    "zero-forcing": Style("#0072B2", "x", 3.6, _DOTTED),
+    "zero-forcing": Style("#0072B2", "x", 4.2, _DOTTED),
     "isotropic": Style("#009E73", "^", 4.2, _DASH_DOT),
-    "no-jamming": Style("#D55E00", "s", 3.6, _LONG),
+    "no-jamming": Style("#D55E00", "s", 4.0, _LONG),
     "robust-exact": Style("#332288", "D", 4.2, _SOLID),
     "robust": Style("#CC6677", "v", 4.2, _DASHED),
     "robust-sdr": Style("#56B4E9", "h", 5.6, _DASH_DOT),

@@ -9,12 +9,12 @@ from rich.text import Text
 
 from hjdist._report.charts import chart
 from hjdist._report.failures import causes
-from hjdist._report.text import counted, number, percent, point_text, printable, sample_text, spread, value_text
+from hjdist._report.text import counted, number, percent, point_text, printable, sample_text, signed, spread, value_text
 from hjdist._report.view import View
 from hjdist._sweep.results import Run
 
 _WIDTH = 80
-_MOST_ROWS = 18
+_MOST_LINES = 32
 _MOST_CAUSES = 4
 _MOST_DIFFERENCES = 60
 _NAME_WIDTH = 24
@@ -23,7 +23,7 @@ Section = tuple[str, dict[str, list[str]]]  # a heading, and each scheme's cells
 
 def print_results(run: Run, console: Console) -> None:
     view = View(run)
-    most_sections = max(_MOST_ROWS // len(view.schemes), 1)
+    most_sections = max(_MOST_LINES // (len(view.schemes) + 4), 1)
     by_axis = view.kind != "cdf" and len(view.xs) > 1
     title, headers, sections, possible = (_along_axis if by_axis else _at_points)(view, most_sections)
 
@@ -68,8 +68,8 @@ def print_differences(differences: pa.Table, console: Console) -> None:
         table.add_column(name, justify="right", no_wrap=True)
     for row in rows[:_MOST_DIFFERENCES]:
         cells = [value_text(row[name]) for name in swept]
-        cells += [printable(row["scheme"], _NAME_WIDTH), number(row["difference"], "+.4f")]
-        cells += ["–" if row["low"] is None else f"{row['low']:+.4f} to {row['high']:+.4f}"]
+        cells += [printable(row["scheme"], _NAME_WIDTH), signed(row["difference"])]
+        cells += ["–" if row["low"] is None else f"{signed(row['low'])} to {signed(row['high'])}"]
         table.add_row(*map(Text, cells + [f"{row['failed']:,}/{row['trials']:,}"] * failures))
     console.print(table)
     if failures:

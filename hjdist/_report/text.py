@@ -39,6 +39,11 @@ def number(value: float | None, form: str = ".3f") -> str:
     return "–" if value is None or np.isnan(value) else format(value, form)
 
 
+def signed(difference: float | None) -> str:
+    """Three digits, since schemes can differ by 1 or by 0.00001. Anything under 1e-9 is rounding."""
+    return "0" if difference is not None and abs(difference) < 1e-9 else number(difference, "+#.3g")
+
+
 def plain_name(text: str) -> str:
     """Letters, digits and underscores, which pgfplots, MATLAB and MLflow all take as they are."""
     return re.sub(r"[^A-Za-z0-9]+", "_", text).strip("_")
