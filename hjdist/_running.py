@@ -1,6 +1,7 @@
 """Running a campaign from start to finish: the sweep, then figures, report and MLflow."""
 
 import re
+import shlex
 import sys
 from collections.abc import Mapping
 from pathlib import Path
@@ -91,7 +92,8 @@ def run_shard(campaign: Campaign, folder: Path, shard: Shard, resources: Resourc
     inputs, own_folder = read_inputs(campaign), shard_folder(folder, shard)
     with locked(own_folder):
         sweep_shard(inputs, Store(own_folder, console.print), shard, resources, console)
-    console.print(f"Shard {shard[0]}/{shard[1]} is in {own_folder}. When all are done, run `hjdist merge {folder}`.")
+    merge = shlex.join(["hjdist", "merge", str(folder)])
+    console.print(f"Shard {shard[0]}/{shard[1]} is in {own_folder}. When all are done: {merge}")
 
 
 def present(folder: Path, tracking_uri: str | None, console: Console) -> Run:

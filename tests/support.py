@@ -1,12 +1,17 @@
 """What several test files need: the reference cases, the independent judge, and the command line."""
 
 import json
+import os
+import shutil
 import subprocess
 import sys
+import time
 from pathlib import Path
 
 import judge
 import numpy as np
+import pyarrow.parquet as pq
+import pytest
 
 from hjdist._campaign.load import load_campaign
 from hjdist._model.channels import Channels
@@ -56,3 +61,47 @@ def local_run(folder, **settings):
         store.flush()
         summarise(store, inputs.campaign)
     return Run(Path(folder))
+
+
+def needs(*programs, root=False):
+    """Skip where the machine lacks these, except in CI, which must run every test."""
+    lacking = [name for name in programs if not shutil.which(name, path=f"{os.environ['PATH']}:/usr/sbin:/sbin")]
+    if root and os.geteuid() != 0:
+        lacking.append("root")
+    if lacking:
+        (pytest.fail if os.environ.get("CI") else pytest.skip)(f"needs {', '.join(lacking)}")
+
+
+def wait_until(condition, what, seconds=180):
+    deadline = time.monotonic() + seconds
+    while not (result := condition()):
+        assert time.monotonic() < deadline, f"gave up waiting until {what}"
+        time.sleep(0.1)
+    return result
+
+
+def stored_trials(folder):
+    """The number of trials on disk, which may be asked while a sweep writes."""
+    return sum(pq.read_metadata(file).num_rows for file in Path(folder).rglob("trials/part-*.parquet"))
+
+
+def paced_scheme(folder):
+    """A user's scheme that dawdles until `folder`/hurry exists, and notes each host that runs it in `folder`/hosts."""
+    (folder / "hosts").mkdir(parents=True)
+    (folder / "paced.py").write_text(
+        f"""
+import socket, time
+from pathlib import Path
+import hjdist
+
+def paced(channels, scenario):
+    folder = Path({str(folder)!r})
+    (folder / "hosts" / socket.gethostname()).touch()
+    for _ in range(len(channels)):
+        if not (folder / "hurry").exists():
+            time.sleep(0.2)
+    solution = hjdist.solve(channels, "isotropic", scenario=scenario)
+    return solution.W, solution.Q
+"""
+    )
+    return f"{folder}/paced.py:paced"

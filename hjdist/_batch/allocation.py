@@ -69,7 +69,12 @@ def _serve(address: str) -> int:
     }
     released = threading.Event()
     signal.signal(signal.SIGTERM, lambda *_: released.set())
-    threading.Thread(target=lambda: (os.read(0, 1), released.set()), daemon=True).start()
+
+    def wait_for_driver() -> None:
+        os.read(0, 1)
+        released.set()
+
+    threading.Thread(target=wait_for_driver, daemon=True).start()
     with ray_folder() as folder:
         words = [f"--{name}={value}" for name, value in (options | {"temp-dir": folder}).items() if value is not None]
         environment = os.environ | ONE_THREAD | allocation_environment() | private_home(Path(folder))
@@ -77,7 +82,12 @@ def _serve(address: str) -> int:
         node = subprocess.Popen(command, env=environment, stdin=subprocess.DEVNULL, stdout=subprocess.DEVNULL)
         while node.poll() is None and not released.wait(0.5):
             pass
-        end_processes(psutil.Process().children(recursive=True))
+        processes = psutil.Process().children(recursive=True)
+        # Asked politely, the node signs off at the head, which would otherwise report its death.
+        node.terminate()
+        with suppress(subprocess.TimeoutExpired):
+            node.wait(10)
+        end_processes(processes)
     if not released.is_set():
         print(f"warning: Ray ended on {socket.gethostname()}, so the sweep goes on without that node.", file=sys.stderr)
     return int(not released.is_set())

@@ -24,7 +24,7 @@ def add_tracking_uri(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--tracking-uri",
         metavar="URI",
-        help="where MLflow keeps runs, or 'none' (default: $MLFLOW_TRACKING_URI, else mlflow.db beside the run's folder)",
+        help="where MLflow keeps runs, or 'none' (default: $MLFLOW_TRACKING_URI, else mlflow.db beside the run)",
     )
 
 

@@ -144,6 +144,8 @@ def _recover(
     total = leaked + state.cap * noise_at_eve
     needs_noise = at_limit & (leaked > state.cap * floor)
     beam_size = np.sqrt(np.where(needs_noise, ratio(state.cap * (floor + noise_at_eve), total), 1)) * inverse
+    # Parallel channels that favour Eve have no positive rate, and their best beam is none.
+    beam_size[(dual.across == 0) & (dual.along <= high * dual.eve_gain) & (dual.fixed_cap is None)] = 0
     noise_size = np.sqrt(np.where(needs_noise, ratio(leaked - state.cap * floor, total), 0))
     return assemble(
         reduction,

@@ -38,7 +38,7 @@ def score_matrices(relay: Any, jamming: Any, channels: Channels, scenario: Scena
     budget = harvested_power(channels, scenario)
     hermitian = (jamming + jamming.conj().swapaxes(-1, -2)) / 2
     flaw = np.maximum(abs(jamming - hermitian).max((-1, -2)), -np.linalg.eigvalsh(hermitian)[..., 0])
-    not_covariance = (flaw > ROUNDING * np.maximum(budget, abs(jamming).max((-1, -2)))).any(-1)
+    not_covariance: Array = flaw > ROUNDING * np.maximum(budget, abs(jamming).max((-1, -2)))
 
     design = from_matrices(relay, hermitian, channels, scenario)
     relay_excess = design.relay_power() > (1 + ROUNDING) * scenario.pr_watts
@@ -50,6 +50,6 @@ def score_matrices(relay: Any, jamming: Any, channels: Channels, scenario: Scena
     designed.fail(~designed.solved, "invalid", "the design's score is not finite")
     designed.fail(helper_excess.any(-1), "over-budget", "a helper spends more than it is sure to harvest")
     designed.fail(relay_excess, "over-budget", "the relay spends more than Pr")
-    designed.fail(not_covariance, "invalid", "a Qk is not Hermitian and positive semidefinite")
+    designed.fail(np.flatnonzero(not_covariance.any(-1)), "invalid", "a Qk is not Hermitian and positive semidefinite")
     designed.fail(~usable, "invalid", "W or Q holds a NaN or an infinite entry")
     return designed

@@ -36,7 +36,7 @@ def solve_batch(
     groups: dict[str, list[Scheme]] = {}
     for name in names:
         groups.setdefault(problem_of(SCHEMES[name], options), []).append(SCHEMES[name])
-    results = {}
+    results: dict[str, Designed] = {}
     for problem, schemes in groups.items():
         seen = channels_seen(schemes[0], channels, scenario)
         if not schemes[0].perfect_csi:

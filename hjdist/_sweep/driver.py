@@ -114,10 +114,12 @@ class _Computer(ExitStack):
         write_record(store.folder, store.record)
         timeout = campaign.solve_timeout_s or (7200 if campaign.options.method == "full" else 120)
         resume = f"Finished trials are saved in {shlex.quote(str(store.folder))}. Run the same command to resume."
-        with deferred_signals(resume) as signals:
-            if not self._connected:
+        if not self._connected:
+            # In a block of its own, since Ray puts in its own signal handlers as it starts.
+            with deferred_signals(resume):
                 self.enter_context(ray_session(self._resources.address, self._resources.workers))
-                self._connected = True
+            self._connected = True
+        with deferred_signals(resume) as signals:
             pool = Pool(self._resources.workers, lambda text: console.print(f"warning: {text}"))
             total = sum(job.trials for job in jobs)
             console.print(

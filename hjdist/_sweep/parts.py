@@ -142,7 +142,7 @@ class Parts:
 
 class DamagedPart(HjdistError):
     def __init__(self, file: Path) -> None:
-        super().__init__(f"{file} is damaged. Run the campaign again with --out {file.parents[1]} to recompute it.")
+        super().__init__(f"{file} is damaged. Run `hjdist verify {file.parents[1]} --repair`, and then resume the run.")
         self.file = file
 
 

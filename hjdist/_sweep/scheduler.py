@@ -13,7 +13,8 @@ from hjdist._sweep.store import Store
 from hjdist._sweep.tasks import Task
 from hjdist._sweep.worker import Done, Order
 
-FLUSH_SECONDS = 2.0
+LONGEST_TASK_SECONDS = 4.0
+_FLUSH_SECONDS = 2.0
 _FLUSH_ROWS = 100_000
 _MAX_TASK_ROWS = 50_000
 _MAX_GRID_TASK = 2_000
@@ -47,7 +48,7 @@ class Scheduler:
                     break
                 if collected := self._pool.collect(timeout=0.2):
                     advance(*self._settle(*collected))
-                if time.monotonic() - flushed > FLUSH_SECONDS or self._store.trials.waiting_rows > _FLUSH_ROWS:
+                if time.monotonic() - flushed > _FLUSH_SECONDS or self._store.trials.waiting_rows > _FLUSH_ROWS:
                     self._store.flush()
                     flushed = time.monotonic()
         finally:
@@ -96,7 +97,7 @@ class Scheduler:
             return min(512 if vectorised else 1, limit)
         cost, measured = self._costs[kind]
         seconds_left = self._trials_left * cost / (work.layout.samples * len(work.labels))
-        seconds = min(max(seconds_left / (4 * slots), 0.1), min(max(slots / 250, 1.0), 4.0))
+        seconds = min(max(seconds_left / (4 * slots), 0.1), min(max(slots / 250, 1.0), LONGEST_TASK_SECONDS))
         return int(max(min(seconds / max(cost, 1e-9), 8 * measured, limit), 1))
 
     @staticmethod

@@ -12,8 +12,6 @@ from pathlib import Path
 from typing import Any
 from unittest.mock import patch
 
-import psutil
-
 from hjdist._errors import HjdistError
 from hjdist._sweep.environment import (
     NOTICE_LOST_NODES,
@@ -23,6 +21,7 @@ from hjdist._sweep.environment import (
     private_home,
     ray_folder,
 )
+from hjdist._sweep.janitor import janitor, ray_processes
 from hjdist._sweep.machine import (
     OBJECT_STORE_BYTES,
     allocated_memory,
@@ -32,7 +31,7 @@ from hjdist._sweep.machine import (
 )
 
 LOCAL, SLURM = "local", "slurm"
-_CONNECT = {"logging_level": logging.ERROR, "log_to_driver": False, "configure_logging": True}
+_CONNECT: dict[str, Any] = {"logging_level": logging.ERROR, "log_to_driver": False, "configure_logging": True}
 
 
 @contextmanager
@@ -94,7 +93,7 @@ def start_private(stack: ExitStack, cpus: int, *, loopback: bool, **options: Any
     """Start a Ray with its own token, ports and folder, which ends with the stack. Returns its address."""
     import ray
     from ray._private import ray_constants
-    from ray._raylet import AuthenticationTokenLoader
+    from ray._raylet import AuthenticationTokenLoader  # type: ignore[attr-defined]
 
     folder = stack.enter_context(ray_folder())
     # Ray reads this switch when it is imported, which the caller may have done already.
@@ -102,7 +101,7 @@ def start_private(stack: ExitStack, cpus: int, *, loopback: bool, **options: Any
     stack.callback(AuthenticationTokenLoader.instance().reset_cache)
     stack.enter_context(changed_environment({"RAY_AUTH_TOKEN": secrets.token_hex(32)}))
     AuthenticationTokenLoader.instance().reset_cache()
-    stack.callback(_shut_down, ray, {process.pid for process in psutil.Process().children(recursive=True)}, folder)
+    stack.callback(_shut_down, ray, folder)
     own = {
         "RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER": str(int(not loopback)),
         **ONE_THREAD,
@@ -111,7 +110,7 @@ def start_private(stack: ExitStack, cpus: int, *, loopback: bool, **options: Any
     }
     with changed_environment(own), warnings.catch_warnings():
         warnings.simplefilter("ignore")
-        context = ray.init(
+        ray.init(
             address=LOCAL,
             num_cpus=cpus,
             num_gpus=0,
@@ -122,15 +121,12 @@ def start_private(stack: ExitStack, cpus: int, *, loopback: bool, **options: Any
             **_CONNECT,
             **options,
         )
-    return str(context.address_info["gcs_address"])
+    stack.enter_context(janitor(folder))
+    return str(ray.get_runtime_context().gcs_address)
 
 
-def _shut_down(ray: Any, not_ours: set[int], folder: str) -> None:
+def _shut_down(ray: Any, folder: str) -> None:
     """Shut Ray down, and see off any of its processes that would linger."""
-    ours = []
-    for process in psutil.Process().children():
-        with suppress(psutil.Error):
-            if process.pid not in not_ours and any(folder in word for word in process.cmdline()):
-                ours += [process, *process.children(recursive=True)]
+    processes = ray_processes(folder)
     ray.shutdown()
-    end_processes(ours)
+    end_processes(processes)

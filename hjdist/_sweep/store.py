@@ -76,7 +76,10 @@ class Store:
 
     def __init__(self, folder: Path, notify: Notify) -> None:
         self.folder, self._notify = folder, notify
-        self.record, self.campaign = read_record(folder) if is_run(folder) else (Record(), None)
+        self.record = Record()
+        self.campaign: Campaign | None = None
+        if is_run(folder):
+            self.record, self.campaign = read_record(folder)
         self.trials, self.cells = Parts(folder / "trials"), Parts(folder / "cells")
 
     def admit(self, inputs: Inputs, shard: tuple[int, int] | None = None) -> None:
@@ -114,7 +117,7 @@ class Store:
         file.replace(target)
         self.trials.forget(file)
         self.cells.forget(file)
-        self._notify(f"{file} is damaged. It goes to {target.parent}, and its rows are computed anew.")
+        self._notify(f"{file} is damaged. It goes to {target.parent}, and the run will compute its rows again.")
 
     def flush(self) -> None:
         self.cells.flush()

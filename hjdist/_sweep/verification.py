@@ -6,25 +6,40 @@ import numpy as np
 
 from hjdist._errors import HjdistError
 from hjdist._sweep.aggregate import series, trial_values
-from hjdist._sweep.parts import DamagedPart, Parts, point_key
+from hjdist._sweep.parts import DamagedPart, Parts, point_key, read_group
+from hjdist._sweep.record import read_record
 from hjdist._sweep.replay import stored_inputs, trial_task
 from hjdist._sweep.results import Run
+from hjdist._sweep.store import Notify, Store, locked
 from hjdist._sweep.tables import QUANTITIES
 
 TOLERANCE = 1e-4  # bit/s/Hz; another processor may round differently, and so end a search elsewhere
 
 
+def repair(folder: Path, notify: Notify) -> None:
+    """Set aside every damaged part, so that resuming the run computes its rows again."""
+    read_record(folder)
+    with locked(folder):
+        store = Store(folder, notify)
+        for file in _damaged_files(store.trials, store.cells):
+            store.set_aside(file)
+
+
+def _damaged_files(*tables: Parts) -> list[Path]:
+    damaged = [file for parts in tables for file in parts.damaged]
+    for group in (group for parts in tables for groups in parts.groups.values() for group in groups):
+        try:
+            read_group(group)  # this checks every page's checksum
+        except DamagedPart:
+            damaged.append(group.file)
+    return list(dict.fromkeys(damaged))
+
+
 def verify(folder: Path, sample_size: int) -> tuple[list[str], str]:
     """The problems found, and a closing line."""
-    inputs, trials, cells = stored_inputs(folder), Parts(folder / "trials"), Parts(folder / "cells")
+    inputs, trials = stored_inputs(folder), Parts(folder / "trials")
     campaign = inputs.campaign
-    problems = [str(DamagedPart(file)) for file in trials.damaged + cells.damaged]
-    for parts in (trials, cells):
-        for key in parts.groups:
-            try:
-                sum(map(len, parts.read(key)))  # reading checks every page's checksum
-            except DamagedPart as damage:
-                problems.append(str(damage))
+    problems = [str(DamagedPart(file)) for file in _damaged_files(trials, Parts(folder / "cells"))]
     try:
         curves = Run(folder).curves.to_pylist()
     except HjdistError as error:

@@ -1,0 +1,60 @@
+"""The baseline: one (draw, γ̄e) cell at its printed size, built in CVXPY and solved on one core, at N = 3 and K = 5."""
+
+import statistics
+import time
+from collections.abc import Iterator
+from functools import cache
+from pathlib import Path
+from unittest.mock import patch
+
+import hjdist
+from benchmarks.measure import Row
+from hjdist._schemes import solvers
+from hjdist._schemes.full import full_problem
+from hjdist._schemes.problem import SolveFailed
+
+ROBUST = hjdist.Scenario(pr_dbm=20, error_legitimate=0.02)  # the settings of rate-cdf
+_CELLS = {"optimal": (hjdist.Scenario(), 0.01, 9), "robust-sdr": (ROBUST, 2.0, 3)}  # scenario, cap and draws
+_RIGHT = 1e-4  # the relative error in H that still counts as right
+# Each solver stops as early as that allows, and has no other to fall back on.
+_ATTEMPTS = {
+    "clarabel": {"max_threads": 1, "static_regularization_constant": 1e-6},
+    "scs": {"eps_abs": 1e-5, "eps_rel": 1e-5, "max_iters": 3000},
+}
+
+
+@cache
+def cell_seconds(problem: str) -> dict[str, float]:
+    """The median time of a cell, for each solver that got every cell right."""
+    scenario, cap, draws = _CELLS[problem]
+    channels = hjdist.draw(draws, errors=problem != "optimal", scenario=scenario)
+    truth = hjdist.solve(channels, problem, gamma_e=cap, scenario=scenario).gamma_b
+    medians = {}
+    for solver, settings in _ATTEMPTS.items():
+        times = []
+        for draw in range(draws):
+            start = time.perf_counter()
+            try:
+                with patch.dict(solvers.LADDERS, {solver: ((solver, settings),)}):
+                    value = full_problem(problem, channels[draw], scenario, solver).cell(cap)
+            except SolveFailed:
+                break
+            if abs(value.gamma_b - truth[draw]) > _RIGHT * (1 + truth[draw]):
+                break
+            times.append(time.perf_counter() - start)
+        else:
+            medians[solver] = statistics.median(times)
+    return medians
+
+
+def baseline(problem: str) -> float:
+    return min(cell_seconds(problem).values())
+
+
+def baseline_rows(folder: Path) -> Iterator[Row]:
+    for problem, name in (("optimal", "perfect-CSI"), ("robust-sdr", "robust")):
+        found = cell_seconds(problem)
+        texts = [
+            f"{solver} {found[solver]:.3g} s" if solver in found else f"{solver} not right" for solver in _ATTEMPTS
+        ]
+        yield Row(f"baseline: one {name} cell", "", ", ".join(texts))

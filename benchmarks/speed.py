@@ -1,0 +1,45 @@
+"""Every speed target, measured side by side in one run: `make bench`, or `make bench ARGS="designs commands"`.
+
+It needs an idle machine, and about a quarter of an hour. The exit code is 1 if a target is missed.
+"""
+
+import os
+import sys
+
+from hjdist._sweep.environment import ONE_THREAD
+
+os.environ.update(ONE_THREAD)  # before NumPy loads
+
+import tempfile
+from pathlib import Path
+
+from benchmarks import baseline, designs, sweeps
+from benchmarks.measure import Row, machine
+
+PARTS = {
+    "designs": designs.design_rows,
+    "commands": designs.command_rows,
+    "grid": sweeps.grid_rows,
+    "efficiency": sweeps.efficiency_rows,
+    "scale": sweeps.scale_rows,
+    "driver": sweeps.driver_rows,
+    "reproduce": sweeps.reproduce_rows,
+}
+
+
+def main(names: list[str]) -> int:
+    if unknown := set(names) - set(PARTS):
+        sys.exit(f"There is no part {unknown.pop()!r}. The parts are {', '.join(PARTS)}.")
+    print(machine(), "", "| what | target | measured | met |", "|---|---|---|---|", sep="\n", flush=True)
+    rows: list[Row] = []
+    for part in (baseline.baseline_rows, *(PARTS[name] for name in names or PARTS)):
+        with tempfile.TemporaryDirectory() as folder:
+            for row in part(Path(folder)):
+                verdict = {True: "yes", False: "NO", None: ""}[row.met]
+                print(f"| {row.what} | {row.target} | {row.measured} | {verdict} |", flush=True)
+                rows.append(row)
+    return int(any(row.met is False for row in rows))
+
+
+if __name__ == "__main__":
+    sys.exit(main(sys.argv[1:]))

@@ -1,0 +1,123 @@
+"""The speed and memory of whole sweeps, and how much work one driver can take."""
+
+import dataclasses
+import multiprocessing
+import pickle
+import time
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+from unittest.mock import patch
+
+import pyarrow.parquet as pq
+from rich.console import Console
+
+from benchmarks.baseline import ROBUST, baseline
+from benchmarks.designs import design_seconds
+from benchmarks.measure import Row, watched_command
+from hjdist._campaign.load import load_campaign
+from hjdist._sweep.driver import Resources, sweep
+from hjdist._sweep.inputs import read_inputs
+from hjdist._sweep.plan import plan
+from hjdist._sweep.scheduler import LONGEST_TASK_SECONDS, Scheduler
+from hjdist._sweep.session import ray_session
+from hjdist._sweep.store import Store, locked
+
+WORKERS = 2
+
+
+def grid_rows(folder: Path) -> Iterator[Row]:
+    with ray_session("local", WORKERS):
+        seconds = _sweep_seconds(folder, draws=15_000, search="grid")
+    cells = pq.read_table(folder / "cells", columns=["seconds"])
+    each = WORKERS * seconds / len(cells)
+    factor = baseline("optimal") / each
+    what = "a `reduced` cell in a grid sweep, with its share of Ray, storage and recovery"
+    yield Row(what, "150× a baseline cell", f"{factor:,.0f}× ({each * 1e3:.2f} ms of a core)", factor >= 150)
+
+
+def efficiency_rows(folder: Path) -> Iterator[Row]:
+    """The whole command, from its start to MLflow, against the bare solver running on as many cores at once."""
+    with multiprocessing.get_context("spawn").Pool(WORKERS) as pool:
+        rate = sum(1 / seconds for seconds in pool.starmap(design_seconds, [("robust-exact", 1000, ROBUST)] * WORKERS))
+    draws = round(150 * rate)
+    settings = ("schemes=robust-exact", "error_samples=0", f"draws={draws}")
+    usage = watched_command(
+        "run", "rate-cdf", "--out", folder / "run", "--workers", WORKERS, *(f"--set={s}" for s in settings)
+    )
+    share = draws / usage.seconds / rate
+    what = f"a `robust-exact` sweep of {usage.seconds:.0f} s, against {WORKERS} bare solvers"
+    yield Row(what, "at least 85%", f"{share:.0%}", share >= 0.85)
+
+
+def scale_rows(folder: Path) -> Iterator[Row]:
+    (folder / "one.yaml").write_text("schemes: optimal\n")
+    small, large, again = (
+        watched_command("run", folder / "one.yaml", "--out", folder / str(draws) / "run", "--set", f"draws={draws}")
+        for draws in (10**6, 10**7, 10**7)
+    )
+    times, memory = large.seconds / small.seconds, large.peak_bytes / small.peak_bytes
+    what = "10⁷ trials of one curve point against 10⁶"
+    yield Row(f"{what}: time", "at most 11×", f"{times:.1f}× ({large.seconds:.0f} s)", times <= 11)
+    measured = f"{memory:.2f}× ({large.peak_bytes / 1e6:.0f} MB)"
+    yield Row(
+        f"{what}: driver's memory", "at most 1.5×, under 1.5 GB", measured, memory <= 1.5 and large.peak_bytes < 1.5e9
+    )
+    yield Row("resuming the finished 10⁷ trials", "under 10 s", f"{again.seconds:.1f} s", again.seconds < 10)
+
+
+def driver_rows(folder: Path) -> Iterator[Row]:
+    """The real scheduler, Ray and store, with workers that hand back a stored result at once instead of solving."""
+    from hjdist._sweep import pool
+
+    design = design_seconds("robust-exact", 500, ROBUST)
+    size, tasks = round(LONGEST_TASK_SECONDS / design), 4000
+    inputs = read_inputs(
+        load_campaign({"schemes": "robust-exact", "draws": size * tasks, **dataclasses.asdict(ROBUST)})
+    )
+    jobs = plan(inputs, lambda _: [])
+    (folder / "result").write_bytes(pickle.dumps(jobs[0].task(range(size)).run()))
+    with (
+        ray_session("local", WORKERS),
+        locked(folder / "run"),
+        patch.object(pool, "remote_call", lambda: _canned_call(folder / "result")),
+        patch.object(Scheduler, "_size", lambda *_: size),
+    ):
+        store = Store(folder / "run", print)
+        store.admit(inputs)
+        start = time.process_time()
+        Scheduler(jobs, store, pool.Pool(None, print), timeout=60).run(lambda *_: None, stop=lambda: False)
+        rate = tasks / (time.process_time() - start)
+    yield Row("the driver's intake, for each second of its CPU", "", f"{rate:,.0f} tasks, {rate * size:,.0f} rows")
+    cores = rate * LONGEST_TASK_SECONDS
+    yield Row(
+        "cores that one driver can feed with `robust-exact` (a projection)",
+        "at least 2,000",
+        f"{cores:,.0f}",
+        cores >= 2000,
+    )
+
+
+def reproduce_rows(folder: Path) -> Iterator[Row]:
+    minutes = watched_command("reproduce", "--out", folder, "--workers", WORKERS).seconds / 60
+    yield Row("`hjdist reproduce` at full size on 2 cores", "30 minutes", f"{minutes:.1f} minutes", minutes <= 30)
+
+
+def _sweep_seconds(folder: Path, **settings: Any) -> float:
+    inputs, start = read_inputs(load_campaign(settings)), time.perf_counter()
+    with locked(folder):
+        store = Store(folder, print)
+        store.admit(inputs)
+        sweep(inputs, store, Resources(), Console(quiet=True))
+    return time.perf_counter() - start
+
+
+def _canned_call(result: Path) -> Any:
+    import ray
+
+    from hjdist._sweep.worker import Done
+
+    def answer(*_: object) -> tuple[str, Done, str, str]:
+        return "done", Done(pickle.loads(result.read_bytes()), 1.0), "", ""
+
+    return ray.remote(num_cpus=1, max_retries=0)(answer)

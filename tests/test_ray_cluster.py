@@ -1,0 +1,112 @@
+"""The shipped cluster.yaml, with real sshd and Ray on three hosts. The tests share one cluster, and run in order."""
+
+import site
+import time
+
+import numpy as np
+import pyarrow.parquet as pq
+import pytest
+import yaml
+from hosts import ADDRESSES, finish, four_hosts
+from support import ROOT, local_run, paced_scheme, wait_until
+
+import hjdist
+
+pytestmark = pytest.mark.cluster
+REGISTRY_INSTALL = "~/.hjdist/venv/bin/pip install --quiet -r ~/.hjdist/source/requirements.txt"
+
+
+@pytest.fixture(scope="module")
+def hosts():
+    with four_hosts() as hosts:
+        # The hosts have no route to a registry, so they borrow the libraries, but not hjdist, from this environment.
+        (hosts.folder / "borrow.sh").write_text(
+            "cd ~/.hjdist/venv\n"
+            f'echo {site.getsitepackages()[0]} > "$(echo lib/*/site-packages)/borrowed.pth"\n'
+            """printf '#!/bin/sh\\nexec %s -m ray.scripts.scripts "$@"\\n' "$PWD/bin/python" > bin/ray\n"""
+            "chmod +x bin/ray\n"
+        )
+        text = (ROOT / "cluster.yaml").read_text()
+        for old, new in {
+            "HEAD_ADDRESS": ADDRESSES["head"],
+            "WORKER_ADDRESS_1": ADDRESSES["w1"],
+            "WORKER_ADDRESS_2": ADDRESSES["w2"],
+            "YOUR_USER": "root",
+            "~/.ssh/id_ed25519": str(hosts.folder / "id"),
+            REGISTRY_INSTALL: f"sh {hosts.folder}/borrow.sh",
+        }.items():
+            assert text.count(old) == 1
+            text = text.replace(old, new)
+        hosts.config = hosts.folder / "cluster.yaml"
+        hosts.config.write_text(text)
+        hosts.run("cli", f"ray up -y --no-config-cache {hosts.config}")
+        yield hosts
+
+
+def submit(hosts, arguments):
+    return hosts.start("cli", f"ray submit {hosts.config} jobs/sweep.py -- {arguments}")
+
+
+def fetch(hosts, name):
+    hosts.run("cli", f"ray rsync-down {hosts.config} '~/runs/' ~/cluster-runs/")
+    return hjdist.load(hosts.home("cli") / "cluster-runs" / name)
+
+
+def test_own_files_reach_late_nodes_and_a_cut_off_host_costs_no_trial(hosts, tmp_path):
+    pace, study = hosts.folder / "pace", hosts.home("cli") / "study"
+    paced_scheme(pace)
+    study.mkdir()
+    (pace / "paced.py").rename(study / "paced.py")
+    np.savez(study / "mine.npz", **hjdist.draw(4000, seed=7).arrays())
+    (study / "study.yaml").write_text("channels: mine.npz\nschemes: [optimal, paced.py:paced]\n")
+    hosts.run("cli", f"ray rsync-up {hosts.config} ~/study/ '~/study/'")
+
+    sweep = submit(hosts, "study/study.yaml --tracking-uri none")
+    wait_until(lambda: len(list((pace / "hosts").iterdir())) == 3 or sweep.poll() is not None, "all hosts have work")
+    hosts.control("cut", "w2")
+    cut = time.monotonic()
+    (pace / "hurry").touch()
+    finish(sweep)
+    # Left whole, the sweep could not have ended before the cut.
+    assert time.monotonic() - cut < 90
+
+    schemes = ["optimal", f"{study}/paced.py:paced"]
+    local = local_run(tmp_path, channels=study / "mine.npz", schemes=schemes)
+    assert fetch(hosts, "study").trials.equals(local.trials)
+    assert not (hosts.home("w1") / "study").exists()
+
+
+def test_cells_are_solved_on_three_hosts_and_the_curves_equal_a_local_run(hosts, tmp_path):
+    hosts.control("kill", "w2")
+    hosts.control("boot", "w2")
+    hosts.run(
+        "w2", f"bash -ic 'ray start --address={ADDRESSES['head']}:6379 --object-store-memory=200000000' >/dev/null 2>&1"
+    )
+    finish(submit(hosts, "--set draws=150"))
+
+    fetched = fetch(hosts, "quickstart")
+    cells = pq.read_table(fetched.folder / "cells")
+    assert set(cells["node"].to_pylist()) == {"head", "w1", "w2"}
+    nodes_of_a_draw = cells.group_by(["ps_dbm", "scheme", "draw"]).aggregate([("node", "count_distinct")])
+    assert max(nodes_of_a_draw["node_count_distinct"].to_pylist()) > 1
+    quickstart = yaml.safe_load((ROOT / "hjdist/campaigns/quickstart.yaml").read_text())
+    assert fetched.curves.equals(local_run(tmp_path, **quickstart | {"draws": 150}).curves)
+    assert (fetched.folder.parent / "mlflow.db").stat().st_size > 0
+
+
+def test_a_node_with_another_version_is_named_and_solves_nothing(hosts):
+    (version,) = (hosts.home("w1") / ".hjdist/venv").glob("lib/*/site-packages/hjdist/_version.py")
+    version.write_text(version.read_text().replace(hjdist.__version__, "0.0.1"))
+
+    findings = hosts.run("cli", f"ray exec {hosts.config} 'hjdist doctor --set solver=mosek'", expect=1)
+    assert "FAIL w1: 2 CPUs; it has hjdist 0.0.1" in findings
+    assert all(f"{host}: 2 CPUs; " in findings for host in ("head", "w2"))
+    assert "MOSEK licence" in findings
+
+    # This run goes through Ray's job server, whose working folder is temporary.
+    job = "python sweep.py --out runs/job --set draws=150 --tracking-uri none"
+    log = hosts.run("head", f"ray job submit --address http://127.0.0.1:8265 --working-dir jobs -- {job}")
+    assert "leaving out node w1: it has hjdist 0.0.1" in log
+    nodes = pq.read_table(hosts.home("head") / "runs/job/cells")["node"]
+    assert "w1" not in set(nodes.to_pylist())
+    assert len(hjdist.load(hosts.home("head") / "runs/job").trials) == 4 * 4 * 150
