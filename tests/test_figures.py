@@ -61,7 +61,8 @@ def test_every_shape_of_campaign_gets_a_figure_that_fits(tmp_path, settings, kin
     assert (View(run).kind, len(figure.axes), figure.get_figwidth()) == (kind, panels, 3.5)
     (legend,) = figure.legends
     assert not any(legend.get_window_extent().overlaps(axes.get_window_extent()) for axes in figure.axes)
-    content = figure.get_tightbbox()
+    with paper_style():
+        content = figure.get_tightbbox()
     assert (content.min >= -0.01).all() and (content.max <= figure.get_size_inches() + 0.01).all()
     assert ("8 of 10 panels" in legend.get_title().get_text()) == (panels == MAX_PANELS)
 

@@ -12,7 +12,6 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
-from matplotlib.layout_engine import ConstrainedLayoutEngine
 from matplotlib.lines import Line2D
 from matplotlib.ticker import MaxNLocator
 from matplotlib.transforms import offset_copy
@@ -100,15 +99,14 @@ def draw(view: View, chart: Chart) -> Figure:
         _draw_panel(axes, view, chart, panel, looks)
         axes.set_title(_title(panel, one_line=columns == 1))
     _scale(grid[0], view, chart)
+    panel_inches = 2.45 if rows == 1 else 0.4 + 1.45 * rows
+    figure.set_figheight(panel_inches + _add_legend(figure, chart, looks))
     x_label, y_label = _axis_labels(view, chart)
     if count == 1:
         grid[0].set(xlabel=x_label, ylabel=y_label)
     else:
         figure.supxlabel(x_label)
-        figure.supylabel(y_label)
-    legend_inches = _add_legend(figure, chart, looks)
-    figure.set_figheight(legend_inches + (2.45 if rows == 1 else 0.4 + 1.45 * rows))
-    ConstrainedLayoutEngine().execute(figure)  # a first pass, since the ticks change with the size of the axes
+        figure.supylabel(y_label, y=(panel_inches / 2 + 0.1) / figure.get_figheight())
     return figure
 
 
@@ -125,7 +123,7 @@ def _line(style: Style, **changes: str) -> dict[str, Any]:
 
 def _draw_panel(axes: Axes, view: View, chart: Chart, panel: Panel, looks: dict[str, Style]) -> None:
     curves = panel.curves
-    opacity = min(0.16, 0.4 / max(len(curves), 1))  # bands that coincide must not add up to a dark one
+    opacity = min(0.14, 0.32 / max(len(curves), 1))  # bands that coincide must not add up to a dark one
     for index, curve in enumerate(curves):
         style, place = looks[curve.scheme], (index + 0.5) / len(curves)
         if chart.kind == "cdf":
@@ -195,7 +193,8 @@ def _scale(axes: Axes, view: View, chart: Chart) -> None:
         axes.set_yscale("log")
     else:
         low, high = axes.get_ylim()
-        axes.set_ylim(max(low, -0.03 * high), high + 0.04 * (high - low))  # leaves room for the marks
+        low = max(low, -0.03 * high) if view.has_curves else -0.03 * high
+        axes.set_ylim(low, high + 0.04 * (high - low))  # leaves room for the marks
     if not view.has_curves:
         labels = [f"{x:g}" if isinstance(x, float) else str(x) for x in view.xs]
         axes.set_xticks(range(len(labels)), labels)

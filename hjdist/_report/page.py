@@ -104,7 +104,7 @@ def _caption(view: View, chart: Chart) -> str:
     caption = {
         "mean": f"Mean {meaning}.",
         "cdf": f"Distribution of the {meaning}.",
-        "outage": f"Outage rate of the {meaning}.",
+        "outage": f"Outage rate, taken from the {meaning}.",
         "loss": f"Mean loss against optimal on the same draws. A loss under {SMALLEST_LOSS:g} bit/s/Hz is not drawn.",
     }[chart.kind]
     if chart.quantity == "bound" and {"robust-sdr", "robust-eqv"} & set(view.schemes):

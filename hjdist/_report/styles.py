@@ -72,6 +72,7 @@ def styles(schemes: Sequence[str]) -> dict[str, Style]:
 def axis_label(name: str) -> str:
     unit = _unit(name)
     words = name.removesuffix(f"_{unit.lower()}").replace("_", " ").capitalize()
+    words = words.replace("Los ", "Line-of-sight ")
     return " ".join(_NAMES.get(name, (words,))) + (f" ({unit})" if unit else "")
 
 
