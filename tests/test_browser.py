@@ -18,7 +18,6 @@ from support import hjdist_command
 from test_report import HOSTILE_LABEL, HOSTILE_NAME, hostile_run
 
 from hjdist._report import server
-from hjdist._report.styles import styles
 from hjdist._report.tracking import track
 from hjdist._sweep.results import Run
 
@@ -100,8 +99,6 @@ def test_the_printed_link_overlays_the_schemes_curves(run, page):
         # MLflow draws each line twice.
         assert all(trace in wanted.values() for trace in traces) and all(curve in traces for curve in wanted.values())
         assert all(scheme in page.inner_text("body") for scheme in wanted)
-        colours = page.evaluate("document.querySelector('.js-plotly-plot').data.map(trace => trace.line.color)")
-        assert styles(["no-jamming"])["no-jamming"].colour in colours
         assert not page.get_by_placeholder("Ask a question").is_visible()
 
         page.goto(all_runs)

@@ -73,7 +73,9 @@ def execute(args: argparse.Namespace) -> int:
         print("Press Ctrl-C to stop.", flush=True)
 
     with suppress(KeyboardInterrupt):
-        server.serve(database, listener, families, print_links)
+        server.serve(
+            database, listener, {name: server.curves_page(found) for name, found in families.items()}, print_links
+        )
     return 0
 
 

@@ -15,16 +15,10 @@ from hjdist._report.tracking_store import QUIET
 
 HOST = "127.0.0.1"
 DEFAULT_PORT = 5000
-# On a first visit MLflow would open its chat panel over the chart. That chart takes its colours only from the browser.
+# On a first visit MLflow would open its chat panel over the chart.
 _FORWARD = """<!DOCTYPE html><title>hjdist</title><script>
-const [page, colours] = %s;
-try {
-  localStorage["mlflow.assistant.fab.autoOpenedOnFirstLoad_v1"] = "true";
-  const chosen = JSON.parse(localStorage.experimentRunColors ?? "{}");
-  localStorage.experimentRunColors = JSON.stringify({...colours, ...chosen});
-} finally {
-  location.replace(page);
-}
+try {{ localStorage.setItem("mlflow.assistant.fab.autoOpenedOnFirstLoad_v1", "true") }}
+finally {{ location.replace({}) }}
 </script>"""
 
 
@@ -41,11 +35,11 @@ def listen(port: int | None) -> socket.socket:
         raise HjdistError(f"cannot listen on port {port}: {cause}. Leave out --port to get a free one.") from error
 
 
-def _curves_page(family: Family) -> str:
+def curves_page(family: Family) -> str:
     """MLflow's chart of one metric, with a line for each child run."""
     metric = family.main_metric
     fields = {
-        "runs": list(family.children),
+        "runs": family.children,
         "experiments": [family.experiment],
         "metric": metric,
         "plot_metric_keys": [metric],
@@ -54,10 +48,10 @@ def _curves_page(family: Family) -> str:
     return "/#/metric?" + urlencode(query | {"x_axis": "step", "workflowType": "machine_learning"})
 
 
-def serve(database: Path, listener: socket.socket, families: Mapping[str, Family], ready: Callable[[], None]) -> None:
+def serve(database: Path, listener: socket.socket, pages: Mapping[str, str], ready: Callable[[], None]) -> None:
     """Serve until SIGINT or SIGTERM. It takes over the process's environment and working folder.
 
-    /compare/NAME leads to the chart of `families[NAME]`, whose own address is too long for a terminal.
+    /compare/NAME leads to `pages[NAME]`, whose own address is too long for a terminal.
     """
     location, uri = artifact_location(database), f"sqlite:///{quote(database.name)}"
     os.chdir(database.parent)  # a relative URI spares the folder's name from URL parsing
@@ -83,9 +77,7 @@ def serve(database: Path, listener: socket.socket, families: Mapping[str, Family
     from starlette.routing import Route
 
     def forward(request: Request) -> HTMLResponse:
-        family = families.get(request.path_params["name"])
-        target = [_curves_page(family), family.children] if family else ["/", {}]
-        return HTMLResponse(_FORWARD % json.dumps(target).replace("<", r"\u003c"))
+        return HTMLResponse(_FORWARD.format(json.dumps(pages.get(request.path_params["name"], "/"))))
 
     app.router.routes.insert(0, Route("/compare/{name}", forward))
 

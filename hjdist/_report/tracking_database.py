@@ -20,7 +20,7 @@ _LONGEST_WAIT_S = 60
 class Family(NamedTuple):
     experiment: str
     main_metric: str
-    children: dict[str, str]  # each one's id and colour
+    children: list[str]
 
 
 def experiment_name() -> str:
@@ -51,19 +51,18 @@ def turn_at(file: Path) -> Iterator[int]:
 def finished_family(database: Path, run: Run) -> Family | None:
     """The MLflow runs of this very summary, if the database holds all of them."""
     query = """
-        SELECT runs.run_uuid, runs.experiment_id, runs.status, metric.value, colour.value FROM runs
+        SELECT runs.run_uuid, runs.experiment_id, runs.status, metric.value FROM runs
         JOIN experiments ON experiments.experiment_id = runs.experiment_id AND experiments.name = ?
         JOIN tags id ON id.run_uuid = runs.run_uuid AND id.key = 'hjdist.run_id' AND id.value = ?
         JOIN tags summary ON summary.run_uuid = runs.run_uuid AND summary.key = 'hjdist.summary' AND summary.value = ?
         LEFT JOIN tags metric ON metric.run_uuid = runs.run_uuid AND metric.key = 'hjdist.main_metric'
-        LEFT JOIN tags colour ON colour.run_uuid = runs.run_uuid AND colour.key = 'mlflow.runColor'
         WHERE runs.lifecycle_stage = 'active' ORDER BY runs.start_time
     """
     with suppress(sqlite3.Error), closing(_connect(database, "ro")) as connection:
         rows = connection.execute(query, (experiment_name(), run._record.run_id, run._record.summary)).fetchall()
-        for _, experiment, status, metric, _ in rows:
+        for _, experiment, status, metric in rows:
             if metric and status == "FINISHED":
-                return Family(str(experiment), metric, {row[0]: row[4] for row in rows if not row[3]})
+                return Family(str(experiment), metric, [row[0] for row in rows if not row[3]])
     return None
 
 

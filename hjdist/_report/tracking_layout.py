@@ -7,7 +7,6 @@ import numpy as np
 
 from hjdist._campaign.campaign import Point
 from hjdist._model.arrays import Array
-from hjdist._report.styles import styles
 from hjdist._report.text import plain_value, point_text, printable, spread, value_text
 from hjdist._report.view import View
 
@@ -103,8 +102,6 @@ def _child(view: View, steps: Steps, settings: dict[str, str], part: Point, sche
     key = ", ".join(filter(None, [scheme, point_text(part)]))
     params = settings | {name: _param(value) for name, value in {"scheme": scheme, **part}.items()}
     child = Logged(key, printable(key, 200), params, {"hjdist.step": _param(steps.meaning)} if view.axis else {})
-    # MLflow's own colours are random, and often the same for two runs. Black would vanish in its dark theme.
-    child.tags["mlflow.runColor"] = styles(view.schemes)[scheme].colour.replace("#000000", "#555555")
 
     def add(name: str, values: Array) -> None:
         pairs = zip(values.tolist(), steps.values, strict=True)
