@@ -11,9 +11,10 @@ import numpy as np
 
 from hjdist._campaign.load import build_campaign, load_settings, scheme_entry
 from hjdist._errors import HjdistError
+from hjdist._files.pieces import Pieces
 from hjdist._model.arrays import Array
 from hjdist._model.channels import Channels, with_errors, without_errors
-from hjdist._model.design import to_matrices
+from hjdist._model.design import jamming_matrices, relay_matrix
 from hjdist._model.draws import draw_channels
 from hjdist._model.scenario import Scenario
 from hjdist._schemes.catalogue import SCHEMES, check_scheme
@@ -54,15 +55,15 @@ class Solution:
         mean = f", mean rate {solved.mean():.4f} bit/s/Hz" if len(solved) else ""
         return f"<hjdist solution: {len(self.rate)} draws, {len(self.rate) - len(solved)} failed{mean}>"
 
-    @property
+    @cached_property
     def W(self) -> Array:
         """The relay's matrix, (draws, N, N)."""
-        return self._matrices[0]
+        return np.asarray(self._in_pieces("W"))
 
-    @property
+    @cached_property
     def Q(self) -> Array:
         """The helpers' jamming covariances in watts, (draws, K, N, N)."""
-        return self._matrices[1]
+        return np.asarray(self._in_pieces("Q"))
 
     @property
     def relay_power(self) -> Array:
@@ -74,26 +75,31 @@ class Solution:
         """Watts, (draws, K)."""
         return self._blank_failures(np.concatenate([design.helper_power() for design in self._designs]))
 
-    @cached_property
-    def _matrices(self) -> tuple[Array, Array]:
+    def _in_pieces(self, name: str) -> Pieces:
+        def pieces() -> Iterator[Array]:
+            start = 0
+            for design in self._designs:
+                part = slice(start, start := start + len(design.beam))
+                matrices = (
+                    relay_matrix(design, self._channels[part], self._scenario)
+                    if name == "W"
+                    else jamming_matrices(design)
+                )
+                matrices[np.isnan(self.rate[part])] = np.nan
+                yield matrices
+
         draws, helpers, antennas = self._channels.alice_helper.shape
-        relay = np.empty((draws, antennas, antennas), complex)
-        jamming = np.empty((draws, helpers, antennas, antennas), complex)
-        start = 0
-        for design in self._designs:
-            part = slice(start, start + len(design.beam))
-            relay[part], jamming[part] = to_matrices(design, self._channels[part], self._scenario)
-            start = part.stop
-        return self._blank_failures(relay), self._blank_failures(jamming)
+        return Pieces((draws, antennas, antennas) if name == "W" else (draws, helpers, antennas, antennas), pieces)
 
     def _blank_failures(self, values: Array) -> Array:
         values[np.isnan(self.rate)] = np.nan
         return values
 
 
-def solution_arrays(solution: Solution, *, matrices: bool) -> dict[str, Array]:
+def solution_arrays(solution: Solution, *, matrices: bool) -> dict[str, Array | Pieces]:
     """What `hjdist solve` writes."""
-    return {name: getattr(solution, name) for name in (*_NUMBERS, *_TEXT, *(("W", "Q") if matrices else ()))}
+    arrays = {name: getattr(solution, name) for name in (*_NUMBERS, *_TEXT)}
+    return arrays | {name: solution._in_pieces(name) for name in ("W", "Q") if matrices}
 
 
 def draw(draws: int = 500, *, errors: bool = False, scenario: Scenario | None = None, **settings: Any) -> Channels:

@@ -15,6 +15,7 @@ import pytest
 
 from hjdist._campaign.load import load_campaign
 from hjdist._model.channels import Channels
+from hjdist._model.design import jamming_matrices, relay_matrix
 from hjdist._model.scenario import Scenario
 from hjdist._sweep.driver import summarise
 from hjdist._sweep.feeds import Feed
@@ -31,6 +32,10 @@ EXPECTED = json.loads((REFERENCE / "expected.json").read_text())
 def reference_case(name):
     channels = Channels(**np.load(REFERENCE / f"{name}.npz"))
     return channels, Scenario(antennas=channels.antennas, helpers=channels.helpers, **EXPECTED[name]["settings"])
+
+
+def to_matrices(design, channels, scenario):
+    return relay_matrix(design, channels, scenario), jamming_matrices(design)
 
 
 def judged(channels, scenario, relay, jamming):

@@ -4,12 +4,12 @@ import dataclasses
 
 import numpy as np
 import pytest
-from support import EXPECTED, judged, reference_case
+from support import EXPECTED, judged, reference_case, to_matrices
 
 import hjdist
 from hjdist._errors import HjdistError
 from hjdist._model.channels import harvested_power
-from hjdist._model.design import to_matrices, within_budgets
+from hjdist._model.design import within_budgets
 from hjdist._model.score import score_design
 from hjdist._schemes import solvers
 from hjdist._schemes.full import full_problem, rank_one

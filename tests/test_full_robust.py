@@ -6,10 +6,10 @@ import cvxpy as cp
 import numpy as np
 import pytest
 from scipy.linalg import block_diag
-from support import EXPECTED, judged, reference_case
+from support import EXPECTED, judged, reference_case, to_matrices
 
 from hjdist._model.channels import UNCERTAIN_LINKS, Channels, harvested_power
-from hjdist._model.design import to_matrices, within_budgets
+from hjdist._model.design import within_budgets
 from hjdist._model.scenario import Scenario
 from hjdist._model.score import score_design
 from hjdist._schemes.full import full_problem, sdp

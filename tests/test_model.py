@@ -7,11 +7,11 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy import stats
-from support import judged
+from support import judged, to_matrices
 
 import hjdist
 from hjdist._model.channels import LINKS, UNCERTAIN_LINKS, without_errors
-from hjdist._model.design import from_matrices, to_matrices
+from hjdist._model.design import from_matrices
 from hjdist._model.draws import draw_channels, link_offsets, perturb
 from hjdist._model.scenario import Scenario
 from hjdist._model.score import achieved_rate, score_design

@@ -1,6 +1,7 @@
 """Writing arrays to a .npz or .mat file, whole or not at all."""
 
 import re
+import zipfile
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any, BinaryIO
@@ -11,6 +12,7 @@ from hjdist._atomic import atomic_file
 from hjdist._errors import HjdistError
 from hjdist._files.limits import GIB
 from hjdist._files.marks import CHANNEL_AXES, DESIGN_AXES, DRAWS_FIRST
+from hjdist._files.pieces import Pieces
 from hjdist._files.readings import AXES
 from hjdist._model.arrays import Array
 from hjdist._model.channels import Channels
@@ -28,7 +30,7 @@ def check_output(path: Path) -> None:
         raise HjdistError(f"cannot write {path}: it is a directory. Give the name of a file.")
 
 
-def write_arrays(path: Path, arrays: Mapping[str, Array], *, mat_version: str = "7") -> None:
+def write_arrays(path: Path, arrays: Mapping[str, Array | Pieces], *, mat_version: str = "7") -> None:
     """Write in the format of the suffix. Designs (a variable W) are marked as having their draws first.
 
     In a .mat file a vector becomes a column, and an array of strings a cell array.
@@ -36,15 +38,18 @@ def write_arrays(path: Path, arrays: Mapping[str, Array], *, mat_version: str = 
     check_output(path)
     if mat_version not in MAT_VERSIONS:
         raise HjdistError(f"there is no .mat version '{mat_version}'. Choose one of {', '.join(MAT_VERSIONS)}.")
-    plain: dict[str, Any] = {name: _plain(name, array) for name, array in arrays.items()}
+    is_mat = path.suffix.lower() == ".mat"
+    plain: dict[str, Any] = {
+        name: array if isinstance(array, Pieces) and not is_mat else _plain(name, array)
+        for name, array in arrays.items()
+    }
     if "W" in plain:
         plain.setdefault(DESIGN_AXES, np.array(DRAWS_FIRST))
-    is_mat = path.suffix.lower() == ".mat"
     for name, array in plain.items() if is_mat else ():
         _check_fits_matlab(name, array, mat_version)
     with atomic_file(path) as file:
         if not is_mat:
-            np.savez(file, **plain)
+            _write_npz(file, plain)
         elif mat_version == "7.3":
             from hjdist._files.write_mat73 import write_mat73
 
@@ -58,7 +63,7 @@ def write_channels(path: Path, channels: Channels, *, mat_version: str = "7") ->
     write_arrays(path, {**channels.arrays(), CHANNEL_AXES: np.array(",".join(AXES))}, mat_version=mat_version)
 
 
-def _plain(name: str, values: Array) -> Array:
+def _plain(name: str, values: Array | Pieces) -> Array:
     """Numbers or fixed-width text, neither of which needs pickling."""
     array = np.asarray(values)
     if array.dtype.kind in "biufcU":
@@ -77,6 +82,16 @@ def _check_fits_matlab(name: str, array: Array, version: str) -> None:
             f"{name} takes {size / GIB:.1f} GiB, and a version {version} .mat file holds at most 2 GiB in a variable. "
             "Use --mat-version 7.3, or write a .npz file."
         )
+
+
+def _write_npz(file: BinaryIO, arrays: Mapping[str, Array | Pieces]) -> None:
+    with zipfile.ZipFile(file, "w") as archive:
+        for name, array in arrays.items():
+            with archive.open(f"{name}.npy", "w", force_zip64=True) as member:
+                if isinstance(array, Pieces):
+                    array.write_npy(member)
+                else:
+                    np.lib.format.write_array(member, array, allow_pickle=False)
 
 
 def _write_mat5(file: BinaryIO, arrays: Mapping[str, Array], *, compress: bool) -> None:

@@ -1,6 +1,5 @@
 """Array operations whose result for one draw does not depend on the other draws in the batch."""
 
-from functools import reduce
 from typing import Any
 
 import numpy as np
@@ -26,7 +25,10 @@ def response(channel: Array, beam: Array) -> Array:
 
 def row_sum(rows: Array) -> Array:
     """Sum over the first axis, in order. NumPy's own sum changes its order when there is one column."""
-    return reduce(np.add, rows, np.zeros(rows.shape[1:]))
+    total = np.zeros(rows.shape[1:])
+    for row in rows:
+        total += row
+    return total
 
 
 def ratio(top: Array | float, bottom: Array) -> Array:

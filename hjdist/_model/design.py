@@ -87,19 +87,23 @@ def received_power(channels: Channels, scenario: Scenario) -> tuple[Array, Array
     return total, signal / total, noise / total
 
 
-def to_matrices(design: Design, channels: Channels, scenario: Scenario) -> tuple[Array, Array]:
-    """W with shape (draws, N, N), and Q in watts with shape (draws, K, N, N)."""
+def relay_matrix(design: Design, channels: Channels, scenario: Scenario) -> Array:
+    """W, with shape (draws, N, N)."""
     total = received_power(channels, scenario)[0]
     rows = _receive_rows(channels, 1 + design.noise_beams.shape[1])
     columns = np.concatenate(
         [(design.beam / np.sqrt(total)[:, None])[:, None], design.noise_beams / np.sqrt(scenario.noise_watts("relay"))],
         axis=1,
     )
-    relay = np.einsum("dri,drj->dij", columns, rows)
+    return np.einsum("dri,drj->dij", columns, rows)
+
+
+def jamming_matrices(design: Design) -> Array:
+    """Q in watts, with shape (draws, K, N, N)."""
     jamming = np.einsum("dkri,dkrj->dkij", design.jam_powers[..., None] * design.jam_beams, design.jam_beams.conj())
     if design.jam_floor.any():
-        jamming += design.jam_floor[..., None, None] * np.eye(channels.antennas)
-    return relay, jamming
+        jamming += design.jam_floor[..., None, None] * np.eye(jamming.shape[-1])
+    return jamming
 
 
 def from_matrices(relay: Array, jamming: Array, channels: Channels, scenario: Scenario) -> Design:

@@ -5,7 +5,7 @@ A price μ on jamming at Eve decouples the transmitters. With ek(μ) = λmax(μ 
 
     U(μ, c) = b⊥²/φ + (b∥²/φ) z/(1 + z),      z = c φ / (μ‖g0‖²),
 
-where b∥ and b⊥ are the parts of b0 along and across g0. The best μ is found by bisection.
+where b∥ and b⊥ are the parts of b0 along and across g0. The best μ is bracketed by bisection, sped up by secant steps.
 """
 
 from typing import NamedTuple
@@ -19,7 +19,8 @@ from hjdist._schemes.assemble import Jamming, assemble, fixed_jamming, fixed_jam
 from hjdist._schemes.planes import Planes, Reduction, eve_direction
 
 _LOWEST_PRICE = 1e-26
-_BISECTIONS = 40  # leaves μ known to 5e-11
+_COARSE, _FINE = 12, 28  # bisections, which leave μ known to 1.5% and then to 5e-11
+_SECANT_STEPS = 4
 _NO_CAP = 1e40
 _TINY = 1e-300
 
@@ -27,54 +28,86 @@ _TINY = 1e-300
 def solve_closed_form(problem: str, reduction: Reduction, gamma_e: float | None) -> tuple[Design, Array, Array]:
     """The design, and the SINRs of Bob and Eve that bound it, each (draws,). `gamma_e` fixes the cap."""
     dual = _Dual(problem, reduction, gamma_e)
-    low, step = np.full(len(reduction.rho), _LOWEST_PRICE), 1 / _LOWEST_PRICE
-    # Prices past φ = e0 give meaningless values, which the first test in `too_low` discards.
+    # Prices past φ = e0 give meaningless values, which the tests of `room` discard.
     with np.errstate(all="ignore"):
-        for _ in range(_BISECTIONS):
-            step **= 0.5
-            middle = low * step
-            low = np.where(dual.too_low(middle), middle, low)
-        at_limit = ~dual.at(low * step).feasible
-        state = dual.at(low)
+        coarse, wide = _bisect(dual, np.full(len(reduction.rho), _LOWEST_PRICE), 1 / _LOWEST_PRICE, _COARSE)
+        step = wide ** (0.5**_FINE)
+        low = _secant(dual, coarse, coarse * wide) / step**0.5
+        state, beyond = dual.at(low), dual.at(low * step)
+        # The secant steps count only where they hit the answer, which they miss at a corner.
+        if len(missed := np.flatnonzero(~state.too_low | beyond.too_low | (low < coarse))):
+            low[missed] = _bisect(_Dual(problem, reduction[missed], gamma_e), coarse[missed], wide, _FINE)[0]
+            state, beyond = dual.at(low), dual.at(low * step)
     bob = sinr_of((dual.across + dual.along * state.leak) / state.phi, reduction.rho, reduction.nu)
     eve = sinr_of(state.cap, reduction.rho, reduction.nu) if gamma_e is None else np.full(len(low), gamma_e, float)
-    return _recover(problem, reduction, dual, state, low, low * step, at_limit), bob, eve
+    return _recover(problem, reduction, dual, state, low, low * step, beyond.room <= 0), bob, eve
+
+
+def _bisect(dual: "_Dual", low: Array, width: float, steps: int) -> tuple[Array, float]:
+    """Narrow the bracket [low, low·width] of the best price."""
+    for _ in range(steps):
+        width **= 0.5
+        middle = low * width
+        low = np.where(dual.at(middle).too_low, middle, low)
+    return low, width
+
+
+def _secant(dual: "_Dual", low: Array, high: Array) -> Array:
+    """A guess at the first price in [low, high] where the excess leak or the room runs out."""
+    earlier, price, before = high, low, dual.at(high)
+    for _ in range(_SECANT_STEPS):
+        now = dual.at(price)
+        roots = (
+            price + value * ratio(earlier - price, value - old)
+            for value, old in ((now.excess, before.excess), (now.room, before.room))
+        )
+        earlier, price, before = price, np.fmin(np.fmax(np.fmin(*roots), low), high), now
+    return price
 
 
 class _State(NamedTuple):
-    feasible: Array
+    room: Array  # φ − e0, which must be positive
+    excess: Array  # positive where the beam leaks more than its cap, which is where U still falls with μ
     phi: Array
     eve_floor: Array  # −φ′: Eve's noise and jamming
     cap: Array  # c
     leak: Array  # z/(1 + z): the relay's beam is b⊥ + leak·b∥
+
+    @property
+    def too_low(self) -> Array:
+        return (self.room > 0) & (self.excess > 0)
 
 
 class _Jammers:
     """Transmitters as rows, so that each step works on long contiguous vectors."""
 
     def __init__(self, planes: Planes) -> None:
-        self.bob = np.ascontiguousarray(planes.bob.T**2)
-        self.eve = np.ascontiguousarray((planes.eve_along**2 + planes.eve_across**2).T)
-        self.determinant = np.ascontiguousarray(((planes.bob * planes.eve_across) ** 2).T)
+        self._half_bob = np.ascontiguousarray(planes.bob.T**2 / 2)
+        self._half_eve = np.ascontiguousarray((planes.eve_along**2 + planes.eve_across**2).T / 2)
+        self._determinant = np.ascontiguousarray(((planes.bob * planes.eve_across) ** 2).T + _TINY / _LOWEST_PRICE)
+        self._half_determinant = self._determinant / 2
+        self._scratch = tuple(np.empty_like(self._half_bob) for _ in range(4))
 
     def worth(self, price: Array) -> tuple[Array, Array]:
-        """e(μ), without cancellation, and its slope, which is the jamming that reaches Eve."""
-        trace = price * self.eve
-        trace -= self.bob
-        product = price * self.determinant
-        root = trace * trace
-        root += 4 * product
-        root += _TINY
+        """e(μ), without cancellation, and its slope, which is the jamming that reaches Eve.
+
+        Most of the search's time is spent here, so it works in place. The next call overwrites both results.
+        """
+        half_trace, value, root, larger = self._scratch
+        np.multiply(price, self._half_eve, out=half_trace)
+        half_trace -= self._half_bob
+        np.multiply(price, self._determinant, out=value)
+        np.square(half_trace, out=root)
+        root += value
         np.sqrt(root, out=root)
-        larger = abs(trace)
+        half_trace += np.abs(half_trace, out=larger)
         larger += root
-        product /= larger
-        product *= 2
-        product += np.maximum(trace, 0, out=trace)
-        slope = product * self.eve
-        slope += self.determinant
+        value /= larger
+        value += half_trace
+        slope = np.multiply(value, self._half_eve, out=larger)
+        slope += self._half_determinant
         slope /= root
-        return product, slope
+        return value, slope
 
 
 class _Dual:
@@ -99,28 +132,29 @@ class _Dual:
         else:
             assert self.fixed_floor is not None
             phi, floor = 1 - price * self.fixed_floor, self.fixed_floor
-        feasible = phi > (self.relay.worth(price)[0][0] if self.relay_can_jam else 0)
+        room = phi - (self.relay.worth(price)[0][0] if self.relay_can_jam else 0)
         inverse = 1 / phi
         unit = price * self.eve_gain * inverse
         z = self._best_z(unit, inverse) if self.fixed_cap is None else ratio(self.fixed_cap, unit)
-        return _State(feasible, phi, floor, unit * z, z / (1 + z))
-
-    def too_low(self, price: Array) -> Array:
-        """Whether the beam of this price leaks more than its cap, which is where U still falls with μ."""
-        state = self.at(price)
-        towards_eve = self.along * state.leak**2
-        allowed = state.cap * state.eve_floor * (self.across + towards_eve)
-        return state.feasible & (self.eve_gain * towards_eve > allowed)
+        damping, positive = 1 / (1 + z), np.maximum(z, 0)
+        leak = z * damping
+        towards_eve = self.along * leak
+        excess = self.eve_gain * towards_eve * damping - unit * floor * (self.across + towards_eve * leak)
+        return _State(room, excess, phi, floor, unit * positive, positive * damping)
 
     def _best_z(self, unit: Array, inverse_phi: Array) -> Array:
-        """The z that maximises L(U) − L(c), with L(s) = ln((1 + s)/(1 + ν s)): 0, or the first root of a quadratic."""
+        """The z that maximises L(U) − L(c), with L(s) = ln((1 + s)/(1 + ν s)): the first root of a quadratic.
+
+        A negative root stands for z = 0. It is kept, so that the excess stays smooth for the secant steps.
+        """
         base, extra = self.across * inverse_phi, self.along * inverse_phi
         nu_base, nu_extra = self.nu * base, self.nu * extra
         at_zero = (1 + base) * (1 + nu_base)
-        constant = np.maximum(extra - unit * at_zero, 0)
+        constant = extra - unit * at_zero
         half_linear = unit * (at_zero + nu_base * extra)
         quadratic = unit * ((1 + base + extra) * (1 + nu_base + nu_extra) - nu_extra * unit)
-        return constant / (half_linear + np.sqrt(np.maximum(half_linear**2 + quadratic * constant, _TINY)))
+        root = constant / (half_linear + np.sqrt(np.maximum(half_linear**2 + quadratic * constant, _TINY)))
+        return np.maximum(root, -0.5)
 
 
 def _recover(

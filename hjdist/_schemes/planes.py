@@ -35,7 +35,7 @@ class Planes:
     projection: Array  # p / ‖h̃‖²
     close: Array
 
-    def __getitem__(self, draws: slice) -> "Planes":
+    def __getitem__(self, draws: slice | Array) -> "Planes":
         return Planes(*(array[draws] for array in vars(self).values()))
 
     def lift(self, first: Array, second: Array) -> Array:
@@ -65,7 +65,7 @@ class Reduction:
     nu: Array  # the noise's share
     antennas: int
 
-    def __getitem__(self, draws: slice) -> "Reduction":
+    def __getitem__(self, draws: slice | Array) -> "Reduction":
         return Reduction(self.relay[draws], self.helpers[draws], self.rho[draws], self.nu[draws], self.antennas)
 
 

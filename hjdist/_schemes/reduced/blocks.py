@@ -16,7 +16,10 @@ _Function = TypeVar("_Function", bound=Callable[..., object])
 
 
 def compiled(function: _Function) -> _Function:
-    """Compile on first use, and keep the result on disk."""
+    """Compile on first use, and keep the result on disk.
+
+    Numba renews that only when the function's own file changes. After editing this file, touch those that use it.
+    """
     return cast(_Function, numba.njit(cache=True, error_model="numpy")(function))
 
 

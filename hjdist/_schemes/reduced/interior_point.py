@@ -43,7 +43,7 @@ def maximise(program: Program, tolerance: float) -> tuple[Array, Array, float]:
             if not lower[5] > 0:
                 return best_x, best_duals, best_error
             if iteration == 0:
-                store(duals, row, blocks.transposed_congruence(inverse, identity(scale)))
+                store(duals, row, blocks.transposed_congruence(inverse, identity(0.1 * scale)))
             dual = blocks.transposed_congruence(lower, load(duals, row))
             store(inverses, row, inverse)
             store(scaled_duals, row, dual)
@@ -98,8 +98,11 @@ def maximise(program: Program, tolerance: float) -> tuple[Array, Array, float]:
                 for row in range(count):
                     moved = add(identity(1.0), primal_length, load(primal_steps, row))
                     predicted += inner(moved, add(load(scaled_duals, row), dual_length, load(dual_steps, row)))
-                exponent = max(1.0, 3 * min(primal_length, dual_length) ** 2)
-                centre = min(1.0, max(predicted / gap, 0.0) ** exponent) * gap / (3 * count)
+                centring = (predicted / gap) ** 2
+                if hidden > 10 * gap:
+                    # Closing the gap far ahead of the infeasibility would pin the iterates to the boundary.
+                    centring = max(centring, 0.25)
+                centre = min(centring, 1.0) * gap / (3 * count)
 
         caution = 0.9 + 0.09 * min(primal_length, dual_length, 1.0)
         primal_length, dual_length = min(1.0, caution * primal_length), min(1.0, caution * dual_length)

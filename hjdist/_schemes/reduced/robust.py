@@ -13,7 +13,7 @@ from hjdist._schemes.planes import Planes, Reduction, eve_direction
 from hjdist._schemes.problem import SolveFailed, Value
 from hjdist._schemes.reduced import robust_programs as programs
 from hjdist._schemes.reduced.block_solvers import BlockSolution, solve_blocks
-from hjdist._schemes.reduced.blocks import Program, lagrangian
+from hjdist._schemes.reduced.blocks import Program
 from hjdist._schemes.reduced.robust_programs import BEAM, NOISE, PER_HELPER, TAU, Link
 
 _KINDS = {
@@ -31,7 +31,6 @@ class _Solved(NamedTuple):
     value: Value
     ratio: float  # Bob's s
     elasticity: float  # d ln s / d ln γ̄e
-    solved_at: float  # the ratio in the last program
     solution: BlockSolution | None  # None where Bob can be sure of nothing
 
 
@@ -72,10 +71,12 @@ class RobustProblem:
             program = self.program(gamma_e, solved.ratio, thrift * solved.ratio / power)
             yield self._recover(gamma_e, solve_blocks(program, self._batch.solver), scheme)
 
-    def program(self, gamma_e: float, ratio: float, thrift: float = 0.0, leak_factor: float = 1.0) -> Program:
-        inverse_cap = max(self._rho / gamma_e - self._nu, 0.0) * leak_factor if gamma_e > 0 else 0.0
-        links = self._links if gamma_e > 0 else self._nulled_links()
-        return programs.cell_program(self._kind, links, self._antennas, self._nu, inverse_cap, ratio, thrift)
+    def program(self, gamma_e: float, ratio: float, thrift: float = 0.0) -> Program:
+        return programs.cell_program(*self._cell_data(gamma_e), ratio, thrift)
+
+    def _cell_data(self, gamma_e: float) -> tuple[int, Array, int, float, float]:
+        inverse_cap = max(self._rho / gamma_e - self._nu, 0.0) if gamma_e > 0 else 0.0
+        return self._kind, self._links if gamma_e > 0 else self._nulled_links(), self._antennas, self._nu, inverse_cap
 
     def _nulled_links(self) -> Array:
         """A cap of 0 has no interior. It leaves the relay the part of b0 across g0, and nothing if g0 is uncertain."""
@@ -87,36 +88,31 @@ class RobustProblem:
             bob = self._relay.bob if gamma_e > 0 else self._nulled_links()[0, 0]
             widen = math.sqrt(self._antennas) if self._kind == programs.EQV else 1
             if self._rho == 0 or bob <= widen * self._relay.bob_radius:
-                self._solved[gamma_e] = _Solved(Value(0.0, 0.0, self._batch.solver), 0.0, 0.0, 0.0, None)
+                self._solved[gamma_e] = _Solved(Value(0.0, 0.0, self._batch.solver), 0.0, 0.0, None)
             else:
                 self._solved[gamma_e] = self._solve_sdr(gamma_e) if self._kind == programs.SDR else self._climb(gamma_e)
         return self._solved[gamma_e]
 
     def _solve_sdr(self, gamma_e: float) -> _Solved:
-        program = self.program(gamma_e, 0.0)
-        solution = solve_blocks(program, self._batch.solver)
+        solution, slope, _ = self._solve_with_slopes(gamma_e, 0.0)
         signal = max(solution.objective, 0.0)
-        slope = self._cap_slope(gamma_e, 0.0, solution, lagrangian(program, solution.x, solution.duals))
-        return _Solved(Value(self._rho * signal, self._rho * slope, solution.solver), signal, 0.0, 0.0, solution)
+        return _Solved(Value(self._rho * signal, self._rho * slope, solution.solver), signal, 0.0, solution)
 
     def _climb(self, gamma_e: float) -> _Solved:
         """Newton's method on Φ(s) = s, kept inside the bracket that the signs so far give."""
         low, high = 0.0, self._relay.bob**2
         ratio = min(self._guess(gamma_e), high)
         for _ in range(_MAX_RATIO_STEPS):
-            program = self.program(gamma_e, ratio)
-            solution = solve_blocks(program, self._batch.solver)
-            here = lagrangian(program, solution.x, solution.duals)
-            further = lagrangian(self.program(gamma_e, 2 * ratio + 1), solution.x, solution.duals)
-            descent = max(1 - (further - here) / (ratio + 1), 1e-3)
+            solution, in_cap, in_ratio = self._solve_with_slopes(gamma_e, ratio)
+            descent = max(1 - in_ratio, 1e-3)
             excess = solution.objective - ratio
             step = excess / descent
             if abs(step) <= _RATIO_TOLERANCE * ratio + 1e-8 or high - low <= 1e-6 * high:
                 best = min(max(ratio + step, low), high)
-                slope = self._cap_slope(gamma_e, ratio, solution, here) / descent
+                slope = in_cap / descent
                 damping = 1 + self._nu * best
                 value = Value(self._rho * best / damping, self._rho * slope / damping**2, solution.solver)
-                return _Solved(value, best, min(slope / max(best, 1e-12), 3), ratio, solution)
+                return _Solved(value, best, min(slope / max(best, 1e-12), 3), solution)
             low, high = (ratio, high) if excess > 0 else (low, ratio)
             ratio = ratio + step if low < ratio + step < high else (low + high) / 2
         raise SolveFailed("the search over Bob's SINR did not settle")
@@ -136,13 +132,12 @@ class RobustProblem:
         bend = (1 - at) * (left.elasticity * width - rise) - at * (right.elasticity * width - rise)
         return left.ratio * math.exp(at * rise + at * (1 - at) * bend)
 
-    def _cap_slope(self, gamma_e: float, ratio: float, solution: BlockSolution, here: float) -> float:
-        """The objective's slope in ln γ̄e. The program is affine in 1/c, so a difference of Lagrangians is exact."""
+    def _solve_with_slopes(self, gamma_e: float, ratio: float) -> tuple[BlockSolution, float, float]:
+        """The solution, and its objective's slopes in ln γ̄e and in the ratio."""
+        solution = solve_blocks(self.program(gamma_e, ratio), self._batch.solver)
+        in_cap, in_ratio = programs.cell_slopes(*self._cell_data(gamma_e), ratio, solution.x, solution.duals)
         room = self._rho - self._nu * gamma_e
-        if room <= 0 or gamma_e == 0:
-            return 0.0
-        tighter = lagrangian(self.program(gamma_e, ratio, leak_factor=2.0), solution.x, solution.duals)
-        return max(here - tighter, 0.0) * self._rho / room
+        return solution, in_cap * self._rho / room if room > 0 else 0.0, in_ratio
 
     def _recover(self, gamma_e: float, solution: BlockSolution, scheme: str) -> Design:
         relay, x = self._relay, solution.x / solution.x[TAU]

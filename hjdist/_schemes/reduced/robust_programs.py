@@ -139,6 +139,18 @@ def cell_program(
 
 
 @compiled
+def cell_slopes(
+    kind: int, planes: Array, antennas: int, nu: float, inverse_cap: float, ratio: float, x: Array, duals: Array
+) -> tuple[float, float]:
+    """The optimum's slopes in ln c and in `ratio`. The program is affine in 1/c and in `ratio`, so differences of
+    the Lagrangian give them exactly."""
+    here = blocks.lagrangian(cell_program(kind, planes, antennas, nu, inverse_cap, ratio, 0.0), x, duals)
+    tighter = blocks.lagrangian(cell_program(kind, planes, antennas, nu, 2 * inverse_cap, ratio, 0.0), x, duals)
+    further = blocks.lagrangian(cell_program(kind, planes, antennas, nu, inverse_cap, 2 * ratio + 1, 0.0), x, duals)
+    return max(here - tighter, 0.0), (further - here) / (ratio + 1)
+
+
+@compiled
 def jamming_program(planes: Array, allowance: float) -> Program:
     """Algorithm II's problem for Qk: the most worst-case jamming at Eve, with at most `allowance` at Bob and τ ≤ 1."""
     helpers = len(planes) - 1
