@@ -437,9 +437,9 @@ def test_bad_entries_inside_cells_and_structs(tmp_path, form):
         ({"eps_relay_bob": np.full(7, 1j)}, "must be real"),
         ({"relay_bob": np.array(["a"])}, "relay_bob is text"),
         (clean(0), "alice_relay is empty"),
-        (clean(1, 1, 1025), "the limits are 1024 helpers and 1024 antennas"),
+        (clean(1025, 0, 1025), "the limits are 1024 helpers and 1024 antennas"),
         (clean(1, 1025, 1), "the limits are 1024 helpers and 1024 antennas"),
-        (ordered(clean(1025, 2, 3)), f"--set channel_axes={LAST}  for 1025 draws"),
+        (ordered(clean(500, 2, 3)), f"--set channel_axes={LAST}  for 500 draws"),
     ],
 )
 def test_mismatches_and_limits(tmp_path, change, expected):

@@ -247,7 +247,8 @@ def test_workers_have_one_blas_thread_and_the_users_home(tmp_path):
     (tmp_path / "probe.py").write_text(
         "import os, scipy.linalg, threadpoolctl\n"
         "def probe(channels, scenario):\n"
-        "    raise RuntimeError({pool['num_threads'] for pool in threadpoolctl.threadpool_info()}, os.environ['HOME'])\n"
+        "    threads = {pool['num_threads'] for pool in threadpoolctl.threadpool_info()}\n"
+        "    raise RuntimeError(threads, os.environ['HOME'])\n"
     )
     (failure,) = run(tmp_path / "run", schemes=[f"{tmp_path}/probe.py:probe"], draws=1)[0].failures.to_pylist()
     assert f"({{1}}, {os.environ['HOME']!r})" in failure["detail"]
