@@ -33,7 +33,7 @@ def design_rows(folder: Path) -> Iterator[Row]:
 
 
 def design_seconds(scheme: str, draws: int, scenario: hjdist.Scenario, **sizes: int) -> float:
-    channels = hjdist.draw(draws, errors=True, scenario=scenario, **sizes)  # type: ignore[arg-type]
+    channels = hjdist.draw(draws, errors=True, scenario=scenario, **sizes)
     if (hjdist.solve(channels[:50], scheme, scenario=scenario).status != "ok").any():
         raise RuntimeError(f"{scheme} fails on the benchmark's channels")
     return median_seconds(lambda: hjdist.solve(channels, scheme, scenario=scenario)) / draws

@@ -7,7 +7,7 @@ from hjdist._errors import HjdistError
 from hjdist._version import __version__
 
 if TYPE_CHECKING:
-    from hjdist._designing import Solution, draw, score, solve
+    from hjdist._designing import Solution, draw, read_channels, score, solve
     from hjdist._model.channels import Channels, harvested_power
     from hjdist._model.scenario import Scenario
     from hjdist._report.compare import compare
@@ -25,13 +25,14 @@ __all__ = [
     "draw",
     "harvested_power",
     "load",
+    "read_channels",
     "run",
     "score",
     "solve",
 ]
 # Imported on first use, so that the command line starts quickly.
 _HOMES = {
-    **dict.fromkeys(("Solution", "draw", "score", "solve"), "_designing"),
+    **dict.fromkeys(("Solution", "draw", "read_channels", "score", "solve"), "_designing"),
     **dict.fromkeys(("load", "run"), "_running"),
     **dict.fromkeys(("Channels", "harvested_power"), "_model.channels"),
     "Scenario": "_model.scenario",

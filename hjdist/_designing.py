@@ -1,8 +1,9 @@
-"""The public functions that work on channels in memory: draw, solve and score."""
+"""The public functions that work on channels in memory: draw, read, solve and score."""
 
 import dataclasses
 import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import nullcontext
 from functools import cached_property
 from pathlib import Path
 from typing import Any
@@ -11,6 +12,7 @@ import numpy as np
 
 from hjdist._campaign.load import build_campaign, load_settings, scheme_entry
 from hjdist._errors import HjdistError
+from hjdist._files.channels import read_channels as read_channel_file
 from hjdist._files.pieces import Pieces
 from hjdist._model.arrays import Array
 from hjdist._model.channels import Channels, with_errors, without_errors
@@ -20,11 +22,13 @@ from hjdist._model.scenario import Scenario
 from hjdist._schemes.catalogue import SCHEMES, check_scheme
 from hjdist._schemes.external import checked_matrices, score_matrices
 from hjdist._schemes.options import Options
+from hjdist._schemes.own import SchemeFunction, design_with, is_design_file, own_scheme
 from hjdist._schemes.solution import Designed
 from hjdist._schemes.solve import chunk_size, solve_batch
 from hjdist._schemes.solvers import choose_solver
 from hjdist._setting import specs
 
+FILE_SETTINGS = ("channel_axes", "channel_names")
 SCORE_SETTINGS = (*specs(Scenario), "own_csi")
 SOLVE_SETTINGS = (*SCORE_SETTINGS, *specs(Options))
 _NUMBERS = ("rate", "bound", "gamma_b", "gamma_e", "sinr_bob", "sinr_eve")
@@ -110,15 +114,25 @@ def draw(draws: int = 500, *, errors: bool = False, scenario: Scenario | None = 
     return channels if errors else without_errors(channels)
 
 
+def read_channels(path: str | Path, **settings: Any) -> Channels:
+    """The channels in a .npz or .mat file. The settings channel_axes, channel_names and antennas help to read it."""
+    return channels_in(Path(path).expanduser(), load_settings(settings, (*FILE_SETTINGS, "antennas")))
+
+
+def channels_in(path: Path, values: Mapping[str, Any]) -> Channels:
+    axes, names = values.get("channel_axes"), values.get("channel_names", ())
+    return read_channel_file(path, axes=axes, names=names, antennas=values.get("antennas"))
+
+
 def solve(
     channels: Channels,
-    scheme: str = "optimal",
+    scheme: str | SchemeFunction = "optimal",
     *,
     gamma_e: float | None = None,
     scenario: Scenario | None = None,
     **settings: Any,
 ) -> Solution:
-    """Design for each draw with a built-in scheme or `file.py:function`. `gamma_e` solves that one cell."""
+    """Design with a built-in scheme, a function, or `file.py:function`. `gamma_e` solves that one cell."""
     _check_values(channels)
     return solve_with(channels, scheme, load_settings(settings, SOLVE_SETTINGS), gamma_e, scenario)
 
@@ -130,9 +144,14 @@ def score(channels: Channels, W: Any, Q: Any, *, scenario: Scenario | None = Non
 
 
 def solve_with(
-    channels: Channels, scheme: str, values: Mapping[str, Any], gamma_e: float | None, base: Scenario | None = None
+    channels: Channels,
+    scheme: str | SchemeFunction,
+    values: Mapping[str, Any],
+    gamma_e: float | None,
+    base: Scenario | None = None,
 ) -> Solution:
-    name, scenario = scheme_entry(scheme, Path()), _scenario_of(channels, values, base)
+    name = "" if callable(scheme) else scheme_entry(str(scheme), Path())
+    scenario = _scenario_of(channels, values, base)
     if gamma_e is not None and not 0 <= gamma_e < math.inf:
         raise HjdistError(f"the cap on Eve's SINR must be a finite number from 0 up, not {gamma_e}.")
     if name in SCHEMES:
@@ -143,13 +162,11 @@ def solve_with(
         parts = [solve_batch([name], channels[part], scenario, options, gamma_e)[name] for part in chunks]
         return Solution(parts, channels, scenario)
 
-    from hjdist._schemes.own import design_with, is_design_file, own_scheme
-
     if is_design_file(name):
         raise HjdistError(f"{scheme} holds designs, not a scheme. Score it with `hjdist score CHANNELS {scheme}`.")
     if gamma_e is not None:
         raise HjdistError("only the built-in schemes take a cap on Eve's SINR. Leave it out.")
-    with own_scheme(name).loaded() as function:
+    with nullcontext(scheme) if callable(scheme) else own_scheme(name).loaded() as function:
         return _own_solution(lambda seen, _: design_with(function, seen, scenario), channels, scenario, values)
 
 

@@ -1,5 +1,6 @@
 """The error that users are meant to read."""
 
+import shlex
 from collections.abc import Iterable
 from difflib import get_close_matches
 
@@ -16,3 +17,8 @@ def suggestion(word: str, choices: Iterable[str], otherwise: str = "") -> str:
 
 class Stopped(HjdistError):
     """A scheduler's signal ended a sweep, which has saved its work and can be resumed."""
+
+
+def command_line(*words: object) -> str:
+    """An hjdist command for a message, quoted so that it can be pasted."""
+    return shlex.join(["hjdist", *map(str, words)])

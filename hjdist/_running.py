@@ -1,7 +1,6 @@
 """Running a campaign from start to finish: the sweep, then figures, report and MLflow."""
 
 import re
-import shlex
 import sys
 from collections.abc import Mapping
 from pathlib import Path
@@ -11,15 +10,18 @@ from rich.console import Console
 
 from hjdist._campaign.campaign import Campaign
 from hjdist._campaign.load import load_campaign
-from hjdist._errors import HjdistError
+from hjdist._campaign.sources import CAMPAIGN_FILE
+from hjdist._errors import HjdistError, command_line
 from hjdist._report.publish import publish
 from hjdist._report.terminal import print_results
 from hjdist._report.tracking import check_tracking_uri, track
-from hjdist._sweep.driver import Resources, check_shardable, shard_folder, sweep, sweep_shard
+from hjdist._sweep.driver import Resources, sweep, sweep_shard
 from hjdist._sweep.inputs import read_inputs
+from hjdist._sweep.merging import absorb
 from hjdist._sweep.plan import Shard
 from hjdist._sweep.record import is_run
 from hjdist._sweep.results import Run
+from hjdist._sweep.shards import check_shardable, shard_folder, shards_in, whole_run
 from hjdist._sweep.store import Store, locked
 
 
@@ -44,7 +46,7 @@ def run(
 
 def load(folder: str | Path) -> Run:
     """Open a finished run."""
-    return Run(Path(folder).expanduser())
+    return Run(folder)
 
 
 def plain_console(quiet: bool = False) -> Console:
@@ -59,9 +61,11 @@ def file_name(name: str) -> str:
 
 
 def default_folder(source: object, campaign: Campaign) -> Path:
-    """A run's own folder where that is what was named, and otherwise runs/NAME."""
-    if isinstance(source, str | Path) and is_run(Path(source)):
-        return Path(source)
+    """A run's own folder where that or its campaign was named, and otherwise runs/NAME."""
+    if isinstance(source, str | Path):
+        folder = Path(source).parent if Path(source).name == CAMPAIGN_FILE else Path(source)
+        if is_run(folder):
+            return whole_run(folder)
     return Path("runs", file_name(campaign.name))
 
 
@@ -79,7 +83,7 @@ def run_campaign(
         console.print(f"{campaign.channels}: {inputs.channels}, of which {inputs.campaign.draws:,} draws are used.")
     with locked(folder):
         store = Store(folder, console.print)
-        store.admit(inputs)
+        absorb(store, inputs, shards_in(folder))
         if retry_failed:
             store.forget_failures()
         sweep(inputs, store, resources, console)
@@ -92,7 +96,7 @@ def run_shard(campaign: Campaign, folder: Path, shard: Shard, resources: Resourc
     inputs, own_folder = read_inputs(campaign), shard_folder(folder, shard)
     with locked(own_folder):
         sweep_shard(inputs, Store(own_folder, console.print), shard, resources, console)
-    merge = shlex.join(["hjdist", "merge", str(folder)])
+    merge = command_line("merge", folder)
     console.print(f"Shard {shard[0]}/{shard[1]} is in {own_folder}. When all are done: {merge}")
 
 

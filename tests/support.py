@@ -17,12 +17,12 @@ from hjdist._campaign.load import load_campaign
 from hjdist._model.channels import Channels
 from hjdist._model.design import jamming_matrices, relay_matrix
 from hjdist._model.scenario import Scenario
-from hjdist._sweep.driver import summarise
 from hjdist._sweep.feeds import Feed
 from hjdist._sweep.inputs import read_inputs
 from hjdist._sweep.plan import plan
 from hjdist._sweep.results import Run
 from hjdist._sweep.store import Store, locked
+from hjdist._sweep.summary import summarise
 
 ROOT = Path(__file__).resolve().parent.parent
 REFERENCE = ROOT / "tests" / "reference"
@@ -53,17 +53,21 @@ def hjdist_command(*words, expect=0, **options):
     return result
 
 
+def compute_here(jobs, store):
+    for job in jobs:
+        feed = Feed(job, store)
+        while task := feed.next_task(lambda *_: 10_000):
+            feed.absorb(task, task.run())
+    store.flush()
+
+
 def local_run(folder, **settings):
     """A finished run's trials and summary tables, computed in this process without Ray."""
     inputs = read_inputs(load_campaign(settings))
     with locked(Path(folder)):
         store = Store(Path(folder), print)
         store.admit(inputs)
-        for job in plan(inputs, store.trials.covered):
-            feed = Feed(job, store)
-            while task := feed.next_task(lambda *_: 10_000):
-                feed.absorb(task, task.run())
-        store.flush()
+        compute_here(plan(inputs, store.trials.covered), store)
         summarise(store, inputs.campaign)
     return Run(Path(folder))
 

@@ -126,10 +126,12 @@ def test_verify_finds_altered_missing_and_repeated_trials(tmp_path):
     assert "draw 2, error sample 0 differs by 0.01" in found and "curves.parquet is not that of the trials" in found
     for name in (part.name, "part-copy.parquet"):
         part.with_name(name).write_bytes(original)
-    assert "has 10 trials of optimal" in hjdist_command("verify", tmp_path, expect=1).stdout
+    assert "repeated or outdated rows" in hjdist_command("verify", tmp_path, expect=1).stdout
+    hjdist_command("verify", tmp_path, "--repair")
+    assert len(pq.read_table(part.parent)) == 5
     for file in part.parent.iterdir():
         file.unlink()
-    assert "has 0 trials of optimal" in hjdist_command("verify", tmp_path, expect=1).stdout
+    assert "5 trials of optimal are missing" in hjdist_command("verify", tmp_path, expect=1).stdout
 
 
 def test_a_dry_run_counts_the_work_and_estimates_the_disk(tmp_path):
@@ -160,12 +162,6 @@ def test_the_pbs_script_runs_shards_and_a_merge_that_names_what_is_missing(tmp_p
     assert hjdist.load(tmp_path / "run").trials.equals(whole)
     assert len(pq.read_table(tmp_path / "run/cells")) == sum(whole["solves"].to_pylist())
     assert "to compute" not in job("0").stdout
-
-
-def test_a_merge_refuses_another_experiment(tmp_path):
-    local_run(tmp_path / "a", draws=3)
-    local_run(tmp_path / "b", draws=3, eta=0.9)
-    assert "eta was" in hjdist_command("merge", tmp_path / "both", tmp_path / "a", tmp_path / "b", expect=2).stderr
 
 
 @pytest.mark.parametrize("file", ["cluster.yaml", "jobs/cluster-aws.yaml"])

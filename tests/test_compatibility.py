@@ -20,6 +20,7 @@ SIGNATURES = {
     "solve": "channels scheme * gamma_e scenario",
     "score": "channels W Q * scenario",
     "run": "campaign * out workers address tracking_uri retry_failed quiet",
+    "read_channels": "path *",
     "load": "folder *",
     "compare": "first second * baseline scheme quantity",
     "harvested_power": "channels scenario *",

@@ -143,7 +143,7 @@ def test_more_draws_values_and_schemes_compute_only_what_is_missing(tmp_path):
     assert grown.trials.equals(local_run(tmp_path / "whole", **large).trials)
     assert "to compute" not in run(tmp_path / "grown", **large)[1]
     assert run(tmp_path / "grown", **small)[0].curves.equals(local_run(tmp_path / "small", **small).curves)
-    assert stored_trials(tmp_path / "grown") == 100
+    assert (stored_trials(tmp_path / "grown"), len(hjdist.load(tmp_path / "grown").trials)) == (100, 10)
 
 
 @pytest.mark.parametrize(
@@ -162,7 +162,7 @@ def test_a_changed_setting_is_refused_by_name_and_nothing_changes(tmp_path, chan
     assert before == {file: file.read_bytes() for file in tmp_path.rglob("[!.]*.*")}
 
 
-def test_a_changed_algorithm_or_channel_file_is_refused(tmp_path, monkeypatch):
+def test_a_changed_algorithm_or_channel_file_is_refused_but_appended_draws_are_not(tmp_path, monkeypatch):
     file = tmp_path / "channels.npz"
     np.savez(file, **hjdist.draw(4).arrays())
     local_run(tmp_path / "run", channels=file)
@@ -170,7 +170,9 @@ def test_a_changed_algorithm_or_channel_file_is_refused(tmp_path, monkeypatch):
         patch.setattr("hjdist._sweep.inputs.MODEL_VERSION", 2)
         with pytest.raises(hjdist.HjdistError, match=r"'optimal' had algorithm version 1\.1, and now has 2\.1"):
             run(tmp_path / "run", channels=file)
-    np.savez(file, **hjdist.draw(4, seed=1).arrays())
+    np.savez(file, **hjdist.draw(7).arrays())
+    assert "3 trials to compute" in run(tmp_path / "run", channels=file)[1]
+    np.savez(file, **hjdist.draw(7, seed=1).arrays())
     with pytest.raises(hjdist.HjdistError, match=r"the channels .* now differ"):
         run(tmp_path / "run", channels=file)
 

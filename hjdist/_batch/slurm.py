@@ -10,13 +10,12 @@ from typing import NamedTuple
 
 from hjdist._atomic import write_text
 from hjdist._campaign.campaign import Campaign
-from hjdist._campaign.dump import dump_campaign
+from hjdist._campaign.dump import dump_campaign, read_resolved
 from hjdist._campaign.sources import CAMPAIGN_FILE
 from hjdist._errors import HjdistError
-from hjdist._sweep.driver import check_shardable
 from hjdist._sweep.inputs import gather_files, read_inputs
-from hjdist._sweep.record import is_run, read_record
-from hjdist._sweep.store import refuse_unlike
+from hjdist._sweep.record import differences
+from hjdist._sweep.shards import check_family, check_shardable
 
 _OPTION = re.compile(r"[a-z][a-z-]*(=[\w.,:@%/=+\[\]&|*-]+)?", re.ASCII)
 _RESUMING = """\
@@ -56,11 +55,15 @@ def write_scripts(campaign: Campaign, folder: Path, request: Request) -> list[Pa
         raise HjdistError(f"{odd!r} is not a plain Slurm option. Write NAME=VALUE without spaces or quotes.")
     if request.shards:
         check_shardable(campaign)
-    inputs = read_inputs(campaign)
-    if is_run(folder):
-        versions = {entry.label: entry.version for entry in inputs.entries}
-        refuse_unlike(folder, *read_record(folder), inputs.campaign, versions, inputs.channels_digest)
-    job = folder / "job"
+    inputs, job = read_inputs(campaign, check_solver=False), folder / "job"
+    check_family(folder, inputs)
+    if (job / CAMPAIGN_FILE).is_file() and (
+        changes := differences(read_resolved((job / CAMPAIGN_FILE).read_text("utf-8")), inputs.campaign)
+    ):
+        raise HjdistError(
+            f"{job} holds a job for another experiment: {'; '.join(changes)}. "
+            "Choose another --out, or delete that folder if its job is not queued."
+        )
     write_text(job / CAMPAIGN_FILE, dump_campaign(gather_files(inputs, job)))
 
     hjdist = [sys.executable, "-m", "hjdist"]

@@ -8,28 +8,26 @@ from typing import Any
 import numpy as np
 
 from hjdist._campaign.load import load_settings
-from hjdist._designing import Solution
+from hjdist._designing import FILE_SETTINGS, Solution, channels_in
 from hjdist._errors import HjdistError
-from hjdist._files.channels import read_channels
 from hjdist._files.write import check_output
 from hjdist._model.channels import Channels
 
 
 def read_channels_and_settings(args: argparse.Namespace, allowed: Sequence[str]) -> tuple[Channels, dict[str, Any]]:
-    values = load_settings(args.set, (*allowed, "channel_axes", "channel_names"))
+    values = load_settings(args.set, (*allowed, *FILE_SETTINGS))
     if args.out:
         check_output(args.out)
         if args.out.resolve() in {path.resolve() for path in (args.channels, getattr(args, "designs", args.channels))}:
             raise HjdistError(f"--out would overwrite the input {args.out}. Choose another name.")
-    axes, names = values.get("channel_axes"), values.get("channel_names", ())
-    return read_channels(args.channels, axes=axes, names=names, antennas=values.get("antennas")), values
+    return channels_in(args.channels, values), values
 
 
 def tell_outcome(channels: Channels, solution: Solution) -> int:
     """Print the mean rate and the causes of failure, and return the exit code."""
     failed = np.isnan(solution.rate)
     mean = "" if failed.all() else f"mean rate {solution.rate[~failed].mean():.4f} bit/s/Hz, "
-    print(f"{repr(channels).strip('<>')}: {mean}{failed.sum():,} failed")
+    print(f"{channels}: {mean}{failed.sum():,} failed")
     causes = Counter(zip(solution.status[failed], solution.detail[failed], strict=True))
     for (status, detail), count in causes.most_common(5):
         print(f"  {count:,} {status}: {detail}")

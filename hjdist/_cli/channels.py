@@ -30,5 +30,5 @@ def execute(args: argparse.Namespace) -> int:
     scenario = campaign.scenario_at(campaign.points()[0])
     channels = draw(campaign.draws, errors=errors, scenario=scenario, seed=campaign.seed)
     write_channels(args.out, channels, mat_version=args.mat_version)
-    print(f"{args.out}: {repr(channels).strip('<>')}{', with error radii' if errors else ''}")
+    print(f"{args.out}: {channels}{', with error radii' if errors else ''}")
     return 0

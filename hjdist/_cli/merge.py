@@ -16,11 +16,11 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def execute(args: argparse.Namespace) -> int:
     from hjdist._report.tracking import check_tracking_uri
     from hjdist._running import exit_code, plain_console, present
-    from hjdist._sweep.merging import merge, merge_sources
+    from hjdist._sweep.merging import merge, other_sources
     from hjdist._sweep.store import Store, locked
 
     check_tracking_uri(args.tracking_uri)
-    sources, console = merge_sources(args.folder, args.others), plain_console()
+    others, console = other_sources(args.folder, args.others), plain_console()
     with locked(args.folder):
-        merge(Store(args.folder, console.print), sources, console.print)
+        merge(Store(args.folder, console.print), others, console.print)
         return exit_code(present(args.folder, args.tracking_uri, console))

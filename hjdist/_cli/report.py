@@ -21,10 +21,10 @@ def execute(args: argparse.Namespace) -> int:
     from hjdist._campaign.load import load_settings
     from hjdist._report.publish import publish
     from hjdist._report.terminal import print_results
-    from hjdist._sweep.driver import summarise
     from hjdist._sweep.record import read_record, write_record
     from hjdist._sweep.results import Run
     from hjdist._sweep.store import Store, locked
+    from hjdist._sweep.summary import summarise
 
     changes = load_settings(args.set, _PRESENTATION)
     if read_record(args.folder)[0].shard:

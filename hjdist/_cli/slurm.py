@@ -1,6 +1,7 @@
 """hjdist slurm"""
 
 import argparse
+from pathlib import Path
 
 from hjdist._cli.arguments import add_campaign, add_out, add_tracking_uri, positive
 
@@ -26,14 +27,16 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def execute(args: argparse.Namespace) -> int:
     from hjdist._batch.slurm import Request, submission_commands, submit, write_scripts
     from hjdist._campaign.load import load_campaign
-    from hjdist._report.tracking import check_tracking_uri
+    from hjdist._report.tracking_store import find_store
     from hjdist._running import default_folder, file_name
 
-    check_tracking_uri(args.tracking_uri)
+    # The job starts in another folder, so a relative database would move.
+    store = find_store(args.tracking_uri, Path()) if args.tracking_uri else None
+    uri = f"sqlite:///{store.database.absolute()}" if store and store.database else args.tracking_uri
     campaign = load_campaign(args.campaign, args.set)
     named = {name: getattr(args, name) for name in ("time", "mem", "partition", "account")}
     options = [f"{name}={value}" for name, value in named.items() if value] + args.sbatch
-    request = Request(file_name(campaign.name), args.nodes or 1, args.array, args.cpus, options, args.tracking_uri)
+    request = Request(file_name(campaign.name), args.nodes or 1, args.array, args.cpus, options, uri)
     scripts = write_scripts(campaign, (args.out or default_folder(args.campaign, campaign)).absolute(), request)
     print("Wrote", *scripts, sep="\n  ")
     if args.submit:

@@ -52,8 +52,11 @@ class Channels:
     def __len__(self) -> int:
         return len(self.alice_relay)
 
+    def __str__(self) -> str:
+        return f"{len(self):,} draws, {self.antennas} antennas, {self.helpers} helpers"
+
     def __repr__(self) -> str:
-        return f"<{len(self):,} draws, {self.antennas} antennas, {self.helpers} helpers>"
+        return f"<hjdist channels: {self}>"
 
     def __getitem__(self, draws: int | slice | Array) -> "Channels":
         """The chosen draws. The draw axis stays, also for a single index."""

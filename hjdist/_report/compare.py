@@ -2,6 +2,7 @@
 
 import dataclasses
 from collections.abc import Sequence
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -14,7 +15,8 @@ from hjdist._schemes.catalogue import SCHEMES
 from hjdist._sweep.aggregate import trial_values
 from hjdist._sweep.inputs import judged_under_errors, scheme_label
 from hjdist._sweep.layout import layout_of
-from hjdist._sweep.parts import Parts, point_key
+from hjdist._sweep.parts import point_key
+from hjdist._sweep.record import stored_trials
 from hjdist._sweep.results import Run
 from hjdist._sweep.statistics import mean_interval, unit_rows
 from hjdist._sweep.tables import QUANTITIES
@@ -29,8 +31,8 @@ _COLUMNS = (
 
 
 def compare(
-    first: Run,
-    second: Run | None = None,
+    first: Run | str | Path,
+    second: Run | str | Path | None = None,
     *,
     baseline: str | None = None,
     scheme: str | None = None,
@@ -47,9 +49,11 @@ def compare(
     """
     if quantity not in QUANTITIES:
         raise HjdistError(f"there is no quantity '{quantity}'. Choose one of {', '.join(QUANTITIES)}.")
+    first = first if isinstance(first, Run) else Run(first)
     if second is None:
         pairs = _pairs_within(first, scheme, baseline, quantity)
         return differences(first, first, pairs, first._campaign.points(), quantity)
+    second = second if isinstance(second, Run) else Run(second)
     _check_shared_draws(first, second)
     pairs = _pairs_between(first, second, scheme, baseline, quantity)
     return differences(first, second, pairs, _shared_points(first, second), quantity)
@@ -77,7 +81,7 @@ class _Trials:
     def __init__(self, run: Run, draws: int, quantity: str) -> None:
         campaign = run._campaign
         self._parts, self._swept, self._draws, self._quantity = (
-            Parts(run.folder / "trials"),
+            stored_trials(run.folder, run._record),
             campaign.sweep,
             draws,
             quantity,

@@ -48,7 +48,9 @@ def score_matrices(relay: Any, jamming: Any, channels: Channels, scenario: Scena
     designed = scored(design, score, score.sinr_bob, score.sinr_eve, "")
     designed.bound[:] = np.nan
     designed.fail(~designed.solved, "invalid", "the design's score is not finite")
-    designed.fail(helper_excess.any(-1), "over-budget", "a helper spends more than it is sure to harvest")
+    designed.fail(
+        np.flatnonzero(helper_excess.any(-1)), "over-budget", "a helper spends more than it is sure to harvest"
+    )
     designed.fail(relay_excess, "over-budget", "the relay spends more than Pr")
     designed.fail(np.flatnonzero(not_covariance.any(-1)), "invalid", "a Qk is not Hermitian and positive semidefinite")
     designed.fail(~usable, "invalid", "W or Q holds a NaN or an infinite entry")

@@ -1,7 +1,6 @@
 """Users' own schemes: a function from channels and scenario to (W, Q), in a file or installed as an entry point."""
 
 import importlib.abc
-import importlib.util
 import inspect
 import sys
 import traceback
@@ -19,7 +18,7 @@ from hjdist._errors import HjdistError, suggestion
 from hjdist._model.channels import Channels
 from hjdist._model.scenario import Scenario
 from hjdist._schemes.external import checked_matrices, score_matrices
-from hjdist._schemes.own_source import code_digest, gather_sources
+from hjdist._schemes.own_source import code_digest, files_of, gather_sources
 from hjdist._schemes.solution import Designed
 
 ENTRY_POINT_GROUP = "hjdist.schemes"
@@ -33,7 +32,7 @@ class OwnScheme:
 
     label: str
     digest: str
-    module: str = ""
+    file: Path = Path()  # on the driver
     function: str = ""
     sources: Mapping[str, str] | None = None
 
@@ -43,14 +42,16 @@ class OwnScheme:
         if self.sources is None:
             yield _installed_function(self.label)
             return
-        with _importable(self.sources, _loaded.setdefault((self.label, self.digest), {})):
+        with _importable(
+            _TextImporter(self.file.parent, self.sources), _loaded.setdefault((self.label, self.digest), {})
+        ):
             try:
-                module = importlib.import_module(self.module)
+                module = importlib.import_module(_module_name(self.file.name))
             except (Exception, SystemExit) as error:
-                raise HjdistError(f"cannot import {self.module}.py: {describe(error)}") from error
+                raise HjdistError(f"cannot import {self.file.name}: {describe(error)}") from error
             if not callable(function := getattr(module, self.function, None)):
                 hint = suggestion(self.function, vars(module), "Check its name.")
-                raise HjdistError(f"{self.module}.py has no function '{self.function}'. {hint}")
+                raise HjdistError(f"{self.file.name} has no function '{self.function}'. {hint}")
             yield function
 
 
@@ -63,9 +64,9 @@ def own_scheme(entry: str) -> OwnScheme:
     path, _, function = entry.rpartition(":")
     if path:
         file = Path(path)
-        sources = gather_sources(file)
+        sources = gather_sources(file.parent, [file])
         scheme = OwnScheme(
-            f"{file.name}:{function}", code_digest(sources, file.stem, function), file.stem, function, sources
+            f"{file.name}:{function}", code_digest(sources, file.name, function), file, function, sources
         )
     else:
         scheme = OwnScheme(entry, _installed_digest(entry))
@@ -125,33 +126,44 @@ def _installed_function(name: str) -> SchemeFunction:
 
 
 def _installed_digest(name: str) -> str:
+    """Of the whole package that the function is in, but not of the other packages that it uses."""
     function = inspect.unwrap(_installed_function(name))
-    file = getattr(inspect.getmodule(function), "__file__", None)
-    if not file or not file.endswith(".py"):
+    module = inspect.getmodule(function)
+    if module is None or (file := Path(getattr(module, "__file__", None) or "")).suffix != ".py":
         raise HjdistError(f"the installed scheme '{name}' must be defined in a .py file, so that changes can be seen.")
-    return code_digest(gather_sources(Path(file)), Path(file).stem, getattr(function, "__name__", ""))
+    root = file.parents[module.__name__.count(".") + (file.stem == "__init__")]
+    sources = gather_sources(root, [file, *files_of(root, module.__name__.partition(".")[0])], follow_imports=False)
+    return code_digest(sources, file.relative_to(root).as_posix(), getattr(function, "__name__", ""))
+
+
+def _module_name(file: str) -> str:
+    return file.removesuffix(".py").removesuffix("/__init__").replace(".", "_").replace("/", ".")
 
 
 class _TextImporter(importlib.abc.MetaPathFinder, importlib.abc.Loader):
-    def __init__(self, sources: Mapping[str, str]) -> None:
-        self._sources = sources
+    def __init__(self, root: Path, sources: Mapping[str, str]) -> None:
+        self._root, self._sources = root, sources
+        self.files = {_module_name(file): file for file in sources}
 
     def find_spec(self, fullname: str, path: Any = None, target: Any = None) -> ModuleSpec | None:
-        return importlib.util.spec_from_loader(fullname, self) if fullname in self._sources else None
+        if fullname not in self.files:
+            return None
+        return ModuleSpec(fullname, self, is_package=self.files[fullname].endswith("/__init__.py"))
 
     def exec_module(self, module: ModuleType) -> None:
-        exec(compile(self._sources[module.__name__], f"{module.__name__}.py", "exec"), vars(module))
+        file = self.files[module.__name__]
+        module.__file__ = str(self._root / file)
+        exec(compile(self._sources[file], Path(file).name, "exec"), vars(module))
 
 
 @contextmanager
-def _importable(sources: Mapping[str, str], modules: dict[str, ModuleType]) -> Iterator[None]:
-    importer = _TextImporter(sources)
-    shadowed = {name: sys.modules.pop(name) for name in sources if name in sys.modules}
+def _importable(importer: _TextImporter, modules: dict[str, ModuleType]) -> Iterator[None]:
+    shadowed = {name: sys.modules.pop(name) for name in importer.files if name in sys.modules}
     sys.modules.update(modules)
     sys.meta_path.insert(0, importer)
     try:
         yield
     finally:
         sys.meta_path.remove(importer)
-        modules.update({name: sys.modules.pop(name) for name in sources if name in sys.modules})
+        modules.update({name: sys.modules.pop(name) for name in importer.files if name in sys.modules})
         sys.modules.update(shadowed)

@@ -3,39 +3,50 @@
 import ast
 import hashlib
 import tokenize
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from pathlib import Path
 
 from hjdist._errors import HjdistError
 
 
-def gather_sources(file: Path) -> dict[str, str]:
-    """The file and the modules beside it that it imports, directly or not, by module name."""
+def gather_sources(root: Path, files: Iterable[Path], *, follow_imports: bool = True) -> dict[str, str]:
+    """These files, and the modules and packages in `root` that they import, directly or not, by path from `root`."""
     sources: dict[str, str] = {}
-    waiting = [file]
+    waiting = list(files)
     while waiting:
         path = waiting.pop()
+        if (name := path.relative_to(root).as_posix()) in sources:
+            continue
         try:
             with tokenize.open(path) as stream:
-                sources[path.stem] = stream.read()
-            tree = ast.parse(sources[path.stem], str(path))
+                sources[name] = stream.read()
+            tree = ast.parse(sources[name], str(path))
         except SyntaxError as error:
             raise HjdistError(f"{path}, line {error.lineno}: {error.msg}.") from None
         except (OSError, ValueError) as error:
             raise HjdistError(f"cannot read the scheme file {path}: {error}") from None
-        for node in ast.walk(tree):
-            names = [alias.name for alias in node.names] if isinstance(node, ast.Import) else []
-            if isinstance(node, ast.ImportFrom):
-                names = [node.module] if node.module else [alias.name for alias in node.names]
-            beside = (file.with_name(f"{name}.py") for name in names if name not in sources)
-            waiting += [other for other in beside if other.is_file()]
+        if follow_imports:
+            waiting += [file for top in _imported(tree) - {"hjdist"} for file in files_of(root, top)]
     return sources
 
 
-def code_digest(sources: Mapping[str, str], module: str, function: str) -> str:
+def files_of(root: Path, top: str) -> list[Path]:
+    """The source files of the module or package `top` in `root`."""
+    if (root / top / "__init__.py").is_file():
+        return list((root / top).rglob("*.py"))
+    return [file for file in [root / f"{top}.py"] if file.is_file()]
+
+
+def _imported(tree: ast.AST) -> set[str]:
+    names = [alias.name for node in ast.walk(tree) if isinstance(node, ast.Import) for alias in node.names]
+    names += [node.module or "" for node in ast.walk(tree) if isinstance(node, ast.ImportFrom) and not node.level]
+    return {name.partition(".")[0] for name in names}
+
+
+def code_digest(sources: Mapping[str, str], file: str, function: str) -> str:
     """Comments, layout, and functions of the same file that this one never names do not count."""
     trees = {name: ast.parse(text) for name, text in sources.items()}
-    body = trees[module].body
+    body = trees[file].body
     # A decorator may register a function somewhere, so a decorated one always counts.
     optional = [node for node in body if isinstance(node, ast.FunctionDef) and not node.decorator_list]
     reached = [node for node in body if node not in optional]
@@ -46,6 +57,6 @@ def code_digest(sources: Mapping[str, str], module: str, function: str) -> str:
         if not added:
             break
         reached += added
-    trees[module].body = [node for node in body if node in reached]
+    trees[file].body = [node for node in body if node in reached]
     text = "\0".join(ast.unparse(trees[name]) for name in sorted(trees))
     return hashlib.sha256(text.encode()).hexdigest()[:16]

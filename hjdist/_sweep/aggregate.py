@@ -11,12 +11,12 @@ import pyarrow.parquet as pq
 
 from hjdist._atomic import atomic_file
 from hjdist._campaign.campaign import SETTINGS, Campaign, Point
-from hjdist._errors import HjdistError
+from hjdist._errors import HjdistError, command_line
 from hjdist._model.arrays import Array
 from hjdist._schemes.catalogue import SCHEMES
 from hjdist._sweep.inputs import judged_under_errors, scheme_label
 from hjdist._sweep.layout import Layout, layout_of
-from hjdist._sweep.parts import FORMAT_VERSION, VERSION_KEY, Key, Parts, point_key, read_group
+from hjdist._sweep.parts import FORMAT_VERSION, VERSION_KEY, Key, Parts, describe_key, point_key
 from hjdist._sweep.statistics import Distribution
 from hjdist._sweep.tables import QUANTITIES
 
@@ -44,19 +44,15 @@ def series(campaign: Campaign) -> Iterator[tuple[Point, str, Layout]]:
 
 
 def trial_values(trials: Parts, key: Key, layout: Layout, draws: int, column: str) -> Array:
-    """One column as a (draws, samples) array, with NaN for failed trials. Every trial must be there exactly once."""
+    """One column as a (draws, samples) array, with NaN for failed trials. Every trial must be there."""
     values = np.full((draws, layout.trials_per_draw), -np.inf)
-    rows = 0
     for table in trials.read(key, ["draw", "error_sample", column]):
         draw, sample, numbers = (array.to_numpy() for array in table.columns)
         wanted = draw < draws
         values[draw[wanted], sample[wanted]] = numbers[wanted]
-        rows += int(wanted.sum())
-    if rows != values.size or np.isneginf(values).any():
-        raise HjdistError(
-            f"{trials.folder} has {rows:,} trials of {key[1]} at {key[0]}, not {values.size:,} different ones. "
-            "Run the campaign again to finish it, or see `hjdist verify`."
-        )
+    if lacking := np.count_nonzero(np.isneginf(values)):
+        resume = command_line("run", trials.folder.parent)
+        raise HjdistError(f"{lacking:,} trials of {describe_key(key)} are missing. Finish the run with `{resume}`.")
     return values
 
 
@@ -112,12 +108,10 @@ def _summarise(trials: Parts, key: Key, layout: Layout, campaign: Campaign) -> d
 def failure_rows(trials: Parts, key: Key, draws: int) -> list[Row]:
     """Each cause of failure among the first `draws` draws, with its count and its first trial."""
     causes: dict[tuple[str, str], list[tuple[int, int]]] = {}
-    for group in trials.groups.get(key, ()):
-        if group.failed:
-            table = read_group(group, ["status", "detail", "draw", "error_sample", "rate"])
-            for row in table.filter(table["rate"].is_null()).to_pylist():
-                if row["draw"] < draws:
-                    causes.setdefault((row["status"], row["detail"]), []).append((row["draw"], row["error_sample"]))
+    for table in trials.read(key, ["status", "detail", "draw", "error_sample", "rate"], with_failures=True):
+        for row in table.filter(table["rate"].is_null()).to_pylist():
+            if row["draw"] < draws:
+                causes.setdefault((row["status"], row["detail"]), []).append((row["draw"], row["error_sample"]))
     return [
         {"status": status, "detail": detail, "count": len(found), "draw": min(found)[0], "error_sample": min(found)[1]}
         for (status, detail), found in sorted(causes.items())

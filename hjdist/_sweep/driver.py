@@ -1,25 +1,20 @@
 """A whole sweep: plan what is missing, compute it on Ray, and reduce it to curves."""
 
-import hashlib
 import shlex
 from contextlib import ExitStack
 from dataclasses import dataclass
-from pathlib import Path
 
 from rich.console import Console
 
-from hjdist._campaign.campaign import Campaign
-from hjdist._campaign.dump import dump_campaign
-from hjdist._errors import HjdistError
-from hjdist._sweep import spans
-from hjdist._sweep.aggregate import SUMMARIES, widest_interval, write_summaries
 from hjdist._sweep.inputs import Inputs
-from hjdist._sweep.parts import DamagedPart, Key, Parts
+from hjdist._sweep.parts import DamagedPart
 from hjdist._sweep.plan import Job, Shard, plan
 from hjdist._sweep.progress import show_progress
-from hjdist._sweep.record import is_run, read_record, software_versions, write_record
+from hjdist._sweep.record import software_versions, write_record
+from hjdist._sweep.shards import check_family, family_trials
 from hjdist._sweep.signals import deferred_signals
-from hjdist._sweep.store import SHARDS, Store, refuse_unlike
+from hjdist._sweep.store import Store
+from hjdist._sweep.summary import settle_draws, summarise
 
 
 @dataclass(frozen=True)
@@ -28,70 +23,28 @@ class Resources:
     address: str | None = None
 
 
-def shard_folder(folder: Path, shard: Shard) -> Path:
-    return folder / SHARDS / f"{shard[0]}-of-{shard[1]}"
-
-
 def sweep(inputs: Inputs, store: Store, resources: Resources, console: Console) -> None:
     """Bring the folder's trials and summary tables up to date with the campaign."""
     with _Computer(store, resources, console) as computer:
+
+        def complete(wanted: Inputs) -> None:
+            computer.compute(plan(wanted, store.trials.covered))
+
         while True:
             try:
-                summarise(store, _draw_enough(inputs, store, computer, console))
+                summarise(store, settle_draws(inputs, store, complete, console.print))
                 return
             except DamagedPart as damage:
                 store.set_aside(damage.file)
 
 
 def sweep_shard(inputs: Inputs, store: Store, shard: Shard, resources: Resources, console: Console) -> None:
-    """Compute a shard's share of the trials, apart from those already merged into the run that it belongs to."""
+    """Compute a shard's share of the trials, apart from those that its run or any of its shards has already."""
     whole = store.folder.parents[1]
-    merged, usable = Parts(whole / "trials"), set()
-    if is_run(whole):
-        record, stored = read_record(whole)
-        versions = {entry.label: entry.version for entry in inputs.entries}
-        refuse_unlike(whole, record, stored, inputs.campaign, versions, inputs.channels_digest)
-        usable = {label for label, version in versions.items() if record.scheme_versions.get(label) == version}
-
-    def covered(key: Key) -> spans.Spans:
-        return spans.union(store.trials.covered(key) + (merged.covered(key) if key[1] in usable else []))
-
+    check_family(whole, inputs)
     store.admit(inputs, shard)
     with _Computer(store, resources, console) as computer:
-        computer.compute(plan(inputs, covered, shard))
-
-
-def summarise(store: Store, campaign: Campaign) -> None:
-    """Write the summary tables, unless those on disk come from these very trials and settings."""
-    assert store.campaign is not None
-    files = [(file.name, file.stat().st_size) for file in store.trials.files()]
-    digest = hashlib.sha256(f"{files}{dump_campaign(store.campaign)}{campaign.draws}".encode()).hexdigest()[:16]
-    if store.record.summary == digest and all(_is_whole(store.folder / f"{name}.parquet") for name in SUMMARIES):
-        return
-    write_summaries(store.trials, campaign, store.folder)
-    store.record.summary, store.record.summary_draws = digest, campaign.draws
-    write_record(store.folder, store.record)
-
-
-def _is_whole(file: Path) -> bool:
-    return file.is_file() and file.read_bytes().endswith(b"PAR1")
-
-
-def _draw_enough(inputs: Inputs, store: Store, computer: "_Computer", console: Console) -> Campaign:
-    """The campaign with the draws that it ends up with. Each step looks only at the draws before it."""
-    while True:
-        campaign = inputs.campaign
-        computer.compute(plan(inputs, store.trials.covered))
-        if campaign.target_interval is None:
-            return campaign
-        width = widest_interval(store.trials, campaign)
-        console.print(f"With {campaign.draws:,} draws the widest interval is {width:.3g} bit/s/Hz.")
-        if width <= campaign.target_interval:
-            return campaign
-        if campaign.draws >= campaign.max_draws:
-            console.print(f"warning: max_draws was reached before target_interval ({campaign.target_interval:g}).")
-            return campaign
-        inputs = inputs.with_draws(min(2 * campaign.draws, campaign.max_draws))
+        computer.compute(plan(inputs, family_trials(whole, inputs.versions).covered, shard))
 
 
 class _Computer(ExitStack):
@@ -100,7 +53,7 @@ class _Computer(ExitStack):
     def __init__(self, store: Store, resources: Resources, console: Console) -> None:
         super().__init__()
         self._store, self._resources, self._console = store, resources, console
-        self._connected = False
+        self._place: str | None = None  # set once Ray is connected
 
     def compute(self, jobs: list[Job]) -> None:
         if not jobs:
@@ -114,21 +67,15 @@ class _Computer(ExitStack):
         write_record(store.folder, store.record)
         timeout = campaign.solve_timeout_s or (7200 if campaign.options.method == "full" else 120)
         resume = f"Finished trials are saved in {shlex.quote(str(store.folder))}. Run the same command to resume."
-        if not self._connected:
+        if self._place is None:
             # In a block of its own, since Ray puts in its own signal handlers as it starts.
             with deferred_signals(resume):
-                self.enter_context(ray_session(self._resources.address, self._resources.workers))
-            self._connected = True
+                joined = self.enter_context(ray_session(self._resources.address, self._resources.workers))
+            self._place = f" of the Ray cluster at {joined}" if joined else ""
         with deferred_signals(resume) as signals:
             pool = Pool(self._resources.workers, lambda text: console.print(f"warning: {text}"))
             total = sum(job.trials for job in jobs)
-            console.print(
-                f"{campaign.name}: {total:,} trials to compute, on {pool.slots} worker{'s' * (pool.slots > 1)}."
-            )
+            workers = f"{pool.slots} worker{'s' * (pool.slots > 1)}{self._place}"
+            console.print(f"{campaign.name}: {total:,} trials to compute, on {workers}.")
             with show_progress(console, total) as advance:
                 Scheduler(jobs, store, pool, timeout).run(advance, stop=lambda: bool(signals))
-
-
-def check_shardable(campaign: Campaign) -> None:
-    if campaign.target_interval is not None:
-        raise HjdistError("'target_interval' needs all draws in one place, so it cannot be sharded. Set 'draws'.")

@@ -13,10 +13,8 @@ from hjdist._campaign.campaign import Campaign
 from hjdist._sweep import spans
 from hjdist._sweep.inputs import read_inputs
 from hjdist._sweep.machine import usable_cpus
-from hjdist._sweep.parts import Parts
 from hjdist._sweep.plan import Job, Shard, plan
-from hjdist._sweep.record import is_run, read_record
-from hjdist._sweep.store import refuse_unlike
+from hjdist._sweep.shards import check_family, family_trials
 from hjdist._sweep.worker import prepare
 
 _SECONDS_TO_MEASURE = 0.15
@@ -31,13 +29,9 @@ class _Cost(NamedTuple):
 
 
 def estimate(campaign: Campaign, folder: Path, workers: int | None, shard: Shard | None) -> str:
-    inputs, trials = read_inputs(campaign), Parts(folder / "trials")
-    versions, current = {entry.label: entry.version for entry in inputs.entries}, set()
-    if is_run(folder):
-        record, stored = read_record(folder)
-        refuse_unlike(folder, record, stored, inputs.campaign, versions, inputs.channels_digest)
-        current = {label for label, version in versions.items() if record.scheme_versions.get(label) == version}
-    jobs = plan(inputs, lambda key: trials.covered(key) if key[1] in current else [], shard)
+    inputs = read_inputs(campaign)
+    check_family(folder, inputs)
+    jobs = plan(inputs, family_trials(folder, inputs.versions).covered, shard)
 
     alike: dict[tuple[str, ...], list[Job]] = {}
     for job in jobs:

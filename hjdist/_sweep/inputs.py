@@ -17,6 +17,7 @@ from hjdist._files.designs import read_designs
 from hjdist._model.arrays import Array
 from hjdist._model.channels import UNCERTAIN_LINKS, Channels
 from hjdist._model.draws import draw_channels
+from hjdist._model.scenario import Scenario
 from hjdist._schemes.catalogue import SCHEMES, check_scheme
 from hjdist._schemes.own import OwnScheme, is_design_file, own_scheme
 from hjdist._schemes.solvers import choose_solver
@@ -42,7 +43,14 @@ class Inputs:
     campaign: Campaign
     entries: tuple[Entry, ...]
     channels: Channels | None
-    channels_digest: str | None
+
+    @property
+    def versions(self) -> dict[str, str]:
+        return {entry.label: entry.version for entry in self.entries}
+
+    def channels_digest(self, draws: int | None = None) -> str | None:
+        """Of the channel file's first `draws` draws, or of all."""
+        return None if self.channels is None else _digest(self.channels[:draws].arrays().values())
 
     def with_draws(self, draws: int) -> "Inputs":
         return dataclasses.replace(self, campaign=dataclasses.replace(self.campaign, draws=draws))
@@ -65,15 +73,16 @@ def read_inputs(campaign: Campaign, *, check_solver: bool = True) -> Inputs:
     """`check_solver` is off where this machine will solve nothing, and so needs no licence."""
     if check_solver:
         choose_solver(campaign.options.solver, "reduced", perfect_csi=True)
-    channels = digest = None
+    channels = None
     if campaign.channels:
-        channels = read_channels(Path(campaign.channels), axes=campaign.channel_axes, names=campaign.channel_names)
-        digest = _digest(channels.arrays().values())
+        stated = campaign.scenario.antennas if campaign.scenario.antennas != Scenario.antennas else None
+        file = Path(campaign.channels)
+        channels = read_channels(file, axes=campaign.channel_axes, names=campaign.channel_names, antennas=stated)
         campaign = _fitted_to_file(campaign, channels)
     labels = [scheme_label(entry) for entry in campaign.schemes]
     if repeated := next((label for label in labels if labels.count(label) > 1), None):
         raise HjdistError(f"two schemes would both be labelled '{repeated}'. Rename one of the files.")
-    return Inputs(campaign, tuple(_entry(campaign, entry, channels) for entry in campaign.schemes), channels, digest)
+    return Inputs(campaign, tuple(_entry(campaign, entry, channels) for entry in campaign.schemes), channels)
 
 
 def gather_files(inputs: Inputs, folder: Path) -> Campaign:
@@ -84,8 +93,8 @@ def gather_files(inputs: Inputs, folder: Path) -> Campaign:
             text = _copy(Path(text), folder, Path("inputs", "designs"))
         elif entry.own and entry.own.sources:
             home = Path("inputs", "schemes", entry.own.digest)
-            for module, source in entry.own.sources.items():
-                write_text(folder / home / f"{module}.py", source)
+            for file, source in entry.own.sources.items():
+                write_text(folder / home / file, source)
             text = str(home / entry.label)
         schemes.append(text)
     channels = campaign.channels and _copy(Path(campaign.channels), folder, Path("inputs"))
@@ -104,6 +113,11 @@ def _copy(file: Path, folder: Path, inside: Path) -> str:
 
 
 def _fitted_to_file(campaign: Campaign, channels: Channels) -> Campaign:
+    for name in ("antennas", "helpers"):
+        if (stated := getattr(campaign.scenario, name)) not in (getattr(Scenario, name), getattr(channels, name)):
+            raise HjdistError(
+                f"'{name}' is {stated}, but {campaign.channels} has {getattr(channels, name)}. Leave it out."
+            )
     for link in UNCERTAIN_LINKS:
         shared = "error_eve" if link.endswith("eve") else "error_legitimate"
         swept = [name for name in (f"error_{link}", shared) if name in campaign.sweep]
@@ -147,5 +161,6 @@ def _entry(campaign: Campaign, text: str, channels: Channels | None) -> Entry:
 def _digest(arrays: Iterable[Array]) -> str:
     digest = hashlib.sha256()
     for array in arrays:
-        digest.update(repr(array.shape).encode() + array.tobytes())
+        digest.update(repr(array.shape).encode())
+        digest.update(np.ascontiguousarray(array).data)
     return digest.hexdigest()[:16]

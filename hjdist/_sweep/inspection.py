@@ -1,15 +1,15 @@
 """What a run's folder holds so far, read from its footers without disturbing a writer."""
 
-import shlex
 from collections import Counter
 from pathlib import Path
 from typing import NamedTuple
 
+from hjdist._errors import command_line
 from hjdist._sweep import spans
 from hjdist._sweep.aggregate import failure_rows, series
-from hjdist._sweep.merging import newest_run, shards_in
-from hjdist._sweep.parts import Parts, point_key
-from hjdist._sweep.record import is_run, read_record
+from hjdist._sweep.parts import point_key
+from hjdist._sweep.record import read_record
+from hjdist._sweep.shards import family, family_trials, latest, shards_in, whole_run
 
 
 class Stock(NamedTuple):
@@ -21,28 +21,29 @@ class Stock(NamedTuple):
 
 
 def take_stock(folder: Path) -> Stock:
+    folder = whole_run(folder)
     shards = shards_in(folder)
-    record, campaign = read_record(newest_run(shards) if shards and not is_run(folder) else folder)
+    record, campaign = read_record(latest(family(folder)) if shards else folder)
     draws = record.summary_draws if record.summary and record.summary_draws else campaign.draws
-    stores = [Parts(source / "trials") for source in (folder, *shards)]
+    trials = family_trials(folder, record.scheme_versions)
     schemes: dict[str, Counter[str]] = {}
     causes: Counter[tuple[str, str, str]] = Counter()
     for point, label, layout in series(campaign):
         key = point_key(point), label
-        covered = spans.union(span for parts in stores for span in parts.covered(key))
-        left = spans.size(spans.missing(covered, 0, draws * layout.designs)) * layout.samples
+        left = spans.size(spans.missing(trials.covered(key), 0, draws * layout.designs)) * layout.samples
         failed = 0
-        for row in (row for parts in stores for row in failure_rows(parts, key, draws)):
+        for row in failure_rows(trials, key, draws):
             causes[label, row["status"], row["detail"]] += row["count"]
             failed += row["count"]
         done = draws * layout.trials_per_draw - left - failed
         schemes.setdefault(label, Counter()).update(done=done, failed=failed, left=left)
 
-    quoted = shlex.quote(str(folder))
     if shards:
-        advice = f"{len(shards)} shards are not merged. When nothing is left: hjdist merge {quoted}"
+        advice = f"It has shards that are not merged. When nothing is left: {command_line('merge', folder)}"
     elif any(tally["left"] for tally in schemes.values()) or record.summary is None:
-        advice = f"Not finished. Unless it is running now, resume it with: hjdist run {quoted}"
+        advice = f"Not finished. Unless it is running now, resume it with: {command_line('run', folder)}"
     else:
-        advice = f"Finished. To try the failures again: hjdist run {quoted} --retry-failed" if causes else "Finished."
-    return Stock(campaign.name, schemes, causes, [file for parts in stores for file in parts.damaged], advice)
+        advice = "Finished." + f" To try the failures again: {command_line('run', folder, '--retry-failed')}" * bool(
+            causes
+        )
+    return Stock(campaign.name, schemes, causes, trials.damaged, advice)

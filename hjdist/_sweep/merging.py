@@ -7,77 +7,57 @@ from pathlib import Path
 
 from hjdist._atomic import copy_file
 from hjdist._campaign.load import load_campaign
-from hjdist._campaign.sources import CAMPAIGN_FILE
-from hjdist._errors import HjdistError
-from hjdist._sweep import spans
-from hjdist._sweep.driver import summarise
+from hjdist._errors import HjdistError, command_line
 from hjdist._sweep.inputs import Inputs, read_inputs
-from hjdist._sweep.parts import Parts, read_group, units_in
+from hjdist._sweep.parts import part_files
 from hjdist._sweep.plan import plan
-from hjdist._sweep.record import is_run, read_record
-from hjdist._sweep.store import SHARDS, Notify, Store, locked, refuse_unlike
-
-_FLUSH_ROWS = 500_000
-
-
-def shards_in(folder: Path) -> list[Path]:
-    return sorted(filter(is_run, (folder / SHARDS).glob("*")))
+from hjdist._sweep.record import read_record, write_record
+from hjdist._sweep.shards import family, latest, shards_in
+from hjdist._sweep.store import Notify, Store, locked, refuse_unlike
+from hjdist._sweep.summary import settle_draws, summarise
 
 
-def newest_run(folders: Sequence[Path]) -> Path:
-    return max(folders, key=lambda folder: (folder / CAMPAIGN_FILE).stat().st_mtime_ns)
+def other_sources(folder: Path, others: Sequence[Path]) -> list[Path]:
+    """The runs and shards in `others`."""
+    if empty := next((other for other in others if not family(other)), None):
+        raise HjdistError(f"{empty} holds no run and no shards. Name the folder that was given as --out.")
+    if not others and not family(folder):
+        how = command_line("run", "CAMPAIGN", "--out", folder, "--shard", "I/N")
+        raise HjdistError(f"{folder} holds no shards. Make them with `{how}`.")
+    sources = {member.resolve() for other in others for member in family(other)}
+    return sorted(sources - {member.resolve() for member in family(folder)})
 
 
-def merge_sources(folder: Path, others: Sequence[Path]) -> list[Path]:
-    sources = shards_in(folder)
-    for other in others:
-        if not (found := shards_in(other) + [other] * is_run(other)):
-            raise HjdistError(f"{other} holds no run and no shards. Name the folder that was given as --out.")
-        sources += found
-    if not sources and not is_run(folder):
-        raise HjdistError(f"{folder} holds no shards. Make them with `hjdist run CAMPAIGN --out {folder} --shard I/N`.")
-    return [source for source in dict.fromkeys(path.resolve() for path in sources) if source != folder.resolve()]
+def merge(store: Store, others: Sequence[Path], notify: Notify) -> None:
+    """Finish the campaign that was last asked of this folder, or else of the others, from the trials they all hold."""
+    shards = shards_in(store.folder)
+    inputs = read_inputs(load_campaign(latest(family(store.folder) or others)), check_solver=False)
+    counts = {shard[1] for source in (*shards, *others) if (shard := read_record(source)[0].shard)}
+    absorb(store, inputs, shards, others)
+    summarise(store, settle_draws(inputs, store, lambda wanted: _require_complete(store, wanted, counts), notify))
 
 
-def merge(store: Store, sources: Sequence[Path], notify: Notify) -> None:
-    """Take in each trial that the store lacks, for the campaign that was started last. Its own shards then go."""
-    inputs = read_inputs(load_campaign(newest_run(sources) if sources else store.folder), check_solver=False)
-    versions = {entry.label: entry.version for entry in inputs.entries}
+def absorb(store: Store, inputs: Inputs, shards: Sequence[Path], others: Sequence[Path] = ()) -> None:
+    """Admit the campaign, and take in every part of these folders. The `shards` are then deleted."""
     with ExitStack() as locks:
-        records = {}
-        for source in sources:
+        for source in (*shards, *others):
             locks.enter_context(locked(source))
-            records[source], stored = read_record(source)
-            refuse_unlike(source, records[source], stored, inputs.campaign, versions, inputs.channels_digest)
+            refuse_unlike(source, inputs)
         store.admit(inputs)
-        for source, record in records.items():
-            known = record.scheme_versions | store.record.scheme_versions
-            outdated = {label for label, version in record.scheme_versions.items() if known[label] != version}
-            store.record.scheme_versions = known
-            _take(Parts(source / "trials"), store, outdated, notify)
-            for file in Parts(source / "cells").files():
-                copy_file(file, store.cells.folder / file.name)  # part names are unique, so none is taken twice
-        _require_complete(store, inputs, {record.shard[1] for record in records.values() if record.shard})
-        summarise(store, inputs.campaign)
-        for shard in shards_in(store.folder):
-            if shard.resolve() in records:
-                shutil.rmtree(shard)
-
-
-def _take(source: Parts, store: Store, outdated: set[str], notify: Notify) -> None:
-    for file in source.damaged:
-        notify(f"{file} is damaged, and is left out.")
-    for key, groups in source.groups.items():
-        if key[1] in outdated:
-            continue
-        covered = store.trials.covered(key)
-        for group in groups:
-            table = read_group(group)
-            store.trials.add(key, group.layout, table.filter(~spans.contains(covered, units_in(table, group.layout))))
-            covered = spans.union(covered + group.spans)
-            if store.trials.waiting_rows > _FLUSH_ROWS:
-                store.flush()
-    store.flush()
+        if not shards and not others:
+            return
+        store.record.summary = None
+        for source in (*shards, *others):
+            store.record.scheme_versions = read_record(source)[0].scheme_versions | store.record.scheme_versions
+        write_record(store.folder, store.record)
+        for source in (*shards, *others):
+            for table in ("trials", "cells"):
+                for file in part_files(source / table):
+                    copy_file(file, store.folder / table / file.name)  # part names are unique
+        store.read_footers()
+        store.tidy()
+        for shard in shards:
+            shutil.rmtree(shard)
 
 
 def _require_complete(store: Store, inputs: Inputs, shard_counts: set[int]) -> None:
@@ -87,5 +67,5 @@ def _require_complete(store: Store, inputs: Inputs, shard_counts: set[int]) -> N
     which = f", from the shards {', '.join(shards[:20])}" if shards else ""
     raise HjdistError(
         f"{lacking:,} trials are still missing{which}. The others are merged. "
-        f"Run those shards and merge again, or finish here with `hjdist run {store.folder}`."
+        f"Run those shards and merge again, or finish here with `{command_line('run', store.folder)}`."
     )

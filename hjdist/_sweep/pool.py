@@ -27,7 +27,7 @@ def remote_call() -> Any:
 
 class Pool:
     def __init__(self, workers: int | None, warn: Callable[[str], None]) -> None:
-        self._workers, self._warn = workers, warn
+        self._workers, self._warn_once = workers, cache(warn)
         self._call, self._build = remote_call(), build_id()
         self._finished: queue.SimpleQueue[tuple[int, Future[Any]]] = queue.SimpleQueue()
         self._running: dict[int, tuple[Any, Any]] = {}
@@ -65,6 +65,7 @@ class Pool:
             return None
         _, note = self._running.pop(number)
         if error := future.exception():
+            self._warn_once(f"a task was lost ({type(error).__name__}). Lost tasks are run again, piece by piece.")
             return note, type(error).__name__
         verdict, value, host, node = future.result()
         if verdict != "refused":
@@ -72,7 +73,7 @@ class Pool:
         if node not in self._refusals:
             self._refusals[node] = f"node {host}: {value}"
             self._refresh()
-            self._warn(f"leaving out {self._refusals[node]}")
+            self._warn_once(f"leaving out {self._refusals[node]}")
             self._call = remote_call().options(label_selector={"ray.io/node-id": f"!in({','.join(self._refusals)})"})
         return note, None
 
@@ -88,3 +89,5 @@ class Pool:
         self._next_refresh = time.monotonic() + _REFRESH_SECONDS
         if self._refusals and not self._cpus:
             raise HjdistError("no node can run this campaign.\n" + "\n".join(self._refusals.values()))
+        if not self._cpus:
+            self._warn_once("the cluster has no CPUs now. Waiting for nodes to join.")

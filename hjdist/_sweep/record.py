@@ -12,8 +12,8 @@ from hjdist._atomic import write_text
 from hjdist._campaign.campaign import Campaign
 from hjdist._campaign.dump import dump_campaign, read_resolved
 from hjdist._campaign.sources import CAMPAIGN_FILE
-from hjdist._errors import HjdistError
-from hjdist._sweep.parts import FORMAT_VERSION, check_format
+from hjdist._errors import HjdistError, command_line
+from hjdist._sweep.parts import FORMAT_VERSION, Parts, check_format
 from hjdist._version import build_id
 
 RECORD_FILE = "run.json"
@@ -32,6 +32,8 @@ class Record:
     versions: dict[str, str] = field(default_factory=dict)  # of the software that last added trials
     scheme_versions: dict[str, str] = field(default_factory=dict)  # by label
     channels_digest: str | None = None
+    channels_draws: int = 0  # in the channel file, to which more may be appended
+    started: float = 0.0  # when the campaign was last asked for, in seconds since 1970
     shard: list[int] | None = None  # I and N
     summary: str | None = None  # a digest of the trials and settings that the curves were made from
     summary_draws: int | None = None  # the draws in them, which `target_interval` may have raised
@@ -48,9 +50,11 @@ def is_run(folder: Path) -> bool:
 
 def read_record(folder: Path) -> tuple[Record, Campaign]:
     if not is_run(folder):
-        hint = (
-            f"Join its shards first: hjdist merge {folder}" if (folder / "shards").is_dir() else "Name a run's folder."
-        )
+        hint = "Name a run's folder."
+        if (folder / "shards").is_dir():
+            hint = f"Join its shards first: {command_line('merge', folder)}"
+        elif (folder / "job").is_dir():
+            hint = "Its batch job has not started yet."
         raise HjdistError(f"{folder} is not a run: it has no {RECORD_FILE}. {hint}")
     try:
         stored = json.loads((folder / RECORD_FILE).read_bytes())
@@ -60,6 +64,10 @@ def read_record(folder: Path) -> tuple[Record, Campaign]:
         raise HjdistError(
             f"cannot read {RECORD_FILE} and {CAMPAIGN_FILE} in {folder}: {error}. Restore them, or use a new folder."
         ) from error
+
+
+def stored_trials(folder: Path, record: Record) -> Parts:
+    return Parts(folder / "trials", record.scheme_versions)
 
 
 def write_record(folder: Path, record: Record, campaign: Campaign | None = None) -> None:

@@ -7,19 +7,20 @@ from typing import Any
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from hjdist._errors import HjdistError
-from hjdist._sweep.parts import VERSION_KEY, check_format
-from hjdist._sweep.record import read_record
+from hjdist._errors import HjdistError, command_line
+from hjdist._sweep.aggregate import series
+from hjdist._sweep.parts import VERSION_KEY, DamagedPart, check_format, point_key
+from hjdist._sweep.record import read_record, stored_trials
 
 
 class Run:
     """The results in a run's folder. Each table is a `pyarrow.Table`, read when it is asked for."""
 
-    def __init__(self, folder: Path) -> None:
-        self.folder = folder
+    def __init__(self, folder: str | Path) -> None:
+        self.folder = folder = Path(folder).expanduser()
         self._record, campaign = read_record(folder)
         if self._record.summary is None or self._record.summary_draws is None:
-            raise HjdistError(f"{folder} is not finished. See `hjdist status {folder}`, and run it again to resume.")
+            raise HjdistError(f"{folder} is not finished. See `{command_line('status', folder)}`.")
         self._campaign = dataclasses.replace(campaign, draws=self._record.summary_draws)
 
     def __repr__(self) -> str:
@@ -56,15 +57,24 @@ class Run:
 
     @property
     def trials(self) -> pa.Table:
-        """Every stored trial, in order of point, scheme, draw and error sample."""
-        order = (*self._campaign.sweep, "scheme", "draw", "error_sample")
-        return self._table("trials").sort_by([(name, "ascending") for name in order])
+        """The trials behind the curves, in order of point, scheme, draw and error sample."""
+        parts, campaign = stored_trials(self.folder, self._record), self._campaign
+        if parts.damaged:
+            raise DamagedPart(parts.damaged[0])
+        tables = [table for point, label, _ in series(campaign) for table in parts.read((point_key(point), label))]
+        tables = [table.filter(table["draw"].to_numpy() < campaign.draws) for table in tables]
+        if sum(map(len, tables)) < campaign.draws * sum(layout.trials_per_draw for *_, layout in series(campaign)):
+            raise HjdistError(f"trials are missing from {self.folder}. See `{command_line('status', self.folder)}`.")
+        order = (*campaign.sweep, "scheme", "draw", "error_sample")
+        return pa.concat_tables(tables).sort_by([(name, "ascending") for name in order])
 
     def _table(self, name: str) -> pa.Table:
         path = self.folder / name
         try:
             table = pq.read_table(path)
         except (OSError, pa.ArrowException) as error:
-            raise HjdistError(f"cannot read {path}: {error}. Run `hjdist run {self.folder}` to rebuild it.") from error
+            raise HjdistError(
+                f"cannot read {path}: {error}. Rebuild it with `{command_line('report', self.folder)}`."
+            ) from error
         check_format(int((table.schema.metadata or {}).get(VERSION_KEY, 1)), path)
         return table

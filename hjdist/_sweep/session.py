@@ -35,16 +35,21 @@ _CONNECT: dict[str, Any] = {"logging_level": logging.ERROR, "log_to_driver": Fal
 
 
 @contextmanager
-def ray_session(address: str | None, workers: int | None) -> Iterator[None]:
-    """Ray, connected. A session that the caller had started is used as it is, and left running."""
+def ray_session(address: str | None, workers: int | None) -> Iterator[str | None]:
+    """Ray, connected. A session that the caller had started is used as it is, and left running.
+
+    Yields the address where it has joined a cluster.
+    """
     if "ray" in sys.modules and sys.modules["ray"].is_initialized():
         if address is not None:
             raise HjdistError("Ray is already running in this process. Leave the address out, or shut that Ray down.")
-        yield
+        yield None
         return
     defaults = {name: value for name, value in NOTICE_LOST_NODES.items() if name not in os.environ}
     with changed_environment(QUIET | defaults), ExitStack() as stack:
         address = address or os.environ.get("RAY_ADDRESS") or _cluster_on_this_machine() or LOCAL
+        # Ray would print a page about each worker that dies. The pool says it in a line.
+        stack.enter_context(patch("ray._private.worker.listen_error_messages", lambda *_: None))
         if address == LOCAL:
             start_private(stack, workers or usable_cpus(), loopback=True)
         elif address == SLURM:
@@ -53,7 +58,7 @@ def ray_session(address: str | None, workers: int | None) -> Iterator[None]:
             start_allocation(stack)
         else:
             _connect(stack, address)
-        yield
+        yield None if address in (LOCAL, SLURM) else address
 
 
 def _cluster_on_this_machine() -> str | None:
@@ -79,8 +84,10 @@ def _connect(stack: ExitStack, address: str) -> None:
     import ray
 
     remedy = "Give the head's HOST:PORT, or --address local to run on this machine."
+    if "://" in address:
+        raise HjdistError(f"{address} is not a cluster's own address. Use `ray submit` or `ray job submit`. {remedy}")
     # Ray itself would go on trying for minutes.
-    if address != "auto" and not _answers(address.removeprefix("ray://")):
+    if address != "auto" and not _answers(address):
         raise HjdistError(f"no Ray cluster answers at {address}. {remedy}")
     stack.callback(ray.shutdown)
     try:

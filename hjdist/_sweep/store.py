@@ -4,25 +4,29 @@ import errno
 import fcntl
 import os
 import socket
-from collections.abc import Callable, Iterator, Mapping
+import time
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
-
-import numpy as np
-import pyarrow as pa
 
 from hjdist._atomic import UNFINISHED
 from hjdist._campaign.campaign import Campaign
 from hjdist._campaign.sources import CAMPAIGN_FILE
 from hjdist._errors import HjdistError
-from hjdist._model.arrays import Array
 from hjdist._schemes.catalogue import SCHEMES
 from hjdist._sweep.inputs import Inputs, gather_files
-from hjdist._sweep.parts import Parts
-from hjdist._sweep.record import Record, differences, is_run, read_record, software_versions, write_record
+from hjdist._sweep.parts import Parts, part_files
+from hjdist._sweep.record import (
+    Record,
+    differences,
+    is_run,
+    read_record,
+    software_versions,
+    stored_trials,
+    write_record,
+)
 
 Notify = Callable[[str], None]
-SHARDS = "shards"
 _LOCK_FILE = ".lock"
 
 
@@ -52,22 +56,21 @@ def locked(folder: Path) -> Iterator[None]:
         os.close(descriptor)
 
 
-def refuse_unlike(
-    folder: Path, record: Record, stored: Campaign, wanted: Campaign, versions: Mapping[str, str], digest: str | None
-) -> None:
-    """Stop where the folder's results and the wanted ones would not be the same experiment."""
-    found = differences(stored, wanted)
-    if record.channels_digest != digest:
+def refuse_unlike(folder: Path, inputs: Inputs) -> None:
+    """Stop where the results in this run's or shard's folder and the wanted ones would not be the same experiment."""
+    record, stored = read_record(folder)
+    found = differences(stored, inputs.campaign)
+    if record.channels_digest != inputs.channels_digest(record.channels_draws):
         found.append(f"the channels were {stored.channels or 'drawn'}, and now differ")
     found += [
         f"'{label}' had algorithm version {record.scheme_versions[label]}, and now has {version}"
-        for label, version in versions.items()
+        for label, version in inputs.versions.items()
         if label in SCHEMES and record.scheme_versions.get(label, version) != version
     ]
     if found:
         raise HjdistError(
             f"{folder} holds results that cannot be mixed with these: {'; '.join(found)}. "
-            "Choose a new folder with --out, or undo the change."
+            "Keep them in separate folders, or undo the change."
         )
 
 
@@ -80,36 +83,36 @@ class Store:
         self.campaign: Campaign | None = None
         if is_run(folder):
             self.record, self.campaign = read_record(folder)
-        self.trials, self.cells = Parts(folder / "trials"), Parts(folder / "cells")
+        self.read_footers()
+
+    def read_footers(self) -> None:
+        self.trials, self.cells = stored_trials(self.folder, self.record), Parts(self.folder / "cells")
 
     def admit(self, inputs: Inputs, shard: tuple[int, int] | None = None) -> None:
         """Make the folder ready for this campaign's trials, or refuse without having changed anything."""
-        versions = {entry.label: entry.version for entry in inputs.entries}
         if self.campaign is not None:
-            refuse_unlike(self.folder, self.record, self.campaign, inputs.campaign, versions, inputs.channels_digest)
+            refuse_unlike(self.folder, inputs)
         else:
             self._refuse_foreign_files(inputs.campaign)
-        self._tidy()
-        for label, version in versions.items():
-            if self.record.scheme_versions.get(label, version) != version:
-                self._notify(f"{label} has changed, so its trials are computed anew. The old ones go to superseded/.")
-                self.trials.remove(
-                    lambda key, _, label=label: key[1] == label,  # type: ignore[misc]
-                    lambda table: np.ones(len(table), bool),
-                    self.folder / "superseded" / "trials",
-                )
-        self.record.scheme_versions |= versions
-        self.record.channels_digest = inputs.channels_digest
-        self.record.shard = list(shard) if shard else None
-        self.record.versions = self.record.versions or software_versions()
-        self.campaign = gather_files(inputs, self.folder)
-        write_record(self.folder, self.record, self.campaign)
+        record, versions = self.record, self.record.scheme_versions | inputs.versions
+        for label, before in record.scheme_versions.items():
+            if versions[label] != before:
+                self._notify(f"{label} {_change(before, versions[label])}, so its old trials go to superseded/.")
+        campaign = gather_files(inputs, self.folder)
+        if (campaign, versions) != (self.campaign, record.scheme_versions):
+            record.summary = None
+        changed, record.scheme_versions, self.campaign = versions != record.scheme_versions, versions, campaign
+        record.channels_digest, record.channels_draws = inputs.channels_digest(), len(inputs.channels or ())
+        record.shard, record.started = list(shard) if shard else None, time.time()
+        record.versions = record.versions or software_versions()
+        write_record(self.folder, record, campaign)
+        if changed:
+            self.read_footers()
+        self.tidy()
 
     def forget_failures(self) -> None:
         for parts in (self.trials, self.cells):
-            parts.remove(
-                lambda _, group: group.failed > 0, _failed_rows, self.folder / "superseded" / parts.folder.name
-            )
+            parts.remove_failed(self.folder / "superseded" / parts.folder.name)
 
     def set_aside(self, file: Path) -> None:
         target = self.folder / "damaged" / file.name
@@ -123,10 +126,12 @@ class Store:
         self.cells.flush()
         self.trials.flush()
 
-    def _tidy(self) -> None:
+    def tidy(self) -> None:
+        """Leave in `trials/` each trial once, and nothing else."""
         for parts in (self.trials, self.cells):
             while parts.damaged:
                 self.set_aside(parts.damaged.pop())
+        self.trials.remove_replaced(self.folder / "superseded" / "trials")
         for folder in (self.folder, self.trials.folder, self.cells.folder, self.folder / "figures"):
             for leftover in folder.glob(f".*{UNFINISHED}"):
                 leftover.unlink()
@@ -135,12 +140,18 @@ class Store:
         own_file = self.folder / CAMPAIGN_FILE
         # A first start that was killed may have left its resolved campaign, which begins with the format version.
         users = own_file.is_file() and not own_file.read_bytes().startswith(b"format_version:")
-        if users or self.trials.files() or any((self.folder / name).exists() for name in ("report.html", "figures")):
+        if (
+            users
+            or part_files(self.trials.folder)
+            or any((self.folder / name).exists() for name in ("report.html", "figures"))
+        ):
             raise HjdistError(
                 f"{self.folder} is not a run's folder, and holds files that '{campaign.name}' would overwrite. "
                 "Choose a new or empty folder with --out."
             )
 
 
-def _failed_rows(table: pa.Table) -> Array:
-    return np.array(table["gamma_b"].is_null().to_pylist(), bool)
+def _change(before: str, after: str) -> str:
+    """What differs between two versions of a user's scheme, each of which ends in how it is judged."""
+    (old_code, _), (new_code, csi) = before.rsplit(" ", 1), after.rsplit(" ", 1)
+    return "has changed" if old_code != new_code else f"is now judged with {csi} CSI (the setting own_csi decides)"

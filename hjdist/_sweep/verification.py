@@ -4,12 +4,13 @@ from pathlib import Path
 
 import numpy as np
 
-from hjdist._errors import HjdistError
+from hjdist._errors import HjdistError, command_line
 from hjdist._sweep.aggregate import series, trial_values
-from hjdist._sweep.parts import DamagedPart, Parts, point_key, read_group
-from hjdist._sweep.record import read_record
+from hjdist._sweep.parts import DamagedPart, Parts, describe_key, point_key, read_group
+from hjdist._sweep.record import read_record, stored_trials
 from hjdist._sweep.replay import stored_inputs, trial_task
 from hjdist._sweep.results import Run
+from hjdist._sweep.shards import shards_in
 from hjdist._sweep.store import Notify, Store, locked
 from hjdist._sweep.tables import QUANTITIES
 
@@ -17,12 +18,13 @@ TOLERANCE = 1e-4  # bit/s/Hz; another processor may round differently, and so en
 
 
 def repair(folder: Path, notify: Notify) -> None:
-    """Set aside every damaged part, so that resuming the run computes its rows again."""
+    """Set aside replaced rows, and every damaged part, so that resuming the run computes its rows again."""
     read_record(folder)
     with locked(folder):
         store = Store(folder, notify)
         for file in _damaged_files(store.trials, store.cells):
             store.set_aside(file)
+        store.tidy()
 
 
 def _damaged_files(*tables: Parts) -> list[Path]:
@@ -37,9 +39,13 @@ def _damaged_files(*tables: Parts) -> list[Path]:
 
 def verify(folder: Path, sample_size: int) -> tuple[list[str], str]:
     """The problems found, and a closing line."""
-    inputs, trials = stored_inputs(folder), Parts(folder / "trials")
+    inputs, trials = stored_inputs(folder), stored_trials(folder, read_record(folder)[0])
     campaign = inputs.campaign
     problems = [str(DamagedPart(file)) for file in _damaged_files(trials, Parts(folder / "cells"))]
+    if trials.replaced():
+        problems.append(f"trials/ holds repeated or outdated rows. Run `{command_line('verify', folder, '--repair')}`.")
+    if shards_in(folder):
+        problems.append(f"it has shards that are not merged. Run `{command_line('merge', folder)}`.")
     try:
         curves = Run(folder).curves.to_pylist()
     except HjdistError as error:
@@ -66,7 +72,7 @@ def verify(folder: Path, sample_size: int) -> tuple[list[str], str]:
         solved = np.argwhere(~np.isnan(stored[..., 1]))
         for name, values in zip(QUANTITIES, stored[tuple(solved.T)].T, strict=True):
             if (mean := means.get((*key, name))) is not None and not abs(mean - values.mean()) <= 1e-9:
-                problems.append(f"the mean {name} of {label} at {key[0]} in curves.parquet is not that of the trials.")
+                problems.append(f"the mean {name} of {describe_key(key)} in curves.parquet is not that of the trials.")
         for draw, sample in random.choice(solved, min(share, len(solved)), replace=False).tolist():
             table = trial_task(inputs, point, label, draw, sample).run()[label]
             again = np.array([table[name].to_numpy()[sample if layout.samples > 1 else 0] for name in QUANTITIES])
@@ -74,7 +80,7 @@ def verify(folder: Path, sample_size: int) -> tuple[list[str], str]:
             difference = float(abs(again - stored[draw, sample])[~neither].max())
             recomputed, largest = recomputed + 1, max(largest, difference)
             if not difference <= TOLERANCE:
-                problems.append(f"{label} at {key[0]}, draw {draw}, error sample {sample} differs by {difference:.2g}.")
+                problems.append(f"{describe_key(key)}, draw {draw}, error sample {sample} differs by {difference:.2g}.")
     problems = list(dict.fromkeys(problems))
-    verdict = f"{len(problems)} problems" if problems else "ok"
+    verdict = "NOT ok" if problems else "ok"
     return problems, f"{verdict}: {total:,} trials complete; {recomputed} recomputed, within {largest:.1g} bit/s/Hz."
