@@ -52,7 +52,7 @@ def fetch(hosts, name):
     return hjdist.load(hosts.home("cli") / "cluster-runs" / name)
 
 
-def test_own_files_reach_late_nodes_and_a_cut_off_host_costs_no_trial(hosts, tmp_path):
+def test_own_files_reach_every_node_and_a_cut_off_host_costs_no_trial(hosts, tmp_path):
     pace, study = hosts.folder / "pace", hosts.home("cli") / "study"
     paced_scheme(pace)
     study.mkdir()
@@ -76,13 +76,19 @@ def test_own_files_reach_late_nodes_and_a_cut_off_host_costs_no_trial(hosts, tmp
     assert not (hosts.home("w1") / "study").exists()
 
 
-def test_cells_are_solved_on_three_hosts_and_the_curves_equal_a_local_run(hosts, tmp_path):
+def test_a_late_node_gets_work_and_cells_solved_on_three_hosts_equal_a_local_run(hosts, tmp_path):
+    pace = hosts.folder / "pace-late"
+    schemes = [paced_scheme(pace), "optimal", "isotropic"]
     hosts.control("kill", "w2")
+    sweep = submit(hosts, f"--set draws=400 --set schemes={','.join(schemes)}")
+    wait_until(lambda: any((pace / "hosts").iterdir()) or sweep.poll() is not None, "the sweep has begun")
     hosts.control("boot", "w2")
-    hosts.run(
-        "w2", f"bash -ic 'ray start --address={ADDRESSES['head']}:6379 --object-store-memory=200000000' >/dev/null 2>&1"
-    )
-    finish(submit(hosts, "--set draws=150"))
+    join = f"ray start --address={ADDRESSES['head']}:6379 --object-store-memory=200000000"
+    hosts.run("w2", f"bash -ic '{join}' >/dev/null 2>&1")
+    wait_until(lambda: (pace / "hosts/w2").exists() or sweep.poll() is not None, "the late node has work")
+    (pace / "hurry").touch()
+    finish(sweep)
+    assert (pace / "hosts/w2").exists()
 
     fetched = fetch(hosts, "quickstart")
     cells = pq.read_table(fetched.folder / "cells")
@@ -90,7 +96,7 @@ def test_cells_are_solved_on_three_hosts_and_the_curves_equal_a_local_run(hosts,
     nodes_of_a_draw = cells.group_by(["ps_dbm", "scheme", "draw"]).aggregate([("node", "count_distinct")])
     assert max(nodes_of_a_draw["node_count_distinct"].to_pylist()) > 1
     quickstart = yaml.safe_load((ROOT / "hjdist/campaigns/quickstart.yaml").read_text())
-    assert fetched.curves.equals(local_run(tmp_path, **quickstart | {"draws": 150}).curves)
+    assert fetched.curves.equals(local_run(tmp_path, **quickstart | {"draws": 400, "schemes": schemes}).curves)
     assert (fetched.folder.parent / "mlflow.db").stat().st_size > 0
 
 

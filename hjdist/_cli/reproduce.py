@@ -6,7 +6,7 @@ from pathlib import Path
 from hjdist._cli.arguments import add_resources, add_set, user_path
 
 FIGURES = ("rate-vs-ps", "rate-vs-pr", "rate-cdf", "outage-vs-helpers", "outage-vs-error", "outage-vs-pr")
-_QUICK_SAMPLES = 150
+_QUICK_SAMPLES = 300
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

@@ -1,8 +1,8 @@
 format_version: 1
 name: "version-1"
-schemes: ["optimal", "robust-exact", "inputs/schemes/5d43aea415552b8c/greedy.py:greedy"]
+schemes: ["optimal", "robust-exact", "inputs/schemes/6da88649299dd57c/greedy.py:greedy"]
 draws: 3
-seed: 1
+seed: 0
 error_samples: 2
 error_protocol: fixed-actual
 outage: [0.03, 0.05, 0.2, 0.3]
