@@ -51,9 +51,8 @@ def main(folder: Path) -> None:
     for name, (probability, settings) in FIGURES.items():
         shown = by_draw(hjdist.load(folder / name), probability).droplevel("draw")
         across = by_draw(run(name, f"{name}-spread", **SPREAD, **settings), probability)
-        table = shown.round(2).join(
-            across.groupby(shown.index.names)[["bound", "outage"]].agg(spread), rsuffix=" spread"
-        )
+        spreads = across.groupby(shown.index.names)[["bound", "outage"]].agg(spread).add_suffix(" spread")
+        table = shown.round(2).join(spreads).fillna("")
         print(f"\n{name}: {probability:.0%} outage rate; spreads are median (10% to 90%)\n{table.to_string()}")
 
     gains = by_draw(run("robust-gain", "robust-gain"), 0.03)

@@ -182,6 +182,15 @@ def test_a_tiny_cap_is_not_taken_for_a_zero_optimum():
     assert solution.gamma_b[0] > 0.01
 
 
+def test_two_antennas_with_power_to_spare_and_a_worst_channel_near_a_null():
+    scenario = hjdist.Scenario(
+        antennas=2, helpers=4, ps_dbm=39.5946, pr_dbm=48.7521, error_eve=0.0588294, error_legitimate=0.587846
+    )
+    solution = hjdist.solve(hjdist.draw(1847, errors=True, scenario=scenario)[1846], "robust-exact", scenario=scenario)
+    assert solution.rate[0] == pytest.approx(solution.bound[0], abs=1e-4)
+    assert solution.rate[0] > 0.26
+
+
 def test_algorithm_two_keeps_only_the_beam_and_jams_at_least_as_hard():
     scenario = hjdist.Scenario(ps_dbm=40, pr_dbm=20, error_eve=0.01)
     channels = hjdist.draw(10, errors=True, scenario=scenario)

@@ -1,7 +1,7 @@
 """The robust cells of one draw: their values and slopes, and the designs recovered from them."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -65,11 +65,11 @@ class RobustProblem:
         if solved.solution is None:
             yield self._design(np.zeros((1, 2)), np.zeros((len(self._helpers), 2, 2)))
             return
-        yield self._recover(gamma_e, solved.solution, scheme)
+        yield from self._recoveries(gamma_e, solved.solution, scheme)
         power = _matrices(solved.solution.x, [BEAM, NOISE]).trace(axis1=1, axis2=2).sum()
         for thrift in (0, *_THRIFTS):
             program = self.program(gamma_e, solved.ratio, thrift * solved.ratio / power)
-            yield self._recover(gamma_e, solve_blocks(program, self._batch.solver), scheme)
+            yield from self._recoveries(gamma_e, solve_blocks(program, self._batch.solver), scheme)
 
     def program(self, gamma_e: float, ratio: float, thrift: float = 0.0) -> Program:
         return programs.cell_program(*self._cell_data(gamma_e), ratio, thrift)
@@ -139,7 +139,13 @@ class RobustProblem:
         room = self._rho - self._nu * gamma_e
         return solution, in_cap * self._rho / room if room > 0 else 0.0, in_ratio
 
-    def _recover(self, gamma_e: float, solution: BlockSolution, scheme: str) -> Design:
+    def _recoveries(self, gamma_e: float, solution: BlockSolution, scheme: str) -> Iterator[Design]:
+        """A and S cut to rank one along the worst channels, and then along their own main axes."""
+        return (self._recover(gamma_e, solution, scheme, cut) for cut in (_part_along, _main_part))
+
+    def _recover(
+        self, gamma_e: float, solution: BlockSolution, scheme: str, cut: Callable[[Array, Array], Array]
+    ) -> Design:
         relay, x = self._relay, solution.x / solution.x[TAU]
         beam_matrix, noise_matrix = _matrices(x, [BEAM, NOISE])
         covariances = np.zeros((len(self._helpers), 2, 2))
@@ -151,7 +157,7 @@ class RobustProblem:
         widen = 1 if self._kind == programs.EXACT else math.sqrt(self._antennas)
         signal_radius = relay.bob_radius * (1 if self._kind == programs.SDR else widen)
         worst_bob = _worst_channel(solution.duals[programs.SIGNAL_BLOCK], relay.bob, signal_radius)
-        beam = _part_along(beam_axes @ beam_matrix @ beam_axes.T, worst_bob)
+        beam = cut(beam_axes @ beam_matrix @ beam_axes.T, worst_bob)
 
         if scheme == "robust":
             return self._design(beam[None], self._rejam(beam, solution.x[TAU]) if len(self._helpers) else covariances)
@@ -160,7 +166,7 @@ class RobustProblem:
         # Two antennas leave the relay one noise beam.
         worst_eve = _worst_channel(solution.duals[programs.LEAK_BLOCK], relay.eve, widen * relay.eve_radius)
         eve_axes = np.array([[relay.cosine, -relay.sine], [relay.sine, relay.cosine]])
-        return self._design(np.vstack([beam, _part_along(noise_matrix, eve_axes @ worst_eve)]), covariances)
+        return self._design(np.vstack([beam, cut(noise_matrix, eve_axes @ worst_eve)]), covariances)
 
     def _rejam(self, beam: Array, tau: float) -> Array:
         """Algorithm II: with S gone, the helpers may use all the noise that Bob's constraint leaves."""
@@ -205,3 +211,8 @@ def _part_along(matrix: Array, channel: Array) -> Array:
     rows = _beams(matrix)
     weights = rows @ channel
     return weights @ rows / (math.hypot(*weights) or 1)
+
+
+def _main_part(matrix: Array, channel: Array) -> Array:
+    """The better cut where the worst channel lies close to a null of M."""
+    return _beams(matrix)[-1]
