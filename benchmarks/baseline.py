@@ -1,14 +1,13 @@
 """The baseline: one (draw, γ̄e) cell at its printed size, built in CVXPY and solved on one core, at N = 3 and K = 5."""
 
 import statistics
-import time
 from collections.abc import Iterator
-from functools import cache
+from functools import cache, partial
 from pathlib import Path
 from unittest.mock import patch
 
 import hjdist
-from benchmarks.measure import Row
+from benchmarks.measure import Row, best_seconds
 from hjdist._schemes import solvers
 from hjdist._schemes.full import full_problem
 from hjdist._schemes.problem import SolveFailed
@@ -25,7 +24,7 @@ _ATTEMPTS = {
 
 @cache
 def cell_seconds(problem: str) -> dict[str, float]:
-    """The median time of a cell, for each solver that got every cell right."""
+    """The median over draws of a cell's shortest time, for each solver that got every cell right."""
     scenario, cap, draws = _CELLS[problem]
     channels = hjdist.draw(draws, errors=problem != "optimal", scenario=scenario)
     truth = hjdist.solve(channels, problem, gamma_e=cap, scenario=scenario).gamma_b
@@ -33,18 +32,21 @@ def cell_seconds(problem: str) -> dict[str, float]:
     for solver, settings in _ATTEMPTS.items():
         times = []
         for draw in range(draws):
-            start = time.perf_counter()
+            solve = partial(_solve_cell, problem, channels[draw], solver, truth[draw])
             try:
                 with patch.dict(solvers.LADDERS, {solver: ((solver, settings),)}):
-                    value = full_problem(problem, channels[draw], scenario, solver).cell(cap)
+                    times += best_seconds(solve)
             except SolveFailed:
                 break
-            if abs(value.gamma_b - truth[draw]) > _RIGHT * (1 + truth[draw]):
-                break
-            times.append(time.perf_counter() - start)
         else:
             medians[solver] = statistics.median(times)
     return medians
+
+
+def _solve_cell(problem: str, channels: hjdist.Channels, solver: str, truth: float) -> None:
+    scenario, cap, _ = _CELLS[problem]
+    if abs(full_problem(problem, channels, scenario, solver).cell(cap).gamma_b - truth) > _RIGHT * (1 + truth):
+        raise SolveFailed("the answer is wrong")
 
 
 def baseline(problem: str) -> float:

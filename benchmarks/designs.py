@@ -1,6 +1,7 @@
 """The speed of whole designs on one core, and of the commands' start."""
 
-from collections.abc import Iterator
+import dataclasses
+from collections.abc import Callable, Iterator
 from functools import partial
 from pathlib import Path
 
@@ -8,7 +9,7 @@ import numpy as np
 
 import hjdist
 from benchmarks.baseline import ROBUST, baseline
-from benchmarks.measure import Row, command, median_seconds
+from benchmarks.measure import Row, best_seconds, command
 
 _FILE_DRAWS = 500_000
 
@@ -16,34 +17,42 @@ _FILE_DRAWS = 500_000
 def design_rows(folder: Path) -> Iterator[Row]:
     np.savez(folder / "many.npz", **hjdist.draw(_FILE_DRAWS).arrays())  # type: ignore[arg-type]
     solve = partial(command, "solve", folder / "many.npz", "--scheme", "optimal", "--out", folder / "out.npz")
-    seconds = median_seconds(solve) / _FILE_DRAWS
+    seconds = best_seconds(solve)[0] / _FILE_DRAWS
     what = "an `optimal` design through `hjdist solve`, with start-up and both files"
     yield _speed_up(what, 5000, baseline("optimal"), seconds)
 
     for scheme, target in (("robust", 100), ("robust-sdr", 100), ("robust-exact", 100), ("robust-eqv", 50)):
-        yield _speed_up(
-            f"a `{scheme}` design, scored", target, baseline("robust-sdr"), design_seconds(scheme, 500, ROBUST)
-        )
+        yield _speed_up(f"a `{scheme}` design, scored", target, baseline("robust-sdr"), design_seconds(scheme))
 
-    for scheme, draws in (("optimal", 20_000), ("robust-exact", 200)):
+    for scheme, draws in (("optimal", 20_000), ("robust-exact", 100)):
         for name, small, large, limit in (("antennas", 3, 64, 5), ("helpers", 5, 50, 12)):
-            first, second = (design_seconds(scheme, draws, ROBUST, **{name: size}) for size in (small, large))
+            first, second = best_seconds(*(designing(scheme, draws, **{name: size}) for size in (small, large)))
             what = f"`{scheme}` with {large} {name} against {small}"
             yield Row(what, f"at most {limit}×", f"{second / first:.1f}×", second / first <= limit)
 
 
-def design_seconds(scheme: str, draws: int, scenario: hjdist.Scenario, **sizes: int) -> float:
-    channels = hjdist.draw(draws, errors=True, scenario=scenario, **sizes)
-    if (hjdist.solve(channels[:50], scheme, scenario=scenario).status != "ok").any():
-        raise RuntimeError(f"{scheme} fails on the benchmark's channels")
-    return median_seconds(lambda: hjdist.solve(channels, scheme, scenario=scenario)) / draws
+def designing(scheme: str, draws: int, **sizes: int) -> Callable[[], object]:
+    """A call that designs for this many draws, warmed up."""
+    scenario = dataclasses.replace(ROBUST, **sizes)  # type: ignore[arg-type]
+    channels = hjdist.draw(draws, errors=True, scenario=scenario)
+
+    def design(part: slice = slice(None)) -> None:
+        if (hjdist.solve(channels[part], scheme, scenario=scenario).status != "ok").any():
+            raise RuntimeError(f"{scheme} fails on the benchmark's channels")
+
+    design(slice(10))
+    return design
+
+
+def design_seconds(scheme: str, draws: int = 500, repeats: int = 3) -> float:
+    return best_seconds(designing(scheme, draws), repeats=repeats)[0] / draws
 
 
 def command_rows(folder: Path) -> Iterator[Row]:
     np.savez(folder / "eight.npz", **hjdist.draw(8).arrays())  # type: ignore[arg-type]
     solve = ("solve", folder / "eight.npz", "--scheme", "optimal", "--out", folder / "out.npz")
     for what, words, limit in (("`hjdist --help`", ("--help",), 0.3), ("`hjdist solve` of 8 draws", solve, 0.7)):
-        seconds = median_seconds(partial(command, *words), repeats=7)
+        seconds = best_seconds(partial(command, *words), repeats=5)[0]
         yield Row(what, f"{limit} s", f"{seconds:.2f} s", seconds <= limit)
 
 

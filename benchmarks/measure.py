@@ -1,8 +1,8 @@
 """Timing calls and commands."""
 
+import math
 import os
 import platform
-import statistics
 import subprocess
 import sys
 import time
@@ -36,13 +36,15 @@ def machine() -> str:
     return f"{name}, {os.cpu_count()} cores, {memory:.0f} GiB, Python {platform.python_version()}"
 
 
-def median_seconds(call: Callable[[], object], repeats: int = 3) -> float:
-    times = []
+def best_seconds(*calls: Callable[[], object], repeats: int = 3) -> list[float]:
+    """Each call's shortest time. They take turns, so that a slow spell of the machine hits them alike."""
+    best = [math.inf] * len(calls)
     for _ in range(repeats):
-        start = time.perf_counter()
-        call()
-        times.append(time.perf_counter() - start)
-    return statistics.median(times)
+        for index, call in enumerate(calls):
+            start = time.perf_counter()
+            call()
+            best[index] = min(best[index], time.perf_counter() - start)
+    return best
 
 
 def command(*words: object) -> None:

@@ -3,6 +3,8 @@
 if [[ $- == *i* && -n ${BASH_EXECUTION_STRING:-} ]]; then
   export PATH=$HOME/.hjdist/venv/bin:$PATH
   export RAY_USAGE_STATS_ENABLED=0 RAY_USAGE_STATS_REPORT_URL=disabled://none RAY_GRAFANA_HOST=DISABLED
+  # A result up to this size comes back in the task's reply, which halves the driver's cost for it.
+  export RAY_max_direct_call_object_size=1000000
   # By default, the tasks of a host that goes silent are given up only after six minutes.
   export RAY_grpc_client_keepalive_time_ms=10000 RAY_grpc_client_keepalive_timeout_ms=10000
   export RAY_health_check_timeout_ms=3000 RAY_health_check_period_ms=1000

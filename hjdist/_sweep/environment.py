@@ -18,8 +18,11 @@ QUIET = {
     # Under `uv run`, Ray would otherwise build the environment again for its workers.
     "RAY_ENABLE_UV_RUN_RUNTIME_ENV": "0",
 }
-# By default, the tasks of a host that goes silent are given up only after six minutes.
-NOTICE_LOST_NODES = {
+# jobs/node.sh sets the same on a lab's machines.
+TUNING = {
+    # A result up to this size comes back in the task's reply, which halves the driver's cost for it.
+    "RAY_max_direct_call_object_size": "1000000",
+    # By default, the tasks of a host that goes silent are given up only after six minutes.
     "RAY_grpc_client_keepalive_time_ms": "10000",
     "RAY_grpc_client_keepalive_timeout_ms": "10000",
     "RAY_health_check_timeout_ms": "3000",

@@ -16,13 +16,15 @@ from hjdist._sweep.worker import Done, Order
 from hjdist._version import build_id
 
 _REFRESH_SECONDS = 2.0
+# Retrying is left to us, since we split what failed. Ray's log of each task would cost the driver time.
+TASK_OPTIONS: dict[str, Any] = {"num_cpus": 1, "max_retries": 0, "enable_task_events": False}
 
 
 @cache
 def remote_call() -> Any:
-    """`node_entry.checked_call` as a Ray task. Retrying is left to us, since we split what failed."""
+    """`node_entry.checked_call` as a Ray task."""
     ray.cloudpickle.register_pickle_by_value(node_entry)
-    return ray.remote(num_cpus=1, max_retries=0)(node_entry.checked_call)
+    return ray.remote(**TASK_OPTIONS)(node_entry.checked_call)
 
 
 class Pool:

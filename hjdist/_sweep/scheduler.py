@@ -13,7 +13,7 @@ from hjdist._sweep.store import Store
 from hjdist._sweep.tasks import Task
 from hjdist._sweep.worker import Done, Order
 
-LONGEST_TASK_SECONDS = 4.0
+LONGEST_TASK_SECONDS = 8.0
 _FLUSH_SECONDS = 2.0
 _FLUSH_ROWS = 100_000
 _MAX_TASK_ROWS = 50_000

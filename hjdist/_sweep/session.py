@@ -14,9 +14,9 @@ from unittest.mock import patch
 
 from hjdist._errors import HjdistError
 from hjdist._sweep.environment import (
-    NOTICE_LOST_NODES,
     ONE_THREAD,
     QUIET,
+    TUNING,
     changed_environment,
     private_home,
     ray_folder,
@@ -45,7 +45,7 @@ def ray_session(address: str | None, workers: int | None) -> Iterator[str | None
             raise HjdistError("Ray is already running in this process. Leave the address out, or shut that Ray down.")
         yield None
         return
-    defaults = {name: value for name, value in NOTICE_LOST_NODES.items() if name not in os.environ}
+    defaults = {name: value for name, value in TUNING.items() if name not in os.environ}
     with changed_environment(QUIET | defaults), ExitStack() as stack:
         address = address or os.environ.get("RAY_ADDRESS") or _cluster_on_this_machine() or LOCAL
         # Ray would print a page about each worker that dies. The pool says it in a line.
@@ -100,6 +100,7 @@ def start_private(stack: ExitStack, cpus: int, *, loopback: bool, **options: Any
     """Start a Ray with its own token, ports and folder, which ends with the stack. Returns its address."""
     import ray
     from ray._private import ray_constants
+    from ray._private.node import Node
     from ray._raylet import AuthenticationTokenLoader  # type: ignore[attr-defined]
 
     folder = stack.enter_context(ray_folder())
@@ -115,7 +116,9 @@ def start_private(stack: ExitStack, cpus: int, *, loopback: bool, **options: Any
         **allocation_environment(),
         **private_home(Path(folder)),
     }
-    with changed_environment(own), warnings.catch_warnings():
+    # These three processes serve the dashboard, autoscaling and log relay, and would cost a third of the start.
+    unused = dict.fromkeys(("start_api_server", "start_monitor", "start_log_monitor"), lambda *_, **__: None)
+    with changed_environment(own), patch.multiple(Node, create=True, **unused), warnings.catch_warnings():
         warnings.simplefilter("ignore")
         ray.init(
             address=LOCAL,
