@@ -117,7 +117,8 @@ def start_private(stack: ExitStack, cpus: int, *, loopback: bool, **options: Any
         **private_home(Path(folder)),
     }
     # These three processes serve the dashboard, autoscaling and log relay, and would cost a third of the start.
-    unused = dict.fromkeys(("start_api_server", "start_monitor", "start_log_monitor"), lambda *_, **__: None)
+    starters = ("start_api_server", "start_monitor", "start_log_monitor")
+    unused: dict[str, Any] = dict.fromkeys(starters, lambda *_, **__: None)
     with changed_environment(own), patch.multiple(Node, create=True, **unused), warnings.catch_warnings():
         warnings.simplefilter("ignore")
         ray.init(
