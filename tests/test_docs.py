@@ -14,7 +14,6 @@ from support import ROOT
 import hjdist
 from hjdist._campaign.dump import read_resolved
 from hjdist._cli.main import COMMANDS, main
-from hjdist._sweep.session import ray_session
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
@@ -36,10 +35,9 @@ def test_the_shell_examples_run(tmp_path, monkeypatch):
     monkeypatch.setenv("MLFLOW_TRACKING_URI", "none")
     examples = commands("sh")
     assert len(examples) > 15 and {words[0] for words in examples} == {"hjdist"}
-    with ray_session("local", 2):
-        assert main(["run"]) == 0  # what `make run` leaves behind
-        for words in examples:
-            assert main(words[1:]) == 0, words
+    assert main(["run"]) == 0  # what `make run` leaves behind
+    for words in examples:
+        assert main(words[1:]) == 0, words
 
 
 def test_the_commands_that_need_a_cluster_or_a_person_parse():

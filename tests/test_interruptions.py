@@ -39,7 +39,9 @@ def descendants(process):
 def test_a_driver_killed_at_seeded_moments_resumes_to_the_same_trials(tmp_path):
     scheme, out = paced_scheme(tmp_path / "pace"), tmp_path / "run"
     campaign = tmp_path / "campaign.yaml"
-    campaign.write_text(f"schemes: [optimal, robust, '{scheme}']\ndraws: 40\nsearch: grid\nps_dbm: 0:10:30\n")
+    campaign.write_text(
+        f"schemes: [optimal, robust, '{scheme}']\ndraws: 40\nsearch: grid\nown_csi: perfect\nps_dbm: 0:10:30\n"
+    )
     moments, killed = random.Random(4), []
     for workers in (1, 3, 2):
         before = stored_trials(out)
@@ -55,7 +57,12 @@ def test_a_driver_killed_at_seeded_moments_resumes_to_the_same_trials(tmp_path):
     (tmp_path / "pace/hurry").touch()
     hjdist_command("run", out, "--workers", 2, "--tracking-uri", "none")
     clean = local_run(
-        tmp_path / "clean", schemes=["optimal", "robust", scheme], draws=40, search="grid", ps_dbm="0:10:30"
+        tmp_path / "clean",
+        schemes=["optimal", "robust", scheme],
+        draws=40,
+        search="grid",
+        own_csi="perfect",
+        ps_dbm="0:10:30",
     )
     assert hjdist.load(out).trials.equals(clean.trials)
     assert hjdist.load(out).curves.equals(clean.curves)

@@ -52,6 +52,50 @@ def fetch(hosts, name):
     return hjdist.load(hosts.home("cli") / "cluster-runs" / name)
 
 
+def test_a_late_node_gets_work_and_cells_solved_on_three_hosts_equal_a_local_run(hosts, tmp_path):
+    pace = hosts.folder / "pace-late"
+    schemes = [paced_scheme(pace), "optimal", "isotropic"]
+    sweep = submit(hosts, f"--set draws=400 --set schemes={','.join(schemes)}")
+    wait_until(lambda: any((pace / "hosts").iterdir()) or sweep.poll() is not None, "the sweep has begun")
+    # The submitting machine is not in cluster.yaml, so it is sure to be late.
+    join = f"ray start --address={ADDRESSES['head']}:6379 --num-cpus=1 --object-store-memory=200000000"
+    hosts.run("cli", f"{join} >/tmp/join.log 2>&1 || ! cat /tmp/join.log")
+    wait_until(lambda: len(list((pace / "hosts").iterdir())) == 4 or sweep.poll() is not None, "all hosts have work")
+    (pace / "hurry").touch()
+    finish(sweep)
+    hosts.run("cli", "ray stop --grace-period 2")
+    assert (pace / "hosts/cli").exists()
+
+    fetched = fetch(hosts, "quickstart")
+    cells = pq.read_table(fetched.folder / "cells")
+    assert set(cells["node"].to_pylist()) >= {"head", "w1", "w2"}
+    nodes_of_a_draw = cells.group_by(["ps_dbm", "scheme", "draw"]).aggregate([("node", "count_distinct")])
+    assert max(nodes_of_a_draw["node_count_distinct"].to_pylist()) > 1
+    quickstart = yaml.safe_load((ROOT / "hjdist/campaigns/quickstart.yaml").read_text())
+    assert fetched.curves.equals(local_run(tmp_path, **quickstart | {"draws": 400, "schemes": schemes}).curves)
+    assert (fetched.folder.parent / "mlflow.db").stat().st_size > 0
+
+
+def test_a_node_with_another_version_is_named_and_solves_nothing(hosts, request):
+    (version,) = (hosts.home("w1") / ".hjdist/venv").glob("lib/*/site-packages/hjdist/_version.py")
+    original = version.read_text()
+    request.addfinalizer(lambda: version.write_text(original))
+    version.write_text(original.replace(hjdist.__version__, "0.0.1"))
+
+    findings = hosts.run("cli", f"ray exec {hosts.config} 'hjdist doctor --set solver=mosek'", expect=1)
+    assert "FAIL w1: 2 CPUs; it has hjdist 0.0.1" in findings
+    assert all(f"{host}: 2 CPUs; " in findings for host in ("head", "w2"))
+    assert "MOSEK licence" in findings
+
+    # This run goes through Ray's job server, whose working folder is temporary.
+    job = "python sweep.py --out runs/job --set draws=100 --tracking-uri none"
+    log = hosts.run("head", f"ray job submit --address http://127.0.0.1:8265 --working-dir jobs -- {job}")
+    assert "leaving out node w1: it has hjdist 0.0.1" in log
+    nodes = pq.read_table(hosts.home("head") / "runs/job/cells")["node"]
+    assert "w1" not in set(nodes.to_pylist())
+    assert len(hjdist.load(hosts.home("head") / "runs/job").trials) == 4 * 4 * 100
+
+
 def test_own_files_reach_every_node_and_a_cut_off_host_costs_no_trial(hosts, tmp_path):
     pace, study = hosts.folder / "pace", hosts.home("cli") / "study"
     paced_scheme(pace)
@@ -74,45 +118,3 @@ def test_own_files_reach_every_node_and_a_cut_off_host_costs_no_trial(hosts, tmp
     local = local_run(tmp_path, channels=study / "mine.npz", schemes=schemes)
     assert fetch(hosts, "study").trials.equals(local.trials)
     assert not (hosts.home("w1") / "study").exists()
-
-
-def test_a_late_node_gets_work_and_cells_solved_on_three_hosts_equal_a_local_run(hosts, tmp_path):
-    pace = hosts.folder / "pace-late"
-    schemes = [paced_scheme(pace), "optimal", "isotropic"]
-    hosts.control("kill", "w2")
-    sweep = submit(hosts, f"--set draws=400 --set schemes={','.join(schemes)}")
-    wait_until(lambda: any((pace / "hosts").iterdir()) or sweep.poll() is not None, "the sweep has begun")
-    hosts.control("boot", "w2")
-    join = f"ray start --address={ADDRESSES['head']}:6379 --object-store-memory=200000000"
-    hosts.run("w2", f"bash -ic '{join}' >/dev/null 2>&1")
-    wait_until(lambda: (pace / "hosts/w2").exists() or sweep.poll() is not None, "the late node has work")
-    (pace / "hurry").touch()
-    finish(sweep)
-    assert (pace / "hosts/w2").exists()
-
-    fetched = fetch(hosts, "quickstart")
-    cells = pq.read_table(fetched.folder / "cells")
-    assert set(cells["node"].to_pylist()) == {"head", "w1", "w2"}
-    nodes_of_a_draw = cells.group_by(["ps_dbm", "scheme", "draw"]).aggregate([("node", "count_distinct")])
-    assert max(nodes_of_a_draw["node_count_distinct"].to_pylist()) > 1
-    quickstart = yaml.safe_load((ROOT / "hjdist/campaigns/quickstart.yaml").read_text())
-    assert fetched.curves.equals(local_run(tmp_path, **quickstart | {"draws": 400, "schemes": schemes}).curves)
-    assert (fetched.folder.parent / "mlflow.db").stat().st_size > 0
-
-
-def test_a_node_with_another_version_is_named_and_solves_nothing(hosts):
-    (version,) = (hosts.home("w1") / ".hjdist/venv").glob("lib/*/site-packages/hjdist/_version.py")
-    version.write_text(version.read_text().replace(hjdist.__version__, "0.0.1"))
-
-    findings = hosts.run("cli", f"ray exec {hosts.config} 'hjdist doctor --set solver=mosek'", expect=1)
-    assert "FAIL w1: 2 CPUs; it has hjdist 0.0.1" in findings
-    assert all(f"{host}: 2 CPUs; " in findings for host in ("head", "w2"))
-    assert "MOSEK licence" in findings
-
-    # This run goes through Ray's job server, whose working folder is temporary.
-    job = "python sweep.py --out runs/job --set draws=150 --tracking-uri none"
-    log = hosts.run("head", f"ray job submit --address http://127.0.0.1:8265 --working-dir jobs -- {job}")
-    assert "leaving out node w1: it has hjdist 0.0.1" in log
-    nodes = pq.read_table(hosts.home("head") / "runs/job/cells")["node"]
-    assert "w1" not in set(nodes.to_pylist())
-    assert len(hjdist.load(hosts.home("head") / "runs/job").trials) == 4 * 4 * 150

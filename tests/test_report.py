@@ -119,7 +119,10 @@ def test_report_refuses_what_would_need_solving(copy, tmp_path):
     with locked(copy.folder):
         assert "is writing to" in hjdist_command("report", copy.folder, expect=2).stderr
     next((copy.folder / "trials").iterdir()).unlink()
-    assert "Run the campaign again" in hjdist_command("report", copy.folder, "--set", "figure=cdf", expect=2).stderr
+    assert (
+        "are missing. Finish the run with"
+        in hjdist_command("report", copy.folder, "--set", "figure=cdf", expect=2).stderr
+    )
     assert Run(copy.folder).settings["figure"] == "auto"
 
 

@@ -49,7 +49,9 @@ def score_matrices(relay: Any, jamming: Any, channels: Channels, scenario: Scena
     designed.bound[:] = np.nan
     designed.fail(~designed.solved, "invalid", "the design's score is not finite")
     designed.fail(
-        np.flatnonzero(helper_excess.any(-1)), "over-budget", "a helper spends more than it is sure to harvest"
+        np.flatnonzero(helper_excess.any(-1)),
+        "over-budget",
+        "a helper spends more than it is sure to harvest (harvested_power)",
     )
     designed.fail(relay_excess, "over-budget", "the relay spends more than Pr")
     designed.fail(np.flatnonzero(not_covariance.any(-1)), "invalid", "a Qk is not Hermitian and positive semidefinite")
