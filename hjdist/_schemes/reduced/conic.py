@@ -1,5 +1,6 @@
 """Handing a small conic program to Clarabel, or through CVXPY to SCS or MOSEK."""
 
+import threading
 from functools import cache
 from typing import Any, NamedTuple
 
@@ -19,6 +20,7 @@ _ATTEMPTS: tuple[dict[str, Any], ...] = (
     {"static_regularization_constant": 1e-6, "max_step_fraction": 0.9},
     {"static_regularization_constant": 1e-11, "max_step_fraction": 0.8, "equilibrate_enable": False},
 )
+_last = threading.local()
 
 
 class SparseColumns(NamedTuple):
@@ -53,14 +55,9 @@ def solve_conic(program: ConicProgram, solver: str) -> ConicSolution:
 
 
 def _with_clarabel(program: ConicProgram) -> ConicSolution:
-    size = len(program.cost)
-    no_quadratic = SparseColumns((size, size), [], [], [0] * (size + 1))
-    cones = _clarabel_cones(program.nonnegative, program.second_order, program.semidefinite)
     nearly = None
     for attempt in range(len(_ATTEMPTS)):
-        found = clarabel.DefaultSolver(
-            no_quadratic, program.cost, program.matrix, program.offset, cones, _clarabel_settings(attempt)
-        ).solve()
+        found = (_new_solver(program, attempt) if attempt else _reused_solver(program)).solve()
         if found.status == clarabel.SolverStatus.Solved:
             return ConicSolution(found.x, found.z, "clarabel")
         if found.status == clarabel.SolverStatus.AlmostSolved and nearly is None:
@@ -68,6 +65,26 @@ def _with_clarabel(program: ConicProgram) -> ConicSolution:
     if nearly is None:
         raise SolveFailed(f"Clarabel ended with {found.status}")
     return nearly
+
+
+def _new_solver(program: ConicProgram, attempt: int) -> Any:
+    size = len(program.cost)
+    no_quadratic = SparseColumns((size, size), [], [], [0] * (size + 1))
+    cones = _clarabel_cones(program.nonnegative, program.second_order, program.semidefinite)
+    settings = _clarabel_settings(attempt)
+    return clarabel.DefaultSolver(no_quadratic, program.cost, program.matrix, program.offset, cones, settings)
+
+
+def _reused_solver(program: ConicProgram) -> Any:
+    """This thread's last solver with new numbers, where the program shares that one's very pattern.
+
+    The first attempt does not equilibrate, so nothing of the earlier program stays in it.
+    """
+    if getattr(_last, "indptr", None) is program.matrix.indptr:
+        _last.solver.update(q=program.cost, A=program.matrix.data, b=program.offset)
+    else:
+        _last.solver, _last.indptr = _new_solver(program, 0), program.matrix.indptr
+    return _last.solver
 
 
 @cache
