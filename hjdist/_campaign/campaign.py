@@ -102,3 +102,8 @@ class Campaign:
 
 
 SETTINGS = {**specs(Campaign), **specs(Scenario), **specs(Options)}
+
+
+def shapes_draws(name: str) -> bool:
+    """Whether a scenario setting decides what is drawn. Powers and ratios act on any given channels."""
+    return SETTINGS[name].unit not in ("dBm", "ratio")

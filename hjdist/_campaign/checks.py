@@ -2,7 +2,7 @@
 
 import math
 
-from hjdist._campaign.campaign import SETTINGS, Campaign
+from hjdist._campaign.campaign import Campaign, shapes_draws
 from hjdist._campaign.limits import MAX_POINTS
 from hjdist._errors import HjdistError
 from hjdist._schemes.catalogue import SCHEMES, check_scheme
@@ -25,8 +25,7 @@ def _check_sweep(campaign: Campaign) -> None:
     if campaign.channels is None:
         return
     for name in campaign.sweep:
-        # Powers and ratios act on given channels. Every other scenario setting only shapes the draws.
-        if SETTINGS[name].unit not in ("dBm", "ratio"):
+        if shapes_draws(name):
             raise HjdistError(
                 f"sweeping '{name}' does nothing when 'channels' come from a file. "
                 f"Take it out of the sweep, or fix it with --set {name}=VALUE."

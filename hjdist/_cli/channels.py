@@ -12,7 +12,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def execute(args: argparse.Namespace) -> int:
-    from hjdist._campaign.campaign import SETTINGS
+    from hjdist._campaign.campaign import shapes_draws
     from hjdist._campaign.load import load_campaign
     from hjdist._designing import draw
     from hjdist._files.write import check_output, write_channels
@@ -24,8 +24,8 @@ def execute(args: argparse.Namespace) -> int:
         raise HjdistError(f"this campaign draws no channels: it reads them from {campaign.channels}.")
     errors = any(judged_under_errors(campaign, entry) for entry in campaign.schemes)
     for name, values in campaign.sweep.items():
-        shapes_draws = SETTINGS[name].unit not in ("dBm", "ratio") or (errors and name.startswith("error_"))
-        if shapes_draws and len(values) > 1:
+        changes_file = shapes_draws(name) or (errors and name.startswith("error_"))
+        if changes_file and len(values) > 1:
             raise HjdistError(f"the channels change with the swept '{name}'. Choose one: --set {name}={values[0]}")
     scenario = campaign.scenario_at(campaign.points()[0])
     channels = draw(campaign.draws, errors=errors, scenario=scenario, seed=campaign.seed)

@@ -8,11 +8,11 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from hjdist._campaign.campaign import SETTINGS, Point
+from hjdist._campaign.campaign import Point
 from hjdist._errors import HjdistError, suggestion
 from hjdist._model.arrays import Array
 from hjdist._schemes.catalogue import SCHEMES
-from hjdist._sweep.aggregate import trial_values
+from hjdist._sweep.aggregate import swept_columns, trial_values
 from hjdist._sweep.inputs import judged_under_errors, scheme_label
 from hjdist._sweep.layout import layout_of
 from hjdist._sweep.parts import point_key
@@ -22,7 +22,6 @@ from hjdist._sweep.statistics import mean_interval, unit_rows
 from hjdist._sweep.tables import QUANTITIES
 
 Pair = tuple[str, str]  # a scheme, and the baseline that is taken from it
-_TYPES = {"integer": pa.int64(), "number": pa.float64(), "choice": pa.string()}
 _COLUMNS = (
     dict.fromkeys(("scheme", "baseline", "quantity"), pa.string())
     | dict.fromkeys(("trials", "failed", "units"), pa.int64())
@@ -73,7 +72,7 @@ def differences(first: Run, second: Run, pairs: Sequence[Pair], points: Sequence
         for point in points
         for scheme, baseline in pairs
     ]
-    types = {name: _TYPES[SETTINGS[name].kind] for name in points[0]} | _COLUMNS
+    types = swept_columns(points[0]) | _COLUMNS
     return pa.table({name: pa.array([row[name] for row in rows], types[name], from_pandas=True) for name in types})
 
 

@@ -1,8 +1,8 @@
 """A run's failures, summed over its points."""
 
-import shlex
 from dataclasses import dataclass
 
+from hjdist._errors import command_line
 from hjdist._report.text import value_text
 from hjdist._sweep.results import Run
 
@@ -22,12 +22,12 @@ def causes(run: Run, folder: str) -> list[Cause]:
     for row in run.failures.to_pylist():
         key = row["scheme"], row["status"], row["detail"]
         if key not in found:
-            words = ["hjdist", "replay", folder]
+            words = ["replay", folder]
             words += [f"--scheme={key[0]}"] if key[0].startswith("-") else ["--scheme", key[0]]
             words += ["--draw", str(row["draw"])]
             words += ["--error-sample", str(row["error_sample"])] if row["error_sample"] else []
             for name in run._campaign.sweep:
                 words += ["--set", f"{name}={value_text(row[name])}"]
-            found[key] = Cause(*key, shlex.join([*words, "--out", "trial.npz"]))
+            found[key] = Cause(*key, command_line(*words, "--out", "trial.npz"))
         found[key].count += row["count"]
     return sorted(found.values(), key=lambda cause: -cause.count)

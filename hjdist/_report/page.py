@@ -1,7 +1,6 @@
 """report.html: one page that needs no other file and no network."""
 
 import base64
-import shlex
 from collections import Counter
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
@@ -9,6 +8,7 @@ from typing import Any, NamedTuple
 import jinja2
 
 from hjdist._campaign.campaign import SETTINGS, Point
+from hjdist._errors import command_line
 from hjdist._report.charts import SMALLEST_LOSS, Chart
 from hjdist._report.compare import default_baseline, differences
 from hjdist._report.failures import causes
@@ -87,7 +87,7 @@ def report_page(view: View, figures: Sequence[tuple[Chart, bytes]]) -> str:
         settings=[(SETTINGS[name], values, True) for name, values in campaign.sweep.items()]
         + [(SETTINGS[name], value, value != SETTINGS[name].default) for name, value in campaign.settings().items()],
         versions=run._record.versions,
-        command=shlex.join(["hjdist", "run", f"{folder}/campaign.yaml", "--out", f"{folder}-again"]),
+        command=command_line("run", f"{folder}/campaign.yaml", "--out", f"{folder}-again"),
     )
 
 

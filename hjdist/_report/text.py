@@ -9,7 +9,6 @@ import numpy as np
 from hjdist._sweep.results import Run
 
 Item = TypeVar("Item")
-QUANTITY_NAMES = {"bound": "bound on the secrecy rate", "rate": "secrecy rate", "achieved": "achieved secrecy rate"}
 
 
 def printable(text: str, width: int = 10_000) -> str:

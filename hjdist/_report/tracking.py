@@ -5,7 +5,6 @@ import json
 import math
 import os
 import queue
-import shlex
 import sqlite3
 import subprocess
 import sys
@@ -16,7 +15,7 @@ from pathlib import Path
 from typing import Any
 
 from hjdist._atomic import write_text
-from hjdist._errors import HjdistError
+from hjdist._errors import HjdistError, command_line
 from hjdist._report import tracking_database as database
 from hjdist._report.publish import publish
 from hjdist._report.text import printable
@@ -49,16 +48,16 @@ def track(run: Run, uri: str | None) -> str:
             log(run, store)
         return logged_line(run, store)
     except Exception as error:
-        words = ["hjdist", "sync", str(run.folder)]
+        words = ["sync", str(run.folder)]
         if uri and store:
             words += ["--tracking-uri", store.uri if store.database else str(store)]
         cause = str(error) if isinstance(error, HjdistError) else f"not logged ({type(error).__name__})."
-        return printable(f"MLflow: {cause} The results are safe. To log them later: {shlex.join(words)}")
+        return printable(f"MLflow: {cause} The results are safe. To log them later: {command_line(*words)}")
 
 
 def logged_line(run: Run, store: TrackingStore) -> str:
     beside = store.database and store.database.resolve() == (runs_folder(run.folder) / DATABASE).resolve()
-    hint = f" To compare the schemes: {shlex.join(['hjdist', 'ui', str(run.folder)])}" if beside else ""
+    hint = f" To compare the schemes: {command_line('ui', run.folder)}" if beside else ""
     return printable(f"MLflow: logged to {store}.{hint}")
 
 

@@ -1,7 +1,7 @@
 """Reducing the trials to curves, outage rates and CDFs, one point, scheme and quantity at a time."""
 
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import Any
 
@@ -36,6 +36,11 @@ SUMMARIES = {
 Row = dict[str, Any]
 
 
+def swept_columns(names: Iterable[str]) -> dict[str, pa.DataType]:
+    types = {"integer": _COUNT, "number": _NUMBER, "choice": _TEXT}
+    return {name: types[SETTINGS[name].kind] for name in names}
+
+
 def series(campaign: Campaign) -> Iterator[tuple[Point, str, Layout]]:
     """Each point and scheme label of a campaign, with the layout of its trials."""
     for point in campaign.points():
@@ -68,8 +73,7 @@ def widest_interval(trials: Parts, campaign: Campaign) -> float:
 
 def write_summaries(trials: Parts, campaign: Campaign, folder: Path) -> None:
     batches: dict[str, list[pa.Table]] = {name: [] for name in SUMMARIES}
-    types = {"integer": _COUNT, "number": _NUMBER, "choice": _TEXT}
-    keys = {name: types[SETTINGS[name].kind] for name in campaign.sweep} | {"scheme": _TEXT}
+    keys = swept_columns(campaign.sweep) | {"scheme": _TEXT}
     for point, label, layout in series(campaign):
         for name, rows in _summarise(trials, (point_key(point), label), layout, campaign).items():
             schema = pa.schema(keys | SUMMARIES[name], {VERSION_KEY: str(FORMAT_VERSION)})
