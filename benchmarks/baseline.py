@@ -8,9 +8,9 @@ from unittest.mock import patch
 
 import hjdist
 from benchmarks.measure import Row, best_seconds
-from hjdist._schemes import solvers
-from hjdist._schemes.full import full_problem
-from hjdist._schemes.problem import SolveFailed
+from hjdist._radio.schemes.full import full_problem
+from hjdist._radio.schemes.problem import SolveFailed
+from hjdist._radio.solvers import attempts as solvers
 
 ROBUST = hjdist.Scenario(pr_dbm=20, error_legitimate=0.02)  # the settings of rate-cdf
 _CELLS = {"optimal": (hjdist.Scenario(), 0.01, 9), "robust-sdr": (ROBUST, 2.0, 3)}  # scenario, cap and draws

@@ -11,12 +11,12 @@ from collections import Counter
 
 import numpy as np
 
-from hjdist._model.draws import draw_channels
-from hjdist._model.scenario import Scenario
-from hjdist._model.score import OVERDRAFT_ALLOWED, score_design
-from hjdist._schemes.catalogue import SCHEMES
-from hjdist._schemes.options import Options
-from hjdist._schemes.solve import solve_batch
+from hjdist._radio.model.draws import draw_channels
+from hjdist._radio.model.scenario import Scenario
+from hjdist._radio.model.score import OVERDRAFT_ALLOWED, score_design
+from hjdist._radio.schemes.catalogue import SCHEMES
+from hjdist._radio.schemes.options import Options
+from hjdist._radio.schemes.solve import solve_batch
 
 ROBUST = [name for name, scheme in SCHEMES.items() if scheme.robust]
 

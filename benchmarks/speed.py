@@ -6,7 +6,7 @@ It needs an idle machine, and about a quarter of an hour. The exit code is 1 if 
 import os
 import sys
 
-from hjdist._sweep.environment import ONE_THREAD
+from hjdist._sweep.cluster.environment import ONE_THREAD
 
 os.environ.update(ONE_THREAD)  # before NumPy loads
 

@@ -15,13 +15,13 @@ from rich.console import Console
 from benchmarks.baseline import ROBUST, baseline
 from benchmarks.designs import design_seconds
 from benchmarks.measure import Row, watched_command
-from hjdist._campaign.load import load_campaign
-from hjdist._sweep.driver import Resources, sweep
-from hjdist._sweep.inputs import read_inputs
-from hjdist._sweep.plan import plan
-from hjdist._sweep.scheduler import LONGEST_TASK_SECONDS, Scheduler
-from hjdist._sweep.session import ray_session
-from hjdist._sweep.store import Store, locked
+from hjdist._sweep.campaign.load import load_campaign
+from hjdist._sweep.cluster.session import ray_session
+from hjdist._sweep.engine.driver import Resources, sweep
+from hjdist._sweep.engine.plan import plan
+from hjdist._sweep.engine.scheduler import LONGEST_TASK_SECONDS, Scheduler
+from hjdist._sweep.store.inputs import read_inputs
+from hjdist._sweep.store.store import Store, locked
 
 WORKERS = 2
 
@@ -77,7 +77,7 @@ def scale_rows(folder: Path) -> Iterator[Row]:
 
 def driver_rows(folder: Path) -> Iterator[Row]:
     """The real scheduler, Ray and store, with workers that hand back a stored result at once instead of solving."""
-    from hjdist._sweep import pool
+    from hjdist._sweep.cluster import pool
 
     design = design_seconds("robust-exact")
     size, tasks = round(LONGEST_TASK_SECONDS / design), 4000
@@ -124,8 +124,8 @@ def _sweep_seconds(folder: Path, **settings: Any) -> float:
 def _canned_call(result: Path) -> Any:
     import ray
 
-    from hjdist._sweep.pool import TASK_OPTIONS
-    from hjdist._sweep.worker import Done
+    from hjdist._sweep.cluster.pool import TASK_OPTIONS
+    from hjdist._sweep.engine.worker import Done
 
     def answer(*_: object) -> tuple[str, Done, str, str]:
         return "done", Done(pickle.loads(result.read_bytes()), 1.0), "", ""

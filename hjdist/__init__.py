@@ -3,16 +3,16 @@
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-from hjdist._errors import HjdistError
+from hjdist._base.errors import HjdistError
 from hjdist._version import __version__
 
 if TYPE_CHECKING:
-    from hjdist._designing import Solution, draw, read_channels, score, solve
-    from hjdist._model.channels import Channels, harvested_power
-    from hjdist._model.scenario import Scenario
-    from hjdist._report.compare import compare
-    from hjdist._running import load, run
-    from hjdist._sweep.results import Run
+    from hjdist._api.designing import Solution, draw, read_channels, score, solve
+    from hjdist._api.running import load, run
+    from hjdist._radio.model.channels import Channels, harvested_power
+    from hjdist._radio.model.scenario import Scenario
+    from hjdist._sweep.results.compare import compare
+    from hjdist._sweep.results.run import Run
 
 __all__ = [
     "Channels",
@@ -32,12 +32,12 @@ __all__ = [
 ]
 # Imported on first use, so that the command line starts quickly.
 _HOMES = {
-    **dict.fromkeys(("Solution", "draw", "read_channels", "score", "solve"), "_designing"),
-    **dict.fromkeys(("load", "run"), "_running"),
-    **dict.fromkeys(("Channels", "harvested_power"), "_model.channels"),
-    "Scenario": "_model.scenario",
-    "Run": "_sweep.results",
-    "compare": "_report.compare",
+    **dict.fromkeys(("Solution", "draw", "read_channels", "score", "solve"), "_api.designing"),
+    **dict.fromkeys(("load", "run"), "_api.running"),
+    **dict.fromkeys(("Channels", "harvested_power"), "_radio.model.channels"),
+    "Scenario": "_radio.model.scenario",
+    "Run": "_sweep.results.run",
+    "compare": "_sweep.results.compare",
 }
 
 

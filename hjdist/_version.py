@@ -10,7 +10,7 @@ def build_id() -> str:
     import hashlib
 
     digest = hashlib.sha256()
-    for part in ("_model", "_schemes", "_sweep"):
+    for part in ("_base", "_radio", "_sweep", "_experiments"):
         for file in sorted((Path(__file__).parent / part).rglob("*.py")):
             digest.update(file.read_bytes())
     return f"{__version__} ({digest.hexdigest()[:10]})"

@@ -13,16 +13,16 @@ import numpy as np
 import pyarrow.parquet as pq
 import pytest
 
-from hjdist._campaign.load import load_campaign
-from hjdist._model.channels import Channels
-from hjdist._model.design import jamming_matrices, relay_matrix
-from hjdist._model.scenario import Scenario
-from hjdist._sweep.feeds import Feed
-from hjdist._sweep.inputs import read_inputs
-from hjdist._sweep.plan import plan
-from hjdist._sweep.results import Run
-from hjdist._sweep.store import Store, locked
-from hjdist._sweep.summary import summarise
+from hjdist._radio.model.channels import Channels
+from hjdist._radio.model.design import jamming_matrices, relay_matrix
+from hjdist._radio.model.scenario import Scenario
+from hjdist._sweep.campaign.load import load_campaign
+from hjdist._sweep.engine.feeds import Feed
+from hjdist._sweep.engine.plan import plan
+from hjdist._sweep.results.run import Run
+from hjdist._sweep.results.summary import summarise
+from hjdist._sweep.store.inputs import read_inputs
+from hjdist._sweep.store.store import Store, locked
 
 ROOT = Path(__file__).resolve().parent.parent
 REFERENCE = ROOT / "tests" / "reference"

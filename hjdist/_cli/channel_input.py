@@ -7,11 +7,11 @@ from typing import Any
 
 import numpy as np
 
-from hjdist._campaign.load import load_settings
-from hjdist._designing import FILE_SETTINGS, Solution, channels_in
-from hjdist._errors import HjdistError
-from hjdist._files.write import check_output
-from hjdist._model.channels import Channels
+from hjdist._api.designing import FILE_SETTINGS, Solution, channels_in
+from hjdist._base.array_files import check_output
+from hjdist._base.errors import HjdistError
+from hjdist._radio.model.channels import Channels
+from hjdist._sweep.campaign.load import load_settings
 
 
 def read_channels_and_settings(args: argparse.Namespace, allowed: Sequence[str]) -> tuple[Channels, dict[str, Any]]:

@@ -2,8 +2,8 @@
 
 import argparse
 
+from hjdist._base.errors import HjdistError
 from hjdist._cli.arguments import add_arrays_out, add_campaign
-from hjdist._errors import HjdistError
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -12,11 +12,11 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def execute(args: argparse.Namespace) -> int:
-    from hjdist._campaign.campaign import shapes_draws
-    from hjdist._campaign.load import load_campaign
-    from hjdist._designing import draw
-    from hjdist._files.write import check_output, write_channels
-    from hjdist._sweep.inputs import judged_under_errors
+    from hjdist._api.designing import draw
+    from hjdist._base.array_files import check_output, write_channels
+    from hjdist._sweep.campaign.campaign import shapes_draws
+    from hjdist._sweep.campaign.load import load_campaign
+    from hjdist._sweep.store.inputs import judged_under_errors
 
     check_output(args.out)
     campaign = load_campaign(args.campaign, args.set)

@@ -3,8 +3,8 @@
 import argparse
 from pathlib import Path
 
+from hjdist._base.errors import HjdistError
 from hjdist._cli.arguments import add_folder
-from hjdist._errors import HjdistError
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -27,11 +27,11 @@ def execute(args: argparse.Namespace) -> int:
         raise HjdistError(f"the differences are written as CSV, not as {args.out}. End the name in .csv.")
     from rich.console import Console
 
-    from hjdist._report.compare import compare
-    from hjdist._report.export import write_csv
-    from hjdist._report.terminal import print_differences, say
-    from hjdist._report.text import counted, value_text
-    from hjdist._sweep.results import Run
+    from hjdist._sweep.report.export import write_csv
+    from hjdist._sweep.report.terminal import print_differences, say
+    from hjdist._sweep.report.text import counted, value_text
+    from hjdist._sweep.results.compare import compare
+    from hjdist._sweep.results.run import Run
 
     first, second = Run(args.folder), args.second and Run(args.second)
     table = compare(first, second, baseline=args.baseline, scheme=args.scheme, quantity=args.quantity)

@@ -12,9 +12,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def execute(args: argparse.Namespace) -> int:
-    from hjdist._campaign.load import load_campaign
-    from hjdist._sweep.doctor import examine_nodes
-    from hjdist._sweep.session import ray_session
+    from hjdist._sweep.campaign.load import load_campaign
+    from hjdist._sweep.cluster.session import ray_session
+    from hjdist._sweep.engine.doctor import examine_nodes
 
     campaign = load_campaign(args.campaign or {}, args.set)
     with ray_session(args.address, None):

@@ -3,8 +3,8 @@
 import argparse
 from pathlib import Path
 
+from hjdist._base.errors import HjdistError
 from hjdist._cli.arguments import add_folder
-from hjdist._errors import HjdistError
 
 _FORMATS = ("csv", "mat")
 
@@ -23,9 +23,9 @@ def execute(args: argparse.Namespace) -> int:
     wanted = args.format or (suffix if suffix in _FORMATS else "csv")
     if suffix != wanted and (suffix in _FORMATS or (suffix.isalpha() and not out.is_dir())):
         raise HjdistError(f"cannot write {wanted} to {out}. Name a folder, or a file that ends in .{wanted}.")
-    from hjdist._report.export import export_csv, export_mat
-    from hjdist._report.view import View
-    from hjdist._sweep.results import Run
+    from hjdist._sweep.report.export import export_csv, export_mat
+    from hjdist._sweep.report.view import View
+    from hjdist._sweep.results.run import Run
 
     for file in (export_csv if wanted == "csv" else export_mat)(View(Run(args.folder)), out):
         print(f"Wrote {file}")

@@ -5,10 +5,10 @@ import os
 import shlex
 from pathlib import Path
 
-from hjdist._atomic import write_text
-from hjdist._campaign.sources import CAMPAIGN_FILE
-from hjdist._campaign.template import campaign_template
-from hjdist._errors import HjdistError
+from hjdist._base.atomic import write_text
+from hjdist._base.errors import HjdistError
+from hjdist._sweep.campaign.sources import CAMPAIGN_FILE
+from hjdist._sweep.campaign.template import campaign_template
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

@@ -6,7 +6,7 @@ import os
 import sys
 from collections.abc import Sequence
 
-from hjdist._errors import HjdistError, Stopped
+from hjdist._base.errors import HjdistError, Stopped
 from hjdist._version import __version__
 
 # Each command is the module of that name, with `add_arguments(parser)` and `execute(args) -> exit code`.

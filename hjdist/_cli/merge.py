@@ -14,10 +14,10 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def execute(args: argparse.Namespace) -> int:
-    from hjdist._report.tracking import check_tracking_uri
-    from hjdist._running import exit_code, plain_console, present
-    from hjdist._sweep.merging import merge, other_sources
-    from hjdist._sweep.store import Store, locked
+    from hjdist._api.running import exit_code, plain_console, present
+    from hjdist._sweep.store.merging import merge, other_sources
+    from hjdist._sweep.store.store import Store, locked
+    from hjdist._sweep.tracking.track import check_tracking_uri
 
     check_tracking_uri(args.tracking_uri)
     others, console = other_sources(args.folder, args.others), plain_console()

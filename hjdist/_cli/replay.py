@@ -17,14 +17,14 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def execute(args: argparse.Namespace) -> int:
     import numpy as np
 
-    from hjdist._campaign.load import load_settings
+    from hjdist._api.designing import Solution, solution_arrays
+    from hjdist._base.array_files import check_output, write_arrays
     from hjdist._cli.channel_input import tell_outcome
-    from hjdist._designing import Solution, solution_arrays
-    from hjdist._files.marks import CHANNEL_AXES
-    from hjdist._files.readings import AXES
-    from hjdist._files.write import check_output, write_arrays
-    from hjdist._model.channels import LINKS
-    from hjdist._sweep.replay import stored_inputs, trial_task
+    from hjdist._radio.files.marks import CHANNEL_AXES
+    from hjdist._radio.files.readings import AXES
+    from hjdist._radio.model.channels import LINKS
+    from hjdist._sweep.campaign.load import load_settings
+    from hjdist._sweep.results.replay import stored_inputs, trial_task
 
     check_output(args.out)
     inputs = stored_inputs(args.folder)

@@ -3,8 +3,8 @@
 import argparse
 import dataclasses
 
+from hjdist._base.errors import HjdistError
 from hjdist._cli.arguments import add_folder, add_set
-from hjdist._errors import HjdistError
 
 _PRESENTATION = ("name", "figure", "outage", "outage_rates")
 
@@ -18,13 +18,13 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def execute(args: argparse.Namespace) -> int:
     from rich.console import Console
 
-    from hjdist._campaign.load import load_settings
-    from hjdist._report.publish import publish
-    from hjdist._report.terminal import print_results
-    from hjdist._sweep.record import read_record, write_record
-    from hjdist._sweep.results import Run
-    from hjdist._sweep.store import Store, locked
-    from hjdist._sweep.summary import summarise
+    from hjdist._sweep.campaign.load import load_settings
+    from hjdist._sweep.report.publish import publish
+    from hjdist._sweep.report.terminal import print_results
+    from hjdist._sweep.results.run import Run
+    from hjdist._sweep.results.summary import summarise
+    from hjdist._sweep.store.record import read_record, write_record
+    from hjdist._sweep.store.store import Store, locked
 
     changes = load_settings(args.set, _PRESENTATION)
     if read_record(args.folder)[0].shard:

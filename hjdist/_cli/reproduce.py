@@ -19,11 +19,11 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def execute(args: argparse.Namespace) -> int:
-    from hjdist._campaign.load import load_campaign
-    from hjdist._campaign.sources import bundled_campaigns
-    from hjdist._running import exit_code, plain_console, run_campaign
-    from hjdist._sweep.driver import Resources
-    from hjdist._sweep.session import ray_session
+    from hjdist._api.running import exit_code, plain_console, run_campaign
+    from hjdist._sweep.campaign.load import load_campaign
+    from hjdist._sweep.campaign.sources import bundled_campaigns
+    from hjdist._sweep.cluster.session import ray_session
+    from hjdist._sweep.engine.driver import Resources
 
     folder = args.out or Path("runs", "quick" if args.quick else "")
     rough = [f"error_samples={_QUICK_SAMPLES}"] if args.quick else []

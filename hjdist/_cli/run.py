@@ -5,8 +5,8 @@ import os
 import re
 from pathlib import Path
 
+from hjdist._base.errors import HjdistError
 from hjdist._cli.arguments import add_out, add_resources, add_set
-from hjdist._errors import HjdistError
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -26,19 +26,19 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def execute(args: argparse.Namespace) -> int:
-    from hjdist._campaign.load import load_campaign
+    from hjdist._sweep.campaign.load import load_campaign
 
     campaign = load_campaign(args.campaign, args.set)
 
-    from hjdist._running import default_folder, exit_code, plain_console, run_campaign, run_shard
-    from hjdist._sweep.driver import Resources
+    from hjdist._api.running import default_folder, exit_code, plain_console, run_campaign, run_shard
+    from hjdist._sweep.engine.driver import Resources
 
     if "runtime_resources" in Path.cwd().parts:
         # `ray job submit --working-dir` starts us in a folder that Ray deletes, so relative outputs start at home.
         os.chdir(Path.home())
     folder, console = args.out or default_folder(args.campaign, campaign), plain_console()
     if args.dry_run:
-        from hjdist._sweep.estimate import estimate
+        from hjdist._sweep.engine.estimate import estimate
 
         console.print(estimate(campaign, folder, args.workers, args.shard))
         return 0

@@ -25,10 +25,10 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def execute(args: argparse.Namespace) -> int:
-    from hjdist._batch.slurm import Request, submission_commands, submit, write_scripts
-    from hjdist._campaign.load import load_campaign
-    from hjdist._report.tracking_store import find_store
-    from hjdist._running import default_folder, file_name
+    from hjdist._api.running import default_folder, file_name
+    from hjdist._sweep.campaign.load import load_campaign
+    from hjdist._sweep.cluster.slurm import Request, submission_commands, submit, write_scripts
+    from hjdist._sweep.tracking.uri import find_store
 
     # The job starts in another folder, so a relative database would move.
     store = find_store(args.tracking_uri, Path()) if args.tracking_uri else None

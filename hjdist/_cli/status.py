@@ -12,8 +12,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def execute(args: argparse.Namespace) -> int:
     from rich.table import Column, Table
 
-    from hjdist._running import plain_console
-    from hjdist._sweep.inspection import take_stock
+    from hjdist._api.running import plain_console
+    from hjdist._sweep.results.inspection import take_stock
 
     stock, console = take_stock(args.folder), plain_console()
     counts = (Column(name, justify="right") for name in ("done", "failed", "left"))

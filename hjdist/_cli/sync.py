@@ -2,8 +2,8 @@
 
 import argparse
 
+from hjdist._base.errors import HjdistError
 from hjdist._cli.arguments import add_folder, add_tracking_uri
-from hjdist._errors import HjdistError
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -12,9 +12,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def execute(args: argparse.Namespace) -> int:
-    from hjdist._report.tracking import log, logged_line
-    from hjdist._report.tracking_store import find_store
-    from hjdist._sweep.results import Run
+    from hjdist._sweep.results.run import Run
+    from hjdist._sweep.tracking.track import log, logged_line
+    from hjdist._sweep.tracking.uri import find_store
 
     store = find_store(args.tracking_uri, args.folder)
     if store is None:

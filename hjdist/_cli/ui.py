@@ -9,10 +9,10 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 from urllib.parse import quote
 
-from hjdist._errors import HjdistError
+from hjdist._base.errors import HjdistError
 
 if TYPE_CHECKING:
-    from hjdist._sweep.results import Run
+    from hjdist._sweep.results.run import Run
 
 _MOST_LINKS = 12
 
@@ -30,12 +30,12 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def execute(args: argparse.Namespace) -> int:
-    from hjdist._report import server
-    from hjdist._report.text import printable
-    from hjdist._report.tracking import is_logged, log
-    from hjdist._report.tracking_database import finished_family, relocate, turn_at
-    from hjdist._report.tracking_store import DATABASE, runs_folder, sqlite_store
-    from hjdist._sweep.record import is_run
+    from hjdist._sweep.report.text import printable
+    from hjdist._sweep.store.record import is_run
+    from hjdist._sweep.tracking import server
+    from hjdist._sweep.tracking.database import finished_family, relocate, turn_at
+    from hjdist._sweep.tracking.track import is_logged, log
+    from hjdist._sweep.tracking.uri import DATABASE, runs_folder, sqlite_store
 
     runs = _finished_runs(args.folder)
     database = (runs_folder(args.folder) if is_run(args.folder) else args.folder) / DATABASE
@@ -81,8 +81,8 @@ def execute(args: argparse.Namespace) -> int:
 
 def _finished_runs(folder: Path) -> "list[Run]":
     """The latest first."""
-    from hjdist._sweep.record import RECORD_FILE, is_run
-    from hjdist._sweep.results import Run
+    from hjdist._sweep.results.run import Run
+    from hjdist._sweep.store.record import RECORD_FILE, is_run
 
     if is_run(folder):
         return [Run(folder)]

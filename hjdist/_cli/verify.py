@@ -12,7 +12,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def execute(args: argparse.Namespace) -> int:
-    from hjdist._sweep.verification import repair, verify
+    from hjdist._sweep.results.verification import repair, verify
 
     if args.repair:
         repair(args.folder, print)

@@ -1,1 +1,1 @@
-"""From a campaign to Ray tasks, the Parquet store and its curves."""
+"""Monte-Carlo campaigns of any Experiment. It knows no radio."""

@@ -1,0 +1,115 @@
+"""Running a campaign from start to finish: the sweep, then figures, report and MLflow."""
+
+import re
+import sys
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+from rich.console import Console
+
+from hjdist._base.errors import HjdistError, command_line
+from hjdist._sweep.campaign.campaign import Campaign
+from hjdist._sweep.campaign.load import load_campaign
+from hjdist._sweep.campaign.sources import CAMPAIGN_FILE
+from hjdist._sweep.engine.driver import Resources, sweep, sweep_shard
+from hjdist._sweep.engine.plan import Shard
+from hjdist._sweep.report.publish import publish
+from hjdist._sweep.report.terminal import print_results
+from hjdist._sweep.results.run import Run
+from hjdist._sweep.store.inputs import read_inputs
+from hjdist._sweep.store.merging import absorb
+from hjdist._sweep.store.record import is_run
+from hjdist._sweep.store.shards import check_shardable, shard_folder, shards_in, whole_run
+from hjdist._sweep.store.store import Store, locked
+from hjdist._sweep.tracking.track import check_tracking_uri, track
+
+
+def run(
+    campaign: str | Path | Mapping[str, Any],
+    *,
+    out: str | Path | None = None,
+    workers: int | None = None,
+    address: str | None = None,
+    tracking_uri: str | None = None,
+    retry_failed: bool = False,
+    quiet: bool = False,
+    **settings: Any,
+) -> Run:
+    """Run or resume a campaign file, bundled name or mapping, as `hjdist run` does. Other keywords are settings."""
+    if workers is not None and workers < 1:
+        raise HjdistError(f"workers must be at least 1, not {workers}.")
+    loaded = load_campaign(campaign, settings)
+    folder = Path(out).expanduser() if out else default_folder(campaign, loaded)
+    return run_campaign(loaded, folder, Resources(workers, address), tracking_uri, plain_console(quiet), retry_failed)
+
+
+def load(folder: str | Path) -> Run:
+    """Open a finished run."""
+    return Run(folder)
+
+
+def plain_console(quiet: bool = False) -> Console:
+    """A console that takes no text for markup, and leaves long paths unbroken."""
+    return Console(
+        file=sys.stdout, markup=False, highlight=False, emoji=False, soft_wrap=True, quiet=quiet, force_jupyter=False
+    )
+
+
+def file_name(name: str) -> str:
+    return re.sub(r"[^\w.]+", "-", name).strip("-.")[:60] or "campaign"
+
+
+def default_folder(source: object, campaign: Campaign) -> Path:
+    """A run's own folder where that or its campaign was named, and otherwise runs/NAME."""
+    if isinstance(source, str | Path):
+        folder = Path(source).parent if Path(source).name == CAMPAIGN_FILE else Path(source)
+        if is_run(folder):
+            return whole_run(folder)
+    return Path("runs", file_name(campaign.name))
+
+
+def run_campaign(
+    campaign: Campaign,
+    folder: Path,
+    resources: Resources,
+    tracking_uri: str | None,
+    console: Console,
+    retry_failed: bool = False,
+) -> Run:
+    check_tracking_uri(tracking_uri)
+    inputs = read_inputs(campaign)
+    if inputs.channels is not None:
+        console.print(f"{campaign.channels}: {inputs.channels}, of which {inputs.campaign.draws:,} draws are used.")
+    with locked(folder):
+        store = Store(folder, console.print)
+        absorb(store, inputs, shards_in(folder))
+        if retry_failed:
+            store.forget_failures()
+        sweep(inputs, store, resources, console)
+        return present(folder, tracking_uri, console)
+
+
+def run_shard(campaign: Campaign, folder: Path, shard: Shard, resources: Resources, console: Console) -> None:
+    """A shard has a folder of its own, and leaves curves and MLflow to the merge."""
+    check_shardable(campaign)
+    inputs, own_folder = read_inputs(campaign), shard_folder(folder, shard)
+    with locked(own_folder):
+        sweep_shard(inputs, Store(own_folder, console.print), shard, resources, console)
+    merge = command_line("merge", folder)
+    console.print(f"Shard {shard[0]}/{shard[1]} is in {own_folder}. When all are done: {merge}")
+
+
+def present(folder: Path, tracking_uri: str | None, console: Console) -> Run:
+    finished = Run(folder.absolute())
+    print_results(finished, console)
+    main_figure = publish(finished)[0]
+    console.print(f"Results: {finished.folder}\nFigure:  {main_figure}\nReport:  {finished.folder / 'report.html'}")
+    console.print(track(finished, tracking_uri))
+    return finished
+
+
+def exit_code(finished: Run) -> int:
+    """Failed trials are results like any other, unless a scheme has nothing else."""
+    rows = finished.curves.to_pylist()
+    return int({row["scheme"] for row in rows} != {row["scheme"] for row in rows if row["failed"] < row["trials"]})

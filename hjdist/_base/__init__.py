@@ -1,0 +1,1 @@
+"""What both halves stand on. It knows neither radio nor Ray."""

@@ -1,0 +1,21 @@
+"""Paths that a campaign names."""
+
+import os
+from pathlib import Path
+
+from hjdist._base.errors import HjdistError
+from hjdist._sweep.campaign.parsing.entry import shortened
+
+
+def absolute_path(text: str, base: Path) -> Path:
+    """The path seen from `base`. A link keeps its own name, since that name labels the results."""
+    try:
+        path = base / Path(text).expanduser()
+        return path.parent.resolve() / path.name
+    except (OSError, RuntimeError, ValueError) as error:
+        raise HjdistError(f"{shortened(text)!r} is not a usable path: {error}") from None
+
+
+def is_file(path: Path) -> bool:
+    """Unlike `Path.is_file`, this never raises for a long name or a closed folder."""
+    return os.path.isfile(path)  # noqa: PTH113

@@ -1,1 +1,0 @@
-"""Batch schedulers: job scripts, and a Ray cluster inside a Slurm allocation."""

@@ -1,0 +1,1 @@
+"""Where the radio meets the sweep: each system model as an Experiment."""

@@ -1,0 +1,1 @@
+"""The physics and its optimisation. It knows nothing of sweeps."""

@@ -1,0 +1,1 @@
+"""Reading .npz and .mat files. It knows no link names."""

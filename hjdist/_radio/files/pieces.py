@@ -1,0 +1,28 @@
+"""A large complex array that is made a few draws at a time, so that writing it never holds all of it."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from typing import IO, Any
+
+import numpy as np
+
+from hjdist._radio.model.arrays import Array
+
+
+@dataclass(frozen=True)
+class Pieces:
+    shape: tuple[int, ...]
+    make: Callable[[], Iterator[Array]]  # yields consecutive slices of the first axis
+
+    def __array__(self, dtype: Any = None, copy: Any = None) -> Array:
+        whole, start = np.empty(self.shape, complex), 0
+        for piece in self.make():
+            whole[start : start + len(piece)] = piece
+            start += len(piece)
+        return whole
+
+    def write_npy(self, file: IO[bytes]) -> None:
+        header = {"descr": np.dtype(complex).str, "fortran_order": False, "shape": self.shape}
+        np.lib.format.write_array_header_1_0(file, header)
+        for piece in self.make():
+            file.write(piece.reshape(-1).view(np.uint8).data)

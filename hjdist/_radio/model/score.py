@@ -1,0 +1,117 @@
+"""The scorer: the only source of a reported rate."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from hjdist._radio.model.arrays import Array, ratio, response, squared_modulus, squared_norm
+from hjdist._radio.model.ball import ball_minimiser, worst_channel
+from hjdist._radio.model.channels import Channels, harvested_power, squared_radius, without_errors
+from hjdist._radio.model.design import Design, received_power, within_harvest
+from hjdist._radio.model.scenario import Scenario
+
+OVERDRAFT_ALLOWED = 1e-9
+_MAX_STEPS = 200
+
+
+@dataclass(frozen=True, eq=False)
+class Score:
+    """What a design achieves. Where the channels have error balls, these are the exact worst cases over them."""
+
+    rate: Array  # secrecy rate in bit/s/Hz, (draws,)
+    sinr_bob: Array  # (draws,)
+    sinr_eve: Array  # (draws,)
+    relay_power: Array  # watts, (draws,)
+    helper_power: Array  # watts, (draws, K)
+    overdraft: Array  # the largest relative excess over a power budget, and 0 within them all, (draws,)
+
+
+def secrecy_rate(sinr_bob: Array | float, sinr_eve: Array | float) -> Array:
+    """½ [log2(1 + γb) − log2(1 + γe)]₊ in bit/s/Hz."""
+    return np.maximum(np.log1p(sinr_bob) - np.log1p(sinr_eve), 0) / (2 * np.log(2))
+
+
+def sinr_of(beam_ratio: Array | float, rho: Array | float, nu: Array | float) -> Array:
+    """γ = ρ s / (1 + ν s), where s is the relay's beam over all that is not forwarded with it."""
+    return np.asarray(rho * beam_ratio / (1 + nu * beam_ratio))
+
+
+def score_design(design: Design, channels: Channels, scenario: Scenario) -> Score:
+    """Bob's lowest and Eve's highest SINR, from s = |vᵀx|² / (vᵀS v* + Σ vkᵀQk vk* + σ²), and the power used."""
+    _, rho, nu = received_power(channels, scenario)
+    bob, eve = (sinr_of(_beam_ratio(design, channels, scenario, who), rho, nu) for who in ("bob", "eve"))
+    relay_power, helper_power = design.relay_power(), design.helper_power()
+    budget = harvested_power(channels, scenario)
+    with np.errstate(over="ignore"):
+        helper_overdraft = ((helper_power - budget) / np.maximum(budget, 1e-300)).max(-1, initial=0)
+    overdraft = np.maximum(relay_power / scenario.pr_watts - 1, helper_overdraft)
+    return Score(secrecy_rate(bob, eve), bob, eve, relay_power, helper_power, overdraft)
+
+
+def achieved_rate(design: Design, actual: Channels, scenario: Scenario) -> Array:
+    """The rate on the actual channels, where no helper spends more than it really harvested."""
+    exact = without_errors(actual)
+    return score_design(within_harvest(design, harvested_power(exact, scenario)), exact, scenario).rate
+
+
+def _beam_ratio(design: Design, channels: Channels, scenario: Scenario, who: str) -> Array:
+    """The worst s at a receiver. The balls are independent, so each helper's jamming takes its own extreme."""
+    sign = 1 if who == "bob" else -1
+    jamming = _jamming(design, getattr(channels, f"helper_{who}"), squared_radius(channels, f"helper_{who}"), sign)
+    floor = scenario.noise_watts(who) + jamming.sum(-1)
+    centre = getattr(channels, f"relay_{who}")
+    leak = squared_modulus(response(centre[:, None], design.noise_beams)).sum(-1)
+    value = squared_modulus(response(centre, design.beam)) / (leak + floor)
+    radius = np.sqrt(squared_radius(channels, f"relay_{who}"))
+    uncertain = np.flatnonzero(radius > 0)
+    if len(uncertain):
+        beams = np.concatenate([design.beam[uncertain, None], design.noise_beams[uncertain]], axis=1)
+        value[uncertain] = _extreme_ratio(beams, centre[uncertain], radius[uncertain], floor[uncertain], sign)
+    return value
+
+
+def _jamming(design: Design, centre: Array, eps: Array, sign: int) -> Array:
+    """Each helper's most (sign 1) or least (sign −1) vᵀQk v* over its ball, in watts with shape (draws, K)."""
+    weights = squared_modulus(response(centre[:, :, None], design.jam_beams))
+    floor = design.jam_floor
+    if not eps.any():
+        in_beams = (design.jam_powers * weights).sum(-1)
+        return np.maximum(in_beams + floor * squared_norm(centre), 0) if floor.any() else in_beams
+    # All that the beams do not span is one more eigenspace, whose eigenvalue is the floor.
+    rest = np.maximum(squared_norm(centre) - weights.sum(-1), 0)
+    sizes = np.sqrt(np.concatenate([weights, rest[..., None]], axis=-1))
+    values = np.concatenate([design.jam_powers + floor[..., None], floor[..., None]], axis=-1)
+    width = values.shape[-1]
+    worst = ball_minimiser(-sign * values.reshape(-1, width), sizes.reshape(-1, width), np.sqrt(eps).ravel())
+    return (values * worst.reshape(values.shape) ** 2).sum(-1)
+
+
+def _extreme_ratio(beams: Array, centre: Array, radius: Array, floor: Array, sign: int) -> Array:
+    """The least (sign 1) or greatest (sign −1) |vᵀx|² / (Σ|vᵀs|² + floor) over a ball, by Dinkelbach's method.
+
+    `beams` holds x and then each s, with shape (draws, 1 + R, N). Only their span matters.
+    """
+    basis, factors = np.linalg.qr(beams.swapaxes(1, 2))
+    centre = np.einsum("dij,di->dj", basis, centre).conj()
+    signal = np.einsum("di,dj->dij", factors[..., 0], factors[..., 0].conj())
+    noise = np.einsum("dir,djr->dij", factors[..., 1:], factors[..., 1:].conj())
+
+    def value_at(channel: Array, rows: Array) -> Array:
+        powers = squared_modulus(np.einsum("di,dir->dr", channel.conj(), factors[rows]))
+        return powers[:, 0] / (powers[:, 1:].sum(-1) + floor[rows])
+
+    active = np.arange(len(beams))
+    value = value_at(centre, active)
+    if sign > 0:
+        value[ratio(abs(centre[:, 0]), radius) <= 1] = 0  # the ball reaches a null of the beam
+        active = active[value > 0]
+    for _ in range(_MAX_STEPS):
+        matrix = sign * (signal[active] - value[active, None, None] * noise[active])
+        found = value_at(worst_channel(matrix, centre[active], radius[active]), active)
+        gain = sign * (value[active] - found)
+        value[active] = np.where(gain > 0, found, value[active])
+        active = active[gain > 1e-12 * found]
+        if not len(active):
+            return value
+    value[active] = np.nan
+    return value

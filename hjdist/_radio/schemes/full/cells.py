@@ -1,0 +1,53 @@
+"""What every full-size problem shares: it solves a cap once, and keeps the solution."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+from hjdist._radio.model.arrays import Array
+from hjdist._radio.model.design import Design, silent_design
+from hjdist._radio.schemes.full.draw import ScaledDraw
+from hjdist._radio.schemes.problem import Value
+
+
+@dataclass(frozen=True, eq=False)
+class Solution:
+    """A cell's optimum in Charnes–Cooper variables: what is sent is X/τ and Qk/τ."""
+
+    value: Value
+    relay: Array  # X
+    jamming: list[Array]  # Qk
+    tau: float
+    bob_noise: float  # the constant that Bob's noise was normalised to
+    null_vector: Array | None = None  # ν_max(Z*), where the dual problem was solved
+
+
+class FullProblem(ABC):
+    def __init__(self, draw: ScaledDraw, solver: str) -> None:
+        self.draw, self.solver = draw, solver
+        self._solutions: dict[float, Solution | None] = {}
+
+    def cell(self, gamma_e: float) -> Value:
+        solution = self.solution(gamma_e)
+        return Value(0.0, 0.0, self.solver) if solution is None else solution.value
+
+    def designs(self, gamma_e: float, scheme: str) -> Iterator[Design]:
+        solution = self.solution(gamma_e)
+        if solution is None:
+            yield silent_design(self.draw.channels)
+        else:
+            yield from self._recover(solution, gamma_e, scheme)
+
+    def solution(self, gamma_e: float) -> Solution | None:
+        """The optimum at this cap, or None where the channels alone show that no signal can reach Bob."""
+        key = gamma_e if gamma_e == 0 or self.draw.binds(gamma_e) else float("inf")
+        if key not in self._solutions:
+            self._solutions[key] = self._solve(key) if self.draw.rho > 0 else None
+        return self._solutions[key]
+
+    @abstractmethod
+    def _solve(self, gamma_e: float) -> Solution | None:
+        """Solve at a cap that is 0, one that binds, or infinity."""
+
+    @abstractmethod
+    def _recover(self, solution: Solution, gamma_e: float, scheme: str) -> Iterator[Design]: ...

@@ -1,0 +1,144 @@
+"""The relay's matrix variable X in each problem: what it costs, what it delivers, and which beams it stands for.
+
+W's input side is written in a basis that starts with u = h0/‖h0‖, and X is indexed by (antenna, input) as vec(W) is.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Protocol
+
+import numpy as np
+from scipy.linalg import block_diag
+
+from hjdist._radio.model.arrays import Array
+from hjdist._radio.schemes.full.balls import Ball, Term
+from hjdist._radio.schemes.full.draw import Link, ScaledDraw, outer
+from hjdist._radio.schemes.full.scaling import Forms
+from hjdist._radio.solvers.complex_sdp import Affine
+
+
+@dataclass(frozen=True, eq=False)
+class PerfectRelay:
+    """X for perfect CSI. Its first block relaxes w wᴴ, where w = vec(W Θ^½)/√Pr, so that its power is its trace."""
+
+    forms: Forms  # I, Ps F1, σr² Y1, Ps F2 and σr² Y2
+    beams: Callable[[Array, float], Array]  # from w and the power of the other blocks
+
+
+def whole_relay(draw: ScaledDraw) -> PerfectRelay:
+    """X of order N²."""
+    antennas = draw.channels.antennas
+    return PerfectRelay(_perfect_forms(draw, antennas), lambda w, _: w.reshape(antennas, antennas))
+
+
+def structured_relay(draw: ScaledDraw) -> PerfectRelay:
+    """Suboptimal 1: W = U1* B U2ᴴ + U1* u′⊥ vᵀ U2⊥ᴴ, with X = diag(Z, V) for Z = vec(B) vec(B)ᴴ and V = v vᴴ."""
+    spare = draw.channels.antennas - 2
+    inner = _perfect_forms(draw, 2)
+    if not spare:
+        return PerfectRelay(inner, lambda w, _: w.reshape(2, 2))
+    past_bob = np.linalg.qr(draw.relay.bob.centre[:2, None], mode="complete")[0][:, 1]
+    at_eve = abs(np.vdot(draw.relay.eve.centre[:2], past_bob)) ** 2
+    identity = np.eye(spare)
+    forms = Forms(
+        power=np.eye(4 + spare),
+        bob_signal=block_diag(inner.bob_signal, 0 * identity),
+        bob_noise=block_diag(inner.bob_noise, 0 * identity),
+        eve_signal=block_diag(inner.eve_signal, 0 * identity),
+        eve_noise=block_diag(inner.eve_noise, at_eve * identity),
+        blocks=[np.arange(4), 4 + np.arange(spare)],
+    )
+    return PerfectRelay(forms, lambda w, power: np.column_stack([w.reshape(2, 2), np.sqrt(power) * past_bob]))
+
+
+def _perfect_forms(draw: ScaledDraw, size: int) -> Forms:
+    """The forms of W's leading size×size block."""
+    along_u = np.diag(np.eye(size)[0])
+    signal, noise = draw.rho * along_u, draw.nu * along_u + (np.eye(size) - along_u)
+    bob, eve = outer(draw.relay.bob.centre[:size]), outer(draw.relay.eve.centre[:size])
+    return Forms(
+        power=np.eye(size**2),
+        bob_signal=np.kron(bob, signal),
+        bob_noise=np.kron(bob, noise),
+        eve_signal=np.kron(eve, signal),
+        eve_noise=np.kron(eve, noise),
+        blocks=[np.arange(size**2)],
+    )
+
+
+class RobustRelay(Protocol):
+    """X under errors. Its "signal" is the whole beam x, and its "noise" all else that the relay sends.
+
+    The SINR is ρs/(1 + νs), where s is that signal over that noise, the jamming and the receiver's own noise.
+    """
+
+    forms: Forms
+    beam_indices: Array  # where A = x xᴴ lies in X
+    inflation: float  # the factor on the error radii
+
+    def ball(self, matrix: Affine, link: Link) -> Ball:
+        """What a receiver gets from X."""
+
+    def noise_covariance(self, matrix: Array) -> Array:
+        """S, N×N."""
+
+
+class LiftedRelay:
+    """The paper's X = vec(W) vec(W)ᴴ·t/Pr, of order N², heard through vec(vᵀ⊗I) and an error of squared norm N ε.
+
+    X′ = I ⊗ X and X″ = h0 h0ᴴ ⊗ X are both block diagonal in this basis, with a block for each input of W.
+    """
+
+    def __init__(self, draw: ScaledDraw) -> None:
+        antennas = draw.channels.antennas
+        self._nu, self._inputs = draw.nu, np.eye(antennas)
+        self.beam_indices = antennas * np.arange(antennas)
+        self.inflation = float(np.sqrt(antennas))
+        bob, eve = draw.relay.bob, draw.relay.eve
+        along_u = np.diag(self._inputs[0])
+        across_u, error = self._inputs - along_u, antennas * np.eye(antennas**2)
+        share = draw.nu if antennas > 1 else 0
+        self.forms = Forms(
+            power=np.kron(self._inputs, along_u + draw.nu * across_u),
+            bob_signal=np.kron(outer(bob.centre), along_u),
+            bob_noise=share * (np.kron(outer(bob.centre), across_u) + bob.radius**2 * error),
+            eve_signal=np.kron(outer(eve.centre), along_u) + eve.radius**2 * error,
+            eve_noise=share * np.kron(outer(eve.centre), across_u),
+            blocks=[np.arange(antennas**2)],
+        )
+
+    def ball(self, matrix: Affine, link: Link) -> Ball:
+        along_u, *others = (np.kron(link.centre, unit) for unit in self._inputs)
+        terms = [Term(matrix, 0.0 * matrix, along_u), *(Term(0.0 * matrix, self._nu * matrix, v) for v in others)]
+        return Ball(terms, self.inflation * link.radius)
+
+    def noise_covariance(self, matrix: Array) -> Array:
+        by_input = matrix.reshape(4 * [len(self._inputs)])
+        return self._nu * np.einsum("aibi->ab", by_input[:, 1:, :, 1:])
+
+
+class SplitRelay:
+    """X = diag(A, S), each complex N×N, heard through the true error ball. One antenna leaves no room for S."""
+
+    inflation = 1.0
+
+    def __init__(self, draw: ScaledDraw) -> None:
+        antennas = draw.channels.antennas
+        self.beam_indices = np.arange(antennas)
+        self._beam, self._noise = slice(antennas), slice(antennas, None)
+        bob, eve = draw.relay.bob.envelope(), draw.relay.eve.envelope()
+        self.forms = Forms(
+            power=np.eye(2 * antennas),
+            bob_signal=block_diag(outer(draw.relay.bob.centre), 0 * bob),
+            bob_noise=block_diag(0 * bob, bob),
+            eve_signal=block_diag(eve, 0 * eve),
+            eve_noise=block_diag(0 * eve, eve),
+            blocks=[self.beam_indices, antennas + self.beam_indices][: min(antennas, 2)],
+        )
+
+    def ball(self, matrix: Affine, link: Link) -> Ball:
+        signal, noise = (Affine(matrix.unknowns, matrix.terms[:, part, part]) for part in (self._beam, self._noise))
+        return Ball([Term(signal, noise, link.centre)], link.radius)
+
+    def noise_covariance(self, matrix: Array) -> Array:
+        return matrix[self._noise, self._noise]

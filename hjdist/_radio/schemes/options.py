@@ -1,0 +1,56 @@
+"""How the optimisation problems are solved."""
+
+from dataclasses import dataclass
+
+from hjdist._base.errors import HjdistError
+from hjdist._base.settings import check_settings, setting
+
+
+@dataclass(frozen=True, kw_only=True)
+class Options:
+    method: str = setting(
+        "auto",
+        "the form of the problem: closed form, the exact 2×2 SDP, or the SDP at its printed size",
+        "choice",
+        choices=("auto", "closed-form", "reduced", "full"),
+    )
+    solver: str = setting("auto", "the SDP solver", "choice", choices=("auto", "mosek", "clarabel", "scs", "builtin"))
+    search: str = setting(
+        "auto",
+        "grid spreads (draw, γ̄e) cells over tasks; adaptive keeps a draw's search in one task",
+        "choice",
+        choices=("auto", "grid", "adaptive"),
+    )
+    grid: str = setting(
+        "log",
+        "a logarithmic grid that is refined, or the paper's fixed linear one",
+        "choice",
+        choices=("log", "linear"),
+    )
+    grid_min: float = setting(1e-4, "the first γ̄e of the logarithmic grid", low=1e-12, high=1e12)
+    grid_max: float = setting(100.0, "the last γ̄e of either grid", low=1e-12, high=1e12)
+    grid_points: int = setting(7, "cells in the logarithmic grid before refinement", "integer", low=1, high=10_000)
+    grid_step: float = setting(1.0, "the step of the linear grid, which starts at 0", low=1e-12, high=1e12)
+    grid_tolerance: float = setting(
+        1e-4, "refine the logarithmic grid until no more rate than this is left", unit="bit/s/Hz", low=1e-7, high=1
+    )
+    gamma_e_max: float = setting(
+        403.0, "where the search of the paper's robust schemes ends; the other schemes have no end", low=1e-6, high=1e15
+    )
+
+    def __post_init__(self) -> None:
+        check_settings(self)
+        if self.grid == "log" and self.grid_min > self.grid_max:
+            raise HjdistError(f"'grid_min' ({self.grid_min:g}) must not exceed 'grid_max' ({self.grid_max:g}).")
+        if self.grid == "linear" and self.grid_max / self.grid_step > 100_000:
+            raise HjdistError("'grid_step' gives over 100,000 cells a draw. Raise it, or lower 'grid_max'.")
+        if self.grid == "linear" and self.search == "adaptive":
+            raise HjdistError("'grid: linear' needs 'search: grid'. Remove one of the two settings.")
+        if self.method == "closed-form" and self.on_grid:
+            raise HjdistError("'method: closed-form' has no SDP cells for 'search: grid'. Use 'method: reduced'.")
+        if self.method == "full" and self.solver == "builtin":
+            raise HjdistError("'solver: builtin' solves only the reduced SDPs. Use 'solver: auto' with 'method: full'.")
+
+    @property
+    def on_grid(self) -> bool:
+        return self.search == "grid" or self.grid == "linear"

@@ -1,0 +1,116 @@
+"""The exact reduction: each transmitter works in the real plane of its channels to Bob and Eve."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from hjdist._radio.model.arrays import Array, ratio, squared_modulus, squared_norm
+from hjdist._radio.model.channels import Channels, harvested_power, squared_radius
+from hjdist._radio.model.design import received_power
+from hjdist._radio.model.scenario import Scenario
+
+_CLOSE = 1e-4  # sin² of the angle under which inner products alone lose too many digits
+_PARALLEL = 1e-15
+
+
+@dataclass(frozen=True, eq=False)
+class Planes:
+    """T transmitters, in units where every budget and every noise is 1. Scalars have shape (draws, T).
+
+    The first axis of a plane points at Bob, so b = (bob, 0) and g = (eve_along, eve_across).
+    """
+
+    bob: Array
+    eve_along: Array
+    eve_across: Array
+    bob_radius: Array
+    eve_radius: Array
+    budget: Array  # watts
+
+    # What takes a plane's vectors back to the antennas.
+    to_bob: Array  # (draws, T, N)
+    to_eve: Array
+    inverse_bob: Array  # 1/‖h̃‖
+    turn: Array  # exp(−j arg p) / ‖g⊥‖, with p = h̃ᴴg
+    projection: Array  # p / ‖h̃‖²
+    close: Array
+
+    def __getitem__(self, draws: slice | Array) -> "Planes":
+        return Planes(*(array[draws] for array in vars(self).values()))
+
+    def lift(self, first: Array, second: Array) -> Array:
+        """The beams with these plane coordinates (draws, T, R), as (draws, T, R, N).
+
+        A coordinate is dropped where its axis does not exist, as with a zero channel or parallel ones.
+        """
+        eve_weight = second * self.turn[..., None]
+        bob_weight = first * self.inverse_bob[..., None] - np.multiply(eve_weight, self.projection[..., None])
+        beams = np.einsum("dtr,dtn->dtrn", bob_weight, self.to_bob)
+        beams += np.einsum("dtr,dtn->dtrn", eve_weight, self.to_eve)
+        np.conjugate(beams, out=beams)
+        if self.close.any():
+            close = self.close
+            wanted = first[close] ** 2 + second[close] ** 2 * (self.turn[close] != 0)[:, None]
+            beams[close] *= np.sqrt(ratio(wanted, squared_norm(beams[close])))[..., None]
+        return beams
+
+
+@dataclass(frozen=True, eq=False)
+class Reduction:
+    """A batch of draws, reduced."""
+
+    relay: Planes
+    helpers: Planes
+    rho: Array  # the signal's share of what the relay receives, (draws,)
+    nu: Array  # the noise's share
+    antennas: int
+
+    def __getitem__(self, draws: slice | Array) -> "Reduction":
+        return Reduction(self.relay[draws], self.helpers[draws], self.rho[draws], self.nu[draws], self.antennas)
+
+
+def reduce_channels(channels: Channels, scenario: Scenario) -> Reduction:
+    _, rho, nu = received_power(channels, scenario)
+    relay = _planes(channels, scenario, "relay", np.full((len(channels), 1), scenario.pr_watts))
+    helpers = _planes(channels, scenario, "helper", harvested_power(channels, scenario))
+    return Reduction(relay, helpers, rho, nu, channels.antennas)
+
+
+def eve_direction(planes: Planes) -> tuple[Array, Array, Array]:
+    """‖g‖ and the cosine and sine of its angle from b. A zero g counts as orthogonal to b."""
+    length = np.sqrt(planes.eve_along**2 + planes.eve_across**2)
+    return length, ratio(planes.eve_along, length), np.where(length == 0, 1, ratio(planes.eve_across, length))
+
+
+def _planes(channels: Channels, scenario: Scenario, sender: str, budget: Array) -> Planes:
+    shape = (*budget.shape, channels.antennas)
+    to_bob, to_eve = (getattr(channels, f"{sender}_{who}").reshape(shape) for who in ("bob", "eve"))
+    bob_gain, eve_gain = squared_norm(to_bob), squared_norm(to_eve)
+    inner = np.vecdot(to_bob, to_eve)
+    inverse_bob = ratio(1, np.sqrt(bob_gain))
+    projection = inner * inverse_bob**2
+    overlap = np.sqrt(squared_modulus(inner))
+    along = overlap * inverse_bob
+    across_gain = eve_gain - along**2
+    close = across_gain < _CLOSE * eve_gain
+    if close.any():
+        residual = squared_norm(to_eve[close] - np.einsum("d,dn->dn", projection[close], to_bob[close]))
+        across_gain[close] = np.where(residual < _PARALLEL * eve_gain[close], 0, residual)
+    across = np.sqrt(across_gain)
+    turn = np.where(overlap == 0, 1, inner.conj() * ratio(1, overlap)) * ratio(1, across)
+
+    bob_scale, eve_scale = (np.sqrt(budget / scenario.noise_watts(who)) for who in ("bob", "eve"))
+    return Planes(
+        np.sqrt(bob_gain) * bob_scale,
+        along * eve_scale,
+        across * eve_scale,
+        np.sqrt(squared_radius(channels, f"{sender}_bob")).reshape(budget.shape) * bob_scale,
+        np.sqrt(squared_radius(channels, f"{sender}_eve")).reshape(budget.shape) * eve_scale,
+        budget,
+        to_bob,
+        to_eve,
+        inverse_bob,
+        turn,
+        projection,
+        close,
+    )

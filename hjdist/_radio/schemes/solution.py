@@ -1,0 +1,78 @@
+"""A scheme's designs for a batch of draws, scored, with what became of each solve."""
+
+import dataclasses
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from hjdist._radio.model.arrays import Array
+from hjdist._radio.model.design import Design, join_designs
+from hjdist._radio.model.score import Score, secrecy_rate
+
+OK = "ok"
+
+
+@dataclass(eq=False)
+class Designed:
+    """Every array has shape (draws,). A failed draw has NaN for its numbers, never 0."""
+
+    design: Design
+    gamma_b: Array  # the scheme's own optimisation: H(γ̄e)
+    gamma_e: Array  # and γ̄e
+    bound: Array
+    rate: Array  # the scorer's
+    sinr_bob: Array
+    sinr_eve: Array
+    status: Array  # text, like the next two
+    detail: Array
+    solver: Array
+    solves: Array  # SDP cells tried
+    failed_solves: Array
+
+    @property
+    def solved(self) -> Array:
+        return ~np.isnan(self.rate)
+
+    def fail(self, draws: Array | int, status: str, detail: str) -> None:
+        self.status[draws], self.detail[draws] = status, detail
+        for values in (self.gamma_b, self.gamma_e, self.bound, self.rate, self.sinr_bob, self.sinr_eve):
+            values[draws] = np.nan
+
+    def columns(self) -> dict[str, Array]:
+        return {name: values for name, values in vars(self).items() if name != "design"}
+
+
+def text_column(text: str, count: int) -> Array:
+    column = np.empty(count, object)
+    column.fill(text)
+    return column
+
+
+def scored(design: Design, score: Score, gamma_b: Array, gamma_e: Array, solver: str) -> Designed:
+    count = len(gamma_b)
+    return Designed(
+        design,
+        gamma_b.astype(float),
+        gamma_e.astype(float),
+        secrecy_rate(gamma_b, gamma_e),
+        score.rate,
+        score.sinr_bob,
+        score.sinr_eve,
+        *(text_column(text, count) for text in (OK, "", solver)),
+        *np.zeros((2, count), np.int32),
+    )
+
+
+def shortfall(designed: Designed) -> Array:
+    """How far each design lies under its bound in bit/s/Hz, also where both are negative."""
+    promised = np.log1p(designed.gamma_b) - np.log1p(designed.gamma_e)
+    return (promised - np.log1p(designed.sinr_bob) + np.log1p(designed.sinr_eve)) / (2 * np.log(2))
+
+
+def replace_draws(whole: Designed, draws: Array | Sequence[int], part: Designed) -> Designed:
+    """`whole`, with these draws taken from `part`."""
+    order = np.arange(len(whole.rate))
+    order[draws] = len(order) + np.arange(len(draws))
+    columns = {name: np.concatenate([values, getattr(part, name)])[order] for name, values in whole.columns().items()}
+    return dataclasses.replace(whole, design=join_designs([whole.design, part.design])[order], **columns)

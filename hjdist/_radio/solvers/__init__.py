@@ -1,0 +1,1 @@
+"""Conic solvers. They know no radio."""

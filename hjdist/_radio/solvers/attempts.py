@@ -1,0 +1,110 @@
+"""Which solver runs, and how a CVXPY problem is put to it. CVXPY and MOSEK load only when they are needed."""
+
+import warnings
+from collections.abc import Callable
+from functools import cache
+from typing import TYPE_CHECKING, Any
+
+from hjdist._base.errors import HjdistError
+from hjdist._radio.schemes.problem import SolveFailed
+
+if TYPE_CHECKING:
+    import cvxpy
+
+Attempt = tuple[str, dict[str, Any]]  # a solver, and its keyword arguments for CVXPY
+
+
+def _clarabel(aim: float, enough: float, **settings: Any) -> Attempt:
+    """Clarabel iterates towards `aim`. If it stalls, it answers "inaccurate" only where it has reached `enough`."""
+    for name in ("tol_gap_abs", "tol_gap_rel", "tol_feas"):
+        settings |= {name: aim, f"reduced_{name}": enough}
+    return "clarabel", {"max_threads": 1, **settings}
+
+
+def _mosek(tolerance: float) -> Attempt:
+    parameters = {f"MSK_DPAR_INTPNT_CO_TOL_{name}": tolerance for name in ("PFEAS", "DFEAS", "REL_GAP")}
+    # By default a stalled MOSEK still says "optimal" at a thousand times the tolerance.
+    return "mosek", {
+        "mosek_params": {"MSK_IPAR_NUM_THREADS": 1, "MSK_DPAR_INTPNT_CO_TOL_NEAR_REL": 100.0, **parameters}
+    }
+
+
+def _scs(tolerance: float, **settings: Any) -> Attempt:
+    return "scs", {"eps_abs": tolerance, "eps_rel": tolerance, "max_iters": 20_000, **settings}
+
+
+_CLARABEL = (
+    _clarabel(1e-10, 1e-7),
+    _clarabel(1e-10, 1e-7, static_regularization_constant=1e-6),
+    _clarabel(1e-8, 1e-6, equilibrate_enable=False, max_step_fraction=0.9),
+)
+LADDERS: dict[str, tuple[Attempt, ...]] = {
+    "clarabel": (*_CLARABEL, _scs(1e-7)),
+    "mosek": (_mosek(1e-9), _mosek(1e-8), *_CLARABEL),
+    "scs": (_scs(1e-9), _scs(1e-7, acceleration_lookback=0), *_CLARABEL),
+}
+
+
+@cache
+def mosek_licensed() -> bool:
+    """Whether MOSEK is installed and can check out a licence."""
+    try:
+        import mosek
+    except ImportError:
+        return False
+    try:
+        with mosek.Env() as environment:
+            environment.checkoutlicense(mosek.feature.pts)
+    except mosek.Error:
+        return False
+    return True
+
+
+def choose_solver(asked: str, method: str, perfect_csi: bool) -> str:
+    """The solver that the setting stands for. The reduced problems are too small for MOSEK to pay."""
+    if asked == "mosek" and not mosek_licensed():
+        raise HjdistError(
+            "'solver: mosek' needs a MOSEK licence, and none could be checked out. Set MOSEKLM_LICENSE_FILE to your "
+            "licence file or server, or put the file at ~/mosek/mosek.lic. 'solver: auto' needs no licence."
+        )
+    if asked != "auto":
+        return asked
+    if method == "full" and mosek_licensed():
+        return "mosek"
+    return "builtin" if method == "reduced" and not perfect_csi else "clarabel"
+
+
+def solve_cvxpy(problem: "cvxpy.Problem", solver: str, accept: Callable[[], bool] | None = None) -> str:
+    """Solve on one thread, going down `solver`'s ladder, and name the solver that answered.
+
+    The answer is left in the problem's variables and constraints, where `accept` may look at it and turn it down.
+    """
+    outcomes = []
+    for name, settings in LADDERS[solver]:
+        failure = _failure(problem, name, settings)
+        if failure is None and (accept is None or accept()):
+            return name
+        outcomes.append(f"{name}: {failure or 'answer failed its check'}")
+    raise SolveFailed("; ".join(dict.fromkeys(outcomes)))
+
+
+def _failure(problem: "cvxpy.Problem", solver: str, settings: dict[str, Any]) -> str | None:
+    """Make one attempt, and say what went wrong with it."""
+    import cvxpy
+
+    # CVXPY edits the dictionaries that it is given.
+    settings = {key: dict(value) if isinstance(value, dict) else value for key, value in settings.items()}
+    try:
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "Solution may be inaccurate")
+            # A warm start would make an answer depend on what was solved before it.
+            problem.solve(solver=solver.upper(), warm_start=False, **settings)
+    except cvxpy.SolverError:
+        return "no convergence"
+    except BaseException as error:
+        # CVXPY passes on MOSEK's own errors, and a panic in Clarabel's Rust code is not an Exception.
+        if type(error).__module__ not in ("mosek", "pyo3_runtime"):
+            raise
+        return str(error)
+    bounded_error = solver == "clarabel" and problem.status == cvxpy.OPTIMAL_INACCURATE
+    return None if problem.status == cvxpy.OPTIMAL or bounded_error else str(problem.status)

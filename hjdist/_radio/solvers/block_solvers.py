@@ -1,0 +1,64 @@
+"""Solving a program of 3×3 blocks with the built-in solver, or with a general one."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from hjdist._radio.model.arrays import Array
+from hjdist._radio.solvers.blocks import Program
+from hjdist._radio.solvers.conic import TRIANGLE_SCALE, ConicProgram, SparseColumns, solve_conic
+from hjdist._radio.solvers.interior_point import maximise
+
+_AIM = 2e-8
+_GOOD_ENOUGH = 5e-6  # a relative error of this size moves a rate by 4e-6 bit/s/Hz
+
+
+class BlockSolution(NamedTuple):
+    x: Array
+    duals: Array  # (blocks, 6)
+    objective: float
+    solver: str
+
+
+def solve_blocks(program: Program, solver: str) -> BlockSolution:
+    """The built-in solver's answer carries its own certificate. Where that is too weak, Clarabel takes over."""
+    if solver == "builtin":
+        x, duals, error = maximise(program, _AIM)
+        if error <= _GOOD_ENOUGH:
+            return BlockSolution(x, duals, float(program.gain @ x), solver)
+        solver = "clarabel"
+    # A first solve shows the sizes at the optimum, and a second one, scaled to them, is accurate.
+    rough = _solve_scaled(program, solver, program.start, program.scale)
+    return _solve_scaled(program, solver, 0.99 * rough.x + 0.01 * program.start, abs(rough.objective) + 1e-2)
+
+
+def as_conic(program: Program, near: Array, unit: float) -> tuple[ConicProgram, Array, Array]:
+    """The program scaled so that its blocks at `near` have a unit diagonal, with the scales of rows and columns."""
+    from scipy.sparse import coo_array
+
+    sizes = abs(program.constant) + np.einsum("bsk,bs->bk", abs(program.terms), abs(near)[program.variables])
+    diagonal = 1 / np.sqrt(sizes[:, [0, 2, 5]])
+    row_scale = diagonal[:, [0, 1, 1, 2, 2, 2]] * diagonal[:, [0, 0, 1, 0, 1, 2]] * TRIANGLE_SCALE
+    scaled = program.terms * row_scale[:, None]
+    block, slot, entry = np.nonzero(scaled)
+    columns, values = program.variables[block, slot], scaled[block, slot, entry]
+    column_scale = 1 / np.sqrt(np.bincount(columns, values**2, len(near)))
+    shape = (row_scale.size, len(near))
+    matrix = coo_array((-values * column_scale[columns], (6 * block + entry, columns)), shape).tocsc()
+    conic = ConicProgram(
+        (-program.gain * column_scale / unit).tolist(),
+        SparseColumns(shape, matrix.data.tolist(), matrix.indices.tolist(), matrix.indptr.tolist()),
+        (program.constant * row_scale).ravel().tolist(),
+        0,
+        0,
+        len(row_scale),
+    )
+    return conic, row_scale, column_scale
+
+
+def _solve_scaled(program: Program, solver: str, near: Array, unit: float) -> BlockSolution:
+    conic, row_scale, column_scale = as_conic(program, near, unit)
+    primal, dual, used = solve_conic(conic, solver)
+    x = np.array(primal) * column_scale
+    duals = np.reshape(dual, (-1, 6)) * row_scale / TRIANGLE_SCALE**2 * unit
+    return BlockSolution(x, duals, float(program.gain @ x), used)

@@ -1,0 +1,134 @@
+"""Handing a small conic program to Clarabel, or through CVXPY to SCS or MOSEK."""
+
+import threading
+from functools import cache
+from typing import Any, NamedTuple
+
+import clarabel
+import numpy as np
+
+from hjdist._radio.model.arrays import Array
+from hjdist._radio.schemes.problem import SolveFailed
+from hjdist._radio.solvers.attempts import solve_cvxpy
+
+# Rows of a 3×3 PSD cone: the upper triangle by columns, off-diagonal entries times √2.
+TRIANGLE_SCALE = np.array([1, np.sqrt(2), 1, np.sqrt(2), np.sqrt(2), 1])
+_TRIANGLE_INDEX = [0, 1, 3, 1, 2, 4, 3, 4, 5]
+_ATTEMPTS: tuple[dict[str, Any], ...] = (
+    {"equilibrate_enable": False, "iterative_refinement_enable": False},
+    {},
+    {"static_regularization_constant": 1e-6, "max_step_fraction": 0.9},
+    {"static_regularization_constant": 1e-11, "max_step_fraction": 0.8, "equilibrate_enable": False},
+)
+_last = threading.local()
+
+
+class SparseColumns(NamedTuple):
+    """The part of SciPy's CSC matrix that Clarabel reads. Plain lists cross into it fastest."""
+
+    shape: tuple[int, int]
+    data: list[float]
+    indices: list[int]
+    indptr: list[int]
+    has_canonical_format: bool = True
+
+
+class ConicProgram(NamedTuple):
+    """Minimise costᵀx subject to offset − matrix·x lying in the cones, which come in this order."""
+
+    cost: list[float]
+    matrix: SparseColumns
+    offset: list[float]
+    nonnegative: int  # scalar rows
+    second_order: int  # 3-dimensional cones
+    semidefinite: int  # 3×3 cones
+
+
+class ConicSolution(NamedTuple):
+    primal: list[float]
+    dual: list[float]
+    solver: str
+
+
+def solve_conic(program: ConicProgram, solver: str) -> ConicSolution:
+    return _with_clarabel(program) if solver == "clarabel" else _with_cvxpy(program, solver)
+
+
+def _with_clarabel(program: ConicProgram) -> ConicSolution:
+    nearly = None
+    for attempt in range(len(_ATTEMPTS)):
+        found = (_new_solver(program, attempt) if attempt else _reused_solver(program)).solve()
+        if found.status == clarabel.SolverStatus.Solved:
+            return ConicSolution(found.x, found.z, "clarabel")
+        if found.status == clarabel.SolverStatus.AlmostSolved and nearly is None:
+            nearly = ConicSolution(found.x, found.z, "clarabel")
+    if nearly is None:
+        raise SolveFailed(f"Clarabel ended with {found.status}")
+    return nearly
+
+
+def _new_solver(program: ConicProgram, attempt: int) -> Any:
+    size = len(program.cost)
+    no_quadratic = SparseColumns((size, size), [], [], [0] * (size + 1))
+    cones = _clarabel_cones(program.nonnegative, program.second_order, program.semidefinite)
+    settings = _clarabel_settings(attempt)
+    return clarabel.DefaultSolver(no_quadratic, program.cost, program.matrix, program.offset, cones, settings)
+
+
+def _reused_solver(program: ConicProgram) -> Any:
+    """This thread's last solver with new numbers, where the program shares that one's very pattern.
+
+    The first attempt does not equilibrate, so nothing of the earlier program stays in it.
+    """
+    if getattr(_last, "indptr", None) is program.matrix.indptr:
+        _last.solver.update(q=program.cost, A=program.matrix.data, b=program.offset)
+    else:
+        _last.solver, _last.indptr = _new_solver(program, 0), program.matrix.indptr
+    return _last.solver
+
+
+@cache
+def _clarabel_cones(nonnegative: int, second_order: int, semidefinite: int) -> list[Any]:
+    cones = [clarabel.NonnegativeConeT(nonnegative)] if nonnegative else []
+    return cones + [clarabel.SecondOrderConeT(3)] * second_order + [clarabel.PSDTriangleConeT(3)] * semidefinite
+
+
+@cache
+def _clarabel_settings(attempt: int) -> Any:
+    settings = clarabel.DefaultSettings()
+    common = {"verbose": False, "max_threads": 1, "presolve_enable": False, "chordal_decomposition_enable": False}
+    # "Almost solved" must still be good to a few digits more than a rate needs.
+    nearly = {"reduced_tol_gap_abs": 1e-6, "reduced_tol_gap_rel": 1e-6, "reduced_tol_feas": 1e-6}
+    for name, value in {**common, **nearly, **_ATTEMPTS[attempt]}.items():
+        setattr(settings, name, value)
+    return settings
+
+
+def as_cvxpy(program: ConicProgram) -> Any:
+    """The program as a CVXPY problem with one variable, whose first constraint carries the duals."""
+    import cvxpy as cp
+    from scipy.sparse import csc_array
+
+    matrix = csc_array((program.matrix.data, program.matrix.indices, program.matrix.indptr), program.matrix.shape)
+    columns = len(program.cost)
+    unknowns = cp.Variable(columns + len(program.offset))
+    x, slack = unknowns[:columns], unknowns[columns:]
+    constraints: list[Any] = [matrix @ x + slack == np.array(program.offset)]
+    row = program.nonnegative
+    if row:
+        constraints.append(slack[:row] >= 0)
+    for _ in range(program.second_order):
+        constraints.append(cp.SOC(slack[row], slack[row + 1 : row + 3]))
+        row += 3
+    for _ in range(program.semidefinite):
+        entries = cp.multiply(slack[row : row + 6], 1 / TRIANGLE_SCALE)[_TRIANGLE_INDEX]
+        constraints.append(cp.reshape(entries, (3, 3), order="C") >> 0)
+        row += 6
+    return cp.Problem(cp.Minimize(np.array(program.cost) @ x), constraints)
+
+
+def _with_cvxpy(program: ConicProgram, solver: str) -> ConicSolution:
+    problem = as_cvxpy(program)
+    used = solve_cvxpy(problem, solver)
+    primal: Array = problem.variables()[0].value[: len(program.cost)]
+    return ConicSolution(primal.tolist(), problem.constraints[0].dual_value.tolist(), used)

@@ -1,1 +1,0 @@
-"""What people look at: figures, the HTML report, exports and MLflow."""

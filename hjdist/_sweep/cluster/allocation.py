@@ -1,0 +1,97 @@
+"""One Ray cluster on the nodes of a Slurm allocation.
+
+It has its own ports, token and folders, and is ended by process id, so other jobs on the same nodes are left alone.
+The driver is its head. On each other node `srun` runs this module, which lives until its standard input closes.
+"""
+
+import os
+import signal
+import socket
+import subprocess
+import sys
+import threading
+from contextlib import ExitStack, suppress
+from pathlib import Path
+
+import psutil
+
+from hjdist._base.errors import HjdistError
+from hjdist._sweep.cluster.environment import ONE_THREAD, private_home, ray_folder
+from hjdist._sweep.cluster.machine import (
+    OBJECT_STORE_BYTES,
+    allocated_memory,
+    allocation_environment,
+    end_processes,
+    usable_cpus,
+)
+from hjdist._sweep.cluster.session import start_private
+
+
+def start_allocation(stack: ExitStack) -> None:
+    if "SLURMD_NODENAME" not in os.environ:
+        raise HjdistError("--address slurm works only inside a Slurm batch job. Write one with `hjdist slurm`.")
+    others = int(os.environ.get("SLURM_JOB_NUM_NODES", 1)) - 1
+    own_address = {"_node_ip_address": ip} if others and (ip := _own_ip()) else {}
+    address = start_private(stack, usable_cpus(), loopback=not others, **own_address)
+    if others:
+        shape = [f"--nodes={others}", f"--ntasks={others}", f"--exclude={os.environ['SLURMD_NODENAME']}"]
+        cpus = f"--cpus-per-task={os.environ.get('SLURM_CPUS_PER_TASK', 1)}"
+        command = ["srun", *shape, cpus, "--export=ALL", "--no-kill", "--kill-on-bad-exit=0", "--wait=0"]
+        step = subprocess.Popen([*command, sys.executable, "-m", __name__, address], stdin=subprocess.PIPE)
+        stack.callback(_release, step)
+
+
+def _release(step: "subprocess.Popen[bytes]") -> None:
+    try:
+        step.communicate(timeout=30)
+    except subprocess.TimeoutExpired:
+        step.terminate()
+
+
+def _own_ip() -> str | None:
+    """This node's address by its name, unless that is only a loopback alias."""
+    with suppress(OSError):
+        if not (ip := socket.gethostbyname(socket.gethostname())).startswith("127."):
+            return ip
+    return None
+
+
+def _serve(address: str) -> int:
+    options = {
+        "address": address,
+        "node-ip-address": _own_ip(),
+        "num-cpus": usable_cpus(),
+        "num-gpus": 0,
+        "memory": allocated_memory(),
+        "object-store-memory": OBJECT_STORE_BYTES,
+        # Port 0 lets the system choose, where Ray's fixed defaults would collide with another job's.
+        **dict.fromkeys(("min-worker-port", "max-worker-port", "dashboard-agent-listen-port"), 0),
+    }
+    released = threading.Event()
+    signal.signal(signal.SIGTERM, lambda *_: released.set())
+
+    def wait_for_driver() -> None:
+        os.read(0, 1)
+        released.set()
+
+    threading.Thread(target=wait_for_driver, daemon=True).start()
+    with ray_folder() as folder:
+        words = [f"--{name}={value}" for name, value in (options | {"temp-dir": folder}).items() if value is not None]
+        environment = os.environ | ONE_THREAD | allocation_environment() | private_home(Path(folder))
+        command = [sys.executable, "-m", "ray.scripts.scripts", "start", "--block", *words]
+        node = subprocess.Popen(command, env=environment, stdin=subprocess.DEVNULL, stdout=subprocess.DEVNULL)
+        while node.poll() is None and not released.wait(0.5):
+            pass
+        processes = psutil.Process().children(recursive=True)
+        # Asked politely, the node signs off at the head, which would otherwise report its death.
+        node.terminate()
+        with suppress(subprocess.TimeoutExpired):
+            node.wait(10)
+        end_processes(processes)
+    if not released.is_set():
+        print(f"warning: Ray ended on {socket.gethostname()}, so the sweep goes on without that node.", file=sys.stderr)
+    return int(not released.is_set())
+
+
+if __name__ == "__main__":
+    sys.exit(_serve(sys.argv[1]))

@@ -1,0 +1,1 @@
+"""Planning what is missing, and having workers compute it."""

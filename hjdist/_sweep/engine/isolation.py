@@ -1,0 +1,93 @@
+"""Finding the solves that hang or crash, by running a task piece by piece in a child process."""
+
+import math
+import os
+import signal
+import subprocess
+import sys
+from multiprocessing.connection import Connection, Pipe
+
+from hjdist._experiments.harvest_and_jam.tasks import Tables, Task, join_tables
+from hjdist._radio.schemes.own import describe
+from hjdist._sweep.engine.worker import Order, prepare
+
+_PIECES = 64
+_ATTEMPTS = 2
+
+
+def run_isolated(order: Order) -> Tables:
+    """Every row of the task. A solve that fails twice on its own is recorded as failed, with the cause."""
+    child = _Child(order)
+    try:
+        return _run_in_pieces(child, order.task)
+    finally:
+        child.stop()
+
+
+def _run_in_pieces(child: "_Child", task: Task) -> Tables:
+    step = math.ceil(len(task) / _PIECES)
+    results = []
+    for piece in (task[start : start + step] for start in range(0, len(task), step)):
+        for _ in range(_ATTEMPTS if len(piece) == 1 else 1):
+            if isinstance(result := child.run(piece), dict):
+                break
+        if isinstance(result, tuple):
+            result = piece.failed(*result) if len(piece) == 1 else _run_in_pieces(child, piece)
+        results.append(result)
+    return join_tables(results)
+
+
+class _Child:
+    def __init__(self, order: Order) -> None:
+        self._order = order
+        self._running: tuple[subprocess.Popen[bytes], Connection] | None = None
+
+    def run(self, task: Task) -> Tables | tuple[str, str]:
+        """The task's rows, or the status and cause of its failure."""
+        process, pipe = self._running = self._running or _start()
+        try:
+            pipe.send(task)
+            pipe.recv()  # it has loaded what it needs
+            if pipe.poll(self._order.deadline(len(task))):
+                return pipe.recv()
+            failure = "timeout", f"no answer within {self._order.timeout:g} s; solve_timeout_s sets the limit"
+        except (EOFError, OSError):
+            code = process.wait()
+            cause = f"died of {signal.Signals(-code).name}" if code < 0 else f"exited with code {code}"
+            failure = "crashed", f"the process {cause}"
+        self.stop()
+        return failure
+
+    def stop(self) -> None:
+        if self._running:
+            process, pipe = self._running
+            process.kill()
+            process.wait()
+            pipe.close()
+            self._running = None
+
+
+def _start() -> tuple[subprocess.Popen[bytes], Connection]:
+    ours, theirs = Pipe()
+    with theirs:
+        command = [sys.executable, "-m", __name__, str(theirs.fileno())]
+        environment = os.environ | {"PYTHONPATH": os.pathsep.join(sys.path)}
+        return subprocess.Popen(command, pass_fds=[theirs.fileno()], env=environment), ours
+
+
+def _serve(pipe: Connection) -> None:
+    while True:
+        task = pipe.recv()
+        prepare(task.work)
+        pipe.send("ready")
+        try:
+            pipe.send(task.run())
+        except Exception as error:
+            pipe.send(("error", describe(error)))
+
+
+if __name__ == "__main__":
+    from hjdist._sweep.cluster.environment import die_with_parent
+
+    die_with_parent()
+    _serve(Connection(int(sys.argv[1])))

@@ -1,0 +1,1 @@
+"""What people look at: figures, the page, exports and the terminal."""

@@ -1,0 +1,130 @@
+"""A run's curves as CSV for pgfplots, and as arrays for MATLAB."""
+
+import csv
+import io
+from collections.abc import Iterable, Iterator, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from hjdist._base.array_files import write_arrays
+from hjdist._base.atomic import write_text
+from hjdist._radio.model.arrays import Array
+from hjdist._sweep.campaign.campaign import Point
+from hjdist._sweep.report.text import plain_name, plain_value, printable
+from hjdist._sweep.report.view import Grouped, View
+from hjdist._sweep.store.parts import FORMAT_VERSION
+from hjdist._sweep.store.rows import QUANTITIES
+
+CDF_LEVELS = np.arange(201) / 200
+_QUANTITIES = ("rate", "achieved", "bound")
+Column = tuple[str, Array]
+
+
+def write_csv(path: Path, header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
+    text = io.StringIO()
+    csv.writer(text, lineterminator="\n").writerows([header, *([_csv_value(value) for value in row] for row in rows)])
+    write_text(path, text.getvalue())
+
+
+def _csv_value(value: Any) -> Any:
+    if isinstance(value, str):
+        text = printable(value)
+        return f"'{text}" if text.lstrip().startswith(("=", "+", "-", "@")) else text  # or a spreadsheet would run it
+    return "nan" if value is None else int(value) if isinstance(value, bool) else value
+
+
+def export_csv(view: View, out: Path) -> list[Path]:
+    """`out` is a folder, or the name of the curves' file, beside which the others go."""
+    campaign, names = view.campaign, _scheme_names(view.schemes)
+    x = [(view.axis, np.array(view.xs))] if view.axis else [("point", np.array([0]))]
+    outages = [(f"_p{plain_value(round(100 * p, 12))}", p) for p in campaign.outage]
+
+    def columns(source: Grouped, value: str, tag: str = "", **keys: float) -> Iterator[Column]:
+        for name, part, scheme, quantity in _series(view, names, view.slices):
+            if rows := source.get(part, scheme=scheme, quantity=quantity, **keys):
+                yield name + tag, rows[value]
+                yield from (
+                    (f"{name}{tag}_{end}", rows[end]) for end in ("low", "high", "failed", "supported") if end in rows
+                )
+
+    tables = {"curves": [*x, *columns(view.means, "mean")], "outage": [*x], "outage_probability": [*x]}
+    for tag, probability in outages:
+        tables["outage"] += columns(view.outages, "outage_rate", tag, probability=probability)
+    for rate in campaign.outage_rates:
+        tables["outage_probability"] += columns(
+            view.outage_probabilities, "probability", f"_r{plain_value(rate)}", rate=rate
+        )
+    tables["cdf"] = [("probability", CDF_LEVELS)] + [
+        (name, _rates_at_levels(view, point, scheme, quantity))
+        for name, point, scheme, quantity in _series(view, names, campaign.points())
+    ]
+
+    files = []
+    for table, found in tables.items():
+        if out.suffix.lower() != ".csv":
+            files.append(out / f"{table}.csv")
+        else:
+            files.append(out if table == "curves" else out.with_stem(f"{out.stem}-{table}"))
+        write_csv(files[-1], [name for name, _ in found], zip(*(data.tolist() for _, data in found), strict=True))
+    return files
+
+
+def export_mat(view: View, out: Path) -> list[Path]:
+    """Each array has an axis for each swept setting, then one for the schemes, then one for a probability or a rate."""
+    campaign, run = view.campaign, view.run
+    axes: dict[str, Sequence[Any]] = {**campaign.sweep, "scheme": view.schemes}
+    arrays: dict[str, Array] = {
+        name: np.array(values, None if isinstance(values[0], str) else float) for name, values in axes.items()
+    }
+    arrays |= {"format_version": np.array(float(FORMAT_VERSION)), "name": np.array(campaign.name)}
+    arrays |= {"axes": np.array(list(axes)), "cdf_probability": CDF_LEVELS}
+    arrays |= {"outage": np.array(campaign.outage), "outage_rates": np.array(campaign.outage_rates)}
+    for table, prefix, value, last_axis in (
+        (run.curves, "", "mean", {}),
+        (run.outage, "_outage_rate", "outage_rate", {"probability": campaign.outage}),
+        (run.outage_probability, "_outage_probability", "probability", {"rate": campaign.outage_rates}),
+    ):
+        places = {name: {item: i for i, item in enumerate(items)} for name, items in (axes | last_axis).items()}
+        shape = [len(items) for items in (axes | last_axis).values()]
+        extras = ["low", "high", *{"mean": ["trials", "failed"], "outage_rate": ["supported"]}.get(value, [])]
+        suffixes = {value: prefix} | {extra: f"{prefix}_{extra}" for extra in extras}
+        arrays |= {name + suffix: np.full(shape, np.nan) for name in QUANTITIES for suffix in suffixes.values()}
+        for row in table.to_pylist():
+            place = tuple(index[row[name]] for name, index in places.items())
+            for column, suffix in suffixes.items():
+                arrays[row["quantity"] + suffix][place] = np.nan if row[column] is None else row[column]
+    for quantity in QUANTITIES:
+        rates = [_rates_at_levels(view, point, name, quantity) for point in campaign.points() for name in view.schemes]
+        arrays[f"{quantity}_cdf"] = np.reshape(rates, (*map(len, axes.values()), len(CDF_LEVELS)))
+    file = out if out.suffix.lower() == ".mat" else out / "results.mat"
+    write_arrays(file, arrays)
+    return [file]
+
+
+def _scheme_names(schemes: Sequence[str]) -> dict[str, str]:
+    """A plain name for each scheme, numbered where it could be taken for that of another column."""
+    names: dict[str, str] = {}
+    for position, scheme in enumerate(schemes, 1):
+        name = plain_name(scheme) or "scheme"
+        while name in names.values() or name.endswith(("_low", "_high", "_failed", "_supported")):
+            name += f"_{position}"
+        names[scheme] = name
+    return names
+
+
+def _series(view: View, names: dict[str, str], points: Sequence[Point]) -> Iterator[tuple[str, Point, str, str]]:
+    for quantity in (name for name in _QUANTITIES if name in view.quantities):
+        for point in points:
+            place = "".join(f"_{setting}_{plain_value(value)}" for setting, value in point.items())
+            for scheme in view.schemes:
+                yield f"{quantity}_{names[scheme]}{place}", point, scheme, quantity
+
+
+def _rates_at_levels(view: View, point: Point, scheme: str, quantity: str) -> Array:
+    """The CDF turned round: every curve has rates of its own, but they share the probabilities."""
+    rows = view.cdfs.get(point, scheme=scheme, quantity=quantity)
+    if rows is None:
+        return np.full(len(CDF_LEVELS), np.nan)
+    return rows["rate"][np.searchsorted(rows["probability"], CDF_LEVELS - 1e-12)]

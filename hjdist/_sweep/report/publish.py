@@ -1,0 +1,48 @@
+"""Keeping a run's figures and report up to date with its tables."""
+
+import json
+from contextlib import suppress
+from pathlib import Path
+
+from hjdist._base.atomic import atomic_file, write_text
+from hjdist._sweep.results.run import Run
+
+FIGURES = "figures"
+REPORT = "report.html"
+_STAMP = ".published.json"
+
+
+def publish(run: Run, *, force: bool = False) -> list[Path]:
+    """Write figures/ and report.html, unless they are up to date. Returns the files, the main figure first."""
+    # The report's commands name the folder.
+    source = [run._record.summary, run.folder.resolve().name]
+    if not force and (files := _published(run.folder, source)):
+        return files
+
+    from hjdist._sweep.report.charts import CHART_NAMES, charts
+    from hjdist._sweep.report.figures import render
+    from hjdist._sweep.report.page import report_page
+    from hjdist._sweep.report.view import View
+
+    view = View(run)
+    drawn = [(chart, render(view, chart)) for chart in charts(view)]
+    contents = {f"{FIGURES}/{chart.name}.{suffix}": data for chart, files in drawn for suffix, data in files.items()}
+    contents[REPORT] = report_page(view, [(chart, files["png"]) for chart, files in drawn]).encode(errors="replace")
+    write_text(run.folder / _STAMP, "{}")  # should we be killed, no stamp vouches for a mix of old and new files
+    for name, data in contents.items():
+        with atomic_file(run.folder / name) as file:
+            file.write(data)
+    for name in {f"{FIGURES}/{chart}.{suffix}" for chart in CHART_NAMES for suffix in ("png", "pdf")} - set(contents):
+        (run.folder / name).unlink(missing_ok=True)
+    sizes = {name: len(data) for name, data in contents.items()}
+    write_text(run.folder / _STAMP, json.dumps({"source": source, "sizes": sizes}))
+    return [run.folder / name for name in contents]
+
+
+def _published(folder: Path, source: list[str | None]) -> list[Path]:
+    with suppress(OSError, ValueError, KeyError, TypeError, AttributeError):
+        stamp = json.loads((folder / _STAMP).read_bytes())
+        sizes = {folder / name: size for name, size in stamp["sizes"].items()}
+        if stamp["source"] == source and all(file.stat().st_size == size for file, size in sizes.items()):
+            return list(sizes)
+    return []

@@ -1,0 +1,150 @@
+"""A run's results as a short table in the terminal."""
+
+import numpy as np
+import pyarrow as pa
+from rich import box
+from rich.console import Console
+from rich.table import Table
+from rich.text import Text
+
+from hjdist._sweep.report.charts import chart
+from hjdist._sweep.report.failures import causes
+from hjdist._sweep.report.text import (
+    counted,
+    number,
+    percent,
+    point_text,
+    printable,
+    sample_text,
+    signed,
+    spread,
+    value_text,
+)
+from hjdist._sweep.report.view import View
+from hjdist._sweep.results.run import Run
+
+_WIDTH = 80
+_MOST_LINES = 32
+_MOST_CAUSES = 4
+_MOST_DIFFERENCES = 60
+_NAME_WIDTH = 24
+Section = tuple[str, dict[str, list[str]]]  # a heading, and each scheme's cells
+
+
+def print_results(run: Run, console: Console) -> None:
+    view = View(run)
+    most_sections = max(_MOST_LINES // (len(view.schemes) + 4), 1)
+    by_axis = view.kind != "cdf" and len(view.xs) > 1
+    title, headers, sections, possible = (_along_axis if by_axis else _at_points)(view, most_sections)
+
+    corner = str(view.axis) if by_axis else "scheme"
+    names = [corner, *(printable(name, _NAME_WIDTH) for name in view.schemes)]
+    first_width = max(map(len, names))
+    cell_width = max(len(cell) for _, rows in sections for cells in (headers, *rows.values()) for cell in cells)
+    fitting = max((min(console.width, _WIDTH) - first_width) // (cell_width + 2), 1)
+    shown = spread(range(len(headers)), fitting) if by_axis else list(range(len(headers)))[:fitting]
+
+    say(console, f"{printable(run._campaign.name, 60)}: {title} in bit/s/Hz, from {sample_text(run)}", "bold")
+    for heading, rows in sections:
+        table = _table()
+        table.add_column(Text(corner), width=first_width, no_wrap=True)
+        for index in shown:
+            table.add_column(Text(headers[index]), justify="right", width=cell_width, no_wrap=True)
+        for scheme, cells in rows.items():
+            table.add_row(Text(printable(scheme, _NAME_WIDTH)), *(Text(cells[index]) for index in shown))
+        console.print()
+        if heading:
+            say(console, heading, "italic")
+        console.print(table)
+
+    printed = "".join(cells[index] for _, rows in sections for cells in rows.values() for index in shown)
+    meanings = {"±": "± reaches the far end of the 95% interval.", "†": "† too few samples.", "!": "! trials failed."}
+    if keys := [meaning for sign, meaning in meanings.items() if sign in printed]:
+        say(console, " ".join(keys), "dim")
+    if len(shown) < len(headers) or len(sections) < possible:
+        say(console, "This is a selection. `hjdist export` writes every result.", "dim")
+    _print_failures(run, console)
+
+
+def print_differences(differences: pa.Table, console: Console) -> None:
+    swept = differences.column_names[: differences.column_names.index("scheme")]
+    rows = differences.to_pylist()
+    failures = any(row["failed"] for row in rows)
+    table = _table()
+    for name in swept:
+        table.add_column(name, justify="right", overflow="fold")
+    table.add_column("scheme", overflow="fold")
+    for name in ("difference", "95% interval", *["failed"] * failures):
+        table.add_column(name, justify="right", no_wrap=True)
+    for row in rows[:_MOST_DIFFERENCES]:
+        cells = [value_text(row[name]) for name in swept]
+        cells += [printable(row["scheme"], _NAME_WIDTH), signed(row["difference"])]
+        cells += ["–" if row["low"] is None else f"{signed(row['low'])} to {signed(row['high'])}"]
+        table.add_row(*map(Text, cells + [f"{row['failed']:,}/{row['trials']:,}"] * failures))
+    console.print(table)
+    if failures:
+        say(console, "Failed trials are left out of a difference, and widen its interval.", "dim")
+    if len(rows) > _MOST_DIFFERENCES:
+        say(console, f"These are {_MOST_DIFFERENCES} of {len(rows):,} rows. Use --scheme, or --out for all.", "dim")
+
+
+def say(console: Console, text: str, style: str = "") -> None:
+    console.print(Text(printable(text), style), width=min(console.width, _WIDTH))
+
+
+def _table() -> Table:
+    return Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False, padding=(0, 0, 0, 1))
+
+
+def _cell(value: float, low: float, high: float, failed: int, supported: bool = True) -> str:
+    reach = np.maximum(high - value, value - low)
+    interval = f" ±{reach:.2f}" if supported and not np.isnan(reach) else ""
+    return "!" * bool(failed) + number(value) + interval + "†" * (not supported and not np.isnan(value))
+
+
+def _along_axis(view: View, most: int) -> tuple[str, list[str], list[Section], int]:
+    outage = view.kind == "outage"
+    found = chart(view, "main", view.kind, view.outcome if outage else "rate", most)
+    sections = []
+    for panel in found.panels:
+        heading = [point_text(panel.point), f"{percent(panel.probability)} outage" if panel.probability else ""]
+        rows = {c.scheme: list(map(_cell, c.y, c.low, c.high, c.failed, c.supported)) for c in panel.curves}
+        sections.append((", ".join(filter(None, heading)), rows))
+    title = "outage rate" if outage else "mean worst-case rate" if view.under_errors else "mean secrecy rate"
+    return title, [x if isinstance(x, str) else f"{x:g}" for x in view.xs], sections, found.possible_panels
+
+
+def _at_points(view: View, most: int) -> tuple[str, list[str], list[Section], int]:
+    means = {"rate": "worst case", "achieved": "achieved"} if view.under_errors else {"rate": "mean"}
+    points, sections = view.campaign.points(), []
+    for point in spread(points, most):
+        at = view.xs.index(point[view.axis]) if view.axis else 0
+        rows = {}
+        for scheme in view.schemes:
+            found = [(view.means.get(point, scheme=scheme, quantity=name), "mean") for name in means]
+            found += [
+                (view.outages.get(point, scheme=scheme, quantity=view.outcome, probability=probability), "outage_rate")
+                for probability in view.campaign.outage
+            ]
+            rows[scheme] = [
+                _cell(*(columns[name][at] for name in (value, "low", "high", "failed", "supported") if name in columns))
+                for columns, value in found
+                if columns
+            ]
+        sections.append((point_text(point), rows))
+    headers = [*means.values(), *(f"{percent(probability)} outage" for probability in view.campaign.outage)]
+    return "secrecy rate", headers, sections, len(points)
+
+
+def _print_failures(run: Run, console: Console) -> None:
+    found = causes(run, str(run.folder))
+    if not found:
+        return
+    console.print()
+    say(console, f"{counted(sum(cause.count for cause in found), 'trial')} failed:", "bold red")
+    for cause in found[:_MOST_CAUSES]:
+        say(console, f"  {cause.count:,} of {cause.scheme}, {cause.status}: {printable(cause.detail, 150)}")
+    if len(found) > _MOST_CAUSES:
+        say(console, f"  and {counted(len(found) - _MOST_CAUSES, 'more cause')}, listed in failures.parquet")
+    say(console, "To look into one:")
+    console.print(Text(f"  {printable(found[0].replay)}"), soft_wrap=True)  # unbroken, so that it can be pasted

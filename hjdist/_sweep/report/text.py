@@ -1,0 +1,71 @@
+"""Settings, numbers and users' own words as text."""
+
+import re
+from collections.abc import Sequence
+from typing import Any, TypeVar
+
+import numpy as np
+
+from hjdist._sweep.results.run import Run
+
+Item = TypeVar("Item")
+
+
+def printable(text: str, width: int = 10_000) -> str:
+    """The text on one line, without the control characters that a terminal would obey."""
+    line = "".join(character if character.isprintable() else " " for character in text)
+    return line if len(line) <= width else line[: width - 1] + "…"
+
+
+def value_text(value: Any) -> str:
+    """A setting's value as `--set` takes it, with every digit that it has."""
+    if isinstance(value, tuple | list):
+        return ", ".join(map(value_text, value))
+    if isinstance(value, float):
+        return repr(float(value)).removesuffix(".0")
+    return "unset" if value is None else str(value)
+
+
+def point_text(point: Any) -> str:
+    return ", ".join(f"{name}={value_text(value)}" for name, value in point.items())
+
+
+def percent(share: float) -> str:
+    return f"{100 * share:.6g}%"
+
+
+def number(value: float | None, form: str = ".3f") -> str:
+    return "–" if value is None or np.isnan(value) else format(value, form)
+
+
+def signed(difference: float | None) -> str:
+    """Three digits, since schemes can differ by 1 or by 0.00001. Anything under 1e-9 is rounding."""
+    return "0" if difference is not None and abs(difference) < 1e-9 else number(difference, "+#.3g")
+
+
+def plain_name(text: str) -> str:
+    """Letters, digits and underscores, which pgfplots, MATLAB and MLflow all take as they are."""
+    return re.sub(r"[^A-Za-z0-9]+", "_", text).strip("_")
+
+
+def plain_value(value: Any) -> str:
+    """−2.5 becomes m2p5."""
+    text = value_text(value)
+    return plain_name(text if isinstance(value, str) else text.replace("-", "m").replace(".", "p").replace("+", ""))
+
+
+def spread(items: Sequence[Item], most: int) -> list[Item]:
+    """At most `most` of the items, evenly spaced, with the first and the last among them."""
+    if len(items) <= most:
+        return list(items)
+    return [items[round(index)] for index in np.linspace(0, len(items) - 1, most)]
+
+
+def counted(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'s' * (count != 1)}"
+
+
+def sample_text(run: Run) -> str:
+    campaign = run._campaign
+    samples = f" × {counted(campaign.error_samples, 'error sample')}" if campaign.error_samples else ""
+    return counted(campaign.draws, "draw") + samples

@@ -1,0 +1,49 @@
+"""What a run's folder holds so far, read from its footers without disturbing a writer."""
+
+from collections import Counter
+from pathlib import Path
+from typing import NamedTuple
+
+from hjdist._base.errors import command_line
+from hjdist._sweep.results.aggregate import failure_rows, series
+from hjdist._sweep.store import spans
+from hjdist._sweep.store.parts import point_key
+from hjdist._sweep.store.record import read_record
+from hjdist._sweep.store.shards import family, family_trials, latest, shards_in, whole_run
+
+
+class Stock(NamedTuple):
+    name: str
+    schemes: dict[str, Counter[str]]  # trials that are done, failed and left
+    causes: Counter[tuple[str, str, str]]  # failures by scheme, status and detail
+    damaged: list[Path]
+    advice: str
+
+
+def take_stock(folder: Path) -> Stock:
+    folder = whole_run(folder)
+    shards = shards_in(folder)
+    record, campaign = read_record(latest(family(folder)) if shards else folder)
+    draws = record.summary_draws if record.summary and record.summary_draws else campaign.draws
+    trials = family_trials(folder, record.scheme_versions)
+    schemes: dict[str, Counter[str]] = {}
+    causes: Counter[tuple[str, str, str]] = Counter()
+    for point, label, layout in series(campaign):
+        key = point_key(point), label
+        left = spans.size(spans.missing(trials.covered(key), 0, draws * layout.designs)) * layout.samples
+        failed = 0
+        for row in failure_rows(trials, key, draws):
+            causes[label, row["status"], row["detail"]] += row["count"]
+            failed += row["count"]
+        done = draws * layout.trials_per_draw - left - failed
+        schemes.setdefault(label, Counter()).update(done=done, failed=failed, left=left)
+
+    if shards:
+        advice = f"It has shards that are not merged. When nothing is left: {command_line('merge', folder)}"
+    elif any(tally["left"] for tally in schemes.values()) or record.summary is None:
+        advice = f"Not finished. Unless it is running now, resume it with: {command_line('run', folder)}"
+    else:
+        advice = "Finished." + f" To try the failures again: {command_line('run', folder, '--retry-failed')}" * bool(
+            causes
+        )
+    return Stock(campaign.name, schemes, causes, trials.damaged, advice)

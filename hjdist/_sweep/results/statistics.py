@@ -1,0 +1,105 @@
+"""Means, probabilities and quantiles of a rate, with 95% intervals that suit how it was sampled.
+
+The independent units are the draws, however many error samples each has. With a single draw they are its error
+samples, and the interval speaks of that channel alone. A failed trial is left out of the estimate, but the interval
+is widened to cover any rate for it from 0 to the largest one seen.
+"""
+
+from functools import cache
+from typing import NamedTuple
+
+import numpy as np
+from scipy import special
+
+from hjdist._radio.model.arrays import Array
+
+_TAIL = 0.025
+_CHUNK = 1 << 18
+
+
+class Estimate(NamedTuple):
+    """NaN stands for what the sample cannot give."""
+
+    value: float
+    low: float
+    high: float
+
+
+UNKNOWN = Estimate(np.nan, np.nan, np.nan)
+
+
+def unit_rows(values: Array) -> Array:
+    """(draws, samples) values, with one row for each independent unit."""
+    return values if len(values) > 1 else values.reshape(-1, 1)
+
+
+def mean_interval(values: Array, worst: float, best: float) -> Estimate:
+    """The mean of (draws, samples) values with Student's interval. For its ends, a NaN counts as `worst` or `best`."""
+    rows = unit_rows(values)
+    units = len(rows)
+    # In chunks, so that ten million trials need no second copy.
+    chunks = [rows[start : start + _CHUNK] for start in range(0, units, _CHUNK)]
+    solved = sum(int(np.count_nonzero(~np.isnan(chunk))) for chunk in chunks)
+    if not solved:
+        return UNKNOWN
+    total = sum(float(np.nansum(chunk)) for chunk in chunks)
+    if units == 1:
+        return Estimate(total / solved, np.nan, np.nan)
+    ends = []
+    for fill, sign in ((worst, -1), (best, 1)):
+        centre = (total + fill * (rows.size - solved)) / rows.size
+        squares = sum(float(((np.nan_to_num(chunk, nan=fill).mean(1) - centre) ** 2).sum()) for chunk in chunks)
+        ends.append(centre + sign * special.stdtrit(units - 1, 1 - _TAIL) * np.sqrt(squares / (units - 1) / units))
+    return Estimate(total / solved, float(ends[0]), float(ends[1]))
+
+
+class Distribution:
+    """The exact empirical distribution of (draws, samples) rates, with NaN for failures. It sorts them in place."""
+
+    def __init__(self, values: Array) -> None:
+        self.units, self.trials = len(unit_rows(values)), values.size
+        mean = mean_interval(values, 0.0, float(np.fmax.reduce(values, axis=None)))
+        self.mean = mean._replace(low=float(np.maximum(mean.low, 0)))
+        ordered = values.reshape(-1)
+        ordered.sort()
+        self._solved = ordered[: np.searchsorted(ordered, np.nan)]
+        self.failed = self.trials - len(self._solved)
+
+    def probability(self, rate: float) -> Estimate:
+        """P(r ≤ rate), with Clopper and Pearson's interval. A draw's share of outages varies less than a coin does."""
+        if not len(self._solved):
+            return UNKNOWN
+        count = int(np.searchsorted(self._solved, rate, side="right"))
+        fewest, most = (self.units * outages / self.trials for outages in (count, count + self.failed))
+        low = special.betaincinv(fewest, self.units - fewest + 1, _TAIL) if fewest > 0 else 0.0
+        high = special.betaincinv(most + 1, self.units - most, 1 - _TAIL) if most < self.units else 1.0
+        return Estimate(count / len(self._solved), float(low), float(high))
+
+    def quantile(self, probability: float) -> tuple[Estimate, bool]:
+        """The least rate with P(r ≤ rate) ≥ probability, and whether there are enough units to bracket it."""
+        solved = self._solved
+        if not len(solved):
+            return UNKNOWN, False
+        first, last = _ranks(self.units, probability)
+        per_unit = self.trials // self.units
+        low_index, high_index = (first - 1) * per_unit - self.failed, last * per_unit - 1
+        low = solved[low_index] if low_index >= 0 else 0.0
+        high = solved[high_index] if high_index < len(solved) else np.nan
+        supported = low_index >= 0 and high_index < len(solved)
+        return Estimate(self.rate_at(probability), float(low), float(high)), supported
+
+    def rate_at(self, probability: float) -> float:
+        return float(self._solved[max(int(np.ceil(probability * len(self._solved) - 1e-9)) - 1, 0)])
+
+    def steps(self, count: int) -> list[float]:
+        """Up to `count` + 1 of the rates, evenly spaced in probability: where to sample the CDF."""
+        return sorted({self.rate_at(step / count) for step in range(count + 1)}) if len(self._solved) else []
+
+
+@cache
+def _ranks(units: int, probability: float) -> tuple[int, int]:
+    """The order statistics, counted from 1, that enclose the quantile with at least 95% confidence."""
+    low, high = np.ceil(special.bdtrik([_TAIL, 1 - _TAIL], units, probability))
+    if (1 - probability) ** units > _TAIL:
+        low = 0
+    return int(low), int(high) + 1

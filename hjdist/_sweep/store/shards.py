@@ -1,0 +1,53 @@
+"""A run's shards, which are small runs of their own inside its folder until they are merged."""
+
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+
+from hjdist._base.errors import HjdistError
+from hjdist._sweep.campaign.campaign import Campaign
+from hjdist._sweep.engine.plan import Shard
+from hjdist._sweep.store.inputs import Inputs
+from hjdist._sweep.store.parts import Parts
+from hjdist._sweep.store.record import is_run, read_record
+from hjdist._sweep.store.store import refuse_unlike
+
+_SHARDS = "shards"
+
+
+def shard_folder(folder: Path, shard: Shard) -> Path:
+    return folder / _SHARDS / f"{shard[0]}-of-{shard[1]}"
+
+
+def shards_in(folder: Path) -> list[Path]:
+    return sorted(filter(is_run, (folder / _SHARDS).glob("*")))
+
+
+def whole_run(folder: Path) -> Path:
+    """The run that a shard's folder belongs to, or the folder itself."""
+    inside = folder.resolve().parent.name == _SHARDS and is_run(folder) and read_record(folder)[0].shard
+    return folder.resolve().parents[1] if inside else folder
+
+
+def family(folder: Path) -> list[Path]:
+    """The run and its shards, as far as they exist."""
+    return [folder] * is_run(folder) + shards_in(folder)
+
+
+def latest(folders: Sequence[Path]) -> Path:
+    """The one whose campaign was asked for last."""
+    return max(folders, key=lambda folder: read_record(folder)[0].started)
+
+
+def check_family(folder: Path, inputs: Inputs) -> None:
+    for member in family(folder):
+        refuse_unlike(member, inputs)
+
+
+def family_trials(folder: Path, versions: Mapping[str, str]) -> Parts:
+    """The trials of the run and of its shards together, for reading."""
+    return Parts(folder / "trials", versions, also=[shard / "trials" for shard in shards_in(folder)])
+
+
+def check_shardable(campaign: Campaign) -> None:
+    if campaign.target_interval is not None:
+        raise HjdistError("'target_interval' needs all draws in one place, so it cannot be sharded. Set 'draws'.")

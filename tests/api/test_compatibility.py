@@ -1,0 +1,66 @@
+"""The two promises: programs keep working, and stored runs keep opening. Only ever add to this file."""
+
+import inspect
+import json
+import shutil
+
+import numpy as np
+import pyarrow.parquet as pq
+import pytest
+from support import ROOT, hjdist_command
+
+import hjdist
+from hjdist._sweep.campaign.load import load_campaign
+from hjdist._sweep.engine.plan import plan
+from hjdist._sweep.store.inputs import read_inputs
+from hjdist._sweep.store.store import Store
+
+SIGNATURES = {
+    "draw": "draws * errors scenario",
+    "solve": "channels scheme * gamma_e scenario",
+    "score": "channels W Q * scenario",
+    "run": "campaign * out workers address tracking_uri retry_failed quiet",
+    "read_channels": "path *",
+    "load": "folder *",
+    "compare": "first second * baseline scheme quantity",
+    "harvested_power": "channels scenario *",
+}
+
+
+@pytest.fixture
+def version_1(tmp_path):
+    return shutil.copytree(ROOT / "tests/stored/version-1", tmp_path / "run")
+
+
+@pytest.mark.parametrize("name", SIGNATURES)
+def test_released_arguments_are_still_taken(name):
+    positional, keywords = (part.split() for part in SIGNATURES[name].split("*"))
+    parameters = list(inspect.signature(getattr(hjdist, name)).parameters)
+    assert parameters[: len(positional)] == positional and set(keywords) <= set(parameters)
+
+
+def test_a_version_1_run_opens_whole(version_1):
+    run = hjdist.load(version_1)
+    assert (len(run.trials), run.settings["sweep"]) == (30, {"pr_dbm": (10.0, 20.0)})
+    assert set(run.trials["status"].to_pylist()) == {"ok", "over-budget"}
+    assert all(
+        map(len, (run.outage, run.outage_probability, run.cdf, run.failures, pq.read_table(version_1 / "cells")))
+    )
+    curves = run.curves
+    (version_1 / "curves.parquet").unlink()
+    hjdist_command("report", version_1)
+    np.testing.assert_allclose(run.curves["mean"].to_numpy(), curves["mean"].to_numpy(), rtol=1e-12)
+    assert hjdist_command("verify", version_1).stdout.startswith("ok: 30 trials complete")
+
+
+def test_a_version_1_run_is_extended_without_repeating_a_trial(version_1):
+    inputs, store = read_inputs(load_campaign(version_1, {"draws": 4})), Store(version_1, print)
+    store.admit(inputs)
+    assert sum(job.trials for job in plan(inputs, store.trials.covered)) == 10
+
+
+def test_a_run_from_a_later_release_asks_for_an_upgrade(version_1):
+    record = version_1 / "run.json"
+    record.write_text(json.dumps(json.loads(record.read_text()) | {"format_version": 99, "new": 1}))
+    with pytest.raises(hjdist.HjdistError, match="Upgrade hjdist"):
+        hjdist.load(version_1)

@@ -1,0 +1,277 @@
+"""Sweeps on a real local Ray, which the tests of this file share."""
+
+import io
+import os
+
+import numpy as np
+import pyarrow.parquet as pq
+import pytest
+from rich.console import Console
+from support import ROOT, hjdist_command, local_run, stored_trials
+
+import hjdist
+from hjdist._radio.schemes.catalogue import SCHEMES
+from hjdist._sweep.campaign.load import load_campaign
+from hjdist._sweep.cluster.session import ray_session
+from hjdist._sweep.engine.driver import Resources, sweep
+from hjdist._sweep.store.inputs import read_inputs
+from hjdist._sweep.store.store import Store, locked
+
+TROUBLE = """
+import ctypes, os, pathlib
+import hjdist
+
+def trouble(channels, scenario):
+    first = hjdist.draw(8, scenario=scenario).relay_bob[:, 0]
+    draws = {{draw for draw in range(8) if first[draw] in channels.relay_bob[:, 0]}}
+    if pathlib.Path({cured!r}).exists():
+        draws = set()
+    if 1 in draws:
+        ctypes.PyDLL(None).sleep(600)  # holds the interpreter's lock, as a stuck solver may
+    if 3 in draws:
+        ctypes.string_at(0)
+    if 5 in draws:
+        raise ZeroDivisionError("draw five")
+    if 6 in draws and not pathlib.Path({cured!r} + "-once").exists():
+        pathlib.Path({cured!r} + "-once").touch()
+        os.kill(os.getpid(), 9)
+    best = hjdist.solve(channels, scenario=scenario)
+    return best.W, best.Q
+"""
+
+
+@pytest.fixture(scope="module", autouse=True)
+def ray():
+    with ray_session("local", 2):
+        yield
+
+
+def run(folder, workers=None, retry_failed=False, **settings):
+    """Sweep without figures or MLflow. Returns the run and what was printed."""
+    inputs, console = read_inputs(load_campaign(settings)), Console(file=io.StringIO(), soft_wrap=True, markup=False)
+    with locked(folder):
+        store = Store(folder, console.print)
+        store.admit(inputs)
+        if retry_failed:
+            store.forget_failures()
+        sweep(inputs, store, Resources(workers), console)
+    return hjdist.load(folder), console.file.getvalue()
+
+
+@pytest.mark.parametrize(
+    "settings",
+    [
+        {"schemes": list(SCHEMES)[:5], "draws": 3000, "sweep": {"antennas": [2, 9], "helpers": [0, 9]}},
+        {"schemes": list(SCHEMES), "draws": 3, "error_samples": 4},
+        {"schemes": list(SCHEMES), "draws": 5, "error_samples": 30, "error_protocol": "fixed-estimate"},
+        {"schemes": list(SCHEMES), "draws": 2, "error_samples": 2, "search": "grid"},
+        {
+            "schemes": ["optimal", "isotropic"],
+            "draws": 2,
+            "antennas": 2,
+            "helpers": 1,
+            "method": "full",
+            "search": "grid",
+        },
+    ],
+    ids=["closed form", "fixed actual", "fixed estimate", "grid", "full grid"],
+)
+def test_trials_are_identical_with_one_worker_two_workers_and_none(tmp_path, settings):
+    one, two = (run(tmp_path / str(workers), workers, **settings)[0] for workers in (1, 2))
+    alone = local_run(tmp_path / "alone", **settings)
+    assert set(one.trials["status"].to_pylist()) == {"ok"}
+    assert one.trials.equals(two.trials) and one.trials.equals(alone.trials)
+    assert one.curves.equals(two.curves) and one.outage.equals(alone.outage)
+
+
+def test_a_batch_gives_the_same_bits_as_its_draws_one_by_one():
+    for scheme, settings in (("optimal", {"helpers": 9}), ("isotropic", {"antennas": 17}), ("non-robust", {})):
+        channels = hjdist.draw(2500, errors=True, **settings)
+        whole = hjdist.solve(channels, scheme)
+        for draw in range(0, 2500, 83):
+            single = hjdist.solve(channels[draw], scheme)
+            assert (single.rate[0], single.bound[0]) == (whole.rate[draw], whole.bound[draw])
+
+
+def test_a_grid_stores_every_cell_shares_them_and_picks_the_best(tmp_path):
+    finished, _ = run(tmp_path, schemes=["optimal", "non-robust", "robust", "robust-sdr"], draws=6, search="grid")
+    cells, trials = pq.read_table(tmp_path / "cells").to_pandas(), finished.trials.to_pandas()
+    assert {"draw", "error_sample", "gamma_e", "gamma_b", "status", "solver", "seconds", "node"} < set(cells)
+    assert set(cells.problem) == {"optimal", "robust-sdr"}
+    assert not cells.duplicated(["problem", "draw", "gamma_e"]).any()
+    cells["rate"] = np.log2((1 + cells.gamma_b) / (1 + cells.gamma_e)).clip(lower=0) / 2
+    for scheme, rows in trials.groupby("scheme"):
+        by_draw = cells[cells.problem == SCHEMES[scheme].problem].groupby("draw").rate
+        np.testing.assert_allclose(rows.bound, by_draw.max(), atol=1e-12)
+        assert list(rows.solves) == list(by_draw.size())
+    best = hjdist.solve(hjdist.draw(6)).rate
+    np.testing.assert_allclose(trials[trials.scheme == "optimal"].rate, best, rtol=0, atol=1e-4)
+
+
+def test_a_grid_resumes_from_its_stored_cells(tmp_path):
+    settings = {"schemes": ["optimal", "robust-exact"], "draws": 10, "search": "grid"}
+    trials, cells = run(tmp_path, **settings)[0].trials, len(pq.read_table(tmp_path / "cells"))
+    for file in (tmp_path / "trials").iterdir():
+        file.unlink()
+    assert run(tmp_path, **settings)[0].trials.equals(trials)
+    assert len(pq.read_table(tmp_path / "cells")) == cells
+
+
+def test_the_protocols_judge_designs_on_the_channels_that_they_should(tmp_path):
+    common = {"schemes": ["optimal", "robust-exact", "non-robust"], "draws": 3, "error_samples": 40}
+    actual, estimate = (
+        local_run(tmp_path / protocol, error_protocol=protocol, **common).trials.to_pandas()
+        for protocol in ("fixed-actual", "fixed-estimate")
+    )
+    for trials, designs_per_draw in ((actual, 40), (estimate, 1)):
+        perfect, robust = trials[trials.scheme == "optimal"], trials[trials.scheme != "optimal"]
+        assert len(perfect) == 3 and (perfect.achieved == perfect.rate).all()
+        assert (robust.achieved >= robust.rate - 1e-9).all()
+        exact = robust[robust.scheme == "robust-exact"].groupby("draw")
+        assert (exact.bound.nunique() == designs_per_draw).all() and (exact.achieved.nunique() == 40).all()
+    # With the actual channel fixed, no design can beat the optimum for it.
+    best = actual[actual.scheme == "optimal"].rate.to_numpy()
+    assert (actual.achieved <= best[actual.draw] + 1e-9).all()
+
+
+def test_more_draws_values_and_schemes_compute_only_what_is_missing(tmp_path):
+    small = {"schemes": ["optimal"], "draws": 10, "sweep": {"ps_dbm": [0]}}
+    large = {"schemes": ["optimal", "structured"], "draws": 25, "sweep": {"ps_dbm": [5, 0]}}
+    run(tmp_path / "grown", **small)
+    grown, printed = run(tmp_path / "grown", **large)
+    assert "90 trials to compute" in printed
+    assert grown.trials.equals(local_run(tmp_path / "whole", **large).trials)
+    assert "to compute" not in run(tmp_path / "grown", **large)[1]
+    assert run(tmp_path / "grown", **small)[0].curves.equals(local_run(tmp_path / "small", **small).curves)
+    assert (stored_trials(tmp_path / "grown"), len(hjdist.load(tmp_path / "grown").trials)) == (100, 10)
+
+
+@pytest.mark.parametrize(
+    ("change", "named"),
+    [
+        ({"seed": 1}, "seed was 0, and is now 1"),
+        ({"pr_dbm": [10, 20]}, "pr_dbm was 10.0, and is now swept"),
+        ({"method": "reduced"}, "method was auto"),
+    ],
+)
+def test_a_changed_setting_is_refused_by_name_and_nothing_changes(tmp_path, change, named):
+    local_run(tmp_path, draws=3)
+    before = {file: file.read_bytes() for file in tmp_path.rglob("[!.]*.*")}
+    with pytest.raises(hjdist.HjdistError, match=named):
+        run(tmp_path, draws=3, **change)
+    assert before == {file: file.read_bytes() for file in tmp_path.rglob("[!.]*.*")}
+
+
+def test_a_changed_algorithm_or_channel_file_is_refused_but_appended_draws_are_not(tmp_path, monkeypatch):
+    file = tmp_path / "channels.npz"
+    np.savez(file, **hjdist.draw(4).arrays())
+    local_run(tmp_path / "run", channels=file)
+    with monkeypatch.context() as patch:
+        patch.setattr("hjdist._sweep.store.inputs.MODEL_VERSION", 2)
+        with pytest.raises(hjdist.HjdistError, match=r"'optimal' had algorithm version 1\.1, and now has 2\.1"):
+            run(tmp_path / "run", channels=file)
+    np.savez(file, **hjdist.draw(7).arrays())
+    assert "3 trials to compute" in run(tmp_path / "run", channels=file)[1]
+    np.savez(file, **hjdist.draw(7, seed=1).arrays())
+    with pytest.raises(hjdist.HjdistError, match=r"the channels .* now differ"):
+        run(tmp_path / "run", channels=file)
+
+
+def test_a_second_writer_is_refused_and_a_users_files_are_not_overwritten(tmp_path):
+    with locked(tmp_path):
+        assert f"process {os.getpid()} on" in hjdist_command("run", "--out", tmp_path, expect=2).stderr
+    (tmp_path / "campaign.yaml").write_text("draws: 3  # mine\n")
+    assert "would overwrite" in hjdist_command("run", tmp_path, "--out", tmp_path, expect=2).stderr
+    assert (tmp_path / "campaign.yaml").read_text() == "draws: 3  # mine\n"
+
+
+@pytest.mark.parametrize("damage", ["truncated", "emptied", "scrambled"])
+def test_a_damaged_part_is_set_aside_and_recomputed(tmp_path, damage):
+    local_run(tmp_path, draws=1000)
+    (first,) = (tmp_path / "trials").iterdir()
+    clean = local_run(tmp_path, draws=1500).trials
+    data = first.read_bytes()
+    first.write_bytes(
+        {"truncated": data[:-100], "emptied": b"", "scrambled": data[:12000] + bytes(50) + data[12050:]}[damage]
+    )
+    assert f"{first} is damaged" in hjdist_command("verify", tmp_path, expect=1).stdout
+    if damage == "scrambled":  # its footer is whole, so only reading all of it shows the damage
+        hjdist_command("verify", tmp_path, "--repair", expect=1)
+    mended, printed = run(tmp_path, draws=1500)
+    assert "1,000 trials to compute" in printed
+    assert mended.trials.equals(clean)
+    assert (tmp_path / "damaged" / first.name).exists()
+
+
+def test_solves_that_hang_crash_or_raise_are_recorded_and_can_be_retried(tmp_path):
+    (tmp_path / "trouble.py").write_text(TROUBLE.format(cured=str(tmp_path / "cured")))
+    settings = {"schemes": ["optimal", f"{tmp_path}/trouble.py:trouble"], "draws": 8, "solve_timeout_s": 2}
+    finished, _ = run(tmp_path / "run", **settings)
+    assert {row["draw"]: (row["status"], row["detail"]) for row in finished.failures.to_pylist()} == {
+        1: ("timeout", "no answer within 2 s; solve_timeout_s sets the limit"),
+        3: ("crashed", "the process died of SIGSEGV"),
+        5: ("error", "ZeroDivisionError: draw five (trouble.py, line 15)"),
+    }
+    best = hjdist.solve(hjdist.draw(8)).rate
+    curve = finished.curves.to_pylist()[-1]
+    assert (curve["trials"], curve["failed"], curve["mean"]) == (8, 3, pytest.approx(best[[0, 2, 4, 6, 7]].mean()))
+    assert "trouble.py:trouble     5       3     0" in hjdist_command("status", tmp_path / "run").stdout
+
+    (tmp_path / "cured").touch()
+    assert len(run(tmp_path / "run", **settings)[0].failures) == 3
+    retried, printed = run(tmp_path / "run", retry_failed=True, **settings)
+    assert "3 trials to compute" in printed and len(retried.failures) == 0
+    np.testing.assert_allclose(retried.trials["rate"].to_numpy(), np.tile(best, 2), atol=1e-9)
+
+
+def test_changing_a_schemes_code_recomputes_only_that_scheme(tmp_path):
+    example = (ROOT / "examples/matched.py").read_text()
+    softer = (
+        "\n\ndef softer(channels, scenario):\n    W, Q = matched(channels, scenario)\n    return W, Q * SHARE * {}\n"
+    )
+    (tmp_path / "shares.py").write_text("SHARE = 0.5\n")
+    (tmp_path / "mine.py").write_text("from shares import SHARE\n" + example + softer.format(1))
+    settings = {"schemes": ["optimal", f"{tmp_path}/mine.py:matched", f"{tmp_path}/mine.py:softer"], "draws": 20}
+    first = run(tmp_path / "run", **settings)[0].curves.to_pandas()
+
+    (tmp_path / "mine.py").write_text("from shares import SHARE  # a comment\n" + example + softer.format(0.1))
+    second, printed = run(tmp_path / "run", **settings)
+    assert "20 trials to compute" in printed and "mine.py:softer has changed" in printed
+    assert set(first.scheme[first["mean"] != second.curves.to_pandas()["mean"]]) == {"mine.py:softer"}
+    assert (len(second.trials), stored_trials(tmp_path / "run/superseded")) == (60, 20)
+
+    (tmp_path / "shares.py").write_text("SHARE = 20\n")
+    failures = run(tmp_path / "run", **settings)[0].failures.to_pylist()
+    assert [(row["scheme"], row["status"], row["count"]) for row in failures] == [("mine.py:softer", "over-budget", 20)]
+
+
+def test_workers_have_one_blas_thread_and_the_users_home(tmp_path):
+    (tmp_path / "probe.py").write_text(
+        "import os, scipy.linalg, threadpoolctl\n"
+        "def probe(channels, scenario):\n"
+        "    threads = {pool['num_threads'] for pool in threadpoolctl.threadpool_info()}\n"
+        "    raise RuntimeError(threads, os.environ['HOME'])\n"
+    )
+    (failure,) = run(tmp_path / "run", schemes=[f"{tmp_path}/probe.py:probe"], draws=1)[0].failures.to_pylist()
+    assert f"({{1}}, {os.environ['HOME']!r})" in failure["detail"]
+
+
+def test_drawing_to_a_target_interval_is_reproducible_and_capped(tmp_path):
+    settings = {"draws": 50, "target_interval": 0.1}
+    first, _ = run(tmp_path / "a", 1, **settings)
+    row = first.curves.to_pylist()[1]
+    halved = local_run(tmp_path / "half", draws=row["trials"] // 2).curves.to_pylist()[1]
+    assert row["high"] - row["low"] <= 0.1 < halved["high"] - halved["low"]
+    local_run(tmp_path / "b", draws=9000)
+    assert run(tmp_path / "b", 2, **settings)[0].curves.equals(first.curves)
+    capped, printed = run(tmp_path / "c", max_draws=120, **settings)
+    assert capped.settings["draws"] == 120 and "max_draws was reached" in printed
+
+
+def test_the_api_leaves_a_running_ray_alone(tmp_path):
+    import ray
+
+    kept = ray.put("still here")
+    finished = hjdist.run({"name": "api", "draws": 5}, out=tmp_path, tracking_uri="none", quiet=True, pr_dbm="20 dBm")
+    assert ray.get(kept) == "still here"
+    np.testing.assert_array_equal(finished.trials["rate"].to_numpy(), hjdist.solve(hjdist.draw(5), pr_dbm=20).rate)

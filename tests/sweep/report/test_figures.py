@@ -1,0 +1,127 @@
+"""Which figures a campaign gets, and what is drawn in them."""
+
+import re
+
+import matplotlib
+import numpy as np
+import pytest
+from hostile import HOSTILE_LABEL, hostile_run
+from support import local_run
+
+from hjdist._radio.schemes.catalogue import SCHEMES
+from hjdist._sweep.report.charts import MAX_PANELS, charts
+from hjdist._sweep.report.figures import draw, paper_style, render
+from hjdist._sweep.report.styles import styles
+from hjdist._sweep.report.view import View
+
+POWERS = {"ps_dbm": [0, 15, 30]}
+SAMPLED = {"schemes": ["non-robust"], "draws": 1, "error_samples": 30}
+CASES = {
+    "no sweep": ({}, "cdf", 1),
+    "one draw": ({"draws": 1}, "mean", 1),
+    "one value": ({"sweep": {"ps_dbm": [10]}}, "cdf", 1),
+    "text": ({"sweep": {"los_norm": ["total", "per-antenna"]}}, "cdf", 2),
+    "text, as means": ({"sweep": {"los_norm": ["total", "per-antenna"]}, "figure": "mean"}, "mean", 1),
+    "text first": ({"sweep": {"los_norm": ["total", "per-antenna"], **POWERS}}, "mean", 2),
+    "many panels": ({"sweep": {"eta": [0.1, 0.9], "helpers": [1, 2, 3, 4, 5], "antennas": [2, 3]}}, "mean", MAX_PANELS),
+    "one channel": (SAMPLED | {"sweep": POWERS, "outage": [0.05, 0.2, 0.3]}, "outage", 3),
+    "outage, no sweep": ({"figure": "outage", "outage": [0.01, 0.1, 0.2, 0.3, 0.5]}, "outage", 5),
+}
+
+
+def drawn(run, name="main"):
+    view = View(run)
+    with paper_style():
+        figure = draw(view, next(chart for chart in charts(view) if chart.name == name))
+        figure.canvas.draw()
+    return figure
+
+
+def lines(axes):
+    return {line.get_label(): line for line in axes.lines}
+
+
+def marks(axes, marker):
+    return sorted(x for line in axes.lines if line.get_marker() == marker for x in line.get_xdata())
+
+
+def column(table, name, **wanted):
+    return np.array([row[name] for row in table.to_pylist() if wanted.items() <= row.items()], float)
+
+
+@pytest.fixture(scope="module")
+def run(tmp_path_factory):
+    return hostile_run(tmp_path_factory.mktemp("figures"), sweep={"ps_dbm": [25, -10, 40, 10]})
+
+
+@pytest.mark.parametrize(("settings", "kind", "panels"), CASES.values(), ids=CASES)
+def test_every_shape_of_campaign_gets_a_figure_that_fits(tmp_path, settings, kind, panels):
+    run = local_run(tmp_path, **{"schemes": ["optimal", "no-jamming"], "draws": 12} | settings)
+    figure = drawn(run)
+    assert (View(run).kind, len(figure.axes), figure.get_figwidth()) == (kind, panels, 3.5)
+    (legend,) = figure.legends
+    assert not any(legend.get_window_extent().overlaps(axes.get_window_extent()) for axes in figure.axes)
+    with paper_style():
+        content = figure.get_tightbbox()
+    assert (content.min >= -0.01).all() and (content.max <= figure.get_size_inches() + 0.01).all()
+    assert ("8 of 10 panels" in legend.get_title().get_text()) == (panels == MAX_PANELS)
+
+
+def test_lines_and_bands_are_those_of_the_table_in_order_of_x(run):
+    (axes,) = drawn(run).axes
+    order = np.argsort(run.settings["sweep"]["ps_dbm"])
+    mean, low, high = (column(run.curves, name, scheme="optimal", quantity="rate") for name in ("mean", "low", "high"))
+    assert lines(axes)["optimal"].get_xydata().tolist() == np.c_[[-10, 10, 25, 40], mean[order]].tolist()
+    assert set(axes.collections[0].get_paths()[0].vertices[:, 1]) == {*low, *high}
+    assert axes.get_xlabel().endswith("(dBm)") and axes.get_ylabel().endswith("(bit/s/Hz)")
+
+
+def test_failures_are_marked_even_where_every_trial_failed(run):
+    figure = drawn(run)
+    assert marks(figure.axes[0], "$!$") == [-10, 10, 25, 40]
+    assert np.isnan(lines(figure.axes[0])[HOSTILE_LABEL].get_ydata()).tolist() == [False, False, False, True]
+    label = figure.legends[0].get_texts()[2].get_text()
+    assert label.startswith(HOSTILE_LABEL) and label.endswith("% failed)")
+
+
+def test_the_loss_is_on_a_log_axis_and_names_the_schemes_that_have_none(tmp_path):
+    run = local_run(tmp_path, schemes=["optimal", "structured", "no-jamming"], draws=20, sweep={"ps_dbm": [10, 20]})
+    figure = drawn(run, "loss")
+    best, other = (column(run.curves, "mean", scheme=name, quantity="rate") for name in ("optimal", "no-jamming"))
+    assert figure.axes[0].get_yscale() == "log"
+    assert lines(figure.axes[0])["no-jamming"].get_ydata() == pytest.approx(best - other)
+    assert "structured" in figure.legends[0].get_title().get_text()
+    markers = [lines(drawn(run).axes[0])[name].get_markevery() for name in ("optimal", "structured")]
+    assert markers == [[0], [1]]
+
+
+def test_under_errors_each_quantity_has_its_figure(tmp_path):
+    run = local_run(tmp_path, **SAMPLED)
+    assert [chart.name for chart in charts(View(run))] == ["main", "cdf-rate", "cdf-bound"]
+    for name, quantity in (("main", "achieved"), ("cdf-rate", "rate"), ("cdf-bound", "bound")):
+        rates = lines(drawn(run, name).axes[0])["non-robust"].get_xdata()
+        assert set(rates) == set(run.trials[quantity].to_pylist())
+
+
+def test_unsupported_quantiles_are_marked(tmp_path):
+    # The perfect-CSI scheme has one trial here, and the other has 30.
+    settings = SAMPLED | {"schemes": ["optimal", "non-robust"], "outage": [0.01, 0.5], "sweep": POWERS}
+    none, some = drawn(local_run(tmp_path, **settings)).axes
+    assert (none.get_title(), marks(none, r"$\dag$")) == ("1% outage †", [])
+    assert (some.get_title(), marks(some, r"$\dag$")) == ("50% outage", POWERS["ps_dbm"])
+
+
+def test_the_pdf_is_one_column_wide_with_truetype_fonts_whatever_the_users_style(run):
+    view = View(run)
+    with matplotlib.rc_context({"pdf.fonttype": 3, "savefig.bbox": "tight", "text.usetex": True}):
+        pdf = render(view, charts(view)[0])["pdf"]
+        assert matplotlib.rcParams["pdf.fonttype"] == 3
+    assert re.search(rb"/MediaBox \[ 0 0 252 ", pdf) and b"/FontFile2" in pdf and b"/Type3" not in pdf
+
+
+def test_styles_differ_and_do_not_depend_on_company():
+    own = [f"mine.py:scheme{number}" for number in range(20)]
+    everyone = styles([*SCHEMES, *own])
+    assert len({(style.colour, style.marker) for style in everyone.values()}) == len(everyone)
+    assert len({everyone[name].marker for name in SCHEMES}) == len(SCHEMES)
+    assert styles(["isotropic", own[3]]) == {"isotropic": everyone["isotropic"], own[3]: styles([own[3]])[own[3]]}

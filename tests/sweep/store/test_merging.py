@@ -1,0 +1,121 @@
+"""Shards, merges and copied folders: which trials count, and for which campaign."""
+
+import os
+import shutil
+
+import pyarrow.parquet as pq
+import pytest
+from support import ROOT, compute_here, hjdist_command, local_run
+
+import hjdist
+from hjdist._api.running import plain_console, run_shard
+from hjdist._sweep.campaign.load import load_campaign
+from hjdist._sweep.engine.driver import Resources, _Computer
+from hjdist._sweep.results.inspection import take_stock
+from hjdist._sweep.store.merging import merge, other_sources
+from hjdist._sweep.store.store import Store, locked
+
+
+@pytest.fixture(autouse=True)
+def computed(monkeypatch):
+    """Solve in this process, and keep the number of trials of each call."""
+    counts = []
+
+    def compute(computer, jobs):
+        counts.append(sum(job.trials for job in jobs))
+        compute_here(jobs, computer._store)
+
+    monkeypatch.setattr(_Computer, "compute", compute)
+    return counts
+
+
+@pytest.fixture
+def scheme(tmp_path):
+    """Write a user's scheme whose relay uses this share of its amplitude, and return its entry."""
+
+    def write(share):
+        example = (ROOT / "examples/matched.py").read_text()
+        (tmp_path / "mine.py").write_text(example.replace("return W, Q", f"return {share} * W, Q"))
+        return f"{tmp_path}/mine.py:matched"
+
+    return write
+
+
+def shard(folder, index, count, **settings):
+    run_shard(load_campaign({"draws": 12, **settings}), folder, (index, count), Resources(), plain_console(True))
+
+
+def merged(folder, *others):
+    sources = other_sources(folder, others)
+    with locked(folder):
+        merge(Store(folder, print), sources, print)
+    return hjdist.load(folder)
+
+
+def tally(folder):
+    return [(counts["done"], counts["failed"], counts["left"]) for counts in take_stock(folder).schemes.values()]
+
+
+def test_shards_of_other_counts_and_a_whole_run_repeat_no_trial(tmp_path, computed):
+    shard(tmp_path, 0, 2)
+    shard(tmp_path, 1, 3)
+    assert tally(tmp_path) == tally(tmp_path / "shards/0-of-2") == [(8, 0, 4)]
+    finished = hjdist.run({"draws": 12}, out=tmp_path, tracking_uri="none", quiet=True)
+    assert computed == [6, 2, 4]
+    assert finished.trials.equals(local_run(tmp_path / "whole", draws=12).trials)
+    assert take_stock(tmp_path).advice == "Finished."
+
+
+def test_a_finished_run_is_extended_by_shards(tmp_path, scheme):
+    failing = {"schemes": [scheme(2)]}
+    local_run(tmp_path / "run", draws=4, **failing)
+    shard(tmp_path / "run", 0, 2, **failing)
+    with pytest.raises(hjdist.HjdistError, match="6 trials are still missing, from the shards 1/2"):
+        merged(tmp_path / "run")
+    assert tally(tmp_path / "run") == [(0, 6, 6)]
+    shard(tmp_path / "run", 1, 2, **failing)
+    assert len(merged(tmp_path / "run").trials) == 12
+
+
+def test_the_shards_started_last_win_whatever_the_file_times(tmp_path, scheme):
+    shard(tmp_path / "run", 0, 1, schemes=[scheme(0.1)])
+    for index in (0, 1):
+        shard(tmp_path / "run", index, 2, schemes=[scheme(1)])
+    for file in (tmp_path / "run/shards/0-of-1").iterdir():
+        os.utime(file)
+    assert merged(tmp_path / "run").trials.equals(local_run(tmp_path / "new", draws=12, schemes=[scheme(1)]).trials)
+    assert [len(pq.read_table(tmp_path / "run" / name)) for name in ("trials", "superseded/trials")] == [12, 12]
+
+
+def test_another_folder_never_overrides_the_campaign_or_the_code(tmp_path, scheme):
+    ours = local_run(tmp_path / "ours", draws=20, schemes=["optimal", scheme(1)]).trials
+    local_run(tmp_path / "other", draws=5, schemes=["optimal", scheme(0.1)])
+    assert merged(tmp_path / "ours", tmp_path / "other").trials.equals(ours)
+    assert len(pq.read_table(tmp_path / "ours/trials")) == 40
+
+
+def test_a_merge_keeps_the_draws_that_a_target_interval_took(tmp_path):
+    curves = hjdist.run({"draws": 20, "target_interval": 0.4}, out=tmp_path, tracking_uri="none", quiet=True).curves
+    assert curves["trials"][0].as_py() > 20
+    assert merged(tmp_path).curves.equals(curves)
+
+
+def test_another_experiment_is_refused_by_a_merge_a_shard_and_a_batch_job(tmp_path):
+    shard(tmp_path / "a", 0, 2)
+    with pytest.raises(hjdist.HjdistError, match="seed was 0, and is now 1"):
+        shard(tmp_path / "a", 1, 2, seed=1)
+    local_run(tmp_path / "b", draws=3, eta=0.9)
+    with pytest.raises(hjdist.HjdistError, match="eta was"):
+        merged(tmp_path / "both", tmp_path / "a", tmp_path / "b")
+    words = ("slurm", "quickstart", "--out", tmp_path / "queued")
+    hjdist_command(*words)
+    assert "seed was 0" in hjdist_command(*words, "--set", "seed=3", expect=2).stderr
+
+
+def test_a_run_fetched_over_an_older_copy_reads_as_the_new_one(tmp_path, scheme):
+    for share in (0.1, 1):
+        remote = local_run(tmp_path / "remote", draws=6, schemes=[scheme(share)])
+        shutil.copytree(remote.folder, tmp_path / "copy", dirs_exist_ok=True)
+    assert len(pq.read_table(tmp_path / "copy/trials")) == 12
+    assert hjdist.load(tmp_path / "copy").trials.equals(remote.trials)
+    assert merged(tmp_path / "copy").curves.equals(remote.curves)

@@ -1,0 +1,132 @@
+"""The report and `hjdist ui`, as a person meets them."""
+
+import json
+import os
+import re
+import shutil
+import signal
+import socket
+import subprocess
+import sys
+from contextlib import contextmanager
+from urllib.parse import urlsplit
+from urllib.request import urlopen
+
+import psutil
+import pytest
+from hostile import HOSTILE_LABEL, HOSTILE_NAME, hostile_run
+from support import hjdist_command
+
+from hjdist._sweep.results.run import Run
+from hjdist._sweep.tracking import server
+from hjdist._sweep.tracking.track import track
+
+_QUIET_CHROMIUM = [
+    *("--disable-gpu", "--disable-quic", "--no-first-run", "--disable-background-networking"),
+    *("--disable-component-update", "--disable-sync", "--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 127.0.0.1"),
+]
+
+
+@contextmanager
+def ui(folder):
+    """Yields the process and the links that it printed."""
+    command = [sys.executable, "-m", "hjdist", "ui", folder, "--port", "0"]
+    with subprocess.Popen(command, stdout=subprocess.PIPE, text=True, start_new_session=True) as process:
+        try:
+            printed = ""
+            while "Ctrl-C" not in printed:
+                printed += (line := process.stdout.readline())
+                assert line, printed
+            yield process, re.findall(r"http://\S+", printed)
+        finally:
+            process.kill()
+
+
+def assert_stops_cleanly(process, number):
+    process.send_signal(number)
+    assert process.wait(60) == 0
+    with pytest.raises(ProcessLookupError):
+        os.killpg(process.pid, 0)
+
+
+@pytest.fixture(scope="module")
+def run(tmp_path_factory):
+    """A run that was logged on a cluster's head, and then fetched into a folder with an awkward name."""
+    head = tmp_path_factory.mktemp("head")
+    run = hostile_run(head)
+    assert "logged to" in track(run, None)
+    laptop = run.folder.parent.rename(tmp_path_factory.mktemp("laptop") / "my runs 100% é")
+    return Run(laptop / run.folder.name)
+
+
+@pytest.fixture
+def page():
+    """A page that fails the test if it asks for anything beyond loopback, or runs a name as a script."""
+    if not (chromium := shutil.which("chromium")):
+        pytest.skip("chromium is not on PATH")
+    with pytest.importorskip("playwright.sync_api").sync_playwright() as playwright:
+        browser = playwright.chromium.launch(executable_path=chromium, args=_QUIET_CHROMIUM)
+        page, hosts, dialogs = browser.new_page(viewport={"width": 1400, "height": 900}), set(), []
+        page.set_default_timeout(120_000)
+        page.on("request", lambda request: hosts.add(urlsplit(request.url).hostname))
+        page.on("dialog", lambda dialog: (dialogs.append(dialog.message), dialog.dismiss()))
+        yield page
+        browser.close()
+    assert hosts <= {None, "127.0.0.1"} and not dialogs
+
+
+def test_the_report_stands_alone(run, page, tmp_path):
+    page.goto(shutil.copy(run.folder / "report.html", tmp_path / "alone.html").as_uri())
+    assert page.inner_text("h1") == HOSTILE_NAME
+    assert HOSTILE_LABEL in page.locator("thead th").all_inner_texts()
+    assert page.evaluate("[...document.images].map(image => image.naturalWidth)") == [1400, 1400]
+    page.set_viewport_size({"width": 390, "height": 800})
+    assert page.evaluate("document.documentElement.scrollWidth") <= 390
+
+
+def test_the_printed_link_overlays_the_schemes_curves(run, page):
+    wanted = {}
+    for row in run.curves.to_pylist():
+        if row["quantity"] == "rate" and row["mean"] is not None:
+            wanted.setdefault(row["scheme"], []).append([row["ps_dbm"], row["mean"]])
+    with ui(run.folder) as (process, (comparison, all_runs)):
+        page.goto(comparison)
+        page.wait_for_function("document.querySelectorAll('.js-plotly-plot .scatterlayer .js-line').length >= 3")
+        (traces,) = page.evaluate(
+            """[...document.querySelectorAll('.js-plotly-plot')].map(
+                plot => plot.data.map(trace => trace.x.map((x, i) => [x, trace.y[i]])))"""
+        )
+        # MLflow draws each line twice.
+        assert all(trace in wanted.values() for trace in traces) and all(curve in traces for curve in wanted.values())
+        assert all(scheme in page.inner_text("body") for scheme in wanted)
+        assert not page.get_by_placeholder("Ask a question").is_visible()
+
+        page.goto(all_runs)
+        page.get_by_text(HOSTILE_NAME, exact=True).wait_for()
+        assert_stops_cleanly(process, signal.SIGINT)
+
+
+def test_a_fetched_folder_serves_its_artifacts_on_loopback_only(run):
+    with ui(run.folder.parent) as (process, links):
+        address = f"http://{urlsplit(links[0]).netloc}"
+        sockets = psutil.Process(process.pid).net_connections()
+        assert [found.laddr.ip for found in sockets] == ["127.0.0.1"]
+        (parent,) = (folder.name for folder in (run.folder.parent / "mlartifacts").iterdir())
+        with urlopen(f"{address}/get-artifact?run_uuid={parent}&path=figures/main.png") as response:
+            assert response.read() == (run.folder / "figures" / "main.png").read_bytes()
+        with urlopen(f"{address}/api/2.0/mlflow/artifacts/list?run_id={parent}") as response:
+            assert "report.html" in [file["path"] for file in json.load(response)["files"]]
+        assert_stops_cleanly(process, signal.SIGTERM)
+
+
+def test_a_taken_port_is_avoided_unless_it_was_asked_for(run, monkeypatch):
+    with socket.create_server(("127.0.0.1", 0)) as taken:
+        port = taken.getsockname()[1]
+        monkeypatch.setattr(server, "DEFAULT_PORT", port)
+        with server.listen(None) as listener:
+            assert listener.getsockname()[1] != port
+        assert "Leave out --port" in hjdist_command("ui", run.folder, "--port", port, expect=2).stderr
+
+
+def test_ui_says_when_there_is_nothing_to_show(tmp_path):
+    assert "holds no finished run" in hjdist_command("ui", expect=2, cwd=tmp_path).stderr

@@ -1,0 +1,75 @@
+"""The commands and examples in the README and the docs."""
+
+import argparse
+import importlib
+import re
+import shlex
+import shutil
+
+import nbformat
+import pytest
+from nbclient import NotebookClient
+from support import ROOT
+
+import hjdist
+from hjdist._cli.main import COMMANDS, main
+from hjdist._sweep.campaign.dump import read_resolved
+
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+def blocks(language):
+    return [
+        block for page in PAGES for block in re.findall(rf"^```{language}\n(.*?)^```", page.read_text(), re.M | re.S)
+    ]
+
+
+def commands(language):
+    lines = (shlex.split(line, comments=True) for block in blocks(language) for line in block.splitlines())
+    return [words for words in lines if words]
+
+
+def test_the_shell_examples_run(tmp_path, monkeypatch):
+    shutil.copytree(ROOT / "examples", tmp_path / "examples")
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setenv("MLFLOW_TRACKING_URI", "none")
+    examples = commands("sh")
+    assert len(examples) > 15 and {words[0] for words in examples} == {"hjdist"}
+    assert main(["run"]) == 0  # what `make run` leaves behind
+    for words in examples:
+        assert main(words[1:]) == 0, words
+
+
+def test_the_commands_that_need_a_cluster_or_a_person_parse():
+    examples = [words for words in commands("console") if words[0].endswith("hjdist")]
+    assert examples
+    for _, name, *arguments in examples:
+        parser = argparse.ArgumentParser()
+        importlib.import_module(f"hjdist._cli.{name}").add_arguments(parser)
+        parser.parse_args(arguments)
+
+
+def test_the_python_examples_run_in_a_notebook(tmp_path):
+    cells = [*blocks("python"), "import ray\nassert not ray.is_initialized()"]
+    notebook = nbformat.v4.new_notebook(cells=[nbformat.v4.new_code_cell(cell) for cell in cells])
+    NotebookClient(notebook, timeout=300, resources={"metadata": {"path": tmp_path}}).execute()
+    printed = "".join(output.get("text", "") for cell in notebook.cells for output in cell.outputs)
+    assert "1,200/1,200 trials" in printed and "MLflow: logged" in printed
+    assert (tmp_path / "runs/mine/figures/main.png").exists()
+
+
+def test_the_campaign_examples_load():
+    assert all(read_resolved(block).schemes for block in blocks("yaml"))
+
+
+def test_every_command_and_public_name_is_documented():
+    text = "".join(page.read_text() for page in PAGES)
+    assert [name for name in COMMANDS if f"hjdist {name}" not in text] == []
+    api = (ROOT / "docs/python.md").read_text()
+    assert [name for name in hjdist.__all__ if name not in api and name != "__version__"] == []
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_lead_somewhere(page):
+    targets = re.findall(r"\]\(([^)#]+)[^)]*\)", page.read_text())
+    assert [target for target in targets if not (page.parent / target).exists()] == []
