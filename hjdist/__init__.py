@@ -8,11 +8,10 @@ from hjdist._version import __version__
 
 if TYPE_CHECKING:
     from hjdist._api.designing import Solution, draw, read_channels, score, solve
-    from hjdist._api.running import load, run
+    from hjdist._api.running import Run, load, run
     from hjdist._radio.model.channels import Channels, harvested_power
     from hjdist._radio.model.scenario import Scenario
     from hjdist._sweep.results.compare import compare
-    from hjdist._sweep.results.run import Run
 
 __all__ = [
     "Channels",
@@ -36,7 +35,7 @@ _HOMES = {
     **dict.fromkeys(("load", "run"), "_api.running"),
     **dict.fromkeys(("Channels", "harvested_power"), "_radio.model.channels"),
     "Scenario": "_radio.model.scenario",
-    "Run": "_sweep.results.run",
+    "Run": "_api.running",
     "compare": "_sweep.results.compare",
 }
 

@@ -19,7 +19,7 @@ from hjdist._radio.model.scenario import Scenario
 from hjdist._sweep.campaign.load import load_campaign
 from hjdist._sweep.engine.feeds import Feed
 from hjdist._sweep.engine.plan import plan
-from hjdist._sweep.results.run import Run
+from hjdist._sweep.results.run import Results
 from hjdist._sweep.results.summary import summarise
 from hjdist._sweep.store.inputs import read_inputs
 from hjdist._sweep.store.store import Store, locked
@@ -69,7 +69,7 @@ def local_run(folder, **settings):
         store.admit(inputs)
         compute_here(plan(inputs, store.trials.covered), store)
         summarise(store, inputs.campaign)
-    return Run(Path(folder))
+    return Results(Path(folder))
 
 
 def needs(*programs, root=False):

@@ -10,11 +10,11 @@ from typing import Any
 
 import numpy as np
 
+from hjdist._base.arrays import Array, Pieces
 from hjdist._base.errors import HjdistError
-from hjdist._base.settings import specs
+from hjdist._base.settings import settings_of
 from hjdist._radio.files.channels import read_channels as read_channel_file
-from hjdist._radio.files.pieces import Pieces
-from hjdist._radio.model.arrays import Array
+from hjdist._radio.files.writing import marked
 from hjdist._radio.model.channels import Channels, with_errors, without_errors
 from hjdist._radio.model.design import jamming_matrices, relay_matrix
 from hjdist._radio.model.draws import draw_channels
@@ -29,8 +29,8 @@ from hjdist._radio.solvers.attempts import choose_solver
 from hjdist._sweep.campaign.load import build_campaign, load_settings, scheme_entry
 
 FILE_SETTINGS = ("channel_axes", "channel_names")
-SCORE_SETTINGS = (*specs(Scenario), "own_csi")
-SOLVE_SETTINGS = (*SCORE_SETTINGS, *specs(Options))
+SCORE_SETTINGS = (*settings_of(Scenario), "own_csi")
+SOLVE_SETTINGS = (*SCORE_SETTINGS, *settings_of(Options))
 _NUMBERS = ("rate", "bound", "gamma_b", "gamma_e", "sinr_bob", "sinr_eve")
 _TEXT = ("status", "detail", "solver")
 
@@ -103,12 +103,12 @@ class Solution:
 def solution_arrays(solution: Solution, *, matrices: bool) -> dict[str, Array | Pieces]:
     """What `hjdist solve` writes."""
     arrays = {name: getattr(solution, name) for name in (*_NUMBERS, *_TEXT)}
-    return arrays | {name: solution._in_pieces(name) for name in ("W", "Q") if matrices}
+    return marked(arrays | {name: solution._in_pieces(name) for name in ("W", "Q") if matrices})
 
 
 def draw(draws: int = 500, *, errors: bool = False, scenario: Scenario | None = None, **settings: Any) -> Channels:
     """The first `draws` channels of a `seed`, as a campaign draws them. `errors` adds the balls' radii."""
-    values = load_settings({"draws": draws, **settings}, (*specs(Scenario), "draws", "seed"))
+    values = load_settings({"draws": draws, **settings}, (*settings_of(Scenario), "draws", "seed"))
     campaign = build_campaign(_over(scenario, values))
     channels = draw_channels(campaign.scenario, campaign.seed, np.arange(campaign.draws))
     return channels if errors else without_errors(channels)

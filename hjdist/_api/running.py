@@ -16,7 +16,7 @@ from hjdist._sweep.engine.driver import Resources, sweep, sweep_shard
 from hjdist._sweep.engine.plan import Shard
 from hjdist._sweep.report.publish import publish
 from hjdist._sweep.report.terminal import print_results
-from hjdist._sweep.results.run import Run
+from hjdist._sweep.results.run import Results
 from hjdist._sweep.store.inputs import read_inputs
 from hjdist._sweep.store.merging import absorb
 from hjdist._sweep.store.record import is_run
@@ -35,7 +35,7 @@ def run(
     retry_failed: bool = False,
     quiet: bool = False,
     **settings: Any,
-) -> Run:
+) -> Results:
     """Run or resume a campaign file, bundled name or mapping, as `hjdist run` does. Other keywords are settings."""
     if workers is not None and workers < 1:
         raise HjdistError(f"workers must be at least 1, not {workers}.")
@@ -44,9 +44,9 @@ def run(
     return run_campaign(loaded, folder, Resources(workers, address), tracking_uri, plain_console(quiet), retry_failed)
 
 
-def load(folder: str | Path) -> Run:
+def load(folder: str | Path) -> Results:
     """Open a finished run."""
-    return Run(folder)
+    return Results(folder)
 
 
 def plain_console(quiet: bool = False) -> Console:
@@ -76,7 +76,7 @@ def run_campaign(
     tracking_uri: str | None,
     console: Console,
     retry_failed: bool = False,
-) -> Run:
+) -> Results:
     check_tracking_uri(tracking_uri)
     inputs = read_inputs(campaign)
     if inputs.channels is not None:
@@ -100,8 +100,8 @@ def run_shard(campaign: Campaign, folder: Path, shard: Shard, resources: Resourc
     console.print(f"Shard {shard[0]}/{shard[1]} is in {own_folder}. When all are done: {merge}")
 
 
-def present(folder: Path, tracking_uri: str | None, console: Console) -> Run:
-    finished = Run(folder.absolute())
+def present(folder: Path, tracking_uri: str | None, console: Console) -> Results:
+    finished = Results(folder.absolute())
     print_results(finished, console)
     main_figure = publish(finished)[0]
     console.print(f"Results: {finished.folder}\nFigure:  {main_figure}\nReport:  {finished.folder / 'report.html'}")
@@ -109,7 +109,10 @@ def present(folder: Path, tracking_uri: str | None, console: Console) -> Run:
     return finished
 
 
-def exit_code(finished: Run) -> int:
+def exit_code(finished: Results) -> int:
     """Failed trials are results like any other, unless a scheme has nothing else."""
     rows = finished.curves.to_pylist()
     return int({row["scheme"] for row in rows} != {row["scheme"] for row in rows if row["failed"] < row["trials"]})
+
+
+Run = Results

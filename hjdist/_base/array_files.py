@@ -8,15 +8,11 @@ from typing import Any, BinaryIO
 
 import numpy as np
 
+from hjdist._base.arrays import Array, Pieces
 from hjdist._base.atomic import atomic_file
 from hjdist._base.errors import HjdistError
-from hjdist._radio.files.formats.limits import GIB
-from hjdist._radio.files.marks import CHANNEL_AXES, DESIGN_AXES, DRAWS_FIRST
-from hjdist._radio.files.pieces import Pieces
-from hjdist._radio.files.readings import AXES
-from hjdist._radio.model.arrays import Array
-from hjdist._radio.model.channels import Channels
 
+GIB = 2**30
 MAT_VERSIONS = ("5", "7", "7.3")
 _MAT5_VARIABLE_BYTES = 2 * GIB - 1024  # leaves room for the variable's own header
 _MAT5_BYTES_PER_CELL = 64
@@ -31,7 +27,7 @@ def check_output(path: Path) -> None:
 
 
 def write_arrays(path: Path, arrays: Mapping[str, Array | Pieces], *, mat_version: str = "7") -> None:
-    """Write in the format of the suffix. Designs (a variable W) are marked as having their draws first.
+    """Write in the format of the suffix.
 
     In a .mat file a vector becomes a column, and an array of strings a cell array.
     """
@@ -43,8 +39,6 @@ def write_arrays(path: Path, arrays: Mapping[str, Array | Pieces], *, mat_versio
         name: array if isinstance(array, Pieces) and not is_mat else _plain(name, array)
         for name, array in arrays.items()
     }
-    if "W" in plain:
-        plain.setdefault(DESIGN_AXES, np.array(DRAWS_FIRST))
     for name, array in plain.items() if is_mat else ():
         _check_fits_matlab(name, array, mat_version)
     with atomic_file(path) as file:
@@ -56,11 +50,6 @@ def write_arrays(path: Path, arrays: Mapping[str, Array | Pieces], *, mat_versio
             write_mat73(file, plain)
         else:
             _write_mat5(file, plain, compress=mat_version == "7")
-
-
-def write_channels(path: Path, channels: Channels, *, mat_version: str = "7") -> None:
-    """Write the documented layout, marked so that it reads back with no option."""
-    write_arrays(path, {**channels.arrays(), CHANNEL_AXES: np.array(",".join(AXES))}, mat_version=mat_version)
 
 
 def _plain(name: str, values: Array | Pieces) -> Array:

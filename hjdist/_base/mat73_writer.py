@@ -6,7 +6,7 @@ from typing import BinaryIO
 import h5py
 import numpy as np
 
-from hjdist._radio.model.arrays import Array
+from hjdist._base.arrays import Array
 
 _USER_BLOCK_BYTES = 512
 _HEADER = b"MATLAB 7.3 MAT-file, Created by: hjdist, HDF5 schema 1.00 .".ljust(116) + bytes(8) + b"\x00\x02IM"

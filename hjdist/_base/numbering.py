@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hjdist._radio.model.arrays import Array
+from hjdist._base.arrays import Array
 from hjdist._sweep.campaign.campaign import Campaign
 
 

@@ -1,4 +1,4 @@
-"""Declaring a setting once: its default, meaning, unit and range."""
+"""Declaring a setting once: its default, meaning, role, unit, range and names."""
 
 import dataclasses
 import math
@@ -6,42 +6,72 @@ import numbers
 import os
 from collections.abc import Mapping
 from dataclasses import dataclass
+from enum import StrEnum
 from typing import Any, Literal
 
 from hjdist._base.errors import HjdistError, suggestion
 
-Kind = Literal["integer", "number", "choice", "text"]
-Unit = Literal["", "dBm", "dB", "m", "deg", "s", "ratio", "bit/s/Hz"]
+Kind = Literal["integer", "number", "flag", "choice", "text"]
 
 
-@dataclass(frozen=True)
-class Spec:
-    """What a setting accepts. `many` settings hold a tuple of such values, and `optional` ones may be None."""
+class Role(StrEnum):
+    """What a setting acts on. The first three can be swept, and the last two may change in a stored run."""
 
+    DRAWS = "draws"  # what is drawn at random
+    CONDITIONS = "conditions"  # what holds for any given draw, such as a power
+    ERRORS = "errors"  # how well a draw is known
+    SAMPLING = "sampling"  # where the draws and their samples come from
+    SOLVING = "solving"
+    SELECTION = "selection"  # which trials there are
+    PRESENTATION = "presentation"
+
+
+@dataclass(frozen=True, kw_only=True)
+class Setting:
     name: str
-    default: Any
+    default: Any  # None makes the setting optional
     doc: str
-    kind: Kind
-    unit: Unit = ""
+    role: Role
+    kind: Kind = "number"
+    unit: str = ""  # such as dBm, m or s; "ratio" also takes percentages
     low: float = -math.inf
     high: float = math.inf
     choices: tuple[str, ...] = ()
-    many: bool = False
+    many: bool = False  # it holds a tuple of such values
+    is_path: bool = False  # text that names a file, relative to where it was written
+    joins_lists: bool = False  # text that may be typed as a list, which commas then join
+    label: str = ""  # on an axis
+    symbol: str = ""  # in TeX
+    aliases: tuple[str, ...] = ()
 
     @property
     def optional(self) -> bool:
         return self.default is None
+
+    @property
+    def sweepable(self) -> bool:
+        return self.role in (Role.DRAWS, Role.CONDITIONS, Role.ERRORS) and not self.many
+
+    @property
+    def decides_values(self) -> bool:
+        """Whether another value could give a trial other numbers."""
+        return self.role not in (Role.SELECTION, Role.PRESENTATION)
+
+    @property
+    def shown_unit(self) -> str:
+        return "" if self.unit == "ratio" else self.unit
 
     def checked(self, value: Any) -> Any:
         """The value in its canonical type, or an error that names the setting."""
         if value is None and self.optional:
             return None
         if not self.many:
-            return self._one(value)
+            return self.checked_item(value)
         values = [value] if isinstance(value, str | numbers.Number) or value is None else value
-        return tuple(self._one(item) for item in values)
+        return tuple(self.checked_item(item) for item in values)
 
-    def _one(self, value: Any) -> Any:
+    def checked_item(self, value: Any) -> Any:
+        """One checked value, even where the setting holds several."""
         if self.kind == "text":
             if not isinstance(value, str | os.PathLike) or not str(value).strip():
                 raise HjdistError(f"'{self.name}' must be text, not {value!r}.")
@@ -53,12 +83,19 @@ class Spec:
                     f"'{self.name}' must be one of {', '.join(self.choices)}, not {value!r}. {hint}".strip()
                 )
             return value
+        if self.kind == "flag":
+            if not isinstance(value, bool):
+                raise HjdistError(f"'{self.name}' must be true or false, not {value!r}.")
+            return value
+        return self._checked_number(value)
+
+    def _checked_number(self, value: Any) -> int | float:
         if isinstance(value, bool) or not isinstance(value, numbers.Real):
             raise HjdistError(f"'{self.name}' must be a number, not {value!r}.")
         number: Any = value
         if not self.low <= number <= self.high:
-            unit = "" if self.unit in ("", "ratio") else f" {self.unit}"
-            raise HjdistError(f"'{self.name}' must be from {self.low:g} to {self.high:g}{unit}, not {value}.")
+            limits = f"from {self.low:g} to {self.high:g} {self.shown_unit}".strip()
+            raise HjdistError(f"'{self.name}' must be {limits}, not {value}.")
         if self.kind == "number":
             return float(number) + 0.0  # adding zero turns −0 into 0
         if number != int(number):
@@ -66,17 +103,18 @@ class Spec:
         return int(number)
 
 
-def setting(default: Any, doc: str, kind: Kind = "number", **spec: Any) -> Any:
-    """A dataclass field that is also a setting."""
-    return dataclasses.field(default=default, metadata={"doc": doc, "kind": kind, **spec})
+def setting(default: Any, doc: str, role: Role, kind: Kind = "number", **details: Any) -> Any:
+    """A dataclass field that is also a setting. `details` are further fields of `Setting`."""
+    return dataclasses.field(default=default, metadata={"doc": doc, "role": role, "kind": kind, **details})
 
 
-def specs(group: Any) -> Mapping[str, Spec]:
+def settings_of(group: Any) -> Mapping[str, Setting]:
     """The settings that a dataclass declares, by name."""
-    return {f.name: Spec(f.name, f.default, **f.metadata) for f in dataclasses.fields(group) if f.metadata}
+    declared = (field for field in dataclasses.fields(group) if field.metadata)
+    return {field.name: Setting(name=field.name, default=field.default, **field.metadata) for field in declared}
 
 
 def check_settings(group: Any) -> None:
     """Validate a frozen dataclass's settings, and store each in its canonical type."""
-    for name, spec in specs(group).items():
-        object.__setattr__(group, name, spec.checked(getattr(group, name)))
+    for name, declared in settings_of(group).items():
+        object.__setattr__(group, name, declared.checked(getattr(group, name)))

@@ -13,7 +13,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def execute(args: argparse.Namespace) -> int:
     from hjdist._api.designing import draw
-    from hjdist._base.array_files import check_output, write_channels
+    from hjdist._base.array_files import check_output
+    from hjdist._radio.files.writing import write_channels
     from hjdist._sweep.campaign.campaign import shapes_draws
     from hjdist._sweep.campaign.load import load_campaign
     from hjdist._sweep.store.inputs import judged_under_errors

@@ -27,13 +27,13 @@ def execute(args: argparse.Namespace) -> int:
         raise HjdistError(f"the differences are written as CSV, not as {args.out}. End the name in .csv.")
     from rich.console import Console
 
+    from hjdist._api.opening import open_results
     from hjdist._sweep.report.export import write_csv
     from hjdist._sweep.report.terminal import print_differences, say
     from hjdist._sweep.report.text import counted, value_text
     from hjdist._sweep.results.compare import compare
-    from hjdist._sweep.results.run import Run
 
-    first, second = Run(args.folder), args.second and Run(args.second)
+    first, second = open_results(args.folder), args.second and open_results(args.second)
     table = compare(first, second, baseline=args.baseline, scheme=args.scheme, quantity=args.quantity)
     if args.out:
         write_csv(args.out, table.column_names, (list(row.values()) for row in table.to_pylist()))
@@ -42,10 +42,10 @@ def execute(args: argparse.Namespace) -> int:
     sides = f"each scheme minus {table['baseline'][0].as_py()}"
     if second:
         sides = f"{first.folder} minus {f'{args.baseline} in ' if args.baseline else ''}{second.folder}"
-    draws = counted(min(run._campaign.draws for run in (first, second or first)), "shared draw")
+    draws = counted(min(run.campaign.draws for run in (first, second or first)), "shared draw")
     say(console, f"Mean {args.quantity} in bit/s/Hz, {sides}, on {draws}", "bold")
     if second:
-        ours, theirs = first._campaign.settings(), second._campaign.settings()
+        ours, theirs = first.campaign.settings(), second.campaign.settings()
         for name in ours:
             if name not in ("name", "schemes", "draws") and ours[name] != theirs.get(name, ours[name]):
                 say(console, f"  {name}: {value_text(ours[name])} against {value_text(theirs[name])}")

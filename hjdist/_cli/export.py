@@ -23,10 +23,10 @@ def execute(args: argparse.Namespace) -> int:
     wanted = args.format or (suffix if suffix in _FORMATS else "csv")
     if suffix != wanted and (suffix in _FORMATS or (suffix.isalpha() and not out.is_dir())):
         raise HjdistError(f"cannot write {wanted} to {out}. Name a folder, or a file that ends in .{wanted}.")
+    from hjdist._api.opening import open_results
     from hjdist._sweep.report.export import export_csv, export_mat
     from hjdist._sweep.report.view import View
-    from hjdist._sweep.results.run import Run
 
-    for file in (export_csv if wanted == "csv" else export_mat)(View(Run(args.folder)), out):
+    for file in (export_csv if wanted == "csv" else export_mat)(View(open_results(args.folder)), out):
         print(f"Wrote {file}")
     return 0

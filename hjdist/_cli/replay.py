@@ -20,8 +20,8 @@ def execute(args: argparse.Namespace) -> int:
     from hjdist._api.designing import Solution, solution_arrays
     from hjdist._base.array_files import check_output, write_arrays
     from hjdist._cli.channel_input import tell_outcome
-    from hjdist._radio.files.marks import CHANNEL_AXES
     from hjdist._radio.files.readings import AXES
+    from hjdist._radio.files.writing import CHANNEL_AXES
     from hjdist._radio.model.channels import LINKS
     from hjdist._sweep.campaign.load import load_settings
     from hjdist._sweep.results.replay import stored_inputs, trial_task

@@ -18,10 +18,10 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def execute(args: argparse.Namespace) -> int:
     from rich.console import Console
 
+    from hjdist._api.opening import open_results
     from hjdist._sweep.campaign.load import load_settings
     from hjdist._sweep.report.publish import publish
     from hjdist._sweep.report.terminal import print_results
-    from hjdist._sweep.results.run import Run
     from hjdist._sweep.results.summary import summarise
     from hjdist._sweep.store.record import read_record, write_record
     from hjdist._sweep.store.store import Store, locked
@@ -36,11 +36,11 @@ def execute(args: argparse.Namespace) -> int:
         assert store.campaign is not None
         campaign = store.campaign = dataclasses.replace(store.campaign, **changes)
         if campaign.target_interval is not None:  # only the finished run knows how many draws it took
-            campaign = dataclasses.replace(campaign, draws=Run(args.folder)._campaign.draws)
+            campaign = dataclasses.replace(campaign, draws=open_results(args.folder).campaign.draws)
         summarise(store, campaign)
         if changes:
             write_record(args.folder, store.record, store.campaign)
-        run = Run(args.folder)
+        run = open_results(args.folder)
         files = publish(run, force=True)
     print_results(run, Console())
     print(f"\nFigure: {files[0]}\nReport: {files[-1]}")

@@ -12,7 +12,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def execute(args: argparse.Namespace) -> int:
-    from hjdist._sweep.results.run import Run
+    from hjdist._api.opening import open_results
     from hjdist._sweep.tracking.track import log, logged_line
     from hjdist._sweep.tracking.uri import find_store
 
@@ -21,7 +21,7 @@ def execute(args: argparse.Namespace) -> int:
         raise HjdistError(
             "the tracking URI is 'none', so there is nowhere to log to. Name a store with --tracking-uri."
         )
-    run = Run(args.folder)
+    run = open_results(args.folder)
     try:
         log(run, store, patient=True)
     except HjdistError as error:

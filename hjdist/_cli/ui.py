@@ -12,7 +12,7 @@ from urllib.parse import quote
 from hjdist._base.errors import HjdistError
 
 if TYPE_CHECKING:
-    from hjdist._sweep.results.run import Run
+    from hjdist._sweep.results.run import Results
 
 _MOST_LINKS = 12
 
@@ -79,17 +79,17 @@ def execute(args: argparse.Namespace) -> int:
     return 0
 
 
-def _finished_runs(folder: Path) -> "list[Run]":
+def _finished_runs(folder: Path) -> "list[Results]":
     """The latest first."""
-    from hjdist._sweep.results.run import Run
+    from hjdist._api.opening import open_results
     from hjdist._sweep.store.record import RECORD_FILE, is_run
 
     if is_run(folder):
-        return [Run(folder)]
+        return [open_results(folder)]
     runs = []
     for record in sorted(folder.glob(f"*/{RECORD_FILE}"), key=lambda file: -file.stat().st_mtime):
         try:
-            runs.append(Run(record.parent))
+            runs.append(open_results(record.parent))
         except HjdistError as error:
             print(f"warning: {error}", file=sys.stderr)
     return runs

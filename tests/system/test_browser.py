@@ -17,7 +17,7 @@ import pytest
 from hostile import HOSTILE_LABEL, HOSTILE_NAME, hostile_run
 from support import hjdist_command
 
-from hjdist._sweep.results.run import Run
+from hjdist._sweep.results.run import Results
 from hjdist._sweep.tracking import server
 from hjdist._sweep.tracking.track import track
 
@@ -56,7 +56,7 @@ def run(tmp_path_factory):
     run = hostile_run(head)
     assert "logged to" in track(run, None)
     laptop = run.folder.parent.rename(tmp_path_factory.mktemp("laptop") / "my runs 100% é")
-    return Run(laptop / run.folder.name)
+    return Results(laptop / run.folder.name)
 
 
 @pytest.fixture

@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
+from hjdist._base.arrays import Array
 from hjdist._base.numbering import Layout
-from hjdist._radio.model.arrays import Array
 from hjdist._radio.model.channels import Channels, with_errors, without_errors
 from hjdist._radio.model.draws import draw_channels, perturb
 from hjdist._radio.model.scenario import Scenario

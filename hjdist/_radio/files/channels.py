@@ -10,8 +10,8 @@ from hjdist._radio.files.axes import choose_reading, parse_axes
 from hjdist._radio.files.formats.contents import Contents
 from hjdist._radio.files.formats.opening import open_contents
 from hjdist._radio.files.formats.stored import Stored
-from hjdist._radio.files.marks import CHANNEL_AXES
 from hjdist._radio.files.names import RADII, find_variables, parent, parse_names
+from hjdist._radio.files.writing import CHANNEL_AXES
 from hjdist._radio.model.channels import Channels
 
 # A bare N is left out: it is as often the number of trials.

@@ -6,13 +6,13 @@ from pathlib import Path
 
 import numpy as np
 
+from hjdist._base.arrays import Array
 from hjdist._base.errors import HjdistError
 from hjdist._radio.files.formats.contents import Contents
 from hjdist._radio.files.formats.opening import open_contents
 from hjdist._radio.files.formats.stored import Stored, shape_text
-from hjdist._radio.files.marks import DESIGN_AXES, DRAWS_FIRST, DRAWS_LAST
 from hjdist._radio.files.names import listing, parent
-from hjdist._radio.model.arrays import Array
+from hjdist._radio.files.writing import DESIGN_AXES, DRAWS_FIRST, DRAWS_LAST
 from hjdist._radio.model.channels import Channels
 
 _LAYOUTS = {DRAWS_FIRST: ("draws", "helpers", "row", "column"), DRAWS_LAST: ("row", "column", "helpers", "draws")}

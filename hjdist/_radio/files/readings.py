@@ -8,8 +8,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from hjdist._base.arrays import Array
 from hjdist._radio.files.formats.stored import Stored
-from hjdist._radio.model.arrays import Array
 from hjdist._radio.model.channels import HELPER_LINKS, LINKS, RELAY_LINKS
 
 Axes = tuple[str, ...]

@@ -1,11 +1,8 @@
 """Array operations whose result for one draw does not depend on the other draws in the batch."""
 
-from typing import Any
-
 import numpy as np
-from numpy.typing import NDArray
 
-Array = NDArray[Any]
+from hjdist._base.arrays import Array
 
 
 def squared_norm(vectors: Array) -> Array:

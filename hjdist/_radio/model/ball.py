@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from hjdist._radio.model.arrays import Array, ratio
+from hjdist._base.arrays import Array
+from hjdist._radio.model.arrays import ratio
 
 _MAX_STEPS = 100
 

@@ -5,8 +5,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from hjdist._base.arrays import Array
 from hjdist._base.errors import HjdistError
-from hjdist._radio.model.arrays import Array, squared_norm
+from hjdist._radio.model.arrays import squared_norm
 from hjdist._radio.model.scenario import Scenario
 
 RELAY_LINKS = ("alice_relay", "relay_bob", "relay_eve")

@@ -6,7 +6,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from hjdist._radio.model.arrays import Array, ratio, response, squared_norm
+from hjdist._base.arrays import Array
+from hjdist._radio.model.arrays import ratio, response, squared_norm
 from hjdist._radio.model.channels import Channels
 from hjdist._radio.model.scenario import Scenario
 

@@ -4,7 +4,8 @@ import dataclasses
 
 import numpy as np
 
-from hjdist._radio.model.arrays import Array, squared_norm
+from hjdist._base.arrays import Array
+from hjdist._radio.model.arrays import squared_norm
 from hjdist._radio.model.channels import LINKS, RELAY_LINKS, UNCERTAIN_LINKS, Channels, squared_radius
 from hjdist._radio.model.random import child_key, complex_normal, root_key, uniform
 from hjdist._radio.model.scenario import Scenario

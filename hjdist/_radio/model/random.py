@@ -7,7 +7,7 @@ generators are sequential, and their distributions may change between releases.
 
 import numpy as np
 
-from hjdist._radio.model.arrays import Array
+from hjdist._base.arrays import Array
 
 _GOLDEN = np.uint64(0x9E3779B97F4A7C15)
 

@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from typing import Any
 
-from hjdist._base.settings import check_settings, setting
+from hjdist._base.settings import Kind, Role, check_settings, setting
 
 MAX_ANTENNAS = 1024
 MAX_HELPERS = 1024
@@ -13,65 +13,199 @@ def watts(dbm: float) -> float:
     return float(10 ** ((dbm - 30) / 10))
 
 
-def _power(default: float | None, doc: str) -> Any:
-    return setting(default, doc, unit="dBm", low=-250, high=200)
+def _power(default: float | None, doc: str, **names: Any) -> Any:
+    return setting(default, doc, Role.CONDITIONS, unit="dBm", low=-250, high=200, **names)
 
 
-def _ratio(default: float | None, doc: str) -> Any:
-    return setting(default, doc, unit="ratio", low=0, high=1)
+def _error(default: float | None, doc: str, **names: Any) -> Any:
+    return setting(default, doc, Role.ERRORS, unit="ratio", low=0, high=1, **names)
 
 
-def _length(default: float, doc: str) -> Any:
-    return setting(default, doc, unit="m", low=1e-3, high=1e7)
+def _drawn(default: Any, doc: str, kind: Kind = "number", **details: Any) -> Any:
+    return setting(default, doc, Role.DRAWS, kind, **details)
 
 
-def _angle(default: float, doc: str) -> Any:
-    return setting(default, doc, unit="deg", low=-360, high=360)
+def _length(default: float, doc: str, **names: Any) -> Any:
+    return _drawn(default, doc, unit="m", low=1e-3, high=1e7, **names)
+
+
+def _angle(default: float, doc: str, **names: Any) -> Any:
+    return _drawn(default, doc, unit="deg", low=-360, high=360, **names)
 
 
 @dataclass(frozen=True, kw_only=True)
 class Scenario:
-    """Antennas, powers, error ratios, geometry and fading. The defaults are the paper's."""
+    """Antennas, powers, error ratios, geometry and fading. The defaults are the paper's.
 
-    antennas: int = setting(3, "antennas N at the relay and at each helper", "integer", low=1, high=MAX_ANTENNAS)
-    helpers: int = setting(5, "number of helpers K", "integer", low=0, high=MAX_HELPERS)
-    ps_dbm: float = _power(30.0, "Alice's transmit power Ps")
-    pr_dbm: float = _power(10.0, "the relay's power budget Pr")
-    noise_dbm: float = _power(-50.0, "noise power at every receiver")
-    noise_relay_dbm: float | None = _power(None, "noise at the relay, in place of noise_dbm")
-    noise_bob_dbm: float | None = _power(None, "noise at Bob, in place of noise_dbm")
-    noise_eve_dbm: float | None = _power(None, "noise at Eve, in place of noise_dbm")
-    eta: float = _ratio(0.5, "energy-harvesting efficiency η")
+    The relay stands at the origin, and K helpers on a ring around Alice. A link of length d has the gain
+    D = z A0 (d/d0)^−α, with log-normal shadowing z, and fades as v = √D (√(κ/(κ+1)) a + √(1/(κ+1)) CN(0, I)), where a
+    is the array's line-of-sight vector. An uncertain link lies within ε = α² E‖v‖² of its estimate, in squared norm.
 
-    error_eve: float = _ratio(0.10, "error ratio α² of the links to Eve")
-    error_legitimate: float = _ratio(0.01, "error ratio α² of the links to Bob and to the helpers")
-    error_relay_eve: float | None = _ratio(None, "α² from the relay to Eve, in place of error_eve")
-    error_helper_eve: float | None = _ratio(None, "α² from the helpers to Eve, in place of error_eve")
-    error_relay_bob: float | None = _ratio(None, "α² from the relay to Bob, in place of error_legitimate")
-    error_helper_bob: float | None = _ratio(None, "α² from the helpers to Bob, in place of error_legitimate")
-    error_alice_helper: float | None = _ratio(None, "α² from Alice to the helpers, in place of error_legitimate")
+    Parameters
+    ----------
+    antennas, helpers : int
+        N at the relay and at each helper, and K.
+    ps_dbm, pr_dbm : float
+        Alice's power and the relay's budget, in dBm.
+    noise_dbm, noise_relay_dbm, noise_bob_dbm, noise_eve_dbm : float
+        The noise at every receiver in dBm, and values for single receivers in its place.
+    eta : float
+        The harvesting efficiency η, from 0 to 1.
+    error_eve, error_legitimate : float
+        α² of the links to Eve, and of those to Bob and to the helpers.
+    error_relay_eve, error_helper_eve, error_relay_bob, error_helper_bob, error_alice_helper : float, optional
+        α² of a single link, in place of those two.
+    alice_distance_m, bob_distance_m, eve_distance_m, helper_radius_m : float
+        Metres from the relay, and from Alice to each helper.
+    alice_angle_deg, bob_angle_deg, eve_angle_deg, helper_angle_deg : float
+        Bearings from the relay in degrees, and the first helper's angle at Alice.
+    reference_gain_db, reference_distance_m, path_loss_exponent, shadowing_db : float
+        A0 in dB, d0 in metres, α, and the standard deviation of z in dB.
+    rician_factor, helper_rician_factor : float
+        κ of Alice's and the relay's links, and of those from the helpers.
+    antenna_spacing : float
+        Of each linear array, in wavelengths.
+    los_norm : {"total", "per-antenna"}
+        Whether ‖a‖² is 1 or N.
 
-    alice_distance_m: float = _length(5.0, "distance from the relay to Alice")
-    bob_distance_m: float = _length(5.0, "distance from the relay to Bob")
-    eve_distance_m: float = _length(5.0, "distance from the relay to Eve")
-    helper_radius_m: float = _length(2.0, "distance from Alice to each helper")
-    alice_angle_deg: float = _angle(180.0, "Alice's bearing from the relay")
-    bob_angle_deg: float = _angle(30.0, "Bob's bearing from the relay")
-    eve_angle_deg: float = _angle(330.0, "Eve's bearing from the relay")
-    helper_angle_deg: float = _angle(0.0, "the first helper's angle at Alice, from the direction of the relay")
+    Examples
+    --------
+    >>> scenario = hjdist.Scenario(pr_dbm=20, noise_eve_dbm=-60)
+    >>> scenario.pr_watts, scenario.noise_watts("eve"), scenario.error_ratio("relay_eve")
+    (0.1, 1e-09, 0.1)
+    """
 
-    reference_gain_db: float = setting(-30.0, "path gain A0 at the reference distance", unit="dB", low=-200, high=100)
-    reference_distance_m: float = _length(1.0, "reference distance d0; a shorter link has the gain at d0")
-    path_loss_exponent: float = setting(2.0, "path-loss exponent", low=0, high=10)
-    shadowing_db: float = setting(4.0, "standard deviation of each link's shadowing", unit="dB", low=0, high=30)
-    rician_factor: float = setting(3.0, "Rician factor of Alice's and the relay's links", low=0, high=1e9)
-    helper_rician_factor: float = setting(0.0, "Rician factor from the helpers to Bob and Eve", low=0, high=1e9)
-    antenna_spacing: float = setting(0.5, "spacing of each linear array, in wavelengths", low=0, high=100)
-    los_norm: str = setting(
+    antennas: int = _drawn(
+        3,
+        "antennas N at the relay and at each helper",
+        "integer",
+        low=1,
+        high=MAX_ANTENNAS,
+        label="Antennas",
+        symbol="N",
+        aliases=("N", "Nt"),
+    )
+    helpers: int = _drawn(
+        5, "number of helpers K", "integer", low=0, high=MAX_HELPERS, label="Helpers", symbol="K", aliases=("K",)
+    )
+    ps_dbm: float = _power(30.0, "Alice's transmit power Ps", label="Alice's transmit power", symbol="P_s")
+    pr_dbm: float = _power(10.0, "the relay's power budget Pr", label="Relay's transmit power", symbol="P_r")
+    noise_dbm: float = _power(
+        -50.0, "noise power at every receiver", label="Noise power", symbol=r"\sigma^2", aliases=("σ²", "sigma2", "N0")
+    )
+    noise_relay_dbm: float | None = _power(
+        None,
+        "noise at the relay, in place of noise_dbm",
+        label="Noise at the relay",
+        symbol=r"\sigma_r^2",
+        aliases=("σr²", "sigma_r2"),
+    )
+    noise_bob_dbm: float | None = _power(
+        None,
+        "noise at Bob, in place of noise_dbm",
+        label="Noise at Bob",
+        symbol=r"\sigma_b^2",
+        aliases=("σb²", "sigma_b2"),
+    )
+    noise_eve_dbm: float | None = _power(
+        None,
+        "noise at Eve, in place of noise_dbm",
+        label="Noise at Eve",
+        symbol=r"\sigma_e^2",
+        aliases=("σe²", "sigma_e2"),
+    )
+    eta: float = setting(
+        0.5,
+        "energy-harvesting efficiency η",
+        Role.CONDITIONS,
+        unit="ratio",
+        low=0,
+        high=1,
+        label="Harvesting efficiency",
+        symbol=r"\eta",
+        aliases=("η",),
+    )
+
+    error_eve: float = _error(
+        0.10, "error ratio α² of the links to Eve", label="Error ratio of Eve's channels", symbol=r"\alpha_e^2"
+    )
+    error_legitimate: float = _error(
+        0.01,
+        "error ratio α² of the links to Bob and to the helpers",
+        label="Error ratio of the legitimate channels",
+        symbol=r"\alpha_b^2",
+    )
+    error_relay_eve: float | None = _error(
+        None, "α² from the relay to Eve, in place of error_eve", label="Error ratio from relay to Eve"
+    )
+    error_helper_eve: float | None = _error(
+        None, "α² from the helpers to Eve, in place of error_eve", label="Error ratio from helpers to Eve"
+    )
+    error_relay_bob: float | None = _error(
+        None, "α² from the relay to Bob, in place of error_legitimate", label="Error ratio from relay to Bob"
+    )
+    error_helper_bob: float | None = _error(
+        None, "α² from the helpers to Bob, in place of error_legitimate", label="Error ratio from helpers to Bob"
+    )
+    error_alice_helper: float | None = _error(
+        None, "α² from Alice to the helpers, in place of error_legitimate", label="Error ratio from Alice to helpers"
+    )
+
+    alice_distance_m: float = _length(5.0, "distance from the relay to Alice", label="Alice's distance")
+    bob_distance_m: float = _length(5.0, "distance from the relay to Bob", label="Bob's distance")
+    eve_distance_m: float = _length(5.0, "distance from the relay to Eve", label="Eve's distance")
+    helper_radius_m: float = _length(
+        2.0, "distance from Alice to each helper", label="Helpers' distance from Alice", aliases=("ρk", "rho_k")
+    )
+    alice_angle_deg: float = _angle(180.0, "Alice's bearing from the relay", label="Alice's bearing")
+    bob_angle_deg: float = _angle(30.0, "Bob's bearing from the relay", label="Bob's bearing")
+    eve_angle_deg: float = _angle(330.0, "Eve's bearing from the relay", label="Eve's bearing")
+    helper_angle_deg: float = _angle(
+        0.0, "the first helper's angle at Alice, from the direction of the relay", label="First helper's angle"
+    )
+
+    reference_gain_db: float = _drawn(
+        -30.0,
+        "path gain A0 at the reference distance",
+        unit="dB",
+        low=-200,
+        high=100,
+        label="Reference gain",
+        symbol="A_0",
+        aliases=("A0",),
+    )
+    reference_distance_m: float = _length(
+        1.0,
+        "reference distance d0; a shorter link has the gain at d0",
+        label="Reference distance",
+        symbol="d_0",
+        aliases=("d0",),
+    )
+    path_loss_exponent: float = _drawn(2.0, "path-loss exponent", low=0, high=10, label="Path-loss exponent")
+    shadowing_db: float = _drawn(
+        4.0, "standard deviation of each link's shadowing", unit="dB", low=0, high=30, label="Shadowing"
+    )
+    rician_factor: float = _drawn(
+        3.0,
+        "Rician factor of Alice's and the relay's links",
+        low=0,
+        high=1e9,
+        label="Rician factor",
+        symbol="K_R",
+        aliases=("K_R",),
+    )
+    helper_rician_factor: float = _drawn(
+        0.0, "Rician factor from the helpers to Bob and Eve", low=0, high=1e9, label="Helpers' Rician factor"
+    )
+    antenna_spacing: float = _drawn(
+        0.5, "spacing of each linear array, in wavelengths", low=0, high=100, label="Antenna spacing in wavelengths"
+    )
+    los_norm: str = _drawn(
         "total",
         "whether the whole line-of-sight vector, or each antenna's entry, has the link's gain",
         "choice",
         choices=("total", "per-antenna"),
+        label="Line-of-sight norm",
     )
 
     def __post_init__(self) -> None:

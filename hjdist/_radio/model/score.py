@@ -4,7 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from hjdist._radio.model.arrays import Array, ratio, response, squared_modulus, squared_norm
+from hjdist._base.arrays import Array
+from hjdist._radio.model.arrays import ratio, response, squared_modulus, squared_norm
 from hjdist._radio.model.ball import ball_minimiser, worst_channel
 from hjdist._radio.model.channels import Channels, harvested_power, squared_radius, without_errors
 from hjdist._radio.model.design import Design, received_power, within_harvest

@@ -4,7 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hjdist._radio.model.arrays import Array, ratio
+from hjdist._base.arrays import Array
+from hjdist._radio.model.arrays import ratio
 from hjdist._radio.model.design import Design
 from hjdist._radio.schemes.planes import Reduction
 

@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 from hjdist._base.errors import HjdistError
+from hjdist._base.style import DASH_DOT, DASH_DOT_DOT, DASHED, DOTTED, LONG_DASH, SOLID, Style
 from hjdist._radio.schemes.options import Options
 
 
@@ -11,6 +12,8 @@ class Scheme:
     name: str
     paper_name: str  # empty where the paper does not have it
     problem: str  # schemes with the same problem share its solves
+    style: Style  # colours are from the palettes of Okabe and Ito and of Paul Tol
+    aliases: tuple[str, ...] = ()
     robust: bool = False  # judged under the channel errors
     min_antennas: int = 1
     tight: bool = True  # its design must reach its bound
@@ -25,17 +28,67 @@ class Scheme:
 SCHEMES = {
     scheme.name: scheme
     for scheme in (
-        Scheme("optimal", "Optimal", "optimal"),
-        Scheme("structured", "Suboptimal 1", "structured", min_antennas=2),
-        Scheme("zero-forcing", "Suboptimal 2", "zero-forcing", min_antennas=2),
-        Scheme("isotropic", "Suboptimal 3", "isotropic", min_antennas=2),
-        Scheme("no-jamming", "", "no-jamming"),
-        Scheme("robust", "Robust with HJ", "robust-sdr", robust=True, tight=False),
-        Scheme("robust-sdr", "Robust SDR with HJ", "robust-sdr", robust=True),
-        Scheme("robust-eqv", "Robust-eqv with HJ", "robust-eqv", robust=True),
-        Scheme("robust-no-jamming", "Robust w/o HJ", "robust-no-jamming", robust=True),
-        Scheme("non-robust", "Non-robust with HJ", "optimal", robust=True, tight=False),
-        Scheme("robust-exact", "", "robust-exact", robust=True),
+        Scheme("optimal", "Optimal", "optimal", Style("#000000", "o", 5.0, SOLID), ("Algorithm I", "Algorithm 1")),
+        Scheme(
+            "structured",
+            "Suboptimal 1",
+            "structured",
+            Style("#E69F00", "+", 5.0, DASHED),
+            ("Suboptimal I",),
+            min_antennas=2,
+        ),
+        Scheme(
+            "zero-forcing",
+            "Suboptimal 2",
+            "zero-forcing",
+            Style("#0072B2", "x", 4.2, DOTTED),
+            ("Suboptimal II", "ZF"),
+            min_antennas=2,
+        ),
+        Scheme(
+            "isotropic",
+            "Suboptimal 3",
+            "isotropic",
+            Style("#009E73", "^", 4.2, DASH_DOT),
+            ("Suboptimal III",),
+            min_antennas=2,
+        ),
+        Scheme("no-jamming", "", "no-jamming", Style("#D55E00", "s", 4.0, LONG_DASH)),
+        Scheme(
+            "robust",
+            "Robust with HJ",
+            "robust-sdr",
+            Style("#CC6677", "v", 4.2, DASHED),
+            ("Algorithm II", "Algorithm 2"),
+            robust=True,
+            tight=False,
+        ),
+        Scheme(
+            "robust-sdr",
+            "Robust SDR with HJ",
+            "robust-sdr",
+            Style("#56B4E9", "h", 5.6, DASH_DOT),
+            ("Robust upper SDR with HJ",),
+            robust=True,
+        ),
+        Scheme("robust-eqv", "Robust-eqv with HJ", "robust-eqv", Style("#117733", "1", 5.0, DOTTED), robust=True),
+        Scheme(
+            "robust-no-jamming",
+            "Robust w/o HJ",
+            "robust-no-jamming",
+            Style("#882255", "p", 4.4, LONG_DASH),
+            ("Robust without HJ",),
+            robust=True,
+        ),
+        Scheme(
+            "non-robust",
+            "Non-robust with HJ",
+            "optimal",
+            Style("#999933", "<", 4.2, DASH_DOT_DOT),
+            robust=True,
+            tight=False,
+        ),
+        Scheme("robust-exact", "", "robust-exact", Style("#332288", "D", 4.2, SOLID), robust=True),
     )
 }
 

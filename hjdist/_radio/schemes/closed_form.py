@@ -12,7 +12,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hjdist._radio.model.arrays import Array, ratio, row_sum
+from hjdist._base.arrays import Array
+from hjdist._radio.model.arrays import ratio, row_sum
 from hjdist._radio.model.design import Design
 from hjdist._radio.model.score import sinr_of
 from hjdist._radio.schemes.assemble import Jamming, assemble, fixed_jamming, fixed_jamming_at_eve, helper_jamming

@@ -4,8 +4,8 @@ from typing import Any
 
 import numpy as np
 
+from hjdist._base.arrays import Array
 from hjdist._base.errors import HjdistError
-from hjdist._radio.model.arrays import Array
 from hjdist._radio.model.channels import Channels, harvested_power
 from hjdist._radio.model.design import from_matrices, within_budgets
 from hjdist._radio.model.scenario import Scenario

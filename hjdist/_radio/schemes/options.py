@@ -1,40 +1,45 @@
 """How the optimisation problems are solved."""
 
 from dataclasses import dataclass
+from typing import Any
 
 from hjdist._base.errors import HjdistError
-from hjdist._base.settings import check_settings, setting
+from hjdist._base.settings import Kind, Role, check_settings, setting
+
+
+def _option(default: Any, doc: str, kind: Kind = "number", **details: Any) -> Any:
+    return setting(default, doc, Role.SOLVING, kind, **details)
 
 
 @dataclass(frozen=True, kw_only=True)
 class Options:
-    method: str = setting(
+    method: str = _option(
         "auto",
         "the form of the problem: closed form, the exact 2×2 SDP, or the SDP at its printed size",
         "choice",
         choices=("auto", "closed-form", "reduced", "full"),
     )
-    solver: str = setting("auto", "the SDP solver", "choice", choices=("auto", "mosek", "clarabel", "scs", "builtin"))
-    search: str = setting(
+    solver: str = _option("auto", "the SDP solver", "choice", choices=("auto", "mosek", "clarabel", "scs", "builtin"))
+    search: str = _option(
         "auto",
         "grid spreads (draw, γ̄e) cells over tasks; adaptive keeps a draw's search in one task",
         "choice",
         choices=("auto", "grid", "adaptive"),
     )
-    grid: str = setting(
+    grid: str = _option(
         "log",
         "a logarithmic grid that is refined, or the paper's fixed linear one",
         "choice",
         choices=("log", "linear"),
     )
-    grid_min: float = setting(1e-4, "the first γ̄e of the logarithmic grid", low=1e-12, high=1e12)
-    grid_max: float = setting(100.0, "the last γ̄e of either grid", low=1e-12, high=1e12)
-    grid_points: int = setting(7, "cells in the logarithmic grid before refinement", "integer", low=1, high=10_000)
-    grid_step: float = setting(1.0, "the step of the linear grid, which starts at 0", low=1e-12, high=1e12)
-    grid_tolerance: float = setting(
+    grid_min: float = _option(1e-4, "the first γ̄e of the logarithmic grid", low=1e-12, high=1e12)
+    grid_max: float = _option(100.0, "the last γ̄e of either grid", low=1e-12, high=1e12)
+    grid_points: int = _option(7, "cells in the logarithmic grid before refinement", "integer", low=1, high=10_000)
+    grid_step: float = _option(1.0, "the step of the linear grid, which starts at 0", low=1e-12, high=1e12)
+    grid_tolerance: float = _option(
         1e-4, "refine the logarithmic grid until no more rate than this is left", unit="bit/s/Hz", low=1e-7, high=1
     )
-    gamma_e_max: float = setting(
+    gamma_e_max: float = _option(
         403.0, "where the search of the paper's robust schemes ends; the other schemes have no end", low=1e-6, high=1e15
     )
 

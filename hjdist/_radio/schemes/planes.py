@@ -4,7 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from hjdist._radio.model.arrays import Array, ratio, squared_modulus, squared_norm
+from hjdist._base.arrays import Array
+from hjdist._radio.model.arrays import ratio, squared_modulus, squared_norm
 from hjdist._radio.model.channels import Channels, harvested_power, squared_radius
 from hjdist._radio.model.design import received_power
 from hjdist._radio.model.scenario import Scenario

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from hjdist._radio.model.arrays import Array
+from hjdist._base.arrays import Array
 from hjdist._radio.model.design import Design, join_designs
 from hjdist._radio.model.score import Score, secrecy_rate
 

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hjdist._radio.model.arrays import Array
+from hjdist._base.arrays import Array
 from hjdist._radio.solvers.blocks import Program
 from hjdist._radio.solvers.conic import TRIANGLE_SCALE, ConicProgram, SparseColumns, solve_conic
 from hjdist._radio.solvers.interior_point import maximise

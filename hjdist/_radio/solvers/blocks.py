@@ -9,7 +9,7 @@ from typing import NamedTuple, TypeVar, cast
 
 import numba
 
-from hjdist._radio.model.arrays import Array
+from hjdist._base.arrays import Array
 
 Block = tuple[float, float, float, float, float, float]
 _Function = TypeVar("_Function", bound=Callable[..., object])

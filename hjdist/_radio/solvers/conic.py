@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import clarabel
 import numpy as np
 
-from hjdist._radio.model.arrays import Array
+from hjdist._base.arrays import Array
 from hjdist._radio.schemes.problem import SolveFailed
 from hjdist._radio.solvers.attempts import solve_cvxpy
 

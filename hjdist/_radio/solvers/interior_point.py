@@ -9,7 +9,7 @@ import math
 
 import numpy as np
 
-from hjdist._radio.model.arrays import Array
+from hjdist._base.arrays import Array
 from hjdist._radio.solvers import blocks
 from hjdist._radio.solvers.blocks import Program, add, compiled, identity, inner, load, load_slot, store
 

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from hjdist._base.errors import HjdistError
-from hjdist._base.settings import specs
+from hjdist._base.settings import settings_of
 from hjdist._radio.model.scenario import Scenario
 from hjdist._sweep.campaign.campaign import SETTINGS
 from hjdist._sweep.campaign.parsing.entry import Entry, located, shortened
@@ -14,7 +14,7 @@ from hjdist._sweep.campaign.parsing.names import folded, setting_name
 from hjdist._sweep.campaign.parsing.values import read_values
 
 FORMAT_VERSION = 1
-SWEEPABLE = specs(Scenario)
+SWEEPABLE = settings_of(Scenario)
 
 
 @dataclass
@@ -44,13 +44,13 @@ class Given:
         return set(seen)
 
     def _set(self, name: str, given: Any, swept: bool) -> None:
-        spec = SETTINGS[name]
+        setting = SETTINGS[name]
         if swept and name not in SWEEPABLE:
             raise HjdistError(
                 f"'{name}' cannot be swept: only the scenario's settings can, such as ps_dbm. Give it outside 'sweep'."
             )
-        values, listed = read_values(given, spec)
-        if spec.many:
+        values, listed = read_values(given, setting)
+        if setting.many:
             self.fixed[name] = values
         elif name in SWEEPABLE and (swept or listed):
             if not values or None in values:

@@ -7,7 +7,7 @@ from typing import Any
 
 from hjdist._base.errors import HjdistError
 from hjdist._base.paths import absolute_path
-from hjdist._base.settings import specs
+from hjdist._base.settings import settings_of
 from hjdist._experiments.harvest_and_jam.entries import scheme_entries, scheme_entry
 from hjdist._radio.model.scenario import Scenario
 from hjdist._radio.schemes.options import Options
@@ -70,7 +70,7 @@ def build_campaign(values: Mapping[str, Any], sweep: Mapping[str, Sequence[Any]]
     fixed = {name if name in SETTINGS else setting_name(name): value for name, value in values.items()}
 
     def part(group: type) -> dict[str, Any]:
-        return {name: fixed[name] for name in specs(group) if name in fixed and name not in swept}
+        return {name: fixed[name] for name in settings_of(group) if name in fixed and name not in swept}
 
     scenario, options = Scenario(**part(Scenario)), Options(**part(Options))
     return Campaign(**part(Campaign), scenario=scenario, options=options, sweep=swept)

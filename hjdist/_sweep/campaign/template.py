@@ -1,6 +1,6 @@
 """The commented campaign that `hjdist init` writes."""
 
-from hjdist._base.settings import Spec, specs
+from hjdist._base.settings import Setting, settings_of
 from hjdist._radio.model.scenario import Scenario
 from hjdist._radio.schemes.catalogue import SCHEMES
 from hjdist._radio.schemes.options import Options
@@ -25,15 +25,15 @@ def campaign_template(name: str) -> str:
     lines = [setting_line("name", name), START.rstrip()]
     for group, heading in HEADINGS.items():
         lines += ["", f"## {heading}"]
-        lines += [_commented(SETTINGS[key]) for key in specs(group) if key not in ("name", *IN_START)]
+        lines += [_commented(SETTINGS[key]) for key in settings_of(group) if key not in ("name", *IN_START)]
     return "\n".join(lines) + "\n"
 
 
-def meaning(spec: Spec) -> str:
+def meaning(setting: Setting) -> str:
     """The setting's doc, with its unit or choices."""
-    detail = ", ".join(spec.choices) or ("" if spec.unit == "ratio" else spec.unit)
-    return f"{spec.doc} ({detail})" if detail else spec.doc
+    detail = ", ".join(setting.choices) or ("" if setting.unit == "ratio" else setting.unit)
+    return f"{setting.doc} ({detail})" if detail else setting.doc
 
 
-def _commented(spec: Spec) -> str:
-    return f"# {setting_line(spec.name, spec.default):<32} # {meaning(spec)}"
+def _commented(setting: Setting) -> str:
+    return f"# {setting_line(setting.name, setting.default):<32} # {meaning(setting)}"

@@ -4,7 +4,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from hjdist._radio.model.arrays import Array
+from hjdist._base.arrays import Array
 from hjdist._sweep.campaign.campaign import Point
 from hjdist._sweep.report.text import spread
 from hjdist._sweep.report.view import Columns, View

@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 
 from hjdist._base.array_files import write_arrays
+from hjdist._base.arrays import Array
 from hjdist._base.atomic import write_text
-from hjdist._radio.model.arrays import Array
 from hjdist._sweep.campaign.campaign import Point
 from hjdist._sweep.report.text import plain_name, plain_value, printable
 from hjdist._sweep.report.view import Grouped, View

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 from hjdist._base.errors import command_line
 from hjdist._sweep.report.text import value_text
-from hjdist._sweep.results.run import Run
+from hjdist._sweep.results.run import Results
 
 
 @dataclass
@@ -16,7 +16,7 @@ class Cause:
     count: int = 0
 
 
-def causes(run: Run, folder: str) -> list[Cause]:
+def causes(run: Results, folder: str) -> list[Cause]:
     """The commonest first. The replay commands call the run `folder`."""
     found: dict[tuple[str, str, str], Cause] = {}
     for row in run.failures.to_pylist():
@@ -26,7 +26,7 @@ def causes(run: Run, folder: str) -> list[Cause]:
             words += [f"--scheme={key[0]}"] if key[0].startswith("-") else ["--scheme", key[0]]
             words += ["--draw", str(row["draw"])]
             words += ["--error-sample", str(row["error_sample"])] if row["error_sample"] else []
-            for name in run._campaign.sweep:
+            for name in run.campaign.sweep:
                 words += ["--set", f"{name}={value_text(row[name])}"]
             found[key] = Cause(*key, command_line(*words, "--out", "trial.npz"))
         found[key].count += row["count"]

@@ -16,7 +16,7 @@ from matplotlib.lines import Line2D
 from matplotlib.ticker import MaxNLocator
 from matplotlib.transforms import offset_copy
 
-from hjdist._radio.model.arrays import Array
+from hjdist._base.arrays import Array
 from hjdist._sweep.campaign.campaign import SETTINGS
 from hjdist._sweep.report.charts import SMALLEST_LOSS, Chart, Curve, Panel
 from hjdist._sweep.report.styles import Style, axis_label, setting_label, styles

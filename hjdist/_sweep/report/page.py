@@ -48,7 +48,7 @@ def report_page(view: View, figures: Sequence[tuple[Chart, bytes]]) -> str:
     tables = _Tables(view)
     curves = [row for row in run.curves.to_pylist() if row["quantity"] == "rate"]
     solvers: Counter[tuple[str, str]] = Counter()
-    for row in run._table("solvers.parquet").to_pylist():
+    for row in run.table("solvers.parquet").to_pylist():
         solvers[row["scheme"], row["solver"]] += row["trials"]
     found = causes(run, folder)
     environment = jinja2.Environment(
@@ -86,7 +86,7 @@ def report_page(view: View, figures: Sequence[tuple[Chart, bytes]]) -> str:
         ],
         settings=[(SETTINGS[name], values, True) for name, values in campaign.sweep.items()]
         + [(SETTINGS[name], value, value != SETTINGS[name].default) for name, value in campaign.settings().items()],
-        versions=run._record.versions,
+        versions=run.record.versions,
         command=command_line("run", f"{folder}/campaign.yaml", "--out", f"{folder}-again"),
     )
 

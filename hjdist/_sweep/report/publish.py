@@ -5,17 +5,17 @@ from contextlib import suppress
 from pathlib import Path
 
 from hjdist._base.atomic import atomic_file, write_text
-from hjdist._sweep.results.run import Run
+from hjdist._sweep.results.run import Results
 
 FIGURES = "figures"
 REPORT = "report.html"
 _STAMP = ".published.json"
 
 
-def publish(run: Run, *, force: bool = False) -> list[Path]:
+def publish(run: Results, *, force: bool = False) -> list[Path]:
     """Write figures/ and report.html, unless they are up to date. Returns the files, the main figure first."""
     # The report's commands name the folder.
-    source = [run._record.summary, run.folder.resolve().name]
+    source = [run.record.summary, run.folder.resolve().name]
     if not force and (files := _published(run.folder, source)):
         return files
 

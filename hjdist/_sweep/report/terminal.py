@@ -21,7 +21,7 @@ from hjdist._sweep.report.text import (
     value_text,
 )
 from hjdist._sweep.report.view import View
-from hjdist._sweep.results.run import Run
+from hjdist._sweep.results.run import Results
 
 _WIDTH = 80
 _MOST_LINES = 32
@@ -31,7 +31,7 @@ _NAME_WIDTH = 24
 Section = tuple[str, dict[str, list[str]]]  # a heading, and each scheme's cells
 
 
-def print_results(run: Run, console: Console) -> None:
+def print_results(run: Results, console: Console) -> None:
     view = View(run)
     most_sections = max(_MOST_LINES // (len(view.schemes) + 4), 1)
     by_axis = view.kind != "cdf" and len(view.xs) > 1
@@ -44,7 +44,7 @@ def print_results(run: Run, console: Console) -> None:
     fitting = max((min(console.width, _WIDTH) - first_width) // (cell_width + 2), 1)
     shown = spread(range(len(headers)), fitting) if by_axis else list(range(len(headers)))[:fitting]
 
-    say(console, f"{printable(run._campaign.name, 60)}: {title} in bit/s/Hz, from {sample_text(run)}", "bold")
+    say(console, f"{printable(run.campaign.name, 60)}: {title} in bit/s/Hz, from {sample_text(run)}", "bold")
     for heading, rows in sections:
         table = _table()
         table.add_column(Text(corner), width=first_width, no_wrap=True)
@@ -136,7 +136,7 @@ def _at_points(view: View, most: int) -> tuple[str, list[str], list[Section], in
     return "secrecy rate", headers, sections, len(points)
 
 
-def _print_failures(run: Run, console: Console) -> None:
+def _print_failures(run: Results, console: Console) -> None:
     found = causes(run, str(run.folder))
     if not found:
         return

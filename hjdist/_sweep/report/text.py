@@ -6,7 +6,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from hjdist._sweep.results.run import Run
+from hjdist._sweep.results.run import Results
 
 Item = TypeVar("Item")
 
@@ -65,7 +65,7 @@ def counted(count: int, noun: str) -> str:
     return f"{count:,} {noun}{'s' * (count != 1)}"
 
 
-def sample_text(run: Run) -> str:
-    campaign = run._campaign
+def sample_text(run: Results) -> str:
+    campaign = run.campaign
     samples = f" × {counted(campaign.error_samples, 'error sample')}" if campaign.error_samples else ""
     return counted(campaign.draws, "draw") + samples

@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from hjdist._radio.model.arrays import Array
+from hjdist._base.arrays import Array
 from hjdist._sweep.campaign.campaign import SETTINGS, Point
-from hjdist._sweep.results.run import Run
+from hjdist._sweep.results.run import Results
 from hjdist._sweep.store.inputs import judged_under_errors, scheme_label
 from hjdist._sweep.store.rows import QUANTITIES
 
@@ -37,8 +37,8 @@ class Grouped:
 class View:
     """One swept setting is the x axis. Each combination of the others is a slice, with one curve for each scheme."""
 
-    def __init__(self, run: Run) -> None:
-        self.run, self.campaign = run, run._campaign
+    def __init__(self, run: Results) -> None:
+        self.run, self.campaign = run, run.campaign
         campaign = self.campaign
         self.schemes = [scheme_label(entry) for entry in campaign.schemes]
         self.perfect = [scheme_label(entry) for entry in campaign.schemes if not judged_under_errors(campaign, entry)]

@@ -9,10 +9,10 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 
+from hjdist._base.arrays import Array
 from hjdist._base.atomic import atomic_file
 from hjdist._base.errors import HjdistError, command_line
 from hjdist._base.numbering import Layout, layout_of
-from hjdist._radio.model.arrays import Array
 from hjdist._radio.schemes.catalogue import SCHEMES
 from hjdist._sweep.campaign.campaign import SETTINGS, Campaign, Point
 from hjdist._sweep.results.statistics import Distribution

@@ -8,13 +8,13 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
+from hjdist._base.arrays import Array
 from hjdist._base.errors import HjdistError, suggestion
 from hjdist._base.numbering import layout_of
-from hjdist._radio.model.arrays import Array
 from hjdist._radio.schemes.catalogue import SCHEMES
 from hjdist._sweep.campaign.campaign import Point
 from hjdist._sweep.results.aggregate import swept_columns, trial_values
-from hjdist._sweep.results.run import Run
+from hjdist._sweep.results.run import Results
 from hjdist._sweep.results.statistics import mean_interval, unit_rows
 from hjdist._sweep.store.inputs import judged_under_errors, scheme_label
 from hjdist._sweep.store.parts import point_key
@@ -30,8 +30,8 @@ _COLUMNS = (
 
 
 def compare(
-    first: Run | str | Path,
-    second: Run | str | Path | None = None,
+    first: Results | str | Path,
+    second: Results | str | Path | None = None,
     *,
     baseline: str | None = None,
     scheme: str | None = None,
@@ -48,11 +48,11 @@ def compare(
     """
     if quantity not in QUANTITIES:
         raise HjdistError(f"there is no quantity '{quantity}'. Choose one of {', '.join(QUANTITIES)}.")
-    first = first if isinstance(first, Run) else Run(first)
+    first = first if isinstance(first, Results) else Results(first)
     if second is None:
         pairs = _pairs_within(first, scheme, baseline, quantity)
-        return differences(first, first, pairs, first._campaign.points(), quantity)
-    second = second if isinstance(second, Run) else Run(second)
+        return differences(first, first, pairs, first.campaign.points(), quantity)
+    second = second if isinstance(second, Results) else Results(second)
     _check_shared_draws(first, second)
     pairs = _pairs_between(first, second, scheme, baseline, quantity)
     return differences(first, second, pairs, _shared_points(first, second), quantity)
@@ -62,8 +62,10 @@ def default_baseline(schemes: Sequence[str]) -> str:
     return "optimal" if "optimal" in schemes else schemes[0]
 
 
-def differences(first: Run, second: Run, pairs: Sequence[Pair], points: Sequence[Point], quantity: str) -> pa.Table:
-    draws = min(first._campaign.draws, second._campaign.draws)
+def differences(
+    first: Results, second: Results, pairs: Sequence[Pair], points: Sequence[Point], quantity: str
+) -> pa.Table:
+    draws = min(first.campaign.draws, second.campaign.draws)
     ours = _Trials(first, draws, quantity)
     theirs = ours if second is first else _Trials(second, draws, quantity)
     rows = [
@@ -77,10 +79,10 @@ def differences(first: Run, second: Run, pairs: Sequence[Pair], points: Sequence
 
 
 class _Trials:
-    def __init__(self, run: Run, draws: int, quantity: str) -> None:
-        campaign = run._campaign
+    def __init__(self, run: Results, draws: int, quantity: str) -> None:
+        campaign = run.campaign
         self._parts, self._swept, self._draws, self._quantity = (
-            stored_trials(run.folder, run._record),
+            stored_trials(run.folder, run.record),
             campaign.sweep,
             draws,
             quantity,
@@ -104,9 +106,9 @@ def _difference(ours: Array, theirs: Array) -> dict[str, Any]:
     return counts | {"difference": mean, "low": low, "high": high}
 
 
-def _schemes(run: Run, quantity: str, *named: str | None) -> list[str]:
+def _schemes(run: Results, quantity: str, *named: str | None) -> list[str]:
     """The run's schemes that have this quantity. Each of the named ones must be among them."""
-    labels = [scheme_label(entry) for entry in run._campaign.schemes]
+    labels = [scheme_label(entry) for entry in run.campaign.schemes]
     usable = [label for label in labels if quantity != "bound" or label in SCHEMES]
     for name in named:
         if name is not None and name not in labels:
@@ -117,7 +119,7 @@ def _schemes(run: Run, quantity: str, *named: str | None) -> list[str]:
     return usable
 
 
-def _pairs_within(run: Run, scheme: str | None, baseline: str | None, quantity: str) -> list[Pair]:
+def _pairs_within(run: Results, scheme: str | None, baseline: str | None, quantity: str) -> list[Pair]:
     schemes = _schemes(run, quantity, scheme, baseline)
     if len(schemes) < 2:
         raise HjdistError(f"{run.folder} has no two schemes with a {quantity}. Add a scheme, or name a second run.")
@@ -127,7 +129,9 @@ def _pairs_within(run: Run, scheme: str | None, baseline: str | None, quantity: 
     return [(name, baseline) for name in schemes if name != baseline and scheme in (None, name)]
 
 
-def _pairs_between(first: Run, second: Run, scheme: str | None, baseline: str | None, quantity: str) -> list[Pair]:
+def _pairs_between(
+    first: Results, second: Results, scheme: str | None, baseline: str | None, quantity: str
+) -> list[Pair]:
     ours, theirs = _schemes(first, quantity, scheme), _schemes(second, quantity, baseline or scheme)
     pairs = [(name, baseline or name) for name in ours if scheme in (None, name) and (baseline or name) in theirs]
     if not pairs:
@@ -137,11 +141,11 @@ def _pairs_between(first: Run, second: Run, scheme: str | None, baseline: str | 
     return pairs
 
 
-def _check_shared_draws(first: Run, second: Run) -> None:
-    if first._record.channels_digest != second._record.channels_digest:
+def _check_shared_draws(first: Results, second: Results) -> None:
+    if first.record.channels_digest != second.record.channels_digest:
         cause = "their channels do not come from the same file"
-    elif first._campaign.seed != second._campaign.seed:
-        cause = f"their seeds are {first._campaign.seed} and {second._campaign.seed}"
+    elif first.campaign.seed != second.campaign.seed:
+        cause = f"their seeds are {first.campaign.seed} and {second.campaign.seed}"
     else:
         return
     raise HjdistError(
@@ -150,9 +154,9 @@ def _check_shared_draws(first: Run, second: Run) -> None:
     )
 
 
-def _shared_points(first: Run, second: Run) -> list[Point]:
+def _shared_points(first: Results, second: Results) -> list[Point]:
     """A setting that only one run sweeps is matched with the other run's fixed value."""
-    campaigns = first._campaign, second._campaign
+    campaigns = first.campaign, second.campaign
     shared = {}
     for name in {**campaigns[0].sweep, **campaigns[1].sweep}:
         ours, theirs = (campaign.sweep.get(name) or (getattr(campaign.scenario, name),) for campaign in campaigns)

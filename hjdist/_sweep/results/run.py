@@ -13,52 +13,52 @@ from hjdist._sweep.store.parts import VERSION_KEY, DamagedPart, check_format, po
 from hjdist._sweep.store.record import read_record, stored_trials
 
 
-class Run:
+class Results:
     """The results in a run's folder. Each table is a `pyarrow.Table`, read when it is asked for."""
 
     def __init__(self, folder: str | Path) -> None:
         self.folder = folder = Path(folder).expanduser()
-        self._record, campaign = read_record(folder)
-        if self._record.summary is None or self._record.summary_draws is None:
+        self.record, campaign = read_record(folder)
+        if self.record.summary is None or self.record.summary_draws is None:
             raise HjdistError(f"{folder} is not finished. See `{command_line('status', folder)}`.")
-        self._campaign = dataclasses.replace(campaign, draws=self._record.summary_draws)
+        self.campaign = dataclasses.replace(campaign, draws=self.record.summary_draws)
 
     def __repr__(self) -> str:
-        return f"<hjdist run {self._campaign.name!r} in {self.folder}>"
+        return f"<hjdist run {self.campaign.name!r} in {self.folder}>"
 
     @property
     def settings(self) -> dict[str, Any]:
         """Every setting by name, with the swept ones under "sweep"."""
-        return self._campaign.settings() | {"sweep": dict(self._campaign.sweep)}
+        return self.campaign.settings() | {"sweep": dict(self.campaign.sweep)}
 
     @property
     def curves(self) -> pa.Table:
         """Mean rates with 95% intervals and failure counts."""
-        return self._table("curves.parquet")
+        return self.table("curves.parquet")
 
     @property
     def outage(self) -> pa.Table:
         """The outage rate at each probability in `outage`."""
-        return self._table("outage.parquet")
+        return self.table("outage.parquet")
 
     @property
     def outage_probability(self) -> pa.Table:
         """The outage probability at each rate in `outage_rates`."""
-        return self._table("outage_probability.parquet")
+        return self.table("outage_probability.parquet")
 
     @property
     def cdf(self) -> pa.Table:
-        return self._table("cdf.parquet")
+        return self.table("cdf.parquet")
 
     @property
     def failures(self) -> pa.Table:
         """Each cause of failure, with its count and its first trial."""
-        return self._table("failures.parquet")
+        return self.table("failures.parquet")
 
     @property
     def trials(self) -> pa.Table:
         """The trials behind the curves, in order of point, scheme, draw and error sample."""
-        parts, campaign = stored_trials(self.folder, self._record), self._campaign
+        parts, campaign = stored_trials(self.folder, self.record), self.campaign
         if parts.damaged:
             raise DamagedPart(parts.damaged[0])
         tables = [table for point, label, _ in series(campaign) for table in parts.read((point_key(point), label))]
@@ -68,7 +68,7 @@ class Run:
         order = (*campaign.sweep, "scheme", "draw", "error_sample")
         return pa.concat_tables(tables).sort_by([(name, "ascending") for name in order])
 
-    def _table(self, name: str) -> pa.Table:
+    def table(self, name: str) -> pa.Table:
         path = self.folder / name
         try:
             table = pq.read_table(path)

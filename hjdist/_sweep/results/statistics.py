@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from hjdist._radio.model.arrays import Array
+from hjdist._base.arrays import Array
 
 _TAIL = 0.025
 _CHUNK = 1 << 18

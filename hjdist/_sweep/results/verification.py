@@ -7,7 +7,7 @@ import numpy as np
 from hjdist._base.errors import HjdistError, command_line
 from hjdist._sweep.results.aggregate import series, trial_values
 from hjdist._sweep.results.replay import stored_inputs, trial_task
-from hjdist._sweep.results.run import Run
+from hjdist._sweep.results.run import Results
 from hjdist._sweep.store.parts import DamagedPart, Parts, describe_key, point_key, read_group
 from hjdist._sweep.store.record import read_record, stored_trials
 from hjdist._sweep.store.rows import QUANTITIES
@@ -47,7 +47,7 @@ def verify(folder: Path, sample_size: int) -> tuple[list[str], str]:
     if shards_in(folder):
         problems.append(f"it has shards that are not merged. Run `{command_line('merge', folder)}`.")
     try:
-        curves = Run(folder).curves.to_pylist()
+        curves = Results(folder).curves.to_pylist()
     except HjdistError as error:
         problems.append(str(error))
         curves = []

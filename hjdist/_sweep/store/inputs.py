@@ -9,12 +9,12 @@ from pathlib import Path
 
 import numpy as np
 
+from hjdist._base.arrays import Array
 from hjdist._base.atomic import copy_file, write_text
 from hjdist._base.errors import HjdistError
 from hjdist._base.numbering import Layout, layout_of
 from hjdist._radio.files.channels import read_channels
 from hjdist._radio.files.designs import read_designs
-from hjdist._radio.model.arrays import Array
 from hjdist._radio.model.channels import UNCERTAIN_LINKS, Channels
 from hjdist._radio.model.draws import draw_channels
 from hjdist._radio.model.scenario import Scenario

@@ -16,10 +16,10 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 
+from hjdist._base.arrays import Array
 from hjdist._base.atomic import atomic_file
 from hjdist._base.errors import HjdistError, command_line
 from hjdist._base.numbering import Layout
-from hjdist._radio.model.arrays import Array
 from hjdist._sweep.campaign.campaign import Point
 from hjdist._sweep.store import spans
 

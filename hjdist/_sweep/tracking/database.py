@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from hjdist._base.errors import HjdistError
-from hjdist._sweep.results.run import Run
+from hjdist._sweep.results.run import Results
 
 ARTIFACTS = "mlartifacts"
 MOVABLE_TAG = "hjdist.artifacts_beside_database"
@@ -48,7 +48,7 @@ def turn_at(file: Path) -> Iterator[int]:
         yield lock.fileno()
 
 
-def finished_family(database: Path, run: Run) -> Family | None:
+def finished_family(database: Path, run: Results) -> Family | None:
     """The MLflow runs of this very summary, if the database holds all of them."""
     query = """
         SELECT runs.run_uuid, runs.experiment_id, runs.status, metric.value FROM runs
@@ -59,7 +59,7 @@ def finished_family(database: Path, run: Run) -> Family | None:
         WHERE runs.lifecycle_stage = 'active' ORDER BY runs.start_time
     """
     with suppress(sqlite3.Error), closing(_connect(database, "ro")) as connection:
-        rows = connection.execute(query, (experiment_name(), run._record.run_id, run._record.summary)).fetchall()
+        rows = connection.execute(query, (experiment_name(), run.record.run_id, run.record.summary)).fetchall()
         for _, experiment, status, metric in rows:
             if metric and status == "FINISHED":
                 return Family(str(experiment), metric, [row[0] for row in rows if not row[3]])

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from hjdist._radio.model.arrays import Array
+from hjdist._base.arrays import Array
 from hjdist._sweep.campaign.campaign import Point
 from hjdist._sweep.report.text import plain_value, point_text, printable, spread, value_text
 from hjdist._sweep.report.view import View
@@ -59,7 +59,7 @@ def family(view: View) -> list[Logged]:
     campaign, steps = view.campaign, Steps(view)
     parts = spread(view.slices, max(MOST_CHILDREN // len(view.schemes), 1))
     settings = {name: _param(value) for name, value in (campaign.settings() | dict(campaign.sweep)).items()}
-    tags = {f"version.{name}": version for name, version in view.run._record.versions.items()}
+    tags = {f"version.{name}": version for name, version in view.run.record.versions.items()}
     note = f"In the child runs, the step of `*{steps.suffix}` is {steps.meaning}." if view.axis else ""
     if len(parts) < len(view.slices):
         note += (

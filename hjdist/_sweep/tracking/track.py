@@ -20,7 +20,7 @@ from hjdist._sweep.report.publish import publish
 from hjdist._sweep.report.text import printable
 from hjdist._sweep.report.view import View
 from hjdist._sweep.results.aggregate import SUMMARIES
-from hjdist._sweep.results.run import Run
+from hjdist._sweep.results.run import Results
 from hjdist._sweep.store.record import RECORD_FILE
 from hjdist._sweep.tracking import database
 from hjdist._sweep.tracking.family import family
@@ -37,7 +37,7 @@ def check_tracking_uri(uri: str | None) -> None:
     find_store(uri, Path())
 
 
-def track(run: Run, uri: str | None) -> str:
+def track(run: Results, uri: str | None) -> str:
     """Log the run unless the store has it, and return a line that says how it went. It never raises."""
     store = None
     try:
@@ -55,19 +55,19 @@ def track(run: Run, uri: str | None) -> str:
         return printable(f"MLflow: {cause} The results are safe. To log them later: {command_line(*words)}")
 
 
-def logged_line(run: Run, store: TrackingStore) -> str:
+def logged_line(run: Results, store: TrackingStore) -> str:
     beside = store.database and store.database.resolve() == (runs_folder(run.folder) / DATABASE).resolve()
     hint = f" To compare the schemes: {command_line('ui', run.folder)}" if beside else ""
     return printable(f"MLflow: logged to {store}.{hint}")
 
 
-def is_logged(run: Run, store: TrackingStore) -> bool:
+def is_logged(run: Results, store: TrackingStore) -> bool:
     if store.database:
         return database.finished_family(store.database, run) is not None
-    return _receipts(run).get(_receipt_key(store)) == run._record.summary
+    return _receipts(run).get(_receipt_key(store)) == run.record.summary
 
 
-def log(run: Run, store: TrackingStore, *, patient: bool = False) -> None:
+def log(run: Results, store: TrackingStore, *, patient: bool = False) -> None:
     """Make the store hold this run once, whole and as it is now. `patient` gives a slow server more time."""
     try:
         job = _job(run, store)
@@ -80,7 +80,7 @@ def log(run: Run, store: TrackingStore, *, patient: bool = False) -> None:
             _run_writer(
                 job, lock, *((_PATIENT_SILENCE_S, math.inf) if patient else (_SERVER_SILENCE_S, _SERVER_TOTAL_S))
             )
-            _note_receipt(run, store, run._record.summary)
+            _note_receipt(run, store, run.record.summary)
     except (HjdistError, OSError, sqlite3.Error) as error:
         cause = printable(store.scrubbed(str(error)), 300).rstrip(". ")
         raise HjdistError(f"could not log to {store}: {cause}.") from None
@@ -90,17 +90,17 @@ def _receipt_key(store: TrackingStore) -> str:
     return f"{store} {database.experiment_name()}"
 
 
-def _receipts(run: Run) -> dict[str, str | None]:
+def _receipts(run: Results) -> dict[str, str | None]:
     with suppress(OSError, ValueError, TypeError):
         return dict(json.loads((run.folder / _RECEIPTS).read_bytes()))
     return {}
 
 
-def _note_receipt(run: Run, store: TrackingStore, summary: str | None) -> None:
+def _note_receipt(run: Results, store: TrackingStore, summary: str | None) -> None:
     write_text(run.folder / _RECEIPTS, json.dumps(_receipts(run) | {_receipt_key(store): summary}))
 
 
-def _job(run: Run, store: TrackingStore) -> dict[str, Any]:
+def _job(run: Results, store: TrackingStore) -> dict[str, Any]:
     folder = run.folder.resolve()
     files = [folder / "campaign.yaml", folder / RECORD_FILE, *(file.resolve() for file in publish(run))]
     artifacts = [(str(file), "figures" if file.suffix in (".png", ".pdf") else None) for file in files]
@@ -114,20 +114,20 @@ def _job(run: Run, store: TrackingStore) -> dict[str, Any]:
         "experiment_tags": {"mlflow.experimentKind": "custom_model_development"}
         | ({database.MOVABLE_TAG: "true"} if store.database else {}),
         "artifact_location": database.artifact_location(store.database or folder) if has_no_server else None,
-        "tags": {"hjdist.run_id": run._record.run_id, "hjdist.summary": run._record.summary},
+        "tags": {"hjdist.run_id": run.record.run_id, "hjdist.summary": run.record.summary},
         "keep": _summaries_of_copies(run),
         "family": [dataclasses.asdict(logged) for logged in family(View(run))],
         "artifacts": artifacts,
     }
 
 
-def _summaries_of_copies(run: Run) -> list[str]:
+def _summaries_of_copies(run: Results) -> list[str]:
     """A copy of a folder shares its run id. Once they differ, neither may replace the other in MLflow."""
     summaries = []
     for file in runs_folder(run.folder).glob(f"*/{RECORD_FILE}"):
         with suppress(OSError, ValueError, KeyError, TypeError):
             record = json.loads(file.read_bytes())
-            if record["run_id"] == run._record.run_id and record["summary"] != run._record.summary:
+            if record["run_id"] == run.record.run_id and record["summary"] != run.record.summary:
                 summaries.append(record["summary"])
     return summaries
 

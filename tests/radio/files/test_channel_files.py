@@ -19,11 +19,12 @@ import scipy.sparse
 from array_files import FORMATS, MAT, cells, clean, save, structs
 from support import REFERENCE
 
-from hjdist._base.array_files import check_output, write_arrays, write_channels
+from hjdist._base.array_files import check_output, write_arrays
 from hjdist._base.errors import HjdistError
 from hjdist._radio.files.channels import read_channels
 from hjdist._radio.files.formats import limits
 from hjdist._radio.files.formats.opening import open_contents
+from hjdist._radio.files.writing import write_channels
 from hjdist._radio.model.channels import HELPER_LINKS, LINKS, Channels
 
 AXES = ("draws", "helpers", "antennas")
@@ -447,8 +448,8 @@ def test_declared_sizes_are_refused_before_decompressing(tmp_path, monkeypatch):
 
 def test_npz_needs_neither_scipy_nor_h5py(tmp_path):
     script = (
-        "import sys, pathlib; from hjdist._radio.files import channels, designs, write; "
-        "write.write_channels(pathlib.Path(sys.argv[2]), channels.read_channels(pathlib.Path(sys.argv[1]))); "
+        "import sys, pathlib; from hjdist._radio.files import channels, designs, writing; "
+        "writing.write_channels(pathlib.Path(sys.argv[2]), channels.read_channels(pathlib.Path(sys.argv[1]))); "
         "assert not {'scipy', 'h5py'} & set(sys.modules)"
     )
     subprocess.run([sys.executable, "-c", script, REFERENCE / "paper-nt3.npz", tmp_path / "copy.npz"], check=True)

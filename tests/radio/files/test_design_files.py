@@ -9,6 +9,7 @@ from array_files import FORMATS, MAT, cells, clean, save, structs
 from hjdist._base.array_files import write_arrays
 from hjdist._base.errors import HjdistError
 from hjdist._radio.files.designs import read_designs
+from hjdist._radio.files.writing import marked
 from hjdist._radio.model.channels import Channels
 
 
@@ -34,7 +35,7 @@ def assert_reads(path, channels, relay, jamming):
 def test_written_designs_read_back(tmp_path, form, sizes):
     channels, relay, jamming = case(*sizes)
     path = tmp_path / ("out.npz" if form == "npz" else "out.mat")
-    write_arrays(path, {"W": relay, "Q": jamming}, mat_version="7" if form == "npz" else form)
+    write_arrays(path, marked({"W": relay, "Q": jamming}), mat_version="7" if form == "npz" else form)
     assert_reads(path, channels, relay, jamming)
 
 

@@ -34,12 +34,12 @@ def logged(client):
 
 def assert_holds_exactly(client, run):
     """One parent with the run's settings and files, and one child for each curve of its table."""
-    ours = [each for each in logged(client) if each.data.tags["hjdist.run_id"] == run._record.run_id]
+    ours = [each for each in logged(client) if each.data.tags["hjdist.run_id"] == run.record.run_id]
     (parent,) = (each for each in ours if "mlflow.parentRunId" not in each.data.tags)
     assert parent.info.run_name == parent.data.params["name"] == run.settings["name"]
     assert parent.data.params.keys() >= run.settings.keys()
     assert parent.data.params["draws"] == str(run.settings["draws"])
-    assert parent.data.tags["version.numpy"] == run._record.versions["numpy"]
+    assert parent.data.tags["version.numpy"] == run.record.versions["numpy"]
     files = {
         file.path for folder in ("", "figures", "tables") for file in client.list_artifacts(parent.info.run_id, folder)
     }
@@ -61,8 +61,8 @@ def tracked_without_mlflow(run, uri=None):
     """`track` in a process that can neither import MLflow nor start another."""
     script = (
         "import sys, pathlib; sys.modules['mlflow'] = sys.executable = None;"
-        "from hjdist._sweep.tracking.track import Run, track;"
-        f"print(track(Run(pathlib.Path(sys.argv[1])), {uri!r}))"
+        "from hjdist._sweep.tracking.track import Results, track;"
+        f"print(track(Results(pathlib.Path(sys.argv[1])), {uri!r}))"
     )
     return subprocess.check_output([sys.executable, "-c", script, run.folder], text=True)
 

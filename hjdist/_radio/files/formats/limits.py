@@ -1,8 +1,8 @@
 """How much of a file is read before it is refused."""
 
+from hjdist._base.array_files import GIB
 from hjdist._base.errors import HjdistError
 
-GIB = 2**30
 MAX_FILE_BYTES = 64 * GIB
 MAX_LOADED_BYTES = 8 * GIB
 MAX_CELLS = 4_000_000

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 
-from hjdist._radio.model.arrays import Array
+from hjdist._base.arrays import Array
 
 
 @dataclass(frozen=True)

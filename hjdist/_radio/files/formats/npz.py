@@ -12,8 +12,8 @@ from io import BufferedReader
 import numpy as np
 from numpy.lib import format as npy
 
+from hjdist._base.arrays import Array
 from hjdist._radio.files.formats.nodes import Node, Numbers, Struct, Text, Unusable
-from hjdist._radio.model.arrays import Array
 
 _CHUNK_BYTES = 2**18
 _LONGEST_TEXT_BYTES = 4096

@@ -6,7 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
-from hjdist._radio.model.arrays import Array
+from hjdist._base.arrays import Array
 
 
 @dataclass(frozen=True, eq=False)

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from hjdist._radio.model.arrays import Array
+from hjdist._base.arrays import Array
 from hjdist._radio.model.design import Design
 from hjdist._radio.schemes.full.balls import ForAllErrors, jamming_ball
 from hjdist._radio.schemes.full.cells import Solution

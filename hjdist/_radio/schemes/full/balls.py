@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from hjdist._radio.model.arrays import Array
+from hjdist._base.arrays import Array
 from hjdist._radio.schemes.full.draw import Link
 from hjdist._radio.solvers.complex_sdp import Affine, Answer, Piece, Sdp, real_form
 

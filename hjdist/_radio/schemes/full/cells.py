@@ -4,7 +4,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from dataclasses import dataclass
 
-from hjdist._radio.model.arrays import Array
+from hjdist._base.arrays import Array
 from hjdist._radio.model.design import Design, silent_design
 from hjdist._radio.schemes.full.draw import ScaledDraw
 from hjdist._radio.schemes.problem import Value

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from hjdist._radio.model.arrays import Array
+from hjdist._base.arrays import Array
 from hjdist._radio.model.channels import Channels, harvested_power, squared_radius
 from hjdist._radio.model.design import Design, from_matrices, received_power
 from hjdist._radio.model.scenario import Scenario

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from hjdist._radio.model.arrays import Array
+from hjdist._base.arrays import Array
 from hjdist._radio.model.design import Design
 from hjdist._radio.schemes.full.cells import FullProblem, Solution
 from hjdist._radio.schemes.full.draw import ScaledDraw, Transmitter, outer

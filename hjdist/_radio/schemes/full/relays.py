@@ -10,7 +10,7 @@ from typing import Protocol
 import numpy as np
 from scipy.linalg import block_diag
 
-from hjdist._radio.model.arrays import Array
+from hjdist._base.arrays import Array
 from hjdist._radio.schemes.full.balls import Ball, Term
 from hjdist._radio.schemes.full.draw import Link, ScaledDraw, outer
 from hjdist._radio.schemes.full.scaling import Forms

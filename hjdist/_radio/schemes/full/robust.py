@@ -8,7 +8,7 @@ from functools import partial
 
 import numpy as np
 
-from hjdist._radio.model.arrays import Array
+from hjdist._base.arrays import Array
 from hjdist._radio.model.design import Design
 from hjdist._radio.schemes.full.algorithm_two import rank_one_design
 from hjdist._radio.schemes.full.balls import Ball, ForAllErrors, jamming_ball

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.linalg import solve_triangular
 
-from hjdist._radio.model.arrays import Array
+from hjdist._base.arrays import Array
 from hjdist._radio.schemes.full.draw import Link, Transmitter
 from hjdist._radio.solvers.complex_sdp import Affine, Sdp
 

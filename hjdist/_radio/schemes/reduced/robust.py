@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hjdist._radio.model.arrays import Array
+from hjdist._base.arrays import Array
 from hjdist._radio.model.design import Design
 from hjdist._radio.schemes.assemble import assemble, helper_jamming
 from hjdist._radio.schemes.planes import Planes, Reduction, eve_direction

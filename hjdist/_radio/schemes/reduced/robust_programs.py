@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hjdist._radio.model.arrays import Array
+from hjdist._base.arrays import Array
 from hjdist._radio.solvers import blocks
 from hjdist._radio.solvers.blocks import Block, Program, compiled
 

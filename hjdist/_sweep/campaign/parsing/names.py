@@ -32,7 +32,7 @@ def folded(name: str) -> str:
 
 
 def _spellings() -> dict[str, str]:
-    without_unit = {name.removesuffix(f"_{spec.unit.lower()}"): name for name, spec in SETTINGS.items()}
+    without_unit = {name.removesuffix(f"_{setting.unit.lower()}"): name for name, setting in SETTINGS.items()}
     symbols = {symbol: name for name, group in SYMBOLS.items() for symbol in group}
     spellings = without_unit | symbols | {name: name for name in SETTINGS}
     return {folded(spelling): name for spelling, name in spellings.items()}

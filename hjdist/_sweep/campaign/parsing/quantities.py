@@ -5,10 +5,9 @@ import re
 from collections.abc import Callable
 from dataclasses import dataclass
 from fractions import Fraction
-from typing import Any
 
 from hjdist._base.errors import HjdistError
-from hjdist._base.settings import Spec
+from hjdist._base.settings import Setting
 from hjdist._sweep.campaign.parsing.entry import shortened
 
 PI = Fraction(math.pi)
@@ -68,30 +67,30 @@ class Quantity:
     unit: str = ""  # empty where none was written
     has_pi: bool = False
 
-    def converts(self, spec: Spec) -> bool:
-        return self.unit not in ("", spec.unit)
+    def converts(self, setting: Setting) -> bool:
+        return self.unit not in ("", setting.unit)
 
-    def value(self, spec: Spec) -> int | float:
+    def value(self, setting: Setting) -> int | float:
         """The checked value in the setting's own unit."""
-        if self.has_pi and spec.unit == "deg" and not self.unit:
-            raise HjdistError(f"'{spec.name}' is in degrees. For radians add the unit, as in pi/6 rad.")
-        amount = CONVERSIONS[spec.unit][self.unit](self.amount) if self.converts(spec) else self.amount
+        if self.has_pi and setting.unit == "deg" and not self.unit:
+            raise HjdistError(f"'{setting.name}' is in degrees. For radians add the unit, as in pi/6 rad.")
+        amount = CONVERSIONS[setting.unit][self.unit](self.amount) if self.converts(setting) else self.amount
         if abs(amount) > 10**300:
-            return checked_item(spec, math.inf if amount > 0 else -math.inf)
-        return checked_item(spec, int(amount) if amount.denominator == 1 else float(amount))
+            return setting.checked_item(math.inf if amount > 0 else -math.inf)
+        return setting.checked_item(int(amount) if amount.denominator == 1 else float(amount))
 
 
-def read_quantity(text: str, spec: Spec) -> Quantity:
+def read_quantity(text: str, setting: Setting) -> Quantity:
     match = _QUANTITY.fullmatch(text) if len(text) <= LONGEST_NUMBER else None
     if not match or (match["over"] and not _factor(match["over"])):
-        unset = " Write null to leave it unset." if spec.optional else ""
-        raise HjdistError(f"'{spec.name}' must be a number, not {shortened(text)!r}.{unset}")
-    if spec.kind == "integer" and re.fullmatch(r"[1-9][0-9]{0,2}\.[0-9]{3}", text):
-        raise HjdistError(f"'{spec.name}' is unclear: the point in {text} may mark thousands. Write digits only.")
+        unset = " Write null to leave it unset." if setting.optional else ""
+        raise HjdistError(f"'{setting.name}' must be a number, not {shortened(text)!r}.{unset}")
+    if setting.kind == "integer" and re.fullmatch(r"[1-9][0-9]{0,2}\.[0-9]{3}", text):
+        raise HjdistError(f"'{setting.name}' is unclear: the point in {text} may mark thousands. Write digits only.")
     factors = [match[part] or "1" for part in ("first", "times", "over")]
     first, times, over = map(_factor, factors)
     amount = first * times / over * (-1 if match["sign"] == "-" else 1)
-    return Quantity(amount, _unit(match["unit"] or "", spec), "pi" in map(str.lower, factors))
+    return Quantity(amount, _unit(match["unit"] or "", setting), "pi" in map(str.lower, factors))
 
 
 def _factor(text: str) -> Fraction:
@@ -102,20 +101,15 @@ def _factor(text: str) -> Fraction:
     return Fraction(text)
 
 
-def _unit(written: str, spec: Spec) -> str:
-    own = [] if spec.unit in ("", "ratio") else [spec.unit]
+def _unit(written: str, setting: Setting) -> str:
+    own = [] if setting.unit in ("", "ratio") else [setting.unit]
     if not written:
         return ""
-    if written.lower() in (unit.lower() for unit in (*own, *SYNONYMS.get(spec.unit, ()))):
-        return spec.unit
-    units = [*own, *CONVERSIONS.get(spec.unit, ())]
+    if written.lower() in (unit.lower() for unit in (*own, *SYNONYMS.get(setting.unit, ()))):
+        return setting.unit
+    units = [*own, *CONVERSIONS.get(setting.unit, ())]
     for unit in units:
         if written.lower() == unit.lower() and written != "MW":  # megawatts are not milliwatts
             return unit
     remedy = f"Use {', '.join(units)}, or no unit." if units else "Write a plain number."
-    raise HjdistError(f"the unit {written!r} does not fit '{spec.name}'. {remedy}")
-
-
-def checked_item(spec: Spec, value: Any) -> Any:
-    """One checked value, even where the setting holds several."""
-    return spec.checked([value])[0] if spec.many else spec.checked(value)
+    raise HjdistError(f"the unit {written!r} does not fit '{setting.name}'. {remedy}")

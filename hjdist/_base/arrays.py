@@ -1,16 +1,19 @@
-"""A large complex array that is made a few draws at a time, so that writing it never holds all of it."""
+"""The array type, and a large array that is made piece by piece."""
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import IO, Any
 
 import numpy as np
+from numpy.typing import NDArray
 
-from hjdist._radio.model.arrays import Array
+Array = NDArray[Any]
 
 
 @dataclass(frozen=True)
 class Pieces:
+    """A complex array that is made a few rows at a time, so that writing it never holds all of it."""
+
     shape: tuple[int, ...]
     make: Callable[[], Iterator[Array]]  # yields consecutive slices of the first axis
 

@@ -1,0 +1,29 @@
+"""Writing channels and designs, with the text variables in which a file states its own axes."""
+
+from collections.abc import Mapping
+from pathlib import Path
+
+import numpy as np
+
+from hjdist._base.array_files import write_arrays
+from hjdist._base.arrays import Array, Pieces
+from hjdist._radio.files.readings import AXES
+from hjdist._radio.model.channels import Channels
+
+CHANNEL_AXES = "channel_axes"
+DESIGN_AXES = "design_axes"
+DRAWS_FIRST, DRAWS_LAST = "draws-first", "draws-last"
+
+
+def marked(arrays: Mapping[str, Array | Pieces]) -> dict[str, Array | Pieces]:
+    """The arrays, with the marks that let any channels or designs among them be read back with no option."""
+    marks = {}
+    if "alice_relay" in arrays:
+        marks[CHANNEL_AXES] = np.array(",".join(AXES))
+    if "W" in arrays:
+        marks[DESIGN_AXES] = np.array(DRAWS_FIRST)
+    return {**arrays, **marks}
+
+
+def write_channels(path: Path, channels: Channels, *, mat_version: str = "7") -> None:
+    write_arrays(path, marked(channels.arrays()), mat_version=mat_version)
