@@ -15,13 +15,14 @@ from rich.console import Console
 from benchmarks.baseline import ROBUST, baseline
 from benchmarks.designs import design_seconds
 from benchmarks.measure import Row, watched_command
-from hjdist._sweep.campaign.load import load_campaign
+from hjdist._base.locks import locked
+from hjdist._experiments.choice import load_campaign
 from hjdist._sweep.cluster.session import ray_session
 from hjdist._sweep.engine.driver import Resources, sweep
 from hjdist._sweep.engine.plan import plan
 from hjdist._sweep.engine.scheduler import LONGEST_TASK_SECONDS, Scheduler
 from hjdist._sweep.store.inputs import read_inputs
-from hjdist._sweep.store.store import Store, locked
+from hjdist._sweep.store.store import Store
 
 WORKERS = 2
 
@@ -85,7 +86,7 @@ def driver_rows(folder: Path) -> Iterator[Row]:
         load_campaign({"schemes": "robust-exact", "draws": size * tasks, **dataclasses.asdict(ROBUST)})
     )
     jobs = plan(inputs, lambda _: [])
-    (folder / "result").write_bytes(pickle.dumps(jobs[0].task(range(size)).run()))
+    (folder / "result").write_bytes(pickle.dumps(jobs[0].work.task(range(size)).run()))
     with (
         ray_session("local", WORKERS),
         locked(folder / "run"),

@@ -7,11 +7,11 @@ from hjdist._base.errors import HjdistError
 from hjdist._version import __version__
 
 if TYPE_CHECKING:
-    from hjdist._api.designing import Solution, draw, read_channels, score, solve
-    from hjdist._api.running import Run, load, run
+    from hjdist._api.designing import draw, read_channels, score, solve
+    from hjdist._api.running import Run, compare, load, run
     from hjdist._radio.model.channels import Channels, harvested_power
     from hjdist._radio.model.scenario import Scenario
-    from hjdist._sweep.results.compare import compare
+    from hjdist._radio.solution import Solution
 
 __all__ = [
     "Channels",
@@ -31,12 +31,11 @@ __all__ = [
 ]
 # Imported on first use, so that the command line starts quickly.
 _HOMES = {
-    **dict.fromkeys(("Solution", "draw", "read_channels", "score", "solve"), "_api.designing"),
-    **dict.fromkeys(("load", "run"), "_api.running"),
+    **dict.fromkeys(("draw", "read_channels", "score", "solve"), "_api.designing"),
+    **dict.fromkeys(("Run", "compare", "load", "run"), "_api.running"),
     **dict.fromkeys(("Channels", "harvested_power"), "_radio.model.channels"),
     "Scenario": "_radio.model.scenario",
-    "Run": "_api.running",
-    "compare": "_sweep.results.compare",
+    "Solution": "_radio.solution",
 }
 
 

@@ -2,15 +2,15 @@
 
 from pathlib import Path
 
-__version__ = "1.0.0"
+__version__ = "1.1.0"
+FORMAT_VERSION = 2  # of a run's folder: its record, campaign and Parquet files
 
 
 def build_id() -> str:
-    """The version, and a digest of the code that workers run. Installs from two commits can share a version."""
+    """The version, and a digest of every module. Installs from two commits can share a version."""
     import hashlib
 
-    digest = hashlib.sha256()
-    for part in ("_base", "_radio", "_sweep", "_experiments"):
-        for file in sorted((Path(__file__).parent / part).rglob("*.py")):
-            digest.update(file.read_bytes())
+    digest, package = hashlib.sha256(), Path(__file__).parent
+    for name in sorted(file.relative_to(package).as_posix() for file in package.rglob("*.py")):
+        digest.update(name.encode() + b"\0" + (package / name).read_bytes())
     return f"{__version__} ({digest.hexdigest()[:10]})"

@@ -1,5 +1,6 @@
 """What several test files need: the reference cases, the independent judge, and the command line."""
 
+import io
 import json
 import os
 import shutil
@@ -12,17 +13,20 @@ import judge
 import numpy as np
 import pyarrow.parquet as pq
 import pytest
+from rich.console import Console
 
+import hjdist
+from hjdist._base.locks import locked
+from hjdist._experiments.choice import load_campaign, open_results
 from hjdist._radio.model.channels import Channels
 from hjdist._radio.model.design import jamming_matrices, relay_matrix
 from hjdist._radio.model.scenario import Scenario
-from hjdist._sweep.campaign.load import load_campaign
+from hjdist._sweep.engine.driver import Resources, sweep
 from hjdist._sweep.engine.feeds import Feed
 from hjdist._sweep.engine.plan import plan
-from hjdist._sweep.results.run import Results
 from hjdist._sweep.results.summary import summarise
 from hjdist._sweep.store.inputs import read_inputs
-from hjdist._sweep.store.store import Store, locked
+from hjdist._sweep.store.store import Store
 
 ROOT = Path(__file__).resolve().parent.parent
 REFERENCE = ROOT / "tests" / "reference"
@@ -69,7 +73,12 @@ def local_run(folder, **settings):
         store.admit(inputs)
         compute_here(plan(inputs, store.trials.covered), store)
         summarise(store, inputs.campaign)
-    return Results(Path(folder))
+    return hjdist.load(folder)
+
+
+def opened(run):
+    """A public Run as the modules beneath the API take it."""
+    return open_results(run.folder)
 
 
 def needs(*programs, root=False):
@@ -114,3 +123,15 @@ def paced(channels, scenario):
 """
     )
     return f"{folder}/paced.py:paced"
+
+
+def swept(folder, workers=None, retry_failed=False, **settings):
+    """Sweep on the tests' Ray, without figures or MLflow. Returns the run and what was printed."""
+    inputs, console = read_inputs(load_campaign(settings)), Console(file=io.StringIO(), soft_wrap=True, markup=False)
+    with locked(folder):
+        store = Store(folder, console.print)
+        store.admit(inputs)
+        if retry_failed:
+            store.forget_failures()
+        sweep(inputs, store, Resources(workers), console)
+    return hjdist.load(folder), console.file.getvalue()

@@ -2,120 +2,97 @@
 
 import dataclasses
 import math
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import nullcontext
-from functools import cached_property
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from hjdist._base.arrays import Array, Pieces
 from hjdist._base.errors import HjdistError
-from hjdist._base.settings import settings_of
+from hjdist._base.settings import Role, settings_of
+from hjdist._experiments.choice import load_settings
+from hjdist._experiments.harvest_and_jam.entries import is_design_file, scheme_entry
+from hjdist._experiments.harvest_and_jam.settings import SETTINGS, build
 from hjdist._radio.files.channels import read_channels as read_channel_file
-from hjdist._radio.files.writing import marked
 from hjdist._radio.model.channels import Channels, with_errors, without_errors
-from hjdist._radio.model.design import jamming_matrices, relay_matrix
 from hjdist._radio.model.draws import draw_channels
 from hjdist._radio.model.scenario import Scenario
 from hjdist._radio.schemes.catalogue import SCHEMES, check_scheme
 from hjdist._radio.schemes.external import checked_matrices, score_matrices
 from hjdist._radio.schemes.options import Options
-from hjdist._radio.schemes.own import SchemeFunction, design_with, is_design_file, own_scheme
+from hjdist._radio.schemes.own import SchemeFunction, design_with, own_scheme
 from hjdist._radio.schemes.solution import Designed
 from hjdist._radio.schemes.solve import chunk_size, solve_batch
+from hjdist._radio.solution import Solution
 from hjdist._radio.solvers.attempts import choose_solver
-from hjdist._sweep.campaign.load import build_campaign, load_settings, scheme_entry
 
 FILE_SETTINGS = ("channel_axes", "channel_names")
 SCORE_SETTINGS = (*settings_of(Scenario), "own_csi")
 SOLVE_SETTINGS = (*SCORE_SETTINGS, *settings_of(Options))
-_NUMBERS = ("rate", "bound", "gamma_b", "gamma_e", "sinr_bob", "sinr_eve")
-_TEXT = ("status", "detail", "solver")
-
-
-class Solution:
-    """Scored designs. Every array has a leading draw axis, and a failed draw has NaN for its numbers."""
-
-    rate: Array  # the design's true worst-case secrecy rate in bit/s/Hz, or the plain rate without errors
-    bound: Array  # the value of the scheme's own optimisation
-    gamma_b: Array  # the two SINRs in that value
-    gamma_e: Array
-    sinr_bob: Array  # the two SINRs in `rate`
-    sinr_eve: Array
-    status: Array  # "ok", or the kind of failure
-    detail: Array  # a failure's cause
-    solver: Array
-
-    def __init__(self, parts: Sequence[Designed], channels: Channels, scenario: Scenario) -> None:
-        self._designs, self._channels, self._scenario = [part.design for part in parts], channels, scenario
-        for name in (*_NUMBERS, *_TEXT):
-            values = np.concatenate([getattr(part, name) for part in parts])
-            setattr(self, name, _as_text(values) if name in _TEXT else values)
-
-    def __repr__(self) -> str:
-        solved = self.rate[~np.isnan(self.rate)]
-        mean = f", mean rate {solved.mean():.4f} bit/s/Hz" if len(solved) else ""
-        return f"<hjdist solution: {len(self.rate)} draws, {len(self.rate) - len(solved)} failed{mean}>"
-
-    @cached_property
-    def W(self) -> Array:
-        """The relay's matrix, (draws, N, N)."""
-        return np.asarray(self._in_pieces("W"))
-
-    @cached_property
-    def Q(self) -> Array:
-        """The helpers' jamming covariances in watts, (draws, K, N, N)."""
-        return np.asarray(self._in_pieces("Q"))
-
-    @property
-    def relay_power(self) -> Array:
-        """Watts, (draws,)."""
-        return self._blank_failures(np.concatenate([design.relay_power() for design in self._designs]))
-
-    @property
-    def helper_power(self) -> Array:
-        """Watts, (draws, K)."""
-        return self._blank_failures(np.concatenate([design.helper_power() for design in self._designs]))
-
-    def _in_pieces(self, name: str) -> Pieces:
-        def pieces() -> Iterator[Array]:
-            start = 0
-            for design in self._designs:
-                part = slice(start, start := start + len(design.beam))
-                matrices = (
-                    relay_matrix(design, self._channels[part], self._scenario)
-                    if name == "W"
-                    else jamming_matrices(design)
-                )
-                matrices[np.isnan(self.rate[part])] = np.nan
-                yield matrices
-
-        draws, helpers, antennas = self._channels.alice_helper.shape
-        return Pieces((draws, antennas, antennas) if name == "W" else (draws, helpers, antennas, antennas), pieces)
-
-    def _blank_failures(self, values: Array) -> Array:
-        values[np.isnan(self.rate)] = np.nan
-        return values
-
-
-def solution_arrays(solution: Solution, *, matrices: bool) -> dict[str, Array | Pieces]:
-    """What `hjdist solve` writes."""
-    arrays = {name: getattr(solution, name) for name in (*_NUMBERS, *_TEXT)}
-    return marked(arrays | {name: solution._in_pieces(name) for name in ("W", "Q") if matrices})
 
 
 def draw(draws: int = 500, *, errors: bool = False, scenario: Scenario | None = None, **settings: Any) -> Channels:
-    """The first `draws` channels of a `seed`, as a campaign draws them. `errors` adds the balls' radii."""
+    """Draw channels, exactly as a campaign with the same settings does.
+
+    A link with the gain D and the Rician factor κ is v = √D (√(κ/(κ+1)) a + √(1/(κ+1)) CN(0, I)), where a is its
+    line-of-sight vector. Each number depends only on the seed and on what it is for, so more draws, antennas or
+    helpers leave the earlier ones as they were.
+
+    Parameters
+    ----------
+    draws : int
+        How many to draw, from the first on.
+    errors : bool
+        Whether to add each uncertain link's squared error radius, ε = α² E‖v‖².
+    scenario : Scenario, optional
+        The settings to start from. The default is the paper's.
+    **settings
+        `seed` (0), and any setting of `Scenario`, as a number or as text such as "100 mW".
+
+    Returns
+    -------
+    Channels
+        Complex amplitude gains: (draws, N) for the relay's links and (draws, K, N) for the helpers'.
+
+    Examples
+    --------
+    >>> channels = hjdist.draw(100, seed=1, antennas=4)
+    >>> channels.relay_bob.shape, channels.helper_eve.shape
+    ((100, 4), (100, 5, 4))
+    """
     values = load_settings({"draws": draws, **settings}, (*settings_of(Scenario), "draws", "seed"))
-    campaign = build_campaign(_over(scenario, values))
-    channels = draw_channels(campaign.scenario, campaign.seed, np.arange(campaign.draws))
+    channels = draw_channels(
+        build(Scenario, _over(scenario, values)), values.get("seed", 0), np.arange(values["draws"])
+    )
     return channels if errors else without_errors(channels)
 
 
 def read_channels(path: str | Path, **settings: Any) -> Channels:
-    """The channels in a .npz or .mat file. The settings channel_axes, channel_names and antennas help to read it."""
+    """Read channels from a NumPy or MATLAB file.
+
+    The file holds the arrays of `Channels`, under their names or the paper's symbols (h0, h0_tilde, g0, hk, hk_tilde,
+    gk). Nothing is conjugated. Where the axes could be read in more than one way, the error lists the choices.
+
+    Parameters
+    ----------
+    path : str or Path
+        A .npz file, or a .mat file of version 5 to 7.3.
+    **settings
+        `channel_axes`, the order of a helper array's axes, such as "antennas,helpers,draws"; `channel_names`, the
+        file's own names, such as {"relay_bob": "Hb"}; and `antennas`, which picks the readings with that N.
+
+    Returns
+    -------
+    Channels
+        With the draws first: (draws, N) and (draws, K, N).
+
+    Examples
+    --------
+    >>> np.savez("mine.npz", **{name: array.T for name, array in hjdist.draw(8).arrays().items()})
+    >>> hjdist.read_channels("mine.npz", channel_axes="antennas,helpers,draws")
+    <hjdist channels: 8 draws, 3 antennas, 5 helpers>
+    """
     return channels_in(Path(path).expanduser(), load_settings(settings, (*FILE_SETTINGS, "antennas")))
 
 
@@ -132,13 +109,86 @@ def solve(
     scenario: Scenario | None = None,
     **settings: Any,
 ) -> Solution:
-    """Design with a built-in scheme, a function, or `file.py:function`. `gamma_e` solves that one cell."""
+    """Design the relay's matrix W and the helpers' jamming Qk for each draw, and score the designs.
+
+    The aim is the secrecy rate ½ [log2(1 + γb) − log2(1 + γe)]₊, where a receiver with the channels v and vk has
+
+        γ = Ps |vᵀW h0|² / (σr² ‖vᵀW‖² + Σ vkᵀQk vk* + σ²).
+
+    The relay may spend Ps ‖W h0‖² + σr² ‖W‖² ≤ Pr, and helper k what it harvested, tr Qk ≤ η Ps ‖hk‖².
+
+    Parameters
+    ----------
+    channels : Channels
+        From `draw`, `read_channels` or your own arrays.
+    scheme : str or function
+        With perfect CSI: "optimal", "structured", "zero-forcing", "isotropic" or "no-jamming". Under errors, and scored
+        at their worst: "robust-exact", "robust", "robust-sdr", "robust-eqv", "robust-no-jamming" or "non-robust". Or
+        your own `function(channels, scenario) -> (W, Q)`, as an object or as "file.py:function".
+    gamma_e : float, optional
+        A cap on Eve's SINR, as a ratio. It solves that one cell in place of the search over all caps.
+    scenario : Scenario, optional
+        The settings to start from.
+    **settings
+        Powers in dBm (`ps_dbm`, `pr_dbm`, `noise_dbm`), `eta`, error ratios (`error_eve`, `error_legitimate`), and
+        how to solve: `method` ("closed-form", "reduced", "full"), `solver` and `search`.
+
+    Returns
+    -------
+    Solution
+        `rate` (draws,) in bit/s/Hz, `W` (draws, N, N), `Q` (draws, K, N, N) in watts, and more. A draw that could not
+        be solved has NaN, with the cause in `status` and `detail`.
+
+    Raises
+    ------
+    HjdistError
+        For a bad setting or bad channels.
+
+    Examples
+    --------
+    >>> channels = hjdist.draw(50)
+    >>> best = hjdist.solve(channels, "optimal", pr_dbm=20)
+    >>> plain = hjdist.solve(channels, "no-jamming", pr_dbm=20)
+    >>> best.rate.shape, bool((best.rate >= plain.rate).all())
+    ((50,), True)
+    """
     _check_values(channels)
     return solve_with(channels, scheme, load_settings(settings, SOLVE_SETTINGS), gamma_e, scenario)
 
 
 def score(channels: Channels, W: Any, Q: Any, *, scenario: Scenario | None = None, **settings: Any) -> Solution:
-    """Score any designs: at their worst over the error balls if the channels have radii, else as they are."""
+    """Score designs that were made elsewhere.
+
+    The rate is ½ [log2(1 + γb) − log2(1 + γe)]₊, with the SINRs given under `solve`. If the channels have radii, or you
+    give an error ratio, it is the exact worst case over the error balls. A design that breaks a power budget, or whose
+    Qk is no covariance, is a failed draw.
+
+    Parameters
+    ----------
+    channels : Channels
+    W : array_like, (draws, N, N)
+        The relay's matrix. Bob hears relay_bobᵀ W alice_relay, by plain transpose.
+    Q : array_like, (draws, K, N, N)
+        The helpers' jamming covariances, in watts.
+    scenario : Scenario, optional
+        The settings to start from.
+    **settings
+        Powers in dBm, `eta` and error ratios, as for `solve`, and `own_csi` ("perfect" or "imperfect") to say whether
+        errors count.
+
+    Returns
+    -------
+    Solution
+        With `rate` (draws,) in bit/s/Hz, and no `bound`.
+
+    Examples
+    --------
+    >>> channels = hjdist.draw(50)
+    >>> best = hjdist.solve(channels)
+    >>> silent = hjdist.score(channels, best.W, 0 * best.Q)
+    >>> bool(silent.rate.mean() < best.rate.mean())
+    True
+    """
     _check_values(channels)
     return score_with(channels, W, Q, load_settings(settings, SCORE_SETTINGS), scenario)
 
@@ -155,7 +205,7 @@ def solve_with(
     if gamma_e is not None and not 0 <= gamma_e < math.inf:
         raise HjdistError(f"the cap on Eve's SINR must be a finite number from 0 up, not {gamma_e}.")
     if name in SCHEMES:
-        options = build_campaign(values).options
+        options = build(Options, values)
         check_scheme(SCHEMES[name], channels.antennas, options)
         choose_solver(options.solver, "reduced", perfect_csi=True)
         chunks = _chunks(channels, chunk_size(scenario))
@@ -184,7 +234,7 @@ def _own_solution(
     design: Callable[[Channels, slice], Designed], channels: Channels, scenario: Scenario, values: Mapping[str, Any]
 ) -> Solution:
     csi = values.get("own_csi", "auto")
-    if csi == "imperfect" or (csi == "auto" and any(name.startswith("error_") for name in values)):
+    if csi == "imperfect" or (csi == "auto" and any(SETTINGS[name].role == Role.ERRORS for name in values)):
         channels = with_errors(channels, scenario)
     elif csi == "perfect":
         channels = without_errors(channels)
@@ -205,7 +255,7 @@ def _scenario_of(channels: Channels, values: Mapping[str, Any], base: Scenario |
     for name, size in sizes.items():
         if values.get(name, size) != size:
             raise HjdistError(f"'{name}' is {values[name]}, but the channels have {size}. Leave the setting out.")
-    return build_campaign(_over(base, values) | sizes).scenario
+    return build(Scenario, _over(base, values) | sizes)
 
 
 def _check_values(channels: Channels) -> None:
@@ -215,8 +265,3 @@ def _check_values(channels: Channels) -> None:
         if not np.isfinite(array.sum()) or (name.startswith("eps_") and (array < 0).any()):
             index = np.argwhere(~np.isfinite(array) | (name.startswith("eps_") and array < 0))[:1].ravel().tolist()
             raise HjdistError(f"{name}{index} is {array[tuple(index)]}. Correct it, or leave that draw out.")
-
-
-def _as_text(values: Array) -> Array:
-    """Strings that NumPy stores without pickling. Mostly they are all the same."""
-    return np.full(len(values), values[0]) if (values == values[0]).all() else values.astype(str)

@@ -1,28 +1,86 @@
-"""Running a campaign from start to finish: the sweep, then figures, report and MLflow."""
+"""The public functions that run, open and compare campaigns."""
 
-import re
-import sys
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-from rich.console import Console
+import pyarrow as pa
 
-from hjdist._base.errors import HjdistError, command_line
-from hjdist._sweep.campaign.campaign import Campaign
-from hjdist._sweep.campaign.load import load_campaign
-from hjdist._sweep.campaign.sources import CAMPAIGN_FILE
-from hjdist._sweep.engine.driver import Resources, sweep, sweep_shard
-from hjdist._sweep.engine.plan import Shard
-from hjdist._sweep.report.publish import publish
-from hjdist._sweep.report.terminal import print_results
+from hjdist._base.errors import HjdistError
+from hjdist._experiments.choice import load_campaign, open_results
+from hjdist._sweep.results.compare import compare_runs
 from hjdist._sweep.results.run import Results
-from hjdist._sweep.store.inputs import read_inputs
-from hjdist._sweep.store.merging import absorb
-from hjdist._sweep.store.record import is_run
-from hjdist._sweep.store.shards import check_shardable, shard_folder, shards_in, whole_run
-from hjdist._sweep.store.store import Store, locked
-from hjdist._sweep.tracking.track import check_tracking_uri, track
+
+
+class Run:
+    """The results in a run's folder, as `run` and `load` return them.
+
+    Each table is a `pyarrow.Table`, read when it is asked for, with a column for each swept setting and for `scheme`.
+    The summaries have a row for each `quantity`, and `low` and `high` are the ends of 95% intervals.
+
+    Parameters
+    ----------
+    folder : str or Path
+        A finished run's folder.
+
+    Attributes
+    ----------
+    folder : Path
+    settings : dict
+        Every setting by name, with the swept ones under "sweep".
+    trials, curves, outage, outage_probability, cdf, failures : pyarrow.Table
+        Every trial; means; quantiles; probabilities of lying at or under a threshold; the same at up to 201 values;
+        and the causes of failure. Rates are in bit/s/Hz.
+
+    Examples
+    --------
+    >>> run = hjdist.run({"name": "small", "draws": 20}, tracking_uri="none", quiet=True)
+    >>> run.settings["draws"], run.trials.num_rows, run.curves["quantity"].to_pylist()
+    (20, 20, ['bound', 'rate', 'achieved'])
+    """
+
+    def __init__(self, folder: str | Path) -> None:
+        self._results = open_results(folder)
+        self.folder = self._results.folder
+
+    def __repr__(self) -> str:
+        return f"<hjdist run {self._results.campaign.name!r} in {self.folder}>"
+
+    @property
+    def settings(self) -> dict[str, Any]:
+        """Every setting by name, with the swept ones under "sweep"."""
+        campaign = self._results.campaign
+        return campaign.settings() | {"sweep": dict(campaign.sweep)}
+
+    @property
+    def curves(self) -> pa.Table:
+        """Means with 95% intervals and failure counts."""
+        return self._results.table("curves")
+
+    @property
+    def outage(self) -> pa.Table:
+        """The outage rate, which is the quantile, at each probability in `outage`."""
+        return self._results.table("outage")
+
+    @property
+    def outage_probability(self) -> pa.Table:
+        """The outage probability at each threshold in `outage_rates`."""
+        return self._results.table("outage_probability")
+
+    @property
+    def cdf(self) -> pa.Table:
+        """The distribution of each quantity, at up to 201 of its values."""
+        return self._results.table("cdf")
+
+    @property
+    def failures(self) -> pa.Table:
+        """Each cause of failure, with its count and its first trial."""
+        return self._results.table("failures")
+
+    @property
+    def trials(self) -> pa.Table:
+        """The trials behind the curves, in order of point, scheme, draw and error sample."""
+        return self._results.trials()
 
 
 def run(
@@ -35,84 +93,116 @@ def run(
     retry_failed: bool = False,
     quiet: bool = False,
     **settings: Any,
-) -> Results:
-    """Run or resume a campaign file, bundled name or mapping, as `hjdist run` does. Other keywords are settings."""
+) -> Run:
+    """Run a campaign on Ray, or resume or extend it, as `hjdist run` does.
+
+    Each scheme is computed on the same draws at every combination of the swept settings. The trials go to Parquet, and
+    are reduced to curves, figures, a report and MLflow runs. Only what the folder lacks is computed.
+
+    Parameters
+    ----------
+    campaign : str, Path or mapping
+        A campaign file, a run's folder, a bundled name such as "quickstart", or the settings themselves.
+    out : str or Path, optional
+        The run's folder. The default is runs/NAME.
+    workers : int, optional
+        The most cores to use. The default is all.
+    address : str, optional
+        A Ray cluster's HOST:PORT, "local" or "slurm". A Ray that you have started is used, and left running.
+    tracking_uri : str, optional
+        Where MLflow keeps runs, or "none". The default is $MLFLOW_TRACKING_URI, else mlflow.db beside the run.
+    retry_failed : bool
+        Whether to compute the failed trials again.
+    quiet : bool
+        Whether to print nothing.
+    **settings
+        Settings that replace the campaign's. A list sweeps one, and `sweep` adds to the campaign's sweep.
+
+    Returns
+    -------
+    Run
+
+    Examples
+    --------
+    >>> campaign = {"name": "powers", "schemes": ["optimal", "isotropic"], "sweep": {"ps_dbm": [10, 30]}}
+    >>> run = hjdist.run(campaign, draws=20, tracking_uri="none", quiet=True)
+    >>> run.trials.num_rows, (run.folder / "figures" / "main.png").exists()
+    (80, True)
+    """
+    from hjdist._api.campaigns import default_folder, plain_console, run_campaign
+    from hjdist._sweep.engine.driver import Resources
+
     if workers is not None and workers < 1:
         raise HjdistError(f"workers must be at least 1, not {workers}.")
     loaded = load_campaign(campaign, settings)
     folder = Path(out).expanduser() if out else default_folder(campaign, loaded)
-    return run_campaign(loaded, folder, Resources(workers, address), tracking_uri, plain_console(quiet), retry_failed)
+    resources = Resources(workers, address)
+    return Run(run_campaign(loaded, folder, resources, tracking_uri, plain_console(quiet), retry_failed).folder)
 
 
-def load(folder: str | Path) -> Results:
-    """Open a finished run."""
-    return Results(folder)
+def load(folder: str | Path) -> Run:
+    """Open a finished run. Nothing is solved, and none of your own code is run.
+
+    Parameters
+    ----------
+    folder : str or Path
+        The run's folder, of this release or an earlier one. It may have been moved or copied.
+
+    Returns
+    -------
+    Run
+
+    Examples
+    --------
+    >>> _ = hjdist.run({"name": "small", "draws": 20}, tracking_uri="none", quiet=True)
+    >>> hjdist.load("runs/small").failures.num_rows
+    0
+    """
+    return Run(folder)
 
 
-def plain_console(quiet: bool = False) -> Console:
-    """A console that takes no text for markup, and leaves long paths unbroken."""
-    return Console(
-        file=sys.stdout, markup=False, highlight=False, emoji=False, soft_wrap=True, quiet=quiet, force_jupyter=False
-    )
+def compare(
+    first: Run | str | Path,
+    second: Run | str | Path | None = None,
+    *,
+    baseline: str | None = None,
+    scheme: str | None = None,
+    quantity: str | None = None,
+) -> pa.Table:
+    """Mean paired differences, mean(x − y) over shared draws, with 95% intervals.
+
+    Schemes, and runs with one seed, see the same draws. So the fading cancels, and a difference has a far narrower
+    interval than either mean.
+
+    Parameters
+    ----------
+    first : Run, str or Path
+        A run, or its folder. Alone, each of its schemes has `baseline` subtracted.
+    second : Run, str or Path, optional
+        A run to subtract from the first, on the schemes, points and draws that both have.
+    baseline : str, optional
+        The scheme to subtract. The default is "optimal", else the first scheme, and with two runs the same scheme.
+    scheme : str, optional
+        The only scheme to keep.
+    quantity : str, optional
+        The metric to compare, such as "achieved" or "bound". The default is "rate", or your own model's first metric.
+
+    Returns
+    -------
+    pyarrow.Table
+        A row for each point and scheme, with `difference`, `low` and `high` in the metric's unit. `failed` counts the
+        `trials` in which either side failed: they are left out of `difference`, and widen the interval. `units` is the
+        number of independent samples.
+
+    Examples
+    --------
+    >>> campaign = {"name": "powers", "schemes": ["optimal", "isotropic"], "sweep": {"ps_dbm": [10, 30]}}
+    >>> rows = hjdist.compare(hjdist.run(campaign, draws=20, tracking_uri="none", quiet=True)).to_pylist()
+    >>> [(row["ps_dbm"], row["scheme"], row["difference"] < 0) for row in rows]
+    [(10.0, 'isotropic', True), (30.0, 'isotropic', True)]
+    """
+    return compare_runs(_opened(first), None if second is None else _opened(second), baseline, scheme, quantity)
 
 
-def file_name(name: str) -> str:
-    return re.sub(r"[^\w.]+", "-", name).strip("-.")[:60] or "campaign"
-
-
-def default_folder(source: object, campaign: Campaign) -> Path:
-    """A run's own folder where that or its campaign was named, and otherwise runs/NAME."""
-    if isinstance(source, str | Path):
-        folder = Path(source).parent if Path(source).name == CAMPAIGN_FILE else Path(source)
-        if is_run(folder):
-            return whole_run(folder)
-    return Path("runs", file_name(campaign.name))
-
-
-def run_campaign(
-    campaign: Campaign,
-    folder: Path,
-    resources: Resources,
-    tracking_uri: str | None,
-    console: Console,
-    retry_failed: bool = False,
-) -> Results:
-    check_tracking_uri(tracking_uri)
-    inputs = read_inputs(campaign)
-    if inputs.channels is not None:
-        console.print(f"{campaign.channels}: {inputs.channels}, of which {inputs.campaign.draws:,} draws are used.")
-    with locked(folder):
-        store = Store(folder, console.print)
-        absorb(store, inputs, shards_in(folder))
-        if retry_failed:
-            store.forget_failures()
-        sweep(inputs, store, resources, console)
-        return present(folder, tracking_uri, console)
-
-
-def run_shard(campaign: Campaign, folder: Path, shard: Shard, resources: Resources, console: Console) -> None:
-    """A shard has a folder of its own, and leaves curves and MLflow to the merge."""
-    check_shardable(campaign)
-    inputs, own_folder = read_inputs(campaign), shard_folder(folder, shard)
-    with locked(own_folder):
-        sweep_shard(inputs, Store(own_folder, console.print), shard, resources, console)
-    merge = command_line("merge", folder)
-    console.print(f"Shard {shard[0]}/{shard[1]} is in {own_folder}. When all are done: {merge}")
-
-
-def present(folder: Path, tracking_uri: str | None, console: Console) -> Results:
-    finished = Results(folder.absolute())
-    print_results(finished, console)
-    main_figure = publish(finished)[0]
-    console.print(f"Results: {finished.folder}\nFigure:  {main_figure}\nReport:  {finished.folder / 'report.html'}")
-    console.print(track(finished, tracking_uri))
-    return finished
-
-
-def exit_code(finished: Results) -> int:
-    """Failed trials are results like any other, unless a scheme has nothing else."""
-    rows = finished.curves.to_pylist()
-    return int({row["scheme"] for row in rows} != {row["scheme"] for row in rows if row["failed"] < row["trials"]})
-
-
-Run = Results
+def _opened(run: Run | str | Path) -> Results:
+    return open_results(run.folder if isinstance(run, Run) else run)

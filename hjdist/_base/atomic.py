@@ -42,3 +42,15 @@ def write_text(path: Path, text: str) -> None:
 def copy_file(source: Path, target: Path) -> None:
     with atomic_file(target) as copy, source.open("rb") as original:
         shutil.copyfileobj(original, copy)
+
+
+def keep_copy(source: Path, target: Path) -> None:
+    """Copy the file, unless `target` has its size and time already."""
+    original = source.stat()
+    if target.exists() and (target.stat().st_size, target.stat().st_mtime_ns) == (
+        original.st_size,
+        original.st_mtime_ns,
+    ):
+        return
+    copy_file(source, target)
+    os.utime(target, ns=(original.st_atime_ns, original.st_mtime_ns))

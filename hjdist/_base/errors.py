@@ -1,4 +1,4 @@
-"""The error that users are meant to read."""
+"""The errors that users are meant to read, and the words that go into them."""
 
 import shlex
 from collections.abc import Iterable
@@ -6,7 +6,22 @@ from difflib import get_close_matches
 
 
 class HjdistError(Exception):
-    """Bad input, or something the user can put right. The message names the cause and the remedy."""
+    """Bad input, or something else that you can put right. The message names the cause and the remedy.
+
+    A solve that fails raises nothing: it is counted, with its cause, in the results.
+
+    Examples
+    --------
+    >>> try:
+    ...     hjdist.draw(10, ps_dmb=20)
+    ... except hjdist.HjdistError as error:
+    ...     print(error)
+    unknown setting 'ps_dmb'. Did you mean 'ps_dbm'?
+    """
+
+
+def shortened(text: str) -> str:
+    return text if len(text) <= 80 else text[:77] + "..."
 
 
 def suggestion(word: str, choices: Iterable[str], otherwise: str = "") -> str:

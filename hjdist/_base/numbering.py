@@ -1,37 +1,38 @@
-"""How a scheme's trials are numbered. The unit of work is one design."""
+"""How a scheme's trials are numbered.
 
+A case is the smallest piece of work: one call of a scheme. It yields one trial, or one for each of its error samples.
+"""
+
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from hjdist._base.arrays import Array
-from hjdist._sweep.campaign.campaign import Campaign
 
 
-class Layout(NamedTuple):
-    """A draw has `designs` designs, each judged on `samples` actual channels. At most one of the two exceeds 1."""
+class Numbering(NamedTuple):
+    """At most one of the two counts exceeds 1."""
 
-    designs: int = 1
-    samples: int = 1
-    protocol: str = ""  # empty where no error is sampled
+    cases_per_draw: int = 1
+    trials_per_case: int = 1
+    protocol: str = ""  # how errors are sampled, or empty where none is
 
     @property
     def trials_per_draw(self) -> int:
-        return self.designs * self.samples
+        return self.cases_per_draw * self.trials_per_case
 
-    def unit_of(self, draws: Array, error_samples: Array) -> Array:
-        return draws * self.designs + (error_samples if self.designs > 1 else 0)
+    def case_of(self, draws: Array, error_samples: Array) -> Array:
+        return draws * self.cases_per_draw + (error_samples if self.cases_per_draw > 1 else 0)
 
-    def trials_of(self, units: Array) -> tuple[Array, Array]:
-        """The draw and the error sample of each trial of these designs."""
-        if self.samples == 1:
-            return np.divmod(units, self.designs)
-        return np.repeat(units, self.samples), np.tile(np.arange(self.samples), len(units))
+    def trials_of(self, cases: Array) -> tuple[Array, Array]:
+        """The draw and the error sample of each trial of these cases."""
+        if self.trials_per_case == 1:
+            return np.divmod(cases, self.cases_per_draw)
+        return np.repeat(cases, self.trials_per_case), np.tile(np.arange(self.trials_per_case), len(cases))
 
 
-def layout_of(campaign: Campaign, under_errors: bool) -> Layout:
-    if not under_errors or campaign.error_samples == 0:
-        return Layout()
-    if campaign.error_protocol == "fixed-actual":
-        return Layout(designs=campaign.error_samples, protocol="fixed-actual")
-    return Layout(samples=campaign.error_samples, protocol="fixed-estimate")
+def case_array(cases: Sequence[int]) -> Array:
+    if isinstance(cases, range):
+        return np.arange(cases.start, cases.stop, cases.step)
+    return np.array(cases, np.int64)

@@ -3,8 +3,7 @@
 import os
 from pathlib import Path
 
-from hjdist._base.errors import HjdistError
-from hjdist._sweep.campaign.parsing.entry import shortened
+from hjdist._base.errors import HjdistError, shortened
 
 
 def absolute_path(text: str, base: Path) -> Path:
@@ -19,3 +18,10 @@ def absolute_path(text: str, base: Path) -> Path:
 def is_file(path: Path) -> bool:
     """Unlike `Path.is_file`, this never raises for a long name or a closed folder."""
     return os.path.isfile(path)  # noqa: PTH113
+
+
+def existing_file(text: str, base: Path, what: str) -> Path:
+    path = absolute_path(text, base)
+    if not is_file(path):
+        raise HjdistError(f"the {what} file {path} does not exist. Check its name and folder.")
+    return path

@@ -4,6 +4,8 @@ import dataclasses
 import math
 import numbers
 import os
+import re
+import unicodedata
 from collections.abc import Mapping
 from dataclasses import dataclass
 from enum import StrEnum
@@ -40,6 +42,7 @@ class Setting:
     many: bool = False  # it holds a tuple of such values
     is_path: bool = False  # text that names a file, relative to where it was written
     joins_lists: bool = False  # text that may be typed as a list, which commas then join
+    advice: str = ""  # added to the error for a fraction where a whole number is needed
     label: str = ""  # on an axis
     symbol: str = ""  # in TeX
     aliases: tuple[str, ...] = ()
@@ -99,8 +102,13 @@ class Setting:
         if self.kind == "number":
             return float(number) + 0.0  # adding zero turns −0 into 0
         if number != int(number):
-            raise HjdistError(f"'{self.name}' must be a whole number, not {value}.")
+            raise HjdistError(f"'{self.name}' must be a whole number, not {value}. {self.advice}".strip())
         return int(number)
+
+
+def folded(name: str) -> str:
+    """The name without its letter case, separators and TeX marks, so that `N_t` is `nt`."""
+    return re.sub(r"[\s_\-‐-―−^{}$\\]", "", unicodedata.normalize("NFKC", name).casefold())
 
 
 def setting(default: Any, doc: str, role: Role, kind: Kind = "number", **details: Any) -> Any:

@@ -1,17 +1,17 @@
 """What `solve` and `score` share: reading the channel file, and telling the outcome."""
 
 import argparse
-from collections import Counter
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
-from hjdist._api.designing import FILE_SETTINGS, Solution, channels_in
+from hjdist._api.designing import FILE_SETTINGS, channels_in
 from hjdist._base.array_files import check_output
 from hjdist._base.errors import HjdistError
+from hjdist._experiments.choice import load_settings
 from hjdist._radio.model.channels import Channels
-from hjdist._sweep.campaign.load import load_settings
+from hjdist._radio.solution import Solution, outcome_text
 
 
 def read_channels_and_settings(args: argparse.Namespace, allowed: Sequence[str]) -> tuple[Channels, dict[str, Any]]:
@@ -25,10 +25,5 @@ def read_channels_and_settings(args: argparse.Namespace, allowed: Sequence[str])
 
 def tell_outcome(channels: Channels, solution: Solution) -> int:
     """Print the mean rate and the causes of failure, and return the exit code."""
-    failed = np.isnan(solution.rate)
-    mean = "" if failed.all() else f"mean rate {solution.rate[~failed].mean():.4f} bit/s/Hz, "
-    print(f"{channels}: {mean}{failed.sum():,} failed")
-    causes = Counter(zip(solution.status[failed], solution.detail[failed], strict=True))
-    for (status, detail), count in causes.most_common(5):
-        print(f"  {count:,} {status}: {detail}")
-    return int(failed.any())
+    print(outcome_text(channels, solution))
+    return int(np.isnan(solution.rate).any())

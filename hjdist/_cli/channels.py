@@ -14,21 +14,25 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def execute(args: argparse.Namespace) -> int:
     from hjdist._api.designing import draw
     from hjdist._base.array_files import check_output
+    from hjdist._base.settings import Role
+    from hjdist._experiments.choice import load_campaign
+    from hjdist._experiments.harvest_and_jam.settings import build, judged_under_errors
     from hjdist._radio.files.writing import write_channels
-    from hjdist._sweep.campaign.campaign import shapes_draws
-    from hjdist._sweep.campaign.load import load_campaign
-    from hjdist._sweep.store.inputs import judged_under_errors
+    from hjdist._radio.model.scenario import Scenario
 
     check_output(args.out)
     campaign = load_campaign(args.campaign, args.set)
-    if campaign.channels:
-        raise HjdistError(f"this campaign draws no channels: it reads them from {campaign.channels}.")
+    if campaign.model:
+        raise HjdistError(f"this campaign draws no channels: {campaign.experiment.name} makes its own.")
+    if file := campaign.values["channels"]:
+        raise HjdistError(f"this campaign draws no channels: it reads them from {file}.")
     errors = any(judged_under_errors(campaign, entry) for entry in campaign.schemes)
     for name, values in campaign.sweep.items():
-        changes_file = shapes_draws(name) or (errors and name.startswith("error_"))
+        role = campaign.table[name].role
+        changes_file = role == Role.DRAWS or (errors and role == Role.ERRORS)
         if changes_file and len(values) > 1:
             raise HjdistError(f"the channels change with the swept '{name}'. Choose one: --set {name}={values[0]}")
-    scenario = campaign.scenario_at(campaign.points()[0])
+    scenario = build(Scenario, {**campaign.values, **campaign.points()[0]})
     channels = draw(campaign.draws, errors=errors, scenario=scenario, seed=campaign.seed)
     write_channels(args.out, channels, mat_version=args.mat_version)
     print(f"{args.out}: {channels}{', with error radii' if errors else ''}")

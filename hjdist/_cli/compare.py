@@ -16,9 +16,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help="the scheme to subtract (default: optimal, else the first; with two runs, the same scheme)",
     )
     parser.add_argument("--scheme", metavar="SCHEME", help="compare only this scheme")
-    parser.add_argument(
-        "--quantity", choices=("rate", "achieved", "bound"), default="rate", help="default: %(default)s"
-    )
+    parser.add_argument("--quantity", metavar="NAME", help="the metric (default: rate, or your own model's first)")
     parser.add_argument("--out", type=Path, metavar="FILE.csv", help="also write every row to this file")
 
 
@@ -27,14 +25,15 @@ def execute(args: argparse.Namespace) -> int:
         raise HjdistError(f"the differences are written as CSV, not as {args.out}. End the name in .csv.")
     from rich.console import Console
 
-    from hjdist._api.opening import open_results
+    from hjdist._experiments.choice import open_results
     from hjdist._sweep.report.export import write_csv
     from hjdist._sweep.report.terminal import print_differences, say
     from hjdist._sweep.report.text import counted, value_text
-    from hjdist._sweep.results.compare import compare
+    from hjdist._sweep.results.compare import compare_runs
 
     first, second = open_results(args.folder), args.second and open_results(args.second)
-    table = compare(first, second, baseline=args.baseline, scheme=args.scheme, quantity=args.quantity)
+    table = compare_runs(first, second, args.baseline, args.scheme, args.quantity)
+    metric = first.outline.metrics[args.quantity or first.outline.headline]
     if args.out:
         write_csv(args.out, table.column_names, (list(row.values()) for row in table.to_pylist()))
 
@@ -43,13 +42,13 @@ def execute(args: argparse.Namespace) -> int:
     if second:
         sides = f"{first.folder} minus {f'{args.baseline} in ' if args.baseline else ''}{second.folder}"
     draws = counted(min(run.campaign.draws for run in (first, second or first)), "shared draw")
-    say(console, f"Mean {args.quantity} in bit/s/Hz, {sides}, on {draws}", "bold")
+    say(console, f"Mean {metric.name}{metric.in_unit}, {sides}, on {draws}", "bold")
     if second:
         ours, theirs = first.campaign.settings(), second.campaign.settings()
         for name in ours:
             if name not in ("name", "schemes", "draws") and ours[name] != theirs.get(name, ours[name]):
                 say(console, f"  {name}: {value_text(ours[name])} against {value_text(theirs[name])}")
-    print_differences(table, console)
+    print_differences(table, metric.rounding, console)
     if args.out:
         print(f"Wrote {args.out}")
     return 0

@@ -12,7 +12,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def execute(args: argparse.Namespace) -> int:
-    from hjdist._sweep.campaign.load import load_campaign
+    from hjdist._experiments.choice import load_campaign
     from hjdist._sweep.cluster.session import ray_session
     from hjdist._sweep.engine.doctor import examine_nodes
 

@@ -23,7 +23,7 @@ def execute(args: argparse.Namespace) -> int:
     wanted = args.format or (suffix if suffix in _FORMATS else "csv")
     if suffix != wanted and (suffix in _FORMATS or (suffix.isalpha() and not out.is_dir())):
         raise HjdistError(f"cannot write {wanted} to {out}. Name a folder, or a file that ends in .{wanted}.")
-    from hjdist._api.opening import open_results
+    from hjdist._experiments.choice import open_results
     from hjdist._sweep.report.export import export_csv, export_mat
     from hjdist._sweep.report.view import View
 

@@ -14,13 +14,16 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def execute(args: argparse.Namespace) -> int:
-    from hjdist._api.running import exit_code, plain_console, present
-    from hjdist._sweep.store.merging import merge, other_sources
-    from hjdist._sweep.store.store import Store, locked
+    from hjdist._api.campaigns import exit_code, plain_console, present
+    from hjdist._base.locks import locked
+    from hjdist._experiments.choice import find_experiment
+    from hjdist._sweep.engine.driver import merge
+    from hjdist._sweep.store.merging import other_sources
+    from hjdist._sweep.store.store import Store
     from hjdist._sweep.tracking.track import check_tracking_uri
 
     check_tracking_uri(args.tracking_uri)
     others, console = other_sources(args.folder, args.others), plain_console()
     with locked(args.folder):
-        merge(Store(args.folder, console.print), others, console.print)
+        merge(Store(args.folder, console.print), others, console.print, find_experiment)
         return exit_code(present(args.folder, args.tracking_uri, console))

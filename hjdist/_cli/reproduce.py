@@ -19,8 +19,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def execute(args: argparse.Namespace) -> int:
-    from hjdist._api.running import exit_code, plain_console, run_campaign
-    from hjdist._sweep.campaign.load import load_campaign
+    from hjdist._api.campaigns import exit_code, plain_console, run_campaign
+    from hjdist._experiments.choice import load_campaign
     from hjdist._sweep.campaign.sources import bundled_campaigns
     from hjdist._sweep.cluster.session import ray_session
     from hjdist._sweep.engine.driver import Resources

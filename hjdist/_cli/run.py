@@ -26,11 +26,11 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def execute(args: argparse.Namespace) -> int:
-    from hjdist._sweep.campaign.load import load_campaign
+    from hjdist._experiments.choice import load_campaign
 
     campaign = load_campaign(args.campaign, args.set)
 
-    from hjdist._api.running import default_folder, exit_code, plain_console, run_campaign, run_shard
+    from hjdist._api.campaigns import default_folder, exit_code, plain_console, run_campaign, run_shard
     from hjdist._sweep.engine.driver import Resources
 
     if "runtime_resources" in Path.cwd().parts:

@@ -13,10 +13,11 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def execute(args: argparse.Namespace) -> int:
-    from hjdist._api.designing import SCORE_SETTINGS, score_with, solution_arrays
+    from hjdist._api.designing import SCORE_SETTINGS, score_with
     from hjdist._base.array_files import write_arrays
     from hjdist._cli.channel_input import read_channels_and_settings, tell_outcome
     from hjdist._radio.files.designs import read_designs
+    from hjdist._radio.solution import solution_arrays
 
     channels, values = read_channels_and_settings(args, SCORE_SETTINGS)
     solution = score_with(channels, *read_designs(args.designs, channels), values)

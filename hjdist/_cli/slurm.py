@@ -25,8 +25,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def execute(args: argparse.Namespace) -> int:
-    from hjdist._api.running import default_folder, file_name
-    from hjdist._sweep.campaign.load import load_campaign
+    from hjdist._api.campaigns import default_folder, file_name
+    from hjdist._experiments.choice import load_campaign
     from hjdist._sweep.cluster.slurm import Request, submission_commands, submit, write_scripts
     from hjdist._sweep.tracking.uri import find_store
 

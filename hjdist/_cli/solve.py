@@ -15,9 +15,10 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def execute(args: argparse.Namespace) -> int:
-    from hjdist._api.designing import SOLVE_SETTINGS, solution_arrays, solve_with
+    from hjdist._api.designing import SOLVE_SETTINGS, solve_with
     from hjdist._base.array_files import write_arrays
     from hjdist._cli.channel_input import read_channels_and_settings, tell_outcome
+    from hjdist._radio.solution import solution_arrays
 
     channels, values = read_channels_and_settings(args, SOLVE_SETTINGS)
     solution = solve_with(channels, args.scheme, values, args.gamma_e)

@@ -12,10 +12,11 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def execute(args: argparse.Namespace) -> int:
     from rich.table import Column, Table
 
-    from hjdist._api.running import plain_console
+    from hjdist._api.campaigns import plain_console
+    from hjdist._experiments.choice import find_experiment
     from hjdist._sweep.results.inspection import take_stock
 
-    stock, console = take_stock(args.folder), plain_console()
+    stock, console = take_stock(args.folder, find_experiment), plain_console()
     counts = (Column(name, justify="right") for name in ("done", "failed", "left"))
     table = Table(Column("scheme", overflow="fold"), *counts, box=None, pad_edge=False)
     for label, tally in stock.schemes.items():

@@ -12,7 +12,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def execute(args: argparse.Namespace) -> int:
-    from hjdist._api.opening import open_results
+    from hjdist._experiments.choice import open_results
     from hjdist._sweep.tracking.track import log, logged_line
     from hjdist._sweep.tracking.uri import find_store
 

@@ -81,7 +81,7 @@ def execute(args: argparse.Namespace) -> int:
 
 def _finished_runs(folder: Path) -> "list[Results]":
     """The latest first."""
-    from hjdist._api.opening import open_results
+    from hjdist._experiments.choice import open_results
     from hjdist._sweep.store.record import RECORD_FILE, is_run
 
     if is_run(folder):

@@ -12,10 +12,11 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def execute(args: argparse.Namespace) -> int:
+    from hjdist._experiments.choice import find_experiment
     from hjdist._sweep.results.verification import repair, verify
 
     if args.repair:
         repair(args.folder, print)
-    problems, summary = verify(args.folder, args.sample)
+    problems, summary = verify(args.folder, args.sample, find_experiment)
     print(*problems[:20], summary, sep="\n")
     return int(bool(problems))

@@ -10,7 +10,7 @@ import pytest
 from support import ROOT, hjdist_command
 
 import hjdist
-from hjdist._sweep.campaign.load import load_campaign
+from hjdist._experiments.choice import load_campaign
 from hjdist._sweep.engine.plan import plan
 from hjdist._sweep.store.inputs import read_inputs
 from hjdist._sweep.store.store import Store

@@ -13,6 +13,7 @@ from support import ROOT
 
 import hjdist
 from hjdist._cli.main import COMMANDS, main
+from hjdist._experiments.choice import find_experiment
 from hjdist._sweep.campaign.dump import read_resolved
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -59,7 +60,7 @@ def test_the_python_examples_run_in_a_notebook(tmp_path):
 
 
 def test_the_campaign_examples_load():
-    assert all(read_resolved(block).schemes for block in blocks("yaml"))
+    assert all(read_resolved(block, find_experiment(None)).schemes for block in blocks("yaml"))
 
 
 def test_every_command_and_public_name_is_documented():

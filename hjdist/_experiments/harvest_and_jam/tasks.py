@@ -1,36 +1,39 @@
-"""The two kinds of work that a worker does: whole trials, and single cells of a grid search."""
+"""What a worker does for harvest-and-jam: whole trials, or single cells of a grid search."""
 
 import dataclasses
 import socket
 import time
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cache
 from typing import Any
 
 import numpy as np
-import pyarrow as pa
 
 from hjdist._base.arrays import Array
-from hjdist._base.numbering import Layout
-from hjdist._radio.model.channels import Channels, with_errors, without_errors
+from hjdist._base.errors import HjdistError
+from hjdist._base.experiment import Point, Save, Tables
+from hjdist._base.numbering import Numbering, case_array
+from hjdist._base.user_code import UserFunction
+from hjdist._experiments.harvest_and_jam.metrics import METRICS, Trials, failed_columns, trial_columns
+from hjdist._radio.files.writing import marked
+from hjdist._radio.model.channels import LINKS, Channels, with_errors, without_errors
 from hjdist._radio.model.draws import draw_channels, perturb
 from hjdist._radio.model.scenario import Scenario
-from hjdist._radio.model.score import achieved_rate
-from hjdist._radio.schemes.catalogue import SCHEMES
+from hjdist._radio.schemes.catalogue import SCHEMES, Scheme, method_of
 from hjdist._radio.schemes.external import score_matrices
 from hjdist._radio.schemes.options import Options
-from hjdist._radio.schemes.own import OwnScheme, design_with
+from hjdist._radio.schemes.own import design_with
 from hjdist._radio.schemes.search import Cell, Outcome, failed_cell
 from hjdist._radio.schemes.solution import Designed
 from hjdist._radio.schemes.solve import channels_seen, chunk_size, sdp_batch, solve_batch
-from hjdist._sweep.campaign.campaign import Point
-from hjdist._sweep.store.rows import cell_table, failed_trial_table, trial_table
-
-Tables = dict[str, pa.Table]  # by scheme
+from hjdist._radio.solution import Solution, outcome_text, solution_arrays
+from hjdist._radio.solvers.attempts import choose_solver, mosek_licensed
+from hjdist._sweep.store.rows import join_tables, make_rows
 
 
 @dataclass(frozen=True)
-class Work:
+class Brief:
     """What the designs of a task have in common. The schemes in `labels` share one problem's solves."""
 
     point: Point
@@ -40,112 +43,158 @@ class Work:
     labels: tuple[str, ...]
     problem: str
     under_errors: tuple[str, ...]  # those of the labels that are judged under the errors
-    layout: Layout
-    own: OwnScheme | None = None
+    numbering: Numbering
+    own: UserFunction | None = None
+
+    @property
+    def scheme(self) -> Scheme | None:
+        """The first of the schemes, if they are built in."""
+        return SCHEMES.get(self.labels[0])
 
 
 @dataclass(frozen=True, eq=False)
-class Task:
-    """A batch of designs, or of cells. Every field after `work` has one entry for each of them."""
+class DesignTask:
+    """A batch of designs, or of cells. Every field after `brief` has one entry for each of them."""
 
-    work: Work
-    units: Sequence[int]
+    brief: Brief
+    cases: Sequence[int]
     given: Channels | None = None  # from the user's file
     relay: Array | None = None  # designs made elsewhere
     jamming: Array | None = None
     caps: Sequence[float] | None = None  # makes this a task of cells
     outcomes: Sequence[Outcome] | None = None  # of grid searches that are finished
 
-    def __len__(self) -> int:
-        return len(self.units)
+    @property
+    def makes_cells(self) -> bool:
+        return self.caps is not None
 
-    def __getitem__(self, part: slice) -> "Task":
+    def __len__(self) -> int:
+        return len(self.cases)
+
+    def __getitem__(self, part: slice) -> "DesignTask":
         sliced: dict[str, Any] = {
-            name: value[part] for name, value in vars(self).items() if name != "work" and value is not None
+            name: value[part] for name, value in vars(self).items() if name != "brief" and value is not None
         }
         return dataclasses.replace(self, **sliced)
 
+    def prepare(self) -> None:
+        brief = self.brief
+        choose_solver(brief.options.solver, "reduced", perfect_csi=True)
+        if brief.own:
+            brief.own.check_here()
+        elif brief.scheme:
+            _load_method(method_of(brief.scheme, brief.options), brief.scheme.perfect_csi)
+
+    def examine(self) -> str:
+        channels = draw_channels(Scenario(), 0, np.arange(1))
+        closed, reduced = (
+            solve_batch(["optimal"], channels, Scenario(), Options(method=method))["optimal"].rate[0]
+            for method in ("closed-form", "reduced")
+        )
+        if not abs(closed - reduced) < 1e-6:
+            raise HjdistError(
+                f"a test solve gave {reduced} by the SDP but {closed} in closed form. Reinstall its libraries."
+            )
+        return f"{'a' if mosek_licensed() else 'no'} MOSEK licence, test solve right"
+
     def run(self) -> Tables:
-        step = chunk_size(self.work.scenario, matrices=self.work.problem not in SCHEMES)
+        step = chunk_size(self.brief.scenario, matrices=self.brief.scheme is None)
         parts = (self[start : start + step] for start in range(0, len(self), step))
-        return join_tables([part._trials() if self.caps is None else part._cells() for part in parts])
+        return join_tables([part._cells() if self.makes_cells else part._trials() for part in parts])
 
     def failed(self, status: str, detail: str) -> Tables:
-        """The rows that record every design or cell of this task as failed."""
-        work = self.work
+        brief = self.brief
         if self.caps is not None:
             cells = [failed_cell(cap, "", status, detail) for cap in self.caps]
-            return self._cell_tables(cells, [np.nan] * len(self))
-        trials = work.layout.trials_of(self._unit_array())
-        return {label: failed_trial_table(work.point, label, *trials, status, detail) for label in work.labels}
+            return self._cell_rows(cells, [np.nan] * len(self))
+        draws, samples = brief.numbering.trials_of(case_array(self.cases))
+        columns = failed_columns(len(draws), status, detail)
+        return {label: make_rows(brief.point, label, draws, samples, columns) for label in brief.labels}
 
-    def channels(self) -> tuple[Channels, Channels]:
+    def replay(self, error_sample: int, save: Save) -> tuple[str, bool]:
+        drawn, estimate = self._channels()
+        row, sample = np.array([0]), np.array([error_sample])
+        actual = self._actual(drawn, row, sample)
+        arrays = marked(estimate.arrays() | {f"actual_{link}": getattr(actual, link) for link in LINKS})
+        save(arrays)  # the channels go first, in case this is the solve that hangs or crashes
+        ((label, designed),) = self._design(estimate).items()
+        solution = Solution([designed], estimate, self.brief.scenario)
+        trials = self._trials_of(label, designed, drawn, row, sample)
+        metrics = {name: declared.compute(trials) for name, declared in METRICS.items()}
+        save(arrays | metrics | solution_arrays(solution, matrices=True))
+        return outcome_text(estimate, solution), not designed.solved.all()
+
+    def _channels(self) -> tuple[Channels, Channels]:
         """The draws, and the estimates that the designs are made for."""
-        work = self.work
-        draws, samples = np.divmod(self._unit_array(), work.layout.designs)
-        drawn = draw_channels(work.scenario, work.seed, draws) if self.given is None else self.given
-        drawn = with_errors(drawn, work.scenario) if work.under_errors else without_errors(drawn)
-        return drawn, perturb(drawn, work.seed, draws, samples) if work.layout.protocol == "fixed-actual" else drawn
+        brief = self.brief
+        draws, samples = np.divmod(case_array(self.cases), brief.numbering.cases_per_draw)
+        drawn = draw_channels(brief.scenario, brief.seed, draws) if self.given is None else self.given
+        drawn = with_errors(drawn, brief.scenario) if brief.under_errors else without_errors(drawn)
+        return drawn, perturb(
+            drawn, brief.seed, draws, samples
+        ) if brief.numbering.protocol == "fixed-actual" else drawn
 
-    def design(self, estimates: Channels) -> dict[str, Designed]:
-        work = self.work
-        if work.own is not None:
-            with work.own.loaded() as function:
-                return {work.labels[0]: design_with(function, estimates, work.scenario)}
+    def _design(self, estimates: Channels) -> dict[str, Designed]:
+        brief = self.brief
+        if brief.own is not None:
+            with brief.own.loaded() as function:
+                return {brief.labels[0]: design_with(function, estimates, brief.scenario)}
         if self.relay is not None:
-            return {work.labels[0]: score_matrices(self.relay, self.jamming, estimates, work.scenario)}
-        return solve_batch(work.labels, estimates, work.scenario, work.options, outcomes=self.outcomes)
+            return {brief.labels[0]: score_matrices(self.relay, self.jamming, estimates, brief.scenario)}
+        return solve_batch(brief.labels, estimates, brief.scenario, brief.options, outcomes=self.outcomes)
 
-    def actual_channels(self, drawn: Channels, rows: Array, samples: Array) -> Channels:
+    def _actual(self, drawn: Channels, rows: Array, samples: Array) -> Channels:
         """What the designs in these rows of the task meet, with these error samples."""
-        if self.work.layout.protocol != "fixed-estimate":
+        if self.brief.numbering.protocol != "fixed-estimate":
             return drawn[rows]
-        return perturb(drawn[rows], self.work.seed, self._unit_array()[rows], samples)
+        return perturb(drawn[rows], self.brief.seed, case_array(self.cases)[rows], samples)
 
-    def achieved(self, designed: Designed, drawn: Channels, rows: Array, samples: Array) -> Array:
-        scenario = self.work.scenario
-        rates, step = np.empty(len(rows)), chunk_size(scenario, matrices=True)
-        for part in (slice(start, start + step) for start in range(0, len(rows), step)):
-            actual = self.actual_channels(drawn, rows[part], samples[part])
-            rates[part] = achieved_rate(designed.design[rows[part]], actual, scenario)
-        return np.where(designed.solved[rows], rates, np.nan)
-
-    def _unit_array(self) -> Array:
-        units = self.units
-        return np.arange(units.start, units.stop, units.step) if isinstance(units, range) else np.array(units, np.int64)
+    def _trials_of(self, label: str, designed: Designed, drawn: Channels, rows: Array, samples: Array) -> Trials:
+        under_errors = label in self.brief.under_errors
+        return Trials(
+            designed,
+            rows,
+            self.brief.scenario,
+            under_errors,
+            lambda part: self._actual(drawn, rows[part], samples[part]),
+        )
 
     def _trials(self) -> Tables:
-        work = self.work
-        drawn, estimates = self.channels()
-        draws, samples = work.layout.trials_of(self._unit_array())
-        rows = np.repeat(np.arange(len(self)), work.layout.samples)
+        brief = self.brief
+        drawn, estimates = self._channels()
+        draws, samples = brief.numbering.trials_of(case_array(self.cases))
+        rows = np.repeat(np.arange(len(self)), brief.numbering.trials_per_case)
         tables = {}
-        for label, designed in self.design(estimates).items():
-            columns = {name: values[rows] for name, values in designed.columns().items()}
-            columns["achieved"] = (
-                self.achieved(designed, drawn, rows, samples) if label in work.under_errors else columns["rate"]
-            )
-            tables[label] = trial_table(work.point, label, draws, samples, columns)
+        for label, designed in self._design(estimates).items():
+            columns = trial_columns(self._trials_of(label, designed, drawn, rows, samples))
+            tables[label] = make_rows(brief.point, label, draws, samples, columns)
         return tables
 
     def _cells(self) -> Tables:
-        work, scheme = self.work, SCHEMES[self.work.labels[0]]
-        batch = sdp_batch(scheme, channels_seen(scheme, self.channels()[1], work.scenario), work.scenario, work.options)
+        brief, scheme = self.brief, SCHEMES[self.brief.labels[0]]
+        seen = channels_seen(scheme, self._channels()[1], brief.scenario)
+        batch = sdp_batch(scheme, seen, brief.scenario, brief.options)
         cells, seconds = [], []
         for index, cap in enumerate(self.caps or ()):
             start = time.perf_counter()
             cells.append(batch.cell(index, batch.problem(index), cap))
             seconds.append(time.perf_counter() - start)
-        return self._cell_tables(cells, seconds)
+        return self._cell_rows(cells, seconds)
 
-    def _cell_tables(self, cells: Sequence[Cell], seconds: Sequence[float]) -> Tables:
-        work = self.work
-        draws, samples = np.divmod(self._unit_array(), work.layout.designs)
-        label = work.labels[0]
-        return {
-            label: cell_table(work.point, label, work.problem, draws, samples, cells, seconds, socket.gethostname())
-        }
+    def _cell_rows(self, cells: Sequence[Cell], seconds: Sequence[float]) -> Tables:
+        brief = self.brief
+        columns = {"problem": np.full(len(cells), brief.problem)}
+        for name, values in zip(Cell._fields, zip(*cells, strict=True), strict=True):
+            columns[name] = np.array(values, object if isinstance(values[0], str) else float)
+        columns |= {"seconds": np.array(seconds), "node": np.full(len(cells), socket.gethostname())}
+        draws, samples = np.divmod(case_array(self.cases), brief.numbering.cases_per_draw)
+        return {brief.labels[0]: make_rows(brief.point, brief.labels[0], draws, samples, columns)}
 
 
-def join_tables(parts: Sequence[Tables]) -> Tables:
-    return {label: pa.concat_tables([part[label] for part in parts]) for label in parts[0]}
+@cache
+def _load_method(method: str, perfect_csi: bool) -> None:
+    if method == "full":
+        import cvxpy  # noqa: F401
+    elif not perfect_csi:
+        channels = draw_channels(Scenario(), 0, np.arange(1))
+        solve_batch(["robust", "robust-exact"], channels, Scenario(), Options(), gamma_e=1.0)

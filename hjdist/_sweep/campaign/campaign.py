@@ -1,109 +1,161 @@
-"""A campaign: which schemes to run, on which draws, at which points."""
+"""A campaign: which schemes of which Experiment to run, on which draws, at which points."""
 
 import dataclasses
 import itertools
-from collections.abc import Mapping
+import math
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any
 
-from hjdist._base.settings import Role, check_settings, setting, settings_of
-from hjdist._radio.model.scenario import Scenario
-from hjdist._radio.schemes.options import Options
+from hjdist._base.errors import HjdistError
+from hjdist._base.experiment import Experiment, Point
+from hjdist._base.outline import SchemeOutline
+from hjdist._base.settings import Role, Setting, setting, settings_of
+from hjdist._sweep.campaign.parsing.limits import MAX_POINTS
+from hjdist._sweep.campaign.parsing.names import SettingTable
 
 MAX_DRAWS = 10**9
-Point = Mapping[str, Any]  # the values of the swept settings
-
-
-def _s(default: Any, doc: str, kind: Any = "number", **details: Any) -> Any:
-    return setting(default, doc, Role.SAMPLING, kind, **details)
+_LARGEST = 1e300
 
 
 @dataclass(frozen=True, kw_only=True)
 class Campaign:
-    name: str = _s("campaign", "the name in figures, reports and MLflow", "text")
-    schemes: tuple[str, ...] = _s(
-        ("optimal",), "schemes to compare: built-in names, file.py:function, or installed ones", "text", many=True
+    """Its settings are checked as they are read, against `setting_table`."""
+
+    name: str = setting("campaign", "the name in figures, reports and MLflow", Role.PRESENTATION, "text")
+    model: str | None = setting(
+        None, "your own system model, as file.py:function, in place of harvest-and-jam", Role.SELECTION, "text"
     )
-    draws: int = _s(
-        500, "channel draws at each point; with a channel file, all that it holds", "integer", low=1, high=MAX_DRAWS
+    schemes: tuple[str, ...] = setting(
+        (),
+        "schemes to compare: built-in names, file.py:function, or installed ones",
+        Role.SELECTION,
+        "text",
+        many=True,
+        aliases=("scheme",),
     )
-    seed: int = _s(0, "seed of the draws and of the error samples", "integer", low=0, high=2**53)
-    error_samples: int = _s(
-        0, "error samples for each draw; with 0 the draw is the estimate", "integer", low=0, high=10**7
+    draws: int = setting(
+        500,
+        "draws at each point; with a channel file, all that it holds",
+        Role.SELECTION,
+        "integer",
+        low=1,
+        high=MAX_DRAWS,
     )
-    error_protocol: str = _s(
-        "fixed-actual",
-        "fixed-actual designs anew for each sampled estimate; fixed-estimate designs once and samples actual channels",
-        "choice",
-        choices=("fixed-actual", "fixed-estimate"),
-    )
-    outage: tuple[float, ...] = _s(
+    seed: int = setting(0, "seed of the draws and of the error samples", Role.SAMPLING, "integer", low=0, high=2**53)
+    outage: tuple[float, ...] = setting(
         (0.03, 0.05, 0.2, 0.3),
         "probabilities at which to report the outage rate",
+        Role.PRESENTATION,
         unit="ratio",
         low=1e-9,
         high=1 - 1e-9,
         many=True,
     )
-    outage_rates: tuple[float, ...] = _s(
-        (1.0, 2.0, 3.0), "rates at which to report the outage probability", unit="bit/s/Hz", low=0, high=1000, many=True
+    outage_rates: tuple[float, ...] = setting(
+        (1.0, 2.0, 3.0),
+        "rates at which to report the outage probability",
+        Role.PRESENTATION,
+        low=-_LARGEST,
+        high=_LARGEST,
+        many=True,
     )
-    target_interval: float | None = _s(
+    target_interval: float | None = setting(
         None,
         "keep doubling the draws until every mean rate's 95% interval is narrower than this",
-        unit="bit/s/Hz",
-        low=1e-9,
-        high=1000,
+        Role.SELECTION,
+        low=1 / _LARGEST,
+        high=_LARGEST,
     )
-    max_draws: int = _s(100_000, "the most draws that target_interval may ask for", "integer", low=1, high=MAX_DRAWS)
-    channels: str | None = _s(None, "a .npz or .mat file of your own channels, in place of the draws", "text")
-    channel_axes: str | None = _s(
-        None, "the order of a helper array's axes in that file, such as draws,helpers,antennas", "text"
+    max_draws: int = setting(
+        100_000, "the most draws that target_interval may ask for", Role.SELECTION, "integer", low=1, high=MAX_DRAWS
     )
-    channel_names: tuple[str, ...] = _s((), "that file's own variable names, such as relay_bob=Hb", "text", many=True)
-    own_csi: str = _s(
-        "auto",
-        "whether your own schemes are judged under the errors; auto says yes with error samples or a robust scheme",
-        "choice",
-        choices=("auto", "perfect", "imperfect"),
-    )
-    figure: str = _s(
+    figure: str = setting(
         "auto",
         "the main figure: mean rate, CDF, or outage rate",
+        Role.PRESENTATION,
         "choice",
         choices=("auto", "mean", "cdf", "outage"),
     )
-    solve_timeout_s: float | None = _s(
+    solve_timeout_s: float | None = setting(
         None,
         "time after which one solve counts as hung; unset, it is 120 s, or 2 hours with method: full",
+        Role.SELECTION,
         unit="s",
         low=0.1,
         high=1e7,
     )
 
-    scenario: Scenario = field(default_factory=Scenario)
-    options: Options = field(default_factory=Options)
-    sweep: Mapping[str, tuple[Any, ...]] = field(default_factory=dict)  # the first setting is the figures' x axis
+    experiment: Experiment = field(compare=False, repr=False)
+    values: Mapping[str, Any]  # the Experiment's own settings that are not swept
+    sweep: Mapping[str, tuple[Any, ...]]  # the first setting is the figures' x axis
 
-    def __post_init__(self) -> None:
-        check_settings(self)
+    @cached_property
+    def table(self) -> SettingTable:
+        return setting_table(self.experiment)
+
+    @cached_property
+    def outlines(self) -> dict[str, SchemeOutline]:
+        """The schemes, by label."""
+        return {scheme.label: scheme for scheme in self.experiment.schemes(self)}
 
     def points(self) -> list[Point]:
         """Every combination of the swept values. Without a sweep there is one, empty, point."""
         return [dict(zip(self.sweep, values, strict=True)) for values in itertools.product(*self.sweep.values())]
 
-    def scenario_at(self, point: Point) -> Scenario:
-        return dataclasses.replace(self.scenario, **point)
+    def series(self) -> Iterator[tuple[Point, SchemeOutline]]:
+        """Each point with each scheme: the trials behind one point of one curve."""
+        return itertools.product(self.points(), self.outlines.values())
 
     def settings(self) -> dict[str, Any]:
         """Every setting that is not swept, in one flat mapping."""
-        groups = (self, self.scenario, self.options)
-        return {name: getattr(group, name) for group in groups for name in settings_of(group) if name not in self.sweep}
+        return {name: getattr(self, name) for name in RUN_SETTINGS} | dict(self.values)
+
+    def changed(self, changes: Mapping[str, Any]) -> "Campaign":
+        """The campaign with other values for settings that are not swept."""
+        own = {name: value for name, value in changes.items() if name in RUN_SETTINGS}
+        values = {name: changes.get(name, value) for name, value in self.values.items()}
+        return dataclasses.replace(self, **own, values=values)
 
 
-SETTINGS = {**settings_of(Campaign), **settings_of(Scenario), **settings_of(Options)}
+RUN_SETTINGS = settings_of(Campaign)
 
 
-def shapes_draws(name: str) -> bool:
-    """Whether a scenario setting decides what is drawn. Powers and ratios act on any given channels."""
-    return SETTINGS[name].unit not in ("dBm", "ratio")
+def setting_table(experiment: Experiment) -> SettingTable:
+    """The settings that every campaign has, and then those of this Experiment."""
+    settings: dict[str, Setting] = {**RUN_SETTINGS, **experiment.settings}
+    settings["schemes"] = dataclasses.replace(settings["schemes"], default=experiment.default_schemes)
+    if metric := experiment.threshold_metric:
+        for name in ("outage_rates", "target_interval"):
+            low = max(settings[name].low, metric.low)
+            settings[name] = dataclasses.replace(settings[name], unit=metric.unit, low=low)
+    return SettingTable(settings, experiment.hint)
+
+
+def build_campaign(
+    experiment: Experiment, fixed: Mapping[str, Any], sweep: Mapping[str, tuple[Any, ...]] | None = None
+) -> Campaign:
+    """A campaign of values that have been read, with the defaults for all others."""
+    sweep = dict(sweep or {})
+    complete = {name: fixed.get(name, each.default) for name, each in setting_table(experiment).items()}
+    values = {name: complete[name] for name in experiment.settings if name not in sweep}
+    return Campaign(
+        **{name: complete[name] for name in RUN_SETTINGS}, experiment=experiment, values=values, sweep=sweep
+    )
+
+
+def check_campaign(campaign: Campaign) -> None:
+    """What must hold between a campaign's settings."""
+    points = math.prod(map(len, campaign.sweep.values()))
+    if points > MAX_POINTS:
+        names = " × ".join(f"'{name}'" for name in campaign.sweep)
+        raise HjdistError(f"the sweep {names} has {points:,} points, over the limit of {MAX_POINTS:,}. Use fewer.")
+    for name, values in campaign.sweep.items():
+        if math.inf in values or -math.inf in values:
+            raise HjdistError(f"the sweep of '{name}' has an infinite value, which no axis can show. Use a large one.")
+    campaign.experiment.check(campaign)
+    if campaign.target_interval is not None and campaign.max_draws < campaign.draws:
+        raise HjdistError(
+            f"'target_interval' needs 'max_draws' ({campaign.max_draws}) to be at least 'draws' ({campaign.draws})."
+        )

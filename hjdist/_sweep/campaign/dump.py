@@ -1,37 +1,58 @@
-"""The resolved campaign that a run's folder keeps."""
+"""A campaign as YAML: resolved, as a run's folder keeps it, or commented, as `hjdist init` writes it."""
 
 import math
+from collections.abc import Mapping
 from typing import Any
 
 import yaml
 
-from hjdist._sweep.campaign.campaign import SETTINGS, Campaign
-from hjdist._sweep.campaign.given import FORMAT_VERSION, Given
-from hjdist._sweep.campaign.load import build_campaign
+from hjdist._base.experiment import Experiment
+from hjdist._base.settings import Role, Setting
+from hjdist._sweep.campaign.campaign import Campaign, build_campaign, setting_table
 from hjdist._sweep.campaign.parsing.document import file_entries
-from hjdist._sweep.campaign.parsing.entry import located
+from hjdist._sweep.campaign.parsing.given import Given
 from hjdist._sweep.campaign.sources import CAMPAIGN_FILE
+from hjdist._version import FORMAT_VERSION
 
 
 def dump_campaign(campaign: Campaign) -> str:
     """YAML with every setting, which loads as an equal campaign."""
+    table = campaign.table
     lines = [f"format_version: {FORMAT_VERSION}"]
-    lines += [setting_line(name, value) for name, value in campaign.settings().items()]
+    lines += [setting_line(table[name], value) for name, value in campaign.settings().items()]
     lines.append("sweep:" if campaign.sweep else "sweep: {}")
-    lines += [f"  {setting_line(name, tuple(values))}" for name, values in campaign.sweep.items()]
+    lines += [f"  {setting_line(table[name], tuple(values))}" for name, values in campaign.sweep.items()]
     return "\n".join(lines) + "\n"
 
 
-def read_resolved(text: str) -> Campaign:
+def read_resolved(text: str, experiment: Experiment) -> Campaign:
     """Rebuild a stored campaign. Its files and installed schemes may be gone, so none is looked up."""
-    given = Given()
-    given.apply(file_entries(text, CAMPAIGN_FILE))
-    with located(CAMPAIGN_FILE):
-        return build_campaign(given.fixed, given.sweep)
+    given = Given(setting_table(experiment))
+    given.apply(file_entries(text, CAMPAIGN_FILE, given.table.knows))
+    return build_campaign(experiment, given.fixed, given.sweep)
 
 
-def setting_line(name: str, value: Any) -> str:
-    return f"{name}: {_yaml(value, quoted=SETTINGS[name].kind == 'text')}"
+def commented_defaults(settings: Mapping[str, Setting]) -> str:
+    """A comment line for each setting, under headings. Those have two marks, to stay comments when a block is freed."""
+    sections: dict[str, list[str]] = {
+        "The run": [],
+        "The system: a list or range sweeps any of these": [],
+        "Solving": [],
+    }
+    run, system, solving = sections.values()
+    for each in settings.values():
+        lines = system if each.sweepable else solving if each.role == Role.SOLVING else run
+        lines.append(f"# {setting_line(each, each.default):<32} # {_meaning(each)}\n")
+    return "".join(f"\n## {heading}\n{''.join(lines)}" for heading, lines in sections.items() if lines)
+
+
+def setting_line(setting: Setting, value: Any) -> str:
+    return f"{setting.name}: {_yaml(value, quoted=setting.kind == 'text')}"
+
+
+def _meaning(setting: Setting) -> str:
+    detail = ", ".join(setting.choices) or setting.shown_unit
+    return f"{setting.doc} ({detail})" if detail else setting.doc
 
 
 def _yaml(value: Any, quoted: bool) -> str:

@@ -1,50 +1,56 @@
 """A campaign from a file, a bundled name or a mapping, with overrides on top."""
 
 import re
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Collection, Iterable, Mapping
 from pathlib import Path
 from typing import Any
 
 from hjdist._base.errors import HjdistError
+from hjdist._base.experiment import Experiment, FindExperiment
 from hjdist._base.paths import absolute_path
-from hjdist._base.settings import settings_of
-from hjdist._experiments.harvest_and_jam.entries import scheme_entries, scheme_entry
-from hjdist._radio.model.scenario import Scenario
-from hjdist._radio.schemes.options import Options
-from hjdist._sweep.campaign.campaign import MAX_DRAWS, SETTINGS, Campaign
-from hjdist._sweep.campaign.checks import check_campaign
-from hjdist._sweep.campaign.given import Given
-from hjdist._sweep.campaign.parsing.entry import located
-from hjdist._sweep.campaign.parsing.names import setting_name
-from hjdist._sweep.campaign.parsing.overrides import Overrides, mapping_entries, override_groups
-from hjdist._sweep.campaign.sources import read_source
+from hjdist._base.settings import folded
+from hjdist._base.user_code import function_entry
+from hjdist._sweep.campaign.campaign import (
+    MAX_DRAWS,
+    RUN_SETTINGS,
+    Campaign,
+    build_campaign,
+    check_campaign,
+    setting_table,
+)
+from hjdist._sweep.campaign.parsing.entry import Entry, Overrides, located, mapping_entries, override_groups
+from hjdist._sweep.campaign.parsing.given import Given
+from hjdist._sweep.campaign.parsing.names import SettingTable
+from hjdist._sweep.campaign.parsing.values import read_values
+from hjdist._sweep.campaign.sources import Source, read_source
 
-__all__ = ["build_campaign", "load_campaign", "load_settings", "scheme_entry"]
+_Layer = tuple[list[Entry], Path]  # entries, and the folder where their relative paths start
 
 
-def load_campaign(source: str | Path | Mapping[str, Any], overrides: Overrides = ()) -> Campaign:
+def read_campaign(source: str | Path | Mapping[str, Any], overrides: Overrides, find: FindExperiment) -> Campaign:
     """Read a file, a folder that holds campaign.yaml, a bundled name or a mapping.
 
     `overrides` are NAME=VALUE words, or a mapping of settings that may include `sweep`.
     """
-    given = Given()
-    folders: dict[str, Path] = {}  # where a setting's relative paths start, unless in the working folder
-    if isinstance(source, Mapping):
-        given.apply(mapping_entries(source))
-    else:
-        from hjdist._sweep.campaign.parsing.document import file_entries  # imports yaml
-
-        file = read_source(source)
-        given.fixed["name"] = file.stem
-        folders = dict.fromkeys(given.apply(file_entries(file.text, file.label)), file.folder)
-    for group in override_groups(overrides):
-        folders |= dict.fromkeys(given.apply(group), Path())
-    _resolve_paths(given, folders)
-    if given.fixed.get("channels") is not None and "draws" not in given.fixed:
+    origin = source if isinstance(source, Mapping) else read_source(source)
+    later = [(group, Path()) for group in override_groups(overrides)]
+    # The model decides which settings there are, so it is read first.
+    model, place = _named_model([_first_look(origin, find), *later])
+    with located(place):
+        experiment = find(model)
+    given = Given(setting_table(experiment))
+    if isinstance(origin, Source):
+        given.fixed["name"] = origin.stem
+    folders: dict[str, Path] = {}
+    for entries, folder in (_layer(origin, given.table), *later):
+        folders |= dict.fromkeys(given.apply(entries), folder)
+    given.fixed["model"] = model
+    _resolve_paths(given, experiment, folders)
+    if experiment.has_data(given.fixed) and "draws" not in given.fixed:
         # The draws are cut to the file's length once it is read.
         given.fixed["draws"] = given.fixed.setdefault("max_draws", MAX_DRAWS)
+    campaign = build_campaign(experiment, given.fixed, given.sweep)
     try:
-        campaign = build_campaign(given.fixed, given.sweep)
         check_campaign(campaign)
     except HjdistError as error:
         with located(_place_of_conflict(str(error), given.places)):
@@ -52,38 +58,78 @@ def load_campaign(source: str | Path | Mapping[str, Any], overrides: Overrides =
     return campaign
 
 
-def load_settings(overrides: Overrides, allowed: Collection[str]) -> dict[str, Any]:
+def read_settings(overrides: Overrides, experiment: Experiment, allowed: Collection[str]) -> dict[str, Any]:
     """The values of settings that are not swept, under their canonical names."""
-    given = Given()
+    given = Given(setting_table(experiment))
     for group in override_groups(overrides):
         given.apply(group, allowed)
     for name in given.sweep:
         with located(given.places[name]):
             raise HjdistError(f"'{name}' takes one value here. To sweep it, run a campaign.")
-    _resolve_paths(given, {})
+    _resolve_paths(given, experiment, {})
     return given.fixed
 
 
-def build_campaign(values: Mapping[str, Any], sweep: Mapping[str, Sequence[Any]] | None = None) -> Campaign:
-    """Sort parsed values into their groups. A swept setting keeps its default in the scenario."""
-    swept = {name: tuple(items) for name, items in (sweep or {}).items()}
-    fixed = {name if name in SETTINGS else setting_name(name): value for name, value in values.items()}
+def _layer(origin: Source | Mapping[str, Any], table: SettingTable | None) -> _Layer:
+    """Without a table, any word before = or : is taken for a setting."""
+    if not isinstance(origin, Source):
+        return mapping_entries(origin), Path()
+    from hjdist._sweep.campaign.parsing.document import file_entries  # imports yaml
 
-    def part(group: type) -> dict[str, Any]:
-        return {name: fixed[name] for name in settings_of(group) if name in fixed and name not in swept}
-
-    scenario, options = Scenario(**part(Scenario)), Options(**part(Options))
-    return Campaign(**part(Campaign), scenario=scenario, options=options, sweep=swept)
+    is_setting = table.knows if table else lambda key: key.strip().isidentifier()
+    return file_entries(origin.text, origin.label, is_setting), origin.folder
 
 
-def _resolve_paths(given: Given, folders: Mapping[str, Path]) -> None:
+def _first_look(origin: Source | Mapping[str, Any], find: FindExperiment) -> _Layer:
+    try:
+        return _layer(origin, setting_table(find(None)))
+    except HjdistError as error:
+        # A line such as `snr_db = 10` is readable only once the model is known.
+        try:
+            return _layer(origin, None)
+        except HjdistError:
+            raise error from None
+
+
+def _named_model(layers: Iterable[_Layer]) -> tuple[str | None, str]:
+    """The last `model` given, with its path made absolute, and where it was given."""
+    named = [(entry, folder) for entries, folder in layers for entry in entries if folded(entry.key) == "model"]
+    if not named:
+        return None, ""
+    entry, folder = named[-1]
+    with located(entry.where):
+        values, _ = read_values(entry.value, RUN_SETTINGS["model"])
+        if values == (None,):
+            return None, ""
+        if len(values) != 1 or not (model := function_entry(values[0].strip(), folder, "model", "trial")):
+            raise HjdistError(
+                "'model' must name one function, as in wiretap.py:trial. For harvest-and-jam, leave it out."
+            )
+    return model, entry.where
+
+
+def _resolve_paths(given: Given, experiment: Experiment, folders: Mapping[str, Path]) -> None:
     """Done last, so that an override can replace a file that is gone."""
-    if "schemes" in given.fixed:
-        with located(given.places["schemes"]):
-            given.fixed["schemes"] = scheme_entries(given.fixed["schemes"], folders.get("schemes", Path()))
-    if given.fixed.get("channels") is not None:
-        with located(given.places["channels"]):
-            given.fixed["channels"] = str(absolute_path(given.fixed["channels"], folders.get("channels", Path())))
+    for name, place in given.places.items():
+        folder, value = folders.get(name, Path()), given.fixed.get(name)
+        with located(place):
+            if name == "schemes":
+                given.fixed[name] = _scheme_entries(given.fixed[name], experiment, folder)
+            elif given.table[name].is_path and value is not None:
+                given.fixed[name] = str(absolute_path(value, folder))
+
+
+def _scheme_entries(texts: Iterable[str], experiment: Experiment, folder: Path) -> tuple[str, ...]:
+    written: dict[str, str] = {}
+    for text in texts:
+        entry = experiment.scheme_entry(text.strip(), folder)
+        if entry in written:
+            spellings = "" if written[entry] == text else f", as {written[entry]!r} and {text!r}"
+            raise HjdistError(f"the scheme '{entry}' is listed twice{spellings}. Remove one.")
+        written[entry] = text
+    if not written:
+        raise HjdistError(f"'schemes' is empty. Name at least one, such as {experiment.default_schemes[0]}.")
+    return tuple(written)
 
 
 def _place_of_conflict(message: str, places: Mapping[str, str]) -> str:

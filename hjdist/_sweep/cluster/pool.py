@@ -12,12 +12,13 @@ import ray
 
 from hjdist._base.errors import HjdistError
 from hjdist._sweep.cluster import node_entry
-from hjdist._sweep.engine.worker import Done, Order
 from hjdist._version import build_id
 
 _REFRESH_SECONDS = 2.0
 # Retrying is left to us, since we split what failed. Ray's log of each task would cost the driver time.
 TASK_OPTIONS: dict[str, Any] = {"num_cpus": 1, "max_retries": 0, "enable_task_events": False}
+# It takes a pickled order, and answers ("done", a result), ("refused", why) or ("raised", what went wrong).
+NodeFunction = Callable[[bytes], tuple[str, Any]]
 
 
 @cache
@@ -53,14 +54,14 @@ class Pool:
         slots = self.slots
         return self.running < (slots if slots < self._cpus else 2 * slots)
 
-    def submit(self, order: Order, note: Any) -> None:
-        reference = self._call.remote(self._build, "hjdist._sweep.engine.worker", "execute", pickle.dumps(order, 5))
+    def submit(self, function: NodeFunction, order: Any, note: Any) -> None:
+        reference = self._call.remote(self._build, function.__module__, function.__name__, pickle.dumps(order, 5))
         number = self._submitted = self._submitted + 1
         self._running[number] = reference, note
         reference.future().add_done_callback(lambda future: self._finished.put((number, future)))
 
-    def collect(self, timeout: float) -> tuple[Any, Done | str | None] | None:
-        """An order's note with its result, with why it was lost, or with None if a node refused it."""
+    def collect(self, timeout: float) -> tuple[Any, Any] | None:
+        """An order's note with its result, with a text that says why it was lost, or with None if a node refused it."""
         try:
             number, future = self._finished.get(timeout=timeout)
         except queue.Empty:

@@ -13,8 +13,8 @@ from hjdist._base.errors import HjdistError
 from hjdist._sweep.campaign.campaign import Campaign
 from hjdist._sweep.campaign.dump import dump_campaign, read_resolved
 from hjdist._sweep.campaign.sources import CAMPAIGN_FILE
-from hjdist._sweep.store.inputs import gather_files, read_inputs
-from hjdist._sweep.store.record import differences
+from hjdist._sweep.store.inputs import read_inputs
+from hjdist._sweep.store.record import deciding_settings, differences
 from hjdist._sweep.store.shards import check_family, check_shardable
 
 _OPTION = re.compile(r"[a-z][a-z-]*(=[\w.,:@%/=+\[\]&|*-]+)?", re.ASCII)
@@ -55,16 +55,14 @@ def write_scripts(campaign: Campaign, folder: Path, request: Request) -> list[Pa
         raise HjdistError(f"{odd!r} is not a plain Slurm option. Write NAME=VALUE without spaces or quotes.")
     if request.shards:
         check_shardable(campaign)
-    inputs, job = read_inputs(campaign, check_solver=False), folder / "job"
+    inputs, job = read_inputs(campaign, solves_here=False), folder / "job"
     check_family(folder, inputs)
-    if (job / CAMPAIGN_FILE).is_file() and (
-        changes := differences(read_resolved((job / CAMPAIGN_FILE).read_text("utf-8")), inputs.campaign)
-    ):
+    if changes := _changes_from_queued(job / CAMPAIGN_FILE, inputs.campaign):
         raise HjdistError(
             f"{job} holds a job for another experiment: {'; '.join(changes)}. "
             "Choose another --out, or delete that folder if its job is not queued."
         )
-    write_text(job / CAMPAIGN_FILE, dump_campaign(gather_files(inputs, job)))
+    write_text(job / CAMPAIGN_FILE, dump_campaign(inputs.gathered(job)))
 
     hjdist = [sys.executable, "-m", "hjdist"]
     run = shlex.join([*hjdist, "run", str(job / CAMPAIGN_FILE), "--out", str(folder)])
@@ -84,6 +82,18 @@ def write_scripts(campaign: Campaign, folder: Path, request: Request) -> list[Pa
         header = "".join(f"#SBATCH --{option}\n" for option in (f"job-name={request.name}", *own, *options))
         write_text(job / f"{stem}.sbatch", f"#!/bin/bash\n{header}\n{body}")
     return [job / f"{stem}.sbatch" for stem in scripts]
+
+
+def _changes_from_queued(file: Path, campaign: Campaign) -> list[str]:
+    if not file.is_file():
+        return []
+    try:
+        queued = read_resolved(file.read_text("utf-8"), campaign.experiment)
+    except HjdistError:
+        return ["it has the settings of another model"]
+    if Path(queued.model or "").name != Path(campaign.model or "").name:
+        return ["it runs another model"]
+    return differences(deciding_settings(queued), deciding_settings(campaign))
 
 
 def submission_commands(scripts: Sequence[Path]) -> str:

@@ -3,20 +3,13 @@
 import pickle
 import platform
 
-import numpy as np
 import ray
 from ray.util.scheduling_strategies import NodeAffinitySchedulingStrategy
 
 from hjdist._base.errors import HjdistError
-from hjdist._radio.model.draws import draw_channels
-from hjdist._radio.model.scenario import Scenario
-from hjdist._radio.schemes.options import Options
-from hjdist._radio.schemes.solve import solve_batch
-from hjdist._radio.solvers.attempts import mosek_licensed
 from hjdist._sweep.campaign.campaign import Campaign
 from hjdist._sweep.cluster.pool import remote_call
-from hjdist._sweep.engine.plan import plan
-from hjdist._sweep.engine.worker import prepare
+from hjdist._sweep.engine.order import prepare
 from hjdist._sweep.store.inputs import read_inputs
 from hjdist._version import build_id
 
@@ -25,13 +18,13 @@ _PATIENCE_SECONDS = 300
 
 def examine_nodes(campaign: Campaign) -> list[tuple[str, bool, str]]:
     """Each node's name, whether it can run the campaign, and what was found there."""
-    jobs = plan(read_inputs(campaign, check_solver=False), lambda _: [])
-    payload = pickle.dumps(list({job.work.labels: job.work for job in jobs}.values()))
+    sampler, point = read_inputs(campaign, solves_here=False).sampler, campaign.points()[0]
+    payload = pickle.dumps([sampler.work(point, labels).task([0]) for labels in sampler.groups])
     nodes = sorted((node for node in ray.nodes() if node["Alive"]), key=lambda node: node["NodeManagerHostname"])
     calls = [
         remote_call()
         .options(num_cpus=0, scheduling_strategy=NodeAffinitySchedulingStrategy(node["NodeID"], soft=False))
-        .remote(build_id(), __name__, "examine_here", payload)
+        .remote(build_id(), __name__, examine_here.__name__, payload)
         for node in nodes
     ]
     findings = []
@@ -46,20 +39,10 @@ def examine_nodes(campaign: Campaign) -> list[tuple[str, bool, str]]:
 
 
 def examine_here(payload: bytes) -> tuple[str, str]:
+    tasks = pickle.loads(payload)
     try:
-        for work in pickle.loads(payload):
-            prepare(work)
+        for task in tasks:
+            prepare(task)
+        return "done", f"hjdist {build_id()}, Python {platform.python_version()}, {tasks[0].examine()}"
     except HjdistError as error:
         return "refused", str(error)
-    channels = draw_channels(Scenario(), 0, np.arange(1))
-    closed, reduced = (
-        solve_batch(["optimal"], channels, Scenario(), Options(method=method))["optimal"].rate[0]
-        for method in ("closed-form", "reduced")
-    )
-    if not abs(closed - reduced) < 1e-6:
-        return (
-            "refused",
-            f"a test solve gave {reduced} by the SDP but {closed} in closed form. Reinstall its libraries.",
-        )
-    licence = "a MOSEK licence" if mosek_licensed() else "no MOSEK licence"
-    return "done", f"hjdist {build_id()}, Python {platform.python_version()}, {licence}, test solve right"

@@ -1,20 +1,26 @@
 """A whole sweep: plan what is missing, compute it on Ray, and reduce it to curves."""
 
 import shlex
+from collections.abc import Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass
+from pathlib import Path
 
 from rich.console import Console
 
-from hjdist._sweep.engine.plan import Job, Shard, plan
+from hjdist._base.errors import HjdistError, command_line
+from hjdist._base.experiment import FindExperiment
+from hjdist._sweep.campaign.load import read_campaign
+from hjdist._sweep.engine.plan import Job, plan
 from hjdist._sweep.engine.progress import show_progress
 from hjdist._sweep.engine.signals import deferred_signals
 from hjdist._sweep.results.summary import settle_draws, summarise
-from hjdist._sweep.store.inputs import Inputs
+from hjdist._sweep.store.inputs import Inputs, read_inputs
+from hjdist._sweep.store.merging import absorb
 from hjdist._sweep.store.parts import DamagedPart
-from hjdist._sweep.store.record import software_versions, write_record
-from hjdist._sweep.store.shards import check_family, family_trials
-from hjdist._sweep.store.store import Store
+from hjdist._sweep.store.record import read_record, software_versions, write_record
+from hjdist._sweep.store.shards import check_family, family, family_trials, latest, shards_in
+from hjdist._sweep.store.store import Notify, Shard, Store
 
 
 @dataclass(frozen=True)
@@ -44,7 +50,27 @@ def sweep_shard(inputs: Inputs, store: Store, shard: Shard, resources: Resources
     check_family(whole, inputs)
     store.admit(inputs, shard)
     with _Computer(store, resources, console) as computer:
-        computer.compute(plan(inputs, family_trials(whole, inputs.versions).covered, shard))
+        computer.compute(plan(inputs, family_trials(whole, inputs.sampler.versions).covered, shard))
+
+
+def merge(store: Store, others: Sequence[Path], notify: Notify, find: FindExperiment) -> None:
+    """Finish the campaign that was last asked of this folder, or else of the others, from the trials they all hold."""
+    shards = shards_in(store.folder)
+    inputs = read_inputs(read_campaign(latest(family(store.folder) or others), (), find), solves_here=False)
+    counts = {shard[1] for source in (*shards, *others) if (shard := read_record(source).shard)}
+    absorb(store, inputs, shards, others)
+    summarise(store, settle_draws(inputs, store, lambda wanted: _require_complete(store, wanted, counts), notify))
+
+
+def _require_complete(store: Store, inputs: Inputs, shard_counts: set[int]) -> None:
+    if not (lacking := sum(job.trials for job in plan(inputs, store.trials.covered))):
+        return
+    shards = [f"{i}/{n}" for n in sorted(shard_counts) for i in range(n) if plan(inputs, store.trials.covered, (i, n))]
+    which = f", from the shards {', '.join(shards[:20])}" if shards else ""
+    raise HjdistError(
+        f"{lacking:,} trials are still missing{which}. The others are merged. "
+        f"Run those shards and merge again, or finish here with `{command_line('run', store.folder)}`."
+    )
 
 
 class _Computer(ExitStack):
@@ -65,7 +91,7 @@ class _Computer(ExitStack):
         store, console, campaign = self._store, self._console, jobs[0].inputs.campaign
         store.record.summary, store.record.versions = None, software_versions()
         write_record(store.folder, store.record)
-        timeout = campaign.solve_timeout_s or (7200 if campaign.options.method == "full" else 120)
+        timeout = campaign.solve_timeout_s or jobs[0].inputs.sampler.timeout_s
         resume = f"Finished trials are saved in {shlex.quote(str(store.folder))}. Run the same command to resume."
         if self._place is None:
             # In a block of its own, since Ray puts in its own signal handlers as it starts.

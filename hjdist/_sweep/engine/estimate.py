@@ -11,17 +11,18 @@ import pyarrow.parquet as pq
 
 from hjdist._sweep.campaign.campaign import Campaign
 from hjdist._sweep.cluster.machine import usable_cpus
-from hjdist._sweep.engine.plan import Job, Shard, plan
-from hjdist._sweep.engine.worker import prepare
+from hjdist._sweep.engine.order import prepare
+from hjdist._sweep.engine.plan import Job, plan
 from hjdist._sweep.store import spans
 from hjdist._sweep.store.inputs import read_inputs
 from hjdist._sweep.store.shards import check_family, family_trials
+from hjdist._sweep.store.store import Shard
 
 _SECONDS_TO_MEASURE = 0.15
 
 
 class _Cost(NamedTuple):
-    """Of one design."""
+    """What one case costs, on average."""
 
     seconds: float
     cells: float
@@ -31,23 +32,26 @@ class _Cost(NamedTuple):
 def estimate(campaign: Campaign, folder: Path, workers: int | None, shard: Shard | None) -> str:
     inputs = read_inputs(campaign)
     check_family(folder, inputs)
-    jobs = plan(inputs, family_trials(folder, inputs.versions).covered, shard)
+    jobs = plan(inputs, family_trials(folder, inputs.sampler.versions).covered, shard)
 
+    outline = campaign.experiment.outline(inputs.campaign, {})
+    has_solvers = outline is not None and outline.has_solvers
     alike: dict[tuple[str, ...], list[Job]] = {}
     for job in jobs:
-        alike.setdefault(job.work.labels, []).append(job)
+        alike.setdefault(job.labels, []).append(job)
     seconds = cells = disk = 0.0
     for group in alike.values():
         # The first, middle and last point stand for the rest.
-        costs = [_measure(group[index]) for index in sorted({0, len(group) // 2, len(group) - 1})]
-        weight = sum(spans.size(job.units) for job in group) / len(costs)
+        costs = [_measure(group[index], has_solvers) for index in sorted({0, len(group) // 2, len(group) - 1})]
+        weight = sum(spans.size(job.cases) for job in group) / len(costs)
         seconds += weight * sum(cost.seconds for cost in costs)
         cells += weight * sum(cost.cells for cost in costs)
         disk += weight * sum(cost.disk for cost in costs)
     workers = workers or usable_cpus()
+    designs = f"designs, with about {cells:,.0f} SDP cells" if has_solvers else "calls"
     lines = [
         f"{campaign.name}: {sum(job.trials for job in jobs):,} trials to compute in {folder}",
-        f"Solves: {sum(spans.size(job.units) for job in jobs):,} designs, with about {cells:,.0f} SDP cells",
+        f"Solves: {sum(spans.size(job.cases) for job in jobs):,} {designs}",
         f"Time:   about {timedelta(seconds=round(seconds))} on one core, {timedelta(seconds=round(seconds / workers))} "
         f"on {workers}, plus some 20 s for Ray, figures and MLflow",
         f"Disk:   about {disk / 1e6:,.1f} MB of trials and cells",
@@ -59,22 +63,21 @@ def estimate(campaign: Campaign, folder: Path, workers: int | None, shard: Shard
     return "\n".join(lines)
 
 
-def _measure(job: Job) -> _Cost:
-    prepare(job.work)
-    first, stop = job.units[0]
+def _measure(job: Job, has_solvers: bool) -> _Cost:
+    first, stop = job.cases[0]
+    prepare(job.work.task([first]))
     count = 1
     while True:
         start = time.perf_counter()
-        tables = job.task(range(first, first + count)).run()
+        tables = job.work.task(range(first, first + count)).run()
         seconds = time.perf_counter() - start
         if (seconds > _SECONDS_TO_MEASURE and count > 1) or seconds > 5 or first + count == stop:
             break
         count = min(4 * count, stop - first)
-    cells = float(next(iter(tables.values()))["solves"].to_numpy().mean())
+    cells = float(next(iter(tables.values()))["solves"].to_numpy().mean()) if has_solvers else 0.0
     disk = sum(map(_stored_bytes, tables.values())) / count
-    if job.on_grid:
-        units = range(first, first + count)
-        (table,) = job.task(units, caps=[0.01 * (1 + unit % 97) for unit in units]).run().values()
+    if search := job.work.search():
+        (table,) = search.typical_cells(range(first, first + count)).run().values()
         disk += cells * _stored_bytes(table) / count
     return _Cost(seconds / count, cells, disk)
 

@@ -3,124 +3,87 @@
 from collections import deque
 from collections.abc import Callable, Sequence
 
-from hjdist._experiments.harvest_and_jam.tasks import Tables, Task
-from hjdist._radio.schemes.search import Cell, Outcome, Search, grid_search
+from hjdist._base.experiment import Search, Tables, Task
 from hjdist._sweep.engine.plan import Job
 from hjdist._sweep.store import spans
-from hjdist._sweep.store.parts import point_key, read_group, units_in
-from hjdist._sweep.store.rows import cells_in
+from hjdist._sweep.store.parts import cases_in, point_key, read_group
 from hjdist._sweep.store.store import Store
 
-Sizer = Callable[[Job, bool], int]  # how many designs, or cells if the flag is set, make a good task
+Sizer = Callable[[Job, bool], int]  # how many cases, or cells if the flag is set, make a good task
+_MOST_IN_A_SEARCH_TASK = 2_000  # the driver holds each of their searches in memory
+
+
+def feed_of(job: Job, store: Store) -> "Feed":
+    search = job.work.search()
+    return Feed(job, store) if search is None else SearchFeed(job, store, search)
 
 
 class Feed:
-    """Each design's whole search runs inside one task."""
+    """One task finishes a case."""
 
     def __init__(self, job: Job, store: Store) -> None:
         self.job, self._store = job, store
-        self._point = point_key(job.work.point)
-        self._units = deque(job.units)
+        self._point = point_key(job.point)
+        self._cases = deque(job.cases)
 
     @property
     def exhausted(self) -> bool:
         """Whether it will never have another task."""
-        return not self._units
+        return not self._cases
 
     def next_task(self, sizer: Sizer) -> Task | None:
-        return self.job.task(self._take(sizer(self.job, False))) if self._units else None
+        return self.job.work.task(self._take(sizer(self.job, False))) if self._cases else None
 
-    def absorb(self, task: Task, tables: Tables) -> int:
-        """Store a result, and return the number of trials that it finished."""
+    def absorb(self, task: Task, tables: Tables) -> None:
         for label, table in tables.items():
-            self._store.trials.add((self._point, label), self.job.work.layout, table)
-        return sum(map(len, tables.values()))
+            self._store.trials.add((self._point, label), self.job.numbering, table)
 
     def _take(self, count: int) -> Sequence[int]:
         taken: list[range] = []
-        while self._units and count:
-            start, stop = self._units.popleft()
+        while self._cases and count:
+            start, stop = self._cases.popleft()
             if stop - start > count:
-                self._units.appendleft((start + count, stop))
+                self._cases.appendleft((start + count, stop))
             taken.append(range(start, min(stop, start + count)))
             count -= len(taken[-1])
-        return taken[0] if len(taken) == 1 else [unit for part in taken for unit in part]
+        return taken[0] if len(taken) == 1 else [case for part in taken for case in part]
 
 
-class GridFeed(Feed):
-    """The cells of a design's search are spread over tasks. Its best cap is picked here, and a task recovers it."""
+class SearchFeed(Feed):
+    """The Experiment's search asks for tasks of cells. They are stored, and given back to it when a run resumes."""
 
-    def __init__(self, job: Job, store: Store) -> None:
+    def __init__(self, job: Job, store: Store, search: Search) -> None:
         super().__init__(job, store)
-        self._key = self._point, job.work.problem + ("+errors" if job.work.layout.protocol else "")
-        self._searches: dict[int, Search] = {}
-        self._rounds: dict[int, dict[float, Cell | None]] = {}
-        self._cells: deque[tuple[int, float]] = deque()
-        self._finished: deque[tuple[int, Outcome]] = deque()
+        self._search, self._key = search, (self._point, search.name)
         self._stored = list(store.cells.groups.get(self._key, ()))
-        self._known: dict[tuple[int, float], Cell] = {}
 
     @property
     def exhausted(self) -> bool:
-        return not (self._units or self._searches or self._finished)
+        return not (self._cases or self._search.busy)
 
     def next_task(self, sizer: Sizer) -> Task | None:
-        cells, designs = sizer(self.job, True), sizer(self.job, False)
-        while self._units and len(self._cells) < cells and len(self._finished) < designs:
-            self._admit(self._take(cells))
-        if len(self._finished) >= designs or (self._finished and not self._cells):
-            units, outcomes = zip(*_pop(self._finished, designs), strict=True)
-            return self.job.task(units, outcomes=outcomes)
-        if self._cells:
-            units, caps = zip(*_pop(self._cells, cells), strict=True)
-            return self.job.task(units, caps=caps)
-        return None
+        most_cells, most_cases = (min(sizer(self.job, cells), _MOST_IN_A_SEARCH_TASK) for cells in (True, False))
+        while self._cases and self._search.wants_cases(most_cells, most_cases):
+            cases = self._take(most_cells)
+            self._recall(cases)
+            self._search.admit(cases)
+        return self._search.next_task(most_cells, most_cases)
 
-    def absorb(self, task: Task, tables: Tables) -> int:
-        if task.caps is None:
-            return super().absorb(task, tables)
+    def absorb(self, task: Task, tables: Tables) -> None:
+        if not task.makes_cells:
+            super().absorb(task, tables)
+            return
         (table,) = tables.values()
-        self._store.cells.add(self._key, self.job.work.layout, table)
-        for unit, cell in zip(task.units, cells_in(table), strict=True):
-            self._rounds[unit][cell.gamma_e] = cell
-            if all(self._rounds[unit].values()):
-                self._cells += [(unit, cap) for cap in self._advance(unit)]
-        return 0
+        self._store.cells.add(self._key, self.job.numbering, table)
+        self._search.absorb(task, table)
 
-    def _admit(self, units: Sequence[int]) -> None:
-        self._recall(units)
-        wanted = []
-        for unit in units:
-            self._searches[unit], self._rounds[unit] = grid_search(self.job.work.problem, self.job.work.options), {}
-            wanted += [(cap, unit) for cap in self._advance(unit)]
-        # In order of the cap, so that one draw's cells land in different tasks.
-        self._cells += [(unit, cap) for cap, unit in sorted(wanted)]
-
-    def _advance(self, unit: int) -> list[float]:
-        """Close a design's round of cells, and return the caps of the next that no earlier run has solved."""
-        search = self._searches[unit]
-        while True:
-            search.cells += filter(None, self._rounds[unit].values())
-            self._rounds[unit] = {cap: self._known.pop((unit, cap), None) for cap in search.next_caps()}
-            if not self._rounds[unit]:
-                self._finished.append((unit, search.outcome()))
-                del self._searches[unit], self._rounds[unit]
-                return []
-            if unsolved := [cap for cap, cell in self._rounds[unit].items() if cell is None]:
-                return unsolved
-
-    def _recall(self, units: Sequence[int]) -> None:
-        """Load the stored cells of these designs, and of those that share their files."""
-        due = [group for group in self._stored if group.spans[0][0] <= units[-1]]
-        self._stored = [group for group in self._stored if group.spans[0][0] > units[-1]]
+    def _recall(self, cases: Sequence[int]) -> None:
+        """Load the stored cells of these cases, and of those that share their files."""
+        due = [group for group in self._stored if group.spans[0][0] <= cases[-1]]
+        self._stored = [group for group in self._stored if group.spans[0][0] > cases[-1]]
         for group in due:
-            if group.spans[-1][1] > units[0]:
+            if group.spans[-1][1] > cases[0]:
                 table = read_group(group)
-                stored_units = units_in(table, group.layout)
-                ours = spans.contains(self.job.units, stored_units)
-                for unit, cell in zip(stored_units[ours].tolist(), cells_in(table.filter(ours)), strict=True):
-                    self._known[unit, cell.gamma_e] = cell
-
-
-def _pop(waiting: deque, count: int) -> list:
-    return [waiting.popleft() for _ in range(min(count, len(waiting)))]
+                stored_cases = cases_in(table, group.numbering)
+                ours = spans.contains(self.job.cases, stored_cases)
+                self._search.remember(stored_cases[ours], table.filter(ours))

@@ -7,9 +7,10 @@ import subprocess
 import sys
 from multiprocessing.connection import Connection, Pipe
 
-from hjdist._experiments.harvest_and_jam.tasks import Tables, Task, join_tables
-from hjdist._radio.schemes.own import describe
-from hjdist._sweep.engine.worker import Order, prepare
+from hjdist._base.experiment import Tables, Task
+from hjdist._base.user_code import describe
+from hjdist._sweep.engine.order import Order, prepare
+from hjdist._sweep.store.rows import join_tables
 
 _PIECES = 64
 _ATTEMPTS = 2
@@ -78,7 +79,7 @@ def _start() -> tuple[subprocess.Popen[bytes], Connection]:
 def _serve(pipe: Connection) -> None:
     while True:
         task = pipe.recv()
-        prepare(task.work)
+        prepare(task)
         pipe.send("ready")
         try:
             pipe.send(task.run())

@@ -5,20 +5,18 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from hjdist._base.arrays import Array
-from hjdist._sweep.campaign.campaign import Point
+from hjdist._base.experiment import Point
 from hjdist._sweep.report.text import spread
 from hjdist._sweep.report.view import Columns, View
 from hjdist._sweep.results.compare import differences
-from hjdist._sweep.store.rows import QUANTITIES
 
 MAX_PANELS = 8
 SMALLEST_LOSS = 1e-6  # bit/s/Hz; anything smaller is the solvers' rounding
-CHART_NAMES = ("main", "loss", *(f"{kind}-{name}" for kind in ("mean", "cdf", "outage") for name in QUANTITIES))
 
 
 @dataclass(frozen=True)
 class Curve:
-    """`low` and `high` enclose `y`. A CDF has its rates in `x`; other curves follow the view's x values."""
+    """`low` and `high` enclose `y`. A CDF has its values in `x`; other curves follow the view's x values."""
 
     scheme: str
     y: Array
@@ -44,16 +42,16 @@ class Chart:
     quantity: str
     panels: list[Panel]
     possible_panels: int
-    equal_to_optimal: list[str] = field(default_factory=list)
+    lossless: list[str] = field(default_factory=list)
 
 
 def charts(view: View) -> list[Chart]:
     """The main figure, then the others."""
     kind = view.kind
-    main = "rate" if kind == "mean" else view.outcome
+    main = view.headline if kind == "mean" else view.outcome
     found = [chart(view, "main", kind, main)]
-    found += [chart(view, f"{kind}-{name}", kind, name) for name in reversed(view.quantities) if name != main]
-    if kind == "mean" and "optimal" in view.perfect and len(view.perfect) > 1:
+    found += [chart(view, f"{kind}-{name}", kind, name) for name in view.outline.shown if name != main]
+    if kind == "mean" and view.outline.rivals:
         found.append(_loss_chart(view))
     return [each for each in found if each.name == "main" or any(panel.curves for panel in each.panels)]
 
@@ -70,7 +68,7 @@ def _panel(view: View, kind: str, quantity: str, point: Point, probability: floa
     curves = []
     for scheme in view.schemes:
         means = view.means.get(point, scheme=scheme, quantity=quantity)
-        if means is None:  # a user's scheme has no bound
+        if means is None:  # this scheme lacks the metric
             continue
         if kind == "mean":
             curves.append(_curve(scheme, means, "mean"))
@@ -93,9 +91,11 @@ def _curve(scheme: str, rows: Columns, column: str, x: Array | None = None) -> C
 
 def _loss_chart(view: View) -> Chart:
     parts = spread(view.slices, MAX_PANELS)
-    schemes = [scheme for scheme in view.perfect if scheme != "optimal"]
+    schemes, reference = view.outline.rivals, str(view.outline.reference)
     points = [point for part in parts for point in view.points_in(part)]
-    gains = view.along_axis(differences(view.run, view.run, [(name, "optimal") for name in schemes], points, "rate"))
+    gains = view.along_axis(
+        differences(view.run, view.run, [(name, reference) for name in schemes], points, view.headline)
+    )
 
     def loss(part: Point, scheme: str) -> Curve:
         rows = gains.get(part, scheme=scheme)
@@ -105,4 +105,4 @@ def _loss_chart(view: View) -> Chart:
     losses = {scheme: [loss(part, scheme) for part in parts] for scheme in schemes}
     equal = [scheme for scheme in schemes if all((abs(curve.y) < SMALLEST_LOSS).all() for curve in losses[scheme])]
     panels = [Panel(part, [losses[name][i] for name in schemes if name not in equal]) for i, part in enumerate(parts)]
-    return Chart("loss", "loss", "rate", panels, len(view.slices), equal)
+    return Chart("loss", "loss", view.headline, panels, len(view.slices), equal)

@@ -11,14 +11,18 @@ import numpy as np
 from hjdist._base.array_files import write_arrays
 from hjdist._base.arrays import Array
 from hjdist._base.atomic import write_text
-from hjdist._sweep.campaign.campaign import Point
-from hjdist._sweep.report.text import plain_name, plain_value, printable
+from hjdist._base.experiment import Point
+from hjdist._sweep.report.text import plain_name, plain_value, printable, unclashing
 from hjdist._sweep.report.view import Grouped, View
-from hjdist._sweep.store.parts import FORMAT_VERSION
-from hjdist._sweep.store.rows import QUANTITIES
+from hjdist._version import FORMAT_VERSION
 
 CDF_LEVELS = np.arange(201) / 200
-_QUANTITIES = ("rate", "achieved", "bound")
+_MAT_OWN = ("axes", "cdf_probability")  # variables whose names a user's setting may have too
+_MAT_SUFFIXES = (
+    *("", "_low", "_high", "_trials", "_failed", "_cdf"),
+    *("_outage_rate", "_outage_rate_low", "_outage_rate_high", "_outage_rate_supported"),
+    *("_outage_probability", "_outage_probability_low", "_outage_probability_high"),
+)
 Column = tuple[str, Array]
 
 
@@ -57,7 +61,7 @@ def export_csv(view: View, out: Path) -> list[Path]:
             view.outage_probabilities, "probability", f"_r{plain_value(rate)}", rate=rate
         )
     tables["cdf"] = [("probability", CDF_LEVELS)] + [
-        (name, _rates_at_levels(view, point, scheme, quantity))
+        (name, _values_at_levels(view, point, scheme, quantity))
         for name, point, scheme, quantity in _series(view, names, campaign.points())
     ]
 
@@ -67,7 +71,9 @@ def export_csv(view: View, out: Path) -> list[Path]:
             files.append(out / f"{table}.csv")
         else:
             files.append(out if table == "curves" else out.with_stem(f"{out.stem}-{table}"))
-        write_csv(files[-1], [name for name, _ in found], zip(*(data.tolist() for _, data in found), strict=True))
+        write_csv(
+            files[-1], _distinct([name for name, _ in found]), zip(*(data.tolist() for _, data in found), strict=True)
+        )
     return files
 
 
@@ -76,28 +82,30 @@ def export_mat(view: View, out: Path) -> list[Path]:
     campaign, run = view.campaign, view.run
     axes: dict[str, Sequence[Any]] = {**campaign.sweep, "scheme": view.schemes}
     arrays: dict[str, Array] = {
-        name: np.array(values, None if isinstance(values[0], str) else float) for name, values in axes.items()
+        f"swept_{name}" if name in _MAT_OWN else name: np.array(values, None if isinstance(values[0], str) else float)
+        for name, values in axes.items()
     }
     arrays |= {"format_version": np.array(float(FORMAT_VERSION)), "name": np.array(campaign.name)}
     arrays |= {"axes": np.array(list(axes)), "cdf_probability": CDF_LEVELS}
     arrays |= {"outage": np.array(campaign.outage), "outage_rates": np.array(campaign.outage_rates)}
+    stems = unclashing(view.metrics, _MAT_SUFFIXES, arrays)
     for table, prefix, value, last_axis in (
-        (run.curves, "", "mean", {}),
-        (run.outage, "_outage_rate", "outage_rate", {"probability": campaign.outage}),
-        (run.outage_probability, "_outage_probability", "probability", {"rate": campaign.outage_rates}),
+        (run.table("curves"), "", "mean", {}),
+        (run.table("outage"), "_outage_rate", "outage_rate", {"probability": campaign.outage}),
+        (run.table("outage_probability"), "_outage_probability", "probability", {"rate": campaign.outage_rates}),
     ):
         places = {name: {item: i for i, item in enumerate(items)} for name, items in (axes | last_axis).items()}
         shape = [len(items) for items in (axes | last_axis).values()]
         extras = ["low", "high", *{"mean": ["trials", "failed"], "outage_rate": ["supported"]}.get(value, [])]
         suffixes = {value: prefix} | {extra: f"{prefix}_{extra}" for extra in extras}
-        arrays |= {name + suffix: np.full(shape, np.nan) for name in QUANTITIES for suffix in suffixes.values()}
+        arrays |= {name + suffix: np.full(shape, np.nan) for name in stems.values() for suffix in suffixes.values()}
         for row in table.to_pylist():
             place = tuple(index[row[name]] for name, index in places.items())
             for column, suffix in suffixes.items():
-                arrays[row["quantity"] + suffix][place] = np.nan if row[column] is None else row[column]
-    for quantity in QUANTITIES:
-        rates = [_rates_at_levels(view, point, name, quantity) for point in campaign.points() for name in view.schemes]
-        arrays[f"{quantity}_cdf"] = np.reshape(rates, (*map(len, axes.values()), len(CDF_LEVELS)))
+                arrays[stems[row["quantity"]] + suffix][place] = np.nan if row[column] is None else row[column]
+    for quantity, stem in stems.items():
+        rates = [_values_at_levels(view, point, name, quantity) for point in campaign.points() for name in view.schemes]
+        arrays[f"{stem}_cdf"] = np.reshape(rates, (*map(len, axes.values()), len(CDF_LEVELS)))
     file = out if out.suffix.lower() == ".mat" else out / "results.mat"
     write_arrays(file, arrays)
     return [file]
@@ -114,16 +122,24 @@ def _scheme_names(schemes: Sequence[str]) -> dict[str, str]:
     return names
 
 
+def _distinct(names: Sequence[str]) -> list[str]:
+    """Users' own names can run together, as the metric a_b of the scheme c and the metric a of b_c do."""
+    seen: dict[str, None] = {}
+    for position, name in enumerate(names, 1):
+        seen[f"{name}_column_{position}" if name in seen else name] = None
+    return list(seen)
+
+
 def _series(view: View, names: dict[str, str], points: Sequence[Point]) -> Iterator[tuple[str, Point, str, str]]:
-    for quantity in (name for name in _QUANTITIES if name in view.quantities):
+    for quantity in view.outline.shown:
         for point in points:
             place = "".join(f"_{setting}_{plain_value(value)}" for setting, value in point.items())
             for scheme in view.schemes:
                 yield f"{quantity}_{names[scheme]}{place}", point, scheme, quantity
 
 
-def _rates_at_levels(view: View, point: Point, scheme: str, quantity: str) -> Array:
-    """The CDF turned round: every curve has rates of its own, but they share the probabilities."""
+def _values_at_levels(view: View, point: Point, scheme: str, quantity: str) -> Array:
+    """The CDF turned round: every curve has values of its own, but they share the probabilities."""
     rows = view.cdfs.get(point, scheme=scheme, quantity=quantity)
     if rows is None:
         return np.full(len(CDF_LEVELS), np.nan)

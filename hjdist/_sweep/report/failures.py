@@ -19,7 +19,7 @@ class Cause:
 def causes(run: Results, folder: str) -> list[Cause]:
     """The commonest first. The replay commands call the run `folder`."""
     found: dict[tuple[str, str, str], Cause] = {}
-    for row in run.failures.to_pylist():
+    for row in run.table("failures").to_pylist():
         key = row["scheme"], row["status"], row["detail"]
         if key not in found:
             words = ["replay", folder]

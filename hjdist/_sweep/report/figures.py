@@ -17,10 +17,10 @@ from matplotlib.ticker import MaxNLocator
 from matplotlib.transforms import offset_copy
 
 from hjdist._base.arrays import Array
-from hjdist._sweep.campaign.campaign import SETTINGS
+from hjdist._base.style import Style
 from hjdist._sweep.report.charts import SMALLEST_LOSS, Chart, Curve, Panel
-from hjdist._sweep.report.styles import Style, axis_label, setting_label, styles
-from hjdist._sweep.report.text import percent, printable, spread
+from hjdist._sweep.report.styles import axis_label, setting_label, styles, without_maths
+from hjdist._sweep.report.text import percent, printable, spread, value_text
 from hjdist._sweep.report.view import View
 
 WIDTH_INCHES = 3.5
@@ -86,7 +86,7 @@ def render(view: View, chart: Chart) -> dict[str, bytes]:
 
 
 def draw(view: View, chart: Chart) -> Figure:
-    count, looks = len(chart.panels), styles(view.schemes)
+    count, looks = len(chart.panels), styles(view.campaign.outlines.values())
     columns = 1 if count in (1, 3) else 2
     rows = -(-count // columns)
     figure = Figure(figsize=(WIDTH_INCHES, 3), layout="constrained")
@@ -97,10 +97,10 @@ def draw(view: View, chart: Chart) -> Figure:
         grid[-1 - columns].tick_params(labelbottom=True)
     for axes, panel in zip(grid, chart.panels, strict=False):
         _draw_panel(axes, view, chart, panel, looks)
-        axes.set_title(_title(panel, one_line=columns == 1))
+        axes.set_title(_title(view, panel, one_line=columns == 1))
     _scale(grid[0], view, chart)
     panel_inches = 2.45 if rows == 1 else 0.4 + 1.45 * rows
-    figure.set_figheight(panel_inches + _add_legend(figure, chart, looks))
+    figure.set_figheight(panel_inches + _add_legend(figure, view, chart, looks))
     x_label, y_label = _axis_labels(view, chart)
     if count == 1:
         grid[0].set(xlabel=x_label, ylabel=y_label)
@@ -178,8 +178,8 @@ def _draw_cdf(axes: Axes, curve: Curve, style: Style, place: float, opacity: flo
     axes.fill_between(curve.x, curve.low, curve.high, step="post", color=style.colour, alpha=1.3 * opacity, linewidth=0)
     # Each scheme has its markers at heights of its own, so curves that coincide can be told apart.
     heights = (np.arange(4) + place) / 4
-    rates = curve.x[np.searchsorted(curve.y, heights).clip(max=len(curve.x) - 1)]
-    axes.plot(rates, heights, **_line(style, linestyle=""))
+    values = curve.x[np.searchsorted(curve.y, heights).clip(max=len(curve.x) - 1)]
+    axes.plot(values, heights, **_line(style, linestyle=""))
 
 
 def _scale(axes: Axes, view: View, chart: Chart) -> None:
@@ -193,10 +193,11 @@ def _scale(axes: Axes, view: View, chart: Chart) -> None:
         axes.set_yscale("log")
     else:
         low, high = axes.get_ylim()
-        low = max(low, -0.03 * high) if view.has_curves else -0.03 * high
+        if view.metrics[chart.quantity].low == 0:
+            low = max(low, -0.03 * high) if view.has_curves else -0.03 * high
         axes.set_ylim(low, high + 0.04 * (high - low))  # leaves room for the marks
     if not view.has_curves:
-        labels = [f"{x:g}" if isinstance(x, float) else str(x) for x in view.xs]
+        labels = [f"{x:g}" if isinstance(x, float) else without_maths(value_text(x)) for x in view.xs]
         axes.set_xticks(range(len(labels)), labels)
         axes.set_xlim(-0.5, max(len(labels), 1) - 0.5)
     elif _is_geometric(view):
@@ -207,13 +208,13 @@ def _scale(axes: Axes, view: View, chart: Chart) -> None:
 
 def _is_geometric(view: View) -> bool:
     xs = view.xs
-    if xs[0] <= 0 or xs[-1] < 50 * xs[0] or SETTINGS[str(view.axis)].unit in ("dB", "dBm", "deg"):
+    if xs[0] <= 0 or xs[-1] < 50 * xs[0] or view.campaign.table[str(view.axis)].unit in ("dB", "dBm", "deg"):
         return False
     return bool(np.median(xs) < xs[-1] / 4)
 
 
-def _title(panel: Panel, one_line: bool) -> str:
-    parts = [setting_label(name, value) for name, value in panel.point.items()]
+def _title(view: View, panel: Panel, one_line: bool) -> str:
+    parts = [setting_label(view.campaign.table[name], value) for name, value in panel.point.items()]
     parts += (
         []
         if panel.probability is None
@@ -224,20 +225,18 @@ def _title(panel: Panel, one_line: bool) -> str:
 
 
 def _axis_labels(view: View, chart: Chart) -> tuple[str, str]:
-    names = {"bound": "Bound on the rate", "rate": "Worst-case rate", "achieved": "Achieved rate"}
-    rate = names[chart.quantity] if view.under_errors else "Secrecy rate"
+    metric = view.metrics[chart.quantity]
     if chart.kind == "cdf":
-        return f"{rate} (bit/s/Hz)", "Cumulative probability"
-    outage = {"bound": "Outage rate of the bound", "rate": "Worst-case outage rate"}
+        return metric.with_unit(metric.title), "Cumulative probability"
     y_label = {
-        "mean": f"Mean {rate.lower()}",
-        "outage": outage[chart.quantity] if view.under_errors and chart.quantity in outage else "Secrecy outage rate",
-        "loss": "Loss against optimal",
+        "mean": f"Mean {metric.label}",
+        "outage": metric.quantile_label[0].upper() + metric.quantile_label[1:],
+        "loss": f"Loss against {view.outline.reference}",
     }[chart.kind]
-    return axis_label(view.axis) if view.axis else "", f"{y_label} (bit/s/Hz)"
+    return axis_label(view.campaign.table[view.axis]) if view.axis else "", metric.with_unit(y_label)
 
 
-def _add_legend(figure: Figure, chart: Chart, looks: dict[str, Style]) -> float:
+def _add_legend(figure: Figure, view: View, chart: Chart, looks: dict[str, Style]) -> float:
     """Put it above the panels, in as many columns as fit. Returns its height in inches."""
     curves = [curve for panel in chart.panels for curve in panel.curves]
     entries = []
@@ -255,7 +254,7 @@ def _add_legend(figure: Figure, chart: Chart, looks: dict[str, Style]) -> float:
         legend = figure.legend(
             [line for line, _ in entries], ["-"] * len(entries), loc="outside upper center", ncols=columns
         )
-        legend.set_title("\n".join(line for note in _notes(chart) for line in textwrap.wrap(note, 66)))
+        legend.set_title("\n".join(line for note in _notes(view, chart) for line in textwrap.wrap(note, 66)))
         # Set afterwards, since Matplotlib would hide a label that starts with _ and typeset one that holds $.
         for text, (_, label) in zip(legend.get_texts(), entries, strict=True):
             text.set(text=label, parse_math=False)
@@ -267,11 +266,11 @@ def _add_legend(figure: Figure, chart: Chart, looks: dict[str, Style]) -> float:
     return float(box.height / figure.dpi)
 
 
-def _notes(chart: Chart) -> list[str]:
+def _notes(view: View, chart: Chart) -> list[str]:
     notes = []
     if chart.possible_panels > len(chart.panels):
         notes.append(f"{len(chart.panels)} of {chart.possible_panels:,} panels are shown.")
-    if chart.equal_to_optimal:
-        names = ", ".join(printable(name, 36) for name in chart.equal_to_optimal)
-        notes.append(f"Equal to optimal: {names}")
+    if chart.lossless:
+        names = ", ".join(printable(name, 36) for name in chart.lossless)
+        notes.append(f"Equal to {view.outline.reference}: {names}")
     return notes

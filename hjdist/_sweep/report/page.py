@@ -3,41 +3,37 @@
 import base64
 from collections import Counter
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any, NamedTuple
 
 import jinja2
 
 from hjdist._base.errors import command_line
-from hjdist._radio.schemes.catalogue import SCHEMES
-from hjdist._sweep.campaign.campaign import SETTINGS, Point
+from hjdist._base.experiment import Point
 from hjdist._sweep.report.charts import SMALLEST_LOSS, Chart
 from hjdist._sweep.report.failures import causes
-from hjdist._sweep.report.text import counted, number, percent, point_text, sample_text, signed, spread, value_text
+from hjdist._sweep.report.text import counted, number, percent, point_text, signed, spread, value_text
 from hjdist._sweep.report.view import Columns, Grouped, View
-from hjdist._sweep.results.compare import default_baseline, differences
+from hjdist._sweep.results.compare import default_baseline, differences, schemes_with
+from hjdist._version import FORMAT_VERSION
 
 _MOST_SLICES = 8
 _MOST_ROWS = 31
 _MOST_CAUSES = 50
-_MEANINGS = {
-    "rate": "worst-case secrecy rate",
-    "achieved": "secrecy rate on the actual channel",
-    "bound": "value of each scheme's own optimisation",
-}
 
 
-class Cell(NamedTuple):
+class Printed(NamedTuple):
     value: str
     interval: str
     warning: str
 
 
-class Grid(NamedTuple):
+class ResultTable(NamedTuple):
     """A table with a row for each point and a column for each scheme."""
 
     title: str
     schemes: list[str]
-    rows: list[tuple[str, list[Cell]]]
+    rows: list[tuple[str, list[Printed]]]
     unfolded: bool
 
 
@@ -46,9 +42,9 @@ def report_page(view: View, figures: Sequence[tuple[Chart, bytes]]) -> str:
     folder = run.folder.resolve().name
     folder = f"./{folder}" if folder.startswith("-") else folder
     tables = _Tables(view)
-    curves = [row for row in run.curves.to_pylist() if row["quantity"] == "rate"]
+    curves = view.totals()
     solvers: Counter[tuple[str, str]] = Counter()
-    for row in run.table("solvers.parquet").to_pylist():
+    for row in run.table("solvers").to_pylist():
         solvers[row["scheme"], row["solver"]] += row["trials"]
     found = causes(run, folder)
     environment = jinja2.Environment(
@@ -61,8 +57,11 @@ def report_page(view: View, figures: Sequence[tuple[Chart, bytes]]) -> str:
     environment.filters.update(count="{:,}".format, value=value_text, gap=lambda gap: number(gap, ".1e"))
     return environment.get_template("report.html.jinja").render(
         name=campaign.name,
-        sample=[counted(len(view.schemes), "scheme"), counted(len(campaign.points()), "point"), sample_text(run)],
-        one_channel=campaign.draws == 1,
+        format_version=FORMAT_VERSION,
+        unit=view.metrics[view.headline].unit,
+        has_solvers=view.outline.has_solvers,
+        sample=[counted(len(view.schemes), "scheme"), counted(len(campaign.points()), "point"), view.sample_text],
+        one_draw=campaign.draws == 1,
         trials=sum(row["trials"] for row in curves),
         failed=sum(row["failed"] for row in curves),
         failed_solves=sum(row["failed_solves"] for row in curves),
@@ -77,15 +76,17 @@ def report_page(view: View, figures: Sequence[tuple[Chart, bytes]]) -> str:
         schemes=[
             {
                 "label": label,
-                "paper_name": SCHEMES[label].paper_name if label in SCHEMES else "",
-                "csi": "perfect" if label in view.perfect else "imperfect",
+                "facts": campaign.outlines[label].facts,
                 "solvers": ", ".join(f"{name} ({n:,})" for (scheme, name), n in solvers.items() if scheme == label),
                 "gap": _largest_gap([row for row in curves if row["scheme"] == label]),
             }
             for label in view.schemes
         ],
-        settings=[(SETTINGS[name], values, True) for name, values in campaign.sweep.items()]
-        + [(SETTINGS[name], value, value != SETTINGS[name].default) for name, value in campaign.settings().items()],
+        settings=[(campaign.table[name], values, True) for name, values in campaign.sweep.items()]
+        + [
+            (campaign.table[name], value, value != campaign.table[name].default)
+            for name, value in campaign.settings().items()
+        ],
         versions=run.record.versions,
         command=command_line("run", f"{folder}/campaign.yaml", "--out", f"{folder}-again"),
     )
@@ -96,19 +97,22 @@ def _largest_gap(curves: list[dict[str, Any]]) -> float | None:
 
 
 def _meaning(view: View, quantity: str) -> str:
-    return _MEANINGS[quantity] if view.under_errors else "secrecy rate"
+    metric = view.metrics[quantity]
+    return metric.meaning or metric.label
 
 
 def _caption(view: View, chart: Chart) -> str:
     meaning = _meaning(view, chart.quantity)
+    metric = view.metrics[chart.quantity]
+    smallest = f"{SMALLEST_LOSS:g} {metric.unit}"
     caption = {
         "mean": f"Mean {meaning}.",
         "cdf": f"Distribution of the {meaning}.",
-        "outage": f"Outage rate, taken from the {meaning}.",
-        "loss": f"Mean loss against optimal on the same draws. A loss under {SMALLEST_LOSS:g} bit/s/Hz is not drawn.",
+        "outage": f"Quantiles of the {meaning}, at each outage probability.",
+        "loss": f"Mean loss against {view.outline.reference} on the same draws. A loss under {smallest} is not drawn.",
     }[chart.kind]
-    if chart.quantity == "bound" and {"robust-sdr", "robust-eqv"} & set(view.schemes):
-        caption += " For robust-sdr and robust-eqv, these are the curves that the paper plots."
+    if metric.remark:
+        caption += f" {metric.remark}"
     if chart.possible_panels > len(chart.panels):
         caption += f" It shows {len(chart.panels)} of {chart.possible_panels:,} panels."
     return caption
@@ -121,49 +125,53 @@ class _Tables:
         self._rows = spread(range(len(view.xs) or 1), _MOST_ROWS)
         self.points = [view.points_in(part)[row] for part in self._parts for row in self._rows]
 
-    def results(self) -> list[Grid]:
-        view = self._view
-        grids = [
-            self._grid(f"Mean {_meaning(view, name)}", view.means, "mean", name != "bound", quantity=name)
-            for name in ("rate", "achieved", "bound")
-            if name in view.quantities
-        ]
+    def results(self) -> list[ResultTable]:
+        view, tables = self._view, []
+        for name in view.outline.shown:
+            title = view.metrics[name].with_unit(f"Mean {_meaning(view, name)}")
+            tables.append(self._table(title, view.means, "mean", name in (view.headline, view.outcome), quantity=name))
+        outcome = view.metrics[view.outcome]
         for probability in view.campaign.outage:
-            title = f"{percent(probability)} outage rate"
-            keys = {"quantity": view.outcome, "probability": probability}
-            grids.append(self._grid(title, view.outages, "outage_rate", view.kind == "outage", **keys))
-        for rate in view.campaign.outage_rates:
-            title = f"Outage probability at {rate:g} bit/s/Hz"
-            grids.append(
-                self._grid(title, view.outage_probabilities, "probability", False, quantity=view.outcome, rate=rate)
-            )
-        return [grid for grid in grids if grid.schemes]
+            title = outcome.with_unit(f"{percent(probability)} {outcome.quantile_label}")
+            keys = {"quantity": outcome.name, "probability": probability}
+            tables.append(self._table(title, view.outages, "outage_rate", view.kind == "outage", **keys))
+        for threshold in view.campaign.outage_rates:
+            title = f"Outage probability: {outcome.label} at most {threshold:g} {outcome.unit}".rstrip()
+            keys = {"quantity": outcome.name, "rate": threshold}
+            tables.append(self._table(title, view.outage_probabilities, "probability", False, **keys))
+        return [table for table in tables if table.schemes]
 
-    def differences(self) -> list[Grid]:
-        view = self._view
-        baseline = default_baseline(view.schemes)
-        pairs = [(scheme, baseline) for scheme in view.schemes if scheme != baseline]
-        grids = []
-        for name in dict.fromkeys(("rate", view.outcome)) if pairs else ():
-            found = view.along_axis(differences(view.run, view.run, pairs, self.points, name))
-            title = f"Each scheme minus {baseline}, in {_meaning(view, name)}"
-            grids.append(self._grid(title, found, "difference", True))
-        return grids
+    def differences(self) -> list[ResultTable]:
+        view, tables = self._view, []
+        for name in view.outline.shown:
+            schemes = schemes_with(view.run, name)
+            if len(schemes) > 1:
+                baseline = default_baseline(view.run, schemes)
+                pairs = [(scheme, baseline) for scheme in schemes if scheme != baseline]
+                found = view.along_axis(differences(view.run, view.run, pairs, self.points, name), "quantity")
+                title = view.metrics[name].with_unit(f"Each scheme minus {baseline}, in {_meaning(view, name)}")
+                tables.append(
+                    self._table(title, found, "difference", name in (view.headline, view.outcome), quantity=name)
+                )
+        return tables
 
-    def _grid(self, title: str, source: Grouped, column: str, unfolded: bool, **keys: Any) -> Grid:
+    def _table(self, title: str, source: Grouped, column: str, unfolded: bool, **keys: Any) -> ResultTable:
         view, rows, found = self._view, [], {}
+        rounding = view.metrics[keys["quantity"]].rounding
         paired = column == "difference"  # worked out only for the rows that are shown
         for part in self._parts:
             found = {name: columns for name in view.schemes if (columns := source.get(part, scheme=name, **keys))}
             points: list[Point] = view.points_in(part)
             for position, row in enumerate(self._rows):
-                at, form = (position, signed) if paired else (row, number)
-                rows.append((point_text(points[row]), [_cell(columns, column, at, form) for columns in found.values()]))
-        return Grid(title, list(found), rows, unfolded)
+                at, form = (position, partial(signed, rounding=rounding)) if paired else (row, number)
+                rows.append(
+                    (point_text(points[row]), [_printed(columns, column, at, form) for columns in found.values()])
+                )
+        return ResultTable(title, list(found), rows, unfolded)
 
 
-def _cell(columns: Columns, column: str, at: int, form: Callable[[float], str]) -> Cell:
+def _printed(columns: Columns, column: str, at: int, form: Callable[[float], str]) -> Printed:
     value, low, high = (form(columns[name][at]) for name in (column, "low", "high"))
     warnings = [f"{columns['failed'][at]:,} failed"] if columns["failed"][at] else []
     warnings += ["too few samples"] if "supported" in columns and not columns["supported"][at] else []
-    return Cell(value, "" if low == high == "–" else f"{low} to {high}", ", ".join(warnings))
+    return Printed(value, "" if low == high == "–" else f"{low} to {high}", ", ".join(warnings))

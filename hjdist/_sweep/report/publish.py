@@ -3,6 +3,7 @@
 import json
 from contextlib import suppress
 from pathlib import Path
+from typing import Any
 
 from hjdist._base.atomic import atomic_file, write_text
 from hjdist._sweep.results.run import Results
@@ -19,7 +20,7 @@ def publish(run: Results, *, force: bool = False) -> list[Path]:
     if not force and (files := _published(run.folder, source)):
         return files
 
-    from hjdist._sweep.report.charts import CHART_NAMES, charts
+    from hjdist._sweep.report.charts import charts
     from hjdist._sweep.report.figures import render
     from hjdist._sweep.report.page import report_page
     from hjdist._sweep.report.view import View
@@ -28,21 +29,29 @@ def publish(run: Results, *, force: bool = False) -> list[Path]:
     drawn = [(chart, render(view, chart)) for chart in charts(view)]
     contents = {f"{FIGURES}/{chart.name}.{suffix}": data for chart, files in drawn for suffix, data in files.items()}
     contents[REPORT] = report_page(view, [(chart, files["png"]) for chart, files in drawn]).encode(errors="replace")
-    write_text(run.folder / _STAMP, "{}")  # should we be killed, no stamp vouches for a mix of old and new files
+    earlier = _stamp(run.folder).get("sizes", {})
+    # Should we be killed, no stamp vouches for a mix of old and new files, but it still says which are ours.
+    write_text(run.folder / _STAMP, json.dumps({"sizes": earlier | dict.fromkeys(contents, 0)}))
     for name, data in contents.items():
         with atomic_file(run.folder / name) as file:
             file.write(data)
-    for name in {f"{FIGURES}/{chart}.{suffix}" for chart in CHART_NAMES for suffix in ("png", "pdf")} - set(contents):
-        (run.folder / name).unlink(missing_ok=True)
+    for figure in (run.folder / FIGURES).iterdir():
+        if (name := f"{FIGURES}/{figure.name}") in earlier and name not in contents:
+            figure.unlink()
     sizes = {name: len(data) for name, data in contents.items()}
     write_text(run.folder / _STAMP, json.dumps({"source": source, "sizes": sizes}))
     return [run.folder / name for name in contents]
 
 
-def _published(folder: Path, source: list[str | None]) -> list[Path]:
-    with suppress(OSError, ValueError, KeyError, TypeError, AttributeError):
+def _stamp(folder: Path) -> dict[str, Any]:
+    with suppress(OSError, ValueError, KeyError, TypeError):
         stamp = json.loads((folder / _STAMP).read_bytes())
-        sizes = {folder / name: size for name, size in stamp["sizes"].items()}
-        if stamp["source"] == source and all(file.stat().st_size == size for file, size in sizes.items()):
-            return list(sizes)
-    return []
+        return {"source": stamp.get("source"), "sizes": dict(stamp["sizes"])} if isinstance(stamp, dict) else {}
+    return {}
+
+
+def _published(folder: Path, source: list[str | None]) -> list[Path]:
+    stamp = _stamp(folder)
+    sizes = {folder / name: size for name, size in stamp.get("sizes", {}).items()}
+    whole = all(file.is_file() and file.stat().st_size == size for file, size in sizes.items())
+    return list(sizes) if stamp.get("source") == source and whole else []

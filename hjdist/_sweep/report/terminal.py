@@ -15,7 +15,6 @@ from hjdist._sweep.report.text import (
     percent,
     point_text,
     printable,
-    sample_text,
     signed,
     spread,
     value_text,
@@ -44,7 +43,11 @@ def print_results(run: Results, console: Console) -> None:
     fitting = max((min(console.width, _WIDTH) - first_width) // (cell_width + 2), 1)
     shown = spread(range(len(headers)), fitting) if by_axis else list(range(len(headers)))[:fitting]
 
-    say(console, f"{printable(run.campaign.name, 60)}: {title} in bit/s/Hz, from {sample_text(run)}", "bold")
+    say(
+        console,
+        f"{printable(run.campaign.name, 60)}: {title}{view.metrics[view.headline].in_unit}, from {view.sample_text}",
+        "bold",
+    )
     for heading, rows in sections:
         table = _table()
         table.add_column(Text(corner), width=first_width, no_wrap=True)
@@ -66,7 +69,7 @@ def print_results(run: Results, console: Console) -> None:
     _print_failures(run, console)
 
 
-def print_differences(differences: pa.Table, console: Console) -> None:
+def print_differences(differences: pa.Table, rounding: float, console: Console) -> None:
     swept = differences.column_names[: differences.column_names.index("scheme")]
     rows = differences.to_pylist()
     failures = any(row["failed"] for row in rows)
@@ -78,8 +81,8 @@ def print_differences(differences: pa.Table, console: Console) -> None:
         table.add_column(name, justify="right", no_wrap=True)
     for row in rows[:_MOST_DIFFERENCES]:
         cells = [value_text(row[name]) for name in swept]
-        cells += [printable(row["scheme"], _NAME_WIDTH), signed(row["difference"])]
-        cells += ["–" if row["low"] is None else f"{signed(row['low'])} to {signed(row['high'])}"]
+        cells += [printable(row["scheme"], _NAME_WIDTH), signed(row["difference"], rounding)]
+        cells += ["–" if row["low"] is None else f"{signed(row['low'], rounding)} to {signed(row['high'], rounding)}"]
         table.add_row(*map(Text, cells + [f"{row['failed']:,}/{row['trials']:,}"] * failures))
     console.print(table)
     if failures:
@@ -96,26 +99,36 @@ def _table() -> Table:
     return Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False, padding=(0, 0, 0, 1))
 
 
-def _cell(value: float, low: float, high: float, failed: int, supported: bool = True) -> str:
+def _entry(value: float, low: float, high: float, failed: int, supported: bool = True) -> str:
     reach = np.maximum(high - value, value - low)
-    interval = f" ±{reach:.2f}" if supported and not np.isnan(reach) else ""
+    interval = (
+        f" ±{reach:{'.2f' if reach == 0 or 0.005 <= reach < 1e4 else '.0e'}}"
+        if supported and not np.isnan(reach)
+        else ""
+    )
     return "!" * bool(failed) + number(value) + interval + "†" * (not supported and not np.isnan(value))
 
 
 def _along_axis(view: View, most: int) -> tuple[str, list[str], list[Section], int]:
     outage = view.kind == "outage"
-    found = chart(view, "main", view.kind, view.outcome if outage else "rate", most)
+    found = chart(view, "main", view.kind, view.outcome if outage else view.headline, most)
     sections = []
     for panel in found.panels:
         heading = [point_text(panel.point), f"{percent(panel.probability)} outage" if panel.probability else ""]
-        rows = {c.scheme: list(map(_cell, c.y, c.low, c.high, c.failed, c.supported)) for c in panel.curves}
+        rows = {c.scheme: list(map(_entry, c.y, c.low, c.high, c.failed, c.supported)) for c in panel.curves}
         sections.append((", ".join(filter(None, heading)), rows))
-    title = "outage rate" if outage else "mean worst-case rate" if view.under_errors else "mean secrecy rate"
-    return title, [x if isinstance(x, str) else f"{x:g}" for x in view.xs], sections, found.possible_panels
+    metric = view.metrics[found.quantity]
+    title = metric.quantile_label if outage else f"mean {metric.label}"
+    return (
+        title,
+        [f"{x:g}" if isinstance(x, float) else printable(value_text(x), _NAME_WIDTH) for x in view.xs],
+        sections,
+        found.possible_panels,
+    )
 
 
 def _at_points(view: View, most: int) -> tuple[str, list[str], list[Section], int]:
-    means = {"rate": "worst case", "achieved": "achieved"} if view.under_errors else {"rate": "mean"}
+    means = {name: view.metrics[name].heading or name for name in (view.headline, view.outcome)}
     points, sections = view.campaign.points(), []
     for point in spread(points, most):
         at = view.xs.index(point[view.axis]) if view.axis else 0
@@ -127,13 +140,17 @@ def _at_points(view: View, most: int) -> tuple[str, list[str], list[Section], in
                 for probability in view.campaign.outage
             ]
             rows[scheme] = [
-                _cell(*(columns[name][at] for name in (value, "low", "high", "failed", "supported") if name in columns))
+                _entry(
+                    *(columns[name][at] for name in (value, "low", "high", "failed", "supported") if name in columns)
+                )
                 for columns, value in found
                 if columns
             ]
+            if len(rows[scheme]) < len(found):  # this scheme lacks the metric
+                del rows[scheme]
         sections.append((point_text(point), rows))
     headers = [*means.values(), *(f"{percent(probability)} outage" for probability in view.campaign.outage)]
-    return "secrecy rate", headers, sections, len(points)
+    return view.metrics[view.outcome].label, headers, sections, len(points)
 
 
 def _print_failures(run: Results, console: Console) -> None:

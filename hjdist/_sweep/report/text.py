@@ -1,12 +1,10 @@
 """Settings, numbers and users' own words as text."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any, TypeVar
 
 import numpy as np
-
-from hjdist._sweep.results.run import Results
 
 Item = TypeVar("Item")
 
@@ -21,6 +19,8 @@ def value_text(value: Any) -> str:
     """A setting's value as `--set` takes it, with every digit that it has."""
     if isinstance(value, tuple | list):
         return ", ".join(map(value_text, value))
+    if isinstance(value, bool):
+        return str(value).lower()
     if isinstance(value, float):
         return repr(float(value)).removesuffix(".0")
     return "unset" if value is None else str(value)
@@ -34,13 +34,16 @@ def percent(share: float) -> str:
     return f"{100 * share:.6g}%"
 
 
-def number(value: float | None, form: str = ".3f") -> str:
-    return "–" if value is None or np.isnan(value) else format(value, form)
+def number(value: float | None, form: str = "") -> str:
+    """Three decimals, or three digits where those would show too little or too much."""
+    if value is None or np.isnan(value):
+        return "–"
+    return format(value, form or (".3f" if value == 0 or 0.01 <= abs(value) < 1e5 else ".2e"))
 
 
-def signed(difference: float | None) -> str:
-    """Three digits, since schemes can differ by 1 or by 0.00001. Anything under 1e-9 is rounding."""
-    return "0" if difference is not None and abs(difference) < 1e-9 else number(difference, "+#.3g")
+def signed(difference: float | None, rounding: float) -> str:
+    """Three digits, since schemes can differ by 1 or by 0.00001."""
+    return "0" if difference is not None and abs(difference) <= rounding else number(difference, "+#.3g")
 
 
 def plain_name(text: str) -> str:
@@ -54,6 +57,18 @@ def plain_value(value: Any) -> str:
     return plain_name(text if isinstance(value, str) else text.replace("-", "m").replace(".", "p").replace("+", ""))
 
 
+def unclashing(names: Iterable[str], suffixes: Sequence[str], taken: Iterable[str]) -> dict[str, str]:
+    """For each metric a stem that, with each of these suffixes, gives a name that nothing else has."""
+    used, stems = set(taken), {}
+    for name in names:
+        stem = name
+        while used & {stem + suffix for suffix in suffixes}:
+            stem = f"m_{stem}"
+        used |= {stem + suffix for suffix in suffixes}
+        stems[name] = stem
+    return stems
+
+
 def spread(items: Sequence[Item], most: int) -> list[Item]:
     """At most `most` of the items, evenly spaced, with the first and the last among them."""
     if len(items) <= most:
@@ -63,9 +78,3 @@ def spread(items: Sequence[Item], most: int) -> list[Item]:
 
 def counted(count: int, noun: str) -> str:
     return f"{count:,} {noun}{'s' * (count != 1)}"
-
-
-def sample_text(run: Results) -> str:
-    campaign = run.campaign
-    samples = f" × {counted(campaign.error_samples, 'error sample')}" if campaign.error_samples else ""
-    return counted(campaign.draws, "draw") + samples

@@ -1,6 +1,7 @@
 """How a run's points are laid out as curves. Figures, tables, exports and MLflow all share it."""
 
 import itertools
+from collections import Counter
 from collections.abc import Sequence
 from functools import cached_property
 from typing import Any
@@ -9,10 +10,9 @@ import numpy as np
 import pyarrow as pa
 
 from hjdist._base.arrays import Array
-from hjdist._sweep.campaign.campaign import SETTINGS, Point
+from hjdist._base.experiment import Point
+from hjdist._sweep.report.text import counted
 from hjdist._sweep.results.run import Results
-from hjdist._sweep.store.inputs import judged_under_errors, scheme_label
-from hjdist._sweep.store.rows import QUANTITIES
 
 Columns = dict[str, Array]
 
@@ -38,20 +38,18 @@ class View:
     """One swept setting is the x axis. Each combination of the others is a slice, with one curve for each scheme."""
 
     def __init__(self, run: Results) -> None:
-        self.run, self.campaign = run, run.campaign
+        self.run, self.campaign, self.outline = run, run.campaign, run.outline
         campaign = self.campaign
-        self.schemes = [scheme_label(entry) for entry in campaign.schemes]
-        self.perfect = [scheme_label(entry) for entry in campaign.schemes if not judged_under_errors(campaign, entry)]
-        self.under_errors = len(self.perfect) < len(self.schemes)
-        # With perfect CSI the three quantities are one and the same.
-        self.quantities = QUANTITIES if self.under_errors else ("rate",)
-        self.outcome = "achieved" if self.under_errors else "rate"
+        self.schemes, self.metrics = list(campaign.outlines), self.outline.metrics
+        self.headline, self.outcome = self.outline.headline, self.outline.outcome
+        numberings = [scheme.numbering for scheme in campaign.outlines.values()]
+        self.error_samples = max((each.trials_per_draw for each in numberings if each.protocol), default=0)
 
         sweep = campaign.sweep
-        ranked = sorted(sweep, key=lambda name: (len(sweep[name]) == 1, SETTINGS[name].kind == "choice"))
+        ranked = sorted(sweep, key=lambda name: (len(sweep[name]) == 1, not _is_number(sweep[name][0])))
         self.axis = ranked[0] if ranked else None
         self.xs: list[Any] = sorted(sweep[self.axis]) if self.axis else []
-        self.has_curves = len(self.xs) > 1 and not isinstance(self.xs[0], str)
+        self.has_curves = len(self.xs) > 1 and _is_number(self.xs[0])
         self._others = [name for name in sweep if name != self.axis]
         self.slices: list[Point] = [
             dict(zip(self._others, values, strict=True))
@@ -62,31 +60,56 @@ class View:
     def kind(self) -> str:
         """The main figure: mean, cdf or outage."""
         campaign = self.campaign
-        sampled = self.under_errors and campaign.error_samples > 1
+        sampled = self.error_samples > 1
         if campaign.figure != "auto" and (campaign.figure != "outage" or campaign.outage):
             return campaign.figure
         if not self.has_curves:
             return "cdf" if campaign.draws > 1 or sampled else "mean"
         return "outage" if sampled and campaign.draws == 1 and campaign.outage else "mean"
 
+    @property
+    def sample_text(self) -> str:
+        samples = f" × {counted(self.error_samples, 'error sample')}" if self.error_samples else ""
+        return counted(self.campaign.draws, "draw") + samples
+
+    def totals(self) -> list[dict[str, Any]]:
+        """A row of the curves for each point and scheme, with the failures that `failures.parquet` counts."""
+        failed: Counter[tuple[Any, ...]] = Counter()
+        keys = (*self.campaign.sweep, "scheme")
+        for row in self.run.table("failures").to_pylist():
+            failed[tuple(row[key] for key in keys)] += row["count"]
+        rows = {tuple(row[key] for key in keys): row for row in self.run.table("curves").to_pylist()}
+        return [row | {"failed": failed[key]} for key, row in rows.items()]
+
     def points_in(self, part: Point) -> list[Point]:
         return [{self.axis: x, **part} for x in self.xs] if self.axis else [part]
 
     @cached_property
     def means(self) -> Grouped:
-        return self.along_axis(self.run.curves, "quantity")
+        return self.along_axis(self.run.table("curves"), "quantity")
 
     @cached_property
     def outages(self) -> Grouped:
-        return self.along_axis(self.run.outage, "quantity", "probability")
+        return self.along_axis(self.run.table("outage"), "quantity", "probability")
 
     @cached_property
     def outage_probabilities(self) -> Grouped:
-        return self.along_axis(self.run.outage_probability, "quantity", "rate")
+        return self.along_axis(self.run.table("outage_probability"), "quantity", "rate")
 
     @cached_property
     def cdfs(self) -> Grouped:
-        return Grouped(self.run.cdf, [*self.campaign.sweep, "scheme", "quantity"], None)
+        return Grouped(self.run.table("cdf"), [*self.campaign.sweep, "scheme", "quantity"], None)
+
+    @cached_property
+    def largest_outcome(self) -> float:
+        """The largest size of the outcome's values."""
+        cdf = self.run.table("cdf")
+        values = cdf["rate"].to_numpy()[cdf["quantity"].to_numpy() == self.outcome]
+        return float(abs(values).max(initial=0))
 
     def along_axis(self, table: pa.Table, *keys: str) -> Grouped:
         return Grouped(table, [*self._others, "scheme", *keys], self.axis)
+
+
+def _is_number(value: Any) -> bool:
+    return not isinstance(value, str | bool)

@@ -1,7 +1,6 @@
-"""Reducing the trials to curves, outage rates and CDFs, one point, scheme and quantity at a time."""
+"""Reducing the trials to curves, quantiles and CDFs, one point, scheme and metric at a time."""
 
 from collections import Counter
-from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import Any
 
@@ -12,13 +11,13 @@ import pyarrow.parquet as pq
 from hjdist._base.arrays import Array
 from hjdist._base.atomic import atomic_file
 from hjdist._base.errors import HjdistError, command_line
-from hjdist._base.numbering import Layout, layout_of
-from hjdist._radio.schemes.catalogue import SCHEMES
-from hjdist._sweep.campaign.campaign import SETTINGS, Campaign, Point
+from hjdist._base.numbering import Numbering
+from hjdist._base.outline import Outline, SchemeOutline
+from hjdist._sweep.campaign.campaign import Campaign
 from hjdist._sweep.results.statistics import Distribution
-from hjdist._sweep.store.inputs import judged_under_errors, scheme_label
-from hjdist._sweep.store.parts import FORMAT_VERSION, VERSION_KEY, Key, Parts, describe_key, point_key
-from hjdist._sweep.store.rows import QUANTITIES
+from hjdist._sweep.store.parts import VERSION_KEY, Key, Parts, describe_key, point_key
+from hjdist._sweep.store.rows import ROW_COLUMNS, failed_rows, swept_columns
+from hjdist._version import FORMAT_VERSION
 
 _CDF_STEPS = 200
 _NUMBER, _COUNT, _TEXT = pa.float64(), pa.int64(), pa.string()
@@ -33,24 +32,35 @@ SUMMARIES = {
     "failures": {"status": _TEXT, "detail": _TEXT, "count": _COUNT, "draw": _COUNT, "error_sample": _COUNT},
     "solvers": {"solver": _TEXT, "trials": _COUNT},
 }
+# A swept setting is a column of the trials, of these tables and of paired differences.
+TAKEN_NAMES = {*ROW_COLUMNS, "baseline", "difference", *(name for columns in SUMMARIES.values() for name in columns)}
 Row = dict[str, Any]
 
 
-def swept_columns(names: Iterable[str]) -> dict[str, pa.DataType]:
-    types = {"integer": _COUNT, "number": _NUMBER, "choice": _TEXT}
-    return {name: types[SETTINGS[name].kind] for name in names}
+def filled_by_label(trials: Parts, campaign: Campaign) -> dict[str, list[str]]:
+    """The columns in which each scheme's trials hold numbers, in an order that no scheduling changes."""
+    filled: dict[str, dict[str, None]] = {label: {} for label in campaign.outlines}
+    for point, scheme in campaign.series():
+        for group in sorted(trials.groups.get((point_key(point), scheme.label), ()), key=lambda group: group.spans):
+            filled[scheme.label] |= dict.fromkeys(group.filled)
+    return {label: list(names) for label, names in filled.items()}
 
 
-def series(campaign: Campaign) -> Iterator[tuple[Point, str, Layout]]:
-    """Each point and scheme label of a campaign, with the layout of its trials."""
-    for point in campaign.points():
-        for entry in campaign.schemes:
-            yield point, scheme_label(entry), layout_of(campaign, judged_under_errors(campaign, entry))
+def find_outline(trials: Parts, campaign: Campaign) -> Outline:
+    if outline := campaign.experiment.outline(campaign, filled_by_label(trials, campaign)):
+        return outline
+    for point, scheme in campaign.series():
+        for row in failure_rows(trials, (point_key(point), scheme.label), campaign.draws):
+            raise HjdistError(
+                f"every trial of {campaign.experiment.name} failed. The first, of the scheme '{scheme.label}': "
+                f"{row['status']}: {row['detail']}"
+            )
+    raise HjdistError(f"{trials.folder.parent} holds no trials yet.")
 
 
-def trial_values(trials: Parts, key: Key, layout: Layout, draws: int, column: str) -> Array:
+def trial_values(trials: Parts, key: Key, numbering: Numbering, draws: int, column: str) -> Array:
     """One column as a (draws, samples) array, with NaN for failed trials. Every trial must be there."""
-    values = np.full((draws, layout.trials_per_draw), -np.inf)
+    values = np.full((draws, numbering.trials_per_draw), -np.inf)  # no stored value is infinite
     for table in trials.read(key, ["draw", "error_sample", column]):
         draw, sample, numbers = (array.to_numpy() for array in table.columns)
         wanted = draw < draws
@@ -62,38 +72,51 @@ def trial_values(trials: Parts, key: Key, layout: Layout, draws: int, column: st
 
 
 def widest_interval(trials: Parts, campaign: Campaign) -> float:
-    """The widest 95% interval of a mean rate, in bit/s/Hz. It is infinite where the draws cannot give one."""
-    widths = []
-    for point, label, layout in series(campaign):
-        for column in ("rate", "achieved"):
-            mean = Distribution(trial_values(trials, (point_key(point), label), layout, campaign.draws, column)).mean
-            widths += [] if np.isnan(mean.value) else [mean.high - mean.low if campaign.draws > 1 else np.inf]
+    """The widest 95% interval of the headline's or the outcome's mean. It is infinite where the draws give none."""
+    outline, widths = find_outline(trials, campaign), []
+    for point, scheme in campaign.series():
+        key = point_key(point), scheme.label
+        for name in {outline.headline, outline.outcome} & set(outline.by_scheme[scheme.label]):
+            values = trial_values(trials, key, scheme.numbering, campaign.draws, name)
+            mean = Distribution(values, outline.metrics[name]).mean
+            if not np.isnan(mean.value):
+                widths.append(mean.high - mean.low if campaign.draws > 1 else np.inf)
     return max(widths, default=0.0)
 
 
-def write_summaries(trials: Parts, campaign: Campaign, folder: Path) -> None:
+def summary_tables(trials: Parts, campaign: Campaign, outline: Outline) -> dict[str, pa.Table]:
+    keys = swept_columns(campaign.table[name] for name in campaign.sweep) | {"scheme": _TEXT}
+    schemas = {
+        name: pa.schema(keys | columns, {VERSION_KEY: str(FORMAT_VERSION)}) for name, columns in SUMMARIES.items()
+    }
     batches: dict[str, list[pa.Table]] = {name: [] for name in SUMMARIES}
-    keys = swept_columns(campaign.sweep) | {"scheme": _TEXT}
-    for point, label, layout in series(campaign):
-        for name, rows in _summarise(trials, (point_key(point), label), layout, campaign).items():
-            schema = pa.schema(keys | SUMMARIES[name], {VERSION_KEY: str(FORMAT_VERSION)})
-            complete = [{**point, "scheme": label, **row} for row in rows]
+    for point, scheme in campaign.series():
+        for name, rows in _summarise(trials, (point_key(point), scheme.label), scheme, campaign, outline).items():
+            complete, schema = [{**point, "scheme": scheme.label, **row} for row in rows], schemas[name]
             columns = [pa.array([row[f.name] for row in complete], f.type, from_pandas=True) for f in schema]
             batches[name].append(pa.Table.from_arrays(columns, schema=schema))
-    for name, tables in batches.items():
+    return {name: pa.concat_tables(tables) for name, tables in batches.items()}
+
+
+def write_summaries(trials: Parts, campaign: Campaign, folder: Path) -> None:
+    for name, table in summary_tables(trials, campaign, find_outline(trials, campaign)).items():
         with atomic_file(folder / f"{name}.parquet") as file:
-            pq.write_table(pa.concat_tables(tables), file)
+            pq.write_table(table, file)
 
 
-def _summarise(trials: Parts, key: Key, layout: Layout, campaign: Campaign) -> dict[str, list[Row]]:
+def _summarise(
+    trials: Parts, key: Key, scheme: SchemeOutline, campaign: Campaign, outline: Outline
+) -> dict[str, list[Row]]:
     rows: dict[str, list[Row]] = {name: [] for name in SUMMARIES}
     rows["failures"] = failure_rows(trials, key, campaign.draws)
-    solvers, largest_gap, failed_solves = _solver_facts(trials, key, campaign.draws)
-    rows["solvers"] = [{"solver": solver, "trials": count} for solver, count in sorted(solvers.items()) if solver]
-    scheme = SCHEMES.get(key[1])
-    facts = {"largest_gap": largest_gap if scheme and scheme.tight else None, "failed_solves": failed_solves}
-    for quantity in QUANTITIES if scheme else QUANTITIES[1:]:
-        found = Distribution(trial_values(trials, key, layout, campaign.draws, quantity))
+    facts: Row = {"largest_gap": None, "failed_solves": 0}
+    if outline.has_solvers:
+        solvers, largest_gap, facts["failed_solves"] = _solver_facts(trials, key, campaign.draws)
+        rows["solvers"] = [{"solver": solver, "trials": count} for solver, count in sorted(solvers.items()) if solver]
+        facts["largest_gap"] = largest_gap if scheme.tight else None
+    for quantity in outline.by_scheme[scheme.label]:
+        values = trial_values(trials, key, scheme.numbering, campaign.draws, quantity)
+        found = Distribution(values, outline.metrics[quantity])
         sample = {"quantity": quantity, "trials": found.trials, "failed": found.failed}
         mean, low, high = found.mean
         rows["curves"].append(sample | {"mean": mean, "low": low, "high": high, "units": found.units} | facts)
@@ -105,15 +128,15 @@ def _summarise(trials: Parts, key: Key, layout: Layout, campaign: Campaign) -> d
             for rate in rates:
                 probability, low, high = found.probability(rate)
                 rows[name].append(sample | {"rate": rate, "probability": probability, "low": low, "high": high})
-        del found  # before the next column is read
+        del found, values  # before the next column is read
     return rows
 
 
 def failure_rows(trials: Parts, key: Key, draws: int) -> list[Row]:
     """Each cause of failure among the first `draws` draws, with its count and its first trial."""
     causes: dict[tuple[str, str], list[tuple[int, int]]] = {}
-    for table in trials.read(key, ["status", "detail", "draw", "error_sample", "rate"], with_failures=True):
-        for row in table.filter(table["rate"].is_null()).to_pylist():
+    for table in trials.read(key, ["status", "detail", "draw", "error_sample"], with_failures=True):
+        for row in table.filter(failed_rows(table)).to_pylist():
             if row["draw"] < draws:
                 causes.setdefault((row["status"], row["detail"]), []).append((row["draw"], row["error_sample"]))
     return [

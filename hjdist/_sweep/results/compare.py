@@ -1,8 +1,7 @@
-"""Paired differences. All schemes and runs with one seed see the same draws, so the fading cancels."""
+"""Paired differences. All schemes and runs with one seed see the same draws, so their randomness cancels."""
 
 import dataclasses
 from collections.abc import Sequence
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -10,16 +9,11 @@ import pyarrow as pa
 
 from hjdist._base.arrays import Array
 from hjdist._base.errors import HjdistError, suggestion
-from hjdist._base.numbering import layout_of
-from hjdist._radio.schemes.catalogue import SCHEMES
-from hjdist._sweep.campaign.campaign import Point
-from hjdist._sweep.results.aggregate import swept_columns, trial_values
+from hjdist._base.experiment import Point
+from hjdist._base.outline import Metric
 from hjdist._sweep.results.run import Results
-from hjdist._sweep.results.statistics import mean_interval, unit_rows
-from hjdist._sweep.store.inputs import judged_under_errors, scheme_label
-from hjdist._sweep.store.parts import point_key
-from hjdist._sweep.store.record import stored_trials
-from hjdist._sweep.store.rows import QUANTITIES
+from hjdist._sweep.results.statistics import mean_interval, unit_rows, value_range
+from hjdist._sweep.store.rows import swept_columns
 
 Pair = tuple[str, str]  # a scheme, and the baseline that is taken from it
 _COLUMNS = (
@@ -29,93 +23,65 @@ _COLUMNS = (
 )
 
 
-def compare(
-    first: Results | str | Path,
-    second: Results | str | Path | None = None,
-    *,
-    baseline: str | None = None,
-    scheme: str | None = None,
-    quantity: str = "rate",
+def compare_runs(
+    first: Results, second: Results | None, baseline: str | None, scheme: str | None, quantity: str | None
 ) -> pa.Table:
-    """Mean paired differences in bit/s/Hz, with 95% intervals, one row for each point and scheme.
-
-    With one run, `difference` is each scheme minus `baseline`, which is `optimal` or else the first scheme. With two,
-    it is a scheme in `first` minus the same scheme (or `baseline`) in `second`, on the points and draws that both
-    have. `scheme` keeps only that scheme, and `quantity` is rate, achieved or bound.
-
-    `failed` counts the `trials` in which either side failed. They are left out of `difference`, and `low` and `high`
-    are widened to allow for them. `units` is the number of independent samples behind the interval.
-    """
-    if quantity not in QUANTITIES:
-        raise HjdistError(f"there is no quantity '{quantity}'. Choose one of {', '.join(QUANTITIES)}.")
-    first = first if isinstance(first, Results) else Results(first)
+    """A row for each point and scheme, within one run or between two."""
+    quantity = quantity or first.outline.headline
+    if second:
+        _check_shared_draws(first, second)
+    for run in (first, second or first):
+        if quantity not in run.outline.metrics:
+            choices = ", ".join(run.outline.metrics)
+            raise HjdistError(f"{run.folder} has no quantity '{quantity}'. Choose one of {choices}.")
     if second is None:
         pairs = _pairs_within(first, scheme, baseline, quantity)
         return differences(first, first, pairs, first.campaign.points(), quantity)
-    second = second if isinstance(second, Results) else Results(second)
-    _check_shared_draws(first, second)
     pairs = _pairs_between(first, second, scheme, baseline, quantity)
     return differences(first, second, pairs, _shared_points(first, second), quantity)
 
 
-def default_baseline(schemes: Sequence[str]) -> str:
-    return "optimal" if "optimal" in schemes else schemes[0]
+def default_baseline(run: Results, schemes: Sequence[str]) -> str:
+    return next((name for name in schemes if name == run.outline.reference), schemes[0])
+
+
+def schemes_with(run: Results, quantity: str) -> list[str]:
+    return [label for label, metrics in run.outline.by_scheme.items() if quantity in metrics]
 
 
 def differences(
     first: Results, second: Results, pairs: Sequence[Pair], points: Sequence[Point], quantity: str
 ) -> pa.Table:
-    draws = min(first.campaign.draws, second.campaign.draws)
-    ours = _Trials(first, draws, quantity)
-    theirs = ours if second is first else _Trials(second, draws, quantity)
-    rows = [
-        {**point, "scheme": scheme, "baseline": baseline, "quantity": quantity}
-        | _difference(ours.values(point, scheme), theirs.values(point, baseline))
-        for point in points
-        for scheme, baseline in pairs
-    ]
-    types = swept_columns(points[0]) | _COLUMNS
+    draws, metric = min(first.campaign.draws, second.campaign.draws), first.outline.metrics[quantity]
+    rows = []
+    for point in points:
+        for scheme, baseline in pairs:
+            ours, theirs = first.values(point, scheme, quantity, draws), second.values(point, baseline, quantity, draws)
+            keys = {**point, "scheme": scheme, "baseline": baseline, "quantity": quantity}
+            rows.append(keys | _difference(ours, theirs, metric))
+    types = swept_columns(first.campaign.table[name] for name in points[0]) | _COLUMNS
     return pa.table({name: pa.array([row[name] for row in rows], types[name], from_pandas=True) for name in types})
 
 
-class _Trials:
-    def __init__(self, run: Results, draws: int, quantity: str) -> None:
-        campaign = run.campaign
-        self._parts, self._swept, self._draws, self._quantity = (
-            stored_trials(run.folder, run.record),
-            campaign.sweep,
-            draws,
-            quantity,
-        )
-        self._layouts = {
-            scheme_label(entry): layout_of(campaign, judged_under_errors(campaign, entry)) for entry in campaign.schemes
-        }
-
-    def values(self, point: Point, scheme: str) -> Array:
-        key = point_key({name: point[name] for name in self._swept}), scheme
-        return trial_values(self._parts, key, self._layouts[scheme], self._draws, self._quantity)
-
-
-def _difference(ours: Array, theirs: Array) -> dict[str, Any]:
+def _difference(ours: Array, theirs: Array, metric: Metric) -> dict[str, Any]:
     # A side with one trial a draw is set against each of the other side's error samples.
     samples = min((side.shape[1] for side in (ours, theirs) if side.shape[1] > 1), default=1)
     paired = ours[:, :samples] - theirs[:, :samples]
-    best, worst = (float(np.fmax.reduce(side, axis=None, initial=0.0)) for side in (ours, theirs))
-    mean, low, high = mean_interval(paired, -worst, best)
+    (our_least, our_most), (their_least, their_most) = value_range(ours, metric), value_range(theirs, metric)
+    mean, low, high = mean_interval(paired, our_least - their_most, our_most - their_least)
     counts = {"trials": paired.size, "failed": int(np.isnan(paired).sum()), "units": len(unit_rows(paired))}
     return counts | {"difference": mean, "low": low, "high": high}
 
 
 def _schemes(run: Results, quantity: str, *named: str | None) -> list[str]:
     """The run's schemes that have this quantity. Each of the named ones must be among them."""
-    labels = [scheme_label(entry) for entry in run.campaign.schemes]
-    usable = [label for label in labels if quantity != "bound" or label in SCHEMES]
-    for name in named:
-        if name is not None and name not in labels:
+    labels, usable = list(run.campaign.outlines), schemes_with(run, quantity)
+    for name in filter(None, named):
+        if name not in labels:
             hint = suggestion(name, labels, f"It has {', '.join(labels)}.")
             raise HjdistError(f"{run.folder} has no scheme '{name}'. {hint}")
-        if name is not None and name not in usable:
-            raise HjdistError(f"'{name}' is not a built-in scheme, so it has no bound. Compare rate or achieved.")
+        if name not in usable:
+            raise HjdistError(f"'{name}' has no {quantity}. Compare {' or '.join(run.outline.by_scheme[name])}.")
     return usable
 
 
@@ -123,7 +89,7 @@ def _pairs_within(run: Results, scheme: str | None, baseline: str | None, quanti
     schemes = _schemes(run, quantity, scheme, baseline)
     if len(schemes) < 2:
         raise HjdistError(f"{run.folder} has no two schemes with a {quantity}. Add a scheme, or name a second run.")
-    baseline = baseline or default_baseline([name for name in schemes if name != scheme])
+    baseline = baseline or default_baseline(run, [name for name in schemes if name != scheme])
     if scheme == baseline:
         raise HjdistError(f"'{scheme}' is both the scheme and the baseline. Name two different schemes.")
     return [(name, baseline) for name in schemes if name != baseline and scheme in (None, name)]
@@ -142,7 +108,9 @@ def _pairs_between(
 
 
 def _check_shared_draws(first: Results, second: Results) -> None:
-    if first.record.channels_digest != second.record.channels_digest:
+    if (first.record.model is None) != (second.record.model is None):
+        cause = "only one of them runs a model of your own"
+    elif first.record.data_digest != second.record.data_digest:
         cause = "their channels do not come from the same file"
     elif first.campaign.seed != second.campaign.seed:
         cause = f"their seeds are {first.campaign.seed} and {second.campaign.seed}"
@@ -159,8 +127,8 @@ def _shared_points(first: Results, second: Results) -> list[Point]:
     campaigns = first.campaign, second.campaign
     shared = {}
     for name in {**campaigns[0].sweep, **campaigns[1].sweep}:
-        ours, theirs = (campaign.sweep.get(name) or (getattr(campaign.scenario, name),) for campaign in campaigns)
-        shared[name] = tuple(value for value in ours if value in theirs)
+        ours, theirs = (campaign.sweep.get(name) or (campaign.values.get(name),) for campaign in campaigns)
+        shared[name] = tuple(value for value in ours if value in theirs and value is not None)
         if not shared[name]:
             raise HjdistError(
                 f"{first.folder} and {second.folder} share no value of '{name}'. Add a common value to one of them."

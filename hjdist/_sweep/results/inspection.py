@@ -5,10 +5,11 @@ from pathlib import Path
 from typing import NamedTuple
 
 from hjdist._base.errors import command_line
-from hjdist._sweep.results.aggregate import failure_rows, series
+from hjdist._base.experiment import FindExperiment
+from hjdist._sweep.results.aggregate import failure_rows
 from hjdist._sweep.store import spans
 from hjdist._sweep.store.parts import point_key
-from hjdist._sweep.store.record import read_record
+from hjdist._sweep.store.record import read_record, stored_campaign
 from hjdist._sweep.store.shards import family, family_trials, latest, shards_in, whole_run
 
 
@@ -20,30 +21,36 @@ class Stock(NamedTuple):
     advice: str
 
 
-def take_stock(folder: Path) -> Stock:
+def take_stock(folder: Path, find: FindExperiment) -> Stock:
     folder = whole_run(folder)
     shards = shards_in(folder)
-    record, campaign = read_record(latest(family(folder)) if shards else folder)
+    member = latest(family(folder)) if shards else folder
+    record = read_record(member)
+    campaign = stored_campaign(member, record, find)
     draws = record.summary_draws if record.summary and record.summary_draws else campaign.draws
     trials = family_trials(folder, record.scheme_versions)
     schemes: dict[str, Counter[str]] = {}
     causes: Counter[tuple[str, str, str]] = Counter()
-    for point, label, layout in series(campaign):
+    for point, scheme in campaign.series():
+        label, numbering = scheme.label, scheme.numbering
         key = point_key(point), label
-        left = spans.size(spans.missing(trials.covered(key), 0, draws * layout.designs)) * layout.samples
+        left = (
+            spans.size(spans.missing(trials.covered(key), 0, draws * numbering.cases_per_draw))
+            * numbering.trials_per_case
+        )
         failed = 0
         for row in failure_rows(trials, key, draws):
             causes[label, row["status"], row["detail"]] += row["count"]
             failed += row["count"]
-        done = draws * layout.trials_per_draw - left - failed
+        done = draws * numbering.trials_per_draw - left - failed
         schemes.setdefault(label, Counter()).update(done=done, failed=failed, left=left)
 
     if shards:
         advice = f"It has shards that are not merged. When nothing is left: {command_line('merge', folder)}"
     elif any(tally["left"] for tally in schemes.values()) or record.summary is None:
         advice = f"Not finished. Unless it is running now, resume it with: {command_line('run', folder)}"
+    elif causes:
+        advice = f"Finished. To try the failures again: {command_line('run', folder, '--retry-failed')}"
     else:
-        advice = "Finished." + f" To try the failures again: {command_line('run', folder, '--retry-failed')}" * bool(
-            causes
-        )
+        advice = "Finished."
     return Stock(campaign.name, schemes, causes, trials.damaged, advice)

@@ -1,8 +1,8 @@
-"""Means, probabilities and quantiles of a rate, with 95% intervals that suit how it was sampled.
+"""Means, probabilities and quantiles of a metric, with 95% intervals that suit how it was sampled.
 
 The independent units are the draws, however many error samples each has. With a single draw they are its error
 samples, and the interval speaks of that channel alone. A failed trial is left out of the estimate, but the interval
-is widened to cover any rate for it from 0 to the largest one seen.
+is widened to cover any value for it from the metric's lower limit, or else the smallest value seen, to the largest.
 """
 
 from functools import cache
@@ -12,6 +12,7 @@ import numpy as np
 from scipy import special
 
 from hjdist._base.arrays import Array
+from hjdist._base.outline import Metric
 
 _TAIL = 0.025
 _CHUNK = 1 << 18
@@ -31,6 +32,12 @@ UNKNOWN = Estimate(np.nan, np.nan, np.nan)
 def unit_rows(values: Array) -> Array:
     """(draws, samples) values, with one row for each independent unit."""
     return values if len(values) > 1 else values.reshape(-1, 1)
+
+
+def value_range(values: Array, metric: Metric) -> tuple[float, float]:
+    """What a failed trial's value is taken to lie between."""
+    least = metric.low if np.isfinite(metric.low) else np.fmin.reduce(values, axis=None)
+    return float(least), float(np.fmax.reduce(values, axis=None, initial=least))
 
 
 def mean_interval(values: Array, worst: float, best: float) -> Estimate:
@@ -54,46 +61,50 @@ def mean_interval(values: Array, worst: float, best: float) -> Estimate:
 
 
 class Distribution:
-    """The exact empirical distribution of (draws, samples) rates, with NaN for failures. It sorts them in place."""
+    """The exact empirical distribution of (draws, samples) values, with NaN for failures. It sorts them in place."""
 
-    def __init__(self, values: Array) -> None:
+    def __init__(self, values: Array, metric: Metric) -> None:
         self.units, self.trials = len(unit_rows(values)), values.size
-        mean = mean_interval(values, 0.0, float(np.fmax.reduce(values, axis=None)))
-        self.mean = mean._replace(low=float(np.maximum(mean.low, 0)))
+        mean = mean_interval(values, *value_range(values, metric))
+        self.mean = Estimate(mean.value, *np.clip([mean.low, mean.high], metric.low, metric.high).tolist())
+        self._least = metric.low if np.isfinite(metric.low) else np.nan
         ordered = values.reshape(-1)
         ordered.sort()
         self._solved = ordered[: np.searchsorted(ordered, np.nan)]
         self.failed = self.trials - len(self._solved)
 
-    def probability(self, rate: float) -> Estimate:
-        """P(r ≤ rate), with Clopper and Pearson's interval. A draw's share of outages varies less than a coin does."""
+    def probability(self, threshold: float) -> Estimate:
+        """P(value ≤ threshold), with Clopper and Pearson's interval.
+
+        That is conservative with error samples, since a draw's share of outages varies less than a coin does.
+        """
         if not len(self._solved):
             return UNKNOWN
-        count = int(np.searchsorted(self._solved, rate, side="right"))
+        count = int(np.searchsorted(self._solved, threshold, side="right"))
         fewest, most = (self.units * outages / self.trials for outages in (count, count + self.failed))
         low = special.betaincinv(fewest, self.units - fewest + 1, _TAIL) if fewest > 0 else 0.0
         high = special.betaincinv(most + 1, self.units - most, 1 - _TAIL) if most < self.units else 1.0
         return Estimate(count / len(self._solved), float(low), float(high))
 
     def quantile(self, probability: float) -> tuple[Estimate, bool]:
-        """The least rate with P(r ≤ rate) ≥ probability, and whether there are enough units to bracket it."""
+        """The least x with P(value ≤ x) ≥ probability, and whether there are enough units to bracket it."""
         solved = self._solved
         if not len(solved):
             return UNKNOWN, False
         first, last = _ranks(self.units, probability)
         per_unit = self.trials // self.units
         low_index, high_index = (first - 1) * per_unit - self.failed, last * per_unit - 1
-        low = solved[low_index] if low_index >= 0 else 0.0
+        low = solved[low_index] if low_index >= 0 else self._least
         high = solved[high_index] if high_index < len(solved) else np.nan
         supported = low_index >= 0 and high_index < len(solved)
-        return Estimate(self.rate_at(probability), float(low), float(high)), supported
+        return Estimate(self.value_at(probability), float(low), float(high)), supported
 
-    def rate_at(self, probability: float) -> float:
+    def value_at(self, probability: float) -> float:
         return float(self._solved[max(int(np.ceil(probability * len(self._solved) - 1e-9)) - 1, 0)])
 
     def steps(self, count: int) -> list[float]:
-        """Up to `count` + 1 of the rates, evenly spaced in probability: where to sample the CDF."""
-        return sorted({self.rate_at(step / count) for step in range(count + 1)}) if len(self._solved) else []
+        """Up to `count` + 1 of the values, evenly spaced in probability: where to sample the CDF."""
+        return sorted({self.value_at(step / count) for step in range(count + 1)}) if len(self._solved) else []
 
 
 @cache

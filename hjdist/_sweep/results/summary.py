@@ -6,7 +6,7 @@ from pathlib import Path
 
 from hjdist._sweep.campaign.campaign import Campaign
 from hjdist._sweep.campaign.dump import dump_campaign
-from hjdist._sweep.results.aggregate import SUMMARIES, widest_interval, write_summaries
+from hjdist._sweep.results.aggregate import SUMMARIES, filled_by_label, widest_interval, write_summaries
 from hjdist._sweep.store.inputs import Inputs
 from hjdist._sweep.store.parts import part_files
 from hjdist._sweep.store.record import write_record
@@ -24,7 +24,8 @@ def settle_draws(inputs: Inputs, store: Store, complete: Callable[[Inputs], None
         if campaign.target_interval is None:
             return campaign
         width = widest_interval(store.trials, campaign)
-        notify(f"With {campaign.draws:,} draws the widest interval is {width:.3g} bit/s/Hz.")
+        unit = campaign.table["target_interval"].unit
+        notify(f"With {campaign.draws:,} draws the widest interval is {width:.3g} {unit}".rstrip() + ".")
         if width <= campaign.target_interval:
             return campaign
         if campaign.draws >= campaign.max_draws:
@@ -35,13 +36,17 @@ def settle_draws(inputs: Inputs, store: Store, complete: Callable[[Inputs], None
 
 def summarise(store: Store, campaign: Campaign) -> None:
     """Write the summary tables, unless those on disk come from these very trials and settings."""
-    assert store.campaign is not None
+    store.trials.even_out_columns()
     files = [(file.name, file.stat().st_size) for file in part_files(store.trials.folder)]
-    digest = hashlib.sha256(f"{files}{dump_campaign(store.campaign)}{campaign.draws}".encode()).hexdigest()[:16]
+    # The same files are named by other paths inside the folder.
+    no_paths = {name: None for name, setting in campaign.table.items() if setting.is_path}
+    described = dump_campaign(campaign.changed({"schemes": tuple(campaign.outlines), "model": None} | no_paths))
+    digest = hashlib.sha256(f"{files}{described}".encode()).hexdigest()[:16]
     if store.record.summary == digest and all(_is_whole(store.folder / f"{name}.parquet") for name in SUMMARIES):
         return
     write_summaries(store.trials, campaign, store.folder)
     store.record.summary, store.record.summary_draws = digest, campaign.draws
+    store.record.filled = filled_by_label(store.trials, campaign)
     write_record(store.folder, store.record)
 
 

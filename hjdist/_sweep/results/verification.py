@@ -4,17 +4,21 @@ from pathlib import Path
 
 import numpy as np
 
+from hjdist._base.arrays import Array
 from hjdist._base.errors import HjdistError, command_line
-from hjdist._sweep.results.aggregate import series, trial_values
+from hjdist._base.experiment import FindExperiment, Point
+from hjdist._base.locks import locked
+from hjdist._base.outline import Metric, SchemeOutline
+from hjdist._sweep.results.aggregate import find_outline, trial_values
 from hjdist._sweep.results.replay import stored_inputs, trial_task
 from hjdist._sweep.results.run import Results
+from hjdist._sweep.store.inputs import Inputs
 from hjdist._sweep.store.parts import DamagedPart, Parts, describe_key, point_key, read_group
 from hjdist._sweep.store.record import read_record, stored_trials
-from hjdist._sweep.store.rows import QUANTITIES
 from hjdist._sweep.store.shards import shards_in
-from hjdist._sweep.store.store import Notify, Store, locked
+from hjdist._sweep.store.store import Notify, Store
 
-TOLERANCE = 1e-4  # bit/s/Hz; another processor may round differently, and so end a search elsewhere
+_RELATIVE_TOLERANCE = 1e-4  # of a series' largest value, for a metric that has no tolerance of its own
 
 
 def repair(folder: Path, notify: Notify) -> None:
@@ -37,50 +41,76 @@ def _damaged_files(*tables: Parts) -> list[Path]:
     return list(dict.fromkeys(damaged))
 
 
-def verify(folder: Path, sample_size: int) -> tuple[list[str], str]:
+def verify(folder: Path, sample_size: int, find: FindExperiment) -> tuple[list[str], str]:
     """The problems found, and a closing line."""
-    inputs, trials = stored_inputs(folder), stored_trials(folder, read_record(folder)[0])
-    campaign = inputs.campaign
-    problems = [str(DamagedPart(file)) for file in _damaged_files(trials, Parts(folder / "cells"))]
-    if trials.replaced():
-        problems.append(f"trials/ holds repeated or outdated rows. Run `{command_line('verify', folder, '--repair')}`.")
+    inputs, trials = stored_inputs(folder, find), stored_trials(folder, read_record(folder))
+    checker = _Checker(inputs, trials)
+    checker.problems += [str(DamagedPart(file)) for file in _damaged_files(trials, Parts(folder / "cells"))]
+    if not checker.problems and trials.replaced():
+        repair_command = command_line("verify", folder, "--repair")
+        checker.problems.append(f"trials/ holds repeated or outdated rows. Run `{repair_command}`.")
     if shards_in(folder):
-        problems.append(f"it has shards that are not merged. Run `{command_line('merge', folder)}`.")
+        checker.problems.append(f"it has shards that are not merged. Run `{command_line('merge', folder)}`.")
     try:
-        curves = Results(folder).curves.to_pylist()
+        checker.read_means(Results(folder, find))
     except HjdistError as error:
-        problems.append(str(error))
-        curves = []
-    means = {
-        (point_key({name: row[name] for name in campaign.sweep}), row["scheme"], row["quantity"]): row["mean"]
-        for row in curves
-    }
+        checker.problems.append(str(error))
 
-    everything = list(series(campaign))
-    random = np.random.default_rng(0)
-    shares = np.bincount(np.resize(random.permutation(len(everything)), sample_size), minlength=len(everything))
-    total = recomputed = 0
-    largest = 0.0
-    for (point, label, layout), share in zip(everything, shares, strict=True):
-        key = point_key(point), label
+    series = list(inputs.campaign.series())
+    shares = np.bincount(np.resize(checker.random.permutation(len(series)), sample_size), minlength=len(series))
+    for (point, scheme), share in zip(series, shares, strict=True):
         try:
-            stored = np.stack([trial_values(trials, key, layout, campaign.draws, name) for name in QUANTITIES], -1)
+            checker.check(point, scheme, share)
         except HjdistError as error:
-            problems.append(str(error))
-            continue
-        total += stored[..., 0].size
-        solved = np.argwhere(~np.isnan(stored[..., 1]))
-        for name, values in zip(QUANTITIES, stored[tuple(solved.T)].T, strict=True):
-            if (mean := means.get((*key, name))) is not None and not abs(mean - values.mean()) <= 1e-9:
-                problems.append(f"the mean {name} of {describe_key(key)} in curves.parquet is not that of the trials.")
-        for draw, sample in random.choice(solved, min(share, len(solved)), replace=False).tolist():
-            table = trial_task(inputs, point, label, draw, sample).run()[label]
-            again = np.array([table[name].to_numpy()[sample if layout.samples > 1 else 0] for name in QUANTITIES])
-            neither = np.isnan(again) & np.isnan(stored[draw, sample])
-            difference = float(abs(again - stored[draw, sample])[~neither].max())
-            recomputed, largest = recomputed + 1, max(largest, difference)
-            if not difference <= TOLERANCE:
-                problems.append(f"{describe_key(key)}, draw {draw}, error sample {sample} differs by {difference:.2g}.")
-    problems = list(dict.fromkeys(problems))
-    verdict = "NOT ok" if problems else "ok"
-    return problems, f"{verdict}: {total:,} trials complete; {recomputed} recomputed, within {largest:.1g} bit/s/Hz."
+            checker.problems.append(str(error))
+    return list(dict.fromkeys(checker.problems)), checker.verdict()
+
+
+class _Checker:
+    def __init__(self, inputs: Inputs, trials: Parts) -> None:
+        self._inputs, self._trials, self._outline = inputs, trials, find_outline(trials, inputs.campaign)
+        self.problems: list[str] = []
+        self.random = np.random.default_rng(0)
+        self._means: dict[tuple[str, str, str], float | None] = {}
+        self._total = self._recomputed = 0
+        self._largest = 0.0
+
+    def read_means(self, run: Results) -> None:
+        for row in run.table("curves").to_pylist():
+            point = {name: row[name] for name in run.campaign.sweep}
+            self._means[point_key(point), row["scheme"], row["quantity"]] = row["mean"]
+
+    def check(self, point: Point, scheme: SchemeOutline, sample_size: int) -> None:
+        key, draws = (point_key(point), scheme.label), self._inputs.campaign.draws
+        metrics = [self._outline.metrics[name] for name in self._outline.by_scheme[scheme.label]]
+        stored = np.stack([trial_values(self._trials, key, scheme.numbering, draws, each.name) for each in metrics], -1)
+        self._total += stored[..., 0].size
+        sizes = np.fmax.reduce(abs(stored), axis=(0, 1), initial=0)
+        for metric, values, size in zip(metrics, np.moveaxis(stored, -1, 0), sizes, strict=True):
+            mean, numbers = self._means.get((*key, metric.name)), values[~np.isnan(values)]
+            if mean is not None and not (len(numbers) and abs(mean - numbers.mean()) <= 1e-10 * size):
+                self.problems.append(
+                    f"the mean {metric.name} of {describe_key(key)} in curves.parquet is not that of the trials."
+                )
+
+        tolerances = [
+            metric.tolerance or _RELATIVE_TOLERANCE * size for metric, size in zip(metrics, sizes, strict=True)
+        ]
+        solved = np.argwhere(~np.isnan(stored).all(-1))
+        for draw, sample in self.random.choice(solved, min(sample_size, len(solved)), replace=False).tolist():
+            again = self._recompute(point, scheme, draw, sample, metrics)
+            gaps = np.where(np.isnan(again) & np.isnan(stored[draw, sample]), 0, abs(again - stored[draw, sample]))
+            self._recomputed, self._largest = self._recomputed + 1, max(self._largest, gaps.max())
+            if len(wrong := np.flatnonzero(~(gaps <= tolerances))):
+                trial = f"{describe_key(key)}, draw {draw}, error sample {sample}"
+                self.problems.append(f"{trial} differs by {gaps[wrong[0]]:.2g} in {metrics[wrong[0]].name}.")
+
+    def verdict(self) -> str:
+        unit = self._outline.metrics[self._outline.headline].unit
+        counts = f"{self._total:,} trials complete; {self._recomputed} recomputed, within {self._largest:.1g} {unit}"
+        return f"{'NOT ok' if self.problems else 'ok'}: {counts.rstrip()}."
+
+    def _recompute(self, point: Point, scheme: SchemeOutline, draw: int, sample: int, metrics: list[Metric]) -> Array:
+        rows = trial_task(self._inputs, point, scheme.label, draw, sample).run()[scheme.label].to_pylist()
+        (row,) = (row for row in rows if row["error_sample"] == sample)
+        return np.array([row.get(metric.name) for metric in metrics], float)

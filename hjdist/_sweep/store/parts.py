@@ -1,14 +1,15 @@
 """A table that grows as a folder of Parquet part files.
 
-A part has one row group for each point and scheme in it, and its footer lists the designs that each group covers.
-So the footers alone say what is done, and no index can disagree with the data. A group also names the version of the
-scheme that made it, and part names sort by time, so a folder reads right even with replaced parts left in it.
+A part has one row group for each point and scheme in it, and its footer lists the cases that each group covers. So the
+footers alone say what is done, and no index can disagree with the data. A part is never changed: to lose rows or gain
+columns, it is replaced by one of a new name. A group names the version of the scheme that made it, and of two rows for
+one trial a success counts, or else the later. So a folder reads right even with replaced parts left in it.
 """
 
 import json
 import os
 import time
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
@@ -19,14 +20,15 @@ import pyarrow.parquet as pq
 from hjdist._base.arrays import Array
 from hjdist._base.atomic import atomic_file
 from hjdist._base.errors import HjdistError, command_line
-from hjdist._base.numbering import Layout
-from hjdist._sweep.campaign.campaign import Point
+from hjdist._base.experiment import Point
+from hjdist._base.numbering import Numbering
 from hjdist._sweep.store import spans
+from hjdist._sweep.store.rows import failed_rows, filled_columns, join_rows, with_schema
+from hjdist._version import FORMAT_VERSION
 
-FORMAT_VERSION = 1
 VERSION_KEY = b"hjdist_format_version"
 _GROUPS_KEY = b"hjdist_groups"
-Key = tuple[str, str]  # a point as text, and a scheme or a problem
+Key = tuple[str, str]  # a point as text, and a scheme's label or a search's name
 
 
 def point_key(point: Point) -> str:
@@ -34,9 +36,8 @@ def point_key(point: Point) -> str:
 
 
 def describe_key(key: Key) -> str:
-    return " at ".join(
-        filter(None, [key[1], ", ".join(f"{name}={value}" for name, value in json.loads(key[0]).items())])
-    )
+    point = ", ".join(f"{name}={value}" for name, value in json.loads(key[0]).items())
+    return f"{key[1]} at {point}" if point else key[1]
 
 
 def check_format(version: int, file: Path) -> None:
@@ -44,158 +45,8 @@ def check_format(version: int, file: Path) -> None:
         raise HjdistError(f"{file} has format version {version}, from a later release. Upgrade hjdist to open it.")
 
 
-def units_in(table: pa.Table, layout: Layout) -> Array:
-    return layout.unit_of(table["draw"].to_numpy(), table["error_sample"].to_numpy())
-
-
-class Group(NamedTuple):
-    file: Path
-    position: int
-    key: Key
-    version: str
-    layout: Layout
-    spans: spans.Spans
-    failed: int  # rows
-
-
-class _Rows(NamedTuple):
-    key: Key
-    version: str
-    layout: Layout
-    table: pa.Table
-
-
-class Parts:
-    def __init__(self, folder: Path, versions: Mapping[str, str] | None = None, also: Sequence[Path] = ()) -> None:
-        """Of a scheme in `versions`, only that version's rows count. The folders in `also` are read with this one."""
-        self.folder, self._versions = folder, dict(versions or {})
-        self.groups: dict[Key, list[Group]] = {}
-        self.outdated: list[Group] = []
-        self.damaged: list[Path] = []
-        self.waiting_rows = 0
-        self._waiting: dict[Key, tuple[Layout, list[pa.Table]]] = {}
-        for file in (file for source in (folder, *also) for file in part_files(source)):
-            self._index(file)
-
-    def covered(self, key: Key) -> spans.Spans:
-        return spans.union(span for group in self.groups.get(key, ()) for span in group.spans)
-
-    def read(
-        self, key: Key, columns: Sequence[str] | None = None, *, with_failures: bool = False
-    ) -> Iterator[pa.Table]:
-        """Each design's rows once, from the latest part that has it. `with_failures` skips groups that have none."""
-        for group, later in self._with_later(key):
-            if group.failed or not with_failures:
-                table = read_group(group, None if later else columns)
-                yield (
-                    table.filter(~_among(later, group, table)).select(columns or table.column_names) if later else table
-                )
-
-    def add(self, key: Key, layout: Layout, table: pa.Table) -> None:
-        self._waiting.setdefault(key, (layout, []))[1].append(table)
-        self.waiting_rows += len(table)
-
-    def flush(self) -> None:
-        if self._waiting:
-            rows = [
-                _Rows(key, self._versions.get(key[1], ""), layout, pa.concat_tables(tables))
-                for key, (layout, tables) in self._waiting.items()
-            ]
-            self._index(_write(_new_part(self.folder), rows))
-            self._waiting, self.waiting_rows = {}, 0
-
-    def replaced(self) -> dict[tuple[Path, int], spans.Spans]:
-        """By file and position, the designs of each group that another version or a later part has replaced."""
-        repeated = [pair for key in self.groups for pair in self._with_later(key) if pair[1]]
-        return {group[:2]: designs for group, designs in repeated + [(group, group.spans) for group in self.outdated]}
-
-    def remove_replaced(self, attic: Path) -> None:
-        replaced = self.replaced()
-        files = {file for file, _ in replaced}
-        self._remove(files, lambda group, table: _among(replaced.get(group[:2], []), group, table), attic)
-
-    def remove_failed(self, attic: Path) -> None:
-        files = {group.file for groups in self.groups.values() for group in groups if group.failed}
-        self._remove(files, lambda _, table: np.isnan(table["gamma_b"].to_numpy()), attic)
-
-    def forget(self, file: Path) -> None:
-        self.groups = {key: [group for group in groups if group.file != file] for key, groups in self.groups.items()}
-        self.outdated = [group for group in self.outdated if group.file != file]
-
-    def _with_later(self, key: Key) -> Iterator[tuple[Group, spans.Spans]]:
-        """Each group, with the designs of later parts if it has any of those too."""
-        later: spans.Spans = []
-        for group in sorted(self.groups.get(key, ()), key=lambda group: group.file.name, reverse=True):
-            joined = spans.union(later + group.spans)
-            yield group, later if spans.size(joined) < spans.size(later) + spans.size(group.spans) else []
-            later = joined
-
-    def _remove(self, files: set[Path], doomed: Callable[[Group, pa.Table], Array], attic: Path) -> None:
-        """Move the `doomed` rows of these files into the folder `attic`."""
-        everything = self.outdated + [group for groups in self.groups.values() for group in groups]
-        for file in sorted(files):
-            kept: list[_Rows] = []
-            removed: list[_Rows] = []
-            for group in (group for group in everything if group.file == file):
-                table = read_group(group)
-                mask = doomed(group, table)
-                for side, rows in ((kept, table.filter(~mask)), (removed, table.filter(mask))):
-                    side += [_Rows(group.key, group.version, group.layout, rows)] if len(rows) else []
-            _write(_new_part(attic), removed)
-            self.forget(file)
-            if kept:
-                self._index(_write(file, kept))
-            else:
-                file.unlink()
-
-    def _index(self, file: Path) -> None:
-        try:
-            metadata = pq.read_metadata(file).metadata or {}
-            check_format(int(metadata[VERSION_KEY]), file)
-            index = json.loads(metadata[_GROUPS_KEY])
-        except (pa.ArrowException, OSError, KeyError, ValueError):
-            self.damaged.append(file)
-            return
-        for position, entry in enumerate(index):
-            key, layout, covered = tuple(entry["key"]), Layout(*entry["layout"]), spans.union(entry["spans"])
-            group = Group(file, position, key, entry["version"], layout, covered, entry["failed"])
-            current = self._versions.get(key[1], group.version) == group.version
-            (self.groups.setdefault(key, []) if current else self.outdated).append(group)
-
-
-def part_files(folder: Path) -> list[Path]:
-    return sorted(folder.glob("[!._]*.parquet"))
-
-
-def _among(designs: spans.Spans, group: Group, table: pa.Table) -> Array:
-    return spans.contains(designs, units_in(table, group.layout))
-
-
-def _new_part(folder: Path) -> Path:
-    return folder / f"part-{time.time_ns():x}-{os.urandom(3).hex()}.parquet"
-
-
-def _write(file: Path, groups: Sequence[_Rows]) -> Path:
-    index = [
-        {
-            "key": key,
-            "version": version,
-            "layout": layout,
-            "spans": spans.spans_of(units_in(table, layout)),
-            "failed": table["gamma_b"].null_count,
-        }
-        for key, version, layout, table in groups
-    ]
-    schema = groups[0].table.schema.with_metadata({VERSION_KEY: str(FORMAT_VERSION)})
-    repetitive = [field.name for field in schema if pa.types.is_string(field.type)]
-    with (
-        atomic_file(file) as stream,
-        pq.ParquetWriter(stream, schema, use_dictionary=repetitive, write_page_checksum=True) as writer,
-    ):
-        for group in groups:
-            writer.write_table(group.table, row_group_size=len(group.table))
-        writer.add_key_value_metadata({_GROUPS_KEY: json.dumps(index)})
-    return file
+def cases_in(table: pa.Table, numbering: Numbering) -> Array:
+    return numbering.case_of(table["draw"].to_numpy(), table["error_sample"].to_numpy())
 
 
 class DamagedPart(HjdistError):
@@ -205,9 +56,219 @@ class DamagedPart(HjdistError):
         self.file = file
 
 
+class Group(NamedTuple):
+    """A stored row group."""
+
+    file: Path
+    position: int
+    key: Key
+    version: str
+    numbering: Numbering
+    spans: spans.Spans  # of cases
+    failed: int  # rows
+    filled: tuple[str, ...]  # the columns that hold numbers; format 1 does not say
+
+    @property
+    def succeeded(self) -> int:
+        return spans.size(self.spans) * self.numbering.trials_per_case - self.failed
+
+
+class _NewGroup(NamedTuple):
+    key: Key
+    version: str
+    numbering: Numbering
+    table: pa.Table
+    filled: tuple[str, ...]
+
+
+class Parts:
+    def __init__(self, folder: Path, versions: Mapping[str, str] | None = None, also: Sequence[Path] = ()) -> None:
+        """Of a name in `versions`, only that version's rows count. The folders in `also` are read with this one."""
+        self.folder, self._versions = folder, dict(versions or {})
+        self.groups: dict[Key, list[Group]] = {}
+        self.outdated: list[Group] = []
+        self.damaged: list[Path] = []
+        self.waiting_rows = 0
+        self._waiting: dict[Key, tuple[Numbering, list[pa.Table]]] = {}
+        self._schemas: dict[Path, pa.Schema] = {}
+        for source in (folder, *also):
+            for file in part_files(source):
+                self._index(file)
+
+    def all_groups(self) -> list[Group]:
+        return self.outdated + [group for groups in self.groups.values() for group in groups]
+
+    def covered(self, key: Key) -> spans.Spans:
+        return spans.union(span for group in self.groups.get(key, ()) for span in group.spans)
+
+    def read(
+        self, key: Key, columns: Sequence[str] | None = None, *, with_failures: bool = False
+    ) -> Iterator[pa.Table]:
+        """Each case's rows once. `with_failures` skips groups that have none."""
+        for group, replaced in self._with_replaced(key):
+            if with_failures and not group.failed:
+                continue
+            if not replaced:
+                yield read_group(group, columns)
+                continue
+            table = read_group(group, None if columns is None else list({"draw", "error_sample", *columns}))
+            yield table.filter(~_among(replaced, group, table)).select(columns or table.column_names)
+
+    def add(self, key: Key, numbering: Numbering, table: pa.Table) -> None:
+        self._waiting.setdefault(key, (numbering, []))[1].append(table)
+        self.waiting_rows += len(table)
+
+    def flush(self) -> None:
+        groups = []
+        for key, (numbering, tables) in self._waiting.items():
+            table = join_rows(tables)
+            groups.append(_NewGroup(key, self._versions.get(key[1], ""), numbering, table, filled_columns(table)))
+        if groups:
+            self._index(_write_part(self.folder, groups, self._schema(group.table.schema for group in groups)))
+        self._waiting, self.waiting_rows = {}, 0
+
+    def replaced(self) -> dict[tuple[Path, int], spans.Spans]:
+        """By file and position, the cases of each group that another version or another part has replaced."""
+        found = {(group.file, group.position): group.spans for group in self.outdated}
+        for key in self.groups:
+            found |= {(group.file, group.position): cases for group, cases in self._with_replaced(key) if cases}
+        return found
+
+    def remove_replaced(self, attic: Path) -> None:
+        replaced = self.replaced()
+
+        def is_replaced(group: Group, table: pa.Table) -> Array:
+            return _among(replaced.get((group.file, group.position), []), group, table)
+
+        self._rewrite({file for file, _ in replaced}, is_replaced, attic)
+
+    def remove_failed(self, attic: Path) -> None:
+        files = {group.file for groups in self.groups.values() for group in groups if group.failed}
+        self._rewrite(files, lambda _, table: failed_rows(table), attic)
+
+    def even_out_columns(self) -> None:
+        """Give every part every column, since most readers of a folder take the first file's for all."""
+        whole = self._schema()
+        narrow = {file for file, schema in self._schemas.items() if len(schema) < len(whole)}
+        self._rewrite(narrow, lambda _, table: np.zeros(len(table), bool), self.folder, whole)
+
+    def forget(self, files: set[Path]) -> None:
+        self.groups = {
+            key: [group for group in groups if group.file not in files] for key, groups in self.groups.items()
+        }
+        self.outdated = [group for group in self.outdated if group.file not in files]
+        self._schemas = {file: schema for file, schema in self._schemas.items() if file not in files}
+
+    def _with_replaced(self, key: Key) -> list[tuple[Group, spans.Spans]]:
+        """Each group, with those of its cases for which another group's rows count."""
+        groups = sorted(self.groups.get(key, ()), key=lambda group: group.file.name, reverse=True)
+        replaced: list[spans.Spans] = [[] for _ in groups]
+        if spans.size(self.covered(key)) < sum(spans.size(group.spans) for group in groups):
+            taken: spans.Spans = []
+            for claims in zip(*map(_successes_and_failures, groups), strict=True):
+                for index, cases in enumerate(claims):
+                    replaced[index] = spans.union(replaced[index] + spans.intersection(cases, taken))
+                    taken = spans.union(taken + cases)
+        return list(zip(groups, replaced, strict=True))
+
+    def _rewrite(
+        self, files: set[Path], doomed: Callable[[Group, pa.Table], Array], attic: Path, schema: pa.Schema | None = None
+    ) -> None:
+        """Replace these files, and move their `doomed` rows into the folder `attic`."""
+        by_file: dict[Path, list[Group]] = {file: [] for file in sorted(files)}
+        for group in self.all_groups():
+            by_file.get(group.file, []).append(group)
+        for file, groups in by_file.items():
+            kept: list[_NewGroup] = []
+            removed: list[_NewGroup] = []
+            for group in groups:
+                table = read_group(group)
+                mask = doomed(group, table)
+                for side, rows in ((kept, table.filter(~mask)), (removed, table.filter(mask))):
+                    if len(rows):
+                        side.append(_NewGroup(group.key, group.version, group.numbering, rows, group.filled))
+            if removed:
+                _write_part(attic, removed, self._schemas[file])
+            if kept:
+                self._index(_write_part(self.folder, kept, schema or self._schemas[file]))
+            file.unlink()
+            self.forget({file})
+
+    def _schema(self, more: Iterable[pa.Schema] = ()) -> pa.Schema:
+        """The columns of all parts. Their order and types are the same in most."""
+        distinct = {tuple(schema.names): schema for schema in (*self._schemas.values(), *more)}
+        return pa.unify_schemas(list(distinct.values())) if distinct else pa.schema([])
+
+    def _index(self, file: Path) -> None:
+        try:
+            footer = pq.read_metadata(file)
+            metadata = footer.metadata or {}
+            check_format(int(metadata[VERSION_KEY]), file)
+            index = json.loads(metadata[_GROUPS_KEY])
+        except FileNotFoundError:  # its writer has just replaced it
+            return
+        except (pa.ArrowException, OSError, KeyError, ValueError):
+            self.damaged.append(file)
+            return
+        self._schemas[file] = footer.schema.to_arrow_schema().remove_metadata()
+        for position, entry in enumerate(index):
+            key, numbering, cases = tuple(entry["key"]), Numbering(*entry["layout"]), spans.union(entry["spans"])
+            filled = tuple(entry.get("filled", ()))
+            group = Group(file, position, key, entry["version"], numbering, cases, entry["failed"], filled)
+            if self._versions.get(key[1], group.version) == group.version:
+                self.groups.setdefault(key, []).append(group)
+            else:
+                self.outdated.append(group)
+
+
+def part_files(folder: Path) -> list[Path]:
+    return sorted(folder.glob("[!._]*.parquet"))
+
+
 def read_group(group: Group, columns: Sequence[str] | None = None) -> pa.Table:
+    """A column of numbers that the part lacks is null."""
     try:
         with pq.ParquetFile(group.file, page_checksum_verification=True) as file:
-            return file.read_row_group(group.position, columns, use_threads=False).replace_schema_metadata()
+            table = file.read_row_group(group.position, columns, use_threads=False).replace_schema_metadata()
     except (pa.ArrowException, OSError) as error:
         raise DamagedPart(group.file) from error
+    for name in set(columns or ()) - set(table.column_names):
+        table = table.append_column(name, pa.nulls(len(table), pa.float64()))
+    return table.select(columns) if columns else table
+
+
+def _successes_and_failures(group: Group) -> tuple[spans.Spans, spans.Spans]:
+    if not group.failed:
+        return group.spans, []
+    table = read_group(group, ["draw", "error_sample", "status"])
+    cases, failed = cases_in(table, group.numbering), failed_rows(table)
+    return spans.spans_of(np.setdiff1d(cases, cases[failed])), spans.spans_of(cases[failed])
+
+
+def _among(cases: spans.Spans, group: Group, table: pa.Table) -> Array:
+    return spans.contains(cases, cases_in(table, group.numbering))
+
+
+def _write_part(folder: Path, groups: Sequence[_NewGroup], schema: pa.Schema) -> Path:
+    file = folder / f"part-{time.time_ns():x}-{os.urandom(3).hex()}.parquet"  # these names sort by time
+    index = [
+        {
+            "key": key,
+            "version": version,
+            "layout": numbering,
+            "spans": spans.spans_of(cases_in(table, numbering)),
+            "failed": int(failed_rows(table).sum()),
+            "filled": filled,
+        }
+        for key, version, numbering, table, filled in groups
+    ]
+    marked = schema.with_metadata({VERSION_KEY: str(FORMAT_VERSION)})
+    repetitive = [field.name for field in schema if pa.types.is_string(field.type)]
+    with (
+        atomic_file(file) as stream,
+        pq.ParquetWriter(stream, marked, use_dictionary=repetitive, write_page_checksum=True) as writer,
+    ):
+        for group in groups:
+            writer.write_table(with_schema(group.table, schema), row_group_size=len(group.table))
+        writer.add_key_value_metadata({_GROUPS_KEY: json.dumps(index)})
+    return file

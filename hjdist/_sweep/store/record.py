@@ -4,25 +4,26 @@ import dataclasses
 import json
 import platform
 import uuid
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from dataclasses import dataclass, field
 from importlib import metadata
 from pathlib import Path
+from typing import Any
 
 from hjdist._base.atomic import write_text
 from hjdist._base.errors import HjdistError, command_line
+from hjdist._base.experiment import Experiment, FindExperiment
 from hjdist._sweep.campaign.campaign import Campaign
 from hjdist._sweep.campaign.dump import dump_campaign, read_resolved
 from hjdist._sweep.campaign.sources import CAMPAIGN_FILE
-from hjdist._sweep.store.parts import FORMAT_VERSION, Parts, check_format
-from hjdist._version import build_id
+from hjdist._sweep.store.parts import Parts, check_format
+from hjdist._version import FORMAT_VERSION, build_id
 
 RECORD_FILE = "run.json"
 _LIBRARIES = ("numpy", "scipy", "numba", "clarabel", "scs", "cvxpy", "mosek", "ray", "pyarrow", "mlflow")
-# These settings choose which trials there are or how they are shown. All others decide what a trial's numbers are.
-_FREE_TO_CHANGE = {
-    *("name", "schemes", "draws", "target_interval", "max_draws", "solve_timeout_s", "own_csi"),
-    *("outage", "outage_rates", "figure", "channels", "channel_axes", "channel_names"),
-}
+_FORMAT_1_NAMES = {"channels_digest": "data_digest", "channels_draws": "data_draws"}
+_SWEPT = {"swept": True}  # no setting's value is a mapping
 
 
 @dataclass
@@ -30,13 +31,17 @@ class Record:
     format_version: int = FORMAT_VERSION
     run_id: str = field(default_factory=lambda: uuid.uuid4().hex)
     versions: dict[str, str] = field(default_factory=dict)  # of the software that last added trials
+    model: str | None = None  # the name of a user's own model
+    declaration: Any = None  # what opens the run without that model's code
+    deciding: dict[str, Any] | None = None  # the settings that decide the trials' values; format 1 lacks them
     scheme_versions: dict[str, str] = field(default_factory=dict)  # by label
-    channels_digest: str | None = None
-    channels_draws: int = 0  # in the channel file, to which more may be appended
+    data_digest: str | None = None  # of the user's own draws
+    data_draws: int = 0  # in that file, to which more may be appended
     started: float = 0.0  # when the campaign was last asked for, in seconds since 1970
     shard: list[int] | None = None  # I and N
     summary: str | None = None  # a digest of the trials and settings that the curves were made from
     summary_draws: int | None = None  # the draws in them, which `target_interval` may have raised
+    filled: dict[str, list[str]] = field(default_factory=dict)  # by label, the columns with numbers in those trials
 
 
 def software_versions() -> dict[str, str]:
@@ -48,7 +53,7 @@ def is_run(folder: Path) -> bool:
     return (folder / RECORD_FILE).is_file()
 
 
-def read_record(folder: Path) -> tuple[Record, Campaign]:
+def read_record(folder: Path) -> Record:
     if not is_run(folder):
         hint = "Name a run's folder."
         if (folder / "shards").is_dir():
@@ -56,14 +61,27 @@ def read_record(folder: Path) -> tuple[Record, Campaign]:
         elif (folder / "job").is_dir():
             hint = "Its batch job has not started yet."
         raise HjdistError(f"{folder} is not a run: it has no {RECORD_FILE}. {hint}")
-    try:
+    with _reading(folder / RECORD_FILE):
         stored = json.loads((folder / RECORD_FILE).read_bytes())
         check_format(stored["format_version"], folder / RECORD_FILE)
-        return Record(**stored), read_resolved((folder / CAMPAIGN_FILE).read_text("utf-8"))
-    except (OSError, ValueError, KeyError, TypeError) as error:
+        return Record(**{_FORMAT_1_NAMES.get(name, name): value for name, value in stored.items()})
+
+
+def stored_campaign(folder: Path, record: Record, find: FindExperiment) -> Campaign:
+    """The folder's campaign, for reading its results. No file that it names is opened, and no user's code is run."""
+    with _reading(folder / RECORD_FILE):
+        experiment = find(record.model, record.declaration)
+    campaign = _campaign_in(folder, experiment)
+    if record.deciding is not None and (edits := differences(record.deciding, deciding_settings(campaign))):
         raise HjdistError(
-            f"cannot read {RECORD_FILE} and {CAMPAIGN_FILE} in {folder}: {error}. Restore them, or use a new folder."
-        ) from error
+            f"{folder / CAMPAIGN_FILE} no longer describes the trials beside it: {'; '.join(edits)}. Undo that edit."
+        )
+    return campaign
+
+
+def stored_deciding(folder: Path, record: Record, experiment: Experiment) -> Mapping[str, Any]:
+    """The deciding settings of a run of this Experiment."""
+    return deciding_settings(_campaign_in(folder, experiment)) if record.deciding is None else record.deciding
 
 
 def stored_trials(folder: Path, record: Record) -> Parts:
@@ -72,15 +90,41 @@ def stored_trials(folder: Path, record: Record) -> Parts:
 
 def write_record(folder: Path, record: Record, campaign: Campaign | None = None) -> None:
     if campaign is not None:
+        record.model = campaign.model and campaign.experiment.name
+        record.declaration, record.deciding = campaign.experiment.declaration(), deciding_settings(campaign)
         write_text(folder / CAMPAIGN_FILE, dump_campaign(campaign))
+    record.format_version = FORMAT_VERSION
     write_text(folder / RECORD_FILE, json.dumps(dataclasses.asdict(record), indent=1) + "\n")
 
 
-def differences(stored: Campaign, wanted: Campaign) -> list[str]:
-    """The changes that would give a trial other numbers."""
-    old, new = (campaign.settings() | dict.fromkeys(campaign.sweep, "swept") for campaign in (stored, wanted))
-    return [
-        f"{name} was {old[name]}, and is now {new[name]}"
-        for name in old
-        if name not in _FREE_TO_CHANGE and old[name] != new[name]
-    ]
+def deciding_settings(campaign: Campaign) -> dict[str, Any]:
+    """As JSON holds them."""
+    values = campaign.settings() | dict.fromkeys(campaign.sweep, _SWEPT)
+    return json.loads(
+        json.dumps({name: value for name, value in values.items() if campaign.table[name].decides_values})
+    )
+
+
+def differences(stored: Mapping[str, Any], wanted: Mapping[str, Any]) -> list[str]:
+    """How two sets of deciding settings differ. One that only one side has counts if it is swept."""
+    found = []
+    for name in {**stored, **wanted}:
+        old, new = stored.get(name, "absent"), wanted.get(name, "absent")
+        if old != new and (_SWEPT in (old, new) or (name in stored and name in wanted)):
+            found.append(
+                f"{name} was {'swept' if old == _SWEPT else old}, and is now {'swept' if new == _SWEPT else new}"
+            )
+    return found
+
+
+def _campaign_in(folder: Path, experiment: Experiment) -> Campaign:
+    with _reading(folder / CAMPAIGN_FILE):
+        return read_resolved((folder / CAMPAIGN_FILE).read_text("utf-8"), experiment)
+
+
+@contextmanager
+def _reading(file: Path) -> Iterator[None]:
+    try:
+        yield
+    except (OSError, ValueError, KeyError, TypeError) as error:
+        raise HjdistError(f"cannot read {file}: {error}. Restore it, or use a new folder.") from error

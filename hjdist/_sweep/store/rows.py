@@ -1,77 +1,82 @@
-"""The rows of `trials/` and `cells/`. A number that a failed solve lacks is null."""
+"""The rows of `trials/` and `cells/`: a point, a scheme, a draw and an error sample, then an Experiment's columns."""
 
-from collections.abc import Mapping, Sequence
-from typing import Any
+from collections.abc import Iterable, Mapping, Sequence
 
 import numpy as np
 import pyarrow as pa
 
 from hjdist._base.arrays import Array
-from hjdist._radio.schemes.search import Cell
-from hjdist._sweep.campaign.campaign import Point
+from hjdist._base.experiment import OK, Point, Tables
+from hjdist._base.settings import Setting
 
-QUANTITIES = ("bound", "rate", "achieved")
-_TRIAL_NUMBERS = (*QUANTITIES, "gap", "gamma_e", "gamma_b")
-_TRIAL_TEXT = ("status", "detail", "solver")
-_TRIAL_COUNTS = ("solves", "failed_solves")
+ROW_COLUMNS = ("scheme", "draw", "error_sample", "status", "detail")
+_TYPES = {"integer": pa.int64(), "number": pa.float64(), "flag": pa.bool_(), "choice": pa.string(), "text": pa.string()}
 
 
-def trial_table(point: Point, scheme: str, draws: Array, samples: Array, values: Mapping[str, Array]) -> pa.Table:
-    values = {**values, "gap": values["bound"] - values["rate"]}
-    columns = _key_columns(point, scheme, draws, samples)
-    columns |= {name: _numbers(values[name]) for name in _TRIAL_NUMBERS}
-    columns |= {name: _texts(values[name].tolist()) for name in _TRIAL_TEXT}
-    return pa.table(columns | {name: arrow_array(values[name].astype(np.int32)) for name in _TRIAL_COUNTS})
+def swept_columns(settings: Iterable[Setting]) -> dict[str, pa.DataType]:
+    return {setting.name: _TYPES[setting.kind] for setting in settings}
 
 
-def failed_trial_table(point: Point, scheme: str, draws: Array, samples: Array, status: str, detail: str) -> pa.Table:
-    fills = dict.fromkeys(_TRIAL_NUMBERS, np.nan) | dict.fromkeys(_TRIAL_COUNTS, 0)
-    texts = {"status": status, "detail": detail, "solver": ""}
-    values = {name: np.full(len(draws), fill) for name, fill in (*fills.items(), *texts.items())}
-    return trial_table(point, scheme, draws, samples, values)
-
-
-def cell_table(
-    point: Point,
-    scheme: str,
-    problem: str,
-    draws: Array,
-    samples: Array,
-    cells: Sequence[Cell],
-    seconds: Sequence[float],
-    node: str,
-) -> pa.Table:
-    columns = _key_columns(point, scheme, draws, samples) | {"problem": _texts([problem] * len(cells))}
-    for name, values in zip(Cell._fields, zip(*cells, strict=True), strict=True):
-        columns[name] = _texts(values) if isinstance(values[0], str) else _numbers(np.array(values, float))
-    return pa.table(columns | {"seconds": _numbers(np.array(seconds)), "node": _texts([node] * len(cells))})
-
-
-def cells_in(table: pa.Table) -> list[Cell]:
-    columns = ([np.nan if value is None else value for value in table[name].to_pylist()] for name in Cell._fields)
-    return [Cell(*row) for row in zip(*columns, strict=True)]
-
-
-def _key_columns(point: Point, scheme: str, draws: Array, samples: Array) -> dict[str, Any]:
-    count = len(draws)
-    columns = {
-        name: _texts([value] * count) if isinstance(value, str) else arrow_array(np.full(count, value))
-        for name, value in [*sorted(point.items()), ("scheme", scheme)]
+def make_rows(point: Point, scheme: str, draws: Array, error_samples: Array, columns: Mapping[str, Array]) -> pa.Table:
+    """`columns` must have `status` and `detail`. A NaN is stored as null."""
+    keys = {**dict(sorted(point.items())), "scheme": scheme}
+    stored = {
+        name: _texts([value] * len(draws)) if isinstance(value, str) else _column(np.full(len(draws), value))
+        for name, value in keys.items()
     }
-    return columns | {"draw": arrow_array(draws), "error_sample": arrow_array(samples)}
+    stored |= {
+        name: _column(values) for name, values in {"draw": draws, "error_sample": error_samples, **columns}.items()
+    }
+    return pa.table(stored)
+
+
+def failed_rows(table: pa.Table) -> Array:
+    """Which rows failed, as a mask."""
+    statuses = table["status"].combine_chunks().dictionary_encode()
+    return np.array([status != OK for status in statuses.dictionary.to_pylist()], bool)[statuses.indices.to_numpy()]
+
+
+def filled_columns(table: pa.Table) -> tuple[str, ...]:
+    """The Experiment's columns that hold a number in some row."""
+    own = list(table.schema)[table.column_names.index("error_sample") + 1 :]
+    return tuple(
+        field.name for field in own if pa.types.is_floating(field.type) and table[field.name].null_count < len(table)
+    )
+
+
+def join_rows(tables: Sequence[pa.Table]) -> pa.Table:
+    """One table, with nulls where a part lacks a column."""
+    return pa.concat_tables(tables, promote_options="default")
+
+
+def join_tables(parts: Sequence[Tables]) -> Tables:
+    return {label: join_rows([part[label] for part in parts]) for label in parts[0]}
+
+
+def with_schema(table: pa.Table, schema: pa.Schema) -> pa.Table:
+    if table.schema.equals(schema):
+        return table
+    columns = [
+        table[field.name] if field.name in table.column_names else pa.nulls(len(table), field.type) for field in schema
+    ]
+    return pa.Table.from_arrays(columns, schema=schema)
 
 
 # PyArrow's own conversions import pandas, which would cost every worker half a second and 60 MB.
 
 
-def arrow_array(values: Array, valid: Array | None = None) -> pa.Array:
-    mask = None if valid is None or valid.all() else pa.py_buffer(np.packbits(valid, bitorder="little"))
-    data = pa.py_buffer(np.ascontiguousarray(values))
-    return pa.Array.from_buffers(pa.from_numpy_dtype(values.dtype), len(values), [mask, data])
+def _column(values: Array) -> pa.Array:
+    if values.dtype.kind in "OU":
+        return _texts(values.tolist())
+    if values.dtype.kind == "b":
+        return pa.Array.from_buffers(pa.bool_(), len(values), [None, _bits(values)])
+    absent = np.isnan(values)
+    buffers = [_bits(~absent) if absent.any() else None, pa.py_buffer(np.ascontiguousarray(values))]
+    return pa.Array.from_buffers(pa.from_numpy_dtype(values.dtype), len(values), buffers)
 
 
-def _numbers(values: Array) -> pa.Array:
-    return arrow_array(values, ~np.isnan(values))
+def _bits(flags: Array) -> pa.Buffer:
+    return pa.py_buffer(np.packbits(flags, bitorder="little"))
 
 
 def _texts(values: Sequence[str]) -> pa.Array:

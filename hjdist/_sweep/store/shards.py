@@ -5,11 +5,10 @@ from pathlib import Path
 
 from hjdist._base.errors import HjdistError
 from hjdist._sweep.campaign.campaign import Campaign
-from hjdist._sweep.engine.plan import Shard
 from hjdist._sweep.store.inputs import Inputs
 from hjdist._sweep.store.parts import Parts
 from hjdist._sweep.store.record import is_run, read_record
-from hjdist._sweep.store.store import refuse_unlike
+from hjdist._sweep.store.store import Shard, refuse_unlike
 
 _SHARDS = "shards"
 
@@ -24,18 +23,18 @@ def shards_in(folder: Path) -> list[Path]:
 
 def whole_run(folder: Path) -> Path:
     """The run that a shard's folder belongs to, or the folder itself."""
-    inside = folder.resolve().parent.name == _SHARDS and is_run(folder) and read_record(folder)[0].shard
+    inside = folder.resolve().parent.name == _SHARDS and is_run(folder) and read_record(folder).shard
     return folder.resolve().parents[1] if inside else folder
 
 
 def family(folder: Path) -> list[Path]:
     """The run and its shards, as far as they exist."""
-    return [folder] * is_run(folder) + shards_in(folder)
+    return [folder, *shards_in(folder)] if is_run(folder) else shards_in(folder)
 
 
 def latest(folders: Sequence[Path]) -> Path:
     """The one whose campaign was asked for last."""
-    return max(folders, key=lambda folder: read_record(folder)[0].started)
+    return max(folders, key=lambda folder: read_record(folder).started)
 
 
 def check_family(folder: Path, inputs: Inputs) -> None:

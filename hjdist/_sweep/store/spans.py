@@ -38,3 +38,10 @@ def size(spans: Spans) -> int:
 
 def contains(spans: Spans, numbers: Array) -> Array:
     return np.searchsorted(np.array(spans, np.int64).ravel(), numbers, side="right") % 2 == 1
+
+
+def intersection(first: Spans, second: Spans) -> Spans:
+    if not first:
+        return []
+    start, stop = first[0][0], first[-1][1]
+    return missing(union(missing(first, start, stop) + missing(second, start, stop)), start, stop)

@@ -1,76 +1,45 @@
 """A run's folder, open for writing."""
 
-import errno
-import fcntl
-import os
-import socket
 import time
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager, suppress
+from collections.abc import Callable
 from pathlib import Path
 
 from hjdist._base.atomic import UNFINISHED
 from hjdist._base.errors import HjdistError
-from hjdist._radio.schemes.catalogue import SCHEMES
 from hjdist._sweep.campaign.campaign import Campaign
+from hjdist._sweep.campaign.dump import dump_campaign
 from hjdist._sweep.campaign.sources import CAMPAIGN_FILE
-from hjdist._sweep.store.inputs import Inputs, gather_files
+from hjdist._sweep.store.inputs import Inputs
 from hjdist._sweep.store.parts import Parts, part_files
 from hjdist._sweep.store.record import (
     Record,
+    deciding_settings,
     differences,
     is_run,
     read_record,
     software_versions,
+    stored_deciding,
     stored_trials,
     write_record,
 )
 
 Notify = Callable[[str], None]
-_LOCK_FILE = ".lock"
-
-
-@contextmanager
-def locked(folder: Path) -> Iterator[None]:
-    """Be the folder's only writer. The kernel holds the lock, so it ends with the process, however that ends."""
-    try:
-        folder.mkdir(parents=True, exist_ok=True)
-        descriptor = os.open(folder / _LOCK_FILE, os.O_RDWR | os.O_CREAT, 0o666)
-    except OSError as error:
-        raise HjdistError(f"cannot write to {folder}: {error.strerror}. Choose another folder with --out.") from error
-    try:
-        try:
-            fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
-        except OSError as error:
-            if error.errno not in (errno.EAGAIN, errno.EACCES):
-                raise HjdistError(
-                    f"the file system of {folder} has no locks ({error.strerror}), so two writers could collide. "
-                    "Choose a folder on another file system."
-                ) from error
-            holder = os.read(descriptor, 200).decode(errors="replace").strip() or "another process"
-            raise HjdistError(f"{holder} is writing to {folder}. Wait for it, or choose another --out.") from None
-        with suppress(OSError):  # the name is only a courtesy, and the disk may be full
-            os.pwrite(descriptor, f"process {os.getpid()} on {socket.gethostname()}".ljust(200).encode(), 0)
-        yield
-    finally:
-        os.close(descriptor)
+Shard = tuple[int, int]  # I of N, counted from 0
 
 
 def refuse_unlike(folder: Path, inputs: Inputs) -> None:
     """Stop where the results in this run's or shard's folder and the wanted ones would not be the same experiment."""
-    record, stored = read_record(folder)
-    found = differences(stored, inputs.campaign)
-    if record.channels_digest != inputs.channels_digest(record.channels_draws):
-        found.append(f"the channels were {stored.channels or 'drawn'}, and now differ")
-    found += [
-        f"'{label}' had algorithm version {record.scheme_versions[label]}, and now has {version}"
-        for label, version in inputs.versions.items()
-        if label in SCHEMES and record.scheme_versions.get(label, version) != version
-    ]
+    record, campaign = read_record(folder), inputs.campaign
+    if record.model != (campaign.model and campaign.experiment.name):
+        found = [f"the model was {record.model or 'built in'}, and is now {campaign.experiment.name}"]
+    else:
+        found = differences(stored_deciding(folder, record, campaign.experiment), deciding_settings(campaign))
+        if record.data_digest != inputs.sampler.data_digest(record.data_draws):
+            found.append(f"the channels were {'from a file' if record.data_digest else 'drawn'}, and now differ")
     if found:
         raise HjdistError(
             f"{folder} holds results that cannot be mixed with these: {'; '.join(found)}. "
-            "Keep them in separate folders, or undo the change."
+            "Choose another folder with --out, or undo the change."
         )
 
 
@@ -79,34 +48,36 @@ class Store:
 
     def __init__(self, folder: Path, notify: Notify) -> None:
         self.folder, self._notify = folder, notify
-        self.record = Record()
-        self.campaign: Campaign | None = None
-        if is_run(folder):
-            self.record, self.campaign = read_record(folder)
+        self.record = read_record(folder) if is_run(folder) else Record()
         self.read_footers()
 
     def read_footers(self) -> None:
         self.trials, self.cells = stored_trials(self.folder, self.record), Parts(self.folder / "cells")
 
-    def admit(self, inputs: Inputs, shard: tuple[int, int] | None = None) -> None:
+    def campaign_text(self) -> bytes:
+        file = self.folder / CAMPAIGN_FILE
+        return file.read_bytes() if file.is_file() else b""
+
+    def admit(self, inputs: Inputs, shard: Shard | None = None) -> None:
         """Make the folder ready for this campaign's trials, or refuse without having changed anything."""
-        if self.campaign is not None:
+        if is_run(self.folder):
             refuse_unlike(self.folder, inputs)
         else:
             self._refuse_foreign_files(inputs.campaign)
-        record, versions = self.record, self.record.scheme_versions | inputs.versions
+        record, sampler = self.record, inputs.sampler
+        versions = record.scheme_versions | dict(sampler.versions)
         for label, before in record.scheme_versions.items():
             if versions[label] != before:
-                self._notify(f"{label} {_change(before, versions[label])}, so its old trials go to superseded/.")
-        campaign = gather_files(inputs, self.folder)
-        if (campaign, versions) != (self.campaign, record.scheme_versions):
+                self._notify(f"{label} {sampler.change(label, before)}, so its old trials go to superseded/.")
+        campaign, has_new_versions = inputs.gathered(self.folder), versions != record.scheme_versions
+        if has_new_versions or dump_campaign(campaign).encode() != self.campaign_text():
             record.summary = None
-        changed, record.scheme_versions, self.campaign = versions != record.scheme_versions, versions, campaign
-        record.channels_digest, record.channels_draws = inputs.channels_digest(), len(inputs.channels or ())
+        record.scheme_versions = versions
+        record.data_digest, record.data_draws = sampler.data_digest(sampler.data_draws), sampler.data_draws
         record.shard, record.started = list(shard) if shard else None, time.time()
         record.versions = record.versions or software_versions()
         write_record(self.folder, record, campaign)
-        if changed:
+        if has_new_versions:
             self.read_footers()
         self.tidy()
 
@@ -118,8 +89,8 @@ class Store:
         target = self.folder / "damaged" / file.name
         target.parent.mkdir(exist_ok=True)
         file.replace(target)
-        self.trials.forget(file)
-        self.cells.forget(file)
+        self.trials.forget({file})
+        self.cells.forget({file})
         self._notify(f"{file} is damaged. It goes to {target.parent}, and the run will compute its rows again.")
 
     def flush(self) -> None:
@@ -137,11 +108,11 @@ class Store:
                 leftover.unlink()
 
     def _refuse_foreign_files(self, campaign: Campaign) -> None:
-        own_file = self.folder / CAMPAIGN_FILE
         # A first start that was killed may have left its resolved campaign, which begins with the format version.
-        users = own_file.is_file() and not own_file.read_bytes().startswith(b"format_version:")
+        text = self.campaign_text()
+        is_users = bool(text) and not text.startswith(b"format_version:")
         if (
-            users
+            is_users
             or part_files(self.trials.folder)
             or any((self.folder / name).exists() for name in ("report.html", "figures"))
         ):
@@ -149,9 +120,3 @@ class Store:
                 f"{self.folder} is not a run's folder, and holds files that '{campaign.name}' would overwrite. "
                 "Choose a new or empty folder with --out."
             )
-
-
-def _change(before: str, after: str) -> str:
-    """What differs between two versions of a user's scheme, each of which ends in how it is judged."""
-    (old_code, _), (new_code, csi) = before.rsplit(" ", 1), after.rsplit(" ", 1)
-    return "has changed" if old_code != new_code else f"is now judged with {csi} CSI (the setting own_csi decides)"

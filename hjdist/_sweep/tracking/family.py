@@ -1,13 +1,14 @@
 """What a run looks like in MLflow: a parent, and a child for each curve."""
 
+import math
 from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
 from hjdist._base.arrays import Array
-from hjdist._sweep.campaign.campaign import Point
-from hjdist._sweep.report.text import plain_value, point_text, printable, spread, value_text
+from hjdist._base.experiment import Point
+from hjdist._sweep.report.text import plain_value, point_text, printable, spread, unclashing, value_text
 from hjdist._sweep.report.view import View
 
 MOST_CHILDREN = 120
@@ -68,7 +69,7 @@ def family(view: View) -> list[Logged]:
     tags |= {"hjdist.main_metric": main_metric(view), "mlflow.note.content": _param(note)}
     parent = Logged("", printable(campaign.name, 200), settings | {"sweep": _param(tuple(campaign.sweep))}, tags)
 
-    curves = [row for row in view.run.curves.to_pylist() if row["quantity"] == "rate"]
+    curves = view.totals()
     parent.metrics = [(name, float(sum(row[name] for row in curves)), 0) for name in ("trials", "failed")]
     if gaps := [row["largest_gap"] for row in curves if row["largest_gap"] is not None]:
         parent.metrics.append(("largest_gap", max(gaps), 0))
@@ -80,9 +81,21 @@ def main_metric(view: View) -> str:
     """The metric whose chart matches the main figure."""
     if view.kind == "cdf" or len(view.xs) < 2:
         return _cdf_key(view, view.xs[0] if view.xs else None)
-    return (_outage_key(view.outcome, view.campaign.outage[0]) if view.kind == "outage" else "rate") + Steps(
-        view
-    ).suffix
+    return (
+        _outage_key(view.outcome, view.campaign.outage[0]) if view.kind == "outage" else _stems(view)[view.headline]
+    ) + Steps(view).suffix
+
+
+def _stems(view: View) -> dict[str, str]:
+    return unclashing(view.outline.shown, ("", "_low", "_high"), ["failed"])
+
+
+def _cdf_scale(view: View) -> float:
+    """What turns the outcome's values into steps: 1000, or another power of ten for values of a far other size."""
+    largest = view.largest_outcome
+    if largest == 0 or 0.1 <= largest <= 1e9:
+        return _CDF_SCALE
+    return _CDF_SCALE / 10.0 ** math.floor(math.log10(largest))
 
 
 def _param(value: Any) -> str:
@@ -95,7 +108,7 @@ def _outage_key(quantity: str, probability: float) -> str:
 
 def _cdf_key(view: View, x: Any) -> str:
     place = f"_at_{view.axis}_{plain_value(x)}" if len(view.xs) > 1 else ""
-    return f"cdf{place}_vs_{view.outcome}_x{_CDF_SCALE}"
+    return f"cdf{place}_vs_{view.outcome}_x{plain_value(float(f'{_cdf_scale(view):g}'))}"
 
 
 def _child(view: View, steps: Steps, settings: dict[str, str], part: Point, scheme: str) -> Logged:
@@ -107,11 +120,11 @@ def _child(view: View, steps: Steps, settings: dict[str, str], part: Point, sche
         pairs = zip(values.tolist(), steps.values, strict=True)
         child.metrics += [(name + steps.suffix, float(value), step) for value, step in pairs if not np.isnan(value)]
 
-    for quantity in view.quantities:
+    for quantity, stem in _stems(view).items():
         if rows := view.means.get(part, scheme=scheme, quantity=quantity):
             for column, suffix in (("mean", ""), ("low", "_low"), ("high", "_high")):
-                add(quantity + suffix, rows[column])
-            if quantity == "rate":
+                add(stem + suffix, rows[column])
+            if quantity == view.headline:
                 add("failed", rows["failed"])
     for probability in view.campaign.outage:
         if rows := view.outages.get(part, scheme=scheme, quantity=view.outcome, probability=probability):
@@ -121,8 +134,10 @@ def _child(view: View, steps: Steps, settings: dict[str, str], part: Point, sche
                 add(f"{name}_supported", rows["supported"])
     for point in spread(view.points_in(part), _MOST_CDFS) if view.kind == "cdf" or len(view.xs) < 2 else ():
         if rows := view.cdfs.get(point, scheme=scheme, quantity=view.outcome):
-            # Of the rates that share a step, the last has the probability that belongs to it.
-            heights = dict(zip(np.ceil(rows["rate"] * _CDF_SCALE).tolist(), rows["probability"].tolist(), strict=True))
+            # Of the values that share a step, the last has the probability that belongs to it.
+            heights = dict(
+                zip(np.ceil(rows["rate"] * _cdf_scale(view)).tolist(), rows["probability"].tolist(), strict=True)
+            )
             name = _cdf_key(view, point.get(str(view.axis)))
             child.metrics += [(name, height, int(step)) for step, height in heights.items()]
     return child

@@ -24,7 +24,7 @@ from hjdist._base.errors import HjdistError
 from hjdist._radio.files.channels import read_channels
 from hjdist._radio.files.formats import limits
 from hjdist._radio.files.formats.opening import open_contents
-from hjdist._radio.files.writing import write_channels
+from hjdist._radio.files.writing import marked, write_channels
 from hjdist._radio.model.channels import HELPER_LINKS, LINKS, Channels
 
 AXES = ("draws", "helpers", "antennas")
@@ -476,7 +476,7 @@ def test_written_mat_has_columns_and_cells_of_strings(tmp_path, version):
 
 def test_written_v73_follows_matlab_conventions(tmp_path):
     path = tmp_path / "out.mat"
-    write_arrays(path, RESULTS | {"Q": np.zeros((7, 0, 3)), "ok": np.array([True, False])}, mat_version="7.3")
+    write_arrays(path, marked(RESULTS | {"Q": np.zeros((7, 0, 3)), "ok": np.array([True, False])}), mat_version="7.3")
     assert scipy.io.matlab.matfile_version(path) == (2, 0)
     with h5py.File(path) as file:
         assert file.userblock_size == 512

@@ -12,15 +12,17 @@ from hypothesis import strategies as st
 from support import ROOT, hjdist_command
 
 from hjdist._base.errors import HjdistError
-from hjdist._radio.model.scenario import Scenario
-from hjdist._radio.schemes.options import Options
-from hjdist._sweep.campaign.campaign import SETTINGS, Campaign
-from hjdist._sweep.campaign.dump import dump_campaign, read_resolved
-from hjdist._sweep.campaign.load import build_campaign, load_campaign, load_settings, scheme_entry
+from hjdist._cli.init import campaign_template
+from hjdist._experiments.choice import find_experiment, load_campaign, load_settings
+from hjdist._experiments.harvest_and_jam.entries import scheme_entry
+from hjdist._sweep.campaign import dump
+from hjdist._sweep.campaign.campaign import build_campaign, setting_table
+from hjdist._sweep.campaign.dump import dump_campaign
 from hjdist._sweep.campaign.parsing import limits
 from hjdist._sweep.campaign.sources import bundled_campaigns
-from hjdist._sweep.campaign.template import campaign_template
 
+RADIO = find_experiment(None)
+SETTINGS = setting_table(RADIO)
 MANUAL = ROOT / "docs" / "campaigns.md"
 CLEAN = """\
 # Débit
@@ -33,14 +35,15 @@ sweep:
   ps_dbm: [0, 5, 10]
   antennas: [5, 3]
 """
-EXPECTED = Campaign(
-    name="Müller",
-    schemes=("optimal", "zero-forcing"),
-    draws=1000,
-    scenario=Scenario(noise_dbm=-60),
-    options=Options(method="reduced"),
-    sweep={"ps_dbm": (0.0, 5.0, 10.0), "antennas": (5, 3)},
+EXPECTED = build_campaign(
+    RADIO,
+    {"name": "Müller", "schemes": ("optimal", "zero-forcing"), "draws": 1000, "noise_dbm": -60.0, "method": "reduced"},
+    {"ps_dbm": (0.0, 5.0, 10.0), "antennas": (5, 3)},
 )
+
+
+def read_resolved(text):
+    return dump.read_resolved(text, RADIO)
 
 
 @pytest.fixture(autouse=True)
@@ -229,7 +232,7 @@ def test_sweeps_read_alike_in_files_and_on_the_command_line(name, text, values):
         ("schemes: [mine.py]", "mine.py:design"),
         ("Nt: [3, 1]\nschemes: ZF", "at least 2 antennas"),
         ("grid_min: 1000", "must not exceed"),
-        ("format_version: 2\nnew_setting: 1", "upgrade hjdist"),
+        ("format_version: 99\nnew_setting: 1", "upgrade hjdist"),
         ("name: !!python/name:os.getcwd", "tags are not read"),
         ("name: a\x07", "U+0007"),
         ("name: Müller".encode("cp1252"), "Save the file as UTF-8"),
@@ -284,7 +287,7 @@ def test_any_text_gives_a_campaign_that_can_be_stored_or_a_located_error(start, 
 
 def test_set_fixes_and_sweeps():
     fixed = load(CLEAN, "Ps=20")
-    assert (fixed.scenario.ps_dbm, fixed.sweep) == (20, {"antennas": (5, 3)})
+    assert (fixed.values["ps_dbm"], fixed.sweep) == (20, {"antennas": (5, 3)})
     swept = load(CLEAN, "noise_dbm=-70,-60", "sweep.ps_dbm=7", "eta=0.1,0.2")
     assert list(swept.sweep.items()) == [
         ("ps_dbm", (7,)),
@@ -300,9 +303,9 @@ def test_set_splits_lists_but_not_text():
     words = ["schemes=optimal,robust", "name==a,b;", "channels=a,b.npz", "channel_axes=draws,helpers,antennas"]
     campaign = load_campaign({}, [*words, "channel_names=relay_bob=Hb,relay_eve=He"])
     assert campaign.schemes == ("optimal", "robust")
-    assert (campaign.name, campaign.channel_axes) == ("=a,b;", "draws,helpers,antennas")
-    assert campaign.channels == str(Path.cwd() / "a,b.npz")
-    assert campaign.channel_names == ("relay_bob=Hb", "relay_eve=He")
+    assert (campaign.name, campaign.values["channel_axes"]) == ("=a,b;", "draws,helpers,antennas")
+    assert campaign.values["channels"] == str(Path.cwd() / "a,b.npz")
+    assert campaign.values["channel_names"] == ("relay_bob=Hb", "relay_eve=He")
 
 
 @pytest.mark.parametrize(
@@ -328,7 +331,7 @@ def test_python_values():
     overrides = {"noise_dbm": np.array(-60), "method": "reduced", "sweep": {"Nt": range(5, 2, -2)}}
     assert load_campaign(source, overrides) == EXPECTED
     assert load_campaign({"eta": np.float32([0.1, 0.3])}).sweep == {"eta": (0.1, 0.3)}
-    assert load_campaign({"channels": Path("h.npz")}).channels == str(Path.cwd() / "h.npz")
+    assert load_campaign({"channels": Path("h.npz")}).values["channels"] == str(Path.cwd() / "h.npz")
     assert "over 10,000 values" in refusal(load_campaign, {"helpers": range(10**15)})
     assert "must be a number" in refusal(load_campaign, {"draws": True})
     assert "must be from" in refusal(load_campaign, {"Ps": np.array([0, np.nan])})
@@ -342,11 +345,11 @@ def test_paths_start_where_they_were_written(tmp_path):
     (folder / "campaign.yaml").write_text("schemes: [Mine.py:Design, w.mat]\nchannels: ../h.npz")
     campaign = load_campaign("study")
     assert campaign.schemes == (f"{folder / 'Mine.py'}:Design", str(folder / "w.mat"))
-    assert campaign.channels == str(tmp_path / "h.npz")
+    assert campaign.values["channels"] == str(tmp_path / "h.npz")
 
     (folder / "Mine.py").unlink()
     changed = load_campaign(folder, ["schemes=study/w.mat", "channels=g.npz"])
-    assert (changed.schemes, changed.channels) == ((str(folder / "w.mat"),), str(tmp_path / "g.npz"))
+    assert (changed.schemes, changed.values["channels"]) == ((str(folder / "w.mat"),), str(tmp_path / "g.npz"))
     assert read_resolved(dump_campaign(campaign)) == campaign
 
 
@@ -399,16 +402,16 @@ def test_names_and_bundled_campaigns():
 def test_single_settings():
     values = load_settings(["Ps=10 W", "METHOD=full"], ["ps_dbm", "method"])
     assert values == {"ps_dbm": 40, "method": "full"}
-    assert build_campaign(values) == Campaign(scenario=Scenario(ps_dbm=40), options=Options(method="full"))
     assert "does not apply here" in refusal(load_settings, {"draws": 5}, ["ps_dbm"])
     assert "one value here" in refusal(load_settings, ["Ps=0:5:30"], ["ps_dbm"])
 
 
 def test_set_words_need_no_heavy_import():
     code = (
-        "import sys; from hjdist._sweep.campaign.load import load_settings;"
+        "import sys; from hjdist._experiments.choice import load_settings;"
         "load_settings(['Ps=1 W', 'schemes=ZF'], ['ps_dbm', 'schemes']);"
-        "print([name for name in ('yaml', 'numpy', 'importlib.metadata') if name in sys.modules])"
+        "heavy = ('yaml', 'scipy', 'numba', 'pyarrow', 'cvxpy', 'clarabel', 'importlib.metadata');"
+        "print([name for name in heavy if name in sys.modules])"
     )
     assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "[]"
 
@@ -420,7 +423,7 @@ def test_set_words_need_no_heavy_import():
 @example("null", 0.1 + 0.2)
 def test_a_dumped_campaign_loads_as_itself(name, power):
     values = {"name": name, "channel_axes": name, "channel_names": (name,), "noise_eve_dbm": power, "outage": ()}
-    campaign = build_campaign(values, {"pr_dbm": (power, -123.456), "los_norm": ("total",)})
+    campaign = build_campaign(RADIO, values, {"pr_dbm": (power, -123.456), "los_norm": ("total",)})
     text = dump_campaign(campaign)
     assert load(text) == read_resolved(text) == campaign
     assert all(f"{setting}:" in text for setting in SETTINGS)
@@ -428,7 +431,7 @@ def test_a_dumped_campaign_loads_as_itself(name, power):
 
 def test_an_older_stored_campaign_takes_defaults_and_keeps_its_paths():
     stored = read_resolved("format_version: 1\nschemes: [gone.py:f, uninstalled]\nchannels: h.npz\n")
-    assert stored == Campaign(schemes=("gone.py:f", "uninstalled"), channels="h.npz")
+    assert stored == build_campaign(RADIO, {"schemes": ("gone.py:f", "uninstalled"), "channels": "h.npz"})
 
 
 def test_init_writes_once():
@@ -451,7 +454,7 @@ def test_the_manual_gives_every_setting_with_its_default():
     table = MANUAL.read_text().partition("## Settings")[2]
     rows = dict(re.findall(r"^\| `(\w+)` \| `([^`]+)` \|", table, re.MULTILINE))
     assert set(rows) == set(SETTINGS)
-    assert read_resolved("\n".join(f"{name}: {default}" for name, default in rows.items())) == Campaign()
+    assert read_resolved("\n".join(f"{name}: {default}" for name, default in rows.items())) == build_campaign(RADIO, {})
 
 
 def test_the_manual_gives_the_limits_and_examples_that_load():

@@ -1,21 +1,15 @@
 """Sweeps on a real local Ray, which the tests of this file share."""
 
-import io
 import os
 
 import numpy as np
 import pyarrow.parquet as pq
 import pytest
-from rich.console import Console
-from support import ROOT, hjdist_command, local_run, stored_trials
+from support import ROOT, hjdist_command, local_run, stored_trials, swept
 
 import hjdist
+from hjdist._base.locks import locked
 from hjdist._radio.schemes.catalogue import SCHEMES
-from hjdist._sweep.campaign.load import load_campaign
-from hjdist._sweep.cluster.session import ray_session
-from hjdist._sweep.engine.driver import Resources, sweep
-from hjdist._sweep.store.inputs import read_inputs
-from hjdist._sweep.store.store import Store, locked
 
 TROUBLE = """
 import ctypes, os, pathlib
@@ -40,22 +34,7 @@ def trouble(channels, scenario):
 """
 
 
-@pytest.fixture(scope="module", autouse=True)
-def ray():
-    with ray_session("local", 2):
-        yield
-
-
-def run(folder, workers=None, retry_failed=False, **settings):
-    """Sweep without figures or MLflow. Returns the run and what was printed."""
-    inputs, console = read_inputs(load_campaign(settings)), Console(file=io.StringIO(), soft_wrap=True, markup=False)
-    with locked(folder):
-        store = Store(folder, console.print)
-        store.admit(inputs)
-        if retry_failed:
-            store.forget_failures()
-        sweep(inputs, store, Resources(workers), console)
-    return hjdist.load(folder), console.file.getvalue()
+pytestmark = pytest.mark.usefixtures("ray")
 
 
 @pytest.mark.parametrize(
@@ -77,7 +56,7 @@ def run(folder, workers=None, retry_failed=False, **settings):
     ids=["closed form", "fixed actual", "fixed estimate", "grid", "full grid"],
 )
 def test_trials_are_identical_with_one_worker_two_workers_and_none(tmp_path, settings):
-    one, two = (run(tmp_path / str(workers), workers, **settings)[0] for workers in (1, 2))
+    one, two = (swept(tmp_path / str(workers), workers, **settings)[0] for workers in (1, 2))
     alone = local_run(tmp_path / "alone", **settings)
     assert set(one.trials["status"].to_pylist()) == {"ok"}
     assert one.trials.equals(two.trials) and one.trials.equals(alone.trials)
@@ -94,7 +73,7 @@ def test_a_batch_gives_the_same_bits_as_its_draws_one_by_one():
 
 
 def test_a_grid_stores_every_cell_shares_them_and_picks_the_best(tmp_path):
-    finished, _ = run(tmp_path, schemes=["optimal", "non-robust", "robust", "robust-sdr"], draws=6, search="grid")
+    finished, _ = swept(tmp_path, schemes=["optimal", "non-robust", "robust", "robust-sdr"], draws=6, search="grid")
     cells, trials = pq.read_table(tmp_path / "cells").to_pandas(), finished.trials.to_pandas()
     assert {"draw", "error_sample", "gamma_e", "gamma_b", "status", "solver", "seconds", "node"} < set(cells)
     assert set(cells.problem) == {"optimal", "robust-sdr"}
@@ -110,10 +89,10 @@ def test_a_grid_stores_every_cell_shares_them_and_picks_the_best(tmp_path):
 
 def test_a_grid_resumes_from_its_stored_cells(tmp_path):
     settings = {"schemes": ["optimal", "robust-exact"], "draws": 10, "search": "grid"}
-    trials, cells = run(tmp_path, **settings)[0].trials, len(pq.read_table(tmp_path / "cells"))
+    trials, cells = swept(tmp_path, **settings)[0].trials, len(pq.read_table(tmp_path / "cells"))
     for file in (tmp_path / "trials").iterdir():
         file.unlink()
-    assert run(tmp_path, **settings)[0].trials.equals(trials)
+    assert swept(tmp_path, **settings)[0].trials.equals(trials)
     assert len(pq.read_table(tmp_path / "cells")) == cells
 
 
@@ -137,12 +116,12 @@ def test_the_protocols_judge_designs_on_the_channels_that_they_should(tmp_path):
 def test_more_draws_values_and_schemes_compute_only_what_is_missing(tmp_path):
     small = {"schemes": ["optimal"], "draws": 10, "sweep": {"ps_dbm": [0]}}
     large = {"schemes": ["optimal", "structured"], "draws": 25, "sweep": {"ps_dbm": [5, 0]}}
-    run(tmp_path / "grown", **small)
-    grown, printed = run(tmp_path / "grown", **large)
+    swept(tmp_path / "grown", **small)
+    grown, printed = swept(tmp_path / "grown", **large)
     assert "90 trials to compute" in printed
     assert grown.trials.equals(local_run(tmp_path / "whole", **large).trials)
-    assert "to compute" not in run(tmp_path / "grown", **large)[1]
-    assert run(tmp_path / "grown", **small)[0].curves.equals(local_run(tmp_path / "small", **small).curves)
+    assert "to compute" not in swept(tmp_path / "grown", **large)[1]
+    assert swept(tmp_path / "grown", **small)[0].curves.equals(local_run(tmp_path / "small", **small).curves)
     assert (stored_trials(tmp_path / "grown"), len(hjdist.load(tmp_path / "grown").trials)) == (100, 10)
 
 
@@ -158,23 +137,27 @@ def test_a_changed_setting_is_refused_by_name_and_nothing_changes(tmp_path, chan
     local_run(tmp_path, draws=3)
     before = {file: file.read_bytes() for file in tmp_path.rglob("[!.]*.*")}
     with pytest.raises(hjdist.HjdistError, match=named):
-        run(tmp_path, draws=3, **change)
+        swept(tmp_path, draws=3, **change)
     assert before == {file: file.read_bytes() for file in tmp_path.rglob("[!.]*.*")}
 
 
-def test_a_changed_algorithm_or_channel_file_is_refused_but_appended_draws_are_not(tmp_path, monkeypatch):
+def test_a_corrected_algorithm_is_computed_again(tmp_path, monkeypatch):
+    before = local_run(tmp_path, draws=4).trials
+    monkeypatch.setattr("hjdist._experiments.harvest_and_jam.sampler.MODEL_VERSION", 99)
+    again, printed = swept(tmp_path, draws=4)
+    assert "optimal gives corrected values" in printed and "4 trials to compute" in printed
+    assert again.trials.equals(before) and stored_trials(tmp_path / "superseded") == 4
+
+
+def test_a_changed_channel_file_is_refused_but_appended_draws_are_not(tmp_path):
     file = tmp_path / "channels.npz"
     np.savez(file, **hjdist.draw(4).arrays())
     local_run(tmp_path / "run", channels=file)
-    with monkeypatch.context() as patch:
-        patch.setattr("hjdist._sweep.store.inputs.MODEL_VERSION", 2)
-        with pytest.raises(hjdist.HjdistError, match=r"'optimal' had algorithm version 1\.1, and now has 2\.1"):
-            run(tmp_path / "run", channels=file)
     np.savez(file, **hjdist.draw(7).arrays())
-    assert "3 trials to compute" in run(tmp_path / "run", channels=file)[1]
+    assert "3 trials to compute" in swept(tmp_path / "run", channels=file)[1]
     np.savez(file, **hjdist.draw(7, seed=1).arrays())
     with pytest.raises(hjdist.HjdistError, match=r"the channels .* now differ"):
-        run(tmp_path / "run", channels=file)
+        swept(tmp_path / "run", channels=file)
 
 
 def test_a_second_writer_is_refused_and_a_users_files_are_not_overwritten(tmp_path):
@@ -197,7 +180,7 @@ def test_a_damaged_part_is_set_aside_and_recomputed(tmp_path, damage):
     assert f"{first} is damaged" in hjdist_command("verify", tmp_path, expect=1).stdout
     if damage == "scrambled":  # its footer is whole, so only reading all of it shows the damage
         hjdist_command("verify", tmp_path, "--repair", expect=1)
-    mended, printed = run(tmp_path, draws=1500)
+    mended, printed = swept(tmp_path, draws=1500)
     assert "1,000 trials to compute" in printed
     assert mended.trials.equals(clean)
     assert (tmp_path / "damaged" / first.name).exists()
@@ -206,7 +189,7 @@ def test_a_damaged_part_is_set_aside_and_recomputed(tmp_path, damage):
 def test_solves_that_hang_crash_or_raise_are_recorded_and_can_be_retried(tmp_path):
     (tmp_path / "trouble.py").write_text(TROUBLE.format(cured=str(tmp_path / "cured")))
     settings = {"schemes": ["optimal", f"{tmp_path}/trouble.py:trouble"], "draws": 8, "solve_timeout_s": 2}
-    finished, _ = run(tmp_path / "run", **settings)
+    finished, _ = swept(tmp_path / "run", **settings)
     assert {row["draw"]: (row["status"], row["detail"]) for row in finished.failures.to_pylist()} == {
         1: ("timeout", "no answer within 2 s; solve_timeout_s sets the limit"),
         3: ("crashed", "the process died of SIGSEGV"),
@@ -218,8 +201,8 @@ def test_solves_that_hang_crash_or_raise_are_recorded_and_can_be_retried(tmp_pat
     assert "trouble.py:trouble     5       3     0" in hjdist_command("status", tmp_path / "run").stdout
 
     (tmp_path / "cured").touch()
-    assert len(run(tmp_path / "run", **settings)[0].failures) == 3
-    retried, printed = run(tmp_path / "run", retry_failed=True, **settings)
+    assert len(swept(tmp_path / "run", **settings)[0].failures) == 3
+    retried, printed = swept(tmp_path / "run", retry_failed=True, **settings)
     assert "3 trials to compute" in printed and len(retried.failures) == 0
     np.testing.assert_allclose(retried.trials["rate"].to_numpy(), np.tile(best, 2), atol=1e-9)
 
@@ -232,16 +215,16 @@ def test_changing_a_schemes_code_recomputes_only_that_scheme(tmp_path):
     (tmp_path / "shares.py").write_text("SHARE = 0.5\n")
     (tmp_path / "mine.py").write_text("from shares import SHARE\n" + example + softer.format(1))
     settings = {"schemes": ["optimal", f"{tmp_path}/mine.py:matched", f"{tmp_path}/mine.py:softer"], "draws": 20}
-    first = run(tmp_path / "run", **settings)[0].curves.to_pandas()
+    first = swept(tmp_path / "run", **settings)[0].curves.to_pandas()
 
     (tmp_path / "mine.py").write_text("from shares import SHARE  # a comment\n" + example + softer.format(0.1))
-    second, printed = run(tmp_path / "run", **settings)
+    second, printed = swept(tmp_path / "run", **settings)
     assert "20 trials to compute" in printed and "mine.py:softer has changed" in printed
     assert set(first.scheme[first["mean"] != second.curves.to_pandas()["mean"]]) == {"mine.py:softer"}
     assert (len(second.trials), stored_trials(tmp_path / "run/superseded")) == (60, 20)
 
     (tmp_path / "shares.py").write_text("SHARE = 20\n")
-    failures = run(tmp_path / "run", **settings)[0].failures.to_pylist()
+    failures = swept(tmp_path / "run", **settings)[0].failures.to_pylist()
     assert [(row["scheme"], row["status"], row["count"]) for row in failures] == [("mine.py:softer", "over-budget", 20)]
 
 
@@ -252,19 +235,19 @@ def test_workers_have_one_blas_thread_and_the_users_home(tmp_path):
         "    threads = {pool['num_threads'] for pool in threadpoolctl.threadpool_info()}\n"
         "    raise RuntimeError(threads, os.environ['HOME'])\n"
     )
-    (failure,) = run(tmp_path / "run", schemes=[f"{tmp_path}/probe.py:probe"], draws=1)[0].failures.to_pylist()
+    (failure,) = swept(tmp_path / "run", schemes=[f"{tmp_path}/probe.py:probe"], draws=1)[0].failures.to_pylist()
     assert f"({{1}}, {os.environ['HOME']!r})" in failure["detail"]
 
 
 def test_drawing_to_a_target_interval_is_reproducible_and_capped(tmp_path):
     settings = {"draws": 50, "target_interval": 0.1}
-    first, _ = run(tmp_path / "a", 1, **settings)
+    first, _ = swept(tmp_path / "a", 1, **settings)
     row = first.curves.to_pylist()[1]
     halved = local_run(tmp_path / "half", draws=row["trials"] // 2).curves.to_pylist()[1]
     assert row["high"] - row["low"] <= 0.1 < halved["high"] - halved["low"]
     local_run(tmp_path / "b", draws=9000)
-    assert run(tmp_path / "b", 2, **settings)[0].curves.equals(first.curves)
-    capped, printed = run(tmp_path / "c", max_draws=120, **settings)
+    assert swept(tmp_path / "b", 2, **settings)[0].curves.equals(first.curves)
+    capped, printed = swept(tmp_path / "c", max_draws=120, **settings)
     assert capped.settings["draws"] == 120 and "max_draws was reached" in printed
 
 

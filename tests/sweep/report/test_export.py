@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from hostile import HOSTILE_LABEL, HOSTILE_NAME, flaky_scheme, hostile_run
 from scipy.io import loadmat
-from support import hjdist_command, local_run
+from support import hjdist_command, local_run, opened
 
 from hjdist._sweep.report.export import export_csv
 from hjdist._sweep.report.view import View
@@ -58,7 +58,7 @@ def test_labels_that_differ_only_in_punctuation_keep_their_own_columns(tmp_path)
     scheme = flaky_scheme(tmp_path)
     (tmp_path / "b_red.py").write_text((tmp_path / HOSTILE_LABEL.partition(":")[0]).read_text())
     run = local_run(tmp_path / "run", schemes=[scheme, f"{tmp_path}/b_red.py:flaky", "non-robust"], draws=10)
-    files = export_csv(View(run), tmp_path / "mine.csv")
+    files = export_csv(View(opened(run)), tmp_path / "mine.csv")
     assert [file.name for file in files[:2]] == ["mine.csv", "mine-outage.csv"]
     columns = read_plainly(files[0]).keys()
     assert {"rate_b_red_py_flaky", "rate_b_red_py_flaky_2", "achieved_non_robust", "bound_non_robust"} <= columns

@@ -6,8 +6,9 @@ import matplotlib
 import numpy as np
 import pytest
 from hostile import HOSTILE_LABEL, hostile_run
-from support import local_run
+from support import local_run, opened
 
+from hjdist._base.outline import SchemeOutline
 from hjdist._radio.schemes.catalogue import SCHEMES
 from hjdist._sweep.report.charts import MAX_PANELS, charts
 from hjdist._sweep.report.figures import draw, paper_style, render
@@ -30,7 +31,7 @@ CASES = {
 
 
 def drawn(run, name="main"):
-    view = View(run)
+    view = View(opened(run))
     with paper_style():
         figure = draw(view, next(chart for chart in charts(view) if chart.name == name))
         figure.canvas.draw()
@@ -58,7 +59,7 @@ def run(tmp_path_factory):
 def test_every_shape_of_campaign_gets_a_figure_that_fits(tmp_path, settings, kind, panels):
     run = local_run(tmp_path, **{"schemes": ["optimal", "no-jamming"], "draws": 12} | settings)
     figure = drawn(run)
-    assert (View(run).kind, len(figure.axes), figure.get_figwidth()) == (kind, panels, 3.5)
+    assert (View(opened(run)).kind, len(figure.axes), figure.get_figwidth()) == (kind, panels, 3.5)
     (legend,) = figure.legends
     assert not any(legend.get_window_extent().overlaps(axes.get_window_extent()) for axes in figure.axes)
     with paper_style():
@@ -97,7 +98,7 @@ def test_the_loss_is_on_a_log_axis_and_names_the_schemes_that_have_none(tmp_path
 
 def test_under_errors_each_quantity_has_its_figure(tmp_path):
     run = local_run(tmp_path, **SAMPLED)
-    assert [chart.name for chart in charts(View(run))] == ["main", "cdf-rate", "cdf-bound"]
+    assert [chart.name for chart in charts(View(opened(run)))] == ["main", "cdf-rate", "cdf-bound"]
     for name, quantity in (("main", "achieved"), ("cdf-rate", "rate"), ("cdf-bound", "bound")):
         rates = lines(drawn(run, name).axes[0])["non-robust"].get_xdata()
         assert set(rates) == set(run.trials[quantity].to_pylist())
@@ -112,7 +113,7 @@ def test_unsupported_quantiles_are_marked(tmp_path):
 
 
 def test_the_pdf_is_one_column_wide_with_truetype_fonts_whatever_the_users_style(run):
-    view = View(run)
+    view = View(opened(run))
     with matplotlib.rc_context({"pdf.fonttype": 3, "savefig.bbox": "tight", "text.usetex": True}):
         pdf = render(view, charts(view)[0])["pdf"]
         assert matplotlib.rcParams["pdf.fonttype"] == 3
@@ -120,8 +121,13 @@ def test_the_pdf_is_one_column_wide_with_truetype_fonts_whatever_the_users_style
 
 
 def test_styles_differ_and_do_not_depend_on_company():
+    def looks(*labels):
+        return styles(
+            SchemeOutline(label=name, style=SCHEMES[name].style if name in SCHEMES else None) for name in labels
+        )
+
     own = [f"mine.py:scheme{number}" for number in range(20)]
-    everyone = styles([*SCHEMES, *own])
+    everyone = looks(*SCHEMES, *own)
     assert len({(style.colour, style.marker) for style in everyone.values()}) == len(everyone)
     assert len({everyone[name].marker for name in SCHEMES}) == len(SCHEMES)
-    assert styles(["isotropic", own[3]]) == {"isotropic": everyone["isotropic"], own[3]: styles([own[3]])[own[3]]}
+    assert looks("isotropic", own[3]) == {"isotropic": everyone["isotropic"], own[3]: looks(own[3])[own[3]]}

@@ -11,31 +11,31 @@ import sys
 import pytest
 from hostile import HOSTILE_LABEL, HOSTILE_NAME, hostile_run
 from rich.console import Console
-from support import hjdist_command, local_run
+from support import hjdist_command, local_run, opened
 
-from hjdist._sweep.campaign.load import load_campaign
+import hjdist
+from hjdist._base.locks import locked
+from hjdist._experiments.choice import load_campaign
 from hjdist._sweep.report.publish import publish
 from hjdist._sweep.report.terminal import print_results
-from hjdist._sweep.results.run import Results
-from hjdist._sweep.store.store import locked
 
 
 def printed(run):
     console = Console(file=io.StringIO(), width=200)
-    print_results(run, console)
+    print_results(opened(run), console)
     return console.file.getvalue()
 
 
 @pytest.fixture(scope="module")
 def run(tmp_path_factory):
     run = hostile_run(tmp_path_factory.mktemp("report"))
-    publish(run)
+    publish(opened(run))
     return run
 
 
 @pytest.fixture
 def copy(run, tmp_path):
-    return Results(shutil.copytree(run.folder, tmp_path / run.folder.name))
+    return hjdist.load(shutil.copytree(run.folder, tmp_path / run.folder.name))
 
 
 def test_the_page_holds_the_results_and_keeps_names_as_text(run):
@@ -47,7 +47,7 @@ def test_the_page_holds_the_results_and_keeps_names_as_text(run):
     wanted = [f"{row['mean']:.3f}<small>{row['low']:.3f} to {row['high']:.3f}" for row in curves if row["mean"]]
     wanted += [f"<h1>{HOSTILE_NAME}</h1>", HOSTILE_LABEL, "over-budget", "closed-form (80)", "minus optimal"]
     wanted += [f"{max(row['largest_gap'] or 0 for row in curves):.1e} bit/s/Hz", "path_loss_exponent"]
-    assert [piece for piece in [*wanted, run.record.versions["hjdist"]] if piece not in text] == []
+    assert [piece for piece in [*wanted, opened(run).record.versions["hjdist"]] if piece not in text] == []
 
 
 def test_the_command_on_the_page_names_the_same_campaign(run):
@@ -55,13 +55,14 @@ def test_the_command_on_the_page_names_the_same_campaign(run):
     program, verb, file, option, out = shlex.split(html.unescape(command))
     assert (program, verb, option) == ("hjdist", "run", "--out") and not (run.folder.parent / out).exists()
     campaign = load_campaign(run.folder.parent / file)
-    assert (campaign.name, campaign.sweep) == (HOSTILE_NAME, run.campaign.sweep)
+    assert (campaign.name, campaign.sweep) == (HOSTILE_NAME, run.settings["sweep"])
 
 
 def test_what_is_up_to_date_is_not_drawn_again(run):
     script = (
-        "import sys, pathlib; from hjdist._sweep.report.publish import publish, Results;"
-        "print(publish(Results(pathlib.Path(sys.argv[1])))[0].name, 'matplotlib' in sys.modules)"
+        "import sys; from hjdist._sweep.report.publish import publish;"
+        "from hjdist._experiments.choice import open_results;"
+        "print(publish(open_results(sys.argv[1]))[0].name, 'matplotlib' in sys.modules)"
     )
     assert subprocess.check_output([sys.executable, "-c", script, run.folder], text=True) == "main.png False\n"
 
@@ -70,7 +71,7 @@ def test_a_truncated_figure_is_drawn_again(copy):
     figure = copy.folder / "figures" / "main.pdf"
     whole = figure.read_bytes()
     figure.write_bytes(whole[:100])
-    publish(copy)
+    publish(opened(copy))
     assert figure.read_bytes() == whole
 
 
@@ -79,7 +80,7 @@ def test_report_rebuilds_tables_applies_settings_and_removes_only_its_own_figure
     (copy.folder / "curves.parquet").unlink()
     (copy.folder / "figures" / "mine.png").touch()
     hjdist_command("report", copy.folder, "--set", "figure=outage", "--set", "outage=40%")
-    again = Results(copy.folder)
+    again = hjdist.load(copy.folder)
     assert again.curves == curves
     assert set(again.outage["probability"].to_pylist()) == {0.4} and again.settings["figure"] == "outage"
     assert {file.name for file in (copy.folder / "figures").iterdir()} == {"main.png", "main.pdf", "mine.png"}
@@ -96,7 +97,7 @@ def test_report_refuses_what_would_need_solving(copy, tmp_path):
         "are missing. Finish the run with"
         in hjdist_command("report", copy.folder, "--set", "figure=cdf", expect=2).stderr
     )
-    assert Results(copy.folder).settings["figure"] == "auto"
+    assert hjdist.load(copy.folder).settings["figure"] == "auto"
 
 
 def test_the_terminal_shows_results_failures_and_a_way_to_replay_one(run):

@@ -8,11 +8,11 @@ from hostile import HOSTILE_LABEL, flaky_scheme
 from scipy import stats
 from support import hjdist_command, local_run
 
+from hjdist import compare
 from hjdist._base.errors import HjdistError
 from hjdist._radio.files.writing import write_channels
 from hjdist._radio.model.draws import draw_channels
 from hjdist._radio.model.scenario import Scenario
-from hjdist._sweep.results.compare import compare
 
 SCHEMES = ["isotropic", "optimal", "no-jamming"]
 

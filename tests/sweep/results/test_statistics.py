@@ -4,7 +4,14 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from hjdist._sweep.results.statistics import Distribution
+from hjdist._base.outline import Metric
+from hjdist._sweep.results import statistics
+
+RATE, SIGNED = Metric(name="rate", label="rate", low=0), Metric(name="x", label="x")
+
+
+def Distribution(values, metric=RATE):
+    return statistics.Distribution(values, metric)
 
 
 def test_independent_draws_get_the_textbook_intervals():
@@ -45,11 +52,14 @@ def test_failures_are_counted_and_widen_every_interval_but_are_no_zeros():
     values = np.random.default_rng(4).uniform(2, 3, (400, 1))
     solved = Distribution(values[40:].copy())
     values[:40] = np.nan
-    found = Distribution(values)
+    found = Distribution(values.copy())
     assert (found.trials, found.failed) == (400, 40)
     assert found.mean.value == pytest.approx(solved.mean.value)
     assert found.mean.low < 0.9 * solved.mean.value and found.mean.high > solved.mean.high
-    assert found.quantile(0.05) == ((solved.quantile(0.05)[0].value, 0, found.quantile(0.05)[0].high), False)
+    # Should all 40 failures lie high, the 5% point of 400 trials is among the solved ones' order statistics.
+    ordered = np.sort(values[40:, 0])
+    high = stats.quantile_test(np.r_[ordered, np.full(40, np.inf)], p=0.05).confidence_interval().high
+    assert found.quantile(0.05) == ((solved.quantile(0.05)[0].value, 0, high), False)
     assert found.probability(1).value == 0 and found.probability(1).high > 0.1
 
 
@@ -57,3 +67,18 @@ def test_nothing_solved_gives_no_estimate():
     found = Distribution(np.full((5, 1), np.nan))
     assert np.isnan([*found.mean, *found.quantile(0.5)[0], *found.probability(1)]).all()
     assert found.steps(10) == []
+
+
+def test_a_signed_metric_is_not_taken_for_a_rate():
+    values = np.random.default_rng(5).normal(-3, size=(30, 1))
+    found = Distribution(values.copy(), SIGNED)
+    assert found.mean == pytest.approx((values.mean(), *stats.ttest_1samp(values[:, 0], 0).confidence_interval()))
+    (_, low, _), supported = found.quantile(0.03)
+    assert np.isnan(low) and not supported
+
+    values[:3] = np.nan
+    widened = Distribution(values.copy(), SIGNED).mean
+    for end, fill, side in ((widened.low, np.nanmin(values), 0), (widened.high, np.nanmax(values), 1)):
+        assert end == pytest.approx(
+            stats.ttest_1samp(np.nan_to_num(values[:, 0], nan=fill), 0).confidence_interval()[side]
+        )

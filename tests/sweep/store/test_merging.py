@@ -1,32 +1,23 @@
 """Shards, merges and copied folders: which trials count, and for which campaign."""
 
 import os
+import re
 import shutil
 
 import pyarrow.parquet as pq
 import pytest
-from support import ROOT, compute_here, hjdist_command, local_run
+from support import ROOT, hjdist_command, local_run
 
 import hjdist
-from hjdist._api.running import plain_console, run_shard
-from hjdist._sweep.campaign.load import load_campaign
-from hjdist._sweep.engine.driver import Resources, _Computer
+from hjdist._api.campaigns import plain_console, run_shard
+from hjdist._base.locks import locked
+from hjdist._experiments.choice import find_experiment, load_campaign
+from hjdist._sweep.engine.driver import Resources, merge
 from hjdist._sweep.results.inspection import take_stock
-from hjdist._sweep.store.merging import merge, other_sources
-from hjdist._sweep.store.store import Store, locked
+from hjdist._sweep.store.merging import other_sources
+from hjdist._sweep.store.store import Store
 
-
-@pytest.fixture(autouse=True)
-def computed(monkeypatch):
-    """Solve in this process, and keep the number of trials of each call."""
-    counts = []
-
-    def compute(computer, jobs):
-        counts.append(sum(job.trials for job in jobs))
-        compute_here(jobs, computer._store)
-
-    monkeypatch.setattr(_Computer, "compute", compute)
-    return counts
+pytestmark = pytest.mark.usefixtures("ray")
 
 
 @pytest.fixture
@@ -42,28 +33,31 @@ def scheme(tmp_path):
 
 
 def shard(folder, index, count, **settings):
-    run_shard(load_campaign({"draws": 12, **settings}), folder, (index, count), Resources(), plain_console(True))
+    run_shard(load_campaign({"draws": 12, **settings}), folder, (index, count), Resources(), plain_console())
 
 
 def merged(folder, *others):
     sources = other_sources(folder, others)
     with locked(folder):
-        merge(Store(folder, print), sources, print)
+        merge(Store(folder, print), sources, print, find_experiment)
     return hjdist.load(folder)
 
 
 def tally(folder):
-    return [(counts["done"], counts["failed"], counts["left"]) for counts in take_stock(folder).schemes.values()]
+    return [
+        (counts["done"], counts["failed"], counts["left"])
+        for counts in take_stock(folder, find_experiment).schemes.values()
+    ]
 
 
-def test_shards_of_other_counts_and_a_whole_run_repeat_no_trial(tmp_path, computed):
+def test_shards_of_other_counts_and_a_whole_run_repeat_no_trial(tmp_path, capsys):
     shard(tmp_path, 0, 2)
     shard(tmp_path, 1, 3)
     assert tally(tmp_path) == tally(tmp_path / "shards/0-of-2") == [(8, 0, 4)]
-    finished = hjdist.run({"draws": 12}, out=tmp_path, tracking_uri="none", quiet=True)
-    assert computed == [6, 2, 4]
+    finished = hjdist.run({"draws": 12}, out=tmp_path, tracking_uri="none")
+    assert re.findall(r"(\d+) trials to compute", capsys.readouterr().out) == ["6", "2", "4"]
     assert finished.trials.equals(local_run(tmp_path / "whole", draws=12).trials)
-    assert take_stock(tmp_path).advice == "Finished."
+    assert take_stock(tmp_path, find_experiment).advice == "Finished."
 
 
 def test_a_finished_run_is_extended_by_shards(tmp_path, scheme):

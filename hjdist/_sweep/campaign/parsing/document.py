@@ -2,21 +2,22 @@
 
 import itertools
 import re
+from collections.abc import Callable
 from typing import Any
 
 import yaml
 
-from hjdist._base.errors import HjdistError
-from hjdist._sweep.campaign.parsing.entry import Entry, Verbatim, shortened
+from hjdist._base.errors import HjdistError, shortened
+from hjdist._base.settings import folded
+from hjdist._sweep.campaign.parsing.entry import Entry, Verbatim
 from hjdist._sweep.campaign.parsing.limits import MAX_ALIASES, MAX_FILE_ITEMS, MAX_NESTING
-from hjdist._sweep.campaign.parsing.names import folded
 from hjdist._sweep.campaign.parsing.tidy import tidied
 
 HARMLESS_TAGS = {None, "!", *(f"tag:yaml.org,2002:{name}" for name in ("str", "int", "float", "seq", "map"))}
 
 
-def file_entries(text: str, label: str) -> list[Entry]:
-    text = tidied(text, label)
+def file_entries(text: str, label: str, is_setting: Callable[[str], bool]) -> list[Entry]:
+    text = tidied(text, label, is_setting)
     reader = _Reader(label)
     try:
         reader.check_limits(text)

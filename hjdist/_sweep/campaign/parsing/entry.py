@@ -1,11 +1,14 @@
-"""One setting as it was given, and where."""
+"""One setting as it was given, and where: in a file, a `--set` word or a Python mapping."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any
 
-from hjdist._base.errors import HjdistError
+from hjdist._base.errors import HjdistError, shortened
+from hjdist._base.settings import folded
+
+Overrides = Sequence[str] | Mapping[str, Any]
 
 
 class Verbatim(str):
@@ -35,5 +38,33 @@ def located(where: str) -> Iterator[None]:
         raise HjdistError(f"{where}: {error}") from None
 
 
-def shortened(text: str) -> str:
-    return text if len(text) <= 80 else text[:77] + "..."
+def override_groups(overrides: Overrides) -> list[list[Entry]]:
+    """Entries in the order to apply them. Each word is a group of its own, so that a later one wins."""
+    if isinstance(overrides, Mapping):
+        return [mapping_entries(overrides)]
+    return [[_word_entry(word)] for word in ([overrides] if isinstance(overrides, str) else overrides)]
+
+
+def mapping_entries(mapping: Mapping[str, Any]) -> list[Entry]:
+    entries = []
+    for key, value in mapping.items():
+        if folded(str(key)) != "sweep":
+            entries.append(Entry(str(key), value))
+        elif isinstance(value, Mapping):
+            entries += [Entry(str(name), values, swept=True) for name, values in value.items()]
+        elif value is not None:
+            raise HjdistError("'sweep' must map settings to their values, such as {'ps_dbm': [0, 10, 20]}.")
+    return entries
+
+
+def _word_entry(word: str) -> Entry:
+    where = f"--set {shortened(word)}"
+    key, equals, value = word.partition("=")
+    if not equals:
+        raise HjdistError(f"{where}: write NAME=VALUE without spaces, such as draws=100.")
+    if folded(key) == "sweep":
+        raise HjdistError(f"{where}: sweep one setting at a time, such as --set ps_dbm=0:5:30.")
+    text = value.strip()
+    if text.startswith("{") and text.endswith("}") and "from" in text.lower() and folded(key) != "name":
+        return Entry(key.strip(), dict.fromkeys(text[1:-1].split(",")), where)
+    return Entry(key.strip(), Word(value), where)

@@ -1,55 +1,43 @@
-"""The spellings of a setting's name."""
+"""A campaign's settings, under each spelling of their names."""
 
-import re
-import unicodedata
-from collections.abc import Collection
+from collections.abc import Callable, Collection, Iterator, Mapping
 
-from hjdist._base.errors import HjdistError, suggestion
-from hjdist._sweep.campaign.campaign import SETTINGS
-from hjdist._sweep.campaign.parsing.entry import shortened
-
-SYMBOLS = {
-    "antennas": ("N", "Nt"),
-    "helpers": ("K",),
-    "eta": ("η",),
-    "noise_dbm": ("σ²", "sigma2", "N0"),
-    "noise_relay_dbm": ("σr²", "sigma_r2"),
-    "noise_bob_dbm": ("σb²", "sigma_b2"),
-    "noise_eve_dbm": ("σe²", "sigma_e2"),
-    "reference_gain_db": ("A0",),
-    "reference_distance_m": ("d0",),
-    "rician_factor": ("K_R",),
-    "helper_radius_m": ("ρk", "rho_k"),
-    "schemes": ("scheme",),
-}
-# These could stand for more than one setting.
-UNCLEAR_SYMBOLS = ("α", "α²", "alpha", "alpha2", "error")
+from hjdist._base.errors import HjdistError, shortened, suggestion
+from hjdist._base.settings import Setting, folded
 
 
-def folded(name: str) -> str:
-    """The name without its letter case, separators and TeX marks, so that `N_t` is `nt`."""
-    return re.sub(r"[\s_\-‐-―−^{}$\\]", "", unicodedata.normalize("NFKC", name).casefold())
+class SettingTable(Mapping[str, Setting]):
+    def __init__(self, settings: Mapping[str, Setting], hint: Callable[[str], str] = lambda _: "") -> None:
+        """`hint` may have a sentence on an unknown name."""
+        self._settings, self._hint = settings, hint
+        without_unit = {name.removesuffix(f"_{each.unit.lower()}"): name for name, each in settings.items()}
+        aliases = {alias: name for name, each in settings.items() for alias in each.aliases}
+        self._spellings: dict[str, set[str]] = {}
+        for spelling, name in (without_unit | aliases | {name: name for name in settings}).items():
+            self._spellings.setdefault(folded(spelling), set()).add(name)
 
+    def __getitem__(self, name: str) -> Setting:
+        return self._settings[name]
 
-def _spellings() -> dict[str, str]:
-    without_unit = {name.removesuffix(f"_{setting.unit.lower()}"): name for name, setting in SETTINGS.items()}
-    symbols = {symbol: name for name, group in SYMBOLS.items() for symbol in group}
-    spellings = without_unit | symbols | {name: name for name in SETTINGS}
-    return {folded(spelling): name for spelling, name in spellings.items()}
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._settings)
 
+    def __len__(self) -> int:
+        return len(self._settings)
 
-SPELLINGS = _spellings()
+    def knows(self, key: str) -> bool:
+        return folded(key) in self._spellings
 
-
-def setting_name(key: str, likely: Collection[str] = SETTINGS) -> str:
-    """The canonical name. For an unknown key, the error suggests one of `likely`."""
-    spelling = folded(key)
-    if spelling in SPELLINGS:
-        return SPELLINGS[spelling]
-    if spelling in map(folded, UNCLEAR_SYMBOLS):
-        hint = "Did you mean 'error_eve', 'error_legitimate' or 'path_loss_exponent'?"
-    elif spelling.isdigit():
-        hint = "Write a decimal with a point, and a list in brackets."
-    else:
-        hint = suggestion(shortened(key), likely, "`hjdist init` writes a file that lists every setting.")
-    raise HjdistError(f"unknown setting {shortened(key)!r}. {hint}")
+    def name_of(self, key: str, likely: Collection[str]) -> str:
+        """The canonical name. For an unknown key, the error suggests one of `likely`."""
+        names = {key.strip()} & set(self._settings) or self._spellings.get(folded(key), set())
+        if len(names) == 1:
+            return next(iter(names))
+        if names:
+            raise HjdistError(f"{key!r} could be {' or '.join(map(repr, sorted(names)))}. Spell it exactly.")
+        if folded(key).isdigit():
+            hint = "Write a decimal with a point, and a list in brackets."
+        else:
+            last_resort = "`hjdist init` writes a file that lists every setting."
+            hint = self._hint(key) or suggestion(shortened(key), likely, last_resort)
+        raise HjdistError(f"unknown setting {shortened(key)!r}. {hint}")

@@ -2,9 +2,9 @@
 
 import re
 
-from hjdist._base.errors import HjdistError
+from hjdist._base.errors import HjdistError, shortened
 from hjdist._base.settings import Setting
-from hjdist._sweep.campaign.parsing.entry import Word, shortened
+from hjdist._sweep.campaign.parsing.entry import Word
 from hjdist._sweep.campaign.parsing.quantities import SYMBOLS
 
 _THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2}(?:[, ]\d{3})+(?:\.\d*)?[^\d, ]*")

@@ -6,9 +6,8 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from fractions import Fraction
 
-from hjdist._base.errors import HjdistError
+from hjdist._base.errors import HjdistError, shortened
 from hjdist._base.settings import Setting
-from hjdist._sweep.campaign.parsing.entry import shortened
 
 PI = Fraction(math.pi)
 LONGEST_NUMBER = 100

@@ -5,9 +5,8 @@ from collections.abc import Mapping
 from fractions import Fraction
 from typing import Any
 
-from hjdist._base.errors import HjdistError, suggestion
+from hjdist._base.errors import HjdistError, shortened, suggestion
 from hjdist._base.settings import Setting
-from hjdist._sweep.campaign.parsing.entry import shortened
 from hjdist._sweep.campaign.parsing.limits import MAX_VALUES
 from hjdist._sweep.campaign.parsing.quantities import SYMBOLS, Quantity, read_quantity
 

@@ -2,18 +2,20 @@
 
 import numbers
 import os
+import re
 from collections.abc import Iterable, Mapping
 from itertools import islice
 from typing import Any
 
-from hjdist._base.errors import HjdistError
-from hjdist._base.settings import Setting
-from hjdist._sweep.campaign.parsing.entry import Verbatim, Word, shortened
+from hjdist._base.errors import HjdistError, shortened
+from hjdist._base.settings import Role, Setting, folded
+from hjdist._sweep.campaign.parsing.entry import Verbatim, Word
 from hjdist._sweep.campaign.parsing.limits import MAX_VALUES
-from hjdist._sweep.campaign.parsing.names import folded
 from hjdist._sweep.campaign.parsing.number_lists import split_numbers
 from hjdist._sweep.campaign.parsing.quantities import Quantity, read_quantity
 from hjdist._sweep.campaign.parsing.ranges import colon_range, named_range
+
+_FLAGS = {"true": True, "yes": True, "on": True, "1": True, "false": False, "no": False, "off": False, "0": False}
 
 
 def read_values(given: Any, setting: Setting) -> tuple[tuple[Any, ...], bool]:
@@ -23,8 +25,9 @@ def read_values(given: Any, setting: Setting) -> tuple[tuple[Any, ...], bool]:
         if setting.optional or setting.many:
             return (() if setting.many else (None,)), False
         raise HjdistError(f"'{setting.name}' needs a value. Leave it out to get the default.")
-    values, listed = _words(given, setting) if setting.kind in ("text", "choice") else _numbers(given, setting)
-    if setting.kind != "text":
+    values, listed = _words(given, setting) if setting.kind in ("text", "choice", "flag") else _numbers(given, setting)
+    is_users_tuple = setting.many and setting.role == Role.CONDITIONS
+    if setting.sweepable or not (setting.kind == "text" or is_users_tuple):
         _check_distinct(values, setting)
     return tuple(values), listed
 
@@ -71,6 +74,8 @@ def _numbers(given: Any, setting: Setting) -> tuple[list[Any], bool]:
         if isinstance(item, Mapping):
             found += named_range(item, setting)
             listed = True
+        elif isinstance(item, str) and re.fullmatch(r"[+-]?\.?inf", item.strip(), re.IGNORECASE):
+            found.append(float(item.replace(".", "")))
         elif isinstance(item, str):
             texts, is_list = split_numbers(item, setting)
             _check_count(len(texts), setting)
@@ -99,15 +104,21 @@ def _words(given: Any, setting: Setting) -> tuple[list[Any], bool]:
         items = _items(given, setting)
     elif isinstance(given, Mapping) and setting.many:
         items = _items((f"{key}={value}" for key, value in given.items()), setting)
-    elif isinstance(given, str) and (setting.many or setting.kind == "choice"):
+    elif isinstance(given, str) and _commas_separate(given, setting):
         items = _items(_split_words(given), setting)
         listed = len(items) > 1 or given.startswith("[")
     else:
         items = [given]
     words = [setting.checked_item(_word(item, setting)) for item in items]
-    if listed and setting.name == "channel_axes":
+    if listed and setting.joins_lists:
         return [setting.checked(",".join(words))], False
     return words, listed
+
+
+def _commas_separate(text: str, setting: Setting) -> bool:
+    if setting.many or setting.kind != "text":
+        return True
+    return setting.sweepable and not isinstance(text, Verbatim)
 
 
 def _split_words(text: str) -> list[str]:
@@ -119,6 +130,8 @@ def _split_words(text: str) -> list[str]:
 
 
 def _word(item: Any, setting: Setting) -> Any:
+    if setting.kind == "flag":
+        return _FLAGS.get(str(item).strip().lower(), item)
     if isinstance(item, os.PathLike):
         return os.fspath(item)
     if isinstance(item, numbers.Real) and not isinstance(item, bool):

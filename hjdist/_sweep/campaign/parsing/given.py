@@ -5,37 +5,35 @@ from collections.abc import Collection, Iterable
 from dataclasses import dataclass, field
 from typing import Any
 
-from hjdist._base.errors import HjdistError
-from hjdist._base.settings import settings_of
-from hjdist._radio.model.scenario import Scenario
-from hjdist._sweep.campaign.campaign import SETTINGS
-from hjdist._sweep.campaign.parsing.entry import Entry, located, shortened
-from hjdist._sweep.campaign.parsing.names import folded, setting_name
+from hjdist._base.errors import HjdistError, shortened
+from hjdist._base.settings import Setting, folded
+from hjdist._sweep.campaign.parsing.entry import Entry, located
+from hjdist._sweep.campaign.parsing.names import SettingTable
 from hjdist._sweep.campaign.parsing.values import read_values
-
-FORMAT_VERSION = 1
-SWEEPABLE = settings_of(Scenario)
+from hjdist._version import FORMAT_VERSION
 
 
 @dataclass
 class Given:
+    table: SettingTable
     fixed: dict[str, Any] = field(default_factory=dict)
     sweep: dict[str, tuple[Any, ...]] = field(default_factory=dict)
     places: dict[str, str] = field(default_factory=dict)  # where each was given, the latest last
 
-    def apply(self, entries: Iterable[Entry], allowed: Collection[str] = SETTINGS) -> set[str]:
+    def apply(self, entries: Iterable[Entry], allowed: Collection[str] | None = None) -> set[str]:
         """Add entries that replace earlier ones but may not repeat each other. Returns their names."""
+        allowed = self.table if allowed is None else allowed
         seen: dict[str, Entry] = {}
         for entry in _without_version(entries):
             with located(entry.where):
                 prefix, dot, rest = entry.key.partition(".")
                 dotted = bool(dot) and folded(prefix) == "sweep"
-                name = setting_name(rest if dotted else entry.key, [*allowed, "sweep"])
+                name = self.table.name_of(rest if dotted else entry.key, [*allowed, "sweep"])
                 if name not in allowed:
                     raise HjdistError(f"the setting '{name}' does not apply here. Leave it out.")
                 was_swept = name in self.sweep
                 self._set(name, entry.value, entry.swept or dotted)
-                _check_not_linear(name, entry, self.sweep.get(name) or (self.fixed[name],))
+                _check_not_linear(self.table[name], entry, self.sweep.get(name) or (self.fixed[name],))
                 if name in seen:
                     raise _repeated(name, seen[name], entry, was_swept != (name in self.sweep))
             seen[name] = entry
@@ -44,15 +42,13 @@ class Given:
         return set(seen)
 
     def _set(self, name: str, given: Any, swept: bool) -> None:
-        setting = SETTINGS[name]
-        if swept and name not in SWEEPABLE:
-            raise HjdistError(
-                f"'{name}' cannot be swept: only the scenario's settings can, such as ps_dbm. Give it outside 'sweep'."
-            )
+        setting = self.table[name]
+        if swept and not setting.sweepable:
+            raise HjdistError(f"'{name}' cannot be swept. Give it outside 'sweep'. {self._what_is_swept()}")
         values, listed = read_values(given, setting)
         if setting.many:
             self.fixed[name] = values
-        elif name in SWEEPABLE and (swept or listed):
+        elif setting.sweepable and (swept or listed):
             if not values or None in values:
                 raise HjdistError(f"the sweep of '{name}' has no values.")
             self.fixed.pop(name, None)
@@ -61,12 +57,16 @@ class Given:
             self.sweep.pop(name, None)
             self.fixed[name] = values[0]
         else:
-            raise HjdistError(f"'{name}' takes one value, not {len(values)}. Only the scenario's settings are swept.")
+            raise HjdistError(f"'{name}' takes one value, not {len(values)}. {self._what_is_swept()}")
+
+    def _what_is_swept(self) -> str:
+        names = [name for name, setting in self.table.items() if setting.sweepable]
+        return f"Only the system's settings are swept, such as {', '.join(names[:3])}." if names else ""
 
 
-def _check_not_linear(name: str, entry: Entry, values: tuple[Any, ...]) -> None:
+def _check_not_linear(setting: Setting, entry: Entry, values: tuple[Any, ...]) -> None:
     """The paper's `A0: 1e-3` and `σ²: 1e-8` are linear, and would pass for about 0 dB."""
-    unit = SETTINGS[name].unit
+    unit = setting.unit
     if unit not in ("dB", "dBm") or not all(value is not None and 0 < value < 1 for value in values):
         return
     if "db" not in entry.key.lower() and not re.search("db|w", str(entry.value).lower()):
@@ -91,7 +91,7 @@ def _without_version(entries: Iterable[Entry]) -> list[Entry]:
         version = shortened(str(entry.value))
         with located(entry.where):
             if not version.isdecimal() or int(version) < 1:
-                raise HjdistError(f"'format_version' must be {FORMAT_VERSION}, not {version!r}.")
+                raise HjdistError(f"'format_version' must be from 1 to {FORMAT_VERSION}, not {version!r}.")
             if int(version) > FORMAT_VERSION:
                 raise HjdistError(
                     f"this campaign has format {version}, and this hjdist reads up to {FORMAT_VERSION}. "

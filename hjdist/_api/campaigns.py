@@ -1,0 +1,90 @@
+"""A campaign from start to finish: the sweep, then figures, report and MLflow. Commands and functions share it."""
+
+import re
+import sys
+from pathlib import Path
+
+from rich.console import Console
+
+from hjdist._base.errors import command_line
+from hjdist._base.locks import locked
+from hjdist._experiments.choice import open_results
+from hjdist._sweep.campaign.campaign import Campaign
+from hjdist._sweep.campaign.sources import CAMPAIGN_FILE
+from hjdist._sweep.engine.driver import Resources, sweep, sweep_shard
+from hjdist._sweep.report.publish import publish
+from hjdist._sweep.report.terminal import print_results
+from hjdist._sweep.report.view import View
+from hjdist._sweep.results.run import Results
+from hjdist._sweep.store.inputs import read_inputs
+from hjdist._sweep.store.merging import absorb
+from hjdist._sweep.store.record import is_run
+from hjdist._sweep.store.shards import check_shardable, shard_folder, shards_in, whole_run
+from hjdist._sweep.store.store import Shard, Store
+from hjdist._sweep.tracking.track import check_tracking_uri, track
+
+
+def plain_console(quiet: bool = False) -> Console:
+    """A console that takes no text for markup, and leaves long paths unbroken."""
+    return Console(
+        file=sys.stdout, markup=False, highlight=False, emoji=False, soft_wrap=True, quiet=quiet, force_jupyter=False
+    )
+
+
+def file_name(name: str) -> str:
+    return re.sub(r"[^\w.]+", "-", name).strip("-.")[:60] or "campaign"
+
+
+def default_folder(source: object, campaign: Campaign) -> Path:
+    """A run's own folder where that or its campaign was named, and otherwise runs/NAME."""
+    if isinstance(source, str | Path):
+        folder = Path(source).parent if Path(source).name == CAMPAIGN_FILE else Path(source)
+        if is_run(folder):
+            return whole_run(folder)
+    return Path("runs", file_name(campaign.name))
+
+
+def run_campaign(
+    campaign: Campaign,
+    folder: Path,
+    resources: Resources,
+    tracking_uri: str | None,
+    console: Console,
+    retry_failed: bool = False,
+) -> Results:
+    check_tracking_uri(tracking_uri)
+    inputs = read_inputs(campaign)
+    if inputs.sampler.data_note:
+        console.print(f"{inputs.sampler.data_note}, of which {inputs.campaign.draws:,} draws are used.")
+    with locked(folder):
+        store = Store(folder, console.print)
+        absorb(store, inputs, shards_in(folder))
+        if retry_failed:
+            store.forget_failures()
+        sweep(inputs, store, resources, console)
+        return present(folder, tracking_uri, console)
+
+
+def run_shard(campaign: Campaign, folder: Path, shard: Shard, resources: Resources, console: Console) -> None:
+    """A shard has a folder of its own, and leaves curves and MLflow to the merge."""
+    check_shardable(campaign)
+    inputs, own_folder = read_inputs(campaign), shard_folder(folder, shard)
+    with locked(own_folder):
+        sweep_shard(inputs, Store(own_folder, console.print), shard, resources, console)
+    merge = command_line("merge", folder)
+    console.print(f"Shard {shard[0]}/{shard[1]} is in {own_folder}. When all are done: {merge}")
+
+
+def present(folder: Path, tracking_uri: str | None, console: Console) -> Results:
+    finished = open_results(folder.absolute())
+    print_results(finished, console)
+    main_figure = publish(finished)[0]
+    console.print(f"Results: {finished.folder}\nFigure:  {main_figure}\nReport:  {finished.folder / 'report.html'}")
+    console.print(track(finished, tracking_uri))
+    return finished
+
+
+def exit_code(finished: Results) -> int:
+    """Failed trials are results like any other, unless a scheme has nothing else."""
+    rows = View(finished).totals()
+    return int({row["scheme"] for row in rows} != {row["scheme"] for row in rows if row["failed"] < row["trials"]})

@@ -1,0 +1,66 @@
+"""What an Experiment says of its results: their metrics and schemes, and how to show them."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+
+from hjdist._base.numbering import Numbering
+from hjdist._base.style import Style
+
+
+@dataclass(frozen=True, kw_only=True)
+class Metric:
+    """A number in each trial, which gets means, distributions, differences and figures."""
+
+    name: str  # its column in `trials/`, and its `quantity` in the summary tables
+    label: str  # as within a sentence, such as "worst-case rate"
+    unit: str = ""
+    low: float = -math.inf  # no trial's value lies outside these two
+    high: float = math.inf
+    meaning: str = ""  # for captions, where the label is too short
+    heading: str = ""  # for a narrow column, where the name would mislead
+    outage_label: str = ""  # what its quantiles are called
+    remark: str = ""  # a sentence for its figures' captions
+    rounding: float = 0.0  # a smaller difference means nothing
+    tolerance: float | None = None  # how far another machine may differ; unset, it follows the values' size
+
+    @property
+    def title(self) -> str:
+        """The label at the start of a line. A user's own name keeps its case."""
+        return self.label if self.label == self.name else self.label[0].upper() + self.label[1:]
+
+    @property
+    def quantile_label(self) -> str:
+        return self.outage_label or f"quantile of {self.label}"
+
+    def with_unit(self, text: str) -> str:
+        return f"{text} ({self.unit})" if self.unit else text
+
+    @property
+    def in_unit(self) -> str:
+        return f" in {self.unit}" if self.unit else ""
+
+
+@dataclass(frozen=True, kw_only=True)
+class SchemeOutline:
+    label: str  # its name in tables and figures
+    numbering: Numbering = field(default_factory=Numbering)
+    style: Style | None = None  # unset, it gets one from its label
+    facts: Mapping[str, str] = field(default_factory=dict)  # for the report's table of schemes, by heading
+    tight: bool = False  # its `gap` should be 0
+
+
+@dataclass(frozen=True, kw_only=True)
+class Outline:
+    metrics: Mapping[str, Metric]  # by name, in the order of the summary tables
+    by_scheme: Mapping[str, tuple[str, ...]]  # the metrics that each label has
+    shown: tuple[str, ...]  # the metrics that differ from each other, the headline first
+    outcome: str  # the metric whose distribution and outage are shown first
+    columns: tuple[str, ...]  # of a trial's row, after its point, scheme, draw and error sample
+    reference: str | None = None  # the scheme that others are compared with unless told otherwise
+    rivals: tuple[str, ...] = ()  # those that cannot beat the reference, and are drawn as their loss against it
+    has_solvers: bool = False  # the rows have `solver`, `solves`, `failed_solves` and `gap`
+
+    @property
+    def headline(self) -> str:
+        return self.shown[0]

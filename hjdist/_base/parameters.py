@@ -1,0 +1,82 @@
+"""What a user's function is called with: its own parameters as settings, and a generator for each draw."""
+
+import dataclasses
+import inspect
+import math
+import numbers
+import re
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+
+from hjdist._base.errors import HjdistError
+from hjdist._base.settings import Kind, Role, Setting
+
+_KINDS: dict[str, Kind] = {"bool": "flag", "int": "integer", "float": "number", "str": "text"}
+_LARGEST_INTEGER = 2**53  # tables, exports and MLflow all hold up to here exactly
+
+
+def draw_generator(seed: int, stream: int, draw: int) -> "np.random.Generator":
+    """A generator that depends on these three numbers alone."""
+    return np.random.Generator(np.random.PCG64(np.random.SeedSequence(seed, spawn_key=(stream, draw))))
+
+
+def declared_parameters(function: Callable[..., Any], label: str, arguments: tuple[str, ...]) -> dict[str, Any]:
+    """As JSON data, the kind and default of each parameter after `arguments` that a campaign file can give."""
+    signature, declared = inspect.signature(function), {}
+    try:
+        given = signature.bind_partial(*arguments).arguments
+    except TypeError:
+        raise HjdistError(f"{label} must take two arguments: {' and '.join(arguments)}.") from None
+    for name, parameter in signature.parameters.items():
+        if name in given or parameter.kind in (parameter.VAR_POSITIONAL, parameter.VAR_KEYWORD):
+            continue
+        if parameter.default is parameter.empty:
+            raise HjdistError(f"the parameter '{name}' of {label} needs a default, as in {name}=1.0.")
+        if parameter.kind != parameter.POSITIONAL_ONLY and (kind := _kind_of(parameter)):
+            default = np.asarray(parameter.default).tolist()
+            declared[name] = {"kind": kind, "default": default}
+    return declared
+
+
+def parameter_settings(declared: Mapping[str, Any], label: str) -> dict[str, Setting]:
+    settings = {}
+    for name, entry in declared.items():
+        limit = _LARGEST_INTEGER if entry["kind"] == "integer" else math.inf
+        unchecked = Setting(
+            name=name,
+            default=entry["default"],
+            doc=f"a parameter of {label}",
+            role=Role.CONDITIONS,
+            kind=entry["kind"],
+            many=isinstance(entry["default"], list),
+            low=-limit,
+            high=limit,
+            advice=f"To allow fractions, give it a default with a decimal point in {label}.",
+        )
+        settings[name] = dataclasses.replace(unchecked, default=unchecked.checked(entry["default"]))
+    return settings
+
+
+def _kind_of(parameter: inspect.Parameter) -> Kind | None:
+    """From the default, or where that leaves it open, from the annotation. None where no text could stand for it."""
+    default = parameter.default
+    annotation = parameter.annotation.__name__ if isinstance(parameter.annotation, type) else str(parameter.annotation)
+    annotated = [_KINDS[word] for word in re.findall(r"\w+", annotation) if word in _KINDS]
+    if default is None:
+        return annotated[0] if annotated else "number"
+    kinds = {_kind_of_value(value) for value in (default if isinstance(default, tuple | list) else [default])}
+    if kinds == {"integer", "number"} or (kinds == {"integer"} and "number" in annotated):
+        return "number"
+    return kinds.pop() if len(kinds) == 1 else None
+
+
+def _kind_of_value(value: Any) -> Kind | None:
+    if isinstance(value, bool | np.bool_):
+        return "flag"
+    if isinstance(value, numbers.Integral):
+        return "integer"
+    if isinstance(value, float | np.floating):
+        return None if math.isnan(value) else "number"
+    return "text" if type(value) is str and value.strip() else None

@@ -1,0 +1,37 @@
+"""Opening campaigns and runs, each with the Experiment that it names."""
+
+from collections.abc import Collection, Mapping
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from hjdist._base.experiment import Experiment
+from hjdist._experiments.harvest_and_jam.experiment import HarvestAndJam
+from hjdist._sweep.campaign.campaign import Campaign
+from hjdist._sweep.campaign.load import read_campaign, read_settings
+from hjdist._sweep.campaign.parsing.entry import Overrides
+
+if TYPE_CHECKING:
+    from hjdist._sweep.results.run import Results
+
+
+def find_experiment(model: str | None, declaration: Any = None) -> Experiment:
+    if model is None:
+        return HarvestAndJam()
+    from hjdist._experiments.own_model import OwnModel
+
+    return OwnModel.from_file(model) if declaration is None else OwnModel(model, declaration)
+
+
+def load_campaign(source: str | Path | Mapping[str, Any], overrides: Overrides = ()) -> Campaign:
+    return read_campaign(source, overrides, find_experiment)
+
+
+def load_settings(overrides: Overrides, allowed: Collection[str]) -> dict[str, Any]:
+    """Settings of harvest-and-jam, outside a campaign."""
+    return read_settings(overrides, HarvestAndJam(), allowed)
+
+
+def open_results(folder: str | Path) -> "Results":
+    from hjdist._sweep.results.run import Results  # imports PyArrow
+
+    return Results(Path(folder).expanduser(), find_experiment)

@@ -1,0 +1,115 @@
+"""The metrics of harvest-and-jam, each with the function that computes it. A new one is one more entry of METRICS."""
+
+import dataclasses
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from hjdist._base.arrays import Array
+from hjdist._base.outline import Metric
+from hjdist._radio.model.channels import Channels
+from hjdist._radio.model.design import Design
+from hjdist._radio.model.scenario import Scenario
+from hjdist._radio.model.score import achieved_rate
+from hjdist._radio.schemes.solution import Designed
+from hjdist._radio.schemes.solve import chunk_size
+
+
+@dataclass(frozen=True)
+class Trials:
+    """A batch of one scheme's trials. Several may share a design."""
+
+    designed: Designed
+    rows: Array  # the row of `designed` for each trial
+    scenario: Scenario
+    under_errors: bool
+    actual: Callable[[slice], Channels]  # the channels that these trials meet
+
+    def on_actual(self, measure: Callable[[Design, Channels, Scenario], Array]) -> Array:
+        """A number for each trial from its design and its actual channels, and NaN where the design failed."""
+        values, step = np.empty(len(self.rows)), chunk_size(self.scenario, matrices=True)
+        for start in range(0, len(self.rows), step):
+            part = slice(start, start + step)
+            values[part] = measure(self.designed.design[self.rows[part]], self.actual(part), self.scenario)
+        return np.where(self.designed.solved[self.rows], values, np.nan)
+
+
+@dataclass(frozen=True)
+class Declared:
+    metric: Metric
+    compute: Callable[[Trials], Array]
+    is_secrecy_rate: bool = False  # with perfect CSI, all of these are one and the same
+    built_in_only: bool = False
+
+
+def _rate_metric(name: str, label: str, **details: Any) -> Metric:
+    # Another processor may round differently, and so end a search elsewhere.
+    return Metric(name=name, label=label, unit="bit/s/Hz", low=0, rounding=1e-9, tolerance=1e-4, **details)
+
+
+def _achieved(trials: Trials) -> Array:
+    return trials.on_actual(achieved_rate) if trials.under_errors else trials.designed.rate[trials.rows]
+
+
+METRICS = {
+    declared.metric.name: declared
+    for declared in (
+        Declared(
+            _rate_metric(
+                "bound",
+                "bound on the rate",
+                meaning="value of each scheme's own optimisation",
+                outage_label="outage rate of the bound",
+                remark="For robust-sdr and robust-eqv, these are the curves that the paper plots.",
+            ),
+            lambda trials: trials.designed.bound[trials.rows],
+            is_secrecy_rate=True,
+            built_in_only=True,
+        ),
+        Declared(
+            _rate_metric(
+                "rate",
+                "worst-case rate",
+                meaning="worst-case secrecy rate",
+                heading="worst case",
+                outage_label="worst-case outage rate",
+            ),
+            lambda trials: trials.designed.rate[trials.rows],
+            is_secrecy_rate=True,
+        ),
+        Declared(
+            _rate_metric(
+                "achieved",
+                "achieved rate",
+                meaning="secrecy rate on the actual channel",
+                outage_label="secrecy outage rate",
+            ),
+            _achieved,
+            is_secrecy_rate=True,
+        ),
+    )
+}
+# How each design came about. These are stored beside the metrics, but not summarised.
+DIAGNOSTICS = ("gap", "gamma_e", "gamma_b", "status", "detail", "solver", "solves", "failed_solves")
+
+
+def with_perfect_csi(declared: Declared) -> Metric:
+    """The metric as it is called where no scheme meets an error."""
+    if not declared.is_secrecy_rate:
+        return declared.metric
+    names: dict[str, Any] = {"label": "secrecy rate", "outage_label": "secrecy outage rate", "heading": "mean"}
+    return dataclasses.replace(declared.metric, **names, meaning="", remark="")
+
+
+def trial_columns(trials: Trials) -> dict[str, Array]:
+    designed = trials.designed
+    diagnostics = designed.columns() | {"gap": designed.bound - designed.rate}
+    metrics = {name: declared.compute(trials) for name, declared in METRICS.items()}
+    return metrics | {name: diagnostics[name][trials.rows] for name in DIAGNOSTICS}
+
+
+def failed_columns(count: int, status: str, detail: str) -> dict[str, Array]:
+    fills = {"status": status, "detail": detail, "solver": "", "solves": np.int32(0), "failed_solves": np.int32(0)}
+    return {name: np.full(count, fills.get(name, np.nan)) for name in (*METRICS, *DIAGNOSTICS)}

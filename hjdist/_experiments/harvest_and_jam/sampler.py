@@ -1,0 +1,205 @@
+"""A harvest-and-jam campaign with its files read: the user's channels, schemes and designs."""
+
+import hashlib
+from collections.abc import Hashable, Iterable, Mapping, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from hjdist._base.arrays import Array
+from hjdist._base.atomic import keep_copy
+from hjdist._base.errors import HjdistError
+from hjdist._base.experiment import Point, Setup
+from hjdist._base.numbering import Numbering, case_array
+from hjdist._base.user_code import UserFunction
+from hjdist._experiments.harvest_and_jam.entries import is_design_file, scheme_label
+from hjdist._experiments.harvest_and_jam.grid import GridSearch
+from hjdist._experiments.harvest_and_jam.settings import Sampling, build, judged_under_errors, numbering_of
+from hjdist._experiments.harvest_and_jam.tasks import Brief, DesignTask
+from hjdist._radio.files.channels import read_channels
+from hjdist._radio.files.designs import read_designs
+from hjdist._radio.model.channels import UNCERTAIN_LINKS, Channels
+from hjdist._radio.model.draws import draw_channels
+from hjdist._radio.model.scenario import Scenario
+from hjdist._radio.schemes.catalogue import SCHEMES, check_scheme, method_of, problem_of
+from hjdist._radio.schemes.options import Options
+from hjdist._radio.schemes.own import own_scheme
+from hjdist._radio.schemes.solve import has_cells
+from hjdist._radio.solvers.attempts import choose_solver
+
+MODEL_VERSION = 1  # raise it when the draws or the scorer change, so that stored trials are not mixed with new ones
+_VECTORISED_BATCH = 512
+
+
+@dataclass(frozen=True, eq=False)
+class _Contender:
+    """One of a campaign's schemes: built in, a user's function, or a file of designs."""
+
+    entry: str
+    version: str
+    under_errors: bool
+    numbering: Numbering
+    problem: str  # contenders with the same one share their solves
+    own: UserFunction | None = None
+    designs: tuple[Array, Array] | None = None
+
+
+class ChannelSampler:
+    def __init__(self, setup: Setup, *, solves_here: bool) -> None:
+        self._setup, self._sampling, self._options = setup, build(Sampling, setup.values), build(Options, setup.values)
+        if solves_here:
+            choose_solver(self._options.solver, "reduced", perfect_csi=True)
+        self.timeout_s = 7200.0 if self._options.method == "full" else 120.0
+        self._channels = channels = self._read_channels()
+        self.fitted = {"antennas": channels.antennas, "helpers": channels.helpers} if channels else {}
+        self.data_draws = len(channels or ())
+        self.data_note = f"{self._sampling.channels}: {channels}" if channels else ""
+        self._digests: dict[int, str] = {}
+
+        self._contenders: dict[str, _Contender] = {}
+        for entry in setup.schemes:
+            if (label := scheme_label(entry)) in self._contenders:
+                raise HjdistError(f"two schemes would both be labelled '{label}'. Rename one of the files.")
+            self._contenders[label] = self._contender(entry)
+        self.versions = {label: contender.version for label, contender in self._contenders.items()}
+        groups: dict[tuple[str, Numbering], list[str]] = {}
+        for label, contender in self._contenders.items():
+            groups.setdefault((contender.problem, contender.numbering), []).append(label)
+        self.groups = [tuple(labels) for labels in groups.values()]
+
+    def data_digest(self, draws: int) -> str | None:
+        if self._channels is None:
+            return None
+        if draws not in self._digests:
+            self._digests[draws] = _digest(self._channels[:draws].arrays().values())
+        return self._digests[draws]
+
+    def work(self, point: Point, labels: tuple[str, ...]) -> "DesignWork":
+        first = self._contenders[labels[0]]
+        under_errors = tuple(label for label in labels if self._contenders[label].under_errors)
+        scenario, seed = self._scenario_at(point), self._setup.seed
+        brief = Brief(
+            point, scenario, self._options, seed, labels, first.problem, under_errors, first.numbering, first.own
+        )
+        return DesignWork(brief, self._channels, first.designs)
+
+    def gather(self, folder: Path) -> Mapping[str, Any]:
+        schemes = []
+        for contender in self._contenders.values():
+            if contender.designs is not None:
+                schemes.append(_copy(contender.entry, folder, Path("inputs", "designs")))
+            elif contender.own is not None:
+                schemes.append(contender.own.copy_into(folder, Path("inputs", "schemes")))
+            else:
+                schemes.append(contender.entry)
+        file = self._sampling.channels
+        return {"schemes": tuple(schemes), "channels": file and _copy(file, folder, Path("inputs"))}
+
+    def change(self, label: str, stored_version: str) -> str:
+        if label in SCHEMES:
+            return "gives corrected values in this release"
+        old_code, _, _ = stored_version.rpartition(" ")
+        new_code, _, csi = self.versions[label].rpartition(" ")
+        return "has changed" if old_code != new_code else f"is now judged with {csi} CSI (the setting own_csi decides)"
+
+    def _scenario_at(self, point: Point) -> Scenario:
+        return build(Scenario, {**self._setup.values, **self.fitted, **point})
+
+    def _read_channels(self) -> Channels | None:
+        sampling, values = self._sampling, self._setup.values
+        if sampling.channels is None:
+            return None
+        stated = {name: values[name] for name in ("antennas", "helpers") if values[name] != getattr(Scenario, name)}
+        channels = read_channels(
+            Path(sampling.channels),
+            axes=sampling.channel_axes,
+            names=sampling.channel_names,
+            antennas=stated.get("antennas"),
+        )
+        for name, size in stated.items():
+            if size != getattr(channels, name):
+                raise HjdistError(
+                    f"'{name}' is {size}, but {sampling.channels} has {getattr(channels, name)}. Leave it out."
+                )
+        for link in UNCERTAIN_LINKS:
+            shared = "error_eve" if link.endswith("eve") else "error_legitimate"
+            swept = [name for name in (f"error_{link}", shared) if name in self._setup.sweep]
+            if swept and getattr(channels, f"eps_{link}") is not None:
+                raise HjdistError(
+                    f"'{swept[0]}' is swept, but {sampling.channels} fixes that radius as eps_{link}. "
+                    "Remove that array from the file, or the setting from the sweep."
+                )
+        return channels
+
+    def _contender(self, entry: str) -> _Contender:
+        under_errors, numbering = judged_under_errors(self._setup, entry), numbering_of(self._setup, entry)
+        label, csi = scheme_label(entry), "imperfect" if under_errors else "perfect"
+        if scheme := SCHEMES.get(entry):
+            if self._channels is not None:
+                check_scheme(scheme, self._channels.antennas, self._options)
+            version = f"{MODEL_VERSION}.{scheme.version}"
+            return _Contender(entry, version, under_errors, numbering, problem_of(scheme, self._options))
+        if is_design_file(entry):
+            designs = self._read_designs(entry, numbering)
+            version = f"{MODEL_VERSION} {_digest(designs)} {csi}"
+            return _Contender(entry, version, under_errors, numbering, label, designs=designs)
+        own = own_scheme(entry)
+        return _Contender(entry, f"{MODEL_VERSION} {own.digest} {csi}", under_errors, numbering, label, own=own)
+
+    def _read_designs(self, entry: str, numbering: Numbering) -> tuple[Array, Array]:
+        setup, label = self._setup, scheme_label(entry)
+        if len(setup.points()) > 1 or setup.target_interval is not None:
+            raise HjdistError(
+                f"{label} holds designs for fixed draws at one point, so it cannot join a sweep or "
+                "'target_interval'. Fix the swept settings with --set, or write the scheme as a Python function."
+            )
+        if numbering.protocol == "fixed-actual":
+            raise HjdistError(f"{label} holds one design a draw. Set 'error_protocol' to fixed-estimate.")
+        channels = self._channels or draw_channels(
+            self._scenario_at(setup.points()[0]), setup.seed, np.arange(setup.draws)
+        )
+        return read_designs(Path(entry), channels)
+
+
+@dataclass(frozen=True, eq=False)
+class DesignWork:
+    brief: Brief
+    channels: Channels | None  # the user's, for all draws
+    designs: tuple[Array, Array] | None
+
+    @property
+    def cost_key(self) -> Hashable:
+        return self.brief.labels, self.brief.scenario.antennas, self.brief.scenario.helpers
+
+    @property
+    def first_batch(self) -> int:
+        scheme = self.brief.scheme
+        return _VECTORISED_BATCH if scheme and method_of(scheme, self.brief.options) == "closed-form" else 1
+
+    def task(self, cases: Sequence[int]) -> DesignTask:
+        """It carries its part of the user's files, so no file system need be shared."""
+        if self.channels is None and self.designs is None:
+            return DesignTask(self.brief, cases)
+        draws = case_array(cases) // self.brief.numbering.cases_per_draw
+        relay, jamming = (self.designs[0][draws], self.designs[1][draws]) if self.designs else (None, None)
+        return DesignTask(self.brief, cases, None if self.channels is None else self.channels[draws], relay, jamming)
+
+    def search(self) -> GridSearch | None:
+        scheme = self.brief.scheme
+        return GridSearch(scheme, self.brief, self.task) if scheme and has_cells(scheme, self.brief.options) else None
+
+
+def _copy(file: str, folder: Path, inside: Path) -> str:
+    copy = inside / Path(file).name
+    keep_copy(Path(file), folder / copy)
+    return str(copy)
+
+
+def _digest(arrays: Iterable[Array]) -> str:
+    digest = hashlib.sha256()
+    for array in arrays:
+        digest.update(repr(array.shape).encode())
+        digest.update(np.ascontiguousarray(array).data)
+    return digest.hexdigest()[:16]

@@ -1,0 +1,79 @@
+"""The settings of harvest-and-jam in a campaign, and what follows from them for each scheme."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any, TypeVar
+
+from hjdist._base.experiment import Setup
+from hjdist._base.numbering import Numbering
+from hjdist._base.settings import Role, setting, settings_of
+from hjdist._radio.model.scenario import Scenario
+from hjdist._radio.schemes.catalogue import SCHEMES
+from hjdist._radio.schemes.options import Options
+
+Group = TypeVar("Group")
+
+
+@dataclass(frozen=True, kw_only=True)
+class Sampling:
+    """Where the channels and their errors come from."""
+
+    error_samples: int = setting(
+        0, "error samples for each draw; with 0 the draw is the estimate", Role.SAMPLING, "integer", low=0, high=10**7
+    )
+    error_protocol: str = setting(
+        "fixed-actual",
+        "fixed-actual designs anew for each sampled estimate; fixed-estimate designs once and samples actual channels",
+        Role.SAMPLING,
+        "choice",
+        choices=("fixed-actual", "fixed-estimate"),
+    )
+    # What the next three lead to is held to its digest, and the last is part of a scheme's version.
+    channels: str | None = setting(
+        None, "a .npz or .mat file of your own channels, in place of the draws", Role.SELECTION, "text", is_path=True
+    )
+    channel_axes: str | None = setting(
+        None,
+        "the order of a helper array's axes in that file, such as draws,helpers,antennas",
+        Role.SELECTION,
+        "text",
+        joins_lists=True,
+    )
+    channel_names: tuple[str, ...] = setting(
+        (), "that file's own variable names, such as relay_bob=Hb", Role.SELECTION, "text", many=True
+    )
+    own_csi: str = setting(
+        "auto",
+        "whether your own schemes are judged under the errors; auto says yes with error samples or a robust scheme",
+        Role.SELECTION,
+        "choice",
+        choices=("auto", "perfect", "imperfect"),
+    )
+
+
+SETTINGS = {**settings_of(Sampling), **settings_of(Scenario), **settings_of(Options)}
+_NAMES: dict[type, list[str]] = {group: list(settings_of(group)) for group in (Sampling, Scenario, Options)}
+
+
+def build(group: type[Group], values: Mapping[str, Any]) -> Group:
+    """A Scenario, Options or Sampling from those of the values that are its own."""
+    return group(**{name: values[name] for name in _NAMES[group] if name in values})
+
+
+def judged_under_errors(setup: Setup, entry: str) -> bool:
+    if entry in SCHEMES:
+        return SCHEMES[entry].robust
+    sampling = build(Sampling, setup.values)
+    if sampling.own_csi != "auto":
+        return sampling.own_csi == "imperfect"
+    return sampling.error_samples > 0 or any(SCHEMES[name].robust for name in setup.schemes if name in SCHEMES)
+
+
+def numbering_of(setup: Setup, entry: str) -> Numbering:
+    """A case is one design."""
+    sampling = build(Sampling, setup.values)
+    if not judged_under_errors(setup, entry) or sampling.error_samples == 0:
+        return Numbering()
+    if sampling.error_protocol == "fixed-actual":
+        return Numbering(cases_per_draw=sampling.error_samples, protocol="fixed-actual")
+    return Numbering(trials_per_case=sampling.error_samples, protocol="fixed-estimate")

@@ -1,0 +1,135 @@
+"""Scored designs, as users get them."""
+
+from collections import Counter
+from collections.abc import Iterator, Sequence
+from functools import cached_property
+
+import numpy as np
+
+from hjdist._base.arrays import Array, Pieces
+from hjdist._radio.files.writing import marked
+from hjdist._radio.model.channels import Channels
+from hjdist._radio.model.design import jamming_matrices, relay_matrix
+from hjdist._radio.model.scenario import Scenario
+from hjdist._radio.schemes.solution import Designed
+
+_NUMBERS = ("rate", "bound", "gamma_b", "gamma_e", "sinr_bob", "sinr_eve")
+_TEXT = ("status", "detail", "solver")
+_MOST_CAUSES = 5
+
+
+class Solution:
+    """Scored designs, as `solve` and `score` return them.
+
+    With Bob's and Eve's SINRs γb and γe, the secrecy rate is ½ [log2(1 + γb) − log2(1 + γe)]₊. Every array has a
+    leading draw axis, and a failed draw has NaN for its numbers.
+
+    Attributes
+    ----------
+    rate : ndarray, (draws,)
+        The design's rate in bit/s/Hz, by the scorer. Under errors it is the exact worst case over their balls.
+    bound : ndarray, (draws,)
+        The value of the scheme's own optimisation in bit/s/Hz. Your own designs have none.
+    gamma_b, gamma_e : ndarray, (draws,)
+        The two SINRs in `bound`, as ratios.
+    sinr_bob, sinr_eve : ndarray, (draws,)
+        The two SINRs in `rate`.
+    W : ndarray, (draws, N, N)
+        The relay's matrix.
+    Q : ndarray, (draws, K, N, N)
+        The helpers' jamming covariances, in watts.
+    relay_power, helper_power : ndarray, (draws,) and (draws, K)
+        The power spent, in watts.
+    status, detail, solver : ndarray of str, (draws,)
+        "ok" or the kind of failure, a failure's cause, and the solver that answered.
+
+    Examples
+    --------
+    >>> solution = hjdist.solve(hjdist.draw(20))
+    >>> solution.W.shape, solution.Q.shape, set(solution.status.tolist())
+    ((20, 3, 3), (20, 5, 3, 3), {'ok'})
+    >>> bool(np.allclose(solution.rate, np.log2((1 + solution.sinr_bob) / (1 + solution.sinr_eve)) / 2))
+    True
+    """
+
+    rate: Array
+    bound: Array
+    gamma_b: Array
+    gamma_e: Array
+    sinr_bob: Array
+    sinr_eve: Array
+    status: Array
+    detail: Array
+    solver: Array
+
+    def __init__(self, parts: Sequence[Designed], channels: Channels, scenario: Scenario) -> None:
+        self._designs, self._channels, self._scenario = [part.design for part in parts], channels, scenario
+        for name in (*_NUMBERS, *_TEXT):
+            values = np.concatenate([getattr(part, name) for part in parts])
+            setattr(self, name, _as_text(values) if name in _TEXT else values)
+
+    def __repr__(self) -> str:
+        solved = self.rate[~np.isnan(self.rate)]
+        mean = f", mean rate {solved.mean():.4f} bit/s/Hz" if len(solved) else ""
+        return f"<hjdist solution: {len(self.rate)} draws, {len(self.rate) - len(solved)} failed{mean}>"
+
+    @cached_property
+    def W(self) -> Array:
+        """The relay's matrix, (draws, N, N)."""
+        return np.asarray(self._in_pieces("W"))
+
+    @cached_property
+    def Q(self) -> Array:
+        """The helpers' jamming covariances in watts, (draws, K, N, N)."""
+        return np.asarray(self._in_pieces("Q"))
+
+    @property
+    def relay_power(self) -> Array:
+        """Watts, (draws,)."""
+        return self._blank_failures(np.concatenate([design.relay_power() for design in self._designs]))
+
+    @property
+    def helper_power(self) -> Array:
+        """Watts, (draws, K)."""
+        return self._blank_failures(np.concatenate([design.helper_power() for design in self._designs]))
+
+    def _in_pieces(self, name: str) -> Pieces:
+        def pieces() -> Iterator[Array]:
+            start = 0
+            for design in self._designs:
+                part = slice(start, start + len(design.beam))
+                start = part.stop
+                matrices = (
+                    relay_matrix(design, self._channels[part], self._scenario)
+                    if name == "W"
+                    else jamming_matrices(design)
+                )
+                matrices[np.isnan(self.rate[part])] = np.nan
+                yield matrices
+
+        draws, helpers, antennas = self._channels.alice_helper.shape
+        return Pieces((draws, antennas, antennas) if name == "W" else (draws, helpers, antennas, antennas), pieces)
+
+    def _blank_failures(self, values: Array) -> Array:
+        values[np.isnan(self.rate)] = np.nan
+        return values
+
+
+def solution_arrays(solution: Solution, *, matrices: bool) -> dict[str, Array | Pieces]:
+    """What `hjdist solve` writes."""
+    arrays = {name: getattr(solution, name) for name in (*_NUMBERS, *_TEXT)}
+    return marked(arrays | {name: solution._in_pieces(name) for name in ("W", "Q") if matrices})
+
+
+def outcome_text(channels: Channels, solution: Solution) -> str:
+    """The mean rate, and the commonest causes of failure."""
+    failed = np.isnan(solution.rate)
+    mean = "" if failed.all() else f"mean rate {solution.rate[~failed].mean():.4f} bit/s/Hz, "
+    causes = Counter(zip(solution.status[failed], solution.detail[failed], strict=True))
+    lines = [f"  {count:,} {status}: {detail}" for (status, detail), count in causes.most_common(_MOST_CAUSES)]
+    return "\n".join([f"{channels}: {mean}{failed.sum():,} failed", *lines])
+
+
+def _as_text(values: Array) -> Array:
+    """Strings that NumPy stores without pickling. Mostly they are all the same."""
+    return np.full(len(values), values[0]) if (values == values[0]).all() else values.astype(str)
