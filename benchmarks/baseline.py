@@ -8,9 +8,11 @@ from unittest.mock import patch
 
 import hjdist
 from benchmarks.measure import Row, best_seconds
-from hjdist._radio.schemes.full import full_problem
-from hjdist._radio.schemes.problem import SolveFailed
+from hjdist._radio.schemes.catalogue import SCHEMES
+from hjdist._radio.schemes.full import scale_draw
+from hjdist._radio.schemes.problem import SdpProblem
 from hjdist._radio.solvers import attempts as solvers
+from hjdist._radio.solvers.attempts import SolveFailed
 
 ROBUST = hjdist.Scenario(pr_dbm=20, error_legitimate=0.02)  # the settings of rate-cdf
 _CELLS = {"optimal": (hjdist.Scenario(), 0.01, 9), "robust-sdr": (ROBUST, 2.0, 3)}  # scenario, cap and draws
@@ -45,7 +47,9 @@ def cell_seconds(problem: str) -> dict[str, float]:
 
 def _solve_cell(problem: str, channels: hjdist.Channels, solver: str, truth: float) -> None:
     scenario, cap, _ = _CELLS[problem]
-    if abs(full_problem(problem, channels, scenario, solver).cell(cap).gamma_b - truth) > _RIGHT * (1 + truth):
+    stated = SCHEMES[problem].problem
+    assert isinstance(stated, SdpProblem)
+    if abs(stated.full(scale_draw(channels, scenario), solver).cell(cap).gamma_b - truth) > _RIGHT * (1 + truth):
         raise SolveFailed("the answer is wrong")
 
 

@@ -16,6 +16,7 @@ import pytest
 from hjdist._radio.model.channels import Channels
 from hjdist._radio.model.design import jamming_matrices, relay_matrix
 from hjdist._radio.model.scenario import Scenario
+from hjdist._radio.schemes.catalogue import SCHEMES
 from hjdist._sweep.campaign.load import load_campaign
 from hjdist._sweep.engine.feeds import Feed
 from hjdist._sweep.engine.plan import plan
@@ -32,6 +33,13 @@ EXPECTED = json.loads((REFERENCE / "expected.json").read_text())
 def reference_case(name):
     channels = Channels(**np.load(REFERENCE / f"{name}.npz"))
     return channels, Scenario(antennas=channels.antennas, helpers=channels.helpers, **EXPECTED[name]["settings"])
+
+
+def full_problem(name, channels, scenario, solver):
+    """One draw's SDP at its printed size."""
+    from hjdist._radio.schemes.full import scale_draw
+
+    return SCHEMES[name].problem.full(scale_draw(channels, scenario), solver)
 
 
 def to_matrices(design, channels, scenario):

@@ -28,6 +28,6 @@ def row_sum(rows: Array) -> Array:
     return total
 
 
-def ratio(top: Array | float, bottom: Array) -> Array:
+def quotient(top: Array | float, bottom: Array) -> Array:
     """top / bottom, and 0 where bottom is 0."""
     return top / np.where(bottom == 0, np.inf, bottom)

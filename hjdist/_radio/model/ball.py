@@ -3,7 +3,7 @@
 import numpy as np
 
 from hjdist._base.arrays import Array
-from hjdist._radio.model.arrays import ratio
+from hjdist._radio.model.arrays import quotient
 
 _MAX_STEPS = 100
 
@@ -20,19 +20,19 @@ def ball_minimiser(values: Array, centre: Array, radius: Array) -> Array:
     gaps = values + floor[:, None]
     pull = values * centre
     # Newton's method on 1/‖y − centre‖ rises monotonically from this under-estimate of m − floor.
-    excess = np.maximum((ratio(abs(pull), radius[:, None]) - gaps).max(-1), 0)
+    excess = np.maximum((quotient(abs(pull), radius[:, None]) - gaps).max(-1), 0)
     active = np.flatnonzero(radius > 0)
     for _ in range(_MAX_STEPS):
-        inverse = ratio(1, gaps[active] + excess[active, None])
+        inverse = quotient(1, gaps[active] + excess[active, None])
         squares = (pull[active] * inverse) ** 2
         squared_length = squares.sum(-1)
         overshoot = np.sqrt(squared_length) / radius[active] - 1
         outside = overshoot > 1e-14
-        excess[active] += np.where(outside, overshoot * ratio(squared_length, (squares * inverse).sum(-1)), 0)
+        excess[active] += np.where(outside, overshoot * quotient(squared_length, (squares * inverse).sum(-1)), 0)
         active = active[outside]
         if not len(active):
             break
-    move = -ratio(pull, gaps + excess[:, None])
+    move = -quotient(pull, gaps + excess[:, None])
     # A negative eigenvalue takes whatever radius is left, also where the centre has no part along it.
     hard = (floor > 0) & (excess == 0)
     move[problems, lowest] += np.where(hard, np.sqrt(np.maximum(radius**2 - (move**2).sum(-1), 0)), 0)
@@ -44,5 +44,5 @@ def worst_channel(matrix: Array, centre: Array, radius: Array) -> Array:
     values, vectors = np.linalg.eigh(matrix)
     parts = np.einsum("dij,di->dj", vectors.conj(), centre)
     sizes = abs(parts)
-    phases = np.where(sizes == 0, 1, parts * ratio(1, sizes))
+    phases = np.where(sizes == 0, 1, parts * quotient(1, sizes))
     return np.einsum("dij,dj->di", vectors, phases * ball_minimiser(values, sizes, radius))

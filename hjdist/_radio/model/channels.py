@@ -18,10 +18,39 @@ UNCERTAIN_LINKS = LINKS[1:]
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class Channels:
-    """Complex amplitude gains, with a leading draw axis.
+    """The complex amplitude gains of all six links, for a batch of draws.
 
-    The relay's links have shape (draws, N) and the helpers' (draws, K, N). Each `eps_` array is the squared radius
-    of that link's error ball, with shape (draws,) or (draws, K), or None where no radius is given.
+    Alice sends s with power Ps. The relay hears √Ps h0 s plus noise, and helper k harvests from hk. The relay
+    forwards what it heard through W as z, while helper k sends the jamming zk. The second hop acts by plain
+    transpose: Bob hears h̃0ᵀz + Σ h̃kᵀzk plus noise, and Eve the same through g0 and gk. A link that has an ε is an
+    estimate v̂, and the true link v lies in the ball ‖v − v̂‖² ≤ ε.
+
+    `len(channels)` is the number of draws, and `channels[draws]` chooses among them.
+
+    Parameters
+    ----------
+    alice_relay, relay_bob, relay_eve : complex array, shape (draws, N)
+        h0, h̃0 and g0. They include the path loss and have no unit: |h|² is watts received per watt sent.
+    alice_helper, helper_bob, helper_eve : complex array, shape (draws, K, N)
+        hk, h̃k and gk, likewise. K may be 0.
+    eps_relay_bob, eps_relay_eve : array, shape (draws,), optional
+        ε, the squared radius of that link's error ball, on the scale of ‖v‖².
+    eps_alice_helper, eps_helper_bob, eps_helper_eve : array, shape (draws, K), optional
+        ε of each helper's link. Where one is left out, a robust scheme takes α²‖v̂‖², with the scenario's α².
+
+    Raises
+    ------
+    HjdistError
+        If the shapes do not agree.
+
+    Examples
+    --------
+    >>> relay, helper = np.full((10, 3), 0.01j), np.full((10, 2, 3), 0.02)
+    >>> hjdist.Channels(
+    ...     alice_relay=relay, relay_bob=relay, relay_eve=relay / 2,
+    ...     alice_helper=helper, helper_bob=helper, helper_eve=helper,
+    ... )
+    <hjdist channels: 10 draws, 3 antennas, 2 helpers>
     """
 
     alice_relay: Array
@@ -60,20 +89,55 @@ class Channels:
         return f"<hjdist channels: {self}>"
 
     def __getitem__(self, draws: int | slice | Array) -> "Channels":
-        """The chosen draws. The draw axis stays, also for a single index."""
+        """The chosen draws. The draw axis stays, also for a single index.
+
+        Parameters
+        ----------
+        draws : int, slice, or array of indices or of booleans
+
+        Examples
+        --------
+        >>> hjdist.draw(10)[4].relay_bob.shape
+        (1, 3)
+        """
         rows = [draws] if isinstance(draws, int | np.integer) else draws
         return Channels(**{name: array[rows] for name, array in self.arrays().items()})
 
     @property
     def antennas(self) -> int:
+        """N, the number of antennas at the relay and at each helper.
+
+        Examples
+        --------
+        >>> hjdist.draw(2, antennas=4).antennas
+        4
+        """
         return int(self.alice_relay.shape[1])
 
     @property
     def helpers(self) -> int:
+        """K, the number of helpers.
+
+        Examples
+        --------
+        >>> hjdist.draw(2, helpers=7).helpers
+        7
+        """
         return int(self.alice_helper.shape[1])
 
     def arrays(self) -> dict[str, Array]:
-        """The arrays that are present, under their names in a channel file."""
+        """The arrays that are present, under their names in a channel file.
+
+        Returns
+        -------
+        dict of str to array
+            The six links and each ε that is given, not copied. `Channels(**arrays)` builds the channels again.
+
+        Examples
+        --------
+        >>> list(hjdist.draw(2).arrays())
+        ['alice_relay', 'relay_bob', 'relay_eve', 'alice_helper', 'helper_bob', 'helper_eve']
+        """
         return {name: array for name, array in vars(self).items() if array is not None}
 
 
@@ -98,7 +162,34 @@ def with_errors(channels: Channels, scenario: Scenario) -> Channels:
 
 
 def harvested_power(channels: Channels, scenario: Scenario) -> Array:
-    """The jamming budget that each helper is sure of, η Ps (‖hk‖ − √ε)₊², in watts with shape (draws, K)."""
+    """The power that each helper is sure to harvest, which is its budget for jamming.
+
+    Helper k may spend tr Qk ≤ η Ps (‖hk‖ − √ε)₊², the least harvest over the error ball of its link from Alice.
+
+    Parameters
+    ----------
+    channels : Channels
+        Gives hk as `alice_helper`, (draws, K, N), and ε as `eps_alice_helper`, (draws, K). Without that, ε is 0.
+    scenario : Scenario
+        Gives the efficiency η as `eta`, and Alice's power Ps as `ps_dbm`.
+
+    Returns
+    -------
+    array, shape (draws, K)
+        Watts.
+
+    Examples
+    --------
+    Half of 1 W, through four antennas that each have a power gain of 0.01:
+
+    >>> relay, helper = np.full((1, 4), 0.1), np.full((1, 2, 4), 0.1)
+    >>> channels = hjdist.Channels(
+    ...     alice_relay=relay, relay_bob=relay, relay_eve=relay,
+    ...     alice_helper=helper, helper_bob=helper, helper_eve=helper,
+    ... )
+    >>> hjdist.harvested_power(channels, hjdist.Scenario(ps_dbm=30, eta=0.5))
+    array([[0.02, 0.02]])
+    """
     gain = squared_norm(channels.alice_helper)
     if channels.eps_alice_helper is not None:
         gain = np.maximum(np.sqrt(gain) - np.sqrt(channels.eps_alice_helper), 0) ** 2

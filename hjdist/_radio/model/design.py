@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from hjdist._base.arrays import Array
-from hjdist._radio.model.arrays import ratio, response, squared_norm
+from hjdist._radio.model.arrays import quotient, response, squared_norm
 from hjdist._radio.model.channels import Channels
 from hjdist._radio.model.scenario import Scenario
 
@@ -68,7 +68,7 @@ def join_designs(designs: Sequence[Design]) -> Design:
 def within_harvest(design: Design, budget: Array) -> Design:
     """Scale down each Qk that spends more than `budget` (watts, draws×K)."""
     spent = design.helper_power()
-    scale = np.where(spent > budget, ratio(budget, spent), 1)
+    scale = np.where(spent > budget, quotient(budget, spent), 1)
     return dataclasses.replace(
         design, jam_powers=design.jam_powers * scale[..., None], jam_floor=design.jam_floor * scale
     )
@@ -124,11 +124,11 @@ def from_matrices(relay: Array, jamming: Array, channels: Channels, scenario: Sc
 def _receive_rows(channels: Channels, count: int) -> Array:
     """uᴴ, then `count` − 1 orthonormal rows that null h0, from a Householder reflection: (draws, count, N)."""
     norm = np.sqrt(squared_norm(channels.alice_relay))
-    unit = channels.alice_relay * ratio(1, norm)[:, None]
+    unit = channels.alice_relay * quotient(1, norm)[:, None]
     unit[norm == 0, 0] = 1
     first = abs(unit[:, 0])
     mirror = unit.copy()
-    mirror[:, 0] += np.where(first == 0, 1, unit[:, 0] * ratio(1, first))
+    mirror[:, 0] += np.where(first == 0, 1, unit[:, 0] * quotient(1, first))
     scaled = mirror[:, :count] / (1 + first)[:, None]
     rows = np.eye(count, channels.antennas) - np.einsum("di,dj->dij", scaled, mirror.conj())
     rows[:, 0] = unit.conj()

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from hjdist._base.arrays import Array
-from hjdist._radio.model.arrays import ratio, response, squared_modulus, squared_norm
+from hjdist._radio.model.arrays import quotient, response, squared_modulus, squared_norm
 from hjdist._radio.model.ball import ball_minimiser, worst_channel
 from hjdist._radio.model.channels import Channels, harvested_power, squared_radius, without_errors
 from hjdist._radio.model.design import Design, received_power, within_harvest
@@ -104,7 +104,7 @@ def _extreme_ratio(beams: Array, centre: Array, radius: Array, floor: Array, sig
     active = np.arange(len(beams))
     value = value_at(centre, active)
     if sign > 0:
-        value[ratio(abs(centre[:, 0]), radius) <= 1] = 0  # the ball reaches a null of the beam
+        value[quotient(abs(centre[:, 0]), radius) <= 1] = 0  # the ball reaches a null of the beam
         active = active[value > 0]
     for _ in range(_MAX_STEPS):
         matrix = sign * (signal[active] - value[active, None, None] * noise[active])

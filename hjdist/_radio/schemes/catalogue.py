@@ -1,38 +1,197 @@
-"""The schemes: their names, what each needs, and which SDP each solves."""
+"""Every built-in scheme, declared once with its names, style, version and functions.
 
+A new scheme is a line in SCHEMES, with a problem from here or one of its own. The simplest is
+`Scheme("mrt", "", DirectProblem("mrt", function), style)`, for a function from channels and scenario to a Design.
+The SDPs' modules are imported where they are called, since their solvers take seconds to load.
+"""
+
+import dataclasses
+from collections.abc import Iterable
 from dataclasses import dataclass
+from functools import partial
+from typing import TYPE_CHECKING
 
 from hjdist._base.errors import HjdistError
 from hjdist._base.style import DASH_DOT, DASH_DOT_DOT, DASHED, DOTTED, LONG_DASH, SOLID, Style
+from hjdist._radio.schemes.closed_form import solve_closed_form
+from hjdist._radio.schemes.jamming import ISOTROPIC, SILENCE, ZERO_FORCING, FixedJamming
 from hjdist._radio.schemes.options import Options
+from hjdist._radio.schemes.planes import Reduction
+from hjdist._radio.schemes.problem import (
+    Accuracy,
+    DirectProblem,
+    DrawProblem,
+    DrawProblems,
+    Problem,
+    Recovery,
+    SdpProblem,
+)
+
+if TYPE_CHECKING:
+    from hjdist._radio.schemes.full import ScaledDraw
+
+_REACH_THE_BOUND = Recovery(lambda problem, gamma_e: problem.designs(gamma_e), tight=True)
+# The relay keeps its beam alone, and the jamming is chosen again.
+_ALGORITHM_TWO = Recovery(lambda problem, gamma_e: problem.algorithm_two_designs(gamma_e), tight=False)
 
 
 @dataclass(frozen=True)
 class Scheme:
     name: str
     paper_name: str  # empty where the paper does not have it
-    problem: str  # schemes with the same problem share its solves
+    problem: Problem  # schemes with the same problem share its solves
     style: Style  # colours are from the palettes of Okabe and Ito and of Paul Tol
     aliases: tuple[str, ...] = ()
     robust: bool = False  # judged under the channel errors
     min_antennas: int = 1
-    tight: bool = True  # its design must reach its bound
+    recovery: Recovery = _REACH_THE_BOUND  # from the problem's SDP
     version: int = 1  # raise it when the scheme's results change, so that stored runs are not mixed with new ones
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.problem, Problem):
+            raise TypeError(f"the scheme '{self.name}' needs an SdpProblem or a DirectProblem, not {self.problem!r}")
+        if not self.perfect_csi and not self.robust:
+            raise ValueError(f"the scheme '{self.name}' designs for channel errors, so it needs robust=True")
 
     @property
     def perfect_csi(self) -> bool:
         """Whether the design takes the estimate for the truth."""
-        return not self.problem.startswith("robust")
+        return self.problem.perfect_csi
+
+    @property
+    def ignores_errors(self) -> bool:
+        """Whether it is judged under errors that it did not design for."""
+        return self.robust and self.perfect_csi
+
+    @property
+    def tight(self) -> bool:
+        """Whether its rate must reach its bound."""
+        return isinstance(self.problem, SdpProblem) and self.recovery.tight and not self.ignores_errors
 
 
-SCHEMES = {
-    scheme.name: scheme
-    for scheme in (
-        Scheme("optimal", "Optimal", "optimal", Style("#000000", "o", 5.0, SOLID), ("Algorithm I", "Algorithm 1")),
+# A matrix unknown of order over 64 would only exhaust the machine's memory.
+_WHEN_ORDER_IS_N, _WHEN_ORDER_IS_N_SQUARED = 64, 8
+_PERFECT_ACCURACY = Accuracy(first_cap=1e-2, search_tolerance=1e-7, wanted_gap=3e-7, allowed_gap=1e-4)
+_ROBUST_ACCURACY = Accuracy(first_cap=2.0, search_tolerance=1e-5, wanted_gap=2e-5, allowed_gap=1e-3)
+
+
+def _perfect_problem(name: str, fixed: FixedJamming | None) -> SdpProblem:
+    """Perfect CSI, with the jamming optimised unless it is `fixed`."""
+
+    def reduced(reduction: Reduction, solver: str) -> DrawProblems:
+        from hjdist._radio.schemes.reduced.perfect import ReducedPerfectBatch
+
+        return ReducedPerfectBatch(fixed, reduction, solver)
+
+    def full(draw: "ScaledDraw", solver: str) -> DrawProblem:
+        from hjdist._radio.schemes.full import FixedJammingDual, JointJamming, whole_relay
+
+        return JointJamming(draw, whole_relay(draw), solver) if fixed is None else FixedJammingDual(draw, fixed, solver)
+
+    return SdpProblem(
+        name=name,
+        perfect_csi=True,
+        closed_form=partial(solve_closed_form, fixed),
+        reduced=reduced,
+        full=full,
+        accuracy=_PERFECT_ACCURACY,
+        full_antennas=_WHEN_ORDER_IS_N_SQUARED,
+    )
+
+
+def _full_structured(draw: "ScaledDraw", solver: str) -> DrawProblem:
+    from hjdist._radio.schemes.full import JointJamming, structured_relay
+
+    return JointJamming(draw, structured_relay(draw), solver)
+
+
+def _reduced_sdr(reduction: Reduction, solver: str, *, jamming: bool = True) -> DrawProblems:
+    from hjdist._radio.schemes.reduced.robust import ReducedRobustBatch
+    from hjdist._radio.schemes.reduced.robust_programs import SDR
+
+    return ReducedRobustBatch(SDR, reduction, solver, jamming=jamming)
+
+
+def _full_sdr(draw: "ScaledDraw", solver: str, *, jamming: bool = True) -> DrawProblem:
+    from hjdist._radio.schemes.full import LiftedRelay, RobustSdr
+
+    return RobustSdr(draw, LiftedRelay(draw), draw.helpers if jamming else [], solver)
+
+
+def _reduced_eqv(reduction: Reduction, solver: str) -> DrawProblems:
+    from hjdist._radio.schemes.reduced.robust import ReducedRobustBatch
+    from hjdist._radio.schemes.reduced.robust_programs import EQV
+
+    return ReducedRobustBatch(EQV, reduction, solver)
+
+
+def _full_eqv(draw: "ScaledDraw", solver: str) -> DrawProblem:
+    from hjdist._radio.schemes.full import LiftedRelay, WorstCaseSinr
+
+    return WorstCaseSinr(draw, LiftedRelay(draw), draw.helpers, solver)
+
+
+def _reduced_exact(reduction: Reduction, solver: str) -> DrawProblems:
+    from hjdist._radio.schemes.reduced.robust import ReducedRobustBatch
+    from hjdist._radio.schemes.reduced.robust_programs import EXACT
+
+    return ReducedRobustBatch(EXACT, reduction, solver)
+
+
+def _full_exact(draw: "ScaledDraw", solver: str) -> DrawProblem:
+    from hjdist._radio.schemes.full import SplitRelay, WorstCaseSinr
+
+    return WorstCaseSinr(draw, SplitRelay(draw), draw.helpers, solver)
+
+
+_OPTIMAL = _perfect_problem("optimal", None)
+# Suboptimal 1 differs from the optimum only in its printed form: both reduce to the same 2×2 problem.
+_STRUCTURED = dataclasses.replace(
+    _OPTIMAL, name="structured", full=_full_structured, full_antennas=_WHEN_ORDER_IS_N, reduces_to=_OPTIMAL
+)
+# The paper's robust problems, over its lifted error balls.
+_lifted_problem = partial(
+    SdpProblem,
+    perfect_csi=False,
+    accuracy=_ROBUST_ACCURACY,
+    full_antennas=_WHEN_ORDER_IS_N_SQUARED,
+    ends_at_gamma_e_max=True,
+)
+_SDR = _lifted_problem(name="robust-sdr", reduced=_reduced_sdr, full=_full_sdr)
+_EQV = _lifted_problem(name="robust-eqv", reduced=_reduced_eqv, full=_full_eqv)
+_SDR_WITHOUT_JAMMING = _lifted_problem(
+    name="robust-no-jamming", reduced=partial(_reduced_sdr, jamming=False), full=partial(_full_sdr, jamming=False)
+)
+_EXACT = SdpProblem(
+    name="robust-exact",
+    perfect_csi=False,
+    reduced=_reduced_exact,
+    full=_full_exact,
+    accuracy=_ROBUST_ACCURACY,
+    full_antennas=_WHEN_ORDER_IS_N,
+)
+
+
+def by_name(schemes: Iterable[Scheme]) -> dict[str, Scheme]:
+    """Trials and cells are stored under these names, so no two schemes or problems may share one."""
+    named: dict[str, Scheme] = {}
+    problems: dict[str, Problem] = {}
+    for scheme in schemes:
+        if scheme.name in named:
+            raise ValueError(f"two schemes are named '{scheme.name}'")
+        if problems.setdefault(scheme.problem.name, scheme.problem) is not scheme.problem:
+            raise ValueError(f"two problems are named '{scheme.problem.name}'")
+        named[scheme.name] = scheme
+    return named
+
+
+SCHEMES = by_name(
+    [
+        Scheme("optimal", "Optimal", _OPTIMAL, Style("#000000", "o", 5.0, SOLID), ("Algorithm I", "Algorithm 1")),
         Scheme(
             "structured",
             "Suboptimal 1",
-            "structured",
+            _STRUCTURED,
             Style("#E69F00", "+", 5.0, DASHED),
             ("Suboptimal I",),
             min_antennas=2,
@@ -40,7 +199,7 @@ SCHEMES = {
         Scheme(
             "zero-forcing",
             "Suboptimal 2",
-            "zero-forcing",
+            _perfect_problem("zero-forcing", ZERO_FORCING),
             Style("#0072B2", "x", 4.2, DOTTED),
             ("Suboptimal II", "ZF"),
             min_antennas=2,
@@ -48,78 +207,81 @@ SCHEMES = {
         Scheme(
             "isotropic",
             "Suboptimal 3",
-            "isotropic",
+            _perfect_problem("isotropic", ISOTROPIC),
             Style("#009E73", "^", 4.2, DASH_DOT),
             ("Suboptimal III",),
             min_antennas=2,
         ),
-        Scheme("no-jamming", "", "no-jamming", Style("#D55E00", "s", 4.0, LONG_DASH)),
+        Scheme("no-jamming", "", _perfect_problem("no-jamming", SILENCE), Style("#D55E00", "s", 4.0, LONG_DASH)),
         Scheme(
             "robust",
             "Robust with HJ",
-            "robust-sdr",
+            _SDR,
             Style("#CC6677", "v", 4.2, DASHED),
             ("Algorithm II", "Algorithm 2"),
             robust=True,
-            tight=False,
+            recovery=_ALGORITHM_TWO,
         ),
         Scheme(
             "robust-sdr",
             "Robust SDR with HJ",
-            "robust-sdr",
+            _SDR,
             Style("#56B4E9", "h", 5.6, DASH_DOT),
             ("Robust upper SDR with HJ",),
             robust=True,
         ),
-        Scheme("robust-eqv", "Robust-eqv with HJ", "robust-eqv", Style("#117733", "1", 5.0, DOTTED), robust=True),
+        Scheme("robust-eqv", "Robust-eqv with HJ", _EQV, Style("#117733", "1", 5.0, DOTTED), robust=True),
         Scheme(
             "robust-no-jamming",
             "Robust w/o HJ",
-            "robust-no-jamming",
+            _SDR_WITHOUT_JAMMING,
             Style("#882255", "p", 4.4, LONG_DASH),
             ("Robust without HJ",),
             robust=True,
         ),
-        Scheme(
-            "non-robust",
-            "Non-robust with HJ",
-            "optimal",
-            Style("#999933", "<", 4.2, DASH_DOT_DOT),
-            robust=True,
-            tight=False,
-        ),
-        Scheme("robust-exact", "", "robust-exact", Style("#332288", "D", 4.2, SOLID), robust=True),
-    )
-}
+        Scheme("non-robust", "Non-robust with HJ", _OPTIMAL, Style("#999933", "<", 4.2, DASH_DOT_DOT), robust=True),
+        Scheme("robust-exact", "", _EXACT, Style("#332288", "D", 4.2, SOLID), robust=True),
+    ]
+)
 
 
 def method_of(scheme: Scheme, options: Options) -> str:
-    """The method that `auto` stands for."""
+    """The method that runs. A direct formula is a closed form, whatever the options say."""
+    if isinstance(scheme.problem, DirectProblem):
+        return "closed-form"
     if options.method != "auto":
         return options.method
     names_an_sdp = options.on_grid or options.solver != "auto"
-    return "closed-form" if scheme.perfect_csi and not names_an_sdp else "reduced"
+    return "reduced" if scheme.problem.closed_form is None or names_an_sdp else "closed-form"
+
+
+def problem_solved(scheme: Scheme, options: Options) -> Problem:
+    problem = scheme.problem
+    if isinstance(problem, SdpProblem) and problem.reduces_to is not None and options.method != "full":
+        return problem.reduces_to
+    return problem
 
 
 def problem_of(scheme: Scheme, options: Options) -> str:
-    """Suboptimal 1 differs from the optimum only in its printed form: both reduce to the same 2×2 problem."""
-    return "optimal" if scheme.problem == "structured" and options.method != "full" else scheme.problem
+    """The name under which schemes share solves, and cells are stored."""
+    return problem_solved(scheme, options).name
 
 
 def check_scheme(scheme: Scheme, antennas: int, options: Options) -> None:
-    # A matrix unknown of order over 64 would only exhaust the machine's memory. For most schemes that order is N².
-    most = 64 if scheme.problem in ("structured", "robust-exact") else 8
-    if options.method == "full" and antennas > most:
-        raise HjdistError(
-            f"'method: full' takes at most {most} antennas for '{scheme.name}', but 'antennas' is {antennas}. "
-            "'method: reduced' gives the same values at any size."
-        )
     if antennas < scheme.min_antennas:
         raise HjdistError(
             f"the scheme '{scheme.name}' needs at least {scheme.min_antennas} antennas, but 'antennas' is {antennas}. "
             "Add antennas, or leave the scheme out."
         )
-    if options.method == "closed-form" and not scheme.perfect_csi:
+    problem = scheme.problem
+    if isinstance(problem, DirectProblem):
+        return
+    if options.method == "full" and antennas > problem.full_antennas:
+        raise HjdistError(
+            f"'method: full' takes at most {problem.full_antennas} antennas for '{scheme.name}', "
+            f"but 'antennas' is {antennas}. 'method: reduced' gives the same values at any size."
+        )
+    if options.method == "closed-form" and problem.closed_form is None:
         raise HjdistError(f"the scheme '{scheme.name}' has no closed form. Set 'method' to auto, reduced or full.")
-    if options.solver == "builtin" and scheme.perfect_csi:
+    if options.solver == "builtin" and problem.perfect_csi:
         raise HjdistError(f"'solver: builtin' solves only the robust SDPs, not '{scheme.name}'. Use 'solver: auto'.")

@@ -13,11 +13,11 @@ from typing import NamedTuple
 import numpy as np
 
 from hjdist._base.arrays import Array
-from hjdist._radio.model.arrays import ratio, row_sum
+from hjdist._radio.model.arrays import quotient, row_sum
 from hjdist._radio.model.design import Design
 from hjdist._radio.model.score import sinr_of
-from hjdist._radio.schemes.assemble import Jamming, assemble, fixed_jamming, fixed_jamming_at_eve, helper_jamming
-from hjdist._radio.schemes.planes import Planes, Reduction, eve_direction
+from hjdist._radio.schemes.jamming import FixedJamming
+from hjdist._radio.schemes.planes import Jamming, Planes, Reduction, assemble, eve_direction, helper_jamming
 
 _LOWEST_PRICE = 1e-26
 _COARSE, _FINE = 12, 28  # bisections, which leave μ known to 1.5% and then to 5e-11
@@ -26,9 +26,14 @@ _NO_CAP = 1e40
 _TINY = 1e-300
 
 
-def solve_closed_form(problem: str, reduction: Reduction, gamma_e: float | None) -> tuple[Design, Array, Array]:
-    """The design, and the SINRs of Bob and Eve that bound it, each (draws,). `gamma_e` fixes the cap."""
-    dual = _Dual(problem, reduction, gamma_e)
+def solve_closed_form(
+    fixed: FixedJamming | None, reduction: Reduction, gamma_e: float | None
+) -> tuple[Design, Array, Array]:
+    """The design, and the SINRs of Bob and Eve that bound it, each (draws,). `gamma_e` fixes the cap.
+
+    The jamming is optimised too, unless it is `fixed`.
+    """
+    dual = _Dual(fixed, reduction, gamma_e)
     # Prices past φ = e0 give meaningless values, which the tests of `room` discard.
     with np.errstate(all="ignore"):
         coarse, wide = _bisect(dual, np.full(len(reduction.rho), _LOWEST_PRICE), 1 / _LOWEST_PRICE, _COARSE)
@@ -36,12 +41,13 @@ def solve_closed_form(problem: str, reduction: Reduction, gamma_e: float | None)
         low = _secant(dual, coarse, coarse * wide) / step**0.5
         state, beyond = dual.at(low), dual.at(low * step)
         # The secant steps count only where they hit the answer, which they miss at a corner.
-        if len(missed := np.flatnonzero(~state.too_low | beyond.too_low | (low < coarse))):
-            low[missed] = _bisect(_Dual(problem, reduction[missed], gamma_e), coarse[missed], wide, _FINE)[0]
+        missed = np.flatnonzero(~state.too_low | beyond.too_low | (low < coarse))
+        if len(missed):
+            low[missed] = _bisect(_Dual(fixed, reduction[missed], gamma_e), coarse[missed], wide, _FINE)[0]
             state, beyond = dual.at(low), dual.at(low * step)
     bob = sinr_of((dual.across + dual.along * state.leak) / state.phi, reduction.rho, reduction.nu)
     eve = sinr_of(state.cap, reduction.rho, reduction.nu) if gamma_e is None else np.full(len(low), gamma_e, float)
-    return _recover(problem, reduction, dual, state, low, low * step, beyond.room <= 0), bob, eve
+    return _recover(fixed, reduction, dual, state, low, low * step, beyond.room <= 0), bob, eve
 
 
 def _bisect(dual: "_Dual", low: Array, width: float, steps: int) -> tuple[Array, float]:
@@ -59,7 +65,7 @@ def _secant(dual: "_Dual", low: Array, high: Array) -> Array:
     for _ in range(_SECANT_STEPS):
         now = dual.at(price)
         roots = (
-            price + value * ratio(earlier - price, value - old)
+            price + value * quotient(earlier - price, value - old)
             for value, old in ((now.excess, before.excess), (now.room, before.room))
         )
         earlier, price, before = price, np.fmin(np.fmax(np.fmin(*roots), low), high), now
@@ -112,19 +118,19 @@ class _Jammers:
 
 
 class _Dual:
-    def __init__(self, problem: str, reduction: Reduction, gamma_e: float | None) -> None:
+    def __init__(self, fixed: FixedJamming | None, reduction: Reduction, gamma_e: float | None) -> None:
         length, self.cosine, self.sine = (array[:, 0] for array in eve_direction(reduction.relay))
         bob = reduction.relay.bob[:, 0]
         self.eve_gain, self.along, self.across = length**2, (bob * self.cosine) ** 2, (bob * self.sine) ** 2
         self.nu = reduction.nu
         self.relay = _Jammers(reduction.relay)
         self.relay_can_jam = reduction.antennas > 1
-        self.helpers = _Jammers(reduction.helpers) if problem == "optimal" else None
-        self.fixed_floor = None if self.helpers else 1 + fixed_jamming_at_eve(problem, reduction)
+        self.helpers = _Jammers(reduction.helpers) if fixed is None else None
+        self.fixed_floor = None if fixed is None else 1 + fixed.at_eve(reduction)
         self.fixed_cap = None
         if gamma_e is not None:
             room = reduction.rho - reduction.nu * gamma_e
-            self.fixed_cap = np.where(room > 0, ratio(gamma_e, room), _NO_CAP)
+            self.fixed_cap = np.where(room > 0, quotient(gamma_e, room), _NO_CAP)
 
     def at(self, price: Array) -> _State:
         if self.helpers:
@@ -136,7 +142,7 @@ class _Dual:
         room = phi - (self.relay.worth(price)[0][0] if self.relay_can_jam else 0)
         inverse = 1 / phi
         unit = price * self.eve_gain * inverse
-        z = self._best_z(unit, inverse) if self.fixed_cap is None else ratio(self.fixed_cap, unit)
+        z = self._best_z(unit, inverse) if self.fixed_cap is None else quotient(self.fixed_cap, unit)
         damping, positive = 1 / (1 + z), np.maximum(z, 0)
         leak = z * damping
         towards_eve = self.along * leak
@@ -159,29 +165,35 @@ class _Dual:
 
 
 def _recover(
-    problem: str, reduction: Reduction, dual: _Dual, state: _State, low: Array, high: Array, at_limit: Array
+    fixed: FixedJamming | None,
+    reduction: Reduction,
+    dual: _Dual,
+    state: _State,
+    low: Array,
+    high: Array,
+    at_limit: Array,
 ) -> Design:
     """The design at the final bracket [low, high] of the price. `at_limit` marks draws where φ = e0 stops it."""
     cosine, sine = dual.cosine, dual.sine
     first, second = sine**2 + state.leak * cosine**2, (state.leak - 1) * cosine * sine
-    inverse = ratio(1, np.sqrt(first**2 + second**2))
+    inverse = quotient(1, np.sqrt(first**2 + second**2))
     leaked = dual.eve_gain * (state.leak * cosine * inverse) ** 2
     floor = state.eve_floor
-    if problem == "optimal":
-        jamming, added = _helper_design(reduction, low, high, ratio(leaked, state.cap) - floor)
+    if fixed is None:
+        jamming, added = _helper_design(reduction, low, high, quotient(leaked, state.cap) - floor)
         floor = floor + added
     else:
-        jamming = fixed_jamming(problem, reduction)
+        jamming = fixed.beams(reduction)
 
     # Only at the limit does the relay turn power into noise: just enough to meet the cap.
     noise_first, noise_second = (array[:, 0] for array in _top_eigenvector(reduction.relay, low))
-    noise_at_eve = dual.relay.worth(low)[1][0] * dual.relay_can_jam
+    noise_at_eve = dual.relay.worth(low)[1][0] if dual.relay_can_jam else 0.0
     total = leaked + state.cap * noise_at_eve
     needs_noise = at_limit & (leaked > state.cap * floor)
-    beam_size = np.sqrt(np.where(needs_noise, ratio(state.cap * (floor + noise_at_eve), total), 1)) * inverse
+    beam_size = np.sqrt(np.where(needs_noise, quotient(state.cap * (floor + noise_at_eve), total), 1)) * inverse
     # Parallel channels that favour Eve have no positive rate, and their best beam is none.
     beam_size[(dual.across == 0) & (dual.along <= high * dual.eve_gain) & (dual.fixed_cap is None)] = 0
-    noise_size = np.sqrt(np.where(needs_noise, ratio(leaked - state.cap * floor, total), 0))
+    noise_size = np.sqrt(np.where(needs_noise, quotient(leaked - state.cap * floor, total), 0))
     return assemble(
         reduction,
         np.stack([first * beam_size, noise_first * noise_size], axis=1),
@@ -203,7 +215,7 @@ def _helper_design(reduction: Reduction, low: Array, high: Array, missing: Array
         switching = (helpers.eve_across == 0) & (first == 0) & (high[:, None] * gain >= helpers.bob**2)
         available = (gain * switching).sum(-1)
         added = np.clip(missing, 0, available)
-        first = np.where(switching, np.sqrt(ratio(added, available))[:, None], first)
+        first = np.where(switching, np.sqrt(quotient(added, available))[:, None], first)
         second = np.where(switching, 0, second)
     return helper_jamming(reduction, first[..., None], second[..., None]), added
 
@@ -214,6 +226,6 @@ def _top_eigenvector(planes: Planes, price: Array) -> tuple[Array, Array]:
     off_diagonal = price * along * across
     half_gap = (price * (along**2 - across**2) - planes.bob**2) / 2
     large = abs(half_gap) + np.sqrt(half_gap**2 + off_diagonal**2)
-    inverse = ratio(1, np.sqrt(large**2 + off_diagonal**2))
+    inverse = quotient(1, np.sqrt(large**2 + off_diagonal**2))
     large, small = large * inverse, off_diagonal * inverse
     return np.where(half_gap > 0, large, small), np.where(half_gap > 0, small, large)

@@ -1,13 +1,14 @@
-"""The exact reduction: each transmitter works in the real plane of its channels to Bob and Eve."""
+"""The exact reduction, and the way back: each transmitter works in the real plane of its channels to Bob and Eve."""
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
 from hjdist._base.arrays import Array
-from hjdist._radio.model.arrays import ratio, squared_modulus, squared_norm
+from hjdist._radio.model.arrays import quotient, squared_modulus, squared_norm
 from hjdist._radio.model.channels import Channels, harvested_power, squared_radius
-from hjdist._radio.model.design import received_power
+from hjdist._radio.model.design import Design, received_power
 from hjdist._radio.model.scenario import Scenario
 
 _CLOSE = 1e-4  # sin² of the angle under which inner products alone lose too many digits
@@ -52,7 +53,7 @@ class Planes:
         if self.close.any():
             close = self.close
             wanted = first[close] ** 2 + second[close] ** 2 * (self.turn[close] != 0)[:, None]
-            beams[close] *= np.sqrt(ratio(wanted, squared_norm(beams[close])))[..., None]
+            beams[close] *= np.sqrt(quotient(wanted, squared_norm(beams[close])))[..., None]
         return beams
 
 
@@ -70,6 +71,14 @@ class Reduction:
         return Reduction(self.relay[draws], self.helpers[draws], self.rho[draws], self.nu[draws], self.antennas)
 
 
+class Jamming(NamedTuple):
+    """The helpers' half of a Design."""
+
+    beams: Array
+    powers: Array
+    floor: Array
+
+
 def reduce_channels(channels: Channels, scenario: Scenario) -> Reduction:
     _, rho, nu = received_power(channels, scenario)
     relay = _planes(channels, scenario, "relay", np.full((len(channels), 1), scenario.pr_watts))
@@ -80,7 +89,24 @@ def reduce_channels(channels: Channels, scenario: Scenario) -> Reduction:
 def eve_direction(planes: Planes) -> tuple[Array, Array, Array]:
     """‖g‖ and the cosine and sine of its angle from b. A zero g counts as orthogonal to b."""
     length = np.sqrt(planes.eve_along**2 + planes.eve_across**2)
-    return length, ratio(planes.eve_along, length), np.where(length == 0, 1, ratio(planes.eve_across, length))
+    return length, quotient(planes.eve_along, length), np.where(length == 0, 1, quotient(planes.eve_across, length))
+
+
+def helper_jamming(reduction: Reduction, first: Array, second: Array) -> Jamming:
+    """Qk = Σ y yᵀ over orthogonal plane vectors y = (first, second), each (draws, K, J), in units of the budget."""
+    share = first**2 + second**2
+    inverse = quotient(1, np.sqrt(share))
+    budget = reduction.helpers.budget
+    beams = reduction.helpers.lift(first * inverse, second * inverse)
+    return Jamming(beams, share * budget[..., None], np.zeros(budget.shape))
+
+
+def assemble(reduction: Reduction, first: Array, second: Array, jamming: Jamming) -> Design:
+    """The design whose relay sends x and then each noise beam, given as plane coordinates (draws, 1 + R)."""
+    scale = np.sqrt(reduction.relay.budget)
+    count = reduction.antennas  # the relay can build at most N − 1 noise beams
+    beams = reduction.relay.lift((first * scale)[:, None, :count], (second * scale)[:, None, :count])[:, 0]
+    return Design(beams[:, 0], beams[:, 1:], *jamming)
 
 
 def _planes(channels: Channels, scenario: Scenario, sender: str, budget: Array) -> Planes:
@@ -88,7 +114,7 @@ def _planes(channels: Channels, scenario: Scenario, sender: str, budget: Array) 
     to_bob, to_eve = (getattr(channels, f"{sender}_{who}").reshape(shape) for who in ("bob", "eve"))
     bob_gain, eve_gain = squared_norm(to_bob), squared_norm(to_eve)
     inner = np.vecdot(to_bob, to_eve)
-    inverse_bob = ratio(1, np.sqrt(bob_gain))
+    inverse_bob = quotient(1, np.sqrt(bob_gain))
     projection = inner * inverse_bob**2
     overlap = np.sqrt(squared_modulus(inner))
     along = overlap * inverse_bob
@@ -98,7 +124,7 @@ def _planes(channels: Channels, scenario: Scenario, sender: str, budget: Array) 
         residual = squared_norm(to_eve[close] - np.einsum("d,dn->dn", projection[close], to_bob[close]))
         across_gain[close] = np.where(residual < _PARALLEL * eve_gain[close], 0, residual)
     across = np.sqrt(across_gain)
-    turn = np.where(overlap == 0, 1, inner.conj() * ratio(1, overlap)) * ratio(1, across)
+    turn = np.where(overlap == 0, 1, inner.conj() * quotient(1, overlap)) * quotient(1, across)
 
     bob_scale, eve_scale = (np.sqrt(budget / scenario.noise_watts(who)) for who in ("bob", "eve"))
     return Planes(

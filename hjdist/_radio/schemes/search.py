@@ -25,6 +25,14 @@ _MAX_FAILURES = 3
 _SIDESTEP = 0.9999
 
 
+class CellValue(NamedTuple):
+    """What the SDP gives at one cap."""
+
+    gamma_b: float  # H(γ̄e)
+    slope: float  # dH / d ln γ̄e, from the duals
+    solver: str  # the solver whose answer this is
+
+
 class Cell(NamedTuple):
     """One attempted SDP. Where it failed, `gamma_b` is NaN and `status` and `detail` say why."""
 
@@ -99,23 +107,8 @@ class Search:
         return Outcome(best, len(self.cells), len(self.cells) - len(solved))
 
 
-def adaptive_search(problem: str, options: Options) -> Search:
-    """One cell at a time, from the cap that is typical with or without errors."""
-    first, tolerance = (2.0, 1e-5) if problem.startswith("robust") else (1e-2, 1e-7)
-    return Search([first], tolerance, _limit(problem, options))
-
-
-def grid_search(problem: str, options: Options) -> Search:
-    return Search(_grid(options), options.grid_tolerance if options.grid == "log" else None, _limit(problem, options))
-
-
-def _limit(problem: str, options: Options) -> float:
-    in_algorithm_two = problem in ("robust-sdr", "robust-eqv", "robust-no-jamming")
-    return options.gamma_e_max if in_algorithm_two else math.inf
-
-
 @cache
-def _grid(options: Options) -> list[float]:
+def grid_caps(options: Options) -> list[float]:
     if options.grid == "linear":
         return [step * options.grid_step for step in range(int(options.grid_max / options.grid_step + 1e-9) + 1)]
     return [float(f"{cap:.12g}") for cap in np.geomspace(options.grid_min, options.grid_max, options.grid_points)]
@@ -140,7 +133,7 @@ def _log_slope(cell: Cell) -> float:
 
 
 def _below(first: Cell, target: float) -> tuple[float, float] | None:
-    """Like the next two: an optimistic value and the cap to try, or None where nothing can be gained."""
+    """Under the first cell: an optimistic value and the cap to try, or None where nothing can be gained."""
     if math.log1p(first.gamma_b) <= target:
         return None
     slope = _log_slope(first)
@@ -154,6 +147,7 @@ def _below(first: Cell, target: float) -> tuple[float, float] | None:
 
 
 def _above(last: Cell, target: float, limit: float) -> tuple[float, float] | None:
+    """The same offer as `_below` makes, for the caps over the last cell."""
     cap_is_slack = last.slope <= 1e-7 * last.gamma_b
     at_limit = last.gamma_e >= limit * _SIDESTEP ** (_MAX_FAILURES + 1)
     if cap_is_slack or at_limit or math.log1p(last.ceiling) - math.log1p(last.gamma_e) <= target:
@@ -162,6 +156,7 @@ def _above(last: Cell, target: float, limit: float) -> tuple[float, float] | Non
 
 
 def _between(points: list[_Point], index: int, target: float, tolerance: float) -> tuple[float, float] | None:
+    """The same offer as `_below` makes, for the caps between two cells."""
     left, right = points[index : index + 2]
     width = right.y - left.y
     # H never falls as the cap rises, which bounds the whole interval.
@@ -220,6 +215,9 @@ def _cubic_peak(rise: float, start: float, end: float) -> tuple[float, float]:
     """Place in [0, 1] and height of the highest point of the cubic with p(0) = 0, p(1) = rise and these end slopes."""
     square, cube = 3 * rise - 2 * start - end, start + end - 2 * rise
     discriminant = square**2 - 3 * cube * start
-    if discriminant >= 0 and (divisor := math.sqrt(discriminant) - square) != 0 and 0 < (at := start / divisor) < 1:
-        return at, at * (start + at * (square + at * cube))
+    if discriminant >= 0:
+        divisor = math.sqrt(discriminant) - square
+        place = start / divisor if divisor != 0 else math.inf
+        if 0 < place < 1:
+            return place, place * (start + place * (square + place * cube))
     return (1.0, rise) if rise > 0 else (0.0, 0.0)

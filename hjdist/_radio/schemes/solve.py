@@ -1,20 +1,23 @@
 """Channels in, scored designs out, for the built-in schemes."""
 
 import dataclasses
+import math
 from collections.abc import Sequence
 
 import numpy as np
 
+from hjdist._base.errors import HjdistError
 from hjdist._radio.model.channels import Channels, harvested_power, with_errors, without_errors
-from hjdist._radio.model.design import within_harvest
+from hjdist._radio.model.design import within_budgets, within_harvest
 from hjdist._radio.model.scenario import Scenario
 from hjdist._radio.model.score import OVERDRAFT_ALLOWED, score_design
-from hjdist._radio.schemes.catalogue import SCHEMES, Scheme, method_of, problem_of
-from hjdist._radio.schemes.closed_form import solve_closed_form
+from hjdist._radio.schemes.batch import SdpBatch
+from hjdist._radio.schemes.catalogue import SCHEMES, Scheme, method_of, problem_solved
+from hjdist._radio.schemes.external import ROUNDING
 from hjdist._radio.schemes.options import Options
 from hjdist._radio.schemes.planes import reduce_channels
-from hjdist._radio.schemes.sdp import SdpBatch
-from hjdist._radio.schemes.search import Outcome, adaptive_search, grid_search
+from hjdist._radio.schemes.problem import DirectProblem, Problem, Recovery, SdpProblem
+from hjdist._radio.schemes.search import Outcome, Search, grid_caps
 from hjdist._radio.schemes.solution import OK, Designed, replace_draws, scored, shortfall
 from hjdist._radio.solvers.attempts import choose_solver
 
@@ -33,23 +36,25 @@ def solve_batch(
 
     `gamma_e` fixes the cap. `outcomes` gives the result of each draw's search, where the cluster has run it already.
     """
-    groups: dict[str, list[Scheme]] = {}
+    groups: dict[Problem, list[Scheme]] = {}
     for name in names:
-        groups.setdefault(problem_of(SCHEMES[name], options), []).append(SCHEMES[name])
+        groups.setdefault(problem_solved(SCHEMES[name], options), []).append(SCHEMES[name])
     results: dict[str, Designed] = {}
     for problem, schemes in groups.items():
         seen = channels_seen(schemes[0], channels, scenario)
-        if not schemes[0].perfect_csi:
-            results |= _by_sdp(schemes, seen, scenario, options, gamma_e, outcomes)
-            continue
-        # With perfect CSI a problem has one design, whichever scheme asked for it.
-        plain = SCHEMES[problem]
-        if method_of(plain, options) == "closed-form":
-            designed = _by_closed_form(plain, seen, scenario, options, gamma_e)
+        by_recovery = {scheme.recovery: scheme for scheme in schemes}
+        if isinstance(problem, DirectProblem):
+            found = dict.fromkeys(by_recovery, _by_formula(problem, seen, scenario, gamma_e))
+        elif method_of(schemes[0], options) == "closed-form":
+            found = {
+                recovery: _by_closed_form(scheme, seen, scenario, options, gamma_e)
+                for recovery, scheme in by_recovery.items()
+            }
         else:
-            designed = _by_sdp([plain], seen, scenario, options, gamma_e, outcomes)[problem]
+            found = _by_sdp(list(by_recovery.values()), seen, scenario, options, gamma_e, outcomes)
         for scheme in schemes:
-            results[scheme.name] = _under_errors(designed, channels, scenario) if scheme.robust else designed
+            designed = found[scheme.recovery]
+            results[scheme.name] = _under_errors(designed, channels, scenario) if scheme.ignores_errors else designed
     for designed in results.values():
         unscored = np.flatnonzero(~designed.solved)
         designed.fail(unscored[designed.status[unscored] == OK], "unsolved", "the design's score is not finite")
@@ -64,7 +69,41 @@ def channels_seen(scheme: Scheme, channels: Channels, scenario: Scenario) -> Cha
 def sdp_batch(scheme: Scheme, seen: Channels, scenario: Scenario, options: Options) -> SdpBatch:
     method = "full" if options.method == "full" else "reduced"
     solver = choose_solver(options.solver, method, scheme.perfect_csi)
-    return SdpBatch(problem_of(scheme, options), method, solver, seen, scenario)
+    return SdpBatch(_sdp_problem(scheme, options), method, solver, seen, scenario)
+
+
+def has_cells(scheme: Scheme, options: Options) -> bool:
+    """Whether the scheme's search runs as the cells of a grid, which can be spread over tasks."""
+    return options.on_grid and isinstance(scheme.problem, SdpProblem)
+
+
+def cap_search(scheme: Scheme, options: Options) -> Search:
+    """A new search for one draw's best cap: from the options' grid, or else from the problem's typical cap."""
+    problem = _sdp_problem(scheme, options)
+    limit = options.gamma_e_max if problem.ends_at_gamma_e_max else math.inf
+    if options.on_grid:
+        return Search(grid_caps(options), options.grid_tolerance if options.grid == "log" else None, limit)
+    return Search([problem.accuracy.first_cap], problem.accuracy.search_tolerance, limit)
+
+
+def _sdp_problem(scheme: Scheme, options: Options) -> SdpProblem:
+    problem = problem_solved(scheme, options)
+    if not isinstance(problem, SdpProblem):
+        raise TypeError(f"the scheme '{scheme.name}' has no SDP")
+    return problem
+
+
+def _by_formula(problem: DirectProblem, seen: Channels, scenario: Scenario, gamma_e: float | None) -> Designed:
+    if gamma_e is not None:
+        raise HjdistError(f"'{problem.name}' has no cap on Eve's SINR to fix. Leave it out.")
+    design = problem.design(seen, scenario)
+    overdraft = score_design(design, seen, scenario).overdraft
+    design = within_budgets(design, harvested_power(seen, scenario), scenario)
+    score = score_design(design, seen, scenario)
+    designed = scored(design, score, score.sinr_bob, score.sinr_eve, "closed-form")
+    designed.bound[:] = np.nan
+    designed.fail(overdraft > ROUNDING, "over-budget", "the relay or a helper spends more than its budget")
+    return designed
 
 
 def _by_sdp(
@@ -74,7 +113,8 @@ def _by_sdp(
     options: Options,
     gamma_e: float | None,
     outcomes: Sequence[Outcome] | None,
-) -> dict[str, Designed]:
+) -> dict[Recovery, Designed]:
+    """One search for each draw, and from it the designs of each of these schemes, which share a problem."""
     batch = sdp_batch(schemes[0], seen, scenario, options)
     problems = [batch.problem(draw) for draw in range(len(seen))]
 
@@ -82,7 +122,7 @@ def _by_sdp(
         if gamma_e is not None:
             cell = batch.cell(draw, problems[draw], gamma_e)
             return Outcome(cell, 1, cell.status != OK)
-        search = (grid_search if options.on_grid else adaptive_search)(schemes[0].problem, options)
+        search = cap_search(schemes[0], options)
         while caps := search.next_caps():
             if options.on_grid:
                 # As on a cluster, no cell starts from what another one found.
@@ -92,14 +132,16 @@ def _by_sdp(
         return search.outcome()
 
     found = outcomes or [find_cap(draw) for draw in range(len(seen))]
-    return {scheme.name: batch.recover(scheme, problems, found, seen) for scheme in schemes}
+    return {scheme.recovery: batch.recover(scheme.recovery, problems, found) for scheme in schemes}
 
 
 def _by_closed_form(
     scheme: Scheme, seen: Channels, scenario: Scenario, options: Options, gamma_e: float | None
 ) -> Designed:
     """The closed form where its design meets its bound, and the SDP for the other draws."""
-    design, bob, eve = solve_closed_form(scheme.problem, reduce_channels(seen, scenario), gamma_e)
+    closed_form = _sdp_problem(scheme, options).closed_form
+    assert closed_form is not None, "check_scheme refuses this method"
+    design, bob, eve = closed_form(reduce_channels(seen, scenario), gamma_e)
     score = score_design(design, seen, scenario)
     designed = scored(design, score, bob, eve, "closed-form")
     certified = (shortfall(designed) <= CERTIFIED_GAP) & (score.overdraft <= OVERDRAFT_ALLOWED)
@@ -108,7 +150,8 @@ def _by_closed_form(
     if certified.all():
         return designed
     rest = np.flatnonzero(~certified)
-    return replace_draws(designed, rest, _by_sdp([scheme], seen[rest], scenario, options, gamma_e, None)[scheme.name])
+    by_sdp = _by_sdp([scheme], seen[rest], scenario, options, gamma_e, None)
+    return replace_draws(designed, rest, by_sdp[scheme.recovery])
 
 
 def _under_errors(designed: Designed, channels: Channels, scenario: Scenario) -> Designed:

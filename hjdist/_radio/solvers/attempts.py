@@ -6,12 +6,15 @@ from functools import cache
 from typing import TYPE_CHECKING, Any
 
 from hjdist._base.errors import HjdistError
-from hjdist._radio.schemes.problem import SolveFailed
 
 if TYPE_CHECKING:
     import cvxpy
 
 Attempt = tuple[str, dict[str, Any]]  # a solver, and its keyword arguments for CVXPY
+
+
+class SolveFailed(Exception):
+    """No attempt gave an answer that can be trusted. The message is recorded as the cause."""
 
 
 def _clarabel(aim: float, enough: float, **settings: Any) -> Attempt:

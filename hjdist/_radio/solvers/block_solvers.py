@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from hjdist._base.arrays import Array
-from hjdist._radio.solvers.blocks import Program
+from hjdist._radio.solvers.blocks import BlockProgram
 from hjdist._radio.solvers.conic import TRIANGLE_SCALE, ConicProgram, SparseColumns, solve_conic
 from hjdist._radio.solvers.interior_point import maximise
 
@@ -13,26 +13,26 @@ _AIM = 2e-8
 _GOOD_ENOUGH = 5e-6  # a relative error of this size moves a rate by 4e-6 bit/s/Hz
 
 
-class BlockSolution(NamedTuple):
+class BlockAnswer(NamedTuple):
     x: Array
     duals: Array  # (blocks, 6)
     objective: float
     solver: str
 
 
-def solve_blocks(program: Program, solver: str) -> BlockSolution:
+def solve_blocks(program: BlockProgram, solver: str) -> BlockAnswer:
     """The built-in solver's answer carries its own certificate. Where that is too weak, Clarabel takes over."""
     if solver == "builtin":
         x, duals, error = maximise(program, _AIM)
         if error <= _GOOD_ENOUGH:
-            return BlockSolution(x, duals, float(program.gain @ x), solver)
+            return BlockAnswer(x, duals, float(program.gain @ x), solver)
         solver = "clarabel"
     # A first solve shows the sizes at the optimum, and a second one, scaled to them, is accurate.
     rough = _solve_scaled(program, solver, program.start, program.scale)
     return _solve_scaled(program, solver, 0.99 * rough.x + 0.01 * program.start, abs(rough.objective) + 1e-2)
 
 
-def as_conic(program: Program, near: Array, unit: float) -> tuple[ConicProgram, Array, Array]:
+def as_conic(program: BlockProgram, near: Array, unit: float) -> tuple[ConicProgram, Array, Array]:
     """The program scaled so that its blocks at `near` have a unit diagonal, with the scales of rows and columns."""
     from scipy.sparse import coo_array
 
@@ -56,9 +56,9 @@ def as_conic(program: Program, near: Array, unit: float) -> tuple[ConicProgram, 
     return conic, row_scale, column_scale
 
 
-def _solve_scaled(program: Program, solver: str, near: Array, unit: float) -> BlockSolution:
+def _solve_scaled(program: BlockProgram, solver: str, near: Array, unit: float) -> BlockAnswer:
     conic, row_scale, column_scale = as_conic(program, near, unit)
     primal, dual, used = solve_conic(conic, solver)
     x = np.array(primal) * column_scale
     duals = np.reshape(dual, (-1, 6)) * row_scale / TRIANGLE_SCALE**2 * unit
-    return BlockSolution(x, duals, float(program.gain @ x), used)
+    return BlockAnswer(x, duals, float(program.gain @ x), used)

@@ -19,11 +19,17 @@ def compiled(function: _Function) -> _Function:
     """Compile on first use, and keep the result on disk.
 
     Numba renews that only when the function's own file changes. After editing this file, touch those that use it.
+    After renaming a type that they take, delete their __pycache__.
     """
     return cast(_Function, numba.njit(cache=True, error_model="numpy")(function))
 
 
-class Program(NamedTuple):
+def inlined(function: _Function) -> _Function:
+    """Compile only as part of its callers. For a function with one or two of them, that is the quicker way."""
+    return cast(_Function, numba.njit(inline="always", error_model="numpy")(function))
+
+
+class BlockProgram(NamedTuple):
     """Maximise gainᵀx subject to constant[b] + Σ x[variables[b, i]]·terms[b, i] ⪰ 0 for each block b."""
 
     gain: Array  # (variables,)
@@ -162,12 +168,12 @@ def combination(base: Block, terms: Array, variables: Array, used: Array, row: i
 
 
 @compiled
-def block_value(program: Program, row: int, x: Array) -> Block:
+def block_value(program: BlockProgram, row: int, x: Array) -> Block:
     return combination(load(program.constant, row), program.terms, program.variables, program.used, row, x)
 
 
 @compiled
-def lagrangian(program: Program, x: Array, duals: Array) -> float:
+def lagrangian(program: BlockProgram, x: Array, duals: Array) -> float:
     total = 0.0
     for i in range(len(x)):
         total += program.gain[i] * x[i]

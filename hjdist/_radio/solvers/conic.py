@@ -8,8 +8,7 @@ import clarabel
 import numpy as np
 
 from hjdist._base.arrays import Array
-from hjdist._radio.schemes.problem import SolveFailed
-from hjdist._radio.solvers.attempts import solve_cvxpy
+from hjdist._radio.solvers.attempts import SolveFailed, solve_cvxpy
 
 # Rows of a 3×3 PSD cone: the upper triangle by columns, off-diagonal entries times √2.
 TRIANGLE_SCALE = np.array([1, np.sqrt(2), 1, np.sqrt(2), np.sqrt(2), 1])
@@ -44,24 +43,24 @@ class ConicProgram(NamedTuple):
     semidefinite: int  # 3×3 cones
 
 
-class ConicSolution(NamedTuple):
+class ConicAnswer(NamedTuple):
     primal: list[float]
     dual: list[float]
     solver: str
 
 
-def solve_conic(program: ConicProgram, solver: str) -> ConicSolution:
+def solve_conic(program: ConicProgram, solver: str) -> ConicAnswer:
     return _with_clarabel(program) if solver == "clarabel" else _with_cvxpy(program, solver)
 
 
-def _with_clarabel(program: ConicProgram) -> ConicSolution:
+def _with_clarabel(program: ConicProgram) -> ConicAnswer:
     nearly = None
     for attempt in range(len(_ATTEMPTS)):
         found = (_new_solver(program, attempt) if attempt else _reused_solver(program)).solve()
         if found.status == clarabel.SolverStatus.Solved:
-            return ConicSolution(found.x, found.z, "clarabel")
+            return ConicAnswer(found.x, found.z, "clarabel")
         if found.status == clarabel.SolverStatus.AlmostSolved and nearly is None:
-            nearly = ConicSolution(found.x, found.z, "clarabel")
+            nearly = ConicAnswer(found.x, found.z, "clarabel")
     if nearly is None:
         raise SolveFailed(f"Clarabel ended with {found.status}")
     return nearly
@@ -127,8 +126,8 @@ def as_cvxpy(program: ConicProgram) -> Any:
     return cp.Problem(cp.Minimize(np.array(program.cost) @ x), constraints)
 
 
-def _with_cvxpy(program: ConicProgram, solver: str) -> ConicSolution:
+def _with_cvxpy(program: ConicProgram, solver: str) -> ConicAnswer:
     problem = as_cvxpy(program)
     used = solve_cvxpy(problem, solver)
     primal: Array = problem.variables()[0].value[: len(program.cost)]
-    return ConicSolution(primal.tolist(), problem.constraints[0].dual_value.tolist(), used)
+    return ConicAnswer(primal.tolist(), problem.constraints[0].dual_value.tolist(), used)

@@ -1,8 +1,10 @@
 """The built-in solver: a compiled primal-dual interior-point method for programs of 3×3 blocks.
 
 It takes Mehrotra predictor-corrector steps along the HKM direction. Every x is strictly feasible, and the start is
-perfectly centred, so no scaling of the program changes the path. The helpers form a chain, which makes the Newton
-system banded with one dense row: a skyline Cholesky factorisation solves it in time linear in K.
+perfectly centred, so no scaling of the program changes the path.
+
+Where the blocks form a chain, each sharing variables only with its neighbours and with a last few that all may use,
+the Newton system is banded with a dense border. A skyline Cholesky factorisation then solves it in linear time.
 """
 
 import math
@@ -11,14 +13,14 @@ import numpy as np
 
 from hjdist._base.arrays import Array
 from hjdist._radio.solvers import blocks
-from hjdist._radio.solvers.blocks import Program, add, compiled, identity, inner, load, load_slot, store
+from hjdist._radio.solvers.blocks import BlockProgram, add, compiled, identity, inner, load, load_slot, store
 
 _MAX_ITERATIONS = 80
 _SMALL_OBJECTIVE = 1e-2  # below this, errors count absolutely
 
 
 @compiled
-def maximise(program: Program, tolerance: float) -> tuple[Array, Array, float]:
+def maximise(program: BlockProgram, tolerance: float) -> tuple[Array, Array, float]:
     """x, the dual blocks (blocks, 6), and their relative error: duality gap plus dual infeasibility."""
     gain, constant, terms, variables, used, start, scale = program
     count, size = len(used), len(gain)

@@ -4,18 +4,18 @@ import dataclasses
 
 import numpy as np
 import pytest
-from support import EXPECTED, judged, reference_case, to_matrices
+from support import EXPECTED, full_problem, judged, reference_case, to_matrices
 
 import hjdist
 from hjdist._base.errors import HjdistError
 from hjdist._radio.model.channels import harvested_power
 from hjdist._radio.model.design import within_budgets
 from hjdist._radio.model.score import score_design
-from hjdist._radio.schemes.full import full_problem, rank_one
+from hjdist._radio.schemes.full import rank_one
 from hjdist._radio.schemes.options import Options
-from hjdist._radio.schemes.problem import SolveFailed
 from hjdist._radio.schemes.solve import solve_batch
 from hjdist._radio.solvers import attempts as solvers
+from hjdist._radio.solvers.attempts import SolveFailed
 
 PROBLEMS = ["optimal", "structured", "zero-forcing", "isotropic", "no-jamming"]
 CASES = ["paper-nt3", "two-antennas", "weak-source", "low-noise", "parallel-and-zero", "one-antenna"]
@@ -80,7 +80,7 @@ def test_every_design_reaches_its_cell_at_any_cap_and_unequal_noise(name):
     problem = full_problem(name, channels, scenario, "clarabel")
     for cap in (0.0, 1e-8, 1e-3, 1e6):
         expected = solve_batch([name], channels, scenario, Options(), gamma_e=cap)[name].gamma_b[0]
-        *_, design = problem.designs(cap, name)
+        *_, design = problem.designs(cap)
         assert problem.cell(cap).gamma_b == pytest.approx(expected, rel=1e-7)
         assert_optimal(design, expected, cap, channels, scenario)
     assert problem.cell(0).slope == problem.cell(1e6).slope == 0
@@ -111,7 +111,7 @@ def branches(monkeypatch):
 
 def assert_first_recovery(branch, branches, name, channels, scenario, cap):
     problem = full_problem(name, channels, scenario, "clarabel")
-    design = next(problem.designs(cap, name))
+    design = next(problem.designs(cap))
     assert branches == [branch]
     assert_optimal(design, problem.cell(cap).gamma_b, cap, channels, scenario)
 
@@ -154,7 +154,7 @@ def test_rank_reduction_keeps_the_constraints_of_any_matrix():
 def test_the_semi_closed_form_needs_no_other_recovery(branches):
     channels, scenario = one_draw("paper-nt3")
     problem = full_problem("zero-forcing", channels, scenario, "clarabel")
-    bob, eve = scored(next(problem.designs(1e-3, "zero-forcing")), channels, scenario)
+    bob, eve = scored(next(problem.designs(1e-3)), channels, scenario)
     assert not branches
     assert (1 + bob) / (1 + eve) == pytest.approx((1 + problem.cell(1e-3).gamma_b) / 1.001, rel=1e-7)
 
@@ -173,7 +173,7 @@ def test_a_cap_is_solved_once_and_a_failure_raises(monkeypatch):
     problem = full_problem("optimal", *one_draw("two-antennas"), "clarabel")
     problem.cell(0.01)
     monkeypatch.setitem(solvers.LADDERS, "clarabel", (("clarabel", {"max_iter": 1}),))
-    assert list(problem.designs(0.01, "optimal"))
+    assert list(problem.designs(0.01))
     with pytest.raises(SolveFailed):
         problem.cell(0.02)
 

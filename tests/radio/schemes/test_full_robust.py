@@ -6,13 +6,12 @@ import cvxpy as cp
 import numpy as np
 import pytest
 from scipy.linalg import block_diag
-from support import EXPECTED, judged, reference_case, to_matrices
+from support import EXPECTED, full_problem, judged, reference_case, to_matrices
 
 from hjdist._radio.model.channels import UNCERTAIN_LINKS, Channels, harvested_power
 from hjdist._radio.model.design import within_budgets
 from hjdist._radio.model.scenario import Scenario
 from hjdist._radio.model.score import score_design
-from hjdist._radio.schemes.full import full_problem
 from hjdist._radio.schemes.options import Options
 from hjdist._radio.schemes.solve import solve_batch
 from hjdist._radio.solvers import complex_sdp as sdp
@@ -143,7 +142,7 @@ def test_full_equals_reduced_and_its_design_keeps_the_guarantee(name, draw):
         assert gamma_b == pytest.approx(reduced.gamma_b[0], rel=1e-5, abs=1e-6)
         assert any(
             bob >= gamma_b * (1 - 1e-4) - 1e-6 and eve <= cap * (1 + 1e-4) + 1e-6
-            for bob, eve in worst_sinrs(problem.designs(cap, name), channels, scenario)
+            for bob, eve in worst_sinrs(problem.designs(cap), channels, scenario)
         )
 
 
@@ -178,7 +177,7 @@ def test_the_search_over_delta_takes_few_solves_and_forgets_nothing(solved, name
     problem.cell(0.5)
     solved.clear()
     value = problem.cell(2.0)
-    next(problem.designs(2.0, name))
+    next(problem.designs(2.0))
     assert len(solved) <= 4
     assert value == full_problem(name, *two_antennas(), "clarabel").cell(2.0)
 
@@ -186,7 +185,7 @@ def test_the_search_over_delta_takes_few_solves_and_forgets_nothing(solved, name
 @pytest.mark.parametrize("name", PROBLEMS)
 def test_the_search_finds_the_reference_bound(name):
     channels, scenario = two_antennas(1)
-    designed = solve_batch([name], channels, scenario, FULL)[name]
+    designed = solve_batch([name], channels, scenario, dataclasses.replace(FULL, gamma_e_max=1e15))[name]
     rate, overdraft = judged(channels, scenario, *to_matrices(designed.design, channels, scenario))
     assert designed.bound[0] == pytest.approx(EXPECTED["robust-two-antennas"]["bound"][name][1], abs=1e-4)
     assert rate[0] >= designed.bound[0] - 1e-4
@@ -196,7 +195,7 @@ def test_the_search_finds_the_reference_bound(name):
 def test_a_beam_matrix_of_rank_two_needs_the_least_trace_solve():
     channels, scenario = HARD_DRAWS["Eve's balls cover the origin"]()
     problem = full_problem("robust-sdr", channels, scenario, "clarabel")
-    (first, _), (second, eve), *_ = worst_sinrs(problem.designs(1e-3, "robust-sdr"), channels, scenario)
+    (first, _), (second, eve), *_ = worst_sinrs(problem.designs(1e-3), channels, scenario)
     gamma_b = problem.cell(1e-3).gamma_b
     assert first < gamma_b * (1 - 1e-3)
     assert second >= gamma_b * (1 - 1e-5)
@@ -206,7 +205,7 @@ def test_a_beam_matrix_of_rank_two_needs_the_least_trace_solve():
 def test_the_least_trace_solve_keeps_the_exact_optimum():
     channels, scenario = two_antennas(pr_dbm=30)
     problem = full_problem("robust-exact", channels, scenario, "clarabel")
-    _, (bob, eve), *_ = worst_sinrs(problem.designs(0.3, "robust-exact"), channels, scenario)
+    _, (bob, eve), *_ = worst_sinrs(problem.designs(0.3), channels, scenario)
     assert bob == pytest.approx(problem.cell(0.3).gamma_b, rel=1e-5)
     assert eve <= 0.3 * (1 + 1e-5)
 
@@ -220,3 +219,30 @@ def test_algorithm_two_sends_one_beam_and_keeps_bobs_guarantee(helpers):
     assert full.sinr_bob[0] >= full.gamma_b[0] * (1 - 1e-6)
     assert full.sinr_bob == pytest.approx(reduced.sinr_bob, rel=1e-3)
     assert full.sinr_eve == pytest.approx(reduced.sinr_eve, rel=1e-3)
+
+
+@pytest.mark.parametrize("draw", [0, 1])
+def test_algorithm_twos_rate_is_that_of_the_full_methods_design_as_the_judge_scores_it(draw):
+    channels, scenario = two_antennas(draw)
+    full, reduced = (solve_batch(["robust"], channels, scenario, how)["robust"] for how in (FULL, REDUCED))
+    rate, overdraft = judged(channels, scenario, *to_matrices(full.design, channels, scenario))
+    assert overdraft[0] <= 1e-9
+    print(
+        "ALG2",
+        reduced.rate[0],
+        rate[0],
+        reduced.bound,
+        reduced.gamma_e,
+        full.gamma_e,
+        solve_batch(["robust-sdr"], channels, scenario, REDUCED)["robust-sdr"].rate,
+        judged(
+            channels,
+            scenario,
+            *to_matrices(
+                solve_batch(["robust"], channels, scenario, FULL, gamma_e=float(reduced.gamma_e[0]))["robust"].design,
+                channels,
+                scenario,
+            ),
+        ),
+    )
+    assert reduced.rate[0] == pytest.approx(rate[0], abs=1e-4)

@@ -10,9 +10,9 @@ from scipy.stats import unitary_group
 from support import EXPECTED, judged, reference_case
 
 import hjdist
-from hjdist._radio.schemes import solve as pipeline
-from hjdist._radio.schemes.problem import SolveFailed
+from hjdist._radio.schemes.catalogue import SCHEMES
 from hjdist._radio.schemes.reduced import perfect
+from hjdist._radio.solvers.attempts import SolveFailed
 
 CASES = [(name, scheme) for name, case in EXPECTED.items() if "bound" not in case for scheme in case["rate"]]
 ORDERED = ("optimal", "zero-forcing", "isotropic", "no-jamming")
@@ -155,15 +155,16 @@ def test_nearly_parallel_channels_stay_within_budget_and_meet_the_bound(offset):
 
 
 def test_a_design_that_misses_its_certificate_falls_back_to_the_sdp(monkeypatch):
-    channels, solve_closed_form = hjdist.draw(4), pipeline.solve_closed_form
+    channels, optimal = hjdist.draw(4), SCHEMES["optimal"]
     expected = hjdist.solve(channels).rate
 
     def spoilt(*arguments):
-        design, bob, eve = solve_closed_form(*arguments)
+        design, bob, eve = optimal.problem.closed_form(*arguments)
         design.beam[2] *= 0.999
         return design, bob, eve
 
-    monkeypatch.setattr(pipeline, "solve_closed_form", spoilt)
+    problem = dataclasses.replace(optimal.problem, closed_form=spoilt)
+    monkeypatch.setitem(SCHEMES, "optimal", dataclasses.replace(optimal, problem=problem))
     solution = hjdist.solve(channels)
     assert list(solution.solver) == ["closed-form", "closed-form", "clarabel", "closed-form"]
     np.testing.assert_allclose(judged(channels, hjdist.Scenario(), solution.W, solution.Q)[0], expected, atol=1e-6)

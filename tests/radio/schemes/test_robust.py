@@ -42,12 +42,12 @@ def solve_all(channels, scenario):
 @pytest.mark.parametrize("name", CASES)
 def test_reference_values(name, scheme):
     (channels, scenario), case = reference_case(name), EXPECTED[name]
-    solution = hjdist.solve(channels, scheme, scenario=scenario)
+    solution = hjdist.solve(channels, scheme, scenario=scenario, gamma_e_max=1e15)
     rate, overdraft = judged(channels, scenario, solution.W, solution.Q)
     assert overdraft.max() <= 1e-9
     np.testing.assert_allclose(solution.rate, rate, rtol=0, atol=1e-6)
     if scheme != "non-robust":
-        np.testing.assert_allclose(solution.bound, case["bound"][SCHEMES[scheme].problem], rtol=0, atol=1e-3)
+        np.testing.assert_allclose(solution.bound, case["bound"][SCHEMES[scheme].problem.name], rtol=0, atol=1e-3)
     if scheme in case["rate"]:
         np.testing.assert_allclose(rate, case["rate"][scheme], rtol=0, atol=2e-5)
     if SCHEMES[scheme].tight:

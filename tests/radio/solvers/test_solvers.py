@@ -7,16 +7,14 @@ import cvxpy as cp
 import mosek
 import numpy as np
 import pytest
-from support import EXPECTED, reference_case
+from support import EXPECTED, full_problem, reference_case
 
 from hjdist._base.errors import HjdistError
-from hjdist._radio.schemes.full import full_problem
 from hjdist._radio.schemes.options import Options
-from hjdist._radio.schemes.problem import SolveFailed
 from hjdist._radio.schemes.solve import solve_batch
 from hjdist._radio.solvers import attempts as solvers
 from hjdist._radio.solvers import complex_sdp as sdp
-from hjdist._radio.solvers.attempts import LADDERS, choose_solver, mosek_licensed, solve_cvxpy
+from hjdist._radio.solvers.attempts import LADDERS, SolveFailed, choose_solver, mosek_licensed, solve_cvxpy
 
 licensed = pytest.mark.skipif(not mosek_licensed(), reason="needs a MOSEK licence")
 unlicensed = pytest.mark.skipif(mosek_licensed(), reason="shows what happens without a MOSEK licence")

@@ -5,25 +5,25 @@ import numpy as np
 from hjdist._base.arrays import Array
 from hjdist._radio.model.design import Design
 from hjdist._radio.schemes.full.balls import ForAllErrors, jamming_ball
-from hjdist._radio.schemes.full.cells import Solution
 from hjdist._radio.schemes.full.draw import ScaledDraw
+from hjdist._radio.schemes.full.optimum import Optimum
 from hjdist._radio.schemes.full.scaling import helper_basis, jamming_reach
 from hjdist._radio.solvers.complex_sdp import ONE, Sdp
 
 _LEAST_ALLOWANCE = 1e-9  # of Bob's own noise: it keeps an interior where X* leaves no room for jamming
 
 
-def rank_one_design(draw: ScaledDraw, beam: Array, solution: Solution, solver: str) -> Design:
+def algorithm_two_design(draw: ScaledDraw, beam: Array, optimum: Optimum, solver: str) -> Design:
     """The relay sends `beam`/√τ alone, and the Qk solve (P2′.1-RW-SDR-sub).
 
     That asks only that Bob's worst noise stay within its normalisation, which Qk = 0 meets. Of its solutions this is
     the one with the most worst-case jamming at Eve. With X fixed, the relay's block of Bob's LMI is the number
     ν (|bᴴx| + √N r ‖x‖)².
     """
-    beam = beam / np.sqrt(solution.tau)
+    beam = beam / np.sqrt(optimum.tau)
     bob = draw.relay.bob
     amplitude = abs(np.vdot(bob.centre, beam)) + np.sqrt(len(beam)) * bob.radius * np.linalg.norm(beam)
-    allowance = max(float(solution.bob_noise / solution.tau - 1 - draw.nu * amplitude**2), _LEAST_ALLOWANCE)
+    allowance = max(float(optimum.bob_noise / optimum.tau - 1 - draw.nu * amplitude**2), _LEAST_ALLOWANCE)
     reach = jamming_reach(draw.helpers, allowance)
     if reach == 0:
         return draw.design(beam[:, None], [])

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from hjdist._base.arrays import Array
-from hjdist._radio.schemes.full.draw import Link
+from hjdist._radio.schemes.full.draw import ScaledLink
 from hjdist._radio.solvers.complex_sdp import Affine, Answer, Piece, Sdp, real_form
 
 
@@ -27,7 +27,7 @@ class Ball:
     radius: float
 
 
-def jamming_ball(covariance: Affine, link: Link) -> Ball:
+def jamming_ball(covariance: Affine, link: ScaledLink) -> Ball:
     return Ball([Term(0.0 * covariance, covariance, link.centre)], link.radius)
 
 

@@ -12,7 +12,7 @@ from hjdist._radio.model.scenario import Scenario
 
 
 @dataclass(frozen=True, eq=False)
-class Link:
+class ScaledLink:
     """A covariance M delivers the power vᴴ M v, for some v within `radius` of `centre`."""
 
     centre: Array  # (N,), the conjugate of the channel
@@ -29,8 +29,8 @@ class Transmitter:
 
     axes: Array  # (N, N)
     budget: float  # watts
-    bob: Link
-    eve: Link
+    bob: ScaledLink
+    eve: ScaledLink
 
 
 @dataclass(frozen=True, eq=False)
@@ -81,7 +81,7 @@ def scale_draw(channels: Channels, scenario: Scenario) -> ScaledDraw:
         for who, centre in zip(order, centres.T, strict=True):
             gain = budget / scenario.noise_watts(who)
             radius = np.sqrt(gain * squared_radius(channels, f"{kind}_{who}")[index])
-            links[who] = Link(np.sqrt(gain) * centre, float(radius))
+            links[who] = ScaledLink(np.sqrt(gain) * centre, float(radius))
         return Transmitter(axes, budget, **links)
 
     _, rho, nu = received_power(channels, scenario)

@@ -6,16 +6,17 @@ import numpy as np
 
 from hjdist._base.arrays import Array
 from hjdist._radio.model.design import Design
-from hjdist._radio.schemes.full.cells import FullProblem, Solution
-from hjdist._radio.schemes.full.draw import ScaledDraw, Transmitter, outer
+from hjdist._radio.schemes.full.draw import ScaledDraw, Transmitter
+from hjdist._radio.schemes.full.optimum import FullProblem, Optimum
 from hjdist._radio.schemes.full.rank_one import rank_one_designs
 from hjdist._radio.schemes.full.relays import whole_relay
 from hjdist._radio.schemes.full.scaling import fit_scales
-from hjdist._radio.schemes.problem import Value
+from hjdist._radio.schemes.jamming import FixedJamming
+from hjdist._radio.schemes.search import CellValue
 from hjdist._radio.solvers.complex_sdp import ONE, ZERO, Sdp, complex_form, real_form
 
 
-class FixedJamming(FullProblem):
+class FixedJammingDual(FullProblem):
     """(D-P1′.1-sub2-SDR), with every budget and noise 1 and the jamming q at Eve:
 
     min  λ
@@ -25,28 +26,28 @@ class FixedJamming(FullProblem):
     The multipliers of the first two constraints are the primal problem's X and τ. The solver sees λ, α and β rescaled.
     """
 
-    def __init__(self, draw: ScaledDraw, pattern: str, solver: str) -> None:
+    def __init__(self, draw: ScaledDraw, fixed: FixedJamming, solver: str) -> None:
         super().__init__(draw, solver)
         self.relay = whole_relay(draw)
-        helpers = [] if pattern == "no-jamming" else draw.helpers
-        self.jamming = [_covariance(helper, pattern) for helper in helpers]
-        self.at_eve = sum(_power(q, helper.eve.centre) for helper, q in zip(helpers, self.jamming, strict=True))
+        self.jamming = [fixed.covariance(_axes_missing_bob(helper), helper.eve.centre) for helper in draw.helpers]
+        pairs = zip(draw.helpers, self.jamming, strict=True)
+        self.at_eve = sum(_power(covariance, helper.eve.centre) for helper, covariance in pairs)
 
-    def semi_closed_form(self, solution: Solution, gamma_e: float) -> Array | None:
+    def semi_closed_form(self, optimum: Optimum, gamma_e: float) -> Array | None:
         """w = μ ν_max(Z*) at full power, or None where that is not optimal.
 
         It is not where Z*'s null space has more than one dimension, or the relay has power to spare.
         """
-        assert solution.null_vector is not None
-        forms, vector = self.relay.forms, solution.null_vector / np.linalg.norm(solution.null_vector)
+        assert optimum.null_vector is not None
+        forms, vector = self.relay.forms, optimum.null_vector / np.linalg.norm(optimum.null_vector)
         bob = _power(forms.bob_signal, vector) / (_power(forms.bob_noise, vector) + 1)
         eve = _power(forms.eve_signal, vector) / (_power(forms.eve_noise, vector) + self.at_eve + 1)
         # An eigenvector is less exact than the optimum. Its error moves it along H(γ̄e), at little cost in rate.
         cap = gamma_e if self.draw.binds(gamma_e) else eve
-        keeps_rate = (1 + bob) / (1 + eve) >= (1 - 1e-8) * (1 + solution.value.gamma_b) / (1 + cap)
+        keeps_rate = (1 + bob) / (1 + eve) >= (1 - 1e-8) * (1 + optimum.value.gamma_b) / (1 + cap)
         return vector if keeps_rate and eve <= (1 + 1e-4) * gamma_e else None
 
-    def _solve(self, gamma_e: float) -> Solution | None:
+    def _solve(self, gamma_e: float) -> Optimum | None:
         forms = self.relay.forms
         scales = fit_scales(forms, gamma_e, lambda _: self.at_eve)
         if scales.bob_signal == 0:
@@ -73,27 +74,22 @@ class FixedJamming(FullProblem):
         tau = answer.duals[for_tau].item()
         unit = scales.bob_signal / scales.bob_noise
         slope = unit * answer.number(alpha) * float(np.vdot(leak, relay).real)
-        value = Value(max(unit * answer.number(lam), 0.0), max(slope, 0.0), answer.solver)
+        value = CellValue(max(unit * answer.number(lam), 0.0), max(slope, 0.0), answer.solver)
         null_vector = basis @ np.linalg.eigh(answer.matrix(minus_z))[1][:, 0]
-        return Solution(
+        return Optimum(
             value, relay, [tau * covariance for covariance in self.jamming], tau, scales.bob_noise, null_vector
         )
 
-    def _recover(self, solution: Solution, gamma_e: float, scheme: str) -> Iterator[Design]:
-        if (vector := self.semi_closed_form(solution, gamma_e)) is not None:
+    def _recover(self, optimum: Optimum, gamma_e: float) -> Iterator[Design]:
+        if (vector := self.semi_closed_form(optimum, gamma_e)) is not None:
             yield self.draw.design(self.relay.beams(vector, 0), self.jamming)
-        yield from rank_one_designs(self.draw, self.relay, solution, gamma_e)
+        yield from rank_one_designs(self.draw, self.relay, optimum, gamma_e)
 
 
-def _covariance(helper: Transmitter, pattern: str) -> Array:
-    """Qk of trace 1 in the space that misses Bob: all on Eve for zero-forcing, and spread evenly otherwise."""
-    # Bob is the first of the helper's axes, unless he has no channel to be missed.
-    free = np.eye(len(helper.axes))[:, int(helper.bob.centre.any()) :]
-    if pattern == "isotropic":
-        return free @ free.T / free.shape[1]
-    towards_eve = free @ free.T @ helper.eve.centre
-    length = np.linalg.norm(towards_eve)
-    return outer(towards_eve / length if length else free[:, 0])
+def _axes_missing_bob(helper: Transmitter) -> Array:
+    """Bob is the first of the helper's axes, unless he has no channel to be missed."""
+    axes = np.eye(len(helper.axes))
+    return axes[:, 1:] if helper.bob.centre.any() else axes
 
 
 def _power(form: Array, vector: Array) -> float:

@@ -4,12 +4,12 @@ from collections.abc import Iterator
 from functools import partial
 
 from hjdist._radio.model.design import Design
-from hjdist._radio.schemes.full.cells import FullProblem, Solution
 from hjdist._radio.schemes.full.draw import ScaledDraw, outer
+from hjdist._radio.schemes.full.optimum import FullProblem, Optimum
 from hjdist._radio.schemes.full.rank_one import rank_one_designs
 from hjdist._radio.schemes.full.relays import PerfectRelay
 from hjdist._radio.schemes.full.scaling import fit_scales, helper_basis, jamming_reach
-from hjdist._radio.schemes.problem import Value
+from hjdist._radio.schemes.search import CellValue
 from hjdist._radio.solvers.complex_sdp import ONE, Sdp
 
 
@@ -28,7 +28,7 @@ class JointJamming(FullProblem):
         super().__init__(draw, solver)
         self.relay = relay
 
-    def _solve(self, gamma_e: float) -> Solution | None:
+    def _solve(self, gamma_e: float) -> Optimum | None:
         forms = self.relay.forms
         helpers = self.draw.helpers if self.draw.binds(gamma_e) else []
         scales = fit_scales(forms, gamma_e, partial(jamming_reach, helpers))
@@ -53,9 +53,9 @@ class JointJamming(FullProblem):
         answer = sdp.maximise(signal, self.solver)
 
         slope = 0.0 if cap is None else unit * answer.duals[cap].item() * answer.number(leak)
-        value = Value(max(unit * answer.number(signal), 0.0), max(slope, 0.0), answer.solver)
+        value = CellValue(max(unit * answer.number(signal), 0.0), max(slope, 0.0), answer.solver)
         covariances = [answer.matrix(matrix) for matrix in jamming]
-        return Solution(value, answer.matrix(relay), covariances, answer.number(tau), scales.bob_noise)
+        return Optimum(value, answer.matrix(relay), covariances, answer.number(tau), scales.bob_noise)
 
-    def _recover(self, solution: Solution, gamma_e: float, scheme: str) -> Iterator[Design]:
-        return rank_one_designs(self.draw, self.relay, solution, gamma_e)
+    def _recover(self, optimum: Optimum, gamma_e: float) -> Iterator[Design]:
+        return rank_one_designs(self.draw, self.relay, optimum, gamma_e)

@@ -6,26 +6,26 @@ import numpy as np
 
 from hjdist._base.arrays import Array
 from hjdist._radio.model.design import Design
-from hjdist._radio.schemes.full.cells import Solution
 from hjdist._radio.schemes.full.draw import ScaledDraw, outer
+from hjdist._radio.schemes.full.optimum import Optimum
 from hjdist._radio.schemes.full.relays import PerfectRelay
 
 _NEGLIGIBLE = 1e-8  # relative to the whole, what a solver leaves where there should be nothing
 _PAULI = np.array([[[0, 1], [1, 0]], [[0, -1j], [1j, 0]], [[1, 0], [0, -1]]])
 
 
-def rank_one_designs(draw: ScaledDraw, relay: PerfectRelay, solution: Solution, gamma_e: float) -> Iterator[Design]:
+def rank_one_designs(draw: ScaledDraw, relay: PerfectRelay, optimum: Optimum, gamma_e: float) -> Iterator[Design]:
     """The design from each way that applies, in the paper's order. The last always applies."""
-    forms, tau = relay.forms, solution.tau
+    forms, tau = relay.forms, optimum.tau
     block = np.ix_(forms.blocks[0], forms.blocks[0])
-    matrix, signal, noise = solution.relay[block], forms.bob_signal[block], forms.bob_noise[block]
-    other_power = max(np.diag(solution.relay)[len(matrix) :].real.sum(), 0)
+    matrix, signal, noise = optimum.relay[block], forms.bob_signal[block], forms.bob_noise[block]
+    other_power = max(np.diag(optimum.relay)[len(matrix) :].real.sum(), 0)
     # At a cap of 0, X has no part that Eve hears, and so no margin to keep.
     margin = forms.eve_noise[block] - forms.eve_signal[block] / gamma_e if draw.binds(gamma_e) else 0 * noise
 
     def design(vector: Array, tau: float) -> Design:
         beams = relay.beams(vector, other_power) / np.sqrt(tau)
-        return draw.design(beams, [covariance / tau for covariance in solution.jamming])
+        return draw.design(beams, [covariance / tau for covariance in optimum.jamming])
 
     if (vector := sole_eigenvector(matrix)) is not None:
         yield design(vector, tau)
@@ -78,7 +78,8 @@ def reduce_rank(matrix: Array, signal: Array, noise: Array, margin: Array) -> Ar
         plane, power = pair / lengths, lengths @ lengths
         gain, *kept = (np.einsum("pij,ji->p", _PAULI, plane.conj().T @ m @ plane).real for m in (signal, noise, margin))
         line = np.linalg.svd([row / (np.linalg.norm(row) or 1) for row in kept])[2][-1]
-        line *= 1 if gain @ line >= 0 else -1
+        if gain @ line < 0:
+            line = -line
         start = np.array([0, 0, (lengths[0] ** 2 - lengths[1] ** 2) / power])
         step = np.hypot(start @ line, 2 * lengths.prod() / power) - start @ line
         vector = np.sqrt(power) * plane @ np.linalg.eigh(np.tensordot(start + step * line, _PAULI, 1))[1][:, -1]

@@ -12,7 +12,7 @@ from scipy.linalg import block_diag
 
 from hjdist._base.arrays import Array
 from hjdist._radio.schemes.full.balls import Ball, Term
-from hjdist._radio.schemes.full.draw import Link, ScaledDraw, outer
+from hjdist._radio.schemes.full.draw import ScaledDraw, ScaledLink, outer
 from hjdist._radio.schemes.full.scaling import Forms
 from hjdist._radio.solvers.complex_sdp import Affine
 
@@ -76,7 +76,7 @@ class RobustRelay(Protocol):
     beam_indices: Array  # where A = x xᴴ lies in X
     inflation: float  # the factor on the error radii
 
-    def ball(self, matrix: Affine, link: Link) -> Ball:
+    def ball(self, matrix: Affine, link: ScaledLink) -> Ball:
         """What a receiver gets from X."""
 
     def noise_covariance(self, matrix: Array) -> Array:
@@ -107,13 +107,14 @@ class LiftedRelay:
             blocks=[np.arange(antennas**2)],
         )
 
-    def ball(self, matrix: Affine, link: Link) -> Ball:
+    def ball(self, matrix: Affine, link: ScaledLink) -> Ball:
         along_u, *others = (np.kron(link.centre, unit) for unit in self._inputs)
         terms = [Term(matrix, 0.0 * matrix, along_u), *(Term(0.0 * matrix, self._nu * matrix, v) for v in others)]
         return Ball(terms, self.inflation * link.radius)
 
     def noise_covariance(self, matrix: Array) -> Array:
-        by_input = matrix.reshape(4 * [len(self._inputs)])
+        antennas = len(self._inputs)
+        by_input = matrix.reshape(antennas, antennas, antennas, antennas)
         return self._nu * np.einsum("aibi->ab", by_input[:, 1:, :, 1:])
 
 
@@ -133,10 +134,10 @@ class SplitRelay:
             bob_noise=block_diag(0 * bob, bob),
             eve_signal=block_diag(eve, 0 * eve),
             eve_noise=block_diag(0 * eve, eve),
-            blocks=[self.beam_indices, antennas + self.beam_indices][: min(antennas, 2)],
+            blocks=[self.beam_indices, antennas + self.beam_indices] if antennas > 1 else [self.beam_indices],
         )
 
-    def ball(self, matrix: Affine, link: Link) -> Ball:
+    def ball(self, matrix: Affine, link: ScaledLink) -> Ball:
         signal, noise = (Affine(matrix.unknowns, matrix.terms[:, part, part]) for part in (self._beam, self._noise))
         return Ball([Term(signal, noise, link.centre)], link.radius)
 

@@ -10,7 +10,7 @@ import numpy as np
 from scipy.linalg import solve_triangular
 
 from hjdist._base.arrays import Array
-from hjdist._radio.schemes.full.draw import Link, Transmitter
+from hjdist._radio.schemes.full.draw import ScaledLink, Transmitter
 from hjdist._radio.solvers.complex_sdp import Affine, Sdp
 
 _PASSES = 8
@@ -46,7 +46,8 @@ def fit_scales(forms: Forms, cap: float, jamming_at: Callable[[float], float]) -
     A cap of 0 leaves no interior, so the coordinates that reach Eve are left out of X instead.
     """
     allowed = np.flatnonzero((np.diag(forms.eve_signal) == 0) | (cap > 0))
-    blocks = [kept for block in forms.blocks if len(kept := np.intersect1d(block, allowed))]
+    blocks = [np.intersect1d(block, allowed) for block in forms.blocks]
+    blocks = [block for block in blocks if len(block)]
 
     def fit(bob_noise: float, jamming: float) -> Scales:
         eve_noise = np.inf
@@ -77,10 +78,10 @@ def jamming_reach(helpers: Sequence[Transmitter], allowance: float) -> float:
     return sum(_reach(_surest(helper.eve), [helper_basis(helper, allowance)]) for helper in helpers)
 
 
-def _surest(link: Link) -> Array:
+def _surest(link: ScaledLink) -> Array:
     """v vᴴ for the shortest v in the ball."""
     length = np.linalg.norm(link.centre)
-    return Link(link.centre * (1 - link.radius / length if length > link.radius else 0), 0).envelope()
+    return ScaledLink(link.centre * (1 - link.radius / length if length > link.radius else 0), 0).envelope()
 
 
 def _whitener(weight: Array) -> Array:

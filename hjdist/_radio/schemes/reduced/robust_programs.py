@@ -1,8 +1,8 @@
-"""The robust cells as programs of 3×3 blocks. docs/method.md states each of them.
+"""The robust cells as programs of 3×3 blocks, with a function for each constraint. docs/method.md derives them.
 
-"(v + Δ)ᵀM(v + Δ) + κ ≥ 0 for all ‖Δ‖ ≤ r" is the block [r²M + mI, r M v; r vᵀM, vᵀM v − m + κ] ⪰ 0, written in
-the frame whose first axis is v. A 2×2 variable is held as (11, 12, 22): A in the frame (across g0, along g0), and
-S and Qk in the frame (along b, across b), so that what must be tiny is one entry, not a difference.
+ball(M, v, r, κ) is the block of lmis.py, which says (v + Δ)ᵀM(v + Δ) + κ ≥ 0 for all ‖Δ‖ ≤ r. A is held in the frame
+(across g0, along g0), and S and Qk in the frame (along b, across b), so that what must be tiny is one entry, not a
+difference. Each function also gives its own variables a strictly feasible start.
 """
 
 import math
@@ -11,8 +11,22 @@ from typing import NamedTuple
 import numpy as np
 
 from hjdist._base.arrays import Array
+from hjdist._radio.schemes.reduced.lmis import (
+    CORNER,
+    CORNER_ENTRY,
+    MULTIPLIER,
+    MULTIPLIER_AND_CORNER,
+    add_ball,
+    add_centred,
+    add_matrix,
+    add_slack,
+    add_term,
+    add_trace,
+    empty_program,
+    share_ball,
+)
 from hjdist._radio.solvers import blocks
-from hjdist._radio.solvers.blocks import Block, Program, compiled
+from hjdist._radio.solvers.blocks import BlockProgram, compiled, inlined
 
 
 def _indices(*values: int) -> list[int]:
@@ -21,26 +35,45 @@ def _indices(*values: int) -> list[int]:
 
 
 EXACT, EQV, SDR = range(3)
-SLOTS = 9
 
 # Each helper has these variables: Qk, two multipliers, and the jamming at Bob and at Eve summed up to itself.
 PER_HELPER = 7
-_BOB_MULTIPLIER, _EVE_MULTIPLIER, BOB_TOTAL, _EVE_TOTAL = _indices(3, 4, 5, 6)
-# The relay's come after them, counted from the end.
+_BOB_MULTIPLIER, _EVE_MULTIPLIER, _BOB_TOTAL, _EVE_TOTAL = _indices(3, 4, 5, 6)
+# The relay's come after them, counted from the end. EQV adds the two splits, and SDR the last multiplier too.
 BEAM, NOISE, _OBJECTIVE, _SIGNAL_MULTIPLIER, _LEAK_MULTIPLIER, TAU = _indices(-10, -7, -4, -3, -2, -1)
 _BOB_SPLIT, _EVE_SPLIT, _NOISE_MULTIPLIER = _indices(-11, -12, -13)
-# The relay's blocks also come last. The duals of these two hold the worst channels.
-SIGNAL_BLOCK, LEAK_BLOCK = _indices(-1, -2)
+_RELAY_VARIABLES = (10, 12, 13)  # by kind
+_SECOND_AXIS = 2  # from a 2×2 unknown's entry 11 to its entry 22
 
+# Each helper has three rows: its budget, its ball at Bob and its ball at Eve. Then come the relay's _Rows, and last
+# the two whose duals hold the worst channels.
+_ROWS_PER_HELPER = 3
+_RELAY_ROWS = (5, 9, 9)  # by kind
+SIGNAL_ROW, LEAK_ROW = _indices(-1, -2)
+
+# The start, which moves the optimum only within the solver's tolerance. Bob's noise must stay under 1: τ takes 0.4,
+# the jamming about 0.3, and the relay a few fiftieths.
 _START_TAU = 0.4
-_CORNER = (0.0, 0.0, 0.0, 0.0, 0.0, 1.0)
-_MULTIPLIER = (1.0, 0.0, 1.0, 0.0, 0.0, 0.0)
-_MULTIPLIER_AND_CORNER = (1.0, 0.0, 1.0, 0.0, 0.0, -1.0)
-_FIRST = (1.0, 0.0, 0.0, 0.0, 0.0, 0.0)
+_START_JAMMING = 0.3
+_BOB_PARTS = 50  # an axis of A or S adds at most one such part of 1 to Bob's noise
+_NOISE_MULTIPLIER_START = 0.06  # three such parts, as a multiplier must outweigh the terms in its ball
+_NOISE_MARGIN = 0.03  # half of that, so that the split takes little of what is left
+_POWER_PARTS = 20  # each of the four axes of A and S spends at most 1/20, so together half of τ
+_LEAK_PARTS = 20  # and takes at most one such part of Eve's noise and jamming
+_LEAK_MULTIPLIER_START = 0.15  # three such parts
+_LEAK_MARGIN = 0.1  # two more, which leaves most of her noise to spare
+_SIGNAL_MARGIN = 0.3  # of the objective's scale. The objective is free, so any margin of that order is feasible.
+_HELPER_POWER_PARTS = 8  # each of the two axes of Qk spends at most 1/8, so together less than τ
+_HELPER_BOB_PARTS = 7  # and sends Bob at most one such part of the helper's share
+_HELPER_BOB_MARGIN = 0.3  # of that share: two such parts, for the multiplier and again for the slack
+_HELPER_EVE_FLOOR = 0.02  # keeps weak helpers off the boundary, and over all helpers takes little of τ from Eve
+_HELPER_EVE_MULTIPLIER = 0.5  # half the best multiplier for Qk = q I, which is q r (‖g‖ − r)
+_HELPER_EVE_MARGIN = 0.25  # a quarter of the jamming q (‖g‖ − r)² that this Qk is sure of
+_START_REJAMMING = 0.6  # of Algorithm II's allowance, which the helpers have to themselves
 
 
-class Link(NamedTuple):
-    """A transmitter's plane: the lengths of b and g, their error radii, and g's direction from b."""
+class Plane(NamedTuple):
+    """One transmitter's plane: the lengths of b and g, their error radii, and g's direction from b."""
 
     bob: float
     eve: float
@@ -50,239 +83,273 @@ class Link(NamedTuple):
     sine: float
 
 
+class _Rows(NamedTuple):
+    """The relay's rows. Only the lifted problems have the last four."""
+
+    budget: int
+    noise_matrix: int
+    bob_noise: int
+    eve_split: int
+    eve_centred: int
+    bob_split: int
+    bob_centred: int
+
+
+class _Relay(NamedTuple):
+    """The relay as one cell sees it. The paper lifts each error into a ball that is √N times as wide, in which S is
+    spread over n = N − 1 axes. The true ball has n = 1 and its own radius. One antenna leaves no S."""
+
+    plane: Plane
+    lifted: bool
+    bob_radius: float  # rb
+    eve_radius: float  # rg
+    spread: float  # 1/n
+    noise_bob: float  # √n ‖b0‖
+    noise_eve: float  # √n ‖g0‖
+    nu: float
+    inverse_cap: float  # 1/c
+    hidden_leak: float  # 1/(n ν c): the lifted ball lets signal leak through S
+    hidden_noise: float  # ν rb²: and noise reach Bob through A
+
+
 @compiled
 def cell_program(
-    kind: int, planes: Array, antennas: int, nu: float, inverse_cap: float, ratio: float, thrift: float
-) -> Program:
-    """One cell, for the cap c = 1/inverse_cap on Eve's s. `planes` has a Link in each row, the relay's first.
+    kind: int, plane_rows: Array, antennas: int, nu: float, inverse_cap: float, ratio: float, thrift: float
+) -> BlockProgram:
+    """One cell, for the cap c = 1/inverse_cap on Eve's s. `plane_rows` has a Plane in each row, the relay's first.
 
     SDR maximises Bob's worst signal. EXACT and EQV maximise Φ, the worst of signal − ratio·(noise − D), where D is
     a linear stand-in for the relay's noise at Bob and D + jamming + τ ≤ 1. Bob's best s is the ratio with Φ = ratio.
     `thrift` is a price on the relay's power, which picks a solution of low rank among equally good ones.
     """
-    relay, helpers = _link(planes, 0), len(planes) - 1
-    variables, rows = (10, 5) if kind == EXACT else (12, 9) if kind == EQV else (13, 9)
-    program = _empty(PER_HELPER * helpers + variables, 3 * helpers + rows, relay.bob**2 + ratio)
-    _add_helpers(program, planes, 0.3)
-    # The paper lifts each relay error into a ball that is √N times as wide, in which S is spread over N − 1 axes.
-    lifted = kind != EXACT
-    widen = math.sqrt(antennas) if lifted else 1.0
-    spread = 0.0 if antennas == 1 else 1 / (antennas - 1) if lifted else 1.0
-    noise_widen = math.sqrt(antennas - 1) if lifted else 1.0
-    hidden_leak = spread * inverse_cap / nu if lifted else 0.0
+    relay = _relay(_plane(plane_rows, 0), kind != EXACT, antennas, nu, inverse_cap)
+    helpers = len(plane_rows) - 1
+    first = _ROWS_PER_HELPER * helpers
+    rows = _Rows(first, first + 1, first + 2, first + 3, first + 4, first + 5, first + 6)
+    variables = PER_HELPER * helpers + _RELAY_VARIABLES[kind]
+    program = empty_program(variables, first + _RELAY_ROWS[kind], relay.plane.bob**2 + ratio)
 
-    x, row = program.start, 3 * helpers
-    eve_room = _START_TAU + (x[PER_HELPER * (helpers - 1) + _EVE_TOTAL] if helpers else 0.0)
-    bob_radius, eve_radius = widen * relay.bob_radius, widen * relay.eve_radius
-    bob_reach = (relay.bob + bob_radius) ** 2
-    beam_limit = 20 + (50 * nu * bob_reach if lifted else 0.0)
-    noise_limit = 20 + 20 * hidden_leak * eve_radius**2 / eve_room
-    x[BEAM] = 1 / (beam_limit + 20 * inverse_cap * eve_radius**2 / eve_room)
-    x[BEAM + 2] = 1 / (beam_limit + 20 * inverse_cap * (relay.eve + eve_radius) ** 2 / eve_room)
-    x[NOISE], x[NOISE + 2] = 1 / (noise_limit + 50 * bob_reach), 1 / (noise_limit + 50 * bob_radius**2)
-    x[_LEAK_MULTIPLIER] = 0.15 * eve_room
-
-    _add_matrix(program, row, BEAM, 1.0)
-    _add_trace(program, row, BEAM, -1.0)
-    _add_trace(program, row, NOISE, -1.0)
-    _add(program, row, TAU, 1.0, _CORNER)
-    _add_matrix(program, row + 1, NOISE, 1.0)
-    _add(program, row + 1, _LEAK_MULTIPLIER, 1.0, _CORNER)
-    for entry in (BEAM, BEAM + 2, NOISE, NOISE + 2):
-        program.gain[entry] = -thrift
-    program.gain[_OBJECTIVE] = 1.0
-
-    # Eve: the worst of gᵀ(S − A/c)g, plus her jamming and noise, is not negative.
-    beam_row = row + 3 if lifted else LEAK_BLOCK
-    _add_ball(program, beam_row, BEAM, -inverse_cap, 0.0, -1.0, relay.eve, eve_radius)
-    _add_ball(program, LEAK_BLOCK, NOISE, spread, relay.cosine, -relay.sine, noise_widen * relay.eve, eve_radius)
-    _add(program, LEAK_BLOCK, _LEAK_MULTIPLIER, 1.0, _MULTIPLIER_AND_CORNER)
-    _add(program, LEAK_BLOCK, TAU, 1.0, _CORNER)
-    _add_total(program, LEAK_BLOCK, helpers, _EVE_TOTAL, 1.0)
-    if lifted:
-        _split(program, beam_row, LEAK_BLOCK, _LEAK_MULTIPLIER, _EVE_SPLIT, 0.1 * eve_room)
-        _add_centred(program, row + 4, NOISE, -hidden_leak * eve_radius**2, _LEAK_MULTIPLIER)
-
-    # Bob's noise, jamming and τ add up to at most 1.
-    program.constant[row + 2, 5] = 1.0
-    _add(program, row + 2, TAU, -1.0, _CORNER)
-    _add_total(program, row + 2, helpers, BOB_TOTAL, -1.0)
+    _add_helpers(program, plane_rows, _START_JAMMING)
+    eve_room = _START_TAU + (program.start[PER_HELPER * (helpers - 1) + _EVE_TOTAL] if helpers else 0.0)
+    _start_relay(program.start, relay, eve_room)
+    _relay_budget(program, rows, thrift)
+    _eve_cap(program, rows, relay, helpers, eve_room)
     if kind == SDR:
-        x[_NOISE_MULTIPLIER] = 0.06
-        _add_ball(program, row + 2, NOISE, -spread, 1.0, 0.0, noise_widen * relay.bob, bob_radius)
-        _add(program, row + 2, _NOISE_MULTIPLIER, 1.0, _MULTIPLIER_AND_CORNER)
-        _add_ball(program, row + 5, BEAM, -nu, relay.sine, -relay.cosine, relay.bob, bob_radius)
-        _split(program, row + 5, row + 2, _NOISE_MULTIPLIER, _BOB_SPLIT, 0.03)
-        blocks.store(program.constant, row + 6, blocks.identity(1.0))
+        _bob_worst_noise(program, rows, relay, helpers)
+        _bob_worst_signal(program, relay, relay.plane.bob_radius)
     else:
-        program.constant[row + 2, 0] = program.constant[row + 2, 2] = 1.0
-        in_ball = spread * bob_radius**2
-        hidden_noise = nu * bob_radius**2 if lifted and antennas > 1 else 0.0
-        along_bob = spread * (noise_widen * relay.bob) ** 2 + in_ball
-        for entry, weight in ((NOISE, along_bob), (NOISE + 2, in_ball), (BEAM, hidden_noise), (BEAM + 2, hidden_noise)):
-            _add(program, row + 2, entry, -weight, _CORNER)
-            program.gain[entry] += ratio * weight
-
-    # The objective: the worst of Bob's signal, less ratio times the relay's noise.
-    x[_SIGNAL_MULTIPLIER] = 0.3 * program.scale
-    signal_radius = relay.bob_radius if kind == SDR else bob_radius
-    _add_ball(program, SIGNAL_BLOCK, BEAM, 1.0, relay.sine, -relay.cosine, relay.bob, signal_radius)
-    _add(program, SIGNAL_BLOCK, _SIGNAL_MULTIPLIER, 1.0, _MULTIPLIER_AND_CORNER)
-    if kind != SDR:
-        noise_row = row + 5 if lifted else SIGNAL_BLOCK
-        _add_ball(program, noise_row, NOISE, -ratio * spread, 1.0, 0.0, noise_widen * relay.bob, bob_radius)
-    if kind == EQV:
-        _split(program, row + 5, SIGNAL_BLOCK, _SIGNAL_MULTIPLIER, _BOB_SPLIT, 0.3 * program.scale)
-        _add_centred(program, row + 6, BEAM, -ratio * hidden_noise, _SIGNAL_MULTIPLIER)
-    _add_slack(program, SIGNAL_BLOCK, _OBJECTIVE, -1.0, 0.3 * program.scale)
+        _bob_stand_in_noise(program, rows, relay, helpers, ratio)
+        _bob_worst_signal(program, relay, relay.bob_radius)
+        _less_relay_noise(program, rows, relay, ratio)
+    add_slack(program, SIGNAL_ROW, _OBJECTIVE, -1.0, _SIGNAL_MARGIN * program.scale)
+    program.gain[_OBJECTIVE] = 1.0
     return program
 
 
 @compiled
 def cell_slopes(
-    kind: int, planes: Array, antennas: int, nu: float, inverse_cap: float, ratio: float, x: Array, duals: Array
+    kind: int, plane_rows: Array, antennas: int, nu: float, inverse_cap: float, ratio: float, x: Array, duals: Array
 ) -> tuple[float, float]:
     """The optimum's slopes in ln c and in `ratio`. The program is affine in 1/c and in `ratio`, so differences of
     the Lagrangian give them exactly."""
-    here = blocks.lagrangian(cell_program(kind, planes, antennas, nu, inverse_cap, ratio, 0.0), x, duals)
-    tighter = blocks.lagrangian(cell_program(kind, planes, antennas, nu, 2 * inverse_cap, ratio, 0.0), x, duals)
-    further = blocks.lagrangian(cell_program(kind, planes, antennas, nu, inverse_cap, 2 * ratio + 1, 0.0), x, duals)
+    here = blocks.lagrangian(cell_program(kind, plane_rows, antennas, nu, inverse_cap, ratio, 0.0), x, duals)
+    tighter = blocks.lagrangian(cell_program(kind, plane_rows, antennas, nu, 2 * inverse_cap, ratio, 0.0), x, duals)
+    further = blocks.lagrangian(cell_program(kind, plane_rows, antennas, nu, inverse_cap, 2 * ratio + 1, 0.0), x, duals)
     return max(here - tighter, 0.0), (further - here) / (ratio + 1)
 
 
 @compiled
-def jamming_program(planes: Array, allowance: float) -> Program:
+def jamming_program(plane_rows: Array, allowance: float) -> BlockProgram:
     """Algorithm II's problem for Qk: the most worst-case jamming at Eve, with at most `allowance` at Bob and τ ≤ 1."""
-    helpers = len(planes) - 1
+    helpers = len(plane_rows) - 1
     reach = 1.0
     for k in range(1, helpers + 1):
-        reach += planes[k, 1] ** 2
-    program = _empty(PER_HELPER * helpers + 1, 3 * helpers + 1, reach)
-    _add_helpers(program, planes, 0.6 * min(allowance, 1.0))
-    row = 3 * helpers
-    blocks.store(program.constant, row, (1.0, 0.0, 1.0, 0.0, 0.0, allowance))
-    _add(program, row, TAU, -1.0, _FIRST)
-    _add_total(program, row, helpers, BOB_TOTAL, -1.0)
+        reach += _plane(plane_rows, k).eve ** 2
+    limits_row = _ROWS_PER_HELPER * helpers
+    program = empty_program(PER_HELPER * helpers + 1, limits_row + 1, reach)
+    _add_helpers(program, plane_rows, _START_REJAMMING * min(allowance, 1.0))
+    # diag(1 − τ, 1, allowance − Σ jbk) ⪰ 0
+    blocks.store(program.constant, limits_row, (1.0, 0.0, 1.0, 0.0, 0.0, allowance))
+    add_term(program, limits_row, TAU, -1.0, (1.0, 0.0, 0.0, 0.0, 0.0, 0.0))
+    _add_total(program, limits_row, helpers, _BOB_TOTAL, -1.0)
     program.gain[PER_HELPER * (helpers - 1) + _EVE_TOTAL] = 1.0
     return program
 
 
-@compiled
-def _add_helpers(program: Program, planes: Array, allowance: float) -> None:
-    """Each helper's budget and its two balls, starting with at most `allowance` of jamming at Bob in all.
-
-    Eve's ball must not cover the origin, since that multiplier has no sign constraint of its own.
-    """
-    x, helpers = program.start, len(planes) - 1
-    x[TAU] = _START_TAU
-    for k in range(helpers):
-        link, own, row, share = _link(planes, k + 1), PER_HELPER * k, 3 * k, allowance / helpers
-        x[own] = 1 / (8 + 7 * (link.bob + link.bob_radius) ** 2 / share)
-        x[own + 2] = 1 / (8 + 7 * link.bob_radius**2 / share)
-        _add_matrix(program, row, own, 1.0)
-        _add_trace(program, row, own, -1.0)
-        _add(program, row, TAU, 1.0, _CORNER)
-
-        x[own + _BOB_MULTIPLIER] = 0.3 * share
-        _add_ball(program, row + 1, own, -1.0, 1.0, 0.0, link.bob, link.bob_radius)
-        _add(program, row + 1, own + _BOB_MULTIPLIER, 1.0, _MULTIPLIER_AND_CORNER)
-        _add_total(program, row + 1, k, BOB_TOTAL, -1.0)
-        _add_slack(program, row + 1, own + BOB_TOTAL, 1.0, 0.3 * share)
-
-        clearance = link.eve - link.eve_radius
-        x[own + _EVE_MULTIPLIER] = 0.02 / helpers + 0.5 * x[own] * link.eve_radius * clearance
-        _add_ball(program, row + 2, own, 1.0, link.cosine, -link.sine, link.eve, link.eve_radius)
-        _add(program, row + 2, own + _EVE_MULTIPLIER, 1.0, _MULTIPLIER_AND_CORNER)
-        _add_total(program, row + 2, k, _EVE_TOTAL, 1.0)
-        _add_slack(program, row + 2, own + _EVE_TOTAL, -1.0, 0.02 / helpers + 0.25 * x[own] * clearance**2)
-
-
-@compiled
-def _empty(variables: int, rows: int, scale: float) -> Program:
-    slots, used = np.zeros((rows, SLOTS), np.int64), np.zeros(rows, np.int64)
-    gain, start = np.zeros(variables), np.zeros(variables)
-    return Program(gain, np.zeros((rows, 6)), np.zeros((rows, SLOTS, 6)), slots, used, start, scale)
-
-
-@compiled
-def _link(planes: Array, row: int) -> Link:
-    return Link(*blocks.load(planes, row))
-
-
-@compiled
-def _add(program: Program, row: int, variable: int, weight: float, term: Block) -> None:
-    """Give a block weight·term·x[variable]."""
-    slot = program.used[row]
-    for i in range(slot):
-        if program.variables[row, i] == variable % len(program.gain):
-            slot = i
-    program.used[row] = max(program.used[row], slot + 1)
-    program.variables[row, slot] = variable % len(program.gain)
-    blocks.store_slot(program.terms, row, slot, blocks.add(blocks.load_slot(program.terms, row, slot), weight, term))
-
-
-@compiled
-def _add_matrix(program: Program, row: int, matrix: int, weight: float) -> None:
-    _add_ball(program, row, matrix, weight, 1.0, 0.0, 0.0, 1.0)
-
-
-@compiled
-def _add_trace(program: Program, row: int, matrix: int, weight: float) -> None:
-    _add(program, row, matrix, weight, _CORNER)
-    _add(program, row, matrix + 2, weight, _CORNER)
-
-
-@compiled
-def _add_total(program: Program, row: int, helpers: int, total: int, weight: float) -> None:
-    """Put the jamming of the first `helpers` helpers into a block's corner."""
-    if helpers:
-        _add(program, row, PER_HELPER * (helpers - 1) + total, weight, _CORNER)
-
-
-@compiled
-def _add_ball(
-    program: Program, row: int, matrix: int, weight: float, cosine: float, sine: float, length: float, radius: float
-) -> None:
-    """Add weight·[r²M, r M v; r vᵀM, vᵀM v] for v = (length, 0). M's first axis has direction (cosine, sine)."""
-    p, q = (radius * cosine, radius * sine, length * cosine), (-radius * sine, radius * cosine, -length * sine)
-    _add(program, row, matrix, weight / 2, _outer(p, p))
-    _add(program, row, matrix + 1, weight, _outer(p, q))
-    _add(program, row, matrix + 2, weight / 2, _outer(q, q))
-
-
-@compiled
-def _outer(p: tuple[float, float, float], q: tuple[float, float, float]) -> Block:
-    """p qᵀ + q pᵀ."""
-    return (
-        2 * p[0] * q[0],
-        p[1] * q[0] + p[0] * q[1],
-        2 * p[1] * q[1],
-        p[2] * q[0] + p[0] * q[2],
-        p[2] * q[1] + p[1] * q[2],
-        2 * p[2] * q[2],
+@inlined
+def _relay(plane: Plane, lifted: bool, antennas: int, nu: float, inverse_cap: float) -> _Relay:
+    widen = math.sqrt(antennas) if lifted else 1.0
+    axes = antennas - 1 if lifted else 1
+    spread = 1 / axes if antennas > 1 else 0.0
+    bob_radius, eve_radius = widen * plane.bob_radius, widen * plane.eve_radius
+    noise_bob, noise_eve = math.sqrt(axes) * plane.bob, math.sqrt(axes) * plane.eve
+    hidden_leak = spread * inverse_cap / nu if lifted else 0.0
+    hidden_noise = nu * bob_radius**2 if lifted and antennas > 1 else 0.0
+    return _Relay(
+        plane, lifted, bob_radius, eve_radius, spread, noise_bob, noise_eve, nu, inverse_cap, hidden_leak, hidden_noise
     )
 
 
-@compiled
-def _add_centred(program: Program, row: int, matrix: int, weight: float, multiplier: int) -> None:
-    """A term centred on 0, which needs only weight·M + m I ⪰ 0."""
-    _add_matrix(program, row, matrix, weight)
-    _add(program, row, multiplier, 1.0, _MULTIPLIER)
-    program.constant[row, 5] = 1.0
+@inlined
+def _start_relay(x: Array, relay: _Relay, eve_room: float) -> None:
+    """A and S start diagonal, with each axis small enough for the budget, for Bob's noise and for Eve's cap."""
+    bob_reach = (relay.plane.bob + relay.bob_radius) ** 2
+    eve_reach = (relay.plane.eve + relay.eve_radius) ** 2
+    beam_limit = _POWER_PARTS + (_BOB_PARTS * relay.nu * bob_reach if relay.lifted else 0.0)
+    x[BEAM] = 1 / (beam_limit + _LEAK_PARTS * relay.inverse_cap * relay.eve_radius**2 / eve_room)
+    x[BEAM + _SECOND_AXIS] = 1 / (beam_limit + _LEAK_PARTS * relay.inverse_cap * eve_reach / eve_room)
+    noise_limit = _POWER_PARTS + _LEAK_PARTS * relay.hidden_leak * relay.eve_radius**2 / eve_room
+    x[NOISE] = 1 / (noise_limit + _BOB_PARTS * bob_reach)
+    x[NOISE + _SECOND_AXIS] = 1 / (noise_limit + _BOB_PARTS * relay.bob_radius**2)
+
+
+@inlined
+def _relay_budget(program: BlockProgram, rows: _Rows, thrift: float) -> None:
+    """A ⪰ 0, S ⪰ 0 and tr A + tr S ≤ τ. The objective pays thrift·(tr A + tr S)."""
+    add_matrix(program, rows.budget, BEAM, 1.0)
+    add_trace(program, rows.budget, BEAM, -1.0)
+    add_trace(program, rows.budget, NOISE, -1.0)
+    add_term(program, rows.budget, TAU, 1.0, CORNER)
+    add_matrix(program, rows.noise_matrix, NOISE, 1.0)
+    for entry in (BEAM, BEAM + _SECOND_AXIS, NOISE, NOISE + _SECOND_AXIS):
+        program.gain[entry] = -thrift
+
+
+@inlined
+def _eve_cap(program: BlockProgram, rows: _Rows, relay: _Relay, helpers: int, eve_room: float) -> None:
+    """Eve's s is at most c: ball(S − A/c, g0, rg, Σ jek + τ).
+
+    Lifted, the terms (−A/c, g0), (S/n, √n g0) and (−S/(n ν c), 0) have a row each, and share the ball.
+    """
+    plane = relay.plane
+    program.start[_LEAK_MULTIPLIER] = _LEAK_MULTIPLIER_START * eve_room
+    add_term(program, rows.noise_matrix, _LEAK_MULTIPLIER, 1.0, CORNER)  # m ≥ 0, in a corner that is spare
+    beam_row = rows.eve_split if relay.lifted else LEAK_ROW
+    add_ball(program, beam_row, BEAM, -relay.inverse_cap, 0.0, -1.0, plane.eve, relay.eve_radius)
+    add_ball(program, LEAK_ROW, NOISE, relay.spread, plane.cosine, -plane.sine, relay.noise_eve, relay.eve_radius)
+    add_term(program, LEAK_ROW, _LEAK_MULTIPLIER, 1.0, MULTIPLIER_AND_CORNER)
+    add_term(program, LEAK_ROW, TAU, 1.0, CORNER)
+    _add_total(program, LEAK_ROW, helpers, _EVE_TOTAL, 1.0)
+    if relay.lifted:
+        share_ball(program, beam_row, LEAK_ROW, _LEAK_MULTIPLIER, _EVE_SPLIT, _LEAK_MARGIN * eve_room)
+        add_centred(program, rows.eve_centred, NOISE, -relay.hidden_leak * relay.eve_radius**2, _LEAK_MULTIPLIER)
+
+
+@inlined
+def _bob_noise_room(program: BlockProgram, row: int, helpers: int) -> None:
+    """Put 1 − τ − Σ jbk, the noise that the relay may send Bob, into a corner."""
+    program.constant[row, CORNER_ENTRY] = 1.0
+    add_term(program, row, TAU, -1.0, CORNER)
+    _add_total(program, row, helpers, _BOB_TOTAL, -1.0)
+
+
+@inlined
+def _bob_worst_noise(program: BlockProgram, rows: _Rows, relay: _Relay, helpers: int) -> None:
+    """SDR: Bob's noise is at most 1. (−S/n, √n b0) and (−νA, b0) share a ball of radius rb, with κ = 1 − τ − Σ jbk."""
+    plane = relay.plane
+    program.start[_NOISE_MULTIPLIER] = _NOISE_MULTIPLIER_START
+    _bob_noise_room(program, rows.bob_noise, helpers)
+    add_ball(program, rows.bob_noise, NOISE, -relay.spread, 1.0, 0.0, relay.noise_bob, relay.bob_radius)
+    add_term(program, rows.bob_noise, _NOISE_MULTIPLIER, 1.0, MULTIPLIER_AND_CORNER)
+    add_ball(program, rows.bob_split, BEAM, -relay.nu, plane.sine, -plane.cosine, plane.bob, relay.bob_radius)
+    share_ball(program, rows.bob_split, rows.bob_noise, _NOISE_MULTIPLIER, _BOB_SPLIT, _NOISE_MARGIN)
+    blocks.store(program.constant, rows.bob_centred, blocks.identity(1.0))  # SDR has no such term
+
+
+@inlined
+def _bob_stand_in_noise(program: BlockProgram, rows: _Rows, relay: _Relay, helpers: int, ratio: float) -> None:
+    """D + Σ jbk + τ ≤ 1, with D = b0ᵀS b0 + rb² tr S/n, plus ν rb² tr A if lifted. The objective gains ratio·D."""
+    blocks.store(program.constant, rows.bob_noise, MULTIPLIER)  # only the corner is a constraint
+    _bob_noise_room(program, rows.bob_noise, helpers)
+    in_ball = relay.spread * relay.bob_radius**2
+    for entry, weight in (
+        (NOISE, relay.spread * relay.noise_bob**2 + in_ball),
+        (NOISE + _SECOND_AXIS, in_ball),
+        (BEAM, relay.hidden_noise),
+        (BEAM + _SECOND_AXIS, relay.hidden_noise),
+    ):
+        add_term(program, rows.bob_noise, entry, -weight, CORNER)
+        program.gain[entry] += ratio * weight
+
+
+@inlined
+def _bob_worst_signal(program: BlockProgram, relay: _Relay, radius: float) -> None:
+    """Bob's signal is at least the objective: ball(A, b0, radius, −objective)."""
+    plane = relay.plane
+    program.start[_SIGNAL_MULTIPLIER] = _SIGNAL_MARGIN * program.scale
+    add_ball(program, SIGNAL_ROW, BEAM, 1.0, plane.sine, -plane.cosine, plane.bob, radius)
+    add_term(program, SIGNAL_ROW, _SIGNAL_MULTIPLIER, 1.0, MULTIPLIER_AND_CORNER)
+
+
+@inlined
+def _less_relay_noise(program: BlockProgram, rows: _Rows, relay: _Relay, ratio: float) -> None:
+    """With d = ratio, the signal's ball becomes ball(A − d S, b0, rb, −objective).
+
+    Lifted, the terms (−d S/n, √n b0) and (−d ν A, 0) have a row each, and share the signal's ball.
+    """
+    noise_row = rows.bob_split if relay.lifted else SIGNAL_ROW
+    add_ball(program, noise_row, NOISE, -ratio * relay.spread, 1.0, 0.0, relay.noise_bob, relay.bob_radius)
+    if relay.lifted:
+        share_ball(program, noise_row, SIGNAL_ROW, _SIGNAL_MULTIPLIER, _BOB_SPLIT, _SIGNAL_MARGIN * program.scale)
+        add_centred(program, rows.bob_centred, BEAM, -ratio * relay.hidden_noise, _SIGNAL_MULTIPLIER)
 
 
 @compiled
-def _split(program: Program, row: int, main_row: int, multiplier: int, split: int, margin: float) -> None:
-    """Let the term in `row` share the ball of `main_row`. The variable `split` carries its worst value across."""
-    _add(program, row, multiplier, 1.0, _MULTIPLIER)
-    _add_slack(program, row, split, -1.0, margin)
-    _add(program, main_row, split, 1.0, _CORNER)
+def _add_helpers(program: BlockProgram, plane_rows: Array, allowance: float) -> None:
+    """Each helper's budget and its two balls, starting with at most `allowance` of jamming at Bob in all."""
+    helpers = len(plane_rows) - 1
+    program.start[TAU] = _START_TAU
+    for k in range(helpers):
+        plane, budget_row = _plane(plane_rows, k + 1), _ROWS_PER_HELPER * k
+        bob_row, eve_row = budget_row + 1, budget_row + 2
+        _helper_budget(program, budget_row, k)
+        _jamming_at_bob(program, bob_row, k, plane, allowance / helpers)
+        _jamming_at_eve(program, eve_row, k, plane, _HELPER_EVE_FLOOR / helpers)
+
+
+@inlined
+def _helper_budget(program: BlockProgram, row: int, k: int) -> None:
+    """Qk ⪰ 0 and tr Qk ≤ τ."""
+    add_matrix(program, row, PER_HELPER * k, 1.0)
+    add_trace(program, row, PER_HELPER * k, -1.0)
+    add_term(program, row, TAU, 1.0, CORNER)
+
+
+@inlined
+def _jamming_at_bob(program: BlockProgram, row: int, k: int, plane: Plane, share: float) -> None:
+    """Helper k sends Bob at most jbk: ball(−Qk, bk, rbk, jbk). Qk starts small enough for this `share` of his noise."""
+    x, own = program.start, PER_HELPER * k
+    x[own] = 1 / (_HELPER_POWER_PARTS + _HELPER_BOB_PARTS * (plane.bob + plane.bob_radius) ** 2 / share)
+    x[own + _SECOND_AXIS] = 1 / (_HELPER_POWER_PARTS + _HELPER_BOB_PARTS * plane.bob_radius**2 / share)
+    x[own + _BOB_MULTIPLIER] = _HELPER_BOB_MARGIN * share
+    add_ball(program, row, own, -1.0, 1.0, 0.0, plane.bob, plane.bob_radius)
+    add_term(program, row, own + _BOB_MULTIPLIER, 1.0, MULTIPLIER_AND_CORNER)
+    _add_total(program, row, k, _BOB_TOTAL, -1.0)
+    add_slack(program, row, own + _BOB_TOTAL, 1.0, _HELPER_BOB_MARGIN * share)
+
+
+@inlined
+def _jamming_at_eve(program: BlockProgram, row: int, k: int, plane: Plane, least_margin: float) -> None:
+    """Helper k sends Eve at least jek: ball(Qk, gk, rgk, −jek).
+
+    Her ball must not cover the origin, since the multiplier has no sign constraint of its own.
+    """
+    x, own = program.start, PER_HELPER * k
+    clearance = plane.eve - plane.eve_radius
+    x[own + _EVE_MULTIPLIER] = least_margin + _HELPER_EVE_MULTIPLIER * x[own] * plane.eve_radius * clearance
+    add_ball(program, row, own, 1.0, plane.cosine, -plane.sine, plane.eve, plane.eve_radius)
+    add_term(program, row, own + _EVE_MULTIPLIER, 1.0, MULTIPLIER_AND_CORNER)
+    _add_total(program, row, k, _EVE_TOTAL, 1.0)
+    add_slack(program, row, own + _EVE_TOTAL, -1.0, least_margin + _HELPER_EVE_MARGIN * x[own] * clearance**2)
 
 
 @compiled
-def _add_slack(program: Program, row: int, variable: int, sign: float, margin: float) -> None:
-    """Put a variable into a block's corner, and start it where the block's Schur complement is `margin`."""
-    a = blocks.block_value(program, row, program.start)
-    schur = a[5] - (a[2] * a[3] ** 2 - 2 * a[1] * a[3] * a[4] + a[0] * a[4] ** 2) / (a[0] * a[2] - a[1] ** 2)
-    program.start[variable] = sign * (margin - schur)
-    _add(program, row, variable, sign, _CORNER)
+def _add_total(program: BlockProgram, row: int, helpers: int, total: int, weight: float) -> None:
+    """Put the jamming of the first `helpers` helpers into a block's corner."""
+    if helpers:
+        add_term(program, row, PER_HELPER * (helpers - 1) + total, weight, CORNER)
+
+
+@compiled
+def _plane(plane_rows: Array, row: int) -> Plane:
+    return Plane(*blocks.load(plane_rows, row))

@@ -1,7 +1,6 @@
 """Designs through an SDP for each cap: its cells, and recovery checked by the scorer."""
 
 from collections.abc import Iterator, Sequence
-from typing import Any
 
 import numpy as np
 
@@ -10,32 +9,31 @@ from hjdist._radio.model.channels import Channels, harvested_power
 from hjdist._radio.model.design import Design, join_designs, received_power, silent_design, within_budgets
 from hjdist._radio.model.scenario import Scenario
 from hjdist._radio.model.score import score_design, sinr_of
-from hjdist._radio.schemes.catalogue import Scheme
 from hjdist._radio.schemes.planes import reduce_channels
-from hjdist._radio.schemes.problem import Problem, SolveFailed
+from hjdist._radio.schemes.problem import DrawProblem, Recovery, SdpProblem
 from hjdist._radio.schemes.search import Cell, Outcome, failed_cell
 from hjdist._radio.schemes.solution import OK, Designed, replace_draws, scored, shortfall
+from hjdist._radio.solvers.attempts import SolveFailed
 
 
 class SdpBatch:
     """One problem, in one method's form, for each draw of a batch."""
 
-    def __init__(self, problem: str, method: str, solver: str, channels: Channels, scenario: Scenario) -> None:
-        self._name, self._solver, self._channels, self._scenario = problem, solver, channels, scenario
-        self._robust = problem.startswith("robust")
-        self._reduced = None if method == "full" else _reduced_problems(problem, solver, channels, scenario)
+    def __init__(self, problem: SdpProblem, method: str, solver: str, channels: Channels, scenario: Scenario) -> None:
+        self._declared, self._solver, self._channels, self._scenario = problem, solver, channels, scenario
+        self._reduced = None if method == "full" else problem.reduced(reduce_channels(channels, scenario), solver)
         _, rho, nu = received_power(channels, scenario)
         best_ratio = scenario.pr_watts * squared_norm(channels.relay_bob) / scenario.noise_watts("bob")
         self._ceilings = sinr_of(best_ratio, rho, nu).tolist()
 
-    def problem(self, draw: int) -> Problem:
+    def problem(self, draw: int) -> DrawProblem:
         if self._reduced is not None:
             return self._reduced[draw]
-        from hjdist._radio.schemes.full import full_problem
+        from hjdist._radio.schemes.full import scale_draw
 
-        return full_problem(self._name, self._channels[draw], self._scenario, self._solver)
+        return self._declared.full(scale_draw(self._channels[draw], self._scenario), self._solver)
 
-    def cell(self, draw: int, problem: Problem, gamma_e: float) -> Cell:
+    def cell(self, draw: int, problem: DrawProblem, gamma_e: float) -> Cell:
         try:
             gamma_b, slope, solver = problem.cell(gamma_e)
         except SolveFailed as failure:
@@ -44,33 +42,35 @@ class SdpBatch:
             return failed_cell(gamma_e, solver, "unsolved", "the solver's answer is not finite")
         return Cell(gamma_e, gamma_b, slope, self._ceilings[draw], solver)
 
-    def recover(
-        self, scheme: Scheme, problems: Sequence[Problem], outcomes: Sequence[Outcome], channels: Channels
-    ) -> Designed:
+    def recover(self, recovery: Recovery, problems: Sequence[DrawProblem], outcomes: Sequence[Outcome]) -> Designed:
         """Each draw's design at its best cap. One that scores under its bound is recovered again with more care."""
-        wanted, allowed = (2e-5, 1e-3) if self._robust else (3e-7, 1e-4)
+        channels, accuracy = self._channels, self._declared.accuracy
         best = [outcome.best for outcome in outcomes]
-        sources = [self._designs(draw, problems[draw], cell, scheme) for draw, cell in enumerate(best)]
+        sources = [self._designs(draw, problems[draw], cell, recovery) for draw, cell in enumerate(best)]
         designed = self._score(best, channels, [next(source) for source in sources])
-        for draw in np.flatnonzero(shortfall(designed) > wanted).tolist() if scheme.tight else []:
+        short = np.flatnonzero(shortfall(designed) > accuracy.wanted_gap).tolist() if recovery.tight else []
+        for draw in short:
             for design in sources[draw]:
                 attempt = self._score([best[draw]], channels[draw], [design])
                 if shortfall(attempt)[0] < shortfall(designed)[draw]:
                     designed = replace_draws(designed, [draw], attempt)
-                if shortfall(designed)[draw] <= wanted:
+                if shortfall(designed)[draw] <= accuracy.wanted_gap:
                     break
-            if (gap := shortfall(designed)[draw]) > allowed:
+            gap = shortfall(designed)[draw]
+            if gap > accuracy.allowed_gap:
                 designed.fail(draw, "gap", f"the best design found lies {gap:.2g} bit/s/Hz under its bound")
         designed.solves[:] = [outcome.solves for outcome in outcomes]
         designed.failed_solves[:] = [outcome.failed_solves for outcome in outcomes]
         return designed
 
-    def _designs(self, draw: int, problem: Problem, best: Cell, scheme: Scheme) -> Iterator[Design | SolveFailed]:
+    def _designs(
+        self, draw: int, problem: DrawProblem, best: Cell, recovery: Recovery
+    ) -> Iterator[Design | SolveFailed]:
         if best.status != OK or best.gamma_b == 0:
             yield silent_design(self._channels[draw])
             return
         try:
-            yield from problem.designs(best.gamma_e, scheme.name)
+            yield from recovery.designs(problem, best.gamma_e)
         except SolveFailed as failure:
             yield failure
 
@@ -78,7 +78,7 @@ class SdpBatch:
         silent = silent_design(channels[0])
         design = join_designs([silent if isinstance(item, SolveFailed) else item for item in found])
         design = within_budgets(design, harvested_power(channels, self._scenario), self._scenario)
-        gamma_e, gamma_b = np.array([cell[:2] for cell in cells]).T
+        gamma_e, gamma_b = np.array([(cell.gamma_e, cell.gamma_b) for cell in cells]).T
         designed = scored(design, score_design(design, channels, self._scenario), gamma_b, gamma_e, "")
         for draw, (cell, item) in enumerate(zip(cells, found, strict=True)):
             designed.solver[draw] = cell.solver
@@ -87,14 +87,3 @@ class SdpBatch:
             elif isinstance(item, SolveFailed):
                 designed.fail(draw, "unsolved", f"recovering the design: {item}")
         return designed
-
-
-def _reduced_problems(problem: str, solver: str, channels: Channels, scenario: Scenario) -> Any:
-    reduction = reduce_channels(channels, scenario)
-    if problem.startswith("robust"):
-        from hjdist._radio.schemes.reduced.robust import RobustProblems
-
-        return RobustProblems(problem, reduction, solver)
-    from hjdist._radio.schemes.reduced.perfect import PerfectProblems
-
-    return PerfectProblems(problem, reduction, solver)
