@@ -1,0 +1,63 @@
+"""The kernel's locks, against real processes."""
+
+import errno
+import fcntl
+import os
+import subprocess
+import sys
+
+import pytest
+
+from hjdist._base import locks
+from hjdist._base.errors import HjdistError
+from hjdist._base.locks import locked, turn_at
+
+
+def test_the_holder_is_named_and_its_lock_ends_when_it_is_killed(tmp_path):
+    script = (
+        "import sys, pathlib; from hjdist._base.locks import locked\n"
+        "with locked(pathlib.Path(sys.argv[1])): print(flush=True); input()"
+    )
+    with subprocess.Popen([sys.executable, "-c", script, tmp_path], stdin=-1, stdout=-1) as holder:
+        holder.stdout.readline()
+        with pytest.raises(HjdistError, match=f"process {holder.pid} on .* is writing to"), locked(tmp_path):
+            pass
+        holder.kill()
+    with locked(tmp_path):
+        assert f"process {os.getpid()} " in (tmp_path / ".lock").read_text()
+
+
+def test_the_first_releases_flock_and_ours_exclude_each_other(tmp_path):
+    with (tmp_path / ".lock").open("w") as theirs:
+        with locked(tmp_path), pytest.raises(BlockingIOError):
+            fcntl.flock(theirs, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        fcntl.flock(theirs, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        with pytest.raises(HjdistError, match="is writing to"), locked(tmp_path):
+            pass
+
+
+@pytest.mark.parametrize("lock", [locked, turn_at])
+@pytest.mark.parametrize("number", [errno.ENOSYS, errno.ENOLCK])
+def test_a_file_system_without_locks_is_explained(tmp_path, monkeypatch, lock, number):
+    def refuse(*_):
+        raise OSError(number, os.strerror(number))
+
+    monkeypatch.setattr(fcntl, "flock", refuse)
+    with pytest.raises(HjdistError, match="has no locks"), lock(tmp_path / "run"):
+        pass
+
+
+def test_a_folder_that_cannot_be_made_is_explained(tmp_path):
+    (tmp_path / "file").touch()
+    with pytest.raises(HjdistError, match="cannot write to"), locked(tmp_path / "file" / "run"):
+        pass
+
+
+def test_a_child_keeps_the_turn_and_waiting_for_it_is_given_up(tmp_path, monkeypatch):
+    monkeypatch.setattr(locks, "_LONGEST_WAIT_S", 0.2)
+    with turn_at(tmp_path / "mlflow.db") as descriptor:
+        child = subprocess.Popen(["cat"], stdin=subprocess.PIPE, pass_fds=[descriptor])
+    with child, pytest.raises(HjdistError, match="another process has been writing"), turn_at(tmp_path / "mlflow.db"):
+        pass
+    with turn_at(tmp_path / "mlflow.db"):
+        assert [file.name for file in tmp_path.iterdir()] == [".mlflow.db.lock"]
