@@ -60,8 +60,6 @@ def _try_lock(descriptor: int, folder: Path) -> bool:
 
     try:
         return lock_descriptor(descriptor, blocking=False)
-    except PermissionError:  # how some network file systems say that it is taken
-        return False
     except OSError as error:
         raise HjdistError(
             f"the file system of {folder} has no locks ({error.strerror}), so two writers could collide. "
