@@ -17,14 +17,12 @@ import psutil
 
 from hjdist._base.errors import HjdistError
 from hjdist._sweep.cluster.environment import ONE_THREAD, private_home, ray_folder
-from hjdist._sweep.cluster.machine import (
-    OBJECT_STORE_BYTES,
-    allocated_memory,
-    allocation_environment,
-    end_processes,
-    usable_cpus,
-)
-from hjdist._sweep.cluster.session import start_private
+from hjdist._sweep.cluster.janitor import end_processes
+from hjdist._sweep.cluster.machine import OBJECT_STORE_BYTES, allocated_memory, allocation_environment, usable_cpus
+from hjdist._sweep.cluster.private import start_private
+
+# The `ray` command of this very Python, which need not be on a job's PATH.
+_RAY_COMMAND = "from importlib.metadata import distribution; distribution('ray').entry_points['ray'].load()()"
 
 
 def start_allocation(stack: ExitStack) -> None:
@@ -78,7 +76,7 @@ def _serve(address: str) -> int:
     with ray_folder() as folder:
         words = [f"--{name}={value}" for name, value in (options | {"temp-dir": folder}).items() if value is not None]
         environment = os.environ | ONE_THREAD | allocation_environment() | private_home(Path(folder))
-        command = [sys.executable, "-m", "ray.scripts.scripts", "start", "--block", *words]
+        command = [sys.executable, "-c", _RAY_COMMAND, "start", "--block", *words]
         node = subprocess.Popen(command, env=environment, stdin=subprocess.DEVNULL, stdout=subprocess.DEVNULL)
         while node.poll() is None and not released.wait(0.5):
             pass

@@ -55,7 +55,7 @@ def ray_folder() -> tempfile.TemporaryDirectory[str]:
 def private_home(folder: Path) -> dict[str, str]:
     """The variables that give Ray's own processes a home inside `folder`. Workers go back to the user's.
 
-    Ray's dashboard process asks cloud metadata addresses who they are, unless its home holds this file.
+    Should Ray ever start its dashboard process, this file keeps that from asking cloud metadata addresses.
     """
     (folder / "ray_bootstrap_config.yaml").write_text("{}\n")
     return {"HOME": str(folder), USER_HOME: str(Path.home()), "PYTHONUSERBASE": site.getuserbase()}

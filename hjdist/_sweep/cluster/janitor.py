@@ -8,12 +8,11 @@ import os
 import shutil
 import subprocess
 import sys
-from collections.abc import Iterator
+import time
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
 
 import psutil
-
-from hjdist._sweep.cluster.machine import end_processes
 
 
 @contextmanager
@@ -37,6 +36,15 @@ def ray_processes(folder: str) -> list[psutil.Process]:
             if any(folder in word for word in process.cmdline()):
                 found += [process, *process.children(recursive=True)]
     return found
+
+
+def end_processes(processes: Sequence[psutil.Process]) -> None:
+    deadline = time.monotonic() + 5
+    for process in processes:
+        with suppress(psutil.Error):
+            process.kill()
+            while process.status() != psutil.STATUS_ZOMBIE and time.monotonic() < deadline:
+                time.sleep(0.01)
 
 
 if __name__ == "__main__":

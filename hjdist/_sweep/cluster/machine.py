@@ -1,22 +1,18 @@
 """How much of this machine is ours. Ray sees the whole node, not a scheduler's allocation."""
 
 import os
-import time
-from collections.abc import Sequence
 from contextlib import suppress
-
-import psutil
+from pathlib import Path
 
 OBJECT_STORE_BYTES = 200 * 2**20
 _BASE_BYTES = 2**30  # the driver, and Ray's own processes
 _WORKER_BYTES = 300 * 2**20
+_CONTROL_GROUP = Path("/sys/fs/cgroup")
 
 
 def usable_cpus() -> int:
     """The workers that fit this process's affinity, its container, and its allocation's CPUs and memory."""
-    from ray._private.utils import get_num_cpus
-
-    limits = [get_num_cpus(override_docker_cpu_warning=True), _allocated_cpus()]
+    limits = [os.cpu_count(), _container_cpus(), _allocated_cpus()]
     if hasattr(os, "sched_getaffinity"):
         limits.append(len(os.sched_getaffinity(0)))
     if memory := allocated_memory():
@@ -35,13 +31,15 @@ def allocation_environment() -> dict[str, str]:
     return {"RAY_memory_monitor_refresh_ms": "0"} if _allocated_cpus() else {}
 
 
-def end_processes(processes: Sequence[psutil.Process]) -> None:
-    deadline = time.monotonic() + 5
-    for process in processes:
-        with suppress(psutil.Error):
-            process.kill()
-            while process.status() != psutil.STATUS_ZOMBIE and time.monotonic() < deadline:
-                time.sleep(0.01)
+def _container_cpus() -> int:
+    """The whole CPUs of the control group's quota, at least one, or 0 where it has none."""
+    # Version 2 has the quota and its period in one file, and version 1 in two. No quota reads "max" or -1.
+    for files in (["cpu.max"], ["cpu/cpu.cfs_quota_us", "cpu/cpu.cfs_period_us"]):
+        with suppress(OSError, ValueError):
+            quota, period = (int(word) for file in files for word in (_CONTROL_GROUP / file).read_text().split())
+            if quota > 0:
+                return max(quota // period, 1)
+    return 0
 
 
 def _allocated_cpus() -> int:

@@ -1,0 +1,57 @@
+"""A Ray of our own, with its own token, ports and folder."""
+
+import logging
+import secrets
+import warnings
+from contextlib import ExitStack
+from pathlib import Path
+from typing import Any
+
+from hjdist._sweep.cluster import ray_internals
+from hjdist._sweep.cluster.environment import ONE_THREAD, changed_environment, private_home, ray_folder
+from hjdist._sweep.cluster.janitor import end_processes, janitor, ray_processes
+from hjdist._sweep.cluster.machine import OBJECT_STORE_BYTES, allocated_memory, allocation_environment
+
+QUIET_DRIVER: dict[str, Any] = {"logging_level": logging.ERROR, "log_to_driver": False, "configure_logging": True}
+
+
+def start_private(stack: ExitStack, cpus: int, *, loopback: bool, **options: Any) -> str:
+    """Start a Ray that ends with the stack, and connect to it. Returns its address."""
+    import ray
+
+    folder = stack.enter_context(ray_folder())
+    stack.enter_context(ray_internals.listening(loopback=loopback))
+    stack.enter_context(changed_environment({"RAY_AUTH_TOKEN": secrets.token_hex(32)}))
+    ray_internals.forget_token()
+    stack.callback(ray_internals.forget_token)
+    stack.callback(_shut_down, folder)
+    own = {
+        "RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER": str(int(not loopback)),
+        **ONE_THREAD,
+        **allocation_environment(),
+        **private_home(Path(folder)),
+    }
+    with changed_environment(own), ray_internals.without_dashboard_process(), warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        ray.init(
+            address="local",
+            num_cpus=cpus,
+            num_gpus=0,
+            include_dashboard=False,
+            object_store_memory=OBJECT_STORE_BYTES,
+            _temp_dir=folder,
+            _memory=allocated_memory(),
+            **QUIET_DRIVER,
+            **options,
+        )
+    stack.enter_context(janitor(folder))
+    return str(ray.get_runtime_context().gcs_address)
+
+
+def _shut_down(folder: str) -> None:
+    """Shut Ray down, and see off any of its processes that would linger."""
+    import ray
+
+    processes = ray_processes(folder)
+    ray.shutdown()
+    end_processes(processes)

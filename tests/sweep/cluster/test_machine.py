@@ -1,0 +1,32 @@
+"""How many workers fit."""
+
+import os
+
+import pytest
+
+from hjdist._sweep.cluster import machine
+
+
+@pytest.mark.parametrize(
+    ("files", "variables", "cpus"),
+    [
+        ({}, {}, 12),
+        ({"cpu.max": "max 100000"}, {}, 12),
+        ({"cpu.max": "350000 100000"}, {}, 3),
+        ({"cpu.max": "50000 100000"}, {}, 1),
+        ({"cpu.max": "6400000 100000"}, {}, 12),
+        ({"cpu/cpu.cfs_quota_us": "-1", "cpu/cpu.cfs_period_us": "100000"}, {}, 12),
+        ({"cpu/cpu.cfs_quota_us": "200000", "cpu/cpu.cfs_period_us": "50000"}, {}, 4),
+        ({}, {"SLURM_CPUS_PER_TASK": "6"}, 6),
+        ({}, {"SLURM_CPUS_PER_TASK": "6", "SLURM_MEM_PER_NODE": "1700"}, 2),
+    ],
+)
+def test_the_tightest_limit_decides(tmp_path, monkeypatch, files, variables, cpus):
+    (tmp_path / "cpu").mkdir()
+    for name, text in files.items():
+        (tmp_path / name).write_text(text + "\n")
+    monkeypatch.setattr(machine, "_CONTROL_GROUP", tmp_path)
+    monkeypatch.setattr(os, "environ", variables)
+    monkeypatch.setattr(os, "cpu_count", lambda: 16)
+    monkeypatch.setattr(os, "sched_getaffinity", lambda _: range(12), raising=False)
+    assert machine.usable_cpus() == cpus
