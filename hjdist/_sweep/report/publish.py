@@ -1,6 +1,7 @@
 """Keeping a run's figures and report up to date with its tables."""
 
 import json
+import threading
 from contextlib import suppress
 from pathlib import Path
 
@@ -10,6 +11,8 @@ from hjdist._sweep.results.run import Results
 FIGURES = "figures"
 REPORT = "report.html"
 _STAMP = ".published.json"
+# Matplotlib has one style and one parser of mathematical text for the whole process.
+_DRAWING = threading.Lock()
 
 
 def publish(run: Results, *, force: bool = False) -> list[Path]:
@@ -25,7 +28,8 @@ def publish(run: Results, *, force: bool = False) -> list[Path]:
     from hjdist._sweep.report.view import View
 
     view = View(run)
-    drawn = [(chart, render(view, chart)) for chart in charts(view)]
+    with _DRAWING:
+        drawn = [(chart, render(view, chart)) for chart in charts(view)]
     contents = {f"{FIGURES}/{chart.name}.{suffix}": data for chart, files in drawn for suffix, data in files.items()}
     contents[REPORT] = report_page(view, [(chart, files["png"]) for chart, files in drawn]).encode(errors="replace")
     write_text(run.folder / _STAMP, "{}")  # should we be killed, no stamp vouches for a mix of old and new files
