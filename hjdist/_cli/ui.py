@@ -2,7 +2,6 @@
 
 import argparse
 import signal
-import sqlite3
 import sys
 from contextlib import suppress
 from pathlib import Path
@@ -13,6 +12,7 @@ from hjdist._base.errors import HjdistError
 
 if TYPE_CHECKING:
     from hjdist._sweep.results.run import Results
+    from hjdist._sweep.tracking.server import Family
 
 _MOST_LINKS = 12
 
@@ -30,12 +30,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def execute(args: argparse.Namespace) -> int:
-    from hjdist._sweep.report.text import printable
     from hjdist._sweep.store.record import is_run
     from hjdist._sweep.tracking import server
-    from hjdist._sweep.tracking.database import finished_family, relocate, turn_at
-    from hjdist._sweep.tracking.track import is_logged, log
-    from hjdist._sweep.tracking.uri import DATABASE, runs_folder, sqlite_store
+    from hjdist._sweep.tracking.uri import DATABASE, runs_folder
 
     runs = _finished_runs(args.folder)
     database = (runs_folder(args.folder) if is_run(args.folder) else args.folder) / DATABASE
@@ -46,24 +43,7 @@ def execute(args: argparse.Namespace) -> int:
     listener = server.listen(args.port)
     address = f"http://{server.HOST}:{listener.getsockname()[1]}"
     signal.signal(signal.SIGTERM, signal.default_int_handler)
-
-    try:
-        with turn_at(database):
-            relocate(database)
-    except (OSError, sqlite3.Error, HjdistError) as error:
-        raise HjdistError(
-            f"cannot use {database}: {error}. If it is damaged, move it aside, and `hjdist ui` logs the runs anew."
-        ) from error
-    for run in reversed(runs):
-        if not is_logged(run, store := sqlite_store(database)):
-            print(printable(f"Logging {run.folder} to {database}"), flush=True)
-            try:
-                log(run, store)
-            except HjdistError as error:
-                if len(runs) == 1:
-                    raise
-                print(f"warning: {error}", file=sys.stderr)
-    families = {run.folder.resolve().name: family for run in runs if (family := finished_family(database, run))}
+    families = _logged_families(database, runs)
 
     def print_links() -> None:
         for name in list(families)[:_MOST_LINKS]:
@@ -77,6 +57,37 @@ def execute(args: argparse.Namespace) -> int:
             database, listener, {name: server.curves_page(found) for name, found in families.items()}, print_links
         )
     return 0
+
+
+def _logged_families(database: Path, runs: "list[Results]") -> "dict[str, Family]":
+    """Log the runs that the database lacks. Returns the MLflow runs of each, by its folder's name."""
+    from hjdist._base.locks import turn_at
+    from hjdist._sweep.report.text import printable
+    from hjdist._sweep.tracking.mlflow_internals import relocate
+    from hjdist._sweep.tracking.server import finished_family
+    from hjdist._sweep.tracking.track import log
+    from hjdist._sweep.tracking.uri import artifact_location, sqlite_store
+
+    try:
+        with turn_at(database):
+            relocate(database, artifact_location(database))
+            found = {run.folder: finished_family(database, run) for run in runs}
+    except (OSError, HjdistError) as error:
+        raise HjdistError(
+            f"cannot use {database}: {str(error).rstrip('.')}. "
+            "If it is damaged, move it aside, and `hjdist ui` logs the runs anew."
+        ) from error
+    for run in reversed(runs):
+        if not found[run.folder]:
+            print(printable(f"Logging {run.folder} to {database}"), flush=True)
+            try:
+                log(run, sqlite_store(database))
+                found[run.folder] = finished_family(database, run)
+            except HjdistError as error:
+                if len(runs) == 1:
+                    raise
+                print(f"warning: {error}", file=sys.stderr)
+    return {folder.resolve().name: family for folder, family in found.items() if family}
 
 
 def _finished_runs(folder: Path) -> "list[Results]":

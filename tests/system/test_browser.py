@@ -9,7 +9,7 @@ import socket
 import subprocess
 import sys
 from contextlib import contextmanager
-from urllib.parse import urlsplit
+from urllib.parse import parse_qs, urlsplit
 from urllib.request import urlopen
 
 import psutil
@@ -117,6 +117,14 @@ def test_a_fetched_folder_serves_its_artifacts_on_loopback_only(run):
         with urlopen(f"{address}/api/2.0/mlflow/artifacts/list?run_id={parent}") as response:
             assert "report.html" in [file["path"] for file in json.load(response)["files"]]
         assert_stops_cleanly(process, signal.SIGTERM)
+
+
+def test_ui_logs_the_runs_that_the_database_lacks(run, tmp_path):
+    shutil.copytree(run.folder, tmp_path / "copy")  # its receipt comes along
+    with ui(tmp_path) as (_, (comparison, _)), urlopen(comparison) as response:
+        query = parse_qs(re.search(r"/#/metric\?([^\"]+)", response.read().decode())[1])
+    assert len(json.loads(query["runs"][0])) == 3 and json.loads(query["metric"][0]) == "rate_vs_ps_dbm"
+    assert {file.name for file in tmp_path.glob("[!.]*")} == {"copy", "mlflow.db", "mlartifacts"}
 
 
 def test_a_taken_port_is_avoided_unless_it_was_asked_for(run, monkeypatch):

@@ -5,7 +5,6 @@ import json
 import math
 import os
 import queue
-import sqlite3
 import subprocess
 import sys
 import threading
@@ -16,17 +15,26 @@ from typing import Any
 
 from hjdist._base.atomic import write_text
 from hjdist._base.errors import HjdistError, command_line
+from hjdist._base.locks import turn_at
 from hjdist._sweep.report.publish import publish
 from hjdist._sweep.report.text import printable
 from hjdist._sweep.report.view import View
 from hjdist._sweep.results.aggregate import SUMMARIES
 from hjdist._sweep.results.run import Results
 from hjdist._sweep.store.record import RECORD_FILE
-from hjdist._sweep.tracking import database
 from hjdist._sweep.tracking.family import family
-from hjdist._sweep.tracking.uri import DATABASE, QUIET, TrackingStore, find_store, runs_folder
+from hjdist._sweep.tracking.mlflow_internals import MOVABLE_TAG, relocate
+from hjdist._sweep.tracking.uri import (
+    DATABASE,
+    QUIET,
+    TrackingStore,
+    artifact_location,
+    experiment_name,
+    find_store,
+    runs_folder,
+)
 
-_RECEIPTS = ".logged.json"  # the summary that each server has
+_RECEIPTS = ".logged.json"  # what each store was last given, since importing MLflow to ask takes seconds
 _LOCAL_SILENCE_S = 120  # importing MLflow, or making a database, on a slow disk
 _SERVER_SILENCE_S, _SERVER_TOTAL_S = 7, 60
 _PATIENT_SILENCE_S = 30
@@ -44,14 +52,14 @@ def track(run: Results, uri: str | None) -> str:
         store = find_store(uri, run.folder)
         if store is None:
             return "MLflow: tracking is off."
-        if not is_logged(run, store):
+        if not _has_receipt(run, store):
             log(run, store)
         return logged_line(run, store)
     except Exception as error:
         words = ["sync", str(run.folder)]
         if uri and store:
             words += ["--tracking-uri", store.uri if store.database else str(store)]
-        cause = str(error) if isinstance(error, HjdistError) else f"not logged ({type(error).__name__})."
+        cause = str(error) if isinstance(error, HjdistError) else f"not logged: {_cause(error, store)}."
         return printable(f"MLflow: {cause} The results are safe. To log them later: {command_line(*words)}")
 
 
@@ -61,33 +69,46 @@ def logged_line(run: Results, store: TrackingStore) -> str:
     return printable(f"MLflow: logged to {store}.{hint}")
 
 
-def is_logged(run: Results, store: TrackingStore) -> bool:
-    if store.database:
-        return database.finished_family(store.database, run) is not None
-    return _receipts(run).get(_receipt_key(store)) == run.record.summary
-
-
 def log(run: Results, store: TrackingStore, *, patient: bool = False) -> None:
     """Make the store hold this run once, whole and as it is now. `patient` gives a slow server more time."""
     try:
         job = _job(run, store)
-        with database.turn_at(store.database or run.folder / _RECEIPTS) as lock:
+        with turn_at(store.database or run.folder / _RECEIPTS) as lock:
             if store.database:
-                database.relocate(store.database)
+                relocate(store.database, artifact_location(store.database))
                 _run_writer(job, lock, _LOCAL_SILENCE_S, math.inf)
-                return
-            _note_receipt(run, store, None)
-            _run_writer(
-                job, lock, *((_PATIENT_SILENCE_S, math.inf) if patient else (_SERVER_SILENCE_S, _SERVER_TOTAL_S))
-            )
-            _note_receipt(run, store, run.record.summary)
-    except (HjdistError, OSError, sqlite3.Error) as error:
-        cause = printable(store.scrubbed(str(error)), 300).rstrip(". ")
-        raise HjdistError(f"could not log to {store}: {cause}.") from None
+            else:
+                _note_receipt(run, store, None)
+                limits = (_PATIENT_SILENCE_S, math.inf) if patient else (_SERVER_SILENCE_S, _SERVER_TOTAL_S)
+                _run_writer(job, lock, *limits)
+            with suppress(HjdistError):  # a read-only run is logged all the same
+                _note_receipt(run, store, _receipt(run, store))
+    except (HjdistError, OSError) as error:
+        raise HjdistError(f"could not log to {store}: {_cause(error, store)}.") from None
+
+
+def _cause(error: Exception, store: TrackingStore | None) -> str:
+    """The error's own words on one line, without the URI's secrets. An unforeseen one is named by its type too."""
+    words = str(error) if isinstance(error, HjdistError | OSError) else f"{type(error).__name__}: {error}"
+    return printable(" ".join((store.scrubbed(words) if store else words).split()), 300).rstrip(".: ")
+
+
+def _receipt(run: Results, store: TrackingStore) -> str | None:
+    """It holds for a database only while the file is untouched, since the runs in it may have been deleted."""
+    if not store.database:
+        return run.record.summary
+    file = store.database.stat()
+    return f"{run.record.summary} {file.st_size} {file.st_mtime_ns}"
+
+
+def _has_receipt(run: Results, store: TrackingStore) -> bool:
+    with suppress(OSError):
+        return _receipts(run).get(_receipt_key(store)) == _receipt(run, store)
+    return False
 
 
 def _receipt_key(store: TrackingStore) -> str:
-    return f"{store} {database.experiment_name()}"
+    return f"{store} {experiment_name()}"
 
 
 def _receipts(run: Results) -> dict[str, str | None]:
@@ -96,8 +117,8 @@ def _receipts(run: Results) -> dict[str, str | None]:
     return {}
 
 
-def _note_receipt(run: Results, store: TrackingStore, summary: str | None) -> None:
-    write_text(run.folder / _RECEIPTS, json.dumps(_receipts(run) | {_receipt_key(store): summary}))
+def _note_receipt(run: Results, store: TrackingStore, receipt: str | None) -> None:
+    write_text(run.folder / _RECEIPTS, json.dumps(_receipts(run) | {_receipt_key(store): receipt}))
 
 
 def _job(run: Results, store: TrackingStore) -> dict[str, Any]:
@@ -110,10 +131,10 @@ def _job(run: Results, store: TrackingStore) -> dict[str, Any]:
     return {
         "uri": store.uri,
         "database": store.database and str(store.database.absolute()),
-        "experiment": database.experiment_name(),
+        "experiment": experiment_name(),
         "experiment_tags": {"mlflow.experimentKind": "custom_model_development"}
-        | ({database.MOVABLE_TAG: "true"} if store.database else {}),
-        "artifact_location": database.artifact_location(store.database or folder) if has_no_server else None,
+        | ({MOVABLE_TAG: "true"} if store.database else {}),
+        "artifact_location": artifact_location(store.database or folder) if has_no_server else None,
         "tags": {"hjdist.run_id": run.record.run_id, "hjdist.summary": run.record.summary},
         "keep": _summaries_of_copies(run),
         "family": [dataclasses.asdict(logged) for logged in family(View(run))],

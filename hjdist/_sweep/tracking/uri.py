@@ -11,6 +11,7 @@ from hjdist._base.errors import HjdistError
 from hjdist._sweep.report.text import printable
 
 DATABASE = "mlflow.db"
+_ARTIFACTS = "mlartifacts"
 QUIET = {"MLFLOW_DISABLE_TELEMETRY": "true", "DO_NOT_TRACK": "true", "MLFLOW_MODEL_CATALOG_URI": ""}
 _NETWORKED = ("http", "https", "postgresql", "mysql", "mssql")
 _REMEDY = "Use sqlite:///PATH/mlflow.db, a server's http:// address, or none."
@@ -44,6 +45,14 @@ def without_credentials(uri: str) -> str:
 
 def sqlite_store(database: Path) -> TrackingStore:
     return TrackingStore(f"sqlite:///{database}", database)
+
+
+def experiment_name() -> str:
+    return os.environ.get("MLFLOW_EXPERIMENT_NAME") or "hjdist"
+
+
+def artifact_location(database: Path) -> str:
+    return (database.resolve().parent / _ARTIFACTS).as_uri()
 
 
 def runs_folder(folder: Path) -> Path:

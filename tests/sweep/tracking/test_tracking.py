@@ -1,92 +1,25 @@
-"""Logging to a real SQLite store and a real MLflow server."""
+"""Logging to a real SQLite store, and what is logged."""
 
 import os
-import shlex
 import shutil
-import signal
 import socket
-import sqlite3
-import subprocess
-import sys
 import time
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import closing, contextmanager
 
-import psutil
 import pytest
 from hostile import HOSTILE_LABEL, HOSTILE_NAME, hostile_run
 from mlflow import MlflowClient
-from support import hjdist_command, local_run
+from support import local_run
+from tracked import assert_holds_exactly, logged, tracked_without_mlflow
 
 from hjdist._base.errors import HjdistError
+from hjdist._sweep.report import figures
+from hjdist._sweep.report.publish import publish
 from hjdist._sweep.report.view import View
 from hjdist._sweep.tracking import track as tracking
 from hjdist._sweep.tracking.family import family, main_metric
 from hjdist._sweep.tracking.track import check_tracking_uri, track
 from hjdist._sweep.tracking.uri import find_store
-
-
-def logged(client):
-    runs = client.search_runs([client.get_experiment_by_name("hjdist").experiment_id])
-    assert {run.info.status for run in runs} == {"FINISHED"}
-    return runs
-
-
-def assert_holds_exactly(client, run):
-    """One parent with the run's settings and files, and one child for each curve of its table."""
-    ours = [each for each in logged(client) if each.data.tags["hjdist.run_id"] == run.record.run_id]
-    (parent,) = (each for each in ours if "mlflow.parentRunId" not in each.data.tags)
-    assert parent.info.run_name == parent.data.params["name"] == run.settings["name"]
-    assert parent.data.params.keys() >= run.settings.keys()
-    assert parent.data.params["draws"] == str(run.settings["draws"])
-    assert parent.data.tags["version.numpy"] == run.record.versions["numpy"]
-    files = {
-        file.path for folder in ("", "figures", "tables") for file in client.list_artifacts(parent.info.run_id, folder)
-    }
-    assert files >= {"campaign.yaml", "report.html", "figures/main.pdf", "tables/curves.parquet"}
-
-    wanted = {}
-    for row in run.curves.to_pylist():
-        if row["quantity"] == "rate" and row["mean"] is not None:
-            wanted.setdefault((row["scheme"], row.get("helpers", 5)), []).append((row["ps_dbm"], row["mean"]))
-    children = [each for each in ours if each.data.tags.get("mlflow.parentRunId") == parent.info.run_id]
-    assert len(children) == len(wanted) == len(ours) - 1
-    for child in children:
-        history = client.get_metric_history(child.info.run_id, "rate_vs_ps_dbm")
-        curve = wanted[child.data.params["scheme"], int(child.data.params["helpers"])]
-        assert sorted((metric.step, metric.value) for metric in history) == curve
-
-
-def tracked_without_mlflow(run, uri=None):
-    """`track` in a process that can neither import MLflow nor start another."""
-    script = (
-        "import sys, pathlib; sys.modules['mlflow'] = sys.executable = None;"
-        "from hjdist._sweep.tracking.track import Results, track;"
-        f"print(track(Results(pathlib.Path(sys.argv[1])), {uri!r}))"
-    )
-    return subprocess.check_output([sys.executable, "-c", script, run.folder], text=True)
-
-
-@contextmanager
-def mlflow_server(folder, port):
-    words = f"server --host 127.0.0.1 --port {port} --workers 1 --backend-store-uri sqlite:///server.db"
-    server = subprocess.Popen(
-        [sys.executable, "-m", "mlflow", *words.split(), "--uvicorn-opts", "--lifespan off"],
-        cwd=folder,
-        env=os.environ | {"MLFLOW_SERVER_ENABLE_JOB_EXECUTION": "false"},
-        start_new_session=True,
-    )
-    try:
-        while True:
-            assert server.poll() is None
-            with socket.socket() as probe:
-                if probe.connect_ex(("127.0.0.1", port)) == 0:
-                    break
-            time.sleep(0.1)
-        yield
-    finally:
-        os.killpg(server.pid, signal.SIGKILL)
-        server.wait()
 
 
 @pytest.fixture(scope="module")
@@ -107,10 +40,12 @@ def test_sqlite_stays_true_as_runs_grow_and_take_turns(tmp_path, monkeypatch):
     client = MlflowClient(f"sqlite:///{run.folder.parent}/mlflow.db")
     assert_holds_exactly(client, run)
     assert {HOSTILE_NAME, HOSTILE_LABEL} <= {each.info.run_name for each in logged(client)}
-    assert "logged to" in tracked_without_mlflow(run)
 
     grown = hostile_run(tmp_path, draws=25, schemes=["optimal", "isotropic"])
-    assert "could not log" not in track(grown, None)
+    assert "logged to" in track(grown, None)
+    assert "logged to" in tracked_without_mlflow(grown)
+    # The file has changed since this one was logged, so its receipt no longer vouches for it.
+    assert "not logged" in tracked_without_mlflow(other)
     assert_holds_exactly(client, grown)
     assert_holds_exactly(client, other)
 
@@ -122,57 +57,38 @@ def test_sqlite_stays_true_as_runs_grow_and_take_turns(tmp_path, monkeypatch):
     ]
 
 
-def test_a_server_killed_half_way_is_complete_after_sync(tmp_path):
-    run = hostile_run(tmp_path, draws=8, sweep={"ps_dbm": [-10, 10, 25], "helpers": list(range(8))})
-    with socket.create_server(("127.0.0.1", 0)) as free:
-        port = free.getsockname()[1]
-    uri = f"http://127.0.0.1:{port}"
-
-    def curves_begun():
-        with closing(sqlite3.connect(tmp_path / "server.db", timeout=60)) as database:
-            return database.execute("SELECT count(DISTINCT run_uuid) FROM metrics").fetchone()[0]
-
-    with ThreadPoolExecutor() as pool:
-        with mlflow_server(tmp_path, port):
-            line = pool.submit(track, run, uri)
-            while curves_begun() < 3:
-                assert not line.done(), line.result()
-                time.sleep(0.01)
-        assert "could not log" in line.result()
-    assert curves_begun() < 25
-    # As if each run's last call had been lost, so that its metrics are sent twice.
-    with closing(sqlite3.connect(tmp_path / "server.db")) as database, database:
-        database.execute("UPDATE runs SET status = 'RUNNING'")
-
-    with mlflow_server(tmp_path, port):
-        hjdist_command(*shlex.split(line.result().partition("later: hjdist")[2]))
-        assert_holds_exactly(MlflowClient(uri), run)
-    assert "logged to" in tracked_without_mlflow(run, uri)
-
-
-def test_a_server_that_hangs_is_given_up_on_and_its_password_stays_secret(small, monkeypatch):
-    monkeypatch.setattr(tracking, "_SERVER_SILENCE_S", 1)
-    with socket.create_server(("127.0.0.1", 0)) as silent:
-        address = f"127.0.0.1:{silent.getsockname()[1]}"
-        line = track(small, f"http://ada:hunter2@{address}")
-    assert "no answer" in line and line.endswith(f"hjdist sync {small.folder} --tracking-uri http://{address}")
-    assert not any("tracking/writer" in str(child.cmdline()) for child in psutil.Process().children())
-    assert not any(b"hunter2" in file.read_bytes() for file in small.folder.rglob("*") if file.is_file())
-
-
-def test_sync_fails_where_the_server_is_down(small):
-    with socket.socket() as closed:
-        closed.bind(("127.0.0.1", 0))
-        uri = f"http://ada:hunter2@127.0.0.1:{closed.getsockname()[1]}"
-        result = hjdist_command("sync", small.folder, expect=2, env=os.environ | {"MLFLOW_TRACKING_URI": uri})
-    assert "Connection refused" in result.stderr and "hunter2" not in result.stdout + result.stderr
-
-
 def test_track_reports_what_it_cannot_do(small, tmp_path):
     (tmp_path / "junk.db").write_text("not a database" * 100)
     assert "not a database" in track(small, f"sqlite:///{tmp_path}/junk.db")
     assert "file store" in track(small, "./mlruns")
     assert "off" in track(small, "none") and not (small.folder.parent / "mlflow.db").exists()
+
+
+def test_an_unforeseen_error_is_named_with_its_cause_and_no_secret(small, monkeypatch):
+    def fail(run):
+        raise ValueError("\n$P_s$\n^\nExpected end of text near hunter2")
+
+    monkeypatch.setattr(tracking, "publish", fail)
+    with socket.create_server(("127.0.0.1", 0)) as unused:
+        line = track(small, f"http://ada:hunter2@127.0.0.1:{unused.getsockname()[1]}")
+    assert "not logged: ValueError: $P_s$ ^ Expected end of text near ***. The results are safe." in line
+
+
+def test_threads_that_publish_at_once_take_turns_at_matplotlib(tmp_path, monkeypatch):
+    drawing, most = [], []
+
+    def render(view, chart):
+        drawing.append(chart)
+        time.sleep(0.3)
+        most.append(len(drawing))
+        drawing.pop()
+        return {"png": b"", "pdf": b""}
+
+    monkeypatch.setattr(figures, "render", render)
+    runs = [local_run(tmp_path / name, draws=3) for name in "ab"]
+    with ThreadPoolExecutor() as pool:
+        list(pool.map(publish, runs))
+    assert len(most) >= 2 and max(most) == 1
 
 
 def test_secrets_are_taken_out_of_other_libraries_messages(tmp_path):

@@ -1,0 +1,55 @@
+"""What hjdist does where MLflow's private names or schema are not those it was tested with."""
+
+import sqlite3
+import sys
+from contextlib import closing
+from types import ModuleType
+
+import pytest
+
+from hjdist._base.errors import HjdistError
+from hjdist._sweep.tracking.mlflow_internals import MOVABLE_TAG, TESTED_VERSION, relocate, web_app
+
+SCHEMA = f"""
+    CREATE TABLE experiments (experiment_id, artifact_location);
+    CREATE TABLE experiment_tags (experiment_id, key);
+    CREATE TABLE runs (experiment_id, run_uuid, artifact_uri);
+    INSERT INTO experiments VALUES (1, 'file:///head'), (2, 's3://theirs');
+    INSERT INTO experiment_tags VALUES (1, '{MOVABLE_TAG}'), (2, 'other');
+    INSERT INTO runs VALUES (1, 'a', 'file:///head/a/artifacts'), (2, 'b', 's3://theirs/b');
+"""
+
+
+def database_with(folder, script):
+    with closing(sqlite3.connect(folder / "mlflow.db")) as connection:
+        connection.executescript(script)
+    return folder / "mlflow.db"
+
+
+def test_only_our_experiments_are_moved(tmp_path):
+    relocate(database := database_with(tmp_path, SCHEMA), "file:///laptop")
+    with closing(sqlite3.connect(database)) as connection:
+        places = connection.execute("SELECT artifact_location, artifact_uri FROM experiments NATURAL JOIN runs")
+        assert sorted(places) == [("file:///laptop", "file:///laptop/a/artifacts"), ("s3://theirs", "s3://theirs/b")]
+
+
+@pytest.mark.parametrize(
+    ("change", "missing"),
+    [
+        ("ALTER TABLE runs RENAME artifact_uri TO place", "runs.artifact_uri"),
+        ("DROP TABLE experiment_tags", "experiment_tags.key"),
+    ],
+)
+def test_another_schema_is_named_and_left_untouched(tmp_path, change, missing):
+    database = database_with(tmp_path, SCHEMA + change)
+    before = database.read_bytes()
+    with pytest.raises(HjdistError, match=f"lacks .*{missing}.* MLflow {TESTED_VERSION}"):
+        relocate(database, "file:///laptop")
+    assert database.read_bytes() == before
+
+
+@pytest.mark.parametrize("constants", [None, ModuleType("empty")])
+def test_a_missing_module_or_name_gives_the_tested_version(monkeypatch, constants):
+    monkeypatch.setitem(sys.modules, "mlflow.server.constants", constants)
+    with pytest.raises(HjdistError, match=f"BACKEND_STORE_URI_ENV_VAR.*'mlflow=={TESTED_VERSION}"):
+        web_app("sqlite:///mlflow.db", "file:///artifacts")

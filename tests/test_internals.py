@@ -1,0 +1,32 @@
+"""Other libraries' private parts stay in one file each, and those libraries stop at the tested version."""
+
+import re
+import tomllib
+from importlib import metadata
+
+import pytest
+from support import ROOT
+
+from hjdist._sweep.cluster import ray_internals
+from hjdist._sweep.tracking import mlflow_internals
+
+
+@pytest.mark.parametrize(
+    ("pattern", "allowed"),
+    [
+        (r"\bray\.(_|scripts)|from ray import _", ["ray_internals.py"]),
+        (r"sqlite3|mlflow\.(server|store)|from mlflow import .*\b(server|store)\b", ["mlflow_internals.py"]),
+        (r"unittest", []),
+    ],
+)
+def test_no_other_file_uses_them(pattern, allowed):
+    files = [file for folder in ("hjdist", "jobs", "examples") for file in (ROOT / folder).rglob("*.py")]
+    assert [file.name for file in files if re.search(pattern, file.read_text())] == allowed
+
+
+@pytest.mark.parametrize(("name", "module"), [("ray[default]", ray_internals), ("mlflow", mlflow_internals)])
+def test_the_cap_is_the_version_under_test(name, module):
+    major, minor = map(int, module.TESTED_VERSION.split("."))
+    dependencies = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]["dependencies"]
+    assert f"{name}>={major}.{minor},<{major}.{minor + 1}" in dependencies
+    assert metadata.version(name.partition("[")[0]).startswith(f"{major}.{minor}.")
