@@ -1,6 +1,7 @@
 """Keeping a run's figures and report up to date with its tables."""
 
 import json
+import threading
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
@@ -11,6 +12,8 @@ from hjdist._sweep.results.run import Results
 FIGURES = "figures"
 REPORT = "report.html"
 _STAMP = ".published.json"
+# Matplotlib has one style and one parser of mathematical text for the whole process.
+_DRAWING = threading.Lock()
 
 
 def publish(run: Results, *, force: bool = False) -> list[Path]:
@@ -26,7 +29,8 @@ def publish(run: Results, *, force: bool = False) -> list[Path]:
     from hjdist._sweep.report.view import View
 
     view = View(run)
-    drawn = [(chart, render(view, chart)) for chart in charts(view)]
+    with _DRAWING:
+        drawn = [(chart, render(view, chart)) for chart in charts(view)]
     contents = {f"{FIGURES}/{chart.name}.{suffix}": data for chart, files in drawn for suffix, data in files.items()}
     contents[REPORT] = report_page(view, [(chart, files["png"]) for chart, files in drawn]).encode(errors="replace")
     earlier = _stamp(run.folder).get("sizes", {})
