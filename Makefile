@@ -1,7 +1,8 @@
 PYTHON ?= python3
 BIN := .venv/bin
+PYTEST := $(BIN)/python -m pytest --numprocesses 2 --dist loadfile
 
-.PHONY: setup run test lint bench
+.PHONY: setup run test test-system test-all lint bench
 
 setup: .venv/.installed
 
@@ -18,12 +19,18 @@ run: setup
 	$(BIN)/python jobs/sweep.py $(ARGS)
 
 test: setup
-	$(BIN)/python -m pytest --numprocesses 2 --dist loadfile $(ARGS)
+	$(PYTEST) --ignore tests/system $(ARGS)
+
+test-system: setup
+	$(PYTEST) tests/system $(ARGS)
+
+test-all: test test-system
 
 lint: setup
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+	$(BIN)/lint-imports --no-cache
 
 bench: setup
 	$(BIN)/python -m benchmarks.speed $(ARGS)

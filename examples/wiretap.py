@@ -26,14 +26,14 @@ def fading(rng: np.random.Generator, antennas: int) -> np.ndarray:
 
 
 def sdp(h: np.ndarray, g: np.ndarray, power: float) -> np.ndarray:
-    """The best Q. With Q = P X / t (Charnes and Cooper), the ratio of the two gains becomes linear."""
+    """The best Q. With Q = X / t (Charnes and Cooper), the ratio of the two gains becomes linear."""
     X, t = cp.Variable((len(h), len(h)), hermitian=True), cp.Variable(nonneg=True)
-    at_bob, at_eve = (t + power * cp.real(v.conj() @ X @ v) for v in (h, g))
-    problem = cp.Problem(cp.Maximize(at_bob / (1 + power)), [at_eve == 1, cp.real(cp.trace(X)) <= t, X >> 0])
-    problem.solve(solver=cp.CLARABEL)
+    at_bob, at_eve = (t + cp.real(v.conj() @ X @ v) for v in (h, g))
+    problem = cp.Problem(cp.Maximize(at_bob), [at_eve == 1, cp.real(cp.trace(X)) <= power * t, X >> 0])
+    problem.solve(solver=cp.SCS, eps=1e-8)
     if X.value is None or t.value is None:
         raise RuntimeError(f"the SDP is {problem.status}")
-    return power * X.value / t.value
+    return X.value / t.value
 
 
 def zero_forcing(h: np.ndarray, g: np.ndarray, power: float) -> np.ndarray:

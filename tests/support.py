@@ -143,3 +143,11 @@ def swept(folder, workers=None, retry_failed=False, **settings):
             store.forget_failures()
         sweep(inputs, store, Resources(workers), console)
     return hjdist.load(folder), console.file.getvalue()
+
+
+def assert_same_trials(first, second):
+    """The stored ones come from another processor, which may round differently."""
+    first, second = first.to_pandas(), second.to_pandas()
+    keys, rates = ["scheme", "draw", "error_sample", "status"], ["rate", "achieved"]
+    assert first[keys].equals(second[keys])
+    np.testing.assert_allclose(first[rates], second[rates], rtol=0, atol=1e-4)

@@ -3,6 +3,8 @@
 import subprocess
 import sys
 
+import hjdist
+
 
 def logged(client):
     runs = client.search_runs([client.get_experiment_by_name("hjdist").experiment_id])
@@ -12,11 +14,12 @@ def logged(client):
 
 def assert_holds_exactly(client, run):
     """One parent with the run's settings and files, and one child for each curve of its table."""
+    settings = hjdist.load(run.folder).settings
     ours = [each for each in logged(client) if each.data.tags["hjdist.run_id"] == run.record.run_id]
     (parent,) = (each for each in ours if "mlflow.parentRunId" not in each.data.tags)
-    assert parent.info.run_name == parent.data.params["name"] == run.settings["name"]
-    assert parent.data.params.keys() >= run.settings.keys()
-    assert parent.data.params["draws"] == str(run.settings["draws"])
+    assert parent.info.run_name == parent.data.params["name"] == settings["name"]
+    assert parent.data.params.keys() >= settings.keys()
+    assert parent.data.params["draws"] == str(settings["draws"])
     assert parent.data.tags["version.numpy"] == run.record.versions["numpy"]
     files = {
         file.path for folder in ("", "figures", "tables") for file in client.list_artifacts(parent.info.run_id, folder)
@@ -24,7 +27,7 @@ def assert_holds_exactly(client, run):
     assert files >= {"campaign.yaml", "report.html", "figures/main.pdf", "tables/curves.parquet"}
 
     wanted = {}
-    for row in run.curves.to_pylist():
+    for row in run.table("curves").to_pylist():
         if row["quantity"] == "rate" and row["mean"] is not None:
             wanted.setdefault((row["scheme"], row.get("helpers", 5)), []).append((row["ps_dbm"], row["mean"]))
     children = [each for each in ours if each.data.tags.get("mlflow.parentRunId") == parent.info.run_id]
@@ -38,8 +41,9 @@ def assert_holds_exactly(client, run):
 def tracked_without_mlflow(run, uri=None):
     """`track` in a process that can neither import MLflow nor start another."""
     script = (
-        "import sys, pathlib; sys.modules['mlflow'] = sys.executable = None;"
-        "from hjdist._sweep.tracking.track import Results, track;"
-        f"print(track(Results(pathlib.Path(sys.argv[1])), {uri!r}))"
+        "import sys; sys.modules['mlflow'] = sys.executable = None;"
+        "from hjdist._sweep.tracking.track import track;"
+        "from hjdist._experiments.choice import open_results;"
+        f"print(track(open_results(sys.argv[1]), {uri!r}))"
     )
     return subprocess.check_output([sys.executable, "-c", script, run.folder], text=True)

@@ -3,11 +3,13 @@
 import inspect
 import json
 import shutil
+import subprocess
+import sys
 
 import numpy as np
 import pyarrow.parquet as pq
 import pytest
-from support import ROOT, hjdist_command
+from support import ROOT, assert_same_trials, hjdist_command, local_run, stored_trials
 
 import hjdist
 from hjdist._experiments.choice import load_campaign
@@ -64,3 +66,34 @@ def test_a_run_from_a_later_release_asks_for_an_upgrade(version_1):
     record.write_text(json.dumps(json.loads(record.read_text()) | {"format_version": 99, "new": 1}))
     with pytest.raises(hjdist.HjdistError, match="Upgrade hjdist"):
         hjdist.load(version_1)
+
+
+def test_a_version_1_run_is_extended_to_the_trials_of_a_new_one(version_1, ray, tmp_path):
+    grown = hjdist.run(version_1, draws=4, tracking_uri="none", quiet=True)
+    assert stored_trials(version_1) == 40 and not (version_1 / "superseded").exists()
+    assert_same_trials(
+        grown.trials, local_run(tmp_path / "new", **load_campaign(version_1).settings(), pr_dbm=[10, 20]).trials
+    )
+    assert hjdist_command("verify", version_1).stdout.startswith("ok: 40 trials complete")
+
+
+def test_the_job_script_of_version_1_still_runs(tmp_path):
+    script = "import sys\nfrom hjdist._cli.main import main\nsys.exit(main(['run', *sys.argv[1:]]))"
+    words = [sys.executable, "-c", script, "rate-vs-ps", "--dry-run"]
+    assert "35,000 trials to compute" in subprocess.check_output(words, cwd=tmp_path, text=True)
+
+
+def test_a_version_2_run_of_an_own_model_opens_whole(tmp_path):
+    folder = shutil.copytree(ROOT / "tests/stored/version-2", tmp_path / "run")
+    run = hjdist.load(folder)
+    assert (len(run.trials), run.settings["sweep"], run.settings["antennas"]) == (18, {"snr_db": (0.0, 10.0)}, 3)
+    assert set(run.curves["quantity"].to_pylist()) == {"secrecy_rate", "eve_rate"}
+    assert hjdist_command("verify", folder).stdout.startswith("ok: 18 trials complete")
+
+
+def test_a_hand_edit_of_a_runs_campaign_mixes_nothing(tmp_path):
+    local_run(tmp_path, draws=3)
+    file = tmp_path / "campaign.yaml"
+    file.write_text(file.read_text().replace("seed: 0", "seed: 1").replace("draws: 3", "draws: 5"))
+    for command in ("run", "export"):
+        assert "seed was 0, and is now 1" in hjdist_command(command, tmp_path, expect=2).stderr

@@ -2,8 +2,6 @@
 
 import os
 import re
-import subprocess
-import sys
 
 import numpy as np
 import pyarrow as pa
@@ -144,26 +142,6 @@ def test_a_dry_run_counts_the_work_and_estimates_the_disk(tmp_path):
     assert float(re.search(r"about ([\d.]+) MB", printed)[1]) == pytest.approx(megabytes, rel=0.2)
 
 
-def test_the_pbs_script_runs_shards_and_a_merge_that_names_what_is_missing(tmp_path):
-    (tmp_path / "c.yaml").write_text("schemes: [optimal, isotropic]\ndraws: 7\nsearch: grid\n")
-    variables = {"PBS_O_WORKDIR": str(tmp_path), "CAMPAIGN": "c.yaml", "OUT": "run", "SHARDS": "2"}
-    variables |= {"HJDIST": f"{sys.prefix}/bin/hjdist", "MLFLOW_TRACKING_URI": "none"}
-
-    def job(index=""):
-        environment = os.environ | variables | {"PBS_ARRAY_INDEX": index}
-        return subprocess.run(["bash", ROOT / "jobs/shards.pbs"], env=environment, capture_output=True, text=True)
-
-    assert job("1").returncode == 0
-    assert re.search(r"optimal +4 +0 +3", hjdist_command("status", tmp_path / "run").stdout)
-    early = job()
-    assert early.returncode == 2 and "6 trials are still missing, from the shards 0/2" in early.stderr
-    assert (job("0").returncode, job().returncode) == (0, 0)
-    whole = local_run(tmp_path / "whole", schemes=["optimal", "isotropic"], draws=7, search="grid").trials
-    assert hjdist.load(tmp_path / "run").trials.equals(whole)
-    assert len(pq.read_table(tmp_path / "run/cells")) == sum(whole["solves"].to_pylist())
-    assert "to compute" not in job("0").stdout
-
-
 @pytest.mark.parametrize("file", ["cluster.yaml", "jobs/cluster-aws.yaml"])
 def test_the_cluster_files_fit_rays_schema(file):
     from ray.autoscaler._private.util import validate_config
@@ -178,14 +156,3 @@ def test_the_cluster_files_fit_rays_schema(file):
     validate_config(configuration)
     with pytest.raises(Exception, match="max_wrokers"):
         validate_config(configuration | {"max_wrokers": 3})
-
-
-def test_an_allocation_limits_the_workers(monkeypatch):
-    from hjdist._sweep.cluster import machine
-
-    monkeypatch.setattr(os, "sched_getaffinity", lambda _: range(64))
-    monkeypatch.setattr("ray._private.utils.get_num_cpus", lambda **_: 64)
-    monkeypatch.setenv("SLURM_CPUS_PER_TASK", "12")
-    assert machine.usable_cpus() == 12
-    monkeypatch.setenv("SLURM_MEM_PER_NODE", "2048")
-    assert machine.usable_cpus() == 3

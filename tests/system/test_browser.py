@@ -15,9 +15,9 @@ from urllib.request import urlopen
 import psutil
 import pytest
 from hostile import HOSTILE_LABEL, HOSTILE_NAME, hostile_run
-from support import hjdist_command
+from support import hjdist_command, opened
 
-from hjdist._sweep.results.run import Results
+from hjdist._experiments.choice import open_results
 from hjdist._sweep.tracking import server
 from hjdist._sweep.tracking.track import track
 
@@ -53,10 +53,10 @@ def assert_stops_cleanly(process, number):
 def run(tmp_path_factory):
     """A run that was logged on a cluster's head, and then fetched into a folder with an awkward name."""
     head = tmp_path_factory.mktemp("head")
-    run = hostile_run(head)
+    run = opened(hostile_run(head))
     assert "logged to" in track(run, None)
     laptop = run.folder.parent.rename(tmp_path_factory.mktemp("laptop") / "my runs 100% é")
-    return Results(laptop / run.folder.name)
+    return open_results(laptop / run.folder.name)
 
 
 @pytest.fixture
@@ -86,7 +86,7 @@ def test_the_report_stands_alone(run, page, tmp_path):
 
 def test_the_printed_link_overlays_the_schemes_curves(run, page):
     wanted = {}
-    for row in run.curves.to_pylist():
+    for row in run.table("curves").to_pylist():
         if row["quantity"] == "rate" and row["mean"] is not None:
             wanted.setdefault(row["scheme"], []).append([row["ps_dbm"], row["mean"]])
     with ui(run.folder) as (process, (comparison, all_runs)):

@@ -15,7 +15,7 @@ import psutil
 import pytest
 from hostile import hostile_run
 from mlflow import MlflowClient
-from support import hjdist_command, local_run
+from support import hjdist_command, local_run, opened
 from tracked import assert_holds_exactly, tracked_without_mlflow
 
 from hjdist._sweep.tracking import track as tracking
@@ -46,11 +46,11 @@ def mlflow_server(folder, port):
 
 @pytest.fixture(scope="module")
 def small(tmp_path_factory):
-    return local_run(tmp_path_factory.mktemp("small") / "run", draws=5, sweep={"ps_dbm": [0, 10]})
+    return opened(local_run(tmp_path_factory.mktemp("small") / "run", draws=5, sweep={"ps_dbm": [0, 10]}))
 
 
 def test_a_server_killed_half_way_is_complete_after_sync(tmp_path):
-    run = hostile_run(tmp_path, draws=8, sweep={"ps_dbm": [-10, 10, 25], "helpers": list(range(8))})
+    run = opened(hostile_run(tmp_path, draws=8, sweep={"ps_dbm": [-10, 10, 25], "helpers": list(range(8))}))
     with socket.create_server(("127.0.0.1", 0)) as free:
         port = free.getsockname()[1]
     uri = f"http://127.0.0.1:{port}"

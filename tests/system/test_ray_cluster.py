@@ -1,5 +1,7 @@
 """The shipped cluster.yaml, with real sshd and Ray on three hosts. The tests share one cluster, and run in order."""
 
+import re
+import shutil
 import site
 import time
 
@@ -8,9 +10,10 @@ import pyarrow.parquet as pq
 import pytest
 import yaml
 from hosts import ADDRESSES, finish, four_hosts
-from support import ROOT, local_run, paced_scheme, wait_until
+from support import ROOT, local_run, paced_scheme, stored_trials, wait_until
 
 import hjdist
+from hjdist._experiments.choice import load_campaign
 
 pytestmark = pytest.mark.cluster
 REGISTRY_INSTALL = "~/.hjdist/venv/bin/pip install --quiet -r ~/.hjdist/source/requirements.txt"
@@ -74,6 +77,25 @@ def test_a_late_node_gets_work_and_cells_solved_on_three_hosts_equal_a_local_run
     quickstart = yaml.safe_load((ROOT / "hjdist/campaigns/quickstart.yaml").read_text())
     assert fetched.curves.equals(local_run(tmp_path, **quickstart | {"draws": 400, "schemes": schemes}).curves)
     assert (fetched.folder.parent / "mlflow.db").stat().st_size > 0
+
+
+def test_an_own_model_is_submitted_killed_and_resumed_to_the_trials_of_a_local_run(hosts, tmp_path):
+    study = shutil.copytree(ROOT / "examples", hosts.home("cli") / "examples")
+    hosts.run("cli", f"ray rsync-up {hosts.config} ~/examples/ '~/examples/'")
+    words, folder = "examples/wiretap.yaml --tracking-uri none", hosts.home("head") / "runs/wiretap"
+    sweep = submit(hosts, words)
+    wait_until(lambda: stored_trials(folder) or sweep.poll() is not None, "some trials are stored")
+    driver = re.search(r"process (\d+)", (folder / ".lock").read_text())[1]
+    hosts.run("head", f"kill -KILL {driver}")
+    finish(sweep, expect=1)
+    saved = stored_trials(folder)
+    assert 0 < saved < 1200
+
+    assert f"{1200 - saved:,} trials to compute" in finish(submit(hosts, words))
+    campaign = load_campaign(study / "wiretap.yaml")
+    local = local_run(tmp_path, **campaign.settings(), sweep=campaign.sweep)
+    assert fetch(hosts, "wiretap").trials.equals(local.trials) and len(local.failures) == 0
+    assert not (hosts.home("w1") / "examples").exists()
 
 
 def test_a_node_with_another_version_is_named_and_solves_nothing(hosts, request):

@@ -205,7 +205,7 @@ class Scenario:
         "whether the whole line-of-sight vector, or each antenna's entry, has the link's gain",
         "choice",
         choices=("total", "per-antenna"),
-        label="Line-of-sight norm",
+        label="LoS norm",
     )
 
     def __post_init__(self) -> None:

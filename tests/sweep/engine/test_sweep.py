@@ -80,7 +80,7 @@ def test_a_grid_stores_every_cell_shares_them_and_picks_the_best(tmp_path):
     assert not cells.duplicated(["problem", "draw", "gamma_e"]).any()
     cells["rate"] = np.log2((1 + cells.gamma_b) / (1 + cells.gamma_e)).clip(lower=0) / 2
     for scheme, rows in trials.groupby("scheme"):
-        by_draw = cells[cells.problem == SCHEMES[scheme].problem].groupby("draw").rate
+        by_draw = cells[cells.problem == SCHEMES[scheme].problem.name].groupby("draw").rate
         np.testing.assert_allclose(rows.bound, by_draw.max(), atol=1e-12)
         assert list(rows.solves) == list(by_draw.size())
     best = hjdist.solve(hjdist.draw(6)).rate

@@ -9,7 +9,7 @@ from concurrent.futures import ThreadPoolExecutor
 import pytest
 from hostile import HOSTILE_LABEL, HOSTILE_NAME, hostile_run
 from mlflow import MlflowClient
-from support import local_run
+from support import local_run, opened
 from tracked import assert_holds_exactly, logged, tracked_without_mlflow
 
 from hjdist._base.errors import HjdistError
@@ -24,15 +24,15 @@ from hjdist._sweep.tracking.uri import find_store
 
 @pytest.fixture(scope="module")
 def small(tmp_path_factory):
-    return local_run(tmp_path_factory.mktemp("small") / "run", draws=5, sweep={"ps_dbm": [0, 10]})
+    return opened(local_run(tmp_path_factory.mktemp("small") / "run", draws=5, sweep={"ps_dbm": [0, 10]}))
 
 
 def test_sqlite_stays_true_as_runs_grow_and_take_turns(tmp_path, monkeypatch):
     (tmp_path / "elsewhere").mkdir()
     monkeypatch.chdir(tmp_path / "elsewhere")
     environment = dict(os.environ)
-    run = hostile_run(tmp_path)
-    other = local_run(run.folder.with_name("other"), draws=5, sweep={"ps_dbm": [0, 10]})
+    run = opened(hostile_run(tmp_path))
+    other = opened(local_run(run.folder.with_name("other"), draws=5, sweep={"ps_dbm": [0, 10]}))
     with ThreadPoolExecutor() as pool:
         lines = list(pool.map(track, [run, other], [None, None]))
     assert all(f"logged to {run.folder.parent / 'mlflow.db'}" in line for line in lines), lines
@@ -41,7 +41,7 @@ def test_sqlite_stays_true_as_runs_grow_and_take_turns(tmp_path, monkeypatch):
     assert_holds_exactly(client, run)
     assert {HOSTILE_NAME, HOSTILE_LABEL} <= {each.info.run_name for each in logged(client)}
 
-    grown = hostile_run(tmp_path, draws=25, schemes=["optimal", "isotropic"])
+    grown = opened(hostile_run(tmp_path, draws=25, schemes=["optimal", "isotropic"]))
     assert "logged to" in track(grown, None)
     assert "logged to" in tracked_without_mlflow(grown)
     # The file has changed since this one was logged, so its receipt no longer vouches for it.
@@ -50,7 +50,7 @@ def test_sqlite_stays_true_as_runs_grow_and_take_turns(tmp_path, monkeypatch):
     assert_holds_exactly(client, other)
 
     shutil.copytree(other.folder, other.folder.with_name("copy"))
-    track(local_run(other.folder.with_name("copy"), draws=6, sweep={"ps_dbm": [0, 10]}), None)
+    track(opened(local_run(other.folder.with_name("copy"), draws=6, sweep={"ps_dbm": [0, 10]})), None)
     assert sorted(each.data.params["draws"] for each in logged(client) if each.info.run_name == "campaign") == [
         "5",
         "6",
@@ -85,7 +85,7 @@ def test_threads_that_publish_at_once_take_turns_at_matplotlib(tmp_path, monkeyp
         return {"png": b"", "pdf": b""}
 
     monkeypatch.setattr(figures, "render", render)
-    runs = [local_run(tmp_path / name, draws=3) for name in "ab"]
+    runs = [opened(local_run(tmp_path / name, draws=3)) for name in "ab"]
     with ThreadPoolExecutor() as pool:
         list(pool.map(publish, runs))
     assert len(most) >= 2 and max(most) == 1
@@ -120,13 +120,13 @@ def test_a_uri_that_can_never_work_is_refused(uri):
     ],
 )
 def test_swept_values_become_whole_steps(tmp_path, sweep, metric, steps):
-    view = View(local_run(tmp_path, draws=3, figure="mean", sweep=sweep))
+    view = View(opened(local_run(tmp_path, draws=3, figure="mean", sweep=sweep)))
     assert main_metric(view) == metric
     assert [step for key, _, step in family(view)[1].metrics if key == metric] == steps
 
 
 def test_with_no_sweep_the_cdf_is_the_curve(tmp_path):
-    run = local_run(tmp_path, draws=10)
+    run = opened(local_run(tmp_path, draws=10))
     curve = [(step, value) for key, value, step in family(View(run))[1].metrics if key == main_metric(View(run))]
-    rates = run.trials["rate"].to_numpy()
+    rates = run.trials()["rate"].to_numpy()
     assert len(curve) == 10 and all(value == (rates <= step / 1000).mean() for step, value in curve)

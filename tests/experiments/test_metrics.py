@@ -1,0 +1,29 @@
+"""A metric of harvest-and-jam is declared in one place, and all else follows."""
+
+import numpy as np
+from support import local_run, opened
+
+import hjdist
+from hjdist._base.outline import Metric
+from hjdist._experiments.harvest_and_jam.metrics import METRICS, Declared
+from hjdist._sweep.report.export import export_csv
+from hjdist._sweep.report.publish import publish
+from hjdist._sweep.report.view import View
+from hjdist._sweep.tracking.family import family
+
+
+def test_one_more_entry_gets_columns_curves_differences_figures_exports_and_mlflow(tmp_path, monkeypatch):
+    metric = Metric(name="eve_sinr_db", label="SINR at Eve", unit="dB")
+    declared = Declared(metric, lambda trials: 10 * np.log10(trials.designed.sinr_eve[trials.rows]))
+    monkeypatch.setitem(METRICS, metric.name, declared)
+    run = local_run(tmp_path, schemes=["optimal", "isotropic"], draws=6, sweep={"ps_dbm": [20, 30]})
+
+    expected = 10 * np.log10(hjdist.solve(hjdist.draw(6)).sinr_eve)
+    np.testing.assert_array_equal(run.trials["eve_sinr_db"].to_numpy()[-6:], expected)
+    curves = run.curves.to_pandas().query("scheme == 'optimal' and ps_dbm == 30 and quantity == 'eve_sinr_db'")
+    assert curves["mean"].item() == expected.mean() and curves["high"].item() < 0
+    assert len(hjdist.compare(run, quantity="eve_sinr_db")) == 2
+    assert tmp_path / "figures/mean-eve_sinr_db.png" in publish(opened(run))
+    assert "Mean SINR at Eve (dB)" in (tmp_path / "report.html").read_text()
+    assert "eve_sinr_db_optimal" in export_csv(View(opened(run)), tmp_path / "export")[0].read_text()
+    assert "eve_sinr_db_vs_ps_dbm" in {key for key, *_ in family(View(opened(run)))[1].metrics}
