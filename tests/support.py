@@ -35,6 +35,12 @@ def reference_case(name):
     return channels, Scenario(antennas=channels.antennas, helpers=channels.helpers, **EXPECTED[name]["settings"])
 
 
+def cut(channels, antennas, helpers):
+    """The first antennas and helpers of each draw."""
+    arrays = {name: array[:, :helpers] if "helper" in name else array for name, array in channels.arrays().items()}
+    return Channels(**{name: array if "eps" in name else array[..., :antennas] for name, array in arrays.items()})
+
+
 def full_problem(name, channels, scenario, solver):
     """One draw's SDP at its printed size."""
     from hjdist._radio.schemes.full import scale_draw

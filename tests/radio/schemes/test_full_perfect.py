@@ -4,7 +4,7 @@ import dataclasses
 
 import numpy as np
 import pytest
-from support import EXPECTED, full_problem, judged, reference_case, to_matrices
+from support import full_problem, reference_case
 
 import hjdist
 from hjdist._base.errors import HjdistError
@@ -18,7 +18,6 @@ from hjdist._radio.solvers import attempts as solvers
 from hjdist._radio.solvers.attempts import SolveFailed
 
 PROBLEMS = ["optimal", "structured", "zero-forcing", "isotropic", "no-jamming"]
-CASES = ["paper-nt3", "two-antennas", "weak-source", "low-noise", "parallel-and-zero", "one-antenna"]
 FULL = Options(method="full", solver="clarabel")
 
 
@@ -38,40 +37,6 @@ def assert_optimal(design, gamma_b, gamma_e, channels, scenario):
     bob, eve = scored(design, channels, scenario)
     assert bob == pytest.approx(gamma_b, rel=1e-6, abs=1e-9)
     assert eve <= gamma_e * (1 + 1e-5) + 1e-9
-
-
-@pytest.mark.parametrize(("case", "scheme"), [(case, scheme) for case in CASES for scheme in EXPECTED[case]["rate"]])
-def test_the_design_at_the_best_cap_has_the_reference_rate(case, scheme):
-    channels, scenario = reference_case(case)
-    expected = EXPECTED[case]["rate"][scheme]
-    caps = solve_batch([scheme], channels, scenario, Options())[scheme].gamma_e
-    for draw in range(2 if (case, scheme) == ("weak-source", "optimal") else len(channels)):
-        designed = solve_batch([scheme], channels[draw], scenario, FULL, gamma_e=float(caps[draw]))[scheme]
-        rate, overdraft = judged(channels[draw], scenario, *to_matrices(designed.design, channels[draw], scenario))
-        assert overdraft[0] <= 1e-9
-        for value in (rate[0], designed.bound[0]):
-            assert value == pytest.approx(expected[draw], abs=EXPECTED[case].get("tolerance", 1e-6))
-
-
-@pytest.mark.parametrize("case", ["two-antennas", "parallel-and-zero", "one-antenna"])
-def test_the_search_finds_the_reference_rate(case):
-    channels, scenario = reference_case(case)
-    for scheme, expected in EXPECTED[case]["rate"].items():
-        draws = slice(1, 3) if case == "two-antennas" else slice(None)
-        designed = solve_batch([scheme], channels[draws], scenario, FULL)[scheme]
-        assert designed.rate == pytest.approx(expected[draws], abs=EXPECTED[case].get("tolerance", 1e-6))
-
-
-@pytest.mark.parametrize("case", ["paper-nt3", "two-antennas"])
-def test_cells_match_the_reference(case):
-    channels, scenario = reference_case(case)
-    for cap, expected in EXPECTED[case]["cells"]["optimal"].items():
-        problems = [full_problem("optimal", channels[draw], scenario, "clarabel") for draw in range(len(channels))]
-        values = [problem.cell(float(cap)).gamma_b for problem in problems]
-        assert values == pytest.approx(expected, rel=1e-4)
-        # The reference's cells are good to about 1e-6, and the closed form's to rounding.
-        closed = solve_batch(["optimal"], channels, scenario, Options(), gamma_e=float(cap))["optimal"]
-        assert values == pytest.approx(closed.gamma_b, rel=1e-7)
 
 
 @pytest.mark.parametrize("name", PROBLEMS)

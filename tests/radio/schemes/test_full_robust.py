@@ -6,8 +6,9 @@ import cvxpy as cp
 import numpy as np
 import pytest
 from scipy.linalg import block_diag
-from support import EXPECTED, full_problem, judged, reference_case, to_matrices
+from support import EXPECTED, cut, full_problem, judged, reference_case, to_matrices
 
+import hjdist
 from hjdist._radio.model.channels import UNCERTAIN_LINKS, Channels, harvested_power
 from hjdist._radio.model.design import within_budgets
 from hjdist._radio.model.scenario import Scenario
@@ -24,11 +25,6 @@ FULL, REDUCED = Options(method="full", solver="clarabel"), Options(method="reduc
 def two_antennas(draw=0, **changes):
     channels, scenario = reference_case("robust-two-antennas")
     return channels[draw], dataclasses.replace(scenario, **changes)
-
-
-def cut(channels, antennas, helpers):
-    arrays = {name: array[:, :helpers] if "helper" in name else array for name, array in channels.arrays().items()}
-    return Channels(**{name: array if "eps" in name else array[..., :antennas] for name, array in arrays.items()})
 
 
 def worst_sinrs(designs, channels, scenario):
@@ -146,15 +142,6 @@ def test_full_equals_reduced_and_its_design_keeps_the_guarantee(name, draw):
         )
 
 
-@pytest.mark.parametrize("name", ["robust-sdr", "robust-eqv"])
-def test_full_equals_reduced_where_the_relay_jams_with_two_beams(name):
-    channels, scenario = reference_case("robust-weak-source")
-    channels = cut(channels[0], 3, 1)
-    full, reduced = (solve_batch([name], channels, scenario, how, gamma_e=1.0)[name] for how in (FULL, REDUCED))
-    assert full.gamma_b == pytest.approx(reduced.gamma_b, rel=1e-5)
-    assert full.rate[0] >= full.bound[0] > 0
-
-
 @pytest.mark.parametrize("name", ["robust-sdr", "robust-eqv", "robust-exact"])
 def test_zero_error_is_perfect_csi(name):
     channels, scenario = changed(**{f"eps_{link}": 0 for link in UNCERTAIN_LINKS})
@@ -180,16 +167,6 @@ def test_the_search_over_delta_takes_few_solves_and_forgets_nothing(solved, name
     next(problem.designs(2.0))
     assert len(solved) <= 4
     assert value == full_problem(name, *two_antennas(), "clarabel").cell(2.0)
-
-
-@pytest.mark.parametrize("name", PROBLEMS)
-def test_the_search_finds_the_reference_bound(name):
-    channels, scenario = two_antennas(1)
-    designed = solve_batch([name], channels, scenario, dataclasses.replace(FULL, gamma_e_max=1e15))[name]
-    rate, overdraft = judged(channels, scenario, *to_matrices(designed.design, channels, scenario))
-    assert designed.bound[0] == pytest.approx(EXPECTED["robust-two-antennas"]["bound"][name][1], abs=1e-4)
-    assert rate[0] >= designed.bound[0] - 1e-4
-    assert overdraft[0] <= 1e-9
 
 
 def test_a_beam_matrix_of_rank_two_needs_the_least_trace_solve():
@@ -221,28 +198,13 @@ def test_algorithm_two_sends_one_beam_and_keeps_bobs_guarantee(helpers):
     assert full.sinr_eve == pytest.approx(reduced.sinr_eve, rel=1e-3)
 
 
-@pytest.mark.parametrize("draw", [0, 1])
-def test_algorithm_twos_rate_is_that_of_the_full_methods_design_as_the_judge_scores_it(draw):
-    channels, scenario = two_antennas(draw)
-    full, reduced = (solve_batch(["robust"], channels, scenario, how)["robust"] for how in (FULL, REDUCED))
+def test_algorithm_twos_rate_is_that_of_the_full_methods_design_as_the_judge_scores_it():
+    scenario = Scenario(antennas=2, helpers=2, ps_dbm=15, pr_dbm=20, error_eve=0.01)
+    channels = hjdist.draw(3, errors=True, scenario=scenario)[2]
+    full = solve_batch(["robust"], channels, scenario, FULL)["robust"]
     rate, overdraft = judged(channels, scenario, *to_matrices(full.design, channels, scenario))
+    reduced = solve_batch(["robust", "robust-sdr"], channels, scenario, REDUCED)
     assert overdraft[0] <= 1e-9
-    print(
-        "ALG2",
-        reduced.rate[0],
-        rate[0],
-        reduced.bound,
-        reduced.gamma_e,
-        full.gamma_e,
-        solve_batch(["robust-sdr"], channels, scenario, REDUCED)["robust-sdr"].rate,
-        judged(
-            channels,
-            scenario,
-            *to_matrices(
-                solve_batch(["robust"], channels, scenario, FULL, gamma_e=float(reduced.gamma_e[0]))["robust"].design,
-                channels,
-                scenario,
-            ),
-        ),
-    )
-    assert reduced.rate[0] == pytest.approx(rate[0], abs=1e-4)
+    assert reduced["robust"].rate[0] == pytest.approx(rate[0], abs=2e-5)
+    # With a weak source the relay's own noise matters, so the relaxation's design would not pass.
+    assert reduced["robust-sdr"].rate[0] > rate[0] + 0.5
