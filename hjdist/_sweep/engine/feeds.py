@@ -4,7 +4,9 @@ from collections import deque
 from collections.abc import Callable, Sequence
 
 from hjdist._experiments.harvest_and_jam.tasks import Tables, Task
-from hjdist._radio.schemes.search import Cell, Outcome, Search, grid_search
+from hjdist._radio.schemes.catalogue import SCHEMES
+from hjdist._radio.schemes.search import Cell, Outcome, Search
+from hjdist._radio.schemes.solve import cap_search
 from hjdist._sweep.engine.plan import Job
 from hjdist._sweep.store import spans
 from hjdist._sweep.store.parts import point_key, read_group, units_in
@@ -91,7 +93,8 @@ class GridFeed(Feed):
         self._recall(units)
         wanted = []
         for unit in units:
-            self._searches[unit], self._rounds[unit] = grid_search(self.job.work.problem, self.job.work.options), {}
+            self._searches[unit] = cap_search(SCHEMES[self.job.work.labels[0]], self.job.work.options)
+            self._rounds[unit] = {}
             wanted += [(cap, unit) for cap in self._advance(unit)]
         # In order of the cap, so that one draw's cells land in different tasks.
         self._cells += [(unit, cap) for cap, unit in sorted(wanted)]

@@ -9,6 +9,7 @@ import numpy as np
 from hjdist._base.numbering import Layout
 from hjdist._experiments.harvest_and_jam.tasks import Task, Work
 from hjdist._radio.schemes.catalogue import SCHEMES, problem_of
+from hjdist._radio.schemes.solve import has_cells
 from hjdist._sweep.campaign.campaign import Point
 from hjdist._sweep.store import spans
 from hjdist._sweep.store.inputs import Entry, Inputs
@@ -30,7 +31,7 @@ class Job:
 
     @property
     def on_grid(self) -> bool:
-        return self.work.options.on_grid and self.work.problem in SCHEMES
+        return self.entry.label in SCHEMES and has_cells(SCHEMES[self.entry.label], self.work.options)
 
     def task(self, units: Sequence[int], **fields: Sequence) -> Task:
         """A task for these designs, which carries its part of the user's files: no file system need be shared."""
