@@ -19,10 +19,10 @@ from hjdist._radio.model.channels import Channels, with_errors, without_errors
 from hjdist._radio.model.draws import draw_channels
 from hjdist._radio.model.scenario import Scenario
 from hjdist._radio.schemes.catalogue import SCHEMES, check_scheme
+from hjdist._radio.schemes.designed import Designed
 from hjdist._radio.schemes.external import checked_matrices, score_matrices
 from hjdist._radio.schemes.options import Options
 from hjdist._radio.schemes.own import SchemeFunction, design_with, own_scheme
-from hjdist._radio.schemes.solution import Designed
 from hjdist._radio.schemes.solve import chunk_size, solve_batch
 from hjdist._radio.solution import Solution
 from hjdist._radio.solvers.attempts import choose_solver

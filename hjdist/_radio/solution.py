@@ -11,7 +11,7 @@ from hjdist._radio.files.writing import marked
 from hjdist._radio.model.channels import Channels
 from hjdist._radio.model.design import jamming_matrices, relay_matrix
 from hjdist._radio.model.scenario import Scenario
-from hjdist._radio.schemes.solution import Designed
+from hjdist._radio.schemes.designed import Designed
 
 _NUMBERS = ("rate", "bound", "gamma_b", "gamma_e", "sinr_bob", "sinr_eve")
 _TEXT = ("status", "detail", "solver")

@@ -13,7 +13,7 @@ from hjdist._radio.model.channels import Channels
 from hjdist._radio.model.design import Design
 from hjdist._radio.model.scenario import Scenario
 from hjdist._radio.model.score import achieved_rate
-from hjdist._radio.schemes.solution import Designed
+from hjdist._radio.schemes.designed import Designed
 from hjdist._radio.schemes.solve import chunk_size
 
 

@@ -21,11 +21,11 @@ from hjdist._radio.model.channels import LINKS, Channels, with_errors, without_e
 from hjdist._radio.model.draws import draw_channels, perturb
 from hjdist._radio.model.scenario import Scenario
 from hjdist._radio.schemes.catalogue import SCHEMES, Scheme, method_of
+from hjdist._radio.schemes.designed import Designed
 from hjdist._radio.schemes.external import score_matrices
 from hjdist._radio.schemes.options import Options
 from hjdist._radio.schemes.own import design_with
 from hjdist._radio.schemes.search import Cell, Outcome, failed_cell
-from hjdist._radio.schemes.solution import Designed
 from hjdist._radio.schemes.solve import channels_seen, chunk_size, sdp_batch, solve_batch
 from hjdist._radio.solution import Solution, outcome_text, solution_arrays
 from hjdist._radio.solvers.attempts import choose_solver, mosek_licensed

@@ -4,15 +4,16 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
+from hjdist._base.experiment import OK
 from hjdist._radio.model.arrays import squared_norm
 from hjdist._radio.model.channels import Channels, harvested_power
 from hjdist._radio.model.design import Design, join_designs, received_power, silent_design, within_budgets
 from hjdist._radio.model.scenario import Scenario
 from hjdist._radio.model.score import score_design, sinr_of
+from hjdist._radio.schemes.designed import Designed, replace_draws, scored, shortfall
 from hjdist._radio.schemes.planes import reduce_channels
 from hjdist._radio.schemes.problem import DrawProblem, Recovery, SdpProblem
 from hjdist._radio.schemes.search import Cell, Outcome, failed_cell
-from hjdist._radio.schemes.solution import OK, Designed, replace_draws, scored, shortfall
 from hjdist._radio.solvers.attempts import SolveFailed
 
 

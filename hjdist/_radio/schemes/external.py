@@ -10,7 +10,7 @@ from hjdist._radio.model.channels import Channels, harvested_power
 from hjdist._radio.model.design import from_matrices, within_budgets
 from hjdist._radio.model.scenario import Scenario
 from hjdist._radio.model.score import score_design
-from hjdist._radio.schemes.solution import Designed, scored
+from hjdist._radio.schemes.designed import Designed, scored
 
 # A general solver or single precision leaves errors of this relative size. They are trimmed, not held against it.
 ROUNDING = 1e-6

@@ -10,8 +10,8 @@ from hjdist._base.errors import HjdistError
 from hjdist._base.user_code import UserFunction, describe, file_function, installed_function
 from hjdist._radio.model.channels import Channels
 from hjdist._radio.model.scenario import Scenario
+from hjdist._radio.schemes.designed import Designed
 from hjdist._radio.schemes.external import checked_matrices, score_matrices
-from hjdist._radio.schemes.solution import Designed
 
 ENTRY_POINT_GROUP = "hjdist.schemes"
 SchemeFunction = Callable[[Channels, Scenario], tuple[Any, Any]]

@@ -7,18 +7,19 @@ from collections.abc import Sequence
 import numpy as np
 
 from hjdist._base.errors import HjdistError
+from hjdist._base.experiment import OK
 from hjdist._radio.model.channels import Channels, harvested_power, with_errors, without_errors
 from hjdist._radio.model.design import within_budgets, within_harvest
 from hjdist._radio.model.scenario import Scenario
 from hjdist._radio.model.score import OVERDRAFT_ALLOWED, score_design
 from hjdist._radio.schemes.batch import SdpBatch
 from hjdist._radio.schemes.catalogue import SCHEMES, Scheme, method_of, problem_solved
+from hjdist._radio.schemes.designed import Designed, replace_draws, scored, shortfall
 from hjdist._radio.schemes.external import ROUNDING
 from hjdist._radio.schemes.options import Options
 from hjdist._radio.schemes.planes import reduce_channels
 from hjdist._radio.schemes.problem import DirectProblem, Problem, Recovery, SdpProblem
 from hjdist._radio.schemes.search import Outcome, Search, grid_caps
-from hjdist._radio.schemes.solution import OK, Designed, replace_draws, scored, shortfall
 from hjdist._radio.solvers.attempts import choose_solver
 
 CERTIFIED_GAP = 1e-6  # bit/s/Hz

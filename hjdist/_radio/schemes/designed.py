@@ -7,10 +7,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from hjdist._base.arrays import Array
+from hjdist._base.experiment import OK
 from hjdist._radio.model.design import Design, join_designs
 from hjdist._radio.model.score import Score, secrecy_rate
-
-OK = "ok"
 
 
 @dataclass(eq=False)
