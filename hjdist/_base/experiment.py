@@ -43,6 +43,10 @@ class Setup(Protocol):
     @property
     def sweep(self) -> Mapping[str, tuple[Any, ...]]: ...
 
+    @property
+    def explicit(self) -> frozenset[str]:
+        """The settings that the user gave, fixed or swept. Of a resolved campaign, those not at a default."""
+
     def points(self) -> list[Point]: ...
 
 
@@ -144,6 +148,10 @@ class Sampler(Protocol):
     @property
     def data_note(self) -> str:
         """How that data was read, in a line."""
+
+    @property
+    def warnings(self) -> Sequence[str]:
+        """A sentence for each explicit setting that cannot act, and for whatever else could mislead."""
 
     def data_digest(self, draws: int) -> str | None:
         """Of the data's first `draws` draws."""

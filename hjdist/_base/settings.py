@@ -46,6 +46,7 @@ class Setting:
     label: str = ""  # on an axis
     symbol: str = ""  # in TeX
     aliases: tuple[str, ...] = ()
+    former_defaults: tuple[Any, ...] = ()  # of earlier releases; a stored run keeps one unless told otherwise
 
     @property
     def optional(self) -> bool:

@@ -102,6 +102,7 @@ class _Sampler:
     timeout_s = 120.0
     data_draws = 0
     data_note = ""
+    warnings = ()
 
     @property
     def versions(self) -> dict[str, str]:

@@ -56,6 +56,7 @@ class ChannelSampler:
         self.fitted = {"antennas": channels.antennas, "helpers": channels.helpers} if channels else {}
         self.data_draws = len(channels or ())
         self.data_note = f"{self._sampling.channels}: {channels}" if channels else ""
+        self.warnings: list[str] = []
         self._digests: dict[int, str] = {}
 
         self._contenders: dict[str, _Contender] = {}

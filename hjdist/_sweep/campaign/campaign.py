@@ -90,6 +90,7 @@ class Campaign:
     experiment: Experiment = field(compare=False, repr=False)
     values: Mapping[str, Any]  # the Experiment's own settings that are not swept
     sweep: Mapping[str, tuple[Any, ...]]  # the first setting is the figures' x axis
+    explicit: frozenset[str] = field(default=frozenset(), compare=False)
 
     @cached_property
     def table(self) -> SettingTable:

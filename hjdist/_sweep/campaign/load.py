@@ -1,5 +1,6 @@
 """A campaign from a file, a bundled name or a mapping, with overrides on top."""
 
+import dataclasses
 import re
 from collections.abc import Collection, Iterable, Mapping
 from pathlib import Path
@@ -42,14 +43,17 @@ def read_campaign(source: str | Path | Mapping[str, Any], overrides: Overrides, 
     if isinstance(origin, Source):
         given.fixed["name"] = origin.stem
     folders: dict[str, Path] = {}
+    explicit: set[str] = set()
     for entries, folder in (_layer(origin, given.table), *later):
-        folders |= dict.fromkeys(given.apply(entries), folder)
+        names = given.apply(entries)
+        folders |= dict.fromkeys(names, folder)
+        explicit |= _chosen(names, given)
     given.fixed["model"] = model
     _resolve_paths(given, experiment, folders)
     if experiment.has_data(given.fixed) and "draws" not in given.fixed:
         # The draws are cut to the file's length once it is read.
         given.fixed["draws"] = given.fixed.setdefault("max_draws", MAX_DRAWS)
-    campaign = build_campaign(experiment, given.fixed, given.sweep)
+    campaign = dataclasses.replace(build_campaign(experiment, given.fixed, given.sweep), explicit=frozenset(explicit))
     try:
         check_campaign(campaign)
     except HjdistError as error:
@@ -68,6 +72,14 @@ def read_settings(overrides: Overrides, experiment: Experiment, allowed: Collect
             raise HjdistError(f"'{name}' takes one value here. To sweep it, run a campaign.")
     _resolve_paths(given, experiment, {})
     return given.fixed
+
+
+def _chosen(names: set[str], given: Given) -> set[str]:
+    """A resolved campaign lists every setting, so there a default says nothing of what the user wants."""
+    if not given.is_resolved:
+        return names
+    defaults = {name: (given.table[name].default, *given.table[name].former_defaults) for name in names}
+    return {name for name in names if name in given.sweep or given.fixed[name] not in defaults[name]}
 
 
 def _layer(origin: Source | Mapping[str, Any], table: SettingTable | None) -> _Layer:

@@ -1,7 +1,7 @@
 """The settings given so far, each under its canonical name, fixed or swept."""
 
 import re
-from collections.abc import Collection, Iterable
+from collections.abc import Collection, Iterable, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -20,11 +20,15 @@ class Given:
     sweep: dict[str, tuple[Any, ...]] = field(default_factory=dict)
     places: dict[str, str] = field(default_factory=dict)  # where each was given, the latest last
 
-    def apply(self, entries: Iterable[Entry], allowed: Collection[str] | None = None) -> set[str]:
+    is_resolved: bool = False  # the last entries had a format version, as hjdist's own files with every setting do
+
+    def apply(self, entries: Sequence[Entry], allowed: Collection[str] | None = None) -> set[str]:
         """Add entries that replace earlier ones but may not repeat each other. Returns their names."""
         allowed = self.table if allowed is None else allowed
         seen: dict[str, Entry] = {}
-        for entry in _without_version(entries):
+        settings = _without_version(entries)
+        self.is_resolved = len(settings) < len(entries)
+        for entry in settings:
             with located(entry.where):
                 prefix, dot, rest = entry.key.partition(".")
                 dotted = bool(dot) and folded(prefix) == "sweep"
