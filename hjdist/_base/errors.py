@@ -1,6 +1,8 @@
-"""The errors that users are meant to read, and the words that go into them."""
+"""The errors and warnings that users are meant to read, and the words that go into them."""
 
+import inspect
 import shlex
+import warnings
 from collections.abc import Iterable
 from difflib import get_close_matches
 
@@ -18,6 +20,18 @@ class HjdistError(Exception):
     ...     print(error)
     unknown setting 'ps_dmb'. Did you mean 'ps_dbm'?
     """
+
+
+class HjdistWarning(UserWarning):
+    """The work goes on, but perhaps not as you meant it to. The message names the cause and the remedy."""
+
+
+def warn(message: str) -> None:
+    """Give an `HjdistWarning`, attributed to the nearest line outside hjdist that led here."""
+    frame, level = inspect.currentframe(), 1
+    while frame and frame.f_globals.get("__name__", "").partition(".")[0] == "hjdist":
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, HjdistWarning, stacklevel=level)
 
 
 def shortened(text: str) -> str:

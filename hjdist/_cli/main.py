@@ -4,9 +4,12 @@ import argparse
 import importlib
 import os
 import sys
-from collections.abc import Sequence
+import warnings
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from typing import Any
 
-from hjdist._base.errors import HjdistError, Stopped
+from hjdist._base.errors import HjdistError, HjdistWarning, Stopped
 from hjdist._version import __version__
 
 # Each command is the module of that name, with `add_arguments(parser)` and `execute(args) -> exit code`.
@@ -49,7 +52,8 @@ def main(argv: Sequence[str] | None = None) -> int:
             command.set_defaults(execute=module.execute)
     args = parser.parse_args(words)
     try:
-        return int(args.execute(args))
+        with _plain_warnings():
+            return int(args.execute(args))
     except Stopped as stop:
         print(f"Stopped by a signal. {stop}", file=sys.stderr)
         return EXIT_RESUMABLE
@@ -66,3 +70,22 @@ def main(argv: Sequence[str] | None = None) -> int:
         # The reader, such as `head`, has seen enough.
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return 1
+
+
+@contextmanager
+def _plain_warnings() -> Iterator[None]:
+    """Print each of our own warnings once, as one line. Those of libraries and users' code look as they always do."""
+    printed: set[str] = set()
+    with warnings.catch_warnings():
+        show_other = warnings.showwarning
+
+        def show(message: Warning | str, category: type[Warning], *place: Any, **more: Any) -> None:
+            if not issubclass(category, HjdistWarning):
+                show_other(message, category, *place, **more)
+            elif str(message) not in printed:
+                printed.add(str(message))
+                print(f"warning: {message}", file=sys.stderr)
+
+        warnings.showwarning = show
+        warnings.simplefilter("always", HjdistWarning)
+        yield
