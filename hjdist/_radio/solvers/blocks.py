@@ -4,29 +4,13 @@ A symmetric or lower-triangular block is the tuple of its entries (00, 10, 11, 2
 """
 
 import math
-from collections.abc import Callable
-from typing import NamedTuple, TypeVar, cast
-
-import numba
+from typing import NamedTuple
 
 from hjdist._base.arrays import Array
+from hjdist._radio.solvers.compiling import compiled as compiled
+from hjdist._radio.solvers.compiling import inlined as inlined
 
 Block = tuple[float, float, float, float, float, float]
-_Function = TypeVar("_Function", bound=Callable[..., object])
-
-
-def compiled(function: _Function) -> _Function:
-    """Compile on first use, and keep the result on disk.
-
-    Numba renews that only when the function's own file changes. After editing this file, touch those that use it.
-    After renaming a type that they take, delete their __pycache__.
-    """
-    return cast(_Function, numba.njit(cache=True, error_model="numpy")(function))
-
-
-def inlined(function: _Function) -> _Function:
-    """Compile only as part of its callers. For a function with one or two of them, that is the quicker way."""
-    return cast(_Function, numba.njit(inline="always", error_model="numpy")(function))
 
 
 class BlockProgram(NamedTuple):

@@ -1,0 +1,132 @@
+"""Compiling with Numba, and keeping the machine code on disk.
+
+Numba's own cache fails where no folder is writable, misses a change to a function in another file, and numbers its
+files through an index, so that two writers can pair one's signature or processor with the other's code. The cache
+here takes its place, which is this project's only use of Numba's private parts.
+"""
+
+import ast
+import hashlib
+import os
+import pickle
+import sys
+from collections.abc import Callable
+from contextlib import suppress
+from functools import cache, partial
+from importlib.util import resolve_name
+from pathlib import Path
+from typing import Any, TypeVar, overload
+
+import numba
+import numpy as np
+from numba.core import caching, compiler, serialize
+
+from hjdist._base.atomic import atomic_file
+from hjdist._base.errors import HjdistError
+
+_Function = TypeVar("_Function", bound=Callable[..., object])
+
+
+@overload
+def compiled(function: _Function, /, **options: Any) -> _Function: ...
+@overload
+def compiled(**options: Any) -> Callable[[_Function], _Function]: ...
+def compiled(function: Any = None, /, **options: Any) -> Any:
+    """Compile on first use, and keep the result on disk. `@compiled(fastmath=True)` passes options to `numba.njit`.
+
+    The result is renewed when the function's module changes, or any module of its package that this one imports,
+    directly or not. Division by zero gives inf or nan, as in NumPy.
+    """
+    if function is None:
+        return partial(compiled, **options)
+    options = {"error_model": "numpy", **options}
+    dispatcher: Any = numba.njit(**options)(function)
+    dispatcher._cache = _DiskCache(function, options)
+    return dispatcher
+
+
+def inlined(function: _Function) -> _Function:
+    """Compile only as part of its callers. For a function with one or two of them, that is the quicker way."""
+    return compiled(function, inline="always")
+
+
+class _DiskCache(caching.NullCache):
+    """One whole file for each result, named after all that decides it, so writers need no lock."""
+
+    def __init__(self, function: Any, options: dict[str, Any]) -> None:
+        self._function = function
+        self._options = {name: sorted(value) if isinstance(value, set) else value for name, value in options.items()}
+        self._stem = f"{function.__module__.rpartition('.')[2]}.{function.__name__}"
+        # Read now, while the files still hold the code that was imported.
+        self._sources = _sources_digest(function.__module__)
+
+    def load_overload(self, signature: Any, context: Any) -> Any:
+        context.refresh()
+        name = self._file_name(signature, context.codegen())
+        for folder in self._folders():
+            with suppress(Exception):  # a missing or damaged file costs only a compile
+                return compiler.CompileResult._rebuild(context, *pickle.loads((folder / name).read_bytes()))
+        return None
+
+    def save_overload(self, signature: Any, result: Any) -> None:
+        if result.library.has_dynamic_globals or result.lifted:  # it holds addresses of this process
+            return
+        name, content = self._file_name(signature, result.codegen), serialize.dumps(result._reduce())
+        for folder in self._folders():
+            with suppress(HjdistError, OSError):
+                with atomic_file(folder / name) as file:
+                    file.write(content)
+                for other in folder.glob(f"{self._stem}-*.compiled"):
+                    if self._sources not in other.name:
+                        other.unlink(missing_ok=True)
+                return
+
+    def _file_name(self, signature: Any, generator: Any) -> str:
+        function = self._function
+        enclosed = [serialize.dumps(cell.cell_contents) for cell in function.__closure__ or ()]
+        versions = numba.__version__, np.__version__, sys.implementation.cache_tag
+        processor = generator.magic_tuple()
+        key = function.__code__.co_firstlineno, enclosed, self._options, signature, processor, versions
+        return f"{self._stem}-{self._sources}-{_digest(repr(key).encode())}.compiled"
+
+    def _folders(self) -> list[Path]:
+        """All of them are read, and the first that can be written to gets a new result."""
+        source = Path(self._function.__code__.co_filename).parent
+        own = Path("hjdist", f"{source.name}-{_digest(os.fsencode(source))}")
+        if chosen := os.environ.get("NUMBA_CACHE_DIR"):
+            return [chosen / own]
+        folders = [source / "__pycache__"]
+        with suppress(RuntimeError):  # a container's user may have no home
+            folders.append((os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / own)
+        return folders
+
+
+@cache
+def _sources_digest(module: str) -> str:
+    """Of a module and all that it imports from its package, since Numba builds in their functions and constants."""
+    found, waiting = {}, [module]
+    while waiting:
+        if (name := waiting.pop()) not in found:
+            found[name], imported = _read_module(name)
+            waiting += imported
+    return _digest(repr(sorted(found.items())).encode())
+
+
+@cache
+def _read_module(name: str) -> tuple[str, list[str]]:
+    """The digest of a module's file, and the modules of its package that it imports at the top."""
+    module = sys.modules[name]
+    source = Path(module.__file__).read_bytes() if module.__file__ else b""
+    names = []
+    for node in ast.parse(source).body:
+        if isinstance(node, ast.Import):
+            names += [alias.name for alias in node.names]
+        elif isinstance(node, ast.ImportFrom):
+            parent = resolve_name("." * node.level + (node.module or ""), module.__package__)
+            names += [parent, *(f"{parent}.{alias.name}" for alias in node.names)]
+    package = name.partition(".")[0]
+    return _digest(source), [other for other in names if other in sys.modules and other.partition(".")[0] == package]
+
+
+def _digest(content: bytes) -> str:
+    return hashlib.sha256(content).hexdigest()[:16]
