@@ -96,7 +96,9 @@ def driver_rows(folder: Path) -> Iterator[Row]:
         store = Store(folder / "run", print)
         store.admit(inputs)
         start = time.process_time()
-        Scheduler(jobs, store, pool.Pool(None, print), timeout=60).run(lambda *_: None, stop=lambda: False)
+        Scheduler(jobs, store, pool.Pool(None, print), timeout=60, notify=print).run(
+            lambda *_: None, stop=lambda: False
+        )
         rate = tasks / (time.process_time() - start)
     yield Row("the driver's intake, for each second of its CPU", "", f"{rate:,.0f} tasks, {rate * size:,.0f} rows")
     cores = rate * LONGEST_TASK_SECONDS

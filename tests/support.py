@@ -26,7 +26,8 @@ from hjdist._sweep.engine.driver import Resources, sweep
 from hjdist._sweep.engine.feeds import Feed
 from hjdist._sweep.engine.plan import plan
 from hjdist._sweep.results.summary import summarise
-from hjdist._sweep.store.inputs import read_inputs
+from hjdist._sweep.store.continuing import continued
+from hjdist._sweep.store.shards import family
 from hjdist._sweep.store.store import Store
 
 ROOT = Path(__file__).resolve().parent.parent
@@ -81,7 +82,7 @@ def compute_here(jobs, store):
 
 def local_run(folder, **settings):
     """A finished run's trials and summary tables, computed in this process without Ray."""
-    inputs = read_inputs(load_campaign(settings))
+    inputs = continued(load_campaign(settings), family(Path(folder)))
     with locked(Path(folder)):
         store = Store(Path(folder), print)
         store.admit(inputs)
@@ -141,7 +142,10 @@ def paced(channels, scenario):
 
 def swept(folder, workers=None, retry_failed=False, **settings):
     """Sweep on the tests' Ray, without figures or MLflow. Returns the run and what was printed."""
-    inputs, console = read_inputs(load_campaign(settings)), Console(file=io.StringIO(), soft_wrap=True, markup=False)
+    inputs, console = (
+        continued(load_campaign(settings), family(folder)),
+        Console(file=io.StringIO(), soft_wrap=True, markup=False),
+    )
     with locked(folder):
         store = Store(folder, console.print)
         store.admit(inputs)

@@ -6,7 +6,7 @@ from pathlib import Path
 
 from rich.console import Console
 
-from hjdist._base.errors import command_line
+from hjdist._base.errors import command_line, warn
 from hjdist._base.locks import locked
 from hjdist._experiments.choice import open_results
 from hjdist._sweep.campaign.campaign import Campaign
@@ -16,10 +16,11 @@ from hjdist._sweep.report.publish import publish
 from hjdist._sweep.report.terminal import print_results
 from hjdist._sweep.report.view import View
 from hjdist._sweep.results.run import Results
-from hjdist._sweep.store.inputs import Inputs, read_inputs
+from hjdist._sweep.store.continuing import continued
+from hjdist._sweep.store.inputs import Inputs
 from hjdist._sweep.store.merging import absorb
 from hjdist._sweep.store.record import is_run
-from hjdist._sweep.store.shards import check_shardable, shard_folder, shards_in, whole_run
+from hjdist._sweep.store.shards import check_shardable, family, shard_folder, shards_in, whole_run
 from hjdist._sweep.store.store import Shard, Store
 from hjdist._sweep.tracking.track import check_tracking_uri, track
 
@@ -53,7 +54,7 @@ def run_campaign(
     retry_failed: bool = False,
 ) -> Results:
     check_tracking_uri(tracking_uri)
-    inputs = _announced_inputs(campaign, console)
+    inputs = _announced_inputs(campaign, folder, console)
     with locked(folder):
         store = Store(folder, console.print)
         absorb(store, inputs, shards_in(folder))
@@ -66,15 +67,17 @@ def run_campaign(
 def run_shard(campaign: Campaign, folder: Path, shard: Shard, resources: Resources, console: Console) -> None:
     """A shard has a folder of its own, and leaves curves and MLflow to the merge."""
     check_shardable(campaign)
-    inputs, own_folder = _announced_inputs(campaign, console), shard_folder(folder, shard)
+    inputs, own_folder = _announced_inputs(campaign, folder, console), shard_folder(folder, shard)
     with locked(own_folder):
         sweep_shard(inputs, Store(own_folder, console.print), shard, resources, console)
     merge = command_line("merge", folder)
     console.print(f"Shard {shard[0]}/{shard[1]} is in {own_folder}. When all are done: {merge}")
 
 
-def _announced_inputs(campaign: Campaign, console: Console) -> Inputs:
-    inputs = read_inputs(campaign)
+def _announced_inputs(campaign: Campaign, folder: Path, console: Console) -> Inputs:
+    inputs = continued(campaign, family(folder))
+    for warning in inputs.sampler.warnings:
+        warn(warning)
     if inputs.sampler.data_note:
         console.print(f"{inputs.sampler.data_note}, of which {inputs.campaign.draws:,} draws are used.")
     return inputs

@@ -6,7 +6,7 @@ from typing import Any
 
 import pyarrow as pa
 
-from hjdist._base.errors import HjdistError
+from hjdist._base.errors import HjdistError, warn
 from hjdist._experiments.choice import load_campaign, open_results
 from hjdist._sweep.results.compare import compare_runs
 from hjdist._sweep.results.run import Results
@@ -21,11 +21,13 @@ class Run:
     Parameters
     ----------
     folder : str or Path
-        A finished run's folder.
+        A run's folder.
 
     Attributes
     ----------
     folder : Path
+    partial : bool
+        Whether the run is unfinished. Its tables then hold the trials that were stored when it was opened.
     settings : dict
         Every setting by name, with the swept ones under "sweep".
     trials, curves, outage, outage_probability, cdf, failures : pyarrow.Table
@@ -41,10 +43,12 @@ class Run:
 
     def __init__(self, folder: str | Path) -> None:
         self._results = open_results(folder)
-        self.folder = self._results.folder
+        self.folder, self.partial = self._results.folder, self._results.partial
+        if self.partial:
+            warn(f"{self.folder} is not finished. {self._results.partial_note}")
 
     def __repr__(self) -> str:
-        return f"<hjdist run {self._results.campaign.name!r} in {self.folder}>"
+        return f"<hjdist run {self._results.campaign.name!r} in {self.folder}{', partial' if self.partial else ''}>"
 
     @property
     def settings(self) -> dict[str, Any]:
@@ -141,7 +145,9 @@ def run(
 
 
 def load(folder: str | Path) -> Run:
-    """Open a finished run. Nothing is solved, and none of your own code is run.
+    """Open a run. Nothing is solved, and none of your own code is run.
+
+    An unfinished run opens as far as it has come, with a warning and with `partial` set.
 
     Parameters
     ----------
@@ -205,4 +211,4 @@ def compare(
 
 
 def _opened(run: Run | str | Path) -> Results:
-    return open_results(run.folder if isinstance(run, Run) else run)
+    return open_results((run if isinstance(run, Run) else Run(run)).folder)

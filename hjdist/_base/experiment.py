@@ -34,6 +34,9 @@ class Setup(Protocol):
     def seed(self) -> int: ...
 
     @property
+    def data_files(self) -> tuple[str, ...]: ...
+
+    @property
     def target_interval(self) -> float | None: ...
 
     @property
@@ -84,6 +87,10 @@ class Search(Protocol):
     @property
     def name(self) -> str:
         """What its cells are stored under."""
+
+    @property
+    def version(self) -> str:
+        """Stored cells of another version are not used."""
 
     @property
     def busy(self) -> bool:
@@ -160,6 +167,9 @@ class Sampler(Protocol):
 
     def gather(self, folder: Path) -> Mapping[str, Any]:
         """Copy the campaign's files into `folder`/inputs, and return the settings that name those copies."""
+
+    def continues(self, label: str, stored_version: str, folder: Path) -> bool:
+        """Whether that folder's trials of another version are still this scheme's, going by its copies of the code."""
 
     def change(self, label: str, stored_version: str) -> str:
         """Why a scheme's stored trials no longer count, in words that follow its label."""

@@ -12,6 +12,7 @@ from hjdist._base.errors import HjdistError
 _LOCK_FILE = ".lock"
 _HOLDER_BYTES = 200
 _LONGEST_WAIT_S = 60
+_PROBE_S = 0.5  # `is_locked` holds a free lock for a moment
 
 
 @contextmanager
@@ -22,7 +23,7 @@ def locked(folder: Path) -> Iterator[None]:
     except OSError as error:
         raise HjdistError(f"cannot write to {folder}: {error.strerror}. Choose another folder with --out.") from error
     try:
-        if not _try_lock(descriptor, folder):
+        if not _wait_for_lock(descriptor, folder, _PROBE_S):
             raise HjdistError(f"{_holder(descriptor)} is writing to {folder}. Wait for it, or choose another --out.")
         with suppress(OSError):  # the name is only a courtesy, and the disk may be full
             os.write(descriptor, f"process {os.getpid()} on {socket.gethostname()}".ljust(_HOLDER_BYTES).encode())
@@ -39,14 +40,30 @@ def turn_at(file: Path) -> Iterator[int]:
     """
     descriptor = _open(file.with_name(f".{file.name.lstrip('.')}.lock"))
     try:
-        deadline = time.monotonic() + _LONGEST_WAIT_S
-        while not _try_lock(descriptor, file.parent):
-            if time.monotonic() > deadline:
-                raise HjdistError(f"another process has been writing to it for over {_LONGEST_WAIT_S} s")
-            time.sleep(0.1)
+        if not _wait_for_lock(descriptor, file.parent, _LONGEST_WAIT_S):
+            raise HjdistError(f"another process has been writing to it for over {_LONGEST_WAIT_S} s")
         yield descriptor
     finally:
         os.close(descriptor)
+
+
+def is_locked(folder: Path) -> bool:
+    """Whether the folder has a writer now. Where that cannot be found out, it has none."""
+    with (
+        suppress(OSError, HjdistError),
+        (folder / _LOCK_FILE).open("r+b" if os.access(folder, os.W_OK) else "rb") as file,
+    ):
+        return not _try_lock(file.fileno(), folder)
+    return False
+
+
+def _wait_for_lock(descriptor: int, folder: Path, seconds: float) -> bool:
+    deadline = time.monotonic() + seconds
+    while not _try_lock(descriptor, folder):
+        if time.monotonic() > deadline:
+            return False
+        time.sleep(0.05)
+    return True
 
 
 def _open(file: Path) -> int:

@@ -1,24 +1,30 @@
 """A user's function: in a file, which travels to the workers as text, or installed as an entry point."""
 
+import hashlib
 import importlib.abc
 import inspect
+import os
 import re
+import shutil
 import sys
+import tempfile
 import traceback
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from functools import cache
 from importlib.machinery import ModuleSpec
 from pathlib import Path
 from types import ModuleType
-from typing import Any
+from typing import Any, TypeVar, cast
 
-from hjdist._base.atomic import write_text
-from hjdist._base.errors import HjdistError, suggestion
+from hjdist._base.atomic import atomic_file, write_text
+from hjdist._base.errors import HjdistError, suggestion, warn
 from hjdist._base.paths import existing_file
 from hjdist._base.user_sources import code_digest, files_of, gather_sources
 
+MAX_DATA_BYTES = 50 * 2**20  # every task carries them
+_PROCESS_MARK = os.urandom(6).hex()
 _loaded: dict[tuple[str, str], dict[str, ModuleType]] = {}
 
 
@@ -28,6 +34,7 @@ class FileFunction:
     function: str
     sources: Mapping[str, str]  # by path from the file's folder
     digest: str
+    data: Mapping[str, bytes] = field(default_factory=dict)  # the same for the data files that travel with it
 
     @property
     def label(self) -> str:
@@ -37,7 +44,7 @@ class FileFunction:
     def loaded(self) -> Iterator[Callable[..., Any]]:
         """The function. Its modules can be imported only inside this block, so they shadow nothing."""
         modules = _loaded.setdefault((self.label, self.digest), {})
-        with _importable(_TextImporter(self.file.parent, self.sources), modules):
+        with self._home() as home, _importable(_TextImporter(home, self.sources), modules):
             try:
                 module = importlib.import_module(_module_name(self.file.name))
             except (Exception, SystemExit) as error:
@@ -55,7 +62,26 @@ class FileFunction:
         """Write its files under `folder`/`inside`, and return its entry as seen from `folder`."""
         for file, source in self.sources.items():
             write_text(folder / inside / self.digest / file, source)
+        for file, content in self.data.items():
+            with atomic_file(folder / inside / self.digest / file) as copy:
+                copy.write(content)
         return str(inside / self.digest / self.label)
+
+    @contextmanager
+    def _home(self) -> Iterator[Path]:
+        """The folder of its `__file__`. With data files it is a passing one that holds them, always at one path."""
+        home = Path(tempfile.gettempdir(), f"hjdist-{_PROCESS_MARK}-{self.digest}")
+        if not self.data or home.exists():
+            yield home if self.data else self.file.parent
+            return
+        home.mkdir(mode=0o700)
+        try:
+            for file, content in self.data.items():
+                (home / file).parent.mkdir(parents=True, exist_ok=True)
+                (home / file).write_bytes(content)
+            yield home
+        finally:
+            shutil.rmtree(home, ignore_errors=True)
 
 
 @dataclass(frozen=True)
@@ -78,6 +104,7 @@ class InstalledFunction:
 
 
 UserFunction = FileFunction | InstalledFunction
+Code = TypeVar("Code", bound=UserFunction)
 
 
 def function_entry(text: str, folder: Path, what: str, example: str) -> str | None:
@@ -95,7 +122,7 @@ def file_function(entry: str) -> FileFunction:
     path, _, function = entry.rpartition(":")
     file = Path(path)
     sources = gather_sources(file.parent, [file])
-    return FileFunction(file, function, sources, code_digest(sources, file.name, function))
+    return FileFunction(file, function, sources, code_digest(sources))
 
 
 def installed_function(group: str, name: str) -> InstalledFunction:
@@ -106,8 +133,40 @@ def installed_function(group: str, name: str) -> InstalledFunction:
         raise HjdistError(f"the installed scheme '{name}' must be defined in a .py file, so that changes can be seen.")
     root = file.parents[module.__name__.count(".") + (file.stem == "__init__")]
     sources = gather_sources(root, [file, *files_of(root, module.__name__.partition(".")[0])], follow_imports=False)
-    digest = code_digest(sources, file.relative_to(root).as_posix(), getattr(function, "__name__", ""))
-    return InstalledFunction(group, name, digest)
+    return InstalledFunction(group, name, code_digest(sources))
+
+
+def with_data(code: Code, files: Sequence[str]) -> Code:
+    """The function with those of the data files that lie in its folder or below. They count as its code."""
+    if not isinstance(code, FileFunction):
+        return code
+    paths = [path for path in map(Path, files) if path.is_relative_to(code.file.parent)]
+    try:
+        if sum(path.stat().st_size for path in paths) > MAX_DATA_BYTES:
+            raise HjdistError(
+                f"'data_files' holds over {MAX_DATA_BYTES // 2**20} MiB, too much to travel with every task. "
+                "Put large files on the nodes yourself, or give channels through the setting 'channels'."
+            )
+        data = {path.relative_to(code.file.parent).as_posix(): path.read_bytes() for path in sorted(paths)}
+    except OSError as error:
+        raise HjdistError(
+            f"cannot read the data file {error.filename}: {error.strerror}. Check 'data_files'."
+        ) from None
+    digests = [code.digest, *((name, hashlib.sha256(content).hexdigest()) for name, content in data.items())]
+    digest = hashlib.sha256(repr(digests).encode()).hexdigest()[:16]
+    return cast(Code, replace(code, data=data, digest=digest)) if data else code
+
+
+def check_data_is_used(files: Sequence[str], functions: Iterable[UserFunction]) -> None:
+    used = {code.file.parent / name for code in functions if isinstance(code, FileFunction) for name in code.data}
+    if unused := next((file for file in files if Path(file) not in used), None):
+        warn(f"'data_files' names {unused}, which lies beside none of your Python files, and so goes nowhere.")
+
+
+def data_copies(functions: Iterable[UserFunction], inside: Path) -> tuple[str, ...]:
+    """Where `copy_into` has put the data files."""
+    from_files = [code for code in functions if isinstance(code, FileFunction)]
+    return tuple(dict.fromkeys(str(inside / code.digest / name) for code in from_files for name in code.data))
 
 
 def describe(error: BaseException) -> str:

@@ -1,4 +1,4 @@
-"""Reading a user's function as text: the files that it needs, and a digest of the code that it can reach."""
+"""Reading a user's function as text: the files that it needs, and a digest of their code."""
 
 import ast
 import hashlib
@@ -43,20 +43,7 @@ def _imported(tree: ast.AST) -> set[str]:
     return {name.partition(".")[0] for name in names}
 
 
-def code_digest(sources: Mapping[str, str], file: str, function: str) -> str:
-    """Comments, layout, and functions of the same file that this one never names do not count."""
-    trees = {name: ast.parse(text) for name, text in sources.items()}
-    body = trees[file].body
-    # A decorator may register a function somewhere, so a decorated one always counts.
-    optional = [node for node in body if isinstance(node, ast.FunctionDef) and not node.decorator_list]
-    reached = [node for node in body if node not in optional]
-    names = {function}
-    while True:
-        names |= {node.id for statement in reached for node in ast.walk(statement) if isinstance(node, ast.Name)}
-        added = [node for node in optional if node.name in names and node not in reached]
-        if not added:
-            break
-        reached += added
-    trees[file].body = [node for node in body if node in reached]
-    text = "\0".join(ast.unparse(trees[name]) for name in sorted(trees))
+def code_digest(sources: Mapping[str, str]) -> str:
+    """Of whole files, since a function can reach any part of them. Comments and layout do not count."""
+    text = "\0".join(ast.unparse(ast.parse(sources[name])) for name in sorted(sources))
     return hashlib.sha256(text.encode()).hexdigest()[:16]

@@ -43,6 +43,11 @@ def execute(args: argparse.Namespace) -> int:
         sides = f"{first.folder} minus {f'{args.baseline} in ' if args.baseline else ''}{second.folder}"
     draws = counted(min(run.campaign.draws for run in (first, second or first)), "shared draw")
     say(console, f"Mean {metric.name}{metric.in_unit}, {sides}, on {draws}", "bold")
+    for run in (first, second):
+        if run and run.partial:
+            say(
+                console, f"{run.folder}: {run.partial_note} Only the draws that both sides have are paired.", "bold red"
+            )
     if second:
         ours, theirs = first.campaign.settings(), second.campaign.settings()
         for name in ours:

@@ -27,6 +27,9 @@ def execute(args: argparse.Namespace) -> int:
     from hjdist._sweep.report.export import export_csv, export_mat
     from hjdist._sweep.report.view import View
 
-    for file in (export_csv if wanted == "csv" else export_mat)(View(open_results(args.folder)), out):
+    run = open_results(args.folder)
+    if run.partial:
+        print(run.partial_note)
+    for file in (export_csv if wanted == "csv" else export_mat)(View(run), out):
         print(f"Wrote {file}")
     return 0

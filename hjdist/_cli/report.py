@@ -1,11 +1,15 @@
 """`hjdist report`: redraw a run's figures and report from its trials."""
 
 import argparse
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
 
-from hjdist._base.errors import HjdistError
 from hjdist._base.settings import Role
 from hjdist._cli.arguments import add_folder, add_set
 from hjdist._sweep.campaign.campaign import RUN_SETTINGS
+
+if TYPE_CHECKING:
+    from hjdist._sweep.results.run import Results
 
 _PRESENTATION = [name for name, setting in RUN_SETTINGS.items() if setting.role == Role.PRESENTATION]
 
@@ -19,31 +23,47 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def execute(args: argparse.Namespace) -> int:
     from rich.console import Console
 
-    from hjdist._base.locks import locked
-    from hjdist._experiments.choice import find_experiment, open_results
+    from hjdist._base.locks import is_locked
+    from hjdist._experiments.choice import open_results
     from hjdist._sweep.campaign.load import read_settings
     from hjdist._sweep.report.publish import publish
     from hjdist._sweep.report.terminal import print_results
-    from hjdist._sweep.results.summary import summarise
-    from hjdist._sweep.store.record import read_record, stored_campaign, write_record
-    from hjdist._sweep.store.store import Store
+    from hjdist._sweep.store.shards import shards_in
 
-    if read_record(args.folder).shard:
-        raise HjdistError(
-            f"{args.folder} is one shard of a run. Join the shards with `hjdist merge`, and name that run."
-        )
-    with locked(args.folder):
-        store = Store(args.folder, print)
-        campaign = stored_campaign(args.folder, store.record, find_experiment)
-        changes = read_settings(args.set, campaign.experiment, _PRESENTATION)
-        campaign = campaign.changed(changes)
-        # Only the finished run knows how many draws `target_interval` took.
-        draws = campaign.draws if campaign.target_interval is None else open_results(args.folder).campaign.draws
-        summarise(store, campaign.changed({"draws": draws}))
+    run = open_results(args.folder)
+    changes = read_settings(args.set, run.campaign.experiment, _PRESENTATION)
+    stored, wanted = run.progress
+    may_grow = (
+        stored < wanted or run.campaign.target_interval is not None or is_locked(run.folder) or shards_in(run.folder)
+    )
+    if run.partial and may_grow:
+        run.campaign = run.campaign.changed(changes)
+        files = publish(run)
         if changes:
-            write_record(args.folder, store.record, campaign)
-        run = open_results(args.folder)
-        files = publish(run, force=True)
+            print("The run is not finished, so it does not keep the change.")
+    else:
+        run, files = _rebuilt(run, changes)
     print_results(run, Console())
     print(f"\nFigure: {files[0]}\nReport: {files[-1]}")
     return 0
+
+
+def _rebuilt(run: "Results", changes: dict[str, Any]) -> tuple["Results", list[Path]]:
+    from hjdist._base.locks import locked
+    from hjdist._experiments.choice import find_experiment, open_results
+    from hjdist._sweep.report.publish import publish
+    from hjdist._sweep.results.summary import summarise
+    from hjdist._sweep.store.record import stored_campaign, write_record
+    from hjdist._sweep.store.store import Store
+
+    with locked(run.folder):
+        store = Store(run.folder, print)
+        campaign = stored_campaign(run.folder, store.record, find_experiment).changed(changes)
+        # `target_interval` may have led to more draws than the campaign names.
+        summarise(
+            store, campaign if campaign.target_interval is None else campaign.changed({"draws": run.campaign.draws})
+        )
+        if changes:
+            write_record(run.folder, store.record, campaign)
+        rebuilt = open_results(run.folder)
+        return rebuilt, publish(rebuilt, force=True)

@@ -2,7 +2,7 @@
 
 import argparse
 
-from hjdist._base.errors import HjdistError
+from hjdist._base.errors import HjdistError, command_line
 from hjdist._cli.arguments import add_folder, add_tracking_uri
 
 
@@ -22,6 +22,8 @@ def execute(args: argparse.Namespace) -> int:
             "the tracking URI is 'none', so there is nowhere to log to. Name a store with --tracking-uri."
         )
     run = open_results(args.folder)
+    if run.partial:
+        raise HjdistError(f"{run.folder} is not finished. See `{command_line('status', run.folder)}`.")
     try:
         log(run, store, patient=True)
     except HjdistError as error:

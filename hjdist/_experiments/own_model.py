@@ -14,7 +14,7 @@ from hjdist._base.numbering import case_array
 from hjdist._base.outline import Metric, Outline, SchemeOutline
 from hjdist._base.parameters import declared_parameters, draw_generator, parameter_settings
 from hjdist._base.settings import folded
-from hjdist._base.user_code import FileFunction, describe, file_function
+from hjdist._base.user_code import FileFunction, check_data_is_used, data_copies, describe, file_function, with_data
 from hjdist._experiments.harvest_and_jam.experiment import HarvestAndJam
 from hjdist._experiments.returned import check_metric_name
 from hjdist._sweep.campaign.campaign import RUN_SETTINGS
@@ -23,6 +23,7 @@ from hjdist._sweep.results.aggregate import TAKEN_NAMES
 from hjdist._sweep.store.rows import ROW_COLUMNS, make_rows
 
 _STREAM = 0
+_COPIES = Path("inputs", "model")
 
 
 class OwnModel:
@@ -88,7 +89,9 @@ class OwnModel:
         assert self._code is not None
         # The function keeps its own defaults, such as a list where we would pass a tuple.
         fixed = {name: value for name, value in setup.values.items() if value != self.settings[name].default}
-        return _Sampler(self._code, setup.schemes, setup.seed, fixed)
+        code = with_data(self._code, setup.data_files)
+        check_data_is_used(setup.data_files, [code])
+        return _Sampler(code, setup.schemes, setup.seed, fixed)
 
 
 @dataclass(frozen=True)
@@ -119,7 +122,10 @@ class _Sampler:
         return _Trials(self.code, labels[0], self.seed, self.fixed, point)
 
     def gather(self, folder: Path) -> dict[str, Any]:
-        return {"model": self.code.copy_into(folder, Path("inputs", "model"))}
+        return {"model": self.code.copy_into(folder, _COPIES), "data_files": data_copies([self.code], _COPIES)}
+
+    def continues(self, label: str, stored_version: str, folder: Path) -> bool:
+        return False
 
     def change(self, label: str, stored_version: str) -> str:
         return f"was computed before {self.code.label} changed"

@@ -17,9 +17,12 @@ from hjdist._radio.schemes.solve import cap_search
 
 
 class GridSearch:
-    def __init__(self, scheme: Scheme, brief: Brief, task_for: Callable[[Sequence[int]], DesignTask]) -> None:
+    def __init__(
+        self, scheme: Scheme, brief: Brief, version: str, task_for: Callable[[Sequence[int]], DesignTask]
+    ) -> None:
         self._scheme, self._options, self._task_for = scheme, brief.options, task_for
         self.name = brief.problem + ("+errors" if brief.numbering.protocol else "")
+        self.version = version
         self._searches: dict[int, Search] = {}  # by case
         self._rounds: dict[int, dict[float, Cell | None]] = {}
         self._wanted: deque[tuple[int, float]] = deque()

@@ -13,7 +13,7 @@ from hjdist._base.atomic import keep_copy
 from hjdist._base.errors import HjdistError
 from hjdist._base.experiment import Point, Setup
 from hjdist._base.numbering import Numbering, case_array
-from hjdist._base.user_code import UserFunction
+from hjdist._base.user_code import FileFunction, UserFunction, check_data_is_used, data_copies, file_function, with_data
 from hjdist._experiments.harvest_and_jam.entries import is_design_file, scheme_label
 from hjdist._experiments.harvest_and_jam.grid import GridSearch
 from hjdist._experiments.harvest_and_jam.settings import Sampling, build, judged_under_errors, numbering_of
@@ -23,7 +23,7 @@ from hjdist._radio.files.designs import read_designs
 from hjdist._radio.model.channels import UNCERTAIN_LINKS, Channels
 from hjdist._radio.model.draws import draw_channels
 from hjdist._radio.model.scenario import Scenario
-from hjdist._radio.schemes.catalogue import SCHEMES, check_scheme, method_of, problem_of
+from hjdist._radio.schemes.catalogue import SCHEMES, Scheme, check_scheme, method_of, problem_of
 from hjdist._radio.schemes.options import Options
 from hjdist._radio.schemes.own import own_scheme
 from hjdist._radio.schemes.solve import has_cells
@@ -31,6 +31,7 @@ from hjdist._radio.solvers.attempts import choose_solver
 
 MODEL_VERSION = 1  # raise it when the draws or the scorer change, so that stored trials are not mixed with new ones
 _VECTORISED_BATCH = 512
+_SCHEME_COPIES = Path("inputs", "schemes")
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,6 +65,8 @@ class ChannelSampler:
             if (label := scheme_label(entry)) in self._contenders:
                 raise HjdistError(f"two schemes would both be labelled '{label}'. Rename one of the files.")
             self._contenders[label] = self._contender(entry)
+        self._own = [contender.own for contender in self._contenders.values() if contender.own]
+        check_data_is_used(setup.data_files, self._own)
         self.versions = {label: contender.version for label, contender in self._contenders.items()}
         groups: dict[tuple[str, Numbering], list[str]] = {}
         for label, contender in self._contenders.items():
@@ -92,11 +95,24 @@ class ChannelSampler:
             if contender.designs is not None:
                 schemes.append(_copy(contender.entry, folder, Path("inputs", "designs")))
             elif contender.own is not None:
-                schemes.append(contender.own.copy_into(folder, Path("inputs", "schemes")))
+                schemes.append(contender.own.copy_into(folder, _SCHEME_COPIES))
             else:
                 schemes.append(contender.entry)
         file = self._sampling.channels
-        return {"schemes": tuple(schemes), "channels": file and _copy(file, folder, Path("inputs"))}
+        channels = file and _copy(file, folder, Path("inputs"))
+        return {"schemes": tuple(schemes), "channels": channels, "data_files": data_copies(self._own, _SCHEME_COPIES)}
+
+    def continues(self, label: str, stored_version: str, folder: Path) -> bool:
+        """Format 1 took its digest of only the functions that a scheme names."""
+        own, words = self._contenders[label].own, stored_version.split()
+        if not isinstance(own, FileFunction) or len(words) != 3:
+            return False
+        model, digest, csi = words
+        home = folder / _SCHEME_COPIES / digest
+        had_data = any(file.is_file() and file.suffix not in (".py", ".pyc") for file in home.rglob("*"))
+        if had_data or not (home / own.file.name).is_file():
+            return False
+        return self.versions[label] == f"{model} {file_function(str(home / own.label)).digest} {csi}"
 
     def change(self, label: str, stored_version: str) -> str:
         if label in SCHEMES:
@@ -140,13 +156,13 @@ class ChannelSampler:
         if scheme := SCHEMES.get(entry):
             if self._channels is not None:
                 check_scheme(scheme, self._channels.antennas, self._options)
-            version = f"{MODEL_VERSION}.{scheme.version}"
+            version = _built_in_version(scheme)
             return _Contender(entry, version, under_errors, numbering, problem_of(scheme, self._options))
         if is_design_file(entry):
             designs = self._read_designs(entry, numbering)
             version = f"{MODEL_VERSION} {_digest(designs)} {csi}"
             return _Contender(entry, version, under_errors, numbering, label, designs=designs)
-        own = own_scheme(entry)
+        own = with_data(own_scheme(entry), self._setup.data_files)
         return _Contender(entry, f"{MODEL_VERSION} {own.digest} {csi}", under_errors, numbering, label, own=own)
 
     def _read_designs(self, entry: str, numbering: Numbering) -> tuple[Array, Array]:
@@ -189,7 +205,14 @@ class DesignWork:
 
     def search(self) -> GridSearch | None:
         scheme = self.brief.scheme
-        return GridSearch(scheme, self.brief, self.task) if scheme and has_cells(scheme, self.brief.options) else None
+        if scheme is None or not has_cells(scheme, self.brief.options):
+            return None
+        # A problem has the name of the scheme that is no more than its solution.
+        return GridSearch(scheme, self.brief, _built_in_version(SCHEMES[self.brief.problem]), self.task)
+
+
+def _built_in_version(scheme: Scheme) -> str:
+    return f"{MODEL_VERSION}.{scheme.version}"
 
 
 def _copy(file: str, folder: Path, inside: Path) -> str:

@@ -35,6 +35,14 @@ class Campaign:
         many=True,
         aliases=("scheme",),
     )
+    data_files: tuple[str, ...] = setting(
+        (),
+        "files beside your own code that travel with it, and count as part of it",
+        Role.SELECTION,
+        "text",
+        many=True,
+        is_path=True,
+    )
     draws: int = setting(
         500,
         "draws at each point; with a channel file, all that it holds",

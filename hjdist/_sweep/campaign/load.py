@@ -127,6 +127,8 @@ def _resolve_paths(given: Given, experiment: Experiment, folders: Mapping[str, P
         with located(place):
             if name == "schemes":
                 given.fixed[name] = _scheme_entries(given.fixed[name], experiment, folder)
+            elif given.table[name].is_path and isinstance(value, tuple):
+                given.fixed[name] = tuple(str(absolute_path(text, folder)) for text in value)
             elif given.table[name].is_path and value is not None:
                 given.fixed[name] = str(absolute_path(value, folder))
 

@@ -9,13 +9,13 @@ from pathlib import Path
 from typing import NamedTuple
 
 from hjdist._base.atomic import write_text
-from hjdist._base.errors import HjdistError
+from hjdist._base.errors import HjdistError, warn
 from hjdist._sweep.campaign.campaign import Campaign
 from hjdist._sweep.campaign.dump import dump_campaign, read_resolved
 from hjdist._sweep.campaign.sources import CAMPAIGN_FILE
-from hjdist._sweep.store.inputs import read_inputs
+from hjdist._sweep.store.continuing import continued
 from hjdist._sweep.store.record import deciding_settings, differences
-from hjdist._sweep.store.shards import check_family, check_shardable
+from hjdist._sweep.store.shards import check_family, check_shardable, family
 
 _OPTION = re.compile(r"[a-z][a-z-]*(=[\w.,:@%/=+\[\]&|*-]+)?", re.ASCII)
 _RESUMING = """\
@@ -55,7 +55,10 @@ def write_scripts(campaign: Campaign, folder: Path, request: Request) -> list[Pa
         raise HjdistError(f"{odd!r} is not a plain Slurm option. Write NAME=VALUE without spaces or quotes.")
     if request.shards:
         check_shardable(campaign)
-    inputs, job = read_inputs(campaign, solves_here=False), folder / "job"
+    job = folder / "job"
+    inputs = continued(campaign, family(folder), solves_here=False)
+    for warning in inputs.sampler.warnings:
+        warn(warning)
     check_family(folder, inputs)
     if changes := _changes_from_queued(job / CAMPAIGN_FILE, inputs.campaign):
         raise HjdistError(

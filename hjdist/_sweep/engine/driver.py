@@ -15,7 +15,8 @@ from hjdist._sweep.engine.plan import Job, plan
 from hjdist._sweep.engine.progress import show_progress
 from hjdist._sweep.engine.signals import deferred_signals
 from hjdist._sweep.results.summary import settle_draws, summarise
-from hjdist._sweep.store.inputs import Inputs, read_inputs
+from hjdist._sweep.store.continuing import continued
+from hjdist._sweep.store.inputs import Inputs
 from hjdist._sweep.store.merging import absorb
 from hjdist._sweep.store.parts import DamagedPart
 from hjdist._sweep.store.record import read_record, software_versions, write_record
@@ -50,14 +51,15 @@ def sweep_shard(inputs: Inputs, store: Store, shard: Shard, resources: Resources
     check_family(whole, inputs)
     store.admit(inputs, shard)
     with _Computer(store, resources, console) as computer:
-        computer.compute(plan(inputs, family_trials(whole, inputs.sampler.versions).covered, shard))
+        computer.compute(plan(inputs, family_trials(whole, inputs.versions).covered, shard))
 
 
 def merge(store: Store, others: Sequence[Path], notify: Notify, find: FindExperiment) -> None:
     """Finish the campaign that was last asked of this folder, or else of the others, from the trials they all hold."""
     shards = shards_in(store.folder)
-    inputs = read_inputs(read_campaign(latest(family(store.folder) or others), (), find), solves_here=False)
-    counts = {shard[1] for source in (*shards, *others) if (shard := read_record(source).shard)}
+    source = latest(family(store.folder) or others)
+    inputs = continued(read_campaign(source, (), find), [source, *family(store.folder), *others], solves_here=False)
+    counts = {shard[1] for member in (*shards, *others) if (shard := read_record(member).shard)}
     absorb(store, inputs, shards, others)
     summarise(store, settle_draws(inputs, store, lambda wanted: _require_complete(store, wanted, counts), notify))
 
@@ -90,6 +92,7 @@ class _Computer(ExitStack):
 
         store, console, campaign = self._store, self._console, jobs[0].inputs.campaign
         store.record.summary, store.record.versions = None, software_versions()
+        store.record.summary_draws = campaign.draws
         write_record(store.folder, store.record)
         timeout = campaign.solve_timeout_s or jobs[0].inputs.sampler.timeout_s
         resume = f"Finished trials are saved in {shlex.quote(str(store.folder))}. Run the same command to resume."
@@ -103,5 +106,5 @@ class _Computer(ExitStack):
             total = sum(job.trials for job in jobs)
             workers = f"{pool.slots} worker{'s' * (pool.slots > 1)}{self._place}"
             console.print(f"{campaign.name}: {total:,} trials to compute, on {workers}.")
-            with show_progress(console, total) as advance:
-                Scheduler(jobs, store, pool, timeout).run(advance, stop=lambda: bool(signals))
+            with show_progress(console, total, store.folder) as advance:
+                Scheduler(jobs, store, pool, timeout, console.print).run(advance, stop=lambda: bool(signals))

@@ -9,13 +9,14 @@ from typing import NamedTuple
 import pyarrow as pa
 import pyarrow.parquet as pq
 
+from hjdist._base.errors import warn
 from hjdist._sweep.campaign.campaign import Campaign
 from hjdist._sweep.cluster.machine import usable_cpus
 from hjdist._sweep.engine.order import prepare
 from hjdist._sweep.engine.plan import Job, plan
 from hjdist._sweep.store import spans
-from hjdist._sweep.store.inputs import read_inputs
-from hjdist._sweep.store.shards import check_family, family_trials
+from hjdist._sweep.store.continuing import continued
+from hjdist._sweep.store.shards import check_family, family, family_trials
 from hjdist._sweep.store.store import Shard
 
 _SECONDS_TO_MEASURE = 0.15
@@ -30,9 +31,11 @@ class _Cost(NamedTuple):
 
 
 def estimate(campaign: Campaign, folder: Path, workers: int | None, shard: Shard | None) -> str:
-    inputs = read_inputs(campaign)
+    inputs = continued(campaign, family(folder))
     check_family(folder, inputs)
-    jobs = plan(inputs, family_trials(folder, inputs.sampler.versions).covered, shard)
+    for warning in inputs.sampler.warnings:
+        warn(warning)
+    jobs = plan(inputs, family_trials(folder, inputs.versions).covered, shard)
 
     outline = campaign.experiment.outline(inputs.campaign, {})
     has_solvers = outline is not None and outline.has_solvers

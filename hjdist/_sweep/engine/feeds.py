@@ -6,11 +6,12 @@ from collections.abc import Callable, Sequence
 from hjdist._base.experiment import Search, Tables, Task
 from hjdist._sweep.engine.plan import Job
 from hjdist._sweep.store import spans
-from hjdist._sweep.store.parts import cases_in, point_key, read_group
+from hjdist._sweep.store.parts import Key, cases_in, point_key, read_group
 from hjdist._sweep.store.store import Store
 
-Sizer = Callable[[Job, bool], int]  # how many cases, or cells if the flag is set, make a good task
+Sizer = Callable[["Feed", bool], int]  # how many cases, or cells if the flag is set, make a good task
 _MOST_IN_A_SEARCH_TASK = 2_000  # the driver holds each of their searches in memory
+_FIRST_VERSION = "1.1"
 
 
 def feed_of(job: Job, store: Store) -> "Feed":
@@ -25,20 +26,34 @@ class Feed:
         self.job, self._store = job, store
         self._point = point_key(job.point)
         self._cases = deque(job.cases)
+        self.has_begun = False
 
     @property
-    def exhausted(self) -> bool:
-        """Whether it will never have another task."""
-        return not self._cases
+    def has_new_cases(self) -> bool:
+        return bool(self._cases)
+
+    @property
+    def busy(self) -> bool:
+        """Whether cases that it has begun need further tasks."""
+        return False
+
+    def key(self, label: str) -> Key:
+        return self._point, label
+
+    def follow_up(self, sizer: Sizer) -> Task | None:
+        """A task for cases that are under way."""
+        return None
 
     def next_task(self, sizer: Sizer) -> Task | None:
-        return self.job.work.task(self._take(sizer(self.job, False))) if self._cases else None
+        """A task that begins new cases, if it has any."""
+        return self.job.work.task(self._take(sizer(self, False))) if self._cases else None
 
     def absorb(self, task: Task, tables: Tables) -> None:
         for label, table in tables.items():
-            self._store.trials.add((self._point, label), self.job.numbering, table)
+            self._store.trials.add(self.key(label), self.job.numbering, table)
 
     def _take(self, count: int) -> Sequence[int]:
+        self.has_begun = True
         taken: list[range] = []
         while self._cases and count:
             start, stop = self._cases.popleft()
@@ -55,26 +70,34 @@ class SearchFeed(Feed):
     def __init__(self, job: Job, store: Store, search: Search) -> None:
         super().__init__(job, store)
         self._search, self._key = search, (self._point, search.name)
-        self._stored = list(store.cells.groups.get(self._key, ()))
+        # Format 1 gave cells no version, and all of them had the first.
+        stored = store.cells.groups.get(self._key, ())
+        self._stored = [group for group in stored if (group.version or _FIRST_VERSION) == search.version]
 
     @property
-    def exhausted(self) -> bool:
-        return not (self._cases or self._search.busy)
+    def busy(self) -> bool:
+        return self._search.busy
+
+    def follow_up(self, sizer: Sizer) -> Task | None:
+        return self._search.next_task(*self._sizes(sizer))
 
     def next_task(self, sizer: Sizer) -> Task | None:
-        most_cells, most_cases = (min(sizer(self.job, cells), _MOST_IN_A_SEARCH_TASK) for cells in (True, False))
+        most_cells, most_cases = self._sizes(sizer)
         while self._cases and self._search.wants_cases(most_cells, most_cases):
             cases = self._take(most_cells)
             self._recall(cases)
             self._search.admit(cases)
         return self._search.next_task(most_cells, most_cases)
 
+    def _sizes(self, sizer: Sizer) -> tuple[int, int]:
+        return min(sizer(self, True), _MOST_IN_A_SEARCH_TASK), min(sizer(self, False), _MOST_IN_A_SEARCH_TASK)
+
     def absorb(self, task: Task, tables: Tables) -> None:
         if not task.makes_cells:
             super().absorb(task, tables)
             return
         (table,) = tables.values()
-        self._store.cells.add(self._key, self.job.numbering, table)
+        self._store.cells.add(self._key, self.job.numbering, table, self._search.version)
         self._search.absorb(task, table)
 
     def _recall(self, cases: Sequence[int]) -> None:

@@ -4,21 +4,28 @@ import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from datetime import timedelta
+from pathlib import Path
 
 from rich.console import Console
 from rich.progress import BarColumn, Progress, TextColumn
 
+from hjdist._sweep.store.pace import note_pace
+
 _SECONDS_BETWEEN_LINES = 15.0
+_SECONDS_BETWEEN_NOTES = 2.0
 
 
 @contextmanager
-def show_progress(console: Console, total: int) -> Iterator[Callable[[int, int], None]]:
-    """Yield a function to call with each batch's count of finished trials, and of the failures among them."""
+def show_progress(console: Console, total: int, folder: Path) -> Iterator[Callable[[int, int], None]]:
+    """Yield a function to call with each batch's count of finished trials, and of the failures among them.
+
+    The time left is also noted in the run's folder, for `hjdist status`.
+    """
     bar = Progress(
         BarColumn(20), TextColumn("{task.description}"), console=console, refresh_per_second=2, transient=True
     )
     task = bar.add_task("starting", total=total)
-    start = printed = time.monotonic()
+    start = printed = noted = time.monotonic()
     done = failed = 0
 
     def line() -> str:
@@ -27,19 +34,24 @@ def show_progress(console: Console, total: int) -> Iterator[Callable[[int, int],
         return f"{done:,}/{total:,} trials, {failed:,} failed, {rate:,.1f} a second, {left} left"
 
     def advance(finished: int, failures: int) -> None:
-        nonlocal done, failed, printed
+        nonlocal done, failed, printed, noted
         done, failed = done + finished, failed + failures
+        if done and time.monotonic() - noted > _SECONDS_BETWEEN_NOTES:
+            noted = time.monotonic()
+            note_pace(folder, (total - done) * (noted - start) / done)
         if console.is_terminal:
             bar.update(task, completed=done, description=line())
         elif time.monotonic() - printed > _SECONDS_BETWEEN_LINES:
             console.print(line())
             printed = time.monotonic()
 
+    note_pace(folder, None)
     if console.is_terminal:
         bar.start()
     try:
         yield advance
     finally:
+        note_pace(folder, None)
         if console.is_terminal:
             bar.stop()
         console.print(line())

@@ -5,16 +5,18 @@ from collections import deque
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass
 
-from hjdist._base.experiment import Task
+from hjdist._base.experiment import Tables, Task
 from hjdist._sweep.cluster.pool import Pool
 from hjdist._sweep.engine.feeds import Feed, feed_of
 from hjdist._sweep.engine.order import Order
 from hjdist._sweep.engine.plan import Job
+from hjdist._sweep.engine.triage import SKIPPED, Triage
 from hjdist._sweep.engine.worker import Done, execute
 from hjdist._sweep.store.rows import failed_rows
-from hjdist._sweep.store.store import Store
+from hjdist._sweep.store.store import Notify, Store
 
 LONGEST_TASK_SECONDS = 8.0
+_SHORTEST_TASK_SECONDS = 0.1
 _FLUSH_SECONDS = 2.0
 _FLUSH_ROWS = 100_000
 _MAX_TASK_ROWS = 50_000
@@ -33,9 +35,13 @@ class _Ticket:
 
 
 class Scheduler:
-    def __init__(self, jobs: Sequence[Job], store: Store, pool: Pool, timeout: float) -> None:
-        self._jobs, self._store, self._pool, self._timeout = deque(jobs), store, pool, timeout
-        self._feeds: list[Feed] = []
+    """The jobs take turns, so that every point has some trials early."""
+
+    def __init__(self, jobs: Sequence[Job], store: Store, pool: Pool, timeout: float, notify: Notify) -> None:
+        self._jobs, self._store, self._pool, self._timeout = deque(_coarse_to_fine(jobs)), store, pool, timeout
+        self._triage = Triage(store.trials, notify)
+        self._turns: deque[Feed] = deque()  # those that have had a turn, and have cases left
+        self._busy: list[Feed] = []
         self._again: deque[_Ticket] = deque()
         self._costs: dict[Hashable, tuple[float, int]] = {}  # seconds for each solve, and the batch that showed it
         self._trials_left = sum(job.trials for job in jobs)
@@ -45,13 +51,14 @@ class Scheduler:
         flushed = time.monotonic()
         try:
             while not stop():
-                while self._pool.has_room and (ticket := self._next_ticket()):
-                    expected = self._costs.get(ticket.cost_key, (0.0, 0))[0] * len(ticket.task)
-                    self._pool.submit(execute, Order(ticket.task, self._timeout, expected, ticket.losses > 0), ticket)
-                if not self._pool.running:
+                if self._pool.has_room and (ticket := self._next_ticket()):
+                    self._start(ticket, advance)
+                elif not self._pool.running:
                     break
-                if collected := self._pool.collect(timeout=0.2):
+                elif collected := self._pool.collect(timeout=0.2):
                     advance(*self._settle(*collected))
+                else:
+                    advance(0, 0)  # so that a sweep that is stuck still speaks
                 if time.monotonic() - flushed > _FLUSH_SECONDS or self._store.trials.waiting_rows > _FLUSH_ROWS:
                     self._store.flush()
                     flushed = time.monotonic()
@@ -61,45 +68,81 @@ class Scheduler:
             finally:
                 self._pool.cancel()
 
+    def _start(self, ticket: _Ticket, advance: Callable[[int, int], None]) -> None:
+        if reason := self._reason_to_skip(ticket.feed):
+            advance(*self._take_in(ticket, ticket.task.failed(SKIPPED, reason), 0.0))
+            return
+        expected = self._costs.get(ticket.cost_key, (0.0, 0))[0] * len(ticket.task)
+        self._pool.submit(execute, Order(ticket.task, self._timeout, expected, ticket.losses > 0), ticket)
+
+    def _reason_to_skip(self, feed: Feed) -> str:
+        reasons = [self._triage.reason_to_skip(feed.key(label)) for label in feed.job.labels]
+        return reasons[0] if all(reasons) else ""
+
     def _next_ticket(self) -> _Ticket | None:
         if self._again:
             return self._again.popleft()
-        self._feeds = [feed for feed in self._feeds if not feed.exhausted]
-        for feed in self._feeds:
-            if task := feed.next_task(self._size):
+        self._busy = [feed for feed in self._busy if feed.busy]
+        for feed in self._busy:
+            if task := feed.follow_up(self._size):
                 return _Ticket(feed, task)
-        if not self._jobs:
+        if not (self._jobs or self._turns):
             return None
-        job = self._jobs.popleft()
-        self._feeds.append(feed_of(job, self._store))
-        return self._next_ticket()
+        feed = feed_of(self._jobs.popleft(), self._store) if self._jobs else self._turns.popleft()
+        task = feed.next_task(self._size)
+        if feed.has_new_cases:
+            self._turns.append(feed)
+        if feed.busy and feed not in self._busy:
+            self._busy.append(feed)
+        assert task is not None
+        return _Ticket(feed, task)
 
     def _settle(self, ticket: _Ticket, result: Done | str | None) -> tuple[int, int]:
         task = ticket.task
         if isinstance(result, Done):
-            tables, kind = result.tables, ticket.cost_key
+            kind = ticket.cost_key
             # A batch much smaller than the last measured one would show mostly its overhead.
             if not ticket.losses and (4 * len(task) >= self._costs.get(kind, (0, 0))[1] or result.seconds > 1):
                 self._costs[kind] = result.seconds / len(task), len(task)
-        else:
-            ticket.losses += result is not None
-            if ticket.losses < _MAX_LOSSES:
-                self._again.append(ticket)
-                return 0, 0
-            tables = task.failed("crashed", f"its worker was lost {_MAX_LOSSES} times, last with {result}")
-        ticket.feed.absorb(task, tables)
+            return self._take_in(ticket, result.tables, result.seconds)
+        ticket.losses += result is not None
+        if ticket.losses < _MAX_LOSSES:
+            self._again.append(ticket)
+            return 0, 0
+        cause = f"its worker was lost {_MAX_LOSSES} times, last with {result}"
+        return self._take_in(ticket, task.failed("crashed", cause), 0.0)
+
+    def _take_in(self, ticket: _Ticket, tables: Tables, seconds: float) -> tuple[int, int]:
+        """Returns the trials that these rows finish, and the failures among them."""
+        feed, task = ticket.feed, ticket.task
+        feed.absorb(task, tables)
+        for label in feed.job.labels:
+            # Cells carry only the first label of those that share them.
+            rows = tables.get(label, tables[feed.job.labels[0]])
+            self._triage.take_in(feed.key(label), rows, seconds, are_cells=task.makes_cells)
         if task.makes_cells:
             return 0, 0
         finished = sum(map(len, tables.values()))
         self._trials_left -= finished
         return finished, sum(int(failed_rows(table).sum()) for table in tables.values())
 
-    def _size(self, job: Job, cells: bool) -> int:
+    def _size(self, feed: Feed, cells: bool) -> int:
         """Start small, and grow towards tasks of about a second: longer on a large cluster, shorter near the end."""
-        slots, limit = self._pool.slots, max(_MAX_TASK_ROWS // job.numbering.trials_per_case, 1)
+        job, slots = feed.job, self._pool.slots
+        limit = max(_MAX_TASK_ROWS // job.numbering.trials_per_case, 1)
+        if self._reason_to_skip(feed):
+            return limit
         if (kind := (job.work.cost_key, cells)) not in self._costs:
             return min(job.work.first_batch, limit)
         cost, measured = self._costs[kind]
         seconds_left = self._trials_left * cost / job.trials_per_case
-        seconds = min(max(seconds_left / (4 * slots), 0.1), min(max(slots / 250, 1.0), LONGEST_TASK_SECONDS))
+        longest = min(max(slots / 250, 1.0), LONGEST_TASK_SECONDS)
+        seconds = min(max(seconds_left / (4 * slots), _SHORTEST_TASK_SECONDS), longest)
+        seconds = seconds if feed.has_begun else _SHORTEST_TASK_SECONDS
         return int(max(min(seconds / max(cost, 1e-9), 8 * measured, limit), 1))
+
+
+def _coarse_to_fine(jobs: Sequence[Job]) -> list[Job]:
+    """The jobs in the order of their positions' reversed bits: first, middle, quarters, and so on."""
+    width = len(jobs).bit_length()
+    return [jobs[index] for index in sorted(range(len(jobs)), key=lambda index: f"{index:0{width}b}"[::-1])]

@@ -17,7 +17,7 @@ from hjdist._sweep.report.view import Grouped, View
 from hjdist._version import FORMAT_VERSION
 
 CDF_LEVELS = np.arange(201) / 200
-_MAT_OWN = ("axes", "cdf_probability")  # variables whose names a user's setting may have too
+_MAT_OWN = ("axes", "cdf_probability", "partial")  # variables whose names a user's setting may have too
 _MAT_SUFFIXES = (
     *("", "_low", "_high", "_trials", "_failed", "_cdf"),
     *("_outage_rate", "_outage_rate_low", "_outage_rate_high", "_outage_rate_supported"),
@@ -67,6 +67,8 @@ def export_csv(view: View, out: Path) -> list[Path]:
 
     files = []
     for table, found in tables.items():
+        if view.run.partial:
+            found.append(("partial", np.ones(len(found[0][1]), int)))
         if out.suffix.lower() != ".csv":
             files.append(out / f"{table}.csv")
         else:
@@ -86,6 +88,7 @@ def export_mat(view: View, out: Path) -> list[Path]:
         for name, values in axes.items()
     }
     arrays |= {"format_version": np.array(float(FORMAT_VERSION)), "name": np.array(campaign.name)}
+    arrays |= {"partial": np.array(view.run.partial)}
     arrays |= {"axes": np.array(list(axes)), "cdf_probability": CDF_LEVELS}
     arrays |= {"outage": np.array(campaign.outage), "outage_rates": np.array(campaign.outage_rates)}
     stems = unclashing(view.metrics, _MAT_SUFFIXES, arrays)

@@ -144,7 +144,7 @@ def _draw_panel(axes: Axes, view: View, chart: Chart, panel: Panel, looks: dict[
         _mark(axes, x, y, curve.failed > 0, _FAILED, 3)
         if not _wholly_unsupported(panel):
             _mark(axes, x, y, ~curve.supported, _UNSUPPORTED, -3)
-        if (lost := curve.failed == curve.trials).any():
+        if (lost := (curve.failed == curve.trials) & (curve.trials > 0)).any():
             axes.plot(x[lost], np.full(lost.sum(), 0.04), transform=axes.get_xaxis_transform(), **_FAILED)
 
 
@@ -267,7 +267,7 @@ def _add_legend(figure: Figure, view: View, chart: Chart, looks: dict[str, Style
 
 
 def _notes(view: View, chart: Chart) -> list[str]:
-    notes = []
+    notes = [view.run.partial_note] if view.run.partial else []
     if chart.possible_panels > len(chart.panels):
         notes.append(f"{len(chart.panels)} of {chart.possible_panels:,} panels are shown.")
     if chart.lossless:

@@ -57,6 +57,7 @@ def report_page(view: View, figures: Sequence[tuple[Chart, bytes]]) -> str:
     environment.filters.update(count="{:,}".format, value=value_text, gap=lambda gap: number(gap, ".1e"))
     return environment.get_template("report.html.jinja").render(
         name=campaign.name,
+        partial_note=run.partial_note,
         format_version=FORMAT_VERSION,
         unit=view.metrics[view.headline].unit,
         has_solvers=view.outline.has_solvers,

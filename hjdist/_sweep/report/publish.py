@@ -7,7 +7,10 @@ from pathlib import Path
 from typing import Any
 
 from hjdist._base.atomic import atomic_file, write_text
+from hjdist._base.errors import HjdistError
+from hjdist._base.locks import turn_at
 from hjdist._sweep.results.run import Results
+from hjdist._sweep.store.record import is_run, read_record
 
 FIGURES = "figures"
 REPORT = "report.html"
@@ -19,8 +22,8 @@ _DRAWING = threading.Lock()
 def publish(run: Results, *, force: bool = False) -> list[Path]:
     """Write figures/ and report.html, unless they are up to date. Returns the files, the main figure first."""
     # The report's commands name the folder.
-    source = [run.record.summary, run.folder.resolve().name]
-    if not force and (files := _published(run.folder, source)):
+    source = [None if run.partial else run.record.summary, run.folder.resolve().name]
+    if not force and not run.partial and (files := _published(run.folder, source)):
         return files
 
     from hjdist._sweep.report.charts import charts
@@ -33,6 +36,14 @@ def publish(run: Results, *, force: bool = False) -> list[Path]:
         drawn = [(chart, render(view, chart)) for chart in charts(view)]
     contents = {f"{FIGURES}/{chart.name}.{suffix}": data for chart, files in drawn for suffix, data in files.items()}
     contents[REPORT] = report_page(view, [(chart, files["png"]) for chart, files in drawn]).encode(errors="replace")
+    with turn_at(run.folder / _STAMP):
+        # The run may have ended while this was drawn, and its own report must not give way to a partial one.
+        if run.partial and is_run(run.folder) and read_record(run.folder).summary is not None:
+            raise HjdistError(f"{run.folder} has just finished. Run the same command again.")
+        return _write(run, contents, source)
+
+
+def _write(run: Results, contents: dict[str, bytes], source: list[str | None]) -> list[Path]:
     earlier = _stamp(run.folder).get("sizes", {})
     # Should we be killed, no stamp vouches for a mix of old and new files, but it still says which are ours.
     write_text(run.folder / _STAMP, json.dumps({"sizes": earlier | dict.fromkeys(contents, 0)}))

@@ -48,6 +48,8 @@ def print_results(run: Results, console: Console) -> None:
         f"{printable(run.campaign.name, 60)}: {title}{view.metrics[view.headline].in_unit}, from {view.sample_text}",
         "bold",
     )
+    if run.partial:
+        say(console, run.partial_note, "bold red")
     for heading, rows in sections:
         table = _table()
         table.add_column(Text(corner), width=first_width, no_wrap=True)

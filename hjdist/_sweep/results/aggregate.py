@@ -25,7 +25,8 @@ _SAMPLE = {"quantity": _TEXT, "trials": _COUNT, "failed": _COUNT}
 _INTERVAL = {"low": _NUMBER, "high": _NUMBER}
 SUMMARIES = {
     "curves": _SAMPLE
-    | {"mean": _NUMBER, **_INTERVAL, "units": _COUNT, "largest_gap": _NUMBER, "failed_solves": _COUNT},
+    | {"mean": _NUMBER, **_INTERVAL, "units": _COUNT, "largest_gap": _NUMBER, "failed_solves": _COUNT}
+    | {"supported": pa.bool_()},
     "outage": _SAMPLE | {"probability": _NUMBER, "outage_rate": _NUMBER, **_INTERVAL, "supported": pa.bool_()},
     "outage_probability": _SAMPLE | {"rate": _NUMBER, "probability": _NUMBER, **_INTERVAL},
     "cdf": _SAMPLE | {"rate": _NUMBER, "probability": _NUMBER, **_INTERVAL},
@@ -33,8 +34,15 @@ SUMMARIES = {
     "solvers": {"solver": _TEXT, "trials": _COUNT},
 }
 # A swept setting is a column of the trials, of these tables and of paired differences.
-TAKEN_NAMES = {*ROW_COLUMNS, "baseline", "difference", *(name for columns in SUMMARIES.values() for name in columns)}
+TAKEN_NAMES = {
+    *ROW_COLUMNS,
+    "baseline",
+    "difference",
+    "partial",
+    *(name for columns in SUMMARIES.values() for name in columns),
+}
 Row = dict[str, Any]
+ABSENT = -np.inf  # no stored value is infinite
 
 
 def filled_by_label(trials: Parts, campaign: Campaign) -> dict[str, list[str]]:
@@ -58,21 +66,36 @@ def find_outline(trials: Parts, campaign: Campaign) -> Outline:
     raise HjdistError(f"{trials.folder.parent} holds no trials yet.")
 
 
-def trial_values(trials: Parts, key: Key, numbering: Numbering, draws: int, column: str) -> Array:
-    """One column as a (draws, samples) array, with NaN for failed trials. Every trial must be there."""
-    values = np.full((draws, numbering.trials_per_draw), -np.inf)  # no stored value is infinite
+def stored_values(trials: Parts, key: Key, numbering: Numbering, draws: int, column: str) -> Array:
+    """One column as a (draws, samples) array, with NaN for a failed trial and ABSENT for one that is not stored."""
+    values = np.full((draws, numbering.trials_per_draw), ABSENT)
     for table in trials.read(key, ["draw", "error_sample", column]):
         draw, sample, numbers = (array.to_numpy() for array in table.columns)
         wanted = draw < draws
         values[draw[wanted], sample[wanted]] = numbers[wanted]
-    if lacking := np.count_nonzero(np.isneginf(values)):
+    return values
+
+
+def trial_values(trials: Parts, key: Key, numbering: Numbering, draws: int, column: str) -> Array:
+    """The same, where every trial must be there."""
+    values = stored_values(trials, key, numbering, draws, column)
+    if lacking := np.count_nonzero(values == ABSENT):
         resume = command_line("run", trials.folder.parent)
         raise HjdistError(f"{lacking:,} trials of {describe_key(key)} are missing. Finish the run with `{resume}`.")
     return values
 
 
+def whole_units(values: Array, present: Array) -> Array:
+    """Of (draws, samples) values, the draws that have all their trials, or of a single draw the trials that it has."""
+    if len(values) == 1 and present.any():
+        return values[present][None]
+    whole = values[present.all(1)]
+    # A lone draw's samples would pass for independent units, so it waits for a second draw.
+    return whole[:0] if len(whole) == 1 and whole.size > 1 else whole
+
+
 def widest_interval(trials: Parts, campaign: Campaign) -> float:
-    """The widest 95% interval of the headline's or the outcome's mean. It is infinite where the draws give none."""
+    """The widest 95% interval of the headline's or the outcome's mean. It is infinite where the draws support none."""
     outline, widths = find_outline(trials, campaign), []
     for point, scheme in campaign.series():
         key = point_key(point), scheme.label
@@ -80,18 +103,23 @@ def widest_interval(trials: Parts, campaign: Campaign) -> float:
             values = trial_values(trials, key, scheme.numbering, campaign.draws, name)
             mean = Distribution(values, outline.metrics[name]).mean
             if not np.isnan(mean.value):
-                widths.append(mean.high - mean.low if campaign.draws > 1 else np.inf)
+                widths.append(mean.high - mean.low if campaign.draws > 1 and mean.supported else np.inf)
     return max(widths, default=0.0)
 
 
-def summary_tables(trials: Parts, campaign: Campaign, outline: Outline) -> dict[str, pa.Table]:
+def summary_tables(
+    trials: Parts, campaign: Campaign, outline: Outline, *, partial: bool = False
+) -> dict[str, pa.Table]:
+    """`partial` takes the trials that there are."""
     keys = swept_columns(campaign.table[name] for name in campaign.sweep) | {"scheme": _TEXT}
     schemas = {
         name: pa.schema(keys | columns, {VERSION_KEY: str(FORMAT_VERSION)}) for name, columns in SUMMARIES.items()
     }
     batches: dict[str, list[pa.Table]] = {name: [] for name in SUMMARIES}
     for point, scheme in campaign.series():
-        for name, rows in _summarise(trials, (point_key(point), scheme.label), scheme, campaign, outline).items():
+        for name, rows in _summarise(
+            trials, (point_key(point), scheme.label), scheme, campaign, outline, partial
+        ).items():
             complete, schema = [{**point, "scheme": scheme.label, **row} for row in rows], schemas[name]
             columns = [pa.array([row[f.name] for row in complete], f.type, from_pandas=True) for f in schema]
             batches[name].append(pa.Table.from_arrays(columns, schema=schema))
@@ -105,7 +133,7 @@ def write_summaries(trials: Parts, campaign: Campaign, folder: Path) -> None:
 
 
 def _summarise(
-    trials: Parts, key: Key, scheme: SchemeOutline, campaign: Campaign, outline: Outline
+    trials: Parts, key: Key, scheme: SchemeOutline, campaign: Campaign, outline: Outline, partial: bool
 ) -> dict[str, list[Row]]:
     rows: dict[str, list[Row]] = {name: [] for name in SUMMARIES}
     rows["failures"] = failure_rows(trials, key, campaign.draws)
@@ -115,11 +143,16 @@ def _summarise(
         rows["solvers"] = [{"solver": solver, "trials": count} for solver, count in sorted(solvers.items()) if solver]
         facts["largest_gap"] = largest_gap if scheme.tight else None
     for quantity in outline.by_scheme[scheme.label]:
-        values = trial_values(trials, key, scheme.numbering, campaign.draws, quantity)
+        values = (stored_values if partial else trial_values)(trials, key, scheme.numbering, campaign.draws, quantity)
+        values = whole_units(values, values != ABSENT) if partial else values
         found = Distribution(values, outline.metrics[quantity])
         sample = {"quantity": quantity, "trials": found.trials, "failed": found.failed}
         mean, low, high = found.mean
-        rows["curves"].append(sample | {"mean": mean, "low": low, "high": high, "units": found.units} | facts)
+        rows["curves"].append(
+            sample
+            | {"mean": mean, "low": low, "high": high, "units": found.units, "supported": found.mean.supported}
+            | facts
+        )
         for probability in campaign.outage:
             (rate, low, high), supported = found.quantile(probability)
             interval = {"outage_rate": rate, "low": low, "high": high, "supported": supported}

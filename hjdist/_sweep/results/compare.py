@@ -11,6 +11,7 @@ from hjdist._base.arrays import Array
 from hjdist._base.errors import HjdistError, suggestion
 from hjdist._base.experiment import Point
 from hjdist._base.outline import Metric
+from hjdist._sweep.results.aggregate import ABSENT, whole_units
 from hjdist._sweep.results.run import Results
 from hjdist._sweep.results.statistics import mean_interval, unit_rows, value_range
 from hjdist._sweep.store.rows import swept_columns
@@ -20,6 +21,7 @@ _COLUMNS = (
     dict.fromkeys(("scheme", "baseline", "quantity"), pa.string())
     | dict.fromkeys(("trials", "failed", "units"), pa.int64())
     | dict.fromkeys(("difference", "low", "high"), pa.float64())
+    | {"supported": pa.bool_()}
 )
 
 
@@ -60,17 +62,21 @@ def differences(
             keys = {**point, "scheme": scheme, "baseline": baseline, "quantity": quantity}
             rows.append(keys | _difference(ours, theirs, metric))
     types = swept_columns(first.campaign.table[name] for name in points[0]) | _COLUMNS
-    return pa.table({name: pa.array([row[name] for row in rows], types[name], from_pandas=True) for name in types})
+    table = pa.table({name: pa.array([row[name] for row in rows], types[name], from_pandas=True) for name in types})
+    return table.append_column("partial", pa.repeat(True, len(table))) if first.partial or second.partial else table
 
 
 def _difference(ours: Array, theirs: Array, metric: Metric) -> dict[str, Any]:
     # A side with one trial a draw is set against each of the other side's error samples.
     samples = min((side.shape[1] for side in (ours, theirs) if side.shape[1] > 1), default=1)
-    paired = ours[:, :samples] - theirs[:, :samples]
+    ours, theirs = np.broadcast_arrays(ours[:, :samples], theirs[:, :samples])
+    if not (present := (ours != ABSENT) & (theirs != ABSENT)).all():
+        ours, theirs = whole_units(ours, present), whole_units(theirs, present)
+    paired = ours - theirs
     (our_least, our_most), (their_least, their_most) = value_range(ours, metric), value_range(theirs, metric)
-    mean, low, high = mean_interval(paired, our_least - their_most, our_most - their_least)
+    found = mean_interval(paired, our_least - their_most, our_most - their_least, metric.rounding)
     counts = {"trials": paired.size, "failed": int(np.isnan(paired).sum()), "units": len(unit_rows(paired))}
-    return counts | {"difference": mean, "low": low, "high": high}
+    return counts | {"difference": found.value, "low": found.low, "high": found.high, "supported": found.supported}
 
 
 def _schemes(run: Results, quantity: str, *named: str | None) -> list[str]:
@@ -110,7 +116,7 @@ def _pairs_between(
 def _check_shared_draws(first: Results, second: Results) -> None:
     if (first.record.model is None) != (second.record.model is None):
         cause = "only one of them runs a model of your own"
-    elif first.record.data_digest != second.record.data_digest:
+    elif not _have_the_same_data(first, second):
         cause = "their channels do not come from the same file"
     elif first.campaign.seed != second.campaign.seed:
         cause = f"their seeds are {first.campaign.seed} and {second.campaign.seed}"
@@ -120,6 +126,15 @@ def _check_shared_draws(first: Results, second: Results) -> None:
         f"{first.folder} and {second.folder} do not share their draws: {cause}. "
         "Run both with the same 'seed' and 'channels'."
     )
+
+
+def _have_the_same_data(first: Results, second: Results) -> bool:
+    """On the draws that both runs use. A file may have been appended to."""
+    digests = first.record.data_digest, second.record.data_digest
+    if digests[0] == digests[1] or None in digests:
+        return digests[0] == digests[1]
+    draws = min(first.campaign.draws, second.campaign.draws)
+    return first.data_digest(draws) == second.data_digest(draws)
 
 
 def _shared_points(first: Results, second: Results) -> list[Point]:

@@ -1,15 +1,19 @@
 """What a run's folder holds so far, read from its footers without disturbing a writer."""
 
 from collections import Counter
+from datetime import timedelta
 from pathlib import Path
 from typing import NamedTuple
 
 from hjdist._base.errors import command_line
 from hjdist._base.experiment import FindExperiment
+from hjdist._base.locks import is_locked
 from hjdist._sweep.results.aggregate import failure_rows
+from hjdist._sweep.results.run import current_campaign
 from hjdist._sweep.store import spans
+from hjdist._sweep.store.pace import seconds_left
 from hjdist._sweep.store.parts import point_key
-from hjdist._sweep.store.record import read_record, stored_campaign
+from hjdist._sweep.store.record import read_record
 from hjdist._sweep.store.shards import family, family_trials, latest, shards_in, whole_run
 
 
@@ -26,8 +30,8 @@ def take_stock(folder: Path, find: FindExperiment) -> Stock:
     shards = shards_in(folder)
     member = latest(family(folder)) if shards else folder
     record = read_record(member)
-    campaign = stored_campaign(member, record, find)
-    draws = record.summary_draws if record.summary and record.summary_draws else campaign.draws
+    campaign = current_campaign(member, record, find)
+    draws = campaign.draws
     trials = family_trials(folder, record.scheme_versions)
     schemes: dict[str, Counter[str]] = {}
     causes: Counter[tuple[str, str, str]] = Counter()
@@ -45,12 +49,21 @@ def take_stock(folder: Path, find: FindExperiment) -> Stock:
         done = draws * numbering.trials_per_draw - left - failed
         schemes.setdefault(label, Counter()).update(done=done, failed=failed, left=left)
 
-    if shards:
-        advice = f"It has shards that are not merged. When nothing is left: {command_line('merge', folder)}"
+    if writers := [each for each in family(folder) if is_locked(each)]:
+        advice = f"Running now{f', in {len(writers)} shards' if shards else ''}, {_time_left(writers)}."
+    elif shards:
+        advice = (
+            f"Not running. It has shards that are not merged. When nothing is left: {command_line('merge', folder)}"
+        )
     elif any(tally["left"] for tally in schemes.values()) or record.summary is None:
-        advice = f"Not finished. Unless it is running now, resume it with: {command_line('run', folder)}"
+        advice = f"Not finished, and not running. Resume it with: {command_line('run', folder)}"
     elif causes:
         advice = f"Finished. To try the failures again: {command_line('run', folder, '--retry-failed')}"
     else:
         advice = "Finished."
     return Stock(campaign.name, schemes, causes, trials.damaged, advice)
+
+
+def _time_left(writers: list[Path]) -> str:
+    known = [seconds for folder in writers if (seconds := seconds_left(folder)) is not None]
+    return f"with about {timedelta(seconds=round(max(known)))} left" if known else "and its time left is not known yet"

@@ -7,14 +7,14 @@ import numpy as np
 from hjdist._base.errors import HjdistError, suggestion
 from hjdist._base.experiment import FindExperiment, Point, Task
 from hjdist._sweep.campaign.load import read_campaign
+from hjdist._sweep.results.run import current_campaign
 from hjdist._sweep.store.inputs import Inputs, read_inputs
-from hjdist._sweep.store.record import read_record, stored_campaign
+from hjdist._sweep.store.record import read_record
 
 
 def stored_inputs(folder: Path, find: FindExperiment) -> Inputs:
     """A run's campaign, with the copies of its files that the folder keeps."""
-    record = read_record(folder)
-    draws = record.summary_draws or stored_campaign(folder, record, find).draws
+    draws = current_campaign(folder, read_record(folder), find).draws
     return read_inputs(read_campaign(folder, (), find)).with_draws(draws)
 
 

@@ -1,4 +1,4 @@
-"""A finished run, open for reading."""
+"""A run, open for reading. An unfinished one is read as far as it has come, and its writer is not disturbed."""
 
 from functools import cached_property
 from pathlib import Path
@@ -9,52 +9,107 @@ import pyarrow.parquet as pq
 from hjdist._base.arrays import Array
 from hjdist._base.errors import HjdistError, command_line
 from hjdist._base.experiment import FindExperiment, Point
-from hjdist._sweep.results.aggregate import trial_values
+from hjdist._sweep.campaign.campaign import Campaign
+from hjdist._sweep.campaign.load import read_campaign
+from hjdist._sweep.results.aggregate import find_outline, stored_values, summary_tables, trial_values
+from hjdist._sweep.store import spans
+from hjdist._sweep.store.inputs import read_inputs
 from hjdist._sweep.store.parts import VERSION_KEY, DamagedPart, Parts, check_format, point_key
-from hjdist._sweep.store.record import read_record, stored_campaign, stored_trials
+from hjdist._sweep.store.record import Record, is_run, read_record, stored_campaign, stored_trials
 from hjdist._sweep.store.rows import join_rows
+from hjdist._sweep.store.shards import family, family_trials, latest, whole_run
+
+PARTIAL_KEY = b"hjdist_partial"
 
 
 class Results:
+    """With `partial`, it holds what was stored when it was opened, and its summary tables are made in memory."""
+
     def __init__(self, folder: Path, find: FindExperiment) -> None:
-        self.folder, self.record = folder, read_record(folder)
-        campaign = stored_campaign(folder, self.record, find)
-        outline = campaign.experiment.outline(campaign, self.record.filled)
-        if self.record.summary is None or self.record.summary_draws is None or outline is None:
-            raise HjdistError(f"{folder} is not finished. See `{command_line('status', folder)}`.")
-        self.campaign, self.outline = campaign.changed({"draws": self.record.summary_draws}), outline
+        self.folder, self._find = whole_run(folder), find
+        self.partial = not is_run(self.folder) or read_record(self.folder).summary is None
+        self._home = latest(family(self.folder) or [self.folder]) if self.partial else self.folder
+        self.record = read_record(self._home)
+        self.campaign = current_campaign(self._home, self.record, find)
+        outline = None if self.partial else self.campaign.experiment.outline(self.campaign, self.record.filled)
+        self.outline = outline or find_outline(self._parts, self.campaign)
+
+    @cached_property
+    def progress(self) -> tuple[int, int]:
+        """The trials that are stored, and those that the campaign asks for."""
+        left = total = 0
+        for point, scheme in self.campaign.series():
+            cases = self.campaign.draws * scheme.numbering.cases_per_draw
+            covered = self._parts.covered((point_key(point), scheme.label)) if self.partial else [(0, cases)]
+            left += spans.size(spans.missing(covered, 0, cases)) * scheme.numbering.trials_per_case
+            total += cases * scheme.numbering.trials_per_case
+        return total - left, total
+
+    @property
+    def partial_note(self) -> str:
+        """What marks everything that is made from an unfinished run. It is empty for a finished one."""
+        return "Partial results: {:,} of {:,} trials.".format(*self.progress) if self.partial else ""
 
     def table(self, name: str) -> pa.Table:
         """One of the summary tables."""
+        if self.partial:
+            return self._marked(self._partial_tables[name])
         path = self.folder / f"{name}.parquet"
         try:
             table = pq.read_table(path)
         except (OSError, pa.ArrowException) as error:
-            raise HjdistError(
-                f"cannot read {path}: {error}. Rebuild it with `{command_line('report', self.folder)}`."
-            ) from error
+            rebuild = command_line("report", self.folder)
+            raise HjdistError(f"cannot read {path}: {error}. Rebuild it with `{rebuild}`.") from error
         check_format(int((table.schema.metadata or {}).get(VERSION_KEY, 1)), path)
         return table
 
     def trials(self) -> pa.Table:
         """The trials behind the curves, in order of point, scheme, draw and error sample."""
-        parts, campaign = stored_trials(self.folder, self.record), self.campaign
+        parts, campaign = self._parts if self.partial else stored_trials(self.folder, self.record), self.campaign
         if parts.damaged:
             raise DamagedPart(parts.damaged[0])
-        series = list(campaign.series())
-        tables = [table for point, scheme in series for table in parts.read((point_key(point), scheme.label))]
-        tables = [table.filter(table["draw"].to_numpy() < campaign.draws) for table in tables]
-        if sum(map(len, tables)) < campaign.draws * sum(scheme.numbering.trials_per_draw for _, scheme in series):
-            raise HjdistError(f"trials are missing from {self.folder}. See `{command_line('status', self.folder)}`.")
         keys = ("scheme", "draw", "error_sample")
-        joined = join_rows(tables).select([*sorted(campaign.sweep), *keys, *self.outline.columns])
-        return joined.sort_by([(name, "ascending") for name in (*campaign.sweep, *keys)])
+        columns = [*sorted(campaign.sweep), *keys, *self.outline.columns]
+        tables = [
+            table.filter(table["draw"].to_numpy() < campaign.draws)
+            for point, scheme in campaign.series()
+            for table in parts.read((point_key(point), scheme.label), columns)
+        ]
+        if sum(map(len, tables)) < self.progress[0]:
+            raise HjdistError(f"trials are missing from {self.folder}. See `{command_line('status', self.folder)}`.")
+        joined = join_rows(tables) if tables else pa.table({name: [] for name in columns})
+        return self._marked(joined.sort_by([(name, "ascending") for name in (*campaign.sweep, *keys)]))
 
     def values(self, point: Point, label: str, metric: str, draws: int) -> Array:
-        """One metric of the first `draws` draws, as (draws, samples). `point` may have further settings."""
+        """One metric of the first `draws` draws, as `stored_values` has it. `point` may have further settings."""
         key = point_key({name: point[name] for name in self.campaign.sweep}), label
-        return trial_values(self._parts, key, self.campaign.outlines[label].numbering, draws, metric)
+        read = stored_values if self.partial else trial_values
+        return read(self._parts, key, self.campaign.outlines[label].numbering, draws, metric)
+
+    def data_digest(self, draws: int) -> str | None:
+        """Of the first draws in the folder's copy of the user's data."""
+        without_own_code = {"schemes": self.campaign.experiment.default_schemes}
+        campaign = read_campaign(self._home, without_own_code, self._find)
+        return read_inputs(campaign, solves_here=False).sampler.data_digest(draws)
 
     @cached_property
     def _parts(self) -> Parts:
+        if self.partial:
+            return family_trials(self.folder, self.record.scheme_versions)
         return stored_trials(self.folder, self.record)
+
+    @cached_property
+    def _partial_tables(self) -> dict[str, pa.Table]:
+        return summary_tables(self._parts, self.campaign, self.outline, partial=True)
+
+    def _marked(self, table: pa.Table) -> pa.Table:
+        if not self.partial:
+            return table
+        return table.replace_schema_metadata((table.schema.metadata or {}) | {PARTIAL_KEY: self.partial_note.encode()})
+
+
+def current_campaign(folder: Path, record: Record, find: FindExperiment) -> Campaign:
+    """The stored campaign, with the draws that `target_interval` has led to so far."""
+    campaign = stored_campaign(folder, record, find)
+    raised = record.summary_draws if record.summary or campaign.target_interval is not None else None
+    return campaign.changed({"draws": raised or campaign.draws})

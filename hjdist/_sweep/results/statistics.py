@@ -16,6 +16,9 @@ from hjdist._base.outline import Metric
 
 _TAIL = 0.025
 _CHUNK = 1 << 18
+# Of a mean, which is the units' skewness over the root of their number. k equal values among zeros give 1/√k.
+_SLIGHT_SKEW = 0.1  # up to here, Student's interval misses hardly more often than it should
+_MOST_SKEW = 0.5  # beyond it, fewer than about four units carry the mean, and larger ones may be unseen
 
 
 class Estimate(NamedTuple):
@@ -24,6 +27,10 @@ class Estimate(NamedTuple):
     value: float
     low: float
     high: float
+
+    @property
+    def supported(self) -> bool:
+        return bool(self.low < self.high)
 
 
 UNKNOWN = Estimate(np.nan, np.nan, np.nan)
@@ -36,12 +43,16 @@ def unit_rows(values: Array) -> Array:
 
 def value_range(values: Array, metric: Metric) -> tuple[float, float]:
     """What a failed trial's value is taken to lie between."""
-    least = metric.low if np.isfinite(metric.low) else np.fmin.reduce(values, axis=None)
+    least = metric.low if np.isfinite(metric.low) else np.fmin.reduce(values, axis=None, initial=np.nan)
     return float(least), float(np.fmax.reduce(values, axis=None, initial=least))
 
 
-def mean_interval(values: Array, worst: float, best: float) -> Estimate:
-    """The mean of (draws, samples) values with Student's interval. For its ends, a NaN counts as `worst` or `best`."""
+def mean_interval(values: Array, worst: float, best: float, rounding: float = 0.0) -> Estimate:
+    """The mean of (draws, samples) values. For the ends of its interval, a NaN counts as `worst` or `best`.
+
+    The ends are NaN where the sample cannot support any: its units all agree to within `rounding`, or a few of them
+    carry the whole mean.
+    """
     rows = unit_rows(values)
     units = len(rows)
     # In chunks, so that ten million trials need no second copy.
@@ -50,14 +61,41 @@ def mean_interval(values: Array, worst: float, best: float) -> Estimate:
     if not solved:
         return UNKNOWN
     total = sum(float(np.nansum(chunk)) for chunk in chunks)
-    if units == 1:
+    skew = _skew_of_mean(chunks, total / solved, rounding)
+    if not abs(skew) <= _MOST_SKEW:
         return Estimate(total / solved, np.nan, np.nan)
     ends = []
     for fill, sign in ((worst, -1), (best, 1)):
         centre = (total + fill * (rows.size - solved)) / rows.size
         squares = sum(float(((np.nan_to_num(chunk, nan=fill).mean(1) - centre) ** 2).sum()) for chunk in chunks)
-        ends.append(centre + sign * special.stdtrit(units - 1, 1 - _TAIL) * np.sqrt(squares / (units - 1) / units))
+        ends.append(centre + sign * _reach(units, sign * skew) * np.sqrt(squares / (units - 1) / units))
     return Estimate(total / solved, float(ends[0]), float(ends[1]))
+
+
+def _skew_of_mean(chunks: list[Array], mean: float, rounding: float) -> float:
+    """The skewness of the units' solved means over the root of their number, or NaN where they do not vary."""
+    squares = cubes = largest = 0.0
+    for chunk in chunks:
+        counts = np.count_nonzero(~np.isnan(chunk), axis=1)
+        deviations = np.nansum(chunk, axis=1)[counts > 0] / counts[counts > 0] - mean
+        squares, cubes = squares + float((deviations**2).sum()), cubes + float((deviations**2 * deviations).sum())
+        largest = max(largest, float(abs(deviations).max(initial=0)))
+    varies = largest > max(rounding, 1e-12 * abs(mean)) and squares > 0
+    return cubes / squares / np.sqrt(squares) if varies else np.nan
+
+
+def _reach(units: int, skew: float) -> float:
+    """The standard errors from the mean to one end. `skew` is positive where the longer tail lies on that side.
+
+    It is Student's quantile t, and on the side of a marked tail the inverse of Hall's cubic transformation (On the
+    Removal of Skewness by Transformation, 1992): (1 − ∛(1 − s (t + s/6))) · 3/s. That turns steep as the root's
+    argument nears 0, so it is held to 2 t.
+    """
+    student = float(special.stdtrit(units - 1, 1 - _TAIL))
+    if skew <= _SLIGHT_SKEW:
+        return student
+    hall = float(1 - np.cbrt(1 - skew * (student + skew / 6))) * 3 / skew
+    return min(max(hall, student), 2 * student)
 
 
 class Distribution:
@@ -65,7 +103,7 @@ class Distribution:
 
     def __init__(self, values: Array, metric: Metric) -> None:
         self.units, self.trials = len(unit_rows(values)), values.size
-        mean = mean_interval(values, *value_range(values, metric))
+        mean = mean_interval(values, *value_range(values, metric), metric.rounding)
         self.mean = Estimate(mean.value, *np.clip([mean.low, mean.high], metric.low, metric.high).tolist())
         self._least = metric.low if np.isfinite(metric.low) else np.nan
         ordered = values.reshape(-1)

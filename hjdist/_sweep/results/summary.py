@@ -1,6 +1,7 @@
 """Deciding when a run has all its trials, and keeping its summary tables up to date with them."""
 
 import hashlib
+import math
 from collections.abc import Callable
 from pathlib import Path
 
@@ -25,7 +26,10 @@ def settle_draws(inputs: Inputs, store: Store, complete: Callable[[Inputs], None
             return campaign
         width = widest_interval(store.trials, campaign)
         unit = campaign.table["target_interval"].unit
-        notify(f"With {campaign.draws:,} draws the widest interval is {width:.3g} {unit}".rstrip() + ".")
+        found = (
+            f"the widest interval is {width:.3g} {unit}" if math.isfinite(width) else "some mean has no interval yet"
+        )
+        notify(f"With {campaign.draws:,} draws {found.rstrip()}.")
         if width <= campaign.target_interval:
             return campaign
         if campaign.draws >= campaign.max_draws:
@@ -39,7 +43,7 @@ def summarise(store: Store, campaign: Campaign) -> None:
     store.trials.even_out_columns()
     files = [(file.name, file.stat().st_size) for file in part_files(store.trials.folder)]
     # The same files are named by other paths inside the folder.
-    no_paths = {name: None for name, setting in campaign.table.items() if setting.is_path}
+    no_paths = {name: setting.default for name, setting in campaign.table.items() if setting.is_path}
     described = dump_campaign(campaign.changed({"schemes": tuple(campaign.outlines), "model": None} | no_paths))
     digest = hashlib.sha256(f"{files}{described}".encode()).hexdigest()[:16]
     if store.record.summary == digest and all(_is_whole(store.folder / f"{name}.parquet") for name in SUMMARIES):

@@ -76,6 +76,8 @@ class _Checker:
         self._largest = 0.0
 
     def read_means(self, run: Results) -> None:
+        if run.partial:
+            raise HjdistError(f"{run.folder} is not finished. See `{command_line('status', run.folder)}`.")
         for row in run.table("curves").to_pylist():
             point = {name: row[name] for name in run.campaign.sweep}
             self._means[point_key(point), row["scheme"], row["quantity"]] = row["mean"]

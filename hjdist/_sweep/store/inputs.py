@@ -1,6 +1,7 @@
 """A campaign with its files read and checked: all that can be wrong is found here, before Ray starts."""
 
 import dataclasses
+from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -12,6 +13,7 @@ from hjdist._sweep.campaign.campaign import Campaign
 class Inputs:
     campaign: Campaign
     sampler: Sampler
+    versions: Mapping[str, str]  # by label, as its trials are stored
 
     def with_draws(self, draws: int) -> "Inputs":
         return dataclasses.replace(self, campaign=self.campaign.changed({"draws": draws}))
@@ -26,4 +28,4 @@ def read_inputs(campaign: Campaign, *, solves_here: bool = True) -> Inputs:
     changes = dict(sampler.fitted)
     if sampler.data_draws:
         changes |= {name: min(getattr(campaign, name), sampler.data_draws) for name in ("draws", "max_draws")}
-    return Inputs(campaign.changed(changes), sampler)
+    return Inputs(campaign.changed(changes), sampler, sampler.versions)

@@ -14,7 +14,7 @@ from hjdist._sweep.store.inputs import Inputs
 from hjdist._sweep.store.parts import part_files
 from hjdist._sweep.store.record import read_record, write_record
 from hjdist._sweep.store.shards import family
-from hjdist._sweep.store.store import Store, refuse_unlike
+from hjdist._sweep.store.store import Store, is_alike
 
 
 def other_sources(folder: Path, others: Sequence[Path]) -> list[Path]:
@@ -33,22 +33,29 @@ def absorb(store: Store, inputs: Inputs, shards: Sequence[Path], others: Sequenc
     with ExitStack() as locks:
         for source in (*shards, *others):
             locks.enter_context(locked(source))
-            refuse_unlike(source, inputs)
+        sources = [source for source in (*shards, *others) if is_alike(source, inputs)]
         store.admit(inputs)
         if not shards and not others:
             return
         store.record.summary = None
-        for source in (*shards, *others):
+        for source in sources:
             store.record.scheme_versions = read_record(source).scheme_versions | store.record.scheme_versions
         write_record(store.folder, store.record)
-        for source in (*shards, *others):
+        for source in sources:
             for table in ("trials", "cells"):
                 for file in part_files(source / table):
                     _take_part(file, store.folder / table)
         store.read_footers()
         store.tidy()
         for shard in shards:
+            _take_set_aside(shard, store.folder)
             shutil.rmtree(shard)
+
+
+def _take_set_aside(shard: Path, folder: Path) -> None:
+    for place in ("superseded/trials", "superseded/cells", "damaged"):
+        for file in part_files(shard / place):
+            _take_part(file, folder / place)
 
 
 def _take_part(file: Path, folder: Path) -> None:

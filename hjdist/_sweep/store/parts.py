@@ -89,7 +89,7 @@ class Parts:
         self.outdated: list[Group] = []
         self.damaged: list[Path] = []
         self.waiting_rows = 0
-        self._waiting: dict[Key, tuple[Numbering, list[pa.Table]]] = {}
+        self._waiting: dict[Key, tuple[str, Numbering, list[pa.Table]]] = {}
         self._schemas: dict[Path, pa.Schema] = {}
         for source in (folder, *also):
             for file in part_files(source):
@@ -114,15 +114,16 @@ class Parts:
             table = read_group(group, None if columns is None else list({"draw", "error_sample", *columns}))
             yield table.filter(~_among(replaced, group, table)).select(columns or table.column_names)
 
-    def add(self, key: Key, numbering: Numbering, table: pa.Table) -> None:
-        self._waiting.setdefault(key, (numbering, []))[1].append(table)
+    def add(self, key: Key, numbering: Numbering, table: pa.Table, version: str = "") -> None:
+        """The version is that of the key's name in `versions`, unless one is given."""
+        self._waiting.setdefault(key, (version or self._versions.get(key[1], ""), numbering, []))[2].append(table)
         self.waiting_rows += len(table)
 
     def flush(self) -> None:
         groups = []
-        for key, (numbering, tables) in self._waiting.items():
+        for key, (version, numbering, tables) in self._waiting.items():
             table = join_rows(tables)
-            groups.append(_NewGroup(key, self._versions.get(key[1], ""), numbering, table, filled_columns(table)))
+            groups.append(_NewGroup(key, version, numbering, table, filled_columns(table)))
         if groups:
             self._index(_write_part(self.folder, groups, self._schema(group.table.schema for group in groups)))
         self._waiting, self.waiting_rows = {}, 0
@@ -145,6 +146,9 @@ class Parts:
     def remove_failed(self, attic: Path) -> None:
         files = {group.file for groups in self.groups.values() for group in groups if group.failed}
         self._rewrite(files, lambda _, table: failed_rows(table), attic)
+
+    def remove_all(self, attic: Path) -> None:
+        self._rewrite(set(self._schemas), lambda _, table: np.ones(len(table), bool), attic)
 
     def even_out_columns(self) -> None:
         """Give every part every column, since most readers of a folder take the first file's for all."""
@@ -230,6 +234,8 @@ def read_group(group: Group, columns: Sequence[str] | None = None) -> pa.Table:
     try:
         with pq.ParquetFile(group.file, page_checksum_verification=True) as file:
             table = file.read_row_group(group.position, columns, use_threads=False).replace_schema_metadata()
+    except FileNotFoundError:
+        raise HjdistError(f"{group.file} was replaced while it was being read. Run the same command again.") from None
     except (pa.ArrowException, OSError) as error:
         raise DamagedPart(group.file) from error
     for name in set(columns or ()) - set(table.column_names):

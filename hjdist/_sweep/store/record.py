@@ -21,6 +21,7 @@ from hjdist._sweep.store.parts import Parts, check_format
 from hjdist._version import FORMAT_VERSION, build_id
 
 RECORD_FILE = "run.json"
+SHARDS = "shards"
 _LIBRARIES = ("numpy", "scipy", "numba", "clarabel", "scs", "cvxpy", "mosek", "ray", "pyarrow", "mlflow")
 _FORMAT_1_NAMES = {"channels_digest": "data_digest", "channels_draws": "data_draws"}
 _SWEPT = {"swept": True}  # no setting's value is a mapping
@@ -56,7 +57,7 @@ def is_run(folder: Path) -> bool:
 def read_record(folder: Path) -> Record:
     if not is_run(folder):
         hint = "Name a run's folder."
-        if (folder / "shards").is_dir():
+        if (folder / SHARDS).is_dir():
             hint = f"Join its shards first: {command_line('merge', folder)}"
         elif (folder / "job").is_dir():
             hint = "Its batch job has not started yet."
@@ -90,11 +91,15 @@ def stored_trials(folder: Path, record: Record) -> Parts:
 
 def write_record(folder: Path, record: Record, campaign: Campaign | None = None) -> None:
     if campaign is not None:
-        record.model = campaign.model and campaign.experiment.name
+        record.model = model_name(campaign)
         record.declaration, record.deciding = campaign.experiment.declaration(), deciding_settings(campaign)
         write_text(folder / CAMPAIGN_FILE, dump_campaign(campaign))
     record.format_version = FORMAT_VERSION
     write_text(folder / RECORD_FILE, json.dumps(dataclasses.asdict(record), indent=1) + "\n")
+
+
+def model_name(campaign: Campaign) -> str | None:
+    return campaign.model and campaign.experiment.name
 
 
 def deciding_settings(campaign: Campaign) -> dict[str, Any]:

@@ -7,23 +7,21 @@ from hjdist._base.errors import HjdistError
 from hjdist._sweep.campaign.campaign import Campaign
 from hjdist._sweep.store.inputs import Inputs
 from hjdist._sweep.store.parts import Parts
-from hjdist._sweep.store.record import is_run, read_record
-from hjdist._sweep.store.store import Shard, refuse_unlike
-
-_SHARDS = "shards"
+from hjdist._sweep.store.record import SHARDS, is_run, read_record
+from hjdist._sweep.store.store import Shard, is_alike
 
 
 def shard_folder(folder: Path, shard: Shard) -> Path:
-    return folder / _SHARDS / f"{shard[0]}-of-{shard[1]}"
+    return folder / SHARDS / f"{shard[0]}-of-{shard[1]}"
 
 
 def shards_in(folder: Path) -> list[Path]:
-    return sorted(filter(is_run, (folder / _SHARDS).glob("*")))
+    return sorted(filter(is_run, (folder / SHARDS).glob("*")))
 
 
 def whole_run(folder: Path) -> Path:
     """The run that a shard's folder belongs to, or the folder itself."""
-    inside = folder.resolve().parent.name == _SHARDS and is_run(folder) and read_record(folder).shard
+    inside = folder.resolve().parent.name == SHARDS and is_run(folder) and read_record(folder).shard
     return folder.resolve().parents[1] if inside else folder
 
 
@@ -38,8 +36,9 @@ def latest(folders: Sequence[Path]) -> Path:
 
 
 def check_family(folder: Path, inputs: Inputs) -> None:
+    """Refuse where the run or one of its shards holds results of another experiment."""
     for member in family(folder):
-        refuse_unlike(member, inputs)
+        is_alike(member, inputs)
 
 
 def family_trials(folder: Path, versions: Mapping[str, str]) -> Parts:

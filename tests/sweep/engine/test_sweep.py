@@ -207,25 +207,26 @@ def test_solves_that_hang_crash_or_raise_are_recorded_and_can_be_retried(tmp_pat
     np.testing.assert_allclose(retried.trials["rate"].to_numpy(), np.tile(best, 2), atol=1e-9)
 
 
-def test_changing_a_schemes_code_recomputes_only_that_scheme(tmp_path):
+def test_changing_a_schemes_code_recomputes_only_the_schemes_of_that_file(tmp_path):
     example = (ROOT / "examples/matched.py").read_text()
-    softer = (
-        "\n\ndef softer(channels, scenario):\n    W, Q = matched(channels, scenario)\n    return W, Q * SHARE * {}\n"
-    )
-    (tmp_path / "shares.py").write_text("SHARE = 0.5\n")
-    (tmp_path / "mine.py").write_text("from shares import SHARE\n" + example + softer.format(1))
-    settings = {"schemes": ["optimal", f"{tmp_path}/mine.py:matched", f"{tmp_path}/mine.py:softer"], "draws": 20}
+    softer = "from shares import SHARE\nfrom plain import matched\n\ndef softer(*given):\n    W, Q = matched(*given)\n"
+    softer += "    return W, Q * SHARE * {}\n"
+    for name, text in {"shares": "SHARE = 0.5", "plain": example, "mine": softer.format(1)}.items():
+        (tmp_path / f"{name}.py").write_text(text)
+    settings = {"schemes": ["optimal", f"{tmp_path}/plain.py:matched", f"{tmp_path}/mine.py:softer"], "draws": 20}
     first = swept(tmp_path / "run", **settings)[0].curves.to_pandas()
 
-    (tmp_path / "mine.py").write_text("from shares import SHARE  # a comment\n" + example + softer.format(0.1))
+    (tmp_path / "plain.py").write_text(f"# a comment\n{example}")
+    (tmp_path / "mine.py").write_text(softer.format(0.1))
     second, printed = swept(tmp_path / "run", **settings)
     assert "20 trials to compute" in printed and "mine.py:softer has changed" in printed
     assert set(first.scheme[first["mean"] != second.curves.to_pandas()["mean"]]) == {"mine.py:softer"}
     assert (len(second.trials), stored_trials(tmp_path / "run/superseded")) == (60, 20)
 
-    (tmp_path / "shares.py").write_text("SHARE = 20\n")
+    (tmp_path / "shares.py").write_text("SHARE = 40\n")
     failures = swept(tmp_path / "run", **settings)[0].failures.to_pylist()
-    assert [(row["scheme"], row["status"], row["count"]) for row in failures] == [("mine.py:softer", "over-budget", 20)]
+    assert {(row["scheme"], row["status"]) for row in failures} == {("mine.py:softer", "over-budget")}
+    assert sum(row["count"] for row in failures) == 20
 
 
 def test_workers_have_one_blas_thread_and_the_users_home(tmp_path):
@@ -249,6 +250,13 @@ def test_drawing_to_a_target_interval_is_reproducible_and_capped(tmp_path):
     assert swept(tmp_path / "b", 2, **settings)[0].curves.equals(first.curves)
     capped, printed = swept(tmp_path / "c", max_draws=120, **settings)
     assert capped.settings["draws"] == 120 and "max_draws was reached" in printed
+
+
+def test_a_target_interval_does_not_stop_on_rates_that_are_all_zero(tmp_path):
+    settings = {"antennas": 1, "helpers": 0, "eve_distance_m": 1, "target_interval": 0.5, "draws": 4}
+    finished, printed = swept(tmp_path, **settings)
+    assert not finished.trials["rate"].to_numpy()[:4].any() and "some mean has no interval yet" in printed
+    assert finished.settings["draws"] > 4 and all(row["supported"] for row in finished.curves.to_pylist())
 
 
 def test_the_api_leaves_a_running_ray_alone(tmp_path):

@@ -23,8 +23,11 @@ def per_draw(run, scheme, column="rate", **point):
 
 
 def assert_paired_t(row, ours, theirs):
-    interval = stats.ttest_rel(ours, theirs).confidence_interval()
-    assert [row["difference"], row["low"], row["high"]] == pytest.approx([np.mean(ours - theirs), *interval])
+    """A marked tail lengthens the interval on its own side alone."""
+    student, skew = stats.ttest_rel(ours, theirs).confidence_interval(), stats.skew(ours - theirs) / np.sqrt(len(ours))
+    assert row["difference"] == pytest.approx(np.mean(ours - theirs))
+    assert row["low"] < student.low if skew < -0.1 else row["low"] == pytest.approx(student.low)
+    assert row["high"] > student.high if skew > 0.1 else row["high"] == pytest.approx(student.high)
 
 
 @pytest.fixture(scope="module")
@@ -113,3 +116,22 @@ def test_the_command_says_how_two_runs_differ(run, tmp_path):
     other = local_run(tmp_path, draws=10, eta=0.9)
     assert "eta: 0.5 against 0.9" in hjdist_command("compare", run.folder, other.folder).stdout
     assert "name a second run" in hjdist_command("compare", other.folder, expect=2).stderr
+
+
+def test_runs_on_a_channel_file_that_was_appended_to_are_paired(tmp_path):
+    runs = []
+    for draws, seed in ((6, 7), (9, 7), (9, 8)):
+        write_channels(tmp_path / "channels.npz", draw_channels(Scenario(), seed, np.arange(draws)))
+        runs.append(local_run(tmp_path / f"{draws}-{seed}", channels=tmp_path / "channels.npz", pr_dbm=draws))
+    (row,) = compare(runs[1], runs[0]).to_pylist()
+    assert (row["trials"], row["difference"]) == (
+        6,
+        pytest.approx(np.mean(per_draw(runs[1], "optimal")[:6] - per_draw(runs[0], "optimal"))),
+    )
+    with pytest.raises(HjdistError, match="same file"):
+        compare(runs[2], runs[0])
+
+
+def test_schemes_that_are_equal_get_no_interval_of_zero_width(tmp_path):
+    (row,) = compare(local_run(tmp_path, schemes=["optimal", "structured"], draws=10)).to_pylist()
+    assert (row["difference"], row["low"], row["high"], row["supported"]) == (0, None, None, False)

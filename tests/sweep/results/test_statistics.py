@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
+import hjdist
 from hjdist._base.outline import Metric
 from hjdist._sweep.results import statistics
 
@@ -82,3 +83,47 @@ def test_a_signed_metric_is_not_taken_for_a_rate():
         assert end == pytest.approx(
             stats.ttest_1samp(np.nan_to_num(values[:, 0], nan=fill), 0).confidence_interval()[side]
         )
+
+
+LAWS = {
+    "normal": (lambda random, size: random.normal(5, size=size), 5),
+    "exponential": (lambda random, size: random.exponential(size=size), 1),
+    "left tail": (lambda random, size: -random.exponential(size=size), -1),
+    **{
+        f"positive {share:.0%} of the time": (
+            lambda random, size, share=share: random.exponential(size=size) * (random.random(size) < share),
+            share,
+        )
+        for share in (0.02, 0.1, 0.3)
+    },
+    "rare event": (lambda random, size: 1.0 * (random.random(size) < 0.05), 0.05),
+}
+
+
+def misses(samples, truth, metric):
+    """The share of samples whose interval is given and is wrong, and the share that get none."""
+    means = [Distribution(sample[:, None].copy(), metric).mean for sample in samples]
+    assert all(mean.supported or np.isnan([mean.low, mean.high]).all() for mean in means)
+    wrong = [mean.supported and not mean.low <= truth <= mean.high for mean in means]
+    return np.mean(wrong), np.mean([not mean.supported for mean in means])
+
+
+@pytest.mark.parametrize("units", [50, 500])
+@pytest.mark.parametrize("law", LAWS)
+def test_the_interval_of_a_skewed_mean_holds_or_is_not_given(law, units):
+    sample, truth = LAWS[law]
+    wrong, withheld = misses(sample(np.random.default_rng(6), (1500, units)), truth, SIGNED)
+    assert wrong < 0.065  # 5%, and 2.7 standard errors of this simulation
+    assert withheld < 0.02 or law.startswith(("positive", "rare"))
+
+
+def test_rates_that_are_mostly_zero_get_no_false_interval():
+    rates = hjdist.solve(hjdist.draw(100_000, antennas=1, helpers=0, eve_distance_m=1)).rate
+    assert misses(rates.reshape(-1, 50), rates.mean(), RATE)[0] < 0.05
+    wrong, withheld = misses(np.random.default_rng(7).choice(rates, (600, 2000)), rates.mean(), RATE)
+    assert wrong < 0.07 and withheld < 0.02
+
+
+@pytest.mark.parametrize("value", [0.0, 0.1])
+def test_values_that_all_agree_get_no_interval(value):
+    assert not Distribution(np.full((50, 1), value)).mean.supported

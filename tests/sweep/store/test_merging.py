@@ -14,6 +14,7 @@ from hjdist._base.locks import locked
 from hjdist._experiments.choice import find_experiment, load_campaign
 from hjdist._sweep.engine.driver import Resources, merge
 from hjdist._sweep.results.inspection import take_stock
+from hjdist._sweep.store.inputs import read_inputs
 from hjdist._sweep.store.merging import other_sources
 from hjdist._sweep.store.store import Store
 
@@ -113,3 +114,47 @@ def test_a_run_fetched_over_an_older_copy_reads_as_the_new_one(tmp_path, scheme)
     assert len(pq.read_table(tmp_path / "copy/trials")) == 12
     assert hjdist.load(tmp_path / "copy").trials.equals(remote.trials)
     assert merged(tmp_path / "copy").curves.equals(remote.curves)
+
+
+def test_merging_an_edited_copy_keeps_both_editions(tmp_path, scheme):
+    ours = local_run(tmp_path / "a", draws=6, schemes=["optimal", scheme(1)]).trials
+    shutil.copytree(tmp_path / "a", tmp_path / "b")
+    theirs = local_run(tmp_path / "b", draws=6, schemes=["optimal", scheme(0.1)]).trials
+    assert merged(tmp_path / "a", tmp_path / "b").trials.equals(ours)
+    set_aside = set(pq.read_table(tmp_path / "a/superseded/trials")["rate"].to_pylist())
+    assert set(theirs["rate"].to_pylist()) <= set_aside
+
+
+def test_a_part_of_the_same_name_with_other_rows_is_not_overwritten(tmp_path):
+    """Format 1 took rows out of a part and kept its name."""
+    local_run(tmp_path / "a", draws=6, schemes=["optimal", "isotropic"])
+    local_run(tmp_path / "b", draws=2)
+    (ours,), (theirs,) = ((tmp_path / name / "trials").iterdir() for name in "ab")
+    theirs.rename(theirs.with_name(ours.name))
+    assert len(merged(tmp_path / "a", tmp_path / "b").trials) == 12
+
+
+@pytest.mark.parametrize("order", [("good", "bad"), ("bad", "good")])
+def test_a_success_wins_over_a_failure_whichever_is_later(tmp_path, order):
+    example = (ROOT / "examples/matched.py").read_text()
+    fault = f"assert not __import__('os').path.exists('{tmp_path}/fault')\n    return W, Q"
+    (tmp_path / "mine.py").write_text(example.replace("return W, Q", fault))
+    for name in order:
+        (tmp_path / "fault").touch() if name == "bad" else (tmp_path / "fault").unlink(missing_ok=True)
+        local_run(tmp_path / name, draws=5, schemes=[f"{tmp_path}/mine.py:matched"])
+    good = hjdist.load(tmp_path / "good").trials
+    assert len(hjdist.load(tmp_path / "bad").failures) == 1
+    assert merged(tmp_path / order[0], tmp_path / order[1]).trials.equals(good)
+
+
+def test_a_folder_without_results_takes_a_corrected_setting(tmp_path, scheme):
+    with locked(tmp_path / "empty"):
+        Store(tmp_path / "empty", print).admit(read_inputs(load_campaign({"seed": 1})))
+    local_run(tmp_path / "failed", draws=3, seed=1, schemes=[scheme(2)])
+    shard(tmp_path / "sharded", 0, 2, seed=1, schemes=[scheme(2)])
+    expected = local_run(tmp_path / "new", draws=3, seed=2, schemes=[scheme(2), "optimal"]).trials
+    for name in ("empty", "failed", "sharded"):
+        settings = {"draws": 3, "seed": 2, "schemes": [scheme(2), "optimal"]}
+        assert hjdist.run(settings, out=tmp_path / name, tracking_uri="none", quiet=True).trials.equals(expected)
+    with pytest.raises(hjdist.HjdistError, match=r"seed was 2, and is now 3.*--out"):
+        local_run(tmp_path / "empty", draws=3, seed=3)
