@@ -18,7 +18,8 @@ _TAIL = 0.025
 _CHUNK = 1 << 18
 # Of a mean, which is the units' skewness over the root of their number. k equal values among zeros give 1/√k.
 _SLIGHT_SKEW = 0.1  # up to here, Student's interval misses hardly more often than it should
-_MOST_SKEW = 0.5  # beyond it, fewer than about four units carry the mean, and larger ones may be unseen
+_STRONG_SKEW = 0.5  # beyond it a few units make the variance, and larger ones may be unseen
+_FEWEST_CARRIERS = 8  # units that must then stand out from the rest, for any interval to hold
 
 
 class Estimate(NamedTuple):
@@ -62,7 +63,7 @@ def mean_interval(values: Array, worst: float, best: float, rounding: float = 0.
         return UNKNOWN
     total = sum(float(np.nansum(chunk)) for chunk in chunks)
     skew = _skew_of_mean(chunks, total / solved, rounding)
-    if not abs(skew) <= _MOST_SKEW:
+    if np.isnan(skew) or (abs(skew) > _STRONG_SKEW and _carriers(chunks) < _FEWEST_CARRIERS):
         return Estimate(total / solved, np.nan, np.nan)
     ends = []
     for fill, sign in ((worst, -1), (best, 1)):
@@ -76,12 +77,23 @@ def _skew_of_mean(chunks: list[Array], mean: float, rounding: float) -> float:
     """The skewness of the units' solved means over the root of their number, or NaN where they do not vary."""
     squares = cubes = largest = 0.0
     for chunk in chunks:
-        counts = np.count_nonzero(~np.isnan(chunk), axis=1)
-        deviations = np.nansum(chunk, axis=1)[counts > 0] / counts[counts > 0] - mean
+        deviations = _solved_means(chunk) - mean
         squares, cubes = squares + float((deviations**2).sum()), cubes + float((deviations**2 * deviations).sum())
         largest = max(largest, float(abs(deviations).max(initial=0)))
     varies = largest > max(rounding, 1e-12 * abs(mean)) and squares > 0
     return cubes / squares / np.sqrt(squares) if varies else np.nan
+
+
+def _carriers(chunks: list[Array]) -> int:
+    """The units that lie off the median by over 1% of the most that any does."""
+    means = np.concatenate([_solved_means(chunk) for chunk in chunks])
+    offsets = abs(means - np.median(means))
+    return int(np.count_nonzero(offsets > 0.01 * offsets.max()))
+
+
+def _solved_means(rows: Array) -> Array:
+    counts = np.count_nonzero(~np.isnan(rows), axis=1)
+    return np.nansum(rows, axis=1)[counts > 0] / counts[counts > 0]
 
 
 def _reach(units: int, skew: float) -> float:
