@@ -47,7 +47,20 @@ class Setup(Protocol):
     def explicit(self) -> frozenset[str]:
         """The settings that the user gave, fixed or swept. Of a resolved campaign, those not at a default."""
 
+    @property
+    def defaulted(self) -> frozenset[str]:
+        """The settings that nothing gave, which the user's data may decide. A resolved campaign has none."""
+
     def points(self) -> list[Point]: ...
+
+
+def idle_run_settings(setup: Setup, *, has_data: bool) -> list[str]:
+    """The warnings that hold for every Experiment."""
+    # A resolved campaign has the data's length there.
+    chosen = "max_draws" in setup.explicit and (setup.defaulted or not has_data)
+    if chosen and setup.target_interval is None:
+        return ["'max_draws' does nothing here: it limits 'target_interval'. Set that too, or set 'draws'."]
+    return []
 
 
 class Task(Protocol):

@@ -91,6 +91,7 @@ class Campaign:
     values: Mapping[str, Any]  # the Experiment's own settings that are not swept
     sweep: Mapping[str, tuple[Any, ...]]  # the first setting is the figures' x axis
     explicit: frozenset[str] = field(default=frozenset(), compare=False)
+    defaulted: frozenset[str] = field(default=frozenset(), compare=False)
 
     @cached_property
     def table(self) -> SettingTable:
