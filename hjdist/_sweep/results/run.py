@@ -47,7 +47,10 @@ class Results:
         if sum(map(len, tables)) < campaign.draws * sum(scheme.numbering.trials_per_draw for _, scheme in series):
             raise HjdistError(f"trials are missing from {self.folder}. See `{command_line('status', self.folder)}`.")
         keys = ("scheme", "draw", "error_sample")
-        joined = join_rows(tables).select([*sorted(campaign.sweep), *keys, *self.outline.columns])
+        joined = join_rows(tables)
+        for name in set(self.outline.columns).difference(joined.column_names):  # an earlier release did not store it
+            joined = joined.append_column(name, pa.nulls(len(joined), pa.float64()))
+        joined = joined.select([*sorted(campaign.sweep), *keys, *self.outline.columns])
         return joined.sort_by([(name, "ascending") for name in (*campaign.sweep, *keys)])
 
     def values(self, point: Point, label: str, metric: str, draws: int) -> Array:
