@@ -1,6 +1,5 @@
 """The public functions that work on channels in memory: draw, read, solve and score."""
 
-import dataclasses
 import math
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import nullcontext
@@ -9,18 +8,19 @@ from typing import Any
 
 import numpy as np
 
-from hjdist._base.errors import HjdistError
+from hjdist._base.errors import HjdistError, warn
 from hjdist._base.settings import Role, settings_of
 from hjdist._experiments.choice import load_settings
 from hjdist._experiments.harvest_and_jam.entries import is_design_file, scheme_entry
-from hjdist._experiments.harvest_and_jam.settings import SETTINGS, build
+from hjdist._experiments.harvest_and_jam.idle import Use, idle_warnings
+from hjdist._experiments.harvest_and_jam.settings import SETTINGS, Sampling, build
 from hjdist._radio.files.channels import read_channels as read_channel_file
-from hjdist._radio.model.channels import Channels, with_errors, without_errors
+from hjdist._radio.model.channels import Channels, has_radii, with_errors, without_errors
 from hjdist._radio.model.draws import draw_channels
 from hjdist._radio.model.scenario import Scenario
 from hjdist._radio.schemes.catalogue import SCHEMES, check_scheme
 from hjdist._radio.schemes.designed import Designed
-from hjdist._radio.schemes.external import checked_matrices, score_matrices
+from hjdist._radio.schemes.external import checked_matrices, convention_hint, score_matrices
 from hjdist._radio.schemes.options import Options
 from hjdist._radio.schemes.own import SchemeFunction, design_with, own_scheme
 from hjdist._radio.schemes.solve import chunk_size, solve_batch
@@ -28,7 +28,7 @@ from hjdist._radio.solution import Solution
 from hjdist._radio.solvers.attempts import choose_solver
 
 FILE_SETTINGS = ("channel_axes", "channel_names")
-SCORE_SETTINGS = (*settings_of(Scenario), "own_csi")
+SCORE_SETTINGS = (*settings_of(Scenario), "own_csi", "own_convention")
 SOLVE_SETTINGS = (*SCORE_SETTINGS, *settings_of(Options))
 
 
@@ -53,7 +53,8 @@ def draw(draws: int = 500, *, errors: bool = False, scenario: Scenario | None = 
     Returns
     -------
     Channels
-        Complex amplitude gains: (draws, N) for the relay's links and (draws, K, N) for the helpers'.
+        Complex amplitude gains: (draws, N) for the relay's links and (draws, K, N) for the helpers'. They remember
+        their settings, which `solve` and `score` start from.
 
     Examples
     --------
@@ -62,9 +63,9 @@ def draw(draws: int = 500, *, errors: bool = False, scenario: Scenario | None = 
     ((100, 4), (100, 5, 4))
     """
     values = load_settings({"draws": draws, **settings}, (*settings_of(Scenario), "draws", "seed"))
-    channels = draw_channels(
-        build(Scenario, _over(scenario, values)), values.get("seed", 0), np.arange(values["draws"])
-    )
+    drawn_with = build(Scenario, _over(scenario, values))
+    _warn_of_idle(values, scenario, Use(scenarios=[drawn_with]))
+    channels = draw_channels(drawn_with, values.get("seed", 0), np.arange(values["draws"]))
     return channels if errors else without_errors(channels)
 
 
@@ -85,7 +86,7 @@ def read_channels(path: str | Path, **settings: Any) -> Channels:
     Returns
     -------
     Channels
-        With the draws first: (draws, N) and (draws, K, N).
+        With the draws first: (draws, N) and (draws, K, N), and with the settings that the file carries.
 
     Examples
     --------
@@ -93,7 +94,11 @@ def read_channels(path: str | Path, **settings: Any) -> Channels:
     >>> hjdist.read_channels("mine.npz", channel_axes="antennas,helpers,draws")
     <hjdist channels: 8 draws, 3 antennas, 5 helpers>
     """
-    return channels_in(Path(path).expanduser(), load_settings(settings, (*FILE_SETTINGS, "antennas")))
+    values = load_settings(settings, (*FILE_SETTINGS, "antennas"))
+    channels = channels_in(Path(path).expanduser(), values)
+    if values.get("antennas", channels.antennas) != channels.antennas:
+        warn(f"'antennas' does nothing here: it only picks between readings, and {path} holds {channels}.")
+    return channels
 
 
 def channels_in(path: Path, values: Mapping[str, Any]) -> Channels:
@@ -128,10 +133,11 @@ def solve(
     gamma_e : float, optional
         A cap on Eve's SINR, as a ratio. It solves that one cell in place of the search over all caps.
     scenario : Scenario, optional
-        The settings to start from.
+        The settings to start from, in place of all that the channels remember.
     **settings
         Powers in dBm (`ps_dbm`, `pr_dbm`, `noise_dbm`), `eta`, error ratios (`error_eve`, `error_legitimate`), and
-        how to solve: `method` ("closed-form", "reduced", "full"), `solver` and `search`.
+        how to solve: `method` ("closed-form", "reduced", "full"), `solver` and `search`. A setting that cannot act
+        gives a warning.
 
     Returns
     -------
@@ -159,9 +165,9 @@ def solve(
 def score(channels: Channels, W: Any, Q: Any, *, scenario: Scenario | None = None, **settings: Any) -> Solution:
     """Score designs that were made elsewhere.
 
-    The rate is ½ [log2(1 + γb) − log2(1 + γe)]₊, with the SINRs given under `solve`. If the channels have radii, or you
-    give an error ratio, it is the exact worst case over the error balls. A design that breaks a power budget, or whose
-    Qk is no covariance, is a failed draw.
+    The rate is ½ [log2(1 + γb) − log2(1 + γe)]₊, with the SINRs given under `solve`. If the channels have radii, or an
+    error ratio was given, it is the exact worst case over the error balls. A design that breaks a power budget, or
+    whose Qk is no covariance, is repaired if it is off by at most 1%, and is otherwise a failed draw.
 
     Parameters
     ----------
@@ -171,15 +177,15 @@ def score(channels: Channels, W: Any, Q: Any, *, scenario: Scenario | None = Non
     Q : array_like, (draws, K, N, N)
         The helpers' jamming covariances, in watts.
     scenario : Scenario, optional
-        The settings to start from.
+        The settings to start from, in place of all that the channels remember.
     **settings
-        Powers in dBm, `eta` and error ratios, as for `solve`, and `own_csi` ("perfect" or "imperfect") to say whether
-        errors count.
+        Powers in dBm, `eta` and error ratios, as for `solve`; `own_csi` ("perfect" or "imperfect") to say whether
+        errors count; and `own_convention` ("hermitian") for designs in which Bob hears relay_bobᴴ W alice_relay.
 
     Returns
     -------
     Solution
-        With `rate` (draws,) in bit/s/Hz, and no `bound`.
+        With `rate` (draws,) in bit/s/Hz, the size of each `repair`, and no `bound`.
 
     Examples
     --------
@@ -208,6 +214,18 @@ def solve_with(
         options = build(Options, values)
         check_scheme(SCHEMES[name], channels.antennas, options)
         choose_solver(options.solver, "reduced", perfect_csi=True)
+        robust = SCHEMES[name].robust
+        use = Use(
+            scenarios=[scenario],
+            channels=channels,
+            built_in=[name],
+            has_own=False,
+            under_errors=robust,
+            options=options,
+            fixed_cap=gamma_e is not None,
+        )
+        _warn_of_idle(values, base, use)
+        channels = with_errors(channels, scenario) if robust else without_errors(channels)
         chunks = _chunks(channels, chunk_size(scenario))
         parts = [solve_batch([name], channels[part], scenario, options, gamma_e)[name] for part in chunks]
         return Solution(parts, channels, scenario)
@@ -217,7 +235,9 @@ def solve_with(
     if gamma_e is not None:
         raise HjdistError("only the built-in schemes take a cap on Eve's SINR. Leave it out.")
     with nullcontext(scheme) if callable(scheme) else own_scheme(name).loaded() as function:
-        return _own_solution(lambda seen, _: design_with(function, seen, scenario), channels, scenario, values)
+        return _own_solution(
+            lambda seen, _, convention: design_with(function, seen, scenario, convention), channels, values, base
+        )
 
 
 def score_with(
@@ -226,20 +246,50 @@ def score_with(
     scenario = _scenario_of(channels, values, base)
     relay, jamming = checked_matrices(relay, jamming, channels)
     return _own_solution(
-        lambda seen, part: score_matrices(relay[part], jamming[part], seen, scenario), channels, scenario, values
+        lambda seen, part, convention: score_matrices(relay[part], jamming[part], seen, scenario, convention),
+        channels,
+        values,
+        base,
     )
 
 
 def _own_solution(
-    design: Callable[[Channels, slice], Designed], channels: Channels, scenario: Scenario, values: Mapping[str, Any]
+    design: Callable[[Channels, slice, str], Designed],
+    channels: Channels,
+    values: Mapping[str, Any],
+    base: Scenario | None,
 ) -> Solution:
-    csi = values.get("own_csi", "auto")
-    if csi == "imperfect" or (csi == "auto" and any(SETTINGS[name].role == Role.ERRORS for name in values)):
-        channels = with_errors(channels, scenario)
-    elif csi == "perfect":
+    scenario, sampling = _scenario_of(channels, values, base), build(Sampling, values)
+    given = channels
+    if sampling.own_csi == "perfect":
         channels = without_errors(channels)
-    chunks = _chunks(channels, chunk_size(scenario, matrices=True))
-    return Solution([design(channels[part], part) for part in chunks], channels, scenario)
+    elif sampling.own_csi == "imperfect" or _gives_ratio(channels, scenario, values):
+        channels = with_errors(channels, scenario)
+    _warn_of_idle(values, base, Use(scenarios=[scenario], channels=given, under_errors=has_radii(channels)))
+    chunks = list(_chunks(channels, chunk_size(scenario, matrices=True)))
+    parts = [design(channels[part], part, sampling.own_convention) for part in chunks]
+    if hint := convention_hint(parts[0], channels[chunks[0]], scenario, sampling.own_convention):
+        warn(hint)
+    return Solution(parts, channels, scenario)
+
+
+def _gives_ratio(channels: Channels, scenario: Scenario, values: Mapping[str, Any]) -> bool:
+    """Whether an error ratio was chosen: as a keyword, in a scenario, or where the channels were drawn."""
+    # Channels that a campaign takes for exact may still remember its ratios.
+    unchosen = build(Scenario, channels.settings if channels.settings.get("own_csi") == "perfect" else {})
+    ratios = [name for name, each in SETTINGS.items() if each.role == Role.ERRORS]
+    return any(
+        name in values or getattr(scenario, name) not in (getattr(unchosen, name), SETTINGS[name].default)
+        for name in ratios
+    )
+
+
+def _warn_of_idle(values: Mapping[str, Any], base: Scenario | None, use: Use) -> None:
+    """A Scenario holds every setting, so there only those away from their defaults count as given."""
+    chosen = {name: value for name, value in _over(base, {}).items() if value != SETTINGS[name].default}
+    given = {name: [value] for name, value in {**chosen, **values}.items() if name not in FILE_SETTINGS}
+    for warning in idle_warnings(given, use):
+        warn(warning)
 
 
 def _chunks(channels: Channels, step: int) -> Iterator[slice]:
@@ -247,7 +297,7 @@ def _chunks(channels: Channels, step: int) -> Iterator[slice]:
 
 
 def _over(scenario: Scenario | None, values: Mapping[str, Any]) -> dict[str, Any]:
-    return {**(dataclasses.asdict(scenario) if scenario else {}), **values}
+    return {**(vars(scenario) if scenario else {}), **values}
 
 
 def _scenario_of(channels: Channels, values: Mapping[str, Any], base: Scenario | None) -> Scenario:
@@ -255,7 +305,7 @@ def _scenario_of(channels: Channels, values: Mapping[str, Any], base: Scenario |
     for name, size in sizes.items():
         if values.get(name, size) != size:
             raise HjdistError(f"'{name}' is {values[name]}, but the channels have {size}. Leave the setting out.")
-    return build(Scenario, _over(base, values) | sizes)
+    return build(Scenario, {**channels.settings, **_over(base, values), **sizes})
 
 
 def _check_values(channels: Channels) -> None:

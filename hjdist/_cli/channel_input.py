@@ -11,7 +11,7 @@ from hjdist._base.array_files import check_output
 from hjdist._base.errors import HjdistError
 from hjdist._experiments.choice import load_settings
 from hjdist._radio.model.channels import Channels
-from hjdist._radio.solution import Solution, outcome_text
+from hjdist._radio.solution import Solution, conditions_text, outcome_text
 
 
 def read_channels_and_settings(args: argparse.Namespace, allowed: Sequence[str]) -> tuple[Channels, dict[str, Any]]:
@@ -24,6 +24,7 @@ def read_channels_and_settings(args: argparse.Namespace, allowed: Sequence[str])
 
 
 def tell_outcome(channels: Channels, solution: Solution) -> int:
-    """Print the mean rate and the causes of failure, and return the exit code."""
+    """Print the mean rate, the causes of failure and the conditions, and return the exit code."""
     print(outcome_text(channels, solution))
+    print(conditions_text(solution))
     return int(np.isnan(solution.rate).any())

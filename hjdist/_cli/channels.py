@@ -1,8 +1,9 @@
 """hjdist channels"""
 
 import argparse
+import dataclasses
 
-from hjdist._base.errors import HjdistError
+from hjdist._base.errors import HjdistError, warn
 from hjdist._cli.arguments import add_arrays_out, add_campaign
 
 
@@ -19,6 +20,8 @@ def execute(args: argparse.Namespace) -> int:
     from hjdist._experiments.harvest_and_jam.settings import build, judged_under_errors
     from hjdist._radio.files.writing import write_channels
     from hjdist._radio.model.scenario import Scenario
+    from hjdist._sweep.campaign.parsing.entry import override_groups
+    from hjdist._sweep.campaign.parsing.given import Given
 
     check_output(args.out)
     campaign = load_campaign(args.campaign, args.set)
@@ -34,6 +37,15 @@ def execute(args: argparse.Namespace) -> int:
             raise HjdistError(f"the channels change with the swept '{name}'. Choose one: --set {name}={values[0]}")
     scenario = build(Scenario, {**campaign.values, **campaign.points()[0]})
     channels = draw(campaign.draws, errors=errors, scenario=scenario, seed=campaign.seed)
+    given = Given(campaign.table)
+    for name in (name for group in override_groups(args.set) for name in sorted(given.apply(group))):
+        if name not in (*channels.settings, "draws", "schemes", "error_samples", "own_csi", "channels", "model"):
+            warn(f"'{name}' does nothing here: a channel file does not depend on it. Give it to `hjdist run`.")
+    swept = [name for name, values in campaign.sweep.items() if len(values) > 1]
+    carried = {name: value for name, value in channels.settings.items() if name not in swept}
+    channels = dataclasses.replace(channels, settings=carried | {"own_csi": "auto" if errors else "perfect"})
     write_channels(args.out, channels, mat_version=args.mat_version)
     print(f"{args.out}: {channels}{', with error radii' if errors else ''}")
+    if swept:
+        print(f"It carries the campaign's scenario, but for the swept {', '.join(swept)}. Give that with --set.")
     return 0

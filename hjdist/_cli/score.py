@@ -16,12 +16,14 @@ def execute(args: argparse.Namespace) -> int:
     from hjdist._api.designing import SCORE_SETTINGS, score_with
     from hjdist._base.array_files import write_arrays
     from hjdist._cli.channel_input import read_channels_and_settings, tell_outcome
-    from hjdist._radio.files.designs import read_designs
+    from hjdist._radio.files.designs import design_settings, read_designs
+    from hjdist._radio.model.channels import remembering
     from hjdist._radio.solution import solution_arrays
 
     channels, values = read_channels_and_settings(args, SCORE_SETTINGS)
+    channels = remembering(channels, design_settings(args.designs))
     solution = score_with(channels, *read_designs(args.designs, channels), values)
     if args.out:
         powers = {"relay_power": solution.relay_power, "helper_power": solution.helper_power}
-        write_arrays(args.out, solution_arrays(solution, matrices=False) | powers, mat_version=args.mat_version)
+        write_arrays(args.out, solution_arrays(solution, {}, matrices=False) | powers, mat_version=args.mat_version)
     return tell_outcome(channels, solution)

@@ -1,6 +1,7 @@
 """hjdist solve"""
 
 import argparse
+from pathlib import Path
 
 from hjdist._cli.arguments import add_arrays_out, add_set, user_path
 
@@ -15,12 +16,16 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def execute(args: argparse.Namespace) -> int:
-    from hjdist._api.designing import SOLVE_SETTINGS, solve_with
+    from hjdist._api.designing import FILE_SETTINGS, SCORE_SETTINGS, SOLVE_SETTINGS, solve_with
     from hjdist._base.array_files import write_arrays
     from hjdist._cli.channel_input import read_channels_and_settings, tell_outcome
     from hjdist._radio.solution import solution_arrays
 
     channels, values = read_channels_and_settings(args, SOLVE_SETTINGS)
     solution = solve_with(channels, args.scheme, values, args.gamma_e)
-    write_arrays(args.out, solution_arrays(solution, matrices=not args.no_matrices), mat_version=args.mat_version)
+    solving = {name: value for name, value in values.items() if name not in (*SCORE_SETTINGS, *FILE_SETTINGS)}
+    record = {"scheme": Path(args.scheme).name, "gamma_e": args.gamma_e, **solving}
+    write_arrays(
+        args.out, solution_arrays(solution, record, matrices=not args.no_matrices), mat_version=args.mat_version
+    )
     return tell_outcome(channels, solution)

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from hjdist._base.errors import HjdistError, shortened, suggestion
-from hjdist._base.experiment import OK, Point, Save, Setup, Tables
+from hjdist._base.experiment import OK, Point, Save, Setup, Tables, idle_run_settings
 from hjdist._base.numbering import case_array
 from hjdist._base.outline import Metric, Outline, SchemeOutline
 from hjdist._base.parameters import declared_parameters, draw_generator, parameter_settings
@@ -17,6 +17,7 @@ from hjdist._base.settings import folded
 from hjdist._base.user_code import FileFunction, describe, file_function
 from hjdist._experiments.harvest_and_jam.experiment import HarvestAndJam
 from hjdist._experiments.returned import check_metric_name
+from hjdist._radio.solvers.default_solver import usable_default_solver
 from hjdist._sweep.campaign.campaign import RUN_SETTINGS
 from hjdist._sweep.campaign.parsing.names import SettingTable
 from hjdist._sweep.results.aggregate import TAKEN_NAMES
@@ -88,7 +89,7 @@ class OwnModel:
         assert self._code is not None
         # The function keeps its own defaults, such as a list where we would pass a tuple.
         fixed = {name: value for name, value in setup.values.items() if value != self.settings[name].default}
-        return _Sampler(self._code, setup.schemes, setup.seed, fixed)
+        return _Sampler(self._code, setup.schemes, setup.seed, fixed, idle_run_settings(setup, has_data=False))
 
 
 @dataclass(frozen=True)
@@ -97,12 +98,12 @@ class _Sampler:
     schemes: tuple[str, ...]
     seed: int
     fixed: Mapping[str, Any]
+    warnings: Sequence[str]
 
     fitted: Mapping[str, Any] = dataclasses.field(default_factory=dict)
     timeout_s = 120.0
     data_draws = 0
     data_note = ""
-    warnings = ()
 
     @property
     def versions(self) -> dict[str, str]:
@@ -177,7 +178,7 @@ class _Trials:
         """Each draw's status, detail and numbers."""
         outcomes: list[tuple[str, str, dict[str, float]]] = []
         settings, taken = {**self.fixed, **self.point}, {*ROW_COLUMNS, *self.point}
-        with self.code.loaded() as trial:
+        with usable_default_solver(), self.code.loaded() as trial:
             for draw in self.cases:
                 try:
                     returned = trial(self.scheme, draw_generator(self.seed, _STREAM, draw), **settings)

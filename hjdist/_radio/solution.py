@@ -1,17 +1,20 @@
 """Scored designs, as users get them."""
 
 from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
 from hjdist._base.arrays import Array, Pieces
+from hjdist._base.settings import Role, settings_of
 from hjdist._radio.files.writing import marked
-from hjdist._radio.model.channels import Channels
+from hjdist._radio.model.channels import Channels, has_radii
 from hjdist._radio.model.design import jamming_matrices, relay_matrix
-from hjdist._radio.model.scenario import Scenario
+from hjdist._radio.model.scenario import RECEIVERS, Scenario
 from hjdist._radio.schemes.designed import Designed
+from hjdist._radio.schemes.external import ROUNDING, Repaired, percent
 
 _NUMBERS = ("rate", "bound", "gamma_b", "gamma_e", "sinr_bob", "sinr_eve")
 _TEXT = ("status", "detail", "solver")
@@ -40,6 +43,9 @@ class Solution:
         The helpers' jamming covariances, in watts.
     relay_power, helper_power : ndarray, (draws,) and (draws, K)
         The power spent, in watts.
+    repair : ndarray, (draws,)
+        For your own designs, the largest violation of a budget or of Qk ⪰ 0 that was removed before scoring, as a
+        share of that budget. It is at most 0.01, and 0 for the built-in schemes.
     status, detail, solver : ndarray of str, (draws,)
         "ok" or the kind of failure, a failure's cause, and the solver that answered.
 
@@ -58,6 +64,7 @@ class Solution:
     gamma_e: Array
     sinr_bob: Array
     sinr_eve: Array
+    repair: Array
     status: Array
     detail: Array
     solver: Array
@@ -67,6 +74,8 @@ class Solution:
         for name in (*_NUMBERS, *_TEXT):
             values = np.concatenate([getattr(part, name) for part in parts])
             setattr(self, name, _as_text(values) if name in _TEXT else values)
+        repairs = [part.repair for part in parts if isinstance(part, Repaired)]
+        self.repair = np.concatenate(repairs) if repairs else self._blank_failures(np.zeros(len(self.rate)))
 
     def __repr__(self) -> str:
         solved = self.rate[~np.isnan(self.rate)]
@@ -115,18 +124,41 @@ class Solution:
         return values
 
 
-def solution_arrays(solution: Solution, *, matrices: bool) -> dict[str, Array | Pieces]:
-    """What `hjdist solve` writes."""
-    arrays = {name: getattr(solution, name) for name in (*_NUMBERS, *_TEXT)}
-    return marked(arrays | {name: solution._in_pieces(name) for name in ("W", "Q") if matrices})
+def carried_scenario(channels: Channels, scenario: Scenario) -> dict[str, Any]:
+    """The settings for a file of these channels or their designs. The draws' are known only if they are remembered."""
+    used = {name: getattr(scenario, name) for name, each in settings_of(Scenario).items() if each.role != Role.DRAWS}
+    return {**channels.settings, **used, "own_csi": "auto" if has_radii(channels) else "perfect"}
+
+
+def solution_arrays(solution: Solution, settings: Mapping[str, Any], *, matrices: bool) -> dict[str, Array | Pieces]:
+    """What `hjdist solve` writes. The file carries the solution's scenario, and then `settings`."""
+    arrays = {name: getattr(solution, name) for name in (*_NUMBERS, "repair", *_TEXT)}
+    carried = carried_scenario(solution._channels, solution._scenario)
+    return marked(
+        arrays | {name: solution._in_pieces(name) for name in ("W", "Q") if matrices}, carried | dict(settings)
+    )
+
+
+def conditions_text(solution: Solution) -> str:
+    """The powers, noise and errors behind the rates."""
+    scenario, channels = solution._scenario, solution._channels
+    own = {who: getattr(scenario, f"noise_{who}_dbm") for who in RECEIVERS}
+    noises = {f"noise_{who}_dbm": scenario.noise_dbm if dbm is None else dbm for who, dbm in own.items()}
+    if len(levels := set(noises.values())) == 1:
+        noises = {"noise_dbm": levels.pop()}
+    used = {"ps_dbm": scenario.ps_dbm, "pr_dbm": scenario.pr_dbm, **noises, "eta": scenario.eta}
+    csi = "the worst case over the error balls" if has_radii(channels) else "perfect CSI"
+    return f"Used {', '.join(f'{name}={value:g}' for name, value in used.items())}, and {csi}."
 
 
 def outcome_text(channels: Channels, solution: Solution) -> str:
-    """The mean rate, and the commonest causes of failure."""
+    """The mean rate, the repairs, and the commonest causes of failure."""
     failed = np.isnan(solution.rate)
     mean = "" if failed.all() else f"mean rate {solution.rate[~failed].mean():.4f} bit/s/Hz, "
     causes = Counter(zip(solution.status[failed], solution.detail[failed], strict=True))
     lines = [f"  {count:,} {status}: {detail}" for (status, detail), count in causes.most_common(_MOST_CAUSES)]
+    if len(repairs := solution.repair[solution.repair > ROUNDING]):
+        lines.append(f"  {len(repairs):,} repaired before scoring, by {percent(repairs.max())} at most")
     return "\n".join([f"{channels}: {mean}{failed.sum():,} failed", *lines])
 
 

@@ -24,8 +24,8 @@ def test_each_flaw_fails_only_its_own_draw():
     channels = hjdist.draw(7)
     best = hjdist.solve(channels)
     relay, jamming = best.W.copy(), best.Q.copy()
-    relay[0] *= 1.001
-    jamming[1, 2] *= 1.001
+    relay[0] *= 1.006
+    jamming[1, 2] *= 1.011
     jamming[2, 0] *= -1
     jamming[3, 0, 0, 1] += 1e-4
     relay[4, 0, 0] = np.nan

@@ -9,7 +9,7 @@ from hjdist._base.experiment import Sampler, Setup
 from hjdist._base.outline import Outline, SchemeOutline
 from hjdist._base.settings import Role, folded
 from hjdist._experiments.harvest_and_jam.entries import scheme_entry, scheme_label
-from hjdist._experiments.harvest_and_jam.metrics import DIAGNOSTICS, METRICS, with_perfect_csi
+from hjdist._experiments.harvest_and_jam.metrics import DIAGNOSTICS, METRICS, OWN_DIAGNOSTICS, with_perfect_csi
 from hjdist._experiments.harvest_and_jam.settings import SETTINGS, build, judged_under_errors, numbering_of
 from hjdist._radio.schemes.catalogue import SCHEMES, check_scheme
 from hjdist._radio.schemes.options import Options
@@ -68,7 +68,7 @@ class HarvestAndJam:
             },
             shown=("rate", "achieved", "bound", *others) if under_errors else ("rate", *others),
             outcome="achieved" if under_errors else "rate",
-            columns=(*METRICS, *DIAGNOSTICS),
+            columns=(*METRICS, *DIAGNOSTICS, *(OWN_DIAGNOSTICS if set(setup.schemes) - set(SCHEMES) else ())),
             reference=_REFERENCE,
             rivals=tuple(label for label in perfect if label != _REFERENCE) if _REFERENCE in perfect else (),
             has_solvers=True,

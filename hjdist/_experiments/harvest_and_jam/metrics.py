@@ -93,6 +93,7 @@ METRICS = {
 }
 # How each design came about. These are stored beside the metrics, but not summarised.
 DIAGNOSTICS = ("gap", "gamma_e", "gamma_b", "status", "detail", "solver", "solves", "failed_solves")
+OWN_DIAGNOSTICS = ("repair",)  # only of users' schemes and designs
 
 
 def with_perfect_csi(declared: Declared) -> Metric:
@@ -107,7 +108,9 @@ def trial_columns(trials: Trials) -> dict[str, Array]:
     designed = trials.designed
     diagnostics = designed.columns() | {"gap": designed.bound - designed.rate}
     metrics = {name: declared.compute(trials) for name, declared in METRICS.items()}
-    return metrics | {name: diagnostics[name][trials.rows] for name in DIAGNOSTICS}
+    return metrics | {
+        name: diagnostics[name][trials.rows] for name in (*DIAGNOSTICS, *OWN_DIAGNOSTICS) if name in diagnostics
+    }
 
 
 def failed_columns(count: int, status: str, detail: str) -> dict[str, Array]:

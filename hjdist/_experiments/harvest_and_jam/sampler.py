@@ -1,6 +1,7 @@
 """A harvest-and-jam campaign with its files read: the user's channels, schemes and designs."""
 
 import hashlib
+import itertools
 from collections.abc import Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -11,19 +12,22 @@ import numpy as np
 from hjdist._base.arrays import Array
 from hjdist._base.atomic import keep_copy
 from hjdist._base.errors import HjdistError
-from hjdist._base.experiment import Point, Setup
+from hjdist._base.experiment import Point, Setup, idle_run_settings
 from hjdist._base.numbering import Numbering, case_array
+from hjdist._base.settings import Role, settings_of
 from hjdist._base.user_code import UserFunction
 from hjdist._experiments.harvest_and_jam.entries import is_design_file, scheme_label
 from hjdist._experiments.harvest_and_jam.grid import GridSearch
+from hjdist._experiments.harvest_and_jam.idle import Use, idle_warnings
 from hjdist._experiments.harvest_and_jam.settings import Sampling, build, judged_under_errors, numbering_of
 from hjdist._experiments.harvest_and_jam.tasks import Brief, DesignTask
 from hjdist._radio.files.channels import read_channels
-from hjdist._radio.files.designs import read_designs
-from hjdist._radio.model.channels import UNCERTAIN_LINKS, Channels
+from hjdist._radio.files.designs import design_settings, read_designs
+from hjdist._radio.model.channels import UNCERTAIN_LINKS, Channels, without_errors
 from hjdist._radio.model.draws import draw_channels
 from hjdist._radio.model.scenario import Scenario
 from hjdist._radio.schemes.catalogue import SCHEMES, check_scheme, method_of, problem_of
+from hjdist._radio.schemes.external import HINT_DRAWS, convention_hint, score_matrices
 from hjdist._radio.schemes.options import Options
 from hjdist._radio.schemes.own import own_scheme
 from hjdist._radio.schemes.solve import has_cells
@@ -31,6 +35,7 @@ from hjdist._radio.solvers.attempts import choose_solver
 
 MODEL_VERSION = 1  # raise it when the draws or the scorer change, so that stored trials are not mixed with new ones
 _VECTORISED_BATCH = 512
+_MOST_CORNERS = 1024
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,10 +58,10 @@ class ChannelSampler:
             choose_solver(self._options.solver, "reduced", perfect_csi=True)
         self.timeout_s = 7200.0 if self._options.method == "full" else 120.0
         self._channels = channels = self._read_channels()
-        self.fitted = {"antennas": channels.antennas, "helpers": channels.helpers} if channels else {}
+        self.fitted = _fitted(setup, channels) if channels else {}
         self.data_draws = len(channels or ())
         self.data_note = f"{self._sampling.channels}: {channels}" if channels else ""
-        self.warnings: list[str] = []
+        self.warnings = self._idle_settings()
         self._digests: dict[int, str] = {}
 
         self._contenders: dict[str, _Contender] = {}
@@ -82,7 +87,16 @@ class ChannelSampler:
         under_errors = tuple(label for label in labels if self._contenders[label].under_errors)
         scenario, seed = self._scenario_at(point), self._setup.seed
         brief = Brief(
-            point, scenario, self._options, seed, labels, first.problem, under_errors, first.numbering, first.own
+            point,
+            scenario,
+            self._options,
+            seed,
+            labels,
+            first.problem,
+            under_errors,
+            first.numbering,
+            first.own,
+            self._sampling.own_convention,
         )
         return DesignWork(brief, self._channels, first.designs)
 
@@ -108,6 +122,29 @@ class ChannelSampler:
     def _scenario_at(self, point: Point) -> Scenario:
         return build(Scenario, {**self._setup.values, **self.fitted, **point})
 
+    def _idle_settings(self) -> list[str]:
+        setup = self._setup
+        # A setting that acts anywhere in a sweep does so at one of its corners.
+        ends = [{min(values), max(values)} for values in setup.sweep.values()]
+        corners = itertools.islice(itertools.product(*ends), _MOST_CORNERS)
+        built_in = [entry for entry in setup.schemes if entry in SCHEMES]
+        use = Use(
+            scenarios=[self._scenario_at(dict(zip(setup.sweep, corner, strict=True))) for corner in corners],
+            channels=self._channels,
+            built_in=built_in,
+            has_own=len(built_in) < len(setup.schemes),
+            under_errors=any(judged_under_errors(setup, entry) for entry in setup.schemes),
+            options=self._options,
+            sampling=self._sampling,
+        )
+        values = {name: (value,) for name, value in {"seed": setup.seed, **setup.values}.items()} | dict(setup.sweep)
+        warnings = idle_warnings({name: each for name, each in values.items() if name in setup.explicit}, use)
+        if "draws" in setup.explicit and 0 < self.data_draws < setup.draws:
+            warnings.append(
+                f"'draws' is {setup.draws:,}, but {self._sampling.channels} holds only {self.data_draws:,}."
+            )
+        return warnings + idle_run_settings(setup, has_data=self._channels is not None)
+
     def _read_channels(self) -> Channels | None:
         sampling, values = self._sampling, self._setup.values
         if sampling.channels is None:
@@ -117,7 +154,7 @@ class ChannelSampler:
             Path(sampling.channels),
             axes=sampling.channel_axes,
             names=sampling.channel_names,
-            antennas=stated.get("antennas"),
+            antennas=None if "antennas" in self._setup.defaulted else values["antennas"],
         )
         for name, size in stated.items():
             if size != getattr(channels, name):
@@ -137,6 +174,7 @@ class ChannelSampler:
     def _contender(self, entry: str) -> _Contender:
         under_errors, numbering = judged_under_errors(self._setup, entry), numbering_of(self._setup, entry)
         label, csi = scheme_label(entry), "imperfect" if under_errors else "perfect"
+        convention = " hermitian" if self._sampling.own_convention == "hermitian" else ""
         if scheme := SCHEMES.get(entry):
             if self._channels is not None:
                 check_scheme(scheme, self._channels.antennas, self._options)
@@ -144,10 +182,12 @@ class ChannelSampler:
             return _Contender(entry, version, under_errors, numbering, problem_of(scheme, self._options))
         if is_design_file(entry):
             designs = self._read_designs(entry, numbering)
-            version = f"{MODEL_VERSION} {_digest(designs)} {csi}"
+            version = f"{MODEL_VERSION} {_digest(designs)}{convention} {csi}"
             return _Contender(entry, version, under_errors, numbering, label, designs=designs)
         own = own_scheme(entry)
-        return _Contender(entry, f"{MODEL_VERSION} {own.digest} {csi}", under_errors, numbering, label, own=own)
+        return _Contender(
+            entry, f"{MODEL_VERSION} {own.digest}{convention} {csi}", under_errors, numbering, label, own=own
+        )
 
     def _read_designs(self, entry: str, numbering: Numbering) -> tuple[Array, Array]:
         setup, label = self._setup, scheme_label(entry)
@@ -158,10 +198,21 @@ class ChannelSampler:
             )
         if numbering.protocol == "fixed-actual":
             raise HjdistError(f"{label} holds one design a draw. Set 'error_protocol' to fixed-estimate.")
-        channels = self._channels or draw_channels(
-            self._scenario_at(setup.points()[0]), setup.seed, np.arange(setup.draws)
-        )
-        return read_designs(Path(entry), channels)
+        scenario = self._scenario_at(setup.points()[0])
+        channels = self._channels or draw_channels(scenario, setup.seed, np.arange(setup.draws))
+        designs = read_designs(Path(entry), channels)
+        first, convention = without_errors(channels[:HINT_DRAWS]), self._sampling.own_convention
+        designed = score_matrices(designs[0][:HINT_DRAWS], designs[1][:HINT_DRAWS], first, scenario, convention)
+        if hint := convention_hint(designed, first, scenario, convention):
+            self.warnings.append(f"{label}: {hint}")
+        made_with = design_settings(Path(entry))
+        for name, each in settings_of(Scenario).items():
+            if each.role == Role.CONDITIONS and made_with.get(name, used := getattr(scenario, name)) != used:
+                self.warnings.append(
+                    f"{label} was made with '{name}' at {made_with[name]}, but is scored at {used}. "
+                    "Give the campaign that value, unless you mean them to differ."
+                )
+        return designs
 
 
 @dataclass(frozen=True, eq=False)
@@ -190,6 +241,13 @@ class DesignWork:
     def search(self) -> GridSearch | None:
         scheme = self.brief.scheme
         return GridSearch(scheme, self.brief, self.task) if scheme and has_cells(scheme, self.brief.options) else None
+
+
+def _fitted(setup: Setup, channels: Channels) -> dict[str, Any]:
+    """The channels' sizes, and the scenario that their file carries wherever the campaign is silent."""
+    unset = setup.defaulted.intersection(settings_of(Scenario))
+    carried = {name: value for name, value in channels.settings.items() if name in unset}
+    return carried | {"antennas": channels.antennas, "helpers": channels.helpers}
 
 
 def _copy(file: str, folder: Path, inside: Path) -> str:

@@ -28,7 +28,7 @@ class Sampling:
         "choice",
         choices=("fixed-actual", "fixed-estimate"),
     )
-    # What the next three lead to is held to its digest, and the last is part of a scheme's version.
+    # What the next three lead to is held to its digest, and the last two are part of a scheme's version.
     channels: str | None = setting(
         None, "a .npz or .mat file of your own channels, in place of the draws", Role.SELECTION, "text", is_path=True
     )
@@ -48,6 +48,13 @@ class Sampling:
         Role.SELECTION,
         "choice",
         choices=("auto", "perfect", "imperfect"),
+    )
+    own_convention: str = setting(
+        "transpose",
+        "whether your own schemes and designs take Bob to hear h.'*W, as hjdist does, or h'*W",
+        Role.SELECTION,
+        "choice",
+        choices=("transpose", "hermitian"),
     )
 
 

@@ -27,7 +27,7 @@ from hjdist._radio.schemes.options import Options
 from hjdist._radio.schemes.own import design_with
 from hjdist._radio.schemes.search import Cell, Outcome, failed_cell
 from hjdist._radio.schemes.solve import channels_seen, chunk_size, sdp_batch, solve_batch
-from hjdist._radio.solution import Solution, outcome_text, solution_arrays
+from hjdist._radio.solution import Solution, carried_scenario, outcome_text, solution_arrays
 from hjdist._radio.solvers.attempts import choose_solver, mosek_licensed
 from hjdist._sweep.store.rows import join_tables, make_rows
 
@@ -45,6 +45,7 @@ class Brief:
     under_errors: tuple[str, ...]  # those of the labels that are judged under the errors
     numbering: Numbering
     own: UserFunction | None = None
+    own_convention: str = "transpose"
 
     @property
     def scheme(self) -> Scheme | None:
@@ -115,13 +116,15 @@ class DesignTask:
         drawn, estimate = self._channels()
         row, sample = np.array([0]), np.array([error_sample])
         actual = self._actual(drawn, row, sample)
-        arrays = marked(estimate.arrays() | {f"actual_{link}": getattr(actual, link) for link in LINKS})
+        settings = carried_scenario(estimate, self.brief.scenario) | {"scheme": self.brief.labels[0]}
+        settings |= {"seed": self.brief.seed, **vars(self.brief.options)}
+        arrays = marked(estimate.arrays() | {f"actual_{link}": getattr(actual, link) for link in LINKS}, settings)
         save(arrays)  # the channels go first, in case this is the solve that hangs or crashes
         ((label, designed),) = self._design(estimate).items()
         solution = Solution([designed], estimate, self.brief.scenario)
         trials = self._trials_of(label, designed, drawn, row, sample)
         metrics = {name: declared.compute(trials) for name, declared in METRICS.items()}
-        save(arrays | metrics | solution_arrays(solution, matrices=True))
+        save(arrays | metrics | solution_arrays(solution, settings, matrices=True))
         return outcome_text(estimate, solution), not designed.solved.all()
 
     def _channels(self) -> tuple[Channels, Channels]:
@@ -138,9 +141,13 @@ class DesignTask:
         brief = self.brief
         if brief.own is not None:
             with brief.own.loaded() as function:
-                return {brief.labels[0]: design_with(function, estimates, brief.scenario)}
+                return {brief.labels[0]: design_with(function, estimates, brief.scenario, brief.own_convention)}
         if self.relay is not None:
-            return {brief.labels[0]: score_matrices(self.relay, self.jamming, estimates, brief.scenario)}
+            return {
+                brief.labels[0]: score_matrices(
+                    self.relay, self.jamming, estimates, brief.scenario, brief.own_convention
+                )
+            }
         return solve_batch(brief.labels, estimates, brief.scenario, brief.options, outcomes=self.outcomes)
 
     def _actual(self, drawn: Channels, rows: Array, samples: Array) -> Channels:

@@ -11,6 +11,7 @@ from hjdist._radio.files.formats.contents import Contents
 from hjdist._radio.files.formats.opening import open_contents
 from hjdist._radio.files.formats.stored import Stored
 from hjdist._radio.files.names import RADII, find_variables, parent, parse_names
+from hjdist._radio.files.settings import carried_settings
 from hjdist._radio.files.writing import CHANNEL_AXES
 from hjdist._radio.model.channels import Channels
 
@@ -38,8 +39,10 @@ def read_channels(
             if target in RADII:
                 _check_radius(array)
         reading = choose_reading(stored, order, _stated_antennas(contents, variables["alice_relay"], antennas))
+        settings = carried_settings(contents)
     arrays = reading.arrays(stored)
-    return Channels(**{target: array.real if target in RADII else array for target, array in arrays.items()})
+    arrays = {target: array.real if target in RADII else array for target, array in arrays.items()}
+    return Channels(**arrays, settings=settings)
 
 
 def _stated_antennas(contents: Contents, link_name: str, antennas: int | None) -> Iterator[complex | None]:

@@ -3,6 +3,7 @@
 from collections.abc import Mapping, Sequence
 from itertools import permutations
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -12,6 +13,7 @@ from hjdist._radio.files.formats.contents import Contents
 from hjdist._radio.files.formats.opening import open_contents
 from hjdist._radio.files.formats.stored import Stored, shape_text
 from hjdist._radio.files.names import listing, parent
+from hjdist._radio.files.settings import carried_settings
 from hjdist._radio.files.writing import DESIGN_AXES, DRAWS_FIRST, DRAWS_LAST
 from hjdist._radio.model.channels import Channels
 
@@ -39,6 +41,12 @@ def read_designs(path: Path, channels: Channels) -> tuple[Array, Array]:
             views = [view for layout in layouts for view in found[layout]]
             arrays[symbol] = _only(views or [view for each in found.values() for view in each], stored[symbol])
     return arrays["W"], arrays.get("Q", np.zeros((len(channels), 0, channels.antennas, channels.antennas), complex))
+
+
+def design_settings(path: Path) -> dict[str, Any]:
+    """The settings that the designs were made with, where the file carries them."""
+    with open_contents(path) as contents:
+        return carried_settings(contents)
 
 
 def _find(contents: Contents, helpers: int) -> dict[str, str]:

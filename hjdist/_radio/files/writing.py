@@ -1,13 +1,15 @@
-"""Writing channels and designs, with the text variables in which a file states its own axes."""
+"""Writing channels and designs, with the text variables in which a file states its own axes and settings."""
 
 from collections.abc import Mapping
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from hjdist._base.array_files import write_arrays
 from hjdist._base.arrays import Array, Pieces
 from hjdist._radio.files.readings import AXES
+from hjdist._radio.files.settings import SETTINGS_VARIABLE, settings_text
 from hjdist._radio.model.channels import Channels
 
 CHANNEL_AXES = "channel_axes"
@@ -15,9 +17,9 @@ DESIGN_AXES = "design_axes"
 DRAWS_FIRST, DRAWS_LAST = "draws-first", "draws-last"
 
 
-def marked(arrays: Mapping[str, Array | Pieces]) -> dict[str, Array | Pieces]:
+def marked(arrays: Mapping[str, Array | Pieces], settings: Mapping[str, Any]) -> dict[str, Array | Pieces]:
     """The arrays, with the marks that let any channels or designs among them be read back with no option."""
-    marks = {}
+    marks = {SETTINGS_VARIABLE: np.array(settings_text(settings))} if settings else {}
     if "alice_relay" in arrays:
         marks[CHANNEL_AXES] = np.array(",".join(AXES))
     if "W" in arrays:
@@ -26,4 +28,4 @@ def marked(arrays: Mapping[str, Array | Pieces]) -> dict[str, Array | Pieces]:
 
 
 def write_channels(path: Path, channels: Channels, *, mat_version: str = "7") -> None:
-    write_arrays(path, marked(channels.arrays()), mat_version=mat_version)
+    write_arrays(path, marked(channels.arrays(), channels.settings), mat_version=mat_version)

@@ -1,7 +1,9 @@
 """The six links of a batch of draws, and the radii of their error balls."""
 
 import dataclasses
+from collections.abc import Mapping
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -37,6 +39,8 @@ class Channels:
         ε, the squared radius of that link's error ball, on the scale of ‖v‖².
     eps_alice_helper, eps_helper_bob, eps_helper_eve : array, shape (draws, K), optional
         ε of each helper's link. Where one is left out, a robust scheme takes α²‖v̂‖², with the scenario's α².
+    settings : mapping, optional
+        The settings that the channels were drawn with, which `solve` and `score` start from.
 
     Raises
     ------
@@ -64,6 +68,7 @@ class Channels:
     eps_alice_helper: Array | None = None
     eps_helper_bob: Array | None = None
     eps_helper_eve: Array | None = None
+    settings: Mapping[str, Any] = dataclasses.field(default_factory=dict)
 
     def __post_init__(self) -> None:
         for name, array in self.arrays().items():
@@ -83,7 +88,7 @@ class Channels:
         return len(self.alice_relay)
 
     def __str__(self) -> str:
-        return f"{len(self):,} draws, {self.antennas} antennas, {self.helpers} helpers"
+        return sizes_text(len(self), self.antennas, self.helpers)
 
     def __repr__(self) -> str:
         return f"<hjdist channels: {self}>"
@@ -101,7 +106,7 @@ class Channels:
         (1, 3)
         """
         rows = [draws] if isinstance(draws, int | np.integer) else draws
-        return Channels(**{name: array[rows] for name, array in self.arrays().items()})
+        return Channels(**{name: array[rows] for name, array in self.arrays().items()}, settings=self.settings)
 
     @property
     def antennas(self) -> int:
@@ -131,14 +136,29 @@ class Channels:
         Returns
         -------
         dict of str to array
-            The six links and each ε that is given, not copied. `Channels(**arrays)` builds the channels again.
+            The six links and each ε that is given, not copied. `Channels(**arrays)` builds the channels again,
+            without their `settings`.
 
         Examples
         --------
         >>> list(hjdist.draw(2).arrays())
         ['alice_relay', 'relay_bob', 'relay_eve', 'alice_helper', 'helper_bob', 'helper_eve']
         """
-        return {name: array for name, array in vars(self).items() if array is not None}
+        return {name: array for name, array in vars(self).items() if name != "settings" and array is not None}
+
+
+def sizes_text(draws: int, antennas: int, helpers: int) -> str:
+    sizes = {"draw": draws, "antenna": antennas, "helper": helpers}
+    return ", ".join(f"{size:,} {word}{'' if size == 1 else 's'}" for word, size in sizes.items())
+
+
+def remembering(channels: Channels, settings: Mapping[str, Any]) -> Channels:
+    """The channels, with these settings over those that they had."""
+    return dataclasses.replace(channels, settings={**channels.settings, **settings})
+
+
+def has_radii(channels: Channels) -> bool:
+    return len(channels.arrays()) > len(LINKS)
 
 
 def squared_radius(channels: Channels, link: str) -> Array:
@@ -148,12 +168,12 @@ def squared_radius(channels: Channels, link: str) -> Array:
 
 
 def without_errors(channels: Channels) -> Channels:
-    return Channels(**{link: getattr(channels, link) for link in LINKS})
+    return Channels(**{link: getattr(channels, link) for link in LINKS}, settings=channels.settings)
 
 
 def with_errors(channels: Channels, scenario: Scenario) -> Channels:
     """Give each link that has no radius ε = α²‖v‖²."""
-    missing = {
+    missing: dict[str, Any] = {
         f"eps_{link}": scenario.error_ratio(link) * squared_norm(getattr(channels, link))
         for link in UNCERTAIN_LINKS
         if getattr(channels, f"eps_{link}") is None

@@ -53,7 +53,7 @@ def draw_channels(scenario: Scenario, seed: int, draws: Array) -> Channels:
         arrays[link] = vectors
         if link in UNCERTAIN_LINKS:
             arrays[f"eps_{link}"] = scenario.error_ratio(link) * scenario.antennas * (direct + scattered) * gain
-    return Channels(**arrays)
+    return Channels(**arrays, settings={**vars(scenario), "seed": seed})
 
 
 def perturb(channels: Channels, seed: int, draws: Array, samples: Array) -> Channels:

@@ -7,6 +7,7 @@ from hjdist._base.settings import Kind, Role, check_settings, setting
 
 MAX_ANTENNAS = 1024
 MAX_HELPERS = 1024
+RECEIVERS = ("relay", "bob", "eve")
 
 
 def watts(dbm: float) -> float:

@@ -8,10 +8,11 @@ import numpy as np
 
 from hjdist._base.errors import HjdistError
 from hjdist._base.user_code import UserFunction, describe, file_function, installed_function
-from hjdist._radio.model.channels import Channels
+from hjdist._radio.model.channels import Channels, has_radii, remembering
 from hjdist._radio.model.scenario import Scenario
 from hjdist._radio.schemes.designed import Designed
 from hjdist._radio.schemes.external import checked_matrices, score_matrices
+from hjdist._radio.solvers.default_solver import usable_default_solver
 
 ENTRY_POINT_GROUP = "hjdist.schemes"
 SchemeFunction = Callable[[Channels, Scenario], tuple[Any, Any]]
@@ -28,18 +29,23 @@ def own_scheme(entry: str) -> UserFunction:
     return scheme
 
 
-def design_with(function: SchemeFunction, channels: Channels, scenario: Scenario) -> Designed:
+def design_with(
+    function: SchemeFunction, channels: Channels, scenario: Scenario, convention: str = "transpose"
+) -> Designed:
     """Call a user's function and score its designs. Where it raises, the batch is halved to find the draws at fault."""
     draws, helpers, antennas = channels.alice_helper.shape
     relay = np.zeros((draws, antennas, antennas), complex)
     jamming = np.zeros((draws, helpers, antennas, antennas), complex)
+    # So that hjdist.solve and hjdist.score, inside the function, see the channels as we do.
+    channels = remembering(channels, {**vars(scenario), "own_csi": "auto" if has_radii(channels) else "perfect"})
     errors = {}
     waiting = [np.arange(draws)]
     while waiting:
         rows = waiting.pop()
         try:
             # Indexing copies the arrays, so the function cannot alter what it is scored on.
-            result = function(channels[rows], scenario)
+            with usable_default_solver():
+                result = function(channels[rows], scenario)
             if not isinstance(result, tuple | list) or len(result) != 2:
                 raise HjdistError("the scheme must return the pair (W, Q).")
             relay[rows], jamming[rows] = checked_matrices(result[0], result[1], channels[rows])
@@ -48,7 +54,7 @@ def design_with(function: SchemeFunction, channels: Channels, scenario: Scenario
                 errors[int(rows[0])] = describe(error)
             else:
                 waiting += np.array_split(rows, 2)
-    designed = score_matrices(relay, jamming, channels, scenario)
+    designed = score_matrices(relay, jamming, channels, scenario, convention)
     for draw, message in errors.items():
         designed.fail(draw, "error", message)
     return designed

@@ -16,7 +16,7 @@ from hjdist._base.arrays import Array
 from hjdist._radio.files.formats.nodes import Node, Numbers, Struct, Text, Unusable
 
 _CHUNK_BYTES = 2**18
-_LONGEST_TEXT_BYTES = 4096
+_LONGEST_TEXT_BYTES = 2**16
 _LOCAL_HEADER = struct.Struct("<26xHH")
 
 

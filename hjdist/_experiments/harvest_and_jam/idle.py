@@ -1,0 +1,213 @@
+"""Which of the settings that a user gave cannot act, and where each belongs.
+
+A setting's role chooses its rule. What a scenario setting reaches is found by changing it, so a new one needs no rule.
+"""
+
+import dataclasses
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from hjdist._base.settings import Role, Setting
+from hjdist._experiments.harvest_and_jam.settings import SETTINGS, Sampling
+from hjdist._radio.model.channels import LINKS, RELAY_LINKS, UNCERTAIN_LINKS, Channels
+from hjdist._radio.model.draws import draw_channels
+from hjdist._radio.model.scenario import RECEIVERS, Scenario
+from hjdist._radio.schemes.catalogue import SCHEMES, method_of
+from hjdist._radio.schemes.options import Options
+from hjdist._radio.schemes.problem import SdpProblem
+
+_WITHOUT_JAMMING = ("no-jamming", "robust-no-jamming")
+_ASKS_NOTHING = (None, "auto", ())
+_FEW = 3  # antennas and helpers that show all that a setting does to the draws
+
+
+@dataclass(frozen=True, kw_only=True)
+class Use:
+    """What is being computed. The defaults leave it open, as for channels that are only drawn."""
+
+    scenarios: Sequence[Scenario]  # a setting acts if it does so in one of them
+    channels: Channels | None = None  # where they are given, not drawn
+    built_in: Sequence[str] = ()
+    has_own: bool = True  # a user's scheme or designs
+    under_errors: bool = True  # any of the schemes
+    options: Options = field(default_factory=Options)
+    sampling: Sampling = field(default_factory=Sampling)
+    fixed_cap: bool = False
+
+
+def idle_warnings(given: Mapping[str, Collection[Any]], use: Use) -> list[str]:
+    """A sentence for each setting that cannot act. `given` has each one's value, or its swept values."""
+    known = {}
+    if use.channels is not None:
+        known = {**use.channels.settings, "antennas": use.channels.antennas, "helpers": use.channels.helpers}
+    warnings = []
+    for name, values in given.items():
+        setting = SETTINGS.get(name)
+        repeats = (name == "seed" or (setting is not None and setting.sweepable)) and name in known
+        if all(value == known[name] if repeats else value in _ASKS_NOTHING for value in values):
+            continue
+        reason = _seed(use) if name == "seed" else _RULES[setting.role](setting, use) if setting else ""
+        if reason:
+            warnings.append(f"'{name}' does nothing here: {reason}")
+    return warnings
+
+
+def _seed(use: Use) -> str:
+    if use.channels is None or (use.under_errors and use.sampling.error_samples):
+        return ""
+    return "the channels come from a file, and no errors are sampled. Leave out 'channels' to draw them."
+
+
+def _draws(setting: Setting, use: Use) -> str:
+    if use.channels is not None:
+        return (
+            "it shapes the draws, and these channels are already made. "
+            "Give it to hjdist.draw, or to a campaign without 'channels'."
+        )
+    if any(_moves_links(setting, scenario, _live_links(scenario, use)) for scenario in use.scenarios):
+        return ""
+    if any(_moves_links(setting, dataclasses.replace(each, helpers=_FEW), LINKS) for each in use.scenarios):
+        return _needs_helpers(use)
+    return (
+        "the other settings leave it no part in the draws. A line of sight needs a Rician factor above 0, and its "
+        "direction 2 antennas. A distance counts beyond 'reference_distance_m', with a 'path_loss_exponent' above 0."
+    )
+
+
+def _conditions(setting: Setting, use: Use) -> str:
+    if setting.name == "eta":
+        return "" if any(_live_links(each, use) == LINKS for each in use.scenarios) else _needs_helpers(use)
+    if any(_powers(scenario) != _powers(_changed(scenario, setting)) for scenario in use.scenarios):
+        return ""
+    return "the relay, Bob and Eve each have a noise of their own. Change those, or leave one of them out."
+
+
+def _errors(setting: Setting, use: Use) -> str:
+    if not use.under_errors:
+        return _needs_errors(use)
+    reached = [
+        (link, link in _live_links(scenario, use))
+        for scenario in use.scenarios
+        for link in UNCERTAIN_LINKS
+        if scenario.error_ratio(link) != _changed(scenario, setting).error_ratio(link)
+    ]
+    if not reached:
+        return "each of its links has an error ratio of its own. Change those, or leave one of them out."
+    radii = dict.fromkeys(f"eps_{link}" for link, live in reached if live)
+    if not radii:
+        return _needs_helpers(use)
+    if use.channels is not None and all(radius in use.channels.arrays() for radius in radii):
+        return (
+            f"the channels bring their own {' and '.join(radii)}. "
+            "Give it where they are drawn, or take the radii out of the channels."
+        )
+    return ""
+
+
+def _sampling(setting: Setting, use: Use) -> str:
+    if not use.sampling.error_samples:
+        return "" if setting.name == "error_samples" else "no errors are sampled. Set 'error_samples' too."
+    return "" if use.under_errors else _needs_errors(use)
+
+
+def _solving(setting: Setting, use: Use) -> str:
+    options, name = use.options, setting.name
+    problems = {each: problem for each in use.built_in if isinstance(problem := SCHEMES[each].problem, SdpProblem)}
+    if not problems:
+        return "it is for the built-in schemes that optimise. Your own code chooses its method and its solver."
+    if name == "method":
+        return ""
+    if name == "solver":
+        return "the closed form needs no solver. Use 'method: reduced'." if options.method == "closed-form" else ""
+    if use.fixed_cap:
+        return "a fixed cap on Eve's SINR takes the place of the search. Leave out the cap."
+    if name == "gamma_e_max":
+        if any(problem.ends_at_gamma_e_max for problem in problems.values()):
+            return ""
+        return "only the search of the paper's robust schemes, such as 'robust', ends there."
+    if name == "search":
+        if any(method_of(SCHEMES[each], options) != "closed-form" for each in problems):
+            return ""
+        return "the closed form needs no search. Use 'method: reduced'."
+    return _grid(name, options)
+
+
+def _grid(name: str, options: Options) -> str:
+    if not options.on_grid:
+        return f"the search uses no grid. Set '{'grid: linear' if name == 'grid_step' else 'search: grid'}' too."
+    if options.grid == "linear":
+        belongs = name in ("grid", "grid_step", "grid_max")
+        return "" if belongs else "it shapes the logarithmic grid. Use 'grid: log' with 'search: grid'."
+    if name == "grid_max" and options.grid_points == 1:
+        return "a grid of one point has only 'grid_min'. Raise 'grid_points'."
+    return "it is the step of the linear grid. Set 'grid: linear' too." if name == "grid_step" else ""
+
+
+def _selection(setting: Setting, use: Use) -> str:
+    if setting.name.startswith("own_"):
+        return "" if use.has_own else "it is for your own schemes and design files, and these are all built in."
+    return "" if use.sampling.channels else "it describes a channel file. Name one with 'channels'."
+
+
+_RULES: dict[Role, Callable[[Setting, Use], str]] = {
+    Role.DRAWS: _draws,
+    Role.CONDITIONS: _conditions,
+    Role.ERRORS: _errors,
+    Role.SAMPLING: _sampling,
+    Role.SOLVING: _solving,
+    Role.SELECTION: _selection,
+}
+
+
+def _needs_helpers(use: Use) -> str:
+    if any(scenario.helpers for scenario in use.scenarios) and not _jams(use):
+        return "it concerns the helpers, and they stay silent. Use a scheme that jams, such as 'optimal'."
+    return "it concerns the helpers, and there are none. Use channels with 'helpers' above 0."
+
+
+def _needs_errors(use: Use) -> str:
+    remedy = "Set 'own_csi: imperfect'." if use.has_own else "Use a robust scheme, such as 'robust-exact'."
+    return f"the designs are made and judged with perfect CSI. {remedy}"
+
+
+def _jams(use: Use) -> bool:
+    return use.has_own or any(name not in _WITHOUT_JAMMING for name in use.built_in)
+
+
+def _live_links(scenario: Scenario, use: Use) -> tuple[str, ...]:
+    return LINKS if scenario.helpers and _jams(use) else RELAY_LINKS
+
+
+def _powers(scenario: Scenario) -> list[float]:
+    return [scenario.ps_watts, scenario.pr_watts, *map(scenario.noise_watts, RECEIVERS)]
+
+
+def _changed(scenario: Scenario, setting: Setting) -> Scenario:
+    """The scenario with another value of this setting."""
+    value = getattr(scenario, setting.name)
+    other: Any
+    if setting.choices:
+        other = next(choice for choice in setting.choices if choice != value)
+    elif setting.kind == "flag":
+        other = not value
+    else:
+        step = 1 if setting.kind == "integer" else 0.37 * (abs(value or 0) or 1)
+        other = next(each for each in ((value or 0) + step, (value or 0) - step) if setting.low <= each <= setting.high)
+    return dataclasses.replace(scenario, **{setting.name: other})
+
+
+def _moves_links(setting: Setting, scenario: Scenario, links: Iterable[str]) -> bool:
+    """Whether these links of a draw differ with the setting's default, or with a value near the given one."""
+    if setting.name == "helpers" and not scenario.helpers:
+        return True
+    small = dataclasses.replace(scenario, antennas=min(scenario.antennas, _FEW), helpers=min(scenario.helpers, _FEW))
+    scenarios = small, dataclasses.replace(small, **{setting.name: setting.default}), _changed(small, setting)
+    drawn, *others = (draw_channels(each, 0, np.arange(1)).arrays() for each in scenarios)
+    return any(
+        drawn[link].shape != other[link].shape or not np.allclose(drawn[link], other[link], rtol=1e-12, atol=0)
+        for link in links
+        for other in others
+    )
