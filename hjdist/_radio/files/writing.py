@@ -17,7 +17,9 @@ DESIGN_AXES = "design_axes"
 DRAWS_FIRST, DRAWS_LAST = "draws-first", "draws-last"
 
 
-def marked(arrays: Mapping[str, Array | Pieces], settings: Mapping[str, Any]) -> dict[str, Array | Pieces]:
+def marked(
+    arrays: Mapping[str, Array | Pieces], settings: Mapping[str, Any] | None = None
+) -> dict[str, Array | Pieces]:
     """The arrays, with the marks that let any channels or designs among them be read back with no option."""
     marks = {SETTINGS_VARIABLE: np.array(settings_text(settings))} if settings else {}
     if "alice_relay" in arrays:
