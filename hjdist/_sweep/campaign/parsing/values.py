@@ -102,7 +102,8 @@ def _words(given: Any, setting: Setting) -> tuple[list[Any], bool]:
     listed = _is_list(given)
     if listed:
         items = _items(given, setting)
-    elif isinstance(given, Mapping) and setting.many:
+    elif isinstance(given, Mapping) and (setting.many or setting.joins_lists):
+        listed = setting.joins_lists
         items = _items((f"{key}={value}" for key, value in given.items()), setting)
     elif isinstance(given, str) and _commas_separate(given, setting):
         items = _items(_split_words(given), setting)
