@@ -81,7 +81,8 @@ def read_channels(path: str | Path, **settings: Any) -> Channels:
         A .npz file, or a .mat file of version 5 to 7.3.
     **settings
         `channel_axes`, the order of a helper array's axes, such as "antennas,helpers,draws"; `channel_names`, the
-        file's own names, such as {"relay_bob": "Hb"}; and `antennas`, which picks the readings with that N.
+        file's own names, such as {"relay_bob": "Hb"}; `antennas`, which picks the readings with that N; and
+        `helpers=0`, for a file with only the relay's links.
 
     Returns
     -------
@@ -94,16 +95,19 @@ def read_channels(path: str | Path, **settings: Any) -> Channels:
     >>> hjdist.read_channels("mine.npz", channel_axes="antennas,helpers,draws")
     <hjdist channels: 8 draws, 3 antennas, 5 helpers>
     """
-    values = load_settings(settings, (*FILE_SETTINGS, "antennas"))
+    values = load_settings(settings, (*FILE_SETTINGS, "antennas", "helpers"))
     channels = channels_in(Path(path).expanduser(), values)
-    if values.get("antennas", channels.antennas) != channels.antennas:
-        warn(f"'antennas' does nothing here: it only picks between readings, and {path} holds {channels}.")
+    for name in ("antennas", "helpers"):
+        if name in values and values[name] != getattr(channels, name):
+            warn(f"'{name}' does nothing here: it only helps to read the file, and {path} holds {channels}.")
     return channels
 
 
 def channels_in(path: Path, values: Mapping[str, Any]) -> Channels:
     axes, names = values.get("channel_axes"), values.get("channel_names", ())
-    return read_channel_file(path, axes=axes, names=names, antennas=values.get("antennas"))
+    return read_channel_file(
+        path, axes=axes, names=names, antennas=values.get("antennas"), helpers=values.get("helpers")
+    )
 
 
 def solve(

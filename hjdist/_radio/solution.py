@@ -80,7 +80,8 @@ class Solution:
     def __repr__(self) -> str:
         solved = self.rate[~np.isnan(self.rate)]
         mean = f", mean rate {solved.mean():.4f} bit/s/Hz" if len(solved) else ""
-        return f"<hjdist solution: {len(self.rate)} draws, {len(self.rate) - len(solved)} failed{mean}>"
+        draws = "1 draw" if len(self.rate) == 1 else f"{len(self.rate)} draws"
+        return f"<hjdist solution: {draws}, {len(self.rate) - len(solved)} failed{mean}>"
 
     @cached_property
     def W(self) -> Array:

@@ -33,7 +33,7 @@ CHOSEN = {
     "solver": "scs",
     "grid_max": 0.5,
     "grid_step": 0.03,
-    "grid_tolerance": 1e-7,
+    "grid_tolerance": 0.5,
     "gamma_e_max": 1e-3,
 }
 

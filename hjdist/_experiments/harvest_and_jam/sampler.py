@@ -155,6 +155,7 @@ class ChannelSampler:
             axes=sampling.channel_axes,
             names=sampling.channel_names,
             antennas=None if "antennas" in self._setup.defaulted else values["antennas"],
+            helpers=stated.get("helpers"),
         )
         for name, size in stated.items():
             if size != getattr(channels, name):

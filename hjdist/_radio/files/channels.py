@@ -1,52 +1,107 @@
 """Reading a channel file."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 
-from hjdist._base.errors import HjdistError
-from hjdist._radio.files.axes import choose_reading, parse_axes
+from hjdist._base.errors import HjdistError, warn
+from hjdist._radio.files.axes import PARTS, Stated, choose_reading, departures, fits, parse_axes
 from hjdist._radio.files.formats.contents import Contents
 from hjdist._radio.files.formats.opening import open_contents
 from hjdist._radio.files.formats.stored import Stored
-from hjdist._radio.files.names import RADII, find_variables, parent, parse_names
+from hjdist._radio.files.names import RADII, find_variables, meaning_of, parent, parse_names, unread_radii
+from hjdist._radio.files.parts import has_parts, joined, sliced, split_slice, stacked
+from hjdist._radio.files.readings import Axes
 from hjdist._radio.files.settings import carried_settings
 from hjdist._radio.files.writing import CHANNEL_AXES
-from hjdist._radio.model.channels import Channels
+from hjdist._radio.model.channels import HELPER_LINKS, LINKS, Channels
 
 # A bare N is left out: it is as often the number of trials.
 _ANTENNA_COUNTS = ("antennas", "Nt", "N_t")
 
 
 def read_channels(
-    path: Path, *, axes: str | None = None, names: Sequence[str] = (), antennas: int | None = None
+    path: Path,
+    *,
+    axes: str | None = None,
+    names: Sequence[str] = (),
+    antennas: int | None = None,
+    helpers: int | None = None,
 ) -> Channels:
     """The channels in a .npz or .mat file.
 
     `axes` and `names` are the settings channel_axes and channel_names. `antennas` is N where the user has stated it,
-    and only chooses between readings that the shapes leave open.
+    and only chooses between readings that the shapes leave open. With `helpers` at 0, their links may be absent.
     """
-    order = None if axes is None else parse_axes(axes)
+    stated = {} if axes is None else parse_axes(axes)
     chosen = parse_names(names)
     with open_contents(path) as contents:
-        variables = find_variables(contents, chosen)
-        if order is None and (marked := contents.text(CHANNEL_AXES)) is not None:
-            order = parse_axes(marked)
-        stored = {target: contents.load(name) for target, name in variables.items()}
-        for target, array in stored.items():
-            _check_finite(array)
-            if target in RADII:
-                _check_radius(array)
-        reading = choose_reading(stored, order, _stated_antennas(contents, variables["alice_relay"], antennas))
+        variables = find_variables(contents, chosen, no_helpers=helpers == 0)
+        if "" not in stated and (marked := contents.text(CHANNEL_AXES)) is not None:
+            stated = parse_axes(marked) | stated
+        stored = {target: _load(contents, target, found) for target, found in variables.items()}
+        for link in HELPER_LINKS:
+            stored.setdefault(link, Stored(link, np.zeros((0, 0)), contents.matlab, 0, link))
+        order = (stated[""].order or None) if "" in stated else None
+        stored, doubts = _fitted(_as_stated(stored, stated), order)
+        reading = choose_reading(stored, order, _stated_antennas(contents, variables["alice_relay"][0], antennas))
         settings = carried_settings(contents)
-    arrays = reading.arrays(stored)
-    arrays = {target: array.real if target in RADII else array for target, array in arrays.items()}
+        if unread := ", ".join(unread_radii(contents, variables)):
+            doubts.append(f"no radius is read from {unread}. To use one, name it with channel_names.")
+    for doubt in (*doubts, *departures(stored, reading, order)):
+        warn(f"{path}: {doubt}")
+    arrays = {target: array.real if target in RADII else array for target, array in reading.arrays(stored).items()}
     return Channels(**arrays, settings=settings)
 
 
+def _load(contents: Contents, target: str, variables: Sequence[str]) -> Stored:
+    arrays = []
+    for text in variables:
+        name, subscripts = (text, "") if text in contents.top_names else split_slice(text)
+        array = sliced(contents.load(name), subscripts) if subscripts else contents.load(name)
+        _check_finite(array)
+        if target in RADII:
+            _check_radius(array)
+        arrays.append(array)
+    return arrays[0] if len(arrays) == 1 else stacked(arrays)
+
+
+def _as_stated(stored: Mapping[str, Stored], stated: Mapping[str, Stated]) -> dict[str, Stored]:
+    """The arrays, each with what channel_axes says of it."""
+    own: dict[str, Stated] = {}
+    for name in filter(None, stated):
+        targets = [target for target, array in stored.items() if split_slice(array.name)[0] == name]
+        if not targets and meaning_of(name) not in stored:
+            raise HjdistError(
+                f"channel_axes gives an order for {name}, which is not read. Use one of {', '.join(stored)}."
+            )
+        own |= dict.fromkeys(targets or [str(meaning_of(name))], stated[name])
+    result = {}
+    for target, array in stored.items():
+        if target in own:
+            order, in_parts = own[target]
+        else:
+            order, in_parts = (), "" in stated and stated[""].in_parts and target in LINKS and array.values.size > 0
+        repeats = (bool(order) and "draws" not in order) or (target in RADII and array.by_helper)
+        result[target] = replace(joined(array) if in_parts else array, stated_axes=order or None, may_repeat=repeats)
+    return result
+
+
+def _fitted(stored: dict[str, Stored], order: Axes | None) -> tuple[dict[str, Stored], list[str]]:
+    """The arrays as they are if any reading fits them, and otherwise in the plainest way that does, with its doubts."""
+    ways: list[tuple[dict[str, Stored], list[str]]] = [(stored, [])]
+    links = {link: stored[link] for link in LINKS if stored[link].values.size}
+    if all(map(has_parts, links.values())):
+        doubt = f"the last axes are read as real and imaginary parts. If that is right, end channel_axes in '{PARTS}'."
+        ways.append((stored | {link: joined(array) for link, array in links.items()}, [doubt]))
+    ways += [(way | {link: replace(way[link], may_repeat=True) for link in links}, doubts) for way, doubts in ways]
+    return next((way for way in ways if fits(way[0], order)), ways[0])
+
+
 def _stated_antennas(contents: Contents, link_name: str, antennas: int | None) -> Iterator[complex | None]:
-    for place in dict.fromkeys((parent(link_name), "")):
+    for place in dict.fromkeys((parent(split_slice(link_name)[0]), "")):
         yield from (contents.scalar(place + name) for name in _ANTENNA_COUNTS)
     yield antennas
 

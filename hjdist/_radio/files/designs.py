@@ -12,7 +12,7 @@ from hjdist._base.errors import HjdistError
 from hjdist._radio.files.formats.contents import Contents
 from hjdist._radio.files.formats.opening import open_contents
 from hjdist._radio.files.formats.stored import Stored, shape_text
-from hjdist._radio.files.names import listing, parent
+from hjdist._radio.files.names import parent
 from hjdist._radio.files.settings import carried_settings
 from hjdist._radio.files.writing import DESIGN_AXES, DRAWS_FIRST, DRAWS_LAST
 from hjdist._radio.model.channels import Channels
@@ -60,9 +60,10 @@ def _find(contents: Contents, helpers: int) -> dict[str, str]:
         if names:
             found[symbol] = names[0]
         elif symbol in needed:
+            contents.check_readable(symbol)
             raise HjdistError(
-                f"found no variable {symbol}. {listing(present)} Save the relay's matrices as W and the helpers' "
-                "covariances as Q, which is all zeros where they do not jam."
+                f"found no variable {symbol}. {contents.listing(present)} Save the relay's matrices as W and the "
+                "helpers' covariances as Q, which is all zeros where they do not jam."
             )
     return found
 

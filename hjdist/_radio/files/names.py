@@ -1,12 +1,15 @@
 """Which of a file's variables holds each link and each radius."""
 
 import re
+import shlex
 from collections.abc import Mapping, Sequence
 from difflib import get_close_matches
+from functools import cache
 
 from hjdist._base.errors import HjdistError, suggestion
 from hjdist._radio.files.formats.contents import Contents
-from hjdist._radio.model.channels import HELPER_LINKS, LINKS, UNCERTAIN_LINKS
+from hjdist._radio.files.parts import split_slice
+from hjdist._radio.model.channels import HELPER_LINKS, LINKS, RELAY_LINKS, UNCERTAIN_LINKS
 
 RADII = tuple(f"eps_{link}" for link in UNCERTAIN_LINKS)
 SYMBOLS = {
@@ -17,47 +20,72 @@ SYMBOLS = {
     "helper_bob": "hk_tilde",
     "helper_eve": "gk",
 }
-_NAMES_SHOWN = 20
+_TILDES = ("tilde", "tilda", "tild", "til", "tld")
+_INDEX = re.compile(r"(?<![0-9])[1-9][0-9]{0,3}(?![0-9])")
+Variables = tuple[str, ...]  # one, or for a helpers' link one for each helper
 
 
-def parse_names(entries: Sequence[str]) -> dict[str, str]:
+def parse_names(entries: Sequence[str]) -> dict[str, Variables]:
     """The setting channel_names, as a map from our names to the file's."""
-    chosen: dict[str, str] = {}
-    for entry in filter(str.strip, ",".join(entries).split(",")):
-        given, _, variable = (part.strip() for part in entry.partition("="))
-        if not variable:
+    pairs: list[tuple[str, Variables]] = []
+    # A comma inside brackets belongs to a slice.
+    for entry in filter(str.strip, re.findall(r"(?:\([^)]*\)|\[[^]]*\]|\{[^}]*\}|[^,])+", ",".join(entries))):
+        given, equals, variable = (part.strip() for part in entry.partition("="))
+        if not equals and pairs and "helper" in pairs[-1][0]:
+            pairs[-1] = pairs[-1][0], (*pairs[-1][1], given)
+        elif not variable:
             raise HjdistError(f"'channel_names' takes entries such as relay_bob=Hb, not '{entry}'.")
-        target = _meaning(given)
-        if target is None:
+        elif target := meaning_of(given):
+            pairs.append((target, (variable,)))
+        else:
             hint = suggestion(given, LINKS + RADII, f"Put one of {', '.join(LINKS + RADII)} before the =.")
             raise HjdistError(f"'channel_names' has no link called '{given}'. {hint}")
-        if chosen.setdefault(target, variable) != variable:
+    chosen: dict[str, Variables] = {}
+    for target, variables in pairs:
+        if chosen.setdefault(target, variables) != variables:
             raise HjdistError(f"'channel_names' gives {target} twice. Keep one entry.")
     return chosen
 
 
-def find_variables(contents: Contents, chosen: Mapping[str, str]) -> dict[str, str]:
-    """The variable for each of the six links, and for each radius that the file has."""
+def find_variables(contents: Contents, chosen: Mapping[str, Variables], *, no_helpers: bool) -> dict[str, Variables]:
+    """The variables of each link, and of each radius that the file has. With `no_helpers`, theirs may be absent."""
+    taken = {name: f"{target}={name}" for target, names in chosen.items() for name in names}
     # Looking inside structs means decoding them, which a file that names its links outright is spared.
-    outright = all(chosen.get(link, link) in contents.top_names for link in LINKS)
-    present = (
-        contents.top_names if outright and set(chosen.values()) <= set(contents.top_names) else contents.all_names()
-    )
-    for target, variable in chosen.items():
-        if variable not in present:
+    outright = {*taken, *(link for link in LINKS if link not in chosen)} <= set(contents.top_names)
+    present = contents.top_names if outright else contents.all_names()
+    for text, entry in taken.items():
+        if text not in present and (variable := split_slice(text)[0]) not in present:
+            contents.check_readable(variable, within=variable)
             near = get_close_matches(variable, present, n=1)
-            hint = f"Did you mean '{near[0]}'?" if near else listing(present)
-            raise HjdistError(f"channel_names asks for {target}={variable}, but there is no {variable}. {hint}")
-    free = [name for name in present if name not in chosen.values()]
-    candidates = {link: [chosen[link]] if link in chosen else _candidates(link, free) for link in LINKS}
-    _check_none_missing(candidates, present)
-    for link in UNCERTAIN_LINKS:
+            hint = f"Did you mean '{near[0]}'?" if near else contents.listing(present)
+            raise HjdistError(f"channel_names asks for {entry}, but there is no {variable}. {hint}")
+    used = {*taken, *(split_slice(text)[0] for text in taken)}
+    free = [name for name in present if name not in used]
+    candidates = {
+        link: [chosen[link]] if link in chosen else _candidates(link, free) or _numbered(link, free) for link in LINKS
+    }
+    if no_helpers and not any(candidates[link] for link in HELPER_LINKS):
+        candidates = {link: candidates[link] for link in RELAY_LINKS}
+    _check_none_missing(candidates, chosen, contents, present)
+    for link in (link for link in UNCERTAIN_LINKS if link in candidates):
         radius = f"eps_{link}"
         # A radius inside another struct belongs to other channels.
-        nearby = [name for name in free if parent(name) in ("", parent(candidates[link][0]))]
+        nearby = [name for name in free if parent(name) in ("", parent(split_slice(candidates[link][0][0])[0]))]
         candidates[radius] = [chosen[radius]] if radius in chosen else _candidates(radius, nearby)
+        if not candidates[radius] and meaning_of(candidates[link][0][0]) != link:
+            candidates[radius] = [each for each in _numbered(radius, nearby) if len(each) == len(candidates[link][0])]
     _check_no_rivals(candidates, chosen)
     return {target: names[0] for target, names in candidates.items() if names}
+
+
+def unread_radii(contents: Contents, variables: Mapping[str, Variables]) -> list[str]:
+    """The variables that are named like a radius but are not read, unless every link has one."""
+    read = {split_slice(text)[0] for names in variables.values() for text in names}
+    if all(radius in variables for radius in RADII):
+        return []
+    return [
+        name for name in contents.top_names if name not in read and re.match("eps(ilon)?t?[hg][0-9k]", _plain(name))
+    ]
 
 
 def parent(name: str) -> str:
@@ -65,49 +93,84 @@ def parent(name: str) -> str:
     return name[: name.rfind(".") + 1]
 
 
-def listing(names: Sequence[str]) -> str:
-    more = f" and {len(names) - _NAMES_SHOWN} more" if len(names) > _NAMES_SHOWN else ""
-    return f"The file holds {', '.join(names[:_NAMES_SHOWN]) or 'no variables'}{more}."
+def meaning_of(name: str) -> str | None:
+    """The link or radius that a name stands for: h0_tilde, tilde_h0, Htilde0 and ht0 are all relay_bob."""
+    return _spellings().get(_plain(name))
 
 
 def _plain(name: str) -> str:
     return name.removeprefix(parent(name)).lower().replace("_", "").replace("-", "")
 
 
-def _meaning(name: str) -> str | None:
-    """The link or radius that a name stands for: h0_tilde, tilde_h0, Htilde0 and ht0 are all relay_bob."""
-    link, is_radius = re.subn("^eps(ilon)?", "", _plain(name))
-    symbol, tildes = re.subn("tilde|tilda|tild|til|tld|t", "", re.sub("hat|est", "", link))
-    spelt = symbol + "_tilde" * tildes
-    found = next((own for own in LINKS if link == _plain(own) or spelt == SYMBOLS[own]), None)
-    if found and is_radius:
-        return f"eps_{found}" if found in UNCERTAIN_LINKS else None
-    return found
+@cache
+def _spellings() -> dict[str, str]:
+    """Every accepted name, as `_plain` gives it. A t at the end is not among them: it may mean a transpose."""
+    spellings = {}
+    for link, symbol in SYMBOLS.items():
+        letter, index = symbol[0], symbol[1]
+        forms = [[letter, index]]
+        if symbol.endswith("tilde"):
+            forms = [[letter, "t" + index], *(form for tilde in _TILDES for form in _with_mark(forms[0], tilde))]
+        estimates = [marked for form in forms for mark in ("hat", "est") for marked in _with_mark(form, mark)]
+        for name in (_plain(link), *map("".join, forms + estimates)):
+            spellings[name] = link
+            if link in UNCERTAIN_LINKS:
+                spellings |= dict.fromkeys((f"eps{name}", f"epsilon{name}"), f"eps_{link}")
+    return spellings
 
 
-def _candidates(target: str, names: Sequence[str]) -> list[str]:
+def _with_mark(pieces: Sequence[str], mark: str) -> list[list[str]]:
+    return [[*pieces[:at], mark, *pieces[at:]] for at in range(len(pieces) + 1)]
+
+
+def _candidates(target: str, names: Sequence[str]) -> list[Variables]:
     if target in names:
-        return [target]
-    matches = [name for name in names if _meaning(name) == target]
-    return [name for name in matches if _plain(name) == _plain(target)] or matches
+        return [(target,)]
+    matches = [name for name in names if meaning_of(name) == target]
+    return [(name,) for name in [name for name in matches if _plain(name) == _plain(target)] or matches]
 
 
-def _check_none_missing(candidates: Mapping[str, list[str]], present: Sequence[str]) -> None:
+def _numbered(target: str, names: Sequence[str]) -> list[Variables]:
+    """Each family of names that have a helper's number in place of the k, as g1, g2, … for gk."""
+    families: dict[str, dict[int, str]] = {}
+    for name in names:
+        own = name.removeprefix(parent(name))
+        if len(numbers := _INDEX.findall(own)) == 1 and meaning_of(general := _INDEX.sub("k", own)) == target:
+            families.setdefault(parent(name) + general, {})[int(numbers[0])] = name
+    for family in families.values():
+        if gaps := set(range(1, max(family))) - set(family):
+            raise HjdistError(
+                f"{target} is in {', '.join(family.values())}, but helper {min(gaps)} is missing. Add it, or list "
+                f"the helpers that you mean with --set channel_names={target}={','.join(family.values())}"
+            )
+    return [tuple(family[number] for number in sorted(family)) for family in families.values()]
+
+
+def _option(choice: Mapping[str, Variables]) -> str:
+    entries = ",".join(f"{target}={','.join(names)}" for target, names in choice.items())
+    return "--set " + shlex.quote(f"channel_names={entries}")
+
+
+def _check_none_missing(
+    candidates: Mapping[str, list[Variables]],
+    chosen: Mapping[str, Variables],
+    contents: Contents,
+    present: Sequence[str],
+) -> None:
     missing = [link for link, names in candidates.items() if not names]
     if missing:
         wanted = ", ".join(f"{link} ({SYMBOLS[link]})" for link in missing)
-        value = ",".join(f"{link}=NAME" for link in missing)
-        no_helpers = " Where there are no helpers, save their links as empty arrays." * (missing == list(HELPER_LINKS))
+        contents.check_readable(wanted)
+        no_helpers = " Where there are no helpers, --set helpers=0." if set(HELPER_LINKS) <= set(missing) else ""
         raise HjdistError(
-            f"found no variable for {wanted}. {listing(present)} "
-            f"Add what is missing, or give your own names with --set channel_names={value}.{no_helpers}"
+            f"found no variable for {wanted}. {contents.listing(present)}{no_helpers} Add what is missing, "
+            f"or give your own names with {_option({**chosen, **dict.fromkeys(missing, ('NAME',))})}"
         )
 
 
-def _check_no_rivals(candidates: Mapping[str, list[str]], chosen: Mapping[str, str]) -> None:
+def _check_no_rivals(candidates: Mapping[str, list[Variables]], chosen: Mapping[str, Variables]) -> None:
     rivals = {target: names for target, names in candidates.items() if len(names) > 1}
     if rivals:
-        found = "; ".join(f"{target} could be {' or '.join(names)}" for target, names in rivals.items())
+        found = "; ".join(f"{target} could be {' or '.join(map(','.join, names))}" for target, names in rivals.items())
         choice = {**chosen, **{target: names[0] for target, names in rivals.items()}}
-        value = ",".join(f"{target}={name}" for target, name in choice.items())
-        raise HjdistError(f"{found}. Say which, for example with --set channel_names={value}")
+        raise HjdistError(f"{found}. Say which, for example with {_option(choice)}")

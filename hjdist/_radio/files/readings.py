@@ -51,10 +51,11 @@ class Reading:
             shape = self.sizes.shape(wanted)
             if 0 in shape:
                 views[target] = np.zeros(shape)
-            elif not axes:
-                views[target] = np.broadcast_to(values.reshape(()), shape).copy()
             else:
-                views[target] = values.squeeze().transpose([*map(axes.index, self.sizes.long(wanted))]).reshape(shape)
+                has = axes or ()
+                view = values.squeeze().transpose([has.index(axis) for axis in wanted if axis in has])
+                view = view.reshape([size if axis in has else 1 for axis, size in zip(wanted, shape, strict=True)])
+                views[target] = view if view.shape == shape else np.broadcast_to(view, shape).copy()
         return views
 
 
@@ -75,8 +76,10 @@ def attempts(stored: Mapping[str, Stored], order: Axes) -> Iterator[Reading]:
         leader = "alice_helper" if sizes.helpers else "alice_relay"
         meanings, closeness = [], 0
         for target, array in stored.items():
-            axes = own_axes(target, full_order)
-            meaning = _meaning(target, array, sizes, axes, in_cells, must_follow=target == leader)
+            axes = own_axes(target, array.stated_axes or full_order)
+            meaning = _meaning(
+                target, array, sizes, axes, in_cells, must_follow=target == leader or bool(array.stated_axes)
+            )
             meanings.append((target, meaning))
             closeness += _closeness(array, sizes, axes, meaning)
         yield Reading(sizes, tuple(meanings), closeness)
@@ -103,6 +106,7 @@ def _candidate_sizes(stored: Mapping[str, Stored]) -> list[Sizes]:
         shape = stored[link].long_shape
         if len(shape) <= 3 and 0 not in shape:
             found += [Sizes(*sizes) for sizes in permutations((*shape, 1, 1, 1)[:3])]
+            found += _with_relays_draws(stored, link)
     for link in RELAY_LINKS:
         shape = stored[link].long_shape
         if len(shape) <= 2 and 0 not in shape:
@@ -110,27 +114,56 @@ def _candidate_sizes(stored: Mapping[str, Stored]) -> list[Sizes]:
     return list(dict.fromkeys(found))
 
 
+def _with_relays_draws(stored: Mapping[str, Stored], link: str) -> list[Sizes]:
+    """The sizes if this helper array is the same for all draws. It must show that, or it may just be too short."""
+    array = stored[link]
+    shows_it = array.stated_axes or array.by_helper or (array.values.ndim == 3 and 1 in array.values.shape)
+    if not array.may_repeat or not shows_it or len(array.long_shape) > 2:
+        return []
+    lengths = dict.fromkeys(length for other in LINKS for length in stored[other].long_shape)
+    return [Sizes(draws, *rest) for draws in lengths for rest in permutations((*array.long_shape, 1, 1)[:2])]
+
+
+def follows(array: Stored, meaning: Axes, order: Axes) -> bool:
+    """Cells may hold any axis of the order, so they and their contents follow it separately."""
+    cells = array.long_cell_axes
+    in_cells = [axis for axis in meaning[:cells] if axis != "helpers" or not array.by_helper]
+    return all(part == sorted(part, key=order.index) for part in (in_cells, list(meaning[cells:])))
+
+
 def _meaning(target: str, array: Stored, sizes: Sizes, axes: Axes, in_cells: str, *, must_follow: bool) -> Axes | None:
     """What an array's long axes mean. It may depart from the order `axes` only where its sizes leave no doubt."""
     if target not in LINKS and array.values.size == 1:
         return ()
-    if 0 in sizes.shape(axes):
+    if 0 in sizes.shape(own_axes(target)):
         return None if array.values.size else ()
-    cells = array.long_cell_axes
-    possible = [
-        meaning
-        for meaning in permutations(sizes.long(axes))
-        if sizes.shape(meaning) == array.long_shape and "antennas" not in meaning[:cells]
-    ]
-    # Cells may hold any axis of the order, so they and their contents follow it separately.
-    following = [
-        meaning
-        for meaning in possible
-        if all(list(part) == sorted(part, key=axes.index) for part in (meaning[:cells], meaning[cells:]))
-    ]
+    if array.by_helper and len(array.values) != sizes.helpers:
+        return None
+    if array.by_helper and "helpers" not in axes:
+        axes = ("helpers", *axes)
+    if set(sizes.long(own_axes(target))) - {*axes, "draws"}:
+        return None
+    possible = _possible(array, sizes, axes)
+    # A helper array of draws×N, with as many draws as helpers, may as well lack the helpers.
+    in_doubt = "helpers" in axes and sizes.draws == sizes.helpers and not (array.stated_axes or array.by_helper)
+    if not possible and array.may_repeat and (not in_doubt or array.values.ndim == 3):
+        possible = _possible(array, sizes, tuple(axis for axis in axes if axis != "draws"))
+    following = [meaning for meaning in possible if follows(array, meaning, axes)]
     if following:
         return next((meaning for meaning in following if meaning[:1] == (in_cells,)), following[0])
     return possible[0] if len(possible) == 1 and not must_follow else None
+
+
+def _possible(array: Stored, sizes: Sizes, axes: Axes) -> list[Axes]:
+    """The orders of these axes that give the array's shape."""
+    first = sizes.long(("helpers",)) if array.by_helper else ()
+    return [
+        meaning
+        for meaning in permutations(sizes.long(axes))
+        if sizes.shape(meaning) == array.long_shape
+        and "antennas" not in meaning[: array.long_cell_axes]
+        and meaning[: len(first)] == first
+    ]
 
 
 def _closeness(array: Stored, sizes: Sizes, axes: Axes, meaning: Axes | None) -> int:

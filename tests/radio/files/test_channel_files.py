@@ -194,6 +194,7 @@ def test_cells_and_structs(tmp_path, form, way):
     assert same(read_channels(path, antennas=3 if way in ("struct", "cells of helpers") else None), arrays)
 
 
+@pytest.mark.filterwarnings("ignore:.*departs from channel_axes")
 @pytest.mark.parametrize(
     "sizes", [(2, 2, 3), (2, 3, 2), (3, 2, 2), (2, 2, 2), (1, 2, 2), (2, 1, 2), (2, 2, 1)], ids=str
 )
@@ -208,7 +209,9 @@ def test_no_helpers(tmp_path, form):
     arrays = clean(helpers=0)
     variables = arrays | dict.fromkeys(HELPER_LINKS, np.zeros((0, 0)))
     assert same(read_channels(save(tmp_path, form, variables)), arrays)
-    assert "as empty arrays" in refusal(save(tmp_path, form, {link: arrays[link] for link in LINKS[:3]}))
+    path = save(tmp_path, form, {link: arrays[link] for link in LINKS[:3]})
+    assert "--set helpers=0" in refusal(path)
+    assert same(read_channels(path, helpers=0), arrays)
 
 
 @pytest.mark.parametrize("form", FORMATS)

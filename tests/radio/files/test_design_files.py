@@ -95,7 +95,7 @@ def test_real_single_and_non_finite_entries_are_kept(tmp_path, form):
 def test_q_may_be_absent_only_without_helpers(tmp_path):
     channels, relay, jamming = case(helpers=0)
     assert_reads(save(tmp_path, "7", {"W": relay}), channels, relay, jamming)
-    with pytest.raises(HjdistError, match=r"no variable Q\. The file holds W\."):
+    with pytest.raises(HjdistError, match=r"no variable Q\. The file holds W \(4×3×3\)\."):
         read_designs(save(tmp_path, "7", {"W": relay}), case()[0])
     with pytest.raises(HjdistError, match="Q is 4×2×3×3, but these channels need 4×0×3×3"):
         read_designs(save(tmp_path, "7", {"W": relay, "Q": case()[2]}), channels)

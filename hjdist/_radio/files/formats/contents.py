@@ -3,16 +3,17 @@
 import dataclasses
 import math
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 
 import numpy as np
 
 from hjdist._base.errors import HjdistError
 from hjdist._radio.files.formats.limits import BYTES_PER_NUMBER, MAX_CELLS, MAX_NESTING, check_loaded
 from hjdist._radio.files.formats.nodes import Cells, Node, Numbers, Struct, Text, Unusable
-from hjdist._radio.files.formats.stored import Stored, without_ones
+from hjdist._radio.files.formats.stored import Stored, shape_text, without_ones
 
 _MAX_LISTED = 10_000
+_NAMES_SHOWN = 20
 
 
 @contextmanager
@@ -37,6 +38,7 @@ class Contents:
         self.top_names = list(root.fields)
         self._root = root
         self._loaded_bytes = 0
+        self._unreadable: dict[str, str] = {}  # the cause, for each variable that `all_names` could not look into
 
     def all_names(self) -> list[str]:
         """Every variable, and every field of the structs that can be read."""
@@ -46,14 +48,50 @@ class Contents:
             parents, level = level, []
             for name, load in parents:
                 # An unrelated variable that cannot be read is no reason to stop.
-                with suppress(Exception):
+                try:
                     node = load()
                     if isinstance(node, Cells) and 0 not in node.shape:
                         node = node.item((0,) * len(node.shape))
                     if isinstance(node, Struct) and len(names) + len(level) < _MAX_LISTED:
                         level += [(f"{name}.{field}", inner) for field, inner in node.fields.items()]
+                except Exception as error:
+                    self._unreadable[name] = str(error).rstrip(".") or type(error).__name__
             names += [name for name, _ in level]
         return names
+
+    def listing(self, names: Sequence[str]) -> str:
+        """A sentence with these variables: the arrays first, from the largest, with their shapes."""
+        shapes = {name: self._shapes(name) for name in names}
+        by_size = sorted(names, key=lambda name: -math.prod(map(math.prod, shapes[name] or [(0,)])))
+        shown = [
+            f"{name} ({' cells of '.join(map(shape_text, shapes[name]))})" if shapes[name] else name
+            for name in by_size[:_NAMES_SHOWN]
+        ]
+        more = f" and {len(names) - _NAMES_SHOWN} more" if len(names) > _NAMES_SHOWN else ""
+        return f"The file holds {', '.join(shown) or 'no variables'}{more}."
+
+    def check_readable(self, wanted: str, within: str | None = None) -> None:
+        """Where something was not found, blame a variable that could not be read and may hold it."""
+        for name, cause in self._unreadable.items():
+            if within is None or f"{within}.".startswith(f"{name}."):
+                raise HjdistError(
+                    f"cannot read {name} ({cause}), which may hold {wanted}. One field that is a table or another "
+                    "object can spoil a whole struct: save the arrays as variables of their own, or with save -v7.3."
+                )
+
+    def _shapes(self, name: str) -> list[tuple[int, ...]]:
+        """Those of the cells on the way to an array of numbers, and then its own. Empty for anything else."""
+        node: Node = self._root
+        shapes: list[tuple[int, ...]] = []
+        try:
+            for field in self._fields(name):
+                node = node.fields[field]() if isinstance(node, Struct) else Unusable("")
+                while isinstance(node, Cells) and len(shapes) < MAX_NESTING:
+                    shapes.append(node.shape)
+                    node = node.item((0,) * len(node.shape))
+        except Exception:  # it is listed by its name alone
+            return []
+        return [*shapes, node.shape] if isinstance(node, Numbers) else []
 
     def text(self, name: str) -> str | None:
         """A top-level variable's text, or None where there is no such variable."""

@@ -18,6 +18,10 @@ class Stored:
     matlab: bool
     cell_axes: int
     pattern: str  # an entry as its owner writes it, with %d for each index: trial(%d,%d).hk(%d,%d)
+    stated_axes: tuple[str, ...] | None = None  # what its owner says of this one array
+    by_helper: bool = False  # the first cell axis is the helpers, who had a variable each
+    from_parts: bool = False  # it was saved as real and imaginary parts
+    may_repeat: bool = False  # it may lack the draws, and is then the same for all
 
     @cached_property
     def long_shape(self) -> tuple[int, ...]:
