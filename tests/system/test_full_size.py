@@ -1,7 +1,5 @@
 """`method: full` against the reference values, where that takes many solves at the printed size."""
 
-import dataclasses
-
 import pytest
 from support import EXPECTED, cut, full_problem, judged, reference_case, to_matrices
 
@@ -60,7 +58,7 @@ def test_full_equals_reduced_where_the_relay_jams_with_two_beams(name):
 def test_the_search_finds_the_reference_bound(name):
     channels, scenario = reference_case("robust-two-antennas")
     channels = channels[1]
-    designed = solve_batch([name], channels, scenario, dataclasses.replace(FULL, gamma_e_max=1e15))[name]
+    designed = solve_batch([name], channels, scenario, FULL)[name]
     rate, overdraft = judged(channels, scenario, *to_matrices(designed.design, channels, scenario))
     assert designed.bound[0] == pytest.approx(EXPECTED["robust-two-antennas"]["bound"][name][1], abs=1e-4)
     assert rate[0] >= designed.bound[0] - 1e-4

@@ -81,7 +81,8 @@ def _jamming(design: Design, centre: Array, eps: Array, sign: int) -> Array:
     # All that the beams do not span is one more eigenspace, whose eigenvalue is the floor.
     rest = np.maximum(squared_norm(centre) - weights.sum(-1), 0)
     sizes = np.sqrt(np.concatenate([weights, rest[..., None]], axis=-1))
-    values = np.concatenate([design.jam_powers + floor[..., None], floor[..., None]], axis=-1)
+    powers = np.where(design.jam_beams.any(-1), design.jam_powers, 0)  # a zero beam sends nothing
+    values = np.concatenate([powers + floor[..., None], floor[..., None]], axis=-1)
     width = values.shape[-1]
     worst = ball_minimiser(-sign * values.reshape(-1, width), sizes.reshape(-1, width), np.sqrt(eps).ravel())
     return (values * worst.reshape(values.shape) ** 2).sum(-1)

@@ -11,9 +11,10 @@ from hjdist._radio.model.design import Design, join_designs, received_power, sil
 from hjdist._radio.model.scenario import Scenario
 from hjdist._radio.model.score import score_design, sinr_of
 from hjdist._radio.schemes.designed import Designed, replace_draws, scored, shortfall
+from hjdist._radio.schemes.jamming import unheard_by_bob
 from hjdist._radio.schemes.planes import reduce_channels
 from hjdist._radio.schemes.problem import DrawProblem, Recovery, SdpProblem
-from hjdist._radio.schemes.search import Cell, Outcome, failed_cell
+from hjdist._radio.schemes.search import Cell, Outcome, failed_cell, tolerance_at
 from hjdist._radio.solvers.attempts import SolveFailed
 
 
@@ -49,13 +50,14 @@ class SdpBatch:
         best = [outcome.best for outcome in outcomes]
         sources = [self._designs(draw, problems[draw], cell, recovery) for draw, cell in enumerate(best)]
         designed = self._score(best, channels, [next(source) for source in sources])
-        short = np.flatnonzero(shortfall(designed) > accuracy.wanted_gap).tolist() if recovery.tight else []
+        wanted = [tolerance_at(cell, accuracy.wanted_gap) for cell in best]
+        short = np.flatnonzero(shortfall(designed) > wanted).tolist() if recovery.tight else []
         for draw in short:
             for design in sources[draw]:
                 attempt = self._score([best[draw]], channels[draw], [design])
                 if shortfall(attempt)[0] < shortfall(designed)[draw]:
                     designed = replace_draws(designed, [draw], attempt)
-                if shortfall(designed)[draw] <= accuracy.wanted_gap:
+                if shortfall(designed)[draw] <= wanted[draw]:
                     break
             gap = shortfall(designed)[draw]
             if gap > accuracy.allowed_gap:
@@ -71,7 +73,12 @@ class SdpBatch:
             yield silent_design(self._channels[draw])
             return
         try:
-            yield from recovery.designs(problem, best.gamma_e)
+            for design in recovery.designs(problem, best.gamma_e):
+                if best.gamma_e == 0 and self._declared.chooses_jamming:
+                    jamming = unheard_by_bob(reduce_channels(self._channels[draw], self._scenario))
+                    yield Design(design.beam, design.noise_beams, *jamming)
+                else:
+                    yield design
         except SolveFailed as failure:
             yield failure
 

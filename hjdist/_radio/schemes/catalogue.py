@@ -43,6 +43,7 @@ class Scheme:
     style: Style  # colours are from the palettes of Okabe and Ito and of Paul Tol
     aliases: tuple[str, ...] = ()
     robust: bool = False  # judged under the channel errors
+    jams: bool = True  # if not, every Qk is 0
     min_antennas: int = 1
     recovery: Recovery = _REACH_THE_BOUND  # from the problem's SDP
     version: int = 1  # raise it when the scheme's results change, so that stored runs are not mixed with new ones
@@ -71,6 +72,7 @@ class Scheme:
 
 # A matrix unknown of order over 64 would only exhaust the machine's memory.
 _WHEN_ORDER_IS_N, _WHEN_ORDER_IS_N_SQUARED = 64, 8
+_SEARCH_REVISIONS = 1  # raise it when the search over γ̄e changes results: it adds to the version of all that run it
 _PERFECT_ACCURACY = Accuracy(first_cap=1e-2, search_tolerance=1e-7, wanted_gap=3e-7, allowed_gap=1e-4)
 _ROBUST_ACCURACY = Accuracy(first_cap=2.0, search_tolerance=1e-5, wanted_gap=2e-5, allowed_gap=1e-3)
 
@@ -96,6 +98,7 @@ def _perfect_problem(name: str, fixed: FixedJamming | None) -> SdpProblem:
         full=full,
         accuracy=_PERFECT_ACCURACY,
         full_antennas=_WHEN_ORDER_IS_N_SQUARED,
+        chooses_jamming=fixed is None,
     )
 
 
@@ -160,7 +163,10 @@ _lifted_problem = partial(
 _SDR = _lifted_problem(name="robust-sdr", reduced=_reduced_sdr, full=_full_sdr)
 _EQV = _lifted_problem(name="robust-eqv", reduced=_reduced_eqv, full=_full_eqv)
 _SDR_WITHOUT_JAMMING = _lifted_problem(
-    name="robust-no-jamming", reduced=partial(_reduced_sdr, jamming=False), full=partial(_full_sdr, jamming=False)
+    name="robust-no-jamming",
+    reduced=partial(_reduced_sdr, jamming=False),
+    full=partial(_full_sdr, jamming=False),
+    chooses_jamming=False,
 )
 _EXACT = SdpProblem(
     name="robust-exact",
@@ -212,7 +218,9 @@ SCHEMES = by_name(
             ("Suboptimal III",),
             min_antennas=2,
         ),
-        Scheme("no-jamming", "", _perfect_problem("no-jamming", SILENCE), Style("#D55E00", "s", 4.0, LONG_DASH)),
+        Scheme(
+            "no-jamming", "", _perfect_problem("no-jamming", SILENCE), Style("#D55E00", "s", 4.0, LONG_DASH), jams=False
+        ),
         Scheme(
             "robust",
             "Robust with HJ",
@@ -238,8 +246,16 @@ SCHEMES = by_name(
             Style("#882255", "p", 4.4, LONG_DASH),
             ("Robust without HJ",),
             robust=True,
+            jams=False,
         ),
-        Scheme("non-robust", "Non-robust with HJ", _OPTIMAL, Style("#999933", "<", 4.2, DASH_DOT_DOT), robust=True),
+        Scheme(
+            "non-robust",
+            "Non-robust with HJ",
+            _OPTIMAL,
+            Style("#999933", "<", 4.2, DASH_DOT_DOT),
+            robust=True,
+            version=2,
+        ),
         Scheme("robust-exact", "", _EXACT, Style("#332288", "D", 4.2, SOLID), robust=True),
     ]
 )
@@ -253,6 +269,11 @@ def method_of(scheme: Scheme, options: Options) -> str:
         return options.method
     names_an_sdp = options.on_grid or options.solver != "auto"
     return "reduced" if scheme.problem.closed_form is None or names_an_sdp else "closed-form"
+
+
+def version_of(scheme: Scheme, options: Options) -> int:
+    """The version that its trials are stored with."""
+    return scheme.version + (0 if method_of(scheme, options) == "closed-form" else _SEARCH_REVISIONS)
 
 
 def problem_solved(scheme: Scheme, options: Options) -> Problem:

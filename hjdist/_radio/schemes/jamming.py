@@ -67,6 +67,15 @@ def _silence_covariance(free: Array, eve: Array) -> Array:
     return np.zeros((len(eve), len(eve)))
 
 
+def unheard_by_bob(reduction: Reduction) -> Jamming:
+    """The tie-break at γ̄e = 0, where every Qk that misses Bob is optimal: the one of them that jams Eve most.
+
+    That is zero-forcing at full power, and silence for a helper whose channel to Bob is uncertain.
+    """
+    is_sure = (reduction.helpers.bob_radius == 0).astype(float)[..., None]
+    return helper_jamming(reduction, np.zeros(is_sure.shape), is_sure)
+
+
 # All power on the part of Eve's channel that lies across Bob's.
 ZERO_FORCING = FixedJamming(_zero_forcing_at_eve, _zero_forcing_beams, _zero_forcing_covariance)
 # The power spread evenly over all that lies across Bob's channel.

@@ -39,8 +39,12 @@ class Options:
     grid_tolerance: float = _option(
         1e-4, "refine the logarithmic grid until no more rate than this is left", unit="bit/s/Hz", low=1e-7, high=1
     )
-    gamma_e_max: float = _option(
-        403.0, "where the search of the paper's robust schemes ends; the other schemes have no end", low=1e-6, high=1e15
+    gamma_e_max: float | None = _option(
+        None,
+        "if set, the highest γ̄e that the paper's robust schemes try; the other schemes have no such limit",
+        low=1e-6,
+        high=1e15,
+        former_defaults=(403.0,),
     )
 
     def __post_init__(self) -> None:

@@ -94,6 +94,9 @@ def eve_direction(planes: Planes) -> tuple[Array, Array, Array]:
 
 def helper_jamming(reduction: Reduction, first: Array, second: Array) -> Jamming:
     """Qk = Σ y yᵀ over orthogonal plane vectors y = (first, second), each (draws, K, J), in units of the budget."""
+    # Without this, a beam would be shorter than 1 where its plane lacks an axis.
+    first = np.where((reduction.helpers.inverse_bob == 0)[..., None], 0, first)
+    second = np.where((reduction.helpers.turn == 0)[..., None], 0, second)
     share = first**2 + second**2
     inverse = quotient(1, np.sqrt(share))
     budget = reduction.helpers.budget

@@ -50,6 +50,7 @@ class SdpProblem:
     closed_form: Callable[[Reduction, float | None], tuple[Design, Array, Array]] | None = None
     accuracy: Accuracy
     full_antennas: int  # the most that `method: full` takes
+    chooses_jamming: bool = True  # if not, each Qk is fixed in advance
     ends_at_gamma_e_max: bool = False
     reduces_to: "SdpProblem | None" = None  # whose solves it shares under every method but `full`
 

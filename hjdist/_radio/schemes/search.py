@@ -1,8 +1,9 @@
 """The search for the cap γ̄e that maximises ln(1 + H(γ̄e)) − ln(1 + γ̄e).
 
 The next caps are a pure function of the cells so far, so the same search runs inside one task or across a cluster,
-and can be replayed from stored cells. It works in y = asinh √γ̄e, which is √γ̄e for small caps and logarithmic for
-large ones, and in which the objective is close to a parabola around a peak.
+and can be replayed from stored cells. It works in y = asinh √(γ̄e/unit), which is a square root for small caps and
+logarithmic for large ones, and in which the objective is close to a parabola around a peak. The unit is 1, or the
+ceiling on Bob's SINR where that is lower, so a weak link is searched as finely as a strong one.
 """
 
 import math
@@ -19,7 +20,9 @@ _STRIDE = 6.0  # the factor between caps when the search widens
 _WIDEST = 0.95  # in y; a wider interval may hide a second peak
 _WIDEST_AT_KNEE = 0.02
 _NARROWEST = 1e-8
-_SMALL_CAP = 0.1
+_SMALL_CAP = 0.1  # in the unit
+_RELATIVE_TOLERANCE = 1e-3
+_SMALLEST_RATE = 1e-3  # in the unit; the tolerance shrinks with the rate down to this
 _MAX_REFINEMENTS = 80
 _MAX_FAILURES = 3
 _SIDESTEP = 0.9999
@@ -90,7 +93,7 @@ class Search:
         if self._tolerance is None:
             return []
         solved = sorted(cell for cell in self.cells if cell.status == "ok")
-        caps = _refine(solved, self._tolerance * _NATS_PER_BIT_RATE, self._limit) if solved else [self._first_caps[0]]
+        caps = _refine(solved, self._tolerance, self._limit) if solved else [self._first_caps[0]]
         if caps and len(self.cells) >= len(self._first_caps) + _MAX_REFINEMENTS:
             self._failure = failed_cell(caps[0], solved[0].solver, "unsolved", "the search over γ̄e did not settle")
             return []
@@ -101,10 +104,7 @@ class Search:
 
     def outcome(self) -> Outcome:
         solved = sorted(cell for cell in self.cells if cell.status == "ok")
-        best = self._failure or max(solved, key=lambda cell: cell.objective)
-        if best.objective <= 0:
-            best = best._replace(gamma_e=0.0, gamma_b=0.0)
-        return Outcome(best, len(self.cells), len(self.cells) - len(solved))
+        return Outcome(self._failure or _best(solved), len(self.cells), len(self.cells) - len(solved))
 
 
 @cache
@@ -114,17 +114,34 @@ def grid_caps(options: Options) -> list[float]:
     return [float(f"{cap:.12g}") for cap in np.geomspace(options.grid_min, options.grid_max, options.grid_points)]
 
 
+def tolerance_at(cell: Cell, tolerance: float) -> float:
+    """`tolerance` in bit/s/Hz, or a small share of this cell's rate where that is less."""
+    rate = max(abs(cell.objective), _SMALLEST_RATE * _unit(cell)) / _NATS_PER_BIT_RATE
+    return min(tolerance, _RELATIVE_TOLERANCE * rate)
+
+
+def _unit(cell: Cell) -> float:
+    return cell.ceiling if 0 < cell.ceiling < 1 else 1.0
+
+
+def _best(cells: list[Cell]) -> Cell:
+    """The best solved cell, or silence where none has a positive rate."""
+    best = max(cells, key=lambda cell: cell.objective)
+    return best if best.objective > 0 else best._replace(gamma_e=0.0, gamma_b=0.0)
+
+
 def _refine(cells: list[Cell], tolerance: float, limit: float) -> list[float]:
-    """A cap for each stretch that may still beat the best cell by more than `tolerance` (nats)."""
-    points = [_point(cell) for cell in cells]
-    target = max(0.0, *(point.value for point in points)) + tolerance
-    offers = [_below(cells[0], target), _above(cells[-1], target, limit)]
-    offers += [_between(points, index, target, tolerance) for index in range(len(points) - 1)]
+    """A cap for each stretch that may still beat the best cell by more than its tolerance."""
+    points, best = [_point(cell) for cell in cells], _best(cells)
+    nats = tolerance_at(best, tolerance) * _NATS_PER_BIT_RATE
+    target = best.objective + nats
+    offers = [_below(cells[0], target, best.objective > 0), _above(cells[-1], target, limit)]
+    offers += [_between(points, index, target, nats) for index in range(len(points) - 1)]
     return [cap for _, cap in sorted(filter(None, offers), reverse=True)]
 
 
 def _point(cell: Cell) -> _Point:
-    y = math.asinh(math.sqrt(cell.gamma_e))
+    y = math.asinh(math.sqrt(cell.gamma_e / _unit(cell)))
     return _Point(y, cell.objective, 2 * _log_slope(cell) / math.tanh(y), cell)
 
 
@@ -132,18 +149,21 @@ def _log_slope(cell: Cell) -> float:
     return cell.slope / (1 + cell.gamma_b) - cell.gamma_e / (1 + cell.gamma_e)
 
 
-def _below(first: Cell, target: float) -> tuple[float, float] | None:
+def _below(first: Cell, target: float, has_rate: bool) -> tuple[float, float] | None:
     """Under the first cell: an optimistic value and the cap to try, or None where nothing can be gained."""
     if math.log1p(first.gamma_b) <= target:
         return None
-    slope = _log_slope(first)
-    if first.gamma_e > _SMALL_CAP:
-        return first.objective - slope, first.gamma_e / _STRIDE
-    if slope >= 0 or first.objective - slope <= target:
-        return None
+    if first.gamma_e > _SMALL_CAP * _unit(first):
+        # A cap between H and this one has no positive rate.
+        return first.objective - _log_slope(first), min(first.gamma_e / _STRIDE, first.gamma_b / 2)
+    # A concave H lies under its tangent, along which the objective is highest at one end: here, or at 0.
+    hope = math.log1p(max(first.gamma_b - first.slope, 0))
+    if hope <= target:
+        # H need not be concave under errors, so a rate of 0 is accepted only once H itself is under the target.
+        return None if has_rate else (hope, first.gamma_e * min(0.5 * target / first.gamma_b, 1 / _STRIDE))
     # Near zero the objective is a√γ̄e − γ̄e, whose peak this is. Aim a little lower, to bracket it.
     peak = (first.slope / (1 + first.gamma_b) / first.gamma_e) ** 2
-    return first.objective - slope, first.gamma_e * min(max(0.7 * peak, 1e-3), 0.5)
+    return hope, first.gamma_e * min(max(0.7 * peak, 1e-3), 0.5)
 
 
 def _above(last: Cell, target: float, limit: float) -> tuple[float, float] | None:
@@ -179,7 +199,7 @@ def _between(points: list[_Point], index: int, target: float, tolerance: float) 
         place = 0.5
     elif not start > 0 > end:
         place = min(max(place, 0.1), 0.9)
-    return left.value + hope, math.sinh(left.y + place * width) ** 2
+    return left.value + hope, _unit(left.cell) * math.sinh(left.y + place * width) ** 2
 
 
 def _is_creeping(points: list[_Point], index: int) -> bool:
@@ -201,7 +221,7 @@ def _corner(left: _Point, right: _Point) -> tuple[float, float]:
         if end * width < rise < start * width:
             step = (rise - end * width) / (start - end)
             cap, value = first.gamma_e * math.exp(step), first.gamma_b * math.exp(start * step)
-            place = (math.asinh(math.sqrt(cap)) - left.y) / (right.y - left.y)
+            place = (math.asinh(math.sqrt(cap / _unit(first))) - left.y) / (right.y - left.y)
             return min(max(place, 0.02), 0.98), math.log1p(value) - math.log1p(cap) - left.value
     return 0.5, 0.0
 

@@ -81,7 +81,7 @@ def has_cells(scheme: Scheme, options: Options) -> bool:
 def cap_search(scheme: Scheme, options: Options) -> Search:
     """A new search for one draw's best cap: from the options' grid, or else from the problem's typical cap."""
     problem = _sdp_problem(scheme, options)
-    limit = options.gamma_e_max if problem.ends_at_gamma_e_max else math.inf
+    limit = (options.gamma_e_max if problem.ends_at_gamma_e_max else None) or math.inf
     if options.on_grid:
         return Search(grid_caps(options), options.grid_tolerance if options.grid == "log" else None, limit)
     return Search([problem.accuracy.first_cap], problem.accuracy.search_tolerance, limit)

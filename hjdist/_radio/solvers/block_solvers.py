@@ -29,7 +29,8 @@ def solve_blocks(program: BlockProgram, solver: str) -> BlockAnswer:
         solver = "clarabel"
     # A first solve shows the sizes at the optimum, and a second one, scaled to them, is accurate.
     rough = _solve_scaled(program, solver, program.start, program.scale)
-    return _solve_scaled(program, solver, 0.99 * rough.x + 0.01 * program.start, abs(rough.objective) + 1e-2)
+    unit = abs(rough.objective) + 1e-2 * min(program.scale, 1.0)
+    return _solve_scaled(program, solver, 0.99 * rough.x + 0.01 * program.start, unit)
 
 
 def as_conic(program: BlockProgram, near: Array, unit: float) -> tuple[ConicProgram, Array, Array]:

@@ -16,7 +16,7 @@ from hjdist._radio.solvers import blocks
 from hjdist._radio.solvers.blocks import BlockProgram, add, compiled, identity, inner, load, load_slot, store
 
 _MAX_ITERATIONS = 80
-_SMALL_OBJECTIVE = 1e-2  # below this, errors count absolutely
+_SMALL_OBJECTIVE = 1e-2  # below this, or this share of a program's scale under 1, errors count absolutely
 
 
 @compiled
@@ -66,7 +66,7 @@ def maximise(program: BlockProgram, tolerance: float) -> tuple[Array, Array, flo
             drift += abs(residual[i] * x[i])
             if iteration == 0:
                 hidden += abs(residual[i]) * max(abs(x[i]), 1.0)
-        error = (gap + drift + hidden) / (abs(objective) + _SMALL_OBJECTIVE)
+        error = (gap + drift + hidden) / (abs(objective) + _SMALL_OBJECTIVE * min(scale, 1.0))
         if error < best_error:
             best_x, best_duals, best_error = x.copy(), duals.copy(), error
         if best_error <= tolerance or (best_error < 1e-5 and not error < 10 * best_error):

@@ -42,7 +42,7 @@ def solve_all(channels, scenario):
 @pytest.mark.parametrize("name", CASES)
 def test_reference_values(name, scheme):
     (channels, scenario), case = reference_case(name), EXPECTED[name]
-    solution = hjdist.solve(channels, scheme, scenario=scenario, gamma_e_max=1e15)
+    solution = hjdist.solve(channels, scheme, scenario=scenario)
     rate, overdraft = judged(channels, scenario, solution.W, solution.Q)
     assert overdraft.max() <= 1e-9
     np.testing.assert_allclose(solution.rate, rate, rtol=0, atol=1e-6)
@@ -96,7 +96,7 @@ def test_no_sampled_error_falls_below_the_worst_case_and_no_scheme_beats_the_exa
 
 @given(scenarios, seeds, st.sampled_from(PROBLEMS))
 def test_the_search_finds_the_best_of_a_dense_scan(scenario, seed, problem):
-    channels, options = hjdist.draw(1, errors=True, seed=seed, scenario=scenario), Options(gamma_e_max=1e15)
+    channels, options = hjdist.draw(1, errors=True, seed=seed, scenario=scenario), Options()
     batch = sdp_batch(SCHEMES[problem], channels, scenario, options)
     one = batch.problem(0)
     best = max(batch.cell(0, one, cap).objective for cap in np.geomspace(1e-4, 1e7, 60)) / (2 * np.log(2))

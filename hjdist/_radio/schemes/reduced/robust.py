@@ -100,18 +100,19 @@ class ReducedRobust:
     def _climb(self, gamma_e: float) -> _Solved:
         """Newton's method on Φ(s) = s, kept inside the bracket that the signs so far give."""
         low, high = 0.0, self._relay.bob**2
-        ratio = min(self._guess(gamma_e), high)
+        ratio, unit = min(self._guess(gamma_e), high), min(high, 1.0)
         for _ in range(_MAX_RATIO_STEPS):
             answer, in_cap, in_ratio = self._solve_with_slopes(gamma_e, ratio)
-            descent = max(1 - in_ratio, 1e-3)
+            # The descent is Bob's worst noise, so at least τ. Both are tiny where his ball nearly holds the origin.
+            descent = max(1 - in_ratio, min(answer.x[TAU], 1e-3))
             excess = answer.objective - ratio
             step = excess / descent
-            if abs(step) <= _RATIO_TOLERANCE * ratio + 1e-8 or high - low <= 1e-6 * high:
+            if abs(step) <= _RATIO_TOLERANCE * ratio + 1e-8 * unit or high - low <= 1e-6 * high + 1e-8 * unit:
                 best = min(max(ratio + step, low), high)
                 slope = in_cap / descent
                 damping = 1 + self._nu * best
                 value = CellValue(self._rho * best / damping, self._rho * slope / damping**2, answer.solver)
-                return _Solved(value, best, min(slope / max(best, 1e-12), 3), answer)
+                return _Solved(value, best, min(slope / max(best, 1e-12 * unit), 3), answer)
             low, high = (ratio, high) if excess > 0 else (low, ratio)
             ratio = ratio + step if low < ratio + step < high else (low + high) / 2
         raise SolveFailed("the search over Bob's SINR did not settle")
