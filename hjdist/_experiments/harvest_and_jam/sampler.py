@@ -23,7 +23,7 @@ from hjdist._radio.files.designs import read_designs
 from hjdist._radio.model.channels import UNCERTAIN_LINKS, Channels
 from hjdist._radio.model.draws import draw_channels
 from hjdist._radio.model.scenario import Scenario
-from hjdist._radio.schemes.catalogue import SCHEMES, check_scheme, method_of, problem_of
+from hjdist._radio.schemes.catalogue import SCHEMES, check_scheme, method_of, problem_of, version_of
 from hjdist._radio.schemes.options import Options
 from hjdist._radio.schemes.own import own_scheme
 from hjdist._radio.schemes.solve import has_cells
@@ -140,7 +140,7 @@ class ChannelSampler:
         if scheme := SCHEMES.get(entry):
             if self._channels is not None:
                 check_scheme(scheme, self._channels.antennas, self._options)
-            version = f"{MODEL_VERSION}.{scheme.version}"
+            version = f"{MODEL_VERSION}.{version_of(scheme, self._options)}"
             return _Contender(entry, version, under_errors, numbering, problem_of(scheme, self._options))
         if is_design_file(entry):
             designs = self._read_designs(entry, numbering)
