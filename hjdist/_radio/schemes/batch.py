@@ -4,9 +4,10 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
+from hjdist._base.arrays import Array
 from hjdist._base.experiment import OK
 from hjdist._radio.model.arrays import squared_norm
-from hjdist._radio.model.channels import Channels, harvested_power
+from hjdist._radio.model.channels import Channels, harvested_power, squared_radius
 from hjdist._radio.model.design import Design, join_designs, received_power, silent_design, within_budgets
 from hjdist._radio.model.scenario import Scenario
 from hjdist._radio.model.score import score_design, sinr_of
@@ -24,9 +25,7 @@ class SdpBatch:
     def __init__(self, problem: SdpProblem, method: str, solver: str, channels: Channels, scenario: Scenario) -> None:
         self._declared, self._solver, self._channels, self._scenario = problem, solver, channels, scenario
         self._reduced = None if method == "full" else problem.reduced(reduce_channels(channels, scenario), solver)
-        _, rho, nu = received_power(channels, scenario)
-        best_ratio = scenario.pr_watts * squared_norm(channels.relay_bob) / scenario.noise_watts("bob")
-        self._ceilings = sinr_of(best_ratio, rho, nu).tolist()
+        self._ceilings = _sinr_ceilings(channels, scenario).tolist()
 
     def problem(self, draw: int) -> DrawProblem:
         if self._reduced is not None:
@@ -95,3 +94,16 @@ class SdpBatch:
             elif isinstance(item, SolveFailed):
                 designed.fail(draw, "unsolved", f"recovering the design: {item}")
         return designed
+
+
+def _sinr_ceilings(channels: Channels, scenario: Scenario) -> Array:
+    """An SINR that no design exceeds at Bob, (draws,): all the relay's power on the shortest channel in his ball.
+
+    Under 1 it is also the search's unit, where the solvers' accuracy follows the estimate. So there it is no lower
+    than the estimate's.
+    """
+    _, rho, nu = received_power(channels, scenario)
+    gain = squared_norm(channels.relay_bob)
+    sure_gain = np.maximum(np.sqrt(gain) - np.sqrt(squared_radius(channels, "relay_bob")), 0) ** 2
+    estimated, sure = (sinr_of(scenario.pr_watts * g / scenario.noise_watts("bob"), rho, nu) for g in (gain, sure_gain))
+    return np.maximum(sure, np.minimum(estimated, 1))
