@@ -10,7 +10,7 @@ from support import judged
 
 import hjdist
 from hjdist._radio.model.design import silent_design
-from hjdist._radio.schemes.catalogue import SCHEMES, Scheme, by_name, check_scheme, problem_of
+from hjdist._radio.schemes.catalogue import SCHEMES, Scheme, by_name, check_scheme, problem_of, version_of
 from hjdist._radio.schemes.options import Options
 from hjdist._radio.schemes.problem import DirectProblem
 from hjdist._radio.schemes.solve import cap_search, has_cells, solve_batch
@@ -120,6 +120,14 @@ def test_only_the_papers_robust_grids_end_at_gamma_e_max(name, last):
     options = Options(search="grid", gamma_e_max=5)
     assert has_cells(SCHEMES[name], options) and not has_cells(SCHEMES[name], Options())
     assert cap_search(SCHEMES[name], options).next_caps()[-1] == last
+
+
+def test_only_schemes_whose_values_were_corrected_have_left_their_first_version():
+    def corrected(options):
+        return {name for name, scheme in SCHEMES.items() if version_of(scheme, options) > 1}
+
+    assert corrected(Options()) == {name for name, scheme in SCHEMES.items() if scheme.robust}
+    assert corrected(Options(search="grid")) == set(SCHEMES)
 
 
 def test_the_catalogue_loads_no_solver():

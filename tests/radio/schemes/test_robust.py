@@ -105,10 +105,10 @@ def test_the_search_finds_the_best_of_a_dense_scan(scenario, seed, problem):
         assert found.bound[0] >= best - tolerance
 
 
-def test_the_papers_relaxation_can_peak_again_beyond_the_default_end_of_the_search():
+def test_the_papers_relaxation_can_peak_again_at_a_high_cap():
     channels, scenario = reference_case("robust-paper")
     bounded, unbounded = (
-        hjdist.solve(channels[3], "robust-no-jamming", scenario=scenario, gamma_e_max=end) for end in (403, 1e15)
+        hjdist.solve(channels[3], "robust-no-jamming", scenario=scenario, gamma_e_max=end) for end in (403, None)
     )
     assert bounded.bound[0] == 0
     assert unbounded.gamma_e[0] > 403

@@ -7,11 +7,11 @@ import pytest
 from hjdist._radio.schemes.search import Cell, Search, failed_cell
 
 
-def run(function, search, fails=lambda cap: False):
+def run(function, search, fails=lambda cap: False, ceiling=1e4):
     while caps := search.next_caps():
         for cap in caps:
             slope = (function(cap * (1 + 1e-7)) - function(cap)) / 1e-7
-            cell = Cell(cap, function(cap), slope, 1e4, "test")
+            cell = Cell(cap, function(cap), slope, ceiling, "test")
             search.cells.append(failed_cell(cap, "test", "unsolved", "no luck") if fails(cap) else cell)
     return search.outcome()
 
@@ -34,6 +34,19 @@ def test_the_peak_is_found_within_the_tolerance(function, peak):
     outcome = run(function, Search([2.0], 1e-6))
     assert outcome.best.objective >= math.log((1 + function(peak)) / (1 + peak)) - 1.4e-6
     assert outcome.solves <= 20
+
+
+@pytest.mark.parametrize("scale", [1e-3, 1e-6, 1e-12])
+def test_a_small_peak_is_found_to_a_share_of_itself(scale):
+    outcome = run(lambda cap: min(3 * cap, scale), Search([2.0], 1e-5), ceiling=2 * scale)
+    assert outcome.best.objective == pytest.approx(math.log1p(scale) - math.log1p(scale / 3), rel=1e-3, abs=0)
+    assert outcome.solves <= 20
+
+
+def test_a_rate_of_zero_is_not_taken_from_a_tangent():
+    # Above the peak H is a line through 0, which promises nothing.
+    outcome = run(lambda cap: max(0.5 * cap, min(3 * cap, 3e-4)), Search([2.0], 1e-6))
+    assert outcome.best.objective == pytest.approx(2e-4, rel=2e-3)
 
 
 def test_no_positive_rate_gives_the_cap_zero():
