@@ -3,6 +3,7 @@
 from collections.abc import Mapping, Sequence
 from itertools import permutations
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -11,7 +12,8 @@ from hjdist._base.errors import HjdistError
 from hjdist._radio.files.formats.contents import Contents
 from hjdist._radio.files.formats.opening import open_contents
 from hjdist._radio.files.formats.stored import Stored, shape_text
-from hjdist._radio.files.names import listing, parent
+from hjdist._radio.files.names import parent
+from hjdist._radio.files.settings import carried_settings
 from hjdist._radio.files.writing import DESIGN_AXES, DRAWS_FIRST, DRAWS_LAST
 from hjdist._radio.model.channels import Channels
 
@@ -41,6 +43,12 @@ def read_designs(path: Path, channels: Channels) -> tuple[Array, Array]:
     return arrays["W"], arrays.get("Q", np.zeros((len(channels), 0, channels.antennas, channels.antennas), complex))
 
 
+def design_settings(path: Path) -> dict[str, Any]:
+    """The settings that the designs were made with, where the file carries them."""
+    with open_contents(path) as contents:
+        return carried_settings(contents)
+
+
 def _find(contents: Contents, helpers: int) -> dict[str, str]:
     needed = ("W", "Q") if helpers else ("W",)
     present = contents.top_names if set(needed) <= set(contents.top_names) else contents.all_names()
@@ -52,9 +60,10 @@ def _find(contents: Contents, helpers: int) -> dict[str, str]:
         if names:
             found[symbol] = names[0]
         elif symbol in needed:
+            contents.check_readable(symbol)
             raise HjdistError(
-                f"found no variable {symbol}. {listing(present)} Save the relay's matrices as W and the helpers' "
-                "covariances as Q, which is all zeros where they do not jam."
+                f"found no variable {symbol}. {contents.listing(present)} Save the relay's matrices as W and the "
+                "helpers' covariances as Q, which is all zeros where they do not jam."
             )
     return found
 
