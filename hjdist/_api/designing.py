@@ -23,6 +23,7 @@ from hjdist._radio.schemes.designed import Designed
 from hjdist._radio.schemes.external import checked_matrices, convention_hint, score_matrices
 from hjdist._radio.schemes.options import Options
 from hjdist._radio.schemes.own import SchemeFunction, design_with, own_scheme
+from hjdist._radio.schemes.precision import deep_null_warning
 from hjdist._radio.schemes.solve import chunk_size, solve_batch
 from hjdist._radio.solution import Solution
 from hjdist._radio.solvers.attempts import choose_solver
@@ -229,6 +230,8 @@ def solve_with(
             fixed_cap=gamma_e is not None,
         )
         _warn_of_idle(values, base, use)
+        if warning := deep_null_warning([SCHEMES[name]], channels, scenario):
+            warn(warning)
         channels = with_errors(channels, scenario) if robust else without_errors(channels)
         chunks = _chunks(channels, chunk_size(scenario))
         parts = [solve_batch([name], channels[part], scenario, options, gamma_e)[name] for part in chunks]

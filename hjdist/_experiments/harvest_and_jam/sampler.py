@@ -30,12 +30,14 @@ from hjdist._radio.schemes.catalogue import SCHEMES, check_scheme, method_of, pr
 from hjdist._radio.schemes.external import HINT_DRAWS, convention_hint, score_matrices
 from hjdist._radio.schemes.options import Options
 from hjdist._radio.schemes.own import own_scheme
-from hjdist._radio.schemes.solve import has_cells
+from hjdist._radio.schemes.precision import deep_null_warning
+from hjdist._radio.schemes.solve import chunk_size, has_cells
 from hjdist._radio.solvers.attempts import choose_solver
 
 MODEL_VERSION = 1  # raise it when the draws or the scorer change, so that stored trials are not mixed with new ones
 _VECTORISED_BATCH = 512
 _MOST_CORNERS = 1024
+_PROBED_DRAWS = 32
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,7 +63,7 @@ class ChannelSampler:
         self.fitted = _fitted(setup, channels) if channels else {}
         self.data_draws = len(channels or ())
         self.data_note = f"{self._sampling.channels}: {channels}" if channels else ""
-        self.warnings = self._idle_settings()
+        self.warnings = self._idle_settings() + self._deep_nulls()
         self._digests: dict[int, str] = {}
 
         self._contenders: dict[str, _Contender] = {}
@@ -122,14 +124,28 @@ class ChannelSampler:
     def _scenario_at(self, point: Point) -> Scenario:
         return build(Scenario, {**self._setup.values, **self.fitted, **point})
 
+    def _corners(self) -> list[Scenario]:
+        sweep = self._setup.sweep
+        ends = [{min(values), max(values)} for values in sweep.values()]
+        corners = itertools.islice(itertools.product(*ends), _MOST_CORNERS)
+        return [self._scenario_at(dict(zip(sweep, corner, strict=True))) for corner in corners]
+
+    def _deep_nulls(self) -> list[str]:
+        """One warning at most, from the first draws at the sweep's corners."""
+        schemes = [SCHEMES[entry] for entry in self._setup.schemes if entry in SCHEMES]
+        for scenario in self._corners() if schemes else ():
+            draws = min(self._setup.draws, chunk_size(scenario), _PROBED_DRAWS)
+            given = self._channels
+            channels = given[:draws] if given else draw_channels(scenario, self._setup.seed, np.arange(draws))
+            if warning := deep_null_warning(schemes, channels, scenario):
+                return [warning]
+        return []
+
     def _idle_settings(self) -> list[str]:
         setup = self._setup
-        # A setting that acts anywhere in a sweep does so at one of its corners.
-        ends = [{min(values), max(values)} for values in setup.sweep.values()]
-        corners = itertools.islice(itertools.product(*ends), _MOST_CORNERS)
         built_in = [entry for entry in setup.schemes if entry in SCHEMES]
         use = Use(
-            scenarios=[self._scenario_at(dict(zip(setup.sweep, corner, strict=True))) for corner in corners],
+            scenarios=self._corners(),  # a setting that acts anywhere in a sweep does so at one of them
             channels=self._channels,
             built_in=built_in,
             has_own=len(built_in) < len(setup.schemes),
