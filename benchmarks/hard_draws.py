@@ -18,6 +18,7 @@ from hjdist._radio.schemes.catalogue import SCHEMES
 from hjdist._radio.schemes.options import Options
 from hjdist._radio.schemes.solve import solve_batch
 
+SCENARIOS = 2000
 ROBUST = [name for name, scheme in SCHEMES.items() if scheme.robust]
 
 
@@ -59,4 +60,4 @@ def main(count: int) -> int:
 
 
 if __name__ == "__main__":
-    sys.exit(main(int(sys.argv[1]) if sys.argv[1:] else 2000))
+    sys.exit(main(int(sys.argv[1]) if sys.argv[1:] else SCENARIOS))
