@@ -26,17 +26,19 @@ from hjdist._radio.files.designs import design_settings, read_designs
 from hjdist._radio.model.channels import UNCERTAIN_LINKS, Channels, without_errors
 from hjdist._radio.model.draws import draw_channels
 from hjdist._radio.model.scenario import Scenario
-from hjdist._radio.schemes.catalogue import SCHEMES, Scheme, check_scheme, method_of, problem_of
+from hjdist._radio.schemes.catalogue import SCHEMES, Scheme, check_scheme, method_of, problem_of, version_of
 from hjdist._radio.schemes.external import HINT_DRAWS, convention_hint, score_matrices
 from hjdist._radio.schemes.options import Options
 from hjdist._radio.schemes.own import own_scheme
-from hjdist._radio.schemes.solve import has_cells
+from hjdist._radio.schemes.precision import deep_null_warning
+from hjdist._radio.schemes.solve import chunk_size, has_cells
 from hjdist._radio.solvers.attempts import choose_solver
 
 MODEL_VERSION = 1  # raise it when the draws or the scorer change, so that stored trials are not mixed with new ones
 _VECTORISED_BATCH = 512
 _SCHEME_COPIES = Path("inputs", "schemes")
 _MOST_CORNERS = 1024
+_PROBED_DRAWS = 32
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,7 +64,7 @@ class ChannelSampler:
         self.fitted = _fitted(setup, channels) if channels else {}
         self.data_draws = len(channels or ())
         self.data_note = f"{self._sampling.channels}: {channels}" if channels else ""
-        self.warnings = self._idle_settings()
+        self.warnings = self._idle_settings() + self._deep_nulls()
         self._digests: dict[int, str] = {}
 
         self._contenders: dict[str, _Contender] = {}
@@ -138,14 +140,28 @@ class ChannelSampler:
     def _scenario_at(self, point: Point) -> Scenario:
         return build(Scenario, {**self._setup.values, **self.fitted, **point})
 
+    def _corners(self) -> list[Scenario]:
+        sweep = self._setup.sweep
+        ends = [{min(values), max(values)} for values in sweep.values()]
+        corners = itertools.islice(itertools.product(*ends), _MOST_CORNERS)
+        return [self._scenario_at(dict(zip(sweep, corner, strict=True))) for corner in corners]
+
+    def _deep_nulls(self) -> list[str]:
+        """One warning at most, from the first draws at the sweep's corners."""
+        schemes = [SCHEMES[entry] for entry in self._setup.schemes if entry in SCHEMES]
+        for scenario in self._corners() if schemes else ():
+            draws = min(self._setup.draws, chunk_size(scenario), _PROBED_DRAWS)
+            given = self._channels
+            channels = given[:draws] if given else draw_channels(scenario, self._setup.seed, np.arange(draws))
+            if warning := deep_null_warning(schemes, channels, scenario):
+                return [warning]
+        return []
+
     def _idle_settings(self) -> list[str]:
         setup = self._setup
-        # A setting that acts anywhere in a sweep does so at one of its corners.
-        ends = [{min(values), max(values)} for values in setup.sweep.values()]
-        corners = itertools.islice(itertools.product(*ends), _MOST_CORNERS)
         built_in = [entry for entry in setup.schemes if entry in SCHEMES]
         use = Use(
-            scenarios=[self._scenario_at(dict(zip(setup.sweep, corner, strict=True))) for corner in corners],
+            scenarios=self._corners(),  # a setting that acts anywhere in a sweep does so at one of them
             channels=self._channels,
             built_in=built_in,
             has_own=len(built_in) < len(setup.schemes),
@@ -195,7 +211,7 @@ class ChannelSampler:
         if scheme := SCHEMES.get(entry):
             if self._channels is not None:
                 check_scheme(scheme, self._channels.antennas, self._options)
-            version = _built_in_version(scheme)
+            version = _built_in_version(scheme, self._options)
             return _Contender(entry, version, under_errors, numbering, problem_of(scheme, self._options))
         if is_design_file(entry):
             designs = self._read_designs(entry, numbering)
@@ -259,11 +275,13 @@ class DesignWork:
         if scheme is None or not has_cells(scheme, self.brief.options):
             return None
         # A problem has the name of the scheme that is no more than its solution.
-        return GridSearch(scheme, self.brief, _built_in_version(SCHEMES[self.brief.problem]), self.task)
+        return GridSearch(
+            scheme, self.brief, _built_in_version(SCHEMES[self.brief.problem], self.brief.options), self.task
+        )
 
 
-def _built_in_version(scheme: Scheme) -> str:
-    return f"{MODEL_VERSION}.{scheme.version}"
+def _built_in_version(scheme: Scheme, options: Options) -> str:
+    return f"{MODEL_VERSION}.{version_of(scheme, options)}"
 
 
 def _fitted(setup: Setup, channels: Channels) -> dict[str, Any]:

@@ -4,16 +4,18 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
+from hjdist._base.arrays import Array
 from hjdist._base.experiment import OK
 from hjdist._radio.model.arrays import squared_norm
-from hjdist._radio.model.channels import Channels, harvested_power
+from hjdist._radio.model.channels import Channels, harvested_power, squared_radius
 from hjdist._radio.model.design import Design, join_designs, received_power, silent_design, within_budgets
 from hjdist._radio.model.scenario import Scenario
 from hjdist._radio.model.score import score_design, sinr_of
 from hjdist._radio.schemes.designed import Designed, replace_draws, scored, shortfall
+from hjdist._radio.schemes.jamming import unheard_by_bob
 from hjdist._radio.schemes.planes import reduce_channels
 from hjdist._radio.schemes.problem import DrawProblem, Recovery, SdpProblem
-from hjdist._radio.schemes.search import Cell, Outcome, failed_cell
+from hjdist._radio.schemes.search import Cell, Outcome, failed_cell, tolerance_at
 from hjdist._radio.solvers.attempts import SolveFailed
 
 
@@ -23,9 +25,7 @@ class SdpBatch:
     def __init__(self, problem: SdpProblem, method: str, solver: str, channels: Channels, scenario: Scenario) -> None:
         self._declared, self._solver, self._channels, self._scenario = problem, solver, channels, scenario
         self._reduced = None if method == "full" else problem.reduced(reduce_channels(channels, scenario), solver)
-        _, rho, nu = received_power(channels, scenario)
-        best_ratio = scenario.pr_watts * squared_norm(channels.relay_bob) / scenario.noise_watts("bob")
-        self._ceilings = sinr_of(best_ratio, rho, nu).tolist()
+        self._ceilings = _sinr_ceilings(channels, scenario).tolist()
 
     def problem(self, draw: int) -> DrawProblem:
         if self._reduced is not None:
@@ -49,13 +49,14 @@ class SdpBatch:
         best = [outcome.best for outcome in outcomes]
         sources = [self._designs(draw, problems[draw], cell, recovery) for draw, cell in enumerate(best)]
         designed = self._score(best, channels, [next(source) for source in sources])
-        short = np.flatnonzero(shortfall(designed) > accuracy.wanted_gap).tolist() if recovery.tight else []
+        wanted = [tolerance_at(cell, accuracy.wanted_gap) for cell in best]
+        short = np.flatnonzero(shortfall(designed) > wanted).tolist() if recovery.tight else []
         for draw in short:
             for design in sources[draw]:
                 attempt = self._score([best[draw]], channels[draw], [design])
                 if shortfall(attempt)[0] < shortfall(designed)[draw]:
                     designed = replace_draws(designed, [draw], attempt)
-                if shortfall(designed)[draw] <= accuracy.wanted_gap:
+                if shortfall(designed)[draw] <= wanted[draw]:
                     break
             gap = shortfall(designed)[draw]
             if gap > accuracy.allowed_gap:
@@ -71,7 +72,12 @@ class SdpBatch:
             yield silent_design(self._channels[draw])
             return
         try:
-            yield from recovery.designs(problem, best.gamma_e)
+            for design in recovery.designs(problem, best.gamma_e):
+                if best.gamma_e == 0 and self._declared.chooses_jamming:
+                    jamming = unheard_by_bob(reduce_channels(self._channels[draw], self._scenario))
+                    yield Design(design.beam, design.noise_beams, *jamming)
+                else:
+                    yield design
         except SolveFailed as failure:
             yield failure
 
@@ -88,3 +94,16 @@ class SdpBatch:
             elif isinstance(item, SolveFailed):
                 designed.fail(draw, "unsolved", f"recovering the design: {item}")
         return designed
+
+
+def _sinr_ceilings(channels: Channels, scenario: Scenario) -> Array:
+    """An SINR that no design exceeds at Bob, (draws,): all the relay's power on the shortest channel in his ball.
+
+    Under 1 it is also the search's unit, where the solvers' accuracy follows the estimate. So there it is no lower
+    than the estimate's.
+    """
+    _, rho, nu = received_power(channels, scenario)
+    gain = squared_norm(channels.relay_bob)
+    sure_gain = np.maximum(np.sqrt(gain) - np.sqrt(squared_radius(channels, "relay_bob")), 0) ** 2
+    estimated, sure = (sinr_of(scenario.pr_watts * g / scenario.noise_watts("bob"), rho, nu) for g in (gain, sure_gain))
+    return np.maximum(sure, np.minimum(estimated, 1))
