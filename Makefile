@@ -6,16 +6,21 @@ PYTEST := $(BIN)/python -m pytest --numprocesses 2 --dist loadfile
 
 setup: .venv/.installed
 
-.venv/.installed: pyproject.toml requirements.txt requirements-dev.txt
+# What a sweep needs.
+.venv/.runtime: pyproject.toml requirements.txt
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "hjdist needs Python 3.11 or later. Name one: make PYTHON=python3.12")'
-	$(PYTHON) -m venv .venv
-	$(BIN)/python -m pip install --quiet -r requirements-dev.txt
-	$(BIN)/python -m pip install --quiet --no-deps --no-build-isolation -e .
+	$(PYTHON) jobs/install.py .venv -r requirements.txt
+	$(BIN)/python -m pip install --quiet --no-index --no-deps --no-build-isolation -e .
+	touch $@
+
+# That, and the tools of the tests and checks.
+.venv/.installed: .venv/.runtime requirements-dev.txt
+	$(PYTHON) jobs/install.py .venv -r requirements-dev.txt
 	@echo "Compiling the built-in solver"
 	@$(BIN)/python -c 'import hjdist; hjdist.solve(hjdist.draw(8), "robust")'
 	touch $@
 
-run: setup
+run: .venv/.runtime
 	$(BIN)/python jobs/sweep.py $(ARGS)
 
 test: setup

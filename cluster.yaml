@@ -22,22 +22,32 @@ file_mounts:
   ~/.hjdist/source/requirements.txt: requirements.txt
   ~/.hjdist/source/README.md: README.md
   ~/.hjdist/source/LICENSE: LICENSE
+  ~/.hjdist/install.py: jobs/install.py
   ~/.hjdist/node.sh: jobs/node.sh
 rsync_exclude: ["**/__pycache__"]
 
 setup_commands:
-  - test -x ~/.hjdist/venv/bin/pip || python3 -m venv ~/.hjdist/venv
-  - ~/.hjdist/venv/bin/pip install --quiet -r ~/.hjdist/source/requirements.txt
+  - python3 ~/.hjdist/install.py ~/.hjdist/venv -r ~/.hjdist/source/requirements.txt
   - ~/.hjdist/venv/bin/pip install --quiet --no-index --no-deps --no-build-isolation --force-reinstall ~/.hjdist/source
   - grep -qs hjdist/node.sh ~/.bashrc || printf '\n%s\n' '[ ! -f ~/.hjdist/node.sh ] || . ~/.hjdist/node.sh' >> ~/.bashrc
 
+# Ray holds a socket for each worker, so it needs more than the usual 1,024 open files. It gives its agent a fixed
+# 15 s to start, which a loaded machine can miss.
 head_start_ray_commands:
   - ray stop
   # The head keeps its own list of which workers are up, and an old one would stop it from starting them.
   - rm -f /tmp/ray/cluster-hjdist.state
   # Ray's second autoscaler starts one worker too few on a fixed list of machines.
-  - RAY_enable_autoscaler_v2=0 ray start --head --port=6379 --object-store-memory=500000000 --autoscaling-config=~/ray_bootstrap_config.yaml
+  - >-
+    ulimit -Sn 65536 2>/dev/null || ulimit -Sn hard;
+    for try in 1 2 3; do
+    RAY_enable_autoscaler_v2=0 ray start --head --port=6379 --object-store-memory=500000000 --autoscaling-config=~/ray_bootstrap_config.yaml
+    && break; ray stop; false; done
 
 worker_start_ray_commands:
   - ray stop
-  - ray start --address=$RAY_HEAD_IP:6379 --object-store-memory=500000000
+  - >-
+    ulimit -Sn 65536 2>/dev/null || ulimit -Sn hard;
+    for try in 1 2 3; do
+    ray start --address=$RAY_HEAD_IP:6379 --object-store-memory=500000000
+    && break; ray stop; false; done

@@ -41,20 +41,30 @@ file_mounts:
   ~/.hjdist/source/requirements.txt: requirements.txt
   ~/.hjdist/source/README.md: README.md
   ~/.hjdist/source/LICENSE: LICENSE
+  ~/.hjdist/install.py: jobs/install.py
   ~/.hjdist/node.sh: jobs/node.sh
 rsync_exclude: ["**/__pycache__"]
 
 setup_commands:
   - sudo apt-get update && sudo apt-get install -y python3-venv
-  - test -x ~/.hjdist/venv/bin/pip || python3 -m venv ~/.hjdist/venv
-  - ~/.hjdist/venv/bin/pip install --quiet -r ~/.hjdist/source/requirements.txt boto3
+  - python3 ~/.hjdist/install.py ~/.hjdist/venv -r ~/.hjdist/source/requirements.txt boto3
   - ~/.hjdist/venv/bin/pip install --quiet --no-index --no-deps --no-build-isolation --force-reinstall ~/.hjdist/source
   - grep -qs hjdist/node.sh ~/.bashrc || printf '\n%s\n' '[ ! -f ~/.hjdist/node.sh ] || . ~/.hjdist/node.sh' >> ~/.bashrc
 
+# Ray holds a socket for each worker, so it needs more than the usual 1,024 open files. It gives its agent a fixed
+# 15 s to start, which a loaded machine can miss.
 head_start_ray_commands:
   - ray stop
-  - ray start --head --port=6379 --autoscaling-config=~/ray_bootstrap_config.yaml
+  - >-
+    ulimit -Sn 65536 2>/dev/null || ulimit -Sn hard;
+    for try in 1 2 3; do
+    ray start --head --port=6379 --autoscaling-config=~/ray_bootstrap_config.yaml
+    && break; ray stop; false; done
 
 worker_start_ray_commands:
   - ray stop
-  - ray start --address=$RAY_HEAD_IP:6379
+  - >-
+    ulimit -Sn 65536 2>/dev/null || ulimit -Sn hard;
+    for try in 1 2 3; do
+    ray start --address=$RAY_HEAD_IP:6379
+    && break; ray stop; false; done
