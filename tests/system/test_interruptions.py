@@ -112,7 +112,7 @@ def test_the_main_job_contacts_nothing_outside_and_leaves_nothing_at_home(tmp_pa
     command = [ROOT / "tests/rig/fenced", sys.executable, ROOT / "jobs/sweep.py"]
     result = subprocess.run(command, cwd=tmp_path, env=environment, capture_output=True, text=True, timeout=600)
     assert (result.returncode, result.stderr) == (0, "")
-    assert "800/800 trials, 0 failed" in result.stdout and "MLflow: logged" in result.stdout
+    assert "1,050/1,050 trials, 0 failed" in result.stdout and "MLflow: logged" in result.stdout
     made = {file.name for file in (tmp_path / "runs/quickstart").iterdir()}
     assert {"cells", "trials", "curves.parquet", "outage.parquet", "figures", "report.html", "campaign.yaml"} < made
     assert not {"ray_bootstrap_config.yaml", ".ray"} & {file.name for file in home.iterdir()}
