@@ -48,6 +48,10 @@ class Stopped(HjdistError):
     """A scheduler's signal ended a sweep, which has saved its work and can be resumed."""
 
 
+class TryLater(HjdistError):
+    """The machine could not start a sweep just now. Nothing is lost, and the same command may well work later."""
+
+
 def command_line(*words: object) -> str:
     """An hjdist command for a message, quoted so that it can be pasted."""
     return shlex.join(["hjdist", *map(str, words)])

@@ -9,7 +9,7 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any
 
-from hjdist._base.errors import HjdistError, HjdistWarning, Stopped
+from hjdist._base.errors import HjdistError, HjdistWarning, Stopped, TryLater
 from hjdist._version import __version__
 
 # Each command is the module of that name, with `add_arguments(parser)` and `execute(args) -> exit code`.
@@ -59,7 +59,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         return EXIT_RESUMABLE
     except HjdistError as error:
         print(f"error: {error}", file=sys.stderr)
-        return EXIT_BAD_INPUT
+        return EXIT_RESUMABLE if isinstance(error, TryLater) else EXIT_BAD_INPUT
     except MemoryError:
         print("error: out of memory. Use fewer draws or antennas at once, or a larger machine.", file=sys.stderr)
         return 1

@@ -2,15 +2,21 @@
 
 import warnings
 from collections.abc import Callable
-from functools import cache
 from typing import TYPE_CHECKING, Any
 
 from hjdist._base.errors import HjdistError
+from hjdist._base.waiting import tries
 
 if TYPE_CHECKING:
     import cvxpy
 
 Attempt = tuple[str, dict[str, Any]]  # a solver, and its keyword arguments for CVXPY
+_TOKENS_BUSY = 1016  # MOSEK's err_license_max
+_WAITING_FOR_A_TOKEN = (
+    "every token of the MOSEK licence is in use, so solves wait for one. "
+    "Fewer --workers would leave CPUs to others, and 'solver: clarabel' needs no token."
+)
+_licence_found = False
 
 
 class SolveFailed(Exception):
@@ -27,9 +33,9 @@ def _clarabel(aim: float, enough: float, **settings: Any) -> Attempt:
 def _mosek(tolerance: float) -> Attempt:
     parameters = {f"MSK_DPAR_INTPNT_CO_TOL_{name}": tolerance for name in ("PFEAS", "DFEAS", "REL_GAP")}
     # By default a stalled MOSEK still says "optimal" at a thousand times the tolerance.
-    return "mosek", {
-        "mosek_params": {"MSK_IPAR_NUM_THREADS": 1, "MSK_DPAR_INTPNT_CO_TOL_NEAR_REL": 100.0, **parameters}
-    }
+    parameters["MSK_DPAR_INTPNT_CO_TOL_NEAR_REL"] = 100.0
+    # By default a process keeps its token for life, also while it is idle and others wait.
+    return "mosek", {"mosek_params": {"MSK_IPAR_NUM_THREADS": 1, "MSK_IPAR_CACHE_LICENSE": 0, **parameters}}
 
 
 def _scs(tolerance: float, **settings: Any) -> Attempt:
@@ -48,9 +54,14 @@ LADDERS: dict[str, tuple[Attempt, ...]] = {
 }
 
 
-@cache
 def mosek_licensed() -> bool:
-    """Whether MOSEK is installed and can check out a licence."""
+    """Whether MOSEK is installed and has a licence, even one whose tokens are all in use. Only a yes is remembered."""
+    global _licence_found
+    _licence_found = _licence_found or _finds_licence()
+    return _licence_found
+
+
+def _finds_licence() -> bool:
     try:
         import mosek
     except ImportError:
@@ -58,9 +69,13 @@ def mosek_licensed() -> bool:
     try:
         with mosek.Env() as environment:
             environment.checkoutlicense(mosek.feature.pts)
-    except mosek.Error:
-        return False
+    except mosek.Error as error:
+        return _is_busy(error)
     return True
+
+
+def _is_busy(error: BaseException) -> bool:
+    return type(error).__module__ == "mosek" and getattr(error, "errno", None) == _TOKENS_BUSY
 
 
 def choose_solver(asked: str, method: str, perfect_csi: bool) -> str:
@@ -95,19 +110,22 @@ def _failure(problem: "cvxpy.Problem", solver: str, settings: dict[str, Any]) ->
     """Make one attempt, and say what went wrong with it."""
     import cvxpy
 
-    # CVXPY edits the dictionaries that it is given.
-    settings = {key: dict(value) if isinstance(value, dict) else value for key, value in settings.items()}
-    try:
-        with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", "Solution may be inaccurate")
-            # A warm start would make an answer depend on what was solved before it.
-            problem.solve(solver=solver.upper(), warm_start=False, **settings)
-    except cvxpy.SolverError:
-        return "no convergence"
-    except BaseException as error:
-        # CVXPY passes on MOSEK's own errors, and a panic in Clarabel's Rust code is not an Exception.
-        if type(error).__module__ not in ("mosek", "pyo3_runtime"):
-            raise
-        return str(error)
+    for _ in tries(_WAITING_FOR_A_TOKEN):
+        # CVXPY edits the dictionaries that it is given.
+        copies = {key: dict(value) if isinstance(value, dict) else value for key, value in settings.items()}
+        try:
+            with warnings.catch_warnings():
+                warnings.filterwarnings("ignore", "Solution may be inaccurate")
+                # A warm start would make an answer depend on what was solved before it.
+                problem.solve(solver=solver.upper(), warm_start=False, **copies)
+            break
+        except cvxpy.SolverError:
+            return "no convergence"
+        except BaseException as error:
+            # CVXPY passes on MOSEK's own errors, and a panic in Clarabel's Rust code is not an Exception.
+            if type(error).__module__ not in ("mosek", "pyo3_runtime"):
+                raise
+            if not _is_busy(error):
+                return str(error)
     bounded_error = solver == "clarabel" and problem.status == cvxpy.OPTIMAL_INACCURATE
     return None if problem.status == cvxpy.OPTIMAL or bounded_error else str(problem.status)

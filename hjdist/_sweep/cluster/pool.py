@@ -12,12 +12,14 @@ import ray
 
 from hjdist._base.errors import HjdistError
 from hjdist._sweep.cluster import node_entry
+from hjdist._sweep.cluster.demand import Demand
 from hjdist._version import build_id
 
 _REFRESH_SECONDS = 2.0
 # Retrying is left to us, since we split what failed. Ray's log of each task would cost the driver time.
 TASK_OPTIONS: dict[str, Any] = {"num_cpus": 1, "max_retries": 0, "enable_task_events": False}
-# It takes a pickled order, and answers ("done", a result), ("refused", why) or ("raised", what went wrong).
+# It takes a pickled order, and answers ("done", a result), ("raised", what went wrong), ("refused", why this node
+# cannot do it) or ("waiting", what it lacks for now).
 NodeFunction = Callable[[bytes], tuple[str, Any]]
 
 
@@ -28,6 +30,13 @@ def remote_call() -> Any:
     return ray.remote(**TASK_OPTIONS)(node_entry.checked_call)
 
 
+def loss_text(error: BaseException) -> str:
+    """Why Ray gave no answer, in a line. Where the task raised, that is the task's own error."""
+    cause = error.cause if isinstance(error, ray.exceptions.RayTaskError) else error
+    sentence = str(cause).strip().partition("\n")[0].partition(". ")[0].rstrip(".")
+    return f"{type(cause).__name__}: {sentence[:300]}"
+
+
 class Pool:
     def __init__(self, workers: int | None, warn: Callable[[str], None]) -> None:
         self._workers, self._warn_once = workers, cache(warn)
@@ -36,6 +45,7 @@ class Pool:
         self._running: dict[int, tuple[Any, Any]] = {}
         self._refusals: dict[str, str] = {}  # by node id
         self._next_refresh, self._cpus, self._submitted = 0.0, 0, 0
+        self._demand = Demand(workers)
 
     @property
     def running(self) -> int:
@@ -50,9 +60,13 @@ class Pool:
 
     @property
     def has_room(self) -> bool:
-        """One task waits behind each that runs, to keep workers fed and to show an autoscaler the demand."""
+        """One task waits behind each that runs, to keep workers fed."""
         slots = self.slots
         return self.running < (slots if slots < self._cpus else 2 * slots)
+
+    def expect(self, seconds: float) -> None:
+        """Tell an autoscaler of the CPU time that the work still needs."""
+        self._demand.update(seconds, self._cpus)
 
     def submit(self, function: NodeFunction, order: Any, note: Any) -> None:
         reference = self._call.remote(self._build, function.__module__, function.__name__, pickle.dumps(order, 5))
@@ -61,7 +75,7 @@ class Pool:
         reference.future().add_done_callback(lambda future: self._finished.put((number, future)))
 
     def collect(self, timeout: float) -> tuple[Any, Any] | None:
-        """An order's note with its result, with a text that says why it was lost, or with None if a node refused it."""
+        """An order's note with its result, with a text that says why it was lost, or with None if handed back."""
         try:
             number, future = self._finished.get(timeout=timeout)
         except queue.Empty:
@@ -69,8 +83,11 @@ class Pool:
         _, note = self._running.pop(number)
         if error := future.exception():
             self._warn_once(f"a task was lost ({type(error).__name__}). Lost tasks are run again, piece by piece.")
-            return note, type(error).__name__
+            return note, loss_text(error)
         verdict, value, host, node = future.result()
+        if verdict == "waiting":
+            self._warn_once(value)
+            return note, None
         if verdict != "refused":
             return note, value
         if node not in self._refusals:
@@ -81,7 +98,8 @@ class Pool:
         return note, None
 
     def cancel(self) -> None:
-        """Free a cluster that outlives us of what is still running."""
+        """Free a cluster that outlives us of what is still running, and of our request for CPUs."""
+        self._demand.release()
         for reference, _ in self._running.values():
             ray.cancel(reference, force=True)
         self._running.clear()

@@ -2,21 +2,45 @@
 
 import logging
 import secrets
+import socket
+import sys
 import warnings
 from contextlib import ExitStack
 from pathlib import Path
 from typing import Any
 
+from hjdist._base.errors import HjdistError, TryLater
 from hjdist._sweep.cluster import ray_internals
 from hjdist._sweep.cluster.environment import ONE_THREAD, changed_environment, private_home, ray_folder
 from hjdist._sweep.cluster.janitor import end_processes, janitor, ray_processes
 from hjdist._sweep.cluster.machine import OBJECT_STORE_BYTES, allocated_memory, allocation_environment
 
 QUIET_DRIVER: dict[str, Any] = {"logging_level": logging.ERROR, "log_to_driver": False, "configure_logging": True}
+NAMESPACE = "hjdist-private"
+START_TRIES = 3  # Ray gives its agent a fixed 15 s to start, which a loaded machine can miss
 
 
 def start_private(stack: ExitStack, cpus: int, *, loopback: bool, **options: Any) -> str:
     """Start a Ray that ends with the stack, and connect to it. Returns its address."""
+    for tries_left in reversed(range(START_TRIES)):
+        try:
+            with ExitStack() as attempt:
+                address = _start(attempt, cpus, loopback=loopback, **options)
+                stack.push(attempt.pop_all())
+                return address
+        except HjdistError:
+            raise
+        except Exception as error:  # Ray raises this very class
+            cause = f"{type(error).__name__}: {str(error).strip().partition('. ')[0].rstrip('.')}"
+        if tries_left:
+            print(f"warning: Ray did not start ({cause}). Trying again.", file=sys.stderr)
+    raise TryLater(
+        f"Ray did not start on {socket.gethostname()} in {START_TRIES} tries ({cause}). It allows its own processes "
+        "only 15 s, which a loaded machine or a slow file system can miss. Nothing is lost: run the same command again."
+    )
+
+
+def _start(stack: ExitStack, cpus: int, *, loopback: bool, **options: Any) -> str:
     import ray
 
     folder = stack.enter_context(ray_folder())
@@ -35,6 +59,7 @@ def start_private(stack: ExitStack, cpus: int, *, loopback: bool, **options: Any
         warnings.simplefilter("ignore")
         ray.init(
             address="local",
+            namespace=NAMESPACE,
             num_cpus=cpus,
             num_gpus=0,
             include_dashboard=False,

@@ -6,9 +6,9 @@ import platform
 import ray
 from ray.util.scheduling_strategies import NodeAffinitySchedulingStrategy
 
-from hjdist._base.errors import HjdistError
+from hjdist._base.user_code import describe
 from hjdist._sweep.campaign.campaign import Campaign
-from hjdist._sweep.cluster.pool import remote_call
+from hjdist._sweep.cluster.pool import loss_text, remote_call
 from hjdist._sweep.engine.order import prepare
 from hjdist._sweep.store.inputs import read_inputs
 from hjdist._version import build_id
@@ -32,17 +32,17 @@ def examine_nodes(campaign: Campaign) -> list[tuple[str, bool, str]]:
         try:
             verdict, text = ray.get(call, timeout=_PATIENCE_SECONDS)[:2]
         except ray.exceptions.RayError as error:
-            verdict, text = "refused", f"its check did not come back ({type(error).__name__})."
+            verdict, text = "refused", f"its check did not come back ({loss_text(error)})."
         cpus = int(node["Resources"].get("CPU", 0))
         findings.append((node["NodeManagerHostname"], verdict == "done", f"{cpus} CPUs; {text}"))
     return findings
 
 
 def examine_here(payload: bytes) -> tuple[str, str]:
-    tasks = pickle.loads(payload)
     try:
+        tasks = pickle.loads(payload)
         for task in tasks:
             prepare(task)
         return "done", f"hjdist {build_id()}, Python {platform.python_version()}, {tasks[0].examine()}"
-    except HjdistError as error:
-        return "refused", str(error)
+    except Exception as error:
+        return "refused", describe(error)

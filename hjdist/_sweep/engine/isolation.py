@@ -9,11 +9,13 @@ from multiprocessing.connection import Connection, Pipe
 
 from hjdist._base.experiment import Tables, Task
 from hjdist._base.user_code import describe
+from hjdist._base.waiting import told_of_waits
 from hjdist._sweep.engine.order import Order, prepare
 from hjdist._sweep.store.rows import join_tables
 
 _PIECES = 64
 _ATTEMPTS = 2
+_START_THE_CLOCK = "start"  # the child has loaded what it needs, or has been waiting and not solving
 
 
 def run_isolated(order: Order) -> Tables:
@@ -48,9 +50,11 @@ class _Child:
         process, pipe = self._running = self._running or _start()
         try:
             pipe.send(task)
-            pipe.recv()  # it has loaded what it needs
-            if pipe.poll(self._order.deadline(len(task))):
-                return pipe.recv()
+            while (answer := pipe.recv()) == _START_THE_CLOCK:
+                if not pipe.poll(self._order.deadline(len(task))):
+                    break
+            else:
+                return answer
             failure = "timeout", f"no answer within {self._order.timeout:g} s; solve_timeout_s sets the limit"
         except (EOFError, OSError):
             code = process.wait()
@@ -79,10 +83,11 @@ def _start() -> tuple[subprocess.Popen[bytes], Connection]:
 def _serve(pipe: Connection) -> None:
     while True:
         task = pipe.recv()
-        prepare(task)
-        pipe.send("ready")
         try:
-            pipe.send(task.run())
+            prepare(task)
+            pipe.send(_START_THE_CLOCK)
+            with told_of_waits(lambda *_: pipe.send(_START_THE_CLOCK)):
+                pipe.send(task.run())
         except Exception as error:
             pipe.send(("error", describe(error)))
 

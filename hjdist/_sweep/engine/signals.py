@@ -8,7 +8,7 @@ from types import FrameType
 
 from hjdist._base.errors import Stopped
 
-_SIGNALS = (signal.SIGINT, signal.SIGTERM, signal.SIGUSR1)
+_SIGNALS = [number for number in signal.Signals if number.name in ("SIGINT", "SIGTERM", "SIGUSR1")]  # Windows has two
 
 
 @contextmanager

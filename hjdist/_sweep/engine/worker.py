@@ -6,9 +6,9 @@ import sys
 import time
 from typing import NamedTuple
 
-from hjdist._base.errors import HjdistError
 from hjdist._base.experiment import Tables
 from hjdist._base.user_code import describe
+from hjdist._base.waiting import NOTEWORTHY_SECONDS, told_of_waits
 from hjdist._sweep.engine.isolation import run_isolated
 from hjdist._sweep.engine.order import Order, prepare
 
@@ -18,21 +18,40 @@ class Done(NamedTuple):
     seconds: float
 
 
+class _HandBack(BaseException):
+    """Not an Exception, which a user's scheme would have recorded as its failure."""
+
+
 def execute(payload: bytes) -> tuple[str, object]:
-    """("done", Done), ("refused", why this node cannot do it), or ("raised", what went wrong)."""
-    order: Order = pickle.loads(payload)
+    """A verdict and its value, as `pool.NodeFunction` lists them."""
     try:
+        order: Order = pickle.loads(payload)
         prepare(order.task)
-    except HjdistError as error:
-        return "refused", str(error)
-    start = time.perf_counter()
-    if order.careful:
-        return "done", Done(run_isolated(order), order.expected)
-    # This timer runs outside the interpreter, so it also ends a hang in compiled code.
-    faulthandler.dump_traceback_later(order.deadline(len(order.task)), exit=True, file=sys.__stderr__ or 2)
+    except Exception as error:  # no solve is to blame yet
+        return "refused", describe(error)
     try:
-        return "done", Done(order.task.run(), time.perf_counter() - start)
+        return "done", Done(run_isolated(order), order.expected) if order.careful else _run_watched(order)
+    except _HandBack as reason:
+        return "waiting", str(reason)
     except Exception as error:
         return "raised", describe(error)
+
+
+def _run_watched(order: Order) -> Done:
+    def set_watchdog() -> None:
+        # This timer runs outside the interpreter, so it also ends a hang in compiled code.
+        faulthandler.dump_traceback_later(order.deadline(len(order.task)), exit=True, file=sys.__stderr__ or 2)
+
+    def note_wait(reason: str, seconds: float) -> None:
+        set_watchdog()
+        # The driver hears of a long wait by getting the task back, unless that would throw away much work.
+        if seconds > NOTEWORTHY_SECONDS and time.perf_counter() - start < 2 * seconds:
+            raise _HandBack(reason)
+
+    start = time.perf_counter()
+    set_watchdog()
+    try:
+        with told_of_waits(note_wait):
+            return Done(order.task.run(), time.perf_counter() - start)
     finally:
         faulthandler.cancel_dump_traceback_later()

@@ -59,7 +59,30 @@ def test_asking_for_mosek_without_a_licence_says_how_to_supply_one(monkeypatch):
 
 def test_mosek_that_is_not_installed_is_not_licensed(monkeypatch):
     monkeypatch.setitem(sys.modules, "mosek", None)
-    assert not mosek_licensed.__wrapped__()
+    monkeypatch.setattr(solvers, "_licence_found", False)
+    assert not mosek_licensed()
+
+
+def test_a_failed_licence_check_is_made_again_and_busy_tokens_are_a_licence(monkeypatch):
+    codes = [mosek.rescode.err_missing_license_file, mosek.rescode.err_license_server, mosek.rescode.err_license_max]
+
+    def refuse(*_):
+        raise mosek.Error(codes.pop(0), "refused")
+
+    monkeypatch.setattr(solvers, "_licence_found", False)
+    monkeypatch.setattr(mosek.Env, "checkoutlicense", refuse)
+    assert [mosek_licensed() for _ in range(4)] == [False, False, True, True]
+
+
+def test_a_solve_waits_for_a_token_and_only_another_error_falls_back(monkeypatch):
+    codes = [*[mosek.rescode.err_license_max] * 5, *[mosek.rescode.err_license_server] * 2]
+
+    def refuse(task):
+        assert task.getintparam(mosek.iparam.cache_license) == mosek.onoffkey.off
+        raise mosek.Error(codes.pop(0), "refused")
+
+    monkeypatch.setattr(mosek.Task, "optimize", refuse)
+    assert (solve_cvxpy(least_eigenvalue_problem(), "mosek"), codes) == ("clarabel", [])
 
 
 def test_choosing_for_a_reduced_problem_loads_no_solver():

@@ -1,0 +1,43 @@
+"""The command on a machine that is slow to start Ray, and with a licence that has too few tokens."""
+
+import fcntl
+import os
+import subprocess
+import sys
+
+from support import ROOT, hjdist_command
+
+import hjdist
+
+SLOW_AGENT = """
+import os, sys, time
+if any(word.endswith("dashboard/agent.py") for word in sys.orig_argv[:3]) and not os.path.exists({mark!r}):
+    open({mark!r}, "w").write(str(os.getpid()))
+    time.sleep(300)
+"""
+
+
+def test_ray_is_started_again_after_its_agent_missed_its_time(tmp_path):
+    (tmp_path / "sitecustomize.py").write_text(SLOW_AGENT.format(mark=str(tmp_path / "agent")))
+    words = ("run", "--set", "draws=2", "--out", tmp_path / "run", "--shard", "0/1", "--workers", 1)
+    done = hjdist_command(*words, env=os.environ | {"PYTHONPATH": str(tmp_path)})
+    assert "warning: Ray did not start" in done.stderr and "42/42 trials, 0 failed" in done.stdout
+    state = subprocess.run(["ps", "-o", "stat=", (tmp_path / "agent").read_text()], capture_output=True, text=True)
+    assert state.stdout[:1] in ("", "Z")
+
+
+def test_two_workers_share_one_token_which_at_first_someone_else_holds(tmp_path):
+    token = tmp_path / "token"
+    environment = os.environ | {"PYTHONPATH": str(ROOT / "tests/rig/one_token"), "TOKEN_FILE": str(token)}
+    (tmp_path / "c.yaml").write_text("solver: mosek\ndraws: 40\nsolve_timeout_s: 4\n")
+    words = ["run", "c.yaml", "--out", "run", "--workers", "2", "--tracking-uri", "none"]
+    with token.open("w") as theirs:
+        fcntl.flock(theirs, fcntl.LOCK_EX)
+        streams = {"stdout": subprocess.PIPE, "stderr": subprocess.STDOUT, "text": True}
+        sweep = subprocess.Popen([sys.executable, "-um", "hjdist", *words], cwd=tmp_path, env=environment, **streams)
+        assert any("every token of the MOSEK licence is in use" in line for line in sweep.stdout)
+    rest = sweep.communicate(timeout=300)[0]
+    assert sweep.returncode == 0, rest
+    trials = hjdist.load(tmp_path / "run").trials
+    assert (set(trials["solver"].to_pylist()), set(trials["status"].to_pylist())) == ({"mosek"}, {"ok"})
+    assert "mosek 40" in rest and "fell back" not in rest and "leaving out" not in rest
