@@ -2,9 +2,11 @@
 
 import os
 import socket
+import sys
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
+from importlib import import_module
 from pathlib import Path
 
 from hjdist._base.errors import HjdistError
@@ -55,6 +57,13 @@ def _open(file: Path) -> int:
 
 
 def _try_lock(descriptor: int, folder: Path) -> bool:
+    try:
+        import_module("msvcrt" if sys.platform == "win32" else "fcntl")
+    except ImportError as error:
+        raise HjdistError(
+            f"this Python cannot lock files ({error}), so two writers could collide. It can read results. "
+            "To compute or log them, use a standard Python on Linux, macOS or WSL."
+        ) from error
     # This is flock on Unix. Unlike FileLock, it never falls back to a marker file, which a killed process would leave.
     from filelock import lock_descriptor
 

@@ -3,10 +3,12 @@
 import errno
 import fcntl
 import os
+import shutil
 import subprocess
 import sys
 
 import pytest
+from support import ROOT
 
 from hjdist._base import locks
 from hjdist._base.errors import HjdistError
@@ -61,3 +63,18 @@ def test_a_child_keeps_the_turn_and_waiting_for_it_is_given_up(tmp_path, monkeyp
         pass
     with turn_at(tmp_path / "mlflow.db"):
         assert [file.name for file in tmp_path.iterdir()] == [".mlflow.db.lock"]
+
+
+def test_without_fcntl_results_can_be_read_and_a_run_says_why_it_cannot_start(tmp_path):
+    stored = shutil.copytree(ROOT / "tests/stored/version-2", tmp_path / "stored")
+    script = """
+import signal, sys
+sys.modules["fcntl"] = None
+del signal.SIGUSR1
+import hjdist
+from hjdist._cli.main import main
+print(len(hjdist.load(sys.argv[1]).trials), main(["status", sys.argv[1]]), main(["run"]))
+"""
+    done = subprocess.run([sys.executable, "-c", script, stored], cwd=tmp_path, capture_output=True, text=True)
+    assert done.stdout.endswith("18 0 2\n"), done.stderr
+    assert done.stderr.startswith("error: this Python cannot lock files") and done.stderr.count("\n") == 1

@@ -22,6 +22,8 @@ def ray_session(address: str | None, workers: int | None) -> Iterator[str | None
 
     Yields the address where it has joined a cluster.
     """
+    if sys.platform == "win32":
+        raise HjdistError("a sweep needs Unix's signals and pipes. Run it under WSL. Its results can be read here.")
     if "ray" in sys.modules and sys.modules["ray"].is_initialized():
         if address is not None:
             raise HjdistError("Ray is already running in this process. Leave the address out, or shut that Ray down.")
