@@ -16,7 +16,7 @@ import hjdist
 from hjdist._experiments.choice import load_campaign
 
 pytestmark = pytest.mark.cluster
-REGISTRY_INSTALL = "~/.hjdist/venv/bin/pip install --quiet -r ~/.hjdist/source/requirements.txt"
+REGISTRY_INSTALL = "python3 ~/.hjdist/install.py ~/.hjdist/venv -r ~/.hjdist/source/requirements.txt"
 
 
 @pytest.fixture(scope="module")
@@ -24,7 +24,7 @@ def hosts():
     with four_hosts() as hosts:
         # The hosts have no route to a registry, so they borrow the libraries, but not hjdist, from this environment.
         (hosts.folder / "borrow.sh").write_text(
-            "cd ~/.hjdist/venv\n"
+            "python3 -m venv ~/.hjdist/venv && cd ~/.hjdist/venv\n"
             f'echo {site.getsitepackages()[0]} > "$(echo lib/*/site-packages)/borrowed.pth"\n'
             """printf '#!/bin/sh\\nexec %s -m ray.scripts.scripts "$@"\\n' "$PWD/bin/python" > bin/ray\n"""
             "chmod +x bin/ray\n"
@@ -40,6 +40,8 @@ def hosts():
         }.items():
             assert text.count(old) == 1
             text = text.replace(old, new)
+        with (hosts.folder / "env").open("a") as environment:
+            environment.write("ulimit -Sn 1024\n")  # as on most machines
         hosts.config = hosts.folder / "cluster.yaml"
         hosts.config.write_text(text)
         hosts.run("cli", f"ray up -y --no-config-cache {hosts.config}")
@@ -58,7 +60,7 @@ def fetch(hosts, name):
 def test_a_late_node_gets_work_and_cells_solved_on_three_hosts_equal_a_local_run(hosts, tmp_path):
     pace = hosts.folder / "pace-late"
     schemes = [paced_scheme(pace), "optimal", "isotropic"]
-    sweep = submit(hosts, f"--set draws=400 --set schemes={','.join(schemes)}")
+    sweep = submit(hosts, f"--set draws=400 --set ps_dbm=20,50 --set schemes={','.join(schemes)}")
     wait_until(lambda: any((pace / "hosts").iterdir()) or sweep.poll() is not None, "the sweep has begun")
     # The submitting machine is not in cluster.yaml, so it is sure to be late.
     join = f"ray start --address={ADDRESSES['head']}:6379 --num-cpus=1 --object-store-memory=200000000"
@@ -75,7 +77,8 @@ def test_a_late_node_gets_work_and_cells_solved_on_three_hosts_equal_a_local_run
     nodes_of_a_draw = cells.group_by(["ps_dbm", "scheme", "draw"]).aggregate([("node", "count_distinct")])
     assert max(nodes_of_a_draw["node_count_distinct"].to_pylist()) > 1
     quickstart = yaml.safe_load((ROOT / "hjdist/campaigns/quickstart.yaml").read_text())
-    assert fetched.curves.equals(local_run(tmp_path, **quickstart | {"draws": 400, "schemes": schemes}).curves)
+    changes = {"draws": 400, "schemes": schemes, "sweep": {"ps_dbm": [20, 50]}}
+    assert fetched.curves.equals(local_run(tmp_path, **quickstart | changes).curves)
     assert (fetched.folder.parent / "mlflow.db").stat().st_size > 0
 
 
@@ -98,6 +101,28 @@ def test_an_own_model_is_submitted_killed_and_resumed_to_the_trials_of_a_local_r
     assert not (hosts.home("w1") / "examples").exists()
 
 
+def test_the_autoscaler_is_asked_for_the_work_that_is_left_until_the_driver_stops_or_is_killed(hosts):
+    def requested():
+        found = re.search(r"'CPU': 1(?:\.0)?\}: (\d+) from request_resources", hosts.run("head", "ray status"))
+        return int(found[1]) if found else 0
+
+    words = f"--out runs/large --set search=auto --set draws=200000 --set schemes={paced_scheme(hosts.folder / 'slow')}"
+    for name in ("TERM", "KILL"):
+        sweep = submit(hosts, f"{words} --tracking-uri none")
+        wait_until(lambda sweep=sweep: requested() > 100 or sweep.poll() is not None, "many CPUs are requested")
+        driver = re.search(r"process (\d+)", (hosts.home("head") / "runs/large/.lock").read_text())[1]
+        hosts.run("head", f"kill -{name} {driver}")
+        finish(sweep, expect=1)
+        wait_until(lambda: not requested(), f"the request is withdrawn after SIG{name}")
+
+
+def test_ray_may_open_many_files(hosts):
+    for host in ADDRESSES:
+        limits = hosts.run(host, "grep 'open files' /proc/$(pgrep -n raylet)/limits")
+        soft, hard = map(int, re.findall(r"\d+", limits))
+        assert soft >= min(hard, 65536)
+
+
 def test_a_node_with_another_version_is_named_and_solves_nothing(hosts, request):
     (version,) = (hosts.home("w1") / ".hjdist/venv").glob("lib/*/site-packages/hjdist/_version.py")
     original = version.read_text()
@@ -110,12 +135,12 @@ def test_a_node_with_another_version_is_named_and_solves_nothing(hosts, request)
     assert "MOSEK licence" in findings
 
     # This run goes through Ray's job server, whose working folder is temporary.
-    job = "python sweep.py --out runs/job --set draws=100 --tracking-uri none"
+    job = "python sweep.py --out runs/job --set draws=60 --tracking-uri none"
     log = hosts.run("head", f"ray job submit --address http://127.0.0.1:8265 --working-dir jobs -- {job}")
     assert "leaving out node w1: it has hjdist 0.0.1" in log
     nodes = pq.read_table(hosts.home("head") / "runs/job/cells")["node"]
     assert "w1" not in set(nodes.to_pylist())
-    assert len(hjdist.load(hosts.home("head") / "runs/job").trials) == 4 * 4 * 100
+    assert len(hjdist.load(hosts.home("head") / "runs/job").trials) == 3 * 7 * 60
 
 
 def test_own_files_reach_every_node_and_a_cut_off_host_costs_no_trial(hosts, tmp_path):

@@ -26,8 +26,18 @@ AuthInfo=cred_expire=10
 ReturnToService=2
 NodeName=head,w1 CPUs=2
 PartitionName=main Nodes=ALL Default=YES
+PartitionName=whole Nodes=ALL OverSubscribe=EXCLUSIVE
 """
 NODES = ("head", "w1")
+CANNOT_FORK_AT_FIRST = """
+import os, sys
+
+def refuse(event, details):
+    if event == "subprocess.Popen" and "gcs_server" in str(details[0]) and "SLURM_RESTART_COUNT" not in os.environ:
+        raise BlockingIOError(11, "Resource temporarily unavailable")
+
+sys.addaudithook(refuse)
+"""
 
 
 @pytest.fixture(scope="module")
@@ -67,7 +77,7 @@ def test_an_array_of_shards_and_its_merge_equal_a_local_run(hosts, tmp_path):
     out = hosts.folder / "it's a $(run) `here`"
     name = '--set=name==<b>"it\'s"</b> $(touch gotcha)'
     words = ("--set", "draws=30", "--set", "antennas=3", "--set", "schemes=optimal,robust-exact", "--array", 3)
-    shards, merge = submit(hosts, out, name, *words)
+    shards, merge = submit(hosts, out, name, *words, "--sbatch", "array=0-2%2")
     assert exit_codes(hosts, shards) == ["0:0"] * 3, logs(out)
     assert exit_codes(hosts, merge) == ["0:0"], logs(out)
 
@@ -116,6 +126,23 @@ def test_two_ray_allocations_share_nodes_and_one_is_signalled_and_requeued(hosts
     # With several nodes, Ray asks the kernel for its route to these two. That sends no packet.
     refused = {line.split()[-1] for line in (hosts.folder / "fence.log").read_text().splitlines()}
     assert refused <= {"8.8.8.8", "2001:4860:4860::8888"}
+
+
+def test_a_job_whose_ray_cannot_start_is_requeued_and_then_uses_its_whole_nodes(hosts):
+    out, site = hosts.folder / "whole", hosts.folder / "site"
+    site.mkdir()
+    (site / "sitecustomize.py").write_text(CANNOT_FORK_AT_FIRST)
+    scheme = paced_scheme(pace := hosts.folder / "pace-whole")
+    words = ("--set=draws=3000", "--set=ps_dbm=30", f"--set=schemes={scheme}", "--nodes", 2, "--partition", "whole")
+    (job,) = submit(hosts, out, *words, "--tracking-uri", "none", environment=f"PYTHONPATH={site}")
+    wait_until(lambda: "Restarts=1" in hosts.run("head", f"scontrol show job {job}"), "it is requeued")
+    hosts.run("head", f"scontrol update job={job} StartTime=now")
+    for host in NODES:
+        wait_until((pace / "hosts" / host).exists, f"{host} has work")
+        assert "CPU,2," in hosts.run(host, "pgrep -a raylet")
+    (pace / "hurry").touch()
+    assert exit_codes(hosts, job) == ["0:0"], logs(out)
+    assert "in 3 tries (BlockingIOError" in logs(out) and "Traceback" not in logs(out)
 
 
 def test_a_job_that_fails_exits_non_zero_and_is_not_requeued(hosts):

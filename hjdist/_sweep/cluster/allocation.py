@@ -19,7 +19,7 @@ from hjdist._base.errors import HjdistError
 from hjdist._sweep.cluster.environment import ONE_THREAD, private_home, ray_folder
 from hjdist._sweep.cluster.janitor import end_processes
 from hjdist._sweep.cluster.machine import OBJECT_STORE_BYTES, allocated_memory, allocation_environment, usable_cpus
-from hjdist._sweep.cluster.private import start_private
+from hjdist._sweep.cluster.private import START_TRIES, start_private
 
 # The `ray` command of this very Python, which need not be on a job's PATH.
 _RAY_COMMAND = "from importlib.metadata import distribution; distribution('ray').entry_points['ray'].load()()"
@@ -33,7 +33,8 @@ def start_allocation(stack: ExitStack) -> None:
     address = start_private(stack, usable_cpus(), loopback=not others, **own_address)
     if others:
         shape = [f"--nodes={others}", f"--ntasks={others}", f"--exclude={os.environ['SLURMD_NODENAME']}"]
-        cpus = f"--cpus-per-task={os.environ.get('SLURM_CPUS_PER_TASK', 1)}"
+        asked = os.environ.get("SLURM_CPUS_PER_TASK")
+        cpus = f"--cpus-per-task={asked}" if asked else "--whole"
         command = ["srun", *shape, cpus, "--export=ALL", "--no-kill", "--kill-on-bad-exit=0", "--wait=0"]
         step = subprocess.Popen([*command, sys.executable, "-m", __name__, address], stdin=subprocess.PIPE)
         stack.callback(_release, step)
@@ -55,7 +56,7 @@ def _own_ip() -> str | None:
 
 
 def _serve(address: str) -> int:
-    options = {
+    options: dict[str, object] = {
         "address": address,
         "node-ip-address": _own_ip(),
         "num-cpus": usable_cpus(),
@@ -73,6 +74,16 @@ def _serve(address: str) -> int:
         released.set()
 
     threading.Thread(target=wait_for_driver, daemon=True).start()
+    for _ in range(START_TRIES):
+        if not released.is_set():
+            _run_node(options, released)
+    if not released.is_set():
+        print(f"warning: Ray ended on {socket.gethostname()}, so the sweep goes on without that node.", file=sys.stderr)
+    return int(not released.is_set())
+
+
+def _run_node(options: dict[str, object], released: threading.Event) -> None:
+    """Until it ends by itself, or is released."""
     with ray_folder() as folder:
         words = [f"--{name}={value}" for name, value in (options | {"temp-dir": folder}).items() if value is not None]
         environment = os.environ | ONE_THREAD | allocation_environment() | private_home(Path(folder))
@@ -86,9 +97,6 @@ def _serve(address: str) -> int:
         with suppress(subprocess.TimeoutExpired):
             node.wait(10)
         end_processes(processes)
-    if not released.is_set():
-        print(f"warning: Ray ended on {socket.gethostname()}, so the sweep goes on without that node.", file=sys.stderr)
-    return int(not released.is_set())
 
 
 if __name__ == "__main__":

@@ -1,12 +1,15 @@
 """How much of this machine is ours. Ray sees the whole node, not a scheduler's allocation."""
 
 import os
+import re
+import socket
+from collections.abc import Iterable
 from contextlib import suppress
 from pathlib import Path
 
 OBJECT_STORE_BYTES = 200 * 2**20
 _BASE_BYTES = 2**30  # the driver, and Ray's own processes
-_WORKER_BYTES = 300 * 2**20
+_WORKER_BYTES = 450 * 2**20  # at its largest, which is while it compiles the built-in solver
 _CONTROL_GROUP = Path("/sys/fs/cgroup")
 
 
@@ -43,7 +46,33 @@ def _container_cpus() -> int:
 
 
 def _allocated_cpus() -> int:
-    return _number("SLURM_CPUS_PER_TASK") or _number("SLURM_CPUS_ON_NODE") or _number("NCPUS")
+    """What a scheduler has granted on this host, or 0."""
+    return _slurm_cpus() or _lsf_cpus() or _sge_cpus() or _number("NCPUS") or _number("PBS_NUM_PPN")
+
+
+def _slurm_cpus() -> int:
+    # The tasks that one `srun` starts share the node's CPUs. Their counts read like 4(x2),3.
+    sharing = max(map(int, re.findall(r"(?<![x\d])\d+", os.environ.get("SLURM_STEP_TASKS_PER_NODE", ""))), default=1)
+    on_node = _number("SLURM_CPUS_ON_NODE")
+    return _number("SLURM_CPUS_PER_TASK") or (on_node and max(on_node // sharing, 1))
+
+
+def _lsf_cpus() -> int:
+    words = os.environ.get("LSB_MCPU_HOSTS", "").split()
+    return _on_this_host(zip(words[::2], words[1::2], strict=False)) or _number("LSB_DJOB_NUMPROC")
+
+
+def _sge_cpus() -> int:
+    lines = []
+    with suppress(KeyError, OSError):
+        lines = [line.split() for line in Path(os.environ["PE_HOSTFILE"]).read_text().splitlines()]
+    return _on_this_host((words[0], words[1]) for words in lines if len(words) > 1) or _number("NSLOTS")
+
+
+def _on_this_host(slots: Iterable[tuple[str, str]]) -> int:
+    """Of a job's hosts and their slots. The schedulers' totals count those on other hosts too."""
+    here = socket.gethostname().partition(".")[0]
+    return sum(int(count) for host, count in slots if host.partition(".")[0] == here and count.isdecimal())
 
 
 def _number(variable: str) -> int:

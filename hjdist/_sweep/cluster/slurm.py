@@ -1,10 +1,11 @@
 """Writing and submitting Slurm scripts. The campaign is frozen into a file, so little of the user's text is in them."""
 
-import re
+import os
 import shlex
 import subprocess
 import sys
 from collections.abc import Sequence
+from functools import partial
 from pathlib import Path
 from typing import NamedTuple
 
@@ -13,18 +14,22 @@ from hjdist._base.errors import HjdistError
 from hjdist._sweep.campaign.campaign import Campaign
 from hjdist._sweep.campaign.dump import dump_campaign, read_resolved
 from hjdist._sweep.campaign.sources import CAMPAIGN_FILE
+from hjdist._sweep.cluster.slurm_options import WARNING_SECONDS, checked_options, merge_options
 from hjdist._sweep.store.inputs import read_inputs
 from hjdist._sweep.store.record import deciding_settings, differences
-from hjdist._sweep.store.shards import check_family, check_shardable
+from hjdist._sweep.store.shards import check_family, check_shardable, shard_folder
 
-_OPTION = re.compile(r"[a-z][a-z-]*(=[\w.,:@%/=+\[\]&|*-]+)?", re.ASCII)
+URI_VARIABLE = "HJDIST_TRACKING_URI"
 _RESUMING = """\
 # Slurm sends USR1 shortly before the time limit. The sweep then saves its work, and the job is queued again.
-out_of_time=
+job="{job}"
+saved() {{ find {results}/ -name 'part-*.parquet' 2>/dev/null | sort | cksum; }}
+before=$(saved)
+out_of_time= cancelled=
 {command} &
 sweep=$!
 trap 'out_of_time=yes; kill -USR1 $sweep' USR1
-trap 'kill -TERM $sweep' TERM
+trap 'cancelled=yes; kill -TERM $sweep' TERM
 wait $sweep
 code=$?
 # A trapped signal ends `wait` early.
@@ -32,10 +37,29 @@ while [ $code -gt 128 ] && kill -0 $sweep 2>/dev/null; do
   wait $sweep
   code=$?
 done
-if [ -n "$out_of_time" ] && [ $code -gt 2 ] && [ "${{SLURM_RESTART_COUNT:-0}}" -lt 100 ]; then
-  scontrol requeue "{job}"
+
+# This file has a line for each try in a row in which Ray did not start.
+false_starts={job_folder}/.false-starts-$job
+if [ $code -le 2 ] || [ -n "$cancelled" ]; then
+  rm -f "$false_starts"
+elif [ "${{SLURM_RESTART_COUNT:-0}}" -ge 100 ]; then
+  echo "error: the job has been queued again 100 times. Submit it again to go on." >&2
+elif [ "$(saved)" != "$before" ]; then
+  rm -f "$false_starts"
+  [ -z "$out_of_time" ] || scontrol requeue "$job"
+elif [ -n "$out_of_time" ]; then
+  echo "error: nothing was finished within the time limit, so the job is not queued again. Raise --time." >&2
+elif [ $code -eq 75 ] && echo >>"$false_starts" && [ "$(wc -l <"$false_starts")" -lt 5 ]; then
+  echo "The job is queued again." >&2
+  scontrol requeue "$job"
 fi
 exit $code
+"""
+_SECRET_URI = """\
+# The tracking URI may hold a secret, so it comes from the environment in which sbatch ran.
+[ -n "${variable}" ] || echo "warning: {variable} did not reach the job, so MLflow gets no credentials from it." >&2
+public_uri={public}
+export MLFLOW_TRACKING_URI="${{{variable}:-$public_uri}}"
 """
 
 
@@ -43,16 +67,15 @@ class Request(NamedTuple):
     name: str
     nodes: int
     shards: int | None
-    cpus: int
+    cpus: int | None  # unset, the job takes what it is granted
     options: Sequence[str]  # NAME or NAME=VALUE, for #SBATCH
-    tracking_uri: str | None
+    tracking_uri: str | None  # without any secret
+    secret_uri: str | None  # the whole URI, where that is more. It goes into no file or command.
 
 
 def write_scripts(campaign: Campaign, folder: Path, request: Request) -> list[Path]:
     """Write the scripts into `folder`/job, in the order in which they must run."""
-    options = [option.removeprefix("--") for option in request.options]
-    if odd := next((option for option in options if not _OPTION.fullmatch(option)), None):
-        raise HjdistError(f"{odd!r} is not a plain Slurm option. Write NAME=VALUE without spaces or quotes.")
+    options, uri = checked_options(request.options, request.shards), request.tracking_uri
     if request.shards:
         check_shardable(campaign)
     inputs, job = read_inputs(campaign, solves_here=False), folder / "job"
@@ -66,20 +89,32 @@ def write_scripts(campaign: Campaign, folder: Path, request: Request) -> list[Pa
 
     hjdist = [sys.executable, "-m", "hjdist"]
     run = shlex.join([*hjdist, "run", str(job / CAMPAIGN_FILE), "--out", str(folder)])
-    tracking = shlex.join(["--tracking-uri", request.tracking_uri]) if request.tracking_uri else ""
-    resumable = [f"cpus-per-task={request.cpus}", "signal=B:USR1@90", "requeue", "open-mode=append"]
+    setup = _SECRET_URI.format(variable=URI_VARIABLE, public=shlex.quote(uri or "")) if request.secret_uri else ""
+    tracking = shlex.join(["--tracking-uri", uri]) if uri and not request.secret_uri else ""
+    resumable = [f"signal=B:USR1@{WARNING_SECONDS}", "requeue"]
+    if request.cpus:
+        resumable.append(f"cpus-per-task={request.cpus}")
+    resuming = partial(_RESUMING.format, job_folder=shlex.quote(str(job)))
     if request.shards is None:
-        body = _RESUMING.format(command=f"{run} --address slurm {tracking}".strip(), job="$SLURM_JOB_ID")
+        command = f"{run} --address slurm {tracking}".strip()
+        body = setup + resuming(command=command, job="$SLURM_JOB_ID", results=shlex.quote(str(folder)))
         shape = [f"nodes={request.nodes}", "ntasks-per-node=1", "output=sweep-%j.log"]
-        scripts = {"sweep": ([*shape, *resumable], body)}
+        scripts = {"sweep": ([*shape, *resumable, *options], body)}
     else:
-        command = f'{run} --shard "$SLURM_ARRAY_TASK_ID/{request.shards}"'
-        body = _RESUMING.format(command=command, job="${SLURM_ARRAY_JOB_ID}_$SLURM_ARRAY_TASK_ID")
+        own_folder = shard_folder(folder, (0, request.shards))
+        body = resuming(
+            command=f'{run} --shard "$SLURM_ARRAY_TASK_ID/{request.shards}"',
+            job="${SLURM_ARRAY_JOB_ID}_$SLURM_ARRAY_TASK_ID",
+            results=f'{shlex.quote(str(own_folder.parent))}/"$SLURM_ARRAY_TASK_ID"{own_folder.name.removeprefix("0")}',
+        )
         shape = [f"array=0-{request.shards - 1}", "ntasks=1", "output=shard-%A-%a.log"]
-        merge = f"exec {shlex.join([*hjdist, 'merge', str(folder)])} {tracking}".strip() + "\n"
-        scripts = {"shards": ([*shape, *resumable], body), "merge": (["ntasks=1", "output=merge-%j.log"], merge)}
+        merge = setup + f"exec {shlex.join([*hjdist, 'merge', str(folder)])} {tracking}".strip() + "\n"
+        scripts = {
+            "shards": ([*shape, *resumable, *options], body),
+            "merge": (["ntasks=1", "output=merge-%j.log", *merge_options(options)], merge),
+        }
     for stem, (own, body) in scripts.items():
-        header = "".join(f"#SBATCH --{option}\n" for option in (f"job-name={request.name}", *own, *options))
+        header = "".join(f"#SBATCH --{option}\n" for option in (f"job-name={request.name}", "open-mode=append", *own))
         write_text(job / f"{stem}.sbatch", f"#!/bin/bash\n{header}\n{body}")
     return [job / f"{stem}.sbatch" for stem in scripts]
 
@@ -105,13 +140,14 @@ def submission_commands(scripts: Sequence[Path]) -> str:
     return f"cd {shlex.quote(str(scripts[0].parent))} && {first}"
 
 
-def submit(scripts: Sequence[Path]) -> list[str]:
+def submit(scripts: Sequence[Path], secret_uri: str | None) -> list[str]:
     """Submit each script to run after the last, however that ends: the merge then names any shard that failed."""
     jobs: list[str] = []
+    environment = os.environ | ({URI_VARIABLE: secret_uri} if secret_uri else {})
     for script in scripts:
         command = ["sbatch", "--parsable", *(f"--dependency=afterany:{job}" for job in jobs[-1:]), script.name]
         try:
-            result = subprocess.run(command, cwd=script.parent, capture_output=True, text=True)
+            result = subprocess.run(command, cwd=script.parent, env=environment, capture_output=True, text=True)
         except FileNotFoundError:
             raise HjdistError(
                 f"sbatch is not on the PATH. Submit from a login node: {submission_commands(scripts)}"

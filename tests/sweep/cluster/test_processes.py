@@ -1,6 +1,7 @@
 """The modules and commands that are started by name, which no import would show to be broken."""
 
 import os
+import re
 import subprocess
 import sys
 from contextlib import ExitStack
@@ -40,5 +41,5 @@ def test_what_srun_is_given_reaches_rays_own_command(tmp_path, monkeypatch, capf
     said = []
     with ExitStack() as stack:
         allocation.start_allocation(stack)
-        wait_until(lambda: said.append(capfd.readouterr().err) or "Ray ended on" in "".join(said), "Ray has ended", 60)
-    assert "Multi-node Ray clusters are not supported" in "".join(said)
+        wait_until(lambda: said.append(capfd.readouterr().err) or "Ray ended on" in "".join(said), "Ray has ended")
+    assert len(re.findall("PANIC.*Multi-node Ray clusters are not supported", "".join(said))) == 3
