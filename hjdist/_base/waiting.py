@@ -2,21 +2,18 @@
 
 import itertools
 import random
-import sys
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 from functools import cache
 
+from hjdist._base.errors import warn
+
 Listener = Callable[[str, float], None]  # takes the reason for a wait, and its seconds so far
 NOTEWORTHY_SECONDS = 5.0
 _LONGEST_PAUSE_SECONDS = 0.5
-
-
-@cache
-def _warn_once(reason: str) -> None:
-    print(f"warning: {reason}", file=sys.stderr)
+_warn_once = cache(warn)
 
 
 def _warn(reason: str, seconds: float) -> None:

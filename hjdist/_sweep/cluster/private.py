@@ -3,13 +3,12 @@
 import logging
 import secrets
 import socket
-import sys
 import warnings
 from contextlib import ExitStack
 from pathlib import Path
 from typing import Any
 
-from hjdist._base.errors import HjdistError, TryLater
+from hjdist._base.errors import HjdistError, TryLater, warn
 from hjdist._sweep.cluster import ray_internals
 from hjdist._sweep.cluster.environment import ONE_THREAD, changed_environment, private_home, ray_folder
 from hjdist._sweep.cluster.janitor import end_processes, janitor, ray_processes
@@ -33,7 +32,7 @@ def start_private(stack: ExitStack, cpus: int, *, loopback: bool, **options: Any
         except Exception as error:  # Ray raises this very class
             cause = f"{type(error).__name__}: {str(error).strip().partition('. ')[0].rstrip('.')}"
         if tries_left:
-            print(f"warning: Ray did not start ({cause}). Trying again.", file=sys.stderr)
+            warn(f"Ray did not start ({cause}). Trying again.")
     raise TryLater(
         f"Ray did not start on {socket.gethostname()} in {START_TRIES} tries ({cause}). It allows its own processes "
         "only 15 s, which a loaded machine or a slow file system can miss. Nothing is lost: run the same command again."
