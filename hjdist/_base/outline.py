@@ -60,7 +60,18 @@ class Outline:
     reference: str | None = None  # the scheme that others are compared with unless told otherwise
     rivals: tuple[str, ...] = ()  # those that cannot beat the reference, and are drawn as their loss against it
     has_solvers: bool = False  # the rows have `solver`, `solves`, `failed_solves` and `gap`
+    asked_solver: str = "auto"
 
     @property
     def headline(self) -> str:
         return self.shown[0]
+
+
+def solver_text(counts: Mapping[str, int], asked: str) -> str:
+    """How many trials each solver answered, and how many of them fell back. Empty where formulas did all of it."""
+    solvers = sorted(set(counts) - {"", "closed-form"})
+    if not solvers:
+        return ""
+    tally = ", ".join(f"{name} {counts[name]:,}" for name in sorted(filter(None, counts)))
+    others = sum(counts[name] for name in solvers if name != asked)
+    return tally + (f" ({others:,} fell back from {asked})" if others and asked != "auto" else "")

@@ -1,7 +1,9 @@
 """hjdist solve"""
 
 import argparse
+from collections import Counter
 
+from hjdist._base.outline import solver_text
 from hjdist._cli.arguments import add_arrays_out, add_set, user_path
 
 
@@ -23,4 +25,7 @@ def execute(args: argparse.Namespace) -> int:
     channels, values = read_channels_and_settings(args, SOLVE_SETTINGS)
     solution = solve_with(channels, args.scheme, values, args.gamma_e)
     write_arrays(args.out, solution_arrays(solution, matrices=not args.no_matrices), mat_version=args.mat_version)
-    return tell_outcome(channels, solution)
+    code = tell_outcome(channels, solution)
+    if text := solver_text(Counter(solution.solver.tolist()), values.get("solver", "auto")):
+        print(f"Draws by solver: {text}")
+    return code

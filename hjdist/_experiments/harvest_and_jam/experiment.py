@@ -72,6 +72,7 @@ class HarvestAndJam:
             reference=_REFERENCE,
             rivals=tuple(label for label in perfect if label != _REFERENCE) if _REFERENCE in perfect else (),
             has_solvers=True,
+            asked_solver=setup.values["solver"],
         )
 
     def sampler(self, setup: Setup, *, solves_here: bool) -> Sampler:

@@ -1,5 +1,7 @@
 """A run's results as a short table in the terminal."""
 
+from collections import Counter
+
 import numpy as np
 import pyarrow as pa
 from rich import box
@@ -7,6 +9,7 @@ from rich.console import Console
 from rich.table import Table
 from rich.text import Text
 
+from hjdist._base.outline import solver_text
 from hjdist._sweep.report.charts import chart
 from hjdist._sweep.report.failures import causes
 from hjdist._sweep.report.text import (
@@ -66,6 +69,7 @@ def print_results(run: Results, console: Console) -> None:
         say(console, " ".join(keys), "dim")
     if len(shown) < len(headers) or len(sections) < possible:
         say(console, "This is a selection. `hjdist export` writes every result.", "dim")
+    _print_solvers(run, view.outline.asked_solver, console)
     _print_failures(run, console)
 
 
@@ -151,6 +155,14 @@ def _at_points(view: View, most: int) -> tuple[str, list[str], list[Section], in
         sections.append((point_text(point), rows))
     headers = [*means.values(), *(f"{percent(probability)} outage" for probability in view.campaign.outage)]
     return view.metrics[view.outcome].label, headers, sections, len(points)
+
+
+def _print_solvers(run: Results, asked: str, console: Console) -> None:
+    counts: Counter[str] = Counter()
+    for row in run.table("solvers").to_pylist():
+        counts[row["solver"]] += row["trials"]
+    if text := solver_text(counts, asked):
+        say(console, f"Trials by solver: {text}")
 
 
 def _print_failures(run: Results, console: Console) -> None:
