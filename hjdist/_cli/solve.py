@@ -1,8 +1,10 @@
 """hjdist solve"""
 
 import argparse
+from collections import Counter
 from pathlib import Path
 
+from hjdist._base.outline import solver_text
 from hjdist._cli.arguments import add_arrays_out, add_set, user_path
 
 
@@ -25,7 +27,9 @@ def execute(args: argparse.Namespace) -> int:
     solution = solve_with(channels, args.scheme, values, args.gamma_e)
     solving = {name: value for name, value in values.items() if name not in (*SCORE_SETTINGS, *FILE_SETTINGS)}
     record = {"scheme": Path(args.scheme).name, "gamma_e": args.gamma_e, **solving}
-    write_arrays(
-        args.out, solution_arrays(solution, record, matrices=not args.no_matrices), mat_version=args.mat_version
-    )
-    return tell_outcome(channels, solution)
+    arrays = solution_arrays(solution, record, matrices=not args.no_matrices)
+    write_arrays(args.out, arrays, mat_version=args.mat_version)
+    code = tell_outcome(channels, solution)
+    if text := solver_text(Counter(solution.solver.tolist()), values.get("solver", "auto")):
+        print(f"Draws by solver: {text}")
+    return code
