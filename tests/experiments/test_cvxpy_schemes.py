@@ -20,14 +20,16 @@ import hjdist
 def jam(channels, scenario, solver=None):
     import cvxpy as cp
     budgets = hjdist.harvested_power(channels, scenario)
+    units = budgets if solver == "SCS" else np.ones_like(budgets)  # SCS is too coarse for watts
     Q = np.zeros((*channels.helper_eve.shape, channels.antennas), complex)
     for draw, helper in np.ndindex(budgets.shape):
         links = channels.helper_eve[draw, helper], channels.helper_bob[draw, helper]
         eve, bob = (link / np.linalg.norm(link) for link in links)
         X = cp.Variable((channels.antennas,) * 2, hermitian=True)
-        limits = [X >> 0, cp.real(cp.trace(X)) <= 1, cp.real(bob @ X @ bob.conj()) <= 0.01]
+        most = budgets[draw, helper] / units[draw, helper]
+        limits = [X >> 0, cp.real(cp.trace(X)) <= most, cp.real(bob @ X @ bob.conj()) <= 0.01 * most]
         cp.Problem(cp.Maximize(cp.real(eve @ X @ eve.conj())), limits).solve(solver=solver)
-        Q[draw, helper] = budgets[draw, helper] * X.value
+        Q[draw, helper] = units[draw, helper] * X.value
     return hjdist.solve(channels, "zero-forcing", scenario=scenario).W, Q
 
 def trial(scheme, rng):
@@ -70,7 +72,7 @@ def test_mosek_stays_the_default_only_with_a_licence(licensed, monkeypatch):
 
     monkeypatch.setattr(default_solver, "mosek_licensed", lambda: licensed)
     with default_solver.usable_default_solver():
-        assert (chosen() == "MOSEK") == licensed
+        assert chosen() == ("MOSEK" if licensed else "CLARABEL")
     assert chosen() == "MOSEK"
 
 
@@ -85,7 +87,7 @@ def test_a_solvers_default_accuracy_is_enough(solver):
     exec(SCHEME, names)
     channels = hjdist.draw(5, helpers=2)
     solution = hjdist.solve(channels, lambda *given: names["jam"](*given, solver))
-    assert set(solution.status) == {"ok"}
+    assert set(solution.status) == {"ok"} and solution.repair.max() > 1e-6
     rates, overdrafts = judged(channels, hjdist.Scenario(helpers=2), solution.W, solution.Q)
     np.testing.assert_allclose(solution.rate, rates, atol=1e-8)
     assert overdrafts.max() < 1e-9

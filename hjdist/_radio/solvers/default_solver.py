@@ -12,7 +12,7 @@ from hjdist._radio.solvers.attempts import mosek_licensed
 
 @contextmanager
 def usable_default_solver() -> Iterator[None]:
-    """Inside, `problem.solve()` passes over MOSEK unless it is licensed. CVXPY is not imported for that."""
+    """Inside, `problem.solve()` takes Clarabel in place of a MOSEK with no licence. CVXPY is not imported for that."""
     with ExitStack() as undo:
         if "cvxpy" in sys.modules:
             _pass_over_mosek(undo)
@@ -27,8 +27,10 @@ def _pass_over_mosek(undo: ExitStack) -> None:
     # CVXPY's own switch for this would also pass over a user's Gurobi or CPLEX.
     preferred = getattr(sys.modules.get("cvxpy.reductions.solvers.defines"), "COMMERCIAL_SOLVERS", [])
     if "MOSEK" in preferred and not mosek_licensed():
-        undo.callback(preferred.insert, preferred.index("MOSEK"), "MOSEK")
+        undo.callback(preferred.__setitem__, slice(None), list(preferred))
         preferred.remove("MOSEK")
+        # Left alone, CVXPY gives an SDP to SCS, which leaves a covariance in watts several percent off.
+        preferred.append("CLARABEL")
 
 
 class _AfterCvxpyLoads:
