@@ -127,7 +127,7 @@ def test_draw(context):
     ids=lambda value: Path(str(value)).name,
 )
 def test_solve(scheme, drawn, context):
-    channels = hjdist.draw(2, **drawn)
+    channels = hjdist.draw(3, **drawn)
 
     def compute(settings):
         solution, said = heard(hjdist.solve, channels, scheme, **settings)
