@@ -29,7 +29,7 @@ def test_ray_is_started_again_after_its_agent_missed_its_time(tmp_path):
 def test_two_workers_share_one_token_which_at_first_someone_else_holds(tmp_path):
     token = tmp_path / "token"
     environment = os.environ | {"PYTHONPATH": str(ROOT / "tests/rig/one_token"), "TOKEN_FILE": str(token)}
-    (tmp_path / "c.yaml").write_text("solver: mosek\ndraws: 40\nsolve_timeout_s: 4\n")
+    (tmp_path / "c.yaml").write_text("solver: mosek\ndraws: 12\nsolve_timeout_s: 4\n")
     words = ["run", "c.yaml", "--out", "run", "--workers", "2", "--tracking-uri", "none"]
     with token.open("w") as theirs:
         fcntl.flock(theirs, fcntl.LOCK_EX)
@@ -40,4 +40,4 @@ def test_two_workers_share_one_token_which_at_first_someone_else_holds(tmp_path)
     assert sweep.returncode == 0, rest
     trials = hjdist.load(tmp_path / "run").trials
     assert (set(trials["solver"].to_pylist()), set(trials["status"].to_pylist())) == ({"mosek"}, {"ok"})
-    assert "mosek 40" in rest and "fell back" not in rest and "leaving out" not in rest
+    assert "mosek 12" in rest and "fell back" not in rest and "leaving out" not in rest

@@ -17,7 +17,7 @@ import psutil
 
 from hjdist._base.errors import HjdistError
 from hjdist._sweep.cluster.environment import ONE_THREAD, private_home, ray_folder
-from hjdist._sweep.cluster.janitor import end_processes
+from hjdist._sweep.cluster.janitor import end_processes, orphans
 from hjdist._sweep.cluster.machine import OBJECT_STORE_BYTES, allocated_memory, allocation_environment, usable_cpus
 from hjdist._sweep.cluster.private import START_TRIES, start_private
 
@@ -96,7 +96,7 @@ def _run_node(options: dict[str, object], released: threading.Event) -> None:
         node.terminate()
         with suppress(subprocess.TimeoutExpired):
             node.wait(10)
-        end_processes(processes)
+        end_processes([*processes, *orphans(folder)])
 
 
 if __name__ == "__main__":

@@ -38,6 +38,13 @@ def ray_processes(folder: str) -> list[psutil.Process]:
     return found
 
 
+def orphans(folder: str) -> list[psutil.Process]:
+    """The agents of the Ray in `folder`, which are no longer our descendants once their node has died."""
+    return [
+        other for other in psutil.process_iter(["cmdline"]) if f"--temp-dir={folder}" in (other.info["cmdline"] or ())
+    ]
+
+
 def end_processes(processes: Sequence[psutil.Process]) -> None:
     deadline = time.monotonic() + 5
     for process in processes:

@@ -9,7 +9,7 @@ from pathlib import Path
 
 OBJECT_STORE_BYTES = 200 * 2**20
 _BASE_BYTES = 2**30  # the driver, and Ray's own processes
-_WORKER_BYTES = 450 * 2**20  # at its largest, which is while it compiles the built-in solver
+_WORKER_BYTES = 450 * 2**20  # one that compiles the built-in solver reaches 380 MiB
 _CONTROL_GROUP = Path("/sys/fs/cgroup")
 
 

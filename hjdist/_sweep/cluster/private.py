@@ -11,7 +11,7 @@ from typing import Any
 from hjdist._base.errors import HjdistError, TryLater, warn
 from hjdist._sweep.cluster import ray_internals
 from hjdist._sweep.cluster.environment import ONE_THREAD, changed_environment, private_home, ray_folder
-from hjdist._sweep.cluster.janitor import end_processes, janitor, ray_processes
+from hjdist._sweep.cluster.janitor import end_processes, janitor, orphans, ray_processes
 from hjdist._sweep.cluster.machine import OBJECT_STORE_BYTES, allocated_memory, allocation_environment
 
 QUIET_DRIVER: dict[str, Any] = {"logging_level": logging.ERROR, "log_to_driver": False, "configure_logging": True}
@@ -78,4 +78,4 @@ def _shut_down(folder: str) -> None:
 
     processes = ray_processes(folder)
     ray.shutdown()
-    end_processes(processes)
+    end_processes([*processes, *orphans(folder)])
