@@ -16,6 +16,7 @@ import pytest
 from rich.console import Console
 
 import hjdist
+from hjdist._base.errors import warn
 from hjdist._base.locks import locked
 from hjdist._experiments.choice import load_campaign, open_results
 from hjdist._radio.model.channels import Channels
@@ -83,6 +84,8 @@ def compute_here(jobs, store):
 def local_run(folder, **settings):
     """A finished run's trials and summary tables, computed in this process without Ray."""
     inputs = continued(load_campaign(settings), family(Path(folder)))
+    for warning in inputs.sampler.warnings:
+        warn(warning)
     with locked(Path(folder)):
         store = Store(Path(folder), print)
         store.admit(inputs)

@@ -14,6 +14,7 @@ from hjdist._sweep.campaign.sources import CAMPAIGN_FILE
 from hjdist._sweep.engine.driver import Resources, sweep, sweep_shard
 from hjdist._sweep.report.publish import publish
 from hjdist._sweep.report.terminal import print_results
+from hjdist._sweep.report.text import counted
 from hjdist._sweep.report.view import View
 from hjdist._sweep.results.run import Results
 from hjdist._sweep.store.continuing import continued
@@ -79,7 +80,7 @@ def _announced_inputs(campaign: Campaign, folder: Path, console: Console) -> Inp
     for warning in inputs.sampler.warnings:
         warn(warning)
     if inputs.sampler.data_note:
-        console.print(f"{inputs.sampler.data_note}, of which {inputs.campaign.draws:,} draws are used.")
+        console.print(f"{inputs.sampler.data_note}, with {counted(inputs.campaign.draws, 'draw')} in use.")
     return inputs
 
 

@@ -1,32 +1,37 @@
 """The public functions that work on channels in memory: draw, read, solve and score."""
 
 import math
-from collections.abc import Callable, Iterator, Mapping
-from contextlib import nullcontext
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import AbstractContextManager, nullcontext
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from hjdist._base.errors import HjdistError, warn
+from hjdist._base.experiment import MALFORMED
+from hjdist._base.parameters import takes_generators
 from hjdist._base.settings import Role, settings_of
 from hjdist._experiments.choice import load_settings
 from hjdist._experiments.harvest_and_jam.entries import is_design_file, scheme_entry
+from hjdist._experiments.harvest_and_jam.functions import chosen_parameters, clashing_setting, function_settings
 from hjdist._experiments.harvest_and_jam.idle import Use, idle_warnings
+from hjdist._experiments.harvest_and_jam.metrics import own_columns
 from hjdist._experiments.harvest_and_jam.settings import SETTINGS, Sampling, build
 from hjdist._radio.files.channels import read_channels as read_channel_file
-from hjdist._radio.model.channels import Channels, has_radii, with_errors, without_errors
+from hjdist._radio.model.channels import Channels, check_values, has_radii, with_errors, without_errors
 from hjdist._radio.model.draws import draw_channels
 from hjdist._radio.model.scenario import Scenario
 from hjdist._radio.schemes.catalogue import SCHEMES, check_scheme
 from hjdist._radio.schemes.designed import Designed
 from hjdist._radio.schemes.external import checked_matrices, convention_hint, score_matrices
 from hjdist._radio.schemes.options import Options
-from hjdist._radio.schemes.own import SchemeFunction, design_with, own_scheme
+from hjdist._radio.schemes.own import OwnCall, SchemeFunction, design_with, own_scheme, scheme_parameters
 from hjdist._radio.schemes.precision import deep_null_warning
 from hjdist._radio.schemes.solve import chunk_size, solve_batch
 from hjdist._radio.solution import Solution
 from hjdist._radio.solvers.attempts import choose_solver
+from hjdist._sweep.campaign.parsing.entry import Overrides
 
 FILE_SETTINGS = ("channel_axes", "channel_names")
 SCORE_SETTINGS = (*settings_of(Scenario), "own_csi", "own_convention")
@@ -134,7 +139,8 @@ def solve(
     scheme : str or function
         With perfect CSI: "optimal", "structured", "zero-forcing", "isotropic" or "no-jamming". Under errors, and scored
         at their worst: "robust-exact", "robust", "robust-sdr", "robust-eqv", "robust-no-jamming" or "non-robust". Or
-        your own `function(channels, scenario) -> (W, Q)`, as an object or as "file.py:function".
+        your own `function(channels, scenario) -> (W, Q)`, as an object or as "file.py:function". Its keyword
+        parameters are settings too, and `seed` is that of its `rngs`.
     gamma_e : float, optional
         A cap on Eve's SINR, as a ratio. It solves that one cell in place of the search over all caps.
     scenario : Scenario, optional
@@ -164,7 +170,7 @@ def solve(
     ((50,), True)
     """
     _check_values(channels)
-    return solve_with(channels, scheme, load_settings(settings, SOLVE_SETTINGS), gamma_e, scenario)
+    return solve_with(channels, scheme, solve_settings(scheme, settings), gamma_e, scenario)
 
 
 def score(channels: Channels, W: Any, Q: Any, *, scenario: Scenario | None = None, **settings: Any) -> Solution:
@@ -204,6 +210,28 @@ def score(channels: Channels, W: Any, Q: Any, *, scenario: Scenario | None = Non
     return score_with(channels, W, Q, load_settings(settings, SCORE_SETTINGS), scenario)
 
 
+def solve_settings(scheme: str | SchemeFunction, overrides: Overrides, more: Sequence[str] = ()) -> dict[str, Any]:
+    """The settings of `solve`, with those that a user's scheme brings: its parameters, and the seed of its `rngs`."""
+    with _own_function(scheme) as function:
+        if function is None:
+            return load_settings(overrides, (*SOLVE_SETTINGS, *more))
+        label = getattr(function, "__name__", "your function")
+        declaration = {"schemes": {label: scheme_parameters(function, label)}}
+        seed = ["seed"] if takes_generators(function) else []
+    values = load_settings(overrides, (*SOLVE_SETTINGS, *more, *seed, *function_settings(declaration)), declaration)
+    for name in declaration["schemes"][label]:
+        if (ours := clashing_setting(name)) in values:
+            warn(f"the parameter '{name}' of {label} clashes with the setting '{ours}', and stays as it is. Rename it.")
+    return values
+
+
+def _own_function(scheme: str | SchemeFunction) -> AbstractContextManager[SchemeFunction | None]:
+    if callable(scheme):
+        return nullcontext(scheme)
+    name = scheme_entry(str(scheme), Path())
+    return nullcontext() if name in SCHEMES or is_design_file(name) else own_scheme(name).loaded()
+
+
 def solve_with(
     channels: Channels,
     scheme: str | SchemeFunction,
@@ -241,10 +269,21 @@ def solve_with(
         raise HjdistError(f"{scheme} holds designs, not a scheme. Score it with `hjdist score CHANNELS {scheme}`.")
     if gamma_e is not None:
         raise HjdistError("only the built-in schemes take a cap on Eve's SINR. Leave it out.")
-    with nullcontext(scheme) if callable(scheme) else own_scheme(name).loaded() as function:
-        return _own_solution(
-            lambda seen, _, convention: design_with(function, seen, scenario, convention), channels, values, base
-        )
+    with _own_function(scheme) as function:
+        assert function is not None
+        parameters = chosen_parameters(scheme_parameters(function, ""), values)
+        seed, draws = values.get("seed", channels.settings.get("seed", 0)), np.arange(len(channels))
+
+        def design(seen: Channels, part: slice, convention: str) -> Designed:
+            return design_with(
+                function, seen, draws[part], scenario, OwnCall(parameters, seed, convention, own_columns())
+            )
+
+        ours = {name: value for name, value in values.items() if name in SETTINGS}
+        solution = _own_solution(design, channels, ours, base)
+    if (solution.status == MALFORMED).all():
+        raise HjdistError(str(solution.detail[0]))
+    return solution
 
 
 def score_with(
@@ -318,7 +357,4 @@ def _scenario_of(channels: Channels, values: Mapping[str, Any], base: Scenario |
 def _check_values(channels: Channels) -> None:
     if not isinstance(channels, Channels) or not len(channels):
         raise HjdistError("the channels must be an hjdist.Channels with at least one draw, as hjdist.draw makes.")
-    for name, array in channels.arrays().items():
-        if not np.isfinite(array.sum()) or (name.startswith("eps_") and (array < 0).any()):
-            index = np.argwhere(~np.isfinite(array) | (name.startswith("eps_") and array < 0))[:1].ravel().tolist()
-            raise HjdistError(f"{name}{index} is {array[tuple(index)]}. Correct it, or leave that draw out.")
+    check_values(channels)

@@ -1,5 +1,6 @@
 """The public functions that run, open and compare campaigns."""
 
+import tempfile
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
@@ -121,6 +122,7 @@ def run(
         Whether to print nothing.
     **settings
         Settings that replace the campaign's. A list sweeps one, and `sweep` adds to the campaign's sweep.
+        Here and in a mapping, `schemes`, `channels` and `model` may be functions, and `channels` a `Channels`.
 
     Returns
     -------
@@ -134,14 +136,17 @@ def run(
     (80, True)
     """
     from hjdist._api.campaigns import default_folder, plain_console, run_campaign
+    from hjdist._api.objects import with_files
     from hjdist._sweep.engine.driver import Resources
 
     if workers is not None and workers < 1:
         raise HjdistError(f"workers must be at least 1, not {workers}.")
-    loaded = load_campaign(campaign, settings)
-    folder = Path(out).expanduser() if out else default_folder(campaign, loaded)
-    resources = Resources(workers, address)
-    return Run(run_campaign(loaded, folder, resources, tracking_uri, plain_console(quiet), retry_failed).folder)
+    with tempfile.TemporaryDirectory(prefix="hjdist-") as scratch:  # the run's folder gets copies of what is put here
+        source = with_files(campaign, Path(scratch)) if isinstance(campaign, Mapping) else campaign
+        loaded = load_campaign(source, with_files(settings, Path(scratch)))
+        folder = Path(out).expanduser() if out else default_folder(campaign, loaded)
+        resources = Resources(workers, address)
+        return Run(run_campaign(loaded, folder, resources, tracking_uri, plain_console(quiet), retry_failed).folder)
 
 
 def load(folder: str | Path) -> Run:

@@ -16,6 +16,7 @@ if TYPE_CHECKING:
     import pyarrow as pa
 
 OK = "ok"  # the `status` of a trial or cell that did not fail
+MALFORMED = "malformed"  # that of a result in the wrong form. Before any success, it stops the sweep.
 Point = Mapping[str, Any]  # the values of the swept settings
 Tables = dict[str, "pa.Table"]  # rows by scheme
 Save = Callable[[Mapping[str, Array | Pieces]], None]
@@ -154,6 +155,10 @@ class Sampler(Protocol):
         """By label. Trials of different versions are never mixed."""
 
     @property
+    def required(self) -> Sequence[str]:
+        """Metrics that were asked for. Stored trials that lack one are computed again."""
+
+    @property
     def groups(self) -> Sequence[tuple[str, ...]]:
         """The labels, in groups whose trials come out of the same solves."""
 
@@ -204,6 +209,13 @@ class Experiment(Protocol):
     @property
     def threshold_metric(self) -> Metric | None:
         """The metric in whose unit and range thresholds are typed, if that is known beforehand."""
+
+    @property
+    def code_settings(self) -> Sequence[str]:
+        """The settings that may name a user's functions, whose parameters are settings too."""
+
+    def with_code(self, values: Mapping[str, Any]) -> "Experiment":
+        """The Experiment that has those parameters as well, given the values of its `code_settings`."""
 
     def declaration(self) -> Any:
         """JSON data from which a stored run can be opened without running a user's code."""

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+from typing import Any
 
 from hjdist._base.numbering import Numbering
 from hjdist._base.style import Style
@@ -47,7 +48,12 @@ class SchemeOutline:
     numbering: Numbering = field(default_factory=Numbering)
     style: Style | None = None  # unset, it gets one from its label
     facts: Mapping[str, str] = field(default_factory=dict)  # for the report's table of schemes, by heading
+    ignores: frozenset[str] = frozenset()  # swept settings that it does not take, so that one value stands for all
     tight: bool = False  # its `gap` should be 0
+
+    def own_point(self, point: Mapping[str, Any]) -> dict[str, Any]:
+        """The point at which its trials for this point are computed and stored."""
+        return {name: value for name, value in point.items() if name not in self.ignores}
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -5,7 +5,7 @@ import inspect
 import math
 import numbers
 import re
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Iterable, Mapping
 from typing import Any
 
 import numpy as np
@@ -14,6 +14,8 @@ from hjdist._base.errors import HjdistError
 from hjdist._base.settings import Kind, Role, Setting
 
 _KINDS: dict[str, Kind] = {"bool": "flag", "int": "integer", "float": "number", "str": "text"}
+GENERATORS = "rngs"  # the parameter that gets a generator for each draw
+MODEL_STREAM, SCHEME_STREAM, CHANNEL_STREAM = range(3)
 _LARGEST_INTEGER = 2**53  # tables, exports and MLflow all hold up to here exactly
 
 
@@ -22,25 +24,48 @@ def draw_generator(seed: int, stream: int, draw: int) -> "np.random.Generator":
     return np.random.Generator(np.random.PCG64(np.random.SeedSequence(seed, spawn_key=(stream, draw))))
 
 
-def declared_parameters(function: Callable[..., Any], label: str, arguments: tuple[str, ...]) -> dict[str, Any]:
-    """As JSON data, the kind and default of each parameter after `arguments` that a campaign file can give."""
+def takes_generators(function: Callable[..., Any]) -> bool:
+    return GENERATORS in inspect.signature(function).parameters
+
+
+def generators_for(function: Callable[..., Any], seed: int, stream: int, draws: Iterable[int]) -> dict[str, Any]:
+    """The keyword that gives this function new generators for these draws, if it takes one."""
+    if not takes_generators(function):
+        return {}
+    return {GENERATORS: [draw_generator(seed, stream, draw) for draw in draws]}
+
+
+def declared_parameters(
+    function: Callable[..., Any], label: str, arguments: tuple[str, ...], supplied: Collection[str] = ()
+) -> dict[str, Any]:
+    """As JSON data, the kind and default of each parameter after `arguments` that a campaign file can give.
+
+    Those in `supplied` are ours to give.
+    """
     signature, declared = inspect.signature(function), {}
+    wrong_arguments = (
+        f"{label} must take {('one argument', 'two arguments')[len(arguments) - 1]}: {' and '.join(arguments)}."
+    )
     try:
         given = signature.bind_partial(*arguments).arguments
     except TypeError:
-        raise HjdistError(f"{label} must take two arguments: {' and '.join(arguments)}.") from None
+        raise HjdistError(wrong_arguments) from None
     for name, parameter in signature.parameters.items():
-        if name in given or parameter.kind in (parameter.VAR_POSITIONAL, parameter.VAR_KEYWORD):
+        if name in given or name in supplied or parameter.kind in (parameter.VAR_POSITIONAL, parameter.VAR_KEYWORD):
             continue
         if parameter.default is parameter.empty:
-            raise HjdistError(f"the parameter '{name}' of {label} needs a default, as in {name}=1.0.")
+            raise HjdistError(f"'{name}' of {label} needs a default, as in {name}=1.0. {wrong_arguments}")
         if parameter.kind != parameter.POSITIONAL_ONLY and (kind := _kind_of(parameter)):
             default = np.asarray(parameter.default).tolist()
-            declared[name] = {"kind": kind, "default": default}
+            declared[name] = {
+                "kind": kind,
+                "default": default,
+                "keyword_only": parameter.kind == parameter.KEYWORD_ONLY,
+            }
     return declared
 
 
-def parameter_settings(declared: Mapping[str, Any], label: str) -> dict[str, Setting]:
+def parameter_settings(declared: Mapping[str, Any], label: str, role: Role) -> dict[str, Setting]:
     settings = {}
     for name, entry in declared.items():
         limit = _LARGEST_INTEGER if entry["kind"] == "integer" else math.inf
@@ -48,7 +73,7 @@ def parameter_settings(declared: Mapping[str, Any], label: str) -> dict[str, Set
             name=name,
             default=entry["default"],
             doc=f"a parameter of {label}",
-            role=Role.CONDITIONS,
+            role=role,
             kind=entry["kind"],
             many=isinstance(entry["default"], list),
             low=-limit,

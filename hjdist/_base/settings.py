@@ -17,11 +17,12 @@ Kind = Literal["integer", "number", "flag", "choice", "text"]
 
 
 class Role(StrEnum):
-    """What a setting acts on. The first three can be swept, and the last two may change in a stored run."""
+    """What a setting acts on. The first four can be swept."""
 
     DRAWS = "draws"  # what is drawn at random
     CONDITIONS = "conditions"  # what holds for any given draw, such as a power
     ERRORS = "errors"  # how well a draw is known
+    PARAMETER = "parameter"  # some of the schemes, whose versions hold its value
     SAMPLING = "sampling"  # where the draws and their samples come from
     SOLVING = "solving"
     SELECTION = "selection"  # which trials there are
@@ -54,12 +55,12 @@ class Setting:
 
     @property
     def sweepable(self) -> bool:
-        return self.role in (Role.DRAWS, Role.CONDITIONS, Role.ERRORS) and not self.many
+        return self.role in (Role.DRAWS, Role.CONDITIONS, Role.ERRORS, Role.PARAMETER) and not self.many
 
     @property
     def decides_values(self) -> bool:
-        """Whether another value could give a trial other numbers."""
-        return self.role not in (Role.SELECTION, Role.PRESENTATION)
+        """Whether another value could give a trial other numbers under the same version of its scheme."""
+        return self.role not in (Role.PARAMETER, Role.SELECTION, Role.PRESENTATION)
 
     @property
     def shown_unit(self) -> str:

@@ -1,9 +1,11 @@
-"""A user's function: in a file, which travels to the workers as text, or installed as an entry point."""
+"""A user's function: in a file, which travels as text; from a session, which travels pickled; or installed."""
 
 import hashlib
 import importlib.abc
 import inspect
+import json
 import os
+import pickle
 import re
 import shutil
 import sys
@@ -23,6 +25,8 @@ from hjdist._base.errors import HjdistError, suggestion, warn
 from hjdist._base.paths import existing_file
 from hjdist._base.user_sources import code_digest, files_of, gather_sources
 
+PICKLED = ".function"
+_PYTHON = f"{sys.version_info.major}.{sys.version_info.minor}"
 MAX_DATA_BYTES = 50 * 2**20  # every task carries them
 _PROCESS_MARK = os.urandom(6).hex()
 _loaded: dict[tuple[str, str], dict[str, ModuleType]] = {}
@@ -103,12 +107,37 @@ class InstalledFunction:
         return self.label
 
 
-UserFunction = FileFunction | InstalledFunction
+@dataclass(frozen=True)
+class PickledFunction:
+    """A function that was given as an object. Its file has a line of JSON, and then the pickle."""
+
+    label: str
+    digest: str
+    python: str  # bytecode runs on one minor version only
+    payload: bytes
+
+    @contextmanager
+    def loaded(self) -> Iterator[Callable[..., Any]]:
+        yield _unpickled(self)
+
+    def check_here(self) -> None:
+        _unpickled(self)
+
+    def copy_into(self, folder: Path, inside: Path) -> str:
+        file = inside / self.digest / f"{self.label}{PICKLED}"
+        with atomic_file(folder / file) as copy:
+            copy.write(json.dumps({"digest": self.digest, "python": self.python}).encode() + b"\n" + self.payload)
+        return str(file)
+
+
+UserFunction = FileFunction | InstalledFunction | PickledFunction
 Code = TypeVar("Code", bound=UserFunction)
 
 
 def function_entry(text: str, folder: Path, what: str, example: str) -> str | None:
     """`file.py:function` with its path made absolute, or None where the text names no Python file."""
+    if text.endswith(PICKLED):
+        return str(existing_file(text, folder, what))
     match = re.fullmatch(r"(.+\.py)(?::(.*))?", text, re.DOTALL)
     if not match:
         return None
@@ -116,6 +145,46 @@ def function_entry(text: str, folder: Path, what: str, example: str) -> str | No
     if not function.isidentifier():
         raise HjdistError(f"the {what} {text!r} must name a function, as in {file}:{example}.")
     return f"{existing_file(file, folder, what)}:{function}"
+
+
+def names_function(entry: str) -> bool:
+    """Whether an entry in canonical form is a user's function in a file."""
+    return entry.endswith(PICKLED) or bool(re.search(r"\.py:\w+$", entry))
+
+
+def function_label(entry: str) -> str:
+    return Path(entry).name.removesuffix(PICKLED)
+
+
+def stored_function(entry: str) -> FileFunction | PickledFunction:
+    """The function that an entry names, in either kind of file."""
+    if not entry.endswith(PICKLED):
+        return file_function(entry)
+    try:
+        header, _, payload = Path(entry).read_bytes().partition(b"\n")
+        return PickledFunction(function_label(entry), payload=payload, **json.loads(header))
+    except (OSError, ValueError, TypeError) as error:
+        raise HjdistError(f"cannot read {entry}: {error}. Give hjdist.run the function again.") from None
+
+
+def session_function(function: Callable[..., Any]) -> PickledFunction:
+    """A function object, under its own name."""
+    from hjdist._base.pickling import pickled
+
+    label = re.sub(r"\W", "", getattr(getattr(function, "func", function), "__name__", type(function).__name__))
+    try:
+        payload, digest = pickled(function)
+    except Exception as error:
+        raise HjdistError(
+            f"{label} cannot be sent to the workers, since it or a global that it uses cannot be pickled ({error}). "
+            "Create that inside the function, or in one with @functools.cache."
+        ) from error
+    if len(payload) > MAX_DATA_BYTES:
+        raise HjdistError(
+            f"{label} uses over {MAX_DATA_BYTES // 2**20} MiB of global data, too much to travel with every task. "
+            "Load it inside the function, or give channels through the setting 'channels'."
+        )
+    return PickledFunction(label, digest, _PYTHON, payload)
 
 
 def file_function(entry: str) -> FileFunction:
@@ -174,9 +243,19 @@ def describe(error: BaseException) -> str:
     if isinstance(error, HjdistError):
         return str(error)
     frames = traceback.extract_tb(error.__traceback__)
-    # A user's file is compiled under its bare name.
-    frame = next((frame for frame in reversed(frames) if "/" not in frame.filename), frames[-1])
+    frame = next((frame for frame in reversed(frames) if _is_users(frame.filename)), frames[-1])
     return f"{type(error).__name__}: {error} ({Path(frame.filename).name}, line {frame.lineno})"[:500]
+
+
+@cache
+def _unpickled(code: PickledFunction) -> Callable[..., Any]:
+    """Once in each process, so that what the function caches is kept between tasks."""
+    if code.python != _PYTHON:
+        raise HjdistError(f"{code.label} was stored by Python {code.python}, and this is {_PYTHON}. Use that version.")
+    try:
+        return pickle.loads(code.payload)
+    except Exception as error:
+        raise HjdistError(f"cannot load {code.label}: {describe(error)}. Install what it imports.") from error
 
 
 @cache
@@ -185,6 +264,11 @@ def _check_installed(wanted: InstalledFunction) -> None:
         raise HjdistError(
             f"its code for the scheme '{wanted.label}' differs from the driver's. Install the same version."
         )
+
+
+def _is_users(file: str) -> bool:
+    # A user's file is compiled under its bare name, and a notebook's cell in a folder of its kernel.
+    return "/" not in file or "/ipykernel_" in file
 
 
 def _load_entry_point(group: str, name: str) -> Callable[..., Any]:

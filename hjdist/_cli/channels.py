@@ -13,12 +13,17 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def execute(args: argparse.Namespace) -> int:
+    import numpy as np
+
     from hjdist._api.designing import draw
     from hjdist._base.array_files import check_output
     from hjdist._base.settings import Role
+    from hjdist._base.user_code import stored_function, with_data
     from hjdist._experiments.choice import load_campaign
+    from hjdist._experiments.harvest_and_jam.functions import OwnChannels, chosen_parameters
     from hjdist._experiments.harvest_and_jam.settings import build, judged_under_errors
     from hjdist._radio.files.writing import write_channels
+    from hjdist._radio.model.channels import with_errors, without_errors
     from hjdist._radio.model.scenario import Scenario
     from hjdist._sweep.campaign.parsing.entry import override_groups
     from hjdist._sweep.campaign.parsing.given import Given
@@ -27,7 +32,8 @@ def execute(args: argparse.Namespace) -> int:
     campaign = load_campaign(args.campaign, args.set)
     if campaign.model:
         raise HjdistError(f"this campaign draws no channels: {campaign.experiment.name} makes its own.")
-    if file := campaign.values["channels"]:
+    file = campaign.values["channels"]
+    if campaign.experiment.has_data(campaign.values):
         raise HjdistError(f"this campaign draws no channels: it reads them from {file}.")
     errors = any(judged_under_errors(campaign, entry) for entry in campaign.schemes)
     for name, values in campaign.sweep.items():
@@ -36,10 +42,26 @@ def execute(args: argparse.Namespace) -> int:
         if changes_file and len(values) > 1:
             raise HjdistError(f"the channels change with the swept '{name}'. Choose one: --set {name}={values[0]}")
     scenario = build(Scenario, {**campaign.values, **campaign.points()[0]})
-    channels = draw(campaign.draws, errors=errors, scenario=scenario, seed=campaign.seed)
+    if file:
+        (declared,) = campaign.experiment.declaration()["channels"].values()
+        parameters = chosen_parameters(declared, {**campaign.values, **campaign.points()[0]})
+        own = OwnChannels(with_data(stored_function(file), campaign.data_files), parameters)
+        channels = own.draw(scenario, campaign.seed, np.arange(campaign.draws))
+        channels = with_errors(channels, scenario) if errors else without_errors(channels)
+    else:
+        declared, channels = {}, draw(campaign.draws, errors=errors, scenario=scenario, seed=campaign.seed)
     given = Given(campaign.table)
     for name in (name for group in override_groups(args.set) for name in sorted(given.apply(group))):
-        if name not in (*channels.settings, "draws", "schemes", "error_samples", "own_csi", "channels", "model"):
+        if name not in (
+            *channels.settings,
+            *declared,
+            "draws",
+            "schemes",
+            "error_samples",
+            "own_csi",
+            "channels",
+            "model",
+        ):
             warn(f"'{name}' does nothing here: a channel file does not depend on it. Give it to `hjdist run`.")
     swept = [name for name, values in campaign.sweep.items() if len(values) > 1]
     carried = {name: value for name, value in channels.settings.items() if name not in swept}

@@ -13,14 +13,16 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def execute(args: argparse.Namespace) -> int:
-    from hjdist._api.designing import SCORE_SETTINGS, score_with
+    from hjdist._api.designing import FILE_SETTINGS, SCORE_SETTINGS, score_with
     from hjdist._base.array_files import write_arrays
-    from hjdist._cli.channel_input import read_channels_and_settings, tell_outcome
+    from hjdist._cli.channel_input import read_input_channels, tell_outcome
+    from hjdist._experiments.choice import load_settings
     from hjdist._radio.files.designs import design_settings, read_designs
     from hjdist._radio.model.channels import remembering
     from hjdist._radio.solution import solution_arrays
 
-    channels, values = read_channels_and_settings(args, SCORE_SETTINGS)
+    values = load_settings(args.set, (*SCORE_SETTINGS, *FILE_SETTINGS))
+    channels = read_input_channels(args, values)
     channels = remembering(channels, design_settings(args.designs))
     solution = score_with(channels, *read_designs(args.designs, channels), values)
     if args.out:

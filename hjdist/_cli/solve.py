@@ -18,12 +18,13 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def execute(args: argparse.Namespace) -> int:
-    from hjdist._api.designing import FILE_SETTINGS, SCORE_SETTINGS, SOLVE_SETTINGS, solve_with
+    from hjdist._api.designing import FILE_SETTINGS, SCORE_SETTINGS, solve_settings, solve_with
     from hjdist._base.array_files import write_arrays
-    from hjdist._cli.channel_input import read_channels_and_settings, tell_outcome
+    from hjdist._cli.channel_input import read_input_channels, tell_outcome
     from hjdist._radio.solution import solution_arrays
 
-    channels, values = read_channels_and_settings(args, SOLVE_SETTINGS)
+    values = solve_settings(args.scheme, args.set, FILE_SETTINGS)
+    channels = read_input_channels(args, values)
     solution = solve_with(channels, args.scheme, values, args.gamma_e)
     solving = {name: value for name, value in values.items() if name not in (*SCORE_SETTINGS, *FILE_SETTINGS)}
     record = {"scheme": Path(args.scheme).name, "gamma_e": args.gamma_e, **solving}

@@ -16,7 +16,7 @@ if TYPE_CHECKING:
 
 def find_experiment(model: str | None, declaration: Any = None) -> Experiment:
     if model is None:
-        return HarvestAndJam()
+        return HarvestAndJam(declaration)
     from hjdist._experiments.own_model import OwnModel
 
     return OwnModel.from_file(model) if declaration is None else OwnModel(model, declaration)
@@ -26,9 +26,9 @@ def load_campaign(source: str | Path | Mapping[str, Any], overrides: Overrides =
     return read_campaign(source, overrides, find_experiment)
 
 
-def load_settings(overrides: Overrides, allowed: Collection[str]) -> dict[str, Any]:
+def load_settings(overrides: Overrides, allowed: Collection[str], declaration: Any = None) -> dict[str, Any]:
     """Settings of harvest-and-jam, outside a campaign."""
-    return read_settings(overrides, HarvestAndJam(), allowed)
+    return read_settings(overrides, HarvestAndJam(declaration), allowed)
 
 
 def open_results(folder: str | Path) -> "Results":

@@ -9,36 +9,36 @@ from typing import Any
 import numpy as np
 
 from hjdist._base.errors import HjdistError, shortened, suggestion
-from hjdist._base.experiment import OK, Point, Save, Setup, Tables, idle_run_settings
+from hjdist._base.experiment import MALFORMED, OK, Point, Save, Setup, Tables, idle_run_settings
 from hjdist._base.numbering import case_array
 from hjdist._base.outline import Metric, Outline, SchemeOutline
-from hjdist._base.parameters import declared_parameters, draw_generator, parameter_settings
-from hjdist._base.settings import folded
-from hjdist._base.user_code import FileFunction, check_data_is_used, data_copies, describe, file_function, with_data
-from hjdist._experiments.harvest_and_jam.experiment import HarvestAndJam
-from hjdist._experiments.returned import check_metric_name
+from hjdist._base.parameters import MODEL_STREAM, declared_parameters, draw_generator, parameter_settings
+from hjdist._base.returned import Malformed, check_metric_name
+from hjdist._base.settings import Role, folded
+from hjdist._base.user_code import UserFunction, check_data_is_used, data_copies, describe, stored_function, with_data
+from hjdist._experiments.harvest_and_jam.settings import SETTINGS as RADIO_SETTINGS
 from hjdist._radio.solvers.default_solver import usable_default_solver
 from hjdist._sweep.campaign.campaign import RUN_SETTINGS
 from hjdist._sweep.campaign.parsing.names import SettingTable
 from hjdist._sweep.results.aggregate import TAKEN_NAMES
 from hjdist._sweep.store.rows import ROW_COLUMNS, make_rows
 
-_STREAM = 0
 _COPIES = Path("inputs", "model")
 
 
 class OwnModel:
     default_schemes = ("default",)
     threshold_metric = None
+    code_settings = ()
 
-    def __init__(self, name: str, parameters: Mapping[str, Any], code: FileFunction | None = None) -> None:
+    def __init__(self, name: str, parameters: Mapping[str, Any], code: UserFunction | None = None) -> None:
         """Without its `code`, it can only open stored results."""
         self.name, self._parameters, self._code = name, parameters, code
-        self.settings = parameter_settings(parameters, name)
+        self.settings = parameter_settings(parameters, name, Role.CONDITIONS)
 
     @classmethod
     def from_file(cls, entry: str) -> "OwnModel":
-        code = file_function(entry)
+        code = stored_function(entry)
         with code.loaded() as trial:
             parameters = declared_parameters(trial, code.label, ("scheme", "rng"))
         for name in parameters:
@@ -46,12 +46,15 @@ class OwnModel:
                 raise HjdistError(f"the parameter '{name}' of {code.label} is a setting of every campaign. Rename it.")
         return cls(code.label, parameters, code)
 
+    def with_code(self, values: Mapping[str, Any]) -> "OwnModel":
+        return self
+
     def declaration(self) -> Mapping[str, Any]:
         return self._parameters
 
     def hint(self, key: str) -> str:
         own = f"{self.name} takes {', '.join(self.settings) or 'no settings of its own'}."
-        if SettingTable(HarvestAndJam.settings).knows(key):
+        if SettingTable(RADIO_SETTINGS).knows(key):
             return f"It belongs to harvest-and-jam, which 'model' replaces. {own}"
         return suggestion(key, [*self.settings, *RUN_SETTINGS, "sweep"], own)
 
@@ -97,7 +100,7 @@ class OwnModel:
 
 @dataclass(frozen=True)
 class _Sampler:
-    code: FileFunction
+    code: UserFunction
     schemes: tuple[str, ...]
     seed: int
     fixed: Mapping[str, Any]
@@ -105,6 +108,7 @@ class _Sampler:
 
     fitted: Mapping[str, Any] = dataclasses.field(default_factory=dict)
     timeout_s = 120.0
+    required = ()
     data_draws = 0
     data_note = ""
 
@@ -136,7 +140,7 @@ class _Sampler:
 class _Trials:
     """One scheme at one point. It is the Work on the driver and, with its `cases`, the Task on a worker."""
 
-    code: FileFunction
+    code: UserFunction
     scheme: str
     seed: int
     fixed: Mapping[str, Any]
@@ -187,14 +191,14 @@ class _Trials:
         with usable_default_solver(), self.code.loaded() as trial:
             for draw in self.cases:
                 try:
-                    returned = trial(self.scheme, draw_generator(self.seed, _STREAM, draw), **settings)
+                    returned = trial(self.scheme, draw_generator(self.seed, MODEL_STREAM, draw), **settings)
                 except (Exception, SystemExit) as error:
                     outcomes.append(("error", describe(error), {}))
                     continue
                 try:
                     outcomes.append((OK, "", _checked_numbers(returned, taken)))
                 except HjdistError as error:
-                    outcomes.append(("invalid", str(error), {}))
+                    outcomes.append((MALFORMED if isinstance(error, Malformed) else "invalid", str(error), {}))
         return outcomes
 
     def _rows(self, outcomes: Sequence[tuple[str, str, dict[str, float]]]) -> Tables:
@@ -209,19 +213,21 @@ class _Trials:
 def _checked_numbers(returned: Any, taken: set[str]) -> dict[str, float]:
     if not isinstance(returned, Mapping) or not returned:
         what = "an empty dict" if isinstance(returned, Mapping) else type(returned).__name__
-        raise HjdistError(f"the model must return a dict of numbers, such as {{'rate': 1.5}}, not {what}.")
+        raise Malformed(f"the model must return a dict of numbers, such as {{'rate': 1.5}}, not {what}.")
     for name in returned:
         check_metric_name(name, taken)
     return {name: _checked_number(name, value) for name, value in returned.items()}
 
 
 def _checked_number(name: str, value: Any) -> float:
+    if value is None:  # as a solver that failed leaves it
+        raise HjdistError(f"the metric '{name}' must be one number, not None.")
     array = np.asarray(value, object if isinstance(value, list | tuple) else None)
     if array.dtype.kind == "c":
-        raise HjdistError(f"the metric '{name}' is complex. Return its .real or its abs().")
+        raise Malformed(f"the metric '{name}' is complex. Return its .real or its abs().")
     if array.dtype.kind not in "biuf" or array.size != 1:
         what = f"an array of shape {array.shape}" if isinstance(value, np.ndarray) else shortened(type(value).__name__)
-        raise HjdistError(f"the metric '{name}' must be one number, not {what}.")
+        raise Malformed(f"the metric '{name}' must be one number, not {what}.")
     if not np.isfinite(number := float(array.item())):
         raise HjdistError(f"the metric '{name}' is {number}. Return finite numbers, and leave out what a scheme lacks.")
     return number

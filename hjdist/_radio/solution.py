@@ -46,6 +46,8 @@ class Solution:
     repair : ndarray, (draws,)
         For your own designs, the largest violation of a budget or of Qk ⪰ 0 that was removed before scoring, as a
         share of that budget. It is at most 0.01, and 0 for the built-in schemes.
+    metrics : dict of str to ndarray, (draws,)
+        The numbers that your own scheme returned beside W and Q.
     status, detail, solver : ndarray of str, (draws,)
         "ok" or the kind of failure, a failure's cause, and the solver that answered.
 
@@ -65,6 +67,7 @@ class Solution:
     sinr_bob: Array
     sinr_eve: Array
     repair: Array
+    metrics: dict[str, Array]
     status: Array
     detail: Array
     solver: Array
@@ -76,6 +79,11 @@ class Solution:
             setattr(self, name, _as_text(values) if name in _TEXT else values)
         repairs = [part.repair for part in parts if isinstance(part, Repaired)]
         self.repair = np.concatenate(repairs) if repairs else self._blank_failures(np.zeros(len(self.rate)))
+        returned = [(part.returned, len(part.rate)) for part in parts if isinstance(part, Repaired)]
+        self.metrics = {
+            name: np.concatenate([numbers.get(name, np.full(count, np.nan)) for numbers, count in returned])
+            for name in dict.fromkeys(name for numbers, _ in returned for name in numbers)
+        }
 
     def __repr__(self) -> str:
         solved = self.rate[~np.isnan(self.rate)]
@@ -133,7 +141,7 @@ def carried_scenario(channels: Channels, scenario: Scenario) -> dict[str, Any]:
 
 def solution_arrays(solution: Solution, settings: Mapping[str, Any], *, matrices: bool) -> dict[str, Array | Pieces]:
     """What `hjdist solve` writes. The file carries the solution's scenario, and then `settings`."""
-    arrays = {name: getattr(solution, name) for name in (*_NUMBERS, "repair", *_TEXT)}
+    arrays = solution.metrics | {name: getattr(solution, name) for name in (*_NUMBERS, "repair", *_TEXT)}
     carried = carried_scenario(solution._channels, solution._scenario)
     return marked(
         arrays | {name: solution._in_pieces(name) for name in ("W", "Q") if matrices}, carried | dict(settings)

@@ -198,7 +198,7 @@ def test_a_bad_setting_is_named(settings, message):
         ("def trial(scheme, rng): return 1.5", "a dict of numbers.*not float"),
         ("def trial(scheme, rng): return {}", "an empty dict"),
         ("def trial(scheme, rng): return {'rate': '1.5'}", "'rate' must be one number, not str"),
-        ("def trial(scheme, rng): return {'rate': None}", "'rate' must be one number, not NoneType"),
+        ("def trial(scheme, rng): return {'rate': None}", "'rate' must be one number, not None"),
         ("def trial(scheme, rng): return {'rate': rng.normal(size=3)}", r"an array of shape \(3,\)"),
         ("def trial(scheme, rng): return {'rate': 1j}", "is complex"),
         ("def trial(scheme, rng): return {'a/b': 1}", "must begin with a letter"),

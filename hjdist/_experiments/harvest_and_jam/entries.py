@@ -6,7 +6,7 @@ from pathlib import Path
 from hjdist._base.errors import HjdistError, shortened, suggestion
 from hjdist._base.paths import existing_file
 from hjdist._base.settings import folded
-from hjdist._base.user_code import function_entry
+from hjdist._base.user_code import function_entry, function_label
 from hjdist._radio.schemes.catalogue import SCHEMES
 from hjdist._radio.schemes.own import ENTRY_POINT_GROUP
 
@@ -23,7 +23,7 @@ def scheme_entry(text: str, base: Path) -> str:
 
 def scheme_label(entry: str) -> str:
     """A scheme's name in tables and figures, which leaves out the folder of its file."""
-    return Path(entry).name
+    return function_label(entry)
 
 
 def is_design_file(entry: str) -> bool:

@@ -6,10 +6,19 @@ from typing import Any
 
 from hjdist._base.errors import HjdistError
 from hjdist._base.experiment import Sampler, Setup
-from hjdist._base.outline import Outline, SchemeOutline
+from hjdist._base.outline import Metric, Outline, SchemeOutline
 from hjdist._base.settings import Role, folded
+from hjdist._base.user_code import names_function
 from hjdist._experiments.harvest_and_jam.entries import scheme_entry, scheme_label
-from hjdist._experiments.harvest_and_jam.metrics import DIAGNOSTICS, METRICS, OWN_DIAGNOSTICS, with_perfect_csi
+from hjdist._experiments.harvest_and_jam.functions import Declaration, declare_functions, function_settings
+from hjdist._experiments.harvest_and_jam.metrics import (
+    DIAGNOSTICS,
+    METRICS,
+    OWN_DIAGNOSTICS,
+    metrics_in,
+    own_columns,
+    with_perfect_csi,
+)
 from hjdist._experiments.harvest_and_jam.settings import SETTINGS, build, judged_under_errors, numbering_of
 from hjdist._radio.schemes.catalogue import SCHEMES, check_scheme
 from hjdist._radio.schemes.options import Options
@@ -20,14 +29,24 @@ _REFERENCE = "optimal"
 
 class HarvestAndJam:
     name = "harvest-and-jam"
-    settings = SETTINGS
     default_schemes = (_REFERENCE,)
     threshold_metric = METRICS["rate"].metric
+    code_settings = ("schemes", "channels")
 
-    def declaration(self) -> None:
-        return None
+    def __init__(self, declaration: Declaration | None = None, trouble: str = "") -> None:
+        """`trouble` says why one of the user's schemes could not be imported, and so brought no settings."""
+        self._declaration, self._trouble = declaration or {}, trouble
+        self.settings = {**SETTINGS, **function_settings(self._declaration)}
+
+    def with_code(self, values: Mapping[str, Any]) -> "HarvestAndJam":
+        return HarvestAndJam(*declare_functions(values))
+
+    def declaration(self) -> Declaration:
+        return self._declaration
 
     def hint(self, key: str) -> str:
+        if self._trouble:
+            return f"If it is a parameter of your own scheme: {self._trouble}"
         unclear = folded(key) in map(folded, _UNCLEAR_SYMBOLS)
         return "Did you mean 'error_eve', 'error_legitimate' or 'path_loss_exponent'?" if unclear else ""
 
@@ -35,12 +54,14 @@ class HarvestAndJam:
         return scheme_entry(text, folder)
 
     def has_data(self, values: Mapping[str, Any]) -> bool:
-        return values.get("channels") is not None
+        return values.get("channels") is not None and not names_function(values["channels"])
 
     def check(self, setup: Setup) -> None:
         options, from_file = build(Options, setup.values), self.has_data(setup.values)
         for name in setup.sweep:
-            if from_file and SETTINGS[name].role == Role.DRAWS:
+            if name in self.settings.keys() - SETTINGS.keys() and name in _taken_by_columns():
+                raise HjdistError(f"'{name}' names a column of the results, so it cannot be swept. Rename it.")
+            if from_file and self.settings[name].role == Role.DRAWS:
                 raise HjdistError(
                     f"sweeping '{name}' does nothing when 'channels' come from a file. "
                     f"Take it out of the sweep, or fix it with --set {name}=VALUE."
@@ -52,23 +73,30 @@ class HarvestAndJam:
                 check_scheme(scheme, antennas, options)
 
     def schemes(self, setup: Setup) -> tuple[SchemeOutline, ...]:
-        return tuple(_scheme_outline(setup, entry) for entry in setup.schemes)
+        swept = {name for name in setup.sweep if self.settings[name].role == Role.PARAMETER}
+        taken = self._declaration.get("schemes", {})
+        return tuple(
+            _scheme_outline(setup, entry, swept - set(taken.get(scheme_label(entry), ()))) for entry in setup.schemes
+        )
 
     def outline(self, setup: Setup, filled: Mapping[str, Sequence[str]]) -> Outline:
         perfect = [scheme_label(entry) for entry in setup.schemes if not judged_under_errors(setup, entry)]
         under_errors = len(perfect) < len(setup.schemes)
-        others = [name for name, declared in METRICS.items() if not declared.is_secrecy_rate]
+        built_in = metrics_in(setup.values["metrics"])
+        metrics = {name: each.metric if under_errors else with_perfect_csi(each) for name, each in built_in.items()}
+        by_scheme, ours = {}, own_columns()
+        for entry in setup.schemes:
+            returned = [name for name in filled.get(scheme_label(entry), ()) if name not in ours]
+            metrics |= {name: Metric(name=name, label=name) for name in returned}
+            usable = [name for name, each in built_in.items() if entry in SCHEMES or not each.built_in_only]
+            by_scheme[scheme_label(entry)] = (*usable, *returned)
+        others = [name for name in metrics if name not in built_in or not built_in[name].is_secrecy_rate]
         return Outline(
-            metrics={name: each.metric if under_errors else with_perfect_csi(each) for name, each in METRICS.items()},
-            by_scheme={
-                scheme_label(entry): tuple(
-                    name for name, each in METRICS.items() if entry in SCHEMES or not each.built_in_only
-                )
-                for entry in setup.schemes
-            },
+            metrics=metrics,
+            by_scheme=by_scheme,
             shown=("rate", "achieved", "bound", *others) if under_errors else ("rate", *others),
             outcome="achieved" if under_errors else "rate",
-            columns=(*METRICS, *DIAGNOSTICS, *(OWN_DIAGNOSTICS if set(setup.schemes) - set(SCHEMES) else ())),
+            columns=(*metrics, *DIAGNOSTICS, *(OWN_DIAGNOSTICS if set(setup.schemes) - set(SCHEMES) else ())),
             reference=_REFERENCE,
             rivals=tuple(label for label in perfect if label != _REFERENCE) if _REFERENCE in perfect else (),
             has_solvers=True,
@@ -78,10 +106,16 @@ class HarvestAndJam:
     def sampler(self, setup: Setup, *, solves_here: bool) -> Sampler:
         from hjdist._experiments.harvest_and_jam.sampler import ChannelSampler  # imports PyArrow
 
-        return ChannelSampler(setup, solves_here=solves_here)
+        return ChannelSampler(setup, self._declaration, solves_here=solves_here)
 
 
-def _scheme_outline(setup: Setup, entry: str) -> SchemeOutline:
+def _taken_by_columns() -> set[str]:
+    from hjdist._sweep.results.aggregate import TAKEN_NAMES  # imports PyArrow
+
+    return {*TAKEN_NAMES, *own_columns()}
+
+
+def _scheme_outline(setup: Setup, entry: str, ignores: set[str]) -> SchemeOutline:
     built_in = SCHEMES.get(entry)
     return SchemeOutline(
         label=scheme_label(entry),
@@ -91,5 +125,6 @@ def _scheme_outline(setup: Setup, entry: str) -> SchemeOutline:
             "in the paper": built_in.paper_name if built_in else "",
             "CSI": "imperfect" if judged_under_errors(setup, entry) else "perfect",
         },
+        ignores=frozenset(ignores),
         tight=built_in is not None and built_in.tight,
     )

@@ -1,7 +1,7 @@
 """The search over γ̄e with its cells spread over tasks. Each design's best cap is picked on the driver."""
 
 import dataclasses
-from collections import deque
+from collections import defaultdict, deque
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -28,6 +28,7 @@ class GridSearch:
         self._wanted: deque[tuple[int, float]] = deque()
         self._finished: deque[tuple[int, Outcome]] = deque()
         self._known: dict[tuple[int, float], Cell] = {}
+        self._seconds: defaultdict[int, float] = defaultdict(float)  # by case, of its cells
 
     @property
     def busy(self) -> bool:
@@ -39,6 +40,7 @@ class GridSearch:
     def remember(self, cases: Array, cells: pa.Table) -> None:
         for case, cell in zip(cases.tolist(), _cells_in(cells), strict=True):
             self._known[case, cell.gamma_e] = cell
+        self._count_seconds(cases.tolist(), cells)
 
     def admit(self, cases: Sequence[int]) -> None:
         wanted = []
@@ -51,13 +53,16 @@ class GridSearch:
     def next_task(self, most_cells: int, most_cases: int) -> DesignTask | None:
         if len(self._finished) >= most_cases or (self._finished and not self._wanted):
             cases, outcomes = zip(*_pop(self._finished, most_cases), strict=True)
-            return dataclasses.replace(self._task_for(cases), outcomes=outcomes)
+            return dataclasses.replace(
+                self._task_for(cases), outcomes=outcomes, cell_seconds=[self._seconds.pop(case) for case in cases]
+            )
         if self._wanted:
             cases, caps = zip(*_pop(self._wanted, most_cells), strict=True)
             return dataclasses.replace(self._task_for(cases), caps=caps)
         return None
 
     def absorb(self, task: Task, cells: pa.Table) -> None:
+        self._count_seconds(task.cases, cells)
         for case, cell in zip(task.cases, _cells_in(cells), strict=True):
             self._rounds[case][cell.gamma_e] = cell
             if all(self._rounds[case].values()):
@@ -66,6 +71,10 @@ class GridSearch:
     def typical_cells(self, cases: Sequence[int]) -> DesignTask:
         # Caps that vary, since equal ones would compress away.
         return dataclasses.replace(self._task_for(cases), caps=[0.01 * (1 + case % 97) for case in cases])
+
+    def _count_seconds(self, cases: Sequence[int], cells: pa.Table) -> None:
+        for case, seconds in zip(cases, cells["seconds"].to_pylist(), strict=True):
+            self._seconds[case] += seconds or 0.0
 
     def _advance(self, case: int) -> list[float]:
         """Close a design's round of cells, and return the caps of the next that no earlier run has solved."""

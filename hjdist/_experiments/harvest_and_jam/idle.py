@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+from hjdist._base.errors import HjdistError
 from hjdist._base.settings import Role, Setting
 from hjdist._experiments.harvest_and_jam.settings import SETTINGS, Sampling
 from hjdist._radio.model.channels import LINKS, RELAY_LINKS, UNCERTAIN_LINKS, Channels
@@ -30,8 +31,10 @@ class Use:
 
     scenarios: Sequence[Scenario]  # a setting acts if it does so in one of them
     channels: Channels | None = None  # where they are given, not drawn
+    draw: Callable[[Scenario], Channels] | None = None  # where a user's function draws them
     built_in: Sequence[str] = ()
     has_own: bool = True  # a user's scheme or designs
+    has_generators: bool = False  # one of them takes `rngs`
     under_errors: bool = True  # any of the schemes
     options: Options = field(default_factory=Options)
     sampling: Sampling = field(default_factory=Sampling)
@@ -56,7 +59,7 @@ def idle_warnings(given: Mapping[str, Collection[Any]], use: Use) -> list[str]:
 
 
 def _seed(use: Use) -> str:
-    if use.channels is None or (use.under_errors and use.sampling.error_samples):
+    if use.channels is None or use.has_generators or (use.under_errors and use.sampling.error_samples):
         return ""
     return "the channels come from a file, and no errors are sampled. Leave out 'channels' to draw them."
 
@@ -67,6 +70,8 @@ def _draws(setting: Setting, use: Use) -> str:
             "it shapes the draws, and these channels are already made. "
             "Give it to hjdist.draw, or to a campaign without 'channels'."
         )
+    if use.draw is not None:
+        return _own_draws(setting, use.scenarios, use.draw)
     if any(_moves_links(setting, scenario, _live_links(scenario, use)) for scenario in use.scenarios):
         return ""
     if any(_moves_links(setting, dataclasses.replace(each, helpers=_FEW), LINKS) for each in use.scenarios):
@@ -75,6 +80,20 @@ def _draws(setting: Setting, use: Use) -> str:
         "the other settings leave it no part in the draws. A line of sight needs a Rician factor above 0, and its "
         "direction 2 antennas. A distance counts beyond 'reference_distance_m', with a 'path_loss_exponent' above 0."
     )
+
+
+def _own_draws(setting: Setting, scenarios: Sequence[Scenario], draw: Callable[[Scenario], Channels]) -> str:
+    if setting.kind == "integer":  # a size, to which the function's channels are held
+        return ""
+    for scenario in scenarios:
+        drawn = draw(scenario).arrays()
+        for other in (dataclasses.replace(scenario, **{setting.name: setting.default}), _changed(scenario, setting)):
+            try:
+                if not all(np.array_equal(drawn.get(name, ()), array) for name, array in draw(other).arrays().items()):
+                    return ""
+            except HjdistError:  # it refuses that value, so it reads the setting
+                return ""
+    return f"it shapes the draws, and your channel function does not use scenario.{setting.name}."
 
 
 def _conditions(setting: Setting, use: Use) -> str:
@@ -147,9 +166,12 @@ def _grid(name: str, options: Options) -> str:
 
 
 def _selection(setting: Setting, use: Use) -> str:
+    if setting.name == "metrics":
+        return ""
     if setting.name.startswith("own_"):
         return "" if use.has_own else "it is for your own schemes and design files, and these are all built in."
-    return "" if use.sampling.channels else "it describes a channel file. Name one with 'channels'."
+    has_file = use.sampling.channels and use.draw is None
+    return "" if has_file else "it describes a channel file. Name one with 'channels'."
 
 
 _RULES: dict[Role, Callable[[Setting, Use], str]] = {

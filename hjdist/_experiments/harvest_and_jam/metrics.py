@@ -1,7 +1,7 @@
 """The metrics of harvest-and-jam, each with the function that computes it. A new one is one more entry of METRICS."""
 
 import dataclasses
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -9,11 +9,12 @@ import numpy as np
 
 from hjdist._base.arrays import Array
 from hjdist._base.outline import Metric
-from hjdist._radio.model.channels import Channels
+from hjdist._radio.model.channels import Channels, harvested_power, without_errors
 from hjdist._radio.model.design import Design
 from hjdist._radio.model.scenario import Scenario
 from hjdist._radio.model.score import achieved_rate
 from hjdist._radio.schemes.designed import Designed
+from hjdist._radio.schemes.external import Repaired
 from hjdist._radio.schemes.solve import chunk_size
 
 
@@ -25,6 +26,8 @@ class Trials:
     rows: Array  # the row of `designed` for each trial
     scenario: Scenario
     under_errors: bool
+    estimates: Channels  # what each design was made for
+    seconds: Array  # what each design took
     actual: Callable[[slice], Channels]  # the channels that these trials meet
 
     def on_actual(self, measure: Callable[[Design, Channels, Scenario], Array]) -> Array:
@@ -42,11 +45,36 @@ class Declared:
     compute: Callable[[Trials], Array]
     is_secrecy_rate: bool = False  # with perfect CSI, all of these are one and the same
     built_in_only: bool = False
+    optional: bool = False  # stored only where the setting `metrics` names it
 
 
 def _rate_metric(name: str, label: str, **details: Any) -> Metric:
     # Another processor may round differently, and so end a search elsewhere.
     return Metric(name=name, label=label, unit="bit/s/Hz", low=0, rounding=1e-9, tolerance=1e-4, **details)
+
+
+def _optional(compute: Callable[[Trials], Array], **metric: Any) -> Declared:
+    """`compute` gives a number for each design."""
+
+    def for_trials(trials: Trials) -> Array:
+        return np.where(trials.designed.solved, compute(trials), np.nan)[trials.rows]
+
+    return Declared(Metric(low=0, **metric), for_trials, optional=True)
+
+
+def _link_rate(sinr: Array) -> Array:
+    """½ log2(1 + γ)."""
+    return np.log1p(sinr) / (2 * np.log(2))
+
+
+def _harvested(trials: Trials) -> Array:
+    channels = trials.estimates if trials.under_errors else without_errors(trials.estimates)
+    return harvested_power(channels, trials.scenario).sum(-1)
+
+
+def _efficiency(trials: Trials) -> Array:
+    """The rate over Ps and the relay's power. The helpers spend only what they harvested."""
+    return trials.designed.rate / (trials.scenario.ps_watts + trials.designed.design.relay_power())
 
 
 def _achieved(trials: Trials) -> Array:
@@ -89,6 +117,27 @@ METRICS = {
             _achieved,
             is_secrecy_rate=True,
         ),
+        _optional(
+            lambda trials: _link_rate(trials.designed.sinr_bob), name="bob_rate", label="rate at Bob", unit="bit/s/Hz"
+        ),
+        _optional(
+            lambda trials: _link_rate(trials.designed.sinr_eve), name="eve_rate", label="rate at Eve", unit="bit/s/Hz"
+        ),
+        _optional(
+            lambda trials: trials.designed.design.relay_power(),
+            name="relay_power_w",
+            label="power of the relay",
+            unit="W",
+        ),
+        _optional(
+            lambda trials: trials.designed.design.helper_power().sum(-1),
+            name="jamming_power_w",
+            label="jamming power",
+            unit="W",
+        ),
+        _optional(_harvested, name="harvested_power_w", label="harvested power", unit="W"),
+        _optional(_efficiency, name="energy_efficiency", label="energy efficiency", unit="bit/s/Hz/W"),
+        _optional(lambda trials: trials.seconds, name="seconds", label="time for a design", unit="s", tolerance=np.inf),
     )
 }
 # How each design came about. These are stored beside the metrics, but not summarised.
@@ -104,15 +153,25 @@ def with_perfect_csi(declared: Declared) -> Metric:
     return dataclasses.replace(declared.metric, **names, meaning="", remark="")
 
 
-def trial_columns(trials: Trials) -> dict[str, Array]:
+def metrics_in(asked: Sequence[str]) -> dict[str, Declared]:
+    """Those that every run has, and these optional ones."""
+    return {name: declared for name, declared in METRICS.items() if not declared.optional or name in asked}
+
+
+def own_columns() -> tuple[str, ...]:
+    """The names that a user's metric cannot have."""
+    return ("scheme", "draw", "error_sample", *METRICS, *DIAGNOSTICS, *OWN_DIAGNOSTICS)
+
+
+def trial_columns(trials: Trials, asked: Sequence[str]) -> dict[str, Array]:
     designed = trials.designed
-    diagnostics = designed.columns() | {"gap": designed.bound - designed.rate}
-    metrics = {name: declared.compute(trials) for name, declared in METRICS.items()}
-    return metrics | {
-        name: diagnostics[name][trials.rows] for name in (*DIAGNOSTICS, *OWN_DIAGNOSTICS) if name in diagnostics
-    }
+    by_design = designed.columns() | {"gap": designed.bound - designed.rate}
+    by_design = {name: by_design[name] for name in (*DIAGNOSTICS, *OWN_DIAGNOSTICS) if name in by_design}
+    by_design |= designed.returned if isinstance(designed, Repaired) else {}
+    metrics = {name: declared.compute(trials) for name, declared in metrics_in(asked).items()}
+    return metrics | {name: values[trials.rows] for name, values in by_design.items()}
 
 
 def failed_columns(count: int, status: str, detail: str) -> dict[str, Array]:
     fills = {"status": status, "detail": detail, "solver": "", "solves": np.int32(0), "failed_solves": np.int32(0)}
-    return {name: np.full(count, fills.get(name, np.nan)) for name in (*METRICS, *DIAGNOSTICS)}
+    return {name: np.full(count, fills.get(name, np.nan)) for name in (*metrics_in(()), *DIAGNOSTICS)}

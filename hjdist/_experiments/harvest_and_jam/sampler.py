@@ -14,12 +14,30 @@ from hjdist._base.atomic import keep_copy
 from hjdist._base.errors import HjdistError
 from hjdist._base.experiment import Point, Setup, idle_run_settings
 from hjdist._base.numbering import Numbering, case_array
+from hjdist._base.parameters import takes_generators
 from hjdist._base.settings import Role, settings_of
-from hjdist._base.user_code import FileFunction, UserFunction, check_data_is_used, data_copies, file_function, with_data
+from hjdist._base.user_code import (
+    FileFunction,
+    UserFunction,
+    check_data_is_used,
+    data_copies,
+    file_function,
+    names_function,
+    stored_function,
+    with_data,
+)
 from hjdist._experiments.harvest_and_jam.entries import is_design_file, scheme_label
+from hjdist._experiments.harvest_and_jam.functions import (
+    Declaration,
+    OwnChannels,
+    chosen_parameters,
+    clashing_setting,
+    each_parameter,
+)
 from hjdist._experiments.harvest_and_jam.grid import GridSearch
 from hjdist._experiments.harvest_and_jam.idle import Use, idle_warnings
-from hjdist._experiments.harvest_and_jam.settings import Sampling, build, judged_under_errors, numbering_of
+from hjdist._experiments.harvest_and_jam.metrics import own_columns
+from hjdist._experiments.harvest_and_jam.settings import SETTINGS, Sampling, build, judged_under_errors, numbering_of
 from hjdist._experiments.harvest_and_jam.tasks import Brief, DesignTask
 from hjdist._radio.files.channels import read_channels
 from hjdist._radio.files.designs import design_settings, read_designs
@@ -29,16 +47,18 @@ from hjdist._radio.model.scenario import Scenario
 from hjdist._radio.schemes.catalogue import SCHEMES, Scheme, check_scheme, method_of, problem_of, version_of
 from hjdist._radio.schemes.external import HINT_DRAWS, convention_hint, score_matrices
 from hjdist._radio.schemes.options import Options
-from hjdist._radio.schemes.own import own_scheme
+from hjdist._radio.schemes.own import OwnCall, own_scheme
 from hjdist._radio.schemes.precision import deep_null_warning
 from hjdist._radio.schemes.solve import chunk_size, has_cells
 from hjdist._radio.solvers.attempts import choose_solver
 
 MODEL_VERSION = 1  # raise it when the draws or the scorer change, so that stored trials are not mixed with new ones
 _VECTORISED_BATCH = 512
+_CHANNEL_COPIES = Path("inputs", "channels")
 _SCHEME_COPIES = Path("inputs", "schemes")
 _MOST_CORNERS = 1024
 _PROBED_DRAWS = 32
+_PROBED_CORNERS = 8
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,25 +75,32 @@ class _Contender:
 
 
 class ChannelSampler:
-    def __init__(self, setup: Setup, *, solves_here: bool) -> None:
+    def __init__(self, setup: Setup, declaration: Declaration, *, solves_here: bool) -> None:
         self._setup, self._sampling, self._options = setup, build(Sampling, setup.values), build(Options, setup.values)
         if solves_here:
             choose_solver(self._options.solver, "reduced", perfect_csi=True)
         self.timeout_s = 7200.0 if self._options.method == "full" else 120.0
-        self._channels = channels = self._read_channels()
+        self._declaration, self.required = declaration, self._sampling.metrics
+        entry = self._sampling.channels or ""
+        self._drawing = with_data(stored_function(entry), setup.data_files) if names_function(entry) else None
+        self._channels = channels = None if self._drawing else self._read_channels()
         self.fitted = _fitted(setup, channels) if channels else {}
         self.data_draws = len(channels or ())
         self.data_note = f"{self._sampling.channels}: {channels}" if channels else ""
-        self.warnings = self._idle_settings() + self._deep_nulls()
+        self.warnings = self._clashes()
+        for point in self._corners()[:_PROBED_CORNERS]:
+            if own_channels := self._own_channels(point):
+                own_channels.check_repeatable(self._scenario_at(point), setup.seed)
         self._digests: dict[int, str] = {}
 
         self._contenders: dict[str, _Contender] = {}
         for entry in setup.schemes:
             if (label := scheme_label(entry)) in self._contenders:
-                raise HjdistError(f"two schemes would both be labelled '{label}'. Rename one of the files.")
+                raise HjdistError(f"two schemes would both be labelled '{label}'. Rename one of them.")
             self._contenders[label] = self._contender(entry)
         self._own = [contender.own for contender in self._contenders.values() if contender.own]
-        check_data_is_used(setup.data_files, self._own)
+        check_data_is_used(setup.data_files, [*self._own, *filter(None, [self._drawing])])
+        self.warnings += self._idle_settings() + self._deep_nulls()
         self.versions = {label: contender.version for label, contender in self._contenders.items()}
         groups: dict[tuple[str, Numbering], list[str]] = {}
         for label, contender in self._contenders.items():
@@ -82,7 +109,7 @@ class ChannelSampler:
 
     def data_digest(self, draws: int) -> str | None:
         if self._channels is None:
-            return None
+            return self._drawing.digest if self._drawing else None
         if draws not in self._digests:
             self._digests[draws] = _digest(self._channels[:draws].arrays().values())
         return self._digests[draws]
@@ -101,7 +128,14 @@ class ChannelSampler:
             under_errors,
             first.numbering,
             first.own,
-            self._sampling.own_convention,
+            OwnCall(
+                self._parameters(labels[0], point),
+                seed,
+                self._sampling.own_convention,
+                (*own_columns(), *self._setup.sweep),
+            ),
+            self._own_channels(point),
+            self._sampling.metrics,
         )
         return DesignWork(brief, self._channels, first.designs)
 
@@ -115,8 +149,13 @@ class ChannelSampler:
             else:
                 schemes.append(contender.entry)
         file = self._sampling.channels
-        channels = file and _copy(file, folder, Path("inputs"))
-        return {"schemes": tuple(schemes), "channels": channels, "data_files": data_copies(self._own, _SCHEME_COPIES)}
+        data = data_copies(self._own, _SCHEME_COPIES)
+        if self._drawing:
+            file = self._drawing.copy_into(folder, _CHANNEL_COPIES)
+            data += data_copies([self._drawing], _CHANNEL_COPIES)
+        elif file:
+            file = _copy(file, folder, Path("inputs"))
+        return {"schemes": tuple(schemes), "channels": file, "data_files": data}
 
     def continues(self, label: str, stored_version: str, folder: Path) -> bool:
         """Format 1 took its digest of only the functions that a scheme names."""
@@ -135,24 +174,59 @@ class ChannelSampler:
             return "gives corrected values in this release"
         old_code, _, _ = stored_version.rpartition(" ")
         new_code, _, csi = self.versions[label].rpartition(" ")
+        if old_code != new_code and old_code.split()[:2] == new_code.split()[:2]:
+            return "now has other settings"
         return "has changed" if old_code != new_code else f"is now judged with {csi} CSI (the setting own_csi decides)"
 
     def _scenario_at(self, point: Point) -> Scenario:
         return build(Scenario, {**self._setup.values, **self.fitted, **point})
 
-    def _corners(self) -> list[Scenario]:
+    def _is_parameter(self, name: str) -> bool:
+        return name not in SETTINGS and not any(name in each for each in self._declaration["channels"].values())
+
+    def _parameters(self, label: str, point: Point) -> dict[str, Any]:
+        declared = self._declaration.get("schemes", {}).get(label, {})
+        return chosen_parameters(declared, self._setup.values) | {
+            name: point[name] for name in declared if name in point
+        }
+
+    def _own_channels(self, point: Point) -> OwnChannels | None:
+        if self._drawing is None:
+            return None
+        declared = self._declaration["channels"][self._drawing.label]
+        return OwnChannels(self._drawing, chosen_parameters(declared, {**self._setup.values, **point}))
+
+    def _draw(self, point: Point, scenario: Scenario, draws: int) -> Channels:
+        own_channels = self._own_channels(point)
+        return (own_channels.draw if own_channels else draw_channels)(scenario, self._setup.seed, np.arange(draws))
+
+    def _clashes(self) -> list[str]:
+        """A scheme of the first release may have a parameter named like a setting, and never got that setting."""
+        warnings = []
+        for part, label, name, declared in each_parameter(self._declaration):
+            if ours := clashing_setting(name):
+                is_scenario = ours in settings_of(Scenario)
+                message = f"the parameter '{name}' of {label} clashes with the setting '{ours}', and so cannot be set. "
+                message += f"Rename it, or read scenario.{ours}." if is_scenario else "Rename it."
+                if part == "channels" or (is_scenario and (declared["keyword_only"] or ours in self._setup.explicit)):
+                    raise HjdistError(message)
+                warnings.append(message)
+        return warnings
+
+    def _corners(self) -> list[Point]:
         sweep = self._setup.sweep
-        ends = [{min(values), max(values)} for values in sweep.values()]
+        ends = [sorted({min(values), max(values)}) for values in sweep.values()]
         corners = itertools.islice(itertools.product(*ends), _MOST_CORNERS)
-        return [self._scenario_at(dict(zip(sweep, corner, strict=True))) for corner in corners]
+        return [dict(zip(sweep, corner, strict=True)) for corner in corners]
 
     def _deep_nulls(self) -> list[str]:
         """One warning at most, from the first draws at the sweep's corners."""
         schemes = [SCHEMES[entry] for entry in self._setup.schemes if entry in SCHEMES]
-        for scenario in self._corners() if schemes else ():
+        for point in self._corners() if schemes else ():
+            scenario = self._scenario_at(point)
             draws = min(self._setup.draws, chunk_size(scenario), _PROBED_DRAWS)
             given = self._channels
-            channels = given[:draws] if given else draw_channels(scenario, self._setup.seed, np.arange(draws))
+            channels = given[:draws] if given else self._draw(point, scenario, draws)
             if warning := deep_null_warning(schemes, channels, scenario):
                 return [warning]
         return []
@@ -161,9 +235,12 @@ class ChannelSampler:
         setup = self._setup
         built_in = [entry for entry in setup.schemes if entry in SCHEMES]
         use = Use(
-            scenarios=self._corners(),  # a setting that acts anywhere in a sweep does so at one of them
+            # A setting that acts anywhere in a sweep does so at one of its corners.
+            scenarios=[self._scenario_at(point) for point in self._corners()],
+            draw=(lambda scenario: self._draw(self._corners()[0], scenario, 1)) if self._drawing else None,
             channels=self._channels,
             built_in=built_in,
+            has_generators=any(map(_takes_generators, self._own)),
             has_own=len(built_in) < len(setup.schemes),
             under_errors=any(judged_under_errors(setup, entry) for entry in setup.schemes),
             options=self._options,
@@ -218,12 +295,18 @@ class ChannelSampler:
             version = f"{MODEL_VERSION} {_digest(designs)}{convention} {csi}"
             return _Contender(entry, version, under_errors, numbering, label, designs=designs)
         own = with_data(own_scheme(entry), self._setup.data_files)
-        version = f"{MODEL_VERSION} {own.digest}{convention} {csi}"
+        if own.label in SCHEMES:
+            raise HjdistError(f"your function {own.label} has the name of a built-in scheme. Rename it.")
+        fixed = "".join(f" {name}={value!r}" for name, value in sorted(self._parameters(label, {}).items()))
+        version = f"{MODEL_VERSION} {own.digest}{convention}{fixed} {csi}"
         return _Contender(entry, version, under_errors, numbering, label, own=own)
 
     def _read_designs(self, entry: str, numbering: Numbering) -> tuple[Array, Array]:
         setup, label = self._setup, scheme_label(entry)
-        if len(setup.points()) > 1 or setup.target_interval is not None:
+        if (
+            any(len(values) > 1 for name, values in setup.sweep.items() if not self._is_parameter(name))
+            or setup.target_interval is not None
+        ):
             raise HjdistError(
                 f"{label} holds designs for fixed draws at one point, so it cannot join a sweep or "
                 "'target_interval'. Fix the swept settings with --set, or write the scheme as a Python function."
@@ -231,7 +314,7 @@ class ChannelSampler:
         if numbering.protocol == "fixed-actual":
             raise HjdistError(f"{label} holds one design a draw. Set 'error_protocol' to fixed-estimate.")
         scenario = self._scenario_at(setup.points()[0])
-        channels = self._channels or draw_channels(scenario, setup.seed, np.arange(setup.draws))
+        channels = self._channels or self._draw(setup.points()[0], scenario, setup.draws)
         designs = read_designs(Path(entry), channels)
         first, convention = without_errors(channels[:HINT_DRAWS]), self._sampling.own_convention
         designed = score_matrices(designs[0][:HINT_DRAWS], designs[1][:HINT_DRAWS], first, scenario, convention)
@@ -282,6 +365,11 @@ class DesignWork:
 
 def _built_in_version(scheme: Scheme, options: Options) -> str:
     return f"{MODEL_VERSION}.{version_of(scheme, options)}"
+
+
+def _takes_generators(code: UserFunction) -> bool:
+    with code.loaded() as function:
+        return takes_generators(function)
 
 
 def _fitted(setup: Setup, channels: Channels) -> dict[str, Any]:

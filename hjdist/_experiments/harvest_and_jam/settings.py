@@ -7,6 +7,7 @@ from typing import Any, TypeVar
 from hjdist._base.experiment import Setup
 from hjdist._base.numbering import Numbering
 from hjdist._base.settings import Role, setting, settings_of
+from hjdist._experiments.harvest_and_jam.metrics import METRICS
 from hjdist._radio.model.scenario import Scenario
 from hjdist._radio.schemes.catalogue import SCHEMES
 from hjdist._radio.schemes.options import Options
@@ -16,7 +17,7 @@ Group = TypeVar("Group")
 
 @dataclass(frozen=True, kw_only=True)
 class Sampling:
-    """Where the channels and their errors come from."""
+    """Where the channels and their errors come from, and what is measured on them."""
 
     error_samples: int = setting(
         0, "error samples for each draw; with 0 the draw is the estimate", Role.SAMPLING, "integer", low=0, high=10**7
@@ -28,9 +29,21 @@ class Sampling:
         "choice",
         choices=("fixed-actual", "fixed-estimate"),
     )
+    metrics: tuple[str, ...] = setting(
+        (),
+        "further quantities to store and summarise",
+        Role.SELECTION,
+        "choice",
+        choices=tuple(name for name, declared in METRICS.items() if declared.optional),
+        many=True,
+    )
     # What the next three lead to is held to its digest, and the last two are part of a scheme's version.
     channels: str | None = setting(
-        None, "a .npz or .mat file of your own channels, in place of the draws", Role.SELECTION, "text", is_path=True
+        None,
+        "your own channels in place of the draws: a .npz or .mat file, or file.py:function",
+        Role.SELECTION,
+        "text",
+        is_path=True,
     )
     channel_axes: str | None = setting(
         None,

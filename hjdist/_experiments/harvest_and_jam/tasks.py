@@ -4,7 +4,7 @@ import dataclasses
 import socket
 import time
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cache
 from typing import Any
 
@@ -15,7 +15,8 @@ from hjdist._base.errors import HjdistError
 from hjdist._base.experiment import Point, Save, Tables
 from hjdist._base.numbering import Numbering, case_array
 from hjdist._base.user_code import UserFunction
-from hjdist._experiments.harvest_and_jam.metrics import METRICS, Trials, failed_columns, trial_columns
+from hjdist._experiments.harvest_and_jam.functions import OwnChannels
+from hjdist._experiments.harvest_and_jam.metrics import Trials, failed_columns, metrics_in, trial_columns
 from hjdist._radio.files.writing import marked
 from hjdist._radio.model.channels import LINKS, Channels, with_errors, without_errors
 from hjdist._radio.model.draws import draw_channels, perturb
@@ -24,7 +25,7 @@ from hjdist._radio.schemes.catalogue import SCHEMES, Scheme, method_of
 from hjdist._radio.schemes.designed import Designed
 from hjdist._radio.schemes.external import score_matrices
 from hjdist._radio.schemes.options import Options
-from hjdist._radio.schemes.own import design_with
+from hjdist._radio.schemes.own import OwnCall, design_with
 from hjdist._radio.schemes.search import Cell, Outcome, failed_cell
 from hjdist._radio.schemes.solve import channels_seen, chunk_size, sdp_batch, solve_batch
 from hjdist._radio.solution import Solution, carried_scenario, outcome_text, solution_arrays
@@ -45,7 +46,9 @@ class Brief:
     under_errors: tuple[str, ...]  # those of the labels that are judged under the errors
     numbering: Numbering
     own: UserFunction | None = None
-    own_convention: str = "transpose"
+    call: OwnCall = field(default_factory=OwnCall)
+    own_channels: OwnChannels | None = None
+    metrics: tuple[str, ...] = ()  # the optional ones
 
     @property
     def scheme(self) -> Scheme | None:
@@ -64,6 +67,7 @@ class DesignTask:
     jamming: Array | None = None
     caps: Sequence[float] | None = None  # makes this a task of cells
     outcomes: Sequence[Outcome] | None = None  # of grid searches that are finished
+    cell_seconds: Sequence[float] | None = None  # what those searches took
 
     @property
     def makes_cells(self) -> bool:
@@ -81,6 +85,8 @@ class DesignTask:
     def prepare(self) -> None:
         brief = self.brief
         choose_solver(brief.options.solver, "reduced", perfect_csi=True)
+        if brief.own_channels:
+            brief.own_channels.code.check_here()
         if brief.own:
             brief.own.check_here()
         elif brief.scheme:
@@ -120,10 +126,10 @@ class DesignTask:
         settings |= {"seed": self.brief.seed, **vars(self.brief.options)}
         arrays = marked(estimate.arrays() | {f"actual_{link}": getattr(actual, link) for link in LINKS}, settings)
         save(arrays)  # the channels go first, in case this is the solve that hangs or crashes
-        ((label, designed),) = self._design(estimate).items()
+        (trials,) = self._designed_trials(drawn, estimate, row, sample).values()
+        designed = trials.designed
         solution = Solution([designed], estimate, self.brief.scenario)
-        trials = self._trials_of(label, designed, drawn, row, sample)
-        metrics = {name: declared.compute(trials) for name, declared in METRICS.items()}
+        metrics = {name: declared.compute(trials) for name, declared in metrics_in(self.brief.metrics).items()}
         save(arrays | metrics | solution_arrays(solution, settings, matrices=True))
         return outcome_text(estimate, solution), not designed.solved.all()
 
@@ -131,7 +137,8 @@ class DesignTask:
         """The draws, and the estimates that the designs are made for."""
         brief = self.brief
         draws, samples = np.divmod(case_array(self.cases), brief.numbering.cases_per_draw)
-        drawn = draw_channels(brief.scenario, brief.seed, draws) if self.given is None else self.given
+        draw = brief.own_channels.draw if brief.own_channels else draw_channels
+        drawn = draw(brief.scenario, brief.seed, draws) if self.given is None else self.given
         drawn = with_errors(drawn, brief.scenario) if brief.under_errors else without_errors(drawn)
         return drawn, perturb(
             drawn, brief.seed, draws, samples
@@ -140,12 +147,13 @@ class DesignTask:
     def _design(self, estimates: Channels) -> dict[str, Designed]:
         brief = self.brief
         if brief.own is not None:
+            draws = case_array(self.cases) // brief.numbering.cases_per_draw
             with brief.own.loaded() as function:
-                return {brief.labels[0]: design_with(function, estimates, brief.scenario, brief.own_convention)}
+                return {brief.labels[0]: design_with(function, estimates, draws, brief.scenario, brief.call)}
         if self.relay is not None:
             return {
                 brief.labels[0]: score_matrices(
-                    self.relay, self.jamming, estimates, brief.scenario, brief.own_convention
+                    self.relay, self.jamming, estimates, brief.scenario, brief.call.convention
                 )
             }
         return solve_batch(brief.labels, estimates, brief.scenario, brief.options, outcomes=self.outcomes)
@@ -156,26 +164,27 @@ class DesignTask:
             return drawn[rows]
         return perturb(drawn[rows], self.brief.seed, case_array(self.cases)[rows], samples)
 
-    def _trials_of(self, label: str, designed: Designed, drawn: Channels, rows: Array, samples: Array) -> Trials:
-        under_errors = label in self.brief.under_errors
-        return Trials(
-            designed,
-            rows,
-            self.brief.scenario,
-            under_errors,
-            lambda part: self._actual(drawn, rows[part], samples[part]),
-        )
+    def _designed_trials(self, drawn: Channels, estimates: Channels, rows: Array, samples: Array) -> dict[str, Trials]:
+        brief, start = self.brief, time.perf_counter()
+        designs = self._design(estimates)
+        seconds = (time.perf_counter() - start) / len(self) + np.array(self.cell_seconds or [0.0] * len(self))
+
+        def actual(part: slice) -> Channels:
+            return self._actual(drawn, rows[part], samples[part])
+
+        return {
+            label: Trials(designed, rows, brief.scenario, label in brief.under_errors, estimates, seconds, actual)
+            for label, designed in designs.items()
+        }
 
     def _trials(self) -> Tables:
         brief = self.brief
-        drawn, estimates = self._channels()
         draws, samples = brief.numbering.trials_of(case_array(self.cases))
         rows = np.repeat(np.arange(len(self)), brief.numbering.trials_per_case)
-        tables = {}
-        for label, designed in self._design(estimates).items():
-            columns = trial_columns(self._trials_of(label, designed, drawn, rows, samples))
-            tables[label] = make_rows(brief.point, label, draws, samples, columns)
-        return tables
+        return {
+            label: make_rows(brief.point, label, draws, samples, trial_columns(trials, brief.metrics))
+            for label, trials in self._designed_trials(*self._channels(), rows, samples).items()
+        }
 
     def _cells(self) -> Tables:
         brief, scheme = self.brief, SCHEMES[self.brief.labels[0]]

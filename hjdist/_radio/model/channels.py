@@ -214,3 +214,11 @@ def harvested_power(channels: Channels, scenario: Scenario) -> Array:
     if channels.eps_alice_helper is not None:
         gain = np.maximum(np.sqrt(gain) - np.sqrt(channels.eps_alice_helper), 0) ** 2
     return scenario.eta * scenario.ps_watts * gain
+
+
+def check_values(channels: Channels) -> None:
+    """Refuse a gain that is not finite, or a negative radius."""
+    for name, array in channels.arrays().items():
+        if not np.isfinite(array.sum()) or (name.startswith("eps_") and (array < 0).any()):
+            index = np.argwhere(~np.isfinite(array) | (name.startswith("eps_") and array < 0))[:1].ravel().tolist()
+            raise HjdistError(f"{name}{index} is {array[tuple(index)]}. Correct it, or leave that draw out.")

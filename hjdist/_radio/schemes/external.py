@@ -24,6 +24,10 @@ HINT_DRAWS = 64
 @dataclass(eq=False)
 class Repaired(Designed):
     repair: Array  # the largest relative violation that was removed, (draws,)
+    returned: dict[str, Array] = dataclasses.field(default_factory=dict)  # a user's own metrics, each (draws,)
+
+    def columns(self) -> dict[str, Array]:
+        return {name: values for name, values in super().columns().items() if name != "returned"}
 
     def fail(self, draws: Array | int, status: str, detail: str) -> None:
         super().fail(draws, status, detail)

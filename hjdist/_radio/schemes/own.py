@@ -1,60 +1,84 @@
 """Users' own schemes: a function from channels and scenario to (W, Q), in a file or installed as an entry point."""
 
-import inspect
-from collections.abc import Callable
+from collections.abc import Callable, Collection, Mapping
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
+from hjdist._base.arrays import Array
 from hjdist._base.errors import HjdistError
-from hjdist._base.user_code import UserFunction, describe, file_function, installed_function
+from hjdist._base.experiment import MALFORMED
+from hjdist._base.parameters import GENERATORS, SCHEME_STREAM, declared_parameters, generators_for
+from hjdist._base.returned import Malformed, checked_batch
+from hjdist._base.user_code import UserFunction, describe, installed_function, names_function, stored_function
 from hjdist._radio.model.channels import Channels, has_radii, remembering
 from hjdist._radio.model.scenario import Scenario
-from hjdist._radio.schemes.designed import Designed
-from hjdist._radio.schemes.external import checked_matrices, score_matrices
+from hjdist._radio.schemes.external import Repaired, checked_matrices, score_matrices
 from hjdist._radio.solvers.default_solver import usable_default_solver
 
 ENTRY_POINT_GROUP = "hjdist.schemes"
-SchemeFunction = Callable[[Channels, Scenario], tuple[Any, Any]]
+SchemeFunction = Callable[..., tuple[Any, ...]]
 
 
 def own_scheme(entry: str) -> UserFunction:
-    """The scheme that `path/file.py:function` or an entry point's name stands for, checked to be callable."""
-    scheme = file_function(entry) if ":" in entry else installed_function(ENTRY_POINT_GROUP, entry)
-    with scheme.loaded() as loaded:
-        try:
-            inspect.signature(loaded).bind(None, None)
-        except TypeError:
-            raise HjdistError(f"the scheme {scheme.label} must take two arguments: channels and scenario.") from None
+    """The scheme that a file's entry or an entry point's name stands for, checked to be callable."""
+    scheme = stored_function(entry) if names_function(entry) else installed_function(ENTRY_POINT_GROUP, entry)
+    with scheme.loaded() as function:
+        scheme_parameters(function, scheme.label)
     return scheme
 
 
+def scheme_parameters(function: SchemeFunction, label: str) -> dict[str, Any]:
+    return declared_parameters(function, f"the scheme {label}", ("channels", "scenario"), [GENERATORS])
+
+
+@dataclass(frozen=True)
+class OwnCall:
+    """All that a user's scheme is called with, apart from its channels and scenario."""
+
+    parameters: Mapping[str, Any] = field(default_factory=dict)
+    seed: int = 0
+    convention: str = "transpose"
+    taken: Collection[str] = ()  # the names that its metrics cannot have
+
+
 def design_with(
-    function: SchemeFunction, channels: Channels, scenario: Scenario, convention: str = "transpose"
-) -> Designed:
-    """Call a user's function and score its designs. Where it raises, the batch is halved to find the draws at fault."""
-    draws, helpers, antennas = channels.alice_helper.shape
-    relay = np.zeros((draws, antennas, antennas), complex)
-    jamming = np.zeros((draws, helpers, antennas, antennas), complex)
+    function: SchemeFunction, channels: Channels, draws: Array, scenario: Scenario, call: OwnCall
+) -> Repaired:
+    """Call a user's function and score its designs. Where it raises, the batch is halved to find the draws at fault.
+
+    `draws` has the index of each row of the channels, from which its generator follows.
+    """
+    count, helpers, antennas = channels.alice_helper.shape
+    relay = np.zeros((count, antennas, antennas), complex)
+    jamming = np.zeros((count, helpers, antennas, antennas), complex)
     # So that hjdist.solve and hjdist.score, inside the function, see the channels as we do.
     channels = remembering(channels, {**vars(scenario), "own_csi": "auto" if has_radii(channels) else "perfect"})
-    errors = {}
-    waiting = [np.arange(draws)]
+    returned: dict[str, Array] = {}
+    failures = []
+    waiting = [np.arange(count)]
     while waiting:
         rows = waiting.pop()
         try:
+            generators = generators_for(function, call.seed, SCHEME_STREAM, draws[rows].tolist())
             # Indexing copies the arrays, so the function cannot alter what it is scored on.
             with usable_default_solver():
-                result = function(channels[rows], scenario)
-            if not isinstance(result, tuple | list) or len(result) != 2:
-                raise HjdistError("the scheme must return the pair (W, Q).")
+                result = function(channels[rows], scenario, **call.parameters, **generators)
+            if not isinstance(result, tuple | list) or len(result) not in (2, 3):
+                raise HjdistError("the scheme must return the pair (W, Q), which a dict of metrics may follow.")
             relay[rows], jamming[rows] = checked_matrices(result[0], result[1], channels[rows])
+            for name, values in checked_batch(result[2] if len(result) == 3 else {}, len(rows), call.taken).items():
+                returned.setdefault(name, np.full(count, np.nan))[rows] = values
+        except Malformed as error:
+            failures.append((rows, MALFORMED, str(error)))
         except (Exception, SystemExit) as error:
             if len(rows) == 1:
-                errors[int(rows[0])] = describe(error)
+                failures.append((rows, "error", describe(error)))
             else:
                 waiting += np.array_split(rows, 2)
-    designed = score_matrices(relay, jamming, channels, scenario, convention)
-    for draw, message in errors.items():
-        designed.fail(draw, "error", message)
+    designed = score_matrices(relay, jamming, channels, scenario, call.convention)
+    for rows, status, detail in failures:
+        designed.fail(rows, status, detail)
+    designed.returned = {name: np.where(designed.solved, values, np.nan) for name, values in returned.items()}
     return designed

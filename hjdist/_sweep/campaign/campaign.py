@@ -118,6 +118,13 @@ class Campaign:
         """Each point with each scheme: the trials behind one point of one curve."""
         return itertools.product(self.points(), self.outlines.values())
 
+    def stored_series(self) -> Iterator[tuple[Point, SchemeOutline]]:
+        """The same, but a scheme comes only at the first value of each setting that it ignores."""
+        return ((point, scheme) for point, scheme in self.series() if self.is_first(point, scheme))
+
+    def is_first(self, point: Point, scheme: SchemeOutline) -> bool:
+        return all(point[name] == self.sweep[name][0] for name in scheme.ignores)
+
     def settings(self) -> dict[str, Any]:
         """Every setting that is not swept, in one flat mapping."""
         return {name: getattr(self, name) for name in RUN_SETTINGS} | dict(self.values)

@@ -19,7 +19,11 @@ def dump_campaign(campaign: Campaign) -> str:
     """YAML with every setting, which loads as an equal campaign."""
     table = campaign.table
     lines = [f"format_version: {FORMAT_VERSION}"]
-    lines += [setting_line(table[name], value) for name, value in campaign.settings().items()]
+    lines += [
+        setting_line(table[name], value)
+        for name, value in campaign.settings().items()
+        if not _is_left_to_scheme(table[name], value)
+    ]
     lines.append("sweep:" if campaign.sweep else "sweep: {}")
     lines += [f"  {setting_line(table[name], tuple(values))}" for name, values in campaign.sweep.items()]
     return "\n".join(lines) + "\n"
@@ -48,6 +52,11 @@ def commented_defaults(settings: Mapping[str, Setting]) -> str:
 
 def setting_line(setting: Setting, value: Any) -> str:
     return f"{setting.name}: {_yaml(value, quoted=setting.kind == 'text')}"
+
+
+def _is_left_to_scheme(setting: Setting, value: Any) -> bool:
+    """The scheme's code holds that default, and the campaign still loads with the scheme taken out."""
+    return setting.role == Role.PARAMETER and value == setting.default
 
 
 def _meaning(setting: Setting) -> str:

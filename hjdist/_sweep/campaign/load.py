@@ -35,10 +35,12 @@ def read_campaign(source: str | Path | Mapping[str, Any], overrides: Overrides, 
     """
     origin = source if isinstance(source, Mapping) else read_source(source)
     later = [(group, Path()) for group in override_groups(overrides)]
-    # The model decides which settings there are, so it is read first.
-    model, place = _named_model([_first_look(origin, find), *later])
+    # The model and the user's functions decide which settings there are, so they are read first.
+    layers = [_first_look(origin, find), *later]
+    model, place = _named_model(layers)
     with located(place):
         experiment = find(model)
+    experiment = experiment.with_code(_code_values(layers, experiment))
     given = Given(setting_table(experiment))
     if isinstance(origin, Source):
         given.fixed["name"] = origin.stem
@@ -119,6 +121,17 @@ def _named_model(layers: Iterable[_Layer]) -> tuple[str | None, str]:
                 "'model' must name one function, as in wiretap.py:trial. For harvest-and-jam, leave it out."
             )
     return model, entry.where
+
+
+def _code_values(layers: Iterable[_Layer], experiment: Experiment) -> dict[str, Any]:
+    given = Given(setting_table(experiment))
+    folders: dict[str, Path] = {}
+    for entries, folder in layers:
+        for entry in entries:
+            if given.table.knows(entry.key) and given.table.name_of(entry.key, ()) in experiment.code_settings:
+                folders |= dict.fromkeys(given.apply([entry]), folder)
+    _resolve_paths(given, experiment, folders)
+    return given.fixed
 
 
 def _resolve_paths(given: Given, experiment: Experiment, folders: Mapping[str, Path]) -> None:

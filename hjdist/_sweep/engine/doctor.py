@@ -19,7 +19,9 @@ _PATIENCE_SECONDS = 300
 def examine_nodes(campaign: Campaign) -> list[tuple[str, bool, str]]:
     """Each node's name, whether it can run the campaign, and what was found there."""
     sampler, point = read_inputs(campaign, solves_here=False).sampler, campaign.points()[0]
-    payload = pickle.dumps([sampler.work(point, labels).task([0]) for labels in sampler.groups])
+    payload = pickle.dumps(
+        [sampler.work(campaign.outlines[labels[0]].own_point(point), labels).task([0]) for labels in sampler.groups]
+    )
     nodes = sorted((node for node in ray.nodes() if node["Alive"]), key=lambda node: node["NodeManagerHostname"])
     calls = [
         remote_call()

@@ -51,7 +51,7 @@ def sweep_shard(inputs: Inputs, store: Store, shard: Shard, resources: Resources
     check_family(whole, inputs)
     store.admit(inputs, shard)
     with _Computer(store, resources, console) as computer:
-        computer.compute(plan(inputs, family_trials(whole, inputs.versions).covered, shard))
+        computer.compute(plan(inputs, family_trials(whole, inputs.versions, inputs.sampler.required).covered, shard))
 
 
 def merge(store: Store, others: Sequence[Path], notify: Notify, find: FindExperiment) -> None:

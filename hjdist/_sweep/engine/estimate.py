@@ -35,7 +35,7 @@ def estimate(campaign: Campaign, folder: Path, workers: int | None, shard: Shard
     check_family(folder, inputs)
     for warning in inputs.sampler.warnings:
         warn(warning)
-    jobs = plan(inputs, family_trials(folder, inputs.versions).covered, shard)
+    jobs = plan(inputs, family_trials(folder, inputs.versions, inputs.sampler.required).covered, shard)
 
     outline = campaign.experiment.outline(inputs.campaign, {})
     has_solvers = outline is not None and outline.has_solvers

@@ -48,10 +48,14 @@ def plan(inputs: Inputs, covered: Callable[[Key], spans.Spans], shard: Shard | N
         shares[labels] = total * index // count, total * (index + 1) // count
     jobs = []
     for point in campaign.points():
-        place = point_key(point)
         for labels, share in shares.items():
+            scheme = campaign.outlines[labels[0]]
+            if not campaign.is_first(point, scheme):
+                continue
+            own_point = scheme.own_point(point)
+            place = point_key(own_point)
             lacking = {label: spans.missing(covered((place, label)), *share) for label in labels}
-            jobs += [Job(inputs, point, wanting, cases) for wanting, cases in _by_need(lacking).items()]
+            jobs += [Job(inputs, own_point, wanting, cases) for wanting, cases in _by_need(lacking).items()]
     return jobs
 
 

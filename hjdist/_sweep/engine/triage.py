@@ -4,6 +4,8 @@ from dataclasses import dataclass
 
 import pyarrow as pa
 
+from hjdist._base.errors import HjdistError
+from hjdist._base.experiment import MALFORMED
 from hjdist._sweep.store.parts import Key, Parts, describe_key
 from hjdist._sweep.store.rows import failed_rows
 from hjdist._sweep.store.store import Notify
@@ -45,6 +47,8 @@ class Triage:
         if are_cells and not costly:  # a search steps around a cell that is merely unsolved
             return
         cause = f"{first['status']}: {first['detail']}"
+        if first["status"] == MALFORMED and not scheme.has_success:
+            raise HjdistError(f"{describe_key(key)}, draw {first['draw']}: {first['detail']}")
         if not scheme.first_cause:
             self._notify(f"warning: {describe_key(key)} failed on draw {first['draw']}: {cause}")
         for tally in (scheme, series):

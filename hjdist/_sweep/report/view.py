@@ -79,7 +79,11 @@ class View:
         for row in self.run.table("failures").to_pylist():
             failed[tuple(row[key] for key in keys)] += row["count"]
         rows = {tuple(row[key] for key in keys): row for row in self.run.table("curves").to_pylist()}
-        return [row | {"failed": failed[key]} for key, row in rows.items()]
+        return [
+            row | {"failed": failed[key]}
+            for key, row in rows.items()
+            if self.campaign.is_first(row, self.campaign.outlines[row["scheme"]])
+        ]
 
     def points_in(self, part: Point) -> list[Point]:
         return [{self.axis: x, **part} for x in self.xs] if self.axis else [part]

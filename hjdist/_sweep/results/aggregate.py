@@ -15,7 +15,7 @@ from hjdist._base.numbering import Numbering
 from hjdist._base.outline import Outline, SchemeOutline
 from hjdist._sweep.campaign.campaign import Campaign
 from hjdist._sweep.results.statistics import Distribution
-from hjdist._sweep.store.parts import VERSION_KEY, Key, Parts, describe_key, point_key
+from hjdist._sweep.store.parts import VERSION_KEY, Key, Parts, describe_key, series_key
 from hjdist._sweep.store.rows import ROW_COLUMNS, failed_rows, swept_columns
 from hjdist._version import FORMAT_VERSION
 
@@ -48,8 +48,8 @@ ABSENT = -np.inf  # no stored value is infinite
 def filled_by_label(trials: Parts, campaign: Campaign) -> dict[str, list[str]]:
     """The columns in which each scheme's trials hold numbers, in an order that no scheduling changes."""
     filled: dict[str, dict[str, None]] = {label: {} for label in campaign.outlines}
-    for point, scheme in campaign.series():
-        for group in sorted(trials.groups.get((point_key(point), scheme.label), ()), key=lambda group: group.spans):
+    for point, scheme in campaign.stored_series():
+        for group in sorted(trials.groups.get(series_key(point, scheme), ()), key=lambda group: group.spans):
             filled[scheme.label] |= dict.fromkeys(group.filled)
     return {label: list(names) for label, names in filled.items()}
 
@@ -58,7 +58,7 @@ def find_outline(trials: Parts, campaign: Campaign) -> Outline:
     if outline := campaign.experiment.outline(campaign, filled_by_label(trials, campaign)):
         return outline
     for point, scheme in campaign.series():
-        for row in failure_rows(trials, (point_key(point), scheme.label), campaign.draws):
+        for row in failure_rows(trials, series_key(point, scheme), campaign.draws):
             raise HjdistError(
                 f"every trial of {campaign.experiment.name} failed. The first, of the scheme '{scheme.label}': "
                 f"{row['status']}: {row['detail']}"
@@ -97,8 +97,8 @@ def whole_units(values: Array, present: Array) -> Array:
 def widest_interval(trials: Parts, campaign: Campaign) -> float:
     """The widest 95% interval of the headline's or the outcome's mean. It is infinite where the draws support none."""
     outline, widths = find_outline(trials, campaign), []
-    for point, scheme in campaign.series():
-        key = point_key(point), scheme.label
+    for point, scheme in campaign.stored_series():
+        key = series_key(point, scheme)
         for name in {outline.headline, outline.outcome} & set(outline.by_scheme[scheme.label]):
             values = trial_values(trials, key, scheme.numbering, campaign.draws, name)
             mean = Distribution(values, outline.metrics[name]).mean
@@ -116,10 +116,13 @@ def summary_tables(
         name: pa.schema(keys | columns, {VERSION_KEY: str(FORMAT_VERSION)}) for name, columns in SUMMARIES.items()
     }
     batches: dict[str, list[pa.Table]] = {name: [] for name in SUMMARIES}
+    repeated: dict[Key, dict[str, list[Row]]] = {}
     for point, scheme in campaign.series():
-        for name, rows in _summarise(
-            trials, (point_key(point), scheme.label), scheme, campaign, outline, partial
-        ).items():
+        key = series_key(point, scheme)
+        summary = repeated.get(key) or _summarise(trials, key, scheme, campaign, outline, partial)
+        if scheme.ignores:  # its curves are drawn at every point, but its trials are counted once
+            repeated[key] = summary | {"failures": [], "solvers": []}
+        for name, rows in summary.items():
             complete, schema = [{**point, "scheme": scheme.label, **row} for row in rows], schemas[name]
             columns = [pa.array([row[f.name] for row in complete], f.type, from_pandas=True) for f in schema]
             batches[name].append(pa.Table.from_arrays(columns, schema=schema))

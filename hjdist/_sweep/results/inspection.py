@@ -12,7 +12,7 @@ from hjdist._sweep.results.aggregate import failure_rows
 from hjdist._sweep.results.run import current_campaign
 from hjdist._sweep.store import spans
 from hjdist._sweep.store.pace import seconds_left
-from hjdist._sweep.store.parts import point_key
+from hjdist._sweep.store.parts import series_key
 from hjdist._sweep.store.record import read_record
 from hjdist._sweep.store.shards import family, family_trials, latest, shards_in, whole_run
 
@@ -32,12 +32,12 @@ def take_stock(folder: Path, find: FindExperiment) -> Stock:
     record = read_record(member)
     campaign = current_campaign(member, record, find)
     draws = campaign.draws
-    trials = family_trials(folder, record.scheme_versions)
+    trials = family_trials(folder, record.scheme_versions, record.required)
     schemes: dict[str, Counter[str]] = {}
     causes: Counter[tuple[str, str, str]] = Counter()
-    for point, scheme in campaign.series():
+    for point, scheme in campaign.stored_series():
         label, numbering = scheme.label, scheme.numbering
-        key = point_key(point), label
+        key = series_key(point, scheme)
         left = (
             spans.size(spans.missing(trials.covered(key), 0, draws * numbering.cases_per_draw))
             * numbering.trials_per_case

@@ -22,11 +22,13 @@ def trial_task(inputs: Inputs, point: Point, label: str, draw: int, error_sample
     campaign, labels = inputs.campaign, list(inputs.campaign.outlines)
     if label not in labels:
         raise HjdistError(f"this run has no scheme '{label}'. {suggestion(label, labels, f'It has {labels}.')}")
-    point = {name: values[0] for name, values in campaign.sweep.items() if len(values) == 1} | dict(point)
+    scheme = campaign.outlines[label]
+    evident = {name: values[0] for name, values in campaign.sweep.items() if len(values) == 1 or name in scheme.ignores}
+    point = evident | dict(point)
     for name, values in campaign.sweep.items():
         if point.get(name) not in values:
             raise HjdistError(f"'{name}' is swept over {list(values)}. Choose one: --set {name}={values[0]}")
-    numbering = campaign.outlines[label].numbering
+    numbering = scheme.numbering
     for option, index, count in (
         ("draw", draw, campaign.draws),
         ("error-sample", error_sample, numbering.trials_per_draw),
@@ -34,4 +36,4 @@ def trial_task(inputs: Inputs, point: Point, label: str, draw: int, error_sample
         if not 0 <= index < count:
             raise HjdistError(f"--{option} must be from 0 to {count - 1} for '{label}', not {index}.")
     case = int(numbering.case_of(np.array(draw), np.array(error_sample)))
-    return inputs.sampler.work(point, (label,)).task([case])
+    return inputs.sampler.work(scheme.own_point(point), (label,)).task([case])

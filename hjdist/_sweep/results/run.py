@@ -9,12 +9,13 @@ import pyarrow.parquet as pq
 from hjdist._base.arrays import Array
 from hjdist._base.errors import HjdistError, command_line
 from hjdist._base.experiment import FindExperiment, Point
+from hjdist._base.settings import Role
 from hjdist._sweep.campaign.campaign import Campaign
 from hjdist._sweep.campaign.load import read_campaign
 from hjdist._sweep.results.aggregate import find_outline, stored_values, summary_tables, trial_values
 from hjdist._sweep.store import spans
 from hjdist._sweep.store.inputs import read_inputs
-from hjdist._sweep.store.parts import VERSION_KEY, DamagedPart, Parts, check_format, point_key
+from hjdist._sweep.store.parts import VERSION_KEY, DamagedPart, Parts, check_format, series_key
 from hjdist._sweep.store.record import Record, is_run, read_record, stored_campaign, stored_trials
 from hjdist._sweep.store.rows import join_rows
 from hjdist._sweep.store.shards import family, family_trials, latest, whole_run
@@ -38,9 +39,9 @@ class Results:
     def progress(self) -> tuple[int, int]:
         """The trials that are stored, and those that the campaign asks for."""
         left = total = 0
-        for point, scheme in self.campaign.series():
+        for point, scheme in self.campaign.stored_series():
             cases = self.campaign.draws * scheme.numbering.cases_per_draw
-            covered = self._parts.covered((point_key(point), scheme.label)) if self.partial else [(0, cases)]
+            covered = self._parts.covered(series_key(point, scheme)) if self.partial else [(0, cases)]
             left += spans.size(spans.missing(covered, 0, cases)) * scheme.numbering.trials_per_case
             total += cases * scheme.numbering.trials_per_case
         return total - left, total
@@ -72,30 +73,36 @@ class Results:
         columns = [*sorted(campaign.sweep), *keys, *self.outline.columns]
         tables = [
             table.filter(table["draw"].to_numpy() < campaign.draws)
-            for point, scheme in campaign.series()
-            for table in parts.read((point_key(point), scheme.label), columns)
+            for point, scheme in campaign.stored_series()
+            for table in parts.read(series_key(point, scheme))
         ]
         if sum(map(len, tables)) < self.progress[0]:
             raise HjdistError(f"trials are missing from {self.folder}. See `{command_line('status', self.folder)}`.")
-        joined = join_rows(tables) if tables else pa.table({name: [] for name in columns})
+        joined = join_rows(tables) if tables else pa.table({name: pa.nulls(0, pa.float64()) for name in columns})
+        for name in set(columns).difference(joined.column_names):  # no trial has it
+            joined = joined.append_column(name, pa.nulls(len(joined), pa.float64()))
+        joined = joined.select(columns)
         return self._marked(joined.sort_by([(name, "ascending") for name in (*campaign.sweep, *keys)]))
 
     def values(self, point: Point, label: str, metric: str, draws: int) -> Array:
         """One metric of the first `draws` draws, as `stored_values` has it. `point` may have further settings."""
-        key = point_key({name: point[name] for name in self.campaign.sweep}), label
+        scheme = self.campaign.outlines[label]
+        key = series_key({name: point[name] for name in self.campaign.sweep}, scheme)
         read = stored_values if self.partial else trial_values
-        return read(self._parts, key, self.campaign.outlines[label].numbering, draws, metric)
+        return read(self._parts, key, scheme.numbering, draws, metric)
 
     def data_digest(self, draws: int) -> str | None:
         """Of the first draws in the folder's copy of the user's data."""
-        without_own_code = {"schemes": self.campaign.experiment.default_schemes}
-        campaign = read_campaign(self._home, without_own_code, self._find)
+        # The schemes are left out unless they bring settings, so that their code need not run here.
+        brings_settings = any(setting.role == Role.PARAMETER for setting in self.campaign.table.values())
+        changes = {} if brings_settings else {"schemes": self.campaign.experiment.default_schemes}
+        campaign = read_campaign(self._home, changes, self._find)
         return read_inputs(campaign, solves_here=False).sampler.data_digest(draws)
 
     @cached_property
     def _parts(self) -> Parts:
         if self.partial:
-            return family_trials(self.folder, self.record.scheme_versions)
+            return family_trials(self.folder, self.record.scheme_versions, self.record.required)
         return stored_trials(self.folder, self.record)
 
     @cached_property

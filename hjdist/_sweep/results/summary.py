@@ -40,6 +40,7 @@ def settle_draws(inputs: Inputs, store: Store, complete: Callable[[Inputs], None
 
 def summarise(store: Store, campaign: Campaign) -> None:
     """Write the summary tables, unless those on disk come from these very trials and settings."""
+    store.trials.remove_replaced(store.folder / "superseded" / "trials")
     store.trials.even_out_columns()
     files = [(file.name, file.stat().st_size) for file in part_files(store.trials.folder)]
     # The same files are named by other paths inside the folder.

@@ -13,7 +13,7 @@ from hjdist._sweep.results.aggregate import find_outline, trial_values
 from hjdist._sweep.results.replay import stored_inputs, trial_task
 from hjdist._sweep.results.run import Results
 from hjdist._sweep.store.inputs import Inputs
-from hjdist._sweep.store.parts import DamagedPart, Parts, describe_key, point_key, read_group
+from hjdist._sweep.store.parts import DamagedPart, Parts, describe_key, point_key, read_group, series_key
 from hjdist._sweep.store.record import read_record, stored_trials
 from hjdist._sweep.store.shards import shards_in
 from hjdist._sweep.store.store import Notify, Store
@@ -56,7 +56,7 @@ def verify(folder: Path, sample_size: int, find: FindExperiment) -> tuple[list[s
     except HjdistError as error:
         checker.problems.append(str(error))
 
-    series = list(inputs.campaign.series())
+    series = list(inputs.campaign.stored_series())
     shares = np.bincount(np.resize(checker.random.permutation(len(series)), sample_size), minlength=len(series))
     for (point, scheme), share in zip(series, shares, strict=True):
         try:
@@ -83,13 +83,13 @@ class _Checker:
             self._means[point_key(point), row["scheme"], row["quantity"]] = row["mean"]
 
     def check(self, point: Point, scheme: SchemeOutline, sample_size: int) -> None:
-        key, draws = (point_key(point), scheme.label), self._inputs.campaign.draws
+        key, draws = series_key(point, scheme), self._inputs.campaign.draws
         metrics = [self._outline.metrics[name] for name in self._outline.by_scheme[scheme.label]]
         stored = np.stack([trial_values(self._trials, key, scheme.numbering, draws, each.name) for each in metrics], -1)
         self._total += stored[..., 0].size
         sizes = np.fmax.reduce(abs(stored), axis=(0, 1), initial=0)
         for metric, values, size in zip(metrics, np.moveaxis(stored, -1, 0), sizes, strict=True):
-            mean, numbers = self._means.get((*key, metric.name)), values[~np.isnan(values)]
+            mean, numbers = self._means.get((point_key(point), scheme.label, metric.name)), values[~np.isnan(values)]
             if mean is not None and not (len(numbers) and abs(mean - numbers.mean()) <= 1e-10 * size):
                 self.problems.append(
                     f"the mean {metric.name} of {describe_key(key)} in curves.parquet is not that of the trials."
@@ -102,6 +102,7 @@ class _Checker:
         for draw, sample in self.random.choice(solved, min(sample_size, len(solved)), replace=False).tolist():
             again = self._recompute(point, scheme, draw, sample, metrics)
             gaps = np.where(np.isnan(again) & np.isnan(stored[draw, sample]), 0, abs(again - stored[draw, sample]))
+            gaps[np.isinf(tolerances)] = 0  # a timing never comes out again
             self._recomputed, self._largest = self._recomputed + 1, max(self._largest, gaps.max())
             if len(wrong := np.flatnonzero(~(gaps <= tolerances))):
                 trial = f"{describe_key(key)}, draw {draw}, error sample {sample}"

@@ -9,7 +9,7 @@ one trial a success counts, or else the later. So a folder reads right even with
 import json
 import os
 import time
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
@@ -22,6 +22,7 @@ from hjdist._base.atomic import atomic_file
 from hjdist._base.errors import HjdistError, command_line
 from hjdist._base.experiment import Point
 from hjdist._base.numbering import Numbering
+from hjdist._base.outline import SchemeOutline
 from hjdist._sweep.store import spans
 from hjdist._sweep.store.rows import failed_rows, filled_columns, join_rows, with_schema
 from hjdist._version import FORMAT_VERSION
@@ -33,6 +34,10 @@ Key = tuple[str, str]  # a point as text, and a scheme's label or a search's nam
 
 def point_key(point: Point) -> str:
     return json.dumps(dict(point), sort_keys=True)
+
+
+def series_key(point: Point, scheme: SchemeOutline) -> Key:
+    return point_key(scheme.own_point(point)), scheme.label
 
 
 def describe_key(key: Key) -> str:
@@ -82,9 +87,19 @@ class _NewGroup(NamedTuple):
 
 
 class Parts:
-    def __init__(self, folder: Path, versions: Mapping[str, str] | None = None, also: Sequence[Path] = ()) -> None:
-        """Of a name in `versions`, only that version's rows count. The folders in `also` are read with this one."""
-        self.folder, self._versions = folder, dict(versions or {})
+    def __init__(
+        self,
+        folder: Path,
+        versions: Mapping[str, str] | None = None,
+        required: Collection[str] = (),
+        also: Sequence[Path] = (),
+    ) -> None:
+        """Rows count if they have the version that `versions` gives their name, and the `required` columns.
+
+        The folders in `also` are read with this one.
+        """
+        self.folder, self._versions, self._required = folder, dict(versions or {}), set(required)
+        self._incomplete: list[Group] = []  # they lack a column, and stay until they are computed again
         self.groups: dict[Key, list[Group]] = {}
         self.outdated: list[Group] = []
         self.damaged: list[Path] = []
@@ -96,7 +111,7 @@ class Parts:
                 self._index(file)
 
     def all_groups(self) -> list[Group]:
-        return self.outdated + [group for groups in self.groups.values() for group in groups]
+        return self.outdated + self._incomplete + [group for groups in self.groups.values() for group in groups]
 
     def covered(self, key: Key) -> spans.Spans:
         return spans.union(span for group in self.groups.get(key, ()) for span in group.spans)
@@ -133,6 +148,10 @@ class Parts:
         found = {(group.file, group.position): group.spans for group in self.outdated}
         for key in self.groups:
             found |= {(group.file, group.position): cases for group, cases in self._with_replaced(key) if cases}
+        successes = {key: self._successes(key) for key in {group.key for group in self._incomplete}}
+        for group in self._incomplete:
+            if cases := spans.intersection(group.spans, successes[group.key]):
+                found[group.file, group.position] = cases
         return found
 
     def remove_replaced(self, attic: Path) -> None:
@@ -161,7 +180,11 @@ class Parts:
             key: [group for group in groups if group.file not in files] for key, groups in self.groups.items()
         }
         self.outdated = [group for group in self.outdated if group.file not in files]
+        self._incomplete = [group for group in self._incomplete if group.file not in files]
         self._schemas = {file: schema for file, schema in self._schemas.items() if file not in files}
+
+    def _successes(self, key: Key) -> spans.Spans:
+        return spans.union(span for group in self.groups.get(key, ()) for span in _successes_and_failures(group)[0])
 
     def _with_replaced(self, key: Key) -> list[tuple[Group, spans.Spans]]:
         """Each group, with those of its cases for which another group's rows count."""
@@ -194,7 +217,7 @@ class Parts:
             if removed:
                 _write_part(attic, removed, self._schemas[file])
             if kept:
-                self._index(_write_part(self.folder, kept, schema or self._schemas[file]))
+                self._index(_write_part(self.folder, kept, schema or _used_columns(kept)))
             file.unlink()
             self.forget({file})
 
@@ -219,10 +242,12 @@ class Parts:
             key, numbering, cases = tuple(entry["key"]), Numbering(*entry["layout"]), spans.union(entry["spans"])
             filled = tuple(entry.get("filled", ()))
             group = Group(file, position, key, entry["version"], numbering, cases, entry["failed"], filled)
-            if self._versions.get(key[1], group.version) == group.version:
-                self.groups.setdefault(key, []).append(group)
-            else:
+            if self._versions.get(key[1], group.version) != group.version:
                 self.outdated.append(group)
+            elif group.succeeded and not self._required.issubset(filled):
+                self._incomplete.append(group)
+            else:
+                self.groups.setdefault(key, []).append(group)
 
 
 def part_files(folder: Path) -> list[Path]:
@@ -241,6 +266,14 @@ def read_group(group: Group, columns: Sequence[str] | None = None) -> pa.Table:
     for name in set(columns or ()) - set(table.column_names):
         table = table.append_column(name, pa.nulls(len(table), pa.float64()))
     return table.select(columns) if columns else table
+
+
+def _used_columns(groups: Sequence[_NewGroup]) -> pa.Schema:
+    """A column that only the removed rows had must go, since the next to use its name may give it another type."""
+    fields = groups[0].table.schema
+    return pa.schema(
+        field for field in fields if any(each.table[field.name].null_count < len(each.table) for each in groups)
+    )
 
 
 def _successes_and_failures(group: Group) -> tuple[spans.Spans, spans.Spans]:

@@ -36,6 +36,7 @@ class Record:
     declaration: Any = None  # what opens the run without that model's code
     deciding: dict[str, Any] | None = None  # the settings that decide the trials' values; format 1 lacks them
     scheme_versions: dict[str, str] = field(default_factory=dict)  # by label
+    required: list[str] = field(default_factory=list)  # the metrics without which a trial does not count
     data_digest: str | None = None  # of the user's own draws
     data_draws: int = 0  # in that file, to which more may be appended
     started: float = 0.0  # when the campaign was last asked for, in seconds since 1970
@@ -86,7 +87,7 @@ def stored_deciding(folder: Path, record: Record, experiment: Experiment) -> Map
 
 
 def stored_trials(folder: Path, record: Record) -> Parts:
-    return Parts(folder / "trials", record.scheme_versions)
+    return Parts(folder / "trials", record.scheme_versions, record.required)
 
 
 def write_record(folder: Path, record: Record, campaign: Campaign | None = None) -> None:

@@ -41,9 +41,9 @@ def check_family(folder: Path, inputs: Inputs) -> None:
         is_alike(member, inputs)
 
 
-def family_trials(folder: Path, versions: Mapping[str, str]) -> Parts:
+def family_trials(folder: Path, versions: Mapping[str, str], required: Sequence[str]) -> Parts:
     """The trials of the run and of its shards together, for reading."""
-    return Parts(folder / "trials", versions, also=[shard / "trials" for shard in shards_in(folder)])
+    return Parts(folder / "trials", versions, required, also=[shard / "trials" for shard in shards_in(folder)])
 
 
 def check_shardable(campaign: Campaign) -> None:

@@ -80,12 +80,13 @@ class Store:
         campaign, has_new_versions = inputs.gathered(self.folder), versions != record.scheme_versions
         if has_new_versions or dump_campaign(campaign).encode() != self.campaign_text():
             record.summary = record.summary_draws = None
-        record.scheme_versions = versions
+        counts_other_rows = has_new_versions or record.required != list(sampler.required)
+        record.scheme_versions, record.required = versions, list(sampler.required)
         record.data_digest, record.data_draws = sampler.data_digest(sampler.data_draws), sampler.data_draws
         record.shard, record.started = list(shard) if shard else None, time.time()
         record.versions = record.versions or software_versions()
         write_record(self.folder, record, campaign)
-        if has_new_versions:
+        if counts_other_rows:
             self.read_footers()
         self.tidy()
 

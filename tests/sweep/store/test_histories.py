@@ -111,7 +111,7 @@ class Histories(RuleBasedStateMachine):
         with killed_after(death), locked(folder):
             store = Store(folder, self.notify)
             store.admit(inputs, shard)
-            compute_here(plan(inputs, family_trials(self.home / name, inputs.versions).covered, shard), store)
+            compute_here(plan(inputs, family_trials(self.home / name, inputs.versions, ()).covered, shard), store)
 
     @precondition(lambda self: is_run(self.home / "a"))
     @rule()

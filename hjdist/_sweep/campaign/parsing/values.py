@@ -26,7 +26,7 @@ def read_values(given: Any, setting: Setting) -> tuple[tuple[Any, ...], bool]:
             return (() if setting.many else (None,)), False
         raise HjdistError(f"'{setting.name}' needs a value. Leave it out to get the default.")
     values, listed = _words(given, setting) if setting.kind in ("text", "choice", "flag") else _numbers(given, setting)
-    is_users_tuple = setting.many and setting.role == Role.CONDITIONS
+    is_users_tuple = setting.many and setting.role in (Role.DRAWS, Role.CONDITIONS, Role.PARAMETER)
     if setting.sweepable or not (setting.kind == "text" or is_users_tuple):
         _check_distinct(values, setting)
     return tuple(values), listed

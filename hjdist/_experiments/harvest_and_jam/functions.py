@@ -1,0 +1,129 @@
+"""The user's functions in a campaign: the settings that their parameters become, and channels that one draws."""
+
+import dataclasses
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from hjdist._base.arrays import Array
+from hjdist._base.errors import HjdistError
+from hjdist._base.parameters import CHANNEL_STREAM, GENERATORS, declared_parameters, generators_for, parameter_settings
+from hjdist._base.settings import Role, Setting, folded
+from hjdist._base.user_code import UserFunction, describe, function_label, names_function, stored_function
+from hjdist._experiments.harvest_and_jam.entries import is_design_file, scheme_label
+from hjdist._experiments.harvest_and_jam.settings import SETTINGS
+from hjdist._radio.model.channels import Channels, check_values, remembering
+from hjdist._radio.model.scenario import Scenario
+from hjdist._radio.schemes.catalogue import SCHEMES
+from hjdist._radio.schemes.own import own_scheme, scheme_parameters
+from hjdist._sweep.campaign.campaign import RUN_SETTINGS
+
+# {"schemes": {label: parameters}, "channels": {label: parameters}}, as `declared_parameters` gives them.
+Declaration = Mapping[str, Mapping[str, Mapping[str, Any]]]
+OUR_SETTINGS = {**RUN_SETTINGS, **SETTINGS}
+
+
+def declare_functions(values: Mapping[str, Any]) -> tuple[Declaration, str]:
+    """Import the functions that `schemes` and `channels` name. Also returns why one could not be, if so."""
+    declaration: dict[str, dict[str, Any]] = {"schemes": {}, "channels": {}}
+    trouble = ""
+    entries = [entry for entry in values.get("schemes", ()) if entry not in SCHEMES and not is_design_file(entry)]
+    for entry in entries:
+        try:
+            with own_scheme(entry).loaded() as function:
+                declaration["schemes"][scheme_label(entry)] = scheme_parameters(function, scheme_label(entry))
+        except HjdistError as error:  # it matters only to what will call the function, which says so then
+            trouble = str(error)
+    if names_function(entry := values.get("channels") or ""):
+        with stored_function(entry).loaded() as function:
+            label = function_label(entry)
+            declaration["channels"][label] = declared_parameters(function, label, ("scenario",), [GENERATORS])
+    return declaration, trouble
+
+
+def each_parameter(declaration: Declaration) -> Iterator[tuple[str, str, str, Mapping[str, Any]]]:
+    """The setting that names its function, that function's label, its name, and what is declared of it."""
+    for part, functions in declaration.items():
+        for label, parameters in functions.items():
+            for name, declared in parameters.items():
+                yield part, label, name, declared
+
+
+def clashing_setting(parameter: str) -> str | None:
+    """The setting of ours that has this name."""
+    return next(
+        (name for name in (*OUR_SETTINGS, "sweep", "format_version") if folded(name) == folded(parameter)), None
+    )
+
+
+def function_settings(declaration: Declaration) -> dict[str, Setting]:
+    """One setting for each name. Where functions share it but not its default, each keeps its own unless it is set."""
+    settings: dict[str, Setting] = {}
+    for part, role in (("channels", Role.DRAWS), ("schemes", Role.PARAMETER)):
+        for label, declared in declaration.get(part, {}).items():
+            for name, setting in parameter_settings(declared, label, role).items():
+                if not clashing_setting(name):
+                    settings[name] = _shared(settings[name], setting) if name in settings else setting
+    return settings
+
+
+def _shared(first: Setting, second: Setting) -> Setting:
+    if first.many != second.many or (first.kind != second.kind and {first.kind, second.kind} != {"integer", "number"}):
+        raise HjdistError(f"'{first.name}' is {first.doc} and {second.doc}, but of two kinds. Rename one of them.")
+    wider = first if first.kind == "number" else second
+    default = wider.default if first.default == second.default else None
+    return dataclasses.replace(wider, role=first.role, doc=first.doc, default=default)
+
+
+def chosen_parameters(declared: Mapping[str, Any], values: Mapping[str, Any]) -> dict[str, Any]:
+    """The values for a function's parameters, but for those that are unset or its own defaults."""
+    chosen = {name: values[name] for name in declared if values.get(name) is not None and not clashing_setting(name)}
+    return {
+        name: value
+        for name, value in chosen.items()
+        if (list(value) if isinstance(value, tuple) else value) != declared[name]["default"]
+    }
+
+
+@dataclass(frozen=True)
+class OwnChannels:
+    code: UserFunction
+    parameters: Mapping[str, Any]
+
+    def draw(self, scenario: Scenario, seed: int, draws: Array) -> Channels:
+        """The channels with these indices, which may repeat."""
+        distinct, rows = np.unique(draws, return_inverse=True)
+        with self.code.loaded() as function:
+            generators = generators_for(function, seed, CHANNEL_STREAM, distinct.tolist())
+            if not generators:
+                raise HjdistError(f"{self.code.label} must take the parameter '{GENERATORS}', after the scenario.")
+            try:
+                channels = function(scenario, **generators, **self.parameters)
+                self._check(channels, (len(distinct), scenario.helpers, scenario.antennas))
+            except (Exception, SystemExit) as error:
+                raise HjdistError(f"the channels of {self.code.label}: {describe(error)}") from error
+        return remembering(channels[rows], {**vars(scenario), "seed": seed})
+
+    def check_repeatable(self, scenario: Scenario, seed: int) -> None:
+        """Schemes share their draws only if a draw is the same in any batch."""
+        together, alone = (self.draw(scenario, seed, np.array(draws))[-1].arrays() for draws in ([0, 1, 2], [2]))
+        if not all(
+            name in alone and np.allclose(array, alone[name], rtol=1e-9, atol=0) for name, array in together.items()
+        ):
+            raise HjdistError(
+                f"{self.code.label} gives a draw other channels when it is called again or in another batch. "
+                f"Take all randomness of draw i from {GENERATORS}[i]."
+            )
+
+    @staticmethod
+    def _check(channels: Any, shape: tuple[int, int, int]) -> None:
+        if not isinstance(channels, Channels):
+            raise HjdistError(f"it must return an hjdist.Channels, not {type(channels).__name__}.")
+        if channels.alice_helper.shape != shape:
+            raise HjdistError(
+                f"they have the wrong shape: alice_helper is {channels.alice_helper.shape}, and must be {shape}, "
+                f"which is (len({GENERATORS}), scenario.helpers, scenario.antennas)."
+            )
+        check_values(channels)
