@@ -2,13 +2,14 @@
 
 import re
 import sys
+import time
 from pathlib import Path
 
 from rich.console import Console
 
 from hjdist._base.errors import command_line, warn
 from hjdist._base.locks import locked
-from hjdist._experiments.choice import open_results
+from hjdist._experiments.choice import find_experiment, open_results
 from hjdist._sweep.campaign.campaign import Campaign
 from hjdist._sweep.campaign.sources import CAMPAIGN_FILE
 from hjdist._sweep.engine.driver import Resources, sweep, sweep_shard
@@ -19,10 +20,11 @@ from hjdist._sweep.results.run import Results
 from hjdist._sweep.store.continuing import continued
 from hjdist._sweep.store.inputs import Inputs
 from hjdist._sweep.store.merging import absorb
-from hjdist._sweep.store.record import is_run
+from hjdist._sweep.store.record import is_run, read_record
 from hjdist._sweep.store.shards import check_shardable, family, shard_folder, shards_in, whole_run
 from hjdist._sweep.store.store import Shard, Store
-from hjdist._sweep.tracking.track import check_tracking_uri, track
+from hjdist._sweep.tracking.family import failed_schemes
+from hjdist._sweep.tracking.track import Tracker, check_tracking_uri, put_right
 
 
 def plain_console(quiet: bool = False) -> Console:
@@ -54,14 +56,27 @@ def run_campaign(
     retry_failed: bool = False,
 ) -> Results:
     check_tracking_uri(tracking_uri)
-    inputs = _announced_inputs(campaign, folder, console)
+    started, inputs = time.time(), _announced_inputs(campaign, folder, console)
     with locked(folder):
-        store = Store(folder, console.print)
+        store, started = Store(folder, console.print), min(started, shards_started(folder))
         absorb(store, inputs, shards_in(folder))
-        if retry_failed:
-            store.forget_failures()
-        sweep(inputs, store, resources, console)
-        return present(folder, tracking_uri, console)
+        with Tracker(folder, tracking_uri, find_experiment, console.print, started) as tracker:
+            if retry_failed:
+                store.forget_failures()
+            tracker.follow(may_compute=retry_failed or store.record.summary is None)
+            sweep(inputs, store, resources, console)
+            return present(folder, tracker, console)
+
+
+def shards_started(folder: Path) -> float:
+    """When the first of the folder's shards was started, or else now."""
+    return min(filter(None, (read_record(shard).started for shard in shards_in(folder))), default=time.time())
+
+
+def close_left_open(folder: Path) -> None:
+    """End the MLflow run of a sweep that could not end it."""
+    if problem := put_right(folder, find_experiment):
+        warn(problem)
 
 
 def run_shard(campaign: Campaign, folder: Path, shard: Shard, resources: Resources, console: Console) -> None:
@@ -83,16 +98,15 @@ def _announced_inputs(campaign: Campaign, folder: Path, console: Console) -> Inp
     return inputs
 
 
-def present(folder: Path, tracking_uri: str | None, console: Console) -> Results:
+def present(folder: Path, tracker: Tracker, console: Console) -> Results:
     finished = open_results(folder.absolute())
     print_results(finished, console)
     main_figure = publish(finished)[0]
     console.print(f"Results: {finished.folder}\nFigure:  {main_figure}\nReport:  {finished.folder / 'report.html'}")
-    console.print(track(finished, tracking_uri))
+    console.print(tracker.finish(finished))
     return finished
 
 
 def exit_code(finished: Results) -> int:
     """Failed trials are results like any other, unless a scheme has nothing else."""
-    rows = View(finished).totals()
-    return int({row["scheme"] for row in rows} != {row["scheme"] for row in rows if row["failed"] < row["trials"]})
+    return int(bool(failed_schemes(View(finished).totals())))

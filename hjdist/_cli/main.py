@@ -10,6 +10,7 @@ from contextlib import contextmanager
 from typing import Any
 
 from hjdist._base.errors import HjdistError, HjdistWarning, Stopped, TryLater
+from hjdist._sweep.tracking.receipts import left_open
 from hjdist._version import __version__
 
 # Each command is the module of that name, with `add_arguments(parser)` and `execute(args) -> exit code`.
@@ -26,7 +27,7 @@ COMMANDS = {
     "report": "redraw a run's figures and report without solving",
     "compare": "paired differences between schemes or runs",
     "export": "write a run's curves as CSV or .mat",
-    "sync": "log a finished run to MLflow",
+    "sync": "log a run to MLflow",
     "ui": "open the MLflow comparison",
     "slurm": "write, and submit, a Slurm batch script",
     "merge": "join the shards of a run",
@@ -53,6 +54,9 @@ def main(argv: Sequence[str] | None = None) -> int:
     args = parser.parse_args(words)
     try:
         with _plain_warnings():
+            for folder in (getattr(args, name, None) for name in ("folder", "second")):
+                if folder and left_open(folder):
+                    importlib.import_module("hjdist._api.campaigns").close_left_open(folder)
             return int(args.execute(args))
     except Stopped as stop:
         print(f"Stopped by a signal. {stop}", file=sys.stderr)

@@ -1,4 +1,4 @@
-"""`hjdist sync`: log a finished run to MLflow."""
+"""`hjdist sync`: log a run to MLflow."""
 
 import argparse
 
@@ -12,7 +12,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def execute(args: argparse.Namespace) -> int:
-    from hjdist._experiments.choice import open_results
+    from hjdist._base.locks import is_locked
+    from hjdist._experiments.choice import find_experiment, open_results
+    from hjdist._sweep.store.shards import shards_in
     from hjdist._sweep.tracking.track import log, logged_line
     from hjdist._sweep.tracking.uri import find_store
 
@@ -22,11 +24,11 @@ def execute(args: argparse.Namespace) -> int:
             "the tracking URI is 'none', so there is nowhere to log to. Name a store with --tracking-uri."
         )
     run = open_results(args.folder)
-    if run.partial:
+    if run.partial and (is_locked(run.folder) or shards_in(run.folder)):
         raise HjdistError(f"{run.folder} is not finished. See `{command_line('status', run.folder)}`.")
     try:
-        log(run, store, patient=True)
+        remark = log(run, store, find_experiment, patient=True)
     except HjdistError as error:
         raise HjdistError(f"{error} Check the store, then run the same command again.") from None
-    print(logged_line(run, store))
+    print(logged_line(run.folder, store, remark))
     return 0

@@ -2,29 +2,30 @@
 
 import argparse
 import signal
-import sys
+from collections.abc import Callable
 from contextlib import suppress
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING
 from urllib.parse import quote
 
-from hjdist._base.errors import HjdistError
+from hjdist._base.errors import HjdistError, command_line, warn
+from hjdist._cli.arguments import user_path
 
 if TYPE_CHECKING:
-    from hjdist._sweep.results.run import Results
-    from hjdist._sweep.tracking.server import Family
+    from hjdist._sweep.tracking.server import Database
 
 _MOST_LINKS = 12
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
-        "folder",
-        nargs="?",
-        type=Path,
-        default=Path("runs"),
+        "folders",
+        nargs="*",
+        type=user_path,
+        default=[Path("runs")],
         metavar="DIR",
-        help="a run's folder, or the folder of runs (default: %(default)s)",
+        help="the folder of runs, or the folders of runs to overlay (default: runs)",
     )
     parser.add_argument("--port", type=int, metavar="P", help="default: 5000, or a free one if that is taken")
 
@@ -34,73 +35,96 @@ def execute(args: argparse.Namespace) -> int:
     from hjdist._sweep.tracking import server
     from hjdist._sweep.tracking.uri import DATABASE, runs_folder
 
-    runs = _finished_runs(args.folder)
-    database = (runs_folder(args.folder) if is_run(args.folder) else args.folder) / DATABASE
-    if not runs and not database.is_file():
-        deeper = next(args.folder.glob(f"*/{DATABASE}"), None)
-        remedy = f"Try: hjdist ui {deeper.parent}" if deeper else "Name a run's folder, or try: hjdist run quickstart"
-        raise HjdistError(f"{args.folder} holds no finished run. {remedy}")
+    first = args.folders[0]
+    file = ((runs_folder(first) if is_run(first) else first) / DATABASE).absolute()
+    folders = list(dict.fromkeys(run.resolve() for folder in args.folders for run in _runs_in(folder)))
     listener = server.listen(args.port)
     address = f"http://{server.HOST}:{listener.getsockname()[1]}"
     signal.signal(signal.SIGTERM, signal.default_int_handler)
-    families = _logged_families(database, runs)
+    database, folders = _with_runs(file, folders, must_have_all=is_run(first) or len(args.folders) > 1)
+
+    def page(make: Callable[..., str | None], shown: list[Path]) -> str | None:
+        return make([database.family(folder) for folder in shown])
+
+    links = {}
+    if len(args.folders) > 1:
+        links["all/curves"] = "Overlay their curves", partial(page, server.curves_page, folders)
+        links["all/campaigns"] = "Compare the campaigns", partial(page, server.campaigns_page, folders)
+    for index, folder in enumerate(folders):
+        name = f"{folder.name}/{index}" if folder.name in links else folder.name
+        links[name] = "Compare the schemes", partial(page, server.curves_page, [folder])
 
     def print_links() -> None:
-        for name in list(families)[:_MOST_LINKS]:
-            print(f"Compare the schemes: {address}/compare/{quote(name, errors='replace')}")
-        experiment = next((f"/{family.experiment}/runs" for family in families.values()), "")
+        for name, (purpose, _) in list(links.items())[:_MOST_LINKS]:
+            print(f"{purpose}: {address}/compare/{quote(name, errors='replace')}")
+        experiment = next((f"/{family.experiment}/runs" for family in map(database.family, folders) if family), "")
         print(f"All runs: {address}/#/experiments{experiment}?workflowType=machine_learning")
         print("Press Ctrl-C to stop.", flush=True)
 
     with suppress(KeyboardInterrupt):
-        server.serve(
-            database, listener, {name: server.curves_page(found) for name, found in families.items()}, print_links
-        )
+        server.serve(file, listener, {name: make for name, (_, make) in links.items()}, print_links)
     return 0
 
 
-def _logged_families(database: Path, runs: "list[Results]") -> "dict[str, Family]":
-    """Log the runs that the database lacks. Returns the MLflow runs of each, by its folder's name."""
-    from hjdist._base.locks import turn_at
-    from hjdist._sweep.report.text import printable
-    from hjdist._sweep.tracking.mlflow_internals import relocate
-    from hjdist._sweep.tracking.server import finished_family
-    from hjdist._sweep.tracking.track import log
-    from hjdist._sweep.tracking.uri import artifact_location, sqlite_store
-
-    try:
-        with turn_at(database):
-            relocate(database, artifact_location(database))
-            found = {run.folder: finished_family(database, run) for run in runs}
-    except (OSError, HjdistError) as error:
-        raise HjdistError(
-            f"cannot use {database}: {str(error).rstrip('.')}. "
-            "If it is damaged, move it aside, and `hjdist ui` logs the runs anew."
-        ) from error
-    for run in reversed(runs):
-        if not found[run.folder]:
-            print(printable(f"Logging {run.folder} to {database}"), flush=True)
-            try:
-                log(run, sqlite_store(database))
-                found[run.folder] = finished_family(database, run)
-            except HjdistError as error:
-                if len(runs) == 1:
-                    raise
-                print(f"warning: {error}", file=sys.stderr)
-    return {folder.resolve().name: family for folder, family in found.items() if family}
-
-
-def _finished_runs(folder: Path) -> "list[Results]":
-    """The latest first."""
-    from hjdist._experiments.choice import open_results
+def _runs_in(folder: Path) -> list[Path]:
+    """The run itself, or the runs in a folder of runs, the latest first."""
     from hjdist._sweep.store.record import RECORD_FILE, is_run
+    from hjdist._sweep.tracking.uri import DATABASE
 
     if is_run(folder):
-        return [open_results(folder)]
-    runs = []
-    for record in sorted(folder.glob(f"*/{RECORD_FILE}"), key=lambda file: -file.stat().st_mtime):
+        return [folder]
+    records = sorted(folder.glob(f"*/{RECORD_FILE}"), key=lambda file: -file.stat().st_mtime)
+    if not records and not (folder / DATABASE).is_file():
+        deeper = next(folder.glob(f"*/{DATABASE}"), None)
+        remedy = f"Try: {command_line('ui', deeper.parent)}" if deeper else ""
+        raise HjdistError(f"{folder} holds no run. " + (remedy or "Name a run's folder, or try: hjdist run quickstart"))
+    return [record.parent for record in records]
+
+
+def _with_runs(file: Path, folders: list[Path], *, must_have_all: bool) -> "tuple[Database, list[Path]]":
+    """Open the database, and log the runs that it lacks. Also returns those that it has, or is being given."""
+    from hjdist._api.campaigns import close_left_open
+    from hjdist._base.locks import turn_at
+    from hjdist._sweep.tracking.receipts import left_open
+    from hjdist._sweep.tracking.server import Database
+
+    for folder in filter(left_open, folders):
+        close_left_open(folder)
+    try:
+        with turn_at(file):
+            database = Database(file)
+    except (OSError, HjdistError) as error:
+        raise HjdistError(
+            f"cannot use {file}: {str(error).rstrip('.')}. "
+            "If it is damaged, move it aside, and `hjdist ui` logs the runs anew."
+        ) from error
+    shown = list(folders)
+    for folder in reversed(folders):
         try:
-            runs.append(open_results(record.parent))
+            _bring_up_to_date(database, folder)
         except HjdistError as error:
-            print(f"warning: {error}", file=sys.stderr)
-    return runs
+            if must_have_all:
+                raise
+            warn(str(error))
+            shown.remove(folder)
+    return database, shown
+
+
+def _bring_up_to_date(database: "Database", folder: Path) -> None:
+    from hjdist._base.locks import is_locked
+    from hjdist._experiments.choice import find_experiment, open_results
+    from hjdist._sweep.report.text import printable
+    from hjdist._sweep.store.shards import shards_in
+    from hjdist._sweep.tracking.track import is_logging_to, log
+    from hjdist._sweep.tracking.uri import sqlite_store
+
+    store, family = sqlite_store(database.file), database.family(folder)
+    if (family and family.is_current) or (is_locked(folder) and is_logging_to(folder, store)):
+        return
+    run = open_results(folder)
+    if run.partial and (is_locked(folder) or shards_in(folder)):
+        raise HjdistError(
+            f"{folder} is not finished, and does not log to {store}. See `{command_line('status', folder)}`."
+        )
+    print(printable(f"Logging {folder} to {store}"), flush=True)
+    log(run, store, find_experiment)

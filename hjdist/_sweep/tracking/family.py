@@ -1,6 +1,7 @@
 """What a run looks like in MLflow: a parent, and a child for each curve."""
 
 import math
+from collections import defaultdict
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -8,9 +9,13 @@ import numpy as np
 
 from hjdist._base.arrays import Array
 from hjdist._base.experiment import Point
-from hjdist._sweep.report.text import plain_value, point_text, printable, spread, unclashing, value_text
+from hjdist._sweep.campaign.campaign import Campaign
+from hjdist._sweep.report.text import plain_name, plain_value, point_text, printable, spread, unclashing, value_text
 from hjdist._sweep.report.view import View
+from hjdist._sweep.store.record import Record
 
+RUNNING, FINISHED, FAILED, KILLED = "RUNNING", "FINISHED", "FAILED", "KILLED"
+MAIN_METRIC = "hjdist.main_metric"
 MOST_CHILDREN = 120
 _MOST_CDFS = 8
 _CDF_SCALE = 1000
@@ -27,6 +32,7 @@ class Logged:
     params: dict[str, str]
     tags: dict[str, str]
     metrics: list[tuple[str, float, int]] = field(default_factory=list)  # key, value, step
+    status: str | None = None  # set once all its trials are in
 
 
 class Steps:
@@ -55,26 +61,81 @@ def _whole_scale(xs: Array) -> int | None:
     return None
 
 
+def parent_of(campaign: Campaign, record: Record) -> Logged:
+    """The parent as it is known before any trial."""
+    params = _settings(campaign, record) | {"sweep": _param(tuple(campaign.sweep))}
+    tags = {f"version.{name}": version for name, version in record.versions.items()}
+    return Logged("", printable(campaign.name, 200), params, tags)
+
+
+def progress_metrics(trials: int, failed: int, wanted: int) -> list[tuple[str, float, int]]:
+    return [("trials", float(trials), 0), ("failed", float(failed), 0), ("progress", trials / max(wanted, 1), 0)]
+
+
 def family(view: View) -> list[Logged]:
     """The parent, then the children."""
-    campaign, steps = view.campaign, Steps(view)
+    run, steps = view.run, Steps(view)
     parts = spread(view.slices, max(MOST_CHILDREN // len(view.schemes), 1))
-    settings = {name: _param(value) for name, value in (campaign.settings() | dict(campaign.sweep)).items()}
-    tags = {f"version.{name}": version for name, version in view.run.record.versions.items()}
-    note = f"In the child runs, the step of `*{steps.suffix}` is {steps.meaning}." if view.axis else ""
+    about = f"In the child runs, the step of *{steps.suffix} is {steps.meaning}." if view.axis else ""
     if len(parts) < len(view.slices):
-        note += (
-            f" They cover {len(parts)} of {len(view.slices)} combinations of the other settings; the tables hold all."
-        )
-    tags |= {"hjdist.main_metric": main_metric(view), "mlflow.note.content": _param(note)}
-    parent = Logged("", printable(campaign.name, 200), settings | {"sweep": _param(tuple(campaign.sweep))}, tags)
+        about += f" They cover {len(parts)} of {len(view.slices)} combinations of the other settings."
+    parent = parent_of(view.campaign, run.record)
+    parent.tags |= {MAIN_METRIC: main_metric(view), "hjdist.steps": _param(about)}
 
-    curves = view.totals()
-    parent.metrics = [(name, float(sum(row[name] for row in curves)), 0) for name in ("trials", "failed")]
-    if gaps := [row["largest_gap"] for row in curves if row["largest_gap"] is not None]:
+    rows, (stored, wanted) = view.totals(), run.progress
+    parent.metrics = progress_metrics(stored, sum(row["failed"] for row in rows), wanted) + _headlines(view, rows)
+    if gaps := [row["largest_gap"] for row in rows if row["largest_gap"] is not None]:
         parent.metrics.append(("largest_gap", max(gaps), 0))
-    del settings["schemes"]
-    return [parent, *(_child(view, steps, settings, part, scheme) for part in parts for scheme in view.schemes)]
+    settings = {name: value for name, value in _settings(view.campaign, run.record).items() if name != "schemes"}
+    children = [_child(view, steps, settings, part, scheme) for part in parts for scheme in view.schemes]
+    if not run.partial:
+        failed = failed_schemes(rows)
+        parent.status = FAILED if failed else FINISHED
+        for child, scheme in zip(children, view.schemes * len(parts), strict=True):
+            child.status = FAILED if scheme in failed else FINISHED
+    return [parent, *children]
+
+
+def failed_schemes(totals: list[dict[str, Any]]) -> set[str]:
+    """The schemes that have nothing but failures."""
+    return {row["scheme"] for row in totals} - {row["scheme"] for row in totals if row["failed"] < row["trials"]}
+
+
+def _settings(campaign: Campaign, record: Record) -> dict[str, str]:
+    settings = campaign.settings() | dict(campaign.sweep)
+    if campaign.target_interval is not None and record.summary is None:
+        del settings["draws"]  # not known yet, and a parameter cannot change
+    return {name: _param(value) for name, value in settings.items()}
+
+
+def _headlines(view: View, totals: list[dict[str, Any]]) -> list[tuple[str, float, int]]:
+    """For each scheme its failures, and each metric's average over all points. It is NaN where a point lacks one."""
+    values: dict[tuple[str, str], list[float | None]] = defaultdict(list)
+    stems = _stems(view)
+    for row in view.run.table("curves").select(["scheme", "quantity", "mean"]).to_pylist():
+        if row["quantity"] in stems:
+            values[stems[row["quantity"]], row["scheme"]].append(row["mean"])
+    if view.error_samples or view.kind != "mean":
+        for row in view.run.table("outage").select(["scheme", "quantity", "probability", "outage_rate"]).to_pylist():
+            if row["quantity"] == view.outcome:
+                values[_outage_key(view.outcome, row["probability"]), row["scheme"]].append(row["outage_rate"])
+    singles = {key: float(np.array(each, float).mean()) for key, each in values.items()}
+    for row in totals:
+        singles["failed", row["scheme"]] = singles.get(("failed", row["scheme"]), 0.0) + row["failed"]
+
+    named: dict[str, float] = {}
+    for (stem, scheme), value in singles.items():
+        name = f"{stem}_{plain_name(scheme)[-100:] or 'scheme'}"
+        while name in named:  # two labels may differ only in what a key cannot hold
+            name += "_"
+        named[name] = value
+    return [(name, value, 0) for name, value in named.items()]
+
+
+def _title(view: View) -> str:
+    """The campaign's name, and its folder's too where that tells it from other runs of the same campaign."""
+    name, folder = view.campaign.name, view.run.folder.resolve().name
+    return printable(name if plain_name(name) == plain_name(folder) else f"{folder} ({name})", 100)
 
 
 def main_metric(view: View) -> str:
@@ -114,7 +175,8 @@ def _cdf_key(view: View, x: Any) -> str:
 def _child(view: View, steps: Steps, settings: dict[str, str], part: Point, scheme: str) -> Logged:
     key = ", ".join(filter(None, [scheme, point_text(part)]))
     params = settings | {name: _param(value) for name, value in {"scheme": scheme, **part}.items()}
-    child = Logged(key, printable(key, 200), params, {"hjdist.step": _param(steps.meaning)} if view.axis else {})
+    name = printable(f"{_title(view)}: {key}", 240)
+    child = Logged(key, name, params, {"hjdist.step": _param(steps.meaning)} if view.axis else {})
 
     def add(name: str, values: Array) -> None:
         pairs = zip(values.tolist(), steps.values, strict=True)
@@ -124,6 +186,8 @@ def _child(view: View, steps: Steps, settings: dict[str, str], part: Point, sche
         if rows := view.means.get(part, scheme=scheme, quantity=quantity):
             for column, suffix in (("mean", ""), ("low", "_low"), ("high", "_high")):
                 add(stem + suffix, rows[column])
+            if view.axis and not np.isnan(average := float(rows["mean"].mean())):
+                child.metrics.append((stem, average, 0))
             if quantity == view.headline:
                 add("failed", rows["failed"])
     for probability in view.campaign.outage:

@@ -1,10 +1,12 @@
-"""Every use of MLflow's private names and of its database's schema. Its public API can do neither of these two jobs."""
+"""Every use of MLflow's private names and of its database's schema. Its public API can do none of these jobs."""
 
 import os
 import pkgutil
 import sqlite3
-from contextlib import closing
-from importlib import metadata
+import sys
+from collections.abc import Iterator, Mapping
+from contextlib import closing, contextmanager
+from importlib import import_module, machinery, metadata, util
 from pathlib import Path
 from typing import Any
 
@@ -17,6 +19,9 @@ _COLUMNS = {
     "experiment_tags": ("experiment_id", "key"),
     "runs": ("experiment_id", "run_uuid", "artifact_uri"),
 }
+_VALUE_COLUMNS = dict.fromkeys(("params", "metrics", "latest_metrics", "tags"), ("run_uuid", "key"))
+# These packages import all of MLflow's tools for language models, of which its stores need a few names.
+_HOLLOW = ("genai", "genai.judges", "genai.scorers", "gateway")
 
 
 def relocate(database: Path, artifacts: str) -> None:
@@ -26,22 +31,58 @@ def relocate(database: Path, artifacts: str) -> None:
     """
     if not database.is_file() or not database.stat().st_size:
         return
+    with _transaction(database, _COLUMNS) as connection:
+        moved = connection.execute(
+            "SELECT experiment_id FROM experiments JOIN experiment_tags USING (experiment_id) "
+            "WHERE key = ? AND artifact_location != ?",
+            (MOVABLE_TAG, artifacts),
+        ).fetchall()
+        for (experiment,) in moved:
+            for statement in (
+                "UPDATE experiments SET artifact_location = ? WHERE experiment_id = ?",
+                "UPDATE runs SET artifact_uri = ? || '/' || run_uuid || '/artifacts' WHERE experiment_id = ?",
+            ):
+                connection.execute(statement, (artifacts, experiment))
+
+
+def erase(database: Path, run_id: str, params: list[str], metrics: list[str], tags: list[str]) -> None:
+    """Take these keys out of a run, so that it can get new values and stay the same run. Call it inside `turn_at`."""
+    keys = {"params": params, "metrics": metrics, "latest_metrics": metrics, "tags": tags}
+    with _transaction(database, _VALUE_COLUMNS) as connection:
+        for table, doomed in keys.items():
+            statement = f"DELETE FROM {table} WHERE run_uuid = ? AND key = ?"
+            connection.executemany(statement, [(run_id, key) for key in doomed])
+
+
+def make_blank(database: Path) -> None:
+    """Drop a new database's default experiment, which names its folder. MLflow makes another wherever it is opened."""
+    with _transaction(database, _COLUMNS) as connection:
+        connection.execute("DELETE FROM experiments")
+
+
+def delete_artifact(uri: str, run_artifacts: str, path: str) -> None:
+    repository = _find("mlflow.store.artifact.artifact_repository_registry:get_artifact_repository")
+    repository(run_artifacts, tracking_uri=uri).delete_artifacts(path)
+
+
+def import_lightly(*, with_sql: bool) -> None:
+    """Import MLflow for logging runs alone, in a process that does nothing else with it.
+
+    It works without pandas and SciPy, as its skinny edition must, and so does PyArrow without pandas.
+    """
+    spec = util.find_spec("mlflow")
+    assert spec and spec.origin
+    hidden = [name for name in ("pandas", "scipy") if name not in sys.modules]
+    sys.modules.update(dict.fromkeys(hidden))  # type: ignore[arg-type]
+    for name in _HOLLOW:
+        package = machinery.ModuleSpec(f"mlflow.{name}", None, is_package=True)
+        package.submodule_search_locations = [str(Path(spec.origin).parent.joinpath(*name.split(".")))]
+        sys.modules[package.name] = util.module_from_spec(package)
     try:
-        with closing(sqlite3.connect(database.absolute(), timeout=3)) as connection, connection:
-            _check_schema(connection)
-            moved = connection.execute(
-                "SELECT experiment_id FROM experiments JOIN experiment_tags USING (experiment_id) "
-                "WHERE key = ? AND artifact_location != ?",
-                (MOVABLE_TAG, artifacts),
-            ).fetchall()
-            for (experiment,) in moved:
-                for statement in (
-                    "UPDATE experiments SET artifact_location = ? WHERE experiment_id = ?",
-                    "UPDATE runs SET artifact_uri = ? || '/' || run_uuid || '/artifacts' WHERE experiment_id = ?",
-                ):
-                    connection.execute(statement, (artifacts, experiment))
-    except sqlite3.Error as error:
-        raise HjdistError(str(error)) from error
+        import_module("mlflow.store.tracking.sqlalchemy_store" if with_sql else "mlflow")
+    finally:
+        if "scipy" in hidden:
+            del sys.modules["scipy"]
 
 
 def web_app(uri: str, artifacts: str) -> Any:
@@ -61,8 +102,18 @@ def web_app(uri: str, artifacts: str) -> Any:
     return _find("mlflow.server.fastapi_app:app")
 
 
-def _check_schema(connection: sqlite3.Connection) -> None:
-    for table, columns in _COLUMNS.items():
+@contextmanager
+def _transaction(database: Path, needed: Mapping[str, tuple[str, ...]]) -> Iterator[sqlite3.Connection]:
+    try:
+        with closing(sqlite3.connect(database.absolute(), timeout=20)) as connection, connection:
+            _check_schema(connection, needed)
+            yield connection
+    except sqlite3.Error as error:
+        raise HjdistError(str(error)) from error
+
+
+def _check_schema(connection: sqlite3.Connection, needed: Mapping[str, tuple[str, ...]]) -> None:
+    for table, columns in needed.items():
         found = {name for (name,) in connection.execute("SELECT name FROM pragma_table_info(?)", (table,))}
         if missing := [f"{table}.{column}" for column in columns if column not in found]:
             raise HjdistError(

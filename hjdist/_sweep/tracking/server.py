@@ -8,16 +8,18 @@ import logging
 import os
 import socket
 import warnings
-from collections.abc import Callable, Mapping
-from contextlib import chdir
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import NamedTuple
-from urllib.parse import quote, urlencode
+from urllib.parse import urlencode
 
 from hjdist._base.errors import HjdistError
-from hjdist._sweep.results.run import Results
+from hjdist._sweep.store.record import read_record
+from hjdist._sweep.tracking.connection import cause_of, open_store, relative_uri
+from hjdist._sweep.tracking.family import KILLED, MAIN_METRIC, RUNNING
 from hjdist._sweep.tracking.mlflow_internals import web_app
-from hjdist._sweep.tracking.uri import QUIET, artifact_location, experiment_name
+from hjdist._sweep.tracking.uri import QUIET, artifact_location, experiment_name, sqlite_store
+from hjdist._sweep.tracking.writer import ERROR, FOLDER, PARENT, SUMMARY, parents_of, runs_of
 
 HOST = "127.0.0.1"
 DEFAULT_PORT = 5000
@@ -26,38 +28,44 @@ _FORWARD = """<!DOCTYPE html><title>hjdist</title><script>
 try {{ localStorage.setItem("mlflow.assistant.fab.autoOpenedOnFirstLoad_v1", "true") }}
 finally {{ location.replace({}) }}
 </script>"""
+_WAITING = """<!DOCTYPE html><title>hjdist</title><meta http-equiv="refresh" content="2">
+<p style="font-family: sans-serif">No curves are logged yet. This page goes on to them as soon as there are some."""
 
 
 class Family(NamedTuple):
-    """The ids of a logged run's experiment and children, and the metric that matches its main figure."""
+    """A logged run's ids, the metric that matches its main figure, and whether it is the run as it is now."""
 
     experiment: str
-    main_metric: str
+    parent: str
     children: list[str]
+    main_metric: str | None
+    is_current: bool
 
 
-def finished_family(database: Path, run: Results) -> Family | None:
-    """The MLflow runs of this very summary, if the database holds all of them."""
-    if not database.is_file() or not database.stat().st_size:
+class Database:
+    """The SQLite file that is served. Open it inside `turn_at`. It changes the working folder."""
+
+    def __init__(self, file: Path) -> None:
+        _quieten_mlflow()
+        self.file = file.absolute()
+        try:
+            self._client = open_store(sqlite_store(self.file))
+        except Exception as error:  # MLflow passes on the errors of the libraries beneath it
+            raise HjdistError(cause_of(error)) from error
+
+    def family(self, folder: Path) -> Family | None:
+        if (experiment := self._client.get_experiment_by_name(experiment_name())) is None:
+            return None
+        record = read_record(folder)
+        runs = runs_of(self._client, experiment.experiment_id, record.run_id)
+        for parent in parents_of(runs, folder, record):
+            tags, run_id = parent.data.tags, parent.info.run_id
+            children = [run.info.run_id for run in runs if run.data.tags.get(PARENT) == run_id]
+            # A parent of the first release has no folder, and no headline metrics.
+            is_current = FOLDER in tags and tags.get(SUMMARY) == record.summary and parent.info.status != RUNNING
+            is_current &= record.summary is None or (parent.info.status != KILLED and ERROR not in tags)
+            return Family(experiment.experiment_id, run_id, children, tags.get(MAIN_METRIC), is_current)
         return None
-    _quieten_mlflow()
-    from mlflow import MlflowClient
-
-    ours = f"tags.`hjdist.run_id` = '{run.record.run_id}' AND tags.`hjdist.summary` = '{run.record.summary}'"
-    try:
-        with chdir(database.parent):
-            client = MlflowClient(_relative_uri(database))
-            experiment = client.get_experiment_by_name(experiment_name())
-            if experiment is None:
-                return None
-            found = client.search_runs([experiment.experiment_id], ours, order_by=["start_time ASC"])
-    except Exception as error:  # MLflow passes on the errors of the libraries beneath it
-        raise HjdistError(str(error)) from error
-    children = [each.info.run_id for each in found if "mlflow.parentRunId" in each.data.tags]
-    for each in found:
-        if (metric := each.data.tags.get("hjdist.main_metric")) and each.info.status == "FINISHED":
-            return Family(experiment.experiment_id, metric, children)
-    return None
 
 
 def listen(port: int | None) -> socket.socket:
@@ -73,28 +81,40 @@ def listen(port: int | None) -> socket.socket:
         raise HjdistError(f"cannot listen on port {port}: {cause}. Leave out --port to get a free one.") from error
 
 
-def curves_page(family: Family) -> str:
-    """MLflow's chart of one metric, with a line for each child run."""
-    metric = family.main_metric
-    fields = {
-        "runs": family.children,
-        "experiments": [family.experiment],
-        "metric": metric,
-        "plot_metric_keys": [metric],
-    }
-    query = {name: json.dumps(value, separators=(",", ":")) for name, value in fields.items()}
-    return "/#/metric?" + urlencode(query | {"x_axis": "step", "workflowType": "machine_learning"})
+def curves_page(families: Sequence[Family | None]) -> str | None:
+    """MLflow's chart of these runs' main metrics, with a line for each child. None until all have curves."""
+    ready = [family for family in families if family and family.main_metric and family.children]
+    if len(ready) < len(families):
+        return None
+    metrics = list(dict.fromkeys(family.main_metric for family in ready))
+    runs = list(dict.fromkeys(child for family in ready for child in family.children))
+    return _page("metric", ready, runs=runs, metric=metrics[0], plot_metric_keys=metrics) + "&x_axis=step"
 
 
-def serve(database: Path, listener: socket.socket, pages: Mapping[str, str], ready: Callable[[], None]) -> None:
+def campaigns_page(families: Sequence[Family | None]) -> str | None:
+    """MLflow's comparison of the parents, with its plots of metrics against settings."""
+    ready = [family for family in families if family]
+    runs = list(dict.fromkeys(family.parent for family in ready))
+    return _page("compare-runs", ready, runs=runs) if len(ready) == len(families) else None
+
+
+def _page(name: str, families: Sequence[Family], **fields: object) -> str:
+    fields["experiments"] = [families[0].experiment]
+    query = {key: json.dumps(value, separators=(",", ":")) for key, value in fields.items()}
+    return f"/#/{name}?" + urlencode(query | {"workflowType": "machine_learning"})
+
+
+def serve(
+    database: Path, listener: socket.socket, pages: Mapping[str, Callable[[], str | None]], ready: Callable[[], None]
+) -> None:
     """Serve until SIGINT or SIGTERM. It changes the working folder.
 
-    /compare/NAME leads to `pages[NAME]`, whose own address is too long for a terminal.
+    /compare/NAME leads to the address that `pages[NAME]` gives at that time, which is too long for a terminal.
     """
     artifacts = artifact_location(database)
     os.chdir(database.parent)
     _quieten_mlflow()
-    app = web_app(_relative_uri(database), artifacts)
+    app = web_app(relative_uri(database), artifacts)
 
     import uvicorn
     from starlette.requests import Request
@@ -102,9 +122,10 @@ def serve(database: Path, listener: socket.socket, pages: Mapping[str, str], rea
     from starlette.routing import Route
 
     def forward(request: Request) -> HTMLResponse:
-        return HTMLResponse(_FORWARD.format(json.dumps(pages.get(request.path_params["name"], "/"))))
+        address = pages.get(request.path_params["name"], lambda: "/")()
+        return HTMLResponse(_FORWARD.format(json.dumps(address)) if address else _WAITING)
 
-    app.router.routes.insert(0, Route("/compare/{name}", forward))
+    app.router.routes.insert(0, Route("/compare/{name:path}", forward))
 
     class Server(uvicorn.Server):
         async def startup(self, sockets: list[socket.socket] | None = None) -> None:
@@ -113,11 +134,6 @@ def serve(database: Path, listener: socket.socket, pages: Mapping[str, str], rea
 
     # MLflow's start-up hook only tidies up after its assistant, and asks Docker to do so.
     Server(uvicorn.Config(app, lifespan="off", log_level="error", timeout_graceful_shutdown=2)).run([listener])
-
-
-def _relative_uri(database: Path) -> str:
-    """Seen from the database's folder, which spares that folder's name from URL parsing."""
-    return f"sqlite:///{quote(database.name)}"
 
 
 def _quieten_mlflow() -> None:

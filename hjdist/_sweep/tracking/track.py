@@ -1,43 +1,31 @@
-"""Logging a finished run to MLflow, in a process of its own that can be given up on."""
+"""Logging a run to MLflow: beside its sweep, after it, or in place of a sweep that was killed."""
 
-import dataclasses
-import json
-import math
 import os
-import queue
-import subprocess
-import sys
-import threading
 import time
+from collections.abc import Callable
 from contextlib import suppress
 from pathlib import Path
-from typing import Any
+from typing import Self
+from urllib.parse import quote
 
-from hjdist._base.atomic import write_text
-from hjdist._base.errors import HjdistError, command_line
-from hjdist._base.locks import turn_at
+from hjdist._base.errors import HjdistError, Stopped, command_line
+from hjdist._base.experiment import FindExperiment
 from hjdist._sweep.report.publish import publish
 from hjdist._sweep.report.text import printable
-from hjdist._sweep.report.view import View
-from hjdist._sweep.results.aggregate import SUMMARIES
 from hjdist._sweep.results.run import Results
-from hjdist._sweep.store.record import RECORD_FILE
-from hjdist._sweep.tracking.family import family
-from hjdist._sweep.tracking.mlflow_internals import MOVABLE_TAG, relocate
-from hjdist._sweep.tracking.uri import (
-    DATABASE,
-    QUIET,
-    TrackingStore,
-    artifact_location,
-    experiment_name,
-    find_store,
-    runs_folder,
-)
+from hjdist._sweep.store.record import read_record
+from hjdist._sweep.tracking.connection import ARTIFACT_ROOT
+from hjdist._sweep.tracking.family import FAILED
+from hjdist._sweep.tracking.logger import Ending, Job
+from hjdist._sweep.tracking.process import AFTER_A_SWEEP, ASKED_FOR, IN_PASSING, LoggerProcess
+from hjdist._sweep.tracking.receipts import OPEN_NOTE, OpenNote, has_receipt, read_note, write_note
+from hjdist._sweep.tracking.uri import DATABASE, TrackingStore, experiment_name, find_store, runs_folder, sqlite_store
 
-_RECEIPTS = ".logged.json"  # what each store was last given, since importing MLflow to ask takes seconds
-_LOCAL_SILENCE_S = 120  # importing MLflow, or making a database, on a slow disk
-_SERVER_SILENCE_S, _SERVER_TOTAL_S = 7, 60
-_PATIENT_SILENCE_S = 30
+_AFTER_A_STOP_S = 20  # within the half minute that Slurm leaves between its two signals
+_NO_PLACE = (
+    "The files stay in the run's folder, since the experiment has no shared place for them. "
+    f"To give a new experiment one, set {ARTIFACT_ROOT} and MLFLOW_EXPERIMENT_NAME."
+)
 
 
 def check_tracking_uri(uri: str | None) -> None:
@@ -45,147 +33,161 @@ def check_tracking_uri(uri: str | None) -> None:
     find_store(uri, Path())
 
 
-def track(run: Results, uri: str | None) -> str:
-    """Log the run unless the store has it, and return a line that says how it went. It never raises."""
-    store = None
-    try:
-        store = find_store(uri, run.folder)
+class Tracker:
+    """Logs a sweep as it goes, and tells the store how the block ended. Use it inside `locked`.
+
+    Whatever goes wrong with the logging is said in a line, and never raised.
+    """
+
+    def __init__(
+        self, folder: Path, uri: str | None, find: FindExperiment, notify: Callable[[str], None], started: float
+    ) -> None:
+        self._folder, self._uri, self._find, self._notify, self._started = folder, uri, find, notify, started
+        self._store, self._experiment = find_store(uri, folder), experiment_name()
+        self._process: LoggerProcess | None = None
+        self._note: OpenNote | None = None
+
+    def __enter__(self) -> Self:
+        return self
+
+    def follow(self, *, may_compute: bool) -> None:
+        """Start the logger, unless the results are final and the store has them."""
+        folder, store, earlier = self._folder, self._store, read_note(self._folder)
+        if earlier and not (store and is_logging_to(folder, store)):
+            if problem := put_right(folder, self._find):
+                self._notify(f"warning: {problem}")
+            earlier = None
+        if not store or not (may_compute or earlier or not self._is_logged(store)):
+            return
+
+        def warn(cause: str) -> None:
+            self._notify(f"MLflow: cannot log to {store} just now: {_cause(cause, store)}. It will be tried again.")
+
+        with suppress(Exception):  # `finish` tries again, and says why not
+            note = OpenNote(_noted(store, folder), self._experiment, str(folder.resolve()), self._started)
+            write_note(folder, note)
+            self._note = note
+            self._process = LoggerProcess(self._job(store, is_live=True), AFTER_A_SWEEP, warn)
+
+    def finish(self, run: Results) -> str:
+        """Log the finished run, and return a line that says how it went."""
+        store = self._store
         if store is None:
             return "MLflow: tracking is off."
-        if not _has_receipt(run, store):
-            log(run, store)
-        return logged_line(run, store)
-    except Exception as error:
-        words = ["sync", str(run.folder)]
-        if uri and store:
-            words += ["--tracking-uri", store.uri if store.database else str(store)]
-        cause = str(error) if isinstance(error, HjdistError) else f"not logged: {_cause(error, store)}."
-        return printable(f"MLflow: {cause} The results are safe. To log them later: {command_line(*words)}")
+        try:
+            note, self._note = self._note, None  # the sweep has ended well, whatever comes now
+            if not note and self._is_logged(store):
+                return logged_line(run.folder, store)
+            ending = Ending(files=_published(run), time=time.time(), note=note.started if note else None)
+            return logged_line(run.folder, store, "" if self._end(store, ending) else _NO_PLACE)
+        except Exception as error:
+            words = ["sync", str(run.folder)]
+            if self._uri:
+                words += ["--tracking-uri", store.uri if store.database else str(store)]
+            return printable(
+                f"MLflow: could not log to {store}: {_cause(error, store)}. "
+                f"The results are safe. To log them later: {command_line(*words)}"
+            )
+
+    def __exit__(self, kind: object, error: BaseException | None, traceback: object) -> None:
+        store, note = self._store, self._note
+        try:
+            if error and store and note:
+                is_stop = isinstance(error, Stopped | KeyboardInterrupt | SystemExit)
+                note = note if is_stop else note._replace(status=FAILED, error=_cause(error, store))
+                write_note(self._folder, note)
+                self._end(store, Ending(note.status, note.error, time=time.time(), note=note.started), _AFTER_A_STOP_S)
+        except Exception as problem:
+            self._notify(f"MLflow: could not end the run in {store}: {_cause(problem, store)}. The next command will.")
+        finally:
+            if self._process:
+                self._process.kill()
+
+    def _end(self, store: TrackingStore, ending: Ending, longest_s: float = float("inf")) -> bool:
+        if not (self._process and self._process.is_alive):
+            self._process = LoggerProcess(self._job(store, is_live=False), AFTER_A_SWEEP)
+        return self._process.end(ending, longest_s)
+
+    def _job(self, store: TrackingStore, *, is_live: bool) -> Job:
+        return _job(self._folder, store, self._experiment, self._find, self._started)._replace(is_live=is_live)
+
+    def _is_logged(self, store: TrackingStore) -> bool:
+        return has_receipt(self._folder, store, self._experiment, read_record(self._folder).summary)
 
 
-def logged_line(run: Results, store: TrackingStore) -> str:
-    beside = store.database and store.database.resolve() == (runs_folder(run.folder) / DATABASE).resolve()
-    hint = f" To compare the schemes: {command_line('ui', run.folder)}" if beside else ""
-    return printable(f"MLflow: logged to {store}.{hint}")
+def logged_line(folder: Path, store: TrackingStore, remark: str = "") -> str:
+    hint = f"To compare the schemes: {command_line('ui', folder)}" if _noted(store, folder) is None else remark
+    return printable(f"MLflow: logged to {store}. {hint}".strip())
 
 
-def log(run: Results, store: TrackingStore, *, patient: bool = False) -> None:
-    """Make the store hold this run once, whole and as it is now. `patient` gives a slow server more time."""
+def log(run: Results, store: TrackingStore, find: FindExperiment, *, patient: bool = False) -> str:
+    """Make the store hold this run once and as it is now, where no sweep is at work on it. Returns a remark, or ""."""
     try:
-        job = _job(run, store)
-        with turn_at(store.database or run.folder / _RECEIPTS) as lock:
-            if store.database:
-                relocate(store.database, artifact_location(store.database))
-                _run_writer(job, lock, _LOCAL_SILENCE_S, math.inf)
-            else:
-                _note_receipt(run, store, None)
-                limits = (_PATIENT_SILENCE_S, math.inf) if patient else (_SERVER_SILENCE_S, _SERVER_TOTAL_S)
-                _run_writer(job, lock, *limits)
-            with suppress(HjdistError):  # a read-only run is logged all the same
-                _note_receipt(run, store, _receipt(run, store))
+        job = _job(run.folder, store, experiment_name(), find, run.record.started or time.time())
+        ending = _last_ending(run.folder, find, read_note(run.folder) if is_logging_to(run.folder, store) else None)
+        return "" if LoggerProcess(job, ASKED_FOR if patient else AFTER_A_SWEEP).end(ending) else _NO_PLACE
     except (HjdistError, OSError) as error:
         raise HjdistError(f"could not log to {store}: {_cause(error, store)}.") from None
 
 
-def _cause(error: Exception, store: TrackingStore | None) -> str:
-    """The error's own words on one line, without the URI's secrets. An unforeseen one is named by its type too."""
-    words = str(error) if isinstance(error, HjdistError | OSError) else f"{type(error).__name__}: {error}"
-    return printable(" ".join((store.scrubbed(words) if store else words).split()), 300).rstrip(".: ")
+def is_logging_to(folder: Path, store: TrackingStore) -> bool:
+    """Whether the folder's sweep has a run open in this store."""
+    note = read_note(folder)
+    return note is not None and (note.uri, note.experiment) == (_noted(store, folder), experiment_name())
 
 
-def _receipt(run: Results, store: TrackingStore) -> str | None:
-    """It holds for a database only while the file is untouched, since the runs in it may have been deleted."""
-    if not store.database:
-        return run.record.summary
-    file = store.database.stat()
-    return f"{run.record.summary} {file.st_size} {file.st_mtime_ns}"
-
-
-def _has_receipt(run: Results, store: TrackingStore) -> bool:
-    with suppress(OSError):
-        return _receipts(run).get(_receipt_key(store)) == _receipt(run, store)
-    return False
-
-
-def _receipt_key(store: TrackingStore) -> str:
-    return f"{store} {experiment_name()}"
-
-
-def _receipts(run: Results) -> dict[str, str | None]:
-    with suppress(OSError, ValueError, TypeError):
-        return dict(json.loads((run.folder / _RECEIPTS).read_bytes()))
-    return {}
-
-
-def _note_receipt(run: Results, store: TrackingStore, receipt: str | None) -> None:
-    write_text(run.folder / _RECEIPTS, json.dumps(_receipts(run) | {_receipt_key(store): receipt}))
-
-
-def _job(run: Results, store: TrackingStore) -> dict[str, Any]:
-    folder = run.folder.resolve()
-    files = [folder / "campaign.yaml", folder / RECORD_FILE, *(file.resolve() for file in publish(run))]
-    artifacts = [(str(file), "figures" if file.suffix in (".png", ".pdf") else None) for file in files]
-    artifacts += [(str(folder / f"{name}.parquet"), "tables") for name in SUMMARIES]
-    # A server chooses its own place for artifacts. A database has none unless it is told.
-    has_no_server = store.database or store.uri.startswith(("postgresql", "mysql", "mssql"))
-    return {
-        "uri": store.uri,
-        "database": store.database and str(store.database.absolute()),
-        "experiment": experiment_name(),
-        "experiment_tags": {"mlflow.experimentKind": "custom_model_development"}
-        | ({MOVABLE_TAG: "true"} if store.database else {}),
-        "artifact_location": artifact_location(store.database or folder) if has_no_server else None,
-        "tags": {"hjdist.run_id": run.record.run_id, "hjdist.summary": run.record.summary},
-        "keep": _summaries_of_copies(run),
-        "family": [dataclasses.asdict(logged) for logged in family(View(run))],
-        "artifacts": artifacts,
-    }
-
-
-def _summaries_of_copies(run: Results) -> list[str]:
-    """A copy of a folder shares its run id. Once they differ, neither may replace the other in MLflow."""
-    summaries = []
-    for file in runs_folder(run.folder).glob(f"*/{RECORD_FILE}"):
-        with suppress(OSError, ValueError, KeyError, TypeError):
-            record = json.loads(file.read_bytes())
-            if record["run_id"] == run.record.run_id and record["summary"] != run.record.summary:
-                summaries.append(record["summary"])
-    return summaries
-
-
-def _run_writer(job: dict[str, Any], lock: int, silence_s: float, total_s: float) -> None:
-    limits = {"MLFLOW_HTTP_REQUEST_MAX_RETRIES": "0", "MLFLOW_HTTP_REQUEST_TIMEOUT": str(int(silence_s) + 5)}
-    writer = subprocess.Popen(
-        [sys.executable, "-P", str(Path(__file__).with_name("writer.py"))],
-        stdin=subprocess.PIPE,  # unlike an argument, it is hidden from other users
-        stdout=subprocess.PIPE,
-        stderr=subprocess.DEVNULL,
-        env=os.environ | QUIET | limits,
-        pass_fds=[lock],  # it keeps the turn even if we are killed
-    )
-    lines: queue.SimpleQueue[bytes] = queue.SimpleQueue()
-
-    def converse() -> None:
-        assert writer.stdin and writer.stdout
-        with suppress(OSError), writer.stdin:
-            writer.stdin.write(json.dumps(job).encode())
-        with writer.stdout:
-            for line in writer.stdout:
-                lines.put(line)
-        lines.put(b'{"error": "the logging process ended early"}')
-
-    threading.Thread(target=converse, daemon=True).start()
+def put_right(folder: Path, find: FindExperiment) -> str:
+    """Tell a store how the folder's last sweep ended, if that sweep could not. Returns what went wrong, or ""."""
+    note, store = read_note(folder), None
     try:
-        news = json.loads(lines.get(timeout=_LOCAL_SILENCE_S))
-        deadline = time.monotonic() + total_s
-        while not news:
-            if time.monotonic() > deadline:
-                raise HjdistError(f"it was not done after {total_s:g} s")
-            news = json.loads(lines.get(timeout=silence_s))
-    except queue.Empty:
-        raise HjdistError(f"it gave no answer for {silence_s:g} s") from None
-    finally:
-        writer.kill()
-        writer.wait()
-    if "error" in news:
-        raise HjdistError(news["error"])
+        if note and os.access(folder, os.W_OK) and (store := _store_of(note, folder)):
+            job = _job(folder, store, note.experiment, find, note.started)
+            LoggerProcess(job, IN_PASSING).end(_last_ending(folder, find, note))
+    except Exception as error:
+        return printable(
+            f"MLflow may still show {folder} as running, since {store or 'its store'} could not be told: "
+            f"{_cause(error, store)}. The next command tries again, unless you delete {folder / OPEN_NOTE}."
+        )
+    return ""
+
+
+def _store_of(note: OpenNote, folder: Path) -> TrackingStore | None:
+    """None where the note came with a folder from elsewhere, whose word is no reason to contact anything."""
+    if note.uri is None:
+        database = runs_folder(folder) / DATABASE
+        return sqlite_store(database) if database.exists() or note.folder == str(folder.resolve()) else None
+    with suppress(HjdistError):
+        if (usual := find_store(None, folder)) and _noted(usual, folder) == note.uri:
+            return usual  # with its credentials
+    is_ours = note.folder == str(folder.resolve()) and (folder / OPEN_NOTE).stat().st_uid == os.getuid()
+    return find_store(note.uri, folder) if is_ours else None
+
+
+def _noted(store: TrackingStore, folder: Path) -> str | None:
+    """The store as an open note names it."""
+    if not store.database:
+        return str(store)
+    is_beside = store.database.resolve() == (runs_folder(folder) / DATABASE).resolve()
+    return None if is_beside else f"sqlite:///{quote(str(store.database.resolve()))}"
+
+
+def _last_ending(folder: Path, find: FindExperiment, note: OpenNote | None) -> Ending:
+    if read_record(folder).summary is not None:
+        return Ending(files=_published(Results(folder, find)), note=note.started if note else None)
+    return Ending(note.status, note.error, note=note.started) if note else Ending()
+
+
+def _published(run: Results) -> tuple[str, ...]:
+    return tuple(str(run.folder.resolve() / file.relative_to(run.folder)) for file in publish(run))
+
+
+def _job(folder: Path, store: TrackingStore, experiment: str, find: FindExperiment, started: float) -> Job:
+    database = str(store.database.absolute()) if store.database else None
+    finder = f"{find.__module__}:{getattr(find, '__qualname__', '')}"
+    return Job(store.uri, database, experiment, str(folder.resolve()), finder, started, is_live=False)
+
+
+def _cause(error: BaseException | str, store: TrackingStore | None) -> str:
+    """The error's own words on one line, without the URI's secrets. An unforeseen one is named by its type too."""
+    words = str(error) if isinstance(error, str | HjdistError | OSError) else f"{type(error).__name__}: {error}"
+    return printable(" ".join((store.scrubbed(words) if store else words).split()), 300).rstrip(".: ")

@@ -13,7 +13,8 @@ from hjdist._sweep.report.text import printable
 DATABASE = "mlflow.db"
 _ARTIFACTS = "mlartifacts"
 QUIET = {"MLFLOW_DISABLE_TELEMETRY": "true", "DO_NOT_TRACK": "true", "MLFLOW_MODEL_CATALOG_URI": ""}
-_NETWORKED = ("http", "https", "postgresql", "mysql", "mssql")
+_DATABASES = ("postgresql", "mysql", "mssql")
+_NETWORKED = ("http", "https", *_DATABASES)
 _REMEDY = "Use sqlite:///PATH/mlflow.db, a server's http:// address, or none."
 
 
@@ -24,6 +25,11 @@ class TrackingStore:
 
     def __str__(self) -> str:
         return str(self.database) if self.database else without_credentials(self.uri)
+
+    @property
+    def is_shared_database(self) -> bool:
+        """A database on the network, with no MLflow server before it."""
+        return self.uri.startswith(_DATABASES)
 
     def scrubbed(self, message: str) -> str:
         """Another library's message, without the secrets of the URI."""

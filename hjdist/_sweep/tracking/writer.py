@@ -1,139 +1,247 @@
-"""The process that talks to MLflow. It reads a job as JSON, and prints a line of JSON after every call.
+"""Bringing a run's family in MLflow up to date. Any step may be cut short and done again.
 
-MLflow can neither change a parameter nor take back a metric. So each summary of a run gets a family of MLflow runs of
-its own, which replaces the one before. A run is marked finished last, and logging to an unfinished one again adds only
-what it lacks. It runs as a script, and imports nothing from hjdist.
+MLflow can neither change a parameter nor take back a metric. In an SQLite file the old values are erased, and the run
+stays the same run. Elsewhere it gets a successor, which inherits its name, start, tags and notes.
 """
 
+import getpass
+import hashlib
 import json
+import math
 import os
-import sys
+import time
+from collections.abc import Sequence
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
-from urllib.parse import quote
 
+from hjdist._sweep.report.text import printable
+from hjdist._sweep.store.record import RECORD_FILE, Record
+from hjdist._sweep.tracking.connection import Client, can_take_artifacts, open_experiment
+from hjdist._sweep.tracking.family import FAILED, KILLED, RUNNING, Logged
+from hjdist._sweep.tracking.mlflow_internals import delete_artifact, erase
+from hjdist._sweep.tracking.uri import TrackingStore, runs_folder
+
+RUN_ID, SUMMARY, FOLDER, CURVE = "hjdist.run_id", "hjdist.summary", "hjdist.folder", "hjdist.curve"
+PARENT, ERROR, PARTIAL = "mlflow.parentRunId", "hjdist.error", "hjdist.partial"
+_NAME = "hjdist.name"  # the name that we gave, by which a user's own is known
+_DIGEST = "hjdist.digest"  # of a child's values, set once it has them all
+_METRICS, _FILES = "hjdist.metrics", "hjdist.files"  # those of a parent that are ours
 _METRICS_A_CALL = 800  # a server takes 1,000 metrics, parameters and tags in all
+Run = Any  # mlflow.entities.Run
 
 
-def report(**news: Any) -> None:
-    print(json.dumps(news), file=sys.__stdout__, flush=True)
-
-
-class Client:
-    """An MlflowClient that reports each call's end, so that a stall can be told from a long job."""
-
-    def __init__(self, uri: str) -> None:
-        from mlflow import MlflowClient
-
-        report()
-        self._client = MlflowClient(uri)
-
-    def __getattr__(self, name: str) -> Any:
-        def call(*args: Any, **options: Any) -> Any:
-            result = getattr(self._client, name)(*args, **options)
-            report()
-            return result
-
-        return call
-
-
-def write(job: dict[str, Any]) -> None:
-    client = _open_database(Path(job["database"])) if job["database"] else Client(job["uri"])
-    experiment = _experiment(client, job)
-    found, surplus = {}, []
-    for run in _runs_of(client, experiment, job["tags"]["hjdist.run_id"]):
-        summary, key = (run.data.tags.get(name, "") for name in ("hjdist.summary", "hjdist.curve"))
-        if summary == job["tags"]["hjdist.summary"] and key not in found:
-            found[key] = run
-        elif summary not in job["keep"]:
-            surplus.append(run)
-
-    def start(wanted: dict[str, Any], tags: dict[str, str]) -> Any:
-        tags = job["tags"] | wanted["tags"] | tags | {"hjdist.curve": wanted["key"]}
-        return found.get(wanted["key"]) or client.create_run(experiment, tags=tags, run_name=wanted["name"])
-
-    first, *children = job["family"]
-    parent = start(first, {})
-    if parent.info.status != "FINISHED":
-        _fill(client, parent, first)
-    for wanted in children:
-        child = start(wanted, {"mlflow.parentRunId": parent.info.run_id})
-        if child.data.tags["mlflow.parentRunId"] != parent.info.run_id:  # its first parent was deleted by hand
-            client.set_tag(child.info.run_id, "mlflow.parentRunId", parent.info.run_id)
-        if child.info.status != "FINISHED":
-            _fill(client, child, wanted)
-            client.set_terminated(child.info.run_id)
-    for file, folder in job["artifacts"]:
-        client.log_artifact(parent.info.run_id, file, folder)
-    for run in surplus:
-        client.delete_run(run.info.run_id)
-    client.set_terminated(parent.info.run_id)
-
-
-def _open_database(file: Path) -> Client:
-    """A new database gets its name only once it has all its tables, since a half-made one can never be opened."""
-    os.chdir(file.parent)  # a relative URI spares the folder's name from URL parsing
-    if not file.exists():
-        draft = Path(f".{file.name}.new")
-        for leftover in (draft, Path(f"{draft}-journal")):
-            leftover.unlink(missing_ok=True)
-        Client(f"sqlite:///{quote(draft.name)}").search_experiments()
-        draft.replace(file)
-    return Client(f"sqlite:///{quote(file.name)}")
-
-
-def _experiment(client: Client, job: dict[str, Any]) -> str:
-    from mlflow.exceptions import MlflowException
-
-    if client.get_experiment_by_name(job["experiment"]) is None:
-        try:
-            client.create_experiment(job["experiment"], job["artifact_location"], job["experiment_tags"])
-        except MlflowException as error:
-            if error.error_code != "RESOURCE_ALREADY_EXISTS":  # another sweep was quicker
-                raise
-    experiment = client.get_experiment_by_name(job["experiment"])
-    if experiment.lifecycle_stage != "active":
-        raise RuntimeError(
-            f"its experiment '{experiment.name}' is deleted; restore it, or name another in MLFLOW_EXPERIMENT_NAME"
-        )
-    return str(experiment.experiment_id)
-
-
-def _runs_of(client: Client, experiment: str, run_id: str) -> list[Any]:
-    runs: list[Any] = []
+def runs_of(client: Client, experiment: str, run_id: str) -> list[Run]:
+    runs: list[Run] = []
     token = None
     while True:
-        condition = f"tags.`hjdist.run_id` = '{run_id}'"
-        page = client.search_runs([experiment], condition, order_by=["start_time ASC"], page_token=token)
+        page = client.search_runs([experiment], f"tags.`{RUN_ID}` = '{run_id}'", page_token=token)
         runs += page
         if not (token := page.token):
-            return runs
+            return sorted(runs, key=lambda run: (run.info.start_time, run.info.run_name))
 
 
-def _fill(client: Client, run: Any, wanted: dict[str, Any]) -> None:
-    from mlflow.entities import Metric, Param
-
-    # With the same timestamp, MLflow takes a metric that is sent twice for one.
-    metrics = [Metric(key, value, run.info.start_time, step) for key, value, step in wanted["metrics"]]
-    params = [Param(*item) for item in wanted["params"].items()]
-    client.log_batch(run.info.run_id, metrics[:_METRICS_A_CALL], params, synchronous=True)
-    for start in range(_METRICS_A_CALL, len(metrics), _METRICS_A_CALL):
-        client.log_batch(run.info.run_id, metrics[start : start + _METRICS_A_CALL], synchronous=True)
+def folder_tag(folder: Path) -> str:
+    return printable(folder.resolve().name)
 
 
-def _cause(error: BaseException) -> str:
-    """The innermost cause says it best, such as "Connection refused"."""
-    while deeper := error.__cause__ or error.__context__:
-        error = deeper
-    return str(getattr(error, "strerror", None) or error) or type(error).__name__
+def parents_of(runs: Sequence[Run], folder: Path, record: Record) -> list[Run]:
+    """Those that stand for this folder, the best first.
+
+    A copy of a folder shares its run id, and its parent too until they differ. Then neither may replace the other's.
+    """
+    copies = _copies(folder, record)
+
+    def is_a_copys(tags: dict[str, str]) -> bool:
+        return tags[FOLDER] in copies if FOLDER in tags else tags.get(SUMMARY) in copies.values()
+
+    parents = [run for run in runs if PARENT not in run.data.tags]
+    own = [run for run in parents if not is_a_copys(run.data.tags)]
+    own.sort(key=lambda run: (run.data.tags.get(FOLDER) != folder_tag(folder), -len(run.data.tags)))
+    return own or [run for run in parents if record.summary and run.data.tags.get(SUMMARY) == record.summary][:1]
 
 
-if __name__ == "__main__":
-    sys.stdout = sys.stderr  # MLflow prints links
-    try:
-        write(json.load(sys.stdin))
-    except Exception as error:
-        report(error=_cause(error))
-    else:
-        report(done=True)
-    os._exit(0)  # MLflow's exit handlers may wait for the server
+def _copies(folder: Path, record: Record) -> dict[str, str | None]:
+    """The summary of each copy that lies beside the folder, by its name."""
+    copies = {}
+    for file in runs_folder(folder).glob(f"*/{RECORD_FILE}"):
+        with suppress(OSError, ValueError, KeyError, TypeError):
+            other = json.loads(file.read_bytes())
+            if other["run_id"] == record.run_id and file.parent.resolve() != folder.resolve():
+                copies[folder_tag(file.parent)] = other["summary"]
+    return copies
+
+
+class Writer:
+    """For one folder and one store. Use it inside `turn_at`."""
+
+    def __init__(self, client: Client, store: TrackingStore, experiment: str, folder: Path, started: float) -> None:
+        self._client, self._store, self._folder, self._started = client, store, folder, started
+        self._experiment = open_experiment(client, store, experiment)
+        self._parent: Run = None
+        self._has_new_results = False
+
+    def write(self, record: Record, parent: Logged, children: Sequence[Logged] | None, partial_note: str) -> None:
+        """Log the values. Without `children`, the curves stay as they are. No parent's status changes here."""
+        if self._parent and children is None:
+            self._parent = self._client.get_run(self._parent.info.run_id)
+        runs: list[Run] = []
+        if not self._parent or children is not None or self._parent.info.lifecycle_stage != "active":
+            runs = runs_of(self._client, self._experiment, record.run_id)
+            self._parent, *surplus = parents_of(runs, self._folder, record) or [None]
+            for run in surplus:  # a request that was sent twice makes two
+                if run.data.tags.get(FOLDER) in (None, folder_tag(self._folder)):
+                    self._client.delete_run(run.info.run_id)
+                    runs.remove(run)
+        tags = {RUN_ID: record.run_id, SUMMARY: record.summary or "", PARTIAL: partial_note}
+        tags[FOLDER] = folder_tag(self._folder)
+        if self._parent and self._parent.data.tags.get(FOLDER) in _copies(self._folder, record):
+            return  # it holds these very results, as those of a copy
+        others = {run.info.run_id for run in runs if run is not self._parent}
+        before = self._parent and self._parent.info.run_id
+        self._write_parent(parent, tags, has_curves=children is not None)
+        if children is None and before in (None, self._parent.info.run_id):
+            return
+        # Those whose parent is gone are ours too.
+        own = [
+            run
+            for run in runs or runs_of(self._client, self._experiment, record.run_id)
+            if PARENT in run.data.tags and run.data.tags[PARENT] not in others
+        ]
+        tags[PARENT] = self._parent.info.run_id
+        if children is None:
+            for run in own:
+                if run.data.tags[PARENT] == before:
+                    self._client.set_tag(run.info.run_id, PARENT, tags[PARENT])
+            return
+        found = {run.data.tags.get(CURVE): run for run in own}
+        kept = [found.get(child.key) for child in children]
+        for run, child in zip(kept, children, strict=True):
+            self._write_child(run, child, tags)
+        for run in own:
+            if not any(run is each for each in kept):
+                self._client.delete_run(run.info.run_id)
+
+    def upload(self, files: Sequence[tuple[Path, str]]) -> bool:
+        """Give the parent each file, in the named folder. Returns whether the store has a place for files."""
+        run = self._parent
+        if not can_take_artifacts(self._store, run.info.artifact_uri, self._folder):
+            return False
+        for file, place in files:
+            self._client.log_artifact(run.info.run_id, str(file), place or None)
+        paths = [f"{place}/{file.name}".lstrip("/") for file, place in files]
+        for path in set(run.data.tags.get(_FILES, "").split()) - set(paths):
+            with suppress(Exception):  # not every store of files can delete one
+                delete_artifact(self._store.uri, run.info.artifact_uri, path)
+        self._fill(run, {}, [], {_FILES: _listed(paths)})
+        return True
+
+    @property
+    def status(self) -> str:
+        return str(self._parent.info.status)
+
+    def set_status(self, status: str, ended: float = 0.0, error: str = "") -> None:
+        """Of the parent. When it ends, so do its children that are still running."""
+        run = self._parent
+        self._fill(run, {}, [], {ERROR: error})
+        if status == RUNNING:
+            if self.status != RUNNING:
+                self._client.update_run(run.info.run_id, RUNNING)
+            return
+        end = max(round(ended * 1000), run.info.start_time)
+        if status in (FAILED, KILLED):
+            for child in runs_of(self._client, self._experiment, run.data.tags[RUN_ID]):
+                if child.data.tags.get(PARENT) == run.info.run_id and child.info.status == RUNNING:
+                    self._client.set_terminated(child.info.run_id, status, max(end, child.info.start_time))
+        if self.status != status or (self._has_new_results and end > (run.info.end_time or 0)):
+            self._client.set_terminated(run.info.run_id, status, end)
+
+    def _write_parent(self, wanted: Logged, tags: dict[str, str], *, has_curves: bool) -> None:
+        found = self._parent
+        self._has_new_results |= not found or found.data.tags.get(SUMMARY, "") != tags[SUMMARY]
+        run = self._cleared(found, wanted, tags, [])
+        values = {key: value for key, value, _ in wanted.metrics}
+        if has_curves:
+            tags = tags | {_METRICS: _listed(list(values))}
+            values = dict.fromkeys(run.data.tags.get(_METRICS, "").split(), math.nan) | values
+        # The table shows the value at the highest step, so the step is the time since the start, in seconds.
+        step = max(round(time.time() - run.info.start_time / 1000), 0) if found else 0
+        metrics = [
+            (key, value, step) for key, value in values.items() if not _same(value, run.data.metrics.get(key, math.nan))
+        ]
+        self._fill(run, wanted.params, metrics, tags | wanted.tags)
+        self._parent = self._client.get_run(run.info.run_id)
+
+    def _write_child(self, run: Run, wanted: Logged, tags: dict[str, str]) -> None:
+        digest = hashlib.sha256(repr((wanted.params, wanted.metrics)).encode()).hexdigest()[:16]
+        is_whole = run and run.data.tags.get(_DIGEST) == digest
+        keys = {key for key, _, _ in wanted.metrics}
+        stale = [key for key in run.data.metrics if key in keys or "_vs_" in key] if run and not is_whole else []
+        run = self._cleared(run, wanted, tags, stale)
+        self._fill(run, wanted.params, [] if is_whole else wanted.metrics, tags | wanted.tags | {_DIGEST: digest})
+        if wanted.status is None and run.info.status != RUNNING:
+            self._client.update_run(run.info.run_id, RUNNING)
+        elif wanted.status and (run.info.status != wanted.status or not is_whole):
+            self._client.set_terminated(run.info.run_id, wanted.status)
+
+    def _cleared(self, run: Run, wanted: Logged, tags: dict[str, str], metrics: list[str]) -> Run:
+        """The run, rightly named, without these metrics or any parameter of another value. For None, a new one."""
+        if run is None:
+            tags = {"mlflow.user": _user(), "mlflow.source.name": "hjdist", CURVE: wanted.key, **tags}
+            return self._create(tags | {_NAME: wanted.name}, wanted.name, round(self._started * 1000))
+        had = run.data.tags
+        given = had.get(_NAME) or had.get(CURVE) or printable(run.data.params.get("name", ""), 200)
+        name = wanted.name if run.info.run_name == given else run.info.run_name
+        params = [key for key, value in wanted.params.items() if run.data.params.get(key, value) != value]
+        if (params or metrics) and not self._store.database:
+            inherited = {key: value for key, value in had.items() if key not in (_DIGEST, "mlflow.runName")}
+            successor = self._create(inherited | tags | {_NAME: wanted.name}, name, run.info.start_time)
+            self._client.delete_run(run.info.run_id)
+            return successor
+        if name != run.info.run_name:
+            self._client.update_run(run.info.run_id, name=name)
+        self._fill(run, {}, [], {_NAME: wanted.name})
+        if self._store.database and (params or metrics):
+            erase(self._store.database, run.info.run_id, params, metrics, [_DIGEST])
+            return self._client.get_run(run.info.run_id)
+        return run
+
+    def _create(self, tags: dict[str, str], name: str, start_ms: int) -> Run:
+        filled = {key: value for key, value in tags.items() if value or key not in (PARTIAL, SUMMARY, CURVE)}
+        return self._client.create_run(self._experiment, start_ms, filled, name)
+
+    def _fill(
+        self, run: Run, params: dict[str, str], metrics: list[tuple[str, float, int]], tags: dict[str, str]
+    ) -> None:
+        """Add what the run lacks, the tags last. An empty tag is taken away."""
+        from mlflow.entities import Metric, Param, RunTag
+
+        # With the same timestamp, MLflow takes a metric that a retry sends twice for one.
+        now, run_id = round(time.time() * 1000), run.info.run_id
+        points = [Metric(key, value, now, step) for key, value, step in metrics]
+        while len(points) > _METRICS_A_CALL:
+            self._client.log_batch(run_id, points[:_METRICS_A_CALL], synchronous=True)
+            del points[:_METRICS_A_CALL]
+        new_params = [Param(key, value) for key, value in params.items() if key not in run.data.params]
+        new_tags = [RunTag(key, value) for key, value in tags.items() if value and run.data.tags.get(key) != value]
+        if points or new_params or new_tags:
+            self._client.log_batch(run_id, points, new_params, new_tags, synchronous=True)
+        for key, value in tags.items():
+            if not value and run.data.tags.get(key):
+                self._client.delete_tag(run_id, key)
+
+
+def _same(first: float, second: float) -> bool:
+    return first == second or (math.isnan(first) and math.isnan(second))
+
+
+def _listed(names: list[str]) -> str:
+    """As many as a tag holds."""
+    text = " ".join(names)
+    return text if len(text) <= 5000 else text[:5000].rpartition(" ")[0]
+
+
+def _user() -> str:
+    with suppress(KeyError, OSError):  # a container's user may have no name
+        return os.environ.get("MLFLOW_TRACKING_USERNAME") or getpass.getuser()
+    return "unknown"

@@ -1,0 +1,281 @@
+"""The process that logs a run beside its sweep, from the run's folder alone.
+
+It reads two lines of JSON, a `Job` and later an `Ending`, and prints lines of JSON. Input that ends early means that
+the sweep was killed.
+"""
+
+import dataclasses
+import gc
+import json
+import math
+import os
+import pkgutil
+import signal
+import sys
+import threading
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from hjdist._base.errors import HjdistError
+from hjdist._base.locks import turn_at
+from hjdist._sweep.report.view import View
+from hjdist._sweep.results.aggregate import SUMMARIES
+from hjdist._sweep.results.inspection import take_stock
+from hjdist._sweep.results.run import Results, current_campaign
+from hjdist._sweep.store.parts import part_files
+from hjdist._sweep.store.record import RECORD_FILE, Record, read_record
+from hjdist._sweep.tracking.connection import cause_of, open_store
+from hjdist._sweep.tracking.family import FAILED, KILLED, RUNNING, Logged, family, parent_of, progress_metrics
+from hjdist._sweep.tracking.mlflow_internals import import_lightly
+from hjdist._sweep.tracking.receipts import RECEIPTS, drop_note, note_receipt, read_note
+from hjdist._sweep.tracking.uri import TrackingStore
+from hjdist._sweep.tracking.writer import Writer
+
+_NICENESS = 5
+_POLL_S = 0.25
+_SHORTEST_PAUSE_S, _LONGEST_RETRY_PAUSE_S = 3.0, 60.0
+_CURVES_SHARE, _PROGRESS_SHARE = 0.01, 0.0025  # of the machine, counted up to `_MOST_CORES`
+_MOST_CORES = 8
+_SERIES_S, _TRIAL_S = 4e-3, 1e-6  # what a summary costs, until one has been timed
+_LAST_CURVES_S = 3.0  # the most that a stopped sweep waits for its last curves
+
+
+class Job(NamedTuple):
+    uri: str
+    database: str | None
+    experiment: str
+    folder: str
+    find: str  # a FindExperiment, as module:name
+    started: float  # in seconds since 1970
+    is_live: bool  # whether a sweep is to be followed until its `Ending` comes
+
+
+class Ending(NamedTuple):
+    status: str | None = None  # unset, the folder tells
+    error: str = ""
+    files: tuple[str, ...] = ()  # the figures and the report
+    time: float | None = None  # unset, it is when the folder was last written to
+    note: float | None = None  # where set, nothing is done unless the folder's open note is that of this start
+
+
+class Pace:
+    """Spaces a recurring task so that it takes at most a share of the machine's CPU time."""
+
+    def __init__(self, share: float, cores: int) -> None:
+        self._share, self._last, self.cost = share * min(cores, _MOST_CORES), time.monotonic(), 0.0
+
+    def is_due(self, expected_cost: float = 0.0) -> bool:
+        return time.monotonic() - self._last >= max(max(self.cost, expected_cost) / self._share, _SHORTEST_PAUSE_S)
+
+    @contextmanager
+    def timed(self) -> Iterator[None]:
+        start = time.process_time()
+        try:
+            yield
+        finally:
+            self._last, self.cost = time.monotonic(), time.process_time() - start
+
+
+class _Overtaken(BaseException):
+    """The sweep has ended while its curves so far were being made."""
+
+
+class Logger:
+    def __init__(self, job: Job, report: Callable[..., None]) -> None:
+        self._job, self._report, self._folder = job, report, Path(job.folder)
+        self._store = TrackingStore(job.uri, Path(job.database) if job.database else None)
+        self._find = pkgutil.resolve_name(job.find)
+        self._writer: Writer | None = None
+        cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+        self._progress, self._curves = Pace(_PROGRESS_SHARE, cores), Pace(_CURVES_SHARE, cores)
+        self._has_begun = self.is_summarising = False
+        self._stored = self._wanted = self._series = self._drawn = 0  # `_drawn` trials are in the logged curves
+        self._partial_note, self._count_cost = "", 0.0
+        self._finished: tuple[str, str | None] | None = None  # the summary that is logged, and its status
+
+    def follow(self) -> None:
+        """Log what is due."""
+        record = read_record(self._folder)
+        if record.summary is not None:
+            self._log_finished(record)  # while Ray stops, and the figures are drawn
+        elif not self._has_begun or self._progress.is_due():
+            counted = self._count(record)
+            with self._turn() as writer, self._progress.timed():
+                writer.write(record, counted, None, self._partial_note)
+                writer.set_status(RUNNING)
+            self._progress.cost += self._count_cost
+            self._has_begun, self._finished = True, None
+        elif self._has_grown() and self._curves.is_due(self._summary_cost):
+            with self._curves.timed():
+                if curves := self._curves_so_far():
+                    with self._turn() as writer:
+                        writer.write(record, curves[0], curves[1:], self._partial_note)
+
+    def end(self, ending: Ending) -> bool:
+        """Log how the run ended. Returns whether the store had a place for its files."""
+        record, status, curves = read_record(self._folder), ending.status, None
+        if record.summary is not None:
+            final = self._log_finished(record)
+            status = status or final
+        parent = self._count(record) if record.summary is None else None
+        if parent and self._stored > self._drawn and (not status or self._summary_cost < _LAST_CURVES_S):
+            curves = self._curves_so_far()
+        with self._turn() as writer:
+            note = read_note(self._folder)
+            if ending.note is not None and (note is None or note.started != ending.note):
+                return True  # another process has seen to it, or another sweep has begun
+            if parent:
+                writer.write(record, curves[0] if curves else parent, curves and curves[1:], self._partial_note)
+            has_place = not ending.files or writer.upload(self._artifacts(ending))
+            if status or writer.status != FAILED:
+                writer.set_status(status or KILLED, ending.time or self._last_written(), ending.error)
+            if ending.note is not None:
+                drop_note(self._folder)
+            if ending.files:
+                with suppress(HjdistError):  # a read-only run is logged all the same
+                    note_receipt(self._folder, self._store, self._job.experiment, record.summary)
+        return has_place
+
+    def _log_finished(self, record: Record) -> str | None:
+        """Log the final curves once, and return the status that they call for."""
+        if not self._finished or self._finished[0] != record.summary:
+            parent, *children = family(View(Results(self._folder, self._find)))
+            with self._turn() as writer:
+                writer.write(record, parent, children, "")
+            self._finished, self._drawn = (str(record.summary), parent.status), 0
+        return self._finished[1]
+
+    def _count(self, record: Record) -> Logged:
+        """The parent with its progress, which is known also where no trial has told the metrics yet."""
+        start = time.process_time()
+        campaign = current_campaign(self._folder, record, self._find)
+        tallies = take_stock(self._folder, self._find).schemes.values()
+        done, failed, left = (sum(tally[name] for tally in tallies) for name in ("done", "failed", "left"))
+        self._stored, self._wanted = done + failed, done + failed + left
+        self._series = math.prod(map(len, campaign.sweep.values())) * len(tallies)
+        parent = parent_of(campaign, record)
+        parent.metrics = progress_metrics(self._stored, failed, self._wanted)
+        self._partial_note = f"{self._stored:,} of {self._wanted:,} trials"
+        self._count_cost = time.process_time() - start
+        return parent
+
+    @property
+    def _summary_cost(self) -> float:
+        return self._series * _SERIES_S + self._stored * _TRIAL_S
+
+    def _has_grown(self) -> bool:
+        """Enough to be worth new curves. Outside SQLite each leaves deleted runs behind, so there are few."""
+        steps = (self._drawn / 4, self._wanted / 20) if self._store.database else (self._drawn, self._wanted / 10)
+        return self._stored - self._drawn > min(steps)
+
+    def _curves_so_far(self) -> list[Logged] | None:
+        """None where no trial has told the metrics yet, or the sweep has just replaced a file."""
+        try:
+            self.is_summarising = True
+            run = Results(self._folder, self._find)
+            logged = {*run.outline.shown, run.outline.outcome}
+            by_scheme = {
+                label: tuple(name for name in names if name in logged) or names
+                for label, names in run.outline.by_scheme.items()
+            }
+            run.outline = dataclasses.replace(run.outline, by_scheme=by_scheme)
+            curves = family(View(run)) if run.partial else None
+        except HjdistError:
+            return None
+        finally:
+            self.is_summarising = False
+        self._drawn = self._stored
+        return curves
+
+    @contextmanager
+    def _turn(self) -> Iterator[Writer]:
+        store, job, drawn = self._store, self._job, self._drawn
+        self._drawn = 0  # unless the turn ends well
+        with turn_at(store.database or self._folder / RECEIPTS):
+            if not store.database:
+                note_receipt(self._folder, store, job.experiment, None)
+            if self._writer is None:
+                client = open_store(store, lambda calling: self._report(calling=calling))
+                started = min([job.started, *self._part_times()])
+                self._writer = Writer(client, store, job.experiment, self._folder, started)
+            yield self._writer
+        self._drawn = drawn
+
+    def _artifacts(self, ending: Ending) -> list[tuple[Path, str]]:
+        files = [self._folder / "campaign.yaml", self._folder / RECORD_FILE, *map(Path, ending.files)]
+        tables = [(self._folder / f"{name}.parquet", "tables") for name in SUMMARIES]
+        return [(file, "figures" if file.parent != self._folder else "") for file in files] + tables
+
+    def _part_times(self) -> list[float]:
+        times = []
+        for file in part_files(self._folder / "trials"):
+            with suppress(FileNotFoundError):  # its writer has just replaced it
+                times.append(file.stat().st_mtime)
+        return times
+
+    def _last_written(self) -> float:
+        return max([(self._folder / RECORD_FILE).stat().st_mtime, *self._part_times()])
+
+
+def main() -> None:
+    def report(**news: Any) -> None:
+        with suppress(OSError):  # the sweep may have been killed
+            os.write(1, json.dumps(news).encode() + b"\n")
+
+    sys.stdout = sys.stderr  # MLflow prints links
+    job = Job(**json.loads(sys.stdin.readline()))
+    try:
+        if job.is_live:
+            os.nice(_NICENESS)
+        logger = Logger(job, report)
+        store = TrackingStore(job.uri)
+        if job.database or store.is_shared_database or job.uri.startswith("http"):  # a plug-in may need all of MLflow
+            import_lightly(with_sql=not job.uri.startswith("http"))
+        gc.freeze()
+        gc.enable()
+        ending = _follow(logger, job, report) if job.is_live else _read_ending(job)
+        report(done=True, has_place=logger.end(ending))
+    except Exception as error:
+        report(error=cause_of(error))
+    os._exit(0)  # MLflow's exit handlers may wait for the server
+
+
+def _read_ending(job: Job) -> Ending:
+    line = sys.stdin.readline()
+    return Ending(**json.loads(line)) if line.endswith("\n") else Ending(KILLED, note=job.started)
+
+
+def _follow(logger: Logger, job: Job, report: Callable[..., None]) -> Ending:
+    endings: list[Ending] = []
+    ended = threading.Event()
+
+    def listen() -> None:
+        endings.append(_read_ending(job))
+        ended.set()
+        signal.raise_signal(signal.SIGALRM)
+
+    def overtake(*_: object) -> None:
+        if logger.is_summarising:
+            logger.is_summarising = False
+            raise _Overtaken
+
+    signal.signal(signal.SIGALRM, overtake)
+    listener = threading.Thread(target=listen, daemon=True)
+    listener.start()
+    pause, failures = 0.01, 0
+    with suppress(_Overtaken):
+        while not ended.wait(pause):
+            try:
+                logger.follow()
+                pause = _POLL_S
+            except Exception as error:
+                failures += 1
+                pause = min(max(2 * pause, _SHORTEST_PAUSE_S), _LONGEST_RETRY_PAUSE_S)
+                if failures == 1 and not ended.is_set():
+                    report(warning=cause_of(error))
+    listener.join()
+    signal.signal(signal.SIGALRM, signal.SIG_IGN)
+    return endings[0]

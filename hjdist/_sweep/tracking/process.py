@@ -1,0 +1,133 @@
+"""Starting the logger, and waiting for it no longer than its store deserves."""
+
+import json
+import math
+import os
+import queue
+import subprocess
+import sys
+import threading
+import time
+from collections.abc import Callable
+from contextlib import suppress
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from hjdist._base.errors import HjdistError
+from hjdist._sweep.cluster.environment import ONE_THREAD
+from hjdist._sweep.tracking.logger import Ending, Job
+from hjdist._sweep.tracking.uri import QUIET
+
+_LOCAL_SILENCE_S = 180  # importing MLflow, waiting for a turn, or making a database, on a slow disk
+_RETRIES, _TIMEOUT = "MLFLOW_HTTP_REQUEST_MAX_RETRIES", "MLFLOW_HTTP_REQUEST_TIMEOUT"
+_BACKOFF = "MLFLOW_HTTP_REQUEST_BACKOFF_FACTOR"
+_LONGEST_BACKOFF_S = 120  # urllib3's
+# A scheduler signals every process of a job, and the logger must live to tell of that. Imports make no garbage.
+# It takes this very hjdist, and nothing else from the folder that holds it.
+_START = """
+import gc, signal, sys
+for number in (signal.SIGINT, signal.SIGTERM, signal.SIGUSR1):
+    signal.signal(number, signal.SIG_IGN)
+gc.disable()
+sys.path.insert(0, sys.argv[1])
+import hjdist
+del sys.path[0]
+from hjdist._sweep.tracking.logger import main
+main()
+"""
+
+
+class Patience(NamedTuple):
+    """With a server. MLflow's own variables, where the user has set them, come first."""
+
+    retries: int  # of a request that gets 408, 429, 500, 502, 503 or 504, or no connection
+    timeout_s: int  # for one answer
+    total_s: float
+
+
+AFTER_A_SWEEP, ASKED_FOR, IN_PASSING = Patience(3, 7, 60), Patience(5, 30, math.inf), Patience(1, 5, 60)
+
+
+class LoggerProcess:
+    def __init__(self, job: Job, patience: Patience, warn: Callable[[str], None] = lambda _: None) -> None:
+        defaults = {_RETRIES: str(patience.retries), _TIMEOUT: str(patience.timeout_s), _BACKOFF: "1"}
+        environment = defaults | dict(os.environ) | QUIET | ONE_THREAD
+        self._silence_s, self._total_s = float(_LOCAL_SILENCE_S), math.inf
+        if not job.database:
+            self._silence_s, self._total_s = _server_limits(environment, patience)
+        self._news: queue.SimpleQueue[dict[str, Any]] = queue.SimpleQueue()
+        self._is_calling = self._is_awaited = False
+        self._process = subprocess.Popen(
+            [sys.executable, "-P", "-c", _START, Path(__file__).parents[3]],
+            stdin=subprocess.PIPE,  # unlike an argument, it is hidden from other users
+            stdout=subprocess.PIPE,
+            stderr=subprocess.DEVNULL,
+            env=environment,
+        )
+        self._send(job)
+        threading.Thread(target=self._listen, args=[warn], daemon=True).start()
+
+    @property
+    def is_alive(self) -> bool:
+        return self._process.poll() is None
+
+    def end(self, ending: Ending, longest_s: float = math.inf) -> bool:
+        """Have the ending logged, or raise why not. Returns whether the store had a place for files."""
+        self._is_awaited = True
+        self._send(ending)
+        start, limit = time.monotonic(), longest_s
+        try:
+            while True:
+                if self._is_calling:
+                    limit = min(limit, time.monotonic() - start + self._total_s)
+                silence = self._silence_s if self._is_calling else _LOCAL_SILENCE_S
+                left = start + limit - time.monotonic()
+                try:
+                    news = self._news.get(timeout=max(min(silence, left), 0))
+                except queue.Empty:
+                    late = f"was not done after {limit:.0f}" if left < silence else f"gave no answer for {silence:.0f}"
+                    raise HjdistError(f"it {late} s") from None
+                if "error" in news:
+                    raise HjdistError(news["error"])
+                if "done" in news:
+                    return bool(news["has_place"])
+        finally:
+            self.kill()
+
+    def kill(self) -> None:
+        assert self._process.stdin
+        self._process.kill()
+        self._process.wait()
+        with suppress(OSError):
+            self._process.stdin.close()
+
+    def _send(self, message: Job | Ending) -> None:
+        assert self._process.stdin
+        with suppress(OSError):
+            self._process.stdin.write(json.dumps(message._asdict()).encode() + b"\n")
+            self._process.stdin.flush()
+
+    def _listen(self, warn: Callable[[str], None]) -> None:
+        assert self._process.stdout
+        with self._process.stdout as lines:
+            for line in lines:
+                with suppress(ValueError, AttributeError):  # a library may print too
+                    news = json.loads(line)
+                    self._is_calling = news.get("calling", False)
+                    if "warning" in news:
+                        warn(news["warning"])
+                    elif self._is_awaited or "calling" not in news:
+                        self._news.put(news)
+        self._news.put({"error": f"the logging process ended early, with exit code {self._process.wait()}"})
+
+
+def _server_limits(environment: dict[str, str], patience: Patience) -> tuple[float, float]:
+    """The seconds that one call may take with its retries, and that all calls may."""
+    try:
+        retries, timeout, factor = (int(environment[name]) for name in (_RETRIES, _TIMEOUT, _BACKOFF))
+    except ValueError as error:
+        raise HjdistError(f"{_RETRIES}, {_TIMEOUT} and {_BACKOFF} must be whole numbers ({error})") from None
+    pauses = sum(min(factor * 2**attempt + 1, _LONGEST_BACKOFF_S) for attempt in range(1, min(retries, 100)))
+    if any(name in os.environ for name in (_RETRIES, _TIMEOUT, _BACKOFF)):
+        return (retries + 1) * timeout + pauses + 5, math.inf
+    return timeout + pauses, patience.total_s
