@@ -1,30 +1,101 @@
 """What a run must look like once it is in MLflow."""
 
+import os
+import signal
 import subprocess
 import sys
+import time
+from contextlib import contextmanager, suppress
+
+from support import compute_here, paced_scheme
 
 import hjdist
+from hjdist._experiments.choice import find_experiment, load_campaign
+from hjdist._sweep.engine.plan import plan
+from hjdist._sweep.store.continuing import continued
+from hjdist._sweep.store.shards import family
+from hjdist._sweep.store.store import Store
+from hjdist._sweep.tracking.logger import Ending, Job, Logger
+from hjdist._sweep.tracking.track import Tracker
+from hjdist._sweep.tracking.uri import find_store
 
 
 def logged(client):
-    runs = client.search_runs([client.get_experiment_by_name("hjdist").experiment_id])
-    assert {run.info.status for run in runs} == {"FINISHED"}
-    return runs
+    return client.search_runs([client.get_experiment_by_name("hjdist").experiment_id])
 
 
-def assert_holds_exactly(client, run):
+def parent_in(client, folder):
+    """The folder's one parent, or None."""
+    experiment = client.get_experiment_by_name("hjdist")
+    runs = client.search_runs([experiment.experiment_id]) if experiment else []
+    parents = [run for run in runs if "mlflow.parentRunId" not in run.data.tags]
+    (parent,) = [run for run in parents if run.data.tags.get("hjdist.folder") == folder.name] or [None]
+    return parent
+
+
+def children_of(client, parent):
+    return client.search_runs([parent.info.experiment_id], f"tags.mlflow.parentRunId = '{parent.info.run_id}'")
+
+
+def track(run, uri=None):
+    """What a sweep does with a run that it finds finished. Returns the line that it prints."""
+    with Tracker(run.folder, uri, find_experiment, print, time.time()) as tracker:
+        tracker.follow(may_compute=False)
+        return tracker.finish(run)
+
+
+def logger_here(folder, uri, started=None):
+    """The logger, in this process. With SQLite it changes the working folder, and no two files may share a name."""
+    store = find_store(uri, folder)
+    find, database = "hjdist._experiments.choice:find_experiment", store.database and str(store.database)
+    return Logger(Job(uri, database, "hjdist", str(folder), find, started or time.time(), True), lambda **_: None)
+
+
+def log_here(run, uri):
+    """Log a finished run with its figures left out."""
+    logger_here(run.folder, uri).end(Ending())
+
+
+def part_done(folder, stored, **settings):
+    """An unfinished run that holds its first `stored` draws."""
+    inputs = continued(load_campaign(settings), family(folder))
+    store = Store(folder, print)
+    store.admit(inputs)
+    if stored:
+        compute_here(plan(inputs.with_draws(stored), store.trials.covered), store)
+    return folder
+
+
+@contextmanager
+def sweeping(tmp_path, name, *words):
+    """`hjdist run` of a campaign that dawdles until tmp_path/hurry exists, and of all its processes."""
+    settings = [f"schemes=optimal,{paced_scheme(tmp_path)}", "ps_dbm=10,20,30", "draws=600", f"name={name}"]
+    (tmp_path / "c.yaml").write_text("seed: 0")
+    command = [sys.executable, "-m", "hjdist", "run", "c.yaml", "--workers", "1", *words]
+    command += [f"--set={setting}" for setting in settings]
+    with subprocess.Popen(command, cwd=tmp_path, stdout=subprocess.PIPE, text=True, start_new_session=True) as process:
+        try:
+            yield process
+        finally:
+            with suppress(ProcessLookupError):
+                os.killpg(process.pid, signal.SIGKILL)
+
+
+def assert_holds_exactly(client, run, files=True):
     """One parent with the run's settings and files, and one child for each curve of its table."""
     settings = hjdist.load(run.folder).settings
     ours = [each for each in logged(client) if each.data.tags["hjdist.run_id"] == run.record.run_id]
     (parent,) = (each for each in ours if "mlflow.parentRunId" not in each.data.tags)
+    assert {each.info.status for each in ours} == {"FINISHED"}
+    assert not any("hjdist.partial" in each.data.tags for each in ours)
     assert parent.info.run_name == parent.data.params["name"] == settings["name"]
     assert parent.data.params.keys() >= settings.keys()
     assert parent.data.params["draws"] == str(settings["draws"])
     assert parent.data.tags["version.numpy"] == run.record.versions["numpy"]
-    files = {
+    paths = {
         file.path for folder in ("", "figures", "tables") for file in client.list_artifacts(parent.info.run_id, folder)
     }
-    assert files >= {"campaign.yaml", "report.html", "figures/main.pdf", "tables/curves.parquet"}
+    assert not files or paths >= {"campaign.yaml", "report.html", "figures/main.pdf", "tables/curves.parquet"}
 
     wanted = {}
     for row in run.table("curves").to_pylist():
@@ -36,14 +107,3 @@ def assert_holds_exactly(client, run):
         history = client.get_metric_history(child.info.run_id, "rate_vs_ps_dbm")
         curve = wanted[child.data.params["scheme"], int(child.data.params["helpers"])]
         assert sorted((metric.step, metric.value) for metric in history) == curve
-
-
-def tracked_without_mlflow(run, uri=None):
-    """`track` in a process that can neither import MLflow nor start another."""
-    script = (
-        "import sys; sys.modules['mlflow'] = sys.executable = None;"
-        "from hjdist._sweep.tracking.track import track;"
-        "from hjdist._experiments.choice import open_results;"
-        f"print(track(open_results(sys.argv[1]), {uri!r}))"
-    )
-    return subprocess.check_output([sys.executable, "-c", script, run.folder], text=True)

@@ -15,11 +15,11 @@ from urllib.request import urlopen
 import psutil
 import pytest
 from hostile import HOSTILE_LABEL, HOSTILE_NAME, hostile_run
-from support import hjdist_command, opened
+from support import hjdist_command, local_run, opened, wait_until
+from tracked import sweeping, track
 
 from hjdist._experiments.choice import open_results
 from hjdist._sweep.tracking import server
-from hjdist._sweep.tracking.track import track
 
 _QUIET_CHROMIUM = [
     *("--disable-gpu", "--disable-quic", "--no-first-run", "--disable-background-networking"),
@@ -28,9 +28,9 @@ _QUIET_CHROMIUM = [
 
 
 @contextmanager
-def ui(folder):
+def ui(*folders):
     """Yields the process and the links that it printed."""
-    command = [sys.executable, "-m", "hjdist", "ui", folder, "--port", "0"]
+    command = [sys.executable, "-m", "hjdist", "ui", *folders, "--port", "0"]
     with subprocess.Popen(command, stdout=subprocess.PIPE, text=True, start_new_session=True) as process:
         try:
             printed = ""
@@ -84,20 +84,67 @@ def test_the_report_stands_alone(run, page, tmp_path):
     assert page.evaluate("document.documentElement.scrollWidth") <= 390
 
 
-def test_the_printed_link_overlays_the_schemes_curves(run, page):
-    wanted = {}
+def curves_of(run):
+    curves = {}
     for row in run.table("curves").to_pylist():
         if row["quantity"] == "rate" and row["mean"] is not None:
-            wanted.setdefault(row["scheme"], []).append([row["ps_dbm"], row["mean"]])
+            curves.setdefault(row["scheme"], []).append([row["ps_dbm"], row["mean"]])
+    return curves
+
+
+def drawn(page):
+    """The distinct lines of the page's chart. MLflow draws each twice."""
+    traces = page.evaluate(
+        """(document.querySelector('.js-plotly-plot')?.data ?? []).map(
+            trace => trace.x.map((x, i) => [x, trace.y[i]]))"""
+    )
+    return sorted(trace for index, trace in enumerate(traces) if trace and trace not in traces[:index])
+
+
+def test_curves_grow_on_an_open_page_and_two_campaigns_are_compared_by_rate(page, tmp_path):
+    folder = tmp_path / "runs/slow"
+    other = opened(local_run(tmp_path / "runs/few", name="few", helpers=1, draws=50, sweep={"ps_dbm": [10, 20, 30]}))
+    with sweeping(tmp_path, "slow") as sweep:
+        wait_until((folder / ".logging.json").exists, "the sweep has begun")
+        with ui(folder, other.folder) as (_, (overlay, campaigns, live, *_)):
+            page.goto(live)
+            page.wait_for_selector(".js-plotly-plot .js-line", state="attached")
+            early = wait_until(lambda: drawn(page), "there are curves")
+            SHOT(page, "early")
+            later = wait_until(lambda: (now := drawn(page)) != early and now, "the curves have moved")
+            SHOT(page, "later")
+            assert sweep.poll() is None and all(len(dict(line)) == len(line) for line in later)
+
+            (tmp_path / "hurry").touch()
+            assert sweep.wait(300) == 0
+            finished = open_results(folder)
+            page.goto(overlay)
+            wanted = sorted([*curves_of(finished).values(), *curves_of(other).values()])
+            wait_until(lambda: drawn(page) == wanted, "the final curves alone are overlaid", 60)
+            assert all(name in page.inner_text("body") for name in ("slow: optimal", "few: optimal"))
+            SHOT(page, "overlay")
+
+            page.goto(campaigns)
+            cells = page.locator("tr", has=page.get_by_text("rate_optimal", exact=True)).locator("td")
+            cells.first.wait_for()
+            SHOT(page, "campaigns")
+            rates = [sum(rate for _, rate in curves_of(each)["optimal"]) / 3 for each in (finished, other)]
+            assert list(map(float, cells.all_inner_texts())) == pytest.approx(rates, abs=1e-3)
+            page.goto(_[-1])
+            page.wait_for_timeout(15000)
+            SHOT(page, "table")
+
+
+def SHOT(page, name):
+    page.screenshot(path=f"/tmp/trk/{name}.png", full_page=True)
+
+
+def test_the_printed_link_overlays_the_schemes_curves(run, page):
+    wanted = curves_of(run)
     with ui(run.folder) as (process, (comparison, all_runs)):
         page.goto(comparison)
         page.wait_for_function("document.querySelectorAll('.js-plotly-plot .scatterlayer .js-line').length >= 3")
-        (traces,) = page.evaluate(
-            """[...document.querySelectorAll('.js-plotly-plot')].map(
-                plot => plot.data.map(trace => trace.x.map((x, i) => [x, trace.y[i]])))"""
-        )
-        # MLflow draws each line twice.
-        assert all(trace in wanted.values() for trace in traces) and all(curve in traces for curve in wanted.values())
+        assert drawn(page) == sorted(wanted.values())
         assert all(scheme in page.inner_text("body") for scheme in wanted)
         assert not page.get_by_placeholder("Ask a question").is_visible()
 
@@ -137,4 +184,4 @@ def test_a_taken_port_is_avoided_unless_it_was_asked_for(run, monkeypatch):
 
 
 def test_ui_says_when_there_is_nothing_to_show(tmp_path):
-    assert "holds no finished run" in hjdist_command("ui", expect=2, cwd=tmp_path).stderr
+    assert "holds no run" in hjdist_command("ui", expect=2, cwd=tmp_path).stderr

@@ -1,25 +1,28 @@
-"""Logging to a real MLflow server, and to one that is down or silent."""
+"""Logging to a real MLflow server, to one that is down, busy or silent, and from many writers at once."""
 
+import multiprocessing
 import os
 import shlex
 import signal
 import socket
-import sqlite3
 import subprocess
 import sys
+import threading
 import time
-from concurrent.futures import ThreadPoolExecutor
-from contextlib import closing, contextmanager
+from contextlib import contextmanager
+from http.client import HTTPConnection
+from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 
 import psutil
 import pytest
-from hostile import hostile_run
 from mlflow import MlflowClient
-from support import hjdist_command, local_run, opened
-from tracked import assert_holds_exactly, tracked_without_mlflow
+from support import hjdist_command, local_run, opened, stored_trials, wait_until
+from tracked import assert_holds_exactly, children_of, log_here, logged, parent_in, sweeping, track
 
+from hjdist._experiments.choice import open_results
 from hjdist._sweep.tracking import track as tracking
-from hjdist._sweep.tracking.track import track
+from hjdist._sweep.tracking.process import Patience
+from hjdist._sweep.tracking.receipts import OPEN_NOTE
 
 
 @contextmanager
@@ -44,46 +47,127 @@ def mlflow_server(folder, port):
         server.wait()
 
 
-@pytest.fixture(scope="module")
-def small(tmp_path_factory):
-    return opened(local_run(tmp_path_factory.mktemp("small") / "run", draws=5, sweep={"ps_dbm": [0, 10]}))
-
-
-def test_a_server_killed_half_way_is_complete_after_sync(tmp_path):
-    run = opened(hostile_run(tmp_path, draws=8, sweep={"ps_dbm": [-10, 10, 25], "helpers": list(range(8))}))
+def free_port():
     with socket.create_server(("127.0.0.1", 0)) as free:
-        port = free.getsockname()[1]
-    uri = f"http://127.0.0.1:{port}"
+        return free.getsockname()[1]
 
-    def curves_begun():
-        with closing(sqlite3.connect(tmp_path / "server.db", timeout=60)) as database:
-            return database.execute("SELECT count(DISTINCT run_uuid) FROM metrics").fetchone()[0]
 
-    with ThreadPoolExecutor() as pool:
+@pytest.fixture(scope="module")
+def port(tmp_path_factory):
+    with mlflow_server(tmp_path_factory.mktemp("server"), port := free_port()):
+        yield port
+
+
+@contextmanager
+def proxy(port, refusal):
+    """Yields a URI that leads to the server, except where `refusal(path)` gives a status to answer with."""
+
+    class Handler(BaseHTTPRequestHandler):
+        def forward(self):
+            body = self.rfile.read(int(self.headers.get("Content-Length", 0)))
+            status, answer = refusal(self.path), b"busy"
+            if not status:
+                server = HTTPConnection("127.0.0.1", port)
+                server.request(self.command, self.path, body, {"Content-Type": self.headers.get("Content-Type", "")})
+                response = server.getresponse()
+                status, answer = response.status, response.read()
+                server.close()
+            self.send_response(status)
+            self.send_header("Content-Length", str(len(answer)))
+            self.end_headers()
+            self.wfile.write(answer)
+
+        do_GET = do_POST = do_PUT = forward
+
+        def log_message(self, *_):
+            pass
+
+    with ThreadingHTTPServer(("127.0.0.1", 0), Handler) as front:
+        threading.Thread(target=front.serve_forever, daemon=True).start()
+        try:
+            yield f"http://127.0.0.1:{front.server_port}"
+        finally:
+            front.shutdown()
+
+
+@pytest.fixture
+def small(tmp_path):
+    return opened(local_run(tmp_path / tmp_path.name, draws=5, sweep={"ps_dbm": [0, 10]}))
+
+
+def test_a_sweep_outlives_its_server_and_a_kill_in_one_parent(tmp_path):
+    port, folder, before = free_port(), tmp_path / "runs/slow", time.time()
+    client = MlflowClient(uri := f"http://127.0.0.1:{port}")
+    with sweeping(tmp_path, "slow", "--tracking-uri", uri) as sweep:
         with mlflow_server(tmp_path, port):
-            line = pool.submit(track, run, uri)
-            while curves_begun() < 3:
-                assert not line.done(), line.result()
-                time.sleep(0.01)
-        assert "could not log" in line.result()
-    assert curves_begun() < 25
-    # As if each run's last call had been lost, so that its metrics are sent twice.
-    with closing(sqlite3.connect(tmp_path / "server.db")) as database, database:
-        database.execute("UPDATE runs SET status = 'RUNNING'")
+            first = wait_until(
+                lambda: (run := parent_in(client, folder)) and children_of(client, run) and run, "curves"
+            )
+            assert first.info.status == "RUNNING" and first.data.params["draws"] == "600"
+        stored = stored_trials(folder)
+        wait_until(lambda: stored_trials(folder) > stored + 20, "the sweep has gone on")
+        stored = stored_trials(folder)
+        with mlflow_server(tmp_path, port):
+            wait_until(lambda: parent_in(client, folder).data.metrics["trials"] >= stored, "the server has caught up")
+            sweep.kill()  # the logger lives to tell
+            wait_until(lambda: not (folder / OPEN_NOTE).exists(), "the run is ended")
+            assert parent_in(client, folder).info.status == "KILLED"
 
-    with mlflow_server(tmp_path, port):
-        hjdist_command(*shlex.split(line.result().partition("later: hjdist")[2]))
-        assert_holds_exactly(MlflowClient(uri), run)
-    assert "logged to" in tracked_without_mlflow(run, uri)
+            (tmp_path / "hurry").touch()
+            assert "MLflow: logged" in hjdist_command("run", folder, "--workers", 1, "--tracking-uri", uri).stdout
+            assert_holds_exactly(client, open_results(folder))
+            last = parent_in(client, folder).info
+    assert last.run_id == first.info.run_id
+    assert before < last.start_time / 1000 < min(file.stat().st_mtime for file in (folder / "trials").iterdir())
+    assert last.end_time / 1000 > (folder / "curves.parquet").stat().st_mtime
+
+
+def test_on_a_server_an_extended_run_inherits_notes_tags_and_names(port, small):
+    client = MlflowClient(uri := f"http://127.0.0.1:{port}")
+    log_here(small, uri)
+    parent = parent_in(client, small.folder)
+    (child,) = children_of(client, parent)
+    client.set_tag(parent.info.run_id, "mlflow.note.content", "for the journal")
+    client.update_run(child.info.run_id, name="mine")
+    log_here(grown := opened(local_run(small.folder, draws=7, sweep={"ps_dbm": [0, 10, 20]})), uri)
+    assert_holds_exactly(client, grown, files=False)
+    successor = parent_in(client, small.folder)
+    assert successor.data.tags["mlflow.note.content"] == "for the journal"
+    assert successor.info.start_time == parent.info.start_time
+    assert [run.info.run_name for run in children_of(client, successor)] == ["mine"]
+
+
+def test_busy_answers_are_retried_as_often_as_the_user_says(port, small, monkeypatch):
+    asked = []
+
+    def refusal(path):
+        asked.append(path)
+        return 503 if "log-batch" in path else None
+
+    with proxy(port, refusal) as uri:
+        monkeypatch.setenv("MLFLOW_HTTP_REQUEST_MAX_RETRIES", "1")
+        assert "503" in hjdist_command("sync", small.folder, "--tracking-uri", uri, expect=2).stderr
+        assert sum("log-batch" in path for path in asked) == 2
+    monkeypatch.delenv("MLFLOW_HTTP_REQUEST_MAX_RETRIES")
+    answers = iter([429, None, 500, None, None, 502, 503, None, 504])
+    with proxy(port, lambda _: next(answers, None)) as uri:
+        assert "logged to" in track(small, uri) and next(answers, None) is None
+    assert_holds_exactly(MlflowClient(f"http://127.0.0.1:{port}"), small)
 
 
 def test_a_server_that_hangs_is_given_up_on_and_its_password_stays_secret(small, monkeypatch):
-    monkeypatch.setattr(tracking, "_SERVER_SILENCE_S", 1)
+    monkeypatch.setattr(tracking, "AFTER_A_SWEEP", Patience(retries=1, timeout_s=1, total_s=60))
     with socket.create_server(("127.0.0.1", 0)) as silent:
         address = f"127.0.0.1:{silent.getsockname()[1]}"
         line = track(small, f"http://ada:hunter2@{address}")
-    assert "no answer" in line and line.endswith(f"hjdist sync {small.folder} --tracking-uri http://{address}")
-    assert not any("tracking/writer" in str(child.cmdline()) for child in psutil.Process().children())
+    assert "no answer" in line
+    assert shlex.split(line.partition("later: ")[2])[1:] == [
+        "sync",
+        str(small.folder),
+        "--tracking-uri",
+        f"http://{address}",
+    ]
+    assert not any("tracking.logger" in str(child.cmdline()) for child in psutil.Process().children())
     assert not any(b"hunter2" in file.read_bytes() for file in small.folder.rglob("*") if file.is_file())
 
 
@@ -91,5 +175,29 @@ def test_sync_fails_where_the_server_is_down(small):
     with socket.socket() as closed:
         closed.bind(("127.0.0.1", 0))
         uri = f"http://ada:hunter2@127.0.0.1:{closed.getsockname()[1]}"
-        result = hjdist_command("sync", small.folder, expect=2, env=os.environ | {"MLFLOW_TRACKING_URI": uri})
+        variables = {"MLFLOW_TRACKING_URI": uri, "MLFLOW_HTTP_REQUEST_MAX_RETRIES": "0"}
+        result = hjdist_command("sync", small.folder, expect=2, env=os.environ | variables)
     assert "Connection refused" in result.stderr and "hunter2" not in result.stdout + result.stderr
+
+
+def _write_in_rounds(folder, uri, barrier):
+    for draws in range(2, 22):
+        run = opened(local_run(folder, draws=draws, sweep={"ps_dbm": [0, 10]}))
+        barrier.wait(120)
+        log_here(run, uri)
+
+
+def test_twenty_rounds_of_simultaneous_writers_to_a_new_file(tmp_path):
+    context, uri = multiprocessing.get_context("spawn"), f"sqlite:///{tmp_path}/mlflow.db"
+    folders, barrier = [tmp_path / name for name in "abc"], context.Barrier(3)
+    writers = [context.Process(target=_write_in_rounds, args=(folder, uri, barrier)) for folder in folders]
+    for writer in writers:
+        writer.start()
+    for writer in writers:
+        writer.join()
+    assert [writer.exitcode for writer in writers] == [0, 0, 0]
+    client = MlflowClient(uri)
+    for folder in folders:
+        assert_holds_exactly(client, open_results(folder), files=False)
+        assert len(client.get_metric_history(parent_in(client, folder).info.run_id, "trials")) == 20
+    assert len(logged(client)) == 6

@@ -81,8 +81,15 @@ def import_lightly(*, with_sql: bool) -> None:
     try:
         import_module("mlflow.store.tracking.sqlalchemy_store" if with_sql else "mlflow")
     finally:
-        if "scipy" in hidden:
-            del sys.modules["scipy"]
+        for name in hidden:
+            del sys.modules[name]
+    sys.meta_path.insert(0, _WithoutPandas())  # PyArrow's compiled code would take the None above for the module
+
+
+class _WithoutPandas:
+    def find_spec(self, name: str, *_: Any, **__: Any) -> None:
+        if name == "pandas":
+            raise ModuleNotFoundError("the logger does without pandas", name=name)
 
 
 def web_app(uri: str, artifacts: str) -> Any:

@@ -1,8 +1,8 @@
 """Logging to a real SQLite store, and what is logged."""
 
 import os
-import shutil
 import socket
+import sys
 import time
 from concurrent.futures import ThreadPoolExecutor
 
@@ -10,15 +10,20 @@ import pytest
 from hostile import HOSTILE_LABEL, HOSTILE_NAME, hostile_run
 from mlflow import MlflowClient
 from support import local_run, opened
-from tracked import assert_holds_exactly, logged, tracked_without_mlflow
+from tracked import assert_holds_exactly, children_of, logged, logger_here, parent_in, part_done, track
 
-from hjdist._base.errors import HjdistError
+from hjdist._base.errors import HjdistError, Stopped
+from hjdist._base.locks import locked
+from hjdist._cli.main import main
+from hjdist._experiments.choice import find_experiment
 from hjdist._sweep.report import figures
 from hjdist._sweep.report.publish import publish
 from hjdist._sweep.report.view import View
 from hjdist._sweep.tracking import track as tracking
+from hjdist._sweep.tracking.connection import can_take_artifacts
 from hjdist._sweep.tracking.family import family, main_metric
-from hjdist._sweep.tracking.track import check_tracking_uri, track
+from hjdist._sweep.tracking.receipts import OPEN_NOTE, OpenNote, write_note
+from hjdist._sweep.tracking.track import Tracker, check_tracking_uri
 from hjdist._sweep.tracking.uri import find_store
 
 
@@ -27,40 +32,30 @@ def small(tmp_path_factory):
     return opened(local_run(tmp_path_factory.mktemp("small") / "run", draws=5, sweep={"ps_dbm": [0, 10]}))
 
 
-def test_sqlite_stays_true_as_runs_grow_and_take_turns(tmp_path, monkeypatch):
+def test_a_run_is_logged_once_with_its_files_whatever_its_names(tmp_path, monkeypatch):
     (tmp_path / "elsewhere").mkdir()
     monkeypatch.chdir(tmp_path / "elsewhere")
     environment = dict(os.environ)
     run = opened(hostile_run(tmp_path))
-    other = opened(local_run(run.folder.with_name("other"), draws=5, sweep={"ps_dbm": [0, 10]}))
-    with ThreadPoolExecutor() as pool:
-        lines = list(pool.map(track, [run, other], [None, None]))
-    assert all(f"logged to {run.folder.parent / 'mlflow.db'}" in line for line in lines), lines
+    assert f"logged to {run.folder.parent / 'mlflow.db'}" in track(run)
     assert dict(os.environ) == environment and not list((tmp_path / "elsewhere").iterdir())
     client = MlflowClient(f"sqlite:///{run.folder.parent}/mlflow.db")
     assert_holds_exactly(client, run)
-    assert {HOSTILE_NAME, HOSTILE_LABEL} <= {each.info.run_name for each in logged(client)}
+    names = {each.info.run_name for each in logged(client)}
+    assert {HOSTILE_NAME, f"odd run ({HOSTILE_NAME}): {HOSTILE_LABEL}"} <= names
 
-    grown = opened(hostile_run(tmp_path, draws=25, schemes=["optimal", "isotropic"]))
-    assert "logged to" in track(grown, None)
-    assert "logged to" in tracked_without_mlflow(grown)
-    # The file has changed since this one was logged, so its receipt no longer vouches for it.
-    assert "not logged" in tracked_without_mlflow(other)
-    assert_holds_exactly(client, grown)
-    assert_holds_exactly(client, other)
-
-    shutil.copytree(other.folder, other.folder.with_name("copy"))
-    track(opened(local_run(other.folder.with_name("copy"), draws=6, sweep={"ps_dbm": [0, 10]})), None)
-    assert sorted(each.data.params["draws"] for each in logged(client) if each.info.run_name == "campaign") == [
-        "5",
-        "6",
-    ]
+    monkeypatch.setattr(sys, "executable", "/no/python")
+    assert "logged to" in track(run)
+    assert main(["status", str(run.folder)]) == 0 and not (run.folder / OPEN_NOTE).exists()
+    # Once the file has changed, the receipt no longer vouches for it.
+    client.set_tag(parent_in(client, run.folder).info.run_id, "mine", "yes")
+    assert "could not log" in track(run)
 
 
 def test_track_reports_what_it_cannot_do(small, tmp_path):
     (tmp_path / "junk.db").write_text("not a database" * 100)
     assert "not a database" in track(small, f"sqlite:///{tmp_path}/junk.db")
-    assert "file store" in track(small, "./mlruns")
+    (small.folder / OPEN_NOTE).unlink()
     assert "off" in track(small, "none") and not (small.folder.parent / "mlflow.db").exists()
 
 
@@ -70,8 +65,52 @@ def test_an_unforeseen_error_is_named_with_its_cause_and_no_secret(small, monkey
 
     monkeypatch.setattr(tracking, "publish", fail)
     with socket.create_server(("127.0.0.1", 0)) as unused:
-        line = track(small, f"http://ada:hunter2@127.0.0.1:{unused.getsockname()[1]}")
-    assert "not logged: ValueError: $P_s$ ^ Expected end of text near ***. The results are safe." in line
+        uri = f"http://ada:hunter2@127.0.0.1:{unused.getsockname()[1]}"
+        line = Tracker(small.folder, uri, find_experiment, print, 0).finish(small)
+    assert ": ValueError: $P_s$ ^ Expected end of text near ***. The results are safe." in line
+
+
+@pytest.mark.parametrize(
+    ("error", "status", "cause"),
+    [(Stopped("saved"), "KILLED", None), (HjdistError("disk full."), "FAILED", "disk full")],
+)
+def test_a_sweep_that_does_not_finish_says_how_it_ended(tmp_path, error, status, cause):
+    folder = part_done(tmp_path / "run", 4, draws=10, sweep={"ps_dbm": [0, 10]})
+    with pytest.raises(type(error)), Tracker(folder, None, find_experiment, print, time.time()) as tracker:
+        tracker.follow(may_compute=True)
+        raise error
+    client = MlflowClient(f"sqlite:///{tmp_path}/mlflow.db")
+    parent = parent_in(client, folder)
+    assert [run.info.status for run in (parent, *children_of(client, parent))] == [status] * 2
+    assert (parent.data.metrics["progress"], parent.data.tags.get("hjdist.error")) == (0.4, cause)
+    assert not (folder / OPEN_NOTE).exists()
+
+
+def test_the_next_command_ends_a_run_that_a_hard_kill_left_open(tmp_path, monkeypatch):
+    folder = part_done(tmp_path / "run", 4, draws=10)
+    monkeypatch.chdir(tmp_path)
+    logger_here(folder, uri := f"sqlite:///{tmp_path}/killed.db").follow()
+    write_note(folder, OpenNote(uri, "hjdist", str(folder), time.time()))
+    with locked(folder):
+        assert main(["status", "run"]) == 0
+    assert parent_in(MlflowClient(uri), folder).info.status == "RUNNING"
+    assert main(["status", "run"]) == 0
+    assert parent_in(MlflowClient(uri), folder).info.status == "KILLED" and not (folder / OPEN_NOTE).exists()
+
+
+def test_a_note_that_came_with_a_folder_leads_to_no_store(tmp_path):
+    folder = part_done(tmp_path / "run", 0)
+    write_note(folder, OpenNote(f"sqlite:///{tmp_path}/theirs.db", "hjdist", "/their/run", 1.0))
+    assert main(["status", str(folder)]) == 0 and not (tmp_path / "theirs.db").exists()
+
+
+@pytest.mark.parametrize(
+    ("place", "takes"),
+    [("mlflow-artifacts:/hjdist", False), ("file:///ada/runs/mlartifacts", False), ("s3://all", True), (None, True)],
+)
+def test_a_shared_database_gets_files_only_in_a_shared_place_or_our_own(tmp_path, place, takes):
+    store, place = find_store("postgresql://localhost/runs", tmp_path), place or (tmp_path / "mlartifacts").as_uri()
+    assert can_take_artifacts(store, f"{place}/1234/artifacts", tmp_path / "run") == takes
 
 
 def test_threads_that_publish_at_once_take_turns_at_matplotlib(tmp_path, monkeypatch):
