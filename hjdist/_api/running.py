@@ -188,6 +188,7 @@ def compare(
         A run to subtract from the first, on the schemes, points and draws that both have.
     baseline : str, optional
         The scheme to subtract. The default is "optimal", else the first scheme, and with two runs the same scheme.
+        For a worst-case rate it is the first scheme that is judged under the errors.
     scheme : str, optional
         The only scheme to keep.
     quantity : str, optional
@@ -198,7 +199,9 @@ def compare(
     pyarrow.Table
         A row for each point and scheme, with `difference`, `low` and `high` in the metric's unit. `failed` counts the
         `trials` in which either side failed: they are left out of `difference`, and widen the interval. `units` is the
-        number of independent samples.
+        number of independent samples. Where `supported` is false the ends are null, and `all_equal` tells a constant
+        difference from too few samples. Beside robust schemes, `scheme_mark` and `baseline_mark` say "perfect CSI"
+        of a side that meets no error. `quantity_mark` says "no error samples" where "achieved" has met none.
 
     Examples
     --------

@@ -21,6 +21,8 @@ class Metric:
     heading: str = ""  # for a narrow column, where the name would mislead
     outage_label: str = ""  # what its quantiles are called
     remark: str = ""  # a sentence for its figures' captions
+    mark: str = ""  # a few words that must go with its bare name, which would mislead in this run
+    compares_marked: bool = True  # off, a marked scheme's value is another kind of number, and no default baseline
     rounding: float = 0.0  # a smaller difference means nothing
     tolerance: float | None = None  # how far another machine may differ; unset, it follows the values' size
 
@@ -48,6 +50,7 @@ class SchemeOutline:
     style: Style | None = None  # unset, it gets one from its label
     facts: Mapping[str, str] = field(default_factory=dict)  # for the report's table of schemes, by heading
     tight: bool = False  # its `gap` should be 0
+    mark: str = ""  # a few words that go wherever it is named, since it is not judged as the others are
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -61,10 +64,15 @@ class Outline:
     rivals: tuple[str, ...] = ()  # those that cannot beat the reference, and are drawn as their loss against it
     has_solvers: bool = False  # the rows have `solver`, `solves`, `failed_solves` and `gap`
     asked_solver: str = "auto"
+    notes: Mapping[str, str] = field(default_factory=dict)  # for each mark of a scheme or metric, what it means
 
     @property
     def headline(self) -> str:
         return self.shown[0]
+
+
+def marked(name: str, mark: str) -> str:
+    return f"{name} ({mark})" if mark else name
 
 
 def solver_text(counts: Mapping[str, int], asked: str) -> str:

@@ -4,6 +4,7 @@ import argparse
 from pathlib import Path
 
 from hjdist._base.errors import HjdistError
+from hjdist._base.outline import marked
 from hjdist._cli.arguments import add_folder
 
 
@@ -13,7 +14,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--baseline",
         metavar="SCHEME",
-        help="the scheme to subtract (default: optimal, else the first; with two runs, the same scheme)",
+        help="the scheme to subtract (default: optimal, else the first; for a worst case, the first that is "
+        "judged under errors; with two runs, the same scheme)",
     )
     parser.add_argument("--scheme", metavar="SCHEME", help="compare only this scheme")
     parser.add_argument("--quantity", metavar="NAME", help="the metric (default: rate, or your own model's first)")
@@ -29,6 +31,7 @@ def execute(args: argparse.Namespace) -> int:
     from hjdist._sweep.report.export import write_csv
     from hjdist._sweep.report.terminal import print_differences, say
     from hjdist._sweep.report.text import counted, value_text
+    from hjdist._sweep.report.view import View
     from hjdist._sweep.results.compare import compare_runs
 
     first, second = open_results(args.folder), args.second and open_results(args.second)
@@ -38,11 +41,14 @@ def execute(args: argparse.Namespace) -> int:
         write_csv(args.out, table.column_names, (list(row.values()) for row in table.to_pylist()))
 
     console = Console()
-    sides = f"each scheme minus {table['baseline'][0].as_py()}"
+    views = View(first), View(second or first)
+    baselines = table["baseline"].to_pylist()
+    sides = f"each scheme minus {views[1].marked(baselines[0])}"
     if second:
-        sides = f"{first.folder} minus {f'{args.baseline} in ' if args.baseline else ''}{second.folder}"
+        sides = f"{first.folder} minus {f'{views[1].marked(baselines[0])} in ' if args.baseline else ''}{second.folder}"
     draws = counted(min(run.campaign.draws for run in (first, second or first)), "shared draw")
-    say(console, f"Mean {metric.name}{metric.in_unit}, {sides}, on {draws}", "bold")
+    name = marked(metric.name, metric.mark or views[1].metrics[metric.name].mark)
+    say(console, f"Mean {name}{metric.in_unit}, {sides}, on {draws}", "bold")
     for run in (first, second):
         if run and run.partial:
             say(
@@ -54,6 +60,9 @@ def execute(args: argparse.Namespace) -> int:
             if name not in ("name", "schemes", "draws") and ours[name] != theirs.get(name, ours[name]):
                 say(console, f"  {name}: {value_text(ours[name])} against {value_text(theirs[name])}")
     print_differences(table, metric.rounding, console)
+    notes = views[0].notes([metric.name], table["scheme"].to_pylist()) + views[1].notes([metric.name], baselines)
+    for note in dict.fromkeys(notes):
+        say(console, note, "dim")
     if args.out:
         print(f"Wrote {args.out}")
     return 0

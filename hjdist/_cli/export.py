@@ -30,6 +30,9 @@ def execute(args: argparse.Namespace) -> int:
     run = open_results(args.folder)
     if run.partial:
         print(run.partial_note)
-    for file in (export_csv if wanted == "csv" else export_mat)(View(run), out):
+    view = View(run)
+    for file in (export_csv if wanted == "csv" else export_mat)(view, out):
         print(f"Wrote {file}")
+    for note in view.notes():
+        print(note)
     return 0

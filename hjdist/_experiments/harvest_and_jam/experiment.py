@@ -9,6 +9,7 @@ from hjdist._base.experiment import Sampler, Setup
 from hjdist._base.outline import Outline, SchemeOutline
 from hjdist._base.settings import Role, folded
 from hjdist._experiments.harvest_and_jam.entries import scheme_entry, scheme_label
+from hjdist._experiments.harvest_and_jam.marks import scheme_mark, with_marks
 from hjdist._experiments.harvest_and_jam.metrics import DIAGNOSTICS, METRICS, OWN_DIAGNOSTICS, with_perfect_csi
 from hjdist._experiments.harvest_and_jam.settings import SETTINGS, build, judged_under_errors, numbering_of
 from hjdist._radio.schemes.catalogue import SCHEMES, check_scheme
@@ -58,7 +59,7 @@ class HarvestAndJam:
         perfect = [scheme_label(entry) for entry in setup.schemes if not judged_under_errors(setup, entry)]
         under_errors = len(perfect) < len(setup.schemes)
         others = [name for name, declared in METRICS.items() if not declared.is_secrecy_rate]
-        return Outline(
+        outline = Outline(
             metrics={name: each.metric if under_errors else with_perfect_csi(each) for name, each in METRICS.items()},
             by_scheme={
                 scheme_label(entry): tuple(
@@ -74,6 +75,7 @@ class HarvestAndJam:
             has_solvers=True,
             asked_solver=setup.values["solver"],
         )
+        return with_marks(outline, setup)
 
     def sampler(self, setup: Setup, *, solves_here: bool) -> Sampler:
         from hjdist._experiments.harvest_and_jam.sampler import ChannelSampler  # imports PyArrow
@@ -92,4 +94,5 @@ def _scheme_outline(setup: Setup, entry: str) -> SchemeOutline:
             "CSI": "imperfect" if judged_under_errors(setup, entry) else "perfect",
         },
         tight=built_in is not None and built_in.tight,
+        mark=scheme_mark(setup, entry),
     )

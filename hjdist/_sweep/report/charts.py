@@ -7,7 +7,7 @@ import numpy as np
 from hjdist._base.arrays import Array
 from hjdist._base.experiment import Point
 from hjdist._sweep.report.text import spread
-from hjdist._sweep.report.view import Columns, View
+from hjdist._sweep.report.view import Columns, View, doubtful
 from hjdist._sweep.results.compare import differences
 
 MAX_PANELS = 8
@@ -24,7 +24,7 @@ class Curve:
     high: Array
     trials: Array
     failed: Array
-    supported: Array
+    doubtful: Array
     x: Array | None = None
 
 
@@ -85,8 +85,8 @@ def _panel(view: View, kind: str, quantity: str, point: Point, probability: floa
 
 
 def _curve(scheme: str, rows: Columns, column: str, x: Array | None = None) -> Curve:
-    supported = rows.get("supported", np.ones(len(rows[column]), bool))
-    return Curve(scheme, rows[column], rows["low"], rows["high"], rows["trials"], rows["failed"], supported, x)
+    low, high = (np.where(rows.get("supported", True), rows[end], np.nan) for end in ("low", "high"))
+    return Curve(scheme, rows[column], low, high, rows["trials"], rows["failed"], doubtful(rows, column), x)
 
 
 def _loss_chart(view: View) -> Chart:

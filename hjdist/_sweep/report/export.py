@@ -19,7 +19,7 @@ from hjdist._version import FORMAT_VERSION
 CDF_LEVELS = np.arange(201) / 200
 _MAT_OWN = ("axes", "cdf_probability", "partial")  # variables whose names a user's setting may have too
 _MAT_SUFFIXES = (
-    *("", "_low", "_high", "_trials", "_failed", "_cdf"),
+    *("", "_low", "_high", "_trials", "_failed", "_supported", "_cdf"),
     *("_outage_rate", "_outage_rate_low", "_outage_rate_high", "_outage_rate_supported"),
     *("_outage_probability", "_outage_probability_low", "_outage_probability_high"),
 )
@@ -65,10 +65,15 @@ def export_csv(view: View, out: Path) -> list[Path]:
         for name, point, scheme, quantity in _series(view, names, campaign.points())
     ]
 
+    # Last, as the marks are, so that the other columns keep their positions.
+    tables["curves"][1:] = sorted(tables["curves"][1:], key=lambda column: column[0].endswith("_supported"))
+    marks = [(names[scheme.label], scheme.mark) for scheme in campaign.outlines.values()]
+    marks += [(name, view.metrics[name].mark) for name in view.outline.shown]
+    flags = [f"{name}_{_flag(mark)}" for name, mark in marks if mark] + ["partial"] * view.run.partial
+
     files = []
     for table, found in tables.items():
-        if view.run.partial:
-            found.append(("partial", np.ones(len(found[0][1]), int)))
+        found += [(flag, np.ones(len(found[0][1]), int)) for flag in flags]
         if out.suffix.lower() != ".csv":
             files.append(out / f"{table}.csv")
         else:
@@ -91,15 +96,22 @@ def export_mat(view: View, out: Path) -> list[Path]:
     arrays |= {"partial": np.array(view.run.partial)}
     arrays |= {"axes": np.array(list(axes)), "cdf_probability": CDF_LEVELS}
     arrays |= {"outage": np.array(campaign.outage), "outage_rates": np.array(campaign.outage_rates)}
+    marks = [scheme.mark for scheme in campaign.outlines.values()]
+    arrays |= {f"scheme_{_flag(mark)}": np.array(marks) == mark for mark in marks if mark}
+    arrays |= {f"{name}_{_flag(metric.mark)}": np.array(True) for name, metric in view.metrics.items() if metric.mark}
     stems = unclashing(view.metrics, _MAT_SUFFIXES, arrays)
     for table, prefix, value, last_axis in (
-        (run.table("curves"), "", "mean", {}),
+        (view.curves, "", "mean", {}),
         (run.table("outage"), "_outage_rate", "outage_rate", {"probability": campaign.outage}),
         (run.table("outage_probability"), "_outage_probability", "probability", {"rate": campaign.outage_rates}),
     ):
         places = {name: {item: i for i, item in enumerate(items)} for name, items in (axes | last_axis).items()}
         shape = [len(items) for items in (axes | last_axis).values()]
-        extras = ["low", "high", *{"mean": ["trials", "failed"], "outage_rate": ["supported"]}.get(value, [])]
+        extras = [
+            "low",
+            "high",
+            *{"mean": ["trials", "failed", "supported"], "outage_rate": ["supported"]}.get(value, []),
+        ]
         suffixes = {value: prefix} | {extra: f"{prefix}_{extra}" for extra in extras}
         arrays |= {name + suffix: np.full(shape, np.nan) for name in stems.values() for suffix in suffixes.values()}
         for row in table.to_pylist():
@@ -112,6 +124,10 @@ def export_mat(view: View, out: Path) -> list[Path]:
     file = out if out.suffix.lower() == ".mat" else out / "results.mat"
     write_arrays(file, arrays)
     return [file]
+
+
+def _flag(mark: str) -> str:
+    return plain_name(mark).lower()
 
 
 def _scheme_names(schemes: Sequence[str]) -> dict[str, str]:

@@ -130,7 +130,7 @@ def _draw_panel(axes: Axes, view: View, chart: Chart, panel: Panel, looks: dict[
             _draw_cdf(axes, curve, style, place, opacity)
             continue
         y = np.where(curve.y >= SMALLEST_LOSS, curve.y, np.nan) if chart.kind == "loss" else curve.y
-        low, high = (np.where(curve.supported & ~np.isnan(y), end, np.nan) for end in (curve.low, curve.high))
+        low, high = (np.where(np.isnan(y), np.nan, end) for end in (curve.low, curve.high))
         low = np.maximum(low, SMALLEST_LOSS / 10) if chart.kind == "loss" else low
         if view.has_curves:
             x = np.array(view.xs, float)
@@ -143,7 +143,7 @@ def _draw_panel(axes: Axes, view: View, chart: Chart, panel: Panel, looks: dict[
             axes.vlines(x, low, high, color=style.colour)
         _mark(axes, x, y, curve.failed > 0, _FAILED, 3)
         if not _wholly_unsupported(panel):
-            _mark(axes, x, y, ~curve.supported, _UNSUPPORTED, -3)
+            _mark(axes, x, y, curve.doubtful, _UNSUPPORTED, -3)
         if (lost := (curve.failed == curve.trials) & (curve.trials > 0)).any():
             axes.plot(x[lost], np.full(lost.sum(), 0.04), transform=axes.get_xaxis_transform(), **_FAILED)
 
@@ -168,7 +168,7 @@ def _mark(axes: Axes, x: Array, y: Array, where: Array, mark: dict[str, Any], sh
 
 def _wholly_unsupported(panel: Panel) -> bool:
     """Then the panel's title is marked, in place of every point."""
-    return bool(panel.curves) and not any(curve.supported.any() for curve in panel.curves)
+    return bool(panel.curves) and all(curve.doubtful.all() for curve in panel.curves)
 
 
 def _draw_cdf(axes: Axes, curve: Curve, style: Style, place: float, opacity: float) -> None:
@@ -215,13 +215,9 @@ def _is_geometric(view: View) -> bool:
 
 def _title(view: View, panel: Panel, one_line: bool) -> str:
     parts = [setting_label(view.campaign.table[name], value) for name, value in panel.point.items()]
-    parts += (
-        []
-        if panel.probability is None
-        else [f"{percent(panel.probability)} outage" + " †" * _wholly_unsupported(panel)]
-    )
+    parts += [] if panel.probability is None else [f"{percent(panel.probability)} outage"]
     fits = len(", ".join(parts)) <= (64 if one_line else 34)
-    return (", " if fits else "\n").join(parts)
+    return (", " if fits else "\n").join(parts) + " †" * _wholly_unsupported(panel)
 
 
 def _axis_labels(view: View, chart: Chart) -> tuple[str, str]:
@@ -244,10 +240,10 @@ def _add_legend(figure: Figure, view: View, chart: Chart, looks: dict[str, Style
         rows = slice(1) if chart.kind == "cdf" else slice(None)  # a CDF's rows all count the same trials
         failed, trials = np.sum([(c.failed[rows].sum(), c.trials[rows].sum()) for c in curves if c.scheme == scheme], 0)
         share = f" ({percent(float(f'{failed / trials:.2g}'))} failed)" if failed else ""
-        entries.append((Line2D([], [], **_line(looks[scheme])), printable(scheme, 36) + share))
+        entries.append((Line2D([], [], **_line(looks[scheme])), view.marked(scheme, 36) + share))
     if chart.kind != "cdf" and any(curve.failed.any() for curve in curves):
         entries.append((Line2D([], [], **_FAILED), "trials failed here"))
-    if not all(curve.supported[~np.isnan(curve.y)].all() for curve in curves):
+    if any(curve.doubtful.any() for curve in curves):
         entries.append((Line2D([], [], **_UNSUPPORTED), "too few samples"))
 
     for columns in (4, 2, 1) if len(entries) == 4 else (3, 2, 1):
@@ -268,9 +264,11 @@ def _add_legend(figure: Figure, view: View, chart: Chart, looks: dict[str, Style
 
 def _notes(view: View, chart: Chart) -> list[str]:
     notes = [view.run.partial_note] if view.run.partial else []
+    if mark := view.metrics[chart.quantity].mark:
+        notes.append(f"With {mark}.")
     if chart.possible_panels > len(chart.panels):
         notes.append(f"{len(chart.panels)} of {chart.possible_panels:,} panels are shown.")
     if chart.lossless:
-        names = ", ".join(printable(name, 36) for name in chart.lossless)
+        names = ", ".join(view.marked(name, 36) for name in chart.lossless)
         notes.append(f"Equal to {view.outline.reference}: {names}")
     return notes

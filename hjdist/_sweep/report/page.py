@@ -13,7 +13,7 @@ from hjdist._base.experiment import Point
 from hjdist._sweep.report.charts import SMALLEST_LOSS, Chart
 from hjdist._sweep.report.failures import causes
 from hjdist._sweep.report.text import counted, number, percent, point_text, signed, spread, value_text
-from hjdist._sweep.report.view import Columns, Grouped, View
+from hjdist._sweep.report.view import Columns, Grouped, View, doubtful
 from hjdist._sweep.results.compare import default_baseline, differences, schemes_with
 from hjdist._version import FORMAT_VERSION
 
@@ -58,6 +58,7 @@ def report_page(view: View, figures: Sequence[tuple[Chart, bytes]]) -> str:
     return environment.get_template("report.html.jinja").render(
         name=campaign.name,
         partial_note=run.partial_note,
+        notes=view.notes(),
         format_version=FORMAT_VERSION,
         unit=view.metrics[view.headline].unit,
         has_solvers=view.outline.has_solvers,
@@ -99,7 +100,7 @@ def _largest_gap(curves: list[dict[str, Any]]) -> float | None:
 
 def _meaning(view: View, quantity: str) -> str:
     metric = view.metrics[quantity]
-    return metric.meaning or metric.label
+    return ", with ".join(filter(None, [metric.meaning or metric.label, metric.mark]))
 
 
 def _caption(view: View, chart: Chart) -> str:
@@ -112,8 +113,8 @@ def _caption(view: View, chart: Chart) -> str:
         "outage": f"Quantiles of the {meaning}, at each outage probability.",
         "loss": f"Mean loss against {view.outline.reference} on the same draws. A loss under {smallest} is not drawn.",
     }[chart.kind]
-    if metric.remark:
-        caption += f" {metric.remark}"
+    schemes = {curve.scheme for panel in chart.panels for curve in panel.curves}
+    caption = " ".join(filter(None, [caption, metric.remark, *view.notes([chart.quantity], schemes)]))
     if chart.possible_panels > len(chart.panels):
         caption += f" It shows {len(chart.panels)} of {chart.possible_panels:,} panels."
     return caption
@@ -147,10 +148,12 @@ class _Tables:
         for name in view.outline.shown:
             schemes = schemes_with(view.run, name)
             if len(schemes) > 1:
-                baseline = default_baseline(view.run, schemes)
+                baseline = default_baseline(view.run, schemes, name)
                 pairs = [(scheme, baseline) for scheme in schemes if scheme != baseline]
                 found = view.along_axis(differences(view.run, view.run, pairs, self.points, name), "quantity")
-                title = view.metrics[name].with_unit(f"Each scheme minus {baseline}, in {_meaning(view, name)}")
+                title = view.metrics[name].with_unit(
+                    f"Each scheme minus {view.marked(baseline)}, in {_meaning(view, name)}"
+                )
                 tables.append(
                     self._table(title, found, "difference", name in (view.headline, view.outcome), quantity=name)
                 )
@@ -168,11 +171,14 @@ class _Tables:
                 rows.append(
                     (point_text(points[row]), [_printed(columns, column, at, form) for columns in found.values()])
                 )
-        return ResultTable(title, list(found), rows, unfolded)
+        return ResultTable(title, list(map(view.marked, found)), rows, unfolded)
 
 
 def _printed(columns: Columns, column: str, at: int, form: Callable[[float], str]) -> Printed:
     value, low, high = (form(columns[name][at]) for name in (column, "low", "high"))
     warnings = [f"{columns['failed'][at]:,} failed"] if columns["failed"][at] else []
-    warnings += ["too few samples"] if "supported" in columns and not columns["supported"][at] else []
-    return Printed(value, "" if low == high == "–" else f"{low} to {high}", ", ".join(warnings))
+    interval = "" if low == high == "–" else f"{low} to {high}"
+    if "all_equal" in columns and not columns["supported"][at]:
+        interval = "in every trial" if columns["all_equal"][at] else ""
+    warnings += ["too few samples"] if doubtful(columns, column)[at] else []
+    return Printed(value, interval, ", ".join(warnings))

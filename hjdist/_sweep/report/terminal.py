@@ -1,6 +1,7 @@
 """A run's results as a short table in the terminal."""
 
 from collections import Counter
+from typing import Any
 
 import numpy as np
 import pyarrow as pa
@@ -9,7 +10,7 @@ from rich.console import Console
 from rich.table import Table
 from rich.text import Text
 
-from hjdist._base.outline import solver_text
+from hjdist._base.outline import marked, solver_text
 from hjdist._sweep.report.charts import chart
 from hjdist._sweep.report.failures import causes
 from hjdist._sweep.report.text import (
@@ -22,7 +23,7 @@ from hjdist._sweep.report.text import (
     spread,
     value_text,
 )
-from hjdist._sweep.report.view import View
+from hjdist._sweep.report.view import View, doubtful
 from hjdist._sweep.results.run import Results
 
 _WIDTH = 80
@@ -40,7 +41,7 @@ def print_results(run: Results, console: Console) -> None:
     title, headers, sections, possible = (_along_axis if by_axis else _at_points)(view, most_sections)
 
     corner = str(view.axis) if by_axis else "scheme"
-    names = [corner, *(printable(name, _NAME_WIDTH) for name in view.schemes)]
+    names = [corner, *(view.marked(name, _NAME_WIDTH) for name in view.schemes)]
     first_width = max(map(len, names))
     cell_width = max(len(cell) for _, rows in sections for cells in (headers, *rows.values()) for cell in cells)
     fitting = max((min(console.width, _WIDTH) - first_width) // (cell_width + 2), 1)
@@ -59,7 +60,7 @@ def print_results(run: Results, console: Console) -> None:
         for index in shown:
             table.add_column(Text(headers[index]), justify="right", width=cell_width, no_wrap=True)
         for scheme, cells in rows.items():
-            table.add_row(Text(printable(scheme, _NAME_WIDTH)), *(Text(cells[index]) for index in shown))
+            table.add_row(Text(view.marked(scheme, _NAME_WIDTH)), *(Text(cells[index]) for index in shown))
         console.print()
         if heading:
             say(console, heading, "italic")
@@ -69,6 +70,9 @@ def print_results(run: Results, console: Console) -> None:
     meanings = {"±": "± reaches the far end of the 95% interval.", "†": "† too few samples.", "!": "! trials failed."}
     if keys := [meaning for sign, meaning in meanings.items() if sign in printed]:
         say(console, " ".join(keys), "dim")
+    quantities = [view.headline] if by_axis and view.kind != "outage" else [view.outcome]
+    for note in view.notes(quantities):
+        say(console, note, "dim")
     if len(shown) < len(headers) or len(sections) < possible:
         say(console, "This is a selection. `hjdist export` writes every result.", "dim")
     _print_solvers(run, view.outline.asked_solver, console)
@@ -87,14 +91,20 @@ def print_differences(differences: pa.Table, rounding: float, console: Console) 
         table.add_column(name, justify="right", no_wrap=True)
     for row in rows[:_MOST_DIFFERENCES]:
         cells = [value_text(row[name]) for name in swept]
-        cells += [printable(row["scheme"], _NAME_WIDTH), signed(row["difference"], rounding)]
-        cells += ["–" if row["low"] is None else f"{signed(row['low'], rounding)} to {signed(row['high'], rounding)}"]
+        cells += [marked(printable(row["scheme"], _NAME_WIDTH), row.get("scheme_mark", ""))]
+        cells += [signed(row["difference"], rounding), _interval_text(row, rounding)]
         table.add_row(*map(Text, cells + [f"{row['failed']:,}/{row['trials']:,}"] * failures))
     console.print(table)
     if failures:
         say(console, "Failed trials are left out of a difference, and widen its interval.", "dim")
     if len(rows) > _MOST_DIFFERENCES:
         say(console, f"These are {_MOST_DIFFERENCES} of {len(rows):,} rows. Use --scheme, or --out for all.", "dim")
+
+
+def _interval_text(row: dict[str, Any], rounding: float) -> str:
+    if row["supported"]:
+        return f"{signed(row['low'], rounding)} to {signed(row['high'], rounding)}"
+    return "–" if row["difference"] is None else "in every trial" if row["all_equal"] else "too few samples"
 
 
 def say(console: Console, text: str, style: str = "") -> None:
@@ -105,14 +115,10 @@ def _table() -> Table:
     return Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False, padding=(0, 0, 0, 1))
 
 
-def _entry(value: float, low: float, high: float, failed: int, supported: bool = True) -> str:
+def _entry(value: float, low: float, high: float, failed: int, is_doubtful: bool) -> str:
     reach = np.maximum(high - value, value - low)
-    interval = (
-        f" ±{reach:{'.2f' if reach == 0 or 0.005 <= reach < 1e4 else '.0e'}}"
-        if supported and not np.isnan(reach)
-        else ""
-    )
-    return "!" * bool(failed) + number(value) + interval + "†" * (not supported and not np.isnan(value))
+    interval = f" ±{reach:{'.2f' if 0.005 <= reach < 1e4 else '.0e'}}" if reach > 0 else ""
+    return "!" * bool(failed) + number(value) + ("†" if is_doubtful else interval)
 
 
 def _along_axis(view: View, most: int) -> tuple[str, list[str], list[Section], int]:
@@ -121,7 +127,7 @@ def _along_axis(view: View, most: int) -> tuple[str, list[str], list[Section], i
     sections = []
     for panel in found.panels:
         heading = [point_text(panel.point), f"{percent(panel.probability)} outage" if panel.probability else ""]
-        rows = {c.scheme: list(map(_entry, c.y, c.low, c.high, c.failed, c.supported)) for c in panel.curves}
+        rows = {c.scheme: list(map(_entry, c.y, c.low, c.high, c.failed, c.doubtful)) for c in panel.curves}
         sections.append((", ".join(filter(None, heading)), rows))
     metric = view.metrics[found.quantity]
     title = metric.quantile_label if outage else f"mean {metric.label}"
@@ -146,9 +152,7 @@ def _at_points(view: View, most: int) -> tuple[str, list[str], list[Section], in
                 for probability in view.campaign.outage
             ]
             rows[scheme] = [
-                _entry(
-                    *(columns[name][at] for name in (value, "low", "high", "failed", "supported") if name in columns)
-                )
+                _entry(*(columns[name][at] for name in (value, "low", "high", "failed")), doubtful(columns, value)[at])
                 for columns, value in found
                 if columns
             ]

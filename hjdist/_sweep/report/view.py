@@ -2,7 +2,7 @@
 
 import itertools
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from functools import cached_property
 from typing import Any
 
@@ -11,7 +11,9 @@ import pyarrow as pa
 
 from hjdist._base.arrays import Array
 from hjdist._base.experiment import Point
-from hjdist._sweep.report.text import counted
+from hjdist._base.outline import marked
+from hjdist._sweep.report.text import counted, printable
+from hjdist._sweep.results.compare import all_equal
 from hjdist._sweep.results.run import Results
 
 Columns = dict[str, Array]
@@ -72,6 +74,16 @@ class View:
         samples = f" × {counted(self.error_samples, 'error sample')}" if self.error_samples else ""
         return counted(self.campaign.draws, "draw") + samples
 
+    def marked(self, scheme: str, width: int = 10_000) -> str:
+        """The scheme's name for readers. A name that is cut to `width` keeps its mark."""
+        return marked(printable(scheme, width), self.campaign.outlines[scheme].mark)
+
+    def notes(self, quantities: Iterable[str] | None = None, schemes: Iterable[str] | None = None) -> list[str]:
+        """A sentence on each mark of these metrics and schemes, or of all."""
+        marks = {self.metrics[name].mark for name in (self.metrics if quantities is None else quantities)}
+        marks |= {self.campaign.outlines[name].mark for name in (self.schemes if schemes is None else schemes)}
+        return [note for mark, note in self.outline.notes.items() if mark in marks]
+
     def totals(self) -> list[dict[str, Any]]:
         """A row of the curves for each point and scheme, with the failures that `failures.parquet` counts."""
         failed: Counter[tuple[Any, ...]] = Counter()
@@ -86,7 +98,20 @@ class View:
 
     @cached_property
     def means(self) -> Grouped:
-        return self.along_axis(self.run.table("curves"), "quantity")
+        return self.along_axis(self.curves, "quantity")
+
+    @cached_property
+    def curves(self) -> pa.Table:
+        """The table of means with `supported`, which format 1 lacks, and with whether the trials are `all_equal`."""
+        table = self.run.table("curves")
+        if "supported" not in table.column_names:
+            table = table.append_column("supported", pa.array(table["low"].to_numpy() < table["high"].to_numpy()))
+        equal = np.zeros(len(table), bool)
+        unsupported = np.flatnonzero(~table["supported"].to_numpy())
+        for index, row in zip(unsupported, table.take(unsupported).to_pylist(), strict=True):
+            if row["trials"] - row["failed"] > 1 and (steps := self.cdfs.get(row)):
+                equal[index] = all_equal(steps["rate"][0], steps["rate"][-1], self.metrics[row["quantity"]].rounding)
+        return table.append_column("all_equal", pa.array(equal))
 
     @cached_property
     def outages(self) -> Grouped:
@@ -109,6 +134,17 @@ class View:
 
     def along_axis(self, table: pa.Table, *keys: str) -> Grouped:
         return Grouped(table, [*self._others, "scheme", *keys], self.axis)
+
+
+def doubtful(rows: Columns, column: str) -> Array:
+    """The points of a curve whose value has too few samples behind it.
+
+    A metric that varies nowhere on the curve is a constant, and needs no interval. Equal trials at only some points
+    say that the other values are rare there.
+    """
+    lacking = ~rows.get("supported", np.True_) & ~np.isnan(rows[column])
+    is_constant = "all_equal" in rows and (rows["all_equal"] | np.isnan(rows[column])).all()
+    return np.zeros_like(lacking) if is_constant else lacking
 
 
 def _is_number(value: Any) -> bool:

@@ -36,6 +36,7 @@ SUMMARIES = {
 # A swept setting is a column of the trials, of these tables and of paired differences.
 TAKEN_NAMES = {
     *ROW_COLUMNS,
+    "all_equal",
     "baseline",
     "difference",
     "partial",

@@ -21,8 +21,9 @@ _COLUMNS = (
     dict.fromkeys(("scheme", "baseline", "quantity"), pa.string())
     | dict.fromkeys(("trials", "failed", "units"), pa.int64())
     | dict.fromkeys(("difference", "low", "high"), pa.float64())
-    | {"supported": pa.bool_()}
+    | dict.fromkeys(("supported", "all_equal"), pa.bool_())
 )
+_EQUAL_WITHIN = 1e-6  # of the values' size, which a solver's tolerance stays under
 
 
 def compare_runs(
@@ -43,7 +44,14 @@ def compare_runs(
     return differences(first, second, pairs, _shared_points(first, second), quantity)
 
 
-def default_baseline(run: Results, schemes: Sequence[str]) -> str:
+def all_equal(least: Array | float, most: Array | float, rounding: Array | float) -> Array:
+    """Whether values with these extremes are one number, but for rounding."""
+    return np.asarray(most - least <= np.maximum(2 * rounding, _EQUAL_WITHIN * abs(most)))
+
+
+def default_baseline(run: Results, schemes: Sequence[str], quantity: str) -> str:
+    if not run.outline.metrics[quantity].compares_marked:
+        schemes = [name for name in schemes if not run.campaign.outlines[name].mark] or schemes
     return next((name for name in schemes if name == run.outline.reference), schemes[0])
 
 
@@ -63,6 +71,12 @@ def differences(
             rows.append(keys | _difference(ours, theirs, metric))
     types = swept_columns(first.campaign.table[name] for name in points[0]) | _COLUMNS
     table = pa.table({name: pa.array([row[name] for row in rows], types[name], from_pandas=True) for name in types})
+    for side, run in (("scheme", first), ("baseline", second)):
+        if any(each.mark for each in (*first.campaign.outlines.values(), *second.campaign.outlines.values())):
+            marks = [run.campaign.outlines[row[side]].mark for row in rows]
+            table = table.append_column(f"{side}_mark", pa.array(marks, pa.string()))
+    if mark := metric.mark or second.outline.metrics[quantity].mark:
+        table = table.append_column("quantity_mark", pa.repeat(mark, len(table)))
     return table.append_column("partial", pa.repeat(True, len(table))) if first.partial or second.partial else table
 
 
@@ -76,7 +90,10 @@ def _difference(ours: Array, theirs: Array, metric: Metric) -> dict[str, Any]:
     (our_least, our_most), (their_least, their_most) = value_range(ours, metric), value_range(theirs, metric)
     found = mean_interval(paired, our_least - their_most, our_most - their_least, metric.rounding)
     counts = {"trials": paired.size, "failed": int(np.isnan(paired).sum()), "units": len(unit_rows(paired))}
-    return counts | {"difference": found.value, "low": found.low, "high": found.high, "supported": found.supported}
+    interval = {"difference": found.value, "low": found.low, "high": found.high, "supported": found.supported}
+    least, most = (extreme.reduce(paired, axis=None, initial=np.nan) for extreme in (np.fmin, np.fmax))
+    equal = paired.size - counts["failed"] > 1 and bool(all_equal(least, most, metric.rounding))
+    return counts | interval | {"all_equal": equal}
 
 
 def _schemes(run: Results, quantity: str, *named: str | None) -> list[str]:
@@ -95,7 +112,7 @@ def _pairs_within(run: Results, scheme: str | None, baseline: str | None, quanti
     schemes = _schemes(run, quantity, scheme, baseline)
     if len(schemes) < 2:
         raise HjdistError(f"{run.folder} has no two schemes with a {quantity}. Add a scheme, or name a second run.")
-    baseline = baseline or default_baseline(run, [name for name in schemes if name != scheme])
+    baseline = baseline or default_baseline(run, [name for name in schemes if name != scheme], quantity)
     if scheme == baseline:
         raise HjdistError(f"'{scheme}' is both the scheme and the baseline. Name two different schemes.")
     return [(name, baseline) for name in schemes if name != baseline and scheme in (None, name)]

@@ -1,0 +1,46 @@
+"""What must be said of results under channel errors, where some numbers are not what their names suggest."""
+
+import dataclasses
+
+from hjdist._base.experiment import Setup
+from hjdist._base.outline import Outline
+from hjdist._experiments.harvest_and_jam.settings import judged_under_errors
+
+_PERFECT = "perfect CSI"
+_UNSAMPLED = "no error samples"
+_PERFECT_NOTE = (
+    "A scheme marked 'perfect CSI' knows the channels exactly and meets no error, so its rate is no worst case."
+)
+_UNSAMPLED_NOTE = (
+    "With no error samples, 'achieved' is the rate on the estimate itself, and its outage comes from fading alone. "
+    "Set error_samples for the rate under errors."
+)
+
+
+def scheme_mark(setup: Setup, entry: str) -> str:
+    return _PERFECT if not judged_under_errors(setup, entry) and _has_errors(setup) else ""
+
+
+def with_marks(outline: Outline, setup: Setup) -> Outline:
+    if not _has_errors(setup):
+        return outline
+    metrics, notes = dict(outline.metrics), {}
+    if not all(judged_under_errors(setup, entry) for entry in setup.schemes):
+        notes[_PERFECT] = _PERFECT_NOTE
+        for name in ("rate", "bound"):
+            metrics[name] = dataclasses.replace(metrics[name], compares_marked=False)
+    if setup.values["error_samples"] == 0:
+        notes[_UNSAMPLED] = _UNSAMPLED_NOTE
+        metrics["achieved"] = dataclasses.replace(
+            metrics["achieved"],
+            label="rate on the estimate",
+            meaning="secrecy rate on the estimate",
+            heading="on estimate",
+            outage_label="outage rate on the estimate",
+            mark=_UNSAMPLED,
+        )
+    return dataclasses.replace(outline, metrics=metrics, notes=notes)
+
+
+def _has_errors(setup: Setup) -> bool:
+    return any(judged_under_errors(setup, entry) for entry in setup.schemes)
