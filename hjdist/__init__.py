@@ -8,6 +8,7 @@ from hjdist._version import __version__
 
 if TYPE_CHECKING:
     from hjdist._api.designing import draw, read_channels, score, solve
+    from hjdist._api.plotting import plot
     from hjdist._api.running import Run, compare, load, run
     from hjdist._radio.model.channels import Channels, harvested_power
     from hjdist._radio.model.scenario import Scenario
@@ -24,6 +25,7 @@ __all__ = [
     "draw",
     "harvested_power",
     "load",
+    "plot",
     "read_channels",
     "run",
     "score",
@@ -34,6 +36,7 @@ _HOMES = {
     **dict.fromkeys(("draw", "read_channels", "score", "solve"), "_api.designing"),
     **dict.fromkeys(("Run", "compare", "load", "run"), "_api.running"),
     **dict.fromkeys(("Channels", "harvested_power"), "_radio.model.channels"),
+    "plot": "_api.plotting",
     "Scenario": "_radio.model.scenario",
     "Solution": "_radio.solution",
 }

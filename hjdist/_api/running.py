@@ -17,6 +17,7 @@ class Run:
 
     Each table is a `pyarrow.Table`, read when it is asked for, with a column for each swept setting and for `scheme`.
     The summaries have a row for each `quantity`, and `low` and `high` are the ends of 95% intervals.
+    In a notebook it shows its main figure and its means.
 
     Parameters
     ----------
@@ -49,6 +50,11 @@ class Run:
 
     def __repr__(self) -> str:
         return f"<hjdist run {self._results.campaign.name!r} in {self.folder}{', partial' if self.partial else ''}>"
+
+    def _repr_html_(self) -> str:
+        from hjdist._sweep.report.publish import notebook_html
+
+        return notebook_html(self._results)
 
     @property
     def settings(self) -> dict[str, Any]:
@@ -210,8 +216,8 @@ def compare(
     >>> [(row["ps_dbm"], row["scheme"], row["difference"] < 0) for row in rows]
     [(10.0, 'isotropic', True), (30.0, 'isotropic', True)]
     """
-    return compare_runs(_opened(first), None if second is None else _opened(second), baseline, scheme, quantity)
+    return compare_runs(results_of(first), None if second is None else results_of(second), baseline, scheme, quantity)
 
 
-def _opened(run: Run | str | Path) -> Results:
+def results_of(run: Run | str | Path) -> Results:
     return open_results((run if isinstance(run, Run) else Run(run)).folder)

@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING, Any, Protocol
 from hjdist._base.arrays import Array, Pieces
 from hjdist._base.outline import Metric, Outline, SchemeOutline
 from hjdist._base.settings import Setting
+from hjdist._base.sketches import Geometry, Patterns
 
 if TYPE_CHECKING:
     import pyarrow as pa
@@ -19,6 +20,7 @@ OK = "ok"  # the `status` of a trial or cell that did not fail
 Point = Mapping[str, Any]  # the values of the swept settings
 Tables = dict[str, "pa.Table"]  # rows by scheme
 Save = Callable[[Mapping[str, Array | Pieces]], None]
+MakePatterns = Callable[[Mapping[str, Array | Pieces]], Patterns]  # from the arrays that a replay saves
 
 
 class Setup(Protocol):
@@ -224,6 +226,12 @@ class Experiment(Protocol):
 
     def outline(self, setup: Setup, filled: Mapping[str, Sequence[str]]) -> Outline | None:
         """`filled` has the columns in which each label's trials hold numbers. None says that no metric is known yet."""
+
+    def geometry(self, setup: Setup) -> Geometry | None:
+        """Where everything stands, if that is known."""
+
+    def pattern_maker(self, setup: Setup, point: Point) -> MakePatterns:
+        """An HjdistError says why these trials have no patterns."""
 
     def sampler(self, setup: Setup, *, solves_here: bool) -> Sampler:
         """`solves_here` is off where this machine will solve nothing, and so needs no licence."""

@@ -13,7 +13,7 @@ from typing import Any, Literal
 
 from hjdist._base.errors import HjdistError, suggestion
 
-Kind = Literal["integer", "number", "flag", "choice", "text"]
+Kind = Literal["integer", "number", "flag", "choice", "text", "mapping"]
 
 
 class Role(StrEnum):

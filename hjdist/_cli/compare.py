@@ -57,7 +57,7 @@ def execute(args: argparse.Namespace) -> int:
     if second:
         ours, theirs = first.campaign.settings(), second.campaign.settings()
         for name in ours:
-            if name not in ("name", "schemes", "draws") and ours[name] != theirs.get(name, ours[name]):
+            if name not in ("name", "schemes", "draws", "plot") and ours[name] != theirs.get(name, ours[name]):
                 say(console, f"  {name}: {value_text(ours[name])} against {value_text(theirs[name])}")
     print_differences(table, metric.rounding, console)
     notes = views[0].notes([metric.name], table["scheme"].to_pylist()) + views[1].notes([metric.name], baselines)

@@ -9,6 +9,7 @@ from hjdist._experiments.harvest_and_jam.experiment import HarvestAndJam
 from hjdist._sweep.campaign.campaign import Campaign
 from hjdist._sweep.campaign.load import read_campaign, read_settings
 from hjdist._sweep.campaign.parsing.entry import Overrides
+from hjdist._sweep.report.choices import check_plot
 
 if TYPE_CHECKING:
     from hjdist._sweep.results.run import Results
@@ -23,7 +24,9 @@ def find_experiment(model: str | None, declaration: Any = None) -> Experiment:
 
 
 def load_campaign(source: str | Path | Mapping[str, Any], overrides: Overrides = ()) -> Campaign:
-    return read_campaign(source, overrides, find_experiment)
+    campaign = read_campaign(source, overrides, find_experiment)
+    check_plot(campaign)
+    return campaign
 
 
 def load_settings(overrides: Overrides, allowed: Collection[str]) -> dict[str, Any]:

@@ -4,7 +4,7 @@ import dataclasses
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, NoReturn
 
 import numpy as np
 
@@ -85,6 +85,12 @@ class OwnModel:
             columns=("status", "detail", *names),
             reference="optimal",
         )
+
+    def geometry(self, setup: Setup) -> None:
+        return None
+
+    def pattern_maker(self, setup: Setup, point: Point) -> NoReturn:
+        raise HjdistError(f"{self.name} has no beams that hjdist knows of, and so no patterns. Leave out --figure.")
 
     def sampler(self, setup: Setup, *, solves_here: bool) -> "_Sampler":
         assert self._code is not None

@@ -12,6 +12,7 @@ from hjdist._experiments.harvest_and_jam.entries import scheme_entry, scheme_lab
 from hjdist._experiments.harvest_and_jam.marks import scheme_mark, with_marks
 from hjdist._experiments.harvest_and_jam.metrics import DIAGNOSTICS, METRICS, OWN_DIAGNOSTICS, with_perfect_csi
 from hjdist._experiments.harvest_and_jam.settings import SETTINGS, build, judged_under_errors, numbering_of
+from hjdist._experiments.harvest_and_jam.sketches import geometry, pattern_maker
 from hjdist._radio.schemes.catalogue import SCHEMES, check_scheme
 from hjdist._radio.schemes.options import Options
 
@@ -24,6 +25,8 @@ class HarvestAndJam:
     settings = SETTINGS
     default_schemes = (_REFERENCE,)
     threshold_metric = METRICS["rate"].metric
+    geometry = staticmethod(geometry)
+    pattern_maker = staticmethod(pattern_maker)
 
     def declaration(self) -> None:
         return None
@@ -72,6 +75,7 @@ class HarvestAndJam:
             columns=(*METRICS, *DIAGNOSTICS, *(OWN_DIAGNOSTICS if set(setup.schemes) - set(SCHEMES) else ())),
             reference=_REFERENCE,
             rivals=tuple(label for label in perfect if label != _REFERENCE) if _REFERENCE in perfect else (),
+            may_gain_metrics=not set(setup.schemes) <= set(SCHEMES),
             has_solvers=True,
             asked_solver=setup.values["solver"],
         )

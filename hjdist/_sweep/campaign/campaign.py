@@ -81,10 +81,13 @@ class Campaign:
     )
     figure: str = setting(
         "auto",
-        "the main figure: mean rate, CDF, or outage rate",
+        "the main figure: mean rate, CDF, outage rate, or a heat map",
         Role.PRESENTATION,
         "choice",
-        choices=("auto", "mean", "cdf", "outage"),
+        choices=("auto", "mean", "cdf", "outage", "map"),
+    )
+    plot: Mapping[str, Any] | None = setting(
+        None, "what the figures show, such as {y: rate, labels: {optimal: Proposed}}", Role.PRESENTATION, "mapping"
     )
     solve_timeout_s: float | None = setting(
         None,

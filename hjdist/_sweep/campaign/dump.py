@@ -56,7 +56,9 @@ def _meaning(setting: Setting) -> str:
 
 
 def _yaml(value: Any, quoted: bool) -> str:
+    if isinstance(value, Mapping):
+        return f"{{{', '.join(f'{_yaml(key, True)}: {_yaml(item, True)}' for key, item in value.items())}}}"
     if isinstance(value, tuple):
         return f"[{', '.join(_yaml(item, quoted) for item in value)}]"
-    style = '"' if quoted and value is not None else None
+    style = '"' if quoted and isinstance(value, str) else None
     return yaml.safe_dump(value, default_style=style, allow_unicode=True, width=math.inf).partition("\n")[0]

@@ -63,9 +63,11 @@ def read_campaign(source: str | Path | Mapping[str, Any], overrides: Overrides, 
     return campaign
 
 
-def read_settings(overrides: Overrides, experiment: Experiment, allowed: Collection[str]) -> dict[str, Any]:
-    """The values of settings that are not swept, under their canonical names."""
-    given = Given(setting_table(experiment))
+def read_settings(
+    overrides: Overrides, experiment: Experiment, allowed: Collection[str], plot: Mapping[str, Any] | None = None
+) -> dict[str, Any]:
+    """The values of settings that are not swept, under their canonical names. Keys of `plot` add to the given one."""
+    given = Given(setting_table(experiment), {"plot": plot} if plot else {})
     for group in override_groups(overrides):
         given.apply(group, allowed)
     for name in given.sweep:

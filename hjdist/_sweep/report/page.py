@@ -1,4 +1,4 @@
-"""report.html: one page that needs no other file and no network."""
+"""report.html: one page that needs no other file and no network. A notebook gets a short form of it."""
 
 import base64
 from collections import Counter
@@ -12,13 +12,15 @@ from hjdist._base.errors import command_line
 from hjdist._base.experiment import Point
 from hjdist._sweep.report.charts import SMALLEST_LOSS, Chart
 from hjdist._sweep.report.failures import causes
+from hjdist._sweep.report.geometry import geometry_drawing
 from hjdist._sweep.report.text import counted, number, percent, point_text, signed, spread, value_text
 from hjdist._sweep.report.view import Columns, Grouped, View, doubtful
 from hjdist._sweep.results.compare import default_baseline, differences, schemes_with
 from hjdist._version import FORMAT_VERSION
 
-_MOST_SLICES = 8
-_MOST_ROWS = 31
+_MOST_POINTS = 1000  # of more, the tables show a selection
+_MOST_NOTEBOOK_POINTS = 60
+_FEWEST_ROWS = 11  # of each curve in a selection
 _MOST_CAUSES = 50
 
 
@@ -41,28 +43,22 @@ def report_page(view: View, figures: Sequence[tuple[Chart, bytes]]) -> str:
     run, campaign = view.run, view.campaign
     folder = run.folder.resolve().name
     folder = f"./{folder}" if folder.startswith("-") else folder
-    tables = _Tables(view)
+    tables = _Tables(view, _MOST_POINTS)
     curves = view.totals()
     solvers: Counter[tuple[str, str]] = Counter()
     for row in run.table("solvers").to_pylist():
         solvers[row["scheme"], row["solver"]] += row["trials"]
     found = causes(run, folder)
-    environment = jinja2.Environment(
-        loader=jinja2.PackageLoader("hjdist._sweep.report", ""),
-        autoescape=True,
-        undefined=jinja2.StrictUndefined,
-        trim_blocks=True,
-        lstrip_blocks=True,
-    )
-    environment.filters.update(count="{:,}".format, value=value_text, gap=lambda gap: number(gap, ".1e"))
-    return environment.get_template("report.html.jinja").render(
+    geometry = campaign.experiment.geometry(campaign)
+    return _template("report.html.jinja").render(
+        geometry=geometry and geometry_drawing(geometry),
         name=campaign.name,
         partial_note=run.partial_note,
         notes=view.notes(),
         format_version=FORMAT_VERSION,
         unit=view.metrics[view.headline].unit,
         has_solvers=view.outline.has_solvers,
-        sample=[counted(len(view.schemes), "scheme"), counted(len(campaign.points()), "point"), view.sample_text],
+        sample=_sample(view),
         one_draw=campaign.draws == 1,
         trials=sum(row["trials"] for row in curves),
         failed=sum(row["failed"] for row in curves),
@@ -94,6 +90,37 @@ def report_page(view: View, figures: Sequence[tuple[Chart, bytes]]) -> str:
     )
 
 
+def notebook_page(view: View, chart: Chart, png: bytes) -> str:
+    tables, failed = _Tables(view, _MOST_NOTEBOOK_POINTS), sum(row["failed"] for row in view.totals())
+    return _template("notebook.html.jinja").render(
+        name=view.campaign.name,
+        sample=_sample(view),
+        folder=view.run.folder,
+        partial_note=view.run.partial_note,
+        failed=counted(failed, "trial") if failed else "",
+        caption=_caption(view, chart),
+        png=base64.b64encode(png).decode(),
+        tables=tables.means(),
+        is_selection=len(tables.points) < len(view.campaign.points()),
+    )
+
+
+def _template(name: str) -> jinja2.Template:
+    environment = jinja2.Environment(
+        loader=jinja2.PackageLoader("hjdist._sweep.report", ""),
+        autoescape=True,
+        undefined=jinja2.StrictUndefined,
+        trim_blocks=True,
+        lstrip_blocks=True,
+    )
+    environment.filters.update(count="{:,}".format, value=value_text, gap=lambda gap: number(gap, ".1e"))
+    return environment.get_template(name)
+
+
+def _sample(view: View) -> list[str]:
+    return [counted(len(view.schemes), "scheme"), counted(len(view.campaign.points()), "point"), view.sample_text]
+
+
 def _largest_gap(curves: list[dict[str, Any]]) -> float | None:
     return max((max(row["largest_gap"], 0.0) for row in curves if row["largest_gap"] is not None), default=None)
 
@@ -109,29 +136,34 @@ def _caption(view: View, chart: Chart) -> str:
     smallest = f"{SMALLEST_LOSS:g} {metric.unit}"
     caption = {
         "mean": f"Mean {meaning}.",
+        "map": f"Mean {meaning}, over two settings. The tables have its intervals.",
         "cdf": f"Distribution of the {meaning}.",
         "outage": f"Quantiles of the {meaning}, at each outage probability.",
         "loss": f"Mean loss against {view.outline.reference} on the same draws. A loss under {smallest} is not drawn.",
     }[chart.kind]
-    schemes = {curve.scheme for panel in chart.panels for curve in panel.curves}
+    schemes = {curve.scheme for curve in chart.curves}
     caption = " ".join(filter(None, [caption, metric.remark, *view.notes([chart.quantity], schemes)]))
-    if chart.possible_panels > len(chart.panels):
-        caption += f" It shows {len(chart.panels)} of {chart.possible_panels:,} panels."
+    if chart.pages > 1:
+        caption += f" Page {chart.page} of {chart.pages}."
     return caption
 
 
 class _Tables:
-    def __init__(self, view: View) -> None:
+    def __init__(self, view: View, most_points: int) -> None:
         self._view = view
-        self._parts = spread(view.slices, _MOST_SLICES)
-        self._rows = spread(range(len(view.xs) or 1), _MOST_ROWS)
+        self._rows = spread(range(len(view.xs) or 1), max(most_points // len(view.slices), _FEWEST_ROWS))
+        self._parts = spread(view.slices, most_points // len(self._rows))
         self.points = [view.points_in(part)[row] for part in self._parts for row in self._rows]
 
-    def results(self) -> list[ResultTable]:
+    def means(self) -> list[ResultTable]:
         view, tables = self._view, []
         for name in view.outline.shown:
             title = view.metrics[name].with_unit(f"Mean {_meaning(view, name)}")
             tables.append(self._table(title, view.means, "mean", name in (view.headline, view.outcome), quantity=name))
+        return [table for table in tables if table.schemes]
+
+    def results(self) -> list[ResultTable]:
+        view, tables = self._view, self.means()
         outcome = view.metrics[view.outcome]
         for probability in view.campaign.outage:
             title = outcome.with_unit(f"{percent(probability)} {outcome.quantile_label}")

@@ -1,39 +1,45 @@
 """Keeping a run's figures and report up to date with its tables."""
 
 import json
-import threading
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
 from hjdist._base.atomic import atomic_file, write_text
-from hjdist._base.errors import HjdistError
+from hjdist._base.errors import HjdistError, warn
 from hjdist._base.locks import turn_at
+from hjdist._sweep.report.choices import usable_choices
+from hjdist._sweep.report.view import View
 from hjdist._sweep.results.run import Results
 from hjdist._sweep.store.record import is_run, read_record
 
 FIGURES = "figures"
 REPORT = "report.html"
 _STAMP = ".published.json"
-# Matplotlib has one style and one parser of mathematical text for the whole process.
-_DRAWING = threading.Lock()
+_MANY_PAGES = 40
 
 
 def publish(run: Results, *, force: bool = False) -> list[Path]:
     """Write figures/ and report.html, unless they are up to date. Returns the files, the main figure first."""
-    # The report's commands name the folder.
-    source = [None if run.partial else run.record.summary, run.folder.resolve().name]
+    source = _source(run)
     if not force and not run.partial and (files := _published(run.folder, source)):
         return files
 
     from hjdist._sweep.report.charts import charts
     from hjdist._sweep.report.figures import render
+    from hjdist._sweep.report.fonts import warn_of_boxes
+    from hjdist._sweep.report.labels import users_texts
     from hjdist._sweep.report.page import report_page
-    from hjdist._sweep.report.view import View
 
-    view = View(run)
-    with _DRAWING:
-        drawn = [(chart, render(view, chart)) for chart in charts(view)]
+    view = View(run, usable_choices(run.campaign, run.outline))
+    warn_of_boxes(users_texts(view))
+    pages = charts(view)
+    if len(pages) > _MANY_PAGES:
+        warn(
+            f"the figures take {len(pages):,} pages, at a second or two each. "
+            "For fewer, set 'figure' to map, or choose panels with 'plot.at'."
+        )
+    drawn = [(chart, render(view, chart)) for chart in pages]
     contents = {f"{FIGURES}/{chart.name}.{suffix}": data for chart, files in drawn for suffix, data in files.items()}
     contents[REPORT] = report_page(view, [(chart, files["png"]) for chart, files in drawn]).encode(errors="replace")
     with turn_at(run.folder / _STAMP):
@@ -41,6 +47,26 @@ def publish(run: Results, *, force: bool = False) -> list[Path]:
         if run.partial and is_run(run.folder) and read_record(run.folder).summary is not None:
             raise HjdistError(f"{run.folder} has just finished. Run the same command again.")
         return _write(run, contents, source)
+
+
+def notebook_html(run: Results) -> str:
+    """The main figure and the means. It writes nothing, and draws only where the stored figure is out of date."""
+    from hjdist._sweep.report.charts import main_chart, paged
+    from hjdist._sweep.report.page import notebook_page
+
+    view = View(run, usable_choices(run.campaign, run.outline))
+    chart = paged(main_chart(view))[0]
+    if not run.partial and (files := _published(run.folder, _source(run))):
+        return notebook_page(view, chart, files[0].read_bytes())
+
+    from hjdist._sweep.report.figures import render
+
+    return notebook_page(view, chart, render(view, chart, ["png"])["png"])
+
+
+def _source(run: Results) -> list[str | None]:
+    """What the files are made from. The report's commands name the folder."""
+    return [None if run.partial else run.record.summary, run.folder.resolve().name]
 
 
 def _write(run: Results, contents: dict[str, bytes], source: list[str | None]) -> list[Path]:

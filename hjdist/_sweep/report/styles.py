@@ -1,13 +1,10 @@
-"""How each scheme and each setting looks in a figure."""
+"""How each scheme looks in a figure."""
 
 import zlib
-from collections.abc import Iterable
-from typing import Any
+from collections.abc import Iterable, Mapping
 
 from hjdist._base.outline import SchemeOutline
-from hjdist._base.settings import Setting
-from hjdist._base.style import Style
-from hjdist._sweep.report.text import printable, value_text
+from hjdist._base.style import DASH_DOT, DASHED, DOTTED, LONG_DASH, SOLID, Style
 
 # Colours from the palettes of Okabe and Ito and of Paul Tol.
 _OWN = (
@@ -19,9 +16,12 @@ _OWN = (
     Style("#6699CC", "2", 5.0, (10, 1.5, 1, 1.5)),
     Style("#997700", "H", 4.4, (6, 4)),
 )
+_PANEL_COLOURS = ("#000000", "#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9")
+_PANEL_MARKERS = "os^Dvx<p"
+_PANEL_DASHES = (SOLID, DASHED, DOTTED, DASH_DOT, LONG_DASH)
 
 
-def styles(schemes: Iterable[SchemeOutline]) -> dict[str, Style]:
+def styles(schemes: Iterable[SchemeOutline], colours: Mapping[str, str] | None = None) -> dict[str, Style]:
     """A user's scheme gets its style from its label, so it keeps it from run to run unless another has taken it."""
     given = {scheme.label: scheme.style for scheme in schemes}
     found = {label: style for label, style in given.items() if style}
@@ -30,20 +30,10 @@ def styles(schemes: Iterable[SchemeOutline]) -> dict[str, Style]:
         # Once all are taken, the colours come round again with other markers.
         choices = [style._replace(marker=_OWN[(i + lap) % len(_OWN)].marker) for i, style in enumerate(_OWN)]
         found[name] = next((s for s in choices[start:] + choices[:start] if s not in found.values()), choices[start])
-    return found
+    return found | {name: found[name]._replace(colour=colour) for name, colour in (colours or {}).items()}
 
 
-def axis_label(setting: Setting) -> str:
-    symbol = f" ${setting.symbol}$" if setting.symbol else ""
-    return (setting.label or setting.name) + symbol + (f" ({setting.shown_unit})" if setting.shown_unit else "")
-
-
-def setting_label(setting: Setting, value: Any) -> str:
-    text = f"{value:.6g}".replace("-", "−") if isinstance(value, float) else without_maths(value_text(value))
-    name = f"${setting.symbol}$" if setting.symbol else setting.label or setting.name
-    return f"{name} = {text}" + {"": "", "deg": "°"}.get(setting.shown_unit, f" {setting.shown_unit}")
-
-
-def without_maths(text: str) -> str:
-    """A user's text, which Matplotlib must not typeset."""
-    return printable(text, 40).replace("$", r"\$")
+def panel_style(style: Style, index: int, *, recolour: bool) -> Style:
+    """For a scheme's curve from one of several panels that share an Axes. The colour tells the scheme, if it must."""
+    marker, dashes = _PANEL_MARKERS[index % len(_PANEL_MARKERS)], _PANEL_DASHES[index % len(_PANEL_DASHES)]
+    return Style(_PANEL_COLOURS[index % len(_PANEL_COLOURS)] if recolour else style.colour, marker, 4.4, dashes)

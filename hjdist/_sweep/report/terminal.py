@@ -10,8 +10,9 @@ from rich.console import Console
 from rich.table import Table
 from rich.text import Text
 
+from hjdist._base.arrays import Array
 from hjdist._base.outline import marked, solver_text
-from hjdist._sweep.report.charts import chart
+from hjdist._sweep.report.charts import panel_at, places
 from hjdist._sweep.report.failures import causes
 from hjdist._sweep.report.text import (
     counted,
@@ -23,7 +24,7 @@ from hjdist._sweep.report.text import (
     spread,
     value_text,
 )
-from hjdist._sweep.report.view import View, doubtful
+from hjdist._sweep.report.view import Columns, View, doubtful
 from hjdist._sweep.results.run import Results
 
 _WIDTH = 80
@@ -121,21 +122,26 @@ def _entry(value: float, low: float, high: float, failed: int, is_doubtful: bool
     return "!" * bool(failed) + number(value) + ("†" if is_doubtful else interval)
 
 
+def _entry_columns(columns: Columns, value: str) -> list[Array]:
+    return [*(columns[name] for name in (value, "low", "high", "failed")), doubtful(columns, value)]
+
+
 def _along_axis(view: View, most: int) -> tuple[str, list[str], list[Section], int]:
     outage = view.kind == "outage"
-    found = chart(view, "main", view.kind, view.outcome if outage else view.headline, most)
-    sections = []
-    for panel in found.panels:
+    kind, quantity = ("outage", view.outcome) if outage else ("mean", view.headline)
+    possible, sections = places(view, kind), []
+    for place in spread(possible, most):
+        panel = panel_at(view, kind, quantity, *place)
         heading = [point_text(panel.point), f"{percent(panel.probability)} outage" if panel.probability else ""]
         rows = {c.scheme: list(map(_entry, c.y, c.low, c.high, c.failed, c.doubtful)) for c in panel.curves}
         sections.append((", ".join(filter(None, heading)), rows))
-    metric = view.metrics[found.quantity]
+    metric = view.metrics[quantity]
     title = metric.quantile_label if outage else f"mean {metric.label}"
     return (
         title,
         [f"{x:g}" if isinstance(x, float) else printable(value_text(x), _NAME_WIDTH) for x in view.xs],
         sections,
-        found.possible_panels,
+        len(possible),
     )
 
 
@@ -152,9 +158,7 @@ def _at_points(view: View, most: int) -> tuple[str, list[str], list[Section], in
                 for probability in view.campaign.outage
             ]
             rows[scheme] = [
-                _entry(*(columns[name][at] for name in (value, "low", "high", "failed")), doubtful(columns, value)[at])
-                for columns, value in found
-                if columns
+                _entry(*(each[at] for each in _entry_columns(columns, value))) for columns, value in found if columns
             ]
             if len(rows[scheme]) < len(found):  # this scheme lacks the metric
                 del rows[scheme]

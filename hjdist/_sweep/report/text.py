@@ -1,7 +1,7 @@
 """Settings, numbers and users' own words as text."""
 
 import re
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, TypeVar
 
 import numpy as np
@@ -17,6 +17,9 @@ def printable(text: str, width: int = 10_000) -> str:
 
 def value_text(value: Any) -> str:
     """A setting's value as `--set` takes it, with every digit that it has."""
+    if isinstance(value, Mapping):
+        texts = (f"[{value_text(item)}]" if isinstance(item, tuple) else value_text(item) for item in value.values())
+        return "{" + ", ".join(f"{key}: {text}" for key, text in zip(value, texts, strict=True)) + "}"
     if isinstance(value, tuple | list):
         return ", ".join(map(value_text, value))
     if isinstance(value, bool):

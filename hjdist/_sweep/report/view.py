@@ -12,6 +12,7 @@ import pyarrow as pa
 from hjdist._base.arrays import Array
 from hjdist._base.experiment import Point
 from hjdist._base.outline import marked
+from hjdist._sweep.report.choices import Choices
 from hjdist._sweep.report.text import counted, printable
 from hjdist._sweep.results.compare import all_equal
 from hjdist._sweep.results.run import Results
@@ -37,21 +38,34 @@ class Grouped:
 
 
 class View:
-    """One swept setting is the x axis. Each combination of the others is a slice, with one curve for each scheme."""
+    """One swept setting is the x axis. Each combination of the others is a slice, with one curve for each scheme.
 
-    def __init__(self, run: Results) -> None:
+    Only the figures and the report pass `choices`, so `plot` changes no export and nothing in MLflow's charts.
+    """
+
+    def __init__(self, run: Results, choices: Choices | None = None) -> None:
+        self.choices = choices = choices or Choices()
         self.run, self.campaign, self.outline = run, run.campaign, run.outline
         campaign = self.campaign
         self.schemes, self.metrics = list(campaign.outlines), self.outline.metrics
+        self.drawn = list(choices.schemes) or self.schemes
         self.headline, self.outcome = self.outline.headline, self.outline.outcome
         numberings = [scheme.numbering for scheme in campaign.outlines.values()]
         self.error_samples = max((each.trials_per_draw for each in numberings if each.protocol), default=0)
 
         sweep = campaign.sweep
-        ranked = sorted(sweep, key=lambda name: (len(sweep[name]) == 1, not _is_number(sweep[name][0])))
-        self.axis = ranked[0] if ranked else None
+        self._ranked = sorted(
+            sweep,
+            key=lambda name: (
+                name != choices.x,
+                name in choices.at,
+                len(sweep[name]) == 1,
+                not is_number(sweep[name][0]),
+            ),
+        )
+        self.axis = self._ranked[0] if sweep else None
         self.xs: list[Any] = sorted(sweep[self.axis]) if self.axis else []
-        self.has_curves = len(self.xs) > 1 and _is_number(self.xs[0])
+        self.has_curves = len(self.xs) > 1 and is_number(self.xs[0])
         self._others = [name for name in sweep if name != self.axis]
         self.slices: list[Point] = [
             dict(zip(self._others, values, strict=True))
@@ -60,14 +74,28 @@ class View:
 
     @property
     def kind(self) -> str:
-        """The main figure: mean, cdf or outage."""
-        campaign = self.campaign
+        """The main figure: mean, cdf, outage or map."""
+        campaign, figure = self.campaign, self.choices.figure or self.campaign.figure
         sampled = self.error_samples > 1
-        if campaign.figure != "auto" and (campaign.figure != "outage" or campaign.outage):
-            return campaign.figure
-        if not self.has_curves:
+        if figure != "auto" and (figure != "outage" or campaign.outage):
+            return figure
+        if self.axis in self.choices.at:
+            return "cdf"
+        if not self.has_curves and self.choices.x is None:
             return "cdf" if campaign.draws > 1 or sampled else "mean"
         return "outage" if sampled and campaign.draws == 1 and campaign.outage else "mean"
+
+    @property
+    def main_quantity(self) -> str:
+        """The metric in the main figure."""
+        usual = self.choices.y or (self.headline if self.kind in ("mean", "map") else self.outcome)
+        held = [name for scheme in self.drawn for name in self.outline.by_scheme[scheme]]
+        return usual if usual in held else held[0]
+
+    @property
+    def map_axis(self) -> str:
+        """The swept setting that runs up the side of a map."""
+        return self._ranked[1]
 
     @property
     def sample_text(self) -> str:
@@ -147,5 +175,5 @@ def doubtful(rows: Columns, column: str) -> Array:
     return np.zeros_like(lacking) if is_constant else lacking
 
 
-def _is_number(value: Any) -> bool:
+def is_number(value: Any) -> bool:
     return not isinstance(value, str | bool)

@@ -44,9 +44,9 @@ def compare_runs(
     return differences(first, second, pairs, _shared_points(first, second), quantity)
 
 
-def all_equal(least: Array | float, most: Array | float, rounding: Array | float) -> Array:
+def all_equal(least: Array | float, most: Array | float, rounding: float) -> Array:
     """Whether values with these extremes are one number, but for rounding."""
-    return np.asarray(most - least <= np.maximum(2 * rounding, _EQUAL_WITHIN * abs(most)))
+    return np.asarray(most - least <= np.maximum(2 * rounding, _EQUAL_WITHIN * np.abs(most)))
 
 
 def default_baseline(run: Results, schemes: Sequence[str], quantity: str) -> str:

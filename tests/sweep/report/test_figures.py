@@ -8,10 +8,15 @@ import pytest
 from hostile import HOSTILE_LABEL, hostile_run
 from support import local_run, opened
 
+from hjdist._base.errors import HjdistWarning
 from hjdist._base.outline import SchemeOutline
 from hjdist._radio.schemes.catalogue import SCHEMES
-from hjdist._sweep.report.charts import MAX_PANELS, charts
-from hjdist._sweep.report.figures import draw, paper_style, render
+from hjdist._sweep.report.charts import Chart, charts, paged
+from hjdist._sweep.report.choices import Choices
+from hjdist._sweep.report.figures import draw, render
+from hjdist._sweep.report.fonts import paper_style, warn_of_boxes
+from hjdist._sweep.report.labels import users_texts
+from hjdist._sweep.report.page import report_page
 from hjdist._sweep.report.styles import styles
 from hjdist._sweep.report.view import View
 
@@ -24,14 +29,18 @@ CASES = {
     "text": ({"sweep": {"los_norm": ["total", "per-antenna"]}}, "cdf", 2),
     "text, as means": ({"sweep": {"los_norm": ["total", "per-antenna"]}, "figure": "mean"}, "mean", 1),
     "text first": ({"sweep": {"los_norm": ["total", "per-antenna"], **POWERS}}, "mean", 2),
-    "many panels": ({"sweep": {"eta": [0.1, 0.9], "helpers": [1, 2, 3, 4, 5], "antennas": [2, 3]}}, "mean", MAX_PANELS),
+    "many panels": ({"sweep": {"eta": [0.1, 0.9], "helpers": [1, 2, 3, 4, 5], "antennas": [2, 3]}}, "mean", 6),
     "one channel": (SAMPLED | {"sweep": POWERS, "outage": [0.05, 0.2, 0.3]}, "outage", 3),
     "outage, no sweep": ({"figure": "outage", "outage": [0.01, 0.1, 0.2, 0.3, 0.5]}, "outage", 5),
+    "map": ({"figure": "map", "sweep": {**POWERS, "los_norm": ["total", "per-antenna"]}, "draws": 1}, "map", 3),
 }
 
 
-def drawn(run, name="main"):
-    view = View(opened(run))
+ESCAPED_LABEL = HOSTILE_LABEL.replace("$", r"\$")
+
+
+def drawn(run, name="main", **choices):
+    view = View(opened(run), Choices(**choices))
     with paper_style():
         figure = draw(view, next(chart for chart in charts(view) if chart.name == name))
         figure.canvas.draw()
@@ -65,11 +74,10 @@ def test_every_shape_of_campaign_gets_a_figure_that_fits(tmp_path, settings, kin
     with paper_style():
         content = figure.get_tightbbox()
     assert (content.min >= -0.01).all() and (content.max <= figure.get_size_inches() + 0.01).all()
-    assert ("8 of 10 panels" in legend.get_title().get_text()) == (panels == MAX_PANELS)
 
 
 def test_lines_and_bands_are_those_of_the_table_in_order_of_x(run):
-    (axes,) = drawn(run).axes
+    (axes,) = drawn(run, bands=True).axes
     order = np.argsort(run.settings["sweep"]["ps_dbm"])
     mean, low, high = (column(run.curves, name, scheme="optimal", quantity="rate") for name in ("mean", "low", "high"))
     assert lines(axes)["optimal"].get_xydata().tolist() == np.c_[[-10, 10, 25, 40], mean[order]].tolist()
@@ -80,9 +88,9 @@ def test_lines_and_bands_are_those_of_the_table_in_order_of_x(run):
 def test_failures_are_marked_even_where_every_trial_failed(run):
     figure = drawn(run)
     assert marks(figure.axes[0], "$!$") == [-10, 10, 25, 40]
-    assert np.isnan(lines(figure.axes[0])[HOSTILE_LABEL].get_ydata()).tolist() == [False, False, False, True]
+    assert np.isnan(lines(figure.axes[0])[ESCAPED_LABEL].get_ydata()).tolist() == [False, False, False, True]
     label = figure.legends[0].get_texts()[2].get_text()
-    assert label.startswith(HOSTILE_LABEL) and label.endswith("% failed)")
+    assert label.startswith(ESCAPED_LABEL) and label.endswith("% failed)")
 
 
 def test_the_loss_is_on_a_log_axis_and_names_the_schemes_that_have_none(tmp_path):
@@ -118,6 +126,67 @@ def test_the_pdf_is_one_column_wide_with_truetype_fonts_whatever_the_users_style
         pdf = render(view, charts(view)[0])["pdf"]
         assert matplotlib.rcParams["pdf.fonttype"] == 3
     assert re.search(rb"/MediaBox \[ 0 0 252 ", pdf) and b"/FontFile2" in pdf and b"/Type3" not in pdf
+
+
+def test_no_panel_is_left_out_and_pages_share_their_scale(tmp_path):
+    angles = list(range(0, 360, 30))
+    run = local_run(tmp_path, draws=4, rician_factor=100, sweep={"ps_dbm": [20, 30], "eve_angle_deg": angles})
+    view = View(opened(run))
+    assert [chart.name for chart in charts(view)] == ["main", "main-2"]
+    first, second = (draw(view, chart) for chart in charts(view))
+    titles = [axes.get_title().removesuffix(" †") for axes in first.axes + second.axes]
+    assert titles == [f"Eve's bearing = {angle}°" for angle in angles]
+    assert first.axes[0].get_ylim() == second.axes[0].get_ylim()
+    page = report_page(view, [])
+    assert all(f"ps_dbm=20, eve_angle_deg={angle}<" in page for angle in angles)
+
+
+@pytest.mark.parametrize("count", [1, 8, 9, 17, 25, 63, 64, 65])
+def test_pages_hold_each_panel_once(count):
+    pages = paged(Chart("main", "mean", "rate", list(range(count))))
+    assert [panel for page in pages for panel in page.panels] == list(range(count))
+    assert all(1 <= len(page.panels) <= 8 for page in pages)
+
+
+def test_a_map_has_each_mean_in_its_cell_on_one_scale(tmp_path):
+    sweep = {"ps_dbm": [30, 10, 20], "eve_distance_m": [100, 1, 10]}
+    run = local_run(tmp_path, schemes=["optimal", "no-jamming"], draws=3, figure="map", sweep=sweep)
+    *panels, bar = drawn(run).axes
+    everything = column(run.curves, "mean", quantity="rate")
+    for axes, scheme in zip(panels, ("optimal", "no-jamming"), strict=True):
+        (mesh,) = axes.collections
+        wanted = [
+            [
+                column(run.curves, "mean", scheme=scheme, quantity="rate", ps_dbm=x, eve_distance_m=y)[0]
+                for x in (10, 20, 30)
+            ]
+            for y in (1, 10, 100)
+        ]
+        assert (axes.get_title(), mesh.get_array().tolist()) == (scheme, wanted)
+        assert mesh.get_clim() == (everything.min(), everything.max())
+        assert (axes.get_xlim(), axes.get_yscale()) == ((5, 35), "log")
+    assert bar.get_ylabel() == "Mean secrecy rate (bit/s/Hz)"
+
+
+def test_bands_that_would_overlap_become_bars(run):
+    (alone,) = drawn(run, schemes=("optimal",)).axes
+    (together,) = drawn(run, schemes=("optimal", "no-jamming")).axes
+    assert (len(alone.collections), len(together.collections)) == (1, 0)
+    ends = {y for line in together.lines if line.get_marker() == "_" for y in line.get_ydata()}
+    assert set(column(run.curves, "high", scheme="no-jamming", quantity="rate")) < ends
+
+
+@pytest.mark.parametrize(("powers", "ticks"), [("0:5:20", [0, 5, 10, 15, 20]), ("0:2.5:10", [0, 5, 10])])
+def test_ticks_fall_on_whole_decibels(tmp_path, powers, ticks):
+    assert drawn(local_run(tmp_path, draws=2, ps_dbm=powers)).axes[0].get_xticks().tolist() == ticks
+
+
+def test_a_script_that_no_font_has_is_named(run):
+    khitan = "\U00016fe4\U00018b00"
+    with pytest.warns(HjdistWarning, match=f"cannot show 'a {khitan}'") as caught:
+        warn_of_boxes(users_texts(View(opened(run), Choices(labels={"optimal": f"a {khitan}"}))))
+        warn_of_boxes(["Схема", "Πρόταση $x^2$", "שלום"])
+    assert len(caught) == 1
 
 
 def test_styles_differ_and_do_not_depend_on_company():

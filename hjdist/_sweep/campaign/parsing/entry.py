@@ -65,6 +65,7 @@ def _word_entry(word: str) -> Entry:
     if folded(key) == "sweep":
         raise HjdistError(f"{where}: sweep one setting at a time, such as --set ps_dbm=0:5:30.")
     text = value.strip()
-    if text.startswith("{") and text.endswith("}") and "from" in text.lower() and folded(key) != "name":
+    is_free_text = folded(key.partition(".")[0]) in ("name", "plot")
+    if text.startswith("{") and text.endswith("}") and "from" in text.lower() and not is_free_text:
         return Entry(key.strip(), dict.fromkeys(text[1:-1].split(",")), where)
     return Entry(key.strip(), Word(value), where)

@@ -9,6 +9,7 @@ from hjdist._base.errors import HjdistError, shortened
 from hjdist._base.settings import Setting, folded
 from hjdist._sweep.campaign.parsing.entry import Entry, located
 from hjdist._sweep.campaign.parsing.names import SettingTable
+from hjdist._sweep.campaign.parsing.plot import changed_plot
 from hjdist._sweep.campaign.parsing.values import read_values
 from hjdist._version import FORMAT_VERSION
 
@@ -32,9 +33,14 @@ class Given:
             with located(entry.where):
                 prefix, dot, rest = entry.key.partition(".")
                 dotted = bool(dot) and folded(prefix) == "sweep"
-                name = self.table.name_of(rest if dotted else entry.key, [*allowed, "sweep"])
+                is_plot = folded(prefix) == "plot"
+                name = "plot" if is_plot else self.table.name_of(rest if dotted else entry.key, [*allowed, "sweep"])
                 if name not in allowed:
                     raise HjdistError(f"the setting '{name}' does not apply here. Leave it out.")
+                if is_plot and not entry.swept:  # its keys may come in several entries
+                    self.fixed[name] = changed_plot(self.fixed.get(name), rest, entry.value)
+                    self.places[name], seen[name] = entry.where, entry
+                    continue
                 was_swept = name in self.sweep
                 self._set(name, entry.value, entry.swept or dotted)
                 _check_not_linear(self.table[name], entry, self.sweep.get(name) or (self.fixed[name],))

@@ -1,0 +1,50 @@
+"""Pictures that an Experiment describes in numbers, for the report to draw: where things stand, and what they send."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+from hjdist._base.arrays import Array
+
+
+@dataclass(frozen=True)
+class Place:
+    """Positions are x + jy."""
+
+    name: str
+    colour: str
+    positions: Array  # at the sweep's first point
+    swept: Array  # the further ones that the sweep reaches
+
+
+@dataclass(frozen=True)
+class Geometry:
+    places: list[Place]
+    links: list[tuple[str, str, bool]]  # from one place to another, and whether the line is dashed
+    unit: str
+    caption: str
+
+
+@dataclass(frozen=True)
+class Bearing:
+    name: str
+    colour: str
+    angle: float  # in radians
+    level: float  # what really goes that way, in dB
+
+
+@dataclass(frozen=True)
+class Pattern:
+    """What one transmitter sends in each direction."""
+
+    title: str
+    angles: Array  # in radians
+    levels: Mapping[str, Array]  # in dB at each angle, by what is sent
+    bearings: list[Bearing]
+
+
+@dataclass(frozen=True)
+class Patterns:
+    panels: list[Pattern]
+    unit: str
+    silence: float  # the level that stands for nothing at all
+    caption: str
