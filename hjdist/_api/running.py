@@ -18,6 +18,7 @@ class Run:
 
     Each table is a `pyarrow.Table`, read when it is asked for, with a column for each swept setting and for `scheme`.
     The summaries have a row for each `quantity`, and `low` and `high` are the ends of 95% intervals.
+    In a notebook it shows its main figure and its means.
 
     Parameters
     ----------
@@ -50,6 +51,11 @@ class Run:
 
     def __repr__(self) -> str:
         return f"<hjdist run {self._results.campaign.name!r} in {self.folder}{', partial' if self.partial else ''}>"
+
+    def _repr_html_(self) -> str:
+        from hjdist._sweep.report.publish import notebook_html
+
+        return notebook_html(self._results)
 
     @property
     def settings(self) -> dict[str, Any]:
@@ -193,6 +199,7 @@ def compare(
         A run to subtract from the first, on the schemes, points and draws that both have.
     baseline : str, optional
         The scheme to subtract. The default is "optimal", else the first scheme, and with two runs the same scheme.
+        For a worst-case rate it is the first scheme that is judged under the errors.
     scheme : str, optional
         The only scheme to keep.
     quantity : str, optional
@@ -203,7 +210,9 @@ def compare(
     pyarrow.Table
         A row for each point and scheme, with `difference`, `low` and `high` in the metric's unit. `failed` counts the
         `trials` in which either side failed: they are left out of `difference`, and widen the interval. `units` is the
-        number of independent samples.
+        number of independent samples. Where `supported` is false the ends are null, and `all_equal` tells a constant
+        difference from too few samples. Beside robust schemes, `scheme_mark` and `baseline_mark` say "perfect CSI"
+        of a side that meets no error. `quantity_mark` says "no error samples" where "achieved" has met none.
 
     Examples
     --------
@@ -212,8 +221,8 @@ def compare(
     >>> [(row["ps_dbm"], row["scheme"], row["difference"] < 0) for row in rows]
     [(10.0, 'isotropic', True), (30.0, 'isotropic', True)]
     """
-    return compare_runs(_opened(first), None if second is None else _opened(second), baseline, scheme, quantity)
+    return compare_runs(results_of(first), None if second is None else results_of(second), baseline, scheme, quantity)
 
 
-def _opened(run: Run | str | Path) -> Results:
+def results_of(run: Run | str | Path) -> Results:
     return open_results((run if isinstance(run, Run) else Run(run)).folder)

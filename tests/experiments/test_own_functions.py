@@ -92,7 +92,23 @@ def test_generators_follow_the_seed_and_the_draw_alone(ray):
         [0.002] * 40
     )
     np.savez("channels.npz", **hjdist.draw(4).arrays())
-    assert main("solve channels.npz --scheme mine.py:split --set share=0.3 --set seed=9 --out w.npz".split()) == 0
+    assert (
+        main(
+            [
+                "solve",
+                "channels.npz",
+                "--scheme",
+                "mine.py:split",
+                "--set",
+                "share=0.3",
+                "--set",
+                "seed=9",
+                "--out",
+                "w.npz",
+            ]
+        )
+        == 0
+    )
     assert (np.load("w.npz")["coin"].tolist(), np.load("w.npz")["signed"][0]) == (coins(4, seed=9), -0.3)
 
 
@@ -157,7 +173,7 @@ def test_own_channels_have_parameters_and_are_shared_by_the_schemes(capsys):
             column(run, "study.py:limited", "bob_gain", correlation=correlation), gain, atol=1e-6
         )
     assert main(["verify", "run"]) == 0
-    assert main("channels run --set correlation=0.9 --out h.npz".split()) == 0
+    assert main(["channels", "run", "--set", "correlation=0.9", "--out", "h.npz"]) == 0
     np.testing.assert_array_equal(hjdist.read_channels("h.npz").helper_eve, channels.helper_eve)
 
     with pytest.warns(UserWarning, match=r"does not use scenario\.eve_distance_m"):

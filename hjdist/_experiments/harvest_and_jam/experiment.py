@@ -11,6 +11,7 @@ from hjdist._base.settings import Role, folded
 from hjdist._base.user_code import names_function
 from hjdist._experiments.harvest_and_jam.entries import scheme_entry, scheme_label
 from hjdist._experiments.harvest_and_jam.functions import Declaration, declare_functions, function_settings
+from hjdist._experiments.harvest_and_jam.marks import scheme_mark, with_marks
 from hjdist._experiments.harvest_and_jam.metrics import (
     DIAGNOSTICS,
     METRICS,
@@ -20,6 +21,7 @@ from hjdist._experiments.harvest_and_jam.metrics import (
     with_perfect_csi,
 )
 from hjdist._experiments.harvest_and_jam.settings import SETTINGS, build, judged_under_errors, numbering_of
+from hjdist._experiments.harvest_and_jam.sketches import geometry, pattern_maker
 from hjdist._radio.schemes.catalogue import SCHEMES, check_scheme
 from hjdist._radio.schemes.options import Options
 
@@ -32,6 +34,8 @@ class HarvestAndJam:
     default_schemes = (_REFERENCE,)
     threshold_metric = METRICS["rate"].metric
     code_settings = ("schemes", "channels")
+    geometry = staticmethod(geometry)
+    pattern_maker = staticmethod(pattern_maker)
 
     def __init__(self, declaration: Declaration | None = None, trouble: str = "") -> None:
         """`trouble` says why one of the user's schemes could not be imported, and so brought no settings."""
@@ -91,7 +95,7 @@ class HarvestAndJam:
             usable = [name for name, each in built_in.items() if entry in SCHEMES or not each.built_in_only]
             by_scheme[scheme_label(entry)] = (*usable, *returned)
         others = [name for name in metrics if name not in built_in or not built_in[name].is_secrecy_rate]
-        return Outline(
+        outline = Outline(
             metrics=metrics,
             by_scheme=by_scheme,
             shown=("rate", "achieved", "bound", *others) if under_errors else ("rate", *others),
@@ -99,9 +103,11 @@ class HarvestAndJam:
             columns=(*metrics, *DIAGNOSTICS, *(OWN_DIAGNOSTICS if set(setup.schemes) - set(SCHEMES) else ())),
             reference=_REFERENCE,
             rivals=tuple(label for label in perfect if label != _REFERENCE) if _REFERENCE in perfect else (),
+            may_gain_metrics=not set(setup.schemes) <= set(SCHEMES),
             has_solvers=True,
             asked_solver=setup.values["solver"],
         )
+        return with_marks(outline, setup)
 
     def sampler(self, setup: Setup, *, solves_here: bool) -> Sampler:
         from hjdist._experiments.harvest_and_jam.sampler import ChannelSampler  # imports PyArrow
@@ -127,4 +133,5 @@ def _scheme_outline(setup: Setup, entry: str, ignores: set[str]) -> SchemeOutlin
         },
         ignores=frozenset(ignores),
         tight=built_in is not None and built_in.tight,
+        mark=scheme_mark(setup, entry),
     )

@@ -166,7 +166,7 @@ def _grid(name: str, options: Options) -> str:
 
 
 def _selection(setting: Setting, use: Use) -> str:
-    if setting.name == "metrics":
+    if setting.name in ("metrics", "channels"):
         return ""
     if setting.name.startswith("own_"):
         return "" if use.has_own else "it is for your own schemes and design files, and these are all built in."

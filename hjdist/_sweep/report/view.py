@@ -2,7 +2,7 @@
 
 import itertools
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from functools import cached_property
 from typing import Any
 
@@ -11,7 +11,10 @@ import pyarrow as pa
 
 from hjdist._base.arrays import Array
 from hjdist._base.experiment import Point
-from hjdist._sweep.report.text import counted
+from hjdist._base.outline import marked
+from hjdist._sweep.report.choices import Choices
+from hjdist._sweep.report.text import counted, printable
+from hjdist._sweep.results.compare import all_equal
 from hjdist._sweep.results.run import Results
 
 Columns = dict[str, Array]
@@ -35,21 +38,34 @@ class Grouped:
 
 
 class View:
-    """One swept setting is the x axis. Each combination of the others is a slice, with one curve for each scheme."""
+    """One swept setting is the x axis. Each combination of the others is a slice, with one curve for each scheme.
 
-    def __init__(self, run: Results) -> None:
+    Only the figures and the report pass `choices`, so `plot` changes no export and nothing in MLflow's charts.
+    """
+
+    def __init__(self, run: Results, choices: Choices | None = None) -> None:
+        self.choices = choices = choices or Choices()
         self.run, self.campaign, self.outline = run, run.campaign, run.outline
         campaign = self.campaign
         self.schemes, self.metrics = list(campaign.outlines), self.outline.metrics
+        self.drawn = list(choices.schemes) or self.schemes
         self.headline, self.outcome = self.outline.headline, self.outline.outcome
         numberings = [scheme.numbering for scheme in campaign.outlines.values()]
         self.error_samples = max((each.trials_per_draw for each in numberings if each.protocol), default=0)
 
         sweep = campaign.sweep
-        ranked = sorted(sweep, key=lambda name: (len(sweep[name]) == 1, not _is_number(sweep[name][0])))
-        self.axis = ranked[0] if ranked else None
+        self._ranked = sorted(
+            sweep,
+            key=lambda name: (
+                name != choices.x,
+                name in choices.at,
+                len(sweep[name]) == 1,
+                not is_number(sweep[name][0]),
+            ),
+        )
+        self.axis = self._ranked[0] if sweep else None
         self.xs: list[Any] = sorted(sweep[self.axis]) if self.axis else []
-        self.has_curves = len(self.xs) > 1 and _is_number(self.xs[0])
+        self.has_curves = len(self.xs) > 1 and is_number(self.xs[0])
         self._others = [name for name in sweep if name != self.axis]
         self.slices: list[Point] = [
             dict(zip(self._others, values, strict=True))
@@ -58,19 +74,43 @@ class View:
 
     @property
     def kind(self) -> str:
-        """The main figure: mean, cdf or outage."""
-        campaign = self.campaign
+        """The main figure: mean, cdf, outage or map."""
+        campaign, figure = self.campaign, self.choices.figure or self.campaign.figure
         sampled = self.error_samples > 1
-        if campaign.figure != "auto" and (campaign.figure != "outage" or campaign.outage):
-            return campaign.figure
-        if not self.has_curves:
+        if figure != "auto" and (figure != "outage" or campaign.outage):
+            return figure
+        if self.axis in self.choices.at:
+            return "cdf"
+        if not self.has_curves and self.choices.x is None:
             return "cdf" if campaign.draws > 1 or sampled else "mean"
         return "outage" if sampled and campaign.draws == 1 and campaign.outage else "mean"
+
+    @property
+    def main_quantity(self) -> str:
+        """The metric in the main figure."""
+        usual = self.choices.y or (self.headline if self.kind in ("mean", "map") else self.outcome)
+        held = [name for scheme in self.drawn for name in self.outline.by_scheme[scheme]]
+        return usual if usual in held else held[0]
+
+    @property
+    def map_axis(self) -> str:
+        """The swept setting that runs up the side of a map."""
+        return self._ranked[1]
 
     @property
     def sample_text(self) -> str:
         samples = f" × {counted(self.error_samples, 'error sample')}" if self.error_samples else ""
         return counted(self.campaign.draws, "draw") + samples
+
+    def marked(self, scheme: str, width: int = 10_000) -> str:
+        """The scheme's name for readers. A name that is cut to `width` keeps its mark."""
+        return marked(printable(scheme, width), self.campaign.outlines[scheme].mark)
+
+    def notes(self, quantities: Iterable[str] | None = None, schemes: Iterable[str] | None = None) -> list[str]:
+        """A sentence on each mark of these metrics and schemes, or of all."""
+        marks = {self.metrics[name].mark for name in (self.metrics if quantities is None else quantities)}
+        marks |= {self.campaign.outlines[name].mark for name in (self.schemes if schemes is None else schemes)}
+        return [note for mark, note in self.outline.notes.items() if mark in marks]
 
     def totals(self) -> list[dict[str, Any]]:
         """A row of the curves for each point and scheme, with the failures that `failures.parquet` counts."""
@@ -90,7 +130,20 @@ class View:
 
     @cached_property
     def means(self) -> Grouped:
-        return self.along_axis(self.run.table("curves"), "quantity")
+        return self.along_axis(self.curves, "quantity")
+
+    @cached_property
+    def curves(self) -> pa.Table:
+        """The table of means with `supported`, which format 1 lacks, and with whether the trials are `all_equal`."""
+        table = self.run.table("curves")
+        if "supported" not in table.column_names:
+            table = table.append_column("supported", pa.array(table["low"].to_numpy() < table["high"].to_numpy()))
+        equal = np.zeros(len(table), bool)
+        unsupported = np.flatnonzero(~table["supported"].to_numpy())
+        for index, row in zip(unsupported, table.take(unsupported).to_pylist(), strict=True):
+            if row["trials"] - row["failed"] > 1 and (steps := self.cdfs.get(row)):
+                equal[index] = all_equal(steps["rate"][0], steps["rate"][-1], self.metrics[row["quantity"]].rounding)
+        return table.append_column("all_equal", pa.array(equal))
 
     @cached_property
     def outages(self) -> Grouped:
@@ -115,5 +168,16 @@ class View:
         return Grouped(table, [*self._others, "scheme", *keys], self.axis)
 
 
-def _is_number(value: Any) -> bool:
+def doubtful(rows: Columns, column: str) -> Array:
+    """The points of a curve whose value has too few samples behind it.
+
+    A metric that varies nowhere on the curve is a constant, and needs no interval. Equal trials at only some points
+    say that the other values are rare there.
+    """
+    lacking = ~rows.get("supported", np.True_) & ~np.isnan(rows[column])
+    is_constant = "all_equal" in rows and (rows["all_equal"] | np.isnan(rows[column])).all()
+    return np.zeros_like(lacking) if is_constant else lacking
+
+
+def is_number(value: Any) -> bool:
     return not isinstance(value, str | bool)
