@@ -181,11 +181,13 @@ class DesignTask:
         brief, scheme = self.brief, SCHEMES[self.brief.labels[0]]
         seen = channels_seen(scheme, self._channels()[1], brief.scenario)
         batch = sdp_batch(scheme, seen, brief.scenario, brief.options)
-        cells, seconds = [], []
-        for index, cap in enumerate(self.caps or ()):
+        cells: list[Cell] = []
+        seconds: list[float] = []
+        caps, step = self.caps or (), len(self) if batch.problems.together else 1
+        for first in range(0, len(caps), step):
             start = time.perf_counter()
-            cells.append(batch.cell(index, batch.problem(index), cap))
-            seconds.append(time.perf_counter() - start)
+            cells += batch.cells(range(first, first + step), caps[first : first + step])
+            seconds += [(time.perf_counter() - start) / step] * step
         return self._cell_rows(cells, seconds)
 
     def _cell_rows(self, cells: Sequence[Cell], seconds: Sequence[float]) -> Tables:

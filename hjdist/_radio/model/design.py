@@ -65,6 +65,13 @@ def join_designs(designs: Sequence[Design]) -> Design:
     return Design(*(join(arrays) for arrays in zip(*(vars(design).values() for design in designs), strict=True)))
 
 
+def replace_designs(whole: Design, draws: Array | Sequence[int], part: Design) -> Design:
+    """`whole`, with these draws taken from `part`."""
+    order = np.arange(len(whole.beam))
+    order[draws] = len(order) + np.arange(len(draws))
+    return join_designs([whole, part])[order]
+
+
 def within_harvest(design: Design, budget: Array) -> Design:
     """Scale down each Qk that spends more than `budget` (watts, draws×K)."""
     spent = design.helper_power()

@@ -1,6 +1,7 @@
 """Designs through an SDP for each cap: its cells, and recovery checked by the scorer."""
 
-from collections.abc import Iterator, Sequence
+import math
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -8,91 +9,97 @@ from hjdist._base.arrays import Array
 from hjdist._base.experiment import OK
 from hjdist._radio.model.arrays import squared_norm
 from hjdist._radio.model.channels import Channels, harvested_power, squared_radius
-from hjdist._radio.model.design import Design, join_designs, received_power, silent_design, within_budgets
+from hjdist._radio.model.design import Design, received_power, replace_designs, silent_design, within_budgets
 from hjdist._radio.model.scenario import Scenario
 from hjdist._radio.model.score import score_design, sinr_of
-from hjdist._radio.schemes.designed import Designed, replace_draws, scored, shortfall
+from hjdist._radio.schemes.designed import Designed, replace_draws, scored, shortfall, silence
 from hjdist._radio.schemes.jamming import unheard_by_bob
 from hjdist._radio.schemes.planes import reduce_channels
-from hjdist._radio.schemes.problem import DrawProblem, Recovery, SdpProblem
-from hjdist._radio.schemes.search import Cell, Outcome, failed_cell, tolerance_at
-from hjdist._radio.solvers.attempts import SolveFailed
+from hjdist._radio.schemes.problem import CellValues, DrawProblem, DrawProblems, Recovery, SdpProblem
+from hjdist._radio.schemes.search import Cell, Outcome, Search, failed_cell, tolerance_at
+from hjdist._radio.schemes.one_by_one import OneByOne
 
 
 class SdpBatch:
     """One problem, in one method's form, for each draw of a batch."""
 
     def __init__(self, problem: SdpProblem, method: str, solver: str, channels: Channels, scenario: Scenario) -> None:
-        self._declared, self._solver, self._channels, self._scenario = problem, solver, channels, scenario
-        self._reduced = None if method == "full" else problem.reduced(reduce_channels(channels, scenario), solver)
-        self._ceilings = _sinr_ceilings(channels, scenario).tolist()
+        self._declared, self._channels, self._scenario = problem, channels, scenario
+        self.sinr_ceilings = _sinr_ceilings(channels, scenario)
 
-    def problem(self, draw: int) -> DrawProblem:
-        if self._reduced is not None:
-            return self._reduced[draw]
-        from hjdist._radio.schemes.full import scale_draw
+        def full(draw: int) -> DrawProblem:
+            from hjdist._radio.schemes.full import scale_draw
 
-        return self._declared.full(scale_draw(self._channels[draw], self._scenario), self._solver)
+            return problem.full(scale_draw(channels[draw], scenario), solver)
 
-    def cell(self, draw: int, problem: DrawProblem, gamma_e: float) -> Cell:
-        try:
-            gamma_b, slope, solver = problem.cell(gamma_e)
-        except SolveFailed as failure:
-            return failed_cell(gamma_e, self._solver, "unsolved", str(failure))
-        if not np.isfinite(gamma_b + slope):
-            return failed_cell(gamma_e, solver, "unsolved", "the solver's answer is not finite")
-        return Cell(gamma_e, gamma_b, slope, self._ceilings[draw], solver)
+        self.problems: DrawProblems = (
+            OneByOne(full, solver) if method == "full" else problem.reduced(reduce_channels(channels, scenario), solver)
+        )
 
-    def recover(self, recovery: Recovery, problems: Sequence[DrawProblem], outcomes: Sequence[Outcome]) -> Designed:
+    def cells(self, draws: Sequence[int], caps: Sequence[float], *, searching: bool = False) -> list[Cell]:
+        values = self.problems.cells(np.array(draws), np.array(caps, float), searching=searching)
+        return self.as_cells(np.array(draws), np.array(caps, float), values)
+
+    def as_cells(self, draws: Array, caps: Array, values: CellValues) -> list[Cell]:
+        cells = []
+        for cap, ceiling, gamma_b, slope, solver, detail in zip(
+            *(column.tolist() for column in (caps, self.sinr_ceilings[draws], *values)), strict=True
+        ):
+            if detail or not math.isfinite(gamma_b + slope):
+                cells.append(failed_cell(cap, solver, "unsolved", detail or "the solver's answer is not finite"))
+            else:
+                cells.append(Cell(cap, gamma_b, slope, ceiling, solver))
+        return cells
+
+    def finish(self, searches: dict[int, Search], *, on_grid: bool = False) -> dict[int, Outcome]:
+        """Run these draws' searches to their ends, a round of cells at a time.
+
+        On a grid, as on a cluster, a round has all the caps on offer, and no cell starts from what another one found.
+        """
+        going = list(searches)
+        while wanted := [(draw, cap) for draw in going for cap in searches[draw].next_caps()[: None if on_grid else 1]]:
+            draws, caps = zip(*wanted, strict=True)
+            for draw, cell in zip(draws, self.cells(draws, caps, searching=not on_grid), strict=True):
+                searches[draw].cells.append(cell)
+            going = list(dict.fromkeys(draws))
+        return {draw: search.outcome() for draw, search in searches.items()}
+
+    def recover(self, recovery: Recovery, outcomes: Sequence[Outcome], wanted_gaps: Array | None = None) -> Designed:
         """Each draw's design at its best cap. One that scores under its bound is recovered again with more care."""
-        channels, accuracy = self._channels, self._declared.accuracy
-        best = [outcome.best for outcome in outcomes]
-        sources = [self._designs(draw, problems[draw], cell, recovery) for draw, cell in enumerate(best)]
-        designed = self._score(best, channels, [next(source) for source in sources])
-        wanted = [tolerance_at(cell, accuracy.wanted_gap) for cell in best]
-        short = np.flatnonzero(shortfall(designed) > wanted).tolist() if recovery.tight else []
-        for draw in short:
-            for design in sources[draw]:
-                attempt = self._score([best[draw]], channels[draw], [design])
-                if shortfall(attempt)[0] < shortfall(designed)[draw]:
-                    designed = replace_draws(designed, [draw], attempt)
-                if shortfall(designed)[draw] <= wanted[draw]:
-                    break
-            gap = shortfall(designed)[draw]
-            if gap > accuracy.allowed_gap:
-                designed.fail(draw, "gap", f"the best design found lies {gap:.2g} bit/s/Hz under its bound")
+        best, accuracy = [outcome.best for outcome in outcomes], self._declared.accuracy
+        gamma_e, gamma_b = np.array([(cell.gamma_e, cell.gamma_b) for cell in best]).T
+        if wanted_gaps is None:
+            wanted_gaps = np.array([tolerance_at(cell, accuracy.wanted_gap) for cell in best])
+        designed = silence(self._channels, gamma_b, gamma_e)
+        draws, attempt = np.flatnonzero(gamma_b > 0), 0
+        while len(draws):
+            found = self._attempt(recovery, draws, gamma_b[draws], gamma_e[draws], attempt)
+            better = np.flatnonzero((shortfall(found) < shortfall(designed)[draws]) | (attempt == 0))
+            designed = replace_draws(designed, draws[better], found[better])
+            draws = draws[(found.status == OK) & (shortfall(designed)[draws] > wanted_gaps[draws]) & recovery.tight]
+            attempt += 1
+        gaps = shortfall(designed)
+        for draw in np.flatnonzero((gaps > accuracy.allowed_gap) & recovery.tight).tolist():
+            designed.fail(draw, "gap", f"the best design found lies {gaps[draw]:.2g} bit/s/Hz under its bound")
+        for draw in np.flatnonzero(np.isnan(gamma_b)).tolist():
+            designed.fail(draw, best[draw].status, best[draw].detail)
+        designed.solver[:] = [cell.solver for cell in best]
         designed.solves[:] = [outcome.solves for outcome in outcomes]
         designed.failed_solves[:] = [outcome.failed_solves for outcome in outcomes]
         return designed
 
-    def _designs(
-        self, draw: int, problem: DrawProblem, best: Cell, recovery: Recovery
-    ) -> Iterator[Design | SolveFailed]:
-        if best.status != OK or best.gamma_b == 0:
-            yield silent_design(self._channels[draw])
-            return
-        try:
-            for design in recovery.designs(problem, best.gamma_e):
-                if best.gamma_e == 0 and self._declared.chooses_jamming:
-                    jamming = unheard_by_bob(reduce_channels(self._channels[draw], self._scenario))
-                    yield Design(design.beam, design.noise_beams, *jamming)
-                else:
-                    yield design
-        except SolveFailed as failure:
-            yield failure
-
-    def _score(self, cells: Sequence[Cell], channels: Channels, found: Sequence[Design | SolveFailed]) -> Designed:
-        silent = silent_design(channels[0])
-        design = join_designs([silent if isinstance(item, SolveFailed) else item for item in found])
-        design = within_budgets(design, harvested_power(channels, self._scenario), self._scenario)
-        gamma_e, gamma_b = np.array([(cell.gamma_e, cell.gamma_b) for cell in cells]).T
-        designed = scored(design, score_design(design, channels, self._scenario), gamma_b, gamma_e, "")
-        for draw, (cell, item) in enumerate(zip(cells, found, strict=True)):
-            designed.solver[draw] = cell.solver
-            if cell.status != OK:
-                designed.fail(draw, cell.status, cell.detail)
-            elif isinstance(item, SolveFailed):
-                designed.fail(draw, "unsolved", f"recovering the design: {item}")
+    def _attempt(self, recovery: Recovery, draws: Array, gamma_b: Array, gamma_e: Array, attempt: int) -> Designed:
+        channels, scenario = self._channels[draws], self._scenario
+        design, details = getattr(self.problems, recovery.method)(draws, gamma_e, attempt)
+        if self._declared.chooses_jamming and len(nulled := np.flatnonzero(gamma_e == 0)):
+            jamming = unheard_by_bob(reduce_channels(channels[nulled], scenario))
+            design = replace_designs(design, nulled, Design(design.beam[nulled], design.noise_beams[nulled], *jamming))
+        if len(failed := np.flatnonzero(details != "")):
+            design = replace_designs(design, failed, silent_design(channels[failed]))
+        design = within_budgets(design, harvested_power(channels, scenario), scenario)
+        designed = scored(design, score_design(design, channels, scenario), gamma_b, gamma_e, "")
+        for row in failed.tolist():
+            designed.fail(row, "unsolved", f"recovering the design: {details[row]}")
         return designed
 
 

@@ -15,6 +15,10 @@ from hjdist._base.errors import HjdistError
 from hjdist._base.style import DASH_DOT, DASH_DOT_DOT, DASHED, DOTTED, LONG_DASH, SOLID, Style
 from hjdist._radio.schemes.closed_form import solve_closed_form
 from hjdist._radio.schemes.jamming import ISOTROPIC, SILENCE, ZERO_FORCING, FixedJamming
+from hjdist._radio.schemes.one_by_one import OneByOne
+from hjdist._radio.schemes.designed import Designed
+from hjdist._radio.model.channels import Channels
+from hjdist._radio.model.scenario import Scenario
 from hjdist._radio.schemes.options import Options
 from hjdist._radio.schemes.planes import Reduction
 from hjdist._radio.schemes.problem import (
@@ -30,9 +34,9 @@ from hjdist._radio.schemes.problem import (
 if TYPE_CHECKING:
     from hjdist._radio.schemes.full import ScaledDraw
 
-_REACH_THE_BOUND = Recovery(lambda problem, gamma_e: problem.designs(gamma_e), tight=True)
+_REACH_THE_BOUND = Recovery("designs", tight=True)
 # The relay keeps its beam alone, and the jamming is chosen again.
-_ALGORITHM_TWO = Recovery(lambda problem, gamma_e: problem.algorithm_two_designs(gamma_e), tight=False)
+_ALGORITHM_TWO = Recovery("algorithm_two_designs", tight=False)
 
 
 @dataclass(frozen=True)
@@ -65,6 +69,12 @@ class Scheme:
         return self.robust and self.perfect_csi
 
     @property
+    def has_ceiling(self) -> bool:
+        """Whether it is the optimum of what it is judged by, and so reports `rate_ceiling`."""
+        problem = self.problem
+        return isinstance(problem, SdpProblem) and problem.is_optimum and not (problem.reduces_to or self.ignores_errors)
+
+    @property
     def tight(self) -> bool:
         """Whether its rate must reach its bound."""
         return isinstance(self.problem, SdpProblem) and self.recovery.tight and not self.ignores_errors
@@ -83,7 +93,7 @@ def _perfect_problem(name: str, fixed: FixedJamming | None) -> SdpProblem:
     def reduced(reduction: Reduction, solver: str) -> DrawProblems:
         from hjdist._radio.schemes.reduced.perfect import ReducedPerfectBatch
 
-        return ReducedPerfectBatch(fixed, reduction, solver)
+        return OneByOne(ReducedPerfectBatch(fixed, reduction, solver).__getitem__, solver)
 
     def full(draw: "ScaledDraw", solver: str) -> DrawProblem:
         from hjdist._radio.schemes.full import FixedJammingDual, JointJamming, whole_relay
@@ -99,6 +109,7 @@ def _perfect_problem(name: str, fixed: FixedJamming | None) -> SdpProblem:
         accuracy=_PERFECT_ACCURACY,
         full_antennas=_WHEN_ORDER_IS_N_SQUARED,
         chooses_jamming=fixed is None,
+        is_optimum=fixed is None,
     )
 
 
@@ -141,6 +152,12 @@ def _reduced_exact(reduction: Reduction, solver: str) -> DrawProblems:
     return ReducedRobustBatch(EXACT, reduction, solver)
 
 
+def _certified_exact(problem: SdpProblem, channels: Channels, scenario: Scenario) -> Designed:
+    from hjdist._radio.schemes.reduced.certified import certified_designs
+
+    return certified_designs(problem, channels, scenario)
+
+
 def _full_exact(draw: "ScaledDraw", solver: str) -> DrawProblem:
     from hjdist._radio.schemes.full import SplitRelay, WorstCaseSinr
 
@@ -173,6 +190,8 @@ _EXACT = SdpProblem(
     perfect_csi=False,
     reduced=_reduced_exact,
     full=_full_exact,
+    certified=_certified_exact,
+    is_optimum=True,
     accuracy=_ROBUST_ACCURACY,
     full_antennas=_WHEN_ORDER_IS_N,
 )

@@ -28,8 +28,8 @@ _TINY = 1e-300
 
 def solve_closed_form(
     fixed: FixedJamming | None, reduction: Reduction, gamma_e: float | None
-) -> tuple[Design, Array, Array]:
-    """The design, and the SINRs of Bob and Eve that bound it, each (draws,). `gamma_e` fixes the cap.
+) -> tuple[Design, Array, Array, Array]:
+    """The design, the SINRs of Bob and Eve that bound it and the price μ, each (draws,). `gamma_e` fixes the cap.
 
     The jamming is optimised too, unless it is `fixed`.
     """
@@ -47,7 +47,7 @@ def solve_closed_form(
             state, beyond = dual.at(low), dual.at(low * step)
     bob = sinr_of((dual.across + dual.along * state.leak) / state.phi, reduction.rho, reduction.nu)
     eve = sinr_of(state.cap, reduction.rho, reduction.nu) if gamma_e is None else np.full(len(low), gamma_e, float)
-    return _recover(fixed, reduction, dual, state, low, low * step, beyond.room <= 0), bob, eve
+    return _recover(fixed, reduction, dual, state, low, low * step, beyond.room <= 0), bob, eve, low
 
 
 def _bisect(dual: "_Dual", low: Array, width: float, steps: int) -> tuple[Array, float]:

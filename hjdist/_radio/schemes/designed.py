@@ -8,7 +8,8 @@ import numpy as np
 
 from hjdist._base.arrays import Array
 from hjdist._base.experiment import OK
-from hjdist._radio.model.design import Design, join_designs
+from hjdist._radio.model.design import Design, replace_designs, silent_design
+from hjdist._radio.model.channels import Channels
 from hjdist._radio.model.score import Score, secrecy_rate
 
 
@@ -21,13 +22,17 @@ class Designed:
     gamma_e: Array  # and γ̄e
     bound: Array
     rate: Array  # the scorer's
+    rate_ceiling: Array  # no design's rate is higher; NaN but for the two optima
     sinr_bob: Array
     sinr_eve: Array
     status: Array  # text, like the next two
     detail: Array
     solver: Array
-    solves: Array  # SDP cells tried
+    solves: Array  # SDP cells and whole paths tried
     failed_solves: Array
+
+    def __getitem__(self, draws: Array) -> "Designed":
+        return Designed(*(values[draws] for values in vars(self).values()))
 
     @property
     def solved(self) -> Array:
@@ -35,7 +40,7 @@ class Designed:
 
     def fail(self, draws: Array | int, status: str, detail: str) -> None:
         self.status[draws], self.detail[draws] = status, detail
-        for values in (self.gamma_b, self.gamma_e, self.bound, self.rate, self.sinr_bob, self.sinr_eve):
+        for values in (self.gamma_b, self.gamma_e, self.bound, self.rate, self.rate_ceiling, self.sinr_bob, self.sinr_eve):
             values[draws] = np.nan
 
     def columns(self) -> dict[str, Array]:
@@ -56,11 +61,19 @@ def scored(design: Design, score: Score, gamma_b: Array, gamma_e: Array, solver:
         gamma_e.astype(float),
         secrecy_rate(gamma_b, gamma_e),
         score.rate,
+        np.full(count, np.nan),
         score.sinr_bob,
         score.sinr_eve,
         *(text_column(text, count) for text in (OK, "", solver)),
         *np.zeros((2, count), np.int32),
     )
+
+
+def silence(channels: Channels, gamma_b: Array, gamma_e: Array, solver: str = "") -> Designed:
+    """No transmitter sends anything, which needs no scorer."""
+    rate, bob, eve, power, overdraft = np.zeros((5, len(channels)))
+    score = Score(rate, bob, eve, power, np.zeros((len(channels), channels.helpers)), overdraft)
+    return scored(silent_design(channels), score, gamma_b, gamma_e, solver)
 
 
 def shortfall(designed: Designed) -> Array:
@@ -71,7 +84,17 @@ def shortfall(designed: Designed) -> Array:
 
 def replace_draws(whole: Designed, draws: Array | Sequence[int], part: Designed) -> Designed:
     """`whole`, with these draws taken from `part`."""
-    order = np.arange(len(whole.rate))
-    order[draws] = len(order) + np.arange(len(draws))
-    columns = {name: np.concatenate([values, getattr(part, name)])[order] for name, values in whole.columns().items()}
-    return dataclasses.replace(whole, design=join_designs([whole.design, part.design])[order], **columns)
+    columns = {name: values.copy() for name, values in whole.columns().items()}
+    for name, values in columns.items():
+        values[draws] = getattr(part, name)
+    return Designed(replace_designs(whole.design, draws, part.design), **columns)
+
+
+def keep_better(whole: Designed, draws: Array, part: Designed) -> Designed:
+    """`whole`, with those of these draws taken from `part` whose rate is higher there. The solves add up."""
+    counts = whole.solves.copy(), whole.failed_solves.copy()
+    counts[0][draws] += part.solves
+    counts[1][draws] += part.failed_solves
+    better = np.flatnonzero((part.rate > whole.rate[draws]) | ~whole.solved[draws])
+    merged = replace_draws(whole, draws[better], part[better]) if len(better) else whole
+    return dataclasses.replace(merged, rate_ceiling=whole.rate_ceiling, solves=counts[0], failed_solves=counts[1])

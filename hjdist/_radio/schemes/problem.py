@@ -2,12 +2,13 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, NamedTuple, Protocol
+from typing import TYPE_CHECKING, NamedTuple, Protocol
 
 from hjdist._base.arrays import Array
 from hjdist._radio.model.channels import Channels
 from hjdist._radio.model.design import Design
 from hjdist._radio.model.scenario import Scenario
+from hjdist._radio.schemes.designed import Designed
 from hjdist._radio.schemes.planes import Reduction
 from hjdist._radio.schemes.search import CellValue
 
@@ -25,8 +26,25 @@ class DrawProblem(Protocol):
         """Yield one-draw designs that aim at this cap's optimum, cheapest first."""
 
 
+class CellValues(NamedTuple):
+    """A CellValue for each of several cells. Where `detail` tells of a failure, the numbers mean nothing."""
+
+    gamma_b: Array
+    slope: Array
+    solver: Array
+    detail: Array
+
+
 class DrawProblems(Protocol):
-    def __getitem__(self, draw: int) -> DrawProblem: ...
+    """The SDPs of a batch. Each call takes some of its draws, as indices, and a cap γ̄e for each of them."""
+
+    together: bool  # one call for many cells is quicker than a call for each
+
+    def cells(self, draws: Array, caps: Array, *, searching: bool = False) -> CellValues:
+        """Only while `searching` may a cell start from what its draw's earlier ones found."""
+
+    def designs(self, draws: Array, caps: Array, attempt: int) -> tuple[Design, Array]:
+        """Designs that aim at these caps' optima, and the text of any failure. Attempts count up from 0."""
 
 
 class Accuracy(NamedTuple):
@@ -46,8 +64,11 @@ class SdpProblem:
     perfect_csi: bool  # it takes the estimate for the truth
     reduced: Callable[[Reduction, str], DrawProblems]  # from a batch and a solver
     full: Callable[["ScaledDraw", str], DrawProblem]  # from one draw and a solver
-    # From a batch and a fixed cap, if any, to the design and the SINRs of Bob and Eve that bound it.
-    closed_form: Callable[[Reduction, float | None], tuple[Design, Array, Array]] | None = None
+    # From a batch and a fixed cap, if any, to the design, the SINRs of Bob and Eve that bound it, and the price μ.
+    closed_form: Callable[[Reduction, float | None], tuple[Design, Array, Array, Array]] | None = None
+    # From this problem and a batch to whole designs with their ceilings, by the built-in solver.
+    certified: "Callable[[SdpProblem, Channels, Scenario], Designed] | None" = None
+    is_optimum: bool = False  # over all designs, so that its duals give a ceiling
     accuracy: Accuracy
     full_antennas: int  # the most that `method: full` takes
     chooses_jamming: bool = True  # if not, each Qk is fixed in advance
@@ -68,7 +89,7 @@ Problem = SdpProblem | DirectProblem
 
 
 class Recovery(NamedTuple):
-    """From one draw's SDP and its best cap to designs, cheapest first."""
+    """Which of a problem's methods gives the designs, by name. It has the signature of `designs`."""
 
-    designs: Callable[[Any, float], Iterator[Design]]
+    method: str
     tight: bool  # the design must reach the bound, and the next is asked for while it does not

@@ -9,7 +9,7 @@ ceiling on Bob's SINR where that is lower, so a weak link is searched as finely 
 import math
 from collections.abc import Sequence
 from functools import cache
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -23,9 +23,10 @@ _NARROWEST = 1e-8
 _SMALL_CAP = 0.1  # in the unit
 _RELATIVE_TOLERANCE = 1e-3
 _SMALLEST_RATE = 1e-3  # in the unit; the tolerance shrinks with the rate down to this
-_MAX_REFINEMENTS = 80
+MAX_REFINEMENTS = 80
 _MAX_FAILURES = 3
 _SIDESTEP = 0.9999
+_NO_OFFER = (0.0, 0.0)
 
 
 class CellValue(NamedTuple):
@@ -78,8 +79,8 @@ class Search:
         """`tolerance` is in bit/s/Hz, or None to keep to the first caps. No cap exceeds `limit`."""
         self.cells: list[Cell] = []
         self._first_caps = sorted({min(cap, limit) for cap in first_caps})
-        self._limit = limit
-        self._tolerance = tolerance
+        self.limit = limit
+        self.tolerance = tolerance
         self._failure: Cell | None = None
 
     def next_caps(self) -> Sequence[float]:
@@ -87,14 +88,14 @@ class Search:
         if not self.cells:
             return self._first_caps
         failed = {cell.gamma_e: cell for cell in self.cells if cell.status != "ok"}
-        if failed and (self._tolerance is None or len(failed) > _MAX_FAILURES):
+        if failed and (self.tolerance is None or len(failed) > _MAX_FAILURES):
             self._failure = failed[min(failed)]
             return []
-        if self._tolerance is None:
+        if self.tolerance is None:
             return []
         solved = sorted(cell for cell in self.cells if cell.status == "ok")
-        caps = _refine(solved, self._tolerance, self._limit) if solved else [self._first_caps[0]]
-        if caps and len(self.cells) >= len(self._first_caps) + _MAX_REFINEMENTS:
+        caps = _refine(solved, self.tolerance, self.limit) if solved else [self._first_caps[0]]
+        if caps and len(self.cells) >= len(self._first_caps) + MAX_REFINEMENTS:
             self._failure = failed_cell(caps[0], solved[0].solver, "unsolved", "the search over γ̄e did not settle")
             return []
         # A cap that failed is tried again a little to one side.
@@ -104,7 +105,7 @@ class Search:
 
     def outcome(self) -> Outcome:
         solved = sorted(cell for cell in self.cells if cell.status == "ok")
-        return Outcome(self._failure or _best(solved), len(self.cells), len(self.cells) - len(solved))
+        return Outcome(self._failure or best_cell(solved), len(self.cells), len(self.cells) - len(solved))
 
 
 @cache
@@ -116,28 +117,39 @@ def grid_caps(options: Options) -> list[float]:
 
 def tolerance_at(cell: Cell, tolerance: float) -> float:
     """`tolerance` in bit/s/Hz, or a small share of this cell's rate where that is less."""
-    rate = max(abs(cell.objective), _SMALLEST_RATE * _unit(cell)) / _NATS_PER_BIT_RATE
-    return min(tolerance, _RELATIVE_TOLERANCE * rate)
+    return _tolerance_of(cell.objective, _unit(cell), tolerance)
+
+
+def _tolerance_of(objective: float, unit: float, tolerance: float) -> float:
+    return min(tolerance, _RELATIVE_TOLERANCE * (max(abs(objective), _SMALLEST_RATE * unit) / _NATS_PER_BIT_RATE))
 
 
 def _unit(cell: Cell) -> float:
     return cell.ceiling if 0 < cell.ceiling < 1 else 1.0
 
 
-def _best(cells: list[Cell]) -> Cell:
+def best_cell(cells: list[Cell]) -> Cell:
     """The best solved cell, or silence where none has a positive rate."""
     best = max(cells, key=lambda cell: cell.objective)
     return best if best.objective > 0 else best._replace(gamma_e=0.0, gamma_b=0.0)
 
 
 def _refine(cells: list[Cell], tolerance: float, limit: float) -> list[float]:
-    """A cap for each stretch that may still beat the best cell by more than its tolerance."""
-    points, best = [_point(cell) for cell in cells], _best(cells)
-    nats = tolerance_at(best, tolerance) * _NATS_PER_BIT_RATE
-    target = best.objective + nats
-    offers = [_below(cells[0], target, best.objective > 0), _above(cells[-1], target, limit)]
-    offers += [_between(points, index, target, nats) for index in range(len(points) - 1)]
-    return [cap for _, cap in sorted(filter(None, offers), reverse=True)]
+    return [cap for _, cap in sorted(offers(cells, tolerance, limit), reverse=True)]
+
+
+def offers(cells: list[Any], tolerance: float, limit: float) -> list[tuple[float, float]]:
+    """A hope and a cap for each stretch that may still beat the best cell by more than its tolerance.
+
+    The cells are solved ones, in order. Numba compiles this and all that it calls too, so they keep to its Python.
+    """
+    points = [_point(cell) for cell in cells]
+    best = max(max([point.value for point in points]), 0.0)
+    nats = _tolerance_of(best, _unit(cells[0]), tolerance) * _NATS_PER_BIT_RATE
+    found = [_below(cells[0], best + nats, best > 0), _above(cells[-1], best + nats, limit)]
+    for index in range(len(points) - 1):
+        found.append(_between(points, index, best + nats, nats))
+    return [offer for offer in found if offer[1] > 0]
 
 
 def _point(cell: Cell) -> _Point:
@@ -149,10 +161,10 @@ def _log_slope(cell: Cell) -> float:
     return cell.slope / (1 + cell.gamma_b) - cell.gamma_e / (1 + cell.gamma_e)
 
 
-def _below(first: Cell, target: float, has_rate: bool) -> tuple[float, float] | None:
-    """Under the first cell: an optimistic value and the cap to try, or None where nothing can be gained."""
+def _below(first: Cell, target: float, has_rate: bool) -> tuple[float, float]:
+    """Under the first cell: an optimistic value and the cap to try, unless nothing can be gained."""
     if math.log1p(first.gamma_b) <= target:
-        return None
+        return _NO_OFFER
     if first.gamma_e > _SMALL_CAP * _unit(first):
         # A cap between H and this one has no positive rate.
         return first.objective - _log_slope(first), min(first.gamma_e / _STRIDE, first.gamma_b / 2)
@@ -160,28 +172,28 @@ def _below(first: Cell, target: float, has_rate: bool) -> tuple[float, float] | 
     hope = math.log1p(max(first.gamma_b - first.slope, 0))
     if hope <= target:
         # H need not be concave under errors, so a rate of 0 is accepted only once H itself is under the target.
-        return None if has_rate else (hope, first.gamma_e * min(0.5 * target / first.gamma_b, 1 / _STRIDE))
+        return _NO_OFFER if has_rate else (hope, first.gamma_e * min(0.5 * target / first.gamma_b, 1 / _STRIDE))
     # Near zero the objective is a√γ̄e − γ̄e, whose peak this is. Aim a little lower, to bracket it.
     peak = (first.slope / (1 + first.gamma_b) / first.gamma_e) ** 2
     return hope, first.gamma_e * min(max(0.7 * peak, 1e-3), 0.5)
 
 
-def _above(last: Cell, target: float, limit: float) -> tuple[float, float] | None:
+def _above(last: Cell, target: float, limit: float) -> tuple[float, float]:
     """The same offer as `_below` makes, for the caps over the last cell."""
     cap_is_slack = last.slope <= 1e-7 * last.gamma_b
     at_limit = last.gamma_e >= limit * _SIDESTEP ** (_MAX_FAILURES + 1)
     if cap_is_slack or at_limit or math.log1p(last.ceiling) - math.log1p(last.gamma_e) <= target:
-        return None
+        return _NO_OFFER
     return last.objective + _log_slope(last), min(last.gamma_e * _STRIDE, limit)
 
 
-def _between(points: list[_Point], index: int, target: float, tolerance: float) -> tuple[float, float] | None:
+def _between(points: list[_Point], index: int, target: float, tolerance: float) -> tuple[float, float]:
     """The same offer as `_below` makes, for the caps between two cells."""
     left, right = points[index : index + 2]
     width = right.y - left.y
     # H never falls as the cap rises, which bounds the whole interval.
     if width < _NARROWEST or math.log1p(right.cell.gamma_b) - math.log1p(left.cell.gamma_e) <= target:
-        return None
+        return _NO_OFFER
     rise, start, end = right.value - left.value, left.slope * width, right.slope * width
     place, hope = _cubic_peak(rise, start, end)
     if start > 0 > end:
@@ -195,7 +207,7 @@ def _between(points: list[_Point], index: int, target: float, tolerance: float) 
         place = min(max(place, min(tolerance / start, 0.5)), 1 - min(tolerance / -end, 0.5))
     if left.value + hope <= target:
         if width <= (_WIDEST_AT_KNEE if _has_knee(left.cell, right.cell) else _WIDEST):
-            return None
+            return _NO_OFFER
         place = 0.5
     elif not start > 0 > end:
         place = min(max(place, 0.1), 0.9)
@@ -205,11 +217,12 @@ def _between(points: list[_Point], index: int, target: float, tolerance: float) 
 def _is_creeping(points: list[_Point], index: int) -> bool:
     """Whether a short step into this bracket hardly changed the slope, which the cubic had expected to vanish."""
     width = points[index + 1].y - points[index].y
-    steps = [points[max(index - 1, 0) : index + 1], points[index + 1 : index + 3][::-1]]
-    return any(
-        abs(inner.y - outer.y) < width / 4 and inner.slope * outer.slope > outer.slope**2 / 2
-        for outer, inner in (step for step in steps if len(step) == 2)
-    )
+    for outer, inner in ((index - 1, index), (index + 2, index + 1)):
+        if 0 <= outer < len(points):
+            far, near = points[outer], points[inner]
+            if abs(near.y - far.y) < width / 4 and near.slope * far.slope > far.slope**2 / 2:
+                return True
+    return False
 
 
 def _corner(left: _Point, right: _Point) -> tuple[float, float]:
@@ -241,3 +254,6 @@ def _cubic_peak(rise: float, start: float, end: float) -> tuple[float, float]:
         if 0 < place < 1:
             return place, place * (start + place * (square + place * cube))
     return (1.0, rise) if rise > 0 else (0.0, 0.0)
+
+
+REFINEMENT = (offers, _tolerance_of, _unit, _point, _log_slope, _below, _above, _between, _is_creeping, _corner, _has_knee, _cubic_peak)

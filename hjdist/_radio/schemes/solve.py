@@ -3,9 +3,11 @@
 import dataclasses
 import math
 from collections.abc import Sequence
+from functools import partial
 
 import numpy as np
 
+from hjdist._base.arrays import Array
 from hjdist._base.errors import HjdistError
 from hjdist._base.experiment import OK
 from hjdist._radio.model.channels import Channels, harvested_power, with_errors, without_errors
@@ -14,7 +16,8 @@ from hjdist._radio.model.scenario import Scenario
 from hjdist._radio.model.score import OVERDRAFT_ALLOWED, score_design
 from hjdist._radio.schemes.batch import SdpBatch
 from hjdist._radio.schemes.catalogue import SCHEMES, Scheme, method_of, problem_solved
-from hjdist._radio.schemes.designed import Designed, replace_draws, scored, shortfall
+from hjdist._radio.schemes.ceiling import is_open, perfect_ceiling
+from hjdist._radio.schemes.designed import Designed, keep_better, replace_draws, scored, shortfall
 from hjdist._radio.schemes.external import ROUNDING
 from hjdist._radio.schemes.options import Options
 from hjdist._radio.schemes.planes import reduce_channels
@@ -23,6 +26,7 @@ from hjdist._radio.schemes.search import Outcome, Search, grid_caps
 from hjdist._radio.solvers.attempts import choose_solver
 
 CERTIFIED_GAP = 1e-6  # bit/s/Hz
+NOT_CERTIFIED = "not certified: rate_ceiling leaves room for a better design"
 
 
 def solve_batch(
@@ -51,10 +55,13 @@ def solve_batch(
                 recovery: _by_closed_form(scheme, seen, scenario, options, gamma_e)
                 for recovery, scheme in by_recovery.items()
             }
+        elif problem.certified and gamma_e is None and _may_follow_a_path(options):
+            designed = problem.certified(problem, seen, scenario)
+            found = {schemes[0].recovery: _search_where_open(designed, schemes[0], seen, scenario, options)}
         else:
             found = _by_sdp(list(by_recovery.values()), seen, scenario, options, gamma_e, outcomes)
         for scheme in schemes:
-            designed = found[scheme.recovery]
+            designed = _with_ceiling(found[scheme.recovery], scheme, seen, scenario)
             results[scheme.name] = _under_errors(designed, channels, scenario) if scheme.ignores_errors else designed
     for designed in results.values():
         unscored = np.flatnonzero(~designed.solved)
@@ -117,42 +124,71 @@ def _by_sdp(
 ) -> dict[Recovery, Designed]:
     """One search for each draw, and from it the designs of each of these schemes, which share a problem."""
     batch = sdp_batch(schemes[0], seen, scenario, options)
-    problems = [batch.problem(draw) for draw in range(len(seen))]
+    draws, new_search = range(len(seen)), partial(cap_search, schemes[0], options)
+    if not outcomes and gamma_e is not None:
+        cells = batch.cells(draws, [gamma_e] * len(seen), searching=True)
+        outcomes = [Outcome(cell, 1, cell.status != OK) for cell in cells]
+    elif not outcomes and batch.problems.together and not options.on_grid:
+        from hjdist._radio.schemes.compiled_search import search_together
 
-    def find_cap(draw: int) -> Outcome:
-        if gamma_e is not None:
-            cell = batch.cell(draw, problems[draw], gamma_e)
-            return Outcome(cell, 1, cell.status != OK)
-        search = cap_search(schemes[0], options)
-        while caps := search.next_caps():
-            if options.on_grid:
-                # As on a cluster, no cell starts from what another one found.
-                search.cells += [batch.cell(draw, batch.problem(draw), cap) for cap in caps]
-            else:
-                search.cells.append(batch.cell(draw, problems[draw], caps[0]))
-        return search.outcome()
-
-    found = outcomes or [find_cap(draw) for draw in range(len(seen))]
-    return {scheme.recovery: batch.recover(scheme.recovery, problems, found) for scheme in schemes}
+        outcomes = search_together(batch, new_search)
+    elif not outcomes:
+        outcomes = list(batch.finish({draw: new_search() for draw in draws}, on_grid=options.on_grid).values())
+    return {scheme.recovery: batch.recover(scheme.recovery, outcomes) for scheme in schemes}
 
 
 def _by_closed_form(
     scheme: Scheme, seen: Channels, scenario: Scenario, options: Options, gamma_e: float | None
 ) -> Designed:
     """The closed form where its design meets its bound, and the SDP for the other draws."""
-    closed_form = _sdp_problem(scheme, options).closed_form
-    assert closed_form is not None, "check_scheme refuses this method"
-    design, bob, eve = closed_form(reduce_channels(seen, scenario), gamma_e)
+    problem, reduction = _sdp_problem(scheme, options), reduce_channels(seen, scenario)
+    assert problem.closed_form is not None, "check_scheme refuses this method"
+    design, bob, eve, price = problem.closed_form(reduction, gamma_e)
     score = score_design(design, seen, scenario)
     designed = scored(design, score, bob, eve, "closed-form")
-    certified = (shortfall(designed) <= CERTIFIED_GAP) & (score.overdraft <= OVERDRAFT_ALLOWED)
+    met = (shortfall(designed) <= CERTIFIED_GAP) & (score.overdraft <= OVERDRAFT_ALLOWED)
     if gamma_e is not None:
-        certified &= abs(score.sinr_bob - bob) <= CERTIFIED_GAP * (1 + bob)
-    if certified.all():
+        met &= abs(score.sinr_bob - bob) <= CERTIFIED_GAP * (1 + bob)
+    if len(rest := np.flatnonzero(~met)):
+        by_sdp = _by_sdp([scheme], seen[rest], scenario, options, gamma_e, None)
+        designed = replace_draws(designed, rest, by_sdp[scheme.recovery])
+    if gamma_e is not None or not problem.is_optimum:
         return designed
-    rest = np.flatnonzero(~certified)
-    by_sdp = _by_sdp([scheme], seen[rest], scenario, options, gamma_e, None)
-    return replace_draws(designed, rest, by_sdp[scheme.recovery])
+    designed.rate_ceiling = perfect_ceiling(reduction, price)
+    return _search_where_open(designed, scheme, seen, scenario, options, among=met)
+
+
+def _may_follow_a_path(options: Options) -> bool:
+    return options.method != "full" and options.solver in ("auto", "builtin") and not options.on_grid
+
+
+def _search_where_open(
+    designed: Designed, scheme: Scheme, seen: Channels, scenario: Scenario, options: Options, among: Array | bool = True
+) -> Designed:
+    """Try the search on the draws that are not certified, and say where the gap stays open."""
+    if len(rest := np.flatnonzero(is_open(designed.rate, designed.rate_ceiling, scheme.perfect_csi) & among)):
+        by_sdp = _by_sdp([scheme], seen[rest], scenario, options, None, None)
+        designed = keep_better(designed, rest, by_sdp[scheme.recovery])
+    designed.detail[is_open(designed.rate, designed.rate_ceiling, scheme.perfect_csi) & designed.solved] = NOT_CERTIFIED
+    return designed
+
+
+def _with_ceiling(designed: Designed, scheme: Scheme, seen: Channels, scenario: Scenario) -> Designed:
+    """A ceiling holds for every design, so any method can take that of the quickest one."""
+    if not scheme.has_ceiling:
+        if np.isnan(designed.rate_ceiling).all():
+            return designed
+        detail = np.where(designed.solved, "", designed.detail)
+        return dataclasses.replace(designed, rate_ceiling=np.full(len(seen), np.nan), detail=detail)
+    problem = scheme.problem
+    if isinstance(problem, SdpProblem) and np.isnan(designed.rate_ceiling).all():
+        if problem.certified:
+            designed.rate_ceiling = problem.certified(problem, seen, scenario).rate_ceiling
+        elif problem.closed_form:
+            reduction = reduce_channels(seen, scenario)
+            designed.rate_ceiling = perfect_ceiling(reduction, problem.closed_form(reduction, None)[3])
+    designed.rate_ceiling[~designed.solved] = np.nan
+    return designed
 
 
 def _under_errors(designed: Designed, channels: Channels, scenario: Scenario) -> Designed:

@@ -1,36 +1,18 @@
-"""Solving a program of 3×3 blocks with the built-in solver, or with a general one."""
-
-from typing import NamedTuple
+"""Solving a program of 3×3 blocks with a general solver."""
 
 import numpy as np
 
 from hjdist._base.arrays import Array
 from hjdist._radio.solvers.blocks import BlockProgram
 from hjdist._radio.solvers.conic import TRIANGLE_SCALE, ConicProgram, SparseColumns, solve_conic
-from hjdist._radio.solvers.interior_point import maximise
-
-_AIM = 2e-8
-_GOOD_ENOUGH = 5e-6  # a relative error of this size moves a rate by 4e-6 bit/s/Hz
 
 
-class BlockAnswer(NamedTuple):
-    x: Array
-    duals: Array  # (blocks, 6)
-    objective: float
-    solver: str
-
-
-def solve_blocks(program: BlockProgram, solver: str) -> BlockAnswer:
-    """The built-in solver's answer carries its own certificate. Where that is too weak, Clarabel takes over."""
-    if solver == "builtin":
-        x, duals, error = maximise(program, _AIM)
-        if error <= _GOOD_ENOUGH:
-            return BlockAnswer(x, duals, float(program.gain @ x), solver)
-        solver = "clarabel"
+def solve_blocks(program: BlockProgram, solver: str) -> tuple[Array, Array, str]:
+    """x, the duals (blocks, 6) and the solver that answered, for one program of floats."""
     # A first solve shows the sizes at the optimum, and a second one, scaled to them, is accurate.
-    rough = _solve_scaled(program, solver, program.start, program.scale)
-    unit = abs(rough.objective) + 1e-2 * min(program.scale, 1.0)
-    return _solve_scaled(program, solver, 0.99 * rough.x + 0.01 * program.start, unit)
+    rough = _solve_scaled(program, solver, program.start, program.scale)[0]
+    unit = abs(program.gain @ rough) + 1e-2 * min(program.scale, 1.0)
+    return _solve_scaled(program, solver, 0.99 * rough + 0.01 * program.start, unit)
 
 
 def as_conic(program: BlockProgram, near: Array, unit: float) -> tuple[ConicProgram, Array, Array]:
@@ -57,9 +39,9 @@ def as_conic(program: BlockProgram, near: Array, unit: float) -> tuple[ConicProg
     return conic, row_scale, column_scale
 
 
-def _solve_scaled(program: BlockProgram, solver: str, near: Array, unit: float) -> BlockAnswer:
+def _solve_scaled(program: BlockProgram, solver: str, near: Array, unit: float) -> tuple[Array, Array, str]:
     conic, row_scale, column_scale = as_conic(program, near, unit)
     primal, dual, used = solve_conic(conic, solver)
     x = np.array(primal) * column_scale
     duals = np.reshape(dual, (-1, 6)) * row_scale / TRIANGLE_SCALE**2 * unit
-    return BlockAnswer(x, duals, float(program.gain @ x), used)
+    return x, duals, used

@@ -1,4 +1,4 @@
-"""Compiled arithmetic on 3×3 blocks.
+"""Compiled arithmetic on 3×3 blocks, whose entries are Lanes.
 
 A symmetric or lower-triangular block is the tuple of its entries (00, 10, 11, 20, 21, 22).
 """
@@ -7,14 +7,16 @@ import math
 from typing import NamedTuple
 
 from hjdist._base.arrays import Array
-from hjdist._radio.solvers.compiling import compiled as compiled
-from hjdist._radio.solvers.compiling import inlined as inlined
+from hjdist._radio.solvers.lanes import Lanes, formula, in_every_lane, kernel, where
 
-Block = tuple[float, float, float, float, float, float]
+Block = tuple[Lanes, Lanes, Lanes, Lanes, Lanes, Lanes]
 
 
 class BlockProgram(NamedTuple):
-    """Maximise gainᵀx subject to constant[b] + Σ x[variables[b, i]]·terms[b, i] ⪰ 0 for each block b."""
+    """Maximise gainᵀx subject to constant[b] + Σ x[variables[b, i]]·terms[b, i] ⪰ 0 for each block b.
+
+    In compiled code its numbers are Lanes: several programs with the same pattern of `variables`.
+    """
 
     gain: Array  # (variables,)
     constant: Array  # (blocks, 6)
@@ -22,36 +24,36 @@ class BlockProgram(NamedTuple):
     variables: Array  # (blocks, slots)
     used: Array  # slots in use, (blocks,)
     start: Array  # a strictly feasible x
-    scale: float  # about the largest value that the objective can have
+    scale: Lanes  # about the largest value that the objective can have
 
 
-@compiled
+@formula
 def load(array: Array, row: int) -> Block:
     return array[row, 0], array[row, 1], array[row, 2], array[row, 3], array[row, 4], array[row, 5]
 
 
-@compiled
+@formula
 def store(array: Array, row: int, a: Block) -> None:
     array[row, 0], array[row, 1], array[row, 2], array[row, 3], array[row, 4], array[row, 5] = a
 
 
-@compiled
+@formula
 def load_slot(array: Array, row: int, i: int) -> Block:
     return array[row, i, 0], array[row, i, 1], array[row, i, 2], array[row, i, 3], array[row, i, 4], array[row, i, 5]
 
 
-@compiled
+@formula
 def store_slot(array: Array, row: int, i: int, a: Block) -> None:
     array[row, i, 0], array[row, i, 1], array[row, i, 2], array[row, i, 3], array[row, i, 4], array[row, i, 5] = a
 
 
-@compiled
-def identity(weight: float) -> Block:
+@formula
+def identity(weight: Lanes) -> Block:
     return weight, 0.0, weight, 0.0, 0.0, weight
 
 
-@compiled
-def add(a: Block, weight: float, b: Block) -> Block:
+@formula
+def add(a: Block, weight: Lanes, b: Block) -> Block:
     """a + weight·b."""
     return (
         a[0] + weight * b[0],
@@ -63,13 +65,18 @@ def add(a: Block, weight: float, b: Block) -> Block:
     )
 
 
-@compiled
-def inner(a: Block, b: Block) -> float:
+@formula
+def inner(a: Block, b: Block) -> Lanes:
     """tr(a b)."""
     return a[0] * b[0] + a[2] * b[2] + a[5] * b[5] + 2 * (a[1] * b[1] + a[3] * b[3] + a[4] * b[4])
 
 
-@compiled
+@formula
+def trace(a: Block) -> Lanes:
+    return a[0] + a[2] + a[5]
+
+
+@formula
 def symmetric_product(a: Block, b: Block) -> Block:
     """(a b + b a)/2."""
     return (
@@ -82,7 +89,7 @@ def symmetric_product(a: Block, b: Block) -> Block:
     )
 
 
-@compiled
+@formula
 def cholesky(a: Block) -> tuple[Block, Block]:
     """L with L Lᵀ = a, and its inverse. The last entry is not positive where a is not positive definite."""
     l0 = math.sqrt(a[0])
@@ -97,7 +104,7 @@ def cholesky(a: Block) -> tuple[Block, Block]:
     return (l0, l1, l2, l3, l4, l5), (i0, i1, i2, -(l3 * i0 + l4 * i1) * i5, -l4 * i2 * i5, i5)
 
 
-@compiled
+@formula
 def congruence(t: Block, a: Block) -> Block:
     """T a Tᵀ for lower-triangular T."""
     r10, r11 = t[1] * a[0] + t[2] * a[1], t[1] * a[1] + t[2] * a[2]
@@ -114,36 +121,28 @@ def congruence(t: Block, a: Block) -> Block:
     )
 
 
-@compiled
+@formula
 def transposed_congruence(t: Block, a: Block) -> Block:
     """Tᵀ a T for lower-triangular T, which is the congruence above with the indices reversed."""
     b = congruence((t[5], t[4], t[2], t[3], t[1], t[0]), (a[5], a[4], a[2], a[3], a[1], a[0]))
     return b[5], b[4], b[2], b[3], b[1], b[0]
 
 
-@compiled
-def is_positive(a: Block) -> bool:
-    minor, cross = a[0] * a[2] - a[1] * a[1], a[0] * a[4] - a[1] * a[3]
-    return a[0] > 0 and minor > 0 and minor * (a[0] * a[5] - a[3] * a[3]) > cross * cross
+@formula
+def least_eigenvalue(a: Block) -> Lanes:
+    """From below, within 0.1% of the spread of the eigenvalues: Viète's formula, with a cubic for its cosine."""
+    mean = (a[0] + a[2] + a[5]) * (1 / 3)
+    b = a[0] - mean, a[1], a[2] - mean, a[3], a[4], a[5] - mean
+    square = inner(b, b) * (1 / 6)
+    spread = math.sqrt(square)
+    determinant = (
+        b[0] * (b[2] * b[5] - b[4] * b[4]) - b[1] * (b[1] * b[5] - 2 * b[3] * b[4]) - b[3] * b[3] * b[2]
+    )
+    y = math.sqrt(where(square > 0, max(0.5 - 0.25 * determinant / (square * spread), 0.0), 0.0))
+    return mean - spread * (1 + y * (1.154701 + y * (0.043588 * y - 0.198288)))
 
 
-@compiled
-def longest_step(a: Block, direction: Block, limit: float) -> float:
-    """Within 0.2%, the longest step up to `limit` that keeps a + step·direction positive definite."""
-    if is_positive(add(a, limit, direction)):
-        return limit
-    step = limit / 2
-    while step > 1e-12 and not is_positive(add(a, step, direction)):
-        step /= 2
-    increment = step
-    for _ in range(9):
-        increment /= 2
-        if is_positive(add(a, step + increment, direction)):
-            step += increment
-    return step
-
-
-@compiled
+@formula
 def combination(base: Block, terms: Array, variables: Array, used: Array, row: int, x: Array) -> Block:
     """base + Σ x·terms over one block's slots."""
     for i in range(used[row]):
@@ -151,14 +150,14 @@ def combination(base: Block, terms: Array, variables: Array, used: Array, row: i
     return base
 
 
-@compiled
+@formula
 def block_value(program: BlockProgram, row: int, x: Array) -> Block:
     return combination(load(program.constant, row), program.terms, program.variables, program.used, row, x)
 
 
-@compiled
-def lagrangian(program: BlockProgram, x: Array, duals: Array) -> float:
-    total = 0.0
+@kernel
+def lagrangian(program: BlockProgram, x: Array, duals: Array) -> Lanes:
+    total = in_every_lane(0.0)
     for i in range(len(x)):
         total += program.gain[i] * x[i]
     for row in range(len(duals)):

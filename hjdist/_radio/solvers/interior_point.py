@@ -1,6 +1,6 @@
-"""The built-in solver: a compiled primal-dual interior-point method for programs of 3×3 blocks.
+"""The built-in solver: a compiled primal-dual interior-point method for programs of 3×3 blocks, one to a lane.
 
-It takes Mehrotra predictor-corrector steps along the HKM direction. Every x is strictly feasible, and the start is
+It takes Mehrotra predictor-corrector steps along the HKM direction. Every x is strictly feasible, and a cold start is
 perfectly centred, so no scaling of the program changes the path.
 
 Where the blocks form a chain, each sharing variables only with its neighbours and with a last few that all may use,
@@ -8,133 +8,179 @@ the Newton system is banded with a dense border. A skyline Cholesky factorisatio
 """
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
 from hjdist._base.arrays import Array
 from hjdist._radio.solvers import blocks
-from hjdist._radio.solvers.blocks import BlockProgram, add, compiled, identity, inner, load, load_slot, store
+from hjdist._radio.solvers.blocks import BlockProgram, add, identity, inner, load, load_slot, store, trace
+from hjdist._radio.solvers.compiling import inlined
+from hjdist._radio.solvers.lanes import Lanes, Mask, allocating, formula, in_any_lane, in_every_lane, kernel, where, zeros
 
 _MAX_ITERATIONS = 80
 _SMALL_OBJECTIVE = 1e-2  # below this, or this share of a program's scale under 1, errors count absolutely
+_LONGEST_MOVE = 4.0
+_WARMTH = 0.99  # how far a warm start goes from the cold one toward an earlier answer
 
 
-@compiled
-def maximise(program: BlockProgram, tolerance: float) -> tuple[Array, Array, float]:
-    """x, the dual blocks (blocks, 6), and their relative error: duality gap plus dual infeasibility."""
-    gain, constant, terms, variables, used, start, scale = program
-    count, size = len(used), len(gain)
-    first, offset = _skyline(variables, used, size)
-    newton = np.empty(offset[-1] + size)
-    x, step, residual, barrier = start.copy(), np.empty(size), np.empty(size), np.empty(size)
-    duals, inverses = np.empty((count, 6)), np.empty((count, 6))
-    # These four are in the coordinates where every block of the present x is the identity.
-    scaled_terms, scaled_duals = np.empty_like(terms), np.empty((count, 6))
-    primal_steps, dual_steps = np.empty((count, 6)), np.empty((count, 6))
-    best_x, best_duals, best_error = x.copy(), np.zeros((count, 6)), math.inf
+class Iterate(NamedTuple):
+    """A point of the path, and the room to work out its step."""
+
+    x: Array
+    duals: Array
+    residual: Array  # of the dual equations
+    barrier: Array  # the gradient of Σ ln det
+    step: Array
+    newton: Array  # entry (i, j) is at offset[i] + j, for first[i] ≤ j ≤ i
+    first: Array
+    offset: Array
+    inverses: Array  # of each block's Cholesky factor, which takes it to the identity
+    # The rest are in those coordinates.
+    terms: Array
+    scaled_duals: Array
+    dual_inverses: Array
+    primal_steps: Array
+    dual_steps: Array
+    excess: Array  # what the last blocks hold beyond their true value, which a whole step removes
+
+
+@inlined
+def maximise(program: BlockProgram, tolerance: float, warm: Mask, best_x: Array, best_duals: Array) -> Lanes:
+    """Fill in x and the dual blocks (blocks, 6), and return their relative error: gap plus dual infeasibility.
+
+    In the `warm` lanes they come in holding the answer to a similar program.
+    """
+    gain, count = program.gain, len(program.used)
+    at = begin(program, 0.1 * program.scale, 0)
+    _warm_up(program, at, warm, best_x, best_duals)
+    best_error = in_every_lane(math.inf)
+    live = best_error > 0
     # What the starting dual's infeasibility could hide, were each variable to grow to 1, the size of a budget.
-    hidden = 0.0
+    hidden = in_every_lane(0.0)
 
     for iteration in range(_MAX_ITERATIONS):
-        newton[:] = 0.0
-        gap = 0.0
-        for i in range(size):
-            residual[i], barrier[i] = gain[i], 0.0
-        for row in range(count):
-            lower, inverse = blocks.cholesky(blocks.combination(load(constant, row), terms, variables, used, row, x))
-            if not lower[5] > 0:
-                return best_x, best_duals, best_error
+        gap = linearise(program, at)
+        objective, drift = in_every_lane(0.0), in_every_lane(0.0)
+        for i in range(len(gain)):
+            objective += gain[i] * at.x[i]
+            drift += abs(at.residual[i] * at.x[i])
             if iteration == 0:
-                store(duals, row, blocks.transposed_congruence(inverse, identity(0.1 * scale)))
-            dual = blocks.transposed_congruence(lower, load(duals, row))
-            store(inverses, row, inverse)
-            store(scaled_duals, row, dual)
-            gap += dual[0] + dual[2] + dual[5]
-            for i in range(used[row]):
-                term, own = blocks.congruence(inverse, load_slot(terms, row, i)), variables[row, i]
-                blocks.store_slot(scaled_terms, row, i, term)
-                product = blocks.symmetric_product(dual, term)
-                residual[own] += product[0] + product[2] + product[5]
-                barrier[own] += term[0] + term[2] + term[5]
-                for j in range(i + 1):
-                    other = variables[row, j]
-                    newton[offset[max(own, other)] + min(own, other)] += inner(product, load_slot(scaled_terms, row, j))
-
-        objective, drift = 0.0, 0.0
-        for i in range(size):
-            objective += gain[i] * x[i]
-            drift += abs(residual[i] * x[i])
-            if iteration == 0:
-                hidden += abs(residual[i]) * max(abs(x[i]), 1.0)
-        error = (gap + drift + hidden) / (abs(objective) + _SMALL_OBJECTIVE * min(scale, 1.0))
-        if error < best_error:
-            best_x, best_duals, best_error = x.copy(), duals.copy(), error
-        if best_error <= tolerance or (best_error < 1e-5 and not error < 10 * best_error):
+                hidden += abs(at.residual[i]) * max(abs(at.x[i]), 1.0)
+        error = (gap + drift + hidden) / (abs(objective) + _SMALL_OBJECTIVE * min(program.scale, 1.0))
+        better = live & (gap > 0) & (error < best_error)
+        keep(at, better, best_x, best_duals)
+        best_error = where(better, error, best_error)
+        live = live & (gap > 0) & (best_error > tolerance) & ((best_error >= 1e-5) | (error < 10 * best_error))
+        if not in_any_lane(live):
             break
 
-        _factorise(newton, first, offset)
-        centre, primal_length, dual_length = 0.0, 1.0, 1.0
-        for corrector in range(2):
-            for i in range(size):
-                step[i] = gain[i] + centre * barrier[i]
-            for row in range(count):
-                target = identity(centre)
-                if corrector:
-                    second_order = blocks.symmetric_product(load(dual_steps, row), load(primal_steps, row))
-                    target = add(target, -1.0, second_order)
-                    for i in range(used[row]):
-                        step[variables[row, i]] -= inner(second_order, load_slot(scaled_terms, row, i))
-                store(dual_steps, row, target)
-            _substitute(newton, first, offset, step)
-            primal_length = dual_length = 1.2 if corrector else 1.0
-            for row in range(count):
-                dual = load(scaled_duals, row)
-                move = blocks.combination(identity(0.0), scaled_terms, variables, used, row, step)
-                dual_move = add(add(load(dual_steps, row), -1.0, dual), -1.0, blocks.symmetric_product(dual, move))
-                store(primal_steps, row, move)
-                store(dual_steps, row, dual_move)
-                primal_length = blocks.longest_step(identity(1.0), move, primal_length)
-                dual_length = blocks.longest_step(dual, dual_move, dual_length)
-            if not corrector:
-                predicted = 0.0
-                for row in range(count):
-                    moved = add(identity(1.0), primal_length, load(primal_steps, row))
-                    predicted += inner(moved, add(load(scaled_duals, row), dual_length, load(dual_steps, row)))
-                centring = (predicted / gap) ** 2
-                if hidden > 10 * gap:
-                    # Closing the gap far ahead of the infeasibility would pin the iterates to the boundary.
-                    centring = max(centring, 0.25)
-                centre = min(centring, 1.0) * gap / (3 * count)
-
-        caution = 0.9 + 0.09 * min(primal_length, dual_length, 1.0)
-        primal_length, dual_length = min(1.0, caution * primal_length), min(1.0, caution * dual_length)
-        hidden *= 1 - dual_length
-        for i in range(size):
-            x[i] += primal_length * step[i]
-        for row in range(count):
-            moved = add(load(scaled_duals, row), dual_length, load(dual_steps, row))
-            store(duals, row, blocks.transposed_congruence(load(inverses, row), moved))
-    return best_x, best_duals, best_error
+        factorise(at, len(gain), (gap, gap))
+        primal_length, dual_length = direction(program, at, in_every_lane(0.0), in_every_lane(0.0), len(gain))
+        centring = (gap_after(at, primal_length, dual_length) / gap) ** 2
+        # Closing the gap far ahead of the infeasibility would pin the iterates to the boundary.
+        centring = min(where(hidden > 10 * gap, max(centring, 0.25), centring), 1.0)
+        lengths = direction(program, at, centring * gap / (3 * count), in_every_lane(1.0), len(gain))
+        hidden *= 1 - advance(at, live, lengths)[1]
+    return best_error
 
 
-@compiled
-def _skyline(variables: Array, used: Array, size: int) -> tuple[Array, Array]:
-    """Each row's first column in the Newton matrix, and offsets such that entry (i, j) is at offset[i] + j."""
-    first, offset = np.arange(size), np.zeros(size, np.int64)
-    for row in range(len(used)):
-        lowest = size
-        for i in range(used[row]):
-            lowest = min(lowest, variables[row, i])
-        for i in range(used[row]):
-            first[variables[row, i]] = min(first[variables[row, i]], lowest)
+@allocating
+def begin(program: BlockProgram, centre: Lanes, loose: int) -> Iterate:
+    """The program's start, with X Z = centre·I. The last `loose` blocks may get an excess."""
+    count, size = len(program.used), len(program.gain)
+    first, offset = np.zeros(size, np.int64), np.zeros(size, np.int64)
+    x, duals = zeros((size,)), zeros((count, 6))
+    for i in range(size):
+        first[i], x[i] = i, program.start[i]
+    for row in range(count):
+        inverse = blocks.cholesky(blocks.block_value(program, row, x))[1]
+        store(duals, row, blocks.transposed_congruence(inverse, identity(centre)))
+        for i in range(program.used[row]):
+            for j in range(program.used[row]):
+                own = program.variables[row, i]
+                first[own] = min(first[own], program.variables[row, j])
     for i in range(1, size):
         offset[i] = offset[i - 1] + i - first[i]
-    return first, offset
+    vectors, rows = zeros((3, size)), zeros((5, count, 6))
+    newton, terms, excess = zeros((offset[-1] + size,)), zeros(program.terms.shape), zeros((loose, 6))
+    return Iterate(
+        x,
+        duals,
+        vectors[0],
+        vectors[1],
+        vectors[2],
+        newton,
+        first,
+        offset,
+        rows[0],
+        terms,
+        rows[1],
+        rows[2],
+        rows[3],
+        rows[4],
+        excess,
+    )
 
 
-@compiled
-def _factorise(matrix: Array, first: Array, offset: Array) -> None:
-    """Cholesky in place, with the diagonal inverted. A pivot lost to rounding freezes its variable for this step."""
+@inlined
+def _warm_up(program: BlockProgram, at: Iterate, warm: Mask, x: Array, duals: Array) -> None:
+    """Move the start toward this answer, as far as it stays strictly feasible."""
+    if not in_any_lane(warm):
+        return
+    least = in_every_lane(0.0)
+    for row in range(len(duals)):
+        inverse = blocks.cholesky(blocks.block_value(program, row, at.x))[1]
+        there = blocks.congruence(inverse, blocks.block_value(program, row, x))
+        least = min(least, blocks.least_eigenvalue(there))
+    share = _WARMTH / (1 - least)
+    for i in range(len(x)):
+        at.x[i] = where(warm, at.x[i] + share * (x[i] - at.x[i]), at.x[i])
+    for row in range(len(duals)):
+        for i in range(6):
+            cold = at.duals[row, i]
+            at.duals[row, i] = where(warm, cold + share * (duals[row, i] - cold), cold)
+
+
+@kernel
+def linearise(program: BlockProgram, at: Iterate) -> Lanes:
+    """Set up the Newton system, and return the duality gap. That is NaN where a block is no longer positive."""
+    variables, used, newton, offset, scaled_terms = program.variables, program.used, at.newton, at.offset, at.terms
+    for i in range(len(newton)):
+        newton[i] = 0.0
+    for i in range(len(at.x)):
+        at.residual[i], at.barrier[i] = program.gain[i], 0.0
+    gap = in_every_lane(0.0)
+    for row in range(len(used)):
+        value = blocks.block_value(program, row, at.x)
+        if row >= len(used) - len(at.excess):
+            value = add(value, 1.0, load(at.excess, row - len(used)))
+        lower, inverse = blocks.cholesky(value)
+        dual = blocks.transposed_congruence(lower, load(at.duals, row))
+        store(at.inverses, row, inverse)
+        store(at.scaled_duals, row, dual)
+        store(at.dual_inverses, row, blocks.cholesky(dual)[1])
+        gap += trace(dual)
+        for i in range(used[row]):
+            term, own = blocks.congruence(inverse, load_slot(program.terms, row, i)), variables[row, i]
+            blocks.store_slot(scaled_terms, row, i, term)
+            product = blocks.symmetric_product(dual, term)
+            at.residual[own] += trace(product)
+            at.barrier[own] += trace(term)
+            for j in range(i + 1):
+                other = variables[row, j]
+                entry = np.uint64(offset[max(own, other)] + min(own, other))
+                newton[entry] += inner(product, load_slot(scaled_terms, row, j))
+    return gap
+
+
+@kernel
+def factorise(at: Iterate, linear: int, floors: tuple[Lanes, Lanes]) -> None:
+    """Cholesky in place, with the diagonal inverted. A pivot lost to rounding freezes its variable for this step.
+
+    The variables from `linear` on, two at most, may have curvature of either sign. Their pivots get these floors.
+    """
+    matrix, first, offset = at.newton, at.first, at.offset
     for i in range(len(first)):
         for j in range(first[i], i + 1):
             total = entry = matrix[offset[i] + j]
@@ -142,18 +188,96 @@ def _factorise(matrix: Array, first: Array, offset: Array) -> None:
                 total -= matrix[np.uint64(offset[i] + k)] * matrix[np.uint64(offset[j] + k)]
             if j < i:
                 matrix[offset[i] + j] = total * matrix[offset[j] + j]
+            elif i < linear:
+                matrix[offset[i] + i] = where(total > 1e-15 * entry, 1 / math.sqrt(total), 0.0)
             else:
-                matrix[offset[i] + i] = 1 / math.sqrt(total) if total > 1e-15 * entry else 0.0
+                matrix[offset[i] + i] = 1 / math.sqrt(max(abs(total), floors[i - linear]))
 
 
-@compiled
-def _substitute(matrix: Array, first: Array, offset: Array, vector: Array) -> None:
+@kernel
+def direction(program: BlockProgram, at: Iterate, centre: Lanes, weight: Lanes, linear: int) -> tuple[Lanes, Lanes]:
+    """Find the step toward X Z = centre·I, and return the longest primal and dual lengths of it, up to 1.2.
+
+    `weight` is that of Mehrotra's second-order term, which comes from the step found last.
+    """
+    variables, used, step = program.variables, program.used, at.step
+    first_loose, corrects = len(used) - len(at.excess), in_any_lane(weight > 0)
+    for i in range(len(step)):
+        step[i] = program.gain[i] + centre * at.barrier[i]
+    for row in range(len(used)):
+        extra = identity(in_every_lane(0.0))
+        if corrects:
+            extra = add(extra, -weight, blocks.symmetric_product(load(at.dual_steps, row), load(at.primal_steps, row)))
+        store(at.dual_steps, row, add(extra, centre, identity(1.0)))
+        if row >= first_loose:
+            extra = add(extra, 1.0, blocks.symmetric_product(load(at.scaled_duals, row), _excess(at, row)))
+        if corrects or row >= first_loose:
+            for i in range(used[row]):
+                step[variables[row, i]] += inner(extra, load_slot(at.terms, row, i))
+    _substitute(at.newton, at.first, at.offset, step, linear)
+    primal, dual = in_every_lane(-1 / 1.2), in_every_lane(-1 / 1.2)
+    for row in range(len(used)):
+        move = blocks.combination(identity(in_every_lane(0.0)), at.terms, variables, used, row, step)
+        if row >= first_loose:
+            move = add(move, -1.0, _excess(at, row))
+        now = load(at.scaled_duals, row)
+        dual_move = add(add(load(at.dual_steps, row), -1.0, now), -1.0, blocks.symmetric_product(now, move))
+        store(at.primal_steps, row, move)
+        store(at.dual_steps, row, dual_move)
+        primal = min(primal, blocks.least_eigenvalue(move))
+        dual = min(dual, blocks.least_eigenvalue(blocks.congruence(load(at.dual_inverses, row), dual_move)))
+    return -1 / primal, -1 / dual
+
+
+@kernel
+def gap_after(at: Iterate, primal_length: Lanes, dual_length: Lanes) -> Lanes:
+    gap = in_every_lane(0.0)
+    for row in range(len(at.duals)):
+        moved = add(identity(1.0), min(primal_length, 1.0), load(at.primal_steps, row))
+        gap += inner(moved, add(load(at.scaled_duals, row), min(dual_length, 1.0), load(at.dual_steps, row)))
+    return gap
+
+
+@kernel
+def advance(at: Iterate, live: Mask, lengths: tuple[Lanes, Lanes]) -> tuple[Lanes, Lanes]:
+    """Go most of these longest lengths along the step, and return those taken."""
+    caution = where(live, 0.9 + 0.09 * min(min(lengths[0], lengths[1]), 1.0), 0.0)
+    primal_length, dual_length = min(caution * lengths[0], 1.0), min(caution * lengths[1], 1.0)
+    for i in range(len(at.x)):
+        at.x[i] += primal_length * at.step[i]
+    for row in range(len(at.duals)):
+        moved = add(load(at.scaled_duals, row), dual_length, load(at.dual_steps, row))
+        store(at.duals, row, blocks.transposed_congruence(load(at.inverses, row), moved))
+    return primal_length, dual_length
+
+
+@kernel
+def keep(at: Iterate, chosen: Mask, x: Array, duals: Array) -> None:
+    """Copy the chosen lanes of the iterate."""
+    for i in range(len(x)):
+        x[i] = where(chosen, at.x[i], x[i])
+    for row in range(len(duals)):
+        for i in range(6):
+            duals[row, i] = where(chosen, at.duals[row, i], duals[row, i])
+
+
+@formula
+def _excess(at: Iterate, row: int) -> blocks.Block:
+    return blocks.congruence(load(at.inverses, row), load(at.excess, row - len(at.duals)))
+
+
+@inlined
+def _substitute(matrix: Array, first: Array, offset: Array, vector: Array, linear: int) -> None:
+    """Solve in place. Where the last variable is not linear, its move is limited, and the others answer to that."""
     for i in range(len(first)):
         total = vector[i]
         for k in range(first[i], i):
             total -= matrix[np.uint64(offset[i] + k)] * vector[np.uint64(k)]
         vector[i] = total * matrix[offset[i] + i]
     for i in range(len(first) - 1, -1, -1):
-        value = vector[i] = vector[i] * matrix[offset[i] + i]
+        value = vector[i] * matrix[offset[i] + i]
+        if i > linear:
+            value = min(max(value, -_LONGEST_MOVE), _LONGEST_MOVE)
+        vector[i] = value
         for k in range(first[i], i):
             vector[np.uint64(k)] -= matrix[np.uint64(offset[i] + k)] * value

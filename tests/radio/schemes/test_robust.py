@@ -13,8 +13,8 @@ from hjdist._radio.model.draws import perturb
 from hjdist._radio.model.score import achieved_rate
 from hjdist._radio.schemes.catalogue import SCHEMES
 from hjdist._radio.schemes.options import Options
+from hjdist._radio.schemes.reduced import robust_solves
 from hjdist._radio.schemes.solve import sdp_batch, solve_batch
-from hjdist._radio.solvers import block_solvers
 
 ROBUST = [name for name, scheme in SCHEMES.items() if scheme.robust]
 PROBLEMS = ["robust-sdr", "robust-eqv", "robust-no-jamming", "robust-exact"]
@@ -67,7 +67,7 @@ def test_the_builtin_solver_agrees_with_clarabel_and_its_slope_with_a_difference
     channels, cap = hjdist.draw(1, errors=True, seed=seed, scenario=scenario), 10**exponent
 
     def cell(solver, cap):
-        return sdp_batch(SCHEMES[problem], channels, scenario, Options(solver=solver)).problem(0).cell(cap)
+        return sdp_batch(SCHEMES[problem], channels, scenario, Options(solver=solver)).cells([0], [cap])[0]
 
     ours = cell("builtin", cap)
     assert ours.gamma_b == pytest.approx(cell("clarabel", cap).gamma_b, rel=1e-5, abs=1e-7)
@@ -77,9 +77,9 @@ def test_the_builtin_solver_agrees_with_clarabel_and_its_slope_with_a_difference
 
 def test_clarabel_takes_over_where_the_builtin_solver_has_no_certificate(monkeypatch):
     channels = hjdist.draw(2, errors=True)
-    expected = hjdist.solve(channels, "robust-exact")
-    monkeypatch.setattr(block_solvers, "maximise", lambda program, _: (program.start, None, np.inf))
-    solution = hjdist.solve(channels, "robust-exact")
+    expected = hjdist.solve(channels, "robust-exact", gamma_e=1.0)
+    monkeypatch.setattr(robust_solves, "_AIM", 1e-2)
+    solution = hjdist.solve(channels, "robust-exact", gamma_e=1.0)
     assert (set(expected.solver), set(solution.solver)) == ({"builtin"}, {"clarabel"})
     np.testing.assert_allclose(solution.rate, expected.rate, rtol=0, atol=2e-5)
 
@@ -98,8 +98,7 @@ def test_no_sampled_error_falls_below_the_worst_case_and_no_scheme_beats_the_exa
 def test_the_search_finds_the_best_of_a_dense_scan(scenario, seed, problem):
     channels, options = hjdist.draw(1, errors=True, seed=seed, scenario=scenario), Options()
     batch = sdp_batch(SCHEMES[problem], channels, scenario, options)
-    one = batch.problem(0)
-    best = max(batch.cell(0, one, cap).objective for cap in np.geomspace(1e-4, 1e7, 60)) / (2 * np.log(2))
+    best = max(cell.objective for cell in batch.cells([0] * 60, np.geomspace(1e-4, 1e7, 60))) / (2 * np.log(2))
     for search, tolerance in (("adaptive", 2e-5), ("grid", 1e-4)):
         found = solve_batch([problem], channels, scenario, dataclasses.replace(options, search=search))[problem]
         assert found.bound[0] >= best - tolerance

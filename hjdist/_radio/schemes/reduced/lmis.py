@@ -7,9 +7,10 @@ the frame whose first axis is v. A 2×2 unknown is three variables in a row, (11
 import numpy as np
 
 from hjdist._radio.solvers import blocks
-from hjdist._radio.solvers.blocks import Block, BlockProgram, compiled
+from hjdist._radio.solvers.blocks import Block, BlockProgram
+from hjdist._radio.solvers.lanes import Lanes, allocating, formula, kernel, zeros
 
-_SLOTS = 9  # the most variables that any block has: A, S, a multiplier and two more
+_SLOTS = 10  # the most variables that any block has: A, S, a multiplier and three more
 
 CORNER_ENTRY = 5
 CORNER = (0.0, 0.0, 0.0, 0.0, 0.0, 1.0)
@@ -17,15 +18,15 @@ MULTIPLIER = (1.0, 0.0, 1.0, 0.0, 0.0, 0.0)
 MULTIPLIER_AND_CORNER = (1.0, 0.0, 1.0, 0.0, 0.0, -1.0)
 
 
-@compiled
-def empty_program(variables: int, rows: int, scale: float) -> BlockProgram:
+@allocating
+def empty_program(variables: int, rows: int, scale: Lanes) -> BlockProgram:
     slots, used = np.zeros((rows, _SLOTS), np.int64), np.zeros(rows, np.int64)
-    gain, start = np.zeros(variables), np.zeros(variables)
-    return BlockProgram(gain, np.zeros((rows, 6)), np.zeros((rows, _SLOTS, 6)), slots, used, start, scale)
+    gain, start = zeros((variables,)), zeros((variables,))
+    return BlockProgram(gain, zeros((rows, 6)), zeros((rows, _SLOTS, 6)), slots, used, start, scale)
 
 
-@compiled
-def add_term(program: BlockProgram, row: int, variable: int, weight: float, term: Block) -> None:
+@kernel
+def add_term(program: BlockProgram, row: int, variable: int, weight: Lanes, term: Block) -> None:
     """Give a block weight·term·x[variable]."""
     slot = program.used[row]
     for i in range(slot):
@@ -36,27 +37,27 @@ def add_term(program: BlockProgram, row: int, variable: int, weight: float, term
     blocks.store_slot(program.terms, row, slot, blocks.add(blocks.load_slot(program.terms, row, slot), weight, term))
 
 
-@compiled
-def add_matrix(program: BlockProgram, row: int, matrix: int, weight: float) -> None:
+@kernel
+def add_matrix(program: BlockProgram, row: int, matrix: int, weight: Lanes) -> None:
     add_ball(program, row, matrix, weight, 1.0, 0.0, 0.0, 1.0)
 
 
-@compiled
-def add_trace(program: BlockProgram, row: int, matrix: int, weight: float) -> None:
+@kernel
+def add_trace(program: BlockProgram, row: int, matrix: int, weight: Lanes) -> None:
     add_term(program, row, matrix, weight, CORNER)
     add_term(program, row, matrix + 2, weight, CORNER)
 
 
-@compiled
+@kernel
 def add_ball(
     program: BlockProgram,
     row: int,
     matrix: int,
-    weight: float,
-    cosine: float,
-    sine: float,
-    length: float,
-    radius: float,
+    weight: Lanes,
+    cosine: Lanes,
+    sine: Lanes,
+    length: Lanes,
+    radius: Lanes,
 ) -> None:
     """Add weight·[r²M, r M v; r vᵀM, vᵀM v] for v = (length, 0). M's first axis has direction (cosine, sine)."""
     p, q = (radius * cosine, radius * sine, length * cosine), (-radius * sine, radius * cosine, -length * sine)
@@ -65,8 +66,8 @@ def add_ball(
     add_term(program, row, matrix + 2, weight / 2, _outer(q, q))
 
 
-@compiled
-def _outer(p: tuple[float, float, float], q: tuple[float, float, float]) -> Block:
+@formula
+def _outer(p: tuple[Lanes, Lanes, Lanes], q: tuple[Lanes, Lanes, Lanes]) -> Block:
     """p qᵀ + q pᵀ."""
     return (
         2 * p[0] * q[0],
@@ -78,26 +79,47 @@ def _outer(p: tuple[float, float, float], q: tuple[float, float, float]) -> Bloc
     )
 
 
-@compiled
-def add_centred(program: BlockProgram, row: int, matrix: int, weight: float, multiplier: int) -> None:
+@kernel
+def add_centred(program: BlockProgram, row: int, matrix: int, weight: Lanes, multiplier: int) -> None:
     """A term centred on 0, which needs only weight·M + m I ⪰ 0."""
     add_matrix(program, row, matrix, weight)
     add_term(program, row, multiplier, 1.0, MULTIPLIER)
     program.constant[row, CORNER_ENTRY] = 1.0
 
 
-@compiled
-def share_ball(program: BlockProgram, row: int, main_row: int, multiplier: int, split: int, margin: float) -> None:
+@kernel
+def share_ball(program: BlockProgram, row: int, main_row: int, multiplier: int, split: int, margin: Lanes) -> None:
     """Let the term in `row` share the ball of `main_row`. The variable `split` carries its worst value across."""
     add_term(program, row, multiplier, 1.0, MULTIPLIER)
     add_slack(program, row, split, -1.0, margin)
     add_term(program, main_row, split, 1.0, CORNER)
 
 
-@compiled
-def add_slack(program: BlockProgram, row: int, variable: int, sign: float, margin: float) -> None:
+@kernel
+def add_slack(program: BlockProgram, row: int, variable: int, sign: Lanes, margin: Lanes) -> None:
     """Put a variable into a block's corner, and start it where the block's Schur complement is `margin`."""
-    a = blocks.block_value(program, row, program.start)
-    schur = a[5] - (a[2] * a[3] ** 2 - 2 * a[1] * a[3] * a[4] + a[0] * a[4] ** 2) / (a[0] * a[2] - a[1] ** 2)
-    program.start[variable] = sign * (margin - schur)
+    program.start[variable] = sign * (margin - corner_room(program, row))
     add_term(program, row, variable, sign, CORNER)
+
+
+@kernel
+def corner_room(program: BlockProgram, row: int) -> Lanes:
+    """The Schur complement of a block's corner at the start."""
+    a = blocks.block_value(program, row, program.start)
+    return a[5] - (a[2] * a[3] ** 2 - 2 * a[1] * a[3] * a[4] + a[0] * a[4] ** 2) / (a[0] * a[2] - a[1] ** 2)
+
+
+@kernel
+def fix_last_variable(program: BlockProgram) -> None:
+    """Make it a constant at its start, which frees its place."""
+    last = len(program.start) - 1
+    for row in range(len(program.used)):
+        for slot in range(program.used[row]):
+            if program.variables[row, slot] == last:
+                term, end = blocks.load_slot(program.terms, row, slot), program.used[row] - 1
+                blocks.store(program.constant, row, blocks.add(blocks.load(program.constant, row), program.start[last], term))
+                blocks.store_slot(program.terms, row, slot, blocks.load_slot(program.terms, row, end))
+                blocks.store_slot(program.terms, row, end, blocks.identity(0.0))
+                program.variables[row, slot], program.used[row] = program.variables[row, end], end
+                break
+    program.start[last] = 0.0

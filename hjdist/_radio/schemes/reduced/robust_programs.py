@@ -23,10 +23,13 @@ from hjdist._radio.schemes.reduced.lmis import (
     add_term,
     add_trace,
     empty_program,
+    fix_last_variable,
     share_ball,
 )
 from hjdist._radio.solvers import blocks
-from hjdist._radio.solvers.blocks import BlockProgram, compiled, inlined
+from hjdist._radio.solvers.blocks import BlockProgram
+from hjdist._radio.solvers.compiling import inlined
+from hjdist._radio.solvers.lanes import Lanes, allocating, in_every_lane, kernel
 
 
 def _indices(*values: int) -> list[int]:
@@ -34,26 +37,29 @@ def _indices(*values: int) -> list[int]:
     return list(np.array(values))
 
 
-EXACT, EQV, SDR = range(3)
+EXACT, EQV, SDR, JAMMING, DESIGN = range(5)  # three cells, Algorithm II's second step, and a whole exact design
 
 # Each helper has these variables: Qk, two multipliers, and the jamming at Bob and at Eve summed up to itself.
 PER_HELPER = 7
 _BOB_MULTIPLIER, _EVE_MULTIPLIER, _BOB_TOTAL, _EVE_TOTAL = _indices(3, 4, 5, 6)
 # The relay's come after them, counted from the end. EQV adds the two splits, and SDR the last multiplier too.
-BEAM, NOISE, _OBJECTIVE, _SIGNAL_MULTIPLIER, _LEAK_MULTIPLIER, TAU = _indices(-10, -7, -4, -3, -2, -1)
+BEAM, NOISE, SIGNAL_MULTIPLIER, _LEAK_MULTIPLIER, _OBJECTIVE, TAU = _indices(-10, -7, -4, -3, -2, -1)
 _BOB_SPLIT, _EVE_SPLIT, _NOISE_MULTIPLIER = _indices(-11, -12, -13)
-_RELAY_VARIABLES = (10, 12, 13)  # by kind
+# A whole design has no objective variable and a fixed τ. The steps in ln (d/c) and ln d take their places.
+LOG_LEAD, LOG_RATIO = _OBJECTIVE, TAU
+_RELAY_VARIABLES = (10, 12, 13, 1, 10)  # by kind
 _SECOND_AXIS = 2  # from a 2×2 unknown's entry 11 to its entry 22
 
 # Each helper has three rows: its budget, its ball at Bob and its ball at Eve. Then come the relay's _Rows, and last
 # the two whose duals hold the worst channels.
-_ROWS_PER_HELPER = 3
-_RELAY_ROWS = (5, 9, 9)  # by kind
+ROWS_PER_HELPER = 3
+_RELAY_ROWS = (5, 9, 9, 1, 4)  # by kind
 SIGNAL_ROW, LEAK_ROW = _indices(-1, -2)
+BUDGET_ROW = np.int64(-3)  # in a whole design
 
 # The start, which moves the optimum only within the solver's tolerance. Bob's noise must stay under 1: τ takes 0.4,
 # the jamming about 0.3, and the relay a few fiftieths.
-_START_TAU = 0.4
+START_TAU = 0.4
 _START_JAMMING = 0.3
 _BOB_PARTS = 50  # an axis of A or S adds at most one such part of 1 to Bob's noise
 _NOISE_MULTIPLIER_START = 0.06  # three such parts, as a multiplier must outweigh the terms in its ball
@@ -75,19 +81,19 @@ _START_REJAMMING = 0.6  # of Algorithm II's allowance, which the helpers have to
 class Plane(NamedTuple):
     """One transmitter's plane: the lengths of b and g, their error radii, and g's direction from b."""
 
-    bob: float
-    eve: float
-    bob_radius: float
-    eve_radius: float
-    cosine: float
-    sine: float
+    bob: Lanes
+    eve: Lanes
+    bob_radius: Lanes
+    eve_radius: Lanes
+    cosine: Lanes
+    sine: Lanes
 
 
 class _Rows(NamedTuple):
     """The relay's rows. Only the lifted problems have the last four."""
 
+    beam_matrix: int
     budget: int
-    noise_matrix: int
     bob_noise: int
     eve_split: int
     eve_centred: int
@@ -101,20 +107,32 @@ class _Relay(NamedTuple):
 
     plane: Plane
     lifted: bool
-    bob_radius: float  # rb
-    eve_radius: float  # rg
+    bob_radius: Lanes  # rb
+    eve_radius: Lanes  # rg
     spread: float  # 1/n
-    noise_bob: float  # √n ‖b0‖
-    noise_eve: float  # √n ‖g0‖
-    nu: float
-    inverse_cap: float  # 1/c
-    hidden_leak: float  # 1/(n ν c): the lifted ball lets signal leak through S
-    hidden_noise: float  # ν rb²: and noise reach Bob through A
+    noise_bob: Lanes  # √n ‖b0‖
+    noise_eve: Lanes  # √n ‖g0‖
+    nu: Lanes
+    inverse_cap: Lanes  # 1/c
+    hidden_leak: Lanes  # 1/(n ν c): the lifted ball lets signal leak through S
+    hidden_noise: Lanes  # ν rb²: and noise reach Bob through A
 
 
-@compiled
+def blank_answers(kind: int, count: int, helpers: int) -> tuple[Array, Array]:
+    """Zeros in the shapes of x and the duals, for this many programs."""
+    variables, rows = PER_HELPER * helpers + _RELAY_VARIABLES[kind], ROWS_PER_HELPER * helpers + _RELAY_ROWS[kind]
+    return np.zeros((count, variables)), np.zeros((count, rows, 6))
+
+
+def ball_duals(duals: Array, helpers: int) -> tuple[Array, Array]:
+    """The dual blocks of the balls at Bob and at Eve, each (programs, 1 + K, 6) with the relay's first."""
+    own = ROWS_PER_HELPER * np.arange(helpers)
+    return duals[:, [SIGNAL_ROW, *own + 1]], duals[:, [LEAK_ROW, *own + 2]]
+
+
+@allocating
 def cell_program(
-    kind: int, plane_rows: Array, antennas: int, nu: float, inverse_cap: float, ratio: float, thrift: float
+    kind: int, plane_rows: Array, antennas: int, nu: Lanes, inverse_cap: Lanes, ratio: Lanes, thrift: Lanes
 ) -> BlockProgram:
     """One cell, for the cap c = 1/inverse_cap on Eve's s. `plane_rows` has a Plane in each row, the relay's first.
 
@@ -124,13 +142,13 @@ def cell_program(
     """
     relay = _relay(_plane(plane_rows, 0), kind != EXACT, antennas, nu, inverse_cap)
     helpers = len(plane_rows) - 1
-    first = _ROWS_PER_HELPER * helpers
+    first = ROWS_PER_HELPER * helpers
     rows = _Rows(first, first + 1, first + 2, first + 3, first + 4, first + 5, first + 6)
     variables = PER_HELPER * helpers + _RELAY_VARIABLES[kind]
     program = empty_program(variables, first + _RELAY_ROWS[kind], relay.plane.bob**2 + ratio)
 
-    _add_helpers(program, plane_rows, _START_JAMMING)
-    eve_room = _START_TAU + (program.start[PER_HELPER * (helpers - 1) + _EVE_TOTAL] if helpers else 0.0)
+    _add_helpers(program, plane_rows, in_every_lane(_START_JAMMING))
+    eve_room = START_TAU + (program.start[PER_HELPER * (helpers - 1) + _EVE_TOTAL] if helpers else 0.0)
     _start_relay(program.start, relay, eve_room)
     _relay_budget(program, rows, thrift)
     _eve_cap(program, rows, relay, helpers, eve_room)
@@ -146,26 +164,48 @@ def cell_program(
     return program
 
 
-@compiled
-def cell_slopes(
-    kind: int, plane_rows: Array, antennas: int, nu: float, inverse_cap: float, ratio: float, x: Array, duals: Array
-) -> tuple[float, float]:
-    """The optimum's slopes in ln c and in `ratio`. The program is affine in 1/c and in `ratio`, so differences of
-    the Lagrangian give them exactly."""
-    here = blocks.lagrangian(cell_program(kind, plane_rows, antennas, nu, inverse_cap, ratio, 0.0), x, duals)
-    tighter = blocks.lagrangian(cell_program(kind, plane_rows, antennas, nu, 2 * inverse_cap, ratio, 0.0), x, duals)
-    further = blocks.lagrangian(cell_program(kind, plane_rows, antennas, nu, inverse_cap, 2 * ratio + 1, 0.0), x, duals)
-    return max(here - tighter, 0.0), (further - here) / (ratio + 1)
+@inlined
+def design_program(plane_rows: Array, antennas: int, nu: Lanes, cap: Lanes) -> tuple[BlockProgram, Lanes]:
+    """The constraints of `robust-exact` with τ fixed, at this cap c on Eve's s and a low d for Bob's, which it returns.
+
+    Bob's is ball(A/d − S, b0, rb, −Σ jbk − τ). The start may break that one.
+    """
+    relay = _relay(_plane(plane_rows, 0), False, antennas, nu, 1 / cap)
+    plane, helpers = relay.plane, len(plane_rows) - 1
+    first = ROWS_PER_HELPER * helpers
+    rows = _Rows(first, first + 1, first, first, first, first, first)
+    program = empty_program(PER_HELPER * helpers + _RELAY_VARIABLES[DESIGN], first + _RELAY_ROWS[DESIGN], in_every_lane(1.0))
+    x = program.start
+
+    _add_helpers(program, plane_rows, in_every_lane(_START_JAMMING))
+    eve_room = START_TAU + (x[PER_HELPER * (helpers - 1) + _EVE_TOTAL] if helpers else 0.0)
+    _start_relay(x, relay, eve_room)
+    _relay_budget(program, rows, in_every_lane(0.0))
+    _eve_cap(program, rows, relay, helpers, eve_room)
+
+    clearance = plane.bob - plane.bob_radius
+    ratio = 0.5 * (x[BEAM] * plane.sine**2 + x[BEAM + _SECOND_AXIS] * plane.cosine**2) * clearance**2
+    add_ball(program, SIGNAL_ROW, BEAM, 1 / ratio, plane.sine, -plane.cosine, plane.bob, plane.bob_radius)
+    add_ball(program, SIGNAL_ROW, NOISE, -relay.spread, 1.0, 0.0, plane.bob, plane.bob_radius)
+    x[SIGNAL_MULTIPLIER] = _SIGNAL_MARGIN + plane.bob_radius / clearance
+    add_term(program, SIGNAL_ROW, SIGNAL_MULTIPLIER, 1.0, MULTIPLIER_AND_CORNER)
+    add_term(program, SIGNAL_ROW, TAU, -1.0, CORNER)
+    _add_total(program, SIGNAL_ROW, helpers, _BOB_TOTAL, -1.0)
+    fix_last_variable(program)
+    # These come last in their rows, where the path keeps them up to date.
+    add_term(program, BUDGET_ROW, LOG_RATIO, 0.0, CORNER)
+    add_term(program, LEAK_ROW, LOG_LEAD, 0.0, CORNER)
+    return program, ratio
 
 
-@compiled
-def jamming_program(plane_rows: Array, allowance: float) -> BlockProgram:
+@allocating
+def jamming_program(plane_rows: Array, allowance: Lanes) -> BlockProgram:
     """Algorithm II's problem for Qk: the most worst-case jamming at Eve, with at most `allowance` at Bob and τ ≤ 1."""
     helpers = len(plane_rows) - 1
-    reach = 1.0
+    reach = in_every_lane(1.0)
     for k in range(1, helpers + 1):
         reach += _plane(plane_rows, k).eve ** 2
-    limits_row = _ROWS_PER_HELPER * helpers
+    limits_row = ROWS_PER_HELPER * helpers
     program = empty_program(PER_HELPER * helpers + 1, limits_row + 1, reach)
     _add_helpers(program, plane_rows, _START_REJAMMING * min(allowance, 1.0))
     # diag(1 − τ, 1, allowance − Σ jbk) ⪰ 0
@@ -177,7 +217,7 @@ def jamming_program(plane_rows: Array, allowance: float) -> BlockProgram:
 
 
 @inlined
-def _relay(plane: Plane, lifted: bool, antennas: int, nu: float, inverse_cap: float) -> _Relay:
+def _relay(plane: Plane, lifted: bool, antennas: int, nu: Lanes, inverse_cap: Lanes) -> _Relay:
     widen = math.sqrt(antennas) if lifted else 1.0
     axes = antennas - 1 if lifted else 1
     spread = 1 / axes if antennas > 1 else 0.0
@@ -191,7 +231,7 @@ def _relay(plane: Plane, lifted: bool, antennas: int, nu: float, inverse_cap: fl
 
 
 @inlined
-def _start_relay(x: Array, relay: _Relay, eve_room: float) -> None:
+def _start_relay(x: Array, relay: _Relay, eve_room: Lanes) -> None:
     """A and S start diagonal, with each axis small enough for the budget, for Bob's noise and for Eve's cap."""
     bob_reach = (relay.plane.bob + relay.bob_radius) ** 2
     eve_reach = (relay.plane.eve + relay.eve_radius) ** 2
@@ -204,26 +244,26 @@ def _start_relay(x: Array, relay: _Relay, eve_room: float) -> None:
 
 
 @inlined
-def _relay_budget(program: BlockProgram, rows: _Rows, thrift: float) -> None:
+def _relay_budget(program: BlockProgram, rows: _Rows, thrift: Lanes) -> None:
     """A ⪰ 0, S ⪰ 0 and tr A + tr S ≤ τ. The objective pays thrift·(tr A + tr S)."""
-    add_matrix(program, rows.budget, BEAM, 1.0)
+    add_matrix(program, rows.beam_matrix, BEAM, 1.0)
     add_trace(program, rows.budget, BEAM, -1.0)
     add_trace(program, rows.budget, NOISE, -1.0)
     add_term(program, rows.budget, TAU, 1.0, CORNER)
-    add_matrix(program, rows.noise_matrix, NOISE, 1.0)
+    add_matrix(program, rows.budget, NOISE, 1.0)
     for entry in (BEAM, BEAM + _SECOND_AXIS, NOISE, NOISE + _SECOND_AXIS):
         program.gain[entry] = -thrift
 
 
 @inlined
-def _eve_cap(program: BlockProgram, rows: _Rows, relay: _Relay, helpers: int, eve_room: float) -> None:
+def _eve_cap(program: BlockProgram, rows: _Rows, relay: _Relay, helpers: int, eve_room: Lanes) -> None:
     """Eve's s is at most c: ball(S − A/c, g0, rg, Σ jek + τ).
 
     Lifted, the terms (−A/c, g0), (S/n, √n g0) and (−S/(n ν c), 0) have a row each, and share the ball.
     """
     plane = relay.plane
     program.start[_LEAK_MULTIPLIER] = _LEAK_MULTIPLIER_START * eve_room
-    add_term(program, rows.noise_matrix, _LEAK_MULTIPLIER, 1.0, CORNER)  # m ≥ 0, in a corner that is spare
+    add_term(program, rows.beam_matrix, _LEAK_MULTIPLIER, 1.0, CORNER)  # m ≥ 0, in a corner that is spare
     beam_row = rows.eve_split if relay.lifted else LEAK_ROW
     add_ball(program, beam_row, BEAM, -relay.inverse_cap, 0.0, -1.0, plane.eve, relay.eve_radius)
     add_ball(program, LEAK_ROW, NOISE, relay.spread, plane.cosine, -plane.sine, relay.noise_eve, relay.eve_radius)
@@ -257,7 +297,7 @@ def _bob_worst_noise(program: BlockProgram, rows: _Rows, relay: _Relay, helpers:
 
 
 @inlined
-def _bob_stand_in_noise(program: BlockProgram, rows: _Rows, relay: _Relay, helpers: int, ratio: float) -> None:
+def _bob_stand_in_noise(program: BlockProgram, rows: _Rows, relay: _Relay, helpers: int, ratio: Lanes) -> None:
     """D + Σ jbk + τ ≤ 1, with D = b0ᵀS b0 + rb² tr S/n, plus ν rb² tr A if lifted. The objective gains ratio·D."""
     blocks.store(program.constant, rows.bob_noise, MULTIPLIER)  # only the corner is a constraint
     _bob_noise_room(program, rows.bob_noise, helpers)
@@ -273,16 +313,16 @@ def _bob_stand_in_noise(program: BlockProgram, rows: _Rows, relay: _Relay, helpe
 
 
 @inlined
-def _bob_worst_signal(program: BlockProgram, relay: _Relay, radius: float) -> None:
+def _bob_worst_signal(program: BlockProgram, relay: _Relay, radius: Lanes) -> None:
     """Bob's signal is at least the objective: ball(A, b0, radius, −objective)."""
     plane = relay.plane
-    program.start[_SIGNAL_MULTIPLIER] = _SIGNAL_MARGIN * program.scale
+    program.start[SIGNAL_MULTIPLIER] = _SIGNAL_MARGIN * program.scale
     add_ball(program, SIGNAL_ROW, BEAM, 1.0, plane.sine, -plane.cosine, plane.bob, radius)
-    add_term(program, SIGNAL_ROW, _SIGNAL_MULTIPLIER, 1.0, MULTIPLIER_AND_CORNER)
+    add_term(program, SIGNAL_ROW, SIGNAL_MULTIPLIER, 1.0, MULTIPLIER_AND_CORNER)
 
 
 @inlined
-def _less_relay_noise(program: BlockProgram, rows: _Rows, relay: _Relay, ratio: float) -> None:
+def _less_relay_noise(program: BlockProgram, rows: _Rows, relay: _Relay, ratio: Lanes) -> None:
     """With d = ratio, the signal's ball becomes ball(A − d S, b0, rb, −objective).
 
     Lifted, the terms (−d S/n, √n b0) and (−d ν A, 0) have a row each, and share the signal's ball.
@@ -290,17 +330,17 @@ def _less_relay_noise(program: BlockProgram, rows: _Rows, relay: _Relay, ratio: 
     noise_row = rows.bob_split if relay.lifted else SIGNAL_ROW
     add_ball(program, noise_row, NOISE, -ratio * relay.spread, 1.0, 0.0, relay.noise_bob, relay.bob_radius)
     if relay.lifted:
-        share_ball(program, noise_row, SIGNAL_ROW, _SIGNAL_MULTIPLIER, _BOB_SPLIT, _SIGNAL_MARGIN * program.scale)
-        add_centred(program, rows.bob_centred, BEAM, -ratio * relay.hidden_noise, _SIGNAL_MULTIPLIER)
+        share_ball(program, noise_row, SIGNAL_ROW, SIGNAL_MULTIPLIER, _BOB_SPLIT, _SIGNAL_MARGIN * program.scale)
+        add_centred(program, rows.bob_centred, BEAM, -ratio * relay.hidden_noise, SIGNAL_MULTIPLIER)
 
 
-@compiled
-def _add_helpers(program: BlockProgram, plane_rows: Array, allowance: float) -> None:
+@kernel
+def _add_helpers(program: BlockProgram, plane_rows: Array, allowance: Lanes) -> None:
     """Each helper's budget and its two balls, starting with at most `allowance` of jamming at Bob in all."""
     helpers = len(plane_rows) - 1
-    program.start[TAU] = _START_TAU
+    program.start[TAU] = START_TAU
     for k in range(helpers):
-        plane, budget_row = _plane(plane_rows, k + 1), _ROWS_PER_HELPER * k
+        plane, budget_row = _plane(plane_rows, k + 1), ROWS_PER_HELPER * k
         bob_row, eve_row = budget_row + 1, budget_row + 2
         _helper_budget(program, budget_row, k)
         _jamming_at_bob(program, bob_row, k, plane, allowance / helpers)
@@ -316,7 +356,7 @@ def _helper_budget(program: BlockProgram, row: int, k: int) -> None:
 
 
 @inlined
-def _jamming_at_bob(program: BlockProgram, row: int, k: int, plane: Plane, share: float) -> None:
+def _jamming_at_bob(program: BlockProgram, row: int, k: int, plane: Plane, share: Lanes) -> None:
     """Helper k sends Bob at most jbk: ball(−Qk, bk, rbk, jbk). Qk starts small enough for this `share` of his noise."""
     x, own = program.start, PER_HELPER * k
     x[own] = 1 / (_HELPER_POWER_PARTS + _HELPER_BOB_PARTS * (plane.bob + plane.bob_radius) ** 2 / share)
@@ -329,7 +369,7 @@ def _jamming_at_bob(program: BlockProgram, row: int, k: int, plane: Plane, share
 
 
 @inlined
-def _jamming_at_eve(program: BlockProgram, row: int, k: int, plane: Plane, least_margin: float) -> None:
+def _jamming_at_eve(program: BlockProgram, row: int, k: int, plane: Plane, least_margin: Lanes) -> None:
     """Helper k sends Eve at least jek: ball(Qk, gk, rgk, −jek).
 
     Her ball must not cover the origin, since the multiplier has no sign constraint of its own.
@@ -343,13 +383,13 @@ def _jamming_at_eve(program: BlockProgram, row: int, k: int, plane: Plane, least
     add_slack(program, row, own + _EVE_TOTAL, -1.0, least_margin + _HELPER_EVE_MARGIN * x[own] * clearance**2)
 
 
-@compiled
-def _add_total(program: BlockProgram, row: int, helpers: int, total: int, weight: float) -> None:
+@kernel
+def _add_total(program: BlockProgram, row: int, helpers: int, total: int, weight: Lanes) -> None:
     """Put the jamming of the first `helpers` helpers into a block's corner."""
     if helpers:
         add_term(program, row, PER_HELPER * (helpers - 1) + total, weight, CORNER)
 
 
-@compiled
+@kernel
 def _plane(plane_rows: Array, row: int) -> Plane:
     return Plane(*blocks.load(plane_rows, row))

@@ -1,0 +1,206 @@
+"""A whole `robust-exact` design along one interior-point path. docs/method.md describes it.
+
+With Bob's s as d and Eve's as c, the unknowns are A/d, S, each Qk, and the two levels u = ln d and t = ln (d/c). Then
+Bob's ball is linear, and only two blocks are not: Eve's ball, which holds eᵗ times A/d, and the relay's budget, which
+holds eᵘ times it. The path maximises L(d) − L(c), scaled at each step so that its slope in ln d is 1. It is a local
+method and promises nothing: the scorer and the ceiling judge what it finds.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from hjdist._base.arrays import Array
+from hjdist._radio.schemes.reduced import robust_programs as programs
+from hjdist._radio.schemes.reduced.lmis import CORNER_ENTRY, corner_room
+from hjdist._radio.schemes.reduced.robust_programs import BEAM, BUDGET_ROW, LEAK_ROW, LOG_LEAD, LOG_RATIO, SIGNAL_ROW
+from hjdist._radio.solvers import blocks, interior_point
+from hjdist._radio.solvers.blocks import BlockProgram, add, inner, load, load_slot
+from hjdist._radio.solvers.compiling import compiled, inlined
+from hjdist._radio.solvers.interior_point import Iterate
+from hjdist._radio.solvers.lanes import Lanes, as_lanes, from_lanes, to_lanes, in_any_lane, in_every_lane, kernel, where
+
+
+# These were tuned on random scenarios. They decide how many draws need the search, and not what is certified.
+_START_GAP = 100.0
+_START_ROOM = 0.5  # in Bob's corner, as a share of his multiplier
+_NEAR = 0.03  # the error under which the levels' curvature helps more than it misleads
+_DAMPING = 0.3  # times the gap, on a step in ln c
+_HIGHEST_PRICE = 3.0
+_CORRECTION = 1.2  # the largest factor between a level's step and its correction
+
+
+class Pace(NamedTuple):
+    tolerance: float  # on the error, as a share of d
+    iterations: int
+    first_cap: float  # c, unless Eve's channel is too weak to reach it
+    longest_move: float  # of a level, in one step
+    caution: float  # the gap aimed at is at least this share of the lesser of the gap and the infeasibility
+    boldness: float  # times the predictor's length is the weight of the second-order term
+
+
+QUICK = Pace(tolerance=3e-7, iterations=36, first_cap=0.6, longest_move=3.0, caution=0.1, boldness=2.0)
+CAREFUL = Pace(tolerance=1e-8, iterations=70, first_cap=0.03, longest_move=1.5, caution=0.3, boldness=1.0)
+
+
+class Ends(NamedTuple):
+    """Where the paths end, a row each."""
+
+    sent: Array  # the unknowns of a cell, with τ = 1
+    duals: Array
+    ratio: Array  # d
+    cap: Array  # c
+    error: Array  # duality gap and infeasibility
+
+
+def follow_paths(plane_rows: Array, antennas: int, nu: Array, pace: Pace) -> Ends:
+    """Bob's ball must not hold the origin."""
+    count, relay = len(nu), programs.Plane(*plane_rows[:, 0].T)
+    given = np.column_stack([nu, np.clip((relay.eve + relay.eve_radius) ** 2, 1e-12, pace.first_cap)])
+    blank = *programs.blank_answers(programs.DESIGN, count, plane_rows.shape[1] - 1), np.zeros((count, 4))
+    results = [to_lanes(array) for array in blank]
+    _follow_groups(to_lanes(plane_rows), antennas, to_lanes(given), pace, *results)
+    x, duals, found = (from_lanes(result, count) for result in results)
+    ratio, cap, error, first_ratio = found.T
+    x[:, BEAM : BEAM + 3] *= (ratio / first_ratio)[:, None]
+    return Ends(x / programs.START_TAU, duals, ratio, cap, error)
+
+
+@compiled
+def _follow_groups(plane_rows: Array, antennas: int, given: Array, pace: Pace, x: Array, duals: Array, found: Array) -> None:
+    """From ν and the first cap to x, the duals and `found`: d, c, the error and the first d, by which x holds A/d."""
+    for group in range(len(given)):
+        nu, cap, results = as_lanes(given)[group, 0], as_lanes(given)[group, 1], as_lanes(found)[group]
+        program, results[3] = programs.design_program(as_lanes(plane_rows)[group], antennas, nu, cap)
+        _follow(program, pace, nu, results[3], cap, as_lanes(x)[group], as_lanes(duals)[group], results)
+
+
+@inlined
+def _follow(program: BlockProgram, pace: Pace, nu: Lanes, ratio: Lanes, cap: Lanes, x: Array, duals: Array, found: Array) -> None:
+    linear, order, zero = len(x) - 2, 3 * len(duals), in_every_lane(0.0)
+    at = _begin(program, in_every_lane(_START_GAP / order))
+    found[2] = math.inf
+    live = found[2] > 0
+    for _ in range(pace.iterations):
+        price, bend = _price(nu, ratio, cap)
+        program.gain[LOG_RATIO], program.gain[LOG_LEAD] = 1 - price, price
+        gap = interior_point.linearise(program, at)
+        infeasibility = _infeasibility(at)
+        better = live & (gap > 0) & (gap + infeasibility < found[2])
+        interior_point.keep(at, better, x, duals)
+        found[0], found[1] = where(better, ratio, found[0]), where(better, cap, found[1])
+        found[2] = where(better, gap + infeasibility, found[2])
+        live = live & (found[2] > pace.tolerance) & (gap > 1e-4 * pace.tolerance)
+        if not in_any_lane(live):
+            break
+
+        # These terms offset the barrier's pull on the levels. Where d stays under c, both must head for 0.
+        no_rate = where(gap < 0.1, min(max(3 * (cap / ratio - 1), 0.0), 0.1), 0.0)
+        program.gain[LOG_RATIO] += gap / order - no_rate
+        program.gain[LOG_LEAD] += 3 * gap / order
+        near = where(gap + 0.3 * infeasibility < _NEAR, 1.0, 0.0)
+        _add_curvature(program, at, near, max(bend, 0.0) + _DAMPING * gap)
+        interior_point.factorise(at, linear, (0.02 * price + 0.3 * gap, 0.008 * price + 0.03 * gap))
+
+        primal, dual = interior_point.direction(program, at, zero, zero, linear)
+        primal = min(primal, pace.longest_move / _move(at))
+        centring = min((interior_point.gap_after(at, primal, dual) / gap) ** 2, 1.0)
+        aim = max(centring * gap, pace.caution * min(gap, infeasibility))
+        weight = min(pace.boldness * min(primal, dual), 1.0)
+        primal, dual = interior_point.direction(program, at, aim / order, weight, linear)
+        length = interior_point.advance(at, live, (min(primal, pace.longest_move / _move(at)), dual))[0]
+        at.excess[SIGNAL_ROW, CORNER_ENTRY] *= 1 - length
+        growth = _move_level(program, at, BUDGET_ROW, length)
+        ratio, cap = ratio * growth, cap * growth / _move_level(program, at, LEAK_ROW, length)
+
+
+@inlined
+def _begin(program: BlockProgram, centre: Lanes) -> Iterate:
+    """Bob's block starts with what it lacks of being positive as its excess."""
+    lack = max(_START_ROOM * program.start[programs.SIGNAL_MULTIPLIER] - corner_room(program, SIGNAL_ROW), 0.0)
+    constant = program.constant[SIGNAL_ROW, CORNER_ENTRY]
+    program.constant[SIGNAL_ROW, CORNER_ENTRY] = constant + lack
+    at = interior_point.begin(program, centre, -BUDGET_ROW)
+    program.constant[SIGNAL_ROW, CORNER_ENTRY], at.excess[SIGNAL_ROW, CORNER_ENTRY] = constant, lack
+    _put_slope(program, at, BUDGET_ROW)
+    _put_slope(program, at, LEAK_ROW)
+    return at
+
+
+@inlined
+def _price(nu: Lanes, ratio: Lanes, cap: Lanes) -> tuple[Lanes, Lanes]:
+    """What a rise in ln c costs, in units of ln d, and how fast that grows while the rate stays the same.
+
+    While d ≤ c the price is 1. The path then seeks the best d/c, whose duals prove it where no rate is positive.
+    """
+    price = cap * (1 + ratio) * (1 + nu * ratio) / (ratio * (1 + cap) * (1 + nu * cap))
+    in_cap, in_ratio = 1 / (1 + cap) - nu * cap / (1 + nu * cap), 1 / (1 + ratio) - nu * ratio / (1 + nu * ratio)
+    bend = where((ratio > cap) & (price < _HIGHEST_PRICE), price * (in_cap - price * in_ratio), 0.0)
+    return where(ratio > cap, min(price, _HIGHEST_PRICE), 1.0), bend
+
+
+@kernel
+def _infeasibility(at: Iterate) -> Lanes:
+    total = abs(at.residual[LOG_RATIO]) + abs(at.residual[LOG_LEAD])
+    for i in range(len(at.x)):
+        total += abs(at.residual[i] * at.x[i])
+    for row in range(BUDGET_ROW, 0):
+        total += abs(inner(load(at.duals, row), load(at.excess, row)))
+    return total
+
+
+@inlined
+def _move(at: Iterate) -> Lanes:
+    """The size of the step in the levels. A fall of d and c together is safe."""
+    return max(max(at.step[LOG_RATIO], abs(at.step[LOG_LEAD])), 0.5 * abs(at.step[LOG_RATIO] - at.step[LOG_LEAD]))
+
+
+@inlined
+def _holds_beam(program: BlockProgram, row: int, slot: int) -> bool:
+    return 0 <= program.variables[row, slot] - len(program.gain) - BEAM < 3
+
+
+@kernel
+def _put_slope(program: BlockProgram, at: Iterate, row: int) -> None:
+    """Make a block's last term its slope in its level, which is all that A adds to it."""
+    slope = blocks.identity(in_every_lane(0.0))
+    for slot in range(program.used[row]):
+        if _holds_beam(program, row, slot):
+            slope = add(slope, at.x[program.variables[row, slot]], load_slot(program.terms, row, slot))
+    blocks.store_slot(program.terms, row, program.used[row] - 1, slope)
+
+
+@kernel
+def _add_curvature(program: BlockProgram, at: Iterate, weight: Lanes, bend: Lanes) -> None:
+    """`weight` times the second derivatives of e^level·A in the Lagrangian, and `bend` along ln c = u − t."""
+    for row in (BUDGET_ROW, LEAK_ROW):
+        last = program.used[row] - 1
+        for slot in range(last + 1):
+            if slot == last or _holds_beam(program, row, slot):
+                entry = at.offset[program.variables[row, last]] + program.variables[row, slot]
+                at.newton[entry] -= weight * inner(load(at.duals, row), load_slot(program.terms, row, slot))
+    lead = len(at.x) + LOG_LEAD
+    at.newton[at.offset[lead] + lead] += bend
+    at.newton[at.offset[lead + 1] + lead] -= bend
+    at.newton[at.offset[lead + 1] + lead + 1] += bend
+
+
+@kernel
+def _move_level(program: BlockProgram, at: Iterate, row: int, length: Lanes) -> Lanes:
+    """Take a level's step into A's terms, and return its factor.
+
+    What the linear model missed joins the excess. The factor is corrected so that the dual sees none of that.
+    """
+    last, nothing = program.used[row] - 1, blocks.identity(in_every_lane(0.0))
+    level = program.variables[row, last]
+    move, at.x[level] = at.x[level], 0.0
+    excess = add(add(nothing, 1 - length, load(at.excess, row)), move, load_slot(program.terms, row, last))
+    _put_slope(program, at, row)
+    slope, dual, plain = load_slot(program.terms, row, last), load(at.duals, row), math.exp(move)
+    factor = min(max(1 + inner(dual, excess) / inner(dual, slope), plain / _CORRECTION), plain * _CORRECTION)
+    blocks.store(at.excess, row, add(excess, 1 - factor, slope))
+    for slot in range(last + 1):
+        if slot == last or _holds_beam(program, row, slot):
+            blocks.store_slot(program.terms, row, slot, add(nothing, factor, load_slot(program.terms, row, slot)))
+    return factor

@@ -1,0 +1,112 @@
+"""From a batch's planes to the rows of its robust programs, and from their answers back to designs.
+
+A symmetric 2×2 matrix is its entries (11, 12, 22) along the last axis.
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from hjdist._base.arrays import Array
+from hjdist._radio.model.arrays import quotient
+from hjdist._radio.model.design import Design
+from hjdist._radio.schemes.planes import Planes, Reduction, assemble, eve_direction, helper_jamming
+from hjdist._radio.schemes.reduced.robust_programs import BEAM, LEAK_ROW, NOISE, PER_HELPER, SIGNAL_ROW, Plane
+
+Cut = Callable[[Array, Array], Array]  # from matrices and the worst channels to one beam each
+
+# It stands in for a helper that is of no use, so that all draws' programs have the same shape.
+IDLE_HELPER = Plane(bob=1.0, eve=0.0, bob_radius=0.0, eve_radius=0.0, cosine=1.0, sine=0.0)
+
+
+def plane_rows(reduction: Reduction, *, jamming: bool = True) -> Array:
+    """A Plane in each row, (draws, 1 + K, 6), or the relay's alone without `jamming`."""
+    if not jamming:
+        return _rows_of(reduction.relay)
+    helpers = _rows_of(reduction.helpers)
+    helpers[~_is_useful(reduction.helpers)] = IDLE_HELPER
+    return np.concatenate([_rows_of(reduction.relay), helpers], axis=1)
+
+
+def relay_beam(rows: Array, sent: Array, duals: Array, widen: float, cut: Cut) -> Array:
+    """x in the plane, (draws, 2), from the unknowns over τ. Bob's signal is bounded over `widen` times his ball."""
+    relay = Plane(*rows[:, 0].T)
+    worst = _worst_channel(duals[:, SIGNAL_ROW], relay.bob, widen * relay.bob_radius)
+    # A is held across and along g0.
+    beam = cut(sent[:, BEAM : BEAM + 3], _turned(worst, relay.sine, relay.cosine))
+    return _turned(beam, relay.sine, -relay.cosine)
+
+
+def relay_noise(rows: Array, sent: Array, duals: Array, widen: float, cut: Cut, antennas: int) -> Array:
+    """The beams of S, (draws, R, 2). Two antennas leave the relay only one."""
+    noise, relay = sent[:, NOISE : NOISE + 3], Plane(*rows[:, 0].T)
+    if antennas > 2:
+        return _beams(noise)
+    worst = _worst_channel(duals[:, LEAK_ROW], relay.eve, widen * relay.eve_radius)
+    return cut(noise, _turned(worst, relay.cosine, relay.sine))[:, None]
+
+
+def design_of(reduction: Reduction, beam: Array, noise: Array, sent: Array, helpers: int) -> Design:
+    """The design with these beams of the relay, and the Qk in `sent` of the first `helpers` helpers."""
+    planes = reduction.helpers
+    covariances = np.zeros((*planes.bob.shape, 3))
+    covariances[:, :helpers] = sent[:, np.add.outer(PER_HELPER * np.arange(helpers), np.arange(3))]
+    # Dropping an axis that a plane lacks before the split keeps the beams orthogonal.
+    first, second = _is_useful(planes) & (planes.inverse_bob != 0), _is_useful(planes) & (planes.turn != 0)
+    beams = _beams(covariances * np.stack([first, first & second, second], -1))
+    relay = np.concatenate([beam[:, None], noise], axis=1)
+    return assemble(reduction, relay[..., 0], relay[..., 1], helper_jamming(reduction, beams[..., 0], beams[..., 1]))
+
+
+def part_along(matrices: Array, channels: Array) -> Array:
+    """The rank-one part M v/√(vᵀM v), which delivers as much along v as M does, and no more anywhere."""
+    beams = _beams(matrices)
+    first, second = (beams * channels[:, None]).sum(-1).T[..., None]
+    return quotient(first * beams[:, 0] + second * beams[:, 1], np.sqrt(first**2 + second**2))
+
+
+def main_part(matrices: Array, channels: Array) -> Array:
+    """The better cut where the worst channel lies close to a null of M."""
+    return _beams(matrices)[:, 1]
+
+
+CUTS = part_along, main_part
+
+
+def _is_useful(helpers: Planes) -> Array:
+    """A helper is of no use if Eve's ball covers the origin, or if it has no power."""
+    return eve_direction(helpers)[0] > helpers.eve_radius
+
+
+def _rows_of(planes: Planes) -> Array:
+    length, cosine, sine = eve_direction(planes)
+    return np.stack([planes.bob, length, planes.bob_radius, planes.eve_radius, cosine, sine], axis=-1)
+
+
+def _turned(vectors: Array, cosine: Array, sine: Array) -> Array:
+    first, second = vectors.T
+    return np.stack([cosine * first - sine * second, sine * first + cosine * second], -1)
+
+
+def _main_axis(m11: Array, m12: Array, m22: Array) -> tuple[Array, Array, Array]:
+    """The larger eigenvalue, and the two coordinates of its unit eigenvector."""
+    half = (m11 - m22) / 2
+    root = np.sqrt(half**2 + m12**2)
+    large = np.where(root > 0, abs(half) + root, 1)
+    size = np.sqrt(large**2 + m12**2)
+    return (m11 + m22) / 2 + root, np.where(half > 0, large, m12) / size, np.where(half > 0, m12, large) / size
+
+
+def _beams(matrices: Array) -> Array:
+    """Orthogonal rows y with Σ y yᵀ = M, the longer one last: (..., 2, 2)."""
+    m11, m12, m22 = np.moveaxis(matrices, -1, 0)
+    larger, first, second = _main_axis(m11, m12, m22)
+    long, short = np.sqrt(np.maximum([larger, quotient(m11 * m22 - m12**2, larger)], 0))
+    return np.stack([-second * short, first * short, first * long, second * long], -1).reshape(*m11.shape, 2, 2)
+
+
+def _worst_channel(duals: Array, length: Array, radius: Array) -> Array:
+    """The main direction of the channels that a ball's dual block puts weight on, in that block's frame."""
+    z00, z10, z11, z20, z21, z22 = duals.T
+    along = radius**2 * z00 + 2 * radius * length * z20 + length**2 * z22
+    return np.stack(_main_axis(along, radius * (radius * z10 + length * z21), radius**2 * z11)[1:], -1)
