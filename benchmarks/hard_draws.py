@@ -78,11 +78,15 @@ def main(count: int, names: list[str]) -> int:
                 faults["not certified"] = is_open(result.rate, result.rate_ceiling, scheme.perfect_csi)
                 gaps[name] = np.nanmax([gaps[name], *-over])
                 paths = 0 if scheme.perfect_csi else len(PACES)
-                tally[name].update({"with no rate": (result.rate == 0).sum(), "searched": (result.solves > paths).sum()})
+                tally[name].update(
+                    {"with no rate": (result.rate == 0).sum(), "searched": (result.solves > paths).sum()}
+                )
             tally[name].update({"draws": len(indices)} | {fault: rows.sum() for fault, rows in faults.items()})
             for fault, rows in faults.items():
                 for row in np.flatnonzero(rows):
-                    print(f"draw {indices[row]}, {name}: {fault}, {result.rate[row]:.3g} {-over[row]:.2g} under; {result.detail[row][:60]}")
+                    print(
+                        f"draw {indices[row]}, {name}: {fault}, {result.rate[row]:.3g} {-over[row]:.2g} under; {result.detail[row][:60]}"
+                    )
     for name, counts in tally.items():
         print(f"{name}: {', '.join(f'{number:,} {what}' for what, number in counts.items())}")
     print(f"largest gap in bit/s/Hz: {', '.join(f'{name} {gap:.1e}' for name, gap in gaps.items())}")

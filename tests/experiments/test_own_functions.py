@@ -231,5 +231,5 @@ def test_a_scheme_of_the_first_release_keeps_a_parameter_that_has_a_settings_nam
 
 def test_a_scheme_that_does_not_import_explains_its_unknown_parameter():
     Path("mine.py").write_text("import a_missing_package\n" + MINE)
-    with pytest.raises(hjdist.HjdistError, match="unknown setting 'share'.*a_missing_package"):
+    with pytest.raises(hjdist.HjdistError, match=r"unknown setting 'share'.*a_missing_package"):
         load_campaign({"schemes": "mine.py:split", "share": 1})

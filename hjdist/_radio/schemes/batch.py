@@ -14,10 +14,10 @@ from hjdist._radio.model.scenario import Scenario
 from hjdist._radio.model.score import score_design, sinr_of
 from hjdist._radio.schemes.designed import Designed, replace_draws, scored, shortfall, silence
 from hjdist._radio.schemes.jamming import unheard_by_bob
+from hjdist._radio.schemes.one_by_one import OneByOne
 from hjdist._radio.schemes.planes import reduce_channels
 from hjdist._radio.schemes.problem import CellValues, DrawProblem, DrawProblems, Recovery, SdpProblem
 from hjdist._radio.schemes.search import Cell, Outcome, Search, failed_cell, tolerance_at
-from hjdist._radio.schemes.one_by_one import OneByOne
 
 
 class SdpBatch:

@@ -13,12 +13,12 @@ from typing import TYPE_CHECKING
 
 from hjdist._base.errors import HjdistError
 from hjdist._base.style import DASH_DOT, DASH_DOT_DOT, DASHED, DOTTED, LONG_DASH, SOLID, Style
-from hjdist._radio.schemes.closed_form import solve_closed_form
-from hjdist._radio.schemes.jamming import ISOTROPIC, SILENCE, ZERO_FORCING, FixedJamming
-from hjdist._radio.schemes.one_by_one import OneByOne
-from hjdist._radio.schemes.designed import Designed
 from hjdist._radio.model.channels import Channels
 from hjdist._radio.model.scenario import Scenario
+from hjdist._radio.schemes.closed_form import solve_closed_form
+from hjdist._radio.schemes.designed import Designed
+from hjdist._radio.schemes.jamming import ISOTROPIC, SILENCE, ZERO_FORCING, FixedJamming
+from hjdist._radio.schemes.one_by_one import OneByOne
 from hjdist._radio.schemes.options import Options
 from hjdist._radio.schemes.planes import Reduction
 from hjdist._radio.schemes.problem import (
@@ -72,7 +72,9 @@ class Scheme:
     def has_ceiling(self) -> bool:
         """Whether it is the optimum of what it is judged by, and so reports `rate_ceiling`."""
         problem = self.problem
-        return isinstance(problem, SdpProblem) and problem.is_optimum and not (problem.reduces_to or self.ignores_errors)
+        return (
+            isinstance(problem, SdpProblem) and problem.is_optimum and not (problem.reduces_to or self.ignores_errors)
+        )
 
     @property
     def tight(self) -> bool:

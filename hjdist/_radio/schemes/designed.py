@@ -8,8 +8,8 @@ import numpy as np
 
 from hjdist._base.arrays import Array
 from hjdist._base.experiment import OK
-from hjdist._radio.model.design import Design, replace_designs, silent_design
 from hjdist._radio.model.channels import Channels
+from hjdist._radio.model.design import Design, replace_designs, silent_design
 from hjdist._radio.model.score import Score, secrecy_rate
 
 
@@ -40,7 +40,15 @@ class Designed:
 
     def fail(self, draws: Array | int, status: str, detail: str) -> None:
         self.status[draws], self.detail[draws] = status, detail
-        for values in (self.gamma_b, self.gamma_e, self.bound, self.rate, self.rate_ceiling, self.sinr_bob, self.sinr_eve):
+        for values in (
+            self.gamma_b,
+            self.gamma_e,
+            self.bound,
+            self.rate,
+            self.rate_ceiling,
+            self.sinr_bob,
+            self.sinr_eve,
+        ):
             values[draws] = np.nan
 
     def columns(self) -> dict[str, Array]:

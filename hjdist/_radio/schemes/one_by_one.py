@@ -11,7 +11,12 @@ from hjdist._radio.schemes.problem import CellValues, DrawProblem
 from hjdist._radio.solvers.attempts import SolveFailed
 
 # It joins any other design as silence.
-_NO_DESIGN = Design(*(np.zeros((1, *[0] * axes), kind) for axes, kind in ((1, complex), (2, complex), (3, complex), (2, float), (1, float))))
+_NO_DESIGN = Design(
+    *(
+        np.zeros((1, *[0] * axes), kind)
+        for axes, kind in ((1, complex), (2, complex), (3, complex), (2, float), (1, float))
+    )
+)
 
 
 class OneByOne:

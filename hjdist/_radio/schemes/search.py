@@ -256,4 +256,17 @@ def _cubic_peak(rise: float, start: float, end: float) -> tuple[float, float]:
     return (1.0, rise) if rise > 0 else (0.0, 0.0)
 
 
-REFINEMENT = (offers, _tolerance_of, _unit, _point, _log_slope, _below, _above, _between, _is_creeping, _corner, _has_knee, _cubic_peak)
+REFINEMENT = (
+    offers,
+    _tolerance_of,
+    _unit,
+    _point,
+    _log_slope,
+    _below,
+    _above,
+    _between,
+    _is_creeping,
+    _corner,
+    _has_knee,
+    _cubic_peak,
+)

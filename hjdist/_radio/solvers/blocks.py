@@ -135,9 +135,7 @@ def least_eigenvalue(a: Block) -> Lanes:
     b = a[0] - mean, a[1], a[2] - mean, a[3], a[4], a[5] - mean
     square = inner(b, b) * (1 / 6)
     spread = math.sqrt(square)
-    determinant = (
-        b[0] * (b[2] * b[5] - b[4] * b[4]) - b[1] * (b[1] * b[5] - 2 * b[3] * b[4]) - b[3] * b[3] * b[2]
-    )
+    determinant = b[0] * (b[2] * b[5] - b[4] * b[4]) - b[1] * (b[1] * b[5] - 2 * b[3] * b[4]) - b[3] * b[3] * b[2]
     y = math.sqrt(where(square > 0, max(0.5 - 0.25 * determinant / (square * spread), 0.0), 0.0))
     return mean - spread * (1 + y * (1.154701 + y * (0.043588 * y - 0.198288)))
 

@@ -16,7 +16,17 @@ from hjdist._base.arrays import Array
 from hjdist._radio.solvers import blocks
 from hjdist._radio.solvers.blocks import BlockProgram, add, identity, inner, load, load_slot, store, trace
 from hjdist._radio.solvers.compiling import inlined
-from hjdist._radio.solvers.lanes import Lanes, Mask, allocating, formula, in_any_lane, in_every_lane, kernel, where, zeros
+from hjdist._radio.solvers.lanes import (
+    Lanes,
+    Mask,
+    allocating,
+    formula,
+    in_any_lane,
+    in_every_lane,
+    kernel,
+    where,
+    zeros,
+)
 
 _MAX_ITERATIONS = 80
 _SMALL_OBJECTIVE = 1e-2  # below this, or this share of a program's scale under 1, errors count absolutely

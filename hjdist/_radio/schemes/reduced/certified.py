@@ -80,20 +80,27 @@ class _Work:
             rows = rows[(self.designed.rate_ceiling[draws] - reached > allowed_gap(reached, False) / 2)[rows]]
             if not len(rows):
                 break
-        found = batch.recover(Recovery("designs", tight=True), list(map(_outcome, cells)), allowed_gap(reached, False) / 4)
+        found = batch.recover(
+            Recovery("designs", tight=True), list(map(_outcome, cells)), allowed_gap(reached, False) / 4
+        )
         self.designed = keep_better(self.designed, draws, found)
 
     def _lower_ceilings(self, draws: Array, duals: Array, margin: Array | float) -> None:
         reduction = self._reduction[draws]
         self._limits = np.concatenate([self._limits, np.full((1, *self._limits.shape[1:]), np.nan)])
-        self._limits[-1][:, draws] = robust_limit(reduction, *programs.ball_duals(duals, self._channels.helpers), margin)
+        self._limits[-1][:, draws] = robust_limit(
+            reduction, *programs.ball_duals(duals, self._channels.helpers), margin
+        )
         ceiling, self._caps[draws] = robust_ceiling(reduction, self._limits[..., draws])
         self.designed.rate_ceiling[draws] = np.fmin(self.designed.rate_ceiling[draws], ceiling)
 
     def _recover(self, draws: Array, ends: Ends, rows: Array, cut: Cut) -> Designed:
         reduction, channels, planes = self._reduction[draws], self._channels[draws], self._rows[draws]
         sent, duals = ends.sent[rows], ends.duals[rows]
-        beam, noise = relay_beam(planes, sent, duals, 1, cut), relay_noise(planes, sent, duals, 1, cut, channels.antennas)
+        beam, noise = (
+            relay_beam(planes, sent, duals, 1, cut),
+            relay_noise(planes, sent, duals, 1, cut, channels.antennas),
+        )
         design = design_of(reduction, beam, noise, sent, channels.helpers)
         design = within_budgets(design, reduction.helpers.budget, self._scenario)
         score = score_design(design, channels, self._scenario)

@@ -117,7 +117,9 @@ def fix_last_variable(program: BlockProgram) -> None:
         for slot in range(program.used[row]):
             if program.variables[row, slot] == last:
                 term, end = blocks.load_slot(program.terms, row, slot), program.used[row] - 1
-                blocks.store(program.constant, row, blocks.add(blocks.load(program.constant, row), program.start[last], term))
+                blocks.store(
+                    program.constant, row, blocks.add(blocks.load(program.constant, row), program.start[last], term)
+                )
                 blocks.store_slot(program.terms, row, slot, blocks.load_slot(program.terms, row, end))
                 blocks.store_slot(program.terms, row, end, blocks.identity(0.0))
                 program.variables[row, slot], program.used[row] = program.variables[row, end], end

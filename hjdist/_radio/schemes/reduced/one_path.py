@@ -19,8 +19,7 @@ from hjdist._radio.solvers import blocks, interior_point
 from hjdist._radio.solvers.blocks import BlockProgram, add, inner, load, load_slot
 from hjdist._radio.solvers.compiling import compiled, inlined
 from hjdist._radio.solvers.interior_point import Iterate
-from hjdist._radio.solvers.lanes import Lanes, as_lanes, from_lanes, to_lanes, in_any_lane, in_every_lane, kernel, where
-
+from hjdist._radio.solvers.lanes import Lanes, as_lanes, from_lanes, in_any_lane, in_every_lane, kernel, to_lanes, where
 
 # These were tuned on random scenarios. They decide how many draws need the search, and not what is certified.
 _START_GAP = 100.0
@@ -68,7 +67,9 @@ def follow_paths(plane_rows: Array, antennas: int, nu: Array, pace: Pace) -> End
 
 
 @compiled
-def _follow_groups(plane_rows: Array, antennas: int, given: Array, pace: Pace, x: Array, duals: Array, found: Array) -> None:
+def _follow_groups(
+    plane_rows: Array, antennas: int, given: Array, pace: Pace, x: Array, duals: Array, found: Array
+) -> None:
     """From ν and the first cap to x, the duals and `found`: d, c, the error and the first d, by which x holds A/d."""
     for group in range(len(given)):
         nu, cap, results = as_lanes(given)[group, 0], as_lanes(given)[group, 1], as_lanes(found)[group]
@@ -77,7 +78,9 @@ def _follow_groups(plane_rows: Array, antennas: int, given: Array, pace: Pace, x
 
 
 @inlined
-def _follow(program: BlockProgram, pace: Pace, nu: Lanes, ratio: Lanes, cap: Lanes, x: Array, duals: Array, found: Array) -> None:
+def _follow(
+    program: BlockProgram, pace: Pace, nu: Lanes, ratio: Lanes, cap: Lanes, x: Array, duals: Array, found: Array
+) -> None:
     linear, order, zero = len(x) - 2, 3 * len(duals), in_every_lane(0.0)
     at = _begin(program, in_every_lane(_START_GAP / order))
     found[2] = math.inf

@@ -174,7 +174,9 @@ def design_program(plane_rows: Array, antennas: int, nu: Lanes, cap: Lanes) -> t
     plane, helpers = relay.plane, len(plane_rows) - 1
     first = ROWS_PER_HELPER * helpers
     rows = _Rows(first, first + 1, first, first, first, first, first)
-    program = empty_program(PER_HELPER * helpers + _RELAY_VARIABLES[DESIGN], first + _RELAY_ROWS[DESIGN], in_every_lane(1.0))
+    program = empty_program(
+        PER_HELPER * helpers + _RELAY_VARIABLES[DESIGN], first + _RELAY_ROWS[DESIGN], in_every_lane(1.0)
+    )
     x = program.start
 
     _add_helpers(program, plane_rows, in_every_lane(_START_JAMMING))

@@ -82,7 +82,14 @@ def _call(stated: Programs, rows: Array | slice, x: Array, duals: Array, aim: fl
 
 @compiled
 def _solve_groups(
-    kind: int, antennas: int, plane_rows: Array, numbers: Array, aim: float, all_x: Array, all_duals: Array, found: Array
+    kind: int,
+    antennas: int,
+    plane_rows: Array,
+    numbers: Array,
+    aim: float,
+    all_x: Array,
+    all_duals: Array,
+    found: Array,
 ) -> None:
     """Solve, unless `aim` is infinite, and fill in `found`: the error, the objective and its two slopes."""
     for group in range(len(numbers)):
