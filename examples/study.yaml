@@ -8,3 +8,6 @@ draws: 100
 pr_dbm: -5
 sweep:
   leak: [0.01, 0.05, 0.1, 0.2, 0.3, 0.5]
+plot:
+  labels: {limited: Proposed, random_beam: Random beam, optimal: Optimum}
+  xlabel: 'Allowed leak to Eve, $\epsilon$'

@@ -88,27 +88,11 @@ def test_generators_follow_the_seed_and_the_draw_alone(ray):
     assert draw_generator(3, CHANNEL_STREAM, 0).random() != coins(1, seed=3)[0]
 
     solution = hjdist.solve(hjdist.draw(40, seed=3), "mine.py:split", share=0.2)
-    assert solution.metrics["coin"].tolist() == coins(40, seed=3) and solution.relay_power == pytest.approx(
-        [0.002] * 40
-    )
+    assert solution.metrics["coin"].tolist() == coins(40, seed=3)
+    assert solution.relay_power == pytest.approx([0.002] * 40)
     np.savez("channels.npz", **hjdist.draw(4).arrays())
-    assert (
-        main(
-            [
-                "solve",
-                "channels.npz",
-                "--scheme",
-                "mine.py:split",
-                "--set",
-                "share=0.3",
-                "--set",
-                "seed=9",
-                "--out",
-                "w.npz",
-            ]
-        )
-        == 0
-    )
+    command = "solve channels.npz --scheme mine.py:split --set share=0.3 --set seed=9 --out w.npz"
+    assert main(command.split()) == 0
     assert (np.load("w.npz")["coin"].tolist(), np.load("w.npz")["signed"][0]) == (coins(4, seed=9), -0.3)
 
 

@@ -8,6 +8,7 @@ import shutil
 
 import nbformat
 import pytest
+from matplotlib.figure import Figure
 from nbclient import NotebookClient
 from support import ROOT
 
@@ -17,12 +18,13 @@ from hjdist._experiments.choice import find_experiment
 from hjdist._sweep.campaign.dump import read_resolved
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+TUTORIAL = ROOT / "docs/tutorial.md"
 
 
 def blocks(language):
-    return [
-        block for page in PAGES for block in re.findall(rf"^```{language}\n(.*?)^```", page.read_text(), re.M | re.S)
-    ]
+    """Those of every page but the tutorial, which is followed by itself."""
+    text = "".join(page.read_text() for page in PAGES if page != TUTORIAL)
+    return re.findall(rf"^```{language}\n(.*?)^```", text, re.M | re.S)
 
 
 def commands(language):
@@ -39,6 +41,30 @@ def test_the_shell_examples_run(tmp_path, monkeypatch):
     assert main(["run"]) == 0  # what `make run` leaves behind
     for words in examples:
         assert main(words[1:]) == 0, words
+
+
+def test_the_tutorial_leads_to_its_figure(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    printed = []
+    steps = re.findall(r"(?:`([\w.]+)`:\n\n)?^```(\w+)\n(.*?)^```", TUTORIAL.read_text(), re.M | re.S)
+    for file, language, text in steps:
+        if language != "sh":
+            with open(file, "a") as stream:
+                stream.write(text)
+            continue
+        for line in text.splitlines():
+            assert main(shlex.split(line)[1:]) == 0, line
+            output = capsys.readouterr()
+            assert "warning" not in output.out + output.err
+            printed += re.findall(r"([\d,]+) trials to compute", output.out)
+    assert printed == ["1,600", "1,600", f"{200 * (2 + 9):,}"]
+    assert all((tmp_path / path).exists() for path in re.findall(r"`(runs/[^`]+)`", TUTORIAL.read_text()))
+
+    run = hjdist.load("runs/mine")
+    legend = {text.get_text() for text in hjdist.plot(run, Figure().subplots()).get_legend().get_texts()}
+    assert legend == {"Proposed", "Optimum", "No helpers"} and len(run.failures) == 0
+    means = run.curves.to_pandas().query("quantity == 'rate'").groupby("scheme")["mean"].max()
+    assert means["no-jamming"] < means["mine.py:steered"] < means["optimal"]
 
 
 def test_the_commands_that_need_a_cluster_or_a_person_parse():
@@ -72,5 +98,9 @@ def test_every_command_and_public_name_is_documented():
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_links_lead_somewhere(page):
-    targets = re.findall(r"\]\(([^)#]+)[^)]*\)", page.read_text())
-    assert [target for target in targets if not (page.parent / target).exists()] == []
+    for path, anchor in re.findall(r"\]\((?!https:)([^)#]*)#?([^)]*)\)", page.read_text()):
+        target = page.parent / path if path else page
+        assert target.exists(), path
+        if anchor:
+            headings = re.findall(r"^#+ (.*)", target.read_text(), re.M)
+            assert anchor in [re.sub(r"[^\w\u0300-\u036f -]", "", text.lower()).replace(" ", "-") for text in headings]

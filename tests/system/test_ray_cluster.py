@@ -101,6 +101,14 @@ def test_an_own_model_is_submitted_killed_and_resumed_to_the_trials_of_a_local_r
     assert not (hosts.home("w1") / "examples").exists()
 
 
+def test_a_study_with_its_own_channels_schemes_and_metrics_is_submitted(hosts, tmp_path):
+    finish(submit(hosts, "examples/study.yaml --set draws=40 --tracking-uri none"))
+    campaign = load_campaign(ROOT / "examples/study.yaml", {"draws": 40})
+    local, fetched = local_run(tmp_path, **campaign.settings(), sweep=campaign.sweep), fetch(hosts, "study")
+    assert fetched.trials.equals(local.trials) and len(local.failures) == 0
+    assert (fetched.folder / "figures/mean-bob_gain.pdf").exists()
+
+
 def test_the_autoscaler_is_asked_for_the_work_that_is_left_until_the_driver_stops_or_is_killed(hosts):
     def requested():
         found = re.search(r"'CPU': 1(?:\.0)?\}: (\d+) from request_resources", hosts.run("head", "ray status"))
@@ -149,10 +157,10 @@ def test_own_files_reach_every_node_and_a_cut_off_host_costs_no_trial(hosts, tmp
     study.mkdir()
     (pace / "paced.py").rename(study / "paced.py")
     np.savez(study / "mine.npz", **hjdist.draw(4000, seed=7).arrays())
-    (study / "study.yaml").write_text("channels: mine.npz\nschemes: [optimal, paced.py:paced]\n")
+    (study / "cut.yaml").write_text("channels: mine.npz\nschemes: [optimal, paced.py:paced]\n")
     hosts.run("cli", f"ray rsync-up {hosts.config} ~/study/ '~/study/'")
 
-    sweep = submit(hosts, "study/study.yaml --tracking-uri none")
+    sweep = submit(hosts, "study/cut.yaml --tracking-uri none")
     wait_until(lambda: len(list((pace / "hosts").iterdir())) == 3 or sweep.poll() is not None, "all hosts have work")
     hosts.control("cut", "w2")
     cut = time.monotonic()
@@ -163,5 +171,5 @@ def test_own_files_reach_every_node_and_a_cut_off_host_costs_no_trial(hosts, tmp
 
     schemes = ["optimal", f"{study}/paced.py:paced"]
     local = local_run(tmp_path, channels=study / "mine.npz", schemes=schemes)
-    assert fetch(hosts, "study").trials.equals(local.trials)
+    assert fetch(hosts, "cut").trials.equals(local.trials)
     assert not (hosts.home("w1") / "study").exists()
