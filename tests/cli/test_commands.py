@@ -45,7 +45,7 @@ def test_help_and_a_closed_form_solve_load_no_heavy_library(tmp_path):
     [
         ("run nonsense", "Bundled: "),
         ("run --set ps_dmb=3", "Did you mean 'ps_dbm'"),
-        ("run --set antennas=1", "'zero-forcing' needs at least 2 antennas"),
+        ("run --set antennas=1", "'isotropic' needs at least 2 antennas"),
         ("run --set method=closed-form", "no SDP cells"),
         ("run --set schemes=missing.py:f", "missing.py"),
         (f"run --set schemes={ROOT}/examples/matched.py:matchd", "Did you mean 'matched'"),
@@ -76,7 +76,8 @@ def test_bad_input_is_refused_before_anything_is_written(tmp_path, words, messag
 @pytest.mark.parametrize("version", ["7", "7.3"])
 def test_designs_made_elsewhere_on_our_channels_join_the_curves(tmp_path, version):
     channels, designs = tmp_path / "channels.mat", tmp_path / "designs.mat"
-    hjdist_command("channels", "quickstart", "--set", "draws=12", "--out", channels, "--mat-version", version)
+    (tmp_path / "few.yaml").write_text("draws: 12")
+    hjdist_command("channels", tmp_path / "few.yaml", "--out", channels, "--mat-version", version)
     hjdist_command("solve", channels, "--scheme", "isotropic", "--out", designs)
     made = loadmat(designs)
     made["W"][4] *= 1.01

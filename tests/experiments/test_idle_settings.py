@@ -197,7 +197,7 @@ def test_campaigns(context, tmp_path):
             columns += [table[name].to_numpy() for name in ("rate", "achieved", "gamma_e", "error_sample", "solver")]
         return columns, inputs.sampler.warnings
 
-    names = [name for name in (*SETTINGS, "seed", "max_draws") if name != "channels"]
+    names = [name for name in (*SETTINGS, "seed", "max_draws") if name not in ("channels", "metrics")]
     assert_each_acts_or_warns(compute, names, context | {"draws": 4})
 
 
@@ -256,7 +256,8 @@ def test_an_own_scheme_sees_the_channels_as_its_campaign_does(tmp_path):
     )
     np.savez(tmp_path / "mine.npz", **hjdist.draw(4, errors=True).arrays())
     settings = {"eve_distance_m": 2, "error_eve": 0.3, "channels": tmp_path / "mine.npz"}
-    run = local_run(tmp_path / "run", schemes=[f"{tmp_path}/mine.py:best"], **settings)
+    run, said = heard(local_run, tmp_path / "run", schemes=[f"{tmp_path}/mine.py:best"], **settings)
+    assert sorted(text.split("'")[1] for text in said) == ["error_eve", "eve_distance_m"]
     assert run.trials["detail"].to_pylist() == [""] * 4
 
 

@@ -5,6 +5,7 @@ import importlib
 import re
 import shlex
 import shutil
+from pathlib import Path
 
 import nbformat
 import pytest
@@ -49,7 +50,7 @@ def test_the_tutorial_leads_to_its_figure(tmp_path, monkeypatch, capsys):
     steps = re.findall(r"(?:`([\w.]+)`:\n\n)?^```(\w+)\n(.*?)^```", TUTORIAL.read_text(), re.M | re.S)
     for file, language, text in steps:
         if language != "sh":
-            with open(file, "a") as stream:
+            with Path(file).open("a") as stream:
                 stream.write(text)
             continue
         for line in text.splitlines():

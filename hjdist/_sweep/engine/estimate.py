@@ -1,7 +1,9 @@
 """A dry run: what a campaign still has to solve, with its time and disk measured on a few trials."""
 
 import io
+import math
 import time
+from collections import defaultdict
 from datetime import timedelta
 from pathlib import Path
 from typing import NamedTuple
@@ -13,7 +15,7 @@ from hjdist._base.errors import warn
 from hjdist._sweep.campaign.campaign import Campaign
 from hjdist._sweep.cluster.machine import usable_cpus
 from hjdist._sweep.engine.order import prepare
-from hjdist._sweep.engine.plan import Job, plan
+from hjdist._sweep.engine.plan import Job, each_job
 from hjdist._sweep.store import spans
 from hjdist._sweep.store.continuing import continued
 from hjdist._sweep.store.shards import check_family, family, family_trials
@@ -30,31 +32,48 @@ class _Cost(NamedTuple):
     disk: float  # bytes
 
 
+class _Alike:
+    """The jobs of the same schemes. The first, middle and last point stand for the rest, which are only counted."""
+
+    def __init__(self) -> None:
+        self.samples: dict[str, Job] = {}
+        self._jobs = self.cases = 0
+
+    def add(self, job: Job, middle: int) -> None:
+        if self._jobs in (0, middle):
+            self.samples["middle" if self._jobs else "first"] = job
+        self.samples["last"] = job
+        self._jobs += 1
+        self.cases += spans.size(job.cases)
+
+
 def estimate(campaign: Campaign, folder: Path, workers: int | None, shard: Shard | None) -> str:
     inputs = continued(campaign, family(folder))
     check_family(folder, inputs)
     for warning in inputs.sampler.warnings:
         warn(warning)
-    jobs = plan(inputs, family_trials(folder, inputs.versions, inputs.sampler.required).covered, shard)
+    covered = family_trials(folder, inputs.versions, inputs.sampler.required).covered
+    middle = math.prod(map(len, campaign.sweep.values())) // 2
+    alike: defaultdict[tuple[str, ...], _Alike] = defaultdict(_Alike)
+    for job in each_job(inputs, covered, shard):
+        alike[job.labels].add(job, middle)
 
     outline = campaign.experiment.outline(inputs.campaign, {})
     has_solvers = outline is not None and outline.has_solvers
-    alike: dict[tuple[str, ...], list[Job]] = {}
-    for job in jobs:
-        alike.setdefault(job.labels, []).append(job)
     seconds = cells = disk = 0.0
+    cases = trials = 0
     for group in alike.values():
-        # The first, middle and last point stand for the rest.
-        costs = [_measure(group[index], has_solvers) for index in sorted({0, len(group) // 2, len(group) - 1})]
-        weight = sum(spans.size(job.cases) for job in group) / len(costs)
+        costs = [_measure(job, has_solvers) for job in dict.fromkeys(group.samples.values())]
+        cases, trials = cases + group.cases, trials + group.cases * group.samples["first"].trials_per_case
+        weight = group.cases / len(costs)
         seconds += weight * sum(cost.seconds for cost in costs)
         cells += weight * sum(cost.cells for cost in costs)
         disk += weight * sum(cost.disk for cost in costs)
     workers = workers or usable_cpus()
     designs = f"designs, with about {cells:,.0f} SDP cells" if has_solvers else "calls"
     lines = [
-        f"{campaign.name}: {sum(job.trials for job in jobs):,} trials to compute in {folder}",
-        f"Solves: {sum(spans.size(job.cases) for job in jobs):,} {designs}",
+        f"{campaign.name}: {trials:,} trials to compute in {folder}",
+        f"Solves: {cases:,} {designs}",
         f"Time:   about {timedelta(seconds=round(seconds))} on one core, {timedelta(seconds=round(seconds / workers))} "
         f"on {workers}, plus some 20 s for Ray, figures and MLflow",
         f"Disk:   about {disk / 1e6:,.1f} MB of trials and cells",

@@ -1,6 +1,6 @@
 """What is left to compute, as jobs whose schemes share their solves."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import pairwise
@@ -41,22 +41,32 @@ class Job:
 
 def plan(inputs: Inputs, covered: Callable[[Key], spans.Spans], shard: Shard | None = None) -> list[Job]:
     """The cases that `covered` lacks. A shard takes its share of each point and scheme."""
+    return list(each_job(inputs, covered, shard))
+
+
+def each_job(inputs: Inputs, covered: Callable[[Key], spans.Spans], shard: Shard | None) -> Iterator[Job]:
     campaign, (index, count) = inputs.campaign, shard or (0, 1)
     shares = {}
     for labels in inputs.sampler.groups:
         total = campaign.draws * campaign.outlines[labels[0]].numbering.cases_per_draw
         shares[labels] = total * index // count, total * (index + 1) // count
-    jobs = []
     for point in campaign.points():
+        whole_place = point_key(point)
         for labels, share in shares.items():
-            scheme = campaign.outlines[labels[0]]
-            if not campaign.is_first(point, scheme):
+            scheme, own_point, place = campaign.outlines[labels[0]], point, whole_place
+            if scheme.ignores:
+                if not campaign.is_first(point, scheme):
+                    continue
+                own_point = scheme.own_point(point)
+                place = point_key(own_point)
+            stored = {label: covered((place, label)) for label in labels}
+            if not any(stored.values()):  # the quick way, for a new sweep of very many points
+                if share[0] < share[1]:
+                    yield Job(inputs, own_point, labels, [share])
                 continue
-            own_point = scheme.own_point(point)
-            place = point_key(own_point)
-            lacking = {label: spans.missing(covered((place, label)), *share) for label in labels}
-            jobs += [Job(inputs, own_point, wanting, cases) for wanting, cases in _by_need(lacking).items()]
-    return jobs
+            lacking = {label: spans.missing(stored[label], *share) for label in labels}
+            for wanting, cases in _by_need(lacking).items():
+                yield Job(inputs, own_point, wanting, cases)
 
 
 def _by_need(lacking: dict[str, spans.Spans]) -> dict[tuple[str, ...], spans.Spans]:

@@ -19,6 +19,7 @@ from hjdist._sweep.store.shards import shards_in
 from hjdist._sweep.store.store import Notify, Store
 
 _RELATIVE_TOLERANCE = 1e-4  # of a series' largest value, for a metric that has no tolerance of its own
+_ROUNDING = 1e-12  # of its largest mean in the run: a series that should be 0 holds nothing but rounding
 
 
 def repair(folder: Path, notify: Notify) -> None:
@@ -72,6 +73,7 @@ class _Checker:
         self.problems: list[str] = []
         self.random = np.random.default_rng(0)
         self._means: dict[tuple[str, str, str], float | None] = {}
+        self._largest_means: dict[str, float] = {}
         self._total = self._recomputed = 0
         self._largest = 0.0
 
@@ -81,6 +83,8 @@ class _Checker:
         for row in run.table("curves").to_pylist():
             point = {name: row[name] for name in run.campaign.sweep}
             self._means[point_key(point), row["scheme"], row["quantity"]] = row["mean"]
+            largest = self._largest_means.get(row["quantity"], 0.0)
+            self._largest_means[row["quantity"]] = max(largest, abs(row["mean"] or 0.0))
 
     def check(self, point: Point, scheme: SchemeOutline, sample_size: int) -> None:
         key, draws = series_key(point, scheme), self._inputs.campaign.draws
@@ -96,7 +100,8 @@ class _Checker:
                 )
 
         tolerances = [
-            metric.tolerance or _RELATIVE_TOLERANCE * size for metric, size in zip(metrics, sizes, strict=True)
+            metric.tolerance or max(_RELATIVE_TOLERANCE * size, _ROUNDING * self._largest_means.get(metric.name, 0.0))
+            for metric, size in zip(metrics, sizes, strict=True)
         ]
         solved = np.argwhere(~np.isnan(stored).all(-1))
         for draw, sample in self.random.choice(solved, min(sample_size, len(solved)), replace=False).tolist():

@@ -8,6 +8,7 @@ from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 from hostile import HOSTILE_LABEL, HOSTILE_NAME, hostile_run
+from matplotlib.figure import Figure
 from mlflow import MlflowClient
 from support import local_run, opened
 from tracked import assert_holds_exactly, children_of, logged, logger_here, parent_in, part_done, track
@@ -116,14 +117,14 @@ def test_a_shared_database_gets_files_only_in_a_shared_place_or_our_own(tmp_path
 def test_threads_that_publish_at_once_take_turns_at_matplotlib(tmp_path, monkeypatch):
     drawing, most = [], []
 
-    def render(view, chart):
+    def draw(view, chart):
         drawing.append(chart)
         time.sleep(0.3)
         most.append(len(drawing))
         drawing.pop()
-        return {"png": b"", "pdf": b""}
+        return Figure()
 
-    monkeypatch.setattr(figures, "render", render)
+    monkeypatch.setattr(figures, "draw", draw)
     runs = [opened(local_run(tmp_path / name, draws=3)) for name in "ab"]
     with ThreadPoolExecutor() as pool:
         list(pool.map(publish, runs))
