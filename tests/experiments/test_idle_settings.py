@@ -206,6 +206,11 @@ def test_the_campaigns_that_ship_give_no_warning():
         assert not read_inputs(load_campaign(file)).sampler.warnings, file
 
 
+def test_the_settings_of_a_run_can_be_given_again_without_a_warning(tmp_path):
+    run = local_run(tmp_path, draws=2, ps_dbm=[0, 10])
+    assert not read_inputs(load_campaign(run.settings)).sampler.warnings
+
+
 def test_max_draws_needs_a_target_in_an_own_model_too():
     campaign = load_campaign(ROOT / "examples/wiretap.yaml", {"max_draws": 10**6})
     assert "'max_draws' does nothing" in read_inputs(campaign).sampler.warnings[0]

@@ -80,8 +80,8 @@ def read_settings(
 
 
 def _chosen(names: set[str], given: Given) -> set[str]:
-    """A resolved campaign lists every setting, so there a default says nothing of what the user wants."""
-    if not given.is_resolved:
+    """A resolved campaign, or `Run.settings`, lists every setting. There a default says nothing of what is wanted."""
+    if not (given.is_resolved or names.issuperset(given.table)):
         return names
     defaults = {name: (given.table[name].default, *given.table[name].former_defaults) for name in names}
     return {name for name in names if name in given.sweep or given.fixed[name] not in defaults[name]}
