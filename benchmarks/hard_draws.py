@@ -6,34 +6,36 @@ Each draw has a scenario of its own. Exits non-zero if a design fails, is over b
 0.1% of either optimum's draws are not certified.
 """
 
+import dataclasses
 import sys
-import time
 from collections import Counter, defaultdict
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
+from hjdist._base.arrays import Array
 from hjdist._radio.model.channels import Channels
 from hjdist._radio.model.draws import draw_channels
 from hjdist._radio.model.scenario import Scenario
 from hjdist._radio.model.score import OVERDRAFT_ALLOWED, score_design
 from hjdist._radio.schemes.catalogue import SCHEMES
-from hjdist._radio.schemes.ceiling import is_open
+from hjdist._radio.schemes.designed import Designed
 from hjdist._radio.schemes.options import Options
 from hjdist._radio.schemes.reduced.certified import PACES
 from hjdist._radio.schemes.solve import channels_seen, solve_batch
 
 SCENARIOS = 20_000
+ALL_SCHEMES = tuple(SCHEMES)
 COMMON = Scenario()
 OPTIMA = {False: "optimal", True: "robust-exact"}  # by whether a scheme is judged under errors
 ROUNDING = 1e-9  # of a rate, in bit/s/Hz
 
 
 def random_scenario(index: int) -> Scenario:
-    """N 1 to 8, K 0 to 8 and powers 0 to 50 dBm. Errors of 0.1% to 100% and distances of 1 m to 1 km are log-uniform."""
+    """N 1 to 8, K 0 to 8, powers 0 to 50 dBm, and log-uniform errors of 0.1% to 100% and distances of 1 m to 1 km."""
     random = np.random.default_rng(index)
     eve, legitimate = 10 ** random.uniform(-3, 0, 2)
-    distances = {f"{who}_distance_m": 10 ** random.uniform(0, 3) for who in ("alice", "bob", "eve")}
+    to_alice, to_bob, to_eve = 10 ** random.uniform(0, 3, 3)
     return Scenario(
         antennas=int(random.integers(1, 9)),
         helpers=int(random.integers(0, 9)),
@@ -41,60 +43,93 @@ def random_scenario(index: int) -> Scenario:
         pr_dbm=random.uniform(0, 50),
         error_eve=eve,
         error_legitimate=legitimate,
-        **distances,
+        alice_distance_m=to_alice,
+        bob_distance_m=to_bob,
+        eve_distance_m=to_eve,
     )
 
 
-def batches(count: int) -> Iterator[tuple[np.ndarray, Channels]]:
+def batches(count: int) -> Iterator[tuple[Array, Channels]]:
     """The draws of each size, with their indices. Their powers go into the channels, so they share one scenario."""
     groups = defaultdict(list)
     for index in range(count):
         scenario = random_scenario(index)
-        arrays = draw_channels(scenario, 0, np.array([index])).arrays()
+        channels = draw_channels(scenario, 0, np.array([index]))
+        gains = {"alice": scenario.ps_watts / COMMON.ps_watts, "relay": scenario.pr_watts / COMMON.pr_watts}
+        arrays = channels.arrays()
         for name, array in arrays.items():
             link = name.removeprefix("eps_")
-            gain = {"alice": scenario.ps_watts / COMMON.ps_watts, "relay": scenario.pr_watts / COMMON.pr_watts}
-            arrays[name] = array * gain.get(link.partition("_")[0], 1) ** (0.5 if link == name else 1)
+            arrays[name] = array * gains.get(link.partition("_")[0], 1) ** (0.5 if link == name else 1)
         groups[scenario.antennas, scenario.helpers].append((index, arrays))
     for group in groups.values():
         indices, draws = zip(*group, strict=True)
-        yield np.array(indices), Channels(**{name: np.concatenate([d[name] for d in draws]) for name in draws[0]})
+        joined = {name: np.concatenate([draw[name] for draw in draws]) for name in draws[0]}
+        yield np.array(indices), Channels(**joined, settings={})
 
 
-def main(count: int, names: list[str]) -> int:
-    tally: dict[str, Counter[str]] = {name: Counter() for name in (*OPTIMA.values(), *names)}
-    excess, overdraft, gaps = -np.inf, 0.0, dict.fromkeys(OPTIMA.values(), 0.0)
+@dataclasses.dataclass
+class Survey:
+    counts: dict[str, Counter[str]] = dataclasses.field(default_factory=lambda: defaultdict(Counter))  # by scheme
+    largest: dict[str, float] = dataclasses.field(default_factory=dict)
+    faults: list[str] = dataclasses.field(default_factory=list)
+
+    def add(self, name: str, indices: Array, channels: Channels, result: Designed, ceiling: Array) -> None:
+        scheme, excess = SCHEMES[name], result.rate - ceiling
+        judged = channels if scheme.robust else channels_seen(scheme, channels, COMMON)
+        overdraft = score_design(result.design, judged, COMMON).overdraft
+        sizes = {"rate less its ceiling, in bit/s/Hz": excess, "relative overdraft": overdraft}
+        facts = {"draws": np.ones(len(indices), bool)}
+        faults = {
+            "failed": ~result.solved,
+            "over a ceiling": excess > ROUNDING,
+            "over budget": overdraft > OVERDRAFT_ALLOWED,
+        }
+        if scheme.has_ceiling:
+            paths = 0 if scheme.perfect_csi else len(PACES)
+            facts |= {"with no rate": result.rate == 0, "searched": result.solves > paths}
+            facts |= {"with a second path": result.solves > 1} if paths else {}
+            faults["not certified"] = result.open_gap > 0
+            sizes[f"gap of {name}, in bit/s/Hz"] = -excess
+        self.counts[name].update({what: int(rows.sum()) for what, rows in (facts | faults).items()})
+        for what, values in sizes.items():
+            self.largest[what] = np.fmax.reduce(values, initial=self.largest.get(what, -np.inf))
+        self.faults += [
+            f"draw {indices[row]}, {name}: {fault}, with the rate {result.rate[row]:.3g}, "
+            f"{-excess[row]:.2g} under the ceiling. {result.detail[row]}"
+            for fault, rows in faults.items()
+            for row in np.flatnonzero(rows)
+        ]
+
+    @property
+    def passed(self) -> bool:
+        return not any(
+            count["failed"] + count["over a ceiling"] + count["over budget"]
+            or count["not certified"] > 1e-3 * count["draws"]
+            for count in self.counts.values()
+        )
+
+
+def survey(count: int, names: Sequence[str]) -> Survey:
+    found = Survey()
     for indices, channels in batches(count):
-        fit = [name for name in tally if channels.antennas >= SCHEMES[name].min_antennas]
+        wanted = dict.fromkeys((*OPTIMA.values(), *names))
+        fit = [name for name in wanted if channels.antennas >= SCHEMES[name].min_antennas]
         results = solve_batch(fit, channels, COMMON, Options())
         for name, result in results.items():
-            scheme = SCHEMES[name]
-            judged = channels if scheme.robust else channels_seen(scheme, channels, COMMON)
-            overdraft = max(overdraft, score_design(result.design, judged, COMMON).overdraft.max())
-            over = result.rate - results[OPTIMA[scheme.robust]].rate_ceiling
-            excess = np.nanmax([excess, *over])
-            faults = {"failed": ~result.solved, "over a ceiling": over > ROUNDING}
-            if scheme.has_ceiling:
-                faults["not certified"] = is_open(result.rate, result.rate_ceiling, scheme.perfect_csi)
-                gaps[name] = np.nanmax([gaps[name], *-over])
-                paths = 0 if scheme.perfect_csi else len(PACES)
-                tally[name].update(
-                    {"with no rate": (result.rate == 0).sum(), "searched": (result.solves > paths).sum()}
-                )
-            tally[name].update({"draws": len(indices)} | {fault: rows.sum() for fault, rows in faults.items()})
-            for fault, rows in faults.items():
-                for row in np.flatnonzero(rows):
-                    print(
-                        f"draw {indices[row]}, {name}: {fault}, {result.rate[row]:.3g} {-over[row]:.2g} under; {result.detail[row][:60]}"
-                    )
-    for name, counts in tally.items():
+            found.add(name, indices, channels, result, results[OPTIMA[SCHEMES[name].robust]].rate_ceiling)
+    return found
+
+
+def main(count: int, names: Sequence[str]) -> int:
+    found = survey(count, names)
+    for fault in found.faults:
+        print(fault)
+    for name, counts in found.counts.items():
         print(f"{name}: {', '.join(f'{number:,} {what}' for what, number in counts.items())}")
-    print(f"largest gap in bit/s/Hz: {', '.join(f'{name} {gap:.1e}' for name, gap in gaps.items())}")
-    print(f"largest rate less its ceiling: {excess:.1e} bit/s/Hz; largest relative overdraft: {overdraft:.1e}")
-    print(f"{time.process_time():.0f} s of CPU")
-    wrong = any(c["failed"] or c["over a ceiling"] or c["not certified"] > 1e-3 * count for c in tally.values())
-    return int(wrong or overdraft > OVERDRAFT_ALLOWED)
+    for what, size in found.largest.items():
+        print(f"largest {what}: {size:.1e}")
+    return int(not found.passed)
 
 
 if __name__ == "__main__":
-    sys.exit(main(int(sys.argv[1]) if sys.argv[1:] else SCENARIOS, sys.argv[2:] or list(SCHEMES)))
+    sys.exit(main(int(sys.argv[1]) if sys.argv[1:] else SCENARIOS, sys.argv[2:] or ALL_SCHEMES))

@@ -176,7 +176,7 @@ def power(runs: Path) -> None:
 
 def hard(runs: Path) -> None:
     """Hard draws"""
-    if hard_draws.main(hard_draws.SCENARIOS):
+    if hard_draws.main(hard_draws.SCENARIOS, hard_draws.ALL_SCHEMES):
         sys.exit("The hard draws miss their limits.")
 
 

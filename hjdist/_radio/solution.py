@@ -13,10 +13,9 @@ from hjdist._radio.files.writing import marked
 from hjdist._radio.model.channels import Channels, has_radii
 from hjdist._radio.model.design import jamming_matrices, relay_matrix
 from hjdist._radio.model.scenario import RECEIVERS, Scenario
-from hjdist._radio.schemes.designed import Designed
+from hjdist._radio.schemes.designed import NUMBERS, Designed
 from hjdist._radio.schemes.external import ROUNDING, Repaired, percent
 
-_NUMBERS = ("rate", "bound", "gamma_b", "gamma_e", "sinr_bob", "sinr_eve")
 _TEXT = ("status", "detail", "solver")
 _MOST_CAUSES = 5
 
@@ -31,6 +30,12 @@ class Solution:
     ----------
     rate : ndarray, (draws,)
         The design's rate in bit/s/Hz, by the scorer. Under errors it is the exact worst case over their balls.
+    rate_ceiling : ndarray, (draws,)
+        A proven limit on the `rate` of every design, in bit/s/Hz: with perfect CSI from `optimal`, and under the
+        errors from `robust-exact`. Other schemes have NaN.
+    open_gap : ndarray, (draws,)
+        0 where the ceiling certifies the design as the optimum, and elsewhere `rate_ceiling − rate`. It is NaN with
+        no ceiling, and with a fixed `gamma_e`.
     bound : ndarray, (draws,)
         The value of the scheme's own optimisation in bit/s/Hz. Your own designs have none.
     gamma_b, gamma_e : ndarray, (draws,)
@@ -58,9 +63,13 @@ class Solution:
     ((20, 3, 3), (20, 5, 3, 3), {'ok'})
     >>> bool(np.allclose(solution.rate, np.log2((1 + solution.sinr_bob) / (1 + solution.sinr_eve)) / 2))
     True
+    >>> bool((solution.rate_ceiling - solution.rate < 1e-6).all())
+    True
     """
 
     rate: Array
+    rate_ceiling: Array
+    open_gap: Array
     bound: Array
     gamma_b: Array
     gamma_e: Array
@@ -74,7 +83,7 @@ class Solution:
 
     def __init__(self, parts: Sequence[Designed], channels: Channels, scenario: Scenario) -> None:
         self._designs, self._channels, self._scenario = [part.design for part in parts], channels, scenario
-        for name in (*_NUMBERS, *_TEXT):
+        for name in (*NUMBERS, *_TEXT):
             values = np.concatenate([getattr(part, name) for part in parts])
             setattr(self, name, _as_text(values) if name in _TEXT else values)
         repairs = [part.repair for part in parts if isinstance(part, Repaired)]
@@ -89,7 +98,8 @@ class Solution:
         solved = self.rate[~np.isnan(self.rate)]
         mean = f", mean rate {solved.mean():.4f} bit/s/Hz" if len(solved) else ""
         draws = "1 draw" if len(self.rate) == 1 else f"{len(self.rate)} draws"
-        return f"<hjdist solution: {draws}, {len(self.rate) - len(solved)} failed{mean}>"
+        still_open = f", {count} not certified" if (count := (self.open_gap > 0).sum()) else ""
+        return f"<hjdist solution: {draws}, {len(self.rate) - len(solved)} failed{still_open}{mean}>"
 
     @cached_property
     def W(self) -> Array:
@@ -141,7 +151,7 @@ def carried_scenario(channels: Channels, scenario: Scenario) -> dict[str, Any]:
 
 def solution_arrays(solution: Solution, settings: Mapping[str, Any], *, matrices: bool) -> dict[str, Array | Pieces]:
     """What `hjdist solve` writes. The file carries the solution's scenario, and then `settings`."""
-    arrays = solution.metrics | {name: getattr(solution, name) for name in (*_NUMBERS, "repair", *_TEXT)}
+    arrays = solution.metrics | {name: getattr(solution, name) for name in (*NUMBERS, "repair", *_TEXT)}
     carried = carried_scenario(solution._channels, solution._scenario)
     return marked(
         arrays | {name: solution._in_pieces(name) for name in ("W", "Q") if matrices}, carried | dict(settings)
@@ -161,13 +171,15 @@ def conditions_text(solution: Solution) -> str:
 
 
 def outcome_text(channels: Channels, solution: Solution) -> str:
-    """The mean rate, the repairs, and the commonest causes of failure."""
+    """The mean rate, the repairs, the open gaps, and the commonest causes of failure."""
     failed = np.isnan(solution.rate)
     mean = "" if failed.all() else f"mean rate {solution.rate[~failed].mean():.4f} bit/s/Hz, "
     causes = Counter(zip(solution.status[failed], solution.detail[failed], strict=True))
     lines = [f"  {count:,} {status}: {detail}" for (status, detail), count in causes.most_common(_MOST_CAUSES)]
     if len(repairs := solution.repair[solution.repair > ROUNDING]):
         lines.append(f"  {len(repairs):,} repaired before scoring, by {percent(repairs.max())} at most")
+    if len(gaps := solution.open_gap[solution.open_gap > 0]):
+        lines.append(f"  {len(gaps):,} not certified: up to {gaps.max():.2g} bit/s/Hz under rate_ceiling")
     return "\n".join([f"{channels}: {mean}{failed.sum():,} failed", *lines])
 
 

@@ -9,7 +9,7 @@ import sys
 import numpy as np
 import pyarrow.parquet as pq
 import pytest
-from support import ROOT, assert_same_trials, hjdist_command, local_run, stored_trials
+from support import ROOT, assert_same_trials, compute_here, hjdist_command, local_run, stored_trials
 
 import hjdist
 from hjdist._experiments.choice import load_campaign
@@ -89,6 +89,15 @@ def test_a_version_2_run_of_an_own_model_opens_whole(tmp_path):
     assert (len(run.trials), run.settings["sweep"], run.settings["antennas"]) == (18, {"snr_db": (0.0, 10.0)}, 3)
     assert set(run.curves["quantity"].to_pylist()) == {"secrecy_rate", "eve_rate"}
     assert hjdist_command("verify", folder).stdout.startswith("ok: 18 trials complete")
+
+
+def test_only_the_new_trials_of_a_version_1_run_have_a_ceiling(version_1):
+    assert hjdist.load(version_1).trials["rate_ceiling"].null_count == 30
+    inputs, store = read_inputs(load_campaign(version_1, {"draws": 4})), Store(version_1, print)
+    store.admit(inputs)
+    compute_here(plan(inputs, store.trials.covered), store)
+    trials = hjdist.load(version_1).trials.to_pandas().query("scheme in ['optimal', 'robust-exact']")
+    assert (trials.rate_ceiling.notna() == (trials.draw == 3)).all() and (trials.draw == 3).any()
 
 
 def test_a_hand_edit_of_a_runs_campaign_mixes_nothing(tmp_path):

@@ -13,6 +13,7 @@ from hjdist._experiments.harvest_and_jam.entries import scheme_entry, scheme_lab
 from hjdist._experiments.harvest_and_jam.functions import Declaration, declare_functions, function_settings
 from hjdist._experiments.harvest_and_jam.marks import scheme_mark, with_marks
 from hjdist._experiments.harvest_and_jam.metrics import (
+    CERTIFICATE,
     DIAGNOSTICS,
     METRICS,
     OWN_DIAGNOSTICS,
@@ -100,7 +101,12 @@ class HarvestAndJam:
             by_scheme=by_scheme,
             shown=("rate", "achieved", "bound", *others) if under_errors else ("rate", *others),
             outcome="achieved" if under_errors else "rate",
-            columns=(*metrics, *DIAGNOSTICS, *(OWN_DIAGNOSTICS if set(setup.schemes) - set(SCHEMES) else ())),
+            columns=(
+                *metrics,
+                *DIAGNOSTICS,
+                *CERTIFICATE,
+                *(OWN_DIAGNOSTICS if set(setup.schemes) - set(SCHEMES) else ()),
+            ),
             reference=_REFERENCE,
             rivals=tuple(label for label in perfect if label != _REFERENCE) if _REFERENCE in perfect else (),
             may_gain_metrics=not set(setup.schemes) <= set(SCHEMES),

@@ -142,6 +142,7 @@ METRICS = {
 }
 # How each design came about. These are stored beside the metrics, but not summarised.
 DIAGNOSTICS = ("gap", "gamma_e", "gamma_b", "status", "detail", "solver", "solves", "failed_solves")
+CERTIFICATE = ("rate_ceiling", "open_gap")  # null but for the two optima, and in the trials of earlier releases
 OWN_DIAGNOSTICS = ("repair",)  # only of users' schemes and designs
 
 
@@ -160,13 +161,13 @@ def metrics_in(asked: Sequence[str]) -> dict[str, Declared]:
 
 def own_columns() -> tuple[str, ...]:
     """The names that a user's metric cannot have."""
-    return ("scheme", "draw", "error_sample", *METRICS, *DIAGNOSTICS, *OWN_DIAGNOSTICS)
+    return ("scheme", "draw", "error_sample", *METRICS, *DIAGNOSTICS, *CERTIFICATE, *OWN_DIAGNOSTICS)
 
 
 def trial_columns(trials: Trials, asked: Sequence[str]) -> dict[str, Array]:
     designed = trials.designed
     by_design = designed.columns() | {"gap": designed.bound - designed.rate}
-    by_design = {name: by_design[name] for name in (*DIAGNOSTICS, *OWN_DIAGNOSTICS) if name in by_design}
+    by_design = {name: by_design[name] for name in (*DIAGNOSTICS, *CERTIFICATE, *OWN_DIAGNOSTICS) if name in by_design}
     by_design |= designed.returned if isinstance(designed, Repaired) else {}
     metrics = {name: declared.compute(trials) for name, declared in metrics_in(asked).items()}
     return metrics | {name: values[trials.rows] for name, values in by_design.items()}
@@ -174,4 +175,4 @@ def trial_columns(trials: Trials, asked: Sequence[str]) -> dict[str, Array]:
 
 def failed_columns(count: int, status: str, detail: str) -> dict[str, Array]:
     fills = {"status": status, "detail": detail, "solver": "", "solves": np.int32(0), "failed_solves": np.int32(0)}
-    return {name: np.full(count, fills.get(name, np.nan)) for name in (*metrics_in(()), *DIAGNOSTICS)}
+    return {name: np.full(count, fills.get(name, np.nan)) for name in (*metrics_in(()), *DIAGNOSTICS, *CERTIFICATE)}

@@ -51,6 +51,7 @@ class Scheme:
     min_antennas: int = 1
     recovery: Recovery = _REACH_THE_BOUND  # from the problem's SDP
     version: int = 1  # raise it when the scheme's results change, so that stored runs are not mixed with new ones
+    adaptive_corrections: int = 0  # or this, when they change only without a grid
 
     def __post_init__(self) -> None:
         if not isinstance(self.problem, Problem):
@@ -84,7 +85,6 @@ class Scheme:
 
 # A matrix unknown of order over 64 would only exhaust the machine's memory.
 _WHEN_ORDER_IS_N, _WHEN_ORDER_IS_N_SQUARED = 64, 8
-_SEARCH_REVISIONS = 1  # raise it when the search over γ̄e changes results: it adds to the version of all that run it
 _PERFECT_ACCURACY = Accuracy(first_cap=1e-2, search_tolerance=1e-7, wanted_gap=3e-7, allowed_gap=1e-4)
 _ROBUST_ACCURACY = Accuracy(first_cap=2.0, search_tolerance=1e-5, wanted_gap=2e-5, allowed_gap=1e-3)
 
@@ -250,6 +250,7 @@ SCHEMES = by_name(
             ("Algorithm II", "Algorithm 2"),
             robust=True,
             recovery=_ALGORITHM_TWO,
+            version=2,
         ),
         Scheme(
             "robust-sdr",
@@ -258,8 +259,9 @@ SCHEMES = by_name(
             Style("#56B4E9", "h", 5.6, DASH_DOT),
             ("Robust upper SDR with HJ",),
             robust=True,
+            version=2,
         ),
-        Scheme("robust-eqv", "Robust-eqv with HJ", _EQV, Style("#117733", "1", 5.0, DOTTED), robust=True),
+        Scheme("robust-eqv", "Robust-eqv with HJ", _EQV, Style("#117733", "1", 5.0, DOTTED), robust=True, version=2),
         Scheme(
             "robust-no-jamming",
             "Robust w/o HJ",
@@ -268,6 +270,7 @@ SCHEMES = by_name(
             ("Robust without HJ",),
             robust=True,
             jams=False,
+            version=2,
         ),
         Scheme(
             "non-robust",
@@ -277,7 +280,7 @@ SCHEMES = by_name(
             robust=True,
             version=2,
         ),
-        Scheme("robust-exact", "", _EXACT, Style("#332288", "D", 4.2, SOLID), robust=True),
+        Scheme("robust-exact", "", _EXACT, Style("#332288", "D", 4.2, SOLID), robust=True, adaptive_corrections=1),
     ]
 )
 
@@ -294,7 +297,7 @@ def method_of(scheme: Scheme, options: Options) -> str:
 
 def version_of(scheme: Scheme, options: Options) -> int:
     """The version that its trials are stored with."""
-    return scheme.version + (0 if method_of(scheme, options) == "closed-form" else _SEARCH_REVISIONS)
+    return scheme.version + (0 if options.on_grid else scheme.adaptive_corrections)
 
 
 def problem_solved(scheme: Scheme, options: Options) -> Problem:

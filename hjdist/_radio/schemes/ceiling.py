@@ -14,7 +14,7 @@ from hjdist._radio.schemes.planes import Planes, Reduction
 
 Symmetric = tuple[Array, Array, Array]  # the entries 11, 12 and 22
 
-_LN4 = np.log(4)
+_LN4 = np.log(4) * (1 - 1e-12)  # a shade low, so that each limit is rounded up
 _ROUNDING = 1e-14  # kept back from φ, which is a difference of numbers up to 1
 _FIRST_NODES = np.geomspace(1e-24, 1e24, 17)  # of 1/c
 _ROUNDS = 14
@@ -31,11 +31,16 @@ def is_open(rate: Array, ceiling: Array, perfect_csi: bool) -> Array:
     return ~(ceiling - rate <= allowed_gap(rate, perfect_csi))
 
 
+def open_gap(rate: Array, ceiling: Array, perfect_csi: bool) -> Array:
+    """0 where the rate is certified, and elsewhere how far under its ceiling it lies."""
+    return np.where(is_open(rate, ceiling, perfect_csi), ceiling - rate, 0.0)
+
+
 def perfect_ceiling(reduction: Reduction, price: Array) -> Array:
     """The limit in bit/s/Hz with exact channels, from any price μ > 0 for each draw."""
     relay = reduction.relay
-    earnings = [_earning(price[:, None] * _squares(planes), planes.bob**2) for planes in (relay, reduction.helpers)]
-    price, phi = _affordable(price, *_costs(price, *earnings, reduction.antennas), 0.0)
+    own, helpers = (_earning(price[:, None] * _squares(planes), planes.bob**2) for planes in (relay, reduction.helpers))
+    price, phi = _affordable(price, *_costs(price, own, helpers, reduction.antennas), 0.0)
     bob, along, across = relay.bob[:, 0] ** 2 / phi, relay.eve_along[:, 0] ** 2, relay.eve_across[:, 0] ** 2 + _TINY
     # Now d = α + β c/(c + θ), and the rate rises up to the one positive root of a quadratic in c, if there is one.
     eve, nu = along + across, reduction.nu

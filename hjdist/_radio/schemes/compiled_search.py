@@ -30,6 +30,7 @@ class _Cell(NamedTuple):
 def search_together(batch: SdpBatch, new_search: Callable[[], Search]) -> list[Outcome]:
     """Each draw's outcome. A draw with a failed cell, or with no end in sight, goes on in a Search of its own."""
     model, count = new_search(), len(batch.sinr_ceilings)
+    assert model.tolerance is not None, "only a fixed grid has none"
     numbers = np.full((count, MAX_REFINEMENTS, 3), np.nan)  # γ̄e, H and the slope
     texts, solves = np.full((count, MAX_REFINEMENTS, 2), "", object), np.zeros(count, int)
     draws, caps = np.arange(count), np.full(count, model.next_caps()[0], float)

@@ -12,6 +12,8 @@ from hjdist._radio.model.channels import Channels
 from hjdist._radio.model.design import Design, replace_designs, silent_design
 from hjdist._radio.model.score import Score, secrecy_rate
 
+NUMBERS = ("rate", "rate_ceiling", "open_gap", "bound", "gamma_b", "gamma_e", "sinr_bob", "sinr_eve")
+
 
 @dataclass(eq=False)
 class Designed:
@@ -23,6 +25,7 @@ class Designed:
     bound: Array
     rate: Array  # the scorer's
     rate_ceiling: Array  # no design's rate is higher; NaN but for the two optima
+    open_gap: Array  # rate_ceiling − rate where that is too wide to certify the design, and else 0
     sinr_bob: Array
     sinr_eve: Array
     status: Array  # text, like the next two
@@ -40,16 +43,8 @@ class Designed:
 
     def fail(self, draws: Array | int, status: str, detail: str) -> None:
         self.status[draws], self.detail[draws] = status, detail
-        for values in (
-            self.gamma_b,
-            self.gamma_e,
-            self.bound,
-            self.rate,
-            self.rate_ceiling,
-            self.sinr_bob,
-            self.sinr_eve,
-        ):
-            values[draws] = np.nan
+        for name in NUMBERS:
+            getattr(self, name)[draws] = np.nan
 
     def columns(self) -> dict[str, Array]:
         return {name: values for name, values in vars(self).items() if name != "design"}
@@ -69,6 +64,7 @@ def scored(design: Design, score: Score, gamma_b: Array, gamma_e: Array, solver:
         gamma_e.astype(float),
         secrecy_rate(gamma_b, gamma_e),
         score.rate,
+        np.full(count, np.nan),
         np.full(count, np.nan),
         score.sinr_bob,
         score.sinr_eve,

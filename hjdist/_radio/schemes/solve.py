@@ -16,7 +16,7 @@ from hjdist._radio.model.scenario import Scenario
 from hjdist._radio.model.score import OVERDRAFT_ALLOWED, score_design
 from hjdist._radio.schemes.batch import SdpBatch
 from hjdist._radio.schemes.catalogue import SCHEMES, Scheme, method_of, problem_solved
-from hjdist._radio.schemes.ceiling import is_open, perfect_ceiling
+from hjdist._radio.schemes.ceiling import is_open, open_gap, perfect_ceiling
 from hjdist._radio.schemes.designed import Designed, keep_better, replace_draws, scored, shortfall
 from hjdist._radio.schemes.external import ROUNDING
 from hjdist._radio.schemes.options import Options
@@ -26,7 +26,6 @@ from hjdist._radio.schemes.search import Outcome, Search, grid_caps
 from hjdist._radio.solvers.attempts import choose_solver
 
 CERTIFIED_GAP = 1e-6  # bit/s/Hz
-NOT_CERTIFIED = "not certified: rate_ceiling leaves room for a better design"
 
 
 def solve_batch(
@@ -62,6 +61,9 @@ def solve_batch(
             found = _by_sdp(list(by_recovery.values()), seen, scenario, options, gamma_e, outcomes)
         for scheme in schemes:
             designed = _with_ceiling(found[scheme.recovery], scheme, seen, scenario)
+            if scheme.has_ceiling and gamma_e is None:
+                gaps = open_gap(designed.rate, designed.rate_ceiling, scheme.perfect_csi)
+                designed = dataclasses.replace(designed, open_gap=gaps)
             results[scheme.name] = _under_errors(designed, channels, scenario) if scheme.ignores_errors else designed
     for designed in results.values():
         unscored = np.flatnonzero(~designed.solved)
@@ -165,21 +167,17 @@ def _may_follow_a_path(options: Options) -> bool:
 def _search_where_open(
     designed: Designed, scheme: Scheme, seen: Channels, scenario: Scenario, options: Options, among: Array | bool = True
 ) -> Designed:
-    """Try the search on the draws that are not certified, and say where the gap stays open."""
+    """Try the search on the draws that are not certified."""
     if len(rest := np.flatnonzero(is_open(designed.rate, designed.rate_ceiling, scheme.perfect_csi) & among)):
         by_sdp = _by_sdp([scheme], seen[rest], scenario, options, None, None)
         designed = keep_better(designed, rest, by_sdp[scheme.recovery])
-    designed.detail[is_open(designed.rate, designed.rate_ceiling, scheme.perfect_csi) & designed.solved] = NOT_CERTIFIED
     return designed
 
 
 def _with_ceiling(designed: Designed, scheme: Scheme, seen: Channels, scenario: Scenario) -> Designed:
     """A ceiling holds for every design, so any method can take that of the quickest one."""
     if not scheme.has_ceiling:
-        if np.isnan(designed.rate_ceiling).all():
-            return designed
-        detail = np.where(designed.solved, "", designed.detail)
-        return dataclasses.replace(designed, rate_ceiling=np.full(len(seen), np.nan), detail=detail)
+        return dataclasses.replace(designed, rate_ceiling=np.full(len(seen), np.nan))
     problem = scheme.problem
     if isinstance(problem, SdpProblem) and np.isnan(designed.rate_ceiling).all():
         if problem.certified:

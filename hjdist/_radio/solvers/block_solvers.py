@@ -11,8 +11,10 @@ def solve_blocks(program: BlockProgram, solver: str) -> tuple[Array, Array, str]
     """x, the duals (blocks, 6) and the solver that answered, for one program of floats."""
     # A first solve shows the sizes at the optimum, and a second one, scaled to them, is accurate.
     rough = _solve_scaled(program, solver, program.start, program.scale)[0]
-    unit = abs(program.gain @ rough) + 1e-2 * min(program.scale, 1.0)
-    return _solve_scaled(program, solver, 0.99 * rough + 0.01 * program.start, unit)
+    unit = abs(float(program.gain @ rough)) + 1e-2 * min(program.scale, 1.0)
+    # A little of the start keeps every size positive. Its entries reach the scale, and must not swamp the optimum.
+    share = min(0.01, unit / program.scale)
+    return _solve_scaled(program, solver, rough + share * (program.start - rough), unit)
 
 
 def as_conic(program: BlockProgram, near: Array, unit: float) -> tuple[ConicProgram, Array, Array]:

@@ -51,6 +51,8 @@ register_model(_MaskType)(lambda manager, kind: models.PrimitiveModel(manager, k
 allocating = compiled(no_cpython_wrapper=True, no_cfunc_wrapper=True)
 kernel = compiled(no_cpython_wrapper=True, no_cfunc_wrapper=True, _nrt=False)
 formula = compiled(no_cpython_wrapper=True, no_cfunc_wrapper=True, _nrt=False, forceinline=True)
+# Its function takes Numba's typing context and the types of the arguments. Callers pass the arguments alone.
+_primitive: Callable[[Callable[..., Any]], Callable[..., Any]] = intrinsic
 
 
 def to_lanes(values: Array) -> Array:
@@ -65,7 +67,7 @@ def from_lanes(values: Array, count: int) -> Array:
     return np.moveaxis(values, -1, 1).reshape(len(values) * WIDTH, *values.shape[1:-1])[:count]
 
 
-@intrinsic
+@_primitive
 def as_lanes(typing: Any, floats: Any) -> Any:
     """A contiguous array of floats (..., WIDTH), seen as an array of Lanes (...)."""
     if not (isinstance(floats, types.Array) and floats.dtype == types.float64 and floats.layout == "C"):
@@ -92,22 +94,22 @@ def zeros(shape: tuple[int, ...]) -> Array:
     return as_lanes(np.zeros(shape + (WIDTH,)))  # noqa: RUF005, as Numba cannot unpack here
 
 
-@intrinsic
+@_primitive
 def where(typing: Any, mask: Any, chosen: Any, otherwise: Any) -> Any:
     return _LANES(_MASK, _LANES, _LANES), lambda context, builder, signature, arguments: builder.select(*arguments)
 
 
-@intrinsic
+@_primitive
 def in_every_lane(typing: Any, value: Any) -> Any:
     return _LANES(_LANES), lambda context, builder, signature, arguments: arguments[0]
 
 
-@intrinsic
+@_primitive
 def first_lane(typing: Any, value: Any) -> Any:
     return types.float64(_LANES), lambda context, builder, _, arguments: builder.extract_element(*arguments, _INT32(0))
 
 
-@intrinsic
+@_primitive
 def in_any_lane(typing: Any, mask: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         bits = builder.bitcast(arguments[0], ir.IntType(WIDTH))

@@ -126,8 +126,9 @@ def test_only_schemes_whose_values_were_corrected_have_left_their_first_version(
     def corrected(options):
         return {name for name, scheme in SCHEMES.items() if version_of(scheme, options) > 1}
 
-    assert corrected(Options()) == {name for name, scheme in SCHEMES.items() if scheme.robust}
-    assert corrected(Options(search="grid")) == set(SCHEMES)
+    robust = {name for name, scheme in SCHEMES.items() if scheme.robust}
+    assert corrected(Options()) == corrected(Options(method="reduced")) == robust
+    assert corrected(Options(search="grid")) == robust - {"robust-exact"}
 
 
 def test_the_catalogue_loads_no_solver():

@@ -159,9 +159,9 @@ def test_a_design_that_misses_its_certificate_falls_back_to_the_sdp(monkeypatch)
     expected = hjdist.solve(channels).rate
 
     def spoilt(*arguments):
-        design, bob, eve = optimal.problem.closed_form(*arguments)
+        design, *bound = optimal.problem.closed_form(*arguments)
         design.beam[2] *= 0.999
-        return design, bob, eve
+        return design, *bound
 
     problem = dataclasses.replace(optimal.problem, closed_form=spoilt)
     monkeypatch.setitem(SCHEMES, "optimal", dataclasses.replace(optimal, problem=problem))

@@ -12,10 +12,10 @@ from hjdist._radio.schemes.ceiling import allowed_gap, ceiling_without_eve, is_o
 from hjdist._radio.schemes.designed import Designed, keep_better, scored, silence
 from hjdist._radio.schemes.planes import reduce_channels
 from hjdist._radio.schemes.problem import CellValues, Recovery, SdpProblem
-from hjdist._radio.schemes.reduced import robust_programs as programs
 from hjdist._radio.schemes.reduced.one_path import CAREFUL, QUICK, Ends, Pace, follow_paths
 from hjdist._radio.schemes.reduced.robust import ReducedRobustBatch
 from hjdist._radio.schemes.reduced.robust_designs import CUTS, Cut, design_of, plane_rows, relay_beam, relay_noise
+from hjdist._radio.schemes.reduced.robust_programs import SIGNAL_ROW, ball_duals
 from hjdist._radio.schemes.search import Cell, Outcome, best_cell
 
 PACES = QUICK, CAREFUL
@@ -25,10 +25,13 @@ _LOWEST_CAP = 1e-10
 
 def certified_designs(problem: SdpProblem, channels: Channels, scenario: Scenario) -> Designed:
     work = _Work(channels, scenario)
+    # A link so weak that even silence is within the allowed gap still gets its first path.
+    draws = np.flatnonzero(work.designed.rate_ceiling > 0)
     for pace in PACES:
-        if len(draws := work.open_draws()):
+        if len(draws):
             work.follow_paths(draws, pace)
-    if len(draws := work.open_draws()):
+            draws = work.open_draws()
+    if len(draws):
         work.search(draws, SdpBatch(problem, "reduced", "builtin", channels[draws], scenario))
     return work.designed
 
@@ -42,7 +45,7 @@ class _Work:
         self._rows = plane_rows(self._reduction)
         self._limits = np.zeros((0, 6, len(channels)))  # all that the open draws have
         self._caps = np.zeros(len(channels))  # where each ceiling leaves most room
-        self.designed = silence(channels, *np.zeros((2, len(channels))), "builtin")
+        self.designed = silence(channels, np.zeros(len(channels)), np.zeros(len(channels)), "builtin")
         self.designed.rate_ceiling = ceiling_without_eve(self._reduction)
 
     def open_draws(self) -> Array:
@@ -53,10 +56,11 @@ class _Work:
         ends = follow_paths(self._rows[draws], reduction.antennas, reduction.nu, pace)
         self.designed.solves[draws] += 1
         self._lower_ceilings(draws, ends.duals, 2 * ends.error)
+        rows = np.flatnonzero(ends.ratio > ends.cap)
         for cut in CUTS:
-            rows = np.flatnonzero((ends.ratio > ends.cap) & np.isin(draws, self.open_draws()))
             if len(rows):
                 self.designed = keep_better(self.designed, draws[rows], self._recover(draws[rows], ends, rows, cut))
+                rows = rows[np.isin(draws[rows], self.open_draws())]
 
     def search(self, draws: Array, batch: SdpBatch) -> None:
         """Solve the cell where the ceiling leaves most room, whose duals then lower it there, until none is left."""
@@ -73,7 +77,7 @@ class _Work:
             values = CellValues(solved.gamma_b, solved.slope, solved.solver, solved.detail)
             for row, cell in zip(rows, batch.as_cells(rows, caps, values), strict=True):
                 cells[row].append(cell)
-            solved.duals[:, programs.SIGNAL_ROW] *= solved.ratio[:, None]  # a cell has Bob's ball times d
+            solved.duals[:, SIGNAL_ROW] *= solved.ratio[:, None]  # a cell has Bob's ball times d
             self._lower_ceilings(draws[rows], solved.duals, 1e-7)
             reached[rows] = np.fmax(reached[rows], np.where(solved.detail == "", secrecy_rate(solved.gamma_b, caps), 0))
             # Half of the allowed gap is left for the recovery.
@@ -88,9 +92,7 @@ class _Work:
     def _lower_ceilings(self, draws: Array, duals: Array, margin: Array | float) -> None:
         reduction = self._reduction[draws]
         self._limits = np.concatenate([self._limits, np.full((1, *self._limits.shape[1:]), np.nan)])
-        self._limits[-1][:, draws] = robust_limit(
-            reduction, *programs.ball_duals(duals, self._channels.helpers), margin
-        )
+        self._limits[-1][:, draws] = robust_limit(reduction, *ball_duals(duals, self._channels.helpers), margin)
         ceiling, self._caps[draws] = robust_ceiling(reduction, self._limits[..., draws])
         self.designed.rate_ceiling[draws] = np.fmin(self.designed.rate_ceiling[draws], ceiling)
 

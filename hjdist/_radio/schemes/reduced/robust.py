@@ -12,6 +12,7 @@ import numpy as np
 from hjdist._base.arrays import Array
 from hjdist._radio.model.arrays import quotient
 from hjdist._radio.model.design import Design
+from hjdist._radio.schemes.designed import text_column
 from hjdist._radio.schemes.planes import Reduction
 from hjdist._radio.schemes.problem import CellValues
 from hjdist._radio.schemes.reduced import robust_programs as programs
@@ -102,9 +103,11 @@ class ReducedRobustBatch:
         return self._designs(draws, caps, attempt, beam_alone)
 
     def _blank(self, caps: Array) -> Solved:
-        count, texts = len(caps), (np.full(len(caps), text, object) for text in (self._solver, ""))
-        answers = programs.blank_answers(self._kind, count, self._helpers)
-        return Solved(np.array(caps, float), *np.zeros((4, count)), *answers, *texts)
+        count = len(caps)
+        gamma_b, slope, ratio, elasticity = np.zeros((4, count))
+        x, duals = programs.blank_answers(self._kind, count, self._helpers)
+        solver, detail = text_column(self._solver, count), text_column("", count)
+        return Solved(np.array(caps, float), gamma_b, slope, ratio, elasticity, x, duals, solver, detail)
 
     def _programs(self, draws: Array, caps: Array) -> Programs:
         rows, rho, nu = self._rows[draws], self._reduction.rho[draws], self._reduction.nu[draws]

@@ -55,7 +55,7 @@ _SECOND_AXIS = 2  # from a 2×2 unknown's entry 11 to its entry 22
 ROWS_PER_HELPER = 3
 _RELAY_ROWS = (5, 9, 9, 1, 4)  # by kind
 SIGNAL_ROW, LEAK_ROW = _indices(-1, -2)
-BUDGET_ROW = np.int64(-3)  # in a whole design
+(BUDGET_ROW,) = _indices(-3)  # in a whole design
 
 # The start, which moves the optimum only within the solver's tolerance. Bob's noise must stay under 1: τ takes 0.4,
 # the jamming about 0.3, and the relay a few fiftieths.

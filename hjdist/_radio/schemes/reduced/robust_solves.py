@@ -64,7 +64,7 @@ def solve_programs(stated: Programs, solver: str, near: tuple[Array, Array] | No
             rest = np.flatnonzero(~(found[:, 0] <= _GOOD_ENOUGH))
     else:
         (x, duals), found, rest = blank, np.zeros((count, 4)), np.arange(count)
-    for row in rest:
+    for row in rest.tolist():
         try:
             x[row], duals[row], solvers[row] = solve_blocks(stated.alone(row), solver.replace("builtin", "clarabel"))
         except SolveFailed as failure:
