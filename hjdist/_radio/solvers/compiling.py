@@ -2,11 +2,12 @@
 
 Numba's own cache fails where no folder is writable, misses a change to a function in another file, and numbers its
 files through an index, so that two writers can pair one's signature or processor with the other's code. The cache
-here takes its place, which is this project's only use of Numba's private parts.
+here takes its place. That and `widened` use Numba's private parts.
 """
 
 import ast
 import hashlib
+import inspect
 import os
 import pickle
 import sys
@@ -48,6 +49,15 @@ def compiled(function: Any = None, /, **options: Any) -> Any:
 def inlined(function: _Function) -> _Function:
     """Compile only as part of its callers. For a function with one or two of them, that is the quicker way."""
     return compiled(function, inline="always")
+
+
+def widened(dispatcher: _Function, widen: Callable[[Any, Any], Any]) -> _Function:
+    """Compile for `widen(annotation, type)` of each argument, where Numba would compile again for every constant."""
+    own: Any = dispatcher
+    template = own.get_call_template
+    annotations = [parameter.annotation for parameter in inspect.signature(own.py_func).parameters.values()]
+    own.get_call_template = lambda given, keywords: template(tuple(map(widen, annotations, given)), keywords)
+    return dispatcher
 
 
 class _DiskCache(caching.NullCache):

@@ -61,8 +61,14 @@ def maximise(program: BlockProgram, tolerance: float, warm: Mask, best_x: Array,
 
     In the `warm` lanes they come in holding the answer to a similar program.
     """
+    return _follow(program, begin(program, 0.1 * program.scale, 0), tolerance, warm, best_x, best_duals)
+
+
+@kernel
+def _follow(
+    program: BlockProgram, at: Iterate, tolerance: float, warm: Mask, best_x: Array, best_duals: Array
+) -> Lanes:
     gain, count = program.gain, len(program.used)
-    at = begin(program, 0.1 * program.scale, 0)
     _warm_up(program, at, warm, best_x, best_duals)
     best_error = in_every_lane(math.inf)
     live = best_error > 0
@@ -86,11 +92,11 @@ def maximise(program: BlockProgram, tolerance: float, warm: Mask, best_x: Array,
             break
 
         factorise(at, len(gain), (gap, gap))
-        primal_length, dual_length = direction(program, at, in_every_lane(0.0), in_every_lane(0.0), len(gain))
+        primal_length, dual_length = direction(program, at, 0.0, 0.0, len(gain))
         centring = (gap_after(at, primal_length, dual_length) / gap) ** 2
         # Closing the gap far ahead of the infeasibility would pin the iterates to the boundary.
         centring = min(where(hidden > 10 * gap, max(centring, 0.25), centring), 1.0)
-        lengths = direction(program, at, centring * gap / (3 * count), in_every_lane(1.0), len(gain))
+        lengths = direction(program, at, centring * gap / (3 * count), 1.0, len(gain))
         hidden *= 1 - advance(at, live, lengths)[1]
     return best_error
 
@@ -215,7 +221,7 @@ def direction(program: BlockProgram, at: Iterate, centre: Lanes, weight: Lanes, 
     for i in range(len(step)):
         step[i] = program.gain[i] + centre * at.barrier[i]
     for row in range(len(used)):
-        extra = identity(in_every_lane(0.0))
+        extra = identity(0.0)
         if corrects:
             extra = add(extra, -weight, blocks.symmetric_product(load(at.dual_steps, row), load(at.primal_steps, row)))
         store(at.dual_steps, row, add(extra, centre, identity(1.0)))
@@ -227,7 +233,7 @@ def direction(program: BlockProgram, at: Iterate, centre: Lanes, weight: Lanes, 
     _substitute(at.newton, at.first, at.offset, step, linear)
     primal, dual = in_every_lane(-1 / 1.2), in_every_lane(-1 / 1.2)
     for row in range(len(used)):
-        move = blocks.combination(identity(in_every_lane(0.0)), at.terms, variables, used, row, step)
+        move = blocks.combination(identity(0.0), at.terms, variables, used, row, step)
         if row >= first_loose:
             move = add(move, -1.0, _excess(at, row))
         now = load(at.scaled_duals, row)

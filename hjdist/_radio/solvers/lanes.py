@@ -8,7 +8,7 @@ lane. Comparisons give a Mask, and `where` takes the place of `if`.
 import math
 import operator
 from collections.abc import Callable
-from typing import Any
+from typing import Annotated, Any, TypeVar, get_args
 
 import numpy as np
 from llvmlite import ir
@@ -18,14 +18,15 @@ from numba.core.typeconv import Conversion
 from numba.extending import intrinsic, lower_builtin, lower_cast, models, register_model, type_callable
 
 from hjdist._base.arrays import Array
-from hjdist._radio.solvers.compiling import compiled
+from hjdist._radio.solvers.compiling import compiled, widened
 
-WIDTH = 4
-Lanes = Any  # for annotations: Python never holds one, nor a Mask
+WIDTH = 8
+Lanes = Annotated[Any, "lanes"]  # for annotations: Python never holds one, nor a Mask
 Mask = Any
 
 _VECTOR, _BITS, _INT32 = ir.VectorType(ir.DoubleType(), WIDTH), ir.VectorType(ir.IntType(1), WIDTH), ir.IntType(32)
 _REALS = (types.Float, types.Integer)
+_Function = TypeVar("_Function", bound=Callable[..., object])
 
 
 class _LanesType(types.Type):
@@ -47,10 +48,24 @@ register_model(_LanesType)(lambda manager, kind: models.PrimitiveModel(manager, 
 register_model(_MaskType)(lambda manager, kind: models.PrimitiveModel(manager, kind, _BITS))
 
 
-# Python cannot call a function of Lanes, so it needs no entry from there. A `formula` is built into its callers.
-allocating = compiled(no_cpython_wrapper=True, no_cfunc_wrapper=True)
-kernel = compiled(no_cpython_wrapper=True, no_cfunc_wrapper=True, _nrt=False)
-formula = compiled(no_cpython_wrapper=True, no_cfunc_wrapper=True, _nrt=False, forceinline=True)
+def _declared_type(annotation: Any, given: Any) -> Any:
+    """A float becomes Lanes where the annotation says so, and a constant becomes any number of its kind."""
+    if annotation is Lanes:
+        return _LANES
+    if set(parts := get_args(annotation)) == {Lanes}:
+        return types.UniTuple(_LANES, len(parts))
+    return types.unliteral(given)
+
+
+def _of_lanes(**options: bool) -> Callable[[_Function], _Function]:
+    # Python cannot call a function of Lanes, so it needs no entry from there.
+    decorate = compiled(no_cpython_wrapper=True, no_cfunc_wrapper=True, **options)
+    return lambda function: widened(decorate(function), _declared_type)
+
+
+allocating = _of_lanes()  # it may make arrays
+kernel = _of_lanes(_nrt=False)  # it makes none, and so counts no references
+formula = _of_lanes(_nrt=False, forceinline=True)  # a kernel that is built into its callers
 # Its function takes Numba's typing context and the types of the arguments. Callers pass the arguments alone.
 _primitive: Callable[[Callable[..., Any]], Callable[..., Any]] = intrinsic
 
@@ -58,13 +73,13 @@ _primitive: Callable[[Callable[..., Any]], Callable[..., Any]] = intrinsic
 def to_lanes(values: Array) -> Array:
     """(programs, ...) as (groups, ..., WIDTH). The last program fills the spare lanes."""
     groups = -(-len(values) // WIDTH)
-    padded = np.asarray(values, float)[np.minimum(np.arange(groups * WIDTH), len(values) - 1)]
-    return np.ascontiguousarray(np.moveaxis(padded.reshape(groups, WIDTH, *values.shape[1:]), 1, -1))
+    padded = values.take(np.arange(groups * WIDTH), axis=0, mode="clip").reshape(groups, WIDTH, -1)
+    return np.ascontiguousarray(padded.swapaxes(1, 2), float).reshape(groups, *values.shape[1:], WIDTH)
 
 
 def from_lanes(values: Array, count: int) -> Array:
     """The inverse of `to_lanes`."""
-    return np.moveaxis(values, -1, 1).reshape(len(values) * WIDTH, *values.shape[1:-1])[:count]
+    return values.reshape(len(values), -1, WIDTH).swapaxes(1, 2).reshape(-1, *values.shape[1:-1])[:count]
 
 
 @_primitive

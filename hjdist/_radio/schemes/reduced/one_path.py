@@ -19,7 +19,7 @@ from hjdist._radio.solvers import blocks, interior_point
 from hjdist._radio.solvers.blocks import BlockProgram, add, inner, load, load_slot
 from hjdist._radio.solvers.compiling import compiled, inlined
 from hjdist._radio.solvers.interior_point import Iterate
-from hjdist._radio.solvers.lanes import Lanes, as_lanes, from_lanes, in_any_lane, in_every_lane, kernel, to_lanes, where
+from hjdist._radio.solvers.lanes import Lanes, as_lanes, from_lanes, in_any_lane, kernel, to_lanes, where
 
 # These were tuned on random scenarios. They decide how many draws need the search, and not what is certified.
 _START_GAP = 100.0
@@ -74,15 +74,24 @@ def _follow_groups(
     for group in range(len(given)):
         nu, cap, results = as_lanes(given)[group, 0], as_lanes(given)[group, 1], as_lanes(found)[group]
         program, results[3] = programs.design_program(as_lanes(plane_rows)[group], antennas, nu, cap)
-        _follow(program, pace, nu, results[3], cap, as_lanes(x)[group], as_lanes(duals)[group], results)
+        _follow(
+            program, _begin(program), pace, nu, results[3], cap, as_lanes(x)[group], as_lanes(duals)[group], results
+        )
 
 
-@inlined
+@kernel
 def _follow(
-    program: BlockProgram, pace: Pace, nu: Lanes, ratio: Lanes, cap: Lanes, x: Array, duals: Array, found: Array
+    program: BlockProgram,
+    at: Iterate,
+    pace: Pace,
+    nu: Lanes,
+    ratio: Lanes,
+    cap: Lanes,
+    x: Array,
+    duals: Array,
+    found: Array,
 ) -> None:
-    linear, order, zero = len(x) - 2, 3 * len(duals), in_every_lane(0.0)
-    at = _begin(program, in_every_lane(_START_GAP / order))
+    linear, order = len(x) - 2, 3 * len(duals)
     found[2] = math.inf
     live = found[2] > 0
     for _ in range(pace.iterations):
@@ -106,7 +115,7 @@ def _follow(
         _add_curvature(program, at, near, max(bend, 0.0) + _DAMPING * gap)
         interior_point.factorise(at, linear, (0.02 * price + 0.3 * gap, 0.008 * price + 0.03 * gap))
 
-        primal, dual = interior_point.direction(program, at, zero, zero, linear)
+        primal, dual = interior_point.direction(program, at, 0.0, 0.0, linear)
         primal = min(primal, pace.longest_move / _move(at))
         centring = min((interior_point.gap_after(at, primal, dual) / gap) ** 2, 1.0)
         aim = max(centring * gap, pace.caution * min(gap, infeasibility))
@@ -119,12 +128,12 @@ def _follow(
 
 
 @inlined
-def _begin(program: BlockProgram, centre: Lanes) -> Iterate:
+def _begin(program: BlockProgram) -> Iterate:
     """Bob's block starts with what it lacks of being positive as its excess."""
     lack = max(_START_ROOM * program.start[programs.SIGNAL_MULTIPLIER] - corner_room(program, SIGNAL_ROW), 0.0)
     constant = program.constant[SIGNAL_ROW, CORNER_ENTRY]
     program.constant[SIGNAL_ROW, CORNER_ENTRY] = constant + lack
-    at = interior_point.begin(program, centre, -BUDGET_ROW)
+    at = interior_point.begin(program, _START_GAP / (3 * len(program.used)), -BUDGET_ROW)
     program.constant[SIGNAL_ROW, CORNER_ENTRY], at.excess[SIGNAL_ROW, CORNER_ENTRY] = constant, lack
     _put_slope(program, at, BUDGET_ROW)
     _put_slope(program, at, LEAK_ROW)
@@ -167,7 +176,7 @@ def _holds_beam(program: BlockProgram, row: int, slot: int) -> bool:
 @kernel
 def _put_slope(program: BlockProgram, at: Iterate, row: int) -> None:
     """Make a block's last term its slope in its level, which is all that A adds to it."""
-    slope = blocks.identity(in_every_lane(0.0))
+    slope = blocks.identity(0.0)
     for slot in range(program.used[row]):
         if _holds_beam(program, row, slot):
             slope = add(slope, at.x[program.variables[row, slot]], load_slot(program.terms, row, slot))
@@ -195,7 +204,7 @@ def _move_level(program: BlockProgram, at: Iterate, row: int, length: Lanes) -> 
 
     What the linear model missed joins the excess. The factor is corrected so that the dual sees none of that.
     """
-    last, nothing = program.used[row] - 1, blocks.identity(in_every_lane(0.0))
+    last, nothing = program.used[row] - 1, blocks.identity(0.0)
     level = program.variables[row, last]
     move, at.x[level] = at.x[level], 0.0
     excess = add(add(nothing, 1 - length, load(at.excess, row)), move, load_slot(program.terms, row, last))

@@ -31,20 +31,14 @@ from hjdist._radio.solvers.blocks import BlockProgram
 from hjdist._radio.solvers.compiling import inlined
 from hjdist._radio.solvers.lanes import Lanes, allocating, in_every_lane, kernel
 
-
-def _indices(*values: int) -> list[int]:
-    """As NumPy integers, since Numba compiles a function again for each plain constant that is passed to it."""
-    return list(np.array(values))
-
-
 EXACT, EQV, SDR, JAMMING, DESIGN = range(5)  # three cells, Algorithm II's second step, and a whole exact design
 
 # Each helper has these variables: Qk, two multipliers, and the jamming at Bob and at Eve summed up to itself.
 PER_HELPER = 7
-_BOB_MULTIPLIER, _EVE_MULTIPLIER, _BOB_TOTAL, _EVE_TOTAL = _indices(3, 4, 5, 6)
+_BOB_MULTIPLIER, _EVE_MULTIPLIER, _BOB_TOTAL, _EVE_TOTAL = 3, 4, 5, 6
 # The relay's come after them, counted from the end. EQV adds the two splits, and SDR the last multiplier too.
-BEAM, NOISE, SIGNAL_MULTIPLIER, _LEAK_MULTIPLIER, _OBJECTIVE, TAU = _indices(-10, -7, -4, -3, -2, -1)
-_BOB_SPLIT, _EVE_SPLIT, _NOISE_MULTIPLIER = _indices(-11, -12, -13)
+BEAM, NOISE, SIGNAL_MULTIPLIER, _LEAK_MULTIPLIER, _OBJECTIVE, TAU = -10, -7, -4, -3, -2, -1
+_BOB_SPLIT, _EVE_SPLIT, _NOISE_MULTIPLIER = -11, -12, -13
 # A whole design has no objective variable and a fixed τ. The steps in ln (d/c) and ln d take their places.
 LOG_LEAD, LOG_RATIO = _OBJECTIVE, TAU
 _RELAY_VARIABLES = (10, 12, 13, 1, 10)  # by kind
@@ -54,8 +48,8 @@ _SECOND_AXIS = 2  # from a 2×2 unknown's entry 11 to its entry 22
 # the two whose duals hold the worst channels.
 ROWS_PER_HELPER = 3
 _RELAY_ROWS = (5, 9, 9, 1, 4)  # by kind
-SIGNAL_ROW, LEAK_ROW = _indices(-1, -2)
-(BUDGET_ROW,) = _indices(-3)  # in a whole design
+SIGNAL_ROW, LEAK_ROW = -1, -2
+BUDGET_ROW = -3  # in a whole design
 
 # The start, which moves the optimum only within the solver's tolerance. Bob's noise must stay under 1: τ takes 0.4,
 # the jamming about 0.3, and the relay a few fiftieths.
@@ -147,7 +141,7 @@ def cell_program(
     variables = PER_HELPER * helpers + _RELAY_VARIABLES[kind]
     program = empty_program(variables, first + _RELAY_ROWS[kind], relay.plane.bob**2 + ratio)
 
-    _add_helpers(program, plane_rows, in_every_lane(_START_JAMMING))
+    _add_helpers(program, plane_rows, _START_JAMMING)
     eve_room = START_TAU + (program.start[PER_HELPER * (helpers - 1) + _EVE_TOTAL] if helpers else 0.0)
     _start_relay(program.start, relay, eve_room)
     _relay_budget(program, rows, thrift)
@@ -174,12 +168,10 @@ def design_program(plane_rows: Array, antennas: int, nu: Lanes, cap: Lanes) -> t
     plane, helpers = relay.plane, len(plane_rows) - 1
     first = ROWS_PER_HELPER * helpers
     rows = _Rows(first, first + 1, first, first, first, first, first)
-    program = empty_program(
-        PER_HELPER * helpers + _RELAY_VARIABLES[DESIGN], first + _RELAY_ROWS[DESIGN], in_every_lane(1.0)
-    )
+    program = empty_program(PER_HELPER * helpers + _RELAY_VARIABLES[DESIGN], first + _RELAY_ROWS[DESIGN], 1.0)
     x = program.start
 
-    _add_helpers(program, plane_rows, in_every_lane(_START_JAMMING))
+    _add_helpers(program, plane_rows, _START_JAMMING)
     eve_room = START_TAU + (x[PER_HELPER * (helpers - 1) + _EVE_TOTAL] if helpers else 0.0)
     _start_relay(x, relay, eve_room)
     _relay_budget(program, rows, in_every_lane(0.0))
