@@ -37,5 +37,7 @@ lint: setup
 	$(BIN)/mypy
 	$(BIN)/lint-imports --no-cache
 
+# Where the peer cannot be installed, its row says so.
 bench: setup
+	-$(PYTHON) jobs/install.py .venv -r benchmarks/requirements.txt
 	$(BIN)/python -m benchmarks.speed $(ARGS)

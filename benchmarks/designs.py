@@ -1,6 +1,10 @@
 """The speed of whole designs on one core, and of the commands' start."""
 
 import dataclasses
+import os
+import subprocess
+import sys
+import time
 from collections.abc import Callable, Iterator
 from functools import partial
 from pathlib import Path
@@ -9,7 +13,7 @@ import numpy as np
 
 import hjdist
 from benchmarks.baseline import ROBUST, baseline
-from benchmarks.measure import Row, best_seconds, command
+from benchmarks.measure import Row, best_seconds, command, duration
 
 _FILE_DRAWS = 500_000
 
@@ -24,6 +28,8 @@ def design_rows(folder: Path) -> Iterator[Row]:
     for scheme, target in (("robust", 100), ("robust-sdr", 100), ("robust-exact", 100), ("robust-eqv", 50)):
         yield _speed_up(f"a `{scheme}` design, scored", target, baseline("robust-sdr"), design_seconds(scheme))
 
+
+def size_rows(folder: Path) -> Iterator[Row]:
     for scheme, draws in (("optimal", 20_000), ("robust-exact", 100)):
         for name, small, large, limit in (("antennas", 3, 64, 5), ("helpers", 5, 50, 12)):
             first, second = best_seconds(*(designing(scheme, draws, **{name: size}) for size in (small, large)))
@@ -56,6 +62,17 @@ def command_rows(folder: Path) -> Iterator[Row]:
         yield Row(what, f"{limit} s", f"{seconds:.2f} s", seconds <= limit)
 
 
+def compile_rows(folder: Path) -> Iterator[Row]:
+    """What a new installation pays once."""
+    for scheme in ("robust-exact", "robust"):
+        code, start = f"import hjdist; hjdist.solve(hjdist.draw(8), '{scheme}')", time.perf_counter()
+        empty = {"NUMBA_CACHE_DIR": str(folder / scheme)}
+        subprocess.run([sys.executable, "-c", code], env=os.environ | empty, check=True)
+        yield Row(
+            f"the first `{scheme}` design on a machine, which compiles", "", duration(time.perf_counter() - start)
+        )
+
+
 def _speed_up(what: str, target: int, cell: float, design: float) -> Row:
-    duration = f"{design * 1e6:.1f} µs" if design < 1e-3 else f"{design * 1e3:.1f} ms"
-    return Row(what, f"{target:,}× a baseline cell", f"{cell / design:,.0f}× ({duration})", cell / design >= target)
+    measured = f"{cell / design:,.0f}× ({duration(design)})"
+    return Row(what, f"{target:,}× a baseline cell", measured, cell / design >= target)

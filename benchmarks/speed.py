@@ -1,4 +1,4 @@
-"""Every speed target, measured side by side in one run: `make bench`, or `make bench ARGS="designs commands"`.
+"""Every speed target, measured side by side in one run: `make bench`, or `make bench ARGS="release peers"`.
 
 It needs an idle machine, and about a quarter of an hour. The exit code is 1 if a target is missed.
 """
@@ -11,19 +11,25 @@ from hjdist._sweep.cluster.environment import ONE_THREAD
 os.environ.update(ONE_THREAD)  # before NumPy loads
 
 import tempfile
+from collections.abc import Callable, Iterator
 from pathlib import Path
 
-from benchmarks import baseline, designs, sweeps
+from benchmarks import baseline, designs, peers, release, sweeps
 from benchmarks.measure import Row, machine
 
-PARTS = {
+PARTS: dict[str, Callable[[Path], Iterator[Row]]] = {
+    "release": release.release_rows,
+    "reproduce": release.reproduce_rows,
+    "peers": peers.peer_rows,
+    "baseline": baseline.baseline_rows,
     "designs": designs.design_rows,
+    "sizes": designs.size_rows,
+    "compile": designs.compile_rows,
     "commands": designs.command_rows,
     "grid": sweeps.grid_rows,
     "efficiency": sweeps.efficiency_rows,
     "scale": sweeps.scale_rows,
     "driver": sweeps.driver_rows,
-    "reproduce": sweeps.reproduce_rows,
 }
 
 
@@ -32,7 +38,7 @@ def main(names: list[str]) -> int:
         sys.exit(f"There is no part {unknown.pop()!r}. The parts are {', '.join(PARTS)}.")
     print(machine(), "", "| what | target | measured | met |", "|---|---|---|---|", sep="\n", flush=True)
     rows: list[Row] = []
-    for part in (baseline.baseline_rows, *(PARTS[name] for name in names or PARTS)):
+    for part in (PARTS[name] for name in names or PARTS):
         with tempfile.TemporaryDirectory() as folder:
             for row in part(Path(folder)):
                 verdict = {True: "yes", False: "NO", None: ""}[row.met]

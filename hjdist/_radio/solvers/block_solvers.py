@@ -1,5 +1,7 @@
 """Solving a program of 3×3 blocks with a general solver."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from hjdist._base.arrays import Array
@@ -7,18 +9,32 @@ from hjdist._radio.solvers.blocks import BlockProgram
 from hjdist._radio.solvers.conic import TRIANGLE_SCALE, ConicProgram, SparseColumns, solve_conic
 
 
+class Scaled(NamedTuple):
+    """A program for a general solver, with the scales of its rows, its columns and its objective."""
+
+    conic: ConicProgram
+    rows: Array
+    columns: Array
+    unit: float
+
+
 def solve_blocks(program: BlockProgram, solver: str) -> tuple[Array, Array, str]:
     """x, the duals (blocks, 6) and the solver that answered, for one program of floats."""
     # A first solve shows the sizes at the optimum, and a second one, scaled to them, is accurate.
-    rough = _solve_scaled(program, solver, program.start, program.scale)[0]
-    unit = abs(float(program.gain @ rough)) + 1e-2 * min(program.scale, 1.0)
+    rough = _solve_scaled(as_conic(program, program.start, program.scale), solver)[0]
+    return _solve_scaled(scaled_near(program, rough), solver)
+
+
+def scaled_near(program: BlockProgram, x: Array) -> Scaled:
+    """The program scaled to its sizes at an x close to the optimum."""
+    unit = abs(float(program.gain @ x)) + 1e-2 * min(program.scale, 1.0)
     # A little of the start keeps every size positive. Its entries reach the scale, and must not swamp the optimum.
     share = min(0.01, unit / program.scale)
-    return _solve_scaled(program, solver, rough + share * (program.start - rough), unit)
+    return as_conic(program, x + share * (program.start - x), unit)
 
 
-def as_conic(program: BlockProgram, near: Array, unit: float) -> tuple[ConicProgram, Array, Array]:
-    """The program scaled so that its blocks at `near` have a unit diagonal, with the scales of rows and columns."""
+def as_conic(program: BlockProgram, near: Array, unit: float) -> Scaled:
+    """The program scaled so that its blocks at `near` have a unit diagonal, and its objective is in this unit."""
     from scipy.sparse import coo_array
 
     sizes = abs(program.constant) + np.einsum("bsk,bs->bk", abs(program.terms), abs(near)[program.variables])
@@ -38,12 +54,10 @@ def as_conic(program: BlockProgram, near: Array, unit: float) -> tuple[ConicProg
         0,
         len(row_scale),
     )
-    return conic, row_scale, column_scale
+    return Scaled(conic, row_scale, column_scale, unit)
 
 
-def _solve_scaled(program: BlockProgram, solver: str, near: Array, unit: float) -> tuple[Array, Array, str]:
-    conic, row_scale, column_scale = as_conic(program, near, unit)
-    primal, dual, used = solve_conic(conic, solver)
-    x = np.array(primal) * column_scale
-    duals = np.reshape(dual, (-1, 6)) * row_scale / TRIANGLE_SCALE**2 * unit
-    return x, duals, used
+def _solve_scaled(scaled: Scaled, solver: str) -> tuple[Array, Array, str]:
+    primal, dual, used = solve_conic(scaled.conic, solver)
+    duals = np.reshape(dual, (-1, 6)) * scaled.rows / TRIANGLE_SCALE**2 * scaled.unit
+    return np.array(primal) * scaled.columns, duals, used

@@ -1,0 +1,83 @@
+"""This tree against the first release, which git unpacks beside it. Both run in this environment, in turns."""
+
+import json
+import os
+import subprocess
+import sys
+import time
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+import hjdist
+from benchmarks.baseline import ROBUST_SETTINGS
+from benchmarks.measure import Row, duration
+
+FIRST_RELEASE = "a4da73e"
+_ROOT = Path(__file__).resolve().parent.parent
+# Each scheme's draws, and the factor that it should reach.
+_DESIGNS = {
+    "robust-exact": (500, 12),
+    **dict.fromkeys(("robust", "robust-sdr", "robust-eqv", "robust-no-jamming"), (500, 4)),
+    "optimal": (50_000, 0.85),
+}
+_TURNS = 3
+_AGREEMENT = 1e-4  # bit/s/Hz
+_WORKERS = 2
+
+
+def release_rows(folder: Path) -> Iterator[Row]:
+    """The release has its defaults, so its lifted schemes stop at γ̄e = 403. Ours have no limit."""
+    trees, files = (_unpacked(folder), _ROOT), []
+    for scheme, (draws, _) in _DESIGNS.items():
+        channels = hjdist.draw(draws, errors=scheme != "optimal", scenario=hjdist.Scenario(**ROBUST_SETTINGS))
+        np.savez(folder / f"{scheme}.npz", **channels.arrays())  # type: ignore[arg-type]
+        files.append(f"{scheme}={folder / scheme}.npz")
+    turns = [[_timed_designs(tree, files) for tree in trees] for _ in range(_TURNS)]
+    for scheme, (_, target) in _DESIGNS.items():
+        old_bound, new_bound = (np.array(side[scheme]["bound"]) for side in turns[0])
+        if not (new_bound >= old_bound - _AGREEMENT).all():
+            sys.exit(f"{scheme} fails, or finds less than the first release, on the benchmark's channels.")
+        old, new = (min(turn[side][scheme]["seconds"] for turn in turns) for side in (0, 1))
+        yield _against_release(f"a scored `{scheme}` design", target, old, new)
+
+
+def reproduce_rows(folder: Path, *options: str) -> Iterator[Row]:
+    """From the command to its exit, with figures and a new MLflow store. Both have their solvers compiled before."""
+    seconds = []
+    for index, tree in enumerate((_unpacked(folder), _ROOT)):
+        _python(tree, "-c", "import hjdist\nfor s in 'robust', 'robust-exact': hjdist.solve(hjdist.draw(8), s)")
+        start = time.perf_counter()
+        _python(tree, "-m", "hjdist", "reproduce", "--out", folder / str(index), "--workers", _WORKERS, *options)
+        seconds.append(time.perf_counter() - start)
+    yield _against_release(f"the six figures of `hjdist reproduce`, on {_WORKERS} cores", 3, seconds[0], seconds[1])
+
+
+def _against_release(what: str, target: float, old: float, new: float) -> Row:
+    measured = f"{old / new:.3g}× ({duration(new)} against {duration(old)})"
+    return Row(what, f"{target}× the first release", measured, old / new >= target)
+
+
+def _unpacked(folder: Path) -> Path:
+    archive = subprocess.run(["git", "archive", FIRST_RELEASE, "hjdist"], cwd=_ROOT, capture_output=True)
+    if archive.returncode:
+        sys.exit(f"git cannot give commit {FIRST_RELEASE}. Use a whole clone.\n{archive.stderr.decode()}")
+    (tree := folder / "release").mkdir()
+    subprocess.run(["tar", "-x", "-C", tree], input=archive.stdout, check=True)
+    return tree
+
+
+def _timed_designs(tree: Path, files: list[str]) -> dict[str, Any]:
+    found = json.loads(_python(tree, _ROOT / "benchmarks" / "timed_designs.py", json.dumps(ROBUST_SETTINGS), *files))
+    if not Path(found["hjdist"]).is_relative_to(tree):
+        sys.exit(f"{found['hjdist']} was timed in place of the hjdist in {tree}.")
+    return found
+
+
+def _python(tree: Path, *words: object) -> str:
+    """What Python prints, with this tree's hjdist first on its path and on that of its workers."""
+    environment = os.environ | {"PYTHONPATH": str(tree)}
+    command = [sys.executable, *map(str, words)]
+    return subprocess.run(command, cwd=tree, env=environment, stdout=subprocess.PIPE, text=True, check=True).stdout
