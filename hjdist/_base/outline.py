@@ -68,8 +68,10 @@ class Outline:
     columns: tuple[str, ...]  # of a trial's row, after its point, scheme, draw and error sample
     reference: str | None = None  # the scheme that others are compared with unless told otherwise
     rivals: tuple[str, ...] = ()  # those that cannot beat the reference, and are drawn as their loss against it
+    ceiling: str = ""  # the column with a proven limit on the headline
+    limited_by: Mapping[str, str] = field(default_factory=dict)  # for a label, the one whose ceiling holds for it
     may_gain_metrics: bool = False  # users' code may return further ones, which only its trials tell
-    has_solvers: bool = False  # the rows have `solver`, `solves`, `failed_solves` and `gap`
+    has_solvers: bool = False  # the rows have `solver`, `solves`, `failed_solves`, `gap` and `open_gap`
     asked_solver: str = "auto"
     notes: Mapping[str, str] = field(default_factory=dict)  # for each mark of a scheme or metric, what it means
 

@@ -110,9 +110,7 @@ def test_curves_grow_on_an_open_page_and_two_campaigns_are_compared_by_rate(page
             page.goto(live)
             page.wait_for_selector(".js-plotly-plot .js-line", state="attached")
             early = wait_until(lambda: drawn(page), "there are curves")
-            SHOT(page, "early")
             later = wait_until(lambda: (now := drawn(page)) != early and now, "the curves have moved")
-            SHOT(page, "later")
             assert sweep.poll() is None and all(len(dict(line)) == len(line) for line in later)
 
             (tmp_path / "hurry").touch()
@@ -122,21 +120,12 @@ def test_curves_grow_on_an_open_page_and_two_campaigns_are_compared_by_rate(page
             wanted = sorted([*curves_of(finished).values(), *curves_of(other).values()])
             wait_until(lambda: drawn(page) == wanted, "the final curves alone are overlaid", 60)
             assert all(name in page.inner_text("body") for name in ("slow: optimal", "few: optimal"))
-            SHOT(page, "overlay")
 
             page.goto(campaigns)
-            cells = page.locator("tr", has=page.get_by_text("rate_optimal", exact=True)).locator("td")
-            cells.first.wait_for()
-            SHOT(page, "campaigns")
             rates = [sum(rate for _, rate in curves_of(each)["optimal"]) / 3 for each in (finished, other)]
-            assert list(map(float, cells.all_inner_texts())) == pytest.approx(rates, abs=1e-3)
-            page.goto(_[-1])
-            page.wait_for_timeout(15000)
-            SHOT(page, "table")
-
-
-def SHOT(page, name):
-    page.screenshot(path=f"/tmp/trk/{name}.png", full_page=True)
+            row = "\n".join(f"{rate:.3f}".rstrip("0") for rate in rates)
+            wait_until(lambda: row in page.inner_text("body"), "the campaigns' rates stand side by side", 60)
+            assert "\nrate_optimal\n" in page.inner_text("body")
 
 
 def test_the_printed_link_overlays_the_schemes_curves(run, page):

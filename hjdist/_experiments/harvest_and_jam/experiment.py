@@ -109,6 +109,8 @@ class HarvestAndJam:
             ),
             reference=_REFERENCE,
             rivals=tuple(label for label in perfect if label != _REFERENCE) if _REFERENCE in perfect else (),
+            ceiling="rate_ceiling",
+            limited_by=_limited_by(setup),
             may_gain_metrics=not set(setup.schemes) <= set(SCHEMES),
             has_solvers=True,
             asked_solver=setup.values["solver"],
@@ -125,6 +127,15 @@ def _taken_by_columns() -> set[str]:
     from hjdist._sweep.results.aggregate import TAKEN_NAMES  # imports PyArrow
 
     return {*TAKEN_NAMES, *own_columns()}
+
+
+def _limited_by(setup: Setup) -> dict[str, str]:
+    """An optimum's ceiling holds for every scheme that is judged as it is."""
+    optima = {
+        SCHEMES[entry].robust: entry for entry in setup.schemes if entry in SCHEMES and SCHEMES[entry].has_ceiling
+    }
+    judged = {scheme_label(entry): judged_under_errors(setup, entry) for entry in setup.schemes}
+    return {label: optima[under_errors] for label, under_errors in judged.items() if under_errors in optima}
 
 
 def _scheme_outline(setup: Setup, entry: str, ignores: set[str]) -> SchemeOutline:

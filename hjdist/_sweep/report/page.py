@@ -7,9 +7,11 @@ from functools import partial
 from typing import Any, NamedTuple
 
 import jinja2
+import pyarrow as pa
 
 from hjdist._base.errors import command_line
 from hjdist._base.experiment import Point
+from hjdist._sweep.report.ceilings import against_ceilings, certificate_lines, nearness_lines
 from hjdist._sweep.report.charts import SMALLEST_LOSS, Chart
 from hjdist._sweep.report.failures import causes
 from hjdist._sweep.report.geometry import geometry_drawing
@@ -50,6 +52,7 @@ def report_page(view: View, figures: Sequence[tuple[Chart, bytes]]) -> str:
         solvers[row["scheme"], row["solver"]] += row["trials"]
     found = causes(run, folder)
     geometry = campaign.experiment.geometry(campaign)
+    shortfalls = against_ceilings(view, tables.points)
     return _template("report.html.jinja").render(
         geometry=geometry and geometry_drawing(geometry),
         name=campaign.name,
@@ -67,6 +70,9 @@ def report_page(view: View, figures: Sequence[tuple[Chart, bytes]]) -> str:
         figures=[(chart.name, _caption(view, chart), base64.b64encode(png).decode()) for chart, png in figures],
         results=tables.results(),
         differences=tables.differences(),
+        certificates=certificate_lines(view),
+        nearness=nearness_lines(view, shortfalls) if shortfalls else [],
+        shortfalls=tables.shortfalls(shortfalls) if shortfalls else None,
         shown_points=len(tables.points),
         all_points=len(campaign.points()),
         causes=found[:_MOST_CAUSES],
@@ -190,6 +196,11 @@ class _Tables:
                     self._table(title, found, "difference", name in (view.headline, view.outcome), quantity=name)
                 )
         return tables
+
+    def shortfalls(self, table: pa.Table) -> ResultTable:
+        view = self._view
+        title = view.metrics[view.headline].with_unit("Each scheme minus the ceiling")
+        return self._table(title, view.along_axis(table, "quantity"), "difference", False, quantity=view.headline)
 
     def _table(self, title: str, source: Grouped, column: str, unfolded: bool, **keys: Any) -> ResultTable:
         view, rows, found = self._view, [], {}

@@ -12,6 +12,7 @@ from rich.text import Text
 
 from hjdist._base.arrays import Array
 from hjdist._base.outline import marked, solver_text
+from hjdist._sweep.report.ceilings import certificate_lines
 from hjdist._sweep.report.charts import panel_at, places
 from hjdist._sweep.report.failures import causes
 from hjdist._sweep.report.text import (
@@ -77,6 +78,9 @@ def print_results(run: Results, console: Console) -> None:
     if len(shown) < len(headers) or len(sections) < possible:
         say(console, "This is a selection. `hjdist export` writes every result.", "dim")
     _print_solvers(run, view.outline.asked_solver, console)
+    for line, is_open in certificate_lines(view):
+        if is_open:
+            say(console, line, "bold red")
     _print_failures(run, console)
 
 

@@ -26,7 +26,7 @@ _INTERVAL = {"low": _NUMBER, "high": _NUMBER}
 SUMMARIES = {
     "curves": _SAMPLE
     | {"mean": _NUMBER, **_INTERVAL, "units": _COUNT, "largest_gap": _NUMBER, "failed_solves": _COUNT}
-    | {"supported": pa.bool_()},
+    | {"supported": pa.bool_(), "certified": _COUNT, "open_gaps": _COUNT, "largest_open_gap": _NUMBER},
     "outage": _SAMPLE | {"probability": _NUMBER, "outage_rate": _NUMBER, **_INTERVAL, "supported": pa.bool_()},
     "outage_probability": _SAMPLE | {"rate": _NUMBER, "probability": _NUMBER, **_INTERVAL},
     "cdf": _SAMPLE | {"rate": _NUMBER, "probability": _NUMBER, **_INTERVAL},
@@ -43,6 +43,7 @@ TAKEN_NAMES = {
     *(name for columns in SUMMARIES.values() for name in columns),
 }
 Row = dict[str, Any]
+_NO_FACTS: Row = {"largest_gap": None, "failed_solves": 0, "certified": 0, "open_gaps": 0, "largest_open_gap": None}
 ABSENT = -np.inf  # no stored value is infinite
 
 
@@ -141,11 +142,11 @@ def _summarise(
 ) -> dict[str, list[Row]]:
     rows: dict[str, list[Row]] = {name: [] for name in SUMMARIES}
     rows["failures"] = failure_rows(trials, key, campaign.draws)
-    facts: Row = {"largest_gap": None, "failed_solves": 0}
+    facts = _NO_FACTS
     if outline.has_solvers:
-        solvers, largest_gap, facts["failed_solves"] = _solver_facts(trials, key, campaign.draws)
+        solvers, facts = _solver_facts(trials, key, campaign.draws)
         rows["solvers"] = [{"solver": solver, "trials": count} for solver, count in sorted(solvers.items()) if solver]
-        facts["largest_gap"] = largest_gap if scheme.tight else None
+        facts["largest_gap"] = facts["largest_gap"] if scheme.tight else None
     for quantity in outline.by_scheme[scheme.label]:
         values = (stored_values if partial else trial_values)(trials, key, scheme.numbering, campaign.draws, quantity)
         values = whole_units(values, values != ABSENT) if partial else values
@@ -182,12 +183,16 @@ def failure_rows(trials: Parts, key: Key, draws: int) -> list[Row]:
     ]
 
 
-def _solver_facts(trials: Parts, key: Key, draws: int) -> tuple[Counter[str], float, int]:
+def _solver_facts(trials: Parts, key: Key, draws: int) -> tuple[Counter[str], Row]:
+    """The trials of each solver, and the columns of the curves that say how well they were solved."""
     solvers: Counter[str] = Counter()
-    largest_gap, failed_solves = np.nan, 0
-    for table in trials.read(key, ["draw", "solver", "gap", "failed_solves"]):
+    facts = _NO_FACTS | {"largest_gap": np.nan, "largest_open_gap": np.nan}
+    for table in trials.read(key, ["draw", "solver", "gap", "open_gap", "failed_solves"]):
         table = table.filter(table["draw"].to_numpy() < draws)
         solvers.update({row["values"]: row["counts"] for row in table["solver"].value_counts().to_pylist()})
-        largest_gap = np.fmax.reduce(table["gap"].to_numpy(), initial=largest_gap)
-        failed_solves += int(table["failed_solves"].to_numpy().sum())
-    return solvers, float(largest_gap), failed_solves
+        for name in ("gap", "open_gap"):
+            facts[f"largest_{name}"] = np.fmax.reduce(table[name].to_numpy(), initial=facts[f"largest_{name}"])
+        facts["failed_solves"] += int(table["failed_solves"].to_numpy().sum())
+        facts["certified"] += int(np.count_nonzero(table["open_gap"].to_numpy() == 0))
+        facts["open_gaps"] += int(np.count_nonzero(table["open_gap"].to_numpy() > 0))
+    return solvers, facts

@@ -60,13 +60,15 @@ def schemes_with(run: Results, quantity: str) -> list[str]:
 
 
 def differences(
-    first: Results, second: Results, pairs: Sequence[Pair], points: Sequence[Point], quantity: str
+    first: Results, second: Results, pairs: Sequence[Pair], points: Sequence[Point], quantity: str, column: str = ""
 ) -> pa.Table:
+    """`column` is taken of the baselines in place of the quantity."""
     draws, metric = min(first.campaign.draws, second.campaign.draws), first.outline.metrics[quantity]
     rows = []
     for point in points:
         for scheme, baseline in pairs:
-            ours, theirs = first.values(point, scheme, quantity, draws), second.values(point, baseline, quantity, draws)
+            ours = first.values(point, scheme, quantity, draws)
+            theirs = second.values(point, baseline, column or quantity, draws)
             keys = {**point, "scheme": scheme, "baseline": baseline, "quantity": quantity}
             rows.append(keys | _difference(ours, theirs, metric))
     types = swept_columns(first.campaign.table[name] for name in points[0]) | _COLUMNS

@@ -86,6 +86,8 @@ def family(view: View) -> list[Logged]:
     parent.metrics = progress_metrics(stored, sum(row["failed"] for row in rows), wanted) + _headlines(view, rows)
     if gaps := [row["largest_gap"] for row in rows if row["largest_gap"] is not None]:
         parent.metrics.append(("largest_gap", max(gaps), 0))
+    if view.outline.limited_by:
+        parent.metrics.append(("open_gaps", float(sum(row.get("open_gaps", 0) for row in rows)), 0))
     settings = {name: value for name, value in _settings(view.campaign, run.record).items() if name != "schemes"}
     children = [_child(view, steps, settings, part, scheme) for part in parts for scheme in view.schemes]
     if not run.partial:
