@@ -1,4 +1,6 @@
 import os
+import sys
+from contextlib import ExitStack
 
 import pytest
 from hypothesis import HealthCheck, settings
@@ -13,10 +15,21 @@ settings.register_profile(
 settings.load_profile("seeded")
 
 
+@pytest.fixture(scope="session")
+def _ray_holder():
+    with ExitStack() as stack:
+        yield stack
+
+
 @pytest.fixture(scope="module")
-def ray():
-    """A real local Ray with two workers, which the tests of a file share."""
+def ray(_ray_holder):
+    """A real local Ray with two workers. It takes seconds to start, so it is left running for the next file."""
     from hjdist._sweep.cluster.session import ray_session
 
-    with ray_session("local", 2):
-        yield
+    if not ("ray" in sys.modules and sys.modules["ray"].is_initialized()):
+        _ray_holder.enter_context(ray_session("local", 2))
+
+
+@pytest.fixture
+def no_ray(_ray_holder):
+    _ray_holder.close()

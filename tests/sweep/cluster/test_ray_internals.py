@@ -10,6 +10,8 @@ from hjdist._base.errors import HjdistError
 from hjdist._sweep.cluster import ray_internals
 from hjdist._sweep.cluster.session import ray_session
 
+pytestmark = pytest.mark.usefixtures("no_ray")
+
 
 @pytest.mark.parametrize(
     ("owner", "name"),
