@@ -1,5 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
+# uv leaves byte-compiling to the first import. Were that not kept, Ray could miss the time that it allows its start.
+unexport PYTHONDONTWRITEBYTECODE
 PYTEST := $(BIN)/python -m pytest --numprocesses 2 --dist loadfile
 
 .PHONY: setup run test test-system test-all lint bench
@@ -16,8 +18,9 @@ setup: .venv/.installed
 # That, and the tools of the tests and checks.
 .venv/.installed: .venv/.runtime requirements-dev.txt
 	$(PYTHON) jobs/install.py .venv -r requirements-dev.txt
-	@echo "Compiling the built-in solver"
-	@$(BIN)/python -c 'import hjdist; hjdist.solve(hjdist.draw(8), "robust")'
+	@echo "Compiling the libraries and the built-in solver"
+	@$(BIN)/python -m compileall -qq -x '/(tests?|rllib|examples)/' .venv/lib hjdist & \
+	  $(BIN)/python -c 'import hjdist; [hjdist.solve(hjdist.draw(8), name) for name in ("robust", "robust-exact")]' && wait
 	touch $@
 
 run: .venv/.runtime

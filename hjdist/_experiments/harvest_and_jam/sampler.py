@@ -86,7 +86,7 @@ class ChannelSampler:
         self._channels = channels = None if self._drawing else self._read_channels()
         self.fitted = _fitted(setup, channels) if channels else {}
         self.data_draws = len(channels or ())
-        self.data_note = f"{self._sampling.channels}: {channels}" if channels else ""
+        self.data_note = f"{Path(entry).name}: {channels}" if channels else ""
         self.warnings = self._clashes()
         for point in self._corners()[:_PROBED_CORNERS]:
             if own_channels := self._own_channels(point):

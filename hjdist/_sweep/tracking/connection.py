@@ -14,8 +14,14 @@ from hjdist._sweep.tracking.mlflow_internals import MOVABLE_TAG, make_blank, rel
 from hjdist._sweep.tracking.uri import TrackingStore, artifact_location
 
 ARTIFACT_ROOT = "MLFLOW_DEFAULT_ARTIFACT_ROOT"
+RETRIES = "MLFLOW_HTTP_REQUEST_MAX_RETRIES"
 SERVED_ARTIFACTS = "mlflow-artifacts:"  # kept by whichever server is put before the database
 _DRIVERS = {"psycopg": "psycopg[binary]", "psycopg2": "psycopg2-binary", "MySQLdb": "mysqlclient"}
+_NOT_RETRIED = ("create_experiment", "create_run", "delete_tag")  # by MLflow, since they may have taken effect
+
+
+class MayHaveActed(Exception):
+    """A server failed on a request that cannot simply be sent again. The step that made it can be done again."""
 
 
 class Client:
@@ -24,7 +30,7 @@ class Client:
     def __init__(self, uri: str, calling: Callable[[bool], None]) -> None:
         from mlflow import MlflowClient
 
-        self._calling = calling
+        self._calling, self._is_server = calling, uri.startswith("http")
         try:
             self._client = self._watched(MlflowClient, uri)
         except ModuleNotFoundError as error:
@@ -35,9 +41,15 @@ class Client:
         return lambda *args, **options: self._watched(getattr(self._client, name), *args, **options)
 
     def _watched(self, function: Callable[..., Any], *args: Any, **options: Any) -> Any:
+        from mlflow.exceptions import MlflowException
+
         self._calling(True)
         try:
             return function(*args, **options)
+        except MlflowException as error:
+            if self._is_server and function.__name__ in _NOT_RETRIED and error.get_http_status_code() >= 500:
+                raise MayHaveActed from error
+            raise
         finally:
             self._calling(False)
 

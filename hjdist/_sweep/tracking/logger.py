@@ -27,7 +27,7 @@ from hjdist._sweep.results.inspection import take_stock
 from hjdist._sweep.results.run import Results, current_campaign
 from hjdist._sweep.store.parts import part_files
 from hjdist._sweep.store.record import RECORD_FILE, Record, read_record
-from hjdist._sweep.tracking.connection import cause_of, open_store
+from hjdist._sweep.tracking.connection import RETRIES, MayHaveActed, cause_of, open_store
 from hjdist._sweep.tracking.family import FAILED, KILLED, RUNNING, Logged, family, parent_of, progress_metrics
 from hjdist._sweep.tracking.mlflow_internals import import_lightly
 from hjdist._sweep.tracking.receipts import RECEIPTS, drop_note, note_receipt, read_note
@@ -237,10 +237,18 @@ def main() -> None:
         gc.freeze()
         gc.enable()
         ending = _follow(logger, job, report) if job.is_live else _read_ending(job)
-        report(done=True, has_place=logger.end(ending))
+        report(done=True, has_place=_end_with_retries(logger, ending))
     except Exception as error:
         report(error=cause_of(error))
     os._exit(0)  # MLflow's exit handlers may wait for the server
+
+
+def _end_with_retries(logger: Logger, ending: Ending) -> bool:
+    for attempt in range(int(os.environ[RETRIES])):
+        with suppress(MayHaveActed):
+            return logger.end(ending)
+        time.sleep(min(2**attempt, _LONGEST_RETRY_PAUSE_S))
+    return logger.end(ending)
 
 
 def _read_ending(job: Job) -> Ending:

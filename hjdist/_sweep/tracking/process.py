@@ -15,12 +15,12 @@ from typing import Any, NamedTuple
 
 from hjdist._base.errors import HjdistError
 from hjdist._sweep.cluster.environment import ONE_THREAD
+from hjdist._sweep.tracking.connection import RETRIES
 from hjdist._sweep.tracking.logger import Ending, Job
 from hjdist._sweep.tracking.uri import QUIET
 
 _LOCAL_SILENCE_S = 180  # importing MLflow, waiting for a turn, or making a database, on a slow disk
-_RETRIES, _TIMEOUT = "MLFLOW_HTTP_REQUEST_MAX_RETRIES", "MLFLOW_HTTP_REQUEST_TIMEOUT"
-_BACKOFF = "MLFLOW_HTTP_REQUEST_BACKOFF_FACTOR"
+_TIMEOUT, _BACKOFF = "MLFLOW_HTTP_REQUEST_TIMEOUT", "MLFLOW_HTTP_REQUEST_BACKOFF_FACTOR"
 _LONGEST_BACKOFF_S = 120  # urllib3's
 # A scheduler signals every process of a job, and the logger must live to tell of that. Imports make no garbage.
 # It takes this very hjdist, and nothing else from the folder that holds it.
@@ -50,7 +50,7 @@ AFTER_A_SWEEP, ASKED_FOR, IN_PASSING = Patience(3, 7, 60), Patience(5, 30, math.
 
 class LoggerProcess:
     def __init__(self, job: Job, patience: Patience, warn: Callable[[str], None] = lambda _: None) -> None:
-        defaults = {_RETRIES: str(patience.retries), _TIMEOUT: str(patience.timeout_s), _BACKOFF: "1"}
+        defaults = {RETRIES: str(patience.retries), _TIMEOUT: str(patience.timeout_s), _BACKOFF: "1"}
         environment = defaults | dict(os.environ) | QUIET | ONE_THREAD
         self._silence_s, self._total_s = float(_LOCAL_SILENCE_S), math.inf
         if not job.database:
@@ -124,10 +124,10 @@ class LoggerProcess:
 def _server_limits(environment: dict[str, str], patience: Patience) -> tuple[float, float]:
     """The seconds that one call may take with its retries, and that all calls may."""
     try:
-        retries, timeout, factor = (int(environment[name]) for name in (_RETRIES, _TIMEOUT, _BACKOFF))
+        retries, timeout, factor = (int(environment[name]) for name in (RETRIES, _TIMEOUT, _BACKOFF))
     except ValueError as error:
-        raise HjdistError(f"{_RETRIES}, {_TIMEOUT} and {_BACKOFF} must be whole numbers ({error})") from None
+        raise HjdistError(f"{RETRIES}, {_TIMEOUT} and {_BACKOFF} must be whole numbers ({error})") from None
     pauses = sum(min(factor * 2**attempt + 1, _LONGEST_BACKOFF_S) for attempt in range(1, min(retries, 100)))
-    if any(name in os.environ for name in (_RETRIES, _TIMEOUT, _BACKOFF)):
+    if any(name in os.environ for name in (RETRIES, _TIMEOUT, _BACKOFF)):
         return (retries + 1) * timeout + pauses + 5, math.inf
     return timeout + pauses, patience.total_s
