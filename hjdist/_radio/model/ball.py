@@ -3,7 +3,7 @@
 import numpy as np
 
 from hjdist._base.arrays import Array
-from hjdist._radio.model.arrays import quotient
+from hjdist._radio.model.arrays import quotient, row_sum
 
 _MAX_STEPS = 100
 
@@ -14,29 +14,37 @@ def ball_minimiser(values: Array, centre: Array, radius: Array) -> Array:
     `values` (λ) and `centre` (not negative) have shape (problems, size), and `radius` (problems,). The minimiser is
     yi = m·centre_i / (λi + m), with the least m ≥ max(0, −min λ) that keeps it in the ball.
     """
-    problems = np.arange(len(values))
-    lowest = values.argmin(-1)
-    floor = np.maximum(-values[problems, lowest], 0)
-    gaps = values + floor[:, None]
-    pull = values * centre
-    # Newton's method on 1/‖y − centre‖ rises monotonically from this under-estimate of m − floor.
-    excess = np.maximum((quotient(abs(pull), radius[:, None]) - gaps).max(-1), 0)
-    active = np.flatnonzero(radius > 0)
-    for _ in range(_MAX_STEPS):
-        inverse = quotient(1, gaps[active] + excess[active, None])
-        squares = (pull[active] * inverse) ** 2
-        squared_length = squares.sum(-1)
-        overshoot = np.sqrt(squared_length) / radius[active] - 1
-        outside = overshoot > 1e-14
-        excess[active] += np.where(outside, overshoot * quotient(squared_length, (squares * inverse).sum(-1)), 0)
-        active = active[outside]
-        if not len(active):
-            break
-    move = -quotient(pull, gaps + excess[:, None])
+    lowest = values.argmin(-1), np.arange(len(values))
+    # From here on a problem is a column, so that each step works on long contiguous rows.
+    values, centre = np.ascontiguousarray(values.T), np.ascontiguousarray(centre.T)
+    floor = np.maximum(-values[lowest], 0)
+    gaps, pull = values + floor, values * centre
+    excess = _excess(gaps, pull, radius)
+    move = -quotient(pull, gaps + excess)
     # A negative eigenvalue takes whatever radius is left, also where the centre has no part along it.
     hard = (floor > 0) & (excess == 0)
-    move[problems, lowest] += np.where(hard, np.sqrt(np.maximum(radius**2 - (move**2).sum(-1), 0)), 0)
-    return centre + np.where(radius[:, None] > 0, move, 0)
+    move[lowest] += np.where(hard, np.sqrt(np.maximum(radius**2 - row_sum(move**2), 0)), 0)
+    return np.ascontiguousarray((centre + np.where(radius > 0, move, 0)).T)
+
+
+def _excess(gaps: Array, pull: Array, radius: Array) -> Array:
+    """m − floor, by Newton's method on 1/‖y − centre‖, which rises monotonically from an under-estimate."""
+    inverse_radius = quotient(1, radius)
+    excess = np.maximum((abs(pull) * inverse_radius - gaps).max(0), 0)
+    # An axis with no pull adds nothing, whatever its gap, and every other axis now has gap + excess > 0.
+    gaps = np.where(pull * inverse_radius == 0, 1.0, gaps)
+    pull = pull * inverse_radius
+    for _ in range(_MAX_STEPS):
+        inverse = 1 / (gaps + excess)
+        squares = (pull * inverse) ** 2
+        squared_length = row_sum(squares)
+        overshoot = np.sqrt(squared_length) - 1
+        if not (outside := overshoot > 1e-14).any():
+            break
+        excess += np.divide(
+            overshoot * squared_length, row_sum(squares * inverse), np.zeros(len(excess)), where=outside
+        )
+    return excess
 
 
 def worst_channel(matrix: Array, centre: Array, radius: Array) -> Array:

@@ -103,7 +103,10 @@ def _extreme_ratio(beams: Array, centre: Array, radius: Array, floor: Array, sig
         return powers[:, 0] / (powers[:, 1:].sum(-1) + floor[rows])
 
     active = np.arange(len(beams))
-    value = value_at(centre, active)
+    # Start from the better of the centre and the channel that is worst for the beam alone, which is the first axis.
+    moved = centre.copy()
+    moved[:, 0] *= 1 - sign * quotient(radius, abs(centre[:, 0]))
+    value = sign * np.minimum(sign * value_at(centre, active), sign * value_at(moved, active))
     if sign > 0:
         value[quotient(abs(centre[:, 0]), radius) <= 1] = 0  # the ball reaches a null of the beam
         active = active[value > 0]

@@ -56,11 +56,14 @@ class _Work:
         ends = follow_paths(self._rows[draws], reduction.antennas, reduction.nu, pace)
         self.designed.solves[draws] += 1
         self._lower_ceilings(draws, ends.duals, 2 * ends.error)
-        rows = np.flatnonzero(ends.ratio > ends.cap)
+        promised = secrecy_rate(*(sinr_of(level, reduction.rho, reduction.nu) for level in (ends.ratio, ends.cap)))
+        rows = np.flatnonzero(promised > 0)
         for cut in CUTS:
-            if len(rows):
+            # Recovery cannot help where the design has what the path promised, and the ceiling is what is loose.
+            rate, is_still_open = self.designed.rate[draws], np.isin(draws, self.open_draws())
+            wanted = is_still_open & (promised - rate > allowed_gap(rate, False) / 10)
+            if len(rows := rows[(wanted | (rate == 0))[rows]]):
                 self.designed = keep_better(self.designed, draws[rows], self._recover(draws[rows], ends, rows, cut))
-                rows = rows[np.isin(draws[rows], self.open_draws())]
 
     def search(self, draws: Array, batch: SdpBatch) -> None:
         """Solve the cell where the ceiling leaves most room, whose duals then lower it there, until none is left."""
