@@ -30,8 +30,10 @@ from hjdist._radio.solvers.lanes import (
 
 _MAX_ITERATIONS = 80
 _SMALL_OBJECTIVE = 1e-2  # below this, or this share of a program's scale under 1, errors count absolutely
-_LONGEST_MOVE = 4.0
-_WARMTH = 0.99  # how far a warm start goes from the cold one toward an earlier answer
+_LONGEST_MOVE = 4.0  # of a variable that is not linear, in one step
+# These two gave a warm start the fewest iterations, about 11 for a cold start's 17.
+_LEAST_COLD_SHARE = 2e-3
+_WARM_CENTRING = 0.4
 
 
 class Iterate(NamedTuple):
@@ -141,21 +143,30 @@ def begin(program: BlockProgram, centre: Lanes, loose: int) -> Iterate:
 
 @inlined
 def _warm_up(program: BlockProgram, at: Iterate, warm: Mask, x: Array, duals: Array) -> None:
-    """Move the start toward this answer, as far as it stays strictly feasible."""
+    """Start near this answer. x keeps enough of the cold start to be strictly feasible, and each Z gains μ X⁻¹."""
     if not in_any_lane(warm):
         return
-    least = in_every_lane(0.0)
+    cold_share = where(warm, _LEAST_COLD_SHARE, 1.0)
+    for row in range(len(duals)):
+        cold, old = blocks.block_value(program, row, at.x), blocks.block_value(program, row, x)
+        while True:
+            half_way = add(old, 0.5 * cold_share, add(cold, -1.0, old))
+            outside = (cold_share < 1) & ~(blocks.cholesky(half_way)[0][5] > 0)
+            if not in_any_lane(outside):
+                break
+            cold_share = where(outside, min(2 * cold_share, 1.0), cold_share)
+    gap, objective = in_every_lane(0.0), in_every_lane(0.0)
+    for i in range(len(x)):
+        at.x[i] = where(warm, x[i] + cold_share * (at.x[i] - x[i]), at.x[i])
+        objective += program.gain[i] * x[i]
+    for row in range(len(duals)):
+        gap += inner(blocks.block_value(program, row, at.x), load(duals, row))
+    centre = _WARM_CENTRING * (abs(gap) + cold_share * abs(objective)) / (3 * len(duals))
     for row in range(len(duals)):
         inverse = blocks.cholesky(blocks.block_value(program, row, at.x))[1]
-        there = blocks.congruence(inverse, blocks.block_value(program, row, x))
-        least = min(least, blocks.least_eigenvalue(there))
-    share = _WARMTH / (1 - least)
-    for i in range(len(x)):
-        at.x[i] = where(warm, at.x[i] + share * (x[i] - at.x[i]), at.x[i])
-    for row in range(len(duals)):
+        near = add(load(duals, row), 1.0, blocks.transposed_congruence(inverse, identity(centre)))
         for i in range(6):
-            cold = at.duals[row, i]
-            at.duals[row, i] = where(warm, cold + share * (duals[row, i] - cold), cold)
+            at.duals[row, i] = where(warm, near[i], at.duals[row, i])
 
 
 @kernel

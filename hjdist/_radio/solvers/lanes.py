@@ -106,7 +106,13 @@ def as_lanes(typing: Any, floats: Any) -> Any:
 
 @allocating
 def zeros(shape: tuple[int, ...]) -> Array:
-    return as_lanes(np.zeros(shape + (WIDTH,)))  # noqa: RUF005, as Numba cannot unpack here
+    """An array of Lanes in which none straddles two lines of the processor's cache."""
+    count = WIDTH
+    for length in shape:
+        count *= length
+    floats = np.zeros(count + WIDTH)
+    first = -np.int64(floats.ctypes.data // floats.itemsize) % WIDTH
+    return as_lanes(floats[first : first + count].reshape((*shape, WIDTH)))
 
 
 @_primitive

@@ -74,11 +74,10 @@ class ReducedRobustBatch:
 
     def solve(self, draws: Array, caps: Array, *, searching: bool = False) -> Solved:
         """While `searching`, a draw comes once in a call, and its cell starts from what its earlier ones found."""
-        solved, stated = self._blank(caps), self._programs(draws, caps)
-        relay = Plane(*stated.plane_rows[:, 0].T)
+        solved, relay = self._blank(caps), Plane(*self._programs(draws, caps).plane_rows[:, 0].T)
         rows = np.flatnonzero((self._reduction.rho[draws] > 0) & (relay.bob > self._widen_signal * relay.bob_radius))
         if searching:
-            solved.x[rows], solved.duals[rows] = self._best.x[draws[rows]], self._best.duals[draws[rows]]
+            solved.x[rows], solved.duals[rows] = self._start(draws[rows], caps[rows])
         if len(rows) and self._kind == programs.SDR:
             self._solve_sdr(draws, solved, rows)
         elif len(rows):
@@ -109,15 +108,24 @@ class ReducedRobustBatch:
         solver, detail = text_column(self._solver, count), text_column("", count)
         return Solved(np.array(caps, float), gamma_b, slope, ratio, elasticity, x, duals, solver, detail)
 
+    def _start(self, draws: Array, caps: Array) -> tuple[Array, Array]:
+        """x and the duals to start from: those of each draw's best cell so far, or zeros."""
+        old, new = self._inverse_cap(draws, self._best.gamma_e[draws]), self._inverse_cap(draws, caps)
+        factor = np.where(new > old, quotient(old, new), 1)
+        return programs.for_lower_cap(self._kind, self._best.x[draws], factor), self._best.duals[draws]
+
+    def _inverse_cap(self, draws: Array, caps: Array) -> Array:
+        """1/c, and 0 where γ̄e is out of Eve's reach."""
+        return np.maximum(quotient(self._reduction.rho[draws], caps) - self._reduction.nu[draws], 0)
+
     def _programs(self, draws: Array, caps: Array) -> Programs:
-        rows, rho, nu = self._rows[draws], self._reduction.rho[draws], self._reduction.nu[draws]
+        rows, nu, inverse_cap = self._rows[draws], self._reduction.nu[draws], self._inverse_cap(draws, caps)
         if (nulled := caps == 0).any():
             # A cap of 0 has no interior. It leaves the relay the part of b0 across g0, and nothing if g0 is uncertain.
             relay = Plane(*rows[nulled, 0].T)
             bob, zero = np.where(relay.eve_radius == 0, relay.bob * relay.sine, 0), np.zeros(len(relay.bob))
             rows[nulled, 0] = np.transpose(Plane(bob, zero, relay.bob_radius, zero, zero, zero + 1))
             rows[nulled, 1:] = IDLE_HELPER
-        inverse_cap = np.maximum(quotient(rho, caps) - nu, 0)
         return Programs(self._kind, self._reduction.antennas, rows, nu, inverse_cap, *np.zeros((2, len(caps))))
 
     def _answers(self, draws: Array, solved: Solved, rows: Array) -> tuple[Answers, Array]:

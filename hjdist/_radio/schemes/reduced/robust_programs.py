@@ -118,6 +118,17 @@ def blank_answers(kind: int, count: int, helpers: int) -> tuple[Array, Array]:
     return np.zeros((count, variables)), np.zeros((count, rows, 6))
 
 
+def for_lower_cap(kind: int, x: Array, factor: Array) -> Array:
+    """Cells' answers, turned down so that they about meet a cap c that is lower by this factor, (programs,).
+
+    S falls with the cap, and A twice as fast, with all that is proportional to it. Then A/c falls as S does.
+    """
+    x = x.copy()
+    x[:, [NOISE, NOISE + 1, NOISE + 2, *([_BOB_SPLIT] if kind == EQV else [])]] *= factor[:, None]
+    x[:, [BEAM, BEAM + 1, BEAM + 2, SIGNAL_MULTIPLIER, _OBJECTIVE]] *= factor[:, None] ** 2
+    return x
+
+
 def ball_duals(duals: Array, helpers: int) -> tuple[Array, Array]:
     """The dual blocks of the balls at Bob and at Eve, each (programs, 1 + K, 6) with the relay's first."""
     own = ROWS_PER_HELPER * np.arange(helpers)

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from hjdist._base.arrays import Array
+from hjdist._radio.schemes.designed import text_column
 from hjdist._radio.schemes.reduced import robust_programs as programs
 from hjdist._radio.solvers.attempts import SolveFailed
 from hjdist._radio.solvers.block_solvers import solve_blocks
@@ -55,7 +56,7 @@ def solve_programs(stated: Programs, solver: str, near: tuple[Array, Array] | No
     """
     count, everything = len(stated.nu), slice(None)
     blank = programs.blank_answers(stated.kind, count, stated.plane_rows.shape[1] - 1)
-    solvers, details = np.full(count, solver, object), np.full(count, "", object)
+    solvers, details = text_column(solver, count), text_column("", count)
     if solver == "builtin":
         x, duals, found = _call(stated, everything, *(near or blank), _AIM)
         rest = np.flatnonzero(~(found[:, 0] <= _GOOD_ENOUGH))
