@@ -17,7 +17,7 @@ setup: .venv/.installed
 .venv/.installed: .venv/.runtime requirements-dev.txt
 	$(PYTHON) jobs/install.py .venv -r requirements-dev.txt
 	@echo "Compiling the built-in solver"
-	@$(BIN)/python -c 'import hjdist; hjdist.solve(hjdist.draw(8), "robust")'
+	@$(BIN)/python -c 'import hjdist; [hjdist.solve(hjdist.draw(8), name) for name in ("robust", "robust-exact")]'
 	touch $@
 
 run: .venv/.runtime

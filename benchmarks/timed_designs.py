@@ -15,7 +15,8 @@ import hjdist
 
 
 def timed(scheme: str, file: str, scenario: hjdist.Scenario) -> dict[str, object]:
-    channels, seconds = hjdist.Channels(**np.load(file)), []
+    channels = hjdist.Channels(**np.load(file))
+    seconds: list[float] = []
     hjdist.solve(channels[:10], scheme, scenario=scenario)
     # A call that is over quickly is repeated, since its first run may load more code.
     while len(seconds) < 3 and sum(seconds) < 1.5:

@@ -90,7 +90,7 @@ class DesignTask:
         if brief.own:
             brief.own.check_here()
         elif brief.scheme:
-            _load_method(method_of(brief.scheme, brief.options), brief.scheme.perfect_csi)
+            _load_method(method_of(brief.scheme, brief.options), brief.scheme.name)
 
     def examine(self) -> str:
         channels = draw_channels(Scenario(), 0, np.arange(1))
@@ -210,9 +210,11 @@ class DesignTask:
 
 
 @cache
-def _load_method(method: str, perfect_csi: bool) -> None:
+def _load_method(method: str, name: str) -> None:
+    """Import and compile what this scheme may need, before any solve is timed."""
+    scheme = SCHEMES[name]
     if method == "full":
         import cvxpy  # noqa: F401
-    elif not perfect_csi:
-        channels = draw_channels(Scenario(), 0, np.arange(1))
-        solve_batch(["robust", "robust-exact"], channels, Scenario(), Options(), gamma_e=1.0)
+    if not scheme.perfect_csi and (method != "full" or scheme.has_ceiling):
+        # `robust` runs the cells and their search, on which the others fall back.
+        solve_batch(["robust", name], draw_channels(Scenario(), 0, np.arange(1)), Scenario(), Options())

@@ -17,8 +17,8 @@ Symmetric = tuple[Array, Array, Array]  # the entries 11, 12 and 22
 _LN4 = np.log(4) * (1 - 1e-12)  # a shade low, so that each limit is rounded up
 _ROUNDING = 1e-14  # kept back from φ, which is a difference of numbers up to 1
 _FIRST_NODES = np.geomspace(1e-24, 1e24, 17)  # of 1/c
-_ROUNDS = 14
-_PRICE_STEPS = 6
+_ROUNDS = 14  # each splits a piece in four, so the last ones are 3e-8 wide in ln c
+_PRICE_STEPS = 6  # whatever they leave, `_affordable` takes off
 _TINY = 1e-100
 
 

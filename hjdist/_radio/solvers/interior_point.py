@@ -5,6 +5,7 @@ perfectly centred, so no scaling of the program changes the path.
 
 Where the blocks form a chain, each sharing variables only with its neighbours and with a last few that all may use,
 the Newton system is banded with a dense border. A skyline Cholesky factorisation then solves it in linear time.
+Indices in the inner loops are made unsigned, which spares Numba's check for negative ones.
 """
 
 import math
@@ -89,7 +90,8 @@ def _follow(
         better = live & (gap > 0) & (error < best_error)
         keep(at, better, best_x, best_duals)
         best_error = where(better, error, best_error)
-        live = live & (gap > 0) & (best_error > tolerance) & ((best_error >= 1e-5) | (error < 10 * best_error))
+        lost_to_rounding = (best_error < 1e-5) & ~(error < 10 * best_error)
+        live = live & (gap > 0) & (best_error > tolerance) & ~lost_to_rounding
         if not in_any_lane(live):
             break
 
@@ -120,24 +122,22 @@ def begin(program: BlockProgram, centre: Lanes, loose: int) -> Iterate:
                 first[own] = min(first[own], program.variables[row, j])
     for i in range(1, size):
         offset[i] = offset[i - 1] + i - first[i]
-    vectors, rows = zeros((3, size)), zeros((5, count, 6))
-    newton, terms, excess = zeros((offset[-1] + size,)), zeros(program.terms.shape), zeros((loose, 6))
     return Iterate(
-        x,
-        duals,
-        vectors[0],
-        vectors[1],
-        vectors[2],
-        newton,
-        first,
-        offset,
-        rows[0],
-        terms,
-        rows[1],
-        rows[2],
-        rows[3],
-        rows[4],
-        excess,
+        x=x,
+        duals=duals,
+        residual=zeros((size,)),
+        barrier=zeros((size,)),
+        step=zeros((size,)),
+        newton=zeros((offset[-1] + size,)),
+        first=first,
+        offset=offset,
+        inverses=zeros((count, 6)),
+        terms=zeros(program.terms.shape),
+        scaled_duals=zeros((count, 6)),
+        dual_inverses=zeros((count, 6)),
+        primal_steps=zeros((count, 6)),
+        dual_steps=zeros((count, 6)),
+        excess=zeros((loose, 6)),
     )
 
 

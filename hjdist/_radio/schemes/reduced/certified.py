@@ -3,6 +3,7 @@
 import numpy as np
 
 from hjdist._base.arrays import Array
+from hjdist._base.experiment import OK
 from hjdist._radio.model.channels import Channels
 from hjdist._radio.model.design import within_budgets
 from hjdist._radio.model.scenario import Scenario
@@ -19,8 +20,9 @@ from hjdist._radio.schemes.reduced.robust_programs import SIGNAL_ROW, ball_duals
 from hjdist._radio.schemes.search import Cell, Outcome, best_cell
 
 PACES = QUICK, CAREFUL
-_GUIDED_CELLS = 12
-_LOWEST_CAP = 1e-10
+_GUIDED_CELLS = 12  # after these, the plain search takes over
+_LOWEST_CAP = 1e-10  # a cell needs an interior, and under this cap Eve's rate is far within the allowed gap
+_CELL_ERROR = 1e-7  # relative, of a guided cell's duals
 
 
 def certified_designs(problem: SdpProblem, channels: Channels, scenario: Scenario) -> Designed:
@@ -68,7 +70,7 @@ class _Work:
     def search(self, draws: Array, batch: SdpBatch) -> None:
         """Solve the cell where the ceiling leaves most room, whose duals then lower it there, until none is left."""
         assert isinstance(batch.problems, ReducedRobustBatch)
-        batch.problems.ratio_tolerance = 1e-7  # the duals do not take Newton's last step
+        batch.problems.ratio_tolerance = _CELL_ERROR  # the duals do not take Newton's last step
         reduction, rows = self._reduction[draws], np.arange(len(draws))
         cells: list[list[Cell]] = [[] for _ in draws]
         reached = self.designed.rate[draws]
@@ -81,7 +83,7 @@ class _Work:
             for row, cell in zip(rows, batch.as_cells(rows, caps, values), strict=True):
                 cells[row].append(cell)
             solved.duals[:, SIGNAL_ROW] *= solved.ratio[:, None]  # a cell has Bob's ball times d
-            self._lower_ceilings(draws[rows], solved.duals, 1e-7)
+            self._lower_ceilings(draws[rows], solved.duals, _CELL_ERROR)
             reached[rows] = np.fmax(reached[rows], np.where(solved.detail == "", secrecy_rate(solved.gamma_b, caps), 0))
             # Half of the allowed gap is left for the recovery.
             rows = rows[(self.designed.rate_ceiling[draws] - reached > allowed_gap(reached, False) / 2)[rows]]
@@ -113,5 +115,5 @@ class _Work:
 
 
 def _outcome(cells: list[Cell]) -> Outcome:
-    solved = [cell for cell in cells if cell.status == "ok"]
+    solved = [cell for cell in cells if cell.status == OK]
     return Outcome(best_cell(solved) if solved else cells[0], len(cells), len(cells) - len(solved))

@@ -19,14 +19,27 @@ from hjdist._radio.solvers import blocks, interior_point
 from hjdist._radio.solvers.blocks import BlockProgram, add, inner, load, load_slot
 from hjdist._radio.solvers.compiling import compiled, inlined
 from hjdist._radio.solvers.interior_point import Iterate
-from hjdist._radio.solvers.lanes import Lanes, as_lanes, from_lanes, in_any_lane, kernel, to_lanes, where
+from hjdist._radio.solvers.lanes import (
+    Lanes,
+    Mask,
+    as_lanes,
+    from_lanes,
+    in_any_lane,
+    in_every_lane,
+    kernel,
+    to_lanes,
+    where,
+)
 
-# These were tuned on random scenarios. They decide how many draws need the search, and not what is certified.
+# These, and the small numbers in `_follow`, were tuned on random scenarios. They decide how many draws need the search,
+# and not what is certified.
 _START_GAP = 100.0
 _START_ROOM = 0.5  # in Bob's corner, as a share of his multiplier
 _NEAR = 0.03  # the error under which the levels' curvature helps more than it misleads
 _DAMPING = 0.3  # times the gap, on a step in ln c
 _HIGHEST_PRICE = 3.0
+_LOWEST_FIRST_CAP = 1e-12  # for an Eve with no channel at all
+_STALLED = 1e-4  # a gap this far under the tolerance leaves no room to mend the infeasibility
 _CORRECTION = 1.2  # the largest factor between a level's step and its correction
 
 
@@ -56,54 +69,47 @@ class Ends(NamedTuple):
 def follow_paths(plane_rows: Array, antennas: int, nu: Array, pace: Pace) -> Ends:
     """Bob's ball must not hold the origin."""
     count, relay = len(nu), programs.Plane(*plane_rows[:, 0].T)
-    given = np.column_stack([nu, np.clip((relay.eve + relay.eve_radius) ** 2, 1e-12, pace.first_cap)])
+    first_cap = np.clip((relay.eve + relay.eve_radius) ** 2, _LOWEST_FIRST_CAP, pace.first_cap)
     blank = *programs.blank_answers(programs.DESIGN, count, plane_rows.shape[1] - 1), np.zeros((count, 4))
     results = [to_lanes(array) for array in blank]
-    _follow_groups(to_lanes(plane_rows), antennas, to_lanes(given), pace, *results)
+    _follow_groups(to_lanes(plane_rows), antennas, to_lanes(np.column_stack([nu, first_cap])), pace, *results)
     x, duals, found = (from_lanes(result, count) for result in results)
-    ratio, cap, error, first_ratio = found.T
-    x[:, BEAM : BEAM + 3] *= (ratio / first_ratio)[:, None]
+    first_ratio, ratio, cap, error = found.T
+    x[:, BEAM : BEAM + 3] *= (ratio / first_ratio)[:, None]  # the path holds A/d, in units of the first d
     return Ends(x / programs.START_TAU, duals, ratio, cap, error)
 
 
 @compiled
 def _follow_groups(
-    plane_rows: Array, antennas: int, given: Array, pace: Pace, x: Array, duals: Array, found: Array
+    plane_rows: Array, antennas: int, given: Array, pace: Pace, all_x: Array, all_duals: Array, all_found: Array
 ) -> None:
-    """From ν and the first cap to x, the duals and `found`: d, c, the error and the first d, by which x holds A/d."""
+    """From ν and the first cap to x, the duals, and four numbers: the first d, and the last d, c and error."""
     for group in range(len(given)):
-        nu, cap, results = as_lanes(given)[group, 0], as_lanes(given)[group, 1], as_lanes(found)[group]
-        program, results[3] = programs.design_program(as_lanes(plane_rows)[group], antennas, nu, cap)
-        _follow(
-            program, _begin(program), pace, nu, results[3], cap, as_lanes(x)[group], as_lanes(duals)[group], results
-        )
+        nu, cap = as_lanes(given)[group, 0], as_lanes(given)[group, 1]
+        x, duals, found = as_lanes(all_x)[group], as_lanes(all_duals)[group], as_lanes(all_found)[group]
+        program, ratio = programs.design_program(as_lanes(plane_rows)[group], antennas, nu, cap)
+        found[0] = ratio
+        found[1], found[2], found[3] = _follow(program, _begin(program), pace, nu, ratio, cap, x, duals)
 
 
 @kernel
 def _follow(
-    program: BlockProgram,
-    at: Iterate,
-    pace: Pace,
-    nu: Lanes,
-    ratio: Lanes,
-    cap: Lanes,
-    x: Array,
-    duals: Array,
-    found: Array,
-) -> None:
-    linear, order = len(x) - 2, 3 * len(duals)
-    found[2] = math.inf
-    live = found[2] > 0
+    program: BlockProgram, at: Iterate, pace: Pace, nu: Lanes, ratio: Lanes, cap: Lanes, x: Array, duals: Array
+) -> tuple[Lanes, Lanes, Lanes]:
+    """Fill in x and the duals at the point with the least error, and return its d, its c and that error."""
+    order = 3 * len(duals)
+    best_ratio, best_cap, least_error = ratio, cap, in_every_lane(math.inf)
+    live = least_error > 0
     for _ in range(pace.iterations):
         price, bend = _price(nu, ratio, cap)
         program.gain[LOG_RATIO], program.gain[LOG_LEAD] = 1 - price, price
         gap = interior_point.linearise(program, at)
         infeasibility = _infeasibility(at)
-        better = live & (gap > 0) & (gap + infeasibility < found[2])
+        better = live & (gap > 0) & (gap + infeasibility < least_error)
         interior_point.keep(at, better, x, duals)
-        found[0], found[1] = where(better, ratio, found[0]), where(better, cap, found[1])
-        found[2] = where(better, gap + infeasibility, found[2])
-        live = live & (found[2] > pace.tolerance) & (gap > 1e-4 * pace.tolerance)
+        best_ratio, best_cap = where(better, ratio, best_ratio), where(better, cap, best_cap)
+        least_error = where(better, gap + infeasibility, least_error)
+        live = live & (least_error > pace.tolerance) & (gap > _STALLED * pace.tolerance)
         if not in_any_lane(live):
             break
 
@@ -113,18 +119,27 @@ def _follow(
         program.gain[LOG_LEAD] += 3 * gap / order
         near = where(gap + 0.3 * infeasibility < _NEAR, 1.0, 0.0)
         _add_curvature(program, at, near, max(bend, 0.0) + _DAMPING * gap)
-        interior_point.factorise(at, linear, (0.02 * price + 0.3 * gap, 0.008 * price + 0.03 * gap))
+        # The levels' pivots have floors, which keep their steps short while the gap is wide.
+        interior_point.factorise(at, len(x) - 2, (0.02 * price + 0.3 * gap, 0.008 * price + 0.03 * gap))
 
-        primal, dual = interior_point.direction(program, at, 0.0, 0.0, linear)
-        primal = min(primal, pace.longest_move / _move(at))
-        centring = min((interior_point.gap_after(at, primal, dual) / gap) ** 2, 1.0)
-        aim = max(centring * gap, pace.caution * min(gap, infeasibility))
-        weight = min(pace.boldness * min(primal, dual), 1.0)
-        primal, dual = interior_point.direction(program, at, aim / order, weight, linear)
-        length = interior_point.advance(at, live, (min(primal, pace.longest_move / _move(at)), dual))[0]
+        length = _step(program, at, pace, live, gap, infeasibility)
         at.excess[SIGNAL_ROW, CORNER_ENTRY] *= 1 - length
         growth = _move_level(program, at, BUDGET_ROW, length)
         ratio, cap = ratio * growth, cap * growth / _move_level(program, at, LEAK_ROW, length)
+    return best_ratio, best_cap, least_error
+
+
+@inlined
+def _step(program: BlockProgram, at: Iterate, pace: Pace, live: Mask, gap: Lanes, infeasibility: Lanes) -> Lanes:
+    """Predict, correct and advance. Returns the primal length taken."""
+    linear, order = len(at.x) - 2, 3 * len(at.duals)
+    primal, dual = interior_point.direction(program, at, 0.0, 0.0, linear)
+    primal = min(primal, pace.longest_move / _move(at))
+    centring = min((interior_point.gap_after(at, primal, dual) / gap) ** 2, 1.0)
+    aim = max(centring * gap, pace.caution * min(gap, infeasibility))
+    weight = min(pace.boldness * min(primal, dual), 1.0)
+    primal, dual = interior_point.direction(program, at, aim / order, weight, linear)
+    return interior_point.advance(at, live, (min(primal, pace.longest_move / _move(at)), dual))[0]
 
 
 @inlined

@@ -178,14 +178,14 @@ def design_program(plane_rows: Array, antennas: int, nu: Lanes, cap: Lanes) -> t
     relay = _relay(_plane(plane_rows, 0), False, antennas, nu, 1 / cap)
     plane, helpers = relay.plane, len(plane_rows) - 1
     first = ROWS_PER_HELPER * helpers
-    rows = _Rows(first, first + 1, first, first, first, first, first)
+    rows = _Rows(first, first + 1, first, first, first, first, first)  # only the first two are used
     program = empty_program(PER_HELPER * helpers + _RELAY_VARIABLES[DESIGN], first + _RELAY_ROWS[DESIGN], 1.0)
     x = program.start
 
     _add_helpers(program, plane_rows, _START_JAMMING)
     eve_room = START_TAU + (x[PER_HELPER * (helpers - 1) + _EVE_TOTAL] if helpers else 0.0)
     _start_relay(x, relay, eve_room)
-    _relay_budget(program, rows, in_every_lane(0.0))
+    _relay_budget(program, rows, 0.0)
     _eve_cap(program, rows, relay, helpers, eve_room)
 
     clearance = plane.bob - plane.bob_radius
