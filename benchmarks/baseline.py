@@ -4,7 +4,6 @@ import statistics
 from collections.abc import Iterator
 from functools import cache, partial
 from pathlib import Path
-from typing import Any
 from unittest.mock import patch
 
 import hjdist
@@ -15,8 +14,7 @@ from hjdist._radio.schemes.problem import SdpProblem
 from hjdist._radio.solvers import attempts as solvers
 from hjdist._radio.solvers.attempts import SolveFailed
 
-ROBUST_SETTINGS: dict[str, Any] = {"pr_dbm": 20, "error_legitimate": 0.02}  # those of rate-cdf
-ROBUST = hjdist.Scenario(**ROBUST_SETTINGS)
+ROBUST = hjdist.Scenario(pr_dbm=20, error_legitimate=0.02)  # the settings of rate-cdf
 _CELLS = {"optimal": (hjdist.Scenario(), 0.01, 9), "robust-sdr": (ROBUST, 2.0, 3)}  # scenario, cap and draws
 _RIGHT = 1e-4  # the relative error in H that still counts as right
 # Each solver stops as early as that allows, and has no other to fall back on.

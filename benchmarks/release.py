@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 import hjdist
-from benchmarks.baseline import ROBUST_SETTINGS
+from benchmarks.baseline import ROBUST
 from benchmarks.measure import Row, duration
 
 FIRST_RELEASE = "a4da73e"
@@ -32,7 +32,7 @@ def release_rows(folder: Path) -> Iterator[Row]:
     """The release has its defaults, so its lifted schemes stop at γ̄e = 403. Ours have no limit."""
     trees, files = (_unpacked(folder), _ROOT), []
     for scheme, (draws, _) in _DESIGNS.items():
-        channels = hjdist.draw(draws, errors=scheme != "optimal", scenario=hjdist.Scenario(**ROBUST_SETTINGS))
+        channels = hjdist.draw(draws, errors=scheme != "optimal", scenario=ROBUST)
         np.savez(folder / f"{scheme}.npz", **channels.arrays())  # type: ignore[arg-type]
         files.append(f"{scheme}={folder / scheme}.npz")
     turns = [[_timed_designs(tree, files) for tree in trees] for _ in range(_TURNS)]
@@ -70,7 +70,8 @@ def _unpacked(folder: Path) -> Path:
 
 
 def _timed_designs(tree: Path, files: list[str]) -> dict[str, Any]:
-    found = json.loads(_python(tree, _ROOT / "benchmarks" / "timed_designs.py", json.dumps(ROBUST_SETTINGS), *files))
+    powers = json.dumps({"pr_dbm": ROBUST.pr_dbm})  # the errors are in the files
+    found = json.loads(_python(tree, _ROOT / "benchmarks" / "timed_designs.py", powers, *files))
     if not Path(found["hjdist"]).is_relative_to(tree):
         sys.exit(f"{found['hjdist']} was timed in place of the hjdist in {tree}.")
     return found

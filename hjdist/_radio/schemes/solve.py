@@ -202,4 +202,5 @@ def _under_errors(designed: Designed, channels: Channels, scenario: Scenario) ->
 def chunk_size(scenario: Scenario, *, matrices: bool = False) -> int:
     """Draws to work on at once: enough to hide NumPy's overhead, and few enough to keep the arrays small."""
     entries = (scenario.helpers + 1) * scenario.antennas * (scenario.antennas if matrices else 1)
-    return max(min(2048, 2**20 // entries), 1)
+    draws = min(2048, 2**20 // entries) if matrices else min(8192, 2**19 // entries)
+    return max(draws, 1)
