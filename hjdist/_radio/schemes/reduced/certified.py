@@ -22,6 +22,7 @@ from hjdist._radio.schemes.search import Cell, Outcome, best_cell
 PACES = QUICK, CAREFUL
 _GUIDED_CELLS = 12  # after these, the plain search takes over
 _LOWEST_CAP = 1e-10  # a cell needs an interior, and under this cap Eve's rate is far within the allowed gap
+_DIVE = 1e-3
 _CELL_ERROR = 1e-7  # relative, of a guided cell's duals
 
 
@@ -75,8 +76,10 @@ class _Work:
         cells: list[list[Cell]] = [[] for _ in draws]
         reached = self.designed.rate[draws]
         most = (reduction.relay.bob - reduction.relay.bob_radius)[:, 0] ** 2  # a higher cap leaves no rate
-        for _ in range(_GUIDED_CELLS):
-            ratios = np.minimum(np.maximum(self._caps[draws], _LOWEST_CAP), most)
+        for step in range(_GUIDED_CELLS):
+            # With no rate, the place of most room only halves with each cell, and the proof lies far under it.
+            wanted = self._caps[draws] * np.where((reached == 0) & (step % 2 == 1), _DIVE, 1)
+            ratios = np.minimum(np.maximum(wanted, _LOWEST_CAP), most)
             caps = sinr_of(ratios, reduction.rho, reduction.nu)[rows]
             solved = batch.problems.solve(rows, caps, searching=True)
             values = CellValues(solved.gamma_b, solved.slope, solved.solver, solved.detail)

@@ -52,7 +52,7 @@ class Pace(NamedTuple):
     boldness: float  # times the predictor's length is the weight of the second-order term
 
 
-QUICK = Pace(tolerance=3e-7, iterations=36, first_cap=0.6, longest_move=3.0, caution=0.1, boldness=2.0)
+QUICK = Pace(tolerance=3e-7, iterations=50, first_cap=0.6, longest_move=3.0, caution=0.1, boldness=2.0)
 CAREFUL = Pace(tolerance=1e-8, iterations=70, first_cap=0.03, longest_move=1.5, caution=0.3, boldness=1.0)
 
 
