@@ -118,6 +118,17 @@ def blank_answers(kind: int, count: int, helpers: int) -> tuple[Array, Array]:
     return np.zeros((count, variables)), np.zeros((count, rows, 6))
 
 
+def for_lower_cap(kind: int, x: Array, factor: Array) -> Array:
+    """Cells' answers, turned down so that they about meet a cap c that is lower by this factor, (programs,).
+
+    S falls with the cap, and A twice as fast, with all that is proportional to it. Then A/c falls as S does.
+    """
+    x = x.copy()
+    x[:, [NOISE, NOISE + 1, NOISE + 2, *([_BOB_SPLIT] if kind == EQV else [])]] *= factor[:, None]
+    x[:, [BEAM, BEAM + 1, BEAM + 2, SIGNAL_MULTIPLIER, _OBJECTIVE]] *= factor[:, None] ** 2
+    return x
+
+
 def ball_duals(duals: Array, helpers: int) -> tuple[Array, Array]:
     """The dual blocks of the balls at Bob and at Eve, each (programs, 1 + K, 6) with the relay's first."""
     own = ROWS_PER_HELPER * np.arange(helpers)
@@ -167,14 +178,14 @@ def design_program(plane_rows: Array, antennas: int, nu: Lanes, cap: Lanes) -> t
     relay = _relay(_plane(plane_rows, 0), False, antennas, nu, 1 / cap)
     plane, helpers = relay.plane, len(plane_rows) - 1
     first = ROWS_PER_HELPER * helpers
-    rows = _Rows(first, first + 1, first, first, first, first, first)
+    rows = _Rows(first, first + 1, first, first, first, first, first)  # only the first two are used
     program = empty_program(PER_HELPER * helpers + _RELAY_VARIABLES[DESIGN], first + _RELAY_ROWS[DESIGN], 1.0)
     x = program.start
 
     _add_helpers(program, plane_rows, _START_JAMMING)
     eve_room = START_TAU + (x[PER_HELPER * (helpers - 1) + _EVE_TOTAL] if helpers else 0.0)
     _start_relay(x, relay, eve_room)
-    _relay_budget(program, rows, in_every_lane(0.0))
+    _relay_budget(program, rows, 0.0)
     _eve_cap(program, rows, relay, helpers, eve_room)
 
     clearance = plane.bob - plane.bob_radius
