@@ -61,7 +61,8 @@ def to_matrices(design, channels, scenario):
 def judged(channels, scenario, relay, jamming):
     """Each draw's worst-case rate and overdraft, from the paper's SINR equations alone."""
     draws = [{name: array[i] for name, array in channels.arrays().items()} for i in range(len(channels))]
-    return np.array([judge.score(draw, relay[i], jamming[i], vars(scenario)) for i, draw in enumerate(draws)]).T
+    settings = {name: value for name, value in vars(scenario).items() if value is not None}
+    return np.array([judge.score(draw, relay[i], jamming[i], settings) for i, draw in enumerate(draws)]).T
 
 
 def hjdist_command(*words, expect=0, **options):

@@ -19,9 +19,10 @@ from hjdist._experiments.harvest_and_jam.idle import Use, idle_warnings
 from hjdist._experiments.harvest_and_jam.metrics import own_columns
 from hjdist._experiments.harvest_and_jam.settings import SETTINGS, Sampling, build
 from hjdist._radio.files.channels import read_channels as read_channel_file
-from hjdist._radio.model.channels import Channels, check_values, has_radii, with_errors, without_errors
+from hjdist._radio.model.channels import Channels, check_values, has_radii, sizes_of, with_errors, without_errors
 from hjdist._radio.model.draws import draw_channels
-from hjdist._radio.model.scenario import Scenario
+from hjdist._radio.model.scenario import SIZES, Scenario
+from hjdist._radio.model.score import check_worst_case
 from hjdist._radio.schemes.catalogue import SCHEMES, check_scheme
 from hjdist._radio.schemes.designed import Designed
 from hjdist._radio.schemes.external import checked_matrices, convention_hint, score_matrices
@@ -34,6 +35,7 @@ from hjdist._radio.solvers.attempts import choose_solver
 from hjdist._sweep.campaign.parsing.entry import Overrides
 
 FILE_SETTINGS = ("channel_axes", "channel_names")
+_READING_SIZES = ("antennas", "helpers", "helper_antennas")
 SCORE_SETTINGS = (*settings_of(Scenario), "own_csi", "own_convention")
 SOLVE_SETTINGS = (*SCORE_SETTINGS, *settings_of(Options))
 
@@ -42,8 +44,8 @@ def draw(draws: int = 500, *, errors: bool = False, scenario: Scenario | None = 
     """Draw channels, exactly as a campaign with the same settings does.
 
     A link with the gain D and the Rician factor κ is v = √D (√(κ/(κ+1)) a + √(1/(κ+1)) CN(0, I)), where a is its
-    line-of-sight vector. Each number depends only on the seed and on what it is for, so more draws, antennas or
-    helpers leave the earlier ones as they were.
+    line-of-sight vector. Each number depends only on the seed and on what it is for, so more draws, antennas,
+    helpers or Eves leave the earlier ones as they were.
 
     Parameters
     ----------
@@ -59,8 +61,8 @@ def draw(draws: int = 500, *, errors: bool = False, scenario: Scenario | None = 
     Returns
     -------
     Channels
-        Complex amplitude gains: (draws, N) for the relay's links and (draws, K, N) for the helpers'. They remember
-        their settings, which `solve` and `score` start from.
+        Complex amplitude gains: (draws, N) for the relay's links and (draws, K, Nh) for the helpers', with further
+        axes for several Eves. They remember their settings, which `solve` and `score` start from.
 
     Examples
     --------
@@ -70,8 +72,8 @@ def draw(draws: int = 500, *, errors: bool = False, scenario: Scenario | None = 
     """
     values = load_settings({"draws": draws, **settings}, (*settings_of(Scenario), "draws", "seed"))
     drawn_with = build(Scenario, _over(scenario, values))
-    _warn_of_idle(values, scenario, Use(scenarios=[drawn_with]))
     channels = draw_channels(drawn_with, values.get("seed", 0), np.arange(values["draws"]))
+    _warn_of_idle(values, scenario, Use(scenarios=[drawn_with]))
     return channels if errors else without_errors(channels)
 
 
@@ -87,13 +89,13 @@ def read_channels(path: str | Path, **settings: Any) -> Channels:
         A .npz file, or a .mat file of version 5 to 7.3.
     **settings
         `channel_axes`, the order of a helper array's axes, such as "antennas,helpers,draws"; `channel_names`, the
-        file's own names, such as {"relay_bob": "Hb"}; `antennas`, which picks the readings with that N; and
-        `helpers=0`, for a file with only the relay's links.
+        file's own names, such as {"relay_bob": "Hb"}; `antennas` and `helper_antennas`, which pick the readings with
+        that N or Nh; and `helpers=0`, for a file with only the relay's links.
 
     Returns
     -------
     Channels
-        With the draws first: (draws, N) and (draws, K, N), and with the settings that the file carries.
+        With the draws first: (draws, N) and (draws, K, Nh), and with the settings that the file carries.
 
     Examples
     --------
@@ -101,9 +103,9 @@ def read_channels(path: str | Path, **settings: Any) -> Channels:
     >>> hjdist.read_channels("mine.npz", channel_axes="antennas,helpers,draws")
     <hjdist channels: 8 draws, 3 antennas, 5 helpers>
     """
-    values = load_settings(settings, (*FILE_SETTINGS, "antennas", "helpers"))
+    values = load_settings(settings, (*FILE_SETTINGS, *_READING_SIZES))
     channels = channels_in(Path(path).expanduser(), values)
-    for name in ("antennas", "helpers"):
+    for name in _READING_SIZES:
         if name in values and values[name] != getattr(channels, name):
             warn(f"'{name}' does nothing here: it only helps to read the file, and {path} holds {channels}.")
     return channels
@@ -111,9 +113,7 @@ def read_channels(path: str | Path, **settings: Any) -> Channels:
 
 def channels_in(path: Path, values: Mapping[str, Any]) -> Channels:
     axes, names = values.get("channel_axes"), values.get("channel_names", ())
-    return read_channel_file(
-        path, axes=axes, names=names, antennas=values.get("antennas"), helpers=values.get("helpers")
-    )
+    return read_channel_file(path, axes=axes, names=names, **{name: values.get(name) for name in _READING_SIZES})
 
 
 def solve(
@@ -153,7 +153,7 @@ def solve(
     Returns
     -------
     Solution
-        `rate` (draws,) in bit/s/Hz, `W` (draws, N, N), `Q` (draws, K, N, N) in watts, and more. A draw that could not
+        `rate` (draws,) in bit/s/Hz, `W` (draws, N, N), `Q` (draws, K, Nh, Nh) in watts, and more. A draw that could not
         be solved has NaN, with the cause in `status` and `detail`.
 
     Raises
@@ -185,7 +185,7 @@ def score(channels: Channels, W: Any, Q: Any, *, scenario: Scenario | None = Non
     channels : Channels
     W : array_like, (draws, N, N)
         The relay's matrix. Bob hears relay_bobᵀ W alice_relay, by plain transpose.
-    Q : array_like, (draws, K, N, N)
+    Q : array_like, (draws, K, Nh, Nh)
         The helpers' jamming covariances, in watts.
     scenario : Scenario, optional
         The settings to start from, in place of all that the channels remember.
@@ -245,7 +245,7 @@ def solve_with(
         raise HjdistError(f"the cap on Eve's SINR must be a finite number from 0 up, not {gamma_e}.")
     if name in SCHEMES:
         options = build(Options, values)
-        check_scheme(SCHEMES[name], channels.antennas, options)
+        check_scheme(SCHEMES[name], scenario, options)
         choose_solver(options.solver, "reduced", perfect_csi=True)
         robust = SCHEMES[name].robust
         use = Use(
@@ -311,6 +311,8 @@ def _own_solution(
         channels = without_errors(channels)
     elif sampling.own_csi == "imperfect" or _gives_ratio(channels, scenario, values):
         channels = with_errors(channels, scenario)
+    if has_radii(channels):
+        check_worst_case(scenario, "these designs")
     _warn_of_idle(values, base, Use(scenarios=[scenario], channels=given, under_errors=has_radii(channels)))
     chunks = list(_chunks(channels, chunk_size(scenario, matrices=True)))
     parts = [design(channels[part], part, sampling.own_convention) for part in chunks]
@@ -323,7 +325,7 @@ def _gives_ratio(channels: Channels, scenario: Scenario, values: Mapping[str, An
     """Whether an error ratio was chosen: as a keyword, in a scenario, or where the channels were drawn."""
     # Channels that a campaign takes for exact may still remember its ratios.
     unchosen = build(Scenario, channels.settings if channels.settings.get("own_csi") == "perfect" else {})
-    ratios = [name for name, each in SETTINGS.items() if each.role == Role.ERRORS]
+    ratios = [name for name, each in SETTINGS.items() if each.role == Role.ERRORS and each.kind == "number"]
     return any(
         name in values or getattr(scenario, name) not in (getattr(unchosen, name), SETTINGS[name].default)
         for name in ratios
@@ -347,11 +349,10 @@ def _over(scenario: Scenario | None, values: Mapping[str, Any]) -> dict[str, Any
 
 
 def _scenario_of(channels: Channels, values: Mapping[str, Any], base: Scenario | None) -> Scenario:
-    sizes = {"antennas": channels.antennas, "helpers": channels.helpers}
-    for name, size in sizes.items():
-        if values.get(name, size) != size:
+    for name in SIZES:
+        if values.get(name) not in (None, size := getattr(channels, name)):
             raise HjdistError(f"'{name}' is {values[name]}, but the channels have {size}. Leave the setting out.")
-    return build(Scenario, {**channels.settings, **_over(base, values), **sizes})
+    return build(Scenario, {**channels.settings, **_over(base, values), **sizes_of(channels)})
 
 
 def _check_values(channels: Channels) -> None:

@@ -11,7 +11,8 @@ from dataclasses import dataclass
 from enum import StrEnum
 from typing import Any, Literal
 
-from hjdist._base.errors import HjdistError, suggestion
+from hjdist._base.errors import HjdistError, shortened, suggestion
+from hjdist._base.pairs import pairs_text, read_pairs
 
 Kind = Literal["integer", "number", "flag", "choice", "text", "mapping"]
 
@@ -43,6 +44,7 @@ class Setting:
     many: bool = False  # it holds a tuple of such values
     is_path: bool = False  # text that names a file, relative to where it was written
     joins_lists: bool = False  # text that may be typed as a list, which commas then join
+    pairs: str = ""  # text that is one of the choices or a table of number pairs, of which this is an example
     advice: str = ""  # added to the error for a fraction where a whole number is needed
     label: str = ""  # on an axis
     symbol: str = ""  # in TeX
@@ -77,6 +79,8 @@ class Setting:
 
     def checked_item(self, value: Any) -> Any:
         """One checked value, even where the setting holds several."""
+        if self.pairs:
+            return self._checked_pairs(value)
         if self.kind == "text":
             if not isinstance(value, str | os.PathLike) or not str(value).strip():
                 raise HjdistError(f"'{self.name}' must be text, not {value!r}.")
@@ -93,6 +97,17 @@ class Setting:
                 raise HjdistError(f"'{self.name}' must be true or false, not {value!r}.")
             return value
         return self._checked_number(value)
+
+    def _checked_pairs(self, value: Any) -> str:
+        for choice in self.choices:
+            if isinstance(value, str) and folded(value) == folded(choice):
+                return choice
+        if (pairs := read_pairs(value)) is None:
+            forms = "".join(f"{choice}, " for choice in self.choices) + "or " * bool(self.choices)
+            raise HjdistError(
+                f"'{self.name}' must be {forms}pairs of numbers such as {self.pairs}, not {shortened(str(value))!r}."
+            )
+        return pairs_text(pairs)
 
     def _checked_number(self, value: Any) -> int | float:
         if isinstance(value, bool) or not isinstance(value, numbers.Real):

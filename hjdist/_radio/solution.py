@@ -19,6 +19,7 @@ from hjdist._radio.schemes.external import ROUNDING, Repaired, percent
 _NUMBERS = ("rate", "bound", "gamma_b", "gamma_e", "sinr_bob", "sinr_eve")
 _TEXT = ("status", "detail", "solver")
 _MOST_CAUSES = 5
+_IF_CHANGED = ("harvester", "sensitivity_dbm", "saturation_dbm", "rectifier", "eves_collude")
 
 
 class Solution:
@@ -39,7 +40,7 @@ class Solution:
         The two SINRs in `rate`.
     W : ndarray, (draws, N, N)
         The relay's matrix.
-    Q : ndarray, (draws, K, N, N)
+    Q : ndarray, (draws, K, Nh, Nh)
         The helpers' jamming covariances, in watts.
     relay_power, helper_power : ndarray, (draws,) and (draws, K)
         The power spent, in watts.
@@ -98,7 +99,7 @@ class Solution:
 
     @cached_property
     def Q(self) -> Array:
-        """The helpers' jamming covariances in watts, (draws, K, N, N)."""
+        """The helpers' jamming covariances in watts, (draws, K, Nh, Nh)."""
         return np.asarray(self._in_pieces("Q"))
 
     @property
@@ -126,7 +127,8 @@ class Solution:
                 yield matrices
 
         draws, helpers, antennas = self._channels.alice_helper.shape
-        return Pieces((draws, antennas, antennas) if name == "W" else (draws, helpers, antennas, antennas), pieces)
+        relay = (draws, self._channels.antennas, self._channels.antennas)
+        return Pieces(relay if name == "W" else (draws, helpers, antennas, antennas), pieces)
 
     def _blank_failures(self, values: Array) -> Array:
         values[np.isnan(self.rate)] = np.nan
@@ -155,9 +157,14 @@ def conditions_text(solution: Solution) -> str:
     noises = {f"noise_{who}_dbm": scenario.noise_dbm if dbm is None else dbm for who, dbm in own.items()}
     if len(levels := set(noises.values())) == 1:
         noises = {"noise_dbm": levels.pop()}
-    used = {"ps_dbm": scenario.ps_dbm, "pr_dbm": scenario.pr_dbm, **noises, "eta": scenario.eta}
+    used = {"ps_dbm": scenario.ps_dbm, "pr_dbm": scenario.pr_dbm, **noises}
+    used |= {"eta": scenario.eta} if scenario.harvester == "linear" else {}
+    texts = [f"{name}={value:g}" for name, value in used.items()]
+    texts += [
+        f"{name}={value}" for name in _IF_CHANGED if (value := getattr(scenario, name)) != getattr(Scenario, name)
+    ]
     csi = "the worst case over the error balls" if has_radii(channels) else "perfect CSI"
-    return f"Used {', '.join(f'{name}={value:g}' for name, value in used.items())}, and {csi}."
+    return f"Used {', '.join(texts)}, and {csi}."
 
 
 def outcome_text(channels: Channels, solution: Solution) -> str:

@@ -35,6 +35,18 @@ CHOSEN = {
     "grid_step": 0.03,
     "grid_tolerance": 0.5,
     "gamma_e_max": 1e-3,
+    "helper_antennas": 2,
+    "harvester": "-20:-26 20:14",
+    "eves": 2,
+    "eve_antennas": 2,
+    "eves_collude": True,
+    "sensitivity_dbm": -4,
+    "saturation_dbm": -10,
+    "logistic_midpoint_mw": 20,
+    "eve_arc_deg": 40,
+    "helper_arc_deg": 90,
+    "helper_positions_m": "-3:0 -4:1 -4:-1 -6:1 -6:-1",
+    "eve_positions_m": "3:-1",
 }
 
 
@@ -67,6 +79,8 @@ def assert_each_acts_or_warns(compute, names, context):
 def same(one, other):
     def equal(a, b):
         a, b = np.asarray(a), np.asarray(b)
+        if a.size == b.size == 0:
+            return True
         if a.shape != b.shape or a.dtype.kind not in "fc":
             return np.array_equal(a, b)
         return np.allclose(a, b, rtol=1e-12, atol=0, equal_nan=True)
@@ -97,13 +111,16 @@ def bare(channels):
         {"path_loss_exponent": 0},
         {"noise_relay_dbm": -40, "noise_bob_dbm": -40, "noise_eve_dbm": -40},
         {"error_relay_eve": 0.2, "error_helper_eve": 0.2},
+        {"harvester": "logistic", "helper_placement": "random", "eve_placement": "random"},
+        {"sensitivity_dbm": -20, "helper_antennas": 1, "ps_dbm": 35, "eve_positions_m": "4:3"},
     ],
     ids=str,
 )
 def test_draw(context):
     def compute(settings):
         channels, said = heard(hjdist.draw, 4, **settings)
-        return (*channels.arrays().values(), *outcome(hjdist.solve(channels, "non-robust"))), said
+        law = channels.settings["error_law"]  # which a campaign on these channels would sample
+        return (*channels.arrays().values(), law, *outcome(hjdist.solve(channels, "non-robust"))), said
 
     assert_each_acts_or_warns(compute, [*SCENARIO, "seed"], context)
 
@@ -225,9 +242,8 @@ def test_drawn_channels_remember_their_settings_and_repeating_them_is_silent():
     assert hjdist.solve(channels, ps_dbm=30, pr_dbm=10).rate.mean() == pytest.approx(2.8309, abs=1e-4)
     assert hjdist.solve(channels, scenario=hjdist.Scenario()).rate.mean() == pytest.approx(2.8309, abs=1e-4)
 
-    settings = {
-        name: other_value(name) for name in SCENARIO if name not in ("noise_dbm", "error_eve", "error_legitimate")
-    }
+    replaced = ("noise_dbm", "error_eve", "error_legitimate", "eta", "helper_positions_m", "eve_positions_m")
+    settings = {name: other_value(name) for name in SCENARIO if name not in replaced} | {"sensitivity_dbm": -20}
     channels = hjdist.draw(2, errors=True, **settings)
     hjdist.solve(channels, **settings)
     hjdist.solve(channels, scenario=hjdist.Scenario(**settings))

@@ -20,10 +20,18 @@ from hjdist._experiments.harvest_and_jam.metrics import (
     own_columns,
     with_perfect_csi,
 )
-from hjdist._experiments.harvest_and_jam.settings import SETTINGS, build, judged_under_errors, numbering_of
+from hjdist._experiments.harvest_and_jam.settings import (
+    SETTINGS,
+    build,
+    check_schemes,
+    corners,
+    judged_under_errors,
+    numbering_of,
+)
 from hjdist._experiments.harvest_and_jam.sketches import geometry, pattern_maker
-from hjdist._radio.schemes.catalogue import SCHEMES, check_scheme
-from hjdist._radio.schemes.options import Options
+from hjdist._radio.model.placement import check_placement
+from hjdist._radio.model.scenario import Scenario
+from hjdist._radio.schemes.catalogue import SCHEMES
 
 _UNCLEAR_SYMBOLS = ("α", "α²", "alpha", "alpha2", "error")  # each could stand for more than one setting
 _REFERENCE = "optimal"
@@ -61,7 +69,7 @@ class HarvestAndJam:
         return values.get("channels") is not None and not names_function(values["channels"])
 
     def check(self, setup: Setup) -> None:
-        options, from_file = build(Options, setup.values), self.has_data(setup.values)
+        from_file = self.has_data(setup.values)
         for name in setup.sweep:
             if name in self.settings.keys() - SETTINGS.keys() and name in _taken_by_columns():
                 raise HjdistError(f"'{name}' names a column of the results, so it cannot be swept. Rename it.")
@@ -70,11 +78,12 @@ class HarvestAndJam:
                     f"sweeping '{name}' does nothing when 'channels' come from a file. "
                     f"Take it out of the sweep, or fix it with --set {name}=VALUE."
                 )
-        counts = setup.sweep.get("antennas") or [setup.values["antennas"]]
-        for scheme in (SCHEMES[name] for name in setup.schemes if name in SCHEMES):
-            # A channel file brings its own antenna count, which is checked once it is read.
-            for antennas in [scheme.min_antennas] if from_file else counts:
-                check_scheme(scheme, antennas, options)
+        for point in corners(setup.sweep):
+            scenario = build(Scenario, {**setup.values, **point})
+            if setup.values["channels"] is None:
+                check_placement(scenario)
+            # A channel file brings its own sizes, which are checked once it is read.
+            check_schemes(setup, Scenario() if from_file else scenario)
 
     def schemes(self, setup: Setup) -> tuple[SchemeOutline, ...]:
         swept = {name for name in setup.sweep if self.settings[name].role == Role.PARAMETER}

@@ -14,8 +14,8 @@ from hjdist._base.settings import Role, Setting, folded
 from hjdist._base.user_code import UserFunction, describe, function_label, names_function, stored_function
 from hjdist._experiments.harvest_and_jam.entries import is_design_file, scheme_label
 from hjdist._experiments.harvest_and_jam.settings import SETTINGS
-from hjdist._radio.model.channels import Channels, check_values, remembering
-from hjdist._radio.model.scenario import Scenario
+from hjdist._radio.model.channels import Channels, check_values, eve_axes, remembering
+from hjdist._radio.model.scenario import Scenario, antennas_at_helper
 from hjdist._radio.schemes.catalogue import SCHEMES
 from hjdist._radio.schemes.own import own_scheme, scheme_parameters
 from hjdist._sweep.campaign.campaign import RUN_SETTINGS
@@ -101,7 +101,7 @@ class OwnChannels:
                 raise HjdistError(f"{self.code.label} must take the parameter '{GENERATORS}', after the scenario.")
             try:
                 channels = function(scenario, **generators, **self.parameters)
-                self._check(channels, (len(distinct), scenario.helpers, scenario.antennas))
+                self._check(channels, len(distinct), scenario)
             except (Exception, SystemExit) as error:
                 raise HjdistError(f"the channels of {self.code.label}: {describe(error)}") from error
         return remembering(channels[rows], {**vars(scenario), "seed": seed})
@@ -118,12 +118,18 @@ class OwnChannels:
             )
 
     @staticmethod
-    def _check(channels: Any, shape: tuple[int, int, int]) -> None:
+    def _check(channels: Any, draws: int, scenario: Scenario) -> None:
         if not isinstance(channels, Channels):
             raise HjdistError(f"it must return an hjdist.Channels, not {type(channels).__name__}.")
-        if channels.alice_helper.shape != shape:
-            raise HjdistError(
-                f"they have the wrong shape: alice_helper is {channels.alice_helper.shape}, and must be {shape}, "
-                f"which is (len({GENERATORS}), scenario.helpers, scenario.antennas)."
-            )
+        at_helper = "antennas" if scenario.helper_antennas is None else "helper_antennas"
+        ends = eve_axes(scenario.eves, scenario.eve_antennas)
+        for link, shape, names in (
+            ("alice_helper", (scenario.helpers, antennas_at_helper(scenario)), ("helpers", at_helper)),
+            ("relay_eve", (*ends, scenario.antennas), (*("eves", "eve_antennas")[: len(ends)], "antennas")),
+        ):
+            if getattr(channels, link).shape != (draws, *shape):
+                raise HjdistError(
+                    f"they have the wrong shape: {link} is {getattr(channels, link).shape}, and must be "
+                    f"{(draws, *shape)}, which is (len({GENERATORS}), scenario.{', scenario.'.join(names)})."
+                )
         check_values(channels)

@@ -15,14 +15,17 @@ from hjdist._base.settings import Role, Setting
 from hjdist._experiments.harvest_and_jam.settings import SETTINGS, Sampling
 from hjdist._radio.model.channels import LINKS, RELAY_LINKS, UNCERTAIN_LINKS, Channels
 from hjdist._radio.model.draws import draw_channels
-from hjdist._radio.model.scenario import RECEIVERS, Scenario
+from hjdist._radio.model.placement import given_positions
+from hjdist._radio.model.scenario import RECEIVERS, SIZES, Scenario, antennas_at_helper, harvester_of
 from hjdist._radio.schemes.catalogue import SCHEMES, method_of
 from hjdist._radio.schemes.options import Options
 from hjdist._radio.schemes.problem import SdpProblem
 
 _WITHOUT_JAMMING = ("no-jamming", "robust-no-jamming")
 _ASKS_NOTHING = (None, "auto", ())
-_FEW = 3  # antennas and helpers that show all that a setting does to the draws
+_LOGISTIC = ("logistic_max_mw", "logistic_slope_per_mw", "logistic_midpoint_mw")
+_HARVESTING = ("eta", "harvester", *_LOGISTIC, "sensitivity_dbm", "saturation_dbm", "rectifier")
+_FEW = 3  # antennas, helpers and Eves that show all that a setting does to the draws
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -45,7 +48,7 @@ def idle_warnings(given: Mapping[str, Collection[Any]], use: Use) -> list[str]:
     """A sentence for each setting that cannot act. `given` has each one's value, or its swept values."""
     known = {}
     if use.channels is not None:
-        known = {**use.channels.settings, "antennas": use.channels.antennas, "helpers": use.channels.helpers}
+        known = {**use.channels.settings, **{name: getattr(use.channels, name) for name in SIZES}}
     warnings = []
     for name, values in given.items():
         setting = SETTINGS.get(name)
@@ -55,7 +58,16 @@ def idle_warnings(given: Mapping[str, Collection[Any]], use: Use) -> list[str]:
         reason = _seed(use) if name == "seed" else _RULES[setting.role](setting, use) if setting else ""
         if reason:
             warnings.append(f"'{name}' does nothing here: {reason}")
+        elif name.endswith("_positions_m") and setting and use.channels is None and use.draw is None:
+            warnings += _spare_positions(name.partition("_")[0], use.scenarios)
     return warnings
+
+
+def _spare_positions(group: str, scenarios: Sequence[Scenario]) -> list[str]:
+    used = max(getattr(scenario, f"{group}s") for scenario in scenarios)
+    listed = max(len(given) for each in scenarios if (given := given_positions(each, group)) is not None)
+    spare = f"'{group}_positions_m' lists {listed} positions, but '{group}s' is {used}. Set it to {listed} to use all."
+    return [spare] if listed > used else []
 
 
 def _seed(use: Use) -> str:
@@ -74,11 +86,14 @@ def _draws(setting: Setting, use: Use) -> str:
         return _own_draws(setting, use.scenarios, use.draw)
     if any(_moves_links(setting, scenario, _live_links(scenario, use)) for scenario in use.scenarios):
         return ""
-    if any(_moves_links(setting, dataclasses.replace(each, helpers=_FEW), LINKS) for each in use.scenarios):
+    if not _has_jammers(use) and any(
+        _moves_links(setting, dataclasses.replace(each, helpers=_FEW), LINKS) for each in use.scenarios
+    ):
         return _needs_helpers(use)
     return (
         "the other settings leave it no part in the draws. A line of sight needs a Rician factor above 0, and its "
-        "direction 2 antennas. A distance counts beyond 'reference_distance_m', with a 'path_loss_exponent' above 0."
+        "direction 2 antennas. A distance counts beyond 'reference_distance_m', with a 'path_loss_exponent' above 0. "
+        "An arc needs two to stand on it, an inner radius needs a random placement, and positions replace both."
     )
 
 
@@ -97,16 +112,36 @@ def _own_draws(setting: Setting, scenarios: Sequence[Scenario], draw: Callable[[
 
 
 def _conditions(setting: Setting, use: Use) -> str:
-    if setting.name == "eta":
-        return "" if any(_live_links(each, use) == LINKS for each in use.scenarios) else _needs_helpers(use)
+    if setting.name in _HARVESTING:
+        return _harvesting(setting.name, use.scenarios) if _has_jammers(use) else _needs_helpers(use)
+    if setting.name == "eves_collude":
+        return "" if any(each.eves > 1 for each in use.scenarios) else "there is only one Eve. Raise 'eves'."
     if any(_powers(scenario) != _powers(_changed(scenario, setting)) for scenario in use.scenarios):
         return ""
     return "the relay, Bob and Eve each have a noise of their own. Change those, or leave one of them out."
 
 
+def _harvesting(name: str, scenarios: Sequence[Scenario]) -> str:
+    curves = {scenario.harvester for scenario in scenarios}
+    if name == "eta" and "linear" not in curves:
+        return "it is the efficiency of the linear harvester, and 'harvester' names another."
+    if name in _LOGISTIC and "logistic" not in curves:
+        return "it shapes the logistic harvester. Set 'harvester: logistic' too."
+    if name == "rectifier" and all(
+        harvester_of(each).is_proportional or antennas_at_helper(each) == 1 for each in scenarios
+    ):
+        return "it takes several antennas, and a 'harvester', 'sensitivity_dbm' or 'saturation_dbm' to tell them apart."
+    return ""
+
+
 def _errors(setting: Setting, use: Use) -> str:
     if not use.under_errors:
         return _needs_errors(use)
+    if setting.name == "error_law":
+        only_drawn = use.channels is None and not use.built_in and use.sampling == Sampling()
+        if use.sampling.error_samples or only_drawn:
+            return ""
+        return "no errors are sampled, and a worst case is always over the ball. Set 'error_samples' in a campaign."
     reached = [
         (link, link in _live_links(scenario, use))
         for scenario in use.scenarios
@@ -199,6 +234,10 @@ def _jams(use: Use) -> bool:
     return use.has_own or any(name not in _WITHOUT_JAMMING for name in use.built_in)
 
 
+def _has_jammers(use: Use) -> bool:
+    return any(_live_links(scenario, use) == LINKS for scenario in use.scenarios)
+
+
 def _live_links(scenario: Scenario, use: Use) -> tuple[str, ...]:
     return LINKS if scenario.helpers and _jams(use) else RELAY_LINKS
 
@@ -215,6 +254,8 @@ def _changed(scenario: Scenario, setting: Setting) -> Scenario:
         other = next(choice for choice in setting.choices if choice != value)
     elif setting.kind == "flag":
         other = not value
+    elif setting.pairs:
+        other = None
     else:
         step = 1 if setting.kind == "integer" else 0.37 * (abs(value or 0) or 1)
         other = next(each for each in ((value or 0) + step, (value or 0) - step) if setting.low <= each <= setting.high)
@@ -225,9 +266,15 @@ def _moves_links(setting: Setting, scenario: Scenario, links: Iterable[str]) -> 
     """Whether these links of a draw differ with the setting's default, or with a value near the given one."""
     if setting.name == "helpers" and not scenario.helpers:
         return True
-    small = dataclasses.replace(scenario, antennas=min(scenario.antennas, _FEW), helpers=min(scenario.helpers, _FEW))
+    # The spacing on an arc depends on how many stand there.
+    sizes = [name for name in SIZES if getattr(scenario, name) and setting.name != f"{name[:-1]}_arc_deg"]
+    few: dict[str, Any] = {name: min(getattr(scenario, name), _FEW) for name in sizes}
+    small = dataclasses.replace(scenario, **few)
     scenarios = small, dataclasses.replace(small, **{setting.name: setting.default}), _changed(small, setting)
-    drawn, *others = (draw_channels(each, 0, np.arange(1)).arrays() for each in scenarios)
+    try:
+        drawn, *others = (draw_channels(each, 0, np.arange(1)).arrays() for each in scenarios)
+    except HjdistError:  # the placement refuses that value, so it reads the setting
+        return True
     return any(
         drawn[link].shape != other[link].shape or not np.allclose(drawn[link], other[link], rtol=1e-12, atol=0)
         for link in links

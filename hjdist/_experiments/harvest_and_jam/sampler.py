@@ -1,7 +1,6 @@
 """A harvest-and-jam campaign with its files read: the user's channels, schemes and designs."""
 
 import hashlib
-import itertools
 from collections.abc import Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -37,14 +36,22 @@ from hjdist._experiments.harvest_and_jam.functions import (
 from hjdist._experiments.harvest_and_jam.grid import GridSearch
 from hjdist._experiments.harvest_and_jam.idle import Use, idle_warnings
 from hjdist._experiments.harvest_and_jam.metrics import own_columns
-from hjdist._experiments.harvest_and_jam.settings import SETTINGS, Sampling, build, judged_under_errors, numbering_of
+from hjdist._experiments.harvest_and_jam.settings import (
+    SETTINGS,
+    Sampling,
+    build,
+    check_schemes,
+    corners,
+    judged_under_errors,
+    numbering_of,
+)
 from hjdist._experiments.harvest_and_jam.tasks import Brief, DesignTask
 from hjdist._radio.files.channels import read_channels
 from hjdist._radio.files.designs import design_settings, read_designs
-from hjdist._radio.model.channels import UNCERTAIN_LINKS, Channels, without_errors
+from hjdist._radio.model.channels import UNCERTAIN_LINKS, Channels, sizes_of, without_errors
 from hjdist._radio.model.draws import draw_channels
-from hjdist._radio.model.scenario import Scenario
-from hjdist._radio.schemes.catalogue import SCHEMES, Scheme, check_scheme, method_of, problem_of, version_of
+from hjdist._radio.model.scenario import SIZES, Scenario
+from hjdist._radio.schemes.catalogue import SCHEMES, Scheme, method_of, problem_of, version_of
 from hjdist._radio.schemes.external import HINT_DRAWS, convention_hint, score_matrices
 from hjdist._radio.schemes.options import Options
 from hjdist._radio.schemes.own import OwnCall, own_scheme
@@ -56,7 +63,6 @@ MODEL_VERSION = 1  # raise it when the draws or the scorer change, so that store
 _VECTORISED_BATCH = 512
 _CHANNEL_COPIES = Path("inputs", "channels")
 _SCHEME_COPIES = Path("inputs", "schemes")
-_MOST_CORNERS = 1024
 _PROBED_DRAWS = 32
 _PROBED_CORNERS = 8
 
@@ -88,6 +94,8 @@ class ChannelSampler:
         self.data_draws = len(channels or ())
         self.data_note = f"{self._sampling.channels}: {channels}" if channels else ""
         self.warnings = self._clashes()
+        for point in self._corners() if channels else ():
+            check_schemes(setup, self._scenario_at(point))
         for point in self._corners()[:_PROBED_CORNERS]:
             if own_channels := self._own_channels(point):
                 own_channels.check_repeatable(self._scenario_at(point), setup.seed)
@@ -214,10 +222,7 @@ class ChannelSampler:
         return warnings
 
     def _corners(self) -> list[Point]:
-        sweep = self._setup.sweep
-        ends = [sorted({min(values), max(values)}) for values in sweep.values()]
-        corners = itertools.islice(itertools.product(*ends), _MOST_CORNERS)
-        return [dict(zip(sweep, corner, strict=True)) for corner in corners]
+        return corners(self._setup.sweep)
 
     def _deep_nulls(self) -> list[str]:
         """One warning at most, from the first draws at the sweep's corners."""
@@ -258,13 +263,14 @@ class ChannelSampler:
         sampling, values = self._sampling, self._setup.values
         if sampling.channels is None:
             return None
-        stated = {name: values[name] for name in ("antennas", "helpers") if values[name] != getattr(Scenario, name)}
+        stated = {name: values[name] for name in SIZES if values[name] != getattr(Scenario, name)}
         channels = read_channels(
             Path(sampling.channels),
             axes=sampling.channel_axes,
             names=sampling.channel_names,
             antennas=None if "antennas" in self._setup.defaulted else values["antennas"],
             helpers=stated.get("helpers"),
+            helper_antennas=stated.get("helper_antennas"),
         )
         for name, size in stated.items():
             if size != getattr(channels, name):
@@ -286,8 +292,6 @@ class ChannelSampler:
         label, csi = scheme_label(entry), "imperfect" if under_errors else "perfect"
         convention = " hermitian" if self._sampling.own_convention == "hermitian" else ""
         if scheme := SCHEMES.get(entry):
-            if self._channels is not None:
-                check_scheme(scheme, self._channels.antennas, self._options)
             version = _built_in_version(scheme, self._options)
             return _Contender(entry, version, under_errors, numbering, problem_of(scheme, self._options))
         if is_design_file(entry):
@@ -338,7 +342,7 @@ class DesignWork:
 
     @property
     def cost_key(self) -> Hashable:
-        return self.brief.labels, self.brief.scenario.antennas, self.brief.scenario.helpers
+        return self.brief.labels, *(getattr(self.brief.scenario, name) for name in (*SIZES, "eves_collude"))
 
     @property
     def first_batch(self) -> int:
@@ -376,7 +380,7 @@ def _fitted(setup: Setup, channels: Channels) -> dict[str, Any]:
     """The channels' sizes, and the scenario that their file carries wherever the campaign is silent."""
     unset = setup.defaulted.intersection(settings_of(Scenario))
     carried = {name: value for name, value in channels.settings.items() if name in unset}
-    return carried | {"antennas": channels.antennas, "helpers": channels.helpers}
+    return carried | sizes_of(channels)
 
 
 def _copy(file: str, folder: Path, inside: Path) -> str:

@@ -1,18 +1,22 @@
 """The settings of harvest-and-jam in a campaign, and what follows from them for each scheme."""
 
+import itertools
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any, TypeVar
 
-from hjdist._base.experiment import Setup
+from hjdist._base.experiment import Point, Setup
 from hjdist._base.numbering import Numbering
 from hjdist._base.settings import Role, setting, settings_of
+from hjdist._experiments.harvest_and_jam.entries import scheme_label
 from hjdist._experiments.harvest_and_jam.metrics import METRICS
 from hjdist._radio.model.scenario import Scenario
-from hjdist._radio.schemes.catalogue import SCHEMES
+from hjdist._radio.model.score import check_worst_case
+from hjdist._radio.schemes.catalogue import SCHEMES, check_scheme
 from hjdist._radio.schemes.options import Options
 
 Group = TypeVar("Group")
+_MOST_CORNERS = 1024
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -78,6 +82,22 @@ _NAMES: dict[type, list[str]] = {group: list(settings_of(group)) for group in (S
 def build(group: type[Group], values: Mapping[str, Any]) -> Group:
     """A Scenario, Options or Sampling from those of the values that are its own."""
     return group(**{name: values[name] for name in _NAMES[group] if name in values})
+
+
+def corners(sweep: Mapping[str, tuple[Any, ...]]) -> list[Point]:
+    """The points at the ends of each swept number, and at each swept word."""
+    ends = [sorted(values if isinstance(values[0], str) else {min(values), max(values)}) for values in sweep.values()]
+    return [dict(zip(sweep, each, strict=True)) for each in itertools.islice(itertools.product(*ends), _MOST_CORNERS)]
+
+
+def check_schemes(setup: Setup, scenario: Scenario) -> None:
+    """Refuse a scheme that is not defined for this scenario."""
+    options = build(Options, setup.values)
+    for entry in setup.schemes:
+        if entry in SCHEMES:
+            check_scheme(SCHEMES[entry], scenario, options)
+        elif judged_under_errors(setup, entry):
+            check_worst_case(scenario, scheme_label(entry))
 
 
 def judged_under_errors(setup: Setup, entry: str) -> bool:

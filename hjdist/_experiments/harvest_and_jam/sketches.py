@@ -1,6 +1,7 @@
 """The scenario's geometry, and a design's beam and jamming patterns. The user's own channels have neither."""
 
 import itertools
+import json
 import math
 from collections.abc import Mapping
 from functools import partial
@@ -13,18 +14,28 @@ from hjdist._base.errors import HjdistError
 from hjdist._base.experiment import MakePatterns, Point, Setup
 from hjdist._base.sketches import Bearing, Geometry, Pattern, Patterns, Place
 from hjdist._experiments.harvest_and_jam.settings import build
-from hjdist._radio.model.draws import link_offsets
+from hjdist._radio.files.settings import SETTINGS_VARIABLE
+from hjdist._radio.model.draws import placement_keys
+from hjdist._radio.model.placement import group_positions, link_offsets, position_of
 from hjdist._radio.model.scenario import Scenario
 
 _COLOURS = {"Helpers": "#E69F00", "Relay": "#000000", "Alice": "#009E73", "Bob": "#0072B2", "Eve": "#D55E00"}
 _PLACED_BY = {
-    "Helpers": ("alice_distance_m", "alice_angle_deg", "helper_radius_m", "helper_angle_deg", "helpers"),
+    "Helpers": (
+        *("alice_distance_m", "alice_angle_deg", "helpers", "helper_radius_m", "helper_angle_deg"),
+        *("helper_placement", "helper_arc_deg", "helper_inner_radius_m", "helper_positions_m"),
+    ),
     "Relay": (),
     "Alice": ("alice_distance_m", "alice_angle_deg"),
     "Bob": ("bob_distance_m", "bob_angle_deg"),
-    "Eve": ("eve_distance_m", "eve_angle_deg"),
+    "Eve": (
+        *("eves", "eve_distance_m", "eve_angle_deg"),
+        *("eve_placement", "eve_arc_deg", "eve_inner_distance_m", "eve_positions_m"),
+    ),
 }
 _MOST_LAYOUTS = 400  # of one place; more would only cover each other
+_RANDOM_POSITIONS = 100  # that show a region
+_MOST_LINKS = 60  # from the helpers to the Eves
 _MOST_HELPERS = 23
 _SILENCE_DBM = -300.0
 
@@ -33,19 +44,29 @@ def geometry(setup: Setup) -> Geometry | None:
     if not _is_drawn(setup):
         return None
     first = {**setup.values, **{name: values[0] for name, values in setup.sweep.items()}}
-    places = []
+    places, random = [], []
     for name, settings in _PLACED_BY.items():
         swept = {setting: setup.sweep[setting] for setting in settings if setting in setup.sweep}
         step = math.ceil(math.prod(map(len, swept.values())) / _MOST_LAYOUTS)
         layouts = [
-            _positions(build(Scenario, first | dict(zip(swept, values, strict=True))))[name].round(9)
+            _positions(build(Scenario, first | dict(zip(swept, values, strict=True))), name, setup.seed).round(9)
             for values in itertools.islice(itertools.product(*swept.values()), 0, None, step)
         ]
-        if len(everywhere := np.concatenate(layouts)):
-            places.append(Place(name, _COLOURS[name], layouts[0], np.setdiff1d(everywhere, layouts[0])))
-    links = [("Alice", "Relay", False), ("Relay", "Bob", False), ("Relay", "Eve", False), ("Helpers", "Eve", True)]
+        if len(everywhere := np.concatenate([layout.ravel()[:_RANDOM_POSITIONS] for layout in layouts])):
+            places.append(Place(name, _COLOURS[name], layouts[0][0], np.setdiff1d(everywhere, layouts[0][0])))
+        if any(len(layout) > 1 and layout.size for layout in layouts):
+            random.append("helpers" if name == "Helpers" else "Eves")
+    eves = places[-1].positions
+    links = [("Alice", "Relay", False), ("Relay", "Bob", False), ("Relay", "Eve", False)]
     caption = "Alice reaches Bob only through the relay, and Eve does not hear her directly."
-    caption += " The helpers harvest Alice's signal, and jam with it (dashed)." * (places[0].name == "Helpers")
+    if places[0].name == "Helpers":
+        is_dashed = len(places[0].positions) * len(np.unique(eves)) <= _MOST_LINKS
+        links += [("Helpers", "Eve", True)] if is_dashed else []
+        caption += f" The helpers harvest Alice's signal, and jam with it{' (dashed)' if is_dashed else ''}."
+    if max(setup.sweep.get("eves", [len(eves)])) > 1 and len(np.unique(eves)) + len(places[-1].swept) == 1:
+        caption += " All the Eves stand at one place, and each has its own shadowing and fading."
+    if random:
+        caption += f" The {' and '.join(random)} are placed anew in each draw, and the solid dots are the first draw's."
     return Geometry(places, links, "m", caption)
 
 
@@ -62,15 +83,13 @@ def _is_drawn(setup: Setup) -> bool:
     return setup.values.get("channels") is None
 
 
-def _positions(scenario: Scenario) -> dict[str, Array]:
-    offsets = link_offsets(scenario)
-    return {
-        "Helpers": offsets["alice_relay"] - offsets["alice_helper"],
-        "Relay": np.zeros(1, complex),
-        "Alice": offsets["alice_relay"],
-        "Bob": offsets["relay_bob"],
-        "Eve": offsets["relay_eve"],
-    }
+def _positions(scenario: Scenario, name: str, seed: int) -> Array:
+    """A row for each of the first draws where they differ, and else one row."""
+    if name in ("Helpers", "Eve"):
+        group = name.lower().removesuffix("s")
+        draws = np.arange(2 + _RANDOM_POSITIONS // max(getattr(scenario, f"{group}s"), 1))
+        return group_positions(scenario, group, placement_keys(seed, draws))
+    return np.zeros((1, 1), complex) if name == "Relay" else position_of(scenario, name.lower())[None]
 
 
 def _patterns(scenario: Scenario, arrays: Mapping[str, Any]) -> Patterns:
@@ -81,18 +100,21 @@ def _patterns(scenario: Scenario, arrays: Mapping[str, Any]) -> Patterns:
         "signal": scenario.ps_watts * np.outer(beam, beam.conj()),
         "forwarded noise": scenario.noise_watts("relay") * relay @ relay.conj().T,
     }
-    offsets = link_offsets(scenario)
-    angles = np.linspace(0, 2 * np.pi, max(721, 8 * scenario.antennas + 1))
-    steering = np.exp(2j * np.pi * scenario.antenna_spacing * np.outer(np.sin(angles), np.arange(scenario.antennas)))
+    trial = json.loads(str(arrays[SETTINGS_VARIABLE]))
+    offsets = link_offsets(scenario, placement_keys(trial["seed"], np.array([trial["draw"]])))
 
     def panel(title: str, sent: dict[str, Array], sender: str, index: int) -> Pattern:
+        main = next(iter(sent.values()))
+        angles, antennas = np.linspace(0, 2 * np.pi, max(721, 8 * len(main) + 1)), len(main)
+        steering = np.exp(2j * np.pi * scenario.antenna_spacing * np.outer(np.sin(angles), np.arange(antennas)))
         bearings = []
         for who in ("Bob", "Eve"):
             link = f"{sender}_{who.lower()}"
-            channel = arrays[f"actual_{link}"].reshape(-1, scenario.antennas)[index]
-            scaled = channel * np.sqrt(scenario.antennas) / np.linalg.norm(channel)
-            level = _dbm(scaled[None], next(iter(sent.values())))[0]
-            bearings.append(Bearing(who, _COLOURS[who], float(np.angle(offsets[link][index])), float(level)))
+            _, senders, ends = offsets[link].shape
+            channels = arrays[f"actual_{link}"].reshape(senders, ends, -1, antennas)[index]
+            scaled = channels * np.sqrt(antennas) / np.linalg.norm(channels, axis=-1, keepdims=True)
+            for offset, level in zip(offsets[link][0, index], _dbm(scaled, main).max(-1), strict=True):
+                bearings.append(Bearing(who, _COLOURS[who], float(np.angle(offset)), float(level)))
         return Pattern(title, angles, {name: _dbm(steering, each) for name, each in sent.items()}, bearings)
 
     loudest = np.sort(np.argsort(-np.einsum("kii->k", jamming).real, kind="stable")[:_MOST_HELPERS])
@@ -102,6 +124,8 @@ def _patterns(scenario: Scenario, arrays: Mapping[str, Any]) -> Patterns:
         "Power along each line of sight. A dot gives the signal or jamming along the faded channel, "
         "which is what a design aims at."
     )
+    if scenario.eve_antennas > 1:
+        caption += " An Eve's dot is that of her antenna that gets most."
     if len(loudest) < len(jamming):
         caption += f" These are the {len(loudest)} loudest of {len(jamming)} helpers."
     return Patterns(panels, "dBm", _SILENCE_DBM, caption)

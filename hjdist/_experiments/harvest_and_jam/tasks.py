@@ -123,7 +123,8 @@ class DesignTask:
         row, sample = np.array([0]), np.array([error_sample])
         actual = self._actual(drawn, row, sample)
         settings = carried_scenario(estimate, self.brief.scenario) | {"scheme": self.brief.labels[0]}
-        settings |= {"seed": self.brief.seed, **vars(self.brief.options)}
+        draw = int(self.cases[0]) // self.brief.numbering.cases_per_draw
+        settings |= {"seed": self.brief.seed, "draw": draw, **vars(self.brief.options)}
         arrays = marked(estimate.arrays() | {f"actual_{link}": getattr(actual, link) for link in LINKS}, settings)
         save(arrays)  # the channels go first, in case this is the solve that hangs or crashes
         (trials,) = self._designed_trials(drawn, estimate, row, sample).values()
@@ -140,9 +141,9 @@ class DesignTask:
         draw = brief.own_channels.draw if brief.own_channels else draw_channels
         drawn = draw(brief.scenario, brief.seed, draws) if self.given is None else self.given
         drawn = with_errors(drawn, brief.scenario) if brief.under_errors else without_errors(drawn)
-        return drawn, perturb(
-            drawn, brief.seed, draws, samples
-        ) if brief.numbering.protocol == "fixed-actual" else drawn
+        if brief.numbering.protocol != "fixed-actual":
+            return drawn, drawn
+        return drawn, perturb(drawn, brief.seed, draws, samples, brief.scenario.error_law)
 
     def _design(self, estimates: Channels) -> dict[str, Designed]:
         brief = self.brief
@@ -162,7 +163,8 @@ class DesignTask:
         """What the designs in these rows of the task meet, with these error samples."""
         if self.brief.numbering.protocol != "fixed-estimate":
             return drawn[rows]
-        return perturb(drawn[rows], self.brief.seed, case_array(self.cases)[rows], samples)
+        draws = case_array(self.cases)[rows]
+        return perturb(drawn[rows], self.brief.seed, draws, samples, self.brief.scenario.error_law)
 
     def _designed_trials(self, drawn: Channels, estimates: Channels, rows: Array, samples: Array) -> dict[str, Trials]:
         brief, start = self.brief, time.perf_counter()

@@ -12,8 +12,9 @@ from hjdist._radio.files.formats.contents import Contents
 from hjdist._radio.files.formats.opening import open_contents
 from hjdist._radio.files.formats.stored import Stored
 from hjdist._radio.files.names import RADII, find_variables, meaning_of, parent, parse_names, unread_radii
+from hjdist._radio.files.networks import LAYOUT, ORDERS, has_eve_axes, network_in, shapes_text
 from hjdist._radio.files.parts import has_parts, joined, sliced, split_slice, stacked
-from hjdist._radio.files.readings import Axes
+from hjdist._radio.files.readings import AXES, Axes
 from hjdist._radio.files.settings import carried_settings
 from hjdist._radio.files.writing import CHANNEL_AXES
 from hjdist._radio.model.channels import HELPER_LINKS, LINKS, Channels
@@ -29,11 +30,13 @@ def read_channels(
     names: Sequence[str] = (),
     antennas: int | None = None,
     helpers: int | None = None,
+    helper_antennas: int | None = None,
 ) -> Channels:
     """The channels in a .npz or .mat file.
 
     `axes` and `names` are the settings channel_axes and channel_names. `antennas` is N where the user has stated it,
-    and only chooses between readings that the shapes leave open. With `helpers` at 0, their links may be absent.
+    and only chooses between readings that the shapes leave open, as does `helper_antennas`. With `helpers` at 0, their
+    links may be absent.
     """
     stated = {} if axes is None else parse_axes(axes)
     chosen = parse_names(names)
@@ -45,15 +48,48 @@ def read_channels(
         for link in HELPER_LINKS:
             stored.setdefault(link, Stored(link, np.zeros((0, 0)), contents.matlab, 0, link))
         order = (stated[""].order or None) if "" in stated else None
-        stored, doubts = _fitted(_as_stated(stored, stated), order)
-        reading = choose_reading(stored, order, _stated_antennas(contents, variables["alice_relay"][0], antennas))
-        settings = carried_settings(contents)
+        stored, settings = _as_stated(stored, stated), carried_settings(contents)
+        channels, doubts = _network(stored, order, helper_antennas)
+        if channels is None:
+            stored, more = _fitted(stored, order)
+            if has_eve_axes(stored) and not fits(stored, order):
+                raise HjdistError(f"the arrays do not match: {shapes_text(stored)}. {LAYOUT}")
+            reading = choose_reading(stored, order, _stated_antennas(contents, variables["alice_relay"][0], antennas))
+            doubts += [*more, *departures(stored, reading, order)]
+            arrays = {name: each.real if name in RADII else each for name, each in reading.arrays(stored).items()}
+            channels = Channels(**arrays, settings={})
         if unread := ", ".join(unread_radii(contents, variables)):
             doubts.append(f"no radius is read from {unread}. To use one, name it with channel_names.")
-    for doubt in (*doubts, *departures(stored, reading, order)):
+    for doubt in doubts:
         warn(f"{path}: {doubt}")
-    arrays = {target: array.real if target in RADII else array for target, array in reading.arrays(stored).items()}
-    return Channels(**arrays, settings=settings)
+    return replace(channels, settings=settings)
+
+
+def _network(
+    stored: dict[str, Stored], order: Axes | None, helper_antennas: int | None
+) -> tuple[Channels | None, list[str]]:
+    """The channels if they are a network's, or else a doubt where they could as well be."""
+    found = {each: channels for each in ([order] if order else ORDERS) if (channels := network_in(stored, each))}
+    has_our_names = all(stored[link].name == link for link in LINKS)
+    vouched = AXES in found and has_our_names and (bool(order) or not stored["alice_relay"].matlab)
+    found = {AXES: found[AXES]} if vouched else found
+    found = {each: one for each, one in found.items() if one.helper_antennas == helper_antennas} or found
+    if not found:
+        return None, []
+    options = [f"--set channel_axes={','.join(each)}  for {channels}" for each, channels in found.items()]
+    channels = next(iter(found.values()))
+    # Shapes that also fit equal arrays and one Eve keep that reading, which the first release gave them.
+    is_stated = channels.helper_antennas == helper_antennas or (vouched and (order or channels.relay_eve.ndim > 2))
+    if not is_stated and fits(_fitted(stored, order)[0], order):
+        doubt = (
+            f"the helpers are taken to have as many antennas as the relay. If the file holds {channels}, "
+            f"--set helper_antennas={channels.helper_antennas}."
+        )
+        return None, [doubt] if (vouched or order) and len(channels) > 1 and channels.helpers > 1 else []
+    if len(found) > 1:
+        ways = "".join(f"\n  {option}" for option in options)
+        raise HjdistError(f"{shapes_text(stored)}, which can be read in two ways. Give the order of the axes:{ways}")
+    return channels, []
 
 
 def _load(contents: Contents, target: str, variables: Sequence[str]) -> Stored:

@@ -22,9 +22,10 @@ _SPELLINGS = {"W": ("W",), "Q": ("Q", "Qk", "Q_k")}
 
 
 def read_designs(path: Path, channels: Channels) -> tuple[Array, Array]:
-    """W with shape (draws, N, N) and Q with shape (draws, K, N, N). Entries that are not finite are kept."""
+    """W with shape (draws, N, N) and Q with shape (draws, K, Nh, Nh). Entries that are not finite are kept."""
     relay = {"draws": len(channels), "row": channels.antennas, "column": channels.antennas}
-    sizes = {"W": relay, "Q": {"draws": len(channels), "helpers": channels.helpers} | relay}
+    helper = dict.fromkeys(("row", "column"), channels.helper_antennas)
+    sizes = {"W": relay, "Q": {"draws": len(channels), "helpers": channels.helpers} | helper}
     with open_contents(path) as contents:
         stored = {symbol: contents.load(name) for symbol, name in _find(contents, channels.helpers).items()}
         if not channels.helpers and "Q" in stored and not stored["Q"].values.size:
@@ -40,7 +41,7 @@ def read_designs(path: Path, channels: Channels) -> tuple[Array, Array]:
         for symbol, found in readings.items():
             views = [view for layout in layouts for view in found[layout]]
             arrays[symbol] = _only(views or [view for each in found.values() for view in each], stored[symbol])
-    return arrays["W"], arrays.get("Q", np.zeros((len(channels), 0, channels.antennas, channels.antennas), complex))
+    return arrays["W"], arrays.get("Q", np.zeros(tuple(sizes["Q"].values()), complex))
 
 
 def design_settings(path: Path) -> dict[str, Any]:

@@ -9,8 +9,8 @@ import numpy as np
 
 from hjdist._base.arrays import Array
 from hjdist._base.errors import HjdistError
-from hjdist._radio.model.arrays import squared_norm
-from hjdist._radio.model.scenario import Scenario
+from hjdist._radio.model.arrays import squared_modulus, squared_norm
+from hjdist._radio.model.scenario import SIZES, Scenario, harvester_of
 
 RELAY_LINKS = ("alice_relay", "relay_bob", "relay_eve")
 HELPER_LINKS = ("alice_helper", "helper_bob", "helper_eve")
@@ -33,10 +33,12 @@ class Channels:
     ----------
     alice_relay, relay_bob, relay_eve : complex array, shape (draws, N)
         h0, h̃0 and g0. They include the path loss and have no unit: |h|² is watts received per watt sent.
-    alice_helper, helper_bob, helper_eve : complex array, shape (draws, K, N)
-        hk, h̃k and gk, likewise. K may be 0.
+        With M Eves `relay_eve` is (draws, M, N), and with Ne antennas at each of them (draws, M, Ne, N).
+    alice_helper, helper_bob, helper_eve : complex array, shape (draws, K, Nh)
+        hk, h̃k and gk, likewise. K may be 0. With M Eves `helper_eve` is (draws, K, M, Nh), or (draws, K, M, Ne, Nh).
     eps_relay_bob, eps_relay_eve : array, shape (draws,), optional
-        ε, the squared radius of that link's error ball, on the scale of ‖v‖².
+        ε, the squared radius of that link's error ball, on the scale of ‖v‖². It has the link's shape without
+        the last axis, so (draws, M) for M Eves.
     eps_alice_helper, eps_helper_bob, eps_helper_eve : array, shape (draws, K), optional
         ε of each helper's link. Where one is left out, a robust scheme takes α²‖v̂‖², with the scenario's α².
     settings : mapping, optional
@@ -74,21 +76,30 @@ class Channels:
         for name, array in self.arrays().items():
             object.__setattr__(self, name, np.ascontiguousarray(array, dtype=complex if name in LINKS else float))
         relay, helper = self.alice_relay.shape, self.alice_helper.shape
-        if len(relay) != 2 or len(helper) != 3 or (helper[0], helper[2]) != relay:
+        if len(relay) != 2 or len(helper) != 3 or helper[0] != relay[0]:
             raise HjdistError(
-                f"alice_relay must be draws×N and alice_helper draws×K×N, but their shapes are {relay} and {helper}."
+                f"alice_relay must be draws×N and alice_helper draws×K×Nh, but their shapes are {relay} and {helper}."
             )
+        given = self.relay_eve.shape[1:-1][:2]
+        if 0 in given:
+            raise HjdistError(f"relay_eve has the shape {self.relay_eve.shape}, and needs at least one Eve's antenna.")
         for name, array in self.arrays().items():
-            shape = helper if "helper" in name else relay
-            expected = shape if name in LINKS else shape[:-1]
-            if array.shape != expected:
+            *senders, antennas = helper if "helper" in name else relay
+            ends, last = given if name.endswith("eve") else (), (antennas,) if name in LINKS else ()
+            if array.shape != (expected := (*senders, *ends, *last)):
                 raise HjdistError(f"{name} must have shape {expected} to match the other links, not {array.shape}.")
+            object.__setattr__(self, name, array.reshape(*senders, *eve_axes(*ends), *last))
 
     def __len__(self) -> int:
         return len(self.alice_relay)
 
     def __str__(self) -> str:
-        return sizes_text(len(self), self.antennas, self.helpers)
+        text = ", ".join(map(_counted, (len(self), self.antennas, self.helpers), ("draw", "antenna", "helper")))
+        if self.helper_antennas != self.antennas:
+            text += f" with {_counted(self.helper_antennas, 'antenna')}"
+        if self.relay_eve.ndim > 2:
+            text += f", {_counted(self.eves, 'Eve')}"
+        return f"{text} with {self.eve_antennas} antennas" if self.eve_antennas > 1 else text
 
     def __repr__(self) -> str:
         return f"<hjdist channels: {self}>"
@@ -110,7 +121,7 @@ class Channels:
 
     @property
     def antennas(self) -> int:
-        """N, the number of antennas at the relay and at each helper.
+        """N, the number of antennas at the relay.
 
         Examples
         --------
@@ -130,6 +141,39 @@ class Channels:
         """
         return int(self.alice_helper.shape[1])
 
+    @property
+    def helper_antennas(self) -> int:
+        """Nh, the number of antennas at each helper.
+
+        Examples
+        --------
+        >>> hjdist.draw(2, helper_antennas=1).helper_antennas
+        1
+        """
+        return int(self.alice_helper.shape[2])
+
+    @property
+    def eves(self) -> int:
+        """M, the number of eavesdroppers.
+
+        Examples
+        --------
+        >>> hjdist.draw(2, eves=4).eves
+        4
+        """
+        return int(self.relay_eve.shape[1]) if self.relay_eve.ndim > 2 else 1
+
+    @property
+    def eve_antennas(self) -> int:
+        """Ne, the number of antennas at each Eve.
+
+        Examples
+        --------
+        >>> hjdist.draw(2, eve_antennas=2).relay_eve.shape
+        (2, 1, 2, 3)
+        """
+        return int(self.relay_eve.shape[2]) if self.relay_eve.ndim > 3 else 1
+
     def arrays(self) -> dict[str, Array]:
         """The arrays that are present, under their names in a channel file.
 
@@ -147,9 +191,29 @@ class Channels:
         return {name: array for name, array in vars(self).items() if name != "settings" and array is not None}
 
 
-def sizes_text(draws: int, antennas: int, helpers: int) -> str:
-    sizes = {"draw": draws, "antenna": antennas, "helper": helpers}
-    return ", ".join(f"{size:,} {word}{'' if size == 1 else 's'}" for word, size in sizes.items())
+def _counted(count: int, word: str) -> str:
+    return f"{count:,} {word}{'' if count == 1 else 's'}"
+
+
+def eve_axes(eves: int = 1, eve_antennas: int = 1) -> tuple[int, ...]:
+    """The axes that a link to the Eves has before its last one."""
+    return (eves, eve_antennas) if eve_antennas > 1 else (eves,) if eves > 1 else ()
+
+
+def sizes_of(channels: Channels) -> dict[str, int | None]:
+    """The settings that these channels' shapes fix."""
+    sizes = {name: getattr(channels, name) for name in SIZES}
+    return sizes | {"helper_antennas": None} if channels.helper_antennas == channels.antennas else sizes
+
+
+def eve_receivers(channels: Channels, scenario: Scenario) -> tuple[Array, Array]:
+    """The relay's links as (draws, M, Ne, N) and the helpers' as (draws, K, M, Ne, Nh). Colluding Eves are one."""
+    counts = channels.eves, channels.eve_antennas
+    ends = (1, counts[0] * counts[1]) if scenario.eves_collude else counts
+    return (
+        channels.relay_eve.reshape(len(channels), *ends, channels.antennas),
+        channels.helper_eve.reshape(len(channels), channels.helpers, *ends, channels.helper_antennas),
+    )
 
 
 def remembering(channels: Channels, settings: Mapping[str, Any]) -> Channels:
@@ -185,13 +249,15 @@ def harvested_power(channels: Channels, scenario: Scenario) -> Array:
     """The power that each helper is sure to harvest, which is its budget for jamming.
 
     Helper k may spend tr Qk ≤ η Ps (‖hk‖ − √ε)₊², the least harvest over the error ball of its link from Alice.
+    Another harvester puts its own curve in the place of η. With one rectifier an antenna and ε > 0, the result is a
+    safe lower bound on that least harvest.
 
     Parameters
     ----------
     channels : Channels
-        Gives hk as `alice_helper`, (draws, K, N), and ε as `eps_alice_helper`, (draws, K). Without that, ε is 0.
+        Gives hk as `alice_helper`, (draws, K, Nh), and ε as `eps_alice_helper`, (draws, K). Without that, ε is 0.
     scenario : Scenario
-        Gives the efficiency η as `eta`, and Alice's power Ps as `ps_dbm`.
+        Gives the harvester, and Alice's power Ps as `ps_dbm`.
 
     Returns
     -------
@@ -210,10 +276,18 @@ def harvested_power(channels: Channels, scenario: Scenario) -> Array:
     >>> hjdist.harvested_power(channels, hjdist.Scenario(ps_dbm=30, eta=0.5))
     array([[0.02, 0.02]])
     """
-    gain = squared_norm(channels.alice_helper)
+    harvester, gain = harvester_of(scenario), squared_norm(channels.alice_helper)
     if channels.eps_alice_helper is not None:
         gain = np.maximum(np.sqrt(gain) - np.sqrt(channels.eps_alice_helper), 0) ** 2
-    return scenario.eta * scenario.ps_watts * gain
+    if harvester.is_proportional:
+        return scenario.eta * scenario.ps_watts * gain
+    if scenario.rectifier == "summed" or channels.helper_antennas == 1:
+        return harvester.output(scenario.ps_watts * gain)
+    received = scenario.ps_watts * squared_modulus(channels.alice_helper)
+    if not (eps := squared_radius(channels, "alice_helper")).any():
+        return harvester.output(received).sum(-1)
+    least = harvester.least_total(np.sqrt(received), np.sqrt(scenario.ps_watts * eps))
+    return np.where(eps > 0, least, harvester.output(received).sum(-1))
 
 
 def check_values(channels: Channels) -> None:

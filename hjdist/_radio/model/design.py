@@ -22,7 +22,7 @@ class Design:
 
     beam: Array  # x, (draws, N)
     noise_beams: Array  # s, (draws, R, N) with R < N
-    jam_beams: Array  # q, (draws, K, J, N)
+    jam_beams: Array  # q, (draws, K, J, Nh)
     jam_powers: Array  # (draws, K, J); negative where it carves a null out of the floor
     jam_floor: Array  # (draws, K)
 
@@ -31,7 +31,7 @@ class Design:
 
     def helper_power(self) -> Array:
         """tr Qk in watts, (draws, K)."""
-        return self.jam_floor * self.beam.shape[-1] + (self.jam_powers * squared_norm(self.jam_beams)).sum(-1)
+        return self.jam_floor * self.jam_beams.shape[-1] + (self.jam_powers * squared_norm(self.jam_beams)).sum(-1)
 
     def relay_power(self) -> Array:
         """‖x‖² + tr S in watts, (draws,)."""
@@ -42,8 +42,8 @@ def silent_design(channels: Channels) -> Design:
     """W = 0 and Qk = 0: the valid design of a draw with no positive rate."""
     draws, helpers, antennas = channels.alice_helper.shape
     return Design(
-        np.zeros((draws, antennas), complex),
-        np.zeros((draws, 0, antennas), complex),
+        np.zeros((draws, channels.antennas), complex),
+        np.zeros((draws, 0, channels.antennas), complex),
         np.zeros((draws, helpers, 0, antennas), complex),
         np.zeros((draws, helpers, 0)),
         np.zeros((draws, helpers)),
@@ -107,7 +107,7 @@ def relay_matrix(design: Design, channels: Channels, scenario: Scenario) -> Arra
 
 
 def jamming_matrices(design: Design) -> Array:
-    """Q in watts, with shape (draws, K, N, N)."""
+    """Q in watts, with shape (draws, K, Nh, Nh)."""
     jamming = np.einsum("dkri,dkrj->dkij", design.jam_powers[..., None] * design.jam_beams, design.jam_beams.conj())
     if design.jam_floor.any():
         jamming += design.jam_floor[..., None, None] * np.eye(jamming.shape[-1])
@@ -115,7 +115,7 @@ def jamming_matrices(design: Design) -> Array:
 
 
 def from_matrices(relay: Array, jamming: Array, channels: Channels, scenario: Scenario) -> Design:
-    """The beams of any W (draws, N, N) and Hermitian Q (draws, K, N, N). A negative eigenvalue of Qk is dropped."""
+    """The beams of any W (draws, N, N) and Hermitian Q (draws, K, Nh, Nh). A negative eigenvalue of Qk is dropped."""
     total = received_power(channels, scenario)[0]
     columns = response(relay[:, None], _receive_rows(channels, channels.antennas).conj()[:, :, None])
     powers, vectors = np.linalg.eigh(jamming)

@@ -1,12 +1,16 @@
 """Every physical constant of the model."""
 
+import math
 from dataclasses import dataclass
 from typing import Any
 
 from hjdist._base.settings import Kind, Role, check_settings, setting
+from hjdist._radio.model.harvester import Harvester
 
 MAX_ANTENNAS = 1024
 MAX_HELPERS = 1024
+MAX_EVES = 1024
+SIZES = ("antennas", "helpers", "helper_antennas", "eves", "eve_antennas")
 RECEIVERS = ("relay", "bob", "eve")
 
 
@@ -26,11 +30,27 @@ def _drawn(default: Any, doc: str, kind: Kind = "number", **details: Any) -> Any
     return setting(default, doc, Role.DRAWS, kind, **details)
 
 
-def _length(default: float, doc: str, **names: Any) -> Any:
-    return _drawn(default, doc, unit="m", low=1e-3, high=1e7, **names)
+def _count(default: int | None, doc: str, high: int, **names: Any) -> Any:
+    return _drawn(default, doc, "integer", low=1, high=high, **names)
 
 
-def _angle(default: float, doc: str, **names: Any) -> Any:
+def _length(default: float, doc: str, low: float = 1e-3, **names: Any) -> Any:
+    return _drawn(default, doc, unit="m", low=low, high=1e7, **names)
+
+
+def _placement(doc: str, **names: Any) -> Any:
+    return _drawn("arc", doc, "choice", choices=("arc", "random"), **names)
+
+
+def _positions(doc: str, **names: Any) -> Any:
+    return _drawn(None, doc, "text", pairs="'4:3 5:-1' or [[4, 3], [5, -1]], each x and y in metres", **names)
+
+
+def _logistic(default: float, doc: str, **names: Any) -> Any:
+    return setting(default, doc, Role.CONDITIONS, low=1e-12, high=1e12, **names)
+
+
+def _angle(default: float | None, doc: str, **names: Any) -> Any:
     return _drawn(default, doc, unit="deg", low=-360, high=360, **names)
 
 
@@ -45,13 +65,29 @@ class Scenario:
     Parameters
     ----------
     antennas, helpers : int
-        N at the relay and at each helper, and K.
+        N at the relay, and K.
+    helper_antennas : int, optional
+        Nh at each helper, in place of N.
+    eves, eve_antennas : int
+        M, and Ne at each of them. The rate is against the Eve who hears best, with her best linear receiver.
+    eves_collude : bool
+        Whether the Eves are one receiver with all their antennas.
     ps_dbm, pr_dbm : float
         Alice's power and the relay's budget, in dBm.
     noise_dbm, noise_relay_dbm, noise_bob_dbm, noise_eve_dbm : float
         The noise at every receiver in dBm, and values for single receivers in its place.
     eta : float
         The harvesting efficiency η, from 0 to 1.
+    harvester : str or array_like
+        "linear", "logistic", or measured rows of input and output power in dBm. The last two take the place of η.
+    logistic_max_mw, logistic_slope_per_mw, logistic_midpoint_mw : float
+        M, a and b in the logistic harvester's M (1 − e^(−aP)) / (1 + e^(−a(P − b))).
+    sensitivity_dbm, saturation_dbm : float, optional
+        A rectifier harvests nothing under the first input, and no more over the second.
+    rectifier : {"summed", "per-antenna"}
+        Whether a helper has one rectifier for the sum of its antennas' powers, or one for each.
+    error_law : {"ball", "gaussian"}
+        Sampled errors are uniform in the ball, or CN(0, ε/n · I) on n antennas. A worst case is always over the ball.
     error_eve, error_legitimate : float
         α² of the links to Eve, and of those to Bob and to the helpers.
     error_relay_eve, error_helper_eve, error_relay_bob, error_helper_bob, error_alice_helper : float, optional
@@ -60,6 +96,14 @@ class Scenario:
         Metres from the relay, and from Alice to each helper.
     alice_angle_deg, bob_angle_deg, eve_angle_deg, helper_angle_deg : float
         Bearings from the relay in degrees, and the first helper's angle at Alice.
+    helper_placement, eve_placement : {"arc", "random"}
+        Evenly on an arc, or anew in each draw and evenly over the area between that arc and an inner one.
+    helper_arc_deg, eve_arc_deg : float
+        How far the arc runs from the first one's angle, anticlockwise.
+    helper_inner_radius_m, eve_inner_distance_m : float
+        The radius of the inner arc.
+    helper_positions_m, eve_positions_m : array_like, optional
+        Rows of x and y in metres, in place of the arc. The first K, or M, are used.
     reference_gain_db, reference_distance_m, path_loss_exponent, shadowing_db : float
         A0 in dB, d0 in metres, α, and the standard deviation of z in dB.
     rician_factor, helper_rician_factor : float
@@ -78,7 +122,7 @@ class Scenario:
 
     antennas: int = _drawn(
         3,
-        "antennas N at the relay and at each helper",
+        "antennas N at the relay, and at each helper unless helper_antennas is set",
         "integer",
         low=1,
         high=MAX_ANTENNAS,
@@ -88,6 +132,18 @@ class Scenario:
     )
     helpers: int = _drawn(
         5, "number of helpers K", "integer", low=0, high=MAX_HELPERS, label="Helpers", symbol="K", aliases=("K",)
+    )
+    helper_antennas: int | None = _count(
+        None,
+        "antennas Nh at each helper, in place of antennas",
+        MAX_ANTENNAS,
+        label="Antennas of a helper",
+        symbol="N_h",
+    )
+    eves: int = _count(1, "number of eavesdroppers M", MAX_EVES, label="Eavesdroppers", symbol="M")
+    eve_antennas: int = _count(1, "antennas Ne at each Eve", MAX_ANTENNAS, label="Antennas of an Eve", symbol="N_e")
+    eves_collude: bool = setting(
+        False, "whether the Eves are one receiver with all their antennas", Role.CONDITIONS, "flag", label="Collusion"
     )
     ps_dbm: float = _power(30.0, "Alice's transmit power Ps", label="Alice's transmit power", symbol="P_s")
     pr_dbm: float = _power(10.0, "the relay's power budget Pr", label="Relay's transmit power", symbol="P_r")
@@ -126,6 +182,28 @@ class Scenario:
         symbol=r"\eta",
         aliases=("η",),
     )
+    harvester: str = setting(
+        "linear",
+        "the harvester's curve, or a table of input:output powers in dBm",
+        Role.CONDITIONS,
+        "text",
+        choices=("linear", "logistic"),
+        pairs="'-10:-16 0:-3' or [[-10, -16], [0, -3]], each an input and its output in dBm",
+        label="Harvester",
+    )
+    logistic_max_mw: float = _logistic(24.0, "the logistic harvester's most output", unit="mW", label="Most harvest")
+    logistic_slope_per_mw: float = _logistic(0.15, "its steepness, in 1/mW", label="Harvester's steepness in 1/mW")
+    logistic_midpoint_mw: float = _logistic(14.0, "the input at its midpoint", unit="mW", label="Harvester's midpoint")
+    sensitivity_dbm: float | None = _power(None, "a rectifier harvests nothing under this input", label="Sensitivity")
+    saturation_dbm: float | None = _power(None, "a rectifier harvests no more over this input", label="Saturation")
+    rectifier: str = setting(
+        "summed",
+        "one rectifier for the sum of a helper's antennas' powers, or one for each",
+        Role.CONDITIONS,
+        "choice",
+        choices=("summed", "per-antenna"),
+        label="Rectifier",
+    )
 
     error_eve: float = _error(
         0.10, "error ratio α² of the links to Eve", label="Error ratio of Eve's channels", symbol=r"\alpha_e^2"
@@ -151,6 +229,14 @@ class Scenario:
     error_alice_helper: float | None = _error(
         None, "α² from Alice to the helpers, in place of error_legitimate", label="Error ratio from Alice to helpers"
     )
+    error_law: str = setting(
+        "ball",
+        "sampled errors are uniform in the ball, or Gaussian with the mean square ε",
+        Role.ERRORS,
+        "choice",
+        choices=("ball", "gaussian"),
+        label="Error law",
+    )
 
     alice_distance_m: float = _length(5.0, "distance from the relay to Alice", label="Alice's distance")
     bob_distance_m: float = _length(5.0, "distance from the relay to Bob", label="Bob's distance")
@@ -164,6 +250,26 @@ class Scenario:
     helper_angle_deg: float = _angle(
         0.0, "the first helper's angle at Alice, from the direction of the relay", label="First helper's angle"
     )
+    helper_placement: str = _placement(
+        "helpers stand evenly on their arc, or at random within it in each draw", label="Helpers' placement"
+    )
+    helper_arc_deg: float = _angle(360.0, "how far the helpers' arc runs from helper_angle_deg", label="Helpers' arc")
+    helper_inner_radius_m: float = _length(
+        0.0, "the least distance from Alice of a helper placed at random", low=0, label="Helpers' least distance"
+    )
+    helper_positions_m: str | None = _positions(
+        "each helper's x:y in metres, in place of the arc", label="Helpers' positions"
+    )
+    eve_placement: str = _placement(
+        "Eves stand evenly on their arc, or at random within it in each draw", label="Eves' placement"
+    )
+    eve_arc_deg: float | None = _angle(
+        None, "how far the Eves' arc runs from eve_angle_deg; unset, it is 0, or 360 at random", label="Eves' arc"
+    )
+    eve_inner_distance_m: float = _length(
+        0.0, "the least distance from the relay of an Eve placed at random", low=0, label="Eves' least distance"
+    )
+    eve_positions_m: str | None = _positions("each Eve's x:y in metres, in place of the arc", label="Eves' positions")
 
     reference_gain_db: float = _drawn(
         -30.0,
@@ -211,6 +317,7 @@ class Scenario:
 
     def __post_init__(self) -> None:
         check_settings(self)
+        harvester_of(self)  # refuses an impossible one
 
     @property
     def ps_watts(self) -> float:
@@ -230,3 +337,27 @@ class Scenario:
         own: float | None = getattr(self, f"error_{link}")
         shared = self.error_eve if link.endswith("eve") else self.error_legitimate
         return shared if own is None else own
+
+
+def harvester_of(scenario: Scenario) -> Harvester:
+    return Harvester(
+        scenario.harvester,
+        scenario.eta,
+        (scenario.logistic_max_mw / 1e3, scenario.logistic_slope_per_mw * 1e3, scenario.logistic_midpoint_mw / 1e3),
+        0.0 if scenario.sensitivity_dbm is None else watts(scenario.sensitivity_dbm),
+        math.inf if scenario.saturation_dbm is None else watts(scenario.saturation_dbm),
+    )
+
+
+def antennas_at_helper(scenario: Scenario) -> int:
+    return scenario.helper_antennas or scenario.antennas
+
+
+def is_network(scenario: Scenario) -> bool:
+    """Whether there is more to guard against than one Eve with one antenna."""
+    return scenario.eves * scenario.eve_antennas > 1
+
+
+def combines_antennas(scenario: Scenario) -> bool:
+    """Whether an Eve has several antennas to combine, her own or by collusion."""
+    return scenario.eve_antennas > 1 or (scenario.eves > 1 and scenario.eves_collude)

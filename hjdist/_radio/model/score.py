@@ -1,15 +1,17 @@
 """The scorer: the only source of a reported rate."""
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
 from hjdist._base.arrays import Array
+from hjdist._base.errors import HjdistError
 from hjdist._radio.model.arrays import quotient, response, squared_modulus, squared_norm
 from hjdist._radio.model.ball import ball_minimiser, worst_channel
-from hjdist._radio.model.channels import Channels, harvested_power, squared_radius, without_errors
+from hjdist._radio.model.channels import Channels, eve_receivers, harvested_power, squared_radius, without_errors
 from hjdist._radio.model.design import Design, received_power, within_harvest
-from hjdist._radio.model.scenario import Scenario
+from hjdist._radio.model.scenario import Scenario, combines_antennas
 
 OVERDRAFT_ALLOWED = 1e-9
 _MAX_STEPS = 200
@@ -21,7 +23,7 @@ class Score:
 
     rate: Array  # secrecy rate in bit/s/Hz, (draws,)
     sinr_bob: Array  # (draws,)
-    sinr_eve: Array  # (draws,)
+    sinr_eve: Array  # of the Eve who hears best, (draws,)
     relay_power: Array  # watts, (draws,)
     helper_power: Array  # watts, (draws, K)
     overdraft: Array  # the largest relative excess over a power budget, and 0 within them all, (draws,)
@@ -40,7 +42,8 @@ def sinr_of(beam_ratio: Array | float, rho: Array | float, nu: Array | float) ->
 def score_design(design: Design, channels: Channels, scenario: Scenario) -> Score:
     """Bob's lowest and Eve's highest SINR, from s = |vᵀx|² / (vᵀS v* + Σ vkᵀQk vk* + σ²), and the power used."""
     _, rho, nu = received_power(channels, scenario)
-    bob, eve = (sinr_of(_beam_ratio(design, channels, scenario, who), rho, nu) for who in ("bob", "eve"))
+    at_bob = _beam_ratio(design, _one_antenna(channels, "bob"), scenario.noise_watts("bob"), 1)
+    bob, eve = sinr_of(at_bob, rho, nu), sinr_of(_best_eve(design, channels, scenario), rho, nu)
     relay_power, helper_power = design.relay_power(), design.helper_power()
     budget = harvested_power(channels, scenario)
     with np.errstate(over="ignore"):
@@ -55,15 +58,80 @@ def achieved_rate(design: Design, actual: Channels, scenario: Scenario) -> Array
     return score_design(within_harvest(design, harvested_power(exact, scenario)), exact, scenario).rate
 
 
-def _beam_ratio(design: Design, channels: Channels, scenario: Scenario, who: str) -> Array:
-    """The worst s at a receiver. The balls are independent, so each helper's jamming takes its own extreme."""
-    sign = 1 if who == "bob" else -1
-    jamming = _jamming(design, getattr(channels, f"helper_{who}"), squared_radius(channels, f"helper_{who}"), sign)
-    floor = scenario.noise_watts(who) + jamming.sum(-1)
-    centre = getattr(channels, f"relay_{who}")
+def check_worst_case(scenario: Scenario, subject: str) -> None:
+    """Refuse to judge `subject` under errors where no exact worst case is known."""
+    if combines_antennas(scenario):
+        raise _no_worst_case(scenario.eve_antennas, subject)
+
+
+def _no_worst_case(eve_antennas: int, subject: str) -> HjdistError:
+    against, remedy = "colluding Eves ('eves_collude')", "Set 'eves_collude' to false"
+    if eve_antennas > 1:
+        against, remedy = f"an Eve with an array ('eve_antennas' is {eve_antennas})", "Set 'eve_antennas' to 1"
+    return HjdistError(
+        f"{subject} would be judged at the worst channel errors, and no exact worst case is known against {against}. "
+        f"{remedy}, or use perfect CSI."
+    )
+
+
+class _Antenna(NamedTuple):
+    """One receiving antenna's links, and their ε."""
+
+    relay: Array  # (draws, N)
+    helpers: Array  # (draws, K, Nh)
+    relay_eps: Array
+    helper_eps: Array
+
+
+def _one_antenna(channels: Channels, who: str, index: int | None = None) -> _Antenna:
+    links = f"relay_{who}", f"helper_{who}"
+    arrays = *(getattr(channels, link) for link in links), *(squared_radius(channels, link) for link in links)
+    if index is None:
+        return _Antenna(*arrays)
+    return _Antenna(*(array.take(index, axis) for array, axis in zip(arrays, (1, 2, 1, 2), strict=True)))
+
+
+def _best_eve(design: Design, channels: Channels, scenario: Scenario) -> Array:
+    """The highest s of any Eve."""
+    noise, (relay, helpers) = scenario.noise_watts("eve"), eve_receivers(channels, scenario)
+    if relay.shape[2] == 1:
+        indices = range(channels.eves) if channels.eves > 1 else [None]
+        return np.max([_beam_ratio(design, _one_antenna(channels, "eve", index), noise, -1) for index in indices], 0)
+    if any(squared_radius(channels, link).any() for link in ("relay_eve", "helper_eve")):
+        raise _no_worst_case(channels.eve_antennas, "these designs")
+    return _array_ratio(design, relay / np.sqrt(noise), helpers / np.sqrt(noise)).max(-1)
+
+
+def _array_ratio(design: Design, relay: Array, helpers: Array) -> Array:
+    """s = yᴴC⁻¹y of the best linear receiver, (draws, M), where y is the beam as she hears it and C all else.
+
+    The links are those of `eve_receivers`, over the noise's amplitude. C = RᴴR is factorised from the noise beams
+    themselves, which keeps the digits that forming it would lose under strong jamming.
+    """
+    draws, eves, antennas, _ = relay.shape
+    beams = design.jam_beams * np.sqrt(np.maximum(design.jam_powers, 0))[..., None]
+    if design.jam_floor.any():  # Qk^½ = √floor · I + Σ (√(floor + power) − √floor) q qᴴ
+        floor = design.jam_floor[..., None]
+        extra = np.sqrt(np.maximum(floor + design.jam_powers, 0)) - np.sqrt(floor)
+        beams = np.einsum("dkj,dkjn,dkji->dkin", extra, design.jam_beams, design.jam_beams.conj())
+        beams += np.sqrt(floor)[..., None] * np.eye(beams.shape[-1])
+    heard = [
+        np.einsum("dmen,drn->dmre", relay, design.noise_beams),
+        np.einsum("dkmen,dkjn->dmkje", helpers, beams).reshape(draws, eves, -1, antennas),
+        np.broadcast_to(np.eye(antennas), (draws, eves, antennas, antennas)),
+    ]
+    factor = np.linalg.qr(np.concatenate(heard, axis=2), mode="r")
+    signal = np.einsum("dmen,dn->dme", relay, design.beam)
+    return squared_norm(np.linalg.solve(factor.swapaxes(-1, -2), signal[..., None])[..., 0])
+
+
+def _beam_ratio(design: Design, antenna: _Antenna, noise: float, sign: int) -> Array:
+    """The least (sign 1) or greatest (sign −1) s. The balls are independent, so each jammer takes its own extreme."""
+    floor = noise + _jamming(design, antenna.helpers, antenna.helper_eps, sign).sum(-1)
+    centre = antenna.relay
     leak = squared_modulus(response(centre[:, None], design.noise_beams)).sum(-1)
     value = squared_modulus(response(centre, design.beam)) / (leak + floor)
-    radius = np.sqrt(squared_radius(channels, f"relay_{who}"))
+    radius = np.sqrt(antenna.relay_eps)
     uncertain = np.flatnonzero(radius > 0)
     if len(uncertain):
         beams = np.concatenate([design.beam[uncertain, None], design.noise_beams[uncertain]], axis=1)

@@ -14,7 +14,7 @@ from typing import TYPE_CHECKING
 from hjdist._base.errors import HjdistError
 from hjdist._base.style import DASH_DOT, DASH_DOT_DOT, DASHED, DOTTED, LONG_DASH, SOLID, Style
 from hjdist._radio.model.channels import Channels
-from hjdist._radio.model.scenario import Scenario
+from hjdist._radio.model.scenario import Scenario, antennas_at_helper, is_network
 from hjdist._radio.schemes.closed_form import solve_closed_form
 from hjdist._radio.schemes.designed import Designed
 from hjdist._radio.schemes.jamming import ISOTROPIC, SILENCE, ZERO_FORCING, FixedJamming
@@ -49,6 +49,7 @@ class Scheme:
     robust: bool = False  # judged under the channel errors
     jams: bool = True  # if not, every Qk is 0
     min_antennas: int = 1
+    min_helper_antennas: int = 1
     recovery: Recovery = _REACH_THE_BOUND  # from the problem's SDP
     version: int = 1  # raise it when the scheme's results change, so that stored runs are not mixed with new ones
 
@@ -229,7 +230,7 @@ SCHEMES = by_name(
             _perfect_problem("zero-forcing", ZERO_FORCING),
             Style("#0072B2", "x", 4.2, DOTTED),
             ("Suboptimal II", "ZF"),
-            min_antennas=2,
+            min_helper_antennas=2,
         ),
         Scheme(
             "isotropic",
@@ -237,7 +238,7 @@ SCHEMES = by_name(
             _perfect_problem("isotropic", ISOTROPIC),
             Style("#009E73", "^", 4.2, DASH_DOT),
             ("Suboptimal III",),
-            min_antennas=2,
+            min_helper_antennas=2,
         ),
         Scheme(
             "no-jamming", "", _perfect_problem("no-jamming", SILENCE), Style("#D55E00", "s", 4.0, LONG_DASH), jams=False
@@ -309,20 +310,26 @@ def problem_of(scheme: Scheme, options: Options) -> str:
     return problem_solved(scheme, options).name
 
 
-def check_scheme(scheme: Scheme, antennas: int, options: Options) -> None:
-    if antennas < scheme.min_antennas:
-        raise HjdistError(
-            f"the scheme '{scheme.name}' needs at least {scheme.min_antennas} antennas, but 'antennas' is {antennas}. "
-            "Add antennas, or leave the scheme out."
-        )
+def check_scheme(scheme: Scheme, scenario: Scenario, options: Options) -> None:
+    at_helper = "antennas" if scenario.helper_antennas is None else "helper_antennas"
+    sizes = {"antennas": scenario.antennas, at_helper: antennas_at_helper(scenario)}
+    for name, least in (("antennas", scheme.min_antennas), (at_helper, scheme.min_helper_antennas)):
+        if sizes[name] < least:
+            raise HjdistError(
+                f"the scheme '{scheme.name}' needs at least {least} antennas, but '{name}' is {sizes[name]}. "
+                "Add antennas, or leave the scheme out."
+            )
     problem = scheme.problem
     if isinstance(problem, DirectProblem):
         return
-    if options.method == "full" and antennas > problem.full_antennas:
-        raise HjdistError(
-            f"'method: full' takes at most {problem.full_antennas} antennas for '{scheme.name}', "
-            f"but 'antennas' is {antennas}. 'method: reduced' gives the same values at any size."
-        )
+    if is_network(scenario):
+        raise HjdistError(f"the scheme '{scheme.name}' is for one Eve. Set 'eves' and 'eve_antennas' to 1.")
+    for name, most in (("antennas", problem.full_antennas), (at_helper, _WHEN_ORDER_IS_N)):
+        if options.method == "full" and sizes[name] > most:
+            raise HjdistError(
+                f"'method: full' takes at most {most} antennas for '{scheme.name}', "
+                f"but '{name}' is {sizes[name]}. 'method: reduced' gives the same values at any size."
+            )
     if options.method == "closed-form" and problem.closed_form is None:
         raise HjdistError(f"the scheme '{scheme.name}' has no closed form. Set 'method' to auto, reduced or full.")
     if options.solver == "builtin" and problem.perfect_csi:

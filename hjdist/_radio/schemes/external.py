@@ -37,12 +37,13 @@ class Repaired(Designed):
 def checked_matrices(relay: Any, jamming: Any, channels: Channels) -> tuple[Array, Array]:
     """W and Q as complex arrays of the shapes that these channels need."""
     draws, helpers, antennas = channels.alice_helper.shape
-    shapes = (draws, antennas, antennas), (draws, helpers, antennas, antennas)
+    shapes = (draws, channels.antennas, channels.antennas), (draws, helpers, antennas, antennas)
     try:
         arrays = np.array(relay, dtype=complex), np.array(jamming, dtype=complex)
     except (TypeError, ValueError) as error:
         raise HjdistError(f"W and Q must be arrays of numbers: {error}") from error
-    for name, array, shape, axes in zip("WQ", arrays, shapes, ("draws×N×N", "draws×K×N×N"), strict=True):
+    names = "draws×N×N", "draws×K×N×N" if antennas == channels.antennas else "draws×K×Nh×Nh"
+    for name, array, shape, axes in zip("WQ", arrays, shapes, names, strict=True):
         if array.shape != shape:
             raise HjdistError(f"{name} must have shape {shape}, which is {axes}, not {array.shape}.")
     return arrays
@@ -51,7 +52,7 @@ def checked_matrices(relay: Any, jamming: Any, channels: Channels) -> tuple[Arra
 def score_matrices(
     relay: Any, jamming: Any, channels: Channels, scenario: Scenario, convention: str = "transpose"
 ) -> Repaired:
-    """The score of each draw's W (draws, N, N) and Q (draws, K, N, N). It has no `bound`.
+    """The score of each draw's W (draws, N, N) and Q (draws, K, Nh, Nh). It has no `bound`.
 
     Each Qk is projected on the covariances, and then whatever exceeds its budget is scaled down to it.
     """

@@ -51,7 +51,7 @@ def _isotropic_covariance(free: Array, eve: Array) -> Array:
 
 def _free_dimensions(reduction: Reduction) -> Array:
     reaches_bob = reduction.helpers.inverse_bob > 0
-    return np.where(reaches_bob, reduction.antennas - 1, reduction.antennas)
+    return np.where(reaches_bob, reduction.helper_antennas - 1, reduction.helper_antennas)
 
 
 def _silence_at_eve(reduction: Reduction) -> Array:

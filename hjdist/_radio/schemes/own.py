@@ -51,7 +51,7 @@ def design_with(
     `draws` has the index of each row of the channels, from which its generator follows.
     """
     count, helpers, antennas = channels.alice_helper.shape
-    relay = np.zeros((count, antennas, antennas), complex)
+    relay = np.zeros((count, channels.antennas, channels.antennas), complex)
     jamming = np.zeros((count, helpers, antennas, antennas), complex)
     # So that hjdist.solve and hjdist.score, inside the function, see the channels as we do.
     channels = remembering(channels, {**vars(scenario), "own_csi": "auto" if has_radii(channels) else "perfect"})

@@ -66,9 +66,11 @@ class Reduction:
     rho: Array  # the signal's share of what the relay receives, (draws,)
     nu: Array  # the noise's share
     antennas: int
+    helper_antennas: int
 
     def __getitem__(self, draws: slice | Array) -> "Reduction":
-        return Reduction(self.relay[draws], self.helpers[draws], self.rho[draws], self.nu[draws], self.antennas)
+        by_draw = self.relay[draws], self.helpers[draws], self.rho[draws], self.nu[draws]
+        return Reduction(*by_draw, self.antennas, self.helper_antennas)
 
 
 class Jamming(NamedTuple):
@@ -83,7 +85,7 @@ def reduce_channels(channels: Channels, scenario: Scenario) -> Reduction:
     _, rho, nu = received_power(channels, scenario)
     relay = _planes(channels, scenario, "relay", np.full((len(channels), 1), scenario.pr_watts))
     helpers = _planes(channels, scenario, "helper", harvested_power(channels, scenario))
-    return Reduction(relay, helpers, rho, nu, channels.antennas)
+    return Reduction(relay, helpers, rho, nu, channels.antennas, channels.helper_antennas)
 
 
 def eve_direction(planes: Planes) -> tuple[Array, Array, Array]:
@@ -113,7 +115,7 @@ def assemble(reduction: Reduction, first: Array, second: Array, jamming: Jamming
 
 
 def _planes(channels: Channels, scenario: Scenario, sender: str, budget: Array) -> Planes:
-    shape = (*budget.shape, channels.antennas)
+    shape = (*budget.shape, channels.antennas if sender == "relay" else channels.helper_antennas)
     to_bob, to_eve = (getattr(channels, f"{sender}_{who}").reshape(shape) for who in ("bob", "eve"))
     bob_gain, eve_gain = squared_norm(to_bob), squared_norm(to_eve)
     inner = np.vecdot(to_bob, to_eve)

@@ -21,15 +21,15 @@ _DEEPEST_IN_W = _HARMLESS_LEAK / sys.float_info.epsilon**2
 
 def deep_null_warning(schemes: Iterable[Scheme], channels: Channels, scenario: Scenario) -> str | None:
     """A warning if rounding W and Qk to double precision may change a rate by over 1e-4 bit/s/Hz, and else None."""
-    if channels.antennas == 1:
+    if channels.antennas == channels.helper_antennas == 1:
         return None  # one antenna steers no null
     too_deep = []
     for scheme in schemes:
         judged_on = with_errors(channels, scenario) if scheme.robust else without_errors(channels)
         in_q, in_w = _depths(judged_on, scenario)
-        if scheme.jams and in_q > _DEEPEST_IN_Q:
+        if scheme.jams and channels.helper_antennas > 1 and in_q > _DEEPEST_IN_Q:
             too_deep.append((in_q, _DEEPEST_IN_Q))
-        if in_w > _DEEPEST_IN_W:
+        if channels.antennas > 1 and in_w > _DEEPEST_IN_W:
             too_deep.append((in_w, _DEEPEST_IN_W))
     if not too_deep:
         return None
@@ -53,4 +53,4 @@ def _depths(channels: Channels, scenario: Scenario) -> tuple[float, float]:
     # The relay's noise beams must also null Alice's signal, which is 1/ν times as strong as the noise they forward.
     from_alice = 1 / received_power(channels, scenario)[2]
     in_w = [from_alice, *(depth(link, scenario.pr_watts) for link in ("relay_bob", "relay_eve"))]
-    return float(np.max(in_q, initial=0)), float(np.max(in_w, initial=0))
+    return float(np.max(in_q, initial=0)), float(max(np.max(each, initial=0) for each in in_w))

@@ -12,7 +12,7 @@ from hjdist._base.errors import HjdistError
 from hjdist._base.experiment import OK
 from hjdist._radio.model.channels import Channels, harvested_power, with_errors, without_errors
 from hjdist._radio.model.design import within_budgets, within_harvest
-from hjdist._radio.model.scenario import Scenario
+from hjdist._radio.model.scenario import Scenario, antennas_at_helper
 from hjdist._radio.model.score import OVERDRAFT_ALLOWED, score_design
 from hjdist._radio.schemes.batch import SdpBatch
 from hjdist._radio.schemes.catalogue import SCHEMES, Scheme, method_of, problem_solved
@@ -203,5 +203,6 @@ def _under_errors(designed: Designed, channels: Channels, scenario: Scenario) ->
 
 def chunk_size(scenario: Scenario, *, matrices: bool = False) -> int:
     """Draws to work on at once: enough to hide NumPy's overhead, and few enough to keep the arrays small."""
-    entries = (scenario.helpers + 1) * scenario.antennas * (scenario.antennas if matrices else 1)
+    antennas, at_eves = max(scenario.antennas, antennas_at_helper(scenario)), scenario.eves * scenario.eve_antennas
+    entries = (scenario.helpers + 1) * antennas * max(antennas if matrices else 1, at_eves**2)
     return max(min(2048, 2**20 // entries), 1)

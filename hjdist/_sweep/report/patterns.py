@@ -44,8 +44,10 @@ def draw_patterns(patterns: Patterns, title: str) -> Figure:
             colour, dashes = _LOOKS[names.index(name) % len(_LOOKS)]
             shown = np.full(len(levels), bottom) if silent else np.maximum(levels, bottom)
             (keys[name],) = axes.plot(panel.angles, shown, color=colour, linestyle=dashes)
-        for place, bearing in enumerate(panel.bearings):
+        kinds = list(dict.fromkeys(bearing.name for bearing in panel.bearings))
+        for bearing in panel.bearings:
             # Their dashes and dots differ, so that both show where two bearings coincide.
+            place = kinds.index(bearing.name)
             look: dict[str, Any] = {
                 "color": bearing.colour,
                 "linestyle": (3 * place, (3, 3)),

@@ -14,7 +14,7 @@ from typing import Any
 from hjdist._base.atomic import write_text
 from hjdist._base.errors import HjdistError, command_line
 from hjdist._base.experiment import Experiment, FindExperiment
-from hjdist._sweep.campaign.campaign import Campaign
+from hjdist._sweep.campaign.campaign import Campaign, build_campaign
 from hjdist._sweep.campaign.dump import dump_campaign, read_resolved
 from hjdist._sweep.campaign.sources import CAMPAIGN_FILE
 from hjdist._sweep.store.parts import Parts, check_format
@@ -74,7 +74,8 @@ def stored_campaign(folder: Path, record: Record, find: FindExperiment) -> Campa
     with _reading(folder / RECORD_FILE):
         experiment = find(record.model, record.declaration)
     campaign = _campaign_in(folder, experiment)
-    if record.deciding is not None and (edits := differences(record.deciding, deciding_settings(campaign))):
+    stored = {} if record.deciding is None else stored_deciding(folder, record, experiment)
+    if stored and (edits := differences(stored, deciding_settings(campaign))):
         raise HjdistError(
             f"{folder / CAMPAIGN_FILE} no longer describes the trials beside it: {'; '.join(edits)}. Undo that edit."
         )
@@ -82,8 +83,10 @@ def stored_campaign(folder: Path, record: Record, find: FindExperiment) -> Campa
 
 
 def stored_deciding(folder: Path, record: Record, experiment: Experiment) -> Mapping[str, Any]:
-    """The deciding settings of a run of this Experiment."""
-    return deciding_settings(_campaign_in(folder, experiment)) if record.deciding is None else record.deciding
+    """The deciding settings of a run of this Experiment. A built-in one that came later was at its default."""
+    if record.deciding is None:
+        return deciding_settings(_campaign_in(folder, experiment))
+    return ({} if record.model else deciding_settings(build_campaign(experiment, {}))) | record.deciding
 
 
 def stored_trials(folder: Path, record: Record) -> Parts:

@@ -12,7 +12,8 @@ from support import judged, to_matrices
 import hjdist
 from hjdist._radio.model.channels import LINKS, UNCERTAIN_LINKS, without_errors
 from hjdist._radio.model.design import from_matrices
-from hjdist._radio.model.draws import draw_channels, link_offsets, perturb
+from hjdist._radio.model.draws import draw_channels, perturb
+from hjdist._radio.model.placement import link_offsets
 from hjdist._radio.model.scenario import Scenario
 from hjdist._radio.model.score import achieved_rate, score_design
 
@@ -46,7 +47,7 @@ def test_more_antennas_and_helpers_and_other_powers_keep_the_fading():
 
 
 def test_geometry_is_the_papers():
-    offsets = link_offsets(Scenario(helpers=4))
+    offsets = {link: offset.ravel() for link, offset in link_offsets(Scenario(helpers=4)).items()}
     np.testing.assert_allclose(offsets["relay_eve"], [5 * np.exp(-1j * np.pi / 6)])
     helpers = offsets["relay_bob"] - offsets["helper_bob"]
     np.testing.assert_allclose(helpers, [-3, -5 + 2j, -7, -5 - 2j], atol=1e-12)

@@ -50,7 +50,7 @@ def judged_mrt(channels):
 )
 def test_a_scheme_that_is_one_function_gives_its_own_design_under_any_options(declare, settings):
     scheme, options, channels = declare(), Options(**settings), hjdist.draw(20)
-    check_scheme(scheme, 100, options)
+    check_scheme(scheme, hjdist.Scenario(antennas=100), options)
     designed = solve_batch(["mrt"], channels, SCENARIO, options)["mrt"]
     assert not has_cells(scheme, options)
     assert set(designed.status) == {"ok"} and np.isnan(designed.bound).all() and designed.rate.max() > 1

@@ -41,7 +41,7 @@ SHAPES = {
 @example(hjdist.Scenario(noise_dbm=-70), 0, "helpers miss Eve", "auto")
 def test_every_schemes_rate_is_the_score_of_its_own_matrices(scenario, seed, shape, method):
     for name, scheme in SCHEMES.items():
-        if scenario.antennas >= scheme.min_antennas:
+        if scenario.antennas >= max(scheme.min_antennas, scheme.min_helper_antennas):
             channels = hjdist.draw(1, errors=scheme.robust, seed=seed, scenario=scenario)
             channels = dataclasses.replace(channels, **SHAPES[shape](channels))
             solution = hjdist.solve(channels, name, scenario=scenario, method=method)

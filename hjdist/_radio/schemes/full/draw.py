@@ -57,7 +57,7 @@ class ScaledDraw:
         received[0] = received_power(channels, scenario)[0][0]
         inputs = _triangularise(channels.alice_relay[0], channels.relay_eve[0])[0][:, :columns] / np.sqrt(received)
         relay = np.sqrt(self.relay.budget) * self.relay.axes[:, :rows] @ beams @ inputs.conj().T
-        covariances = np.zeros((1, channels.helpers, channels.antennas, channels.antennas), complex)
+        covariances = np.zeros((*channels.alice_helper.shape, channels.helper_antennas), complex)
         for k, (helper, matrix) in enumerate(zip(self.helpers, jamming, strict=False)):
             covariances[0, k] = helper.budget * helper.axes @ matrix @ helper.axes.conj().T
         return from_matrices(relay[None], covariances, channels, scenario)

@@ -8,6 +8,7 @@ from itertools import islice
 from typing import Any
 
 from hjdist._base.errors import HjdistError, shortened
+from hjdist._base.pairs import read_pairs
 from hjdist._base.settings import Role, Setting, folded
 from hjdist._sweep.campaign.parsing.entry import Verbatim, Word
 from hjdist._sweep.campaign.parsing.limits import MAX_VALUES
@@ -25,11 +26,25 @@ def read_values(given: Any, setting: Setting) -> tuple[tuple[Any, ...], bool]:
         if setting.optional or setting.many:
             return (() if setting.many else (None,)), False
         raise HjdistError(f"'{setting.name}' needs a value. Leave it out to get the default.")
+    if setting.pairs and (tables := _tables(given, setting)):
+        return tables
     values, listed = _words(given, setting) if setting.kind in ("text", "choice", "flag") else _numbers(given, setting)
     is_users_tuple = setting.many and setting.role in (Role.DRAWS, Role.CONDITIONS, Role.PARAMETER)
     if setting.sweepable or not (setting.kind == "text" or is_users_tuple):
         _check_distinct(values, setting)
     return tuple(values), listed
+
+
+def _tables(given: Any, setting: Setting) -> tuple[tuple[Any, ...], bool] | None:
+    """One table of pairs, or a list that may hold such tables. Other text is read as words."""
+    if read_pairs(given):
+        return (setting.checked_item(given),), False
+    if not _is_list(given):
+        return None
+    values = [setting.checked_item(item) for item in islice(given, MAX_VALUES + 1)]
+    _check_count(len(values), setting)
+    _check_distinct(values, setting)
+    return tuple(values), True
 
 
 def _is_unset(given: Any, setting: Setting) -> bool:

@@ -1,0 +1,94 @@
+"""What a helper's rectifier gives out for the power that it takes in."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from hjdist._base.arrays import Array
+from hjdist._base.errors import HjdistError
+from hjdist._base.pairs import read_pairs
+
+_STEPS = 64  # of an antenna's share of the error, in the bound on the certain harvest
+_AT_ONCE = 2048  # antennas, whose steps then stay in the cache
+_PRICES = np.geomspace(0.03, 30, 13)  # of a squared error, in units of the most that one antenna can lose to it
+
+
+@dataclass(frozen=True)
+class Harvester:
+    """A curve that never falls and never gives out more than it takes in. All powers are in watts.
+
+    The input P counts as 0 under `sensitivity`, and is cut at `saturation`. The output is then η P, or the logistic
+    M (1 − e^(−aP)) / (1 + e^(−a(P − b))), or a table's: straight lines in watts between its points, 0 under the first
+    and level over the last.
+    """
+
+    curve: str  # linear, logistic, or pairs of input and output in dBm
+    eta: float
+    logistic: tuple[float, float, float]  # M, a and b
+    sensitivity: float
+    saturation: float
+
+    def __post_init__(self) -> None:
+        if self.sensitivity > self.saturation:
+            raise HjdistError("'sensitivity_dbm' must not exceed 'saturation_dbm'. Swap them, or leave one out.")
+        if self.curve == "logistic":
+            # The output is under M, so only a smaller input can be exceeded.
+            inputs = self.logistic[0] * np.geomspace(1e-9, 1, 2000)
+            if (gain := (self.output(inputs) / inputs).max()) > 1:
+                raise HjdistError(
+                    f"this logistic 'harvester' gives out up to {gain:.3g} times what it takes in. "
+                    "Check the units of 'logistic_max_mw', 'logistic_slope_per_mw' and 'logistic_midpoint_mw'."
+                )
+        elif self.curve != "linear":
+            _check_table(*self._table())
+
+    @property
+    def is_proportional(self) -> bool:
+        return self.curve == "linear" and self.sensitivity == 0 and self.saturation == np.inf
+
+    def output(self, power: Array) -> Array:
+        power = np.where(power >= self.sensitivity, np.minimum(power, self.saturation), 0)
+        if self.curve == "linear":
+            return self.eta * power
+        if self.curve == "logistic":
+            most, slope, midpoint = self.logistic
+            return most * -np.expm1(-slope * power) * np.exp(-np.logaddexp(0, slope * (midpoint - power)))
+        return np.interp(power, *(10 ** ((dbm - 30) / 10) for dbm in self._table()), left=0)
+
+    def least_total(self, amplitudes: Array, radius: Array) -> Array:
+        """A lower bound on Σ output((a_i − t_i)₊²) over ‖t‖ ≤ radius, for amplitudes (..., n) and radius (...,) in √W.
+
+        For any price λ ≥ 0 the least sum is at least Σ min_t (output((a_i − t)₊²) + λ t²) − λ radius². Each minimum is
+        bounded in steps of t, by the output at a step's far end and the cost at its near end.
+        """
+        if len(radius) > 1 and amplitudes.size > _AT_ONCE:
+            halves = zip(np.array_split(amplitudes, 2), np.array_split(radius, 2), strict=True)
+            return np.concatenate([self.least_total(*half) for half in halves])
+        shares = np.linspace(0, 1, _STEPS + 1)
+        outputs = self.output(np.maximum(amplitudes[..., None] - radius[..., None, None] * shares, 0) ** 2)
+        least, unit = outputs[..., -1].sum(-1), (outputs[..., 0] - outputs[..., -1]).max(-1)
+        for factor in _PRICES:
+            price = factor * unit
+            each = (outputs[..., 1:] + price[..., None, None] * shares[:-1] ** 2).min(-1)
+            least = np.maximum(least, each.sum(-1) * (1 - 1e-12) - price)  # rounded down
+        return least
+
+    def _table(self) -> Array:
+        return np.array(read_pairs(self.curve)).T
+
+
+def _check_table(inputs: Array, outputs: Array) -> None:
+    if len(inputs) < 2 or (np.diff(inputs) <= 0).any() or abs(np.r_[inputs, outputs]).max() > 300:
+        raise HjdistError(
+            "the table of 'harvester' needs at least two points within ±300 dBm, in the order of their rising inputs."
+        )
+    if len(falls := np.flatnonzero(np.diff(outputs) < 0)):
+        raise HjdistError(
+            f"the table of 'harvester' falls after the input {inputs[falls[0]]:g} dBm, and the designs are only right "
+            "for a harvester that never falls. End the table at its peak."
+        )
+    if len(gains := np.flatnonzero(outputs > inputs)):
+        raise HjdistError(
+            f"the table of 'harvester' gives out {outputs[gains[0]]:g} dBm for {inputs[gains[0]]:g} dBm, which is more "
+            "than it takes in. Give each point as input:output, both in dBm."
+        )

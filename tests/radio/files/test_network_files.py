@@ -1,0 +1,78 @@
+"""Channel and design files with several Eves, or with helpers whose arrays differ from the relay's."""
+
+import numpy as np
+import pytest
+from scipy.io import savemat
+
+import hjdist
+from hjdist._radio.files.designs import read_designs
+from hjdist._radio.files.names import SYMBOLS
+from hjdist._radio.files.writing import write_channels
+
+pytestmark = pytest.mark.filterwarnings("error::UserWarning")
+NETWORKS = [
+    {"helper_antennas": 2},
+    {"eves": 3, "helpers": 3, "helper_antennas": 1},
+    {"eve_antennas": 2, "antennas": 1},
+    {"eves": 2, "eve_antennas": 4, "helpers": 0},
+]
+
+
+def assert_same(found, wanted):
+    assert list(found.arrays()) == list(wanted.arrays())
+    for name, array in wanted.arrays().items():
+        np.testing.assert_array_equal(found.arrays()[name], array, strict=True)
+
+
+@pytest.mark.parametrize("draws", [1, 3])
+@pytest.mark.parametrize("sizes", NETWORKS, ids=str)
+def test_our_files_and_a_plain_npz_are_read_back(sizes, draws, tmp_path):
+    channels = hjdist.draw(draws, errors=True, **sizes)
+    for name, version in (("a.npz", "7"), ("b.mat", "7"), ("c.mat", "7.3")):
+        write_channels(tmp_path / name, channels, mat_version=version)
+        assert_same(hjdist.read_channels(tmp_path / name), channels)
+    np.savez(tmp_path / "plain.npz", **channels.arrays())
+    assert_same(hjdist.read_channels(tmp_path / "plain.npz"), channels)
+
+
+@pytest.mark.parametrize("draws", [1, 7])
+@pytest.mark.parametrize("sizes", NETWORKS[:3], ids=str)
+def test_matlabs_order_names_and_dropped_axes(sizes, draws, tmp_path):
+    def dropped(array):
+        return dropped(array[..., 0]) if array.ndim > 2 and array.shape[-1] == 1 else array
+
+    channels = hjdist.draw(draws, **sizes)
+    savemat(tmp_path / "mine.mat", {SYMBOLS[link]: dropped(array.T) for link, array in channels.arrays().items()})
+    assert_same(hjdist.read_channels(tmp_path / "mine.mat", channel_axes="antennas,helpers,draws"), channels)
+
+
+def test_an_order_that_the_shapes_leave_open_is_asked_for(tmp_path):
+    channels = hjdist.draw(3, eves=3, helpers=3)
+    savemat(tmp_path / "mine.mat", channels.arrays())
+    with pytest.raises(hjdist.HjdistError, match=r"two ways(.|\n)*channel_axes=draws,helpers,antennas"):
+        hjdist.read_channels(tmp_path / "mine.mat")
+
+
+def test_shapes_that_the_first_release_read_keep_their_reading_and_name_the_other(tmp_path):
+    channels = hjdist.draw(7, helpers=3, helper_antennas=2)
+    np.savez(tmp_path / "mine.npz", **channels.arrays())
+    with pytest.warns(UserWarning, match="3 helpers with 2 antennas, --set helper_antennas=2"):
+        assert hjdist.read_channels(tmp_path / "mine.npz").helpers == 2
+    for settles in ({"helper_antennas": 2}, {"channel_axes": "draws,helpers,antennas"}):
+        assert_same(hjdist.read_channels(tmp_path / "mine.npz", **settles), channels)
+
+
+def test_links_to_different_numbers_of_eves_are_refused(tmp_path):
+    arrays = hjdist.draw(7, eves=4).arrays()
+    np.savez(tmp_path / "mine.npz", **arrays | {"relay_eve": arrays["relay_eve"][:, :2]})
+    with pytest.raises(hjdist.HjdistError, match=r"relay_eve is 7×2×3.*With several Eves"):
+        hjdist.read_channels(tmp_path / "mine.npz")
+
+
+@pytest.mark.parametrize("antennas", [1, 2])
+def test_designs_have_the_helpers_own_size(antennas, tmp_path):
+    channels = hjdist.draw(4, helper_antennas=antennas)
+    best = hjdist.solve(channels)
+    savemat(tmp_path / "mine.mat", {"W": best.W.transpose(1, 2, 0), "Q": best.Q.transpose(2, 3, 1, 0)})
+    rate = hjdist.score(channels, *read_designs(tmp_path / "mine.mat", channels)).rate
+    np.testing.assert_allclose(rate, best.rate, atol=1e-9)
