@@ -112,7 +112,7 @@ def bare(channels):
         {"noise_relay_dbm": -40, "noise_bob_dbm": -40, "noise_eve_dbm": -40},
         {"error_relay_eve": 0.2, "error_helper_eve": 0.2},
         {"harvester": "logistic", "helper_placement": "random", "eve_placement": "random"},
-        {"sensitivity_dbm": -20, "helper_antennas": 1, "ps_dbm": 35, "eve_positions_m": "4:3"},
+        {"sensitivity_dbm": -12, "eve_positions_m": "4:3"},
     ],
     ids=str,
 )
@@ -243,7 +243,8 @@ def test_drawn_channels_remember_their_settings_and_repeating_them_is_silent():
     assert hjdist.solve(channels, scenario=hjdist.Scenario()).rate.mean() == pytest.approx(2.8309, abs=1e-4)
 
     replaced = ("noise_dbm", "error_eve", "error_legitimate", "eta", "helper_positions_m", "eve_positions_m")
-    settings = {name: other_value(name) for name in SCENARIO if name not in replaced} | {"sensitivity_dbm": -20}
+    settings = {name: other_value(name) for name in SCENARIO if name not in replaced} 
+    settings |= {"sensitivity_dbm": -20, "harvester": "logistic", "helper_placement": "random"}
     channels = hjdist.draw(2, errors=True, **settings)
     hjdist.solve(channels, **settings)
     hjdist.solve(channels, scenario=hjdist.Scenario(**settings))

@@ -1,6 +1,6 @@
 """Reading a channel file."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
 
@@ -49,15 +49,8 @@ def read_channels(
             stored.setdefault(link, Stored(link, np.zeros((0, 0)), contents.matlab, 0, link))
         order = (stated[""].order or None) if "" in stated else None
         stored, settings = _as_stated(stored, stated), carried_settings(contents)
-        channels, doubts = _network(stored, order, helper_antennas)
-        if channels is None:
-            stored, more = _fitted(stored, order)
-            if has_eve_axes(stored) and not fits(stored, order):
-                raise HjdistError(f"the arrays do not match: {shapes_text(stored)}. {LAYOUT}")
-            reading = choose_reading(stored, order, _stated_antennas(contents, variables["alice_relay"][0], antennas))
-            doubts += [*more, *departures(stored, reading, order)]
-            arrays = {name: each.real if name in RADII else each for name, each in reading.arrays(stored).items()}
-            channels = Channels(**arrays, settings={})
+        counts = _stated_antennas(contents, variables["alice_relay"][0], antennas)
+        channels, doubts = _read(stored, order, counts, helper_antennas)
         if unread := ", ".join(unread_radii(contents, variables)):
             doubts.append(f"no radius is read from {unread}. To use one, name it with channel_names.")
     for doubt in doubts:
@@ -65,31 +58,37 @@ def read_channels(
     return replace(channels, settings=settings)
 
 
-def _network(
-    stored: dict[str, Stored], order: Axes | None, helper_antennas: int | None
-) -> tuple[Channels | None, list[str]]:
-    """The channels if they are a network's, or else a doubt where they could as well be."""
+def _read(
+    stored: dict[str, Stored], order: Axes | None, antennas: Iterable[complex | None], helper_antennas: int | None
+) -> tuple[Channels, list[str]]:
+    """The channels and any doubts. Shapes that the first release read as equal arrays and one Eve keep that reading."""
     found = {each: channels for each in ([order] if order else ORDERS) if (channels := network_in(stored, each))}
     has_our_names = all(stored[link].name == link for link in LINKS)
-    vouched = AXES in found and has_our_names and (bool(order) or not stored["alice_relay"].matlab)
-    found = {AXES: found[AXES]} if vouched else found
+    if vouched := AXES in found and has_our_names and not stored["alice_relay"].matlab:
+        found = {AXES: found[AXES]}
     found = {each: one for each, one in found.items() if one.helper_antennas == helper_antennas} or found
-    if not found:
-        return None, []
-    options = [f"--set channel_axes={','.join(each)}  for {channels}" for each, channels in found.items()]
-    channels = next(iter(found.values()))
-    # Shapes that also fit equal arrays and one Eve keep that reading, which the first release gave them.
-    is_stated = channels.helper_antennas == helper_antennas or (vouched and (order or channels.relay_eve.ndim > 2))
-    if not is_stated and fits(_fitted(stored, order)[0], order):
-        doubt = (
-            f"the helpers are taken to have as many antennas as the relay. If the file holds {channels}, "
-            f"--set helper_antennas={channels.helper_antennas}."
-        )
-        return None, [doubt] if (vouched or order) and len(channels) > 1 and channels.helpers > 1 else []
-    if len(found) > 1:
-        ways = "".join(f"\n  {option}" for option in options)
-        raise HjdistError(f"{shapes_text(stored)}, which can be read in two ways. Give the order of the axes:{ways}")
-    return channels, []
+    network, is_ordered = next(iter(found.values())) if len(found) == 1 else None, vouched or order
+    if network and network.helper_antennas == helper_antennas:
+        return network, []
+    if network and ((order and has_our_names) or (is_ordered and network.relay_eve.ndim > 2)):
+        return network, []
+
+    fitted, doubts = _fitted(stored, order)
+    try:
+        reading = choose_reading(fitted, order, antennas)
+    except HjdistError:
+        if network and (is_ordered or not fits(fitted, order)):
+            return network, []
+        if len(found) > 1:
+            ways = "".join(f"\n  --set channel_axes={','.join(each)}  for {one}" for each, one in found.items())
+            raise HjdistError(f"{shapes_text(stored)}, which can be read in two ways. Give the order:{ways}") from None
+        if has_eve_axes(stored):
+            raise HjdistError(f"the arrays do not match: {shapes_text(stored)}. {LAYOUT}") from None
+        raise
+    if network and is_ordered and len(network) > 1 and network.helpers > 1:
+        doubts = [*doubts, f"it is read as {reading.sizes}. For {network}, set helper_antennas={network.helper_antennas}."]
+    arrays = {target: array.real if target in RADII else array for target, array in reading.arrays(fitted).items()}
+    return Channels(**arrays, settings={}), [*doubts, *departures(fitted, reading, order)]
 
 
 def _load(contents: Contents, target: str, variables: Sequence[str]) -> Stored:

@@ -61,7 +61,7 @@ def _arrays(stored: Mapping[str, Stored], order: Axes, eve_axes: int) -> dict[st
         arrays[target] = values if order == AXES else values.T
     relay, eve = arrays["alice_relay"], arrays["relay_eve"]
     if relay.ndim == 2 and not any(arrays[link].size for link in HELPER_LINKS):
-        antennas = arrays["alice_helper"].shape[-1] if arrays["alice_helper"].ndim == 3 else 0
+        antennas = arrays["alice_helper"].shape[-1] if stored["alice_helper"].values.ndim == 3 else 0
         for link in HELPER_LINKS:
             ends = eve.shape[1:-1] if link == "helper_eve" else ()
             arrays[link] = np.zeros((len(relay), 0, *ends, antennas or relay.shape[1]))

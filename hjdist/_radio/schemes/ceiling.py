@@ -7,6 +7,8 @@ With the second moments Bk and Gk/μ of channels within the balls, ek = λmax(Gk
 a design that keeps Eve's s under c gives Bob at most d = λmax((φ I + G0/c)⁻¹ B0).
 """
 
+from collections.abc import Callable
+
 import numpy as np
 
 from hjdist._base.arrays import Array
@@ -94,16 +96,24 @@ def robust_limit(reduction: Reduction, bob_weights: Array, eve_weights: Array, m
 def robust_ceiling(reduction: Reduction, limits: Array) -> tuple[Array, Array]:
     """The limit in bit/s/Hz on the worst case, and the cap c that leaves most room, from limits (any, 6, draws).
 
-    At each cap the lowest of them holds. This is a branch and bound over s = 1/c: y = 1/d is concave in s, so it lies
-    above each chord, along which the best rate has a closed form.
+    At each cap the lowest of them holds.
     """
-    rho, nu, draws = reduction.rho, reduction.nu, np.arange(len(reduction.rho))
+    return highest_rate(lambda draws, s: _inverse_ratio(limits[..., draws], s), reduction.rho, reduction.nu)
+
+
+def highest_rate(inverse_ratio: Callable[[Array, Array], Array], rho: Array, nu: Array) -> tuple[Array, Array]:
+    """The same from `inverse_ratio(draws, s)`, which gives y = 1/d of each limit at the nodes s = 1/c of these draws.
+
+    This is a branch and bound over s: y is concave in s, so it lies above each chord, along which the best rate has a
+    closed form.
+    """
+    draws = np.arange(len(rho))
     nodes = np.broadcast_to(_FIRST_NODES[:, None], (len(_FIRST_NODES), len(draws)))
     # Beyond the last node y does not fall and c ≥ 0, and before the first y ≥ 0.
-    upper = np.maximum(rho / (_inverse_ratio(limits, nodes[-1:]).max((0, 1)) + nu), rho * nodes[0] / nu)
+    upper = np.maximum(rho / (inverse_ratio(draws, nodes[-1:]).max((0, 1)) + nu), rho * nodes[0] / nu)
     reached, place = np.zeros(len(draws)), nodes[-1].copy()
     for rounds_left in range(_ROUNDS, -1, -1):
-        y = _inverse_ratio(limits[..., draws], nodes)
+        y = inverse_ratio(draws, nodes)
         gains = _gain(nodes, y.max(0), rho[draws], nu[draws])
         np.maximum.at(reached, draws, gains.max(0))
         node, column = np.nonzero(gains == reached[draws])

@@ -56,7 +56,9 @@ def test_an_order_that_the_shapes_leave_open_is_asked_for(tmp_path):
 def test_shapes_that_the_first_release_read_keep_their_reading_and_name_the_other(tmp_path):
     channels = hjdist.draw(7, helpers=3, helper_antennas=2)
     np.savez(tmp_path / "mine.npz", **channels.arrays())
-    with pytest.warns(UserWarning, match="3 helpers with 2 antennas, --set helper_antennas=2"):
+    assert_same(hjdist.read_channels(tmp_path / "mine.npz"), channels)
+    np.savez(tmp_path / "mine.npz", **channels.arrays(), Nt=3)
+    with pytest.warns(UserWarning, match="3 helpers with 2 antennas, set helper_antennas=2"):
         assert hjdist.read_channels(tmp_path / "mine.npz").helpers == 2
     for settles in ({"helper_antennas": 2}, {"channel_axes": "draws,helpers,antennas"}):
         assert_same(hjdist.read_channels(tmp_path / "mine.npz", **settles), channels)

@@ -136,7 +136,7 @@ def test_the_certain_harvest_of_separate_rectifiers_is_safe_and_nearly_reached(s
         actual = dataclasses.replace(without_errors(channels), alice_helper=shrunk)
         least = np.minimum(least, hjdist.harvested_power(actual, scenario))
     certain = hjdist.harvested_power(channels, scenario)
-    assert (certain <= least).all() and certain.sum() > 0.97 * least.sum()
+    assert (certain <= least * (1 + 1e-12)).all() and certain.sum() > 0.97 * least.sum()
 
 
 @pytest.mark.parametrize(
