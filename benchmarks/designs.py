@@ -19,10 +19,10 @@ def design_rows(folder: Path) -> Iterator[Row]:
     solve = partial(command, "solve", folder / "many.npz", "--scheme", "optimal", "--out", folder / "out.npz")
     seconds = best_seconds(solve)[0] / _FILE_DRAWS
     what = "an `optimal` design through `hjdist solve`, with start-up and both files"
-    yield _speed_up(what, 5000, baseline("optimal"), seconds)
+    yield speed_up(what, 5000, baseline("optimal"), seconds)
 
     for scheme, target in (("robust", 100), ("robust-sdr", 100), ("robust-exact", 100), ("robust-eqv", 50)):
-        yield _speed_up(f"a `{scheme}` design, scored", target, baseline("robust-sdr"), design_seconds(scheme))
+        yield speed_up(f"a `{scheme}` design, scored", target, baseline("robust-sdr"), design_seconds(scheme))
 
     for scheme, draws in (("optimal", 20_000), ("robust-exact", 100)):
         for name, small, large, limit in (("antennas", 3, 64, 5), ("helpers", 5, 50, 12)):
@@ -56,6 +56,6 @@ def command_rows(folder: Path) -> Iterator[Row]:
         yield Row(what, f"{limit} s", f"{seconds:.2f} s", seconds <= limit)
 
 
-def _speed_up(what: str, target: int, cell: float, design: float) -> Row:
+def speed_up(what: str, target: int, cell: float, design: float) -> Row:
     duration = f"{design * 1e6:.1f} µs" if design < 1e-3 else f"{design * 1e3:.1f} ms"
     return Row(what, f"{target:,}× a baseline cell", f"{cell / design:,.0f}× ({duration})", cell / design >= target)

@@ -113,7 +113,8 @@ def survey(count: int, names: Sequence[str]) -> Survey:
     found = Survey()
     for indices, channels in batches(count):
         wanted = dict.fromkeys((*OPTIMA.values(), *names))
-        fit = [name for name in wanted if channels.antennas >= SCHEMES[name].min_antennas]
+        least = {name: max(SCHEMES[name].min_antennas, SCHEMES[name].min_helper_antennas) for name in wanted}
+        fit = [name for name in wanted if channels.antennas >= least[name]]
         results = solve_batch(fit, channels, COMMON, Options())
         for name, result in results.items():
             found.add(name, indices, channels, result, results[OPTIMA[SCHEMES[name].robust]].rate_ceiling)

@@ -13,12 +13,13 @@ os.environ.update(ONE_THREAD)  # before NumPy loads
 import tempfile
 from pathlib import Path
 
-from benchmarks import baseline, designs, sweeps
+from benchmarks import baseline, designs, networks, sweeps
 from benchmarks.measure import Row, machine
 
 PARTS = {
     "designs": designs.design_rows,
     "commands": designs.command_rows,
+    "networks": networks.network_rows,
     "grid": sweeps.grid_rows,
     "efficiency": sweeps.efficiency_rows,
     "scale": sweeps.scale_rows,

@@ -138,7 +138,8 @@ def solve(
         From `draw`, `read_channels` or your own arrays.
     scheme : str or function
         With perfect CSI: "optimal", "structured", "zero-forcing", "isotropic" or "no-jamming". Under errors, and scored
-        at their worst: "robust-exact", "robust", "robust-sdr", "robust-eqv", "robust-no-jamming" or "non-robust". Or
+        at their worst: "robust-exact", "robust", "robust-sdr", "robust-eqv", "robust-no-jamming", "non-robust" or
+        "robust-outage", which designs for the outage probability `outage_target`. Or
         your own `function(channels, scenario) -> (W, Q)`, as an object or as "file.py:function". Its keyword
         parameters are settings too, and `seed` is that of its `rngs`.
     gamma_e : float, optional

@@ -243,7 +243,7 @@ def test_drawn_channels_remember_their_settings_and_repeating_them_is_silent():
     assert hjdist.solve(channels, scenario=hjdist.Scenario()).rate.mean() == pytest.approx(2.8309, abs=1e-4)
 
     replaced = ("noise_dbm", "error_eve", "error_legitimate", "eta", "helper_positions_m", "eve_positions_m")
-    settings = {name: other_value(name) for name in SCENARIO if name not in replaced} 
+    settings = {name: other_value(name) for name in SCENARIO if name not in replaced}
     settings |= {"sensitivity_dbm": -20, "harvester": "logistic", "helper_placement": "random"}
     channels = hjdist.draw(2, errors=True, **settings)
     hjdist.solve(channels, **settings)

@@ -33,6 +33,7 @@ from hjdist._experiments.harvest_and_jam.sketches import geometry, pattern_maker
 from hjdist._radio.model.placement import check_placement
 from hjdist._radio.model.scenario import Scenario
 from hjdist._radio.schemes.catalogue import SCHEMES
+from hjdist._radio.schemes.options import Options
 
 _UNCLEAR_SYMBOLS = ("α", "α²", "alpha", "alpha2", "error")  # each could stand for more than one setting
 _REFERENCE = "optimal"
@@ -70,6 +71,7 @@ class HarvestAndJam:
         return values.get("channels") is not None and not names_function(values["channels"])
 
     def check(self, setup: Setup) -> None:
+        build(Options, setup.values)  # refuses options that do not go together
         from_file = self.has_data(setup.values)
         for name in setup.sweep:
             if name in self.settings.keys() - SETTINGS.keys() and name in _taken_by_columns():
@@ -83,12 +85,14 @@ class HarvestAndJam:
             scenario = build(Scenario, {**setup.values, **point})
             if setup.values["channels"] is None:
                 check_placement(scenario)
-            # A channel file brings its own sizes, which are checked once it is read.
-            check_schemes(setup, Scenario() if from_file else scenario)
+            if not from_file:  # which brings its own sizes, and is checked once it is read
+                check_schemes(setup, scenario)
 
     def schemes(self, setup: Setup) -> tuple[SchemeOutline, ...]:
         swept = {name for name in setup.sweep if self.settings[name].role == Role.PARAMETER}
-        taken = self._declaration.get("schemes", {})
+        taken = {name: scheme.parameters for name, scheme in SCHEMES.items()} | dict(
+            self._declaration.get("schemes", {})
+        )
         return tuple(
             _scheme_outline(setup, entry, swept - set(taken.get(scheme_label(entry), ()))) for entry in setup.schemes
         )

@@ -16,10 +16,9 @@ from hjdist._experiments.harvest_and_jam.settings import SETTINGS, Sampling
 from hjdist._radio.model.channels import LINKS, RELAY_LINKS, UNCERTAIN_LINKS, Channels
 from hjdist._radio.model.draws import draw_channels
 from hjdist._radio.model.placement import given_positions
-from hjdist._radio.model.scenario import RECEIVERS, SIZES, Scenario, antennas_at_helper, harvester_of
+from hjdist._radio.model.scenario import RECEIVERS, SIZES, Scenario, antennas_at_helper, harvester_of, is_network
 from hjdist._radio.schemes.catalogue import SCHEMES, method_of
 from hjdist._radio.schemes.options import Options
-from hjdist._radio.schemes.problem import SdpProblem
 
 _WITHOUT_JAMMING = ("no-jamming", "robust-no-jamming")
 _ASKS_NOTHING = (None, "auto", ())
@@ -139,7 +138,7 @@ def _errors(setting: Setting, use: Use) -> str:
         return _needs_errors(use)
     if setting.name == "error_law":
         only_drawn = use.channels is None and not use.built_in and use.sampling == Sampling()
-        if use.sampling.error_samples or only_drawn:
+        if use.sampling.error_samples or only_drawn or "robust-outage" in use.built_in:
             return ""
         return "no errors are sampled, and a worst case is always over the ball. Set 'error_samples' in a campaign."
     reached = [
@@ -169,7 +168,7 @@ def _sampling(setting: Setting, use: Use) -> str:
 
 def _solving(setting: Setting, use: Use) -> str:
     options, name = use.options, setting.name
-    problems = {each: problem for each in use.built_in if isinstance(problem := SCHEMES[each].problem, SdpProblem)}
+    problems = {each: problem for each in use.built_in if (problem := SCHEMES[each].searched)}
     if not problems:
         return "it is for the built-in schemes that optimise. Your own code chooses its method and its solver."
     if name == "method":
@@ -183,6 +182,8 @@ def _solving(setting: Setting, use: Use) -> str:
             return ""
         return "only the search of the paper's robust schemes, such as 'robust', ends there."
     if name == "search":
+        if any(map(is_network, use.scenarios)):
+            return ""
         if any(method_of(SCHEMES[each], options) != "closed-form" for each in problems):
             return ""
         return "the closed form needs no search. Use 'method: reduced'."
@@ -200,6 +201,13 @@ def _grid(name: str, options: Options) -> str:
     return "it is the step of the linear grid. Set 'grid: linear' too." if name == "grid_step" else ""
 
 
+def _parameter(setting: Setting, use: Use) -> str:
+    if any(setting.name in SCHEMES[name].parameters for name in use.built_in):
+        return ""
+    takers = " or ".join(f"'{name}'" for name, scheme in SCHEMES.items() if setting.name in scheme.parameters)
+    return f"only the scheme {takers} takes it."
+
+
 def _selection(setting: Setting, use: Use) -> str:
     if setting.name in ("metrics", "channels"):
         return ""
@@ -213,6 +221,7 @@ _RULES: dict[Role, Callable[[Setting, Use], str]] = {
     Role.DRAWS: _draws,
     Role.CONDITIONS: _conditions,
     Role.ERRORS: _errors,
+    Role.PARAMETER: _parameter,
     Role.SAMPLING: _sampling,
     Role.SOLVING: _solving,
     Role.SELECTION: _selection,

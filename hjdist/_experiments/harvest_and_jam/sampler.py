@@ -50,7 +50,7 @@ from hjdist._radio.files.channels import read_channels
 from hjdist._radio.files.designs import design_settings, read_designs
 from hjdist._radio.model.channels import UNCERTAIN_LINKS, Channels, sizes_of, without_errors
 from hjdist._radio.model.draws import draw_channels
-from hjdist._radio.model.scenario import SIZES, Scenario
+from hjdist._radio.model.scenario import SIZES, Scenario, is_network
 from hjdist._radio.schemes.catalogue import SCHEMES, Scheme, method_of, problem_of, version_of
 from hjdist._radio.schemes.external import HINT_DRAWS, convention_hint, score_matrices
 from hjdist._radio.schemes.options import Options
@@ -129,7 +129,7 @@ class ChannelSampler:
         brief = Brief(
             point,
             scenario,
-            self._options,
+            build(Options, {**self._setup.values, **point}),
             seed,
             labels,
             first.problem,
@@ -178,6 +178,8 @@ class ChannelSampler:
         return self.versions[label] == f"{model} {file_function(str(home / own.label)).digest} {csi}"
 
     def change(self, label: str, stored_version: str) -> str:
+        if label in SCHEMES and stored_version.split()[0] == self.versions[label].split()[0]:
+            return "now has other settings"
         if label in SCHEMES:
             return "gives corrected values in this release"
         old_code, _, _ = stored_version.rpartition(" ")
@@ -190,7 +192,9 @@ class ChannelSampler:
         return build(Scenario, {**self._setup.values, **self.fitted, **point})
 
     def _is_parameter(self, name: str) -> bool:
-        return name not in SETTINGS and not any(name in each for each in self._declaration["channels"].values())
+        if name in SETTINGS:
+            return SETTINGS[name].role == Role.PARAMETER
+        return not any(name in each for each in self._declaration["channels"].values())
 
     def _parameters(self, label: str, point: Point) -> dict[str, Any]:
         declared = self._declaration.get("schemes", {}).get(label, {})
@@ -292,7 +296,9 @@ class ChannelSampler:
         label, csi = scheme_label(entry), "imperfect" if under_errors else "perfect"
         convention = " hermitian" if self._sampling.own_convention == "hermitian" else ""
         if scheme := SCHEMES.get(entry):
+            fixed = (name for name in scheme.parameters if name not in self._setup.sweep)
             version = _built_in_version(scheme, self._options)
+            version += "".join(f" {name}={getattr(self._options, name)!r}" for name in fixed)
             return _Contender(entry, version, under_errors, numbering, problem_of(scheme, self._options))
         if is_design_file(entry):
             designs = self._read_designs(entry, numbering)
@@ -301,8 +307,8 @@ class ChannelSampler:
         own = with_data(own_scheme(entry), self._setup.data_files)
         if own.label in SCHEMES:
             raise HjdistError(f"your function {own.label} has the name of a built-in scheme. Rename it.")
-        fixed = "".join(f" {name}={value!r}" for name, value in sorted(self._parameters(label, {}).items()))
-        version = f"{MODEL_VERSION} {own.digest}{convention}{fixed} {csi}"
+        given = "".join(f" {name}={value!r}" for name, value in sorted(self._parameters(label, {}).items()))
+        version = f"{MODEL_VERSION} {own.digest}{convention}{given} {csi}"
         return _Contender(entry, version, under_errors, numbering, label, own=own)
 
     def _read_designs(self, entry: str, numbering: Numbering) -> tuple[Array, Array]:
@@ -347,7 +353,8 @@ class DesignWork:
     @property
     def first_batch(self) -> int:
         scheme = self.brief.scheme
-        return _VECTORISED_BATCH if scheme and method_of(scheme, self.brief.options) == "closed-form" else 1
+        is_formula = scheme and method_of(scheme, self.brief.options) == "closed-form"
+        return _VECTORISED_BATCH if is_formula and not is_network(self.brief.scenario) else 1
 
     def task(self, cases: Sequence[int]) -> DesignTask:
         """It carries its part of the user's files, so no file system need be shared."""

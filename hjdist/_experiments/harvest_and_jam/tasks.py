@@ -20,7 +20,7 @@ from hjdist._experiments.harvest_and_jam.metrics import Trials, failed_columns, 
 from hjdist._radio.files.writing import marked
 from hjdist._radio.model.channels import LINKS, Channels, with_errors, without_errors
 from hjdist._radio.model.draws import draw_channels, perturb
-from hjdist._radio.model.scenario import Scenario
+from hjdist._radio.model.scenario import Scenario, is_network
 from hjdist._radio.schemes.catalogue import SCHEMES, Scheme, method_of
 from hjdist._radio.schemes.designed import Designed
 from hjdist._radio.schemes.external import score_matrices
@@ -89,6 +89,8 @@ class DesignTask:
             brief.own_channels.code.check_here()
         if brief.own:
             brief.own.check_here()
+        elif brief.scheme and is_network(brief.scenario):
+            _load_network_method(brief.options.method == "full")
         elif brief.scheme:
             _load_method(method_of(brief.scheme, brief.options), brief.scheme.perfect_csi)
 
@@ -218,3 +220,11 @@ def _load_method(method: str, perfect_csi: bool) -> None:
     elif not perfect_csi:
         channels = draw_channels(Scenario(), 0, np.arange(1))
         solve_batch(["robust", "robust-exact"], channels, Scenario(), Options(), gamma_e=1.0)
+
+
+@cache
+def _load_network_method(full: bool) -> None:
+    if full:
+        import cvxpy  # noqa: F401
+    scenario = Scenario(eves=2)
+    solve_batch(["optimal"], draw_channels(scenario, 0, np.arange(1)), scenario, Options())

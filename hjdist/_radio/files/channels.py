@@ -86,7 +86,10 @@ def _read(
             raise HjdistError(f"the arrays do not match: {shapes_text(stored)}. {LAYOUT}") from None
         raise
     if network and is_ordered and len(network) > 1 and network.helpers > 1:
-        doubts = [*doubts, f"it is read as {reading.sizes}. For {network}, set helper_antennas={network.helper_antennas}."]
+        doubts = [
+            *doubts,
+            f"it is read as {reading.sizes}. For {network}, set helper_antennas={network.helper_antennas}.",
+        ]
     arrays = {target: array.real if target in RADII else array for target, array in reading.arrays(fitted).items()}
     return Channels(**arrays, settings={}), [*doubts, *departures(fitted, reading, order)]
 

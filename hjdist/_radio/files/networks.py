@@ -41,7 +41,7 @@ def network_in(stored: Mapping[str, Stored], order: Axes) -> Channels | None:
 
 
 def has_eve_axes(stored: Mapping[str, Stored]) -> bool:
-    """Whether the relay's link to Eve has more axes than its link to Bob, and than any reading with one Eve could use."""
+    """Whether relay_eve has more axes than relay_bob, and than any reading with one Eve could use."""
     return len(stored["relay_eve"].long_shape) > max(2, len(stored["relay_bob"].long_shape))
 
 

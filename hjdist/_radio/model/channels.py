@@ -276,18 +276,23 @@ def harvested_power(channels: Channels, scenario: Scenario) -> Array:
     >>> hjdist.harvested_power(channels, hjdist.Scenario(ps_dbm=30, eta=0.5))
     array([[0.02, 0.02]])
     """
-    harvester, gain = harvester_of(scenario), squared_norm(channels.alice_helper)
-    if channels.eps_alice_helper is not None:
-        gain = np.maximum(np.sqrt(gain) - np.sqrt(channels.eps_alice_helper), 0) ** 2
+    return harvest_from(channels.alice_helper, channels.eps_alice_helper, scenario)
+
+
+def harvest_from(links: Array, eps: Array | None, scenario: Scenario) -> Array:
+    """`harvested_power` for any links from Alice, (..., Nh), and their ε."""
+    harvester, gain = harvester_of(scenario), squared_norm(links)
+    if eps is not None:
+        gain = np.maximum(np.sqrt(gain) - np.sqrt(eps), 0) ** 2
     if harvester.is_proportional:
         return scenario.eta * scenario.ps_watts * gain
-    if scenario.rectifier == "summed" or channels.helper_antennas == 1:
+    if scenario.rectifier == "summed" or links.shape[-1] == 1:
         return harvester.output(scenario.ps_watts * gain)
-    received = scenario.ps_watts * squared_modulus(channels.alice_helper)
-    if not (eps := squared_radius(channels, "alice_helper")).any():
-        return harvester.output(received).sum(-1)
-    least = harvester.least_total(np.sqrt(received), np.sqrt(scenario.ps_watts * eps))
-    return np.where(eps > 0, least, harvester.output(received).sum(-1))
+    received = scenario.ps_watts * squared_modulus(links)
+    total = harvester.output(received).sum(-1)
+    if eps is None or not eps.any():
+        return total
+    return np.where(eps > 0, harvester.least_total(np.sqrt(received), np.sqrt(scenario.ps_watts * eps)), total)
 
 
 def check_values(channels: Channels) -> None:

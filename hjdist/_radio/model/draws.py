@@ -75,9 +75,9 @@ def perturb(channels: Channels, seed: int, draws: Array, samples: Array, law: st
     return dataclasses.replace(channels, **moved)
 
 
-def design_errors(link: str, senders: int, ends: int, antennas: int, samples: int, law: str) -> Array:
+def design_errors(link: str, senders: int, ends: int, antennas: int, samples: Array, law: str) -> Array:
     """Errors with ε = 1 for a scheme to design with, (samples, senders, ends, antennas). No trial meets one of them."""
-    keys = _keys(0, _OUTAGE_DESIGN, link, np.arange(samples), (senders, ends, 1))[..., 0]
+    keys = _keys(0, _OUTAGE_DESIGN, link, samples, (senders, ends, 1))[..., 0]
     return _errors(child_key(keys, 0), child_key(keys, 1), np.ones(keys.shape), antennas, law)
 
 

@@ -53,7 +53,8 @@ class Harvester:
         if self.curve == "logistic":
             most, slope, midpoint = self.logistic
             return most * -np.expm1(-slope * power) * np.exp(-np.logaddexp(0, slope * (midpoint - power)))
-        return np.interp(power, *(10 ** ((dbm - 30) / 10) for dbm in self._table()), left=0)
+        inputs, outputs = 10 ** ((self._table() - 30) / 10)
+        return np.interp(power, inputs, outputs, left=0)
 
     def least_total(self, amplitudes: Array, radius: Array) -> Array:
         """A lower bound on Σ output((a_i − t_i)₊²) over ‖t‖ ≤ radius, for amplitudes (..., n) and radius (...,) in √W.

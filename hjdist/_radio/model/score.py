@@ -120,7 +120,7 @@ def _array_ratio(design: Design, relay: Array, helpers: Array) -> Array:
         np.einsum("dkmen,dkjn->dmkje", helpers, beams).reshape(draws, eves, -1, antennas),
         np.broadcast_to(np.eye(antennas), (draws, eves, antennas, antennas)),
     ]
-    factor = np.linalg.qr(np.concatenate(heard, axis=2), mode="r")
+    factor = np.asarray(np.linalg.qr(np.concatenate(heard, axis=2), mode="r"))
     signal = np.einsum("dmen,dn->dme", relay, design.beam)
     return squared_norm(np.linalg.solve(factor.swapaxes(-1, -2), signal[..., None])[..., 0])
 

@@ -10,7 +10,7 @@ from hjdist._base.experiment import OK
 from hjdist._radio.model.arrays import squared_norm
 from hjdist._radio.model.channels import Channels, harvested_power, squared_radius
 from hjdist._radio.model.design import Design, received_power, replace_designs, silent_design, within_budgets
-from hjdist._radio.model.scenario import Scenario
+from hjdist._radio.model.scenario import Scenario, is_network
 from hjdist._radio.model.score import score_design, sinr_of
 from hjdist._radio.schemes.designed import Designed, replace_draws, scored, shortfall, silence
 from hjdist._radio.schemes.jamming import unheard_by_bob
@@ -32,9 +32,15 @@ class SdpBatch:
 
             return problem.full(scale_draw(channels[draw], scenario), solver)
 
-        self.problems: DrawProblems = (
-            OneByOne(full, solver) if method == "full" else problem.reduced(reduce_channels(channels, scenario), solver)
-        )
+        self.problems: DrawProblems
+        if is_network(scenario):
+            from hjdist._radio.schemes.networks.cells import NetworkCells
+
+            self.problems = NetworkCells(problem, channels, scenario, solver, whole=method == "full")
+        elif method == "full":
+            self.problems = OneByOne(full, solver)
+        else:
+            self.problems = problem.reduced(reduce_channels(channels, scenario), solver)
 
     def cells(self, draws: Sequence[int], caps: Sequence[float], *, searching: bool = False) -> list[Cell]:
         values = self.problems.cells(np.array(draws), np.array(caps, float), searching=searching)
@@ -91,7 +97,7 @@ class SdpBatch:
     def _attempt(self, recovery: Recovery, draws: Array, gamma_b: Array, gamma_e: Array, attempt: int) -> Designed:
         channels, scenario = self._channels[draws], self._scenario
         design, details = getattr(self.problems, recovery.method)(draws, gamma_e, attempt)
-        if self._declared.chooses_jamming and len(nulled := np.flatnonzero(gamma_e == 0)):
+        if self._declared.chooses_jamming and not is_network(scenario) and len(nulled := np.flatnonzero(gamma_e == 0)):
             jamming = unheard_by_bob(reduce_channels(channels[nulled], scenario))
             design = replace_designs(design, nulled, Design(design.beam[nulled], design.noise_beams[nulled], *jamming))
         if len(failed := np.flatnonzero(details != "")):

@@ -15,17 +15,19 @@ from hjdist._base.errors import HjdistError
 from hjdist._base.style import DASH_DOT, DASH_DOT_DOT, DASHED, DOTTED, LONG_DASH, SOLID, Style
 from hjdist._radio.model.channels import Channels
 from hjdist._radio.model.scenario import Scenario, antennas_at_helper, is_network
+from hjdist._radio.model.score import check_worst_case
 from hjdist._radio.schemes.closed_form import solve_closed_form
 from hjdist._radio.schemes.designed import Designed
 from hjdist._radio.schemes.jamming import ISOTROPIC, SILENCE, ZERO_FORCING, FixedJamming
+from hjdist._radio.schemes.networks.defined import check_network
 from hjdist._radio.schemes.one_by_one import OneByOne
 from hjdist._radio.schemes.options import Options
 from hjdist._radio.schemes.planes import Reduction
 from hjdist._radio.schemes.problem import (
     Accuracy,
-    DirectProblem,
     DrawProblem,
     DrawProblems,
+    OutageProblem,
     Problem,
     Recovery,
     SdpProblem,
@@ -64,6 +66,19 @@ class Scheme:
     def perfect_csi(self) -> bool:
         """Whether the design takes the estimate for the truth."""
         return self.problem.perfect_csi
+
+    @property
+    def parameters(self) -> tuple[str, ...]:
+        """The options that it alone takes, and that its stored version holds."""
+        return ("outage_target",) if isinstance(self.problem, OutageProblem) else ()
+
+    @property
+    def searched(self) -> SdpProblem | None:
+        """The problem whose search over γ̄e it runs, once or several times."""
+        problem = self.problem
+        if isinstance(problem, OutageProblem):
+            return problem.worst_case
+        return problem if isinstance(problem, SdpProblem) else None
 
     @property
     def ignores_errors(self) -> bool:
@@ -113,6 +128,7 @@ def _perfect_problem(name: str, fixed: FixedJamming | None) -> SdpProblem:
         full_antennas=_WHEN_ORDER_IS_N_SQUARED,
         chooses_jamming=fixed is None,
         is_optimum=fixed is None,
+        network_jamming=name,
     )
 
 
@@ -170,7 +186,12 @@ def _full_exact(draw: "ScaledDraw", solver: str) -> DrawProblem:
 _OPTIMAL = _perfect_problem("optimal", None)
 # Suboptimal 1 differs from the optimum only in its printed form: both reduce to the same 2×2 problem.
 _STRUCTURED = dataclasses.replace(
-    _OPTIMAL, name="structured", full=_full_structured, full_antennas=_WHEN_ORDER_IS_N, reduces_to=_OPTIMAL
+    _OPTIMAL,
+    name="structured",
+    full=_full_structured,
+    full_antennas=_WHEN_ORDER_IS_N,
+    network_jamming=None,
+    reduces_to=_OPTIMAL,
 )
 # The paper's robust problems, over its lifted error balls.
 _lifted_problem = partial(
@@ -195,6 +216,7 @@ _EXACT = SdpProblem(
     full=_full_exact,
     certified=_certified_exact,
     is_optimum=True,
+    network_jamming="optimal",
     accuracy=_ROBUST_ACCURACY,
     full_antennas=_WHEN_ORDER_IS_N,
 )
@@ -282,18 +304,25 @@ SCHEMES = by_name(
             version=2,
         ),
         Scheme("robust-exact", "", _EXACT, Style("#332288", "D", 4.2, SOLID), robust=True, adaptive_corrections=1),
+        Scheme(
+            "robust-outage",
+            "",
+            OutageProblem("robust-outage", _EXACT, _OPTIMAL),
+            Style("#AA4499", "*", 5.6, DASH_DOT),
+            robust=True,
+        ),
     ]
 )
 
 
 def method_of(scheme: Scheme, options: Options) -> str:
     """The method that runs. A direct formula is a closed form, whatever the options say."""
-    if isinstance(scheme.problem, DirectProblem):
+    if scheme.searched is None:
         return "closed-form"
     if options.method != "auto":
         return options.method
     names_an_sdp = options.on_grid or options.solver != "auto"
-    return "reduced" if scheme.problem.closed_form is None or names_an_sdp else "closed-form"
+    return "reduced" if scheme.searched.closed_form is None or names_an_sdp else "closed-form"
 
 
 def version_of(scheme: Scheme, options: Options) -> int:
@@ -322,11 +351,15 @@ def check_scheme(scheme: Scheme, scenario: Scenario, options: Options) -> None:
                 f"the scheme '{scheme.name}' needs at least {least} antennas, but '{name}' is {sizes[name]}. "
                 "Add antennas, or leave the scheme out."
             )
-    problem = scheme.problem
-    if isinstance(problem, DirectProblem):
+    if scheme.robust:
+        check_worst_case(scenario, f"the scheme '{scheme.name}'")
+    if (problem := scheme.searched) is None:
         return
     if is_network(scenario):
-        raise HjdistError(f"the scheme '{scheme.name}' is for one Eve. Set 'eves' and 'eve_antennas' to 1.")
+        check_network(scheme.name, problem, scenario, options)
+        return
+    if isinstance(scheme.problem, OutageProblem) and options.method == "full":
+        problem = scheme.problem.trusting  # the larger of the two
     for name, most in (("antennas", problem.full_antennas), (at_helper, _WHEN_ORDER_IS_N)):
         if options.method == "full" and sizes[name] > most:
             raise HjdistError(

@@ -46,6 +46,15 @@ class Options:
         high=1e15,
         former_defaults=(403.0,),
     )
+    outage_target: float = setting(
+        0.05,
+        "the outage probability that robust-outage designs for",
+        Role.PARAMETER,
+        unit="ratio",
+        low=1e-3,
+        high=0.5,
+        label="Outage target",
+    )
 
     def __post_init__(self) -> None:
         check_settings(self)

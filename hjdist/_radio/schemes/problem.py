@@ -73,6 +73,7 @@ class SdpProblem:
     full_antennas: int  # the most that `method: full` takes
     chooses_jamming: bool = True  # if not, each Qk is fixed in advance
     ends_at_gamma_e_max: bool = False
+    network_jamming: str | None = None  # its rule for Qk with several Eves or an array, if it is defined there
     reduces_to: "SdpProblem | None" = None  # whose solves it shares under every method but `full`
 
 
@@ -85,7 +86,17 @@ class DirectProblem:
     perfect_csi: bool = True  # if not, the channels come with their error radii
 
 
-Problem = SdpProblem | DirectProblem
+@dataclass(frozen=True)
+class OutageProblem:
+    """A choice, by their sampled outage rates, among worst-case designs for scaled error balls. It has no cells."""
+
+    name: str
+    worst_case: SdpProblem
+    trusting: SdpProblem  # gives one more candidate, which takes the estimate for the truth
+    perfect_csi: bool = False
+
+
+Problem = SdpProblem | DirectProblem | OutageProblem
 
 
 class Recovery(NamedTuple):

@@ -12,7 +12,7 @@ from hjdist._base.errors import HjdistError
 from hjdist._base.experiment import OK
 from hjdist._radio.model.channels import Channels, harvested_power, with_errors, without_errors
 from hjdist._radio.model.design import within_budgets, within_harvest
-from hjdist._radio.model.scenario import Scenario, antennas_at_helper
+from hjdist._radio.model.scenario import Scenario, antennas_at_helper, is_network
 from hjdist._radio.model.score import OVERDRAFT_ALLOWED, score_design
 from hjdist._radio.schemes.batch import SdpBatch
 from hjdist._radio.schemes.catalogue import SCHEMES, Scheme, method_of, problem_solved
@@ -20,8 +20,9 @@ from hjdist._radio.schemes.ceiling import is_open, open_gap, perfect_ceiling
 from hjdist._radio.schemes.designed import Designed, keep_better, replace_draws, scored, shortfall
 from hjdist._radio.schemes.external import ROUNDING
 from hjdist._radio.schemes.options import Options
+from hjdist._radio.schemes.outage import outage_designs
 from hjdist._radio.schemes.planes import reduce_channels
-from hjdist._radio.schemes.problem import DirectProblem, Problem, Recovery, SdpProblem
+from hjdist._radio.schemes.problem import DirectProblem, OutageProblem, Problem, Recovery, SdpProblem
 from hjdist._radio.schemes.search import Outcome, Search, grid_caps
 from hjdist._radio.solvers.attempts import choose_solver
 
@@ -49,7 +50,12 @@ def solve_batch(
         by_recovery = {scheme.recovery: scheme for scheme in schemes}
         if isinstance(problem, DirectProblem):
             found = dict.fromkeys(by_recovery, _by_formula(problem, seen, scenario, gamma_e))
-        elif method_of(schemes[0], options) == "closed-form":
+        elif isinstance(problem, OutageProblem):
+            found = dict.fromkeys(by_recovery, _for_outage(problem, seen, scenario, options, gamma_e))
+        elif is_network(scenario) and gamma_e is None and _may_follow_a_path(options):
+            designed = _in_network(problem, seen, scenario)
+            found = {schemes[0].recovery: _search_where_open(designed, schemes[0], seen, scenario, options)}
+        elif method_of(schemes[0], options) == "closed-form" and not is_network(scenario):
             found = {
                 recovery: _by_closed_form(scheme, seen, scenario, options, gamma_e)
                 for recovery, scheme in by_recovery.items()
@@ -78,7 +84,7 @@ def channels_seen(scheme: Scheme, channels: Channels, scenario: Scenario) -> Cha
 
 def sdp_batch(scheme: Scheme, seen: Channels, scenario: Scenario, options: Options) -> SdpBatch:
     method = "full" if options.method == "full" else "reduced"
-    solver = choose_solver(options.solver, method, scheme.perfect_csi)
+    solver = choose_solver(options.solver, method, scheme.perfect_csi and not is_network(scenario))
     return SdpBatch(_sdp_problem(scheme, options), method, solver, seen, scenario)
 
 
@@ -114,6 +120,26 @@ def _by_formula(problem: DirectProblem, seen: Channels, scenario: Scenario, gamm
     designed.bound[:] = np.nan
     designed.fail(overdraft > ROUNDING, "over-budget", "the relay or a helper spends more than its budget")
     return designed
+
+
+def _for_outage(
+    problem: OutageProblem, seen: Channels, scenario: Scenario, options: Options, gamma_e: float | None
+) -> Designed:
+    if gamma_e is not None:
+        raise HjdistError(f"'{problem.name}' has no one cap on Eve's SINR to fix. Leave it out.")
+
+    def solve(inner: SdpProblem, channels: Channels) -> Designed:
+        # The built-in solver has no perfect-CSI SDP for one Eve, who has a closed form.
+        usable = dataclasses.replace(options, solver="auto") if options.solver == "builtin" else options
+        return solve_batch([inner.name], channels, scenario, usable)[inner.name]
+
+    return outage_designs(problem, solve, seen, scenario, options.outage_target)
+
+
+def _in_network(problem: SdpProblem, seen: Channels, scenario: Scenario) -> Designed:
+    from hjdist._radio.schemes.networks.certified import certified_designs
+
+    return certified_designs(problem, seen, scenario)
 
 
 def _by_sdp(
@@ -180,7 +206,9 @@ def _with_ceiling(designed: Designed, scheme: Scheme, seen: Channels, scenario: 
         return dataclasses.replace(designed, rate_ceiling=np.full(len(seen), np.nan))
     problem = scheme.problem
     if isinstance(problem, SdpProblem) and np.isnan(designed.rate_ceiling).all():
-        if problem.certified:
+        if is_network(scenario):
+            designed.rate_ceiling = _in_network(problem, seen, scenario).rate_ceiling
+        elif problem.certified:
             designed.rate_ceiling = problem.certified(problem, seen, scenario).rate_ceiling
         elif problem.closed_form:
             reduction = reduce_channels(seen, scenario)

@@ -194,7 +194,7 @@ def test_gaussian_errors_have_the_mean_square_of_the_radius():
 
 def test_no_trial_meets_the_errors_that_a_scheme_designs_with():
     channels = dataclasses.replace(hjdist.draw(2000), eps_relay_bob=np.ones(2000))
-    own = design_errors("relay_bob", 1, 1, 3, 2000, "ball").reshape(2000, 3)
+    own = design_errors("relay_bob", 1, 1, 3, np.arange(2000), "ball").reshape(2000, 3)
     for draws, samples in ((np.arange(2000), np.zeros(2000, int)), (np.zeros(2000, int), np.arange(2000))):
         met = perturb(channels, 0, draws, samples).relay_bob - channels.relay_bob
         assert abs(np.corrcoef(own.real.T, met.real.T)[:3, 3:]).max() < 0.08

@@ -1,0 +1,167 @@
+"""One cell of one network through CVXPY, for MOSEK, Clarabel or SCS. It shares no statement with the built-in solver's.
+
+With A for x xᴴ, what is sent is A/τ, S/τ and Qk/τ, where tr A + tr S ≤ τ and tr Qk ≤ τ. With perfect CSI:
+
+    max  b0ᴴA b0
+    s.t. b0ᴴS b0 + Σ bkᴴQk bk + τ = 1
+         G0ᴴ(S − A/c)G0 + Σ GkᴴQk Gk + τ I ⪰ 0    for each Eve.
+
+Under errors each Eve's inequality holds over all her balls, and Bob's signal must be d times his noise over all of his.
+Each d is then an SDP that maximises his margin, and Newton's method finds the d where that is 0.
+"""
+
+from collections.abc import Callable, Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from hjdist._base.arrays import Array
+from hjdist._radio.model.arrays import quotient, squared_norm
+from hjdist._radio.schemes.full.balls import Ball, ForAllErrors, Term
+from hjdist._radio.schemes.networks.spans import Network, Senders, Sent, beams_of
+from hjdist._radio.solvers.attempts import SolveFailed
+from hjdist._radio.solvers.complex_sdp import Affine, Answer, Sdp, real_form
+
+_MAX_STEPS = 40
+_STEP_TOLERANCE = 1e-5  # Newton's last step is still taken
+_GIVEN_UP = (1e-6, 1e-4)  # the share of d that leaves the search for the least power an interior
+
+
+class _Stated(NamedTuple):
+    sdp: Sdp
+    tau: Affine
+    beam: Affine
+    noises: list[Affine]  # S, then each Qk
+    slopes: list[Callable[[Answer], float]]  # each Eve's part in the objective's slope in ln c
+
+
+class GeneralCell:
+    """It solves the cell of a network with one draw, or raises SolveFailed."""
+
+    def __init__(self, network: Network, cap: float, solver: str, *, perfect_csi: bool) -> None:
+        self._network, self._cap, self._asked, self._perfect_csi = network, cap, solver, perfect_csi
+        groups = network.relay, network.helpers
+        self._senders = [senders[0, t] for senders in groups for t in range(senders.count)]
+        self._fit_scales()
+        if perfect_csi:
+            self._stated, bob = self._state(), self._senders[0].bob
+            signal = self._stated.beam.inner(np.outer(bob, bob.conj()))
+            self._answer = self._stated.sdp.maximise(signal / self._unit, solver)
+            self.ratio, fall = max(self._answer.number(signal), 0.0), 1 / self._unit
+        else:
+            self.ratio, fall = self._find_ratio()
+        slope = sum(each(self._answer) for each in self._stated.slopes)
+        self.elasticity, self.solver = slope / (fall * self.ratio) if self.ratio else 0.0, self._answer.solver
+
+    def designs(self) -> Iterator[Sent]:
+        yield from self._cut(self._stated, self._answer)
+        # Power to spare lets a solver return an A of needlessly high rank, which matters only under errors.
+        for share in () if self._perfect_csi else _GIVEN_UP:
+            stated = self._state()
+            self._at_bob(stated, (1 - share) * self.ratio, 0.0 * stated.tau)
+            spent = self._answer.number(self._stated.beam.trace())
+            yield from self._cut(stated, stated.sdp.maximise(stated.beam.trace() / -spent, self._asked))
+
+    def _fit_scales(self) -> None:
+        """Write each matrix as T Y Tᴴ, where a Y of unit size about meets the budgets, Bob's noise and the cap."""
+        relay = self._senders[0]
+        self._bases = [
+            _whitener(np.eye(len(each.bob)) + _envelope(each.bob, each.bob_radius)) for each in self._senders
+        ]
+        self._bases[0] = self._bases[0][:, : self._network.noise_size]
+        heard = np.eye(relay.eves.shape[1], dtype=complex) * np.ones((len(relay.eves), 1, 1))
+        for each, basis in zip(self._senders, self._bases, strict=True):
+            sure = np.maximum(1 - quotient(each.eve_radius, np.sqrt(squared_norm(each.eves).sum(-1))), 0)
+            reached = sure[:, None, None] * each.eves.conj() @ basis
+            heard += reached @ reached.conj().swapaxes(-1, -2) / len(basis)
+        self._whiteners = np.linalg.inv(np.linalg.cholesky(heard))
+        leak = sum(
+            _envelope(row.conj(), radius * abs(whitener[0, 0]))
+            for whitener, eve, radius in zip(self._whiteners, relay.eves, relay.eve_radius, strict=True)
+            for row in whitener @ eve.conj()
+        )
+        values, vectors = np.linalg.eigh(leak)
+        self._beam_basis = vectors / np.sqrt(1 + np.maximum(values, 0) / self._cap)
+        self._unit = float(squared_norm(relay.bob.conj() @ self._beam_basis))
+
+    def _state(self) -> _Stated:
+        """The budgets and the Eves' constraints, with an upper bound on Bob's noise held at 1."""
+        sdp = Sdp()
+        tau, beam = sdp.free(), sdp.psd(self._beam_basis)
+        noises = [sdp.psd(basis) if basis.size else 0.0 * beam for basis in self._bases]
+        for matrix in (beam + noises[0], *noises[1:]):
+            sdp.at_least_zero(tau - matrix.trace())
+        at_bob = (
+            noise.inner(_envelope(each.bob, each.bob_radius)) for noise, each in zip(noises, self._senders, strict=True)
+        )
+        sdp.equal_to_zero(sum(at_bob, tau) - 1)
+        stated = _Stated(sdp, tau, beam, noises, [])
+        add_eve = self._known_eve if self._perfect_csi else self._uncertain_eve
+        stated.slopes.extend(add_eve(stated, eve) for eve in range(len(self._whiteners)))
+        return stated
+
+    def _known_eve(self, stated: _Stated, eve: int) -> Callable[[Answer], float]:
+        whitener = self._whiteners[eve]
+
+        def heard(matrix: Affine, sender: Senders) -> Affine:
+            rows = whitener @ sender.eves[eve].conj()
+            return matrix.map(lambda terms: real_form(rows @ terms @ rows.conj().T))
+
+        leak = heard(stated.beam, self._senders[0]) / self._cap
+        total = sum(map(heard, stated.noises, self._senders), stated.tau.times(real_form(whitener @ whitener.conj().T)))
+        number = stated.sdp.lmi(2 * len(whitener), [(np.arange(2 * len(whitener)), total - leak)])
+        return lambda answer: float(np.vdot(answer.duals[number], answer.matrix(leak)))
+
+    def _uncertain_eve(self, stated: _Stated, eve: int) -> Callable[[Answer], float]:
+        unit = abs(self._whiteners[eve, 0, 0]) ** 2
+        balls = _balls(stated, [(each.eves[eve, 0], each.eve_radius[eve]) for each in self._senders])
+        weight = unit / self._cap
+        holds = ForAllErrors(stated.sdp, balls, signal_weight=-weight, noise_weight=unit, constant=unit * stated.tau)
+        return lambda answer: weight * holds.sensitivities(answer)[0]
+
+    def _at_bob(self, stated: _Stated, ratio: float, margin: Affine) -> ForAllErrors:
+        balls, weight = _balls(stated, [(each.bob, each.bob_radius) for each in self._senders]), ratio / self._unit
+        constant = -weight * stated.tau - margin
+        return ForAllErrors(stated.sdp, balls, signal_weight=1 / self._unit, noise_weight=-weight, constant=constant)
+
+    def _find_ratio(self) -> tuple[float, float]:
+        """d, and how fast the margin falls with it."""
+        bracket, ratio = [0.0, float(self._network.sure_gain[0])], 0.0
+        for _ in range(_MAX_STEPS):
+            self._stated = stated = self._state()
+            margin = stated.sdp.free()
+            bob = self._at_bob(stated, ratio, margin)
+            self._answer = answer = stated.sdp.maximise(margin, self._asked)
+            _, in_noise, in_constant = bob.sensitivities(answer)
+            fall = max(in_noise + in_constant * answer.number(stated.tau), 1e-12) / self._unit
+            bracket[answer.number(margin) <= 0] = ratio
+            (low, high), found = bracket, ratio + answer.number(margin) / fall
+            if min(abs(found - ratio), high - low) <= _STEP_TOLERANCE * ratio or abs(answer.number(margin)) < 1e-10:
+                return min(max(found, low), high), fall
+            # For a d that is far too high the best is to send nothing, which points at 0.
+            ratio = min(found, high) if found > min(ratio, low + 1e-3 * (high - low)) else (low + high) / 2
+        raise SolveFailed(f"the search over Bob's SINR did not settle in {_MAX_STEPS} solves")
+
+    def _cut(self, stated: _Stated, answer: Answer) -> Iterator[Sent]:
+        network, tau = self._network, answer.number(stated.tau)
+        beam, noise, *jamming = (answer.matrix(matrix) / tau for matrix in (stated.beam, *stated.noises))
+        noise, size = noise[None, : network.noise_size, : network.noise_size], network.helpers.size
+        for each in beams_of(beam[None], network.relay.bob[:, 0]):
+            yield Sent(each, noise, np.reshape(jamming, (1, len(jamming), size, size)))
+
+
+def _balls(stated: _Stated, links: list[tuple[Array, Array]]) -> list[Ball]:
+    signals = [stated.beam, *(0.0 * noise for noise in stated.noises[1:])]
+    return [
+        Ball([Term(signal, noise, centre)], float(radius))
+        for signal, noise, (centre, radius) in zip(signals, stated.noises, links, strict=True)
+    ]
+
+
+def _envelope(centre: Array, radius: Array | float) -> Array:
+    return np.outer(centre, centre.conj()) + radius**2 * np.eye(len(centre))
+
+
+def _whitener(weight: Array) -> Array:
+    """Bob's channel lies along the first axis, so the weight is diagonal."""
+    return np.diag(weight.diagonal().real ** -0.5)

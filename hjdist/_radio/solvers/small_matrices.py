@@ -1,0 +1,110 @@
+"""Compiled linear algebra on small matrices, each a flat array of its rows.
+
+A Hermitian matrix is packed as order² real numbers: its diagonal, √2 times the real parts under it, and √2 times their
+imaginary parts in the mirrored places. Then tr(A B) is a plain dot product.
+"""
+
+import math
+
+from hjdist._base.arrays import Array
+from hjdist._radio.solvers.compiling import compiled
+
+ROOT_TWO = math.sqrt(2)
+_SWEEPS = 30
+_ORTHOGONAL = 1e-26  # a squared cosine
+# None of these allocates, so counting references to their arrays would only cost time.
+routine = compiled(fastmath={"contract", "reassoc", "nsz", "arcp"}, _nrt=False)
+
+
+@routine
+def dot(first: Array, second: Array) -> float:
+    total = 0.0
+    for i in range(len(first)):
+        total += first[i] * second[i]
+    return total
+
+
+@routine
+def add_to(total: Array, factor: float, values: Array) -> None:
+    for i in range(len(total)):
+        total[i] += factor * values[i]
+
+
+@routine
+def entry(packed: Array, order: int, row: int, column: int) -> complex:
+    if row == column:
+        return complex(packed[row * order + row], 0.0)
+    below, above = packed[row * order + column] / ROOT_TWO, packed[column * order + row] / ROOT_TWO
+    return complex(below, above) if row > column else complex(above, -below)
+
+
+@routine
+def cholesky(diagonal: Array, length: float, packed: Array, lower: Array) -> bool:
+    """L with L Lᴴ = diag(diagonal) + length · packed, if that is positive definite. Only its lower part is written."""
+    order, scale = len(diagonal), length / ROOT_TWO
+    for column in range(order):
+        pivot = diagonal[column] + length * packed[column * order + column]
+        for k in range(column):
+            pivot -= lower[column * order + k].real ** 2 + lower[column * order + k].imag ** 2
+        if not pivot > 0:
+            return False
+        lower[column * order + column] = root = math.sqrt(pivot)
+        for row in range(column + 1, order):
+            value = complex(scale * packed[row * order + column], scale * packed[column * order + row])
+            for k in range(column):
+                value -= lower[row * order + k] * lower[column * order + k].conjugate()
+            lower[row * order + column] = complex(value.real / root, value.imag / root)
+    return True
+
+
+@routine
+def longest_step(diagonal: Array, packed: Array, longest: float, scratch: Array) -> float:
+    """The greatest length up to `longest` that keeps diag(diagonal) + length · packed definite, less up to 0.4%."""
+    if len(diagonal) == 1:
+        return min(longest, -diagonal[0] / packed[0]) if packed[0] < 0 else longest
+    if cholesky(diagonal, longest, packed, scratch):
+        return longest
+    low = longest / 2
+    while low > 1e-12 and not cholesky(diagonal, low, packed, scratch):
+        low /= 2
+    width = low
+    for _ in range(8):
+        width /= 2
+        if cholesky(diagonal, low + width, packed, scratch):
+            low += width
+    return low
+
+
+@routine
+def orthogonalise(rows: Array, order: int, companion: Array) -> None:
+    """Turn pairs of rows until all are orthogonal (Hestenes' method), and turn the companion's rows alike."""
+    for _ in range(_SWEEPS):
+        worst = 0.0
+        for one in range(0, order * order, order):
+            for other in range(0, one, order):
+                first, second, overlap = 0.0, 0.0, 0j
+                for k in range(order):
+                    a, b = rows[one + k], rows[other + k]
+                    first += a.real**2 + a.imag**2
+                    second += b.real**2 + b.imag**2
+                    overlap += a * b.conjugate()
+                size = overlap.real**2 + overlap.imag**2
+                if not size > _ORTHOGONAL * first * second:
+                    continue
+                worst = max(worst, size / (first * second))
+                half = (second - first) / 2
+                tangent = 1 / (half + math.copysign(math.sqrt(half**2 + size), half))  # over the overlap's modulus
+                cosine = 1 / math.sqrt(1 + size * tangent**2)
+                sine = complex(overlap.real * tangent * cosine, overlap.imag * tangent * cosine)
+                for k in range(order):
+                    _turn(rows, one + k, other + k, cosine, sine)
+                    _turn(companion, one + k, other + k, cosine, sine)
+        if order == 2 or worst**2 < _ORTHOGONAL:  # convergence is quadratic
+            return
+
+
+@routine
+def _turn(values: Array, one: int, other: int, cosine: float, sine: complex) -> None:
+    a, b = values[one], values[other]
+    values[one] = complex(cosine * a.real, cosine * a.imag) - sine * b
+    values[other] = complex(cosine * b.real, cosine * b.imag) + sine.conjugate() * a
