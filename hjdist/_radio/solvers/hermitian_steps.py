@@ -18,6 +18,7 @@ from hjdist._base.arrays import Array
 from hjdist._radio.solvers.hermitian_program import Pattern
 from hjdist._radio.solvers.small_matrices import (
     ROOT_TWO,
+    add_products,
     add_to,
     cholesky,
     dot,
@@ -27,6 +28,8 @@ from hjdist._radio.solvers.small_matrices import (
     routine,
 )
 
+HELD = 1e200
+_SHORTEST_RUN = 12
 _LOST_PIVOT = 1e-15  # of its diagonal entry
 
 
@@ -39,7 +42,7 @@ class Iterate(NamedTuple):
     jacobian: Array  # for each block, a row for each packed entry and a column for each unknown
     excess: Array  # r
     pull: Array  # JᵀΛ, which is −g at an optimum
-    newton: Array  # the lower triangle, then its factor
+    newton: Array  # flat; the upper triangle, and then its factor with the diagonal inverted
     step: Array
     slack_step: Array
     dual_step: Array
@@ -58,7 +61,7 @@ def new_iterate(pattern: Pattern) -> Iterate:
         np.zeros(pattern.jacobian_at[-1]),
         np.zeros(packed),
         np.zeros(count + 1),
-        np.zeros((count, count)),
+        np.zeros(count**2),
         np.zeros(count + 1),
         np.zeros(packed),
         np.zeros(packed),
@@ -96,7 +99,7 @@ def begin(pattern: Pattern, frames: Array, at: Iterate, centre: float) -> bool:
 @routine
 def linearise(pattern: Pattern, frames: Array, at: Iterate) -> float:
     """J, r and JᵀΛ at this iterate. The result is Σ |tr(Λ r)|, what the infeasibility is worth."""
-    count, worth = len(at.newton), 0.0
+    count, worth = len(pattern.envelope), 0.0
     at.pull[:] = 0
     for block in range(len(pattern.orders)):
         order, start = pattern.orders[block], pattern.column_at[block]
@@ -161,20 +164,27 @@ def _add_entry(
 @routine
 def assemble(pattern: Pattern, at: Iterate, bending: float) -> None:
     """JᵀJ, with `bending` times the Lagrangian's second derivatives in the levels."""
-    count = len(at.newton)
-    for row in range(count):
-        at.newton[row][pattern.envelope[row] : row + 1] = 0
+    count = len(pattern.envelope)
+    at.newton[:] = 0
     for block in range(len(pattern.orders)):
         order, start = pattern.orders[block], pattern.column_at[block]
         columns, jacobian = pattern.column_at[block + 1] - start, at.jacobian[pattern.jacobian_at[block] :]
         unknowns = pattern.unknowns[start : start + columns - 1]
-        for column in range(columns - 1):
-            local, target = at.local[: column + 1], at.newton[unknowns[column]]
-            local[:] = 0
-            for row in range(0, order * order * columns, columns):
-                add_to(local, jacobian[row + column], jacobian[row:])
-            for other in range(column + 1):
-                target[unknowns[other]] += local[other]
+        run = 1  # the first unknowns are mostly consecutive, and their entries then add up in place
+        while run < len(unknowns) and unknowns[run] == unknowns[0] + run:
+            run += 1
+        run = run if run > _SHORTEST_RUN else 0
+        for column in range(len(unknowns)):
+            row, rest = unknowns[column] * count, max(run, column)
+            if column < run:
+                target = at.newton[row + unknowns[column] : row + unknowns[0] + run]
+                add_products(target, 1.0, jacobian, column, column, columns, order * order)
+            local = at.local[: len(unknowns) - rest]
+            for other in range(len(local)):
+                local[other] = 0
+            add_products(local, 1.0, jacobian, column, rest, columns, order * order)
+            for other in range(len(local)):
+                at.newton[row + unknowns[rest + other]] += local[other]
         if bending == 0 or (pattern.powers[block, 0] == 0 and pattern.powers[block, 1] == 0):
             continue
         for column in range(columns - 1):
@@ -183,41 +193,48 @@ def assemble(pattern: Pattern, at: Iterate, bending: float) -> None:
                 for i in range(order):
                     slope += at.diagonal[pattern.diagonal_at[block] + i] * jacobian[(i * order + i) * columns + column]
                 for level in range(max(unknowns[column], count - 2), count):
-                    at.newton[level, unknowns[column]] -= bending * pattern.powers[block, level - count + 2] * slope
+                    power = pattern.powers[block, level - count + 2]
+                    at.newton[unknowns[column] * count + level] -= bending * power * slope
+
+
+@routine
+def stiffen(pattern: Pattern, at: Iterate, unknown: int, curvature: float) -> None:
+    """Add to B's diagonal. HELD keeps the unknown where it is."""
+    at.newton[unknown * len(pattern.envelope) + unknown] += curvature
 
 
 @routine
 def factorise(pattern: Pattern, at: Iterate, floors: tuple[float, float]) -> None:
-    """Cholesky's factor within the envelope. A level's pivot may be negative, and counts as its size or its floor."""
-    count = len(at.newton)
+    """Cholesky's factor. A level's pivot may be negative, and counts as its size or its floor."""
+    count = len(pattern.envelope)
     for row in range(count):
-        values, start = at.newton[row], pattern.envelope[row]
-        for column in range(start, row):
-            shared, other = max(start, pattern.envelope[column]), at.newton[column]
-            values[column] = (values[column] - dot(values[shared:column], other[shared:column])) * other[column]
-        pivot = values[row] - dot(values[start:row], values[start:row])
-        if row >= count - 2:
-            pivot = max(abs(pivot), floors[row - count + 2])
-        values[row] = 1 / math.sqrt(max(pivot, _LOST_PIVOT * abs(values[row])))
+        values, above = at.newton[row * count + row : (row + 1) * count], pattern.envelope[row] * count + row
+        least = _LOST_PIVOT * abs(values[0])
+        add_products(values, -1.0, at.newton, above, above, count, row - pattern.envelope[row])
+        pivot = values[0] if row < count - 2 else max(abs(values[0]), floors[row - count + 2])
+        inverse = 1 / math.sqrt(max(pivot, least))
+        for i in range(len(values)):
+            values[i] *= inverse
+        values[0] = inverse
 
 
 @routine
 def direction(
     pattern: Pattern,
     at: Iterate,
-    gradient: tuple[float, float],
+    gradient: tuple[float, float, float],
     centre: float,
     correction: float,
     moves: tuple[float, float, float, float],
 ) -> tuple[float, float]:
     """The step towards S Z = centre · I, and the longest lengths for S and Z, up to a little over 1.
 
-    `correction` weighs the second-order term of the last direction. The objective has this `gradient` in the levels and
-    none elsewhere. `moves` are the least and the greatest step of each level, and the other unknowns follow suit.
+    `correction` weighs the second-order term of the last direction. The objective has this `gradient` in the last
+    three unknowns. `moves` are the least and the greatest step of each level, and the others follow suit.
     """
-    count, step = len(at.newton), at.step
+    count, step = len(pattern.envelope), at.step
     step[:] = 0
-    step[count - 2], step[count - 1] = gradient
+    step[count - 3], step[count - 2], step[count - 1] = gradient
     for block in range(len(pattern.orders)):
         order, start, square = pattern.orders[block], pattern.column_at[block], pattern.square_at[block]
         columns, jacobian = pattern.column_at[block + 1] - start, at.jacobian[pattern.jacobian_at[block] :]
@@ -229,13 +246,13 @@ def direction(
         for column in range(columns - 1):
             step[pattern.unknowns[start + column]] += local[column]
     for row in range(count):
-        start = pattern.envelope[row]
-        step[row] = (step[row] - dot(at.newton[row][start:row], step[start:row])) * at.newton[row, row]
+        step[row] *= at.newton[row * count + row]
+        add_to(step[row + 1 : count], -step[row], at.newton[row * count + row + 1 :])
     for row in range(count - 1, -1, -1):
-        step[row] *= at.newton[row, row]
+        step[row] -= dot(step[row + 1 : count], at.newton[row * count + row + 1 :])
+        step[row] *= at.newton[row * count + row]
         if row >= count - 2:
             step[row] = min(max(step[row], moves[2 * (row - count + 2)]), moves[2 * (row - count + 2) + 1])
-        add_to(step[pattern.envelope[row] : row], -step[row], at.newton[row][pattern.envelope[row] :])
     primal = dual = 1.05
     for block in range(len(pattern.orders)):
         order, start, square = pattern.orders[block], pattern.column_at[block], pattern.square_at[block]

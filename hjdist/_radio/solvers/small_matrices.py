@@ -6,6 +6,8 @@ imaginary parts in the mirrored places. Then tr(A B) is a plain dot product.
 
 import math
 
+import numpy as np
+
 from hjdist._base.arrays import Array
 from hjdist._radio.solvers.compiling import compiled
 
@@ -28,6 +30,28 @@ def dot(first: Array, second: Array) -> float:
 def add_to(total: Array, factor: float, values: Array) -> None:
     for i in range(len(total)):
         total[i] += factor * values[i]
+
+
+@routine
+def add_products(total: Array, sign: float, matrix: Array, pivot: int, start: int, stride: int, rows: int) -> None:
+    """total[i] += sign · Σ_r matrix[pivot + r·stride] · matrix[start + r·stride + i], four rows at a time."""
+    # Unsigned indices need no test for a negative one, which would keep the loops from being vectorised.
+    at, origin, step, count = np.uint64(pivot), np.uint64(start), np.uint64(stride), np.uint64(len(total))
+    for _ in range(rows // 4):
+        a, b = sign * matrix[at], sign * matrix[at + step]
+        c, d = sign * matrix[at + step + step], sign * matrix[at + step + step + step]
+        if a != 0 or b != 0 or c != 0 or d != 0:
+            second, third, fourth = origin + step, origin + step + step, origin + step + step + step
+            for i in range(count):
+                total[i] += (
+                    a * matrix[origin + i] + b * matrix[second + i] + c * matrix[third + i] + d * matrix[fourth + i]
+                )
+        at, origin = at + np.uint64(4) * step, origin + np.uint64(4) * step
+    for _ in range(rows % 4):
+        a = sign * matrix[at]
+        for i in range(count):
+            total[i] += a * matrix[origin + i]
+        at, origin = at + step, origin + step
 
 
 @routine

@@ -16,7 +16,6 @@ from hjdist._radio.schemes.networks.spans import Network, Sent, design_of, reduc
 from hjdist._radio.schemes.problem import CellValues, SdpProblem
 from hjdist._radio.solvers.attempts import SolveFailed
 
-_TRUSTED_ERROR = 3e-6  # of a path, as a share of d
 _DEPENDENT = 1e-13  # a singular value of unit channels under this is 0
 
 
@@ -88,6 +87,7 @@ class NetworkCells:
         """The rows that are left for a general solver, and its attempt."""
         from hjdist._radio.schemes.networks.error_balls import BallPaths
         from hjdist._radio.schemes.networks.exact_csi import ExactPaths
+        from hjdist._radio.schemes.networks.path import TRUSTED_ERROR
 
         kind = ExactPaths if self._perfect_csi else BallPaths
         if attempt is not None:
@@ -100,7 +100,7 @@ class NetworkCells:
             if len(rows):
                 ends = kind(network[rows], each, caps[rows]).ends
                 solved.ratio[rows], solved.elasticity[rows] = ends.ratio, ends.elasticity
-                rows = rows[~(ends.error < _TRUSTED_ERROR)]
+                rows = rows[~(ends.error < TRUSTED_ERROR)]
         return rows, attempt
 
     def _solve_generally(self, network: Network, cap: float, row: int, solved: _Solved, attempt: int | None) -> None:

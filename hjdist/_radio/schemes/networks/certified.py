@@ -43,7 +43,7 @@ def certified_designs(problem: SdpProblem, channels: Channels, scenario: Scenari
         if step < len(kind.PACES):
             paths = kind(part, kind.PACES[step])
         else:  # a cap over Bob's best s leaves no rate
-            paths = kind(part, kind.PACES[-1], np.minimum(np.maximum(caps[rows], _LOWEST_CAP), part.sure_gain))
+            paths = kind(part, kind.PACES[step % 2], np.minimum(np.maximum(caps[rows], _LOWEST_CAP), part.sure_gain))
         limits.append(paths.limit())
         ceiling, caps = network_ceiling(part, limits)
         designed.rate_ceiling[draws] = np.fmin(designed.rate_ceiling[draws], ceiling)

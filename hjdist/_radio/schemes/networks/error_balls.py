@@ -1,9 +1,11 @@
 """A network of single-antenna Eves under errors, as blocks. The levels are u = ln d and v = ln c, and A = x xᴴ/d.
 
+Bob's own noise t is 1, but for margins.py.
+
 ball(M, v, r, κ) says that (v + Δ)ᴴM (v + Δ) + κ ≥ 0 for all ‖Δ‖ ≤ r. With T = [r I, v] and a multiplier m, it is the
 block TᴴM T + diag(m I, κ − m) ⪰ 0. An m under 0 proves it only on the sphere, which is enough for each of these:
 
-    ball(A − S, b0, r, −Σ jk − 1),            ball(−Qk, bk, r, jk),
+    ball(A − S, b0, r, −Σ jk − t),            ball(−Qk, bk, r, jk),
     ball(S − eᵘ⁻ᵛA, g0, r, Σ jkm + 1),        ball(Qk, gk, r, −jkm)        for each Eve m,
     eᵘ tr A + tr S ≤ 1,                       tr Qk ≤ 1.
 """
@@ -17,7 +19,8 @@ import numpy as np
 from hjdist._base.arrays import Array
 from hjdist._radio.model.arrays import quotient, squared_norm
 from hjdist._radio.schemes.networks.limits import Limit, Moments, ball_limit, in_ball
-from hjdist._radio.schemes.networks.path import Ends, Pace, follow_paths
+from hjdist._radio.schemes.networks.margins import climb
+from hjdist._radio.schemes.networks.path import TRUSTED_ERROR, Ends, Pace, follow_paths
 from hjdist._radio.schemes.networks.spans import Network, Senders, Sent, beams_of
 from hjdist._radio.solvers.hermitian_program import (
     ONE,
@@ -48,11 +51,9 @@ class _Layout(NamedTuple):
 
 class BallPaths:
     PACES = (
-        Pace(2e-7, 60, 10.0, 1.0, longest_move=2.0, haste=1.0, caution=0.03, boldness=0.95, near=0.1, damping=0.03),
-        Pace(1e-9, 150, 30.0, 0.1, longest_move=1.0, haste=1.0, caution=0.1, boldness=0.8, near=0.03, damping=0.1),
+        Pace(2e-7, 60, 3.0, 1.0, longest_move=2.0, haste=2.0, caution=0.03, boldness=0.95, near=0.1, damping=0.03),
+        Pace(1e-8, 100, 30.0, 10.0, longest_move=1.0, haste=1.0, caution=0.1, boldness=0.8, near=0.03, damping=0.1),
     )
-
-    DESIGNS = 2  # from each path
 
     def __init__(self, network: Network, pace: Pace, caps: Array | None = None) -> None:
         """Follow each draw's path, to its best cap or at the given one. Bob's ball must not hold the origin."""
@@ -66,6 +67,17 @@ class BallPaths:
         self.ends: Ends = follow_paths(
             layout.pattern, frames, starts, network.nu, pace, logarithmic=True, fixed_cap=caps is not None
         )
+        if caps is None or not len(rows := np.flatnonzero(~(self.ends.error < TRUSTED_ERROR))):
+            return
+
+        def start(row: int, ratio: float) -> Array:
+            return _starts(network[rows[[row]]], layout, pace.first_cap, caps[rows[[row]]], ratio)[0]
+
+        guesses = np.where(self.ends.ratio > 0, 0.99 * self.ends.ratio, caps)[rows]
+        climbed = climb(layout.pattern, frames[rows], start, guesses, network.sure_gain[rows])
+        better = climbed.error < self.ends.error[rows]
+        for whole, part in zip(self.ends, climbed, strict=True):
+            whole[rows[better]] = part[better]
 
     def designs(self) -> Iterator[Sent]:
         z, layout, relay = self.ends.z, self._layout, self._network.relay
@@ -97,12 +109,13 @@ def _layout(size: int, noise_size: int, helpers: int, helper_size: int, eves: in
     own = unknowns.take(helpers, helper_size**2 + 1 + eves)
     jamming, multipliers = own[:, : helper_size**2].reshape(helpers, helper_size, helper_size), own[:, helper_size**2 :]
     heard, relay_multipliers = unknowns.take(helpers, 1 + eves), unknowns.take(1 + eves)
-    noise, beam, _ = unknowns.take(noise_size, noise_size), unknowns.take(size, size), unknowns.take(2)
+    noise, beam = unknowns.take(noise_size, noise_size), unknowns.take(size, size)
+    at_bob, _, _ = unknowns.take(3)
 
     blocks = []
     for receiver, sign in enumerate([-1] + [1] * eves):
         form = congruence(noise, 0, sign) + congruence(beam, 0, -sign, grows=receiver > 0)
-        ball = _ball(size, form, relay_multipliers[receiver], [*heard[:, receiver], ONE], sign)
+        ball = _ball(size, form, relay_multipliers[receiver], [*heard[:, receiver], ONE if receiver else at_bob], sign)
         blocks.append(ball._replace(powers=(1, -1)) if receiver else ball)
     for k in range(helpers):
         for receiver, sign in enumerate([-1] + [1] * eves):
@@ -132,8 +145,8 @@ def _frames(senders: Senders) -> Array:
     return frames.reshape(len(frames), -1)
 
 
-def _starts(network: Network, layout: _Layout, first_cap: float, caps: Array | None) -> Array:
-    """Multiples of I for A, S and each Qk, with room to spare in every block."""
+def _starts(network: Network, layout: _Layout, first_cap: float, caps: Array | None, ratio: float = 0) -> Array:
+    """Multiples of I for A, S and each Qk, with room to spare in every block. A given d comes with a t to suit."""
     z = np.zeros((len(network), len(layout.pattern.envelope)))
     helpers, share = network.helpers, 0.25 / max(network.helpers.count, 1)
     centres, radii = helpers.balls()
@@ -153,6 +166,12 @@ def _starts(network: Network, layout: _Layout, first_cap: float, caps: Array | N
     leak = noise + 0.5 / np.maximum(((lengths + radii) ** 2 / floors)[:, 1:].max(-1), 1e-12)
     cap = np.minimum(first_cap, 0.4 / size / leak) if caps is None else caps
     leak = np.minimum(leak, 0.4 / size / cap)
+    z[:, -3] = 1
+    if ratio:
+        beam = cap * leak / ratio
+        least = _least(beam - noise, lengths[:, 0], radii[:, 0])[0]
+        z[:, -3] = least - abs(least) / 2 - floors[:, 0]
+        floors[:, 0] += z[:, -3] - 1
     z[:, layout.noise.diagonal()], z[:, layout.beam.diagonal()] = noise[:, None], beam[:, None]
     z[:, -2], z[:, -1] = np.log(cap * leak / beam), np.log(cap)
     least, multipliers = _least(np.where(signs < 0, (beam - noise)[:, None], (noise - leak)[:, None]), lengths, radii)

@@ -1,9 +1,9 @@
 """A network's whole design along one interior-point path, or one cell of it.
 
 The program's two levels stand for Bob's s, which is d, and for the cap c on every Eve's. They are (√d, c) with perfect
-CSI, where all the blocks are linear, and (ln d, ln c) under errors. The path maximises L(d) − L(c), as
-ln d − price · ln c at the price of the moment. It is a local method and promises nothing: the scorer and the ceiling
-judge what it finds.
+CSI, where all the blocks are linear, and (ln d, ln c) under errors. There the unknown before them is the noise t that
+Bob can bear, which this path holds at 1. The path maximises L(d) − L(c), as ln d − price · ln c at the price of the
+moment. It is a local method and promises nothing: the scorer and the ceiling judge what it finds.
 """
 
 import math
@@ -17,6 +17,7 @@ from hjdist._radio.solvers.hermitian_program import Pattern
 from hjdist._radio.solvers.hermitian_steps import Iterate
 from hjdist._radio.solvers.small_matrices import dot, routine
 
+TRUSTED_ERROR = 3e-6  # of a cell, as a share of d
 # These and the paces were tuned on random networks. They decide how many draws need a further path, and nothing else.
 _HIGHEST_PRICE = 1.5
 _PATIENCE = 8  # iterations without a better iterate, once the error is small
@@ -86,9 +87,12 @@ def _follow(
         ratio_unit, cap_unit = levels[0] / 2, cap  # a level's change for a change of 1 in ln d or ln c
         if logarithmic:
             ratio, cap, ratio_unit, cap_unit = math.exp(levels[0]), math.exp(levels[1]), 1.0, 1.0
+        infeasibility = steps.linearise(pattern, frames, at)
+        if logarithmic and dot(at.diagonal, at.diagonal) < 3 * -at.pull[first]:
+            slope = -at.pull[first]  # the objective's scale is free, so it may as well be the one that the duals have
         unit = slope * ratio_unit  # the objective's change for a change of 1 in ln d
-        infeasibility = steps.linearise(pattern, frames, at) + abs(unit + at.pull[first] * ratio_unit)
-        for i in range(first):
+        infeasibility += abs(unit + at.pull[first] * ratio_unit)
+        for i in range(first - 1 if logarithmic else first):
             infeasibility += abs(at.pull[i] * at.z[i])
         infeasibility, gap = infeasibility / unit, dot(at.diagonal, at.diagonal) / unit
         (price, bend), elasticity = _price(nu, ratio, cap), at.pull[second] * cap_unit / unit
@@ -108,17 +112,19 @@ def _follow(
         near = 1.0 if gap + 0.3 * (infeasibility + off) < pace.near else 0.0
         move, damping = pace.longest_move, pace.damping * gap
         if logarithmic:
-            curvature, floors = max(bend, 0.0) + damping, (0.02 + 0.3 * gap, 0.01 * price + damping)
+            curvature, floors = max(bend, 0.0) + damping, ((0.02 + 0.3 * gap) * unit, 0.1 * price + damping)
             moves = -move, move, -move, move
         else:
             curvature, floors = near * (bend - price + price**2 / 2), (0.0, near * (0.001 * price + damping))
             moves = -math.inf, math.inf, -math.inf, 2 * move * cap
         moves = (moves[0], moves[1], 0.0, 0.0) if held else moves
         steps.assemble(pattern, at, near)
-        at.newton[second, second] += curvature * unit / cap_unit**2
+        steps.stiffen(pattern, at, second, curvature * unit / cap_unit**2)
+        if logarithmic:
+            steps.stiffen(pattern, at, first - 1, steps.HELD)
         steps.factorise(pattern, at, (floors[0], floors[1] * unit / cap_unit**2))
 
-        gradient = slope, -price * unit / cap_unit
+        gradient = 0.0, slope, -price * unit / cap_unit
         primal, dual = steps.direction(pattern, at, gradient, 0.0, 0.0, moves)
         primal, dual = min(primal, 1.0), min(dual, 1.0)
         gain = min(max(steps.gap_after(pattern, at, primal, dual) / (gap * unit), 0.0), 1.0)
