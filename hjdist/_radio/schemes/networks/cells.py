@@ -91,11 +91,13 @@ class NetworkCells:
 
         kind = ExactPaths if self._perfect_csi else BallPaths
         if attempt is not None:
-            pace, design = divmod(attempt, kind.DESIGNS)
-            if pace >= len(kind.PACES):
-                return rows, attempt - len(kind.PACES) * kind.DESIGNS
-            solved.send(rows, list(kind(network[rows], kind.PACES[pace], caps[rows]).designs())[design])
-            return rows[:0], attempt
+            for pace in kind.PACES:
+                for sent in kind(network[rows], pace, caps[rows]).designs():
+                    if attempt == 0:
+                        solved.send(rows, sent)
+                        return rows[:0], None
+                    attempt -= 1
+            return rows, attempt
         for each in kind.PACES:
             if len(rows):
                 ends = kind(network[rows], each, caps[rows]).ends

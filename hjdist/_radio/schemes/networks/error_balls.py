@@ -21,7 +21,8 @@ from hjdist._radio.model.arrays import quotient, squared_norm
 from hjdist._radio.schemes.networks.limits import Limit, Moments, ball_limit, in_ball
 from hjdist._radio.schemes.networks.margins import climb
 from hjdist._radio.schemes.networks.path import TRUSTED_ERROR, Ends, Pace, follow_paths
-from hjdist._radio.schemes.networks.spans import Network, Senders, Sent, beams_of
+from hjdist._radio.schemes.networks.rank_one import rank_one_designs
+from hjdist._radio.schemes.networks.spans import Network, Senders, Sent
 from hjdist._radio.solvers.hermitian_program import (
     ONE,
     Block,
@@ -34,6 +35,8 @@ from hjdist._radio.solvers.hermitian_program import (
     scalar,
     trace,
 )
+
+_EVEN = 2e-6  # d and c count as equal within this share
 
 
 class _Layout(NamedTuple):
@@ -67,24 +70,34 @@ class BallPaths:
         self.ends: Ends = follow_paths(
             layout.pattern, frames, starts, network.nu, pace, logarithmic=True, fixed_cap=caps is not None
         )
-        if caps is None or not len(rows := np.flatnonzero(~(self.ends.error < TRUSTED_ERROR))):
+        if caps is None:
             return
+        ends = self.ends
+        if len(rows := np.flatnonzero(~(ends.error < TRUSTED_ERROR))):
+            guesses = np.where(ends.ratio > 0, 0.99 * ends.ratio, caps)[rows]
+            climbed = self._climb(frames, caps, rows, 0 * guesses, guesses)
+            self._take(rows, climbed, climbed.error < ends.error[rows])
+        # With power to spare, A = c S gives everyone the same s. Both methods can stop there though Bob could get more.
+        if len(rows := np.flatnonzero(abs(ends.ratio / caps - 1) < _EVEN)):
+            climbed = self._climb(frames, caps, rows, caps[rows], (1 + _EVEN) * caps[rows])
+            self._take(rows, climbed, climbed.ratio > (1 + _EVEN) * caps[rows])
 
+    def _climb(self, frames: Array, caps: Array, rows: Array, lows: Array, guesses: Array) -> Ends:
         def start(row: int, ratio: float) -> Array:
-            return _starts(network[rows[[row]]], layout, pace.first_cap, caps[rows[[row]]], ratio)[0]
+            return _starts(self._network[rows[[row]]], self._layout, 0.0, caps[rows[[row]]], ratio)[0]
 
-        guesses = np.where(self.ends.ratio > 0, 0.99 * self.ends.ratio, caps)[rows]
-        climbed = climb(layout.pattern, frames[rows], start, guesses, network.sure_gain[rows])
-        better = climbed.error < self.ends.error[rows]
-        for whole, part in zip(self.ends, climbed, strict=True):
-            whole[rows[better]] = part[better]
+        return climb(self._layout.pattern, frames[rows], start, np.c_[lows, guesses, self._network.sure_gain[rows]])
+
+    def _take(self, rows: Array, ends: Ends, chosen: Array) -> None:
+        for whole, part in zip(self.ends, ends, strict=True):
+            whole[rows[chosen]] = part[chosen]
 
     def designs(self) -> Iterator[Sent]:
         z, layout, relay = self.ends.z, self._layout, self._network.relay
         worst = in_ball(self._duals()[0][:, 0, 0], relay.bob[:, 0], relay.bob_radius[:, 0])
         relaxed = hermitian_from(z[:, layout.beam]) * np.exp(z[:, -2, None, None])
-        for beam in beams_of(relaxed, np.linalg.svd(worst)[2][:, 0]):
-            yield Sent(beam, hermitian_from(z[:, layout.noise]), hermitian_from(z[:, layout.jamming]))
+        noise, jamming = hermitian_from(z[:, layout.noise]), hermitian_from(z[:, layout.jamming])
+        return rank_one_designs(relaxed, noise, jamming, np.exp(z[:, -2]), np.linalg.svd(worst)[2][:, 0])
 
     def limit(self) -> Limit:
         relay, helpers = self._duals()

@@ -52,8 +52,6 @@ class ExactPaths:
         Pace(1e-9, 120, 10.0, 0.1, longest_move=1.0, haste=1.0, caution=1.0, boldness=0.8, near=0.03, damping=0.03),
     )
 
-    DESIGNS = 1  # from each path
-
     def __init__(self, network: Network, pace: Pace, caps: Array | None = None) -> None:
         """Follow each draw's path, to its best cap or at the given one. Bob's channel from the relay must not be 0."""
         relay, helpers = network.relay, network.helpers

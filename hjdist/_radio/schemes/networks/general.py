@@ -17,14 +17,15 @@ import numpy as np
 
 from hjdist._base.arrays import Array
 from hjdist._radio.model.arrays import quotient, squared_norm
+from hjdist._radio.model.ball import worst_channel
 from hjdist._radio.schemes.full.balls import Ball, ForAllErrors, Term
-from hjdist._radio.schemes.networks.spans import Network, Senders, Sent, beams_of
+from hjdist._radio.schemes.networks.rank_one import rank_one_designs
+from hjdist._radio.schemes.networks.spans import Network, Senders, Sent
 from hjdist._radio.solvers.attempts import SolveFailed
 from hjdist._radio.solvers.complex_sdp import Affine, Answer, Sdp, real_form
 
 _MAX_STEPS = 40
 _STEP_TOLERANCE = 1e-5  # Newton's last step is still taken
-_GIVEN_UP = (1e-6, 1e-4)  # the share of d that leaves the search for the least power an interior
 
 
 class _Stated(NamedTuple):
@@ -54,13 +55,14 @@ class GeneralCell:
         self.elasticity, self.solver = slope / (fall * self.ratio) if self.ratio else 0.0, self._answer.solver
 
     def designs(self) -> Iterator[Sent]:
-        yield from self._cut(self._stated, self._answer)
-        # Power to spare lets a solver return an A of needlessly high rank, which matters only under errors.
-        for share in () if self._perfect_csi else _GIVEN_UP:
-            stated = self._state()
-            self._at_bob(stated, (1 - share) * self.ratio, 0.0 * stated.tau)
-            spent = self._answer.number(self._stated.beam.trace())
-            yield from self._cut(stated, stated.sdp.maximise(stated.beam.trace() / -spent, self._asked))
+        network, stated, answer = self._network, self._stated, self._answer
+        tau = answer.number(stated.tau)
+        beam, noise, *jamming = (answer.matrix(matrix) / tau for matrix in (stated.beam, *stated.noises))
+        noise, size = noise[None, : network.noise_size, : network.noise_size], network.helpers.size
+        relay, ratio = network.relay, np.array([self.ratio])
+        form = beam[None] - self.ratio * noise if noise.size else beam[None]
+        worst = worst_channel(form, relay.bob[:, 0], relay.bob_radius[:, 0])
+        return rank_one_designs(beam[None], noise, np.reshape(jamming, (1, len(jamming), size, size)), ratio, worst)
 
     def _fit_scales(self) -> None:
         """Write each matrix as T Y Tᴴ, where a Y of unit size about meets the budgets, Bob's noise and the cap."""
@@ -141,13 +143,6 @@ class GeneralCell:
             # For a d that is far too high the best is to send nothing, which points at 0.
             ratio = min(found, high) if found > min(ratio, low + 1e-3 * (high - low)) else (low + high) / 2
         raise SolveFailed(f"the search over Bob's SINR did not settle in {_MAX_STEPS} solves")
-
-    def _cut(self, stated: _Stated, answer: Answer) -> Iterator[Sent]:
-        network, tau = self._network, answer.number(stated.tau)
-        beam, noise, *jamming = (answer.matrix(matrix) / tau for matrix in (stated.beam, *stated.noises))
-        noise, size = noise[None, : network.noise_size, : network.noise_size], network.helpers.size
-        for each in beams_of(beam[None], network.relay.bob[:, 0]):
-            yield Sent(each, noise, np.reshape(jamming, (1, len(jamming), size, size)))
 
 
 def _balls(stated: _Stated, links: list[tuple[Array, Array]]) -> list[Ball]:

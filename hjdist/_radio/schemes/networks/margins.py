@@ -10,7 +10,7 @@ from collections.abc import Callable
 import numpy as np
 
 from hjdist._base.arrays import Array
-from hjdist._radio.schemes.networks.path import Ends
+from hjdist._radio.schemes.networks.path import TRUSTED_ERROR, Ends
 from hjdist._radio.solvers import hermitian_steps as steps
 from hjdist._radio.solvers.hermitian_program import Pattern
 from hjdist._radio.solvers.hermitian_steps import Iterate
@@ -22,26 +22,26 @@ _TOLERANCE = 1e-7  # as a share of d
 _BOLDNESS = 0.9  # the share of the way to the boundary that a step goes
 
 
-def climb(pattern: Pattern, frames: Array, start: Callable[[int, float], Array], guesses: Array, most: Array) -> Ends:
-    """`start` gives a draw's strictly feasible unknowns at a d. Each draw has a guess at d, and a d that it cannot pass."""
+def climb(pattern: Pattern, frames: Array, start: Callable[[int, float], Array], brackets: Array) -> Ends:
+    """`start` gives a draw's strictly feasible unknowns at a d. A bracket is the least d, a guess, and the most."""
     at, count = steps.new_iterate(pattern), len(frames)
-    z, duals = np.array([start(draw, most[draw]) for draw in range(count)]), np.zeros((count, len(at.scaling)), complex)
-    found, trial = np.zeros((count, 5)), (z[0].copy(), duals[0].copy())
+    z, duals = np.ones((count, len(pattern.envelope))), np.zeros((count, len(at.scaling)), complex)
+    found, trial = np.zeros((count, 4)), (z[0].copy(), duals[0].copy())
     found[:, 3] = np.inf
-    for draw in range(count):
-        low, high, ratio = 0.0, most[draw], min(guesses[draw], most[draw] / 2)
+    for draw, (low, guess, most) in enumerate(brackets):
+        high, ratio = most, guess if guess < most else (low + most) / 2
         for _ in range(_ROUNDS):
             at.z[:-1] = start(draw, ratio)
-            noise, signal, in_cap, error = _most_noise(pattern, frames[draw], at, most[draw] / ratio, *trial)
+            noise, signal, in_cap, error = _most_noise(pattern, frames[draw], at, most / ratio, *trial)
             if not error < math.inf:
                 break
             # Bob's worst channel gets `signal` times d, and so allows this d.
             better = ratio * signal / max(signal - noise + 1, 1)
             if (off := abs(better / ratio - 1) + error) < found[draw, 3]:
-                found[draw, :4] = min(better, ratio), math.exp(trial[0][-1]), in_cap / signal, off
+                found[draw] = min(better, ratio), math.exp(trial[0][-1]), in_cap / signal, off
                 z[draw], duals[draw] = trial
             low, high = (ratio, high) if noise > 1 else (low, ratio)
-            if off < 3 * _TOLERANCE or high - low < _TOLERANCE * high:
+            if (off < 3 * _TOLERANCE and noise < 2) or high - low < TRUSTED_ERROR * high:
                 break
             # Far above the best d nothing is sent, which says no more than that.
             ratio = better if max(low, ratio / 4) < better < high else max((low + high) / 2, math.sqrt(low * high))

@@ -45,8 +45,7 @@ class Ends(NamedTuple):
     ratio: Array  # d
     cap: Array  # c
     elasticity: Array  # the slope of ln d in ln c, from the duals
-    error: Array  # duality gap and infeasibility
-    iterations: Array
+    error: Array  # duality gap and infeasibility, as a share of d
 
 
 def follow_paths(
@@ -54,7 +53,7 @@ def follow_paths(
 ) -> Ends:
     """`frames` and `starts` have a row for each draw, and each start is strictly feasible."""
     at, z = steps.new_iterate(pattern), starts.copy()
-    duals, found = np.zeros((len(z), pattern.square_at[-1]), complex), np.zeros((len(z), 5))
+    duals, found = np.zeros((len(z), pattern.square_at[-1]), complex), np.zeros((len(z), 4))
     found[:, 3] = np.inf
     for draw in range(len(z)):
         at.z[:-1] = z[draw]
@@ -81,8 +80,8 @@ def _follow(
         return
     # With perfect CSI the slope in √d stays as it starts, so that a steady price leaves a linear program.
     held, stale, slope = fixed_cap, 0, 1.0 if logarithmic else 2 / at.z[first]
-    for iteration in range(pace.iterations):
-        found[4], levels = iteration, (at.z[first], at.z[second])
+    for _ in range(pace.iterations):
+        levels = at.z[first], at.z[second]
         ratio, cap = levels[0] ** 2, levels[1]
         ratio_unit, cap_unit = levels[0] / 2, cap  # a level's change for a change of 1 in ln d or ln c
         if logarithmic:

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from hjdist._base.arrays import Array
-from hjdist._radio.model.arrays import quotient, squared_norm
+from hjdist._radio.model.arrays import squared_norm
 from hjdist._radio.model.channels import Channels, eve_receivers, harvested_power, squared_radius
 from hjdist._radio.model.design import Design, received_power
 from hjdist._radio.model.scenario import Scenario
@@ -130,16 +130,6 @@ def design_of(network: Network, sent: Sent) -> Design:
         powers, beams = _eigenbeams(sent.jamming * used[..., None] * used[..., None, :], helpers.axes)
         jamming = Jamming(beams, powers * helpers.budget[..., None], np.zeros(helpers.budget.shape))
     return Design(np.einsum("dn,dna->da", sent.beam, axes), noise, *jamming)
-
-
-def beams_of(relaxed: Array, worst: Array) -> tuple[Array, Array]:
-    """Two beams x with x xᴴ ⪯ A: the one that gives Bob's worst channel all that A does, and A's main part."""
-    values, vectors = np.linalg.eigh(relaxed)
-    columns = vectors * np.sqrt(np.maximum(values, 0))[:, None]
-    heard = np.einsum("dij,di->dj", columns.conj(), worst)
-    return np.einsum("dij,dj->di", columns, heard * quotient(1, np.sqrt(squared_norm(heard)))[:, None]), columns[
-        ..., -1
-    ]
 
 
 def _eigenbeams(covariance: Array, axes: Array) -> tuple[Array, Array]:
