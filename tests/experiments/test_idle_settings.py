@@ -38,6 +38,7 @@ CHOSEN = {
     "helper_antennas": 2,
     "harvester": "-20:-26 20:14",
     "eves": 2,
+    "outage_target": 0.4,
     "eve_antennas": 2,
     "eves_collude": True,
     "sensitivity_dbm": -4,
@@ -138,6 +139,8 @@ def test_draw(context):
         ("non-robust", {"helpers": 0}, {}),
         ("non-robust", {"errors": True}, {}),
         ("robust", {}, {"method": "reduced", "solver": "builtin"}),
+        ("robust-outage", {}, {"method": "reduced", "solver": "builtin"}),
+        ("optimal", {"eves": 2, "helpers": 1}, {"method": "reduced", "solver": "builtin"}),
         (MATCHED, {}, {}),
         (MATCHED, {"errors": True}, {"own_csi": "perfect"}),
     ],
@@ -221,6 +224,11 @@ def test_campaigns(context, tmp_path):
 def test_the_campaigns_that_ship_give_no_warning():
     for file in (*ROOT.glob("hjdist/campaigns/*.yaml"), *ROOT.glob("examples/*.yaml")):
         assert not read_inputs(load_campaign(file)).sampler.warnings, file
+
+
+def test_the_settings_of_a_run_can_be_given_again_without_a_warning(tmp_path):
+    run = local_run(tmp_path, draws=2, ps_dbm=[0, 10])
+    assert not read_inputs(load_campaign(run.settings)).sampler.warnings
 
 
 def test_max_draws_needs_a_target_in_an_own_model_too():
