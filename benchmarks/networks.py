@@ -121,7 +121,7 @@ def outage(count: int = 500) -> bool:
             actual = perturb(channels[rows], 0, rows, np.arange(_FRESH_SAMPLES))
             for name, result in results.items():
                 achieved = achieved_rate(result.design[rows], actual, scenario)
-                rates[name][draw] = np.quantile(achieved, _OUTAGE) if result.solved[draw] else np.nan
+                rates[name][draw] = np.quantile(achieved, _OUTAGE, method="lower") if result.solved[draw] else np.nan
         lead = min((rates["robust-outage"] - rates[name] for name in names if name != "robust-outage"), key=np.mean)
         means = [*(each.mean() for each in rates.values()), results["robust-outage"].bound.mean()]
         interval = f"{lead.mean():.3f} ± {1.96 * lead.std(ddof=1) / np.sqrt(count):.3f}"

@@ -89,10 +89,8 @@ class DesignTask:
             brief.own_channels.code.check_here()
         if brief.own:
             brief.own.check_here()
-        elif brief.scheme and is_network(brief.scenario):
-            _load_network_method(brief.options.method == "full")
         elif brief.scheme:
-            _load_method(method_of(brief.scheme, brief.options), brief.scheme.perfect_csi)
+            _load_method(method_of(brief.scheme, brief.options), brief.scheme.name, is_network(brief.scenario))
 
     def examine(self) -> str:
         channels = draw_channels(Scenario(), 0, np.arange(1))
@@ -214,17 +212,13 @@ class DesignTask:
 
 
 @cache
-def _load_method(method: str, perfect_csi: bool) -> None:
+def _load_method(method: str, name: str, in_network: bool) -> None:
+    """Import and compile what this scheme may need, before any solve is timed."""
+    scheme = SCHEMES[name]
     if method == "full":
         import cvxpy  # noqa: F401
-    elif not perfect_csi:
-        channels = draw_channels(Scenario(), 0, np.arange(1))
-        solve_batch(["robust", "robust-exact"], channels, Scenario(), Options(), gamma_e=1.0)
-
-
-@cache
-def _load_network_method(full: bool) -> None:
-    if full:
-        import cvxpy  # noqa: F401
-    scenario = Scenario(eves=2)
-    solve_batch(["optimal"], draw_channels(scenario, 0, np.arange(1)), scenario, Options())
+    if in_network:
+        solve_batch(["optimal"], draw_channels(Scenario(eves=2), 0, np.arange(1)), Scenario(eves=2), Options())
+    elif not scheme.perfect_csi and (method != "full" or scheme.has_ceiling):
+        # `robust` runs the cells and their search, on which the others fall back.
+        solve_batch(["robust", name], draw_channels(Scenario(), 0, np.arange(1)), Scenario(), Options())

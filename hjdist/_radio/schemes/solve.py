@@ -231,4 +231,5 @@ def chunk_size(scenario: Scenario, *, matrices: bool = False) -> int:
     """Draws to work on at once: enough to hide NumPy's overhead, and few enough to keep the arrays small."""
     antennas, at_eves = max(scenario.antennas, antennas_at_helper(scenario)), scenario.eves * scenario.eve_antennas
     entries = (scenario.helpers + 1) * antennas * max(antennas if matrices else 1, at_eves**2)
-    return max(min(2048, 2**20 // entries), 1)
+    draws = min(2048, 2**20 // entries) if matrices else min(8192, 2**19 // entries)
+    return max(draws, 1)

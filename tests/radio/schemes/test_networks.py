@@ -1,4 +1,4 @@
-"""The schemes against several Eves and arrays: reference values, properties, and the three methods against each other."""
+"""The schemes against several Eves and arrays: reference values, properties, and the methods against each other."""
 
 import dataclasses
 import json
@@ -41,6 +41,7 @@ def solved(scenario, scheme="optimal", draws=2, **changes):
     return hjdist.solve(channels, scheme)
 
 
+@pytest.mark.filterwarnings("ignore:'eta' does nothing here")
 @pytest.mark.parametrize("name", CASES)
 def test_the_reference_cases(name):
     case, channels = CASES[name], hjdist.read_channels(REFERENCE / "networks" / f"{name}.npz")
@@ -156,7 +157,7 @@ def test_a_cap_of_zero_is_a_null_and_a_huge_one_is_none():
 def test_a_campaign_stores_the_cells_of_a_grid(tmp_path):
     common = {"schemes": ["optimal", "robust-exact"], "draws": 2, "helpers": 1, "sweep": {"eves": [1, 2]}}
     grid, adaptive = (local_run(tmp_path / how, search=how, **common) for how in ("grid", "adaptive"))
-    assert len(list((tmp_path / "grid" / "cells").glob("*.parquet"))) and set(grid.trials["status"].to_pylist()) == {
+    assert len(list((tmp_path / "grid" / "cells").rglob("*.parquet"))) and set(grid.trials["status"].to_pylist()) == {
         "ok"
     }
     np.testing.assert_allclose(grid.trials["rate"], adaptive.trials["rate"], atol=2e-4)
@@ -226,4 +227,4 @@ def test_a_channel_file_is_refused_before_the_run_too(tmp_path):
         local_run(tmp_path / "run", channels=tmp_path / "mine.npz", schemes=["robust"])
     assert not (tmp_path / "run").exists()
     run = local_run(tmp_path / "run", channels=tmp_path / "mine.npz", eves_collude=[False, True], solver="builtin")
-    assert run.settings["eves"] == 2 and np.diff(run.curves["mean"]) < 0
+    assert run.settings["eves"] == 2 and np.diff(run.curves.to_pandas().query("quantity == 'rate'")["mean"]) < 0

@@ -3,6 +3,7 @@
 import numpy as np
 
 from hjdist._base.arrays import Array
+from hjdist._base.experiment import OK
 from hjdist._radio.model.channels import Channels
 from hjdist._radio.model.design import within_budgets
 from hjdist._radio.model.scenario import Scenario
@@ -19,8 +20,10 @@ from hjdist._radio.schemes.reduced.robust_programs import SIGNAL_ROW, ball_duals
 from hjdist._radio.schemes.search import Cell, Outcome, best_cell
 
 PACES = QUICK, CAREFUL
-_GUIDED_CELLS = 12
-_LOWEST_CAP = 1e-10
+_GUIDED_CELLS = 12  # after these, the plain search takes over
+_LOWEST_CAP = 1e-10  # a cell needs an interior, and under this cap Eve's rate is far within the allowed gap
+_DIVE = 1e-3
+_CELL_ERROR = 1e-7  # relative, of a guided cell's duals
 
 
 def certified_designs(problem: SdpProblem, channels: Channels, scenario: Scenario) -> Designed:
@@ -56,29 +59,34 @@ class _Work:
         ends = follow_paths(self._rows[draws], reduction.antennas, reduction.nu, pace)
         self.designed.solves[draws] += 1
         self._lower_ceilings(draws, ends.duals, 2 * ends.error)
-        rows = np.flatnonzero(ends.ratio > ends.cap)
+        promised = secrecy_rate(*(sinr_of(level, reduction.rho, reduction.nu) for level in (ends.ratio, ends.cap)))
+        rows = np.flatnonzero(promised > 0)
         for cut in CUTS:
-            if len(rows):
+            # Recovery cannot help where the design has what the path promised, and the ceiling is what is loose.
+            rate, is_still_open = self.designed.rate[draws], np.isin(draws, self.open_draws())
+            wanted = is_still_open & (promised - rate > allowed_gap(rate, False) / 10)
+            if len(rows := rows[(wanted | (rate == 0))[rows]]):
                 self.designed = keep_better(self.designed, draws[rows], self._recover(draws[rows], ends, rows, cut))
-                rows = rows[np.isin(draws[rows], self.open_draws())]
 
     def search(self, draws: Array, batch: SdpBatch) -> None:
         """Solve the cell where the ceiling leaves most room, whose duals then lower it there, until none is left."""
         assert isinstance(batch.problems, ReducedRobustBatch)
-        batch.problems.ratio_tolerance = 1e-7  # the duals do not take Newton's last step
+        batch.problems.ratio_tolerance = _CELL_ERROR  # the duals do not take Newton's last step
         reduction, rows = self._reduction[draws], np.arange(len(draws))
         cells: list[list[Cell]] = [[] for _ in draws]
         reached = self.designed.rate[draws]
         most = (reduction.relay.bob - reduction.relay.bob_radius)[:, 0] ** 2  # a higher cap leaves no rate
-        for _ in range(_GUIDED_CELLS):
-            ratios = np.minimum(np.maximum(self._caps[draws], _LOWEST_CAP), most)
+        for step in range(_GUIDED_CELLS):
+            # With no rate, the place of most room only halves with each cell, and the proof lies far under it.
+            wanted = self._caps[draws] * np.where((reached == 0) & (step % 2 == 1), _DIVE, 1)
+            ratios = np.minimum(np.maximum(wanted, _LOWEST_CAP), most)
             caps = sinr_of(ratios, reduction.rho, reduction.nu)[rows]
             solved = batch.problems.solve(rows, caps, searching=True)
             values = CellValues(solved.gamma_b, solved.slope, solved.solver, solved.detail)
             for row, cell in zip(rows, batch.as_cells(rows, caps, values), strict=True):
                 cells[row].append(cell)
             solved.duals[:, SIGNAL_ROW] *= solved.ratio[:, None]  # a cell has Bob's ball times d
-            self._lower_ceilings(draws[rows], solved.duals, 1e-7)
+            self._lower_ceilings(draws[rows], solved.duals, _CELL_ERROR)
             reached[rows] = np.fmax(reached[rows], np.where(solved.detail == "", secrecy_rate(solved.gamma_b, caps), 0))
             # Half of the allowed gap is left for the recovery.
             rows = rows[(self.designed.rate_ceiling[draws] - reached > allowed_gap(reached, False) / 2)[rows]]
@@ -110,5 +118,5 @@ class _Work:
 
 
 def _outcome(cells: list[Cell]) -> Outcome:
-    solved = [cell for cell in cells if cell.status == "ok"]
+    solved = [cell for cell in cells if cell.status == OK]
     return Outcome(best_cell(solved) if solved else cells[0], len(cells), len(cells) - len(solved))
