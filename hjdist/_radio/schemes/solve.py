@@ -53,8 +53,7 @@ def solve_batch(
         elif isinstance(problem, OutageProblem):
             found = dict.fromkeys(by_recovery, _for_outage(problem, seen, scenario, options, gamma_e))
         elif is_network(scenario) and gamma_e is None and _may_follow_a_path(options):
-            designed = _in_network(problem, seen, scenario)
-            found = {schemes[0].recovery: _search_where_open(designed, schemes[0], seen, scenario, options)}
+            found = dict.fromkeys(by_recovery, _by_network_paths(schemes[0], seen, scenario, options))
         elif method_of(schemes[0], options) == "closed-form" and not is_network(scenario):
             found = {
                 recovery: _by_closed_form(scheme, seen, scenario, options, gamma_e)
@@ -134,6 +133,15 @@ def _for_outage(
         return solve_batch([inner.name], channels, scenario, usable)[inner.name]
 
     return outage_designs(problem, solve, seen, scenario, options.outage_target)
+
+
+def _by_network_paths(scheme: Scheme, seen: Channels, scenario: Scenario, options: Options) -> Designed:
+    problem = _sdp_problem(scheme, options)
+    designed = _search_where_open(_in_network(problem, seen, scenario), scheme, seen, scenario, options)
+    if not problem.is_optimum:  # it reports no ceiling, so a wide gap must show in another way
+        wide = designed.rate_ceiling - designed.rate > problem.accuracy.allowed_gap
+        designed.fail(wide, "gap", "the best design found lies far under its ceiling")
+    return designed
 
 
 def _in_network(problem: SdpProblem, seen: Channels, scenario: Scenario) -> Designed:

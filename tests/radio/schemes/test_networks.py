@@ -20,6 +20,7 @@ from hjdist._radio.schemes.networks.error_balls import BallPaths
 from hjdist._radio.schemes.networks.exact_csi import ExactPaths
 from hjdist._radio.schemes.networks.limits import network_ceiling
 from hjdist._radio.schemes.networks.spans import reduce_network
+from hjdist._radio.solvers.attempts import SolveFailed
 
 CASES = json.loads((REFERENCE / "networks" / "expected.json").read_text())
 PERFECT = ("optimal", "zero-forcing", "isotropic", "no-jamming")
@@ -228,3 +229,16 @@ def test_a_channel_file_is_refused_before_the_run_too(tmp_path):
     assert not (tmp_path / "run").exists()
     run = local_run(tmp_path / "run", channels=tmp_path / "mine.npz", eves_collude=[False, True], solver="builtin")
     assert run.settings["eves"] == 2 and np.diff(run.curves.to_pandas().query("quantity == 'rate'")["mean"]) < 0
+
+
+def test_solvers_that_find_nothing_leave_a_failure_or_an_open_gap(monkeypatch):
+    from hjdist._radio.schemes.networks import general
+
+    def give_up(*_, **__):
+        raise SolveFailed("no luck")
+
+    monkeypatch.setattr(ExactPaths, "PACES", [pace._replace(iterations=1) for pace in ExactPaths.PACES])
+    monkeypatch.setattr(general, "GeneralCell", give_up)
+    channels = hjdist.draw(1, eves=2, helpers=1)
+    assert hjdist.solve(channels, "zero-forcing").status == "gap" and hjdist.solve(channels).open_gap > 0.1
+    assert hjdist.solve(channels, search="grid").detail == "no luck"
