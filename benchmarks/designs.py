@@ -23,10 +23,10 @@ def design_rows(folder: Path) -> Iterator[Row]:
     solve = partial(command, "solve", folder / "many.npz", "--scheme", "optimal", "--out", folder / "out.npz")
     seconds = best_seconds(solve)[0] / _FILE_DRAWS
     what = "an `optimal` design through `hjdist solve`, with start-up and both files"
-    yield _speed_up(what, 5000, baseline("optimal"), seconds)
+    yield speed_up(what, 5000, baseline("optimal"), seconds)
 
     for scheme, target in (("robust", 100), ("robust-sdr", 100), ("robust-exact", 100), ("robust-eqv", 50)):
-        yield _speed_up(f"a `{scheme}` design, scored", target, baseline("robust-sdr"), design_seconds(scheme))
+        yield speed_up(f"a `{scheme}` design, scored", target, baseline("robust-sdr"), design_seconds(scheme))
 
 
 def size_rows(folder: Path) -> Iterator[Row]:
@@ -73,6 +73,6 @@ def compile_rows(folder: Path) -> Iterator[Row]:
         )
 
 
-def _speed_up(what: str, target: int, cell: float, design: float) -> Row:
+def speed_up(what: str, target: int, cell: float, design: float) -> Row:
     measured = f"{cell / design:,.0f}× ({duration(design)})"
     return Row(what, f"{target:,}× a baseline cell", measured, cell / design >= target)

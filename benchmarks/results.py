@@ -17,7 +17,7 @@ from PIL import Image
 from scipy import stats
 
 import hjdist
-from benchmarks import hard_draws, readings
+from benchmarks import hard_draws, networks, readings
 
 SPREAD: dict[str, Any] = {"draws": 50, "error_samples": 100}
 COMPARED = ["robust-exact", "robust", "robust-sdr", "robust-no-jamming", "non-robust"]
@@ -28,6 +28,7 @@ FIGURES = {
     "rate-vs-ps-loss": ("rate-vs-ps", "loss"),
     **{name: (name, "main") for name in ("rate-vs-ps", "rate-vs-pr", "rate-cdf")},
     **{name: (name, "main") for name in ("outage-vs-helpers", "outage-vs-error", "outage-vs-pr")},
+    **{name: (name, "main") for name in ("rate-vs-eves", "harvesters", "outage-designs")},
 }
 
 
@@ -180,6 +181,26 @@ def hard(runs: Path) -> None:
         sys.exit("The hard draws miss their limits.")
 
 
+def eves(runs: Path) -> None:
+    """Networks"""
+    rates = by_draw(finished(runs, "rate-vs-eves"), 0.03).rate.unstack("scheme")
+    rates["jamming adds"] = rates.optimal - rates["no-jamming"]
+    show("mean rate", rates.groupby(["eves_collude", "eves"]).agg(with_interval))
+    rates = by_draw(finished(runs, "harvesters"), 0.03).rate.unstack("scheme")
+    show("what jamming adds", (rates.optimal - rates["no-jamming"]).groupby(["ps_dbm", "harvester"]).agg(with_interval))
+    sweep = {"eves": [1, 3], "helpers": [0, 5]}
+    settings = {"schemes": ["robust-exact"], "error_samples": 0, "los_norm": "total", "sweep": sweep}
+    rates = by_draw(finished(runs, "robust-gain", "-helpers", **settings), 0.03).rate.unstack("helpers")
+    show("worst case by helpers", rates.assign(gain=rates[5] - rates[0]).groupby("eves").agg(with_interval))
+    show("5% outage rate, our channel", by_draw(finished(runs, "outage-designs"), 0.05).outage.unstack("scheme"))
+
+
+def long_checks(runs: Path) -> None:
+    """Networks: outage rates over channels, and random networks"""
+    if not all([networks.outage(), networks.survey()]):
+        sys.exit("The networks miss their limits.")
+
+
 def figures(runs: Path) -> None:
     """The figures, written to docs/figures"""
     for name, (campaign, chart) in FIGURES.items():
@@ -192,7 +213,8 @@ def figures(runs: Path) -> None:
 
 
 SECTIONS: dict[str, Callable[[Path], None]] = {
-    section.__name__: section for section in (gain, perfect, cdf, reading, helpers, error, power, hard, figures)
+    section.__name__: section
+    for section in (gain, perfect, cdf, reading, helpers, error, power, hard, eves, long_checks, figures)
 }
 
 

@@ -14,7 +14,7 @@ import tempfile
 from collections.abc import Callable, Iterator
 from pathlib import Path
 
-from benchmarks import baseline, designs, peers, release, sweeps
+from benchmarks import baseline, designs, networks, peers, release, sweeps
 from benchmarks.measure import Row, machine
 
 PARTS: dict[str, Callable[[Path], Iterator[Row]]] = {
@@ -26,6 +26,7 @@ PARTS: dict[str, Callable[[Path], Iterator[Row]]] = {
     "sizes": designs.size_rows,
     "compile": designs.compile_rows,
     "commands": designs.command_rows,
+    "networks": networks.network_rows,
     "grid": sweeps.grid_rows,
     "efficiency": sweeps.efficiency_rows,
     "scale": sweeps.scale_rows,

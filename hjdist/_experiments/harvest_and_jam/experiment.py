@@ -21,9 +21,18 @@ from hjdist._experiments.harvest_and_jam.metrics import (
     own_columns,
     with_perfect_csi,
 )
-from hjdist._experiments.harvest_and_jam.settings import SETTINGS, build, judged_under_errors, numbering_of
+from hjdist._experiments.harvest_and_jam.settings import (
+    SETTINGS,
+    build,
+    check_schemes,
+    corners,
+    judged_under_errors,
+    numbering_of,
+)
 from hjdist._experiments.harvest_and_jam.sketches import geometry, pattern_maker
-from hjdist._radio.schemes.catalogue import SCHEMES, check_scheme
+from hjdist._radio.model.placement import check_placement
+from hjdist._radio.model.scenario import Scenario
+from hjdist._radio.schemes.catalogue import SCHEMES
 from hjdist._radio.schemes.options import Options
 
 _UNCLEAR_SYMBOLS = ("α", "α²", "alpha", "alpha2", "error")  # each could stand for more than one setting
@@ -62,7 +71,8 @@ class HarvestAndJam:
         return values.get("channels") is not None and not names_function(values["channels"])
 
     def check(self, setup: Setup) -> None:
-        options, from_file = build(Options, setup.values), self.has_data(setup.values)
+        build(Options, setup.values)  # refuses options that do not go together
+        from_file = self.has_data(setup.values)
         for name in setup.sweep:
             if name in self.settings.keys() - SETTINGS.keys() and name in _taken_by_columns():
                 raise HjdistError(f"'{name}' names a column of the results, so it cannot be swept. Rename it.")
@@ -71,15 +81,18 @@ class HarvestAndJam:
                     f"sweeping '{name}' does nothing when 'channels' come from a file. "
                     f"Take it out of the sweep, or fix it with --set {name}=VALUE."
                 )
-        counts = setup.sweep.get("antennas") or [setup.values["antennas"]]
-        for scheme in (SCHEMES[name] for name in setup.schemes if name in SCHEMES):
-            # A channel file brings its own antenna count, which is checked once it is read.
-            for antennas in [scheme.min_antennas] if from_file else counts:
-                check_scheme(scheme, antennas, options)
+        for point in corners(setup.sweep):
+            scenario = build(Scenario, {**setup.values, **point})
+            if setup.values["channels"] is None:
+                check_placement(scenario)
+            if not from_file:  # which brings its own sizes, and is checked once it is read
+                check_schemes(setup, scenario)
 
     def schemes(self, setup: Setup) -> tuple[SchemeOutline, ...]:
         swept = {name for name in setup.sweep if self.settings[name].role == Role.PARAMETER}
-        taken = self._declaration.get("schemes", {})
+        taken = {name: scheme.parameters for name, scheme in SCHEMES.items()} | dict(
+            self._declaration.get("schemes", {})
+        )
         return tuple(
             _scheme_outline(setup, entry, swept - set(taken.get(scheme_label(entry), ()))) for entry in setup.schemes
         )

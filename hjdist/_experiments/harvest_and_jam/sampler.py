@@ -1,7 +1,6 @@
 """A harvest-and-jam campaign with its files read: the user's channels, schemes and designs."""
 
 import hashlib
-import itertools
 from collections.abc import Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -37,14 +36,22 @@ from hjdist._experiments.harvest_and_jam.functions import (
 from hjdist._experiments.harvest_and_jam.grid import GridSearch
 from hjdist._experiments.harvest_and_jam.idle import Use, idle_warnings
 from hjdist._experiments.harvest_and_jam.metrics import own_columns
-from hjdist._experiments.harvest_and_jam.settings import SETTINGS, Sampling, build, judged_under_errors, numbering_of
+from hjdist._experiments.harvest_and_jam.settings import (
+    SETTINGS,
+    Sampling,
+    build,
+    check_schemes,
+    corners,
+    judged_under_errors,
+    numbering_of,
+)
 from hjdist._experiments.harvest_and_jam.tasks import Brief, DesignTask
 from hjdist._radio.files.channels import read_channels
 from hjdist._radio.files.designs import design_settings, read_designs
-from hjdist._radio.model.channels import UNCERTAIN_LINKS, Channels, without_errors
+from hjdist._radio.model.channels import UNCERTAIN_LINKS, Channels, sizes_of, without_errors
 from hjdist._radio.model.draws import draw_channels
-from hjdist._radio.model.scenario import Scenario
-from hjdist._radio.schemes.catalogue import SCHEMES, Scheme, check_scheme, method_of, problem_of, version_of
+from hjdist._radio.model.scenario import SIZES, Scenario, is_network
+from hjdist._radio.schemes.catalogue import SCHEMES, Scheme, method_of, problem_of, version_of
 from hjdist._radio.schemes.external import HINT_DRAWS, convention_hint, score_matrices
 from hjdist._radio.schemes.options import Options
 from hjdist._radio.schemes.own import OwnCall, own_scheme
@@ -56,7 +63,6 @@ MODEL_VERSION = 1  # raise it when the draws or the scorer change, so that store
 _VECTORISED_BATCH = 512
 _CHANNEL_COPIES = Path("inputs", "channels")
 _SCHEME_COPIES = Path("inputs", "schemes")
-_MOST_CORNERS = 1024
 _PROBED_DRAWS = 32
 _PROBED_CORNERS = 8
 
@@ -88,6 +94,8 @@ class ChannelSampler:
         self.data_draws = len(channels or ())
         self.data_note = f"{Path(entry).name}: {channels}" if channels else ""
         self.warnings = self._clashes()
+        for point in self._corners() if channels else ():
+            check_schemes(setup, self._scenario_at(point))
         for point in self._corners()[:_PROBED_CORNERS]:
             if own_channels := self._own_channels(point):
                 own_channels.check_repeatable(self._scenario_at(point), setup.seed)
@@ -121,7 +129,7 @@ class ChannelSampler:
         brief = Brief(
             point,
             scenario,
-            self._options,
+            build(Options, {**self._setup.values, **point}),
             seed,
             labels,
             first.problem,
@@ -170,6 +178,8 @@ class ChannelSampler:
         return self.versions[label] == f"{model} {file_function(str(home / own.label)).digest} {csi}"
 
     def change(self, label: str, stored_version: str) -> str:
+        if label in SCHEMES and stored_version.split()[0] == self.versions[label].split()[0]:
+            return "now has other settings"
         if label in SCHEMES:
             return "gives corrected values in this release"
         old_code, _, _ = stored_version.rpartition(" ")
@@ -182,7 +192,9 @@ class ChannelSampler:
         return build(Scenario, {**self._setup.values, **self.fitted, **point})
 
     def _is_parameter(self, name: str) -> bool:
-        return name not in SETTINGS and not any(name in each for each in self._declaration["channels"].values())
+        if name in SETTINGS:
+            return SETTINGS[name].role == Role.PARAMETER
+        return not any(name in each for each in self._declaration["channels"].values())
 
     def _parameters(self, label: str, point: Point) -> dict[str, Any]:
         declared = self._declaration.get("schemes", {}).get(label, {})
@@ -214,10 +226,7 @@ class ChannelSampler:
         return warnings
 
     def _corners(self) -> list[Point]:
-        sweep = self._setup.sweep
-        ends = [sorted({min(values), max(values)}) for values in sweep.values()]
-        corners = itertools.islice(itertools.product(*ends), _MOST_CORNERS)
-        return [dict(zip(sweep, corner, strict=True)) for corner in corners]
+        return corners(self._setup.sweep)
 
     def _deep_nulls(self) -> list[str]:
         """One warning at most, from the first draws at the sweep's corners."""
@@ -258,13 +267,14 @@ class ChannelSampler:
         sampling, values = self._sampling, self._setup.values
         if sampling.channels is None:
             return None
-        stated = {name: values[name] for name in ("antennas", "helpers") if values[name] != getattr(Scenario, name)}
+        stated = {name: values[name] for name in SIZES if values[name] != getattr(Scenario, name)}
         channels = read_channels(
             Path(sampling.channels),
             axes=sampling.channel_axes,
             names=sampling.channel_names,
             antennas=None if "antennas" in self._setup.defaulted else values["antennas"],
             helpers=stated.get("helpers"),
+            helper_antennas=stated.get("helper_antennas"),
         )
         for name, size in stated.items():
             if size != getattr(channels, name):
@@ -286,9 +296,9 @@ class ChannelSampler:
         label, csi = scheme_label(entry), "imperfect" if under_errors else "perfect"
         convention = " hermitian" if self._sampling.own_convention == "hermitian" else ""
         if scheme := SCHEMES.get(entry):
-            if self._channels is not None:
-                check_scheme(scheme, self._channels.antennas, self._options)
+            fixed = (name for name in scheme.parameters if name not in self._setup.sweep)
             version = _built_in_version(scheme, self._options)
+            version += "".join(f" {name}={getattr(self._options, name)!r}" for name in fixed)
             return _Contender(entry, version, under_errors, numbering, problem_of(scheme, self._options))
         if is_design_file(entry):
             designs = self._read_designs(entry, numbering)
@@ -297,8 +307,8 @@ class ChannelSampler:
         own = with_data(own_scheme(entry), self._setup.data_files)
         if own.label in SCHEMES:
             raise HjdistError(f"your function {own.label} has the name of a built-in scheme. Rename it.")
-        fixed = "".join(f" {name}={value!r}" for name, value in sorted(self._parameters(label, {}).items()))
-        version = f"{MODEL_VERSION} {own.digest}{convention}{fixed} {csi}"
+        given = "".join(f" {name}={value!r}" for name, value in sorted(self._parameters(label, {}).items()))
+        version = f"{MODEL_VERSION} {own.digest}{convention}{given} {csi}"
         return _Contender(entry, version, under_errors, numbering, label, own=own)
 
     def _read_designs(self, entry: str, numbering: Numbering) -> tuple[Array, Array]:
@@ -338,12 +348,13 @@ class DesignWork:
 
     @property
     def cost_key(self) -> Hashable:
-        return self.brief.labels, self.brief.scenario.antennas, self.brief.scenario.helpers
+        return self.brief.labels, *(getattr(self.brief.scenario, name) for name in (*SIZES, "eves_collude"))
 
     @property
     def first_batch(self) -> int:
         scheme = self.brief.scheme
-        return _VECTORISED_BATCH if scheme and method_of(scheme, self.brief.options) == "closed-form" else 1
+        is_formula = scheme and method_of(scheme, self.brief.options) == "closed-form"
+        return _VECTORISED_BATCH if is_formula and not is_network(self.brief.scenario) else 1
 
     def task(self, cases: Sequence[int]) -> DesignTask:
         """It carries its part of the user's files, so no file system need be shared."""
@@ -376,7 +387,7 @@ def _fitted(setup: Setup, channels: Channels) -> dict[str, Any]:
     """The channels' sizes, and the scenario that their file carries wherever the campaign is silent."""
     unset = setup.defaulted.intersection(settings_of(Scenario))
     carried = {name: value for name, value in channels.settings.items() if name in unset}
-    return carried | {"antennas": channels.antennas, "helpers": channels.helpers}
+    return carried | sizes_of(channels)
 
 
 def _copy(file: str, folder: Path, inside: Path) -> str:

@@ -20,7 +20,7 @@ from hjdist._experiments.harvest_and_jam.metrics import Trials, failed_columns, 
 from hjdist._radio.files.writing import marked
 from hjdist._radio.model.channels import LINKS, Channels, with_errors, without_errors
 from hjdist._radio.model.draws import draw_channels, perturb
-from hjdist._radio.model.scenario import Scenario
+from hjdist._radio.model.scenario import Scenario, is_network
 from hjdist._radio.schemes.catalogue import SCHEMES, Scheme, method_of
 from hjdist._radio.schemes.designed import Designed
 from hjdist._radio.schemes.external import score_matrices
@@ -90,7 +90,7 @@ class DesignTask:
         if brief.own:
             brief.own.check_here()
         elif brief.scheme:
-            _load_method(method_of(brief.scheme, brief.options), brief.scheme.name)
+            _load_method(method_of(brief.scheme, brief.options), brief.scheme.name, is_network(brief.scenario))
 
     def examine(self) -> str:
         channels = draw_channels(Scenario(), 0, np.arange(1))
@@ -123,7 +123,8 @@ class DesignTask:
         row, sample = np.array([0]), np.array([error_sample])
         actual = self._actual(drawn, row, sample)
         settings = carried_scenario(estimate, self.brief.scenario) | {"scheme": self.brief.labels[0]}
-        settings |= {"seed": self.brief.seed, **vars(self.brief.options)}
+        draw = int(self.cases[0]) // self.brief.numbering.cases_per_draw
+        settings |= {"seed": self.brief.seed, "draw": draw, **vars(self.brief.options)}
         arrays = marked(estimate.arrays() | {f"actual_{link}": getattr(actual, link) for link in LINKS}, settings)
         save(arrays)  # the channels go first, in case this is the solve that hangs or crashes
         (trials,) = self._designed_trials(drawn, estimate, row, sample).values()
@@ -140,9 +141,9 @@ class DesignTask:
         draw = brief.own_channels.draw if brief.own_channels else draw_channels
         drawn = draw(brief.scenario, brief.seed, draws) if self.given is None else self.given
         drawn = with_errors(drawn, brief.scenario) if brief.under_errors else without_errors(drawn)
-        return drawn, perturb(
-            drawn, brief.seed, draws, samples
-        ) if brief.numbering.protocol == "fixed-actual" else drawn
+        if brief.numbering.protocol != "fixed-actual":
+            return drawn, drawn
+        return drawn, perturb(drawn, brief.seed, draws, samples, brief.scenario.error_law)
 
     def _design(self, estimates: Channels) -> dict[str, Designed]:
         brief = self.brief
@@ -162,7 +163,8 @@ class DesignTask:
         """What the designs in these rows of the task meet, with these error samples."""
         if self.brief.numbering.protocol != "fixed-estimate":
             return drawn[rows]
-        return perturb(drawn[rows], self.brief.seed, case_array(self.cases)[rows], samples)
+        draws = case_array(self.cases)[rows]
+        return perturb(drawn[rows], self.brief.seed, draws, samples, self.brief.scenario.error_law)
 
     def _designed_trials(self, drawn: Channels, estimates: Channels, rows: Array, samples: Array) -> dict[str, Trials]:
         brief, start = self.brief, time.perf_counter()
@@ -210,11 +212,13 @@ class DesignTask:
 
 
 @cache
-def _load_method(method: str, name: str) -> None:
+def _load_method(method: str, name: str, in_network: bool) -> None:
     """Import and compile what this scheme may need, before any solve is timed."""
     scheme = SCHEMES[name]
     if method == "full":
         import cvxpy  # noqa: F401
-    if not scheme.perfect_csi and (method != "full" or scheme.has_ceiling):
+    if in_network:
+        solve_batch(["optimal"], draw_channels(Scenario(eves=2), 0, np.arange(1)), Scenario(eves=2), Options())
+    elif not scheme.perfect_csi and (method != "full" or scheme.has_ceiling):
         # `robust` runs the cells and their search, on which the others fall back.
         solve_batch(["robust", name], draw_channels(Scenario(), 0, np.arange(1)), Scenario(), Options())

@@ -1,6 +1,6 @@
 """Reading a channel file."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
 
@@ -12,8 +12,9 @@ from hjdist._radio.files.formats.contents import Contents
 from hjdist._radio.files.formats.opening import open_contents
 from hjdist._radio.files.formats.stored import Stored
 from hjdist._radio.files.names import RADII, find_variables, meaning_of, parent, parse_names, unread_radii
+from hjdist._radio.files.networks import LAYOUT, ORDERS, has_eve_axes, network_in, shapes_text
 from hjdist._radio.files.parts import has_parts, joined, sliced, split_slice, stacked
-from hjdist._radio.files.readings import Axes
+from hjdist._radio.files.readings import AXES, Axes
 from hjdist._radio.files.settings import carried_settings
 from hjdist._radio.files.writing import CHANNEL_AXES
 from hjdist._radio.model.channels import HELPER_LINKS, LINKS, Channels
@@ -29,11 +30,13 @@ def read_channels(
     names: Sequence[str] = (),
     antennas: int | None = None,
     helpers: int | None = None,
+    helper_antennas: int | None = None,
 ) -> Channels:
     """The channels in a .npz or .mat file.
 
     `axes` and `names` are the settings channel_axes and channel_names. `antennas` is N where the user has stated it,
-    and only chooses between readings that the shapes leave open. With `helpers` at 0, their links may be absent.
+    and only chooses between readings that the shapes leave open, as does `helper_antennas`. With `helpers` at 0, their
+    links may be absent.
     """
     stated = {} if axes is None else parse_axes(axes)
     chosen = parse_names(names)
@@ -45,15 +48,50 @@ def read_channels(
         for link in HELPER_LINKS:
             stored.setdefault(link, Stored(link, np.zeros((0, 0)), contents.matlab, 0, link))
         order = (stated[""].order or None) if "" in stated else None
-        stored, doubts = _fitted(_as_stated(stored, stated), order)
-        reading = choose_reading(stored, order, _stated_antennas(contents, variables["alice_relay"][0], antennas))
-        settings = carried_settings(contents)
+        stored, settings = _as_stated(stored, stated), carried_settings(contents)
+        counts = _stated_antennas(contents, variables["alice_relay"][0], antennas)
+        channels, doubts = _read(stored, order, counts, helper_antennas)
         if unread := ", ".join(unread_radii(contents, variables)):
             doubts.append(f"no radius is read from {unread}. To use one, name it with channel_names.")
-    for doubt in (*doubts, *departures(stored, reading, order)):
+    for doubt in doubts:
         warn(f"{path}: {doubt}")
-    arrays = {target: array.real if target in RADII else array for target, array in reading.arrays(stored).items()}
-    return Channels(**arrays, settings=settings)
+    return replace(channels, settings=settings)
+
+
+def _read(
+    stored: dict[str, Stored], order: Axes | None, antennas: Iterable[complex | None], helper_antennas: int | None
+) -> tuple[Channels, list[str]]:
+    """The channels and any doubts. Shapes that the first release read as equal arrays and one Eve keep that reading."""
+    found = {each: channels for each in ([order] if order else ORDERS) if (channels := network_in(stored, each))}
+    has_our_names = all(stored[link].name == link for link in LINKS)
+    if vouched := AXES in found and has_our_names and not stored["alice_relay"].matlab:
+        found = {AXES: found[AXES]}
+    found = {each: one for each, one in found.items() if one.helper_antennas == helper_antennas} or found
+    network, is_ordered = next(iter(found.values())) if len(found) == 1 else None, vouched or order
+    if network and network.helper_antennas == helper_antennas:
+        return network, []
+    if network and ((order and has_our_names) or (is_ordered and network.relay_eve.ndim > 2)):
+        return network, []
+
+    fitted, doubts = _fitted(stored, order)
+    try:
+        reading = choose_reading(fitted, order, antennas)
+    except HjdistError:
+        if network and (is_ordered or not fits(fitted, order)):
+            return network, []
+        if len(found) > 1:
+            ways = "".join(f"\n  --set channel_axes={','.join(each)}  for {one}" for each, one in found.items())
+            raise HjdistError(f"{shapes_text(stored)}, which can be read in two ways. Give the order:{ways}") from None
+        if has_eve_axes(stored):
+            raise HjdistError(f"the arrays do not match: {shapes_text(stored)}. {LAYOUT}") from None
+        raise
+    if network and is_ordered and len(network) > 1 and network.helpers > 1:
+        doubts = [
+            *doubts,
+            f"it is read as {reading.sizes}. For {network}, set helper_antennas={network.helper_antennas}.",
+        ]
+    arrays = {target: array.real if target in RADII else array for target, array in reading.arrays(fitted).items()}
+    return Channels(**arrays, settings={}), [*doubts, *departures(fitted, reading, order)]
 
 
 def _load(contents: Contents, target: str, variables: Sequence[str]) -> Stored:

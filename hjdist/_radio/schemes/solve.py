@@ -12,7 +12,7 @@ from hjdist._base.errors import HjdistError
 from hjdist._base.experiment import OK
 from hjdist._radio.model.channels import Channels, harvested_power, with_errors, without_errors
 from hjdist._radio.model.design import within_budgets, within_harvest
-from hjdist._radio.model.scenario import Scenario
+from hjdist._radio.model.scenario import Scenario, antennas_at_helper, is_network
 from hjdist._radio.model.score import OVERDRAFT_ALLOWED, score_design
 from hjdist._radio.schemes.batch import SdpBatch
 from hjdist._radio.schemes.catalogue import SCHEMES, Scheme, method_of, problem_solved
@@ -20,8 +20,9 @@ from hjdist._radio.schemes.ceiling import is_open, open_gap, perfect_ceiling
 from hjdist._radio.schemes.designed import Designed, keep_better, replace_draws, scored, shortfall
 from hjdist._radio.schemes.external import ROUNDING
 from hjdist._radio.schemes.options import Options
+from hjdist._radio.schemes.outage import outage_designs
 from hjdist._radio.schemes.planes import reduce_channels
-from hjdist._radio.schemes.problem import DirectProblem, Problem, Recovery, SdpProblem
+from hjdist._radio.schemes.problem import DirectProblem, OutageProblem, Problem, Recovery, SdpProblem
 from hjdist._radio.schemes.search import Outcome, Search, grid_caps
 from hjdist._radio.solvers.attempts import choose_solver
 
@@ -49,7 +50,11 @@ def solve_batch(
         by_recovery = {scheme.recovery: scheme for scheme in schemes}
         if isinstance(problem, DirectProblem):
             found = dict.fromkeys(by_recovery, _by_formula(problem, seen, scenario, gamma_e))
-        elif method_of(schemes[0], options) == "closed-form":
+        elif isinstance(problem, OutageProblem):
+            found = dict.fromkeys(by_recovery, _for_outage(problem, seen, scenario, options, gamma_e))
+        elif is_network(scenario) and gamma_e is None and _may_follow_a_path(options):
+            found = dict.fromkeys(by_recovery, _by_network_paths(schemes[0], seen, scenario, options))
+        elif method_of(schemes[0], options) == "closed-form" and not is_network(scenario):
             found = {
                 recovery: _by_closed_form(scheme, seen, scenario, options, gamma_e)
                 for recovery, scheme in by_recovery.items()
@@ -78,7 +83,7 @@ def channels_seen(scheme: Scheme, channels: Channels, scenario: Scenario) -> Cha
 
 def sdp_batch(scheme: Scheme, seen: Channels, scenario: Scenario, options: Options) -> SdpBatch:
     method = "full" if options.method == "full" else "reduced"
-    solver = choose_solver(options.solver, method, scheme.perfect_csi)
+    solver = choose_solver(options.solver, method, scheme.perfect_csi and not is_network(scenario))
     return SdpBatch(_sdp_problem(scheme, options), method, solver, seen, scenario)
 
 
@@ -114,6 +119,35 @@ def _by_formula(problem: DirectProblem, seen: Channels, scenario: Scenario, gamm
     designed.bound[:] = np.nan
     designed.fail(overdraft > ROUNDING, "over-budget", "the relay or a helper spends more than its budget")
     return designed
+
+
+def _for_outage(
+    problem: OutageProblem, seen: Channels, scenario: Scenario, options: Options, gamma_e: float | None
+) -> Designed:
+    if gamma_e is not None:
+        raise HjdistError(f"'{problem.name}' has no one cap on Eve's SINR to fix. Leave it out.")
+
+    def solve(inner: SdpProblem, channels: Channels) -> Designed:
+        # The built-in solver has no perfect-CSI SDP for one Eve, who has a closed form.
+        usable = dataclasses.replace(options, solver="auto") if options.solver == "builtin" else options
+        return solve_batch([inner.name], channels, scenario, usable)[inner.name]
+
+    return outage_designs(problem, solve, seen, scenario, options.outage_target)
+
+
+def _by_network_paths(scheme: Scheme, seen: Channels, scenario: Scenario, options: Options) -> Designed:
+    problem = _sdp_problem(scheme, options)
+    designed = _search_where_open(_in_network(problem, seen, scenario), scheme, seen, scenario, options)
+    if not problem.is_optimum:  # it reports no ceiling, so a wide gap must show in another way
+        wide = designed.rate_ceiling - designed.rate > problem.accuracy.allowed_gap
+        designed.fail(wide, "gap", "the best design found lies far under its ceiling")
+    return designed
+
+
+def _in_network(problem: SdpProblem, seen: Channels, scenario: Scenario) -> Designed:
+    from hjdist._radio.schemes.networks.certified import certified_designs
+
+    return certified_designs(problem, seen, scenario)
 
 
 def _by_sdp(
@@ -180,7 +214,9 @@ def _with_ceiling(designed: Designed, scheme: Scheme, seen: Channels, scenario: 
         return dataclasses.replace(designed, rate_ceiling=np.full(len(seen), np.nan))
     problem = scheme.problem
     if isinstance(problem, SdpProblem) and np.isnan(designed.rate_ceiling).all():
-        if problem.certified:
+        if is_network(scenario):
+            designed.rate_ceiling = _in_network(problem, seen, scenario).rate_ceiling
+        elif problem.certified:
             designed.rate_ceiling = problem.certified(problem, seen, scenario).rate_ceiling
         elif problem.closed_form:
             reduction = reduce_channels(seen, scenario)
@@ -201,6 +237,7 @@ def _under_errors(designed: Designed, channels: Channels, scenario: Scenario) ->
 
 def chunk_size(scenario: Scenario, *, matrices: bool = False) -> int:
     """Draws to work on at once: enough to hide NumPy's overhead, and few enough to keep the arrays small."""
-    entries = (scenario.helpers + 1) * scenario.antennas * (scenario.antennas if matrices else 1)
+    antennas, at_eves = max(scenario.antennas, antennas_at_helper(scenario)), scenario.eves * scenario.eve_antennas
+    entries = (scenario.helpers + 1) * antennas * max(antennas if matrices else 1, at_eves**2)
     draws = min(2048, 2**20 // entries) if matrices else min(8192, 2**19 // entries)
     return max(draws, 1)
