@@ -78,7 +78,8 @@ def test_the_commands_that_need_a_cluster_or_a_person_parse():
 
 
 def test_the_python_examples_run_in_a_notebook(tmp_path):
-    cells = [*blocks("python"), "import ray\nassert not ray.is_initialized()"]
+    made_by_make_run = 'import hjdist\nhjdist.run("quickstart", tracking_uri="none")'
+    cells = [made_by_make_run, *blocks("python"), "import ray\nassert not ray.is_initialized()"]
     notebook = nbformat.v4.new_notebook(cells=[nbformat.v4.new_code_cell(cell) for cell in cells])
     NotebookClient(notebook, timeout=300, resources={"metadata": {"path": tmp_path}}).execute()
     printed = "".join(output.get("text", "") for cell in notebook.cells for output in cell.outputs)

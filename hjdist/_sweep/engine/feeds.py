@@ -26,7 +26,7 @@ class Feed:
         self.job, self._store = job, store
         self._point = point_key(job.point)
         self._cases = deque(job.cases)
-        self.has_begun = False
+        self.begun = 0  # cases
 
     @property
     def has_new_cases(self) -> bool:
@@ -53,7 +53,6 @@ class Feed:
             self._store.trials.add(self.key(label), self.job.numbering, table)
 
     def _take(self, count: int) -> Sequence[int]:
-        self.has_begun = True
         taken: list[range] = []
         while self._cases and count:
             start, stop = self._cases.popleft()
@@ -61,6 +60,7 @@ class Feed:
                 self._cases.appendleft((start + count, stop))
             taken.append(range(start, min(stop, start + count)))
             count -= len(taken[-1])
+            self.begun += len(taken[-1])
         return taken[0] if len(taken) == 1 else [case for part in taken for case in part]
 
 

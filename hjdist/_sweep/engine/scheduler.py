@@ -1,7 +1,7 @@
 """The driver's loop: keep the workers fed, take in results, and put them on disk every few seconds."""
 
 import time
-from collections import deque
+from collections import defaultdict, deque
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass
 
@@ -12,6 +12,7 @@ from hjdist._sweep.engine.order import Order
 from hjdist._sweep.engine.plan import Job
 from hjdist._sweep.engine.triage import SKIPPED, Triage
 from hjdist._sweep.engine.worker import Done, execute
+from hjdist._sweep.store import spans
 from hjdist._sweep.store.rows import failed_rows
 from hjdist._sweep.store.store import Notify, Store
 
@@ -34,17 +35,32 @@ class _Ticket:
         return self.feed.job.work.cost_key, self.task.makes_cells
 
 
+@dataclass
+class _Effort:
+    """What the cases of one kind of work have cost so far."""
+
+    cases: int = 0
+    begun: int = 0
+    seconds: float = 0.0
+
+    @property
+    def seconds_left(self) -> float:
+        """It errs low while begun cases are unfinished, which is the cheaper side for a cloud's bill."""
+        return self.seconds / max(self.begun, 1) * (self.cases - self.begun)
+
+
 class Scheduler:
     """The jobs take turns, so that every point has some trials early."""
 
     def __init__(self, jobs: Sequence[Job], store: Store, pool: Pool, timeout: float, notify: Notify) -> None:
         self._jobs, self._store, self._pool, self._timeout = deque(_coarse_to_fine(jobs)), store, pool, timeout
-        self._triage = Triage(store.trials, notify)
+        self._triage, self._job_count = Triage(store.trials, notify), len(jobs)
         self._turns: deque[Feed] = deque()  # those that have had a turn, and have cases left
         self._busy: list[Feed] = []
         self._again: deque[_Ticket] = deque()
         self._costs: dict[Hashable, tuple[float, int]] = {}  # seconds for each solve, and the batch that showed it
         self._trials_left = sum(job.trials for job in jobs)
+        self._efforts: defaultdict[Hashable, _Effort] = defaultdict(_Effort)
 
     def run(self, advance: Callable[[int, int], None], stop: Callable[[], bool]) -> None:
         """Work until all is done or `stop()`. `advance` is told of finished trials, and how many of them failed."""
@@ -61,12 +77,18 @@ class Scheduler:
                     advance(0, 0)  # so that a sweep that is stuck still speaks
                 if time.monotonic() - flushed > _FLUSH_SECONDS or self._store.trials.waiting_rows > _FLUSH_ROWS:
                     self._store.flush()
+                    self._pool.expect(self._seconds_left())
                     flushed = time.monotonic()
         finally:
             try:
                 self._store.flush()
             finally:
                 self._pool.cancel()
+
+    def _seconds_left(self) -> float:
+        """The CPU time that is still needed. Jobs that have had no turn yet are taken to cost as the others do."""
+        known = sum(effort.seconds_left for effort in self._efforts.values())
+        return known * self._job_count / max(self._job_count - len(self._jobs), 1)
 
     def _start(self, ticket: _Ticket, advance: Callable[[int, int], None]) -> None:
         if reason := self._reason_to_skip(ticket.feed):
@@ -88,8 +110,10 @@ class Scheduler:
                 return _Ticket(feed, task)
         if not (self._jobs or self._turns):
             return None
-        feed = feed_of(self._jobs.popleft(), self._store) if self._jobs else self._turns.popleft()
+        feed = self._first_turn(self._jobs.popleft()) if self._jobs else self._turns.popleft()
+        begun = feed.begun
         task = feed.next_task(self._size)
+        self._efforts[feed.job.work.cost_key].begun += feed.begun - begun
         if feed.has_new_cases:
             self._turns.append(feed)
         if feed.busy and feed not in self._busy:
@@ -97,10 +121,15 @@ class Scheduler:
         assert task is not None
         return _Ticket(feed, task)
 
+    def _first_turn(self, job: Job) -> Feed:
+        self._efforts[job.work.cost_key].cases += spans.size(job.cases)
+        return feed_of(job, self._store)
+
     def _settle(self, ticket: _Ticket, result: Done | str | None) -> tuple[int, int]:
         task = ticket.task
         if isinstance(result, Done):
             kind = ticket.cost_key
+            self._efforts[ticket.feed.job.work.cost_key].seconds += result.seconds
             # A batch much smaller than the last measured one would show mostly its overhead.
             if not ticket.losses and (4 * len(task) >= self._costs.get(kind, (0, 0))[1] or result.seconds > 1):
                 self._costs[kind] = result.seconds / len(task), len(task)
@@ -138,7 +167,7 @@ class Scheduler:
         seconds_left = self._trials_left * cost / job.trials_per_case
         longest = min(max(slots / 250, 1.0), LONGEST_TASK_SECONDS)
         seconds = min(max(seconds_left / (4 * slots), _SHORTEST_TASK_SECONDS), longest)
-        seconds = seconds if feed.has_begun else _SHORTEST_TASK_SECONDS
+        seconds = seconds if feed.begun else _SHORTEST_TASK_SECONDS
         return int(max(min(seconds / max(cost, 1e-9), 8 * measured, limit), 1))
 
 

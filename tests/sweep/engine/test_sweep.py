@@ -5,11 +5,12 @@ import os
 import numpy as np
 import pyarrow.parquet as pq
 import pytest
-from support import ROOT, hjdist_command, local_run, stored_trials, swept
+from support import ROOT, hjdist_command, local_run, paced_scheme, stored_trials, swept
 
 import hjdist
 from hjdist._base.locks import locked
 from hjdist._radio.schemes.catalogue import SCHEMES
+from hjdist._sweep.cluster.pool import Pool
 
 TROUBLE = """
 import ctypes, os, pathlib
@@ -266,3 +267,16 @@ def test_the_api_leaves_a_running_ray_alone(tmp_path):
     finished = hjdist.run({"name": "api", "draws": 5}, out=tmp_path, tracking_uri="none", quiet=True, pr_dbm="20 dBm")
     assert ray.get(kept) == "still here"
     np.testing.assert_array_equal(finished.trials["rate"].to_numpy(), hjdist.solve(hjdist.draw(5), pr_dbm=20).rate)
+
+
+def test_the_pool_hears_of_the_work_that_is_left(tmp_path, monkeypatch):
+    heard = []
+
+    def hear(_, seconds):
+        heard.append(seconds)
+        if seconds:
+            (tmp_path / "hurry").touch()
+
+    monkeypatch.setattr(Pool, "expect", hear)
+    swept(tmp_path / "run", schemes=[paced_scheme(tmp_path)], draws=2500, sweep={"ps_dbm": [20, 30]})
+    assert max(heard) > 5000 * 0.2 / 10  # tasks that have begun and not ended keep it low
