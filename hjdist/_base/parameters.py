@@ -79,6 +79,7 @@ def parameter_settings(declared: Mapping[str, Any], label: str, role: Role) -> d
             low=-limit,
             high=limit,
             advice=f"To allow fractions, give it a default with a decimal point in {label}.",
+            is_users=True,
         )
         settings[name] = dataclasses.replace(unchecked, default=unchecked.checked(entry["default"]))
     return settings

@@ -50,6 +50,7 @@ class Setting:
     symbol: str = ""  # in TeX
     aliases: tuple[str, ...] = ()
     former_defaults: tuple[Any, ...] = ()  # of earlier releases; a stored run keeps one unless told otherwise
+    is_users: bool = False  # a parameter of a user's function
 
     @property
     def optional(self) -> bool:

@@ -153,7 +153,8 @@ def test_solve(scheme, drawn, context):
         solution, said = heard(hjdist.solve, channels, scheme, **settings)
         return outcome(solution), said
 
-    assert_each_acts_or_warns(compute, SOLVE_SETTINGS, context)
+    repeated = {name for name in SOLVE_SETTINGS if name in drawn and drawn[name] == other_value(name)}  # and so silent
+    assert_each_acts_or_warns(compute, [name for name in SOLVE_SETTINGS if name not in repeated], context)
 
 
 @pytest.mark.parametrize("as_scenario", [False, True])

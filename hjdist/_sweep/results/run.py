@@ -94,7 +94,7 @@ class Results:
     def data_digest(self, draws: int) -> str | None:
         """Of the first draws in the folder's copy of the user's data."""
         # The schemes are left out unless they bring settings, so that their code need not run here.
-        brings_settings = any(setting.role == Role.PARAMETER for setting in self.campaign.table.values())
+        brings_settings = any(each.is_users and each.role == Role.PARAMETER for each in self.campaign.table.values())
         changes = {} if brings_settings else {"schemes": self.campaign.experiment.default_schemes}
         campaign = read_campaign(self._home, changes, self._find)
         return read_inputs(campaign, solves_here=False).sampler.data_digest(draws)

@@ -11,9 +11,7 @@ from support import local_run
 
 import hjdist
 from hjdist._cli.main import main
-from hjdist._experiments.choice import load_campaign
 from hjdist._radio.model.channels import HELPER_LINKS, LINKS, RELAY_LINKS
-from hjdist._sweep.store.inputs import read_inputs
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 FIRST, LAST = "draws,helpers,antennas", "antennas,helpers,draws"
@@ -222,7 +220,7 @@ def test_designs_for_the_conjugate_transpose(tmp_path):
 
     path = save(tmp_path, "npz", {"W": made.W, "Q": made.Q})
     settings = {"schemes": [path], "draws": 20, "own_csi": "imperfect"}
-    assert "set 'own_convention' to hermitian" in read_inputs(load_campaign(settings)).sampler.warnings[0]
-    local_run(tmp_path / "run", **settings)
+    with pytest.warns(UserWarning, match="set 'own_convention' to hermitian"):
+        local_run(tmp_path / "run", **settings)
     run = local_run(tmp_path / "run", **settings, own_convention="hermitian")
     np.testing.assert_allclose(run.trials["rate"], made.rate, atol=1e-9)

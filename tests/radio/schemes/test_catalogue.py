@@ -126,7 +126,7 @@ def test_only_schemes_whose_values_were_corrected_have_left_their_first_version(
     def corrected(options):
         return {name for name, scheme in SCHEMES.items() if version_of(scheme, options) > 1}
 
-    robust = {name for name, scheme in SCHEMES.items() if scheme.robust}
+    robust = {name for name, scheme in SCHEMES.items() if scheme.robust} - {"robust-outage"}  # which is new
     assert corrected(Options()) == corrected(Options(method="reduced")) == robust
     assert corrected(Options(search="grid")) == robust - {"robust-exact"}
 

@@ -46,7 +46,7 @@ def test_reference_values(name, scheme):
     rate, overdraft = judged(channels, scenario, solution.W, solution.Q)
     assert overdraft.max() <= 1e-9
     np.testing.assert_allclose(solution.rate, rate, rtol=0, atol=1e-6)
-    if scheme != "non-robust":
+    if scheme not in ("non-robust", "robust-outage"):
         np.testing.assert_allclose(solution.bound, case["bound"][SCHEMES[scheme].problem.name], rtol=0, atol=1e-3)
     if scheme in case["rate"]:
         np.testing.assert_allclose(rate, case["rate"][scheme], rtol=0, atol=2e-5)

@@ -9,7 +9,7 @@ from typing import Any
 
 from hjdist._base.errors import HjdistError, shortened
 from hjdist._base.pairs import read_pairs
-from hjdist._base.settings import Role, Setting, folded
+from hjdist._base.settings import Setting, folded
 from hjdist._sweep.campaign.parsing.entry import Verbatim, Word
 from hjdist._sweep.campaign.parsing.limits import MAX_VALUES
 from hjdist._sweep.campaign.parsing.number_lists import split_numbers
@@ -29,7 +29,7 @@ def read_values(given: Any, setting: Setting) -> tuple[tuple[Any, ...], bool]:
     if setting.pairs and (tables := _tables(given, setting)):
         return tables
     values, listed = _words(given, setting) if setting.kind in ("text", "choice", "flag") else _numbers(given, setting)
-    is_users_tuple = setting.many and setting.role in (Role.DRAWS, Role.CONDITIONS, Role.PARAMETER)
+    is_users_tuple = setting.many and setting.is_users
     if setting.sweepable or not (setting.kind == "text" or is_users_tuple):
         _check_distinct(values, setting)
     return tuple(values), listed
