@@ -45,6 +45,8 @@ def hosts():
         hosts.config = hosts.folder / "cluster.yaml"
         hosts.config.write_text(text)
         hosts.run("cli", f"ray up -y --no-config-cache {hosts.config}")
+        # The head sets the workers up after `ray up` has returned.
+        wait_until(lambda: "/6.0 CPU" in hosts.run("head", "ray status"), "the workers have joined")
         yield hosts
 
 
