@@ -29,6 +29,7 @@ PARTS: dict[str, Callable[[Path], Iterator[Row]]] = {
     "networks": networks.network_rows,
     "grid": sweeps.grid_rows,
     "efficiency": sweeps.efficiency_rows,
+    "dry-run": sweeps.dry_run_rows,
     "scale": sweeps.scale_rows,
     "driver": sweeps.driver_rows,
 }

@@ -19,12 +19,17 @@ from hjdist._base.locks import locked
 from hjdist._experiments.choice import load_campaign
 from hjdist._sweep.cluster.session import ray_session
 from hjdist._sweep.engine.driver import Resources, sweep
+from hjdist._sweep.engine.feeds import feed_of
+from hjdist._sweep.engine.order import Order
 from hjdist._sweep.engine.plan import plan
-from hjdist._sweep.engine.scheduler import LONGEST_TASK_SECONDS, Scheduler
+from hjdist._sweep.engine.scheduler import LONGEST_TASK_SECONDS, MAX_TASK_ROWS, Scheduler
+from hjdist._sweep.engine.worker import execute
 from hjdist._sweep.store.inputs import read_inputs
 from hjdist._sweep.store.store import Store
 
 WORKERS = 2
+_SOLVING_SECONDS = 54  # at the target, the command then takes a minute
+_DRIVER_TASKS = 1000
 
 
 def grid_rows(folder: Path) -> Iterator[Row]:
@@ -37,27 +42,30 @@ def grid_rows(folder: Path) -> Iterator[Row]:
 
 
 def efficiency_rows(folder: Path) -> Iterator[Row]:
-    """A command against the bare solver on as many cores at once, which is measured before it and after it."""
+    """A command of about a minute against the bare solver on as many cores, which is measured before and after it."""
     before = _bare_rate()
-    draws, start = round(75 * before), time.time()
+    draws, start = round(_SOLVING_SECONDS * before), time.time()
     settings = (f"--set={setting}" for setting in ("schemes=robust-exact", "error_samples=0", f"draws={draws}"))
     whole = watched_command("run", "rate-cdf", "--out", folder / "run", "--workers", WORKERS, *settings).seconds
-    to_curves = (folder / "run/curves.parquet").stat().st_mtime - start
+    after_curves = start + whole - (folder / "run/curves.parquet").stat().st_mtime
     ideal = draws / ((before + _bare_rate()) / 2)
-    what = (
-        f"a `robust-exact` sweep of {to_curves:.0f} s, from the command to its curves, against {WORKERS} bare solvers"
-    )
-    yield Row(what, "at least 85%", f"{ideal / to_curves:.0%}", ideal / to_curves >= 0.85)
-    yield Row(
-        f"the same with its figures, report and a new MLflow store ({whole - to_curves:.0f} s)",
-        "",
-        f"{ideal / whole:.0%}",
-    )
+    what = f"a `robust-exact` sweep, from the command to its exit, against {WORKERS} bare solvers"
+    measured = f"{ideal / whole:.0%} ({whole:.0f} s, of which {after_curves:.1f} s follow the curves)"
+    yield Row(what, "at least 90%", measured, ideal / whole >= 0.9)
 
 
 def _bare_rate() -> float:
     with multiprocessing.get_context("spawn").Pool(WORKERS) as pool:
-        return sum(1 / seconds for seconds in pool.starmap(design_seconds, [("robust-exact", 2000, 1)] * WORKERS))
+        timings = pool.starmap(design_seconds, [("robust-exact", 30_000, 1)] * WORKERS)
+    return sum(1 / seconds for seconds in timings)
+
+
+def dry_run_rows(folder: Path) -> Iterator[Row]:
+    sweep = "{ps_dbm: {from: 0, to: 49.9, step: 0.1}, pr_dbm: {from: 0, to: 39.8, step: 0.2}}"
+    schemes = "[optimal, structured, zero-forcing, isotropic, no-jamming]"
+    (folder / "wide.yaml").write_text(f"schemes: {schemes}\nsweep: {sweep}\n")
+    seconds = watched_command("run", folder / "wide.yaml", "--out", folder / "run", "--dry-run").seconds
+    yield Row("`--dry-run` of 100,000 points and 5 schemes", "under 10 s", f"{seconds:.1f} s", seconds < 10)
 
 
 def scale_rows(folder: Path) -> Iterator[Row]:
@@ -80,13 +88,11 @@ def driver_rows(folder: Path) -> Iterator[Row]:
     """The real scheduler, Ray and store, with workers that hand back a stored result at once instead of solving."""
     from hjdist._sweep.cluster import pool
 
-    design = design_seconds("robust-exact")
-    size, tasks = round(LONGEST_TASK_SECONDS / design), 4000
-    inputs = read_inputs(
-        load_campaign({"schemes": "robust-exact", "draws": size * tasks, **dataclasses.asdict(ROBUST)})
-    )
-    jobs = plan(inputs, lambda _: [])
-    (folder / "result").write_bytes(pickle.dumps(jobs[0].work.task(range(size)).run()))
+    design = design_seconds("robust-exact", 5000)
+    size = min(round(LONGEST_TASK_SECONDS / design), MAX_TASK_ROWS)
+    settings = {"schemes": "robust-exact", "draws": size * _DRIVER_TASKS, **dataclasses.asdict(ROBUST)}
+    inputs = read_inputs(load_campaign(settings))
+    (job,) = plan(inputs, lambda _: [])
     with (
         ray_session("local", WORKERS),
         locked(folder / "run"),
@@ -95,24 +101,16 @@ def driver_rows(folder: Path) -> Iterator[Row]:
     ):
         store = Store(folder / "run", print)
         store.admit(inputs)
+        order = Order(job.work.task(range(size)), 600, 0, False, feed_of(job, store).packer())
+        (folder / "result").write_bytes(pickle.dumps(execute(pickle.dumps(order))[1]))
         start = time.process_time()
-        Scheduler(jobs, store, pool.Pool(None, print), timeout=60, notify=print).run(
-            lambda *_: None, stop=lambda: False
-        )
-        rate = tasks / (time.process_time() - start)
-    yield Row("the driver's intake, for each second of its CPU", "", f"{rate:,.0f} tasks, {rate * size:,.0f} rows")
-    cores = rate * LONGEST_TASK_SECONDS
-    yield Row(
-        "cores that one driver can feed with `robust-exact` (a projection)",
-        "at least 2,000",
-        f"{cores:,.0f}",
-        cores >= 2000,
-    )
-
-
-def reproduce_rows(folder: Path) -> Iterator[Row]:
-    minutes = watched_command("reproduce", "--out", folder, "--workers", WORKERS).seconds / 60
-    yield Row("`hjdist reproduce` at full size on 2 cores", "30 minutes", f"{minutes:.1f} minutes", minutes <= 30)
+        Scheduler([job], store, pool.Pool(None, print), 60, print).run(lambda *_: None, stop=lambda: False)
+        rate = _DRIVER_TASKS / (time.process_time() - start)
+    megabytes = rate * (folder / "result").stat().st_size / 1e6
+    intake = f"{rate:,.0f} tasks, {rate * size:,.0f} rows, {megabytes:,.0f} MB"
+    yield Row("the driver's intake, for each second of its CPU", "", intake)
+    what, cores = "cores that one driver can feed with `robust-exact` (a projection)", rate * size * design
+    yield Row(what, "at least 2,000", f"{cores:,.0f}", cores >= 2000)
 
 
 def _sweep_seconds(folder: Path, **settings: Any) -> float:
@@ -128,9 +126,8 @@ def _canned_call(result: Path) -> Any:
     import ray
 
     from hjdist._sweep.cluster.pool import TASK_OPTIONS
-    from hjdist._sweep.engine.worker import Done
 
-    def answer(*_: object) -> tuple[str, Done, str, str]:
-        return "done", Done(pickle.loads(result.read_bytes()), 1.0), "", ""
+    def answer(*_: object) -> tuple[str, object, str, str]:
+        return "done", pickle.loads(result.read_bytes()), "", ""
 
     return ray.remote(**TASK_OPTIONS)(answer)

@@ -6,7 +6,8 @@ from collections.abc import Callable, Sequence
 from hjdist._base.experiment import Search, Tables, Task
 from hjdist._sweep.engine.plan import Job
 from hjdist._sweep.store import spans
-from hjdist._sweep.store.parts import Key, cases_in, point_key, read_group
+from hjdist._sweep.store.part_format import Key, Packer, cases_in
+from hjdist._sweep.store.parts import point_key, read_group
 from hjdist._sweep.store.store import Store
 
 Sizer = Callable[["Feed", bool], int]  # how many cases, or cells if the flag is set, make a good task
@@ -51,6 +52,9 @@ class Feed:
     def absorb(self, task: Task, tables: Tables) -> None:
         for label, table in tables.items():
             self._store.trials.add(self.key(label), self.job.numbering, table)
+
+    def packer(self) -> Packer:
+        return self._store.trials.packer(self._point, self.job.labels, self.job.numbering)
 
     def _take(self, count: int) -> Sequence[int]:
         taken: list[range] = []

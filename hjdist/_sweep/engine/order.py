@@ -8,6 +8,7 @@ from threadpoolctl import threadpool_limits
 
 from hjdist._base.experiment import Task
 from hjdist._sweep.cluster.environment import ONE_THREAD, USER_HOME
+from hjdist._sweep.store.part_format import Packer
 
 
 class Order(NamedTuple):
@@ -15,6 +16,7 @@ class Order(NamedTuple):
     timeout: float  # seconds that one solve may take
     expected: float  # seconds that the whole task should take
     careful: bool  # an earlier attempt died, so find out which solve is to blame
+    packer: Packer | None = None  # for a task of many rows
 
     def deadline(self, count: int) -> float:
         """The seconds allowed for `count` of the task's solves."""

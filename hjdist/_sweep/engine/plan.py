@@ -11,7 +11,8 @@ from hjdist._base.experiment import Point, Work
 from hjdist._base.numbering import Numbering
 from hjdist._sweep.store import spans
 from hjdist._sweep.store.inputs import Inputs
-from hjdist._sweep.store.parts import Key, point_key
+from hjdist._sweep.store.part_format import Key
+from hjdist._sweep.store.parts import point_key
 from hjdist._sweep.store.store import Shard
 
 

@@ -5,13 +5,14 @@ from collections import defaultdict, deque
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass
 
+from hjdist._base.arrays import Array
 from hjdist._base.experiment import Tables, Task
 from hjdist._sweep.cluster.pool import Pool
 from hjdist._sweep.engine.feeds import Feed, feed_of
 from hjdist._sweep.engine.order import Order
 from hjdist._sweep.engine.plan import Job
 from hjdist._sweep.engine.triage import SKIPPED, Triage
-from hjdist._sweep.engine.worker import Done, execute
+from hjdist._sweep.engine.worker import Done, Packed, execute
 from hjdist._sweep.store import spans
 from hjdist._sweep.store.rows import failed_rows
 from hjdist._sweep.store.store import Notify, Store
@@ -20,7 +21,8 @@ LONGEST_TASK_SECONDS = 8.0
 _SHORTEST_TASK_SECONDS = 0.1
 _FLUSH_SECONDS = 2.0
 _FLUSH_ROWS = 100_000
-_MAX_TASK_ROWS = 50_000
+MAX_TASK_ROWS = 50_000
+_PACKED_TASK_ROWS = 10_000  # from here on a task is worth a file of its own, which its worker encodes
 _MAX_LOSSES = 6
 
 
@@ -33,6 +35,10 @@ class _Ticket:
     @property
     def cost_key(self) -> Hashable:
         return self.feed.job.work.cost_key, self.task.makes_cells
+
+    @property
+    def trials(self) -> int:
+        return 0 if self.task.makes_cells else len(self.task) * self.feed.job.trials_per_case
 
 
 @dataclass
@@ -95,7 +101,8 @@ class Scheduler:
             advance(*self._take_in(ticket, ticket.task.failed(SKIPPED, reason), 0.0))
             return
         expected = self._costs.get(ticket.cost_key, (0.0, 0))[0] * len(ticket.task)
-        self._pool.submit(execute, Order(ticket.task, self._timeout, expected, ticket.losses > 0), ticket)
+        packer = ticket.feed.packer() if ticket.trials >= _PACKED_TASK_ROWS else None
+        self._pool.submit(execute, Order(ticket.task, self._timeout, expected, ticket.losses > 0, packer), ticket)
 
     def _reason_to_skip(self, feed: Feed) -> str:
         reasons = [self._triage.reason_to_skip(feed.key(label)) for label in feed.job.labels]
@@ -125,14 +132,16 @@ class Scheduler:
         self._efforts[job.work.cost_key].cases += spans.size(job.cases)
         return feed_of(job, self._store)
 
-    def _settle(self, ticket: _Ticket, result: Done | str | None) -> tuple[int, int]:
+    def _settle(self, ticket: _Ticket, result: Done | Packed | str | None) -> tuple[int, int]:
         task = ticket.task
-        if isinstance(result, Done):
+        if isinstance(result, Done | Packed):
             kind = ticket.cost_key
             self._efforts[ticket.feed.job.work.cost_key].seconds += result.seconds
             # A batch much smaller than the last measured one would show mostly its overhead.
             if not ticket.losses and (4 * len(task) >= self._costs.get(kind, (0, 0))[1] or result.seconds > 1):
                 self._costs[kind] = result.seconds / len(task), len(task)
+            if isinstance(result, Packed):
+                return self._take_in_packed(ticket, result.part)
             return self._take_in(ticket, result.tables, result.seconds)
         ticket.losses += result is not None
         if ticket.losses < _MAX_LOSSES:
@@ -155,10 +164,17 @@ class Scheduler:
         self._trials_left -= finished
         return finished, sum(int(failed_rows(table).sum()) for table in tables.values())
 
+    def _take_in_packed(self, ticket: _Ticket, part: Array) -> tuple[int, int]:
+        self._store.trials.add_packed(part)
+        for label in ticket.feed.job.labels:
+            self._triage.note_success(ticket.feed.key(label))
+        self._trials_left -= ticket.trials
+        return ticket.trials, 0
+
     def _size(self, feed: Feed, cells: bool) -> int:
         """Start small, and grow towards tasks of about a second: longer on a large cluster, shorter near the end."""
         job, slots = feed.job, self._pool.slots
-        limit = max(_MAX_TASK_ROWS // job.numbering.trials_per_case, 1)
+        limit = max(MAX_TASK_ROWS // job.numbering.trials_per_case, 1)
         if self._reason_to_skip(feed):
             return limit
         if (kind := (job.work.cost_key, cells)) not in self._costs:

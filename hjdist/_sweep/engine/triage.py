@@ -6,7 +6,8 @@ import pyarrow as pa
 
 from hjdist._base.errors import HjdistError
 from hjdist._base.experiment import MALFORMED
-from hjdist._sweep.store.parts import Key, Parts, describe_key
+from hjdist._sweep.store.part_format import Key
+from hjdist._sweep.store.parts import Parts, describe_key
 from hjdist._sweep.store.rows import failed_rows
 from hjdist._sweep.store.store import Notify
 
@@ -39,7 +40,7 @@ class Triage:
         failures = rows.filter(failed_rows(rows)).select(["draw", "status", "detail"])
         scheme, series = self._tallies(key)
         if len(failures) < len(rows):
-            scheme.has_success = series.has_success = True
+            self.note_success(key)
         if not len(failures) or self.reason_to_skip(key):
             return
         statuses, first = failures["status"].to_pylist(), failures.slice(0, 1).to_pylist()[0]
@@ -56,6 +57,10 @@ class Triage:
             tally.first_cause = tally.first_cause or cause
         if reason := self.reason_to_skip(key):
             self._notify(f"warning: {key[1] if not scheme.has_success else describe_key(key)} is {reason}")
+
+    def note_success(self, key: Key) -> None:
+        for tally in self._tallies(key):
+            tally.has_success = True
 
     def reason_to_skip(self, key: Key) -> str:
         """Empty while it is worth going on."""

@@ -6,15 +6,24 @@ import sys
 import time
 from typing import NamedTuple
 
+from hjdist._base.arrays import Array
 from hjdist._base.experiment import Tables
 from hjdist._base.user_code import describe
 from hjdist._base.waiting import NOTEWORTHY_SECONDS, told_of_waits
 from hjdist._sweep.engine.isolation import run_isolated
 from hjdist._sweep.engine.order import Order, prepare
+from hjdist._sweep.store.rows import failed_rows
 
 
 class Done(NamedTuple):
     tables: Tables
+    seconds: float
+
+
+class Packed(NamedTuple):
+    """A task without a failed trial, as a whole part file."""
+
+    part: Array
     seconds: float
 
 
@@ -30,7 +39,10 @@ def execute(payload: bytes) -> tuple[str, object]:
     except Exception as error:  # no solve is to blame yet
         return "refused", describe(error)
     try:
-        return "done", Done(run_isolated(order), order.expected) if order.careful else _run_watched(order)
+        done = Done(run_isolated(order), order.expected) if order.careful else _run_watched(order)
+        if order.packer and not any(failed_rows(table).any() for table in done.tables.values()):
+            return "done", Packed(order.packer.pack(done.tables), done.seconds)
+        return "done", done
     except _HandBack as reason:
         return "waiting", str(reason)
     except Exception as error:

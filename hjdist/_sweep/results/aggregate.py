@@ -15,7 +15,8 @@ from hjdist._base.numbering import Numbering
 from hjdist._base.outline import Outline, SchemeOutline
 from hjdist._sweep.campaign.campaign import Campaign
 from hjdist._sweep.results.statistics import Distribution
-from hjdist._sweep.store.parts import VERSION_KEY, Key, Parts, describe_key, series_key
+from hjdist._sweep.store.part_format import VERSION_KEY, Key
+from hjdist._sweep.store.parts import Parts, describe_key, series_key
 from hjdist._sweep.store.rows import ROW_COLUMNS, failed_rows, swept_columns
 from hjdist._version import FORMAT_VERSION
 

@@ -15,7 +15,8 @@ from hjdist._sweep.campaign.load import read_campaign
 from hjdist._sweep.results.aggregate import find_outline, stored_values, summary_tables, trial_values
 from hjdist._sweep.store import spans
 from hjdist._sweep.store.inputs import read_inputs
-from hjdist._sweep.store.parts import VERSION_KEY, DamagedPart, Parts, check_format, series_key
+from hjdist._sweep.store.part_format import VERSION_KEY
+from hjdist._sweep.store.parts import DamagedPart, Parts, check_format, series_key
 from hjdist._sweep.store.record import Record, is_run, read_record, stored_campaign, stored_trials
 from hjdist._sweep.store.rows import join_rows
 from hjdist._sweep.store.shards import family, family_trials, latest, whole_run

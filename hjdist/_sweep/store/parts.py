@@ -7,8 +7,6 @@ one trial a success counts, or else the later. So a folder reads right even with
 """
 
 import json
-import os
-import time
 from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import NamedTuple
@@ -18,18 +16,23 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from hjdist._base.arrays import Array
-from hjdist._base.atomic import atomic_file
 from hjdist._base.errors import HjdistError, command_line
 from hjdist._base.experiment import Point
 from hjdist._base.numbering import Numbering
 from hjdist._base.outline import SchemeOutline
 from hjdist._sweep.store import spans
-from hjdist._sweep.store.rows import failed_rows, filled_columns, join_rows, with_schema
+from hjdist._sweep.store.part_format import (
+    GROUPS_KEY,
+    VERSION_KEY,
+    Key,
+    NewGroup,
+    Packer,
+    cases_in,
+    write_packed,
+    write_part,
+)
+from hjdist._sweep.store.rows import failed_rows, filled_columns, join_rows
 from hjdist._version import FORMAT_VERSION
-
-VERSION_KEY = b"hjdist_format_version"
-_GROUPS_KEY = b"hjdist_groups"
-Key = tuple[str, str]  # a point as text, and a scheme's label or a search's name
 
 
 def point_key(point: Point) -> str:
@@ -48,10 +51,6 @@ def describe_key(key: Key) -> str:
 def check_format(version: int, file: Path) -> None:
     if version > FORMAT_VERSION:
         raise HjdistError(f"{file} has format version {version}, from a later release. Upgrade hjdist to open it.")
-
-
-def cases_in(table: pa.Table, numbering: Numbering) -> Array:
-    return numbering.case_of(table["draw"].to_numpy(), table["error_sample"].to_numpy())
 
 
 class DamagedPart(HjdistError):
@@ -78,14 +77,6 @@ class Group(NamedTuple):
         return spans.size(self.spans) * self.numbering.trials_per_case - self.failed
 
 
-class _NewGroup(NamedTuple):
-    key: Key
-    version: str
-    numbering: Numbering
-    table: pa.Table
-    filled: tuple[str, ...]
-
-
 class Parts:
     def __init__(
         self,
@@ -106,6 +97,7 @@ class Parts:
         self.waiting_rows = 0
         self._waiting: dict[Key, tuple[str, Numbering, list[pa.Table]]] = {}
         self._schemas: dict[Path, pa.Schema] = {}
+        self._distinct_schemas: dict[tuple[str, ...], pa.Schema] = {}  # by their names
         for source in (folder, *also):
             for file in part_files(source):
                 self._index(file)
@@ -134,13 +126,19 @@ class Parts:
         self._waiting.setdefault(key, (version or self._versions.get(key[1], ""), numbering, []))[2].append(table)
         self.waiting_rows += len(table)
 
+    def packer(self, point: str, labels: Iterable[str], numbering: Numbering) -> Packer:
+        return Packer(point, {label: self._versions.get(label, "") for label in labels}, numbering, self._schema())
+
+    def add_packed(self, packed: Array) -> None:
+        self._index(write_packed(self.folder, packed))
+
     def flush(self) -> None:
         groups = []
         for key, (version, numbering, tables) in self._waiting.items():
             table = join_rows(tables)
-            groups.append(_NewGroup(key, version, numbering, table, filled_columns(table)))
+            groups.append(NewGroup(key, version, numbering, table, filled_columns(table)))
         if groups:
-            self._index(_write_part(self.folder, groups, self._schema(group.table.schema for group in groups)))
+            self._index(write_part(self.folder, groups, self._schema(group.table.schema for group in groups)))
         self._waiting, self.waiting_rows = {}, 0
 
     def replaced(self) -> dict[tuple[Path, int], spans.Spans]:
@@ -182,6 +180,7 @@ class Parts:
         self.outdated = [group for group in self.outdated if group.file not in files]
         self._incomplete = [group for group in self._incomplete if group.file not in files]
         self._schemas = {file: schema for file, schema in self._schemas.items() if file not in files}
+        self._distinct_schemas = {tuple(schema.names): schema for schema in self._schemas.values()}
 
     def _successes(self, key: Key) -> spans.Spans:
         return spans.union(span for group in self.groups.get(key, ()) for span in _successes_and_failures(group)[0])
@@ -206,24 +205,24 @@ class Parts:
         for group in self.all_groups():
             by_file.get(group.file, []).append(group)
         for file, groups in by_file.items():
-            kept: list[_NewGroup] = []
-            removed: list[_NewGroup] = []
+            kept: list[NewGroup] = []
+            removed: list[NewGroup] = []
             for group in groups:
                 table = read_group(group)
                 mask = doomed(group, table)
                 for side, rows in ((kept, table.filter(~mask)), (removed, table.filter(mask))):
                     if len(rows):
-                        side.append(_NewGroup(group.key, group.version, group.numbering, rows, group.filled))
+                        side.append(NewGroup(group.key, group.version, group.numbering, rows, group.filled))
             if removed:
-                _write_part(attic, removed, self._schemas[file])
+                write_part(attic, removed, self._schemas[file])
             if kept:
-                self._index(_write_part(self.folder, kept, schema or _used_columns(kept)))
+                self._index(write_part(self.folder, kept, schema or _used_columns(kept)))
             file.unlink()
             self.forget({file})
 
     def _schema(self, more: Iterable[pa.Schema] = ()) -> pa.Schema:
         """The columns of all parts. Their order and types are the same in most."""
-        distinct = {tuple(schema.names): schema for schema in (*self._schemas.values(), *more)}
+        distinct = self._distinct_schemas | {tuple(schema.names): schema for schema in more}
         return pa.unify_schemas(list(distinct.values())) if distinct else pa.schema([])
 
     def _index(self, file: Path) -> None:
@@ -231,13 +230,14 @@ class Parts:
             footer = pq.read_metadata(file)
             metadata = footer.metadata or {}
             check_format(int(metadata[VERSION_KEY]), file)
-            index = json.loads(metadata[_GROUPS_KEY])
+            index = json.loads(metadata[GROUPS_KEY])
         except FileNotFoundError:  # its writer has just replaced it
             return
         except (pa.ArrowException, OSError, KeyError, ValueError):
             self.damaged.append(file)
             return
-        self._schemas[file] = footer.schema.to_arrow_schema().remove_metadata()
+        schema = self._schemas[file] = footer.schema.to_arrow_schema().remove_metadata()
+        self._distinct_schemas[tuple(schema.names)] = schema
         for position, entry in enumerate(index):
             key, numbering, cases = tuple(entry["key"]), Numbering(*entry["layout"]), spans.union(entry["spans"])
             filled = tuple(entry.get("filled", ()))
@@ -268,7 +268,7 @@ def read_group(group: Group, columns: Sequence[str] | None = None) -> pa.Table:
     return table.select(columns) if columns else table
 
 
-def _used_columns(groups: Sequence[_NewGroup]) -> pa.Schema:
+def _used_columns(groups: Sequence[NewGroup]) -> pa.Schema:
     """A column that only the removed rows had must go, since the next to use its name may give it another type."""
     fields = groups[0].table.schema
     return pa.schema(
@@ -286,28 +286,3 @@ def _successes_and_failures(group: Group) -> tuple[spans.Spans, spans.Spans]:
 
 def _among(cases: spans.Spans, group: Group, table: pa.Table) -> Array:
     return spans.contains(cases, cases_in(table, group.numbering))
-
-
-def _write_part(folder: Path, groups: Sequence[_NewGroup], schema: pa.Schema) -> Path:
-    file = folder / f"part-{time.time_ns():x}-{os.urandom(3).hex()}.parquet"  # these names sort by time
-    index = [
-        {
-            "key": key,
-            "version": version,
-            "layout": numbering,
-            "spans": spans.spans_of(cases_in(table, numbering)),
-            "failed": int(failed_rows(table).sum()),
-            "filled": filled,
-        }
-        for key, version, numbering, table, filled in groups
-    ]
-    marked = schema.with_metadata({VERSION_KEY: str(FORMAT_VERSION)})
-    repetitive = [field.name for field in schema if pa.types.is_string(field.type)]
-    with (
-        atomic_file(file) as stream,
-        pq.ParquetWriter(stream, marked, use_dictionary=repetitive, write_page_checksum=True) as writer,
-    ):
-        for group in groups:
-            writer.write_table(with_schema(group.table, schema), row_group_size=len(group.table))
-        writer.add_key_value_metadata({_GROUPS_KEY: json.dumps(index)})
-    return file

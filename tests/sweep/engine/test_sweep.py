@@ -11,6 +11,8 @@ import hjdist
 from hjdist._base.locks import locked
 from hjdist._radio.schemes.catalogue import SCHEMES
 from hjdist._sweep.cluster.pool import Pool
+from hjdist._sweep.engine import scheduler
+from hjdist._sweep.store.parts import Parts
 
 TROUBLE = """
 import ctypes, os, pathlib
@@ -33,7 +35,13 @@ def trouble(channels, scenario):
     best = hjdist.solve(channels, scenario=scenario)
     return best.W, best.Q
 """
+SOMETIMES = """
+import hjdist
 
+def sometimes(channels, scenario):
+    best = hjdist.solve(channels, scenario=scenario)
+    return best.W * (2 if scenario.ps_dbm == 30 else 1), best.Q, {"spent": best.relay_power}
+"""
 
 pytestmark = pytest.mark.usefixtures("ray")
 
@@ -280,3 +288,17 @@ def test_the_pool_hears_of_the_work_that_is_left(tmp_path, monkeypatch):
     monkeypatch.setattr(Pool, "expect", hear)
     swept(tmp_path / "run", schemes=[paced_scheme(tmp_path)], draws=2500, sweep={"ps_dbm": [20, 30]})
     assert max(heard) > 5000 * 0.2 / 10  # tasks that have begun and not ended keep it low
+
+
+def test_parts_that_workers_encode_hold_the_same_trials_and_hide_no_failure(tmp_path, monkeypatch):
+    (tmp_path / "own.py").write_text(SOMETIMES)
+    schemes = ["optimal", "structured", f"{tmp_path}/own.py:sometimes"]
+    settings = {"schemes": schemes, "draws": 600, "sweep": {"ps_dbm": [20, 30]}}
+    add_packed, packed = Parts.add_packed, []
+    monkeypatch.setattr(scheduler, "_PACKED_TASK_ROWS", 1)
+    monkeypatch.setattr(Parts, "add_packed", lambda parts, part: (packed.append(part), add_packed(parts, part)))
+    run, printed = swept(tmp_path / "run", **settings)
+    assert len(packed) > 4 and "3,600/3,600 trials, 600 failed" in printed and "failed on draw" in printed
+    assert run.trials.equals(local_run(tmp_path / "here", **settings).trials)
+    assert pq.read_table(run.folder / "trials")["spent"].null_count == 3000
+    assert hjdist_command("verify", run.folder).stdout.startswith("ok: 3,600 trials complete")
