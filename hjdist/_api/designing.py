@@ -246,6 +246,7 @@ def solve_with(
         raise HjdistError(f"the cap on Eve's SINR must be a finite number from 0 up, not {gamma_e}.")
     if name in SCHEMES:
         options = build(Options, values)
+        _warn_of_other_parameters(channels, {each: getattr(options, each) for each in SCHEMES[name].parameters}, values)
         check_scheme(SCHEMES[name], scenario, options)
         choose_solver(options.solver, "reduced", perfect_csi=True)
         robust = SCHEMES[name].robust
@@ -272,7 +273,10 @@ def solve_with(
         raise HjdistError("only the built-in schemes take a cap on Eve's SINR. Leave it out.")
     with _own_function(scheme) as function:
         assert function is not None
-        parameters = chosen_parameters(scheme_parameters(function, ""), values)
+        declared = scheme_parameters(function, "")
+        parameters = chosen_parameters(declared, values)
+        defaults = {each: declared[each]["default"] for each in declared if not clashing_setting(each)}
+        _warn_of_other_parameters(channels, defaults, values)
         seed, draws = values.get("seed", channels.settings.get("seed", 0)), np.arange(len(channels))
 
         def design(seen: Channels, part: slice, convention: str) -> Designed:
@@ -285,6 +289,13 @@ def solve_with(
     if (solution.status == MALFORMED).all():
         raise HjdistError(str(solution.detail[0]))
     return solution
+
+
+def _warn_of_other_parameters(channels: Channels, defaults: Mapping[str, Any], values: Mapping[str, Any]) -> None:
+    """A replayed trial's file records its scheme's parameters, but only its scenario is taken over."""
+    for name, default in defaults.items():
+        if name not in values and (recorded := channels.settings.get(name, default)) != default:
+            warn(f"these channels' trial had '{name}' at {recorded}, not {default}. Set that to repeat the trial.")
 
 
 def score_with(

@@ -63,7 +63,7 @@ def execute(args: argparse.Namespace) -> int:
             "model",
         ):
             warn(f"'{name}' does nothing here: a channel file does not depend on it. Give it to `hjdist run`.")
-    swept = [name for name, values in campaign.sweep.items() if len(values) > 1]
+    swept = [name for name, values in campaign.sweep.items() if len(values) > 1 and name in channels.settings]
     carried = {name: value for name, value in channels.settings.items() if name not in swept}
     channels = dataclasses.replace(channels, settings=carried | {"own_csi": "auto" if errors else "perfect"})
     write_channels(args.out, channels, mat_version=args.mat_version)

@@ -30,7 +30,7 @@ def execute(args: argparse.Namespace) -> int:
     from hjdist._experiments.choice import open_results
     from hjdist._sweep.report.export import write_csv
     from hjdist._sweep.report.terminal import print_differences, say
-    from hjdist._sweep.report.text import counted, value_text
+    from hjdist._sweep.report.text import counted_range, value_text
     from hjdist._sweep.report.view import View
     from hjdist._sweep.results.compare import compare_runs
 
@@ -46,7 +46,10 @@ def execute(args: argparse.Namespace) -> int:
     sides = f"each scheme minus {views[1].marked(baselines[0])}"
     if second:
         sides = f"{first.folder} minus {f'{views[1].marked(baselines[0])} in ' if args.baseline else ''}{second.folder}"
-    draws = counted(min(run.campaign.draws for run in (first, second or first)), "shared draw")
+    shared = [min(run.campaign.draws for run in (first, second or first))]
+    if any(view.run.partial for view in views) and shared[0] > 1:
+        shared = table["units"].to_pylist()
+    draws = counted_range(shared, "shared draw")
     name = marked(metric.name, metric.mark or views[1].metrics[metric.name].mark)
     say(console, f"Mean {name}{metric.in_unit}, {sides}, on {draws}", "bold")
     for run in (first, second):

@@ -1,5 +1,6 @@
 """The two promises: programs keep working, and stored runs keep opening. Only ever add to this file."""
 
+import dataclasses
 import inspect
 import json
 import shutil
@@ -13,6 +14,7 @@ from support import ROOT, assert_same_trials, compute_here, hjdist_command, loca
 
 import hjdist
 from hjdist._experiments.choice import load_campaign
+from hjdist._radio.schemes.catalogue import SCHEMES
 from hjdist._sweep.engine.plan import plan
 from hjdist._sweep.store.inputs import read_inputs
 from hjdist._sweep.store.store import Store
@@ -106,3 +108,21 @@ def test_a_hand_edit_of_a_runs_campaign_mixes_nothing(tmp_path):
     file.write_text(file.read_text().replace("seed: 0", "seed: 1").replace("draws: 3", "draws: 5"))
     for command in ("run", "export"):
         assert "seed was 0, and is now 1" in hjdist_command(command, tmp_path, expect=2).stderr
+
+
+def test_verify_tells_a_corrected_scheme_from_a_damaged_run(tmp_path, monkeypatch):
+    with monkeypatch.context() as earlier_release:
+        wrong = dataclasses.replace(SCHEMES["no-jamming"], problem=SCHEMES["isotropic"].problem, version=0)
+        earlier_release.setitem(SCHEMES, "no-jamming", wrong)
+        local_run(tmp_path, schemes=["optimal", "no-jamming"], draws=3)
+    said = hjdist_command("verify", tmp_path).stdout
+    assert said.startswith("ok: 6 trials complete; 3 recomputed") and "no-jamming gives corrected values" in said
+
+
+def test_a_version_2_run_of_a_network_opens_whole(tmp_path):
+    folder = shutil.copytree(ROOT / "tests/stored/version-2-network", tmp_path / "run")
+    run = hjdist.load(folder)
+    assert (len(run.trials), run.settings["sweep"]) == (40, {"eves": (1, 2), "harvester": ("linear", "-20:-26 20:14")})
+    assert run.trials["rate_ceiling"].null_count == 16 and run.trials["eve_rate"].null_count == 0
+    assert len(pq.read_table(folder / "cells")) and run.settings["plot"] == {"labels": {"optimal": "Best"}}
+    assert hjdist_command("verify", folder).stdout.startswith("ok: 40 trials complete")

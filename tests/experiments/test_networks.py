@@ -75,3 +75,28 @@ def test_a_campaign_samples_the_errors_by_its_law(tmp_path):
     trials = local_run(tmp_path, error_law=["ball", "gaussian"], antennas=2, helpers=0, **common).trials.to_pandas()
     under = (trials.achieved < trials.rate - 1e-9).groupby(trials.error_law, observed=True).sum()
     assert under["ball"] == 0 < under["gaussian"]
+
+
+def test_what_is_not_defined_is_refused_in_a_sweep_of_many_settings():
+    angles = [f"{place}_angle_deg" for place in ("alice", "bob", "eve", "helper")]
+    powers = [f"{name}_dbm" for name in ("ps", "pr", "noise_relay", "noise_bob", "noise_eve", "sensitivity")]
+    sweep = {"eves": [1, 2]} | {name: [-20, -10] for name in (*angles, *powers)}
+    with pytest.raises(hjdist.HjdistError, match="only for one Eve"):
+        load_campaign({"schemes": ["robust"], "sweep": sweep})
+
+
+def test_samples_that_would_fill_a_workers_memory_are_refused():
+    with pytest.raises(hjdist.HjdistError, match=r"4\.2 GB in each worker"):
+        load_campaign({"schemes": ["robust-outage"], "eves": 8, "antennas": 8, "outage_target": [0.1, 0.001]})
+
+
+def test_a_saturation_that_is_never_reached_changes_no_budget_under_errors():
+    channels, limited = hjdist.draw(50, errors=True), hjdist.Scenario(rectifier="per-antenna", saturation_dbm=60)
+    np.testing.assert_allclose(*(hjdist.harvested_power(channels, each) for each in (limited, hjdist.Scenario())))
+
+
+def test_layouts_that_differ_in_a_sign_have_names_of_their_own(tmp_path):
+    local_run(tmp_path, draws=3, sweep={"ps_dbm": [20, 30], "eve_positions_m": ["4:3", "4:-3", "4.3:0"]})
+    assert main(["export", str(tmp_path)]) == 0
+    header = (tmp_path / "export/curves.csv").read_text().splitlines()[0].split(",")
+    assert {f"rate_optimal_eve_positions_m_{name}" for name in ("4_3", "4_m3", "4p3_0")} < set(header)

@@ -26,6 +26,12 @@ def split(channels, scenario, *, share=0.5, rngs):
 def other(channels, scenario, share=0.25):
     W, Q = matched(channels, scenario)
     return W * np.sqrt(share), Q
+
+def elsewhere(scenario, rngs, *, correlation=0.0):
+    return hjdist.draw(1, scenario=scenario)[np.zeros(len(rngs), int)]
+
+def lettered(channels, scenario, n=50, *, K=2, Ps=1.0):
+    return *matched(channels, scenario), {"letters": np.full(len(channels), n + K + Ps)}
 """
 )
 
@@ -162,9 +168,8 @@ def test_own_channels_have_parameters_and_are_shared_by_the_schemes(capsys):
 
     with pytest.warns(UserWarning, match=r"does not use scenario\.eve_distance_m"):
         local_run("far", eve_distance_m=9, **settings)
-    Path("study.py").write_text(STUDY.read_text().replace("5**2", "6**2"))
-    with pytest.raises(hjdist.HjdistError, match=r"the channels .* now differ"):
-        local_run("run", correlation=[0, 0.9], **settings | {"channels": "study.py:fading"})
+    with pytest.raises(hjdist.HjdistError, match="the channels were your own, and now differ"):
+        local_run("run", correlation=[0, 0.9], **settings | {"channels": "mine.py:elsewhere"})
 
 
 @pytest.mark.parametrize(
@@ -217,3 +222,32 @@ def test_a_scheme_that_does_not_import_explains_its_unknown_parameter():
     Path("mine.py").write_text("import a_missing_package\n" + MINE)
     with pytest.raises(hjdist.HjdistError, match=r"unknown setting 'share'.*a_missing_package"):
         load_campaign({"schemes": "mine.py:split", "share": 1})
+
+
+def test_a_parameter_never_takes_another_spelling_of_a_setting():
+    with pytest.warns(UserWarning, match="clashes with the setting '(antennas|helpers|ps_dbm)'") as heard:
+        run = local_run("run", schemes=["mine.py:lettered"], draws=2, N=6, K=3, Ps=10)
+    assert len(heard) == 3 and [run.settings[name] for name in ("antennas", "helpers", "ps_dbm")] == [6, 3, 10]
+    assert list(column(run, "mine.py:lettered", "letters")) == [53, 53]
+
+
+@pytest.mark.usefixtures("ray")
+def test_an_edit_to_the_channels_file_renews_every_scheme_and_its_cells():
+    settings = {"schemes": ["optimal"], "channels": "study.py:fading", "draws": 3, "search": "grid"}
+    Path("study.py").write_text(STUDY.read_text())
+    before = swept(Path("run"), **settings)[0].trials
+    Path("study.py").write_text(STUDY.read_text().replace("5**2", "6**2"))
+    after, printed = swept(Path("run"), **settings)
+    assert "optimal gets its channels from a file that has changed" in printed
+    assert after.trials.equals(local_run("new", **settings).trials) and not after.trials.equals(before)
+    assert sorted(pq.read_table("run/superseded/trials")["rate"].to_pylist()) == sorted(before["rate"].to_pylist())
+
+
+@pytest.mark.parametrize(("scheme", "name"), [("mine.py:other", "share"), ("robust-outage", "outage_target")])
+def test_solving_a_replayed_trial_names_the_parameter_that_it_had(scheme, name):
+    run = local_run("run", schemes=[scheme], draws=1, **{name: 0.2})
+    assert main(["replay", "run", "--scheme", scheme.removeprefix("mine.py:"), "--draw", "0", "--out", "t.npz"]) == 0
+    with pytest.warns(UserWarning, match=f"had '{name}' at 0.2"):
+        hjdist.solve(hjdist.read_channels("t.npz"), scheme)
+    again = hjdist.solve(hjdist.read_channels("t.npz"), scheme, **{name: 0.2})
+    assert again.rate[0] == pytest.approx(run.trials["rate"][0].as_py())

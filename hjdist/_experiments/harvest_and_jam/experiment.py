@@ -86,7 +86,7 @@ class HarvestAndJam:
             if setup.values["channels"] is None:
                 check_placement(scenario)
             if not from_file:  # which brings its own sizes, and is checked once it is read
-                check_schemes(setup, scenario)
+                check_schemes(setup, point, scenario)
 
     def schemes(self, setup: Setup) -> tuple[SchemeOutline, ...]:
         swept = {name for name in setup.sweep if self.settings[name].role == Role.PARAMETER}

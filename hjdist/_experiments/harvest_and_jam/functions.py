@@ -19,10 +19,12 @@ from hjdist._radio.model.scenario import Scenario, antennas_at_helper
 from hjdist._radio.schemes.catalogue import SCHEMES
 from hjdist._radio.schemes.own import own_scheme, scheme_parameters
 from hjdist._sweep.campaign.campaign import RUN_SETTINGS
+from hjdist._sweep.campaign.parsing.names import SettingTable
 
 # {"schemes": {label: parameters}, "channels": {label: parameters}}, as `declared_parameters` gives them.
 Declaration = Mapping[str, Mapping[str, Mapping[str, Any]]]
-OUR_SETTINGS = {**RUN_SETTINGS, **SETTINGS}
+_OUR_SETTINGS = SettingTable({**RUN_SETTINGS, **SETTINGS})
+_FILE_KEYS = ("sweep", "format_version")
 
 
 def declare_functions(values: Mapping[str, Any]) -> tuple[Declaration, str]:
@@ -52,10 +54,10 @@ def each_parameter(declaration: Declaration) -> Iterator[tuple[str, str, str, Ma
 
 
 def clashing_setting(parameter: str) -> str | None:
-    """The setting of ours that has this name."""
-    return next(
-        (name for name in (*OUR_SETTINGS, "sweep", "format_version") if folded(name) == folded(parameter)), None
-    )
+    """The setting of ours that can be written with this name, as `antennas` can with N."""
+    if folded(parameter) in map(folded, _FILE_KEYS):
+        return parameter
+    return _OUR_SETTINGS.name_of(parameter, ()) if _OUR_SETTINGS.knows(parameter) else None
 
 
 def function_settings(declaration: Declaration) -> dict[str, Setting]:

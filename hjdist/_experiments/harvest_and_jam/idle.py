@@ -89,11 +89,15 @@ def _draws(setting: Setting, use: Use) -> str:
         _moves_links(setting, dataclasses.replace(each, helpers=_FEW), LINKS) for each in use.scenarios
     ):
         return _needs_helpers(use)
-    return (
-        "the other settings leave it no part in the draws. A line of sight needs a Rician factor above 0, and its "
-        "direction 2 antennas. A distance counts beyond 'reference_distance_m', with a 'path_loss_exponent' above 0. "
-        "An arc needs two to stand on it, an inner radius needs a random placement, and positions replace both."
-    )
+    hints = [
+        "A line of sight needs a Rician factor above 0, and its direction 2 antennas.",
+        "A distance counts beyond 'reference_distance_m', with a 'path_loss_exponent' above 0.",
+    ]
+    if setting.name.startswith(("eve_", "helper_")) and setting.unit in ("m", "deg"):
+        hints.insert(
+            0, "An arc needs two to stand on it, an inner radius a random placement, and positions replace both."
+        )
+    return " ".join(["the other settings leave it no part in the draws.", *hints])
 
 
 def _own_draws(setting: Setting, scenarios: Sequence[Scenario], draw: Callable[[Scenario], Channels]) -> str:

@@ -14,7 +14,7 @@ from hjdist._base.errors import HjdistError
 from hjdist._base.experiment import Point, Setup, idle_run_settings
 from hjdist._base.numbering import Numbering, case_array
 from hjdist._base.parameters import takes_generators
-from hjdist._base.settings import Role, settings_of
+from hjdist._base.settings import Role, folded, settings_of
 from hjdist._base.user_code import (
     FileFunction,
     UserFunction,
@@ -63,6 +63,7 @@ MODEL_VERSION = 1  # raise it when the draws or the scorer change, so that store
 _VECTORISED_BATCH = 512
 _CHANNEL_COPIES = Path("inputs", "channels")
 _SCHEME_COPIES = Path("inputs", "schemes")
+_DRAWN_BY = " drawn by "
 _PROBED_DRAWS = 32
 _PROBED_CORNERS = 8
 
@@ -89,13 +90,14 @@ class ChannelSampler:
         self._declaration, self.required = declaration, self._sampling.metrics
         entry = self._sampling.channels or ""
         self._drawing = with_data(stored_function(entry), setup.data_files) if names_function(entry) else None
+        self._drawing_version = f"{_DRAWN_BY}{self._drawing.digest}" if self._drawing else ""
         self._channels = channels = None if self._drawing else self._read_channels()
         self.fitted = _fitted(setup, channels) if channels else {}
         self.data_draws = len(channels or ())
         self.data_note = f"{Path(entry).name}: {channels}" if channels else ""
         self.warnings = self._clashes()
         for point in self._corners() if channels else ():
-            check_schemes(setup, self._scenario_at(point))
+            check_schemes(setup, point, self._scenario_at(point))
         for point in self._corners()[:_PROBED_CORNERS]:
             if own_channels := self._own_channels(point):
                 own_channels.check_repeatable(self._scenario_at(point), setup.seed)
@@ -109,7 +111,9 @@ class ChannelSampler:
         self._own = [contender.own for contender in self._contenders.values() if contender.own]
         check_data_is_used(setup.data_files, [*self._own, *filter(None, [self._drawing])])
         self.warnings += self._idle_settings() + self._deep_nulls()
-        self.versions = {label: contender.version for label, contender in self._contenders.items()}
+        self.versions = {
+            label: contender.version + self._drawing_version for label, contender in self._contenders.items()
+        }
         groups: dict[tuple[str, Numbering], list[str]] = {}
         for label, contender in self._contenders.items():
             groups.setdefault((contender.problem, contender.numbering), []).append(label)
@@ -117,7 +121,7 @@ class ChannelSampler:
 
     def data_digest(self, draws: int) -> str | None:
         if self._channels is None:
-            return self._drawing.digest if self._drawing else None
+            return self._drawing.label if self._drawing else None  # its code is part of every scheme's version
         if draws not in self._digests:
             self._digests[draws] = _digest(self._channels[:draws].arrays().values())
         return self._digests[draws]
@@ -145,7 +149,7 @@ class ChannelSampler:
             self._own_channels(point),
             self._sampling.metrics,
         )
-        return DesignWork(brief, self._channels, first.designs)
+        return DesignWork(brief, self._channels, first.designs, self._drawing_version)
 
     def gather(self, folder: Path) -> Mapping[str, Any]:
         schemes = []
@@ -178,12 +182,15 @@ class ChannelSampler:
         return self.versions[label] == f"{model} {file_function(str(home / own.label)).digest} {csi}"
 
     def change(self, label: str, stored_version: str) -> str:
-        if label in SCHEMES and stored_version.split()[0] == self.versions[label].split()[0]:
+        if not stored_version.endswith(self._drawing_version):
+            return "gets its channels from a file that has changed"
+        stored_version, version = stored_version.removesuffix(self._drawing_version), self._contenders[label].version
+        if label in SCHEMES and stored_version.split()[0] == version.split()[0]:
             return "now has other settings"
         if label in SCHEMES:
             return "gives corrected values in this release"
         old_code, _, _ = stored_version.rpartition(" ")
-        new_code, _, csi = self.versions[label].rpartition(" ")
+        new_code, _, csi = version.rpartition(" ")
         if old_code != new_code and old_code.split()[:2] == new_code.split()[:2]:
             return "now has other settings"
         return "has changed" if old_code != new_code else f"is now judged with {csi} CSI (the setting own_csi decides)"
@@ -220,7 +227,10 @@ class ChannelSampler:
                 is_scenario = ours in settings_of(Scenario)
                 message = f"the parameter '{name}' of {label} clashes with the setting '{ours}', and so cannot be set. "
                 message += f"Rename it, or read scenario.{ours}." if is_scenario else "Rename it."
-                if part == "channels" or (is_scenario and (declared["keyword_only"] or ours in self._setup.explicit)):
+                seems_meant = folded(name) == folded(ours) and (
+                    declared["keyword_only"] or ours in self._setup.explicit
+                )
+                if part == "channels" or (is_scenario and seems_meant):
                     raise HjdistError(message)
                 warnings.append(message)
         return warnings
@@ -345,6 +355,7 @@ class DesignWork:
     brief: Brief
     channels: Channels | None  # the user's, for all draws
     designs: tuple[Array, Array] | None
+    drawing_version: str
 
     @property
     def cost_key(self) -> Hashable:
@@ -369,9 +380,8 @@ class DesignWork:
         if scheme is None or not has_cells(scheme, self.brief.options):
             return None
         # A problem has the name of the scheme that is no more than its solution.
-        return GridSearch(
-            scheme, self.brief, _built_in_version(SCHEMES[self.brief.problem], self.brief.options), self.task
-        )
+        version = _built_in_version(SCHEMES[self.brief.problem], self.brief.options) + self.drawing_version
+        return GridSearch(scheme, self.brief, version, self.task)
 
 
 def _built_in_version(scheme: Scheme, options: Options) -> str:

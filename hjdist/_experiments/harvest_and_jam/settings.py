@@ -85,14 +85,24 @@ def build(group: type[Group], values: Mapping[str, Any]) -> Group:
 
 
 def corners(sweep: Mapping[str, tuple[Any, ...]]) -> list[Point]:
-    """The points at the ends of each swept number, and at each swept word."""
-    ends = [sorted(values if isinstance(values[0], str) else {min(values), max(values)}) for values in sweep.values()]
-    return [dict(zip(sweep, each, strict=True)) for each in itertools.islice(itertools.product(*ends), _MOST_CORNERS)]
+    """The points at the ends of each swept number, and at each swept word.
+
+    Where they are too many, they keep the last, and vary the sizes and words, which decide what is defined.
+    """
+    ends = {
+        name: sorted(values if isinstance(values[0], str) else {min(values), max(values)})
+        for name, values in sorted(sweep.items(), key=lambda item: not isinstance(item[1][0], float))
+    }
+    found = [
+        *itertools.islice(itertools.product(*ends.values()), _MOST_CORNERS),
+        tuple(each[-1] for each in ends.values()),
+    ]
+    return [dict(zip(ends, each, strict=True)) for each in dict.fromkeys(found)]
 
 
-def check_schemes(setup: Setup, scenario: Scenario) -> None:
-    """Refuse a scheme that is not defined for this scenario."""
-    options = build(Options, setup.values)
+def check_schemes(setup: Setup, point: Point, scenario: Scenario) -> None:
+    """Refuse a scheme that is not defined for this point's scenario."""
+    options = build(Options, {**setup.values, **point})
     for entry in setup.schemes:
         if entry in SCHEMES:
             check_scheme(SCHEMES[entry], scenario, options)

@@ -67,6 +67,8 @@ def geometry(setup: Setup) -> Geometry | None:
         caption += " All the Eves stand at one place, and each has its own shadowing and fading."
     if random:
         caption += f" The {' and '.join(random)} are placed anew in each draw, and the solid dots are the first draw's."
+    if any(len(place.swept) for place in places):
+        caption += f" Hollow dots are the further positions in {'other draws and points' if random else 'the sweep'}."
     return Geometry(places, links, "m", caption)
 
 

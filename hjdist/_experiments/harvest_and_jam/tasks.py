@@ -124,7 +124,7 @@ class DesignTask:
         actual = self._actual(drawn, row, sample)
         settings = carried_scenario(estimate, self.brief.scenario) | {"scheme": self.brief.labels[0]}
         draw = int(self.cases[0]) // self.brief.numbering.cases_per_draw
-        settings |= {"seed": self.brief.seed, "draw": draw, **vars(self.brief.options)}
+        settings |= {"seed": self.brief.seed, "draw": draw, **vars(self.brief.options), **self.brief.call.parameters}
         arrays = marked(estimate.arrays() | {f"actual_{link}": getattr(actual, link) for link in LINKS}, settings)
         save(arrays)  # the channels go first, in case this is the solve that hangs or crashes
         (trials,) = self._designed_trials(drawn, estimate, row, sample).values()

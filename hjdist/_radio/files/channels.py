@@ -21,6 +21,10 @@ from hjdist._radio.model.channels import HELPER_LINKS, LINKS, Channels
 
 # A bare N is left out: it is as often the number of trials.
 _ANTENNA_COUNTS = ("antennas", "Nt", "N_t")
+_SHARED_LINK = (
+    "If instead a link is the same for all draws, give it an entry of its own, "
+    "as in channel_axes=draws,helpers,antennas,helper_bob=helpers,antennas."
+)
 
 
 def read_channels(
@@ -74,24 +78,35 @@ def _read(
         return network, []
 
     fitted, doubts = _fitted(stored, order)
+    if found and not fits(stored, order) and fits(fitted, order):
+        # Only with a link repeated for all draws could these be equal arrays and one Eve.
+        if network and is_ordered:
+            return network, []
+        raise _order_needed(stored, found, _SHARED_LINK)
     try:
         reading = choose_reading(fitted, order, antennas)
     except HjdistError:
         if network and (is_ordered or not fits(fitted, order)):
             return network, []
         if len(found) > 1:
-            ways = "".join(f"\n  --set channel_axes={','.join(each)}  for {one}" for each, one in found.items())
-            raise HjdistError(f"{shapes_text(stored)}, which can be read in two ways. Give the order:{ways}") from None
+            raise _order_needed(stored, found) from None
         if has_eve_axes(stored):
             raise HjdistError(f"the arrays do not match: {shapes_text(stored)}. {LAYOUT}") from None
         raise
-    if network and is_ordered and len(network) > 1 and network.helpers > 1:
+    if network and (vouched or (order and len(network) > 1 and network.helpers > 1)):
         doubts = [
             *doubts,
             f"it is read as {reading.sizes}. For {network}, set helper_antennas={network.helper_antennas}.",
         ]
     arrays = {target: array.real if target in RADII else array for target, array in reading.arrays(fitted).items()}
     return Channels(**arrays, settings={}), [*doubts, *departures(fitted, reading, order)]
+
+
+def _order_needed(stored: Mapping[str, Stored], found: Mapping[Axes, Channels], otherwise: str = "") -> HjdistError:
+    ways = "".join(f"\n  --set channel_axes={','.join(each)}  for {one}" for each, one in found.items())
+    return HjdistError(
+        f"{shapes_text(stored)}, which can be read in two ways. Give the order:{ways}\n{otherwise}".strip()
+    )
 
 
 def _load(contents: Contents, target: str, variables: Sequence[str]) -> Stored:

@@ -72,7 +72,12 @@ class Harvester:
             price = factor * unit
             each = (outputs[..., 1:] + price[..., None, None] * shares[:-1] ** 2).min(-1)
             least = np.maximum(least, each.sum(-1) * (1 - 1e-12) - price)  # rounded down
-        return least
+        if self.curve != "linear":
+            return least
+        # Where no error takes an antenna past either end of the straight part, the least sum is known.
+        lowest = np.maximum(amplitudes - radius[..., None], 0) ** 2
+        is_straight = ((lowest >= self.sensitivity) & (amplitudes**2 <= self.saturation)).all(-1)
+        return np.where(is_straight, self.eta * np.maximum(np.linalg.norm(amplitudes, axis=-1) - radius, 0) ** 2, least)
 
     def _table(self) -> Array:
         return np.array(read_pairs(self.curve)).T

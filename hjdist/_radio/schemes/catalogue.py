@@ -22,6 +22,7 @@ from hjdist._radio.schemes.jamming import ISOTROPIC, SILENCE, ZERO_FORCING, Fixe
 from hjdist._radio.schemes.networks.defined import check_network
 from hjdist._radio.schemes.one_by_one import OneByOne
 from hjdist._radio.schemes.options import Options
+from hjdist._radio.schemes.outage import check_tables
 from hjdist._radio.schemes.planes import Reduction
 from hjdist._radio.schemes.problem import (
     Accuracy,
@@ -355,6 +356,8 @@ def check_scheme(scheme: Scheme, scenario: Scenario, options: Options) -> None:
         check_worst_case(scenario, f"the scheme '{scheme.name}'")
     if (problem := scheme.searched) is None:
         return
+    if isinstance(scheme.problem, OutageProblem):
+        check_tables(scenario, options.outage_target)
     if is_network(scenario):
         check_network(scheme.name, problem, scenario, options)
         return

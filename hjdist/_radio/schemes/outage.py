@@ -15,11 +15,12 @@ from typing import Any
 import numpy as np
 
 from hjdist._base.arrays import Array
+from hjdist._base.errors import HjdistError
 from hjdist._radio.model.arrays import quotient
 from hjdist._radio.model.channels import Channels, harvest_from, harvested_power, squared_radius
 from hjdist._radio.model.design import Design, join_designs, received_power, within_harvest
 from hjdist._radio.model.draws import design_errors
-from hjdist._radio.model.scenario import Scenario
+from hjdist._radio.model.scenario import Scenario, antennas_at_helper
 from hjdist._radio.model.score import score_design, sinr_of
 from hjdist._radio.schemes.designed import Designed, scored
 from hjdist._radio.schemes.networks.spans import Senders, senders_of
@@ -31,6 +32,17 @@ _SECOND_HOP = ("relay_bob", "relay_eve", "helper_bob", "helper_eve")
 _FEWEST_SAMPLES = 2048  # in each table
 _FEWEST_OUTAGES = 60  # among them, which puts the estimated probability within about 13% of the target
 _AT_ONCE = 2**17  # rates, which then stay in the cache
+_MOST_TABLE_BYTES = 1e9  # in each worker
+
+
+def check_tables(scenario: Scenario, target: float) -> None:
+    relay, helper = (min(size, 1 + scenario.eves) + 1 for size in (scenario.antennas, antennas_at_helper(scenario)))
+    needed = 2 * 8 * (1 + scenario.eves) * (relay**2 + scenario.helpers * helper**2) * _sample_count(target)
+    if needed > _MOST_TABLE_BYTES:
+        raise HjdistError(
+            f"'robust-outage' would need {needed / 1e9:.1f} GB in each worker for its samples of the errors. "
+            "Raise 'outage_target', or lower 'eves' or 'helpers'."
+        )
 
 
 def outage_designs(
@@ -52,7 +64,7 @@ def outage_designs(
     budgets = np.tile(harvested_power(channels, scenario), (len(scales) + 1, 1))
     candidates = within_harvest(join_designs([part.design for part in parts]), budgets)
 
-    samples = max(_FEWEST_SAMPLES, math.ceil(_FEWEST_OUTAGES / target))
+    samples = _sample_count(target)
     bob, eve = _at_outage(candidates[rows], channels, scenario, range(samples), target)
     best = np.where(np.isnan(told["rate"]), -np.inf, (1 + bob) / (1 + eve)).argmax(-1)
     chosen = rows[draws, best]
@@ -66,6 +78,10 @@ def outage_designs(
     for draw, candidate in zip(*np.nonzero(np.isnan(told["rate"])), strict=True):
         designed.fail(draw, told["status"][draw, candidate], f"a candidate design: {told['detail'][draw, candidate]}")
     return designed
+
+
+def _sample_count(target: float) -> int:
+    return max(_FEWEST_SAMPLES, math.ceil(_FEWEST_OUTAGES / target))
 
 
 def _at_outage(

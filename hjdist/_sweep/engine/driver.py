@@ -106,5 +106,6 @@ class _Computer(ExitStack):
             total = sum(job.trials for job in jobs)
             workers = f"{pool.slots} worker{'s' * (pool.slots > 1)}{self._place}"
             console.print(f"{campaign.name}: {total:,} trials to compute, on {workers}.")
-            with show_progress(console, total, store.folder) as advance:
-                Scheduler(jobs, store, pool, timeout, console.print).run(advance, stop=lambda: bool(signals))
+            scheduler = Scheduler(jobs, store, pool, timeout, console.print)
+            with show_progress(console, total, store.folder, scheduler.share_left) as advance:
+                scheduler.run(advance, stop=lambda: bool(signals))

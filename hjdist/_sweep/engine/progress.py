@@ -16,10 +16,13 @@ _SECONDS_BETWEEN_NOTES = 2.0
 
 
 @contextmanager
-def show_progress(console: Console, total: int, folder: Path) -> Iterator[Callable[[int, int], None]]:
+def show_progress(
+    console: Console, total: int, folder: Path, share_left: Callable[[], float | None]
+) -> Iterator[Callable[[int, int], None]]:
     """Yield a function to call with each batch's count of finished trials, and of the failures among them.
 
-    The time left is also noted in the run's folder, for `hjdist status`.
+    `share_left` gives the work that is left as a multiple of that done. The time left is also noted in the run's
+    folder, for `hjdist status`.
     """
     bar = Progress(
         BarColumn(20), TextColumn("{task.description}"), console=console, refresh_per_second=2, transient=True
@@ -28,9 +31,13 @@ def show_progress(console: Console, total: int, folder: Path) -> Iterator[Callab
     start = printed = noted = time.monotonic()
     done = failed = 0
 
+    def seconds_left() -> float | None:
+        share = share_left()
+        return None if share is None else share * (time.monotonic() - start)
+
     def line() -> str:
-        rate = done / (time.monotonic() - start)
-        left = timedelta(seconds=round((total - done) / rate)) if rate else "?"
+        rate, seconds = done / (time.monotonic() - start), seconds_left()
+        left = "?" if seconds is None else timedelta(seconds=round(seconds))
         return f"{done:,}/{total:,} trials, {failed:,} failed, {rate:,.1f} a second, {left} left"
 
     def advance(finished: int, failures: int) -> None:
@@ -38,7 +45,7 @@ def show_progress(console: Console, total: int, folder: Path) -> Iterator[Callab
         done, failed = done + finished, failed + failures
         if done and time.monotonic() - noted > _SECONDS_BETWEEN_NOTES:
             noted = time.monotonic()
-            note_pace(folder, (total - done) * (noted - start) / done)
+            note_pace(folder, seconds_left())
         if console.is_terminal:
             bar.update(task, completed=done, description=line())
         elif time.monotonic() - printed > _SECONDS_BETWEEN_LINES:

@@ -47,12 +47,13 @@ class _Effort:
 
     cases: int = 0
     begun: int = 0
+    finished: int = 0
     seconds: float = 0.0
 
     @property
     def seconds_left(self) -> float:
-        """It errs low while begun cases are unfinished, which is the cheaper side for a cloud's bill."""
-        return self.seconds / max(self.begun, 1) * (self.cases - self.begun)
+        done = (self.begun + self.finished) / 2  # a case that is under way counts half
+        return self.seconds / max(done, 1) * (self.cases - done)
 
 
 class Scheduler:
@@ -90,6 +91,11 @@ class Scheduler:
                 self._store.flush()
             finally:
                 self._pool.cancel()
+
+    def share_left(self) -> float | None:
+        """The work that is left, as a multiple of that done so far. Unset until some is."""
+        spent = sum(effort.seconds for effort in self._efforts.values())
+        return self._seconds_left() / spent if spent else None
 
     def _seconds_left(self) -> float:
         """The CPU time that is still needed. Jobs that have had no turn yet are taken to cost as the others do."""
@@ -160,16 +166,18 @@ class Scheduler:
             self._triage.take_in(feed.key(label), rows, seconds, are_cells=task.makes_cells)
         if task.makes_cells:
             return 0, 0
-        finished = sum(map(len, tables.values()))
-        self._trials_left -= finished
-        return finished, sum(int(failed_rows(table).sum()) for table in tables.values())
+        return self._finish(ticket), sum(int(failed_rows(table).sum()) for table in tables.values())
 
     def _take_in_packed(self, ticket: _Ticket, part: Array) -> tuple[int, int]:
         self._store.trials.add_packed(part)
         for label in ticket.feed.job.labels:
             self._triage.note_success(ticket.feed.key(label))
+        return self._finish(ticket), 0
+
+    def _finish(self, ticket: _Ticket) -> int:
         self._trials_left -= ticket.trials
-        return ticket.trials, 0
+        self._efforts[ticket.feed.job.work.cost_key].finished += len(ticket.task)
+        return ticket.trials
 
     def _size(self, feed: Feed, cells: bool) -> int:
         """Start small, and grow towards tasks of about a second: longer on a large cluster, shorter near the end."""

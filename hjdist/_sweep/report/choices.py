@@ -8,6 +8,7 @@ from typing import Any
 
 from hjdist._base.errors import HjdistError, shortened, suggestion, warn
 from hjdist._base.outline import Outline
+from hjdist._base.pairs import pairs_text, read_pairs
 from hjdist._base.settings import folded
 from hjdist._sweep.campaign.campaign import Campaign
 from hjdist._sweep.campaign.parsing.entry import Verbatim, located
@@ -22,7 +23,7 @@ class Choices:
     x: str | None = None
     y: str | None = None
     schemes: tuple[str, ...] = ()
-    labels: Mapping[str, str] = field(default_factory=dict)  # of schemes and of swept settings
+    labels: Mapping[str, str] = field(default_factory=dict)  # of schemes, swept settings and their words
     colours: Mapping[str, str] = field(default_factory=dict)
     at: Mapping[str, Any] = field(default_factory=dict)  # the only value to draw, of swept settings and of `outage`
     xlabel: str | None = None
@@ -115,8 +116,10 @@ def _swept(campaign: Campaign, key: str, name: str) -> str:
 def _labelled(campaign: Campaign, name: str) -> str:
     if _matching_schemes(campaign, name):
         return _scheme(campaign, "labels", name)
-    if name not in campaign.sweep:
-        raise _unknown("labels", name, "scheme or swept setting", [*campaign.outlines, *campaign.sweep])
+    words = [value for values in campaign.sweep.values() for value in values if isinstance(value, str)]
+    name = pairs_text(pairs) if (pairs := read_pairs(name)) else name
+    if name not in (*campaign.sweep, *words):
+        raise _unknown("labels", name, "scheme or swept setting", [*campaign.outlines, *campaign.sweep, *words])
     return name
 
 

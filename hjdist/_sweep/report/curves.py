@@ -76,6 +76,9 @@ def draw_lines(
             axes.plot(x, curve.y, label=label, **line_look(style, linestyle=""))
         if intervals is True and view.has_curves:
             axes.fill_between(x, curve.low, curve.high, color=style.colour, alpha=opacity, linewidth=0)
+            has_band = np.r_[False, np.isfinite(curve.low + curve.high), False]
+            if (alone := has_band[1:-1] & ~has_band[:-2] & ~has_band[2:]).any():  # a band there has no width
+                _draw_bars(axes, x[alone], curve.low[alone], curve.high[alone], style)
         elif intervals:
             at = spread(range(len(x)), _MOST_MARKERS) if view.has_curves else marked
             _draw_bars(axes, x[at], curve.low[at], curve.high[at], style)

@@ -30,7 +30,6 @@ def geometry_drawing(geometry: Geometry) -> dict[str, Any]:
         look = {"radius": 4 if is_above else 6.5, "label": (x, y - 11 if is_above else y + 21)}
         places.append({"name": place.name, "colour": place.colour, "dots": dots[place.name], "swept": swept, **look})
     ruler = 10 ** math.floor(math.log10(_WIDTH / 4 / scale))
-    has_swept = any(place["swept"] for place in places)
     return {
         "size": (_WIDTH, round(height * scale + 2 * _MARGIN + 10)),
         "places": sorted(places, key=lambda place: -place["radius"]),
@@ -41,5 +40,5 @@ def geometry_drawing(geometry: Geometry) -> dict[str, Any]:
             for end in dots.get(receiver, ())
         ],
         "ruler": (round(ruler * scale, 1), f"{ruler:g} {geometry.unit}"),
-        "caption": geometry.caption + " Hollow dots are the further positions in the sweep." * has_swept,
+        "caption": geometry.caption,
     }

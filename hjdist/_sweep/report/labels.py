@@ -39,6 +39,10 @@ def value_label(value: Any) -> str:
     return f"{value:.6g}".replace("-", "−") if isinstance(value, float) else without_maths(value_text(value))
 
 
+def swept_label(view: View, value: Any) -> str:
+    return view.choices.labels.get(value) or value_label(value)
+
+
 def setting_axis_label(view: View, name: str) -> str:
     setting = view.campaign.table[name]
     symbol = f" ${setting.symbol}$" if setting.symbol else ""
@@ -53,7 +57,7 @@ def panel_words(view: View, panel: Panel) -> dict[str, str]:
         setting = view.campaign.table[name]
         label = view.choices.labels.get(name, f"${setting.symbol}$" if setting.symbol else setting.label or name)
         unit = {"": "", "deg": "°"}.get(setting.shown_unit, f" {setting.shown_unit}")
-        words[name] = f"{label} = {value_label(value)}{unit}"
+        words[name] = f"{label} = {swept_label(view, value)}{unit}"
     return words if panel.probability is None else words | {"outage": f"{percent(panel.probability)} outage"}
 
 

@@ -1,11 +1,13 @@
 """The main figure in one Axes of the user's, and in their Matplotlib style. What would be panels shares the Axes."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from typing import Any
 
 from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
 
 from hjdist._base.errors import HjdistError
+from hjdist._base.style import SOLID, Style
 from hjdist._sweep.report.charts import Chart
 from hjdist._sweep.report.curves import Line, draw_lines, interval_look, line_look, mark_keys
 from hjdist._sweep.report.labels import (
@@ -20,6 +22,9 @@ from hjdist._sweep.report.maps import clipped_ends, colour_scale, draw_map
 from hjdist._sweep.report.scales import scale_curves
 from hjdist._sweep.report.styles import panel_style, styles
 from hjdist._sweep.report.view import View
+
+_MOST_KEYS = 8  # in one column of a legend
+_GREY = Style("#555555", "o", 4.4, SOLID)
 
 
 def draw_into(ax: Axes | None, view: View, chart: Chart) -> Axes:
@@ -59,8 +64,8 @@ def _draw_curves(axes: Axes, view: View, chart: Chart) -> None:
     shared = {name: text for name, text in words[0].items() if all(each[name] == text for each in words)}
     schemes = {curve.scheme for curve in chart.curves}
     lines = []
-    for index, panel in enumerate(chart.panels):
-        apart = [text for name, text in words[index].items() if name not in shared]
+    differences = [[text for name, text in each.items() if name not in shared] for each in words]
+    for index, (panel, apart) in enumerate(zip(chart.panels, differences, strict=True)):
         for curve in panel.curves:
             style = looks[curve.scheme]
             if apart:
@@ -78,7 +83,21 @@ def _draw_curves(axes: Axes, view: View, chart: Chart) -> None:
     if shared and not axes.get_title():
         axes.set_title(", ".join(shared.values()))
     keys = [(Line2D([], [], **line_look(line.style)), line.label) for line in lines]
+    if len(keys) > _MOST_KEYS and len(schemes) > 1 and len(chart.panels) > 1:
+        keys = _scheme_keys(view, chart, looks) + [
+            (Line2D([], [], **line_look(panel_style(_GREY, index, recolour=False))), ", ".join(texts))
+            for index, texts in enumerate(differences)
+        ]
     _add_legend(axes, [*earlier, *keys, *mark_keys(chart)], chart_notes(view, chart))
+
+
+def _scheme_keys(view: View, chart: Chart, looks: Mapping[str, Style]) -> list[tuple[Line2D, str]]:
+    """Each scheme by its colour alone."""
+    keys = []
+    for scheme in dict.fromkeys(curve.scheme for curve in chart.curves):
+        failed = failed_share(chart, [curve for curve in chart.curves if curve.scheme == scheme])
+        keys.append((Line2D([], [], color=looks[scheme].colour, linewidth=3), scheme_label(view, scheme) + failed))
+    return keys
 
 
 def _draw_maps(grid: list[Axes], view: View, chart: Chart) -> None:
@@ -95,6 +114,7 @@ def _draw_maps(grid: list[Axes], view: View, chart: Chart) -> None:
 def _add_legend(axes: Axes, keys: Sequence[tuple[object, str]], notes: Sequence[str]) -> None:
     if keys or notes:
         handles, labels = zip(*keys or [(Line2D([], [], linestyle=""), "")], strict=True)
-        legend = axes.legend(handles, ["-"] * len(labels), title="\n".join(notes) or None)
+        layout: dict[str, Any] = {"ncols": 2, "fontsize": "small"} if len(keys) > _MOST_KEYS else {}
+        legend = axes.legend(handles, ["-"] * len(labels), title="\n".join(notes) or None, **layout)
         for text, label in zip(legend.get_texts(), labels, strict=True):
             text.set_text(label)  # afterwards, since Matplotlib would hide one that starts with _

@@ -27,8 +27,9 @@ def draw_patterns(patterns: Patterns, title: str) -> Figure:
     """Panels of one kind share their scale, which spans 40 dB. Anything fainter is at the centre."""
     columns = min(len(patterns.panels), 2)
     rows = -(-len(patterns.panels) // columns)
-    figure = Figure(figsize=(WIDTH_INCHES, 1.1 + rows * (1.7 if columns == 2 else 2.6)), layout="constrained")
+    figure = Figure(figsize=(WIDTH_INCHES, 1.1 + rows * (1.7 if columns == 2 else 2.6)))
     FigureCanvasAgg(figure)
+    figure.set_layout_engine("constrained", hspace=0.08)
     peaks: dict[tuple[str, ...], float] = {}
     for panel in patterns.panels:
         peak = max(*(each.max() for each in panel.levels.values()), *(each.level for each in panel.bearings))
@@ -38,7 +39,7 @@ def draw_patterns(patterns: Patterns, title: str) -> Figure:
     for index, panel in enumerate(patterns.panels):
         axes = figure.add_subplot(rows, columns, index + 1, projection="polar")
         silent = all(each.max() <= patterns.silence for each in panel.levels.values())
-        top = 10 * np.ceil(peaks[tuple(panel.levels)] / 10)
+        top = 10 * np.ceil(peaks[tuple(panel.levels)] / 10) + 0.0  # never −0
         bottom = top - _RANGE_DB
         for name, levels in panel.levels.items():
             colour, dashes = _LOOKS[names.index(name) % len(_LOOKS)]
@@ -64,7 +65,8 @@ def draw_patterns(patterns: Patterns, title: str) -> Figure:
         )
         axes.tick_params(axis="x", pad=-2)
         axes.set_rlabel_position(135)  # type: ignore[attr-defined]
-        axes.set_title(f"{panel.title} ({'silent' if silent else patterns.unit})")
+        is_faint = all(each.max() <= bottom for each in panel.levels.values())
+        axes.set_title(f"{panel.title} ({'silent' if silent else 'under the scale' if is_faint else patterns.unit})")
     legend = figure.legend(keys.values(), keys, loc="outside upper center", ncols=3)
     legend.set_title("\n".join(without_maths(line, 200) for line in textwrap.wrap(title, 66)))
     figure.supxlabel(textwrap.fill(patterns.caption, 74), fontsize=7)

@@ -1,5 +1,6 @@
 """The limits, scales and ticks of a chart's axes."""
 
+import textwrap
 from collections.abc import Sequence
 from typing import Any
 
@@ -8,8 +9,10 @@ from matplotlib.axes import Axes
 from matplotlib.axis import Axis
 from matplotlib.ticker import FixedLocator, FuncFormatter, LogLocator, MaxNLocator, NullFormatter
 
+from hjdist._base.errors import warn
 from hjdist._sweep.report.charts import SMALLEST_LOSS, Chart
-from hjdist._sweep.report.labels import value_label
+from hjdist._sweep.report.choices import Limits
+from hjdist._sweep.report.labels import swept_label, value_label
 from hjdist._sweep.report.view import View, is_number
 
 _ROUND_STEPS = [1, 2, 5, 10]
@@ -32,9 +35,9 @@ def scale_curves(axes: Axes, view: View, chart: Chart, inches: float) -> None:
     if axes.get_autoscaley_on():
         axes.set_ylim(_y_limits(axes, view, chart), auto=None)
     if chart.has_main_x and view.choices.xlim:
-        axes.set_xlim(*view.choices.xlim)
+        axes.set_xlim(_limits(view.choices.xlim, axes.get_xlim(), "xlim"))
     if chart.is_main and view.choices.ylim:
-        axes.set_ylim(*view.choices.ylim)
+        axes.set_ylim(_limits(view.choices.ylim, axes.get_ylim(), "ylim"))
     low, high = sorted(axes.get_ylim())
     if axes.get_yscale() == "log" and low > 1e-3 and high < min(100 * low, 1e4):  # where 6 × 10⁰ would stand for 6
         axes.yaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
@@ -42,11 +45,19 @@ def scale_curves(axes: Axes, view: View, chart: Chart, inches: float) -> None:
         axes.yaxis.set_minor_formatter(NullFormatter())
 
 
+def _limits(chosen: Limits, automatic: tuple[float, float], key: str) -> tuple[float, float]:
+    low, high = (own if own is not None else auto for own, auto in zip(chosen, automatic, strict=True))
+    if None in chosen and low >= high and automatic[0] < automatic[1]:  # the axis would run backwards
+        warn(f"'plot.{key}' leaves out all the data, so it is not used. Choose another limit, or give both ends.")
+        return automatic
+    return low, high
+
+
 def set_ticks(axes: Axes, axis: Axis, view: View, name: str | None, inches: float) -> None:
     """At the swept values where those fit, and otherwise at round ones. Text stands at 0, 1, 2 and so on."""
     values = sorted(view.campaign.sweep[name]) if name else []
     if name is None or len(values) < 2 or not is_number(values[0]):
-        axis.set_ticks(range(len(values)), list(map(value_label, values)))
+        axis.set_ticks(range(len(values)), [_word_tick(view, value, inches / len(values)) for value in values])
     elif is_geometric(view, name):
         (axes.set_xscale if axis is axes.xaxis else axes.set_yscale)("log")
     elif (ticks := _swept_ticks(values, inches)) and not (axis is axes.xaxis and view.choices.xlim):
@@ -61,6 +72,13 @@ def is_geometric(view: View, name: str) -> bool:
     if values[0] <= 0 or values[-1] < 50 * values[0] or view.campaign.table[name].unit in ("dB", "dBm", "deg"):
         return False
     return bool(np.median(values) < values[-1] / 4)
+
+
+def _word_tick(view: View, value: Any, inches: float) -> str:
+    label = swept_label(view, value)
+    if value in view.choices.labels and "$" in label:
+        return label
+    return textwrap.fill(label, max(int(inches * _LETTERS_AN_INCH), 6), break_long_words=False)
 
 
 def _swept_ticks(values: Sequence[Any], inches: float) -> list[float]:

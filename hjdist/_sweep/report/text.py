@@ -6,6 +6,8 @@ from typing import Any, TypeVar
 
 import numpy as np
 
+from hjdist._base.pairs import read_pairs
+
 Item = TypeVar("Item")
 
 
@@ -55,9 +57,10 @@ def plain_name(text: str) -> str:
 
 
 def plain_value(value: Any) -> str:
-    """−2.5 becomes m2p5."""
+    """−2.5 becomes m2p5, also in a table of numbers."""
     text = value_text(value)
-    return plain_name(text if isinstance(value, str) else text.replace("-", "m").replace(".", "p").replace("+", ""))
+    is_words = isinstance(value, str) and not read_pairs(value)
+    return plain_name(text if is_words else text.replace("-", "m").replace(".", "p").replace("+", ""))
 
 
 def unclashing(names: Iterable[str], suffixes: Sequence[str], taken: Iterable[str]) -> dict[str, str]:
@@ -81,3 +84,9 @@ def spread(items: Sequence[Item], most: int) -> list[Item]:
 
 def counted(count: int, noun: str) -> str:
     return f"{count:,} {noun}{'s' * (count != 1)}"
+
+
+def counted_range(counts: Iterable[int], noun: str) -> str:
+    """Such as "3 to 40 draws", or "40 draws" where all are that many."""
+    ordered = sorted(counts) or [0]
+    return f"{ordered[0]:,} to " * (ordered[0] < ordered[-1]) + counted(ordered[-1], noun)

@@ -13,7 +13,7 @@ from hjdist._base.arrays import Array
 from hjdist._base.experiment import Point
 from hjdist._base.outline import marked
 from hjdist._sweep.report.choices import Choices
-from hjdist._sweep.report.text import counted, printable
+from hjdist._sweep.report.text import counted, counted_range, printable
 from hjdist._sweep.results.compare import all_equal
 from hjdist._sweep.results.run import Results
 
@@ -100,7 +100,13 @@ class View:
     @property
     def sample_text(self) -> str:
         samples = f" × {counted(self.error_samples, 'error sample')}" if self.error_samples else ""
-        return counted(self.campaign.draws, "draw") + samples
+        draws = [self.campaign.draws]
+        if self.run.partial and self.campaign.draws > 1:
+            draws = [self.draws_in(row["scheme"], row["trials"]) for row in self.totals()]
+        return counted_range(draws, "draw") + samples
+
+    def draws_in(self, scheme: str, trials: int) -> int:
+        return trials // self.campaign.outlines[scheme].numbering.trials_per_draw
 
     def marked(self, scheme: str, width: int = 10_000) -> str:
         """The scheme's name for readers. A name that is cut to `width` keeps its mark."""

@@ -20,6 +20,8 @@ def stored_inputs(folder: Path, find: FindExperiment) -> Inputs:
 
 def trial_task(inputs: Inputs, point: Point, label: str, draw: int, error_sample: int) -> Task:
     campaign, labels = inputs.campaign, list(inputs.campaign.outlines)
+    if label not in labels and len(named := [each for each in labels if each.rpartition(":")[2] == label]) == 1:
+        (label,) = named
     if label not in labels:
         raise HjdistError(f"this run has no scheme '{label}'. {suggestion(label, labels, f'It has {labels}.')}")
     scheme = campaign.outlines[label]

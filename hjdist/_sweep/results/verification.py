@@ -12,6 +12,7 @@ from hjdist._base.outline import Metric, SchemeOutline
 from hjdist._sweep.results.aggregate import find_outline, trial_values
 from hjdist._sweep.results.replay import stored_inputs, trial_task
 from hjdist._sweep.results.run import Results
+from hjdist._sweep.store.continuing import continued
 from hjdist._sweep.store.inputs import Inputs
 from hjdist._sweep.store.parts import DamagedPart, Parts, describe_key, point_key, read_group, series_key
 from hjdist._sweep.store.record import read_record, stored_trials
@@ -43,8 +44,10 @@ def _damaged_files(*tables: Parts) -> list[Path]:
 
 
 def verify(folder: Path, sample_size: int, find: FindExperiment) -> tuple[list[str], str]:
-    """The problems found, and a closing line."""
-    inputs, trials = stored_inputs(folder, find), stored_trials(folder, read_record(folder))
+    """The problems found, and the closing lines."""
+    inputs, record = stored_inputs(folder, find), read_record(folder)
+    trials, versions = stored_trials(folder, record), continued(inputs.campaign, [folder], solves_here=False).versions
+    outdated = {label: old for label, old in record.scheme_versions.items() if versions.get(label, old) != old}
     checker = _Checker(inputs, trials)
     checker.problems += [str(DamagedPart(file)) for file in _damaged_files(trials, Parts(folder / "cells"))]
     if not checker.problems and trials.replaced():
@@ -61,10 +64,15 @@ def verify(folder: Path, sample_size: int, find: FindExperiment) -> tuple[list[s
     shares = np.bincount(np.resize(checker.random.permutation(len(series)), sample_size), minlength=len(series))
     for (point, scheme), share in zip(series, shares, strict=True):
         try:
-            checker.check(point, scheme, share)
+            checker.check(point, scheme, 0 if scheme.label in outdated else share)
         except HjdistError as error:
             checker.problems.append(str(error))
-    return list(dict.fromkeys(checker.problems)), checker.verdict()
+    again = command_line("run", folder)
+    notes = [
+        f"{label} {inputs.sampler.change(label, old)}, so it was not recomputed. To renew it: {again}"
+        for label, old in outdated.items()
+    ]
+    return list(dict.fromkeys(checker.problems)), "\n".join([checker.verdict(), *notes])
 
 
 class _Checker:

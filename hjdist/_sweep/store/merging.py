@@ -39,7 +39,10 @@ def absorb(store: Store, inputs: Inputs, shards: Sequence[Path], others: Sequenc
             return
         store.record.summary = None
         for source in sources:
-            store.record.scheme_versions = read_record(source).scheme_versions | store.record.scheme_versions
+            theirs = read_record(source).scheme_versions
+            ours = store.record.scheme_versions = theirs | store.record.scheme_versions
+            for label in (label for label in theirs if theirs[label] != ours[label]):
+                store.notify(f"{source} has {label} with other code or settings, so those trials go to superseded/.")
         write_record(store.folder, store.record)
         for source in sources:
             for table in ("trials", "cells"):

@@ -37,7 +37,7 @@ def is_alike(folder: Path, inputs: Inputs) -> bool:
     else:
         found = differences(stored_deciding(folder, record, campaign.experiment), deciding_settings(campaign))
         if record.data_digest != inputs.sampler.data_digest(record.data_draws):
-            found.append(f"the channels were {'from a file' if record.data_digest else 'drawn'}, and now differ")
+            found.append(f"the channels were {'your own' if record.data_digest else 'drawn'}, and now differ")
     if found and _holds_results(folder):
         raise HjdistError(
             f"{folder} holds results that cannot be mixed with these: {'; '.join(found)}. "
@@ -55,7 +55,7 @@ class Store:
     """Use it inside `locked`."""
 
     def __init__(self, folder: Path, notify: Notify) -> None:
-        self.folder, self._notify = folder, notify
+        self.folder, self.notify = folder, notify
         self.record = read_record(folder) if is_run(folder) else Record()
         self.read_footers()
 
@@ -76,7 +76,7 @@ class Store:
         versions = record.scheme_versions | dict(inputs.versions)
         for label, before in record.scheme_versions.items():
             if versions[label] != before:
-                self._notify(f"{label} {sampler.change(label, before)}, so its old trials go to superseded/.")
+                self.notify(f"{label} {sampler.change(label, before)}, so its old trials go to superseded/.")
         campaign, has_new_versions = inputs.gathered(self.folder), versions != record.scheme_versions
         if has_new_versions or dump_campaign(campaign).encode() != self.campaign_text():
             record.summary = record.summary_draws = None
@@ -100,7 +100,7 @@ class Store:
         file.replace(target)
         self.trials.forget({file})
         self.cells.forget({file})
-        self._notify(f"{file} is damaged. It goes to {target.parent}, and the run will compute its rows again.")
+        self.notify(f"{file} is damaged. It goes to {target.parent}, and the run will compute its rows again.")
 
     def flush(self) -> None:
         self.cells.flush()

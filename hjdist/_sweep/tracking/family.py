@@ -171,6 +171,8 @@ def _outage_key(quantity: str, probability: float) -> str:
 
 def _cdf_key(view: View, x: Any) -> str:
     place = f"_at_{view.axis}_{plain_value(x)}" if len(view.xs) > 1 else ""
+    if isinstance(x, str) and sum(plain_value(each) == plain_value(x) for each in view.xs) > 1:
+        place += f"_number_{view.xs.index(x) + 1}"
     return f"cdf{place}_vs_{view.outcome}_x{plain_value(float(f'{_cdf_scale(view):g}'))}"
 
 

@@ -78,3 +78,22 @@ def test_designs_have_the_helpers_own_size(antennas, tmp_path):
     savemat(tmp_path / "mine.mat", {"W": best.W.transpose(1, 2, 0), "Q": best.Q.transpose(2, 3, 1, 0)})
     rate = hjdist.score(channels, *read_designs(tmp_path / "mine.mat", channels)).rate
     np.testing.assert_allclose(rate, best.rate, atol=1e-9)
+
+
+@pytest.mark.parametrize("draws", [2, 4, 50])
+@pytest.mark.parametrize(("antennas", "helpers", "helper_antennas"), [(4, 5, 1), (3, 4, 1), (4, 1, 2), (2, 1, 4)])
+def test_a_plain_npz_is_not_taken_for_links_that_all_draws_share(draws, antennas, helpers, helper_antennas, tmp_path):
+    channels = hjdist.draw(draws, antennas=antennas, helpers=helpers, helper_antennas=helper_antennas)
+    np.savez(tmp_path / "plain.npz", **channels.arrays())
+    assert_same(hjdist.read_channels(tmp_path / "plain.npz"), channels)
+
+
+@pytest.mark.parametrize(
+    ("draws", "sizes"), [(1, {"eves": 2}), (7, {"eves": 2, "antennas": 1}), (9, {"helper_antennas": 1})]
+)
+def test_a_mat_file_that_may_be_a_network_or_share_its_links_is_asked_about(draws, sizes, tmp_path):
+    channels = hjdist.draw(draws, **sizes)
+    savemat(tmp_path / "mine.mat", channels.arrays())
+    with pytest.raises(hjdist.HjdistError, match="--set channel_axes=draws,helpers,antennas"):
+        hjdist.read_channels(tmp_path / "mine.mat")
+    assert_same(hjdist.read_channels(tmp_path / "mine.mat", channel_axes="draws,helpers,antennas"), channels)

@@ -161,8 +161,12 @@ def test_links_that_are_the_same_for_all_draws(tmp_path, form, fixed):
     arrays = clean()
     path = save(tmp_path, form, arrays | {link: arrays[link][:1] for link in fixed})
     arrays |= {link: np.repeat(arrays[link][:1], 7, axis=0) for link in fixed}
+    order = {}
+    if fixed == HELPER_LINKS:  # backwards, these are also 3 draws with one antenna at each helper
+        assert "5 helpers with 1 antenna" in refusal(path)
+        order = {"channel_axes": FIRST}
     with pytest.warns(UserWarning, match="the same for all 7 draws") as caught:
-        assert_reads(path, arrays)
+        assert_reads(path, arrays, **order)
     entries = [re.search(r"add (\S+) to", str(each.message))[1] for each in caught]
     assert_reads(path, arrays, channel_axes=",".join([FIRST, *entries]))
     path = save(tmp_path, form, arrays | {link: arrays[link][0] for link in fixed})

@@ -185,6 +185,7 @@ def test_sweeps_read_alike_in_files_and_on_the_command_line(name, text, values):
         ("draws:", "needs a value"),
         ("draws: no", "must be a number, not 'no'"),
         ("error_relay_eve: none", "Write null"),
+        ("sensitivity_dbm: null, -10", "cannot be unset at only some points"),
         ("eta: 50", "from 0 to 1"),
         ("eta: .nan", "must be a number"),
         ("eta: 1/0", "must be a number"),
@@ -451,7 +452,7 @@ def test_each_commented_line_of_the_template_holds_a_default():
 
 
 def test_the_manual_gives_every_setting_with_its_default():
-    table = MANUAL.read_text().partition("## Settings")[2]
+    table = MANUAL.read_text().partition("## Settings")[2].partition("\n## ")[0]
     rows = dict(re.findall(r"^\| `(\w+)` \| `([^`]+)` \|", table, re.MULTILINE))
     assert set(rows) == set(SETTINGS)
     assert read_resolved("\n".join(f"{name}: {default}" for name, default in rows.items())) == build_campaign(RADIO, {})

@@ -11,7 +11,7 @@ import hjdist
 from hjdist._base.locks import locked
 from hjdist._radio.schemes.catalogue import SCHEMES
 from hjdist._sweep.cluster.pool import Pool
-from hjdist._sweep.engine import scheduler
+from hjdist._sweep.engine import progress, scheduler
 from hjdist._sweep.store.parts import Parts
 
 TROUBLE = """
@@ -277,17 +277,19 @@ def test_the_api_leaves_a_running_ray_alone(tmp_path):
     np.testing.assert_array_equal(finished.trials["rate"].to_numpy(), hjdist.solve(hjdist.draw(5), pr_dbm=20).rate)
 
 
-def test_the_pool_hears_of_the_work_that_is_left(tmp_path, monkeypatch):
-    heard = []
+def test_the_pool_and_the_status_hear_of_the_slow_work_that_is_left_beside_quick_work(tmp_path, monkeypatch):
+    asked, noted = [], []
 
-    def hear(_, seconds):
-        heard.append(seconds)
-        if seconds:
+    def note(_, seconds):
+        noted.append(seconds or 0)
+        if noted[-1] > 100 or len(noted) > 30:
             (tmp_path / "hurry").touch()
 
-    monkeypatch.setattr(Pool, "expect", hear)
-    swept(tmp_path / "run", schemes=[paced_scheme(tmp_path)], draws=2500, sweep={"ps_dbm": [20, 30]})
-    assert max(heard) > 5000 * 0.2 / 10  # tasks that have begun and not ended keep it low
+    monkeypatch.setattr(Pool, "expect", lambda _, seconds: asked.append(seconds))
+    monkeypatch.setattr(progress, "note_pace", note)
+    schemes = [paced_scheme(tmp_path), "optimal", "isotropic", "no-jamming"]
+    swept(tmp_path / "run", schemes=schemes, draws=2500, sweep={"ps_dbm": [20, 30]})
+    assert max(asked) > 100 and max(noted) > 100  # 5,000 draws sleep for 1,000 s
 
 
 def test_parts_that_workers_encode_hold_the_same_trials_and_hide_no_failure(tmp_path, monkeypatch):

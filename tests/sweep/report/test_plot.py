@@ -1,6 +1,7 @@
 """`plot` in a campaign, in `hjdist report --set` and in `hjdist.plot`, and a Run in a notebook."""
 
 import base64
+import dataclasses
 import shutil
 import subprocess
 import sys
@@ -19,6 +20,7 @@ from hjdist._experiments.choice import load_campaign
 from hjdist._sweep.campaign.dump import dump_campaign, read_resolved
 from hjdist._sweep.report.charts import charts
 from hjdist._sweep.report.choices import usable_choices
+from hjdist._sweep.report.curves import Line, draw_lines
 from hjdist._sweep.report.figures import draw
 from hjdist._sweep.report.publish import publish
 from hjdist._sweep.report.view import View
@@ -229,3 +231,36 @@ def test_a_run_shows_itself_in_a_notebook_as_text_and_writes_nothing(tmp_path, a
     assert ax.lines[0].get_color() == "red"
     with pytest.raises(HjdistError, match="none of the schemes to draw has"):
         hjdist.plot(run, ax, schemes=["flaky"], y="bound")
+
+
+def test_swept_words_and_tables_take_labels_and_are_wrapped(tmp_path, ax):
+    table = "-20:-26 -10:-15 0:-4 10:5 20:14"
+    run = local_run(tmp_path, draws=3, sweep={"harvester": ["linear", "logistic", table]})
+    ticks = [
+        tick.get_text() for tick in hjdist.plot(run, ax, figure="mean", labels={"linear": "Ideal"}).get_xticklabels()
+    ]
+    assert ticks[1:] == ["Ideal", "logistic"] and "\n" in ticks[0] and ticks[0].split() == table.split()
+    rows = [list(map(float, pair.split(":"))) for pair in table.split()]
+    pinned = hjdist.plot(run, Figure().subplots(), at={"harvester": rows}, labels={table: "Measured"})
+    assert pinned.get_title().endswith("= Measured")
+
+
+def test_an_open_limit_beyond_the_data_does_not_turn_the_axis_round(run, ax):
+    with pytest.warns(HjdistWarning, match=r"'plot\.ylim' leaves out all the data"):
+        low, high = hjdist.plot(run, ax, ylim=[50, None]).get_ylim()
+    assert low < high < 50
+
+
+def test_a_long_legend_lists_the_schemes_and_the_panels_apart(tmp_path, ax):
+    run = local_run(tmp_path, **STUDY | {"sweep": {"ps_dbm": [10, 20], "antennas": [2, 3, 4, 5, 6]}})
+    assert texts(hjdist.plot(run, ax).get_legend())[1:] == ["non-robust", *(f"$N$ = {n}" for n in range(2, 7))]
+
+
+def test_an_interval_between_points_that_have_none_is_a_bar(run, ax):
+    view = View(opened(run))
+    chart = charts(view)[0]
+    curve = chart.curves[0]
+    lone = dataclasses.replace(curve, low=curve.low * [np.nan, 1, np.nan])
+    draw_lines(ax, view, chart, [Line(lone, view.campaign.outlines["optimal"].style, "")], intervals=True)
+    (bar,) = (line for line in ax.lines if line.get_marker() == "_")
+    assert list(bar.get_ydata()[:2]) == [curve.low[1], curve.high[1]]

@@ -63,6 +63,8 @@ def test_every_reader_gives_the_trials_so_far_and_says_so(tmp_path, capsys, shar
 
         for words in (["report"], ["compare"], ["export"], ["export", "--format", "mat"]):
             assert NOTE in printed(capsys, *words, folder)
+        assert "from 0 to 12 draws" in printed(capsys, "report", folder)
+        assert "on 0 to 8 shared draws" in printed(capsys, "compare", folder)
         assert NOTE in (folder / "report.html").read_text() and loadmat(folder / "export/results.mat")["partial"]
         assert {row["partial"] for row in csv.DictReader((folder / "export/curves.csv").read_text().splitlines())} == {
             "1"

@@ -82,11 +82,12 @@ def test_the_shards_started_last_win_whatever_the_file_times(tmp_path, scheme):
     assert [len(pq.read_table(tmp_path / "run" / name)) for name in ("trials", "superseded/trials")] == [12, 12]
 
 
-def test_another_folder_never_overrides_the_campaign_or_the_code(tmp_path, scheme):
+def test_another_folder_never_overrides_the_campaign_or_the_code(tmp_path, scheme, capsys):
     ours = local_run(tmp_path / "ours", draws=20, schemes=["optimal", scheme(1)]).trials
     local_run(tmp_path / "other", draws=5, schemes=["optimal", scheme(0.1)])
     assert merged(tmp_path / "ours", tmp_path / "other").trials.equals(ours)
     assert len(pq.read_table(tmp_path / "ours/trials")) == 40
+    assert "with other code or settings, so those trials go to superseded/" in capsys.readouterr().out
 
 
 def test_a_merge_keeps_the_draws_that_a_target_interval_took(tmp_path):

@@ -7,6 +7,7 @@ from contextlib import suppress
 from typing import Any
 
 from hjdist._base.errors import HjdistError, shortened, suggestion
+from hjdist._base.pairs import pairs_text, read_pairs
 from hjdist._base.settings import folded
 from hjdist._sweep.campaign.parsing.entry import Verbatim, Word
 
@@ -79,6 +80,8 @@ def _changed_items(key: str, before: Mapping[str, str], items: Mapping[Any, Any]
             raise HjdistError(f"'plot.colours' has no colour for {name!r}. Put one that begins with # in quotes.")
         if key == "colours" and isinstance(value, tuple | list):
             changed[name] = _hex_colour(name, value)
+        elif key == "at" and not isinstance(value, str) and (pairs := read_pairs(value)):
+            changed[name] = pairs_text(pairs)
         elif not _is_unset(value):
             changed[name] = _text(f"plot.{key}.{name}", value)
     return changed

@@ -82,6 +82,10 @@ class Quantity:
 def read_quantity(text: str, setting: Setting) -> Quantity:
     match = _QUANTITY.fullmatch(text) if len(text) <= LONGEST_NUMBER else None
     if not match or (match["over"] and not _factor(match["over"])):
+        if setting.optional and text.lower() in ("null", "~"):
+            raise HjdistError(
+                f"'{setting.name}' cannot be unset at only some points. Sweep a number that has no effect."
+            )
         unset = " Write null to leave it unset." if setting.optional else ""
         raise HjdistError(f"'{setting.name}' must be a number, not {shortened(text)!r}.{unset}")
     if setting.kind == "integer" and re.fullmatch(r"[1-9][0-9]{0,2}\.[0-9]{3}", text):

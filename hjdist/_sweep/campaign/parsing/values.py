@@ -78,7 +78,7 @@ def _items(given: Iterable[Any], setting: Setting) -> list[Any]:
     if any(map(_is_list, items)):
         raise HjdistError(f"'{setting.name}' holds a list inside a list. Write one flat list.")
     if any(item is None for item in items):
-        raise HjdistError(f"the list of '{setting.name}' has an empty item.")
+        raise HjdistError(f"the list of '{setting.name}' has an empty item. Give each item a value.")
     return items
 
 

@@ -1,0 +1,86 @@
+format_version: 2
+name: "version-2-network"
+model: null
+schemes: ["optimal", "robust-exact", "robust-outage"]
+data_files: []
+draws: 2
+seed: 0
+outage: [0.03, 0.05, 0.2, 0.3]
+outage_rates: [1.0, 2.0, 3.0]
+target_interval: null
+max_draws: 100000
+figure: auto
+plot: {"labels": {"optimal": "Best"}}
+solve_timeout_s: null
+error_samples: 2
+error_protocol: fixed-estimate
+metrics: [eve_rate]
+channels: null
+channel_axes: null
+channel_names: []
+own_csi: auto
+own_convention: transpose
+antennas: 2
+helpers: 1
+helper_antennas: null
+eve_antennas: 1
+eves_collude: false
+ps_dbm: 30.0
+pr_dbm: 10.0
+noise_dbm: -50.0
+noise_relay_dbm: null
+noise_bob_dbm: null
+noise_eve_dbm: null
+eta: 0.5
+logistic_max_mw: 24.0
+logistic_slope_per_mw: 0.15
+logistic_midpoint_mw: 14.0
+sensitivity_dbm: null
+saturation_dbm: null
+rectifier: summed
+error_eve: 0.1
+error_legitimate: 0.01
+error_relay_eve: null
+error_helper_eve: null
+error_relay_bob: null
+error_helper_bob: null
+error_alice_helper: null
+error_law: ball
+alice_distance_m: 5.0
+bob_distance_m: 5.0
+eve_distance_m: 5.0
+helper_radius_m: 2.0
+alice_angle_deg: 180.0
+bob_angle_deg: 30.0
+eve_angle_deg: 330.0
+helper_angle_deg: 0.0
+helper_placement: arc
+helper_arc_deg: 360.0
+helper_inner_radius_m: 0.0
+helper_positions_m: null
+eve_placement: arc
+eve_arc_deg: null
+eve_inner_distance_m: 0.0
+eve_positions_m: null
+reference_gain_db: -30.0
+reference_distance_m: 1.0
+path_loss_exponent: 2.0
+shadowing_db: 4.0
+rician_factor: 3.0
+helper_rician_factor: 0.0
+antenna_spacing: 0.5
+los_norm: total
+method: auto
+solver: auto
+search: grid
+grid: log
+grid_min: 0.0001
+grid_max: 100.0
+grid_points: 7
+grid_step: 1.0
+grid_tolerance: 0.0001
+gamma_e_max: null
+outage_target: 0.05
+sweep:
+  eves: [1, 2]
+  harvester: ["linear", "-20:-26 20:14"]
