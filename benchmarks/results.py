@@ -189,7 +189,7 @@ def eves(runs: Path) -> None:
     rates = by_draw(finished(runs, "harvesters"), 0.03).rate.unstack("scheme")
     show("what jamming adds", (rates.optimal - rates["no-jamming"]).groupby(["ps_dbm", "harvester"]).agg(with_interval))
     sweep = {"eves": [1, 3], "helpers": [0, 5]}
-    settings = {"schemes": ["robust-exact"], "error_samples": 0, "los_norm": "total", "sweep": sweep}
+    settings = {"schemes": ["robust-exact"], "error_samples": 1, "los_norm": "total", "sweep": sweep}
     rates = by_draw(finished(runs, "robust-gain", "-helpers", **settings), 0.03).rate.unstack("helpers")
     show("worst case by helpers", rates.assign(gain=rates[5] - rates[0]).groupby("eves").agg(with_interval))
     show("5% outage rate, our channel", by_draw(finished(runs, "outage-designs"), 0.05).outage.unstack("scheme"))

@@ -44,9 +44,11 @@ def grid_rows(folder: Path) -> Iterator[Row]:
 def efficiency_rows(folder: Path) -> Iterator[Row]:
     """A command of about a minute against the bare solver on as many cores, which is measured before and after it."""
     before = _bare_rate()
-    draws, start = round(_SOLVING_SECONDS * before), time.time()
-    settings = (f"--set={setting}" for setting in ("schemes=robust-exact", "error_samples=0", f"draws={draws}"))
-    whole = watched_command("run", "rate-cdf", "--out", folder / "run", "--workers", WORKERS, *settings).seconds
+    draws, campaign = round(_SOLVING_SECONDS * before), folder / "minute.yaml"
+    scenario = f"pr_dbm: {ROBUST.pr_dbm}\nerror_legitimate: {ROBUST.error_legitimate}"
+    campaign.write_text(f"schemes: robust-exact\ndraws: {draws}\n{scenario}\n")
+    start = time.time()
+    whole = watched_command("run", campaign, "--out", folder / "run", "--workers", WORKERS).seconds
     after_curves = start + whole - (folder / "run/curves.parquet").stat().st_mtime
     ideal = draws / ((before + _bare_rate()) / 2)
     what = f"a `robust-exact` sweep, from the command to its exit, against {WORKERS} bare solvers"
