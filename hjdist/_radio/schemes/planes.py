@@ -47,8 +47,8 @@ class Planes:
         """
         eve_weight = second * self.turn[..., None]
         bob_weight = first * self.inverse_bob[..., None] - np.multiply(eve_weight, self.projection[..., None])
-        beams = np.einsum("dtr,dtn->dtrn", bob_weight, self.to_bob)
-        beams += np.einsum("dtr,dtn->dtrn", eve_weight, self.to_eve)
+        beams = np.multiply(bob_weight[..., None], self.to_bob[:, :, None])
+        beams += np.multiply(eve_weight[..., None], self.to_eve[:, :, None])
         np.conjugate(beams, out=beams)
         if self.close.any():
             close = self.close

@@ -23,6 +23,8 @@ def deep_null_warning(schemes: Iterable[Scheme], channels: Channels, scenario: S
     """A warning if rounding W and Qk to double precision may change a rate by over 1e-4 bit/s/Hz, and else None."""
     if channels.antennas == channels.helper_antennas == 1:
         return None  # one antenna steers no null
+    if _is_plainly_shallow(channels, scenario):
+        return None
     too_deep = []
     for scheme in schemes:
         judged_on = with_errors(channels, scenario) if scheme.robust else without_errors(channels)
@@ -39,6 +41,19 @@ def deep_null_warning(schemes: Iterable[Scheme], channels: Channels, scenario: S
         "The matrices W and Q may score less than the rates reported, and some draws may fail. "
         "Check that the channels include their path loss, or raise 'noise_dbm'."
     )
+
+
+def _is_plainly_shallow(channels: Channels, scenario: Scenario) -> bool:
+    """A quick bound on `_depths`, from each link's largest entry. No harvester gives out more than it takes in."""
+
+    def gain(link: str) -> float:
+        parts = np.ascontiguousarray(getattr(channels, link), complex).view(float)
+        return parts.shape[-1] * float(max(parts.max(initial=0), -parts.min(initial=0))) ** 2
+
+    harvest = channels.helpers * scenario.ps_watts * gain("alice_helper")
+    in_w = [1 + scenario.ps_watts * gain("alice_relay") / scenario.noise_watts("relay")]
+    in_w += [scenario.pr_watts * gain(f"relay_{who}") / scenario.noise_watts(who) for who in ("bob", "eve")]
+    return harvest * gain("helper_bob") / scenario.noise_watts("bob") <= _DEEPEST_IN_Q and max(in_w) <= _DEEPEST_IN_W
 
 
 def _depths(channels: Channels, scenario: Scenario) -> tuple[float, float]:

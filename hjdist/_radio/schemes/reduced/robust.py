@@ -28,6 +28,7 @@ from hjdist._radio.schemes.reduced.robust_programs import BEAM, NOISE, TAU, Plan
 from hjdist._radio.schemes.reduced.robust_solves import Answers, Programs, solve_programs
 
 _MAX_RATIO_STEPS = 30
+_TINY = 1e-100
 _THRIFTS = (0, 1e-5, 1e-4, 1e-3, 1e-2)
 
 
@@ -69,8 +70,10 @@ class ReducedRobustBatch:
         self._known = np.zeros((3, len(self._rows), 0))  # the cap, ratio and elasticity of its cells, or NaN
 
     def cells(self, draws: Array, caps: Array, *, searching: bool = False) -> CellValues:
-        solved = self.solve(draws, caps, searching=searching)
-        return CellValues(solved.gamma_b, solved.slope, solved.solver, solved.detail)
+        # Lanes wait for their slowest. Cells that lie alike from their start take about as many iterations.
+        order = np.argsort(caps / np.maximum(self._best.gamma_e[draws], _TINY))
+        solved, back = self.solve(draws[order], caps[order], searching=searching), np.argsort(order)
+        return CellValues(solved.gamma_b[back], solved.slope[back], solved.solver[back], solved.detail[back])
 
     def solve(self, draws: Array, caps: Array, *, searching: bool = False) -> Solved:
         """While `searching`, a draw comes once in a call, and its cell starts from what its earlier ones found."""
