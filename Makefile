@@ -18,8 +18,9 @@ setup: .venv/.installed
 # That, and the tools of the tests and checks.
 .venv/.installed: .venv/.runtime requirements-dev.txt
 	$(PYTHON) jobs/install.py .venv -r requirements-dev.txt
-	@echo "Compiling the libraries and the built-in solver"
+	@echo "Compiling the libraries and the built-in solvers"
 	@$(BIN)/python -m compileall -qq -x '/(tests?|rllib|examples)/' .venv/lib hjdist & \
+	  $(BIN)/python -c 'import hjdist; hjdist.solve(hjdist.draw(8, eves=2))' & \
 	  $(BIN)/python -c 'import hjdist; [hjdist.solve(hjdist.draw(8), name) for name in ("robust", "robust-exact")]' && wait
 	touch $@
 

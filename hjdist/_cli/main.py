@@ -2,6 +2,7 @@
 
 import argparse
 import importlib
+import io
 import os
 import sys
 import warnings
@@ -40,6 +41,8 @@ EXIT_INTERRUPTED = 130
 
 def main(argv: Sequence[str] | None = None) -> int:
     words = list(sys.argv[1:] if argv is None else argv)
+    if isinstance(sys.stdout, io.TextIOWrapper) and not sys.stdout.encoding.lower().startswith("utf"):
+        sys.stdout.reconfigure(errors="replace")  # an old locale, as some clusters have, lacks ± and γ
     parser = argparse.ArgumentParser(
         prog="hjdist", description="Secrecy-rate and outage sweeps for harvest-and-jam relaying.", allow_abbrev=False
     )
@@ -64,6 +67,9 @@ def main(argv: Sequence[str] | None = None) -> int:
     except HjdistError as error:
         print(f"error: {error}", file=sys.stderr)
         return EXIT_RESUMABLE if isinstance(error, TryLater) else EXIT_BAD_INPUT
+    except UnicodeEncodeError as error:
+        print(f"error: this locale cannot spell {error.object[:200]!a}. Set PYTHONUTF8=1.", file=sys.stderr)
+        return EXIT_BAD_INPUT
     except MemoryError:
         print("error: out of memory. Use fewer draws or antennas at once, or a larger machine.", file=sys.stderr)
         return 1

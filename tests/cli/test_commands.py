@@ -157,3 +157,13 @@ def test_the_cluster_files_fit_rays_schema(file):
     validate_config(configuration)
     with pytest.raises(Exception, match="max_wrokers"):
         validate_config(configuration | {"max_wrokers": 3})
+
+
+def test_a_locale_without_our_symbols_stops_no_command(tmp_path):
+    local_run(tmp_path, name="Étude", schemes=["optimal", "no-jamming"], draws=30, ps_dbm=[10, 20])
+    ascii_only = os.environ | {"LC_ALL": "C", "PYTHONUTF8": "0", "PYTHONCOERCECLOCALE": "0"}
+    assert "?tude: mean secrecy rate" in hjdist_command("report", tmp_path, env=ascii_only).stdout
+    assert "Étude" in (tmp_path / "report.html").read_text()
+    assert hjdist_command("verify", tmp_path, env=ascii_only).stdout.startswith("ok")
+    (tmp_path / "named.yaml").write_text("name: Étude")
+    assert "Set PYTHONUTF8=1" in hjdist_command("run", "named.yaml", env=ascii_only, cwd=tmp_path, expect=2).stderr
