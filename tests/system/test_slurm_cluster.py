@@ -136,7 +136,6 @@ def test_a_job_whose_ray_cannot_start_is_requeued_and_then_uses_its_whole_nodes(
     words = ("--set=draws=3000", "--set=ps_dbm=30", f"--set=schemes={scheme}", "--nodes", 2, "--partition", "whole")
     (job,) = submit(hosts, out, *words, "--tracking-uri", "none", environment=f"PYTHONPATH={site}")
     wait_until(lambda: "Restarts=1" in hosts.run("head", f"scontrol show job {job}"), "it is requeued")
-    hosts.run("head", f"scontrol update job={job} StartTime=now")
     for host in NODES:
         wait_until((pace / "hosts" / host).exists, f"{host} has work")
         assert "CPU,2," in hosts.run(host, "pgrep -a raylet")
