@@ -213,9 +213,11 @@ def test_bad_parameters_and_metrics_are_named(ray):
 
 
 def test_a_scheme_of_the_first_release_keeps_a_parameter_that_has_a_settings_name():
-    Path("mine.py").write_text(MINE.replace("share=0.25", "share=0.25, seed=1, *, solver='SCS', table=np.eye(2)"))
+    Path("mine.py").write_text(
+        MINE.replace("share=0.25", "share=0.25, seed=1, eta=0.3, *, solver='SCS', table=np.eye(2)")
+    )
     with pytest.warns(UserWarning, match="clashes with the setting"):
-        assert len(local_run("run", schemes="mine.py:other", draws=2, seed=4).failures) == 0
+        assert len(local_run("run", schemes="mine.py:other", draws=2, seed=4, eta=0.7).failures) == 0
 
 
 def test_a_scheme_that_does_not_import_explains_its_unknown_parameter():

@@ -227,10 +227,7 @@ class ChannelSampler:
                 is_scenario = ours in settings_of(Scenario)
                 message = f"the parameter '{name}' of {label} clashes with the setting '{ours}', and so cannot be set. "
                 message += f"Rename it, or read scenario.{ours}." if is_scenario else "Rename it."
-                seems_meant = folded(name) == folded(ours) and (
-                    declared["keyword_only"] or ours in self._setup.explicit
-                )
-                if part == "channels" or (is_scenario and seems_meant):
+                if part == "channels" or (is_scenario and declared["keyword_only"] and folded(name) == folded(ours)):
                     raise HjdistError(message)
                 warnings.append(message)
         return warnings
