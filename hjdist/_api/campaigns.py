@@ -7,7 +7,7 @@ from pathlib import Path
 
 from rich.console import Console
 
-from hjdist._base.errors import command_line, warn
+from hjdist._base.errors import command_line, counted, warn
 from hjdist._base.locks import locked
 from hjdist._experiments.choice import find_experiment, open_results
 from hjdist._sweep.campaign.campaign import Campaign
@@ -15,7 +15,6 @@ from hjdist._sweep.campaign.sources import CAMPAIGN_FILE
 from hjdist._sweep.engine.driver import Resources, sweep, sweep_shard
 from hjdist._sweep.report.publish import publish
 from hjdist._sweep.report.terminal import print_results
-from hjdist._sweep.report.text import counted
 from hjdist._sweep.report.view import View
 from hjdist._sweep.results.run import Results
 from hjdist._sweep.store.continuing import continued

@@ -38,6 +38,10 @@ def shortened(text: str) -> str:
     return text if len(text) <= 80 else text[:77] + "..."
 
 
+def counted(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'s' * (count != 1)}"
+
+
 def suggestion(word: str, choices: Iterable[str], otherwise: str = "") -> str:
     """A sentence that offers the nearest choice, or `otherwise` where none is near."""
     nearest = get_close_matches(word.lower(), list(choices), n=1)

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from hjdist._base.arrays import Array
-from hjdist._base.errors import HjdistError
+from hjdist._base.errors import HjdistError, counted
 from hjdist._radio.model.arrays import squared_modulus, squared_norm
 from hjdist._radio.model.scenario import SIZES, Scenario, harvester_of
 
@@ -94,11 +94,11 @@ class Channels:
         return len(self.alice_relay)
 
     def __str__(self) -> str:
-        text = ", ".join(map(_counted, (len(self), self.antennas, self.helpers), ("draw", "antenna", "helper")))
+        text = ", ".join(map(counted, (len(self), self.antennas, self.helpers), ("draw", "antenna", "helper")))
         if self.helper_antennas != self.antennas:
-            text += f" with {_counted(self.helper_antennas, 'antenna')}"
+            text += f" with {counted(self.helper_antennas, 'antenna')}"
         if self.relay_eve.ndim > 2:
-            text += f", {_counted(self.eves, 'Eve')}"
+            text += f", {counted(self.eves, 'Eve')}"
         return f"{text} with {self.eve_antennas} antennas" if self.eve_antennas > 1 else text
 
     def __repr__(self) -> str:
@@ -189,10 +189,6 @@ class Channels:
         ['alice_relay', 'relay_bob', 'relay_eve', 'alice_helper', 'helper_bob', 'helper_eve']
         """
         return {name: array for name, array in vars(self).items() if name != "settings" and array is not None}
-
-
-def _counted(count: int, word: str) -> str:
-    return f"{count:,} {word}{'' if count == 1 else 's'}"
 
 
 def eve_axes(eves: int = 1, eve_antennas: int = 1) -> tuple[int, ...]:

@@ -47,7 +47,7 @@ def _is_plainly_shallow(channels: Channels, scenario: Scenario) -> bool:
     """A quick bound on `_depths`, from each link's largest entry. No harvester gives out more than it takes in."""
 
     def gain(link: str) -> float:
-        parts = np.ascontiguousarray(getattr(channels, link), complex).view(float)
+        parts = getattr(channels, link).view(float)
         return parts.shape[-1] * float(max(parts.max(initial=0), -parts.min(initial=0))) ** 2
 
     harvest = channels.helpers * scenario.ps_watts * gain("alice_helper")

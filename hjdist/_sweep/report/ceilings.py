@@ -6,8 +6,9 @@ from typing import Any
 
 import pyarrow as pa
 
+from hjdist._base.errors import counted
 from hjdist._base.experiment import Point
-from hjdist._sweep.report.text import counted, point_text
+from hjdist._sweep.report.text import point_text
 from hjdist._sweep.report.view import View
 from hjdist._sweep.results.compare import differences
 

@@ -9,13 +9,13 @@ from typing import Any, NamedTuple
 import jinja2
 import pyarrow as pa
 
-from hjdist._base.errors import command_line
+from hjdist._base.errors import command_line, counted
 from hjdist._base.experiment import Point
 from hjdist._sweep.report.ceilings import against_ceilings, certificate_lines, nearness_lines
 from hjdist._sweep.report.charts import SMALLEST_LOSS, Chart
 from hjdist._sweep.report.failures import causes
 from hjdist._sweep.report.geometry import geometry_drawing
-from hjdist._sweep.report.text import counted, number, percent, point_text, signed, spread, value_text
+from hjdist._sweep.report.text import number, percent, point_text, signed, spread, value_text
 from hjdist._sweep.report.view import Columns, Grouped, View, doubtful
 from hjdist._sweep.results.compare import default_baseline, differences, schemes_with
 from hjdist._version import FORMAT_VERSION

@@ -11,12 +11,12 @@ from rich.table import Table
 from rich.text import Text
 
 from hjdist._base.arrays import Array
+from hjdist._base.errors import counted
 from hjdist._base.outline import marked, solver_text
 from hjdist._sweep.report.ceilings import certificate_lines
 from hjdist._sweep.report.charts import panel_at, places
 from hjdist._sweep.report.failures import causes
 from hjdist._sweep.report.text import (
-    counted,
     number,
     percent,
     point_text,

@@ -6,6 +6,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 
+from hjdist._base.errors import counted
 from hjdist._base.pairs import read_pairs
 
 Item = TypeVar("Item")
@@ -80,10 +81,6 @@ def spread(items: Sequence[Item], most: int) -> list[Item]:
     if len(items) <= most:
         return list(items)
     return [items[round(index)] for index in np.linspace(0, len(items) - 1, most)]
-
-
-def counted(count: int, noun: str) -> str:
-    return f"{count:,} {noun}{'s' * (count != 1)}"
 
 
 def counted_range(counts: Iterable[int], noun: str) -> str:

@@ -10,10 +10,11 @@ import numpy as np
 import pyarrow as pa
 
 from hjdist._base.arrays import Array
+from hjdist._base.errors import counted
 from hjdist._base.experiment import Point
 from hjdist._base.outline import marked
 from hjdist._sweep.report.choices import Choices
-from hjdist._sweep.report.text import counted, counted_range, printable
+from hjdist._sweep.report.text import counted_range, printable
 from hjdist._sweep.results.compare import all_equal
 from hjdist._sweep.results.run import Results
 

@@ -12,7 +12,7 @@ from hjdist._base.outline import Metric, SchemeOutline
 from hjdist._sweep.results.aggregate import find_outline, trial_values
 from hjdist._sweep.results.replay import stored_inputs, trial_task
 from hjdist._sweep.results.run import Results
-from hjdist._sweep.store.continuing import continued
+from hjdist._sweep.store.continuing import continued_versions
 from hjdist._sweep.store.inputs import Inputs
 from hjdist._sweep.store.parts import DamagedPart, Parts, describe_key, point_key, read_group, series_key
 from hjdist._sweep.store.record import read_record, stored_trials
@@ -46,7 +46,7 @@ def _damaged_files(*tables: Parts) -> list[Path]:
 def verify(folder: Path, sample_size: int, find: FindExperiment) -> tuple[list[str], str]:
     """The problems found, and the closing lines."""
     inputs, record = stored_inputs(folder, find), read_record(folder)
-    trials, versions = stored_trials(folder, record), continued(inputs.campaign, [folder], solves_here=False).versions
+    trials, versions = stored_trials(folder, record), continued_versions(inputs, {folder: record})
     outdated = {label: old for label, old in record.scheme_versions.items() if versions.get(label, old) != old}
     checker = _Checker(inputs, trials)
     checker.problems += [str(DamagedPart(file)) for file in _damaged_files(trials, Parts(folder / "cells"))]

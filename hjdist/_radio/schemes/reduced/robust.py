@@ -28,7 +28,6 @@ from hjdist._radio.schemes.reduced.robust_programs import BEAM, NOISE, TAU, Plan
 from hjdist._radio.schemes.reduced.robust_solves import Answers, Programs, solve_programs
 
 _MAX_RATIO_STEPS = 30
-_TINY = 1e-100
 _THRIFTS = (0, 1e-5, 1e-4, 1e-3, 1e-2)
 
 
@@ -71,7 +70,7 @@ class ReducedRobustBatch:
 
     def cells(self, draws: Array, caps: Array, *, searching: bool = False) -> CellValues:
         # Lanes wait for their slowest. Cells that lie alike from their start take about as many iterations.
-        order = np.argsort(caps / np.maximum(self._best.gamma_e[draws], _TINY))
+        order = np.argsort(quotient(caps, self._best.gamma_e[draws]))
         solved, back = self.solve(draws[order], caps[order], searching=searching), np.argsort(order)
         return CellValues(solved.gamma_b[back], solved.slope[back], solved.solver[back], solved.detail[back])
 
