@@ -11,8 +11,8 @@ from benchmarks.measure import Row, best_seconds
 from hjdist._radio.schemes.catalogue import SCHEMES
 from hjdist._radio.schemes.full import scale_draw
 from hjdist._radio.schemes.problem import SdpProblem
-from hjdist._radio.solvers import attempts as solvers
-from hjdist._radio.solvers.attempts import SolveFailed
+from hjdist._sdp import attempts as solvers
+from hjdist._sdp.attempts import SolveFailed
 
 ROBUST = hjdist.Scenario(pr_dbm=20, error_legitimate=0.02)  # the settings of rate-cdf
 _CELLS = {"optimal": (hjdist.Scenario(), 0.01, 9), "robust-sdr": (ROBUST, 2.0, 3)}  # scenario, cap and draws

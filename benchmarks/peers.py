@@ -22,7 +22,7 @@ from hjdist._radio.schemes.reduced.robust_designs import plane_rows
 from hjdist._radio.schemes.reduced.robust_programs import SDR
 from hjdist._radio.schemes.reduced.robust_solves import Programs, solve_programs
 from hjdist._radio.solvers.block_solvers import scaled_near
-from hjdist._radio.solvers.conic import ConicProgram
+from hjdist._sdp.conic import ConicProgram
 
 _DRAWS = 200
 _CAP = 2.0

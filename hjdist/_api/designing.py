@@ -31,7 +31,7 @@ from hjdist._radio.schemes.own import OwnCall, SchemeFunction, design_with, own_
 from hjdist._radio.schemes.precision import deep_null_warning
 from hjdist._radio.schemes.solve import chunk_size, solve_batch
 from hjdist._radio.solution import Solution
-from hjdist._radio.solvers.attempts import choose_solver
+from hjdist._sdp.attempts import choose_solver
 from hjdist._sweep.campaign.parsing.entry import Overrides
 
 FILE_SETTINGS = ("channel_axes", "channel_names")

@@ -17,7 +17,7 @@ from hjdist._base.returned import Malformed, check_metric_name
 from hjdist._base.settings import Role, folded
 from hjdist._base.user_code import UserFunction, check_data_is_used, data_copies, describe, stored_function, with_data
 from hjdist._experiments.harvest_and_jam.settings import SETTINGS as RADIO_SETTINGS
-from hjdist._radio.solvers.default_solver import usable_default_solver
+from hjdist._sdp.default_solver import usable_default_solver
 from hjdist._sweep.campaign.campaign import RUN_SETTINGS
 from hjdist._sweep.campaign.parsing.names import SettingTable
 from hjdist._sweep.results.aggregate import TAKEN_NAMES

@@ -13,7 +13,7 @@ from support import EXPECTED, REFERENCE, ROOT, hjdist_command, judged, local_run
 
 import hjdist
 from hjdist._radio.model.channels import LINKS
-from hjdist._radio.solvers.attempts import mosek_licensed
+from hjdist._sdp.attempts import mosek_licensed
 
 CHANNELS = REFERENCE / "paper-nt3.npz"
 EXAMPLE = f"{ROOT}/examples/matched.py:matched"

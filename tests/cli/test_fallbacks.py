@@ -7,7 +7,7 @@ from support import local_run
 
 import hjdist
 from hjdist._cli.main import main
-from hjdist._radio.solvers import attempts
+from hjdist._sdp import attempts
 
 
 @pytest.fixture(autouse=True)

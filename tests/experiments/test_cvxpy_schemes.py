@@ -10,7 +10,7 @@ from support import ROOT, judged, local_run
 
 import hjdist
 from hjdist._cli.main import main
-from hjdist._radio.solvers import default_solver
+from hjdist._sdp import default_solver
 
 MATCHED = f"{ROOT}/examples/matched.py:matched"
 SCHEME = """

@@ -57,7 +57,7 @@ from hjdist._radio.schemes.options import Options
 from hjdist._radio.schemes.own import OwnCall, own_scheme
 from hjdist._radio.schemes.precision import deep_null_warning
 from hjdist._radio.schemes.solve import chunk_size, has_cells
-from hjdist._radio.solvers.attempts import choose_solver
+from hjdist._sdp.attempts import choose_solver
 
 MODEL_VERSION = 1  # raise it when the draws or the scorer change, so that stored trials are not mixed with new ones
 _VECTORISED_BATCH = 512

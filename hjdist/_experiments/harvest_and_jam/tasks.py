@@ -29,7 +29,7 @@ from hjdist._radio.schemes.own import OwnCall, design_with
 from hjdist._radio.schemes.search import Cell, Outcome, failed_cell
 from hjdist._radio.schemes.solve import channels_seen, chunk_size, sdp_batch, solve_batch
 from hjdist._radio.solution import Solution, carried_scenario, outcome_text, solution_arrays
-from hjdist._radio.solvers.attempts import choose_solver, mosek_licensed
+from hjdist._sdp.attempts import choose_solver, mosek_licensed
 from hjdist._sweep.store.rows import join_tables, make_rows
 
 

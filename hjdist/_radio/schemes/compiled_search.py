@@ -11,7 +11,7 @@ from hjdist._base.arrays import Array
 from hjdist._radio.schemes.batch import SdpBatch
 from hjdist._radio.schemes.problem import CellValues
 from hjdist._radio.schemes.search import MAX_REFINEMENTS, REFINEMENT, Outcome, Search, best_cell, offers
-from hjdist._radio.solvers.compiling import compiled
+from hjdist._sdp.compiling import compiled
 
 for _function in REFINEMENT:
     register_jitable(error_model="numpy")(_function)

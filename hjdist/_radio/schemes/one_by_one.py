@@ -8,7 +8,7 @@ import numpy as np
 from hjdist._base.arrays import Array
 from hjdist._radio.model.design import Design, join_designs
 from hjdist._radio.schemes.problem import CellValues, DrawProblem
-from hjdist._radio.solvers.attempts import SolveFailed
+from hjdist._sdp.attempts import SolveFailed
 
 # It joins any other design as silence.
 _NO_DESIGN = Design(

@@ -15,7 +15,7 @@ from hjdist._base.user_code import UserFunction, describe, installed_function, n
 from hjdist._radio.model.channels import Channels, has_radii, remembering
 from hjdist._radio.model.scenario import Scenario
 from hjdist._radio.schemes.external import Repaired, checked_matrices, score_matrices
-from hjdist._radio.solvers.default_solver import usable_default_solver
+from hjdist._sdp.default_solver import usable_default_solver
 
 ENTRY_POINT_GROUP = "hjdist.schemes"
 SchemeFunction = Callable[..., tuple[Any, ...]]

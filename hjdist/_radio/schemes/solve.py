@@ -24,7 +24,7 @@ from hjdist._radio.schemes.outage import outage_designs
 from hjdist._radio.schemes.planes import reduce_channels
 from hjdist._radio.schemes.problem import DirectProblem, OutageProblem, Problem, Recovery, SdpProblem
 from hjdist._radio.schemes.search import Outcome, Search, grid_caps
-from hjdist._radio.solvers.attempts import choose_solver
+from hjdist._sdp.attempts import choose_solver
 
 CERTIFIED_GAP = 1e-6  # bit/s/Hz
 

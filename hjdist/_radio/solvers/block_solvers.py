@@ -6,7 +6,7 @@ import numpy as np
 
 from hjdist._base.arrays import Array
 from hjdist._radio.solvers.blocks import BlockProgram
-from hjdist._radio.solvers.conic import TRIANGLE_SCALE, ConicProgram, SparseColumns, solve_conic
+from hjdist._sdp.conic import TRIANGLE_SCALE, ConicProgram, SparseColumns, solve_conic
 
 
 class Scaled(NamedTuple):

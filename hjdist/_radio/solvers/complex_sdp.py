@@ -12,7 +12,7 @@ import numpy as np
 from scipy import sparse
 
 from hjdist._base.arrays import Array
-from hjdist._radio.solvers.attempts import solve_cvxpy
+from hjdist._sdp.attempts import solve_cvxpy
 
 
 @dataclass(frozen=True, eq=False)

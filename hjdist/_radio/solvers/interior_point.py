@@ -16,7 +16,6 @@ import numpy as np
 from hjdist._base.arrays import Array
 from hjdist._radio.solvers import blocks
 from hjdist._radio.solvers.blocks import BlockProgram, add, identity, inner, load, load_slot, store, trace
-from hjdist._radio.solvers.compiling import inlined
 from hjdist._radio.solvers.lanes import (
     Lanes,
     Mask,
@@ -28,6 +27,7 @@ from hjdist._radio.solvers.lanes import (
     where,
     zeros,
 )
+from hjdist._sdp.compiling import inlined
 
 _MAX_ITERATIONS = 80
 _SMALL_OBJECTIVE = 1e-2  # below this, or this share of a program's scale under 1, errors count absolutely

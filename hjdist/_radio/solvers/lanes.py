@@ -18,7 +18,7 @@ from numba.core.typeconv import Conversion
 from numba.extending import intrinsic, lower_builtin, lower_cast, models, register_model, type_callable
 
 from hjdist._base.arrays import Array
-from hjdist._radio.solvers.compiling import compiled, widened
+from hjdist._sdp.compiling import compiled, widened
 
 WIDTH = 8
 Lanes = Annotated[Any, "lanes"]  # for annotations: Python never holds one, nor a Mask

@@ -14,8 +14,8 @@ from hjdist._radio.model.score import score_design
 from hjdist._radio.schemes.full import rank_one
 from hjdist._radio.schemes.options import Options
 from hjdist._radio.schemes.solve import solve_batch
-from hjdist._radio.solvers import attempts as solvers
-from hjdist._radio.solvers.attempts import SolveFailed
+from hjdist._sdp import attempts as solvers
+from hjdist._sdp.attempts import SolveFailed
 
 PROBLEMS = ["optimal", "structured", "zero-forcing", "isotropic", "no-jamming"]
 FULL = Options(method="full", solver="clarabel")

@@ -16,7 +16,7 @@ from hjdist._radio.model.score import score_design
 from hjdist._radio.schemes.options import Options
 from hjdist._radio.schemes.solve import solve_batch
 from hjdist._radio.solvers import complex_sdp as sdp
-from hjdist._radio.solvers.attempts import solve_cvxpy
+from hjdist._sdp.attempts import solve_cvxpy
 
 PROBLEMS = ["robust-sdr", "robust-eqv", "robust-no-jamming", "robust-exact"]
 FULL, REDUCED = Options(method="full", solver="clarabel"), Options(method="reduced")

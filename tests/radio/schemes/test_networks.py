@@ -21,7 +21,7 @@ from hjdist._radio.schemes.networks.error_balls import BallPaths
 from hjdist._radio.schemes.networks.exact_csi import ExactPaths
 from hjdist._radio.schemes.networks.limits import network_ceiling
 from hjdist._radio.schemes.networks.spans import reduce_network
-from hjdist._radio.solvers.attempts import SolveFailed
+from hjdist._sdp.attempts import SolveFailed
 
 CASES = json.loads((REFERENCE / "networks" / "expected.json").read_text())
 PERFECT = ("optimal", "zero-forcing", "isotropic", "no-jamming")

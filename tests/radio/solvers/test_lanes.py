@@ -5,8 +5,8 @@ import math
 import numpy as np
 import pytest
 
-from hjdist._radio.solvers.compiling import compiled
 from hjdist._radio.solvers.lanes import WIDTH, Lanes, as_lanes, from_lanes, kernel, to_lanes, where, zeros
+from hjdist._sdp.compiling import compiled
 
 
 @kernel

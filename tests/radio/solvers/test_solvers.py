@@ -12,9 +12,9 @@ from support import EXPECTED, full_problem, reference_case
 from hjdist._base.errors import HjdistError
 from hjdist._radio.schemes.options import Options
 from hjdist._radio.schemes.solve import solve_batch
-from hjdist._radio.solvers import attempts as solvers
 from hjdist._radio.solvers import complex_sdp as sdp
-from hjdist._radio.solvers.attempts import LADDERS, SolveFailed, choose_solver, mosek_licensed, solve_cvxpy
+from hjdist._sdp import attempts as solvers
+from hjdist._sdp.attempts import LADDERS, SolveFailed, choose_solver, mosek_licensed, solve_cvxpy
 
 licensed = pytest.mark.skipif(not mosek_licensed(), reason="needs a MOSEK licence")
 unlicensed = pytest.mark.skipif(mosek_licensed(), reason="shows what happens without a MOSEK licence")
@@ -87,7 +87,7 @@ def test_a_solve_waits_for_a_token_and_only_another_error_falls_back(monkeypatch
 
 def test_choosing_for_a_reduced_problem_loads_no_solver():
     code = (
-        "import sys; from hjdist._radio.solvers.attempts import choose_solver; choose_solver('auto', 'reduced', True); "
+        "import sys; from hjdist._sdp.attempts import choose_solver; choose_solver('auto', 'reduced', True); "
         "sys.exit('cvxpy' in sys.modules or 'mosek' in sys.modules)"
     )
     assert subprocess.run([sys.executable, "-c", code], timeout=120).returncode == 0

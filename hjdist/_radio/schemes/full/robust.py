@@ -18,8 +18,8 @@ from hjdist._radio.schemes.full.rank_one import factor
 from hjdist._radio.schemes.full.relays import RobustRelay
 from hjdist._radio.schemes.full.scaling import Forms, Scales, fit_scales, helper_basis, jamming_reach
 from hjdist._radio.schemes.search import CellValue
-from hjdist._radio.solvers.attempts import SolveFailed
 from hjdist._radio.solvers.complex_sdp import ONE, Affine, Answer, Sdp
+from hjdist._sdp.attempts import SolveFailed
 
 _MAX_STEPS = 40
 _STEP_TOLERANCE = 1e-5  # Newton's last step is still taken, so the error left is about its square

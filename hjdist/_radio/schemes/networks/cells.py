@@ -14,7 +14,7 @@ from hjdist._radio.model.score import sinr_of
 from hjdist._radio.schemes.designed import text_column
 from hjdist._radio.schemes.networks.spans import Network, Sent, design_of, reduce_network
 from hjdist._radio.schemes.problem import CellValues, SdpProblem
-from hjdist._radio.solvers.attempts import SolveFailed
+from hjdist._sdp.attempts import SolveFailed
 
 _DEPENDENT = 1e-13  # a singular value of unit channels under this is 0
 

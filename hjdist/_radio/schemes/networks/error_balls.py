@@ -23,7 +23,7 @@ from hjdist._radio.schemes.networks.margins import climb
 from hjdist._radio.schemes.networks.path import TRUSTED_ERROR, Ends, Pace, follow_paths
 from hjdist._radio.schemes.networks.rank_one import rank_one_designs
 from hjdist._radio.schemes.networks.spans import Network, Senders, Sent
-from hjdist._radio.solvers.hermitian_program import (
+from hjdist._sdp.hermitian_program import (
     ONE,
     Block,
     Entry,

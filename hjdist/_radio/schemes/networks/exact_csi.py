@@ -19,7 +19,7 @@ from hjdist._radio.model.arrays import quotient, squared_norm
 from hjdist._radio.schemes.networks.limits import Limit, exact_limit
 from hjdist._radio.schemes.networks.path import Ends, Pace, follow_paths
 from hjdist._radio.schemes.networks.spans import Network, Senders, Sent
-from hjdist._radio.solvers.hermitian_program import (
+from hjdist._sdp.hermitian_program import (
     ONE,
     Block,
     Pattern,

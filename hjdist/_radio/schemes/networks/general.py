@@ -21,8 +21,8 @@ from hjdist._radio.model.ball import worst_channel
 from hjdist._radio.schemes.full.balls import Ball, ForAllErrors, Term
 from hjdist._radio.schemes.networks.rank_one import rank_one_designs
 from hjdist._radio.schemes.networks.spans import Network, Senders, Sent
-from hjdist._radio.solvers.attempts import SolveFailed
 from hjdist._radio.solvers.complex_sdp import Affine, Answer, Sdp, real_form
+from hjdist._sdp.attempts import SolveFailed
 
 _MAX_STEPS = 40
 _STEP_TOLERANCE = 1e-5  # Newton's last step is still taken

@@ -11,10 +11,10 @@ import numpy as np
 
 from hjdist._base.arrays import Array
 from hjdist._radio.schemes.networks.path import TRUSTED_ERROR, Ends
-from hjdist._radio.solvers import hermitian_steps as steps
-from hjdist._radio.solvers.hermitian_program import Pattern
-from hjdist._radio.solvers.hermitian_steps import Iterate
-from hjdist._radio.solvers.small_matrices import dot, routine
+from hjdist._sdp import hermitian_steps as steps
+from hjdist._sdp.hermitian_program import Pattern
+from hjdist._sdp.hermitian_steps import Iterate
+from hjdist._sdp.small_matrices import dot, routine
 
 _ROUNDS = 25
 _ITERATIONS = 80

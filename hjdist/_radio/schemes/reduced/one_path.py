@@ -17,7 +17,6 @@ from hjdist._radio.schemes.reduced.lmis import CORNER_ENTRY, corner_room
 from hjdist._radio.schemes.reduced.robust_programs import BEAM, BUDGET_ROW, LEAK_ROW, LOG_LEAD, LOG_RATIO, SIGNAL_ROW
 from hjdist._radio.solvers import blocks, interior_point
 from hjdist._radio.solvers.blocks import BlockProgram, add, inner, load, load_slot
-from hjdist._radio.solvers.compiling import compiled, inlined
 from hjdist._radio.solvers.interior_point import Iterate
 from hjdist._radio.solvers.lanes import (
     Lanes,
@@ -30,6 +29,7 @@ from hjdist._radio.solvers.lanes import (
     to_lanes,
     where,
 )
+from hjdist._sdp.compiling import compiled, inlined
 
 # These, and the small numbers in `_follow`, were tuned on random scenarios. They decide how many draws need the search,
 # and not what is certified.

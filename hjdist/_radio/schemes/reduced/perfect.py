@@ -21,7 +21,7 @@ from hjdist._radio.model.design import Design
 from hjdist._radio.schemes.jamming import FixedJamming
 from hjdist._radio.schemes.planes import Reduction, assemble, eve_direction, helper_jamming
 from hjdist._radio.schemes.search import CellValue
-from hjdist._radio.solvers.conic import ConicProgram, SparseColumns, solve_conic
+from hjdist._sdp.conic import ConicProgram, SparseColumns, solve_conic
 
 Pair = tuple[float, float]
 _BOB_ROW, _EVE_ROW, _RELAY_ROW = range(3)

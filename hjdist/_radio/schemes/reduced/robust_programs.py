@@ -28,8 +28,8 @@ from hjdist._radio.schemes.reduced.lmis import (
 )
 from hjdist._radio.solvers import blocks
 from hjdist._radio.solvers.blocks import BlockProgram
-from hjdist._radio.solvers.compiling import inlined
 from hjdist._radio.solvers.lanes import Lanes, allocating, in_every_lane, kernel
+from hjdist._sdp.compiling import inlined
 
 EXACT, EQV, SDR, JAMMING, DESIGN = range(5)  # three cells, Algorithm II's second step, and a whole exact design
 

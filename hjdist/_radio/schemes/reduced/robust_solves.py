@@ -7,12 +7,12 @@ import numpy as np
 from hjdist._base.arrays import Array
 from hjdist._radio.schemes.designed import text_column
 from hjdist._radio.schemes.reduced import robust_programs as programs
-from hjdist._radio.solvers.attempts import SolveFailed
 from hjdist._radio.solvers.block_solvers import solve_blocks
 from hjdist._radio.solvers.blocks import BlockProgram, lagrangian
-from hjdist._radio.solvers.compiling import compiled, inlined
 from hjdist._radio.solvers.interior_point import maximise
 from hjdist._radio.solvers.lanes import allocating, as_lanes, first_lane, from_lanes, to_lanes
+from hjdist._sdp.attempts import SolveFailed
+from hjdist._sdp.compiling import compiled, inlined
 
 _AIM = 2e-8
 _GOOD_ENOUGH = 5e-6  # a relative error of this size moves a rate by 4e-6 bit/s/Hz

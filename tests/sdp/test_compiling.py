@@ -8,9 +8,9 @@ import sys
 import pytest
 from support import ROOT
 
-from hjdist._radio.solvers.compiling import compiled
+from hjdist._sdp.compiling import compiled
 
-IMPORT = "from hjdist._radio.solvers.compiling import compiled, inlined\n"
+IMPORT = "from hjdist._sdp.compiling import compiled, inlined\n"
 FILES = {
     "__init__.py": "",
     "constants.py": "STEP = 1\n",

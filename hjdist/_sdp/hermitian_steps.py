@@ -15,8 +15,8 @@ from typing import NamedTuple
 import numpy as np
 
 from hjdist._base.arrays import Array
-from hjdist._radio.solvers.hermitian_program import Pattern
-from hjdist._radio.solvers.small_matrices import (
+from hjdist._sdp.hermitian_program import Pattern
+from hjdist._sdp.small_matrices import (
     ROOT_TWO,
     add_products,
     add_to,

@@ -9,7 +9,7 @@ import math
 import numpy as np
 
 from hjdist._base.arrays import Array
-from hjdist._radio.solvers.compiling import compiled
+from hjdist._sdp.compiling import compiled
 
 ROOT_TWO = math.sqrt(2)
 _SWEEPS = 30

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 from hjdist._base.errors import HjdistError
 from hjdist._base.waiting import tries
+from hjdist._sdp.watching import unwatched
 
 if TYPE_CHECKING:
     import cvxpy
@@ -114,7 +115,7 @@ def _failure(problem: "cvxpy.Problem", solver: str, settings: dict[str, Any]) ->
         # CVXPY edits the dictionaries that it is given.
         copies = {key: dict(value) if isinstance(value, dict) else value for key, value in settings.items()}
         try:
-            with warnings.catch_warnings():
+            with warnings.catch_warnings(), unwatched():
                 warnings.filterwarnings("ignore", "Solution may be inaccurate")
                 # A warm start would make an answer depend on what was solved before it.
                 problem.solve(solver=solver.upper(), warm_start=False, **copies)
