@@ -13,6 +13,7 @@ if TYPE_CHECKING:
     from hjdist._radio.model.channels import Channels, harvested_power
     from hjdist._radio.model.scenario import Scenario
     from hjdist._radio.solution import Solution
+    from hjdist._sdp.solve import solve_sdp
 
 __all__ = [
     "Channels",
@@ -30,6 +31,7 @@ __all__ = [
     "run",
     "score",
     "solve",
+    "solve_sdp",
 ]
 # Imported on first use, so that the command line starts quickly.
 _HOMES = {
@@ -39,6 +41,7 @@ _HOMES = {
     "plot": "_api.plotting",
     "Scenario": "_radio.model.scenario",
     "Solution": "_radio.solution",
+    "solve_sdp": "_sdp.solve",
 }
 
 

@@ -100,14 +100,14 @@ def solve_cvxpy(problem: "cvxpy.Problem", solver: str, accept: Callable[[], bool
     """
     outcomes = []
     for name, settings in LADDERS[solver]:
-        failure = _failure(problem, name, settings)
+        failure = failure_of(problem, name, settings)
         if failure is None and (accept is None or accept()):
             return name
         outcomes.append(f"{name}: {failure or 'answer failed its check'}")
     raise SolveFailed("; ".join(dict.fromkeys(outcomes)))
 
 
-def _failure(problem: "cvxpy.Problem", solver: str, settings: dict[str, Any]) -> str | None:
+def failure_of(problem: "cvxpy.Problem", solver: str, settings: dict[str, Any]) -> str | None:
     """Make one attempt, and say what went wrong with it."""
     import cvxpy
 

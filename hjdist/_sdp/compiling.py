@@ -73,7 +73,7 @@ class _DiskCache(caching.NullCache):
     def load_overload(self, signature: Any, context: Any) -> Any:
         context.refresh()
         name = self._file_name(signature, context.codegen())
-        for folder in self._folders():
+        for folder in cache_folders(self._function.__code__.co_filename):
             with suppress(Exception):  # a missing or damaged file costs only a compile
                 return compiler.CompileResult._rebuild(context, *pickle.loads((folder / name).read_bytes()))
         return None
@@ -82,7 +82,7 @@ class _DiskCache(caching.NullCache):
         if result.library.has_dynamic_globals or result.lifted:  # it holds addresses of this process
             return
         name, content = self._file_name(signature, result.codegen), serialize.dumps(result._reduce())
-        for folder in self._folders():
+        for folder in cache_folders(self._function.__code__.co_filename):
             with suppress(HjdistError, OSError):
                 with atomic_file(folder / name) as file:
                     file.write(content)
@@ -99,16 +99,17 @@ class _DiskCache(caching.NullCache):
         key = function.__code__.co_firstlineno, enclosed, self._options, signature, processor, versions
         return f"{self._stem}-{self._sources}-{_digest(repr(key).encode())}.compiled"
 
-    def _folders(self) -> list[Path]:
-        """All of them are read, and the first that can be written to gets a new result."""
-        source = Path(self._function.__code__.co_filename).parent
-        own = Path("hjdist", f"{source.name}-{_digest(os.fsencode(source))}")
-        if chosen := os.environ.get("NUMBA_CACHE_DIR"):
-            return [chosen / own]
-        folders = [source / "__pycache__"]
-        with suppress(RuntimeError):  # a container's user may have no home
-            folders.append((os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / own)
-        return folders
+
+def cache_folders(file: str) -> list[Path]:
+    """Where the code compiled from this file is kept. All are read, and the first that can be written to gets it."""
+    source = Path(file).parent
+    own = Path("hjdist", f"{source.name}-{_digest(os.fsencode(source))}")
+    if chosen := os.environ.get("NUMBA_CACHE_DIR"):
+        return [chosen / own]
+    folders = [source / "__pycache__"]
+    with suppress(RuntimeError):  # a container's user may have no home
+        folders.append((os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / own)
+    return folders
 
 
 @cache

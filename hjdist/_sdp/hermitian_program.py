@@ -37,6 +37,7 @@ class Pattern(NamedTuple):
 
     orders: Array  # by block
     powers: Array
+    spans: Array  # 0 where the Jacobian is written out, and else how many vectors of the frame its unknowns use
     frame_at: Array
     square_at: Array  # of an order × order matrix
     diagonal_at: Array
@@ -95,6 +96,13 @@ def hermitian_from(values: Array) -> Array:
     return lower + lower.conj().swapaxes(-1, -2) + values * np.eye(values.shape[-1])
 
 
+def offsets(lengths: Array | list[int]) -> Array:
+    """Where each of these consecutive runs starts, and then where the last one ends."""
+    starts = np.zeros(len(lengths) + 1, int)
+    np.cumsum(lengths, out=starts[1:])
+    return starts
+
+
 def pattern_of(blocks: Sequence[Block], count: int) -> Pattern:
     """`count` is the number of unknowns."""
     columns: list[tuple[int, list[Entry]]] = []
@@ -113,12 +121,10 @@ def pattern_of(blocks: Sequence[Block], count: int) -> Pattern:
     orders, widths = np.array([(block.order, block.width) for block in blocks]).T
     entries = [entry for _, own in columns for entry in own]
 
-    def offsets(lengths: Array | list[int]) -> Array:
-        return np.append(0, np.cumsum(lengths))
-
     return Pattern(
         orders.copy(),
         np.array([block.powers for block in blocks], float),
+        np.zeros(len(blocks), int),
         offsets(orders * widths),
         offsets(orders**2),
         offsets(orders),

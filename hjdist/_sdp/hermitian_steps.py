@@ -7,6 +7,9 @@ g and a curvature B, a step solves
     (JᵀJ + B) dz = g + Jᵀ(q − r),        dS = J dz + r,        dZ = q − Λ − dS,
 
 where q centres it and corrects it to second order. The caller owns the objective, and the loop.
+
+J is written out for a block with few rows or few columns. For any other, it is applied through the scaled frame F, and
+JᵀJ comes from the products of F's vectors. A diagonal or rank-one column then costs a few multiplications an entry.
 """
 
 import math
@@ -15,28 +18,33 @@ from typing import NamedTuple
 import numpy as np
 
 from hjdist._base.arrays import Array
+from hjdist._sdp import blas
+from hjdist._sdp.blas import ADJOINT, AS_IS, TRANSPOSED, routine
 from hjdist._sdp.hermitian_program import Pattern
 from hjdist._sdp.small_matrices import (
+    BLAS_ORDER,
     ROOT_TWO,
+    add_both_ways,
     add_products,
     add_to,
     cholesky,
     dot,
-    entry,
     longest_step,
     orthogonalise,
-    routine,
+    product,
+    unpack,
 )
 
 HELD = 1e200
 _SHORTEST_RUN = 12
 _LOST_PIVOT = 1e-15  # of its diagonal entry
+_PANEL = 16  # rows of the Newton matrix that are factorised together
 
 
 class Iterate(NamedTuple):
     """One program's state and workspace. Flat arrays follow the pattern's offsets."""
 
-    z: Array  # and a last 1 for the constant
+    z: Array  # and last the constant's factor, which is 1 unless the caller moves it
     scaling: Array  # W
     diagonal: Array  # Λ
     jacobian: Array  # for each block, a row for each packed entry and a column for each unknown
@@ -47,28 +55,38 @@ class Iterate(NamedTuple):
     slack_step: Array
     dual_step: Array
     centring: Array  # q
-    frame: Array  # the rest is scratch
-    local: Array
+    frames: Array  # F, a row for each vector
+    local: Array  # the rest is scratch
     squares: Array
+    wide: Array
+    products: Array
+    work: Array
 
 
 def new_iterate(pattern: Pattern) -> Iterate:
-    count, packed = len(pattern.envelope), pattern.square_at[-1]
+    count = len(pattern.envelope)
+    packed = pattern.square_at[-1]
+    order = pattern.orders.max()
+    span = pattern.spans.max()
+    is_multiplied = (pattern.spans == 0) & (pattern.orders >= BLAS_ORDER)
     return Iterate(
-        np.ones(count + 1),
-        np.zeros(packed, complex),
-        np.zeros(pattern.diagonal_at[-1]),
-        np.zeros(pattern.jacobian_at[-1]),
-        np.zeros(packed),
-        np.zeros(count + 1),
-        np.zeros(count**2),
-        np.zeros(count + 1),
-        np.zeros(packed),
-        np.zeros(packed),
-        np.zeros(packed),
-        np.zeros(np.diff(pattern.frame_at).max(), complex),
-        np.zeros(count + 1),
-        np.zeros((3, pattern.orders.max() ** 2), complex),
+        z=np.ones(count + 1),
+        scaling=np.zeros(packed, complex),
+        diagonal=np.zeros(pattern.diagonal_at[-1]),
+        jacobian=np.zeros(pattern.jacobian_at[-1]),
+        excess=np.zeros(packed),
+        pull=np.zeros(count + 1),
+        newton=np.zeros(count**2),
+        step=np.zeros(count + 1),
+        slack_step=np.zeros(packed),
+        dual_step=np.zeros(packed),
+        centring=np.zeros(packed),
+        frames=np.zeros(pattern.frame_at[-1], complex),
+        local=np.zeros(count + 1),
+        squares=np.zeros((4, order**2), complex),
+        wide=np.zeros(span * max(span, order), complex),
+        products=np.zeros((np.diff(pattern.column_at) * is_multiplied).max() ** 2),
+        work=blas.eigen_work(order),
     )
 
 
@@ -99,53 +117,96 @@ def begin(pattern: Pattern, frames: Array, at: Iterate, centre: float) -> bool:
 @routine
 def linearise(pattern: Pattern, frames: Array, at: Iterate) -> float:
     """J, r and JᵀΛ at this iterate. The result is Σ |tr(Λ r)|, what the infeasibility is worth."""
-    count, worth = len(pattern.envelope), 0.0
+    worth = 0.0
     at.pull[:] = 0
     for block in range(len(pattern.orders)):
-        order, start = pattern.orders[block], pattern.column_at[block]
-        columns, square = pattern.column_at[block + 1] - start, pattern.square_at[block]
-        jacobian = at.jacobian[pattern.jacobian_at[block] : pattern.jacobian_at[block + 1]]
-        unknowns, local = pattern.unknowns[start : start + columns], at.local[:columns]
-        _scale_frame(
-            frames[pattern.frame_at[block] : pattern.frame_at[block + 1]], at.scaling[square:], order, at.frame
-        )
-        jacobian[:] = 0
-        first_power, second_power = pattern.powers[block, 0], pattern.powers[block, 1]
-        has_levels = first_power != 0 or second_power != 0
-        growth = math.exp(first_power * at.z[count - 2] + second_power * at.z[count - 1]) if has_levels else 1.0
-        for column in range(columns):
+        order = pattern.orders[block]
+        unknowns = pattern.unknowns[pattern.column_at[block] : pattern.column_at[block + 1]]
+        diagonal = at.diagonal[pattern.diagonal_at[block] : pattern.diagonal_at[block + 1]]
+        excess = at.excess[pattern.square_at[block] : pattern.square_at[block + 1]]
+        local = at.local[: len(unknowns)]
+        for column in range(len(unknowns)):
             local[column] = at.z[unknowns[column]]
-            for each in range(pattern.entry_at[start + column], pattern.entry_at[start + column + 1]):
-                weight = pattern.weights[each] * (growth if pattern.grows[start + column] else 1.0)
-                first, second = order * pattern.first[each], order * pattern.second[each]
-                _add_entry(jacobian, column, columns, order, at.frame, first, second, weight)
+        frame = frames[pattern.frame_at[block] : pattern.frame_at[block + 1]]
+        _scale_frame(frame, at.scaling[pattern.square_at[block] :], order, at.frames[pattern.frame_at[block] :])
+        if pattern.spans[block]:
+            _push_by_frame(pattern, at, block, excess)
+            _pull_diagonal_by_frame(pattern, at, block)
+        else:
+            _write_jacobian(pattern, at, block, excess)
+            local[:] = 0
+            for i in range(order):
+                add_to(local, diagonal[i], at.jacobian[pattern.jacobian_at[block] + i * (order + 1) * len(local) :])
+        for column in range(len(unknowns)):
+            at.pull[unknowns[column]] += local[column]
         off = 0.0
-        for row in range(order * order):
-            values = jacobian[row * columns : (row + 1) * columns]
-            at.excess[square + row] = dot(values, local)
-            if has_levels:
-                grown = 0.0
-                for column in range(columns):
-                    grown += values[column] * local[column] if pattern.grows[start + column] else 0.0
-                values[columns - 3], values[columns - 2] = first_power * grown, second_power * grown
         for i in range(order):
-            row, value = i * order + i, at.diagonal[pattern.diagonal_at[block] + i]
-            at.excess[square + row] -= value
-            off += value * at.excess[square + row]
-            for column in range(columns):
-                at.pull[unknowns[column]] += value * jacobian[row * columns + column]
+            excess[i * order + i] -= diagonal[i]
+            off += diagonal[i] * excess[i * order + i]
         worth += abs(off)
     return worth
 
 
 @routine
 def _scale_frame(frame: Array, scaling: Array, order: int, scaled: Array) -> None:
+    if order >= BLAS_ORDER:
+        blas.multiply(scaled, frame, scaling, (len(frame) // order, order, order), (AS_IS, TRANSPOSED))
+        return
     for vector in range(0, len(frame), order):
         for row in range(order):
             total = 0j
             for k in range(order):
                 total += scaling[row * order + k] * frame[vector + k]
             scaled[vector + row] = total
+
+
+@routine
+def _write_jacobian(pattern: Pattern, at: Iterate, block: int, value: Array) -> None:
+    """A block's J, and its `value` W X(z) Wᴴ, where `at.local` has its own part of z."""
+    count = len(pattern.envelope)
+    order = pattern.orders[block]
+    start = pattern.column_at[block]
+    columns = pattern.column_at[block + 1] - start
+    jacobian = at.jacobian[pattern.jacobian_at[block] : pattern.jacobian_at[block + 1]]
+    frame = at.frames[pattern.frame_at[block] :]
+    local = at.local[:columns]
+    first_power, second_power = pattern.powers[block, 0], pattern.powers[block, 1]
+    has_levels = first_power != 0 or second_power != 0
+    growth = math.exp(first_power * at.z[count - 2] + second_power * at.z[count - 1]) if has_levels else 1.0
+    jacobian[:] = 0
+    for column in range(columns):
+        low, high = pattern.entry_at[start + column], pattern.entry_at[start + column + 1]
+        factor = growth if pattern.grows[start + column] else 1.0
+        if order >= BLAS_ORDER and high - low > 2:
+            for chunk in range(low, high, order):
+                _sum_entries(pattern, at, block, chunk, min(chunk + order, high), factor)
+                add_both_ways(jacobian[column:], columns, at.squares[2], order)
+            continue
+        for each in range(low, high):
+            first, second = order * pattern.first[each], order * pattern.second[each]
+            _add_entry(jacobian, column, columns, order, frame, first, second, pattern.weights[each] * factor)
+    for row in range(order * order):
+        values = jacobian[row * columns : (row + 1) * columns]
+        value[row] = dot(values, local)
+        if has_levels:
+            grown = 0.0
+            for column in range(columns):
+                grown += values[column] * local[column] if pattern.grows[start + column] else 0.0
+            values[columns - 3], values[columns - 2] = first_power * grown, second_power * grown
+
+
+@routine
+def _sum_entries(pattern: Pattern, at: Iterate, block: int, low: int, high: int, factor: float) -> None:
+    """The transpose of factor · Σ w f_a f_bᴴ over these entries, into the third square."""
+    order = pattern.orders[block]
+    frame = at.frames[pattern.frame_at[block] :]
+    for each in range(low, high):
+        first, second = frame[order * pattern.first[each] :], frame[order * pattern.second[each] :]
+        left, right = at.squares[0, (each - low) * order :], at.squares[1, (each - low) * order :]
+        for k in range(order):
+            left[k] = second[k]
+            right[k] = factor * pattern.weights[each] * first[k]
+    blas.multiply(at.squares[2], at.squares[0], at.squares[1], (order, high - low, order), (ADJOINT, AS_IS))
 
 
 @routine
@@ -162,6 +223,132 @@ def _add_entry(
 
 
 @routine
+def push(pattern: Pattern, at: Iterate, vector: Array, packed: Array) -> None:
+    """packed = J · vector."""
+    for block in range(len(pattern.orders)):
+        unknowns = pattern.unknowns[pattern.column_at[block] : pattern.column_at[block + 1]]
+        result = packed[pattern.square_at[block] : pattern.square_at[block + 1]]
+        local = at.local[: len(unknowns)]
+        for column in range(len(unknowns)):
+            local[column] = vector[unknowns[column]]
+        if pattern.spans[block]:
+            _push_by_frame(pattern, at, block, result)
+            continue
+        jacobian = at.jacobian[pattern.jacobian_at[block] :]
+        for row in range(len(result)):
+            result[row] = dot(local, jacobian[row * len(local) :])
+
+
+@routine
+def pull(pattern: Pattern, at: Iterate, packed: Array, vector: Array) -> None:
+    """vector += Jᵀ · packed. Its last number, the constant's, becomes 0."""
+    for block in range(len(pattern.orders)):
+        unknowns = pattern.unknowns[pattern.column_at[block] : pattern.column_at[block + 1]]
+        values = packed[pattern.square_at[block] : pattern.square_at[block + 1]]
+        local = at.local[: len(unknowns)]
+        if pattern.spans[block]:
+            order = pattern.orders[block]
+            frame = at.frames[pattern.frame_at[block] :]
+            unpack(values, order, at.squares[0])
+            blas.multiply(at.wide, frame, at.squares[0], (pattern.spans[block], order, order), (AS_IS, TRANSPOSED))
+            _pull_by_frame(pattern, at, block)
+        else:
+            jacobian = at.jacobian[pattern.jacobian_at[block] :]
+            local[:] = 0
+            for row in range(len(values)):
+                add_to(local, values[row], jacobian[row * len(local) :])
+        for column in range(len(unknowns)):
+            vector[unknowns[column]] += local[column]
+    vector[len(vector) - 1] = 0
+
+
+@routine
+def _push_by_frame(pattern: Pattern, at: Iterate, block: int, packed: Array) -> None:
+    """packed = J · `at.local`, for one block."""
+    order = pattern.orders[block]
+    start = pattern.column_at[block]
+    frame = at.frames[pattern.frame_at[block] :]
+    at.wide[: pattern.spans[block] * order] = 0
+    for column in range(start, pattern.column_at[block + 1]):
+        for each in range(pattern.entry_at[column], pattern.entry_at[column + 1]):
+            weight = pattern.weights[each] * at.local[column - start]
+            total, first = at.wide[order * pattern.second[each] :], frame[order * pattern.first[each] :]
+            for k in range(order):
+                total[k] += weight * first[k]
+    blas.multiply(at.squares[0], frame, at.wide, (order, pattern.spans[block], order), (ADJOINT, AS_IS))
+    packed[:] = 0
+    add_both_ways(packed, np.int64(1), at.squares[0], order)
+
+
+@routine
+def _pull_diagonal_by_frame(pattern: Pattern, at: Iterate, block: int) -> None:
+    """`at.local` = JᵀΛ, for one block."""
+    diagonal = at.diagonal[pattern.diagonal_at[block] : pattern.diagonal_at[block + 1]]
+    for start in range(0, pattern.spans[block] * len(diagonal), len(diagonal)):
+        scaled, vector = at.wide[start:], at.frames[pattern.frame_at[block] + start :]
+        for k in range(len(diagonal)):
+            scaled[k] = diagonal[k] * vector[k]
+    _pull_by_frame(pattern, at, block)
+
+
+@routine
+def _pull_by_frame(pattern: Pattern, at: Iterate, block: int) -> None:
+    """`at.local` = JᵀQ for one block, where `at.wide` has Q f for the vectors f of its span."""
+    order = pattern.orders[block]
+    start = pattern.column_at[block]
+    frame = at.frames[pattern.frame_at[block] :]
+    for column in range(start, pattern.column_at[block + 1]):
+        total = 0.0
+        for each in range(pattern.entry_at[column], pattern.entry_at[column + 1]):
+            second, first = at.wide[order * pattern.second[each] :], frame[order * pattern.first[each] :]
+            overlap = 0j
+            for k in range(order):
+                overlap += second[k].conjugate() * first[k]
+            total += (pattern.weights[each] * overlap).real
+        at.local[column - start] = 2 * total
+
+
+@routine
+def _assemble_by_frame(pattern: Pattern, at: Iterate, block: int) -> None:
+    span = pattern.spans[block]
+    frame = at.frames[pattern.frame_at[block] :]
+    blas.multiply(at.wide, frame, frame, (span, pattern.orders[block], span), (AS_IS, ADJOINT))
+    end = pattern.column_at[block + 1] - 1
+    for column in range(pattern.column_at[block], end):
+        row = at.newton[pattern.unknowns[column] * len(pattern.envelope) :]
+        for each in range(pattern.entry_at[column], pattern.entry_at[column + 1]):
+            of_first, of_second = at.wide[span * pattern.first[each] :], at.wide[span * pattern.second[each] :]
+            for other in range(column, end):
+                total = 0j
+                for partner in range(pattern.entry_at[other], pattern.entry_at[other + 1]):
+                    a, b = np.uint64(pattern.first[partner]), np.uint64(pattern.second[partner])
+                    total += pattern.weights[partner] * of_second[a].conjugate() * of_first[b]
+                    total += (pattern.weights[partner] * of_second[b]).conjugate() * of_first[a]
+                row[pattern.unknowns[other]] += 2 * (pattern.weights[each] * total).real
+
+
+@routine
+def _assemble_by_loops(at: Iterate, jacobian: Array, unknowns: Array, rows: int) -> None:
+    count = len(at.z) - 1
+    columns = len(unknowns) + 1
+    run = 1  # the first unknowns are mostly consecutive, and their entries then add up in place
+    while run < len(unknowns) and unknowns[run] == unknowns[0] + run:
+        run += 1
+    run = run if run > _SHORTEST_RUN else 0
+    for column in range(len(unknowns)):
+        row, rest = unknowns[column] * count, max(run, column)
+        if column < run:
+            target = at.newton[row + unknowns[column] : row + unknowns[0] + run]
+            add_products(target, 1.0, jacobian, column, column, columns, rows)
+        local = at.local[: len(unknowns) - rest]
+        for other in range(len(local)):
+            local[other] = 0
+        add_products(local, 1.0, jacobian, column, rest, columns, rows)
+        for other in range(len(local)):
+            at.newton[row + unknowns[rest + other]] += local[other]
+
+
+@routine
 def assemble(pattern: Pattern, at: Iterate, bending: float) -> None:
     """JᵀJ, with `bending` times the Lagrangian's second derivatives in the levels."""
     count = len(pattern.envelope)
@@ -170,21 +357,15 @@ def assemble(pattern: Pattern, at: Iterate, bending: float) -> None:
         order, start = pattern.orders[block], pattern.column_at[block]
         columns, jacobian = pattern.column_at[block + 1] - start, at.jacobian[pattern.jacobian_at[block] :]
         unknowns = pattern.unknowns[start : start + columns - 1]
-        run = 1  # the first unknowns are mostly consecutive, and their entries then add up in place
-        while run < len(unknowns) and unknowns[run] == unknowns[0] + run:
-            run += 1
-        run = run if run > _SHORTEST_RUN else 0
-        for column in range(len(unknowns)):
-            row, rest = unknowns[column] * count, max(run, column)
-            if column < run:
-                target = at.newton[row + unknowns[column] : row + unknowns[0] + run]
-                add_products(target, 1.0, jacobian, column, column, columns, order * order)
-            local = at.local[: len(unknowns) - rest]
-            for other in range(len(local)):
-                local[other] = 0
-            add_products(local, 1.0, jacobian, column, rest, columns, order * order)
-            for other in range(len(local)):
-                at.newton[row + unknowns[rest + other]] += local[other]
+        if pattern.spans[block]:
+            _assemble_by_frame(pattern, at, block)
+        elif order < BLAS_ORDER:
+            _assemble_by_loops(at, jacobian, unknowns, order * order)
+        else:
+            blas.gram(at.products, jacobian, order * order, columns)
+            for column in range(len(unknowns)):
+                for other in range(column, len(unknowns)):
+                    at.newton[unknowns[column] * count + unknowns[other]] += at.products[column * columns + other]
         if bending == 0 or (pattern.powers[block, 0] == 0 and pattern.powers[block, 1] == 0):
             continue
         for column in range(columns - 1):
@@ -205,17 +386,43 @@ def stiffen(pattern: Pattern, at: Iterate, unknown: int, curvature: float) -> No
 
 @routine
 def factorise(pattern: Pattern, at: Iterate, floors: tuple[float, float]) -> None:
-    """Cholesky's factor. A level's pivot may be negative, and counts as its size or its floor."""
+    """Cholesky's factor. A level's pivot may be negative, and counts as its size or its floor.
+
+    An unknown whose pivot is lost to rounding depends on the earlier ones, and is held.
+    """
     count = len(pattern.envelope)
     for row in range(count):
-        values, above = at.newton[row * count + row : (row + 1) * count], pattern.envelope[row] * count + row
-        least = _LOST_PIVOT * abs(values[0])
-        add_products(values, -1.0, at.newton, above, above, count, row - pattern.envelope[row])
-        pivot = values[0] if row < count - 2 else max(abs(values[0]), floors[row - count + 2])
-        inverse = 1 / math.sqrt(max(pivot, least))
-        for i in range(len(values)):
-            values[i] *= inverse
-        values[0] = inverse
+        at.local[row] = _LOST_PIVOT * abs(at.newton[row * count + row])
+    for start in range(0, count, _PANEL):
+        end = min(start + _PANEL, count)
+        first = start
+        for row in range(start, end):
+            first = min(first, pattern.envelope[row])
+        if first < start:
+            blas.update_panel(at.newton, count, first, start, end - start)
+        for row in range(start, end):
+            values = at.newton[row * count + row : (row + 1) * count]
+            first = max(pattern.envelope[row], start)
+            add_products(values, -1.0, at.newton, first * count + row, first * count + row, count, row - first)
+            pivot = values[0] if row < count - 2 else max(abs(values[0]), floors[row - count + 2])
+            inverse = 1 / math.sqrt(pivot) if pivot > at.local[row] else 0.0
+            for i in range(len(values)):
+                values[i] *= inverse
+            values[0] = inverse
+
+
+@routine
+def substitute(at: Iterate, step: Array, moves: tuple[float, float, float, float]) -> None:
+    """Solve the Newton system in place. `moves` are the least and the greatest step of each level."""
+    count = len(step) - 1
+    for row in range(count):
+        step[row] *= at.newton[row * count + row]
+        add_to(step[row + 1 : count], -step[row], at.newton[row * count + row + 1 :])
+    for row in range(count - 1, -1, -1):
+        step[row] -= dot(step[row + 1 : count], at.newton[row * count + row + 1 :])
+        step[row] *= at.newton[row * count + row]
+        if row >= count - 2:
+            step[row] = min(max(step[row], moves[2 * (row - count + 2)]), moves[2 * (row - count + 2) + 1])
 
 
 @routine
@@ -235,57 +442,63 @@ def direction(
     count, step = len(pattern.envelope), at.step
     step[:] = 0
     step[count - 3], step[count - 2], step[count - 1] = gradient
-    for block in range(len(pattern.orders)):
-        order, start, square = pattern.orders[block], pattern.column_at[block], pattern.square_at[block]
-        columns, jacobian = pattern.column_at[block + 1] - start, at.jacobian[pattern.jacobian_at[block] :]
-        diagonal, local = at.diagonal[pattern.diagonal_at[block] : pattern.diagonal_at[block + 1]], at.local[:columns]
-        _centre(diagonal, at.slack_step[square:], at.dual_step[square:], centre, correction, at.centring[square:])
-        local[:] = 0
-        for row in range(order * order):
-            add_to(local, at.centring[square + row] - at.excess[square + row], jacobian[row * columns :])
-        for column in range(columns - 1):
-            step[pattern.unknowns[start + column]] += local[column]
-    for row in range(count):
-        step[row] *= at.newton[row * count + row]
-        add_to(step[row + 1 : count], -step[row], at.newton[row * count + row + 1 :])
-    for row in range(count - 1, -1, -1):
-        step[row] -= dot(step[row + 1 : count], at.newton[row * count + row + 1 :])
-        step[row] *= at.newton[row * count + row]
-        if row >= count - 2:
-            step[row] = min(max(step[row], moves[2 * (row - count + 2)]), moves[2 * (row - count + 2) + 1])
-    primal = dual = 1.05
-    for block in range(len(pattern.orders)):
-        order, start, square = pattern.orders[block], pattern.column_at[block], pattern.square_at[block]
-        columns, jacobian = pattern.column_at[block + 1] - start, at.jacobian[pattern.jacobian_at[block] :]
-        diagonal, local = at.diagonal[pattern.diagonal_at[block] : pattern.diagonal_at[block + 1]], at.local[:columns]
-        for column in range(columns):
-            local[column] = step[pattern.unknowns[start + column]]
-        for row in range(order * order):
-            at.slack_step[square + row] = at.excess[square + row] + dot(local, jacobian[row * columns :])
-            at.dual_step[square + row] = at.centring[square + row] - at.slack_step[square + row]
-        for i in range(order):
-            at.dual_step[square + i * order + i] -= diagonal[i]
-        primal = longest_step(diagonal, at.slack_step[square:], primal, at.squares[0])
-        dual = longest_step(diagonal, at.dual_step[square:], dual, at.squares[0])
-    return primal, dual
+    aim(pattern, at, centre, correction)
+    for i in range(len(at.excess)):
+        at.dual_step[i] = at.centring[i] - at.excess[i]
+    pull(pattern, at, at.dual_step, step)
+    substitute(at, step, moves)
+    push(pattern, at, step, at.slack_step)
+    add_to(at.slack_step, 1.0, at.excess)
+    complete(pattern, at)
+    return longest(pattern, at, at.slack_step, 1.05), longest(pattern, at, at.dual_step, 1.05)
 
 
 @routine
-def _centre(diagonal: Array, slack: Array, dual: Array, centre: float, correction: float, result: Array) -> None:
-    """The q with Λ q + q Λ = 2 · centre · I − correction · (dS dZ + dZ dS)."""
-    order = len(diagonal)
-    for i in range(order):
-        for j in range(i + 1):
-            value = 0j
-            for k in range(order if correction != 0 else 0):
-                value += entry(slack, order, i, k) * entry(dual, order, k, j)
-                value += entry(dual, order, i, k) * entry(slack, order, k, j)
-            scale = -correction / (diagonal[i] + diagonal[j])
-            if i == j:
-                result[i * order + i] = centre / diagonal[i] + scale * value.real
-            else:
-                result[i * order + j] = ROOT_TWO * scale * value.real
-                result[j * order + i] = ROOT_TWO * scale * value.imag
+def aim(pattern: Pattern, at: Iterate, centre: float, correction: float) -> None:
+    """The q with Λ q + q Λ = 2 · centre · I − correction · (dS dZ + dZ dS), for the last dS and dZ."""
+    at.centring[:] = 0
+    for block in range(len(pattern.orders)):
+        order, square = pattern.orders[block], pattern.square_at[block]
+        diagonal = at.diagonal[pattern.diagonal_at[block] : pattern.diagonal_at[block + 1]]
+        result = at.centring[square:]
+        if correction != 0:
+            unpack(at.slack_step[square:], order, at.squares[0])
+            unpack(at.dual_step[square:], order, at.squares[1])
+            product(at.squares[2], at.squares[1], at.squares[0], order)
+            for i in range(order):
+                for j in range(order):
+                    at.squares[2, i * order + j] = at.squares[2, i * order + j].conjugate() * (
+                        -correction / (diagonal[i] + diagonal[j])
+                    )
+            add_both_ways(result, np.int64(1), at.squares[2], order)
+        for i in range(order):
+            result[i * order + i] += centre / diagonal[i]
+
+
+@routine
+def complete(pattern: Pattern, at: Iterate) -> None:
+    """dZ from q and dS."""
+    for i in range(len(at.centring)):
+        at.dual_step[i] = at.centring[i] - at.slack_step[i]
+    add_diagonal(pattern, at, -1.0, at.dual_step)
+
+
+@routine
+def add_diagonal(pattern: Pattern, at: Iterate, factor: float, packed: Array) -> None:
+    """packed += factor · Λ."""
+    for block in range(len(pattern.orders)):
+        order = pattern.orders[block]
+        for i in range(order):
+            packed[pattern.square_at[block] + i * order + i] += factor * at.diagonal[pattern.diagonal_at[block] + i]
+
+
+@routine
+def longest(pattern: Pattern, at: Iterate, packed: Array, length: float) -> float:
+    """How far Λ can move along `packed`, up to `length`."""
+    for block in range(len(pattern.orders)):
+        diagonal = at.diagonal[pattern.diagonal_at[block] : pattern.diagonal_at[block + 1]]
+        length = longest_step(diagonal, packed[pattern.square_at[block] :], length, at.squares[0])
+    return length
 
 
 @routine
@@ -305,34 +518,62 @@ def gap_after(pattern: Pattern, at: Iterate, primal: float, dual: float) -> floa
 def advance(pattern: Pattern, at: Iterate, primal: float, dual: float) -> bool:
     """Take the step, and scale anew: with S = L1 L1ᴴ, Z = L2 L2ᴴ and L2ᴴL1 = U Λ Vᴴ, W becomes Λ^−½ UᴴL2ᴴ W."""
     add_to(at.z, primal, at.step)
-    first, second, product = at.squares[0], at.squares[1], at.squares[2]
     for block in range(len(pattern.orders)):
         order, square = pattern.orders[block], pattern.square_at[block]
-        diagonal, scaling = (
-            at.diagonal[pattern.diagonal_at[block] : pattern.diagonal_at[block + 1]],
-            at.scaling[square:],
-        )
-        if not cholesky(diagonal, primal, at.slack_step[square:], first):
+        diagonal = at.diagonal[pattern.diagonal_at[block] : pattern.diagonal_at[block + 1]]
+        scaling = at.scaling[square:]
+        if not cholesky(diagonal, primal, at.slack_step[square:], at.squares[0]):
             return False
-        if not cholesky(diagonal, dual, at.dual_step[square:], second):
+        if not cholesky(diagonal, dual, at.dual_step[square:], at.squares[1]):
+            return False
+        if order < BLAS_ORDER:
+            _turn_by_loops(at, diagonal, scaling)
+        elif not _turn_by_lapack(at, diagonal, scaling):
             return False
         for row in range(order):
-            for column in range(order):
-                mixed, scaled = 0j, 0j
-                for k in range(row, order):
-                    factor = second[k * order + row].conjugate()
-                    scaled += factor * scaling[k * order + column]
-                    if k >= column:
-                        mixed += factor * first[k * order + column]
-                product[row * order + column], scaling[row * order + column] = mixed, scaled
-        orthogonalise(product, order, scaling)
-        for row in range(order):
-            size = 0.0
+            diagonal[row] = math.sqrt(diagonal[row])
+            factor = 1 / math.sqrt(diagonal[row])
             for k in range(row * order, (row + 1) * order):
-                size += product[k].real ** 2 + product[k].imag ** 2
-            diagonal[row] = math.sqrt(size)
-            for k in range(row * order, (row + 1) * order):
-                scaling[k] *= 1 / math.sqrt(diagonal[row])
+                scaling[k] = complex(factor * scaling[k].real, factor * scaling[k].imag)
+    return True
+
+
+@routine
+def _turn_by_loops(at: Iterate, squares: Array, scaling: Array) -> None:
+    """Λ² into `squares`, and UᴴL2ᴴ W in place of W. The first two of `at.squares` hold L1 and L2."""
+    order = len(squares)
+    first, second, both = at.squares[0], at.squares[1], at.squares[2]
+    for row in range(order):
+        for column in range(order):
+            mixed, scaled = 0j, 0j
+            for k in range(row, order):
+                factor = second[k * order + row].conjugate()
+                scaled += factor * scaling[k * order + column]
+                if k >= column:
+                    mixed += factor * first[k * order + column]
+            both[row * order + column], scaling[row * order + column] = mixed, scaled
+    orthogonalise(both, order, scaling)
+    for row in range(order):
+        squares[row] = 0.0
+        for k in range(row * order, (row + 1) * order):
+            squares[row] += both[k].real ** 2 + both[k].imag ** 2
+
+
+@routine
+def _turn_by_lapack(at: Iterate, squares: Array, scaling: Array) -> bool:
+    """The same. Near the central path Λ is well conditioned, so the eigenvalues of its square are accurate."""
+    order = len(squares)
+    shape = order, order, order
+    first, second, both, scaled = at.squares[0], at.squares[1], at.squares[2], at.squares[3]
+    for row in range(order):
+        first[row * order + row + 1 : (row + 1) * order] = 0
+        second[row * order + row + 1 : (row + 1) * order] = 0
+    blas.multiply(both, second, first, shape, (ADJOINT, AS_IS))
+    blas.multiply(scaled, second, scaling, shape, (ADJOINT, AS_IS))
+    blas.multiply(first, both, both, shape, (AS_IS, ADJOINT))
+    if not (blas.diagonalise(first, squares, at.work) and squares[0] > 0):
+        return False
+    blas.multiply(scaling, first, scaled, shape, (AS_IS, AS_IS))
     return True
 
 

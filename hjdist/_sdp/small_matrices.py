@@ -1,4 +1,4 @@
-"""Compiled linear algebra on small matrices, each a flat array of its rows.
+"""Compiled linear algebra on matrices, each a flat array of its rows.
 
 A Hermitian matrix is packed as order² real numbers: its diagonal, √2 times the real parts under it, and √2 times their
 imaginary parts in the mirrored places. Then tr(A B) is a plain dot product.
@@ -9,13 +9,13 @@ import math
 import numpy as np
 
 from hjdist._base.arrays import Array
-from hjdist._sdp.compiling import compiled
+from hjdist._sdp.blas import AS_IS, factor_in_place, multiply, routine
 
 ROOT_TWO = math.sqrt(2)
+BLAS_ORDER = 6  # of a block, from which BLAS is quicker than plain loops
 _SWEEPS = 30
 _ORTHOGONAL = 1e-26  # a squared cosine
-# None of these allocates, so counting references to their arrays would only cost time.
-routine = compiled(fastmath={"contract", "reassoc", "nsz", "arcp"}, _nrt=False)
+_LAPACK_ORDER = 14  # from here on LAPACK's Cholesky is the quicker
 
 
 @routine
@@ -55,17 +55,49 @@ def add_products(total: Array, sign: float, matrix: Array, pivot: int, start: in
 
 
 @routine
-def entry(packed: Array, order: int, row: int, column: int) -> complex:
-    if row == column:
-        return complex(packed[row * order + row], 0.0)
-    below, above = packed[row * order + column] / ROOT_TWO, packed[column * order + row] / ROOT_TWO
-    return complex(below, above) if row > column else complex(above, -below)
+def product(result: Array, left: Array, right: Array, order: int) -> None:
+    if order >= BLAS_ORDER:
+        multiply(result, left, right, (order, order, order), (AS_IS, AS_IS))
+        return
+    for i in range(order):
+        for j in range(order):
+            total = 0j
+            for k in range(order):
+                total += left[i * order + k] * right[k * order + j]
+            result[i * order + j] = total
+
+
+@routine
+def unpack(packed: Array, order: int, matrix: Array) -> None:
+    for i in range(order):
+        matrix[i * order + i] = packed[i * order + i]
+        for j in range(i):
+            value = complex(packed[i * order + j] / ROOT_TWO, packed[j * order + i] / ROOT_TWO)
+            matrix[i * order + j] = value
+            matrix[j * order + i] = value.conjugate()
+
+
+@routine
+def add_both_ways(packed: Array, stride: int, matrix: Array, order: int) -> None:
+    """Add Tᵀ + conj(T) for this matrix T, to packed numbers that lie `stride` apart."""
+    for i in range(order):
+        packed[(i * order + i) * stride] += 2 * matrix[i * order + i].real
+        for j in range(i):
+            value = matrix[j * order + i] + matrix[i * order + j].conjugate()
+            packed[(i * order + j) * stride] += ROOT_TWO * value.real
+            packed[(j * order + i) * stride] += ROOT_TWO * value.imag
 
 
 @routine
 def cholesky(diagonal: Array, length: float, packed: Array, lower: Array) -> bool:
     """L with L Lᴴ = diag(diagonal) + length · packed, if that is positive definite. Only its lower part is written."""
     order, scale = len(diagonal), length / ROOT_TWO
+    if order >= _LAPACK_ORDER:
+        for row in range(order):
+            lower[row * order + row] = diagonal[row] + length * packed[row * order + row]
+            for k in range(row):
+                lower[row * order + k] = complex(scale * packed[row * order + k], scale * packed[k * order + row])
+        return factor_in_place(lower, order) and lower[order * order - 1].real > 0
     for column in range(order):
         pivot = diagonal[column] + length * packed[column * order + column]
         for k in range(column):

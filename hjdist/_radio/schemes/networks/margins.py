@@ -14,7 +14,8 @@ from hjdist._radio.schemes.networks.path import TRUSTED_ERROR, Ends
 from hjdist._sdp import hermitian_steps as steps
 from hjdist._sdp.hermitian_program import Pattern
 from hjdist._sdp.hermitian_steps import Iterate
-from hjdist._sdp.small_matrices import dot, routine
+from hjdist._sdp.blas import routine
+from hjdist._sdp.small_matrices import dot
 
 _ROUNDS = 25
 _ITERATIONS = 80

@@ -15,7 +15,8 @@ from hjdist._base.arrays import Array
 from hjdist._sdp import hermitian_steps as steps
 from hjdist._sdp.hermitian_program import Pattern
 from hjdist._sdp.hermitian_steps import Iterate
-from hjdist._sdp.small_matrices import dot, routine
+from hjdist._sdp.blas import routine
+from hjdist._sdp.small_matrices import dot
 
 TRUSTED_ERROR = 3e-6  # of a cell, as a share of d
 # These and the paces were tuned on random networks. They decide how many draws need a further path, and nothing else.

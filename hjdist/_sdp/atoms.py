@@ -1,0 +1,374 @@
+"""CVXPY's convex and concave atoms, each as new unknowns t and the cones that bound them.
+
+In a convex problem it loses nothing to put t in the place of a convex atom, with t at least the atom, or in the place
+of a concave one, with t at most the atom. A second-order cone is stated as blocks of order 2.
+"""
+
+from collections.abc import Callable, Sequence
+from fractions import Fraction
+from math import lcm
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+from cvxpy.atoms.elementwise.power import Power, PowerApprox
+from cvxpy.atoms.geo_mean import GeoMean, GeoMeanApprox
+from cvxpy.atoms.matrix_frac import MatrixFrac
+from cvxpy.atoms.pnorm import Pnorm, PnormApprox
+from cvxpy.atoms.quad_form import QuadForm
+
+from hjdist._base.arrays import Array
+from hjdist._sdp.affine import Terms, Unreadable, broadcast, dense_value, members_of, numbered
+from hjdist._sdp.program import EXPONENTIAL, ROOT_TWO, ZERO
+from hjdist._sdp.statement import ONE, Part, Statement, not_finite
+
+_LONGEST_DENOMINATOR = 2**20  # of an exponent, which is then right to 1e-12
+_COLUMN = np.s_[:, None]
+
+
+def whole(expression: Any) -> Part:
+    return Part(expression, numbered(expression.shape).ravel())
+
+
+def _argument(atom: Any, number: int = 0) -> Part:
+    """An argument of an elementwise atom, with an entry for each of the atom's."""
+    return Part(atom.args[number], broadcast(atom.args[number], atom.shape, numbered(atom.shape).ravel()))
+
+
+def _members(atom: Any) -> Part:
+    return Part(atom.args[0], members_of(atom))
+
+
+def _new(stating: Statement, *shape: int) -> Part:
+    return Part(stating.unknown(shape), numbered(shape))
+
+
+def _sum_at_most(stating: Statement, parts: Part, limit: Part) -> Array:
+    """Each row of `parts` adds up to at most that entry of `limit`."""
+    rows = stating.at_least_zero(limit)
+    stating.add(rows[_COLUMN], parts.times(-1))
+    return rows
+
+
+def _product_over_square(stating: Statement, first: Part, second: Part, root: Part, is_complex: bool = False) -> None:
+    """first · second ≥ |root|², with both factors at least 0, for each entry."""
+    shape = np.broadcast_shapes(first.entries.shape, second.entries.shape, root.entries.shape)
+    rows = stating.blocks(int(np.prod(shape)), 2, is_complex).reshape(*shape, 2, 2)
+    stating.add(rows[..., 0, 0], first)
+    stating.add(rows[..., 1, 1], second)
+    stating.add(rows[..., 1, 0], root.times(ROOT_TWO))
+    if is_complex:
+        stating.add(rows[..., 0, 1], root.times(-1j * ROOT_TWO))
+
+
+def product_over_squares(stating: Statement, first: Part, second: Part, roots: Part) -> Array:
+    """first · second ≥ Σ |roots|² along each row of `roots`. A block takes one complex root, or two real ones.
+
+    The result is the rows of the roots' real parts, which hold √2 times them.
+    """
+    count, length = roots.entries.shape
+    is_complex = stating.is_complex(roots.source)
+    width = length if is_complex else (length + 1) // 2
+    blocks = stating.blocks(count * width, 2, is_complex or length > 1).reshape(count, width, 2, 2)
+    if is_complex:
+        rows = blocks[..., 1, 0]
+        both = np.stack([rows, blocks[..., 0, 1]])
+        stating.add(both, roots.times(np.array([ROOT_TWO, -1j * ROOT_TWO])[:, None, None]))
+    else:
+        rows = blocks[..., [1, 0], [0, 1]].reshape(count, -1)[:, :length]
+        stating.add(rows, roots.times(ROOT_TWO))
+    shares = first.pick(_COLUMN)
+    if width > 1:
+        shares = _new(stating, count, width)
+        _sum_at_most(stating, shares, first)
+    stating.add(blocks[..., 0, 0], shares)
+    stating.add(blocks[..., 1, 1], second.pick(_COLUMN) if second.entries.ndim else second)
+    return rows
+
+
+def _modulus_at_most(stating: Statement, values: Part, limit: Part) -> None:
+    if stating.is_complex(values.source):
+        _product_over_square(stating, limit, limit, values, is_complex=True)
+    else:
+        stating.at_least_zero(limit, values)
+        stating.at_least_zero(limit, values.times(-1))
+
+
+def _moduli(stating: Statement, values: Part) -> Part:
+    moduli = _new(stating, *values.entries.shape)
+    _modulus_at_most(stating, values, moduli)
+    return moduli
+
+
+def _mean_at_least(stating: Statement, parts: Sequence[Part], weights: Sequence[Any], limit: Part) -> None:
+    """Π parts^weights ≥ |limit|, for weights that add up to 1, as a tree of square roots."""
+    fractions = [Fraction(weight).limit_denominator(_LONGEST_DENOMINATOR) for weight in weights]
+    denominator = lcm(*(fraction.denominator for fraction in fractions))
+    if denominator > _LONGEST_DENOMINATOR**2:
+        raise Unreadable("a geometric mean with these weights")
+    counts = [int(fraction * denominator) for fraction in fractions]
+    size = max(2, 1 << (sum(counts) - 1).bit_length())
+    shape = np.broadcast_shapes(limit.entries.shape, *(part.entries.shape for part in parts))
+    leaves = [*parts, limit]  # the limit itself fills the tree
+    ends = np.cumsum([*counts, size - sum(counts)])
+
+    def mean(start: int, end: int, root: Part | None = None) -> Part:
+        leaf = np.searchsorted(ends, start, "right")
+        if end <= ends[leaf]:
+            return leaves[leaf]
+        root = root or _new(stating, *shape)
+        _product_over_square(stating, mean(start, (start + end) // 2), mean((start + end) // 2, end), root)
+        return root
+
+    mean(0, size, limit)
+
+
+def _power(stating: Statement, atom: Any, t: Part) -> None:
+    x = _argument(atom)
+    p = Fraction(float(dense_value(atom.p))).limit_denominator(_LONGEST_DENOMINATOR)
+    if p in (0, 1):
+        stating.add(stating.cones.add(ZERO, atom.size)[:, 0], t, (x if p else ONE).times(-1))
+    elif p < 0:
+        _mean_at_least(stating, [x, t], [p / (p - 1), 1 / (1 - p)], ONE)
+    elif p < 1:
+        _mean_at_least(stating, [x, ONE], [p, 1 - p], t)
+    else:
+        _mean_at_least(stating, [t, ONE], [1 / p, 1 - 1 / p], x)
+        if p.denominator > 1 and p.numerator.bit_count() == 1:  # only here does the tree leave x's sign open
+            stating.at_least_zero(x)
+
+
+def _norm(stating: Statement, atom: Any, t: Part) -> None:
+    x, p = _members(atom), Fraction(atom.p).limit_denominator(_LONGEST_DENOMINATOR)
+    if p == 2:
+        product_over_squares(stating, t, t, x)
+        return
+    shares, limit = _new(stating, *x.entries.shape), t.pick(_COLUMN)
+    if p > 1:
+        _mean_at_least(stating, [shares, limit], [1 / p, 1 - 1 / p], _moduli(stating, x))
+    elif p > 0:
+        _mean_at_least(stating, [x, limit], [p, 1 - p], shares)
+    else:
+        _mean_at_least(stating, [x, shares], [p / (p - 1), 1 / (1 - p)], limit)
+    sign = -1 if 0 < p < 1 else 1
+    _sum_at_most(stating, shares.times(sign), t.times(sign))
+
+
+def _geometric_mean(stating: Statement, atom: Any, t: Part) -> None:
+    if atom.args[0].ndim > 1 or len(atom.w) != atom.args[0].size or atom.args[0].size == 1:
+        raise Unreadable("this form of geo_mean")
+    weights = np.array(atom.p, float) / np.sum(atom.p)
+    _mean_at_least(stating, [whole(atom.args[0]).pick([i]) for i in range(len(weights))], weights.tolist(), t)
+
+
+def _quadratic_form(stating: Statement, atom: Any, t: Part) -> None:
+    """CVXPY judges the matrix's sign with an absolute tolerance, so that is done here again."""
+    x, matrix = atom.args[0], dense_value(atom.args[1])
+    if not np.isfinite(matrix).all():
+        raise not_finite()
+    matrix = matrix if stating.is_complex(x) else matrix.real
+    values, vectors = np.linalg.eigh((matrix + matrix.conj().T) / 2)
+    sign = 1 if values[-1] >= -values[0] else -1
+    values = sign * values
+    if values.min() < -1e-8 * values.max():
+        raise cp.error.DCPError("Problem does not follow DCP rules: the matrix of a quad_form is indefinite.")
+    kept = values >= 1e-15 * values.max()
+    roots = cp.Constant((vectors[:, kept] * np.sqrt(values[kept])).conj().T) @ cp.vec(x, order="F")
+    product_over_squares(stating, t.times(sign), ONE, whole(roots).pick(None))
+
+
+def _huber(stating: Statement, atom: Any, t: Part) -> None:
+    """The least n² + 2 M |x − n| over n."""
+    x, threshold = _argument(atom), float(dense_value(atom.M))
+    near, far, square = (_new(stating, atom.size) for _ in range(3))
+    for sign in (1, -1):
+        stating.at_least_zero(far, x.times(sign), near.times(-sign))
+    _product_over_square(stating, square, ONE, near)
+    stating.at_least_zero(t, square.times(-1), far.times(-2 * threshold))
+
+
+def _sum_largest(stating: Statement, atom: Any, t: Part) -> None:
+    """The least k q + Σ max(x − q, 0) over q."""
+    x = _members(atom)
+    level, excess = _new(stating, atom.size), _new(stating, *x.entries.shape)
+    stating.at_least_zero(excess)
+    stating.at_least_zero(excess, level.pick(_COLUMN), x.times(-1))
+    stating.add(_sum_at_most(stating, excess, t), level.times(-min(atom.k, x.entries.shape[1])))
+
+
+def _extreme(sign: int) -> Callable[[Statement, Any, Part], None]:
+    """The greatest entry, or the least."""
+
+    def bound(stating: Statement, atom: Any, t: Part) -> None:
+        if isinstance(atom, cp.max | cp.min):
+            stating.at_least_zero(t.pick(_COLUMN).times(sign), _members(atom).times(-sign))
+            return
+        for number in range(len(atom.args)):
+            stating.at_least_zero(t.times(sign), _argument(atom, number).times(-sign))
+
+    return bound
+
+
+def _matrix(atom: Any, number: int = 0) -> Any:
+    if atom.args[number].ndim > 2:
+        raise Unreadable(f"{type(atom).__name__} of a stack of matrices")
+    return atom.args[number]
+
+
+def _place_hermitian(stating: Statement, block: Array, start: int, matrix: Any, sign: float = 1.0) -> None:
+    """Add the Hermitian part of a square matrix along the block's diagonal."""
+    order = matrix.shape[0]
+    first, second = np.nonzero(block[0, :order, :order] >= 0)
+    terms = hermitian_terms(block[0, start + first, start + second], first, second, order)
+    stating.add_terms(matrix, terms.times(sign))
+
+
+def hermitian_terms(rows: Array, first: Array, second: Array, order: int) -> Terms:
+    """The terms that pack the Hermitian part of a matrix into rows with these places."""
+    weights = np.where(first == second, 0.5, np.where(first > second, 1, 1j) / ROOT_TWO)
+    entries = np.concatenate([first * order + second, second * order + first])
+    return Terms(np.concatenate([rows, rows]), entries, np.concatenate([weights, weights.conj()]))
+
+
+def _require_hermitian(stating: Statement, matrix: Any) -> None:
+    """CVXPY asks this of some atoms' matrices. Where it holds anyway, the rows come out empty."""
+    i, j = np.tril_indices(matrix.shape[0])
+    numbers = numbered(matrix.shape)
+    for weight in (1, 1j) if stating.is_complex(matrix) else (1,):
+        pair = Part(matrix, np.stack([numbers[i, j], numbers[j, i]]), np.array([[weight], [-np.conj(weight)]]))
+        stating.add(stating.cones.add(ZERO, len(i))[:, 0], pair)
+
+
+def _trace_at_most(stating: Statement, t: Part, *matrices: Any) -> Array:
+    rows = stating.at_least_zero(t)
+    stating.add(rows, *(Part(each, numbered(each.shape).diagonal(), -1.0) for each in matrices))
+    return rows
+
+
+def _new_hermitian(stating: Statement, order: int, is_complex: bool) -> Any:
+    return stating.unknown((order, order), "hermitian" if is_complex else "symmetric")
+
+
+def _largest_eigenvalues(stating: Statement, atom: Any, t: Part) -> None:
+    """The sum of k of them is the least k q + tr Z with Z ⪰ 0 and q I + Z ⪰ A."""
+    matrix = _matrix(atom)
+    order, is_complex = matrix.shape[0], stating.is_complex(matrix)
+    _require_hermitian(stating, matrix)
+    block = stating.blocks(1, order, is_complex)
+    _place_hermitian(stating, block, 0, matrix, -1.0)
+    level = t
+    if isinstance(atom, cp.lambda_sum_largest):
+        level, excess = _new(stating, 1), _new_hermitian(stating, order, is_complex)
+        _place_hermitian(stating, block, 0, excess)
+        _place_hermitian(stating, stating.blocks(1, order, is_complex), 0, excess)
+        stating.add(_trace_at_most(stating, t, excess), level.times(-min(atom.k, order)))
+    stating.add(block[0].diagonal(), level)
+
+
+def _bordered(stating: Statement, border: Any, is_complex: bool) -> tuple[Array, int, int]:
+    """A new block [[0, Bᴴ], [B, 0]], and the orders of its upper and lower corners. A vector B is a column."""
+    lower = border.shape[0] if border.shape else 1
+    upper = border.size // lower
+    block = stating.blocks(1, upper + lower, is_complex)
+    i, j = np.indices((lower, upper)).reshape(2, -1)
+    stating.place(block, upper + i, j, whole(border))
+    return block, upper, lower
+
+
+def _largest_singular_value(stating: Statement, atom: Any, t: Part) -> None:
+    block, _, _ = _bordered(stating, _matrix(atom), stating.is_complex(atom.args[0]))
+    stating.add(block[0].diagonal(), t)
+
+
+def _nuclear_norm(stating: Statement, atom: Any, t: Part) -> None:
+    is_complex = stating.is_complex(atom.args[0])
+    block, upper, lower = _bordered(stating, _matrix(atom), is_complex)
+    corners = [_new_hermitian(stating, order, is_complex) for order in (upper, lower)]
+    _place_hermitian(stating, block, 0, corners[0])
+    _place_hermitian(stating, block, upper, corners[1])
+    _trace_at_most(stating, t.times(2), *corners)
+
+
+def _matrix_fraction(stating: Statement, atom: Any, t: Part) -> None:
+    """tr(Xᴴ P⁻¹ X), and tr P⁻¹ with I for X."""
+    matrix = _matrix(atom, -1)
+    border = _matrix(atom) if len(atom.args) > 1 else cp.Constant(np.eye(matrix.shape[0]))
+    is_complex = any(map(stating.is_complex, atom.args))
+    if len(atom.args) > 1:
+        _require_hermitian(stating, matrix)
+    block, upper, _ = _bordered(stating, border, is_complex)
+    corner = _new_hermitian(stating, upper, is_complex)
+    _place_hermitian(stating, block, 0, corner)
+    _place_hermitian(stating, block, upper, matrix)
+    _trace_at_most(stating, t, corner)
+
+
+def _exponential(stating: Statement, u: Sequence[Part], v: Part, w: Part) -> None:
+    """v · exp(Σ u / v) ≤ w, for each entry."""
+    shape = np.broadcast_shapes(*(part.entries.shape for part in (*u, v, w)))
+    rows = stating.cones.add(EXPONENTIAL, int(np.prod(shape)), 3).reshape(*shape, 3)
+    stating.add(rows[..., 0], *u)
+    stating.add(rows[..., 1], v)
+    stating.add(rows[..., 2], w)
+
+
+def _log_one_plus(stating: Statement, atom: Any, t: Part) -> None:
+    _exponential(stating, [t], ONE, whole(atom.args[0] + 1))
+
+
+def _relative_entropy(stating: Statement, atom: Any, t: Part) -> None:
+    """x ln(x/y), to which kl_div adds y − x."""
+    x, y = _argument(atom), _argument(atom, 1)
+    rest = [y, x.times(-1)] if isinstance(atom, cp.kl_div) else []
+    _exponential(stating, [t.times(-1), *rest], x, y)
+
+
+def _log_sum_exp(stating: Statement, atom: Any, t: Part) -> None:
+    """Σ exp(x − t) ≤ 1. For logistic, the x are its argument and 0."""
+    x = _members(atom) if isinstance(atom, cp.log_sum_exp) else _argument(atom).pick(_COLUMN).times(np.array([1, 0]))
+    shares = _new(stating, atom.size, np.broadcast(x.entries, x.weight).shape[1])
+    _exponential(stating, [x, t.pick(_COLUMN).times(-1)], ONE, shares)
+    _sum_at_most(stating, shares, Part(ONE.source, np.zeros(atom.size, int)))
+
+
+def _log_determinant(stating: Statement, atom: Any, t: Part) -> None:
+    """The most Σ ln d with [[diag d, Lᴴ], [L, A]] ⪰ 0, where L is lower triangular with the diagonal d."""
+    matrix = _matrix(atom)
+    order, is_complex = matrix.shape[0], stating.is_complex(matrix)
+    block = stating.blocks(1, 2 * order, is_complex)
+    _place_hermitian(stating, block, order, matrix)
+    diagonal, logs, k = _new(stating, order), _new(stating, order), np.arange(order)
+    stating.place(block, k, k, diagonal)
+    stating.place(block, order + k, k, diagonal)
+    if order > 1:
+        i, j = np.tril_indices(order, -1)
+        stating.place(block, order + i, j, stating.unknown(i.shape, "complex" if is_complex else "real").all())
+    _exponential(stating, [logs], ONE, diagonal)
+    _sum_at_most(stating, logs.pick(None).times(-1), t.times(-1))
+
+
+BOUNDS: dict[type, Callable[[Statement, Any, Part], Any]] = {
+    cp.abs: lambda stating, atom, t: _modulus_at_most(stating, _argument(atom), t),
+    cp.norm1: lambda stating, atom, t: _sum_at_most(stating, _moduli(stating, _members(atom)), t),
+    cp.norm_inf: lambda stating, atom, t: _modulus_at_most(stating, _members(atom), t.pick(_COLUMN)),
+    cp.quad_over_lin: lambda stating, atom, t: product_over_squares(stating, t, whole(atom.args[1]), _members(atom)),
+    **dict.fromkeys((Pnorm, PnormApprox), _norm),
+    **dict.fromkeys((Power, PowerApprox), _power),
+    **dict.fromkeys((GeoMean, GeoMeanApprox), _geometric_mean),
+    **dict.fromkeys((cp.max, cp.maximum), _extreme(1)),
+    **dict.fromkeys((cp.min, cp.minimum), _extreme(-1)),
+    QuadForm: _quadratic_form,
+    cp.huber: _huber,
+    cp.sum_largest: _sum_largest,
+    **dict.fromkeys((cp.lambda_max, cp.lambda_sum_largest), _largest_eigenvalues),
+    cp.sigma_max: _largest_singular_value,
+    cp.normNuc: _nuclear_norm,
+    **dict.fromkeys((MatrixFrac, cp.tr_inv), _matrix_fraction),
+    cp.exp: lambda stating, atom, t: _exponential(stating, [_argument(atom)], ONE, t),
+    cp.log: lambda stating, atom, t: _exponential(stating, [t], ONE, _argument(atom)),
+    cp.log1p: _log_one_plus,
+    cp.entr: lambda stating, atom, t: _exponential(stating, [t], _argument(atom), ONE),
+    **dict.fromkeys((cp.rel_entr, cp.kl_div), _relative_entropy),
+    **dict.fromkeys((cp.log_sum_exp, cp.logistic), _log_sum_exp),
+    cp.log_det: _log_determinant,
+}

@@ -1,0 +1,105 @@
+"""The ways to solve a program, in the order in which they are tried, until an answer passes its check."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from hjdist._base.arrays import Array
+from hjdist._sdp.attempts import mosek_licensed
+from hjdist._sdp.checks import TOLERANCE, Checks, Evaluation
+from hjdist._sdp.general import RealProgram
+from hjdist._sdp.kernel import Sides, compile_sdp_solver
+from hjdist._sdp.program import EXPONENTIAL, OPTIMAL, SECOND_ORDER, UNBOUNDED, Answer, Program
+from hjdist._sdp.scaling import balanced, balanced_at
+
+BUILTIN = "builtin"
+_DENSE_UNKNOWNS = 400  # beyond them, a program without matrices is quicker in a sparse solver
+_SECOND_SIDE = 1500  # the most unknowns with which the larger side is worth a try
+
+
+class Outcome(NamedTuple):
+    """The answer with the least error, in the program's own units. It is None if no attempt gave one."""
+
+    answer: Answer | None
+    error: float
+    solver: str
+    failures: tuple[str, ...]
+
+
+def solve_program(
+    program: Program,
+    groups: Array,
+    evaluate: Callable[[Array, Array], Evaluation] | None,
+    solver: str | None = None,
+    enough: float = TOLERANCE,
+) -> Outcome:
+    """`evaluate` takes x and its sizes, and gives the rows in the user's own terms. A `solver` goes before all others."""
+    compile_sdp_solver()
+    scaled = balanced(program, groups)
+
+    def in_scale(x: Array) -> Evaluation:
+        assert evaluate is not None
+        found = evaluate(x * scaled.units, checks.sizes(x) * scaled.units)
+        objective = scaled.price * found.objective, scaled.price * found.objective_noise
+        return Evaluation(scaled.rows_of(found.rows), scaled.factors * found.row_noise, *objective)
+
+    checks = Checks(scaled.program, groups, in_scale if evaluate else None)
+    best = Outcome(None, np.inf, solver or BUILTIN, ())
+    failures: dict[str, None] = {}
+
+    def sizes_so_far() -> Array | None:
+        if best.answer is None or best.answer.status != OPTIMAL:
+            return None
+        sizes = checks.sizes(best.answer.x)
+        return np.maximum(sizes, 1e-4 * min(sizes.max(initial=0), 1.0) + 1e-30)
+
+    for name, answer in _attempts(scaled.program, solver, sizes_so_far):
+        if isinstance(answer, str) or not (np.isfinite(answer.x).all() and np.isfinite(answer.y).all()):
+            failures[f"{name}: {answer if isinstance(answer, str) else 'no convergence'}"] = None
+            continue
+        answer = checks.polished(answer)
+        error = checks.error(answer)
+        if error < best.error:
+            best = Outcome(answer, error, name, ())
+        if error <= enough:
+            break
+        failures[f"{name}: answer failed its check"] = None
+    if best.answer is None:
+        return best._replace(failures=tuple(failures))
+    if best.answer.status == UNBOUNDED:  # a ray says so only of a program that is feasible
+        start = solve_program(replace(program, cost=0 * program.cost), groups, None, solver, enough)
+        if start.answer is None or start.answer.status != OPTIMAL:
+            return start
+        best = best._replace(error=max(best.error, start.error))
+    assert best.answer is not None
+    return best._replace(answer=scaled.unscaled(best.answer), failures=tuple(failures))
+
+
+def _attempts(
+    program: Program, solver: str | None, sizes_so_far: Callable[[], Array | None]
+) -> Iterator[tuple[str, Answer | str]]:
+    """Each solver is tried once more on the program scaled to the best answer so far."""
+    cones = program.cones
+
+    def twice(attempts: Callable[[Program], Iterator[tuple[str, Answer | str]]]) -> Iterator[tuple[str, Answer | str]]:
+        yield from attempts(program)
+        if (sizes := sizes_so_far()) is not None:
+            again = balanced_at(program, sizes)
+            for name, answer in attempts(again.program):
+                yield name, answer if isinstance(answer, str) else again.unscaled(answer)
+
+    if solver is None and not np.isin(cones.kinds, (EXPONENTIAL, SECOND_ORDER)).any():
+        yield from twice(_by_kernel)
+    yield from twice(lambda each: RealProgram(each).answers(solver or ("mosek" if mosek_licensed() else "clarabel")))
+
+
+def _by_kernel(program: Program) -> Iterator[tuple[str, Answer]]:
+    sides = Sides(program)
+    if program.cones.orders.max(initial=0) <= 2 and min(sides.unknowns) > _DENSE_UNKNOWNS:
+        return
+    as_dual = sides.unknowns[1] <= sides.unknowns[0]
+    yield from ((BUILTIN, answer) for answer in sides.answers(as_dual))
+    if max(sides.unknowns) <= _SECOND_SIDE:
+        yield from ((BUILTIN, answer) for answer in sides.answers(not as_dual))
