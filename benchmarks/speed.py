@@ -14,7 +14,7 @@ import tempfile
 from collections.abc import Callable, Iterator
 from pathlib import Path
 
-from benchmarks import baseline, designs, networks, peers, release, sweeps
+from benchmarks import baseline, designs, networks, peers, release, sdp, sweeps
 from benchmarks.measure import Row, machine
 
 PARTS: dict[str, Callable[[Path], Iterator[Row]]] = {
@@ -27,6 +27,9 @@ PARTS: dict[str, Callable[[Path], Iterator[Row]]] = {
     "compile": designs.compile_rows,
     "commands": designs.command_rows,
     "networks": networks.network_rows,
+    "sdp": sdp.sdp_rows,
+    "sdp-styles": sdp.style_rows,
+    "qics": sdp.qics_rows,
     "grid": sweeps.grid_rows,
     "efficiency": sweeps.efficiency_rows,
     "dry-run": sweeps.dry_run_rows,

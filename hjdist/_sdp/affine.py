@@ -77,6 +77,11 @@ def broadcast(argument: Any, shape: tuple[int, ...], entries: Array) -> Array:
     return np.broadcast_to(numbered(argument.shape), shape).ravel()[entries]
 
 
+def is_constant(expression: Any) -> bool:
+    """CVXPY's own test keeps a cache, which costs more than the test."""
+    return all(map(is_constant, expression.args)) if expression.args else expression.is_constant()
+
+
 def constant_value(expression: Any) -> Any:
     """An array, or a sparse matrix."""
     value = expression.value
@@ -97,9 +102,9 @@ def _add(atom: Any, terms: Terms) -> Passed:
 def _factors(atom: Any) -> tuple[Any, Any, bool]:
     """The constant and the other factor, and whether the constant is on the left."""
     left, right = atom.args
-    if left.is_constant():
+    if is_constant(left):
         return left, right, True
-    if right.is_constant():
+    if is_constant(right):
         return right, left, False
     raise Unreadable("a product of variables")
 
@@ -112,7 +117,7 @@ def _multiply(atom: Any, terms: Terms) -> Passed:
 
 def _divide(atom: Any, terms: Terms) -> Passed:
     above, below = atom.args
-    if not below.is_constant():
+    if not is_constant(below):
         raise Unreadable("a division by a variable")
     divisors = dense_value(below).ravel()[broadcast(below, atom.shape, terms.entries)]
     return [(above, Terms(terms.rows, broadcast(above, atom.shape, terms.entries), terms.weights / divisors))]
@@ -179,17 +184,18 @@ def _arrange(atom: Any, terms: Terms) -> Passed:
     sources = np.asarray(atom.numeric(numbers)).ravel()[terms.entries].astype(int, copy=False)
     passed = []
     for each, start, end in zip(atom.args, starts, starts[1:], strict=False):
-        if len(chosen := np.flatnonzero((sources >= start) & (sources < end))):
-            passed.append((each, Terms(terms.rows[chosen], sources[chosen] - start, terms.weights[chosen])))
+        # An argument without terms is passed on too, so that all variables and atoms are met.
+        chosen = np.flatnonzero((sources >= start) & (sources < end))
+        passed.append((each, Terms(terms.rows[chosen], sources[chosen] - start, terms.weights[chosen])))
     return passed
 
 
 def _probe(atom: Any, terms: Terms) -> Passed:
     """An atom that is linear in one argument. Its values at the unit vectors are its matrix."""
-    varying = [each for each in atom.args if not each.is_constant()]
-    if len(varying) != 1:
+    varying = [each for each in atom.args if not is_constant(each)]
+    if len(varying) > 1:
         raise Unreadable("a product of variables")
-    (other,) = varying
+    other = (varying or atom.args)[0]
     require_terms(max(len(terms.rows), atom.size, other.size) * other.size)
     columns = [
         np.ravel(atom.numeric([unit if each is other else dense_value(each) for each in atom.args]))

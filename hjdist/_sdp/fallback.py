@@ -30,8 +30,8 @@ class Compiled:
         options = {"use_quad_obj": False}
         try:
             data, self._chain, self._inverse = problem.get_problem_data(cp.SCS, ignore_dpp=True, solver_opts=options)
-        except cp.SolverError as error:
-            raise Unreadable(str(error)) from error
+        except (cp.SolverError, NotImplementedError) as error:
+            raise Unreadable(f"CVXPY cannot state it for a conic solver ({error!r})") from error
         sizes = data["dims"]
         if sizes.p3d:
             raise Unreadable("it has power cones")

@@ -1,4 +1,4 @@
-"""Answers from the compiled method, for a program of blocks and equalities."""
+"""Answers from the compiled method, for a program without second-order cones."""
 
 from collections.abc import Iterator
 from contextlib import ExitStack, nullcontext, suppress
@@ -19,12 +19,13 @@ from hjdist._sdp.compiling import cache_folders
 from hjdist._sdp.frames import framed
 from hjdist._sdp.hermitian_program import Pattern
 from hjdist._sdp.hermitian_steps import Iterate
+from hjdist._sdp.logarithms import without_exponentials
 from hjdist._sdp.memory import require_memory
 from hjdist._sdp.program import BLOCK, INFEASIBLE, OPTIMAL, UNBOUNDED, ZERO, Answer, ConeList, Program, total
 from hjdist._sdp.scaling import balanced
 from hjdist._sdp.small_matrices import add_both_ways
 
-_TOLERANCES = (2e-9, 1e-10, 1e-11, 1e-12, 1e-13, 1e-14, 1e-15)
+_TOLERANCES = (1e-8, 1e-9, 1e-10, 1e-11, 1e-12, 1e-13, 1e-14, 1e-15)
 _STATUSES = {
     embedding.SOLVED: [OPTIMAL],
     embedding.NO_Z: [INFEASIBLE],
@@ -38,18 +39,20 @@ class Sides:
     """A program, and its dual. The kernel can take either, and is quicker on the one with fewer unknowns."""
 
     def __init__(self, program: Program) -> None:
+        program, to_exponentials = without_exponentials(program)
         # A cone with nothing in it has no interior, and a constant diagonal gives it one.
         cones = program.cones
         contents = total(cones.cone, np.bincount(program.rows, minlength=len(cones.cone)) + abs(program.offset), len(cones.kinds))
         is_empty = ((contents == 0) & (cones.kinds == BLOCK))[cones.cone] & (cones.first == cones.second)
         program = replace(program, offset=program.offset + is_empty)
         self._is_own = sides.own_cones(program)
-        self._program, self._back = sides.without_zeros(program, self._is_own)
+        self._program, to_zeros = sides.without_zeros(program, self._is_own)
+        self._backs = to_exponentials, to_zeros
         self.unknowns = sides.unknowns_of_each_side(self._program, self._is_own)
 
     def answers(self, as_dual: bool) -> Iterator[Answer]:
         """Ever more exact answers along one path."""
-        program, backs = self._program, [self._back]
+        program, backs = self._program, list(self._backs)
         if as_dual:
             program, back = sides.dual_of(program, self._is_own)
             backs.append(back)

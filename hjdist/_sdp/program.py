@@ -67,6 +67,15 @@ class Cones:
         cone = np.cumsum(chosen)[self.cone[rows]] - 1
         return Cones(self.kinds[chosen], self.orders[chosen], cone, self.first[rows], self.second[rows])
 
+    def followed_by(self, others: "Cones") -> "Cones":
+        return Cones(
+            kinds=np.append(self.kinds, others.kinds),
+            orders=np.append(self.orders, others.orders),
+            cone=np.append(self.cone, others.cone + len(self.kinds)),
+            first=np.append(self.first, others.first),
+            second=np.append(self.second, others.second),
+        )
+
 
 class ConeList:
     """Collects cones, and hands out their rows."""
@@ -77,9 +86,7 @@ class ConeList:
 
     def add(self, kind: int, count: int, order: int = 1, *, is_complex: bool = False) -> Array:
         """The rows (count, size) of this many cones of one sort."""
-        return self.add_placed(kind, count, order, places(kind, order, is_complex))
-
-    def add_placed(self, kind: int, count: int, order: int, where: Array) -> Array:
+        where = places(kind, order, is_complex)
         size = where.shape[1]
         start = self.rows
         self.rows += count * size

@@ -13,7 +13,7 @@ from cvxpy.constraints import PSD, SOC, Equality, ExpCone, Inequality, NonNeg, N
 from scipy import sparse
 
 from hjdist._base.arrays import Array
-from hjdist._sdp.affine import AFFINE, Terms, Unreadable, dense_value, numbered, require_terms
+from hjdist._sdp.affine import AFFINE, Terms, Unreadable, dense_value, is_constant, numbered, require_terms
 from hjdist._sdp.atoms import BOUNDS, hermitian_terms, product_over_squares, whole
 from hjdist._sdp.checks import Evaluation
 from hjdist._sdp.program import BLOCK, EXPONENTIAL, ROOT_TWO, ZERO, matrices_of, places, total
@@ -43,6 +43,7 @@ class Reading:
                 self._duals.append((constraint, self._read(constraint)))
             self._stated = self._stating.finish()
         self.program = self._stated.program
+        self.variables = [variable for variable, _ in self._variables.values()]
         self.groups = self._stated.groups
 
     def values(self, x: Array) -> dict[int, Array]:
@@ -62,7 +63,7 @@ class Reading:
     def evaluate(self, x: Array, sizes: Array) -> Evaluation:
         """The rows at x. Those of the user's own constraints and objective come from CVXPY's atoms, and not from A."""
         program, cancelled = self.program, self._stated.cancelled
-        known = {id(self._variables[key][0]): value for key, value in self.values(x).items()}
+        known = dict(zip(map(id, self.variables), self.values(x).values(), strict=True))
         own_rows = np.concatenate([terms.rows for _, terms in self._roots])
         own = [(terms.weights * _value(root, known).ravel()[terms.entries]).real for root, terms in self._roots]
         rows = np.append(program.times(x) + program.offset, 0.0)
@@ -74,7 +75,7 @@ class Reading:
         return Evaluation(rows[:-1], noise[1:], rows[-1] - constant, noise[0] + 1e-2 * _ROUNDING * abs(constant))
 
     def objective(self, x: Array) -> float:
-        known = {id(self._variables[key][0]): value for key, value in self.values(x).items()}
+        known = dict(zip(map(id, self.variables), self.values(x).values(), strict=True))
         return float(_value(self._problem.objective.args[0], known).real.item())
 
     def _add_root(self, expression: Any, rows: Array, weights: Array | float) -> None:
@@ -194,7 +195,7 @@ def _block_terms(order: int, is_complex: bool) -> tuple[Terms, Array]:
 
 def _bare(expression: Any) -> Any:
     """X, for X plus constants."""
-    varying = [each for each in expression.args if not each.is_constant()]
+    varying = [each for each in expression.args if not is_constant(each)]
     return varying[0] if type(expression).__name__ == "AddExpression" and len(varying) == 1 else expression
 
 
@@ -203,7 +204,7 @@ def _value(expression: Any, known: dict[int, Array]) -> Array:
     if id(expression) in known:
         return known[id(expression)]
     if not expression.args:
-        return dense_value(expression) if expression.is_constant() else np.zeros(expression.shape)
+        return dense_value(expression)
     values = [_value(each, known) for each in expression.args]
     if type(expression) not in AFFINE and _needs_positive(expression):
         values = [np.maximum(each, 0) for each in values]  # the cones hold them there, but only to the tolerance
@@ -216,7 +217,7 @@ def _value(expression: Any, known: dict[int, Array]) -> Array:
 
 
 def _needs_positive(atom: Any) -> bool:
-    if atom.is_constant():
+    if is_constant(atom):
         return False
     if isinstance(atom, Power):
         return bool(atom.p.value % 1 or atom.p.value < 0)

@@ -11,12 +11,15 @@ from hjdist._sdp.attempts import mosek_licensed
 from hjdist._sdp.checks import TOLERANCE, Checks, Evaluation
 from hjdist._sdp.general import RealProgram
 from hjdist._sdp.kernel import Sides, compile_sdp_solver
-from hjdist._sdp.program import EXPONENTIAL, OPTIMAL, SECOND_ORDER, UNBOUNDED, Answer, Program
+from hjdist._sdp.program import EXPONENTIAL, OPTIMAL, UNBOUNDED, Answer, Cones, Program
 from hjdist._sdp.scaling import balanced, balanced_at
 
 BUILTIN = "builtin"
 _DENSE_UNKNOWNS = 400  # beyond them, a program without matrices is quicker in a sparse solver
+_CLARABEL_ORDER = 8
 _SECOND_SIDE = 1500  # the most unknowns with which the larger side is worth a try
+
+Attempts = Iterator[tuple[str, Answer | str]]  # each solver's name, with its answer or what went wrong
 
 
 class Outcome(NamedTuple):
@@ -77,25 +80,33 @@ def solve_program(
     return best._replace(answer=scaled.unscaled(best.answer), failures=tuple(failures))
 
 
-def _attempts(
-    program: Program, solver: str | None, sizes_so_far: Callable[[], Array | None]
-) -> Iterator[tuple[str, Answer | str]]:
+def _attempts(program: Program, solver: str | None, sizes_so_far: Callable[[], Array | None]) -> Attempts:
     """Each solver is tried once more on the program scaled to the best answer so far."""
-    cones = program.cones
 
-    def twice(attempts: Callable[[Program], Iterator[tuple[str, Answer | str]]]) -> Iterator[tuple[str, Answer | str]]:
+    def twice(attempts: Callable[[Program], Attempts]) -> Attempts:
         yield from attempts(program)
         if (sizes := sizes_so_far()) is not None:
             again = balanced_at(program, sizes)
             for name, answer in attempts(again.program):
                 yield name, answer if isinstance(answer, str) else again.unscaled(answer)
 
-    if solver is None and not np.isin(cones.kinds, (EXPONENTIAL, SECOND_ORDER)).any():
+    def by_ladder(each: Program) -> Attempts:
+        return RealProgram(each).answers(solver or ("mosek" if mosek_licensed() else "clarabel"))
+
+    ladder = twice(by_ladder)
+    if solver is None:
+        if _is_for_a_general_solver(program.cones):
+            yield next(ladder)
         yield from twice(_by_kernel)
-    yield from twice(lambda each: RealProgram(each).answers(solver or ("mosek" if mosek_licensed() else "clarabel")))
+    yield from ladder
 
 
-def _by_kernel(program: Program) -> Iterator[tuple[str, Answer]]:
+def _is_for_a_general_solver(cones: Cones) -> bool:
+    """They have exponential cones of their own. But Clarabel's time grows with the sixth power of a block's order."""
+    return EXPONENTIAL in cones.kinds and (cones.orders.max() <= _CLARABEL_ORDER or mosek_licensed())
+
+
+def _by_kernel(program: Program) -> Attempts:
     sides = Sides(program)
     if program.cones.orders.max(initial=0) <= 2 and min(sides.unknowns) > _DENSE_UNKNOWNS:
         return

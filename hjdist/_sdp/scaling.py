@@ -19,6 +19,7 @@ from hjdist._sdp.small_matrices import add_to, dot
 
 _ROUNDS = 4
 _NEGLIGIBLE = -3.0  # the logarithm of a scaled norm under which it starts to count for less
+_BOUND = 1e-2  # the weight of a bound on one unknown
 _HINT = 1e-3  # the weight of the guess that an exponential is about 1
 
 
@@ -52,6 +53,9 @@ def balanced(program: Program, groups: Array) -> Scaled:
     """`groups` gives each unknown's group, counting from 0."""
     first, second, weights = _nodes(program.cones)
     objective = len(weights)
+    # A plain bound is often far from binding, as in x ≥ 1e-12.
+    is_bound = (np.bincount(program.rows, minlength=len(first)) == 1) & (program.cones.row_kinds == BLOCK)
+    weights[np.bincount(first, ~is_bound, len(weights)) == 0] *= _BOUND
     constant = groups.max(initial=-1) + 1
     with_offset, with_cost = np.flatnonzero(program.offset), np.flatnonzero(program.cost)
     pairs = np.maximum(first, second) * (objective + 1) + np.minimum(first, second)

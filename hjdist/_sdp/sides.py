@@ -84,13 +84,7 @@ def dual_of(program: Program, is_own: Array) -> tuple[Program, Back]:
         values=np.concatenate([-program.values[~is_own_entry] * inverse[columns], np.ones(len(plain))]),
         offset=offset,
         cost=(program.offset - program.times(shift * inverse))[others],
-        cones=Cones(
-            kinds=np.append(blocks.kinds, nothing + ZERO),
-            orders=np.append(blocks.orders, nothing + 1),
-            cone=np.append(blocks.cone, len(blocks.kinds) + np.arange(len(free))),
-            first=np.append(blocks.first, nothing),
-            second=np.append(blocks.second, nothing),
-        ),
+        cones=blocks.followed_by(Cones(nothing + ZERO, nothing + 1, np.arange(len(free)), nothing, nothing)),
     )
 
     def back(answer: Answer) -> Answer:

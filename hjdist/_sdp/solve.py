@@ -94,7 +94,7 @@ def solve_or_fail(problem: cp.Problem, solver: str | None, enough: float) -> str
         raise SolveFailed("; ".join(outcome.failures))
     if outcome.answer.status != OPTIMAL:
         raise SolveFailed(f"{outcome.solver}: {outcome.answer.status}")
-    _store(problem, _solution(reading, outcome), outcome.error)
+    _store(problem, reading.variables, _solution(reading, outcome), outcome.error)
     return outcome.solver
 
 
@@ -111,7 +111,7 @@ def _solve(problem: cp.Problem) -> tuple[str, Outcome, str]:
     else:
         own = solve_program(reading.program, reading.groups, reading.evaluate)
         if own.error <= TOLERANCE:
-            _store(problem, _solution(reading, own), own.error)
+            _store(problem, reading.variables, _solution(reading, own), own.error)
             return own.solver, own, ""
         reason = "no answer passed its check"
     try:
@@ -122,7 +122,7 @@ def _solve(problem: cp.Problem) -> tuple[str, Outcome, str]:
     if own.error <= min(outcome.error, _ROUGH):
         solution, outcome = _solution(reading, own), own
     if solution is not None and outcome.error <= _ROUGH:
-        _store(problem, solution, outcome.error)
+        _store(problem, problem.variables(), solution, outcome.error)
         return FALLBACK, outcome, reason
     if own.failures or outcome.failures:
         _clear(problem)
@@ -154,11 +154,11 @@ def _solution(reading: Reading, outcome: Outcome) -> Solution:
     return Solution(answer.status, -reading.sign * np.inf, {}, {}, {})
 
 
-def _store(problem: cp.Problem, solution: Solution, error: float) -> None:
+def _store(problem: cp.Problem, variables: list[cp.Variable], solution: Solution, error: float) -> None:
     """What `Problem.unpack` does, without its slow walks through the trees."""
     if error > TOLERANCE:
         solution.status += "_inaccurate"
-    for variable in problem.variables():
+    for variable in variables:
         variable.save_value(solution.primal_vars.get(variable.id))
     for constraint in problem.constraints:
         _store_dual(constraint, solution.dual_vars.get(constraint.id))
@@ -177,7 +177,7 @@ def _store_dual(constraint: Any, value: Any) -> None:
 
 def _clear(problem: cp.Problem) -> None:
     """So that an earlier solve's values cannot pass for this one's."""
-    _store(problem, Solution(cp.SOLVER_ERROR, np.nan, {}, {}, {}), 0.0)
+    _store(problem, problem.variables(), Solution(cp.SOLVER_ERROR, np.nan, {}, {}, {}), 0.0)
     problem._value = None
 
 

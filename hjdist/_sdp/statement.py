@@ -9,7 +9,7 @@ import numpy as np
 
 from hjdist._base.arrays import Array
 from hjdist._base.errors import HjdistError
-from hjdist._sdp.affine import AFFINE, Terms, Unreadable, dense_value, numbered, require_terms
+from hjdist._sdp.affine import AFFINE, Terms, Unreadable, dense_value, is_constant, numbered, require_terms
 from hjdist._sdp.program import BLOCK, ROOT_TWO, ConeList, Program, places, total
 
 OBJECTIVE = -1  # its row
@@ -128,11 +128,11 @@ class Statement:
             kind = type(source)
             if kind is Unknown:
                 self._terms.append(terms.at(terms.entries + source.start))
-            elif kind is not cp.Variable and source.is_constant():
-                weights = terms.weights * dense_value(source).ravel()[terms.entries]
-                self._terms.append(Terms(terms.rows, np.zeros(len(weights), int), weights))
             elif kind in AFFINE:
                 waiting += AFFINE[kind](source, terms)
+            elif is_constant(source):
+                weights = terms.weights * dense_value(source).ravel()[terms.entries]
+                self._terms.append(Terms(terms.rows, np.zeros(len(weights), int), weights))
             else:
                 waiting += [(unknown, terms) for unknown in self.unknowns_of(source)]
 

@@ -49,7 +49,8 @@ CONVEX = {
     "norm 1": lambda x, M, Z, H: cp.norm(M, 1) + cp.norm1(Z) + cp.norm(M, 1, axis=1)[1],
     "norm inf": lambda x, M, Z, H: cp.norm(x, "inf") + cp.norm_inf(Z) + cp.norm_inf(M, axis=0)[1],
     "norm 2": lambda x, M, Z, H: cp.norm(x[:3]) + cp.norm(Z, "fro") + cp.norm(M, 2, axis=1)[2] + cp.norm(Z, axis=0)[1],
-    "other norms": lambda x, M, Z, H: cp.pnorm(M, 3) + cp.pnorm(Z, 1.5) - cp.pnorm(x, 0.5) / 9 - cp.harmonic_mean(x),
+    "other norms": lambda x, M, Z, H: cp.pnorm(M, 3) + cp.pnorm(Z, 1.5),
+    "concave norms": lambda x, M, Z, H: -cp.pnorm(x, 0.5) / 9 - cp.harmonic_mean(x),
     "squares": lambda x, M, Z, H: cp.sum_squares(Z) + cp.sum(cp.square(M)) + cp.sum_squares(M, axis=0)[1],
     "square of a norm": lambda x, M, Z, H: cp.norm(Z[:, 0]) ** 2 + cp.square(cp.abs(Z[0, 1])),
     "quad_over_lin": lambda x, M, Z, H: cp.quad_over_lin(Z, x[0]) + cp.quad_over_lin(M[0, 0], cp.sqrt(x[1])),
@@ -64,7 +65,7 @@ CONVEX = {
     "huber": lambda x, M, Z, H: cp.sum(cp.huber(M, 0.4)),
     "sum_largest": lambda x, M, Z, H: cp.sum_largest(M, 2) - cp.sum_smallest(x, 3),
     "eigenvalues": lambda x, M, Z, H: cp.lambda_max(H) - cp.lambda_min(M[:2] + M[:2].T) + cp.lambda_max(M[1:]),
-    "lambda_sum_largest": lambda x, M, Z, H: cp.lambda_sum_largest(H, 2),
+    "lambda_sum_largest": lambda x, M, Z, H: cp.lambda_sum_largest(H + P, 2),
     "singular values": lambda x, M, Z, H: cp.sigma_max(Z) + cp.normNuc(M) + cp.norm(Z.T, "nuc") + cp.norm(M, 2),
     "matrix_frac": lambda x, M, Z, H: cp.matrix_frac(M, cp.real(H)) + cp.real(cp.matrix_frac(Z[:, 0], H)),
     "tr_inv": lambda x, M, Z, H: cp.tr_inv(cp.real(H)),
@@ -111,8 +112,11 @@ def distance(rng, variable):
 def convex_problem(name, rng):
     x, M = cp.Variable(4), cp.Variable((3, 2))
     Z, H = cp.Variable((3, 2), complex=True), cp.Variable((3, 3), hermitian=True)
-    nearness = sum(distance(rng, each) for each in (x - 1, M, Z, H - np.eye(3)))
-    return CONVEX[name](x, M, Z, H), nearness, [x >= 0.2, H >> 0.2 * np.eye(3)]
+    atom = CONVEX[name](x, M, Z, H)
+    # CVXPY fails on a concave norm in a problem that has anything complex.
+    is_real = name == "concave norms"
+    nearness = sum(distance(rng, each) for each in ((x - 1,) if is_real else (x - 1, M, Z, H - np.eye(3))))
+    return atom, nearness, [x >= 0.2] if is_real else [x >= 0.2, H >> 0.2 * np.eye(3)]
 
 
 @pytest.mark.parametrize("is_complex", [False, True])
@@ -173,7 +177,9 @@ CONSTRAINTS = {
 def test_constraints_and_their_duals(name, is_complex, seed):
     rng = np.random.default_rng(seed)
     X, x = cp.Variable((3, 3), complex=is_complex), cp.Variable(3)
-    agrees_with_cvxpy(cp.Problem(cp.Minimize(distance(rng, X) + distance(rng, x)), CONSTRAINTS[name](X, x)))
+    # CVXPY fails on cp.real in a problem with nothing complex in it.
+    objective = distance(rng, X) + distance(rng, x) + cp.real(cp.Constant(1j))
+    agrees_with_cvxpy(cp.Problem(cp.Minimize(objective), CONSTRAINTS[name](X, x)))
 
 
 def test_parameters_are_read_afresh():
