@@ -39,7 +39,9 @@ def sdp_rows(folder: Path) -> Iterator[Row]:
         "assert problem.status == 'optimal'; "
         "print(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024, problem.solver_stats.solve_time)"
     )
-    peak, seconds = map(float, subprocess.run([sys.executable, "-c", code], check=True, stdout=subprocess.PIPE).stdout.split())
+    peak, seconds = map(
+        float, subprocess.run([sys.executable, "-c", code], check=True, stdout=subprocess.PIPE).stdout.split()
+    )
     measured = f"{peak / 1e6:.0f} MB, in {duration(seconds)}"
     yield Row("the whole process, for a surface of 256 elements", "under 1 GB", measured, peak < 1e9)
 
@@ -63,12 +65,16 @@ def _against_cvxpy(problems: dict[str, Build], target: int | None) -> Iterator[R
         measured = f"{gains[-1]:.1f}× ({duration(ours)}; {peers[theirs.index(min(theirs))]} {duration(min(theirs))})"
         yield Row(f"{name}, against CVXPY", f"{least}×", measured, gains[-1] >= least)
     mean = statistics.geometric_mean(gains)
-    yield Row("their geometric mean", f"{target}×" if target else "", f"{mean:.1f}×", mean >= target if target else None)
+    yield Row(
+        "their geometric mean", f"{target}×" if target else "", f"{mean:.1f}×", mean >= target if target else None
+    )
 
 
 def _mean_seconds(*calls: Callable[[int], object]) -> list[float]:
     """Each call's mean over the seeds, of its shorter CPU time in two turns."""
-    times = [best_seconds(*(partial(call, seed) for call in calls), repeats=2, clock=time.process_time) for seed in _SEEDS]
+    times = [
+        best_seconds(*(partial(call, seed) for call in calls), repeats=2, clock=time.process_time) for seed in _SEEDS
+    ]
     return np.mean(times, axis=0).tolist()
 
 
@@ -87,7 +93,9 @@ def _by_cvxpy(problem: cp.Problem, solver: str, **options: Any) -> float:
 
 def qics_rows(folder: Path) -> Iterator[Row]:
     peers = {f"surface, {size} elements": partial(_picos_surface, size) for size in (20, 40, 100)}
-    peers |= {f"least power, {size} antennas": partial(_picos_least_power, size, users) for size, users in ((8, 4), (16, 6))}
+    peers |= {
+        f"least power, {size} antennas": partial(_picos_least_power, size, users) for size, users in ((8, 4), (16, 6))
+    }
     for name, peer in peers.items():
         what, own = f"{name}, against PICOS with QICS", partial(_built_and_solved, PROBLEMS[name], hjdist.solve_sdp)
         try:
@@ -96,7 +104,9 @@ def qics_rows(folder: Path) -> Iterator[Row]:
             yield Row(what, "3×", f"not measured: {missing}")
             continue
         ours, theirs = _mean_seconds(own, peer)
-        measured = f"{theirs / ours:.1f}× ({duration(ours)}; {duration(theirs)}){'' if agree else ', but the optima differ'}"
+        measured = (
+            f"{theirs / ours:.1f}× ({duration(ours)}; {duration(theirs)}){'' if agree else ', but the optima differ'}"
+        )
         yield Row(what, "3×", measured, agree and theirs / ours >= 3)
 
 
@@ -116,7 +126,9 @@ def _picos_least_power(antennas: int, users: int, seed: int) -> float:
     import picos
 
     rng = default_rng(seed)
-    to_users, to_harvesters = ([picos.Constant(outer(link)) for link in fading(rng, count, antennas)] for count in (users, 2))
+    to_users, to_harvesters = (
+        [picos.Constant(outer(link)) for link in fading(rng, count, antennas)] for count in (users, 2)
+    )
     problem, W = picos.Problem(), [picos.HermitianVariable(f"W{k}", antennas) for k in range(users)]
     problem.set_objective("min", picos.sum([picos.trace(each) for each in W]).real)
     for k, form in enumerate(to_users):
@@ -150,7 +162,10 @@ def certified_error(problem: cp.Problem) -> float:
         for variable, value in zip(variables, values, strict=True):
             variable.save_value(value)
         sign = 0 if is_ray else -1 if isinstance(problem.objective, cp.Maximize) else 1
-        parts = [np.vdot(each.dual_value, each.expr.value).real * (-1 if isinstance(each, cp.PSD) else 1) for each in problem.constraints]
+        parts = [
+            np.vdot(each.dual_value, each.expr.value).real * (-1 if isinstance(each, cp.PSD) else 1)
+            for each in problem.constraints
+        ]
         return [sign * problem.objective.value, *parts]
 
     rng = default_rng(0)
@@ -158,9 +173,15 @@ def certified_error(problem: cp.Problem) -> float:
         steps = []
         for variable, value in zip(variables, found, strict=True):
             step = fading(rng, *variable.shape) if variable.is_complex() else rng.normal(size=variable.shape)
-            step = step + step.conj().T if variable.ndim == 2 else step * value * (variable.is_nonneg() or value * (1 - value))
+            step = (
+                step + step.conj().T
+                if variable.ndim == 2
+                else step * value * (variable.is_nonneg() or value * (1 - value))
+            )
             steps.append(1e-5 * step)
-        ahead, behind = (parts_at([value + way * step for value, step in zip(found, steps, strict=True)]) for way in (1, -1))
+        ahead, behind = (
+            parts_at([value + way * step for value, step in zip(found, steps, strict=True)]) for way in (1, -1)
+        )
         slopes = np.subtract(ahead, behind)
         errors.append(abs(slopes.sum()) / abs(slopes).sum())
     parts = parts_at(found)

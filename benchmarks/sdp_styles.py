@@ -65,7 +65,9 @@ def detection(rng: Generator, symbols: int = 24) -> cp.Problem:
 
 def _users_served(H: Array, W: list[cp.Variable], total: cp.Expression, sinr: float) -> list[cp.Constraint]:
     constraints: list[cp.Constraint] = [each >> 0 for each in W]
-    return constraints + [(1 + 1 / sinr) * inner(outer(h), each) >= inner(outer(h), total) + 0.01 for h, each in zip(H, W, strict=True)]
+    return constraints + [
+        (1 + 1 / sinr) * inner(outer(h), each) >= inner(outer(h), total) + 0.01 for h, each in zip(H, W, strict=True)
+    ]
 
 
 def sensing_bound(rng: Generator, antennas: int = 10, users: int = 3) -> cp.Problem:
@@ -144,7 +146,9 @@ def trajectory_step(rng: Generator, slots: int = 20) -> cp.Problem:
     user, steps = rng.uniform(0, 500, 2), cp.norm(cp.diff(path, axis=0), axis=1)
     rate = sum(8 - 1e-5 * cp.sum_squares(path[n] - user) for n in range(slots))
     energy = cp.sum(1e-5 * cp.power(speed, 3) + 5 * cp.inv_pos(speed))
-    return cp.Problem(cp.Maximize(rate - energy), [path[0] == 0, path[-1] == np.array([500, 0]), steps <= speed, speed <= 50])
+    return cp.Problem(
+        cp.Maximize(rate - energy), [path[0] == 0, path[-1] == np.array([500, 0]), steps <= speed, speed <= 50]
+    )
 
 
 def capacity(rng: Generator, antennas: int = 4) -> cp.Problem:

@@ -80,7 +80,7 @@ def _is_busy(error: BaseException) -> bool:
 
 
 def choose_solver(asked: str, method: str, perfect_csi: bool) -> str:
-    """The solver that the setting stands for. The reduced problems are too small for MOSEK to pay."""
+    """The solver that the setting stands for."""
     if asked == "mosek" and not mosek_licensed():
         raise HjdistError(
             "'solver: mosek' needs a MOSEK licence, and none could be checked out. Set MOSEKLM_LICENSE_FILE to your "
@@ -88,9 +88,7 @@ def choose_solver(asked: str, method: str, perfect_csi: bool) -> str:
         )
     if asked != "auto":
         return asked
-    if method == "full" and mosek_licensed():
-        return "mosek"
-    return "builtin" if method == "reduced" and not perfect_csi else "clarabel"
+    return "builtin" if method == "full" or (method == "reduced" and not perfect_csi) else "clarabel"
 
 
 def solve_cvxpy(problem: "cvxpy.Problem", solver: str, accept: Callable[[], bool] | None = None) -> str:

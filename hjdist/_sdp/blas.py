@@ -56,7 +56,9 @@ def multiply(result: Array, left: Array, right: Array, shape: tuple[int, int, in
     rows, inner, columns = shape
     left_width = inner if forms[0] == AS_IS else rows
     right_width = columns if forms[1] == AS_IS else inner
-    _zgemm((forms[1], forms[0], columns, rows, inner, 1 + 0j, right, right_width, left, left_width, 0j, result, columns))
+    _zgemm(
+        (forms[1], forms[0], columns, rows, inner, 1 + 0j, right, right_width, left, left_width, 0j, result, columns)
+    )
 
 
 @routine
@@ -70,7 +72,9 @@ def update_panel(factor: Array, order: int, first: int, start: int, height: int)
     """Take the rows from `first` to `start` of a real Cholesky factor out of the next `height` rows."""
     above = factor[first * order + start :]
     panel = factor[start * order + start :]
-    _dgemm((AS_IS, TRANSPOSED, order - start, height, start - first, -1.0, above, order, above, order, 1.0, panel, order))
+    _dgemm(
+        (AS_IS, TRANSPOSED, order - start, height, start - first, -1.0, above, order, above, order, 1.0, panel, order)
+    )
 
 
 @routine
@@ -88,7 +92,12 @@ def diagonalise(matrix: Array, values: Array, work: Array) -> bool:
     reals = work[complex_size:]
     integers = work[complex_size + real_size // 2 :]
     sizes = complex_size, real_size, 5 * order + 3
-    return _zheevd((_VECTORS, _LOWER, order, matrix, order, values, work, sizes[0], reals, sizes[1], integers, sizes[2], 0)) == 0
+    return (
+        _zheevd(
+            (_VECTORS, _LOWER, order, matrix, order, values, work, sizes[0], reals, sizes[1], integers, sizes[2], 0)
+        )
+        == 0
+    )
 
 
 def eigen_work(order: int) -> Array:

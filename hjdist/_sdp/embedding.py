@@ -20,7 +20,8 @@ from hjdist._sdp.small_matrices import add_to, dot
 SOLVED, NO_Z, NO_DUAL, STALLED = range(4)
 KAPPA, SHRINKAGE, ITERATIONS = range(3)  # the places in `state`. The shrinkage is that of all residuals.
 _MOST_ITERATIONS = 100
-_BOLDNESS = 0.99  # the share of the way to the boundary that a step goes
+# The share of the way to the boundary that a step goes, after the shortest predictor and after a whole one.
+_BOLDNESS = (0.9, 0.99)
 _REFINED_UNDER = 1e-4  # the shrinkage from which each step is refined once
 _FREE = (-math.inf, math.inf, -math.inf, math.inf)
 
@@ -41,12 +42,11 @@ def follow(
         tau = at.z[count]
         gap = dot(at.diagonal, at.diagonal)
         primal, dual = dot(gain, at.z), at.pull[count]
-        largest_pull = largest_residual = 0.0
+        largest_pull = 0.0
         for i in range(count):
             residual[i] = at.pull[i] + tau * gain[i]
             worth += abs(residual[i] * at.z[i])
             largest_pull = max(largest_pull, abs(at.pull[i]))
-            largest_residual = max(largest_residual, abs(residual[i]))
         size = max(abs(primal), abs(dual), 1e-3 * tau)
         if gap + worth < tolerance * tau * size and state[SHRINKAGE] < tolerance * tau:
             return SOLVED
@@ -73,6 +73,7 @@ def follow(
         pair = tau * state[KAPPA]
         pivot = pair + dot(h, h) + dot(weights, along_t)
 
+        boldness = 1.0
         share = 1.0  # of the residuals, that the step removes
         centre = second_order = length = t = of_kappa = 0.0
         for corrected in range(2):
@@ -98,14 +99,15 @@ def follow(
                 add_to(at.slack_step, 1.0, h)
                 add_to(at.dual_step, -1.0, h)
             of_kappa = towards / pair - t  # dκ/κ
-            length = 1 / max(_BOLDNESS if corrected else 1.0, -t, -of_kappa)
+            length = 1 / max(boldness, -t, -of_kappa)
             length = steps.longest(pattern, at, at.slack_step, length)
             length = steps.longest(pattern, at, at.dual_step, length)
             if not corrected:
-                share = 1 - (1 - length) ** 3
+                share = 1 - (1 - length) ** 2
+                boldness = _BOLDNESS[0] + (_BOLDNESS[1] - _BOLDNESS[0]) * length
                 centre = (1 - share) * (gap + pair) / order
                 second_order = pair * t * of_kappa
-        length *= _BOLDNESS
+        length *= boldness
         if not length > 1e-4:
             return STALLED
         add_to(at.step, t, at.z)

@@ -8,7 +8,18 @@ from cvxpy.reductions.solution import Solution
 from scipy import sparse
 
 from hjdist._sdp.affine import Unreadable, dense_value
-from hjdist._sdp.program import BLOCK, EXPONENTIAL, INFEASIBLE, OPTIMAL, SECOND_ORDER, UNBOUNDED, ZERO, Answer, ConeList, Program
+from hjdist._sdp.program import (
+    BLOCK,
+    EXPONENTIAL,
+    INFEASIBLE,
+    OPTIMAL,
+    SECOND_ORDER,
+    UNBOUNDED,
+    ZERO,
+    Answer,
+    ConeList,
+    Program,
+)
 from hjdist._sdp.statement import not_finite
 
 _SCS_CODES = {OPTIMAL: 1, UNBOUNDED: -1, INFEASIBLE: -2}
@@ -53,7 +64,9 @@ class Compiled:
             raise Unreadable("it has infinite data")
         offset = np.zeros(cones.rows)
         offset[self._rows] = data["b"]
-        self.program = Program(self._rows[matrix.row], matrix.col.astype(int), -matrix.data, offset, data["c"], cones.cones())
+        self.program = Program(
+            self._rows[matrix.row], matrix.col.astype(int), -matrix.data, offset, data["c"], cones.cones()
+        )
         self.groups = np.arange(len(data["c"]))
 
     def solution(self, answer: Answer) -> Solution:

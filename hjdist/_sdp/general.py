@@ -11,6 +11,7 @@ from scipy import sparse
 
 from hjdist._base.arrays import Array
 from hjdist._sdp.attempts import LADDERS, failure_of
+from hjdist._sdp.hermitian_program import offsets
 from hjdist._sdp.memory import fits_in_memory
 from hjdist._sdp.program import (
     BLOCK,
@@ -33,7 +34,7 @@ _CLARABEL_CONES = {
     EXPONENTIAL: lambda _: clarabel.ExponentialConeT(),
 }
 _CLARABEL_BYTES = 64  # for each pair of rows of a block
-_CLARABEL_ROWS = 5000  # of a block, from which one of its iterations takes minutes
+_CLARABEL_ROWS = 10_000  # of a block, from which one of its iterations takes minutes
 
 
 class RealProgram:
@@ -46,7 +47,9 @@ class RealProgram:
         pieces = [(np.zeros(0, int), np.zeros(0, int), np.zeros(0))]
         row = 0
         sizes = np.diff(cones.starts).tolist()
-        for kind, order, start, size in zip(cones.kinds.tolist(), cones.orders.tolist(), cones.starts, sizes, strict=False):
+        for kind, order, start, size in zip(
+            cones.kinds.tolist(), cones.orders.tolist(), cones.starts, sizes, strict=False
+        ):
             cone, piece = _real_cone(kind, order, size)
             self.cones.append(cone)
             pieces.append((piece.row + row, piece.col + start, piece.data))
@@ -59,7 +62,7 @@ class RealProgram:
 
     def answers(self, solver: str) -> Iterator[tuple[str, Answer | str]]:
         """For each attempt on the solver's ladder: the solver that made it, and its answer or what went wrong."""
-        rows = [order * (order + 1) // 2 for kind, order in self.cones if kind == BLOCK]
+        rows = self._dense_rows()
         for name, settings in LADDERS[solver]:
             if name != "clarabel":
                 yield name, self._through_cvxpy(name, settings)
@@ -68,16 +71,24 @@ class RealProgram:
             else:
                 yield name, "the blocks are too large"
 
+    def _dense_rows(self) -> list[int]:
+        """How many rows of each block are in use. Clarabel splits a sparse block, and pays only for those."""
+        is_used = (np.diff(self._matrix.indptr) > 0) | (self._offset != 0)
+        starts = offsets([order * (order + 1) // 2 if kind == BLOCK else order for kind, order in self.cones])
+        counts = np.diff(offsets(is_used)[starts]).tolist()
+        return [count for count, (kind, _) in zip(counts, self.cones, strict=True) if kind == BLOCK]
+
     def _by_clarabel(self, options: dict[str, Any]) -> Answer | str:
         settings = clarabel.DefaultSettings()
-        # The duals of a block that Clarabel has split are less exact. Rays must be as exact as the check asks.
-        common = {"verbose": False, "chordal_decomposition_enable": False, "tol_infeas_rel": 1e-12}
+        common = {"verbose": False, "tol_infeas_rel": 1e-12}  # a ray must be as exact as the check asks
         for name, value in (common | options).items():
             setattr(settings, name, value)
         no_quadratic = sparse.csc_array((len(self._cost),) * 2)
         cones = [_CLARABEL_CONES[kind](order) for kind, order in self.cones]
         try:
-            found = clarabel.DefaultSolver(no_quadratic, self._cost, -self._matrix.tocsc(), self._offset, cones, settings).solve()
+            found = clarabel.DefaultSolver(
+                no_quadratic, self._cost, -self._matrix.tocsc(), self._offset, cones, settings
+            ).solve()
         except BaseException as error:
             if type(error).__module__ != "pyo3_runtime":  # a panic in Clarabel's Rust code is not an Exception
                 raise
@@ -96,7 +107,12 @@ class RealProgram:
         if status not in (OPTIMAL, INFEASIBLE) or constraints[0].dual_value is None:
             return failure or "no answer"
         values = x.value if status == OPTIMAL else np.zeros(x.size)
-        return Answer(status, np.asarray(values), -self._mapping.T @ constraints[0].dual_value, problem.solver_stats.num_iters or 0)
+        return Answer(
+            status,
+            np.asarray(values),
+            -self._mapping.T @ constraints[0].dual_value,
+            problem.solver_stats.num_iters or 0,
+        )
 
 
 def cone_constraints(slack: Any, cones: list[tuple[int, int]]) -> list[cp.Constraint]:
@@ -117,7 +133,9 @@ def cone_constraints(slack: Any, cones: list[tuple[int, int]]) -> list[cp.Constr
         else:
             i, j = np.indices((order, order))
             entries = slack[row + (np.maximum(i, j) * (np.maximum(i, j) + 1) // 2 + np.minimum(i, j)).ravel()]
-            constraints.append(cp.multiply(cp.reshape(entries, i.shape, order="C"), np.where(i == j, 1, 1 / ROOT_TWO)) >> 0)
+            constraints.append(
+                cp.multiply(cp.reshape(entries, i.shape, order="C"), np.where(i == j, 1, 1 / ROOT_TWO)) >> 0
+            )
         row += size
     if zeros:
         constraints.append(slack[zeros] == 0)

@@ -42,7 +42,9 @@ class Sides:
         program, to_exponentials = without_exponentials(program)
         # A cone with nothing in it has no interior, and a constant diagonal gives it one.
         cones = program.cones
-        contents = total(cones.cone, np.bincount(program.rows, minlength=len(cones.cone)) + abs(program.offset), len(cones.kinds))
+        contents = total(
+            cones.cone, np.bincount(program.rows, minlength=len(cones.cone)) + abs(program.offset), len(cones.kinds)
+        )
         is_empty = ((contents == 0) & (cones.kinds == BLOCK))[cones.cone] & (cones.first == cones.second)
         program = replace(program, offset=program.offset + is_empty)
         self._is_own = sides.own_cones(program)

@@ -33,7 +33,9 @@ def without_exponentials(program: Program) -> tuple[Program, Back]:
     mapping = sparse.vstack([rows[is_kept], sparse.kron(each, _table()[:, :3]) @ rows[~is_kept]], format="csr")
     given = sparse.csr_array((program.values, (program.rows, program.columns)), (len(is_kept), len(program.cost)))
     new = sparse.kron(each, _table()[:, 3:])
-    matrix = sparse.hstack([mapping @ given, sparse.vstack([sparse.coo_array((is_kept.sum(), new.shape[1])), new])], format="coo")
+    matrix = sparse.hstack(
+        [mapping @ given, sparse.vstack([sparse.coo_array((is_kept.sum(), new.shape[1])), new])], format="coo"
+    )
     matrix.eliminate_zeros()
     blocks = Program(
         matrix.row.astype(int),

@@ -17,7 +17,7 @@ from hjdist._sdp.affine import AFFINE, Terms, Unreadable, dense_value, is_consta
 from hjdist._sdp.atoms import BOUNDS, hermitian_terms, product_over_squares, whole
 from hjdist._sdp.checks import Evaluation
 from hjdist._sdp.program import BLOCK, EXPONENTIAL, ROOT_TWO, ZERO, matrices_of, places, total
-from hjdist._sdp.statement import ONE, OBJECTIVE, Part, Statement, Unknown
+from hjdist._sdp.statement import OBJECTIVE, ONE, Part, Statement, Unknown
 
 _ROUNDING = 1e-13  # of a sum, as a share of its terms
 
@@ -70,7 +70,9 @@ class Reading:
         rows[own_rows] = 0
         np.add.at(rows, own_rows, np.concatenate(own))
         rows[:-1][(rows[:-1] == np.inf) & program.cones.is_inequality] = 0
-        noise = _ROUNDING * total(cancelled.rows + 1, cancelled.weights * np.append(sizes, 1)[cancelled.entries], len(rows))
+        noise = _ROUNDING * total(
+            cancelled.rows + 1, cancelled.weights * np.append(sizes, 1)[cancelled.entries], len(rows)
+        )
         constant = self._stated.constant
         return Evaluation(rows[:-1], noise[1:], rows[-1] - constant, noise[0] + 1e-2 * _ROUNDING * abs(constant))
 
@@ -170,7 +172,9 @@ class Reading:
             forms = ("hermitian", "antihermitian") if variable.is_complex() else ("symmetric", "antisymmetric")
             unknowns = [stating.unknown(shape, form) for form in forms]
         else:
-            unknowns = [stating.unknown(shape, "imaginary" if "imag" in has else "complex" if "complex" in has else "real")]
+            unknowns = [
+                stating.unknown(shape, "imaginary" if "imag" in has else "complex" if "complex" in has else "real")
+            ]
         for names, sign in ((("nonneg", "pos"), 1.0), (("nonpos", "neg"), -1.0)):
             if has.intersection(names):
                 stating.at_least_zero(*(each.all().times(sign) for each in unknowns))

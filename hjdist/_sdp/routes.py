@@ -35,11 +35,13 @@ def solve_program(
     program: Program,
     groups: Array,
     evaluate: Callable[[Array, Array], Evaluation] | None,
-    solver: str | None = None,
+    solver: str = BUILTIN,
     enough: float = TOLERANCE,
 ) -> Outcome:
-    """`evaluate` takes x and its sizes, and gives the rows in the user's own terms. A `solver` goes before all others."""
-    compile_sdp_solver()
+    """`evaluate` takes x and its sizes, and gives the rows in the user's own terms.
+
+    With a `solver` other than BUILTIN, only its own ladder is tried.
+    """
     scaled = balanced(program, groups)
 
     def in_scale(x: Array) -> Evaluation:
@@ -49,7 +51,7 @@ def solve_program(
         return Evaluation(scaled.rows_of(found.rows), scaled.factors * found.row_noise, *objective)
 
     checks = Checks(scaled.program, groups, in_scale if evaluate else None)
-    best = Outcome(None, np.inf, solver or BUILTIN, ())
+    best = Outcome(None, np.inf, solver, ())
     failures: dict[str, None] = {}
 
     def sizes_so_far() -> Array | None:
@@ -80,7 +82,7 @@ def solve_program(
     return best._replace(answer=scaled.unscaled(best.answer), failures=tuple(failures))
 
 
-def _attempts(program: Program, solver: str | None, sizes_so_far: Callable[[], Array | None]) -> Attempts:
+def _attempts(program: Program, solver: str, sizes_so_far: Callable[[], Array | None]) -> Attempts:
     """Each solver is tried once more on the program scaled to the best answer so far."""
 
     def twice(attempts: Callable[[Program], Attempts]) -> Attempts:
@@ -91,14 +93,18 @@ def _attempts(program: Program, solver: str | None, sizes_so_far: Callable[[], A
                 yield name, answer if isinstance(answer, str) else again.unscaled(answer)
 
     def by_ladder(each: Program) -> Attempts:
-        return RealProgram(each).answers(solver or ("mosek" if mosek_licensed() else "clarabel"))
+        return RealProgram(each).answers(general_solver() if solver == BUILTIN else solver)
 
     ladder = twice(by_ladder)
-    if solver is None:
+    if solver == BUILTIN:
         if _is_for_a_general_solver(program.cones):
             yield next(ladder)
         yield from twice(_by_kernel)
     yield from ladder
+
+
+def general_solver() -> str:
+    return "mosek" if mosek_licensed() else "clarabel"
 
 
 def _is_for_a_general_solver(cones: Cones) -> bool:
@@ -107,6 +113,7 @@ def _is_for_a_general_solver(cones: Cones) -> bool:
 
 
 def _by_kernel(program: Program) -> Attempts:
+    compile_sdp_solver()
     sides = Sides(program)
     if program.cones.orders.max(initial=0) <= 2 and min(sides.unknowns) > _DENSE_UNKNOWNS:
         return

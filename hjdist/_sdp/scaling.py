@@ -59,7 +59,9 @@ def balanced(program: Program, groups: Array) -> Scaled:
     constant = groups.max(initial=-1) + 1
     with_offset, with_cost = np.flatnonzero(program.offset), np.flatnonzero(program.cost)
     pairs = np.maximum(first, second) * (objective + 1) + np.minimum(first, second)
-    pairs = np.concatenate([pairs[program.rows], pairs[with_offset], np.full(len(with_cost), objective * (objective + 2))])
+    pairs = np.concatenate(
+        [pairs[program.rows], pairs[with_offset], np.full(len(with_cost), objective * (objective + 2))]
+    )
     members = np.concatenate([groups[program.columns], np.full(len(with_offset), constant), groups[with_cost]])
     values = np.concatenate([program.values, program.offset[with_offset], program.cost[with_cost]])
     keys, logs = _log_norms(pairs * (constant + 1) + members, values)

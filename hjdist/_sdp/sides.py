@@ -111,7 +111,9 @@ def without_zeros(program: Program, is_own: Array) -> tuple[Program, Back]:
     entries = by_entry[is_zero]
     kept = ~is_zero[program.columns]
     cost = np.where(is_zero, 0.0, program.cost)
-    smaller = Program(program.rows[kept], program.columns[kept], program.values[kept], program.offset, cost, program.cones)
+    smaller = Program(
+        program.rows[kept], program.columns[kept], program.values[kept], program.offset, cost, program.cones
+    )
 
     def back(answer: Answer) -> Answer:
         left = (answer.status == OPTIMAL) * program.cost - program.transposed_times(answer.y)

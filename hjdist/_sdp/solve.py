@@ -11,16 +11,17 @@ from cvxpy.reductions.solution import Solution
 
 from hjdist._base.errors import HjdistError, warn
 from hjdist._sdp.affine import Unreadable
-from hjdist._sdp.attempts import SolveFailed, mosek_licensed
+from hjdist._sdp.attempts import SolveFailed
 from hjdist._sdp.checks import TOLERANCE
 from hjdist._sdp.default_solver import usable_default_solver
 from hjdist._sdp.fallback import Compiled
 from hjdist._sdp.program import INFEASIBLE, OPTIMAL
 from hjdist._sdp.reading import NotConvex, Reading
-from hjdist._sdp.routes import Outcome, solve_program
+from hjdist._sdp.routes import BUILTIN, Outcome, general_solver, solve_program
 from hjdist._sdp.watching import note_route, unwatched
 
 FALLBACK = "cvxpy"
+_GENERAL_TOLERANCE = 1e-6  # what a general solver mostly reaches at its first attempt
 _ROUGH = 1e-4  # the most error of an answer that is still given, as inaccurate
 
 
@@ -83,14 +84,15 @@ def solve_sdp(problem: cp.Problem) -> float:
     return problem.value
 
 
-def solve_or_fail(problem: cp.Problem, solver: str | None, enough: float) -> str:
+def solve_or_fail(problem: cp.Problem, solver: str) -> str:
     """For hjdist's own problems, which have an optimum: name the solver that found it, or raise SolveFailed.
 
-    An answer whose error is over the tolerance, but under `enough`, is taken where no attempt does better.
+    A roughly right answer is taken where no attempt does better, since the scorer judges the design that comes of it.
     """
     reading = Reading(problem)
-    outcome = solve_program(reading.program, reading.groups, reading.evaluate, solver)
-    if outcome.answer is None or outcome.error > enough:
+    enough = TOLERANCE if solver == BUILTIN else _GENERAL_TOLERANCE
+    outcome = solve_program(reading.program, reading.groups, reading.evaluate, solver, enough)
+    if outcome.answer is None or outcome.error > _ROUGH:
         raise SolveFailed("; ".join(outcome.failures))
     if outcome.answer.status != OPTIMAL:
         raise SolveFailed(f"{outcome.solver}: {outcome.answer.status}")
@@ -139,7 +141,7 @@ def _solve(problem: cp.Problem) -> tuple[str, Outcome, str]:
 
 def _through_cvxpy(problem: cp.Problem) -> tuple[Solution | None, Outcome]:
     compiled = Compiled(problem)
-    outcome = solve_program(compiled.program, compiled.groups, None, "mosek" if mosek_licensed() else "clarabel")
+    outcome = solve_program(compiled.program, compiled.groups, None, general_solver())
     return outcome.answer and compiled.solution(outcome.answer), outcome
 
 

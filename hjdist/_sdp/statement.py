@@ -58,8 +58,12 @@ def layout_of(form: str, size: int) -> Layout:
     if form in ("real", "imaginary", "complex"):
         numbers = np.arange(size)
         if form == "complex":
-            return Layout(np.stack([2 * numbers, 2 * numbers + 1]), np.array([[1], [1j]]).repeat(size, 1), numbers.repeat(2))
-        return Layout(np.stack([numbers, numbers]), np.array([[1 if form == "real" else 1j], [0j]]).repeat(size, 1), numbers)
+            return Layout(
+                np.stack([2 * numbers, 2 * numbers + 1]), np.array([[1], [1j]]).repeat(size, 1), numbers.repeat(2)
+            )
+        return Layout(
+            np.stack([numbers, numbers]), np.array([[1 if form == "real" else 1j], [0j]]).repeat(size, 1), numbers
+        )
     i, j = np.indices((size, size)).reshape(2, -1)
     high, low = np.maximum(i, j), np.minimum(i, j)
     share = np.where(i == j, 1, 1 / ROOT_TWO) + 0j

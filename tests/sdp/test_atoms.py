@@ -129,7 +129,9 @@ def test_affine_atoms(name, is_complex, seed):
     form = AFFINE_FORMS[name](X)
     weights = [fading(rng, *form.shape) / form.size**0.5 for _ in range(3)]
     first, second, third = (cp.sum(cp.multiply(each, form)) for each in weights)
-    agrees_with_cvxpy(cp.Problem(cp.Maximize(cp.real(first) - distance(rng, X)), [cp.real(second) == 0.3, cp.imag(third) >= 0.5]))
+    agrees_with_cvxpy(
+        cp.Problem(cp.Maximize(cp.real(first) - distance(rng, X)), [cp.real(second) == 0.3, cp.imag(third) >= 0.5])
+    )
 
 
 @pytest.mark.parametrize("name", CONVEX)
@@ -160,7 +162,7 @@ def test_variables(attributes, seed):
 
 
 CONSTRAINTS = {
-    "equalities": lambda X, x: [X[0] == C[0] if X.is_complex() else X[0] == R[0], 0.3 == x[0], cp.Zero(x[1] - x[2])],
+    "equalities": lambda X, x: [X[0] == C[0] if X.is_complex() else X[0] == R[0], x[0] == 0.3, cp.Zero(x[1] - x[2])],
     "inequalities": lambda X, x: [cp.real(X) <= R, cp.NonNeg(x - 0.5), cp.real(X[0, 0]) >= x[1] - 3],
     "a plain square variable": lambda X, x: [X >> 0],
     "matrix inequalities": lambda X, x: [X << P.real / 9, cp.bmat([[x[0], X[0, 1]], [X[2, 2], x[1]]]) >> np.eye(2)],

@@ -371,5 +371,5 @@ def check_scheme(scheme: Scheme, scenario: Scenario, options: Options) -> None:
             )
     if options.method == "closed-form" and problem.closed_form is None:
         raise HjdistError(f"the scheme '{scheme.name}' has no closed form. Set 'method' to auto, reduced or full.")
-    if options.solver == "builtin" and problem.perfect_csi:
+    if options.solver == "builtin" and problem.perfect_csi and options.method != "full":
         raise HjdistError(f"'solver: builtin' solves only the robust SDPs, not '{scheme.name}'. Use 'solver: auto'.")

@@ -66,8 +66,6 @@ class Options:
             raise HjdistError("'grid: linear' needs 'search: grid'. Remove one of the two settings.")
         if self.method == "closed-form" and self.on_grid:
             raise HjdistError("'method: closed-form' has no SDP cells for 'search: grid'. Use 'method: reduced'.")
-        if self.method == "full" and self.solver == "builtin":
-            raise HjdistError("'solver: builtin' solves only the reduced SDPs. Use 'solver: auto' with 'method: full'.")
 
     @property
     def on_grid(self) -> bool:

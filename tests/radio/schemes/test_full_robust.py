@@ -13,10 +13,11 @@ from hjdist._radio.model.channels import UNCERTAIN_LINKS, Channels, harvested_po
 from hjdist._radio.model.design import within_budgets
 from hjdist._radio.model.scenario import Scenario
 from hjdist._radio.model.score import score_design
+from hjdist._radio.schemes.full import stating
 from hjdist._radio.schemes.options import Options
 from hjdist._radio.schemes.solve import solve_batch
-from hjdist._radio.solvers import complex_sdp as sdp
 from hjdist._sdp.attempts import solve_cvxpy
+from hjdist._sdp.solve import solve_or_fail
 
 PROBLEMS = ["robust-sdr", "robust-eqv", "robust-no-jamming", "robust-exact"]
 FULL, REDUCED = Options(method="full", solver="clarabel"), Options(method="reduced")
@@ -41,9 +42,9 @@ def solved(monkeypatch):
 
     def recorded(problem, solver):
         problems.append(problem)
-        return solve_cvxpy(problem, solver)
+        return solve_or_fail(problem, solver)
 
-    monkeypatch.setattr(sdp, "solve_cvxpy", recorded)
+    monkeypatch.setattr(stating, "solve_or_fail", recorded)
     return problems
 
 
@@ -103,8 +104,7 @@ def test_cells_match_the_reference_with_lmis_of_the_printed_size(solved, case, d
     values = [full_problem("robust-sdr", channels[i], scenario, "clarabel").cell(2.0).gamma_b for i in range(draws)]
     assert values == pytest.approx(EXPECTED[case]["cells"]["robust-sdr"]["2.0"][:draws], rel=1e-5)
     n, k = channels.antennas, channels.helpers
-    # Each complex row but the corner's is two real ones.
-    orders = [(c.shape[0] + 1) // 2 for c in solved[0].constraints if isinstance(c, cp.PSD) and c.shape[0] % 2]
+    orders = [c.shape[0] for c in solved[0].constraints if isinstance(c, cp.PSD) and len(c.variables()) > 1]
     assert sorted(orders) == [n**2 + 1, n**3 + k * n + 1, n**3 + k * n + 1]
 
 

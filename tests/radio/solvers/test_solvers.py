@@ -12,8 +12,8 @@ from support import EXPECTED, full_problem, reference_case
 from hjdist._base.errors import HjdistError
 from hjdist._radio.schemes.options import Options
 from hjdist._radio.schemes.solve import solve_batch
-from hjdist._radio.solvers import complex_sdp as sdp
 from hjdist._sdp import attempts as solvers
+from hjdist._sdp import general
 from hjdist._sdp.attempts import LADDERS, SolveFailed, choose_solver, mosek_licensed, solve_cvxpy
 
 licensed = pytest.mark.skipif(not mosek_licensed(), reason="needs a MOSEK licence")
@@ -37,14 +37,14 @@ def two_antenna_cell(problem, solver):
 @pytest.mark.parametrize(
     ("method", "perfect_csi", "with_licence", "without"),
     [
-        ("full", True, "mosek", "clarabel"),
-        ("full", False, "mosek", "clarabel"),
+        ("full", True, "builtin", "builtin"),
+        ("full", False, "builtin", "builtin"),
         ("reduced", True, "clarabel", "clarabel"),
         ("reduced", False, "builtin", "builtin"),
         ("closed-form", True, "clarabel", "clarabel"),
     ],
 )
-def test_auto_takes_mosek_only_for_the_full_method(monkeypatch, method, perfect_csi, with_licence, without):
+def test_auto_does_not_depend_on_a_licence(monkeypatch, method, perfect_csi, with_licence, without):
     for licence, expected in ((True, with_licence), (False, without)):
         monkeypatch.setattr(solvers, "mosek_licensed", lambda licence=licence: licence)
         assert choose_solver("auto", method, perfect_csi) == expected
@@ -136,12 +136,12 @@ def test_mosek_knows_our_parameters(settings):
 def test_each_problem_reaches_mosek_as_a_task_that_reads_back(monkeypatch, tmp_path, problem):
     file, cones = tmp_path / "cell.task", []
 
-    def solve_and_keep_cones(stated, solver):
+    def solve_and_keep_cones(stated, solver, settings):
         cones[:] = [constraint.shape[0] for constraint in stated.constraints if isinstance(constraint, cp.PSD)]
         assert stated.get_problem_data(cp.MOSEK)[0]
-        return solve_cvxpy(stated, solver)
+        return solvers.failure_of(stated, solver, settings)
 
-    monkeypatch.setattr(sdp, "solve_cvxpy", solve_and_keep_cones)
+    monkeypatch.setattr(general, "failure_of", solve_and_keep_cones)
     saving = ("mosek", MOSEK_SETTINGS[0] | {"save_file": str(file)})
     monkeypatch.setitem(LADDERS, "mosek", (saving, *LADDERS["clarabel"]))
     two_antenna_cell(problem, "mosek")
@@ -157,7 +157,7 @@ def test_a_licence_lost_during_a_run_falls_back_and_says_so():
     assert two_antenna_cell("robust-sdr", "mosek") == two_antenna_cell("robust-sdr", "clarabel")
 
 
-@pytest.mark.parametrize("solver", ["scs", pytest.param("mosek", marks=licensed)])
+@pytest.mark.parametrize("solver", ["builtin", "scs", pytest.param("mosek", marks=licensed)])
 @pytest.mark.parametrize("problem", PERFECT + ROBUST)
 def test_another_solver_agrees_with_clarabel(problem, solver):
     value, expected = two_antenna_cell(problem, solver), two_antenna_cell(problem, "clarabel")
@@ -169,6 +169,8 @@ def test_another_solver_agrees_with_clarabel(problem, solver):
 @licensed
 def test_mosek_designs_reach_the_reference_rates():
     channels, scenario = reference_case("paper-nt3")
-    for scheme, designed in solve_batch(PERFECT, channels[:2], scenario, Options(method="full")).items():
+    for scheme, designed in solve_batch(
+        PERFECT, channels[:2], scenario, Options(method="full", solver="mosek")
+    ).items():
         assert set(designed.solver) == {"mosek"}
         assert designed.rate == pytest.approx(EXPECTED["paper-nt3"]["rate"][scheme][:2], abs=1e-6)

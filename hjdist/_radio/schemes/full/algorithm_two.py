@@ -1,5 +1,6 @@
 """Algorithm II's last step: the jamming that goes with the rank-one part of X*."""
 
+import cvxpy as cp
 import numpy as np
 
 from hjdist._base.arrays import Array
@@ -8,7 +9,7 @@ from hjdist._radio.schemes.full.balls import ForAllErrors, jamming_ball
 from hjdist._radio.schemes.full.draw import ScaledDraw
 from hjdist._radio.schemes.full.optimum import Optimum
 from hjdist._radio.schemes.full.scaling import helper_basis, jamming_reach
-from hjdist._radio.solvers.complex_sdp import ONE, Sdp
+from hjdist._radio.schemes.full.stating import covariance, maximise, trace, value_of
 
 _LEAST_ALLOWANCE = 1e-9  # of Bob's own noise: it keeps an interior where X* leaves no room for jamming
 
@@ -28,14 +29,15 @@ def algorithm_two_design(draw: ScaledDraw, beam: Array, optimum: Optimum, solver
     if reach == 0:
         return draw.design(beam[:, None], [])
 
-    sdp = Sdp()
-    jamming = [sdp.psd(helper_basis(helper, allowance)) for helper in draw.helpers]
-    at_bob, at_eve, surest = [], [], sdp.free()
-    for helper, matrix in zip(draw.helpers, jamming, strict=True):
-        sdp.at_least_zero(ONE - matrix.trace())
-        at_bob.append(jamming_ball(matrix, helper.bob))
-        at_eve.append(jamming_ball(matrix, helper.eve))
-    ForAllErrors(sdp, at_bob, signal_weight=0, noise_weight=-1 / allowance, constant=ONE)
-    ForAllErrors(sdp, at_eve, signal_weight=0, noise_weight=1 / reach, constant=-1 * surest)
-    answer = sdp.maximise(surest, solver)
-    return draw.design(beam[:, None], [answer.matrix(matrix) for matrix in jamming])
+    constraints: list[cp.Constraint] = []
+    Q = [covariance(helper_basis(helper, allowance), constraints) for helper in draw.helpers]
+    surest = cp.Variable()
+    at_bob = [jamming_ball(jamming, helper.bob) for helper, jamming in zip(draw.helpers, Q, strict=True)]
+    at_eve = [jamming_ball(jamming, helper.eve) for helper, jamming in zip(draw.helpers, Q, strict=True)]
+    constraints += [
+        *(trace(jamming) <= 1 for jamming in Q),
+        ForAllErrors(at_bob, signal_weight=0, noise_weight=-1 / allowance, constant=1).lmi,
+        ForAllErrors(at_eve, signal_weight=0, noise_weight=1 / reach, constant=-surest).lmi,
+    ]
+    maximise(surest, constraints, solver)
+    return draw.design(beam[:, None], [value_of(jamming) for jamming in Q])

@@ -2,20 +2,22 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
+import cvxpy as cp
 import numpy as np
 
 from hjdist._base.arrays import Array
 from hjdist._radio.schemes.full.draw import ScaledLink
-from hjdist._radio.solvers.complex_sdp import Affine, Answer, Piece, Sdp, real_form
+from hjdist._radio.schemes.full.stating import value_of
 
 
 @dataclass(frozen=True, eq=False)
 class Term:
     """The receiver gets vᴴ·signal·v of signal and vᴴ·noise·v of noise, v being `centre` plus an error."""
 
-    signal: Affine
-    noise: Affine
+    signal: cp.Expression | None
+    noise: cp.Expression | None
     centre: Array
 
 
@@ -27,8 +29,8 @@ class Ball:
     radius: float
 
 
-def jamming_ball(covariance: Affine, link: ScaledLink) -> Ball:
-    return Ball([Term(0.0 * covariance, covariance, link.centre)], link.radius)
+def jamming_ball(covariance: cp.Expression, link: ScaledLink) -> Ball:
+    return Ball([Term(None, covariance, link.centre)], link.radius)
 
 
 class ForAllErrors:
@@ -39,36 +41,42 @@ class ForAllErrors:
     A ball of radius 0 adds only to the corner.
     """
 
-    def __init__(
-        self, sdp: Sdp, balls: Sequence[Ball], *, signal_weight: float, noise_weight: float, constant: Affine
-    ) -> None:
-        corner = np.zeros(1, int)
-        pieces: list[Piece] = [(corner, constant.times(np.eye(1)))]
-        self._placed: list[tuple[Term, Array, Array]] = []
+    def __init__(self, balls: Sequence[Ball], *, signal_weight: float, noise_weight: float, constant: Any) -> None:
+        corner = constant
+        borders: list[Any] = []
+        diagonal: list[Any] = []
+        self._lifts: list[tuple[Term, Array, Array]] = []  # each with its rows of the LMI, and [v, r I]
         order = 1
         for ball in balls:
-            start = order
+            if ball.radius > 0:
+                multiplier = cp.Variable(nonneg=True)
+                corner = corner - multiplier
             for term in ball.terms:
-                size = 2 * len(term.centre)
-                errors = size if ball.radius > 0 else 0
-                rows = np.append(corner, np.arange(order, order + errors))
-                centre = np.append(term.centre.real, term.centre.imag)
-                lift = np.column_stack([centre, ball.radius * np.eye(size, errors)])
-                form = signal_weight * term.signal + noise_weight * term.noise
-                pieces.append((rows, Affine(form.unknowns, lift.T @ real_form(form.terms) @ lift)))
-                self._placed.append((term, rows, lift))
+                v, errors = term.centre, len(term.centre) * (ball.radius > 0)
+                weighted = (signal_weight, term.signal), (noise_weight, term.noise)
+                M = sum(weight * matrix for weight, matrix in weighted if matrix is not None)
+                corner = corner + cp.real(v.conj() @ M @ v)
+                if errors:
+                    borders.append(ball.radius * M @ v[:, None])
+                    diagonal.append(ball.radius**2 * M + multiplier * np.eye(errors))
+                lift = np.column_stack([v, ball.radius * np.eye(len(v), errors)])
+                self._lifts.append((term, np.append(0, order + np.arange(errors)), lift))
                 order += errors
-            if order > start:
-                signs = np.diag(np.append(-1.0, np.ones(order - start)))
-                pieces.append((np.append(corner, np.arange(start, order)), sdp.nonnegative().times(signs)))
-        self._number = sdp.lmi(order, pieces)
+        rows = [[corner, *(border.H for border in borders)]]
+        for i, (border, block) in enumerate(zip(borders, diagonal, strict=True)):
+            rows.append(
+                [border, *(block if j == i else np.zeros((border.size, other.size)) for j, other in enumerate(borders))]
+            )
+        self.lmi = cp.bmat(rows) >> 0
 
-    def sensitivities(self, answer: Answer) -> tuple[float, float, float]:
+    def sensitivities(self) -> tuple[float, float, float]:
         """The optimum's derivatives in `signal_weight`, in `noise_weight` and in `constant`, from the dual."""
-        dual = answer.duals[self._number]
+        dual = np.asarray(self.lmi.dual_value)
         signal = noise = 0.0
-        for term, rows, lift in self._placed:
-            moment = lift @ dual[np.ix_(rows, rows)] @ lift.T
-            signal += np.vdot(moment, real_form(answer.matrix(term.signal)))
-            noise += np.vdot(moment, real_form(answer.matrix(term.noise)))
-        return float(signal), float(noise), float(dual[0, 0])
+        for term, rows, lift in self._lifts:
+            moment = lift @ dual[np.ix_(rows, rows)] @ lift.conj().T
+            if term.signal is not None:
+                signal += np.vdot(moment, value_of(term.signal)).real
+            if term.noise is not None:
+                noise += np.vdot(moment, value_of(term.noise)).real
+        return float(signal), float(noise), float(dual[0, 0].real)

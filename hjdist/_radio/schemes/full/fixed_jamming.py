@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 
+import cvxpy as cp
 import numpy as np
 
 from hjdist._base.arrays import Array
@@ -11,9 +12,9 @@ from hjdist._radio.schemes.full.optimum import FullProblem, Optimum
 from hjdist._radio.schemes.full.rank_one import rank_one_designs
 from hjdist._radio.schemes.full.relays import whole_relay
 from hjdist._radio.schemes.full.scaling import fit_scales
+from hjdist._radio.schemes.full.stating import maximise, value_of
 from hjdist._radio.schemes.jamming import FixedJamming
 from hjdist._radio.schemes.search import CellValue
-from hjdist._radio.solvers.complex_sdp import ONE, ZERO, Sdp, complex_form, real_form
 
 
 class FixedJammingDual(FullProblem):
@@ -23,7 +24,7 @@ class FixedJammingDual(FullProblem):
     s.t. Z = F1 − λ Y1 − α (F2 − γ̄e Y2) − β I ⪯ 0
          α γ̄e (q + 1) + β ≤ λ,   α ≥ 0,   β ≥ 0
 
-    The multipliers of the first two constraints are the primal problem's X and τ. The solver sees λ, α and β rescaled.
+    The multipliers of the first two constraints are the primal problem's X and τ.
     """
 
     def __init__(self, draw: ScaledDraw, fixed: FixedJamming, solver: str) -> None:
@@ -54,28 +55,28 @@ class FixedJammingDual(FullProblem):
             return None
         (basis,) = scales.bases
 
-        sdp = Sdp()
-        lam, beta = sdp.free(), sdp.nonnegative()
-        alpha, leak = ZERO, 0 * forms.eve_signal
-        if self.draw.binds(gamma_e):
-            alpha, leak = sdp.nonnegative() / scales.eve_noise, forms.eve_signal / gamma_e
-        minus_z = (
-            lam.times(forms.bob_noise / scales.bob_noise)
-            + alpha.times(leak - forms.eve_noise)
-            + beta.times(forms.power)
-            - ONE.times(forms.bob_signal / scales.bob_signal)
-        ).map(lambda terms: basis.conj().T @ terms @ basis)
-        order = 2 * basis.shape[1]
-        for_relay = sdp.lmi(order, [(np.arange(order), minus_z.map(real_form))])
-        for_tau = sdp.at_least_zero(lam / scales.bob_noise - beta - alpha * (self.at_eve + 1))
-        answer = sdp.maximise(-1.0 * lam, self.solver)
+        def scaled(form: Array) -> Array:
+            return basis.conj().T @ form @ basis
 
-        relay = basis @ complex_form(answer.duals[for_relay]) @ basis.conj().T
-        tau = answer.duals[for_tau].item()
-        unit = scales.bob_signal / scales.bob_noise
-        slope = unit * answer.number(alpha) * float(np.vdot(leak, relay).real)
-        value = CellValue(max(unit * answer.number(lam), 0.0), max(slope, 0.0), answer.solver)
-        null_vector = basis @ np.linalg.eigh(answer.matrix(minus_z))[1][:, 0]
+        lam, beta = cp.Variable(), cp.Variable(nonneg=True)
+        alpha, leak = cp.Constant(0.0), 0 * forms.eve_signal  # `alpha` stands for α γ̄e
+        if self.draw.binds(gamma_e):
+            alpha, leak = cp.Variable(nonneg=True), forms.eve_signal / gamma_e
+        Z = (
+            scaled(forms.bob_signal)
+            - lam * scaled(forms.bob_noise)
+            - alpha * scaled(leak - forms.eve_noise)
+            - beta * scaled(forms.power)
+        )
+        for_relay, for_tau = Z << 0, alpha * (self.at_eve + 1) + beta <= lam
+        solver = maximise(-lam, [for_relay, for_tau], self.solver)
+
+        # These multipliers hold Bob's noise at 1.
+        relay = basis @ for_relay.dual_value @ basis.conj().T
+        slope = value_of(alpha) * float(np.vdot(leak, relay).real)
+        value = CellValue(max(value_of(lam), 0.0), max(slope, 0.0), solver)
+        null_vector = basis @ np.linalg.eigh(value_of(Z))[1][:, -1]
+        relay, tau = scales.bob_noise * relay, scales.bob_noise * float(for_tau.dual_value)
         return Optimum(
             value, relay, [tau * covariance for covariance in self.jamming], tau, scales.bob_noise, null_vector
         )

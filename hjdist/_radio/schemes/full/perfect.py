@@ -3,14 +3,16 @@
 from collections.abc import Iterator
 from functools import partial
 
+import cvxpy as cp
+
 from hjdist._radio.model.design import Design
 from hjdist._radio.schemes.full.draw import ScaledDraw, outer
 from hjdist._radio.schemes.full.optimum import FullProblem, Optimum
 from hjdist._radio.schemes.full.rank_one import rank_one_designs
 from hjdist._radio.schemes.full.relays import PerfectRelay
 from hjdist._radio.schemes.full.scaling import fit_scales, helper_basis, jamming_reach
+from hjdist._radio.schemes.full.stating import covariance, inner, maximise, trace, value_of
 from hjdist._radio.schemes.search import CellValue
-from hjdist._radio.solvers.complex_sdp import ONE, Sdp
 
 
 class JointJamming(FullProblem):
@@ -35,27 +37,25 @@ class JointJamming(FullProblem):
         if scales.bob_signal == 0:
             return None
 
-        sdp = Sdp()
-        tau, relay = sdp.free(), scales.relay_matrix(sdp)
-        jamming = [sdp.psd(helper_basis(helper, scales.bob_noise)) for helper in helpers]
-        for matrix in (relay, *jamming):
-            sdp.at_least_zero(tau - matrix.trace())
-        at_bob, at_eve = tau + relay.inner(forms.bob_noise), tau + relay.inner(forms.eve_noise)
-        for helper, matrix in zip(helpers, jamming, strict=True):
-            at_bob += matrix.inner(outer(helper.bob.centre))
-            at_eve += matrix.inner(outer(helper.eve.centre))
-        sdp.at_least_zero(ONE - at_bob / scales.bob_noise)
-        cap = None
+        constraints: list[cp.Constraint] = []
+        tau = cp.Variable()
+        X = scales.relay_matrix(constraints)
+        Q = [covariance(helper_basis(helper, scales.bob_noise), constraints) for helper in helpers]
+        at_bob = inner(forms.bob_noise, X) + tau
+        at_eve = inner(forms.eve_noise, X) + tau
+        for helper, jamming in zip(helpers, Q, strict=True):
+            at_bob += inner(outer(helper.bob.centre), jamming)
+            at_eve += inner(outer(helper.eve.centre), jamming)
+        constraints += [at_bob <= scales.bob_noise, *(trace(matrix) <= tau for matrix in (X, *Q))]
+        leak = inner(forms.eve_signal, X)
         if self.draw.binds(gamma_e):
-            leak = relay.inner(forms.eve_signal) / (gamma_e * scales.eve_noise)
-            cap = sdp.at_least_zero(at_eve / scales.eve_noise - leak)
-        signal, unit = relay.inner(forms.bob_signal) / scales.bob_signal, scales.bob_signal / scales.bob_noise
-        answer = sdp.maximise(signal, self.solver)
+            constraints.append(leak <= gamma_e * at_eve)
+        sinr = inner(forms.bob_signal, X) / scales.bob_noise
+        solver = maximise(sinr, constraints, self.solver)
 
-        slope = 0.0 if cap is None else unit * answer.duals[cap].item() * answer.number(leak)
-        value = CellValue(max(unit * answer.number(signal), 0.0), max(slope, 0.0), answer.solver)
-        covariances = [answer.matrix(matrix) for matrix in jamming]
-        return Optimum(value, answer.matrix(relay), covariances, answer.number(tau), scales.bob_noise)
+        slope = float(constraints[-1].dual_value) * value_of(leak) if self.draw.binds(gamma_e) else 0.0
+        value = CellValue(max(value_of(sinr), 0.0), max(slope, 0.0), solver)
+        return Optimum(value, value_of(X), [value_of(jamming) for jamming in Q], value_of(tau), scales.bob_noise)
 
     def _recover(self, optimum: Optimum, gamma_e: float) -> Iterator[Design]:
         return rank_one_designs(self.draw, self.relay, optimum, gamma_e)

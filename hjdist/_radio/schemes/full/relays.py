@@ -7,6 +7,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Protocol
 
+import cvxpy as cp
 import numpy as np
 from scipy.linalg import block_diag
 
@@ -14,7 +15,6 @@ from hjdist._base.arrays import Array
 from hjdist._radio.schemes.full.balls import Ball, Term
 from hjdist._radio.schemes.full.draw import ScaledDraw, ScaledLink, outer
 from hjdist._radio.schemes.full.scaling import Forms
-from hjdist._radio.solvers.complex_sdp import Affine
 
 
 @dataclass(frozen=True, eq=False)
@@ -76,7 +76,7 @@ class RobustRelay(Protocol):
     beam_indices: Array  # where A = x xᴴ lies in X
     inflation: float  # the factor on the error radii
 
-    def ball(self, matrix: Affine, link: ScaledLink) -> Ball:
+    def ball(self, matrix: cp.Expression, link: ScaledLink) -> Ball:
         """What a receiver gets from X."""
 
     def noise_covariance(self, matrix: Array) -> Array:
@@ -107,9 +107,9 @@ class LiftedRelay:
             blocks=[np.arange(antennas**2)],
         )
 
-    def ball(self, matrix: Affine, link: ScaledLink) -> Ball:
+    def ball(self, matrix: cp.Expression, link: ScaledLink) -> Ball:
         along_u, *others = (np.kron(link.centre, unit) for unit in self._inputs)
-        terms = [Term(matrix, 0.0 * matrix, along_u), *(Term(0.0 * matrix, self._nu * matrix, v) for v in others)]
+        terms = [Term(matrix, None, along_u), *(Term(None, self._nu * matrix, v) for v in others)]
         return Ball(terms, self.inflation * link.radius)
 
     def noise_covariance(self, matrix: Array) -> Array:
@@ -137,8 +137,8 @@ class SplitRelay:
             blocks=[self.beam_indices, antennas + self.beam_indices] if antennas > 1 else [self.beam_indices],
         )
 
-    def ball(self, matrix: Affine, link: ScaledLink) -> Ball:
-        signal, noise = (Affine(matrix.unknowns, matrix.terms[:, part, part]) for part in (self._beam, self._noise))
+    def ball(self, matrix: cp.Expression, link: ScaledLink) -> Ball:
+        signal, noise = (matrix[part, part] for part in (self._beam, self._noise))
         return Ball([Term(signal, noise, link.centre)], link.radius)
 
     def noise_covariance(self, matrix: Array) -> Array:

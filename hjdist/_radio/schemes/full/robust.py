@@ -6,6 +6,7 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial
 
+import cvxpy as cp
 import numpy as np
 
 from hjdist._base.arrays import Array
@@ -17,8 +18,8 @@ from hjdist._radio.schemes.full.optimum import FullProblem, Optimum
 from hjdist._radio.schemes.full.rank_one import factor
 from hjdist._radio.schemes.full.relays import RobustRelay
 from hjdist._radio.schemes.full.scaling import Forms, Scales, fit_scales, helper_basis, jamming_reach
+from hjdist._radio.schemes.full.stating import covariance, inner, maximise, trace, value_of
 from hjdist._radio.schemes.search import CellValue
-from hjdist._radio.solvers.complex_sdp import ONE, Affine, Answer, Sdp
 from hjdist._sdp.attempts import SolveFailed
 
 _MAX_STEPS = 40
@@ -30,21 +31,21 @@ _LEAN_ATTEMPTS = ((1e-6, 0.0), (1e-5, 1.0), (3e-4, 0.0))
 
 @dataclass(frozen=True, eq=False)
 class Constraints:
-    """One cap's unknowns, budgets and LMI for Eve. What Bob must get is added to `sdp`."""
+    """One cap's unknowns, budgets and LMI for Eve. What Bob must get is added to `stated`."""
 
-    sdp: Sdp
+    stated: list[cp.Constraint]
     scales: Scales
     cap: float  # on Eve's s
-    relay: Affine
-    jamming: list[Affine]
-    tau: Affine
+    relay: cp.Expression
+    jamming: list[cp.Expression]
+    tau: cp.Expression
     at_bob: list[Ball]  # the relay's, then the helpers'
     eve: ForAllErrors | None
 
-    def optimum(self, answer: Answer, gamma_b: float, slope: float) -> Optimum:
-        value = CellValue(max(gamma_b, 0.0), max(slope, 0.0), answer.solver)
-        jamming = [answer.matrix(matrix) for matrix in self.jamming]
-        return Optimum(value, answer.matrix(self.relay), jamming, answer.number(self.tau), self.scales.bob_noise)
+    def optimum(self, solver: str, gamma_b: float, slope: float) -> Optimum:
+        value = CellValue(max(gamma_b, 0.0), max(slope, 0.0), solver)
+        jamming = [value_of(matrix) for matrix in self.jamming]
+        return Optimum(value, value_of(self.relay), jamming, value_of(self.tau), self.scales.bob_noise)
 
 
 class FullRobust(FullProblem):
@@ -64,19 +65,20 @@ class FullRobust(FullProblem):
         if scales.bob_signal == 0 or not self._reaches_bob(gamma_e):
             return None
 
-        sdp = Sdp()
-        tau, relay = sdp.free(), scales.relay_matrix(sdp)
-        jamming = [sdp.psd(helper_basis(helper, scales.bob_noise)) for helper in helpers]
-        for power in (relay.inner(forms.power), *(matrix.trace() for matrix in jamming)):
-            sdp.at_least_zero(tau - power)
+        stated: list[cp.Constraint] = []
+        tau = cp.Variable()
+        relay = scales.relay_matrix(stated)
+        jamming = [covariance(helper_basis(helper, scales.bob_noise), stated) for helper in helpers]
+        stated += [inner(forms.power, relay) <= tau, *(trace(matrix) <= tau for matrix in jamming)]
         at_bob, at_eve = [self.relay.ball(relay, draw.relay.bob)], [self.relay.ball(relay, draw.relay.eve)]
         for helper, matrix in zip(helpers, jamming, strict=True):
             at_bob.append(jamming_ball(matrix, helper.bob))
             at_eve.append(jamming_ball(matrix, helper.eve))
         eve, unit = None, 1 / scales.eve_noise
         if binds:
-            eve = ForAllErrors(sdp, at_eve, signal_weight=-unit / cap, noise_weight=unit, constant=unit * tau)
-        return Constraints(sdp, scales, cap, relay, jamming, tau, at_bob, eve)
+            eve = ForAllErrors(at_eve, signal_weight=-unit / cap, noise_weight=unit, constant=unit * tau)
+            stated.append(eve.lmi)
+        return Constraints(stated, scales, cap, relay, jamming, tau, at_bob, eve)
 
     def _reaches_bob(self, gamma_e: float) -> bool:
         """Whether Bob's ball leaves out the origin, along the axes that the cap lets the beam use."""
@@ -84,15 +86,11 @@ class FullRobust(FullProblem):
         usable = bob.centre[1:] if gamma_e == 0 and eve.centre.any() else bob.centre
         return bool(np.linalg.norm(usable) > self._signal_inflation() * bob.radius)
 
-    def _cap_slope(self, constraints: Constraints, answer: Answer) -> float:
+    def _cap_slope(self, constraints: Constraints) -> float:
         """The derivative of the solver's objective in ln γ̄e."""
         if constraints.eve is None:
             return 0.0
-        return (
-            constraints.eve.sensitivities(answer)[0]
-            * (1 / constraints.cap + self.draw.nu)
-            / constraints.scales.eve_noise
-        )
+        return constraints.eve.sensitivities()[0] * (1 / constraints.cap + self.draw.nu) / constraints.scales.eve_noise
 
     def _recover(self, optimum: Optimum, gamma_e: float) -> Iterator[Design]:
         yield self._design(optimum)
@@ -115,12 +113,11 @@ class FullRobust(FullProblem):
         for given_up, noise_cost in _LEAN_ATTEMPTS:
             constraints = self._holding(gamma_e, optimum.value.gamma_b, given_up)
             cost = power * np.where(in_beam, 1, noise_cost)
-            spent = float(np.vdot(cost, optimum.relay).real)
             try:
-                answer = constraints.sdp.maximise(constraints.relay.inner(cost) / -spent, self.solver)
+                solver = maximise(-inner(cost, constraints.relay), constraints.stated, self.solver)
             except SolveFailed:
                 continue  # the caller keeps the best design so far, and sees its gap to the bound
-            yield constraints.optimum(answer, optimum.value.gamma_b, optimum.value.slope)
+            yield constraints.optimum(solver, optimum.value.gamma_b, optimum.value.slope)
 
     @abstractmethod
     def _signal_inflation(self) -> float:
@@ -139,11 +136,11 @@ class RobustSdr(FullRobust):
         if stated is None:
             return None
         constraints, signal = stated
-        answer = constraints.sdp.maximise(signal, self.solver)
+        solver = maximise(signal, constraints.stated, self.solver)
         unit = self._sinr_unit(constraints)
-        return constraints.optimum(answer, unit * answer.number(signal), unit * self._cap_slope(constraints, answer))
+        return constraints.optimum(solver, unit * value_of(signal), unit * self._cap_slope(constraints))
 
-    def _state(self, gamma_e: float) -> tuple[Constraints, Affine] | None:
+    def _state(self, gamma_e: float) -> tuple[Constraints, cp.Expression] | None:
         """The constraints, and Bob's least signal in units of its scale."""
         forms, nu = self.relay.forms, self.draw.nu
         constraints = self._constraints(
@@ -151,15 +148,16 @@ class RobustSdr(FullRobust):
         )
         if constraints is None:
             return None
-        sdp, signal = constraints.sdp, constraints.sdp.free()
+        signal = cp.Variable()
         around_f1 = Ball(constraints.at_bob[0].terms[:1], self.draw.relay.bob.radius)
-        ForAllErrors(
-            sdp, [around_f1], signal_weight=1 / constraints.scales.bob_signal, noise_weight=0, constant=-1 * signal
+        least_signal = ForAllErrors(
+            [around_f1], signal_weight=1 / constraints.scales.bob_signal, noise_weight=0, constant=-signal
         )
         unit = 1 / constraints.scales.bob_noise
-        ForAllErrors(
-            sdp, constraints.at_bob, signal_weight=-nu * unit, noise_weight=-unit, constant=ONE - unit * constraints.tau
+        most_noise = ForAllErrors(
+            constraints.at_bob, signal_weight=-nu * unit, noise_weight=-unit, constant=1 - unit * constraints.tau
         )
+        constraints.stated.extend([least_signal.lmi, most_noise.lmi])
         return constraints, signal
 
     def _sinr_unit(self, constraints: Constraints) -> float:
@@ -172,7 +170,7 @@ class RobustSdr(FullRobust):
         stated = self._state(gamma_e)
         assert stated is not None
         constraints, signal = stated
-        constraints.sdp.at_least_zero(signal - (1 - given_up) * gamma_b / self._sinr_unit(constraints))
+        constraints.stated.append(signal >= (1 - given_up) * gamma_b / self._sinr_unit(constraints))
         return constraints
 
     def algorithm_two_designs(self, gamma_e: float) -> Iterator[Design]:
@@ -200,36 +198,35 @@ class WorstCaseSinr(FullRobust):
             if stated is None:
                 return None
             constraints, margin, bob = stated
-            answer = constraints.sdp.maximise(margin, self.solver)
-            _, noise, constant = bob.sensitivities(answer)
-            fall = max(noise + constant * answer.number(constraints.tau), 1e-12) / constraints.scales.bob_signal
-            step = answer.number(margin) / fall
+            solver = maximise(margin, constraints.stated, self.solver)
+            _, noise, constant = bob.sensitivities()
+            fall = max(noise + constant * value_of(constraints.tau), 1e-12) / constraints.scales.bob_signal
+            step = value_of(margin) / fall
             low, high = (ratio, high) if step > 0 else (low, ratio)
             settled = min(abs(step), high - low) <= _STEP_TOLERANCE * ratio
-            if settled or abs(answer.number(margin)) <= 1e-10:
+            if settled or abs(value_of(margin)) <= 1e-10:
                 best = min(max(ratio + step, low), high)
                 rho, load = self.draw.rho, 1 + self.draw.nu * best
-                slope = rho / load**2 * self._cap_slope(constraints, answer) / fall
-                return constraints.optimum(answer, rho * best / load, slope)
+                slope = rho / load**2 * self._cap_slope(constraints) / fall
+                return constraints.optimum(solver, rho * best / load, slope)
             # A step that ends just above `low` comes from X = 0, which is optimal for any d that is far too high.
             trusted = step > 0 or ratio + step > low + 1e-3 * (high - low)
             ratio = ratio + step if trusted and ratio + step < high else (low + high) / 2
         raise SolveFailed(f"the search over δ did not settle in {_MAX_STEPS} solves")
 
-    def _state(self, gamma_e: float, ratio: float) -> tuple[Constraints, Affine, ForAllErrors] | None:
+    def _state(self, gamma_e: float, ratio: float) -> tuple[Constraints, cp.Expression, ForAllErrors] | None:
         """The constraints at d = `ratio`, the margin, and Bob's LMI."""
         constraints = self._constraints(gamma_e, self.relay.forms)
         if constraints is None:
             return None
-        stand_in = constraints.tau + constraints.relay.inner(self.relay.forms.bob_noise)
+        stand_in = constraints.tau + inner(self.relay.forms.bob_noise, constraints.relay)
         for helper, matrix in zip(self.helpers, constraints.jamming, strict=False):
-            stand_in += matrix.inner(helper.bob.envelope())
-        constraints.sdp.equal_to_zero(stand_in / constraints.scales.bob_noise - 1)
-        margin, unit = constraints.sdp.free(), 1 / constraints.scales.bob_signal
+            stand_in += inner(helper.bob.envelope(), matrix)
+        constraints.stated.append(stand_in == constraints.scales.bob_noise)
+        margin, unit = cp.Variable(), 1 / constraints.scales.bob_signal
         constant = -unit * ratio * constraints.tau - margin
-        bob = ForAllErrors(
-            constraints.sdp, constraints.at_bob, signal_weight=unit, noise_weight=-unit * ratio, constant=constant
-        )
+        bob = ForAllErrors(constraints.at_bob, signal_weight=unit, noise_weight=-unit * ratio, constant=constant)
+        constraints.stated.append(bob.lmi)
         return constraints, margin, bob
 
     def _signal_inflation(self) -> float:
@@ -240,5 +237,5 @@ class WorstCaseSinr(FullRobust):
         stated = self._state(gamma_e, sinr / (self.draw.rho - self.draw.nu * sinr))
         assert stated is not None
         constraints, margin, _ = stated
-        constraints.sdp.at_least_zero(margin)
+        constraints.stated.append(margin >= 0)
         return constraints

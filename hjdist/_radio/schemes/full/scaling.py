@@ -6,12 +6,13 @@ A matrix X that must keep tr(Mi X) ≲ 1 for several Mi ⪰ 0 is written T Y T�
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
+import cvxpy as cp
 import numpy as np
 from scipy.linalg import solve_triangular
 
 from hjdist._base.arrays import Array
 from hjdist._radio.schemes.full.draw import ScaledLink, Transmitter
-from hjdist._radio.solvers.complex_sdp import Affine, Sdp
+from hjdist._radio.schemes.full.stating import covariance
 
 _PASSES = 8
 
@@ -35,8 +36,8 @@ class Scales:
     bob_noise: float  # about what comes with that signal. Normalising his noise to this, not to 1, keeps τ near 1.
     eve_noise: float  # about the most that Eve can be made to hear
 
-    def relay_matrix(self, sdp: Sdp) -> Affine:
-        first, *others = (sdp.psd(basis) for basis in self.bases)
+    def relay_matrix(self, constraints: list[cp.Constraint]) -> cp.Expression:
+        first, *others = (covariance(basis, constraints) for basis in self.bases)
         return sum(others, first)
 
 

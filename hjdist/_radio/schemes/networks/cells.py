@@ -35,14 +35,16 @@ class _Solved:
 
 
 class NetworkCells:
-    """`whole` leaves the problem unreduced. A cell that the built-in solver cannot finish goes to Clarabel."""
+    """`whole` leaves the problem unreduced. A cell that the paths cannot finish goes to Clarabel."""
 
     def __init__(
         self, problem: SdpProblem, channels: Channels, scenario: Scenario, solver: str, *, whole: bool
     ) -> None:
         assert problem.network_jamming is not None, "check_scheme refuses this problem"
         self._network = reduce_network(channels, scenario, problem.network_jamming, whole=whole)
-        self._perfect_csi, self._solver, self.together = problem.perfect_csi, solver, solver == "builtin"
+        self._perfect_csi = problem.perfect_csi
+        self._solver = solver
+        self.together = solver == "builtin" and not whole  # then the cells follow paths
 
     def cells(self, draws: Array, caps: Array, *, searching: bool = False) -> CellValues:
         network = self._network[draws]
@@ -74,7 +76,7 @@ class NetworkCells:
             solved.ratio[rows], solved.sent.beam[rows] = _unheard_beam(network[rows])
             solved.detail[rows] = "no other design is left to try" if attempt else ""
         rows = np.flatnonzero(reaches_bob & (gamma_e > 0))
-        if self._solver == "builtin" and len(rows):
+        if self.together and len(rows):
             rows, attempt = self._follow_paths(network, caps, rows, solved, attempt)
         for row in rows.tolist():
             self._solve_generally(network[np.array([row])], caps[row], row, solved, attempt)
@@ -108,7 +110,7 @@ class NetworkCells:
     def _solve_generally(self, network: Network, cap: float, row: int, solved: _Solved, attempt: int | None) -> None:
         from hjdist._radio.schemes.networks.general import GeneralCell
 
-        solver = "clarabel" if self._solver == "builtin" else self._solver
+        solver = "clarabel" if self.together else self._solver
         try:
             cell = GeneralCell(network, cap, solver, perfect_csi=self._perfect_csi)
             solved.ratio[row], solved.elasticity[row], solved.solver[row] = cell.ratio, cell.elasticity, cell.solver

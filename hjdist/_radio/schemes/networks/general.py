@@ -1,4 +1,4 @@
-"""One cell of one network through CVXPY, for MOSEK, Clarabel or SCS. It shares no statement with the built-in solver's.
+"""One cell of one network in plain CVXPY, for any solver. It shares no statement with the paths.
 
 With A for x xᴴ, what is sent is A/τ, S/τ and Qk/τ, where tr A + tr S ≤ τ and tr Qk ≤ τ. With perfect CSI:
 
@@ -13,15 +13,16 @@ Each d is then an SDP that maximises his margin, and Newton's method finds the d
 from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
+import cvxpy as cp
 import numpy as np
 
 from hjdist._base.arrays import Array
 from hjdist._radio.model.arrays import quotient, squared_norm
 from hjdist._radio.model.ball import worst_channel
 from hjdist._radio.schemes.full.balls import Ball, ForAllErrors, Term
+from hjdist._radio.schemes.full.stating import covariance, inner, maximise, trace, value_of
 from hjdist._radio.schemes.networks.rank_one import rank_one_designs
 from hjdist._radio.schemes.networks.spans import Network, Senders, Sent
-from hjdist._radio.solvers.complex_sdp import Affine, Answer, Sdp, real_form
 from hjdist._sdp.attempts import SolveFailed
 
 _MAX_STEPS = 40
@@ -29,11 +30,11 @@ _STEP_TOLERANCE = 1e-5  # Newton's last step is still taken
 
 
 class _Stated(NamedTuple):
-    sdp: Sdp
-    tau: Affine
-    beam: Affine
-    noises: list[Affine]  # S, then each Qk
-    slopes: list[Callable[[Answer], float]]  # each Eve's part in the objective's slope in ln c
+    constraints: list[cp.Constraint]
+    tau: cp.Expression
+    beam: cp.Expression
+    noises: list[cp.Expression]  # S, then each Qk
+    slopes: list[Callable[[], float]]  # each Eve's part in the objective's slope in ln c
 
 
 class GeneralCell:
@@ -46,18 +47,18 @@ class GeneralCell:
         self._fit_scales()
         if perfect_csi:
             self._stated, bob = self._state(), self._senders[0].bob
-            signal = self._stated.beam.inner(np.outer(bob, bob.conj()))
-            self._answer = self._stated.sdp.maximise(signal / self._unit, solver)
-            self.ratio, fall = max(self._answer.number(signal), 0.0), 1 / self._unit
+            signal = inner(np.outer(bob, bob.conj()), self._stated.beam)
+            self.solver = maximise(signal / self._unit, self._stated.constraints, solver)
+            self.ratio, fall = max(value_of(signal), 0.0), 1 / self._unit
         else:
             self.ratio, fall = self._find_ratio()
-        slope = sum(each(self._answer) for each in self._stated.slopes)
-        self.elasticity, self.solver = slope / (fall * self.ratio) if self.ratio else 0.0, self._answer.solver
+        slope = sum(each() for each in self._stated.slopes)
+        self.elasticity = slope / (fall * self.ratio) if self.ratio else 0.0
 
     def designs(self) -> Iterator[Sent]:
-        network, stated, answer = self._network, self._stated, self._answer
-        tau = answer.number(stated.tau)
-        beam, noise, *jamming = (answer.matrix(matrix) / tau for matrix in (stated.beam, *stated.noises))
+        network, stated = self._network, self._stated
+        tau = value_of(stated.tau)
+        beam, noise, *jamming = (value_of(matrix) / tau for matrix in (stated.beam, *stated.noises))
         noise, size = noise[None, : network.noise_size, : network.noise_size], network.helpers.size
         relay, ratio = network.relay, np.array([self.ratio])
         form = beam[None] - self.ratio * noise if noise.size else beam[None]
@@ -88,57 +89,60 @@ class GeneralCell:
 
     def _state(self) -> _Stated:
         """The budgets and the Eves' constraints, with an upper bound on Bob's noise held at 1."""
-        sdp = Sdp()
-        tau, beam = sdp.free(), sdp.psd(self._beam_basis)
-        noises = [sdp.psd(basis) if basis.size else 0.0 * beam for basis in self._bases]
-        for matrix in (beam + noises[0], *noises[1:]):
-            sdp.at_least_zero(tau - matrix.trace())
+        constraints: list[cp.Constraint] = []
+        tau = cp.Variable()
+        beam = covariance(self._beam_basis, constraints)
+        noises = [covariance(basis, constraints) if basis.size else 0.0 * beam for basis in self._bases]
+        constraints += [trace(matrix) <= tau for matrix in (beam + noises[0], *noises[1:])]
         at_bob = (
-            noise.inner(_envelope(each.bob, each.bob_radius)) for noise, each in zip(noises, self._senders, strict=True)
+            inner(_envelope(each.bob, each.bob_radius), noise)
+            for noise, each in zip(noises, self._senders, strict=True)
         )
-        sdp.equal_to_zero(sum(at_bob, tau) - 1)
-        stated = _Stated(sdp, tau, beam, noises, [])
+        constraints.append(sum(at_bob, tau) == 1)
+        stated = _Stated(constraints, tau, beam, noises, [])
         add_eve = self._known_eve if self._perfect_csi else self._uncertain_eve
         stated.slopes.extend(add_eve(stated, eve) for eve in range(len(self._whiteners)))
         return stated
 
-    def _known_eve(self, stated: _Stated, eve: int) -> Callable[[Answer], float]:
+    def _known_eve(self, stated: _Stated, eve: int) -> Callable[[], float]:
         whitener = self._whiteners[eve]
 
-        def heard(matrix: Affine, sender: Senders) -> Affine:
+        def heard(matrix: cp.Expression, sender: Senders) -> cp.Expression:
             rows = whitener @ sender.eves[eve].conj()
-            return matrix.map(lambda terms: real_form(rows @ terms @ rows.conj().T))
+            return rows @ matrix @ rows.conj().T
 
         leak = heard(stated.beam, self._senders[0]) / self._cap
-        total = sum(map(heard, stated.noises, self._senders), stated.tau.times(real_form(whitener @ whitener.conj().T)))
-        number = stated.sdp.lmi(2 * len(whitener), [(np.arange(2 * len(whitener)), total - leak)])
-        return lambda answer: float(np.vdot(answer.duals[number], answer.matrix(leak)))
+        total = sum(map(heard, stated.noises, self._senders), stated.tau * (whitener @ whitener.conj().T))
+        lmi = total >> leak
+        stated.constraints.append(lmi)
+        return lambda: float(np.vdot(lmi.dual_value, value_of(leak)).real)
 
-    def _uncertain_eve(self, stated: _Stated, eve: int) -> Callable[[Answer], float]:
+    def _uncertain_eve(self, stated: _Stated, eve: int) -> Callable[[], float]:
         unit = abs(self._whiteners[eve, 0, 0]) ** 2
         balls = _balls(stated, [(each.eves[eve, 0], each.eve_radius[eve]) for each in self._senders])
         weight = unit / self._cap
-        holds = ForAllErrors(stated.sdp, balls, signal_weight=-weight, noise_weight=unit, constant=unit * stated.tau)
-        return lambda answer: weight * holds.sensitivities(answer)[0]
+        holds = ForAllErrors(balls, signal_weight=-weight, noise_weight=unit, constant=unit * stated.tau)
+        stated.constraints.append(holds.lmi)
+        return lambda: weight * holds.sensitivities()[0]
 
-    def _at_bob(self, stated: _Stated, ratio: float, margin: Affine) -> ForAllErrors:
+    def _at_bob(self, stated: _Stated, ratio: float, margin: cp.Expression) -> ForAllErrors:
         balls, weight = _balls(stated, [(each.bob, each.bob_radius) for each in self._senders]), ratio / self._unit
         constant = -weight * stated.tau - margin
-        return ForAllErrors(stated.sdp, balls, signal_weight=1 / self._unit, noise_weight=-weight, constant=constant)
+        return ForAllErrors(balls, signal_weight=1 / self._unit, noise_weight=-weight, constant=constant)
 
     def _find_ratio(self) -> tuple[float, float]:
         """d, and how fast the margin falls with it."""
         bracket, ratio = [0.0, float(self._network.sure_gain[0])], 0.0
         for _ in range(_MAX_STEPS):
             self._stated = stated = self._state()
-            margin = stated.sdp.free()
+            margin = cp.Variable()
             bob = self._at_bob(stated, ratio, margin)
-            self._answer = answer = stated.sdp.maximise(margin, self._asked)
-            _, in_noise, in_constant = bob.sensitivities(answer)
-            fall = max(in_noise + in_constant * answer.number(stated.tau), 1e-12) / self._unit
-            bracket[answer.number(margin) <= 0] = ratio
-            (low, high), found = bracket, ratio + answer.number(margin) / fall
-            if min(abs(found - ratio), high - low) <= _STEP_TOLERANCE * ratio or abs(answer.number(margin)) < 1e-10:
+            self.solver = maximise(margin, [*stated.constraints, bob.lmi], self._asked)
+            _, in_noise, in_constant = bob.sensitivities()
+            fall = max(in_noise + in_constant * value_of(stated.tau), 1e-12) / self._unit
+            bracket[value_of(margin) <= 0] = ratio
+            (low, high), found = bracket, ratio + value_of(margin) / fall
+            if min(abs(found - ratio), high - low) <= _STEP_TOLERANCE * ratio or abs(value_of(margin)) < 1e-10:
                 return min(max(found, low), high), fall
             # For a d that is far too high the best is to send nothing, which points at 0.
             ratio = min(found, high) if found > min(ratio, low + 1e-3 * (high - low)) else (low + high) / 2
@@ -146,7 +150,7 @@ class GeneralCell:
 
 
 def _balls(stated: _Stated, links: list[tuple[Array, Array]]) -> list[Ball]:
-    signals = [stated.beam, *(0.0 * noise for noise in stated.noises[1:])]
+    signals = [stated.beam, *(None for _ in stated.noises[1:])]
     return [
         Ball([Term(signal, noise, centre)], float(radius))
         for signal, noise, (centre, radius) in zip(signals, stated.noises, links, strict=True)

@@ -12,9 +12,9 @@ import numpy as np
 from hjdist._base.arrays import Array
 from hjdist._radio.schemes.networks.path import TRUSTED_ERROR, Ends
 from hjdist._sdp import hermitian_steps as steps
+from hjdist._sdp.blas import routine
 from hjdist._sdp.hermitian_program import Pattern
 from hjdist._sdp.hermitian_steps import Iterate
-from hjdist._sdp.blas import routine
 from hjdist._sdp.small_matrices import dot
 
 _ROUNDS = 25

@@ -13,9 +13,9 @@ import numpy as np
 
 from hjdist._base.arrays import Array
 from hjdist._sdp import hermitian_steps as steps
+from hjdist._sdp.blas import routine
 from hjdist._sdp.hermitian_program import Pattern
 from hjdist._sdp.hermitian_steps import Iterate
-from hjdist._sdp.blas import routine
 from hjdist._sdp.small_matrices import dot
 
 TRUSTED_ERROR = 3e-6  # of a cell, as a share of d
