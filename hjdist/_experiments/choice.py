@@ -18,7 +18,7 @@ if TYPE_CHECKING:
 def find_experiment(model: str | None, declaration: Any = None) -> Experiment:
     if model is None:
         return HarvestAndJam(declaration)
-    from hjdist._experiments.own_model import OwnModel
+    from hjdist._experiments.own_model.experiment import OwnModel
 
     return OwnModel.from_file(model) if declaration is None else OwnModel(model, declaration)
 

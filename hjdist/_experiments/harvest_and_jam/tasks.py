@@ -14,6 +14,8 @@ from hjdist._base.arrays import Array
 from hjdist._base.errors import HjdistError
 from hjdist._base.experiment import Point, Save, Tables
 from hjdist._base.numbering import Numbering, case_array
+from hjdist._base.parameters import SCHEME_STREAM
+from hjdist._base.seeding import shared_generators
 from hjdist._base.user_code import UserFunction
 from hjdist._experiments.harvest_and_jam.functions import OwnChannels
 from hjdist._experiments.harvest_and_jam.metrics import Trials, failed_columns, metrics_in, trial_columns
@@ -149,8 +151,8 @@ class DesignTask:
         brief = self.brief
         if brief.own is not None:
             draws = case_array(self.cases) // brief.numbering.cases_per_draw
-            with brief.own.loaded() as function:
-                return {brief.labels[0]: design_with(function, estimates, draws, brief.scenario, brief.call)}
+            with brief.own.loaded() as function, shared_generators(function, brief.seed, SCHEME_STREAM) as shared:
+                return {brief.labels[0]: design_with(function, estimates, draws, brief.scenario, brief.call, shared)}
         if self.relay is not None:
             return {
                 brief.labels[0]: score_matrices(

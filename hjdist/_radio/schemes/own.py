@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -11,6 +12,7 @@ from hjdist._base.errors import HjdistError
 from hjdist._base.experiment import MALFORMED
 from hjdist._base.parameters import GENERATORS, SCHEME_STREAM, declared_parameters, generators_for
 from hjdist._base.returned import Malformed, checked_batch
+from hjdist._base.seeding import SharedGenerators
 from hjdist._base.user_code import UserFunction, describe, installed_function, names_function, stored_function
 from hjdist._radio.model.channels import Channels, has_radii, remembering
 from hjdist._radio.model.scenario import Scenario
@@ -44,11 +46,17 @@ class OwnCall:
 
 
 def design_with(
-    function: SchemeFunction, channels: Channels, draws: Array, scenario: Scenario, call: OwnCall
+    function: SchemeFunction,
+    channels: Channels,
+    draws: Array,
+    scenario: Scenario,
+    call: OwnCall,
+    shared: SharedGenerators | None = None,
 ) -> Repaired:
     """Call a user's function and score its designs. Where it raises, the batch is halved to find the draws at fault.
 
-    `draws` has the index of each row of the channels, from which its generator follows.
+    `draws` has the index of each row of the channels, from which its generator follows. A campaign gives `shared`, to
+    seed the global generators too.
     """
     count, helpers, antennas = channels.alice_helper.shape
     relay = np.zeros((count, channels.antennas, channels.antennas), complex)
@@ -58,13 +66,17 @@ def design_with(
     returned: dict[str, Array] = {}
     failures = []
     waiting = [np.arange(count)]
+
+    def design(rows: Array) -> Any:
+        generators = generators_for(function, call.seed, SCHEME_STREAM, draws[rows].tolist())
+        # Indexing copies the arrays, so the function cannot alter what it is scored on.
+        with usable_default_solver():
+            return function(channels[rows], scenario, **call.parameters, **generators)
+
     while waiting:
         rows = waiting.pop()
         try:
-            generators = generators_for(function, call.seed, SCHEME_STREAM, draws[rows].tolist())
-            # Indexing copies the arrays, so the function cannot alter what it is scored on.
-            with usable_default_solver():
-                result = function(channels[rows], scenario, **call.parameters, **generators)
+            result = shared.call(draws[rows].tolist(), partial(design, rows)) if shared else design(rows)
             if not isinstance(result, tuple | list) or len(result) not in (2, 3):
                 raise HjdistError("the scheme must return the pair (W, Q), which a dict of metrics may follow.")
             relay[rows], jamming[rows] = checked_matrices(result[0], result[1], channels[rows])

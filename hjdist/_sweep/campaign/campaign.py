@@ -117,6 +117,10 @@ class Campaign:
         """Every combination of the swept values. Without a sweep there is one, empty, point."""
         return [dict(zip(self.sweep, values, strict=True)) for values in itertools.product(*self.sweep.values())]
 
+    def draws_at(self, point: Point) -> int:
+        """The draws behind this point of the curves."""
+        return self.draws
+
     def series(self) -> Iterator[tuple[Point, SchemeOutline]]:
         """Each point with each scheme: the trials behind one point of one curve."""
         return itertools.product(self.points(), self.outlines.values())

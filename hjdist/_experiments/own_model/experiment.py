@@ -1,0 +1,122 @@
+"""A user's own system model as an Experiment: its settings, and the code that its trials depend on."""
+
+import dataclasses
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, NoReturn
+
+from hjdist._base.errors import HjdistError, suggestion
+from hjdist._base.experiment import Point, Setup, idle_run_settings
+from hjdist._base.outline import SchemeOutline
+from hjdist._base.parameters import declared_parameters, parameter_settings
+from hjdist._base.settings import Role, folded
+from hjdist._base.user_code import UserFunction, check_data_is_used, data_copies, stored_function, with_data
+from hjdist._experiments.harvest_and_jam.settings import SETTINGS as RADIO_SETTINGS
+from hjdist._experiments.own_model.trials import Trials, model_outline
+from hjdist._sweep.campaign.campaign import RUN_SETTINGS
+from hjdist._sweep.campaign.parsing.names import SettingTable
+from hjdist._sweep.results.aggregate import TAKEN_NAMES
+
+_COPIES = Path("inputs", "model")
+
+
+class OwnModel:
+    default_schemes = ("default",)
+    threshold_metric = None
+    code_settings = ()
+    outline = staticmethod(model_outline)
+
+    def __init__(self, name: str, parameters: Mapping[str, Any], code: UserFunction | None = None) -> None:
+        """Without its `code`, it can only open stored results."""
+        self.name, self._parameters, self._code = name, parameters, code
+        self.settings = parameter_settings(parameters, name, Role.CONDITIONS)
+
+    @classmethod
+    def from_file(cls, entry: str) -> "OwnModel":
+        code = stored_function(entry)
+        with code.loaded() as trial:
+            parameters = declared_parameters(trial, code.label, ("scheme", "rng"))
+        for name in parameters:
+            if SettingTable(RUN_SETTINGS).knows(name) or folded(name) in ("sweep", "formatversion"):
+                raise HjdistError(f"the parameter '{name}' of {code.label} is a setting of every campaign. Rename it.")
+        return cls(code.label, parameters, code)
+
+    def with_code(self, values: Mapping[str, Any]) -> "OwnModel":
+        return self
+
+    def declaration(self) -> Mapping[str, Any]:
+        return self._parameters
+
+    def hint(self, key: str) -> str:
+        own = f"{self.name} takes {', '.join(self.settings) or 'no settings of its own'}."
+        if SettingTable(RADIO_SETTINGS).knows(key):
+            return f"It belongs to harvest-and-jam, which 'model' replaces. {own}"
+        return suggestion(key, [*self.settings, *RUN_SETTINGS, "sweep"], own)
+
+    def scheme_entry(self, text: str, folder: Path) -> str:
+        return text
+
+    def has_data(self, values: Mapping[str, Any]) -> bool:
+        return False
+
+    def check(self, setup: Setup) -> None:
+        if name := next((name for name in setup.sweep if name in TAKEN_NAMES), None):
+            raise HjdistError(
+                f"'{name}' names a column of the results, so it cannot be swept. Rename it in {self.name}."
+            )
+
+    def schemes(self, setup: Setup) -> tuple[SchemeOutline, ...]:
+        return tuple(SchemeOutline(label=name) for name in setup.schemes)
+
+    def geometry(self, setup: Setup) -> None:
+        return None
+
+    def pattern_maker(self, setup: Setup, point: Point) -> NoReturn:
+        raise HjdistError(f"{self.name} has no beams that hjdist knows of, and so no patterns. Leave out --figure.")
+
+    def sampler(self, setup: Setup, *, solves_here: bool) -> "_Sampler":
+        assert self._code is not None
+        # The function keeps its own defaults, such as a list where we would pass a tuple.
+        fixed = {name: value for name, value in setup.values.items() if value != self.settings[name].default}
+        code = with_data(self._code, setup.data_files)
+        check_data_is_used(setup.data_files, [code])
+        return _Sampler(code, setup.schemes, setup.seed, fixed, idle_run_settings(setup, has_data=False))
+
+
+@dataclass(frozen=True)
+class _Sampler:
+    code: UserFunction
+    schemes: tuple[str, ...]
+    seed: int
+    fixed: Mapping[str, Any]
+    warnings: Sequence[str]
+
+    fitted: Mapping[str, Any] = dataclasses.field(default_factory=dict)
+    timeout_s = 120.0
+    required = ()
+    data_draws = 0
+    data_note = ""
+
+    @property
+    def versions(self) -> dict[str, str]:
+        return dict.fromkeys(self.schemes, self.code.digest)
+
+    @property
+    def groups(self) -> list[tuple[str, ...]]:
+        return [(scheme,) for scheme in self.schemes]
+
+    def data_digest(self, draws: int) -> None:
+        return None
+
+    def work(self, point: Point, labels: tuple[str, ...]) -> Trials:
+        return Trials(self.code, labels[0], self.seed, self.fixed, point)
+
+    def gather(self, folder: Path) -> dict[str, Any]:
+        return {"model": self.code.copy_into(folder, _COPIES), "data_files": data_copies([self.code], _COPIES)}
+
+    def continues(self, label: str, stored_version: str, folder: Path) -> bool:
+        return False
+
+    def change(self, label: str, stored_version: str) -> str:
+        return f"was computed before {self.code.label} changed"
