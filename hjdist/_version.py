@@ -2,8 +2,8 @@
 
 from pathlib import Path
 
-__version__ = "1.1.0"
-FORMAT_VERSION = 2  # of a run's folder: its record, campaign and Parquet files
+__version__ = "1.2.0"
+FORMAT_VERSION = 3  # of a run's folder: its record, campaign and Parquet files
 
 
 def build_id() -> str:

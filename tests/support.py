@@ -17,6 +17,7 @@ from rich.console import Console
 
 import hjdist
 from hjdist._base.errors import warn
+from hjdist._base.loading import reports
 from hjdist._base.locks import locked
 from hjdist._experiments.choice import load_campaign, open_results
 from hjdist._radio.model.channels import Channels
@@ -27,7 +28,7 @@ from hjdist._sweep.engine.driver import Resources, sweep
 from hjdist._sweep.engine.feeds import Feed
 from hjdist._sweep.engine.plan import plan
 from hjdist._sweep.results.summary import summarise
-from hjdist._sweep.store.continuing import continued
+from hjdist._sweep.store.earlier_formats import continued
 from hjdist._sweep.store.shards import family
 from hjdist._sweep.store.store import Store
 
@@ -78,7 +79,10 @@ def compute_here(jobs, store):
     for job in jobs:
         feed = Feed(job, store)
         while task := feed.next_task(lambda *_: 10_000):
-            feed.absorb(task, task.run())
+            reports()
+            tables = task.run()
+            assert store.learn(reports())
+            feed.absorb(task, tables)
     store.flush()
 
 

@@ -16,13 +16,14 @@ from hjdist._sweep.engine.driver import Resources, sweep, sweep_shard
 from hjdist._sweep.report.publish import publish
 from hjdist._sweep.report.terminal import print_results
 from hjdist._sweep.report.view import View
+from hjdist._sweep.results.keeping import keep_trials
 from hjdist._sweep.results.run import Results
-from hjdist._sweep.store.continuing import continued
+from hjdist._sweep.store.earlier_formats import continued
 from hjdist._sweep.store.inputs import Inputs
 from hjdist._sweep.store.merging import absorb
-from hjdist._sweep.store.record import is_run, read_record
-from hjdist._sweep.store.shards import check_shardable, family, shard_folder, shards_in, whole_run
-from hjdist._sweep.store.store import Shard, Store
+from hjdist._sweep.store.record import is_run, read_record, stored_campaign
+from hjdist._sweep.store.shards import Shard, check_shardable, family, shard_folder, shards_in, whole_run
+from hjdist._sweep.store.store import Store
 from hjdist._sweep.tracking.family import failed_schemes
 from hjdist._sweep.tracking.track import Tracker, check_tracking_uri, put_right
 
@@ -43,6 +44,7 @@ def default_folder(source: object, campaign: Campaign) -> Path:
     if isinstance(source, str | Path):
         folder = Path(source).parent if Path(source).name == CAMPAIGN_FILE else Path(source)
         if is_run(folder):
+            stored_campaign(folder, read_record(folder), find_experiment)  # refuses a hand edit of its settings
             return whole_run(folder)
     return Path("runs", file_name(campaign.name))
 
@@ -54,12 +56,13 @@ def run_campaign(
     tracking_uri: str | None,
     console: Console,
     retry_failed: bool = False,
+    keep: bool = False,
 ) -> Results:
     check_tracking_uri(tracking_uri)
     started, inputs = time.time(), _announced_inputs(campaign, folder, console)
     with locked(folder):
         store, started = Store(folder, console.print), min(started, shards_started(folder))
-        absorb(store, inputs, shards_in(folder))
+        absorb(store, inputs, shards_in(folder), before_admitting=keep_trials if keep else None)
         with Tracker(folder, tracking_uri, find_experiment, console.print, started) as tracker:
             if retry_failed:
                 store.forget_failures()
@@ -87,6 +90,13 @@ def run_shard(campaign: Campaign, folder: Path, shard: Shard, resources: Resourc
         sweep_shard(inputs, Store(own_folder, console.print), shard, resources, console)
     merge = command_line("merge", folder)
     console.print(f"Shard {shard[0]}/{shard[1]} is in {own_folder}. When all are done: {merge}")
+
+
+def keep_before_a_job(campaign: Campaign, folder: Path, console: Console) -> None:
+    """What `--keep` does, for trials that a batch job will add to."""
+    inputs = continued(campaign, family(folder), solves_here=False)
+    with locked(folder):
+        absorb(Store(folder, console.print), inputs, shards_in(folder), before_admitting=keep_trials)
 
 
 def _announced_inputs(campaign: Campaign, folder: Path, console: Console) -> Inputs:

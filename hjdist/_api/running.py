@@ -8,6 +8,7 @@ from typing import Any
 import pyarrow as pa
 
 from hjdist._base.errors import HjdistError, warn
+from hjdist._base.paths import local_folder
 from hjdist._experiments.choice import load_campaign, open_results
 from hjdist._sweep.results.compare import compare_runs
 from hjdist._sweep.results.run import Results
@@ -102,6 +103,7 @@ def run(
     address: str | None = None,
     tracking_uri: str | None = None,
     retry_failed: bool = False,
+    keep: bool = False,
     quiet: bool = False,
     **settings: Any,
 ) -> Run:
@@ -124,6 +126,8 @@ def run(
         Where MLflow keeps runs, or "none". The default is $MLFLOW_TRACKING_URI, else mlflow.db beside the run.
     retry_failed : bool
         Whether to compute the failed trials again.
+    keep : bool
+        Whether to keep the stored trials across an edit of your code or data, once a sample has come out the same.
     quiet : bool
         Whether to print nothing.
     **settings
@@ -150,9 +154,10 @@ def run(
     with tempfile.TemporaryDirectory(prefix="hjdist-") as scratch:  # the run's folder gets copies of what is put here
         source = with_files(campaign, Path(scratch)) if isinstance(campaign, Mapping) else campaign
         loaded = load_campaign(source, with_files(settings, Path(scratch)))
-        folder = Path(out).expanduser() if out else default_folder(campaign, loaded)
+        folder = local_folder(out) if out else default_folder(campaign, loaded)
         resources = Resources(workers, address)
-        return Run(run_campaign(loaded, folder, resources, tracking_uri, plain_console(quiet), retry_failed).folder)
+        finished = run_campaign(loaded, folder, resources, tracking_uri, plain_console(quiet), retry_failed, keep)
+        return Run(finished.folder)
 
 
 def load(folder: str | Path) -> Run:

@@ -16,6 +16,8 @@ from hjdist._base.sketches import Geometry, Patterns
 if TYPE_CHECKING:
     import pyarrow as pa
 
+    from hjdist._base.user_code import UserFunction
+
 OK = "ok"  # the `status` of a trial or cell that did not fail
 MALFORMED = "malformed"  # that of a result in the wrong form. Before any success, it stops the sweep.
 Point = Mapping[str, Any]  # the values of the swept settings
@@ -188,11 +190,14 @@ class Sampler(Protocol):
     def gather(self, folder: Path) -> Mapping[str, Any]:
         """Copy the campaign's files into `folder`/inputs, and return the settings that name those copies."""
 
-    def continues(self, label: str, stored_version: str, folder: Path) -> bool:
-        """Whether that folder's trials of another version are still this scheme's, going by its copies of the code."""
+    def functions(self, label: str) -> Sequence["UserFunction"]:
+        """The user's functions on which this scheme's trials depend."""
+
+    def renewed(self, label: str, stored_version: str, folder: Path) -> str:
+        """Today's text for a version of format 1 or 2, going by that folder's copies of the code."""
 
     def change(self, label: str, stored_version: str) -> str:
-        """Why a scheme's stored trials no longer count, in words that follow its label."""
+        """Why a scheme's trials of another version do not count, as a sentence without its full stop."""
 
 
 class Experiment(Protocol):

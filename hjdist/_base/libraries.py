@@ -11,13 +11,15 @@ from importlib import metadata
 from pathlib import Path
 from types import ModuleType
 
+_HJDIST = Path(__file__).parents[1]
 _PACKAGE_FOLDERS = ("site-packages", "dist-packages")
+_other_modules: dict[str, ModuleType] = {}  # thousands, which each task would otherwise look through again
 
 
 @lru_cache(maxsize=100_000)
 def is_library(file: str) -> bool:
     """Whether this file or folder belongs to Python, to an installed package or to hjdist."""
-    if file.startswith("<frozen"):
+    if file.startswith("<frozen") or file == str(_HJDIST.parent):  # the entry of sys.path that leads to hjdist
         return True
     if any(name in file.split(os.sep) for name in _PACKAGE_FOLDERS):  # noqa: PTH206
         return True
@@ -27,10 +29,15 @@ def is_library(file: str) -> bool:
 def users_modules() -> dict[str, ModuleType]:
     """The modules that are imported now and come from the user's own Python files, by name."""
     found = {}
-    for name, module in list(sys.modules.items()):
+    for name, module in sys.modules.copy().items():
+        if _other_modules.get(name) is module:
+            continue
         file = vars(module).get("__file__") if isinstance(module, ModuleType) else None
-        if isinstance(file, str) and not is_library(file) and file.endswith(".py") and not name.startswith("__m"):
+        is_script = name in ("__main__", "__mp_main__")
+        if isinstance(file, str) and file.endswith(".py") and not is_library(file) and not is_script:
             found[name] = module
+        else:
+            _other_modules[name] = module
     return found
 
 
@@ -52,7 +59,7 @@ def _versions_of(module: str) -> dict[str, str]:
 @cache
 def _library_folders() -> tuple[str, ...]:
     standard = Path(sysconfig.get_path("stdlib"))
-    folders = [standard, standard.parent / "python{}{}.zip".format(*sys.version_info), Path(__file__).parents[1]]
+    folders = [standard, standard.parent / "python{}{}.zip".format(*sys.version_info), _HJDIST]
     folders += map(Path, [sysconfig.get_path("platstdlib"), *site.getsitepackages()])
     # `pip install --target` leaves its records beside the packages.
     folders += [Path(entry) for entry in _python_path() if any(Path(entry).glob("*.dist-info"))]

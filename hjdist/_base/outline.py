@@ -51,6 +51,8 @@ class SchemeOutline:
     style: Style | None = None  # unset, it gets one from its label
     facts: Mapping[str, str] = field(default_factory=dict)  # for the report's table of schemes, by heading
     ignores: frozenset[str] = frozenset()  # swept settings that it does not take, so that one value stands for all
+    parameters: Mapping[str, Any] = field(default_factory=dict)  # those that it takes, with its own defaults
+    unaffected: frozenset[str] = frozenset()  # settings whose values change none of its trials
     tight: bool = False  # its `gap` should be 0
     mark: str = ""  # a few words that go wherever it is named, since it is not judged as the others are
 

@@ -56,12 +56,7 @@ def declared_parameters(
         if parameter.default is parameter.empty:
             raise HjdistError(f"'{name}' of {label} needs a default, as in {name}=1.0. {wrong_arguments}")
         if parameter.kind != parameter.POSITIONAL_ONLY and (kind := _kind_of(parameter)):
-            default = np.asarray(parameter.default).tolist()
-            declared[name] = {
-                "kind": kind,
-                "default": default,
-                "keyword_only": parameter.kind == parameter.KEYWORD_ONLY,
-            }
+            declared[name] = {"kind": kind, "default": np.asarray(parameter.default).tolist()}
     return declared
 
 
@@ -69,9 +64,10 @@ def parameter_settings(declared: Mapping[str, Any], label: str, role: Role) -> d
     settings = {}
     for name, entry in declared.items():
         limit = _LARGEST_INTEGER if entry["kind"] == "integer" else math.inf
+        is_huge = entry["kind"] == "integer" and any(abs(int(each or 0)) > limit for each in np.ravel(entry["default"]))
         unchecked = Setting(
             name=name,
-            default=entry["default"],
+            default=None if is_huge else entry["default"],  # it then stays with the function until it is set
             doc=f"a parameter of {label}",
             role=role,
             kind=entry["kind"],
@@ -81,7 +77,7 @@ def parameter_settings(declared: Mapping[str, Any], label: str, role: Role) -> d
             advice=f"To allow fractions, give it a default with a decimal point in {label}.",
             is_users=True,
         )
-        settings[name] = dataclasses.replace(unchecked, default=unchecked.checked(entry["default"]))
+        settings[name] = dataclasses.replace(unchecked, default=unchecked.checked(unchecked.default))
     return settings
 
 
@@ -105,4 +101,4 @@ def _kind_of_value(value: Any) -> Kind | None:
         return "integer"
     if isinstance(value, float | np.floating):
         return None if math.isnan(value) else "number"
-    return "text" if type(value) is str and value.strip() else None
+    return "text" if type(value) is str else None

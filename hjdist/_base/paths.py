@@ -1,6 +1,7 @@
 """Paths that a campaign names."""
 
 import os
+import re
 from pathlib import Path
 
 from hjdist._base.errors import HjdistError, shortened
@@ -13,6 +14,16 @@ def absolute_path(text: str, base: Path) -> Path:
         return path.parent.resolve() / path.name
     except (OSError, RuntimeError, ValueError) as error:
         raise HjdistError(f"{shortened(text)!r} is not a usable path: {error}") from None
+
+
+def local_folder(given: str | os.PathLike[str]) -> Path:
+    """The path with ~ expanded. An address such as s3://bucket would otherwise make a folder called `s3:`."""
+    if re.match(r"[A-Za-z][A-Za-z0-9+.-]+:/", os.fspath(given)):
+        raise HjdistError(
+            f"{given} is an address, but hjdist works in a folder on this machine or on a mounted disk. "
+            "Name such a folder, and copy it there afterwards."
+        )
+    return Path(os.path.expanduser(given))  # noqa: PTH111
 
 
 def is_file(path: Path) -> bool:

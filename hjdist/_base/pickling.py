@@ -1,27 +1,35 @@
 """A function of a script or notebook as bytes, and a digest of it that is the same in the next session."""
 
+import copyreg
 import dis
 import functools
 import hashlib
 import io
-import site
 import sys
-import sysconfig
 import types
 from collections.abc import Callable, Iterator
-from contextlib import ExitStack
-from pathlib import Path
-from typing import Any
+from contextlib import ExitStack, suppress
+from typing import Any, NamedTuple
 
 import cloudpickle
+
+from hjdist._base.libraries import users_modules
+from hjdist._base.seeding import GLOBAL_GENERATORS
 
 _CACHED = type(functools.cache(len))
 _CLASS_CLUTTER = ("__dict__", "__weakref__", "__module__", "__doc__", "_abc_impl", "__slotnames__", "__firstlineno__")
 
 
-def pickled(function: Callable[..., Any]) -> tuple[bytes, str]:
+class Pickled(NamedTuple):
+    payload: bytes
+    digest: str
+    former_digest: str  # as format 2 took it
+    modules: list[str]  # the installed ones that it uses
+
+
+def pickled(function: Callable[..., Any]) -> Pickled:
     """The function with all that it uses from the user's own modules. Installed libraries are only named."""
-    own = {name: module for name, module in list(sys.modules.items()) if _is_users(name, module)}
+    own = users_modules()
     registered = cloudpickle.list_registry_pickle_by_value()
     with ExitStack() as undo:
         for name, module in own.items():
@@ -29,23 +37,18 @@ def pickled(function: Callable[..., Any]) -> tuple[bytes, str]:
                 cloudpickle.register_pickle_by_value(module)
                 undo.callback(cloudpickle.unregister_pickle_by_value, module)
         _Pickler(stream := io.BytesIO()).dump(function)
-    return stream.getvalue(), _Digester(set(own) | {"__main__"}).of(function)[:16]
-
-
-def _is_users(name: str, module: Any) -> bool:
-    file = vars(module).get("__file__") if isinstance(module, types.ModuleType) else None
-    if name.partition(".")[0] in ("__main__", "hjdist") or not isinstance(file, str) or not file.endswith(".py"):
-        return False
-    return not (file.startswith(_library_folders()) or "site-packages" in Path(file).parts)
-
-
-@functools.cache
-def _library_folders() -> tuple[str, ...]:
-    return sysconfig.get_path("stdlib"), *site.getsitepackages()
+    digester = _Digester({*own, "__main__"})
+    digest = digester.of(function)[:16]
+    former_digest = ""
+    with suppress(Exception):  # format 2 could not store such a function
+        former_digest = _FormerDigester({*own, "__main__"}).of(function)[:16]
+    return Pickled(stream.getvalue(), digest, former_digest, sorted(digester.modules))
 
 
 class _Pickler(cloudpickle.Pickler):
     def reducer_override(self, value: Any) -> Any:
+        if name := _global_generator_name(value):
+            return _global_generator, (name,)  # a copy would not be seeded for each draw
         # Such a wrapper would travel as its name, which means nothing on a worker. It arrives with an empty cache.
         if isinstance(value, _CACHED) and not _is_importable(value.__wrapped__):
             return _cached, (value.__wrapped__, value.cache_parameters())
@@ -54,14 +57,25 @@ class _Pickler(cloudpickle.Pickler):
 
 def _is_importable(function: Any) -> bool:
     module = getattr(function, "__module__", "__main__")
-    return module != "__main__" and module in sys.modules and not _is_users(module, sys.modules[module])
+    return module != "__main__" and module in sys.modules and module not in users_modules()
+
+
+def _global_generator_name(value: Any) -> str:
+    return next((name for name, generator in GLOBAL_GENERATORS.items() if value is generator), "")
+
+
+# Stored pickles name the next two functions, so they keep their names and this module.
+
+
+def _global_generator(name: str) -> Any:
+    return GLOBAL_GENERATORS[name]
 
 
 def _cached(function: Callable[..., Any], parameters: dict[str, Any]) -> Callable[..., Any]:
     return functools.lru_cache(**parameters)(function)
 
 
-class _Digester:
+class _FormerDigester:
     """Pickles differ between sessions, in file names, line numbers and the order of sets. This leaves those out."""
 
     def __init__(self, own_modules: set[str]) -> None:
@@ -103,7 +117,7 @@ class _Digester:
             return [value.func]
         if isinstance(value, types.FunctionType | type):
             return self._definition(value)
-        reduced = value.__reduce_ex__(4)
+        reduced = copyreg.dispatch_table.get(type(value), _reduced)(value)
         return (
             [reduced]
             if isinstance(reduced, str)
@@ -120,6 +134,45 @@ class _Digester:
         cells = [cell.cell_contents for cell in value.__closure__ or ()]
         defaults = value.__defaults__, value.__kwdefaults__
         return value.__code__, defaults, cells, [(name, value.__globals__[name]) for name in used]
+
+
+class _Digester(_FormerDigester):
+    """It also leaves out docstrings, and what NumPy's and Numba's objects hold of their own session."""
+
+    def __init__(self, own_modules: set[str]) -> None:
+        super().__init__(own_modules)
+        self.modules: set[str] = set()
+
+    def _parts(self, value: Any) -> Any:
+        module = value.__name__ if isinstance(value, types.ModuleType) else getattr(value, "__module__", None)
+        if isinstance(module, str) and module not in self._own:
+            self.modules.add(module.partition(".")[0])
+        if name := _global_generator_name(value):
+            return [name]
+        if isinstance(value, types.CodeType):
+            self.modules |= {each.argval.partition(".")[0] for each in _steps(value) if each.opname == "IMPORT_NAME"}
+            steps = [(step.opname, step.argval) for step in _steps(value)]
+            return steps, value.co_exceptiontable, value.co_varnames, value.co_argcount
+        if type(value).__module__.startswith("numba.") and (source := _compiled_from(value)):
+            return source, getattr(value, "targetoptions", None)
+        return super()._parts(value)
+
+    def _content(self, value: Any) -> bytes:
+        if type(value) is dict and "__doc__" in value:  # SciPy's distributions carry their manual
+            return super()._content({key: item for key, item in value.items() if key != "__doc__"})
+        return super()._content(value)
+
+
+def _reduced(value: Any) -> Any:
+    return value.__reduce_ex__(4)
+
+
+def _steps(code: types.CodeType) -> list[dis.Instruction]:
+    return [step for step in dis.get_instructions(code) if step.opname not in ("NOP", "EXTENDED_ARG")]
+
+
+def _compiled_from(dispatcher: Any) -> Any:
+    return getattr(dispatcher, "py_func", None) or getattr(dispatcher, "__wrapped__", None)
 
 
 def _names_in(code: types.CodeType) -> set[str]:

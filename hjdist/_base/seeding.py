@@ -17,6 +17,7 @@ import numpy as np
 from hjdist._base.libraries import is_library, users_modules
 
 Result = TypeVar("Result")
+GLOBAL_GENERATORS = {"numpy": np.random.mtrand._rand, "python": random.random.__self__}  # type: ignore[attr-defined]
 _SEARCH_DEPTH = 4
 _LARGEST_SEARCHED = 1000  # items in a container
 _WORD = 2**32
@@ -124,7 +125,7 @@ def _own_generators(function: Callable[..., Any]) -> dict[str, Any]:
         module = namespace.get("__name__")
         level += [(f"{module}.{name}", value) for name, value in namespace.items() if not name.startswith("__")]
     found: dict[str, Any] = {}
-    seen = {id(np.random.mtrand._rand), id(random.random.__self__)}  # type: ignore[attr-defined]
+    seen = set(map(id, GLOBAL_GENERATORS.values()))
     for _ in range(_SEARCH_DEPTH):
         below = []
         for path, value in sorted(level, key=lambda item: item[0]):

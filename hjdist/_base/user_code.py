@@ -1,137 +1,218 @@
-"""A user's function: in a file, which travels as text; from a session, which travels pickled; or installed."""
+"""A user's function in a campaign: its code, and the files that it has been seen to use."""
 
-import hashlib
-import importlib.abc
-import inspect
-import json
-import os
-import pickle
+import dataclasses
 import re
-import shutil
 import sys
-import tempfile
-import traceback
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
-from contextlib import contextmanager
-from dataclasses import dataclass, field, replace
-from functools import cache
-from importlib.machinery import ModuleSpec
+from collections.abc import Iterable, Sequence
+from contextlib import AbstractContextManager, suppress
 from pathlib import Path
-from types import ModuleType
-from typing import Any, TypeVar, cast
+from typing import Any
 
-from hjdist._base.atomic import atomic_file, write_text
-from hjdist._base.errors import HjdistError, suggestion, warn
-from hjdist._base.paths import existing_file
-from hjdist._base.user_sources import code_digest, files_of, gather_sources
+from hjdist._base.code_digest import (
+    short_digest,
+)
+from hjdist._base.code_kinds import PICKLED, Code, InFile, InPickle, Installed, imports_of, pickled_file
+from hjdist._base.errors import HjdistError, warn
+from hjdist._base.libraries import is_library
+from hjdist._base.loading import Function, running, seen_on_import
+from hjdist._base.paths import existing_file, is_file
+from hjdist._base.snapshot import (
+    ABSENT,
+    BESIDE,
+    FILE,
+    MAX_DATA_BYTES,
+    MODULE,
+    WORKING,
+    Place,
+    Snapshot,
+    Use,
+    is_kept,
+    kept_name,
+    kept_snapshot,
+)
+from hjdist._base.source import WRITTEN, Digests
+from hjdist._base.watching import Seen, is_among
 
-PICKLED = ".function"
-_PYTHON = f"{sys.version_info.major}.{sys.version_info.minor}"
-MAX_DATA_BYTES = 50 * 2**20  # every task carries them
-_PROCESS_MARK = os.urandom(6).hex()
-_loaded: dict[tuple[str, str], dict[str, ModuleType]] = {}
+_MOST_WRITTEN = 100  # files that are remembered as the code's own; one for each trial would fill the footers
+# These read files only through Python, where they are seen.
+_TRANSPARENT = {
+    *("numpy", "scipy", "cvxpy", "numba", "hjdist", "math", "cmath", "random", "pathlib", "json", "csv", "time"),
+    *("functools", "itertools", "collections", "dataclasses", "typing", "warnings", "sys", "__future__"),
+}
+_UNSEEN_READERS = {"h5py", "tables", "netCDF4", "mat73", "hdf5storage", "polars"}
 
 
-@dataclass(frozen=True)
-class FileFunction:
-    file: Path  # on the driver
-    function: str
-    sources: Mapping[str, str]  # by path from the file's folder
-    digest: str
-    data: Mapping[str, bytes] = field(default_factory=dict)  # the same for the data files that travel with it
+class UserFunction:
+    """On the driver it learns of the files that the code uses. Each task takes along what is known by then."""
 
-    @property
-    def label(self) -> str:
-        return f"{self.file.name}:{self.function}"
+    def __init__(self, label: str, code: Code, snapshot: Snapshot) -> None:
+        self.label = label
+        self.identity = f"{label} in {snapshot.home}"
+        self.snapshot = snapshot.with_uses(code.modules)
+        self._code = code
+        self._written: set[Path] = set()
+        self._data: list[Place] = []
+        on_import = {use: digest for use, digest in self._import_here().items() if digest != ABSENT}
+        modules = {self.snapshot.digests[use] for use in (*code.modules, *on_import) if use.kind == MODULE}
+        self.digest = short_digest(repr([code.digest, sorted(modules)])) if modules else code.digest
+        self._needed = {use for use in on_import if use.kind != MODULE and use in self.snapshot.digests}
 
-    @contextmanager
-    def loaded(self) -> Iterator[Callable[..., Any]]:
-        """The function. Its modules can be imported only inside this block, so they shadow nothing."""
-        modules = _loaded.setdefault((self.label, self.digest), {})
-        with self._home() as home, _importable(_TextImporter(home, self.sources), modules):
-            try:
-                module = importlib.import_module(_module_name(self.file.name))
-            except (Exception, SystemExit) as error:
-                raise HjdistError(f"cannot import {self.file.name}: {describe(error)}") from error
-            if not callable(function := getattr(module, self.function, None)):
-                hint = suggestion(self.function, vars(module), "Check its name.")
-                raise HjdistError(f"{self.file.name} has no function '{self.function}'. {hint}")
-            yield function
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: vars(self)[name] for name in ("label", "identity", "snapshot", "_code")}
+
+    def loaded(self) -> AbstractContextManager[Function]:
+        return running(self.identity, self.snapshot, self._own_file, self._code.load)
 
     def check_here(self) -> None:
         with self.loaded():
             pass
 
+    @property
+    def digests(self) -> Digests:
+        return {str(use): digest for use, digest in sorted(self.snapshot.digests.items())}
+
+    @property
+    def copy_name(self) -> str:
+        """Of the folder in which a run keeps its files."""
+        return short_digest(repr([self.digest, self.digests]))
+
+    @property
+    def needed(self) -> list[str]:
+        """The uses that every call has, since they come with the import or with `data_files`."""
+        return sorted(str(use) for use in self._needed if self.snapshot.digests[use] != WRITTEN)
+
+    @property
+    def imports(self) -> set[str]:
+        """The top-level modules that its code names, but for the user's own."""
+        own = {part for place in self._helpers() for part in Path(place.path).with_suffix("").parts}
+        return {*self._code.imports, *self._helpers_imports()} - own - {Path(self._code.name).stem}
+
+    def learn(self, seen: Seen) -> bool:
+        """Take in what a process saw the code use. Returns whether it found each file as the driver has it."""
+        self._written |= seen.written
+        known = self.snapshot.digests
+        written = [use for use, digest in {**known, **seen.uses}.items() if digest == WRITTEN or self._is_written(use)]
+        room = max(_MOST_WRITTEN - list(known.values()).count(WRITTEN), 0)
+        newly_written = [use for use in written if known.get(use, WRITTEN) != WRITTEN]
+        newly_written += [use for use in written if use not in known][:room]
+        read = sorted(seen.uses.keys() - set(written))
+        self._extend([use for use in read if use not in known], newly_written)
+        wrong = [use for use in read if self.snapshot.digests[use] not in (seen.uses[use], WRITTEN)]
+        if wrong and seen.snapshot == self.snapshot.name:  # another try would find the same
+            raise HjdistError(self._mismatch(wrong[0], seen.uses[wrong[0]]))
+        return not wrong
+
+    def changed_files(self, stored: Digests) -> list[Path]:
+        """The files of a stored trial that are no longer as it found them."""
+        uses = {Use.from_text(text): digest for text, digest in stored.items() if digest != WRITTEN}
+        changed = [use for use, digest in uses.items() if self._digest_of(use) not in (digest, WRITTEN)]
+        return sorted({self.snapshot.original(use.place) for use in changed})
+
+    def recall(self, stored: Digests) -> None:
+        """Depend on all the files that a stored trial used, as they are now."""
+        uses = {Use.from_text(text): digest for text, digest in stored.items()}
+        known = self.snapshot.digests
+        written = [use for use, digest in uses.items() if digest == WRITTEN and known.get(use) != WRITTEN]
+        self._extend([use for use in uses if use not in known and use not in written], written)
+
+    def stands_for(self, former_digest: str, copies: Path) -> bool:
+        """Whether format 1 or 2 gave this digest to the same code, going by the copy that it kept in `copies`."""
+        code = self._code
+        if not isinstance(code, InFile):
+            return former_digest in (code.digest, getattr(code, "former_digest", None))
+        folder = copies / former_digest
+        kept = _new_snapshot(folder)
+        files = [file for file in folder.rglob("*") if file.is_file() and file != folder / code.name]
+        files = [file for file in files if "__pycache__" not in file.parts]
+        uses = [Use(MODULE if file.suffix == ".py" else FILE, kept.place_of(BESIDE, file)) for file in files]
+        with suppress(HjdistError):
+            same_code = InFile.read(kept, code.name, code.function).digest == code.digest
+            return same_code and all(self._digest_of(use) == kept.digest_now(use) for use in uses)
+        return False
+
     def copy_into(self, folder: Path, inside: Path) -> str:
         """Write its files under `folder`/`inside`, and return its entry as seen from `folder`."""
-        for file, source in self.sources.items():
-            write_text(folder / inside / self.digest / file, source)
-        for file, content in self.data.items():
-            with atomic_file(folder / inside / self.digest / file) as copy:
-                copy.write(content)
-        return str(inside / self.digest / self.label)
+        home = inside / self.copy_name
+        if self.snapshot.contents:
+            self.snapshot.keep_in(folder / home)
+        if isinstance(self._code, Installed):
+            return self.label
+        return str(home / (self.label if isinstance(self._code, InFile) else self._code.name))
 
-    @contextmanager
-    def _home(self) -> Iterator[Path]:
-        """The folder of its `__file__`. With data files it is a passing one that holds them, always at one path."""
-        home = Path(tempfile.gettempdir(), f"hjdist-{_PROCESS_MARK}-{self.digest}")
-        if not self.data or home.exists():
-            yield home if self.data else self.file.parent
+    def data_copies(self, inside: Path) -> list[str]:
+        """Where its `data_files` are after `copy_into`."""
+        home = inside / self.copy_name
+        travels = self.snapshot.contents
+        return [str(home / kept_name(each) if each in travels else self.snapshot.original(each)) for each in self._data]
+
+    def take_data(self, files: Iterable[Path]) -> None:
+        """These travel, and count as its code unless it is plain that it reads none of them unseen."""
+        start = BESIDE if self._own_file else WORKING
+        self._data = [self._kept_place(file) or self.snapshot.place_of(start, file) for file in files]
+        counted = [Use(FILE, place) for place in self._data if self._may_read_unseen(Path(place.path).name)]
+        self._needed |= set(counted)
+        self.snapshot = self.snapshot.with_copies(self._data).with_uses(counted)
+
+    def holds(self, file: Path) -> bool:
+        """Whether the file lies in the function's folder, or in the copy of that which a run keeps."""
+        return bool(self._kept_place(file) or (self._own_file and file.is_relative_to(self.snapshot.home)))
+
+    @property
+    def _own_file(self) -> Place | None:
+        return Place(BESIDE, self._code.name) if isinstance(self._code, InFile) else None
+
+    def _import_here(self) -> dict[Use, str]:
+        while True:
+            seen = seen_on_import(self.identity, self.snapshot, self._own_file, self._code.load)
+            if self.learn(seen):
+                return seen.uses
+
+    def _extend(self, read: Sequence[Use], written: Sequence[Use]) -> None:
+        if not read and not written:
             return
-        home.mkdir(mode=0o700)
-        try:
-            for file, content in self.data.items():
-                (home / file).parent.mkdir(parents=True, exist_ok=True)
-                (home / file).write_bytes(content)
-            yield home
-        finally:
-            shutil.rmtree(home, ignore_errors=True)
+        self.snapshot = self.snapshot.with_written(written).with_uses(read)
+        # A helper that imports the function's own file can reach any part of it.
+        if self._own_file and Path(self._code.name).stem in self._helpers_imports():
+            self.snapshot = self.snapshot.with_uses([Use(MODULE, self._own_file)])
 
+    def _helpers(self) -> dict[Place, bytes]:
+        places = [use.place for use in self.snapshot.digests if use.kind == MODULE and use.place != self._own_file]
+        return {place: self.snapshot.contents.get(place) or b"" for place in places if place in self.snapshot.contents}
 
-@dataclass(frozen=True)
-class InstalledFunction:
-    """It does not travel, and must be on every node."""
+    def _helpers_imports(self) -> set[str]:
+        return {name.partition(".")[0] for source in self._helpers().values() for name in imports_of(source)}
 
-    group: str
-    label: str
-    digest: str
+    def _kept_place(self, file: Path) -> Place | None:
+        folder = self.snapshot.kept_in
+        return next(
+            (place for place in self.snapshot.contents if folder and Path(folder, kept_name(place)) == file), None
+        )
 
-    @contextmanager
-    def loaded(self) -> Iterator[Callable[..., Any]]:
-        yield _load_entry_point(self.group, self.label)
+    def _is_written(self, use: Use) -> bool:
+        if not self._written or use.kind == MODULE:
+            return False
+        return is_among(self.snapshot.original(use.place), use.kind, self._written)
 
-    def check_here(self) -> None:
-        _check_installed(self)
+    def _digest_of(self, use: Use) -> str:
+        return self.snapshot.digests.get(use) or self.snapshot.digest_now(use)
 
-    def copy_into(self, folder: Path, inside: Path) -> str:
-        return self.label
+    def _may_read_unseen(self, name: str) -> bool:
+        if not isinstance(self._code, InFile) or not self.imports <= _TRANSPARENT:
+            return True
+        return any(name in word for word in self._code.words) or name.encode() in b"".join(self._helpers().values())
 
-
-@dataclass(frozen=True)
-class PickledFunction:
-    """A function that was given as an object. Its file has a line of JSON, and then the pickle."""
-
-    label: str
-    digest: str
-    python: str  # bytecode runs on one minor version only
-    payload: bytes
-
-    @contextmanager
-    def loaded(self) -> Iterator[Callable[..., Any]]:
-        yield _unpickled(self)
-
-    def check_here(self) -> None:
-        _unpickled(self)
-
-    def copy_into(self, folder: Path, inside: Path) -> str:
-        file = inside / self.digest / f"{self.label}{PICKLED}"
-        with atomic_file(folder / file) as copy:
-            copy.write(json.dumps({"digest": self.digest, "python": self.python}).encode() + b"\n" + self.payload)
-        return str(file)
-
-
-UserFunction = FileFunction | InstalledFunction | PickledFunction
-Code = TypeVar("Code", bound=UserFunction)
+    def _mismatch(self, use: Use, found: str) -> str:
+        file = self.snapshot.original(use.place)
+        if found == ABSENT:
+            return (
+                f"{self.label} reads {file}, which a worker's machine lacks. A file travels only if it is opened from "
+                f"Path(__file__).parent or by a relative path, and all together have under {MAX_DATA_BYTES // 2**20} "
+                "MiB. Otherwise put it at that path on every node."
+            )
+        return (
+            f"{self.label} reads {file}, which has changed since the run began, or differs between machines. "
+            "Make it the same everywhere, and run the campaign again."
+        )
 
 
 def function_entry(text: str, folder: Path, what: str, example: str) -> str | None:
@@ -156,160 +237,55 @@ def function_label(entry: str) -> str:
     return Path(entry).name.removesuffix(PICKLED)
 
 
-def stored_function(entry: str) -> FileFunction | PickledFunction:
-    """The function that an entry names, in either kind of file."""
-    if not entry.endswith(PICKLED):
-        return file_function(entry)
-    try:
-        header, _, payload = Path(entry).read_bytes().partition(b"\n")
-        return PickledFunction(function_label(entry), payload=payload, **json.loads(header))
-    except (OSError, ValueError, TypeError) as error:
-        raise HjdistError(f"cannot read {entry}: {error}. Give hjdist.run the function again.") from None
-
-
-def session_function(function: Callable[..., Any]) -> PickledFunction:
-    """A function object, under its own name."""
-    from hjdist._base.pickling import pickled
-
-    label = re.sub(r"\W", "", getattr(getattr(function, "func", function), "__name__", type(function).__name__))
-    try:
-        payload, digest = pickled(function)
-    except Exception as error:
-        raise HjdistError(
-            f"{label} cannot be sent to the workers, since it or a global that it uses cannot be pickled ({error}). "
-            "Create that inside the function, or in one with @functools.cache."
-        ) from error
-    if len(payload) > MAX_DATA_BYTES:
-        raise HjdistError(
-            f"{label} uses over {MAX_DATA_BYTES // 2**20} MiB of global data, too much to travel with every task. "
-            "Load it inside the function, or give channels through the setting 'channels'."
-        )
-    return PickledFunction(label, digest, _PYTHON, payload)
-
-
-def file_function(entry: str) -> FileFunction:
-    path, _, function = entry.rpartition(":")
+def stored_function(entry: str) -> UserFunction:
+    """The function that an entry names, in either kind of file. It is imported here, once."""
+    path, _, function = (entry, "", "") if entry.endswith(PICKLED) else entry.rpartition(":")
     file = Path(path)
-    sources = gather_sources(file.parent, [file])
-    return FileFunction(file, function, sources, code_digest(sources))
-
-
-def installed_function(group: str, name: str) -> InstalledFunction:
-    """Its digest is of the whole package that it is in, but not of the other packages that it uses."""
-    function = inspect.unwrap(_load_entry_point(group, name))
-    module = inspect.getmodule(function)
-    if module is None or (file := Path(getattr(module, "__file__", None) or "")).suffix != ".py":
-        raise HjdistError(f"the installed scheme '{name}' must be defined in a .py file, so that changes can be seen.")
-    root = file.parents[module.__name__.count(".") + (file.stem == "__init__")]
-    sources = gather_sources(root, [file, *files_of(root, module.__name__.partition(".")[0])], follow_imports=False)
-    return InstalledFunction(group, name, code_digest(sources))
-
-
-def with_data(code: Code, files: Sequence[str]) -> Code:
-    """The function with those of the data files that lie in its folder or below. They count as its code."""
-    if not isinstance(code, FileFunction):
-        return code
-    paths = [path for path in map(Path, files) if path.is_relative_to(code.file.parent)]
+    place = Place(BESIDE, file.name)
+    snapshot = kept_snapshot(file.parent) if is_kept(file.parent) else _new_snapshot(file.parent)
+    snapshot = snapshot.with_copies([place])
+    if function:
+        return UserFunction(function_label(entry), InFile.read(snapshot, file.name, function), snapshot)
     try:
-        if sum(path.stat().st_size for path in paths) > MAX_DATA_BYTES:
-            raise HjdistError(
-                f"'data_files' holds over {MAX_DATA_BYTES // 2**20} MiB, too much to travel with every task. "
-                "Put large files on the nodes yourself, or give channels through the setting 'channels'."
+        code = InPickle.read(file.name, snapshot.contents.get(place) or b"")
+    except (ValueError, TypeError) as error:
+        raise HjdistError(f"cannot read {entry}: {error}. Give hjdist.run the function again.") from None
+    return UserFunction(function_label(entry), code, snapshot)
+
+
+def session_function(function: Function) -> UserFunction:
+    """A function object, under its own name."""
+    name, content = pickled_file(function)
+    snapshot = dataclasses.replace(_new_snapshot(Path.cwd()), contents={Place(BESIDE, name): content})
+    return UserFunction(function_label(name), InPickle.read(name, content), snapshot)
+
+
+def installed_function(group: str, name: str) -> UserFunction:
+    return UserFunction(name, Installed.read(group, name), _new_snapshot(Path.cwd()))
+
+
+def share_data(files: Sequence[str], functions: Sequence[UserFunction]) -> None:
+    """Give each of `data_files` to the functions in whose folder it lies, or else to all."""
+    paths = [Path(file) for file in files]
+    for path in paths:
+        if not is_file(path):
+            raise HjdistError(f"cannot read the data file {path}: there is no such file. Check 'data_files'.")
+    if paths and not functions:
+        warn("'data_files' does nothing here: the campaign has no function of yours that could read them.")
+    elsewhere = [path for path in paths if not any(function.holds(path) for function in functions)]
+    for function in functions:
+        function.take_data([path for path in paths if function.holds(path) or path in elsewhere])
+        if not paths and (unseen := sorted(function.imports & _UNSEEN_READERS)):
+            warn(
+                f"{function.label} uses {unseen[0]}, which opens files unseen. If it reads any, name them in "
+                "'data_files', or a change to them will go unnoticed."
             )
-        data = {path.relative_to(code.file.parent).as_posix(): path.read_bytes() for path in sorted(paths)}
-    except OSError as error:
-        raise HjdistError(
-            f"cannot read the data file {error.filename}: {error.strerror}. Check 'data_files'."
-        ) from None
-    digests = [code.digest, *((name, hashlib.sha256(content).hexdigest()) for name, content in data.items())]
-    digest = hashlib.sha256(repr(digests).encode()).hexdigest()[:16]
-    return cast(Code, replace(code, data=data, digest=digest)) if data else code
-
-
-def check_data_is_used(files: Sequence[str], functions: Iterable[UserFunction]) -> None:
-    used = {code.file.parent / name for code in functions if isinstance(code, FileFunction) for name in code.data}
-    if unused := next((file for file in files if Path(file) not in used), None):
-        warn(f"'data_files' names {unused}, which lies beside none of your Python files, and so goes nowhere.")
 
 
 def data_copies(functions: Iterable[UserFunction], inside: Path) -> tuple[str, ...]:
-    """Where `copy_into` has put the data files."""
-    from_files = [code for code in functions if isinstance(code, FileFunction)]
-    return tuple(dict.fromkeys(str(inside / code.digest / name) for code in from_files for name in code.data))
+    return tuple(dict.fromkeys(copy for function in functions for copy in function.data_copies(inside)))
 
 
-def describe(error: BaseException) -> str:
-    """An exception in one line, with the place where it arose."""
-    if isinstance(error, HjdistError):
-        return str(error)
-    frames = traceback.extract_tb(error.__traceback__)
-    frame = next((frame for frame in reversed(frames) if _is_users(frame.filename)), frames[-1])
-    return f"{type(error).__name__}: {error} ({Path(frame.filename).name}, line {frame.lineno})"[:500]
-
-
-@cache
-def _unpickled(code: PickledFunction) -> Callable[..., Any]:
-    """Once in each process, so that what the function caches is kept between tasks."""
-    if code.python != _PYTHON:
-        raise HjdistError(f"{code.label} was stored by Python {code.python}, and this is {_PYTHON}. Use that version.")
-    try:
-        return pickle.loads(code.payload)
-    except Exception as error:
-        raise HjdistError(f"cannot load {code.label}: {describe(error)}. Install what it imports.") from error
-
-
-@cache
-def _check_installed(wanted: InstalledFunction) -> None:
-    if installed_function(wanted.group, wanted.label) != wanted:
-        raise HjdistError(
-            f"its code for the scheme '{wanted.label}' differs from the driver's. Install the same version."
-        )
-
-
-def _is_users(file: str) -> bool:
-    # A user's file is compiled under its bare name, and a notebook's cell in a folder of its kernel.
-    return "/" not in file or "/ipykernel_" in file
-
-
-def _load_entry_point(group: str, name: str) -> Callable[..., Any]:
-    from importlib.metadata import entry_points
-
-    for entry_point in entry_points(group=group, name=name):
-        try:
-            return entry_point.load()
-        except Exception as error:
-            raise HjdistError(f"cannot load the installed scheme '{name}': {describe(error)}") from error
-    raise HjdistError(f"the scheme '{name}' is not installed. Install the package that provides it.")
-
-
-def _module_name(file: str) -> str:
-    return file.removesuffix(".py").removesuffix("/__init__").replace(".", "_").replace("/", ".")
-
-
-class _TextImporter(importlib.abc.MetaPathFinder, importlib.abc.Loader):
-    def __init__(self, root: Path, sources: Mapping[str, str]) -> None:
-        self._root, self._sources = root, sources
-        self.files = {_module_name(file): file for file in sources}
-
-    def find_spec(self, fullname: str, path: Any = None, target: Any = None) -> ModuleSpec | None:
-        if fullname not in self.files:
-            return None
-        return ModuleSpec(fullname, self, is_package=self.files[fullname].endswith("/__init__.py"))
-
-    def exec_module(self, module: ModuleType) -> None:
-        file = self.files[module.__name__]
-        module.__file__ = str(self._root / file)
-        exec(compile(self._sources[file], Path(file).name, "exec"), vars(module))
-
-
-@contextmanager
-def _importable(importer: _TextImporter, modules: dict[str, ModuleType]) -> Iterator[None]:
-    shadowed = {name: sys.modules.pop(name) for name in importer.files if name in sys.modules}
-    sys.modules.update(modules)
-    sys.meta_path.insert(0, importer)
-    try:
-        yield
-    finally:
-        sys.meta_path.remove(importer)
-        modules.update({name: sys.modules.pop(name) for name in importer.files if name in sys.modules})
-        sys.modules.update(shadowed)
+def _new_snapshot(home: Path) -> Snapshot:
+    search_path = tuple(str(entry) for entry in sys.path if not is_library(str(entry)))
+    return Snapshot(str(home), str(Path.cwd()), search_path)

@@ -1,8 +1,10 @@
 """Arguments that several commands share."""
 
 import argparse
-import os
 from pathlib import Path
+
+from hjdist._base.errors import HjdistError
+from hjdist._base.paths import local_folder
 
 
 def add_set(parser: argparse.ArgumentParser) -> None:
@@ -54,7 +56,16 @@ def add_arrays_out(parser: argparse.ArgumentParser, *, required: bool = True) ->
 
 def user_path(text: str) -> Path:
     """A path with ~ expanded, since a remote or batch command line may not have done that."""
-    return Path(os.path.expanduser(text))  # noqa: PTH111
+    try:
+        return local_folder(text)
+    except HjdistError as error:
+        raise argparse.ArgumentTypeError(str(error)) from None
+
+
+def add_keep(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--keep", action="store_true", help="keep the stored trials across an edit, if a sample comes out the same"
+    )
 
 
 def positive(text: str) -> int:

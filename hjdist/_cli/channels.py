@@ -18,7 +18,7 @@ def execute(args: argparse.Namespace) -> int:
     from hjdist._api.designing import draw
     from hjdist._base.array_files import check_output
     from hjdist._base.settings import Role
-    from hjdist._base.user_code import stored_function, with_data
+    from hjdist._base.user_code import stored_function
     from hjdist._experiments.choice import load_campaign
     from hjdist._experiments.harvest_and_jam.functions import OwnChannels, chosen_parameters
     from hjdist._experiments.harvest_and_jam.settings import build, judged_under_errors
@@ -45,7 +45,7 @@ def execute(args: argparse.Namespace) -> int:
     if file:
         (declared,) = campaign.experiment.declaration()["channels"].values()
         parameters = chosen_parameters(declared, {**campaign.values, **campaign.points()[0]})
-        own = OwnChannels(with_data(stored_function(file), campaign.data_files), parameters)
+        own = OwnChannels(stored_function(file), parameters)
         channels = own.draw(scenario, campaign.seed, np.arange(campaign.draws))
         channels = with_errors(channels, scenario) if errors else without_errors(channels)
     else:

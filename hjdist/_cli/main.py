@@ -24,6 +24,7 @@ COMMANDS = {
     "init": "write a commented campaign to start from",
     "status": "show what is done, failed and left in a run",
     "verify": "check that a run is complete, and recompute a sample",
+    "clean": "delete a run's superseded trials",
     "replay": "recompute one trial, and write its channels and design",
     "report": "redraw a run's figures and report without solving",
     "compare": "paired differences between schemes or runs",

@@ -6,7 +6,7 @@ import re
 from pathlib import Path
 
 from hjdist._base.errors import HjdistError
-from hjdist._cli.arguments import add_out, add_resources, add_set
+from hjdist._cli.arguments import add_keep, add_out, add_resources, add_set
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -22,6 +22,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add_resources(parser)
     parser.add_argument("--shard", type=_shard, metavar="I/N", help="compute only share I of N, counted from 0")
     parser.add_argument("--retry-failed", action="store_true", help="compute the failed trials again")
+    add_keep(parser)
     parser.add_argument("--dry-run", action="store_true", help="count the solves, and measure their time and disk")
 
 
@@ -37,6 +38,11 @@ def execute(args: argparse.Namespace) -> int:
         # `ray job submit --working-dir` starts us in a folder that Ray deletes, so relative outputs start at home.
         os.chdir(Path.home())
     folder, console = args.out or default_folder(args.campaign, campaign), plain_console()
+    if args.keep and (args.dry_run or args.shard):
+        raise HjdistError(
+            "--keep changes what the whole run holds, so it goes with neither --dry-run nor --shard. "
+            "For a job array, give it to `hjdist slurm`."
+        )
     if args.dry_run:
         from hjdist._sweep.engine.estimate import estimate
 
@@ -44,7 +50,9 @@ def execute(args: argparse.Namespace) -> int:
         return 0
     if args.shard is None:
         resources = Resources(args.workers, args.address)
-        return exit_code(run_campaign(campaign, folder, resources, args.tracking_uri, console, args.retry_failed))
+        return exit_code(
+            run_campaign(campaign, folder, resources, args.tracking_uri, console, args.retry_failed, args.keep)
+        )
     if args.retry_failed:
         raise HjdistError("--retry-failed works on a whole run. Merge the shards first, then leave --shard out.")
     run_shard(campaign, folder, args.shard, Resources(args.workers, args.address or "local"), console)

@@ -4,7 +4,7 @@ import argparse
 from pathlib import Path
 from urllib.parse import parse_qsl, urlsplit
 
-from hjdist._cli.arguments import add_campaign, add_out, add_tracking_uri, positive
+from hjdist._cli.arguments import add_campaign, add_keep, add_out, add_tracking_uri, positive
 
 _PUBLIC_PARAMETERS = {"host", "port", "charset", "driver", "connect_timeout", "sslmode", "sslrootcert"}
 
@@ -13,6 +13,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add_campaign(parser)
     add_out(parser)
     add_tracking_uri(parser)
+    add_keep(parser)
     form = parser.add_mutually_exclusive_group()
     form.add_argument("--nodes", type=positive, metavar="N", help="one Ray cluster on N nodes (default: 1)")
     form.add_argument("--array", type=positive, metavar="N", help="N independent shards, and then a merge")
@@ -30,7 +31,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def execute(args: argparse.Namespace) -> int:
-    from hjdist._api.campaigns import default_folder, file_name
+    from hjdist._api.campaigns import default_folder, file_name, keep_before_a_job, plain_console
     from hjdist._experiments.choice import load_campaign
     from hjdist._sweep.cluster.slurm import URI_VARIABLE, Request, submission_commands, submit, write_scripts
     from hjdist._sweep.tracking.uri import find_store, without_credentials
@@ -44,7 +45,10 @@ def execute(args: argparse.Namespace) -> int:
     named = {name: getattr(args, name) for name in ("time", "mem", "partition", "account")}
     options = [f"{name}={value}" for name, value in named.items() if value] + args.sbatch
     request = Request(file_name(campaign.name), args.nodes or 1, args.array, args.cpus, options, uri, secret_uri)
-    scripts = write_scripts(campaign, (args.out or default_folder(args.campaign, campaign)).absolute(), request)
+    folder = (args.out or default_folder(args.campaign, campaign)).absolute()
+    if args.keep:
+        keep_before_a_job(campaign, folder, plain_console())
+    scripts = write_scripts(campaign, folder, request)
     print("Wrote", *scripts, sep="\n  ")
     if args.submit:
         print(f"Submitted as job {' and then '.join(submit(scripts, secret_uri))}. The logs go to {scripts[0].parent}.")

@@ -2,6 +2,7 @@
 
 import argparse
 
+from hjdist._base.errors import command_line, counted
 from hjdist._cli.arguments import add_folder
 
 
@@ -25,6 +26,12 @@ def execute(args: argparse.Namespace) -> int:
     console.print(table, soft_wrap=False)
     for (label, status, detail), count in stock.causes.most_common(10):
         console.print(f"{label}: {count:,} {status}: {detail}")
+    if stock.superseded:
+        counts_text = ", ".join(f"{label} {count:,}" for label, count in stock.superseded.items())
+        console.print(
+            f"{counted(stock.superseded.total(), 'superseded trial')} ({counts_text}) no longer count. "
+            f"To delete them: {command_line('clean', args.folder)}"
+        )
     for file in stock.damaged:
         console.print(f"damaged: {file}")
     console.print(stock.advice)

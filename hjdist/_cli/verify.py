@@ -16,7 +16,7 @@ def execute(args: argparse.Namespace) -> int:
     from hjdist._sweep.results.verification import repair, verify
 
     if args.repair:
-        repair(args.folder, print)
+        repair(args.folder, print, find_experiment)
     problems, summary = verify(args.folder, args.sample, find_experiment)
     print(*problems[:20], summary, sep="\n")
     return int(bool(problems))

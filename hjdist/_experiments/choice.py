@@ -5,6 +5,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from hjdist._base.experiment import Experiment
+from hjdist._base.paths import local_folder
 from hjdist._experiments.harvest_and_jam.experiment import HarvestAndJam
 from hjdist._sweep.campaign.campaign import Campaign
 from hjdist._sweep.campaign.load import read_campaign, read_settings
@@ -37,4 +38,4 @@ def load_settings(overrides: Overrides, allowed: Collection[str], declaration: A
 def open_results(folder: str | Path) -> "Results":
     from hjdist._sweep.results.run import Results  # imports PyArrow
 
-    return Results(Path(folder).expanduser(), find_experiment)
+    return Results(local_folder(folder), find_experiment)

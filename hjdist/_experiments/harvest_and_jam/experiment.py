@@ -10,7 +10,13 @@ from hjdist._base.outline import Metric, Outline, SchemeOutline
 from hjdist._base.settings import Role, folded
 from hjdist._base.user_code import names_function
 from hjdist._experiments.harvest_and_jam.entries import scheme_entry, scheme_label
-from hjdist._experiments.harvest_and_jam.functions import Declaration, declare_functions, function_settings
+from hjdist._experiments.harvest_and_jam.functions import (
+    Declaration,
+    clashing_setting,
+    declare_functions,
+    function_settings,
+    why_not_a_setting,
+)
 from hjdist._experiments.harvest_and_jam.marks import scheme_mark, with_marks
 from hjdist._experiments.harvest_and_jam.metrics import (
     CERTIFICATE,
@@ -59,6 +65,8 @@ class HarvestAndJam:
         return self._declaration
 
     def hint(self, key: str) -> str:
+        if reason := why_not_a_setting(self._declaration, key):
+            return reason
         if self._trouble:
             return f"If it is a parameter of your own scheme: {self._trouble}"
         unclear = folded(key) in map(folded, _UNCLEAR_SYMBOLS)
@@ -90,12 +98,14 @@ class HarvestAndJam:
 
     def schemes(self, setup: Setup) -> tuple[SchemeOutline, ...]:
         swept = {name for name in setup.sweep if self.settings[name].role == Role.PARAMETER}
-        taken = {name: scheme.parameters for name, scheme in SCHEMES.items()} | dict(
-            self._declaration.get("schemes", {})
-        )
-        return tuple(
-            _scheme_outline(setup, entry, swept - set(taken.get(scheme_label(entry), ()))) for entry in setup.schemes
-        )
+        return tuple(_scheme_outline(setup, entry, self._parameters_of(entry), swept) for entry in setup.schemes)
+
+    def _parameters_of(self, entry: str) -> dict[str, Any]:
+        """With the scheme's own defaults."""
+        if entry in SCHEMES:
+            return {name: SETTINGS[name].default for name in SCHEMES[entry].parameters}
+        declared = self._declaration.get("schemes", {}).get(scheme_label(entry), {})
+        return {name: each["default"] for name, each in declared.items() if not clashing_setting(name)}
 
     def outline(self, setup: Setup, filled: Mapping[str, Sequence[str]]) -> Outline:
         perfect = [scheme_label(entry) for entry in setup.schemes if not judged_under_errors(setup, entry)]
@@ -151,7 +161,17 @@ def _limited_by(setup: Setup) -> dict[str, str]:
     return {label: optima[under_errors] for label, under_errors in judged.items() if under_errors in optima}
 
 
-def _scheme_outline(setup: Setup, entry: str, ignores: set[str]) -> SchemeOutline:
+def _unaffected(setup: Setup, entry: str) -> frozenset[str]:
+    """A user's function gets the whole scenario, and may read any of it."""
+    roles = set() if entry in SCHEMES else {Role.SOLVING}
+    if not judged_under_errors(setup, entry):
+        roles.add(Role.SAMPLING)
+        if entry in SCHEMES and not names_function(setup.values["channels"] or ""):
+            roles.add(Role.ERRORS)
+    return frozenset(name for name, setting in SETTINGS.items() if setting.role in roles)
+
+
+def _scheme_outline(setup: Setup, entry: str, parameters: Mapping[str, Any], swept: set[str]) -> SchemeOutline:
     built_in = SCHEMES.get(entry)
     return SchemeOutline(
         label=scheme_label(entry),
@@ -161,7 +181,9 @@ def _scheme_outline(setup: Setup, entry: str, ignores: set[str]) -> SchemeOutlin
             "in the paper": built_in.paper_name if built_in else "",
             "CSI": "imperfect" if judged_under_errors(setup, entry) else "perfect",
         },
-        ignores=frozenset(ignores),
+        ignores=frozenset(swept - parameters.keys()),
+        parameters=parameters,
+        unaffected=_unaffected(setup, entry),
         tight=built_in is not None and built_in.tight,
         mark=scheme_mark(setup, entry),
     )

@@ -1,17 +1,27 @@
 """The user's functions in a campaign: the settings that their parameters become, and channels that one draws."""
 
 import dataclasses
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from functools import partial, reduce
 from typing import Any
 
 import numpy as np
 
 from hjdist._base.arrays import Array
 from hjdist._base.errors import HjdistError
-from hjdist._base.parameters import CHANNEL_STREAM, GENERATORS, declared_parameters, generators_for, parameter_settings
+from hjdist._base.loading import describe
+from hjdist._base.parameters import (
+    CHANNEL_STREAM,
+    GENERATORS,
+    declared_parameters,
+    generators_for,
+    parameter_settings,
+    takes_generators,
+)
+from hjdist._base.seeding import OneDrawAtATime, SharedGenerators, shared_generators
 from hjdist._base.settings import Role, Setting, folded
-from hjdist._base.user_code import UserFunction, describe, function_label, names_function, stored_function
+from hjdist._base.user_code import UserFunction, function_label, names_function, stored_function
 from hjdist._experiments.harvest_and_jam.entries import is_design_file, scheme_label
 from hjdist._experiments.harvest_and_jam.settings import SETTINGS
 from hjdist._radio.model.channels import Channels, check_values, eve_axes, remembering
@@ -62,18 +72,32 @@ def clashing_setting(parameter: str) -> str | None:
 
 def function_settings(declaration: Declaration) -> dict[str, Setting]:
     """One setting for each name. Where functions share it but not its default, each keeps its own unless it is set."""
-    settings: dict[str, Setting] = {}
+    return {name: reduce(_shared, each) for name, each in _by_name(declaration).items() if not _are_of_two_kinds(each)}
+
+
+def why_not_a_setting(declaration: Declaration, key: str) -> str:
+    """A sentence on a parameter that cannot be set. It is empty for any other name."""
+    for name, each in _by_name(declaration).items():
+        if folded(name) == folded(key) and _are_of_two_kinds(each):
+            return f"It is {' and '.join(setting.doc for setting in each)}, but of two kinds. Rename one of them."
+    return ""
+
+
+def _by_name(declaration: Declaration) -> dict[str, list[Setting]]:
+    found: dict[str, list[Setting]] = {}
     for part, role in (("channels", Role.DRAWS), ("schemes", Role.PARAMETER)):
         for label, declared in declaration.get(part, {}).items():
             for name, setting in parameter_settings(declared, label, role).items():
                 if not clashing_setting(name):
-                    settings[name] = _shared(settings[name], setting) if name in settings else setting
-    return settings
+                    found.setdefault(name, []).append(setting)
+    return found
+
+
+def _are_of_two_kinds(settings: Sequence[Setting]) -> bool:
+    return len({(each.many, "number" if each.kind == "integer" else each.kind) for each in settings}) > 1
 
 
 def _shared(first: Setting, second: Setting) -> Setting:
-    if first.many != second.many or (first.kind != second.kind and {first.kind, second.kind} != {"integer", "number"}):
-        raise HjdistError(f"'{first.name}' is {first.doc} and {second.doc}, but of two kinds. Rename one of them.")
     wider = first if first.kind == "number" else second
     default = wider.default if first.default == second.default else None
     return dataclasses.replace(wider, role=first.role, doc=first.doc, default=default)
@@ -97,13 +121,18 @@ class OwnChannels:
     def draw(self, scenario: Scenario, seed: int, draws: Array) -> Channels:
         """The channels with these indices, which may repeat."""
         distinct, rows = np.unique(draws, return_inverse=True)
-        with self.code.loaded() as function:
-            generators = generators_for(function, seed, CHANNEL_STREAM, distinct.tolist())
-            if not generators:
+        with self.code.loaded() as function, shared_generators(function, seed, CHANNEL_STREAM) as shared:
+            if not takes_generators(function):
                 raise HjdistError(f"{self.code.label} must take the parameter '{GENERATORS}', after the scenario.")
-            try:
+
+            def call(indices: list[int]) -> Channels:
+                generators = generators_for(function, seed, CHANNEL_STREAM, indices)
                 channels = function(scenario, **generators, **self.parameters)
-                self._check(channels, len(distinct), scenario)
+                self._check(channels, len(indices), scenario)
+                return channels
+
+            try:
+                channels = _drawn(distinct.tolist(), shared, call)
             except (Exception, SystemExit) as error:
                 raise HjdistError(f"the channels of {self.code.label}: {describe(error)}") from error
         return remembering(channels[rows], {**vars(scenario), "seed": seed})
@@ -135,3 +164,12 @@ class OwnChannels:
                     f"{(draws, *shape)}, which is (len({GENERATORS}), scenario.{', scenario.'.join(names)})."
                 )
         check_values(channels)
+
+
+def _drawn(draws: list[int], shared: SharedGenerators, call: Callable[[list[int]], Channels]) -> Channels:
+    try:
+        return shared.call(draws, partial(call, draws))
+    except OneDrawAtATime:
+        singles = [shared.call([draw], partial(call, [draw])).arrays() for draw in draws]
+        arrays: dict[str, Any] = {name: np.concatenate([single[name] for single in singles]) for name in singles[0]}
+        return Channels(**arrays)

@@ -1,6 +1,7 @@
 """A harvest-and-jam campaign with its files read: the user's channels, schemes and designs."""
 
 import hashlib
+import re
 from collections.abc import Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -14,17 +15,8 @@ from hjdist._base.errors import HjdistError
 from hjdist._base.experiment import Point, Setup, idle_run_settings
 from hjdist._base.numbering import Numbering, case_array
 from hjdist._base.parameters import takes_generators
-from hjdist._base.settings import Role, folded, settings_of
-from hjdist._base.user_code import (
-    FileFunction,
-    UserFunction,
-    check_data_is_used,
-    data_copies,
-    file_function,
-    names_function,
-    stored_function,
-    with_data,
-)
+from hjdist._base.settings import Role, settings_of
+from hjdist._base.user_code import UserFunction, data_copies, names_function, share_data, stored_function
 from hjdist._experiments.harvest_and_jam.entries import is_design_file, scheme_label
 from hjdist._experiments.harvest_and_jam.functions import (
     Declaration,
@@ -64,6 +56,7 @@ _VECTORISED_BATCH = 512
 _CHANNEL_COPIES = Path("inputs", "channels")
 _SCHEME_COPIES = Path("inputs", "schemes")
 _DRAWN_BY = " drawn by "
+_FORMER_PARAMETERS = re.compile(r" \w+=.*?(?=( (im)?perfect)?$)", re.DOTALL)  # the stamp holds them now
 _PROBED_DRAWS = 32
 _PROBED_CORNERS = 8
 
@@ -89,7 +82,7 @@ class ChannelSampler:
         self.timeout_s = 7200.0 if self._options.method == "full" else 120.0
         self._declaration, self.required = declaration, self._sampling.metrics
         entry = self._sampling.channels or ""
-        self._drawing = with_data(stored_function(entry), setup.data_files) if names_function(entry) else None
+        self._drawing = stored_function(entry) if names_function(entry) else None
         self._drawing_version = f"{_DRAWN_BY}{self._drawing.digest}" if self._drawing else ""
         self._channels = channels = None if self._drawing else self._read_channels()
         self.fitted = _fitted(setup, channels) if channels else {}
@@ -109,7 +102,7 @@ class ChannelSampler:
                 raise HjdistError(f"two schemes would both be labelled '{label}'. Rename one of them.")
             self._contenders[label] = self._contender(entry)
         self._own = [contender.own for contender in self._contenders.values() if contender.own]
-        check_data_is_used(setup.data_files, [*self._own, *filter(None, [self._drawing])])
+        share_data(setup.data_files, [*self._own, *filter(None, [self._drawing])])
         self.warnings += self._idle_settings() + self._deep_nulls()
         self.versions = {
             label: contender.version + self._drawing_version for label, contender in self._contenders.items()
@@ -169,31 +162,32 @@ class ChannelSampler:
             file = _copy(file, folder, Path("inputs"))
         return {"schemes": tuple(schemes), "channels": file, "data_files": data}
 
-    def continues(self, label: str, stored_version: str, folder: Path) -> bool:
-        """Format 1 took its digest of only the functions that a scheme names."""
-        own, words = self._contenders[label].own, stored_version.split()
-        if not isinstance(own, FileFunction) or len(words) != 3:
-            return False
-        model, digest, csi = words
-        home = folder / _SCHEME_COPIES / digest
-        had_data = any(file.is_file() and file.suffix not in (".py", ".pyc") for file in home.rglob("*"))
-        if had_data or not (home / own.file.name).is_file():
-            return False
-        return self.versions[label] == f"{model} {file_function(str(home / own.label)).digest} {csi}"
+    def functions(self, label: str) -> list[UserFunction]:
+        return [function for function in (self._contenders[label].own, self._drawing) if function]
+
+    def renewed(self, label: str, stored_version: str, folder: Path) -> str:
+        version, _, drawing = stored_version.partition(_DRAWN_BY)
+        words = _FORMER_PARAMETERS.sub("", version).split()
+        own = self._contenders[label].own
+        if own and len(words) > 1 and own.stands_for(words[1], folder / _SCHEME_COPIES):
+            words[1] = own.digest
+        if self._drawing and drawing and self._drawing.stands_for(drawing, folder / _CHANNEL_COPIES):
+            drawing = self._drawing.digest
+        return " ".join(words) + (_DRAWN_BY + drawing if drawing else "")
 
     def change(self, label: str, stored_version: str) -> str:
-        if not stored_version.endswith(self._drawing_version):
-            return "gets its channels from a file that has changed"
-        stored_version, version = stored_version.removesuffix(self._drawing_version), self._contenders[label].version
-        if label in SCHEMES and stored_version.split()[0] == version.split()[0]:
-            return "now has other settings"
+        old, _, drawing = stored_version.partition(_DRAWN_BY)
+        if drawing != self._drawing_version.removeprefix(_DRAWN_BY):
+            return f"{label} gets its channels from a file that has changed"
         if label in SCHEMES:
-            return "gives corrected values in this release"
-        old_code, _, _ = stored_version.rpartition(" ")
-        new_code, _, csi = version.rpartition(" ")
-        if old_code != new_code and old_code.split()[:2] == new_code.split()[:2]:
-            return "now has other settings"
-        return "has changed" if old_code != new_code else f"is now judged with {csi} CSI (the setting own_csi decides)"
+            return f"{label} gives corrected values in this release"
+        old_code, _, _ = old.rpartition(" ")
+        new_code, _, csi = self._contenders[label].version.rpartition(" ")
+        if old_code == new_code:
+            return f"{label} is now judged with {csi} CSI (the setting own_csi decides)"
+        return (
+            f"{label} now has another convention" if old.split()[:2] == new_code.split()[:2] else f"{label} has changed"
+        )
 
     def _scenario_at(self, point: Point) -> Scenario:
         return build(Scenario, {**self._setup.values, **self.fitted, **point})
@@ -222,12 +216,14 @@ class ChannelSampler:
     def _clashes(self) -> list[str]:
         """A scheme of the first release may have a parameter named like a setting, and never got that setting."""
         warnings = []
-        for part, label, name, declared in each_parameter(self._declaration):
+        for part, label, name, _ in each_parameter(self._declaration):
             if ours := clashing_setting(name):
                 is_scenario = ours in settings_of(Scenario)
-                message = f"the parameter '{name}' of {label} clashes with the setting '{ours}', and so cannot be set. "
+                message = (
+                    f"the parameter '{name}' of {label} clashes with the setting '{ours}', and so keeps its default. "
+                )
                 message += f"Rename it, or read scenario.{ours}." if is_scenario else "Rename it."
-                if part == "channels" or (is_scenario and declared["keyword_only"] and folded(name) == folded(ours)):
+                if part == "channels":
                     raise HjdistError(message)
                 warnings.append(message)
         return warnings
@@ -303,19 +299,16 @@ class ChannelSampler:
         label, csi = scheme_label(entry), "imperfect" if under_errors else "perfect"
         convention = " hermitian" if self._sampling.own_convention == "hermitian" else ""
         if scheme := SCHEMES.get(entry):
-            fixed = (name for name in scheme.parameters if name not in self._setup.sweep)
             version = _built_in_version(scheme, self._options)
-            version += "".join(f" {name}={getattr(self._options, name)!r}" for name in fixed)
             return _Contender(entry, version, under_errors, numbering, problem_of(scheme, self._options))
         if is_design_file(entry):
             designs = self._read_designs(entry, numbering)
             version = f"{MODEL_VERSION} {_digest(designs)}{convention} {csi}"
             return _Contender(entry, version, under_errors, numbering, label, designs=designs)
-        own = with_data(own_scheme(entry), self._setup.data_files)
+        own = own_scheme(entry)
         if own.label in SCHEMES:
             raise HjdistError(f"your function {own.label} has the name of a built-in scheme. Rename it.")
-        given = "".join(f" {name}={value!r}" for name, value in sorted(self._parameters(label, {}).items()))
-        version = f"{MODEL_VERSION} {own.digest}{convention}{given} {csi}"
+        version = f"{MODEL_VERSION} {own.digest}{convention} {csi}"
         return _Contender(entry, version, under_errors, numbering, label, own=own)
 
     def _read_designs(self, entry: str, numbering: Numbering) -> tuple[Array, Array]:

@@ -11,7 +11,7 @@ from hjdist._base.experiment import Point, Setup, idle_run_settings
 from hjdist._base.outline import SchemeOutline
 from hjdist._base.parameters import declared_parameters, parameter_settings
 from hjdist._base.settings import Role, folded
-from hjdist._base.user_code import UserFunction, check_data_is_used, data_copies, stored_function, with_data
+from hjdist._base.user_code import UserFunction, data_copies, share_data, stored_function
 from hjdist._experiments.harvest_and_jam.settings import SETTINGS as RADIO_SETTINGS
 from hjdist._experiments.own_model.trials import Trials, model_outline
 from hjdist._sweep.campaign.campaign import RUN_SETTINGS
@@ -79,9 +79,8 @@ class OwnModel:
         assert self._code is not None
         # The function keeps its own defaults, such as a list where we would pass a tuple.
         fixed = {name: value for name, value in setup.values.items() if value != self.settings[name].default}
-        code = with_data(self._code, setup.data_files)
-        check_data_is_used(setup.data_files, [code])
-        return _Sampler(code, setup.schemes, setup.seed, fixed, idle_run_settings(setup, has_data=False))
+        share_data(setup.data_files, [self._code])
+        return _Sampler(self._code, setup.schemes, setup.seed, fixed, idle_run_settings(setup, has_data=False))
 
 
 @dataclass(frozen=True)
@@ -115,8 +114,11 @@ class _Sampler:
     def gather(self, folder: Path) -> dict[str, Any]:
         return {"model": self.code.copy_into(folder, _COPIES), "data_files": data_copies([self.code], _COPIES)}
 
-    def continues(self, label: str, stored_version: str, folder: Path) -> bool:
-        return False
+    def functions(self, label: str) -> list[UserFunction]:
+        return [self.code]
+
+    def renewed(self, label: str, stored_version: str, folder: Path) -> str:
+        return self.code.digest if self.code.stands_for(stored_version, folder / _COPIES) else stored_version
 
     def change(self, label: str, stored_version: str) -> str:
-        return f"was computed before {self.code.label} changed"
+        return f"{self.code.label} has changed"

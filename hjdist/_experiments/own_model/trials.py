@@ -10,12 +10,13 @@ import numpy as np
 
 from hjdist._base.errors import HjdistError, shortened
 from hjdist._base.experiment import MALFORMED, OK, Point, Save, Setup, Tables
+from hjdist._base.loading import describe
 from hjdist._base.numbering import case_array
 from hjdist._base.outline import Metric, Outline
 from hjdist._base.parameters import MODEL_STREAM, draw_generator
 from hjdist._base.returned import Malformed, check_metric_name
 from hjdist._base.seeding import shared_generators
-from hjdist._base.user_code import UserFunction, describe
+from hjdist._base.user_code import UserFunction
 from hjdist._radio.solvers.default_solver import usable_default_solver
 from hjdist._sweep.store.rows import ROW_COLUMNS, make_rows
 

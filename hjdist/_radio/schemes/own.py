@@ -10,10 +10,11 @@ import numpy as np
 from hjdist._base.arrays import Array
 from hjdist._base.errors import HjdistError
 from hjdist._base.experiment import MALFORMED
+from hjdist._base.loading import describe
 from hjdist._base.parameters import GENERATORS, SCHEME_STREAM, declared_parameters, generators_for
 from hjdist._base.returned import Malformed, checked_batch
 from hjdist._base.seeding import SharedGenerators
-from hjdist._base.user_code import UserFunction, describe, installed_function, names_function, stored_function
+from hjdist._base.user_code import UserFunction, installed_function, names_function, stored_function
 from hjdist._radio.model.channels import Channels, has_radii, remembering
 from hjdist._radio.model.scenario import Scenario
 from hjdist._radio.schemes.external import Repaired, checked_matrices, score_matrices

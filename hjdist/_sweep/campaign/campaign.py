@@ -9,7 +9,7 @@ from functools import cached_property
 from typing import Any
 
 from hjdist._base.errors import HjdistError
-from hjdist._base.experiment import Experiment, Point
+from hjdist._base.experiment import Experiment, FindExperiment, Point
 from hjdist._base.outline import SchemeOutline
 from hjdist._base.settings import Role, Setting, setting, settings_of
 from hjdist._sweep.campaign.parsing.limits import MAX_POINTS
@@ -17,6 +17,10 @@ from hjdist._sweep.campaign.parsing.names import SettingTable
 
 MAX_DRAWS = 10**9
 _LARGEST = 1e300
+
+
+def _find_nothing(model: str | None, declaration: Any = None) -> Experiment:
+    raise LookupError("this campaign was not read from a file or a mapping")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -37,7 +41,7 @@ class Campaign:
     )
     data_files: tuple[str, ...] = setting(
         (),
-        "files beside your own code that travel with it, and count as part of it",
+        "files that your own code opens unseen, as HDF5 does; they travel with it, and count as part of it",
         Role.SELECTION,
         "text",
         many=True,
@@ -99,6 +103,8 @@ class Campaign:
     )
 
     experiment: Experiment = field(compare=False, repr=False)
+    # What found that Experiment, and finds that of a stored run.
+    find: FindExperiment = field(default=_find_nothing, compare=False, repr=False)
     values: Mapping[str, Any]  # the Experiment's own settings that are not swept
     sweep: Mapping[str, tuple[Any, ...]]  # the first setting is the figures' x axis
     explicit: frozenset[str] = field(default=frozenset(), compare=False)

@@ -56,7 +56,7 @@ def read_campaign(source: str | Path | Mapping[str, Any], overrides: Overrides, 
         # The draws are cut to the file's length once it is read.
         given.fixed["draws"] = given.fixed.setdefault("max_draws", MAX_DRAWS)
     campaign = dataclasses.replace(build_campaign(experiment, given.fixed, given.sweep), explicit=frozenset(explicit))
-    campaign = dataclasses.replace(campaign, defaulted=frozenset(given.table).difference(given.places))
+    campaign = dataclasses.replace(campaign, find=find, defaulted=frozenset(given.table).difference(given.places))
     try:
         check_campaign(campaign)
     except HjdistError as error:

@@ -15,9 +15,9 @@ from hjdist._sweep.campaign.campaign import Campaign
 from hjdist._sweep.campaign.dump import dump_campaign, read_resolved
 from hjdist._sweep.campaign.sources import CAMPAIGN_FILE
 from hjdist._sweep.cluster.slurm_options import WARNING_SECONDS, checked_options, merge_options
-from hjdist._sweep.store.continuing import continued
+from hjdist._sweep.store.earlier_formats import continued
 from hjdist._sweep.store.record import deciding_settings, differences
-from hjdist._sweep.store.shards import check_family, check_shardable, family, shard_folder
+from hjdist._sweep.store.shards import check_shardable, family, shard_folder
 
 URI_VARIABLE = "HJDIST_TRACKING_URI"
 _RESUMING = """\
@@ -82,7 +82,6 @@ def write_scripts(campaign: Campaign, folder: Path, request: Request) -> list[Pa
     inputs = continued(campaign, family(folder), solves_here=False)
     for warning in inputs.sampler.warnings:
         warn(warning)
-    check_family(folder, inputs)
     if changes := _changes_from_queued(job / CAMPAIGN_FILE, inputs.campaign):
         raise HjdistError(
             f"{job} holds a job for another experiment: {'; '.join(changes)}. "

@@ -6,7 +6,7 @@ import platform
 import ray
 from ray.util.scheduling_strategies import NodeAffinitySchedulingStrategy
 
-from hjdist._base.user_code import describe
+from hjdist._base.loading import describe
 from hjdist._sweep.campaign.campaign import Campaign
 from hjdist._sweep.cluster.pool import loss_text, remote_call
 from hjdist._sweep.engine.order import prepare

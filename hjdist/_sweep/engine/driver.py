@@ -15,13 +15,14 @@ from hjdist._sweep.engine.plan import Job, plan
 from hjdist._sweep.engine.progress import show_progress
 from hjdist._sweep.engine.signals import deferred_signals
 from hjdist._sweep.results.summary import settle_draws, summarise
-from hjdist._sweep.store.continuing import continued
+from hjdist._sweep.store.changes import changes_since
+from hjdist._sweep.store.earlier_formats import continued
 from hjdist._sweep.store.inputs import Inputs
 from hjdist._sweep.store.merging import absorb
-from hjdist._sweep.store.parts import DamagedPart
-from hjdist._sweep.store.record import read_record, software_versions, write_record
-from hjdist._sweep.store.shards import check_family, family, family_trials, latest, shards_in
-from hjdist._sweep.store.store import Notify, Shard, Store
+from hjdist._sweep.store.part_format import DamagedPart
+from hjdist._sweep.store.record import is_run, read_record, software_versions, write_record
+from hjdist._sweep.store.shards import Shard, family, latest, shards_in, usable_trials
+from hjdist._sweep.store.store import Notify, Store
 
 
 @dataclass(frozen=True)
@@ -48,10 +49,13 @@ def sweep(inputs: Inputs, store: Store, resources: Resources, console: Console) 
 def sweep_shard(inputs: Inputs, store: Store, shard: Shard, resources: Resources, console: Console) -> None:
     """Compute a shard's share of the trials, apart from those that its run or any of its shards has already."""
     whole = store.folder.parents[1]
-    check_family(whole, inputs)
+    stored = usable_trials(whole, inputs)
+    if is_run(whole):
+        for line in changes_since(whole, read_record(whole), inputs, stored):
+            console.print(line)
     store.admit(inputs, shard)
     with _Computer(store, resources, console) as computer:
-        computer.compute(plan(inputs, family_trials(whole, inputs.versions, inputs.sampler.required).covered, shard))
+        computer.compute(plan(inputs, stored.covered, shard))
 
 
 def merge(store: Store, others: Sequence[Path], notify: Notify, find: FindExperiment) -> None:

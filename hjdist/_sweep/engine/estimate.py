@@ -17,9 +17,10 @@ from hjdist._sweep.cluster.machine import usable_cpus
 from hjdist._sweep.engine.order import prepare
 from hjdist._sweep.engine.plan import Job, each_job
 from hjdist._sweep.store import spans
-from hjdist._sweep.store.continuing import continued
-from hjdist._sweep.store.shards import check_family, family, family_trials
-from hjdist._sweep.store.store import Shard
+from hjdist._sweep.store.changes import changes_since
+from hjdist._sweep.store.earlier_formats import continued
+from hjdist._sweep.store.record import is_run, read_record
+from hjdist._sweep.store.shards import Shard, family, usable_trials
 
 _SECONDS_TO_MEASURE = 0.15
 
@@ -49,13 +50,13 @@ class _Alike:
 
 def estimate(campaign: Campaign, folder: Path, workers: int | None, shard: Shard | None) -> str:
     inputs = continued(campaign, family(folder))
-    check_family(folder, inputs)
     for warning in inputs.sampler.warnings:
         warn(warning)
-    covered = family_trials(folder, inputs.versions, inputs.sampler.required).covered
+    stored = usable_trials(folder, inputs)
+    changes = changes_since(folder, read_record(folder), inputs, stored) if is_run(folder) else []
     middle = math.prod(map(len, campaign.sweep.values())) // 2
     alike: defaultdict[tuple[str, ...], _Alike] = defaultdict(_Alike)
-    for job in each_job(inputs, covered, shard):
+    for job in each_job(inputs, stored.covered, shard):
         alike[job.labels].add(job, middle)
 
     outline = campaign.experiment.outline(inputs.campaign, {})
@@ -72,6 +73,7 @@ def estimate(campaign: Campaign, folder: Path, workers: int | None, shard: Shard
     workers = workers or usable_cpus()
     designs = f"designs, with about {cells:,.0f} SDP cells" if has_solvers else "calls"
     lines = [
+        *changes,
         f"{campaign.name}: {trials:,} trials to compute in {folder}",
         f"Solves: {cases:,} {designs}",
         f"Time:   about {timedelta(seconds=round(seconds))} on one core, {timedelta(seconds=round(seconds / workers))} "

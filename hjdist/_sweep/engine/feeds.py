@@ -6,13 +6,12 @@ from collections.abc import Callable, Sequence
 from hjdist._base.experiment import Search, Tables, Task
 from hjdist._sweep.engine.plan import Job
 from hjdist._sweep.store import spans
-from hjdist._sweep.store.part_format import Key, Packer, cases_in
-from hjdist._sweep.store.parts import point_key, read_group
+from hjdist._sweep.store.part_format import Key, Packer, cases_in, read_group
+from hjdist._sweep.store.selection import point_key
 from hjdist._sweep.store.store import Store
 
 Sizer = Callable[["Feed", bool], int]  # how many cases, or cells if the flag is set, make a good task
 _MOST_IN_A_SEARCH_TASK = 2_000  # the driver holds each of their searches in memory
-_FIRST_VERSION = "1.1"
 
 
 def feed_of(job: Job, store: Store) -> "Feed":
@@ -74,9 +73,7 @@ class SearchFeed(Feed):
     def __init__(self, job: Job, store: Store, search: Search) -> None:
         super().__init__(job, store)
         self._search, self._key = search, (self._point, search.name)
-        # Format 1 gave cells no version, and all of them had the first.
-        stored = store.cells.groups.get(self._key, ())
-        self._stored = [group for group in stored if (group.version or _FIRST_VERSION) == search.version]
+        self._stored = store.cells.groups_of(self._key)
 
     @property
     def busy(self) -> bool:
@@ -101,7 +98,7 @@ class SearchFeed(Feed):
             super().absorb(task, tables)
             return
         (table,) = tables.values()
-        self._store.cells.add(self._key, self.job.numbering, table, self._search.version)
+        self._store.cells.add(self._key, self.job.numbering, table)
         self._search.absorb(task, table)
 
     def _recall(self, cases: Sequence[int]) -> None:

@@ -8,8 +8,9 @@ import sys
 from multiprocessing.connection import Connection, Pipe
 
 from hjdist._base.experiment import Tables, Task
-from hjdist._base.user_code import describe
+from hjdist._base.loading import describe, reports
 from hjdist._base.waiting import told_of_waits
+from hjdist._base.watching import Seen
 from hjdist._sweep.engine.order import Order, prepare
 from hjdist._sweep.store.rows import join_tables
 
@@ -18,11 +19,11 @@ _ATTEMPTS = 2
 _START_THE_CLOCK = "start"  # the child has loaded what it needs, or has been waiting and not solving
 
 
-def run_isolated(order: Order) -> Tables:
-    """Every row of the task. A solve that fails twice on its own is recorded as failed, with the cause."""
+def run_isolated(order: Order) -> tuple[Tables, list[Seen]]:
+    """Every row of the task, and the files that it used. A solve that fails twice on its own is recorded as failed."""
     child = _Child(order)
     try:
-        return _run_in_pieces(child, order.task)
+        return _run_in_pieces(child, order.task), child.reports
     finally:
         child.stop()
 
@@ -43,6 +44,7 @@ def _run_in_pieces(child: "_Child", task: Task) -> Tables:
 class _Child:
     def __init__(self, order: Order) -> None:
         self._order = order
+        self.reports: list[Seen] = []
         self._running: tuple[subprocess.Popen[bytes], Connection] | None = None
 
     def run(self, task: Task) -> Tables | tuple[str, str]:
@@ -54,7 +56,9 @@ class _Child:
                 if not pipe.poll(self._order.deadline(len(task))):
                     break
             else:
-                return answer
+                result, seen = answer
+                self.reports += seen
+                return result
             failure = "timeout", f"no answer within {self._order.timeout:g} s; solve_timeout_s sets the limit"
         except (EOFError, OSError):
             code = process.wait()
@@ -87,9 +91,9 @@ def _serve(pipe: Connection) -> None:
             prepare(task)
             pipe.send(_START_THE_CLOCK)
             with told_of_waits(lambda *_: pipe.send(_START_THE_CLOCK)):
-                pipe.send(task.run())
+                pipe.send((task.run(), reports()))
         except Exception as error:
-            pipe.send(("error", describe(error)))
+            pipe.send((("error", describe(error)), reports()))
 
 
 if __name__ == "__main__":

@@ -12,8 +12,8 @@ from hjdist._base.numbering import Numbering
 from hjdist._sweep.store import spans
 from hjdist._sweep.store.inputs import Inputs
 from hjdist._sweep.store.part_format import Key
-from hjdist._sweep.store.parts import point_key
-from hjdist._sweep.store.store import Shard
+from hjdist._sweep.store.selection import point_key
+from hjdist._sweep.store.shards import Shard
 
 
 @dataclass(eq=False)

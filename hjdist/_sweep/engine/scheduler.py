@@ -141,6 +141,9 @@ class Scheduler:
     def _settle(self, ticket: _Ticket, result: Done | Packed | str | None) -> tuple[int, int]:
         task = ticket.task
         if isinstance(result, Done | Packed):
+            if not self._store.learn(result.reports) or (isinstance(result, Done) and not result.tables):
+                self._again.append(ticket)
+                return 0, 0
             kind = ticket.cost_key
             self._efforts[ticket.feed.job.work.cost_key].seconds += result.seconds
             # A batch much smaller than the last measured one would show mostly its overhead.

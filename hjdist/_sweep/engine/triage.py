@@ -7,8 +7,9 @@ import pyarrow as pa
 from hjdist._base.errors import HjdistError
 from hjdist._base.experiment import MALFORMED
 from hjdist._sweep.store.part_format import Key
-from hjdist._sweep.store.parts import Parts, describe_key
+from hjdist._sweep.store.parts import Parts
 from hjdist._sweep.store.rows import failed_rows
+from hjdist._sweep.store.selection import describe_key
 from hjdist._sweep.store.store import Notify
 
 SKIPPED = "skipped"  # the status of a trial that was given up on
@@ -31,9 +32,9 @@ class Triage:
         self._notify = notify
         self._schemes: dict[str, _Tally] = {}
         self._series: dict[Key, _Tally] = {}
-        for key, groups in stored.groups.items():
-            for tally in self._tallies(key):
-                tally.has_success |= any(group.succeeded for group in groups)
+        for group in stored.all_groups(stored.folder):
+            if group.succeeded:
+                self.note_success(group.key)
 
     def take_in(self, key: Key, rows: pa.Table, seconds: float, *, are_cells: bool) -> None:
         """`seconds` is what the task of these rows took."""

@@ -8,16 +8,18 @@ from typing import NamedTuple
 
 from hjdist._base.arrays import Array
 from hjdist._base.experiment import Tables
-from hjdist._base.user_code import describe
+from hjdist._base.loading import describe, reports
 from hjdist._base.waiting import NOTEWORTHY_SECONDS, told_of_waits
+from hjdist._base.watching import Seen
 from hjdist._sweep.engine.isolation import run_isolated
 from hjdist._sweep.engine.order import Order, prepare
 from hjdist._sweep.store.rows import failed_rows
 
 
 class Done(NamedTuple):
-    tables: Tables
+    tables: Tables  # none where the task raised, having met files that the driver must hear of first
     seconds: float
+    reports: list[Seen]
 
 
 class Packed(NamedTuple):
@@ -25,6 +27,7 @@ class Packed(NamedTuple):
 
     part: Array
     seconds: float
+    reports: list[Seen]
 
 
 class _HandBack(BaseException):
@@ -33,20 +36,28 @@ class _HandBack(BaseException):
 
 def execute(payload: bytes) -> tuple[str, object]:
     """A verdict and its value, as `pool.NodeFunction` lists them."""
+    reports()  # of an earlier task that raised
     try:
         order: Order = pickle.loads(payload)
         prepare(order.task)
     except Exception as error:  # no solve is to blame yet
         return "refused", describe(error)
     try:
-        done = Done(run_isolated(order), order.expected) if order.careful else _run_watched(order)
-        if order.packer and not any(failed_rows(table).any() for table in done.tables.values()):
-            return "done", Packed(order.packer.pack(done.tables), done.seconds)
+        done = _run_carefully(order) if order.careful else _run_watched(order)
+        is_final = not any(seen.has_news for seen in done.reports)  # the driver knows the source of these rows
+        if order.packer and is_final and not any(failed_rows(table).any() for table in done.tables.values()):
+            return "done", Packed(order.packer.pack(done.tables), done.seconds, done.reports)
         return "done", done
     except _HandBack as reason:
         return "waiting", str(reason)
     except Exception as error:
-        return "raised", describe(error)
+        news = [seen for seen in reports() if seen.has_news]
+        return ("done", Done({}, 0.0, news)) if news else ("raised", describe(error))
+
+
+def _run_carefully(order: Order) -> Done:
+    tables, seen = run_isolated(order)
+    return Done(tables, order.expected, seen)
 
 
 def _run_watched(order: Order) -> Done:
@@ -64,6 +75,6 @@ def _run_watched(order: Order) -> Done:
     set_watchdog()
     try:
         with told_of_waits(note_wait):
-            return Done(order.task.run(), time.perf_counter() - start)
+            return Done(order.task.run(), time.perf_counter() - start, reports())
     finally:
         faulthandler.cancel_dump_traceback_later()

@@ -16,8 +16,9 @@ from hjdist._base.outline import Outline, SchemeOutline
 from hjdist._sweep.campaign.campaign import Campaign
 from hjdist._sweep.results.statistics import Distribution
 from hjdist._sweep.store.part_format import VERSION_KEY, Key
-from hjdist._sweep.store.parts import Parts, describe_key, series_key
+from hjdist._sweep.store.parts import Parts
 from hjdist._sweep.store.rows import ROW_COLUMNS, failed_rows, swept_columns
+from hjdist._sweep.store.selection import describe_key, series_key
 from hjdist._version import FORMAT_VERSION
 
 _CDF_STEPS = 200
@@ -52,7 +53,7 @@ def filled_by_label(trials: Parts, campaign: Campaign) -> dict[str, list[str]]:
     """The columns in which each scheme's trials hold numbers, in an order that no scheduling changes."""
     filled: dict[str, dict[str, None]] = {label: {} for label in campaign.outlines}
     for point, scheme in campaign.stored_series():
-        for group in sorted(trials.groups.get(series_key(point, scheme), ()), key=lambda group: group.spans):
+        for group in sorted(trials.groups_of(series_key(point, scheme)), key=lambda group: group.spans):
             filled[scheme.label] |= dict.fromkeys(group.filled)
     return {label: list(names) for label, names in filled.items()}
 

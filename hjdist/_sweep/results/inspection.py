@@ -11,16 +11,18 @@ from hjdist._base.locks import is_locked
 from hjdist._sweep.results.aggregate import failure_rows
 from hjdist._sweep.results.run import current_campaign
 from hjdist._sweep.store import spans
+from hjdist._sweep.store.arranging import Arrangement
 from hjdist._sweep.store.pace import seconds_left
-from hjdist._sweep.store.parts import series_key
 from hjdist._sweep.store.record import read_record
-from hjdist._sweep.store.shards import family, family_trials, latest, shards_in, whole_run
+from hjdist._sweep.store.selection import series_key
+from hjdist._sweep.store.shards import family, latest, recorded_trials, shards_in, whole_run
 
 
 class Stock(NamedTuple):
     name: str
     schemes: dict[str, Counter[str]]  # trials that are done, failed and left
     causes: Counter[tuple[str, str, str]]  # failures by scheme, status and detail
+    superseded: Counter[str]  # stored trials that do not count, by scheme
     damaged: list[Path]
     advice: str
 
@@ -31,13 +33,13 @@ def take_stock(folder: Path, find: FindExperiment) -> Stock:
     member = latest(family(folder)) if shards else folder
     record = read_record(member)
     campaign = current_campaign(member, record, find)
-    draws = campaign.draws
-    trials = family_trials(folder, record.scheme_versions, record.required)
+    trials = recorded_trials(folder, campaign, record)
     schemes: dict[str, Counter[str]] = {}
     causes: Counter[tuple[str, str, str]] = Counter()
     for point, scheme in campaign.stored_series():
         label, numbering = scheme.label, scheme.numbering
         key = series_key(point, scheme)
+        draws = campaign.draws_at(point)
         left = (
             spans.size(spans.missing(trials.covered(key), 0, draws * numbering.cases_per_draw))
             * numbering.trials_per_case
@@ -61,7 +63,7 @@ def take_stock(folder: Path, find: FindExperiment) -> Stock:
         advice = f"Finished. To try the failures again: {command_line('run', folder, '--retry-failed')}"
     else:
         advice = "Finished."
-    return Stock(campaign.name, schemes, causes, trials.damaged, advice)
+    return Stock(campaign.name, schemes, causes, Arrangement(trials).unused(), trials.damaged, advice)
 
 
 def _time_left(writers: list[Path]) -> str:

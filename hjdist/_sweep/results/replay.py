@@ -32,7 +32,7 @@ def trial_task(inputs: Inputs, point: Point, label: str, draw: int, error_sample
             raise HjdistError(f"'{name}' is swept over {list(values)}. Choose one: --set {name}={values[0]}")
     numbering = scheme.numbering
     for option, index, count in (
-        ("draw", draw, campaign.draws),
+        ("draw", draw, campaign.draws_at(point)),
         ("error-sample", error_sample, numbering.trials_per_draw),
     ):
         if not 0 <= index < count:

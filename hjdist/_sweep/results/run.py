@@ -15,11 +15,12 @@ from hjdist._sweep.campaign.load import read_campaign
 from hjdist._sweep.results.aggregate import find_outline, stored_values, summary_tables, trial_values
 from hjdist._sweep.store import spans
 from hjdist._sweep.store.inputs import read_inputs
-from hjdist._sweep.store.part_format import VERSION_KEY
-from hjdist._sweep.store.parts import DamagedPart, Parts, check_format, series_key
-from hjdist._sweep.store.record import Record, is_run, read_record, stored_campaign, stored_trials
+from hjdist._sweep.store.part_format import VERSION_KEY, DamagedPart, check_format, open_file
+from hjdist._sweep.store.parts import Parts
+from hjdist._sweep.store.record import Record, is_run, read_record, stored_campaign
 from hjdist._sweep.store.rows import join_rows
-from hjdist._sweep.store.shards import family, family_trials, latest, whole_run
+from hjdist._sweep.store.selection import series_key
+from hjdist._sweep.store.shards import family, latest, recorded_trials, whole_run
 
 PARTIAL_KEY = b"hjdist_partial"
 
@@ -41,7 +42,7 @@ class Results:
         """The trials that are stored, and those that the campaign asks for."""
         left = total = 0
         for point, scheme in self.campaign.stored_series():
-            cases = self.campaign.draws * scheme.numbering.cases_per_draw
+            cases = self.campaign.draws_at(point) * scheme.numbering.cases_per_draw
             covered = self._parts.covered(series_key(point, scheme)) if self.partial else [(0, cases)]
             left += spans.size(spans.missing(covered, 0, cases)) * scheme.numbering.trials_per_case
             total += cases * scheme.numbering.trials_per_case
@@ -58,7 +59,8 @@ class Results:
             return self._marked(self._partial_tables[name])
         path = self.folder / f"{name}.parquet"
         try:
-            table = pq.read_table(path)
+            with open_file(path) as stream:
+                table = pq.ParquetFile(stream).read()
         except (OSError, pa.ArrowException) as error:
             rebuild = command_line("report", self.folder)
             raise HjdistError(f"cannot read {path}: {error}. Rebuild it with `{rebuild}`.") from error
@@ -67,13 +69,14 @@ class Results:
 
     def trials(self) -> pa.Table:
         """The trials behind the curves, in order of point, scheme, draw and error sample."""
-        parts, campaign = self._parts if self.partial else stored_trials(self.folder, self.record), self.campaign
-        if parts.damaged:
-            raise DamagedPart(parts.damaged[0])
+        campaign = self.campaign
+        parts = self._parts if self.partial else recorded_trials(self.folder, campaign, self.record)
+        if damaged := [file for file in parts.damaged if file.parent != parts.superseded]:
+            raise DamagedPart(damaged[0])
         keys = ("scheme", "draw", "error_sample")
         columns = [*sorted(campaign.sweep), *keys, *self.outline.columns]
         tables = [
-            table.filter(table["draw"].to_numpy() < campaign.draws)
+            table.filter(table["draw"].to_numpy() < campaign.draws_at(point))
             for point, scheme in campaign.stored_series()
             for table in parts.read(series_key(point, scheme))
         ]
@@ -102,9 +105,7 @@ class Results:
 
     @cached_property
     def _parts(self) -> Parts:
-        if self.partial:
-            return family_trials(self.folder, self.record.scheme_versions, self.record.required)
-        return stored_trials(self.folder, self.record)
+        return recorded_trials(self.folder, self.campaign, self.record)
 
     @cached_property
     def _partial_tables(self) -> dict[str, pa.Table]:

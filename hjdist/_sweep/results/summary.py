@@ -8,8 +8,9 @@ from pathlib import Path
 from hjdist._sweep.campaign.campaign import Campaign
 from hjdist._sweep.campaign.dump import dump_campaign
 from hjdist._sweep.results.aggregate import SUMMARIES, filled_by_label, widest_interval, write_summaries
+from hjdist._sweep.store.arranging import even_out_columns
 from hjdist._sweep.store.inputs import Inputs
-from hjdist._sweep.store.parts import part_files
+from hjdist._sweep.store.part_format import part_files
 from hjdist._sweep.store.record import write_record
 from hjdist._sweep.store.store import Notify, Store
 
@@ -40,8 +41,10 @@ def settle_draws(inputs: Inputs, store: Store, complete: Callable[[Inputs], None
 
 def summarise(store: Store, campaign: Campaign) -> None:
     """Write the summary tables, unless those on disk come from these very trials and settings."""
-    store.trials.remove_replaced(store.folder / "superseded" / "trials")
-    store.trials.even_out_columns()
+    store.reopen(campaign)
+    store.tidy()
+    even_out_columns(store.trials)
+    even_out_columns(store.cells)
     files = [(file.name, file.stat().st_size) for file in part_files(store.trials.folder)]
     # The same files are named by other paths inside the folder.
     no_paths = {name: setting.default for name, setting in campaign.table.items() if setting.is_path}

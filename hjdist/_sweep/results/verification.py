@@ -4,38 +4,43 @@ from pathlib import Path
 
 import numpy as np
 
-from hjdist._base.arrays import Array
 from hjdist._base.errors import HjdistError, command_line
 from hjdist._base.experiment import FindExperiment, Point
 from hjdist._base.locks import locked
-from hjdist._base.outline import Metric, SchemeOutline
+from hjdist._base.outline import SchemeOutline
 from hjdist._sweep.results.aggregate import find_outline, trial_values
-from hjdist._sweep.results.replay import stored_inputs, trial_task
-from hjdist._sweep.results.run import Results
-from hjdist._sweep.store.continuing import continued_versions
+from hjdist._sweep.results.recomputing import Row, computed_again, difference, distance
+from hjdist._sweep.results.replay import stored_inputs
+from hjdist._sweep.results.run import Results, current_campaign
+from hjdist._sweep.store import spans
+from hjdist._sweep.store.arranging import Arrangement
+from hjdist._sweep.store.changes import cause_of_change
 from hjdist._sweep.store.inputs import Inputs
-from hjdist._sweep.store.parts import DamagedPart, Parts, describe_key, point_key, read_group, series_key
-from hjdist._sweep.store.record import read_record, stored_trials
-from hjdist._sweep.store.shards import shards_in
+from hjdist._sweep.store.part_format import DamagedPart, Key, read_group
+from hjdist._sweep.store.parts import Parts, rows_of
+from hjdist._sweep.store.record import read_record
+from hjdist._sweep.store.selection import describe_key, point_key, series_key
+from hjdist._sweep.store.shards import recorded_trials, shards_in, stored_parts
 from hjdist._sweep.store.store import Notify, Store
 
 _RELATIVE_TOLERANCE = 1e-4  # of a series' largest value, for a metric that has no tolerance of its own
 _ROUNDING = 1e-12  # of its largest mean in the run: a series that should be 0 holds nothing but rounding
 
 
-def repair(folder: Path, notify: Notify) -> None:
-    """Set aside replaced rows, and every damaged part, so that resuming the run computes its rows again."""
+def repair(folder: Path, notify: Notify, find: FindExperiment) -> None:
+    """Set aside rows that do not count, and every damaged part, so that resuming the run computes its rows again."""
     read_record(folder)
     with locked(folder):
         store = Store(folder, notify)
-        for file in _damaged_files(store.trials, store.cells):
-            store.set_aside(file)
+        store.reopen(current_campaign(folder, store.record, find))
+        for parts in (store.trials, store.cells):
+            parts.damaged = _damaged_files(parts)
         store.tidy()
 
 
-def _damaged_files(*tables: Parts) -> list[Path]:
-    damaged = [file for parts in tables for file in parts.damaged]
-    for group in (group for parts in tables for groups in parts.groups.values() for group in groups):
+def _damaged_files(parts: Parts) -> list[Path]:
+    damaged = list(parts.damaged)
+    for group in parts.all_groups(parts.folder):
         try:
             read_group(group)  # this checks every page's checksum
         except DamagedPart:
@@ -45,12 +50,16 @@ def _damaged_files(*tables: Parts) -> list[Path]:
 
 def verify(folder: Path, sample_size: int, find: FindExperiment) -> tuple[list[str], str]:
     """The problems found, and the closing lines."""
-    inputs, record = stored_inputs(folder, find), read_record(folder)
-    trials, versions = stored_trials(folder, record), continued_versions(inputs, {folder: record})
-    outdated = {label: old for label, old in record.scheme_versions.items() if versions.get(label, old) != old}
+    inputs = stored_inputs(folder, find)
+    trials = recorded_trials(folder, inputs.campaign, read_record(folder))
+    inputs.recall_trials(trials.all_groups())
+    stored = {label: demand.source for label, demand in trials.selection.demands.items()}
+    now = inputs.trials().demands
+    outdated = {label: source for label, source in stored.items() if label in now and not now[label].accepts(source)}
     checker = _Checker(inputs, trials)
-    checker.problems += [str(DamagedPart(file)) for file in _damaged_files(trials, Parts(folder / "cells"))]
-    if not checker.problems and trials.replaced():
+    for parts in (trials, stored_parts(folder, [folder], find, "cells")):
+        checker.problems += [str(DamagedPart(file)) for file in _damaged_files(parts)]
+    if not checker.problems and not _holds_just_the_trials(trials, read_record(folder).format_version):
         repair_command = command_line("verify", folder, "--repair")
         checker.problems.append(f"trials/ holds repeated or outdated rows. Run `{repair_command}`.")
     if shards_in(folder):
@@ -69,10 +78,15 @@ def verify(folder: Path, sample_size: int, find: FindExperiment) -> tuple[list[s
             checker.problems.append(str(error))
     again = command_line("run", folder)
     notes = [
-        f"{label} {inputs.sampler.change(label, old)}, so it was not recomputed. To renew it: {again}"
+        f"{cause_of_change(inputs, label, old)}, so no trial of {label} was recomputed. To renew them: {again}"
         for label, old in outdated.items()
     ]
     return list(dict.fromkeys(checker.problems)), "\n".join([checker.verdict(), *notes])
+
+
+def _holds_just_the_trials(trials: Parts, format_version: int) -> bool:
+    """Formats 1 and 2 left there the trials of a wider campaign, as does a run that has yet to settle on its draws."""
+    return format_version < 3 or trials.selection.campaign.target_interval is not None or Arrangement(trials).is_met()
 
 
 class _Checker:
@@ -95,7 +109,8 @@ class _Checker:
             self._largest_means[row["quantity"]] = max(largest, abs(row["mean"] or 0.0))
 
     def check(self, point: Point, scheme: SchemeOutline, sample_size: int) -> None:
-        key, draws = series_key(point, scheme), self._inputs.campaign.draws
+        key = series_key(point, scheme)
+        draws = self._inputs.campaign.draws_at(point)
         metrics = [self._outline.metrics[name] for name in self._outline.by_scheme[scheme.label]]
         stored = np.stack([trial_values(self._trials, key, scheme.numbering, draws, each.name) for each in metrics], -1)
         self._total += stored[..., 0].size
@@ -107,26 +122,28 @@ class _Checker:
                     f"the mean {metric.name} of {describe_key(key)} in curves.parquet is not that of the trials."
                 )
 
-        tolerances = [
-            metric.tolerance or max(_RELATIVE_TOLERANCE * size, _ROUNDING * self._largest_means.get(metric.name, 0.0))
+        tolerances = {
+            metric.name: metric.tolerance
+            or max(_RELATIVE_TOLERANCE * size, _ROUNDING * self._largest_means.get(metric.name, 0.0))
             for metric, size in zip(metrics, sizes, strict=True)
-        ]
+        }
+        names = [name for name, tolerance in tolerances.items() if tolerance < np.inf]  # a timing never comes out again
         solved = np.argwhere(~np.isnan(stored).all(-1))
         for draw, sample in self.random.choice(solved, min(sample_size, len(solved)), replace=False).tolist():
-            again = self._recompute(point, scheme, draw, sample, metrics)
-            gaps = np.where(np.isnan(again) & np.isnan(stored[draw, sample]), 0, abs(again - stored[draw, sample]))
-            gaps[np.isinf(tolerances)] = 0  # a timing never comes out again
-            self._recomputed, self._largest = self._recomputed + 1, max(self._largest, gaps.max())
-            if len(wrong := np.flatnonzero(~(gaps <= tolerances))):
-                trial = f"{describe_key(key)}, draw {draw}, error sample {sample}"
-                self.problems.append(f"{trial} differs by {gaps[wrong[0]]:.2g} in {metrics[wrong[0]].name}.")
+            row = self._stored_row(key, int(scheme.numbering.case_of(np.array(draw), np.array(sample))), sample)
+            again = computed_again(self._inputs, point, scheme.label, row)
+            self._recomputed += 1
+            if found := difference(row, again, names, tolerances.__getitem__):
+                self.problems.append(f"{describe_key(key)}, draw {draw}, error sample {sample} {found}.")
+            gaps = [distance(row.get(name), again.get(name)) for name in names]
+            self._largest = max([self._largest, *(gap for gap in gaps if gap < np.inf)])
 
     def verdict(self) -> str:
         unit = self._outline.metrics[self._outline.headline].unit
         counts = f"{self._total:,} trials complete; {self._recomputed} recomputed, within {self._largest:.1g} {unit}"
         return f"{'NOT ok' if self.problems else 'ok'}: {counts.rstrip()}."
 
-    def _recompute(self, point: Point, scheme: SchemeOutline, draw: int, sample: int, metrics: list[Metric]) -> Array:
-        rows = trial_task(self._inputs, point, scheme.label, draw, sample).run()[scheme.label].to_pylist()
-        (row,) = (row for row in rows if row["error_sample"] == sample)
-        return np.array([row.get(metric.name) for metric in metrics], float)
+    def _stored_row(self, key: Key, case: int, sample: int) -> Row:
+        group = next(group for group, cases in self._trials.claims(key) if spans.contains(cases, np.array(case)))
+        rows = rows_of(group, [(case, case + 1)])
+        return rows.filter(rows["error_sample"].to_numpy() == sample).to_pylist()[0]

@@ -1,19 +1,28 @@
 """A campaign with its files read and checked: all that can be wrong is found here, before Ray starts."""
 
 import dataclasses
-from collections.abc import Mapping
-from dataclasses import dataclass
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field
+from functools import cached_property
 from pathlib import Path
 
 from hjdist._base.experiment import Sampler
+from hjdist._base.source import DATA, Demand, Source
+from hjdist._base.user_code import UserFunction
+from hjdist._base.watching import Seen
 from hjdist._sweep.campaign.campaign import Campaign
+from hjdist._sweep.store.part_format import Group, run_folder_of
+from hjdist._sweep.store.selection import CellSelection, Selection
 
 
 @dataclass(frozen=True, eq=False)
 class Inputs:
+    """What its trials depend on grows, as stored trials are recalled and as the user's code is watched."""
+
     campaign: Campaign
     sampler: Sampler
-    versions: Mapping[str, str]  # by label, as its trials are stored
+    _data_lengths: set[int] = field(default_factory=set)  # draws may have been appended to the data
+    _former_versions: dict[str, set[str]] = field(default_factory=dict)
 
     def with_draws(self, draws: int) -> "Inputs":
         return dataclasses.replace(self, campaign=self.campaign.changed({"draws": draws}))
@@ -22,10 +31,88 @@ class Inputs:
         """Copy the campaign's files into `folder`/inputs, and return it with paths that are relative to `folder`."""
         return self.campaign.changed(self.sampler.gather(folder))
 
+    @cached_property
+    def functions(self) -> list[UserFunction]:
+        return list(dict.fromkeys(each for label in self.campaign.outlines for each in self.sampler.functions(label)))
+
+    def trials(self) -> Selection:
+        demands = {label: self._demand(label, label, version) for label, version in self.sampler.versions.items()}
+        return Selection(self.campaign, demands, self.sampler.required)
+
+    def cells(self) -> Selection:
+        demands = {name: self._demand(name, label, version) for name, (label, version) in self._searches.items()}
+        return CellSelection(self.campaign, demands)
+
+    def recall_trials(self, groups: Iterable[Group]) -> None:
+        """Look again at the files that stored trials used, so that those trials count if nothing has changed."""
+        self._recall(groups, {label: (label, version) for label, version in self.sampler.versions.items()})
+
+    def recall_cells(self, groups: Iterable[Group]) -> None:
+        self._recall(groups, self._searches)
+
+    def learn(self, reports: Iterable[Seen]) -> bool:
+        """Take in what a task used. Returns whether its rows are good, and otherwise it must be run again."""
+        verdicts = [each.learn(seen) for seen in reports for each in self.functions if each.identity == seen.function]
+        return all(verdicts)
+
+    def changed_files(self, label: str, stored: Source) -> dict[Path, str]:
+        """The files that have changed since this source, each with the label of a function that used it."""
+        return {
+            file: function.label
+            for function in self.sampler.functions(label)
+            for file in function.changed_files(stored.files.get(function.label, {}))
+        }
+
+    def has_same_data(self, stored: Source) -> bool:
+        digests = stored.files.get(DATA, {})
+        same = all(self.sampler.data_digest(int(draws)) == digest for draws, digest in digests.items())
+        return same and bool(digests) == bool(self.sampler.data_draws)
+
+    def take_over(self, label: str, stored: Source) -> None:
+        """Depend on all the files that this source used."""
+        self._data_lengths.update(map(int, stored.files.get(DATA, ())))
+        for function in self.sampler.functions(label):
+            function.recall(stored.files.get(function.label, {}))
+
+    @cached_property
+    def _searches(self) -> dict[str, tuple[str, str]]:
+        """By the name of each search, the label of a scheme that has it, and its version."""
+        first = {name: values[0] for name, values in self.campaign.sweep.items()}
+        found = {}
+        for labels in self.sampler.groups:
+            if search := self.sampler.work(self.campaign.outlines[labels[0]].own_point(first), labels).search():
+                found[search.name] = labels[0], search.version
+        return found
+
+    def _recall(self, groups: Iterable[Group], current: Mapping[str, tuple[str, str]]) -> None:
+        looked_at: list[tuple[str, Source, Path]] = []
+        for group in groups:
+            for source in group.origin.sources if group.key[1] in current else ():
+                if (entry := (group.key[1], source, run_folder_of(group.file))) not in looked_at:
+                    looked_at.append(entry)
+        for name, source, folder in looked_at:
+            label, version = current[name]
+            is_former = not source.watched and self.sampler.renewed(label, source.version, folder) == version
+            if is_former:
+                self._former_versions.setdefault(name, set()).add(source.version)
+            is_same_code = is_former or source.version == version
+            if is_same_code and self.has_same_data(source) and not self.changed_files(label, source):
+                self.take_over(label, source)
+
+    def _demand(self, name: str, label: str, version: str) -> Demand:
+        functions = self.sampler.functions(label)
+        files = {function.label: function.digests for function in functions}
+        if self.sampler.data_draws:
+            lengths = sorted({self.sampler.data_draws, *self._data_lengths})
+            files[DATA] = {str(draws): str(self.sampler.data_digest(draws)) for draws in lengths}
+        needed = {function.label: function.needed for function in functions}
+        former = tuple(sorted(self._former_versions.get(name, set()) - {version}))
+        return Demand(Source(version, files), needed, former)
+
 
 def read_inputs(campaign: Campaign, *, solves_here: bool = True) -> Inputs:
     sampler = campaign.experiment.sampler(campaign, solves_here=solves_here)
     changes = dict(sampler.fitted)
     if sampler.data_draws:
         changes |= {name: min(getattr(campaign, name), sampler.data_draws) for name in ("draws", "max_draws")}
-    return Inputs(campaign.changed(changes), sampler, sampler.versions)
+    return Inputs(campaign.changed(changes), sampler)

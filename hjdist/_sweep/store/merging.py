@@ -1,20 +1,24 @@
 """Taking the trials of shards, or of other runs of the same experiment, into one run."""
 
-import filecmp
 import os
 import shutil
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from contextlib import ExitStack
 from pathlib import Path
 
 from hjdist._base.atomic import copy_file
-from hjdist._base.errors import HjdistError, command_line
+from hjdist._base.errors import HjdistError, command_line, counted
 from hjdist._base.locks import locked
+from hjdist._sweep.store.arranging import new_group
 from hjdist._sweep.store.inputs import Inputs
-from hjdist._sweep.store.parts import part_files
-from hjdist._sweep.store.record import read_record, write_record
-from hjdist._sweep.store.shards import family
-from hjdist._sweep.store.store import Store, is_alike
+from hjdist._sweep.store.part_format import SUPERSEDED, part_files, read_group, write_parts
+from hjdist._sweep.store.parts import Parts
+from hjdist._sweep.store.record import deciding_settings, differences, read_record, stored_deciding
+from hjdist._sweep.store.selection import model_name
+from hjdist._sweep.store.shards import family, stored_parts
+from hjdist._sweep.store.store import Store
+
+_TABLES = ("trials", "cells", f"{SUPERSEDED}/trials", f"{SUPERSEDED}/cells")
 
 
 def other_sources(folder: Path, others: Sequence[Path]) -> list[Path]:
@@ -28,44 +32,82 @@ def other_sources(folder: Path, others: Sequence[Path]) -> list[Path]:
     return sorted(sources - {member.resolve() for member in family(folder)})
 
 
-def absorb(store: Store, inputs: Inputs, shards: Sequence[Path], others: Sequence[Path] = ()) -> None:
-    """Admit the campaign, and take in every part of these folders. The `shards` are then deleted."""
+def absorb(
+    store: Store,
+    inputs: Inputs,
+    shards: Sequence[Path],
+    others: Sequence[Path] = (),
+    before_admitting: Callable[[Store, Inputs], None] | None = None,
+) -> None:
+    """Take in every part of these folders, and admit the campaign. The `shards` are then deleted."""
+    store.check_is_ours(inputs.campaign)
+    find = inputs.campaign.find
+    sources = [*shards, *others]
     with ExitStack() as locks:
-        for source in (*shards, *others):
+        for source in sources:
             locks.enter_context(locked(source))
-        sources = [source for source in (*shards, *others) if is_alike(source, inputs)]
+        trials = stored_parts(store.folder, sources, find)
+        cells = stored_parts(store.folder, sources, find, "cells")
+        inputs.recall_trials(trials.all_groups())
+        inputs.recall_cells(cells.all_groups())
+        trials.select(inputs.trials())
+        for other in others:
+            _refuse_another_experiment(other, inputs, trials)
+        store.read_footers(find)
+        _take_parts(trials, store.trials)
+        _take_parts(cells, store.cells)
+        if sources:
+            store.record.summary = None
+        if before_admitting:
+            before_admitting(store, inputs)
         store.admit(inputs)
-        if not shards and not others:
-            return
-        store.record.summary = None
         for source in sources:
-            theirs = read_record(source).scheme_versions
-            ours = store.record.scheme_versions = theirs | store.record.scheme_versions
-            for label in (label for label in theirs if theirs[label] != ours[label]):
-                store.notify(f"{source} has {label} with other code or settings, so those trials go to superseded/.")
-        write_record(store.folder, store.record)
-        for source in sources:
-            for table in ("trials", "cells"):
-                for file in part_files(source / table):
-                    _take_part(file, store.folder / table)
-        store.read_footers()
-        store.tidy()
+            _tell_of_other_code(source, trials, store)
         for shard in shards:
-            _take_set_aside(shard, store.folder)
-            shutil.rmtree(shard)
+            _delete(shard, {*trials.footers, *cells.footers}, [*trials.damaged, *cells.damaged], store.folder)
 
 
-def _take_set_aside(shard: Path, folder: Path) -> None:
-    for place in ("superseded/trials", "superseded/cells", "damaged"):
-        for file in part_files(shard / place):
-            _take_part(file, folder / place)
+def _refuse_another_experiment(folder: Path, inputs: Inputs, trials: Parts) -> None:
+    """Whoever names a run to merge expects it to add something."""
+    record = read_record(folder)
+    campaign = inputs.campaign
+    stamps = {trials.selection.stamp(key) for key, _ in trials.selection.wanted()}
+    groups = trials.all_groups(folder / "trials")
+    if not any(group.succeeded for group in groups) or any(group.origin.stamp in stamps for group in groups):
+        return
+    if record.model != model_name(campaign):
+        found = [f"the model was {record.model or 'built in'}, and is now {campaign.experiment.name}"]
+    else:
+        found = differences(stored_deciding(folder, record, campaign.experiment), deciding_settings(campaign))
+    if found:
+        raise HjdistError(f"{folder} holds results that cannot be mixed with these: {'; '.join(found)}. Leave it out.")
 
 
-def _take_part(file: Path, folder: Path) -> None:
-    """Format 1 changed parts in place, so a copied run can hold other rows under the same name."""
-    target = folder / file.name
-    if target.exists():
-        if filecmp.cmp(file, target, shallow=False):
-            return
-        target = target.with_stem(f"{target.stem}-{os.urandom(3).hex()}")
-    copy_file(file, target)
+def _take_parts(theirs: Parts, ours: Parts) -> None:
+    """They land in `superseded/`, from where the campaign picks its own."""
+    for file, footer in theirs.footers.items():
+        if footer.format_version < 3:
+            ours.index(write_parts(ours.superseded, [new_group(group, read_group(group)) for group in footer.groups]))
+        elif not any(folder / file.name in ours.footers for folder in (ours.folder, ours.superseded)):
+            copy_file(file, ours.superseded / file.name)
+            ours.index([ours.superseded / file.name])
+
+
+def _tell_of_other_code(source: Path, trials: Parts, store: Store) -> None:
+    selection = store.trials.selection
+    groups = [group for group in trials.all_groups(source / "trials") if group.key[1] in selection.demands]
+    if refused := [group for group in groups if not selection.accepts(group)]:
+        labels = ", ".join(dict.fromkeys(group.key[1] for group in refused))
+        count = counted(sum(group.rows for group in refused), "trial")
+        store.notify(
+            f"{source} has {count} of {labels} with other code or settings, so those trials go to superseded/."
+        )
+
+
+def _delete(shard: Path, taken: set[Path], damaged: Sequence[Path], folder: Path) -> None:
+    """A part that came after the others were taken shows a writer that no lock has told of, and keeps the shard."""
+    for file in [*part_files(shard / "damaged"), *(file for file in damaged if file.is_relative_to(shard))]:
+        copy_file(file, folder / "damaged" / f"{file.stem}-{os.urandom(3).hex()}.parquet")
+    files = {file for table in _TABLES for file in part_files(shard / table)}
+    if files <= taken | set(damaged):
+        shutil.rmtree(shard)

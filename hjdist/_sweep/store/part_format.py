@@ -1,11 +1,12 @@
-"""One part file: a row group for each point and scheme, and a footer that lists the cases of each."""
+"""One part file: a row group for each point and scheme, and a footer with the origin and the cases of each."""
 
 import json
 import os
 import time
 from collections.abc import Mapping, Sequence
+from functools import lru_cache
 from pathlib import Path
-from typing import BinaryIO, NamedTuple
+from typing import Any, BinaryIO, NamedTuple
 
 import numpy as np
 import pyarrow as pa
@@ -13,79 +14,218 @@ import pyarrow.parquet as pq
 
 from hjdist._base.arrays import Array
 from hjdist._base.atomic import atomic_file
+from hjdist._base.errors import HjdistError, command_line
 from hjdist._base.experiment import Tables
 from hjdist._base.numbering import Numbering
+from hjdist._base.source import Source
 from hjdist._sweep.store import spans
 from hjdist._sweep.store.rows import failed_rows, filled_columns, with_schema
 from hjdist._version import FORMAT_VERSION
 
 VERSION_KEY = b"hjdist_format_version"
 GROUPS_KEY = b"hjdist_groups"
+SOURCES_KEY = b"hjdist_sources"
+SUPERSEDED = "superseded"
+MOST_GROUPS = 64  # in a part, since reading one of them takes the whole footer
 Key = tuple[str, str]  # a point as text, and a scheme's label or a search's name
+
+
+class Origin(NamedTuple):
+    """All that a group's rows depend on."""
+
+    stamp: str  # a digest of the model, the seed and the settings; formats 1 and 2 have none
+    sources: tuple[Source, ...]  # the one that made them, and those that were shown to give the same
+
+
+class Group(NamedTuple):
+    """A stored row group."""
+
+    file: Path
+    position: int
+    key: Key
+    origin: Origin
+    numbering: Numbering
+    spans: spans.Spans  # of cases
+    failed: int  # rows
+    filled: tuple[str, ...]  # the columns that hold numbers; format 1 does not say
+    padding: tuple[str, ...]  # the columns that it has only because other groups do
+
+    @property
+    def rows(self) -> int:
+        return spans.size(self.spans) * self.numbering.trials_per_case
+
+    @property
+    def succeeded(self) -> int:
+        return self.rows - self.failed
 
 
 class NewGroup(NamedTuple):
     key: Key
-    version: str
+    origin: Origin
     numbering: Numbering
     table: pa.Table
     filled: tuple[str, ...]
+
+
+class Footer(NamedTuple):
+    format_version: int
+    schema: pa.Schema
+    groups: list[Group]
+
+
+class DamagedPart(HjdistError):
+    def __init__(self, file: Path) -> None:
+        repair = command_line("verify", run_folder_of(file), "--repair")
+        super().__init__(f"{file} is damaged. Run `{repair}`, and then resume the run.")
+        self.file = file
 
 
 class Packer(NamedTuple):
     """What a worker needs to encode a task's rows as a whole part. The driver then only has to write its bytes."""
 
     point: str
-    versions: Mapping[str, str]  # by label
+    origins: Mapping[str, Origin]  # by label
     numbering: Numbering
     schema: pa.Schema  # of the parts so far
 
     def pack(self, tables: Tables) -> Array:
         """The file as an array of bytes, which Ray hands over without a copy."""
         groups = [
-            NewGroup((self.point, label), self.versions[label], self.numbering, table, filled_columns(table))
+            NewGroup((self.point, label), self.origins[label], self.numbering, table, filled_columns(table))
             for label, table in tables.items()
         ]
         stream = pa.BufferOutputStream()
-        _encode(stream, groups, pa.unify_schemas([self.schema, *(table.schema for table in tables.values())]))
+        _encode(stream, groups, self.schema)
         return np.frombuffer(stream.getvalue(), np.uint8)
+
+
+def part_files(folder: Path) -> list[Path]:
+    return sorted(folder.glob("[!._]*.parquet"))
+
+
+def run_folder_of(file: Path) -> Path:
+    return file.parents[2] if file.parents[1].name == SUPERSEDED else file.parents[1]
 
 
 def cases_in(table: pa.Table, numbering: Numbering) -> Array:
     return numbering.case_of(table["draw"].to_numpy(), table["error_sample"].to_numpy())
 
 
-def write_part(folder: Path, groups: Sequence[NewGroup], schema: pa.Schema) -> Path:
-    with atomic_file(file := _new_file(folder)) as stream:
-        _encode(stream, groups, schema)
-    return file
+def check_format(version: int, file: Path) -> None:
+    if version > FORMAT_VERSION:
+        raise HjdistError(f"{file} has format version {version}, from a later release. Upgrade hjdist to open it.")
+
+
+def open_file(file: Path) -> pa.NativeFile:
+    """Given a path with a colon, PyArrow would take it for an address."""
+    return pa.OSFile(os.fsencode(file))
+
+
+def read_footer(file: Path) -> Footer:
+    """FileNotFoundError says that its writer has just replaced it."""
+    try:
+        footer = _parquet_footer(file)
+        metadata = footer.metadata or {}
+        format_version = int(metadata[VERSION_KEY])
+        check_format(format_version, file)
+        sources = [Source(*stored) for stored in json.loads(metadata.get(SOURCES_KEY, "[]"))]
+        entries = json.loads(metadata[GROUPS_KEY])
+        groups = [_group(file, position, entry, sources) for position, entry in enumerate(entries)]
+    except FileNotFoundError:
+        raise
+    except (pa.ArrowException, OSError, LookupError, ValueError, TypeError) as error:
+        raise DamagedPart(file) from error
+    return Footer(format_version, footer.schema.to_arrow_schema().remove_metadata(), groups)
+
+
+def read_group(group: Group, columns: Sequence[str] | None = None) -> pa.Table:
+    """Its own columns, or those that are named. A named column that it lacks is null."""
+    try:
+        footer = _parquet_footer(group.file)
+        own = [name for name in columns or footer.schema.to_arrow_schema().names if name not in group.padding]
+        with open_file(group.file) as stream:
+            file = pq.ParquetFile(stream, metadata=footer, page_checksum_verification=True)
+            table = file.read_row_group(group.position, own, use_threads=False).replace_schema_metadata()
+    except FileNotFoundError:
+        raise HjdistError(f"{group.file} was replaced while it was being read. Run the same command again.") from None
+    except (pa.ArrowException, OSError) as error:
+        raise DamagedPart(group.file) from error
+    for name in set(columns or ()) - set(table.column_names):
+        table = table.append_column(name, pa.nulls(group.rows if not own else len(table), pa.float64()))
+    return table.select(columns) if columns else table
+
+
+def write_parts(folder: Path, groups: Sequence[NewGroup], schema: pa.Schema | None = None) -> list[Path]:
+    """Each part gets the columns of `schema`, besides those of its groups."""
+    files = []
+    for start in range(0, len(groups), MOST_GROUPS):
+        files.append(new_part_name(folder))
+        with atomic_file(files[-1]) as stream:
+            _encode(stream, groups[start : start + MOST_GROUPS], schema or pa.schema([]))
+    return files
 
 
 def write_packed(folder: Path, packed: Array) -> Path:
-    with atomic_file(file := _new_file(folder)) as stream:
+    with atomic_file(file := new_part_name(folder)) as stream:
         stream.write(packed.data)
     return file
 
 
-def _new_file(folder: Path) -> Path:
+def new_part_name(folder: Path) -> Path:
     return folder / f"part-{time.time_ns():x}-{os.urandom(3).hex()}.parquet"  # these names sort by time
 
 
-def _encode(stream: BinaryIO, groups: Sequence[NewGroup], schema: pa.Schema) -> None:
+def _parquet_footer(file: Path) -> pq.FileMetaData:
+    status = file.stat()
+    return _remembered_footer(file, status.st_size, status.st_ctime_ns)
+
+
+@lru_cache(maxsize=256)
+def _remembered_footer(file: Path, size: int, changed: int) -> pq.FileMetaData:
+    with open_file(file) as stream:
+        return pq.read_metadata(stream)
+
+
+def _group(file: Path, position: int, entry: Mapping[str, Any], sources: Sequence[Source]) -> Group:
+    if "stamp" in entry:
+        origin = Origin(entry["stamp"], tuple(sources[index] for index in entry["sources"]))
+    else:
+        origin = Origin("", (Source(entry["version"], {}, watched=False),))
+    return Group(
+        file,
+        position,
+        tuple(entry["key"]),
+        origin,
+        Numbering(*entry["layout"]),
+        spans.union(entry["spans"]),
+        entry["failed"],
+        tuple(entry.get("filled", ())),
+        tuple(entry.get("padding", ())),
+    )
+
+
+def _encode(stream: BinaryIO, groups: Sequence[NewGroup], shared: pa.Schema) -> None:
+    distinct = {tuple(group.table.column_names): group.table.schema for group in groups}
+    schema = pa.unify_schemas([shared, *distinct.values()])
+    sources: list[Source] = []
+    for group in groups:
+        sources += [source for source in group.origin.sources if source not in sources]
     index = [
         {
-            "key": key,
-            "version": version,
-            "layout": numbering,
-            "spans": spans.spans_of(cases_in(table, numbering)),
-            "failed": int(failed_rows(table).sum()),
-            "filled": filled,
+            "key": group.key,
+            "stamp": group.origin.stamp,
+            "sources": [sources.index(source) for source in group.origin.sources],
+            "layout": group.numbering,
+            "spans": spans.spans_of(cases_in(group.table, group.numbering)),
+            "failed": int(failed_rows(group.table).sum()),
+            "filled": group.filled,
+            "padding": sorted(set(schema.names) - set(group.table.column_names)),
         }
-        for key, version, numbering, table, filled in groups
+        for group in groups
     ]
     marked = schema.with_metadata({VERSION_KEY: str(FORMAT_VERSION)})
     repetitive = [field.name for field in schema if pa.types.is_string(field.type)]
     with pq.ParquetWriter(stream, marked, use_dictionary=repetitive, write_page_checksum=True) as writer:
         for group in groups:
             writer.write_table(with_schema(group.table, schema), row_group_size=len(group.table))
-        writer.add_key_value_metadata({GROUPS_KEY: json.dumps(index)})
+        writer.add_key_value_metadata({GROUPS_KEY: json.dumps(index), SOURCES_KEY: json.dumps(sources)})

@@ -1,4 +1,4 @@
-"""`run.json` and `campaign.yaml`: what a run's folder holds results of, and whether more may be added to them."""
+"""`run.json` and `campaign.yaml`: what a run's folder holds results of, and what made them."""
 
 import dataclasses
 import json
@@ -14,10 +14,12 @@ from typing import Any
 from hjdist._base.atomic import write_text
 from hjdist._base.errors import HjdistError, command_line
 from hjdist._base.experiment import Experiment, FindExperiment
+from hjdist._base.settings import Role
 from hjdist._sweep.campaign.campaign import Campaign, build_campaign
 from hjdist._sweep.campaign.dump import dump_campaign, read_resolved
 from hjdist._sweep.campaign.sources import CAMPAIGN_FILE
-from hjdist._sweep.store.parts import Parts, check_format
+from hjdist._sweep.store.part_format import check_format
+from hjdist._sweep.store.selection import model_name
 from hjdist._version import FORMAT_VERSION, build_id
 
 RECORD_FILE = "run.json"
@@ -35,7 +37,11 @@ class Record:
     model: str | None = None  # the name of a user's own model
     declaration: Any = None  # what opens the run without that model's code
     deciding: dict[str, Any] | None = None  # the settings that decide the trials' values; format 1 lacks them
-    scheme_versions: dict[str, str] = field(default_factory=dict)  # by label
+    parameters: dict[str, Any] = field(default_factory=dict)  # those that only some of the schemes take
+    demands: dict[str, Any] = field(default_factory=dict)  # by label, the `Demand` on the source of its trials
+    searches: dict[str, Any] = field(default_factory=dict)  # the same for the cells of each search
+    scheme_versions: dict[str, str] = field(default_factory=dict)  # what formats 1 and 2 had in place of those
+    packages: dict[str, str] = field(default_factory=dict)  # the versions of those that the user's code imports
     required: list[str] = field(default_factory=list)  # the metrics without which a trial does not count
     data_digest: str | None = None  # of the user's own draws
     data_draws: int = 0  # in that file, to which more may be appended
@@ -73,11 +79,12 @@ def stored_campaign(folder: Path, record: Record, find: FindExperiment) -> Campa
     """The folder's campaign, for reading its results. No file that it names is opened, and no user's code is run."""
     with _reading(folder / RECORD_FILE):
         experiment = find(record.model, record.declaration)
-    campaign = _campaign_in(folder, experiment)
+    campaign = dataclasses.replace(_campaign_in(folder, experiment), find=find)
     stored = {} if record.deciding is None else stored_deciding(folder, record, experiment)
     if stored and (edits := differences(stored, deciding_settings(campaign))):
         raise HjdistError(
-            f"{folder / CAMPAIGN_FILE} no longer describes the trials beside it: {'; '.join(edits)}. Undo that edit."
+            f"{folder / CAMPAIGN_FILE} no longer describes the trials beside it: {'; '.join(edits)}. Undo that edit, "
+            "and make the change with --set or in a campaign file of your own."
         )
     return campaign
 
@@ -85,33 +92,47 @@ def stored_campaign(folder: Path, record: Record, find: FindExperiment) -> Campa
 def stored_deciding(folder: Path, record: Record, experiment: Experiment) -> Mapping[str, Any]:
     """The deciding settings of a run of this Experiment. A built-in one that came later was at its default."""
     if record.deciding is None:
-        return deciding_settings(_campaign_in(folder, experiment))
+        return deciding_settings(_campaign_in(folder, experiment)) if record.format_version < 3 else {}
     return ({} if record.model else deciding_settings(build_campaign(experiment, {}))) | record.deciding
 
 
-def stored_trials(folder: Path, record: Record) -> Parts:
-    return Parts(folder / "trials", record.scheme_versions, record.required)
+def recorded_campaign(folder: Path, record: Record, find: FindExperiment) -> Campaign:
+    """The same, but where `campaign.yaml` was edited, the record's settings stand."""
+    with _reading(folder / RECORD_FILE):
+        campaign = _campaign_in(folder, find(record.model, record.declaration))
+    fixed = {name: value for name, value in (record.deciding or {}).items() if value != _SWEPT}
+    values = {**campaign.values, **{name: fixed[name] for name in campaign.experiment.settings if name in fixed}}
+    return dataclasses.replace(campaign.changed(fixed), values=values)
 
 
 def write_record(folder: Path, record: Record, campaign: Campaign | None = None) -> None:
+    """With a campaign, it becomes the folder's."""
     if campaign is not None:
+        deciding = deciding_settings(campaign)
+        if is_run(folder) and record.deciding != deciding:
+            # Were the writer killed between the two files, they would seem to contradict each other.
+            _write_json(folder, dataclasses.replace(read_record(folder), deciding=None, summary=None))
         record.model = model_name(campaign)
-        record.declaration, record.deciding = campaign.experiment.declaration(), deciding_settings(campaign)
+        record.declaration = campaign.experiment.declaration()
+        record.deciding = deciding
+        record.parameters = parameter_values(campaign)
         write_text(folder / CAMPAIGN_FILE, dump_campaign(campaign))
     record.format_version = FORMAT_VERSION
-    write_text(folder / RECORD_FILE, json.dumps(dataclasses.asdict(record), indent=1) + "\n")
-
-
-def model_name(campaign: Campaign) -> str | None:
-    return campaign.model and campaign.experiment.name
+    _write_json(folder, record)
 
 
 def deciding_settings(campaign: Campaign) -> dict[str, Any]:
-    """As JSON holds them."""
-    values = campaign.settings() | dict.fromkeys(campaign.sweep, _SWEPT)
-    return json.loads(
-        json.dumps({name: value for name, value in values.items() if campaign.table[name].decides_values})
-    )
+    return {name: value for name, value in _all_settings(campaign).items() if campaign.table[name].decides_values}
+
+
+def parameter_values(campaign: Campaign) -> dict[str, Any]:
+    settings = _all_settings(campaign)
+    return {name: value for name, value in settings.items() if campaign.table[name].role == Role.PARAMETER}
+
+
+def as_json(value: Any) -> Any:
+    """The value as it comes back from a JSON file."""
+    return json.loads(json.dumps(value))
 
 
 def differences(stored: Mapping[str, Any], wanted: Mapping[str, Any]) -> list[str]:
@@ -124,6 +145,14 @@ def differences(stored: Mapping[str, Any], wanted: Mapping[str, Any]) -> list[st
                 f"{name} was {'swept' if old == _SWEPT else old}, and is now {'swept' if new == _SWEPT else new}"
             )
     return found
+
+
+def _all_settings(campaign: Campaign) -> dict[str, Any]:
+    return as_json(campaign.settings() | dict.fromkeys(campaign.sweep, _SWEPT))
+
+
+def _write_json(folder: Path, record: Record) -> None:
+    write_text(folder / RECORD_FILE, json.dumps(dataclasses.asdict(record), indent=1) + "\n")
 
 
 def _campaign_in(folder: Path, experiment: Experiment) -> Campaign:

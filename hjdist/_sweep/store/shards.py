@@ -1,14 +1,19 @@
 """A run's shards, which are small runs of their own inside its folder until they are merged."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from pathlib import Path
 
 from hjdist._base.errors import HjdistError
+from hjdist._base.experiment import FindExperiment
 from hjdist._sweep.campaign.campaign import Campaign
+from hjdist._sweep.store.earlier_formats import demands_of, stamper
 from hjdist._sweep.store.inputs import Inputs
+from hjdist._sweep.store.part_format import SUPERSEDED
 from hjdist._sweep.store.parts import Parts
-from hjdist._sweep.store.record import SHARDS, is_run, read_record
-from hjdist._sweep.store.store import Shard, is_alike
+from hjdist._sweep.store.record import SHARDS, Record, is_run, read_record
+from hjdist._sweep.store.selection import Selection
+
+Shard = tuple[int, int]  # I of N, counted from 0
 
 
 def shard_folder(folder: Path, shard: Shard) -> Path:
@@ -35,15 +40,28 @@ def latest(folders: Sequence[Path]) -> Path:
     return max(folders, key=lambda folder: read_record(folder).started)
 
 
-def check_family(folder: Path, inputs: Inputs) -> None:
-    """Refuse where the run or one of its shards holds results of another experiment."""
-    for member in family(folder):
-        is_alike(member, inputs)
+def stored_parts(folder: Path, members: Sequence[Path], find: FindExperiment, table: str = "trials") -> Parts:
+    """All that these runs and shards hold of one table, current or not."""
+    parts = Parts(folder / table)
+    for member in members:
+        stamp = stamper(member, table, find) if is_run(member) else None
+        parts.read_footers(member / table, stamp)
+        # Formats 1 and 2 kept no record of the settings of superseded rows.
+        parts.read_footers(member / SUPERSEDED / table)
+    return parts
 
 
-def family_trials(folder: Path, versions: Mapping[str, str], required: Sequence[str]) -> Parts:
-    """The trials of the run and of its shards together, for reading."""
-    return Parts(folder / "trials", versions, required, also=[shard / "trials" for shard in shards_in(folder)])
+def recorded_trials(folder: Path, campaign: Campaign, record: Record) -> Parts:
+    """The trials of a stored campaign in a run and its shards, for reading. No code of the user's is run."""
+    selection = Selection(campaign, demands_of(record), record.required)
+    return stored_parts(folder, family(folder), campaign.find).select(selection)
+
+
+def usable_trials(folder: Path, inputs: Inputs) -> Parts:
+    """The trials in a run and its shards that these inputs need not compute again."""
+    parts = stored_parts(folder, family(folder), inputs.campaign.find)
+    inputs.recall_trials(parts.all_groups())
+    return parts.select(inputs.trials())
 
 
 def check_shardable(campaign: Campaign) -> None:

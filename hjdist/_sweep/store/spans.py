@@ -40,6 +40,10 @@ def contains(spans: Spans, numbers: Array) -> Array:
     return np.searchsorted(np.array(spans, np.int64).ravel(), numbers, side="right") % 2 == 1
 
 
+def without(spans: Spans, removed: Spans) -> Spans:
+    return intersection(spans, missing(removed, spans[0][0], spans[-1][1])) if spans else []
+
+
 def intersection(first: Spans, second: Spans) -> Spans:
     if not first:
         return []

@@ -25,7 +25,7 @@ from hjdist._sweep.report.view import View
 from hjdist._sweep.results.aggregate import SUMMARIES
 from hjdist._sweep.results.inspection import take_stock
 from hjdist._sweep.results.run import Results, current_campaign
-from hjdist._sweep.store.parts import part_files
+from hjdist._sweep.store.part_format import part_files
 from hjdist._sweep.store.record import RECORD_FILE, Record, read_record
 from hjdist._sweep.tracking.connection import RETRIES, MayHaveActed, cause_of, open_store
 from hjdist._sweep.tracking.family import FAILED, KILLED, RUNNING, Logged, family, parent_of, progress_metrics
