@@ -3,6 +3,7 @@
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
@@ -14,7 +15,7 @@ from hjdist._radio.files.formats.stored import Stored
 from hjdist._radio.files.names import RADII, find_variables, meaning_of, parent, parse_names, unread_radii
 from hjdist._radio.files.networks import LAYOUT, ORDERS, has_eve_axes, network_in, shapes_text
 from hjdist._radio.files.parts import has_parts, joined, sliced, split_slice, stacked
-from hjdist._radio.files.readings import AXES, Axes
+from hjdist._radio.files.readings import AXES, Axes, Reading
 from hjdist._radio.files.settings import carried_settings
 from hjdist._radio.files.writing import CHANNEL_AXES
 from hjdist._radio.model.channels import HELPER_LINKS, LINKS, Channels
@@ -62,44 +63,98 @@ def read_channels(
     return replace(channels, settings=settings)
 
 
+class _Networks(NamedTuple):
+    """The readings of a file as a network: with several Eves, or with helpers whose arrays differ from the relay's."""
+
+    by_order: dict[Axes, Channels]
+    names_vouch: bool  # it is a .npz with our names, in our layout
+    order_is_known: bool
+
+    @property
+    def only(self) -> Channels | None:
+        return next(iter(self.by_order.values())) if len(self.by_order) == 1 else None
+
+
 def _read(
     stored: dict[str, Stored], order: Axes | None, antennas: Iterable[complex | None], helper_antennas: int | None
 ) -> tuple[Channels, list[str]]:
     """The channels and any doubts. Shapes that the first release read as equal arrays and one Eve keep that reading."""
-    found = {each: channels for each in ([order] if order else ORDERS) if (channels := network_in(stored, each))}
-    has_our_names = all(stored[link].name == link for link in LINKS)
-    if vouched := AXES in found and has_our_names and not stored["alice_relay"].matlab:
-        found = {AXES: found[AXES]}
-    found = {each: one for each, one in found.items() if one.helper_antennas == helper_antennas} or found
-    network, is_ordered = next(iter(found.values())) if len(found) == 1 else None, vouched or order
-    if network and network.helper_antennas == helper_antennas:
+    networks = _networks(stored, order, helper_antennas)
+    if network := _certain_network(networks, stored, order, helper_antennas):
         return network, []
-    if network and ((order and has_our_names) or (is_ordered and network.relay_eve.ndim > 2)):
-        return network, []
-
     fitted, doubts = _fitted(stored, order)
-    if found and not fits(stored, order) and fits(fitted, order):
-        # Only with a link repeated for all draws could these be equal arrays and one Eve.
-        if network and is_ordered:
-            return network, []
-        raise _order_needed(stored, found, _SHARED_LINK)
+    needs_shared_link = not fits(stored, order) and fits(fitted, order)
+    if networks.by_order and needs_shared_link:
+        return _network_over_shared_link(networks, stored), []
     try:
         reading = choose_reading(fitted, order, antennas)
-    except HjdistError:
-        if network and (is_ordered or not fits(fitted, order)):
-            return network, []
-        if len(found) > 1:
-            raise _order_needed(stored, found) from None
-        if has_eve_axes(stored):
-            raise HjdistError(f"the arrays do not match: {shapes_text(stored)}. {LAYOUT}") from None
-        raise
-    if network and (vouched or (order and len(network) > 1 and network.helpers > 1)):
-        doubts = [
-            *doubts,
-            f"it is read as {reading.sizes}. For {network}, set helper_antennas={network.helper_antennas}.",
-        ]
-    arrays = {target: array.real if target in RADII else array for target, array in reading.arrays(fitted).items()}
-    return Channels(**arrays, settings={}), [*doubts, *departures(fitted, reading, order)]
+    except HjdistError as error:
+        return _network_or_refusal(networks, stored, error, one_eve_fits=fits(fitted, order)), []
+    doubts += _rival_network(networks, reading)
+    doubts += departures(fitted, reading, order)
+    return _one_eve_channels(reading, fitted), doubts
+
+
+def _has_our_names(stored: Mapping[str, Stored]) -> bool:
+    return all(stored[link].name == link for link in LINKS)
+
+
+def _networks(stored: Mapping[str, Stored], order: Axes | None, helper_antennas: int | None) -> _Networks:
+    """The networks that fit the shapes, narrowed by the file's names and by a stated Nh."""
+    found = {each: network for each in ([order] if order else ORDERS) if (network := network_in(stored, each))}
+    names_vouch = AXES in found and _has_our_names(stored) and not stored["alice_relay"].matlab
+    if names_vouch:
+        found = {AXES: found[AXES]}
+    as_stated = {each: network for each, network in found.items() if network.helper_antennas == helper_antennas}
+    return _Networks(as_stated or found, names_vouch, order_is_known=names_vouch or bool(order))
+
+
+def _certain_network(
+    networks: _Networks, stored: Mapping[str, Stored], order: Axes | None, helper_antennas: int | None
+) -> Channels | None:
+    """The network, where the user or the file has said enough to rule out one Eve and equal arrays."""
+    network = networks.only
+    if network is None:
+        return None
+    has_stated_size = network.helper_antennas == helper_antennas
+    has_stated_layout = bool(order) and _has_our_names(stored)
+    shows_eves = networks.order_is_known and network.relay_eve.ndim > 2
+    return network if has_stated_size or has_stated_layout or shows_eves else None
+
+
+def _network_over_shared_link(networks: _Networks, stored: Mapping[str, Stored]) -> Channels:
+    """The network, where one Eve and equal arrays would fit only with a link repeated for all draws."""
+    if networks.only and networks.order_is_known:
+        return networks.only
+    raise _order_needed(stored, networks.by_order, _SHARED_LINK)
+
+
+def _network_or_refusal(
+    networks: _Networks, stored: Mapping[str, Stored], refusal: HjdistError, *, one_eve_fits: bool
+) -> Channels:
+    """The network, where `refusal` says why no reading with one Eve and equal arrays could be chosen."""
+    if networks.only and (networks.order_is_known or not one_eve_fits):
+        return networks.only
+    if len(networks.by_order) > 1:
+        raise _order_needed(stored, networks.by_order) from None
+    if has_eve_axes(stored):
+        raise HjdistError(f"the arrays do not match: {shapes_text(stored)}. {LAYOUT}") from None
+    raise refusal
+
+
+def _rival_network(networks: _Networks, reading: Reading) -> list[str]:
+    """A sentence on a network that is as likely as the reading that was chosen."""
+    network = networks.only
+    if network is None or not networks.order_is_known:
+        return []
+    if networks.names_vouch or (len(network) > 1 and network.helpers > 1):
+        return [f"it is read as {reading.sizes}. For {network}, set helper_antennas={network.helper_antennas}."]
+    return []
+
+
+def _one_eve_channels(reading: Reading, stored: Mapping[str, Stored]) -> Channels:
+    arrays = {target: array.real if target in RADII else array for target, array in reading.arrays(stored).items()}
+    return Channels(**arrays, settings={})
 
 
 def _order_needed(stored: Mapping[str, Stored], found: Mapping[Axes, Channels], otherwise: str = "") -> HjdistError:
