@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from hjdist._base.errors import HjdistError, warn
+from hjdist._base.errors import HjdistError, counted, warn
 from hjdist._base.experiment import MALFORMED
 from hjdist._base.parameters import takes_generators
 from hjdist._base.settings import Role, settings_of
@@ -19,7 +19,15 @@ from hjdist._experiments.harvest_and_jam.idle import Use, idle_warnings
 from hjdist._experiments.harvest_and_jam.metrics import own_columns
 from hjdist._experiments.harvest_and_jam.settings import SETTINGS, Sampling, build
 from hjdist._radio.files.channels import read_channels as read_channel_file
-from hjdist._radio.model.channels import Channels, check_values, has_radii, sizes_of, with_errors, without_errors
+from hjdist._radio.model.channels import (
+    Channels,
+    check_values,
+    has_radii,
+    sizes_of,
+    squared_radius,
+    with_errors,
+    without_errors,
+)
 from hjdist._radio.model.draws import draw_channels
 from hjdist._radio.model.scenario import SIZES, Scenario
 from hjdist._radio.model.score import check_worst_case
@@ -73,7 +81,7 @@ def draw(draws: int = 500, *, errors: bool = False, scenario: Scenario | None = 
     values = load_settings({"draws": draws, **settings}, (*settings_of(Scenario), "draws", "seed"))
     drawn_with = build(Scenario, _over(scenario, values))
     channels = draw_channels(drawn_with, values.get("seed", 0), np.arange(values["draws"]))
-    _warn_of_idle(values, scenario, Use(scenarios=[drawn_with]))
+    _warn_of_idle(values, scenario, Use(scenarios=[drawn_with], has_designs=False))
     return channels if errors else without_errors(channels)
 
 
@@ -88,9 +96,10 @@ def read_channels(path: str | Path, **settings: Any) -> Channels:
     path : str or Path
         A .npz file, or a .mat file of version 5 to 7.3.
     **settings
-        `channel_axes`, the order of a helper array's axes, such as "antennas,helpers,draws"; `channel_names`, the
-        file's own names, such as {"relay_bob": "Hb"}; `antennas` and `helper_antennas`, which pick the readings with
-        that N or Nh; and `helpers=0`, for a file with only the relay's links.
+        `channel_axes`, the order of a helper array's axes, such as "antennas,helpers,draws", or with several Eves
+        "antennas,eves,helpers,draws"; `channel_names`, the file's own names, such as {"relay_bob": "Hb"}; `antennas`
+        and `helper_antennas`, which pick the readings with that N or Nh; and `helpers=0`, for a file with only the
+        relay's links.
 
     Returns
     -------
@@ -179,7 +188,8 @@ def score(channels: Channels, W: Any, Q: Any, *, scenario: Scenario | None = Non
 
     The rate is ½ [log2(1 + γb) − log2(1 + γe)]₊, with the SINRs given under `solve`. If the channels have radii, or an
     error ratio was given, it is the exact worst case over the error balls. A design that breaks a power budget, or
-    whose Qk is no covariance, is repaired if it is off by at most 1%, and is otherwise a failed draw.
+    whose Qk is no covariance, is repaired if it is off by at most 1%, and is otherwise a failed draw. A design
+    for perfect CSI spends more than a helper is sure to harvest under errors, so score it with `own_csi="perfect"`.
 
     Parameters
     ----------
@@ -321,7 +331,7 @@ def _own_solution(
     given = channels
     if sampling.own_csi == "perfect":
         channels = without_errors(channels)
-    elif sampling.own_csi == "imperfect" or _gives_ratio(channels, scenario, values):
+    elif sampling.own_csi == "imperfect" or _chosen_ratios(channels, scenario, values):
         channels = with_errors(channels, scenario)
     if has_radii(channels):
         check_worst_case(scenario, "these designs")
@@ -330,18 +340,43 @@ def _own_solution(
     parts = [design(channels[part], part, sampling.own_convention) for part in chunks]
     if hint := convention_hint(parts[0], channels[chunks[0]], scenario, sampling.own_convention):
         warn(hint)
-    return Solution(parts, channels, scenario)
+    solution = Solution(parts, channels, scenario)
+    if sampling.own_csi == "auto" and squared_radius(channels, "alice_helper").any():
+        _warn_of_unsure_harvest(solution, _why_errors_count(given, scenario, values))
+    return solution
 
 
-def _gives_ratio(channels: Channels, scenario: Scenario, values: Mapping[str, Any]) -> bool:
-    """Whether an error ratio was chosen: as a keyword, in a scenario, or where the channels were drawn."""
+def _warn_of_unsure_harvest(solution: Solution, cause: str) -> None:
+    """Designs for perfect CSI spend all that the helpers harvest, which is more than they are sure of under errors."""
+    overspent = sum("harvested_power" in detail for detail in solution.detail[solution.status == "over-budget"])
+    if overspent:
+        warn(
+            f"{overspent:,} of {counted(len(solution.rate), 'design')} failed, because a helper spends more than it is "
+            f"sure to harvest under channel errors. Errors count here since {cause}. If the designs are for perfect "
+            "CSI, as those of 'optimal' are, set own_csi='perfect'. Otherwise make them for the errors, as "
+            "'robust-exact' does."
+        )
+
+
+def _why_errors_count(channels: Channels, scenario: Scenario, values: Mapping[str, Any]) -> str:
+    if has_radii(channels):
+        return "the channels have error radii"
+    name = _chosen_ratios(channels, scenario, values)[0]
+    value = getattr(scenario, name)
+    is_remembered = name not in values and channels.settings.get(name) == value
+    return f"the channels were drawn with {name}={value}" if is_remembered else f"{name}={value} was given"
+
+
+def _chosen_ratios(channels: Channels, scenario: Scenario, values: Mapping[str, Any]) -> list[str]:
+    """The error ratios that were chosen: as a keyword, in a scenario, or where the channels were drawn."""
     # Channels that a campaign takes for exact may still remember its ratios.
     unchosen = build(Scenario, channels.settings if channels.settings.get("own_csi") == "perfect" else {})
     ratios = [name for name, each in SETTINGS.items() if each.role == Role.ERRORS and each.kind == "number"]
-    return any(
-        name in values or getattr(scenario, name) not in (getattr(unchosen, name), SETTINGS[name].default)
+    return [
+        name
         for name in ratios
-    )
+        if name in values or getattr(scenario, name) not in (getattr(unchosen, name), SETTINGS[name].default)
+    ]
 
 
 def _warn_of_idle(values: Mapping[str, Any], base: Scenario | None, use: Use) -> None:

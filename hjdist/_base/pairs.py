@@ -20,6 +20,15 @@ def read_pairs(given: Any) -> Pairs | None:
     return pairs if pairs and all(math.isfinite(first + second) for first, second in pairs) else None
 
 
+def listed_pairs(given: Any) -> Pairs | None:
+    """From a list whose every item is one pair, such as `[4:3, 5:-1]`, also as text. None for anything else."""
+    items = given.strip(" \n;[]").strip(",").split(",") if isinstance(given, str) else given
+    if not isinstance(items, list | tuple):
+        return None
+    tables = [read_pairs(item) or [] for item in items]
+    return [table[0] for table in tables] if {len(table) for table in tables} == {1} else None
+
+
 def pairs_text(pairs: Pairs) -> str:
     return " ".join(":".join(repr(number).removesuffix(".0") for number in pair) for pair in pairs)
 

@@ -12,7 +12,7 @@ from enum import StrEnum
 from typing import Any, Literal
 
 from hjdist._base.errors import HjdistError, shortened, suggestion
-from hjdist._base.pairs import pairs_text, read_pairs
+from hjdist._base.pairs import Pairs, listed_pairs, pairs_text, read_pairs
 
 Kind = Literal["integer", "number", "flag", "choice", "text", "mapping"]
 
@@ -45,6 +45,7 @@ class Setting:
     is_path: bool = False  # text that names a file, relative to where it was written
     joins_lists: bool = False  # text that may be typed as a list, which commas then join
     pairs: str = ""  # text that is one of the choices or a table of number pairs, of which this is an example
+    needs_several_pairs: bool = False  # so a list of single pairs is one table, and no sweep
     advice: str = ""  # added to the error for a fraction where a whole number is needed
     label: str = ""  # on an axis
     symbol: str = ""  # in TeX
@@ -66,6 +67,11 @@ class Setting:
         return self.role not in (Role.PARAMETER, Role.SELECTION, Role.PRESENTATION)
 
     @property
+    def is_free_text(self) -> bool:
+        """Whether it is a user's own text, which stays as it was typed and may be empty."""
+        return self.is_users and self.kind == "text"
+
+    @property
     def shown_unit(self) -> str:
         return "" if self.unit == "ratio" else self.unit
 
@@ -83,7 +89,7 @@ class Setting:
         if self.pairs:
             return self._checked_pairs(value)
         if self.kind == "text":
-            if not isinstance(value, str | os.PathLike) or not str(value).strip():
+            if not isinstance(value, str | os.PathLike) or not (self.is_free_text or str(value).strip()):
                 raise HjdistError(f"'{self.name}' must be text, not {value!r}.")
             return str(value)
         if self.kind == "choice":
@@ -99,11 +105,15 @@ class Setting:
             return value
         return self._checked_number(value)
 
+    def table_in(self, value: Any) -> Pairs | None:
+        """The pairs, if the value is one table of this setting."""
+        return read_pairs(value) or (listed_pairs(value) if self.needs_several_pairs else None)
+
     def _checked_pairs(self, value: Any) -> str:
         for choice in self.choices:
             if isinstance(value, str) and folded(value) == folded(choice):
                 return choice
-        if (pairs := read_pairs(value)) is None:
+        if (pairs := self.table_in(value)) is None:
             forms = "".join(f"{choice}, " for choice in self.choices) + "or " * bool(self.choices)
             raise HjdistError(
                 f"'{self.name}' must be {forms}pairs of numbers such as {self.pairs}, not {shortened(str(value))!r}."

@@ -15,6 +15,7 @@ from hjdist._base.settings import Role, Setting
 from hjdist._experiments.harvest_and_jam.settings import SETTINGS, Sampling
 from hjdist._radio.model.channels import LINKS, RELAY_LINKS, UNCERTAIN_LINKS, Channels
 from hjdist._radio.model.draws import draw_channels
+from hjdist._radio.model.harvester import lowering_warnings
 from hjdist._radio.model.placement import given_positions
 from hjdist._radio.model.scenario import RECEIVERS, SIZES, Scenario, antennas_at_helper, harvester_of, is_network
 from hjdist._radio.schemes.catalogue import SCHEMES, method_of
@@ -41,10 +42,11 @@ class Use:
     options: Options = field(default_factory=Options)
     sampling: Sampling = field(default_factory=Sampling)
     fixed_cap: bool = False
+    has_designs: bool = True  # channels that are only drawn have none
 
 
 def idle_warnings(given: Mapping[str, Collection[Any]], use: Use) -> list[str]:
-    """A sentence for each setting that cannot act. `given` has each one's value, or its swept values."""
+    """A sentence for each setting that cannot act, or not in full. `given` has each one's value, or swept values."""
     known = {}
     if use.channels is not None:
         known = {**use.channels.settings, **{name: getattr(use.channels, name) for name in SIZES}}
@@ -59,6 +61,8 @@ def idle_warnings(given: Mapping[str, Collection[Any]], use: Use) -> list[str]:
             warnings.append(f"'{name}' does nothing here: {reason}")
         elif name.endswith("_positions_m") and setting and use.channels is None and use.draw is None:
             warnings += _spare_positions(name.partition("_")[0], use.scenarios)
+    if use.has_designs and _has_jammers(use):
+        warnings += lowering_warnings(map(harvester_of, use.scenarios))
     return warnings
 
 

@@ -4,10 +4,8 @@ import json
 from collections.abc import Mapping
 from typing import Any
 
-from hjdist._base.errors import HjdistError
-from hjdist._base.settings import settings_of
 from hjdist._radio.files.formats.contents import Contents
-from hjdist._radio.model.scenario import Scenario
+from hjdist._radio.model.scenario import settings_from_json
 
 SETTINGS_VARIABLE = "hjdist_settings"
 
@@ -17,16 +15,6 @@ def settings_text(settings: Mapping[str, Any]) -> str:
 
 
 def carried_settings(contents: Contents) -> dict[str, Any]:
-    """Empty for a file that carries none. The scenario's are checked, and the others are only for the record."""
+    """Empty for a file that carries none."""
     text = contents.text(SETTINGS_VARIABLE)
-    if text is None:
-        return {}
-    declared = settings_of(Scenario)
-    try:
-        settings = json.loads(text)
-        if not isinstance(settings, dict):
-            raise HjdistError("it is not a JSON object.")
-        return {name: declared[name].checked(value) if name in declared else value for name, value in settings.items()}
-    except (ValueError, RecursionError, HjdistError) as error:
-        cause = str(error).rstrip(".")
-        raise HjdistError(f"cannot read {SETTINGS_VARIABLE}: {cause}. Correct that variable, or remove it.") from error
+    return {} if text is None else settings_from_json(text)

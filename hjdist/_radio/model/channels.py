@@ -1,16 +1,18 @@
 """The six links of a batch of draws, and the radii of their error balls."""
 
 import dataclasses
+import inspect
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import InitVar, dataclass
 from typing import Any
 
 import numpy as np
 
 from hjdist._base.arrays import Array
-from hjdist._base.errors import HjdistError, counted
+from hjdist._base.errors import HjdistError, counted, warn
 from hjdist._radio.model.arrays import squared_modulus, squared_norm
-from hjdist._radio.model.scenario import SIZES, Scenario, harvester_of
+from hjdist._radio.model.harvester import lowering_warnings
+from hjdist._radio.model.scenario import SIZES, Scenario, harvester_of, settings_from_json
 
 RELAY_LINKS = ("alice_relay", "relay_bob", "relay_eve")
 HELPER_LINKS = ("alice_helper", "helper_bob", "helper_eve")
@@ -43,6 +45,9 @@ class Channels:
         ε of each helper's link. Where one is left out, a robust scheme takes α²‖v̂‖², with the scenario's α².
     settings : mapping, optional
         The settings that the channels were drawn with, which `solve` and `score` start from.
+    channel_axes, hjdist_settings : text, optional
+        The two text variables in a file of `hjdist channels`, so that `Channels(**np.load(path))` works. The axes must
+        be in the order above, and the file's settings lie under those of `settings`.
 
     Raises
     ------
@@ -71,8 +76,17 @@ class Channels:
     eps_helper_bob: Array | None = None
     eps_helper_eve: Array | None = None
     settings: Mapping[str, Any] = dataclasses.field(default_factory=dict)
+    channel_axes: InitVar[Any] = None
+    hjdist_settings: InitVar[Any] = None
 
-    def __post_init__(self) -> None:
+    def __post_init__(self, channel_axes: Any, hjdist_settings: Any) -> None:
+        if channel_axes is not None and (order := _text(channel_axes)).replace(" ", "") != "draws,helpers,antennas":
+            raise HjdistError(
+                f"these arrays have the axes {order}, and Channels takes only draws,helpers,antennas. "
+                "Read the file with hjdist.read_channels."
+            )
+        if hjdist_settings is not None:
+            object.__setattr__(self, "settings", {**settings_from_json(_text(hjdist_settings)), **self.settings})
         for name, array in self.arrays().items():
             object.__setattr__(self, name, np.ascontiguousarray(array, dtype=complex if name in LINKS else float))
         relay, helper = self.alice_relay.shape, self.alice_helper.shape
@@ -191,6 +205,11 @@ class Channels:
         return {name: array for name, array in vars(self).items() if name != "settings" and array is not None}
 
 
+def _text(variable: Any) -> str:
+    """A file's text variable, which NumPy loads as an array."""
+    return "".join(np.ravel(variable).astype(str))
+
+
 def eve_axes(eves: int = 1, eve_antennas: int = 1) -> tuple[int, ...]:
     """The axes that a link to the Eves has before its last one."""
     return (eves, eve_antennas) if eve_antennas > 1 else (eves,) if eves > 1 else ()
@@ -272,7 +291,21 @@ def harvested_power(channels: Channels, scenario: Scenario) -> Array:
     >>> hjdist.harvested_power(channels, hjdist.Scenario(ps_dbm=30, eta=0.5))
     array([[0.02, 0.02]])
     """
+    if scenario.harvester not in ("linear", "logistic") and _is_called_directly():
+        for warning in lowering_warnings([harvester_of(scenario)]):
+            warn(warning)
     return harvest_from(channels.alice_helper, channels.eps_alice_helper, scenario)
+
+
+def _is_called_directly() -> bool:
+    """Whether no other part of hjdist led here. A campaign, `solve` and `score` give their warnings at their start."""
+    frame = inspect.currentframe()
+    while frame:
+        module = frame.f_globals.get("__name__", "")
+        if module.startswith("hjdist.") and module != __name__:
+            return False
+        frame = frame.f_back
+    return True
 
 
 def harvest_from(links: Array, eps: Array | None, scenario: Scenario) -> Array:

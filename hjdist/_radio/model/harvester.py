@@ -1,13 +1,16 @@
 """What a helper's rectifier gives out for the power that it takes in."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 
 import numpy as np
 
 from hjdist._base.arrays import Array
-from hjdist._base.errors import HjdistError
+from hjdist._base.errors import HjdistError, shortened
 from hjdist._base.pairs import read_pairs
+from hjdist._radio.model.arrays import quotient
 
+_ROUNDING_DB = 1e-9
 _STEPS = 64  # of an antenna's share of the error, in the bound on the certain harvest
 _AT_ONCE = 2048  # antennas, whose steps then stay in the cache
 _PRICES = np.geomspace(0.03, 30, 13)  # of a squared error, in units of the most that one antenna can lose to it
@@ -19,7 +22,8 @@ class Harvester:
 
     The input P counts as 0 under `sensitivity`, and is cut at `saturation`. The output is then η P, or the logistic
     M (1 − e^(−aP)) / (1 + e^(−a(P − b))), or a table's: straight lines in watts between its points, 0 under the first
-    and level over the last.
+    and level over the last. Where a table f dips, the output is the least f(P′) over all P′ ≥ P, which is the highest
+    curve under f that never falls.
     """
 
     curve: str  # linear, logistic, or pairs of input and output in dBm
@@ -39,8 +43,12 @@ class Harvester:
                     f"this logistic 'harvester' gives out up to {gain:.3g} times what it takes in. "
                     "Check the units of 'logistic_max_mw', 'logistic_slope_per_mw' and 'logistic_midpoint_mw'."
                 )
-        elif self.curve != "linear":
-            _check_table(*self._table())
+        elif self.is_table:
+            _check_table(self.curve, *self._table())
+
+    @property
+    def is_table(self) -> bool:
+        return self.curve not in ("linear", "logistic")
 
     @property
     def is_proportional(self) -> bool:
@@ -53,8 +61,19 @@ class Harvester:
         if self.curve == "logistic":
             most, slope, midpoint = self.logistic
             return most * -np.expm1(-slope * power) * np.exp(-np.logaddexp(0, slope * (midpoint - power)))
-        inputs, outputs = 10 ** ((self._table() - 30) / 10)
-        return np.interp(power, inputs, outputs, left=0)
+        inputs, outputs = self._points()
+        least_from = np.minimum.accumulate(outputs[::-1])[::-1]
+        next_point = np.minimum(np.searchsorted(inputs, power), len(inputs) - 1)
+        return np.minimum(np.interp(power, inputs, outputs, left=0), least_from[next_point])
+
+    def lowering(self) -> tuple[float, float]:
+        """The most, in dB, by which the output lies under a table that dips, and the input there in dBm."""
+        if not self.is_table:
+            return 0.0, np.nan
+        inputs, outputs = self._points()
+        places = np.maximum(inputs, self.sensitivity)
+        ratios = quotient(np.interp(places, inputs, outputs), self.output(places))
+        return float(10 * np.log10(max(ratios.max(), 1))), float(10 * np.log10(places[ratios.argmax()]) + 30)
 
     def least_total(self, amplitudes: Array, radius: Array) -> Array:
         """A lower bound on Σ output((a_i − t_i)₊²) over ‖t‖ ≤ radius, for amplitudes (..., n) and radius (...,) in √W.
@@ -82,17 +101,40 @@ class Harvester:
     def _table(self) -> Array:
         return np.array(read_pairs(self.curve)).T
 
+    def _points(self) -> tuple[Array, Array]:
+        """The table's inputs and outputs in watts. It ends at the saturation, so that a dip beyond lowers nothing."""
+        inputs, outputs = 10 ** ((self._table() - 30) / 10)
+        reached = np.unique(np.minimum(inputs, self.saturation))
+        return reached, np.interp(reached, inputs, outputs, left=0)
 
-def _check_table(inputs: Array, outputs: Array) -> None:
-    if len(inputs) < 2 or (np.diff(inputs) <= 0).any() or abs(np.r_[inputs, outputs]).max() > 300:
+
+def lowering_warnings(harvesters: Iterable[Harvester]) -> list[str]:
+    """A sentence for each table that dips, on the most that it was lowered by."""
+    lowerings: dict[str, list[tuple[float, float]]] = {}
+    for harvester in dict.fromkeys(harvesters):
+        decibels, input_dbm = harvester.lowering()
+        if decibels > _ROUNDING_DB:
+            lowerings.setdefault(harvester.curve, []).append((decibels, input_dbm))
+    return [_lowering_text(curve, *max(found)) for curve, found in lowerings.items()]
+
+
+def _lowering_text(curve: str, decibels: float, input_dbm: float) -> str:
+    percent = 100 * (1 - 10 ** (-decibels / 10))
+    return (
+        f"the table of 'harvester' ({shortened(curve)}) dips, and the designs need a harvester that never falls. "
+        f"The highest such curve under it is used, which lowers it by at most {decibels:.3g} dB ({percent:.3g}%), "
+        f"at the input {input_dbm:.4g} dBm. If the inputs are limited to less than the dip, set 'saturation_dbm'."
+    )
+
+
+def _check_table(curve: str, inputs: Array, outputs: Array) -> None:
+    if len(inputs) < 2:
         raise HjdistError(
-            "the table of 'harvester' needs at least two points within ±300 dBm, in the order of their rising inputs."
+            f"the table {curve} of 'harvester' needs at least two points. Write a table as [[-10, -16], [0, -3]], and "
+            "a sweep as a list of such tables and names."
         )
-    if len(falls := np.flatnonzero(np.diff(outputs) < 0)):
-        raise HjdistError(
-            f"the table of 'harvester' falls after the input {inputs[falls[0]]:g} dBm, and the designs are only right "
-            "for a harvester that never falls. End the table at its peak."
-        )
+    if (np.diff(inputs) <= 0).any() or abs(np.r_[inputs, outputs]).max() > 300:
+        raise HjdistError("the table of 'harvester' needs points within ±300 dBm, in the order of their rising inputs.")
     if len(gains := np.flatnonzero(outputs > inputs)):
         raise HjdistError(
             f"the table of 'harvester' gives out {outputs[gains[0]]:g} dBm for {inputs[gains[0]]:g} dBm, which is more "

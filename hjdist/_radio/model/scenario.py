@@ -1,10 +1,12 @@
 """Every physical constant of the model."""
 
+import json
 import math
 from dataclasses import dataclass
 from typing import Any
 
-from hjdist._base.settings import Kind, Role, check_settings, setting
+from hjdist._base.errors import HjdistError
+from hjdist._base.settings import Kind, Role, check_settings, setting, settings_of
 from hjdist._radio.model.harvester import Harvester
 
 MAX_ANTENNAS = 1024
@@ -80,6 +82,7 @@ class Scenario:
         The harvesting efficiency η, from 0 to 1.
     harvester : str or array_like
         "linear", "logistic", or measured rows of input and output power in dBm. The last two take the place of η.
+        Where measured outputs dip, the highest curve under them that never falls is used, with a warning.
     logistic_max_mw, logistic_slope_per_mw, logistic_midpoint_mw : float
         M, a and b in the logistic harvester's M (1 − e^(−aP)) / (1 + e^(−a(P − b))).
     sensitivity_dbm, saturation_dbm : float, optional
@@ -189,10 +192,11 @@ class Scenario:
         "text",
         choices=("linear", "logistic"),
         pairs="'-10:-16 0:-3' or [[-10, -16], [0, -3]], each an input and its output in dBm",
+        needs_several_pairs=True,
         label="Harvester",
     )
     logistic_max_mw: float = _logistic(24.0, "the logistic harvester's most output", unit="mW", label="Most harvest")
-    logistic_slope_per_mw: float = _logistic(0.15, "its steepness, in 1/mW", label="Harvester's steepness in 1/mW")
+    logistic_slope_per_mw: float = _logistic(0.15, "its steepness", unit="1/mW", label="Harvester's steepness")
     logistic_midpoint_mw: float = _logistic(14.0, "the input at its midpoint", unit="mW", label="Harvester's midpoint")
     sensitivity_dbm: float | None = _power(None, "a rectifier harvests nothing under this input", label="Sensitivity")
     saturation_dbm: float | None = _power(None, "a rectifier harvests no more over this input", label="Saturation")
@@ -337,6 +341,19 @@ class Scenario:
         own: float | None = getattr(self, f"error_{link}")
         shared = self.error_eve if link.endswith("eve") else self.error_legitimate
         return shared if own is None else own
+
+
+def settings_from_json(text: str) -> dict[str, Any]:
+    """A file's hjdist_settings. The scenario's are checked, and the others are only for the record."""
+    declared = settings_of(Scenario)
+    try:
+        settings = json.loads(text)
+        if not isinstance(settings, dict):
+            raise HjdistError("it is not a JSON object.")
+        return {name: declared[name].checked(value) if name in declared else value for name, value in settings.items()}
+    except (ValueError, RecursionError, HjdistError) as error:
+        cause = str(error).rstrip(".")
+        raise HjdistError(f"cannot read hjdist_settings: {cause}. Correct that variable, or remove it.") from error
 
 
 def harvester_of(scenario: Scenario) -> Harvester:

@@ -143,7 +143,6 @@ def test_the_certain_harvest_of_separate_rectifiers_is_safe_and_nearly_reached(s
     ("settings", "words"),
     [
         ({"harvester": "-10:-16 0:3"}, "gives out 3 dBm for 0 dBm"),
-        ({"harvester": "-10:-16 0:-3 5:-4"}, "falls after the input 0 dBm"),
         ({"harvester": "0:-3 -10:-16"}, "rising inputs"),
         ({"harvester": "logistic", "logistic_slope_per_mw": 1.5, "logistic_midpoint_mw": 2.2}, "times what it takes"),
         ({"harvester": ["linear", "-10:-16 0:3", "logistic"]}, "gives out 3 dBm"),

@@ -111,6 +111,23 @@ def test_a_file_in_any_form_gives_the_clean_campaign(form):
         ("σ²: 1 µW", "noise_dbm", -30.0),
         ("Pr: 0.5 dBm", "pr_dbm", 0.5),
         ("pr_dbm: 0.5", "pr_dbm", 0.5),
+        ("Pr: 100 mw", "pr_dbm", 20.0),
+        ("Pr: 1 KW", "pr_dbm", 60.0),
+        ("logistic_max_mw: 0.024 W", "logistic_max_mw", 24.0),
+        ("logistic_max: 500 µW", "logistic_max_mw", 0.5),
+        ("logistic_max_mw: 20 dBm", "logistic_max_mw", 100.0),
+        ("logistic_midpoint_mw: -20 dBW", "logistic_midpoint_mw", 10.0),
+        ("logistic_slope_per_mw: 150 /W", "logistic_slope_per_mw", 0.15),
+        ("logistic_slope_per_mw: 150 1/W", "logistic_slope_per_mw", 0.15),
+        ("logistic_slope_per_mw: 150 per W", "logistic_slope_per_mw", 0.15),
+        ("logistic_slope_per_mw: 0.2 mW^-1", "logistic_slope_per_mw", 0.2),
+        ("reference_distance_m: 500 mm", "reference_distance_m", 0.5),
+        ("bob_distance_m: 7 M", "bob_distance_m", 7.0),
+        ("solve_timeout_s: 2 hours", "solve_timeout_s", 7200.0),
+        ("harvester: [-10:-16, 0:-3]", "harvester", "-10:-16 0:-3"),
+        ("harvester: [-10:-16,0:-3]", "harvester", "-10:-16 0:-3"),
+        ("harvester: -10:-16, 0:-3", "harvester", "-10:-16 0:-3"),
+        ("harvester:\n  - -10: -16\n  - 0: -3", "harvester", "-10:-16 0:-3"),
         ("K_R: 5", "rician_factor", 5.0),
         ("K: 2", "helpers", 2),
         ("N: 4", "antennas", 4),
@@ -155,6 +172,11 @@ def test_values(line, name, value):
         ("ps_dbm", "[20]", (20,)),
         ("ps_dbm", "{from: 0 dBm, to: 10 dBm, step: 5 dB}", (0, 5, 10)),
         ("ps_dbm", "{from:0, to:10, step:5}", (0, 5, 10)),
+        ("logistic_max_mw", "0.01:0.01:0.03 W", (10, 20, 30)),
+        ("logistic_max_mw", "{from: 0 dBm, to: 20 dBm, step: 10 dB}", (1, 10, 100)),
+        ("logistic_slope_per_mw", "[100 1/W, 0.2/mW]", (0.1, 0.2)),
+        ("harvester", "-10:-16 0:-3,-9:-16 0:-4", ("-10:-16 0:-3", "-9:-16 0:-4")),
+        ("eve_positions_m", "[4:3, 5:-1]", ("4:3", "5:-1")),
         ("helpers", "1:5", (1, 2, 3, 4, 5)),
         ("eta", "0.1:0.1:0.3", (0.1, 0.2, 0.3)),
         ("eta", "{from: 0.1, to: 0.3, step: 0.1}", (0.1, 0.2, 0.3)),
@@ -203,6 +225,17 @@ def test_sweeps_read_alike_in_files_and_on_the_command_line(name, text, values):
         ("rician_factor: 1,234,567", "thousands"),
         ("Ps: 30 dB", "unit 'dB' does not fit"),
         ("Ps: 1 MW", "does not fit"),
+        ("logistic_max_mw: 24 MW", "A capital M means mega. If you mean mW"),
+        ("Ps: 1 Mw", "mega"),
+        ("Ps: 1 PW", "peta"),
+        ("logistic_slope_per_mw: 1/MW", "mega"),
+        ("bob_distance_m: 1 Mm", "mega"),
+        ("solve_timeout_s: 500 Ms", "mega"),
+        ("target_interval: 1 B/s/Hz", "bytes"),
+        ("logistic_max_mw: 24 m", "Use mW, dBm"),
+        ("logistic_max_mw: 1e99 dBm", "must be from"),
+        ("logistic_max_mw: [24, 0.03 W]", "Give each its unit"),
+        ("harvester: [linear, -10:-16, 0:-3]", "needs at least two points. Write a table as"),
         ("Ps: 10%", "does not fit"),
         ("rician_factor: 3 dB", "plain number"),
         ("A0: 1e-3", "looks linear"),
@@ -257,6 +290,7 @@ def test_a_mistake_is_named_with_its_line(line, cause):
     ("content", "cause"),
     [
         ("# nothing\n", "holds no settings"),
+        (CLEAN.replace("  antennas", "\tantennas"), "indented with tabs and others with spaces"),
         ("- draws: 5", "one setting a line"),
         ("sweep: {Ps: 1}\nsweep: {Pr: 1}", "line 2: 'sweep' is given twice"),
         (b"PK\x03\x04\0\0\xff and more bytes", "not a text file"),
@@ -284,6 +318,29 @@ def test_any_text_gives_a_campaign_that_can_be_stored_or_a_located_error(start, 
         assert str(error).startswith("sweep.yaml")
     else:
         assert read_resolved(dump_campaign(campaign)) == campaign
+
+
+def test_every_setting_takes_the_units_of_its_kind():
+    # A text, and what it comes to in the setting's own unit.
+    examples = {
+        "dBm": ("2 mW", 10 * np.log10(2)),
+        "mW": ("-3 dBm", 10**-0.3),
+        "1/mW": ("2/uW", 2000),
+        "m": ("150 cm", 1.5),
+        "deg": ("1 rad", np.degrees(1)),
+        "s": ("1500 ms", 1.5),
+        "bit/s/Hz": ("0.5 nats/s/Hz", 0.5 / np.log(2)),
+        "ratio": ("20%", 0.2),
+        "dB": ("3 DB", 3),
+    }
+    for name in (name for name, setting in SETTINGS.items() if setting.unit):
+        text, value = examples[SETTINGS[name].unit]
+        assert np.ravel(load_settings({name: text}, [name])[name]) == pytest.approx([value], rel=1e-12), name
+
+
+def test_a_list_of_single_pairs_is_one_harvester():
+    assert load_campaign({}, ["harvester=-10:-16,0:-3"]).values["harvester"] == "-10:-16 0:-3"
+    assert load("harvester: [linear, [-10:-16, 0:-3]]").sweep == {"harvester": ("linear", "-10:-16 0:-3")}
 
 
 def test_set_fixes_and_sweeps():

@@ -9,21 +9,21 @@ import yaml
 
 from hjdist._base.errors import HjdistError, shortened
 from hjdist._base.settings import folded
-from hjdist._sweep.campaign.parsing.entry import Entry, Verbatim
+from hjdist._sweep.campaign.parsing.entry import Block, Entry, Verbatim
 from hjdist._sweep.campaign.parsing.limits import MAX_ALIASES, MAX_FILE_ITEMS, MAX_NESTING
 from hjdist._sweep.campaign.parsing.tidy import tidied
 
 HARMLESS_TAGS = {None, "!", *(f"tag:yaml.org,2002:{name}" for name in ("str", "int", "float", "seq", "map"))}
 
 
-def file_entries(text: str, label: str, is_setting: Callable[[str], bool]) -> list[Entry]:
-    text = tidied(text, label, is_setting)
+def file_entries(typed: str, label: str, is_setting: Callable[[str], bool]) -> list[Entry]:
+    text = tidied(typed, label, is_setting)
     reader = _Reader(label)
     try:
         reader.check_limits(text)
         root = yaml.compose(text, yaml.BaseLoader)
     except yaml.MarkedYAMLError as error:
-        raise _syntax_error(error, text, label) from None
+        raise _syntax_error(error, text, label, _mixes_indents(typed)) from None
     except yaml.reader.ReaderError as error:
         line = text.count("\n", 0, error.position) + 1
         raise HjdistError(f"{label}, line {line}: remove the control character U+{error.character:04X}.") from None
@@ -35,15 +35,20 @@ def file_entries(text: str, label: str, is_setting: Callable[[str], bool]) -> li
     return reader.entries(root)
 
 
-def _syntax_error(error: yaml.MarkedYAMLError, text: str, label: str) -> HjdistError:
+def _mixes_indents(typed: str) -> bool:
+    return set(re.findall(r"^([ \t])[ \t]*+\S", typed, re.MULTILINE)) == {" ", "\t"}
+
+
+def _syntax_error(error: yaml.MarkedYAMLError, text: str, label: str, mixes_indents: bool) -> HjdistError:
     # An unclosed bracket or quote is noticed only later, so point to where it opens.
     unclosed = re.search("flow (sequence|mapping)|quoted scalar|simple key", error.context or "")
     mark = error.context_mark if unclosed else error.problem_mark
     index = mark.line if mark else 0
     line = shortened(text.split("\n")[index].strip())
+    tabs = " Some lines are indented with tabs and others with spaces. Use only one of the two." * mixes_indents
     return HjdistError(
         f"{label}, line {index + 1}: cannot read {line!r} ({error.problem}). Write each setting as 'name: value', "
-        "check the indentation and brackets, and put unusual text in single quotes."
+        f"check the indentation and brackets, and put unusual text in single quotes.{tabs}"
     )
 
 
@@ -106,7 +111,7 @@ class _Reader:
         self.check_size(node, depth, self.items)  # again, now that aliases are followed
         if isinstance(node, yaml.ScalarNode):
             if node.style:
-                return Verbatim(node.value.strip() if node.style in "|>" else node.value)
+                return _block(node) if node.style in "|>" else Verbatim(node.value)
             return None if _is_null(node) else node.value
         if isinstance(node, yaml.SequenceNode):
             items = [self.value(item, depth + 1) for item in node.value]
@@ -117,6 +122,16 @@ class _Reader:
                 raise self.error(key, f"{shortened(key.value)!r} is given twice. Remove one.")
             mapping[key.value] = self.value(value, depth + 1)
         return mapping
+
+
+def _block(node: Any) -> Block:
+    """A block of one line gives that line alone, so that it equals the same word in the user's code."""
+    typed = node.start_mark.buffer[node.start_mark.index : node.end_mark.index]
+    header, _, lines = typed.rstrip().partition("\n")
+    is_one_line = "\n" not in lines and "+" not in header
+    block = Block(node.value.strip())
+    block.whole = node.value.removesuffix("\n") if is_one_line else node.value
+    return block
 
 
 def _is_null(node: yaml.Node) -> bool:

@@ -15,6 +15,12 @@ class Verbatim(str):
     """Text to keep as it is, such as a quoted YAML value."""
 
 
+class Block(Verbatim):
+    """A YAML `|` or `>` block without the white space around it, which is no part of a name, a path or a number."""
+
+    whole: str  # with that white space, for a user's own parameter
+
+
 class Word(str):
     """A value from the command line, where a bare comma separates values."""
 

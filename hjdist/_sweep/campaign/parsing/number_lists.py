@@ -5,7 +5,7 @@ import re
 from hjdist._base.errors import HjdistError, shortened
 from hjdist._base.settings import Setting
 from hjdist._sweep.campaign.parsing.entry import Word
-from hjdist._sweep.campaign.parsing.quantities import SYMBOLS
+from hjdist._sweep.campaign.parsing.quantities import SYMBOLS, with_joined_inverse_units
 
 _THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2}(?:[, ]\d{3})+(?:\.\d*)?[^\d, ]*")
 
@@ -16,6 +16,7 @@ def split_numbers(text: str, setting: Setting) -> tuple[list[str], bool]:
     bracketed = tidy[:1] + tidy[-1:] in ("[]", "()")
     body = tidy[1:-1].strip(";, ") if bracketed else tidy
     body = re.sub(r" ?([:*/^]) ?", r"\1", body)
+    body = with_joined_inverse_units(body)
     body = re.sub(r"(?<=[\d.i)]) (?=[%°]|(?!pi)[a-z])", "", body, flags=re.IGNORECASE)  # a unit joins its number
     if _unclear(body, setting, bracketed=bracketed, from_shell=isinstance(text, Word)):
         raise HjdistError(

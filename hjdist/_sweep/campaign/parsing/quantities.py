@@ -2,14 +2,13 @@
 
 import math
 import re
-from collections.abc import Callable
 from dataclasses import dataclass
 from fractions import Fraction
 
 from hjdist._base.errors import HjdistError, shortened
 from hjdist._base.settings import Setting
+from hjdist._sweep.campaign.parsing.units import PI, converted, read_unit
 
-PI = Fraction(math.pi)
 LONGEST_NUMBER = 100
 SYMBOLS = str.maketrans(
     dict.fromkeys("−‐‑‒–—－", "-") | dict.fromkeys("×·", "*") | dict.fromkeys("µμ", "u") | {"π": "pi", "º": "°"}
@@ -19,45 +18,10 @@ _DIGITS = r"[0-9]+(?:_[0-9]{3})*"
 _FACTOR = rf"10\^(?:[+-]?[0-9]{{1,3}}|\([+-]?[0-9]{{1,3}}\))|pi|(?:{_DIGITS}\.?[0-9]*|\.[0-9]+)(?:e[+-]?[0-9]{{1,3}})?"
 _QUANTITY = re.compile(
     rf"(?P<sign>[+-]?)(?P<first>{_FACTOR})(?:(?:\*|(?=pi))(?P<times>{_FACTOR}))?(?:/(?P<over>{_FACTOR}))?"
-    r"\s*(?P<unit>[%°]|[a-z][a-z/]*)?",
+    r"\s*(?P<unit>[%°]|/?[a-z][a-z/]*)?",
     re.IGNORECASE,
 )
-
-Conversion = Callable[[Fraction], Fraction]
-
-
-def _times(factor: Fraction | int) -> Conversion:
-    return lambda amount: amount * factor
-
-
-def _from_watts(exponent: int) -> Conversion:
-    def dbm(amount: Fraction) -> Fraction:
-        if amount <= 0:
-            raise HjdistError("a power in watts must be above 0.")
-        decades = math.log10(amount.numerator) - math.log10(amount.denominator) + exponent
-        return Fraction(round(10 * decades + 30, 12))
-
-    return dbm
-
-
-# For each setting's unit: other ways to write it, and the units that convert to it.
-SYNONYMS = {
-    "m": ("metre", "metres", "meter", "meters"),
-    "deg": ("°", "degree", "degrees"),
-    "s": ("sec", "second", "seconds"),
-    "bit/s/Hz": ("bits/s/Hz", "bps/Hz", "b/s/Hz"),
-}
-CONVERSIONS: dict[str, dict[str, Conversion]] = {
-    "dBm": {"dBW": lambda amount: amount + 30}
-    | {
-        f"{prefix}W": _from_watts(power)
-        for prefix, power in {"k": 3, "": 0, "m": -3, "u": -6, "n": -9, "p": -12}.items()
-    },
-    "m": {"km": _times(1000), "cm": _times(Fraction(1, 100))},
-    "deg": {"rad": _times(180 / PI)},
-    "s": {"ms": _times(Fraction(1, 1000)), "min": _times(60), "h": _times(3600)},
-    "ratio": {"%": _times(Fraction(1, 100))},
-}
+_INVERSE_UNIT = re.compile(r"(?<=[\d.])(?:(?: 1/| ?per | ?/ ?)([a-z]?W)\b| ?([a-z]?W)(?:\^-1|⁻¹))", re.IGNORECASE)
 
 
 @dataclass(frozen=True)
@@ -73,7 +37,7 @@ class Quantity:
         """The checked value in the setting's own unit."""
         if self.has_pi and setting.unit == "deg" and not self.unit:
             raise HjdistError(f"'{setting.name}' is in degrees. For radians add the unit, as in pi/6 rad.")
-        amount = CONVERSIONS[setting.unit][self.unit](self.amount) if self.converts(setting) else self.amount
+        amount = converted(self.amount, self.unit, setting.unit) if self.converts(setting) else self.amount
         if abs(amount) > 10**300:
             return setting.checked_item(math.inf if amount > 0 else -math.inf)
         return setting.checked_item(int(amount) if amount.denominator == 1 else float(amount))
@@ -105,14 +69,9 @@ def _factor(text: str) -> Fraction:
 
 
 def _unit(written: str, setting: Setting) -> str:
-    own = [] if setting.unit in ("", "ratio") else [setting.unit]
-    if not written:
-        return ""
-    if written.lower() in (unit.lower() for unit in (*own, *SYNONYMS.get(setting.unit, ()))):
-        return setting.unit
-    units = [*own, *CONVERSIONS.get(setting.unit, ())]
-    for unit in units:
-        if written.lower() == unit.lower() and written != "MW":  # megawatts are not milliwatts
-            return unit
-    remedy = f"Use {', '.join(units)}, or no unit." if units else "Write a plain number."
-    raise HjdistError(f"the unit {written!r} does not fit '{setting.name}'. {remedy}")
+    return written and read_unit(f"1{written}" if written.startswith("/") else written, setting)
+
+
+def with_joined_inverse_units(text: str) -> str:
+    """`150 1/W`, `150 per W` and `150 W^-1` as `150/W`, so that the unit is not taken for the next number."""
+    return _INVERSE_UNIT.sub(lambda match: f"/{match[1] or match[2]}", text)

@@ -8,7 +8,7 @@ from typing import Any
 from hjdist._base.errors import HjdistError, shortened, suggestion
 from hjdist._base.settings import Setting
 from hjdist._sweep.campaign.parsing.limits import MAX_VALUES
-from hjdist._sweep.campaign.parsing.quantities import SYMBOLS, Quantity, read_quantity
+from hjdist._sweep.campaign.parsing.quantities import SYMBOLS, Quantity, read_quantity, with_joined_inverse_units
 
 PARTS = ("from", "step", "to")
 # A step that was computed in floating point may pass the end by a rounding error.
@@ -33,7 +33,7 @@ def named_range(mapping: Mapping[Any, Any], setting: Setting) -> list[Quantity]:
             raise HjdistError(f"a range takes 'from', 'to' and 'step', not {shortened(name)!r}. {hint}".strip())
         if name in parts:
             raise HjdistError(f"the range of '{setting.name}' gives '{name}' twice.")
-        parts[name] = str(value).translate(SYMBOLS).strip()
+        parts[name] = with_joined_inverse_units(str(value).translate(SYMBOLS).strip())
     if missing := [name for name in ("from", "to") if name not in parts]:
         raise HjdistError(f"the range of '{setting.name}' needs '{missing[0]}', as in {{from: 0, to: 30, step: 5}}.")
     return _expanded(setting, parts["from"], parts["to"], parts.get("step"))
@@ -43,7 +43,7 @@ def _expanded(setting: Setting, first: str, last: str, stride: str | None) -> li
     start, stop = read_quantity(first, setting), read_quantity(last, setting)
     if stride is None:
         step = Quantity(Fraction(1), stop.unit)
-    elif setting.unit == "dBm" and stride.lower().endswith("db"):  # two powers in dBm differ by dB
+    elif {setting.unit, stop.unit} & {"dBm", "dBW"} and stride.lower().endswith("db"):  # two powers in dBm differ by dB
         step = read_quantity(stride + ("W" if stop.unit == "dBW" else "m"), setting)
     else:
         step = read_quantity(stride, setting)

@@ -8,15 +8,15 @@ from itertools import islice
 from typing import Any
 
 from hjdist._base.errors import HjdistError, shortened
-from hjdist._base.pairs import read_pairs
 from hjdist._base.settings import Setting, folded
-from hjdist._sweep.campaign.parsing.entry import Verbatim, Word
+from hjdist._sweep.campaign.parsing.entry import Block, Verbatim, Word
 from hjdist._sweep.campaign.parsing.limits import MAX_VALUES
 from hjdist._sweep.campaign.parsing.number_lists import split_numbers
 from hjdist._sweep.campaign.parsing.quantities import Quantity, read_quantity
 from hjdist._sweep.campaign.parsing.ranges import colon_range, named_range
 
 _FLAGS = {"true": True, "yes": True, "on": True, "1": True, "false": False, "no": False, "off": False, "0": False}
+_IN_QUOTES = re.compile(r""""[^"]*"|'[^']*'|“[^“”]*”|‘[^‘’]*’""")
 
 
 def read_values(given: Any, setting: Setting) -> tuple[tuple[Any, ...], bool]:
@@ -25,7 +25,8 @@ def read_values(given: Any, setting: Setting) -> tuple[tuple[Any, ...], bool]:
     if _is_unset(given, setting):
         if setting.optional or setting.many:
             return (() if setting.many else (None,)), False
-        raise HjdistError(f"'{setting.name}' needs a value. Leave it out to get the default.")
+        empty = ' Write "" for the empty text.' if setting.is_free_text else ""
+        raise HjdistError(f"'{setting.name}' needs a value. Leave it out to get the default.{empty}")
     if setting.pairs and (tables := _tables(given, setting)):
         return tables
     values, listed = _words(given, setting) if setting.kind in ("text", "choice", "flag") else _numbers(given, setting)
@@ -37,7 +38,7 @@ def read_values(given: Any, setting: Setting) -> tuple[tuple[Any, ...], bool]:
 
 def _tables(given: Any, setting: Setting) -> tuple[tuple[Any, ...], bool] | None:
     """One table of pairs, or a list that may hold such tables. Other text is read as words."""
-    if read_pairs(given):
+    if setting.table_in(given):
         return (setting.checked_item(given),), False
     if not _is_list(given):
         return None
@@ -52,6 +53,8 @@ def _is_unset(given: Any, setting: Setting) -> bool:
         return given is None
     word = given.strip().lower()
     if setting.kind == "text" and (isinstance(given, Verbatim) or not (setting.optional or setting.many)):
+        return False
+    if setting.is_free_text and not (word or setting.many or isinstance(given, Word)):  # Python's "" is not its None
         return False
     # For an error ratio, "none" could as well mean 0.
     return word in ("", "~", "null") or (
@@ -120,6 +123,8 @@ def _words(given: Any, setting: Setting) -> tuple[list[Any], bool]:
     elif isinstance(given, Mapping) and (setting.many or setting.joins_lists):
         listed = setting.joins_lists
         items = _items((f"{key}={value}" for key, value in given.items()), setting)
+    elif isinstance(given, str) and _is_one_text(given, setting):
+        items = [given.strip()[1:-1] if _is_quoted_word(given) else given]
     elif isinstance(given, str) and _commas_separate(given, setting):
         items = _items(_split_words(given), setting)
         listed = len(items) > 1 or given.startswith("[")
@@ -129,6 +134,18 @@ def _words(given: Any, setting: Setting) -> tuple[list[Any], bool]:
     if listed and setting.joins_lists:
         return [setting.checked(",".join(words))], False
     return words, listed
+
+
+def _is_one_text(text: str, setting: Setting) -> bool:
+    """Whether this is the whole value of a user's text parameter, and no list of values."""
+    if not setting.is_free_text or setting.many:
+        return False
+    looks_like_list = "," in text or re.fullmatch(r"\s*\[.*\][;\s]*", text)
+    return not looks_like_list or "\n" in text.strip() or _is_quoted_word(text)
+
+
+def _is_quoted_word(text: str) -> bool:
+    return isinstance(text, Word) and bool(_IN_QUOTES.fullmatch(text.strip()))
 
 
 def _commas_separate(text: str, setting: Setting) -> bool:
@@ -158,7 +175,7 @@ def _word(item: Any, setting: Setting) -> Any:
         )
     if setting.kind == "choice":
         return next((choice for choice in setting.choices if folded(choice) == folded(item)), shortened(str(item)))
-    return item
+    return item.whole if isinstance(item, Block) and setting.is_free_text else item
 
 
 def _check_count(count: int, setting: Setting) -> None:
