@@ -8,7 +8,7 @@ from typing import NamedTuple
 from hjdist._base.errors import HjdistError
 from hjdist._radio.files.formats.stored import Stored, shape_text
 from hjdist._radio.files.parts import has_parts
-from hjdist._radio.files.readings import AXES, Axes, Reading, Sizes, attempts, distinct, follows, own_axes
+from hjdist._radio.files.readings import AXES, NETWORK_AXES, Axes, Reading, Sizes, attempts, distinct, follows, own_axes
 from hjdist._radio.model.channels import LINKS, RELAY_LINKS
 from hjdist._radio.model.scenario import MAX_ANTENNAS, MAX_HELPERS
 
@@ -19,8 +19,9 @@ _FULL_ORDERS = list(permutations(AXES))
 _SHORT_ORDERS = [*permutations(AXES, 2), *permutations(AXES, 1)]
 _LETTERS = {"draws": "d", "helpers": "k", "antennas": ":"}
 _SPELLINGS = {
-    **{word: axis for axis in AXES for word in (axis, axis[:-1])},
+    **{word: axis for axis in AXES + NETWORK_AXES for word in (axis, axis[:-1])},
     **{"trials": "draws", "k": "helpers", "n": "antennas", "nt": "antennas"},
+    **{"m": "eves", "eavesdroppers": "eves", "ne": "eve_antennas", "nh": "helper_antennas"},
 }
 
 
@@ -41,13 +42,15 @@ def parse_axes(text: str) -> dict[str, Stated]:
     for name, own_text in texts.items():
         words = [word for word in re.findall(r"[^\s,;×*\[\]()'\"]+", own_text.lower()) if word != "x"]
         in_parts = words[-1:] == [PARTS]
-        order = tuple(_SPELLINGS.get(word, "") for word in (words[:-1] if in_parts else words))
-        if order in _FULL_ORDERS + _SHORT_ORDERS or (in_parts and not order):
+        order = tuple(_SPELLINGS.get(word.replace("-", "_"), "") for word in (words[:-1] if in_parts else words))
+        is_an_order = all(order) and len({axis.removeprefix("helper_") for axis in order}) == len(order)
+        if is_an_order and (order or in_parts):
             stated[name] = Stated(order, in_parts)
         elif words or name or len(texts) == 1:
             raise HjdistError(
                 "'channel_axes' must name draws, helpers and antennas once each, in the order of a helper array's "
-                f"axes, such as antennas,helpers,draws, not '{text}'."
+                f"axes, such as antennas,helpers,draws, not '{text}'. "
+                "A network may add eves and eve_antennas, or have helper_antennas in the place of antennas."
             )
     return stated
 

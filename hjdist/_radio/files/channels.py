@@ -12,7 +12,16 @@ from hjdist._radio.files.axes import PARTS, Stated, choose_reading, departures, 
 from hjdist._radio.files.formats.contents import Contents
 from hjdist._radio.files.formats.opening import open_contents
 from hjdist._radio.files.formats.stored import Stored
-from hjdist._radio.files.names import RADII, find_variables, meaning_of, parent, parse_names, unread_radii
+from hjdist._radio.files.named_axes import names_network_axes, read_named_axes
+from hjdist._radio.files.names import (
+    RADII,
+    doubtful_names,
+    find_variables,
+    meaning_of,
+    parent,
+    parse_names,
+    unread_radii,
+)
 from hjdist._radio.files.networks import LAYOUT, ORDERS, has_eve_axes, network_in, shapes_text
 from hjdist._radio.files.parts import has_parts, joined, sliced, split_slice, stacked
 from hjdist._radio.files.readings import AXES, Axes, Reading
@@ -56,6 +65,7 @@ def read_channels(
         stored, settings = _as_stated(stored, stated), carried_settings(contents)
         counts = _stated_antennas(contents, variables["alice_relay"][0], antennas)
         channels, doubts = _read(stored, order, counts, helper_antennas)
+        doubts += doubtful_names(variables, chosen)
         if unread := ", ".join(unread_radii(contents, variables)):
             doubts.append(f"no radius is read from {unread}. To use one, name it with channel_names.")
     for doubt in doubts:
@@ -79,6 +89,8 @@ def _read(
     stored: dict[str, Stored], order: Axes | None, antennas: Iterable[complex | None], helper_antennas: int | None
 ) -> tuple[Channels, list[str]]:
     """The channels and any doubts. Shapes that the first release read as equal arrays and one Eve keep that reading."""
+    if names_network_axes(stored, order):
+        return read_named_axes(stored, order), []
     networks = _networks(stored, order, helper_antennas)
     if network := _certain_network(networks, stored, order, helper_antennas):
         return network, []

@@ -2,7 +2,7 @@
 
 import re
 import shlex
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from difflib import get_close_matches
 from functools import cache
 
@@ -23,6 +23,7 @@ SYMBOLS = {
 _TILDES = ("tilde", "tilda", "tild", "til", "tld")
 _INDEX = re.compile(r"(?<![0-9])[1-9][0-9]{0,3}(?![0-9])")
 Variables = tuple[str, ...]  # one, or for a helpers' link one for each helper
+_Meaning = Callable[[str], str | None]
 
 
 def parse_names(entries: Sequence[str]) -> dict[str, Variables]:
@@ -61,9 +62,7 @@ def find_variables(contents: Contents, chosen: Mapping[str, Variables], *, no_he
             raise HjdistError(f"channel_names asks for {entry}, but there is no {variable}. {hint}")
     used = {*taken, *(split_slice(text)[0] for text in taken)}
     free = [name for name in present if name not in used]
-    candidates = {
-        link: [chosen[link]] if link in chosen else _candidates(link, free) or _numbered(link, free) for link in LINKS
-    }
+    candidates = {link: [chosen[link]] if link in chosen else _link_candidates(link, free) for link in LINKS}
     if no_helpers and not any(candidates[link] for link in HELPER_LINKS):
         candidates = {link: candidates[link] for link in RELAY_LINKS}
     _check_none_missing(candidates, chosen, contents, present)
@@ -71,9 +70,9 @@ def find_variables(contents: Contents, chosen: Mapping[str, Variables], *, no_he
         radius = f"eps_{link}"
         # A radius inside another struct belongs to other channels.
         nearby = [name for name in free if parent(name) in ("", parent(split_slice(candidates[link][0][0])[0]))]
-        candidates[radius] = [chosen[radius]] if radius in chosen else _candidates(radius, nearby)
-        if not candidates[radius] and meaning_of(candidates[link][0][0]) != link:
-            candidates[radius] = [each for each in _numbered(radius, nearby) if len(each) == len(candidates[link][0])]
+        candidates[radius] = (
+            [chosen[radius]] if radius in chosen else _radius_candidates(link, candidates[link][0], nearby)
+        )
     _check_no_rivals(candidates, chosen)
     return {target: names[0] for target, names in candidates.items() if names}
 
@@ -88,14 +87,46 @@ def unread_radii(contents: Contents, variables: Mapping[str, Variables]) -> list
     ]
 
 
+def doubtful_names(variables: Mapping[str, Variables], chosen: Mapping[str, Variables]) -> list[str]:
+    """A sentence for each name whose t is taken for a tilde, but may as well mean a transpose or a test."""
+    doubts = []
+    for target, names in variables.items():
+        own = names[0].removeprefix(parent(names[0]))
+        has_tilde = SYMBOLS[target.removeprefix("eps_")].endswith("tilde")
+        is_loose = target not in chosen and not _clear_meaning(_INDEX.sub("k", own))
+        if has_tilde and is_loose and re.search("(?<!HA|ES)T|[Tt]est", own):
+            doubts.append(
+                f"{names[0]} is read as {target}, with its t for a tilde. "
+                f"If that is right, say so with {_option({**chosen, target: names})}"
+            )
+    return doubts
+
+
 def parent(name: str) -> str:
     """The struct that holds a variable, with its dot."""
     return name[: name.rfind(".") + 1]
 
 
 def meaning_of(name: str) -> str | None:
-    """The link or radius that a name stands for: h0_tilde, tilde_h0, Htilde0 and ht0 are all relay_bob."""
+    """The link or radius that a name stands for: h0_tilde, tilde_h0, ht0 and h0t are all relay_bob."""
+    return _clear_meaning(name) or _loose_meaning(name)
+
+
+def _clear_meaning(name: str) -> str | None:
     return _spellings().get(_plain(name))
+
+
+def _loose_meaning(name: str) -> str | None:
+    """The meaning where a tilde, which may be a bare t, and the marks of an estimate can stand anywhere in a symbol.
+
+    A t may also mean a transpose, so such a name counts only where no variable has a clear one.
+    """
+    marked, is_radius = re.subn("^eps(ilon)?", "", _plain(name))
+    symbol, tildes = re.subn("|".join((*_TILDES, "t")), "", re.sub("hat|est", "", marked))
+    link = next((link for link in LINKS if SYMBOLS[link] == symbol + "_tilde" * tildes), None)
+    if not is_radius:
+        return link
+    return f"eps_{link}" if link in UNCERTAIN_LINKS else None
 
 
 def _plain(name: str) -> str:
@@ -104,7 +135,7 @@ def _plain(name: str) -> str:
 
 @cache
 def _spellings() -> dict[str, str]:
-    """Every accepted name, as `_plain` gives it. A t at the end is not among them: it may mean a transpose."""
+    """Every name that leaves no doubt, as `_plain` gives it."""
     spellings = {}
     for link, symbol in SYMBOLS.items():
         letter, index = symbol[0], symbol[1]
@@ -123,19 +154,38 @@ def _with_mark(pieces: Sequence[str], mark: str) -> list[list[str]]:
     return [[*pieces[:at], mark, *pieces[at:]] for at in range(len(pieces) + 1)]
 
 
-def _candidates(target: str, names: Sequence[str]) -> list[Variables]:
+def _link_candidates(link: str, names: Sequence[str]) -> list[Variables]:
+    for meaning in (_clear_meaning, _loose_meaning):
+        if found := _candidates(link, names, meaning) or _numbered(link, names, meaning):
+            return found
+    return []
+
+
+def _radius_candidates(link: str, link_variables: Variables, names: Sequence[str]) -> list[Variables]:
+    """Each helper may have a radius of its own where the link is not in one variable with a known name."""
+    radius = f"eps_{link}"
+    for meaning in (_clear_meaning, _loose_meaning):
+        found = _candidates(radius, names, meaning)
+        if not found and meaning_of(link_variables[0]) != link:
+            found = [each for each in _numbered(radius, names, meaning) if len(each) == len(link_variables)]
+        if found:
+            return found
+    return []
+
+
+def _candidates(target: str, names: Sequence[str], meaning: _Meaning) -> list[Variables]:
     if target in names:
         return [(target,)]
-    matches = [name for name in names if meaning_of(name) == target]
+    matches = [name for name in names if meaning(name) == target]
     return [(name,) for name in [name for name in matches if _plain(name) == _plain(target)] or matches]
 
 
-def _numbered(target: str, names: Sequence[str]) -> list[Variables]:
+def _numbered(target: str, names: Sequence[str], meaning: _Meaning) -> list[Variables]:
     """Each family of names that have a helper's number in place of the k, as g1, g2, … for gk."""
     families: dict[str, dict[int, str]] = {}
     for name in names:
         own = name.removeprefix(parent(name))
-        if len(numbers := _INDEX.findall(own)) == 1 and meaning_of(general := _INDEX.sub("k", own)) == target:
+        if len(numbers := _INDEX.findall(own)) == 1 and meaning(general := _INDEX.sub("k", own)) == target:
             families.setdefault(parent(name) + general, {})[int(numbers[0])] = name
     for family in families.values():
         if gaps := set(range(1, max(family))) - set(family):

@@ -1,7 +1,7 @@
 """Reading links whose sizes differ: several Eves, arrays at the Eves, or helpers with antennas of their own.
 
-With up to five axes, shapes say too little about their order. So these come only as plain arrays, in the documented
-layout or in its exact reverse.
+With up to five axes, shapes say too little about their order. So unless the user names a network's axes, these come
+only as plain arrays, in the documented layout or in its exact reverse.
 """
 
 from collections.abc import Mapping
@@ -18,7 +18,8 @@ from hjdist._radio.model.scenario import MAX_ANTENNAS, MAX_EVES, MAX_HELPERS
 ORDERS = AXES, AXES[::-1]
 LAYOUT = (
     "With several Eves, relay_eve is draws×M×N and helper_eve draws×K×M×Nh. With arrays at the Eves they are "
-    "draws×M×Ne×N and draws×K×M×Ne×Nh. The helpers' other links are draws×K×Nh. A radius lacks its link's last axis."
+    "draws×M×Ne×N and draws×K×M×Ne×Nh. The helpers' other links are draws×K×Nh. A radius lacks its link's last axis. "
+    "For another order, name helper_eve's axes, as in channel_axes=eves,eve_antennas,antennas,helpers,draws."
 )
 
 

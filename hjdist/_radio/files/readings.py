@@ -14,6 +14,8 @@ from hjdist._radio.model.channels import HELPER_LINKS, LINKS, RELAY_LINKS
 
 Axes = tuple[str, ...]
 AXES: Axes = ("draws", "helpers", "antennas")
+EVE_AXES: Axes = ("eves", "eve_antennas")
+NETWORK_AXES: Axes = (*EVE_AXES, "helper_antennas")
 
 
 class Sizes(NamedTuple):

@@ -1,10 +1,14 @@
 """Channel and design files with several Eves, or with helpers whose arrays differ from the relay's."""
 
+import itertools
+
 import numpy as np
 import pytest
+from array_files import cells, save
 from scipy.io import savemat
 
 import hjdist
+from hjdist._cli.main import main
 from hjdist._radio.files.designs import read_designs
 from hjdist._radio.files.names import SYMBOLS
 from hjdist._radio.files.writing import write_channels
@@ -97,3 +101,83 @@ def test_a_mat_file_that_may_be_a_network_or_share_its_links_is_asked_about(draw
     with pytest.raises(hjdist.HjdistError, match="--set channel_axes=draws,helpers,antennas"):
         hjdist.read_channels(tmp_path / "mine.mat")
     assert_same(hjdist.read_channels(tmp_path / "mine.mat", channel_axes="draws,helpers,antennas"), channels)
+
+
+def in_order(channels, order):
+    """The arrays, with their axes in this order."""
+    eve_axes = ["eves", "eve_antennas"][: channels.relay_eve.ndim - 2]
+    arrays = {}
+    for name, array in channels.arrays().items():
+        axes = ["draws", *["helpers"] * ("helper" in name), *eve_axes * name.endswith("eve"), "antennas"][: array.ndim]
+        arrays[name] = array.transpose([axes.index(axis) for axis in order if axis in axes])
+    return arrays
+
+
+@pytest.mark.parametrize(
+    ("sizes", "axes"),
+    [
+        ({"eves": 2, "antennas": 2, "helpers": 2}, "draws helpers eves antennas"),
+        ({"eves": 2, "eve_antennas": 2, "helper_antennas": 2}, "draws helpers eves eve_antennas antennas"),
+        ({"eves": 2, "helpers": 1, "helper_antennas": 1}, "draws helpers eves antennas"),
+        ({"eves": 3, "helpers": 0}, "draws helpers eves antennas"),
+        ({"helper_antennas": 4}, "draws helpers antennas"),
+    ],
+    ids=str,
+)
+def test_named_axes_may_come_in_any_order(sizes, axes, tmp_path):
+    channels = hjdist.draw(2, errors=True, **sizes)
+    for index, order in enumerate(itertools.permutations(axes.split())):
+        path = save(tmp_path, ("npz", "7")[index % 2], in_order(channels, order))
+        words = order if "eves" in order else [axis.replace("antennas", "helper_antennas") for axis in order]
+        assert_same(hjdist.read_channels(path, channel_axes=words), channels)
+
+
+def test_axes_of_length_one_cells_and_other_words(tmp_path):
+    channels = hjdist.draw(7, eve_antennas=2)
+    arrays = in_order(channels, ["eve_antennas", "antennas", "eves", "helpers", "draws"])
+    path = save(tmp_path, "7", {name: array.squeeze() for name, array in arrays.items()})
+    assert_same(hjdist.read_channels(path, channel_axes="Ne x N x K x draws"), channels)
+    with pytest.raises(hjdist.HjdistError, match="more than one way"):
+        hjdist.read_channels(path, channel_axes="eves,eve_antennas,antennas,helpers,draws")
+
+    channels = hjdist.draw(7, eves=2)
+    arrays = in_order(channels, ["eves", "antennas", "helpers", "draws"])
+    arrays |= {link: cells(list(arrays[link])) for link in ("relay_eve", "helper_eve")}
+    assert_same(hjdist.read_channels(save(tmp_path, "7", arrays), channel_axes="M,N,K,trials"), channels)
+
+
+def test_a_link_to_the_eves_with_an_order_of_its_own(tmp_path):
+    channels = hjdist.draw(7, eves=2, errors=True)
+    arrays = channels.arrays() | {"relay_eve": channels.relay_eve.swapaxes(0, 1)}
+    path = save(tmp_path, "npz", arrays | {"channel_axes": "draws,helpers,antennas"})
+    own = "g0=eves,draws,antennas"
+    with pytest.raises(hjdist.HjdistError, match="its radius eps_relay_eve is unclear"):
+        hjdist.read_channels(path, channel_axes=own)
+    assert_same(hjdist.read_channels(path, channel_axes=f"{own},eps_g0=draws,eves"), channels)
+    with pytest.raises(hjdist.HjdistError, match=r"do not match channel_axes at relay_eve.*2×7×3 \(draws×eves×ant"):
+        hjdist.read_channels(path, channel_axes="draws,helpers,eves,antennas")
+
+
+def test_a_network_with_a_shared_link_a_scalar_radius_and_parts(tmp_path):
+    channels = hjdist.draw(7, eves=2)
+    arrays = channels.arrays() | {"relay_eve": channels.relay_eve[0]}
+    arrays = {name: np.stack([array.real, array.imag], -1) for name, array in arrays.items()}
+    path = save(tmp_path, "npz", arrays | {"eps_gk": 0.1})
+    found = hjdist.read_channels(path, channel_axes="draws,helpers,eves,antennas,complex,g0=eves,antennas,complex")
+    changed = {"relay_eve": channels.relay_eve[[0] * 7], "eps_helper_eve": np.full((7, 5, 2), 0.1)}
+    assert_same(found, hjdist.Channels(**channels.arrays() | changed))
+
+
+@pytest.mark.parametrize("words", [["schemes=optimal"], ["schemes=robust-exact", "eves=2"]], ids=str)
+def test_a_file_of_the_channels_command_can_be_unpacked_into_channels(words, tmp_path):
+    (tmp_path / "campaign.yaml").write_text("draws: 3\npr_dbm: 17")
+    path = tmp_path / "channels.npz"
+    assert main(["channels", str(tmp_path), "--out", str(path), *(f"--set={word}" for word in words)]) == 0
+    with np.load(path) as file:
+        variables = dict(file)
+    unpacked = hjdist.Channels(**variables)
+    assert_same(unpacked, hjdist.read_channels(path))
+    assert unpacked.settings == hjdist.read_channels(path).settings and unpacked[:2].settings["pr_dbm"] == 17
+    assert hjdist.Channels(**variables, settings={"pr_dbm": 3}).settings["pr_dbm"] == 3
+    with pytest.raises(hjdist.HjdistError, match="read_channels"):
+        hjdist.Channels(**variables | {"channel_axes": "antennas,helpers,draws"})

@@ -35,12 +35,41 @@ def draws_last(arrays):
     return {SYMBOLS[name]: array.T for name, array in arrays.items()}
 
 
-@pytest.mark.parametrize("name", ["h0_T", "h0_test", "th0", "h0_t_hat", "h0_tt", "test_h0", "hk_T", "g0_hat_hat"])
-def test_a_name_that_only_resembles_a_link_is_not_read(tmp_path, name):
+def renamed(name):
+    """A file's variables, with this name in place of the symbol that it resembles."""
     variables = draws_last(clean())
-    symbol = {"h0": "h0_tilde", "hk": "hk_tilde", "g0": "g0"}[re.search("[hg][0k]", name)[0]]
-    variables[name] = variables.pop(symbol)
-    assert re.search(rf"found no variable for \w+ \({symbol}\)", refusal(save(tmp_path, "7", variables)))
+    variables[name] = variables.pop({"h0": "h0_tilde", "hk": "hk_tilde", "g0": "g0"}[re.search("[hg][0k]", name)[0]])
+    return variables
+
+
+@pytest.mark.parametrize("name", ["h0t", "hkt", "h0_t", "th0", "t_hk", "h0_t_hat", "h0t_est", "hat_th0", "g0_hat_hat"])
+def test_the_spellings_of_the_first_release(tmp_path, name):
+    assert_reads(save(tmp_path, "7", renamed(name)), clean(), channel_axes=LAST)
+    variables = renamed(name)
+    variables["other"] = variables.pop(name)
+    assert_reads(save(tmp_path, "7", variables), clean(), channel_axes=LAST, channel_names=f"{name}=other")
+
+
+@pytest.mark.parametrize("name", ["h0_T", "hk_T", "h0_test", "test_h0"])
+def test_a_t_that_may_be_no_tilde_is_announced_until_it_is_named(tmp_path, name):
+    path = save(tmp_path, "7", renamed(name))
+    with pytest.warns(UserWarning, match=f"{name} is read as .*channel_names=") as caught:
+        assert_reads(path, clean(), channel_axes=LAST)
+    names = str(caught[0].message).partition("channel_names=")[2]
+    assert_reads(path, clean(), channel_axes=LAST, channel_names=names)
+
+
+def test_a_t_gives_way_to_a_clear_name(tmp_path):
+    others = dict.fromkeys(("h0_T", "th0", "hkt", "th2"), 1.0)
+    assert_reads(save(tmp_path, "7", draws_last(clean()) | others), clean(), channel_axes=LAST)
+    assert "found no variable for relay_bob" in refusal(save(tmp_path, "7", renamed("h0_tt")))
+
+
+def test_a_t_in_a_radius_and_in_numbered_helpers(tmp_path):
+    variables = draws_last(clean())
+    variables |= {f"h{k + 1}t": each for k, each in enumerate(variables.pop("hk_tilde").swapaxes(0, 1))}
+    path = save(tmp_path, "7", variables | {"eps_h0t": 0.1})
+    assert_reads(path, clean() | {"eps_relay_bob": np.full(7, 0.1)}, channel_axes=LAST)
 
 
 def test_an_array_that_departs_from_the_stated_order_is_announced_until_it_has_its_own(tmp_path):
@@ -108,7 +137,7 @@ def test_helpers_are_listed_by_name_and_a_gap_is_refused(tmp_path):
     assert "but g1 is 3×7" in refusal(path, channel_names="helper_eve=g1,g3(:,1)")
 
 
-@pytest.mark.parametrize("name", ["eps_g1", "eps_h0t"])
+@pytest.mark.parametrize("name", ["eps_g1", "eps_h0x"])
 def test_a_radius_that_is_not_read_is_announced(tmp_path, name):
     with pytest.warns(UserWarning, match=f"no radius is read from {name}"):
         assert_reads(save(tmp_path, "npz", clean() | {name: 0.1}), clean())
