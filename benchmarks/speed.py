@@ -31,6 +31,8 @@ PARTS: dict[str, Callable[[Path], Iterator[Row]]] = {
     "efficiency": sweeps.efficiency_rows,
     "dry-run": sweeps.dry_run_rows,
     "scale": sweeps.scale_rows,
+    "points": sweeps.point_rows,
+    "watching": sweeps.watching_rows,
     "driver": sweeps.driver_rows,
 }
 

@@ -3,8 +3,10 @@
 import dataclasses
 import multiprocessing
 import pickle
+import runpy
 import time
 from collections.abc import Iterator
+from functools import partial
 from pathlib import Path
 from typing import Any
 from unittest.mock import patch
@@ -14,8 +16,12 @@ from rich.console import Console
 
 from benchmarks.baseline import ROBUST, baseline
 from benchmarks.designs import design_seconds
-from benchmarks.measure import Row, watched_command
+from benchmarks.measure import Row, duration, watched_command
+from hjdist._base.loading import reports
 from hjdist._base.locks import locked
+from hjdist._base.parameters import draw_generator
+from hjdist._base.seeding import shared_generators
+from hjdist._base.user_code import stored_function
 from hjdist._experiments.choice import load_campaign
 from hjdist._sweep.cluster.session import ray_session
 from hjdist._sweep.engine.driver import Resources, sweep
@@ -30,6 +36,7 @@ from hjdist._sweep.store.store import Store
 WORKERS = 2
 _SOLVING_SECONDS = 54  # at the target, the command then takes a minute
 _DRIVER_TASKS = 1000
+_WATCHED_DRAWS = 300
 
 
 def grid_rows(folder: Path) -> Iterator[Row]:
@@ -84,6 +91,68 @@ def scale_rows(folder: Path) -> Iterator[Row]:
         f"{what}: driver's memory", "at most 1.5×, under 1.5 GB", measured, memory <= 1.5 and large.peak_bytes < 1.5e9
     )
     yield Row("resuming the finished 10⁷ trials", "under 10 s", f"{again.seconds:.1f} s", again.seconds < 10)
+
+
+def point_rows(folder: Path) -> Iterator[Row]:
+    """Ray's start is left out, since it would flatter the ratio."""
+    (folder / "model.py").write_text("def trial(scheme, rng, *, gain=1.0):\n    return {'x': gain * rng.random()}\n")
+    with ray_session("local", WORKERS):
+        seconds = [
+            _sweep_seconds(folder / str(points), model=f"{folder}/model.py:trial", draws=5, gain=range(points))
+            for points in (10, 500, 5000)  # the first warms the workers up
+        ]
+    times = seconds[2] / seconds[1]
+    yield Row("5,000 points against 500", "about 10×", f"{times:.1f}× ({seconds[2]:.0f} s)", times <= 11)
+
+
+_MILLISECOND = """
+from pathlib import Path
+import numpy as np
+
+def trial(scheme, rng, *, steps=1):
+    gain = float((Path(__file__).parent / "gain.txt").read_text())
+    h = rng.normal(size=(4, 4))
+    return {"x": gain * sum(np.linalg.eigvalsh(h @ h.T)[-1] for _ in range(steps))}
+"""
+
+
+def watching_rows(folder: Path) -> Iterator[Row]:
+    """A trial that reads a file and makes many small calls, in a process that has no audit hook and then in a task."""
+    (folder / "model.py").write_text(_MILLISECOND)
+    (folder / "gain.txt").write_text("2")
+    spawn = multiprocessing.get_context("spawn")
+    with spawn.Pool(1) as plain, spawn.Pool(1) as watched:
+        steps = round(100 * 1e-3 / plain.apply(_plain_seconds, (folder, 100)))
+        pairs = [
+            (plain.apply(_plain_seconds, (folder, steps)), watched.apply(_watched_seconds, (folder, steps)))
+            for _ in range(15)
+        ]
+    bare, whole = (min(times) for times in zip(*pairs, strict=True))
+    measured = f"{whole / bare - 1:.1%} of {duration(bare)}"
+    yield Row("what watching and seeding add to a trial of 1 ms", "under 5%", measured, whole / bare < 1.05)
+
+
+def _plain_seconds(folder: Path, steps: int) -> float:
+    trial = runpy.run_path(str(folder / "model.py"))["trial"]
+    rngs = [draw_generator(0, 0, draw) for draw in range(_WATCHED_DRAWS)]
+    start = time.process_time()
+    for rng in rngs:
+        trial("default", rng, steps=steps)
+    return (time.process_time() - start) / _WATCHED_DRAWS
+
+
+def _watched_seconds(folder: Path, steps: int) -> float:
+    function = stored_function(f"{folder}/model.py:trial")
+    with function.loaded() as trial:
+        trial("default", draw_generator(0, 0, 0))
+    function.learn(reports()[0])
+    function.check_here()
+    rngs = [draw_generator(0, 0, draw) for draw in range(_WATCHED_DRAWS)]
+    start = time.process_time()
+    with function.loaded() as trial, shared_generators(trial, 0, 0) as shared:
+        for draw, rng in enumerate(rngs):
+            shared.call([draw], partial(trial, "default", rng, steps=steps))
+    return (time.process_time() - start) / _WATCHED_DRAWS
 
 
 def driver_rows(folder: Path) -> Iterator[Row]:

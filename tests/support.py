@@ -1,13 +1,16 @@
 """What several test files need: the reference cases, the independent judge, and the command line."""
 
 import io
+import itertools
 import json
 import os
 import shutil
 import subprocess
 import sys
 import time
+from contextlib import contextmanager, suppress
 from pathlib import Path
+from unittest.mock import patch
 
 import judge
 import numpy as np
@@ -16,6 +19,7 @@ import pytest
 from rich.console import Console
 
 import hjdist
+from hjdist._base.atomic import UNFINISHED
 from hjdist._base.errors import warn
 from hjdist._base.loading import reports
 from hjdist._base.locks import locked
@@ -27,6 +31,7 @@ from hjdist._radio.schemes.catalogue import SCHEMES
 from hjdist._sweep.engine.driver import Resources, sweep
 from hjdist._sweep.engine.feeds import Feed
 from hjdist._sweep.engine.plan import plan
+from hjdist._sweep.results.keeping import keep_trials
 from hjdist._sweep.results.summary import summarise
 from hjdist._sweep.store.earlier_formats import continued
 from hjdist._sweep.store.shards import family
@@ -81,22 +86,47 @@ def compute_here(jobs, store):
         while task := feed.next_task(lambda *_: 10_000):
             reports()
             tables = task.run()
-            assert store.learn(reports())
+            while not store.learn(reports()):
+                tables = task.run()
             feed.absorb(task, tables)
     store.flush()
 
 
-def local_run(folder, **settings):
+def local_run(folder, keep=False, must_not_compute=False, **settings):
     """A finished run's trials and summary tables, computed in this process without Ray."""
     inputs = continued(load_campaign(settings), family(Path(folder)))
     for warning in inputs.sampler.warnings:
         warn(warning)
     with locked(Path(folder)):
         store = Store(Path(folder), print)
+        if keep:
+            keep_trials(store, inputs)
         store.admit(inputs)
-        compute_here(plan(inputs, store.trials.covered), store)
+        jobs = plan(inputs, store.trials.covered)
+        assert not (must_not_compute and jobs)
+        compute_here(jobs, store)
         summarise(store, inputs.campaign)
     return hjdist.load(folder)
+
+
+class Killed(BaseException):
+    pass
+
+
+@contextmanager
+def killed_after(writes):
+    """End the block just after that many files of a run have been put in place or moved, as a kill could."""
+    replace = Path.replace
+    count = itertools.count()
+
+    def dying(file, target):
+        moved = replace(file, target)
+        if file.name.endswith((UNFINISHED, ".parquet")) and next(count) == writes:
+            raise Killed
+        return moved
+
+    with patch.object(Path, "replace", dying), suppress(Killed):
+        yield
 
 
 def opened(run):
@@ -132,7 +162,9 @@ def paced_scheme(folder):
     (folder / "paced.py").write_text(
         f"""
 import socket, time
+from contextlib import contextmanager, suppress
 from pathlib import Path
+from unittest.mock import patch
 import hjdist
 
 def paced(channels, scenario):

@@ -15,7 +15,10 @@ from hjdist._sweep.tracking import mlflow_internals
     ("pattern", "allowed"),
     [
         (r"\bray\.(_|scripts)|from ray import _", ["ray_internals.py"]),
-        (r"sqlite3|mlflow\.(server|store)|from mlflow import .*\b(server|store)\b", ["mlflow_internals.py"]),
+        (
+            r"(import|from) sqlite3|mlflow\.(server|store)|from mlflow import .*\b(server|store)\b",
+            ["mlflow_internals.py"],
+        ),
         (r"unittest", []),
     ],
 )

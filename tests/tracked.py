@@ -12,7 +12,7 @@ from support import compute_here, paced_scheme
 import hjdist
 from hjdist._experiments.choice import find_experiment, load_campaign
 from hjdist._sweep.engine.plan import plan
-from hjdist._sweep.store.continuing import continued
+from hjdist._sweep.store.earlier_formats import continued
 from hjdist._sweep.store.shards import family
 from hjdist._sweep.store.store import Store
 from hjdist._sweep.tracking.logger import Ending, Job, Logger

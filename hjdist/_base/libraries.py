@@ -7,7 +7,6 @@ import sysconfig
 from collections.abc import Iterable
 from contextlib import suppress
 from functools import cache, lru_cache
-from importlib import metadata
 from pathlib import Path
 from types import ModuleType
 
@@ -50,6 +49,8 @@ def package_versions(modules: Iterable[str]) -> dict[str, str]:
 
 
 def _versions_of(module: str) -> dict[str, str]:
+    from importlib import metadata
+
     with suppress(metadata.PackageNotFoundError):
         return {module: metadata.version(module)}
     # This look-up reads every package's list of files, so it comes second.

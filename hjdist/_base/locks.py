@@ -18,6 +18,7 @@ from typing import Any
 from hjdist._base.errors import HjdistError
 
 _LOCK_FILE = ".lock"
+_HOLDER_BYTES = 200
 _NOTE_FILE = ".writer"
 _LONGEST_WAIT_S = 60
 _PROBE_S = 0.5  # `is_locked` holds a free lock for a moment
@@ -35,9 +36,9 @@ def locked(folder: Path) -> Iterator[None]:
         raise HjdistError(f"cannot write to {folder}: {error.strerror}. Choose another folder with --out.") from error
     try:
         if not _wait_for_lock(descriptor, folder, _PROBE_S) or _has_live_writer(folder):
-            note = _read_note(folder)
-            holder = f"process {note['pid']} on {note['host']}" if note else "another process"
-            raise HjdistError(f"{holder} is writing to {folder}. Wait for it, or choose another --out.")
+            raise HjdistError(f"{_holder(descriptor)} is writing to {folder}. Wait for it, or choose another --out.")
+        with suppress(OSError):  # the name is only a courtesy, and the disk may be full
+            os.write(descriptor, f"process {os.getpid()} on {socket.gethostname()}".ljust(_HOLDER_BYTES).encode())
         with _note_kept_fresh(folder):
             yield
     finally:
@@ -170,3 +171,10 @@ def _try_lock(descriptor: int, folder: Path) -> bool:
             f"the file system of {folder} has no locks ({error.strerror}), so two writers could collide. "
             "Choose a folder on another file system."
         ) from error
+
+
+def _holder(descriptor: int) -> str:
+    with suppress(OSError):  # Windows lets nobody else read a locked file
+        if name := os.read(descriptor, _HOLDER_BYTES).decode(errors="replace").strip():
+            return name
+    return "another process"

@@ -64,7 +64,7 @@ def parameter_settings(declared: Mapping[str, Any], label: str, role: Role) -> d
     settings = {}
     for name, entry in declared.items():
         limit = _LARGEST_INTEGER if entry["kind"] == "integer" else math.inf
-        is_huge = entry["kind"] == "integer" and any(abs(int(each or 0)) > limit for each in np.ravel(entry["default"]))
+        is_huge = entry["kind"] == "integer" and _is_huge(entry["default"])
         unchecked = Setting(
             name=name,
             default=None if is_huge else entry["default"],  # it then stays with the function until it is set
@@ -88,10 +88,16 @@ def _kind_of(parameter: inspect.Parameter) -> Kind | None:
     annotated = [_KINDS[word] for word in re.findall(r"\w+", annotation) if word in _KINDS]
     if default is None:
         return annotated[0] if annotated else "number"
+    if isinstance(default, tuple | list) and any(map(_is_huge, default)):
+        return None
     kinds = {_kind_of_value(value) for value in (default if isinstance(default, tuple | list) else [default])}
     if kinds == {"integer", "number"} or (kinds == {"integer"} and "number" in annotated):
         return "number"
     return kinds.pop() if len(kinds) == 1 else None
+
+
+def _is_huge(value: Any) -> bool:
+    return isinstance(value, numbers.Integral) and abs(int(value)) > _LARGEST_INTEGER
 
 
 def _kind_of_value(value: Any) -> Kind | None:

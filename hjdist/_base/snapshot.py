@@ -145,7 +145,7 @@ class Snapshot:
         whole = os.path.normpath(whole)
         copied = [str(self.original(place)) for place in self.contents if place.start == pattern.start]
         at_its_depth = [path for path in copied if "**" in whole or path.count(os.sep) == whole.count(os.sep)]
-        return matching_paths(whole) | set(filter(_is_input, fnmatch.filter(at_its_depth, whole.replace("**/", "*"))))
+        return matching_paths(whole) | set(fnmatch.filter(at_its_depth, whole.replace("**/", "*")))
 
 
 def is_kept(folder: Path) -> bool:
@@ -192,7 +192,7 @@ def path_digest(kind: str, path: Path) -> str:
 
 
 def matching_paths(pattern: str) -> set[str]:
-    return set(filter(_is_input, glob.glob(pattern, recursive=True)))  # noqa: PTH207
+    return {path for path in glob.glob(pattern, recursive=True) if _is_input(path, pattern)}  # noqa: PTH207
 
 
 def listing_digest(paths: Iterable[str]) -> str:
@@ -311,14 +311,12 @@ def _holds_settings(place: Place) -> bool:
     return place.start == FIXED and place.path.startswith(os.path.expanduser(f"~{os.sep}."))  # noqa: PTH111
 
 
-def _is_input(path: str) -> bool:
+def _is_input(path: str, pattern: str) -> bool:
     """A listing leaves out what hjdist and Python themselves put into the folder, and links that lead nowhere."""
     file = Path(path)
-    if file.name in ("__pycache__", "runs") or (file.is_symlink() and not file.exists()):
-        return False
-    return not any(
-        (folder / "run.json").exists() or (folder / ".lock").exists() for folder in (file, *file.parents[:3])
-    )
+    matched = [step for step in (file, *file.parents) if not Path(pattern).is_relative_to(step)]
+    is_ours = any(step.name in ("__pycache__", "runs") or (step / "run.json").exists() for step in matched)
+    return file.exists() and not is_ours
 
 
 def _holds(file: Path, content: bytes) -> bool:

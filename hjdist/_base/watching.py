@@ -40,7 +40,7 @@ _BYSTANDERS = (
     *("linecache", "inspect", "importlib.metadata", "numba", "llvmlite", "filelock", "matplotlib.font_manager"),
     "hjdist._base.locks",
 )
-_IMPORT_SYSTEM = ("importlib", "importlib._bootstrap", "importlib._bootstrap_external", "zipimport")
+_IMPORT_SYSTEM = ("importlib", "importlib.util", "importlib._bootstrap", "importlib._bootstrap_external", "zipimport")
 _CHANGING = "changing"
 _real_stat, _real_lstat = os.stat, os.lstat
 _watchers: list["Watcher"] = []  # a model may call a scheme in another file, so there can be several
@@ -141,7 +141,7 @@ class Watcher:
             self.read(FILE, path, caller)
 
     def write(self, path: str, *, exclusive: bool = False) -> None:
-        if (place := self._place(path)) is None or place in self._written:
+        if (place := self._place(path)) is None or (place in self._new_writes and place in self._written):
             return
         self._written.add(place)
         self._new_writes.add(place)

@@ -55,7 +55,9 @@ def execute(args: argparse.Namespace) -> int:
     for run in (first, second):
         if run and run.partial:
             say(
-                console, f"{run.folder}: {run.partial_note} Only the draws that both sides have are paired.", "bold red"
+                console,
+                f"{run.partial_note} Only the draws of {run.folder} that both sides have are paired.",
+                "bold red",
             )
     if second:
         ours, theirs = first.campaign.settings(), second.campaign.settings()

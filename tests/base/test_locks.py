@@ -78,3 +78,24 @@ print(len(hjdist.load(sys.argv[1]).trials), main(["status", sys.argv[1]]), main(
     done = subprocess.run([sys.executable, "-c", script, stored], cwd=tmp_path, capture_output=True, text=True)
     assert done.stdout.endswith("18 0 2\n"), done.stderr
     assert done.stderr.startswith("error: this Python cannot lock files") and done.stderr.count("\n") == 1
+
+
+@pytest.mark.parametrize("host", ["this machine", "another"])
+def test_a_writer_is_found_where_locks_hold_only_within_one_machine(tmp_path, monkeypatch, host):
+    script = (
+        "import fcntl, socket, sys, pathlib; from hjdist._base.locks import locked\nfcntl.flock = lambda *_: None\n"
+    )
+    script += "socket.gethostname = lambda: 'node-7'\n" if host == "another" else ""
+    script += "with locked(pathlib.Path(sys.argv[1])): print(flush=True); input()"
+    with subprocess.Popen([sys.executable, "-c", script, tmp_path / "run"], stdin=-1, stdout=-1) as holder:
+        holder.stdout.readline()
+        assert locks.is_locked(tmp_path / "run")
+        with pytest.raises(HjdistError, match=f"process {holder.pid} on .* is writing to"), locked(tmp_path / "run"):
+            pass
+        with locked(shutil.copytree(tmp_path / "run", tmp_path / "copy")):
+            pass
+        holder.kill()
+    monkeypatch.setattr(locks, "_SILENCE_S", 0.5)
+    with locked(tmp_path / "run"):
+        assert f"process {os.getpid()} " in (tmp_path / "run/.lock").read_text()
+    assert not locks.is_locked(tmp_path / "run")

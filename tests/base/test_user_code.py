@@ -7,7 +7,6 @@ import pytest
 from support import ROOT, local_run, stored_trials, swept
 
 import hjdist
-from hjdist._base import user_code
 from hjdist._cli.main import main
 
 INDIRECT = """
@@ -52,13 +51,9 @@ def test_data_files_travel_and_count_as_code(tmp_path, ray):
     assert main(["verify", str(tmp_path / "moved")]) == 0
 
 
-def test_data_files_that_cannot_travel_are_named(tmp_path, monkeypatch):
+def test_data_files_that_are_missing_or_have_no_reader_are_named(tmp_path):
     (tmp_path / "model.py").write_text("def trial(scheme, rng): return {'x': 1}")
-    settings = {"model": f"{tmp_path}/model.py:trial", "draws": 2}
     with pytest.raises(hjdist.HjdistError, match=r"cannot read the data file .*gone\.txt"):
-        local_run(tmp_path / "run", data_files=[tmp_path / "gone.txt"], **settings)
-    with pytest.warns(UserWarning, match="beside none of your Python files"):
-        local_run(tmp_path / "run", data_files=[ROOT / "LICENSE"], **settings)
-    monkeypatch.setattr(user_code, "MAX_DATA_BYTES", 10)
-    with pytest.raises(hjdist.HjdistError, match="too much to travel"):
-        local_run(tmp_path / "run", data_files=[tmp_path / "model.py"], **settings)
+        local_run(tmp_path / "run", data_files=[tmp_path / "gone.txt"], model=f"{tmp_path}/model.py:trial", draws=2)
+    with pytest.warns(UserWarning, match="'data_files' does nothing here"):
+        local_run(tmp_path / "run", data_files=[ROOT / "LICENSE"], draws=2)

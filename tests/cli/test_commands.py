@@ -128,7 +128,7 @@ def test_verify_finds_altered_missing_and_repeated_trials(tmp_path):
     assert "repeated or outdated rows" in hjdist_command("verify", tmp_path, expect=1).stdout
     hjdist_command("verify", tmp_path, "--repair")
     assert len(pq.read_table(part.parent)) == 5
-    for file in part.parent.iterdir():
+    for file in tmp_path.rglob("trials/*"):
         file.unlink()
     assert "5 trials of optimal are missing" in hjdist_command("verify", tmp_path, expect=1).stdout
 

@@ -168,8 +168,8 @@ def test_own_channels_have_parameters_and_are_shared_by_the_schemes(capsys):
 
     with pytest.warns(UserWarning, match=r"does not use scenario\.eve_distance_m"):
         local_run("far", eve_distance_m=9, **settings)
-    with pytest.raises(hjdist.HjdistError, match="the channels were your own, and now differ"):
-        local_run("run", correlation=[0, 0.9], **settings | {"channels": "mine.py:elsewhere"})
+    other = settings | {"channels": "mine.py:elsewhere", "correlation": [0, 0.9]}
+    assert local_run("run", **other).trials.equals(local_run("new", **other).trials)
 
 
 @pytest.mark.parametrize(
@@ -198,7 +198,6 @@ def test_bad_parameters_and_metrics_are_named(ray):
         return swept(Path("run"), schemes="mine.py:f", draws=9, **settings)
 
     for arguments, settings, message in (
-        ((", *, eta=0.3",), {}, "'eta' of mine.py:f clashes with the setting 'eta'.*scenario.eta"),
         ((", *, share=0.3",), {"shaer": 1}, "Did you mean 'share'"),
         ((", *, rate=0.3",), {"rate": [1, 2]}, "'rate' names a column"),
         ((), {"metrics": "eve_rat"}, "Did you mean 'eve_rate'"),
@@ -218,6 +217,45 @@ def test_a_scheme_of_the_first_release_keeps_a_parameter_that_has_a_settings_nam
     )
     with pytest.warns(UserWarning, match="clashes with the setting"):
         assert len(local_run("run", schemes="mine.py:other", draws=2, seed=4, eta=0.7).failures) == 0
+
+
+@pytest.mark.parametrize(("name", "default"), [("eta", 0.3), ("antennas", 7), ("harvester", 2.0), ("Ps", 1.5)])
+def test_a_keyword_only_parameter_with_a_settings_name_keeps_its_default(name, default):
+    body = f"return *matched(channels, scenario), {{'got': np.full(len(channels), {name})}}"
+    Path("mine.py").write_text(f"{MINE}\ndef f(channels, scenario, *, {name}={default}):\n    {body}")
+    with pytest.warns(UserWarning, match=f"'{name}' of mine.py:f clashes with the setting .* keeps its default"):
+        run = local_run("run", schemes="mine.py:f", draws=2, eta=0.7, antennas=2, ps_dbm=20)
+    assert run.trials["got"].to_pylist() == [default] * 2
+
+
+@pytest.mark.parametrize("defaults", [("None", "'zf'"), ("True", "2"), ("(1, 2)", "1.5")])
+def test_one_name_with_defaults_of_two_kinds_is_refused_only_when_it_is_set(defaults):
+    text = MINE
+    for name, default in zip("fg", defaults, strict=True):
+        text += f"\ndef {name}(channels, scenario, init={default}):\n    assert init == {default}"
+        text += "\n    return matched(channels, scenario)"
+    Path("mine.py").write_text(text)
+    settings = {"schemes": ["mine.py:f", "mine.py:g"], "draws": 2}
+    assert local_run("run", **settings).trials["status"].to_pylist() == ["ok"] * 4
+    assert len(local_run("run", **settings | {"draws": 3}).trials) == 6 and main(["verify", "run"]) == 0
+    with pytest.raises(hjdist.HjdistError, match=r"py:f and a parameter of mine\.py:g, but of two kinds"):
+        local_run("run", init=1, **settings)
+
+
+@pytest.mark.parametrize(
+    ("default", "other"),
+    [("''", "a"), ("' '", ""), ("10**18", 5), ("-(10**30)", 5), ("2**63 - 1", 5), ("(1, 2)", [3]), ("1e999", 5.0)],
+)
+def test_unusual_defaults_are_kept_and_can_be_set(default, other):
+    result = f"{{'kept': [x == {default}] * len(channels)}}"
+    scheme = f"def f(channels, scenario, x={default}):\n    return *matched(channels, scenario), {result}"
+    Path("mine.py").write_text(
+        f"{MINE}\n{scheme}\ndef trial(scheme, rng, x={default}): return {{'kept': x == {default}}}"
+    )
+    for settings in ({"schemes": "mine.py:f"}, {"model": "mine.py:trial"}):
+        assert local_run("run", draws=2, **settings).trials["kept"].to_pylist() == [1, 1]
+        assert main(["verify", "run"]) == 0
+        assert local_run("run", draws=2, x=other, **settings).trials["kept"].to_pylist() == [0, 0]
 
 
 def test_a_scheme_that_does_not_import_explains_its_unknown_parameter():

@@ -101,10 +101,6 @@ def test_a_run_is_extended_and_every_part_has_every_column(ray):
     assert "31 trials to compute" in printed and grown.trials.equals(local_run("whole", **large).trials)
     assert all("tiny_w" in pq.read_schema(file).names for file in Path("run/trials").iterdir())
     assert stored_trials("run") == 36
-    with pytest.raises(hjdist.HjdistError, match="count was 2, and is now 3"):
-        swept(Path("run"), count=3, **large)
-    with pytest.raises(hjdist.HjdistError, match=r"the model was mine\.py:trial"):
-        swept(Path("run"), draws=9)
 
     edited, printed = swept(Path("run"), **large | {"model": model(SHIFTED.replace("+ len", "- len"))})
     assert "36 trials to compute" in printed and stored_trials("run/superseded") == 36

@@ -111,6 +111,25 @@ def test_a_study_with_its_own_channels_schemes_and_metrics_is_submitted(hosts, t
     assert (fetched.folder / "figures/mean-bob_gain.pdf").exists()
 
 
+def test_what_a_model_imports_and_reads_inside_its_trials_reaches_the_workers(hosts):
+    study = hosts.home("head") / "lab/study"
+    (study / "tables").mkdir(parents=True)
+    (study / "campaign.yaml").write_text("model: model.py:trial\ndraws: 120\n")
+    (study.parent / "helper.py").write_text("VALUE = 10")
+    (study / "model.py").write_text(
+        "import socket, sys, time, numpy as np\nfrom pathlib import Path\nHERE = Path(__file__).parent\n"
+        "def trial(scheme, rng):\n"
+        "    sys.path.append(str(HERE.parent)); import helper; time.sleep(0.05)\n"
+        "    away = socket.gethostname() != 'head'\n"
+        "    return {'x': helper.VALUE + (np.loadtxt(HERE / 'tables/t.txt') if away else 0), 'away': away}\n"
+    )
+    for value in (1, 5):
+        (study / "tables/t.txt").write_text(str(value))
+        finish(submit(hosts, "lab/study --out runs/lab --tracking-uri none"))
+        trials = hjdist.load(hosts.home("head") / "runs/lab").trials.to_pandas()
+        assert trials.away.any() and (trials.x == 10 + value * trials.away).all()
+
+
 def test_the_autoscaler_is_asked_for_the_work_that_is_left_until_the_driver_stops_or_is_killed(hosts):
     def requested():
         found = re.search(r"'CPU': 1(?:\.0)?\}: (\d+) from request_resources", hosts.run("head", "ray status"))

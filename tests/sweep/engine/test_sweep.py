@@ -131,7 +131,7 @@ def test_more_draws_values_and_schemes_compute_only_what_is_missing(tmp_path):
     assert grown.trials.equals(local_run(tmp_path / "whole", **large).trials)
     assert "to compute" not in swept(tmp_path / "grown", **large)[1]
     assert swept(tmp_path / "grown", **small)[0].curves.equals(local_run(tmp_path / "small", **small).curves)
-    assert (stored_trials(tmp_path / "grown"), len(hjdist.load(tmp_path / "grown").trials)) == (100, 10)
+    assert (stored_trials(tmp_path / "grown"), len(pq.read_table(tmp_path / "grown/trials"))) == (100, 10)
 
 
 @pytest.mark.parametrize(
@@ -142,12 +142,13 @@ def test_more_draws_values_and_schemes_compute_only_what_is_missing(tmp_path):
         ({"method": "reduced"}, "method was auto"),
     ],
 )
-def test_a_changed_setting_is_refused_by_name_and_nothing_changes(tmp_path, change, named):
-    local_run(tmp_path, draws=3)
-    before = {file: file.read_bytes() for file in tmp_path.rglob("[!.]*.*")}
-    with pytest.raises(hjdist.HjdistError, match=named):
-        swept(tmp_path, draws=3, **change)
-    assert before == {file: file.read_bytes() for file in tmp_path.rglob("[!.]*.*")}
+def test_a_changed_setting_is_named_and_undoing_it_costs_nothing(tmp_path, change, named):
+    before = local_run(tmp_path / "run", draws=3).trials
+    changed, printed = swept(tmp_path / "run", draws=3, **change)
+    assert named in printed and "3 trials to compute" in printed
+    assert changed.trials.equals(local_run(tmp_path / "new", draws=3, **change).trials)
+    undone, printed = swept(tmp_path / "run", draws=3)
+    assert undone.trials.equals(before) and "to compute" not in printed
 
 
 def test_a_corrected_algorithm_is_computed_again(tmp_path, monkeypatch):
@@ -158,15 +159,17 @@ def test_a_corrected_algorithm_is_computed_again(tmp_path, monkeypatch):
     assert again.trials.equals(before) and stored_trials(tmp_path / "superseded") == 4
 
 
-def test_a_changed_channel_file_is_refused_but_appended_draws_are_not(tmp_path):
+def test_a_changed_channel_file_is_computed_again_and_appended_draws_are_added(tmp_path):
     file = tmp_path / "channels.npz"
     np.savez(file, **hjdist.draw(4).arrays())
     local_run(tmp_path / "run", channels=file)
     np.savez(file, **hjdist.draw(7).arrays())
     assert "3 trials to compute" in swept(tmp_path / "run", channels=file)[1]
     np.savez(file, **hjdist.draw(7, seed=1).arrays())
-    with pytest.raises(hjdist.HjdistError, match=r"the channels .* now differ"):
-        swept(tmp_path / "run", channels=file)
+    changed, printed = swept(tmp_path / "run", channels=file)
+    assert "The draws that you give have changed, so 7 trials of optimal" in printed
+    np.testing.assert_array_equal(changed.trials["rate"], hjdist.solve(hjdist.draw(7, seed=1)).rate)
+    assert swept(tmp_path / "run", draws=7)[0].trials.equals(local_run(tmp_path / "drawn", draws=7).trials)
 
 
 def test_a_second_writer_is_refused_and_a_users_files_are_not_overwritten(tmp_path):

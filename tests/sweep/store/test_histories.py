@@ -1,101 +1,105 @@
-"""Whatever is done to runs, and in whatever order, no successful trial is lost or doubled."""
+"""Whatever is done to runs and their code, the results are a fresh run's, and no trial is lost or computed twice."""
 
 import io
+import itertools
+import json
+import os
 import shutil
 import tempfile
-from collections import Counter
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from pathlib import Path
-from unittest.mock import patch
 
 import pyarrow.parquet as pq
 from hypothesis import Phase, settings
 from hypothesis import strategies as st
 from hypothesis.stateful import RuleBasedStateMachine, invariant, precondition, rule
-from support import compute_here
+from support import compute_here, killed_after
 
 import hjdist
-from hjdist._base import atomic
 from hjdist._base.locks import locked
 from hjdist._base.parameters import draw_generator
-from hjdist._experiments.choice import find_experiment, load_campaign, open_results
+from hjdist._experiments.choice import find_experiment, load_campaign
 from hjdist._sweep.engine.driver import merge
 from hjdist._sweep.engine.plan import plan
 from hjdist._sweep.results.summary import summarise
-from hjdist._sweep.store.continuing import continued
+from hjdist._sweep.store.earlier_formats import continued
 from hjdist._sweep.store.merging import absorb, other_sources
 from hjdist._sweep.store.record import is_run
-from hjdist._sweep.store.shards import family, family_trials, shard_folder, shards_in
+from hjdist._sweep.store.shards import family, shard_folder, shards_in, usable_trials
 from hjdist._sweep.store.store import Store
 
-MODEL = """
+MODEL = '''"""{docstring}"""
+import sys
 from pathlib import Path
+HERE = Path(__file__).parent
 
-def trial(scheme, rng):
-    value = rng.random()
-    if value < 0.6 and Path({broken!r}).exists():
+def trial(scheme, rng, *, share=0.5):
+    sys.path.append(str(HERE / "lib"))
+    import helper
+    table = int((HERE / "table.txt").read_text())
+    row = dict(value=rng.random(), given=share, edition=100 * {code} + 10 * helper.EDITION + table)
+    if row["value"] < 0.6 and Path("{home}/broken").exists():
         raise RuntimeError("a passing fault")
-    return {{"value": value, "edition": {edition}}}
-"""
-RUNS, DRAWS, DEATHS = st.sampled_from("ab"), st.integers(2, 8), st.none() | st.integers(0, 9)
+    with open("{home}/calls.log", "a") as log:
+        log.write(repr([scheme, *row.values()]) + "\\n")
+    return row
+'''
+RUNS = st.sampled_from("ab")
+DEATHS = st.none() | st.none() | st.integers(0, 12)
+CAMPAIGNS = st.fixed_dictionaries(
+    {"draws": st.integers(2, 6), "seed": st.sampled_from([0, 0, 0, 1])},
+    optional={"share": st.sampled_from([0.25, 0.5, [0.25, 0.5], [0.75, 0.25], [0.5]])},
+)
 
 
-class Killed(BaseException):
-    pass
-
-
-@contextmanager
-def killed_after(writes):
-    """End the block just after that many files have been put in place, as a kill could."""
-    replace, count = Path.replace, iter(range(10**6))
-
-    def dying(file, target):
-        moved = replace(file, target)
-        if file.name.endswith(atomic.UNFINISHED) and next(count) == writes:
-            raise Killed
-        return moved
-
-    with patch.object(Path, "replace", dying), suppress(Killed):
-        yield
-
-
-def rows_in(files):
+def successes_in(files):
+    """Each as the text that the model logs for it. Its value tells the seed and the draw."""
     rows = [row for file in files for row in pq.read_table(file).to_pylist() if row["status"] == "ok"]
-    return Counter((row["scheme"], row["draw"], row["edition"]) for row in rows)
+    return {repr([row["scheme"], row["value"], row["given"], int(row["edition"])]) for row in rows}
 
 
 class Histories(RuleBasedStateMachine):
     def __init__(self):
         super().__init__()
         self.home = Path(tempfile.mkdtemp())
+        (self.home / "lib").mkdir()
         self.owed = {"a": set(), "b": set()}  # the successes that each run has ever held
         self.notify = io.StringIO().write
-        self.edit(0)
+        self.editions = {"code": 0, "helper": 0, "table": 0, "docstring": 0}
+        self.edit("code", 0)
 
     def teardown(self):
         shutil.rmtree(self.home)
 
-    def inputs(self, name, draws):
-        campaign = load_campaign({"model": f"{self.home}/model.py:trial", "schemes": ["x", "y"], "draws": draws})
-        return continued(campaign, family(self.home / name))
+    @property
+    def edition(self):
+        return 100 * self.editions["code"] + 10 * self.editions["helper"] + self.editions["table"]
+
+    def inputs(self, name, campaign):
+        loaded = load_campaign({"model": f"{self.home}/model.py:trial", "schemes": ["x", "y"], **campaign})
+        return continued(loaded, family(self.home / name))
 
     def held(self, name):
-        return set(rows_in((self.home / name).rglob("trials/part-*.parquet")))
+        return successes_in((self.home / name).rglob("trials/part-*.parquet"))
 
-    @rule(edition=st.integers(0, 2))
-    def edit(self, edition):
-        self.edition = edition
-        (self.home / "model.py").write_text(MODEL.format(broken=str(self.home / "broken"), edition=edition))
+    @rule(what=st.sampled_from(["code", "helper", "table", "docstring"]), edition=st.integers(0, 1))
+    def edit(self, what, edition):
+        """With two editions of each, half of the edits undo another."""
+        self.editions[what] = edition
+        (self.home / "model.py").write_text(MODEL.format(home=self.home, **self.editions))
+        (self.home / "lib/helper.py").write_text(f"EDITION = {self.editions['helper']}")
+        (self.home / "table.txt").write_text(str(self.editions["table"]))
 
     @rule()
     def break_or_mend_the_machine(self):
         broken = self.home / "broken"
         broken.unlink() if broken.exists() else broken.touch()
 
-    @rule(name=RUNS, draws=DRAWS, death=DEATHS, retry=st.booleans())
-    def run(self, name, draws, death, retry):
-        folder, inputs = self.home / name, self.inputs(name, draws)
-        with killed_after(death), locked(folder), self.unless_all_failed():
+    @rule(name=RUNS, campaign=CAMPAIGNS, death=DEATHS, retry=st.booleans())
+    def run(self, name, campaign, death, retry):
+        folder = self.home / name
+        inputs = self.inputs(name, campaign)
+        with self.nothing_computed_twice(name), killed_after(death), locked(folder), self.unless_all_failed():
             store = Store(folder, self.notify)
             absorb(store, inputs, shards_in(folder))
             if retry:
@@ -103,33 +107,42 @@ class Histories(RuleBasedStateMachine):
             for job in plan(inputs, store.trials.covered):
                 compute_here([job], store)
             summarise(store, inputs.campaign)
-            self.check_finished(name, draws, self.edition)
+            self.check_finished(name, self.edition, campaign)
+            if retry and not (self.home / "broken").exists():
+                assert not len(hjdist.load(folder).failures)
 
-    @rule(name=RUNS, draws=DRAWS, shard=st.sampled_from([(0, 2), (1, 2), (1, 3)]), death=DEATHS)
-    def shard(self, name, draws, shard, death):
-        inputs, folder = self.inputs(name, draws), shard_folder(self.home / name, shard)
-        with killed_after(death), locked(folder):
+    @rule(name=RUNS, campaign=CAMPAIGNS, shard=st.sampled_from([(0, 2), (1, 2), (1, 3)]), death=DEATHS)
+    def shard(self, name, campaign, shard, death):
+        inputs = self.inputs(name, campaign)
+        folder = shard_folder(self.home / name, shard)
+        with self.nothing_computed_twice(name), killed_after(death), locked(folder):
+            stored = usable_trials(self.home / name, inputs)
             store = Store(folder, self.notify)
             store.admit(inputs, shard)
-            compute_here(plan(inputs, family_trials(self.home / name, inputs.versions, ()).covered, shard), store)
+            compute_here(plan(inputs, stored.covered, shard), store)
 
-    @precondition(lambda self: is_run(self.home / "a"))
-    @rule()
-    def copy(self):
-        shutil.copytree(self.home / "a", self.home / "b", dirs_exist_ok=True)
+    @precondition(lambda self: is_run(self.home / "a") and is_run(self.home / "b"))
+    @rule(names=st.permutations("ab"))
+    def copy(self, names):
+        source, target = (self.home / name for name in names)
+        shutil.copytree(source, target, dirs_exist_ok=True)
+        if json.loads((source / "run.json").read_text())["summary"]:
+            assert hjdist.load(target).trials.equals(hjdist.load(source).trials)
 
     @precondition(lambda self: family(self.home / "a") and family(self.home / "b"))
     @rule(names=st.permutations("ab"), death=DEATHS)
     def merge(self, names, death):
         ours, theirs = (self.home / name for name in names)
-        offered = set(rows_in(file for member in family(theirs) for file in member.glob("trials/part-*.parquet")))
+        offered = successes_in(file for member in family(theirs) for file in member.rglob("trials/part-*.parquet"))
         with killed_after(death), locked(ours), self.unless_all_failed():
             try:
                 merge(Store(ours, self.notify), other_sources(ours, [theirs]), self.notify, find_experiment)
             except hjdist.HjdistError as error:
+                if "cannot be mixed" in str(error):
+                    return
                 assert "still missing" in str(error) or "every trial" in str(error)
             else:
-                self.check_finished(names[0], open_results(ours).campaign.draws, None)
+                self.check_finished(names[0], None, {})
             self.owed[names[0]] |= offered
 
     @contextmanager
@@ -139,16 +152,32 @@ class Histories(RuleBasedStateMachine):
         except hjdist.HjdistError as error:
             assert "every trial" in str(error)
 
-    def check_finished(self, name, draws, edition):
-        """Each trial is there once, of one edition, with its own draw's value."""
-        trials = hjdist.load(self.home / name).trials.to_pylist()
-        assert [(row["scheme"], row["draw"]) for row in trials] == [(s, draw) for s in "xy" for draw in range(draws)]
+    @contextmanager
+    def nothing_computed_twice(self, name):
+        held = self.held(name)
+        (self.home / "calls.log").write_text("")
+        yield
+        calls = (self.home / "calls.log").read_text().splitlines()
+        assert len(calls) == len(set(calls)) and held.isdisjoint(calls)
+
+    def check_finished(self, name, edition, asked):
+        """The trials are those that a fresh run would have, and `trials/` holds no others."""
+        run = hjdist.load(self.home / name)
+        stored = run.settings | run.settings["sweep"]
+        assert all(json.dumps(stored[key]) == json.dumps(value) for key, value in asked.items())
+        shares = sorted(run.settings["sweep"].get("share") or [run.settings["share"]])
+        trials = run.trials.to_pylist()
+        expected = list(itertools.product(shares, "xy", range(stored["draws"])))
+        assert [(row.get("share", shares[0]), row["scheme"], row["draw"]) for row in trials] == expected
         solved = [row for row in trials if row["status"] == "ok"]
-        assert all(row["value"] == draw_generator(0, 0, row["draw"]).random() for row in solved)
+        assert all(row["value"] == draw_generator(stored["seed"], 0, row["draw"]).random() for row in solved)
+        assert all(row["given"] == row.get("share", shares[0]) for row in solved)
         editions = {row["edition"] for row in solved}
         assert len(editions) <= 1 and (edition is None or editions <= {edition})
-        stored = pq.read_table(self.home / name / "trials", columns=["scheme", "draw"]).to_pylist()
-        assert len(stored) == len({tuple(row.values()) for row in stored})
+        on_disk = pq.read_table(run.folder / "trials")
+        assert sorted(on_disk.column_names) == sorted(run.trials.column_names)
+        order = [(column, "ascending") for column in (*run.settings["sweep"], "scheme", "draw")]
+        assert on_disk.select(run.trials.column_names).sort_by(order).equals(run.trials)
 
     @invariant()
     def no_success_is_lost(self):
@@ -160,5 +189,5 @@ class Histories(RuleBasedStateMachine):
 
 TestHistories = Histories.TestCase
 TestHistories.settings = settings(
-    max_examples=30, stateful_step_count=12, phases=[Phase.generate]
+    max_examples=int(os.environ.get("HISTORIES", 30)), stateful_step_count=16, phases=[Phase.generate]
 )  # shrinking takes minutes

@@ -1,5 +1,6 @@
 """Shards, merges and copied folders: which trials count, and for which campaign."""
 
+import fcntl
 import os
 import re
 import shutil
@@ -96,10 +97,11 @@ def test_a_merge_keeps_the_draws_that_a_target_interval_took(tmp_path):
     assert merged(tmp_path).curves.equals(curves)
 
 
-def test_another_experiment_is_refused_by_a_merge_a_shard_and_a_batch_job(tmp_path):
+def test_another_experiment_is_left_out_of_a_merge_and_refused_by_a_queued_job(tmp_path):
     shard(tmp_path / "a", 0, 2)
-    with pytest.raises(hjdist.HjdistError, match="seed was 0, and is now 1"):
-        shard(tmp_path / "a", 1, 2, seed=1)
+    shard(tmp_path / "a", 1, 2, seed=1)
+    with pytest.raises(hjdist.HjdistError, match="6 trials are still missing, from the shards 0/2"):
+        merged(tmp_path / "a")
     local_run(tmp_path / "b", draws=3, eta=0.9)
     with pytest.raises(hjdist.HjdistError, match="eta was"):
         merged(tmp_path / "both", tmp_path / "a", tmp_path / "b")
@@ -157,5 +159,29 @@ def test_a_folder_without_results_takes_a_corrected_setting(tmp_path, scheme):
     for name in ("empty", "failed", "sharded"):
         settings = {"draws": 3, "seed": 2, "schemes": [scheme(2), "optimal"]}
         assert hjdist.run(settings, out=tmp_path / name, tracking_uri="none", quiet=True).trials.equals(expected)
-    with pytest.raises(hjdist.HjdistError, match=r"seed was 2, and is now 3.*--out"):
-        local_run(tmp_path / "empty", draws=3, seed=3)
+
+
+def test_a_run_with_another_seed_that_is_fetched_over_a_folder_is_not_mixed_with_it(tmp_path):
+    local_run(tmp_path / "copy", draws=9, seed=1)
+    remote = local_run(tmp_path / "remote", draws=6, seed=2)
+    shutil.copytree(remote.folder, tmp_path / "copy", dirs_exist_ok=True)
+    assert hjdist.load(tmp_path / "copy").trials.equals(remote.trials)
+    grown = local_run(tmp_path / "copy", draws=12, seed=2)
+    assert grown.trials.equals(local_run(tmp_path / "new", draws=12, seed=2).trials)
+    assert len(pq.read_table(tmp_path / "copy/trials")) == 12
+
+
+def test_a_shard_that_is_still_running_is_not_merged_where_locks_fail(tmp_path, monkeypatch):
+    shard(tmp_path, 0, 1)
+    monkeypatch.setattr(fcntl, "flock", lambda *_: None)
+    with locked(tmp_path / "shards/0-of-1"), pytest.raises(hjdist.HjdistError, match="is writing to"):
+        merged(tmp_path)
+    assert len(pq.read_table(tmp_path / "shards/0-of-1/trials")) == 12
+
+
+def test_a_shard_that_gains_a_part_during_the_merge_is_not_deleted(tmp_path, monkeypatch):
+    shard(tmp_path, 0, 1)
+    (part,) = (tmp_path / "shards/0-of-1/trials").iterdir()
+    tidy = Store.tidy
+    monkeypatch.setattr(Store, "tidy", lambda store: (shutil.copy(part, part.with_stem("part-late")), tidy(store)))
+    assert len(merged(tmp_path).trials) == 12 and part.with_stem("part-late").exists()

@@ -1,0 +1,60 @@
+format_version: 1
+name: "quickstart"
+schemes: ["optimal", "zero-forcing", "isotropic", "no-jamming"]
+draws: 2
+seed: 0
+error_samples: 0
+error_protocol: fixed-actual
+outage: [0.03, 0.05, 0.2, 0.3]
+outage_rates: [1.0, 2.0, 3.0]
+target_interval: null
+max_draws: 100000
+channels: null
+channel_axes: null
+channel_names: []
+own_csi: auto
+figure: auto
+solve_timeout_s: null
+antennas: 3
+helpers: 5
+pr_dbm: 10.0
+noise_dbm: -50.0
+noise_relay_dbm: null
+noise_bob_dbm: null
+noise_eve_dbm: null
+eta: 0.5
+error_eve: 0.1
+error_legitimate: 0.01
+error_relay_eve: null
+error_helper_eve: null
+error_relay_bob: null
+error_helper_bob: null
+error_alice_helper: null
+alice_distance_m: 5.0
+bob_distance_m: 5.0
+eve_distance_m: 5.0
+helper_radius_m: 2.0
+alice_angle_deg: 180.0
+bob_angle_deg: 30.0
+eve_angle_deg: 330.0
+helper_angle_deg: 0.0
+reference_gain_db: -30.0
+reference_distance_m: 1.0
+path_loss_exponent: 2.0
+shadowing_db: 4.0
+rician_factor: 3.0
+helper_rician_factor: 0.0
+antenna_spacing: 0.5
+los_norm: total
+method: auto
+solver: auto
+search: grid
+grid: log
+grid_min: 0.0001
+grid_max: 100.0
+grid_points: 7
+grid_step: 1.0
+grid_tolerance: 0.0001
+gamma_e_max: 403.0
+sweep:
+  ps_dbm: [0.0, 10.0, 20.0, 30.0]
