@@ -1,0 +1,156 @@
+"""What solve_sdp answers: in any units, on awkward problems, and on those that have no optimum."""
+
+import warnings
+
+import cvxpy as cp
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+import hjdist
+from benchmarks.sdp import certified_error
+from benchmarks.sdp_problems import IN_WATTS, PROBLEMS, fading, hermitian, inner, least_power, outer
+from benchmarks.sdp_styles import STYLES
+
+seeds = st.integers(0, 2**32 - 1)
+several = settings(max_examples=10, deadline=None, derandomize=True, database=None)
+
+
+def solved(problem, status="optimal"):
+    value = hjdist.solve_sdp(problem)
+    assert problem.status == status
+    assert problem.solver_stats.solver_name != "cvxpy"
+    return value
+
+
+def by_cvxpy(problem):
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        return cp.Problem(problem.objective, problem.constraints).solve(solver=cp.CLARABEL)
+
+
+def in_units(problem, factor):
+    """The same problem with each variable, each constraint and the objective times its own `factor()`, and that last."""
+    replaced = {id(each): cp.Variable(each.shape, **each.attributes) / factor() for each in problem.variables()}
+    constraints = []
+    for constraint in problem.constraints:
+        unit = factor()
+        constraints.append(type(constraint)(*(unit * side.tree_copy(replaced) for side in constraint.args)))
+    unit = factor()
+    return cp.Problem(type(problem.objective)(unit * problem.objective.expr.tree_copy(replaced)), constraints), unit
+
+
+@pytest.mark.parametrize("name", PROBLEMS)
+def test_the_twelve_problems_meet_the_conditions_of_optimality(name):
+    problem = PROBLEMS[name](np.random.default_rng(1))
+    solved(problem, "infeasible" if "infeasible" in name else "optimal")
+    assert certified_error(problem) < 1e-6
+
+
+@pytest.mark.parametrize("name", [name for name in {**PROBLEMS, **STYLES} if "100" not in name])
+@settings(several, max_examples=3)
+@given(seeds)
+def test_units_do_not_matter(name, seed):
+    rng = np.random.default_rng(seed)
+    problem = {**PROBLEMS, **STYLES}[name](rng)
+    value = hjdist.solve_sdp(problem)
+    scaled, unit = in_units(problem, lambda: 10.0 ** rng.choice([-13, 13, rng.uniform(-13, 13)]))
+    assert problem.status in ("optimal", "infeasible")
+    assert solved(scaled, problem.status) / unit == pytest.approx(value, rel=1e-6, abs=0)
+
+
+def test_powers_in_watts():
+    natural = solved(least_power(np.random.default_rng(2), 8, 4))
+    assert solved(IN_WATTS(np.random.default_rng(2))) == pytest.approx(1e-4 * natural, rel=1e-7)
+    assert 1e-4 * natural == pytest.approx(1.2446e-3, rel=1e-4)
+
+
+@several
+@given(seeds, st.sampled_from([1.0, 1e-13, 1e13]), st.sampled_from([1.0, 1e-5]))
+def test_infeasible_only_past_the_limit_and_with_a_ray(seed, unit, room):
+    rng = np.random.default_rng(seed)
+    link, W = fading(rng, 4), hermitian(4)
+    most = unit * np.vdot(link, link).real
+    budget = cp.real(cp.trace(W)) <= unit
+    objective = cp.Minimize(inner(outer(fading(rng, 4)) + np.eye(4), W))
+    solved(cp.Problem(objective, [W >> 0, budget, inner(outer(link), W) >= most / (1 + room)]))
+    target = inner(outer(link), W) >= most * (1 + room)
+    assert solved(cp.Problem(objective, [W >> 0, budget, target]), "infeasible") == np.inf
+    assert W.value is None
+    assert target.dual_value * most * (1 + room) > budget.dual_value * unit
+    assert np.linalg.eigvalsh(budget.dual_value * np.eye(4) - target.dual_value * outer(link))[0] > -1e-7 / unit
+
+
+@several
+@given(seeds, st.sampled_from([1.0, 1e-13, 1e13]))
+def test_unbounded(seed, unit):
+    bob, eve = unit * fading(np.random.default_rng(seed), 2, 4)
+    W = hermitian(4)
+    constraints = [W >> 0, inner(outer(eve), W) <= 1]
+    assert solved(cp.Problem(cp.Maximize(inner(outer(bob), W)), constraints), "unbounded") == np.inf
+    assert solved(cp.Problem(cp.Minimize(-inner(outer(bob), W)), constraints), "unbounded") == -np.inf
+    assert W.value is None
+
+
+def odd_problems():
+    x, y, W = cp.Variable(), cp.Variable(), hermitian(3)
+    return {
+        "equalities that contradict": (cp.Minimize(x), [x + y == 1, 2 * x + 2 * y == 3, x >= 0], "infeasible"),
+        "a complex trace": (cp.Minimize(0), [W >> 0, cp.trace(W) == 1 + 1j], "infeasible"),
+        "a false constant": (cp.Minimize(x), [x >= 0, 0 * x >= 1], "infeasible"),
+        "a ray and no feasible point": (cp.Minimize(y), [x >= 1, x <= 0], "infeasible"),
+        "a logarithm's domain": (cp.Maximize(cp.log(x)), [x <= -1], "infeasible"),
+        "a variable in no constraint": (cp.Minimize(x + y), [x >= 1], "unbounded"),
+        "no constraint": (cp.Minimize(x), [], "unbounded"),
+        "only an equality": (cp.Minimize(x), [x + y == 1], "unbounded"),
+        "a single point": (cp.Minimize(x), [x + y == 1, x - y == 0], "optimal"),
+        "an optimum of 0": (cp.Minimize(cp.real(cp.trace(W))), [W >> 0], "optimal"),
+        "an infinite limit": (cp.Minimize(x), [x >= 2, x <= np.inf], "optimal"),
+    }
+
+
+@pytest.mark.parametrize("name", odd_problems())
+def test_odd_problems(name):
+    objective, constraints, status = odd_problems()[name]
+    problem = cp.Problem(objective, constraints)
+    assert solved(problem, status) == pytest.approx(by_cvxpy(problem), abs=1e-7)
+
+
+@several
+@given(seeds, st.integers(1, 3))
+def test_rank_deficient_data(seed, rank):
+    """Most directions of W appear nowhere, so the optimal ones are unbounded and the dual has no interior."""
+    rng = np.random.default_rng(seed)
+    basis, cost, links = fading(rng, 5, rank), fading(rng, rank, rank), fading(rng, 3, rank)
+
+    def problem_in(Y, W):
+        targets = [inner(outer(link), Y) >= 1 for link in links]
+        return cp.Problem(cp.Minimize(inner(cost @ cost.conj().T + np.eye(rank), Y)), [W >> 0, *targets])
+
+    W, Y = hermitian(5), hermitian(rank)
+    assert solved(problem_in(basis.conj().T @ W @ basis, W)) == pytest.approx(solved(problem_in(Y, Y)), rel=1e-6)
+
+
+@several
+@given(seeds)
+def test_redundant_constraints(seed):
+    rng = np.random.default_rng(seed)
+    V, links = hermitian(5), fading(rng, 5, 2)
+    objective, needed = cp.Maximize(inner(links @ links.conj().T, V)), [V >> 0, cp.diag(V) == 1]
+    weights = rng.normal(size=5)
+    spare = [V >> 0, V == V.H, cp.trace(V) == 5, weights @ cp.diag(V) == weights.sum(), cp.real(V[0, 0]) <= 1]
+    problem = cp.Problem(objective, needed + spare + needed)
+    assert solved(problem) == pytest.approx(by_cvxpy(cp.Problem(objective, needed)), rel=1e-6)
+
+
+@several
+@given(seeds, st.integers(1, 3))
+def test_no_interior(seed, eves):
+    """Zero-forcing, whose optimum is known. A violation of ε is worth √ε here."""
+    links = fading(np.random.default_rng(seed), 1 + eves, 5)
+    W = hermitian(5)
+    nulls = [inner(outer(link), W) == 0 for link in links[1:]]
+    problem = cp.Problem(cp.Maximize(inner(outer(links[0]), W)), [W >> 0, cp.real(cp.trace(W)) <= 1, *nulls])
+    heard = links[0] - links[1:].T @ np.linalg.lstsq(links[1:].T, links[0])[0]
+    assert solved(problem) == pytest.approx(np.vdot(heard, heard).real, rel=1e-6)
