@@ -87,7 +87,7 @@ def _by_cvxpy(problem: cp.Problem, solver: str, **options: Any) -> float:
         warnings.simplefilter("ignore")
         try:
             return problem.solve(solver=solver, **options)
-        except cp.SolverError:
+        except (cp.SolverError, AssertionError):  # CVXPY has the latter for some complex quadratic forms
             return math.nan
 
 

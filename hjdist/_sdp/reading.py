@@ -15,11 +15,9 @@ from scipy import sparse
 from hjdist._base.arrays import Array
 from hjdist._sdp.affine import AFFINE, Terms, Unreadable, dense_value, is_constant, numbered, require_terms
 from hjdist._sdp.atoms import BOUNDS, hermitian_terms, product_over_squares, whole
-from hjdist._sdp.checks import Evaluation
+from hjdist._sdp.checks import ROUNDING, Evaluation
 from hjdist._sdp.program import BLOCK, EXPONENTIAL, ROOT_TWO, ZERO, matrices_of, places, total
 from hjdist._sdp.statement import OBJECTIVE, ONE, Part, Statement, Unknown
-
-_ROUNDING = 1e-13  # of a sum, as a share of its terms
 
 
 class NotConvex(Exception):
@@ -70,11 +68,11 @@ class Reading:
         rows[own_rows] = 0
         np.add.at(rows, own_rows, np.concatenate(own))
         rows[:-1][(rows[:-1] == np.inf) & program.cones.is_inequality] = 0
-        noise = _ROUNDING * total(
+        noise = ROUNDING * total(
             cancelled.rows + 1, cancelled.weights * np.append(sizes, 1)[cancelled.entries], len(rows)
         )
         constant = self._stated.constant
-        return Evaluation(rows[:-1], noise[1:], rows[-1] - constant, noise[0] + 1e-2 * _ROUNDING * abs(constant))
+        return Evaluation(rows[:-1], noise[1:], rows[-1] - constant, noise[0] + 1e-2 * ROUNDING * abs(constant))
 
     def objective(self, x: Array) -> float:
         known = dict(zip(map(id, self.variables), self.values(x).values(), strict=True))

@@ -9,6 +9,7 @@ import numpy as np
 from hjdist._base.arrays import Array
 from hjdist._sdp.attempts import mosek_licensed
 from hjdist._sdp.checks import TOLERANCE, Checks, Evaluation
+from hjdist._sdp.faces import face_of
 from hjdist._sdp.general import RealProgram
 from hjdist._sdp.kernel import Sides, compile_sdp_solver
 from hjdist._sdp.program import EXPONENTIAL, OPTIMAL, UNBOUNDED, Answer, Cones, Program
@@ -19,6 +20,7 @@ _DENSE_UNKNOWNS = 400  # beyond them, a program without matrices is quicker in a
 _CLARABEL_ORDER = 8
 _SECOND_SIDE = 1500  # the most unknowns with which the larger side is worth a try
 
+Evaluate = Callable[[Array, Array], Evaluation]
 Attempts = Iterator[tuple[str, Answer | str]]  # each solver's name, with its answer or what went wrong
 
 
@@ -34,7 +36,7 @@ class Outcome(NamedTuple):
 def solve_program(
     program: Program,
     groups: Array,
-    evaluate: Callable[[Array, Array], Evaluation] | None,
+    evaluate: Evaluate | None,
     solver: str = BUILTIN,
     enough: float = TOLERANCE,
 ) -> Outcome:
@@ -42,6 +44,20 @@ def solve_program(
 
     With a `solver` other than BUILTIN, only its own ladder is tried.
     """
+    if face := face_of(program, groups):
+
+        def on_face(x: Array, sizes: Array) -> Evaluation:
+            assert evaluate is not None
+            point = face.point(x)
+            return face.evaluation(evaluate(point, abs(point)), point)
+
+        outcome = solve_program(face.program, face.groups, on_face if evaluate else None, solver, enough)
+        if outcome.answer is not None and outcome.error <= enough:
+            return outcome._replace(answer=face.answer(outcome.answer))
+    return _by_attempts(program, groups, evaluate, solver, enough)
+
+
+def _by_attempts(program: Program, groups: Array, evaluate: Evaluate | None, solver: str, enough: float) -> Outcome:
     scaled = balanced(program, groups)
 
     def in_scale(x: Array) -> Evaluation:

@@ -10,10 +10,10 @@ import numpy as np
 from hjdist._base.arrays import Array
 from hjdist._base.errors import HjdistError
 from hjdist._sdp.affine import AFFINE, Terms, Unreadable, dense_value, is_constant, numbered, require_terms
+from hjdist._sdp.checks import ROUNDING
 from hjdist._sdp.program import BLOCK, ROOT_TWO, ConeList, Program, places, total
 
 OBJECTIVE = -1  # its row
-_ROUNDING = 1e-13  # a sum under this share of its terms is 0
 
 
 class Layout(NamedTuple):
@@ -187,8 +187,8 @@ class Statement:
         # the rounding of its largest entries, so a row's coefficients in one group are also judged together.
         owners = rows * (count + 1) + np.append(layout.groups, count)[columns]
         runs = np.cumsum(owners != np.append(-1, owners[:-1])) - 1
-        is_left = np.bincount(runs, abs(values)) > _ROUNDING * np.bincount(runs, sizes)
-        kept = is_left[runs] & (abs(values) > 1e-2 * _ROUNDING * sizes)
+        is_left = np.bincount(runs, abs(values)) > ROUNDING * np.bincount(runs, sizes)
+        kept = is_left[runs] & (abs(values) > 1e-2 * ROUNDING * sizes)
         cancelled = Terms(rows - 1, columns, sizes).only(~kept)
         rows, columns, values = rows[kept] - 1, columns[kept], values[kept]
 

@@ -153,4 +153,30 @@ def test_no_interior(seed, eves):
     nulls = [inner(outer(link), W) == 0 for link in links[1:]]
     problem = cp.Problem(cp.Maximize(inner(outer(links[0]), W)), [W >> 0, cp.real(cp.trace(W)) <= 1, *nulls])
     heard = links[0] - links[1:].T @ np.linalg.lstsq(links[1:].T, links[0])[0]
-    assert solved(problem) == pytest.approx(np.vdot(heard, heard).real, rel=1e-6)
+    assert solved(problem) == pytest.approx(np.vdot(heard, heard).real, rel=1e-7)
+    assert abs(W.value @ links[1]).max() < 1e-14
+    psd, budget, *_ = (each.dual_value for each in problem.constraints)
+    priced = sum(null.dual_value.real * outer(link) for null, link in zip(nulls, links[1:], strict=True))
+    np.testing.assert_allclose(psd, budget * np.eye(5) + priced - outer(links[0]), atol=1e-6)
+    assert np.linalg.eigvalsh(psd)[0] > -1e-5 * budget
+
+
+@several
+@given(seeds, st.booleans())
+def test_several_matrices_without_interior(seed, is_complex):
+    """One constraint confines both beams, and another, which is indefinite, confines neither."""
+    links = fading(np.random.default_rng(seed), 3, 4)
+    first, second, eve = links if is_complex else links.real
+    basis = np.linalg.svd(eve[:, None])[0][:, 1:]
+
+    def problem_in(A, B, *constraints):
+        balance = inner(outer(first) - outer(second), A) == 0
+        targets = [inner(outer(first), A) >= 1, inner(outer(second), B) >= 2]
+        return cp.Problem(cp.Minimize(cp.real(cp.trace(A + B))), [balance, *targets, *constraints])
+
+    form = {"hermitian" if is_complex else "symmetric": True}
+    A, B, Y, Z = (cp.Variable((order, order), **form) for order in (4, 4, 3, 3))
+    confined = problem_in(basis @ Y @ basis.conj().T, basis @ Z @ basis.conj().T, Y >> 0, Z >> 0)
+    null = inner(outer(eve), A + 3 * B) <= 0
+    assert solved(problem_in(A, B, A >> 0, B >> 0, null)) == pytest.approx(solved(confined), rel=1e-7)
+    solved(problem_in(A, B, A >> 0, B >> 0, null, inner(outer(eve), B) >= 1), "infeasible")
