@@ -146,6 +146,9 @@ def certified_error(problem: cp.Problem) -> float:
 
     It is the worst of the violations, the duals' distance from their cones, the complementarity, and the slope of the
     Lagrangian along random directions. The problem must be smooth, and its variables' only attribute of sign `nonneg`.
+
+    Where the objective is curved, an error of ε in the value goes with a slope of √ε. There the value is compared with
+    that of SCS at a tolerance of 1e-10 instead.
     """
     is_ray = problem.status == cp.INFEASIBLE
     errors = []
@@ -169,7 +172,8 @@ def certified_error(problem: cp.Problem) -> float:
         return [sign * problem.objective.value, *parts]
 
     rng = default_rng(0)
-    for _ in range(3):
+    is_curved = not problem.objective.expr.is_affine()
+    for _ in range(0 if is_curved else 3):
         steps = []
         for variable, value in zip(variables, found, strict=True):
             step = fading(rng, *variable.shape) if variable.is_complex() else rng.normal(size=variable.shape)
@@ -193,7 +197,10 @@ def certified_error(problem: cp.Problem) -> float:
         value = constraint.expr.value
         violation = -np.linalg.eigvalsh(value)[0] if isinstance(constraint, cp.PSD) else np.max(constraint.violation())
         errors.append(violation / (1 + max(np.abs(side.value).max() for side in constraint.args)))
-    return max(errors)
+    if is_curved:
+        value = problem.value
+        errors.append(abs(_by_cvxpy(cp.Problem(problem.objective, problem.constraints), cp.SCS, eps=1e-10) / value - 1))
+    return float(np.max(errors))
 
 
 def survey(count: int = 2000) -> bool:

@@ -18,7 +18,9 @@ AS_IS, TRANSPOSED, ADJOINT = map(ord, "NTC")
 _UPPER, _LOWER, _VECTORS = map(ord, "ULV")
 EIGEN_WORK = 34  # times the order, which is enough for LAPACK's blocked code
 # None of these allocates, so counting references to their arrays would only cost time.
-routine = compiled(fastmath={"contract", "reassoc", "nsz", "arcp"}, _nrt=False)
+_OPTIONS: dict[str, Any] = {"fastmath": {"contract", "reassoc", "nsz", "arcp"}, "_nrt": False}
+routine = compiled(**_OPTIONS)
+built_in = compiled(**_OPTIONS, forceinline=True)  # a routine that becomes part of its callers
 
 
 def _fortran(library: str, name: str) -> Any:

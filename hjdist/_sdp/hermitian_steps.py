@@ -13,13 +13,13 @@ JᵀJ comes from the products of F's vectors. A diagonal or rank-one column then
 """
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from hjdist._base.arrays import Array
 from hjdist._sdp import blas
-from hjdist._sdp.blas import ADJOINT, AS_IS, TRANSPOSED, routine
+from hjdist._sdp.blas import ADJOINT, AS_IS, TRANSPOSED, built_in, routine
 from hjdist._sdp.hermitian_program import Pattern
 from hjdist._sdp.small_matrices import (
     BLAS_ORDER,
@@ -36,7 +36,8 @@ from hjdist._sdp.small_matrices import (
 )
 
 HELD = 1e200
-_SHORTEST_RUN = 12
+_FEWEST_STACKED = 16  # columns
+_FEW_ENTRIES = 2  # of a column, up to which loops are quicker than BLAS at any order
 _LOST_PIVOT = 1e-15  # of its diagonal entry
 _PANEL = 16  # rows of the Newton matrix that are factorised together
 
@@ -60,6 +61,7 @@ class Iterate(NamedTuple):
     squares: Array
     wide: Array
     products: Array
+    stack: Array
     work: Array
 
 
@@ -68,7 +70,8 @@ def new_iterate(pattern: Pattern) -> Iterate:
     packed = pattern.square_at[-1]
     order = pattern.orders.max()
     span = pattern.spans.max()
-    is_multiplied = (pattern.spans == 0) & (pattern.orders >= BLAS_ORDER)
+    is_multiplied = (pattern.spans == 0) & (pattern.orders > 3)
+    is_stacked = _is_stacked.py_func(pattern.orders, np.diff(pattern.column_at), count)  # type: ignore[attr-defined]
     return Iterate(
         z=np.ones(count + 1),
         scaling=np.zeros(packed, complex),
@@ -86,6 +89,7 @@ def new_iterate(pattern: Pattern) -> Iterate:
         squares=np.zeros((4, order**2), complex),
         wide=np.zeros(span * max(span, order), complex),
         products=np.zeros((np.diff(pattern.column_at) * is_multiplied).max() ** 2),
+        stack=np.zeros(count * (pattern.orders[is_stacked] ** 2).sum()),
         work=blas.eigen_work(order),
     )
 
@@ -174,17 +178,24 @@ def _write_jacobian(pattern: Pattern, at: Iterate, block: int, value: Array) -> 
     has_levels = first_power != 0 or second_power != 0
     growth = math.exp(first_power * at.z[count - 2] + second_power * at.z[count - 1]) if has_levels else 1.0
     jacobian[:] = 0
-    for column in range(columns):
-        low, high = pattern.entry_at[start + column], pattern.entry_at[start + column + 1]
-        factor = growth if pattern.grows[start + column] else 1.0
-        if order >= BLAS_ORDER and high - low > 2:
-            for chunk in range(low, high, order):
+    # With a constant for the order, the compiler unrolls the loops.
+    if order == 1:
+        _add_columns(pattern, block, jacobian, frame, growth, 1)
+    elif order == 2:
+        _add_columns(pattern, block, jacobian, frame, growth, 2)
+    elif order == 3:
+        _add_columns(pattern, block, jacobian, frame, growth, 3)
+    elif order == 4:
+        _add_columns(pattern, block, jacobian, frame, growth, 4)
+    else:
+        _add_columns(pattern, block, jacobian, frame, growth, order)
+    if order >= BLAS_ORDER:
+        for column in range(columns):
+            low, high = pattern.entry_at[start + column], pattern.entry_at[start + column + 1]
+            for chunk in range(low, high if high - low > _FEW_ENTRIES else low, order):
+                factor = growth if pattern.grows[start + column] else 1.0
                 _sum_entries(pattern, at, block, chunk, min(chunk + order, high), factor)
                 add_both_ways(jacobian[column:], columns, at.squares[2], order)
-            continue
-        for each in range(low, high):
-            first, second = order * pattern.first[each], order * pattern.second[each]
-            _add_entry(jacobian, column, columns, order, frame, first, second, pattern.weights[each] * factor)
     for row in range(order * order):
         values = jacobian[row * columns : (row + 1) * columns]
         value[row] = dot(values, local)
@@ -209,17 +220,29 @@ def _sum_entries(pattern: Pattern, at: Iterate, block: int, low: int, high: int,
     blas.multiply(at.squares[2], at.squares[0], at.squares[1], (order, high - low, order), (ADJOINT, AS_IS))
 
 
-@routine
-def _add_entry(
-    jacobian: Array, column: int, columns: int, order: int, frame: Array, first: int, second: int, weight: complex
-) -> None:
-    for i in range(order):
-        left, right = weight * frame[first + i], weight.conjugate() * frame[second + i]
-        jacobian[(i * order + i) * columns + column] += 2 * (left * frame[second + i].conjugate()).real
-        for j in range(i):
-            value = left * frame[second + j].conjugate() + right * frame[first + j].conjugate()
-            jacobian[(i * order + j) * columns + column] += ROOT_TWO * value.real
-            jacobian[(j * order + i) * columns + column] += ROOT_TWO * value.imag
+@built_in
+def _add_columns(pattern: Pattern, block: int, jacobian: Array, frame: Array, growth: float, order: int) -> None:
+    """Add a block's entries to its J, but for the columns that BLAS takes. Unsigned indices save a test of each."""
+    start = pattern.column_at[block]
+    columns = pattern.column_at[block + 1] - start
+    for column in range(columns):
+        low, high = pattern.entry_at[np.uint64(start + column)], pattern.entry_at[np.uint64(start + column + 1)]
+        if order >= BLAS_ORDER and high - low > _FEW_ENTRIES:
+            continue
+        factor = growth if pattern.grows[np.uint64(start + column)] else 1.0
+        for each in range(np.uint64(low), np.uint64(high)):
+            first, second = order * pattern.first[each], order * pattern.second[each]
+            weight = complex(factor * pattern.weights[each].real, factor * pattern.weights[each].imag)
+            for i in range(order):
+                left = weight * frame[np.uint64(first + i)]
+                right = frame[np.uint64(second + i)]
+                jacobian[np.uint64((i * order + i) * columns + column)] += 2 * (left * right.conjugate()).real
+                right *= weight.conjugate()
+                for j in range(i):
+                    value = left * frame[np.uint64(second + j)].conjugate()
+                    value += right * frame[np.uint64(first + j)].conjugate()
+                    jacobian[np.uint64((i * order + j) * columns + column)] += ROOT_TWO * value.real
+                    jacobian[np.uint64((j * order + i) * columns + column)] += ROOT_TWO * value.imag
 
 
 @routine
@@ -327,40 +350,64 @@ def _assemble_by_frame(pattern: Pattern, at: Iterate, block: int) -> None:
                 row[pattern.unknowns[other]] += 2 * (pattern.weights[each] * total).real
 
 
-@routine
-def _assemble_by_loops(at: Iterate, jacobian: Array, unknowns: Array, rows: int) -> None:
-    count = len(at.z) - 1
+@built_in
+def _assemble_by_loops(newton: Array, count: int, jacobian: Array, unknowns: Array, rows: int) -> None:
     columns = len(unknowns) + 1
-    run = 1  # the first unknowns are mostly consecutive, and their entries then add up in place
-    while run < len(unknowns) and unknowns[run] == unknowns[0] + run:
-        run += 1
-    run = run if run > _SHORTEST_RUN else 0
     for column in range(len(unknowns)):
-        row, rest = unknowns[column] * count, max(run, column)
-        if column < run:
-            target = at.newton[row + unknowns[column] : row + unknowns[0] + run]
-            add_products(target, 1.0, jacobian, column, column, columns, rows)
-        local = at.local[: len(unknowns) - rest]
-        for other in range(len(local)):
-            local[other] = 0
-        add_products(local, 1.0, jacobian, column, rest, columns, rows)
-        for other in range(len(local)):
-            at.newton[row + unknowns[rest + other]] += local[other]
+        for other in range(column, len(unknowns)):
+            total = 0.0
+            for row in range(rows):
+                total += jacobian[np.uint64(row * columns + column)] * jacobian[np.uint64(row * columns + other)]
+            newton[np.uint64(unknowns[column] * count + unknowns[np.uint64(other)])] += total
+
+
+@routine
+def _is_stacked(order: Any, columns: Any, count: int) -> Any:
+    """Whether a block is small and holds many of the unknowns. The rows of all such blocks are multiplied at once."""
+    return (order < BLAS_ORDER) & (columns > _FEWEST_STACKED) & (3 * columns > count)
+
+
+@routine
+def _assemble_stacked(pattern: Pattern, at: Iterate) -> None:
+    count = len(pattern.envelope)
+    rows = 0
+    for block in range(len(pattern.orders)):
+        start = pattern.column_at[block]
+        columns = pattern.column_at[block + 1] - start
+        if not _is_stacked(pattern.orders[block], columns, count):
+            continue
+        unknowns = pattern.unknowns[start:]
+        for row in range(pattern.orders[block] ** 2):
+            source = at.jacobian[pattern.jacobian_at[block] + row * columns :]
+            target = at.stack[rows * count :]
+            for column in range(columns - 1):
+                target[unknowns[column]] = source[column]
+            rows += 1
+    blas.gram(at.newton, at.stack, rows, count)
 
 
 @routine
 def assemble(pattern: Pattern, at: Iterate, bending: float) -> None:
     """JᵀJ, with `bending` times the Lagrangian's second derivatives in the levels."""
     count = len(pattern.envelope)
-    at.newton[:] = 0
+    if len(at.stack):
+        _assemble_stacked(pattern, at)
+    else:
+        at.newton[:] = 0
     for block in range(len(pattern.orders)):
         order, start = pattern.orders[block], pattern.column_at[block]
         columns, jacobian = pattern.column_at[block + 1] - start, at.jacobian[pattern.jacobian_at[block] :]
         unknowns = pattern.unknowns[start : start + columns - 1]
         if pattern.spans[block]:
             _assemble_by_frame(pattern, at, block)
-        elif order < BLAS_ORDER:
-            _assemble_by_loops(at, jacobian, unknowns, order * order)
+        elif _is_stacked(order, columns, count):
+            pass
+        elif order == 1:
+            _assemble_by_loops(at.newton, count, jacobian, unknowns, 1)
+        elif order == 2:
+            _assemble_by_loops(at.newton, count, jacobian, unknowns, 4)
+        elif order == 3:
+            _assemble_by_loops(at.newton, count, jacobian, unknowns, 9)
         else:
             blas.gram(at.products, jacobian, order * order, columns)
             for column in range(len(unknowns)):
@@ -415,14 +462,28 @@ def factorise(pattern: Pattern, at: Iterate, floors: tuple[float, float]) -> Non
 def substitute(at: Iterate, step: Array, moves: tuple[float, float, float, float]) -> None:
     """Solve the Newton system in place. `moves` are the least and the greatest step of each level."""
     count = len(step) - 1
-    for row in range(count):
-        step[row] *= at.newton[row * count + row]
-        add_to(step[row + 1 : count], -step[row], at.newton[row * count + row + 1 :])
+    for start in range(0, count, 4):  # four rows at a time, which spares most of the short loops
+        end = min(start + 4, count)
+        for row in range(start, end):
+            step[row] *= at.newton[row * count + row]
+            for later in range(row + 1, end):
+                step[later] -= step[row] * at.newton[row * count + later]
+        if end < count:
+            _take_out(step[end:count], step[start:], at.newton[start * count + end :], count)
     for row in range(count - 1, -1, -1):
         step[row] -= dot(step[row + 1 : count], at.newton[row * count + row + 1 :])
         step[row] *= at.newton[row * count + row]
         if row >= count - 2:
             step[row] = min(max(step[row], moves[2 * (row - count + 2)]), moves[2 * (row - count + 2) + 1])
+
+
+@built_in
+def _take_out(rest: Array, factors: Array, rows: Array, stride: int) -> None:
+    """rest −= the first four rows, each times its factor."""
+    a, b, c, d = factors[0], factors[1], factors[2], factors[3]
+    second, third, fourth = rows[stride:], rows[2 * stride :], rows[3 * stride :]
+    for i in range(len(rest)):
+        rest[i] -= a * rows[i] + b * second[i] + c * third[i] + d * fourth[i]
 
 
 @routine

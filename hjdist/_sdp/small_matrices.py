@@ -9,7 +9,7 @@ import math
 import numpy as np
 
 from hjdist._base.arrays import Array
-from hjdist._sdp.blas import AS_IS, factor_in_place, multiply, routine
+from hjdist._sdp.blas import AS_IS, built_in, factor_in_place, multiply, routine
 
 ROOT_TWO = math.sqrt(2)
 BLAS_ORDER = 6  # of a block, from which BLAS is quicker than plain loops
@@ -18,7 +18,7 @@ _ORTHOGONAL = 1e-26  # a squared cosine
 _LAPACK_ORDER = 14  # from here on LAPACK's Cholesky is the quicker
 
 
-@routine
+@built_in
 def dot(first: Array, second: Array) -> float:
     total = 0.0
     for i in range(len(first)):
@@ -26,7 +26,7 @@ def dot(first: Array, second: Array) -> float:
     return total
 
 
-@routine
+@built_in
 def add_to(total: Array, factor: float, values: Array) -> None:
     for i in range(len(total)):
         total[i] += factor * values[i]
@@ -98,6 +98,19 @@ def cholesky(diagonal: Array, length: float, packed: Array, lower: Array) -> boo
             for k in range(row):
                 lower[row * order + k] = complex(scale * packed[row * order + k], scale * packed[k * order + row])
         return factor_in_place(lower, order) and lower[order * order - 1].real > 0
+    # With a constant for the order, the compiler unrolls the loops.
+    if order == 2:
+        return _cholesky_by_loops(diagonal, length, packed, lower, 2)
+    if order == 3:
+        return _cholesky_by_loops(diagonal, length, packed, lower, 3)
+    if order == 4:
+        return _cholesky_by_loops(diagonal, length, packed, lower, 4)
+    return _cholesky_by_loops(diagonal, length, packed, lower, order)
+
+
+@built_in
+def _cholesky_by_loops(diagonal: Array, length: float, packed: Array, lower: Array, order: int) -> bool:
+    scale = length / ROOT_TWO
     for column in range(order):
         pivot = diagonal[column] + length * packed[column * order + column]
         for k in range(column):
@@ -134,10 +147,23 @@ def longest_step(diagonal: Array, packed: Array, longest: float, scratch: Array)
 @routine
 def orthogonalise(rows: Array, order: int, companion: Array) -> None:
     """Turn pairs of rows until all are orthogonal (Hestenes' method), and turn the companion's rows alike."""
+    if order == 2:
+        _sweep(rows, 2, companion)
+    elif order == 3:
+        _sweep(rows, 3, companion)
+    elif order == 4:
+        _sweep(rows, 4, companion)
+    elif order > 1:
+        _sweep(rows, order, companion)
+
+
+@built_in
+def _sweep(rows: Array, order: int, companion: Array) -> None:
     for _ in range(_SWEEPS):
         worst = 0.0
-        for one in range(0, order * order, order):
-            for other in range(0, one, order):
+        for i in range(order):
+            for j in range(i):
+                one, other = i * order, j * order
                 first, second, overlap = 0.0, 0.0, 0j
                 for k in range(order):
                     a, b = rows[one + k], rows[other + k]
@@ -159,7 +185,7 @@ def orthogonalise(rows: Array, order: int, companion: Array) -> None:
             return
 
 
-@routine
+@built_in
 def _turn(values: Array, one: int, other: int, cosine: float, sine: complex) -> None:
     a, b = values[one], values[other]
     values[one] = complex(cosine * a.real, cosine * a.imag) - sine * b

@@ -1,0 +1,151 @@
+"""solve_sdp trusts no solver, passes on to CVXPY what it cannot do, and refuses what nothing can solve."""
+
+import cvxpy as cp
+import numpy as np
+import pytest
+
+import hjdist
+from benchmarks.sdp import certified_error
+from benchmarks.sdp_problems import hermitian, inner, least_power, surface
+from benchmarks.sdp_styles import STYLES
+from hjdist._base.errors import HjdistWarning
+from hjdist._sdp import affine, general, kernel
+from hjdist._sdp.program import INFEASIBLE, UNBOUNDED
+
+LIES = {
+    "a point outside": lambda answer: answer._replace(x=answer.x * (1 - 1e-5)),
+    "a point short of the optimum": lambda answer: answer._replace(x=answer.x * (1 + 1e-5)),
+    "both, with no gap": lambda answer: answer._replace(x=answer.x * (1 + 1e-5), y=answer.y * (1 + 1e-5)),
+    "infeasible": lambda answer: answer._replace(status=INFEASIBLE),
+    "unbounded": lambda answer: answer._replace(status=UNBOUNDED, x=-answer.x),
+    "NaN": lambda answer: answer._replace(x=answer.x * np.nan),
+}
+
+
+def small_problem():
+    return least_power(np.random.default_rng(0), 3, 2)
+
+
+def make_kernel_lie(monkeypatch, lie):
+    answers = kernel.Sides.answers
+    monkeypatch.setattr(kernel.Sides, "answers", lambda *given: map(lie, answers(*given)))
+
+
+def make_all_lie(monkeypatch, lie):
+    make_kernel_lie(monkeypatch, lie)
+    answers = general.RealProgram.answers
+
+    def first_answer(*given):
+        name, answer = next(answers(*given))
+        yield name, lie(answer)
+
+    monkeypatch.setattr(general.RealProgram, "answers", first_answer)
+
+
+@pytest.mark.parametrize("lie", LIES)
+def test_a_wrong_answer_is_turned_down(lie, monkeypatch):
+    right = hjdist.solve_sdp(small_problem())
+    make_kernel_lie(monkeypatch, LIES[lie])
+    problem = small_problem()
+    assert hjdist.solve_sdp(problem) == pytest.approx(right, rel=2e-7)
+    assert problem.status == "optimal"
+    assert problem.solver_stats.solver_name != "builtin"
+
+
+def test_a_misread_problem_goes_to_cvxpy(monkeypatch):
+    right = hjdist.solve_sdp(small_problem())
+    divide = affine.AFFINE[kind := type(cp.Variable() / 2)]
+    monkeypatch.setitem(affine.AFFINE, kind, lambda atom, terms: divide(atom, terms.times(1.01)))
+    problem = small_problem()
+    assert hjdist.solve_sdp(problem) == pytest.approx(right, rel=2e-7)
+    assert (problem.status, problem.solver_stats.solver_name) == ("optimal", "cvxpy")
+    assert certified_error(problem) < 1e-5
+
+
+def test_a_rough_answer_is_called_inaccurate(monkeypatch):
+    make_all_lie(monkeypatch, LIES["a point outside"])
+    problem = small_problem()
+    with pytest.warns(HjdistWarning, match="passed its check only to"):
+        hjdist.solve_sdp(problem)
+    assert problem.status == "optimal_inaccurate"
+
+
+def test_no_answer_is_an_error_and_leaves_no_old_values(monkeypatch):
+    hjdist.solve_sdp(problem := small_problem())
+    make_all_lie(monkeypatch, lambda answer: answer._replace(x=2 * answer.x))
+    with pytest.raises(cp.SolverError, match="no answer that is even roughly right"):
+        hjdist.solve_sdp(problem)
+    assert [problem.value, *(each.value for each in problem.variables())] == [None] * 3
+
+
+def test_the_surveys_judge_sees_a_wrong_answer():
+    hjdist.solve_sdp(problem := small_problem())
+    for variable in problem.variables():
+        variable.save_value(variable.value * (1 + 1e-5))
+    assert certified_error(problem) > 1e-6
+
+
+def test_an_unknown_atom_is_read_by_cvxpy_and_still_scaled_and_checked():
+    x = cp.Variable(3)
+    problem = cp.Problem(cp.Minimize(cp.dotsort(x, [1, 2, 3])), [1e-9 * x >= [1e-20, 3e-20, 2e-20]])
+    assert hjdist.solve_sdp(problem) == pytest.approx(14e-11, rel=1e-7, abs=0)
+    assert (problem.status, problem.solver_stats.solver_name) == ("optimal", "cvxpy")
+    assert "dotsort" in problem.solver_stats.extra_stats["reason"]
+
+
+def test_what_cannot_be_checked_is_not_called_optimal():
+    x = cp.Variable(integer=True)
+    problem = cp.Problem(cp.Minimize(x), [x >= 1.5])
+    with pytest.warns(HjdistWarning, match="could not be checked"):
+        assert hjdist.solve_sdp(problem) == 2
+    assert problem.status == "optimal_inaccurate"
+
+
+@pytest.mark.parametrize(
+    "name", ["cone precoder", "relaxed phases", "detection", "beam pattern", "outage-safe beams", "capacity"]
+)
+def test_other_styles_agree_with_clarabel(name):
+    problem = STYLES[name](np.random.default_rng(0))
+    value = hjdist.solve_sdp(problem)
+    assert value == pytest.approx(problem.solve(solver=cp.CLARABEL), rel=1e-5)
+
+
+def test_a_problem_that_is_not_convex_gets_cvxpys_own_error():
+    x, y = cp.Variable(2), cp.Variable()
+    for problem in (
+        cp.Problem(cp.Maximize(cp.norm(x)), [x <= 1]),
+        cp.Problem(cp.Minimize(y * x[0]), [x >= 1]),
+        cp.Problem(cp.Minimize(y), [cp.square(y) == 1]),
+        cp.Problem(cp.Minimize(x[0] / y), [x >= 1]),
+        cp.Problem(cp.Minimize(cp.quad_form(x, np.diag([1e-13, -1e-13]))), [x <= 1]),
+    ):
+        with pytest.raises(cp.error.DCPError, match="DCP rules"):
+            hjdist.solve_sdp(problem)
+
+
+@pytest.mark.parametrize("bad", [np.nan, np.inf])
+def test_data_that_are_not_finite(bad):
+    W, x, form = hermitian(2), cp.Variable(2), np.diag([1, bad])
+    for problem in (
+        cp.Problem(cp.Minimize(inner(form, W)), [W >> 0]),
+        cp.Problem(cp.Minimize(0), [W >> form]),
+        cp.Problem(cp.Minimize(cp.norm(x)), [x[0] >= bad]),
+        cp.Problem(cp.Minimize(cp.norm(form @ x)), [x >= 1]),
+    ):
+        with pytest.raises(hjdist.HjdistError, match="NaN or an infinity"):
+            hjdist.solve_sdp(problem)
+
+
+def test_a_problem_that_would_exhaust_the_memory():
+    W, x = hermitian(100_000), cp.Variable((1000, 1000))
+    for problem in (
+        cp.Problem(cp.Minimize(cp.real(W[0, 0])), [W >> 0]),
+        cp.Problem(cp.Minimize(cp.trace(x)), [x >> 0, x + x.T << np.eye(1000)]),
+    ):
+        with pytest.raises(hjdist.HjdistError, match="too large.*GB"):
+            hjdist.solve_sdp(problem)
+
+
+def test_something_else_than_a_problem():
+    with pytest.raises(hjdist.HjdistError, match=r"takes a cvxpy\.Problem, not Maximize"):
+        hjdist.solve_sdp(surface(np.random.default_rng(0), 2).objective)
