@@ -4,6 +4,7 @@ A row is a sum of terms Re(weight · e[entry]), where e is an expression and its
 terms are carried from the root down to the variables, as automatic differentiation does. They stay sparse on the way.
 """
 
+import math
 from collections.abc import Callable
 from functools import lru_cache
 from typing import Any, NamedTuple
@@ -56,7 +57,8 @@ def require_terms(count: int) -> None:
 @lru_cache(maxsize=256)
 def numbered(shape: tuple[int, ...]) -> Array:
     """Each entry's number."""
-    numbers = np.arange(np.prod(shape, dtype=int)).reshape(shape)
+    require_terms(size := math.prod(shape))
+    numbers = np.arange(size).reshape(shape)
     numbers.flags.writeable = False
     return numbers
 

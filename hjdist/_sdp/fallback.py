@@ -7,7 +7,9 @@ import numpy as np
 from cvxpy.reductions.solution import Solution
 from scipy import sparse
 
+from hjdist._base.arrays import Array
 from hjdist._sdp.affine import Unreadable, dense_value
+from hjdist._sdp.checks import ROUNDING
 from hjdist._sdp.program import (
     BLOCK,
     EXPONENTIAL,
@@ -52,9 +54,11 @@ class Compiled:
         for size in sizes.soc:
             cones.add(SECOND_ORDER, 1, size)
         by_column = [np.arange(cones.rows)]
+        self._blocks = []
         for order in sizes.psd:
             rows = np.zeros((order, order), int)
             rows[np.tril_indices(order)] = cones.add(BLOCK, 1, order)[0]
+            self._blocks.append(np.maximum(rows, rows.T))
             by_column.append(rows.T[np.triu_indices(order)])
         self._rows = np.concatenate([*by_column, cones.add(EXPONENTIAL, sizes.exp, 3).ravel()])
         matrix = sparse.coo_array(data["A"])
@@ -72,5 +76,20 @@ class Compiled:
     def solution(self, answer: Answer) -> Solution:
         info = {"status_val": _SCS_CODES[answer.status], "pobj": self.program.cost @ answer.x}
         info |= {"solve_time": 0.0, "setup_time": 0.0, "iter": answer.iterations}
-        found: dict[str, Any] = {"x": answer.x, "y": answer.y[self._rows], "info": info}
+        found: dict[str, Any] = {"x": answer.x, "y": self._complex_duals(answer.y)[self._rows], "info": info}
         return self._chain.invert(found, self._inverse)
+
+    def _complex_duals(self, y: Array) -> Array:
+        """CVXPY states a complex block as [[A, −B], [B, A]], and reads its dual as though that had the same form.
+
+        Any dual serves as well once it is averaged into that form.
+        """
+        y = y.copy()
+        probe = self.program.times(np.random.default_rng(0).random(len(self.program.cost))) + self.program.offset
+        for rows in self._blocks:
+            if len(rows) % 2 == 0:
+                mirror = np.roll(rows, len(rows) // 2, axis=(0, 1))
+                signs = np.kron([[1, -1], [-1, 1]], np.ones((len(rows) // 2,) * 2))
+                if np.allclose(signs * probe[mirror], probe[rows], rtol=0, atol=ROUNDING * abs(probe[rows]).max()):
+                    y[rows] = (y[rows] + signs * y[mirror]) / 2
+        return y

@@ -91,11 +91,12 @@ class Statement:
     def __init__(self, expand: Callable[[Any], list[Unknown]]) -> None:
         self.cones = ConeList()
         self._expand = expand
+        # These two hold on to each expression, or another could get its id.
         self._expanded: dict[int, tuple[Any, list[Unknown]]] = {}
+        self._is_complex: dict[int, tuple[Any, bool]] = {}
         self._layouts: list[Layout] = []
         self._entries = 1
         self._terms: list[Terms] = []
-        self._is_complex: dict[int, bool] = {}
 
     def unknown(self, shape: tuple[int, ...], form: str = "real") -> Unknown:
         size = int(np.prod(shape))
@@ -106,7 +107,7 @@ class Statement:
 
     def unknowns_of(self, expression: Any) -> list[Unknown]:
         if id(expression) not in self._expanded:
-            self._expanded[id(expression)] = expression, self._expand(expression)  # it must live, to keep its id
+            self._expanded[id(expression)] = expression, self._expand(expression)
         return self._expanded[id(expression)][1]
 
     def is_complex(self, expression: Any) -> bool:
@@ -116,8 +117,8 @@ class Statement:
         if type(expression) not in AFFINE or isinstance(expression, cp.real | cp.imag):
             return False
         if id(expression) not in self._is_complex:
-            self._is_complex[id(expression)] = any(map(self.is_complex, expression.args))
-        return self._is_complex[id(expression)]
+            self._is_complex[id(expression)] = expression, any(map(self.is_complex, expression.args))
+        return self._is_complex[id(expression)][1]
 
     def add(self, rows: Array, *parts: Part) -> None:
         """Add the real part of each of these to the rows. All the arrays are broadcast together."""

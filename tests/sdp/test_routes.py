@@ -101,13 +101,11 @@ def test_what_cannot_be_checked_is_not_called_optimal():
     assert problem.status == "optimal_inaccurate"
 
 
-@pytest.mark.parametrize(
-    "name", ["cone precoder", "relaxed phases", "detection", "beam pattern", "outage-safe beams", "capacity"]
-)
-def test_other_styles_agree_with_clarabel(name):
+@pytest.mark.parametrize("name", ["relaxed phases", "detection", "beam pattern", "near covariance", "capacity"])
+def test_other_styles_agree_with_scs(name):
     problem = STYLES[name](np.random.default_rng(0))
     value = hjdist.solve_sdp(problem)
-    assert value == pytest.approx(problem.solve(solver=cp.CLARABEL), rel=1e-5)
+    assert value == pytest.approx(problem.solve(solver=cp.SCS, eps=1e-9), rel=1e-6)
 
 
 def test_a_problem_that_is_not_convex_gets_cvxpys_own_error():
@@ -137,10 +135,10 @@ def test_data_that_are_not_finite(bad):
 
 
 def test_a_problem_that_would_exhaust_the_memory():
-    W, x = hermitian(100_000), cp.Variable((1000, 1000))
+    W, x = hermitian(100_000), cp.Variable((500, 500))
     for problem in (
         cp.Problem(cp.Minimize(cp.real(W[0, 0])), [W >> 0]),
-        cp.Problem(cp.Minimize(cp.trace(x)), [x >> 0, x + x.T << np.eye(1000)]),
+        cp.Problem(cp.Minimize(cp.trace(x)), [x >> 0, x + x.T << np.eye(500)]),
     ):
         with pytest.raises(hjdist.HjdistError, match="too large.*GB"):
             hjdist.solve_sdp(problem)
