@@ -23,8 +23,9 @@ from hjdist._base.parameters import draw_generator
 from hjdist._base.seeding import shared_generators
 from hjdist._base.user_code import stored_function
 from hjdist._experiments.choice import load_campaign
+from hjdist._sweep.cluster.engines import Resources
 from hjdist._sweep.cluster.session import ray_session
-from hjdist._sweep.engine.driver import Resources, sweep
+from hjdist._sweep.engine.driver import sweep
 from hjdist._sweep.engine.feeds import feed_of
 from hjdist._sweep.engine.order import Order
 from hjdist._sweep.engine.plan import plan
@@ -196,7 +197,7 @@ def _sweep_seconds(folder: Path, **settings: Any) -> float:
 def _canned_call(result: Path) -> Any:
     import ray
 
-    from hjdist._sweep.cluster.pool import TASK_OPTIONS
+    from hjdist._sweep.cluster.ray_pool import TASK_OPTIONS
 
     def answer(*_: object) -> tuple[str, object, str, str]:
         return "done", pickle.loads(result.read_bytes()), "", ""

@@ -1,5 +1,5 @@
 #!/usr/bin/env python3
-"""The main job. It takes the arguments of `hjdist run`, and runs `quickstart` without any.
+"""The main job: `hjdist run` on Ray. It takes that command's arguments, and runs `quickstart` without any.
 
 python jobs/sweep.py [CAMPAIGN] [--out DIR] [--set NAME=VALUE]...
 ray submit cluster.yaml jobs/sweep.py -- [CAMPAIGN] [--out DIR] [--set NAME=VALUE]...
@@ -7,7 +7,8 @@ ray submit cluster.yaml jobs/sweep.py -- [CAMPAIGN] [--out DIR] [--set NAME=VALU
 
 import sys
 
-from hjdist._cli.main import main
+from hjdist._cli.main import main, outlive_the_terminal
 
 if __name__ == "__main__":
-    sys.exit(main(["run", *sys.argv[1:]]))
+    outlive_the_terminal()
+    sys.exit(main(["run", "--engine", "ray", *sys.argv[1:]]))

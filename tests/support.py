@@ -28,7 +28,8 @@ from hjdist._radio.model.channels import Channels
 from hjdist._radio.model.design import jamming_matrices, relay_matrix
 from hjdist._radio.model.scenario import Scenario
 from hjdist._radio.schemes.catalogue import SCHEMES
-from hjdist._sweep.engine.driver import Resources, sweep
+from hjdist._sweep.cluster.engines import Resources
+from hjdist._sweep.engine.driver import sweep
 from hjdist._sweep.engine.feeds import Feed
 from hjdist._sweep.engine.plan import plan
 from hjdist._sweep.results.keeping import keep_trials
@@ -180,8 +181,8 @@ def paced(channels, scenario):
     return f"{folder}/paced.py:paced"
 
 
-def swept(folder, workers=None, retry_failed=False, **settings):
-    """Sweep on the tests' Ray, without figures or MLflow. Returns the run and what was printed."""
+def swept(folder, workers=None, retry_failed=False, engine=None, **settings):
+    """Sweep, on the tests' Ray if that is running, without figures or MLflow. Returns the run and what was printed."""
     inputs, console = (
         continued(load_campaign(settings), family(folder)),
         Console(file=io.StringIO(), soft_wrap=True, markup=False),
@@ -191,7 +192,7 @@ def swept(folder, workers=None, retry_failed=False, **settings):
         store.admit(inputs)
         if retry_failed:
             store.forget_failures()
-        sweep(inputs, store, Resources(workers), console)
+        sweep(inputs, store, Resources(workers, engine=engine), console)
     return hjdist.load(folder), console.file.getvalue()
 
 

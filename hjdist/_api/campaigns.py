@@ -3,7 +3,10 @@
 import re
 import sys
 import time
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
+from typing import NamedTuple
 
 from rich.console import Console
 
@@ -12,12 +15,14 @@ from hjdist._base.locks import locked
 from hjdist._experiments.choice import find_experiment, open_results
 from hjdist._sweep.campaign.campaign import Campaign
 from hjdist._sweep.campaign.sources import CAMPAIGN_FILE
-from hjdist._sweep.engine.driver import Resources, sweep, sweep_shard
+from hjdist._sweep.cluster.engines import Resources
+from hjdist._sweep.engine.driver import sweep, sweep_shard
 from hjdist._sweep.report.publish import publish
 from hjdist._sweep.report.terminal import print_results
 from hjdist._sweep.report.view import View
 from hjdist._sweep.results.keeping import keep_trials
 from hjdist._sweep.results.run import Results
+from hjdist._sweep.store.backup import backed_up, inside
 from hjdist._sweep.store.earlier_formats import continued
 from hjdist._sweep.store.inputs import Inputs
 from hjdist._sweep.store.merging import absorb
@@ -26,6 +31,17 @@ from hjdist._sweep.store.shards import Shard, check_shardable, family, shard_fol
 from hjdist._sweep.store.store import Store
 from hjdist._sweep.tracking.family import failed_schemes
 from hjdist._sweep.tracking.track import Tracker, check_tracking_uri, put_right
+
+
+class Resuming(NamedTuple):
+    """What a run does about trials that are stored already."""
+
+    retry_failed: bool = False
+    keep: bool = False
+    backup: str | None = None
+
+
+_PLAINLY = Resuming()
 
 
 def plain_console(quiet: bool = False) -> Console:
@@ -55,20 +71,26 @@ def run_campaign(
     resources: Resources,
     tracking_uri: str | None,
     console: Console,
-    retry_failed: bool = False,
-    keep: bool = False,
+    resuming: Resuming = _PLAINLY,
 ) -> Results:
     check_tracking_uri(tracking_uri)
-    started, inputs = time.time(), _announced_inputs(campaign, folder, console)
-    with locked(folder):
-        store, started = Store(folder, console.print), min(started, shards_started(folder))
-        absorb(store, inputs, shards_in(folder), before_admitting=keep_trials if keep else None)
-        with Tracker(folder, tracking_uri, find_experiment, console.print, started) as tracker:
-            if retry_failed:
-                store.forget_failures()
-            tracker.follow(may_compute=retry_failed or store.record.summary is None)
-            sweep(inputs, store, resources, console)
-            return present(folder, tracker, console)
+    started = min(time.time(), shards_started(folder))
+    inputs = announced_inputs(campaign, folder, console)
+    tracker = Tracker(folder, tracking_uri, find_experiment, console.print, started)
+    with opened_for(inputs, folder, resuming, console) as store, tracker:
+        tracker.follow(may_compute=resuming.retry_failed or store.record.summary is None)
+        sweep(inputs, store, resources, console)
+        return present(folder, tracker, console)
+
+
+@contextmanager
+def opened_for(inputs: Inputs, folder: Path, resuming: Resuming, console: Console) -> Iterator[Store]:
+    """The folder's store, locked, with these inputs as its campaign and with the trials of its shards."""
+    with locked(folder), backed_up(folder, resuming.backup, console.print) as store:
+        absorb(store, inputs, shards_in(folder), before_admitting=keep_trials if resuming.keep else None)
+        if resuming.retry_failed:
+            store.forget_failures()
+        yield store
 
 
 def shards_started(folder: Path) -> float:
@@ -82,12 +104,16 @@ def close_left_open(folder: Path) -> None:
         warn(problem)
 
 
-def run_shard(campaign: Campaign, folder: Path, shard: Shard, resources: Resources, console: Console) -> None:
+def run_shard(
+    campaign: Campaign, folder: Path, shard: Shard, resources: Resources, console: Console, backup: str | None = None
+) -> None:
     """A shard has a folder of its own, and leaves curves and MLflow to the merge."""
     check_shardable(campaign)
-    inputs, own_folder = _announced_inputs(campaign, folder, console), shard_folder(folder, shard)
-    with locked(own_folder):
-        sweep_shard(inputs, Store(own_folder, console.print), shard, resources, console)
+    inputs = announced_inputs(campaign, folder, console)
+    own_folder = shard_folder(folder, shard)
+    own_backup = backup and inside(backup, own_folder.relative_to(folder).as_posix())
+    with locked(own_folder), backed_up(own_folder, own_backup, console.print) as store:
+        sweep_shard(inputs, store, shard, resources, console)
     merge = command_line("merge", folder)
     console.print(f"Shard {shard[0]}/{shard[1]} is in {own_folder}. When all are done: {merge}")
 
@@ -95,11 +121,11 @@ def run_shard(campaign: Campaign, folder: Path, shard: Shard, resources: Resourc
 def keep_before_a_job(campaign: Campaign, folder: Path, console: Console) -> None:
     """What `--keep` does, for trials that a batch job will add to."""
     inputs = continued(campaign, family(folder), solves_here=False)
-    with locked(folder):
-        absorb(Store(folder, console.print), inputs, shards_in(folder), before_admitting=keep_trials)
+    with opened_for(inputs, folder, Resuming(keep=True), console):
+        pass
 
 
-def _announced_inputs(campaign: Campaign, folder: Path, console: Console) -> Inputs:
+def announced_inputs(campaign: Campaign, folder: Path, console: Console) -> Inputs:
     inputs = continued(campaign, family(folder))
     for warning in inputs.sampler.warnings:
         warn(warning)

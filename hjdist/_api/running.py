@@ -7,7 +7,7 @@ from typing import Any
 
 import pyarrow as pa
 
-from hjdist._base.errors import HjdistError, warn
+from hjdist._base.errors import warn
 from hjdist._base.paths import local_folder
 from hjdist._experiments.choice import load_campaign, open_results
 from hjdist._sweep.results.compare import compare_runs
@@ -100,14 +100,16 @@ def run(
     *,
     out: str | Path | None = None,
     workers: int | None = None,
+    engine: str | None = None,
     address: str | None = None,
     tracking_uri: str | None = None,
     retry_failed: bool = False,
-    keep: bool = False,
+    keep: bool | None = None,
+    backup: str | Path | None = None,
     quiet: bool = False,
     **settings: Any,
 ) -> Run:
-    """Run a campaign on Ray, or resume or extend it, as `hjdist run` does.
+    """Run a campaign, or resume or extend it, as `hjdist run` does.
 
     Each scheme is computed on the same draws at every combination of the swept settings. The trials go to Parquet, and
     are reduced to curves, figures, a report and MLflow runs. Only what the folder lacks is computed.
@@ -120,6 +122,8 @@ def run(
         The run's folder. The default is runs/NAME.
     workers : int, optional
         The most cores to use. The default is all.
+    engine : {"local", "ray"}, optional
+        Plain processes on this machine, or Ray. The default is "local", unless a Ray is at hand or `address` is given.
     address : str, optional
         A Ray cluster's HOST:PORT, "local" or "slurm". A Ray that you have started is used, and left running.
     tracking_uri : str, optional
@@ -128,6 +132,8 @@ def run(
         Whether to compute the failed trials again.
     keep : bool
         Whether to keep the stored trials across an edit of your code or data, once a sample has come out the same.
+    backup : str or Path, optional
+        A folder, or a URI such as s3://bucket/name, in which to keep a copy. An empty `out` resumes from there.
     quiet : bool
         Whether to print nothing.
     **settings
@@ -145,18 +151,23 @@ def run(
     >>> run.trials.num_rows, (run.folder / "figures" / "main.png").exists()
     (80, True)
     """
-    from hjdist._api.campaigns import default_folder, plain_console, run_campaign
+    from hjdist._api.campaigns import Resuming, default_folder, plain_console, run_campaign
     from hjdist._api.objects import with_files
-    from hjdist._sweep.engine.driver import Resources
+    from hjdist._sweep.cluster.engines import Resources
 
-    if workers is not None and workers < 1:
-        raise HjdistError(f"workers must be at least 1, not {workers}.")
     with tempfile.TemporaryDirectory(prefix="hjdist-") as scratch:  # the run's folder gets copies of what is put here
         source = with_files(campaign, Path(scratch)) if isinstance(campaign, Mapping) else campaign
-        loaded = load_campaign(source, with_files(settings, Path(scratch)))
+        changes = with_files(settings, Path(scratch))
+        loaded = load_campaign(source, changes)
+        # These keywords came later than users' parameters of the same names, which keep them.
+        ours: dict[str, Any] = {"engine": engine, "keep": keep, "backup": backup}
+        named = [name for name, value in ours.items() if value is not None and name in loaded.experiment.settings]
+        if named:
+            loaded = load_campaign(source, {**changes, **{name: ours.pop(name) for name in named}})
+        resources = Resources(workers, address, ours.get("engine"))
+        resuming = Resuming(retry_failed, bool(ours.get("keep")), ours.get("backup") and str(backup))
         folder = local_folder(out) if out else default_folder(campaign, loaded)
-        resources = Resources(workers, address)
-        finished = run_campaign(loaded, folder, resources, tracking_uri, plain_console(quiet), retry_failed, keep)
+        finished = run_campaign(loaded, folder, resources, tracking_uri, plain_console(quiet), resuming)
         return Run(finished.folder)
 
 

@@ -21,7 +21,7 @@ def local_folder(given: str | os.PathLike[str]) -> Path:
     if re.match(r"[A-Za-z][A-Za-z0-9+.-]+:/", os.fspath(given)):
         raise HjdistError(
             f"{given} is an address, but hjdist works in a folder on this machine or on a mounted disk. "
-            "Name such a folder, and copy it there afterwards."
+            "Name such a folder, and give the address to --backup."
         )
     return Path(os.path.expanduser(given))  # noqa: PTH111
 

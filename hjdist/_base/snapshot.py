@@ -164,7 +164,8 @@ def kept_snapshot(folder: Path) -> Snapshot:
         index = json.loads((folder / _INDEX_FILE).read_bytes())
         contents = {Place(start, path): name and (folder / name).read_bytes() for start, path, name in index["copies"]}
         digests = {Use.from_text(text): digest for text, digest in index["digests"].items()}
-        kept = Snapshot(index["home"], index["working"], tuple(index["search_path"]), contents, digests, str(folder))
+        home, working = (os.path.normpath(folder / index[name]) for name in ("home", "working"))
+        kept = Snapshot(home, working, tuple(index["search_path"]), contents, digests, str(folder))
     except (OSError, ValueError, KeyError, TypeError) as error:
         raise HjdistError(
             f"cannot read the copy of your code in {folder}: {error}. Run the campaign file that made it."
@@ -175,6 +176,14 @@ def kept_snapshot(folder: Path) -> Snapshot:
     travelled = {place: content for place, content in contents.items() if place not in in_place}
     kept = dataclasses.replace(kept, contents=travelled)
     return kept.with_uses(use for use in present if kept.digest_now(use) != ABSENT)
+
+
+def point_at_copies(folder: Path, originals: Path) -> None:
+    """Have a kept snapshot look for further files in `originals`, which travels with it and holds whole paths."""
+    index = json.loads((folder / _INDEX_FILE).read_bytes())
+    for name in ("home", "working"):
+        index[name] = os.path.relpath(Path(originals, *Path(index[name]).parts[1:]), folder)
+    write_text(folder / _INDEX_FILE, json.dumps(index, indent=1))
 
 
 def path_digest(kind: str, path: Path) -> str:

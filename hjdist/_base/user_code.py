@@ -20,8 +20,10 @@ from hjdist._base.snapshot import (
     ABSENT,
     BESIDE,
     FILE,
+    FIXED,
     MAX_DATA_BYTES,
     MODULE,
+    ROOT,
     WORKING,
     Place,
     Snapshot,
@@ -114,6 +116,23 @@ class UserFunction:
         known = self.snapshot.digests
         written = [use for use, digest in uses.items() if digest == WRITTEN and known.get(use) != WRITTEN]
         self._extend([use for use in uses if use not in known and use not in written], written)
+
+    def reconcile(self, found: Digests) -> list[Path]:
+        """Depend on all the files that a cluster saw the code use. Returns those that it must be sent first.
+
+        For a file at an absolute path that only the cluster has, its word counts.
+        """
+        uses = {Use.from_text(text): digest for text, digest in found.items() if digest != WRITTEN}
+        different = [use for use, digest in uses.items() if self._digest_of(use) not in (digest, WRITTEN)]
+        theirs = [use for use in different if use.place.start in (ROOT, FIXED) and self._digest_of(use) == ABSENT]
+        lacking = [use for use in different if use not in theirs]
+        for use in lacking:
+            if use in self.snapshot.digests or use.place.start == FIXED:
+                raise HjdistError(self._mismatch(use, uses[use]))
+        digests = {**self.snapshot.digests, **{use: uses[use] for use in theirs}}
+        self.snapshot = dataclasses.replace(self.snapshot, digests=digests)
+        self.recall(found)
+        return sorted({self.snapshot.original(use.place) for use in lacking})
 
     def stands_for(self, former_digest: str, copies: Path) -> bool:
         """Whether format 1 or 2 gave this digest to the same code, going by the copy that it kept in `copies`."""

@@ -38,13 +38,22 @@ def add_address(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--address",
         metavar="RAY",
-        help="a Ray cluster's HOST:PORT, 'local', or 'slurm' for the present allocation "
-        "(default: the cluster that this machine heads, else local)",
+        help="a Ray cluster's HOST:PORT, 'local' for a Ray on this machine, or 'slurm' for one on the present "
+        "allocation (default: the cluster that this machine heads, if any)",
     )
 
 
-def add_resources(parser: argparse.ArgumentParser) -> None:
+def add_workers(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--workers", type=positive, metavar="N", help="solve on N cores at most (default: all)")
+
+
+def add_resources(parser: argparse.ArgumentParser) -> None:
+    add_workers(parser)
+    parser.add_argument(
+        "--engine",
+        choices=("local", "ray"),
+        help="plain processes on this machine, or Ray (default: local, unless a Ray cluster is at hand)",
+    )
     add_address(parser)
     add_tracking_uri(parser)
 
@@ -65,6 +74,14 @@ def user_path(text: str) -> Path:
 def add_keep(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--keep", action="store_true", help="keep the stored trials across an edit, if a sample comes out the same"
+    )
+
+
+def add_resuming(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--retry-failed", action="store_true", help="compute the failed trials again")
+    add_keep(parser)
+    parser.add_argument(
+        "--backup", metavar="URI", help="keep a copy at a URI such as s3://bucket/name; an empty folder resumes from it"
     )
 
 

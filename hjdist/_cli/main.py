@@ -4,9 +4,10 @@ import argparse
 import importlib
 import io
 import os
+import signal
 import sys
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any
 
@@ -31,6 +32,7 @@ COMMANDS = {
     "export": "write a run's curves as CSV or .mat",
     "sync": "log a run to MLflow",
     "ui": "open the MLflow comparison",
+    "submit": "run a campaign on a Ray cluster, and fetch its results",
     "slurm": "write, and submit, a Slurm batch script",
     "merge": "join the shards of a run",
     "doctor": "check every node of a cluster",
@@ -56,12 +58,21 @@ def main(argv: Sequence[str] | None = None) -> int:
             module.add_arguments(command)
             command.set_defaults(execute=module.execute)
     args = parser.parse_args(words)
+    return with_plain_errors(lambda: _execute(args))
+
+
+def _execute(args: argparse.Namespace) -> int:
+    for folder in (getattr(args, name, None) for name in ("folder", "second")):
+        if folder and left_open(folder):
+            importlib.import_module("hjdist._api.campaigns").close_left_open(folder)
+    return int(args.execute(args))
+
+
+def with_plain_errors(command: Callable[[], int | None]) -> int:
+    """The command's exit code. What goes wrong is said in a line."""
     try:
         with _plain_warnings():
-            for folder in (getattr(args, name, None) for name in ("folder", "second")):
-                if folder and left_open(folder):
-                    importlib.import_module("hjdist._api.campaigns").close_left_open(folder)
-            return int(args.execute(args))
+            return command() or 0
     except Stopped as stop:
         print(f"Stopped by a signal. {stop}", file=sys.stderr)
         return EXIT_RESUMABLE
@@ -81,6 +92,23 @@ def main(argv: Sequence[str] | None = None) -> int:
         # The reader, such as `head`, has seen enough.
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return 1
+
+
+def outlive_the_terminal() -> None:
+    """Go on when the connection drops. `ray submit` runs its script inside an SSH session."""
+    signal.signal(signal.SIGHUP, signal.SIG_IGN)
+    for name in ("stdout", "stderr"):
+        stream = getattr(sys, name)
+        raw = _UnfailingOutput(stream.fileno(), "w", closefd=False)
+        setattr(sys, name, io.TextIOWrapper(raw, stream.encoding, stream.errors, write_through=True))
+
+
+class _UnfailingOutput(io.FileIO):
+    def write(self, data: Any) -> int:
+        try:
+            return super().write(data)
+        except OSError:
+            return len(data)
 
 
 @contextmanager

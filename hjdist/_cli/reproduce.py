@@ -1,6 +1,7 @@
 """hjdist reproduce"""
 
 import argparse
+from contextlib import nullcontext
 from pathlib import Path
 
 from hjdist._cli.arguments import add_resources, add_set, user_path
@@ -22,16 +23,18 @@ def execute(args: argparse.Namespace) -> int:
     from hjdist._api.campaigns import exit_code, plain_console, run_campaign
     from hjdist._experiments.choice import load_campaign
     from hjdist._sweep.campaign.sources import bundled_campaigns
+    from hjdist._sweep.cluster.engines import Resources
     from hjdist._sweep.cluster.session import ray_session
-    from hjdist._sweep.engine.driver import Resources
 
     folder = args.out or Path("runs", "quick" if args.quick else "")
     rough = [f"error_samples={_QUICK_SAMPLES}"] if args.quick else []
     campaigns = {name: load_campaign(bundled_campaigns()[name], rough + args.set) for name in FIGURES}
     console, codes = plain_console(), []
-    with ray_session(args.address, args.workers):
+    uses_ray = Resources(args.workers, args.address, args.engine).uses_ray
+    resources = Resources(args.workers, engine=args.engine)
+    with ray_session(args.address, args.workers) if uses_ray else nullcontext():  # one Ray serves all six
         for name, campaign in campaigns.items():
-            finished = run_campaign(campaign, folder / name, Resources(args.workers), args.tracking_uri, console)
+            finished = run_campaign(campaign, folder / name, resources, args.tracking_uri, console)
             codes.append(exit_code(finished))
             console.print()
     console.print("The six figures:", *(folder / name / "figures" / "main.png" for name in FIGURES), sep="\n  ")

@@ -6,7 +6,7 @@ import re
 from pathlib import Path
 
 from hjdist._base.errors import HjdistError
-from hjdist._cli.arguments import add_keep, add_out, add_resources, add_set
+from hjdist._cli.arguments import add_out, add_resources, add_resuming, add_set
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -21,8 +21,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add_out(parser)
     add_resources(parser)
     parser.add_argument("--shard", type=_shard, metavar="I/N", help="compute only share I of N, counted from 0")
-    parser.add_argument("--retry-failed", action="store_true", help="compute the failed trials again")
-    add_keep(parser)
+    add_resuming(parser)
     parser.add_argument("--dry-run", action="store_true", help="count the solves, and measure their time and disk")
 
 
@@ -31,8 +30,8 @@ def execute(args: argparse.Namespace) -> int:
 
     campaign = load_campaign(args.campaign, args.set)
 
-    from hjdist._api.campaigns import default_folder, exit_code, plain_console, run_campaign, run_shard
-    from hjdist._sweep.engine.driver import Resources
+    from hjdist._api.campaigns import Resuming, default_folder, exit_code, plain_console, run_campaign, run_shard
+    from hjdist._sweep.cluster.engines import Resources
 
     if "runtime_resources" in Path.cwd().parts:
         # `ray job submit --working-dir` starts us in a folder that Ray deletes, so relative outputs start at home.
@@ -49,13 +48,15 @@ def execute(args: argparse.Namespace) -> int:
         console.print(estimate(campaign, folder, args.workers, args.shard))
         return 0
     if args.shard is None:
-        resources = Resources(args.workers, args.address)
-        return exit_code(
-            run_campaign(campaign, folder, resources, args.tracking_uri, console, args.retry_failed, args.keep)
-        )
+        resources = Resources(args.workers, args.address, args.engine)
+        resuming = Resuming(args.retry_failed, args.keep, args.backup)
+        return exit_code(run_campaign(campaign, folder, resources, args.tracking_uri, console, resuming))
     if args.retry_failed:
         raise HjdistError("--retry-failed works on a whole run. Merge the shards first, then leave --shard out.")
-    run_shard(campaign, folder, args.shard, Resources(args.workers, args.address or "local"), console)
+    # A shard stays on its own machine, whatever cluster it finds there.
+    engine = args.engine or ("ray" if args.address else "local")
+    resources = Resources(args.workers, args.address or "local", engine)
+    run_shard(campaign, folder, args.shard, resources, console, args.backup)
     return 0
 
 

@@ -17,7 +17,7 @@ from hjdist._api.campaigns import plain_console, run_shard
 from hjdist._base.parameters import draw_generator
 from hjdist._cli.main import main
 from hjdist._experiments.choice import load_campaign
-from hjdist._sweep.engine.driver import Resources
+from hjdist._sweep.cluster.engines import Resources
 from hjdist._sweep.report.view import View
 from hjdist._sweep.tracking.family import family, main_metric
 

@@ -20,6 +20,7 @@ if any(word.endswith("dashboard/agent.py") for word in sys.orig_argv[:3]) and no
 def test_ray_is_started_again_after_its_agent_missed_its_time(tmp_path):
     (tmp_path / "sitecustomize.py").write_text(SLOW_AGENT.format(mark=str(tmp_path / "agent")))
     words = ("run", "--set", "draws=2", "--out", tmp_path / "run", "--shard", "0/1", "--workers", 1)
+    words += ("--engine", "ray")
     done = hjdist_command(*words, env=os.environ | {"PYTHONPATH": str(tmp_path)})
     assert "warning: Ray did not start" in done.stderr and "42/42 trials, 0 failed" in done.stdout
     state = subprocess.run(["ps", "-o", "stat=", (tmp_path / "agent").read_text()], capture_output=True, text=True)

@@ -1,4 +1,4 @@
-"""The command itself, killed, interrupted and starved of disk. Each start has a Ray of its own."""
+"""The command itself, killed, interrupted and starved of disk. Each start has workers of its own."""
 
 import os
 import random
@@ -13,6 +13,8 @@ import pytest
 from support import ROOT, hjdist_command, local_run, needs, paced_scheme, stored_trials, wait_until
 
 import hjdist
+
+on_both_engines = pytest.mark.parametrize("engine", ["local", "ray"])
 
 
 def start(*words):
@@ -36,7 +38,8 @@ def descendants(process):
     return found
 
 
-def test_a_driver_killed_at_seeded_moments_resumes_to_the_same_trials(tmp_path):
+@on_both_engines
+def test_a_driver_killed_at_seeded_moments_resumes_to_the_same_trials(tmp_path, engine):
     scheme, out = paced_scheme(tmp_path / "pace"), tmp_path / "run"
     campaign = tmp_path / "campaign.yaml"
     campaign.write_text(
@@ -45,7 +48,7 @@ def test_a_driver_killed_at_seeded_moments_resumes_to_the_same_trials(tmp_path):
     moments, killed = random.Random(4), []
     for workers in (1, 3, 2):
         before = stored_trials(out)
-        driver = start(campaign, "--out", out, "--workers", workers)
+        driver = start(campaign, "--out", out, "--workers", workers, "--engine", engine)
         wait_until(lambda before=before: stored_trials(out) > before, "more trials are stored")
         time.sleep(moments.uniform(0, 1.5))
         driver.kill()
@@ -66,15 +69,18 @@ def test_a_driver_killed_at_seeded_moments_resumes_to_the_same_trials(tmp_path):
     )
     assert hjdist.load(out).trials.equals(clean.trials)
     assert hjdist.load(out).curves.equals(clean.curves)
-    wait_until(lambda: not any(map(descendants, killed)), "the killed drivers' Rays have gone too")
+    wait_until(lambda: not any(map(descendants, killed)), "the killed drivers' workers have gone too")
 
 
+@on_both_engines
 @pytest.mark.parametrize(("number", "code"), [(signal.SIGINT, 130), (signal.SIGTERM, 75)])
-def test_a_signal_saves_finished_work_and_ray_listens_only_on_loopback(tmp_path, number, code):
-    driver = start("rate-vs-ps", "--out", tmp_path / "run", "--set", f"schemes={paced_scheme(tmp_path / 'pace')}")
+def test_a_signal_saves_finished_work_and_only_ray_listens_on_loopback(tmp_path, number, code, engine):
+    scheme = paced_scheme(tmp_path / "pace")
+    driver = start("rate-vs-ps", "--out", tmp_path / "run", "--set", f"schemes={scheme}", "--engine", engine)
     wait_until(lambda: stored_trials(tmp_path / "run"), "some trials are stored")
     sockets = [link for process in descendants(driver) for link in process.net_connections() if link.status == "LISTEN"]
-    assert {link.laddr.ip for link in sockets} <= {"127.0.0.1", "::1", "::ffff:127.0.0.1"} and len(sockets) > 3
+    assert {link.laddr.ip for link in sockets} <= {"127.0.0.1", "::1", "::ffff:127.0.0.1"}
+    assert len(sockets) > 3 if engine == "ray" else not sockets
 
     # A terminal sends Ctrl-C to the whole process group.
     (os.killpg if number == signal.SIGINT else os.kill)(driver.pid, number)
@@ -82,7 +88,7 @@ def test_a_signal_saves_finished_work_and_ray_listens_only_on_loopback(tmp_path,
     assert driver.returncode == code, output
     assert "Run the same command to resume" in output and "Traceback" not in output
     assert f"\n{stored_trials(tmp_path / 'run')}/7,000 trials" in output
-    assert not descendants(driver)
+    wait_until(lambda: not descendants(driver), "the last process has closed its pipes and gone", 2)
 
 
 def test_a_full_disk_gives_an_error_and_the_run_resumes_to_the_same_trials(tmp_path):

@@ -16,13 +16,10 @@ from pathlib import Path
 import psutil
 
 from hjdist._base.errors import HjdistError
-from hjdist._sweep.cluster.environment import ONE_THREAD, private_home, ray_folder
+from hjdist._sweep.cluster.environment import ONE_THREAD, RAY_COMMAND, private_home, ray_folder
 from hjdist._sweep.cluster.janitor import end_processes, orphans
 from hjdist._sweep.cluster.machine import OBJECT_STORE_BYTES, allocated_memory, allocation_environment, usable_cpus
 from hjdist._sweep.cluster.private import START_TRIES, start_private
-
-# The `ray` command of this very Python, which need not be on a job's PATH.
-_RAY_COMMAND = "from importlib.metadata import distribution; distribution('ray').entry_points['ray'].load()()"
 
 
 def start_allocation(stack: ExitStack) -> None:
@@ -87,7 +84,7 @@ def _run_node(options: dict[str, object], released: threading.Event) -> None:
     with ray_folder() as folder:
         words = [f"--{name}={value}" for name, value in (options | {"temp-dir": folder}).items() if value is not None]
         environment = os.environ | ONE_THREAD | allocation_environment() | private_home(Path(folder))
-        command = [sys.executable, "-c", _RAY_COMMAND, "start", "--block", *words]
+        command = [*RAY_COMMAND, "start", "--block", *words]
         node = subprocess.Popen(command, env=environment, stdin=subprocess.DEVNULL, stdout=subprocess.DEVNULL)
         while node.poll() is None and not released.wait(0.5):
             pass

@@ -12,7 +12,7 @@ import time
 import ray
 from ray.autoscaler.sdk import request_resources
 
-from hjdist._sweep.cluster.private import NAMESPACE
+from hjdist._sweep.cluster.private import is_private
 from hjdist._sweep.cluster.session import ray_session
 
 _SECONDS_FOR_EACH_CPU = 120.0  # a machine takes a minute or two to start, so less work is not worth one
@@ -23,7 +23,7 @@ _MOST_CPUS = 4096  # Ray sends, and places, each one separately
 class Demand:
     def __init__(self, workers: int | None) -> None:
         self._most = min(workers or _MOST_CPUS, _MOST_CPUS)
-        self._can_grow = ray.get_runtime_context().namespace != NAMESPACE
+        self._can_grow = not is_private()
         self._next_request, self._requests = 0.0, 0
         self._guard: subprocess.Popen[bytes] | None = None
 
@@ -48,7 +48,7 @@ class Demand:
 
 
 def _start_guard() -> subprocess.Popen[bytes]:
-    command = [sys.executable, "-m", __name__, ray.get_runtime_context().gcs_address]
+    command = [sys.executable, "-Pm", __name__, ray.get_runtime_context().gcs_address]
     environment = os.environ | {"PYTHONPATH": os.pathsep.join(sys.path)}
     silent = subprocess.DEVNULL
     # Its own session keeps it from the signals that are meant for the driver's group.

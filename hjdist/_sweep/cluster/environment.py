@@ -1,4 +1,4 @@
-"""The environment variables that keep Ray quiet, single-threaded and quick to notice a lost node."""
+"""The environment variables that limit a worker's threads, and keep Ray quiet and quick to notice a lost node."""
 
 import ctypes
 import os
@@ -10,7 +10,7 @@ from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
 
-ONE_THREAD = {f"{library}_NUM_THREADS": "1" for library in ("OMP", "OPENBLAS", "MKL", "NUMBA", "RAYON")}
+THREADS = "HJDIST_NUM_THREADS"  # an inherited OMP_NUM_THREADS says nothing of what a task was given
 QUIET = {
     "RAY_USAGE_STATS_ENABLED": "0",
     "RAY_USAGE_STATS_REPORT_URL": "disabled://none",
@@ -28,22 +28,41 @@ TUNING = {
     "RAY_health_check_timeout_ms": "3000",
     "RAY_health_check_period_ms": "1000",
 }
+# The `ray` command of this very Python, which need not be on the PATH.
+RAY_COMMAND = (
+    sys.executable,
+    "-Pc",
+    "from importlib.metadata import distribution; distribution('ray').entry_points['ray'].load()()",
+)
 USER_HOME = "HJDIST_USER_HOME"
 _LONGEST_RAY_FOLDER = 39  # beyond it, the paths of Ray's sockets are too long
 
 
+def thread_limits(threads: int) -> dict[str, str]:
+    libraries = ("OMP", "OPENBLAS", "MKL", "NUMBA", "RAYON")
+    return {THREADS: str(threads)} | {f"{library}_NUM_THREADS": str(threads) for library in libraries}
+
+
+ONE_THREAD = thread_limits(1)
+
+
 @contextmanager
-def changed_environment(changes: Mapping[str, str]) -> Iterator[None]:
+def changed_environment(changes: Mapping[str, str | None]) -> Iterator[None]:
+    """None unsets a variable."""
     before = {name: os.environ.get(name) for name in changes}
-    os.environ.update(changes)
+    _set_variables(changes)
     try:
         yield
     finally:
-        for name, value in before.items():
-            if value is None:
-                os.environ.pop(name, None)
-            else:
-                os.environ[name] = value
+        _set_variables(before)
+
+
+def _set_variables(values: Mapping[str, str | None]) -> None:
+    for name, value in values.items():
+        if value is None:
+            os.environ.pop(name, None)
+        else:
+            os.environ[name] = value
 
 
 def ray_folder() -> tempfile.TemporaryDirectory[str]:
@@ -58,6 +77,8 @@ def private_home(folder: Path) -> dict[str, str]:
     Should Ray ever start its dashboard process, this file keeps that from asking cloud metadata addresses.
     """
     (folder / "ray_bootstrap_config.yaml").write_text("{}\n")
+    for name in (".config", ".pip", ".netrc"):  # where pip is told where a campaign's requirements come from
+        (folder / name).symlink_to(Path.home() / name)
     return {"HOME": str(folder), USER_HOME: str(Path.home()), "PYTHONUSERBASE": site.getuserbase()}
 
 

@@ -18,7 +18,7 @@ import psutil
 @contextmanager
 def janitor(folder: str) -> Iterator[None]:
     """Watch over the Ray that this process has just started in `folder`."""
-    command = [sys.executable, "-m", __name__, folder, *(str(process.pid) for process in ray_processes(folder))]
+    command = [sys.executable, "-Pm", __name__, folder, *(str(process.pid) for process in ray_processes(folder))]
     environment = os.environ | {"PYTHONPATH": os.pathsep.join(sys.path)}
     # Its own session keeps it from the signals that are meant for the driver's group.
     with subprocess.Popen(command, env=environment, start_new_session=True, stdin=subprocess.PIPE) as process:

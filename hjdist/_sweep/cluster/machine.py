@@ -23,6 +23,15 @@ def usable_cpus() -> int:
     return int(min(filter(None, limits), default=1))
 
 
+def usable_memory() -> int:
+    """The bytes of this machine, of its container or of its allocation, whichever is least."""
+    limits = [os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"), allocated_memory()]
+    for file in ("memory.max", "memory/memory.limit_in_bytes"):
+        with suppress(OSError, ValueError):
+            limits.append(int((_CONTROL_GROUP / file).read_text()))
+    return min(filter(None, limits))
+
+
 def allocated_memory() -> int | None:
     """Bytes, where Slurm has set a limit."""
     megabytes = _number("SLURM_MEM_PER_NODE") or _number("SLURM_MEM_PER_CPU") * _allocated_cpus()

@@ -6,8 +6,13 @@ import sys
 from typing import Any
 
 
-def checked_call(build: str, module: str, function: str, payload: bytes) -> tuple[str, Any, str, str]:
-    """Call an hjdist function if this node has the driver's hjdist. Returns a verdict, a value, host and node id."""
+def checked_call(
+    build: str, module: str, function: str, payload: bytes, packages: list[str]
+) -> tuple[str, Any, str, str, dict[str, str]]:
+    """Call an hjdist function if this node has the driver's hjdist.
+
+    Returns a verdict, a value, the host, the node's id, and the versions of our libraries and of these packages here.
+    """
     import ray
 
     node = socket.gethostname(), ray.get_runtime_context().get_node_id()
@@ -16,12 +21,12 @@ def checked_call(build: str, module: str, function: str, payload: bytes) -> tupl
 
         found = vars(version).get("_loaded_build") or vars(version).setdefault("_loaded_build", version.build_id())
     except (ImportError, AttributeError):
-        return "refused", f"hjdist is not installed for {sys.executable}. Install hjdist {build} there.", *node
+        return "refused", f"hjdist is not installed for {sys.executable}. Install hjdist {build} there.", *node, {}
     if found != build:
-        return "refused", f"it has hjdist {found}, but the driver has {build}. Install the same version.", *node
+        return "refused", f"it has hjdist {found}, but the driver has {build}. Install the same version.", *node, {}
     try:
         __import__(module)
     except ImportError as error:
-        return "refused", f"{error}. Install hjdist with its dependencies there.", *node
+        return "refused", f"{error}. Install hjdist with its dependencies there.", *node, {}
     verdict, value = getattr(sys.modules[module], function)(payload)
-    return verdict, value, *node
+    return verdict, value, *node, version.software_versions(*packages)

@@ -19,6 +19,13 @@ NAMESPACE = "hjdist-private"
 START_TRIES = 3  # Ray gives its agent a fixed 15 s to start, which a loaded machine can miss
 
 
+def is_private() -> bool:
+    """Whether the Ray to which this process is connected is one of ours, which no further node will join."""
+    import ray
+
+    return ray.get_runtime_context().namespace == NAMESPACE
+
+
 def start_private(stack: ExitStack, cpus: int, *, loopback: bool, **options: Any) -> str:
     """Start a Ray that ends with the stack, and connect to it. Returns its address."""
     for tries_left in reversed(range(START_TRIES)):
@@ -44,9 +51,9 @@ def _start(stack: ExitStack, cpus: int, *, loopback: bool, **options: Any) -> st
 
     folder = stack.enter_context(ray_folder())
     stack.enter_context(ray_internals.listening(loopback=loopback))
-    stack.enter_context(changed_environment({"RAY_AUTH_TOKEN": secrets.token_hex(32)}))
-    ray_internals.forget_token()
     stack.callback(ray_internals.forget_token)
+    stack.enter_context(changed_environment({"RAY_AUTH_MODE": "token", "RAY_AUTH_TOKEN": secrets.token_hex(32)}))
+    ray_internals.forget_token()
     stack.callback(_shut_down, folder)
     own = {
         "RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER": str(int(not loopback)),

@@ -1,9 +1,12 @@
 """Every use of a name that Ray keeps private. Each does something for which Ray has no argument or switch."""
 
+import os
 import pkgutil
+import sys
 from collections.abc import Iterator
 from contextlib import AbstractContextManager, contextmanager
 from importlib import metadata
+from pathlib import Path
 from typing import Any
 
 from hjdist._base.errors import HjdistError
@@ -11,13 +14,15 @@ from hjdist._base.errors import HjdistError
 TESTED_VERSION = "2.61"
 
 
-def last_started_address() -> str | None:
-    """The address that `ray start` left on this machine. `ray.init` would try it for minutes, were it stale."""
-    return _find("ray._private.utils:read_ray_address")()
+def address_file() -> Path:
+    """Where `ray start` leaves its address. Asking Ray would cost every run the second that its import takes."""
+    temporary = os.environ.get("TMPDIR", "/tmp") if sys.platform == "linux" else "/tmp"
+    return Path(os.environ.get("RAY_TMPDIR", temporary), "ray", "ray_current_cluster")
 
 
 def forget_token() -> None:
-    """Have Ray read RAY_AUTH_TOKEN again. It keeps the first token for the life of the process."""
+    """Have Ray read RAY_AUTH_MODE and RAY_AUTH_TOKEN again. It keeps the first for the life of the process."""
+    _find("ray._raylet:Config.initialize")("")
     loader = _find("ray._raylet:AuthenticationTokenLoader.instance")()
     _find("ray._raylet:AuthenticationTokenLoader.reset_cache")(loader)
 

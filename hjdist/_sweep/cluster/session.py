@@ -4,7 +4,7 @@ import os
 import socket
 import sys
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager, suppress
+from contextlib import ExitStack, contextmanager
 
 from hjdist._base.errors import HjdistError
 from hjdist._sweep.cluster import ray_internals
@@ -22,16 +22,14 @@ def ray_session(address: str | None, workers: int | None) -> Iterator[str | None
 
     Yields the address where it has joined a cluster.
     """
-    if sys.platform == "win32":
-        raise HjdistError("a sweep needs Unix's signals and pipes. Run it under WSL. Its results can be read here.")
-    if "ray" in sys.modules and sys.modules["ray"].is_initialized():
+    if ray_is_running():
         if address is not None:
             raise HjdistError("Ray is already running in this process. Leave the address out, or shut that Ray down.")
         yield None
         return
     defaults = {name: value for name, value in TUNING.items() if name not in os.environ}
     with changed_environment(QUIET | defaults), ExitStack() as stack:
-        address = address or os.environ.get("RAY_ADDRESS") or _cluster_on_this_machine() or LOCAL
+        address = address or os.environ.get("RAY_ADDRESS") or cluster_on_this_machine() or LOCAL
         stack.enter_context(ray_internals.without_error_pages())
         if address == LOCAL:
             start_private(stack, workers or usable_cpus(), loopback=True)
@@ -42,12 +40,17 @@ def ray_session(address: str | None, workers: int | None) -> Iterator[str | None
         yield None if address in (LOCAL, SLURM) else address
 
 
-def _cluster_on_this_machine() -> str | None:
+def ray_is_running() -> bool:
+    return "ray" in sys.modules and sys.modules["ray"].is_initialized()
+
+
+def cluster_on_this_machine() -> str | None:
     """The address that `ray start` left here, as on a cluster's head, if that cluster is still up."""
-    with suppress(OSError):
-        if (address := ray_internals.last_started_address()) and _answers(address):
-            return address
-    return None
+    try:
+        address = ray_internals.address_file().read_text().strip()
+    except OSError:
+        return None
+    return address if _answers(address) else None
 
 
 def _answers(address: str) -> bool:

@@ -8,7 +8,8 @@ from ray.util.scheduling_strategies import NodeAffinitySchedulingStrategy
 
 from hjdist._base.loading import describe
 from hjdist._sweep.campaign.campaign import Campaign
-from hjdist._sweep.cluster.pool import loss_text, remote_call
+from hjdist._sweep.cluster.needs import needs_of
+from hjdist._sweep.cluster.ray_pool import loss_text, remote_call, runtime_environment
 from hjdist._sweep.engine.order import prepare
 from hjdist._sweep.store.inputs import read_inputs
 from hjdist._version import build_id
@@ -23,10 +24,11 @@ def examine_nodes(campaign: Campaign) -> list[tuple[str, bool, str]]:
         [sampler.work(campaign.outlines[labels[0]].own_point(point), labels).task([0]) for labels in sampler.groups]
     )
     nodes = sorted((node for node in ray.nodes() if node["Alive"]), key=lambda node: node["NodeManagerHostname"])
+    options = {"num_cpus": 0, "runtime_env": runtime_environment(needs_of(campaign))}
     calls = [
         remote_call()
-        .options(num_cpus=0, scheduling_strategy=NodeAffinitySchedulingStrategy(node["NodeID"], soft=False))
-        .remote(build_id(), __name__, examine_here.__name__, payload)
+        .options(**options, scheduling_strategy=NodeAffinitySchedulingStrategy(node["NodeID"], soft=False))
+        .remote(build_id(), __name__, examine_here.__name__, payload, [])
         for node in nodes
     ]
     findings = []

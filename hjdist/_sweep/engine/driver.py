@@ -1,34 +1,32 @@
-"""A whole sweep: plan what is missing, compute it on Ray, and reduce it to curves."""
+"""A whole sweep: plan what is missing, compute it, and reduce it to curves."""
 
 import shlex
-from collections.abc import Sequence
+from collections.abc import Callable, Collection, Sequence
 from contextlib import ExitStack
-from dataclasses import dataclass
 from pathlib import Path
 
 from rich.console import Console
 
-from hjdist._base.errors import HjdistError, command_line
+from hjdist._base.errors import HjdistError, command_line, counted
 from hjdist._base.experiment import FindExperiment
 from hjdist._sweep.campaign.load import read_campaign
+from hjdist._sweep.cluster.engines import Resources, open_pool
+from hjdist._sweep.cluster.needs import needs_of
+from hjdist._sweep.cluster.pool import Pool
 from hjdist._sweep.engine.plan import Job, plan
 from hjdist._sweep.engine.progress import show_progress
+from hjdist._sweep.engine.scheduler import Scheduler
 from hjdist._sweep.engine.signals import deferred_signals
 from hjdist._sweep.results.summary import settle_draws, summarise
-from hjdist._sweep.store.changes import changes_since
+from hjdist._sweep.store.changes import changes_since, warn_of_other_packages
 from hjdist._sweep.store.earlier_formats import continued
 from hjdist._sweep.store.inputs import Inputs
 from hjdist._sweep.store.merging import absorb
 from hjdist._sweep.store.part_format import DamagedPart
-from hjdist._sweep.store.record import is_run, read_record, software_versions, write_record
+from hjdist._sweep.store.record import is_run, read_record, write_record
 from hjdist._sweep.store.shards import Shard, family, latest, shards_in, usable_trials
 from hjdist._sweep.store.store import Notify, Store
-
-
-@dataclass(frozen=True)
-class Resources:
-    workers: int | None = None
-    address: str | None = None
+from hjdist._version import software_versions
 
 
 def sweep(inputs: Inputs, store: Store, resources: Resources, console: Console) -> None:
@@ -65,10 +63,15 @@ def merge(store: Store, others: Sequence[Path], notify: Notify, find: FindExperi
     inputs = continued(read_campaign(source, (), find), [source, *family(store.folder), *others], solves_here=False)
     counts = {shard[1] for member in (*shards, *others) if (shard := read_record(member).shard)}
     absorb(store, inputs, shards, others)
-    summarise(store, settle_draws(inputs, store, lambda wanted: _require_complete(store, wanted, counts), notify))
+    summarise_stored(store, inputs, notify, counts)
 
 
-def _require_complete(store: Store, inputs: Inputs, shard_counts: set[int]) -> None:
+def summarise_stored(store: Store, inputs: Inputs, notify: Notify, shard_counts: Collection[int] = ()) -> None:
+    """The summary tables of trials that were all computed elsewhere."""
+    summarise(store, settle_draws(inputs, store, lambda wanted: _require_complete(store, wanted, shard_counts), notify))
+
+
+def _require_complete(store: Store, inputs: Inputs, shard_counts: Collection[int]) -> None:
     if not (lacking := sum(job.trials for job in plan(inputs, store.trials.covered))):
         return
     shards = [f"{i}/{n}" for n in sorted(shard_counts) for i in range(n) if plan(inputs, store.trials.covered, (i, n))]
@@ -80,36 +83,54 @@ def _require_complete(store: Store, inputs: Inputs, shard_counts: set[int]) -> N
 
 
 class _Computer(ExitStack):
-    """Runs jobs, and starts Ray only once there is one."""
+    """Runs jobs, and starts its workers only once there is one."""
 
     def __init__(self, store: Store, resources: Resources, console: Console) -> None:
         super().__init__()
-        self._store, self._resources, self._console = store, resources, console
-        self._place: str | None = None  # set once Ray is connected
+        self._store = store
+        self._resources = resources
+        self._console = console
+        self._pool: Pool | None = None
+        self._earlier_versions = store.record.versions
 
     def compute(self, jobs: list[Job]) -> None:
         if not jobs:
             return
-        from hjdist._sweep.cluster.pool import Pool
-        from hjdist._sweep.cluster.session import ray_session
-        from hjdist._sweep.engine.scheduler import Scheduler
-
-        store, console, campaign = self._store, self._console, jobs[0].inputs.campaign
-        store.record.summary, store.record.versions = None, software_versions()
+        store = self._store
+        campaign = jobs[0].inputs.campaign
+        needs = needs_of(campaign)
+        store.record.summary = None
         store.record.summary_draws = campaign.draws
+        store.record.versions = software_versions(*needs.packages)
         write_record(store.folder, store.record)
-        timeout = campaign.solve_timeout_s or jobs[0].inputs.sampler.timeout_s
         resume = f"Finished trials are saved in {shlex.quote(str(store.folder))}. Run the same command to resume."
-        if self._place is None:
-            # In a block of its own, since Ray puts in its own signal handlers as it starts.
-            with deferred_signals(resume):
-                joined = self.enter_context(ray_session(self._resources.address, self._resources.workers))
-            self._place = f" of the Ray cluster at {joined}" if joined else ""
+        # In a block of its own, since Ray puts in its own signal handlers as it starts.
+        with deferred_signals(resume):
+            self._pool = self._pool or self.enter_context(open_pool(self._resources, needs, self._warn))
         with deferred_signals(resume) as signals:
-            pool = Pool(self._resources.workers, lambda text: console.print(f"warning: {text}"))
-            total = sum(job.trials for job in jobs)
-            workers = f"{pool.slots} worker{'s' * (pool.slots > 1)}{self._place}"
-            console.print(f"{campaign.name}: {total:,} trials to compute, on {workers}.")
-            scheduler = Scheduler(jobs, store, pool, timeout, console.print)
-            with show_progress(console, total, store.folder, scheduler.share_left) as advance:
-                scheduler.run(advance, stop=lambda: bool(signals))
+            self._run(jobs, self._pool, stop=lambda: bool(signals))
+            self._record_versions(self._pool, needs.packages)
+
+    def _run(self, jobs: list[Job], pool: Pool, stop: Callable[[], bool]) -> None:
+        campaign = jobs[0].inputs.campaign
+        total = sum(job.trials for job in jobs)
+        workers = counted(pool.slots, "worker") + pool.place
+        self._console.print(f"{campaign.name}: {total:,} trials to compute, on {workers}.")
+        timeout = campaign.solve_timeout_s or jobs[0].inputs.sampler.timeout_s
+        scheduler = Scheduler(jobs, self._store, pool, timeout, self._console.print)
+        with show_progress(self._console, total, self._store.folder, scheduler.share_left) as advance:
+            scheduler.run(advance, stop)
+
+    def _record_versions(self, pool: Pool, required: list[str]) -> None:
+        """A cluster's nodes may have other versions than the driver."""
+        record = self._store.record
+        on_nodes = {name: " and ".join(sorted(found)) for name, found in pool.versions.items()}
+        if not on_nodes.items() <= record.versions.items():
+            record.versions = record.versions | on_nodes
+            write_record(self._store.folder, record)
+        # The store has already compared those that the driver saw the code import.
+        others = (set(required) - record.packages.keys()) & record.versions.keys()
+        warn_of_other_packages(self._earlier_versions, {name: record.versions[name] for name in sorted(others)})
+
+    def _warn(self, text: str) -> None:
+        self._console.print(f"warning: {text}")

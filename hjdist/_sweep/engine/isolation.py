@@ -79,7 +79,7 @@ class _Child:
 def _start() -> tuple[subprocess.Popen[bytes], Connection]:
     ours, theirs = Pipe()
     with theirs:
-        command = [sys.executable, "-m", __name__, str(theirs.fileno())]
+        command = [sys.executable, "-Pm", __name__, str(theirs.fileno())]
         environment = os.environ | {"PYTHONPATH": os.pathsep.join(sys.path)}
         return subprocess.Popen(command, pass_fds=[theirs.fileno()], env=environment), ours
 

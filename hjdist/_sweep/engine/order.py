@@ -7,7 +7,7 @@ from typing import NamedTuple
 from threadpoolctl import threadpool_limits
 
 from hjdist._base.experiment import Task
-from hjdist._sweep.cluster.environment import ONE_THREAD, USER_HOME
+from hjdist._sweep.cluster.environment import THREADS, USER_HOME, thread_limits
 from hjdist._sweep.store.part_format import Packer
 
 
@@ -33,5 +33,6 @@ def _prepare_process() -> None:
     if USER_HOME in os.environ:
         os.environ["HOME"] = os.environ[USER_HOME]
     # The variables reach libraries that load later, and the call those that are loaded already.
-    os.environ.update(ONE_THREAD)
-    threadpool_limits(1)
+    threads = int(os.environ.get(THREADS, 1))
+    os.environ.update(thread_limits(threads))
+    threadpool_limits(threads)

@@ -61,8 +61,7 @@ def packages_of(inputs: Inputs) -> dict[str, str]:
     return package_versions(name for function in inputs.functions for name in function.imports)
 
 
-def warn_of_other_packages(record: Record, packages: dict[str, str]) -> None:
-    stored = record.packages
+def warn_of_other_packages(stored: dict[str, str], packages: dict[str, str]) -> None:
     changed = [f"{name} {stored[name]} (now {now})" for name, now in packages.items() if stored.get(name, now) != now]
     if changed:
         warn(

@@ -11,14 +11,12 @@ from hjdist._base.errors import HjdistError, command_line, counted
 from hjdist._base.locks import locked
 from hjdist._sweep.store.arranging import new_group
 from hjdist._sweep.store.inputs import Inputs
-from hjdist._sweep.store.part_format import SUPERSEDED, part_files, read_group, write_parts
+from hjdist._sweep.store.part_format import SUPERSEDED, TABLES, part_files, read_group, write_parts
 from hjdist._sweep.store.parts import Parts
 from hjdist._sweep.store.record import deciding_settings, differences, read_record, stored_deciding
 from hjdist._sweep.store.selection import model_name
 from hjdist._sweep.store.shards import family, stored_parts
 from hjdist._sweep.store.store import Store
-
-_TABLES = ("trials", "cells", f"{SUPERSEDED}/trials", f"{SUPERSEDED}/cells")
 
 
 def other_sources(folder: Path, others: Sequence[Path]) -> list[Path]:
@@ -108,6 +106,6 @@ def _delete(shard: Path, taken: set[Path], damaged: Sequence[Path], folder: Path
     """A part that came after the others were taken shows a writer that no lock has told of, and keeps the shard."""
     for file in [*part_files(shard / "damaged"), *(file for file in damaged if file.is_relative_to(shard))]:
         copy_file(file, folder / "damaged" / f"{file.stem}-{os.urandom(3).hex()}.parquet")
-    files = {file for table in _TABLES for file in part_files(shard / table)}
+    files = {file for place in (shard, shard / SUPERSEDED) for table in TABLES for file in part_files(place / table)}
     if files <= taken | set(damaged):
         shutil.rmtree(shard)

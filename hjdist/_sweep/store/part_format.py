@@ -5,7 +5,7 @@ import os
 import time
 from collections.abc import Mapping, Sequence
 from functools import lru_cache
-from pathlib import Path
+from pathlib import Path, PurePosixPath
 from typing import Any, BinaryIO, NamedTuple
 
 import numpy as np
@@ -25,6 +25,7 @@ from hjdist._version import FORMAT_VERSION
 VERSION_KEY = b"hjdist_format_version"
 GROUPS_KEY = b"hjdist_groups"
 SOURCES_KEY = b"hjdist_sources"
+TABLES = ("trials", "cells")
 SUPERSEDED = "superseded"
 MOST_GROUPS = 64  # in a part, since reading one of them takes the whole footer
 Key = tuple[str, str]  # a point as text, and a scheme's label or a search's name
@@ -101,6 +102,20 @@ class Packer(NamedTuple):
 
 def part_files(folder: Path) -> list[Path]:
     return sorted(folder.glob("[!._]*.parquet"))
+
+
+def is_part(name: str) -> bool:
+    """Whether a path in a run, such as trials/part-1.parquet, is that of a part."""
+    path = PurePosixPath(name)
+    return path.parent.name in TABLES and path.match("part-*.parquet") and path.parts[0] != "inputs"
+
+
+def offer_part(folder: Path, name: str, content: bytes) -> None:
+    """Put a part from elsewhere into the run's `superseded/`, from where the next campaign picks its own."""
+    place = Path(*PurePosixPath(name).parts[-2:])
+    if not (folder / place).exists() and not (folder / SUPERSEDED / place).exists():
+        with atomic_file(folder / SUPERSEDED / place) as file:
+            file.write(content)
 
 
 def run_folder_of(file: Path) -> Path:

@@ -2,12 +2,10 @@
 
 import dataclasses
 import json
-import platform
 import uuid
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, field
-from importlib import metadata
 from pathlib import Path
 from typing import Any
 
@@ -20,11 +18,10 @@ from hjdist._sweep.campaign.dump import dump_campaign, read_resolved
 from hjdist._sweep.campaign.sources import CAMPAIGN_FILE
 from hjdist._sweep.store.part_format import check_format
 from hjdist._sweep.store.selection import model_name
-from hjdist._version import FORMAT_VERSION, build_id
+from hjdist._version import FORMAT_VERSION
 
 RECORD_FILE = "run.json"
 SHARDS = "shards"
-_LIBRARIES = ("numpy", "scipy", "numba", "clarabel", "scs", "cvxpy", "mosek", "ray", "pyarrow", "mlflow")
 _FORMAT_1_NAMES = {"channels_digest": "data_digest", "channels_draws": "data_draws"}
 _SWEPT = {"swept": True}  # no setting's value is a mapping
 
@@ -50,11 +47,6 @@ class Record:
     summary: str | None = None  # a digest of the trials and settings that the curves were made from
     summary_draws: int | None = None  # the draws in them, which `target_interval` may have raised
     filled: dict[str, list[str]] = field(default_factory=dict)  # by label, the columns with numbers in those trials
-
-
-def software_versions() -> dict[str, str]:
-    versions = {"hjdist": build_id(), "python": platform.python_version()}
-    return versions | {name: found.version for name in _LIBRARIES for found in metadata.distributions(name=name)}
 
 
 def is_run(folder: Path) -> bool:

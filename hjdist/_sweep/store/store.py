@@ -27,11 +27,11 @@ from hjdist._sweep.store.record import (
     is_run,
     read_record,
     recorded_campaign,
-    software_versions,
     write_record,
 )
 from hjdist._sweep.store.selection import CellSelection, Selection
 from hjdist._sweep.store.shards import Shard, stored_parts
+from hjdist._version import software_versions
 
 Notify = Callable[[str], None]
 
@@ -97,7 +97,7 @@ class Store:
             self.notify(line)
         packages = packages_of(inputs)
         if any(map(self.trials.selection.accepts, self.trials.all_groups())):
-            warn_of_other_packages(record, packages)
+            warn_of_other_packages(record.packages, packages)
             packages |= record.packages
         record.packages = packages
         record.shard = list(shard) if shard else None

@@ -16,7 +16,6 @@ pytestmark = pytest.mark.usefixtures("no_ray")
 @pytest.mark.parametrize(
     ("owner", "name"),
     [
-        ("ray._private.utils", "read_ray_address"),
         ("ray._private.worker", "listen_error_messages"),
         ("ray._private.ray_constants", "ENABLE_RAY_CLUSTER"),
         ("ray._raylet", "AuthenticationTokenLoader"),
@@ -28,10 +27,21 @@ def test_a_missing_name_stops_ray_from_starting_and_gives_the_tested_version(mon
     environment, children = dict(os.environ), psutil.Process().children()
     with (
         pytest.raises(HjdistError, match=f"{name}.*=={ray_internals.TESTED_VERSION}"),
-        ray_session(None if name == "read_ray_address" else "local", 1),
+        ray_session("local", 1),
     ):
         pass
     assert dict(os.environ) == environment and psutil.Process().children() == children
+
+
+@pytest.mark.parametrize("variables", [(), ("TMPDIR",), ("RAY_TMPDIR",), ("TMPDIR", "RAY_TMPDIR")])
+def test_a_clusters_address_is_looked_for_where_ray_leaves_it(monkeypatch, variables):
+    from ray._private.utils import get_ray_address_file
+
+    for name in ("TMPDIR", "RAY_TMPDIR"):
+        monkeypatch.delenv(name, raising=False)
+    for name in variables:
+        monkeypatch.setenv(name, f"/scratch/{name}")
+    assert str(ray_internals.address_file()) == get_ray_address_file(None)
 
 
 def test_ray_is_left_as_it_was_found():

@@ -1,4 +1,4 @@
-"""Sweeps on a real local Ray, which the tests of this file share."""
+"""Sweeps on a real local Ray, which the tests of this file share, and on plain processes."""
 
 import os
 
@@ -10,7 +10,7 @@ from support import ROOT, hjdist_command, local_run, paced_scheme, stored_trials
 import hjdist
 from hjdist._base.locks import locked
 from hjdist._radio.schemes.catalogue import SCHEMES
-from hjdist._sweep.cluster.pool import Pool
+from hjdist._sweep.cluster.ray_pool import RayPool
 from hjdist._sweep.engine import progress, scheduler
 from hjdist._sweep.store.parts import Parts
 
@@ -44,6 +44,7 @@ def sometimes(channels, scenario):
 """
 
 pytestmark = pytest.mark.usefixtures("ray")
+on_both_engines = pytest.mark.parametrize("engine", ["local", "ray"])
 
 
 @pytest.mark.parametrize(
@@ -64,8 +65,9 @@ pytestmark = pytest.mark.usefixtures("ray")
     ],
     ids=["closed form", "fixed actual", "fixed estimate", "grid", "full grid"],
 )
-def test_trials_are_identical_with_one_worker_two_workers_and_none(tmp_path, settings):
-    one, two = (swept(tmp_path / str(workers), workers, **settings)[0] for workers in (1, 2))
+def test_trials_are_identical_with_one_plain_process_two_ray_workers_and_none(tmp_path, settings):
+    one, _ = swept(tmp_path / "one", 1, engine="local", **settings)
+    two, _ = swept(tmp_path / "two", 2, engine="ray", **settings)
     alone = local_run(tmp_path / "alone", **settings)
     assert set(one.trials["status"].to_pylist()) == {"ok"}
     assert one.trials.equals(two.trials) and one.trials.equals(alone.trials)
@@ -198,9 +200,11 @@ def test_a_damaged_part_is_set_aside_and_recomputed(tmp_path, damage):
     assert (tmp_path / "damaged" / first.name).exists()
 
 
-def test_solves_that_hang_crash_or_raise_are_recorded_and_can_be_retried(tmp_path):
+@on_both_engines
+def test_solves_that_hang_crash_or_raise_are_recorded_and_can_be_retried(tmp_path, engine):
     (tmp_path / "trouble.py").write_text(TROUBLE.format(cured=str(tmp_path / "cured")))
     settings = {"schemes": ["optimal", f"{tmp_path}/trouble.py:trouble"], "draws": 8, "solve_timeout_s": 2}
+    settings["engine"] = engine
     finished, _ = swept(tmp_path / "run", **settings)
     assert {row["draw"]: (row["status"], row["detail"]) for row in finished.failures.to_pylist()} == {
         1: ("timeout", "no answer within 2 s; solve_timeout_s sets the limit"),
@@ -241,14 +245,16 @@ def test_changing_a_schemes_code_recomputes_only_the_schemes_of_that_file(tmp_pa
     assert sum(row["count"] for row in failures) == 20
 
 
-def test_workers_have_one_blas_thread_and_the_users_home(tmp_path):
+@on_both_engines
+def test_workers_have_one_blas_thread_and_the_users_home(tmp_path, engine):
     (tmp_path / "probe.py").write_text(
         "import os, scipy.linalg, threadpoolctl\n"
         "def probe(channels, scenario):\n"
         "    threads = {pool['num_threads'] for pool in threadpoolctl.threadpool_info()}\n"
         "    raise RuntimeError(threads, os.environ['HOME'])\n"
     )
-    (failure,) = swept(tmp_path / "run", schemes=[f"{tmp_path}/probe.py:probe"], draws=1)[0].failures.to_pylist()
+    run, _ = swept(tmp_path / "run", engine=engine, schemes=[f"{tmp_path}/probe.py:probe"], draws=1)
+    (failure,) = run.failures.to_pylist()
     assert f"({{1}}, {os.environ['HOME']!r})" in failure["detail"]
 
 
@@ -288,7 +294,7 @@ def test_the_pool_and_the_status_hear_of_the_slow_work_that_is_left_beside_quick
         if noted[-1] > 100 or len(noted) > 30:
             (tmp_path / "hurry").touch()
 
-    monkeypatch.setattr(Pool, "expect", lambda _, seconds: asked.append(seconds))
+    monkeypatch.setattr(RayPool, "expect", lambda _, seconds: asked.append(seconds))
     monkeypatch.setattr(progress, "note_pace", note)
     schemes = [paced_scheme(tmp_path), "optimal", "isotropic", "no-jamming"]
     swept(tmp_path / "run", schemes=schemes, draws=2500, sweep={"ps_dbm": [20, 30]})

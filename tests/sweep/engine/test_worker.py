@@ -8,7 +8,7 @@ import pytest
 import ray
 from support import ROOT
 
-from hjdist._sweep.cluster.pool import loss_text
+from hjdist._sweep.cluster.ray_pool import loss_text
 
 TASKS = """
 import time

@@ -1,0 +1,171 @@
+"""A campaign on a cluster: send it, follow it, fetch its trials, and present them as those of a local run."""
+
+import getpass
+import os
+import tempfile
+import time
+from pathlib import Path
+from typing import Any
+
+from rich.console import Console
+
+from hjdist._api.campaigns import file_name, present
+from hjdist._base.code_digest import short_digest
+from hjdist._base.errors import HjdistError, TryLater
+from hjdist._base.locks import locked
+from hjdist._experiments.choice import find_experiment
+from hjdist._sweep.campaign.campaign import Campaign
+from hjdist._sweep.cluster import parcels
+from hjdist._sweep.cluster.job_server import JobServer
+from hjdist._sweep.cluster.needs import install_failure, needs_of
+from hjdist._sweep.cluster.parcels import Submission
+from hjdist._sweep.engine.driver import summarise_stored
+from hjdist._sweep.results.run import Results
+from hjdist._sweep.store.earlier_formats import continued, demands_of
+from hjdist._sweep.store.inputs import Inputs
+from hjdist._sweep.store.merging import absorb
+from hjdist._sweep.store.record import Record
+from hjdist._sweep.store.shards import family, shards_in
+from hjdist._sweep.store.store import Store
+from hjdist._sweep.tracking.track import Tracker
+
+_COMMAND = "python -uPm hjdist._cli.on_head"
+_FOLDER, _DIGEST = "hjdist_folder", "hjdist_digest"  # the keys of a job's metadata
+_MOST_ROUNDS = 5  # of sending files that the code turned out to need
+_LINES_ON_ATTACHING = 5
+_LONGEST_PAUSE_SECONDS = 3.0
+
+
+def folder_on_head(folder: Path) -> str:
+    """It is the same each time for one user and one local folder, and another for any other."""
+    whose = short_digest(repr([getpass.getuser(), os.path.realpath(folder)]))[:8]
+    return f"runs/{file_name(folder.resolve().name)}-{whose}"
+
+
+def stop_run(server: JobServer, folder: Path) -> bool:
+    """Returns whether the cluster was at work on this folder's run."""
+    running = [job for job in _jobs_for(server, folder) if not job.status.is_terminal()]
+    for job in running:
+        server.stop(job.submission_id)
+    return bool(running)
+
+
+def submit_campaign(
+    server: JobServer, campaign: Campaign, folder: Path, submission: Submission, uri: str | None, console: Console
+) -> Results:
+    started = time.time()
+    inputs = continued(campaign, family(folder), solves_here=False)
+    with locked(folder):
+        # From here on the folder shows this campaign as unfinished, and no longer the answer to an earlier one.
+        store = _admitted(folder, inputs)
+        if submission.retry_failed:
+            store.forget_failures()
+    record = _Follower(server, folder, inputs, console).run(submission)
+    with locked(folder):
+        store = _admitted(folder, inputs)
+        store.record.versions = record.versions
+        store.record.packages = record.packages
+        summarise_stored(store, inputs, _unsaid)
+        with Tracker(folder, uri, find_experiment, console.print, started) as tracker:
+            tracker.follow(may_compute=False)
+            return present(folder, tracker, console)
+
+
+def _admitted(folder: Path, inputs: Inputs) -> Store:
+    store = Store(folder, _unsaid)
+    absorb(store, inputs, shards_in(folder))
+    return store
+
+
+def _unsaid(line: str) -> None:
+    """The job on the head says the same."""
+
+
+def _jobs_for(server: JobServer, folder: Path) -> list[Any]:
+    return [job for job in server.jobs() if job.metadata.get(_FOLDER) == folder_on_head(folder)]
+
+
+class _Follower:
+    """Runs jobs until the local folder has every trial."""
+
+    def __init__(self, server: JobServer, folder: Path, inputs: Inputs, console: Console) -> None:
+        self._server = server
+        self._folder = folder
+        self._inputs = inputs
+        self._console = console
+
+    def run(self, submission: Submission) -> Record:
+        """Returns the record of the run on the head."""
+        rounds = 0
+        while True:
+            job, details, log = self._run_job(submission)
+            with locked(self._folder):
+                reply = parcels.take_reply(log, self._folder)
+            if reply is None or reply.record is None:
+                raise self._failure(job, details, log)
+            submission = submission._replace(retry_failed=False, keep=False)
+            if lacking := self._files_that_differ(reply.record, may_send=rounds < _MOST_ROUNDS):
+                self._console.print(f"Your code also needs {', '.join(map(str, lacking[:3]))}. Sending that too.")
+                rounds += 1
+            elif details.status != "SUCCEEDED":
+                raise self._failure(job, details, log)
+            elif not reply.has_more:
+                return reply.record
+
+    def _run_job(self, submission: Submission) -> tuple[str, Any, str]:
+        """Attach to the job that runs this very campaign, or else start one. Returns its id, last details and log."""
+        with tempfile.TemporaryDirectory(prefix="hjdist-") as scratch:
+            staging = Path(scratch, "parcel")
+            digest = parcels.pack_campaign(self._inputs, submission, staging)
+            earlier = _jobs_for(self._server, self._folder)
+            for job in earlier:
+                if job.metadata.get(_DIGEST) == digest and not job.status.is_terminal():
+                    self._console.print(f"Attached to job {job.submission_id}, which is still at work.")
+                    return self._follow(job.submission_id, is_new=False)
+            if stop_run(self._server, self._folder):
+                self._console.print("Stopped the job that was running an earlier version. Its trials are saved.")
+            parcel = parcels.seal(staging, self._folder, with_parts=not earlier)
+            environment = {"working_dir": str(parcel), **needs_of(self._inputs.campaign).pip_environment()}
+            job = self._server.submit(_COMMAND, environment, {_FOLDER: submission.folder, _DIGEST: digest})
+        self._console.print(f"Sent as job {job}, which works in ~/{submission.folder} on the head.")
+        return self._follow(job, is_new=True)
+
+    def _follow(self, job: str, *, is_new: bool) -> tuple[str, Any, str]:
+        shown = 0
+        pause = 0.2
+        while True:
+            details = self._server.details(job)
+            log = self._server.log(job)
+            lines = parcels.spoken_lines(log)
+            if not is_new and not shown:
+                shown = max(len(lines) - _LINES_ON_ATTACHING, 0)
+            for line in lines[shown:]:
+                if not line.startswith("error: "):  # it is raised below, unless sending more files mends it
+                    self._console.print(line)
+            shown = len(lines)
+            if details.status.is_terminal():
+                return job, details, log
+            time.sleep(pause)
+            pause = min(pause * 1.05, _LONGEST_PAUSE_SECONDS)
+
+    def _files_that_differ(self, record: Record, *, may_send: bool) -> list[Path]:
+        """The files that the job found otherwise than they are here. From now on they travel with the code."""
+        lacking = []
+        for label, demand in demands_of(record).items():
+            for function in self._inputs.sampler.functions(label) if label in self._inputs.campaign.outlines else ():
+                lacking += function.reconcile(demand.source.files.get(function.label, {}))
+        if lacking and not may_send:
+            raise HjdistError(f"your code keeps needing more files, such as {lacking[0]}. Name them in 'data_files'.")
+        return lacking
+
+    def _failure(self, job: str, details: Any, log: str) -> HjdistError:
+        errors = [line for line in parcels.spoken_lines(log) if line.startswith("error: ")]
+        if errors:
+            return HjdistError(f"on the cluster: {errors[-1].removeprefix('error: ')}")
+        if details.error_type and "RUNTIME_ENV" in str(details.error_type) and self._inputs.campaign.requirements:
+            return HjdistError(f"{install_failure(details.message)}.")
+        if details.status == "FAILED" and details.driver_exit_code and parcels.BEGIN not in log:
+            last = log.strip().rpartition("\n")[2][:300]
+            return HjdistError(f"the head cannot run this hjdist ({last}). Install it there, as `ray up` does.")
+        cause = str(details.message).partition("\n")[0].partition(", last available")[0].rstrip(".")
+        return TryLater(f"job {job} ended early ({cause}). Its trials are saved. Run the same command to resume.")

@@ -1,0 +1,44 @@
+"""The job that `hjdist submit` starts on a cluster's head, in the folder into which Ray has unpacked the campaign."""
+
+import json
+import os
+import sys
+from pathlib import Path
+
+from hjdist._api.campaigns import Resuming, announced_inputs, opened_for, plain_console
+from hjdist._base.errors import HjdistError
+from hjdist._cli.main import EXIT_BAD_INPUT, with_plain_errors
+from hjdist._experiments.choice import load_campaign
+from hjdist._sweep.campaign.sources import CAMPAIGN_FILE
+from hjdist._sweep.cluster import parcels
+from hjdist._sweep.cluster.engines import Resources
+from hjdist._sweep.engine.driver import sweep
+from hjdist._version import build_id
+
+
+def run_submitted() -> int:
+    """Figures and MLflow are left to the sender, who gets the trials."""
+    print(parcels.BEGIN)
+    parcel = Path.cwd()
+    order = json.loads((parcel / parcels.ORDER_FILE).read_text())
+    if order["build"] != build_id():
+        raise HjdistError(
+            f"the head has hjdist {build_id()}, but you have {order['build']}. Install yours there, as `ray up` does."
+        )
+    submission = parcels.Submission(**order)
+    os.chdir(Path.home())
+    folder = Path(submission.folder).absolute()
+    console = plain_console()
+    inputs = announced_inputs(load_campaign(parcel / CAMPAIGN_FILE), folder, console)
+    held = parcels.take_held_parts(parcel, folder)
+    resuming = Resuming(submission.retry_failed, submission.keep, submission.backup)
+    with opened_for(inputs, folder, resuming, console) as store:
+        # If every trial fails for want of a file, the sender learns from the record which one that is.
+        code = with_plain_errors(lambda: sweep(inputs, store, Resources(submission.workers, engine="ray"), console))
+    if code in (0, EXIT_BAD_INPUT):
+        print(parcels.reply_text(folder, held))
+    return code
+
+
+if __name__ == "__main__":
+    sys.exit(with_plain_errors(run_submitted))

@@ -1,0 +1,55 @@
+"""Choosing what runs the tasks: plain processes on this machine, or Ray."""
+
+import os
+import sys
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+
+from hjdist._base.errors import HjdistError
+from hjdist._sweep.cluster.needs import Needs
+from hjdist._sweep.cluster.pool import Pool
+from hjdist._sweep.cluster.session import cluster_on_this_machine, ray_is_running, ray_session
+
+ENGINES = ("local", "ray")
+
+
+@dataclass(frozen=True)
+class Resources:
+    workers: int | None = None
+    address: str | None = None
+    engine: str | None = None
+
+    def __post_init__(self) -> None:
+        if self.workers is not None and self.workers < 1:
+            raise HjdistError(f"workers must be at least 1, not {self.workers}.")
+        if self.engine not in (None, *ENGINES):
+            raise HjdistError(f"engine must be 'local' or 'ray', not {self.engine!r}.")
+        if self.engine == "local" and self.address not in (None, "local"):
+            raise HjdistError(
+                f"the local engine runs on this machine alone, so it cannot use the address {self.address}. "
+                "Leave out one of the two."
+            )
+
+    @property
+    def uses_ray(self) -> bool:
+        """Unless an engine is named, Ray is used where the user has one at hand."""
+        if self.engine:
+            return self.engine == "ray"
+        return bool(self.address or os.environ.get("RAY_ADDRESS") or ray_is_running() or cluster_on_this_machine())
+
+
+@contextmanager
+def open_pool(resources: Resources, needs: Needs, warn: Callable[[str], None]) -> Iterator[Pool]:
+    if sys.platform == "win32":
+        raise HjdistError("a sweep needs Unix's signals and pipes. Run it under WSL. Its results can be read here.")
+    if resources.uses_ray:
+        with ray_session(resources.address, resources.workers) as joined:
+            from hjdist._sweep.cluster.ray_pool import RayPool  # Ray reads its variables as it is imported
+
+            yield RayPool(resources.workers, needs, warn, joined)
+    else:
+        from hjdist._sweep.cluster.local_pool import local_pool
+
+        with local_pool(resources.workers, needs, warn) as pool:
+            yield pool
