@@ -8,6 +8,8 @@ from typing import Any
 from hjdist._base.numbering import Numbering
 from hjdist._base.style import Style
 
+FEASIBLE = "feasible"  # where this metric is false, a trial's other metrics are left out of the statistics
+
 
 @dataclass(frozen=True, kw_only=True)
 class Metric:
@@ -16,6 +18,8 @@ class Metric:
     name: str  # its column in `trials/`, and its `quantity` in the summary tables
     label: str  # as within a sentence, such as "worst-case rate"
     unit: str = ""
+    is_yes_no: bool = False  # it is stored as 1 or 0, and its mean is a probability
+    is_list: bool = False  # its lists are summarised index by index, and all else takes their last values
     low: float = -math.inf  # no trial's value lies outside these two
     high: float = math.inf
     meaning: str = ""  # for captions, where the label is too short
@@ -31,6 +35,13 @@ class Metric:
     def title(self) -> str:
         """The label at the start of a line. A user's own name keeps its case."""
         return self.label if self.label == self.name else self.label[0].upper() + self.label[1:]
+
+    @property
+    def mean_label(self) -> str:
+        """What its mean is called within a sentence."""
+        if self.is_yes_no:
+            return "share of feasible draws" if self.name == FEASIBLE else f"probability of {self.label}"
+        return f"mean final {self.label}" if self.is_list else f"mean {self.label}"
 
     @property
     def quantile_label(self) -> str:

@@ -9,6 +9,7 @@ DOTTED = (1, 1.5)
 DASH_DOT = (5, 1.5, 1, 1.5)
 LONG_DASH = (8, 2)
 DASH_DOT_DOT = (4, 1, 1, 1, 1, 1)
+NO_LINE = (0, 1)  # markers alone
 
 
 class Style(NamedTuple):

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from hjdist._base.arrays import Array, Pieces
+from hjdist._base.returned import Returned
 from hjdist._base.settings import Role, settings_of
 from hjdist._radio.files.writing import marked
 from hjdist._radio.model.channels import Channels, has_radii
@@ -53,7 +54,7 @@ class Solution:
         For your own designs, the largest violation of a budget or of Qk ⪰ 0 that was removed before scoring, as a
         share of that budget. It is at most 0.01, and 0 for the built-in schemes.
     metrics : dict of str to ndarray, (draws,)
-        The numbers that your own scheme returned beside W and Q.
+        The numbers that your own scheme returned beside W and Q. Lists are (draws, longest).
     status, detail, solver : ndarray of str, (draws,)
         "ok" or the kind of failure, a failure's cause, and the solver that answered.
 
@@ -89,11 +90,8 @@ class Solution:
             setattr(self, name, _as_text(values) if name in _TEXT else values)
         repairs = [part.repair for part in parts if isinstance(part, Repaired)]
         self.repair = np.concatenate(repairs) if repairs else self._blank_failures(np.zeros(len(self.rate)))
-        returned = [(part.returned, len(part.rate)) for part in parts if isinstance(part, Repaired)]
-        self.metrics = {
-            name: np.concatenate([numbers.get(name, np.full(count, np.nan)) for numbers, count in returned])
-            for name in dict.fromkeys(name for numbers, _ in returned for name in numbers)
-        }
+        returned = Returned.joined([part.returned for part in parts if isinstance(part, Repaired)])
+        self.metrics = {name: column.as_array() for name, column in returned.columns.items()}
 
     def __repr__(self) -> str:
         solved = self.rate[~np.isnan(self.rate)]

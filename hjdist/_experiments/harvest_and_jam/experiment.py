@@ -6,7 +6,8 @@ from typing import Any
 
 from hjdist._base.errors import HjdistError
 from hjdist._base.experiment import Sampler, Setup
-from hjdist._base.outline import Metric, Outline, SchemeOutline
+from hjdist._base.outline import Outline, SchemeOutline
+from hjdist._base.returned import metrics_in_filled
 from hjdist._base.settings import Role, folded
 from hjdist._base.user_code import names_function
 from hjdist._experiments.harvest_and_jam.entries import scheme_entry, scheme_label
@@ -103,9 +104,10 @@ class HarvestAndJam:
         built_in = metrics_in(setup.values["metrics"])
         metrics = {name: each.metric if under_errors else with_perfect_csi(each) for name, each in built_in.items()}
         by_scheme, ours = {}, own_columns()
+        stored = metrics_in_filled(name for entry in setup.schemes for name in filled.get(scheme_label(entry), ()))
+        metrics |= {name: metric for name, metric in stored.items() if name not in ours}
         for entry in setup.schemes:
-            returned = [name for name in filled.get(scheme_label(entry), ()) if name not in ours]
-            metrics |= {name: Metric(name=name, label=name) for name in returned}
+            returned = [name for name in metrics_in_filled(filled.get(scheme_label(entry), ())) if name not in ours]
             usable = [name for name, each in built_in.items() if entry in SCHEMES or not each.built_in_only]
             by_scheme[scheme_label(entry)] = (*usable, *returned)
         others = [name for name in metrics if name not in built_in or not built_in[name].is_secrecy_rate]

@@ -9,6 +9,7 @@ import numpy as np
 
 from hjdist._base.arrays import Array
 from hjdist._base.outline import Metric
+from hjdist._base.returned import Column
 from hjdist._radio.model.channels import Channels, harvested_power, without_errors
 from hjdist._radio.model.design import Design
 from hjdist._radio.model.scenario import Scenario
@@ -164,13 +165,13 @@ def own_columns() -> tuple[str, ...]:
     return ("scheme", "draw", "error_sample", *METRICS, *DIAGNOSTICS, *CERTIFICATE, *OWN_DIAGNOSTICS)
 
 
-def trial_columns(trials: Trials, asked: Sequence[str]) -> dict[str, Array]:
+def trial_columns(trials: Trials, asked: Sequence[str]) -> dict[str, Array | Column]:
     designed = trials.designed
     by_design = designed.columns() | {"gap": designed.bound - designed.rate}
     by_design = {name: by_design[name] for name in (*DIAGNOSTICS, *CERTIFICATE, *OWN_DIAGNOSTICS) if name in by_design}
-    by_design |= designed.returned if isinstance(designed, Repaired) else {}
+    returned = designed.returned.columns if isinstance(designed, Repaired) else {}
     metrics = {name: declared.compute(trials) for name, declared in metrics_in(asked).items()}
-    return metrics | {name: values[trials.rows] for name, values in by_design.items()}
+    return metrics | {name: values[trials.rows] for name, values in (by_design | returned).items()}
 
 
 def failed_columns(count: int, status: str, detail: str) -> dict[str, Array]:

@@ -12,7 +12,7 @@ import numpy as np
 
 from hjdist._base.arrays import Array
 from hjdist._base.errors import HjdistError
-from hjdist._base.experiment import Point, Save, Tables
+from hjdist._base.experiment import OK, Point, Save, Tables
 from hjdist._base.numbering import Numbering, case_array
 from hjdist._base.parameters import SCHEME_STREAM
 from hjdist._base.seeding import shared_generators
@@ -134,7 +134,7 @@ class DesignTask:
         solution = Solution([designed], estimate, self.brief.scenario)
         metrics = {name: declared.compute(trials) for name, declared in metrics_in(self.brief.metrics).items()}
         save(arrays | metrics | solution_arrays(solution, settings, matrices=True))
-        return outcome_text(estimate, solution), not designed.solved.all()
+        return outcome_text(estimate, solution), bool((designed.status != OK).any())
 
     def _channels(self) -> tuple[Channels, Channels]:
         """The draws, and the estimates that the designs are made for."""

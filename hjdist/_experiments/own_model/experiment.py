@@ -81,6 +81,8 @@ class OwnModel:
         fixed = {name: value for name, value in setup.values.items() if value != self.settings[name].default}
         code = with_data(self._code, setup.data_files)
         check_data_is_used(setup.data_files, [code])
+        if solves_here:
+            Trials(code, "", setup.seed, fixed, {}).check_batches(setup)
         return _Sampler(code, setup.schemes, setup.seed, fixed, idle_run_settings(setup, has_data=False))
 
 

@@ -1,40 +1,74 @@
 """Calling a user's model, and turning what it returns into rows and metrics."""
 
 import dataclasses
-from collections.abc import Hashable, Mapping, Sequence
+import inspect
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
 import numpy as np
+import pyarrow as pa
 
-from hjdist._base.errors import HjdistError, shortened
-from hjdist._base.experiment import MALFORMED, OK, Point, Save, Setup, Tables
+from hjdist._base.arrays import Array
+from hjdist._base.experiment import OK, Point, Save, Setup, Tables
+from hjdist._base.generators import draw_generators
+from hjdist._base.halving import failure_of, in_halves
 from hjdist._base.numbering import case_array
-from hjdist._base.outline import Metric, Outline
-from hjdist._base.parameters import MODEL_STREAM, draw_generator
-from hjdist._base.returned import Malformed, check_metric_name
-from hjdist._base.seeding import shared_generators
-from hjdist._base.user_code import UserFunction, describe
+from hjdist._base.outline import Outline
+from hjdist._base.parameters import GENERATORS, MODEL_STREAM, draw_generator
+from hjdist._base.returned import Malformed, NoResult, Returned, metrics_in_filled
+from hjdist._base.seeding import SharedGenerators, shared_generators
+from hjdist._base.user_code import UserFunction
+from hjdist._experiments.own_model.batch_check import check_batches
 from hjdist._radio.solvers.default_solver import usable_default_solver
 from hjdist._sweep.store.rows import ROW_COLUMNS, make_rows
 
+_CHECK_SECONDS = 20.0  # a slower batch is not checked
+_LARGEST_BATCH = 4096  # draws; more would save no time, and the model's arrays grow with them
+
 
 def model_outline(setup: Setup, filled: Mapping[str, Sequence[str]]) -> Outline | None:
-    """The first number that the first scheme returns is the headline."""
-    names = tuple(dict.fromkeys(name for scheme in setup.schemes for name in filled.get(scheme, ())))
-    if not names:
+    """The first number that the first scheme returns is the headline. A list is one only where all metrics are."""
+    metrics = metrics_in_filled(name for scheme in setup.schemes for name in filled.get(scheme, ()))
+    if not metrics:
         return None
+    shown = tuple(sorted(metrics, key=lambda name: metrics[name].is_list))
     # A scheme that always failed keeps its place, with its failures counted under the headline.
-    by_scheme = {scheme: tuple(filled.get(scheme) or names[:1]) for scheme in setup.schemes}
+    by_scheme = {scheme: tuple(metrics_in_filled(filled.get(scheme, ()))) or shown[:1] for scheme in setup.schemes}
     return Outline(
-        metrics={name: Metric(name=name, label=name) for name in names},
+        metrics=metrics,
         by_scheme=by_scheme,
-        shown=names,
-        outcome=names[0],
-        columns=("status", "detail", *names),
+        shown=shown,
+        outcome=shown[0],
+        columns=("status", "detail", *metrics),
         reference="optimal",
     )
+
+
+def takes_batches(trial: Callable[..., Any]) -> bool:
+    return list(inspect.signature(trial).parameters)[1:2] == [GENERATORS]
+
+
+class _Outcomes:
+    """What became of each draw of a task."""
+
+    def __init__(self, count: int, point: Point) -> None:
+        self.returned = Returned(count, {*ROW_COLUMNS, *point})
+        self.status = np.empty(count, object)
+        self.status.fill(OK)
+        self.detail = np.empty(count, object)
+        self.detail.fill("")
+
+    def fail(self, rows: Array | int | slice, status: str, detail: str) -> None:
+        self.status[rows] = status
+        self.detail[rows] = detail
+
+    def note_faults(self) -> None:
+        """A trial fails as a whole only where none of its metrics is left."""
+        has_value = self.returned.has_value()
+        for row, detail in self.returned.faults().items():
+            self.fail(row, OK if has_value[row] else "invalid", detail)
 
 
 @dataclass(frozen=True)
@@ -73,70 +107,101 @@ class Trials:
     def examine(self) -> str:
         return f"{self.code.label} imports"
 
+    def check_batches(self, setup: Setup) -> None:
+        """Refuse a batched model whose draws depend on their batch. It runs in a child process, in case it crashes."""
+        from hjdist._sweep.engine.isolation import child_process
+
+        with self.code.loaded() as trial:
+            if not takes_batches(trial):
+                return
+        middle = {name: values[len(values) // 2] for name, values in setup.sweep.items()}
+        with child_process(self.task([0]), _CHECK_SECONDS) as run:
+
+            def compute(scheme: str, draws: Sequence[int]) -> pa.Table | None:
+                result = run(dataclasses.replace(self, scheme=scheme, point=middle, cases=draws))
+                return result[scheme] if isinstance(result, dict) else None
+
+            for scheme in setup.schemes:
+                check_batches(partial(compute, scheme), f"{self.code.label}, with the scheme '{scheme}'")
+
     def run(self) -> Tables:
         return self._rows(self._outcomes())
 
     def failed(self, status: str, detail: str) -> Tables:
-        return self._rows([(status, detail, {})] * len(self))
+        outcomes = _Outcomes(len(self), self.point)
+        outcomes.fail(slice(None), status, detail)
+        return self._rows(outcomes)
 
     def replay(self, error_sample: int, save: Save) -> tuple[str, bool]:
-        ((status, detail, numbers),) = self._outcomes()
-        save({name: np.array([value]) for name, value in {**numbers, "status": status, "detail": detail}.items()})
-        lines = [f"{name} = {value!r}" for name, value in numbers.items()]
-        return "\n".join(lines) if status == OK else f"{status}: {detail}", status != OK
+        outcomes = self._outcomes()
+        values = {name: column.as_array() for name, column in outcomes.returned.in_order().items()}
+        status = outcomes.status[0]
+        detail = outcomes.detail[0]
+        save(values | {"status": np.array([status]), "detail": np.array([detail])})
+        if status != OK:
+            return f"{status}: {detail}", True
+        lines = [f"{name} = {value[0].tolist()!r}" for name, value in values.items()]
+        return "\n".join(filter(None, [*lines, detail])), bool(detail)
 
-    def _outcomes(self) -> list[tuple[str, str, dict[str, float]]]:
-        """Each draw's status, detail and numbers."""
-        outcomes: list[tuple[str, str, dict[str, float]]] = []
-        settings, taken = {**self.fixed, **self.point}, {*ROW_COLUMNS, *self.point}
+    def _outcomes(self) -> _Outcomes:
+        outcomes = _Outcomes(len(self), self.point)
         with (
             usable_default_solver(),
             self.code.loaded() as trial,
             shared_generators(trial, self.seed, MODEL_STREAM) as shared,
         ):
-
-            def call(draw: int) -> Any:
-                return trial(self.scheme, draw_generator(self.seed, MODEL_STREAM, draw), **settings)
-
-            for draw in self.cases:
-                try:
-                    returned = shared.call([draw], partial(call, draw))
-                except (Exception, SystemExit) as error:
-                    outcomes.append(("error", describe(error), {}))
-                    continue
-                try:
-                    outcomes.append((OK, "", _checked_numbers(returned, taken)))
-                except HjdistError as error:
-                    outcomes.append((MALFORMED if isinstance(error, Malformed) else "invalid", str(error), {}))
+            settings = {**self.fixed, **self.point}
+            compute = self._in_batches if takes_batches(trial) else self._one_by_one
+            compute(lambda generators: trial(self.scheme, generators, **settings), shared, outcomes)
+        outcomes.note_faults()
         return outcomes
 
-    def _rows(self, outcomes: Sequence[tuple[str, str, dict[str, float]]]) -> Tables:
-        statuses, details, numbers = zip(*outcomes, strict=True)
-        columns = {"status": np.array(statuses, object), "detail": np.array(details, object)}
-        for name in dict.fromkeys(name for row in numbers for name in row):
-            columns[name] = np.array([row.get(name, np.nan) for row in numbers])
+    def _one_by_one(self, trial: Callable[[Any], Any], shared: SharedGenerators, outcomes: _Outcomes) -> None:
+        def call(draw: int) -> Any:
+            return trial(draw_generator(self.seed, MODEL_STREAM, draw))
+
+        for row, draw in enumerate(self.cases):
+            try:
+                outcomes.returned.add_trial(row, _checked_result(shared.call([draw], partial(call, draw))))
+            except (Exception, SystemExit) as error:
+                outcomes.fail(row, *failure_of(error))
+
+    def _in_batches(self, trial: Callable[[Any], Any], shared: SharedGenerators, outcomes: _Outcomes) -> None:
+        draws = case_array(self.cases)
+
+        def call(rows: Array) -> Any:
+            generators = draw_generators(self.seed, MODEL_STREAM, draws[rows])
+            ends = [generators[0].bit_generator, generators[-1].bit_generator]
+            before = [each.state for each in ends]
+            result = trial(generators)
+            # Nothing but its generator sets a draw apart, so a model that uses one of them must use all.
+            if result is not None and len({each.state == state for each, state in zip(ends, before, strict=True)}) > 1:
+                raise Malformed(
+                    "the model used only some of its generators, so a draw depends on the batch that it is in. "
+                    "Take the randomness of draw i from rngs[i] alone."
+                )
+            return result
+
+        def attempt(rows: Array) -> None:
+            result = shared.call(draws[rows].tolist(), partial(call, rows))
+            outcomes.returned.add_batch(rows, _checked_result(result))
+
+        for start in range(0, len(draws), _LARGEST_BATCH):
+            batch = np.arange(start, min(start + _LARGEST_BATCH, len(draws)))
+            for failure in in_halves(batch, attempt):
+                outcomes.fail(*failure)
+
+    def _rows(self, outcomes: _Outcomes) -> Tables:
+        metrics = outcomes.returned.in_order() if outcomes.returned.has_value().any() else {}
+        columns: dict[str, Any] = {"status": outcomes.status, "detail": outcomes.detail, **metrics}
         draws = case_array(self.cases)
         return {self.scheme: make_rows(self.point, self.scheme, draws, np.zeros_like(draws), columns)}
 
 
-def _checked_numbers(returned: Any, taken: set[str]) -> dict[str, float]:
-    if not isinstance(returned, Mapping) or not returned:
-        what = "an empty dict" if isinstance(returned, Mapping) else type(returned).__name__
+def _checked_result(result: Any) -> Mapping[Any, Any]:
+    if result is None:
+        raise NoResult("the model returned None, not a dict of numbers such as {'rate': 1.5}.")
+    if not isinstance(result, Mapping) or not result:
+        what = "an empty dict" if isinstance(result, Mapping) else type(result).__name__
         raise Malformed(f"the model must return a dict of numbers, such as {{'rate': 1.5}}, not {what}.")
-    for name in returned:
-        check_metric_name(name, taken)
-    return {name: _checked_number(name, value) for name, value in returned.items()}
-
-
-def _checked_number(name: str, value: Any) -> float:
-    if value is None:  # as a solver that failed leaves it
-        raise HjdistError(f"the metric '{name}' must be one number, not None.")
-    array = np.asarray(value, object if isinstance(value, list | tuple) else None)
-    if array.dtype.kind == "c":
-        raise Malformed(f"the metric '{name}' is complex. Return its .real or its abs().")
-    if array.dtype.kind not in "biuf" or array.size != 1:
-        what = f"an array of shape {array.shape}" if isinstance(value, np.ndarray) else shortened(type(value).__name__)
-        raise Malformed(f"the metric '{name}' must be one number, not {what}.")
-    if not np.isfinite(number := float(array.item())):
-        raise HjdistError(f"the metric '{name}' is {number}. Return finite numbers, and leave out what a scheme lacks.")
-    return number
+    return result

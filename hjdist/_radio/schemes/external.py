@@ -8,6 +8,7 @@ import numpy as np
 
 from hjdist._base.arrays import Array
 from hjdist._base.errors import HjdistError
+from hjdist._base.returned import Returned
 from hjdist._radio.model.arrays import squared_norm
 from hjdist._radio.model.channels import LINKS, Channels, harvested_power, without_errors
 from hjdist._radio.model.design import from_matrices, within_budgets
@@ -24,7 +25,7 @@ HINT_DRAWS = 64
 @dataclass(eq=False)
 class Repaired(Designed):
     repair: Array  # the largest relative violation that was removed, (draws,)
-    returned: dict[str, Array] = dataclasses.field(default_factory=dict)  # a user's own metrics, each (draws,)
+    returned: Returned  # a user's own metrics
 
     def columns(self) -> dict[str, Array]:
         return {name: values for name, values in super().columns().items() if name != "returned"}
@@ -86,7 +87,8 @@ def score_matrices(
     design = within_budgets(design, budget, scenario)
     score = score_design(design, channels, scenario)
     repair = np.max([sizes for sizes, _, _ in violations], axis=0)
-    designed = Repaired(**vars(scored(design, score, score.sinr_bob, score.sinr_eve, "")), repair=repair)
+    unchecked = scored(design, score, score.sinr_bob, score.sinr_eve, "")
+    designed = Repaired(**vars(unchecked), repair=repair, returned=Returned(len(repair)))
     designed.bound[:] = np.nan
     designed.fail(~designed.solved, "invalid", "the design's score is not finite")
     for sizes, status, what in violations:

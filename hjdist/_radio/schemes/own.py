@@ -9,11 +9,12 @@ import numpy as np
 
 from hjdist._base.arrays import Array
 from hjdist._base.errors import HjdistError
-from hjdist._base.experiment import MALFORMED
+from hjdist._base.experiment import OK
+from hjdist._base.halving import in_halves
 from hjdist._base.parameters import GENERATORS, SCHEME_STREAM, declared_parameters, generators_for
-from hjdist._base.returned import Malformed, checked_batch
+from hjdist._base.returned import Malformed, Returned
 from hjdist._base.seeding import SharedGenerators
-from hjdist._base.user_code import UserFunction, describe, installed_function, names_function, stored_function
+from hjdist._base.user_code import UserFunction, installed_function, names_function, stored_function
 from hjdist._radio.model.channels import Channels, has_radii, remembering
 from hjdist._radio.model.scenario import Scenario
 from hjdist._radio.schemes.external import Repaired, checked_matrices, score_matrices
@@ -63,9 +64,7 @@ def design_with(
     jamming = np.zeros((count, helpers, antennas, antennas), complex)
     # So that hjdist.solve and hjdist.score, inside the function, see the channels as we do.
     channels = remembering(channels, {**vars(scenario), "own_csi": "auto" if has_radii(channels) else "perfect"})
-    returned: dict[str, Array] = {}
-    failures = []
-    waiting = [np.arange(count)]
+    returned = Returned(count, call.taken)
 
     def design(rows: Array) -> Any:
         generators = generators_for(function, call.seed, SCHEME_STREAM, draws[rows].tolist())
@@ -73,24 +72,24 @@ def design_with(
         with usable_default_solver():
             return function(channels[rows], scenario, **call.parameters, **generators)
 
-    while waiting:
-        rows = waiting.pop()
-        try:
-            result = shared.call(draws[rows].tolist(), partial(design, rows)) if shared else design(rows)
-            if not isinstance(result, tuple | list) or len(result) not in (2, 3):
-                raise HjdistError("the scheme must return the pair (W, Q), which a dict of metrics may follow.")
-            relay[rows], jamming[rows] = checked_matrices(result[0], result[1], channels[rows])
-            for name, values in checked_batch(result[2] if len(result) == 3 else {}, len(rows), call.taken).items():
-                returned.setdefault(name, np.full(count, np.nan))[rows] = values
-        except Malformed as error:
-            failures.append((rows, MALFORMED, str(error)))
-        except (Exception, SystemExit) as error:
-            if len(rows) == 1:
-                failures.append((rows, "error", describe(error)))
-            else:
-                waiting += np.array_split(rows, 2)
+    def attempt(rows: Array) -> None:
+        result = shared.call(draws[rows].tolist(), partial(design, rows)) if shared else design(rows)
+        if not isinstance(result, tuple | list) or len(result) not in (2, 3):
+            raise HjdistError("the scheme must return the pair (W, Q), which a dict of metrics may follow.")
+        relay[rows], jamming[rows] = checked_matrices(result[0], result[1], channels[rows])
+        metrics = result[2] if len(result) == 3 else {}
+        if not isinstance(metrics, Mapping):
+            raise Malformed(f"the third result must be a dict of metrics by name, not {type(metrics).__name__}.")
+        returned.add_batch(rows, metrics)
+
+    failures = list(in_halves(np.arange(count), attempt))
     designed = score_matrices(relay, jamming, channels, scenario, call.convention)
     for rows, status, detail in failures:
         designed.fail(rows, status, detail)
-    designed.returned = {name: np.where(designed.solved, values, np.nan) for name, values in returned.items()}
+    # An infeasible draw has no design to be scored, so whatever stands in for one is no failure.
+    designed.fail(returned.infeasible() & ~designed.solved, OK, "infeasible")
+    returned.forget(designed.status != OK)
+    for row, detail in returned.faults().items():
+        designed.detail[row] = detail
+    designed.returned = returned
     return designed

@@ -5,6 +5,8 @@ import os
 import signal
 import subprocess
 import sys
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from multiprocessing.connection import Connection, Pipe
 
 from hjdist._base.experiment import Tables, Task
@@ -23,6 +25,16 @@ def run_isolated(order: Order) -> Tables:
     child = _Child(order)
     try:
         return _run_in_pieces(child, order.task)
+    finally:
+        child.stop()
+
+
+@contextmanager
+def child_process(task: Task, timeout: float) -> Iterator[Callable[[Task], Tables | tuple[str, str]]]:
+    """Runs whole tasks like this one apart from us. Each gives its rows, or the status and cause of its failure."""
+    child = _Child(Order(task, timeout, expected=0.0, careful=True))
+    try:
+        yield child.run
     finally:
         child.stop()
 

@@ -16,7 +16,7 @@ from hjdist._base.atomic import atomic_file
 from hjdist._base.experiment import Tables
 from hjdist._base.numbering import Numbering
 from hjdist._sweep.store import spans
-from hjdist._sweep.store.rows import failed_rows, filled_columns, with_schema
+from hjdist._sweep.store.rows import common_schema, failed_rows, filled_columns, with_schema
 from hjdist._version import FORMAT_VERSION
 
 VERSION_KEY = b"hjdist_format_version"
@@ -47,7 +47,7 @@ class Packer(NamedTuple):
             for label, table in tables.items()
         ]
         stream = pa.BufferOutputStream()
-        _encode(stream, groups, pa.unify_schemas([self.schema, *(table.schema for table in tables.values())]))
+        _encode(stream, groups, common_schema([self.schema, *(table.schema for table in tables.values())]))
         return np.frombuffer(stream.getvalue(), np.uint8)
 
 

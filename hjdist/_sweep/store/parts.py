@@ -31,7 +31,7 @@ from hjdist._sweep.store.part_format import (
     write_packed,
     write_part,
 )
-from hjdist._sweep.store.rows import failed_rows, filled_columns, join_rows
+from hjdist._sweep.store.rows import common_schema, failed_rows, filled_columns, join_rows
 from hjdist._version import FORMAT_VERSION
 
 
@@ -97,7 +97,7 @@ class Parts:
         self.waiting_rows = 0
         self._waiting: dict[Key, tuple[str, Numbering, list[pa.Table]]] = {}
         self._schemas: dict[Path, pa.Schema] = {}
-        self._distinct_schemas: dict[tuple[str, ...], pa.Schema] = {}  # by their names
+        self._distinct_schemas: dict[frozenset[tuple[str, int]], pa.Schema] = {}
         for source in (folder, *also):
             for file in part_files(source):
                 self._index(file)
@@ -170,7 +170,7 @@ class Parts:
     def even_out_columns(self) -> None:
         """Give every part every column, since most readers of a folder take the first file's for all."""
         whole = self._schema()
-        narrow = {file for file, schema in self._schemas.items() if len(schema) < len(whole)}
+        narrow = {file for file, schema in self._schemas.items() if _columns_of(schema) != _columns_of(whole)}
         self._rewrite(narrow, lambda _, table: np.zeros(len(table), bool), self.folder, whole)
 
     def forget(self, files: set[Path]) -> None:
@@ -180,7 +180,7 @@ class Parts:
         self.outdated = [group for group in self.outdated if group.file not in files]
         self._incomplete = [group for group in self._incomplete if group.file not in files]
         self._schemas = {file: schema for file, schema in self._schemas.items() if file not in files}
-        self._distinct_schemas = {tuple(schema.names): schema for schema in self._schemas.values()}
+        self._distinct_schemas = {_columns_of(schema): schema for schema in self._schemas.values()}
 
     def _successes(self, key: Key) -> spans.Spans:
         return spans.union(span for group in self.groups.get(key, ()) for span in _successes_and_failures(group)[0])
@@ -222,8 +222,8 @@ class Parts:
 
     def _schema(self, more: Iterable[pa.Schema] = ()) -> pa.Schema:
         """The columns of all parts. Their order and types are the same in most."""
-        distinct = self._distinct_schemas | {tuple(schema.names): schema for schema in more}
-        return pa.unify_schemas(list(distinct.values())) if distinct else pa.schema([])
+        distinct = self._distinct_schemas | {_columns_of(schema): schema for schema in more}
+        return common_schema(list(distinct.values()))
 
     def _index(self, file: Path) -> None:
         try:
@@ -237,7 +237,7 @@ class Parts:
             self.damaged.append(file)
             return
         schema = self._schemas[file] = footer.schema.to_arrow_schema().remove_metadata()
-        self._distinct_schemas[tuple(schema.names)] = schema
+        self._distinct_schemas[_columns_of(schema)] = schema
         for position, entry in enumerate(index):
             key, numbering, cases = tuple(entry["key"]), Numbering(*entry["layout"]), spans.union(entry["spans"])
             filled = tuple(entry.get("filled", ()))
@@ -266,6 +266,10 @@ def read_group(group: Group, columns: Sequence[str] | None = None) -> pa.Table:
     for name in set(columns or ()) - set(table.column_names):
         table = table.append_column(name, pa.nulls(len(table), pa.float64()))
     return table.select(columns) if columns else table
+
+
+def _columns_of(schema: pa.Schema) -> frozenset[tuple[str, int]]:
+    return frozenset((field.name, field.type.id) for field in schema)
 
 
 def _used_columns(groups: Sequence[NewGroup]) -> pa.Schema:

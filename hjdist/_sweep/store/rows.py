@@ -1,15 +1,20 @@
 """The rows of `trials/` and `cells/`: a point, a scheme, a draw and an error sample, then an Experiment's columns."""
 
+import json
 from collections.abc import Iterable, Mapping, Sequence
+from typing import Any
 
 import numpy as np
 import pyarrow as pa
 
 from hjdist._base.arrays import Array
 from hjdist._base.experiment import OK, Point, Tables
+from hjdist._base.returned import LIST, Column, filled_names, metrics_in_filled
 from hjdist._base.settings import Setting
 
 ROW_COLUMNS = ("scheme", "draw", "error_sample", "status", "detail")
+_LISTS = pa.list_(pa.field("element", pa.float64()))
+_RETURNED = b"hjdist_returned"  # in the metadata of new rows, what `filled_names` says of a user's metrics
 _TYPES = {"integer": pa.int64(), "number": pa.float64(), "flag": pa.bool_(), "choice": pa.string(), "text": pa.string()}
 
 
@@ -17,7 +22,9 @@ def swept_columns(settings: Iterable[Setting]) -> dict[str, pa.DataType]:
     return {setting.name: _TYPES[setting.kind] for setting in settings}
 
 
-def make_rows(point: Point, scheme: str, draws: Array, error_samples: Array, columns: Mapping[str, Array]) -> pa.Table:
+def make_rows(
+    point: Point, scheme: str, draws: Array, error_samples: Array, columns: Mapping[str, Array | Column]
+) -> pa.Table:
     """`columns` must have `status` and `detail`. A NaN is stored as null."""
     keys = {**dict(sorted(point.items())), "scheme": scheme}
     stored = {
@@ -27,7 +34,8 @@ def make_rows(point: Point, scheme: str, draws: Array, error_samples: Array, col
     stored |= {
         name: _column(values) for name, values in {"draw": draws, "error_sample": error_samples, **columns}.items()
     }
-    return pa.table(stored)
+    returned = filled_names({name: values for name, values in columns.items() if isinstance(values, Column)})
+    return _describing(pa.table(stored), returned)
 
 
 def failed_rows(table: pa.Table) -> Array:
@@ -37,35 +45,107 @@ def failed_rows(table: pa.Table) -> Array:
 
 
 def filled_columns(table: pa.Table) -> tuple[str, ...]:
-    """The Experiment's columns that hold a number in some row."""
-    own = list(table.schema)[table.column_names.index("error_sample") + 1 :]
-    return tuple(
-        field.name for field in own if pa.types.is_floating(field.type) and table[field.name].null_count < len(table)
-    )
+    """The Experiment's columns that hold a number in some row, and a user's metrics as `filled_names` has them."""
+    returned = _returned(table)
+    described = metrics_in_filled(returned)
+    filled = []
+    for field in list(table.schema)[table.column_names.index("error_sample") + 1 :]:
+        if field.name in described or table[field.name].null_count == len(table):
+            continue
+        if pa.types.is_floating(field.type):
+            filled.append(field.name)
+        elif pa.types.is_list(field.type):
+            filled.append(f"{field.name}:{LIST}")
+    return (*filled, *returned)
 
 
 def join_rows(tables: Sequence[pa.Table]) -> pa.Table:
     """One table, with nulls where a part lacks a column."""
-    return pa.concat_tables(tables, promote_options="default")
+    schema = common_schema([table.schema for table in tables])
+    joined = pa.concat_tables([with_schema(table, schema) for table in tables])
+    # In order of the draws, so that it does not matter which task ended first.
+    described = sorted((table for table in tables if len(table) and _returned(table)), key=_first_draw)
+    return _describing(joined, list(dict.fromkeys(name for table in described for name in _returned(table))))
 
 
 def join_tables(parts: Sequence[Tables]) -> Tables:
     return {label: join_rows([part[label] for part in parts]) for label in parts[0]}
 
 
+def common_schema(schemas: Sequence[pa.Schema]) -> pa.Schema:
+    """The columns of all. A metric that is a number in some and a list in others is a list."""
+    lists = {field.name for schema in schemas for field in schema if pa.types.is_list(field.type)}
+    widened = [
+        pa.schema(field.with_type(_LISTS) if field.name in lists else field for field in schema) for schema in schemas
+    ]
+    return pa.unify_schemas(widened) if widened else pa.schema([])
+
+
 def with_schema(table: pa.Table, schema: pa.Schema) -> pa.Table:
     if table.schema.equals(schema):
         return table
-    columns = [
-        table[field.name] if field.name in table.column_names else pa.nulls(len(table), field.type) for field in schema
-    ]
+    columns = []
+    for field in schema:
+        if field.name not in table.column_names:
+            columns.append(pa.nulls(len(table), field.type))
+        elif pa.types.is_list(field.type):
+            columns.append(_lists(*flat_lists(table[field.name])))
+        else:
+            columns.append(table[field.name])
     return pa.Table.from_arrays(columns, schema=schema)
+
+
+def flat_lists(column: pa.ChunkedArray) -> tuple[Array, Array]:
+    """A metric's values end to end, and how many each row has. A number is a list of one, and a null has none."""
+    array = column.combine_chunks()
+    if not pa.types.is_list(array.type):
+        numbers = array.to_numpy(zero_copy_only=False)
+        return numbers[~np.isnan(numbers)], (~np.isnan(numbers)).astype(int)
+    offsets = array.offsets.to_numpy()
+    return array.values.to_numpy()[offsets[0] : offsets[-1]], np.diff(offsets)
+
+
+def last_values(column: pa.ChunkedArray) -> Array:
+    """A metric's numbers, or the last value of each of its lists, with NaN for a null."""
+    if not pa.types.is_list(column.type):
+        return column.to_numpy()
+    values, lengths = flat_lists(column)
+    last = np.full(len(lengths), np.nan)
+    last[lengths > 0] = values[np.cumsum(lengths)[lengths > 0] - 1]
+    return last
+
+
+def distance(stored: Any, again: Any) -> float:
+    """How far two values of a metric lie apart. It is infinite where only one of them failed."""
+    first, second = (np.array(each, float).reshape(-1) for each in (stored, again))
+    if np.isnan(first).all() or np.isnan(second).all():
+        return 0.0 if np.isnan(first).all() and np.isnan(second).all() else np.inf
+    length = max(len(first), len(second))
+    first, second = (np.pad(each, (0, length - len(each)), "edge") for each in (first, second))
+    return float(abs(first - second).max())
+
+
+def _returned(table: pa.Table) -> list[str]:
+    return list(json.loads((table.schema.metadata or {}).get(_RETURNED, "[]")))
+
+
+def _describing(table: pa.Table, returned: list[str]) -> pa.Table:
+    return table.replace_schema_metadata({_RETURNED: json.dumps(returned)} if returned else None)
+
+
+def _first_draw(table: pa.Table) -> int:
+    return int(table["draw"][0].as_py())
 
 
 # PyArrow's own conversions import pandas, which would cost every worker half a second and 60 MB.
 
 
-def _column(values: Array) -> pa.Array:
+def _column(values: Array | Column) -> pa.Array:
+    if isinstance(values, Column):
+        if LIST not in values.kinds:
+            return _column(values.numbers)
+        lists = values.as_lists()
+        return _lists(np.concatenate(lists), np.array([len(each) for each in lists]))
     if values.dtype.kind in "OU":
         return _texts(values.tolist())
     if values.dtype.kind == "b":
@@ -73,6 +153,12 @@ def _column(values: Array) -> pa.Array:
     absent = np.isnan(values)
     buffers = [_bits(~absent) if absent.any() else None, pa.py_buffer(np.ascontiguousarray(values))]
     return pa.Array.from_buffers(pa.from_numpy_dtype(values.dtype), len(values), buffers)
+
+
+def _lists(values: Array, lengths: Array) -> pa.Array:
+    offsets = np.r_[0, np.cumsum(lengths)].astype(np.int32)
+    buffers = [_bits(lengths > 0), pa.py_buffer(offsets)]
+    return pa.Array.from_buffers(_LISTS, len(lengths), buffers, children=[_column(values)])
 
 
 def _bits(flags: Array) -> pa.Buffer:
