@@ -35,6 +35,8 @@ class Run:
     trials, curves, outage, outage_probability, cdf, failures : pyarrow.Table
         Every trial; means; quantiles; probabilities of lying at or under a threshold; the same at up to 201 values;
         and the causes of failure. Rates are in bit/s/Hz.
+    series : pyarrow.Table
+        The means of the metrics that are lists, index by index.
 
     Examples
     --------
@@ -82,6 +84,11 @@ class Run:
     def cdf(self) -> pa.Table:
         """The distribution of each quantity, at up to 201 of its values."""
         return self._results.table("cdf")
+
+    @property
+    def series(self) -> pa.Table:
+        """The mean of each metric that is a list, at each `index` from 0. A shorter list holds its last value."""
+        return self._results.table("series")
 
     @property
     def failures(self) -> pa.Table:
@@ -210,7 +217,9 @@ def compare(
     pyarrow.Table
         A row for each point and scheme, with `difference`, `low` and `high` in the metric's unit. `failed` counts the
         `trials` in which either side failed: they are left out of `difference`, and widen the interval. `units` is the
-        number of independent samples. Where `supported` is false the ends are null, and `all_equal` tells a constant
+        number of independent samples. With a metric `feasible`, only the trials in which both sides are feasible count,
+        and `infeasible` is the number of the others.
+        Where `supported` is false the ends are null, and `all_equal` tells a constant
         difference from too few samples. Beside robust schemes, `scheme_mark` and `baseline_mark` say "perfect CSI"
         of a side that meets no error. `quantity_mark` says "no error samples" where "achieved" has met none.
 

@@ -1,8 +1,8 @@
-"""Reducing the trials to curves, quantiles and CDFs, one point, scheme and metric at a time."""
+"""Reducing the trials to curves, quantiles, CDFs and series, one point, scheme and metric at a time."""
 
 from collections import Counter
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pyarrow as pa
@@ -11,13 +11,15 @@ import pyarrow.parquet as pq
 from hjdist._base.arrays import Array
 from hjdist._base.atomic import atomic_file
 from hjdist._base.errors import HjdistError, command_line
+from hjdist._base.experiment import Point
 from hjdist._base.numbering import Numbering
-from hjdist._base.outline import Outline, SchemeOutline
+from hjdist._base.outline import FEASIBLE, Metric, Outline, SchemeOutline
+from hjdist._base.returned import fault_in
 from hjdist._sweep.campaign.campaign import Campaign
-from hjdist._sweep.results.statistics import Distribution
+from hjdist._sweep.results.statistics import INFEASIBLE, Distribution, Estimate, Sample
 from hjdist._sweep.store.part_format import VERSION_KEY, Key
 from hjdist._sweep.store.parts import Parts, describe_key, series_key
-from hjdist._sweep.store.rows import ROW_COLUMNS, failed_rows, swept_columns
+from hjdist._sweep.store.rows import ROW_COLUMNS, failed_rows, flat_lists, last_values, swept_columns
 from hjdist._version import FORMAT_VERSION
 
 _CDF_STEPS = 200
@@ -31,8 +33,11 @@ SUMMARIES = {
     "outage": _SAMPLE | {"probability": _NUMBER, "outage_rate": _NUMBER, **_INTERVAL, "supported": pa.bool_()},
     "outage_probability": _SAMPLE | {"rate": _NUMBER, "probability": _NUMBER, **_INTERVAL},
     "cdf": _SAMPLE | {"rate": _NUMBER, "probability": _NUMBER, **_INTERVAL},
-    "failures": {"status": _TEXT, "detail": _TEXT, "count": _COUNT, "draw": _COUNT, "error_sample": _COUNT},
+    "failures": {"status": _TEXT, "detail": _TEXT, "count": _COUNT, "draw": _COUNT, "error_sample": _COUNT}
+    | {"quantity": _TEXT},
     "solvers": {"solver": _TEXT, "trials": _COUNT},
+    "series": {"quantity": _TEXT, "index": _COUNT, "mean": _NUMBER, **_INTERVAL, "trials": _COUNT}
+    | {"failed": _COUNT, "supported": pa.bool_()},
 }
 # A swept setting is a column of the trials, of these tables and of paired differences.
 TAKEN_NAMES = {
@@ -42,10 +47,27 @@ TAKEN_NAMES = {
     "difference",
     "partial",
     *(name for columns in SUMMARIES.values() for name in columns),
-}
+} - {"index"}  # a swept setting of that name keeps it, and `series` then has `index_`
 Row = dict[str, Any]
 _NO_FACTS: Row = {"largest_gap": None, "failed_solves": 0, "certified": 0, "open_gaps": 0, "largest_open_gap": None}
+_CAUSE_COLUMNS = ["status", "detail", "draw", "error_sample"]
+_Causes = dict[tuple[str, str], list[tuple[int, int]]]  # the draws and error samples, by status and detail
 ABSENT = -np.inf  # no stored value is infinite
+
+
+class Lists(NamedTuple):
+    """A list metric of one point and scheme. `starts` and `lengths` have shape (draws, samples)."""
+
+    values: Array  # of all trials, end to end
+    starts: Array
+    lengths: Array  # 0 where the trial has no list
+
+    def at(self, index: int) -> Array:
+        """Each trial's value at this index. A list that ends before it holds its last value."""
+        return self.values[self.starts + np.clip(self.lengths - 1, 0, index)]
+
+    def of(self, draw: int, sample: int) -> Array:
+        return self.values[self.starts[draw, sample] :][: self.lengths[draw, sample]]
 
 
 def filled_by_label(trials: Parts, campaign: Campaign) -> dict[str, list[str]]:
@@ -61,7 +83,7 @@ def find_outline(trials: Parts, campaign: Campaign) -> Outline:
     if outline := campaign.experiment.outline(campaign, filled_by_label(trials, campaign)):
         return outline
     for point, scheme in campaign.series():
-        for row in failure_rows(trials, series_key(point, scheme), campaign.draws):
+        for row in failure_rows(trials, series_key(point, scheme), campaign.draws_at(point)):
             raise HjdistError(
                 f"every trial of {campaign.experiment.name} failed. The first, of the scheme '{scheme.label}': "
                 f"{row['status']}: {row['detail']}"
@@ -70,12 +92,15 @@ def find_outline(trials: Parts, campaign: Campaign) -> Outline:
 
 
 def stored_values(trials: Parts, key: Key, numbering: Numbering, draws: int, column: str) -> Array:
-    """One column as a (draws, samples) array, with NaN for a failed trial and ABSENT for one that is not stored."""
+    """One column as a (draws, samples) array, with NaN for a failed trial and ABSENT for one that is not stored.
+
+    A list gives its last value.
+    """
     values = np.full((draws, numbering.trials_per_draw), ABSENT)
     for table in trials.read(key, ["draw", "error_sample", column]):
-        draw, sample, numbers = (array.to_numpy() for array in table.columns)
+        draw = table["draw"].to_numpy()
         wanted = draw < draws
-        values[draw[wanted], sample[wanted]] = numbers[wanted]
+        values[draw[wanted], table["error_sample"].to_numpy()[wanted]] = last_values(table[column])[wanted]
     return values
 
 
@@ -86,6 +111,34 @@ def trial_values(trials: Parts, key: Key, numbering: Numbering, draws: int, colu
         resume = command_line("run", trials.folder.parent)
         raise HjdistError(f"{lacking:,} trials of {describe_key(key)} are missing. Finish the run with `{resume}`.")
     return values
+
+
+def counted_values(
+    trials: Parts, outline: Outline, point: Point, scheme: SchemeOutline, draws: int, column: str, *, partial: bool
+) -> Array:
+    """What the statistics of a column are made of: its values, with INFEASIBLE for the trials that do not count.
+
+    Only with `partial` may trials be ABSENT.
+    """
+    read = stored_values if partial else trial_values
+    key = series_key(point, scheme)
+    values = read(trials, key, scheme.numbering, draws, column)
+    if column != FEASIBLE and FEASIBLE in outline.by_scheme[scheme.label]:
+        values[read(trials, key, scheme.numbering, draws, FEASIBLE) == 0] = INFEASIBLE
+    return values
+
+
+def stored_lists(trials: Parts, key: Key, numbering: Numbering, draws: int, column: str) -> Lists:
+    starts, lengths = np.zeros((2, draws, numbering.trials_per_draw), int)
+    pieces = [np.array([np.nan])]  # the value of the trials that have none
+    for table in trials.read(key, ["draw", "error_sample", column]):
+        table = table.filter(table["draw"].to_numpy() < draws)
+        values, counts = flat_lists(table[column])
+        place = table["draw"].to_numpy(), table["error_sample"].to_numpy()
+        starts[place] = np.where(counts > 0, sum(map(len, pieces)) + np.cumsum(counts) - counts, 0)
+        lengths[place] = counts
+        pieces.append(values)
+    return Lists(np.concatenate(pieces), starts, lengths)
 
 
 def whole_units(values: Array, present: Array) -> Array:
@@ -101,12 +154,12 @@ def widest_interval(trials: Parts, campaign: Campaign) -> float:
     """The widest 95% interval of the headline's or the outcome's mean. It is infinite where the draws support none."""
     outline, widths = find_outline(trials, campaign), []
     for point, scheme in campaign.stored_series():
-        key = series_key(point, scheme)
+        draws = campaign.draws_at(point)
         for name in {outline.headline, outline.outcome} & set(outline.by_scheme[scheme.label]):
-            values = trial_values(trials, key, scheme.numbering, campaign.draws, name)
-            mean = Distribution(values, outline.metrics[name]).mean
+            values = counted_values(trials, outline, point, scheme, draws, name, partial=False)
+            mean = Sample(values).mean(outline.metrics[name])
             if not np.isnan(mean.value):
-                widths.append(mean.high - mean.low if campaign.draws > 1 and mean.supported else np.inf)
+                widths.append(mean.high - mean.low if draws > 1 and mean.supported else np.inf)
     return max(widths, default=0.0)
 
 
@@ -114,22 +167,34 @@ def summary_tables(
     trials: Parts, campaign: Campaign, outline: Outline, *, partial: bool = False
 ) -> dict[str, pa.Table]:
     """`partial` takes the trials that there are."""
-    keys = swept_columns(campaign.table[name] for name in campaign.sweep) | {"scheme": _TEXT}
-    schemas = {
-        name: pa.schema(keys | columns, {VERSION_KEY: str(FORMAT_VERSION)}) for name, columns in SUMMARIES.items()
-    }
     batches: dict[str, list[pa.Table]] = {name: [] for name in SUMMARIES}
-    repeated: dict[Key, dict[str, list[Row]]] = {}
+    repeated: dict[tuple[Key, int], dict[str, list[Row]]] = {}
     for point, scheme in campaign.series():
-        key = series_key(point, scheme)
-        summary = repeated.get(key) or _summarise(trials, key, scheme, campaign, outline, partial)
-        if scheme.ignores:  # its curves are drawn at every point, but its trials are counted once
-            repeated[key] = summary | {"failures": [], "solvers": []}
+        source = series_key(point, scheme), campaign.draws_at(point)
+        summary = repeated.get(source) or _summarise(trials, point, scheme, campaign, outline, partial)
+        if not campaign.is_first(point, scheme):  # its curves are drawn at every point, but its trials are counted once
+            summary = summary | {"failures": [], "solvers": []}
+        if scheme.ignores:
+            repeated[source] = summary
         for name, rows in summary.items():
-            complete, schema = [{**point, "scheme": scheme.label, **row} for row in rows], schemas[name]
-            columns = [pa.array([row[f.name] for row in complete], f.type, from_pandas=True) for f in schema]
-            batches[name].append(pa.Table.from_arrays(columns, schema=schema))
+            batches[name].append(_table(name, campaign, outline, {**point, "scheme": scheme.label}, rows))
     return {name: pa.concat_tables(tables) for name, tables in batches.items()}
+
+
+def without_series(campaign: Campaign, outline: Outline) -> pa.Table:
+    """The table of series of a run that has no list."""
+    return _table("series", campaign, outline, {}, [])
+
+
+def _table(name: str, campaign: Campaign, outline: Outline, place: Point, rows: list[Row]) -> pa.Table:
+    keys = swept_columns(campaign.table[setting] for setting in campaign.sweep) | {"scheme": _TEXT}
+    types = SUMMARIES[name]
+    if FEASIBLE in outline.metrics and "failed" in types:
+        types = types | {"infeasible": _COUNT}
+    columns = {key: pa.array([place[key] for _ in rows], kind) for key, kind in keys.items()}
+    for column, kind in types.items():
+        columns[column + "_" * (column in keys)] = pa.array([row[column] for row in rows], kind, from_pandas=True)
+    return pa.table(columns, metadata={VERSION_KEY: str(FORMAT_VERSION)})
 
 
 def write_summaries(trials: Parts, campaign: Campaign, folder: Path) -> None:
@@ -139,26 +204,28 @@ def write_summaries(trials: Parts, campaign: Campaign, folder: Path) -> None:
 
 
 def _summarise(
-    trials: Parts, key: Key, scheme: SchemeOutline, campaign: Campaign, outline: Outline, partial: bool
+    trials: Parts, point: Point, scheme: SchemeOutline, campaign: Campaign, outline: Outline, partial: bool
 ) -> dict[str, list[Row]]:
+    key = series_key(point, scheme)
+    draws = campaign.draws_at(point)
     rows: dict[str, list[Row]] = {name: [] for name in SUMMARIES}
-    rows["failures"] = failure_rows(trials, key, campaign.draws)
+    rows["failures"] = failure_rows(trials, key, draws)
+    failed_trials = sum(row["count"] for row in rows["failures"])
     facts = _NO_FACTS
     if outline.has_solvers:
-        solvers, facts = _solver_facts(trials, key, campaign.draws)
+        solvers, facts = _solver_facts(trials, key, draws)
         rows["solvers"] = [{"solver": solver, "trials": count} for solver, count in sorted(solvers.items()) if solver]
         facts["largest_gap"] = facts["largest_gap"] if scheme.tight else None
     for quantity in outline.by_scheme[scheme.label]:
-        values = (stored_values if partial else trial_values)(trials, key, scheme.numbering, campaign.draws, quantity)
-        values = whole_units(values, values != ABSENT) if partial else values
-        found = Distribution(values, outline.metrics[quantity])
-        sample = {"quantity": quantity, "trials": found.trials, "failed": found.failed}
-        mean, low, high = found.mean
-        rows["curves"].append(
-            sample
-            | {"mean": mean, "low": low, "high": high, "units": found.units, "supported": found.mean.supported}
-            | facts
-        )
+        metric = outline.metrics[quantity]
+        values = counted_values(trials, outline, point, scheme, draws, quantity, partial=partial)
+        if np.count_nonzero(np.isnan(values)) > failed_trials:
+            rows["failures"] += _metric_failure_rows(trials, key, quantity, np.isnan(values))
+        if metric.is_list:
+            rows["series"] += _series_rows(stored_lists(trials, key, scheme.numbering, draws, quantity), values, metric)
+        found = Distribution(whole_units(values, values != ABSENT) if partial else values, metric)
+        sample = _sample_row(quantity, found)
+        rows["curves"].append(sample | _mean_row(found.mean) | {"units": found.units} | facts)
         for probability in campaign.outage:
             (rate, low, high), supported = found.quantile(probability)
             interval = {"outage_rate": rate, "low": low, "high": high, "supported": supported}
@@ -171,17 +238,54 @@ def _summarise(
     return rows
 
 
+def _sample_row(quantity: str, sample: Sample | Distribution) -> Row:
+    return {"quantity": quantity, "trials": sample.trials, "failed": sample.failed, "infeasible": sample.infeasible}
+
+
+def _mean_row(mean: Estimate) -> Row:
+    return {"mean": mean.value, "low": mean.low, "high": mean.high, "supported": mean.supported}
+
+
+def _series_rows(lists: Lists, last: Array, metric: Metric) -> list[Row]:
+    """A row for each index, up to the end of the longest list that counts. `last` is from `counted_values`."""
+    counts = np.isfinite(last)
+    present = last != ABSENT
+    rows = []
+    for index in range(lists.lengths[counts].max(initial=0)):
+        values = np.where(counts, lists.at(index), last)
+        sample = Sample(values if present.all() else whole_units(values, present))
+        rows.append(_sample_row(metric.name, sample) | {"index": index} | _mean_row(sample.mean(metric)))
+    return rows
+
+
 def failure_rows(trials: Parts, key: Key, draws: int) -> list[Row]:
-    """Each cause of failure among the first `draws` draws, with its count and its first trial."""
-    causes: dict[tuple[str, str], list[tuple[int, int]]] = {}
-    for table in trials.read(key, ["status", "detail", "draw", "error_sample"], with_failures=True):
+    """Each cause for which whole trials failed among the first `draws` draws, with its count and its first trial."""
+    causes: _Causes = {}
+    for table in trials.read(key, _CAUSE_COLUMNS, with_failures=True):
         for row in table.filter(failed_rows(table)).to_pylist():
             if row["draw"] < draws:
                 causes.setdefault((row["status"], row["detail"]), []).append((row["draw"], row["error_sample"]))
-    return [
-        {"status": status, "detail": detail, "count": len(found), "draw": min(found)[0], "error_sample": min(found)[1]}
-        for (status, detail), found in sorted(causes.items())
-    ]
+    return _cause_rows(causes, None)
+
+
+def _metric_failure_rows(trials: Parts, key: Key, quantity: str, lacking: Array) -> list[Row]:
+    """The same for the trials in which only this metric failed. `lacking` is a (draws, samples) mask."""
+    causes: _Causes = {}
+    for table in trials.read(key, _CAUSE_COLUMNS):
+        table = table.filter(~failed_rows(table) & (table["draw"].to_numpy() < len(lacking)))
+        for row in table.filter(lacking[table["draw"].to_numpy(), table["error_sample"].to_numpy()]).to_pylist():
+            cause = "invalid", fault_in(row["detail"], quantity)
+            causes.setdefault(cause, []).append((row["draw"], row["error_sample"]))
+    return _cause_rows(causes, quantity)
+
+
+def _cause_rows(causes: _Causes, quantity: str | None) -> list[Row]:
+    rows = []
+    for (status, detail), found in sorted(causes.items()):
+        draw, sample = min(found)
+        first = {"draw": draw, "error_sample": sample}
+        rows.append({"status": status, "detail": detail, "count": len(found), "quantity": quantity} | first)
+    return rows
 
 
 def _solver_facts(trials: Parts, key: Key, draws: int) -> tuple[Counter[str], Row]:

@@ -10,10 +10,10 @@ import pyarrow as pa
 from hjdist._base.arrays import Array
 from hjdist._base.errors import HjdistError, suggestion
 from hjdist._base.experiment import Point
-from hjdist._base.outline import Metric
+from hjdist._base.outline import FEASIBLE, Metric
 from hjdist._sweep.results.aggregate import ABSENT, whole_units
 from hjdist._sweep.results.run import Results
-from hjdist._sweep.results.statistics import mean_interval, unit_rows, value_range
+from hjdist._sweep.results.statistics import INFEASIBLE, Sample
 from hjdist._sweep.store.rows import swept_columns
 
 Pair = tuple[str, str]  # a scheme, and the baseline that is taken from it
@@ -63,15 +63,18 @@ def differences(
     first: Results, second: Results, pairs: Sequence[Pair], points: Sequence[Point], quantity: str, column: str = ""
 ) -> pa.Table:
     """`column` is taken of the baselines in place of the quantity."""
-    draws, metric = min(first.campaign.draws, second.campaign.draws), first.outline.metrics[quantity]
+    metric = first.outline.metrics[quantity]
     rows = []
     for point in points:
+        draws = shared_draws(first, second, point)
         for scheme, baseline in pairs:
             ours = first.values(point, scheme, quantity, draws)
             theirs = second.values(point, baseline, column or quantity, draws)
             keys = {**point, "scheme": scheme, "baseline": baseline, "quantity": quantity}
             rows.append(keys | _difference(ours, theirs, metric))
     types = swept_columns(first.campaign.table[name] for name in points[0]) | _COLUMNS
+    if FEASIBLE in (*first.outline.metrics, *second.outline.metrics):
+        types |= {"infeasible": pa.int64()}
     table = pa.table({name: pa.array([row[name] for row in rows], types[name], from_pandas=True) for name in types})
     for side, run in (("scheme", first), ("baseline", second)):
         if any(each.mark for each in (*first.campaign.outlines.values(), *second.campaign.outlines.values())):
@@ -82,19 +85,28 @@ def differences(
     return table.append_column("partial", pa.repeat(True, len(table))) if first.partial or second.partial else table
 
 
+def shared_draws(first: Results, second: Results, point: Point) -> int:
+    """`point` may have settings that only one of the runs sweeps."""
+    campaigns = first.campaign, second.campaign
+    return min(each.draws_at({name: point[name] for name in each.sweep}) for each in campaigns)
+
+
 def _difference(ours: Array, theirs: Array, metric: Metric) -> dict[str, Any]:
     # A side with one trial a draw is set against each of the other side's error samples.
     samples = min((side.shape[1] for side in (ours, theirs) if side.shape[1] > 1), default=1)
     ours, theirs = np.broadcast_arrays(ours[:, :samples], theirs[:, :samples])
     if not (present := (ours != ABSENT) & (theirs != ABSENT)).all():
         ours, theirs = whole_units(ours, present), whole_units(theirs, present)
-    paired = ours - theirs
-    (our_least, our_most), (their_least, their_most) = value_range(ours, metric), value_range(theirs, metric)
-    found = mean_interval(paired, our_least - their_most, our_most - their_least, metric.rounding)
-    counts = {"trials": paired.size, "failed": int(np.isnan(paired).sum()), "units": len(unit_rows(paired))}
-    interval = {"difference": found.value, "low": found.low, "high": found.high, "supported": found.supported}
-    least, most = (extreme.reduce(paired, axis=None, initial=np.nan) for extreme in (np.fmin, np.fmax))
-    equal = paired.size - counts["failed"] > 1 and bool(all_equal(least, most, metric.rounding))
+    infeasible = (ours == INFEASIBLE) | (theirs == INFEASIBLE)
+    paired = Sample(np.subtract(ours, theirs, out=np.full(ours.shape, INFEASIBLE), where=~infeasible))
+    our_least, our_most = Sample(ours).value_range(metric)
+    their_least, their_most = Sample(theirs).value_range(metric)
+    found = paired.mean_between(our_least - their_most, our_most - their_least, metric.rounding)
+    widest = metric.high - metric.low
+    low, high = np.clip([found.low, found.high], -widest, widest).tolist()
+    counts = {"trials": paired.trials, "failed": paired.failed, "infeasible": paired.infeasible, "units": paired.units}
+    interval = {"difference": found.value, "low": low, "high": high, "supported": found.supported}
+    equal = paired.trials - paired.failed > 1 and bool(all_equal(paired.least, paired.most, metric.rounding))
     return counts | interval | {"all_equal": equal}
 
 

@@ -12,7 +12,7 @@ from hjdist._base.experiment import FindExperiment, Point
 from hjdist._base.settings import Role
 from hjdist._sweep.campaign.campaign import Campaign
 from hjdist._sweep.campaign.load import read_campaign
-from hjdist._sweep.results.aggregate import find_outline, stored_values, summary_tables, trial_values
+from hjdist._sweep.results.aggregate import counted_values, find_outline, summary_tables, without_series
 from hjdist._sweep.store import spans
 from hjdist._sweep.store.inputs import read_inputs
 from hjdist._sweep.store.part_format import VERSION_KEY
@@ -57,6 +57,8 @@ class Results:
         if self.partial:
             return self._marked(self._partial_tables[name])
         path = self.folder / f"{name}.parquet"
+        if name == "series" and not any(metric.is_list for metric in self.outline.metrics.values()):
+            return without_series(self.campaign, self.outline)  # earlier releases wrote no such file
         try:
             table = pq.read_table(path)
         except (OSError, pa.ArrowException) as error:
@@ -86,11 +88,10 @@ class Results:
         return self._marked(joined.sort_by([(name, "ascending") for name in (*campaign.sweep, *keys)]))
 
     def values(self, point: Point, label: str, metric: str, draws: int) -> Array:
-        """One metric of the first `draws` draws, as `stored_values` has it. `point` may have further settings."""
+        """One metric of the first `draws` draws, as `counted_values` has it. `point` may have further settings."""
         scheme = self.campaign.outlines[label]
-        key = series_key({name: point[name] for name in self.campaign.sweep}, scheme)
-        read = stored_values if self.partial else trial_values
-        return read(self._parts, key, scheme.numbering, draws, metric)
+        point = {name: point[name] for name in self.campaign.sweep}
+        return counted_values(self._parts, self.outline, point, scheme, draws, metric, partial=self.partial)
 
     def data_digest(self, draws: int) -> str | None:
         """Of the first draws in the folder's copy of the user's data."""

@@ -3,8 +3,10 @@
 The independent units are the draws, however many error samples each has. With a single draw they are its error
 samples, and the interval speaks of that channel alone. A failed trial is left out of the estimate, but the interval
 is widened to cover any value for it from the metric's lower limit, or else the smallest value seen, to the largest.
+An infeasible trial is no failure: it is left out altogether, and the statistics speak of the feasible ones.
 """
 
+import math
 from functools import cache
 from typing import NamedTuple
 
@@ -14,6 +16,7 @@ from scipy import special
 from hjdist._base.arrays import Array
 from hjdist._base.outline import Metric
 
+INFEASIBLE = np.inf  # in place of a trial's value, since no stored one is infinite
 _TAIL = 0.025
 _CHUNK = 1 << 18
 # Of a mean, which is the units' skewness over the root of their number. k equal values among zeros give 1/√k.
@@ -37,24 +40,62 @@ class Estimate(NamedTuple):
 UNKNOWN = Estimate(np.nan, np.nan, np.nan)
 
 
-def unit_rows(values: Array) -> Array:
-    """(draws, samples) values, with one row for each independent unit."""
-    return values if len(values) > 1 else values.reshape(-1, 1)
+class Sample:
+    """(draws, samples) values, with NaN for a failed trial and INFEASIBLE for one that does not count."""
+
+    def __init__(self, values: Array) -> None:
+        rows = values if len(values) > 1 else values.reshape(-1, 1)
+        self.infeasible = int(np.count_nonzero(values == INFEASIBLE))
+        self.rows = rows[(rows != INFEASIBLE).any(1)] if self.infeasible else rows  # one for each independent unit
+        self.units = len(self.rows)
+        self.trials = values.size - self.infeasible
+        self.failed = int(np.count_nonzero(np.isnan(values)))
+        counted = self.rows[self.rows != INFEASIBLE] if self.infeasible else self.rows
+        self.least = float(np.fmin.reduce(counted, axis=None, initial=np.nan))
+        self.most = float(np.fmax.reduce(counted, axis=None, initial=np.nan))
+
+    def value_range(self, metric: Metric) -> tuple[float, float]:
+        """What a failed trial's value is taken to lie between."""
+        least = metric.low if np.isfinite(metric.low) else self.least
+        return least, metric.high if np.isfinite(metric.high) else float(np.fmax(self.most, least))
+
+    def mean(self, metric: Metric) -> Estimate:
+        if self.failed == self.trials:
+            return UNKNOWN
+        if metric.is_yes_no or (self.least, self.most) == (0, 1):
+            events = int(np.count_nonzero(self.rows == 1))
+            if events + np.count_nonzero(self.rows == 0) + self.failed == self.trials:
+                return self.share(events)
+        mean = self.mean_between(*self.value_range(metric), metric.rounding)
+        return Estimate(mean.value, *np.clip([mean.low, mean.high], metric.low, metric.high).tolist())
+
+    def share(self, events: int) -> Estimate:
+        """The probability of what was seen in this many trials, with Clopper and Pearson's exact interval.
+
+        That is conservative with error samples, since a draw's share of events varies less than a coin does.
+        """
+        if self.failed == self.trials:
+            return UNKNOWN
+        fewest, most = (self.units * count / self.trials for count in (events, events + self.failed))
+        low = special.betaincinv(fewest, self.units - fewest + 1, _TAIL) if fewest > 0 else 0.0
+        high = special.betaincinv(most + 1, self.units - most, 1 - _TAIL) if most < self.units else 1.0
+        return Estimate(events / (self.trials - self.failed), float(low), float(high))
+
+    def mean_between(self, worst: float, best: float, rounding: float) -> Estimate:
+        """The mean. For the ends of its interval, a failed trial counts as `worst` or `best`."""
+        if self.rows.size == self.trials or self.failed == self.trials:
+            return _mean_interval(self.rows, worst, best, rounding)
+        # Where the draws differ in how many of their trials are feasible, the mean is a ratio of two sums. Its
+        # linear approximation gives the trials the same mean, and the units the variance that the ratio has.
+        counts = self.rows != INFEASIBLE
+        mean = float(np.nanmean(self.rows[counts]))
+        weight = self.rows.size / self.trials
+        rows = np.where(counts, mean + weight * (self.rows - mean), mean)
+        return _mean_interval(rows, mean + weight * (worst - mean), mean + weight * (best - mean), rounding)
 
 
-def value_range(values: Array, metric: Metric) -> tuple[float, float]:
-    """What a failed trial's value is taken to lie between."""
-    least = metric.low if np.isfinite(metric.low) else np.fmin.reduce(values, axis=None, initial=np.nan)
-    return float(least), float(np.fmax.reduce(values, axis=None, initial=least))
-
-
-def mean_interval(values: Array, worst: float, best: float, rounding: float = 0.0) -> Estimate:
-    """The mean of (draws, samples) values. For the ends of its interval, a NaN counts as `worst` or `best`.
-
-    The ends are NaN where the sample cannot support any: its units all agree to within `rounding`, or a few of them
-    carry the whole mean.
-    """
-    rows = unit_rows(values)
+def _mean_interval(rows: Array, worst: float, best: float, rounding: float) -> Estimate:
+    """The ends are NaN where the units all agree to within `rounding`, or a few of them carry the whole mean."""
     units = len(rows)
     # In chunks, so that ten million trials need no second copy.
     chunks = [rows[start : start + _CHUNK] for start in range(0, units, _CHUNK)]
@@ -111,30 +152,23 @@ def _reach(units: int, skew: float) -> float:
 
 
 class Distribution:
-    """The exact empirical distribution of (draws, samples) values, with NaN for failures. It sorts them in place."""
+    """The exact empirical distribution of the values that `Sample` takes. It may sort them in place."""
 
     def __init__(self, values: Array, metric: Metric) -> None:
-        self.units, self.trials = len(unit_rows(values)), values.size
-        mean = mean_interval(values, *value_range(values, metric), metric.rounding)
-        self.mean = Estimate(mean.value, *np.clip([mean.low, mean.high], metric.low, metric.high).tolist())
+        self._sample = sample = Sample(values)
+        self.units = sample.units
+        self.trials = sample.trials
+        self.failed = sample.failed
+        self.infeasible = sample.infeasible
+        self.mean = sample.mean(metric)
         self._least = metric.low if np.isfinite(metric.low) else np.nan
-        ordered = values.reshape(-1)
+        ordered = sample.rows.reshape(-1)
         ordered.sort()
-        self._solved = ordered[: np.searchsorted(ordered, np.nan)]
-        self.failed = self.trials - len(self._solved)
+        self._solved = ordered[: self.trials - self.failed]
 
     def probability(self, threshold: float) -> Estimate:
-        """P(value ≤ threshold), with Clopper and Pearson's interval.
-
-        That is conservative with error samples, since a draw's share of outages varies less than a coin does.
-        """
-        if not len(self._solved):
-            return UNKNOWN
-        count = int(np.searchsorted(self._solved, threshold, side="right"))
-        fewest, most = (self.units * outages / self.trials for outages in (count, count + self.failed))
-        low = special.betaincinv(fewest, self.units - fewest + 1, _TAIL) if fewest > 0 else 0.0
-        high = special.betaincinv(most + 1, self.units - most, 1 - _TAIL) if most < self.units else 1.0
-        return Estimate(count / len(self._solved), float(low), float(high))
+        """P(value ≤ threshold)."""
+        return self._sample.share(int(np.searchsorted(self._solved, threshold, side="right")))
 
     def quantile(self, probability: float) -> tuple[Estimate, bool]:
         """The least x with P(value ≤ x) ≥ probability, and whether there are enough units to bracket it."""
@@ -142,8 +176,8 @@ class Distribution:
         if not len(solved):
             return UNKNOWN, False
         first, last = _ranks(self.units, probability)
-        per_unit = self.trials // self.units
-        low_index, high_index = (first - 1) * per_unit - self.failed, last * per_unit - 1
+        low_index = (first - 1) * self.trials // self.units - self.failed
+        high_index = math.ceil(last * self.trials / self.units) - 1
         low = solved[low_index] if low_index >= 0 else self._least
         high = solved[high_index] if high_index < len(solved) else np.nan
         supported = low_index >= 0 and high_index < len(solved)

@@ -1,21 +1,22 @@
 """Checking a run: every trial is there once and readable, the curves follow from them, and a sample comes out again."""
 
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
-from hjdist._base.arrays import Array
 from hjdist._base.errors import HjdistError, command_line
 from hjdist._base.experiment import FindExperiment, Point
 from hjdist._base.locks import locked
-from hjdist._base.outline import Metric, SchemeOutline
-from hjdist._sweep.results.aggregate import find_outline, trial_values
+from hjdist._base.outline import FEASIBLE, SchemeOutline
+from hjdist._sweep.results.aggregate import find_outline, stored_lists, trial_values
 from hjdist._sweep.results.replay import stored_inputs, trial_task
 from hjdist._sweep.results.run import Results
 from hjdist._sweep.store.continuing import continued_versions
 from hjdist._sweep.store.inputs import Inputs
 from hjdist._sweep.store.parts import DamagedPart, Parts, describe_key, point_key, read_group, series_key
 from hjdist._sweep.store.record import read_record, stored_trials
+from hjdist._sweep.store.rows import distance
 from hjdist._sweep.store.shards import shards_in
 from hjdist._sweep.store.store import Notify, Store
 
@@ -95,12 +96,15 @@ class _Checker:
             self._largest_means[row["quantity"]] = max(largest, abs(row["mean"] or 0.0))
 
     def check(self, point: Point, scheme: SchemeOutline, sample_size: int) -> None:
-        key, draws = series_key(point, scheme), self._inputs.campaign.draws
+        key, draws = series_key(point, scheme), self._inputs.campaign.draws_at(point)
         metrics = [self._outline.metrics[name] for name in self._outline.by_scheme[scheme.label]]
         stored = np.stack([trial_values(self._trials, key, scheme.numbering, draws, each.name) for each in metrics], -1)
         self._total += stored[..., 0].size
         sizes = np.fmax.reduce(abs(stored), axis=(0, 1), initial=0)
-        for metric, values, size in zip(metrics, np.moveaxis(stored, -1, 0), sizes, strict=True):
+        columns = dict(zip(self._outline.by_scheme[scheme.label], np.moveaxis(stored, -1, 0), strict=True))
+        for metric, values, size in zip(metrics, columns.values(), sizes, strict=True):
+            if FEASIBLE in columns and metric.name != FEASIBLE:
+                values = values[columns[FEASIBLE] != 0]
             mean, numbers = self._means.get((point_key(point), scheme.label, metric.name)), values[~np.isnan(values)]
             if mean is not None and not (len(numbers) and abs(mean - numbers.mean()) <= 1e-10 * size):
                 self.problems.append(
@@ -111,22 +115,33 @@ class _Checker:
             metric.tolerance or max(_RELATIVE_TOLERANCE * size, _ROUNDING * self._largest_means.get(metric.name, 0.0))
             for metric, size in zip(metrics, sizes, strict=True)
         ]
+        lists = {
+            each.name: stored_lists(self._trials, key, scheme.numbering, draws, each.name)
+            for each in metrics
+            if each.is_list
+        }
         solved = np.argwhere(~np.isnan(stored).all(-1))
         for draw, sample in self.random.choice(solved, min(sample_size, len(solved)), replace=False).tolist():
-            again = self._recompute(point, scheme, draw, sample, metrics)
-            gaps = np.where(np.isnan(again) & np.isnan(stored[draw, sample]), 0, abs(again - stored[draw, sample]))
+            again = self._recompute(point, scheme, draw, sample)
+            before = dict(zip(columns, stored[draw, sample], strict=True))
+            before |= {name: each.of(draw, sample) for name, each in lists.items()}
+            gaps = np.array([distance(before[name], again.get(name)) for name in columns])
             gaps[np.isinf(tolerances)] = 0  # a timing never comes out again
-            self._recomputed, self._largest = self._recomputed + 1, max(self._largest, gaps.max())
+            self._recomputed, self._largest = self._recomputed + 1, gaps[np.isfinite(gaps)].max(initial=self._largest)
             if len(wrong := np.flatnonzero(~(gaps <= tolerances))):
                 trial = f"{describe_key(key)}, draw {draw}, error sample {sample}"
-                self.problems.append(f"{trial} differs by {gaps[wrong[0]]:.2g} in {metrics[wrong[0]].name}.")
+                name = metrics[wrong[0]].name
+                if np.isfinite(gap := gaps[wrong[0]]):
+                    self.problems.append(f"{trial} differs by {gap:.2g} in {name}.")
+                else:
+                    self.problems.append(f"{trial} has a value of {name} in only one of the two computations.")
 
     def verdict(self) -> str:
         unit = self._outline.metrics[self._outline.headline].unit
         counts = f"{self._total:,} trials complete; {self._recomputed} recomputed, within {self._largest:.1g} {unit}"
         return f"{'NOT ok' if self.problems else 'ok'}: {counts.rstrip()}."
 
-    def _recompute(self, point: Point, scheme: SchemeOutline, draw: int, sample: int, metrics: list[Metric]) -> Array:
+    def _recompute(self, point: Point, scheme: SchemeOutline, draw: int, sample: int) -> dict[str, Any]:
         rows = trial_task(self._inputs, point, scheme.label, draw, sample).run()[scheme.label].to_pylist()
         (row,) = (row for row in rows if row["error_sample"] == sample)
-        return np.array([row.get(metric.name) for metric in metrics], float)
+        return dict(row)

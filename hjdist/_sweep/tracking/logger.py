@@ -207,6 +207,7 @@ class Logger:
     def _artifacts(self, ending: Ending) -> list[tuple[Path, str]]:
         files = [self._folder / "campaign.yaml", self._folder / RECORD_FILE, *map(Path, ending.files)]
         tables = [(self._folder / f"{name}.parquet", "tables") for name in SUMMARIES]
+        tables = [(file, place) for file, place in tables if file.stem != "series" or file.exists()]  # new in format 3
         return [(file, "figures" if file.parent != self._folder else "") for file in files] + tables
 
     def _part_times(self) -> list[float]:
