@@ -7,7 +7,8 @@ from hjdist._api.running import Run, results_of
 from hjdist._base.errors import HjdistError
 from hjdist._sweep.campaign.parsing.plot import changed_plot
 from hjdist._sweep.report.charts import main_chart
-from hjdist._sweep.report.choices import chosen
+from hjdist._sweep.report.choices import chosen, number_choices
+from hjdist._sweep.report.layout import LEVELS
 from hjdist._sweep.report.view import View
 from hjdist._sweep.results.run import Results
 
@@ -31,22 +32,26 @@ def plot(run: Run | str | Path, ax: "Axes | None" = None, **keys: Any) -> "Axes"
         The keys of a campaign's `plot`, each in place of the run's own. None restores a default.
 
         x : str
-            The swept setting on the x axis.
+            The swept setting on the x axis, or a metric, which draws a trade-off along the sweep.
         y : str
             The metric, such as "achieved" or one of your own. If it is not the run's, the run's `ylabel`, `ylim` and
-            `yscale` are left out, as are its `xlabel` and `xlim` with another `x`.
+            `yscale` are left out, as are its `xlabel`, `xlim` and `xscale` with another `x`. A metric that is a list
+            is drawn against its index.
+        curves : str
+            A second swept setting, whose values get a line style each.
         schemes : list
             The schemes to draw, in the legend's order.
-        labels, colours : dict
-            By scheme. `labels` also renames swept settings. A label may hold TeX between dollar signs.
+        labels, colours, markers, linestyles : dict
+            By scheme. `labels` also renames swept settings and metrics. A label may hold TeX between dollar signs.
         xlabel, ylabel : str
         xlim, ylim : pair of float or None
-        yscale : {"linear", "log"}
+        xscale, yscale : {"linear", "log", "db", "dbm"}
+            "dbm" converts from watts. The mean is taken first, and converted afterwards.
         bands : bool, "bars" or "auto"
             How the 95% intervals show. "auto" shades them, but draws bars where the shading would overlap.
         at : dict
-            The only value to draw, for any swept settings and for "outage".
-        figure : {"auto", "mean", "cdf", "outage", "map"}
+            The only value to draw, for any swept settings and for "outage" or "outage_rates".
+        figure : {"auto", "mean", "cdf", "outage", "outage-probability", "map"}
             In place of the run's setting. An Axes holds one scheme's map. Without `ax`, each gets a panel.
 
     Returns
@@ -67,7 +72,7 @@ def plot(run: Run | str | Path, ax: "Axes | None" = None, **keys: Any) -> "Axes"
     import matplotlib
     from matplotlib.axes import Axes
 
-    from hjdist._sweep.report.overlay import draw_into
+    from hjdist._sweep.report.figures import draw_into
 
     if ax is not None and not isinstance(ax, Axes):
         raise HjdistError(f"ax must be one Matplotlib Axes, not {type(ax).__name__}. Name the keys, as in y='rate'.")
@@ -83,11 +88,17 @@ def plot(run: Run | str | Path, ax: "Axes | None" = None, **keys: Any) -> "Axes"
 def _still_apt(results: Results, figure: str, keys: dict[str, Any]) -> dict[str, Any]:
     """The run's own keys, less those that describe an axis that now shows something else."""
     stored = dict(results.campaign.plot or {})
-    axes = {key: stored[key] for key in ("x", "y", "at") if key in stored}
-    view = View(results, chosen(results.campaign.changed({"plot": axes}), None))
-    is_other_kind = figure not in (results.campaign.figure, view.kind)
-    is_other_y = keys.get("y", view.main_quantity) != view.main_quantity
-    is_other_x = keys.get("x", view.axis) != view.axis or (is_other_y and view.kind == "cdf")
-    outdated = ["xlabel", "xlim"] * (is_other_kind or is_other_x)
+    before = View(results, number_choices(results.campaign, results.outline, ("x", "y", "curves", "at")))
+    is_other_kind = figure not in (results.campaign.figure, before.usual_kind)
+    is_other_y = keys.get("y", before.main_quantity) != before.main_quantity
+    x = before.choices.x_metric or (None if before.kind == "convergence" else before.axis)
+    is_list = keys.get("y") in before.metrics and before.metrics[keys["y"]].is_list
+    is_other_x = keys.get("x", x) != x or (is_other_y and (is_list or before.kind in ("cdf", "convergence")))
+    outdated = ["xlabel", "xlim", "xscale"] * (is_other_kind or is_other_x)
     outdated += ["ylabel", "ylim", "yscale"] * (is_other_kind or is_other_y)
+    outdated += ["x"] * (is_other_kind and before.kind == "trade-off")
+    # These cannot go with what is now asked for.
+    outdated += ["curves"] * (figure == "map" or (is_other_kind and stored.get("curves") in LEVELS))
+    outdated += ["curves"] * (stored.get("curves") in (keys.get("x"), *(keys.get("at") or ())))
+    outdated += ["linestyles"] * bool(keys.get("curves"))
     return {key: value for key, value in stored.items() if key not in outdated}

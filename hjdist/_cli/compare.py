@@ -32,7 +32,7 @@ def execute(args: argparse.Namespace) -> int:
     from hjdist._sweep.report.terminal import print_differences, say
     from hjdist._sweep.report.text import counted_range, value_text
     from hjdist._sweep.report.view import View
-    from hjdist._sweep.results.compare import compare_runs
+    from hjdist._sweep.results.compare import compare_runs, shared_draws
 
     first, second = open_results(args.folder), args.second and open_results(args.second)
     table = compare_runs(first, second, args.baseline, args.scheme, args.quantity)
@@ -46,7 +46,8 @@ def execute(args: argparse.Namespace) -> int:
     sides = f"each scheme minus {views[1].marked(baselines[0])}"
     if second:
         sides = f"{first.folder} minus {f'{views[1].marked(baselines[0])} in ' if args.baseline else ''}{second.folder}"
-    shared = [min(run.campaign.draws for run in (first, second or first))]
+    rows = table.to_pylist()
+    shared = [shared_draws(first, second or first, row) for row in rows]
     if any(view.run.partial for view in views) and shared[0] > 1:
         shared = table["units"].to_pylist()
     draws = counted_range(shared, "shared draw")
@@ -54,16 +55,16 @@ def execute(args: argparse.Namespace) -> int:
     say(console, f"Mean {name}{metric.in_unit}, {sides}, on {draws}", "bold")
     for run in (first, second):
         if run and run.partial:
-            say(
-                console, f"{run.folder}: {run.partial_note} Only the draws that both sides have are paired.", "bold red"
-            )
+            say(console, f"{run.partial_note} Only the draws that both sides have are paired.", "bold red")
+            if second:
+                say(console, f"  That is {run.folder}.", "bold red")
     if second:
         ours, theirs = first.campaign.settings(), second.campaign.settings()
         for name in ours:
             if name not in ("name", "schemes", "draws", "plot") and ours[name] != theirs.get(name, ours[name]):
                 say(console, f"  {name}: {value_text(ours[name])} against {value_text(theirs[name])}")
     print_differences(table, metric.rounding, console)
-    notes = views[0].notes([metric.name], table["scheme"].to_pylist()) + views[1].notes([metric.name], baselines)
+    notes = views[0].marks([metric.name], table["scheme"].to_pylist()) + views[1].marks([metric.name], baselines)
     for note in dict.fromkeys(notes):
         say(console, note, "dim")
     if args.out:

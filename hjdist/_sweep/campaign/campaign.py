@@ -81,10 +81,10 @@ class Campaign:
     )
     figure: str = setting(
         "auto",
-        "the main figure: mean rate, CDF, outage rate, or a heat map",
+        "the main figure: mean rate, CDF, outage rate, outage probability, or a heat map",
         Role.PRESENTATION,
         "choice",
-        choices=("auto", "mean", "cdf", "outage", "map"),
+        choices=("auto", "mean", "cdf", "outage", "outage-probability", "map"),
     )
     plot: Mapping[str, Any] | None = setting(
         None, "what the figures show, such as {y: rate, labels: {optimal: Proposed}}", Role.PRESENTATION, "mapping"

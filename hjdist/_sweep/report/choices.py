@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Collection, Mapping
-from dataclasses import dataclass, field
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -10,33 +10,24 @@ from hjdist._base.errors import HjdistError, shortened, suggestion, warn
 from hjdist._base.outline import Outline
 from hjdist._base.pairs import pairs_text, read_pairs
 from hjdist._base.settings import folded
+from hjdist._base.style import DASH_DOT, DASHED, DOTTED, NO_LINE, SOLID
 from hjdist._sweep.campaign.campaign import Campaign
 from hjdist._sweep.campaign.parsing.entry import Verbatim, located
 from hjdist._sweep.campaign.parsing.values import read_values
+from hjdist._sweep.report.layout import LEVELS, Choices, check_layout, check_scales
 
-Limits = tuple[float | None, float | None]
-
-
-@dataclass(frozen=True, kw_only=True)
-class Choices:
-    figure: str | None = None  # in place of the campaign's
-    x: str | None = None
-    y: str | None = None
-    schemes: tuple[str, ...] = ()
-    labels: Mapping[str, str] = field(default_factory=dict)  # of schemes, swept settings and their words
-    colours: Mapping[str, str] = field(default_factory=dict)
-    at: Mapping[str, Any] = field(default_factory=dict)  # the only value to draw, of swept settings and of `outage`
-    xlabel: str | None = None
-    ylabel: str | None = None
-    xlim: Limits | None = None
-    ylim: Limits | None = None
-    yscale: str | None = None
-    bands: bool | str = "auto"
+_LINESTYLES = {
+    **dict.fromkeys(("solid", "-"), SOLID),
+    **dict.fromkeys(("dashed", "--"), DASHED),
+    **dict.fromkeys(("dotted", ":"), DOTTED),
+    **dict.fromkeys(("dashdot", "-."), DASH_DOT),
+    "none": NO_LINE,
+}
 
 
 def check_plot(campaign: Campaign) -> None:
     """Refuse all that is known to be wrong before any trial has run."""
-    if campaign.plot or campaign.figure == "map":
+    if campaign.plot or campaign.figure in ("map", "outage-probability"):
         outline = campaign.experiment.outline(campaign, {})
         chosen(campaign, None if outline is None or outline.may_gain_metrics else outline)
 
@@ -47,35 +38,53 @@ def usable_choices(campaign: Campaign, outline: Outline) -> Choices:
         return chosen(campaign, outline)
     except HjdistError as error:
         warn(f"{error} The figures are drawn without that choice. `hjdist report --set` can correct it.")
-    try:
-        return chosen(campaign.changed({"plot": {**(campaign.plot or {}), "y": None}}), outline)
-    except HjdistError:
-        return Choices(figure="auto" if campaign.figure == "map" else None)
+    return _without_mistakes(campaign, outline, campaign.plot or {})
+
+
+def number_choices(
+    campaign: Campaign, outline: Outline, keys: Collection[str] = ("x", "y", "xscale", "yscale")
+) -> Choices:
+    """Only the choices that say which numbers the main figure has. A wrong one is dropped without a word."""
+    plot = {key: value for key, value in (campaign.plot or {}).items() if key in keys}
+    return _without_mistakes(campaign, outline, plot)
+
+
+def _without_mistakes(campaign: Campaign, outline: Outline, plot: Mapping[str, Any]) -> Choices:
+    """Each key is kept if it goes with those before it. A wrong axis takes its label, limits and scale with it."""
+    kept: dict[str, Any] = {}
+    choices = Choices(figure="auto")
+    with suppress(HjdistError):
+        choices = chosen(campaign.changed({"plot": None}), outline)
+    for key, value in plot.items():
+        if key[1:] in ("label", "lim", "scale") and key[0] in plot and key[0] not in kept:
+            continue
+        with suppress(HjdistError):
+            choices = chosen(campaign.changed({"plot": kept | {key: value}}), outline)
+            kept[key] = value
+    return choices
 
 
 def chosen(campaign: Campaign, outline: Outline | None, *, check_tex: bool = True) -> Choices:
-    """Without an outline, the metric is taken on trust."""
+    """Without an outline, the metrics are taken on trust."""
     keys = dict(campaign.plot or {})
-    labels, colours = keys.get("labels", {}), keys.get("colours", {})
+    labels = keys.get("labels", {})
     keys["schemes"] = tuple(dict.fromkeys(_scheme(campaign, "schemes", name) for name in keys.get("schemes", ())))
-    keys["labels"] = {_labelled(campaign, name): label for name, label in labels.items()}
-    keys["colours"] = {_scheme(campaign, "colours", name): _colour(name, colour) for name, colour in colours.items()}
+    keys["labels"] = {_labelled(campaign, outline, name): label for name, label in labels.items()}
+    for key, read in (("colours", _colour), ("markers", _marker), ("linestyles", _linestyle)):
+        keys[key] = {_scheme(campaign, key, name): read(name, text) for name, text in keys.get(key, {}).items()}
     keys["at"] = dict(_pinned(campaign, name, value) for name, value in keys.get("at", {}).items())
     if "x" in keys:
-        keys["x"] = _swept(campaign, "x", keys["x"])
+        name = keys.pop("x")
+        keys |= {"x_metric": name} if _is_metric(campaign, outline, name) else {"x": _swept(campaign, "x", name)}
+    if "curves" in keys and keys["curves"] not in LEVELS:
+        keys["curves"] = _swept(campaign, "curves", keys["curves"])
     choices = Choices(**keys, figure=campaign.figure)
 
-    free = [name for name in campaign.sweep if name not in choices.at]
-    if choices.x in choices.at:
-        raise HjdistError(f"'{choices.x}' is the x axis, so 'plot.at' cannot hold it at one value.")
-    if campaign.sweep and not free and campaign.figure in ("mean", "outage"):
-        raise HjdistError("'plot.at' leaves no swept setting for the x axis. Leave one out.")
-    if campaign.figure == "map" and sum(len(campaign.sweep[name]) > 1 for name in free) < 2:
-        raise HjdistError("'figure' is map, which needs two swept settings with several values each. Sweep another.")
-    if choices.yscale == "log" and any(end is not None and end <= 0 for end in choices.ylim or ()):
-        raise HjdistError("'plot.ylim' must be above 0 when 'plot.yscale' is log. Write null for an open end.")
-    if choices.y is not None and outline:
-        _check_metric(campaign, outline, choices.y, choices.schemes)
+    check_layout(campaign, choices)
+    for key, name in (("x", choices.x_metric), ("y", choices.y)):
+        if name is not None and outline:
+            _check_metric(campaign, outline, key, name, choices.schemes)
+    check_scales(campaign, outline, choices)
     texts = {"xlabel": choices.xlabel, "ylabel": choices.ylabel} | {f"labels.{name}": labels[name] for name in labels}
     for key, text in texts.items():
         if check_tex and text and "$" in text:
@@ -113,19 +122,30 @@ def _swept(campaign: Campaign, key: str, name: str) -> str:
     return found
 
 
-def _labelled(campaign: Campaign, name: str) -> str:
+def _is_metric(campaign: Campaign, outline: Outline | None, name: str) -> bool:
+    """While the metrics are not known, any name may be one, unless it is a setting's."""
+    if name in campaign.sweep:
+        return False
+    if outline:
+        is_near = suggestion(name, outline.metrics) and not suggestion(name, campaign.sweep)
+        return name in outline.metrics or bool(is_near and not campaign.table.knows(name))
+    return not campaign.table.knows(name)
+
+
+def _labelled(campaign: Campaign, outline: Outline | None, name: str) -> str:
     if _matching_schemes(campaign, name):
         return _scheme(campaign, "labels", name)
     words = [value for values in campaign.sweep.values() for value in values if isinstance(value, str)]
     name = pairs_text(pairs) if (pairs := read_pairs(name)) else name
-    if name not in (*campaign.sweep, *words):
-        raise _unknown("labels", name, "scheme or swept setting", [*campaign.outlines, *campaign.sweep, *words])
+    known = [*campaign.outlines, *campaign.sweep, *words, *(outline.metrics if outline else ())]
+    if name not in known and (outline or not name.isidentifier()):
+        raise _unknown("labels", name, "scheme or swept setting or metric", known)
     return name
 
 
 def _pinned(campaign: Campaign, typed: str, text: str) -> tuple[str, Any]:
-    name = typed if typed == "outage" else _swept(campaign, "at", typed)
-    there = campaign.outage if name == "outage" else campaign.sweep[name]
+    name = typed if typed in LEVELS else _swept(campaign, "at", typed)
+    there = getattr(campaign, name) if name in LEVELS else campaign.sweep[name]
     with located("'plot.at'"):
         values, _ = read_values(Verbatim(text), campaign.table[name])
     if len(values) != 1 or values[0] not in there:
@@ -133,17 +153,17 @@ def _pinned(campaign: Campaign, typed: str, text: str) -> tuple[str, Any]:
     return name, values[0]
 
 
-def _check_metric(campaign: Campaign, outline: Outline, name: str, schemes: Collection[str]) -> None:
+def _check_metric(campaign: Campaign, outline: Outline, key: str, name: str, schemes: Collection[str]) -> None:
     if name in campaign.sweep and name not in outline.metrics:
         raise HjdistError(
             f"'plot.y' names the setting '{name}', but takes a metric, such as {outline.headline}. "
             "Choose the x axis with 'plot.x'. A map has the next swept setting on its other axis."
         )
     if name not in outline.metrics:
-        raise _unknown("y", name, "metric", outline.metrics)
+        raise _unknown(key, name, "metric", outline.metrics)
     if not any(name in outline.by_scheme[scheme] for scheme in schemes or campaign.outlines):
         raise HjdistError(
-            f"'plot.y' is {name}, which none of the schemes to draw has. Choose another metric or scheme."
+            f"'plot.{key}' is {name}, which none of the schemes to draw has. Choose another metric or scheme."
         )
 
 
@@ -154,6 +174,25 @@ def _colour(scheme: str, colour: str) -> str:
         hint = suggestion(colour, get_named_colors_mapping(), "Use a Matplotlib colour, such as red or '#0072B2'.")
         raise HjdistError(f"'plot.colours' gives {scheme} the unknown colour {shortened(colour)!r}. {hint}")
     return colour
+
+
+def _marker(scheme: str, marker: str) -> str:
+    from matplotlib.markers import MarkerStyle
+
+    by_name = {name: symbol for symbol, name in MarkerStyle.markers.items() if isinstance(symbol, str)}
+    if marker not in by_name and marker not in MarkerStyle.markers:
+        hint = suggestion(marker, by_name, "Use a Matplotlib marker, such as o, s, '^' or x, or none.")
+        raise HjdistError(f"'plot.markers' gives {scheme} the unknown marker {shortened(marker)!r}. {hint}")
+    return by_name.get(marker, marker)
+
+
+def _linestyle(scheme: str, linestyle: str) -> tuple[float, ...]:
+    if linestyle.lower() not in _LINESTYLES:
+        raise HjdistError(
+            f"'plot.linestyles' gives {scheme} the unknown style {shortened(linestyle)!r}. "
+            "Use solid, dashed, dotted, dashdot or none."
+        )
+    return _LINESTYLES[linestyle.lower()]
 
 
 def _check_tex(key: str, text: str) -> None:

@@ -2,7 +2,8 @@
 
 import csv
 import io
-from collections.abc import Iterable, Iterator, Sequence
+import itertools
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -12,8 +13,11 @@ from hjdist._base.array_files import write_arrays
 from hjdist._base.arrays import Array
 from hjdist._base.atomic import write_text
 from hjdist._base.experiment import Point
-from hjdist._sweep.report.text import plain_name, plain_value, printable, unclashing
-from hjdist._sweep.report.view import Grouped, View
+from hjdist._base.outline import FEASIBLE
+from hjdist._sweep.report.charts import main_chart
+from hjdist._sweep.report.layout import DECIBELS
+from hjdist._sweep.report.text import plain_name, plain_value, printable, spelled_names, spelled_words, unclashing
+from hjdist._sweep.report.view import Grouped, View, held
 from hjdist._version import FORMAT_VERSION
 
 CDF_LEVELS = np.arange(201) / 200
@@ -23,6 +27,7 @@ _MAT_SUFFIXES = (
     *("_outage_rate", "_outage_rate_low", "_outage_rate_high", "_outage_rate_supported"),
     *("_outage_probability", "_outage_probability_low", "_outage_probability_high"),
 )
+_INTERVAL_SUFFIXES = {"mean": "", "low": "_low", "high": "_high"}
 Column = tuple[str, Array]
 
 
@@ -39,49 +44,125 @@ def _csv_value(value: Any) -> Any:
     return "nan" if value is None else int(value) if isinstance(value, bool) else value
 
 
-def export_csv(view: View, out: Path) -> list[Path]:
-    """`out` is a folder, or the name of the curves' file, beside which the others go."""
-    campaign, names = view.campaign, _scheme_names(view.schemes)
+def export_csv(view: View, out: Path, figure: View | None = None) -> list[Path]:
+    """`out` is a folder, or the name of the curves' file, beside which the others go.
+
+    `figure` is the view with the choices of `plot`. Where those convert the numbers, they get a file of their own.
+    """
+    campaign = view.campaign
     x = [(view.axis, np.array(view.xs))] if view.axis else [("point", np.array([0]))]
-    outages = [(f"_p{plain_value(round(100 * p, 12))}", p) for p in campaign.outage]
-
-    def columns(source: Grouped, value: str, tag: str = "", **keys: float) -> Iterator[Column]:
-        for name, part, scheme, quantity in _series(view, names, view.slices):
-            if rows := source.get(part, scheme=scheme, quantity=quantity, **keys):
-                yield name + tag, rows[value]
-                yield from (
-                    (f"{name}{tag}_{end}", rows[end]) for end in ("low", "high", "failed", "supported") if end in rows
-                )
-
-    tables = {"curves": [*x, *columns(view.means, "mean")], "outage": [*x], "outage_probability": [*x]}
-    for tag, probability in outages:
-        tables["outage"] += columns(view.outages, "outage_rate", tag, probability=probability)
-    for rate in campaign.outage_rates:
-        tables["outage_probability"] += columns(
-            view.outage_probabilities, "probability", f"_r{plain_value(rate)}", rate=rate
-        )
-    tables["cdf"] = [("probability", CDF_LEVELS)] + [
-        (name, _values_at_levels(view, point, scheme, quantity))
-        for name, point, scheme, quantity in _series(view, names, campaign.points())
-    ]
-
-    # Last, as the marks are, so that the other columns keep their positions.
-    tables["curves"][1:] = sorted(tables["curves"][1:], key=lambda column: column[0].endswith("_supported"))
-    marks = [(names[scheme.label], scheme.mark) for scheme in campaign.outlines.values()]
+    tables = {"curves": x, "outage": x, "outage_probability": x, "cdf": [("probability", CDF_LEVELS)]}
+    if length := _longest_series(view):
+        tables["series"] = [("index", np.arange(length))]
+    names = _Names(view, spelled=False)
+    first = {table: list(_columns(view, table, names)) for table in tables}
+    # What a release added stands last, so that the other columns keep their positions.
+    first["curves"].sort(key=lambda column: column[0].endswith("_supported"))
+    marks = [(names.schemes[scheme.label], scheme.mark) for scheme in campaign.outlines.values()]
     marks += [(name, view.metrics[name].mark) for name in view.outline.shown]
     flags = [f"{name}_{_flag(mark)}" for name, mark in marks if mark] + ["partial"] * view.run.partial
+    spelled = _Names(view, spelled=True)
+    for table, (axis,) in tables.items():
+        found = [axis, *first[table], *((flag, np.ones(len(axis[1]), int)) for flag in flags)]
+        added = zip(_columns(view, table, names), _columns(view, table, spelled), strict=True)
+        found += [column for (name, _), column in added if column[0] != name]
+        tables[table] = found + (list(_infeasible_columns(view, spelled)) if table == "curves" else [])
+    if figure and (columns := _figure_columns(figure, spelled)):
+        tables["figure"] = columns
 
     files = []
     for table, found in tables.items():
-        found += [(flag, np.ones(len(found[0][1]), int)) for flag in flags]
-        if out.suffix.lower() != ".csv":
-            files.append(out / f"{table}.csv")
-        else:
-            files.append(out if table == "curves" else out.with_stem(f"{out.stem}-{table}"))
-        write_csv(
-            files[-1], _distinct([name for name, _ in found]), zip(*(data.tolist() for _, data in found), strict=True)
-        )
+        files.append(file_for(out, ".csv", table, is_first=table == "curves"))
+        rows = zip(*(data.tolist() for _, data in found), strict=True)
+        write_csv(files[-1], _distinct([name for name, _ in found]), rows)
     return files
+
+
+def file_for(out: Path, suffix: str, table: str, *, is_first: bool) -> Path:
+    """In the folder `out`, or where that is a file's name, that file and others beside it."""
+    if out.suffix.lower() != suffix:
+        return out / f"{table}{suffix}"
+    return out if is_first else out.with_stem(f"{out.stem}-{table}")
+
+
+class _Names:
+    """What schemes and swept values are called in the columns' names.
+
+    Plain names drop signs, so `ZF+` and `ZF-` are told apart only by a number. Users' scripts may rely on those
+    columns, so they stay, and the `spelled` ones come after them.
+    """
+
+    def __init__(self, view: View, *, spelled: bool) -> None:
+        self.schemes = _scheme_names(view.schemes, spelled_names(view.schemes) if spelled else {})
+        self._words = {name: spelled_words(values) if spelled else {} for name, values in view.campaign.sweep.items()}
+
+    def of(self, quantity: str, scheme: str, point: Point) -> str:
+        values = {name: self._words.get(name, {}).get(value) or plain_value(value) for name, value in point.items()}
+        return f"{quantity}_{self.schemes[scheme]}" + "".join(f"_{name}_{value}" for name, value in values.items())
+
+
+def _each_curve(view: View, names: _Names, points: Sequence[Point]) -> Iterator[tuple[str, Point]]:
+    """Its name, and what to look it up by."""
+    for quantity, point, scheme in itertools.product(view.outline.shown, points, view.schemes):
+        yield names.of(quantity, scheme, point), {**point, "scheme": scheme, "quantity": quantity}
+
+
+def _columns(view: View, table: str, names: _Names) -> Iterator[Column]:
+    campaign = view.campaign
+
+    def along_x(source: Grouped, value: str, tag: str = "", **level: float) -> Iterator[Column]:
+        for name, keys in _each_curve(view, names, view.slices):
+            if rows := source.get(keys, **level):
+                yield name + tag, rows[value]
+                ends = [end for end in ("low", "high", "failed", "supported") if end in rows]
+                yield from ((f"{name}{tag}_{end}", rows[end]) for end in ends)
+
+    if table == "curves":
+        yield from along_x(view.means, "mean")
+    elif table == "outage":
+        for share in campaign.outage:
+            yield from along_x(
+                view.outages, "outage_rate", f"_p{plain_value(round(100 * share, 12))}", probability=share
+            )
+    elif table == "outage_probability":
+        for rate in campaign.outage_rates:
+            yield from along_x(view.outage_probabilities, "probability", f"_r{plain_value(rate)}", rate=rate)
+    elif table == "cdf":
+        yield from ((name, _values_at_levels(view, keys)) for name, keys in _each_curve(view, names, campaign.points()))
+    else:
+        length = _longest_series(view)
+        for name, keys in _each_curve(view, names, campaign.points()):
+            if rows := view.series.get(keys):
+                yield from ((name + end, held(rows[column], length)) for column, end in _INTERVAL_SUFFIXES.items())
+
+
+def _infeasible_columns(view: View, names: _Names) -> Iterator[Column]:
+    for name, keys in _each_curve(view, names, view.slices):
+        rows = view.means.get(keys)
+        if rows and "infeasible" in rows and keys["quantity"] != FEASIBLE:
+            yield f"{name}_infeasible", rows["infeasible"]
+
+
+def _figure_columns(view: View, names: _Names) -> list[Column]:
+    """The main figure's curves as they are drawn, if it is a trade-off or in decibels. Each has its own x."""
+    chart = main_chart(view)
+    if chart.kind == "map" or not (chart.kind == "trade-off" or {chart.xscale, chart.yscale} & set(DECIBELS)):
+        return []
+    columns = []
+    for panel in chart.all_panels:
+        for curve in panel.curves:
+            name = names.of(chart.quantity, curve.scheme, {**panel.point, **curve.variant})
+            values = {"_x": curve.x, "": curve.y, "_low": curve.low, "_high": curve.high}
+            values |= dict(zip(("_x_low", "_x_high"), curve.x_interval or (), strict=False))
+            values |= {"_limit": curve.limit} if curve.limit is not None and curve.limited.any() else {}
+            columns += [(name + end, each.astype(float)) for end, each in values.items()]
+    length = max((len(values) for _, values in columns), default=0)
+    return [(name, np.r_[values, np.full(length - len(values), np.nan)]) for name, values in columns]
+
+
+def _longest_series(view: View) -> int:
+    table = view.run.table("series")
+    return int(table["index" + "_" * ("index" in view.campaign.sweep)].to_numpy().max(initial=-1)) + 1
 
 
 def export_mat(view: View, out: Path) -> list[Path]:
@@ -118,25 +199,52 @@ def export_mat(view: View, out: Path) -> list[Path]:
             place = tuple(index[row[name]] for name, index in places.items())
             for column, suffix in suffixes.items():
                 arrays[stems[row["quantity"]] + suffix][place] = np.nan if row[column] is None else row[column]
+    each_curve = [{**point, "scheme": name} for point in campaign.points() for name in view.schemes]
+    shape = list(map(len, axes.values()))
     for quantity, stem in stems.items():
-        rates = [_values_at_levels(view, point, name, quantity) for point in campaign.points() for name in view.schemes]
-        arrays[f"{stem}_cdf"] = np.reshape(rates, (*map(len, axes.values()), len(CDF_LEVELS)))
+        rates = [_values_at_levels(view, keys | {"quantity": quantity}) for keys in each_curve]
+        arrays[f"{stem}_cdf"] = np.reshape(rates, (*shape, len(CDF_LEVELS)))
+    for quantity, stem in stems.items():
+        for suffix, values in _further_arrays(view, quantity, each_curve).items():
+            (name,) = unclashing([stem + suffix], [""], arrays).values()
+            arrays[name] = values.reshape(*shape, *values.shape[1:])
     file = out if out.suffix.lower() == ".mat" else out / "results.mat"
     write_arrays(file, arrays)
     return [file]
+
+
+def _further_arrays(view: View, quantity: str, each_curve: Sequence[Point]) -> dict[str, Array]:
+    """A metric's series and its counts of infeasible trials, by suffix, with a row for each point and scheme."""
+    arrays = {}
+    if view.metrics[quantity].is_list:
+        length = _longest_series(view)
+        found = [view.series.get(keys, quantity=quantity) for keys in each_curve]
+        for column, end in _INTERVAL_SUFFIXES.items():
+            rows = [held(each[column], length) if each else np.full(length, np.nan) for each in found]
+            arrays[f"_series{end}"] = np.array(rows)
+    if "infeasible" in view.curves.column_names and quantity != FEASIBLE:
+        table = Grouped(view.curves, [*view.campaign.sweep, "scheme", "quantity"])
+        found = [table.get(keys, quantity=quantity) for keys in each_curve]
+        arrays["_infeasible"] = np.array([each["infeasible"][0] if each else np.nan for each in found], float)
+    return arrays
 
 
 def _flag(mark: str) -> str:
     return plain_name(mark).lower()
 
 
-def _scheme_names(schemes: Sequence[str]) -> dict[str, str]:
-    """A plain name for each scheme, numbered where it could be taken for that of another column."""
+def _scheme_names(schemes: Sequence[str], spelled: Mapping[str, str]) -> dict[str, str]:
+    """A name for each scheme, numbered where it could be taken for that of another column.
+
+    A `spelled` name replaces the plain one, and is no other scheme's plain name.
+    """
     names: dict[str, str] = {}
-    for position, scheme in enumerate(schemes, 1):
-        name = plain_name(scheme) or "scheme"
-        while name in names.values() or name.endswith(("_low", "_high", "_failed", "_supported")):
-            name += f"_{position}"
+    taken: set[str] = set()
+    plain = {scheme: plain_name(scheme) or "scheme" for scheme in schemes}
+    for scheme, name in (*plain.items(), *spelled.items()):
+        while name in taken or name.endswith(("_low", "_high", "_failed", "_supported")):
+            name += f"_{schemes.index(scheme) + 1}"
+        taken.add(name)
         names[scheme] = name
     return names
 
@@ -149,17 +257,9 @@ def _distinct(names: Sequence[str]) -> list[str]:
     return list(seen)
 
 
-def _series(view: View, names: dict[str, str], points: Sequence[Point]) -> Iterator[tuple[str, Point, str, str]]:
-    for quantity in view.outline.shown:
-        for point in points:
-            place = "".join(f"_{setting}_{plain_value(value)}" for setting, value in point.items())
-            for scheme in view.schemes:
-                yield f"{quantity}_{names[scheme]}{place}", point, scheme, quantity
-
-
-def _values_at_levels(view: View, point: Point, scheme: str, quantity: str) -> Array:
+def _values_at_levels(view: View, keys: Point) -> Array:
     """The CDF turned round: every curve has values of its own, but they share the probabilities."""
-    rows = view.cdfs.get(point, scheme=scheme, quantity=quantity)
+    rows = view.cdfs.get(keys)
     if rows is None:
         return np.full(len(CDF_LEVELS), np.nan)
     return rows["rate"][np.searchsorted(rows["probability"], CDF_LEVELS - 1e-12)]

@@ -1,34 +1,21 @@
-"""Laying a chart out at the width of one column of a paper."""
+"""The Axes that a chart is composed in: those of a figure as wide as one column of a paper, or the user's own."""
 
 import io
-import re
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
 
 from matplotlib.axes import Axes
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
-from matplotlib.lines import Line2D
 
-from hjdist._sweep.report.charts import Chart, Panel
-from hjdist._sweep.report.curves import Line, draw_lines, interval_look, line_look, mark_keys
+from hjdist._base.errors import HjdistError
+from hjdist._sweep.report.charts import Chart, in_one_panel, with_yscale
+from hjdist._sweep.report.composer import Room, compose
 from hjdist._sweep.report.fonts import WIDTH_INCHES, paper_style
-from hjdist._sweep.report.labels import (
-    axis_labels,
-    chart_notes,
-    failed_share,
-    panel_words,
-    scheme_label,
-    setting_axis_label,
-    users_texts,
-)
-from hjdist._sweep.report.maps import clipped_ends, colour_scale, draw_map
-from hjdist._sweep.report.scales import scale_curves
-from hjdist._sweep.report.styles import styles
+from hjdist._sweep.report.labels import users_texts
 from hjdist._sweep.report.text import printable
 from hjdist._sweep.report.view import View
 
 _MARGIN_INCHES = 0.6
-_WORD = re.compile(r"(?:\\\$|\$[^$]*\$|\S)+")  # TeX is never broken
 
 
 def render(view: View, chart: Chart, suffixes: Iterable[str] = ("png", "pdf")) -> dict[str, bytes]:
@@ -49,7 +36,8 @@ def saved(figure: Figure, title: str, suffixes: Iterable[str]) -> dict[str, byte
 
 
 def draw(view: View, chart: Chart) -> Figure:
-    count, is_map = len(chart.panels), chart.kind == "map"
+    count = len(chart.panels)
+    is_map = chart.kind == "map"
     columns = 1 if count in (1, 3) and chart.pages == 1 else 2
     rows = -(-count // columns)
     figure = Figure(figsize=(WIDTH_INCHES, 3), layout="constrained")
@@ -58,100 +46,42 @@ def draw(view: View, chart: Chart) -> Figure:
     if count < len(grid):
         grid.pop().remove()
         grid[max(len(grid) - columns, 0)].tick_params(labelbottom=True)
-    inches = (WIDTH_INCHES - _MARGIN_INCHES * (1 + is_map)) / columns
-    keys = (_draw_maps if is_map else _draw_curves)(grid, view, chart, inches)
-    for axes, panel in zip(grid, chart.panels, strict=True):
-        axes.set_title(_title(view, chart, panel, round(22 * inches)))
+    width = (WIDTH_INCHES - _MARGIN_INCHES * (1 + is_map)) / columns
+    height = 2.45 if rows == 1 else 0.4 + 1.45 * rows
+    height *= 0.85 if is_map and columns == 2 else 1
 
-    panel_inches = 2.45 if rows == 1 else 0.4 + 1.45 * rows
-    panel_inches *= 0.85 if is_map and columns == 2 else 1
-    legend_inches = _add_legend(figure, keys + mark_keys(chart), chart_notes(view, chart))
-    figure.set_figheight(panel_inches + legend_inches)
-    x_label, y_label = axis_labels(view, chart)
-    y_label = _wrapped(setting_axis_label(view, view.map_axis) if is_map else y_label, round(19 * panel_inches))
-    if count == 1:
-        grid[0].set(xlabel=_wrapped(x_label, 60), ylabel=y_label)
-    else:
-        figure.supxlabel(_wrapped(x_label, 60))
-        figure.supylabel(y_label, y=(panel_inches / 2 + 0.1) / figure.get_figheight(), multialignment="center")
+    legend = compose(grid, view, chart, Room(width, height, owns_figure=True))
+    figure.set_figheight(height + (legend.get_window_extent().height / figure.dpi if legend else 0))
+    if count > 1:  # beside the panels, whatever the legend's height
+        figure.supylabel(figure.get_supylabel(), y=(height / 2 + 0.1) / figure.get_figheight())
     return figure
 
 
-def _draw_curves(grid: list[Axes], view: View, chart: Chart, inches: float) -> list[tuple[Line2D, str]]:
-    """Returns the legend's entries."""
-    looks = styles(view.campaign.outlines.values(), view.choices.colours)
-    intervals = interval_look(view, chart, [panel.curves for panel in chart.all_panels])
-    for axes, panel in zip(grid, chart.panels, strict=True):
-        lines = [Line(curve, looks[curve.scheme], scheme_label(view, curve.scheme)) for curve in panel.curves]
-        draw_lines(axes, view, chart, lines, intervals, mark_doubts=not _is_all_doubtful(chart, panel))
-    scale_curves(grid[0], view, chart, inches)
-    return [
-        (
-            Line2D([], [], **line_look(looks[scheme])),
-            scheme_label(view, scheme) + failed_share(chart, [each for each in chart.curves if each.scheme == scheme]),
+def draw_into(ax: Axes | None, view: View, chart: Chart) -> Axes:
+    """In the user's Matplotlib style, with what would be panels as further curves.
+
+    Without an Axes it makes a pyplot figure, where each panel of a map gets one, and returns the first.
+    """
+    chart = chart if chart.kind == "map" else in_one_panel(chart)
+    count = len(chart.panels)
+    if ax is not None and count > 1:
+        raise HjdistError(
+            f"this map has {count} panels, and an Axes holds one. Choose it with schemes=[NAME], and with "
+            "at={SETTING: VALUE} for each further swept setting, or leave out the Axes."
         )
-        for scheme in dict.fromkeys(curve.scheme for curve in chart.curves)
-    ]
+    grid = _new_axes(count) if ax is None else [ax]
+    if chart.kind != "map" and chart.yscale is None and grid[0].get_yscale() == "log":
+        chart = with_yscale(chart, "log")
+    points = float(grid[0].xaxis.get_major_ticks(1)[0].label1.get_fontsize())
+    width, height = (pixels / grid[0].figure.dpi * 8 / points for pixels in grid[0].bbox.size)
+    compose(grid, view, chart, Room(width, height, owns_figure=False))
+    return grid[0]
 
 
-def _draw_maps(grid: list[Axes], view: View, chart: Chart, inches: float) -> list[tuple[Line2D, str]]:
-    """The titles name the schemes, so the legend has no entries for them."""
-    scale = colour_scale(view, chart)
-    meshes = [draw_map(axes, view, panel, scale, inches) for axes, panel in zip(grid, chart.panels, strict=True)]
-    rows = grid[0].get_gridspec().nrows  # type: ignore[union-attr]
-    label = _wrapped(axis_labels(view, chart)[1], 36 * rows)
-    grid[0].figure.colorbar(
-        meshes[0], ax=grid, label=label, extend=clipped_ends(chart, scale), aspect=20 * rows, pad=0.03
-    )
-    return []
+def _new_axes(count: int) -> list[Axes]:
+    from matplotlib import pyplot  # which picks a backend, so it stays out of every other path
 
-
-def _is_all_doubtful(chart: Chart, panel: Panel) -> bool:
-    """Then the panel's title is marked, in place of every point."""
-    has_title = chart.kind != "map" and bool(panel.point or panel.probability)
-    return has_title and bool(panel.curves) and all(curve.doubtful.all() for curve in panel.curves)
-
-
-def _title(view: View, chart: Chart, panel: Panel, letters: int) -> str:
-    parts = list(panel_words(view, panel).values())
-    if chart.kind == "map":
-        parts.insert(0, scheme_label(view, panel.curves[0].scheme) + failed_share(chart, panel.curves))
-    fits = _length(", ".join(parts)) <= letters
-    title = ", ".join(parts) if fits else "\n".join(_wrapped(part, letters) for part in parts)
-    return title + " †" * _is_all_doubtful(chart, panel)
-
-
-def _length(text: str) -> int:
-    """About the letters that show, where a TeX command makes one."""
-    return len(re.sub(r"\\[a-zA-Z]+", "x", re.sub(r"[${}^]", "", text)))
-
-
-def _wrapped(text: str, letters: int) -> str:
-    if _length(text) <= letters:
-        return text
-    lines: list[str] = []
-    for word in _WORD.findall(text):
-        if lines and _length(f"{lines[-1]} {word}") <= letters:
-            lines[-1] += f" {word}"
-        else:
-            lines.append(word)
-    return "\n".join(lines)
-
-
-def _add_legend(figure: Figure, keys: Sequence[tuple[Line2D, str]], notes: Sequence[str]) -> float:
-    """Put it above the panels, in as many columns as fit. Returns its height in inches."""
-    if not keys and not notes:
-        return 0
-    keys = keys or [(Line2D([], [], linestyle=""), "")]
-    for columns in (4, 2, 1) if len(keys) == 4 else (3, 2, 1):
-        legend = figure.legend([line for line, _ in keys], ["-"] * len(keys), loc="outside upper center", ncols=columns)
-        legend.set_title(_wrapped(" ".join(notes), 66))
-        legend.get_title().set_fontstyle("italic")
-        # Set afterwards, since Matplotlib would hide a label that starts with _.
-        for text, (_, label) in zip(legend.get_texts(), keys, strict=True):
-            text.set_text(_wrapped(label, 60))
-        box = legend.get_window_extent()
-        if box.width <= 0.98 * figure.bbox.width or columns == 1:
-            break
-        legend.remove()
-    return float(box.height / figure.dpi)
+    columns = min(count, 3)
+    rows = -(-count // columns)
+    figure = pyplot.figure(figsize=(3.2 * columns + 0.8, 2.8 * rows) if count > 1 else None, layout="constrained")
+    return [figure.add_subplot(rows, columns, index + 1) for index in range(count)]

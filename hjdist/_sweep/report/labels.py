@@ -5,9 +5,11 @@ from typing import Any
 
 import numpy as np
 
+from hjdist._base.experiment import Point
 from hjdist._base.outline import marked
-from hjdist._sweep.report.charts import Chart, Curve, Panel
-from hjdist._sweep.report.text import percent, printable, value_text
+from hjdist._sweep.report.charts import Chart, Curve
+from hjdist._sweep.report.layout import DECIBELS
+from hjdist._sweep.report.text import capitalised, percent, printable, rough_percent, value_text
 from hjdist._sweep.report.view import View
 
 
@@ -30,9 +32,9 @@ def scheme_label(view: View, scheme: str) -> str:
 
 
 def failed_share(chart: Chart, curves: Sequence[Curve]) -> str:
-    rows = slice(1) if chart.kind == "cdf" else slice(None)  # a CDF's rows all count the same trials
+    rows = slice(1) if chart.is_at_one_point else slice(None)
     failed, trials = np.sum([(curve.failed[rows].sum(), curve.trials[rows].sum()) for curve in curves], 0)
-    return f" ({percent(float(f'{failed / trials:.2g}'))} failed)" if failed else ""
+    return f" ({rough_percent(failed / trials)} failed)" if failed else ""
 
 
 def value_label(value: Any) -> str:
@@ -43,49 +45,90 @@ def swept_label(view: View, value: Any) -> str:
     return view.choices.labels.get(value) or value_label(value)
 
 
-def setting_axis_label(view: View, name: str) -> str:
+def shown_unit(unit: str, scale: str | None) -> str:
+    if scale == "db":
+        return {"": "dB", "W": "dBW"}.get(unit, f"dB re 1 {unit}")
+    return "dBm" if scale == "dbm" else unit
+
+
+def y_unit(view: View, chart: Chart) -> str:
+    return shown_unit("" if chart.is_probability else view.metrics[chart.quantity].unit, chart.yscale)
+
+
+def with_unit(text: str, unit: str) -> str:
+    """A user's own label may have the unit already."""
+    return f"{text} ({unit})" if unit and f"({unit})" not in text else text
+
+
+def setting_axis_label(view: View, name: str, scale: str | None = None) -> str:
     setting = view.campaign.table[name]
     symbol = f" ${setting.symbol}$" if setting.symbol else ""
-    unit = f" ({setting.shown_unit})" if setting.shown_unit else ""
-    return view.choices.labels.get(name, (setting.label or name) + symbol) + unit
+    label = view.choices.labels.get(name, (setting.label or name) + symbol)
+    return with_unit(label, shown_unit(setting.shown_unit, scale))
 
 
-def panel_words(view: View, panel: Panel) -> dict[str, str]:
-    """What sets this panel apart, by setting."""
-    words = {}
-    for name, value in panel.point.items():
+def point_words(view: View, chart: Chart, point: Point) -> list[str]:
+    """What sets a panel or a curve apart, setting by setting."""
+    words = []
+    for name, value in point.items():
         setting = view.campaign.table[name]
-        label = view.choices.labels.get(name, f"${setting.symbol}$" if setting.symbol else setting.label or name)
         unit = {"": "", "deg": "°"}.get(setting.shown_unit, f" {setting.shown_unit}")
-        words[name] = f"{label} = {swept_label(view, value)}{unit}"
-    return words if panel.probability is None else words | {"outage": f"{percent(panel.probability)} outage"}
+        if name == "outage":
+            words.append(f"{percent(value)} outage")
+        elif name == "outage_rates":
+            metric = view.metrics[chart.quantity]
+            label = view.choices.labels.get(metric.name, metric.label)
+            words.append(f"{label} ≤ {value_label(value)} {metric.unit}".rstrip())
+        else:
+            label = view.choices.labels.get(name, f"${setting.symbol}$" if setting.symbol else setting.label or name)
+            words.append(f"{label} = {swept_label(view, value)}{unit}")
+    return words
+
+
+def y_words(view: View, chart: Chart) -> str:
+    """What the y axis shows, as within a sentence. In a map it is what the colours show."""
+    metric = view.metrics[chart.quantity]
+    reference = str(view.outline.reference)
+    return {
+        "cdf": "cumulative probability",
+        "outage": metric.quantile_label,
+        "outage-probability": "outage probability",
+        "convergence": f"mean {metric.label}",
+        "loss": f"loss against {view.choices.labels.get(reference, reference)}",
+    }.get(chart.kind, metric.mean_label)
 
 
 def axis_labels(view: View, chart: Chart) -> tuple[str, str]:
-    """In a map, the second is that of the colours."""
-    metric, choices = view.metrics[chart.quantity], view.choices
-    if chart.kind == "cdf":
-        x_label, y_label = metric.with_unit(metric.title), "Cumulative probability"
-    else:
-        x_label, y_label = setting_axis_label(view, view.axis) if view.axis else "", f"Mean {metric.label}"
-        if chart.kind == "outage":
-            y_label = metric.quantile_label[0].upper() + metric.quantile_label[1:]
-        elif chart.kind == "loss":
-            reference = str(view.outline.reference)
-            y_label = f"Loss against {choices.labels.get(reference, reference)}"
-        y_label = metric.with_unit(y_label)
-    if choices.xlabel is not None and chart.has_main_x:
-        x_label = choices.xlabel
+    choices = view.choices
+    y_label = capitalised(y_words(view, chart))
+    if chart.kind in ("mean", "map", "trade-off", "convergence"):
+        y_label = choices.labels.get(chart.quantity, y_label)
+    y_label = with_unit(y_label, y_unit(view, chart))
+    x_label = choices.xlabel if choices.xlabel is not None and chart.has_main_x else _x_label(view, chart)
     return x_label, choices.ylabel if choices.ylabel is not None and chart.is_main else y_label
+
+
+def _x_label(view: View, chart: Chart) -> str:
+    if chart.has_swept_x:
+        return setting_axis_label(view, view.axis, chart.xscale) if view.axis else ""
+    if chart.kind == "convergence":
+        return "Index"
+    metric = view.metrics[view.choices.x_metric or chart.quantity]
+    label = metric.title if chart.kind == "cdf" else capitalised(metric.mean_label)
+    return with_unit(view.choices.labels.get(metric.name, label), shown_unit(metric.unit, chart.xscale))
 
 
 def chart_notes(view: View, chart: Chart) -> list[str]:
     notes = [view.run.partial_note] if view.run.partial else []
     if mark := view.metrics[chart.quantity].mark:
         notes.append(f"With {mark}.")
+    if any(curve.infeasible.any() for curve in chart.curves):
+        notes.append("Over the feasible draws only.")
     if chart.lossless:
         names = ", ".join(scheme_label(view, name) for name in chart.lossless)
         notes.append(f"Equal to {scheme_label(view, str(view.outline.reference))}: {names}.")
-    if chart.is_main and view.choices.yscale == "log" and any((curve.y <= 0).any() for curve in chart.curves):
-        notes.append("Values of 0 or less lie off the log scale.")
+    if chart.is_cut:
+        notes.append(
+            f"Values of 0 or less lie off the {'dB' if {chart.xscale, chart.yscale} & set(DECIBELS) else 'log'} scale."
+        )
     return [*notes, f"Page {chart.page} of {chart.pages}."] if chart.pages > 1 else notes

@@ -9,15 +9,16 @@ from matplotlib.patheffects import withStroke
 from hjdist._base.arrays import Array
 from hjdist._sweep.report.charts import Chart, Panel
 from hjdist._sweep.report.curves import DOUBTFUL, FAILED
+from hjdist._sweep.report.layout import is_number
 from hjdist._sweep.report.scales import is_geometric, set_ticks
-from hjdist._sweep.report.view import View, is_number
+from hjdist._sweep.report.view import View
 
 
 def colour_scale(view: View, chart: Chart) -> Normalize:
     """One for all panels and pages."""
-    is_log = chart.is_main and view.choices.yscale == "log"
-    values = np.concatenate([curve.y for panel in chart.all_panels for curve in panel.curves])
-    values = values[values > 0 if is_log else ~np.isnan(values)]
+    is_log = chart.yscale == "log"
+    values = np.concatenate([curve.y for curve in chart.all_curves])
+    values = values[~np.isnan(values)]
     ends = (values.min(), values.max()) if len(values) else (1, 10)
     wanted = (chart.is_main and view.choices.ylim) or (None, None)
     low, high = sorted(found if given is None else given for found, given in zip(ends, wanted, strict=True))
@@ -53,7 +54,7 @@ def draw_map(axes: Axes, view: View, panel: Panel, scale: Normalize, inches: flo
 
 def _cells(view: View, name: str) -> tuple[Array, Array]:
     """The centres of the cells along one axis, and their edges, which lie halfway between those."""
-    values = sorted(view.campaign.sweep[name])
+    values = view.in_order(name)
     if len(values) < 2 or not is_number(values[0]):
         return np.arange(len(values)), np.arange(len(values) + 1) - 0.5
     is_log = is_geometric(view, name)

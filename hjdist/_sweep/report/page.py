@@ -11,11 +11,22 @@ import pyarrow as pa
 
 from hjdist._base.errors import command_line, counted
 from hjdist._base.experiment import Point
+from hjdist._base.outline import FEASIBLE
 from hjdist._sweep.report.ceilings import against_ceilings, certificate_lines, nearness_lines
 from hjdist._sweep.report.charts import SMALLEST_LOSS, Chart
 from hjdist._sweep.report.failures import causes
 from hjdist._sweep.report.geometry import geometry_drawing
-from hjdist._sweep.report.text import number, percent, point_text, signed, spread, value_text
+from hjdist._sweep.report.layout import DECIBELS, LEVELS
+from hjdist._sweep.report.text import (
+    capitalised,
+    number,
+    percent,
+    point_text,
+    probability_text,
+    signed,
+    spread,
+    value_text,
+)
 from hjdist._sweep.report.view import Columns, Grouped, View, doubtful
 from hjdist._sweep.results.compare import default_baseline, differences, schemes_with
 from hjdist._version import FORMAT_VERSION
@@ -62,7 +73,9 @@ def report_page(view: View, figures: Sequence[tuple[Chart, bytes]]) -> str:
         unit=view.metrics[view.headline].unit,
         has_solvers=view.outline.has_solvers,
         sample=_sample(view),
-        one_draw=campaign.draws == 1,
+        one_draw=view.draw_counts == {1},
+        has_feasibility=FEASIBLE in view.metrics,
+        failed_values=sum(cause.count for cause in found if cause.quantity),
         trials=sum(row["trials"] for row in curves),
         failed=sum(row["failed"] for row in curves),
         failed_solves=sum(row["failed_solves"] for row in curves),
@@ -136,22 +149,43 @@ def _meaning(view: View, quantity: str) -> str:
     return ", with ".join(filter(None, [metric.meaning or metric.label, metric.mark]))
 
 
+def _mean_of(view: View, quantity: str) -> str:
+    metric = view.metrics[quantity]
+    return metric.mean_label if metric.is_yes_no or metric.is_list else f"mean {_meaning(view, quantity)}"
+
+
 def _caption(view: View, chart: Chart) -> str:
     meaning = _meaning(view, chart.quantity)
+    mean = capitalised(_mean_of(view, chart.quantity))
     metric = view.metrics[chart.quantity]
     smallest = f"{SMALLEST_LOSS:g} {metric.unit}"
-    caption = {
-        "mean": f"Mean {meaning}.",
-        "map": f"Mean {meaning}, over two settings. The tables have its intervals.",
-        "cdf": f"Distribution of the {meaning}.",
-        "outage": f"Quantiles of the {meaning}, at each outage probability.",
-        "loss": f"Mean loss against {view.outline.reference} on the same draws. A loss under {smallest} is not drawn.",
-    }[chart.kind]
-    schemes = {curve.scheme for curve in chart.curves}
-    caption = " ".join(filter(None, [caption, metric.remark, *view.notes([chart.quantity], schemes)]))
+    across = _mean_of(view, view.choices.x_metric or chart.quantity)
+    sentences = [
+        {
+            "mean": f"{mean}.",
+            "map": f"{mean}, over two settings. The tables have its intervals.",
+            "cdf": f"Distribution of the {meaning}.",
+            "outage": f"Quantiles of the {meaning}, at each outage probability.",
+            "outage-probability": f"Share of the trials whose {meaning} is at or under each threshold.",
+            "convergence": f"Mean {meaning} at each index of its list. A list that ends early holds its last value.",
+            "trade-off": f"{mean} against the {across}, with a point for each value of {view.axis}.",
+            "loss": f"Mean loss against {view.outline.reference} on the same draws. "
+            f"A loss under {smallest} is not drawn.",
+        }[chart.kind],
+        metric.remark,
+        *view.notes([chart.quantity], {curve.scheme for curve in chart.curves}),
+    ]
+    if chart.kind not in ("cdf", "outage") and {chart.yscale, None if chart.has_swept_x else chart.xscale} & set(
+        DECIBELS
+    ):
+        sentences.append("The mean is taken first, and then converted to decibels.")
+    if chart.kind != "map" and any(curve.limited.any() for curve in chart.curves):
+        sentences.append("An arrow hangs from the upper end of the interval, where the event was never seen.")
+    if len(view.draw_counts) > 1:
+        sentences.append(f"The points have {view.sample_text}.")
     if chart.pages > 1:
-        caption += f" Page {chart.page} of {chart.pages}."
-    return caption
+        sentences.append(f"Page {chart.page} of {chart.pages}.")
+    return " ".join(filter(None, sentences))
 
 
 class _Tables:
@@ -164,21 +198,27 @@ class _Tables:
     def means(self) -> list[ResultTable]:
         view, tables = self._view, []
         for name in view.outline.shown:
-            title = view.metrics[name].with_unit(f"Mean {_meaning(view, name)}")
-            tables.append(self._table(title, view.means, "mean", name in (view.headline, view.outcome), quantity=name))
+            title = view.metrics[name].with_unit(capitalised(_mean_of(view, name)))
+            unfolded = name in (view.headline, view.outcome, view.main_quantity, FEASIBLE)
+            tables.append(self._table(title, view.means, "mean", unfolded, quantity=name))
         return [table for table in tables if table.schemes]
 
     def results(self) -> list[ResultTable]:
-        view, tables = self._view, self.means()
-        outcome = view.metrics[view.outcome]
-        for probability in view.campaign.outage:
-            title = outcome.with_unit(f"{percent(probability)} {outcome.quantile_label}")
-            keys = {"quantity": outcome.name, "probability": probability}
-            tables.append(self._table(title, view.outages, "outage_rate", view.kind == "outage", **keys))
-        for threshold in view.campaign.outage_rates:
-            title = f"Outage probability: {outcome.label} at most {threshold:g} {outcome.unit}".rstrip()
-            keys = {"quantity": outcome.name, "rate": threshold}
-            tables.append(self._table(title, view.outage_probabilities, "probability", False, **keys))
+        view = self._view
+        tables = self.means()
+        is_secrecy_rate = bool(view.metrics[view.outcome].outage_label)
+        names = [view.outcome] * is_secrecy_rate
+        names += [view.main_quantity] * (view.kind in LEVELS.values() or not is_secrecy_rate)
+        for metric in (view.metrics[name] for name in dict.fromkeys(names)):
+            for probability in view.levels("outage", metric.name):
+                title = metric.with_unit(f"{percent(probability)} {metric.quantile_label}")
+                keys = {"quantity": metric.name, "probability": probability}
+                tables.append(self._table(title, view.outages, "outage_rate", view.kind == "outage", **keys))
+            for threshold in view.levels("outage_rates", metric.name):
+                title = f"Outage probability: {metric.label} at most {threshold:g} {metric.unit}".rstrip()
+                keys = {"quantity": metric.name, "rate": threshold}
+                unfolded = view.kind == "outage-probability"
+                tables.append(self._table(title, view.outage_probabilities, "probability", unfolded, **keys))
         return [table for table in tables if table.schemes]
 
     def differences(self) -> list[ResultTable]:
@@ -206,11 +246,13 @@ class _Tables:
         view, rows, found = self._view, [], {}
         rounding = view.metrics[keys["quantity"]].rounding
         paired = column == "difference"  # worked out only for the rows that are shown
+        is_probability = column == "probability" or view.metrics[keys["quantity"]].is_yes_no
+        form = partial(signed, rounding=rounding) if paired else probability_text if is_probability else number
         for part in self._parts:
             found = {name: columns for name in view.schemes if (columns := source.get(part, scheme=name, **keys))}
             points: list[Point] = view.points_in(part)
             for position, row in enumerate(self._rows):
-                at, form = (position, partial(signed, rounding=rounding)) if paired else (row, number)
+                at = position if paired else row
                 rows.append(
                     (point_text(points[row]), [_printed(columns, column, at, form) for columns in found.values()])
                 )
@@ -220,6 +262,8 @@ class _Tables:
 def _printed(columns: Columns, column: str, at: int, form: Callable[[float], str]) -> Printed:
     value, low, high = (form(columns[name][at]) for name in (column, "low", "high"))
     warnings = [f"{columns['failed'][at]:,} failed"] if columns["failed"][at] else []
+    if "infeasible" in columns and (infeasible := columns["infeasible"][at]):
+        warnings.append(f"{columns['trials'][at]:,} feasible of {columns['trials'][at] + infeasible:,}")
     interval = "" if low == high == "–" else f"{low} to {high}"
     if "all_equal" in columns and not columns["supported"][at]:
         interval = "in every trial" if columns["all_equal"][at] else ""

@@ -9,27 +9,36 @@ from matplotlib.axes import Axes
 from matplotlib.axis import Axis
 from matplotlib.ticker import FixedLocator, FuncFormatter, LogLocator, MaxNLocator, NullFormatter
 
+from hjdist._base.arrays import Array
 from hjdist._base.errors import warn
-from hjdist._sweep.report.charts import SMALLEST_LOSS, Chart
-from hjdist._sweep.report.choices import Limits
+from hjdist._sweep.report.charts import SMALLEST_LOSS, Chart, Curve
 from hjdist._sweep.report.labels import swept_label, value_label
-from hjdist._sweep.report.view import View, is_number
+from hjdist._sweep.report.layout import DECIBELS, Limits, is_number
+from hjdist._sweep.report.view import View
 
 _ROUND_STEPS = [1, 2, 5, 10]
 _DEGREE_STEPS = [1, 1.5, 3, 4.5, 6, 9, 10]
+_MOST_LOG_TICKS = 8
 _LETTERS_AN_INCH = 14  # in ticks' labels, with the gaps between them
 
 
 def scale_curves(axes: Axes, view: View, chart: Chart, inches: float) -> None:
     """`inches` is about the panel's width. Limits that a user has fixed on the Axes stay, unless `plot` has others."""
-    if chart.kind == "loss" or (chart.is_main and view.choices.yscale):
-        axes.set_yscale("log" if chart.kind == "loss" else str(view.choices.yscale))
+    if chart.yscale:
+        axes.set_yscale("log" if chart.yscale == "log" else "linear")
+    if chart.xscale:
+        axes.set_xscale("log" if chart.xscale == "log" else "linear")
     if chart.pages > 1:
         _span_all_pages(axes, chart)
-    if chart.kind != "cdf":
+    if chart.has_swept_x and chart.xscale not in DECIBELS:
         set_ticks(axes, axes.xaxis, view, view.axis, inches)
-        if not view.has_curves:
-            axes.set_xlim(-0.5, max(len(view.xs), 1) - 0.5)
+    elif axes.get_xscale() == "linear":
+        axes.xaxis.set_major_locator(MaxNLocator("auto", steps=_ROUND_STEPS, integer=chart.kind == "convergence"))
+    if chart.has_swept_x and not view.has_curves:
+        axes.set_xlim(-0.5, max(len(view.xs), 1) - 0.5)
+    elif chart.has_swept_x and chart.curves:  # also where the curves have gaps at their ends
+        axes.update_datalim(np.c_[chart.curves[0].x, np.ones(len(view.xs))], updatey=False)
+        axes.autoscale_view(scaley=False)
     if axes.get_yscale() == "linear":
         axes.yaxis.set_major_locator(MaxNLocator("auto", steps=_ROUND_STEPS, min_n_ticks=3))
     if axes.get_autoscaley_on():
@@ -38,11 +47,19 @@ def scale_curves(axes: Axes, view: View, chart: Chart, inches: float) -> None:
         axes.set_xlim(_limits(view.choices.xlim, axes.get_xlim(), "xlim"))
     if chart.is_main and view.choices.ylim:
         axes.set_ylim(_limits(view.choices.ylim, axes.get_ylim(), "ylim"))
-    low, high = sorted(axes.get_ylim())
-    if axes.get_yscale() == "log" and low > 1e-3 and high < min(100 * low, 1e4):  # where 6 × 10⁰ would stand for 6
-        axes.yaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
-        axes.yaxis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}"))
-        axes.yaxis.set_minor_formatter(NullFormatter())
+    _label_short_log_axis(axes.yaxis)
+    if chart.xscale == "log":
+        _label_short_log_axis(axes.xaxis, view.xs if chart.has_swept_x else ())
+
+
+def _label_short_log_axis(axis: Axis, swept: Sequence[float] = ()) -> None:
+    """With plain numbers, where 6 × 10⁰ would stand for 6. A few whole swept values, such as 2, 4, 8, are the ticks."""
+    low, high = sorted(axis.get_view_interval())
+    if axis.get_scale() == "log" and low > 1e-3 and high < min(100 * low, 1e4):
+        are_ticks = 1 < len(swept) <= _MOST_LOG_TICKS and all(isinstance(value, int) for value in swept)
+        axis.set_major_locator(FixedLocator(swept) if are_ticks else LogLocator(subs=(1, 2, 5)))
+        axis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}"))
+        axis.set_minor_formatter(NullFormatter())
 
 
 def _limits(chosen: Limits, automatic: tuple[float, float], key: str) -> tuple[float, float]:
@@ -55,7 +72,7 @@ def _limits(chosen: Limits, automatic: tuple[float, float], key: str) -> tuple[f
 
 def set_ticks(axes: Axes, axis: Axis, view: View, name: str | None, inches: float) -> None:
     """At the swept values where those fit, and otherwise at round ones. Text stands at 0, 1, 2 and so on."""
-    values = sorted(view.campaign.sweep[name]) if name else []
+    values = view.in_order(name) if name else []
     if name is None or len(values) < 2 or not is_number(values[0]):
         axis.set_ticks(range(len(values)), [_word_tick(view, value, inches / len(values)) for value in values])
     elif is_geometric(view, name):
@@ -68,7 +85,10 @@ def set_ticks(axes: Axes, axis: Axis, view: View, name: str | None, inches: floa
 
 
 def is_geometric(view: View, name: str) -> bool:
-    values = sorted(view.campaign.sweep[name])
+    """Whether a swept setting gets a log scale: as `plot` says, or else where its values grow by factors."""
+    if name == view.axis and view.choices.xscale and view.kind not in ("cdf", "convergence", "trade-off"):
+        return view.choices.xscale == "log"
+    values = view.in_order(name)
     if values[0] <= 0 or values[-1] < 50 * values[0] or view.campaign.table[name].unit in ("dB", "dBm", "deg"):
         return False
     return bool(np.median(values) < values[-1] / 4)
@@ -96,25 +116,34 @@ def _swept_ticks(values: Sequence[Any], inches: float) -> list[float]:
 
 
 def _span_all_pages(axes: Axes, chart: Chart) -> None:
-    for curve in (curve for panel in chart.all_panels for curve in panel.curves):
-        if curve.x is not None:
-            axes.update_datalim(np.c_[curve.x, curve.y])
-        else:
-            heights = np.r_[curve.y, curve.low, curve.high]
-            axes.update_datalim(np.c_[np.ones(len(heights)), heights], updatex=False)
+    for curve in chart.all_curves:
+        for heights in _heights(curve):
+            axes.update_datalim(np.c_[curve.x, heights], updatex=not chart.has_swept_x)
     axes.autoscale_view()
+
+
+def _heights(curve: Curve) -> list[Array]:
+    return [curve.y, curve.low, curve.high] + ([] if curve.limit is None else [curve.limit])
 
 
 def _y_limits(axes: Axes, view: View, chart: Chart) -> tuple[float, float]:
     if chart.kind == "loss":
-        losses = np.concatenate([curve.y for panel in chart.all_panels for curve in panel.curves])
+        losses = np.concatenate([curve.y for curve in chart.all_curves] or [np.empty(0)])
         losses = losses[~np.isnan(losses)]
         return (losses.min() / 2, losses.max() * 4) if len(losses) else (SMALLEST_LOSS, 1)
     low, high = axes.get_ylim()
+    if any((curve.low == -np.inf).any() for curve in chart.all_curves):  # those intervals run off the panel
+        heights = np.concatenate([each for curve in chart.all_curves for each in _heights(curve)])
+        heights = heights[np.isfinite(heights)]
+        return heights.min() - 3, heights.max() + 1
+    if chart.yscale in DECIBELS:
+        return low, high
     if chart.kind == "cdf":
         return low if axes.get_yscale() == "log" else 0, 1
     if axes.get_yscale() == "log":
-        return low, high
+        limits = np.concatenate([curve.limit for curve in chart.all_curves if curve.limit is not None] or [np.empty(0)])
+        below_arrows = np.fmin.reduce(limits, initial=np.inf) / (high / low) ** 0.07
+        return min(low, below_arrows), min(high, 1.25) if chart.is_probability else high
     if view.metrics[chart.quantity].low == 0 and axes.dataLim.y0 >= 0:
         low = max(low, -0.03 * high) if view.has_curves else -0.03 * high
     return low, high + 0.04 * (high - low)  # leaves room for the marks

@@ -10,22 +10,25 @@ from rich.console import Console
 from rich.table import Table
 from rich.text import Text
 
-from hjdist._base.arrays import Array
 from hjdist._base.errors import counted
-from hjdist._base.outline import marked, solver_text
+from hjdist._base.experiment import Point
+from hjdist._base.outline import FEASIBLE, marked, solver_text
 from hjdist._sweep.report.ceilings import certificate_lines
-from hjdist._sweep.report.charts import panel_at, places
+from hjdist._sweep.report.charts import Chart, Curve, plain_chart, table_chart, with_yscale
+from hjdist._sweep.report.choices import number_choices
 from hjdist._sweep.report.failures import causes
+from hjdist._sweep.report.labels import y_unit, y_words
 from hjdist._sweep.report.text import (
     number,
     percent,
     point_text,
     printable,
+    probability_text,
     signed,
     spread,
     value_text,
 )
-from hjdist._sweep.report.view import Columns, View, doubtful
+from hjdist._sweep.report.view import View, all_trials
 from hjdist._sweep.results.run import Results
 
 _WIDTH = 80
@@ -33,13 +36,20 @@ _MOST_LINES = 32
 _MOST_CAUSES = 4
 _MOST_DIFFERENCES = 60
 _NAME_WIDTH = 24
+_MEANINGS = {
+    "±": "± reaches the far end of the 95% interval.",
+    "(": "In brackets is the exact 95% interval.",
+    "<": "< is the upper end of the 95% interval, where the event was never seen.",
+    "†": "† too few samples.",
+    "!": "! trials failed.",
+}
 Section = tuple[str, dict[str, list[str]]]  # a heading, and each scheme's cells
 
 
 def print_results(run: Results, console: Console) -> None:
-    view = View(run)
+    view = View(run, number_choices(run.campaign, run.outline))
     most_sections = max(_MOST_LINES // (len(view.schemes) + 4), 1)
-    by_axis = view.kind != "cdf" and len(view.xs) > 1
+    by_axis = view.usual_kind != "cdf" and len(view.xs) > 1
     title, headers, sections, possible = (_along_axis if by_axis else _at_points)(view, most_sections)
 
     corner = str(view.axis) if by_axis else "scheme"
@@ -49,11 +59,7 @@ def print_results(run: Results, console: Console) -> None:
     fitting = max((min(console.width, _WIDTH) - first_width) // (cell_width + 2), 1)
     shown = spread(range(len(headers)), fitting) if by_axis else list(range(len(headers)))[:fitting]
 
-    say(
-        console,
-        f"{printable(run.campaign.name, 60)}: {title}{view.metrics[view.headline].in_unit}, from {view.sample_text}",
-        "bold",
-    )
+    say(console, f"{printable(run.campaign.name, 60)}: {title}, from {view.sample_text}", "bold")
     if run.partial:
         say(console, run.partial_note, "bold red")
     for heading, rows in sections:
@@ -69,11 +75,9 @@ def print_results(run: Results, console: Console) -> None:
         console.print(table)
 
     printed = "".join(cells[index] for _, rows in sections for cells in rows.values() for index in shown)
-    meanings = {"±": "± reaches the far end of the 95% interval.", "†": "† too few samples.", "!": "! trials failed."}
-    if keys := [meaning for sign, meaning in meanings.items() if sign in printed]:
+    if keys := [meaning for sign, meaning in _MEANINGS.items() if sign in printed]:
         say(console, " ".join(keys), "dim")
-    quantities = [view.headline] if by_axis and view.kind != "outage" else [view.outcome]
-    for note in view.notes(quantities):
+    for note in view.notes([view.main_quantity]):
         say(console, note, "dim")
     if len(shown) < len(headers) or len(sections) < possible:
         say(console, "This is a selection. `hjdist export` writes every result.", "dim")
@@ -88,20 +92,25 @@ def print_differences(differences: pa.Table, rounding: float, console: Console) 
     swept = differences.column_names[: differences.column_names.index("scheme")]
     rows = differences.to_pylist()
     failures = any(row["failed"] for row in rows)
+    infeasible = any(row.get("infeasible") for row in rows)
     table = _table()
     for name in swept:
         table.add_column(name, justify="right", overflow="fold")
     table.add_column("scheme", overflow="fold")
-    for name in ("difference", "95% interval", *["failed"] * failures):
+    for name in ("difference", "95% interval", *["failed"] * failures, *["feasible"] * infeasible):
         table.add_column(name, justify="right", no_wrap=True)
     for row in rows[:_MOST_DIFFERENCES]:
         cells = [value_text(row[name]) for name in swept]
         cells += [marked(printable(row["scheme"], _NAME_WIDTH), row.get("scheme_mark", ""))]
         cells += [signed(row["difference"], rounding), _interval_text(row, rounding)]
-        table.add_row(*map(Text, cells + [f"{row['failed']:,}/{row['trials']:,}"] * failures))
+        cells += [f"{row['failed']:,}/{row['trials']:,}"] * failures
+        cells += [f"{row['trials']:,}/{all_trials(row):,}"] * infeasible
+        table.add_row(*map(Text, cells))
     console.print(table)
     if failures:
         say(console, "Failed trials are left out of a difference, and widen its interval.", "dim")
+    if infeasible:
+        say(console, "A difference uses only the draws on which both schemes are feasible.", "dim")
     if len(rows) > _MOST_DIFFERENCES:
         say(console, f"These are {_MOST_DIFFERENCES} of {len(rows):,} rows. Use --scheme, or --out for all.", "dim")
 
@@ -120,55 +129,71 @@ def _table() -> Table:
     return Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False, padding=(0, 0, 0, 1))
 
 
-def _entry(value: float, low: float, high: float, failed: int, is_doubtful: bool) -> str:
+def _entry(chart: Chart, curve: Curve, at: int) -> str:
+    value, low, high = (each[at] for each in (curve.y, curve.low, curve.high))
+    failed = "!" * bool(curve.failed[at])
+    if chart.is_probability and chart.yscale is None and not np.isnan(value):
+        return f"{failed}<{high:.2g}" if value == 0 else f"{failed}{probability_text(value)} ({low:.2g}–{high:.2g})"
     reach = np.maximum(high - value, value - low)
     interval = f" ±{reach:{'.2f' if 0.005 <= reach < 1e4 else '.0e'}}" if reach > 0 else ""
-    return "!" * bool(failed) + number(value) + ("†" if is_doubtful else interval)
+    return failed + number(value) + ("†" if curve.doubtful[at] else interval)
 
 
-def _entry_columns(columns: Columns, value: str) -> list[Array]:
-    return [*(columns[name] for name in (value, "low", "high", "failed")), doubtful(columns, value)]
+def _heading(view: View, place: Point) -> str:
+    words = [point_text({name: value for name, value in place.items() if name in view.campaign.sweep})]
+    if "outage" in place:
+        words.append(f"{percent(place['outage'])} outage")
+    if "outage_rates" in place:
+        words.append(f"{view.main_quantity} at most {place['outage_rates']:g}")
+    return ", ".join(filter(None, words))
+
+
+def _in_unit(view: View, chart: Chart) -> str:
+    return f" in {unit}" if (unit := y_unit(view, chart)) else ""
 
 
 def _along_axis(view: View, most: int) -> tuple[str, list[str], list[Section], int]:
-    outage = view.kind == "outage"
-    kind, quantity = ("outage", view.outcome) if outage else ("mean", view.headline)
-    possible, sections = places(view, kind), []
-    for place in spread(possible, most):
-        panel = panel_at(view, kind, quantity, *place)
-        heading = [point_text(panel.point), f"{percent(panel.probability)} outage" if panel.probability else ""]
-        rows = {c.scheme: list(map(_entry, c.y, c.low, c.high, c.failed, c.doubtful)) for c in panel.curves}
-        sections.append((", ".join(filter(None, heading)), rows))
-    metric = view.metrics[quantity]
-    title = metric.quantile_label if outage else f"mean {metric.label}"
-    return (
-        title,
-        [f"{x:g}" if isinstance(x, float) else printable(value_text(x), _NAME_WIDTH) for x in view.xs],
-        sections,
-        len(possible),
-    )
+    chart = table_chart(view, view.main_quantity)
+    sections = []
+    for panel in spread(chart.panels, most):
+        rows = {curve.scheme: [_entry(chart, curve, at) for at in range(len(view.xs))] for curve in panel.curves}
+        sections.append((_heading(view, panel.point), rows))
+    headers = [f"{x:g}" if isinstance(x, float) else printable(value_text(x), _NAME_WIDTH) for x in view.xs]
+    return y_words(view, chart) + _in_unit(view, chart), headers, sections, len(chart.panels)
 
 
 def _at_points(view: View, most: int) -> tuple[str, list[str], list[Section], int]:
-    means = {name: view.metrics[name].heading or name for name in (view.headline, view.outcome)}
-    points, sections = view.campaign.points(), []
+    """A column for each mean, and for each outage probability or threshold."""
+    quantity = view.choices.y or view.outcome
+    names = [quantity] if view.choices.y else [view.headline, quantity, FEASIBLE]
+    columns: list[tuple[str, Chart, Point]] = []
+    for name in filter(view.metrics.__contains__, dict.fromkeys(names)):
+        is_plain = view.kind in ("outage", "outage-probability")
+        means = plain_chart(view, "", "mean", name) if is_plain else table_chart(view, name)
+        columns.append((view.metrics[name].heading or name, means, {}))
+    title = view.metrics[quantity].label + _in_unit(view, columns[0][1])
+    if view.kind == "outage-probability":
+        chart = plain_chart(view, "", view.kind, quantity)
+        columns += [(f"P(≤ {rate:g})", chart, {"outage_rates": rate}) for rate in view.campaign.outage_rates]
+    elif probabilities := view.levels("outage", quantity):
+        chart = with_yscale(plain_chart(view, "", "outage", quantity), columns[0][1].yscale)
+        columns += [(f"{percent(probability)} outage", chart, {"outage": probability}) for probability in probabilities]
+
+    points = view.campaign.points()
+    sections = []
     for point in spread(points, most):
         at = view.xs.index(point[view.axis]) if view.axis else 0
-        rows = {}
-        for scheme in view.schemes:
-            found = [(view.means.get(point, scheme=scheme, quantity=name), "mean") for name in means]
-            found += [
-                (view.outages.get(point, scheme=scheme, quantity=view.outcome, probability=probability), "outage_rate")
-                for probability in view.campaign.outage
-            ]
-            rows[scheme] = [
-                _entry(*(each[at] for each in _entry_columns(columns, value))) for columns, value in found if columns
-            ]
-            if len(rows[scheme]) < len(found):  # this scheme lacks the metric
-                del rows[scheme]
+        others = {name: value for name, value in point.items() if name != view.axis}
+        rows: dict[str, list[str]] = {
+            scheme: [] for scheme in view.schemes if quantity in view.outline.by_scheme[scheme]
+        }
+        for _, chart, level in columns:
+            (panel,) = (panel for panel in chart.panels if panel.point == {**others, **level})
+            entries = {curve.scheme: _entry(chart, curve, at) for curve in panel.curves}
+            for scheme, cells in rows.items():
+                cells.append(entries.get(scheme, "–"))
         sections.append((point_text(point), rows))
-    headers = [*means.values(), *(f"{percent(probability)} outage" for probability in view.campaign.outage)]
-    return view.metrics[view.outcome].label, headers, sections, len(points)
+    return title, [header for header, _, _ in columns], sections, len(points)
 
 
 def _print_solvers(run: Results, asked: str, console: Console) -> None:
@@ -184,7 +209,10 @@ def _print_failures(run: Results, console: Console) -> None:
     if not found:
         return
     console.print()
-    say(console, f"{counted(sum(cause.count for cause in found), 'trial')} failed:", "bold red")
+    trials = sum(cause.count for cause in found if not cause.quantity)
+    values = sum(cause.count for cause in found if cause.quantity)
+    counts = [counted(trials, "trial")] * bool(trials) + [counted(values, "single value")] * bool(values)
+    say(console, f"{' and '.join(counts)} failed:", "bold red")
     for cause in found[:_MOST_CAUSES]:
         say(console, f"  {cause.count:,} of {cause.scheme}, {cause.status}: {printable(cause.detail, 150)}")
     if len(found) > _MOST_CAUSES:

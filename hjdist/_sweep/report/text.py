@@ -1,6 +1,9 @@
 """Settings, numbers and users' own words as text."""
 
+import math
 import re
+import unicodedata
+from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, TypeVar
 
@@ -10,6 +13,9 @@ from hjdist._base.errors import counted
 from hjdist._base.pairs import read_pairs
 
 Item = TypeVar("Item")
+_SIGN = re.compile(r"[+−]|(?<![^\W_])-|-(?![^\W_])")  # a hyphen between two words is none
+_SYMBOL = re.compile(rf"{_SIGN.pattern}|[^A-Za-z0-9 _.,:/()-]")
+_SYMBOL_NAMES = {"-": "minus", "*": "star", "'": "prime"}
 
 
 def printable(text: str, width: int = 10_000) -> str:
@@ -40,6 +46,21 @@ def percent(share: float) -> str:
     return f"{100 * share:.6g}%"
 
 
+def rough_percent(share: float) -> str:
+    """Two digits, or as many as it takes not to round up to 100%."""
+    digits = 2 if share < 0.99 or share == 1 else 1 - math.floor(math.log10(1 - share))
+    return percent(float(f"{share:.{digits}g}"))
+
+
+def capitalised(text: str) -> str:
+    return text[:1].upper() + text[1:]
+
+
+def probability_text(value: float) -> str:
+    """Three digits, however small it is."""
+    return number(value, ".2e" if 0 < value < 0.1 else "")
+
+
 def number(value: float | None, form: str = "") -> str:
     """Three decimals, or three digits where those would show too little or too much."""
     if value is None or np.isnan(value):
@@ -55,6 +76,30 @@ def signed(difference: float | None, rounding: float) -> str:
 def plain_name(text: str) -> str:
     """Letters, digits and underscores, which pgfplots, MATLAB and MLflow all take as they are."""
     return re.sub(r"[^A-Za-z0-9]+", "_", text).strip("_")
+
+
+def spelled_names(texts: Sequence[str]) -> dict[str, str]:
+    """For each text whose plain name loses a sign, or is also another's, a plain name with its symbols spelled out.
+
+    `ZF+` becomes ZF_plus, and `α-fair` alpha_fair.
+    """
+    shared = Counter(map(plain_name, texts))
+    names = {}
+    for text in texts:
+        spelled = plain_name(_SYMBOL.sub(lambda found: f"_{_symbol_name(found[0])}_", text))
+        if spelled != plain_name(text) and (shared[plain_name(text)] > 1 or _SIGN.search(text)):
+            names[text] = spelled
+    return names
+
+
+def spelled_words(values: Sequence[Any]) -> dict[Any, str]:
+    """The same for a swept setting's values. Those of numbers and of tables of numbers keep their signs anyway."""
+    return spelled_names([value for value in values if isinstance(value, str) and not read_pairs(value)])
+
+
+def _symbol_name(symbol: str) -> str:
+    words = unicodedata.name(symbol, f"u{ord(symbol):x}").lower().removesuffix(" sign")
+    return _SYMBOL_NAMES.get(symbol, re.sub(r".*(letter |ideograph-)", "", words))
 
 
 def plain_value(value: Any) -> str:

@@ -12,9 +12,9 @@ import pyarrow as pa
 from hjdist._base.arrays import Array
 from hjdist._base.errors import counted
 from hjdist._base.experiment import Point
-from hjdist._base.outline import marked
-from hjdist._sweep.report.choices import Choices
-from hjdist._sweep.report.text import counted_range, printable
+from hjdist._base.outline import FEASIBLE, marked
+from hjdist._sweep.report.layout import LEVELS, Choices, is_number, main_figure, ranked_settings, usual_figure
+from hjdist._sweep.report.text import counted_range, printable, rough_percent
 from hjdist._sweep.results.compare import all_equal
 from hjdist._sweep.results.run import Results
 
@@ -24,8 +24,9 @@ Columns = dict[str, Array]
 class Grouped:
     """A table's rows, looked up by the values of some columns. Nulls come back as NaN."""
 
-    def __init__(self, table: pa.Table, keys: Sequence[str], order: str | None) -> None:
-        self._table, self._keys = table.sort_by(order) if order else table, keys
+    def __init__(self, table: pa.Table, keys: Sequence[str]) -> None:
+        self._table = table
+        self._keys = keys
         numbered = self._table.select(keys).append_column("row", pa.array(np.arange(len(table))))
         groups = numbered.group_by(list(keys), use_threads=False).aggregate([("row", "list")])
         names = zip(*(groups[key].to_pylist() for key in keys), strict=True)
@@ -41,31 +42,28 @@ class Grouped:
 class View:
     """One swept setting is the x axis. Each combination of the others is a slice, with one curve for each scheme.
 
-    Only the figures and the report pass `choices`, so `plot` changes no export and nothing in MLflow's charts.
+    The tables of CSV, MATLAB and MLflow are made without `choices`, so `plot` changes none of their names or values.
     """
 
     def __init__(self, run: Results, choices: Choices | None = None) -> None:
         self.choices = choices = choices or Choices()
-        self.run, self.campaign, self.outline = run, run.campaign, run.outline
-        campaign = self.campaign
-        self.schemes, self.metrics = list(campaign.outlines), self.outline.metrics
+        self.run = run
+        self.campaign = campaign = run.campaign
+        self.outline = run.outline
+        self.schemes = list(campaign.outlines)
+        self.metrics = self.outline.metrics
         self.drawn = list(choices.schemes) or self.schemes
-        self.headline, self.outcome = self.outline.headline, self.outline.outcome
+        self.headline = self.outline.headline
+        self.outcome = self.outline.outcome
         numberings = [scheme.numbering for scheme in campaign.outlines.values()]
         self.error_samples = max((each.trials_per_draw for each in numberings if each.protocol), default=0)
+        self.usual_kind = usual_figure(campaign, choices)
+        self.kind, self.main_quantity = main_figure(campaign, self.outline, choices)
 
         sweep = campaign.sweep
-        self._ranked = sorted(
-            sweep,
-            key=lambda name: (
-                name != choices.x,
-                name in choices.at,
-                len(sweep[name]) == 1,
-                not is_number(sweep[name][0]),
-            ),
-        )
+        self._ranked = ranked_settings(campaign, choices)
         self.axis = self._ranked[0] if sweep else None
-        self.xs: list[Any] = sorted(sweep[self.axis]) if self.axis else []
+        self.xs = self.in_order(self.axis) if self.axis else []
         self.has_curves = len(self.xs) > 1 and is_number(self.xs[0])
         self._others = [name for name in sweep if name != self.axis]
         self.slices: list[Point] = [
@@ -73,38 +71,37 @@ class View:
             for values in itertools.product(*(sweep[name] for name in self._others))
         ]
 
-    @property
-    def kind(self) -> str:
-        """The main figure: mean, cdf, outage or map."""
-        campaign, figure = self.campaign, self.choices.figure or self.campaign.figure
-        sampled = self.error_samples > 1
-        if figure != "auto" and (figure != "outage" or campaign.outage):
-            return figure
-        if self.axis in self.choices.at:
-            return "cdf"
-        if not self.has_curves and self.choices.x is None:
-            return "cdf" if campaign.draws > 1 or sampled else "mean"
-        return "outage" if sampled and campaign.draws == 1 and campaign.outage else "mean"
-
-    @property
-    def main_quantity(self) -> str:
-        """The metric in the main figure."""
-        usual = self.choices.y or (self.headline if self.kind in ("mean", "map") else self.outcome)
-        held = [name for scheme in self.drawn for name in self.outline.by_scheme[scheme]]
-        return usual if usual in held else held[0]
+    def in_order(self, name: str) -> list[Any]:
+        """A swept setting's values along an axis: numbers rise, and words stay as they were written."""
+        values = self.campaign.sweep[name]
+        return list(values) if isinstance(values[0], str) else sorted(values)
 
     @property
     def map_axis(self) -> str:
         """The swept setting that runs up the side of a map."""
         return self._ranked[1]
 
+    def levels(self, name: str, quantity: str) -> tuple[float, ...]:
+        """The values of `outage` or `outage_rates` that are worth a table.
+
+        Their defaults are meant for secrecy rates, so any other metric gets a table only where one was asked for.
+        """
+        values: tuple[float, ...] = getattr(self.campaign, name)
+        metric = self.metrics[quantity]
+        is_asked = values != self.campaign.table[name].default or self.kind == LEVELS[name]
+        return values if (metric.outage_label or is_asked) and not metric.is_yes_no else ()
+
     @property
     def sample_text(self) -> str:
         samples = f" × {counted(self.error_samples, 'error sample')}" if self.error_samples else ""
-        draws = [self.campaign.draws]
+        return counted_range(self.draw_counts, "draw") + samples
+
+    @cached_property
+    def draw_counts(self) -> set[int]:
+        """The numbers of draws that the points have."""
         if self.run.partial and self.campaign.draws > 1:
-            draws = [self.draws_in(row["scheme"], row["trials"]) for row in self.totals()]
-        return counted_range(draws, "draw") + samples
+            return {self.draws_in(row["scheme"], row["trials"]) for row in self.totals()}
+        return {self.campaign.draws_at(point) for point in self.campaign.points()}
 
     def draws_in(self, scheme: str, trials: int) -> int:
         return trials // self.campaign.outlines[scheme].numbering.trials_per_draw
@@ -114,20 +111,40 @@ class View:
         return marked(printable(scheme, width), self.campaign.outlines[scheme].mark)
 
     def notes(self, quantities: Iterable[str] | None = None, schemes: Iterable[str] | None = None) -> list[str]:
-        """A sentence on each mark of these metrics and schemes, or of all."""
-        marks = {self.metrics[name].mark for name in (self.metrics if quantities is None else quantities)}
-        marks |= {self.campaign.outlines[name].mark for name in (self.schemes if schemes is None else schemes)}
+        """A sentence on each mark of these metrics and schemes, or of all, and one on their infeasible draws."""
+        quantities = list(self.metrics if quantities is None else quantities)
+        schemes = list(self.schemes if schemes is None else schemes)
+        return self.marks(quantities, schemes) + self._feasibility_notes(set(quantities) - {FEASIBLE}, schemes)
+
+    def marks(self, quantities: Iterable[str], schemes: Iterable[str]) -> list[str]:
+        """The sentences on the marks alone."""
+        marks = {self.metrics[name].mark for name in quantities}
+        marks |= {self.campaign.outlines[name].mark for name in schemes}
         return [note for mark, note in self.outline.notes.items() if mark in marks]
 
+    def _feasibility_notes(self, quantities: set[str], schemes: Sequence[str]) -> list[str]:
+        shares = [
+            share for scheme, quantity, share in self._feasible_shares if scheme in schemes and quantity in quantities
+        ]
+        if min(shares, default=1) == 1:
+            return []
+        span = " to ".join(dict.fromkeys(rough_percent(share) for share in (min(shares), max(shares))))
+        return [f"Every metric but '{FEASIBLE}' is taken over the feasible draws only, which are {span} of the draws."]
+
+    @cached_property
+    def _feasible_shares(self) -> list[tuple[str, str, float]]:
+        rows = self.run.table("curves").to_pylist() if FEASIBLE in self.metrics else []
+        return [(row["scheme"], row["quantity"], row["trials"] / all_trials(row)) for row in rows if all_trials(row)]
+
     def totals(self) -> list[dict[str, Any]]:
-        """A row of the curves for each point and scheme, with the failures that `failures.parquet` counts."""
+        """A row of the curves for each point and scheme, with all its trials, and those that failed as a whole."""
         failed: Counter[tuple[Any, ...]] = Counter()
         keys = (*self.campaign.sweep, "scheme")
         for row in self.run.table("failures").to_pylist():
-            failed[tuple(row[key] for key in keys)] += row["count"]
+            failed[tuple(row[key] for key in keys)] += 0 if row.get("quantity") else row["count"]
         rows = {tuple(row[key] for key in keys): row for row in self.run.table("curves").to_pylist()}
         return [
-            row | {"failed": failed[key]}
+            row | {"trials": all_trials(row), "failed": failed[key]}
             for key, row in rows.items()
             if self.campaign.is_first(row, self.campaign.outlines[row["scheme"]])
         ]
@@ -162,17 +179,34 @@ class View:
 
     @cached_property
     def cdfs(self) -> Grouped:
-        return Grouped(self.run.table("cdf"), [*self.campaign.sweep, "scheme", "quantity"], None)
+        return Grouped(self.run.table("cdf"), [*self.campaign.sweep, "scheme", "quantity"])
 
     @cached_property
-    def largest_outcome(self) -> float:
-        """The largest size of the outcome's values."""
+    def series(self) -> Grouped:
+        """The rows of a point, scheme and list come in order of the index."""
+        return Grouped(self.run.table("series"), [*self.campaign.sweep, "scheme", "quantity"])
+
+    def largest(self, quantity: str) -> float:
+        """The largest size of a metric's values."""
         cdf = self.run.table("cdf")
-        values = cdf["rate"].to_numpy()[cdf["quantity"].to_numpy() == self.outcome]
+        values = cdf["rate"].to_numpy()[cdf["quantity"].to_numpy() == quantity]
         return float(abs(values).max(initial=0))
 
     def along_axis(self, table: pa.Table, *keys: str) -> Grouped:
-        return Grouped(table, [*self._others, "scheme", *keys], self.axis)
+        if self.axis:
+            places = {x: place for place, x in enumerate(self.xs)}
+            table = table.take(np.argsort([places[x] for x in table[self.axis].to_pylist()], kind="stable"))
+        return Grouped(table, [*self._others, "scheme", *keys])
+
+
+def all_trials(row: dict[str, Any]) -> int:
+    """Of a row of a summary, with the infeasible ones."""
+    return int(row["trials"] + row.get("infeasible", 0))
+
+
+def held(values: Array, length: int) -> Array:
+    """A series that ends early holds its last value."""
+    return np.pad(values, (0, length - len(values)), "edge")
 
 
 def doubtful(rows: Columns, column: str) -> Array:
@@ -184,7 +218,3 @@ def doubtful(rows: Columns, column: str) -> Array:
     lacking = ~rows.get("supported", np.True_) & ~np.isnan(rows[column])
     is_constant = "all_equal" in rows and (rows["all_equal"] | np.isnan(rows[column])).all()
     return np.zeros_like(lacking) if is_constant else lacking
-
-
-def is_number(value: Any) -> bool:
-    return not isinstance(value, str | bool)

@@ -1,7 +1,9 @@
 """What a run looks like in MLflow: a parent, and a child for each curve."""
 
+import dataclasses
 import math
 from collections import defaultdict
+from collections.abc import Iterator
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -10,15 +12,29 @@ import numpy as np
 from hjdist._base.arrays import Array
 from hjdist._base.experiment import Point
 from hjdist._sweep.campaign.campaign import Campaign
-from hjdist._sweep.report.text import plain_name, plain_value, point_text, printable, spread, unclashing, value_text
+from hjdist._sweep.report.charts import main_chart
+from hjdist._sweep.report.choices import number_choices
+from hjdist._sweep.report.layout import DECIBELS
+from hjdist._sweep.report.text import (
+    plain_name,
+    plain_value,
+    point_text,
+    printable,
+    spelled_names,
+    spread,
+    unclashing,
+    value_text,
+)
 from hjdist._sweep.report.view import View
 from hjdist._sweep.store.record import Record
 
 RUNNING, FINISHED, FAILED, KILLED = "RUNNING", "FINISHED", "FAILED", "KILLED"
 MAIN_METRIC = "hjdist.main_metric"
 MOST_CHILDREN = 120
-_MOST_CDFS = 8
-_CDF_SCALE = 1000
+_MOST_POINTS = 8  # of a child, that get a CDF or a series
+_MOST_INDICES = 200
+_STEPS_A_UNIT = 1000
+_PARENTS_OWN = ("largest_gap", "open_gaps")
 _LONGEST_VALUE = 6000
 _LARGEST_STEP = 2**53  # the browser holds steps as doubles
 
@@ -89,7 +105,11 @@ def family(view: View) -> list[Logged]:
     if view.outline.limited_by:
         parent.metrics.append(("open_gaps", float(sum(row.get("open_gaps", 0) for row in rows)), 0))
     settings = {name: value for name, value in _settings(view.campaign, run.record).items() if name != "schemes"}
-    children = [_child(view, steps, settings, part, scheme) for part in parts for scheme in view.schemes]
+    figure = _as_plotted(view)
+    children = [_child(view, figure, steps, settings, part, scheme) for part in parts for scheme in view.schemes]
+    converted = _converted_curves(view, figure, steps)
+    for child in children:
+        child.metrics += converted.get(child.key, [])
     if not run.partial:
         failed = failed_schemes(rows)
         parent.status = FAILED if failed else FINISHED
@@ -117,7 +137,7 @@ def _headlines(view: View, totals: list[dict[str, Any]]) -> list[tuple[str, floa
     for row in view.run.table("curves").select(["scheme", "quantity", "mean"]).to_pylist():
         if row["quantity"] in stems:
             values[stems[row["quantity"]], row["scheme"]].append(row["mean"])
-    if view.error_samples or view.kind != "mean":
+    if view.error_samples or view.usual_kind != "mean":
         for row in view.run.table("outage").select(["scheme", "quantity", "probability", "outage_rate"]).to_pylist():
             if row["quantity"] == view.outcome:
                 values[_outage_key(view.outcome, row["probability"]), row["scheme"]].append(row["outage_rate"])
@@ -126,11 +146,15 @@ def _headlines(view: View, totals: list[dict[str, Any]]) -> list[tuple[str, floa
         singles["failed", row["scheme"]] = singles.get(("failed", row["scheme"]), 0.0) + row["failed"]
 
     named: dict[str, float] = {}
-    for (stem, scheme), value in singles.items():
-        name = f"{stem}_{plain_name(scheme)[-100:] or 'scheme'}"
-        while name in named:  # two labels may differ only in what a key cannot hold
-            name += "_"
-        named[name] = value
+    spelled = spelled_names(view.schemes)
+    # A name that has lost its sign stays, since users' charts may rely on it.
+    for names in ({scheme: plain_name(scheme) for scheme in view.schemes}, spelled):
+        for (stem, scheme), value in singles.items():
+            if scheme in names:
+                name = f"{stem}_{names[scheme][-100:] or 'scheme'}"
+                while name in named or name in _PARENTS_OWN:  # two labels may differ only in what a key cannot hold
+                    name += "_"
+                named[name] = value
     return [(name, value, 0) for name, value in named.items()]
 
 
@@ -142,23 +166,74 @@ def _title(view: View) -> str:
 
 def main_metric(view: View) -> str:
     """The metric whose chart matches the main figure."""
-    if view.kind == "cdf" or len(view.xs) < 2:
-        return _cdf_key(view, view.xs[0] if view.xs else None)
-    return (
-        _outage_key(view.outcome, view.campaign.outage[0]) if view.kind == "outage" else _stems(view)[view.headline]
-    ) + Steps(view).suffix
+    figure = _as_plotted(view)
+    quantity = figure.main_quantity
+    first_x = view.xs[0] if view.xs else None
+    if figure.kind == "convergence":
+        return _series_key(view, quantity, first_x)
+    if view.usual_kind == "cdf" or len(view.xs) < 2:
+        return _cdf_key(view, first_x)
+    if key := _converted_key(view, figure):
+        return key
+    if figure.kind == "outage":
+        return _outage_key(quantity, view.campaign.outage[0]) + Steps(view).suffix
+    if figure.kind == "outage-probability":
+        return _probability_key(quantity, view.campaign.outage_rates[0]) + Steps(view).suffix
+    return _stems(view)[quantity] + Steps(view).suffix
+
+
+def _as_plotted(view: View) -> View:
+    """With the main figure's metrics and scales, but along the same swept setting as `view`."""
+    choices = number_choices(view.campaign, view.outline)
+    xscale = choices.xscale if choices.x_metric else None
+    return View(view.run, dataclasses.replace(choices, x=None, xscale=xscale))
+
+
+def _converted_key(view: View, figure: View) -> str:
+    """The key of the main figure's curves, if it is a trade-off or a mean in decibels."""
+    choices = figure.choices
+    if figure.kind not in ("mean", "trade-off") or not view.axis:
+        return ""
+    stem = _stems(view)[figure.main_quantity] + f"_in_{choices.yscale}" * (choices.yscale in DECIBELS)
+    if choices.x_metric is None:
+        return stem + Steps(view).suffix if choices.yscale in DECIBELS else ""
+    across = choices.x_metric + f"_in_{choices.xscale}" * (choices.xscale in DECIBELS)
+    return f"{stem}_vs_{across}_x{_scale_text(_trade_off_scale(figure))}"
+
+
+def _trade_off_scale(figure: View) -> float:
+    in_decibels = figure.choices.xscale in DECIBELS
+    return _STEPS_A_UNIT if in_decibels else _step_scale(figure, str(figure.choices.x_metric))
+
+
+def _converted_curves(view: View, figure: View, steps: Steps) -> dict[str, list[tuple[str, float, int]]]:
+    """The metric of `_converted_key`, by the key of the child that gets it."""
+    if not (name := _converted_key(view, figure)):
+        return {}
+    scale = _trade_off_scale(figure) if figure.kind == "trade-off" else None
+    metrics = {}
+    for panel in main_chart(figure).all_panels:
+        for curve in panel.curves:
+            places = np.round(curve.x * scale) if scale else np.array(steps.values)
+            heights = {int(x): float(y) for x, y in zip(places, curve.y, strict=True) if np.isfinite(x + y)}
+            metrics[_child_key(curve.scheme, panel.point)] = [(name, y, x) for x, y in heights.items()]
+    return metrics
 
 
 def _stems(view: View) -> dict[str, str]:
     return unclashing(view.outline.shown, ("", "_low", "_high"), ["failed"])
 
 
-def _cdf_scale(view: View) -> float:
-    """What turns the outcome's values into steps: 1000, or another power of ten for values of a far other size."""
-    largest = view.largest_outcome
+def _step_scale(view: View, quantity: str) -> float:
+    """What turns a metric's values into steps: 1000, or another power of ten for values of a far other size."""
+    largest = view.largest(quantity)
     if largest == 0 or 0.1 <= largest <= 1e9:
-        return _CDF_SCALE
-    return _CDF_SCALE / 10.0 ** math.floor(math.log10(largest))
+        return _STEPS_A_UNIT
+    return _STEPS_A_UNIT / 10.0 ** math.floor(math.log10(largest))
+
+
+def _scale_text(scale: float) -> str:
+    return plain_value(float(f"{scale:g}"))
 
 
 def _param(value: Any) -> str:
@@ -169,15 +244,32 @@ def _outage_key(quantity: str, probability: float) -> str:
     return f"{quantity}_outage_{value_text(probability)}"
 
 
-def _cdf_key(view: View, x: Any) -> str:
+def _probability_key(quantity: str, threshold: float) -> str:
+    return f"{quantity}_outage_probability_{plain_value(threshold)}"
+
+
+def _place(view: View, x: Any) -> str:
+    """The value of the swept setting, for a metric whose steps are something else."""
     place = f"_at_{view.axis}_{plain_value(x)}" if len(view.xs) > 1 else ""
     if isinstance(x, str) and sum(plain_value(each) == plain_value(x) for each in view.xs) > 1:
-        place += f"_number_{view.xs.index(x) + 1}"
-    return f"cdf{place}_vs_{view.outcome}_x{plain_value(float(f'{_cdf_scale(view):g}'))}"
+        place += f"_number_{sorted(view.xs).index(x) + 1}"
+    return place
 
 
-def _child(view: View, steps: Steps, settings: dict[str, str], part: Point, scheme: str) -> Logged:
-    key = ", ".join(filter(None, [scheme, point_text(part)]))
+def _cdf_key(view: View, x: Any) -> str:
+    return f"cdf{_place(view, x)}_vs_{view.outcome}_x{_scale_text(_step_scale(view, view.outcome))}"
+
+
+def _series_key(view: View, quantity: str, x: Any) -> str:
+    return f"{quantity}_series{_place(view, x)}_vs_index"
+
+
+def _child_key(scheme: str, part: Point) -> str:
+    return ", ".join(filter(None, [scheme, point_text(part)]))
+
+
+def _child(view: View, figure: View, steps: Steps, settings: dict[str, str], part: Point, scheme: str) -> Logged:
+    key = _child_key(scheme, part)
     params = settings | {name: _param(value) for name, value in {"scheme": scheme, **part}.items()}
     name = printable(f"{_title(view)}: {key}", 240)
     child = Logged(key, name, params, {"hjdist.step": _param(steps.meaning)} if view.axis else {})
@@ -194,18 +286,34 @@ def _child(view: View, steps: Steps, settings: dict[str, str], part: Point, sche
                 child.metrics.append((stem, average, 0))
             if quantity == view.headline:
                 add("failed", rows["failed"])
-    for probability in view.campaign.outage:
-        if rows := view.outages.get(part, scheme=scheme, quantity=view.outcome, probability=probability):
-            name = _outage_key(view.outcome, probability)
-            add(name, rows["outage_rate"])
-            if not rows["supported"].all():
-                add(f"{name}_supported", rows["supported"])
-    for point in spread(view.points_in(part), _MOST_CDFS) if view.kind == "cdf" or len(view.xs) < 2 else ():
-        if rows := view.cdfs.get(point, scheme=scheme, quantity=view.outcome):
-            # Of the values that share a step, the last has the probability that belongs to it.
-            heights = dict(
-                zip(np.ceil(rows["rate"] * _cdf_scale(view)).tolist(), rows["probability"].tolist(), strict=True)
-            )
-            name = _cdf_key(view, point.get(str(view.axis)))
-            child.metrics += [(name, height, int(step)) for step, height in heights.items()]
+    for quantity in dict.fromkeys([view.outcome, *[figure.main_quantity] * (figure.kind == "outage")]):
+        for probability in view.campaign.outage:
+            if rows := view.outages.get(part, scheme=scheme, quantity=quantity, probability=probability):
+                name = _outage_key(quantity, probability)
+                add(name, rows["outage_rate"])
+                if not rows["supported"].all():
+                    add(f"{name}_supported", rows["supported"])
+    for threshold in view.campaign.outage_rates if figure.kind == "outage-probability" else ():
+        if rows := view.outage_probabilities.get(part, scheme=scheme, quantity=figure.main_quantity, rate=threshold):
+            for column, suffix in (("probability", ""), ("low", "_low"), ("high", "_high")):
+                add(_probability_key(figure.main_quantity, threshold) + suffix, rows[column])
+    for point in spread(view.points_in(part), _MOST_POINTS):
+        child.metrics += _metrics_at(view, point, scheme)
     return child
+
+
+def _metrics_at(view: View, point: Point, scheme: str) -> Iterator[tuple[str, float, int]]:
+    """The CDF and the series of one point."""
+    x = point.get(str(view.axis))
+    has_cdf = view.usual_kind == "cdf" or len(view.xs) < 2
+    if has_cdf and (rows := view.cdfs.get(point, scheme=scheme, quantity=view.outcome)):
+        # Of the values that share a step, the last has the probability that belongs to it.
+        places = np.ceil(rows["rate"] * _step_scale(view, view.outcome)).tolist()
+        heights = dict(zip(places, rows["probability"].tolist(), strict=True))
+        name = _cdf_key(view, x)
+        yield from ((name, height, int(step)) for step, height in heights.items())
+    for quantity in (name for name, metric in view.metrics.items() if metric.is_list):
+        if rows := view.series.get(point, scheme=scheme, quantity=quantity):
+            name = _series_key(view, quantity, x)
+            indices = spread(np.flatnonzero(~np.isnan(rows["mean"])).tolist(), _MOST_INDICES)
+            yield from ((name, float(rows["mean"][index]), index) for index in indices)

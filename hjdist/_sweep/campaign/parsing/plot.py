@@ -16,7 +16,9 @@ _BANDS = {"auto": "auto", "bars": "bars"}
 _BANDS_FLAGS = dict.fromkeys(("true", "yes", "on", "1"), True) | dict.fromkeys(
     ("false", "no", "off", "0", "none"), False
 )
-_MAPPINGS = {"labels": "Proposed", "colours": "red", "at": "3"}  # each with an example of a value
+_SCALES = {name: name for name in ("linear", "log", "db", "dbm")}
+# Each with an example of a value.
+_MAPPINGS = {"labels": "Proposed", "colours": "red", "markers": "o", "linestyles": "dashed", "at": "3"}
 # A comma that lies outside $...$, and is followed by the next name.
 _BETWEEN_PAIRS = re.compile(r",(?=[^,=$]+=)(?=(?:[^$]*\$[^$]*\$)*[^$]*$)")
 
@@ -147,12 +149,14 @@ def _choice(choices: Mapping[str, Any], named: str) -> Callable[[str, Any], Any]
 _READERS: dict[str, Callable[[str, Any], Any]] = {
     "x": _text,
     "y": _text,
+    "curves": _text,
     "schemes": _names,
     "xlabel": _text,
     "ylabel": _text,
     "xlim": _limits,
     "ylim": _limits,
-    "yscale": _choice({"linear": "linear", "log": "log"}, "linear or log"),
+    "xscale": _choice(_SCALES, "linear, log, db or dbm"),
+    "yscale": _choice(_SCALES, "linear, log, db or dbm"),
     "bands": _choice(_BANDS | _BANDS_FLAGS, "true, false, bars or auto"),
 }
 KEYS = (*_READERS, *_MAPPINGS)
