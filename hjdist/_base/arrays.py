@@ -10,6 +10,11 @@ from numpy.typing import NDArray
 Array = NDArray[Any]
 
 
+def held(values: Array, length: int) -> Array:
+    """A list that ends early holds its last value."""
+    return np.pad(values, (0, length - len(values)), "edge")
+
+
 @dataclass(frozen=True)
 class Pieces:
     """A complex array that is made a few rows at a time, so that writing it never holds all of it."""

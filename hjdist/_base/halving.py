@@ -6,8 +6,8 @@ import numpy as np
 
 from hjdist._base.arrays import Array
 from hjdist._base.experiment import MALFORMED
+from hjdist._base.loading import describe
 from hjdist._base.returned import Malformed, NoResult
-from hjdist._base.user_code import describe
 
 
 def in_halves(rows: Array, attempt: Callable[[Array], None]) -> Iterator[tuple[Array, str, str]]:

@@ -172,12 +172,20 @@ def filled_names(columns: Mapping[str, Column]) -> list[str]:
     ]
 
 
+def column_of(entry: str) -> str:
+    """The column that one of the `filled_names` speaks of."""
+    return entry.removeprefix(_ASIDE).partition(":")[0]
+
+
+def has_only_failed(entry: str) -> bool:
+    return entry.endswith(f":{_NOTHING}")
+
+
 def metrics_in_filled(filled: Iterable[str]) -> dict[str, Metric]:
     """The metrics that `filled_names` has described, in the order in which a feasible trial returned them."""
     kinds: dict[str, set[str]] = {}
     for entry in sorted(filled, key=lambda entry: entry.startswith(_ASIDE)):
-        name, _, kind = entry.removeprefix(_ASIDE).partition(":")
-        kinds.setdefault(name, set()).add(kind or NUMBER)
+        kinds.setdefault(column_of(entry), set()).add(entry.partition(":")[2] or NUMBER)
     metrics = {}
     for name, found in kinds.items():
         if found - {_NOTHING} == {YES_NO}:

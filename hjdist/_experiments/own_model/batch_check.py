@@ -11,7 +11,8 @@ import pyarrow as pa
 
 from hjdist._base.errors import HjdistError
 from hjdist._base.experiment import MALFORMED
-from hjdist._sweep.store.rows import ROW_COLUMNS, distance, failed_rows, last_values
+from hjdist._sweep.results.recomputing import distance
+from hjdist._sweep.store.rows import ROW_COLUMNS, failed_rows, last_values
 
 _FEW = 4  # draws, which even a slow model is given
 _MANY = 128  # where those were quick, since a yes/no metric may agree on a few by chance

@@ -7,10 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from hjdist._base.arrays import Array
+from hjdist._base.arrays import Array, held
 from hjdist._base.experiment import Point
 from hjdist._sweep.report.layout import DECIBELS, LEVELS
-from hjdist._sweep.report.view import Columns, View, doubtful, held
+from hjdist._sweep.report.view import Columns, View, doubtful
 from hjdist._sweep.results.compare import differences
 
 PANELS_A_PAGE = 8
@@ -292,8 +292,10 @@ def _of_one_length(panels: list[Panel]) -> list[Panel]:
     length = max((len(curve.x) for panel in panels for curve in panel.curves), default=0)
 
     def lengthened(curve: Curve) -> Curve:
-        arrays = {name: held(value, length) for name, value in vars(curve).items() if isinstance(value, np.ndarray)}
-        return Curve(**vars(curve) | arrays | {"x": np.arange(length)})
+        arrays = {name: value for name, value in vars(curve).items() if isinstance(value, np.ndarray)}
+        longer: dict[str, Any] = {name: held(value, length) for name, value in arrays.items()}
+        longer["x"] = np.arange(length)
+        return dataclasses.replace(curve, **longer)
 
     return [Panel(panel.point, list(map(lengthened, panel.curves))) for panel in panels]
 

@@ -10,14 +10,14 @@ from typing import Any
 import numpy as np
 
 from hjdist._base.array_files import write_arrays
-from hjdist._base.arrays import Array
+from hjdist._base.arrays import Array, held
 from hjdist._base.atomic import write_text
 from hjdist._base.experiment import Point
 from hjdist._base.outline import FEASIBLE
 from hjdist._sweep.report.charts import main_chart
 from hjdist._sweep.report.layout import DECIBELS
 from hjdist._sweep.report.text import plain_name, plain_value, printable, spelled_names, spelled_words, unclashing
-from hjdist._sweep.report.view import Grouped, View, held
+from hjdist._sweep.report.view import Grouped, View
 from hjdist._version import FORMAT_VERSION
 
 CDF_LEVELS = np.arange(201) / 200

@@ -204,11 +204,6 @@ def all_trials(row: dict[str, Any]) -> int:
     return int(row["trials"] + row.get("infeasible", 0))
 
 
-def held(values: Array, length: int) -> Array:
-    """A series that ends early holds its last value."""
-    return np.pad(values, (0, length - len(values)), "edge")
-
-
 def doubtful(rows: Columns, column: str) -> Array:
     """The points of a curve whose value has too few samples behind it.
 

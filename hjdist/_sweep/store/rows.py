@@ -2,14 +2,13 @@
 
 import json
 from collections.abc import Iterable, Mapping, Sequence
-from typing import Any
 
 import numpy as np
 import pyarrow as pa
 
 from hjdist._base.arrays import Array
 from hjdist._base.experiment import OK, Point, Tables
-from hjdist._base.returned import LIST, Column, filled_names, metrics_in_filled
+from hjdist._base.returned import LIST, Column, column_of, filled_names, has_only_failed
 from hjdist._base.settings import Setting
 
 ROW_COLUMNS = ("scheme", "draw", "error_sample", "status", "detail")
@@ -47,7 +46,7 @@ def failed_rows(table: pa.Table) -> Array:
 def filled_columns(table: pa.Table) -> tuple[str, ...]:
     """The Experiment's columns that hold a number in some row, and a user's metrics as `filled_names` has them."""
     returned = _returned(table)
-    described = metrics_in_filled(returned)
+    described = set(map(column_of, returned))
     filled = []
     for field in list(table.schema)[table.column_names.index("error_sample") + 1 :]:
         if field.name in described or table[field.name].null_count == len(table):
@@ -57,6 +56,13 @@ def filled_columns(table: pa.Table) -> tuple[str, ...]:
         elif pa.types.is_list(field.type):
             filled.append(f"{field.name}:{LIST}")
     return (*filled, *returned)
+
+
+def still_filled(filled: Sequence[str], rows: pa.Table) -> tuple[str, ...]:
+    """What is left of a group's `filled_columns` in some of its rows, as they were read back."""
+    columns = set(map(column_of, filled_columns(rows)))
+    has_success = not failed_rows(rows).all()
+    return tuple(entry for entry in filled if column_of(entry) in columns or (has_success and has_only_failed(entry)))
 
 
 def join_rows(tables: Sequence[pa.Table]) -> pa.Table:
@@ -113,16 +119,6 @@ def last_values(column: pa.ChunkedArray) -> Array:
     last = np.full(len(lengths), np.nan)
     last[lengths > 0] = values[np.cumsum(lengths)[lengths > 0] - 1]
     return last
-
-
-def distance(stored: Any, again: Any) -> float:
-    """How far two values of a metric lie apart. It is infinite where only one of them failed."""
-    first, second = (np.array(each, float).reshape(-1) for each in (stored, again))
-    if np.isnan(first).all() or np.isnan(second).all():
-        return 0.0 if np.isnan(first).all() and np.isnan(second).all() else np.inf
-    length = max(len(first), len(second))
-    first, second = (np.pad(each, (0, length - len(each)), "edge") for each in (first, second))
-    return float(abs(first - second).max())
 
 
 def _returned(table: pa.Table) -> list[str]:
