@@ -6,6 +6,7 @@ import os
 import shutil
 import subprocess
 import sys
+import textwrap
 import time
 from pathlib import Path
 
@@ -97,6 +98,17 @@ def local_run(folder, **settings):
         compute_here(plan(inputs, store.trials.covered), store)
         summarise(store, inputs.campaign)
     return hjdist.load(folder)
+
+
+def model_run(folder, text, **settings):
+    """A `local_run` of the function `trial` in this text, which has NumPy as np."""
+    Path(folder).mkdir(parents=True, exist_ok=True)
+    Path(folder, "mine.py").write_text("import numpy as np\n" + textwrap.dedent(text))
+    return local_run(Path(folder, "run"), model=f"{folder}/mine.py:trial", **settings)
+
+
+def rows_where(table, **wanted):
+    return [row for row in table.to_pylist() if wanted.items() <= row.items()]
 
 
 def opened(run):

@@ -102,14 +102,14 @@ def draw(
 
 
 def _indices_from(generators: Any) -> Array | None:
-    """Each generator picks one of the 2⁶³ draws of the seed 0. None where these are no generators."""
+    """Each generator picks one of the first 2⁵³ draws of the seed 0. None where these are no generators."""
     if isinstance(generators, np.random.Generator):
         generators = [generators]
-    if not isinstance(generators, list | tuple | np.ndarray) or not np.iterable(generators):
+    if not isinstance(generators, list | tuple | np.ndarray) or not np.iterable(generators) or not len(generators):
         return None
-    if not len(generators) or not all(isinstance(each, np.random.Generator) for each in generators):
-        raise HjdistError("'draws' must be one whole number, or a list of NumPy generators, such as a model's rngs.")
-    return np.array([each.bit_generator.random_raw() >> 1 for each in generators], np.int64)
+    if not all(isinstance(each, np.random.Generator) for each in generators):
+        return None
+    return (np.array([each.random() for each in generators]) * 2**53).astype(np.int64)
 
 
 def read_channels(path: str | Path, **settings: Any) -> Channels:

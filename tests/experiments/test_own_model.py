@@ -164,9 +164,9 @@ def trial(scheme, rng):
     return {{"inverse": 1 / (draw - 3), "nan": 0 if draw != 4 else float("nan")}}
 """
     run, _ = swept(Path("run"), model=model(text), draws=6, solve_timeout_s=1.5)
-    assert run.trials["status"].to_pylist() == ["ok", "timeout", "crashed", "error", "invalid", "ok"]
+    assert run.trials["status"].to_pylist() == ["ok", "timeout", "crashed", "error", "ok", "ok"]
     row = run.curves.to_pylist()[0]
-    assert (row["trials"], row["failed"], row["mean"]) == (6, 4, pytest.approx((1 / 2 - 1 / 3) / 2))
+    assert (row["trials"], row["failed"], row["mean"]) == (6, 3, pytest.approx((1 / 2 - 1 / 3 + 1) / 3))
 
 
 @pytest.mark.parametrize(
@@ -197,9 +197,15 @@ def test_a_bad_setting_is_named(settings, message):
         ("def trial(scheme, rng, *, seed=1): ...", "'seed' of mine.py:trial is a setting of every campaign"),
         ("def trial(scheme, rng): return 1.5", "a dict of numbers.*not float"),
         ("def trial(scheme, rng): return {}", "an empty dict"),
-        ("def trial(scheme, rng): return {'rate': '1.5'}", "'rate' must be one number, not str"),
-        ("def trial(scheme, rng): return {'rate': None}", "'rate' must be one number, not None"),
-        ("def trial(scheme, rng): return {'rate': rng.normal(size=3)}", r"an array of shape \(3,\)"),
+        (
+            "def trial(scheme, rng): return {'rate': '1.5'}",
+            "'rate' must be a number or a flat list of numbers, not str",
+        ),
+        ("def trial(scheme, rng): return {'rate': None}", "invalid: the metric 'rate' is None"),
+        ("def trial(scheme, rng): return {'rate': rng.normal(size=(3, 2))}", r"an array of shape \(3, 2\)"),
+        ("def trial(scheme, rng): return {'rate': [[1], [2, 3]]}", "a flat list of numbers, not this list"),
+        ("def trial(scheme, rng): return {'feasible': [True, True]}", "True or False, not a list"),
+        ("def trial(scheme, rngs): return {'rate': 1.0}", "'rate' has the wrong length"),
         ("def trial(scheme, rng): return {'rate': 1j}", "is complex"),
         ("def trial(scheme, rng): return {'a/b': 1}", "must begin with a letter"),
         ("def trial(scheme, rng): return {'draw': 1}", "name of a column"),

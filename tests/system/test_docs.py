@@ -20,12 +20,13 @@ from hjdist._sweep.campaign.dump import read_resolved
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 TUTORIAL = ROOT / "docs/tutorial.md"
+FILE = re.compile(r"`([\w.]+)`:\n\n^```(?:python|yaml)\n(.*?)^```", re.M | re.S)
 
 
 def blocks(language):
-    """Those of every page but the tutorial, which is followed by itself."""
+    """Those of every page but the tutorial, which is followed by itself. A block under a file's name is that file."""
     text = "".join(page.read_text() for page in PAGES if page != TUTORIAL)
-    return re.findall(rf"^```{language}\n(.*?)^```", text, re.M | re.S)
+    return re.findall(rf"^```{language}\n(.*?)^```", FILE.sub("", text), re.M | re.S)
 
 
 def commands(language):
@@ -37,6 +38,8 @@ def test_the_shell_examples_run(tmp_path, monkeypatch):
     shutil.copytree(ROOT / "examples", tmp_path / "examples")
     monkeypatch.chdir(tmp_path)
     monkeypatch.setenv("MLFLOW_TRACKING_URI", "none")
+    for name, text in FILE.findall((ROOT / "docs/models.md").read_text()):
+        Path(name).write_text(text)
     examples = commands("sh")
     assert len(examples) > 15 and {words[0] for words in examples} == {"hjdist"}
     assert main(["run"]) == 0  # what `make run` leaves behind

@@ -127,7 +127,17 @@ plot.at.ps_dbm: 20
         ({"ylabel": "$\alpha$"}, "control character"),
         ({"ylim": [1]}, "two different numbers"),
         ({"ylim": [0, 1], "yscale": "log"}, "above 0"),
-        ({"yscale": "dB"}, "linear or log"),
+        ({"yscale": "neper"}, "linear, log, db or dbm"),
+        ({"yscale": "dbm"}, "converts from watts, but rate is not in watts"),
+        ({"xscale": "db"}, "ps_dbm is in dBm already"),
+        ({"xscale": "log", "xlim": [0, 30]}, "above 0"),
+        ({"x": "acheived"}, "Did you mean 'achieved'"),
+        ({"curves": "pr_dbm"}, "'pr_dbm', which is no swept setting"),
+        ({"curves": "antennas", "x": "antennas"}, "both name 'antennas'"),
+        ({"curves": "outage_rates"}, "only the figure outage-probability"),
+        ({"curves": "antennas", "linestyles": {"optimal": "dotted"}}, "cannot act"),
+        ({"markers": {"optimal": "cirle"}}, "unknown marker 'cirle'. Did you mean 'circle'"),
+        ({"linestyles": {"optimal": "wavy"}}, "unknown style 'wavy'"),
         ({"at": {"antennas": 3}}, r"one of the values of 'antennas', \[2, 4\]"),
         ({"at": {"antennas": 2}, "x": "N"}, "is the x axis"),
     ],
@@ -187,7 +197,7 @@ def test_further_settings_become_curves_beside_the_users_own(run, ax):
     assert texts(ax.get_legend()) == ["theory", *names] and ax.get_ylim()[1] > 9
     lines = {line.get_label(): line for line in ax.lines}
     assert lines[names[3]].get_ydata().tolist() == means(run, scheme="non-robust", quantity="rate", antennas=4)
-    assert len({(lines[name].get_color(), lines[name].get_marker()) for name in names}) == 4
+    assert len({(lines[name].get_color(), lines[name].get_linestyle()) for name in names}) == 4
 
 
 def test_other_kinds_of_figure_and_a_new_axes(run, ax):
@@ -198,7 +208,7 @@ def test_other_kinds_of_figure_and_a_new_axes(run, ax):
     assert hjdist.plot(run, ax, figure="map", schemes=["non-robust"]).collections[0].get_array().shape == (2, 3)
     for keys, axes, title in (
         ({"figure": "map"}, 3, "optimal (perfect CSI)"),
-        ({"figure": "outage", "at": {"outage": "20%", "N": 2}}, 1, "$N$ = 2, 20% outage"),
+        ({"figure": "outage", "at": {"outage": "20%", "N": 2}}, 1, "$N$ = 2, 20% outage †"),
         ({"at": {"ps_dbm": 10, "N": 2}}, 1, "$P_s$ = 10 dBm, $N$ = 2"),
     ):
         made = hjdist.plot(run, **keys)
@@ -239,7 +249,7 @@ def test_swept_words_and_tables_take_labels_and_are_wrapped(tmp_path, ax):
     ticks = [
         tick.get_text() for tick in hjdist.plot(run, ax, figure="mean", labels={"linear": "Ideal"}).get_xticklabels()
     ]
-    assert ticks[1:] == ["Ideal", "logistic"] and "\n" in ticks[0] and ticks[0].split() == table.split()
+    assert ticks[:2] == ["Ideal", "logistic"] and "\n" in ticks[2] and ticks[2].split() == table.split()
     rows = [list(map(float, pair.split(":"))) for pair in table.split()]
     pinned = hjdist.plot(run, Figure().subplots(), at={"harvester": rows}, labels={table: "Measured"})
     assert pinned.get_title().endswith("= Measured")

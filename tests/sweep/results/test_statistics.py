@@ -127,3 +127,68 @@ def test_rates_that_are_mostly_zero_get_no_false_interval():
 @pytest.mark.parametrize("value", [0.0, 0.1])
 def test_values_that_all_agree_get_no_interval(value):
     assert not Distribution(np.full((50, 1), value)).mean.supported
+
+
+YES_NO = Metric(name="x", label="x", is_yes_no=True, low=0, high=1)
+
+
+@pytest.mark.parametrize("events", [0, 1, 17, 20])
+def test_a_yes_no_metric_gets_the_exact_binomial_interval(events):
+    values = (np.arange(20) < events).astype(float)[:, None]
+    exact = pytest.approx((events / 20, *stats.binomtest(events, 20).proportion_ci()))
+    assert Distribution(values.copy(), YES_NO).mean == exact
+    if 0 < events < 20:  # zeros and ones that were not returned as flags, as in the trials of earlier releases
+        assert Distribution(values, SIGNED).mean == exact
+
+
+def test_failed_answers_may_be_either():
+    found = Distribution(np.array([0.0] * 18 + [np.nan] * 2)[:, None], YES_NO).mean
+    assert found == pytest.approx((0, 0, stats.binomtest(2, 20).proportion_ci().high))
+
+
+@pytest.mark.parametrize(("probability", "draws"), [(0.85, 20), (0.5, 50), (0.01, 100), (0.999, 500)])
+def test_the_interval_of_a_probability_covers(probability, draws):
+    """Summed over every possible count, so that it is exact."""
+    counts = np.arange(draws + 1)
+    means = [Distribution((np.arange(draws) < count).astype(float)[:, None], YES_NO).mean for count in counts]
+    covers = [mean.low <= probability <= mean.high for mean in means]
+    assert stats.binom.pmf(counts, draws, probability)[covers].sum() >= 0.95
+
+
+@pytest.mark.parametrize(("probability", "target"), [(0.3, 10), (0.02, 10), (0.02, 100), (0.004, 30)])
+def test_the_interval_of_a_probability_covers_where_draws_are_added_until_enough_events_are_seen(probability, target):
+    random = np.random.default_rng(8)
+    covered = []
+    for _ in range(1000):
+        values = random.random(20) < probability
+        while values.sum() < target:
+            values = np.r_[values, random.random(len(values)) < probability]
+        mean = statistics.Sample(values.astype(float)[:, None]).mean(YES_NO)
+        covered.append(mean.low <= probability <= mean.high)
+    assert np.mean(covered) >= 0.935  # 95%, less two standard errors of this simulation
+
+
+def test_infeasible_trials_are_as_if_they_had_not_been_drawn():
+    values = np.random.default_rng(9).normal(size=(300, 1))
+    values[::7] = np.nan
+    feasible = np.arange(300) % 3 > 0
+    alone = Distribution(values[feasible], SIGNED)
+    found = Distribution(np.where(feasible[:, None], values, statistics.INFEASIBLE), SIGNED)
+    assert (found.trials, found.infeasible, found.failed, found.units) == (200, 100, alone.failed, 200)
+    assert (found.mean, found.probability(0), found.steps(9)) == (alone.mean, alone.probability(0), alone.steps(9))
+    assert found.quantile(0.5) == alone.quantile(0.5)
+    assert np.isnan(Distribution(np.full((5, 1), statistics.INFEASIBLE)).mean).all()
+
+
+@pytest.mark.parametrize("samples", [1, 10])
+def test_the_interval_of_a_mean_over_feasible_trials_covers(samples):
+    """A trial is feasible where its value is under 0.5, so a draw's share of them goes with its values."""
+    random = np.random.default_rng(10)
+    truth = stats.truncnorm(-np.inf, 0.5).mean()
+    covered = []
+    for _ in range(1000):
+        values = 0.8 * random.normal(size=(150, 1)) + 0.6 * random.normal(size=(150, samples))
+        mean = Distribution(np.where(values < 0.5, values, statistics.INFEASIBLE), SIGNED).mean
+        assert mean.value == pytest.approx(values[values < 0.5].mean())
+        covered.append(mean.low <= truth <= mean.high)
+    assert 0.93 <= np.mean(covered) <= 0.975
