@@ -30,7 +30,7 @@ _WORKERS = 2
 
 def release_rows(folder: Path) -> Iterator[Row]:
     """The release has its defaults, so its lifted schemes stop at γ̄e = 403. Ours have no limit."""
-    trees, files = (_unpacked(folder), _ROOT), []
+    trees, files = (unpacked(folder), _ROOT), []
     for scheme, (draws, _) in _DESIGNS.items():
         channels = hjdist.draw(draws, errors=scheme != "optimal", scenario=ROBUST)
         np.savez(folder / f"{scheme}.npz", **channels.arrays())  # type: ignore[arg-type]
@@ -47,10 +47,10 @@ def release_rows(folder: Path) -> Iterator[Row]:
 def reproduce_rows(folder: Path, *options: str) -> Iterator[Row]:
     """From the command to its exit, with figures and a new MLflow store. Both have their solvers compiled before."""
     seconds = []
-    for index, tree in enumerate((_unpacked(folder), _ROOT)):
-        _python(tree, "-c", "import hjdist\nfor s in 'robust', 'robust-exact': hjdist.solve(hjdist.draw(8), s)")
+    for index, tree in enumerate((unpacked(folder), _ROOT)):
+        python_in(tree, "-c", "import hjdist\nfor s in 'robust', 'robust-exact': hjdist.solve(hjdist.draw(8), s)")
         start = time.perf_counter()
-        _python(tree, "-m", "hjdist", "reproduce", "--out", folder / str(index), "--workers", _WORKERS, *options)
+        python_in(tree, "-m", "hjdist", "reproduce", "--out", folder / str(index), "--workers", _WORKERS, *options)
         seconds.append(time.perf_counter() - start)
     yield _against_release(f"the six figures of `hjdist reproduce`, on {_WORKERS} cores", 3, seconds[0], seconds[1])
 
@@ -60,10 +60,10 @@ def _against_release(what: str, target: float, old: float, new: float) -> Row:
     return Row(what, f"{target}× the first release", measured, old / new >= target)
 
 
-def _unpacked(folder: Path) -> Path:
-    archive = subprocess.run(["git", "archive", FIRST_RELEASE, "hjdist"], cwd=_ROOT, capture_output=True)
+def unpacked(folder: Path, commit: str = FIRST_RELEASE) -> Path:
+    archive = subprocess.run(["git", "archive", commit, "hjdist"], cwd=_ROOT, capture_output=True)
     if archive.returncode:
-        sys.exit(f"git cannot give commit {FIRST_RELEASE}. Use a whole clone.\n{archive.stderr.decode()}")
+        sys.exit(f"git cannot give commit {commit}. Use a whole clone.\n{archive.stderr.decode()}")
     (tree := folder / "release").mkdir()
     subprocess.run(["tar", "-x", "-C", tree], input=archive.stdout, check=True)
     return tree
@@ -71,13 +71,13 @@ def _unpacked(folder: Path) -> Path:
 
 def _timed_designs(tree: Path, files: list[str]) -> dict[str, Any]:
     powers = json.dumps({"pr_dbm": ROBUST.pr_dbm})  # the errors are in the files
-    found = json.loads(_python(tree, _ROOT / "benchmarks" / "timed_designs.py", powers, *files))
+    found = json.loads(python_in(tree, _ROOT / "benchmarks" / "timed_designs.py", powers, *files))
     if not Path(found["hjdist"]).is_relative_to(tree):
         sys.exit(f"{found['hjdist']} was timed in place of the hjdist in {tree}.")
     return found
 
 
-def _python(tree: Path, *words: object) -> str:
+def python_in(tree: Path, *words: object) -> str:
     """What Python prints, with this tree's hjdist first on its path and on that of its workers."""
     environment = os.environ | {"PYTHONPATH": str(tree)}
     command = [sys.executable, *map(str, words)]

@@ -14,7 +14,7 @@ import tempfile
 from collections.abc import Callable, Iterator
 from pathlib import Path
 
-from benchmarks import baseline, designs, networks, peers, release, sweeps
+from benchmarks import baseline, designs, networks, own_models, peers, release, sweeps
 from benchmarks.measure import Row, machine
 
 PARTS: dict[str, Callable[[Path], Iterator[Row]]] = {
@@ -27,6 +27,8 @@ PARTS: dict[str, Callable[[Path], Iterator[Row]]] = {
     "compile": designs.compile_rows,
     "commands": designs.command_rows,
     "networks": networks.network_rows,
+    "rare-events": own_models.rare_event_rows,
+    "batches": own_models.batch_rows,
     "grid": sweeps.grid_rows,
     "efficiency": sweeps.efficiency_rows,
     "dry-run": sweeps.dry_run_rows,

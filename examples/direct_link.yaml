@@ -2,9 +2,9 @@
 name: direct-link
 model: direct_link.py:trial
 schemes: [redesigned, original]
-draws: 2000
+draws: 1000
 sweep:
-  direct_snr_db: -10:5:25
+  direct_snr_db: -10:5:20
 plot:
   labels:
     redesigned: Best on a grid of caps

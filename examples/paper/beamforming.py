@@ -38,7 +38,7 @@ def least_power(
 
 
 def iterate(scheme: str, rng: Generator, *, power_dbm: float = 20.0, antennas: int = 4) -> dict[str, Any]:
-    """The secrecy rate after each step of an algorithm that starts from a random beam, until it stops rising."""
+    """The secrecy rate after each step of an algorithm that starts from a random beam. The lists differ in length."""
     h, g, start = fading(rng, antennas)
     power = watts(power_dbm)
     at_bob, at_eve = quadratic_forms(h, g, power)
@@ -46,12 +46,15 @@ def iterate(scheme: str, rng: Generator, *, power_dbm: float = 20.0, antennas: i
     history = [secrecy_rate(w, h, g, power)]
     for _ in range(20):
         previous = w
-        if scheme == "power-method":
-            w = unit(np.linalg.solve(at_eve, at_bob @ w))
-        else:  # gradient ascent
-            w = unit(w + 0.1 * (at_bob @ w / np.vdot(w, at_bob @ w) - at_eve @ w / np.vdot(w, at_eve @ w)))
+        if scheme == "gradient":
+            direction = at_bob @ w / np.vdot(w, at_bob @ w) - at_eve @ w / np.vdot(w, at_eve @ w)
+            candidates = [unit(w + step * direction) for step in 0.5 ** np.arange(10)]
+        else:  # a random search
+            steps = rng.normal(scale=0.1, size=(10, antennas, 2))
+            candidates = [unit(w + step @ [1, 1j]) for step in steps]
+        w = max([w, *candidates], key=lambda v: np.vdot(v, at_bob @ v).real / np.vdot(v, at_eve @ v).real)
         history.append(secrecy_rate(w, h, g, power))
-        if gain(w, previous) > 1 - 1e-8:
+        if scheme == "gradient" and gain(w, previous) > 1 - 1e-6:
             break
     return {"history": history}
 

@@ -2,9 +2,9 @@
 name: trade-off
 model: beamforming.py:harvest
 schemes: [one-beam, time-sharing]
-draws: 2000
+draws: 1000
 sweep:
-  share: 0:0.1:1
+  share: 0:0.1:0.9
 plot:
   x: harvested_w
   y: secrecy_rate

@@ -62,9 +62,9 @@ def any_task_size(request, monkeypatch):
 
 
 def test_infeasible_draws_are_a_result(tmp_path, any_task_size):
-    u = uniforms(40)
+    u = uniforms(40, seed=1)
     assert u[0] > 0.8  # so the first trial returns nothing but `feasible`, and must not decide the headline
-    run = model_run(tmp_path, LEAST_POWER, schemes="a,b", draws=40)
+    run = model_run(tmp_path, LEAST_POWER, schemes="a,b", draws=40, seed=1)
     assert len(run.failures) == 0 and set(run.trials["status"].to_pylist()) == {"ok"}
     assert opened(run).outline.headline == "power_w"
     for scheme, need in (("a", u), ("b", 1.2 - u)):
@@ -131,10 +131,10 @@ def test_a_metric_that_always_fails_or_is_sometimes_left_out_is_shown(tmp_path, 
 
 
 def test_returning_none_fails_one_trial_even_the_first(tmp_path, ray):
-    (tmp_path / "mine.py").write_text("def trial(scheme, rng):\n    u = rng.random()\n    if u < 0.8: return {'u': u}")
+    (tmp_path / "mine.py").write_text("def trial(scheme, rng):\n    u = rng.random()\n    if u < 0.5: return {'u': u}")
     run = hjdist.run({"model": f"{tmp_path}/mine.py:trial", "draws": 20}, out=tmp_path / "run", tracking_uri="none")
     (failure,) = run.failures.to_pylist()
-    assert (failure["draw"], failure["count"]) == (0, (uniforms(20) >= 0.8).sum())
+    assert (failure["draw"], failure["count"]) == (0, (uniforms(20) >= 0.5).sum())
     assert "returned None" in failure["detail"]
 
 

@@ -13,7 +13,7 @@ from hjdist._base.parameters import declared_parameters, parameter_settings
 from hjdist._base.settings import Role, folded
 from hjdist._base.user_code import UserFunction, data_copies, share_data, stored_function
 from hjdist._experiments.harvest_and_jam.settings import SETTINGS as RADIO_SETTINGS
-from hjdist._experiments.own_model.trials import Trials, model_outline
+from hjdist._experiments.own_model.trials import Trials, model_outline, takes_batches
 from hjdist._sweep.campaign.campaign import RUN_SETTINGS
 from hjdist._sweep.campaign.parsing.names import SettingTable
 from hjdist._sweep.results.aggregate import TAKEN_NAMES
@@ -80,9 +80,11 @@ class OwnModel:
         # The function keeps its own defaults, such as a list where we would pass a tuple.
         fixed = {name: value for name, value in setup.values.items() if value != self.settings[name].default}
         share_data(setup.data_files, [self._code])
-        if solves_here:
-            Trials(self._code, "", setup.seed, fixed, {}).check_batches(setup)
-        return _Sampler(self._code, setup.schemes, setup.seed, fixed, idle_run_settings(setup, has_data=False))
+        is_batched = takes_batches(self._code)
+        if is_batched and solves_here:
+            Trials(self._code, "", setup.seed, fixed, {}, is_batched).check_batches(setup)
+        warnings = idle_run_settings(setup, has_data=False)
+        return _Sampler(self._code, setup.schemes, setup.seed, fixed, is_batched, warnings)
 
 
 @dataclass(frozen=True)
@@ -91,6 +93,7 @@ class _Sampler:
     schemes: tuple[str, ...]
     seed: int
     fixed: Mapping[str, Any]
+    is_batched: bool
     warnings: Sequence[str]
 
     fitted: Mapping[str, Any] = dataclasses.field(default_factory=dict)
@@ -111,7 +114,7 @@ class _Sampler:
         return None
 
     def work(self, point: Point, labels: tuple[str, ...]) -> Trials:
-        return Trials(self.code, labels[0], self.seed, self.fixed, point)
+        return Trials(self.code, labels[0], self.seed, self.fixed, point, self.is_batched)
 
     def gather(self, folder: Path) -> dict[str, Any]:
         return {"model": self.code.copy_into(folder, _COPIES), "data_files": data_copies([self.code], _COPIES)}

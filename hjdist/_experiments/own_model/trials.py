@@ -25,6 +25,7 @@ from hjdist._radio.solvers.default_solver import usable_default_solver
 from hjdist._sweep.store.rows import ROW_COLUMNS, make_rows
 
 _CHECK_SECONDS = 20.0  # a slower batch is not checked
+_FIRST_BATCH = 32  # draws; a single one would show only what each call costs
 _LARGEST_BATCH = 4096  # draws; more would save no time, and the model's arrays grow with them
 
 
@@ -46,8 +47,9 @@ def model_outline(setup: Setup, filled: Mapping[str, Sequence[str]]) -> Outline 
     )
 
 
-def takes_batches(trial: Callable[..., Any]) -> bool:
-    return list(inspect.signature(trial).parameters)[1:2] == [GENERATORS]
+def takes_batches(code: UserFunction) -> bool:
+    with code.loaded() as trial:
+        return list(inspect.signature(trial).parameters)[1:2] == [GENERATORS]
 
 
 class _Outcomes:
@@ -80,10 +82,14 @@ class Trials:
     seed: int
     fixed: Mapping[str, Any]
     point: Point
+    is_batched: bool  # the model takes a generator for each draw
     cases: Sequence[int] = ()  # the draws
 
-    first_batch = 1
     makes_cells = False
+
+    @property
+    def first_batch(self) -> int:
+        return _FIRST_BATCH if self.is_batched else 1
 
     @property
     def cost_key(self) -> Hashable:
@@ -111,9 +117,6 @@ class Trials:
         """Refuse a batched model whose draws depend on their batch. It runs in a child process, in case it crashes."""
         from hjdist._sweep.engine.isolation import child_process
 
-        with self.code.loaded() as trial:
-            if not takes_batches(trial):
-                return
         middle = {name: values[len(values) // 2] for name, values in setup.sweep.items()}
         with child_process(self.task([0]), _CHECK_SECONDS) as run:
 
@@ -151,7 +154,7 @@ class Trials:
             shared_generators(trial, self.seed, MODEL_STREAM) as shared,
         ):
             settings = {**self.fixed, **self.point}
-            compute = self._in_batches if takes_batches(trial) else self._one_by_one
+            compute = self._in_batches if self.is_batched else self._one_by_one
             compute(lambda generators: trial(self.scheme, generators, **settings), shared, outcomes)
         outcomes.note_faults()
         return outcomes

@@ -1,5 +1,6 @@
 """The words in a figure, as Matplotlib takes them. Only what `plot` gives may hold a user's TeX."""
 
+import re
 from collections.abc import Sequence
 from typing import Any
 
@@ -72,17 +73,23 @@ def point_words(view: View, chart: Chart, point: Point) -> list[str]:
     words = []
     for name, value in point.items():
         setting = view.campaign.table[name]
-        unit = {"": "", "deg": "°"}.get(setting.shown_unit, f" {setting.shown_unit}")
         if name == "outage":
             words.append(f"{percent(value)} outage")
         elif name == "outage_rates":
             metric = view.metrics[chart.quantity]
             label = view.choices.labels.get(metric.name, metric.label)
-            words.append(f"{label} ≤ {value_label(value)} {metric.unit}".rstrip())
+            words.append(_statement(label, f"≤ {value_label(value)}", metric.unit))
         else:
             label = view.choices.labels.get(name, f"${setting.symbol}$" if setting.symbol else setting.label or name)
-            words.append(f"{label} = {swept_label(view, value)}{unit}")
+            words.append(_statement(label, f"= {swept_label(view, value)}", setting.shown_unit))
     return words
+
+
+def _statement(label: str, value: str, unit: str) -> str:
+    """A unit in brackets at the end of a label, as an axis has it, moves behind the value."""
+    if (found := re.fullmatch(r"(.+) \(([^ ()$]+)\)", label)) and unit in ("", found[2]):
+        label, unit = found.groups()
+    return f"{label} {value}" + {"": "", "deg": "°"}.get(unit, f" {unit}")
 
 
 def y_words(view: View, chart: Chart) -> str:

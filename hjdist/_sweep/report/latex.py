@@ -25,12 +25,12 @@ _ESCAPES = {
     ">": r"\textgreater{}",
     "|": r"\textbar{}",
     '"': r"\texttt{\char34}",
-    "'": r"\textquotesingle{}",
-    "`": r"\textasciigrave{}",
+    "`": "{}`",  # which would make one character with a ! before it
 }
 # What pdfLaTeX knows only in formulas.
 _MATHS = {
     "−": "-",
+    "×": r"\times",
     "≤": r"\le",
     "≥": r"\ge",
     "≈": r"\approx",
@@ -187,7 +187,7 @@ def _caption(view: View, chart: Chart, schemes: list[str], body: str) -> str:
     if chart.kind == "mean" and chart.quantity in view.choices.labels:
         what = _named(view, chart.quantity)
     sentences = [
-        f"{escaped(view.campaign.name)}: {with_unit(what, escaped(y_unit(view, chart)))}, from {view.sample_text}.",
+        f"{escaped(view.campaign.name)}: {with_unit(what, escaped(y_unit(view, chart)))}, from {escaped(view.sample_text)}.",
         escaped(view.run.partial_note),
         *map(escaped, view.notes([chart.quantity], schemes)),
         *(meaning for sign, meaning in _MEANINGS.items() if sign in body),

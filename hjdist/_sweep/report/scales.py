@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.axis import Axis
-from matplotlib.ticker import FixedLocator, FuncFormatter, LogLocator, MaxNLocator, NullFormatter
+from matplotlib.ticker import FixedLocator, FuncFormatter, LogLocator, MaxNLocator, NullFormatter, NullLocator
 
 from hjdist._base.arrays import Array
 from hjdist._base.errors import warn
@@ -60,6 +60,8 @@ def _label_short_log_axis(axis: Axis, swept: Sequence[float] = ()) -> None:
         axis.set_major_locator(FixedLocator(swept) if are_ticks else LogLocator(subs=(1, 2, 5)))
         axis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}"))
         axis.set_minor_formatter(NullFormatter())
+        if are_ticks:
+            axis.set_minor_locator(NullLocator())
 
 
 def _limits(chosen: Limits, automatic: tuple[float, float], key: str) -> tuple[float, float]:

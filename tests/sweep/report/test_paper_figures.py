@@ -263,18 +263,17 @@ def test_mlflow_gets_each_figures_curves(run):
     assert headlines["rate_ZF_plus"] == headlines["rate_ZF"] > headlines["rate_ZF_minus"]
 
 
-def compiled(folder, files):
-    """The text that pdfLaTeX sets for these tables, without its spaces."""
+def compiled(folder, files, preamble="", *options):
+    """The characters that pdfLaTeX sets for these tables, where the preamble has it list them."""
     needs("pdflatex")
     inputs = "".join(rf"\input{{{file}}}\clearpage" for file in files)
-    preamble = r"\documentclass{article}\usepackage[T1]{fontenc}\usepackage{times,booktabs}"
-    (folder / "paper.tex").write_text(rf"{preamble}\pdfcompresslevel=0\begin{{document}}{inputs}\end{{document}}")
-    command = ["pdflatex", "-interaction=nonstopmode", "-halt-on-error", "-no-shell-escape", "paper.tex"]
-    result = subprocess.run(command, cwd=folder, capture_output=True, text=True, errors="replace", timeout=120)
-    assert result.returncode == 0, result.stdout[-2000:]
-    pieces = re.findall(rb"\[(\(.*?\))\]TJ", (folder / "paper.pdf").read_bytes())
-    text = b"".join(re.findall(rb"\(((?:\\.|[^\\)])*)\)", b"".join(pieces)))
-    return text.decode("unicode_escape")
+    preamble = rf"\documentclass{{article}}\usepackage{{booktabs}}{preamble}"
+    (folder / "paper.tex").write_text(rf"{preamble}\begin{{document}}{inputs}\end{{document}}")
+    command = ["pdflatex", "-interaction=batchmode", "-halt-on-error", "-no-shell-escape", *options, "paper.tex"]
+    code = subprocess.run(command, cwd=folder, capture_output=True, timeout=120).returncode
+    log = (folder / "paper.log").read_text("latin-1")
+    assert code == 0, log[-2000:]
+    return "".join(re.findall(r"^\.+\\TS?1/\S+ (.)$", log, re.M))
 
 
 def test_the_latex_tables_compile_and_keep_users_text_as_text(run, tmp_path):
@@ -291,7 +290,9 @@ def test_the_latex_tables_compile_and_keep_users_text_as_text(run, tmp_path):
     files += export_tex(viewed(run, "outage-probability"), tmp_path / "outage.tex")
     files += export_tex(viewed(run, y="power_w", yscale="dbm"), tmp_path / "power.tex")
     assert len(files) == 2 + 3 + 4 + 4
-    shown = compiled(tmp_path, files)
+    compiled(tmp_path, files)
+    assert (tmp_path / "paper.pdf").stat().st_size > 10_000
+    shown = compiled(tmp_path, files, r"\usepackage[T1]{fontenc}\showoutput", "-draftmode")
     assert [
         each for each in (*schemes[:3], schemes[4], "<script>", "&more", "feasibledrawsonly") if each not in shown
     ] == []
