@@ -33,7 +33,7 @@ from hjdist._sweep.engine.driver import Resources, sweep
 from hjdist._sweep.engine.feeds import Feed
 from hjdist._sweep.engine.plan import plan
 from hjdist._sweep.results.keeping import keep_trials
-from hjdist._sweep.results.summary import summarise
+from hjdist._sweep.results.summary import settle_draws, summarise
 from hjdist._sweep.store.earlier_formats import continued
 from hjdist._sweep.store.shards import family
 from hjdist._sweep.store.store import Store
@@ -103,10 +103,13 @@ def local_run(folder, keep=False, must_not_compute=False, **settings):
         if keep:
             keep_trials(store, inputs)
         store.admit(inputs)
-        jobs = plan(inputs, store.trials.covered)
-        assert not (must_not_compute and jobs)
-        compute_here(jobs, store)
-        summarise(store, inputs.campaign)
+
+        def complete(wanted):
+            jobs = plan(wanted, store.trials.covered)
+            assert not (must_not_compute and jobs)
+            compute_here(jobs, store)
+
+        summarise(store, settle_draws(inputs, store, complete, print))
     return hjdist.load(folder)
 
 

@@ -62,7 +62,7 @@ def part_done(folder, stored, **settings):
     store = Store(folder, print)
     store.admit(inputs)
     if stored:
-        compute_here(plan(inputs.with_draws(stored), store.trials.covered), store)
+        compute_here(plan(inputs.with_draws_of(inputs.campaign.with_draws(stored)), store.trials.covered), store)
     return folder
 
 

@@ -1,8 +1,10 @@
-# The probability that the rate is at most 1 bit/s/Hz, down to 1e-5. These 18 million trials take about two minutes.
+# The probability that the rate is at most 1 bit/s/Hz, down to 1e-5. The rarer it is, the more draws a point gets.
 name: outage
 model: beamforming.py:outage
 schemes: [one-antenna, selection, matched]
-draws: 1000000
+draws: 1000
+target_events: 100
+max_draws: 1000000
 figure: outage-probability
 outage_rates: [1]
 sweep:

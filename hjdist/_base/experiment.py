@@ -42,7 +42,8 @@ class Setup(Protocol):
     def data_files(self) -> tuple[str, ...]: ...
 
     @property
-    def target_interval(self) -> float | None: ...
+    def target(self) -> str | None:
+        """The name of the setting that may add draws, if there is one."""
 
     @property
     def values(self) -> Mapping[str, Any]:
@@ -66,8 +67,8 @@ def idle_run_settings(setup: Setup, *, has_data: bool) -> list[str]:
     """The warnings that hold for every Experiment."""
     # A resolved campaign has the data's length there.
     chosen = "max_draws" in setup.explicit and (setup.defaulted or not has_data)
-    if chosen and setup.target_interval is None:
-        return ["'max_draws' does nothing here: it limits 'target_interval'. Set that too, or set 'draws'."]
+    if chosen and setup.target is None:
+        return ["'max_draws' does nothing here: it limits 'target_interval' and 'target_events'. Set one, or 'draws'."]
     return []
 
 

@@ -52,6 +52,7 @@ class Setting:
     aliases: tuple[str, ...] = ()
     former_defaults: tuple[Any, ...] = ()  # of earlier releases; a stored run keeps one unless told otherwise
     is_users: bool = False  # a parameter of a user's function
+    gives_way: bool = False  # a release let users' parameters have its name, so such a parameter takes its place
 
     @property
     def optional(self) -> bool:

@@ -43,9 +43,7 @@ def execute(args: argparse.Namespace) -> int:
         chosen(run.campaign.changed(changes), run.outline)  # refuses a wrong name before it is stored
         _warn_of_kept_labels(run.campaign.plot or {}, changes.get("plot") or {})
     stored, wanted = run.progress
-    may_grow = (
-        stored < wanted or run.campaign.target_interval is not None or is_locked(run.folder) or shards_in(run.folder)
-    )
+    may_grow = stored < wanted or run.campaign.target or is_locked(run.folder) or shards_in(run.folder)
     if run.partial and may_grow:
         run.campaign = run.campaign.changed(changes)
         files = publish(run)
@@ -78,10 +76,7 @@ def _rebuilt(run: "Results", changes: dict[str, Any]) -> tuple["Results", list[P
     with locked(run.folder):
         store = Store(run.folder, print)
         campaign = stored_campaign(run.folder, store.record, find_experiment).changed(changes)
-        # `target_interval` may have led to more draws than the campaign names.
-        summarise(
-            store, campaign if campaign.target_interval is None else campaign.changed({"draws": run.campaign.draws})
-        )
+        summarise(store, store.record.with_its_draws(campaign) if campaign.target else campaign)
         if changes:
             write_record(run.folder, store.record, campaign)
         rebuilt = open_results(run.folder)

@@ -11,6 +11,7 @@ from hjdist._sweep.campaign.campaign import Campaign
 from hjdist._sweep.campaign.load import read_campaign, read_settings
 from hjdist._sweep.campaign.parsing.entry import Overrides
 from hjdist._sweep.report.choices import check_plot
+from hjdist._sweep.results.targets import check_target
 
 if TYPE_CHECKING:
     from hjdist._sweep.results.run import Results
@@ -27,6 +28,7 @@ def find_experiment(model: str | None, declaration: Any = None) -> Experiment:
 def load_campaign(source: str | Path | Mapping[str, Any], overrides: Overrides = ()) -> Campaign:
     campaign = read_campaign(source, overrides, find_experiment)
     check_plot(campaign)
+    check_target(campaign)
     return campaign
 
 

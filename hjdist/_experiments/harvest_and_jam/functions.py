@@ -28,12 +28,12 @@ from hjdist._radio.model.channels import Channels, check_values, eve_axes, remem
 from hjdist._radio.model.scenario import Scenario, antennas_at_helper
 from hjdist._radio.schemes.catalogue import SCHEMES
 from hjdist._radio.schemes.own import own_scheme, scheme_parameters
-from hjdist._sweep.campaign.campaign import RUN_SETTINGS
+from hjdist._sweep.campaign.campaign import RESERVED_SETTINGS
 from hjdist._sweep.campaign.parsing.names import SettingTable
 
 # {"schemes": {label: parameters}, "channels": {label: parameters}}, as `declared_parameters` gives them.
 Declaration = Mapping[str, Mapping[str, Mapping[str, Any]]]
-_OUR_SETTINGS = SettingTable({**RUN_SETTINGS, **SETTINGS})
+_OUR_SETTINGS = SettingTable({**RESERVED_SETTINGS, **SETTINGS})
 _FILE_KEYS = ("sweep", "format_version")
 
 

@@ -313,13 +313,10 @@ class ChannelSampler:
 
     def _read_designs(self, entry: str, numbering: Numbering) -> tuple[Array, Array]:
         setup, label = self._setup, scheme_label(entry)
-        if (
-            any(len(values) > 1 for name, values in setup.sweep.items() if not self._is_parameter(name))
-            or setup.target_interval is not None
-        ):
+        if any(len(values) > 1 for name, values in setup.sweep.items() if not self._is_parameter(name)) or setup.target:
             raise HjdistError(
                 f"{label} holds designs for fixed draws at one point, so it cannot join a sweep or "
-                "'target_interval'. Fix the swept settings with --set, or write the scheme as a Python function."
+                "a target for the draws. Fix the swept settings with --set, or write the scheme as a Python function."
             )
         if numbering.protocol == "fixed-actual":
             raise HjdistError(f"{label} holds one design a draw. Set 'error_protocol' to fixed-estimate.")

@@ -14,7 +14,7 @@ from hjdist._base.settings import Role, folded
 from hjdist._base.user_code import UserFunction, data_copies, share_data, stored_function
 from hjdist._experiments.harvest_and_jam.settings import SETTINGS as RADIO_SETTINGS
 from hjdist._experiments.own_model.trials import Trials, model_outline, takes_batches
-from hjdist._sweep.campaign.campaign import RUN_SETTINGS
+from hjdist._sweep.campaign.campaign import RESERVED_SETTINGS, RUN_SETTINGS
 from hjdist._sweep.campaign.parsing.names import SettingTable
 from hjdist._sweep.results.aggregate import TAKEN_NAMES
 
@@ -38,7 +38,7 @@ class OwnModel:
         with code.loaded() as trial:
             parameters = declared_parameters(trial, code.label, ("scheme", "rng"))
         for name in parameters:
-            if SettingTable(RUN_SETTINGS).knows(name) or folded(name) in ("sweep", "formatversion"):
+            if SettingTable(RESERVED_SETTINGS).knows(name) or folded(name) in ("sweep", "formatversion"):
                 raise HjdistError(f"the parameter '{name}' of {code.label} is a setting of every campaign. Rename it.")
         return cls(code.label, parameters, code)
 

@@ -2,6 +2,7 @@
 
 import dataclasses
 import itertools
+import json
 import math
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
@@ -17,6 +18,7 @@ from hjdist._sweep.campaign.parsing.names import SettingTable
 
 MAX_DRAWS = 10**9
 _LARGEST = 1e300
+_TARGETS = ("target_interval", "target_events")
 
 
 def _find_nothing(model: str | None, declaration: Any = None) -> Experiment:
@@ -80,8 +82,22 @@ class Campaign:
         low=1 / _LARGEST,
         high=_LARGEST,
     )
+    target_events: int | None = setting(
+        None,
+        "keep doubling each point's draws until every scheme has seen the event, such as an outage, this often",
+        Role.SELECTION,
+        "integer",
+        low=1,
+        high=MAX_DRAWS,
+        gives_way=True,
+    )
     max_draws: int = setting(
-        100_000, "the most draws that target_interval may ask for", Role.SELECTION, "integer", low=1, high=MAX_DRAWS
+        100_000,
+        "the most draws that target_interval or target_events may ask for",
+        Role.SELECTION,
+        "integer",
+        low=1,
+        high=MAX_DRAWS,
     )
     figure: str = setting(
         "auto",
@@ -107,6 +123,8 @@ class Campaign:
     find: FindExperiment = field(default=_find_nothing, compare=False, repr=False)
     values: Mapping[str, Any]  # the Experiment's own settings that are not swept
     sweep: Mapping[str, tuple[Any, ...]]  # the first setting is the figures' x axis
+    # By `draws_key`, the draws of the points at which `target_events` has led to more than `draws`.
+    point_draws: Mapping[str, int] = field(default_factory=dict)
     explicit: frozenset[str] = field(default=frozenset(), compare=False)
     defaulted: frozenset[str] = field(default=frozenset(), compare=False)
 
@@ -125,7 +143,28 @@ class Campaign:
 
     def draws_at(self, point: Point) -> int:
         """The draws behind this point of the curves."""
-        return self.draws
+        return self.point_draws.get(self.draws_key(point), self.draws) if self.point_draws else self.draws
+
+    def draws_key(self, point: Point) -> str:
+        """Points that share a scheme's trials, since it ignores a swept setting, also share their number of draws."""
+        ignored = {name for scheme in self.outlines.values() for name in scheme.ignores}
+        return json.dumps({name: point[name] for name in self.sweep if name not in ignored}, sort_keys=True)
+
+    @property
+    def most_draws(self) -> int:
+        return max(self.point_draws.values(), default=self.draws)
+
+    @property
+    def target(self) -> str | None:
+        """The name of the setting that may add draws, if there is one."""
+        return next((name for name in _TARGETS if getattr(self, name) is not None), None)
+
+    def with_draws(self, draws: int, point_draws: Mapping[str, int] | None = None) -> "Campaign":
+        return dataclasses.replace(self, draws=draws, point_draws=point_draws or {})
+
+    def at_its_largest(self) -> "Campaign":
+        """With all the draws that its target may ask for."""
+        return self.with_draws(self.max_draws) if self.target else self
 
     def series(self) -> Iterator[tuple[Point, SchemeOutline]]:
         """Each point with each scheme: the trials behind one point of one curve."""
@@ -140,21 +179,31 @@ class Campaign:
 
     def settings(self) -> dict[str, Any]:
         """Every setting that is not swept, in one flat mapping."""
-        return {name: getattr(self, name) for name in RUN_SETTINGS} | dict(self.values)
+        return {name: getattr(self, name) for name in run_settings(self.experiment)} | dict(self.values)
 
     def changed(self, changes: Mapping[str, Any]) -> "Campaign":
         """The campaign with other values for settings that are not swept."""
-        own = {name: value for name, value in changes.items() if name in RUN_SETTINGS}
+        own = {name: changes[name] for name in run_settings(self.experiment) if name in changes}
         values = {name: changes.get(name, value) for name, value in self.values.items()}
         return dataclasses.replace(self, **own, values=values)
 
 
 RUN_SETTINGS = settings_of(Campaign)
+# Those whose names a user's parameter cannot have.
+RESERVED_SETTINGS = {name: each for name, each in RUN_SETTINGS.items() if not each.gives_way}
+_GIVING_WAY = SettingTable({name: each for name, each in RUN_SETTINGS.items() if each.gives_way})
+
+
+def run_settings(experiment: Experiment) -> dict[str, Setting]:
+    """The settings of every campaign, but for those that have given way to a user's parameter."""
+    parameters = [name for name, each in experiment.settings.items() if each.is_users]
+    taken = {_GIVING_WAY.name_of(name, ()) for name in parameters if _GIVING_WAY.knows(name)}
+    return {name: each for name, each in RUN_SETTINGS.items() if name not in taken}
 
 
 def setting_table(experiment: Experiment) -> SettingTable:
     """The settings that every campaign has, and then those of this Experiment."""
-    settings: dict[str, Setting] = {**RUN_SETTINGS, **experiment.settings}
+    settings: dict[str, Setting] = {**run_settings(experiment), **experiment.settings}
     settings["schemes"] = dataclasses.replace(settings["schemes"], default=experiment.default_schemes)
     if metric := experiment.threshold_metric:
         for name in ("outage_rates", "target_interval"):
@@ -170,9 +219,8 @@ def build_campaign(
     sweep = dict(sweep or {})
     complete = {name: fixed.get(name, each.default) for name, each in setting_table(experiment).items()}
     values = {name: complete[name] for name in experiment.settings if name not in sweep}
-    return Campaign(
-        **{name: complete[name] for name in RUN_SETTINGS}, experiment=experiment, values=values, sweep=sweep
-    )
+    own = {name: complete[name] for name in run_settings(experiment)}
+    return Campaign(**own, experiment=experiment, values=values, sweep=sweep)
 
 
 def check_campaign(campaign: Campaign) -> None:
@@ -185,7 +233,9 @@ def check_campaign(campaign: Campaign) -> None:
         if math.inf in values or -math.inf in values:
             raise HjdistError(f"the sweep of '{name}' has an infinite value, which no axis can show. Use a large one.")
     campaign.experiment.check(campaign)
-    if campaign.target_interval is not None and campaign.max_draws < campaign.draws:
+    if all(getattr(campaign, name) is not None for name in _TARGETS):
+        raise HjdistError("'target_events' and 'target_interval' both decide when to stop drawing. Leave one out.")
+    if campaign.target and campaign.max_draws < campaign.draws:
         raise HjdistError(
-            f"'target_interval' needs 'max_draws' ({campaign.max_draws}) to be at least 'draws' ({campaign.draws})."
+            f"'{campaign.target}' needs 'max_draws' ({campaign.max_draws}) to be at least 'draws' ({campaign.draws})."
         )

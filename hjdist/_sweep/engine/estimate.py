@@ -80,10 +80,9 @@ def estimate(campaign: Campaign, folder: Path, workers: int | None, shard: Shard
         f"on {workers}, plus some 20 s for Ray, figures and MLflow",
         f"Disk:   about {disk / 1e6:,.1f} MB of trials and cells",
     ]
-    if campaign.target_interval is not None:
-        lines.append(
-            f"target_interval may multiply these by up to {inputs.campaign.max_draws / inputs.campaign.draws:,.0f}."
-        )
+    if campaign.target:
+        most = inputs.campaign.max_draws / inputs.campaign.draws
+        lines.append(f"{campaign.target} may multiply these by up to {most:,.0f}.")
     return "\n".join(lines)
 
 

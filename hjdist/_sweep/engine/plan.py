@@ -47,14 +47,14 @@ def plan(inputs: Inputs, covered: Callable[[Key], spans.Spans], shard: Shard | N
 
 def each_job(inputs: Inputs, covered: Callable[[Key], spans.Spans], shard: Shard | None) -> Iterator[Job]:
     campaign, (index, count) = inputs.campaign, shard or (0, 1)
-    shares = {}
-    for labels in inputs.sampler.groups:
-        total = campaign.draws * campaign.outlines[labels[0]].numbering.cases_per_draw
-        shares[labels] = total * index // count, total * (index + 1) // count
+    groups = inputs.sampler.groups
     for point in campaign.points():
         whole_place = point_key(point)
-        for labels, share in shares.items():
+        draws = campaign.draws_at(point)
+        for labels in groups:
             scheme, own_point, place = campaign.outlines[labels[0]], point, whole_place
+            total = draws * scheme.numbering.cases_per_draw
+            share = total * index // count, total * (index + 1) // count
             if scheme.ignores:
                 if not campaign.is_first(point, scheme):
                     continue

@@ -148,19 +148,6 @@ def whole_units(values: Array, present: Array) -> Array:
     return whole[:0] if len(whole) == 1 and whole.size > 1 else whole
 
 
-def widest_interval(trials: Parts, campaign: Campaign) -> float:
-    """The widest 95% interval of the headline's or the outcome's mean. It is infinite where the draws support none."""
-    outline, widths = find_outline(trials, campaign), []
-    for point, scheme in campaign.stored_series():
-        draws = campaign.draws_at(point)
-        for name in {outline.headline, outline.outcome} & set(outline.by_scheme[scheme.label]):
-            values = counted_values(trials, outline, point, scheme, draws, name, partial=False)
-            mean = Sample(values).mean(outline.metrics[name])
-            if not np.isnan(mean.value):
-                widths.append(mean.high - mean.low if draws > 1 and mean.supported else np.inf)
-    return max(widths, default=0.0)
-
-
 def summary_tables(
     trials: Parts, campaign: Campaign, outline: Outline, *, partial: bool = False
 ) -> dict[str, pa.Table]:

@@ -164,7 +164,7 @@ def _have_the_same_data(first: Results, second: Results) -> bool:
     digests = first.record.data_digest, second.record.data_digest
     if digests[0] == digests[1] or None in digests:
         return digests[0] == digests[1]
-    draws = min(first.campaign.draws, second.campaign.draws)
+    draws = min(first.campaign.most_draws, second.campaign.most_draws)
     return first.data_digest(draws) == second.data_digest(draws)
 
 

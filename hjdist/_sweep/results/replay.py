@@ -14,8 +14,8 @@ from hjdist._sweep.store.record import read_record
 
 def stored_inputs(folder: Path, find: FindExperiment) -> Inputs:
     """A run's campaign, with the copies of its files that the folder keeps."""
-    draws = current_campaign(folder, read_record(folder), find).draws
-    return read_inputs(read_campaign(folder, (), find)).with_draws(draws)
+    current = current_campaign(folder, read_record(folder), find)
+    return read_inputs(read_campaign(folder, (), find)).with_draws_of(current)
 
 
 def trial_task(inputs: Inputs, point: Point, label: str, draw: int, error_sample: int) -> Task:

@@ -119,7 +119,5 @@ class Results:
 
 
 def current_campaign(folder: Path, record: Record, find: FindExperiment) -> Campaign:
-    """The stored campaign, with the draws that `target_interval` has led to so far."""
-    campaign = stored_campaign(folder, record, find)
-    raised = record.summary_draws if record.summary or campaign.target_interval is not None else None
-    return campaign.changed({"draws": raised or campaign.draws})
+    """The stored campaign, with the draws that its target has led to so far."""
+    return record.with_its_draws(stored_campaign(folder, record, find))

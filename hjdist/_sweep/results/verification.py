@@ -18,7 +18,7 @@ from hjdist._sweep.store.changes import cause_of_change
 from hjdist._sweep.store.inputs import Inputs
 from hjdist._sweep.store.part_format import DamagedPart, Key, read_group
 from hjdist._sweep.store.parts import Parts, rows_of
-from hjdist._sweep.store.record import read_record
+from hjdist._sweep.store.record import Record, read_record
 from hjdist._sweep.store.selection import describe_key, point_key, series_key
 from hjdist._sweep.store.shards import recorded_trials, shards_in, stored_parts
 from hjdist._sweep.store.store import Notify, Store
@@ -59,7 +59,7 @@ def verify(folder: Path, sample_size: int, find: FindExperiment) -> tuple[list[s
     checker = _Checker(inputs, trials)
     for parts in (trials, stored_parts(folder, [folder], find, "cells")):
         checker.problems += [str(DamagedPart(file)) for file in _damaged_files(parts)]
-    if not checker.problems and not _holds_just_the_trials(trials, read_record(folder).format_version):
+    if not checker.problems and not _holds_just_the_trials(trials, read_record(folder)):
         repair_command = command_line("verify", folder, "--repair")
         checker.problems.append(f"trials/ holds repeated or outdated rows. Run `{repair_command}`.")
     if shards_in(folder):
@@ -84,9 +84,10 @@ def verify(folder: Path, sample_size: int, find: FindExperiment) -> tuple[list[s
     return list(dict.fromkeys(checker.problems)), "\n".join([checker.verdict(), *notes])
 
 
-def _holds_just_the_trials(trials: Parts, format_version: int) -> bool:
+def _holds_just_the_trials(trials: Parts, record: Record) -> bool:
     """Formats 1 and 2 left there the trials of a wider campaign, as does a run that has yet to settle on its draws."""
-    return format_version < 3 or trials.selection.campaign.target_interval is not None or Arrangement(trials).is_met()
+    is_unsettled = trials.selection.campaign.target is not None and record.summary is None
+    return record.format_version < 3 or is_unsettled or Arrangement(trials).is_met()
 
 
 class _Checker:

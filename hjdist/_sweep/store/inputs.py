@@ -24,8 +24,8 @@ class Inputs:
     _data_lengths: set[int] = field(default_factory=set)  # draws may have been appended to the data
     _former_versions: dict[str, set[str]] = field(default_factory=dict)
 
-    def with_draws(self, draws: int) -> "Inputs":
-        return dataclasses.replace(self, campaign=self.campaign.changed({"draws": draws}))
+    def with_draws_of(self, other: Campaign) -> "Inputs":
+        return dataclasses.replace(self, campaign=self.campaign.with_draws(other.draws, other.point_draws))
 
     def gathered(self, folder: Path) -> Campaign:
         """Copy the campaign's files into `folder`/inputs, and return it with paths that are relative to `folder`."""

@@ -49,7 +49,13 @@ class Record:
     shard: list[int] | None = None  # I and N
     summary: str | None = None  # a digest of the trials and settings that the curves were made from
     summary_draws: int | None = None  # the draws in them, which `target_interval` may have raised
+    point_draws: dict[str, int] = field(default_factory=dict)  # those that `target_events` has raised, by point
     filled: dict[str, list[str]] = field(default_factory=dict)  # by label, the columns with numbers in those trials
+
+    def with_its_draws(self, campaign: Campaign) -> Campaign:
+        """The stored campaign, with the draws that its target has led to so far."""
+        raised = self.summary_draws if self.summary or campaign.target else None
+        return campaign.with_draws(raised or campaign.draws, self.point_draws if campaign.target_events else None)
 
 
 def software_versions() -> dict[str, str]:

@@ -65,5 +65,5 @@ def usable_trials(folder: Path, inputs: Inputs) -> Parts:
 
 
 def check_shardable(campaign: Campaign) -> None:
-    if campaign.target_interval is not None:
-        raise HjdistError("'target_interval' needs all draws in one place, so it cannot be sharded. Set 'draws'.")
+    if campaign.target:
+        raise HjdistError(f"'{campaign.target}' needs all draws in one place, so it cannot be sharded. Set 'draws'.")

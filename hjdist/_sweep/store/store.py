@@ -107,6 +107,7 @@ class Store:
         has_other_demands = as_json(self.trials.selection.demands) != record.demands
         if has_other_demands or dump_campaign(campaign).encode() != self._campaign_text():
             record.summary = record.summary_draws = None
+            record.point_draws = {}
         self._admitted = inputs
         self._write(inputs, campaign)
         self._warn_of_unrecorded_files()
@@ -138,7 +139,7 @@ class Store:
 
     def clean(self, campaign: Campaign) -> tuple[int, int]:
         """Delete what does not count for the stored campaign. Returns the number of trials, and of bytes."""
-        self.reopen(campaign if campaign.target_interval is None else campaign.changed({"draws": campaign.max_draws}))
+        self.reopen(self.record.with_its_draws(campaign) if self.record.summary else campaign.at_its_largest())
         self.tidy()
         trials = sum(group.rows for group in self.trials.all_groups(self.trials.superseded))
         size = _size_of(self.folder)
@@ -218,5 +219,4 @@ def _size_of(folder: Path) -> int:
 
 def _at_its_largest(inputs: Inputs) -> Inputs:
     """Until a campaign has settled on its draws, all that it may ask for stay where they are."""
-    campaign = inputs.campaign
-    return inputs if campaign.target_interval is None else inputs.with_draws(campaign.max_draws)
+    return inputs.with_draws_of(inputs.campaign.at_its_largest())

@@ -308,7 +308,7 @@ def test_a_script_that_pdflatex_lacks_is_named(run, tmp_path):
 @pytest.mark.parametrize("file", sorted((ROOT / "examples/paper").glob("*.yaml")), ids=lambda file: file.stem)
 def test_each_campaign_of_the_example_paper_makes_its_figure(tmp_path, file):
     kinds = {"convergence": "convergence", "trade-off": "trade-off", "cdf": "cdf", "outage": "outage-probability"}
-    campaign = load_campaign(file, {"draws": 12})
+    campaign = load_campaign(file, {"draws": 12, "target_events": None})
     run = opened(local_run(tmp_path, **campaign.settings(), sweep=campaign.sweep))
     view = View(run, chosen(run.campaign, run.outline))
     with paper_style():
