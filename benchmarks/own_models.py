@@ -1,11 +1,14 @@
 """Own models that take a batch: a rare event from very many draws, and hjdist's solver inside a model."""
 
 import math
+import statistics
+import time
 from collections.abc import Iterator
+from functools import partial
 from pathlib import Path
 
 import hjdist
-from benchmarks.measure import Row, duration, watched_command
+from benchmarks.measure import Row, best_seconds, duration, watched_command
 from benchmarks.release import python_in, unpacked
 
 _MODELS = """
@@ -74,3 +77,13 @@ def batch_rows(folder: Path) -> Iterator[Row]:
         f"one draw at a time now takes {duration(single)})"
     )
     yield Row(what, "100× the second release, one draw at a time", measured, released / batched >= 100)
+
+
+def single_solve_rows(folder: Path) -> Iterator[Row]:
+    """The whole call, with a setting to read. Some draws need more steps than others, so it times many."""
+    channels = hjdist.draw(200)
+    calls = [partial(hjdist.solve, channels[draw], ps_dbm=30.0) for draw in range(len(channels))]
+    seconds = best_seconds(*calls, repeats=10, clock=time.process_time)
+    mean = statistics.fmean(seconds)
+    measured = f"{duration(mean)} on average, and {duration(max(seconds))} for the slowest of {len(seconds)} draws"
+    yield Row("`hjdist.solve` of a single draw", "1 ms", measured, mean < 1e-3)

@@ -29,6 +29,7 @@ PARTS: dict[str, Callable[[Path], Iterator[Row]]] = {
     "networks": networks.network_rows,
     "rare-events": own_models.rare_event_rows,
     "batches": own_models.batch_rows,
+    "single-solve": own_models.single_solve_rows,
     "grid": sweeps.grid_rows,
     "efficiency": sweeps.efficiency_rows,
     "dry-run": sweeps.dry_run_rows,

@@ -9,6 +9,7 @@ import unicodedata
 from collections.abc import Mapping
 from dataclasses import dataclass
 from enum import StrEnum
+from functools import cache, lru_cache
 from typing import Any, Literal
 
 from hjdist._base.errors import HjdistError, shortened, suggestion
@@ -135,6 +136,7 @@ class Setting:
         return int(number)
 
 
+@lru_cache(maxsize=4096)
 def folded(name: str) -> str:
     """The name without its letter case, separators and TeX marks, so that `N_t` is `nt`."""
     return re.sub(r"[\s_\-‐-―−^{}$\\]", "", unicodedata.normalize("NFKC", name).casefold())
@@ -145,6 +147,7 @@ def setting(default: Any, doc: str, role: Role, kind: Kind = "number", **details
     return dataclasses.field(default=default, metadata={"doc": doc, "role": role, "kind": kind, **details})
 
 
+@cache
 def settings_of(group: Any) -> Mapping[str, Setting]:
     """The settings that a dataclass declares, by name."""
     declared = (field for field in dataclasses.fields(group) if field.metadata)
@@ -153,5 +156,7 @@ def settings_of(group: Any) -> Mapping[str, Setting]:
 
 def check_settings(group: Any) -> None:
     """Validate a frozen dataclass's settings, and store each in its canonical type."""
-    for name, declared in settings_of(group).items():
-        object.__setattr__(group, name, declared.checked(getattr(group, name)))
+    for name, declared in settings_of(type(group)).items():
+        value = getattr(group, name)
+        if value is not declared.default:
+            object.__setattr__(group, name, declared.checked(value))

@@ -16,6 +16,8 @@ from hjdist._sweep.results.targets import check_target
 if TYPE_CHECKING:
     from hjdist._sweep.results.run import Results
 
+_BUILT_IN = HarvestAndJam()  # kept, so that each `hjdist.solve` finds its table of settings ready
+
 
 def find_experiment(model: str | None, declaration: Any = None) -> Experiment:
     if model is None:
@@ -34,7 +36,7 @@ def load_campaign(source: str | Path | Mapping[str, Any], overrides: Overrides =
 
 def load_settings(overrides: Overrides, allowed: Collection[str], declaration: Any = None) -> dict[str, Any]:
     """Settings of harvest-and-jam, outside a campaign."""
-    return read_settings(overrides, HarvestAndJam(declaration), allowed)
+    return read_settings(overrides, HarvestAndJam(declaration) if declaration else _BUILT_IN, allowed)
 
 
 def open_results(folder: str | Path) -> "Results":

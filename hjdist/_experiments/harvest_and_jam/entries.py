@@ -1,6 +1,7 @@
 """The entries of `schemes`: built-in names, `file.py:function`, design files and installed schemes."""
 
 from difflib import get_close_matches
+from functools import cache
 from pathlib import Path
 
 from hjdist._base.errors import HjdistError, shortened, suggestion
@@ -30,6 +31,7 @@ def is_design_file(entry: str) -> bool:
     return entry.lower().endswith((".npz", ".mat"))
 
 
+@cache
 def _built_in_spellings() -> dict[str, str]:
     return {
         folded(spelling): name

@@ -22,6 +22,7 @@ from hjdist._radio.schemes.planes import Jamming, Planes, Reduction, assemble, e
 _LOWEST_PRICE = 1e-26
 _COARSE, _FINE = 12, 28  # bisections, which leave μ known to 1.5% and then to 5e-11
 _SECANT_STEPS = 4
+_LOOK_AHEAD = 6  # bisections of a lone draw that one evaluation decides
 _NO_CAP = 1e40
 _TINY = 1e-300
 
@@ -52,10 +53,29 @@ def solve_closed_form(
 
 def _bisect(dual: "_Dual", low: Array, width: float, steps: int) -> tuple[Array, float]:
     """Narrow the bracket [low, low·width] of the best price."""
+    if len(low) == 1:
+        return _bisect_one_draw(dual, low, width, steps)
     for _ in range(steps):
         width **= 0.5
         middle = low * width
         low = np.where(dual.at(middle).too_low, middle, low)
+    return low, width
+
+
+def _bisect_one_draw(dual: "_Dual", low: Array, width: float, steps: int) -> tuple[Array, float]:
+    """The same to the last bit. NumPy takes as long for one price as for dozens, so it tries all that lie ahead."""
+    for done in range(0, steps, _LOOK_AHEAD):
+        ahead = min(_LOOK_AHEAD, steps - done)
+        prices = low  # bit i of an index says whether step i went up
+        for _ in range(ahead):
+            width **= 0.5
+            prices = np.concatenate([prices, prices * width])
+        too_low = dual.at(prices).too_low
+        index = 0
+        for step in range(ahead):
+            if too_low[index + 2**step]:
+                index += 2**step
+        low = prices[index : index + 1]
     return low, width
 
 
@@ -93,14 +113,16 @@ class _Jammers:
         self._half_eve = np.ascontiguousarray((planes.eve_along**2 + planes.eve_across**2).T / 2)
         self._determinant = np.ascontiguousarray(((planes.bob * planes.eve_across) ** 2).T + _TINY / _LOWEST_PRICE)
         self._half_determinant = self._determinant / 2
-        self._scratch = tuple(np.empty_like(self._half_bob) for _ in range(4))
+        self._scratch: dict[int, tuple[Array, ...]] = {}  # by the number of prices
 
     def worth(self, price: Array) -> tuple[Array, Array]:
         """e(μ), without cancellation, and its slope, which is the jamming that reaches Eve.
 
         Most of the search's time is spent here, so it works in place. The next call overwrites both results.
         """
-        half_trace, value, root, larger = self._scratch
+        if len(price) not in self._scratch:
+            self._scratch[len(price)] = tuple(np.empty((len(self._half_bob), len(price))) for _ in range(4))
+        half_trace, value, root, larger = self._scratch[len(price)]
         np.multiply(price, self._half_eve, out=half_trace)
         half_trace -= self._half_bob
         np.multiply(price, self._determinant, out=value)
@@ -133,6 +155,7 @@ class _Dual:
             self.fixed_cap = np.where(room > 0, quotient(gamma_e, room), _NO_CAP)
 
     def at(self, price: Array) -> _State:
+        """`price` has one entry for each draw, or any number for a lone draw."""
         if self.helpers:
             worth, jamming = self.helpers.worth(price)
             phi, floor = 1 - price - row_sum(worth), 1 + row_sum(jamming)

@@ -6,7 +6,7 @@ import json
 import math
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import Any
 
 from hjdist._base.errors import HjdistError
@@ -201,6 +201,7 @@ def run_settings(experiment: Experiment) -> dict[str, Setting]:
     return {name: each for name, each in RUN_SETTINGS.items() if name not in taken}
 
 
+@lru_cache(maxsize=8)
 def setting_table(experiment: Experiment) -> SettingTable:
     """The settings that every campaign has, and then those of this Experiment."""
     settings: dict[str, Setting] = {**run_settings(experiment), **experiment.settings}

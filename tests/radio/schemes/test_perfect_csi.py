@@ -184,3 +184,15 @@ def test_a_failed_solve_is_a_failure_and_never_a_zero(monkeypatch):
 def test_a_scheme_that_needs_more_antennas_says_so(scheme):
     with pytest.raises(hjdist.HjdistError, match="needs at least 2 antennas"):
         hjdist.solve(hjdist.draw(1, antennas=1), scheme)
+
+
+@pytest.mark.parametrize("cap", [None, 0.5])
+@pytest.mark.parametrize(
+    ("scheme", "antennas", "helpers"), [("optimal", 3, 5), ("optimal", 1, 2), ("optimal", 2, 0), ("isotropic", 3, 5)]
+)
+def test_a_lone_draw_gets_the_design_that_it_has_in_a_batch(scheme, antennas, helpers, cap):
+    channels = hjdist.draw(25, antennas=antennas, helpers=helpers)
+    batch = hjdist.solve(channels, scheme, gamma_e=cap)
+    alone = [hjdist.solve(channels[draw], scheme, gamma_e=cap) for draw in range(len(channels))]
+    for name in ("rate", "bound", "W"):
+        np.testing.assert_array_equal(np.concatenate([getattr(each, name) for each in alone]), getattr(batch, name))
