@@ -16,7 +16,15 @@ from hjdist._base.experiment import Point
 from hjdist._base.outline import FEASIBLE
 from hjdist._sweep.report.charts import main_chart
 from hjdist._sweep.report.layout import DECIBELS
-from hjdist._sweep.report.text import plain_name, plain_value, printable, spelled_names, spelled_words, unclashing
+from hjdist._sweep.report.text import (
+    mistakable_names,
+    plain_name,
+    plain_value,
+    printable,
+    spelled_names,
+    unclashing,
+    words_in,
+)
 from hjdist._sweep.report.view import Grouped, View
 from hjdist._version import FORMAT_VERSION
 
@@ -93,8 +101,9 @@ class _Names:
     """
 
     def __init__(self, view: View, *, spelled: bool) -> None:
-        self.schemes = _scheme_names(view.schemes, spelled_names(view.schemes) if spelled else {})
-        self._words = {name: spelled_words(values) if spelled else {} for name, values in view.campaign.sweep.items()}
+        spell = spelled_names if spelled else mistakable_names
+        self.schemes = _scheme_names(view.schemes, spell(view.schemes))
+        self._words = {name: spell(words_in(values)) for name, values in view.campaign.sweep.items()}
 
     def of(self, quantity: str, scheme: str, point: Point) -> str:
         values = {name: self._words.get(name, {}).get(value) or plain_value(value) for name, value in point.items()}
@@ -240,7 +249,8 @@ def _scheme_names(schemes: Sequence[str], spelled: Mapping[str, str]) -> dict[st
     """
     names: dict[str, str] = {}
     taken: set[str] = set()
-    plain = {scheme: plain_name(scheme) or "scheme" for scheme in schemes}
+    mistakable = mistakable_names(schemes)
+    plain = {scheme: plain_name(scheme) or "scheme" for scheme in schemes if scheme not in mistakable}
     for scheme, name in (*plain.items(), *spelled.items()):
         while name in taken or name.endswith(("_low", "_high", "_failed", "_supported")):
             name += f"_{schemes.index(scheme) + 1}"

@@ -186,8 +186,9 @@ def _caption(view: View, chart: Chart, schemes: list[str], body: str) -> str:
     what = escaped(capitalised(y_words(view, chart)))
     if chart.kind == "mean" and chart.quantity in view.choices.labels:
         what = _named(view, chart.quantity)
+    what = with_unit(what, escaped(y_unit(view, chart)))
     sentences = [
-        f"{escaped(view.campaign.name)}: {with_unit(what, escaped(y_unit(view, chart)))}, from {escaped(view.sample_text)}.",
+        f"{escaped(view.campaign.name)}: {what}, from {escaped(view.sample_text)}.",
         escaped(view.run.partial_note),
         *map(escaped, view.notes([chart.quantity], schemes)),
         *(meaning for sign, meaning in _MEANINGS.items() if sign in body),

@@ -92,9 +92,14 @@ def spelled_names(texts: Sequence[str]) -> dict[str, str]:
     return names
 
 
-def spelled_words(values: Sequence[Any]) -> dict[Any, str]:
-    """The same for a swept setting's values. Those of numbers and of tables of numbers keep their signs anyway."""
-    return spelled_names([value for value in values if isinstance(value, str) and not read_pairs(value)])
+def mistakable_names(texts: Sequence[str]) -> dict[str, str]:
+    """Of the spelled names, those that must replace the plain one: beside `ZF`, `ZF-` cannot be called ZF."""
+    return {text: name for text, name in spelled_names(texts).items() if plain_name(text) in texts}
+
+
+def words_in(values: Sequence[Any]) -> list[str]:
+    """Of a swept setting's values. Numbers and tables of numbers keep their signs anyway."""
+    return [value for value in values if isinstance(value, str) and not read_pairs(value)]
 
 
 def _symbol_name(symbol: str) -> str:

@@ -70,10 +70,9 @@ def _intervals(trials: Parts, campaign: Campaign) -> Iterator[_Interval]:
             of = f"{name} of {describe_key(series_key(point, scheme))}"
             if draws > 1 and mean.supported:
                 width = mean.high - mean.low
-                # The exact interval of a rare event narrows faster than the root of the draws.
-                variance = (
-                    mean.value * (1 - mean.value) if metric.is_yes_no else draws * (width / _STANDARD_ERRORS) ** 2
-                )
+                variance = draws * (width / _STANDARD_ERRORS) ** 2
+                if metric.is_yes_no:  # the exact interval of a rare event narrows faster than the root of the draws
+                    variance = mean.value * (1 - mean.value)
                 yield _Interval(of, width, variance)
             elif not np.isnan(mean.value):
                 yield _Interval(of, math.inf, 0.0)

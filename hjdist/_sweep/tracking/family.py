@@ -16,6 +16,7 @@ from hjdist._sweep.report.charts import main_chart
 from hjdist._sweep.report.choices import number_choices
 from hjdist._sweep.report.layout import DECIBELS
 from hjdist._sweep.report.text import (
+    mistakable_names,
     plain_name,
     plain_value,
     point_text,
@@ -146,9 +147,10 @@ def _headlines(view: View, totals: list[dict[str, Any]]) -> list[tuple[str, floa
         singles["failed", row["scheme"]] = singles.get(("failed", row["scheme"]), 0.0) + row["failed"]
 
     named: dict[str, float] = {}
-    spelled = spelled_names(view.schemes)
+    mistakable = mistakable_names(view.schemes)
+    plain = {scheme: plain_name(scheme) for scheme in view.schemes if scheme not in mistakable}
     # A name that has lost its sign stays, since users' charts may rely on it.
-    for names in ({scheme: plain_name(scheme) for scheme in view.schemes}, spelled):
+    for names in (plain, spelled_names(view.schemes)):
         for (stem, scheme), value in singles.items():
             if scheme in names:
                 name = f"{stem}_{names[scheme][-100:] or 'scheme'}"

@@ -226,6 +226,33 @@ def test_the_exports_have_the_series_the_figure_and_the_signs(run, tmp_path):
     assert loadmat(export_mat(figure, tmp_path)[0])["history_series"][1, 0, 0].tolist() == series
 
 
+def test_signs_survive_from_the_campaign_file_to_every_output(tmp_path, capsys):
+    (tmp_path / "m.py").write_text("def trial(scheme, rng): return {'x': {'ZF+': 1, 'ZF-': 2, 'ZF': 3}[scheme]}")
+    (tmp_path / "c.yaml").write_text("model: m.py:trial\nschemes: [ZF-, ZF+, ZF]\nplot: {markers: {ZF-: s, ZF+: x}}")
+    assert load_campaign(tmp_path / "c.yaml", ["schemes=ZF+,ZF-"]).schemes == ("ZF+", "ZF-")
+    run = local_run(tmp_path / "run", **load_campaign(tmp_path / "c.yaml", {"draws": 3}).settings())
+    folder = run.folder
+    for kind in ("csv", "mat", "tex"):
+        assert main(["export", str(folder), "--format", kind]) == 0
+    curves = read_csv(folder / "export/curves.csv")
+    assert [curves[name].tolist() for name in ("x_ZF_minus", "x_ZF_plus", "x_ZF")] == [[2], [1], [3]]
+    arrays = loadmat(folder / "export/results.mat", simplify_cells=True)
+    assert dict(zip(map(str.strip, arrays["scheme"]), arrays["x"], strict=True)) == {"ZF-": 2, "ZF+": 1, "ZF": 3}
+    assert r"ZF- & ZF+ & ZF \\" in (folder / "export/table.tex").read_text()
+    headlines = {name: value for name, value, _ in family(View(opened(run)))[0].metrics}
+    assert [headlines[name] for name in ("x_ZF_minus", "x_ZF_plus", "x_ZF")] == [2, 1, 3]
+    differences = hjdist.compare(run, baseline="ZF").to_pylist()
+    assert {row["scheme"]: row["difference"] for row in differences} == {"ZF-": -1, "ZF+": -2}
+    lines = hjdist.plot(run, figure="mean").get_legend_handles_labels()
+    assert lines[1] == ["ZF-", "ZF+", "ZF"]
+
+
+def test_a_swept_word_keeps_its_column_beside_one_that_differs_by_a_sign(tmp_path):
+    run = model_run(tmp_path, "def trial(scheme, rng, n=1, law='a'): return {'x': len(law)}", n=[1, 2], law=["a+", "a"])
+    curves = read_csv(export_csv(View(opened(run)), tmp_path)[0])
+    assert [curves[f"x_default_law_{name}"][0] for name in ("a_plus", "a")] == [2, 1]
+
+
 @pytest.mark.parametrize(
     ("names", "spelled"),
     [

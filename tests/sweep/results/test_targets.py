@@ -1,4 +1,4 @@
-"""`target_events` and `target_interval`: how many draws each point gets, and what the run's other commands make of it."""
+"""`target_events` and `target_interval`: how many draws each point gets, and what the other commands make of it."""
 
 import math
 
