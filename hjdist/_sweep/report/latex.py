@@ -9,10 +9,19 @@ import numpy as np
 
 from hjdist._base.atomic import write_text
 from hjdist._base.errors import warn
+from hjdist._base.experiment import Point
 from hjdist._sweep.report.charts import Chart, Curve, table_chart
 from hjdist._sweep.report.export import file_for
 from hjdist._sweep.report.labels import shown_unit, with_unit, y_unit, y_words
-from hjdist._sweep.report.text import capitalised, number, percent, printable, probability_text, value_text
+from hjdist._sweep.report.text import (
+    capitalised,
+    interval_ends,
+    number,
+    percent,
+    printable,
+    probability_text,
+    value_text,
+)
 from hjdist._sweep.report.view import View
 
 _ESCAPES = {
@@ -43,6 +52,7 @@ _MATHS |= {letter: "\\" + unicodedata.name(letter).split()[-1].lower() for lette
     letter: "\\" + unicodedata.name(letter).split()[-1].title() for letter in "ΓΔΘΞΠΣΥΦΨΩ"
 }
 _FORMULA = re.compile(r"((?<!\\)\$.+?(?<!\\)\$)")
+_LONG_HEADING = 12  # characters
 _MEANINGS = {
     r"\pm": r"The value after $\pm$ reaches the far end of the 95\% interval.",
     r"\scriptsize": r"Under each value is its exact 95\% interval.",
@@ -95,16 +105,22 @@ def _named(view: View, name: str) -> str:
 
 def _table(view: View, chart: Chart) -> str:
     schemes = list(dict.fromkeys(curve.scheme for curve in chart.all_curves))
-    settings = [*chart.all_panels[0].point, *filter(None, [view.axis])]
+    first = chart.all_panels[0].point
+    # What all rows share goes into the caption, which leaves the table narrower.
+    shared = {
+        name: value for name, value in first.items() if all(each.point[name] == value for each in chart.all_panels)
+    }
+    varied = [name for name in first if name not in shared]
+    settings = [*varied, *filter(None, [view.axis])]
     marks = [view.campaign.outlines[scheme].mark for scheme in schemes]
-    header = [_heading(view, chart, name) for name in settings]
+    header = [_narrowed(_heading(view, chart, name)) for name in settings]
     header += [with_unit(_named(view, scheme), mark) for scheme, mark in zip(schemes, marks, strict=True)]
     body = []
     for panel in chart.all_panels:
         body.append(r"\midrule")
         curves = {curve.scheme: curve for curve in panel.curves}
         for at, x in enumerate(view.xs or [None]):
-            cells = [_value(view, name, value) * (at == 0) for name, value in panel.point.items()]
+            cells = [_value(view, name, panel.point[name]) * (at == 0) for name in varied]
             cells += [_value(view, view.axis, x)] if view.axis else []
             body.append(_row(cells + [_cell(chart, curves[name], at) if name in curves else "--" for name in schemes]))
     lines = [
@@ -113,7 +129,7 @@ def _table(view: View, chart: Chart) -> str:
         r"\centering",
         r"\footnotesize",
         r"\setlength{\tabcolsep}{4pt}",
-        rf"\caption{{{_caption(view, chart, schemes, ''.join(body))}}}",
+        rf"\caption{{{_caption(view, chart, schemes, shared, ''.join(body))}}}",
         rf"\begin{{tabular}}{{@{{}}{'r' * len(settings)}{'c' * len(schemes)}@{{}}}}",
         r"\toprule",
         _row(header),
@@ -127,6 +143,21 @@ def _table(view: View, chart: Chart) -> str:
 
 def _row(cells: list[str]) -> str:
     return " & ".join(cells) + r" \\"
+
+
+def _stacked(upper: str, lower: str, aligned: str) -> str:
+    """Two lines in one cell, of which the top ("t") or the bottom ("b") one is level with the other cells."""
+    return rf"\begin{{tabular}}[{aligned}]{{@{{}}c@{{}}}}{upper}\\{lower}\end{{tabular}}"
+
+
+def _narrowed(heading: str) -> str:
+    """A long heading on two lines, broken at the space outside formulas that is nearest to its middle."""
+    outside = _FORMULA.sub(lambda formula: "x" * len(formula[0]), heading)
+    spaces = [at for at, character in enumerate(outside) if character == " "]
+    if len(heading) <= _LONG_HEADING or not spaces:
+        return heading
+    at = min(spaces, key=lambda at: abs(2 * at - len(heading)))
+    return _stacked(heading[:at], heading[at + 1 :], "b")
 
 
 def _heading(view: View, chart: Chart, name: str) -> str:
@@ -160,17 +191,23 @@ def _cell(chart: Chart, curve: Curve, at: int) -> str:
     if np.isnan(value):
         return "--" + marks
     if chart.is_probability and chart.yscale is None:
-        low, high = (_digits(f"{end:.2g}") for end in (low, high))
         if value == 0:
-            return f"$<{high}${marks}"
+            return f"$<{_digits(f'{high:.2g}')}${marks}"
         shown = f"${_digits(probability_text(value))}${marks}"
-        return rf"\begin{{tabular}}[t]{{@{{}}c@{{}}}}{shown}\\{{\scriptsize$[{low}, {high}]$}}\end{{tabular}}"
+        return _stacked(shown, rf"{{\scriptsize${_interval(low, high)}$}}", "t")
     reach = np.maximum(high - value, value - low)
     if not reach > 0:
         return f"${_digits(number(value))}${marks}"
     if np.isinf(reach):
         return rf"${_digits(number(value))} \pm \infty${marks}"
     return f"${_with_reach(value, reach)}${marks}"
+
+
+def _interval(low: float, high: float) -> str:
+    """Of a probability. Small ends share a power of ten."""
+    power = int(np.floor(np.log10(high))) if high < 0.01 else 0
+    ends = ", ".join(map(_digits, interval_ends(low / 10.0**power, high / 10.0**power)))
+    return rf"[{ends}]{{\times}}10^{{{power}}}" if power else f"[{ends}]"
 
 
 def _with_reach(value: float, reach: float) -> str:
@@ -182,13 +219,14 @@ def _with_reach(value: float, reach: float) -> str:
     return rf"({both}){{\times}}10^{{{power}}}" if power else both
 
 
-def _caption(view: View, chart: Chart, schemes: list[str], body: str) -> str:
+def _caption(view: View, chart: Chart, schemes: list[str], shared: Point, body: str) -> str:
     what = escaped(capitalised(y_words(view, chart)))
     if chart.kind == "mean" and chart.quantity in view.choices.labels:
         what = _named(view, chart.quantity)
     what = with_unit(what, escaped(y_unit(view, chart)))
     sentences = [
         f"{escaped(view.campaign.name)}: {what}, from {escaped(view.sample_text)}.",
+        *(f"{_heading(view, chart, name)}: {_value(view, name, value)}." for name, value in shared.items()),
         escaped(view.run.partial_note),
         *map(escaped, view.notes([chart.quantity], schemes)),
         *(meaning for sign, meaning in _MEANINGS.items() if sign in body),

@@ -19,6 +19,7 @@ from hjdist._sweep.report.choices import number_choices
 from hjdist._sweep.report.failures import causes
 from hjdist._sweep.report.labels import y_unit, y_words
 from hjdist._sweep.report.text import (
+    interval_ends,
     number,
     percent,
     point_text,
@@ -133,7 +134,8 @@ def _entry(chart: Chart, curve: Curve, at: int) -> str:
     value, low, high = (each[at] for each in (curve.y, curve.low, curve.high))
     failed = "!" * bool(curve.failed[at])
     if chart.is_probability and chart.yscale is None and not np.isnan(value):
-        return f"{failed}<{high:.2g}" if value == 0 else f"{failed}{probability_text(value)} ({low:.2g}–{high:.2g})"
+        low, high = interval_ends(low, high)
+        return f"{failed}<{high}" if value == 0 else f"{failed}{probability_text(value)} ({low}–{high})"
     reach = np.maximum(high - value, value - low)
     interval = f" ±{reach:{'.2f' if 0.005 <= reach < 1e4 else '.0e'}}" if reach > 0 else ""
     return failed + number(value) + ("†" if curve.doubtful[at] else interval)

@@ -61,6 +61,12 @@ def probability_text(value: float) -> str:
     return number(value, ".2e" if 0 < value < 0.1 else "")
 
 
+def interval_ends(low: float, high: float) -> tuple[str, str]:
+    """Of a probability. They have two digits, or as many more as tell 0.996 from 1."""
+    digits = max(2, 1 + round(math.log10(high / (high - low)))) if low < high else 2
+    return f"{low:.{digits}g}", f"{high:.{digits}g}"
+
+
 def number(value: float | None, form: str = "") -> str:
     """Three decimals, or three digits where those would show too little or too much."""
     if value is None or np.isnan(value):

@@ -26,7 +26,7 @@ from hjdist._sweep.report.fonts import paper_style
 from hjdist._sweep.report.latex import export_tex
 from hjdist._sweep.report.page import report_page
 from hjdist._sweep.report.terminal import print_results
-from hjdist._sweep.report.text import spelled_names
+from hjdist._sweep.report.text import interval_ends, spelled_names
 from hjdist._sweep.report.view import View
 from hjdist._sweep.tracking.family import family, main_metric
 
@@ -325,6 +325,22 @@ def test_the_latex_tables_compile_and_keep_users_text_as_text(run, tmp_path):
     ] == []
     in_dbm = 10 * np.log10(column(run.curves, "mean", quantity="power_w")[0]) + 30
     assert rf"{in_dbm:.1f} \pm" in (tmp_path / "power.tex").read_text()
+
+
+def test_a_table_of_rare_events_fits_a_journals_column(tmp_path):
+    settings = load_campaign(ROOT / "examples/paper/outage.yaml", {"draws": 3000, "target_events": None})
+    run = opened(local_run(tmp_path, **settings.settings(), sweep=settings.sweep))
+    (file,) = export_tex(View(run, chosen(run.campaign, run.outline)), tmp_path)
+    compiled(tmp_path, [file], r"\setlength{\textwidth}{3.5in}")
+    assert "Overfull" not in (tmp_path / "paper.log").read_text("latin-1")
+    assert "Threshold: $1$." in file.read_text()
+
+
+@pytest.mark.parametrize(
+    ("low", "high", "ends"), [(0.99632, 1, ("0.996", "1")), (0.621, 0.968, ("0.62", "0.97")), (0, 1, ("0", "1"))]
+)
+def test_the_ends_of_an_interval_have_the_digits_that_tell_them_apart(low, high, ends):
+    assert interval_ends(low, high) == ends
 
 
 def test_a_script_that_pdflatex_lacks_is_named(run, tmp_path):
