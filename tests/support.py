@@ -7,6 +7,7 @@ import os
 import shutil
 import subprocess
 import sys
+import textwrap
 import time
 from contextlib import contextmanager, suppress
 from pathlib import Path
@@ -33,7 +34,7 @@ from hjdist._sweep.engine.driver import sweep
 from hjdist._sweep.engine.feeds import Feed
 from hjdist._sweep.engine.plan import plan
 from hjdist._sweep.results.keeping import keep_trials
-from hjdist._sweep.results.summary import summarise
+from hjdist._sweep.results.summary import settle_draws, summarise
 from hjdist._sweep.store.earlier_formats import continued
 from hjdist._sweep.store.shards import family
 from hjdist._sweep.store.store import Store
@@ -103,11 +104,25 @@ def local_run(folder, keep=False, must_not_compute=False, **settings):
         if keep:
             keep_trials(store, inputs)
         store.admit(inputs)
-        jobs = plan(inputs, store.trials.covered)
-        assert not (must_not_compute and jobs)
-        compute_here(jobs, store)
-        summarise(store, inputs.campaign)
+
+        def complete(wanted):
+            jobs = plan(wanted, store.trials.covered)
+            assert not (must_not_compute and jobs)
+            compute_here(jobs, store)
+
+        summarise(store, settle_draws(inputs, store, complete, print))
     return hjdist.load(folder)
+
+
+def model_run(folder, text, **settings):
+    """A `local_run` of the function `trial` in this text, which has NumPy as np."""
+    Path(folder).mkdir(parents=True, exist_ok=True)
+    Path(folder, "mine.py").write_text("import numpy as np\n" + textwrap.dedent(text))
+    return local_run(Path(folder, "run"), model=f"{folder}/mine.py:trial", **settings)
+
+
+def rows_where(table, **wanted):
+    return [row for row in table.to_pylist() if wanted.items() <= row.items()]
 
 
 class Killed(BaseException):

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from hjdist._base.arrays import Array
 from hjdist._base.errors import HjdistError, counted, warn
 from hjdist._base.experiment import MALFORMED
 from hjdist._base.parameters import takes_generators
@@ -48,7 +49,13 @@ SCORE_SETTINGS = (*settings_of(Scenario), "own_csi", "own_convention")
 SOLVE_SETTINGS = (*SCORE_SETTINGS, *settings_of(Options))
 
 
-def draw(draws: int = 500, *, errors: bool = False, scenario: Scenario | None = None, **settings: Any) -> Channels:
+def draw(
+    draws: "int | Sequence[np.random.Generator]" = 500,
+    *,
+    errors: bool = False,
+    scenario: Scenario | None = None,
+    **settings: Any,
+) -> Channels:
     """Draw channels, exactly as a campaign with the same settings does.
 
     A link with the gain D and the Rician factor κ is v = √D (√(κ/(κ+1)) a + √(1/(κ+1)) CN(0, I)), where a is its
@@ -57,8 +64,9 @@ def draw(draws: int = 500, *, errors: bool = False, scenario: Scenario | None = 
 
     Parameters
     ----------
-    draws : int
-        How many to draw, from the first on.
+    draws : int, or list of numpy.random.Generator
+        How many to draw, from the first on. Given generators, such as the `rngs` of your own model, it makes one draw
+        from each. That takes one number from the generator, so a second call gives other channels.
     errors : bool
         Whether to add each uncertain link's squared error radius, ε = α² E‖v‖².
     scenario : Scenario, optional
@@ -77,12 +85,31 @@ def draw(draws: int = 500, *, errors: bool = False, scenario: Scenario | None = 
     >>> channels = hjdist.draw(100, seed=1, antennas=4)
     >>> channels.relay_bob.shape, channels.helper_eve.shape
     ((100, 4), (100, 5, 4))
+    >>> len(hjdist.draw(np.random.default_rng(0).spawn(8)))
+    8
     """
-    values = load_settings({"draws": draws, **settings}, (*settings_of(Scenario), "draws", "seed"))
+    indices = _indices_from(draws)
+    count = draws if indices is None else len(indices)
+    values = load_settings({"draws": count, **settings}, (*settings_of(Scenario), "draws", "seed"))
+    if indices is None:
+        indices = np.arange(values["draws"])
+    elif "seed" in values:
+        raise HjdistError("the generators decide these draws, so 'seed' has no effect. Leave it out.")
     drawn_with = build(Scenario, _over(scenario, values))
-    channels = draw_channels(drawn_with, values.get("seed", 0), np.arange(values["draws"]))
+    channels = draw_channels(drawn_with, values.get("seed", 0), indices)
     _warn_of_idle(values, scenario, Use(scenarios=[drawn_with], has_designs=False))
     return channels if errors else without_errors(channels)
+
+
+def _indices_from(generators: Any) -> Array | None:
+    """Each generator picks one of the first 2⁵³ draws of the seed 0. None where these are no generators."""
+    if isinstance(generators, np.random.Generator):
+        generators = [generators]
+    if not isinstance(generators, list | tuple | np.ndarray) or not np.iterable(generators) or not len(generators):
+        return None
+    if not all(isinstance(each, np.random.Generator) for each in generators):
+        return None
+    return (np.array([each.random() for each in generators]) * 2**53).astype(np.int64)
 
 
 def read_channels(path: str | Path, **settings: Any) -> Channels:

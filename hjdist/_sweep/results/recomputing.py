@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from hjdist._base.arrays import held
 from hjdist._base.errors import shortened
 from hjdist._base.experiment import OK, Point
 from hjdist._base.loading import reports
@@ -26,11 +27,12 @@ def computed_again(inputs: Inputs, point: Point, label: str, stored: Row) -> Row
 
 def distance(stored: Any, again: Any) -> float:
     """The largest difference between two numbers or lists. It is infinite where only one of them has a value."""
-    first = np.array(np.nan if stored is None else stored, float)
-    second = np.array(np.nan if again is None else again, float)
-    if first.shape != second.shape or (np.isnan(first) != np.isnan(second)).any():
-        return math.inf
-    return float(np.fmax.reduce(abs(first - second), axis=None, initial=0))
+    first = np.array(stored, float).reshape(-1)
+    second = np.array(again, float).reshape(-1)
+    if np.isnan(first).any() or np.isnan(second).any():
+        return 0.0 if np.isnan(first).any() == np.isnan(second).any() else math.inf
+    length = max(len(first), len(second))  # a shorter list holds its last value
+    return float(abs(held(first, length) - held(second, length)).max())
 
 
 def difference(stored: Row, again: Row, names: Iterable[str], tolerance: Callable[[str], float]) -> str:

@@ -12,7 +12,7 @@ import pyarrow as pa
 from hjdist._sweep.store import spans
 from hjdist._sweep.store.part_format import Group, Key, NewGroup, Origin, read_group, write_parts
 from hjdist._sweep.store.parts import Parts, rows_of, successes_and_failures, with_key
-from hjdist._sweep.store.rows import failed_rows, filled_columns
+from hjdist._sweep.store.rows import failed_rows, still_filled
 
 _NEVER_CURRENT = Origin("", ())
 
@@ -147,9 +147,7 @@ def change_origins(parts: Parts, groups: Iterable[Group], change: Callable[[Orig
 
 def new_group(group: Group, rows: pa.Table) -> NewGroup:
     """Some or all of a stored group's rows, to be written again."""
-    still_filled = filled_columns(rows)
-    filled = tuple(name for name in group.filled if name in still_filled)
-    return NewGroup(group.key, group.origin, group.numbering, rows, filled)
+    return NewGroup(group.key, group.origin, group.numbering, rows, still_filled(group.filled, rows))
 
 
 def _same_part(parts: Parts, first: Path, second: Path) -> bool:

@@ -19,7 +19,7 @@ from hjdist._base.experiment import Tables
 from hjdist._base.numbering import Numbering
 from hjdist._base.source import Source
 from hjdist._sweep.store import spans
-from hjdist._sweep.store.rows import failed_rows, filled_columns, with_schema
+from hjdist._sweep.store.rows import common_schema, failed_rows, filled_columns, with_schema
 from hjdist._version import FORMAT_VERSION
 
 VERSION_KEY = b"hjdist_format_version"
@@ -220,8 +220,8 @@ def _group(file: Path, position: int, entry: Mapping[str, Any], sources: Sequenc
 
 
 def _encode(stream: BinaryIO, groups: Sequence[NewGroup], shared: pa.Schema) -> None:
-    distinct = {tuple(group.table.column_names): group.table.schema for group in groups}
-    schema = pa.unify_schemas([shared, *distinct.values()])
+    distinct = {tuple(group.table.schema): group.table.schema for group in groups}
+    schema = common_schema([shared, *distinct.values()])
     sources: list[Source] = []
     for group in groups:
         sources += [source for source in group.origin.sources if source not in sources]

@@ -8,6 +8,7 @@ from typing import Any
 from hjdist._base.code_digest import short_digest
 from hjdist._base.experiment import Point
 from hjdist._base.outline import SchemeOutline
+from hjdist._base.returned import column_of
 from hjdist._base.settings import Role
 from hjdist._base.source import Demand
 from hjdist._sweep.campaign.campaign import Campaign
@@ -70,7 +71,7 @@ class Selection:
             return False
         has_metrics = set(self.required).issubset(group.filled) or not group.succeeded
         # A metric cannot share its column with a setting that is swept now.
-        has_room = self.campaign.sweep.keys().isdisjoint(group.filled)
+        has_room = self.campaign.sweep.keys().isdisjoint(map(column_of, group.filled))
         return has_metrics and has_room and group.numbering == self.campaign.outlines[name].numbering
 
     def wanted(self) -> Iterator[tuple[Key, int]]:
