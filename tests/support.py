@@ -9,6 +9,7 @@ import subprocess
 import sys
 import textwrap
 import time
+import zipfile
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from unittest.mock import patch
@@ -194,6 +195,17 @@ def paced(channels, scenario):
 """
     )
     return f"{folder}/paced.py:paced"
+
+
+def tiny_wheel(folder, version):
+    """A package that no registry has. Its module `tiny` holds VALUE, which is its version."""
+    wheel, info = folder / f"tiny-{version}-py3-none-any.whl", f"tiny-{version}.dist-info"
+    with zipfile.ZipFile(wheel, "w") as archive:
+        archive.writestr("tiny.py", f"VALUE = {version}\n")
+        archive.writestr(f"{info}/METADATA", f"Metadata-Version: 2.1\nName: tiny\nVersion: {version}\n")
+        archive.writestr(f"{info}/WHEEL", "Wheel-Version: 1.0\nRoot-Is-Purelib: true\nTag: py3-none-any\n")
+        archive.writestr(f"{info}/RECORD", "")
+    return wheel
 
 
 def swept(folder, workers=None, retry_failed=False, engine=None, **settings):

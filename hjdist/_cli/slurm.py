@@ -27,6 +27,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--sbatch", action="append", default=[], metavar="NAME[=VALUE]", help="another #SBATCH option, such as qos=long"
     )
+    parser.add_argument(
+        "--setup", action="append", default=[], metavar="LINE", help="a line to run first, such as 'module load mosek'"
+    )
     parser.add_argument("--submit", action="store_true", help="also submit it")
 
 
@@ -44,7 +47,8 @@ def execute(args: argparse.Namespace) -> int:
     campaign = load_campaign(args.campaign, args.set)
     named = {name: getattr(args, name) for name in ("time", "mem", "partition", "account")}
     options = [f"{name}={value}" for name, value in named.items() if value] + args.sbatch
-    request = Request(file_name(campaign.name), args.nodes or 1, args.array, args.cpus, options, uri, secret_uri)
+    name = file_name(campaign.name)
+    request = Request(name, args.nodes or 1, args.array, args.cpus, options, uri, secret_uri, args.setup)
     folder = (args.out or default_folder(args.campaign, campaign)).absolute()
     if args.keep:
         keep_before_a_job(campaign, folder, plain_console())

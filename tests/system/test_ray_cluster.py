@@ -3,17 +3,21 @@
 import re
 import shutil
 import site
+import sqlite3
 import time
+from contextlib import suppress
 
 import numpy as np
 import pyarrow.parquet as pq
 import pytest
 import yaml
 from hosts import ADDRESSES, finish, four_hosts
-from support import ROOT, local_run, paced_scheme, stored_trials, wait_until
+from s3 import NO_LOOK_UPS, SECRET, SERVER, uri_at
+from support import ROOT, local_run, paced_scheme, stored_trials, tiny_wheel, wait_until
 
 import hjdist
 from hjdist._experiments.choice import load_campaign
+from hjdist._sweep.store.record import read_record
 
 pytestmark = pytest.mark.cluster
 REGISTRY_INSTALL = "python3 ~/.hjdist/install.py ~/.hjdist/venv -r ~/.hjdist/source/requirements.txt"
@@ -42,6 +46,7 @@ def hosts():
             text = text.replace(old, new)
         with (hosts.folder / "env").open("a") as environment:
             environment.write("ulimit -Sn 1024\n")  # as on most machines
+            environment.writelines(f"export {name}={value}\n" for name, value in NO_LOOK_UPS.items())
         hosts.config = hosts.folder / "cluster.yaml"
         hosts.config.write_text(text)
         hosts.run("cli", f"ray up -y --no-config-cache {hosts.config}")
@@ -145,6 +150,110 @@ def test_the_autoscaler_is_asked_for_the_work_that_is_left_until_the_driver_stop
         wait_until(lambda: not requested(), f"the request is withdrawn after SIG{name}")
 
 
+LAB_MODEL = """
+import os, sys, time
+from pathlib import Path
+import numpy as np
+
+HERE = Path(__file__).parent
+
+def trial(scheme, rng, *, gain=1.0):
+    sys.path.append(str(HERE.parent))
+    import helper
+    time.sleep(0 if os.path.exists({hurry!r}) else 0.3)
+    return {{"x": gain * rng.random() + helper.VALUE + np.loadtxt(HERE / "tables/t.txt")}}
+"""
+
+
+class Lab:
+    """A study on the submitting machine, whose trials import a file outside its folder and read one inside."""
+
+    def __init__(self, hosts, name):
+        self.hosts, self.name, self.hurry = hosts, name, hosts.folder / f"hurry-{name}"
+        self.study, self.out = hosts.home("cli") / name / "study", hosts.home("cli") / "runs" / name
+        (self.study / "tables").mkdir(parents=True)
+        (self.study / "campaign.yaml").write_text("model: model.py:trial\ndraws: 600\n")
+        (self.study / "model.py").write_text(LAB_MODEL.format(hurry=str(self.hurry)))
+        (self.study / "tables/t.txt").write_text("1")
+        (self.study.parent / "helper.py").write_text("VALUE = 10")
+
+    def submit(self, words=""):
+        command = (
+            f"hjdist submit {self.hosts.config} ~/{self.name}/study/campaign.yaml --out ~/runs/{self.name} {words}"
+        )
+        return self.hosts.start("cli", f"echo $$ >/tmp/client; PYTHONUNBUFFERED=1 exec {command}")
+
+    def succeeded_on_head(self):
+        parts = self.hosts.home("head").glob(f"runs/{self.name}-*/trials/part-*.parquet")
+        with suppress(OSError):
+            return sum(pq.read_table(part)["status"].to_pylist().count("ok") for part in parts)
+        return 0
+
+    def wait_for_more(self, client):
+        before = self.succeeded_on_head()
+        wait_until(lambda: self.succeeded_on_head() > before or client.poll() is not None, "more trials are stored")
+
+    def equals_a_local_run(self, folder, **settings):
+        local = local_run(folder, model=f"{self.study}/model.py:trial", draws=600, **settings)
+        return hjdist.load(self.out).trials.equals(local.trials) and len(local.failures) == 0
+
+
+def test_a_submitted_run_outlives_its_connection_and_follows_edits(hosts, tmp_path):
+    lab = Lab(hosts, "lab")
+    hosts.run("cli", "hjdist run --set draws=2 --set search=auto --out ~/runs/mine")
+    lab.wait_for_more(client := lab.submit())
+    hosts.control("cut", "cli")
+    said = finish(client, expect=75)
+    hosts.control("mend", "cli")
+    assert "also needs /tmp/home/lab/helper.py" in said and "The run goes on" in said and "Traceback" not in said
+
+    lab.wait_for_more(client := lab.submit())
+    assert "Attached to job" in client.stdout.readline()
+    hosts.run("cli", "kill -INT $(cat /tmp/client)")
+    assert "--stop" in finish(client, expect=130)
+    assert "Stopped." in finish(lab.submit("--stop")) and "not at work" in finish(lab.submit("--stop"))
+
+    lab.hurry.touch()
+    assert f"{600 - lab.succeeded_on_head()} trials to compute" in finish(lab.submit())
+    assert lab.equals_a_local_run(tmp_path / "first")
+    (lab.study / "tables/t.txt").write_text("5")
+    assert "/tmp/home/lab/study/tables/t.txt, which model.py:trial uses, has changed" in finish(lab.submit())
+    assert lab.equals_a_local_run(tmp_path / "table")
+    (lab.study.parent / "helper.py").write_text("VALUE = 20")
+    finish(lab.submit("--set gain=2"))
+    assert lab.equals_a_local_run(tmp_path / "helper", gain=2)
+    with sqlite3.connect(lab.out.parent / "mlflow.db") as store:
+        names = " ".join(name for (name,) in store.execute("SELECT name FROM runs WHERE lifecycle_stage = 'active'"))
+    assert "quickstart" in names and "campaign" in names
+    hosts.run("cli", "pgrep -af 'dashboard --por[t]'", expect=1)
+
+
+def test_requirements_are_installed_on_the_nodes_of_a_job_server(hosts):
+    study = hosts.home("head") / "needy"
+    study.mkdir()
+    (study / "m.py").write_text("def trial(scheme, rng):\n    import tiny\n    return {'x': tiny.VALUE}\n")
+    wheel = tiny_wheel(hosts.folder, "3.5")
+    command = "hjdist submit 127.0.0.1:8265 ~/needy/c.yaml --out ~/runs/needy --tracking-uri none --workers 1"
+    (study / "c.yaml").write_text(f"model: m.py:trial\ndraws: 5\nrequirements: ['tiny @ file://{wheel}-lost.whl']\n")
+    assert "could not install the campaign's 'requirements'" in hosts.run("head", command, expect=2)
+    (study / "c.yaml").write_text(f"model: m.py:trial\ndraws: 5\nrequirements: ['tiny @ file://{wheel}']\n")
+    for words in (command, "hjdist run ~/needy/c.yaml --out ~/runs/needy --tracking-uri none --set draws=9"):
+        hosts.run("head", words)
+        assert set(hjdist.load(hosts.home("head") / "runs/needy").trials["x"].to_pylist()) == {3.5}
+        assert read_record(hosts.home("head") / "runs/needy").versions["tiny"] == "3.5"
+
+
+def test_the_main_job_survives_a_dropped_connection(hosts):
+    scheme, out = paced_scheme(pace := hosts.folder / "pace-dropped"), hosts.home("head") / "runs/dropped"
+    sweep = submit(hosts, f"--out runs/dropped --set search=auto --set schemes={scheme} --tracking-uri none")
+    wait_until(lambda: stored_trials(out), "some trials are stored")
+    hosts.run("cli", "kill -KILL $(pgrep -x ssh)")
+    finish(sweep, expect=1)
+    (pace / "hurry").touch()
+    wait_until((out / "report.html").exists, "the sweep has ended")
+    assert len(hjdist.load(out).trials) == 350
+
+
 def test_ray_may_open_many_files(hosts):
     for host in ADDRESSES:
         limits = hosts.run(host, "grep 'open files' /proc/$(pgrep -n raylet)/limits")
@@ -194,3 +303,28 @@ def test_own_files_reach_every_node_and_a_cut_off_host_costs_no_trial(hosts, tmp
     local = local_run(tmp_path, channels=study / "mine.npz", schemes=schemes)
     assert fetch(hosts, "cut").trials.equals(local.trials)
     assert not (hosts.home("w1") / "study").exists()
+
+
+def test_a_run_resumes_from_its_backup_after_the_head_is_lost(hosts, tmp_path):
+    lab, server = Lab(hosts, "cloud"), hosts.folder / "s3.py"
+    server.write_text(SERVER)
+    hosts.run("cli", f"python {server} 10.77.0.2 9000 /tmp/s3-ready >/tmp/s3.log 2>&1 &")
+    wait_until((hosts.folder / "cli/tmp/s3-ready").exists, "the S3 server is up")
+    words = f"--tracking-uri none --backup '{uri_at('10.77.0.2', 9000, 'cloud')}'"
+    client = lab.submit(words)
+    for _ in range(4):  # the backup is a round behind
+        lab.wait_for_more(client)
+    hosts.control("kill", "head")
+    finish(client, expect=75)
+    said = finish(lab.submit(words), expect=2)
+    assert "cannot reach the head" in said and "Traceback" not in said
+
+    shutil.rmtree(hosts.home("head") / "runs")
+    hosts.control("mend", "w2")
+    hosts.control("boot", "head")
+    assert "no Ray job server answers" in finish(lab.submit(words), expect=2)
+    hosts.run("cli", f"ray up -y --no-config-cache {hosts.config}")
+    lab.hurry.touch()
+    said = finish(lab.submit(words))
+    assert "from the backup at s3://bucket/cloud" in said and "600 trials to compute" not in said and SECRET not in said
+    assert lab.equals_a_local_run(tmp_path)

@@ -144,6 +144,26 @@ def test_a_job_whose_ray_cannot_start_is_requeued_and_then_uses_its_whole_nodes(
     assert "in 3 tries (BlockingIOError" in logs(out) and "Traceback" not in logs(out)
 
 
+@pytest.mark.parametrize("inherited", [1, 64])
+def test_a_job_submitted_from_inside_another_takes_its_own_cpus_and_its_setup(hosts, inherited):
+    out, study = hosts.folder / f"inner-{inherited}", hosts.folder / f"study-{inherited}"
+    (study / "seen").mkdir(parents=True)
+    (study / "m.py").write_text(
+        "import os, socket, time\n"
+        "def trial(scheme, rng):\n"
+        f"    os.makedirs({str(study)!r} + '/seen/' + socket.gethostname(), exist_ok=True)\n"
+        f"    time.sleep(0.2 * (os.stat({str(study)!r} + '/seen').st_nlink < 4))\n"
+        "    return {'threads': int(os.environ['OMP_NUM_THREADS']), 'loaded': int(os.environ['LOADED'])}\n"
+    )
+    (study / "c.yaml").write_text("model: m.py:trial\ndraws: 500\ncpus_per_task: 2\n")
+    words = f"{study}/c.yaml --out {out} --nodes 2 --setup 'export LOADED=7' --tracking-uri none --submit"
+    (job,) = re.findall(r"job (\d+)", hosts.run("head", f"SLURM_CPUS_PER_TASK={inherited} hjdist slurm {words}"))
+    assert exit_codes(hosts, job) == ["0:0"], logs(out)
+    trials = hjdist.load(out).trials.to_pandas()
+    assert (set(trials.threads), set(trials.loaded)) == ({2}, {7})
+    assert {file.name for file in (study / "seen").iterdir()} == set(NODES)
+
+
 def test_a_job_that_fails_exits_non_zero_and_is_not_requeued(hosts):
     out = hosts.folder / "failing"
     (job,) = submit(hosts, out, "--sbatch", "hold")

@@ -9,7 +9,7 @@ from dataclasses import dataclass, field
 from functools import cached_property, lru_cache
 from typing import Any
 
-from hjdist._base.errors import HjdistError
+from hjdist._base.errors import HjdistError, shortened
 from hjdist._base.experiment import Experiment, FindExperiment, Point
 from hjdist._base.outline import SchemeOutline
 from hjdist._base.settings import Role, Setting, setting, settings_of
@@ -116,6 +116,25 @@ class Campaign:
         unit="s",
         low=0.1,
         high=1e7,
+    )
+    requirements: tuple[str, ...] = setting(
+        (),
+        "further packages that your code needs, as pip takes them; Ray installs them on a cluster's workers",
+        Role.SELECTION,
+        "text",
+        many=True,
+        gives_way=True,
+    )
+    cpus_per_task: int = setting(
+        1, "cores, and threads, for each call of your code", Role.SELECTION, "integer", low=1, high=4096, gives_way=True
+    )
+    memory_per_task_gb: float | None = setting(
+        None,
+        "memory that one call of your code needs; fewer then run at once",
+        Role.SELECTION,
+        low=1e-3,
+        high=1e6,
+        gives_way=True,
     )
 
     experiment: Experiment = field(compare=False, repr=False)
@@ -233,10 +252,26 @@ def check_campaign(campaign: Campaign) -> None:
     for name, values in campaign.sweep.items():
         if math.inf in values or -math.inf in values:
             raise HjdistError(f"the sweep of '{name}' has an infinite value, which no axis can show. Use a large one.")
+    for text in campaign.requirements:
+        _check_requirement(text)
     campaign.experiment.check(campaign)
     if all(getattr(campaign, name) is not None for name in _TARGETS):
         raise HjdistError("'target_events' and 'target_interval' both decide when to stop drawing. Leave one out.")
     if campaign.target and campaign.max_draws < campaign.draws:
         raise HjdistError(
             f"'{campaign.target}' needs 'max_draws' ({campaign.max_draws}) to be at least 'draws' ({campaign.draws})."
+        )
+
+
+def _check_requirement(text: str) -> None:
+    from packaging.requirements import InvalidRequirement, Requirement
+
+    try:
+        name = Requirement(text).name
+    except InvalidRequirement:
+        name = ""
+    if not name or name.endswith((".txt", ".whl")):
+        raise HjdistError(
+            f"'requirements' takes packages as in [picos, \"torch>=2,<3\"], not {shortened(text)!r}. "
+            "Quote one that has a comma, and write a wheel as NAME @ URL."
         )

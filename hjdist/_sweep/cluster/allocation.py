@@ -18,8 +18,17 @@ import psutil
 from hjdist._base.errors import HjdistError
 from hjdist._sweep.cluster.environment import ONE_THREAD, RAY_COMMAND, private_home, ray_folder
 from hjdist._sweep.cluster.janitor import end_processes, orphans
-from hjdist._sweep.cluster.machine import OBJECT_STORE_BYTES, allocated_memory, allocation_environment, usable_cpus
+from hjdist._sweep.cluster.machine import (
+    OBJECT_STORE_BYTES,
+    allocated_memory,
+    allocation_environment,
+    slurm_cpus_per_task,
+    usable_cpus,
+)
 from hjdist._sweep.cluster.private import START_TRIES, start_private
+
+# `srun` takes these for options, and they may come from another job, in which this one was submitted.
+CPU_VARIABLES = ("SLURM_CPUS_PER_TASK", "SRUN_CPUS_PER_TASK", "SLURM_TRES_PER_TASK", "SLURM_CPU_BIND")
 
 
 def start_allocation(stack: ExitStack) -> None:
@@ -30,10 +39,12 @@ def start_allocation(stack: ExitStack) -> None:
     address = start_private(stack, usable_cpus(), loopback=not others, **own_address)
     if others:
         shape = [f"--nodes={others}", f"--ntasks={others}", f"--exclude={os.environ['SLURMD_NODENAME']}"]
-        asked = os.environ.get("SLURM_CPUS_PER_TASK")
+        asked = slurm_cpus_per_task()
         cpus = f"--cpus-per-task={asked}" if asked else "--whole"
         command = ["srun", *shape, cpus, "--export=ALL", "--no-kill", "--kill-on-bad-exit=0", "--wait=0"]
-        step = subprocess.Popen([*command, sys.executable, "-m", __name__, address], stdin=subprocess.PIPE)
+        command += [sys.executable, "-Pm", __name__, address]
+        environment = {name: value for name, value in os.environ.items() if not name.startswith(CPU_VARIABLES)}
+        step = subprocess.Popen(command, env=environment, stdin=subprocess.PIPE)
         stack.callback(_release, step)
 
 

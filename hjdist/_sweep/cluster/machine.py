@@ -8,8 +8,8 @@ from contextlib import suppress
 from pathlib import Path
 
 OBJECT_STORE_BYTES = 200 * 2**20
-_BASE_BYTES = 2**30  # the driver, and Ray's own processes
-_WORKER_BYTES = 450 * 2**20  # one that compiles the built-in solver reaches 380 MiB
+DRIVER_BYTES = 2**30  # the driver, and Ray's own processes
+WORKER_BYTES = 450 * 2**20  # one that compiles the built-in solver reaches 380 MiB
 _CONTROL_GROUP = Path("/sys/fs/cgroup")
 
 
@@ -19,7 +19,7 @@ def usable_cpus() -> int:
     if hasattr(os, "sched_getaffinity"):
         limits.append(len(os.sched_getaffinity(0)))
     if memory := allocated_memory():
-        limits.append(max((memory - _BASE_BYTES) // _WORKER_BYTES, 1))
+        limits.append(max((memory - DRIVER_BYTES) // WORKER_BYTES, 1))
     return int(min(filter(None, limits), default=1))
 
 
@@ -43,6 +43,12 @@ def allocation_environment() -> dict[str, str]:
     return {"RAY_memory_monitor_refresh_ms": "0"} if _allocated_cpus() else {}
 
 
+def slurm_cpus_per_task() -> int:
+    """What the job asked for, or 0. More than it has can only be inherited, from a job in which it was submitted."""
+    asked = _number("SLURM_CPUS_PER_TASK")
+    return asked if asked <= (_number("SLURM_CPUS_ON_NODE") or asked) else 0
+
+
 def _container_cpus() -> int:
     """The whole CPUs of the control group's quota, at least one, or 0 where it has none."""
     # Version 2 has the quota and its period in one file, and version 1 in two. No quota reads "max" or -1.
@@ -63,7 +69,7 @@ def _slurm_cpus() -> int:
     # The tasks that one `srun` starts share the node's CPUs. Their counts read like 4(x2),3.
     sharing = max(map(int, re.findall(r"(?<![x\d])\d+", os.environ.get("SLURM_STEP_TASKS_PER_NODE", ""))), default=1)
     on_node = _number("SLURM_CPUS_ON_NODE")
-    return _number("SLURM_CPUS_PER_TASK") or (on_node and max(on_node // sharing, 1))
+    return slurm_cpus_per_task() or (on_node and max(on_node // sharing, 1))
 
 
 def _lsf_cpus() -> int:

@@ -84,4 +84,4 @@ def install_failure(log: str) -> str:
 
 
 def needs_of(campaign: Campaign) -> Needs:
-    return Needs()
+    return Needs(campaign.cpus_per_task, campaign.memory_per_task_gb, campaign.requirements)

@@ -14,7 +14,14 @@ from hjdist._base.errors import HjdistError, warn
 from hjdist._sweep.campaign.campaign import Campaign
 from hjdist._sweep.campaign.dump import dump_campaign, read_resolved
 from hjdist._sweep.campaign.sources import CAMPAIGN_FILE
-from hjdist._sweep.cluster.slurm_options import WARNING_SECONDS, checked_options, merge_options
+from hjdist._sweep.cluster.needs import needs_of
+from hjdist._sweep.cluster.slurm_options import (
+    WARNING_SECONDS,
+    asks_for_cpus,
+    checked_options,
+    merge_options,
+    with_needs,
+)
 from hjdist._sweep.store.earlier_formats import continued
 from hjdist._sweep.store.record import deciding_settings, differences
 from hjdist._sweep.store.shards import check_shardable, family, shard_folder
@@ -55,6 +62,14 @@ elif [ $code -eq 75 ] && echo >>"$false_starts" && [ "$(wc -l <"$false_starts")"
 fi
 exit $code
 """
+_INHERITED = """\
+# If this job was submitted from inside another, these describe that one.
+unset SLURM_STEP_TASKS_PER_NODE{cpus}
+"""
+_SETUP = """\
+{line}
+[ $? -eq 0 ] || {{ echo "error: --setup line {number} failed." >&2; exit 2; }}
+"""
 _SECRET_URI = """\
 # The tracking URI may hold a secret, so it comes from the environment in which sbatch ran.
 [ -n "${variable}" ] || echo "warning: {variable} did not reach the job, so MLflow gets no credentials from it." >&2
@@ -71,11 +86,16 @@ class Request(NamedTuple):
     options: Sequence[str]  # NAME or NAME=VALUE, for #SBATCH
     tracking_uri: str | None  # without any secret
     secret_uri: str | None  # the whole URI, where that is more. It goes into no file or command.
+    setup: Sequence[str] = ()  # lines of shell, as the user typed them
 
 
 def write_scripts(campaign: Campaign, folder: Path, request: Request) -> list[Path]:
     """Write the scripts into `folder`/job, in the order in which they must run."""
-    options, uri = checked_options(request.options, request.shards), request.tracking_uri
+    needs = needs_of(campaign)
+    options = with_needs(checked_options(request.options, request.shards), request.cpus, needs)
+    uri = request.tracking_uri
+    if not request.setup:  # which may well load what is missing here
+        needs.check_installed()
     if request.shards:
         check_shardable(campaign)
     job = folder / "job"
@@ -91,15 +111,13 @@ def write_scripts(campaign: Campaign, folder: Path, request: Request) -> list[Pa
 
     hjdist = [sys.executable, "-m", "hjdist"]
     run = shlex.join([*hjdist, "run", str(job / CAMPAIGN_FILE), "--out", str(folder)])
-    setup = _SECRET_URI.format(variable=URI_VARIABLE, public=shlex.quote(uri or "")) if request.secret_uri else ""
+    secret = _SECRET_URI.format(variable=URI_VARIABLE, public=shlex.quote(uri or "")) if request.secret_uri else ""
     tracking = shlex.join(["--tracking-uri", uri]) if uri and not request.secret_uri else ""
     resumable = [f"signal=B:USR1@{WARNING_SECONDS}", "requeue"]
-    if request.cpus:
-        resumable.append(f"cpus-per-task={request.cpus}")
     resuming = partial(_RESUMING.format, job_folder=shlex.quote(str(job)))
     if request.shards is None:
         command = f"{run} --address slurm {tracking}".strip()
-        body = setup + resuming(command=command, job="$SLURM_JOB_ID", results=shlex.quote(str(folder)))
+        body = secret + resuming(command=command, job="$SLURM_JOB_ID", results=shlex.quote(str(folder)))
         shape = [f"nodes={request.nodes}", "ntasks-per-node=1", "output=sweep-%j.log"]
         scripts = {"sweep": ([*shape, *resumable, *options], body)}
     else:
@@ -110,14 +128,16 @@ def write_scripts(campaign: Campaign, folder: Path, request: Request) -> list[Pa
             results=f'{shlex.quote(str(own_folder.parent))}/"$SLURM_ARRAY_TASK_ID"{own_folder.name.removeprefix("0")}',
         )
         shape = [f"array=0-{request.shards - 1}", "ntasks=1", "output=shard-%A-%a.log"]
-        merge = setup + f"exec {shlex.join([*hjdist, 'merge', str(folder)])} {tracking}".strip() + "\n"
+        merge = secret + f"exec {shlex.join([*hjdist, 'merge', str(folder)])} {tracking}".strip() + "\n"
         scripts = {
             "shards": ([*shape, *resumable, *options], body),
             "merge": (["ntasks=1", "output=merge-%j.log", *merge_options(options)], merge),
         }
     for stem, (own, body) in scripts.items():
         header = "".join(f"#SBATCH --{option}\n" for option in (f"job-name={request.name}", "open-mode=append", *own))
-        write_text(job / f"{stem}.sbatch", f"#!/bin/bash\n{header}\n{body}")
+        inherited = _INHERITED.format(cpus="" if asks_for_cpus(own) else " SLURM_CPUS_PER_TASK SLURM_TRES_PER_TASK")
+        setup = "".join(_SETUP.format(line=line, number=number) for number, line in enumerate(request.setup, 1))
+        write_text(job / f"{stem}.sbatch", f"#!/bin/bash\n{header}\n{inherited}{setup}\n{body}")
     return [job / f"{stem}.sbatch" for stem in scripts]
 
 
@@ -145,7 +165,9 @@ def submission_commands(scripts: Sequence[Path]) -> str:
 def submit(scripts: Sequence[Path], secret_uri: str | None) -> list[str]:
     """Submit each script to run after the last, however that ends: the merge then names any shard that failed."""
     jobs: list[str] = []
-    environment = os.environ | ({URI_VARIABLE: secret_uri} if secret_uri else {})
+    # Inside a job these give its memory, which the new one would take for its own.
+    environment = {name: value for name, value in os.environ.items() if not name.startswith("SLURM_MEM_PER_")}
+    environment |= {URI_VARIABLE: secret_uri} if secret_uri else {}
     for script in scripts:
         command = ["sbatch", "--parsable", *(f"--dependency=afterany:{job}" for job in jobs[-1:]), script.name]
         try:

@@ -5,6 +5,8 @@ import re
 from collections.abc import Sequence
 
 from hjdist._base.errors import HjdistError
+from hjdist._sweep.cluster.machine import DRIVER_BYTES, WORKER_BYTES
+from hjdist._sweep.cluster.needs import Needs
 
 WARNING_SECONDS = 90  # before the time limit, Slurm tells the job to save its work
 _EARLY_SECONDS = 60  # Slurm may do so this much sooner
@@ -37,6 +39,23 @@ def checked_options(options: Sequence[str], shards: int | None) -> list[str]:
     return options
 
 
+def with_needs(options: Sequence[str], cpus: int | None, needs: Needs) -> list[str]:
+    """The options of a job whose tasks need this much. `cpus` is what the user asks for on each node."""
+    added = [f"cpus-per-task={cpus}"] if cpus else []
+    if cpus and cpus < needs.cpus:
+        raise HjdistError(f"--cpus {cpus} is less than the campaign's 'cpus_per_task' of {needs.cpus}. Raise it.")
+    if needs.cpus > 1 and not asks_for_cpus([*added, *options]):
+        added.append(f"mincpus={needs.cpus}")
+    if needs.memory and _value(options, "mem") is None and _value(options, "mem-per-cpu") is None:
+        for_each_cpu = max(needs.memory / needs.cpus, WORKER_BYTES) + DRIVER_BYTES / (cpus or needs.cpus)
+        added.append(f"mem-per-cpu={math.ceil(for_each_cpu / 2**20)}M")
+    return [*added, *options]
+
+
+def asks_for_cpus(options: Sequence[str]) -> bool:
+    return _value(options, "cpus-per-task") is not None
+
+
 def merge_options(options: Sequence[str]) -> list[str]:
     return [option for option in options if not any(_is(option, name) for name in _NOT_FOR_THE_MERGE)]
 
@@ -44,7 +63,7 @@ def merge_options(options: Sequence[str]) -> list[str]:
 def _is(option: str, name: str) -> bool:
     """Slurm takes the beginning of a name for the name, unless that is a name itself."""
     given = option.partition("=")[0]
-    return given == name or (len(given) > 2 and name.startswith(given) and given != "time")
+    return given == name or (len(given) > 2 and name.startswith(given) and given not in ("time", "mem"))
 
 
 def _value(options: Sequence[str], name: str) -> str | None:

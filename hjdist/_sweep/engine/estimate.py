@@ -13,7 +13,8 @@ import pyarrow.parquet as pq
 
 from hjdist._base.errors import warn
 from hjdist._sweep.campaign.campaign import Campaign
-from hjdist._sweep.cluster.machine import usable_cpus
+from hjdist._sweep.cluster.machine import usable_cpus, usable_memory
+from hjdist._sweep.cluster.needs import needs_of
 from hjdist._sweep.engine.order import prepare
 from hjdist._sweep.engine.plan import Job, each_job
 from hjdist._sweep.store import spans
@@ -70,14 +71,14 @@ def estimate(campaign: Campaign, folder: Path, workers: int | None, shard: Shard
         seconds += weight * sum(cost.seconds for cost in costs)
         cells += weight * sum(cost.cells for cost in costs)
         disk += weight * sum(cost.disk for cost in costs)
-    workers = workers or usable_cpus()
+    workers = max(needs_of(campaign).slots(workers or usable_cpus(), usable_memory()), 1)
     designs = f"designs, with about {cells:,.0f} SDP cells" if has_solvers else "calls"
     lines = [
         *changes,
         f"{campaign.name}: {trials:,} trials to compute in {folder}",
         f"Solves: {cases:,} {designs}",
         f"Time:   about {timedelta(seconds=round(seconds))} on one core, {timedelta(seconds=round(seconds / workers))} "
-        f"on {workers}, plus some 20 s for Ray, figures and MLflow",
+        f"on {workers}, plus some seconds for figures and MLflow",
         f"Disk:   about {disk / 1e6:,.1f} MB of trials and cells",
     ]
     if campaign.target:

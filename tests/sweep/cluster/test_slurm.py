@@ -27,6 +27,27 @@ def test_cpus_are_asked_for_only_where_they_were_given(tmp_path):
     assert "#SBATCH --cpus-per-task=6\n" in write(tmp_path, "--cpus", "6")["sweep"]
 
 
+def test_a_job_asks_for_what_its_tasks_need(tmp_path, capsys):
+    needs = ("--set", "cpus_per_task=4", "--set", "memory_per_task_gb=8")
+    assert "#SBATCH --mincpus=4\n#SBATCH --mem-per-cpu=2304M\n" in write(tmp_path, *needs)["sweep"]
+    script = write(tmp_path, *needs, "--cpus", "16", "--mem", "40G")["sweep"]
+    assert "mincpus" not in script and "mem-per-cpu" not in script
+    assert main(["slurm", "quickstart", "--out", str(tmp_path), *needs, "--cpus", "2"]) == 2
+    assert main(["slurm", "quickstart", "--out", str(tmp_path), "--set", "requirements=not-there"]) == 2
+    said = capsys.readouterr().err
+    assert "--cpus 2 is less than" in said and "pip install not-there" in said
+
+
+def test_setup_lines_run_before_each_command_and_one_that_fails_ends_the_job(tmp_path, monkeypatch):
+    program(tmp_path / "python", 'echo "$LOADED"')
+    monkeypatch.setattr(sys, "executable", str(tmp_path / "python"))
+    for last, expected in (("LOADED+=' {b}' # why", (0, "a {b}\n")), ("no-such-module-command", (2, ""))):
+        for script in write(tmp_path, "--array", "2", "--setup", "export LOADED=a", "--setup", last).values():
+            job = subprocess.run(["bash", "-c", script], capture_output=True, text=True)
+            assert (job.returncode, job.stdout) == expected
+    assert "--setup line 2 failed" in job.stderr
+
+
 @pytest.mark.parametrize("option", ["array=0-3%2", "arr=1,3", "exclusive", "cpus-per-task=8", "dependency=afterok:7"])
 def test_what_shapes_the_shards_is_not_copied_to_the_merge(tmp_path, option):
     scripts = write(tmp_path, "--array", "4", "--sbatch", option, "--sbatch", "exclude=n7", "--account", "lab")
