@@ -25,6 +25,7 @@ from hjdist._sweep.cluster.needs import Needs
 from hjdist._sweep.cluster.pool import NodeFunction, Pool, error_line
 
 _FILES_OF_A_WORKER = 16  # pipes that the driver holds open for it
+_SECONDS_TO_END = 5.0
 # Python starts with the working folder on its path, where a user's signal.py would hide the library's.
 _SAFE_START = {"PYTHONSAFEPATH": "1"}
 
@@ -95,10 +96,12 @@ class _Worker:
         self.executor = ProcessPoolExecutor(1, initializer=_settle_in, initargs=(self._their_end,), env=environment)
 
     def stop(self) -> None:
-        self._lifeline.shutdown(socket.SHUT_WR)
-        self.executor.shutdown(kill_workers=True)
-        self._lifeline.close()
         self._their_end.close()
+        with self._lifeline, suppress(OSError):
+            self._lifeline.shutdown(socket.SHUT_WR)
+            self._lifeline.settimeout(_SECONDS_TO_END)
+            self._lifeline.recv(1)  # it returns once they have all gone
+        self.executor.shutdown(kill_workers=True)
 
 
 @contextmanager

@@ -82,10 +82,21 @@ class _Child:
     def stop(self) -> None:
         if self._running:
             process, pipe = self._running
-            process.kill()
+            _end_with_descendants(process)
             process.wait()
             pipe.close()
             self._running = None
+
+
+def _end_with_descendants(process: subprocess.Popen[bytes]) -> None:
+    """A trial may hang in a program that it has started."""
+    import psutil
+
+    from hjdist._sweep.cluster.janitor import end_processes
+
+    descendants = [] if process.poll() is not None else psutil.Process(process.pid).children(recursive=True)
+    process.kill()
+    end_processes(descendants)
 
 
 def _start() -> tuple[subprocess.Popen[bytes], Connection]:
