@@ -31,6 +31,7 @@ PARTS: dict[str, Callable[[Path], Iterator[Row]]] = {
     "batches": own_models.batch_rows,
     "single-solve": own_models.single_solve_rows,
     "grid": sweeps.grid_rows,
+    "small-model": sweeps.small_model_rows,
     "efficiency": sweeps.efficiency_rows,
     "dry-run": sweeps.dry_run_rows,
     "scale": sweeps.scale_rows,

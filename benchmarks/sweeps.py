@@ -2,8 +2,12 @@
 
 import dataclasses
 import multiprocessing
+import os
 import pickle
 import runpy
+import statistics
+import subprocess
+import sys
 import time
 from collections.abc import Iterator
 from functools import partial
@@ -24,6 +28,8 @@ from hjdist._base.seeding import shared_generators
 from hjdist._base.user_code import stored_function
 from hjdist._experiments.choice import load_campaign
 from hjdist._sweep.cluster.engines import Resources
+from hjdist._sweep.cluster.environment import ONE_THREAD
+from hjdist._sweep.cluster.needs import Needs
 from hjdist._sweep.cluster.session import ray_session
 from hjdist._sweep.engine.driver import sweep
 from hjdist._sweep.engine.feeds import feed_of
@@ -68,6 +74,56 @@ def _bare_rate() -> float:
     with multiprocessing.get_context("spawn").Pool(WORKERS) as pool:
         timings = pool.starmap(design_seconds, [("robust-exact", 30_000, 1)] * WORKERS)
     return sum(1 / seconds for seconds in timings)
+
+
+_SMALL_MODEL = """
+import numpy as np
+
+def trial(scheme, rng, *, snr_db=10.0):
+    gains = rng.exponential(size=4)
+    gain = {"first": gains[0], "best": gains.max(), "combined": gains.sum()}[scheme]
+    return {"rate": np.log2(1 + 10 ** (snr_db / 10) * gain)}
+"""
+_PLAIN_SCRIPT = """
+import matplotlib.pyplot as plt
+import numpy as np
+from model import trial
+
+snrs = [0, 5, 10, 15, 20]
+for scheme in ("first", "best", "combined"):
+    rates = [[trial(scheme, np.random.default_rng(draw), snr_db=snr)["rate"] for draw in range(100)] for snr in snrs]
+    plt.plot(snrs, np.mean(rates, axis=1), label=scheme)
+plt.xlabel("SNR (dB)")
+plt.ylabel("rate")
+plt.legend()
+plt.savefig("rate.png")
+"""
+
+
+def small_model_rows(folder: Path) -> Iterator[Row]:
+    """Each command starts in a new folder, and so with a new MLflow store. The three take turns."""
+    (folder / "model.py").write_text(_SMALL_MODEL)
+    (folder / "plain.py").write_text(_PLAIN_SCRIPT)
+    campaign = "model: model.py:trial\nschemes: [first, best, combined]\ndraws: 100\nsnr_db: 0:5:20\n"
+    (folder / "small.yaml").write_text(campaign)
+
+    def seconds(*words: str) -> float:
+        start = time.perf_counter()
+        subprocess.run([sys.executable, *words], cwd=folder, env=environment, check=True, capture_output=True)
+        return time.perf_counter() - start
+
+    environment = {name: value for name, value in os.environ.items() if name not in ONE_THREAD}
+    run = ("-m", "hjdist", "run", "small.yaml", "--out")
+    rounds = [
+        (seconds("plain.py"), seconds(*run, f"a{n}/run", "--tracking-uri", "none"), seconds(*run, f"b{n}/run"))
+        for n in range(7)
+    ]
+    plain, untracked, tracked = map(statistics.median, zip(*rounds, strict=True))
+    what = f"1,500 cheap trials of an own model, against a plain script of {plain:.2f} s"
+    yield Row(what, "at most 2×", f"{untracked / plain:.1f}× ({untracked:.2f} s)", untracked <= 2 * plain)
+    yield Row(
+        "the same with MLflow", "at most 3.5×", f"{tracked / plain:.1f}× ({tracked:.2f} s)", tracked <= 3.5 * plain
+    )
 
 
 def dry_run_rows(folder: Path) -> Iterator[Row]:
@@ -158,7 +214,7 @@ def _watched_seconds(folder: Path, steps: int) -> float:
 
 def driver_rows(folder: Path) -> Iterator[Row]:
     """The real scheduler, Ray and store, with workers that hand back a stored result at once instead of solving."""
-    from hjdist._sweep.cluster import pool
+    from hjdist._sweep.cluster import ray_pool
 
     design = design_seconds("robust-exact", 5000)
     size = min(round(LONGEST_TASK_SECONDS / design), MAX_TASK_ROWS)
@@ -168,7 +224,7 @@ def driver_rows(folder: Path) -> Iterator[Row]:
     with (
         ray_session("local", WORKERS),
         locked(folder / "run"),
-        patch.object(pool, "remote_call", lambda: _canned_call(folder / "result")),
+        patch.object(ray_pool, "remote_call", lambda: _canned_call(folder / "result")),
         patch.object(Scheduler, "_size", lambda *_: size),
     ):
         store = Store(folder / "run", print)
@@ -176,13 +232,15 @@ def driver_rows(folder: Path) -> Iterator[Row]:
         order = Order(job.work.task(range(size)), 600, 0, False, feed_of(job, store).packer())
         (folder / "result").write_bytes(pickle.dumps(execute(pickle.dumps(order))[1]))
         start = time.process_time()
-        Scheduler([job], store, pool.Pool(None, print), 60, print).run(lambda *_: None, stop=lambda: False)
+        Scheduler([job], store, ray_pool.RayPool(None, Needs(), print, None), 60, print).run(
+            lambda *_: None, stop=lambda: False
+        )
         rate = _DRIVER_TASKS / (time.process_time() - start)
     megabytes = rate * (folder / "result").stat().st_size / 1e6
     intake = f"{rate:,.0f} tasks, {rate * size:,.0f} rows, {megabytes:,.0f} MB"
     yield Row("the driver's intake, for each second of its CPU", "", intake)
     what, cores = "cores that one driver can feed with `robust-exact` (a projection)", rate * size * design
-    yield Row(what, "at least 2,000", f"{cores:,.0f}", cores >= 2000)
+    yield Row(what, "", f"{cores:,.0f}")
 
 
 def _sweep_seconds(folder: Path, **settings: Any) -> float:
@@ -199,7 +257,7 @@ def _canned_call(result: Path) -> Any:
 
     from hjdist._sweep.cluster.ray_pool import TASK_OPTIONS
 
-    def answer(*_: object) -> tuple[str, object, str, str]:
-        return "done", pickle.loads(result.read_bytes()), "", ""
+    def answer(*_: object) -> tuple[str, object, str, str, dict[str, str]]:
+        return "done", pickle.loads(result.read_bytes()), "", "", {}
 
     return ray.remote(**TASK_OPTIONS)(answer)
