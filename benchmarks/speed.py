@@ -14,7 +14,7 @@ import tempfile
 from collections.abc import Callable, Iterator
 from pathlib import Path
 
-from benchmarks import baseline, designs, networks, peers, release, sdp, sweeps
+from benchmarks import baseline, designs, networks, own_models, peers, release, sdp, sweeps
 from benchmarks.measure import Row, machine
 
 PARTS: dict[str, Callable[[Path], Iterator[Row]]] = {
@@ -30,7 +30,11 @@ PARTS: dict[str, Callable[[Path], Iterator[Row]]] = {
     "sdp": sdp.sdp_rows,
     "sdp-styles": sdp.style_rows,
     "qics": sdp.qics_rows,
+    "rare-events": own_models.rare_event_rows,
+    "batches": own_models.batch_rows,
+    "single-solve": own_models.single_solve_rows,
     "grid": sweeps.grid_rows,
+    "small-model": sweeps.small_model_rows,
     "efficiency": sweeps.efficiency_rows,
     "dry-run": sweeps.dry_run_rows,
     "scale": sweeps.scale_rows,

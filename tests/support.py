@@ -7,7 +7,9 @@ import os
 import shutil
 import subprocess
 import sys
+import textwrap
 import time
+import zipfile
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from unittest.mock import patch
@@ -28,11 +30,12 @@ from hjdist._radio.model.channels import Channels
 from hjdist._radio.model.design import jamming_matrices, relay_matrix
 from hjdist._radio.model.scenario import Scenario
 from hjdist._radio.schemes.catalogue import SCHEMES
-from hjdist._sweep.engine.driver import Resources, sweep
+from hjdist._sweep.cluster.engines import Resources
+from hjdist._sweep.engine.driver import sweep
 from hjdist._sweep.engine.feeds import Feed
 from hjdist._sweep.engine.plan import plan
 from hjdist._sweep.results.keeping import keep_trials
-from hjdist._sweep.results.summary import summarise
+from hjdist._sweep.results.summary import settle_draws, summarise
 from hjdist._sweep.store.earlier_formats import continued
 from hjdist._sweep.store.shards import family
 from hjdist._sweep.store.store import Store
@@ -102,11 +105,25 @@ def local_run(folder, keep=False, must_not_compute=False, **settings):
         if keep:
             keep_trials(store, inputs)
         store.admit(inputs)
-        jobs = plan(inputs, store.trials.covered)
-        assert not (must_not_compute and jobs)
-        compute_here(jobs, store)
-        summarise(store, inputs.campaign)
+
+        def complete(wanted):
+            jobs = plan(wanted, store.trials.covered)
+            assert not (must_not_compute and jobs)
+            compute_here(jobs, store)
+
+        summarise(store, settle_draws(inputs, store, complete, print))
     return hjdist.load(folder)
+
+
+def model_run(folder, text, **settings):
+    """A `local_run` of the function `trial` in this text, which has NumPy as np."""
+    Path(folder).mkdir(parents=True, exist_ok=True)
+    Path(folder, "mine.py").write_text("import numpy as np\n" + textwrap.dedent(text))
+    return local_run(Path(folder, "run"), model=f"{folder}/mine.py:trial", **settings)
+
+
+def rows_where(table, **wanted):
+    return [row for row in table.to_pylist() if wanted.items() <= row.items()]
 
 
 class Killed(BaseException):
@@ -180,8 +197,19 @@ def paced(channels, scenario):
     return f"{folder}/paced.py:paced"
 
 
-def swept(folder, workers=None, retry_failed=False, **settings):
-    """Sweep on the tests' Ray, without figures or MLflow. Returns the run and what was printed."""
+def tiny_wheel(folder, version):
+    """A package that no registry has. Its module `tiny` holds VALUE, which is its version."""
+    wheel, info = folder / f"tiny-{version}-py3-none-any.whl", f"tiny-{version}.dist-info"
+    with zipfile.ZipFile(wheel, "w") as archive:
+        archive.writestr("tiny.py", f"VALUE = {version}\n")
+        archive.writestr(f"{info}/METADATA", f"Metadata-Version: 2.1\nName: tiny\nVersion: {version}\n")
+        archive.writestr(f"{info}/WHEEL", "Wheel-Version: 1.0\nRoot-Is-Purelib: true\nTag: py3-none-any\n")
+        archive.writestr(f"{info}/RECORD", "")
+    return wheel
+
+
+def swept(folder, workers=None, retry_failed=False, engine=None, **settings):
+    """Sweep, on the tests' Ray if that is running, without figures or MLflow. Returns the run and what was printed."""
     inputs, console = (
         continued(load_campaign(settings), family(folder)),
         Console(file=io.StringIO(), soft_wrap=True, markup=False),
@@ -191,7 +219,7 @@ def swept(folder, workers=None, retry_failed=False, **settings):
         store.admit(inputs)
         if retry_failed:
             store.forget_failures()
-        sweep(inputs, store, Resources(workers), console)
+        sweep(inputs, store, Resources(workers, engine=engine), console)
     return hjdist.load(folder), console.file.getvalue()
 
 

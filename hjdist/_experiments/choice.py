@@ -11,9 +11,12 @@ from hjdist._sweep.campaign.campaign import Campaign
 from hjdist._sweep.campaign.load import read_campaign, read_settings
 from hjdist._sweep.campaign.parsing.entry import Overrides
 from hjdist._sweep.report.choices import check_plot
+from hjdist._sweep.results.targets import check_target
 
 if TYPE_CHECKING:
     from hjdist._sweep.results.run import Results
+
+_BUILT_IN = HarvestAndJam()  # kept, so that each `hjdist.solve` finds its table of settings ready
 
 
 def find_experiment(model: str | None, declaration: Any = None) -> Experiment:
@@ -27,12 +30,13 @@ def find_experiment(model: str | None, declaration: Any = None) -> Experiment:
 def load_campaign(source: str | Path | Mapping[str, Any], overrides: Overrides = ()) -> Campaign:
     campaign = read_campaign(source, overrides, find_experiment)
     check_plot(campaign)
+    check_target(campaign)
     return campaign
 
 
 def load_settings(overrides: Overrides, allowed: Collection[str], declaration: Any = None) -> dict[str, Any]:
     """Settings of harvest-and-jam, outside a campaign."""
-    return read_settings(overrides, HarvestAndJam(declaration), allowed)
+    return read_settings(overrides, HarvestAndJam(declaration) if declaration else _BUILT_IN, allowed)
 
 
 def open_results(folder: str | Path) -> "Results":

@@ -5,6 +5,8 @@ import os
 import signal
 import subprocess
 import sys
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from multiprocessing.connection import Connection, Pipe
 
 from hjdist._base.experiment import Tables, Task
@@ -24,6 +26,16 @@ def run_isolated(order: Order) -> tuple[Tables, list[Seen]]:
     child = _Child(order)
     try:
         return _run_in_pieces(child, order.task), child.reports
+    finally:
+        child.stop()
+
+
+@contextmanager
+def child_process(task: Task, timeout: float) -> Iterator[Callable[[Task], Tables | tuple[str, str]]]:
+    """Runs whole tasks like this one apart from us. Each gives its rows, or the status and cause of its failure."""
+    child = _Child(Order(task, timeout, expected=0.0, careful=True))
+    try:
+        yield child.run
     finally:
         child.stop()
 
@@ -70,16 +82,27 @@ class _Child:
     def stop(self) -> None:
         if self._running:
             process, pipe = self._running
-            process.kill()
+            _end_with_descendants(process)
             process.wait()
             pipe.close()
             self._running = None
 
 
+def _end_with_descendants(process: subprocess.Popen[bytes]) -> None:
+    """A trial may hang in a program that it has started."""
+    import psutil
+
+    from hjdist._sweep.cluster.janitor import end_processes
+
+    descendants = [] if process.poll() is not None else psutil.Process(process.pid).children(recursive=True)
+    process.kill()
+    end_processes(descendants)
+
+
 def _start() -> tuple[subprocess.Popen[bytes], Connection]:
     ours, theirs = Pipe()
     with theirs:
-        command = [sys.executable, "-m", __name__, str(theirs.fileno())]
+        command = [sys.executable, "-Pm", __name__, str(theirs.fileno())]
         environment = os.environ | {"PYTHONPATH": os.pathsep.join(sys.path)}
         return subprocess.Popen(command, pass_fds=[theirs.fileno()], env=environment), ours
 

@@ -12,7 +12,7 @@ from hjdist._base.experiment import FindExperiment, Point
 from hjdist._base.settings import Role
 from hjdist._sweep.campaign.campaign import Campaign
 from hjdist._sweep.campaign.load import read_campaign
-from hjdist._sweep.results.aggregate import find_outline, stored_values, summary_tables, trial_values
+from hjdist._sweep.results.aggregate import counted_values, find_outline, summary_tables, without_series
 from hjdist._sweep.store import spans
 from hjdist._sweep.store.inputs import read_inputs
 from hjdist._sweep.store.part_format import VERSION_KEY, DamagedPart, check_format, open_file
@@ -58,6 +58,8 @@ class Results:
         if self.partial:
             return self._marked(self._partial_tables[name])
         path = self.folder / f"{name}.parquet"
+        if name == "series" and not any(metric.is_list for metric in self.outline.metrics.values()):
+            return without_series(self.campaign, self.outline)  # earlier releases wrote no such file
         try:
             with open_file(path) as stream:
                 table = pq.ParquetFile(stream).read()
@@ -89,11 +91,10 @@ class Results:
         return self._marked(joined.sort_by([(name, "ascending") for name in (*campaign.sweep, *keys)]))
 
     def values(self, point: Point, label: str, metric: str, draws: int) -> Array:
-        """One metric of the first `draws` draws, as `stored_values` has it. `point` may have further settings."""
+        """One metric of the first `draws` draws, as `counted_values` has it. `point` may have further settings."""
         scheme = self.campaign.outlines[label]
-        key = series_key({name: point[name] for name in self.campaign.sweep}, scheme)
-        read = stored_values if self.partial else trial_values
-        return read(self._parts, key, scheme.numbering, draws, metric)
+        point = {name: point[name] for name in self.campaign.sweep}
+        return counted_values(self._parts, self.outline, point, scheme, draws, metric, partial=self.partial)
 
     def data_digest(self, draws: int) -> str | None:
         """Of the first draws in the folder's copy of the user's data."""
@@ -118,7 +119,5 @@ class Results:
 
 
 def current_campaign(folder: Path, record: Record, find: FindExperiment) -> Campaign:
-    """The stored campaign, with the draws that `target_interval` has led to so far."""
-    campaign = stored_campaign(folder, record, find)
-    raised = record.summary_draws if record.summary or campaign.target_interval is not None else None
-    return campaign.changed({"draws": raised or campaign.draws})
+    """The stored campaign, with the draws that its target has led to so far."""
+    return record.with_its_draws(stored_campaign(folder, record, find))

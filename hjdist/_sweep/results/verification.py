@@ -7,7 +7,7 @@ import numpy as np
 from hjdist._base.errors import HjdistError, command_line
 from hjdist._base.experiment import FindExperiment, Point
 from hjdist._base.locks import locked
-from hjdist._base.outline import SchemeOutline
+from hjdist._base.outline import FEASIBLE, SchemeOutline
 from hjdist._sweep.results.aggregate import find_outline, trial_values
 from hjdist._sweep.results.recomputing import Row, computed_again, difference, distance
 from hjdist._sweep.results.replay import stored_inputs
@@ -18,7 +18,7 @@ from hjdist._sweep.store.changes import cause_of_change
 from hjdist._sweep.store.inputs import Inputs
 from hjdist._sweep.store.part_format import DamagedPart, Key, read_group
 from hjdist._sweep.store.parts import Parts, rows_of
-from hjdist._sweep.store.record import read_record
+from hjdist._sweep.store.record import Record, read_record
 from hjdist._sweep.store.selection import describe_key, point_key, series_key
 from hjdist._sweep.store.shards import recorded_trials, shards_in, stored_parts
 from hjdist._sweep.store.store import Notify, Store
@@ -59,7 +59,7 @@ def verify(folder: Path, sample_size: int, find: FindExperiment) -> tuple[list[s
     checker = _Checker(inputs, trials)
     for parts in (trials, stored_parts(folder, [folder], find, "cells")):
         checker.problems += [str(DamagedPart(file)) for file in _damaged_files(parts)]
-    if not checker.problems and not _holds_just_the_trials(trials, read_record(folder).format_version):
+    if not checker.problems and not _holds_just_the_trials(trials, read_record(folder)):
         repair_command = command_line("verify", folder, "--repair")
         checker.problems.append(f"trials/ holds repeated or outdated rows. Run `{repair_command}`.")
     if shards_in(folder):
@@ -84,9 +84,10 @@ def verify(folder: Path, sample_size: int, find: FindExperiment) -> tuple[list[s
     return list(dict.fromkeys(checker.problems)), "\n".join([checker.verdict(), *notes])
 
 
-def _holds_just_the_trials(trials: Parts, format_version: int) -> bool:
+def _holds_just_the_trials(trials: Parts, record: Record) -> bool:
     """Formats 1 and 2 left there the trials of a wider campaign, as does a run that has yet to settle on its draws."""
-    return format_version < 3 or trials.selection.campaign.target_interval is not None or Arrangement(trials).is_met()
+    is_unsettled = trials.selection.campaign.target is not None and record.summary is None
+    return record.format_version < 3 or is_unsettled or Arrangement(trials).is_met()
 
 
 class _Checker:
@@ -115,7 +116,10 @@ class _Checker:
         stored = np.stack([trial_values(self._trials, key, scheme.numbering, draws, each.name) for each in metrics], -1)
         self._total += stored[..., 0].size
         sizes = np.fmax.reduce(abs(stored), axis=(0, 1), initial=0)
-        for metric, values, size in zip(metrics, np.moveaxis(stored, -1, 0), sizes, strict=True):
+        columns = dict(zip(self._outline.by_scheme[scheme.label], np.moveaxis(stored, -1, 0), strict=True))
+        for metric, values, size in zip(metrics, columns.values(), sizes, strict=True):
+            if FEASIBLE in columns and metric.name != FEASIBLE:
+                values = values[columns[FEASIBLE] != 0]
             mean, numbers = self._means.get((point_key(point), scheme.label, metric.name)), values[~np.isnan(values)]
             if mean is not None and not (len(numbers) and abs(mean - numbers.mean()) <= 1e-10 * size):
                 self.problems.append(

@@ -32,7 +32,7 @@ from hjdist._sweep.store.part_format import (
     write_packed,
     write_parts,
 )
-from hjdist._sweep.store.rows import failed_rows, filled_columns, join_rows, make_rows
+from hjdist._sweep.store.rows import common_schema, failed_rows, filled_columns, join_rows, make_rows
 from hjdist._sweep.store.selection import Selection
 
 Stamper = Callable[[Group], Origin]  # for the parts of formats 1 and 2
@@ -51,7 +51,7 @@ class Parts:
         self._waiting: dict[Key, tuple[Numbering, list[pa.Table]]] = {}
         # By name and stamp, and then by the point in the group's own key.
         self._accepted: dict[tuple[str, str], dict[str, list[Group]]] = {}
-        self._own_schemas: dict[tuple[str, ...], pa.Schema] = {}  # of the parts in `folder`, by their names
+        self._own_schemas: dict[tuple[pa.Field, ...], pa.Schema] = {}  # of the parts in `folder`
 
     @property
     def selection(self) -> Selection:
@@ -152,7 +152,7 @@ class Parts:
 
     def schema(self) -> pa.Schema:
         """The columns of all parts in `folder`. Their order and types are the same in most."""
-        return pa.unify_schemas(list(self._own_schemas.values())) if self._own_schemas else pa.schema([])
+        return common_schema(list(self._own_schemas.values()))
 
     def replace(self, files: Iterable[Path], remake: Callable[[Group], Iterable[tuple[Path, NewGroup]]]) -> None:
         """Write what `remake` makes of each group into the folder that it names, and delete these files."""
@@ -183,7 +183,7 @@ class Parts:
         if file.parent == self.folder:
             padding = set.intersection(*(set(group.padding) for group in footer.groups))
             own = [field for field in footer.schema if field.name not in padding]
-            self._own_schemas[tuple(field.name for field in own)] = pa.schema(own)
+            self._own_schemas[tuple(own)] = pa.schema(own)
         for group in footer.groups:
             if self._selection and self._selection.accepts(group):
                 by_point = self._accepted.setdefault((group.key[1], group.origin.stamp), {})
