@@ -201,7 +201,7 @@ class Sampler(Protocol):
         """Why a scheme's trials of another version do not count, as a sentence without its full stop."""
 
 
-class Experiment(Protocol):
+class Experiment(Hashable, Protocol):
     """A system model."""
 
     @property

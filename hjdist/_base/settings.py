@@ -156,7 +156,7 @@ def settings_of(group: Any) -> Mapping[str, Setting]:
 
 def check_settings(group: Any) -> None:
     """Validate a frozen dataclass's settings, and store each in its canonical type."""
-    for name, declared in settings_of(type(group)).items():
+    for name, declared in settings_of(group.__class__).items():
         value = getattr(group, name)
         if value is not declared.default:
             object.__setattr__(group, name, declared.checked(value))

@@ -175,5 +175,5 @@ def _fewest_events(trials: Parts, campaign: Campaign, outline: Outline, point: P
         values = counted_values(trials, outline, point, scheme, campaign.draws_at(point), event.metric, partial=False)
         if not np.isnan(values).all():
             happened = values == 1 if event.threshold is None else values <= event.threshold
-            fewest = min(fewest, np.count_nonzero(happened))
+            fewest = min(fewest, int(np.count_nonzero(happened)))
     return fewest
