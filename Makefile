@@ -20,7 +20,7 @@ setup: .venv/.installed
 	$(PYTHON) jobs/install.py .venv -r requirements-dev.txt
 	@echo "Compiling the libraries and the built-in solvers"
 	@$(BIN)/python -m compileall -qq -x '/(tests?|rllib|examples)/' .venv/lib hjdist & \
-	  $(BIN)/python -c 'import hjdist; hjdist.solve(hjdist.draw(8, eves=2))' & \
+	  $(BIN)/python -c 'import hjdist; hjdist.solve(hjdist.draw(8, eves=2)); hjdist.solve(hjdist.draw(1), method="full")' & \
 	  $(BIN)/python -c 'import hjdist; [hjdist.solve(hjdist.draw(8), name) for name in ("robust", "robust-exact")]' && wait
 	touch $@
 

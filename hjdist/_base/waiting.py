@@ -2,6 +2,7 @@
 
 import itertools
 import random
+import threading
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -13,6 +14,7 @@ from hjdist._base.errors import warn
 Listener = Callable[[str, float], None]  # takes the reason for a wait, and its seconds so far
 NOTEWORTHY_SECONDS = 5.0
 _LONGEST_PAUSE_SECONDS = 0.5
+_TICK_SECONDS = 0.1
 _warn_once = cache(warn)
 
 
@@ -42,3 +44,22 @@ def told_of_waits(listener: Listener) -> Iterator[None]:
         yield
     finally:
         _listener.reset(before)
+
+
+@contextmanager
+def off_the_clock(reason: str) -> Iterator[None]:
+    """For work that is sure to end, such as compiling. The listener hears of it throughout, as a wait just begun."""
+    listener = _listener.get()
+    ended = threading.Event()
+
+    def tell() -> None:
+        while not ended.wait(_TICK_SECONDS):
+            listener(reason, 0.0)
+
+    thread = threading.Thread(target=tell, daemon=True)
+    thread.start()
+    try:
+        yield
+    finally:
+        ended.set()
+        thread.join()

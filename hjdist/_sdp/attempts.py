@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 from hjdist._base.errors import HjdistError
 from hjdist._base.waiting import tries
-from hjdist._sdp.watching import unwatched
+from hjdist._sdp.watching import own_solve
 
 if TYPE_CHECKING:
     import cvxpy
@@ -113,7 +113,7 @@ def failure_of(problem: "cvxpy.Problem", solver: str, settings: dict[str, Any]) 
         # CVXPY edits the dictionaries that it is given.
         copies = {key: dict(value) if isinstance(value, dict) else value for key, value in settings.items()}
         try:
-            with warnings.catch_warnings(), unwatched():
+            with warnings.catch_warnings(), own_solve():
                 warnings.filterwarnings("ignore", "Solution may be inaccurate")
                 # A warm start would make an answer depend on what was solved before it.
                 problem.solve(solver=solver.upper(), warm_start=False, **copies)

@@ -170,9 +170,8 @@ def _deficits(cones: Cones, values: Array) -> Array:
     """By cone, what must be added to the diagonal of a block, or to t, to bring these rows into it."""
     deficits = np.zeros(len(cones.kinds))
     deficits[cones.cone[cones.is_inequality]] = -values[cones.is_inequality]
-    if not np.isfinite(values).all():  # an infinite slack is as good as any, but LAPACK takes none
-        if not np.isfinite(values[~cones.is_inequality]).all():
-            return deficits + np.inf
+    if not np.isfinite(values[~cones.is_inequality]).all():  # LAPACK takes no infinity
+        return deficits + np.inf
     for order, rows, where in cones.blocks:
         least = np.linalg.eigvalsh(matrices_of(values[rows], order, where))[:, 0]
         deficits[(cones.kinds == BLOCK) & (cones.orders == order)] = -least

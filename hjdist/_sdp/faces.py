@@ -175,7 +175,7 @@ def _coefficients(program: Program, block: _Block, is_wanted: Array) -> tuple[Ar
 
 
 def _range_if_semidefinite(form: Array) -> Array | None:
-    """Unit columns that span it. The form is judged with 1 on its diagonal, so that its indices' units do not matter."""
+    """Unit columns that span it. The form is judged with 1 on its diagonal, so that units do not matter."""
     roots = np.sqrt(form.diagonal().real)
     if form[roots == 0].any():
         return None

@@ -12,6 +12,7 @@ from threadpoolctl import ThreadpoolController
 from hjdist._base.arrays import Array
 from hjdist._base.errors import HjdistError
 from hjdist._base.locks import turn_at
+from hjdist._base.waiting import off_the_clock
 from hjdist._sdp import embedding, sides
 from hjdist._sdp import hermitian_steps as steps
 from hjdist._sdp.blas import ADJOINT, AS_IS, multiply, routine
@@ -133,7 +134,7 @@ def _one_thread() -> Any:
 @cache
 def compile_sdp_solver() -> None:
     """Compile all that a solve needs, or load it from disk. Processes take turns, so that only the first compiles."""
-    with ExitStack() as turn:
+    with off_the_clock("the SDP solver is being compiled"), ExitStack() as turn:
         for folder in cache_folders(__file__):
             # Without the lock, each process compiles for itself, which is safe too.
             with suppress(HjdistError, OSError):

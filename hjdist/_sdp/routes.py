@@ -44,6 +44,7 @@ def solve_program(
 
     With a `solver` other than BUILTIN, only its own ladder is tried.
     """
+    compile_sdp_solver()
     if face := face_of(program, groups):
 
         def on_face(x: Array, sizes: Array) -> Evaluation:
@@ -129,7 +130,6 @@ def _is_for_a_general_solver(cones: Cones) -> bool:
 
 
 def _by_kernel(program: Program) -> Attempts:
-    compile_sdp_solver()
     sides = Sides(program)
     if program.cones.orders.max(initial=0) <= 2 and min(sides.unknowns) > _DENSE_UNKNOWNS:
         return

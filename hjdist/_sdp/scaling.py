@@ -1,9 +1,9 @@
 """Making the units of a program cancel.
 
 The unknowns come in groups that share a unit, such as the entries of a Hermitian matrix. A block M is scaled as D M D,
-so each of its indices has a factor, and is called a node here. Take the norm of each entry's coefficients in each group,
-with the objective as one more row and b as one more group. The factors bring the logarithms of these norms nearest to 0,
-in least squares (Curtis and Reid). A change of units then changes the factors, and nothing else.
+so each of its indices has a factor, and is called a node here. Take the norm of each entry's coefficients in each
+group, with the objective as one more row and b as one more group. The factors bring the logarithms of these norms
+nearest to 0, in least squares (Curtis and Reid). A change of units then changes the factors, and nothing else.
 """
 
 import math
@@ -123,7 +123,7 @@ def _u_rows(cones: Cones) -> Array:
 
 
 def _nodes(cones: Cones) -> tuple[Array, Array, Array]:
-    """The two nodes of each row, and the weight of each node. An exponential cone has one for u and v, and one for w."""
+    """The two nodes of each row, and each node's weight. An exponential cone has one for u and v, and one for w."""
     counts = np.where(cones.kinds == BLOCK, cones.orders, 1 + (cones.kinds == EXPONENTIAL))
     starts = offsets(counts)[cones.cone]
     is_block = cones.row_kinds == BLOCK

@@ -10,6 +10,7 @@ from cvxpy.problems.problem import SolverStats
 from cvxpy.reductions.solution import Solution
 
 from hjdist._base.errors import HjdistError, warn
+from hjdist._base.solve_notes import FALLBACK
 from hjdist._sdp.affine import Unreadable
 from hjdist._sdp.attempts import SolveFailed
 from hjdist._sdp.checks import TOLERANCE
@@ -18,9 +19,8 @@ from hjdist._sdp.fallback import Compiled
 from hjdist._sdp.program import INFEASIBLE, OPTIMAL
 from hjdist._sdp.reading import NotConvex, Reading
 from hjdist._sdp.routes import BUILTIN, Outcome, general_solver, solve_program
-from hjdist._sdp.watching import note_route, unwatched
+from hjdist._sdp.watching import note_solve, own_solve
 
-FALLBACK = "cvxpy"
 _GENERAL_TOLERANCE = 1e-6  # what a general solver mostly reaches at its first attempt
 _ROUGH = 1e-4  # the most error of an answer that is still given, as inaccurate
 
@@ -72,9 +72,9 @@ def solve_sdp(problem: cp.Problem) -> float:
     try:
         route, outcome, reason = _solve(problem)
     except cp.SolverError:
-        note_route(FALLBACK)
+        note_solve(problem.status, FALLBACK)
         raise
-    note_route(route)
+    note_solve(problem.status, route)
     facts = {"route": route, "solver": outcome.solver, "error": outcome.error, "reason": reason}
     iterations = outcome.answer.iterations if outcome.answer else None
     problem._solver_stats = SolverStats(route, time.perf_counter() - started, None, iterations, facts)
@@ -130,7 +130,7 @@ def _solve(problem: cp.Problem) -> tuple[str, Outcome, str]:
         _clear(problem)
         failures = "; ".join(dict.fromkeys(own.failures + outcome.failures))
         raise cp.SolverError(f"solve_sdp found no answer that is even roughly right ({failures}). {_advice('check')}")
-    with usable_default_solver(), unwatched(), warnings.catch_warnings():
+    with usable_default_solver(), own_solve(), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Solution may be inaccurate")
         problem.solve()
     if problem.variables() and problem.status in (cp.OPTIMAL, cp.INFEASIBLE, cp.UNBOUNDED):

@@ -149,7 +149,7 @@ class Statement:
         return rows
 
     def blocks(self, count: int, order: int, is_complex: bool) -> Array:
-        """New blocks, as the rows (count, order, order) of their packed entries. A real block has -2 over the diagonal."""
+        """New blocks, as the rows (count, order, order) of their packed entries, with -2 where a real one has none."""
         require_terms(4 * count * order**2)
         first, second = places(BLOCK, order, is_complex)
         rows = np.full((count, order, order), -2)

@@ -2,25 +2,48 @@
 
 import sys
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from contextvars import ContextVar
 from dataclasses import dataclass, field
-from functools import wraps
+from functools import partial, wraps
 from importlib.machinery import ModuleSpec, PathFinder
 from types import ModuleType
 from typing import Any
+
+from hjdist._base.arrays import Array
+from hjdist._base.solve_notes import FALLBACK, solve_note
 
 
 @dataclass(eq=False)
 class Solves:
     """What has been solved since the watch began, or since `clear`."""
 
-    routes: list[str] = field(default_factory=list)  # one for each call of solve_sdp
-    inaccurate: int = 0  # the calls of CVXPY's `problem.solve()` whose status ended in `_inaccurate`
+    count: int = 0
+    routes: set[str] = field(default_factory=set)  # of solve_sdp
+    inaccurate: set[str] = field(default_factory=set)  # words for the solves whose status ended in `_inaccurate`
 
     def clear(self) -> None:
+        self.count = 0
         self.routes.clear()
-        self.inaccurate = 0
+        self.inaccurate.clear()
+
+    def note(self) -> str:
+        return solve_note(self.routes, self.inaccurate) if self.count else ""
+
+    def notes_by_row(self, rows: Array, call: Callable[[Array], object]) -> list[str]:
+        """The `detail` of each row, just after `call(rows)`.
+
+        Where a function solved draw by draw and some solve went wrong, it is called again for each draw to find which.
+        Otherwise all the rows get the note of their batch.
+        """
+        notes = [self.note()] * len(rows)
+        if 1 < len(rows) <= self.count and (self.inaccurate or FALLBACK in self.routes):
+            for index in range(len(rows)):
+                self.clear()
+                with suppress(Exception):  # the row has its result, and then keeps the batch's note
+                    call(rows[index : index + 1])
+                    notes[index] = self.note()
+        return notes
 
 
 _watches: list[Solves] = []
@@ -33,14 +56,14 @@ def watched_solves() -> Iterator[Solves]:
     solves = Solves()
     _watches.append(solves)
     try:
-        with once_cvxpy_is_loaded(_count_inaccurate_solves):
+        with once_cvxpy_is_loaded(_wrap_problem_solve):
             yield solves
     finally:
         _watches.remove(solves)
 
 
 @contextmanager
-def unwatched() -> Iterator[None]:
+def own_solve() -> Iterator[None]:
     """For hjdist's own calls of `problem.solve()`, whose answers it judges itself."""
     token = _is_ours.set(True)
     try:
@@ -49,12 +72,24 @@ def unwatched() -> Iterator[None]:
         _is_ours.reset(token)
 
 
-def note_route(route: str) -> None:
+def note_solve(status: str | None, route: str | None = None) -> None:
+    """`route` is that of solve_sdp, and None for CVXPY's `problem.solve()`."""
     for solves in _watches:
-        solves.routes.append(route)
+        solves.count += 1
+        if route:
+            solves.routes.add(route)
+        if str(status).endswith("_inaccurate"):
+            solves.inaccurate.add(f"{'solve_sdp' if route else 'problem.solve()'} ended as {status}")
 
 
-def _count_inaccurate_solves() -> None:
+def _users_solve(problem: Any, solve: Callable[[], Any]) -> Any:
+    """Every `problem.solve()` of a user's model or scheme comes through here. `solve` makes the call as given."""
+    value = solve()
+    note_solve(problem.status)
+    return value
+
+
+def _wrap_problem_solve() -> None:
     """Wrap `Problem.solve`, once. The wrapper stays, and does nothing outside a watch."""
     problem_class = sys.modules["cvxpy"].Problem
     solve = problem_class.solve
@@ -63,11 +98,8 @@ def _count_inaccurate_solves() -> None:
 
     @wraps(solve)
     def watched(problem: Any, *arguments: Any, **keywords: Any) -> Any:
-        value = solve(problem, *arguments, **keywords)
-        if str(problem.status).endswith("_inaccurate") and not _is_ours.get():
-            for solves in _watches:
-                solves.inaccurate += 1
-        return value
+        call = partial(solve, problem, *arguments, **keywords)
+        return _users_solve(problem, call) if _watches and not _is_ours.get() else call()
 
     watched.is_watched = True  # type: ignore[attr-defined]
     problem_class.solve = watched

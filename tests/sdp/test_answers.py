@@ -31,7 +31,7 @@ def by_cvxpy(problem):
 
 
 def in_units(problem, factor):
-    """The same problem with each variable, each constraint and the objective times its own `factor()`, and that last."""
+    """The problem with each variable, each constraint and the objective times its own `factor()`, and that last."""
     replaced = {id(each): cp.Variable(each.shape, **each.attributes) / factor() for each in problem.variables()}
     constraints = []
     for constraint in problem.constraints:

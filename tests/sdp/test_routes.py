@@ -140,7 +140,7 @@ def test_a_problem_that_would_exhaust_the_memory():
         cp.Problem(cp.Minimize(cp.real(W[0, 0])), [W >> 0]),
         cp.Problem(cp.Minimize(cp.trace(x)), [x >> 0, x + x.T << np.eye(500)]),
     ):
-        with pytest.raises(hjdist.HjdistError, match="too large.*GB"):
+        with pytest.raises(hjdist.HjdistError, match=r"too large.*GB"):
             hjdist.solve_sdp(problem)
 
 

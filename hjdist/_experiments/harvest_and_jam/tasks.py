@@ -218,7 +218,9 @@ def _load_method(method: str, name: str, in_network: bool) -> None:
     """Import and compile what this scheme may need, before any solve is timed."""
     scheme = SCHEMES[name]
     if method == "full":
-        import cvxpy  # noqa: F401
+        from hjdist._sdp import kernel, solve  # noqa: F401
+
+        kernel.compile_sdp_solver()
     if in_network:
         solve_batch(["optimal"], draw_channels(Scenario(eves=2), 0, np.arange(1)), Scenario(eves=2), Options())
     elif not scheme.perfect_csi and (method != "full" or scheme.has_ceiling):

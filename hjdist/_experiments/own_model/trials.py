@@ -22,6 +22,7 @@ from hjdist._base.seeding import SharedGenerators, shared_generators
 from hjdist._base.user_code import UserFunction
 from hjdist._experiments.own_model.batch_check import check_batches
 from hjdist._sdp.default_solver import usable_default_solver
+from hjdist._sdp.watching import Solves, watched_solves
 from hjdist._sweep.store.rows import ROW_COLUMNS, make_rows
 
 _CHECK_SECONDS = 20.0  # a slower batch is not checked
@@ -61,6 +62,7 @@ class _Outcomes:
         self.status.fill(OK)
         self.detail = np.empty(count, object)
         self.detail.fill("")
+        self.notes: dict[int, str] = {}  # by row, on its solves
 
     def fail(self, rows: Array | int | slice, status: str, detail: str) -> None:
         self.status[rows] = status
@@ -71,6 +73,14 @@ class _Outcomes:
         has_value = self.returned.has_value()
         for row, detail in self.returned.faults().items():
             self.fail(row, OK if has_value[row] else "invalid", detail)
+
+    def details(self) -> Array:
+        """A failure keeps its cause alone, so that like ones are counted together."""
+        details = self.detail.copy()
+        for row, note in self.notes.items():
+            if self.status[row] == OK:
+                details[row] = f"{details[row]} {note}".strip()
+        return details
 
 
 @dataclass(frozen=True)
@@ -139,37 +149,45 @@ class Trials:
         outcomes = self._outcomes()
         values = {name: column.as_array() for name, column in outcomes.returned.in_order().items()}
         status = outcomes.status[0]
-        detail = outcomes.detail[0]
+        detail = outcomes.details()[0]
         save(values | {"status": np.array([status]), "detail": np.array([detail])})
         if status != OK:
             return f"{status}: {detail}", True
         lines = [f"{name} = {value[0].tolist()!r}" for name, value in values.items()]
-        return "\n".join(filter(None, [*lines, detail])), bool(detail)
+        return "\n".join(filter(None, [*lines, detail])), bool(outcomes.detail[0])
 
     def _outcomes(self) -> _Outcomes:
         outcomes = _Outcomes(len(self), self.point)
         with (
             usable_default_solver(),
+            watched_solves() as solves,
             self.code.loaded() as trial,
             shared_generators(trial, self.seed, MODEL_STREAM) as shared,
         ):
             settings = {**self.fixed, **self.point}
             compute = self._in_batches if self.is_batched else self._one_by_one
-            compute(lambda generators: trial(self.scheme, generators, **settings), shared, outcomes)
+            compute(lambda generators: trial(self.scheme, generators, **settings), shared, solves, outcomes)
         outcomes.note_faults()
         return outcomes
 
-    def _one_by_one(self, trial: Callable[[Any], Any], shared: SharedGenerators, outcomes: _Outcomes) -> None:
+    def _one_by_one(
+        self, trial: Callable[[Any], Any], shared: SharedGenerators, solves: Solves, outcomes: _Outcomes
+    ) -> None:
         def call(draw: int) -> Any:
             return trial(draw_generator(self.seed, MODEL_STREAM, draw))
 
         for row, draw in enumerate(self.cases):
+            solves.clear()
             try:
                 outcomes.returned.add_trial(row, _checked_result(shared.call([draw], partial(call, draw))))
+                if solves.count:
+                    outcomes.notes[row] = solves.note()
             except (Exception, SystemExit) as error:
                 outcomes.fail(row, *failure_of(error))
 
-    def _in_batches(self, trial: Callable[[Any], Any], shared: SharedGenerators, outcomes: _Outcomes) -> None:
+    def _in_batches(
+        self, trial: Callable[[Any], Any], shared: SharedGenerators, solves: Solves, outcomes: _Outcomes
+    ) -> None:
         draws = case_array(self.cases)
 
         def call(rows: Array) -> Any:
@@ -185,9 +203,14 @@ class Trials:
                 )
             return result
 
+        def seeded(rows: Array) -> Any:
+            return shared.call(draws[rows].tolist(), partial(call, rows))
+
         def attempt(rows: Array) -> None:
-            result = shared.call(draws[rows].tolist(), partial(call, rows))
-            outcomes.returned.add_batch(rows, _checked_result(result))
+            solves.clear()
+            outcomes.returned.add_batch(rows, _checked_result(seeded(rows)))
+            if solves.count:
+                outcomes.notes.update(zip(rows.tolist(), solves.notes_by_row(rows, seeded), strict=True))
 
         for start in range(0, len(draws), _LARGEST_BATCH):
             batch = np.arange(start, min(start + _LARGEST_BATCH, len(draws)))
@@ -196,7 +219,7 @@ class Trials:
 
     def _rows(self, outcomes: _Outcomes) -> Tables:
         metrics = outcomes.returned.in_order() if outcomes.returned.has_value().any() else {}
-        columns: dict[str, Any] = {"status": outcomes.status, "detail": outcomes.detail, **metrics}
+        columns: dict[str, Any] = {"status": outcomes.status, "detail": outcomes.details(), **metrics}
         draws = case_array(self.cases)
         return {self.scheme: make_rows(self.point, self.scheme, draws, np.zeros_like(draws), columns)}
 

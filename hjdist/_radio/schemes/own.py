@@ -19,6 +19,7 @@ from hjdist._radio.model.channels import Channels, has_radii, remembering
 from hjdist._radio.model.scenario import Scenario
 from hjdist._radio.schemes.external import Repaired, checked_matrices, score_matrices
 from hjdist._sdp.default_solver import usable_default_solver
+from hjdist._sdp.watching import watched_solves
 
 ENTRY_POINT_GROUP = "hjdist.schemes"
 SchemeFunction = Callable[..., tuple[Any, ...]]
@@ -65,6 +66,7 @@ def design_with(
     # So that hjdist.solve and hjdist.score, inside the function, see the channels as we do.
     channels = remembering(channels, {**vars(scenario), "own_csi": "auto" if has_radii(channels) else "perfect"})
     returned = Returned(count, call.taken)
+    notes: dict[int, str] = {}  # by row, on its solves
 
     def design(rows: Array) -> Any:
         generators = generators_for(function, call.seed, SCHEME_STREAM, draws[rows].tolist())
@@ -72,8 +74,12 @@ def design_with(
         with usable_default_solver():
             return function(channels[rows], scenario, **call.parameters, **generators)
 
+    def seeded(rows: Array) -> Any:
+        return shared.call(draws[rows].tolist(), partial(design, rows)) if shared else design(rows)
+
     def attempt(rows: Array) -> None:
-        result = shared.call(draws[rows].tolist(), partial(design, rows)) if shared else design(rows)
+        solves.clear()
+        result = seeded(rows)
         if not isinstance(result, tuple | list) or len(result) not in (2, 3):
             raise HjdistError("the scheme must return the pair (W, Q), which a dict of metrics may follow.")
         relay[rows], jamming[rows] = checked_matrices(result[0], result[1], channels[rows])
@@ -81,8 +87,11 @@ def design_with(
         if not isinstance(metrics, Mapping):
             raise Malformed(f"the third result must be a dict of metrics by name, not {type(metrics).__name__}.")
         returned.add_batch(rows, metrics)
+        if solves.count:
+            notes.update(zip(rows.tolist(), solves.notes_by_row(rows, seeded), strict=True))
 
-    failures = list(in_halves(np.arange(count), attempt))
+    with watched_solves() as solves:
+        failures = list(in_halves(np.arange(count), attempt))
     designed = score_matrices(relay, jamming, channels, scenario, call.convention)
     for rows, status, detail in failures:
         designed.fail(rows, status, detail)
@@ -91,5 +100,8 @@ def design_with(
     returned.forget(designed.status != OK)
     for row, detail in returned.faults().items():
         designed.detail[row] = detail
+    for row, note in notes.items():
+        if designed.status[row] == OK:
+            designed.detail[row] = f"{designed.detail[row]} {note}".strip()
     designed.returned = returned
     return designed

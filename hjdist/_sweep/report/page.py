@@ -12,6 +12,7 @@ import pyarrow as pa
 from hjdist._base.errors import command_line, counted
 from hjdist._base.experiment import Point
 from hjdist._base.outline import FEASIBLE
+from hjdist._base.solve_notes import solve_lines
 from hjdist._sweep.report.ceilings import against_ceilings, certificate_lines, nearness_lines
 from hjdist._sweep.report.charts import SMALLEST_LOSS, Chart
 from hjdist._sweep.report.failures import causes
@@ -59,7 +60,9 @@ def report_page(view: View, figures: Sequence[tuple[Chart, bytes]]) -> str:
     tables = _Tables(view, _MOST_POINTS)
     curves = view.totals()
     solvers: Counter[tuple[str, str]] = Counter()
+    totals: Counter[str] = Counter()
     for row in run.table("solvers").to_pylist():
+        totals[row["solver"]] += row["trials"]
         solvers[row["scheme"], row["solver"]] += row["trials"]
     found = causes(run, folder)
     geometry = campaign.experiment.geometry(campaign)
@@ -68,7 +71,7 @@ def report_page(view: View, figures: Sequence[tuple[Chart, bytes]]) -> str:
         geometry=geometry and geometry_drawing(geometry),
         name=campaign.name,
         partial_note=run.partial_note,
-        notes=view.notes(),
+        notes=[*view.notes(), *filter(None, solve_lines(totals))],
         format_version=FORMAT_VERSION,
         unit=view.metrics[view.headline].unit,
         has_solvers=view.outline.has_solvers,

@@ -13,6 +13,7 @@ from rich.text import Text
 from hjdist._base.errors import counted
 from hjdist._base.experiment import Point
 from hjdist._base.outline import FEASIBLE, marked, solver_text
+from hjdist._base.solve_notes import is_noted, solve_lines
 from hjdist._sweep.report.ceilings import certificate_lines
 from hjdist._sweep.report.charts import Chart, Curve, plain_chart, table_chart, with_yscale
 from hjdist._sweep.report.choices import number_choices
@@ -202,8 +203,11 @@ def _print_solvers(run: Results, asked: str, console: Console) -> None:
     counts: Counter[str] = Counter()
     for row in run.table("solvers").to_pylist():
         counts[row["solver"]] += row["trials"]
-    if text := solver_text(counts, asked):
+    if text := solver_text({name: count for name, count in counts.items() if not is_noted(name)}, asked):
         say(console, f"Trials by solver: {text}")
+    for line, style in zip(solve_lines(counts), ("", "yellow"), strict=True):
+        if line:
+            say(console, line, style)
 
 
 def _print_failures(run: Results, console: Console) -> None:

@@ -15,6 +15,7 @@ from hjdist._base.experiment import Point
 from hjdist._base.numbering import Numbering
 from hjdist._base.outline import FEASIBLE, Metric, Outline, SchemeOutline
 from hjdist._base.returned import fault_in
+from hjdist._base.solve_notes import noted_in
 from hjdist._sweep.campaign.campaign import Campaign
 from hjdist._sweep.results.statistics import INFEASIBLE, Distribution, Estimate, Sample
 from hjdist._sweep.store.part_format import VERSION_KEY, Key
@@ -197,10 +198,13 @@ def _summarise(
     rows["failures"] = failure_rows(trials, key, draws)
     failed_trials = sum(row["count"] for row in rows["failures"])
     facts = _NO_FACTS
+    solvers: Counter[str] = Counter()
     if outline.has_solvers:
         solvers, facts = _solver_facts(trials, key, draws)
-        rows["solvers"] = [{"solver": solver, "trials": count} for solver, count in sorted(solvers.items()) if solver]
         facts["largest_gap"] = facts["largest_gap"] if scheme.tight else None
+    if not any(solvers):  # it is a user's code
+        solvers = _noted_solves(trials, key, draws)
+    rows["solvers"] = [{"solver": solver, "trials": count} for solver, count in sorted(solvers.items()) if solver]
     for quantity in outline.by_scheme[scheme.label]:
         metric = outline.metrics[quantity]
         values = counted_values(trials, outline, point, scheme, draws, quantity, partial=partial)
@@ -271,6 +275,15 @@ def _cause_rows(causes: _Causes, quantity: str | None) -> list[Row]:
         first = {"draw": draw, "error_sample": sample}
         rows.append({"status": status, "detail": detail, "count": len(found), "quantity": quantity} | first)
     return rows
+
+
+def _noted_solves(trials: Parts, key: Key, draws: int) -> Counter[str]:
+    """The trials that took each route of solve_sdp, and those that had an inaccurate solve."""
+    counts: Counter[str] = Counter()
+    for table in trials.read(key, ["draw", "detail"]):
+        for row in table.filter(table["draw"].to_numpy() < draws)["detail"].value_counts().to_pylist():
+            counts.update(dict.fromkeys(noted_in(row["values"]), row["counts"]))
+    return counts
 
 
 def _solver_facts(trials: Parts, key: Key, draws: int) -> tuple[Counter[str], Row]:

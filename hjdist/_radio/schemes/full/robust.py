@@ -18,7 +18,7 @@ from hjdist._radio.schemes.full.optimum import FullProblem, Optimum
 from hjdist._radio.schemes.full.rank_one import factor
 from hjdist._radio.schemes.full.relays import RobustRelay
 from hjdist._radio.schemes.full.scaling import Forms, Scales, fit_scales, helper_basis, jamming_reach
-from hjdist._radio.schemes.full.stating import covariance, inner, maximise, trace, value_of
+from hjdist._radio.schemes.full.stating import covariance, inner, maximise, new_margin, trace, value_of
 from hjdist._radio.schemes.search import CellValue
 from hjdist._sdp.attempts import SolveFailed
 
@@ -223,7 +223,8 @@ class WorstCaseSinr(FullRobust):
         for helper, matrix in zip(self.helpers, constraints.jamming, strict=False):
             stand_in += inner(helper.bob.envelope(), matrix)
         constraints.stated.append(stand_in == constraints.scales.bob_noise)
-        margin, unit = cp.Variable(), 1 / constraints.scales.bob_signal
+        margin = new_margin()
+        unit = 1 / constraints.scales.bob_signal
         constant = -unit * ratio * constraints.tau - margin
         bob = ForAllErrors(constraints.at_bob, signal_weight=unit, noise_weight=-unit * ratio, constant=constant)
         constraints.stated.append(bob.lmi)

@@ -25,6 +25,11 @@ def trace(matrix: Any) -> Any:
     return inner(np.eye(matrix.shape[0]), matrix)
 
 
+def new_margin() -> cp.Expression:
+    """A free number that tends to 0. It is stated as one less than its unknown, whose relative error can be checked."""
+    return cp.Variable() - 1
+
+
 def value_of(expression: Any) -> Any:
     """A matrix, or a float."""
     return np.asarray(expression.value) if expression.shape else float(expression.value)

@@ -20,7 +20,7 @@ from hjdist._base.arrays import Array
 from hjdist._radio.model.arrays import quotient, squared_norm
 from hjdist._radio.model.ball import worst_channel
 from hjdist._radio.schemes.full.balls import Ball, ForAllErrors, Term
-from hjdist._radio.schemes.full.stating import covariance, inner, maximise, trace, value_of
+from hjdist._radio.schemes.full.stating import covariance, inner, maximise, new_margin, trace, value_of
 from hjdist._radio.schemes.networks.rank_one import rank_one_designs
 from hjdist._radio.schemes.networks.spans import Network, Senders, Sent
 from hjdist._sdp.attempts import SolveFailed
@@ -135,7 +135,7 @@ class GeneralCell:
         bracket, ratio = [0.0, float(self._network.sure_gain[0])], 0.0
         for _ in range(_MAX_STEPS):
             self._stated = stated = self._state()
-            margin = cp.Variable()
+            margin = new_margin()
             bob = self._at_bob(stated, ratio, margin)
             self.solver = maximise(margin, [*stated.constraints, bob.lmi], self._asked)
             _, in_noise, in_constant = bob.sensitivities()
