@@ -1,7 +1,6 @@
 """A whole study: your own fading, a CVXPY scheme with a parameter and a metric, and a random baseline."""
 
 from collections.abc import Sequence
-from functools import cache
 from typing import Any
 
 import cvxpy as cp
@@ -30,14 +29,8 @@ def fading(
 
 def limited(channels: hjdist.Channels, scenario: hjdist.Scenario, *, leak: float = 0.1) -> tuple[Any, ...]:
     """The relay's best beam for Bob that gives Eve at most `leak` of the amplitude that it could give her."""
-    problem, beam = beam_problem(scenario.antennas), np.empty_like(channels.relay_bob)
-    for draw, (bob, eve) in enumerate(zip(unit(channels.relay_bob), unit(channels.relay_eve), strict=True)):
-        for name, value in {"bob": real_form(bob)[0], "eve": real_form(eve), "leak": leak}.items():
-            problem.param_dict[name].value = value
-        # A warm start would make a draw depend on the one before it.
-        problem.solve(solver=cp.CLARABEL, warm_start=False)
-        real, imaginary = np.asarray(problem.var_dict["beam"].value).reshape(2, -1)
-        beam[draw] = real + 1j * imaginary
+    pairs = zip(unit(channels.relay_bob), unit(channels.relay_eve), strict=True)
+    beam = np.array([best_beam(bob, eve, leak) for bob, eve in pairs])
     W, Q = forward(channels, scenario, beam), silence(channels)
     return W, Q, {"bob_gain": abs((unit(channels.relay_bob) * beam).sum(-1)) ** 2}
 
@@ -50,18 +43,11 @@ def random_beam(
     return forward(channels, scenario, unit(parts[:, 0] + 1j * parts[:, 1])), silence(channels)
 
 
-@cache
-def beam_problem(antennas: int) -> cp.Problem:
-    """Built once in each worker. With parameters, CVXPY compiles it once too."""
-    beam = cp.Variable(2 * antennas, name="beam")
-    bob, eve = cp.Parameter(2 * antennas, name="bob"), cp.Parameter((2, 2 * antennas), name="eve")
-    limits = [cp.norm(beam) <= 1, cp.norm(eve @ beam) <= cp.Parameter(nonneg=True, name="leak")]
-    return cp.Problem(cp.Maximize(bob @ beam), limits)
-
-
-def real_form(channel: np.ndarray) -> np.ndarray:
-    """The two rows that give the real and imaginary parts of vᵀx from those of x."""
-    return np.block([[channel.real, -channel.imag], [channel.imag, channel.real]])
+def best_beam(bob: np.ndarray, eve: np.ndarray, leak: float) -> np.ndarray:
+    beam = cp.Variable(len(bob), complex=True)
+    problem = cp.Problem(cp.Maximize(cp.real(bob @ beam)), [cp.norm(beam) <= 1, cp.abs(eve @ beam) <= leak])
+    hjdist.solve_sdp(problem)
+    return np.asarray(beam.value)
 
 
 def forward(channels: hjdist.Channels, scenario: hjdist.Scenario, beam: np.ndarray) -> np.ndarray:

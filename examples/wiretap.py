@@ -7,6 +7,8 @@ so the secrecy rate is log2(1 + hᴴQ h) − log2(1 + gᴴQ g). It is left signe
 import cvxpy as cp
 import numpy as np
 
+import hjdist
+
 
 def trial(
     scheme: str, rng: np.random.Generator, *, snr_db: float = 10.0, antennas: int = 4, eve_gain_db: float = 0.0
@@ -30,7 +32,7 @@ def sdp(h: np.ndarray, g: np.ndarray, power: float) -> np.ndarray:
     X, t = cp.Variable((len(h), len(h)), hermitian=True), cp.Variable(nonneg=True)
     at_bob, at_eve = (t + cp.real(v.conj() @ X @ v) for v in (h, g))
     problem = cp.Problem(cp.Maximize(at_bob), [at_eve == 1, cp.real(cp.trace(X)) <= power * t, X >> 0])
-    problem.solve(solver=cp.SCS, eps=1e-8)
+    hjdist.solve_sdp(problem)
     if X.value is None or t.value is None:
         raise RuntimeError(f"the SDP is {problem.status}")
     return X.value / t.value
