@@ -52,7 +52,7 @@ NOTES = [
 def test_each_trial_records_its_own_solves_and_the_summary_counts_them(function, tmp_path, capsys):
     (tmp_path / "mine.py").write_text(CODE)
     entry = f"{tmp_path}/mine.py:{function}"
-    run = local_run(tmp_path / "run", draws=16, **({"schemes": [entry]} if function == "scheme" else {"model": entry}))
+    run = local_run(tmp_path / "run", draws=30, **({"schemes": [entry]} if function == "scheme" else {"model": entry}))
     kinds = np.digitize(run.trials["number"].to_numpy(), [0.3, 0.6, 0.8])
     counts = np.bincount(kinds)
     assert len(counts) == 4 and counts.all()
