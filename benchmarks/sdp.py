@@ -147,7 +147,7 @@ def certified_error(problem: cp.Problem) -> float:
     It is the worst of the violations, the duals' distance from their cones, the complementarity, and the slope of the
     Lagrangian along random directions. The problem must be smooth, and its variables' only attribute of sign `nonneg`.
 
-    Where the objective is curved, an error of ε in the value goes with a slope of √ε. There the value is compared with
+    Where an atom is curved, an error of ε in the value goes with a slope of √ε. There the value is compared with
     that of SCS at a tolerance of 1e-10 instead.
     """
     is_ray = problem.status == cp.INFEASIBLE
@@ -172,7 +172,7 @@ def certified_error(problem: cp.Problem) -> float:
         return [sign * problem.objective.value, *parts]
 
     rng = default_rng(0)
-    is_curved = not problem.objective.expr.is_affine()
+    is_curved = not all(each.expr.is_affine() for each in (problem.objective, *problem.constraints))
     for _ in range(0 if is_curved else 3):
         steps = []
         for variable, value in zip(variables, found, strict=True):
