@@ -25,6 +25,7 @@ from hjdist._sdp.program import (
 )
 
 TOLERANCE = 1e-7
+ROUGH = 1e-4  # the most error of an answer that is still given, as inaccurate
 ROUNDING = 1e-13  # a sum under this share of its terms is 0
 _FLOOR = 1e-3  # the least size of a row's or a column's terms
 _ZERO = 1e-4  # times the tolerance, an optimum that counts as 0

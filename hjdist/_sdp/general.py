@@ -1,6 +1,5 @@
 """Answers from Clarabel, MOSEK or SCS, for a program with any cones. They take a complex block as a real one."""
 
-from collections.abc import Iterator
 from functools import lru_cache
 from typing import Any
 
@@ -10,7 +9,7 @@ import numpy as np
 from scipy import sparse
 
 from hjdist._base.arrays import Array
-from hjdist._sdp.attempts import LADDERS, failure_of
+from hjdist._sdp.attempts import failure_of
 from hjdist._sdp.hermitian_program import offsets
 from hjdist._sdp.memory import fits_in_memory
 from hjdist._sdp.program import (
@@ -60,16 +59,14 @@ class RealProgram:
         self._matrix = self._mapping @ sparse.csr_array((program.values, (program.rows, program.columns)), shape)
         self._offset = self._mapping @ program.offset
 
-    def answers(self, solver: str) -> Iterator[tuple[str, Answer | str]]:
-        """For each attempt on the solver's ladder: the solver that made it, and its answer or what went wrong."""
+    def answer(self, solver: str, settings: dict[str, Any]) -> Answer | str:
+        """One attempt's answer, or what went wrong."""
+        if solver != "clarabel":
+            return self._through_cvxpy(solver, settings)
         rows = self._dense_rows()
-        for name, settings in LADDERS[solver]:
-            if name != "clarabel":
-                yield name, self._through_cvxpy(name, settings)
-            elif max(rows, default=0) < _CLARABEL_ROWS and fits_in_memory(_CLARABEL_BYTES * np.square(rows).sum()):
-                yield name, self._by_clarabel(settings)
-            else:
-                yield name, "the blocks are too large"
+        if max(rows, default=0) < _CLARABEL_ROWS and fits_in_memory(_CLARABEL_BYTES * np.square(rows).sum()):
+            return self._by_clarabel(settings)
+        return "the blocks are too large"
 
     def _dense_rows(self) -> list[int]:
         """How many rows of each block are in use. Clarabel splits a sparse block, and pays only for those."""

@@ -7,8 +7,8 @@ from typing import NamedTuple
 import numpy as np
 
 from hjdist._base.arrays import Array
-from hjdist._sdp.attempts import mosek_licensed
-from hjdist._sdp.checks import TOLERANCE, Checks, Evaluation
+from hjdist._sdp.attempts import LADDERS, mosek_licensed
+from hjdist._sdp.checks import ROUGH, TOLERANCE, Checks, Evaluation
 from hjdist._sdp.faces import face_of
 from hjdist._sdp.general import RealProgram
 from hjdist._sdp.kernel import Sides, compile_sdp_solver
@@ -77,7 +77,7 @@ def _by_attempts(program: Program, groups: Array, evaluate: Evaluate | None, sol
         sizes = checks.sizes(best.answer.x)
         return np.maximum(sizes, 1e-4 * min(sizes.max(initial=0), 1.0) + 1e-30)
 
-    for name, answer in _attempts(scaled.program, solver, sizes_so_far):
+    for name, answer in _attempts(scaled.program, solver, sizes_so_far, lambda: best.error):
         if isinstance(answer, str) or not (np.isfinite(answer.x).all() and np.isfinite(answer.y).all()):
             failures[f"{name}: {answer if isinstance(answer, str) else 'no convergence'}"] = None
             continue
@@ -99,7 +99,9 @@ def _by_attempts(program: Program, groups: Array, evaluate: Evaluate | None, sol
     return best._replace(answer=scaled.unscaled(best.answer), failures=tuple(failures))
 
 
-def _attempts(program: Program, solver: str, sizes_so_far: Callable[[], Array | None]) -> Attempts:
+def _attempts(
+    program: Program, solver: str, sizes_so_far: Callable[[], Array | None], error_so_far: Callable[[], float]
+) -> Attempts:
     """Each solver is tried once more on the program scaled to the best answer so far."""
 
     def twice(attempts: Callable[[Program], Attempts]) -> Attempts:
@@ -110,7 +112,11 @@ def _attempts(program: Program, solver: str, sizes_so_far: Callable[[], Array | 
                 yield name, answer if isinstance(answer, str) else again.unscaled(answer)
 
     def by_ladder(each: Program) -> Attempts:
-        return RealProgram(each).answers(general_solver() if solver == BUILTIN else solver)
+        real = RealProgram(each)
+        for name, settings in LADDERS[general_solver() if solver == BUILTIN else solver]:
+            # SCS takes seconds, and seldom betters an answer that is roughly right.
+            if name != "scs" or solver == "scs" or error_so_far() > ROUGH:
+                yield name, real.answer(name, settings)
 
     ladder = twice(by_ladder)
     if solver == BUILTIN:

@@ -13,7 +13,7 @@ from hjdist._base.errors import HjdistError, warn
 from hjdist._base.solve_notes import FALLBACK
 from hjdist._sdp.affine import Unreadable
 from hjdist._sdp.attempts import SolveFailed
-from hjdist._sdp.checks import TOLERANCE
+from hjdist._sdp.checks import ROUGH, TOLERANCE
 from hjdist._sdp.default_solver import usable_default_solver
 from hjdist._sdp.fallback import Compiled
 from hjdist._sdp.program import INFEASIBLE, OPTIMAL
@@ -22,7 +22,6 @@ from hjdist._sdp.routes import BUILTIN, Outcome, general_solver, solve_program
 from hjdist._sdp.watching import note_solve, own_solve
 
 _GENERAL_TOLERANCE = 1e-6  # what a general solver mostly reaches at its first attempt
-_ROUGH = 1e-4  # the most error of an answer that is still given, as inaccurate
 
 
 def solve_sdp(problem: cp.Problem) -> float:
@@ -92,7 +91,7 @@ def solve_or_fail(problem: cp.Problem, solver: str) -> str:
     reading = Reading(problem)
     enough = TOLERANCE if solver == BUILTIN else _GENERAL_TOLERANCE
     outcome = solve_program(reading.program, reading.groups, reading.evaluate, solver, enough)
-    if outcome.answer is None or outcome.error > _ROUGH:
+    if outcome.answer is None or outcome.error > ROUGH:
         raise SolveFailed("; ".join(outcome.failures))
     if outcome.answer.status != OPTIMAL:
         raise SolveFailed(f"{outcome.solver}: {outcome.answer.status}")
@@ -121,9 +120,9 @@ def _solve(problem: cp.Problem) -> tuple[str, Outcome, str]:
     except Unreadable as cause:
         solution, outcome = None, Outcome(None, np.inf, "", ())
         reason = f"{reason}, and {cause}"
-    if own.error <= min(outcome.error, _ROUGH):
+    if own.error <= min(outcome.error, ROUGH):
         solution, outcome = _solution(reading, own), own
-    if solution is not None and outcome.error <= _ROUGH:
+    if solution is not None and outcome.error <= ROUGH:
         _store(problem, problem.variables(), solution, outcome.error)
         return FALLBACK, outcome, reason
     if own.failures or outcome.failures:

@@ -33,13 +33,8 @@ def make_kernel_lie(monkeypatch, lie):
 
 def make_all_lie(monkeypatch, lie):
     make_kernel_lie(monkeypatch, lie)
-    answers = general.RealProgram.answers
-
-    def first_answer(*given):
-        name, answer = next(answers(*given))
-        yield name, lie(answer)
-
-    monkeypatch.setattr(general.RealProgram, "answers", first_answer)
+    answer = general.RealProgram.answer
+    monkeypatch.setattr(general.RealProgram, "answer", lambda program, *_: lie(answer(program, "clarabel", {})))
 
 
 @pytest.mark.parametrize("lie", LIES)
