@@ -77,7 +77,8 @@ def _by_attempts(program: Program, groups: Array, evaluate: Evaluate | None, sol
         sizes = checks.sizes(best.answer.x)
         return np.maximum(sizes, 1e-4 * min(sizes.max(initial=0), 1.0) + 1e-30)
 
-    for name, answer in _attempts(scaled.program, solver, sizes_so_far, lambda: best.error):
+    attempts = _attempts(scaled.program, solver, sizes_so_far, lambda: best.error)
+    for name, answer in attempts:
         if isinstance(answer, str) or not (np.isfinite(answer.x).all() and np.isfinite(answer.y).all()):
             failures[f"{name}: {answer if isinstance(answer, str) else 'no convergence'}"] = None
             continue
