@@ -112,12 +112,13 @@ def _attempts(
             for name, answer in attempts(again.program):
                 yield name, answer if isinstance(answer, str) else again.unscaled(answer)
 
+    rungs = LADDERS[general_solver() if solver == BUILTIN else solver]
+    # SCS takes seconds, and seldom betters an answer that is roughly right.
+    last_resorts = [rung for rung in rungs if rung[0] == "scs" and solver != "scs"]
+
     def by_ladder(each: Program) -> Attempts:
         real = RealProgram(each)
-        for name, settings in LADDERS[general_solver() if solver == BUILTIN else solver]:
-            # SCS takes seconds, and seldom betters an answer that is roughly right.
-            if name != "scs" or solver == "scs" or error_so_far() > ROUGH:
-                yield name, real.answer(name, settings)
+        return ((rung[0], real.answer(*rung)) for rung in rungs if rung not in last_resorts)
 
     ladder = twice(by_ladder)
     if solver == BUILTIN:
@@ -125,6 +126,8 @@ def _attempts(
             yield next(ladder)
         yield from twice(_by_kernel)
     yield from ladder
+    if error_so_far() > ROUGH:
+        yield from ((rung[0], RealProgram(program).answer(*rung)) for rung in last_resorts)
 
 
 def general_solver() -> str:
