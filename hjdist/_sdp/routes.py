@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -113,21 +114,23 @@ def _attempts(
                 yield name, answer if isinstance(answer, str) else again.unscaled(answer)
 
     rungs = LADDERS[general_solver() if solver == BUILTIN else solver]
-    # SCS takes seconds, and seldom betters an answer that is roughly right.
-    last_resorts = [rung for rung in rungs if rung[0] == "scs" and solver != "scs"]
 
-    def by_ladder(each: Program) -> Attempts:
+    def by_solver(name: str, each: Program) -> Attempts:
         real = RealProgram(each)
-        return ((rung[0], real.answer(*rung)) for rung in rungs if rung not in last_resorts)
+        return ((name, real.answer(*rung)) for rung in rungs if rung[0] == name)
 
-    ladder = twice(by_ladder)
+    def by_ladder() -> Attempts:
+        for name in dict(rungs):
+            # SCS takes seconds, and seldom betters an answer that is roughly right.
+            if name != "scs" or error_so_far() > ROUGH:
+                yield from twice(partial(by_solver, name))
+
+    ladder = by_ladder()
     if solver == BUILTIN:
         if _is_for_a_general_solver(program.cones):
             yield next(ladder)
         yield from twice(_by_kernel)
     yield from ladder
-    if error_so_far() > ROUGH:
-        yield from ((rung[0], RealProgram(program).answer(*rung)) for rung in last_resorts)
 
 
 def general_solver() -> str:
