@@ -9,6 +9,7 @@ import subprocess
 import sys
 import textwrap
 import time
+import zipfile
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from unittest.mock import patch
@@ -29,7 +30,8 @@ from hjdist._radio.model.channels import Channels
 from hjdist._radio.model.design import jamming_matrices, relay_matrix
 from hjdist._radio.model.scenario import Scenario
 from hjdist._radio.schemes.catalogue import SCHEMES
-from hjdist._sweep.engine.driver import Resources, sweep
+from hjdist._sweep.cluster.engines import Resources
+from hjdist._sweep.engine.driver import sweep
 from hjdist._sweep.engine.feeds import Feed
 from hjdist._sweep.engine.plan import plan
 from hjdist._sweep.results.keeping import keep_trials
@@ -195,8 +197,19 @@ def paced(channels, scenario):
     return f"{folder}/paced.py:paced"
 
 
-def swept(folder, workers=None, retry_failed=False, **settings):
-    """Sweep on the tests' Ray, without figures or MLflow. Returns the run and what was printed."""
+def tiny_wheel(folder, version):
+    """A package that no registry has. Its module `tiny` holds VALUE, which is its version."""
+    wheel, info = folder / f"tiny-{version}-py3-none-any.whl", f"tiny-{version}.dist-info"
+    with zipfile.ZipFile(wheel, "w") as archive:
+        archive.writestr("tiny.py", f"VALUE = {version}\n")
+        archive.writestr(f"{info}/METADATA", f"Metadata-Version: 2.1\nName: tiny\nVersion: {version}\n")
+        archive.writestr(f"{info}/WHEEL", "Wheel-Version: 1.0\nRoot-Is-Purelib: true\nTag: py3-none-any\n")
+        archive.writestr(f"{info}/RECORD", "")
+    return wheel
+
+
+def swept(folder, workers=None, retry_failed=False, engine=None, **settings):
+    """Sweep, on the tests' Ray if that is running, without figures or MLflow. Returns the run and what was printed."""
     inputs, console = (
         continued(load_campaign(settings), family(folder)),
         Console(file=io.StringIO(), soft_wrap=True, markup=False),
@@ -206,7 +219,7 @@ def swept(folder, workers=None, retry_failed=False, **settings):
         store.admit(inputs)
         if retry_failed:
             store.forget_failures()
-        sweep(inputs, store, Resources(workers), console)
+        sweep(inputs, store, Resources(workers, engine=engine), console)
     return hjdist.load(folder), console.file.getvalue()
 
 

@@ -16,13 +16,19 @@ from pathlib import Path
 import psutil
 
 from hjdist._base.errors import HjdistError
-from hjdist._sweep.cluster.environment import ONE_THREAD, private_home, ray_folder
+from hjdist._sweep.cluster.environment import ONE_THREAD, RAY_COMMAND, private_home, ray_folder
 from hjdist._sweep.cluster.janitor import end_processes, orphans
-from hjdist._sweep.cluster.machine import OBJECT_STORE_BYTES, allocated_memory, allocation_environment, usable_cpus
+from hjdist._sweep.cluster.machine import (
+    OBJECT_STORE_BYTES,
+    allocated_memory,
+    allocation_environment,
+    slurm_cpus_per_task,
+    usable_cpus,
+)
 from hjdist._sweep.cluster.private import START_TRIES, start_private
 
-# The `ray` command of this very Python, which need not be on a job's PATH.
-_RAY_COMMAND = "from importlib.metadata import distribution; distribution('ray').entry_points['ray'].load()()"
+# `srun` takes these for options, and they may come from another job, in which this one was submitted.
+CPU_VARIABLES = ("SLURM_CPUS_PER_TASK", "SRUN_CPUS_PER_TASK", "SLURM_TRES_PER_TASK", "SLURM_CPU_BIND")
 
 
 def start_allocation(stack: ExitStack) -> None:
@@ -33,10 +39,12 @@ def start_allocation(stack: ExitStack) -> None:
     address = start_private(stack, usable_cpus(), loopback=not others, **own_address)
     if others:
         shape = [f"--nodes={others}", f"--ntasks={others}", f"--exclude={os.environ['SLURMD_NODENAME']}"]
-        asked = os.environ.get("SLURM_CPUS_PER_TASK")
+        asked = slurm_cpus_per_task()
         cpus = f"--cpus-per-task={asked}" if asked else "--whole"
         command = ["srun", *shape, cpus, "--export=ALL", "--no-kill", "--kill-on-bad-exit=0", "--wait=0"]
-        step = subprocess.Popen([*command, sys.executable, "-m", __name__, address], stdin=subprocess.PIPE)
+        command += [sys.executable, "-Pm", __name__, address]
+        environment = {name: value for name, value in os.environ.items() if not name.startswith(CPU_VARIABLES)}
+        step = subprocess.Popen(command, env=environment, stdin=subprocess.PIPE)
         stack.callback(_release, step)
 
 
@@ -87,7 +95,7 @@ def _run_node(options: dict[str, object], released: threading.Event) -> None:
     with ray_folder() as folder:
         words = [f"--{name}={value}" for name, value in (options | {"temp-dir": folder}).items() if value is not None]
         environment = os.environ | ONE_THREAD | allocation_environment() | private_home(Path(folder))
-        command = [sys.executable, "-c", _RAY_COMMAND, "start", "--block", *words]
+        command = [*RAY_COMMAND, "start", "--block", *words]
         node = subprocess.Popen(command, env=environment, stdin=subprocess.DEVNULL, stdout=subprocess.DEVNULL)
         while node.poll() is None and not released.wait(0.5):
             pass

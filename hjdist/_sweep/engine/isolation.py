@@ -82,16 +82,27 @@ class _Child:
     def stop(self) -> None:
         if self._running:
             process, pipe = self._running
-            process.kill()
+            _end_with_descendants(process)
             process.wait()
             pipe.close()
             self._running = None
 
 
+def _end_with_descendants(process: subprocess.Popen[bytes]) -> None:
+    """A trial may hang in a program that it has started."""
+    import psutil
+
+    from hjdist._sweep.cluster.janitor import end_processes
+
+    descendants = [] if process.poll() is not None else psutil.Process(process.pid).children(recursive=True)
+    process.kill()
+    end_processes(descendants)
+
+
 def _start() -> tuple[subprocess.Popen[bytes], Connection]:
     ours, theirs = Pipe()
     with theirs:
-        command = [sys.executable, "-m", __name__, str(theirs.fileno())]
+        command = [sys.executable, "-Pm", __name__, str(theirs.fileno())]
         environment = os.environ | {"PYTHONPATH": os.pathsep.join(sys.path)}
         return subprocess.Popen(command, pass_fds=[theirs.fileno()], env=environment), ours
 
