@@ -81,16 +81,16 @@ def _note_kept_fresh(folder: Path) -> Iterator[None]:
     note |= {"path": str(folder.resolve()), "inode": folder.stat().st_ino}
     done = threading.Event()
 
-    def write() -> None:
+    def write(flags: int) -> None:
         # In place and at one length, so that no reader finds it empty. The disk may be full.
-        with suppress(OSError), os.fdopen(os.open(file, os.O_WRONLY | os.O_CREAT, 0o666), "w") as stream:
+        with suppress(OSError), os.fdopen(os.open(file, flags, 0o666), "w") as stream:
             stream.write(json.dumps(note | {"time": time.time()}).ljust(4096))
 
     def beat() -> None:
         while not done.wait(_BEAT_S):
-            write()
+            write(os.O_WRONLY)  # creating it again would get in the way of a writer that deletes its folder
 
-    write()
+    write(os.O_WRONLY | os.O_CREAT)
     thread = threading.Thread(target=beat, daemon=True)
     thread.start()
     try:
