@@ -8,10 +8,10 @@ from hjdist._base.experiment import Experiment
 from hjdist._base.paths import local_folder
 from hjdist._experiments.harvest_and_jam.experiment import HarvestAndJam
 from hjdist._sweep.campaign.campaign import Campaign
+from hjdist._sweep.campaign.events import check_target
 from hjdist._sweep.campaign.load import read_campaign, read_settings
 from hjdist._sweep.campaign.parsing.entry import Overrides
 from hjdist._sweep.report.choices import check_plot
-from hjdist._sweep.results.targets import check_target
 
 if TYPE_CHECKING:
     from hjdist._sweep.results.run import Results

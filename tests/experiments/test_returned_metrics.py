@@ -62,16 +62,16 @@ def any_task_size(request, monkeypatch):
 
 
 def test_infeasible_draws_are_a_result(tmp_path, any_task_size):
-    u = uniforms(40, seed=1)
+    u = uniforms(120, seed=1)  # enough that their skew leaves the interval Student's
     assert u[0] > 0.8  # so the first trial returns nothing but `feasible`, and must not decide the headline
-    run = model_run(tmp_path, LEAST_POWER, schemes="a,b", draws=40, seed=1)
+    run = model_run(tmp_path, LEAST_POWER, schemes="a,b", draws=120, seed=1)
     assert len(run.failures) == 0 and set(run.trials["status"].to_pylist()) == {"ok"}
     assert opened(run).outline.headline == "power_w"
     for scheme, need in (("a", u), ("b", 1.2 - u)):
         feasible = need <= 0.8
         row = one(run.curves, scheme=scheme, quantity="feasible")
-        exact = stats.binomtest(int(feasible.sum()), 40).proportion_ci()
-        assert (row["trials"], row["mean"], row["low"], row["high"]) == pytest.approx((40, feasible.mean(), *exact))
+        exact = stats.binomtest(int(feasible.sum()), 120).proportion_ci()
+        assert (row["trials"], row["mean"], row["low"], row["high"]) == pytest.approx((120, feasible.mean(), *exact))
         row = one(run.curves, scheme=scheme, quantity="power_w")
         assert (row["trials"], row["infeasible"], row["failed"]) == (feasible.sum(), (~feasible).sum(), 0)
         assert (row["mean"], row["low"], row["high"]) == student(need[feasible])
@@ -83,7 +83,7 @@ def test_infeasible_draws_are_a_result(tmp_path, any_task_size):
     assert (row["trials"], row["infeasible"], row["failed"]) == (both.sum(), (~both).sum(), 0)
     assert (row["difference"], row["low"], row["high"]) == student((1.2 - 2 * u)[both])
     (row,) = hjdist.compare(run, quantity="feasible").to_pylist()
-    assert (row["trials"], row["difference"]) == (40, pytest.approx((u >= 0.4).mean() - (u <= 0.8).mean()))
+    assert (row["trials"], row["difference"]) == (120, pytest.approx((u >= 0.4).mean() - (u <= 0.8).mean()))
     assert main(["verify", str(run.folder)]) == 0
 
 

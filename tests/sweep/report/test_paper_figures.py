@@ -328,7 +328,9 @@ def test_the_latex_tables_compile_and_keep_users_text_as_text(run, tmp_path):
 
 
 def test_a_table_of_rare_events_fits_a_journals_column(tmp_path):
-    settings = load_campaign(ROOT / "examples/paper/outage.yaml", {"draws": 3000, "target_events": None})
+    settings = load_campaign(
+        ROOT / "examples/paper/outage.yaml", {"draws": 3000, "target_events": None, "max_draws": 100_000}
+    )
     run = opened(local_run(tmp_path, **settings.settings(), sweep=settings.sweep))
     (file,) = export_tex(View(run, chosen(run.campaign, run.outline)), tmp_path)
     compiled(tmp_path, [file], r"\setlength{\textwidth}{3.5in}")
@@ -351,7 +353,7 @@ def test_a_script_that_pdflatex_lacks_is_named(run, tmp_path):
 @pytest.mark.parametrize("file", sorted((ROOT / "examples/paper").glob("*.yaml")), ids=lambda file: file.stem)
 def test_each_campaign_of_the_example_paper_makes_its_figure(tmp_path, file):
     kinds = {"convergence": "convergence", "trade-off": "trade-off", "cdf": "cdf", "outage": "outage-probability"}
-    campaign = load_campaign(file, {"draws": 12, "target_events": None})
+    campaign = load_campaign(file, {"draws": 12, "target_events": None, "max_draws": 100_000})
     run = opened(local_run(tmp_path, **campaign.settings(), sweep=campaign.sweep))
     view = View(run, chosen(run.campaign, run.outline))
     with paper_style():
