@@ -1,8 +1,9 @@
 # A Ray cluster on your lab's own machines. Fill in the addresses and the login, then from this folder:
 #
 #   ray up -y --no-config-cache cluster.yaml
-#   ray submit cluster.yaml jobs/sweep.py -- rate-vs-ps
-#   ray rsync-down cluster.yaml '~/runs/' cluster-runs/
+#   hjdist submit cluster.yaml rate-vs-ps
+#
+# Ray's own `ray submit cluster.yaml jobs/sweep.py -- rate-vs-ps` works too, and leaves the results on the head.
 #
 # Each machine needs sshd, rsync, and the same version of python3 (3.11 or later) with its venv module.
 cluster_name: hjdist

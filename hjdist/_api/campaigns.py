@@ -42,6 +42,7 @@ class Resuming(NamedTuple):
 
 
 _PLAINLY = Resuming()
+_FOR_THE_REPORT = ("matplotlib", "matplotlib.figure", "scipy.special", "matplotlib.backends.backend_pdf", "jinja2")
 
 
 def plain_console(quiet: bool = False) -> Console:
@@ -79,7 +80,7 @@ def run_campaign(
     tracker = Tracker(folder, tracking_uri, find_experiment, console.print, started)
     with opened_for(inputs, folder, resuming, console) as store, tracker:
         tracker.follow(may_compute=resuming.retry_failed or store.record.summary is None)
-        sweep(inputs, store, resources, console)
+        sweep(inputs, store, resources, console, _FOR_THE_REPORT)
         return present(folder, tracker, console)
 
 

@@ -60,6 +60,7 @@ def submit_campaign(
         store = _admitted(folder, inputs)
         if submission.retry_failed:
             store.forget_failures()
+        _take_along_what_was_used(inputs, store)
     record = _Follower(server, folder, inputs, console).run(submission)
     with locked(folder):
         store = _admitted(folder, inputs)
@@ -75,6 +76,14 @@ def _admitted(folder: Path, inputs: Inputs) -> Store:
     store = Store(folder, _unsaid)
     absorb(store, inputs, shards_in(folder))
     return store
+
+
+def _take_along_what_was_used(inputs: Inputs, store: Store) -> None:
+    """The files of earlier trials will most likely be needed again, also where they have changed since."""
+    sources = [source for group in store.trials.all_groups() for source in group.origin.sources]
+    for function in inputs.functions:
+        used = [source.files.get(function.label, {}) for source in sources]
+        function.take_along({use: digest for digests in used for use, digest in digests.items()})
 
 
 def _unsaid(line: str) -> None:

@@ -131,12 +131,12 @@ class Snapshot:
     def keep_in(self, folder: Path) -> None:
         """Write it into a run's folder. What lies beside the function keeps its place there."""
         copies = []
-        for place, content in self.contents.items():
+        for place, content in sorted(self.contents.items()):
             copies.append([*place, None if content is None else kept_name(place)])
             if content is not None and not _holds(folder / kept_name(place), content):
                 with atomic_file(folder / kept_name(place)) as copy:
                     copy.write(content)
-        digests = {str(use): digest for use, digest in self.digests.items()}
+        digests = {str(use): digest for use, digest in sorted(self.digests.items())}
         index = {"home": self.home, "working": self.working, "search_path": self.search_path}
         write_text(folder / _INDEX_FILE, json.dumps(index | {"copies": copies, "digests": digests}, indent=1))
 

@@ -117,22 +117,30 @@ class UserFunction:
         written = [use for use, digest in uses.items() if digest == WRITTEN and known.get(use) != WRITTEN]
         self._extend([use for use in uses if use not in known and use not in written], written)
 
+    def take_along(self, stored: Digests) -> list[Path]:
+        """Have the files that a trial looked for travel, but count only once they are used. Returns the new ones."""
+        uses = [Use.from_text(text) for text, digest in stored.items() if digest != WRITTEN]
+        before = self.snapshot
+        contents = before.with_uses(use for use in uses if use.place.start != FIXED).contents
+        self.snapshot = dataclasses.replace(before, contents=contents)
+        return sorted(before.original(place) for place in contents.keys() - before.contents.keys())
+
     def reconcile(self, found: Digests) -> list[Path]:
-        """Depend on all the files that a cluster saw the code use. Returns those that it must be sent first.
+        """Compare the files that a cluster saw the code use with ours. Returns those that it must be sent first.
 
         For a file at an absolute path that only the cluster has, its word counts.
         """
         uses = {Use.from_text(text): digest for text, digest in found.items() if digest != WRITTEN}
         different = [use for use, digest in uses.items() if self._digest_of(use) not in (digest, WRITTEN)]
         theirs = [use for use in different if use.place.start in (ROOT, FIXED) and self._digest_of(use) == ABSENT]
-        lacking = [use for use in different if use not in theirs]
-        for use in lacking:
-            if use in self.snapshot.digests or use.place.start == FIXED:
-                raise HjdistError(self._mismatch(use, uses[use]))
         digests = {**self.snapshot.digests, **{use: uses[use] for use in theirs}}
         self.snapshot = dataclasses.replace(self.snapshot, digests=digests)
-        self.recall(found)
-        return sorted({self.snapshot.original(use.place) for use in lacking})
+        wrong = {str(use): uses[use] for use in different if use not in theirs}
+        lacking = self.take_along(wrong)
+        if wrong and not lacking:
+            text, digest = min(wrong.items())
+            raise HjdistError(self._mismatch(Use.from_text(text), digest))
+        return lacking
 
     def stands_for(self, former_digest: str, copies: Path) -> bool:
         """Whether format 1 or 2 gave this digest to the same code, going by the copy that it kept in `copies`."""

@@ -29,9 +29,12 @@ from hjdist._sweep.store.store import Notify, Store
 from hjdist._version import software_versions
 
 
-def sweep(inputs: Inputs, store: Store, resources: Resources, console: Console) -> None:
-    """Bring the folder's trials and summary tables up to date with the campaign."""
-    with _Computer(store, resources, console) as computer:
+def sweep(inputs: Inputs, store: Store, resources: Resources, console: Console, imports: Sequence[str] = ()) -> None:
+    """Bring the folder's trials and summary tables up to date with the campaign.
+
+    The modules in `imports` are loaded for the caller while the workers start.
+    """
+    with _Computer(store, resources, console, imports) as computer:
 
         def complete(wanted: Inputs) -> None:
             computer.compute(plan(wanted, store.trials.covered))
@@ -85,8 +88,9 @@ def _require_complete(store: Store, inputs: Inputs, shard_counts: Collection[int
 class _Computer(ExitStack):
     """Runs jobs, and starts its workers only once there is one."""
 
-    def __init__(self, store: Store, resources: Resources, console: Console) -> None:
+    def __init__(self, store: Store, resources: Resources, console: Console, imports: Sequence[str] = ()) -> None:
         super().__init__()
+        self._imports = imports
         self._store = store
         self._resources = resources
         self._console = console
@@ -119,7 +123,7 @@ class _Computer(ExitStack):
         timeout = campaign.solve_timeout_s or jobs[0].inputs.sampler.timeout_s
         scheduler = Scheduler(jobs, self._store, pool, timeout, self._console.print)
         with show_progress(self._console, total, self._store.folder, scheduler.share_left) as advance:
-            scheduler.run(advance, stop)
+            scheduler.run(advance, stop, self._imports)
 
     def _record_versions(self, pool: Pool, required: list[str]) -> None:
         """A cluster's nodes may have other versions than the driver."""

@@ -1,5 +1,6 @@
 """The driver's loop: keep the workers fed, take in results, and put them on disk every few seconds."""
 
+import importlib
 import time
 from collections import defaultdict, deque
 from collections.abc import Callable, Hashable, Sequence
@@ -69,8 +70,12 @@ class Scheduler:
         self._trials_left = sum(job.trials for job in jobs)
         self._efforts: defaultdict[Hashable, _Effort] = defaultdict(_Effort)
 
-    def run(self, advance: Callable[[int, int], None], stop: Callable[[], bool]) -> None:
-        """Work until all is done or `stop()`. `advance` is told of finished trials, and how many of them failed."""
+    def run(self, advance: Callable[[int, int], None], stop: Callable[[], bool], imports: Sequence[str] = ()) -> None:
+        """Work until all is done or `stop()`. `advance` is told of finished trials, and how many of them failed.
+
+        The modules in `imports` will be needed afterwards, so they are loaded while there is nothing else to do.
+        """
+        to_import = deque(imports)
         flushed = time.monotonic()
         try:
             while not stop():
@@ -78,8 +83,10 @@ class Scheduler:
                     self._start(ticket, advance)
                 elif not self._pool.running:
                     break
-                elif collected := self._pool.collect(timeout=0.2):
+                elif collected := self._pool.collect(timeout=0 if to_import else 0.2):
                     advance(*self._settle(*collected))
+                elif to_import:
+                    importlib.import_module(to_import.popleft())
                 else:
                     advance(0, 0)  # so that a sweep that is stuck still speaks
                 if time.monotonic() - flushed > _FLUSH_SECONDS or self._store.trials.waiting_rows > _FLUSH_ROWS:

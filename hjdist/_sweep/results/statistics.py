@@ -11,7 +11,7 @@ from functools import cache
 from typing import NamedTuple
 
 import numpy as np
-from scipy import special
+import scipy  # it loads its parts when they are first used
 
 from hjdist._base.arrays import Array
 from hjdist._base.outline import Metric
@@ -77,8 +77,8 @@ class Sample:
         if self.failed == self.trials:
             return UNKNOWN
         fewest, most = (self.units * count / self.trials for count in (events, events + self.failed))
-        low = special.betaincinv(fewest, self.units - fewest + 1, _TAIL) if fewest > 0 else 0.0
-        high = special.betaincinv(most + 1, self.units - most, 1 - _TAIL) if most < self.units else 1.0
+        low = scipy.special.betaincinv(fewest, self.units - fewest + 1, _TAIL) if fewest > 0 else 0.0
+        high = scipy.special.betaincinv(most + 1, self.units - most, 1 - _TAIL) if most < self.units else 1.0
         return Estimate(events / (self.trials - self.failed), float(low), float(high))
 
     def mean_between(self, worst: float, best: float, rounding: float) -> Estimate:
@@ -144,7 +144,7 @@ def _reach(units: int, skew: float) -> float:
     Removal of Skewness by Transformation, 1992): (1 − ∛(1 − s (t + s/6))) · 3/s. That turns steep as the root's
     argument nears 0, so it is held to 2 t.
     """
-    student = float(special.stdtrit(units - 1, 1 - _TAIL))
+    student = float(scipy.special.stdtrit(units - 1, 1 - _TAIL))
     if skew <= _SLIGHT_SKEW:
         return student
     hall = float(1 - np.cbrt(1 - skew * (student + skew / 6))) * 3 / skew
@@ -194,7 +194,7 @@ class Distribution:
 @cache
 def _ranks(units: int, probability: float) -> tuple[int, int]:
     """The order statistics, counted from 1, that enclose the quantile with at least 95% confidence."""
-    low, high = np.ceil(special.bdtrik([_TAIL, 1 - _TAIL], units, probability))
+    low, high = np.ceil(scipy.special.bdtrik([_TAIL, 1 - _TAIL], units, probability))
     if (1 - probability) ** units > _TAIL:
         low = 0
     return int(low), int(high) + 1
