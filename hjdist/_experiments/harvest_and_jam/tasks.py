@@ -31,7 +31,7 @@ from hjdist._radio.schemes.own import OwnCall, design_with
 from hjdist._radio.schemes.search import Cell, Outcome, failed_cell
 from hjdist._radio.schemes.solve import channels_seen, chunk_size, sdp_batch, solve_batch
 from hjdist._radio.solution import Solution, carried_scenario, outcome_text, solution_arrays
-from hjdist._radio.solvers.attempts import choose_solver, mosek_licensed
+from hjdist._sdp.attempts import choose_solver, mosek_licensed
 from hjdist._sweep.store.rows import join_tables, make_rows
 
 
@@ -218,7 +218,9 @@ def _load_method(method: str, name: str, in_network: bool) -> None:
     """Import and compile what this scheme may need, before any solve is timed."""
     scheme = SCHEMES[name]
     if method == "full":
-        import cvxpy  # noqa: F401
+        from hjdist._sdp import kernel, solve  # noqa: F401
+
+        kernel.compile_sdp_solver()
     if in_network:
         solve_batch(["optimal"], draw_channels(Scenario(eves=2), 0, np.arange(1)), Scenario(eves=2), Options())
     elif not scheme.perfect_csi and (method != "full" or scheme.has_ceiling):

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 from hjdist._base.errors import HjdistError
 from hjdist._base.waiting import tries
+from hjdist._sdp.watching import own_solve
 
 if TYPE_CHECKING:
     import cvxpy
@@ -79,7 +80,7 @@ def _is_busy(error: BaseException) -> bool:
 
 
 def choose_solver(asked: str, method: str, perfect_csi: bool) -> str:
-    """The solver that the setting stands for. The reduced problems are too small for MOSEK to pay."""
+    """The solver that the setting stands for."""
     if asked == "mosek" and not mosek_licensed():
         raise HjdistError(
             "'solver: mosek' needs a MOSEK licence, and none could be checked out. Set MOSEKLM_LICENSE_FILE to your "
@@ -87,9 +88,7 @@ def choose_solver(asked: str, method: str, perfect_csi: bool) -> str:
         )
     if asked != "auto":
         return asked
-    if method == "full" and mosek_licensed():
-        return "mosek"
-    return "builtin" if method == "reduced" and not perfect_csi else "clarabel"
+    return "builtin" if method == "full" or (method == "reduced" and not perfect_csi) else "clarabel"
 
 
 def solve_cvxpy(problem: "cvxpy.Problem", solver: str, accept: Callable[[], bool] | None = None) -> str:
@@ -99,14 +98,14 @@ def solve_cvxpy(problem: "cvxpy.Problem", solver: str, accept: Callable[[], bool
     """
     outcomes = []
     for name, settings in LADDERS[solver]:
-        failure = _failure(problem, name, settings)
+        failure = failure_of(problem, name, settings)
         if failure is None and (accept is None or accept()):
             return name
         outcomes.append(f"{name}: {failure or 'answer failed its check'}")
     raise SolveFailed("; ".join(dict.fromkeys(outcomes)))
 
 
-def _failure(problem: "cvxpy.Problem", solver: str, settings: dict[str, Any]) -> str | None:
+def failure_of(problem: "cvxpy.Problem", solver: str, settings: dict[str, Any]) -> str | None:
     """Make one attempt, and say what went wrong with it."""
     import cvxpy
 
@@ -114,7 +113,7 @@ def _failure(problem: "cvxpy.Problem", solver: str, settings: dict[str, Any]) ->
         # CVXPY edits the dictionaries that it is given.
         copies = {key: dict(value) if isinstance(value, dict) else value for key, value in settings.items()}
         try:
-            with warnings.catch_warnings():
+            with warnings.catch_warnings(), own_solve():
                 warnings.filterwarnings("ignore", "Solution may be inaccurate")
                 # A warm start would make an answer depend on what was solved before it.
                 problem.solve(solver=solver.upper(), warm_start=False, **copies)
