@@ -5,18 +5,13 @@ from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
 from hjdist._base.errors import HjdistError
-from hjdist._base.waiting import tries
+from hjdist._base.seats import is_all_taken, may_keep_seat, with_a_seat
 from hjdist._sdp.watching import own_solve
 
 if TYPE_CHECKING:
     import cvxpy
 
 Attempt = tuple[str, dict[str, Any]]  # a solver, and its keyword arguments for CVXPY
-_TOKENS_BUSY = 1016  # MOSEK's err_license_max
-_WAITING_FOR_A_TOKEN = (
-    "every token of the MOSEK licence is in use, so solves wait for one. "
-    "Fewer --workers would leave CPUs to others, and 'solver: clarabel' needs no token."
-)
 _licence_found = False
 
 
@@ -35,8 +30,7 @@ def _mosek(tolerance: float) -> Attempt:
     parameters = {f"MSK_DPAR_INTPNT_CO_TOL_{name}": tolerance for name in ("PFEAS", "DFEAS", "REL_GAP")}
     # By default a stalled MOSEK still says "optimal" at a thousand times the tolerance.
     parameters["MSK_DPAR_INTPNT_CO_TOL_NEAR_REL"] = 100.0
-    # By default a process keeps its token for life, also while it is idle and others wait.
-    return "mosek", {"mosek_params": {"MSK_IPAR_NUM_THREADS": 1, "MSK_IPAR_CACHE_LICENSE": 0, **parameters}}
+    return "mosek", {"mosek_params": {"MSK_IPAR_NUM_THREADS": 1, **parameters}}
 
 
 def _scs(tolerance: float, **settings: Any) -> Attempt:
@@ -56,7 +50,7 @@ LADDERS: dict[str, tuple[Attempt, ...]] = {
 
 
 def mosek_licensed() -> bool:
-    """Whether MOSEK is installed and has a licence, even one whose tokens are all in use. Only a yes is remembered."""
+    """Whether MOSEK is installed and has a licence, even one whose seats are all in use. Only a yes is remembered."""
     global _licence_found
     _licence_found = _licence_found or _finds_licence()
     return _licence_found
@@ -71,12 +65,8 @@ def _finds_licence() -> bool:
         with mosek.Env() as environment:
             environment.checkoutlicense(mosek.feature.pts)
     except mosek.Error as error:
-        return _is_busy(error)
+        return is_all_taken(error)
     return True
-
-
-def _is_busy(error: BaseException) -> bool:
-    return type(error).__module__ == "mosek" and getattr(error, "errno", None) == _TOKENS_BUSY
 
 
 def choose_solver(asked: str, method: str, perfect_csi: bool) -> str:
@@ -109,22 +99,24 @@ def failure_of(problem: "cvxpy.Problem", solver: str, settings: dict[str, Any]) 
     """Make one attempt, and say what went wrong with it."""
     import cvxpy
 
-    for _ in tries(_WAITING_FOR_A_TOKEN):
+    def solve() -> None:
         # CVXPY edits the dictionaries that it is given.
         copies = {key: dict(value) if isinstance(value, dict) else value for key, value in settings.items()}
-        try:
-            with warnings.catch_warnings(), own_solve():
-                warnings.filterwarnings("ignore", "Solution may be inaccurate")
-                # A warm start would make an answer depend on what was solved before it.
-                problem.solve(solver=solver.upper(), warm_start=False, **copies)
-            break
-        except cvxpy.SolverError:
-            return "no convergence"
-        except BaseException as error:
-            # CVXPY passes on MOSEK's own errors, and a panic in Clarabel's Rust code is not an Exception.
-            if type(error).__module__ not in ("mosek", "pyo3_runtime"):
-                raise
-            if not _is_busy(error):
-                return str(error)
+        if "mosek_params" in copies:
+            copies["mosek_params"]["MSK_IPAR_CACHE_LICENSE"] = int(may_keep_seat())
+        # A warm start would make an answer depend on what was solved before it.
+        problem.solve(solver=solver.upper(), warm_start=False, **copies)
+
+    try:
+        with warnings.catch_warnings(), own_solve():
+            warnings.filterwarnings("ignore", "Solution may be inaccurate")
+            with_a_seat(solve)
+    except cvxpy.SolverError:
+        return "no convergence"
+    except BaseException as error:
+        # CVXPY passes on MOSEK's own errors, and a panic in Clarabel's Rust code is not an Exception.
+        if type(error).__module__ not in ("mosek", "pyo3_runtime"):
+            raise
+        return str(error)
     bounded_error = solver == "clarabel" and problem.status == cvxpy.OPTIMAL_INACCURATE
     return None if problem.status == cvxpy.OPTIMAL or bounded_error else str(problem.status)

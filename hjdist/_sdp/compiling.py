@@ -25,6 +25,12 @@ from numba.core import caching, compiler, serialize
 from hjdist._base.atomic import atomic_file
 from hjdist._base.errors import HjdistError
 
+if numba.config.DISABLE_JIT:  # type: ignore[attr-defined]
+    raise HjdistError(
+        "NUMBA_DISABLE_JIT is set, but hjdist's own solver runs only when Numba compiles it. Unset that variable. "
+        "To debug a compiled function of your own, call its `py_func`."
+    )
+
 _Function = TypeVar("_Function", bound=Callable[..., object])
 
 

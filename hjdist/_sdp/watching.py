@@ -11,6 +11,7 @@ from types import ModuleType
 from typing import Any
 
 from hjdist._base.arrays import Array
+from hjdist._base.seats import with_a_seat
 from hjdist._base.solve_notes import FALLBACK, solve_note
 
 
@@ -84,7 +85,7 @@ def note_solve(status: str | None, route: str | None = None) -> None:
 
 def _users_solve(problem: Any, solve: Callable[[], Any]) -> Any:
     """Every `problem.solve()` of a user's model or scheme comes through here. `solve` makes the call as given."""
-    value = solve()
+    value = with_a_seat(solve)
     note_solve(problem.status)
     return value
 

@@ -11,6 +11,7 @@ from multiprocessing.connection import Connection, Pipe
 
 from hjdist._base.experiment import Tables, Task
 from hjdist._base.loading import describe, reports
+from hjdist._base.seats import seat_for_a_task
 from hjdist._base.waiting import told_of_waits
 from hjdist._base.watching import Seen
 from hjdist._sweep.engine.order import Order, prepare
@@ -113,7 +114,7 @@ def _serve(pipe: Connection) -> None:
         try:
             prepare(task)
             pipe.send(_START_THE_CLOCK)
-            with told_of_waits(lambda *_: pipe.send(_START_THE_CLOCK)):
+            with told_of_waits(lambda *_: pipe.send(_START_THE_CLOCK)), seat_for_a_task():
                 pipe.send((task.run(), reports()))
         except Exception as error:
             pipe.send((("error", describe(error)), reports()))

@@ -9,6 +9,7 @@ from typing import NamedTuple
 from hjdist._base.arrays import Array
 from hjdist._base.experiment import Tables
 from hjdist._base.loading import describe, reports
+from hjdist._base.seats import seat_for_a_task
 from hjdist._base.waiting import NOTEWORTHY_SECONDS, told_of_waits
 from hjdist._base.watching import Seen
 from hjdist._sweep.engine.isolation import run_isolated
@@ -74,7 +75,7 @@ def _run_watched(order: Order) -> Done:
     start = time.perf_counter()
     set_watchdog()
     try:
-        with told_of_waits(note_wait):
+        with told_of_waits(note_wait), seat_for_a_task():
             return Done(order.task.run(), time.perf_counter() - start, reports())
     finally:
         faulthandler.cancel_dump_traceback_later()

@@ -1,13 +1,15 @@
-"""A stand-in for MOSEK with a floating licence of one token, which is a lock on the file $TOKEN_FILE.
+"""A stand-in for MOSEK with a floating licence of one seat, which is a lock on the file $TOKEN_FILE.
 
-With this folder on PYTHONPATH, Clarabel answers in MOSEK's name. As with MOSEK, a process keeps its token after a
-solve unless MSK_IPAR_CACHE_LICENSE is off. Each refusal adds a byte to the file.
+With this folder on PYTHONPATH, Clarabel answers in MOSEK's name. As with MOSEK, a process keeps its seat after a
+solve, until it checks it in or unless MSK_IPAR_CACHE_LICENSE is off. The file gets a + for each seat that is taken.
 """
 
 import fcntl
 import os
 import time
 from types import SimpleNamespace
+
+from cvxpy import Problem
 
 feature = SimpleNamespace(pts=0)
 _kept = []
@@ -19,39 +21,53 @@ class Error(Exception):
         self.errno = errno
 
 
-def _take_token():
-    token = open(os.environ["TOKEN_FILE"], "ab", buffering=0)  # noqa: SIM115, PTH123
+def _take_seat():
+    seat = open(os.environ["TOKEN_FILE"], "ab", buffering=0)  # noqa: SIM115, PTH123
     try:
-        fcntl.flock(token, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        fcntl.flock(seat, fcntl.LOCK_EX | fcntl.LOCK_NB)
     except BlockingIOError:
-        with token:
-            token.write(b".")
+        seat.close()
         raise Error(1016) from None
-    return token
+    seat.write(b"+")
+    return seat
+
+
+def _optimize(keeps_seat=True):
+    _kept[:] = _kept or [_take_seat()]
+    time.sleep(0.02)
+    if not keeps_seat:
+        _kept.pop().close()
+
+
+class Task:
+    def optimize(self):
+        _optimize()
 
 
 class Env:
+    def __init__(self, globalenv=False):
+        self._is_global = globalenv
+
     def __enter__(self):
-        import cvxpy
-
-        real = cvxpy.Problem.solve
-
-        def solve(problem, solver=None, mosek_params=None, **settings):
-            if solver != "MOSEK":
-                return real(problem, solver=solver, **settings)
-            _kept[:] = _kept or [_take_token()]
-            try:
-                time.sleep(0.02)
-                return real(problem, solver="CLARABEL", **settings)
-            finally:
-                if mosek_params.get("MSK_IPAR_CACHE_LICENSE") == 0:
-                    _kept.pop().close()
-
-        cvxpy.Problem.solve = solve
         return self
 
     def __exit__(self, *_):
         pass
 
     def checkoutlicense(self, _):
-        _take_token().close()
+        if not _kept:
+            _take_seat().close()
+
+    def checkinall(self):
+        if self._is_global and _kept:
+            _kept.pop().close()
+
+
+def _solve(problem, solver=None, *, mosek_params=None, **settings):
+    if solver == "MOSEK":
+        _optimize((mosek_params or {}).get("MSK_IPAR_CACHE_LICENSE", 1))
+    return _real(problem, solver="CLARABEL" if solver == "MOSEK" else solver, **settings)
+
+
+_real = Problem._solve
+Problem._solve = _solve
