@@ -160,7 +160,7 @@ HERE = Path(__file__).parent
 def trial(scheme, rng, *, gain=1.0):
     sys.path.append(str(HERE.parent))
     import helper
-    time.sleep(0 if os.path.exists({hurry!r}) else 0.3)
+    time.sleep(0 if os.path.exists({hurry!r}) else 2)
     return {{"x": gain * rng.random() + helper.VALUE + np.loadtxt(HERE / "tables/t.txt")}}
 """
 
@@ -181,7 +181,8 @@ class Lab:
         command = (
             f"hjdist submit {self.hosts.config} ~/{self.name}/study/campaign.yaml --out ~/runs/{self.name} {words}"
         )
-        return self.hosts.start("cli", f"echo $$ >/tmp/client; PYTHONUNBUFFERED=1 exec {command}")
+        # A shell's background job, as these tests may be, starts deaf to Ctrl-C.
+        return self.hosts.start("cli", f"echo $$ >/tmp/client; exec env --default-signal PYTHONUNBUFFERED=1 {command}")
 
     def succeeded_on_head(self):
         parts = self.hosts.home("head").glob(f"runs/{self.name}-*/trials/part-*.parquet")
