@@ -153,6 +153,12 @@ def test_a_second_setting_shares_the_panel_with_a_line_style_for_each_value(run,
         assert lines[1].get_ydata().tolist() == means.tolist()
 
 
+def test_a_limit_of_zero_on_an_axis_that_became_logarithmic_is_explained(drawn):
+    with pytest.warns(HjdistWarning, match="a log axis ends above 0"):
+        axes = drawn(figure="outage-probability", ylim=[0, 1])
+    assert 0 < axes.get_ylim()[0] < axes.get_ylim()[1] == 1
+
+
 def test_line_styles_are_as_chosen(drawn):
     axes = drawn(linestyles={"ZF+": "solid", "ZF-": "none"}, **AT)
     assert (line(axes, "ZF+").get_linestyle(), line(axes, "ZF-").get_linestyle()) == ("-", "None")
