@@ -153,6 +153,12 @@ def test_a_second_setting_shares_the_panel_with_a_line_style_for_each_value(run,
         assert lines[1].get_ydata().tolist() == means.tolist()
 
 
+def test_a_limit_of_zero_on_an_axis_that_became_logarithmic_is_explained(drawn):
+    with pytest.warns(HjdistWarning, match="a log axis ends above 0"):
+        axes = drawn(figure="outage-probability", ylim=[0, 1])
+    assert 0 < axes.get_ylim()[0] < axes.get_ylim()[1] == 1
+
+
 def test_line_styles_are_as_chosen(drawn):
     axes = drawn(linestyles={"ZF+": "solid", "ZF-": "none"}, **AT)
     assert (line(axes, "ZF+").get_linestyle(), line(axes, "ZF-").get_linestyle()) == ("-", "None")
@@ -328,7 +334,9 @@ def test_the_latex_tables_compile_and_keep_users_text_as_text(run, tmp_path):
 
 
 def test_a_table_of_rare_events_fits_a_journals_column(tmp_path):
-    settings = load_campaign(ROOT / "examples/paper/outage.yaml", {"draws": 3000, "target_events": None})
+    settings = load_campaign(
+        ROOT / "examples/paper/outage.yaml", {"draws": 3000, "target_events": None, "max_draws": 100_000}
+    )
     run = opened(local_run(tmp_path, **settings.settings(), sweep=settings.sweep))
     (file,) = export_tex(View(run, chosen(run.campaign, run.outline)), tmp_path)
     compiled(tmp_path, [file], r"\setlength{\textwidth}{3.5in}")
@@ -351,7 +359,7 @@ def test_a_script_that_pdflatex_lacks_is_named(run, tmp_path):
 @pytest.mark.parametrize("file", sorted((ROOT / "examples/paper").glob("*.yaml")), ids=lambda file: file.stem)
 def test_each_campaign_of_the_example_paper_makes_its_figure(tmp_path, file):
     kinds = {"convergence": "convergence", "trade-off": "trade-off", "cdf": "cdf", "outage": "outage-probability"}
-    campaign = load_campaign(file, {"draws": 12, "target_events": None})
+    campaign = load_campaign(file, {"draws": 12, "target_events": None, "max_draws": 100_000})
     run = opened(local_run(tmp_path, **campaign.settings(), sweep=campaign.sweep))
     view = View(run, chosen(run.campaign, run.outline))
     with paper_style():
