@@ -58,7 +58,7 @@ def _against_cvxpy(problems: dict[str, Build], target: int | None) -> Iterator[R
         hjdist.solve_sdp(sample)
         order = max(variable.shape[0] if variable.ndim == 2 else 1 for variable in sample.variables())
         peers = [cp.SCS, cp.CLARABEL] if order <= _CLARABEL_ORDER else [cp.SCS]
-        solvers = [hjdist.solve_sdp, *(partial(_by_cvxpy, solver=peer) for peer in peers)]
+        solvers: list[Any] = [hjdist.solve_sdp, *(partial(_by_cvxpy, solver=peer) for peer in peers)]
         ours, *theirs = _mean_seconds(*(partial(_built_and_solved, build, solve) for solve in solvers))
         gains.append(min(theirs) / ours)
         least = 2 if any(atom in sample.atoms() for atom in (cp.log, cp.exp, cp.log_det)) else 3
@@ -158,7 +158,7 @@ def certified_error(problem: cp.Problem) -> float:
             least = np.linalg.eigvalsh(dual)[0] if isinstance(constraint, cp.PSD) else dual.min()
             errors.append(-least / (1 + abs(dual).max()))
     variables = problem.variables()
-    found = [np.zeros(each.shape) if is_ray else each.value for each in variables]
+    found: list[Any] = [np.zeros(each.shape) if is_ray else each.value for each in variables]
 
     def parts_at(values: list[Any]) -> list[float]:
         """The terms of the Lagrangian."""

@@ -36,7 +36,7 @@ def weighted_errors(rng: Generator, antennas: int = 8, users: int = 4) -> cp.Pro
 def relaxed_phases(rng: Generator, elements: int = 40, users: int = 3) -> cp.Problem:
     """Reflection coefficients within the unit disc, one constraint each."""
     phases, links = cp.Variable(elements, complex=True), fading(rng, users, elements)
-    return cp.Problem(cp.Maximize(cp.min(cp.real(links @ phases))), [cp.abs(each) <= 1 for each in phases])
+    return cp.Problem(cp.Maximize(cp.min(cp.real(links @ phases))), [cp.abs(phases[n]) <= 1 for n in range(elements)])
 
 
 def fair_surface(rng: Generator, elements: int = 30, users: int = 4) -> cp.Problem:

@@ -89,7 +89,7 @@ class Checks:
     def _of_optimum(self, x: Array, y: Array) -> list[float]:
         program, cones = self._program, self._cones
         if self._evaluate is None:
-            found = Evaluation(program.times(x) + program.offset, np.zeros(len(y)), program.cost @ x, 0.0)
+            found = Evaluation(program.times(x) + program.offset, np.zeros(len(y)), float(program.cost @ x), 0.0)
         else:
             found = self._evaluate(x)
         x_sizes = self.sizes(x)
@@ -116,7 +116,7 @@ class Checks:
             self._worst_share(found.rows, violations, row_terms),
             (residuals / column_terms).max(initial=0),
             _exponential_error(cones, _as_primal(cones, y), y_sizes + _FLOOR * self._dual_unit),
-            min(gap, as_zero),
+            float(min(gap, as_zero)),
         ]
 
     def _of_dual_ray(self, y: Array) -> list[float]:

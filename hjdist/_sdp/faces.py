@@ -142,7 +142,7 @@ def face_of(program: Program, groups: Array) -> Face | None:
     signs *= may_confine & ((signs < 0) | (cones.row_kinds == ZERO))
 
     blocks, ranges = [], []
-    for cone in np.unique(cones.cone[owner_rows[signs[program.rows] != 0]]):
+    for cone in np.unique(cones.cone[owner_rows[signs[program.rows] != 0]]).tolist():
         own = owning[cones.cone[program.rows[owning]] == cone]
         block = _Block(program.rows[own], program.columns[own], program.values[own], np.eye(cones.orders[cone]))
         if not fits_in_memory(100 * len(own) * len(np.unique(program.rows[np.isin(program.columns, block.columns)]))):

@@ -59,7 +59,7 @@ class Sides:
         if as_dual:
             program, back = sides.dual_of(program, self._is_own)
             backs.append(back)
-        equalities = np.count_nonzero(np.bincount(program.rows[program.cones.row_kinds[program.rows] == ZERO]))
+        equalities = len(np.unique(program.rows[program.cones.row_kinds[program.rows] == ZERO]))
         unknowns = self.unknowns[as_dual]
         require_memory(24 * equalities * (2 * equalities + unknowns), f"removing {equalities:,} equalities")
         require_memory(16 * unknowns**2, f"a Newton matrix of order {unknowns:,}")

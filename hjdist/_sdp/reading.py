@@ -50,7 +50,7 @@ class Reading:
         entries = (layout.factors * np.append(x, 1.0)[layout.columns]).sum(0)
         values = {}
         for key, (variable, unknowns) in self._variables.items():
-            value = sum(entries[each.start : each.start + variable.size] for each in unknowns)
+            value = np.sum([entries[each.start : each.start + variable.size] for each in unknowns], axis=0)
             values[key] = (value if variable.is_complex() else np.real(value).copy()).reshape(variable.shape)
         return values
 
@@ -180,7 +180,8 @@ class Reading:
             rows = stating.cones.add(BLOCK, 1, shape[0], is_complex=variable.is_complex())[0]
             terms = _block_terms(shape[0], variable.is_complex())[0].times(1.0 if "PSD" in has else -1.0)
             stating.add_terms(unknowns[0], Terms(terms.rows + rows[0], terms.entries, terms.weights))
-        for bound, sign in zip(variable.attributes["bounds"] or (), (1.0, -1.0), strict=False):
+        bounds: Any = variable.attributes["bounds"] or ()
+        for bound, sign in zip(bounds, (1.0, -1.0), strict=False):
             if sparse.issparse(bound):
                 raise Unreadable("a variable with sparse bounds")
             limits = np.broadcast_to(dense_value(bound) if isinstance(bound, cp.Expression) else bound, shape).ravel()

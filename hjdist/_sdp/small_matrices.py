@@ -78,7 +78,7 @@ def unpack(packed: Array, order: int, matrix: Array) -> None:
 
 
 @routine
-def add_both_ways(packed: Array, stride: int, matrix: Array, order: int) -> None:
+def add_both_ways(packed: Array, stride: int | np.int64, matrix: Array, order: int) -> None:
     """Add Tᵀ + conj(T) for this matrix T, to packed numbers that lie `stride` apart."""
     for i in range(order):
         packed[(i * order + i) * stride] += 2 * matrix[i * order + i].real

@@ -155,7 +155,7 @@ def _solution(reading: Reading, outcome: Outcome) -> Solution:
     return Solution(answer.status, -reading.sign * np.inf, {}, {}, {})
 
 
-def _store(problem: cp.Problem, variables: list[cp.Variable], solution: Solution, error: float) -> None:
+def _store(problem: Any, variables: list[cp.Variable], solution: Solution, error: float) -> None:
     """What `Problem.unpack` does, without its slow walks through the trees."""
     if error > TOLERANCE:
         solution.status += "_inaccurate"

@@ -59,7 +59,8 @@ class FixedJammingDual(FullProblem):
             return basis.conj().T @ form @ basis
 
         lam, beta = cp.Variable(), cp.Variable(nonneg=True)
-        alpha, leak = cp.Constant(0.0), 0 * forms.eve_signal  # `alpha` stands for α γ̄e
+        alpha: cp.Expression = cp.Constant(0.0)  # it stands for α γ̄e
+        leak = 0 * forms.eve_signal
         if self.draw.binds(gamma_e):
             alpha, leak = cp.Variable(nonneg=True), forms.eve_signal / gamma_e
         Z = (

@@ -48,7 +48,7 @@ class _Layout(NamedTuple):
 
 class ExactPaths:
     PACES = (
-        Pace(2e-7, 30, 50.0, 1.0, longest_move=1.0, haste=2.0, caution=0.25, boldness=0.965, near=0.01, damping=0.005),
+        Pace(2e-7, 24, 50.0, 1.0, longest_move=1.0, haste=2.0, caution=0.25, boldness=0.965, near=0.01, damping=0.005),
         Pace(1e-9, 120, 10.0, 0.1, longest_move=1.0, haste=1.0, caution=1.0, boldness=0.8, near=0.03, damping=0.03),
     )
 
