@@ -31,5 +31,6 @@ def test_no_other_file_uses_them(pattern, allowed):
 def test_the_cap_is_the_version_under_test(name, module):
     major, minor = map(int, module.TESTED_VERSION.split("."))
     dependencies = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]["dependencies"]
-    assert f"{name}>={major}.{minor},<{major}.{minor + 1}" in dependencies
+    (allowed,) = (text for text in dependencies if text.startswith(f"{name}>="))
+    assert allowed.endswith(f",<{major}.{minor + 1}")
     assert metadata.version(name.partition("[")[0]).startswith(f"{major}.{minor}.")

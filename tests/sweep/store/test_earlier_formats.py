@@ -130,3 +130,9 @@ def test_the_quickstart_runs_in_the_folder_that_the_first_release_made(tmp_path,
     assert main(["run", "--set", "draws=2", "--tracking-uri", "none"]) == 0
     assert (len(hjdist.load(folder).trials), stored_trials(folder / "superseded")) == (42, 32)
     assert json.loads((folder / "run.json").read_text())["format_version"] == 3
+
+
+def test_the_superseded_trials_of_a_stored_run_come_back(tmp_path):
+    folder = shutil.copytree(STORED / "version-3-superseded", tmp_path / "run")
+    undone = local_run(folder, **settings_of(folder, seed=0), must_not_compute=True)
+    assert_same_trials(undone.trials, local_run(tmp_path / "new", **settings_of(folder)).trials)

@@ -1,0 +1,61 @@
+"""`hjdist submit` without a cluster. tests/system/test_ray_cluster.py has one."""
+
+import zipfile
+
+import pytest
+from s3 import free_port
+from support import ROOT, local_run, stored_trials
+
+from hjdist._cli.main import main
+from hjdist._experiments.choice import load_campaign
+from hjdist._sweep.cluster import parcels
+from hjdist._sweep.store.inputs import read_inputs
+
+
+@pytest.mark.parametrize(
+    ("cluster", "message"),
+    [
+        (ROOT / "cluster.yaml", "not filled in. Replace HEAD_ADDRESS, WORKER_ADDRESS_1, WORKER_ADDRESS_2, YOUR_USER"),
+        (ROOT / "jobs/cluster-aws.yaml", "not filled in. Replace YOUR_UBUNTU_24_04_IMAGE with"),
+        (ROOT / "examples/study.yaml", "Name the cluster's file first"),
+        (ROOT / "Makefile", "cannot read"),
+        ("clustr.yaml", "neither a file nor a job server's address"),
+        ("http://127.0.0.1:{port}", "no Ray job server answers at http://127.0.0.1"),
+    ],
+)
+def test_a_cluster_that_cannot_be_used_is_named(tmp_path, capsys, cluster, message):
+    assert main(["submit", str(cluster).format(port=free_port()), "quickstart", "--out", str(tmp_path / "run")]) == 2
+    assert message in capsys.readouterr().err and not (tmp_path / "run").exists()
+
+
+def test_what_lies_beside_the_code_travels_but_no_hidden_file_or_result(tmp_path):
+    study = tmp_path / "study"
+    for name in ("tables/t.txt", ".env", ".git/config", "runs/old.txt", "venv/pyvenv.cfg", "earlier/run.json"):
+        (study / name).parent.mkdir(parents=True, exist_ok=True)
+        (study / name).write_text("1")
+    (study / "m.py").write_text("def trial(scheme, rng):\n    return {'x': 1}\n")
+    submission = parcels.Submission("build", "runs/m", None, None, retry_failed=False, keep=False)
+
+    def digest(staging):
+        return parcels.pack_campaign(read_inputs(load_campaign({"model": f"{study}/m.py:trial"})), submission, staging)
+
+    first = digest(tmp_path / "first")
+    with zipfile.ZipFile(parcels.seal(tmp_path / "first", tmp_path / "run", with_parts=True)) as archive:
+        sent = {name.partition("/study/")[2] for name in archive.namelist()} - {""}
+    assert sent == {"m.py", "tables/t.txt"} and digest(tmp_path / "same") == first
+    (study / "tables/t.txt").write_text("2")
+    assert digest(tmp_path / "edited") != first
+
+
+def test_results_too_large_for_one_log_come_back_in_several(tmp_path, monkeypatch):
+    for draws in (2, 4, 6):
+        there = local_run(tmp_path / "head", draws=draws)
+    monkeypatch.setattr(parcels, "_RESULT_BYTES", 1)
+    more = []
+    for _ in range(3):
+        held = {file.name for file in (tmp_path / "here").rglob("part-*")}
+        log = f"Ray's notes\n{parcels.BEGIN}\nprogress\n{parcels.reply_text(there.folder, held)}\n"
+        assert parcels.spoken_lines(log) == ["progress"] and not parcels.take_reply(log[:-9], tmp_path / "here")
+        more.append(parcels.take_reply(log, tmp_path / "here").has_more)
+    assert more == [True, True, False] and stored_trials(tmp_path / "here") == 6
+    assert local_run(tmp_path / "here", draws=6, must_not_compute=True).trials.equals(there.trials)
