@@ -145,12 +145,11 @@ class _Follower:
         while True:
             details = self._server.details(job)
             log = self._server.log(job)
-            lines = parcels.spoken_lines(log)
+            lines, _ = parcels.spoken(log)  # an error is raised later, unless sending more files mends it
             if not is_new and not shown:
                 shown = max(len(lines) - _LINES_ON_ATTACHING, 0)
             for line in lines[shown:]:
-                if not line.startswith("error: "):  # it is raised below, unless sending more files mends it
-                    self._console.print(line)
+                self._console.print(line)
             shown = len(lines)
             if details.status.is_terminal():
                 return job, details, log
@@ -168,9 +167,9 @@ class _Follower:
         return lacking
 
     def _failure(self, job: str, details: Any, log: str) -> HjdistError:
-        errors = [line for line in parcels.spoken_lines(log) if line.startswith("error: ")]
-        if errors:
-            return HjdistError(f"on the cluster: {errors[-1].removeprefix('error: ')}")
+        _, error = parcels.spoken(log)
+        if error:
+            return HjdistError(f"on the cluster: {error}")
         if details.error_type and "RUNTIME_ENV" in str(details.error_type) and self._inputs.campaign.requirements:
             return HjdistError(f"{install_failure(details.message)}.")
         if details.status == "FAILED" and details.driver_exit_code and parcels.BEGIN not in log:

@@ -54,8 +54,9 @@ def test_results_too_large_for_one_log_come_back_in_several(tmp_path, monkeypatc
     more = []
     for _ in range(3):
         held = {file.name for file in (tmp_path / "here").rglob("part-*")}
-        log = f"Ray's notes\n{parcels.BEGIN}\nprogress\n{parcels.reply_text(there.folder, held)}\n"
-        assert parcels.spoken_lines(log) == ["progress"] and not parcels.take_reply(log[:-9], tmp_path / "here")
+        log = f"Ray's notes\n{parcels.BEGIN}\nprogress\nerror: two\nlines\n{parcels.reply_text(there.folder, held)}\n"
+        assert parcels.spoken(log) == (["progress"], "two\nlines")
+        assert not parcels.take_reply(log[:-9], tmp_path / "here")
         more.append(parcels.take_reply(log, tmp_path / "here").has_more)
     assert more == [True, True, False] and stored_trials(tmp_path / "here") == 6
     assert local_run(tmp_path / "here", draws=6, must_not_compute=True).trials.equals(there.trials)

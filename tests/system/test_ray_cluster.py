@@ -237,6 +237,7 @@ def test_requirements_are_installed_on_the_nodes_of_a_job_server(hosts):
     command = "hjdist submit 127.0.0.1:8265 ~/needy/c.yaml --out ~/runs/needy --tracking-uri none --workers 1"
     (study / "c.yaml").write_text(f"model: m.py:trial\ndraws: 5\nrequirements: ['tiny @ file://{wheel}-lost.whl']\n")
     assert "could not install the campaign's 'requirements'" in hosts.run("head", command, expect=2)
+    assert "token" in hosts.run("head", f"RAY_AUTH_TOKEN=wrong {command}", expect=2)
     (study / "c.yaml").write_text(f"model: m.py:trial\ndraws: 5\nrequirements: ['tiny @ file://{wheel}']\n")
     for words in (command, "hjdist run ~/needy/c.yaml --out ~/runs/needy --tracking-uri none --set draws=9"):
         hosts.run("head", words)

@@ -69,11 +69,11 @@ class JobServer:
         threading.Thread(target=ask, daemon=True).start()
         try:
             return answer.result(seconds)
-        except OSError:  # the errors of `requests` and time-outs are of this kind
-            raise ConnectionError(f"no Ray job server answers at {self._name}.") from None
         except (RayError, RuntimeError, ValueError, KeyError, ImportError) as error:
             cause = " ".join(str(error).split())[:400]
             raise HjdistError(f"the job server at {self._name} refused: {cause}") from None
+        except OSError:  # the errors of `requests` and time-outs are of this kind
+            raise ConnectionError(f"no Ray job server answers at {self._name}.") from None
 
 
 @contextmanager

@@ -118,11 +118,16 @@ def take_reply(log: str, folder: Path) -> Reply | None:
         return Reply(record, has_more=bool(archive.comment))
 
 
-def spoken_lines(log: str) -> list[str]:
-    """The whole lines that a job has printed for its user, with paths as they are on the user's machine."""
-    text = log.partition(f"{BEGIN}\n")[2].partition(f"\n{_RESULTS}")[0]
-    lines = re.sub(rf"/[^\s'\"]*/{_ORIGINALS}(?=/)", "", text).split("\n")
-    return list(filter(None, lines[:-1]))
+def spoken(log: str) -> tuple[list[str], str]:
+    """The whole lines that a job has printed for its user, and the error with which it ended, if any.
+
+    Paths are given as they are on the user's machine.
+    """
+    text = log.partition(BEGIN)[2].partition(f"\n{_RESULTS}")[0]
+    text = re.sub(rf"/[^\s'\"]*/{_ORIGINALS}(?=/)", "", text)
+    whole_lines = text.rpartition("\n")[0]
+    progress, _, error = whole_lines.partition("\nerror: ")
+    return list(filter(None, progress.split("\n"))), error.strip()
 
 
 def _neighbours(home: Path) -> list[Path]:
