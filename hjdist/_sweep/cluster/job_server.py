@@ -13,6 +13,7 @@ from concurrent.futures import Future
 from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from typing import Any, TypeVar
+from urllib.parse import urlsplit
 
 import yaml
 
@@ -70,7 +71,7 @@ class JobServer:
         try:
             return answer.result(seconds)
         except (RayError, RuntimeError, ValueError, KeyError, ImportError) as error:
-            cause = " ".join(str(error).split())[:400]
+            cause = " ".join(str(error).split())[:800]
             raise HjdistError(f"the job server at {self._name} refused: {cause}") from None
         except OSError:  # the errors of `requests` and time-outs are of this kind
             raise ConnectionError(f"no Ray job server answers at {self._name}.") from None
@@ -80,19 +81,21 @@ class JobServer:
 def job_server(cluster: str) -> Iterator[JobServer]:
     """`cluster` is the launcher's file, or a job server's address."""
     address = _address_of(cluster)
-    if address is None:
-        _check_file(Path(cluster))
+    config = {} if address else _read_file(Path(cluster))
+    tokens = {"RAY_AUTH_MODE": str(config["auth_mode"])} if "auth_mode" in config else {}
     # Either of these would send the job to another cluster than the one that was named.
     elsewhere = dict.fromkeys(("RAY_ADDRESS", "RAY_API_SERVER_ADDRESS"))
     direct = ",".join(filter(None, ["127.0.0.1", os.environ.get("no_proxy"), os.environ.get("NO_PROXY")]))
-    with changed_environment(QUIET | elsewhere | {"no_proxy": direct}), ExitStack() as stack:
+    with changed_environment(QUIET | elsewhere | tokens | {"no_proxy": direct}), ExitStack() as stack:
         stack.enter_context(_without_rays_notes())
         remedy = "Check the address, and that the cluster is up." if address else _start_it(cluster)
         address = address or stack.enter_context(_tunnel(cluster))
         try:
             server = JobServer(address, cluster)
-        except ConnectionError as error:
-            raise HjdistError(f"{error} {remedy}") from None
+        except (ConnectionError, HjdistError) as error:
+            if isinstance(error, HjdistError) and _is_open(address):  # Ray misses a token before it tries to connect
+                raise
+            raise HjdistError(f"no Ray job server answers at {cluster}. {remedy}") from None
         yield server
 
 
@@ -109,7 +112,7 @@ def _address_of(cluster: str) -> str | None:
     )
 
 
-def _check_file(file: Path) -> None:
+def _read_file(file: Path) -> dict[str, Any]:
     try:
         config = yaml.safe_load(file.read_bytes())
     except (OSError, yaml.YAMLError) as error:
@@ -118,6 +121,7 @@ def _check_file(file: Path) -> None:
         raise HjdistError(f"{file} describes no Ray cluster. Name the cluster's file first, and then the campaign.")
     if blanks := dict.fromkeys(_PLACEHOLDER.findall(repr(config))):
         raise HjdistError(f"{file} is not filled in. Replace {', '.join(blanks)} with your own. {_start_it(file)}")
+    return config
 
 
 def _start_it(file: str | Path) -> str:
@@ -129,23 +133,26 @@ def _tunnel(file: str) -> Iterator[str]:
     """The address on this machine that leads to the head's job server."""
     with socket.create_server(("127.0.0.1", 0)) as probe:
         port = probe.getsockname()[1]
+    address = f"http://127.0.0.1:{port}"
     command = ["/bin/sh", "-c", _UNTIL_WE_END, "sh", *RAY_COMMAND, "dashboard", f"--port={port}", "--no-config-cache"]
     with tempfile.TemporaryFile() as log:
         streams: dict[str, Any] = {"stdin": subprocess.PIPE, "stdout": log, "stderr": log}
         with subprocess.Popen([*command, "--", file], start_new_session=True, **streams) as launcher:
             deadline = time.monotonic() + _ANSWER_SECONDS
-            while not _is_open(port):
+            while not _is_open(address):
                 if launcher.poll() is not None or time.monotonic() > deadline:
                     log.seek(0)
                     cause = _launchers_cause(log.read().decode(errors="replace"))
                     raise HjdistError(f"cannot reach the head of {file} ({cause}). {_start_it(file)}")
                 time.sleep(0.1)
-            yield f"http://127.0.0.1:{port}"
+            yield address
 
 
-def _is_open(port: int) -> bool:
-    with suppress(OSError):
-        socket.create_connection(("127.0.0.1", port), timeout=1).close()
+def _is_open(address: str) -> bool:
+    with suppress(OSError, ValueError):
+        parts = urlsplit(address)
+        port = parts.port or (443 if parts.scheme == "https" else 80)
+        socket.create_connection((parts.hostname, port), timeout=5).close()
         return True
     return False
 
