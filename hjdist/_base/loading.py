@@ -69,7 +69,7 @@ class _Loaded:
         self._own_names = {path.stem for path in beside if path.suffix == ".py" and len(path.parts) == 1}
         self._own_names.discard("hjdist")
         with self.entered(), global_generators_kept():
-            seed_global_generators([0])  # what a file draws as it is imported must be alike in all workers
+            seed_global_generators((), 0)  # what a file draws as it is imported must be alike in all workers
             self.function = load(layout)
         self.on_import = self.watcher.report(identity)
 

@@ -4,11 +4,13 @@ Those are the global ones of NumPy, Python and PyTorch, and any that its files c
 they start alike in every worker, and the workers repeat each other's draws.
 """
 
+import hashlib
 import random
 import sys
 import zlib
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
+from functools import cache
 from types import FunctionType
 from typing import Any, TypeVar
 
@@ -31,7 +33,7 @@ class OneDrawAtATime(Exception):
 class SharedGenerators:
     def __init__(self, function: Callable[..., Any], seed: int, stream: int) -> None:
         self._function = function
-        self._key = [seed % _WORD, seed // _WORD, stream]
+        self._key = seed % _WORD, seed // _WORD, stream
         self._own = _own_generators(function)
         self._modules = set(users_modules())
 
@@ -57,10 +59,9 @@ class SharedGenerators:
         return self._modules != before
 
     def _seed(self, draw: int) -> None:
-        key = [*self._key, draw]
-        seed_global_generators(key)
+        seed_global_generators(self._key, int(draw))
         for path, generator in self._own.items():
-            _seed_own(generator, [*key, zlib.crc32(path.encode())])
+            _seed_own(generator, [*self._key, draw, zlib.crc32(path.encode())])
 
     def _were_used(self, draw: int) -> bool:
         found = self._next_numbers()
@@ -96,13 +97,20 @@ def global_generators_kept() -> Iterator[None]:
             torch.set_rng_state(torch_state)
 
 
-def seed_global_generators(key: Sequence[int]) -> None:
-    """`key` holds whole numbers under 2³²."""
-    np.random.seed(np.array(key, np.uint32))
-    # As text, since Python's generator is of NumPy's kind, and would give the same numbers for the same key.
-    random.seed(str(key))
+def seed_global_generators(key: tuple[int, ...], draw: int) -> None:
+    """No two draws under 2³² get the same seeds from one key."""
+    digest = _digest(key)
+    # NumPy is seeded six times as fast by one word as by several. An odd step visits every word once.
+    step = digest // _WORD | 1
+    np.random.seed((digest + draw * step) % _WORD)
+    random.seed(digest * _WORD + draw)
     if torch := _torch():
         torch.manual_seed(random.getrandbits(63))
+
+
+@cache
+def _digest(key: tuple[int, ...]) -> int:
+    return int.from_bytes(hashlib.sha256(repr(key).encode()).digest()[:8])
 
 
 def _torch() -> Any:

@@ -41,6 +41,7 @@ _BYSTANDERS = (
     "hjdist._base.locks",
 )
 _IMPORT_SYSTEM = ("importlib", "importlib.util", "importlib._bootstrap", "importlib._bootstrap_external", "zipimport")
+_CACHE_FOLDER = f"{os.sep}__pycache__{os.sep}"
 _CHANGING = "changing"
 _real_stat, _real_lstat = os.stat, os.lstat
 _watchers: list["Watcher"] = []  # a model may call a scheme in another file, so there can be several
@@ -105,18 +106,18 @@ class Watcher:
         return any(self._digest(use) != digest for use, digest in originals.items())
 
     def open(self, path: str, flags: int, caller: FrameType) -> None:
-        by_import = _module_of(caller) in _IMPORT_SYSTEM
-        if path.endswith((".pyc", ".nbi")) or f"{os.sep}__pycache__{os.sep}" in path:
-            self._refuse_stale_cache(path, by_import)
+        if path.endswith((".pyc", ".nbi")) or _CACHE_FOLDER in path:
+            self._refuse_stale_cache(path, _module_of(caller) in _IMPORT_SYSTEM)
         elif flags & _WRITING:
             self.write(path, exclusive=bool(flags & os.O_EXCL))
         else:
             self._others_may_write |= bool(flags & os.O_RDWR)
-            self.read(MODULE if by_import and path.endswith(".py") else FILE, path, caller)
+            is_imported = path.endswith(".py") and _module_of(caller) in _IMPORT_SYSTEM
+            self.read(MODULE if is_imported else FILE, path, caller)
 
     def read(self, kind: str, path: str, caller: FrameType | None) -> None:
         """Without a `caller`, it counts whoever made it."""
-        call = kind, path, os.getcwd()  # noqa: PTH109
+        call = kind, path, "" if path.startswith(os.sep) else os.getcwd()  # noqa: PTH109
         if call in self._settled or (place := self._place(path)) is None:
             return
         use = Use(kind, place)

@@ -94,6 +94,6 @@ def test_the_generators_give_unlike_numbers_and_pytorch_is_seeded_where_it_is_lo
     monkeypatch.setitem(sys.modules, "torch", types.SimpleNamespace(manual_seed=seeds.append))
     numbers = set()
     for draw in (0, 1, 0):
-        seed_global_generators([draw])
+        seed_global_generators((), draw)
         numbers |= {np.random.rand(), random.random()}
     assert len(numbers) == 4 and seeds[0] == seeds[2] != seeds[1]
