@@ -32,10 +32,10 @@ from hjdist._sweep.cluster.environment import ONE_THREAD
 from hjdist._sweep.cluster.needs import Needs
 from hjdist._sweep.cluster.session import ray_session
 from hjdist._sweep.engine.driver import sweep
-from hjdist._sweep.engine.feeds import feed_of
 from hjdist._sweep.engine.order import Order
 from hjdist._sweep.engine.plan import plan
 from hjdist._sweep.engine.scheduler import LONGEST_TASK_SECONDS, MAX_TASK_ROWS, Scheduler
+from hjdist._sweep.engine.task_makers import task_maker
 from hjdist._sweep.engine.worker import execute
 from hjdist._sweep.store.inputs import read_inputs
 from hjdist._sweep.store.store import Store
@@ -229,7 +229,7 @@ def driver_rows(folder: Path) -> Iterator[Row]:
     ):
         store = Store(folder / "run", print)
         store.admit(inputs)
-        order = Order(job.work.task(range(size)), 600, 0, False, feed_of(job, store).packer())
+        order = Order(job.work.task(range(size)), 600, 0, False, task_maker(job, store).packer())
         (folder / "result").write_bytes(pickle.dumps(execute(pickle.dumps(order))[1]))
         start = time.process_time()
         Scheduler([job], store, ray_pool.RayPool(None, Needs(), print, None), 60, print).run(

@@ -21,8 +21,8 @@ import pytest
 from rich.console import Console
 
 import hjdist
-from hjdist._base.atomic import UNFINISHED
 from hjdist._base.errors import warn
+from hjdist._base.files import UNFINISHED
 from hjdist._base.loading import reports
 from hjdist._base.locks import locked
 from hjdist._experiments.choice import load_campaign, open_results
@@ -32,12 +32,12 @@ from hjdist._radio.model.scenario import Scenario
 from hjdist._radio.schemes.catalogue import SCHEMES
 from hjdist._sweep.cluster.engines import Resources
 from hjdist._sweep.engine.driver import sweep
-from hjdist._sweep.engine.feeds import Feed
 from hjdist._sweep.engine.plan import plan
+from hjdist._sweep.engine.task_makers import TaskMaker
 from hjdist._sweep.results.keeping import keep_trials
 from hjdist._sweep.results.summary import settle_draws, summarise
 from hjdist._sweep.store.earlier_formats import continued
-from hjdist._sweep.store.shards import family
+from hjdist._sweep.store.shards import run_and_shards
 from hjdist._sweep.store.store import Store
 
 ROOT = Path(__file__).resolve().parent.parent
@@ -85,19 +85,19 @@ def hjdist_command(*words, expect=0, **options):
 
 def compute_here(jobs, store):
     for job in jobs:
-        feed = Feed(job, store)
-        while task := feed.next_task(lambda *_: 10_000):
+        maker = TaskMaker(job, store)
+        while task := maker.next_task(lambda *_: 10_000):
             reports()
             tables = task.run()
             while not store.learn(reports()):
                 tables = task.run()
-            feed.absorb(task, tables)
+            maker.absorb(task, tables)
     store.flush()
 
 
 def local_run(folder, keep=False, must_not_compute=False, **settings):
     """A finished run's trials and summary tables, computed in this process without Ray."""
-    inputs = continued(load_campaign(settings), family(Path(folder)))
+    inputs = continued(load_campaign(settings), run_and_shards(Path(folder)))
     for warning in inputs.sampler.warnings:
         warn(warning)
     with locked(Path(folder)):
@@ -211,7 +211,7 @@ def tiny_wheel(folder, version):
 def swept(folder, workers=None, retry_failed=False, engine=None, **settings):
     """Sweep, on the tests' Ray if that is running, without figures or MLflow. Returns the run and what was printed."""
     inputs, console = (
-        continued(load_campaign(settings), family(folder)),
+        continued(load_campaign(settings), run_and_shards(folder)),
         Console(file=io.StringIO(), soft_wrap=True, markup=False),
     )
     with locked(folder):

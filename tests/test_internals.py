@@ -34,3 +34,10 @@ def test_the_cap_is_the_version_under_test(name, module):
     (allowed,) = (text for text in dependencies if text.startswith(f"{name}>="))
     assert allowed.endswith(f",<{major}.{minor + 1}")
     assert metadata.version(name.partition("[")[0]).startswith(f"{major}.{minor}.")
+
+
+def test_the_sweep_uses_no_word_of_the_radio():
+    words = r"\b(alice|bob|eves?|secrecy|gamma\w*|γ̄e|relays?|antennas?|jam\w*|harvest\w*|beams?|sinr|channels?|csi)\b"
+    files = [file for file in (ROOT / "hjdist/_sweep").rglob("*") if file.suffix in (".py", ".jinja")]
+    found = {file.name: re.findall(words, file.read_text(), re.IGNORECASE) for file in files}
+    assert len(found) > 50 and {name: words for name, words in found.items() if words} == {}

@@ -13,7 +13,7 @@ import hjdist
 from hjdist._experiments.choice import find_experiment, load_campaign
 from hjdist._sweep.engine.plan import plan
 from hjdist._sweep.store.earlier_formats import continued
-from hjdist._sweep.store.shards import family
+from hjdist._sweep.store.shards import run_and_shards
 from hjdist._sweep.store.store import Store
 from hjdist._sweep.tracking.logger import Ending, Job, Logger
 from hjdist._sweep.tracking.track import Tracker
@@ -58,7 +58,7 @@ def log_here(run, uri):
 
 def part_done(folder, stored, **settings):
     """An unfinished run that holds its first `stored` draws."""
-    inputs = continued(load_campaign(settings), family(folder))
+    inputs = continued(load_campaign(settings), run_and_shards(folder))
     store = Store(folder, print)
     store.admit(inputs)
     if stored:

@@ -27,9 +27,9 @@ from hjdist._sweep.store.earlier_formats import continued
 from hjdist._sweep.store.inputs import Inputs
 from hjdist._sweep.store.merging import absorb
 from hjdist._sweep.store.record import is_run, read_record, stored_campaign
-from hjdist._sweep.store.shards import Shard, check_shardable, family, shard_folder, shards_in, whole_run
+from hjdist._sweep.store.shards import Shard, check_shardable, run_and_shards, shard_folder, shards_in, whole_run
 from hjdist._sweep.store.store import Store
-from hjdist._sweep.tracking.family import failed_schemes
+from hjdist._sweep.tracking.run_and_shards import failed_schemes
 from hjdist._sweep.tracking.track import Tracker, check_tracking_uri, put_right
 
 
@@ -121,13 +121,13 @@ def run_shard(
 
 def keep_before_a_job(campaign: Campaign, folder: Path, console: Console) -> None:
     """What `--keep` does, for trials that a batch job will add to."""
-    inputs = continued(campaign, family(folder), solves_here=False)
+    inputs = continued(campaign, run_and_shards(folder), solves_here=False)
     with opened_for(inputs, folder, Resuming(keep=True), console):
         pass
 
 
 def announced_inputs(campaign: Campaign, folder: Path, console: Console) -> Inputs:
-    inputs = continued(campaign, family(folder))
+    inputs = continued(campaign, run_and_shards(folder))
     for warning in inputs.sampler.warnings:
         warn(warning)
     if inputs.sampler.data_note:

@@ -16,8 +16,8 @@ from hjdist._base.settings import Role, settings_of
 from hjdist._experiments.choice import load_settings
 from hjdist._experiments.harvest_and_jam.entries import is_design_file, scheme_entry
 from hjdist._experiments.harvest_and_jam.functions import chosen_parameters, clashing_setting, function_settings
-from hjdist._experiments.harvest_and_jam.idle import Use, idle_warnings
 from hjdist._experiments.harvest_and_jam.metrics import own_columns
+from hjdist._experiments.harvest_and_jam.no_effect import Use, no_effect_warnings
 from hjdist._experiments.harvest_and_jam.settings import SETTINGS, Sampling, build
 from hjdist._radio.files.channels import read_channels as read_channel_file
 from hjdist._radio.model.channels import (
@@ -410,7 +410,7 @@ def _warn_of_idle(values: Mapping[str, Any], base: Scenario | None, use: Use) ->
     """A Scenario holds every setting, so there only those away from their defaults count as given."""
     chosen = {name: value for name, value in _over(base, {}).items() if value != SETTINGS[name].default}
     given = {name: [value] for name, value in {**chosen, **values}.items() if name not in FILE_SETTINGS}
-    for warning in idle_warnings(given, use):
+    for warning in no_effect_warnings(given, use):
         warn(warning)
 
 

@@ -8,7 +8,7 @@ from typing import Any
 import pyarrow as pa
 
 from hjdist._base.errors import warn
-from hjdist._base.paths import local_folder
+from hjdist._base.files import local_folder
 from hjdist._experiments.choice import load_campaign, open_results
 from hjdist._sweep.results.compare import compare_runs
 from hjdist._sweep.results.run import Results

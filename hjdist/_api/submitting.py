@@ -25,7 +25,7 @@ from hjdist._sweep.store.earlier_formats import continued, demands_of
 from hjdist._sweep.store.inputs import Inputs
 from hjdist._sweep.store.merging import absorb
 from hjdist._sweep.store.record import Record
-from hjdist._sweep.store.shards import family, shards_in
+from hjdist._sweep.store.shards import run_and_shards, shards_in
 from hjdist._sweep.store.store import Store
 from hjdist._sweep.tracking.track import Tracker
 
@@ -54,7 +54,7 @@ def submit_campaign(
     server: JobServer, campaign: Campaign, folder: Path, submission: Submission, uri: str | None, console: Console
 ) -> Results:
     started = time.time()
-    inputs = continued(campaign, family(folder), solves_here=False)
+    inputs = continued(campaign, run_and_shards(folder), solves_here=False)
     with locked(folder):
         # From here on the folder shows this campaign as unfinished, and no longer the answer to an earlier one.
         store = _admitted(folder, inputs)

@@ -9,8 +9,8 @@ from typing import Any, BinaryIO
 import numpy as np
 
 from hjdist._base.arrays import Array, Pieces
-from hjdist._base.atomic import atomic_file
 from hjdist._base.errors import HjdistError
+from hjdist._base.files import atomic_file
 
 GIB = 2**30
 MAT_VERSIONS = ("5", "7", "7.3")

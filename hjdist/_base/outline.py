@@ -1,14 +1,60 @@
-"""What an Experiment says of its results: their metrics and schemes, and how to show them."""
+"""What an Experiment says of its results: how trials are numbered, their metrics and schemes, and how to draw them.
+
+A case is the smallest piece of work: one call of a scheme. It yields one trial, or one for each of its error samples.
+"""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
-from hjdist._base.numbering import Numbering
-from hjdist._base.style import Style
+import numpy as np
 
+from hjdist._base.arrays import Array
+
+# Lengths of dash and gap, in line widths.
+SOLID = ()
+DASHED = (4, 2)
+DOTTED = (1, 1.5)
+DASH_DOT = (5, 1.5, 1, 1.5)
+LONG_DASH = (8, 2)
+DASH_DOT_DOT = (4, 1, 1, 1, 1, 1)
+NO_LINE = (0, 1)  # markers alone
 FEASIBLE = "feasible"  # where this metric is false, a trial's other metrics are left out of the statistics
+
+
+class Numbering(NamedTuple):
+    """At most one of the two counts exceeds 1."""
+
+    cases_per_draw: int = 1
+    trials_per_case: int = 1
+    protocol: str = ""  # how errors are sampled, or empty where none is
+
+    @property
+    def trials_per_draw(self) -> int:
+        return self.cases_per_draw * self.trials_per_case
+
+    def case_of(self, draws: Array, error_samples: Array) -> Array:
+        return draws * self.cases_per_draw + (error_samples if self.cases_per_draw > 1 else 0)
+
+    def trials_of(self, cases: Array) -> tuple[Array, Array]:
+        """The draw and the error sample of each trial of these cases."""
+        if self.trials_per_case == 1:
+            return np.divmod(cases, self.cases_per_draw)
+        return np.repeat(cases, self.trials_per_case), np.tile(np.arange(self.trials_per_case), len(cases))
+
+
+def case_array(cases: Sequence[int]) -> Array:
+    if isinstance(cases, range):
+        return np.arange(cases.start, cases.stop, cases.step)
+    return np.array(cases, np.int64)
+
+
+class Style(NamedTuple):
+    colour: str
+    marker: str  # as Matplotlib names it
+    size: float  # of the marker, in points
+    dashes: tuple[float, ...]
 
 
 @dataclass(frozen=True, kw_only=True)

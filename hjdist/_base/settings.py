@@ -1,4 +1,8 @@
-"""Declaring a setting once: its default, meaning, role, unit, range and names."""
+"""Declaring a setting once: its default, meaning, role, unit, range and names.
+
+A setting may hold a short table of number pairs. That is kept as text, such as `4:3 5:-1`, so that it can be swept and
+stored like a word.
+"""
 
 import dataclasses
 import math
@@ -6,16 +10,18 @@ import numbers
 import os
 import re
 import unicodedata
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from enum import StrEnum
 from functools import cache, lru_cache
 from typing import Any, Literal
 
 from hjdist._base.errors import HjdistError, shortened, suggestion
-from hjdist._base.pairs import Pairs, listed_pairs, pairs_text, read_pairs
 
 Kind = Literal["integer", "number", "flag", "choice", "text", "mapping"]
+Pairs = list[tuple[float, float]]
+_NUMBER = r"\s*([^\s:;,()\[\]]+)\s*"
+_PAIR = re.compile(rf"[\[(]{_NUMBER}[,\s]{_NUMBER}[\])]|{_NUMBER}:{_NUMBER}")
 
 
 class Role(StrEnum):
@@ -160,3 +166,43 @@ def check_settings(group: Any) -> None:
         value = getattr(group, name)
         if value is not declared.default:
             object.__setattr__(group, name, declared.checked(value))
+
+
+def read_pairs(given: Any) -> Pairs | None:
+    """From that text, a mapping, or rows of two finite numbers, also as text in brackets. None for anything else."""
+    try:
+        rows = _rows_in(given) if isinstance(given, str) else given.items() if isinstance(given, Mapping) else given
+        pairs = [(float(first) + 0.0, float(second) + 0.0) for first, second in map(_row, rows)]
+    except (TypeError, ValueError, OverflowError):
+        return None
+    return pairs if pairs and all(math.isfinite(first + second) for first, second in pairs) else None
+
+
+def listed_pairs(given: Any) -> Pairs | None:
+    """From a list whose every item is one pair, such as `[4:3, 5:-1]`, also as text. None for anything else."""
+    items = given.strip(" \n;[]").strip(",").split(",") if isinstance(given, str) else given
+    if not isinstance(items, list | tuple):
+        return None
+    tables = [read_pairs(item) or [] for item in items]
+    return [table[0] for table in tables] if {len(table) for table in tables} == {1} else None
+
+
+def pairs_text(pairs: Pairs) -> str:
+    return " ".join(":".join(repr(number).removesuffix(".0") for number in pair) for pair in pairs)
+
+
+def _rows_in(text: str) -> list[list[str]]:
+    text = text.replace("−", "-")
+    # Bare commas would separate the values of a sweep.
+    if _PAIR.sub("", text).strip(" \n;,[]" if re.match(r"\s*(\[\s*\[|\[?\s*\()", text) else " \n;"):
+        raise ValueError(text)
+    return [[number for number in match.groups() if number] for match in _PAIR.finditer(text)]
+
+
+def _row(row: Any) -> Iterable[Any]:
+    if not isinstance(row, str):
+        return row
+    if not row.startswith("["):
+        raise ValueError(row)
+    (numbers,) = _rows_in(row)
+    return numbers

@@ -21,9 +21,9 @@ from functools import cache, cached_property, lru_cache
 from pathlib import Path
 from typing import NamedTuple
 
-from hjdist._base.atomic import atomic_file, write_text
 from hjdist._base.code_digest import module_digest, short_digest
 from hjdist._base.errors import HjdistError
+from hjdist._base.files import atomic_file, write_text
 from hjdist._base.source import WRITTEN
 
 MAX_DATA_BYTES = 50 * 2**20  # every task carries them

@@ -13,9 +13,9 @@ from hjdist._base.code_digest import (
 )
 from hjdist._base.code_kinds import PICKLED, Code, InFile, InPickle, Installed, imports_of, pickled_file
 from hjdist._base.errors import HjdistError, warn
+from hjdist._base.files import existing_file, is_file
 from hjdist._base.libraries import is_library
 from hjdist._base.loading import Function, running, seen_on_import
-from hjdist._base.paths import existing_file, is_file
 from hjdist._base.snapshot import (
     ABSENT,
     BESIDE,

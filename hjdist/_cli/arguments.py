@@ -4,7 +4,7 @@ import argparse
 from pathlib import Path
 
 from hjdist._base.errors import HjdistError
-from hjdist._base.paths import local_folder
+from hjdist._base.files import local_folder
 
 
 def add_set(parser: argparse.ArgumentParser) -> None:

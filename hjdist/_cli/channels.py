@@ -7,12 +7,12 @@ from hjdist._base.errors import HjdistError, warn
 from hjdist._cli.arguments import add_arrays_out, add_campaign
 
 
-def add_arguments(parser: argparse.ArgumentParser) -> None:
+def channels_arguments(parser: argparse.ArgumentParser) -> None:
     add_campaign(parser)
     add_arrays_out(parser)
 
 
-def execute(args: argparse.Namespace) -> int:
+def channels_command(args: argparse.Namespace) -> int:
     import numpy as np
 
     from hjdist._api.designing import draw

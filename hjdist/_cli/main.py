@@ -15,27 +15,27 @@ from hjdist._base.errors import HjdistError, HjdistWarning, Stopped, TryLater
 from hjdist._sweep.tracking.receipts import left_open
 from hjdist._version import __version__
 
-# Each command is the module of that name, with `add_arguments(parser)` and `execute(args) -> exit code`.
+# Each command's module and summary. The module has NAME_arguments(parser), and NAME_command(args) gives the exit code.
 COMMANDS = {
-    "run": "run a campaign, or resume it",
-    "reproduce": "run the paper's six figures",
-    "solve": "design for the channels in a file",
-    "score": "score designs made elsewhere",
-    "channels": "write a campaign's channel draws to a file",
-    "init": "write a commented campaign to start from",
-    "status": "show what is done, failed and left in a run",
-    "verify": "check that a run is complete, and recompute a sample",
-    "clean": "delete a run's superseded trials",
-    "replay": "recompute one trial, and write its channels and design",
-    "report": "redraw a run's figures and report without solving",
-    "compare": "paired differences between schemes or runs",
-    "export": "write a run's curves as CSV or .mat",
-    "sync": "log a run to MLflow",
-    "ui": "open the MLflow comparison",
-    "submit": "run a campaign on a Ray cluster, and fetch its results",
-    "slurm": "write, and submit, a Slurm batch script",
-    "merge": "join the shards of a run",
-    "doctor": "check every node of a cluster",
+    "run": ("running", "run a campaign, or resume it"),
+    "reproduce": ("running", "run the paper's six figures"),
+    "solve": ("solve", "design for the channels in a file"),
+    "score": ("score", "score designs made elsewhere"),
+    "channels": ("channels", "write a campaign's channel draws to a file"),
+    "init": ("running", "write a commented campaign to start from"),
+    "status": ("checking", "show what is done, failed and left in a run"),
+    "verify": ("checking", "check that a run is complete, and recompute a sample"),
+    "clean": ("checking", "delete a run's superseded trials"),
+    "replay": ("checking", "recompute one trial, and write its channels and design"),
+    "report": ("reporting", "redraw a run's figures and report without solving"),
+    "compare": ("reporting", "paired differences between schemes or runs"),
+    "export": ("reporting", "write a run's curves as CSV or .mat"),
+    "sync": ("sync", "log a run to MLflow"),
+    "ui": ("ui", "open the MLflow comparison"),
+    "submit": ("clusters", "run a campaign on a Ray cluster, and fetch its results"),
+    "slurm": ("clusters", "write, and submit, a Slurm batch script"),
+    "merge": ("running", "join the shards of a run"),
+    "doctor": ("clusters", "check every node of a cluster"),
 }
 EXIT_BAD_INPUT = 2
 EXIT_RESUMABLE = 75
@@ -46,19 +46,24 @@ def main(argv: Sequence[str] | None = None) -> int:
     words = list(sys.argv[1:] if argv is None else argv)
     if isinstance(sys.stdout, io.TextIOWrapper) and not sys.stdout.encoding.lower().startswith("utf"):
         sys.stdout.reconfigure(errors="replace")  # an old locale, as some clusters have, lacks ± and γ
+    args = parsed(words)
+    return with_plain_errors(lambda: _execute(args))
+
+
+def parsed(words: Sequence[str]) -> argparse.Namespace:
+    """Only the module of the command that is named is imported."""
     parser = argparse.ArgumentParser(
         prog="hjdist", description="Secrecy-rate and outage sweeps for harvest-and-jam relaying.", allow_abbrev=False
     )
     parser.add_argument("--version", action="version", version=f"hjdist {__version__}")
     commands = parser.add_subparsers(metavar="COMMAND", required=True)
-    for name, summary in COMMANDS.items():
+    for name, (module_name, summary) in COMMANDS.items():
         command = commands.add_parser(name, help=summary, description=summary, allow_abbrev=False)
-        if words[:1] == [name]:
-            module = importlib.import_module(f"hjdist._cli.{name}")
-            module.add_arguments(command)
-            command.set_defaults(execute=module.execute)
-    args = parser.parse_args(words)
-    return with_plain_errors(lambda: _execute(args))
+        if name in words[:1]:
+            module = importlib.import_module(f"hjdist._cli.{module_name}")
+            getattr(module, f"{name}_arguments")(command)
+            command.set_defaults(execute=getattr(module, f"{name}_command"))
+    return parser.parse_args(words)
 
 
 def _execute(args: argparse.Namespace) -> int:

@@ -5,14 +5,14 @@ import argparse
 from hjdist._cli.arguments import add_arrays_out, add_set, user_path
 
 
-def add_arguments(parser: argparse.ArgumentParser) -> None:
+def score_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("channels", type=user_path, metavar="CHANNELS", help="a .npz or .mat file")
     parser.add_argument("designs", type=user_path, metavar="DESIGNS", help="a .npz or .mat file with W and Q")
     add_arrays_out(parser, required=False)
     add_set(parser)
 
 
-def execute(args: argparse.Namespace) -> int:
+def score_command(args: argparse.Namespace) -> int:
     from hjdist._api.designing import FILE_SETTINGS, SCORE_SETTINGS, score_with
     from hjdist._base.array_files import write_arrays
     from hjdist._cli.channel_input import read_input_channels, tell_outcome

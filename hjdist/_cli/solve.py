@@ -8,7 +8,7 @@ from hjdist._base.outline import solver_text
 from hjdist._cli.arguments import add_arrays_out, add_set, user_path
 
 
-def add_arguments(parser: argparse.ArgumentParser) -> None:
+def solve_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("channels", type=user_path, metavar="CHANNELS", help="a .npz or .mat file")
     parser.add_argument("--scheme", required=True, metavar="NAME", help="a built-in scheme, or file.py:function")
     add_arrays_out(parser)
@@ -17,7 +17,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--no-matrices", action="store_true", help="write the rates, but not W and Q")
 
 
-def execute(args: argparse.Namespace) -> int:
+def solve_command(args: argparse.Namespace) -> int:
     from hjdist._api.designing import FILE_SETTINGS, SCORE_SETTINGS, solve_settings, solve_with
     from hjdist._base.array_files import write_arrays
     from hjdist._cli.channel_input import read_input_channels, tell_outcome

@@ -6,12 +6,12 @@ from hjdist._base.errors import HjdistError, command_line
 from hjdist._cli.arguments import add_folder, add_tracking_uri
 
 
-def add_arguments(parser: argparse.ArgumentParser) -> None:
+def sync_arguments(parser: argparse.ArgumentParser) -> None:
     add_folder(parser)
     add_tracking_uri(parser)
 
 
-def execute(args: argparse.Namespace) -> int:
+def sync_command(args: argparse.Namespace) -> int:
     from hjdist._base.locks import is_locked
     from hjdist._experiments.choice import find_experiment, open_results
     from hjdist._sweep.store.shards import shards_in

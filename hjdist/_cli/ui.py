@@ -18,7 +18,7 @@ if TYPE_CHECKING:
 _MOST_LINKS = 12
 
 
-def add_arguments(parser: argparse.ArgumentParser) -> None:
+def ui_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "folders",
         nargs="*",
@@ -30,7 +30,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--port", type=int, metavar="P", help="default: 5000, or a free one if that is taken")
 
 
-def execute(args: argparse.Namespace) -> int:
+def ui_command(args: argparse.Namespace) -> int:
     from hjdist._sweep.store.record import is_run
     from hjdist._sweep.tracking import server
     from hjdist._sweep.tracking.uri import DATABASE, runs_folder

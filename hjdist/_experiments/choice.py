@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from hjdist._base.experiment import Experiment
-from hjdist._base.paths import local_folder
+from hjdist._base.files import local_folder
 from hjdist._experiments.harvest_and_jam.experiment import HarvestAndJam
 from hjdist._sweep.campaign.campaign import Campaign
 from hjdist._sweep.campaign.events import check_target

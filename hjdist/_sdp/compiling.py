@@ -22,8 +22,8 @@ import numba
 import numpy as np
 from numba.core import caching, compiler, serialize
 
-from hjdist._base.atomic import atomic_file
 from hjdist._base.errors import HjdistError
+from hjdist._base.files import atomic_file
 
 if numba.config.DISABLE_JIT:  # type: ignore[attr-defined]
     raise HjdistError(

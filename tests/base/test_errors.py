@@ -3,7 +3,7 @@ import warnings
 import pytest
 
 from hjdist._base.errors import HjdistWarning, warn
-from hjdist._cli import main, status
+from hjdist._cli import checking, main
 
 
 def test_a_warning_points_at_the_line_outside_hjdist():
@@ -21,7 +21,7 @@ def test_a_command_prints_each_warning_once_as_one_line(monkeypatch, capsys):
         warnings.warn("from a library", stacklevel=1)
         return 0
 
-    monkeypatch.setattr(status, "execute", execute)
+    monkeypatch.setattr(checking, "status_command", execute)
     with pytest.warns(UserWarning, match="from a library"):
         assert main.main(["status", "anywhere"]) == 0
     assert capsys.readouterr().err == "warning: careful\n"

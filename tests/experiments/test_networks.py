@@ -28,7 +28,7 @@ def one_eve(scenario, rngs):
 
 def geometry(**settings):
     campaign = load_campaign(settings)
-    return campaign.experiment.geometry(campaign)
+    return campaign.experiment.illustrator.geometry(campaign)
 
 
 def test_own_schemes_and_channel_functions_have_the_networks_shapes(tmp_path):
@@ -49,7 +49,7 @@ def test_a_replayed_trial_scores_again_and_its_patterns_point_at_that_draws_eves
     assert main(["replay", str(run.folder), *words]) == 0 and main(["score", out, out]) == 0
     assert capsys.readouterr().out.count(f"mean rate {run.trials['rate'][1].as_py():.4f}") == 2
     campaign = opened(run).campaign
-    for panel in campaign.experiment.pattern_maker(campaign, {})(np.load(out)).panels:
+    for panel in campaign.experiment.illustrator.pattern_maker(campaign, {})(np.load(out)).panels:
         watts = 10 ** (next(iter(panel.levels.values())) / 10)
         assert [bearing.name for bearing in panel.bearings] == ["Bob", "Eve", "Eve"]
         for bearing in panel.bearings:

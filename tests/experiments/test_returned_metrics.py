@@ -11,7 +11,7 @@ from support import local_run, model_run, opened, rows_where
 import hjdist
 from hjdist._base.parameters import draw_generator
 from hjdist._cli.main import main
-from hjdist._sweep.engine.feeds import Feed
+from hjdist._sweep.engine.task_makers import TaskMaker
 
 LEAST_POWER = """
 def trial(scheme, rng, *, limit=0.8):
@@ -51,14 +51,14 @@ def student(values):
 @pytest.fixture(params=[1, 10_000], ids=["one draw a task", "one task"])
 def any_task_size(request, monkeypatch):
     """With one draw a task, each also gets a part of its own."""
-    next_task, absorb = Feed.next_task, Feed.absorb
+    next_task, absorb = TaskMaker.next_task, TaskMaker.absorb
 
     def absorb_and_flush(feed, task, tables):
         absorb(feed, task, tables)
         feed._store.flush()
 
-    monkeypatch.setattr(Feed, "next_task", lambda feed, _: next_task(feed, lambda *_: request.param))
-    monkeypatch.setattr(Feed, "absorb", absorb_and_flush)
+    monkeypatch.setattr(TaskMaker, "next_task", lambda feed, _: next_task(feed, lambda *_: request.param))
+    monkeypatch.setattr(TaskMaker, "absorb", absorb_and_flush)
 
 
 def test_infeasible_draws_are_a_result(tmp_path, any_task_size):

@@ -1,7 +1,5 @@
 """The commands and examples in the README and the docs."""
 
-import argparse
-import importlib
 import re
 import shlex
 import shutil
@@ -14,7 +12,7 @@ from nbclient import NotebookClient
 from support import ROOT
 
 import hjdist
-from hjdist._cli.main import COMMANDS, main
+from hjdist._cli.main import COMMANDS, main, parsed
 from hjdist._experiments.choice import find_experiment
 from hjdist._sweep.campaign.dump import read_resolved
 
@@ -74,10 +72,8 @@ def test_the_tutorial_leads_to_its_figure(tmp_path, monkeypatch, capsys):
 def test_the_commands_that_need_a_cluster_or_a_person_parse():
     examples = [words for words in commands("console") if words[0].endswith("hjdist")]
     assert examples
-    for _, name, *arguments in examples:
-        parser = argparse.ArgumentParser()
-        importlib.import_module(f"hjdist._cli.{name}").add_arguments(parser)
-        parser.parse_args(arguments)
+    for words in examples:
+        assert parsed(words[1:]).execute.__name__ == f"{words[1]}_command"
 
 
 def test_the_python_examples_run_in_a_notebook(tmp_path):

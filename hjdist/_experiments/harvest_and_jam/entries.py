@@ -5,7 +5,7 @@ from functools import cache
 from pathlib import Path
 
 from hjdist._base.errors import HjdistError, shortened, suggestion
-from hjdist._base.paths import existing_file
+from hjdist._base.files import existing_file
 from hjdist._base.settings import folded
 from hjdist._base.user_code import function_entry, function_label
 from hjdist._radio.schemes.catalogue import SCHEMES

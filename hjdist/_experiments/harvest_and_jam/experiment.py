@@ -5,8 +5,9 @@ from pathlib import Path
 from typing import Any
 
 from hjdist._base.errors import HjdistError
-from hjdist._base.experiment import Sampler, Setup
+from hjdist._base.experiment import Experiment, Sampler, Setup
 from hjdist._base.outline import Outline, SchemeOutline
+from hjdist._base.pictures import Illustrator
 from hjdist._base.returned import metrics_in_filled
 from hjdist._base.settings import Role, folded
 from hjdist._base.user_code import names_function
@@ -28,6 +29,7 @@ from hjdist._experiments.harvest_and_jam.metrics import (
     own_columns,
     with_perfect_csi,
 )
+from hjdist._experiments.harvest_and_jam.pictures import geometry, pattern_maker
 from hjdist._experiments.harvest_and_jam.settings import (
     SETTINGS,
     build,
@@ -36,7 +38,6 @@ from hjdist._experiments.harvest_and_jam.settings import (
     judged_under_errors,
     numbering_of,
 )
-from hjdist._experiments.harvest_and_jam.sketches import geometry, pattern_maker
 from hjdist._radio.model.placement import check_placement
 from hjdist._radio.model.scenario import Scenario
 from hjdist._radio.schemes.catalogue import SCHEMES
@@ -46,13 +47,12 @@ _UNCLEAR_SYMBOLS = ("α", "α²", "alpha", "alpha2", "error")  # each could stan
 _REFERENCE = "optimal"
 
 
-class HarvestAndJam:
+class HarvestAndJam(Experiment):
     name = "harvest-and-jam"
     default_schemes = (_REFERENCE,)
     threshold_metric = METRICS["rate"].metric
     code_settings = ("schemes", "channels")
-    geometry = staticmethod(geometry)
-    pattern_maker = staticmethod(pattern_maker)
+    illustrator = Illustrator(geometry, pattern_maker)
 
     def __init__(self, declaration: Declaration | None = None, trouble: str = "") -> None:
         """`trouble` says why one of the user's schemes could not be imported, and so brought no settings."""

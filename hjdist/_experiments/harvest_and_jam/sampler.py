@@ -10,10 +10,10 @@ from typing import Any
 import numpy as np
 
 from hjdist._base.arrays import Array
-from hjdist._base.atomic import keep_copy
 from hjdist._base.errors import HjdistError
-from hjdist._base.experiment import Point, Setup, idle_run_settings
-from hjdist._base.numbering import Numbering, case_array
+from hjdist._base.experiment import Point, Sampler, Setup, Work, run_settings_without_effect
+from hjdist._base.files import keep_copy
+from hjdist._base.outline import Numbering, case_array
 from hjdist._base.parameters import takes_generators
 from hjdist._base.settings import Role, settings_of
 from hjdist._base.user_code import UserFunction, data_copies, names_function, share_data, stored_function
@@ -26,8 +26,8 @@ from hjdist._experiments.harvest_and_jam.functions import (
     each_parameter,
 )
 from hjdist._experiments.harvest_and_jam.grid import GridSearch
-from hjdist._experiments.harvest_and_jam.idle import Use, idle_warnings
 from hjdist._experiments.harvest_and_jam.metrics import own_columns
+from hjdist._experiments.harvest_and_jam.no_effect import Use, no_effect_warnings
 from hjdist._experiments.harvest_and_jam.settings import (
     SETTINGS,
     Sampling,
@@ -74,7 +74,7 @@ class _Contender:
     designs: tuple[Array, Array] | None = None
 
 
-class ChannelSampler:
+class ChannelSampler(Sampler):
     def __init__(self, setup: Setup, declaration: Declaration, *, solves_here: bool) -> None:
         self._setup, self._sampling, self._options = setup, build(Sampling, setup.values), build(Options, setup.values)
         if solves_here:
@@ -103,14 +103,17 @@ class ChannelSampler:
             self._contenders[label] = self._contender(entry)
         self._own = [contender.own for contender in self._contenders.values() if contender.own]
         share_data(setup.data_files, [*self._own, *filter(None, [self._drawing])])
-        self.warnings += self._idle_settings() + self._deep_nulls()
+        self.warnings += self._settings_without_effect() + self._deep_nulls()
         self.versions = {
             label: contender.version + self._drawing_version for label, contender in self._contenders.items()
         }
+
+    @property
+    def groups(self) -> list[tuple[str, ...]]:
         groups: dict[tuple[str, Numbering], list[str]] = {}
         for label, contender in self._contenders.items():
             groups.setdefault((contender.problem, contender.numbering), []).append(label)
-        self.groups = [tuple(labels) for labels in groups.values()]
+        return [tuple(labels) for labels in groups.values()]
 
     def data_digest(self, draws: int) -> str | None:
         if self._channels is None:
@@ -243,7 +246,7 @@ class ChannelSampler:
                 return [warning]
         return []
 
-    def _idle_settings(self) -> list[str]:
+    def _settings_without_effect(self) -> list[str]:
         setup = self._setup
         built_in = [entry for entry in setup.schemes if entry in SCHEMES]
         use = Use(
@@ -259,12 +262,12 @@ class ChannelSampler:
             sampling=self._sampling,
         )
         values = {name: (value,) for name, value in {"seed": setup.seed, **setup.values}.items()} | dict(setup.sweep)
-        warnings = idle_warnings({name: each for name, each in values.items() if name in setup.explicit}, use)
+        warnings = no_effect_warnings({name: each for name, each in values.items() if name in setup.explicit}, use)
         if "draws" in setup.explicit and 0 < self.data_draws < setup.draws:
             warnings.append(
                 f"'draws' is {setup.draws:,}, but {self._sampling.channels} holds only {self.data_draws:,}."
             )
-        return warnings + idle_run_settings(setup, has_data=self._channels is not None)
+        return warnings + run_settings_without_effect(setup, has_data=self._channels is not None)
 
     def _read_channels(self) -> Channels | None:
         sampling, values = self._sampling, self._setup.values
@@ -338,7 +341,7 @@ class ChannelSampler:
 
 
 @dataclass(frozen=True, eq=False)
-class DesignWork:
+class DesignWork(Work):
     brief: Brief
     channels: Channels | None  # the user's, for all draws
     designs: tuple[Array, Array] | None
@@ -362,7 +365,7 @@ class DesignWork:
         relay, jamming = (self.designs[0][draws], self.designs[1][draws]) if self.designs else (None, None)
         return DesignTask(self.brief, cases, None if self.channels is None else self.channels[draws], relay, jamming)
 
-    def search(self) -> GridSearch | None:
+    def rounds(self) -> GridSearch | None:
         scheme = self.brief.scheme
         if scheme is None or not has_cells(scheme, self.brief.options):
             return None

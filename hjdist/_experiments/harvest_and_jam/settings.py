@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from typing import Any, TypeVar
 
 from hjdist._base.experiment import Point, Setup
-from hjdist._base.numbering import Numbering
+from hjdist._base.outline import Numbering
 from hjdist._base.settings import Role, setting, settings_of
 from hjdist._experiments.harvest_and_jam.entries import scheme_label
 from hjdist._experiments.harvest_and_jam.metrics import METRICS

@@ -12,8 +12,8 @@ import numpy as np
 
 from hjdist._base.arrays import Array
 from hjdist._base.errors import HjdistError
-from hjdist._base.experiment import OK, Point, Save, Tables
-from hjdist._base.numbering import Numbering, case_array
+from hjdist._base.experiment import OK, Point, Save, Tables, Task
+from hjdist._base.outline import Numbering, case_array
 from hjdist._base.parameters import SCHEME_STREAM
 from hjdist._base.seeding import shared_generators
 from hjdist._base.user_code import UserFunction
@@ -59,7 +59,7 @@ class Brief:
 
 
 @dataclass(frozen=True, eq=False)
-class DesignTask:
+class DesignTask(Task):
     """A batch of designs, or of cells. Every field after `brief` has one entry for each of them."""
 
     brief: Brief
@@ -74,9 +74,6 @@ class DesignTask:
     @property
     def makes_cells(self) -> bool:
         return self.caps is not None
-
-    def __len__(self) -> int:
-        return len(self.cases)
 
     def __getitem__(self, part: slice) -> "DesignTask":
         sliced: dict[str, Any] = {

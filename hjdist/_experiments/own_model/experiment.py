@@ -2,13 +2,12 @@
 
 import dataclasses
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, NoReturn
+from typing import Any
 
 from hjdist._base.errors import HjdistError, suggestion
-from hjdist._base.experiment import Point, Setup, idle_run_settings
-from hjdist._base.outline import SchemeOutline
+from hjdist._base.experiment import Experiment, Point, Sampler, Setup, run_settings_without_effect
+from hjdist._base.outline import Outline
 from hjdist._base.parameters import declared_parameters, parameter_settings
 from hjdist._base.settings import Role, folded
 from hjdist._base.user_code import UserFunction, data_copies, share_data, stored_function
@@ -21,12 +20,7 @@ from hjdist._sweep.results.aggregate import TAKEN_NAMES
 _COPIES = Path("inputs", "model")
 
 
-class OwnModel:
-    default_schemes = ("default",)
-    threshold_metric = None
-    code_settings = ()
-    outline = staticmethod(model_outline)
-
+class OwnModel(Experiment):
     def __init__(self, name: str, parameters: Mapping[str, Any], code: UserFunction | None = None) -> None:
         """Without its `code`, it can only open stored results."""
         self.name, self._parameters, self._code = name, parameters, code
@@ -42,9 +36,6 @@ class OwnModel:
                 raise HjdistError(f"the parameter '{name}' of {code.label} is a setting of every campaign. Rename it.")
         return cls(code.label, parameters, code)
 
-    def with_code(self, values: Mapping[str, Any]) -> "OwnModel":
-        return self
-
     def declaration(self) -> Mapping[str, Any]:
         return self._parameters
 
@@ -54,67 +45,36 @@ class OwnModel:
             return f"It belongs to harvest-and-jam, which 'model' replaces. {own}"
         return suggestion(key, [*self.settings, *RUN_SETTINGS, "sweep"], own)
 
-    def scheme_entry(self, text: str, folder: Path) -> str:
-        return text
-
-    def has_data(self, values: Mapping[str, Any]) -> bool:
-        return False
-
     def check(self, setup: Setup) -> None:
         if name := next((name for name in setup.sweep if name in TAKEN_NAMES), None):
             raise HjdistError(
                 f"'{name}' names a column of the results, so it cannot be swept. Rename it in {self.name}."
             )
 
-    def schemes(self, setup: Setup) -> tuple[SchemeOutline, ...]:
-        return tuple(SchemeOutline(label=name) for name in setup.schemes)
+    def outline(self, setup: Setup, filled: Mapping[str, Sequence[str]]) -> Outline | None:
+        return model_outline(setup, filled)
 
-    def geometry(self, setup: Setup) -> None:
-        return None
-
-    def pattern_maker(self, setup: Setup, point: Point) -> NoReturn:
-        raise HjdistError(f"{self.name} has no beams that hjdist knows of, and so no patterns. Leave out --figure.")
-
-    def sampler(self, setup: Setup, *, solves_here: bool) -> "_Sampler":
+    def sampler(self, setup: Setup, *, solves_here: bool) -> Sampler:
         assert self._code is not None
         # The function keeps its own defaults, such as a list where we would pass a tuple.
         fixed = {name: value for name, value in setup.values.items() if value != self.settings[name].default}
         share_data(setup.data_files, [self._code])
-        is_batched = takes_batches(self._code)
-        if is_batched and solves_here:
-            Trials(self._code, "", setup.seed, fixed, {}, is_batched).check_batches(setup)
-        warnings = idle_run_settings(setup, has_data=False)
-        return _Sampler(self._code, setup.schemes, setup.seed, fixed, is_batched, warnings)
+        trials = Trials(self._code, "", setup.seed, fixed, {}, takes_batches(self._code))
+        if trials.is_batched and solves_here:
+            trials.check_batches(setup)
+        return _Sampler(trials, setup)
 
 
-@dataclass(frozen=True)
-class _Sampler:
-    code: UserFunction
-    schemes: tuple[str, ...]
-    seed: int
-    fixed: Mapping[str, Any]
-    is_batched: bool
-    warnings: Sequence[str]
-
-    fitted: Mapping[str, Any] = dataclasses.field(default_factory=dict)
-    timeout_s = 120.0
-    required = ()
-    data_draws = 0
-    data_note = ""
-
-    @property
-    def versions(self) -> dict[str, str]:
-        return dict.fromkeys(self.schemes, self.code.digest)
-
-    @property
-    def groups(self) -> list[tuple[str, ...]]:
-        return [(scheme,) for scheme in self.schemes]
-
-    def data_digest(self, draws: int) -> None:
-        return None
+class _Sampler(Sampler):
+    def __init__(self, trials: Trials, setup: Setup) -> None:
+        """`trials` lacks only its scheme and point."""
+        self._trials = trials
+        self.code = trials.code
+        self.versions = dict.fromkeys(setup.schemes, self.code.digest)
+        self.warnings = run_settings_without_effect(setup, has_data=False)
 
     def work(self, point: Point, labels: tuple[str, ...]) -> Trials:
-        return Trials(self.code, labels[0], self.seed, self.fixed, point, self.is_batched)
+        return dataclasses.replace(self._trials, scheme=labels[0], point=point)
 
     def gather(self, folder: Path) -> dict[str, Any]:
         return {"model": self.code.copy_into(folder, _COPIES), "data_files": data_copies([self.code], _COPIES)}

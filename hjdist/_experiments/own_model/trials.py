@@ -11,11 +11,10 @@ import numpy as np
 import pyarrow as pa
 
 from hjdist._base.arrays import Array
-from hjdist._base.experiment import OK, Point, Save, Setup, Tables
+from hjdist._base.experiment import OK, Point, Save, Setup, Tables, Task, Work
 from hjdist._base.generators import draw_generators
 from hjdist._base.halving import failure_of, in_halves
-from hjdist._base.numbering import case_array
-from hjdist._base.outline import Outline
+from hjdist._base.outline import Outline, case_array
 from hjdist._base.parameters import GENERATORS, MODEL_STREAM, draw_generator
 from hjdist._base.returned import Malformed, NoResult, Returned, metrics_in_filled
 from hjdist._base.seeding import SharedGenerators, shared_generators
@@ -84,7 +83,7 @@ class _Outcomes:
 
 
 @dataclass(frozen=True)
-class Trials:
+class Trials(Work, Task):
     """One scheme at one point. It is the Work on the driver and, with its `cases`, the Task on a worker."""
 
     code: UserFunction
@@ -94,8 +93,6 @@ class Trials:
     point: Point
     is_batched: bool  # the model takes a generator for each draw
     cases: Sequence[int] = ()  # the draws
-
-    makes_cells = False
 
     @property
     def first_batch(self) -> int:
@@ -108,20 +105,11 @@ class Trials:
     def task(self, cases: Sequence[int]) -> "Trials":
         return dataclasses.replace(self, cases=cases)
 
-    def search(self) -> None:
-        return None
-
-    def __len__(self) -> int:
-        return len(self.cases)
-
     def __getitem__(self, part: slice) -> "Trials":
         return self.task(self.cases[part])
 
     def prepare(self) -> None:
         self.code.check_here()
-
-    def examine(self) -> str:
-        return f"{self.code.label} imports"
 
     def check_batches(self, setup: Setup) -> None:
         """Refuse a batched model whose draws depend on their batch. It runs in a child process, in case it crashes."""

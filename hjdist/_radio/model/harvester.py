@@ -7,7 +7,7 @@ import numpy as np
 
 from hjdist._base.arrays import Array
 from hjdist._base.errors import HjdistError, shortened
-from hjdist._base.pairs import read_pairs
+from hjdist._base.settings import read_pairs
 from hjdist._radio.model.arrays import quotient
 
 _ROUNDING_DB = 1e-9

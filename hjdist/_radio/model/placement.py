@@ -4,7 +4,7 @@ import numpy as np
 
 from hjdist._base.arrays import Array
 from hjdist._base.errors import HjdistError
-from hjdist._base.pairs import read_pairs
+from hjdist._base.settings import read_pairs
 from hjdist._radio.model.random import child_key, root_key, uniform
 from hjdist._radio.model.scenario import Scenario
 

@@ -12,7 +12,7 @@ from functools import partial
 from typing import TYPE_CHECKING
 
 from hjdist._base.errors import HjdistError
-from hjdist._base.style import DASH_DOT, DASH_DOT_DOT, DASHED, DOTTED, LONG_DASH, SOLID, Style
+from hjdist._base.outline import DASH_DOT, DASH_DOT_DOT, DASHED, DOTTED, LONG_DASH, SOLID, Style
 from hjdist._radio.model.channels import Channels
 from hjdist._radio.model.scenario import Scenario, antennas_at_helper, is_network
 from hjdist._radio.model.score import check_worst_case

@@ -13,7 +13,7 @@ from hjdist._base.errors import HjdistError, shortened
 from hjdist._base.experiment import Experiment, FindExperiment, Point
 from hjdist._base.outline import SchemeOutline
 from hjdist._base.settings import Role, Setting, setting, settings_of
-from hjdist._sweep.campaign.parsing.limits import MAX_POINTS
+from hjdist._sweep.campaign.parsing.entry import MAX_POINTS
 from hjdist._sweep.campaign.parsing.names import SettingTable
 
 MAX_DRAWS = 10**9
@@ -31,7 +31,7 @@ class Campaign:
 
     name: str = setting("campaign", "the name in figures, reports and MLflow", Role.PRESENTATION, "text")
     model: str | None = setting(
-        None, "your own system model, as file.py:function, in place of harvest-and-jam", Role.SELECTION, "text"
+        None, "your own system model, as file.py:function, in place of the built-in one", Role.SELECTION, "text"
     )
     schemes: tuple[str, ...] = setting(
         (),
@@ -51,7 +51,7 @@ class Campaign:
     )
     draws: int = setting(
         500,
-        "draws at each point; with a channel file, all that it holds",
+        "draws at each point; with a file of draws, all that it holds",
         Role.SELECTION,
         "integer",
         low=1,

@@ -8,7 +8,7 @@ from typing import Any
 
 from hjdist._base.errors import HjdistError
 from hjdist._base.experiment import Experiment, FindExperiment
-from hjdist._base.paths import absolute_path
+from hjdist._base.files import absolute_path
 from hjdist._base.settings import folded
 from hjdist._base.user_code import function_entry
 from hjdist._sweep.campaign.campaign import (
@@ -120,7 +120,7 @@ def _named_model(layers: Iterable[_Layer]) -> tuple[str | None, str]:
             return None, ""
         if len(values) != 1 or not (model := function_entry(values[0].strip(), folder, "model", "trial")):
             raise HjdistError(
-                "'model' must name one function, as in wiretap.py:trial. For harvest-and-jam, leave it out."
+                "'model' must name one function, as in wiretap.py:trial. For the built-in model, leave it out."
             )
     return model, entry.where
 

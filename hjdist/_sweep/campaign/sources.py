@@ -6,9 +6,9 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from hjdist._base.errors import HjdistError, shortened, suggestion
-from hjdist._base.paths import absolute_path, is_file
+from hjdist._base.files import absolute_path, is_file
 from hjdist._base.settings import folded
-from hjdist._sweep.campaign.parsing.limits import MAX_FILE_BYTES
+from hjdist._sweep.campaign.parsing.entry import MAX_FILE_BYTES
 
 CAMPAIGN_FILE = "campaign.yaml"
 # UTF-32 comes first, because its little-endian mark begins with UTF-16's.

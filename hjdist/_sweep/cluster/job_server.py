@@ -18,7 +18,7 @@ from urllib.parse import urlsplit
 import yaml
 
 from hjdist._base.errors import HjdistError
-from hjdist._base.paths import is_file
+from hjdist._base.files import is_file
 from hjdist._sweep.cluster.environment import QUIET, RAY_COMMAND, changed_environment
 
 _PLACEHOLDER = re.compile(r"\b(?:HEAD_ADDRESS|WORKER_ADDRESS_\d|YOUR_[A-Z_\d]+)\b")  # of the files that we ship

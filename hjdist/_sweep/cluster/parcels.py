@@ -15,8 +15,8 @@ from collections.abc import Collection, Iterable, Iterator
 from pathlib import Path
 from typing import NamedTuple
 
-from hjdist._base.atomic import write_text
 from hjdist._base.errors import HjdistError
+from hjdist._base.files import write_text
 from hjdist._base.snapshot import is_kept, point_at_copies
 from hjdist._sweep.campaign.dump import dump_campaign
 from hjdist._sweep.campaign.sources import CAMPAIGN_FILE

@@ -9,8 +9,8 @@ from functools import partial
 from pathlib import Path
 from typing import NamedTuple
 
-from hjdist._base.atomic import write_text
 from hjdist._base.errors import HjdistError, warn
+from hjdist._base.files import write_text
 from hjdist._sweep.campaign.campaign import Campaign
 from hjdist._sweep.campaign.dump import dump_campaign, read_resolved
 from hjdist._sweep.campaign.sources import CAMPAIGN_FILE
@@ -24,7 +24,7 @@ from hjdist._sweep.cluster.slurm_options import (
 )
 from hjdist._sweep.store.earlier_formats import continued
 from hjdist._sweep.store.record import deciding_settings, differences
-from hjdist._sweep.store.shards import check_shardable, family, shard_folder
+from hjdist._sweep.store.shards import check_shardable, run_and_shards, shard_folder
 
 URI_VARIABLE = "HJDIST_TRACKING_URI"
 _RESUMING = """\
@@ -99,7 +99,7 @@ def write_scripts(campaign: Campaign, folder: Path, request: Request) -> list[Pa
     if request.shards:
         check_shardable(campaign)
     job = folder / "job"
-    inputs = continued(campaign, family(folder), solves_here=False)
+    inputs = continued(campaign, run_and_shards(folder), solves_here=False)
     for warning in inputs.sampler.warnings:
         warn(warning)
     if changes := _changes_from_queued(job / CAMPAIGN_FILE, inputs.campaign):

@@ -24,7 +24,7 @@ from hjdist._sweep.store.inputs import Inputs
 from hjdist._sweep.store.merging import absorb
 from hjdist._sweep.store.part_format import DamagedPart
 from hjdist._sweep.store.record import is_run, read_record, write_record
-from hjdist._sweep.store.shards import Shard, family, latest, shards_in, usable_trials
+from hjdist._sweep.store.shards import Shard, latest, run_and_shards, shards_in, usable_trials
 from hjdist._sweep.store.store import Notify, Store
 from hjdist._version import software_versions
 
@@ -62,8 +62,10 @@ def sweep_shard(inputs: Inputs, store: Store, shard: Shard, resources: Resources
 def merge(store: Store, others: Sequence[Path], notify: Notify, find: FindExperiment) -> None:
     """Finish the campaign that was last asked of this folder, or else of the others, from the trials they all hold."""
     shards = shards_in(store.folder)
-    source = latest(family(store.folder) or others)
-    inputs = continued(read_campaign(source, (), find), [source, *family(store.folder), *others], solves_here=False)
+    source = latest(run_and_shards(store.folder) or others)
+    inputs = continued(
+        read_campaign(source, (), find), [source, *run_and_shards(store.folder), *others], solves_here=False
+    )
     counts = {shard[1] for member in (*shards, *others) if (shard := read_record(member).shard)}
     absorb(store, inputs, shards, others)
     summarise_stored(store, inputs, notify, counts)

@@ -21,7 +21,7 @@ from hjdist._sweep.store import spans
 from hjdist._sweep.store.changes import changes_since
 from hjdist._sweep.store.earlier_formats import continued
 from hjdist._sweep.store.record import is_run, read_record
-from hjdist._sweep.store.shards import Shard, family, usable_trials
+from hjdist._sweep.store.shards import Shard, run_and_shards, usable_trials
 
 _SECONDS_TO_MEASURE = 0.15
 
@@ -50,7 +50,7 @@ class _Alike:
 
 
 def estimate(campaign: Campaign, folder: Path, workers: int | None, shard: Shard | None) -> str:
-    inputs = continued(campaign, family(folder))
+    inputs = continued(campaign, run_and_shards(folder))
     for warning in inputs.sampler.warnings:
         warn(warning)
     stored = usable_trials(folder, inputs)
@@ -100,7 +100,7 @@ def _measure(job: Job, has_solvers: bool) -> _Cost:
         count = min(4 * count, stop - first)
     cells = float(next(iter(tables.values()))["solves"].to_numpy().mean()) if has_solvers else 0.0
     disk = sum(map(_stored_bytes, tables.values())) / count
-    if search := job.work.search():
+    if search := job.work.rounds():
         (table,) = search.typical_cells(range(first, first + count)).run().values()
         disk += cells * _stored_bytes(table) / count
     return _Cost(seconds / count, cells, disk)

@@ -8,7 +8,7 @@ from itertools import pairwise
 import numpy as np
 
 from hjdist._base.experiment import Point, Work
-from hjdist._base.numbering import Numbering
+from hjdist._base.outline import Numbering
 from hjdist._sweep.store import spans
 from hjdist._sweep.store.inputs import Inputs
 from hjdist._sweep.store.part_format import Key

@@ -9,9 +9,9 @@ from dataclasses import dataclass
 from hjdist._base.arrays import Array
 from hjdist._base.experiment import Tables, Task
 from hjdist._sweep.cluster.pool import Pool
-from hjdist._sweep.engine.feeds import Feed, feed_of
 from hjdist._sweep.engine.order import Order
 from hjdist._sweep.engine.plan import Job
+from hjdist._sweep.engine.task_makers import TaskMaker, task_maker
 from hjdist._sweep.engine.triage import SKIPPED, Triage
 from hjdist._sweep.engine.worker import Done, Packed, execute
 from hjdist._sweep.store import spans
@@ -29,17 +29,17 @@ _MAX_LOSSES = 6
 
 @dataclass(eq=False)
 class _Ticket:
-    feed: Feed
+    maker: TaskMaker
     task: Task
     losses: int = 0
 
     @property
     def cost_key(self) -> Hashable:
-        return self.feed.job.work.cost_key, self.task.makes_cells
+        return self.maker.job.work.cost_key, self.task.makes_cells
 
     @property
     def trials(self) -> int:
-        return 0 if self.task.makes_cells else len(self.task) * self.feed.job.trials_per_case
+        return 0 if self.task.makes_cells else len(self.task) * self.maker.job.trials_per_case
 
 
 @dataclass
@@ -63,8 +63,8 @@ class Scheduler:
     def __init__(self, jobs: Sequence[Job], store: Store, pool: Pool, timeout: float, notify: Notify) -> None:
         self._jobs, self._store, self._pool, self._timeout = deque(_coarse_to_fine(jobs)), store, pool, timeout
         self._triage, self._job_count = Triage(store.trials, notify), len(jobs)
-        self._turns: deque[Feed] = deque()  # those that have had a turn, and have cases left
-        self._busy: list[Feed] = []
+        self._turns: deque[TaskMaker] = deque()  # those that have had a turn, and have cases left
+        self._busy: list[TaskMaker] = []
         self._again: deque[_Ticket] = deque()
         self._costs: dict[Hashable, tuple[float, int]] = {}  # seconds for each solve, and the batch that showed it
         self._trials_left = sum(job.trials for job in jobs)
@@ -110,40 +110,40 @@ class Scheduler:
         return known * self._job_count / max(self._job_count - len(self._jobs), 1)
 
     def _start(self, ticket: _Ticket, advance: Callable[[int, int], None]) -> None:
-        if reason := self._reason_to_skip(ticket.feed):
+        if reason := self._reason_to_skip(ticket.maker):
             advance(*self._take_in(ticket, ticket.task.failed(SKIPPED, reason), 0.0))
             return
         expected = self._costs.get(ticket.cost_key, (0.0, 0))[0] * len(ticket.task)
-        packer = ticket.feed.packer() if ticket.trials >= _PACKED_TASK_ROWS else None
+        packer = ticket.maker.packer() if ticket.trials >= _PACKED_TASK_ROWS else None
         self._pool.submit(execute, Order(ticket.task, self._timeout, expected, ticket.losses > 0, packer), ticket)
 
-    def _reason_to_skip(self, feed: Feed) -> str:
-        reasons = [self._triage.reason_to_skip(feed.key(label)) for label in feed.job.labels]
+    def _reason_to_skip(self, maker: TaskMaker) -> str:
+        reasons = [self._triage.reason_to_skip(maker.key(label)) for label in maker.job.labels]
         return reasons[0] if all(reasons) else ""
 
     def _next_ticket(self) -> _Ticket | None:
         if self._again:
             return self._again.popleft()
-        self._busy = [feed for feed in self._busy if feed.busy]
-        for feed in self._busy:
-            if task := feed.follow_up(self._size):
-                return _Ticket(feed, task)
+        self._busy = [maker for maker in self._busy if maker.busy]
+        for maker in self._busy:
+            if task := maker.follow_up(self._size):
+                return _Ticket(maker, task)
         if not (self._jobs or self._turns):
             return None
-        feed = self._first_turn(self._jobs.popleft()) if self._jobs else self._turns.popleft()
-        begun = feed.begun
-        task = feed.next_task(self._size)
-        self._efforts[feed.job.work.cost_key].begun += feed.begun - begun
-        if feed.has_new_cases:
-            self._turns.append(feed)
-        if feed.busy and feed not in self._busy:
-            self._busy.append(feed)
+        maker = self._first_turn(self._jobs.popleft()) if self._jobs else self._turns.popleft()
+        begun = maker.begun
+        task = maker.next_task(self._size)
+        self._efforts[maker.job.work.cost_key].begun += maker.begun - begun
+        if maker.has_new_cases:
+            self._turns.append(maker)
+        if maker.busy and maker not in self._busy:
+            self._busy.append(maker)
         assert task is not None
-        return _Ticket(feed, task)
+        return _Ticket(maker, task)
 
-    def _first_turn(self, job: Job) -> Feed:
+    def _first_turn(self, job: Job) -> TaskMaker:
         self._efforts[job.work.cost_key].cases += spans.size(job.cases)
-        return feed_of(job, self._store)
+        return task_maker(job, self._store)
 
     def _settle(self, ticket: _Ticket, result: Done | Packed | str | None) -> tuple[int, int]:
         task = ticket.task
@@ -152,7 +152,7 @@ class Scheduler:
                 self._again.append(ticket)
                 return 0, 0
             kind = ticket.cost_key
-            self._efforts[ticket.feed.job.work.cost_key].seconds += result.seconds
+            self._efforts[ticket.maker.job.work.cost_key].seconds += result.seconds
             # A batch much smaller than the last measured one would show mostly its overhead.
             if not ticket.losses and (4 * len(task) >= self._costs.get(kind, (0, 0))[1] or result.seconds > 1):
                 self._costs[kind] = result.seconds / len(task), len(task)
@@ -168,32 +168,32 @@ class Scheduler:
 
     def _take_in(self, ticket: _Ticket, tables: Tables, seconds: float) -> tuple[int, int]:
         """Returns the trials that these rows finish, and the failures among them."""
-        feed, task = ticket.feed, ticket.task
-        feed.absorb(task, tables)
-        for label in feed.job.labels:
+        maker, task = ticket.maker, ticket.task
+        maker.absorb(task, tables)
+        for label in maker.job.labels:
             # Cells carry only the first label of those that share them.
-            rows = tables.get(label, tables[feed.job.labels[0]])
-            self._triage.take_in(feed.key(label), rows, seconds, are_cells=task.makes_cells)
+            rows = tables.get(label, tables[maker.job.labels[0]])
+            self._triage.take_in(maker.key(label), rows, seconds, are_cells=task.makes_cells)
         if task.makes_cells:
             return 0, 0
         return self._finish(ticket), sum(int(failed_rows(table).sum()) for table in tables.values())
 
     def _take_in_packed(self, ticket: _Ticket, part: Array) -> tuple[int, int]:
         self._store.trials.add_packed(part)
-        for label in ticket.feed.job.labels:
-            self._triage.note_success(ticket.feed.key(label))
+        for label in ticket.maker.job.labels:
+            self._triage.note_success(ticket.maker.key(label))
         return self._finish(ticket), 0
 
     def _finish(self, ticket: _Ticket) -> int:
         self._trials_left -= ticket.trials
-        self._efforts[ticket.feed.job.work.cost_key].finished += len(ticket.task)
+        self._efforts[ticket.maker.job.work.cost_key].finished += len(ticket.task)
         return ticket.trials
 
-    def _size(self, feed: Feed, cells: bool) -> int:
+    def _size(self, maker: TaskMaker, cells: bool) -> int:
         """Start small, and grow towards tasks of about a second: longer on a large cluster, shorter near the end."""
-        job, slots = feed.job, self._pool.slots
+        job, slots = maker.job, self._pool.slots
         limit = max(MAX_TASK_ROWS // job.numbering.trials_per_case, 1)
-        if self._reason_to_skip(feed):
+        if self._reason_to_skip(maker):
             return limit
         if (kind := (job.work.cost_key, cells)) not in self._costs:
             return min(job.work.first_batch, limit)
@@ -201,7 +201,7 @@ class Scheduler:
         seconds_left = self._trials_left * cost / job.trials_per_case
         longest = min(max(slots / 250, 1.0), LONGEST_TASK_SECONDS)
         seconds = min(max(seconds_left / (4 * slots), _SHORTEST_TASK_SECONDS), longest)
-        seconds = seconds if feed.begun else _SHORTEST_TASK_SECONDS
+        seconds = seconds if maker.begun else _SHORTEST_TASK_SECONDS
         return int(max(min(seconds / max(cost, 1e-9), 8 * measured, limit), 1))
 
 

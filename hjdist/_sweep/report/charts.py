@@ -14,7 +14,7 @@ from hjdist._sweep.report.view import Columns, View, doubtful
 from hjdist._sweep.results.compare import differences
 
 PANELS_A_PAGE = 8
-SMALLEST_LOSS = 1e-6  # bit/s/Hz; anything smaller is the solvers' rounding
+SMALLEST_LOSS = 1e-6  # in the headline's unit; anything smaller is the solvers' rounding
 _AT_ONE_POINT = ("cdf", "convergence")  # the kinds whose curves each belong to one point of the sweep
 
 

@@ -7,10 +7,8 @@ from pathlib import Path
 from typing import Any
 
 from hjdist._base.errors import HjdistError, shortened, suggestion, warn
-from hjdist._base.outline import Outline
-from hjdist._base.pairs import pairs_text, read_pairs
-from hjdist._base.settings import folded
-from hjdist._base.style import DASH_DOT, DASHED, DOTTED, NO_LINE, SOLID
+from hjdist._base.outline import DASH_DOT, DASHED, DOTTED, NO_LINE, SOLID, Outline
+from hjdist._base.settings import folded, pairs_text, read_pairs
 from hjdist._sweep.campaign.campaign import Campaign
 from hjdist._sweep.campaign.parsing.entry import Verbatim, located
 from hjdist._sweep.campaign.parsing.values import read_values

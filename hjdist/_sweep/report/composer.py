@@ -10,7 +10,7 @@ from matplotlib.legend import Legend
 from matplotlib.lines import Line2D
 
 from hjdist._base.experiment import Point
-from hjdist._base.style import SOLID, Style
+from hjdist._base.outline import SOLID, Style
 from hjdist._sweep.report.charts import Chart, Curve, Panel
 from hjdist._sweep.report.curves import Line, draw_lines, interval_look, line_look, mark_keys, point_look
 from hjdist._sweep.report.labels import (

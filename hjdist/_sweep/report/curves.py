@@ -12,7 +12,7 @@ from matplotlib.path import Path
 from matplotlib.transforms import offset_copy
 
 from hjdist._base.arrays import Array
-from hjdist._base.style import NO_LINE, SOLID, Style
+from hjdist._base.outline import NO_LINE, SOLID, Style
 from hjdist._sweep.report.charts import Chart, Curve, on_scale
 from hjdist._sweep.report.styles import VARIANT_DASHES
 from hjdist._sweep.report.text import spread

@@ -11,8 +11,8 @@ import numpy as np
 
 from hjdist._base.array_files import write_arrays
 from hjdist._base.arrays import Array, held
-from hjdist._base.atomic import write_text
 from hjdist._base.experiment import Point
+from hjdist._base.files import write_text
 from hjdist._base.outline import FEASIBLE
 from hjdist._sweep.report.charts import main_chart
 from hjdist._sweep.report.layout import DECIBELS

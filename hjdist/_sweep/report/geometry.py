@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from hjdist._base.arrays import Array
-from hjdist._base.sketches import Geometry
+from hjdist._base.pictures import Geometry
 
 _WIDTH, _MOST_HEIGHT, _MARGIN = 480, 300, 42  # in pixels
 

@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from hjdist._base.atomic import write_text
 from hjdist._base.errors import warn
 from hjdist._base.experiment import Point
+from hjdist._base.files import write_text
 from hjdist._sweep.report.charts import Chart, Curve, table_chart
 from hjdist._sweep.report.export import file_for
 from hjdist._sweep.report.labels import shown_unit, with_unit, y_unit, y_words

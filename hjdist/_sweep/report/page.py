@@ -65,7 +65,8 @@ def report_page(view: View, figures: Sequence[tuple[Chart, bytes]]) -> str:
         totals[row["solver"]] += row["trials"]
         solvers[row["scheme"], row["solver"]] += row["trials"]
     found = causes(run, folder)
-    geometry = campaign.experiment.geometry(campaign)
+    illustrator = campaign.experiment.illustrator
+    geometry = illustrator.geometry(campaign) if illustrator else None
     shortfalls = against_ceilings(view, tables.points)
     return _template("report.html.jinja").render(
         geometry=geometry and geometry_drawing(geometry),

@@ -8,7 +8,7 @@ from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
-from hjdist._base.sketches import Patterns
+from hjdist._base.pictures import Patterns
 from hjdist._sweep.report.figures import saved
 from hjdist._sweep.report.fonts import WIDTH_INCHES, paper_style, warn_of_boxes
 from hjdist._sweep.report.labels import without_maths

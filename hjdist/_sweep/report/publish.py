@@ -5,8 +5,8 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
-from hjdist._base.atomic import atomic_file, write_text
 from hjdist._base.errors import HjdistError, warn
+from hjdist._base.files import atomic_file, write_text
 from hjdist._base.locks import turn_at
 from hjdist._sweep.report.choices import usable_choices
 from hjdist._sweep.report.view import View

@@ -3,8 +3,7 @@
 import zlib
 from collections.abc import Iterable
 
-from hjdist._base.outline import SchemeOutline
-from hjdist._base.style import DASH_DOT, DASH_DOT_DOT, DASHED, DOTTED, LONG_DASH, SOLID, Style
+from hjdist._base.outline import DASH_DOT, DASH_DOT_DOT, DASHED, DOTTED, LONG_DASH, SOLID, SchemeOutline, Style
 from hjdist._sweep.report.layout import Choices
 
 # Colours from the palettes of Okabe and Ito and of Paul Tol.

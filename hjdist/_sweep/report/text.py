@@ -10,7 +10,7 @@ from typing import Any, TypeVar
 import numpy as np
 
 from hjdist._base.errors import counted
-from hjdist._base.pairs import read_pairs
+from hjdist._base.settings import read_pairs
 
 Item = TypeVar("Item")
 _SIGN = re.compile(r"[+−]|(?<![^\W_])-|-(?![^\W_])")  # a hyphen between two words is none

@@ -84,7 +84,7 @@ class View:
     def levels(self, name: str, quantity: str) -> tuple[float, ...]:
         """The values of `outage` or `outage_rates` that are worth a table.
 
-        Their defaults are meant for secrecy rates, so any other metric gets a table only where one was asked for.
+        Their defaults suit the built-in rates, so any other metric gets a table only where one was asked for.
         """
         values: tuple[float, ...] = getattr(self.campaign, name)
         metric = self.metrics[quantity]

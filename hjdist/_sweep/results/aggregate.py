@@ -9,11 +9,10 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from hjdist._base.arrays import Array
-from hjdist._base.atomic import atomic_file
 from hjdist._base.errors import HjdistError, command_line
 from hjdist._base.experiment import Point
-from hjdist._base.numbering import Numbering
-from hjdist._base.outline import FEASIBLE, Metric, Outline, SchemeOutline
+from hjdist._base.files import atomic_file
+from hjdist._base.outline import FEASIBLE, Metric, Numbering, Outline, SchemeOutline
 from hjdist._base.returned import fault_in
 from hjdist._base.solve_notes import noted_in
 from hjdist._sweep.campaign.campaign import Campaign

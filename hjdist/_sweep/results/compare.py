@@ -148,14 +148,14 @@ def _check_shared_draws(first: Results, second: Results) -> None:
     if (first.record.model is None) != (second.record.model is None):
         cause = "only one of them runs a model of your own"
     elif not _have_the_same_data(first, second):
-        cause = "their channels do not come from the same file"
+        cause = "their draws do not come from the same file"
     elif first.campaign.seed != second.campaign.seed:
         cause = f"their seeds are {first.campaign.seed} and {second.campaign.seed}"
     else:
         return
     raise HjdistError(
         f"{first.folder} and {second.folder} do not share their draws: {cause}. "
-        "Run both with the same 'seed' and 'channels'."
+        "Run both with the same 'seed', and with the same file of draws if they use one."
     )
 
 

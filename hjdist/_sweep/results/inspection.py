@@ -12,10 +12,9 @@ from hjdist._sweep.results.aggregate import failure_rows
 from hjdist._sweep.results.run import current_campaign
 from hjdist._sweep.store import spans
 from hjdist._sweep.store.arranging import Arrangement
-from hjdist._sweep.store.pace import seconds_left
-from hjdist._sweep.store.record import read_record
+from hjdist._sweep.store.record import read_record, seconds_left
 from hjdist._sweep.store.selection import series_key
-from hjdist._sweep.store.shards import family, latest, recorded_trials, shards_in, whole_run
+from hjdist._sweep.store.shards import latest, recorded_trials, run_and_shards, shards_in, whole_run
 
 
 class Stock(NamedTuple):
@@ -30,7 +29,7 @@ class Stock(NamedTuple):
 def take_stock(folder: Path, find: FindExperiment) -> Stock:
     folder = whole_run(folder)
     shards = shards_in(folder)
-    member = latest(family(folder)) if shards else folder
+    member = latest(run_and_shards(folder)) if shards else folder
     record = read_record(member)
     campaign = current_campaign(member, record, find)
     trials = recorded_trials(folder, campaign, record)
@@ -51,7 +50,7 @@ def take_stock(folder: Path, find: FindExperiment) -> Stock:
         done = draws * numbering.trials_per_draw - left - failed
         schemes.setdefault(label, Counter()).update(done=done, failed=failed, left=left)
 
-    if writers := [each for each in family(folder) if is_locked(each)]:
+    if writers := [each for each in run_and_shards(folder) if is_locked(each)]:
         advice = f"Running now{f', in {len(writers)} shards' if shards else ''}, {_time_left(writers)}."
     elif shards:
         advice = (

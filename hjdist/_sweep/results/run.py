@@ -20,7 +20,7 @@ from hjdist._sweep.store.parts import Parts
 from hjdist._sweep.store.record import Record, is_run, read_record, stored_campaign
 from hjdist._sweep.store.rows import join_rows
 from hjdist._sweep.store.selection import series_key
-from hjdist._sweep.store.shards import family, latest, recorded_trials, whole_run
+from hjdist._sweep.store.shards import latest, recorded_trials, run_and_shards, whole_run
 
 PARTIAL_KEY = b"hjdist_partial"
 
@@ -31,7 +31,7 @@ class Results:
     def __init__(self, folder: Path, find: FindExperiment) -> None:
         self.folder, self._find = whole_run(folder), find
         self.partial = not is_run(self.folder) or read_record(self.folder).summary is None
-        self._home = latest(family(self.folder) or [self.folder]) if self.partial else self.folder
+        self._home = latest(run_and_shards(self.folder) or [self.folder]) if self.partial else self.folder
         self.record = read_record(self._home)
         self.campaign = current_campaign(self._home, self.record, find)
         outline = None if self.partial else self.campaign.experiment.outline(self.campaign, self.record.filled)

@@ -1,7 +1,7 @@
 """Means, probabilities and quantiles of a metric, with 95% intervals that suit how it was sampled.
 
 The independent units are the draws, however many error samples each has. With a single draw they are its error
-samples, and the interval speaks of that channel alone. A failed trial is left out of the estimate, but the interval
+samples, and the interval speaks of that draw alone. A failed trial is left out of the estimate, but the interval
 is widened to cover any value for it from the metric's lower limit, or else the smallest value seen, to the largest.
 An infeasible trial is no failure: it is left out altogether, and the statistics speak of the feasible ones.
 """

@@ -15,8 +15,8 @@ from urllib.parse import unquote
 
 import pyarrow as pa
 
-from hjdist._base.atomic import UNFINISHED
 from hjdist._base.errors import HjdistError, counted
+from hjdist._base.files import UNFINISHED
 from hjdist._sweep.campaign.sources import CAMPAIGN_FILE
 from hjdist._sweep.store.part_format import SUPERSEDED, TABLES, is_part, offer_part
 from hjdist._sweep.store.record import RECORD_FILE, is_run

@@ -80,7 +80,7 @@ class Inputs:
         first = {name: values[0] for name, values in self.campaign.sweep.items()}
         found = {}
         for labels in self.sampler.groups:
-            if search := self.sampler.work(self.campaign.outlines[labels[0]].own_point(first), labels).search():
+            if search := self.sampler.work(self.campaign.outlines[labels[0]].own_point(first), labels).rounds():
                 found[search.name] = labels[0], search.version
         return found
 

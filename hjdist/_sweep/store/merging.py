@@ -6,8 +6,8 @@ from collections.abc import Callable, Sequence
 from contextlib import ExitStack
 from pathlib import Path
 
-from hjdist._base.atomic import copy_file
 from hjdist._base.errors import HjdistError, command_line, counted
+from hjdist._base.files import copy_file
 from hjdist._base.locks import locked
 from hjdist._sweep.store.arranging import new_group
 from hjdist._sweep.store.inputs import Inputs
@@ -15,19 +15,19 @@ from hjdist._sweep.store.part_format import SUPERSEDED, TABLES, part_files, read
 from hjdist._sweep.store.parts import Parts
 from hjdist._sweep.store.record import deciding_settings, differences, read_record, stored_deciding
 from hjdist._sweep.store.selection import model_name
-from hjdist._sweep.store.shards import family, stored_parts
+from hjdist._sweep.store.shards import run_and_shards, stored_parts
 from hjdist._sweep.store.store import Store
 
 
 def other_sources(folder: Path, others: Sequence[Path]) -> list[Path]:
     """The runs and shards in `others`."""
-    if empty := next((other for other in others if not family(other)), None):
+    if empty := next((other for other in others if not run_and_shards(other)), None):
         raise HjdistError(f"{empty} holds no run and no shards. Name the folder that was given as --out.")
-    if not others and not family(folder):
+    if not others and not run_and_shards(folder):
         how = command_line("run", "CAMPAIGN", "--out", folder, "--shard", "I/N")
         raise HjdistError(f"{folder} holds no shards. Make them with `{how}`.")
-    sources = {member.resolve() for other in others for member in family(other)}
-    return sorted(sources - {member.resolve() for member in family(folder)})
+    sources = {member.resolve() for other in others for member in run_and_shards(other)}
+    return sorted(sources - {member.resolve() for member in run_and_shards(folder)})
 
 
 def absorb(

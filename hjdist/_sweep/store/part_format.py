@@ -13,10 +13,10 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from hjdist._base.arrays import Array
-from hjdist._base.atomic import atomic_file
 from hjdist._base.errors import HjdistError, command_line
 from hjdist._base.experiment import Tables
-from hjdist._base.numbering import Numbering
+from hjdist._base.files import atomic_file
+from hjdist._base.outline import Numbering
 from hjdist._base.source import Source
 from hjdist._sweep.store import spans
 from hjdist._sweep.store.rows import common_schema, failed_rows, filled_columns, with_schema

@@ -14,7 +14,7 @@ import numpy as np
 import pyarrow as pa
 
 from hjdist._base.arrays import Array
-from hjdist._base.numbering import Numbering
+from hjdist._base.outline import Numbering
 from hjdist._sweep.store import spans
 from hjdist._sweep.store.part_format import (
     SUPERSEDED,

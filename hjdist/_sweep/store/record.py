@@ -1,17 +1,20 @@
-"""`run.json` and `campaign.yaml`: what a run's folder holds results of, and what made them."""
+"""`run.json` and `campaign.yaml`, which say what a run's folder holds results of, and what made them.
+
+A running sweep also leaves a note there, which tells other processes how long it still needs.
+"""
 
 import dataclasses
 import json
 import uuid
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
-from hjdist._base.atomic import write_text
 from hjdist._base.errors import HjdistError, command_line
 from hjdist._base.experiment import Experiment, FindExperiment
+from hjdist._base.files import write_text
 from hjdist._base.settings import Role
 from hjdist._sweep.campaign.campaign import Campaign, build_campaign
 from hjdist._sweep.campaign.dump import dump_campaign, read_resolved
@@ -24,6 +27,7 @@ RECORD_FILE = "run.json"
 SHARDS = "shards"
 _FORMAT_1_NAMES = {"channels_digest": "data_digest", "channels_draws": "data_draws"}
 _SWEPT = {"swept": True}  # no setting's value is a mapping
+_PACE_FILE = ".pace.json"
 
 
 @dataclass
@@ -164,3 +168,17 @@ def _reading(file: Path) -> Iterator[None]:
         yield
     except (OSError, ValueError, KeyError, TypeError) as error:
         raise HjdistError(f"cannot read {file}: {error}. Restore it, or use a new folder.") from error
+
+
+def note_pace(folder: Path, seconds: float | None) -> None:
+    """None takes the note away."""
+    if seconds is None:
+        (folder / _PACE_FILE).unlink(missing_ok=True)
+    else:
+        write_text(folder / _PACE_FILE, json.dumps({"seconds_left": seconds}))
+
+
+def seconds_left(folder: Path) -> float | None:
+    with suppress(OSError, ValueError, KeyError, TypeError):
+        return float(json.loads((folder / _PACE_FILE).read_bytes())["seconds_left"])
+    return None

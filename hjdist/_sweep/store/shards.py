@@ -30,7 +30,7 @@ def whole_run(folder: Path) -> Path:
     return folder.resolve().parents[1] if inside else folder
 
 
-def family(folder: Path) -> list[Path]:
+def run_and_shards(folder: Path) -> list[Path]:
     """The run and its shards, as far as they exist."""
     return [folder, *shards_in(folder)] if is_run(folder) else shards_in(folder)
 
@@ -54,12 +54,12 @@ def stored_parts(folder: Path, members: Sequence[Path], find: FindExperiment, ta
 def recorded_trials(folder: Path, campaign: Campaign, record: Record) -> Parts:
     """The trials of a stored campaign in a run and its shards, for reading. No code of the user's is run."""
     selection = Selection(campaign, demands_of(record), record.required)
-    return stored_parts(folder, family(folder), campaign.find).select(selection)
+    return stored_parts(folder, run_and_shards(folder), campaign.find).select(selection)
 
 
 def usable_trials(folder: Path, inputs: Inputs) -> Parts:
     """The trials in a run and its shards that these inputs need not compute again."""
-    parts = stored_parts(folder, family(folder), inputs.campaign.find)
+    parts = stored_parts(folder, run_and_shards(folder), inputs.campaign.find)
     inputs.recall_trials(parts.all_groups())
     return parts.select(inputs.trials())
 

@@ -5,9 +5,9 @@ import time
 from collections.abc import Callable, Sequence
 from pathlib import Path
 
-from hjdist._base.atomic import UNFINISHED
 from hjdist._base.errors import HjdistError, warn
 from hjdist._base.experiment import FindExperiment
+from hjdist._base.files import UNFINISHED
 from hjdist._base.source import Demand
 from hjdist._base.watching import Seen
 from hjdist._sweep.campaign.campaign import Campaign

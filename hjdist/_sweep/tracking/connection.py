@@ -8,8 +8,8 @@ from pathlib import Path
 from typing import Any
 from urllib.parse import quote
 
-from hjdist._base.atomic import copy_file
 from hjdist._base.errors import HjdistError
+from hjdist._base.files import copy_file
 from hjdist._sweep.tracking.mlflow_internals import MOVABLE_TAG, make_blank, relocate
 from hjdist._sweep.tracking.uri import TrackingStore, artifact_location
 

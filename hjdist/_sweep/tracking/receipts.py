@@ -5,7 +5,7 @@ from contextlib import suppress
 from pathlib import Path
 from typing import TYPE_CHECKING, NamedTuple
 
-from hjdist._base.atomic import write_text
+from hjdist._base.files import write_text
 from hjdist._base.locks import is_locked
 
 if TYPE_CHECKING:

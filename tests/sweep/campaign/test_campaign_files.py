@@ -12,13 +12,13 @@ from hypothesis import strategies as st
 from support import ROOT, hjdist_command
 
 from hjdist._base.errors import HjdistError
-from hjdist._cli.init import campaign_template
+from hjdist._cli.running import campaign_template
 from hjdist._experiments.choice import find_experiment, load_campaign, load_settings
 from hjdist._experiments.harvest_and_jam.entries import scheme_entry
 from hjdist._sweep.campaign import dump
 from hjdist._sweep.campaign.campaign import build_campaign, setting_table
 from hjdist._sweep.campaign.dump import dump_campaign
-from hjdist._sweep.campaign.parsing import limits
+from hjdist._sweep.campaign.parsing import entry
 from hjdist._sweep.campaign.sources import bundled_campaigns
 
 RADIO = find_experiment(None)
@@ -295,7 +295,7 @@ def test_a_mistake_is_named_with_its_line(line, cause):
         ("sweep: {Ps: 1}\nsweep: {Pr: 1}", "line 2: 'sweep' is given twice"),
         (b"PK\x03\x04\0\0\xff and more bytes", "not a text file"),
         (CLEAN.encode("utf-16")[:-1], "cut short"),
-        ("#" * (limits.MAX_FILE_BYTES + 1), "over 1,000,000 bytes"),
+        ("#" * (entry.MAX_FILE_BYTES + 1), "over 1,000,000 bytes"),
         ("Ps: 0:0.1:99\nPr: 0:0.1:99", "line 2: the sweep 'ps_dbm' × 'pr_dbm' has 982,081 points"),
         ("target_interval: 0.1\nmax_draws: 100", "line 2: 'target_interval' needs 'max_draws'"),
         ("schemes: robust\nmethod: closed-form", "line 2: the scheme 'robust' has no closed form"),
@@ -518,7 +518,7 @@ def test_the_manual_gives_every_setting_with_its_default():
 def test_the_manual_gives_the_limits_and_examples_that_load():
     text = MANUAL.read_text()
     section = text.partition("## Limits")[2].partition("\n## ")[0]
-    assert all(f"| {value:,} |" in section for name, value in vars(limits).items() if name.startswith("MAX_"))
+    assert all(f"| {value:,} |" in section for name, value in vars(entry).items() if name.startswith("MAX_"))
     examples = re.findall(r"```yaml\n(.*?)```", text, re.DOTALL)
     assert examples
     assert all(load(example).sweep for example in examples)

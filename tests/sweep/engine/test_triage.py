@@ -6,7 +6,7 @@ import pyarrow.parquet as pq
 import pytest
 from support import swept
 
-from hjdist._sweep.engine.feeds import Feed
+from hjdist._sweep.engine.task_makers import TaskMaker
 
 pytestmark = pytest.mark.usefixtures("ray")
 
@@ -40,14 +40,14 @@ def test_quick_failures_are_all_computed_so_a_late_success_is_found(tmp_path):
 
 @pytest.mark.parametrize("search", ["auto", "grid"])
 def test_every_point_gets_its_first_draws_before_any_gets_its_last(tmp_path, monkeypatch, search):
-    taken, take = [], Feed._take
+    taken, take = [], TaskMaker._take
 
     def recorded(feed, count):
         cases = take(feed, count)
         taken.append((feed.job.point["ps_dbm"], cases[0]))
         return cases
 
-    monkeypatch.setattr(Feed, "_take", recorded)
+    monkeypatch.setattr(TaskMaker, "_take", recorded)
     draws = 20_000 if search == "auto" else 150
     swept(tmp_path, ps_dbm=[0, 10, 20, 30, 40], draws=draws, search=search)
     assert taken[:5] == [(0, 0), (40, 0), (20, 0), (10, 0), (30, 0)] and len(taken) > 5

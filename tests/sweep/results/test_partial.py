@@ -13,7 +13,7 @@ from hjdist._cli.main import main
 from hjdist._experiments.choice import load_campaign
 from hjdist._sweep.engine.plan import plan
 from hjdist._sweep.store.inputs import read_inputs
-from hjdist._sweep.store.pace import note_pace
+from hjdist._sweep.store.record import note_pace
 from hjdist._sweep.store.shards import shard_folder
 from hjdist._sweep.store.store import Store
 

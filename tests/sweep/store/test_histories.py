@@ -25,7 +25,7 @@ from hjdist._sweep.results.summary import summarise
 from hjdist._sweep.store.earlier_formats import continued
 from hjdist._sweep.store.merging import absorb, other_sources
 from hjdist._sweep.store.record import is_run
-from hjdist._sweep.store.shards import family, shard_folder, shards_in, usable_trials
+from hjdist._sweep.store.shards import run_and_shards, shard_folder, shards_in, usable_trials
 from hjdist._sweep.store.store import Store
 
 MODEL = '''"""{docstring}"""
@@ -77,7 +77,7 @@ class Histories(RuleBasedStateMachine):
 
     def inputs(self, name, campaign):
         loaded = load_campaign({"model": f"{self.home}/model.py:trial", "schemes": ["x", "y"], **campaign})
-        return continued(loaded, family(self.home / name))
+        return continued(loaded, run_and_shards(self.home / name))
 
     def held(self, name):
         return successes_in((self.home / name).rglob("trials/part-*.parquet"))
@@ -129,11 +129,13 @@ class Histories(RuleBasedStateMachine):
         if json.loads((source / "run.json").read_text())["summary"]:
             assert hjdist.load(target).trials.equals(hjdist.load(source).trials)
 
-    @precondition(lambda self: family(self.home / "a") and family(self.home / "b"))
+    @precondition(lambda self: run_and_shards(self.home / "a") and run_and_shards(self.home / "b"))
     @rule(names=st.permutations("ab"), death=DEATHS)
     def merge(self, names, death):
         ours, theirs = (self.home / name for name in names)
-        offered = successes_in(file for member in family(theirs) for file in member.rglob("trials/part-*.parquet"))
+        offered = successes_in(
+            file for member in run_and_shards(theirs) for file in member.rglob("trials/part-*.parquet")
+        )
         with killed_after(death), locked(ours), self.unless_all_failed():
             try:
                 merge(Store(ours, self.notify), other_sources(ours, [theirs]), self.notify, find_experiment)

@@ -9,8 +9,7 @@ import yaml
 
 from hjdist._base.errors import HjdistError, shortened
 from hjdist._base.settings import folded
-from hjdist._sweep.campaign.parsing.entry import Block, Entry, Verbatim
-from hjdist._sweep.campaign.parsing.limits import MAX_ALIASES, MAX_FILE_ITEMS, MAX_NESTING
+from hjdist._sweep.campaign.parsing.entry import MAX_ALIASES, MAX_FILE_ITEMS, MAX_NESTING, Block, Entry, Verbatim
 from hjdist._sweep.campaign.parsing.tidy import tidied
 
 HARMLESS_TAGS = {None, "!", *(f"tag:yaml.org,2002:{name}" for name in ("str", "int", "float", "seq", "map"))}

@@ -7,8 +7,7 @@ from contextlib import suppress
 from typing import Any
 
 from hjdist._base.errors import HjdistError, shortened, suggestion
-from hjdist._base.pairs import pairs_text, read_pairs
-from hjdist._base.settings import folded
+from hjdist._base.settings import folded, pairs_text, read_pairs
 from hjdist._sweep.campaign.parsing.entry import Verbatim, Word
 
 _SPELLINGS = {"colors": "colours"}

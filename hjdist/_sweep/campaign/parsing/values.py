@@ -9,11 +9,8 @@ from typing import Any
 
 from hjdist._base.errors import HjdistError, shortened
 from hjdist._base.settings import Setting, folded
-from hjdist._sweep.campaign.parsing.entry import Block, Verbatim, Word
-from hjdist._sweep.campaign.parsing.limits import MAX_VALUES
-from hjdist._sweep.campaign.parsing.number_lists import split_numbers
-from hjdist._sweep.campaign.parsing.quantities import Quantity, read_quantity
-from hjdist._sweep.campaign.parsing.ranges import colon_range, named_range
+from hjdist._sweep.campaign.parsing.entry import MAX_VALUES, Block, Verbatim, Word
+from hjdist._sweep.campaign.parsing.numbers import Quantity, colon_range, named_range, read_quantity, split_numbers
 
 _FLAGS = {"true": True, "yes": True, "on": True, "1": True, "false": False, "no": False, "off": False, "0": False}
 _IN_QUOTES = re.compile(r""""[^"]*"|'[^']*'|“[^“”]*”|‘[^‘’]*’""")

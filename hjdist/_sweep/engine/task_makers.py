@@ -3,23 +3,23 @@
 from collections import deque
 from collections.abc import Callable, Sequence
 
-from hjdist._base.experiment import Search, Tables, Task
+from hjdist._base.experiment import Rounds, Tables, Task
 from hjdist._sweep.engine.plan import Job
 from hjdist._sweep.store import spans
 from hjdist._sweep.store.part_format import Key, Packer, cases_in, read_group
 from hjdist._sweep.store.selection import point_key
 from hjdist._sweep.store.store import Store
 
-Sizer = Callable[["Feed", bool], int]  # how many cases, or cells if the flag is set, make a good task
+Sizer = Callable[["TaskMaker", bool], int]  # how many cases, or cells if the flag is set, make a good task
 _MOST_IN_A_SEARCH_TASK = 2_000  # the driver holds each of their searches in memory
 
 
-def feed_of(job: Job, store: Store) -> "Feed":
-    search = job.work.search()
-    return Feed(job, store) if search is None else SearchFeed(job, store, search)
+def task_maker(job: Job, store: Store) -> "TaskMaker":
+    search = job.work.rounds()
+    return TaskMaker(job, store) if search is None else RoundsTaskMaker(job, store, search)
 
 
-class Feed:
+class TaskMaker:
     """One task finishes a case."""
 
     def __init__(self, job: Job, store: Store) -> None:
@@ -67,10 +67,10 @@ class Feed:
         return taken[0] if len(taken) == 1 else [case for part in taken for case in part]
 
 
-class SearchFeed(Feed):
+class RoundsTaskMaker(TaskMaker):
     """The Experiment's search asks for tasks of cells. They are stored, and given back to it when a run resumes."""
 
-    def __init__(self, job: Job, store: Store, search: Search) -> None:
+    def __init__(self, job: Job, store: Store, search: Rounds) -> None:
         super().__init__(job, store)
         self._search, self._key = search, (self._point, search.name)
         self._stored = store.cells.groups_of(self._key)

@@ -1,9 +1,10 @@
 """Pictures that an Experiment describes in numbers, for the report to draw: where things stand, and what they send."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
+from typing import Any, NamedTuple
 
-from hjdist._base.arrays import Array
+from hjdist._base.arrays import Array, Pieces
 
 
 @dataclass(frozen=True)
@@ -48,3 +49,13 @@ class Patterns:
     unit: str
     silence: float  # the level that stands for nothing at all
     caption: str
+
+
+MakePatterns = Callable[[Mapping[str, Array | Pieces]], Patterns]  # from the arrays that a replay saves
+
+
+class Illustrator(NamedTuple):
+    """An Experiment's pictures. Each function takes the campaign first."""
+
+    geometry: Callable[[Any], Geometry | None]  # where everything stands, if that is known
+    pattern_maker: Callable[[Any, Mapping[str, Any]], MakePatterns]  # for a point; an HjdistError says why it has none

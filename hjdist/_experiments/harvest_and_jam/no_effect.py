@@ -45,7 +45,7 @@ class Use:
     has_designs: bool = True  # channels that are only drawn have none
 
 
-def idle_warnings(given: Mapping[str, Collection[Any]], use: Use) -> list[str]:
+def no_effect_warnings(given: Mapping[str, Collection[Any]], use: Use) -> list[str]:
     """A sentence for each setting that cannot act, or not in full. `given` has each one's value, or swept values."""
     known = {}
     if use.channels is not None:

@@ -20,7 +20,7 @@ IN_SIGHT = {"rician_factor": 1e9, "helper_rician_factor": 1e9, "antennas": 4, "h
 
 def geometry(**settings):
     campaign = load_campaign(settings)
-    return campaign.experiment.geometry(campaign)
+    return campaign.experiment.illustrator.geometry(campaign)
 
 
 def replay(run, scheme, *words):
@@ -55,7 +55,7 @@ def test_in_line_of_sight_the_curves_pass_through_what_is_received(tmp_path):
     assert replay(run, "zero-forcing", "--out", tmp_path / "t.npz", "--figure", tmp_path / "p.pdf") == 0
     assert b"/MediaBox [ 0 0 252 " in (tmp_path / "p.pdf").read_bytes()
     campaign, arrays = opened(run).campaign, np.load(tmp_path / "t.npz")
-    relay, *helpers = campaign.experiment.pattern_maker(campaign, {})(arrays).panels
+    relay, *helpers = campaign.experiment.illustrator.pattern_maker(campaign, {})(arrays).panels
     for panel in (relay, *helpers):
         levels, (bob, eve) = next(iter(panel.levels.values())), panel.bearings
         wanted, shunned = (bob, eve) if panel is relay else (eve, bob)
@@ -70,7 +70,7 @@ def test_a_silent_helper_is_called_that(tmp_path):
     run = local_run(tmp_path / "run", schemes=["no-jamming"], **IN_SIGHT)
     replay(run, "no-jamming", "--out", tmp_path / "t.npz")
     campaign = opened(run).campaign
-    figure = draw_patterns(campaign.experiment.pattern_maker(campaign, {})(np.load(tmp_path / "t.npz")), "")
+    figure = draw_patterns(campaign.experiment.illustrator.pattern_maker(campaign, {})(np.load(tmp_path / "t.npz")), "")
     assert [axes.get_title() for axes in figure.axes] == ["Relay (dBm)", "Helper 1 (silent)", "Helper 2 (silent)"]
 
 

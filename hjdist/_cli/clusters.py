@@ -1,15 +1,66 @@
-"""hjdist slurm"""
+"""The commands for a cluster: submit, slurm and doctor."""
 
 import argparse
 from pathlib import Path
 from urllib.parse import parse_qsl, urlsplit
 
-from hjdist._cli.arguments import add_campaign, add_keep, add_out, add_tracking_uri, positive
+from hjdist._base.errors import TryLater, command_line
+from hjdist._cli.arguments import (
+    add_address,
+    add_campaign,
+    add_keep,
+    add_out,
+    add_resuming,
+    add_set,
+    add_tracking_uri,
+    add_workers,
+    positive,
+)
 
 _PUBLIC_PARAMETERS = {"host", "port", "charset", "driver", "connect_timeout", "sslmode", "sslrootcert"}
 
 
-def add_arguments(parser: argparse.ArgumentParser) -> None:
+def submit_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("cluster", metavar="CLUSTER", help="a cluster.yaml, or the address of a Ray job server")
+    add_campaign(parser)
+    add_out(parser)
+    add_workers(parser)
+    add_tracking_uri(parser)
+    add_resuming(parser)
+    parser.add_argument("--stop", action="store_true", help="stop this folder's run on the cluster")
+
+
+def submit_command(args: argparse.Namespace) -> int:
+    from hjdist._api.campaigns import default_folder, exit_code, plain_console
+    from hjdist._api.submitting import folder_on_head, stop_run, submit_campaign
+    from hjdist._experiments.choice import load_campaign
+    from hjdist._sweep.cluster.job_server import job_server
+    from hjdist._sweep.cluster.parcels import Submission
+    from hjdist._sweep.tracking.track import check_tracking_uri
+    from hjdist._version import build_id
+
+    if args.stop:
+        folder = args.out or default_folder(args.campaign, load_campaign(args.campaign, args.set))
+        with job_server(args.cluster) as server:
+            was_running = stop_run(server, folder)
+        print("Stopped. Submit it again to resume." if was_running else f"The cluster is not at work on {folder}.")
+        return 0
+    check_tracking_uri(args.tracking_uri)
+    campaign = load_campaign(args.campaign, args.set)
+    folder = args.out or default_folder(args.campaign, campaign)
+    submission = Submission(build_id(), folder_on_head(folder), args.workers, args.backup, args.retry_failed, args.keep)
+    stop = command_line("submit", args.cluster, args.campaign, "--out", folder, "--stop")
+    detached = f"The run goes on without you. Run the same command to attach again, or stop it with: {stop}"
+    with job_server(args.cluster) as server:
+        try:
+            return exit_code(submit_campaign(server, campaign, folder, submission, args.tracking_uri, plain_console()))
+        except KeyboardInterrupt:
+            raise KeyboardInterrupt(detached) from None
+        except ConnectionError as error:
+            raise TryLater(f"{error} If only the connection was lost: {detached}") from None
+
+
+def slurm_arguments(parser: argparse.ArgumentParser) -> None:
     add_campaign(parser)
     add_out(parser)
     add_tracking_uri(parser)
@@ -33,7 +84,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--submit", action="store_true", help="also submit it")
 
 
-def execute(args: argparse.Namespace) -> int:
+def slurm_command(args: argparse.Namespace) -> int:
     from hjdist._api.campaigns import default_folder, file_name, keep_before_a_job, plain_console
     from hjdist._experiments.choice import load_campaign
     from hjdist._sweep.cluster.slurm import URI_VARIABLE, Request, submission_commands, submit, write_scripts
@@ -69,3 +120,22 @@ def _may_hold_a_secret(uri: str) -> bool:
     user = parts.username and parts.scheme.startswith("http")
     names = {name.lower() for name, _ in parse_qsl(parts.query, keep_blank_values=True)}
     return bool(parts.password or user or names - _PUBLIC_PARAMETERS or parts.fragment or ";" in uri)
+
+
+def doctor_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("campaign", nargs="?", metavar="CAMPAIGN", help="also check what this campaign needs")
+    add_set(parser)
+    add_address(parser)
+
+
+def doctor_command(args: argparse.Namespace) -> int:
+    from hjdist._experiments.choice import load_campaign
+    from hjdist._sweep.cluster.session import ray_session
+    from hjdist._sweep.engine.doctor import examine_nodes
+
+    campaign = load_campaign(args.campaign or {}, args.set)
+    with ray_session(args.address, None):
+        findings = examine_nodes(campaign)
+    for host, healthy, text in findings:
+        print(f"{'ok  ' if healthy else 'FAIL'} {host}: {text}")
+    return int(not all(healthy for _, healthy, _ in findings))

@@ -11,8 +11,8 @@ import numpy as np
 
 from hjdist._base.arrays import Array
 from hjdist._base.errors import HjdistError
-from hjdist._base.experiment import MakePatterns, Point, Setup
-from hjdist._base.sketches import Bearing, Geometry, Pattern, Patterns, Place
+from hjdist._base.experiment import Point, Setup
+from hjdist._base.pictures import Bearing, Geometry, MakePatterns, Pattern, Patterns, Place
 from hjdist._experiments.harvest_and_jam.settings import build
 from hjdist._radio.files.settings import SETTINGS_VARIABLE
 from hjdist._radio.model.draws import placement_keys

@@ -1,0 +1,148 @@
+"""The commands that look after a run's trials: status, verify, clean and replay."""
+
+import argparse
+from collections.abc import Mapping
+from typing import Any
+
+from hjdist._base.errors import HjdistError, command_line, counted
+from hjdist._base.pictures import Patterns
+from hjdist._cli.arguments import add_arrays_out, add_folder, positive, user_path
+
+_FIGURE_SUFFIXES = (".pdf", ".png", ".svg")
+
+
+def status_arguments(parser: argparse.ArgumentParser) -> None:
+    add_folder(parser)
+
+
+def status_command(args: argparse.Namespace) -> int:
+    from rich.table import Column, Table
+
+    from hjdist._api.campaigns import plain_console
+    from hjdist._experiments.choice import find_experiment
+    from hjdist._sweep.results.inspection import take_stock
+
+    stock, console = take_stock(args.folder, find_experiment), plain_console()
+    counts = (Column(name, justify="right") for name in ("done", "failed", "left"))
+    table = Table(Column("scheme", overflow="fold"), *counts, box=None, pad_edge=False)
+    for label, tally in stock.schemes.items():
+        table.add_row(label, *(f"{tally[name]:,}" for name in ("done", "failed", "left")))
+    console.print(stock.name)
+    console.print(table, soft_wrap=False)
+    for (label, status, detail), count in stock.causes.most_common(10):
+        console.print(f"{label}: {count:,} {status}: {detail}")
+    if stock.superseded:
+        counts_text = ", ".join(f"{label} {count:,}" for label, count in stock.superseded.items())
+        console.print(
+            f"{counted(stock.superseded.total(), 'superseded trial')} ({counts_text}) no longer count. "
+            f"To delete them: {command_line('clean', args.folder)}"
+        )
+    for file in stock.damaged:
+        console.print(f"damaged: {file}")
+    console.print(stock.advice)
+    return 0
+
+
+def verify_arguments(parser: argparse.ArgumentParser) -> None:
+    add_folder(parser)
+    parser.add_argument("--sample", type=positive, default=50, metavar="N", help="trials to recompute (default: 50)")
+    parser.add_argument("--repair", action="store_true", help="first set aside damaged files, to be computed again")
+
+
+def verify_command(args: argparse.Namespace) -> int:
+    from hjdist._experiments.choice import find_experiment
+    from hjdist._sweep.results.verification import repair, verify
+
+    if args.repair:
+        repair(args.folder, print, find_experiment)
+    problems, summary = verify(args.folder, args.sample, find_experiment)
+    print(*problems[:20], summary, sep="\n")
+    return int(bool(problems))
+
+
+def clean_arguments(parser: argparse.ArgumentParser) -> None:
+    add_folder(parser)
+
+
+def clean_command(args: argparse.Namespace) -> int:
+    from hjdist._base.locks import locked
+    from hjdist._experiments.choice import find_experiment
+    from hjdist._sweep.store.record import read_record, stored_campaign
+    from hjdist._sweep.store.shards import shards_in, whole_run
+    from hjdist._sweep.store.store import Store
+
+    folder = whole_run(args.folder)
+    if shards_in(folder):
+        merge = command_line("merge", folder)
+        raise HjdistError(f"{folder} has shards, which may rely on its superseded trials. First run `{merge}`.")
+    read_record(folder)
+    with locked(folder):
+        store = Store(folder, print)
+        trials, size = store.clean(stored_campaign(folder, store.record, find_experiment))
+    print(f"Deleted {counted(trials, 'superseded trial')}, which frees {size / 1e6:,.1f} MB.")
+    return 0
+
+
+def replay_arguments(parser: argparse.ArgumentParser) -> None:
+    add_folder(parser)
+    parser.add_argument("--scheme", required=True, metavar="NAME", help="as in the run's `scheme` column")
+    parser.add_argument("--draw", type=int, required=True, metavar="D", help="counted from 0")
+    parser.add_argument("--error-sample", type=int, default=0, metavar="E", help="counted from 0 (default: 0)")
+    parser.add_argument("--set", action="append", default=[], metavar="NAME=VALUE", help="a swept setting's value")
+    add_arrays_out(parser, required=False)
+    parser.add_argument(
+        "--figure",
+        type=user_path,
+        metavar="FILE",
+        help="draw the beam and jamming patterns to a .pdf, .png or .svg file",
+    )
+
+
+def replay_command(args: argparse.Namespace) -> int:
+    from hjdist._base.array_files import check_output, write_arrays
+    from hjdist._experiments.choice import find_experiment
+    from hjdist._sweep.campaign.load import read_settings
+    from hjdist._sweep.results.replay import stored_inputs, trial_task
+
+    if args.out:
+        check_output(args.out)
+    if args.figure and args.figure.suffix.lower() not in _FIGURE_SUFFIXES:
+        raise HjdistError(f"cannot draw to {args.figure}. End the name in {' or '.join(_FIGURE_SUFFIXES)}.")
+    inputs = stored_inputs(args.folder, find_experiment)
+    point = read_settings(args.set, inputs.campaign.experiment, tuple(inputs.campaign.sweep))
+    task = trial_task(inputs, point, args.scheme, args.draw, args.error_sample)
+    campaign = inputs.campaign
+    saved: dict[str, Any] = {}
+    point = {name: values[0] for name, values in campaign.sweep.items()} | point
+    illustrator = campaign.experiment.illustrator
+    if args.figure and not illustrator:
+        name = campaign.experiment.name
+        raise HjdistError(f"{name} has no beams that hjdist knows of, and so no patterns. Leave out --figure.")
+    make_patterns = illustrator.pattern_maker(campaign, point) if args.figure and illustrator else None
+
+    def save(arrays: Mapping[str, Any]) -> None:
+        saved.update(arrays)
+        if args.out:
+            write_arrays(args.out, arrays, mat_version=args.mat_version)
+            print(f"Wrote {len(arrays)} arrays to {args.out}.", flush=True)
+
+    text, failed = task.replay(args.error_sample, save)
+    print(text)
+    if make_patterns and failed:
+        print(f"The trial has no design, so {args.figure} is not drawn.")
+    elif make_patterns:
+        _draw(args, point, make_patterns(saved))
+    return int(failed)
+
+
+def _draw(args: argparse.Namespace, point: Mapping[str, Any], patterns: Patterns) -> None:
+    from hjdist._base.files import atomic_file
+    from hjdist._sweep.report.patterns import render_patterns
+    from hjdist._sweep.report.text import point_text
+
+    sample = f"error sample {args.error_sample}" if args.error_sample else ""
+    title = ", ".join(filter(None, [args.scheme, f"draw {args.draw}", sample, point_text(point)]))
+    picture = render_patterns(patterns, title, args.figure.suffix.lower().removeprefix("."))
+    with atomic_file(args.figure) as file:
+        file.write(picture)
+    print(f"Drew the patterns to {args.figure}.")

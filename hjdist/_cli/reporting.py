@@ -1,0 +1,185 @@
+"""The commands that show a run's results: report, compare and export."""
+
+import argparse
+from collections.abc import Mapping
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from hjdist._base.errors import HjdistError, warn
+from hjdist._base.outline import marked
+from hjdist._base.settings import Role
+from hjdist._cli.arguments import add_folder, add_set
+from hjdist._sweep.campaign.campaign import RUN_SETTINGS
+from hjdist._sweep.campaign.parsing.plot import KEYS
+
+if TYPE_CHECKING:
+    from hjdist._sweep.results.run import Results
+
+_PRESENTATION = [name for name, setting in RUN_SETTINGS.items() if setting.role == Role.PRESENTATION]
+_FORMATS = ("csv", "mat", "tex")
+
+
+def report_arguments(parser: argparse.ArgumentParser) -> None:
+    add_folder(parser)
+    add_set(parser)
+    parser.epilog = (
+        f"--set can change {', '.join(_PRESENTATION)}. The run keeps the change. The keys of plot are "
+        f"{', '.join(KEYS)}, as in --set plot.y=achieved --set plot.labels.optimal=Proposed."
+    )
+
+
+def report_command(args: argparse.Namespace) -> int:
+    from rich.console import Console
+
+    from hjdist._base.locks import is_locked
+    from hjdist._experiments.choice import open_results
+    from hjdist._sweep.campaign.load import read_settings
+    from hjdist._sweep.report.choices import chosen
+    from hjdist._sweep.report.publish import publish
+    from hjdist._sweep.report.terminal import print_results
+    from hjdist._sweep.store.shards import shards_in
+
+    run = open_results(args.folder)
+    changes = read_settings(args.set, run.campaign.experiment, _PRESENTATION, run.campaign.plot) if args.set else {}
+    if changes:
+        chosen(run.campaign.changed(changes), run.outline)  # refuses a wrong name before it is stored
+        _warn_of_kept_labels(run.campaign.plot or {}, changes.get("plot") or {})
+    stored, wanted = run.progress
+    may_grow = stored < wanted or run.campaign.target or is_locked(run.folder) or shards_in(run.folder)
+    if run.partial and may_grow:
+        run.campaign = run.campaign.changed(changes)
+        files = publish(run)
+        if changes:
+            print("The run is not finished, so it does not keep the change.")
+    else:
+        run, files = _rebuilt(run, changes)
+    print_results(run, Console())
+    print(f"\nFigure: {files[0]}\nReport: {files[-1]}")
+    return 0
+
+
+def _warn_of_kept_labels(before: Mapping[str, Any], after: Mapping[str, Any]) -> None:
+    for axis in ("x", "y"):
+        label = f"{axis}label"
+        if before.get(axis) != after.get(axis) and label in after and before.get(label) == after[label]:
+            warn(
+                f"'plot.{axis}' has changed, but its label is still {after[label]!r}. Clear it with --set plot.{label}="
+            )
+
+
+def _rebuilt(run: "Results", changes: dict[str, Any]) -> tuple["Results", list[Path]]:
+    from hjdist._base.locks import locked
+    from hjdist._experiments.choice import find_experiment, open_results
+    from hjdist._sweep.report.publish import publish
+    from hjdist._sweep.results.summary import summarise
+    from hjdist._sweep.store.record import stored_campaign, write_record
+    from hjdist._sweep.store.store import Store
+
+    with locked(run.folder):
+        store = Store(run.folder, print)
+        campaign = stored_campaign(run.folder, store.record, find_experiment).changed(changes)
+        summarise(store, store.record.with_its_draws(campaign) if campaign.target else campaign)
+        if changes:
+            write_record(run.folder, store.record, campaign)
+        rebuilt = open_results(run.folder)
+        return rebuilt, publish(rebuilt, force=True)
+
+
+def compare_arguments(parser: argparse.ArgumentParser) -> None:
+    add_folder(parser)
+    parser.add_argument("second", nargs="?", type=Path, metavar="DIR2", help="a run to subtract from the first")
+    parser.add_argument(
+        "--baseline",
+        metavar="SCHEME",
+        help="the scheme to subtract (default: optimal, else the first; for a worst case, the first that is "
+        "judged under errors; with two runs, the same scheme)",
+    )
+    parser.add_argument("--scheme", metavar="SCHEME", help="compare only this scheme")
+    parser.add_argument("--quantity", metavar="NAME", help="the metric (default: rate, or your own model's first)")
+    parser.add_argument("--out", type=Path, metavar="FILE.csv", help="also write every row to this file")
+
+
+def compare_command(args: argparse.Namespace) -> int:
+    if args.out and args.out.suffix.lower() != ".csv":
+        raise HjdistError(f"the differences are written as CSV, not as {args.out}. End the name in .csv.")
+    from rich.console import Console
+
+    from hjdist._experiments.choice import open_results
+    from hjdist._sweep.report.export import write_csv
+    from hjdist._sweep.report.terminal import print_differences, say
+    from hjdist._sweep.report.text import counted_range, value_text
+    from hjdist._sweep.report.view import View
+    from hjdist._sweep.results.compare import compare_runs, shared_draws
+
+    first, second = open_results(args.folder), args.second and open_results(args.second)
+    table = compare_runs(first, second, args.baseline, args.scheme, args.quantity)
+    metric = first.outline.metrics[args.quantity or first.outline.headline]
+    if args.out:
+        write_csv(args.out, table.column_names, (list(row.values()) for row in table.to_pylist()))
+
+    console = Console()
+    views = View(first), View(second or first)
+    baselines = table["baseline"].to_pylist()
+    sides = f"each scheme minus {views[1].marked(baselines[0])}"
+    if second:
+        sides = f"{first.folder} minus {f'{views[1].marked(baselines[0])} in ' if args.baseline else ''}{second.folder}"
+    rows = table.to_pylist()
+    shared = [shared_draws(first, second or first, row) for row in rows]
+    if any(view.run.partial for view in views) and shared[0] > 1:
+        shared = table["units"].to_pylist()
+    draws = counted_range(shared, "shared draw")
+    name = marked(metric.name, metric.mark or views[1].metrics[metric.name].mark)
+    say(console, f"Mean {name}{metric.in_unit}, {sides}, on {draws}", "bold")
+    for run in (first, second):
+        if run and run.partial:
+            say(console, f"{run.partial_note} Only the draws that both sides have are paired.", "bold red")
+            if second:
+                say(console, f"  That is {run.folder}.", "bold red")
+    if second:
+        ours, theirs = first.campaign.settings(), second.campaign.settings()
+        for name in ours:
+            if name not in ("name", "schemes", "draws", "plot") and ours[name] != theirs.get(name, ours[name]):
+                say(console, f"  {name}: {value_text(ours[name])} against {value_text(theirs[name])}")
+    print_differences(table, metric.rounding, console)
+    notes = views[0].marks([metric.name], table["scheme"].to_pylist()) + views[1].marks([metric.name], baselines)
+    for note in dict.fromkeys(notes):
+        say(console, note, "dim")
+    if args.out:
+        print(f"Wrote {args.out}")
+    return 0
+
+
+def export_arguments(parser: argparse.ArgumentParser) -> None:
+    add_folder(parser)
+    parser.add_argument("--format", choices=_FORMATS, help="default: the suffix of --out, else csv")
+    parser.add_argument(
+        "--out", type=Path, metavar="PATH", help="a folder, or a .csv, .mat or .tex file (default: DIR/export)"
+    )
+
+
+def export_command(args: argparse.Namespace) -> int:
+    out: Path = args.out or args.folder / "export"
+    suffix = out.suffix.lower().removeprefix(".")
+    wanted = args.format or (suffix if suffix in _FORMATS else "csv")
+    if suffix != wanted and (suffix in _FORMATS or (suffix.isalpha() and not out.is_dir())):
+        raise HjdistError(f"cannot write {wanted} to {out}. Name a folder, or a file that ends in .{wanted}.")
+    from hjdist._experiments.choice import open_results
+    from hjdist._sweep.report.choices import usable_choices
+    from hjdist._sweep.report.export import export_csv, export_mat
+    from hjdist._sweep.report.latex import export_tex
+    from hjdist._sweep.report.view import View
+
+    run = open_results(args.folder)
+    if run.partial:
+        print(run.partial_note)
+    view = View(run)
+    if wanted == "mat":
+        files = export_mat(view, out)
+    else:
+        figure = View(run, usable_choices(run.campaign, run.outline))
+        files = export_csv(view, out, figure) if wanted == "csv" else export_tex(figure, out)
+    for file in files:
+        print(f"Wrote {file}")
+    for note in view.notes():
+        print(note)
+    return 0

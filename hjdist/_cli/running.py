@@ -1,0 +1,168 @@
+"""The commands that compute a campaign on this machine: init, run, reproduce and merge."""
+
+import argparse
+import os
+import re
+import shlex
+from contextlib import nullcontext
+from pathlib import Path
+
+from hjdist._base.errors import HjdistError
+from hjdist._base.files import write_text
+from hjdist._cli.arguments import add_folder, add_out, add_resources, add_resuming, add_set, add_tracking_uri, user_path
+from hjdist._sweep.campaign.sources import CAMPAIGN_FILE
+
+_START = """\
+## Built-in schemes: {schemes}
+schemes: [optimal, zero-forcing, no-jamming]
+draws: 500
+sweep:
+  ps_dbm: 0:5:30  # FROM:STEP:TO, or a list such as [0, 10, 20]
+
+## The other settings follow with their defaults. To change one, remove the "# " before it.
+"""
+_IN_START = ("name", "schemes", "draws", "ps_dbm")
+FIGURES = ("rate-vs-ps", "rate-vs-pr", "rate-cdf", "outage-vs-helpers", "outage-vs-error", "outage-vs-pr")
+_QUICK_SAMPLES = 300
+
+
+def init_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "file", nargs="?", type=Path, default=Path(CAMPAIGN_FILE), metavar="FILE", help="default: %(default)s"
+    )
+
+
+def init_command(args: argparse.Namespace) -> int:
+    path: Path = args.file
+    if os.path.lexists(path):
+        raise HjdistError(f"{path} already exists. Name a new file, as in: hjdist init my-campaign.yaml")
+    write_text(path, campaign_template(path.stem))
+    print(f"Wrote {path}. Edit it, then run: hjdist run {shlex.quote(str(path))}")
+    return 0
+
+
+def campaign_template(name: str) -> str:
+    from hjdist._experiments.choice import find_experiment
+    from hjdist._radio.schemes.catalogue import SCHEMES
+    from hjdist._sweep.campaign.campaign import setting_table
+    from hjdist._sweep.campaign.dump import commented_defaults, setting_line
+
+    table = setting_table(find_experiment(None))
+    others = commented_defaults({key: setting for key, setting in table.items() if key not in _IN_START})
+    return f"{setting_line(table['name'], name)}\n{_START.format(schemes=', '.join(SCHEMES))}{others}"
+
+
+def run_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "campaign",
+        nargs="?",
+        default="quickstart",
+        metavar="CAMPAIGN",
+        help="a campaign file, a run's folder, or a bundled name (default: quickstart)",
+    )
+    add_set(parser)
+    add_out(parser)
+    add_resources(parser)
+    parser.add_argument("--shard", type=_shard, metavar="I/N", help="compute only share I of N, counted from 0")
+    add_resuming(parser)
+    parser.add_argument("--dry-run", action="store_true", help="count the solves, and measure their time and disk")
+
+
+def run_command(args: argparse.Namespace) -> int:
+    from hjdist._experiments.choice import load_campaign
+
+    campaign = load_campaign(args.campaign, args.set)
+
+    from hjdist._api.campaigns import Resuming, default_folder, exit_code, plain_console, run_campaign, run_shard
+    from hjdist._sweep.cluster.engines import Resources
+
+    if "runtime_resources" in Path.cwd().parts:
+        # `ray job submit --working-dir` starts us in a folder that Ray deletes, so relative outputs start at home.
+        os.chdir(Path.home())
+    folder, console = args.out or default_folder(args.campaign, campaign), plain_console()
+    if args.keep and (args.dry_run or args.shard):
+        raise HjdistError(
+            "--keep changes what the whole run holds, so it goes with neither --dry-run nor --shard. "
+            "For a job array, give it to `hjdist slurm`."
+        )
+    if args.dry_run:
+        from hjdist._sweep.engine.estimate import estimate
+
+        console.print(estimate(campaign, folder, args.workers, args.shard))
+        return 0
+    if args.shard is None:
+        resources = Resources(args.workers, args.address, args.engine)
+        resuming = Resuming(args.retry_failed, args.keep, args.backup)
+        return exit_code(run_campaign(campaign, folder, resources, args.tracking_uri, console, resuming))
+    if args.retry_failed:
+        raise HjdistError("--retry-failed works on a whole run. Merge the shards first, then leave --shard out.")
+    # A shard stays on its own machine, whatever cluster it finds there.
+    engine = args.engine or ("ray" if args.address else "local")
+    resources = Resources(args.workers, args.address or "local", engine)
+    run_shard(campaign, folder, args.shard, resources, console, args.backup)
+    return 0
+
+
+def _shard(text: str) -> tuple[int, int]:
+    found = re.fullmatch(r"(\d+)/(\d+)", text)
+    if not found or int(found[1]) >= int(found[2]):
+        raise argparse.ArgumentTypeError(f"must be I/N with I from 0 to N − 1, such as 0/4, not {text!r}")
+    return int(found[1]), int(found[2])
+
+
+def reproduce_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--quick", action="store_true", help=f"a rough version, with {_QUICK_SAMPLES} error samples")
+    parser.add_argument(
+        "--out", type=user_path, metavar="DIR", help="the folder for the six runs (default: runs, or runs/quick)"
+    )
+    add_set(parser)
+    add_resources(parser)
+
+
+def reproduce_command(args: argparse.Namespace) -> int:
+    from hjdist._api.campaigns import exit_code, plain_console, run_campaign
+    from hjdist._experiments.choice import load_campaign
+    from hjdist._sweep.campaign.sources import bundled_campaigns
+    from hjdist._sweep.cluster.engines import Resources
+    from hjdist._sweep.cluster.session import ray_session
+
+    folder = args.out or Path("runs", "quick" if args.quick else "")
+    rough = [f"error_samples={_QUICK_SAMPLES}"] if args.quick else []
+    campaigns = {name: load_campaign(bundled_campaigns()[name], rough + args.set) for name in FIGURES}
+    console, codes = plain_console(), []
+    uses_ray = Resources(args.workers, args.address, args.engine).uses_ray
+    resources = Resources(args.workers, engine=args.engine)
+    with ray_session(args.address, args.workers) if uses_ray else nullcontext():  # one Ray serves all six
+        for name, campaign in campaigns.items():
+            finished = run_campaign(campaign, folder / name, resources, args.tracking_uri, console)
+            codes.append(exit_code(finished))
+            console.print()
+    console.print("The six figures:", *(folder / name / "figures" / "main.png" for name in FIGURES), sep="\n  ")
+    return max(codes)
+
+
+def merge_arguments(parser: argparse.ArgumentParser) -> None:
+    add_folder(parser)
+    parser.add_argument(
+        "others", nargs="*", type=user_path, metavar="OTHER", help="more runs or shards to take trials from"
+    )
+    add_tracking_uri(parser)
+
+
+def merge_command(args: argparse.Namespace) -> int:
+    from hjdist._api.campaigns import exit_code, plain_console, present, shards_started
+    from hjdist._base.locks import locked
+    from hjdist._experiments.choice import find_experiment
+    from hjdist._sweep.engine.driver import merge
+    from hjdist._sweep.store.merging import other_sources
+    from hjdist._sweep.store.store import Store
+    from hjdist._sweep.tracking.track import Tracker, check_tracking_uri
+
+    check_tracking_uri(args.tracking_uri)
+    others, console = other_sources(args.folder, args.others), plain_console()
+    with locked(args.folder):
+        started = min(map(shards_started, [args.folder, *args.others]))
+        merge(Store(args.folder, console.print), others, console.print, find_experiment)
+        with Tracker(args.folder, args.tracking_uri, find_experiment, console.print, started) as tracker:
+            tracker.follow(may_compute=False)
+            return exit_code(present(args.folder, tracker, console))
