@@ -35,7 +35,7 @@ from hjdist._sweep.engine.driver import sweep
 from hjdist._sweep.engine.plan import plan
 from hjdist._sweep.engine.task_makers import TaskMaker
 from hjdist._sweep.results.keeping import keep_trials
-from hjdist._sweep.results.summary import settle_draws, summarise
+from hjdist._sweep.results.summary import growing_draws, summarise
 from hjdist._sweep.store.earlier_formats import continued
 from hjdist._sweep.store.shards import run_and_shards
 from hjdist._sweep.store.store import Store
@@ -105,13 +105,11 @@ def local_run(folder, keep=False, must_not_compute=False, **settings):
         if keep:
             keep_trials(store, inputs)
         store.admit(inputs)
-
-        def complete(wanted):
+        for wanted in growing_draws(inputs, store, print):
             jobs = plan(wanted, store.trials.covered)
             assert not (must_not_compute and jobs)
             compute_here(jobs, store)
-
-        summarise(store, settle_draws(inputs, store, complete, print))
+        summarise(store, wanted.campaign)
     return hjdist.load(folder)
 
 

@@ -72,8 +72,8 @@ class Metric:
     heading: str = ""  # for a narrow column, where the name would mislead
     outage_label: str = ""  # what its quantiles are called
     remark: str = ""  # a sentence for its figures' captions
-    mark: str = ""  # a few words that must go with its bare name, which would mislead in this run
-    compares_marked: bool = True  # off, a marked scheme's value is another kind of number, and no default baseline
+    caveat: str = ""  # a few words that must go with its bare name, which would mislead in this run
+    compares_despite_caveat: bool = True  # off, a scheme with a caveat has another kind of number, and is no baseline
     rounding: float = 0.0  # a smaller difference means nothing
     tolerance: float | None = None  # how far another machine may differ; unset, it follows the values' size
 
@@ -111,7 +111,7 @@ class SchemeOutline:
     parameters: Mapping[str, Any] = field(default_factory=dict)  # those that it takes, with its own defaults
     unaffected: frozenset[str] = frozenset()  # settings whose values change none of its trials
     tight: bool = False  # its `gap` should be 0
-    mark: str = ""  # a few words that go wherever it is named, since it is not judged as the others are
+    caveat: str = ""  # a few words that go wherever it is named, since it is not judged as the others are
 
     def own_point(self, point: Mapping[str, Any]) -> dict[str, Any]:
         """The point at which its trials for this point are computed and stored."""
@@ -132,15 +132,15 @@ class Outline:
     may_gain_metrics: bool = False  # users' code may return further ones, which only its trials tell
     has_solvers: bool = False  # the rows have `solver`, `solves`, `failed_solves`, `gap` and `open_gap`
     asked_solver: str = "auto"
-    notes: Mapping[str, str] = field(default_factory=dict)  # for each mark of a scheme or metric, what it means
+    notes: Mapping[str, str] = field(default_factory=dict)  # for each caveat of a scheme or metric, what it means
 
     @property
     def headline(self) -> str:
         return self.shown[0]
 
 
-def marked(name: str, mark: str) -> str:
-    return f"{name} ({mark})" if mark else name
+def with_caveat(name: str, caveat: str) -> str:
+    return f"{name} ({caveat})" if caveat else name
 
 
 def solver_text(counts: Mapping[str, int], asked: str) -> str:

@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from hjdist._base.errors import HjdistError, warn
-from hjdist._base.outline import marked
+from hjdist._base.outline import with_caveat
 from hjdist._base.settings import Role
 from hjdist._cli.arguments import add_folder, add_set
 from hjdist._sweep.campaign.campaign import RUN_SETTINGS
@@ -120,15 +120,17 @@ def compare_command(args: argparse.Namespace) -> int:
     console = Console()
     views = View(first), View(second or first)
     baselines = table["baseline"].to_pylist()
-    sides = f"each scheme minus {views[1].marked(baselines[0])}"
+    baseline = views[1].name_with_caveat(baselines[0])
+    sides = f"each scheme minus {baseline}"
     if second:
-        sides = f"{first.folder} minus {f'{views[1].marked(baselines[0])} in ' if args.baseline else ''}{second.folder}"
+        subtracted = f"{baseline} in {second.folder}" if args.baseline else second.folder
+        sides = f"{first.folder} minus {subtracted}"
     rows = table.to_pylist()
     shared = [shared_draws(first, second or first, row) for row in rows]
     if any(view.run.partial for view in views) and shared[0] > 1:
         shared = table["units"].to_pylist()
     draws = counted_range(shared, "shared draw")
-    name = marked(metric.name, metric.mark or views[1].metrics[metric.name].mark)
+    name = with_caveat(metric.name, metric.caveat or views[1].metrics[metric.name].caveat)
     say(console, f"Mean {name}{metric.in_unit}, {sides}, on {draws}", "bold")
     for run in (first, second):
         if run and run.partial:
@@ -141,7 +143,9 @@ def compare_command(args: argparse.Namespace) -> int:
             if name not in ("name", "schemes", "draws", "plot") and ours[name] != theirs.get(name, ours[name]):
                 say(console, f"  {name}: {value_text(ours[name])} against {value_text(theirs[name])}")
     print_differences(table, metric.rounding, console)
-    notes = views[0].marks([metric.name], table["scheme"].to_pylist()) + views[1].marks([metric.name], baselines)
+    notes = views[0].caveat_notes([metric.name], table["scheme"].to_pylist()) + views[1].caveat_notes(
+        [metric.name], baselines
+    )
     for note in dict.fromkeys(notes):
         say(console, note, "dim")
     if args.out:

@@ -11,6 +11,7 @@ from hjdist._base.pictures import Illustrator
 from hjdist._base.returned import metrics_in_filled
 from hjdist._base.settings import Role, folded
 from hjdist._base.user_code import names_function
+from hjdist._experiments.harvest_and_jam.caveats import scheme_caveat, with_caveats
 from hjdist._experiments.harvest_and_jam.entries import scheme_entry, scheme_label
 from hjdist._experiments.harvest_and_jam.functions import (
     Declaration,
@@ -19,7 +20,6 @@ from hjdist._experiments.harvest_and_jam.functions import (
     function_settings,
     why_not_a_setting,
 )
-from hjdist._experiments.harvest_and_jam.marks import scheme_mark, with_marks
 from hjdist._experiments.harvest_and_jam.metrics import (
     CERTIFICATE,
     DIAGNOSTICS,
@@ -140,7 +140,7 @@ class HarvestAndJam(Experiment):
             has_solvers=True,
             asked_solver=setup.values["solver"],
         )
-        return with_marks(outline, setup)
+        return with_caveats(outline, setup)
 
     def sampler(self, setup: Setup, *, solves_here: bool) -> Sampler:
         from hjdist._experiments.harvest_and_jam.sampler import ChannelSampler  # imports PyArrow
@@ -187,5 +187,5 @@ def _scheme_outline(setup: Setup, entry: str, parameters: Mapping[str, Any], swe
         parameters=parameters,
         unaffected=_unaffected(setup, entry),
         tight=built_in is not None and built_in.tight,
-        mark=scheme_mark(setup, entry),
+        caveat=scheme_caveat(setup, entry),
     )

@@ -17,7 +17,7 @@ from hjdist._sweep.engine.plan import Job, plan
 from hjdist._sweep.engine.progress import show_progress
 from hjdist._sweep.engine.scheduler import Scheduler
 from hjdist._sweep.engine.signals import deferred_signals
-from hjdist._sweep.results.summary import settle_draws, summarise
+from hjdist._sweep.results.summary import growing_draws, summarise
 from hjdist._sweep.store.changes import changes_since, warn_of_other_packages
 from hjdist._sweep.store.earlier_formats import continued
 from hjdist._sweep.store.inputs import Inputs
@@ -35,13 +35,12 @@ def sweep(inputs: Inputs, store: Store, resources: Resources, console: Console, 
     The modules in `imports` are loaded for the caller while the workers start.
     """
     with _Computer(store, resources, console, imports) as computer:
-
-        def complete(wanted: Inputs) -> None:
-            computer.compute(plan(wanted, store.trials.covered))
-
         while True:
             try:
-                summarise(store, settle_draws(inputs, store, complete, console.print))
+                for wanted in growing_draws(inputs, store, console.print):
+                    jobs = plan(wanted, store.trials.covered)
+                    computer.compute(jobs)
+                summarise(store, wanted.campaign)
                 return
             except DamagedPart as damage:
                 store.set_aside(damage.file)
@@ -62,10 +61,9 @@ def sweep_shard(inputs: Inputs, store: Store, shard: Shard, resources: Resources
 def merge(store: Store, others: Sequence[Path], notify: Notify, find: FindExperiment) -> None:
     """Finish the campaign that was last asked of this folder, or else of the others, from the trials they all hold."""
     shards = shards_in(store.folder)
-    source = latest(run_and_shards(store.folder) or others)
-    inputs = continued(
-        read_campaign(source, (), find), [source, *run_and_shards(store.folder), *others], solves_here=False
-    )
+    ours = run_and_shards(store.folder)
+    source = latest(ours or others)
+    inputs = continued(read_campaign(source, (), find), [source, *ours, *others], solves_here=False)
     counts = {shard[1] for member in (*shards, *others) if (shard := read_record(member).shard)}
     absorb(store, inputs, shards, others)
     summarise_stored(store, inputs, notify, counts)
@@ -73,7 +71,9 @@ def merge(store: Store, others: Sequence[Path], notify: Notify, find: FindExperi
 
 def summarise_stored(store: Store, inputs: Inputs, notify: Notify, shard_counts: Collection[int] = ()) -> None:
     """The summary tables of trials that were all computed elsewhere."""
-    summarise(store, settle_draws(inputs, store, lambda wanted: _require_complete(store, wanted, shard_counts), notify))
+    for wanted in growing_draws(inputs, store, notify):
+        _require_complete(store, wanted, shard_counts)
+    summarise(store, wanted.campaign)
 
 
 def _require_complete(store: Store, inputs: Inputs, shard_counts: Collection[int]) -> None:

@@ -21,7 +21,9 @@ def certificate_lines(view: View) -> list[tuple[str, bool]]:
         # The curves of format 1 have no such columns.
         certified, still_open = (sum(row.get(name, 0) for row in rows) for name in ("certified", "open_gaps"))
         solved = sum(row["trials"] - row["failed"] for row in rows)
-        line = f"{view.marked(label)} is proven optimal in {certified:,} of {counted(solved, 'solved trial')}."
+        line = (
+            f"{view.name_with_caveat(label)} is proven optimal in {certified:,} of {counted(solved, 'solved trial')}."
+        )
         if still_open:
             largest = max(row["largest_open_gap"] or 0.0 for row in rows)
             line += f" In {still_open:,} it lies under its ceiling, by up to {_rounded_up(largest)} {unit}."
@@ -47,7 +49,7 @@ def nearness_lines(view: View, table: pa.Table) -> list[str]:
         if not known:
             continue
         least, most = (_rounded_up(_shortfall(row) or 0.0) for row in (known[0], known[-1]))
-        line = f"{view.marked(label)} is within {most} {unit} of the best possible"
+        line = f"{view.name_with_caveat(label)} is within {most} {unit} of the best possible"
         if len(rows) > 1:
             line += " at every point" if len(known) == len(view.campaign.points()) else f" at {len(known):,} points"
         if least != most:

@@ -66,9 +66,9 @@ def export_csv(view: View, out: Path, figure: View | None = None) -> list[Path]:
     first = {table: list(_columns(view, table, names)) for table in tables}
     # What a release added stands last, so that the other columns keep their positions.
     first["curves"].sort(key=lambda column: column[0].endswith("_supported"))
-    marks = [(names.schemes[scheme.label], scheme.mark) for scheme in campaign.outlines.values()]
-    marks += [(name, view.metrics[name].mark) for name in view.outline.shown]
-    flags = [f"{name}_{_flag(mark)}" for name, mark in marks if mark] + ["partial"] * view.run.partial
+    caveats = [(names.schemes[scheme.label], scheme.caveat) for scheme in campaign.outlines.values()]
+    caveats += [(name, view.metrics[name].caveat) for name in view.outline.shown]
+    flags = [f"{name}_{_flag(caveat)}" for name, caveat in caveats if caveat] + ["partial"] * view.run.partial
     spelled = _Names(view, spelled=True)
     for table, (axis,) in tables.items():
         found = [axis, *first[table], *((flag, np.ones(len(axis[1]), int)) for flag in flags)]
@@ -186,9 +186,11 @@ def export_mat(view: View, out: Path) -> list[Path]:
     arrays |= {"partial": np.array(view.run.partial)}
     arrays |= {"axes": np.array(list(axes)), "cdf_probability": CDF_LEVELS}
     arrays |= {"outage": np.array(campaign.outage), "outage_rates": np.array(campaign.outage_rates)}
-    marks = [scheme.mark for scheme in campaign.outlines.values()]
-    arrays |= {f"scheme_{_flag(mark)}": np.array(marks) == mark for mark in marks if mark}
-    arrays |= {f"{name}_{_flag(metric.mark)}": np.array(True) for name, metric in view.metrics.items() if metric.mark}
+    caveats = [scheme.caveat for scheme in campaign.outlines.values()]
+    arrays |= {f"scheme_{_flag(caveat)}": np.array(caveats) == caveat for caveat in caveats if caveat}
+    arrays |= {
+        f"{name}_{_flag(metric.caveat)}": np.array(True) for name, metric in view.metrics.items() if metric.caveat
+    }
     stems = unclashing(view.metrics, _MAT_SUFFIXES, arrays)
     for table, prefix, value, last_axis in (
         (view.curves, "", "mean", {}),
@@ -238,8 +240,8 @@ def _further_arrays(view: View, quantity: str, each_curve: Sequence[Point]) -> d
     return arrays
 
 
-def _flag(mark: str) -> str:
-    return plain_name(mark).lower()
+def _flag(caveat: str) -> str:
+    return plain_name(caveat).lower()
 
 
 def _scheme_names(schemes: Sequence[str], spelled: Mapping[str, str]) -> dict[str, str]:

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from hjdist._base.experiment import Point
-from hjdist._base.outline import marked
+from hjdist._base.outline import with_caveat
 from hjdist._sweep.report.charts import Chart, Curve
 from hjdist._sweep.report.layout import DECIBELS
 from hjdist._sweep.report.text import capitalised, percent, printable, rough_percent, value_text
@@ -28,8 +28,8 @@ def users_texts(view: View) -> list[str]:
 
 
 def scheme_label(view: View, scheme: str) -> str:
-    label, mark = view.choices.labels.get(scheme, without_maths(scheme, 36)), view.campaign.outlines[scheme].mark
-    return label if mark.casefold() in label.casefold() else marked(label, mark)
+    label, caveat = view.choices.labels.get(scheme, without_maths(scheme, 36)), view.campaign.outlines[scheme].caveat
+    return label if caveat.casefold() in label.casefold() else with_caveat(label, caveat)
 
 
 def failed_share(chart: Chart, curves: Sequence[Curve]) -> str:
@@ -127,8 +127,8 @@ def _x_label(view: View, chart: Chart) -> str:
 
 def chart_notes(view: View, chart: Chart) -> list[str]:
     notes = [view.run.partial_note] if view.run.partial else []
-    if mark := view.metrics[chart.quantity].mark:
-        notes.append(f"With {mark}.")
+    if caveat := view.metrics[chart.quantity].caveat:
+        notes.append(f"With {caveat}.")
     if any(curve.infeasible.any() for curve in chart.curves):
         notes.append("Over the feasible draws only.")
     if chart.lossless:

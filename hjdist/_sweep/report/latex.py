@@ -112,9 +112,9 @@ def _table(view: View, chart: Chart) -> str:
     }
     varied = [name for name in first if name not in shared]
     settings = [*varied, *filter(None, [view.axis])]
-    marks = [view.campaign.outlines[scheme].mark for scheme in schemes]
+    caveats = [view.campaign.outlines[scheme].caveat for scheme in schemes]
     header = [_narrowed(_heading(view, chart, name)) for name in settings]
-    header += [with_unit(_named(view, scheme), mark) for scheme, mark in zip(schemes, marks, strict=True)]
+    header += [with_unit(_named(view, scheme), caveat) for scheme, caveat in zip(schemes, caveats, strict=True)]
     body = []
     for panel in chart.all_panels:
         body.append(r"\midrule")

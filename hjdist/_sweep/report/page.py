@@ -150,7 +150,7 @@ def _largest_gap(curves: list[dict[str, Any]]) -> float | None:
 
 def _meaning(view: View, quantity: str) -> str:
     metric = view.metrics[quantity]
-    return ", with ".join(filter(None, [metric.meaning or metric.label, metric.mark]))
+    return ", with ".join(filter(None, [metric.meaning or metric.label, metric.caveat]))
 
 
 def _mean_of(view: View, quantity: str) -> str:
@@ -234,7 +234,7 @@ class _Tables:
                 pairs = [(scheme, baseline) for scheme in schemes if scheme != baseline]
                 found = view.along_axis(differences(view.run, view.run, pairs, self.points, name), "quantity")
                 title = view.metrics[name].with_unit(
-                    f"Each scheme minus {view.marked(baseline)}, in {_meaning(view, name)}"
+                    f"Each scheme minus {view.name_with_caveat(baseline)}, in {_meaning(view, name)}"
                 )
                 tables.append(
                     self._table(title, found, "difference", name in (view.headline, view.outcome), quantity=name)
@@ -260,7 +260,7 @@ class _Tables:
                 rows.append(
                     (point_text(points[row]), [_printed(columns, column, at, form) for columns in found.values()])
                 )
-        return ResultTable(title, list(map(view.marked, found)), rows, unfolded)
+        return ResultTable(title, list(map(view.name_with_caveat, found)), rows, unfolded)
 
 
 def _printed(columns: Columns, column: str, at: int, form: Callable[[float], str]) -> Printed:

@@ -12,7 +12,7 @@ from rich.text import Text
 
 from hjdist._base.errors import counted
 from hjdist._base.experiment import Point
-from hjdist._base.outline import FEASIBLE, marked, solver_text
+from hjdist._base.outline import FEASIBLE, solver_text, with_caveat
 from hjdist._base.solve_notes import is_noted, solve_lines
 from hjdist._sweep.report.ceilings import certificate_lines
 from hjdist._sweep.report.charts import Chart, Curve, plain_chart, table_chart, with_yscale
@@ -55,7 +55,7 @@ def print_results(run: Results, console: Console) -> None:
     title, headers, sections, possible = (_along_axis if by_axis else _at_points)(view, most_sections)
 
     corner = str(view.axis) if by_axis else "scheme"
-    names = [corner, *(view.marked(name, _NAME_WIDTH) for name in view.schemes)]
+    names = [corner, *(view.name_with_caveat(name, _NAME_WIDTH) for name in view.schemes)]
     first_width = max(map(len, names))
     cell_width = max(len(cell) for _, rows in sections for cells in (headers, *rows.values()) for cell in cells)
     fitting = max((min(console.width, _WIDTH) - first_width) // (cell_width + 2), 1)
@@ -70,7 +70,7 @@ def print_results(run: Results, console: Console) -> None:
         for index in shown:
             table.add_column(Text(headers[index]), justify="right", width=cell_width, no_wrap=True)
         for scheme, cells in rows.items():
-            table.add_row(Text(view.marked(scheme, _NAME_WIDTH)), *(Text(cells[index]) for index in shown))
+            table.add_row(Text(view.name_with_caveat(scheme, _NAME_WIDTH)), *(Text(cells[index]) for index in shown))
         console.print()
         if heading:
             say(console, heading, "italic")
@@ -103,7 +103,7 @@ def print_differences(differences: pa.Table, rounding: float, console: Console) 
         table.add_column(name, justify="right", no_wrap=True)
     for row in rows[:_MOST_DIFFERENCES]:
         cells = [value_text(row[name]) for name in swept]
-        cells += [marked(printable(row["scheme"], _NAME_WIDTH), row.get("scheme_mark", ""))]
+        cells += [with_caveat(printable(row["scheme"], _NAME_WIDTH), row.get("scheme_mark", ""))]
         cells += [signed(row["difference"], rounding), _interval_text(row, rounding)]
         cells += [f"{row['failed']:,}/{row['trials']:,}"] * failures
         cells += [f"{row['trials']:,}/{all_trials(row):,}"] * infeasible

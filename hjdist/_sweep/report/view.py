@@ -12,7 +12,7 @@ import pyarrow as pa
 from hjdist._base.arrays import Array
 from hjdist._base.errors import counted
 from hjdist._base.experiment import Point
-from hjdist._base.outline import FEASIBLE, marked
+from hjdist._base.outline import FEASIBLE, with_caveat
 from hjdist._sweep.report.layout import LEVELS, Choices, is_number, main_figure, ranked_settings, usual_figure
 from hjdist._sweep.report.text import counted_range, printable, rough_percent
 from hjdist._sweep.results.compare import all_equal
@@ -106,21 +106,21 @@ class View:
     def draws_in(self, scheme: str, trials: int) -> int:
         return trials // self.campaign.outlines[scheme].numbering.trials_per_draw
 
-    def marked(self, scheme: str, width: int = 10_000) -> str:
-        """The scheme's name for readers. A name that is cut to `width` keeps its mark."""
-        return marked(printable(scheme, width), self.campaign.outlines[scheme].mark)
+    def name_with_caveat(self, scheme: str, width: int = 10_000) -> str:
+        """The scheme's name for readers. A name that is cut to `width` keeps its caveat."""
+        return with_caveat(printable(scheme, width), self.campaign.outlines[scheme].caveat)
 
     def notes(self, quantities: Iterable[str] | None = None, schemes: Iterable[str] | None = None) -> list[str]:
-        """A sentence on each mark of these metrics and schemes, or of all, and one on their infeasible draws."""
+        """A sentence on each caveat of these metrics and schemes, or of all, and one on their infeasible draws."""
         quantities = list(self.metrics if quantities is None else quantities)
         schemes = list(self.schemes if schemes is None else schemes)
-        return self.marks(quantities, schemes) + self._feasibility_notes(set(quantities) - {FEASIBLE}, schemes)
+        return self.caveat_notes(quantities, schemes) + self._feasibility_notes(set(quantities) - {FEASIBLE}, schemes)
 
-    def marks(self, quantities: Iterable[str], schemes: Iterable[str]) -> list[str]:
-        """The sentences on the marks alone."""
-        marks = {self.metrics[name].mark for name in quantities}
-        marks |= {self.campaign.outlines[name].mark for name in schemes}
-        return [note for mark, note in self.outline.notes.items() if mark in marks]
+    def caveat_notes(self, quantities: Iterable[str], schemes: Iterable[str]) -> list[str]:
+        """The sentences on the caveats alone."""
+        caveats = {self.metrics[name].caveat for name in quantities}
+        caveats |= {self.campaign.outlines[name].caveat for name in schemes}
+        return [note for caveat, note in self.outline.notes.items() if caveat in caveats]
 
     def _feasibility_notes(self, quantities: set[str], schemes: Sequence[str]) -> list[str]:
         shares = [

@@ -50,8 +50,8 @@ def all_equal(least: Array | float, most: Array | float, rounding: float) -> Arr
 
 
 def default_baseline(run: Results, schemes: Sequence[str], quantity: str) -> str:
-    if not run.outline.metrics[quantity].compares_marked:
-        schemes = [name for name in schemes if not run.campaign.outlines[name].mark] or schemes
+    if not run.outline.metrics[quantity].compares_despite_caveat:
+        schemes = [name for name in schemes if not run.campaign.outlines[name].caveat] or schemes
     return next((name for name in schemes if name == run.outline.reference), schemes[0])
 
 
@@ -77,11 +77,11 @@ def differences(
         types |= {"infeasible": pa.int64()}
     table = pa.table({name: pa.array([row[name] for row in rows], types[name], from_pandas=True) for name in types})
     for side, run in (("scheme", first), ("baseline", second)):
-        if any(each.mark for each in (*first.campaign.outlines.values(), *second.campaign.outlines.values())):
-            marks = [run.campaign.outlines[row[side]].mark for row in rows]
-            table = table.append_column(f"{side}_mark", pa.array(marks, pa.string()))
-    if mark := metric.mark or second.outline.metrics[quantity].mark:
-        table = table.append_column("quantity_mark", pa.repeat(mark, len(table)))
+        if any(each.caveat for each in (*first.campaign.outlines.values(), *second.campaign.outlines.values())):
+            caveats = [run.campaign.outlines[row[side]].caveat for row in rows]
+            table = table.append_column(f"{side}_mark", pa.array(caveats, pa.string()))
+    if caveat := metric.caveat or second.outline.metrics[quantity].caveat:
+        table = table.append_column("quantity_mark", pa.repeat(caveat, len(table)))
     return table.append_column("partial", pa.repeat(True, len(table))) if first.partial or second.partial else table
 
 

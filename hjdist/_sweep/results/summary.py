@@ -1,13 +1,13 @@
 """Deciding when a run has all its trials, and keeping its summary tables up to date with them."""
 
 import hashlib
-from collections.abc import Callable
+from collections.abc import Iterator
 from pathlib import Path
 
 from hjdist._sweep.campaign.campaign import Campaign
 from hjdist._sweep.campaign.dump import dump_campaign
 from hjdist._sweep.results.aggregate import SUMMARIES, filled_by_label, write_summaries
-from hjdist._sweep.results.targets import rounds
+from hjdist._sweep.results.targets import until_enough
 from hjdist._sweep.store.arranging import even_out_columns
 from hjdist._sweep.store.inputs import Inputs
 from hjdist._sweep.store.part_format import part_files
@@ -15,12 +15,11 @@ from hjdist._sweep.store.record import write_record
 from hjdist._sweep.store.store import Notify, Store
 
 
-def settle_draws(inputs: Inputs, store: Store, complete: Callable[[Inputs], None], notify: Notify) -> Campaign:
-    """The campaign with the draws that its target leads to. `complete` must see that their trials are there."""
-    for campaign in rounds(store.trials, inputs.campaign, notify):
+def growing_draws(inputs: Inputs, store: Store, notify: Notify) -> Iterator[Inputs]:
+    """The inputs, and then again with more draws for as long as their target asks. Store each one's trials first."""
+    for campaign in until_enough(store.trials, inputs.campaign, notify):
         store.record.point_draws = dict(campaign.point_draws)
-        complete(inputs.with_draws_of(campaign))
-    return campaign
+        yield inputs.with_draws_of(campaign)
 
 
 def summarise(store: Store, campaign: Campaign) -> None:

@@ -25,7 +25,7 @@ _STANDARD_ERRORS = 2 * 1.96  # across a 95% interval
 _AMPLE_DRAWS = 1000  # a mean that has no interval by then may never get one
 
 
-def rounds(trials: Parts, campaign: Campaign, notify: Notify) -> Iterator[Campaign]:
+def until_enough(trials: Parts, campaign: Campaign, notify: Notify) -> Iterator[Campaign]:
     """The campaign with more and more draws, until it has enough. Store each one's trials before taking the next."""
     if campaign.target_interval is not None:
         return _until_narrow(trials, campaign, campaign.target_interval, notify)

@@ -17,18 +17,18 @@ _UNSAMPLED_NOTE = (
 )
 
 
-def scheme_mark(setup: Setup, entry: str) -> str:
+def scheme_caveat(setup: Setup, entry: str) -> str:
     return _PERFECT if not judged_under_errors(setup, entry) and _has_errors(setup) else ""
 
 
-def with_marks(outline: Outline, setup: Setup) -> Outline:
+def with_caveats(outline: Outline, setup: Setup) -> Outline:
     if not _has_errors(setup):
         return outline
     metrics, notes = dict(outline.metrics), {}
     if not all(judged_under_errors(setup, entry) for entry in setup.schemes):
         notes[_PERFECT] = _PERFECT_NOTE
         for name in ("rate", "bound"):
-            metrics[name] = dataclasses.replace(metrics[name], compares_marked=False)
+            metrics[name] = dataclasses.replace(metrics[name], compares_despite_caveat=False)
     if setup.values["error_samples"] == 0:
         notes[_UNSAMPLED] = _UNSAMPLED_NOTE
         metrics["achieved"] = dataclasses.replace(
@@ -37,7 +37,7 @@ def with_marks(outline: Outline, setup: Setup) -> Outline:
             meaning="secrecy rate on the estimate",
             heading="on estimate",
             outage_label="outage rate on the estimate",
-            mark=_UNSAMPLED,
+            caveat=_UNSAMPLED,
         )
     return dataclasses.replace(outline, metrics=metrics, notes=notes)
 

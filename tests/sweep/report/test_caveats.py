@@ -94,7 +94,7 @@ def test_exports_keep_their_names_and_gain_flags(mixed, capsys):
 @pytest.mark.parametrize("settings", [{"schemes": ["optimal"]}, {"schemes": ["non-robust"], "error_samples": 2}])
 def test_nothing_is_marked_where_nothing_misleads(tmp_path, settings):
     view = View(opened(local_run(tmp_path, draws=2, **settings)))
-    assert view.notes() == [] and list(map(view.marked, view.schemes)) == view.schemes
+    assert view.notes() == [] and list(map(view.name_with_caveat, view.schemes)) == view.schemes
 
 
 def test_a_constant_is_not_doubtful_but_a_rare_event_is(tmp_path, capsys):
