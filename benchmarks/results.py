@@ -24,6 +24,7 @@ COMPARED = ["robust-exact", "robust", "robust-sdr", "robust-no-jamming", "non-ro
 FIGURE_FOLDER, FIGURE_WIDTH = Path(__file__).parent.parent / "docs" / "figures", 700
 # The page's name for each figure, and its campaign and name there.
 FIGURES = {
+    "quickstart": ("quickstart", "main"),
     "robust-gain": ("robust-gain", "cdf-rate"),
     "rate-vs-ps-loss": ("rate-vs-ps", "loss"),
     **{name: (name, "main") for name in ("rate-vs-ps", "rate-vs-pr", "rate-cdf")},

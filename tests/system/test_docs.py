@@ -32,17 +32,20 @@ def commands(language):
     return [words for words in lines if words]
 
 
-def test_the_shell_examples_run(tmp_path, monkeypatch):
+def test_the_shell_examples_run_and_print_what_the_pages_show(tmp_path, monkeypatch, capsys):
     shutil.copytree(ROOT / "examples", tmp_path / "examples")
     monkeypatch.chdir(tmp_path)
     monkeypatch.setenv("MLFLOW_TRACKING_URI", "none")
-    for name, text in FILE.findall((ROOT / "docs/models.md").read_text()):
+    monkeypatch.setenv("COLUMNS", "80")
+    for name, text in FILE.findall("".join(page.read_text() for page in PAGES if page != TUTORIAL)):
         Path(name).write_text(text)
     examples = commands("sh")
     assert len(examples) > 15 and {words[0] for words in examples} == {"hjdist"}
     assert main(["run"]) == 0  # what `make run` leaves behind
     for words in examples:
         assert main(words[1:]) == 0, words
+    printed = capsys.readouterr().out
+    assert len(blocks("text")) > 3 and [block for block in blocks("text") if block not in printed] == []
 
 
 def test_the_tutorial_leads_to_its_figure(tmp_path, monkeypatch, capsys):
