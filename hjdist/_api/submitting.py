@@ -133,7 +133,7 @@ class _Follower:
                     return self._follow(job.submission_id, is_new=False)
             if stop_run(self._server, self._folder):
                 self._console.print("Stopped the job that was running an earlier version. Its trials are saved.")
-            parcel = parcels.seal(staging, self._folder, with_parts=not earlier)
+            parcel = parcels.seal(staging, self._folder, is_first=not earlier)
             environment = {"working_dir": str(parcel), **needs_of(self._inputs.campaign).pip_environment()}
             job = self._server.submit(_COMMAND, environment, {_FOLDER: submission.folder, _DIGEST: digest})
         self._console.print(f"Sent as job {job}, which works in ~/{submission.folder} on the head.")

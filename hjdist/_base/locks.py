@@ -9,7 +9,7 @@ import socket
 import sys
 import threading
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from importlib import import_module
 from pathlib import Path
@@ -17,7 +17,7 @@ from typing import Any
 
 from hjdist._base.errors import HjdistError
 
-_LOCK_FILE = ".lock"
+LOCK_FILE = ".lock"
 _HOLDER_BYTES = 200
 _NOTE_FILE = ".writer"
 _LONGEST_WAIT_S = 60
@@ -31,7 +31,7 @@ _CLOCKS_DIFFER_S = 600.0  # at most, between two machines
 def locked(folder: Path) -> Iterator[None]:
     """Be the folder's only writer, or say who is."""
     try:
-        descriptor = _open(folder / _LOCK_FILE)
+        descriptor = _open(folder / LOCK_FILE)
     except OSError as error:
         raise HjdistError(f"cannot write to {folder}: {error.strerror}. Choose another folder with --out.") from error
     try:
@@ -60,11 +60,34 @@ def turn_at(file: Path) -> Iterator[int]:
         os.close(descriptor)
 
 
+@contextmanager
+def shared_turn(folder: Path) -> Iterator[Callable[[], bool]]:
+    """Use a folder beside other processes. The yielded function says whether none is left, and then keeps them out."""
+    if sys.platform == "win32":
+        yield lambda: True
+        return
+    import fcntl
+
+    def took(mode: int) -> bool:
+        with suppress(OSError):
+            fcntl.flock(descriptor, mode)
+            return True
+        return False
+
+    descriptor = os.open(folder, os.O_RDONLY)
+    try:
+        took(fcntl.LOCK_SH)
+        yield lambda: took(fcntl.LOCK_EX | fcntl.LOCK_NB)
+    finally:
+        took(fcntl.LOCK_UN)  # a process that the code has forked may still have the descriptor
+        os.close(descriptor)
+
+
 def is_locked(folder: Path) -> bool:
     """Whether the folder has a writer now. Where that cannot be found out, it has none."""
     with (
         suppress(OSError, HjdistError),
-        (folder / _LOCK_FILE).open("r+b" if os.access(folder, os.W_OK) else "rb") as file,
+        (folder / LOCK_FILE).open("r+b" if os.access(folder, os.W_OK) else "rb") as file,
     ):
         if not _try_lock(file.fileno(), folder):
             return True

@@ -155,6 +155,8 @@ class _Digester(_FormerDigester):
             return steps, value.co_exceptiontable, value.co_varnames, value.co_argcount
         if type(value).__module__.startswith("numba.") and (source := _compiled_from(value)):
             return source, getattr(value, "targetoptions", None)
+        if isinstance(value, types.FunctionType) and vars(value) and module in self._own:
+            return super()._parts(value), vars(value)
         return super()._parts(value)
 
     def _content(self, value: Any) -> bytes:

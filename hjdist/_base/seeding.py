@@ -1,16 +1,18 @@
 """Seeding, for each draw, the random generators that a user's function reaches without being handed them.
 
-Those are the global ones of NumPy, Python and PyTorch, and any that its files create as they are imported. Left alone,
+Those are the global ones of NumPy, Python, Numba and PyTorch, and any that its files create and keep. Left alone,
 they start alike in every worker, and the workers repeat each other's draws.
 """
 
+import functools
+import gc
 import hashlib
+import inspect
 import random
 import sys
 import zlib
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
-from functools import cache
 from types import FunctionType
 from typing import Any, TypeVar
 
@@ -20,9 +22,11 @@ from hjdist._base.libraries import is_library, users_modules
 
 Result = TypeVar("Result")
 GLOBAL_GENERATORS = {"numpy": np.random.mtrand._rand, "python": random.random.__self__}  # type: ignore[attr-defined]
+_CACHED = type(functools.cache(int))
 _SEARCH_DEPTH = 4
 _LARGEST_SEARCHED = 1000  # items in a container
 _WORD = 2**32
+_UNTOUCHED = 624  # the position of a Mersenne Twister that has only been seeded
 _users_of_shared: dict[int, Callable[..., Any]] = {}  # the functions that were seen to use one, by id
 
 
@@ -36,6 +40,8 @@ class SharedGenerators:
         self._key = seed % _WORD, seed // _WORD, stream
         self._own = _own_generators(function)
         self._modules = set(users_modules())
+        self._is_first_call = True
+        self._seeded_numba = False
 
     def call(self, draws: Sequence[int], work: Callable[[], Result]) -> Result:
         """The result of `work`, which calls the function for these draws."""
@@ -44,29 +50,36 @@ class SharedGenerators:
         module_count = len(sys.modules)
         self._seed(draws[0])
         result = work()
-        # A module may seed or create a generator as it is imported, which happens only the first time.
-        imported = len(sys.modules) > module_count and self._note_imports()
-        if (imported or len(draws) > 1) and self._were_used(draws[0]):
+        # A generator may be seeded or created as a module is imported, or when it is first needed.
+        may_have_more = self._is_first_call or len(sys.modules) > module_count
+        self._is_first_call = False
+        has_more = may_have_more and self._look_again()
+        if (has_more or len(draws) > 1) and self._were_used(draws[0]):
             _users_of_shared[id(self._function)] = self._function
             return self.call(draws, work)
         return result
 
-    def _note_imports(self) -> bool:
-        """Whether the user's code has imported more of its own modules."""
-        before = self._modules
+    def _look_again(self) -> bool:
+        """Whether the user's code has imported more of its own modules, or has more generators."""
+        before = self._modules, self._own.keys()
         self._modules = set(users_modules())
         self._own = _own_generators(self._function)
-        return self._modules != before
+        return (self._modules, self._own.keys()) != before
 
     def _seed(self, draw: int) -> None:
         seed_global_generators(self._key, int(draw))
+        self._seeded_numba = _numba() is not None
         for path, generator in self._own.items():
             _seed_own(generator, [*self._key, draw, zlib.crc32(path.encode())])
 
     def _were_used(self, draw: int) -> bool:
         found = self._next_numbers()
+        in_numba = _numba_states()
+        if not self._seeded_numba and any(position % _UNTOUCHED for position, _ in in_numba):
+            return True
+        was_seeded = self._seeded_numba
         self._seed(draw)
-        return found != self._next_numbers()
+        return found != self._next_numbers() or (was_seeded and in_numba != _numba_states())
 
     def _next_numbers(self) -> list[float]:
         numbers = [each.random() for each in (np.random, random, *self._own.values())]
@@ -88,6 +101,7 @@ def global_generators_kept() -> Iterator[None]:
     numpy_state = np.random.get_state()
     python_state = random.getstate()
     torch_state = torch.get_rng_state() if torch else None
+    numba_states = _numba_states()
     try:
         yield
     finally:
@@ -95,6 +109,8 @@ def global_generators_kept() -> Iterator[None]:
         random.setstate(python_state)
         if torch:
             torch.set_rng_state(torch_state)
+        for pointer, state in zip(_numba_generators(_numba()), numba_states, strict=True) if numba_states else ():
+            _numba().rnd_set_state(pointer, state)
 
 
 def seed_global_generators(key: tuple[int, ...], draw: int) -> None:
@@ -104,13 +120,30 @@ def seed_global_generators(key: tuple[int, ...], draw: int) -> None:
     step = digest // _WORD | 1
     np.random.seed((digest + draw * step) % _WORD)
     random.seed(digest * _WORD + draw)
+    if numba := _numba():
+        for number, state in enumerate(_numba_generators(numba), 1):
+            numba.rnd_seed(state, (_digest((*key, number)) + draw * step) % _WORD)
     if torch := _torch():
         torch.manual_seed(random.getrandbits(63))
 
 
-@cache
+@functools.cache
 def _digest(key: tuple[int, ...]) -> int:
     return int.from_bytes(hashlib.sha256(repr(key).encode()).digest()[:8])
+
+
+def _numba() -> Any:
+    """Compiled code has an `np.random` and a `random` of its own. Only this private module seeds them from outside."""
+    return sys.modules.get("numba._helperlib")
+
+
+def _numba_generators(numba: Any) -> list[int]:
+    return [numba.rnd_get_np_state_ptr(), numba.rnd_get_py_state_ptr()]
+
+
+def _numba_states() -> list[tuple[int, list[int]]]:
+    numba = _numba()
+    return [numba.rnd_get_state(state) for state in _numba_generators(numba)] if numba else []
 
 
 def _torch() -> Any:
@@ -155,6 +188,14 @@ def _parts(value: Any) -> list[tuple[Any, Any]]:
         return list(items) if len(value) <= _LARGEST_SEARCHED else []
     if isinstance(value, FunctionType):
         return [] if is_library(value.__code__.co_filename) else _held_by(value)
+    if isinstance(value, functools.partial):
+        return [("func", value.func), *enumerate(value.args), *value.keywords.items()]
+    if isinstance(value, _CACHED):
+        # Its results are in a table that has no name.
+        tables = [each for each in gc.get_referents(value) if isinstance(each, dict)]
+        return [item for table in tables for item in _parts(table)]
+    if inspect.isroutine(value) and hasattr(value, "__self__"):  # such as rng.normal
+        return [("self", value.__self__)]
     if isinstance(value, type(sys)):
         return []
     if isinstance(value, type) and is_library(getattr(sys.modules.get(value.__module__), "__file__", None) or ""):

@@ -14,8 +14,8 @@ import re
 import shutil
 import tempfile
 import time
-from collections.abc import Iterable, Mapping
-from contextlib import suppress
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
 from functools import cache, cached_property, lru_cache
 from pathlib import Path
@@ -24,6 +24,7 @@ from typing import NamedTuple
 from hjdist._base.code_digest import module_digest, short_digest
 from hjdist._base.errors import HjdistError
 from hjdist._base.files import atomic_file, write_text
+from hjdist._base.locks import shared_turn
 from hjdist._base.source import WRITTEN
 
 MAX_DATA_BYTES = 50 * 2**20  # every task carries them
@@ -38,6 +39,7 @@ ABSENT, FOLDER = "absent", "folder"
 _INDEX_FILE = ".snapshot.json"
 _UNUSED_SECONDS = 2 * 86400
 _SETTLED_SECONDS = 0.1  # a file's times are coarse, so they prove nothing of one that has only just changed
+_UNFINISHED_COPY = re.compile(r"\.[0-9a-f]{16}")
 _LAID_OUT = re.compile(rf"/[^\s'\"]*/hjdist-code-\w+/\w+/({BESIDE}|{WORKING}|{ROOT})(?=/)")
 
 
@@ -261,7 +263,8 @@ class Layout:
         """Let this place lead to the original, unless it holds a copy. What is written always goes to the original."""
         here = self.path_of(place)
         original = self.snapshot.original(place)
-        if to_write and here.parent.is_dir() and Path(self.snapshot.home).is_dir():
+        leads_there = os.path.realpath(here.parent) == os.path.realpath(original.parent)  # through a linked folder
+        if to_write and not leads_there and here.parent.is_dir() and Path(self.snapshot.home).is_dir():
             original.parent.mkdir(parents=True, exist_ok=True)
             if place in self.snapshot.contents and original.exists():
                 here.unlink()
@@ -276,6 +279,38 @@ class Layout:
         if place.start == FIXED or place in self.snapshot.contents or not here.is_file():
             return False
         return here.resolve() != self.snapshot.original(place).resolve()
+
+    def remove_tree(self, place: Place) -> None:
+        """Remove the original folder, and leave in its place here one that `shutil.rmtree` will take."""
+        here = self.path_of(place)
+        original = self.snapshot.original(place)
+        if here.is_symlink() and original.is_dir() and not original.is_symlink():
+            shutil.rmtree(original)
+            here.unlink()
+            here.mkdir()
+        elif here.is_dir() and here.resolve() != original.resolve() and original.is_dir():
+            shutil.rmtree(original)
+
+    @contextmanager
+    def in_use(self) -> Iterator[None]:
+        """Other programs and C libraries write unseen. The last process to leave hands over what they made here."""
+        with shared_turn(Path(self.folder)) as is_alone:
+            try:
+                yield
+            finally:
+                if is_alone():
+                    self._deliver_strays()
+
+    def _deliver_strays(self) -> None:
+        for start in (self.home, self.working):
+            for folder, subfolders, names in os.walk(start):
+                subfolders[:] = set(subfolders) - {"__pycache__"}
+                files = [Path(folder, name) for name in names if not _UNFINISHED_COPY.fullmatch(name)]
+                for place in (self.place_of(str(file)) for file in files if not file.is_symlink()):
+                    if place and self.is_stray(place) and Path(self.snapshot.home).is_dir():
+                        with suppress(OSError):
+                            self.snapshot.original(place).parent.mkdir(parents=True, exist_ok=True)
+                        self.deliver(place)
 
     def deliver(self, place: Place) -> None:
         """Move a stray file to where the user's code meant it to be."""

@@ -1,6 +1,8 @@
 """A user's function in a campaign: its code, and the files that it has been seen to use."""
 
 import dataclasses
+import inspect
+import os
 import re
 import sys
 from collections.abc import Iterable, Sequence
@@ -56,7 +58,8 @@ class UserFunction:
         self._data: list[Place] = []
         on_import = {use: digest for use, digest in self._import_here().items() if digest != ABSENT}
         modules = {self.snapshot.digests[use] for use in (*code.modules, *on_import) if use.kind == MODULE}
-        self.digest = short_digest(repr([code.digest, sorted(modules)])) if modules else code.digest
+        with self.loaded() as function:
+            self.digest = short_digest(repr([code.digest, sorted(modules), _plain_defaults(function)]))
         self._needed = {use for use in on_import if use.kind != MODULE and use in self.snapshot.digests}
 
     def __getstate__(self) -> dict[str, Any]:
@@ -311,6 +314,16 @@ def share_data(files: Sequence[str], functions: Sequence[UserFunction]) -> None:
 
 def data_copies(functions: Iterable[UserFunction], inside: Path) -> tuple[str, ...]:
     return tuple(dict.fromkeys(copy for function in functions for copy in function.data_copies(inside)))
+
+
+def _plain_defaults(function: Function) -> list[tuple[str, str]]:
+    """The code may compute them from something unseen, such as a variable of the environment. Paths are left out."""
+    try:
+        defaults = [(name, each.default) for name, each in inspect.signature(function).parameters.items()]
+    except (TypeError, ValueError):
+        return []
+    plain = [(name, value) for name, value in defaults if isinstance(value, int | float | str)]
+    return [(name, str(value)) for name, value in plain if os.sep not in str(value)]
 
 
 def _new_snapshot(home: Path) -> Snapshot:

@@ -7,12 +7,13 @@ import sys
 import threading
 import time
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, contextmanager, suppress
 from functools import cache
 from importlib.machinery import EXTENSION_SUFFIXES, ModuleSpec, PathFinder
 from pathlib import Path
 from types import FrameType, ModuleType
 from typing import Any, NamedTuple
+from urllib.parse import unquote, urlsplit
 
 from hjdist._base.libraries import is_library
 from hjdist._base.snapshot import (
@@ -77,6 +78,18 @@ class Watcher:
 
     @contextmanager
     def watching(self) -> Iterator[None]:
+        with ExitStack() as stack:
+            with unwatched():
+                stack.enter_context(self.layout.in_use())
+            try:
+                with self._hooked():
+                    yield
+            finally:
+                with unwatched():
+                    stack.close()
+
+    @contextmanager
+    def _hooked(self) -> Iterator[None]:
         _add_audit_hook()
         started = time.time()
         if not _watchers:
@@ -154,6 +167,12 @@ class Watcher:
         if place and self.layout.place_of(os.path.abspath(path)) and Path(path).is_symlink():  # noqa: PTH100
             self._snapshot.original(place).unlink()
         self._written.discard(place)
+
+    def remove_tree(self, path: str) -> None:
+        if place := self.layout.place_of(os.path.abspath(path)):  # noqa: PTH100
+            self.write(path, exclusive=True)
+            self.layout.reach(place)
+            self.layout.remove_tree(place)
 
     def rename(self, source: str, target: str) -> None:
         self._written.discard(self._place(source))
@@ -309,9 +328,10 @@ def _on_event(watcher: Watcher, event: str, arguments: tuple[Any, ...], caller: 
         watcher.open(path, arguments[2], caller)
     elif event == "ctypes.dlopen" and os.sep in path:
         watcher.read(FILE, path, caller)
-    elif event == "sqlite3.connect" and Path(path).is_file():
-        watcher.launch()
-        watcher.read(FILE, path, caller)
+    elif event == "sqlite3.connect":
+        _on_database(watcher, path, caller)
+    elif event == "shutil.rmtree":
+        watcher.remove_tree(path)
     elif event == "os.rename":
         watcher.rename(path, os.fsdecode(arguments[1]))
     elif event == "os.remove" and arguments[1] == -1:
@@ -326,6 +346,13 @@ def _on_event(watcher: Watcher, event: str, arguments: tuple[Any, ...], caller: 
         _on_listing(watcher, path, f"**/{arguments[1]}" if event.endswith("rglob") else str(arguments[1]), caller)
 
 
+def _on_database(watcher: Watcher, name: str, caller: FrameType) -> None:
+    path = unquote(urlsplit(name).path) if name.startswith("file:") else name
+    if Path(path).is_file():
+        watcher.launch()
+        watcher.read(FILE, path, caller)
+
+
 def _on_listing(watcher: Watcher, folder: str, pattern: str, caller: FrameType) -> None:
     whole = Path(folder, pattern)
     watcher.scan(str(next(each for each in whole.parents if "*" not in str(each))))
@@ -334,6 +361,7 @@ def _on_listing(watcher: Watcher, folder: str, pattern: str, caller: FrameType) 
 
 _EVENTS = {
     *("open", "ctypes.dlopen", "sqlite3.connect", "os.rename", "os.remove", "subprocess.Popen", "os.system"),
+    "shutil.rmtree",
     *("os.listdir", "os.scandir", "glob.glob/2", "pathlib.Path.glob", "pathlib.Path.rglob"),
 }
 

@@ -24,6 +24,17 @@ GENERATORS = {
     "a default": ("def draw(rng=np.random.default_rng(0)): return rng.random()", "draw()"),
     "a helper imported late": ("", "__import__('seeder').np.random.rand()"),
     "a late helper's Generator": ("", "__import__('seeder').RNG.random()"),
+    "a bound method": ("uniform = np.random.default_rng(0).random", "uniform()"),
+    "a partial": ("import functools\nuniform = functools.partial(np.random.default_rng(0).uniform, 0, 1)", "uniform()"),
+    "made on first use": (
+        "RNGS = []\ndef draw():\n    RNGS[:] = RNGS or [np.random.default_rng(0)]\n    return RNGS[0].random()",
+        "draw()",
+    ),
+    "cached": ("import functools\nmade = functools.cache(lambda: np.random.default_rng(0))", "made().random()"),
+    "compiled": (
+        "import numba\nnumba.njit(lambda: np.random.seed(0))()\ndraw = numba.njit(lambda: np.random.rand())",
+        "draw()",
+    ),
     "drawn on import": ("OFFSET = np.random.rand()", "OFFSET + np.random.rand()"),
 }
 FUNCTIONS = """

@@ -4,8 +4,10 @@ import os
 import pickle
 import re
 import shutil
+import sqlite3
 import subprocess
 import sys
+from contextlib import closing
 from pathlib import Path
 
 import h5py
@@ -15,6 +17,7 @@ from support import ROOT, hjdist_command, local_run, stored_trials, swept
 import hjdist
 from hjdist._base import snapshot
 from hjdist._base.loading import reports
+from hjdist._base.user_code import session_function
 from hjdist._cli.main import main
 from hjdist._experiments.choice import load_campaign
 from hjdist._sweep.store.inputs import read_inputs
@@ -427,3 +430,60 @@ def test_a_function_of_a_script_resumes_whatever_libraries_it_uses(top):
         12,
         15,
     ]
+
+
+@pytest.mark.parametrize(
+    ("statement", "made"),
+    [
+        ("open('out/new.txt', 'a').close()", "work/out/new.txt"),
+        ("open(HERE / 'out/new.txt', 'a').close()", "study/out/new.txt"),
+        ("os.system('echo hi > new.txt')", "work/new.txt"),
+        ("os.system('mkdir -p deep; echo hi > deep/new.txt')", "work/deep/new.txt"),
+        ("__import__('h5py').File(HERE / 'new.h5', 'w').close()", "study/new.h5"),
+    ],
+)
+def test_what_the_code_or_its_programs_write_lands_in_the_users_folders(top, statement, made):
+    for name in ("work/t.txt", "work/out/old.txt", "study/out/old.txt"):
+        write(top, name, 1)
+    settings = model(top, f"({statement}, TABLE)[1]", "TABLE = float(np.loadtxt('t.txt'))")
+    assert values(local_run(top / "run", draws=2, **settings)) == [1, 1]
+    assert (top / made).is_file() and not (top / made).is_symlink()
+    local_run(top / "run", draws=2, must_not_compute=True, **settings)
+
+
+def test_a_folder_beside_the_code_can_be_removed(top):
+    write(top, "study/scratch/old.txt", 1)
+    clear = "import shutil\nOLD = HERE / 'scratch'\ndef clear():\n    shutil.rmtree(OLD)\n    OLD.mkdir()\n    return 1"
+    assert values(local_run(top / "run", draws=3, **model(top, "clear()", clear))) == [1] * 3
+    assert not (top / "study/scratch/old.txt").exists()
+
+
+def test_a_database_that_is_opened_by_its_uri_counts(top):
+    query = "sqlite3.connect('file:d.db?mode=ro', uri=True).execute('PRAGMA user_version').fetchone()[0]"
+    settings = model(top, query, "import sqlite3")
+    for value in (1, 5):
+        with closing(sqlite3.connect("d.db")) as database:
+            database.execute(f"PRAGMA user_version = {value}")
+        assert values(local_run(top / "run", draws=value, **settings)) == [value] * value
+
+
+def test_a_default_counts_by_its_value_wherever_that_comes_from(top):
+    text = "import os\ndef trial(scheme, rng, *, level=float(os.environ['LEVEL'])):\n    return {'x': level}\n"
+    write(top, "work/m.py", text)
+    write(top, "work/c.yaml", "model: m.py:trial")
+    for level in (1, 5):
+        hjdist_command(
+            "run", "c.yaml", "--out", "run", "--set", f"draws={level}", env=os.environ | {"LEVEL": str(level)}
+        )
+        assert values(hjdist.load("run")) == [level] * level
+
+
+def test_a_value_that_is_kept_on_a_function_counts():
+    def trial(scheme, rng):
+        return {"x": trial.level}
+
+    digests = []
+    for level in (1, 5, 1):
+        trial.level = level
+        digests.append(session_function(trial).digest)
+    assert digests[0] == digests[2] != digests[1]

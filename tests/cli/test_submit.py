@@ -40,7 +40,7 @@ def test_what_lies_beside_the_code_travels_but_no_hidden_file_or_result(tmp_path
         return parcels.pack_campaign(read_inputs(load_campaign({"model": f"{study}/m.py:trial"})), submission, staging)
 
     first = digest(tmp_path / "first")
-    with zipfile.ZipFile(parcels.seal(tmp_path / "first", tmp_path / "run", with_parts=True)) as archive:
+    with zipfile.ZipFile(parcels.seal(tmp_path / "first", tmp_path / "run", is_first=True)) as archive:
         sent = {name.partition("/study/")[2] for name in archive.namelist()} - {""}
     assert sent == {"m.py", "tables/t.txt"} and digest(tmp_path / "same") == first
     (study / "tables/t.txt").write_text("2")

@@ -202,9 +202,8 @@ class ChannelSampler(Sampler):
 
     def _parameters(self, label: str, point: Point) -> dict[str, Any]:
         declared = self._declaration.get("schemes", {}).get(label, {})
-        return chosen_parameters(declared, self._setup.values) | {
-            name: point[name] for name in declared if name in point
-        }
+        swept = {name: point[name] for name in declared if name in point and not clashing_setting(name)}
+        return chosen_parameters(declared, self._setup.values) | swept
 
     def _own_channels(self, point: Point) -> OwnChannels | None:
         if self._drawing is None:

@@ -21,7 +21,7 @@ from loky import ProcessPoolExecutor
 from hjdist._base.errors import HjdistError
 from hjdist._sweep.cluster.environment import changed_environment, die_with_parent, thread_limits
 from hjdist._sweep.cluster.machine import usable_cpus, usable_memory
-from hjdist._sweep.cluster.needs import Needs
+from hjdist._sweep.cluster.needs import SHORTAGE_REMEDY, Needs
 from hjdist._sweep.cluster.pool import NodeFunction, Pool, error_line
 
 _FILES_OF_A_WORKER = 16  # pipes that the driver holds open for it
@@ -49,7 +49,7 @@ class LocalPool(Pool):
         memory = usable_memory()
         self._slots = needs.slots(cpus, memory)
         if not self._slots:
-            raise HjdistError(f"{needs.shortage(cpus, memory)}. Lower it with --set, or use a larger machine.")
+            raise HjdistError(f"{needs.shortage(cpus, memory)}. {SHORTAGE_REMEDY}")
         self._idle: list[_Worker] = []
         _allow_open_files(_FILES_OF_A_WORKER * self._slots)
 

@@ -8,6 +8,7 @@ from hjdist._base.errors import HjdistError, counted
 from hjdist._sweep.campaign.campaign import Campaign
 
 GIGABYTE = 2**30
+SHORTAGE_REMEDY = "Lower it with --set, or use a larger machine. If you gave --workers, that is the number of CPUs."
 _INSTALL_SECONDS = 3600  # Ray's own limit is 10 minutes, in which PyTorch may not arrive
 
 

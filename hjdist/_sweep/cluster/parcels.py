@@ -30,6 +30,8 @@ _RESULTS = "--- hjdist's results"
 _ORIGINALS = "hjdist-originals"  # holds the user's folders, each under its whole path
 _MOST_BYTES = 95 * 2**20  # Ray's job server takes 100 MiB
 _NEIGHBOURS_BYTES = 20 * 2**20
+_LOGS = (".log", ".out")
+_LIGHT_BYTES = 10 * 2**20  # of parts, which cost little to send again
 _MOST_NEIGHBOURS = 2000
 _RESULT_BYTES = 32 * 2**20  # in one job's log
 
@@ -72,8 +74,11 @@ def pack_campaign(inputs: Inputs, submission: Submission, staging: Path) -> str:
     return digest.hexdigest()
 
 
-def seal(staging: Path, folder: Path, *, with_parts: bool) -> Path:
-    """The zip file to upload. It names the parts that `folder` holds, and can bring as many of them as fit."""
+def seal(staging: Path, folder: Path, *, is_first: bool) -> Path:
+    """The zip file to upload. It names the parts that `folder` holds, and brings them along for the head to reuse.
+
+    After the first job the head most likely has them, so only a few megabytes go.
+    """
     tables = [folder / place / table for place in ("", SUPERSEDED) for table in TABLES]
     held = [file for table in tables for file in part_files(table)]
     files = _files_in(staging)
@@ -82,7 +87,8 @@ def seal(staging: Path, folder: Path, *, with_parts: bool) -> Path:
         for file in files:
             archive.write(file, file.relative_to(staging))
         archive.writestr("held.json", json.dumps([file.name for file in held]))
-        for file in _fitting(held, _MOST_BYTES - _size(files)) if with_parts else ():
+        room = _MOST_BYTES - _size(files)
+        for file in _fitting(held, room if is_first else min(room, _LIGHT_BYTES)):
             archive.write(file, Path("held", file.parent.name, file.name), zipfile.ZIP_STORED)
     return parcel
 
@@ -144,7 +150,7 @@ def _neighbours(home: Path) -> list[Path]:
 
 
 def _may_be_an_input(entry: Path) -> bool:
-    is_output = entry.name in ("runs", "__pycache__") or entry.name.startswith("mlflow") or entry.suffix == ".log"
+    is_output = entry.name in ("runs", "__pycache__") or entry.name.startswith("mlflow") or entry.suffix in _LOGS
     return not is_output and os.access(entry, os.R_OK) and not is_run(entry) and not (entry / "pyvenv.cfg").exists()
 
 

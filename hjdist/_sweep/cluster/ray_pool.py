@@ -12,7 +12,7 @@ from hjdist._base.errors import HjdistError
 from hjdist._sweep.cluster import node_entry
 from hjdist._sweep.cluster.demand import Demand
 from hjdist._sweep.cluster.environment import thread_limits
-from hjdist._sweep.cluster.needs import Needs, install_failure
+from hjdist._sweep.cluster.needs import SHORTAGE_REMEDY, Needs, install_failure
 from hjdist._sweep.cluster.pool import NodeFunction, Pool, error_line
 from hjdist._sweep.cluster.private import is_private
 from hjdist._version import build_id
@@ -121,5 +121,5 @@ class RayPool(Pool):
         cpus, memory = max(sizes, default=(0, 0))
         shortage = self._needs.shortage(cpus, memory) if cpus else "the cluster has no CPUs now"
         if is_private():
-            raise HjdistError(f"{shortage}. Lower it with --set, or use a larger machine.")
+            raise HjdistError(f"{shortage}. {SHORTAGE_REMEDY}")
         self._warn_once(f"{shortage}. Waiting for nodes to join.")

@@ -85,8 +85,14 @@ def _offers(store: Store, inputs: Inputs, label: str) -> Iterator[Offer]:
         for group in by_stamp.get(selection.stamp(key), ()) if key[1] == label else ():
             lacking = spans.missing(store.trials.covered(key), 0, draws * group.numbering.cases_per_draw)
             cases = spans.intersection(lacking, successes_and_failures(group)[0])
-            if cases and inputs.has_same_data(group.origin.sources[-1]):
+            if cases and _is_at(group, key) and inputs.has_same_data(group.origin.sources[-1]):
                 yield key, group, cases
+
+
+def _is_at(group: Group, key: Key) -> bool:
+    """A stamp leaves defaults out, so after an edit of a default it can be that of another point."""
+    stored = json.loads(group.key[0])
+    return all(stored.get(name, value) == value for name, value in json.loads(key[0]).items())
 
 
 def _sample(offers: Sequence[Offer]) -> Iterator[tuple[Key, Row]]:

@@ -17,6 +17,7 @@ import pyarrow as pa
 
 from hjdist._base.errors import HjdistError, counted
 from hjdist._base.files import UNFINISHED
+from hjdist._base.locks import LOCK_FILE
 from hjdist._sweep.campaign.sources import CAMPAIGN_FILE
 from hjdist._sweep.store.part_format import SUPERSEDED, TABLES, is_part, offer_part
 from hjdist._sweep.store.record import RECORD_FILE, is_run
@@ -175,6 +176,8 @@ class _Backup:
         system, root = self._open()
         entries = system.get_file_info(pa.fs.FileSelector(root, allow_not_found=True, recursive=True))
         sizes = {entry.path.removeprefix(f"{root}/"): entry.size for entry in entries if entry.is_file}
+        if LOCK_FILE in sizes:
+            raise OSError("it is the folder of another run, which the copy would overwrite")
         if sizes.get(CAMPAIGN_FILE) and not self._read(CAMPAIGN_FILE).startswith(b"format_version:"):
             raise OSError(f"it holds a {CAMPAIGN_FILE} that is not a run's, which the copy would overwrite")
         return sizes

@@ -87,6 +87,9 @@ def test_a_backup_that_fails_warns_and_the_sweep_goes_on(tmp_path):
     assert "not a run's" in run("mine")
     assert [file.read_text() for file in (tmp_path / "mine").iterdir()] == ["draws: 3\n"]
 
+    other = local_run("other", draws=2).trials
+    assert "the folder of another run" in run("other") and hjdist.load("other").trials.equals(other)
+
 
 @pytest.mark.parametrize(("uri", "words"), [("tape://me:s3cret@x/y", "such as s3://"), ("run/copy", "overlap")])
 def test_a_place_that_can_never_work_is_refused_at_once(uri, words):

@@ -181,3 +181,19 @@ def test_verify_says_in_words_that_a_trial_now_fails_or_lacks_a_value(capsys, mo
         monkeypatch.setenv("MORE", more)
         said = command(capsys, "verify run", expect=1)
         assert message in said and "nan" not in said
+
+
+def test_keep_does_not_mistake_one_point_for_another_after_a_default_has_changed(capsys):
+    settings = SETTINGS | {"share": [0.25, 0.5, 0.75]}
+    local_run("run", **settings)
+    Path("mine.py").write_text(MODEL.replace("share=0.5", "share=0.75"))
+    assert_as_fresh(local_run("run", keep=True, **settings), settings)
+    assert capsys.readouterr().out.count("so 30 trials can stay") == 2
+
+
+def test_a_schemes_parameter_that_is_named_like_a_swept_setting_keeps_its_default():
+    scheme = "def mine(channels, scenario, *, eta=0.3):\n    return *matched(channels, scenario), {'own': [eta]}\n"
+    Path("s.py").write_text(f"{(ROOT / 'examples/matched.py').read_text()}\n{scheme}")
+    with pytest.warns(UserWarning, match="eta"):
+        run = local_run("run", schemes="s.py:mine", draws=1, eta=[0.2, 0.4])
+    assert run.trials["own"].to_pylist() == [0.3, 0.3]
