@@ -1,6 +1,6 @@
 format_version: 3
 name: "version-3"
-model: "inputs/model/5a2f077d27ae9055/model.py:trial"
+model: "inputs/model/91687cd8199cd651/model.py:trial"
 schemes: ["default"]
 data_files: []
 draws: 6
