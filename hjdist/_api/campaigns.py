@@ -29,7 +29,7 @@ from hjdist._sweep.store.merging import absorb
 from hjdist._sweep.store.record import is_run, read_record, stored_campaign
 from hjdist._sweep.store.shards import Shard, check_shardable, family, shard_folder, shards_in, whole_run
 from hjdist._sweep.store.store import Store
-from hjdist._sweep.tracking.family import failed_schemes
+from hjdist._sweep.tracking.contents import failed_schemes
 from hjdist._sweep.tracking.track import Tracker, check_tracking_uri, put_right
 
 

@@ -12,7 +12,7 @@ from contextlib import contextmanager
 from typing import Any
 
 from hjdist._base.errors import HjdistError, HjdistWarning, Stopped, TryLater
-from hjdist._sweep.tracking.receipts import left_open
+from hjdist._sweep.tracking.notes import left_open
 from hjdist._version import __version__
 
 # Each command is the module of that name, with `add_arguments(parser)` and `execute(args) -> exit code`.

@@ -44,7 +44,7 @@ def execute(args: argparse.Namespace) -> int:
     database, folders = _with_runs(file, folders, must_have_all=is_run(first) or len(args.folders) > 1)
 
     def page(make: Callable[..., str | None], shown: list[Path]) -> str | None:
-        return make([database.family(folder) for folder in shown])
+        return make([database.find(folder) for folder in shown])
 
     links = {}
     if len(args.folders) > 1:
@@ -57,7 +57,7 @@ def execute(args: argparse.Namespace) -> int:
     def print_links() -> None:
         for name, (purpose, _) in list(links.items())[:_MOST_LINKS]:
             print(f"{purpose}: {address}/compare/{quote(name, errors='replace')}")
-        experiment = next((f"/{family.experiment}/runs" for family in map(database.family, folders) if family), "")
+        experiment = next((f"/{logged.experiment}/runs" for logged in map(database.find, folders) if logged), "")
         print(f"All runs: {address}/#/experiments{experiment}?workflowType=machine_learning")
         print("Press Ctrl-C to stop.", flush=True)
 
@@ -85,7 +85,7 @@ def _with_runs(file: Path, folders: list[Path], *, must_have_all: bool) -> "tupl
     """Open the database, and log the runs that it lacks. Also returns those that it has, or is being given."""
     from hjdist._api.campaigns import close_left_open
     from hjdist._base.locks import turn_at
-    from hjdist._sweep.tracking.receipts import left_open
+    from hjdist._sweep.tracking.notes import left_open
     from hjdist._sweep.tracking.server import Database
 
     for folder in filter(left_open, folders):
@@ -118,8 +118,8 @@ def _bring_up_to_date(database: "Database", folder: Path) -> None:
     from hjdist._sweep.tracking.track import is_logging_to, log
     from hjdist._sweep.tracking.uri import sqlite_store
 
-    store, family = sqlite_store(database.file), database.family(folder)
-    if (family and family.is_current) or (is_locked(folder) and is_logging_to(folder, store)):
+    store, logged = sqlite_store(database.file), database.find(folder)
+    if (logged and logged.is_current) or (is_locked(folder) and is_logging_to(folder, store)):
         return
     run = open_results(folder)
     if run.partial and (is_locked(folder) or shards_in(folder)):

@@ -9,7 +9,7 @@ from hjdist._experiments.harvest_and_jam.metrics import METRICS, Declared
 from hjdist._sweep.report.export import export_csv
 from hjdist._sweep.report.publish import publish
 from hjdist._sweep.report.view import View
-from hjdist._sweep.tracking.family import family
+from hjdist._sweep.tracking.contents import logged_runs
 
 
 def test_one_more_entry_gets_columns_curves_differences_figures_exports_and_mlflow(tmp_path, monkeypatch):
@@ -26,4 +26,4 @@ def test_one_more_entry_gets_columns_curves_differences_figures_exports_and_mlfl
     assert tmp_path / "figures/mean-eve_sinr_db.png" in publish(opened(run))
     assert "Mean SINR at Eve (dB)" in (tmp_path / "report.html").read_text()
     assert "eve_sinr_db_optimal" in export_csv(View(opened(run)), tmp_path / "export")[0].read_text()
-    assert "eve_sinr_db_vs_ps_dbm" in {key for key, *_ in family(View(opened(run)))[1].metrics}
+    assert "eve_sinr_db_vs_ps_dbm" in {key for key, *_ in logged_runs(View(opened(run)))[1].metrics}

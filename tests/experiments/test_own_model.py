@@ -19,7 +19,7 @@ from hjdist._cli.main import main
 from hjdist._experiments.choice import load_campaign
 from hjdist._sweep.cluster.engines import Resources
 from hjdist._sweep.report.view import View
-from hjdist._sweep.tracking.family import family, main_metric
+from hjdist._sweep.tracking.contents import logged_runs, main_metric
 
 WIRETAP = f"{ROOT}/examples/wiretap.py:trial"
 SHIFTED = """
@@ -136,7 +136,7 @@ def test_the_commands_work_on_shards_and_on_a_folder_that_has_moved(ray, capsys)
     assert {file.stem for file in Path("run/figures").iterdir()} == {"main", "mean-outage", "mean-tiny_w"}
     view = View(opened(hjdist.load("run")))
     assert main_metric(view) == "level_vs_shift_x10"
-    assert [step for key, _, step in family(view)[1].metrics if key == main_metric(view)] == [-25, 0, 50]
+    assert [step for key, _, step in logged_runs(view)[1].metrics if key == main_metric(view)] == [-25, 0, 50]
 
 
 def test_a_stored_run_opens_without_running_its_code():

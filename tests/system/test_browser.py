@@ -156,7 +156,7 @@ def test_a_fetched_folder_serves_its_artifacts_on_loopback_only(run):
 
 
 def test_ui_logs_the_runs_that_the_database_lacks(run, tmp_path):
-    shutil.copytree(run.folder, tmp_path / "copy")  # its receipt comes along
+    shutil.copytree(run.folder, tmp_path / "copy")  # its note of being logged comes along
     with ui(tmp_path) as (_, (comparison, _)), urlopen(comparison) as response:
         query = parse_qs(re.search(r"/#/metric\?([^\"]+)", response.read().decode())[1])
     assert len(json.loads(query["runs"][0])) == 3 and json.loads(query["metric"][0]) == "rate_vs_ps_dbm"

@@ -21,8 +21,8 @@ from tracked import assert_holds_exactly, children_of, log_here, logged, parent_
 
 from hjdist._experiments.choice import open_results
 from hjdist._sweep.tracking import track as tracking
+from hjdist._sweep.tracking.notes import OPEN_NOTE
 from hjdist._sweep.tracking.process import Patience
-from hjdist._sweep.tracking.receipts import OPEN_NOTE
 
 
 @contextmanager

@@ -28,9 +28,9 @@ from hjdist._sweep.results.run import Results, current_campaign
 from hjdist._sweep.store.part_format import part_files
 from hjdist._sweep.store.record import RECORD_FILE, Record, read_record
 from hjdist._sweep.tracking.connection import RETRIES, MayHaveActed, cause_of, open_store
-from hjdist._sweep.tracking.family import FAILED, KILLED, RUNNING, Logged, family, parent_of, progress_metrics
+from hjdist._sweep.tracking.contents import FAILED, KILLED, RUNNING, Logged, logged_runs, parent_of, progress_metrics
 from hjdist._sweep.tracking.mlflow_internals import import_lightly
-from hjdist._sweep.tracking.receipts import RECEIPTS, drop_note, note_receipt, read_note
+from hjdist._sweep.tracking.notes import LOGGED_NOTE, drop_note, note_as_logged, read_note
 from hjdist._sweep.tracking.uri import TrackingStore
 from hjdist._sweep.tracking.writer import Writer
 
@@ -136,13 +136,13 @@ class Logger:
                 drop_note(self._folder)
             if ending.files:
                 with suppress(HjdistError):  # a read-only run is logged all the same
-                    note_receipt(self._folder, self._store, self._job.experiment, record.summary)
+                    note_as_logged(self._folder, self._store, self._job.experiment, record.summary)
         return has_place
 
     def _log_finished(self, record: Record) -> str | None:
         """Log the final curves once, and return the status that they call for."""
         if not self._finished or self._finished[0] != record.summary:
-            parent, *children = family(View(Results(self._folder, self._find)))
+            parent, *children = logged_runs(View(Results(self._folder, self._find)))
             with self._turn() as writer:
                 writer.write(record, parent, children, "")
             self._finished, self._drawn = (str(record.summary), parent.status), 0
@@ -182,7 +182,7 @@ class Logger:
                 for label, names in run.outline.by_scheme.items()
             }
             run.outline = dataclasses.replace(run.outline, by_scheme=by_scheme)
-            curves = family(View(run)) if run.partial else None
+            curves = logged_runs(View(run)) if run.partial else None
         except HjdistError:
             return None
         finally:
@@ -194,9 +194,9 @@ class Logger:
     def _turn(self) -> Iterator[Writer]:
         store, job, drawn = self._store, self._job, self._drawn
         self._drawn = 0  # unless the turn ends well
-        with turn_at(store.database or self._folder / RECEIPTS):
+        with turn_at(store.database or self._folder / LOGGED_NOTE):
             if not store.database:
-                note_receipt(self._folder, store, job.experiment, None)
+                note_as_logged(self._folder, store, job.experiment, None)
             if self._writer is None:
                 client = open_store(store, lambda calling: self._report(calling=calling))
                 started = min([job.started, *self._part_times()])

@@ -16,7 +16,7 @@ from urllib.parse import urlencode
 from hjdist._base.errors import HjdistError
 from hjdist._sweep.store.record import read_record
 from hjdist._sweep.tracking.connection import cause_of, open_store, relative_uri
-from hjdist._sweep.tracking.family import KILLED, MAIN_METRIC, RUNNING
+from hjdist._sweep.tracking.contents import KILLED, MAIN_METRIC, RUNNING
 from hjdist._sweep.tracking.mlflow_internals import web_app
 from hjdist._sweep.tracking.uri import QUIET, artifact_location, experiment_name, sqlite_store
 from hjdist._sweep.tracking.writer import ERROR, FOLDER, PARENT, SUMMARY, parents_of, runs_of
@@ -29,10 +29,10 @@ try {{ localStorage.setItem("mlflow.assistant.fab.autoOpenedOnFirstLoad_v1", "tr
 finally {{ location.replace({}) }}
 </script>"""
 _WAITING = """<!DOCTYPE html><title>hjdist</title><meta http-equiv="refresh" content="2">
-<p style="font-family: sans-serif">No curves are logged yet. This page goes on to them as soon as there are some."""
+<p style="font-campaign: sans-serif">No curves are logged yet. This page goes on to them as soon as there are some."""
 
 
-class Family(NamedTuple):
+class LoggedCampaign(NamedTuple):
     """A logged run's ids, the metric that matches its main figure, and whether it is the run as it is now."""
 
     experiment: str
@@ -53,7 +53,7 @@ class Database:
         except Exception as error:  # MLflow passes on the errors of the libraries beneath it
             raise HjdistError(cause_of(error)) from error
 
-    def family(self, folder: Path) -> Family | None:
+    def find(self, folder: Path) -> LoggedCampaign | None:
         if (experiment := self._client.get_experiment_by_name(experiment_name())) is None:
             return None
         record = read_record(folder)
@@ -64,7 +64,7 @@ class Database:
             # A parent of the first release has no folder, and no headline metrics.
             is_current = FOLDER in tags and tags.get(SUMMARY) == record.summary and parent.info.status != RUNNING
             is_current &= record.summary is None or (parent.info.status != KILLED and ERROR not in tags)
-            return Family(experiment.experiment_id, run_id, children, tags.get(MAIN_METRIC), is_current)
+            return LoggedCampaign(experiment.experiment_id, run_id, children, tags.get(MAIN_METRIC), is_current)
         return None
 
 
@@ -81,25 +81,25 @@ def listen(port: int | None) -> socket.socket:
         raise HjdistError(f"cannot listen on port {port}: {cause}. Leave out --port to get a free one.") from error
 
 
-def curves_page(families: Sequence[Family | None]) -> str | None:
+def curves_page(campaigns: Sequence[LoggedCampaign | None]) -> str | None:
     """MLflow's chart of these runs' main metrics, with a line for each child. None until all have curves."""
-    ready = [family for family in families if family and family.main_metric and family.children]
-    if len(ready) < len(families):
+    ready = [campaign for campaign in campaigns if campaign and campaign.main_metric and campaign.children]
+    if len(ready) < len(campaigns):
         return None
-    metrics = list(dict.fromkeys(family.main_metric for family in ready))
-    runs = list(dict.fromkeys(child for family in ready for child in family.children))
+    metrics = list(dict.fromkeys(campaign.main_metric for campaign in ready))
+    runs = list(dict.fromkeys(child for campaign in ready for child in campaign.children))
     return _page("metric", ready, runs=runs, metric=metrics[0], plot_metric_keys=metrics) + "&x_axis=step"
 
 
-def campaigns_page(families: Sequence[Family | None]) -> str | None:
+def campaigns_page(campaigns: Sequence[LoggedCampaign | None]) -> str | None:
     """MLflow's comparison of the parents, with its plots of metrics against settings."""
-    ready = [family for family in families if family]
-    runs = list(dict.fromkeys(family.parent for family in ready))
-    return _page("compare-runs", ready, runs=runs) if len(ready) == len(families) else None
+    ready = [campaign for campaign in campaigns if campaign]
+    runs = list(dict.fromkeys(campaign.parent for campaign in ready))
+    return _page("compare-runs", ready, runs=runs) if len(ready) == len(campaigns) else None
 
 
-def _page(name: str, families: Sequence[Family], **fields: object) -> str:
-    fields["experiments"] = [families[0].experiment]
+def _page(name: str, campaigns: Sequence[LoggedCampaign], **fields: object) -> str:
+    fields["experiments"] = [campaigns[0].experiment]
     query = {key: json.dumps(value, separators=(",", ":")) for key, value in fields.items()}
     return f"/#/{name}?" + urlencode(query | {"workflowType": "machine_learning"})
 

@@ -15,10 +15,10 @@ from hjdist._sweep.report.text import printable
 from hjdist._sweep.results.run import Results
 from hjdist._sweep.store.record import read_record
 from hjdist._sweep.tracking.connection import ARTIFACT_ROOT
-from hjdist._sweep.tracking.family import FAILED
+from hjdist._sweep.tracking.contents import FAILED
 from hjdist._sweep.tracking.logger import Ending, Job
+from hjdist._sweep.tracking.notes import OPEN_NOTE, OpenNote, is_noted_as_logged, read_note, write_note
 from hjdist._sweep.tracking.process import AFTER_A_SWEEP, ASKED_FOR, IN_PASSING, LoggerProcess
-from hjdist._sweep.tracking.receipts import OPEN_NOTE, OpenNote, has_receipt, read_note, write_note
 from hjdist._sweep.tracking.uri import DATABASE, TrackingStore, experiment_name, find_store, runs_folder, sqlite_store
 
 _AFTER_A_STOP_S = 20  # within the half minute that Slurm leaves between its two signals
@@ -112,7 +112,7 @@ class Tracker:
         return _job(self._folder, store, self._experiment, self._find, self._started)._replace(is_live=is_live)
 
     def _is_logged(self, store: TrackingStore) -> bool:
-        return has_receipt(self._folder, store, self._experiment, read_record(self._folder).summary)
+        return is_noted_as_logged(self._folder, store, self._experiment, read_record(self._folder).summary)
 
 
 def logged_line(folder: Path, store: TrackingStore, remark: str = "") -> str:

@@ -1,4 +1,4 @@
-"""Bringing a run's family in MLflow up to date. Any step may be cut short and done again.
+"""Bringing a campaign's runs in MLflow up to date. Any step may be cut short and done again.
 
 MLflow can neither change a parameter nor take back a metric. In an SQLite file the old values are erased, and the run
 stays the same run. Elsewhere it gets a successor, which inherits its name, start, tags and notes.
@@ -18,7 +18,7 @@ from typing import Any
 from hjdist._sweep.report.text import printable
 from hjdist._sweep.store.record import RECORD_FILE, Record
 from hjdist._sweep.tracking.connection import Client, can_take_artifacts, open_experiment
-from hjdist._sweep.tracking.family import FAILED, KILLED, RUNNING, Logged
+from hjdist._sweep.tracking.contents import FAILED, KILLED, RUNNING, Logged
 from hjdist._sweep.tracking.mlflow_internals import delete_artifact, erase
 from hjdist._sweep.tracking.uri import TrackingStore, runs_folder
 

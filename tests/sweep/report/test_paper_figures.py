@@ -28,7 +28,7 @@ from hjdist._sweep.report.page import report_page
 from hjdist._sweep.report.terminal import print_results
 from hjdist._sweep.report.text import interval_ends, spelled_names
 from hjdist._sweep.report.view import View
-from hjdist._sweep.tracking.family import family, main_metric
+from hjdist._sweep.tracking.contents import logged_runs, main_metric
 
 MODEL = """
 def trial(scheme, rng, *, gain=1.0, law="normal"):
@@ -88,7 +88,7 @@ def read_csv(file):
 
 
 def logged(view, key):
-    (child,) = (each for each in family(View(view.run)) if each.key == "ZF+, law=zipf")
+    (child,) = (each for each in logged_runs(View(view.run)) if each.key == "ZF+, law=zipf")
     return [(step, value) for name, value, step in child.metrics if name == key]
 
 
@@ -245,7 +245,7 @@ def test_signs_survive_from_the_campaign_file_to_every_output(tmp_path, capsys):
     arrays = loadmat(folder / "export/results.mat", simplify_cells=True)
     assert dict(zip(map(str.strip, arrays["scheme"]), arrays["x"], strict=True)) == {"ZF-": 2, "ZF+": 1, "ZF": 3}
     assert r"ZF- & ZF+ & ZF \\" in (folder / "export/table.tex").read_text()
-    headlines = {name: value for name, value, _ in family(View(opened(run)))[0].metrics}
+    headlines = {name: value for name, value, _ in logged_runs(View(opened(run)))[0].metrics}
     assert [headlines[name] for name in ("x_ZF_minus", "x_ZF_plus", "x_ZF")] == [2, 1, 3]
     differences = hjdist.compare(run, baseline="ZF").to_pylist()
     assert {row["scheme"]: row["difference"] for row in differences} == {"ZF-": -1, "ZF+": -2}
@@ -292,7 +292,7 @@ def test_mlflow_gets_each_figures_curves(run):
     np.testing.assert_allclose(main_curve(y="history"), np.c_[range(3), column(run.series, "mean", gain=1)])
     lost = column(run.curves, "mean", quantity="lost")
     np.testing.assert_allclose(main_curve("outage-probability"), np.c_[GAINS, lost])
-    headlines = {name: value for name, value, _ in family(View(opened(run)))[0].metrics}
+    headlines = {name: value for name, value, _ in logged_runs(View(opened(run)))[0].metrics}
     assert headlines["rate_ZF_plus"] == headlines["rate_ZF"] > headlines["rate_ZF_minus"]
 
 

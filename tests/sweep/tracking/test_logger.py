@@ -96,7 +96,7 @@ def test_a_copy_is_not_doubled_and_replaces_nothing_once_it_differs(uri, tmp_pat
     assert len({each.info.run_name for each in logged(client) if "scheme" in each.data.params}) == 2
 
 
-def test_a_family_of_the_first_release_is_taken_over(uri, tmp_path):
+def test_the_runs_of_the_first_release_are_taken_over(uri, tmp_path):
     run = opened(local_run(tmp_path / "run", draws=5, **SWEEP))
     client = open_store(sqlite_store(tmp_path / f"{tmp_path.name}.db"))
     experiment = client.create_experiment("hjdist")

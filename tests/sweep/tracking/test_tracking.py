@@ -22,8 +22,8 @@ from hjdist._sweep.report.publish import publish
 from hjdist._sweep.report.view import View
 from hjdist._sweep.tracking import track as tracking
 from hjdist._sweep.tracking.connection import can_take_artifacts
-from hjdist._sweep.tracking.family import family, main_metric
-from hjdist._sweep.tracking.receipts import OPEN_NOTE, OpenNote, write_note
+from hjdist._sweep.tracking.contents import logged_runs, main_metric
+from hjdist._sweep.tracking.notes import OPEN_NOTE, OpenNote, write_note
 from hjdist._sweep.tracking.track import Tracker, check_tracking_uri
 from hjdist._sweep.tracking.uri import find_store
 
@@ -48,7 +48,7 @@ def test_a_run_is_logged_once_with_its_files_whatever_its_names(tmp_path, monkey
     monkeypatch.setattr(sys, "executable", "/no/python")
     assert "logged to" in track(run)
     assert main(["status", str(run.folder)]) == 0 and not (run.folder / OPEN_NOTE).exists()
-    # Once the file has changed, the receipt no longer vouches for it.
+    # Once the file has changed, the note no longer vouches for it.
     client.set_tag(parent_in(client, run.folder).info.run_id, "mine", "yes")
     assert "could not log" in track(run)
 
@@ -162,11 +162,11 @@ def test_a_uri_that_can_never_work_is_refused(uri):
 def test_swept_values_become_whole_steps(tmp_path, sweep, metric, steps):
     view = View(opened(local_run(tmp_path, draws=3, figure="mean", sweep=sweep)))
     assert main_metric(view) == metric
-    assert [step for key, _, step in family(view)[1].metrics if key == metric] == steps
+    assert [step for key, _, step in logged_runs(view)[1].metrics if key == metric] == steps
 
 
 def test_with_no_sweep_the_cdf_is_the_curve(tmp_path):
     run = opened(local_run(tmp_path, draws=10))
-    curve = [(step, value) for key, value, step in family(View(run))[1].metrics if key == main_metric(View(run))]
+    curve = [(step, value) for key, value, step in logged_runs(View(run))[1].metrics if key == main_metric(View(run))]
     rates = run.trials()["rate"].to_numpy()
     assert len(curve) == 10 and all(value == (rates <= step / 1000).mean() for step, value in curve)

@@ -11,7 +11,7 @@ from hjdist._base.locks import is_locked
 if TYPE_CHECKING:
     from hjdist._sweep.tracking.uri import TrackingStore
 
-RECEIPTS = ".logged.json"  # the finished results that each store was last given
+LOGGED_NOTE = ".logged.json"  # the finished results that each store was last given
 OPEN_NOTE = ".logging.json"
 
 
@@ -46,20 +46,22 @@ def left_open(folder: Path) -> bool:
     return read_note(folder) is not None and not is_locked(folder)
 
 
-def has_receipt(folder: Path, store: "TrackingStore", experiment: str, summary: str | None) -> bool:
+def is_noted_as_logged(folder: Path, store: "TrackingStore", experiment: str, summary: str | None) -> bool:
     with suppress(OSError):
-        return summary is not None and _receipts(folder).get(f"{store} {experiment}") == _receipt(store, summary)
+        return summary is not None and _entries(folder).get(f"{store} {experiment}") == _entry(store, summary)
     return False
 
 
-def note_receipt(folder: Path, store: "TrackingStore", experiment: str, summary: str | None) -> None:
-    """None takes the receipt away."""
-    receipts, key, receipt = _receipts(folder), f"{store} {experiment}", summary and _receipt(store, summary)
-    if receipts.get(key) != receipt:
-        write_text(folder / RECEIPTS, json.dumps(receipts | {key: receipt}))
+def note_as_logged(folder: Path, store: "TrackingStore", experiment: str, summary: str | None) -> None:
+    """Note that the store holds the results with this summary. None takes the note away."""
+    entries = _entries(folder)
+    key = f"{store} {experiment}"
+    entry = summary and _entry(store, summary)
+    if entries.get(key) != entry:
+        write_text(folder / LOGGED_NOTE, json.dumps(entries | {key: entry}))
 
 
-def _receipt(store: "TrackingStore", summary: str) -> str:
+def _entry(store: "TrackingStore", summary: str) -> str:
     """It holds for a database only while the file is untouched, since the runs in it may have been deleted."""
     if not store.database:
         return summary
@@ -67,7 +69,7 @@ def _receipt(store: "TrackingStore", summary: str) -> str:
     return f"{summary} {file.st_size} {file.st_mtime_ns}"
 
 
-def _receipts(folder: Path) -> dict[str, str | None]:
+def _entries(folder: Path) -> dict[str, str | None]:
     with suppress(OSError, ValueError, TypeError):
-        return dict(json.loads((folder / RECEIPTS).read_bytes()))
+        return dict(json.loads((folder / LOGGED_NOTE).read_bytes()))
     return {}

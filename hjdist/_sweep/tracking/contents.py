@@ -42,7 +42,7 @@ _LARGEST_STEP = 2**53  # the browser holds steps as doubles
 
 @dataclass
 class Logged:
-    """One MLflow run. `key` tells it from the others of its family."""
+    """One MLflow run. `key` tells it from the other runs of its campaign."""
 
     key: str
     name: str
@@ -89,7 +89,7 @@ def progress_metrics(trials: int, failed: int, wanted: int) -> list[tuple[str, f
     return [("trials", float(trials), 0), ("failed", float(failed), 0), ("progress", trials / max(wanted, 1), 0)]
 
 
-def family(view: View) -> list[Logged]:
+def logged_runs(view: View) -> list[Logged]:
     """The parent, then the children."""
     run, steps = view.run, Steps(view)
     parts = spread(view.slices, max(MOST_CHILDREN // len(view.schemes), 1))
