@@ -49,7 +49,9 @@ def execute(args: argparse.Namespace) -> int:
     links = {}
     if len(args.folders) > 1:
         links["all/curves"] = "Overlay their curves", partial(page, server.curves_page, folders)
-        links["all/campaigns"] = "Compare the campaigns", partial(page, server.campaigns_page, folders)
+    compared = _with_neighbours(database, folders[0]) if len(args.folders) == len(folders) == 1 else folders
+    if len(compared) > 1:
+        links["all/campaigns"] = "Compare the campaigns", partial(page, server.campaigns_page, compared)
     for index, folder in enumerate(folders):
         name = f"{folder.name}/{index}" if folder.name in links else folder.name
         links[name] = "Compare the schemes", partial(page, server.curves_page, [folder])
@@ -81,10 +83,21 @@ def _runs_in(folder: Path) -> list[Path]:
     return [record.parent for record in records]
 
 
+def _with_neighbours(database: "Database", folder: Path) -> list[Path]:
+    """The run, and those beside it that the database holds."""
+    folders = [folder]
+    for other in _runs_in(folder.parent):
+        with suppress(HjdistError):  # its record may be damaged
+            if other != folder and database.find(other):
+                folders.append(other)
+    return folders
+
+
 def _with_runs(file: Path, folders: list[Path], *, must_have_all: bool) -> "tuple[Database, list[Path]]":
     """Open the database, and log the runs that it lacks. Also returns those that it has, or is being given."""
     from hjdist._api.campaigns import close_left_open
     from hjdist._base.locks import turn_at
+    from hjdist._sweep.tracking.connection import Unusable
     from hjdist._sweep.tracking.notes import left_open
     from hjdist._sweep.tracking.server import Database
 
@@ -93,6 +106,10 @@ def _with_runs(file: Path, folders: list[Path], *, must_have_all: bool) -> "tupl
     try:
         with turn_at(file):
             database = Database(file)
+    except Unusable as error:
+        raise HjdistError(
+            f"cannot use {file}: {error}. Or move it aside, and `hjdist ui` logs the runs to a new file."
+        ) from error
     except (OSError, HjdistError) as error:
         raise HjdistError(
             f"cannot use {file}: {str(error).rstrip('.')}. "

@@ -1,6 +1,7 @@
 """What a run looks like in MLflow: a parent, and a child for each curve."""
 
 import dataclasses
+import hashlib
 import math
 from collections import defaultdict
 from collections.abc import Iterator
@@ -36,20 +37,33 @@ _MOST_POINTS = 8  # of a child, that get a CDF or a series
 _MOST_INDICES = 200
 _STEPS_A_UNIT = 1000
 _PARENTS_OWN = ("largest_gap", "open_gaps")
-_LONGEST_VALUE = 6000
+_LONGEST_KEY, _LONGEST_VALUE = 250, 6000
+CUT = "..."  # stands in a key that was too long
 _LARGEST_STEP = 2**53  # the browser holds steps as doubles
 
 
 @dataclass
 class Logged:
-    """One MLflow run. `key` tells it from the other runs of its campaign."""
+    """One MLflow run. `key` tells it from the other runs of its campaign, and is empty for the parent."""
 
     key: str
-    name: str
     params: dict[str, str]
     tags: dict[str, str]
     metrics: list[tuple[str, float, int]] = field(default_factory=list)  # key, value, step
     status: str | None = None  # set once all its trials are in
+
+    def with_short_keys(self) -> "Logged":
+        params = {_short_key(key): value for key, value in self.params.items()}
+        metrics = [(_short_key(key), value, step) for key, value, step in self.metrics]
+        return dataclasses.replace(self, params=params, metrics=metrics)
+
+
+def _short_key(key: str) -> str:
+    """A key that is too long for MLflow keeps its two ends. A digest between them keeps it apart from others."""
+    if len(key) <= _LONGEST_KEY:
+        return key
+    digest = hashlib.sha256(key.encode()).hexdigest()[:8]
+    return CUT.join([key[:118], digest, key[-118:]])
 
 
 class Steps:
@@ -82,7 +96,7 @@ def parent_of(campaign: Campaign, record: Record) -> Logged:
     """The parent as it is known before any trial."""
     params = _settings(campaign, record) | {"sweep": _param(tuple(campaign.sweep))}
     tags = {f"version.{name}": version for name, version in record.versions.items()}
-    return Logged("", printable(campaign.name, 200), params, tags)
+    return Logged("", params, tags)
 
 
 def progress_metrics(trials: int, failed: int, wanted: int) -> list[tuple[str, float, int]]:
@@ -97,7 +111,7 @@ def logged_runs(view: View) -> list[Logged]:
     if len(parts) < len(view.slices):
         about += f" They cover {len(parts)} of {len(view.slices)} combinations of the other settings."
     parent = parent_of(view.campaign, run.record)
-    parent.tags |= {MAIN_METRIC: main_metric(view), "hjdist.steps": _param(about)}
+    parent.tags |= {MAIN_METRIC: _short_key(main_metric(view)), "hjdist.steps": _param(about)}
 
     rows, (stored, wanted) = view.totals(), run.progress
     parent.metrics = progress_metrics(stored, sum(row["failed"] for row in rows), wanted) + _headlines(view, rows)
@@ -158,12 +172,6 @@ def _headlines(view: View, totals: list[dict[str, Any]]) -> list[tuple[str, floa
                     name += "_"
                 named[name] = value
     return [(name, value, 0) for name, value in named.items()]
-
-
-def _title(view: View) -> str:
-    """The campaign's name, and its folder's too where that tells it from other runs of the same campaign."""
-    name, folder = view.campaign.name, view.run.folder.resolve().name
-    return printable(name if plain_name(name) == plain_name(folder) else f"{folder} ({name})", 100)
 
 
 def main_metric(view: View) -> str:
@@ -273,8 +281,7 @@ def _child_key(scheme: str, part: Point) -> str:
 def _child(view: View, figure: View, steps: Steps, settings: dict[str, str], part: Point, scheme: str) -> Logged:
     key = _child_key(scheme, part)
     params = settings | {name: _param(value) for name, value in {"scheme": scheme, **part}.items()}
-    name = printable(f"{_title(view)}: {key}", 240)
-    child = Logged(key, name, params, {"hjdist.step": _param(steps.meaning)} if view.axis else {})
+    child = Logged(key, params, {"hjdist.step": _param(steps.meaning)} if view.axis else {})
 
     def add(name: str, values: Array) -> None:
         pairs = zip(values.tolist(), steps.values, strict=True)

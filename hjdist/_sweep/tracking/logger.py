@@ -5,7 +5,6 @@ the sweep was killed.
 """
 
 import dataclasses
-import gc
 import json
 import math
 import os
@@ -16,20 +15,29 @@ import threading
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
+from importlib import import_module
 from pathlib import Path
 from typing import Any, NamedTuple
 
 from hjdist._base.errors import HjdistError
 from hjdist._base.locks import turn_at
+from hjdist._sweep.report.text import printable
 from hjdist._sweep.report.view import View
 from hjdist._sweep.results.aggregate import SUMMARIES
 from hjdist._sweep.results.inspection import take_stock
 from hjdist._sweep.results.run import Results, current_campaign
 from hjdist._sweep.store.part_format import part_files
 from hjdist._sweep.store.record import RECORD_FILE, Record, read_record
-from hjdist._sweep.tracking.connection import RETRIES, MayHaveActed, cause_of, open_store
+from hjdist._sweep.tracking.connection import (
+    RETRIES,
+    MayHaveActed,
+    Unusable,
+    cause_of,
+    in_one_line,
+    open_experiment,
+    open_store,
+)
 from hjdist._sweep.tracking.contents import FAILED, KILLED, RUNNING, Logged, logged_runs, parent_of, progress_metrics
-from hjdist._sweep.tracking.mlflow_internals import import_lightly
 from hjdist._sweep.tracking.notes import LOGGED_NOTE, drop_note, note_as_logged, read_note
 from hjdist._sweep.tracking.uri import TrackingStore
 from hjdist._sweep.tracking.writer import Writer
@@ -139,6 +147,9 @@ class Logger:
                     note_as_logged(self._folder, self._store, self._job.experiment, record.summary)
         return has_place
 
+    def warn(self, error: Exception, outlook: str) -> None:
+        self._say(f"MLflow: cannot log to {self._store}: {in_one_line(cause_of(error), self._store)}. {outlook}")
+
     def _log_finished(self, record: Record) -> str | None:
         """Log the final curves once, and return the status that they call for."""
         if not self._finished or self._finished[0] != record.summary:
@@ -168,6 +179,8 @@ class Logger:
 
     def _has_grown(self) -> bool:
         """Enough to be worth new curves. Outside SQLite each leaves deleted runs behind, so there are few."""
+        if self._writer and not self._writer.may_delete:
+            return False
         steps = (self._drawn / 4, self._wanted / 20) if self._store.database else (self._drawn, self._wanted / 10)
         return self._stored - self._drawn > min(steps)
 
@@ -198,11 +211,15 @@ class Logger:
             if not store.database:
                 note_as_logged(self._folder, store, job.experiment, None)
             if self._writer is None:
-                client = open_store(store, lambda calling: self._report(calling=calling))
+                client = open_store(store, self._say, lambda calling: self._report(calling=calling))
+                experiment_id = open_experiment(client, store, job.experiment, self._say)
                 started = min([job.started, *self._part_times()])
-                self._writer = Writer(client, store, job.experiment, self._folder, started)
+                self._writer = Writer(client, store, experiment_id, self._folder, started)
             yield self._writer
         self._drawn = drawn
+
+    def _say(self, line: str) -> None:
+        self._report(line=printable(line))
 
     def _artifacts(self, ending: Ending) -> list[tuple[Path, str]]:
         files = [self._folder / "campaign.yaml", self._folder / RECORD_FILE, *map(Path, ending.files)]
@@ -229,16 +246,16 @@ def main() -> None:
     sys.stdout = sys.stderr  # MLflow prints links
     job = Job(**json.loads(sys.stdin.readline()))
     try:
-        if job.is_live:
-            os.nice(_NICENESS)
         logger = Logger(job, report)
-        store = TrackingStore(job.uri)
-        if job.database or store.is_shared_database or job.uri.startswith("http"):  # a plug-in may need all of MLflow
-            import_lightly(with_sql=not job.uri.startswith("http"))
-        gc.freeze()
-        gc.enable()
-        ending = _follow(logger, job, report) if job.is_live else _read_ending(job)
-        report(done=True, has_place=_end_with_retries(logger, ending))
+        import_module("mlflow")  # which takes seconds, and so must not wait for a turn at the store
+        ending = _follow(logger, job) if job.is_live else _read_ending(job)
+        try:
+            report(done=True, has_place=_end_with_retries(logger, ending))
+        except Unusable:
+            note = read_note(Path(job.folder))
+            if note and note.started == ending.note:
+                drop_note(Path(job.folder))  # so that later commands do not try this store again
+            raise
     except Exception as error:
         report(error=cause_of(error))
     os._exit(0)  # MLflow's exit handlers may wait for the server
@@ -257,7 +274,7 @@ def _read_ending(job: Job) -> Ending:
     return Ending(**json.loads(line)) if line.endswith("\n") else Ending(KILLED, note=job.started)
 
 
-def _follow(logger: Logger, job: Job, report: Callable[..., None]) -> Ending:
+def _follow(logger: Logger, job: Job) -> Ending:
     endings: list[Ending] = []
     ended = threading.Event()
 
@@ -275,16 +292,23 @@ def _follow(logger: Logger, job: Job, report: Callable[..., None]) -> Ending:
     listener = threading.Thread(target=listen, daemon=True)
     listener.start()
     pause, failures = 0.01, 0
+    niceness = _NICENESS
     with suppress(_Overtaken):
         while not ended.wait(pause):
             try:
                 logger.follow()
                 pause = _POLL_S
+            except Unusable as error:
+                if not ended.is_set():
+                    logger.warn(error, "The sweep goes on without MLflow.")
+                break
             except Exception as error:
                 failures += 1
                 pause = min(max(2 * pause, _SHORTEST_PAUSE_S), _LONGEST_RETRY_PAUSE_S)
                 if failures == 1 and not ended.is_set():
-                    report(warning=cause_of(error))
+                    logger.warn(error, "It will be tried again.")
+            os.nice(niceness)  # only after the first update, for which a short sweep has to wait
+            niceness = 0
     listener.join()
     signal.signal(signal.SIGALRM, signal.SIG_IGN)
     return endings[0]

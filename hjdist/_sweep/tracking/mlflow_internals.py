@@ -3,25 +3,56 @@
 import os
 import pkgutil
 import sqlite3
-import sys
-from collections.abc import Iterator, Mapping
-from contextlib import closing, contextmanager
-from importlib import import_module, machinery, metadata, util
+from collections.abc import Iterator
+from contextlib import closing, contextmanager, suppress
+from importlib import metadata, resources
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from hjdist._base.errors import HjdistError
 
 TESTED_VERSION = "3.18"
 MOVABLE_TAG = "hjdist.artifacts_beside_database"
-_COLUMNS = {
-    "experiments": ("experiment_id", "artifact_location"),
-    "experiment_tags": ("experiment_id", "key"),
-    "runs": ("experiment_id", "run_uuid", "artifact_uri"),
-}
-_VALUE_COLUMNS = dict.fromkeys(("params", "metrics", "latest_metrics", "tags"), ("run_uuid", "key"))
-# These packages import all of MLflow's tools for language models, of which its stores need a few names.
-_HOLLOW = ("genai", "genai.judges", "genai.scorers", "gateway")
+_AT_ONCE_MS = 600_000  # from the making of a database to its first experiment, for which figures may be drawn
+
+
+class Schema(NamedTuple):
+    """How the tables of a database stand to those of the installed MLflow."""
+
+    is_empty: bool
+    revision: str | None  # None where MLflow has not made the tables
+    is_current: bool
+    is_older: bool
+
+
+def read_schema(uri: str) -> Schema:
+    """Look at a database without MLflow, which migrates an older one as it opens it."""
+    import sqlalchemy
+    from alembic.runtime.migration import MigrationContext
+    from alembic.script import ScriptDirectory
+
+    with sqlalchemy.create_engine(uri, poolclass=sqlalchemy.NullPool).connect() as connection:
+        tables = set(sqlalchemy.inspect(connection).get_table_names()) - {"alembic_version"}
+        revisions = MigrationContext.configure(connection).get_current_heads()
+    revision = revisions[0] if revisions and {"experiments", "runs"} <= tables else None
+    migrations = ScriptDirectory(str(resources.files("mlflow") / "store" / "db_migrations"))
+    latest, *earlier = (migration.revision for migration in migrations.walk_revisions())
+    return Schema(not tables, revision, revision == latest, revision in earlier)
+
+
+def is_made_by_hjdist(database: Path) -> bool:
+    """Whether the first experiment is hjdist's, and came with the file. A lab's file gets one later, if at all."""
+    with suppress(HjdistError), _transaction(database) as connection:
+        found = connection.execute(
+            "SELECT 1 FROM experiments AS made, experiments AS first JOIN experiment_tags AS tag "
+            "ON tag.experiment_id = first.experiment_id "
+            "WHERE made.experiment_id = 0 AND first.experiment_id = 1 AND tag.key = ? "
+            "AND first.creation_time - made.creation_time < ? "
+            "AND made.artifact_location NOT LIKE 'mlflow-artifacts:%'",  # which a server gives it
+            (MOVABLE_TAG, _AT_ONCE_MS),
+        )
+        return found.fetchone() is not None
+    return False
 
 
 def relocate(database: Path, artifacts: str) -> None:
@@ -29,9 +60,7 @@ def relocate(database: Path, artifacts: str) -> None:
 
     MLflow stores absolute paths and has no call that changes them. Logging the runs anew would lose users' notes.
     """
-    if not database.is_file() or not database.stat().st_size:
-        return
-    with _transaction(database, _COLUMNS) as connection:
+    with _transaction(database) as connection:
         moved = connection.execute(
             "SELECT experiment_id FROM experiments JOIN experiment_tags USING (experiment_id) "
             "WHERE key = ? AND artifact_location != ?",
@@ -48,7 +77,7 @@ def relocate(database: Path, artifacts: str) -> None:
 def erase(database: Path, run_id: str, params: list[str], metrics: list[str], tags: list[str]) -> None:
     """Take these keys out of a run, so that it can get new values and stay the same run. Call it inside `turn_at`."""
     keys = {"params": params, "metrics": metrics, "latest_metrics": metrics, "tags": tags}
-    with _transaction(database, _VALUE_COLUMNS) as connection:
+    with _transaction(database) as connection:
         for table, doomed in keys.items():
             statement = f"DELETE FROM {table} WHERE run_uuid = ? AND key = ?"
             connection.executemany(statement, [(run_id, key) for key in doomed])
@@ -56,40 +85,13 @@ def erase(database: Path, run_id: str, params: list[str], metrics: list[str], ta
 
 def make_blank(database: Path) -> None:
     """Drop a new database's default experiment, which names its folder. MLflow makes another wherever it is opened."""
-    with _transaction(database, _COLUMNS) as connection:
+    with _transaction(database) as connection:
         connection.execute("DELETE FROM experiments")
 
 
 def delete_artifact(uri: str, run_artifacts: str, path: str) -> None:
     repository = _find("mlflow.store.artifact.artifact_repository_registry:get_artifact_repository")
     repository(run_artifacts, tracking_uri=uri).delete_artifacts(path)
-
-
-def import_lightly(*, with_sql: bool) -> None:
-    """Import MLflow for logging runs alone, in a process that does nothing else with it.
-
-    It works without pandas and SciPy, as its skinny edition must, and so does PyArrow without pandas.
-    """
-    spec = util.find_spec("mlflow")
-    assert spec and spec.origin
-    hidden = [name for name in ("pandas", "scipy") if name not in sys.modules]
-    sys.modules.update(dict.fromkeys(hidden))  # type: ignore[arg-type]
-    for name in _HOLLOW:
-        package = machinery.ModuleSpec(f"mlflow.{name}", None, is_package=True)
-        package.submodule_search_locations = [str(Path(spec.origin).parent.joinpath(*name.split(".")))]
-        sys.modules[package.name] = util.module_from_spec(package)
-    try:
-        import_module("mlflow.store.tracking.sqlalchemy_store" if with_sql else "mlflow")
-    finally:
-        for name in hidden:
-            del sys.modules[name]
-    sys.meta_path.insert(0, _WithoutPandas())  # PyArrow's compiled code would take the None above for the module
-
-
-class _WithoutPandas:
-    def find_spec(self, name: str, *_: Any, **__: Any) -> None:
-        if name == "pandas":
-            raise ModuleNotFoundError("the logger does without pandas", name=name)
 
 
 def web_app(uri: str, artifacts: str) -> Any:
@@ -110,22 +112,12 @@ def web_app(uri: str, artifacts: str) -> Any:
 
 
 @contextmanager
-def _transaction(database: Path, needed: Mapping[str, tuple[str, ...]]) -> Iterator[sqlite3.Connection]:
+def _transaction(database: Path) -> Iterator[sqlite3.Connection]:
     try:
         with closing(sqlite3.connect(database.absolute(), timeout=20)) as connection, connection:
-            _check_schema(connection, needed)
             yield connection
     except sqlite3.Error as error:
         raise HjdistError(str(error)) from error
-
-
-def _check_schema(connection: sqlite3.Connection, needed: Mapping[str, tuple[str, ...]]) -> None:
-    for table, columns in needed.items():
-        found = {name for (name,) in connection.execute("SELECT name FROM pragma_table_info(?)", (table,))}
-        if missing := [f"{table}.{column}" for column in columns if column not in found]:
-            raise HjdistError(
-                f"it lacks {', '.join(missing)}, so it is not a database of MLflow {TESTED_VERSION}, the tested version"
-            )
 
 
 def _find(name: str) -> Any:

@@ -22,13 +22,13 @@ from hjdist._sweep.tracking.uri import QUIET
 _LOCAL_SILENCE_S = 180  # importing MLflow, waiting for a turn, or making a database, on a slow disk
 _TIMEOUT, _BACKOFF = "MLFLOW_HTTP_REQUEST_TIMEOUT", "MLFLOW_HTTP_REQUEST_BACKOFF_FACTOR"
 _LONGEST_BACKOFF_S = 120  # urllib3's
-# A scheduler signals every process of a job, and the logger must live to tell of that. Imports make no garbage.
+# A scheduler signals every process of a job, and the logger must live to tell of that. Imports make little garbage.
 # It takes this very hjdist, and nothing else from the folder that holds it.
 _START = """
 import gc, signal, sys
 for number in (signal.SIGINT, signal.SIGTERM, signal.SIGUSR1):
     signal.signal(number, signal.SIG_IGN)
-gc.disable()
+gc.set_threshold(100_000)
 sys.path.insert(0, sys.argv[1])
 import hjdist
 del sys.path[0]
@@ -49,7 +49,7 @@ AFTER_A_SWEEP, ASKED_FOR, IN_PASSING = Patience(3, 7, 60), Patience(5, 30, math.
 
 
 class LoggerProcess:
-    def __init__(self, job: Job, patience: Patience, warn: Callable[[str], None] = lambda _: None) -> None:
+    def __init__(self, job: Job, patience: Patience, say: Callable[[str], None] = print) -> None:
         defaults = {RETRIES: str(patience.retries), _TIMEOUT: str(patience.timeout_s), _BACKOFF: "1"}
         environment = defaults | dict(os.environ) | QUIET | ONE_THREAD
         self._silence_s, self._total_s = float(_LOCAL_SILENCE_S), math.inf
@@ -65,7 +65,7 @@ class LoggerProcess:
             env=environment,
         )
         self._send(job)
-        threading.Thread(target=self._listen, args=[warn], daemon=True).start()
+        threading.Thread(target=self._listen, args=[say], daemon=True).start()
 
     @property
     def is_alive(self) -> bool:
@@ -107,15 +107,15 @@ class LoggerProcess:
             self._process.stdin.write(json.dumps(message._asdict()).encode() + b"\n")
             self._process.stdin.flush()
 
-    def _listen(self, warn: Callable[[str], None]) -> None:
+    def _listen(self, say: Callable[[str], None]) -> None:
         assert self._process.stdout
         with self._process.stdout as lines:
             for line in lines:
                 with suppress(ValueError, AttributeError):  # a library may print too
                     news = json.loads(line)
                     self._is_calling = news.get("calling", False)
-                    if "warning" in news:
-                        warn(news["warning"])
+                    if "line" in news:
+                        say(news["line"])
                     elif self._is_awaited or "calling" not in news:
                         self._news.put(news)
         self._news.put({"error": f"the logging process ended early, with exit code {self._process.wait()}"})

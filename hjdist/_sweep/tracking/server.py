@@ -10,15 +10,15 @@ import socket
 import warnings
 from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 from urllib.parse import urlencode
 
 from hjdist._base.errors import HjdistError
 from hjdist._sweep.store.record import read_record
-from hjdist._sweep.tracking.connection import cause_of, open_store, relative_uri
+from hjdist._sweep.tracking.connection import Unusable, cause_of, find_experiment_in, open_store, relative_uri
 from hjdist._sweep.tracking.contents import KILLED, MAIN_METRIC, RUNNING
 from hjdist._sweep.tracking.mlflow_internals import web_app
-from hjdist._sweep.tracking.uri import QUIET, artifact_location, experiment_name, sqlite_store
+from hjdist._sweep.tracking.uri import EXPERIMENT_ID, QUIET, artifact_location, chosen_experiment, sqlite_store
 from hjdist._sweep.tracking.writer import ERROR, FOLDER, PARENT, SUMMARY, parents_of, runs_of
 
 HOST = "127.0.0.1"
@@ -50,11 +50,18 @@ class Database:
         self.file = file.absolute()
         try:
             self._client = open_store(sqlite_store(self.file))
+            if not self._experiment():
+                os.environ.pop(EXPERIMENT_ID, None)  # it was meant for another store
+        except Unusable:
+            raise
         except Exception as error:  # MLflow passes on the errors of the libraries beneath it
             raise HjdistError(cause_of(error)) from error
 
+    def _experiment(self) -> Any:
+        return find_experiment_in(self._client, chosen_experiment(sqlite_store(self.file)))
+
     def find(self, folder: Path) -> LoggedCampaign | None:
-        if (experiment := self._client.get_experiment_by_name(experiment_name())) is None:
+        if (experiment := self._experiment()) is None:
             return None
         record = read_record(folder)
         runs = runs_of(self._client, experiment.experiment_id, record.run_id)

@@ -14,12 +14,12 @@ from hjdist._sweep.report.publish import publish
 from hjdist._sweep.report.text import printable
 from hjdist._sweep.results.run import Results
 from hjdist._sweep.store.record import read_record
-from hjdist._sweep.tracking.connection import ARTIFACT_ROOT
+from hjdist._sweep.tracking.connection import ARTIFACT_ROOT, in_one_line
 from hjdist._sweep.tracking.contents import FAILED
 from hjdist._sweep.tracking.logger import Ending, Job
 from hjdist._sweep.tracking.notes import OPEN_NOTE, OpenNote, is_noted_as_logged, read_note, write_note
 from hjdist._sweep.tracking.process import AFTER_A_SWEEP, ASKED_FOR, IN_PASSING, LoggerProcess
-from hjdist._sweep.tracking.uri import DATABASE, TrackingStore, experiment_name, find_store, runs_folder, sqlite_store
+from hjdist._sweep.tracking.uri import DATABASE, TrackingStore, chosen_experiment, find_store, runs_folder, sqlite_store
 
 _AFTER_A_STOP_S = 20  # within the half minute that Slurm leaves between its two signals
 _NO_PLACE = (
@@ -43,7 +43,7 @@ class Tracker:
         self, folder: Path, uri: str | None, find: FindExperiment, notify: Callable[[str], None], started: float
     ) -> None:
         self._folder, self._uri, self._find, self._notify, self._started = folder, uri, find, notify, started
-        self._store, self._experiment = find_store(uri, folder), experiment_name()
+        self._store = find_store(uri, folder)
         self._process: LoggerProcess | None = None
         self._note: OpenNote | None = None
 
@@ -59,15 +59,11 @@ class Tracker:
             earlier = None
         if not store or not (may_compute or earlier or not self._is_logged(store)):
             return
-
-        def warn(cause: str) -> None:
-            self._notify(f"MLflow: cannot log to {store} just now: {_cause(cause, store)}. It will be tried again.")
-
         with suppress(Exception):  # `finish` tries again, and says why not
-            note = OpenNote(_noted(store, folder), self._experiment, str(folder.resolve()), self._started)
+            note = OpenNote(_noted(store, folder), chosen_experiment(store), str(folder.resolve()), self._started)
             write_note(folder, note)
             self._note = note
-            self._process = LoggerProcess(self._job(store, is_live=True), AFTER_A_SWEEP, warn)
+            self._process = LoggerProcess(self._job(store, is_live=True), AFTER_A_SWEEP, self._notify)
 
     def finish(self, run: Results) -> str:
         """Log the finished run, and return a line that says how it went."""
@@ -85,7 +81,7 @@ class Tracker:
             if self._uri:
                 words += ["--tracking-uri", store.uri if store.database else str(store)]
             return printable(
-                f"MLflow: could not log to {store}: {_cause(error, store)}. "
+                f"MLflow: could not log to {store}: {in_one_line(error, store)}. "
                 f"The results are safe. To log them later: {command_line(*words)}"
             )
 
@@ -94,25 +90,27 @@ class Tracker:
         try:
             if error and store and note:
                 is_stop = isinstance(error, Stopped | KeyboardInterrupt | SystemExit)
-                note = note if is_stop else note._replace(status=FAILED, error=_cause(error, store))
+                note = note if is_stop else note._replace(status=FAILED, error=in_one_line(error, store))
                 write_note(self._folder, note)
                 self._end(store, Ending(note.status, note.error, time=time.time(), note=note.started), _AFTER_A_STOP_S)
         except Exception as problem:
-            self._notify(f"MLflow: could not end the run in {store}: {_cause(problem, store)}. The next command will.")
+            self._notify(
+                f"MLflow: could not end the run in {store}: {in_one_line(problem, store)}. The next command will."
+            )
         finally:
             if self._process:
                 self._process.kill()
 
     def _end(self, store: TrackingStore, ending: Ending, longest_s: float = float("inf")) -> bool:
         if not (self._process and self._process.is_alive):
-            self._process = LoggerProcess(self._job(store, is_live=False), AFTER_A_SWEEP)
+            self._process = LoggerProcess(self._job(store, is_live=False), AFTER_A_SWEEP, self._notify)
         return self._process.end(ending, longest_s)
 
     def _job(self, store: TrackingStore, *, is_live: bool) -> Job:
-        return _job(self._folder, store, self._experiment, self._find, self._started)._replace(is_live=is_live)
+        return _job(self._folder, store, chosen_experiment(store), self._find, self._started)._replace(is_live=is_live)
 
     def _is_logged(self, store: TrackingStore) -> bool:
-        return is_noted_as_logged(self._folder, store, self._experiment, read_record(self._folder).summary)
+        return is_noted_as_logged(self._folder, store, chosen_experiment(store), read_record(self._folder).summary)
 
 
 def logged_line(folder: Path, store: TrackingStore, remark: str = "") -> str:
@@ -123,17 +121,17 @@ def logged_line(folder: Path, store: TrackingStore, remark: str = "") -> str:
 def log(run: Results, store: TrackingStore, find: FindExperiment, *, patient: bool = False) -> str:
     """Make the store hold this run once and as it is now, where no sweep is at work on it. Returns a remark, or ""."""
     try:
-        job = _job(run.folder, store, experiment_name(), find, run.record.started or time.time())
+        job = _job(run.folder, store, chosen_experiment(store), find, run.record.started or time.time())
         ending = _last_ending(run.folder, find, read_note(run.folder) if is_logging_to(run.folder, store) else None)
         return "" if LoggerProcess(job, ASKED_FOR if patient else AFTER_A_SWEEP).end(ending) else _NO_PLACE
     except (HjdistError, OSError) as error:
-        raise HjdistError(f"could not log to {store}: {_cause(error, store)}.") from None
+        raise HjdistError(f"could not log to {store}: {in_one_line(error, store)}.") from None
 
 
 def is_logging_to(folder: Path, store: TrackingStore) -> bool:
     """Whether the folder's sweep has a run open in this store."""
     note = read_note(folder)
-    return note is not None and (note.uri, note.experiment) == (_noted(store, folder), experiment_name())
+    return note is not None and (note.uri, note.experiment) == (_noted(store, folder), chosen_experiment(store))
 
 
 def put_right(folder: Path, find: FindExperiment) -> str:
@@ -146,7 +144,7 @@ def put_right(folder: Path, find: FindExperiment) -> str:
     except Exception as error:
         return printable(
             f"MLflow may still show {folder} as running, since {store or 'its store'} could not be told: "
-            f"{_cause(error, store)}. The next command tries again, unless you delete {folder / OPEN_NOTE}."
+            f"{in_one_line(error, store)}. The next command tries again, unless you delete {folder / OPEN_NOTE}."
         )
     return ""
 
@@ -185,9 +183,3 @@ def _job(folder: Path, store: TrackingStore, experiment: str, find: FindExperime
     database = str(store.database.absolute()) if store.database else None
     finder = f"{find.__module__}:{getattr(find, '__qualname__', '')}"
     return Job(store.uri, database, experiment, str(folder.resolve()), finder, started, is_live=False)
-
-
-def _cause(error: BaseException | str, store: TrackingStore | None) -> str:
-    """The error's own words on one line, without the URI's secrets. An unforeseen one is named by its type too."""
-    words = str(error) if isinstance(error, str | HjdistError | OSError) else f"{type(error).__name__}: {error}"
-    return printable(" ".join((store.scrubbed(words) if store else words).split()), 300).rstrip(".: ")

@@ -13,6 +13,8 @@ from hjdist._sweep.report.text import printable
 DATABASE = "mlflow.db"
 _ARTIFACTS = "mlartifacts"
 QUIET = {"MLFLOW_DISABLE_TELEMETRY": "true", "DO_NOT_TRACK": "true", "MLFLOW_MODEL_CATALOG_URI": ""}
+EXPERIMENT_NAME, EXPERIMENT_ID = "MLFLOW_EXPERIMENT_NAME", "MLFLOW_EXPERIMENT_ID"
+BY_ID = f"{EXPERIMENT_ID}="
 _DATABASES = ("postgresql", "mysql", "mssql")
 _NETWORKED = ("http", "https", *_DATABASES)
 _REMEDY = "Use sqlite:///PATH/mlflow.db, a server's http:// address, or none."
@@ -53,8 +55,14 @@ def sqlite_store(database: Path) -> TrackingStore:
     return TrackingStore(f"sqlite:///{database}", database)
 
 
-def experiment_name() -> str:
-    return os.environ.get("MLFLOW_EXPERIMENT_NAME") or "hjdist"
+def chosen_experiment(store: TrackingStore) -> str:
+    """The experiment's name, or BY_ID and its id."""
+    if name := os.environ.get(EXPERIMENT_NAME):
+        return name
+    if number := os.environ.get(EXPERIMENT_ID):
+        return BY_ID + number
+    # Databricks takes only a path in the workspace, and every workspace has this folder.
+    return "/Shared/hjdist" if store.uri.startswith("databricks") else "hjdist"
 
 
 def artifact_location(database: Path) -> str:

@@ -1,7 +1,8 @@
 """Bringing a campaign's runs in MLflow up to date. Any step may be cut short and done again.
 
 MLflow can neither change a parameter nor take back a metric. In an SQLite file the old values are erased, and the run
-stays the same run. Elsewhere it gets a successor, which inherits its name, start, tags and notes.
+stays the same run. Elsewhere it gets a successor, which inherits its name, start, tags and notes, and the old run is
+deleted, or set aside if the user may not delete.
 """
 
 import getpass
@@ -9,24 +10,27 @@ import hashlib
 import json
 import math
 import os
+import re
 import time
 from collections.abc import Sequence
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
-from hjdist._sweep.report.text import printable
+from hjdist._sweep.report.text import plain_name, printable
 from hjdist._sweep.store.record import RECORD_FILE, Record
-from hjdist._sweep.tracking.connection import Client, can_take_artifacts, open_experiment
-from hjdist._sweep.tracking.contents import FAILED, KILLED, RUNNING, Logged
+from hjdist._sweep.tracking.connection import Client, can_take_artifacts
+from hjdist._sweep.tracking.contents import CUT, FAILED, FINISHED, KILLED, RUNNING, Logged
 from hjdist._sweep.tracking.mlflow_internals import delete_artifact, erase
 from hjdist._sweep.tracking.uri import TrackingStore, runs_folder
 
 RUN_ID, SUMMARY, FOLDER, CURVE = "hjdist.run_id", "hjdist.summary", "hjdist.folder", "hjdist.curve"
 PARENT, ERROR, PARTIAL = "mlflow.parentRunId", "hjdist.error", "hjdist.partial"
+_RUN_NAME = "mlflow.runName"
 _NAME = "hjdist.name"  # the name that we gave, by which a user's own is known
 _DIGEST = "hjdist.digest"  # of a child's values, set once it has them all
 _METRICS, _FILES = "hjdist.metrics", "hjdist.files"  # those of a parent that are ours
+_SUPERSEDED = "superseded"  # in place of the run id, on runs that were set aside
 _METRICS_A_CALL = 800  # a server takes 1,000 metrics, parameters and tags in all
 Run = Any  # mlflow.entities.Run
 
@@ -75,11 +79,13 @@ def _copies(folder: Path, record: Record) -> dict[str, str | None]:
 class Writer:
     """For one folder and one store. Use it inside `turn_at`."""
 
-    def __init__(self, client: Client, store: TrackingStore, experiment: str, folder: Path, started: float) -> None:
+    def __init__(self, client: Client, store: TrackingStore, experiment_id: str, folder: Path, started: float) -> None:
         self._client, self._store, self._folder, self._started = client, store, folder, started
-        self._experiment = open_experiment(client, store, experiment)
+        self._experiment = experiment_id
         self._parent: Run = None
+        self._title = ""  # the parent's name, with which its children's begin
         self._has_new_results = False
+        self.may_delete = True  # until the store has refused
 
     def write(self, record: Record, parent: Logged, children: Sequence[Logged] | None, partial_note: str) -> None:
         """Log the values. Without `children`, the curves stay as they are. No parent's status changes here."""
@@ -91,7 +97,7 @@ class Writer:
             self._parent, *surplus = parents_of(runs, self._folder, record) or [None]
             for run in surplus:  # a request that was sent twice makes two
                 if run.data.tags.get(FOLDER) in (None, folder_tag(self._folder)):
-                    self._client.delete_run(run.info.run_id)
+                    self._discard(run)
                     runs.remove(run)
         tags = {RUN_ID: record.run_id, SUMMARY: record.summary or "", PARTIAL: partial_note}
         tags[FOLDER] = folder_tag(self._folder)
@@ -99,7 +105,8 @@ class Writer:
             return  # it holds these very results, as those of a copy
         others = {run.info.run_id for run in runs if run is not self._parent}
         before = self._parent and self._parent.info.run_id
-        self._write_parent(parent, tags, has_curves=children is not None)
+        self._title = self._title or self._free_title(parent.params["name"], record.run_id)
+        self._write_parent(parent.with_short_keys(), tags, has_curves=children is not None)
         if children is None and before in (None, self._parent.info.run_id):
             return
         # Those whose parent is gone are ours too.
@@ -117,10 +124,10 @@ class Writer:
         found = {run.data.tags.get(CURVE): run for run in own}
         kept = [found.get(child.key) for child in children]
         for run, child in zip(kept, children, strict=True):
-            self._write_child(run, child, tags)
+            self._write_child(run, child.with_short_keys(), tags)
         for run in own:
             if not any(run is each for each in kept):
-                self._client.delete_run(run.info.run_id)
+                self._discard(run)
 
     def upload(self, files: Sequence[tuple[Path, str]]) -> bool:
         """Give the parent each file, in the named folder. Returns whether the store has a place for files."""
@@ -156,6 +163,49 @@ class Writer:
         if self.status != status or (self._has_new_results and end > (run.info.end_time or 0)):
             self._client.set_terminated(run.info.run_id, status, end)
 
+    def _free_title(self, campaign: str, run_id: str) -> str:
+        """The folder's name and the campaign's, and a piece of the run's id too if another parent has those."""
+        folder = folder_tag(self._folder)
+        title = printable(campaign if plain_name(campaign) == plain_name(folder) else f"{folder} ({campaign})", 100)
+        numbered = f"{title} #{run_id[:6]}"
+        if self._parent and self._parent.data.tags.get(_NAME) == numbered:
+            return numbered
+        pattern = re.sub(r"[^A-Za-z0-9]", "_", title)  # a filter cannot quote every character
+        alike = self._client.search_runs([self._experiment], f"attributes.run_name LIKE '{pattern}'")
+        own = self._parent and self._parent.info.run_id
+        if self._parent and self._parent.info.run_name == title:  # of several with one name, the oldest keeps it
+            alike = [run for run in alike if run.info.start_time < self._parent.info.start_time]
+        return numbered if any(run.info.run_name == title and run.info.run_id != own for run in alike) else title
+
+    def _discard(self, run: Run) -> None:
+        """Delete a run. On a server with accounts that takes more than the right to edit, so else set it aside."""
+        from mlflow.exceptions import MlflowException
+
+        try:
+            self._client.delete_run(run.info.run_id)
+        except MlflowException as error:
+            if error.error_code != "PERMISSION_DENIED":
+                raise
+            self.may_delete = False
+            self._set_aside(run)
+
+    def _set_aside(self, run: Run) -> None:
+        """Move a run under one that holds all such, where it takes no row of the table and is never found again."""
+        holders = self._client.search_runs([self._experiment], f"tags.`{RUN_ID}` = '{_SUPERSEDED} runs'")
+        if holders:
+            holder = holders[0]
+        else:
+            holder = self._create({RUN_ID: f"{_SUPERSEDED} runs"}, f"{_SUPERSEDED} runs", run.info.start_time)
+            self._client.set_terminated(holder.info.run_id, FINISHED)
+        if run.info.status == RUNNING:
+            self._client.set_terminated(run.info.run_id, KILLED)
+        tags = {
+            RUN_ID: _SUPERSEDED,
+            PARENT: holder.info.run_id,
+            _RUN_NAME: f"{run.info.run_name[:230]} ({_SUPERSEDED})",
+        }
+        self._fill(run, {}, [], tags)
+
     def _write_parent(self, wanted: Logged, tags: dict[str, str], *, has_curves: bool) -> None:
         found = self._parent
         self._has_new_results |= not found or found.data.tags.get(SUMMARY, "") != tags[SUMMARY]
@@ -176,7 +226,11 @@ class Writer:
         digest = hashlib.sha256(repr((wanted.params, wanted.metrics)).encode()).hexdigest()[:16]
         is_whole = run and run.data.tags.get(_DIGEST) == digest
         keys = {key for key, _, _ in wanted.metrics}
-        stale = [key for key in run.data.metrics if key in keys or "_vs_" in key] if run and not is_whole else []
+        stale = (
+            [key for key in run.data.metrics if key in keys or "_vs_" in key or CUT in key]
+            if run and not is_whole
+            else []
+        )
         run = self._cleared(run, wanted, tags, stale)
         self._fill(run, wanted.params, [] if is_whole else wanted.metrics, tags | wanted.tags | {_DIGEST: digest})
         if wanted.status is None and run.info.status != RUNNING:
@@ -186,21 +240,22 @@ class Writer:
 
     def _cleared(self, run: Run, wanted: Logged, tags: dict[str, str], metrics: list[str]) -> Run:
         """The run, rightly named, without these metrics or any parameter of another value. For None, a new one."""
+        our_name = printable(f"{self._title}: {wanted.key}", 240) if wanted.key else self._title
         if run is None:
             tags = {"mlflow.user": _user(), "mlflow.source.name": "hjdist", CURVE: wanted.key, **tags}
-            return self._create(tags | {_NAME: wanted.name}, wanted.name, round(self._started * 1000))
+            return self._create(tags | {_NAME: our_name}, our_name, round(self._started * 1000))
         had = run.data.tags
         given = had.get(_NAME) or had.get(CURVE) or printable(run.data.params.get("name", ""), 200)
-        name = wanted.name if run.info.run_name == given else run.info.run_name
+        name = our_name if run.info.run_name == given else run.info.run_name
         params = [key for key, value in wanted.params.items() if run.data.params.get(key, value) != value]
         if (params or metrics) and not self._store.database:
-            inherited = {key: value for key, value in had.items() if key not in (_DIGEST, "mlflow.runName")}
-            successor = self._create(inherited | tags | {_NAME: wanted.name}, name, run.info.start_time)
-            self._client.delete_run(run.info.run_id)
+            inherited = {key: value for key, value in had.items() if key not in (_DIGEST, _RUN_NAME)}
+            successor = self._create(inherited | tags | {_NAME: our_name}, name, run.info.start_time)
+            self._discard(run)
             return successor
         if name != run.info.run_name:
             self._client.update_run(run.info.run_id, name=name)
-        self._fill(run, {}, [], {_NAME: wanted.name})
+        self._fill(run, {}, [], {_NAME: our_name})
         if self._store.database and (params or metrics):
             erase(self._store.database, run.info.run_id, params, metrics, [_DIGEST])
             return self._client.get_run(run.info.run_id)
