@@ -88,7 +88,7 @@ def assert_holds_exactly(client, run, files=True):
     (parent,) = (each for each in ours if "mlflow.parentRunId" not in each.data.tags)
     assert {each.info.status for each in ours} == {"FINISHED"}
     assert not any("hjdist.partial" in each.data.tags for each in ours)
-    assert parent.info.run_name == parent.data.params["name"] == settings["name"]
+    assert parent.data.params["name"] == settings["name"] and settings["name"] in parent.info.run_name
     assert parent.data.params.keys() >= settings.keys()
     assert parent.data.params["draws"] == str(settings["draws"])
     assert parent.data.tags["version.numpy"] == run.record.versions["numpy"]

@@ -16,6 +16,8 @@ from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 import psutil
 import pytest
 from mlflow import MlflowClient
+from mlflow.exceptions import MlflowException
+from mlflow.server.auth.client import AuthServiceClient
 from support import hjdist_command, local_run, opened, stored_trials, wait_until
 from tracked import assert_holds_exactly, children_of, log_here, logged, parent_in, sweeping, track
 
@@ -26,12 +28,12 @@ from hjdist._sweep.tracking.process import Patience
 
 
 @contextmanager
-def mlflow_server(folder, port):
+def mlflow_server(folder, port, *options, **variables):
     words = f"server --host 127.0.0.1 --port {port} --workers 1 --backend-store-uri sqlite:///server.db"
     server = subprocess.Popen(
-        [sys.executable, "-m", "mlflow", *words.split(), "--uvicorn-opts", "--lifespan off"],
+        [sys.executable, "-m", "mlflow", *words.split(), "--uvicorn-opts", "--lifespan off", *options],
         cwd=folder,
-        env=os.environ | {"MLFLOW_SERVER_ENABLE_JOB_EXECUTION": "false"},
+        env=os.environ | {"MLFLOW_SERVER_ENABLE_JOB_EXECUTION": "false"} | variables,
         start_new_session=True,
     )
     try:
@@ -135,6 +137,39 @@ def test_on_a_server_an_extended_run_inherits_notes_tags_and_names(port, small):
     assert successor.data.tags["mlflow.note.content"] == "for the journal"
     assert successor.info.start_time == parent.info.start_time
     assert [run.info.run_name for run in children_of(client, successor)] == ["mine"]
+
+
+def test_a_user_who_may_only_edit_extends_and_redoes_a_run(tmp_path, small, monkeypatch):
+    port, password = free_port(), "made up for this test"
+    uri = f"http://127.0.0.1:{port}"
+    secrets = {"MLFLOW_AUTH_ADMIN_PASSWORD": password, "MLFLOW_FLASK_SERVER_SECRET_KEY": password}
+    with mlflow_server(tmp_path, port, "--app-name", "basic-auth", **secrets):
+        monkeypatch.setenv("MLFLOW_TRACKING_USERNAME", "admin")
+        monkeypatch.setenv("MLFLOW_TRACKING_PASSWORD", password)
+        client, accounts = MlflowClient(uri), AuthServiceClient(uri)
+        experiment = client.create_experiment("hjdist")
+        accounts.create_user("editor", password)
+        accounts.grant_user_permission("editor", "experiment", experiment, "EDIT")
+        monkeypatch.setenv("MLFLOW_TRACKING_USERNAME", "editor")
+
+        log_here(small, uri)
+        first = parent_in(client, small.folder).info
+        client.set_tag(first.run_id, "mlflow.note.content", "for the journal")
+        with pytest.raises(MlflowException, match="Permission denied"):
+            client.delete_run(first.run_id)
+        for changes in ({"schemes": ["optimal", "isotropic"]}, {"seed": 1}):
+            run = opened(local_run(small.folder, draws=7, sweep={"ps_dbm": [0, 10]}, **changes))
+            log_here(run, uri)
+            assert_holds_exactly(client, run, files=False)
+        assert "logged to" in track(run, uri)
+        assert_holds_exactly(client, run)
+
+        last = parent_in(client, small.folder)
+        assert (last.info.run_name, last.data.tags["mlflow.note.content"]) == (first.run_name, "for the journal")
+        rows = [each for each in logged(client) if "mlflow.parentRunId" not in each.data.tags]
+        (holder,) = (each for each in rows if each.info.run_id != last.info.run_id)
+        aside = children_of(client, holder)
+        assert len(aside) == 5 and all(each.info.run_name.endswith("(superseded)") for each in aside)
 
 
 def test_busy_answers_are_retried_as_often_as_the_user_says(port, small, monkeypatch):

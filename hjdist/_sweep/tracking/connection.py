@@ -184,10 +184,7 @@ def open_experiment(client: Client, store: TrackingStore, experiment: str, say: 
         found = client.get_experiment_by_name(experiment)
     if found.lifecycle_stage != "active":
         raise Unusable(f"its experiment '{found.name}' is deleted; restore it, or name another in {EXPERIMENT_NAME}")
-    if os.environ.get(EXPERIMENT_NAME) == found.name and os.environ.get(EXPERIMENT_ID, "") not in (
-        "",
-        found.experiment_id,
-    ):
+    if os.environ.get(EXPERIMENT_ID, "") not in ("", found.experiment_id):
         say(f"MLflow: {EXPERIMENT_ID} has no effect, since {EXPERIMENT_NAME} names another experiment.")
     return str(found.experiment_id)
 

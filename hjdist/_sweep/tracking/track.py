@@ -94,9 +94,8 @@ class Tracker:
                 write_note(self._folder, note)
                 self._end(store, Ending(note.status, note.error, time=time.time(), note=note.started), _AFTER_A_STOP_S)
         except Exception as problem:
-            self._notify(
-                f"MLflow: could not end the run in {store}: {in_one_line(problem, store)}. The next command will."
-            )
+            cause = in_one_line(problem, store)
+            self._notify(f"MLflow: could not end the run in {store}: {cause}. The next command tries again.")
         finally:
             if self._process:
                 self._process.kill()

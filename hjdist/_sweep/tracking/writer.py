@@ -199,12 +199,8 @@ class Writer:
             self._client.set_terminated(holder.info.run_id, FINISHED)
         if run.info.status == RUNNING:
             self._client.set_terminated(run.info.run_id, KILLED)
-        tags = {
-            RUN_ID: _SUPERSEDED,
-            PARENT: holder.info.run_id,
-            _RUN_NAME: f"{run.info.run_name[:230]} ({_SUPERSEDED})",
-        }
-        self._fill(run, {}, [], tags)
+        name = f"{run.info.run_name[:230]} ({_SUPERSEDED})"
+        self._fill(run, {}, [], {RUN_ID: _SUPERSEDED, PARENT: holder.info.run_id, _RUN_NAME: name})
 
     def _write_parent(self, wanted: Logged, tags: dict[str, str], *, has_curves: bool) -> None:
         found = self._parent
@@ -226,11 +222,8 @@ class Writer:
         digest = hashlib.sha256(repr((wanted.params, wanted.metrics)).encode()).hexdigest()[:16]
         is_whole = run and run.data.tags.get(_DIGEST) == digest
         keys = {key for key, _, _ in wanted.metrics}
-        stale = (
-            [key for key in run.data.metrics if key in keys or "_vs_" in key or CUT in key]
-            if run and not is_whole
-            else []
-        )
+        had = run.data.metrics if run and not is_whole else ()
+        stale = [key for key in had if key in keys or "_vs_" in key or CUT in key]
         run = self._cleared(run, wanted, tags, stale)
         self._fill(run, wanted.params, [] if is_whole else wanted.metrics, tags | wanted.tags | {_DIGEST: digest})
         if wanted.status is None and run.info.status != RUNNING:

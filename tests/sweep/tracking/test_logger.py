@@ -11,13 +11,13 @@ import pytest
 from hostile import flaky_scheme, hostile_run
 from mlflow import MlflowClient
 from support import local_run, opened
-from tracked import assert_holds_exactly, children_of, log_here, logged, logger_here, parent_in, part_done
+from tracked import assert_holds_exactly, children_of, log_here, logged, logger_here, parent_in, part_done, track
 
 from hjdist._experiments.choice import open_results
 from hjdist._sweep.tracking import logger as logging
 from hjdist._sweep.tracking.connection import open_store
 from hjdist._sweep.tracking.logger import Ending, Pace
-from hjdist._sweep.tracking.uri import sqlite_store
+from hjdist._sweep.tracking.uri import chosen_experiment, find_store, sqlite_store
 
 SWEEP = {"sweep": {"ps_dbm": [0, 10]}}
 
@@ -79,7 +79,7 @@ def test_extending_keeps_the_runs_and_all_that_users_added(uri, tmp_path):
     log_here(grown := opened(local_run(run.folder, name="new", draws=8, sweep={"ps_dbm": [0, 5, 10]})), uri)
     assert_holds_exactly(client, grown, files=False)
     kept = {each.info.run_id: each for each in logged(client)}
-    assert {key: each.info.run_name for key, each in kept.items()} == {ids[None]: "new", ids["optimal"]: "mine"}
+    assert {key: each.info.run_name for key, each in kept.items()} == {ids[None]: "run (new)", ids["optimal"]: "mine"}
     for each in kept.values():
         assert (each.data.tags["mlflow.note.content"], each.data.metrics["stars"]) == ("for the journal", 5)
     assert math.isnan(kept[ids[None]].data.metrics["rate_isotropic"])
@@ -138,6 +138,53 @@ def test_metrics_that_only_the_first_trials_tell_are_logged(uri, tmp_path, monke
     parent = parent_in(client, folder)
     assert (parent.data.metrics["level_a"], parent.data.metrics["cost_a"]) == (2, 2)
     assert curve(client, children_of(client, parent)[0], "level_vs_gain") == [(1, 1), (3, 3)]
+
+
+def test_keys_that_are_too_long_stay_apart_and_are_replaced_like_others(uri, tmp_path):
+    axis, twin = "x" * 130 + "a" + "x" * 130, "x" * 130 + "b" + "x" * 130
+    returned = f"{{'level': {axis} + rng.random()}}"
+    (tmp_path / "own.py").write_text(f"def trial(scheme, rng, *, {axis}=1.0, {twin}=77):\n    return {returned}")
+    for draws in (3, 5):
+        run = opened(local_run(tmp_path / "run", model="own.py:trial", draws=draws, sweep={axis: [1, 3]}))
+        log_here(run, uri)
+    parent = parent_in(client := MlflowClient(uri), run.folder)
+    (child,) = children_of(client, parent)
+    means = run.table("curves").to_pandas().query("quantity == 'level'")["mean"]
+    assert curve(client, child, parent.data.tags["hjdist.main_metric"]) == list(zip([1, 3], means, strict=True))
+    assert {"1, 3", "77"} <= set(parent.data.params.values())
+
+
+def test_parents_of_one_campaign_have_names_of_their_own_and_keep_them(uri, tmp_path):
+    folders = [tmp_path / "a/it's 100%", tmp_path / "b/it's 100%", tmp_path / "b/other", tmp_path / "b/study"]
+    for draws in (3, 4):
+        runs = [opened(local_run(folder, name="study", draws=draws)) for folder in folders]
+        for run in runs:
+            log_here(run, uri)
+        titles = ["it's 100% (study)", f"it's 100% (study) #{runs[1].record.run_id[:6]}", "other (study)", "study"]
+        names = [each.info.run_name for each in logged(MlflowClient(uri))]
+        assert sorted(names) == sorted([*titles, *(f"{title}: optimal" for title in titles)])
+
+
+def test_the_experiment_may_be_given_by_its_id(uri, tmp_path, monkeypatch):
+    run = opened(local_run(tmp_path / "run", draws=3))
+    client = open_store(find_store(uri, tmp_path))
+    monkeypatch.setenv("MLFLOW_EXPERIMENT_ID", number := client.create_experiment("lab"))
+    assert "logged to" in track(run, uri) and len(client.search_runs([number])) == 2
+    monkeypatch.setenv("MLFLOW_EXPERIMENT_ID", "77")
+    assert "no experiment with MLFLOW_EXPERIMENT_ID=77" in track(run, uri)
+    assert {each.name for each in client.search_experiments()} == {"Default", "lab"}
+
+
+def test_a_name_comes_before_an_id_and_that_is_said(uri, tmp_path, monkeypatch, capsys):
+    monkeypatch.setenv("MLFLOW_EXPERIMENT_ID", "0")
+    monkeypatch.setenv("MLFLOW_EXPERIMENT_NAME", "hjdist")
+    assert "logged to" in track(opened(local_run(tmp_path / "run", draws=3)), uri)
+    assert "MLFLOW_EXPERIMENT_ID has no effect" in capsys.readouterr().out and len(logged(MlflowClient(uri))) == 2
+
+
+@pytest.mark.parametrize("address", ["databricks", "databricks://profile"])
+def test_on_databricks_the_experiment_is_a_path(tmp_path, address):
+    assert chosen_experiment(find_store(address, tmp_path)) == "/Shared/hjdist"
 
 
 def test_a_task_waits_in_proportion_to_its_cost(monkeypatch):

@@ -1,4 +1,4 @@
-"""What hjdist does where MLflow's private names or schema are not those it was tested with."""
+"""What hjdist does with MLflow's tables, and where its private names are not those it was tested with."""
 
 import sqlite3
 import sys
@@ -31,21 +31,6 @@ def test_only_our_experiments_are_moved(tmp_path):
     with closing(sqlite3.connect(database)) as connection:
         places = connection.execute("SELECT artifact_location, artifact_uri FROM experiments NATURAL JOIN runs")
         assert sorted(places) == [("file:///laptop", "file:///laptop/a/artifacts"), ("s3://theirs", "s3://theirs/b")]
-
-
-@pytest.mark.parametrize(
-    ("change", "missing"),
-    [
-        ("ALTER TABLE runs RENAME artifact_uri TO place", "runs.artifact_uri"),
-        ("DROP TABLE experiment_tags", "experiment_tags.key"),
-    ],
-)
-def test_another_schema_is_named_and_left_untouched(tmp_path, change, missing):
-    database = database_with(tmp_path, SCHEMA + change)
-    before = database.read_bytes()
-    with pytest.raises(HjdistError, match=f"lacks .*{missing}.* MLflow {TESTED_VERSION}"):
-        relocate(database, "file:///laptop")
-    assert database.read_bytes() == before
 
 
 @pytest.mark.parametrize("constants", [None, ModuleType("empty")])

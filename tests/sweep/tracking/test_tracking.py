@@ -43,7 +43,7 @@ def test_a_run_is_logged_once_with_its_files_whatever_its_names(tmp_path, monkey
     client = MlflowClient(f"sqlite:///{run.folder.parent}/mlflow.db")
     assert_holds_exactly(client, run)
     names = {each.info.run_name for each in logged(client)}
-    assert {HOSTILE_NAME, f"odd run ({HOSTILE_NAME}): {HOSTILE_LABEL}"} <= names
+    assert {f"odd run ({HOSTILE_NAME})", f"odd run ({HOSTILE_NAME}): {HOSTILE_LABEL}"} <= names
 
     monkeypatch.setattr(sys, "executable", "/no/python")
     assert "logged to" in track(run)
