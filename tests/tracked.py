@@ -15,7 +15,8 @@ from hjdist._sweep.engine.plan import plan
 from hjdist._sweep.store.earlier_formats import continued
 from hjdist._sweep.store.shards import family
 from hjdist._sweep.store.store import Store
-from hjdist._sweep.tracking.logger import Ending, Job, Logger
+from hjdist._sweep.tracking.logger import Logger
+from hjdist._sweep.tracking.process import Ending, Job
 from hjdist._sweep.tracking.track import Tracker
 from hjdist._sweep.tracking.uri import find_store
 

@@ -26,6 +26,13 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def execute(args: argparse.Namespace) -> int:
+    from hjdist._sweep.tracking.process import head_start
+
+    with head_start("none" if args.dry_run or args.shard else args.tracking_uri):
+        return _run(args)
+
+
+def _run(args: argparse.Namespace) -> int:
     from hjdist._experiments.choice import load_campaign
 
     campaign = load_campaign(args.campaign, args.set)

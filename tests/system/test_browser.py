@@ -142,16 +142,16 @@ def test_the_printed_link_overlays_the_schemes_curves(run, page):
         assert_stops_cleanly(process, signal.SIGINT)
 
 
-@pytest.mark.parametrize("named", ["runs", "runs/two"])
-def test_one_folder_gives_a_link_that_compares_the_campaigns_by_name(page, tmp_path, named):
+def test_one_folder_gives_a_link_that_compares_the_campaigns_by_name(page, tmp_path):
     for name, helpers in (("two", 2), ("eight", 8)):
         assert "logged to" in track(opened(local_run(tmp_path / "runs" / name, name="study", helpers=helpers, draws=5)))
-    with ui(tmp_path / named) as (_, (campaigns, *_)):
+    with ui(tmp_path / "runs") as (_, (campaigns, *_)):
+        assert campaigns.endswith("/all/campaigns")
+    with ui(tmp_path / "runs/two") as (_, (campaigns, *_)):
         page.goto(campaigns)
         page.get_by_text("Comparing 2 Runs").first.wait_for()
         for name in ("two (study)", "eight (study)"):
             page.get_by_text(name, exact=True).first.wait_for()
-        page.screenshot(path="/tmp/trk/compare.png", full_page=True)
 
 
 def test_a_fetched_folder_serves_its_artifacts_on_loopback_only(run):

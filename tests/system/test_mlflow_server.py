@@ -26,6 +26,15 @@ from hjdist._sweep.tracking import track as tracking
 from hjdist._sweep.tracking.notes import OPEN_NOTE
 from hjdist._sweep.tracking.process import Patience
 
+# Without the cache, every request would wait for a password's hash.
+ACCOUNTS = """[mlflow]
+default_permission = READ
+database_uri = sqlite:///accounts.db
+admin_username = admin
+admin_password = {}
+auth_cache_ttl_seconds = 600
+"""
+
 
 @contextmanager
 def mlflow_server(folder, port, *options, **variables):
@@ -142,8 +151,9 @@ def test_on_a_server_an_extended_run_inherits_notes_tags_and_names(port, small):
 def test_a_user_who_may_only_edit_extends_and_redoes_a_run(tmp_path, small, monkeypatch):
     port, password = free_port(), "made up for this test"
     uri = f"http://127.0.0.1:{port}"
-    secrets = {"MLFLOW_AUTH_ADMIN_PASSWORD": password, "MLFLOW_FLASK_SERVER_SECRET_KEY": password}
-    with mlflow_server(tmp_path, port, "--app-name", "basic-auth", **secrets):
+    (tmp_path / "auth.ini").write_text(ACCOUNTS.format(password))
+    variables = {"MLFLOW_AUTH_CONFIG_PATH": "auth.ini", "MLFLOW_FLASK_SERVER_SECRET_KEY": password}
+    with mlflow_server(tmp_path, port, "--app-name", "basic-auth", **variables):
         monkeypatch.setenv("MLFLOW_TRACKING_USERNAME", "admin")
         monkeypatch.setenv("MLFLOW_TRACKING_PASSWORD", password)
         client, accounts = MlflowClient(uri), AuthServiceClient(uri)

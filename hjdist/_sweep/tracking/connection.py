@@ -23,7 +23,6 @@ from hjdist._sweep.tracking.mlflow_internals import (
 from hjdist._sweep.tracking.uri import BY_ID, EXPERIMENT_ID, EXPERIMENT_NAME, TrackingStore, artifact_location
 
 ARTIFACT_ROOT = "MLFLOW_DEFAULT_ARTIFACT_ROOT"
-RETRIES = "MLFLOW_HTTP_REQUEST_MAX_RETRIES"
 SERVED_ARTIFACTS = "mlflow-artifacts:"  # kept by whichever server is put before the database
 _DRIVERS = {"psycopg": "psycopg[binary]", "psycopg2": "psycopg2-binary", "MySQLdb": "mysqlclient"}
 _NOT_RETRIED = ("create_experiment", "create_run", "delete_tag")  # by MLflow, since they may have taken effect
@@ -138,15 +137,15 @@ def _create(database: Path) -> None:
     cache = Path(os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache"))  # noqa: PTH111
     blank = cache / "hjdist" / f"blank-mlflow-{metadata.version('mlflow')}.db"
     with _draft_of(database) as draft:
-        try:
+        with suppress(HjdistError):
             copy_file(blank, draft)
             make_blank(draft)  # which refuses a damaged copy
-        except HjdistError:
-            draft.unlink(missing_ok=True)
-            Client(relative_uri(draft), lambda _: None).search_experiments()
-            make_blank(draft)
-            with suppress(HjdistError):
-                copy_file(draft, blank)
+            return
+        draft.unlink(missing_ok=True)
+        Client(relative_uri(draft), lambda _: None).search_experiments()
+        make_blank(draft)
+        with suppress(HjdistError):
+            copy_file(draft, blank)
 
 
 def _upgrade(database: Path, backup: Path) -> None:

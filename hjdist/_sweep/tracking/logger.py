@@ -17,7 +17,7 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from importlib import import_module
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 from hjdist._base.errors import HjdistError
 from hjdist._base.locks import turn_at
@@ -29,7 +29,6 @@ from hjdist._sweep.results.run import Results, current_campaign
 from hjdist._sweep.store.part_format import part_files
 from hjdist._sweep.store.record import RECORD_FILE, Record, read_record
 from hjdist._sweep.tracking.connection import (
-    RETRIES,
     MayHaveActed,
     Unusable,
     cause_of,
@@ -39,6 +38,7 @@ from hjdist._sweep.tracking.connection import (
 )
 from hjdist._sweep.tracking.contents import FAILED, KILLED, RUNNING, Logged, logged_runs, parent_of, progress_metrics
 from hjdist._sweep.tracking.notes import LOGGED_NOTE, drop_note, note_as_logged, read_note
+from hjdist._sweep.tracking.process import RETRIES, Ending, Job
 from hjdist._sweep.tracking.uri import TrackingStore
 from hjdist._sweep.tracking.writer import Writer
 
@@ -49,24 +49,6 @@ _CURVES_SHARE, _PROGRESS_SHARE = 0.01, 0.0025  # of the machine, counted up to `
 _MOST_CORES = 8
 _SERIES_S, _TRIAL_S = 4e-3, 1e-6  # what a summary costs, until one has been timed
 _LAST_CURVES_S = 3.0  # the most that a stopped sweep waits for its last curves
-
-
-class Job(NamedTuple):
-    uri: str
-    database: str | None
-    experiment: str
-    folder: str
-    find: str  # a FindExperiment, as module:name
-    started: float  # in seconds since 1970
-    is_live: bool  # whether a sweep is to be followed until its `Ending` comes
-
-
-class Ending(NamedTuple):
-    status: str | None = None  # unset, the folder tells
-    error: str = ""
-    files: tuple[str, ...] = ()  # the figures and the report
-    time: float | None = None  # unset, it is when the folder was last written to
-    note: float | None = None  # where set, nothing is done unless the folder's open note is that of this start
 
 
 class Pace:
@@ -244,10 +226,10 @@ def main() -> None:
             os.write(1, json.dumps(news).encode() + b"\n")
 
     sys.stdout = sys.stderr  # MLflow prints links
-    job = Job(**json.loads(sys.stdin.readline()))
     try:
+        import_module("mlflow")  # which takes seconds, and so waits neither for the job nor for a turn at the store
+        job = Job(**json.loads(sys.stdin.readline()))
         logger = Logger(job, report)
-        import_module("mlflow")  # which takes seconds, and so must not wait for a turn at the store
         ending = _follow(logger, job) if job.is_live else _read_ending(job)
         try:
             report(done=True, has_place=_end_with_retries(logger, ending))

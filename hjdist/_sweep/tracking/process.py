@@ -8,18 +8,17 @@ import subprocess
 import sys
 import threading
 import time
-from collections.abc import Callable
-from contextlib import suppress
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any, NamedTuple
 
 from hjdist._base.errors import HjdistError
 from hjdist._sweep.cluster.environment import ONE_THREAD
-from hjdist._sweep.tracking.connection import RETRIES
-from hjdist._sweep.tracking.logger import Ending, Job
-from hjdist._sweep.tracking.uri import QUIET
+from hjdist._sweep.tracking.uri import QUIET, find_store
 
 _LOCAL_SILENCE_S = 180  # importing MLflow, waiting for a turn, or making a database, on a slow disk
+RETRIES = "MLFLOW_HTTP_REQUEST_MAX_RETRIES"
 _TIMEOUT, _BACKOFF = "MLFLOW_HTTP_REQUEST_TIMEOUT", "MLFLOW_HTTP_REQUEST_BACKOFF_FACTOR"
 _LONGEST_BACKOFF_S = 120  # urllib3's
 # A scheduler signals every process of a job, and the logger must live to tell of that. Imports make little garbage.
@@ -37,6 +36,24 @@ main()
 """
 
 
+class Job(NamedTuple):
+    uri: str
+    database: str | None
+    experiment: str
+    folder: str
+    find: str  # a FindExperiment, as module:name
+    started: float  # in seconds since 1970
+    is_live: bool  # whether a sweep is to be followed until its `Ending` comes
+
+
+class Ending(NamedTuple):
+    status: str | None = None  # unset, the folder tells
+    error: str = ""
+    files: tuple[str, ...] = ()  # the figures and the report
+    time: float | None = None  # unset, it is when the folder was last written to
+    note: float | None = None  # where set, nothing is done unless the folder's open note is that of this start
+
+
 class Patience(NamedTuple):
     """With a server. MLflow's own variables, where the user has set them, come first."""
 
@@ -48,22 +65,51 @@ class Patience(NamedTuple):
 AFTER_A_SWEEP, ASKED_FOR, IN_PASSING = Patience(3, 7, 60), Patience(5, 30, math.inf), Patience(1, 5, 60)
 
 
+_waiting: list[subprocess.Popen[bytes]] = []  # a process that `head_start` began, and that has no job yet
+
+
+@contextmanager
+def head_start(uri: str | None) -> Iterator[None]:
+    """Let a logger import MLflow while a command is still loading its campaign, since a short sweep waits for that.
+
+    It serves only an SQLite file. Other stores may need variables that the user's code has yet to set.
+    """
+    with suppress(HjdistError, OSError):  # it is said when the sweep starts
+        store = find_store(uri, Path())
+        if store and store.database:
+            _waiting.append(_start(_environment(AFTER_A_SWEEP)))
+    try:
+        yield
+    finally:
+        while _waiting:
+            with _waiting.pop() as process:
+                process.kill()
+
+
+def _environment(patience: Patience) -> dict[str, str]:
+    defaults = {RETRIES: str(patience.retries), _TIMEOUT: str(patience.timeout_s), _BACKOFF: "1"}
+    return defaults | dict(os.environ) | QUIET | ONE_THREAD
+
+
+def _start(environment: dict[str, str]) -> subprocess.Popen[bytes]:
+    return subprocess.Popen(
+        [sys.executable, "-P", "-c", _START, Path(__file__).parents[3]],
+        stdin=subprocess.PIPE,  # unlike an argument, it is hidden from other users
+        stdout=subprocess.PIPE,
+        stderr=subprocess.DEVNULL,
+        env=environment,
+    )
+
+
 class LoggerProcess:
     def __init__(self, job: Job, patience: Patience, say: Callable[[str], None] = print) -> None:
-        defaults = {RETRIES: str(patience.retries), _TIMEOUT: str(patience.timeout_s), _BACKOFF: "1"}
-        environment = defaults | dict(os.environ) | QUIET | ONE_THREAD
+        environment = _environment(patience)
         self._silence_s, self._total_s = float(_LOCAL_SILENCE_S), math.inf
         if not job.database:
             self._silence_s, self._total_s = _server_limits(environment, patience)
         self._news: queue.SimpleQueue[dict[str, Any]] = queue.SimpleQueue()
         self._is_calling = self._is_awaited = False
-        self._process = subprocess.Popen(
-            [sys.executable, "-P", "-c", _START, Path(__file__).parents[3]],
-            stdin=subprocess.PIPE,  # unlike an argument, it is hidden from other users
-            stdout=subprocess.PIPE,
-            stderr=subprocess.DEVNULL,
-            env=environment,
-        )
+        self._process = _waiting.pop() if _waiting and job.database else _start(environment)
         self._send(job)
         threading.Thread(target=self._listen, args=[say], daemon=True).start()
 

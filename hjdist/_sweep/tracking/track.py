@@ -16,9 +16,8 @@ from hjdist._sweep.results.run import Results
 from hjdist._sweep.store.record import read_record
 from hjdist._sweep.tracking.connection import ARTIFACT_ROOT, in_one_line
 from hjdist._sweep.tracking.contents import FAILED
-from hjdist._sweep.tracking.logger import Ending, Job
 from hjdist._sweep.tracking.notes import OPEN_NOTE, OpenNote, is_noted_as_logged, read_note, write_note
-from hjdist._sweep.tracking.process import AFTER_A_SWEEP, ASKED_FOR, IN_PASSING, LoggerProcess
+from hjdist._sweep.tracking.process import AFTER_A_SWEEP, ASKED_FOR, IN_PASSING, Ending, Job, LoggerProcess
 from hjdist._sweep.tracking.uri import DATABASE, TrackingStore, chosen_experiment, find_store, runs_folder, sqlite_store
 
 _AFTER_A_STOP_S = 20  # within the half minute that Slurm leaves between its two signals

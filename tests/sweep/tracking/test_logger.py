@@ -16,7 +16,8 @@ from tracked import assert_holds_exactly, children_of, log_here, logged, logger_
 from hjdist._experiments.choice import open_results
 from hjdist._sweep.tracking import logger as logging
 from hjdist._sweep.tracking.connection import open_store
-from hjdist._sweep.tracking.logger import Ending, Pace
+from hjdist._sweep.tracking.logger import Pace
+from hjdist._sweep.tracking.process import Ending
 from hjdist._sweep.tracking.uri import chosen_experiment, find_store, sqlite_store
 
 SWEEP = {"sweep": {"ps_dbm": [0, 10]}}

@@ -6,11 +6,12 @@ import sys
 import time
 from concurrent.futures import ThreadPoolExecutor
 
+import psutil
 import pytest
 from hostile import HOSTILE_LABEL, HOSTILE_NAME, hostile_run
 from matplotlib.figure import Figure
 from mlflow import MlflowClient
-from support import local_run, opened
+from support import local_run, opened, wait_until
 from tracked import assert_holds_exactly, children_of, logged, logger_here, parent_in, part_done, track
 
 from hjdist._base.errors import HjdistError, Stopped
@@ -24,6 +25,7 @@ from hjdist._sweep.tracking import track as tracking
 from hjdist._sweep.tracking.connection import can_take_artifacts
 from hjdist._sweep.tracking.contents import logged_runs, main_metric
 from hjdist._sweep.tracking.notes import OPEN_NOTE, OpenNote, write_note
+from hjdist._sweep.tracking.process import head_start
 from hjdist._sweep.tracking.track import Tracker, check_tracking_uri
 from hjdist._sweep.tracking.uri import find_store
 
@@ -51,6 +53,17 @@ def test_a_run_is_logged_once_with_its_files_whatever_its_names(tmp_path, monkey
     # Once the file has changed, the note no longer vouches for it.
     client.set_tag(parent_in(client, run.folder).info.run_id, "mine", "yes")
     assert "could not log" in track(run)
+
+
+def test_a_logger_that_was_started_early_takes_the_job_or_is_ended(small, tmp_path):
+    def loggers():
+        return [child for child in psutil.Process().children() if "tracking.logger" in str(child.cmdline())]
+
+    with head_start(None):
+        wait_until(loggers, "it has started")
+    assert not loggers()
+    with head_start(uri := f"sqlite:///{tmp_path}/early.db"):
+        assert "logged to" in track(small, uri) and not loggers()
 
 
 def test_track_reports_what_it_cannot_do(small, tmp_path):
