@@ -90,7 +90,7 @@ class Logger:
         """Log what is due."""
         record = read_record(self._folder)
         if record.summary is not None:
-            self._log_finished(record)  # while Ray stops, and the figures are drawn
+            self._log_finished(record)  # while the workers stop, and the figures are drawn
         elif not self._has_begun or self._progress.is_due():
             counted = self._count(record)
             with self._turn() as writer, self._progress.timed():

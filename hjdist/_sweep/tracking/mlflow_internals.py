@@ -100,7 +100,7 @@ def web_app(uri: str, artifacts: str) -> Any:
     `mlflow server` takes neither an open socket nor a route of ours, and its worker outlives a parent that is killed.
     """
     settings = {"BACKEND_STORE_URI": uri, "REGISTRY_STORE_URI": uri, "ARTIFACT_ROOT": artifacts}
-    os.environ.update({_find(f"mlflow.server.constants:{name}_ENV_VAR"): value for name, value in settings.items()})
+    os.environ.update({_find(f"mlflow.server:{name}_ENV_VAR"): value for name, value in settings.items()})
     open_stores = _find("mlflow.server.handlers:initialize_backend_stores")
     try:
         open_stores(uri, uri, artifacts)

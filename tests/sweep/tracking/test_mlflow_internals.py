@@ -33,8 +33,8 @@ def test_only_our_experiments_are_moved(tmp_path):
         assert sorted(places) == [("file:///laptop", "file:///laptop/a/artifacts"), ("s3://theirs", "s3://theirs/b")]
 
 
-@pytest.mark.parametrize("constants", [None, ModuleType("empty")])
-def test_a_missing_module_or_name_gives_the_tested_version(monkeypatch, constants):
-    monkeypatch.setitem(sys.modules, "mlflow.server.constants", constants)
+@pytest.mark.parametrize("server", [None, ModuleType("empty")])
+def test_a_missing_module_or_name_gives_the_tested_version(monkeypatch, server):
+    monkeypatch.setitem(sys.modules, "mlflow.server", server)
     with pytest.raises(HjdistError, match=f"BACKEND_STORE_URI_ENV_VAR.*'mlflow=={TESTED_VERSION}"):
         web_app("sqlite:///mlflow.db", "file:///artifacts")
