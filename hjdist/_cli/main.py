@@ -12,7 +12,7 @@ from contextlib import contextmanager
 from typing import Any
 
 from hjdist._base.errors import HjdistError, HjdistWarning, Stopped, TryLater
-from hjdist._sweep.tracking.receipts import left_open
+from hjdist._sweep.tracking.notes import left_open
 from hjdist._version import __version__
 
 # Each command's module and summary. The module has NAME_arguments(parser), and NAME_command(args) gives the exit code.
@@ -30,8 +30,8 @@ COMMANDS = {
     "report": ("reporting", "redraw a run's figures and report without solving"),
     "compare": ("reporting", "paired differences between schemes or runs"),
     "export": ("reporting", "write a run's curves as CSV or .mat"),
-    "sync": ("sync", "log a run to MLflow"),
-    "ui": ("ui", "open the MLflow comparison"),
+    "sync": ("tracking", "log a run to MLflow"),
+    "ui": ("tracking", "open the MLflow comparison"),
     "submit": ("clusters", "run a campaign on a Ray cluster, and fetch its results"),
     "slurm": ("clusters", "write, and submit, a Slurm batch script"),
     "merge": ("running", "join the shards of a run"),

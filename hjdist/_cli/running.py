@@ -69,6 +69,13 @@ def run_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run_command(args: argparse.Namespace) -> int:
+    from hjdist._sweep.tracking.process import head_start
+
+    with head_start("none" if args.dry_run or args.shard else args.tracking_uri):
+        return _run(args)
+
+
+def _run(args: argparse.Namespace) -> int:
     from hjdist._experiments.choice import load_campaign
 
     campaign = load_campaign(args.campaign, args.set)

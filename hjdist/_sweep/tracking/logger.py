@@ -5,7 +5,6 @@ the sweep was killed.
 """
 
 import dataclasses
-import gc
 import json
 import math
 import os
@@ -16,21 +15,30 @@ import threading
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
+from importlib import import_module
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 from hjdist._base.errors import HjdistError
 from hjdist._base.locks import turn_at
+from hjdist._sweep.report.text import printable
 from hjdist._sweep.report.view import View
 from hjdist._sweep.results.aggregate import SUMMARIES
 from hjdist._sweep.results.inspection import take_stock
 from hjdist._sweep.results.run import Results, current_campaign
 from hjdist._sweep.store.part_format import part_files
 from hjdist._sweep.store.record import RECORD_FILE, Record, read_record
-from hjdist._sweep.tracking.connection import RETRIES, MayHaveActed, cause_of, open_store
-from hjdist._sweep.tracking.family import FAILED, KILLED, RUNNING, Logged, family, parent_of, progress_metrics
-from hjdist._sweep.tracking.mlflow_internals import import_lightly
-from hjdist._sweep.tracking.receipts import RECEIPTS, drop_note, note_receipt, read_note
+from hjdist._sweep.tracking.connection import (
+    MayHaveActed,
+    Unusable,
+    cause_of,
+    in_one_line,
+    open_experiment,
+    open_store,
+)
+from hjdist._sweep.tracking.contents import FAILED, KILLED, RUNNING, Logged, logged_runs, parent_of, progress_metrics
+from hjdist._sweep.tracking.notes import LOGGED_NOTE, drop_note, note_as_logged, read_note
+from hjdist._sweep.tracking.process import RETRIES, Ending, Job
 from hjdist._sweep.tracking.uri import TrackingStore
 from hjdist._sweep.tracking.writer import Writer
 
@@ -41,24 +49,6 @@ _CURVES_SHARE, _PROGRESS_SHARE = 0.01, 0.0025  # of the machine, counted up to `
 _MOST_CORES = 8
 _SERIES_S, _TRIAL_S = 4e-3, 1e-6  # what a summary costs, until one has been timed
 _LAST_CURVES_S = 3.0  # the most that a stopped sweep waits for its last curves
-
-
-class Job(NamedTuple):
-    uri: str
-    database: str | None
-    experiment: str
-    folder: str
-    find: str  # a FindExperiment, as module:name
-    started: float  # in seconds since 1970
-    is_live: bool  # whether a sweep is to be followed until its `Ending` comes
-
-
-class Ending(NamedTuple):
-    status: str | None = None  # unset, the folder tells
-    error: str = ""
-    files: tuple[str, ...] = ()  # the figures and the report
-    time: float | None = None  # unset, it is when the folder was last written to
-    note: float | None = None  # where set, nothing is done unless the folder's open note is that of this start
 
 
 class Pace:
@@ -100,7 +90,7 @@ class Logger:
         """Log what is due."""
         record = read_record(self._folder)
         if record.summary is not None:
-            self._log_finished(record)  # while Ray stops, and the figures are drawn
+            self._log_finished(record)  # while the workers stop, and the figures are drawn
         elif not self._has_begun or self._progress.is_due():
             counted = self._count(record)
             with self._turn() as writer, self._progress.timed():
@@ -136,13 +126,16 @@ class Logger:
                 drop_note(self._folder)
             if ending.files:
                 with suppress(HjdistError):  # a read-only run is logged all the same
-                    note_receipt(self._folder, self._store, self._job.experiment, record.summary)
+                    note_as_logged(self._folder, self._store, self._job.experiment, record.summary)
         return has_place
+
+    def warn(self, error: Exception, outlook: str) -> None:
+        self._say(f"MLflow: cannot log to {self._store}: {in_one_line(cause_of(error), self._store)}. {outlook}")
 
     def _log_finished(self, record: Record) -> str | None:
         """Log the final curves once, and return the status that they call for."""
         if not self._finished or self._finished[0] != record.summary:
-            parent, *children = family(View(Results(self._folder, self._find)))
+            parent, *children = logged_runs(View(Results(self._folder, self._find)))
             with self._turn() as writer:
                 writer.write(record, parent, children, "")
             self._finished, self._drawn = (str(record.summary), parent.status), 0
@@ -168,6 +161,8 @@ class Logger:
 
     def _has_grown(self) -> bool:
         """Enough to be worth new curves. Outside SQLite each leaves deleted runs behind, so there are few."""
+        if self._writer and not self._writer.may_delete:
+            return False
         steps = (self._drawn / 4, self._wanted / 20) if self._store.database else (self._drawn, self._wanted / 10)
         return self._stored - self._drawn > min(steps)
 
@@ -182,7 +177,7 @@ class Logger:
                 for label, names in run.outline.by_scheme.items()
             }
             run.outline = dataclasses.replace(run.outline, by_scheme=by_scheme)
-            curves = family(View(run)) if run.partial else None
+            curves = logged_runs(View(run)) if run.partial else None
         except HjdistError:
             return None
         finally:
@@ -194,15 +189,19 @@ class Logger:
     def _turn(self) -> Iterator[Writer]:
         store, job, drawn = self._store, self._job, self._drawn
         self._drawn = 0  # unless the turn ends well
-        with turn_at(store.database or self._folder / RECEIPTS):
+        with turn_at(store.database or self._folder / LOGGED_NOTE):
             if not store.database:
-                note_receipt(self._folder, store, job.experiment, None)
+                note_as_logged(self._folder, store, job.experiment, None)
             if self._writer is None:
-                client = open_store(store, lambda calling: self._report(calling=calling))
+                client = open_store(store, self._say, lambda calling: self._report(calling=calling))
+                experiment_id = open_experiment(client, store, job.experiment, self._say)
                 started = min([job.started, *self._part_times()])
-                self._writer = Writer(client, store, job.experiment, self._folder, started)
+                self._writer = Writer(client, store, experiment_id, self._folder, started)
             yield self._writer
         self._drawn = drawn
+
+    def _say(self, line: str) -> None:
+        self._report(line=printable(line))
 
     def _artifacts(self, ending: Ending) -> list[tuple[Path, str]]:
         files = [self._folder / "campaign.yaml", self._folder / RECORD_FILE, *map(Path, ending.files)]
@@ -227,18 +226,18 @@ def main() -> None:
             os.write(1, json.dumps(news).encode() + b"\n")
 
     sys.stdout = sys.stderr  # MLflow prints links
-    job = Job(**json.loads(sys.stdin.readline()))
     try:
-        if job.is_live:
-            os.nice(_NICENESS)
+        import_module("mlflow")  # which takes seconds, and so waits neither for the job nor for a turn at the store
+        job = Job(**json.loads(sys.stdin.readline()))
         logger = Logger(job, report)
-        store = TrackingStore(job.uri)
-        if job.database or store.is_shared_database or job.uri.startswith("http"):  # a plug-in may need all of MLflow
-            import_lightly(with_sql=not job.uri.startswith("http"))
-        gc.freeze()
-        gc.enable()
-        ending = _follow(logger, job, report) if job.is_live else _read_ending(job)
-        report(done=True, has_place=_end_with_retries(logger, ending))
+        ending = _follow(logger, job) if job.is_live else _read_ending(job)
+        try:
+            report(done=True, has_place=_end_with_retries(logger, ending))
+        except Unusable:
+            note = read_note(Path(job.folder))
+            if note and note.started == ending.note:
+                drop_note(Path(job.folder))  # so that later commands do not try this store again
+            raise
     except Exception as error:
         report(error=cause_of(error))
     os._exit(0)  # MLflow's exit handlers may wait for the server
@@ -257,7 +256,7 @@ def _read_ending(job: Job) -> Ending:
     return Ending(**json.loads(line)) if line.endswith("\n") else Ending(KILLED, note=job.started)
 
 
-def _follow(logger: Logger, job: Job, report: Callable[..., None]) -> Ending:
+def _follow(logger: Logger, job: Job) -> Ending:
     endings: list[Ending] = []
     ended = threading.Event()
 
@@ -275,16 +274,23 @@ def _follow(logger: Logger, job: Job, report: Callable[..., None]) -> Ending:
     listener = threading.Thread(target=listen, daemon=True)
     listener.start()
     pause, failures = 0.01, 0
+    niceness = _NICENESS
     with suppress(_Overtaken):
         while not ended.wait(pause):
             try:
                 logger.follow()
                 pause = _POLL_S
+            except Unusable as error:
+                if not ended.is_set():
+                    logger.warn(error, "The sweep goes on without MLflow.")
+                break
             except Exception as error:
                 failures += 1
                 pause = min(max(2 * pause, _SHORTEST_PAUSE_S), _LONGEST_RETRY_PAUSE_S)
                 if failures == 1 and not ended.is_set():
-                    report(warning=cause_of(error))
+                    logger.warn(error, "It will be tried again.")
+            os.nice(niceness)  # only after the first update, for which a short sweep has to wait
+            niceness = 0
     listener.join()
     signal.signal(signal.SIGALRM, signal.SIG_IGN)
     return endings[0]

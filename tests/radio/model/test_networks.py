@@ -234,11 +234,11 @@ def test_the_default_draws_and_errors_are_those_of_the_first_release():
     assert hashlib.sha256(parts.astype(np.float32).tobytes()).hexdigest()[:16] == "37d4000aa9f0afb8"
 
 
-def test_a_run_from_before_a_setting_had_its_default(tmp_path):
+def test_a_run_from_before_a_setting_had_its_default(tmp_path, capsys):
     local_run(tmp_path, draws=2)
     record = json.loads((tmp_path / "run.json").read_text())
     del record["deciding"]["harvester"]
     (tmp_path / "run.json").write_text(json.dumps(record))
-    with pytest.raises(HjdistError, match="harvester was linear, and is now logistic"):
-        local_run(tmp_path, draws=3, harvester="logistic")
+    local_run(tmp_path, draws=3, harvester="logistic")
+    assert "harvester was linear, and is now logistic" in capsys.readouterr().out
     assert len(local_run(tmp_path, draws=3).trials) == 3 and not (tmp_path / "superseded").exists()

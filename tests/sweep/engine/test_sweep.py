@@ -17,7 +17,7 @@ from hjdist._sweep.store.parts import Parts
 TROUBLE = """
 import ctypes, os, pathlib
 import hjdist
-
+hjdist.solve(hjdist.draw(1))  # so that no solve's clock pays for these imports
 def trouble(channels, scenario):
     first = hjdist.draw(8, scenario=scenario).relay_bob[:, 0]
     draws = {{draw for draw in range(8) if first[draw] in channels.relay_bob[:, 0]}}
