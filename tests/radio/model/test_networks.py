@@ -241,4 +241,4 @@ def test_a_run_from_before_a_setting_had_its_default(tmp_path, capsys):
     (tmp_path / "run.json").write_text(json.dumps(record))
     local_run(tmp_path, draws=3, harvester="logistic")
     assert "harvester was linear, and is now logistic" in capsys.readouterr().out
-    assert len(local_run(tmp_path, draws=3).trials) == 3 and not (tmp_path / "superseded").exists()
+    assert len(local_run(tmp_path, draws=2, must_not_compute=True).trials) == 2
