@@ -2,26 +2,26 @@
 
     python -m benchmarks.hard_draws [DRAWS [SCHEME ...]]
 
-Each draw has a scenario of its own. Exits non-zero if a design fails, is over budget or passes a ceiling, or if over
-0.1% of either optimum's draws are not certified.
+Each draw has a scenario of its own, and many have very little noise, radii of 0 or estimates of 0. Exits non-zero if a
+design fails, is over budget or passes a ceiling, or if over 0.1% of either optimum's draws are not certified.
 """
 
 import dataclasses
 import sys
 from collections import Counter, defaultdict
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 
 import numpy as np
 
 from hjdist._base.arrays import Array
-from hjdist._radio.model.channels import Channels
+from hjdist._radio.model.channels import UNCERTAIN_LINKS, Channels, sizes_of
 from hjdist._radio.model.draws import draw_channels
 from hjdist._radio.model.scenario import Scenario
 from hjdist._radio.model.score import OVERDRAFT_ALLOWED, score_design
 from hjdist._radio.schemes.catalogue import SCHEMES
+from hjdist._radio.schemes.certified import PATHS
 from hjdist._radio.schemes.designed import Designed
 from hjdist._radio.schemes.options import Options
-from hjdist._radio.schemes.reduced.certified import PACES
 from hjdist._radio.schemes.solve import channels_seen, solve_batch
 
 SCENARIOS = 20_000
@@ -49,22 +49,50 @@ def random_scenario(index: int) -> Scenario:
     )
 
 
-def batches(count: int) -> Iterator[tuple[Array, Channels]]:
-    """The draws of each size, with their indices. Their powers go into the channels, so they share one scenario."""
+def hard_draw(scenario: Scenario, index: int) -> tuple[Scenario, Channels]:
+    """A draw of this scenario, with each of three hardships a quarter of the time, so that they come alone and mixed.
+
+    They are noise of −130 to −50 dBm, radii of 0, and estimates of 0 for the links to the Eves, whose radii stay.
+    """
+    random = np.random.default_rng([index, 1])
+    is_quiet, has_exact_links, has_unknown_eves = random.random(3) < 0.25
+    if is_quiet:
+        scenario = dataclasses.replace(scenario, noise_dbm=random.uniform(-130, -50))
+    arrays = draw_channels(scenario, 0, np.array([index])).arrays()
+
+    def some_of(link: str) -> Array:
+        """None of a link's balls, about half of them, or all."""
+        return random.random(arrays[f"eps_{link}"].shape) < random.choice([0, 0.5, 1])
+
+    for link in UNCERTAIN_LINKS if has_exact_links else ():
+        arrays[f"eps_{link}"][some_of(link)] = 0
+    for link in ("relay_eve", "helper_eve") if has_unknown_eves else ():
+        arrays[link][some_of(link)] = 0
+    return scenario, Channels(**arrays)
+
+
+def batches(count: int, scenarios: Callable[[int], Scenario] = random_scenario) -> Iterator[tuple[Array, Channels]]:
+    """The draws of each size, with their indices. Their powers and noise go into the channels, to suit COMMON."""
     groups = defaultdict(list)
     for index in range(count):
-        scenario = random_scenario(index)
-        channels = draw_channels(scenario, 0, np.array([index]))
+        scenario, channels = hard_draw(scenarios(index), index)
         gains = {"alice": scenario.ps_watts / COMMON.ps_watts, "relay": scenario.pr_watts / COMMON.pr_watts}
+        quieter = COMMON.noise_watts("bob") / scenario.noise_watts("bob")
         arrays = channels.arrays()
         for name, array in arrays.items():
             link = name.removeprefix("eps_")
-            arrays[name] = array * gains.get(link.partition("_")[0], 1) ** (0.5 if link == name else 1)
-        groups[scenario.antennas, scenario.helpers].append((index, arrays))
+            gain = gains.get(link.partition("_")[0], 1) * (1 if link == "alice_helper" else quieter)
+            arrays[name] = array * gain ** (0.5 if link == name else 1)
+        groups[tuple(sizes_of(channels).values())].append((index, arrays))
     for group in groups.values():
         indices, draws = zip(*group, strict=True)
         joined = {name: np.concatenate([draw[name] for draw in draws]) for name in draws[0]}
         yield np.array(indices), Channels(**joined, settings={})
+
+
+def common_scenario(channels: Channels) -> Scenario:
+    """COMMON, with the sizes of these channels."""
+    return dataclasses.replace(COMMON, **sizes_of(channels))
 
 
 @dataclasses.dataclass
@@ -76,7 +104,7 @@ class Survey:
     def add(self, name: str, indices: Array, channels: Channels, result: Designed, ceiling: Array) -> None:
         scheme, excess = SCHEMES[name], result.rate - ceiling
         judged = channels if scheme.robust else channels_seen(scheme, channels, COMMON)
-        overdraft = score_design(result.design, judged, COMMON).overdraft
+        overdraft = score_design(result.design, judged, common_scenario(channels)).overdraft
         sizes = {"rate less its ceiling, in bit/s/Hz": excess, "relative overdraft": overdraft}
         facts = {"draws": np.ones(len(indices), bool)}
         faults = {
@@ -85,7 +113,7 @@ class Survey:
             "over budget": overdraft > OVERDRAFT_ALLOWED,
         }
         if scheme.has_ceiling:
-            paths = 0 if scheme.perfect_csi else len(PACES)
+            paths = 0 if scheme.perfect_csi and channels.eves == 1 else PATHS
             facts |= {"with no rate": result.rate == 0, "searched": result.solves > paths}
             facts |= {"with a second path": result.solves > 1} if paths else {}
             faults["not certified"] = result.open_gap > 0
@@ -109,20 +137,20 @@ class Survey:
         )
 
 
-def survey(count: int, names: Sequence[str]) -> Survey:
+def survey(count: int, names: Sequence[str], scenarios: Callable[[int], Scenario] = random_scenario) -> Survey:
     found = Survey()
-    for indices, channels in batches(count):
+    for indices, channels in batches(count, scenarios):
         wanted = dict.fromkeys((*OPTIMA.values(), *names))
         least = {name: max(SCHEMES[name].min_antennas, SCHEMES[name].min_helper_antennas) for name in wanted}
         fit = [name for name in wanted if channels.antennas >= least[name]]
-        results = solve_batch(fit, channels, COMMON, Options())
+        results = solve_batch(fit, channels, common_scenario(channels), Options())
         for name, result in results.items():
             found.add(name, indices, channels, result, results[OPTIMA[SCHEMES[name].robust]].rate_ceiling)
     return found
 
 
-def main(count: int, names: Sequence[str]) -> int:
-    found = survey(count, names)
+def main(count: int, names: Sequence[str], scenarios: Callable[[int], Scenario] = random_scenario) -> int:
+    found = survey(count, names, scenarios)
     for fault in found.faults:
         print(fault)
     for name, counts in found.counts.items():

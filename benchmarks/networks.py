@@ -1,6 +1,7 @@
-"""The schemes for networks: their speed for `make bench`, and two longer checks that exit non-zero where they fail.
+"""The schemes for networks: their speed for `make bench`, and three longer checks that exit non-zero where they fail.
 
 python -m benchmarks.networks survey [NETWORKS]     failures, overdrafts and open gaps on random networks
+python -m benchmarks.networks small [NETWORKS]      the same on small networks, which are quick enough for 20,000
 python -m benchmarks.networks outage [CHANNELS]     robust-outage against every other scheme, on fresh errors
 """
 
@@ -13,6 +14,7 @@ from pathlib import Path
 import numpy as np
 
 import hjdist
+from benchmarks import hard_draws
 from benchmarks.baseline import ROBUST, baseline
 from benchmarks.designs import designing, speed_up
 from benchmarks.measure import Row, best_seconds
@@ -83,8 +85,9 @@ def survey(count: int = 2000) -> bool:
     for index in range(count):
         whole = random_network(index)
         apart = dataclasses.replace(whole, eves=max(whole.eves, 2), eve_antennas=1, eves_collude=False)
-        for name, scenario in (("optimal", whole), ("robust-exact", apart)):
-            channels = channels_seen(SCHEMES[name], draw_channels(scenario, 0, np.array([index])), scenario)
+        for name, drawn in (("optimal", whole), ("robust-exact", apart)):
+            scenario, channels = hard_draws.hard_draw(drawn, index)
+            channels = channels_seen(SCHEMES[name], channels, scenario)
             result = solve_batch([name], channels, scenario, Options())[name]
             rate, gap = result.rate[0], result.rate_ceiling[0] - result.rate[0]
             faults = {
@@ -103,6 +106,19 @@ def survey(count: int = 2000) -> bool:
         found["failed"] + found["over budget"] + found["over the ceiling"] or found["not certified"] > 0.01 * count
         for found in counts.values()
     )
+
+
+def small_network(index: int) -> hjdist.Scenario:
+    """`random_network` with 2 or 3 Eves, apart and of one antenna each, N 1 to 4, Nh 1 to 3 and K 0 to 3."""
+    eves, antennas, helper_antennas, helpers = (
+        np.random.default_rng([index, 2]).integers([2, 1, 1, 0], [4, 5, 4, 4]).tolist()
+    )
+    sizes = {"eves": eves, "antennas": antennas, "helper_antennas": helper_antennas, "helpers": helpers}
+    return dataclasses.replace(random_network(index), eve_antennas=1, eves_collude=False, **sizes)
+
+
+def small(count: int = hard_draws.SCENARIOS) -> bool:
+    return not hard_draws.main(count, (), small_network)
 
 
 def outage(count: int = 500) -> bool:
@@ -131,6 +147,6 @@ def outage(count: int = 500) -> bool:
 
 
 if __name__ == "__main__":
-    if sys.argv[1:2] not in (["survey"], ["outage"]):
+    if sys.argv[1:2] not in (["survey"], ["small"], ["outage"]):
         sys.exit(__doc__)
-    sys.exit(not {"survey": survey, "outage": outage}[sys.argv[1]](*map(int, sys.argv[2:])))
+    sys.exit(not {"survey": survey, "small": small, "outage": outage}[sys.argv[1]](*map(int, sys.argv[2:])))

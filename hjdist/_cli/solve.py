@@ -14,7 +14,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add_arrays_out(parser)
     add_set(parser)
     parser.add_argument("--gamma-e", type=float, metavar="X", help="solve the one cell with this cap on Eve's SINR")
-    parser.add_argument("--no-matrices", action="store_true", help="write the rates, but not W and Q")
+    parser.add_argument("--no-matrices", action="store_true", help="write the rates, but not W, Q and the certificate")
 
 
 def execute(args: argparse.Namespace) -> int:

@@ -3,6 +3,7 @@
 from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
 from functools import cached_property
+from itertools import accumulate
 from typing import Any
 
 import numpy as np
@@ -14,6 +15,7 @@ from hjdist._radio.files.writing import marked
 from hjdist._radio.model.channels import Channels, has_radii
 from hjdist._radio.model.design import jamming_matrices, relay_matrix
 from hjdist._radio.model.scenario import RECEIVERS, Scenario
+from hjdist._radio.schemes.certificate import certificate_of
 from hjdist._radio.schemes.designed import NUMBERS, Designed
 from hjdist._radio.schemes.external import ROUNDING, Repaired, percent
 
@@ -35,6 +37,9 @@ class Solution:
     rate_ceiling : ndarray, (draws,)
         A proven limit on the `rate` of every design, in bit/s/Hz: with perfect CSI from `optimal`, and under the
         errors from `robust-exact`. Other schemes have NaN.
+    certificate : dict of str to ndarray
+        The prices and error moments that prove `rate_ceiling`, in the format of docs/method.md. They have a row for
+        each proof, and "draw" says whose it is. Other schemes have an empty dict.
     open_gap : ndarray, (draws,)
         0 where the ceiling certifies the design as the optimum, and elsewhere `rate_ceiling − rate`. It is NaN with
         no ceiling, and with a fixed `gamma_e`.
@@ -85,6 +90,12 @@ class Solution:
 
     def __init__(self, parts: Sequence[Designed], channels: Channels, scenario: Scenario) -> None:
         self._designs, self._channels, self._scenario = [part.design for part in parts], channels, scenario
+        starts = accumulate((len(part.rate) for part in parts), initial=0)
+        self._proofs = [
+            proof._replace(draws=start + proof.draws)
+            for part, start in zip(parts, starts, strict=False)
+            for proof in part.proofs
+        ]
         for name in (*NUMBERS, *_TEXT):
             values = np.concatenate([getattr(part, name) for part in parts])
             setattr(self, name, _as_text(values) if name in _TEXT else values)
@@ -109,6 +120,11 @@ class Solution:
     def Q(self) -> Array:
         """The helpers' jamming covariances in watts, (draws, K, Nh, Nh)."""
         return np.asarray(self._in_pieces("Q"))
+
+    @cached_property
+    def certificate(self) -> dict[str, Array]:
+        """The prices and error moments that prove `rate_ceiling`, with a row for each proof."""
+        return certificate_of(self._proofs, self._channels, self._scenario)
 
     @property
     def relay_power(self) -> Array:
@@ -151,11 +167,13 @@ def carried_scenario(channels: Channels, scenario: Scenario) -> dict[str, Any]:
 
 def solution_arrays(solution: Solution, settings: Mapping[str, Any], *, matrices: bool) -> dict[str, Array | Pieces]:
     """What `hjdist solve` writes. The file carries the solution's scenario, and then `settings`."""
-    arrays = solution.metrics | {name: getattr(solution, name) for name in (*NUMBERS, "repair", *_TEXT)}
+    arrays: dict[str, Array | Pieces] = dict(solution.metrics)
+    arrays |= {name: getattr(solution, name) for name in (*NUMBERS, "repair", *_TEXT)}
     carried = carried_scenario(solution._channels, solution._scenario)
-    return marked(
-        arrays | {name: solution._in_pieces(name) for name in ("W", "Q") if matrices}, carried | dict(settings)
-    )
+    if matrices:
+        arrays |= {name: solution._in_pieces(name) for name in ("W", "Q")}
+        arrays |= {f"certificate_{name}": array for name, array in solution.certificate.items()}
+    return marked(arrays, carried | dict(settings))
 
 
 def conditions_text(solution: Solution) -> str:

@@ -10,7 +10,7 @@ import numpy as np
 
 from hjdist._base.arrays import Array
 from hjdist._base.errors import HjdistError, counted, warn
-from hjdist._radio.model.arrays import squared_modulus, squared_norm
+from hjdist._radio.model.arrays import quotient, squared_modulus, squared_norm
 from hjdist._radio.model.harvester import lowering_warnings
 from hjdist._radio.model.scenario import SIZES, Scenario, harvester_of, settings_from_json
 
@@ -322,6 +322,26 @@ def harvest_from(links: Array, eps: Array | None, scenario: Scenario) -> Array:
     if eps is None or not eps.any():
         return total
     return np.where(eps > 0, harvester.least_total(np.sqrt(received), np.sqrt(scenario.ps_watts * eps)), total)
+
+
+def poorest_errors(channels: Channels, scenario: Scenario) -> Array:
+    """An error in each ball of `alice_helper` that leaves its helper little to harvest, (draws, K, Nh).
+
+    No design may count on more than that. It is the least harvest, unless `harvested_power` is only a safe bound.
+    """
+    links, radius = channels.alice_helper, np.sqrt(squared_radius(channels, "alice_helper"))
+    if not has_safe_budgets(channels, scenario):
+        return -links * np.minimum(quotient(radius, np.sqrt(squared_norm(links))), 1)[..., None]
+    root = np.sqrt(scenario.ps_watts)
+    losses = harvester_of(scenario).costliest_losses(root * abs(links), root * radius)
+    return -links * np.minimum(quotient(losses, root * abs(links)), 1)
+
+
+def has_safe_budgets(channels: Channels, scenario: Scenario) -> bool:
+    """Whether `harvested_power` may lie under the least harvest: with one rectifier an antenna, under errors."""
+    if scenario.rectifier == "summed" or channels.helper_antennas == 1:
+        return False
+    return not harvester_of(scenario).is_proportional and bool(squared_radius(channels, "alice_helper").any())
 
 
 def check_values(channels: Channels) -> None:

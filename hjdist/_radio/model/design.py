@@ -8,7 +8,7 @@ import numpy as np
 
 from hjdist._base.arrays import Array
 from hjdist._radio.model.arrays import quotient, response, squared_norm
-from hjdist._radio.model.channels import Channels
+from hjdist._radio.model.channels import Channels, squared_radius
 from hjdist._radio.model.scenario import Scenario
 
 
@@ -52,17 +52,19 @@ def silent_design(channels: Channels) -> Design:
 
 def join_designs(designs: Sequence[Design]) -> Design:
     """Stack designs along the draw axis, adding zero beams where their numbers differ."""
+    fields = zip(*(vars(design).values() for design in designs), strict=True)
+    return Design(*map(stack_padded, fields))
 
-    def join(arrays: Sequence[Array]) -> Array:
-        widest = np.max([array.shape[1:] for array in arrays], axis=0)
-        joined = np.zeros((sum(map(len, arrays)), *widest), arrays[0].dtype)
-        start = 0
-        for array in arrays:
-            joined[(slice(start, start + len(array)), *map(slice, array.shape[1:]))] = array
-            start += len(array)
-        return joined
 
-    return Design(*(join(arrays) for arrays in zip(*(vars(design).values() for design in designs), strict=True)))
+def stack_padded(arrays: Sequence[Array]) -> Array:
+    """Join arrays along their first axis, with zeros where their other axes are shorter than the longest."""
+    widest = np.max([array.shape[1:] for array in arrays], axis=0)
+    joined = np.zeros((sum(map(len, arrays)), *widest), arrays[0].dtype)
+    start = 0
+    for array in arrays:
+        joined[(slice(start, start + len(array)), *map(slice, array.shape[1:]))] = array
+        start += len(array)
+    return joined
 
 
 def replace_designs(whole: Design, draws: Array | Sequence[int], part: Design) -> Design:
@@ -93,6 +95,12 @@ def received_power(channels: Channels, scenario: Scenario) -> tuple[Array, Array
     signal, noise = scenario.ps_watts * squared_norm(channels.alice_relay), scenario.noise_watts("relay")
     total = signal + noise
     return total, signal / total, noise / total
+
+
+def sure_gain(channels: Channels, scenario: Scenario) -> Array:
+    """Bob's s with all the relay's power on the shortest channel in his ball, (draws,)."""
+    shortest = np.sqrt(squared_norm(channels.relay_bob)) - np.sqrt(squared_radius(channels, "relay_bob"))
+    return scenario.pr_watts * np.maximum(shortest, 0) ** 2 / scenario.noise_watts("bob")
 
 
 def relay_matrix(design: Design, channels: Channels, scenario: Scenario) -> Array:

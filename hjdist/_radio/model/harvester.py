@@ -98,6 +98,35 @@ class Harvester:
         is_straight = ((lowest >= self.sensitivity) & (amplitudes**2 <= self.saturation)).all(-1)
         return np.where(is_straight, self.eta * np.maximum(np.linalg.norm(amplitudes, axis=-1) - radius, 0) ** 2, least)
 
+    def costliest_losses(self, amplitudes: Array, radius: Array) -> Array:
+        """A t with ‖t‖ ≤ radius that makes Σ output((a_i − t_i)₊²) small, and so bounds `least_total` from above.
+
+        The antennas share radius² in equal steps, and dynamic programming finds the best such split. The split in
+        proportion to the amplitudes is taken where that is better still, as it is on a straight part of the curve.
+        """
+        if len(radius) > 1 and amplitudes.size > _AT_ONCE:
+            halves = zip(np.array_split(amplitudes, 2), np.array_split(radius, 2), strict=True)
+            return np.concatenate([self.costliest_losses(*half) for half in halves])
+        steps = np.arange(_STEPS + 1)
+        shares = np.sqrt(steps / _STEPS)
+        outputs = self.output(np.maximum(amplitudes[..., None] - radius[..., None, None] * shares, 0) ** 2)
+        earlier = steps[:, None] - steps  # the steps that are left for the antennas before this one
+        least = np.zeros((*radius.shape, _STEPS + 1))  # of the antennas so far, for each number of steps
+        choices = []
+        for output in np.moveaxis(outputs, -2, 0):
+            totals = np.where(earlier >= 0, least[..., earlier], np.inf) + output[..., None, :]
+            choices.append(totals.argmin(-1))
+            least = totals.min(-1)
+        left = np.full((*radius.shape, 1), _STEPS)
+        taken = []
+        for choice in reversed(choices):
+            taken.insert(0, np.take_along_axis(choice, left, -1))
+            left = left - taken[0]
+        stepped = radius[..., None] * shares[np.concatenate(taken, axis=-1)]
+        even = amplitudes * quotient(radius, np.linalg.norm(amplitudes, axis=-1))[..., None]
+        is_better = self.output(np.maximum(amplitudes - even, 0) ** 2).sum(-1) < least[..., -1]
+        return np.where(is_better[..., None], even, stepped)
+
     def _table(self) -> Array:
         return np.array(read_pairs(self.curve)).T
 

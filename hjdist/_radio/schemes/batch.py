@@ -8,8 +8,8 @@ import numpy as np
 from hjdist._base.arrays import Array
 from hjdist._base.experiment import OK
 from hjdist._radio.model.arrays import squared_norm
-from hjdist._radio.model.channels import Channels, harvested_power, squared_radius
-from hjdist._radio.model.design import Design, received_power, replace_designs, silent_design, within_budgets
+from hjdist._radio.model.channels import Channels, harvested_power
+from hjdist._radio.model.design import Design, received_power, replace_designs, silent_design, sure_gain, within_budgets
 from hjdist._radio.model.scenario import Scenario, is_network
 from hjdist._radio.model.score import score_design, sinr_of
 from hjdist._radio.schemes.designed import Designed, replace_draws, scored, shortfall, silence
@@ -70,12 +70,11 @@ class SdpBatch:
             going = list(dict.fromkeys(draws))
         return {draw: search.outcome() for draw, search in searches.items()}
 
-    def recover(self, recovery: Recovery, outcomes: Sequence[Outcome], wanted_gaps: Array | None = None) -> Designed:
+    def recover(self, recovery: Recovery, outcomes: Sequence[Outcome]) -> Designed:
         """Each draw's design at its best cap. One that scores under its bound is recovered again with more care."""
         best, accuracy = [outcome.best for outcome in outcomes], self._declared.accuracy
         gamma_e, gamma_b = np.array([(cell.gamma_e, cell.gamma_b) for cell in best]).T
-        if wanted_gaps is None:
-            wanted_gaps = np.array([tolerance_at(cell, accuracy.wanted_gap) for cell in best])
+        wanted_gaps = np.array([tolerance_at(cell, accuracy.wanted_gap) for cell in best])
         designed = silence(self._channels, gamma_b, gamma_e)
         draws, attempt = np.flatnonzero(gamma_b > 0), 0
         while len(draws):
@@ -116,7 +115,5 @@ def _sinr_ceilings(channels: Channels, scenario: Scenario) -> Array:
     than the estimate's.
     """
     _, rho, nu = received_power(channels, scenario)
-    gain = squared_norm(channels.relay_bob)
-    sure_gain = np.maximum(np.sqrt(gain) - np.sqrt(squared_radius(channels, "relay_bob")), 0) ** 2
-    estimated, sure = (sinr_of(scenario.pr_watts * g / scenario.noise_watts("bob"), rho, nu) for g in (gain, sure_gain))
-    return np.maximum(sure, np.minimum(estimated, 1))
+    estimated = scenario.pr_watts * squared_norm(channels.relay_bob) / scenario.noise_watts("bob")
+    return np.maximum(sinr_of(sure_gain(channels, scenario), rho, nu), np.minimum(sinr_of(estimated, rho, nu), 1))

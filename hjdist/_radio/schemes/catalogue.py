@@ -13,11 +13,9 @@ from typing import TYPE_CHECKING
 
 from hjdist._base.errors import HjdistError
 from hjdist._base.style import DASH_DOT, DASH_DOT_DOT, DASHED, DOTTED, LONG_DASH, SOLID, Style
-from hjdist._radio.model.channels import Channels
 from hjdist._radio.model.scenario import Scenario, antennas_at_helper, is_network
 from hjdist._radio.model.score import check_worst_case
 from hjdist._radio.schemes.closed_form import solve_closed_form
-from hjdist._radio.schemes.designed import Designed
 from hjdist._radio.schemes.jamming import ISOTROPIC, SILENCE, ZERO_FORCING, FixedJamming
 from hjdist._radio.schemes.networks.defined import check_network
 from hjdist._radio.schemes.one_by_one import OneByOne
@@ -172,12 +170,6 @@ def _reduced_exact(reduction: Reduction, solver: str) -> DrawProblems:
     return ReducedRobustBatch(EXACT, reduction, solver)
 
 
-def _certified_exact(problem: SdpProblem, channels: Channels, scenario: Scenario) -> Designed:
-    from hjdist._radio.schemes.reduced.certified import certified_designs
-
-    return certified_designs(problem, channels, scenario)
-
-
 def _full_exact(draw: "ScaledDraw", solver: str) -> DrawProblem:
     from hjdist._radio.schemes.full import SplitRelay, WorstCaseSinr
 
@@ -215,7 +207,6 @@ _EXACT = SdpProblem(
     perfect_csi=False,
     reduced=_reduced_exact,
     full=_full_exact,
-    certified=_certified_exact,
     is_optimum=True,
     network_jamming="optimal",
     accuracy=_ROBUST_ACCURACY,

@@ -1,27 +1,72 @@
-"""A proven limit on the rate of every design. docs/method.md has the proof.
+"""A proven limit on the rate of every design, with one Eve or many. docs/method.md has the proof.
 
-The solvers only suggest a price μ and how to weigh the channels in each error ball. Whatever they suggest is first made
-admissible here, so a poor suggestion gives a loose limit and never a wrong one. No code is shared with them.
+The solvers only suggest the Eves' prices and how to weigh the channels in each error ball. Whatever they suggest is
+first made admissible here, so a poor suggestion gives a loose limit and never a wrong one. No code is shared with them.
 
-With the second moments Bk and Gk/μ of channels within the balls, ek = λmax(Gk − Bk)₊ and φ = 1 − μ − Σ_{k≥1} ek ≥ e0,
-a design that keeps Eve's s under c gives Bob at most d = λmax((φ I + G0/c)⁻¹ B0).
+Let Bk be the second moment of channels within transmitter k's ball at Bob, and Gk the sum of those at the Eves, each
+times her price. The prices add up to μ. With ek = λmax(Gk − Bk)₊ and φ = 1 − μ − Σ_{k≥1} ek ≥ e0, a design that keeps
+every Eve's s under c gives Bob at most d = λmax((φ I + G0/c)⁻¹ B0).
+
+A moment is held as rows v with the sum Σ v vᴴ, which is positive semidefinite whatever they hold.
 """
 
-from collections.abc import Callable
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
 from hjdist._base.arrays import Array
+from hjdist._radio.model.arrays import row_sum, squared_modulus, squared_norm
 from hjdist._radio.schemes.planes import Planes, Reduction
-
-Symmetric = tuple[Array, Array, Array]  # the entries 11, 12 and 22
+from hjdist._radio.schemes.spans import Network, Senders
 
 _LN4 = np.log(4) * (1 - 1e-12)  # a shade low, so that each limit is rounded up
-_ROUNDING = 1e-14  # kept back from φ, which is a difference of numbers up to 1
+_LEAST_MARGIN = 1e-14  # kept back from φ, which is a difference of numbers up to 1
+_ROUNDING = 2 * np.finfo(float).eps  # of an eigenvalue, as a share of the traces that went into it
+_HARMLESS = 1e-10  # an earning that is rounded by more than this is found again from the rows
 _FIRST_NODES = np.geomspace(1e-24, 1e24, 17)  # of 1/c
 _ROUNDS = 14  # each splits a piece in four, so the last ones are 3e-8 wide in ln c
-_PRICE_STEPS = 6  # whatever they leave, `_affordable` takes off
+_PRICE_STEPS = 8  # whatever they leave, `_affordable_share` takes off
 _TINY = 1e-100
+
+
+class Errors(NamedTuple):
+    """Random errors in a group of transmitters' balls, in units of each radius and in the axes of their `Senders`.
+
+    The first row is the mean, and the others are a factor of the covariance. So E‖Δ/r‖² is the sum of all the squares.
+    """
+
+    bob: Array  # (draws, T, rows, n)
+    eves: Array  # (draws, T, M, rows, n)
+
+
+class Weights(NamedTuple):
+    """All that a proof needs beyond the channels. With perfect CSI it has no errors."""
+
+    filters: Array  # rows that weigh each Eve's antennas, whose squares add up to her price, (draws, M, rows, Ne)
+    relay: Errors | None = None
+    helpers: Errors | None = None
+
+    def take(self, draws: Array) -> "Weights":
+        errors = (each and Errors(each.bob[draws], each.eves[draws]) for each in (self.relay, self.helpers))
+        return Weights(self.filters[draws], *errors)
+
+
+class Limit(NamedTuple):
+    """d(c) for each draw, along the axes of G0."""
+
+    bob: Array  # B0, (draws, n, n), or only its diagonal (draws, n) where it has rank one
+    gains: Array  # the eigenvalues of G0, (draws, n)
+    phi: Array
+
+
+class _Moments(NamedTuple):
+    """The rows of each transmitter's Bk and Gk, (draws, T, rows, n), and those matrices."""
+
+    bob_rows: Array
+    eve_rows: Array
+    bob: Array
+    eves: Array
 
 
 def allowed_gap(rate: Array, perfect_csi: bool) -> Array:
@@ -38,87 +83,69 @@ def open_gap(rate: Array, ceiling: Array, perfect_csi: bool) -> Array:
     return np.where(is_open(rate, ceiling, perfect_csi), ceiling - rate, 0.0)
 
 
-def perfect_ceiling(reduction: Reduction, price: Array) -> Array:
-    """The limit in bit/s/Hz with exact channels, from any price μ > 0 for each draw."""
-    relay = reduction.relay
-    own, helpers = (_earning(price[:, None] * _squares(planes), planes.bob**2) for planes in (relay, reduction.helpers))
-    price, phi = _affordable(price, *_costs(price, own, helpers, reduction.antennas), 0.0)
-    bob, along, across = relay.bob[:, 0] ** 2 / phi, relay.eve_along[:, 0] ** 2, relay.eve_across[:, 0] ** 2 + _TINY
-    # Now d = α + β c/(c + θ), and the rate rises up to the one positive root of a quadratic in c, if there is one.
-    eve, nu = along + across, reduction.nu
-    alpha, beta, theta = bob * across / eve, bob * along / eve, price * eve / phi
-    at_zero = (1 + alpha) * (1 + nu * alpha)
-    square = (1 + bob) * (1 + nu * bob) - nu * beta * theta
-    half_linear, constant = at_zero + nu * alpha * beta, np.maximum(beta - theta * at_zero, 0)
-    share = constant / (half_linear + np.sqrt(half_linear**2 + square * constant / theta))
-    ratio = alpha + beta * share / (share + theta)
-    return np.log1p(reduction.rho * np.maximum(ratio - share, 0) / ((1 + nu * ratio) * (1 + share))) / _LN4
+def ceiling_without_eve(sure_gain: Array, rho: Array, nu: Array) -> Array:
+    """The limit from prices of 0, where Bob's s is at most `sure_gain`: all the power on his shortest channel."""
+    return np.log1p(rho * sure_gain / (1 + nu * sure_gain)) / _LN4
 
 
-def robust_limit(reduction: Reduction, bob_weights: Array, eve_weights: Array, margin: Array | float) -> Array:
-    """A limit on Bob's worst s at every cap, for `robust_ceiling`, from any weights (draws, 1 + K, 6), relay first.
+def admit(network: Network, suggested: Weights, margin: Array | float) -> tuple[Weights, Limit]:
+    """The nearest weights that prove a limit, and that limit.
 
-    A ball's weights are the lower triangle of a multiple of E[(Δ/r, 1)(Δ/r, 1)ᵀ], in the frame whose first axis is the
-    ball's centre. That is what its dual block holds. μ is the relay's multiple for Eve over that for Bob.
-    Duals with a relative error leave φ short by that much, which matters where it is near 0. So it gets this `margin`.
-    The result (6, draws) holds B0 along the axes of G0, the eigenvalues of G0, and φ.
+    Errors that reach too far are shrunk, and the prices are lowered until φ ≥ e0. Duals with a relative error leave φ
+    short by that much, which matters where it is near 0. So it gets this `margin`.
     """
-    bob, along, across, bob_radius, eve_radius = (
-        np.concatenate([getattr(reduction.relay, name), getattr(reduction.helpers, name)], axis=1)
-        for name in ("bob", "eve_along", "eve_across", "bob_radius", "eve_radius")
-    )
-    with np.errstate(all="ignore"):
-        price = np.clip(np.nan_to_num(eve_weights[:, 0, 5] / bob_weights[:, 0, 5]), 0, 1)
-    eve, angle = np.hypot(along, across), np.arctan2(across, along)
-    at_bob, at_eve = _moment(bob_weights, bob, bob_radius), _moment(eve_weights, eve, eve_radius)
-    # Eve's ball at a helper may hold the zero channel, and then that is the one to take.
-    counts = (eve > eve_radius) | (np.arange(eve.shape[1]) == 0)
-    jamming = counts * np.array(_turned(at_eve, angle))
+    filters = _finite(suggested.filters)
+    errors = [each and Errors(*map(_within_unit_ball, each)) for each in (suggested.relay, suggested.helpers)]
+    relay = _moments(network.relay, filters, errors[0])
+    helpers = _moments(network.helpers, filters, errors[1])
+    price = squared_norm(filters.reshape(len(filters), -1))
 
-    def costs(price: Array) -> tuple[Array, Array]:
-        earnings = _earning(price[:, None] * jamming, *at_bob)
-        return _costs(price, earnings[:, :1], earnings[:, 1:], reduction.antennas)
+    def costs(scale: Array, draws: Array | slice) -> tuple[Array, Array]:
+        """1 − φ, and 1 − φ + e0, with all the prices scaled. A relay with no S has no e0."""
+        spent = scale * price[draws] + _earnings(helpers, scale, draws)
+        return spent, spent + _earnings(relay, scale, draws) if network.noise_size else spent
 
+    scale = np.ones(len(price))
+    spent, needed = costs(scale, slice(None))
     # With strong channels a price that is a shade too high can cost many times 1. Newton's method takes that off.
-    spent, needed = costs(price)
     for _ in range(_PRICE_STEPS):
-        if not (over := needed > 1 + 1e-8).any():
+        over = np.flatnonzero(needed > 1 + 1e-8)
+        if not len(over):
             break
-        slope = np.maximum((needed - costs(price * (1 - 1e-9))[1]) * 1e9, needed)
-        price = price * (1 - over * (needed - 1) / np.maximum(slope, 1))
-        spent, needed = costs(price)
-    price, phi = _affordable(price, spent, needed, margin)
+        slope = np.maximum((needed[over] - costs(scale[over] * (1 - 1e-9), over)[1]) * 1e9, needed[over])
+        scale[over] *= 1 - (needed[over] - 1) / slope
+        spent[over], needed[over] = costs(scale[over], over)
+    share = _affordable_share(needed, margin)
+    scale *= share
 
-    # From here on, work along the axes of G0.
-    g11, g12, g22 = price * at_eve[0][:, 0], price * at_eve[1][:, 0], price * at_eve[2][:, 0]
-    larger = _top_eigenvalue(g11, g12, g22)
-    smaller = np.maximum(g11 * g22 - g12**2, 0) / (larger + _TINY)
-    axis = angle[:, 0] + np.arctan2(2 * g12, g11 - g22) / 2
-    signal = _turned((at_bob[0][:, 0], at_bob[1][:, 0], at_bob[2][:, 0]), -axis)
-    return np.array([*signal, larger, smaller, phi])
+    gains, axes = _eigenaxes(relay.eve_rows[:, 0])
+    bob = relay.bob_rows[:, 0] @ axes
+    limit = Limit(
+        bob=squared_modulus(bob[:, 0]) if bob.shape[1] == 1 else _gram(bob),
+        gains=gains * scale[:, None],
+        phi=1 - share * spent,
+    )
+    return Weights(filters * np.sqrt(scale)[:, None, None, None], *errors), limit
 
 
-def robust_ceiling(reduction: Reduction, limits: Array) -> tuple[Array, Array]:
-    """The limit in bit/s/Hz on the worst case, and the cap c that leaves most room, from limits (any, 6, draws).
+def highest_rate(limits: Sequence[Limit], rho: Array, nu: Array) -> tuple[Array, Array]:
+    """The ceiling in bit/s/Hz, and the cap c that leaves most room. At each cap the lowest of the limits holds.
 
-    At each cap the lowest of them holds.
+    This is a branch and bound over s = 1/c. Each y = 1/d is concave in s, so it lies above each chord, along which the
+    best rate has a closed form.
     """
-    return highest_rate(lambda draws, s: _inverse_ratio(limits[..., draws], s), reduction.rho, reduction.nu)
 
+    def inverse_ratios(draws: Array, s: Array) -> Array:
+        return 1 / np.maximum([_ratio(limit, draws, s) for limit in limits], _TINY)
 
-def highest_rate(inverse_ratio: Callable[[Array, Array], Array], rho: Array, nu: Array) -> tuple[Array, Array]:
-    """The same from `inverse_ratio(draws, s)`, which gives y = 1/d of each limit at the nodes s = 1/c of these draws.
-
-    This is a branch and bound over s: y is concave in s, so it lies above each chord, along which the best rate has a
-    closed form.
-    """
     draws = np.arange(len(rho))
     nodes = np.broadcast_to(_FIRST_NODES[:, None], (len(_FIRST_NODES), len(draws)))
     # Beyond the last node y does not fall and c ≥ 0, and before the first y ≥ 0.
-    upper = np.maximum(rho / (inverse_ratio(draws, nodes[-1:]).max((0, 1)) + nu), rho * nodes[0] / nu)
-    reached, place = np.zeros(len(draws)), nodes[-1].copy()
+    upper = np.maximum(rho / (inverse_ratios(draws, nodes[-1:]).max((0, 1)) + nu), rho * nodes[0] / nu)
+    reached = np.zeros(len(draws))
+    place = nodes[-1].copy()
     for rounds_left in range(_ROUNDS, -1, -1):
-        y = inverse_ratio(draws, nodes)
+        y = inverse_ratios(draws, nodes)
         gains = _gain(nodes, y.max(0), rho[draws], nu[draws])
         np.maximum.at(reached, draws, gains.max(0))
         node, column = np.nonzero(gains == reached[draws])
@@ -133,66 +160,140 @@ def highest_rate(inverse_ratio: Callable[[Array, Array], Array], rho: Array, nu:
             break
         left, right = nodes[piece, column], nodes[piece + 1, column]
         middle = np.sqrt(left * right)
-        nodes, draws = np.array([left, np.sqrt(left * middle), middle, np.sqrt(middle * right), right]), draws[column]
+        nodes = np.array([left, np.sqrt(left * middle), middle, np.sqrt(middle * right), right])
+        draws = draws[column]
     return np.log1p(upper) / _LN4, 1 / place
 
 
-def ceiling_without_eve(reduction: Reduction) -> Array:
-    """The limit that needs no duals: all the relay's power on the shortest channel in Bob's ball."""
-    alone = np.maximum(reduction.relay.bob - reduction.relay.bob_radius, 0)[:, 0] ** 2
-    return np.log1p(reduction.rho * alone / (1 + reduction.nu * alone)) / _LN4
+def closed_form_ceiling(reduction: Reduction, price: Array) -> tuple[Array, Weights]:
+    """What `admit` and `highest_rate` give for one Eve with exact channels, from any price μ > 0, in a formula."""
+
+    def earnings(planes: Planes) -> Array:
+        along, across = planes.eve_along, planes.eve_across
+        at_eve = price[:, None] * np.array([along**2, along * across, across**2])
+        return row_sum(np.maximum(_top_of_two(at_eve[0] - planes.bob**2, at_eve[1] ** 2, at_eve[2]), 0).T)
+
+    relay, nu = reduction.relay, reduction.nu
+    spent = price + earnings(reduction.helpers)
+    share = _affordable_share(spent + earnings(relay) if reduction.antennas > 1 else spent, 0.0)
+    price = share * price
+    phi = 1 - share * spent
+
+    # Now d = α + β c/(c + θ), and the rate rises up to the one positive root of a quadratic in c, if there is one.
+    bob = relay.bob[:, 0] ** 2 / phi
+    along = relay.eve_along[:, 0] ** 2
+    across = relay.eve_across[:, 0] ** 2 + _TINY
+    eve = along + across
+    alpha, beta, theta = bob * across / eve, bob * along / eve, price * eve / phi
+    at_zero = (1 + alpha) * (1 + nu * alpha)
+    square = (1 + bob) * (1 + nu * bob) - nu * beta * theta
+    half_linear = at_zero + nu * alpha * beta
+    constant = np.maximum(beta - theta * at_zero, 0)
+    cap = constant / (half_linear + np.sqrt(half_linear**2 + square * constant / theta))
+    ratio = alpha + beta * cap / (cap + theta)
+    ceiling = np.log1p(reduction.rho * np.maximum(ratio - cap, 0) / ((1 + nu * ratio) * (1 + cap))) / _LN4
+    return ceiling, Weights(np.sqrt(price)[:, None, None, None])
 
 
-def _squares(planes: Planes) -> Array:
-    return np.array([planes.eve_along**2, planes.eve_along * planes.eve_across, planes.eve_across**2])
+def moment_rows(errors: Array, centre: Array, radius: Array) -> Array:
+    """The rows of E[v vᴴ] for v = centre + radius · error, from the rows of an `Errors`."""
+    rows = errors * radius[..., None, None]
+    rows[..., 0, :] += centre
+    return rows
 
 
-def _moment(weights: Array, length: Array, radius: Array) -> Symmetric:
-    """E[v vᵀ] for v = (length, 0) + radius·δ, with the mean and covariance of δ mended so that E‖δ‖² ≤ 1."""
-    with np.errstate(all="ignore"):
-        moments = np.moveaxis(weights[..., :5] / weights[..., 5:], -1, 0)
-    m11, m12, m22, m1, m2 = np.clip(np.nan_to_num(moments), -2, 2)
-    c11, c22 = np.maximum(m11 - m1**2, 0), np.maximum(m22 - m2**2, 0)
-    c12 = np.clip(m12 - m1 * m2, -np.sqrt(c11 * c22), np.sqrt(c11 * c22))
-    radius = radius / np.sqrt(np.maximum(m1**2 + m2**2 + c11 + c22, 1))
-    first, second = length + radius * m1, radius * m2
-    return first**2 + radius**2 * c11, first * second + radius**2 * c12, second**2 + radius**2 * c22
+def _finite(values: Array) -> Array:
+    """A suggestion that is not a number, or is absurdly large, counts as 0."""
+    return np.where(abs(values) < 1e50, values, 0)
 
 
-def _turned(matrix: Symmetric, angle: Array) -> Symmetric:
-    """R M Rᵀ for the rotation R by this angle."""
-    (m11, m12, m22), cosine, sine = matrix, np.cos(angle), np.sin(angle)
-    cc, cs, ss = cosine**2, cosine * sine, sine**2
-    return cc * m11 - 2 * cs * m12 + ss * m22, cs * (m11 - m22) + (cc - ss) * m12, ss * m11 + 2 * cs * m12 + cc * m22
+def _within_unit_ball(errors: Array) -> Array:
+    errors = _finite(errors)
+    reach = np.einsum("...ij,...ij->...", errors, errors.conj()).real
+    return errors / np.sqrt(np.maximum(reach, 1))[..., None, None]
 
 
-def _top_eigenvalue(m11: Array, m12: Array, m22: Array) -> Array:
-    half, square = abs(m11 - m22) / 2, m12**2
-    return np.maximum(m11, m22) + square / (half + np.sqrt(half**2 + square) + _TINY)
+def _moments(senders: Senders, filters: Array, errors: Errors | None) -> _Moments:
+    if errors is None:
+        bob = senders.bob[:, :, None]
+        by_eve = filters.conj()[:, None] @ senders.eves
+    else:  # each Eve has one antenna, so her filter is a number
+        bob = moment_rows(errors.bob, senders.bob, senders.bob_radius)
+        by_eve = filters[:, None] * moment_rows(errors.eves, senders.eves[:, :, :, 0], senders.eve_radius)
+    draws, count, receivers, rows, size = by_eve.shape
+    eves = by_eve.reshape(draws, count, receivers * rows, size)
+    return _Moments(bob, eves, _gram(bob), _gram(eves))
 
 
-def _earning(eve: Array, b11: Array, b12: Array | float = 0.0, b22: Array | float = 0.0) -> Array:
-    """λmax(G − B)₊."""
-    return np.maximum(_top_eigenvalue(eve[0] - b11, eve[1] - b12, eve[2] - b22), 0)
+def _gram(rows: Array) -> Array:
+    return rows.conj().swapaxes(-1, -2) @ rows
 
 
-def _costs(price: Array, relay: Array, helpers: Array, antennas: int) -> tuple[Array, Array]:
-    """1 − φ, and 1 − φ + e0, which must not exceed 1. One antenna has no S, and so no e0."""
-    spent = price + sum(helpers.T)
-    return spent, spent + relay[:, 0] if antennas > 1 else spent
+def _eigenaxes(rows: Array) -> tuple[Array, Array]:
+    """A moment's eigenvalues, and its eigenvectors as columns. From the rows, even the small ones keep their digits."""
+    draws, count, size = rows.shape
+    padded = np.concatenate([rows, np.zeros((draws, max(size - count, 0), size))], axis=1)
+    _, roots, axes = np.linalg.svd(padded, full_matrices=False)
+    return np.maximum(roots - _ROUNDING * roots[:, :1], 0) ** 2, axes.conj().swapaxes(-1, -2)
 
 
-def _affordable(price: Array, spent: Array, needed: Array, margin: Array | float) -> tuple[Array, Array]:
-    """μ and φ, with μ scaled down until φ ≥ e0 + margin. Each ek is convex and 0 at 0, so it falls at least as fast."""
-    scale = (1 - np.clip(margin, _ROUNDING, 0.5)) / np.maximum(needed, 1)
-    return scale * price, 1 - scale * spent
+def _earnings(moments: _Moments, scale: Array, draws: Array | slice) -> Array:
+    """Σ λmax(scale · Gk − Bk)₊ over the transmitters, rounded up."""
+    bob = moments.bob[draws]
+    eves = moments.eves[draws] * scale[:, None, None, None]
+    rounding = _ROUNDING * np.einsum("dtii->dt", bob + eves).real
+    earnings = np.maximum(_top_eigenvalue(eves - bob) + rounding, 0)
+    coarse = (rounding > _HARMLESS) & (earnings > 0)
+    if coarse.any():
+        eve_rows = moments.eve_rows[draws] * np.sqrt(scale)[:, None, None, None]
+        shift = (earnings + 1e4 * rounding)[coarse]
+        earnings[coarse] = _fine_earning(moments.bob_rows[draws][coarse], eve_rows[coarse], shift)
+    return row_sum(earnings.T)
 
 
-def _inverse_ratio(limits: Array, s: Array) -> Array:
-    """y for each limit, node and draw."""
-    b11, b12, b22, larger, smaller, phi = limits.swapaxes(0, 1)[:, :, None]
-    first, second = 1 / (phi + s * larger), 1 / (phi + s * smaller)
-    return 1 / np.maximum(_top_eigenvalue(b11 * first, b12 * np.sqrt(first * second), b22 * second), _TINY)
+def _fine_earning(bob_rows: Array, eve_rows: Array, shift: Array) -> Array:
+    """λmax(G − B)₊ as σ − 1/λmax((σ I + B − G)⁻¹), for a `shift` σ that is over it.
+
+    Forming G − B rounds it by 1e-16 of the strongest channel's gain, which at 120 dB is 1e-4 of the noise. Whitening
+    the rows by σ I + B first rounds each direction only in proportion to its own size.
+    """
+    identity = np.eye(bob_rows.shape[-1])
+    stacked = np.concatenate([bob_rows, np.sqrt(shift)[:, None, None] * identity], axis=1)
+    whitener = np.linalg.inv(np.linalg.qr(stacked, mode="r"))
+    room = identity - _gram(eve_rows @ whitener)
+    inverse = whitener @ np.linalg.solve(room, whitener.conj().swapaxes(-1, -2))
+    return np.maximum(shift * (1 + 4 * _ROUNDING) - 1 / _top_eigenvalue(inverse), 0)
+
+
+def _affordable_share(needed: Array, margin: Array | float) -> Array:
+    """A factor on the prices that leaves φ ≥ e0 + margin. Each ek is convex and 0 at 0, so it falls as fast."""
+    return (1 - np.fmax(np.fmin(margin, 0.5), _LEAST_MARGIN)) / np.maximum(needed, 1)
+
+
+def _top_eigenvalue(matrices: Array) -> Array:
+    if matrices.shape[-1] != 2:
+        return np.linalg.eigvalsh(matrices)[..., -1]
+    return _top_of_two(matrices[..., 0, 0].real, squared_modulus(matrices[..., 0, 1]), matrices[..., 1, 1].real)
+
+
+def _top_of_two(first: Array, off_squared: Array, second: Array) -> Array:
+    """The top eigenvalue of a 2×2 matrix from its diagonal and the squared modulus of its other entry."""
+    half = abs(first - second) / 2
+    return np.maximum(first, second) + off_squared / (half + np.sqrt(half**2 + off_squared) + _TINY)
+
+
+def _ratio(limit: Limit, draws: Array, s: Array) -> Array:
+    """d at the nodes s = 1/c of these draws, (nodes, draws)."""
+    bob, phi = limit.bob[draws], limit.phi[draws]
+    weights = [1 / (phi + s * gains) for gains in limit.gains[draws].T]
+    if bob.ndim == 2:
+        return row_sum(np.array(weights) * bob.T[:, None])
+    if len(weights) == 2:
+        first, second = weights
+        off_squared = squared_modulus(bob[:, 0, 1]) * first * second
+        return _top_of_two(bob[:, 0, 0].real * first, off_squared, bob[:, 1, 1].real * second)
+    roots = np.sqrt(np.stack(weights, axis=-1))
+    return _top_eigenvalue(bob * roots[..., None] * roots[..., None, :])
 
 
 def _gain(s: Array, y: Array, rho: Array, nu: Array) -> Array:

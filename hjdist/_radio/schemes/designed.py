@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -11,6 +11,7 @@ from hjdist._base.experiment import OK
 from hjdist._radio.model.channels import Channels
 from hjdist._radio.model.design import Design, replace_designs, silent_design
 from hjdist._radio.model.score import Score, secrecy_rate
+from hjdist._radio.schemes.certificate import Proof
 
 NUMBERS = ("rate", "rate_ceiling", "open_gap", "bound", "gamma_b", "gamma_e", "sinr_bob", "sinr_eve")
 
@@ -33,9 +34,10 @@ class Designed:
     solver: Array
     solves: Array  # SDP cells and whole paths tried
     failed_solves: Array
+    proofs: tuple[Proof, ...] = field(default=(), kw_only=True)  # of the ceilings; they go with the whole batch
 
     def __getitem__(self, draws: Array) -> "Designed":
-        return Designed(*(values[draws] for values in vars(self).values()))
+        return Designed(self.design[draws], **{name: values[draws] for name, values in self.columns().items()})
 
     @property
     def solved(self) -> Array:
@@ -47,7 +49,7 @@ class Designed:
             getattr(self, name)[draws] = np.nan
 
     def columns(self) -> dict[str, Array]:
-        return {name: values for name, values in vars(self).items() if name != "design"}
+        return {name: values for name, values in vars(self).items() if name not in ("design", "proofs")}
 
 
 def text_column(text: str, count: int) -> Array:
@@ -101,4 +103,6 @@ def keep_better(whole: Designed, draws: Array, part: Designed) -> Designed:
     counts[1][draws] += part.failed_solves
     better = np.flatnonzero((part.rate > whole.rate[draws]) | ~whole.solved[draws])
     merged = replace_draws(whole, draws[better], part[better]) if len(better) else whole
-    return dataclasses.replace(merged, rate_ceiling=whole.rate_ceiling, solves=counts[0], failed_solves=counts[1])
+    return dataclasses.replace(
+        merged, rate_ceiling=whole.rate_ceiling, proofs=whole.proofs, solves=counts[0], failed_solves=counts[1]
+    )

@@ -23,8 +23,8 @@ from hjdist._radio.model.draws import design_errors
 from hjdist._radio.model.scenario import Scenario, antennas_at_helper
 from hjdist._radio.model.score import score_design, sinr_of
 from hjdist._radio.schemes.designed import Designed, scored
-from hjdist._radio.schemes.networks.spans import Senders, senders_of
 from hjdist._radio.schemes.problem import OutageProblem, SdpProblem
+from hjdist._radio.schemes.spans import Senders, senders_of
 
 # κ. A Gaussian error can leave the ball, and so may call for a wider one.
 SCALES = {"ball": (0.2, 0.4, 0.55, 0.7, 0.85, 1.0), "gaussian": (0.2, 0.4, 0.55, 0.7, 0.85, 1.0, 1.2, 1.5)}

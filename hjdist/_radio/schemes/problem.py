@@ -8,9 +8,10 @@ from hjdist._base.arrays import Array
 from hjdist._radio.model.channels import Channels
 from hjdist._radio.model.design import Design
 from hjdist._radio.model.scenario import Scenario
-from hjdist._radio.schemes.designed import Designed
+from hjdist._radio.schemes.ceiling import Weights
 from hjdist._radio.schemes.planes import Reduction
 from hjdist._radio.schemes.search import CellValue
+from hjdist._radio.schemes.spans import Network
 
 if TYPE_CHECKING:
     from hjdist._radio.schemes.full import ScaledDraw
@@ -47,6 +48,15 @@ class DrawProblems(Protocol):
         """Designs that aim at these caps' optima, and the text of any failure. Attempts count up from 0."""
 
 
+class Attempt(NamedTuple):
+    """What one path or cell suggests for each draw of a batch."""
+
+    network: Network  # in whose axes the weights are
+    weights: Weights  # from the duals
+    error: Array | float  # the duals' own, as a share
+    designs: Iterator[Design]  # cheapest first
+
+
 class Accuracy(NamedTuple):
     """Where the search starts, and how close the search and the design must come, in bit/s/Hz."""
 
@@ -66,8 +76,6 @@ class SdpProblem:
     full: Callable[["ScaledDraw", str], DrawProblem]  # from one draw and a solver
     # From a batch and a fixed cap, if any, to the design, the SINRs of Bob and Eve that bound it, and the price μ.
     closed_form: Callable[[Reduction, float | None], tuple[Design, Array, Array, Array]] | None = None
-    # From this problem and a batch to whole designs with their ceilings, by the built-in solver.
-    certified: "Callable[[SdpProblem, Channels, Scenario], Designed] | None" = None
     is_optimum: bool = False  # over all designs, so that its duals give a ceiling
     accuracy: Accuracy
     full_antennas: int  # the most that `method: full` takes

@@ -10,13 +10,22 @@ import numpy as np
 from hjdist._base.arrays import Array
 from hjdist._base.errors import HjdistError
 from hjdist._base.experiment import OK
-from hjdist._radio.model.channels import Channels, harvested_power, with_errors, without_errors
+from hjdist._radio.model.channels import (
+    Channels,
+    harvested_power,
+    has_safe_budgets,
+    poorest_errors,
+    with_errors,
+    without_errors,
+)
 from hjdist._radio.model.design import within_budgets, within_harvest
 from hjdist._radio.model.scenario import Scenario, antennas_at_helper, is_network
 from hjdist._radio.model.score import OVERDRAFT_ALLOWED, score_design
 from hjdist._radio.schemes.batch import SdpBatch
 from hjdist._radio.schemes.catalogue import SCHEMES, Scheme, method_of, problem_solved
-from hjdist._radio.schemes.ceiling import is_open, open_gap, perfect_ceiling
+from hjdist._radio.schemes.ceiling import closed_form_ceiling, is_open, open_gap
+from hjdist._radio.schemes.certificate import Proof
+from hjdist._radio.schemes.certified import certified_designs
 from hjdist._radio.schemes.designed import Designed, keep_better, replace_draws, scored, shortfall
 from hjdist._radio.schemes.external import ROUNDING
 from hjdist._radio.schemes.options import Options
@@ -52,16 +61,13 @@ def solve_batch(
             found = dict.fromkeys(by_recovery, _by_formula(problem, seen, scenario, gamma_e))
         elif isinstance(problem, OutageProblem):
             found = dict.fromkeys(by_recovery, _for_outage(problem, seen, scenario, options, gamma_e))
-        elif is_network(scenario) and gamma_e is None and _may_follow_a_path(options):
-            found = dict.fromkeys(by_recovery, _by_network_paths(schemes[0], seen, scenario, options))
+        elif gamma_e is None and _follows_paths(problem, scenario, options):
+            found = dict.fromkeys(by_recovery, _by_paths(schemes[0], seen, scenario, options))
         elif method_of(schemes[0], options) == "closed-form" and not is_network(scenario):
             found = {
                 recovery: _by_closed_form(scheme, seen, scenario, options, gamma_e)
                 for recovery, scheme in by_recovery.items()
             }
-        elif problem.certified and gamma_e is None and _may_follow_a_path(options):
-            designed = problem.certified(problem, seen, scenario)
-            found = {schemes[0].recovery: _search_where_open(designed, schemes[0], seen, scenario, options)}
         else:
             found = _by_sdp(list(by_recovery.values()), seen, scenario, options, gamma_e, outcomes)
         for scheme in schemes:
@@ -135,19 +141,13 @@ def _for_outage(
     return outage_designs(problem, solve, seen, scenario, options.outage_target)
 
 
-def _by_network_paths(scheme: Scheme, seen: Channels, scenario: Scenario, options: Options) -> Designed:
+def _by_paths(scheme: Scheme, seen: Channels, scenario: Scenario, options: Options) -> Designed:
     problem = _sdp_problem(scheme, options)
-    designed = _search_where_open(_in_network(problem, seen, scenario), scheme, seen, scenario, options)
+    designed = _search_where_open(certified_designs(problem, seen, scenario), scheme, seen, scenario, options)
     if not problem.is_optimum:  # it reports no ceiling, so a wide gap must show in another way
         wide = designed.rate_ceiling - designed.rate > problem.accuracy.allowed_gap
         designed.fail(wide, "gap", "the best design found lies far under its ceiling")
     return designed
-
-
-def _in_network(problem: SdpProblem, seen: Channels, scenario: Scenario) -> Designed:
-    from hjdist._radio.schemes.networks.certified import certified_designs
-
-    return certified_designs(problem, seen, scenario)
 
 
 def _by_sdp(
@@ -190,12 +190,15 @@ def _by_closed_form(
         designed = replace_draws(designed, rest, by_sdp[scheme.recovery])
     if gamma_e is not None or not problem.is_optimum:
         return designed
-    designed.rate_ceiling = perfect_ceiling(reduction, price)
+    designed.rate_ceiling, weights = closed_form_ceiling(reduction, price)
+    designed.proofs = (Proof(np.arange(len(seen)), weights),)
     return _search_where_open(designed, scheme, seen, scenario, options, among=met)
 
 
-def _may_follow_a_path(options: Options) -> bool:
-    return options.method != "full" and options.solver in ("auto", "builtin") and not options.on_grid
+def _follows_paths(problem: SdpProblem, scenario: Scenario, options: Options) -> bool:
+    """Whether whole paths of the built-in solver take the place of a search over the caps."""
+    has_paths = is_network(scenario) or (problem.is_optimum and not problem.closed_form)
+    return has_paths and options.method != "full" and options.solver in ("auto", "builtin") and not options.on_grid
 
 
 def _search_where_open(
@@ -210,17 +213,23 @@ def _search_where_open(
 
 def _with_ceiling(designed: Designed, scheme: Scheme, seen: Channels, scenario: Scenario) -> Designed:
     """A ceiling holds for every design, so any method can take that of the quickest one."""
-    if not scheme.has_ceiling:
-        return dataclasses.replace(designed, rate_ceiling=np.full(len(seen), np.nan))
     problem = scheme.problem
-    if isinstance(problem, SdpProblem) and np.isnan(designed.rate_ceiling).all():
-        if is_network(scenario):
-            designed.rate_ceiling = _in_network(problem, seen, scenario).rate_ceiling
-        elif problem.certified:
-            designed.rate_ceiling = problem.certified(problem, seen, scenario).rate_ceiling
-        elif problem.closed_form:
-            reduction = reduce_channels(seen, scenario)
-            designed.rate_ceiling = perfect_ceiling(reduction, problem.closed_form(reduction, None)[3])
+    if not scheme.has_ceiling or not isinstance(problem, SdpProblem):
+        return dataclasses.replace(designed, rate_ceiling=np.full(len(seen), np.nan), proofs=())
+    if has_safe_budgets(seen, scenario):
+        # A design may spend more than the safe budget, but not more than it harvests on any one channel in the ball.
+        poorest = seen.alice_helper + poorest_errors(seen, scenario)
+        proving = certified_designs(
+            problem, dataclasses.replace(seen, alice_helper=poorest, eps_alice_helper=None), scenario
+        )
+        designed.rate_ceiling, designed.proofs = proving.rate_ceiling, proving.proofs
+    elif not designed.proofs and problem.closed_form and not is_network(scenario):
+        reduction = reduce_channels(seen, scenario)
+        designed.rate_ceiling, weights = closed_form_ceiling(reduction, problem.closed_form(reduction, None)[3])
+        designed.proofs = (Proof(np.arange(len(seen)), weights),)
+    elif not designed.proofs:
+        proving = certified_designs(problem, seen, scenario)
+        designed.rate_ceiling, designed.proofs = proving.rate_ceiling, proving.proofs
     designed.rate_ceiling[~designed.solved] = np.nan
     return designed
 

@@ -8,28 +8,28 @@ from support import EXPECTED, hjdist_command, local_run, reference_case
 
 import hjdist
 from benchmarks import hard_draws
-from hjdist._radio.schemes import ceiling
+from hjdist._radio.schemes import ceiling, certified
 from hjdist._radio.schemes.catalogue import SCHEMES
 from hjdist._radio.schemes.options import Options
 from hjdist._radio.schemes.planes import reduce_channels
-from hjdist._radio.schemes.reduced import certified
-from hjdist._radio.schemes.reduced.one_path import QUICK, follow_paths
-from hjdist._radio.schemes.reduced.robust_designs import plane_rows
+from hjdist._radio.schemes.reduced import attempts
+from hjdist._radio.schemes.reduced.one_path import QUICK
 from hjdist._radio.schemes.reduced.robust_programs import ball_duals
 from hjdist._radio.schemes.solve import solve_batch
+from hjdist._radio.schemes.spans import network_of_planes
 
 OPTIMA = {"optimal": 1e-6, "robust-exact": 1e-5}  # and the gap that each may leave
 SCENARIO = hjdist.Scenario(pr_dbm=20, ps_dbm=40)
 
 
-def path_duals(channels):
-    reduction = reduce_channels(channels, SCENARIO)
-    ends = follow_paths(plane_rows(reduction), channels.antennas, reduction.nu, QUICK)
-    return reduction, ball_duals(ends.duals, channels.helpers)
+def spoiled_weights(weights, factor):
+    """Each number times one of `factor(shape)`."""
+    errors = (ceiling.Errors(*(each * factor(each.shape) for each in group)) for group in weights[1:])
+    return ceiling.Weights(weights.filters * factor(weights.filters.shape), *errors)
 
 
-def ceiling_from(reduction, weights):
-    return ceiling.robust_ceiling(reduction, ceiling.robust_limit(reduction, *weights, 1e-7)[None])[0]
+def ceiling_from(network, weights):
+    return ceiling.highest_rate([ceiling.admit(network, weights, 1e-7)[1]], network.rho, network.nu)[0]
 
 
 @pytest.mark.parametrize(
@@ -66,10 +66,10 @@ def test_draws_with_no_rate_are_certified_mostly_by_one_path(settings):
 def test_spoiled_duals_leave_a_gap_and_never_a_wrong_ceiling(noise, antennas):
     channels = hjdist.draw(40, errors=True, antennas=antennas, scenario=SCENARIO)
     rate, random = hjdist.solve(channels, "robust-exact").rate, np.random.default_rng(0)
-    reduction, weights = path_duals(channels)
-    spoiled = [each * (1 + noise * random.standard_normal(each.shape)) for each in weights]
-    assert np.median(ceiling_from(reduction, weights) - rate) < 1e-5
-    room = ceiling_from(reduction, spoiled) - rate
+    network, weights, _, _ = attempts.path(channels, SCENARIO, QUICK)
+    spoiled = spoiled_weights(weights, lambda shape: 1 + noise * random.standard_normal(shape))
+    assert np.median(ceiling_from(network, weights) - rate) < 1e-5
+    room = ceiling_from(network, spoiled) - rate
     assert room.min() >= -1e-12 and np.median(room[rate > 0]) > 1e-5
 
 
@@ -78,21 +78,22 @@ def test_a_spoiled_price_leaves_a_gap_and_never_a_wrong_ceiling(factor):
     channels = hjdist.draw(40, scenario=SCENARIO)
     reduction, rate = reduce_channels(channels, SCENARIO), hjdist.solve(channels).rate
     price = SCHEMES["optimal"].problem.closed_form(reduction, None)[3]
-    room = ceiling.perfect_ceiling(reduction, factor * price) - rate
+    room = ceiling.closed_form_ceiling(reduction, factor * price)[0] - rate
     assert room.min() >= -1e-12 and np.median(room) > 1e-6
 
 
 def test_the_maximum_over_the_caps_is_bounded_from_above():
     random, channels = np.random.default_rng(1), hjdist.draw(30, errors=True, scenario=SCENARIO)
-    reduction, weights = path_duals(channels)
-    limit = ceiling.robust_limit(reduction, *(each * random.uniform(0.8, 1.2, each.shape) for each in weights), 0.0)
-    b11, b12, b22, larger, smaller, phi = limit[..., None]
-    caps, nu = np.geomspace(1e-6, 1e8, 3000), reduction.nu[:, None]
+    network, weights, _, _ = attempts.path(channels, SCENARIO, QUICK)
+    _, limit = ceiling.admit(network, spoiled_weights(weights, lambda shape: random.uniform(0.8, 1.2, shape)), 0.0)
+    b11, b12, _, b22 = limit.bob.reshape(-1, 4).T[..., None]
+    (larger, smaller), phi = limit.gains.T[..., None], limit.phi[:, None]
+    caps, nu = np.geomspace(1e-6, 1e8, 3000), network.nu[:, None]
     first, second = phi + larger / caps, phi + smaller / caps
     trace, determinant = b11 / first + b22 / second, (b11 * b22 - b12**2) / (first * second)
     ratios = trace / 2 + np.sqrt(trace**2 / 4 - determinant)
     sampled = (np.log2((1 + ratios) / (1 + nu * ratios) * (1 + nu * caps) / (1 + caps)) / 2).max(-1)
-    room = ceiling.robust_ceiling(reduction, limit[None])[0] - sampled
+    room = ceiling.highest_rate([limit], network.rho, network.nu)[0] - sampled
     assert room.min() >= -1e-12 and room.max() < 1e-5
 
 
@@ -108,16 +109,30 @@ def test_a_spoiled_design_leaves_a_gap(scheme):
 def test_where_the_paths_fail_the_search_finds_and_certifies_the_design(monkeypatch):
     channels = hjdist.draw(8, errors=True, scenario=SCENARIO)
     expected = solve_batch(["robust-exact"], channels, SCENARIO, Options())["robust-exact"]
-    monkeypatch.setattr(certified, "PACES", (QUICK._replace(iterations=4),))
+    monkeypatch.setattr(attempts, "PACES", [QUICK._replace(iterations=4)] * 2)
     found = solve_batch(["robust-exact"], channels, SCENARIO, Options())["robust-exact"]
     assert (expected.solves == 1).all() and (found.solves > 2).all() and (found.open_gap == 0).all()
     np.testing.assert_allclose(found.rate, expected.rate, rtol=0, atol=1e-5)
 
 
+def test_what_one_eves_solver_leaves_open_is_closed_as_a_network(monkeypatch):
+    monkeypatch.setattr(attempts, "ball_duals", lambda *given: [np.round(each, 2) for each in ball_duals(*given)])
+    found = solve_batch(["robust-exact"], hjdist.draw(2, errors=True, scenario=SCENARIO), SCENARIO, Options())
+    assert (found["robust-exact"].open_gap == 0).all() and (found["robust-exact"].solves > 14).all()
+
+
+def test_the_closed_form_ceiling_is_the_general_one():
+    reduction = reduce_channels(hjdist.draw(40, scenario=SCENARIO), SCENARIO)
+    price = SCHEMES["optimal"].problem.closed_form(reduction, None)[3] * np.geomspace(0.01, 1, 40)
+    by_formula, weights = ceiling.closed_form_ceiling(reduction, price)
+    np.testing.assert_allclose(ceiling_from(network_of_planes(reduction), weights), by_formula, rtol=0, atol=1e-6)
+
+
 def test_a_gap_that_stays_open_is_shown_and_the_design_is_kept(monkeypatch):
     channels = hjdist.draw(4, errors=True, scenario=SCENARIO)
     expected = hjdist.solve(channels, "robust-exact").rate
-    monkeypatch.setattr(certified, "ball_duals", lambda *given: [np.round(each, 2) for each in ball_duals(*given)])
+    monkeypatch.setattr(certified, "is_quick", lambda *_: False)
+    monkeypatch.setattr(attempts, "ball_duals", lambda *given: [np.round(each, 2) for each in ball_duals(*given)])
     solution = hjdist.solve(channels, "robust-exact")
     np.testing.assert_allclose(solution.rate, expected, rtol=0, atol=1e-5)
     np.testing.assert_array_equal(solution.open_gap, solution.rate_ceiling - solution.rate)

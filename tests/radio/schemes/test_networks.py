@@ -16,11 +16,11 @@ from hjdist import HjdistError, Scenario
 from hjdist._experiments.choice import load_campaign
 from hjdist._radio.model.channels import LINKS, with_errors
 from hjdist._radio.schemes.catalogue import SCHEMES
-from hjdist._radio.schemes.networks.certified import certified_designs
+from hjdist._radio.schemes.ceiling import admit, highest_rate
+from hjdist._radio.schemes.certified import certified_designs
 from hjdist._radio.schemes.networks.error_balls import BallPaths
 from hjdist._radio.schemes.networks.exact_csi import ExactPaths
-from hjdist._radio.schemes.networks.limits import network_ceiling
-from hjdist._radio.schemes.networks.spans import reduce_network
+from hjdist._radio.schemes.spans import reduce_network
 from hjdist._sdp.attempts import SolveFailed
 
 CASES = json.loads((REFERENCE / "networks" / "expected.json").read_text())
@@ -54,7 +54,7 @@ def test_the_reference_cases(name):
         assert overdraft.max() <= 1e-9
         np.testing.assert_allclose(solution.rate, rate, rtol=0, atol=1e-6)
         if scheme in case["rate"]:
-            np.testing.assert_allclose([rate, solution.bound], [case["rate"][scheme]] * 2, atol=case["tolerance"])
+            np.testing.assert_allclose(rate, case["rate"][scheme], atol=case["tolerance"])
         if SCHEMES[scheme].has_ceiling:
             assert (solution.open_gap == 0).all() and (solution.rate_ceiling >= rate - 1e-7).all()
         else:
@@ -187,16 +187,14 @@ def test_no_duals_however_wrong_give_a_ceiling_under_the_optimum(kind, scheme):
     network, rate = reduce_network(channels, scenario, "optimal"), hjdist.solve(channels, scheme).rate
     paths = kind(network, kind.PACES[0])
     true = paths.ends.duals.copy()
-    paths.ends.error[:] = 0
     for size in (1e-6, 1e-3, 0.1, 10, np.nan):
         paths.ends.duals[:] = true * (1 + size * random.normal(size=(*true.shape, 2)) @ [1, 1j])
-        excess = network_ceiling(network, [paths.limit()])[0] - rate
+        excess = highest_rate([admit(network, paths.weights(), 0.0)[1]], network.rho, network.nu)[0] - rate
         assert excess.min() > -1e-9 and (size > 1e-6 or np.isnan(size) or np.median(excess) < 1e-4)
 
 
 @pytest.mark.parametrize("index", [5, 221])
 def test_a_relay_with_power_to_spare_is_certified(index):
-    """The first needs the convex cells, and the second has a relaxed A of rank two."""
     from benchmarks.networks import random_network
 
     scenario = dataclasses.replace(random_network(index), eve_antennas=1, eves_collude=False)

@@ -50,7 +50,7 @@ def test_reference_values(name, scheme):
         np.testing.assert_allclose(solution.bound, case["bound"][SCHEMES[scheme].problem.name], rtol=0, atol=1e-3)
     if scheme in case["rate"]:
         np.testing.assert_allclose(rate, case["rate"][scheme], rtol=0, atol=2e-5)
-    if SCHEMES[scheme].tight:
+    if SCHEMES[scheme].tight and scheme != "robust-exact":  # whose bound is its scored rate
         assert (rate >= solution.bound - 2e-5).all()
 
 
@@ -91,7 +91,9 @@ def test_no_sampled_error_falls_below_the_worst_case_and_no_scheme_beats_the_exa
     for result in results.values():
         assert achieved_rate(result.design[copies], actual, scenario).min() >= result.rate[0] - 1e-9
         assert result.rate[0] <= results["robust-exact"].rate[0] + 1e-4
-    assert results["robust-exact"].rate[0] == pytest.approx(results["robust-exact"].bound[0], abs=1e-4)
+    # The search over cells shares neither the path nor the scorer.
+    searched = solve_batch(["robust-exact"], channels, scenario, Options(search="grid", grid_tolerance=1e-6))
+    assert results["robust-exact"].rate[0] == pytest.approx(searched["robust-exact"].bound[0], abs=1e-4)
 
 
 @given(scenarios, seeds, st.sampled_from(PROBLEMS))
@@ -166,7 +168,7 @@ def test_hard_draws_get_a_right_answer(case, antennas):
     exact = hjdist.solve(channels, "robust-exact", scenario=scenario)
     rate, overdraft = judged(channels, scenario, exact.W, exact.Q)
     assert overdraft.max() <= 1e-9
-    np.testing.assert_allclose(rate, exact.bound, rtol=0, atol=1e-4)
+    np.testing.assert_allclose([rate, rate], [exact.rate, exact.rate_ceiling], rtol=0, atol=1e-4)
     assert all((result.rate <= rate + 1e-4).all() for result in results.values())
     if case in ("Bob's ball covers the origin", "Eve is Bob", "no first hop"):
         assert (rate == 0).all()
@@ -185,8 +187,10 @@ def test_two_antennas_with_power_to_spare_and_a_worst_channel_near_a_null():
     scenario = hjdist.Scenario(
         antennas=2, helpers=4, ps_dbm=39.5946, pr_dbm=48.7521, error_eve=0.0588294, error_legitimate=0.587846
     )
-    solution = hjdist.solve(hjdist.draw(1847, errors=True, scenario=scenario)[1846], "robust-exact", scenario=scenario)
-    assert solution.rate[0] == pytest.approx(solution.bound[0], abs=1e-4)
+    channels = hjdist.draw(1847, errors=True, scenario=scenario)[1846]
+    solution, searched = (hjdist.solve(channels, "robust-exact", **how) for how in ({}, {"solver": "clarabel"}))
+    assert solution.rate[0] == pytest.approx(searched.bound[0], abs=1e-4)
+    assert searched.rate[0] == pytest.approx(searched.bound[0], abs=1e-4)
     assert solution.rate[0] > 0.26
 
 

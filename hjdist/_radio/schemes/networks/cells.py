@@ -12,8 +12,8 @@ from hjdist._radio.model.design import Design
 from hjdist._radio.model.scenario import Scenario
 from hjdist._radio.model.score import sinr_of
 from hjdist._radio.schemes.designed import text_column
-from hjdist._radio.schemes.networks.spans import Network, Sent, design_of, reduce_network
 from hjdist._radio.schemes.problem import CellValues, SdpProblem
+from hjdist._radio.schemes.spans import Network, Sent, reduce_network
 from hjdist._sdp.attempts import SolveFailed
 
 _DEPENDENT = 1e-13  # a singular value of unit channels under this is 0
@@ -57,7 +57,7 @@ class NetworkCells:
     def designs(self, draws: Array, caps: Array, attempt: int) -> tuple[Design, Array]:
         network = self._network[draws]
         solved = self._solve(network, caps, attempt)
-        return design_of(network, solved.sent), solved.detail
+        return network.design(solved.sent), solved.detail
 
     def _solve(self, network: Network, gamma_e: Array, attempt: int | None) -> _Solved:
         """With an `attempt`, the designs too. The built-in solver's come first, and then the general one's."""

@@ -32,6 +32,11 @@ def check_network(name: str, problem: SdpProblem, scenario: Scenario, options: O
         )
 
 
+def is_quick(problem: SdpProblem, scenario: Scenario) -> bool:
+    """Whether a path of the networks' solver takes no more than about a second."""
+    return _work(problem, scenario) <= _MOST_WORK / 60
+
+
 def _work(problem: SdpProblem, scenario: Scenario) -> float:
     """Forming the Newton matrix, factorising it, and scaling the blocks."""
     eves, antennas = scenario.eves, scenario.eve_antennas

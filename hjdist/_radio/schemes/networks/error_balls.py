@@ -17,12 +17,13 @@ from typing import NamedTuple
 import numpy as np
 
 from hjdist._base.arrays import Array
-from hjdist._radio.model.arrays import quotient, squared_norm
-from hjdist._radio.schemes.networks.limits import Limit, Moments, ball_limit, in_ball
+from hjdist._radio.model.arrays import quotient, squared_modulus, squared_norm
+from hjdist._radio.model.ball import ball_minimiser
+from hjdist._radio.schemes.ceiling import Errors, Weights, moment_rows
 from hjdist._radio.schemes.networks.margins import climb
 from hjdist._radio.schemes.networks.path import TRUSTED_ERROR, Ends, Pace, follow_paths
 from hjdist._radio.schemes.networks.rank_one import rank_one_designs
-from hjdist._radio.schemes.networks.spans import Network, Senders, Sent
+from hjdist._radio.schemes.spans import Network, Senders, Sent
 from hjdist._sdp.hermitian_program import (
     ONE,
     Block,
@@ -65,7 +66,9 @@ class BallPaths:
         self._layout = layout = _layout(
             relay.size, network.noise_size, helpers.count, helpers.size, relay.eves.shape[2]
         )
-        frames = np.hstack([_frames(relay), _frames(helpers), np.ones((len(network), 1)) * layout.unit_frames])
+        self._beam_axes = _beam_axes(relay)
+        unit_frames = np.ones((len(network), 1)) * layout.unit_frames
+        frames = np.hstack([_frames(relay, self._beam_axes), _frames(helpers), unit_frames])
         starts = _starts(network, layout, pace.first_cap, caps)
         self.ends: Ends = follow_paths(
             layout.pattern, frames, starts, network.nu, pace, logarithmic=True, fixed_cap=caps is not None
@@ -94,17 +97,19 @@ class BallPaths:
 
     def designs(self) -> Iterator[Sent]:
         z, layout, relay = self.ends.z, self._layout, self._network.relay
-        worst = in_ball(self._duals()[0][:, 0, 0], relay.bob[:, 0], relay.bob_radius[:, 0])
-        relaxed = hermitian_from(z[:, layout.beam]) * np.exp(z[:, -2, None, None])
+        worst = moment_rows(_errors(self._duals()[0][:, 0, 0]), relay.bob[:, 0], relay.bob_radius[:, 0])
+        axes = self._beam_axes
+        relaxed = axes @ hermitian_from(z[:, layout.beam]) @ axes.conj().swapaxes(-1, -2) * np.exp(z[:, -2, None, None])
         noise, jamming = hermitian_from(z[:, layout.noise]), hermitian_from(z[:, layout.jamming])
         return rank_one_designs(relaxed, noise, jamming, np.exp(z[:, -2]), np.linalg.svd(worst)[2][:, 0])
 
-    def limit(self) -> Limit:
+    def weights(self) -> Weights:
+        """An Eve's price is the corner of the relay's dual block at her over that at Bob."""
         relay, helpers = self._duals()
         corners = squared_norm(relay[:, 0, :, :, -1])
-        of_relay, of_helpers = (Moments(each[:, :, 0], each[:, :, 1:]) for each in (relay, helpers))
         prices = quotient(corners[:, 1:], corners[:, :1])
-        return ball_limit(self._network, prices, of_relay, of_helpers, 2 * self.ends.error)
+        errors = (Errors(each[:, :, 0], each[:, :, 1:]) for each in (_errors(relay), _errors(helpers)))
+        return Weights(np.sqrt(prices)[:, :, None, None], *errors)
 
     def _duals(self) -> list[Array]:
         """Those of the relay's balls and of the helpers', each (draws, T, 1 + M, n + 1, n + 1)."""
@@ -114,6 +119,15 @@ class BallPaths:
             found.append(self.ends.duals[:, start : start + np.prod(shape)].reshape(len(self._network), *shape))
             start += int(np.prod(shape))
         return found
+
+
+def _errors(duals: Array) -> Array:
+    """The rows of an `Errors`, from those of a ball's dual block, which is a multiple of E[(Δ/r, 1)(Δ/r, 1)ᴴ]."""
+    rows = np.nan_to_num(duals, posinf=0, neginf=0).conj()
+    rows *= quotient(1, np.sqrt(squared_norm(rows[..., -1])))[..., None, None]
+    errors, shares = rows[..., :-1], rows[..., -1:]
+    mean = (shares.conj() * errors).sum(-2, keepdims=True)
+    return np.concatenate([mean, errors - shares * mean], axis=-2)
 
 
 @lru_cache(maxsize=16)
@@ -127,13 +141,15 @@ def _layout(size: int, noise_size: int, helpers: int, helper_size: int, eves: in
 
     blocks = []
     for receiver, sign in enumerate([-1] + [1] * eves):
-        form = congruence(noise, 0, sign) + congruence(beam, 0, -sign, grows=receiver > 0)
-        ball = _ball(size, form, relay_multipliers[receiver], [*heard[:, receiver], ONE if receiver else at_bob], sign)
+        form = congruence(noise, 0, sign) + congruence(beam, size, -sign, grows=receiver > 0)
+        ball = _ball(
+            size, 2, form, relay_multipliers[receiver], [*heard[:, receiver], ONE if receiver else at_bob], sign
+        )
         blocks.append(ball._replace(powers=(1, -1)) if receiver else ball)
     for k in range(helpers):
         for receiver, sign in enumerate([-1] + [1] * eves):
             form = congruence(jamming[k], 0, sign)
-            blocks.append(_ball(helper_size, form, multipliers[k, receiver], [heard[k, receiver]], -sign))
+            blocks.append(_ball(helper_size, 1, form, multipliers[k, receiver], [heard[k, receiver]], -sign))
     plain = [Block(1, 1, scalar(ONE, [0]) + trace(noise, 0, -1) + trace(beam, 0, -1, grows=True), (1, 0))]
     plain += [Block(1, 1, scalar(ONE, [0]) + trace(matrix, 0, -1)) for matrix in jamming]
     plain += [Block(len(each), len(each), congruence(each, 0)) for each in (*jamming, noise, beam) if len(each)]
@@ -142,24 +158,32 @@ def _layout(size: int, noise_size: int, helpers: int, helper_size: int, eves: in
     return _Layout(pattern, jamming, multipliers, heard, relay_multipliers, noise, beam, unit_frames)
 
 
-def _ball(size: int, form: list[Entry], multiplier: int, terms: list[int], sign: int) -> Block:
-    """κ is `sign` times the sum of the terms. The frame is the columns of Tᴴ, and then unit vectors."""
-    corner = 2 * size
-    entries = form + scalar(multiplier, range(size, corner)) + scalar(multiplier, [corner], -1)
+def _ball(size: int, unknowns: int, form: list[Entry], multiplier: int, terms: list[int], sign: int) -> Block:
+    """κ is `sign` times the sum of the terms. The frame is Tᴴ times each unknown's axes, and then unit vectors."""
+    corner = (unknowns + 1) * size
+    entries = form + scalar(multiplier, range(corner - size, corner)) + scalar(multiplier, [corner], -1)
     return Block(size + 1, corner + 1, entries + [entry for term in terms for entry in scalar(term, [corner], sign)])
 
 
-def _frames(senders: Senders) -> Array:
-    (centres, radii), size = senders.balls(), senders.size
-    frames = np.zeros((*radii.shape, 2 * size + 1, size + 1), complex)
-    frames[..., :size, :size] = radii[..., None, None] * np.eye(size)
-    frames[..., :size, size] = centres.conj()
-    frames[..., size:, :] = np.eye(size + 1)
-    return frames.reshape(len(frames), -1)
+def _beam_axes(relay: Senders) -> Array:
+    """A's axes as columns, (draws, n, n), from the one that the Eves hear most to the one that they hear least.
+
+    Where the beam must null them, what has to be tiny is then an entry of A, and not a difference of its entries.
+    """
+    return np.linalg.svd(relay.eves[:, 0, :, 0].swapaxes(-1, -2))[0]
+
+
+def _frames(senders: Senders, beam_axes: Array | None = None) -> Array:
+    centres, radii = senders.balls()
+    size = senders.size
+    columns = np.concatenate([radii[..., None, None] * np.eye(size), centres.conj()[..., None]], axis=-1)
+    for_beam = [] if beam_axes is None else [beam_axes.swapaxes(-1, -2)[:, None, None] @ columns]
+    units = np.broadcast_to(np.eye(size + 1), (*radii.shape, size + 1, size + 1))
+    return np.concatenate([columns, *for_beam, units], axis=-2).reshape(len(radii), -1)
 
 
 def _starts(network: Network, layout: _Layout, first_cap: float, caps: Array | None, ratio: float = 0) -> Array:
-    """Multiples of I for A, S and each Qk, with room to spare in every block. A given d comes with a t to suit."""
+    """A diagonal A and multiples of I for S and each Qk, with room to spare in every block. A given d comes with a t to suit."""
     z = np.zeros((len(network), len(layout.pattern.envelope)))
     helpers, share = network.helpers, 0.25 / max(network.helpers.count, 1)
     centres, radii = helpers.balls()
@@ -172,24 +196,42 @@ def _starts(network: Network, layout: _Layout, first_cap: float, caps: Array | N
     floors = 1 + (signs * (least - room)).sum(1)
 
     centres, radii = (each[:, 0] for each in network.relay.balls())
-    lengths, size = np.sqrt(squared_norm(centres)), network.relay.size
-    noise = (network.noise_size > 0) / np.maximum(4 * size, (lengths + radii)[:, 0] ** 2)
-    beam = noise + 2 * floors[:, 0] / (lengths - radii)[:, 0] ** 2
-    # The Eves' blocks have this much room while eᵘ⁻ᵛA is at most `leak` · I.
-    leak = noise + 0.5 / np.maximum(((lengths + radii) ** 2 / floors)[:, 1:].max(-1), 1e-12)
-    cap = np.minimum(first_cap, 0.4 / size / leak) if caps is None else caps
-    leak = np.minimum(leak, 0.4 / size / cap)
-    z[:, -3] = 1
+    centres = centres @ _beam_axes(network.relay).conj()
+    size = network.relay.size
+    bob_reach = (np.sqrt(squared_norm(centres[:, 0])) + radii[:, 0]) ** 2
+    noise = (network.noise_size > 0) / np.maximum(4 * size, bob_reach)[:, None]
+    # The diagonal of A d/c. S hides as much as itself from every Eve, and the rest fills at most half of her floor.
+    heard = ((squared_modulus(centres) + radii[..., None] ** 2) / floors[..., None])[:, 1:].max(1)
+    leak = noise + 0.25 / size / np.maximum(heard, 1e-12)
+    cap = np.minimum(first_cap, 0.4 / size / leak.min(-1)) if caps is None else caps
+    leak = np.minimum(leak, 0.4 / size / cap[:, None])
+
+    bob = centres[:, 0], radii[:, 0]
     if ratio:
-        beam = cap * leak / ratio
-        least = _least(beam - noise, lengths[:, 0], radii[:, 0])[0]
+        first_ratio = np.full(len(z), ratio)
+        least = _least_diagonal(leak * (cap / ratio)[:, None] - noise, *bob)[0]
         z[:, -3] = least - abs(least) / 2 - floors[:, 0]
-        floors[:, 0] += z[:, -3] - 1
-    z[:, layout.noise.diagonal()], z[:, layout.beam.diagonal()] = noise[:, None], beam[:, None]
-    z[:, -2], z[:, -1] = np.log(cap * leak / beam), np.log(cap)
-    least, multipliers = _least(np.where(signs < 0, (beam - noise)[:, None], (noise - leak)[:, None]), lengths, radii)
+    else:
+        first_ratio = cap * _least_diagonal(leak, *bob)[0] / (noise[:, 0] * bob_reach + 2 * floors[:, 0])
+        z[:, -3] = 1
+    floors[:, 0] += z[:, -3] - 1
+    beam = leak * (cap / first_ratio)[:, None]
+    z[:, layout.noise.diagonal()] = noise
+    z[:, layout.beam.diagonal()] = beam
+    z[:, -2] = np.log(first_ratio)
+    z[:, -1] = np.log(cap)
+    forms = np.where(signs[:, None] < 0, (beam - noise)[:, None], (noise - leak)[:, None])
+    least, multipliers = _least_diagonal(forms, centres, radii)
     z[:, layout.relay_multipliers] = multipliers + (least + signs * floors) / 2
     return z
+
+
+def _least_diagonal(diagonal: Array, centre: Array, radius: Array) -> tuple[Array, Array]:
+    """The least of vᴴ diag(…) v over a ball, and the multiplier that proves it."""
+    size = centre.shape[-1]
+    worst = ball_minimiser(diagonal.reshape(-1, size), abs(centre).reshape(-1, size), radius.ravel())
+    pull = diagonal * worst.reshape(centre.shape)
+    return (pull * worst.reshape(centre.shape)).sum(-1), radius * np.linalg.norm(pull, axis=-1)
 
 
 def _least(factor: Array, length: Array, radius: Array) -> tuple[Array, Array]:

@@ -16,9 +16,9 @@ import numpy as np
 
 from hjdist._base.arrays import Array
 from hjdist._radio.model.arrays import quotient, squared_norm
-from hjdist._radio.schemes.networks.limits import Limit, exact_limit
+from hjdist._radio.schemes.ceiling import Weights
 from hjdist._radio.schemes.networks.path import Ends, Pace, follow_paths
-from hjdist._radio.schemes.networks.spans import Network, Senders, Sent
+from hjdist._radio.schemes.spans import Network, Senders, Sent
 from hjdist._sdp.hermitian_program import (
     ONE,
     Block,
@@ -70,12 +70,12 @@ class ExactPaths:
         beam = z[:, layout.beam] @ [1, 1j] * np.sqrt(self.ends.z[:, layout.tau, None])
         yield Sent(beam, hermitian_from(z[:, layout.noise]), hermitian_from(z[:, layout.jamming]))
 
-    def limit(self) -> Limit:
+    def weights(self) -> Weights:
         draws, _, eves, antennas, _ = self._network.relay.eves.shape
         size = eves * (antennas + 1) ** 2
         filters = self.ends.duals[:, :size].reshape(draws, eves, antennas + 1, -1)[..., :-1]
         scale = quotient(1, abs(self.ends.duals[:, size]))
-        return exact_limit(self._network, filters * scale[:, None, None, None], 2 * self.ends.error)
+        return Weights(filters * scale[:, None, None, None])
 
 
 @lru_cache(maxsize=16)

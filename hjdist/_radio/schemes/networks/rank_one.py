@@ -6,7 +6,7 @@ import numpy as np
 
 from hjdist._base.arrays import Array
 from hjdist._radio.model.arrays import quotient
-from hjdist._radio.schemes.networks.spans import Sent
+from hjdist._radio.schemes.spans import Sent
 
 
 def rank_one_designs(relaxed: Array, noise: Array, jamming: Array, ratio: Array, worst: Array) -> Iterator[Sent]:

@@ -43,7 +43,7 @@ _STALLED = 1e-4  # a gap this far under the tolerance leaves no room to mend the
 _CORRECTION = 1.2  # the largest factor between a level's step and its correction
 
 
-class Pace(NamedTuple):
+class PlanePace(NamedTuple):
     tolerance: float  # on the error, as a share of d
     iterations: int
     first_cap: float  # c, unless Eve's channel is too weak to reach it
@@ -52,36 +52,29 @@ class Pace(NamedTuple):
     boldness: float  # times the predictor's length is the weight of the second-order term
 
 
-QUICK = Pace(tolerance=3e-7, iterations=50, first_cap=0.6, longest_move=3.0, caution=0.1, boldness=2.0)
-CAREFUL = Pace(tolerance=1e-8, iterations=70, first_cap=0.03, longest_move=1.5, caution=0.3, boldness=1.0)
+QUICK = PlanePace(tolerance=3e-7, iterations=50, first_cap=0.6, longest_move=3.0, caution=0.1, boldness=2.0)
+CAREFUL = PlanePace(tolerance=1e-8, iterations=70, first_cap=0.03, longest_move=1.5, caution=0.3, boldness=1.0)
 
 
-class Ends(NamedTuple):
-    """Where the paths end, a row each."""
+def follow_plane_paths(plane_rows: Array, antennas: int, nu: Array, pace: PlanePace) -> tuple[Array, Array, Array]:
+    """Where the paths end: the unknowns of a cell with τ = 1, the duals, and their gap and infeasibility.
 
-    sent: Array  # the unknowns of a cell, with τ = 1
-    duals: Array
-    ratio: Array  # d
-    cap: Array  # c
-    error: Array  # duality gap and infeasibility
-
-
-def follow_paths(plane_rows: Array, antennas: int, nu: Array, pace: Pace) -> Ends:
-    """Bob's ball must not hold the origin."""
+    Bob's ball must not hold the origin.
+    """
     count, relay = len(nu), programs.Plane(*plane_rows[:, 0].T)
     first_cap = np.clip((relay.eve + relay.eve_radius) ** 2, _LOWEST_FIRST_CAP, pace.first_cap)
     blank = *programs.blank_answers(programs.DESIGN, count, plane_rows.shape[1] - 1), np.zeros((count, 4))
     results = [to_lanes(array) for array in blank]
     _follow_groups(to_lanes(plane_rows), antennas, to_lanes(np.column_stack([nu, first_cap])), pace, *results)
     x, duals, found = (from_lanes(result, count) for result in results)
-    first_ratio, ratio, cap, error = found.T
+    first_ratio, ratio, _, error = found.T
     x[:, BEAM : BEAM + 3] *= (ratio / first_ratio)[:, None]  # the path holds A/d, in units of the first d
-    return Ends(x / programs.START_TAU, duals, ratio, cap, error)
+    return x / programs.START_TAU, duals, error
 
 
 @compiled
 def _follow_groups(
-    plane_rows: Array, antennas: int, given: Array, pace: Pace, all_x: Array, all_duals: Array, all_found: Array
+    plane_rows: Array, antennas: int, given: Array, pace: PlanePace, all_x: Array, all_duals: Array, all_found: Array
 ) -> None:
     """From ν and the first cap to x, the duals, and four numbers: the first d, and the last d, c and error."""
     for group in range(len(given)):
@@ -94,7 +87,7 @@ def _follow_groups(
 
 @kernel
 def _follow(
-    program: BlockProgram, at: Iterate, pace: Pace, nu: Lanes, ratio: Lanes, cap: Lanes, x: Array, duals: Array
+    program: BlockProgram, at: Iterate, pace: PlanePace, nu: Lanes, ratio: Lanes, cap: Lanes, x: Array, duals: Array
 ) -> tuple[Lanes, Lanes, Lanes]:
     """Fill in x and the duals at the point with the least error, and return its d, its c and that error."""
     order = 3 * len(duals)
@@ -130,7 +123,7 @@ def _follow(
 
 
 @inlined
-def _step(program: BlockProgram, at: Iterate, pace: Pace, live: Mask, gap: Lanes, infeasibility: Lanes) -> Lanes:
+def _step(program: BlockProgram, at: Iterate, pace: PlanePace, live: Mask, gap: Lanes, infeasibility: Lanes) -> Lanes:
     """Predict, correct and advance. Returns the primal length taken."""
     linear, order = len(at.x) - 2, 3 * len(at.duals)
     primal, dual = interior_point.direction(program, at, 0.0, 0.0, linear)

@@ -14,7 +14,7 @@ from hjdist._radio.model.arrays import squared_norm
 from hjdist._radio.model.channels import Channels, eve_receivers, harvested_power, squared_radius
 from hjdist._radio.model.design import Design, received_power
 from hjdist._radio.model.scenario import Scenario
-from hjdist._radio.schemes.planes import Jamming
+from hjdist._radio.schemes.planes import Jamming, Planes, Reduction
 
 
 @dataclass(frozen=True, eq=False)
@@ -77,6 +77,19 @@ class Network:
         """The order of S. A relay with one antenna has no noise of its own."""
         return self.relay.size if self.relay.axes.shape[-1] > 1 else 0
 
+    def design(self, sent: "Sent") -> Design:
+        relay, helpers = self.relay, self.helpers
+        axes = relay.axes[:, 0] * np.sqrt(relay.budget)[..., None]
+        powers, beams = _eigenbeams(sent.noise, axes[:, : self.noise_size])
+        # The relay can build at most N − 1 noise beams. A positive rate leaves the weakest of N unused.
+        noise = (beams * np.sqrt(powers)[..., None])[:, ::-1][:, : axes.shape[-1] - 1]
+        jamming = self.fixed
+        if jamming is None:
+            used = ~(self.unused[..., None] & (np.arange(helpers.size) == 0))
+            powers, beams = _eigenbeams(sent.jamming * used[..., None] * used[..., None, :], helpers.axes)
+            jamming = Jamming(beams, powers * helpers.budget[..., None], np.zeros(helpers.budget.shape))
+        return Design(np.einsum("dn,dna->da", sent.beam, axes), noise, *jamming)
+
 
 class Sent(NamedTuple):
     """A design in a network's axes and units."""
@@ -100,12 +113,11 @@ def reduce_network(channels: Channels, scenario: Scenario, jamming: str, *, whol
     """`jamming` is "optimal", "zero-forcing", "isotropic" or "no-jamming"."""
     _, rho, nu = received_power(channels, scenario)
     relay, helpers = senders_of(channels, scenario, whole=whole)
-    # A helper cannot be sure to jam an Eve whose ball holds the zero channel, so that is the one to take.
-    reached = squared_norm(helpers.eves).sum(-1) > helpers.eve_radius**2
-    eves, radius = helpers.eves * reached[..., None, None], helpers.eve_radius * reached
+    helpers = _as_far_as_sure(helpers)
+    eves = helpers.eves
     unused = (squared_norm(channels.helper_bob) > 0) & (jamming != "optimal")
     eves[..., 0] *= ~unused[..., None, None]
-    helpers = dataclasses.replace(helpers, bob=helpers.bob * ~unused[..., None], eves=eves, eve_radius=radius)
+    helpers = dataclasses.replace(helpers, bob=helpers.bob * ~unused[..., None])
     if jamming in ("optimal", "zero-forcing"):
         return Network(relay, helpers, rho, nu, unused, None)
 
@@ -118,18 +130,46 @@ def reduce_network(channels: Channels, scenario: Scenario, jamming: str, *, whol
     return Network(relay, helpers[:, :0], rho, nu, unused[:, :0], fixed)
 
 
-def design_of(network: Network, sent: Sent) -> Design:
-    relay, helpers = network.relay, network.helpers
-    axes = relay.axes[:, 0] * np.sqrt(relay.budget)[..., None]
-    powers, beams = _eigenbeams(sent.noise, axes[:, : network.noise_size])
-    # The relay can build at most N − 1 noise beams. A positive rate leaves the weakest of N unused.
-    noise = (beams * np.sqrt(powers)[..., None])[:, ::-1][:, : axes.shape[-1] - 1]
-    jamming = network.fixed
-    if jamming is None:
-        used = ~(network.unused[..., None] & (np.arange(helpers.size) == 0))
-        powers, beams = _eigenbeams(sent.jamming * used[..., None] * used[..., None, :], helpers.axes)
-        jamming = Jamming(beams, powers * helpers.budget[..., None], np.zeros(helpers.budget.shape))
-    return Design(np.einsum("dn,dna->da", sent.beam, axes), noise, *jamming)
+def network_of_planes(reduction: Reduction) -> Network:
+    """One Eve's real planes as the smallest network. An axis that a plane lacks is 0."""
+
+    def senders(planes: Planes) -> Senders:
+        ones = np.ones((*planes.bob.shape, 1))
+        return Senders(
+            bob=np.stack([planes.bob, 0 * planes.bob], -1),
+            eves=np.stack([planes.eve_along, planes.eve_across], -1)[:, :, None, None],
+            bob_radius=planes.bob_radius,
+            eve_radius=planes.eve_radius[:, :, None],
+            budget=planes.budget,
+            axes=planes.lift(ones * [1, 0], ones * [0, 1]),
+        )
+
+    unused = np.zeros(reduction.helpers.bob.shape, bool)
+    helpers = _as_far_as_sure(senders(reduction.helpers))
+    return Network(senders(reduction.relay), helpers, reduction.rho, reduction.nu, unused, None)
+
+
+def turned_down(network: Network, gain: Array) -> Network:
+    """The same network, with the relay's budget lowered wherever its `sure_gain` is over `gain`."""
+    relay = network.relay
+    share = np.minimum(gain / network.sure_gain, 1)[:, None]
+    root = np.sqrt(share)
+    weaker = Senders(
+        bob=relay.bob * root[..., None],
+        eves=relay.eves * root[..., None, None, None],
+        bob_radius=relay.bob_radius * root,
+        eve_radius=relay.eve_radius * root[..., None],
+        budget=relay.budget * share,
+        axes=relay.axes,
+    )
+    return dataclasses.replace(network, relay=weaker)
+
+
+def _as_far_as_sure(helpers: Senders) -> Senders:
+    """A helper cannot be sure to jam an Eve whose ball holds the zero channel, so that is the one to take."""
+    reached = squared_norm(helpers.eves).sum(-1) > helpers.eve_radius**2
+    eves = helpers.eves * reached[..., None, None]
+    return dataclasses.replace(helpers, eves=eves, eve_radius=helpers.eve_radius * reached)
 
 
 def _eigenbeams(covariance: Array, axes: Array) -> tuple[Array, Array]:

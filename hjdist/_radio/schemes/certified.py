@@ -1,0 +1,201 @@
+"""Whole designs with their ceilings, for one Eve or a network. Each attempt takes only the draws that are still open.
+
+An attempt is a local method, and is trusted for nothing. The scorer rates its designs, and ceiling.py makes a limit of
+its duals. The best design and the lowest limit at each cap are kept.
+"""
+
+import dataclasses
+from collections.abc import Callable, Iterator
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from hjdist._base.arrays import Array
+from hjdist._radio.model.channels import Channels, harvested_power
+from hjdist._radio.model.design import Design, received_power, sure_gain, within_budgets
+from hjdist._radio.model.scenario import Scenario, is_network
+from hjdist._radio.model.score import score_design
+from hjdist._radio.schemes.ceiling import Limit, Weights, admit, ceiling_without_eve, highest_rate, is_open
+from hjdist._radio.schemes.certificate import Proof
+from hjdist._radio.schemes.designed import Designed, keep_better, scored, silence
+from hjdist._radio.schemes.mimicry import mimicking
+from hjdist._radio.schemes.networks.defined import is_quick
+from hjdist._radio.schemes.problem import Attempt, SdpProblem
+from hjdist._radio.schemes.spans import Network, reduce_network, turned_down
+
+PATHS = 2  # each solver has a quick pace and a careful one
+_GUIDED_CELLS = 12
+_LOWEST_CAP = 1e-10  # a cell needs an interior, and under this cap Eve's rate is far within the allowed gap
+_DIVE = 1e-3
+_NEARLY_NO_RATE = 1e-3  # bit/s/Hz
+_HEADROOMS = (1e2, 1e4, 1e6, 1e8, 1e10)  # of a relay that is turned down, over what Bob's s needs with noise alone
+
+
+class _Open(NamedTuple):
+    """Draws that are still open."""
+
+    channels: Channels
+    rate: Array  # of the best design so far
+    sinr_bob: Array
+    caps: Array  # where each ceiling leaves most room
+
+
+class _Stage(NamedTuple):
+    attempt: Callable[[_Open], Attempt]
+    suits: Callable[[_Open], Array] | None = None  # which of the open draws it takes, if not all
+
+
+def certified_designs(problem: SdpProblem, channels: Channels, scenario: Scenario) -> Designed:
+    """Where the jamming follows a rule, the ceiling is that of the designs that keep to it."""
+    work = _Work(channels, scenario, problem.perfect_csi)
+    for stage in _stages(problem, scenario):
+        if not len(work.draws):
+            break
+        work.take(stage)
+    return work.result()
+
+
+class _Work:
+    """The best design and the lowest ceiling so far. They start from silence, and from Bob's rate with no Eve.
+
+    `draws` are those that are still open, and a "row" is a place among them.
+    """
+
+    def __init__(self, channels: Channels, scenario: Scenario, perfect_csi: bool) -> None:
+        self._channels = channels
+        self._scenario = scenario
+        self._perfect_csi = perfect_csi
+        _, self._rho, self._nu = received_power(channels, scenario)
+        self._without_eve = ceiling_without_eve(sure_gain(channels, scenario), self._rho, self._nu)
+        self._ceiling = self._without_eve.copy()
+        self._caps = np.zeros(len(channels))  # where each ceiling leaves most room
+        self._best = silence(channels, np.zeros(len(channels)), np.zeros(len(channels)), "builtin")
+        self._limits: list[Limit] = []  # with a row for each open draw
+        self._proofs: list[Proof] = []
+        # A link so weak that even silence is within the allowed gap still gets its first path.
+        self.draws = np.flatnonzero(self._ceiling > 0)
+
+    def take(self, stage: _Stage) -> None:
+        rows = np.arange(len(self.draws))
+        if stage.suits:
+            rows = rows[stage.suits(self._open(self.draws))]
+        if not len(rows):
+            return
+        tried = self.draws[rows]
+        attempt = stage.attempt(self._open(tried))
+        self._best.solves[tried] += 1
+        weights = self._lower_ceilings(rows, attempt.network, attempt.weights, 2 * attempt.error)
+        self._keep_designs(tried, attempt.designs)
+        nearly_none = np.flatnonzero(self._is_open(tried) & (self._ceiling[tried] < _NEARLY_NO_RATE))
+        if len(nearly_none) and not self._perfect_csi:
+            network = attempt.network[nearly_none]
+            self._lower_ceilings(rows[nearly_none], network, mimicking(network, weights.take(nearly_none)), 0.0)
+        still_open = self._is_open(self.draws)
+        self.draws = self.draws[still_open]
+        self._limits = [Limit(*(array[still_open] for array in limit)) for limit in self._limits]
+
+    def result(self) -> Designed:
+        without_eve = Proof(np.flatnonzero(self._ceiling == self._without_eve))
+        return dataclasses.replace(self._best, rate_ceiling=self._ceiling, proofs=(*self._proofs, without_eve))
+
+    def _open(self, draws: Array) -> _Open:
+        return _Open(self._channels[draws], self._best.rate[draws], self._best.sinr_bob[draws], self._caps[draws])
+
+    def _is_open(self, draws: Array) -> Array:
+        return is_open(self._best.rate[draws], self._ceiling[draws], self._perfect_csi)
+
+    def _lower_ceilings(self, rows: Array, network: Network, suggested: Weights, margin: Array | float) -> Weights:
+        """Add the limit of these weights, and return them as they were admitted."""
+        draws = self.draws[rows]
+        weights, limit = admit(network, suggested, margin)
+        self._proofs.append(Proof(draws, weights, network))
+        earlier = [Limit(*(array[rows] for array in each)) for each in self._limits]
+        ceiling, self._caps[draws] = highest_rate([*earlier, limit], self._rho[draws], self._nu[draws])
+        self._ceiling[draws] = np.fmin(self._ceiling[draws], ceiling)
+        # The other open draws have their last limit twice.
+        self._limits.append(limit if len(rows) == len(self.draws) else _over(self._limits[-1], rows, limit))
+        return weights
+
+    def _keep_designs(self, draws: Array, designs: Iterator[Design]) -> None:
+        """Score one design after another, for as long as any of these draws is open."""
+        scenario = self._scenario
+        rows = np.arange(len(draws))
+        for design in designs:
+            channels = self._channels[draws[rows]]
+            affordable = within_budgets(design[rows], harvested_power(channels, scenario), scenario)
+            score = score_design(affordable, channels, scenario)
+            found = scored(affordable, score, score.sinr_bob, score.sinr_eve, "builtin")
+            self._best = keep_better(self._best, draws[rows], found)
+            rows = np.flatnonzero(self._is_open(draws))
+            if not len(rows):
+                return
+
+
+def _stages(problem: SdpProblem, scenario: Scenario) -> Iterator[_Stage]:
+    """Whole paths come first. Then each cell lies where the ceiling leaves most room, and its duals lower it there.
+
+    One Eve under errors has a quicker solver of her own. What that leaves open is solved as the smallest network.
+    """
+    if not is_network(scenario) and not problem.perfect_csi:
+        yield from (_Stage(partial(_plane_path, scenario, pace)) for pace in range(PATHS))
+        yield from (_Stage(partial(_plane_cell, scenario, step)) for step in range(_GUIDED_CELLS))
+        if not is_quick(problem, scenario):
+            return
+    in_network = partial(_in_network, problem, scenario)
+    yield from (_Stage(partial(in_network, pace=pace)) for pace in range(PATHS))
+    # Far over the helpers' jamming, the relay's power hardly changes the rate. A path can stay on that plateau, though
+    # the optimum lies far under it.
+    for headroom in () if problem.perfect_csi else _HEADROOMS:
+        yield _Stage(partial(in_network, pace=1, headroom=headroom), partial(_has_power_to_spare, scenario, headroom))
+    yield from (_Stage(partial(in_network, pace=step % PATHS, step=step)) for step in range(_GUIDED_CELLS))
+
+
+def _plane_path(scenario: Scenario, pace: int, left: _Open) -> Attempt:
+    from hjdist._radio.schemes.reduced import attempts
+
+    return attempts.path(left.channels, scenario, attempts.PACES[pace])
+
+
+def _plane_cell(scenario: Scenario, step: int, left: _Open) -> Attempt:
+    from hjdist._radio.schemes.reduced import attempts
+
+    return attempts.cell(left.channels, scenario, _guided_caps(scenario, step, left))
+
+
+def _in_network(
+    problem: SdpProblem, scenario: Scenario, left: _Open, *, pace: int, headroom: float = 0, step: int | None = None
+) -> Attempt:
+    """A whole path, or with a `step` a guided cell. A relay that is turned down suggests as much as any other."""
+    from hjdist._radio.schemes.networks.error_balls import BallPaths
+    from hjdist._radio.schemes.networks.exact_csi import ExactPaths
+
+    assert problem.network_jamming is not None, "check_scheme refuses this problem"
+    kind = ExactPaths if problem.perfect_csi else BallPaths
+    network = reduce_network(left.channels, scenario, problem.network_jamming)
+    solved = turned_down(network, _enough_gain(headroom, left)) if headroom else network
+    paths = kind(solved, kind.PACES[pace], None if step is None else _guided_caps(scenario, step, left))
+    return Attempt(network, paths.weights(), paths.ends.error, map(solved.design, paths.designs()))
+
+
+def _enough_gain(headroom: float, left: _Open) -> Array:
+    return headroom * np.maximum(left.sinr_bob, 0.01)
+
+
+def _has_power_to_spare(scenario: Scenario, headroom: float, left: _Open) -> Array:
+    return sure_gain(left.channels, scenario) > 2 * _enough_gain(headroom, left)
+
+
+def _guided_caps(scenario: Scenario, step: int, left: _Open) -> Array:
+    """The caps c of the next cells. One over Bob's best s leaves no rate."""
+    # With no rate, the place of most room only halves with each cell, and the proof lies far under it.
+    caps = left.caps * np.where((left.rate == 0) & (step % 2 == 1), _DIVE, 1)
+    return np.minimum(np.maximum(caps, _LOWEST_CAP), sure_gain(left.channels, scenario))
+
+
+def _over(whole: Limit, rows: Array, part: Limit) -> Limit:
+    """A copy of `whole` with these rows from `part`."""
+    merged = Limit(*(array.copy() for array in whole))
+    for array, values in zip(merged, part, strict=True):
+        array[rows] = values
+    return merged

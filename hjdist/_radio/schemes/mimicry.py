@@ -1,0 +1,50 @@
+"""Weights under which the Eves hear the relay exactly as Bob does, which prove that no rate is positive.
+
+With strong channels, A = c S gives every receiver nearly the same s. A rate of 0 is then certified only if G0 and B0
+agree to ten digits, which is more than a solver's duals have. So one of the two is made from the other. Like the duals,
+the result is only a suggestion to ceiling.py.
+"""
+
+import numpy as np
+
+from hjdist._base.arrays import Array
+from hjdist._radio.model.arrays import quotient, squared_norm
+from hjdist._radio.schemes.ceiling import Errors, Weights, moment_rows
+from hjdist._radio.schemes.spans import Network, Senders
+
+
+def mimicking(network: Network, weights: Weights) -> Weights:
+    """From weights under errors whose G0 and B0 nearly agree. Bob's moment gives way, unless his channel is exact."""
+    assert weights.relay is not None, "with perfect CSI there is no moment to choose"
+    relay = network.relay
+    is_exact = (relay.bob_radius == 0)[..., None, None]
+    filters, eves = _eves_like_bob(relay, weights.filters, weights.relay.eves)
+    bob = _bob_like_eves(relay, weights.filters, weights.relay.eves)
+    errors = Errors(bob, np.where(is_exact[..., None], eves, weights.relay.eves))
+    return Weights(np.where(is_exact, filters, weights.filters), errors, weights.helpers)
+
+
+def _bob_like_eves(relay: Senders, filters: Array, eves: Array) -> Array:
+    """Bob's errors with B0 = G0. Of all means with that second moment, G0 b/√(bᴴG0 b) needs the smallest ball."""
+    by_eve = filters[:, None] * moment_rows(eves, relay.eves[:, :, :, 0], relay.eve_radius)
+    rows = np.linalg.qr(by_eve.reshape(len(by_eve), 1, -1, relay.size), mode="r")
+    shares = rows @ relay.bob.conj()[..., None]
+    shares = shares * quotient(1, np.linalg.norm(shares, axis=-2, keepdims=True))
+    mean = (shares.conj() * rows).sum(-2, keepdims=True)
+    errors = np.concatenate([mean - relay.bob[:, :, None], rows - shares * mean], axis=-2)
+    return quotient(errors, relay.bob_radius[..., None, None])
+
+
+def _eves_like_bob(relay: Senders, filters: Array, eves: Array) -> tuple[Array, Array]:
+    """Each Eve takes the longest channel along Bob's that her ball holds, if any, and the prices make G0 = b bᴴ."""
+    centres = relay.eves[:, :, :, 0]
+    along = centres[..., 0]
+    room = relay.eve_radius**2 - squared_norm(centres[..., 1:])
+    stretch = np.sqrt(np.maximum(room, 0))
+    errors = np.zeros_like(eves)
+    errors[..., 0, :] = -centres
+    errors[..., 0, 0] = stretch * np.where(along == 0, 1, np.sign(along))
+    filters = filters * (room >= 0)[:, 0, :, None, None]
+    heard = squared_norm(filters[..., 0, 0] * (abs(along) + stretch)[:, 0])
+    scale = np.sqrt(quotient(squared_norm(relay.bob[:, 0]), heard))
+    return filters * scale[:, None, None, None], quotient(errors, relay.eve_radius[..., None, None])

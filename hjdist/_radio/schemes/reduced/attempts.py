@@ -1,0 +1,73 @@
+"""One Eve's attempts at a `robust-exact` design, in real planes: a whole path, or a cell."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from hjdist._base.arrays import Array
+from hjdist._radio.model.arrays import quotient
+from hjdist._radio.model.channels import Channels
+from hjdist._radio.model.design import Design
+from hjdist._radio.model.scenario import Scenario
+from hjdist._radio.model.score import sinr_of
+from hjdist._radio.schemes.ceiling import Errors, Weights
+from hjdist._radio.schemes.planes import Reduction, eve_direction, reduce_channels
+from hjdist._radio.schemes.problem import Attempt
+from hjdist._radio.schemes.reduced.one_path import CAREFUL, QUICK, PlanePace, follow_plane_paths
+from hjdist._radio.schemes.reduced.robust import ReducedRobustBatch
+from hjdist._radio.schemes.reduced.robust_designs import CUTS, design_of, plane_rows, relay_beam, relay_noise
+from hjdist._radio.schemes.reduced.robust_programs import EXACT, SIGNAL_ROW, ball_duals
+from hjdist._radio.schemes.spans import network_of_planes
+
+PACES = QUICK, CAREFUL
+_CELL_ERROR = 5e-8  # relative, of a cell's duals
+_CELL_DESIGNS = 4  # both cuts of the cell's own answer, and of one more
+
+
+def path(channels: Channels, scenario: Scenario, pace: PlanePace) -> Attempt:
+    reduction = reduce_channels(channels, scenario)
+    rows = plane_rows(reduction)
+    sent, duals, error = follow_plane_paths(rows, reduction.antennas, reduction.nu, pace)
+
+    def designs() -> Iterator[Design]:
+        for cut in CUTS:
+            beam = relay_beam(rows, sent, duals, 1, cut)
+            noise = relay_noise(rows, sent, duals, 1, cut, channels.antennas)
+            yield design_of(reduction, beam, noise, sent, channels.helpers)
+
+    return Attempt(network_of_planes(reduction), _weights(reduction, duals), error, designs())
+
+
+def cell(channels: Channels, scenario: Scenario, caps: Array) -> Attempt:
+    """The cell at each draw's cap c on Eve's s."""
+    reduction = reduce_channels(channels, scenario)
+    draws = np.arange(len(channels))
+    gamma_e = sinr_of(caps, reduction.rho, reduction.nu)
+    cells = ReducedRobustBatch(EXACT, reduction, "builtin")
+    cells.ratio_tolerance = 2 * _CELL_ERROR  # the duals do not take Newton's last step
+    solved = cells.solve(draws, gamma_e, searching=True)
+    solved.duals[:, SIGNAL_ROW] *= solved.ratio[:, None]  # a cell has Bob's ball times d
+    designs = (cells.designs(draws, gamma_e, attempt)[0] for attempt in range(_CELL_DESIGNS))
+    return Attempt(network_of_planes(reduction), _weights(reduction, solved.duals), _CELL_ERROR, designs)
+
+
+def _weights(reduction: Reduction, duals: Array) -> Weights:
+    """μ is the corner of the relay's dual block at Eve over that at Bob."""
+    at_bob, at_eve = ball_duals(duals, reduction.helpers.bob.shape[1])
+    with np.errstate(all="ignore"):
+        price = np.clip(at_eve[:, 0, 5] / at_bob[:, 0, 5], 0, 1)
+        bob, eve = _errors(at_bob), _errors(at_eve)
+    # Eve's blocks are in the frame whose first axis is her channel.
+    _, cosine, sine = np.concatenate([eve_direction(reduction.relay), eve_direction(reduction.helpers)], axis=-1)
+    eve = (eve @ np.stack([cosine, sine, -sine, cosine], -1).reshape(*sine.shape, 2, 2))[:, :, None]
+    return Weights(np.sqrt(price)[:, None, None, None], Errors(bob[:, :1], eve[:, :1]), Errors(bob[:, 1:], eve[:, 1:]))
+
+
+def _errors(duals: Array) -> Array:
+    """The rows (..., 3, 2) of an `Errors`. A ball's dual block is a multiple of E[(Δ/r, 1)(Δ/r, 1)ᵀ]."""
+    m11, m12, m22, first, second = np.clip(np.nan_to_num(np.moveaxis(duals[..., :5] / duals[..., 5:], -1, 0)), -2, 2)
+    along = np.sqrt(np.maximum(m11 - first**2, 0))
+    spread = np.sqrt(np.maximum(m22 - second**2, 0))
+    shared = np.clip(quotient(m12 - first * second, along), -spread, spread)
+    across = np.sqrt(spread**2 - shared**2)
+    return np.stack([first, second, along, shared, 0 * across, across], -1).reshape(*first.shape, 3, 2)
