@@ -110,10 +110,8 @@ def survey(count: int = 2000) -> bool:
 
 def small_network(index: int) -> hjdist.Scenario:
     """`random_network` with 2 or 3 Eves, apart and of one antenna each, N 1 to 4, Nh 1 to 3 and K 0 to 3."""
-    eves, antennas, helper_antennas, helpers = (
-        np.random.default_rng([index, 2]).integers([2, 1, 1, 0], [4, 5, 4, 4]).tolist()
-    )
-    sizes = {"eves": eves, "antennas": antennas, "helper_antennas": helper_antennas, "helpers": helpers}
+    drawn = np.random.default_rng([index, 2]).integers([2, 1, 1, 0], [4, 5, 4, 4]).tolist()
+    sizes = dict(zip(("eves", "antennas", "helper_antennas", "helpers"), drawn, strict=True))
     return dataclasses.replace(random_network(index), eve_antennas=1, eves_collude=False, **sizes)
 
 

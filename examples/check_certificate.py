@@ -98,14 +98,10 @@ def limit(proof, channels, given):
     rows = {}  # of each link's second moment, Σ vᴴv
     for link in UNCERTAIN:
         centre = channels[link][..., None, :]
-        errors = (
-            proof[link].reshape(*centre.shape[:-2], -1, centre.shape[-1])
-            if link in proof and centre.size
-            else 0 * centre
-        )
-        require(
-            power(errors, (-1, -2)) <= channels[f"eps_{link}"] * (1 + 1e-12), f"{link} has a moment outside its ball"
-        )
+        errors = proof.get(link, 0 * centre)
+        require(errors[..., :1, :].shape == centre.shape, f"{link} has the wrong shape")
+        reach = power(errors, (-1, -2))
+        require(reach <= channels[f"eps_{link}"] * (1 + 1e-12), f"{link} has a moment outside its ball")
         rows[link] = np.concatenate([centre + errors[..., :1, :], errors[..., 1:, :]], axis=-2)
     price = DISCOUNT * proof["price"]
     require(np.isreal(price) & (price >= 0), "a price is negative")
@@ -178,9 +174,8 @@ def main(channel_path, design_path):
         try:
             require(claims["W"][draw].shape == channels["alice_relay"].shape * 2, "W has the wrong shape")
             check_design(claims["W"][draw], claims["Q"][draw], channels, given)
-            own = [
-                {name: array[row] for name, array in proofs.items()} for row in np.flatnonzero(proofs["draw"] == draw)
-            ]
+            rows = np.flatnonzero(proofs["draw"] == draw)
+            own = [{name: array[row] for name, array in proofs.items()} for row in rows]
             check_ceiling(claims["rate_ceiling"][draw], [limit(proof, channels, given) for proof in own], *shares)
         except (ValueError, IndexError, TypeError) as fault:
             print(f"draw {draw}: {fault}")

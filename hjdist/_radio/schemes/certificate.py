@@ -66,7 +66,7 @@ def _errors(proof: Proof, channels: Channels, scenario: Scenario) -> dict[str, A
                 rows[unreached] = 0
                 rows[unreached, 0] = -centre[unreached]
             arrays[link] = rows.reshape(*given.shape[:-1], *rows.shape[-2:])
-    return arrays | {"alice_helper": poorest_errors(channels, scenario)}
+    return arrays | {"alice_helper": poorest_errors(channels, scenario)[:, :, None]}
 
 
 def _lifted(errors: tuple[Array, Array], senders: Senders, who: str, centre: Array) -> Array:

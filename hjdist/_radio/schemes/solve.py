@@ -219,9 +219,8 @@ def _with_ceiling(designed: Designed, scheme: Scheme, seen: Channels, scenario: 
     if has_safe_budgets(seen, scenario):
         # A design may spend more than the safe budget, but not more than it harvests on any one channel in the ball.
         poorest = seen.alice_helper + poorest_errors(seen, scenario)
-        proving = certified_designs(
-            problem, dataclasses.replace(seen, alice_helper=poorest, eps_alice_helper=None), scenario
-        )
+        generous = dataclasses.replace(seen, alice_helper=poorest, eps_alice_helper=None)
+        proving = certified_designs(problem, generous, scenario)
         designed.rate_ceiling, designed.proofs = proving.rate_ceiling, proving.proofs
     elif not designed.proofs and problem.closed_form and not is_network(scenario):
         reduction = reduce_channels(seen, scenario)

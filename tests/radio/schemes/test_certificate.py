@@ -105,9 +105,7 @@ def test_a_moment_outside_its_ball_is_rejected(check, link, eves):
 
 def test_the_settings_are_those_of_the_channels(check):
     code, output = check(hjdist.draw(2), "optimal", pr_dbm=0)
-    assert (
-        code == 1 and output.startswith("draw 0: ") and output.endswith("other settings than the channels': pr_dbm.\n")
-    )
+    assert code == 1 and output.startswith("draw 0: ") and output.endswith("than the channels': pr_dbm.\n")
 
 
 def test_a_worst_case_proof_does_not_pass_for_perfect_csi(check):
@@ -129,9 +127,10 @@ def test_draws_keep_their_numbers_across_chunks(check, monkeypatch):
     assert check(hjdist.draw(5, **ROBUST), "robust-exact")[0] == 0
 
 
+@pytest.mark.filterwarnings("ignore:.*does nothing here")
 def test_a_safe_budget_leaves_a_gap_that_covers_the_designs_that_spend_more():
-    harvester = {"rectifier": "per-antenna", "sensitivity_dbm": -12, "error_legitimate": 0.05, "eve_distance_m": 2}
-    channels = hjdist.draw(12, errors=True, antennas=1, helper_antennas=2, helpers=2, **harvester)
+    harvester = {"rectifier": "per-antenna", "sensitivity_dbm": -12, "error_alice_helper": 0.05}
+    channels = hjdist.draw(12, errors=True, antennas=1, helper_antennas=2, error_eve=0.01, **harvester)
     solution = hjdist.solve(channels, "robust-exact")
     # With two antennas, a fine scan of the ball's edge gives the least harvest. Exact links then hand out that much.
     angles = np.linspace(0, np.pi / 2, 20001)[:, None, None, None]
@@ -139,7 +138,7 @@ def test_a_safe_budget_leaves_a_gap_that_covers_the_designs_that_spend_more():
     received = np.maximum(abs(channels.alice_helper) - losses, 0) ** 2
     least = (received * (received >= 10**-4.2)).sum(-1).min(0) * (1 - 1e-3)
     exact = dataclasses.replace(channels, alice_helper=np.sqrt(least)[..., None] * [1, 0], eps_alice_helper=0 * least)
-    real = hjdist.solve(exact, "robust-exact", sensitivity_dbm=None, rectifier="summed").rate
+    real = hjdist.solve(exact, "robust-exact", sensitivity_dbm=None).rate
     is_beaten = real > solution.rate + 1e-4
     assert is_beaten.any() and (solution.open_gap[is_beaten] > 0).all() and (real <= solution.rate_ceiling).all()
 

@@ -142,9 +142,8 @@ def _layout(size: int, noise_size: int, helpers: int, helper_size: int, eves: in
     blocks = []
     for receiver, sign in enumerate([-1] + [1] * eves):
         form = congruence(noise, 0, sign) + congruence(beam, size, -sign, grows=receiver > 0)
-        ball = _ball(
-            size, 2, form, relay_multipliers[receiver], [*heard[:, receiver], ONE if receiver else at_bob], sign
-        )
+        floor = [*heard[:, receiver], ONE if receiver else at_bob]
+        ball = _ball(size, 2, form, relay_multipliers[receiver], floor, sign)
         blocks.append(ball._replace(powers=(1, -1)) if receiver else ball)
     for k in range(helpers):
         for receiver, sign in enumerate([-1] + [1] * eves):
@@ -183,7 +182,7 @@ def _frames(senders: Senders, beam_axes: Array | None = None) -> Array:
 
 
 def _starts(network: Network, layout: _Layout, first_cap: float, caps: Array | None, ratio: float = 0) -> Array:
-    """A diagonal A and multiples of I for S and each Qk, with room to spare in every block. A given d comes with a t to suit."""
+    """Diagonal A, S and Qk, with room to spare in every block. A given d comes with a t to suit."""
     z = np.zeros((len(network), len(layout.pattern.envelope)))
     helpers, share = network.helpers, 0.25 / max(network.helpers.count, 1)
     centres, radii = helpers.balls()
