@@ -16,10 +16,10 @@ from hjdist._radio.model.channels import Channels, harvested_power
 from hjdist._radio.model.design import Design, received_power, sure_gain, within_budgets
 from hjdist._radio.model.scenario import Scenario, is_network
 from hjdist._radio.model.score import score_design
-from hjdist._radio.schemes.ceiling import Limit, Weights, admit, ceiling_without_eve, highest_rate, is_open
+from hjdist._radio.schemes.ceiling import Limit, Weights, admit, allowed_gap, ceiling_without_eve, highest_rate, is_open
 from hjdist._radio.schemes.certificate import Proof
 from hjdist._radio.schemes.designed import Designed, keep_better, scored, silence
-from hjdist._radio.schemes.mimicry import mimicking
+from hjdist._radio.schemes.mending import mimicking, padded
 from hjdist._radio.schemes.networks.defined import is_quick
 from hjdist._radio.schemes.problem import Attempt, SdpProblem
 from hjdist._radio.schemes.spans import Network, reduce_network, turned_down
@@ -28,6 +28,7 @@ PATHS = 2  # each solver has a quick pace and a careful one
 _GUIDED_CELLS = 12
 _LOWEST_CAP = 1e-10  # a cell needs an interior, and under this cap Eve's rate is far within the allowed gap
 _DIVE = 1e-3
+_STRONG = 1e4  # the gain to Bob from which rounding in the duals can show in a ceiling
 _NEARLY_NO_RATE = 1e-3  # bit/s/Hz
 _HEADROOMS = (1e2, 1e4, 1e6, 1e8, 1e10)  # of a relay that is turned down, over what Bob's s needs with noise alone
 
@@ -87,10 +88,7 @@ class _Work:
         self._best.solves[tried] += 1
         weights = self._lower_ceilings(rows, attempt.network, attempt.weights, 2 * attempt.error)
         self._keep_designs(tried, attempt.designs)
-        nearly_none = np.flatnonzero(self._is_open(tried) & (self._ceiling[tried] < _NEARLY_NO_RATE))
-        if len(nearly_none) and not self._perfect_csi:
-            network = attempt.network[nearly_none]
-            self._lower_ceilings(rows[nearly_none], network, mimicking(network, weights.take(nearly_none)), 0.0)
+        self._mend(rows, attempt.network, weights, attempt.weights)
         still_open = self._is_open(self.draws)
         self.draws = self.draws[still_open]
         self._limits = [Limit(*(array[still_open] for array in limit)) for limit in self._limits]
@@ -116,6 +114,20 @@ class _Work:
         # The other open draws have their last limit twice.
         self._limits.append(limit if len(rows) == len(self.draws) else _over(self._limits[-1], rows, limit))
         return weights
+
+    def _mend(self, rows: Array, network: Network, admitted: Weights, suggested: Weights) -> None:
+        """Where the ceiling is still open, try weights that make up for the duals' rounding."""
+        draws = self.draws[rows]
+        some = np.flatnonzero(self._is_open(draws) & (self._ceiling[draws] < _NEARLY_NO_RATE))
+        if len(some) and not self._perfect_csi:
+            self._lower_ceilings(rows[some], network[some], mimicking(network[some], admitted.take(some)), 0.0)
+        # Where the relay has power to spare, φ is nearly 0 and needs all the margin that the allowed gap can pay for.
+        for pads in (False,) if self._perfect_csi else (True, False):
+            some = np.flatnonzero(self._is_open(draws) & (network.sure_gain > _STRONG))
+            if len(some):
+                rate = self._best.rate[draws[some]]
+                weights = padded(network[some], suggested.take(some), rate) if pads else suggested.take(some)
+                self._lower_ceilings(rows[some], network[some], weights, allowed_gap(rate, self._perfect_csi) / 4)
 
     def _keep_designs(self, draws: Array, designs: Iterator[Design]) -> None:
         """Score one design after another, for as long as any of these draws is open."""

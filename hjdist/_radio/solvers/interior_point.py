@@ -30,6 +30,7 @@ from hjdist._radio.solvers.lanes import (
 from hjdist._sdp.compiling import inlined
 
 _MAX_ITERATIONS = 80
+_BOLDNESS = 0.9
 _SMALL_OBJECTIVE = 1e-2  # below this, or this share of a program's scale under 1, errors count absolutely
 _LONGEST_MOVE = 4.0  # of a variable that is not linear, in one step
 # These two gave a warm start the fewest iterations, about 11 for a cold start's 17.
@@ -101,7 +102,7 @@ def _follow(
         # Closing the gap far ahead of the infeasibility would pin the iterates to the boundary.
         centring = min(where(hidden > 10 * gap, max(centring, 0.25), centring), 1.0)
         lengths = direction(program, at, centring * gap / (3 * count), 1.0, len(gain))
-        hidden *= 1 - advance(at, live, lengths)[1]
+        hidden *= 1 - advance(at, live, lengths, _BOLDNESS)[1]
     return best_error
 
 
@@ -266,9 +267,9 @@ def gap_after(at: Iterate, primal_length: Lanes, dual_length: Lanes) -> Lanes:
 
 
 @kernel
-def advance(at: Iterate, live: Mask, lengths: tuple[Lanes, Lanes]) -> tuple[Lanes, Lanes]:
-    """Go most of these longest lengths along the step, and return those taken."""
-    caution = where(live, 0.9 + 0.09 * min(min(lengths[0], lengths[1]), 1.0), 0.0)
+def advance(at: Iterate, live: Mask, lengths: tuple[Lanes, Lanes], boldness: float) -> tuple[Lanes, Lanes]:
+    """Go at least the share `boldness` of these longest lengths along the step, and return those taken."""
+    caution = where(live, boldness + (0.99 - boldness) * min(min(lengths[0], lengths[1]), 1.0), 0.0)
     primal_length, dual_length = min(caution * lengths[0], 1.0), min(caution * lengths[1], 1.0)
     for i in range(len(at.x)):
         at.x[i] += primal_length * at.step[i]

@@ -13,7 +13,7 @@ from hjdist._radio.schemes.catalogue import SCHEMES
 from hjdist._radio.schemes.options import Options
 from hjdist._radio.schemes.planes import reduce_channels
 from hjdist._radio.schemes.reduced import attempts
-from hjdist._radio.schemes.reduced.one_path import QUICK
+from hjdist._radio.schemes.reduced.attempts import QUICK
 from hjdist._radio.schemes.reduced.robust_programs import ball_duals
 from hjdist._radio.schemes.solve import solve_batch
 from hjdist._radio.schemes.spans import network_of_planes

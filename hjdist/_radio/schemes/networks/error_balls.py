@@ -20,8 +20,9 @@ from hjdist._base.arrays import Array
 from hjdist._radio.model.arrays import quotient, squared_modulus, squared_norm
 from hjdist._radio.model.ball import ball_minimiser
 from hjdist._radio.schemes.ceiling import Errors, Weights, moment_rows
+from hjdist._radio.schemes.levels import Pace
 from hjdist._radio.schemes.networks.margins import climb
-from hjdist._radio.schemes.networks.path import TRUSTED_ERROR, Ends, Pace, follow_paths
+from hjdist._radio.schemes.networks.path import TRUSTED_ERROR, Ends, follow_paths
 from hjdist._radio.schemes.networks.rank_one import rank_one_designs
 from hjdist._radio.schemes.spans import Network, Senders, Sent
 from hjdist._sdp.hermitian_program import (
@@ -38,6 +39,10 @@ from hjdist._sdp.hermitian_program import (
 )
 
 _EVEN = 2e-6  # d and c count as equal within this share
+_SPARE = 1e3  # the relay may have power to spare where it could give Bob this many times d
+
+
+_CLIMBING = Pace(1e-7, 150, 10.0, 0.0, 0.0, haste=2, caution=0.1, correction=3.0, boldness=0.9, near=0.0, damping=0.0)
 
 
 class _Layout(NamedTuple):
@@ -55,8 +60,32 @@ class _Layout(NamedTuple):
 
 class BallPaths:
     PACES = (
-        Pace(2e-7, 60, 3.0, 1.0, longest_move=2.0, haste=2.0, caution=0.03, boldness=0.95, near=0.1, damping=0.03),
-        Pace(1e-8, 100, 30.0, 10.0, longest_move=1.0, haste=1.0, caution=0.1, boldness=0.8, near=0.03, damping=0.1),
+        Pace(
+            2e-7,
+            60,
+            3.0,
+            1.0,
+            longest_move=2.0,
+            haste=2,
+            correction=3.0,
+            caution=0.03,
+            boldness=0.95,
+            near=0.1,
+            damping=0.03,
+        ),
+        Pace(
+            1e-8,
+            100,
+            30.0,
+            10.0,
+            longest_move=1.0,
+            haste=1,
+            correction=3.0,
+            caution=0.1,
+            boldness=0.8,
+            near=0.03,
+            damping=0.1,
+        ),
     )
 
     def __init__(self, network: Network, pace: Pace, caps: Array | None = None) -> None:
@@ -80,16 +109,21 @@ class BallPaths:
             guesses = np.where(ends.ratio > 0, 0.99 * ends.ratio, caps)[rows]
             climbed = self._climb(frames, caps, rows, 0 * guesses, guesses)
             self._take(rows, climbed, climbed.error < ends.error[rows])
-        # With power to spare, A = c S gives everyone the same s. Both methods can stop there though Bob could get more.
-        if len(rows := np.flatnonzero(abs(ends.ratio / caps - 1) < _EVEN)):
-            climbed = self._climb(frames, caps, rows, caps[rows], (1 + _EVEN) * caps[rows])
-            self._take(rows, climbed, climbed.ratio > (1 + _EVEN) * caps[rows])
+        # With power to spare, d can level off as the relay's power grows, and A = c S gives everyone the same s. Both
+        # methods can stop on such a plateau though Bob could get more, so the convex programs start from just over it.
+        is_even = abs(ends.ratio / caps - 1) < _EVEN
+        if len(rows := np.flatnonzero(is_even | (network.sure_gain > _SPARE * ends.ratio))):
+            reached = np.where(is_even, caps, ends.ratio)[rows]
+            climbed = self._climb(frames, caps, rows, (1 - _EVEN) * reached, (1 + _EVEN) * reached)
+            self._take(rows, climbed, (climbed.ratio > (1 + _EVEN) * reached) | (climbed.error < TRUSTED_ERROR))
 
     def _climb(self, frames: Array, caps: Array, rows: Array, lows: Array, guesses: Array) -> Ends:
         def start(row: int, ratio: float) -> Array:
             return _starts(self._network[rows[[row]]], self._layout, 0.0, caps[rows[[row]]], ratio)[0]
 
-        return climb(self._layout.pattern, frames[rows], start, np.c_[lows, guesses, self._network.sure_gain[rows]])
+        return climb(
+            self._layout.pattern, frames[rows], _CLIMBING, start, np.c_[lows, guesses, self._network.sure_gain[rows]]
+        )
 
     def _take(self, rows: Array, ends: Ends, chosen: Array) -> None:
         for whole, part in zip(self.ends, ends, strict=True):

@@ -17,7 +17,8 @@ import numpy as np
 from hjdist._base.arrays import Array
 from hjdist._radio.model.arrays import quotient, squared_norm
 from hjdist._radio.schemes.ceiling import Weights
-from hjdist._radio.schemes.networks.path import Ends, Pace, follow_paths
+from hjdist._radio.schemes.levels import Pace
+from hjdist._radio.schemes.networks.path import Ends, follow_paths
 from hjdist._radio.schemes.spans import Network, Senders, Sent
 from hjdist._sdp.hermitian_program import (
     ONE,
@@ -48,8 +49,32 @@ class _Layout(NamedTuple):
 
 class ExactPaths:
     PACES = (
-        Pace(2e-7, 24, 50.0, 1.0, longest_move=1.0, haste=2.0, caution=0.25, boldness=0.965, near=0.01, damping=0.005),
-        Pace(1e-9, 120, 10.0, 0.1, longest_move=1.0, haste=1.0, caution=1.0, boldness=0.8, near=0.03, damping=0.03),
+        Pace(
+            2e-7,
+            24,
+            50.0,
+            1.0,
+            longest_move=1.0,
+            haste=2,
+            correction=3.0,
+            caution=0.25,
+            boldness=0.965,
+            near=0.01,
+            damping=0.005,
+        ),
+        Pace(
+            1e-9,
+            120,
+            10.0,
+            0.1,
+            longest_move=1.0,
+            haste=1,
+            correction=3.0,
+            caution=1.0,
+            boldness=0.8,
+            near=0.03,
+            damping=0.03,
+        ),
     )
 
     def __init__(self, network: Network, pace: Pace, caps: Array | None = None) -> None:

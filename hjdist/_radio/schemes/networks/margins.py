@@ -10,7 +10,8 @@ from collections.abc import Callable
 import numpy as np
 
 from hjdist._base.arrays import Array
-from hjdist._radio.schemes.networks.path import TRUSTED_ERROR, Ends
+from hjdist._radio.schemes.levels import Pace
+from hjdist._radio.schemes.networks.path import TRUSTED_ERROR, Ends, predict_and_correct
 from hjdist._sdp import hermitian_steps as steps
 from hjdist._sdp.blas import routine
 from hjdist._sdp.hermitian_program import Pattern
@@ -18,12 +19,9 @@ from hjdist._sdp.hermitian_steps import Iterate
 from hjdist._sdp.small_matrices import dot
 
 _ROUNDS = 25
-_ITERATIONS = 80
-_TOLERANCE = 1e-7  # as a share of d
-_BOLDNESS = 0.9  # the share of the way to the boundary that a step goes
 
 
-def climb(pattern: Pattern, frames: Array, start: Callable[[int, float], Array], brackets: Array) -> Ends:
+def climb(pattern: Pattern, frames: Array, pace: Pace, start: Callable[[int, float], Array], brackets: Array) -> Ends:
     """`start` gives a draw's strictly feasible unknowns at a d. A bracket is the least d, a guess, and the most."""
     at, count = steps.new_iterate(pattern), len(frames)
     z, duals = np.ones((count, len(pattern.envelope))), np.zeros((count, len(at.scaling)), complex)
@@ -33,7 +31,7 @@ def climb(pattern: Pattern, frames: Array, start: Callable[[int, float], Array],
         high, ratio = most, guess if guess < most else (low + most) / 2
         for _ in range(_ROUNDS):
             at.z[:-1] = start(draw, ratio)
-            noise, signal, in_cap, error = _most_noise(pattern, frames[draw], at, most / ratio, *trial)
+            noise, signal, in_cap, error = _most_noise(pattern, frames[draw], at, pace, most / ratio, *trial)
             if not error < math.inf:
                 break
             # Bob's worst channel gets `signal` times d, and so allows this d.
@@ -42,7 +40,7 @@ def climb(pattern: Pattern, frames: Array, start: Callable[[int, float], Array],
                 found[draw] = min(better, ratio), math.exp(trial[0][-1]), in_cap / signal, off
                 z[draw], duals[draw] = trial
             low, high = (ratio, high) if noise > 1 else (low, ratio)
-            if (off < 3 * _TOLERANCE and noise < 2) or high - low < TRUSTED_ERROR * high:
+            if (off < 3 * pace.tolerance and noise < 2) or high - low < TRUSTED_ERROR * high:
                 break
             # Far above the best d nothing is sent, which says no more than that.
             ratio = better if max(low, ratio / 4) < better < high else max((low + high) / 2, math.sqrt(low * high))
@@ -51,32 +49,39 @@ def climb(pattern: Pattern, frames: Array, start: Callable[[int, float], Array],
 
 @routine
 def _most_noise(
-    pattern: Pattern, frames: Array, at: Iterate, scale: float, z: Array, duals: Array
+    pattern: Pattern, frames: Array, at: Iterate, pace: Pace, scale: float, z: Array, duals: Array
 ) -> tuple[float, float, float, float]:
     """t, its slopes in −ln d and in ln c, and the error as a share of d. `scale` is an upper bound on t."""
     order, noise = len(at.diagonal), len(z) - 3
     found, gradient, moves = (0.0, 0.0, 0.0, math.inf), (1.0, 0.0, 0.0), (0.0, 0.0, 0.0, 0.0)
-    if not steps.begin(pattern, frames, at, 10 * (scale + abs(at.z[noise])) / order):
+    if not steps.begin(pattern, frames, at, pace.first_gap * (scale + abs(at.z[noise])) / order):
         return found
     least = math.inf
-    for _ in range(_ITERATIONS):
-        infeasibility, gap = steps.linearise(pattern, frames, at), dot(at.diagonal, at.diagonal)
+    # What the starting duals' infeasibility could hide, were each unknown to grow to 1, the size of a budget.
+    hidden = 0.0
+    for iteration in range(pace.iterations):
+        infeasibility = steps.linearise(pattern, frames, at)
+        gap = dot(at.diagonal, at.diagonal)
         infeasibility += abs(1 + at.pull[noise]) * (1 + abs(at.z[noise]))
         for i in range(noise):
             infeasibility += abs(at.pull[i] * at.z[i])
-        signal, error = max(-at.pull[noise + 1], 1e-300), gap + infeasibility
+            if iteration == 0:
+                hidden += abs(at.pull[i])
+        signal = max(-at.pull[noise + 1], 1e-300)
+        infeasibility += hidden * max(signal, 1)
+        error = gap + infeasibility
         if error < least:
-            found, least = (at.z[noise], signal, at.pull[noise + 2], error / signal), error
+            least = error
+            found = at.z[noise], signal, at.pull[noise + 2], error / signal
             steps.keep(pattern, at, z, duals)
-        if not error > max(_TOLERANCE * max(signal, 1), 1e-3 * abs(at.z[noise] - 1)) or gap < 1e-3 * infeasibility:
+        if not error > max(pace.tolerance * max(signal, 1), 1e-3 * abs(at.z[noise] - 1)):
+            break
+        if gap < 1e-3 * infeasibility and hidden == 0:  # rounding has the last word
             break
         steps.assemble(pattern, at, 0.0)
         steps.factorise(pattern, at, (steps.HELD, steps.HELD))
-        primal, dual = steps.direction(pattern, at, gradient, 0.0, 0.0, moves)
-        primal, dual = min(primal, 1.0), min(dual, 1.0)
-        gain = min(max(steps.gap_after(pattern, at, primal, dual) / gap, 0.0), 1.0)
-        aim = max(gain**2 * gap, min(gap, 0.1 * infeasibility)) / order
-        primal, dual = steps.direction(pattern, at, gradient, aim, min(3 * min(primal, dual), 1.0), moves)
-        if not steps.advance(pattern, at, _BOLDNESS * primal, _BOLDNESS * dual):
+        primal, dual = predict_and_correct(pattern, at, pace, gradient, moves, infeasibility)
+        if not steps.advance(pattern, at, primal, dual):
             break
+        hidden *= 1 - dual
     return found

@@ -11,20 +11,25 @@ from hjdist._radio.model.design import Design
 from hjdist._radio.model.scenario import Scenario
 from hjdist._radio.model.score import sinr_of
 from hjdist._radio.schemes.ceiling import Errors, Weights
+from hjdist._radio.schemes.levels import Pace
 from hjdist._radio.schemes.planes import Reduction, eve_direction, reduce_channels
 from hjdist._radio.schemes.problem import Attempt
-from hjdist._radio.schemes.reduced.one_path import CAREFUL, QUICK, PlanePace, follow_plane_paths
+from hjdist._radio.schemes.reduced.one_path import follow_plane_paths
 from hjdist._radio.schemes.reduced.robust import ReducedRobustBatch
 from hjdist._radio.schemes.reduced.robust_designs import CUTS, design_of, plane_rows, relay_beam, relay_noise
 from hjdist._radio.schemes.reduced.robust_programs import EXACT, SIGNAL_ROW, ball_duals
 from hjdist._radio.schemes.spans import network_of_planes
 
+QUICK = Pace(
+    3e-7, 50, 100.0, 0.6, longest_move=3.0, haste=2, caution=0.1, correction=2.0, boldness=0.9, near=0.03, damping=0.3
+)
+CAREFUL = QUICK._replace(tolerance=1e-8, iterations=70, first_cap=0.03, longest_move=1.5, caution=0.3, correction=1.0)
 PACES = QUICK, CAREFUL
 _CELL_ERROR = 5e-8  # relative, of a cell's duals
 _CELL_DESIGNS = 4  # both cuts of the cell's own answer, and of one more
 
 
-def path(channels: Channels, scenario: Scenario, pace: PlanePace) -> Attempt:
+def path(channels: Channels, scenario: Scenario, pace: Pace) -> Attempt:
     reduction = reduce_channels(channels, scenario)
     rows = plane_rows(reduction)
     sent, duals, error = follow_plane_paths(rows, reduction.antennas, reduction.nu, pace)

@@ -7,11 +7,11 @@ method and promises nothing: the scorer and the ceiling judge what it finds.
 """
 
 import math
-from typing import NamedTuple
 
 import numpy as np
 
 from hjdist._base.arrays import Array
+from hjdist._radio.schemes.levels import Pace, price_of_cap
 from hjdist._radio.schemes.reduced import robust_programs as programs
 from hjdist._radio.schemes.reduced.lmis import CORNER_ENTRY, corner_room
 from hjdist._radio.schemes.reduced.robust_programs import BEAM, BUDGET_ROW, LEAK_ROW, LOG_LEAD, LOG_RATIO, SIGNAL_ROW
@@ -33,30 +33,14 @@ from hjdist._sdp.compiling import compiled, inlined
 
 # These, and the small numbers in `_follow`, were tuned on random scenarios. They decide how many draws need the search,
 # and not what is certified.
-_START_GAP = 100.0
 _START_ROOM = 0.5  # in Bob's corner, as a share of his multiplier
-_NEAR = 0.03  # the error under which the levels' curvature helps more than it misleads
-_DAMPING = 0.3  # times the gap, on a step in ln c
 _HIGHEST_PRICE = 3.0
 _LOWEST_FIRST_CAP = 1e-12  # for an Eve with no channel at all
 _STALLED = 1e-4  # a gap this far under the tolerance leaves no room to mend the infeasibility
 _CORRECTION = 1.2  # the largest factor between a level's step and its correction
 
 
-class PlanePace(NamedTuple):
-    tolerance: float  # on the error, as a share of d
-    iterations: int
-    first_cap: float  # c, unless Eve's channel is too weak to reach it
-    longest_move: float  # of a level, in one step
-    caution: float  # the gap aimed at is at least this share of the lesser of the gap and the infeasibility
-    boldness: float  # times the predictor's length is the weight of the second-order term
-
-
-QUICK = PlanePace(tolerance=3e-7, iterations=50, first_cap=0.6, longest_move=3.0, caution=0.1, boldness=2.0)
-CAREFUL = PlanePace(tolerance=1e-8, iterations=70, first_cap=0.03, longest_move=1.5, caution=0.3, boldness=1.0)
-
-
-def follow_plane_paths(plane_rows: Array, antennas: int, nu: Array, pace: PlanePace) -> tuple[Array, Array, Array]:
+def follow_plane_paths(plane_rows: Array, antennas: int, nu: Array, pace: Pace) -> tuple[Array, Array, Array]:
     """Where the paths end: the unknowns of a cell with τ = 1, the duals, and their gap and infeasibility.
 
     Bob's ball must not hold the origin.
@@ -74,7 +58,7 @@ def follow_plane_paths(plane_rows: Array, antennas: int, nu: Array, pace: PlaneP
 
 @compiled
 def _follow_groups(
-    plane_rows: Array, antennas: int, given: Array, pace: PlanePace, all_x: Array, all_duals: Array, all_found: Array
+    plane_rows: Array, antennas: int, given: Array, pace: Pace, all_x: Array, all_duals: Array, all_found: Array
 ) -> None:
     """From ν and the first cap to x, the duals, and four numbers: the first d, and the last d, c and error."""
     for group in range(len(given)):
@@ -82,19 +66,19 @@ def _follow_groups(
         x, duals, found = as_lanes(all_x)[group], as_lanes(all_duals)[group], as_lanes(all_found)[group]
         program, ratio = programs.design_program(as_lanes(plane_rows)[group], antennas, nu, cap)
         found[0] = ratio
-        found[1], found[2], found[3] = _follow(program, _begin(program), pace, nu, ratio, cap, x, duals)
+        found[1], found[2], found[3] = _follow(program, _begin(program, pace.first_gap), pace, nu, ratio, cap, x, duals)
 
 
 @kernel
 def _follow(
-    program: BlockProgram, at: Iterate, pace: PlanePace, nu: Lanes, ratio: Lanes, cap: Lanes, x: Array, duals: Array
+    program: BlockProgram, at: Iterate, pace: Pace, nu: Lanes, ratio: Lanes, cap: Lanes, x: Array, duals: Array
 ) -> tuple[Lanes, Lanes, Lanes]:
     """Fill in x and the duals at the point with the least error, and return its d, its c and that error."""
     order = 3 * len(duals)
     best_ratio, best_cap, least_error = ratio, cap, in_every_lane(math.inf)
     live = least_error > 0
     for _ in range(pace.iterations):
-        price, bend = _price(nu, ratio, cap)
+        price, bend = _limited_price(nu, ratio, cap)
         program.gain[LOG_RATIO], program.gain[LOG_LEAD] = 1 - price, price
         gap = interior_point.linearise(program, at)
         infeasibility = _infeasibility(at)
@@ -110,8 +94,8 @@ def _follow(
         no_rate = where(gap < 0.1, min(max(3 * (cap / ratio - 1), 0.0), 0.1), 0.0)
         program.gain[LOG_RATIO] += gap / order - no_rate
         program.gain[LOG_LEAD] += 3 * gap / order
-        near = where(gap + 0.3 * infeasibility < _NEAR, 1.0, 0.0)
-        _add_curvature(program, at, near, max(bend, 0.0) + _DAMPING * gap)
+        near = where(gap + 0.3 * infeasibility < pace.near, 1.0, 0.0)
+        _add_curvature(program, at, near, max(bend, 0.0) + pace.damping * gap)
         # The levels' pivots have floors, which keep their steps short while the gap is wide.
         interior_point.factorise(at, len(x) - 2, (0.02 * price + 0.3 * gap, 0.008 * price + 0.03 * gap))
 
@@ -123,25 +107,27 @@ def _follow(
 
 
 @inlined
-def _step(program: BlockProgram, at: Iterate, pace: PlanePace, live: Mask, gap: Lanes, infeasibility: Lanes) -> Lanes:
+def _step(program: BlockProgram, at: Iterate, pace: Pace, live: Mask, gap: Lanes, infeasibility: Lanes) -> Lanes:
     """Predict, correct and advance. Returns the primal length taken."""
     linear, order = len(at.x) - 2, 3 * len(at.duals)
     primal, dual = interior_point.direction(program, at, 0.0, 0.0, linear)
     primal = min(primal, pace.longest_move / _move(at))
-    centring = min((interior_point.gap_after(at, primal, dual) / gap) ** 2, 1.0)
+    gain = interior_point.gap_after(at, primal, dual) / gap
+    centring = min(gain if pace.haste == 1 else gain**2, 1.0)
     aim = max(centring * gap, pace.caution * min(gap, infeasibility))
-    weight = min(pace.boldness * min(primal, dual), 1.0)
+    weight = min(pace.correction * min(primal, dual), 1.0)
     primal, dual = interior_point.direction(program, at, aim / order, weight, linear)
-    return interior_point.advance(at, live, (min(primal, pace.longest_move / _move(at)), dual))[0]
+    lengths = min(primal, pace.longest_move / _move(at)), dual
+    return interior_point.advance(at, live, lengths, pace.boldness)[0]
 
 
 @inlined
-def _begin(program: BlockProgram) -> Iterate:
+def _begin(program: BlockProgram, first_gap: float) -> Iterate:
     """Bob's block starts with what it lacks of being positive as its excess."""
     lack = max(_START_ROOM * program.start[programs.SIGNAL_MULTIPLIER] - corner_room(program, SIGNAL_ROW), 0.0)
     constant = program.constant[SIGNAL_ROW, CORNER_ENTRY]
     program.constant[SIGNAL_ROW, CORNER_ENTRY] = constant + lack
-    at = interior_point.begin(program, _START_GAP / (3 * len(program.used)), -BUDGET_ROW)
+    at = interior_point.begin(program, first_gap / (3 * len(program.used)), -BUDGET_ROW)
     program.constant[SIGNAL_ROW, CORNER_ENTRY], at.excess[SIGNAL_ROW, CORNER_ENTRY] = constant, lack
     _put_slope(program, at, BUDGET_ROW)
     _put_slope(program, at, LEAK_ROW)
@@ -149,15 +135,11 @@ def _begin(program: BlockProgram) -> Iterate:
 
 
 @inlined
-def _price(nu: Lanes, ratio: Lanes, cap: Lanes) -> tuple[Lanes, Lanes]:
-    """What a rise in ln c costs, in units of ln d, and how fast that grows while the rate stays the same.
-
-    While d ≤ c the price is 1. The path then seeks the best d/c, whose duals prove it where no rate is positive.
-    """
-    price = cap * (1 + ratio) * (1 + nu * ratio) / (ratio * (1 + cap) * (1 + nu * cap))
-    in_cap, in_ratio = 1 / (1 + cap) - nu * cap / (1 + nu * cap), 1 / (1 + ratio) - nu * ratio / (1 + nu * ratio)
-    bend = where((ratio > cap) & (price < _HIGHEST_PRICE), price * (in_cap - price * in_ratio), 0.0)
-    return where(ratio > cap, min(price, _HIGHEST_PRICE), 1.0), bend
+def _limited_price(nu: Lanes, ratio: Lanes, cap: Lanes) -> tuple[Lanes, Lanes]:
+    """While d ≤ c the price is 1. The path then seeks the best d/c, whose duals prove it where no rate is positive."""
+    price, bend = price_of_cap(nu, ratio, cap)
+    has_rate = ratio > cap
+    return where(has_rate, min(price, _HIGHEST_PRICE), 1.0), where(has_rate & (price < _HIGHEST_PRICE), bend, 0.0)
 
 
 @kernel

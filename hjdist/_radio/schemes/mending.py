@@ -1,8 +1,6 @@
-"""Weights under which the Eves hear the relay exactly as Bob does, which prove that no rate is positive.
+"""Further weights for a ceiling, made from a solver's duals where strong channels call for more digits than they have.
 
-With strong channels, A = c S gives every receiver nearly the same s. A rate of 0 is then certified only if G0 and B0
-agree to ten digits, which is more than a solver's duals have. So one of the two is made from the other. Like the duals,
-the result is only a suggestion to ceiling.py.
+Like the duals, these are only suggestions to ceiling.py.
 """
 
 import numpy as np
@@ -12,9 +10,35 @@ from hjdist._radio.model.arrays import quotient, squared_norm
 from hjdist._radio.schemes.ceiling import Errors, Weights, moment_rows
 from hjdist._radio.schemes.spans import Network, Senders
 
+_PADDING = 1e-7  # of the squared radius of Bob's ball, which costs the ceiling about as much
+
+
+def padded(network: Network, weights: Weights, rate: Array) -> Weights:
+    """The same weights with a little of the relay's errors spread evenly over all its axes.
+
+    Along an axis where B0 and G0 are both nearly 0, rounding alone decides between them, and can break φ ≥ e0 or let d
+    pass its true value. The padding outweighs it. Bob's is 2^rate times the Eves', which lies between 1 and d/c.
+    """
+    assert weights.relay is not None, "with perfect CSI there is no moment to choose"
+    relay = network.relay
+    at_bob = _PADDING * relay.bob_radius[:, 0] ** 2
+    at_eves = squared_norm(weights.filters[..., 0, 0] * relay.eve_radius[:, 0])
+    eve_share = np.minimum(quotient(at_bob / 2**rate, at_eves), 10 * _PADDING)
+
+    def pad(errors: Array, share: Array | float) -> Array:
+        even = np.broadcast_to(np.eye(relay.size), (*errors.shape[:-2], relay.size, relay.size))
+        return np.concatenate([errors, even * np.sqrt(share / relay.size)], axis=-2)
+
+    errors = Errors(pad(weights.relay.bob, _PADDING), pad(weights.relay.eves, eve_share.reshape(-1, 1, 1, 1, 1)))
+    return weights._replace(relay=errors)
+
 
 def mimicking(network: Network, weights: Weights) -> Weights:
-    """From weights under errors whose G0 and B0 nearly agree. Bob's moment gives way, unless his channel is exact."""
+    """Weights under which the Eves hear the relay exactly as Bob does, which prove that no rate is positive.
+
+    With strong channels, A = c S gives every receiver nearly the same s. A rate of 0 is then certified only if G0 and
+    B0 agree to ten digits. So Bob's moment is made from the Eves', or theirs from his if his channel is exact.
+    """
     assert weights.relay is not None, "with perfect CSI there is no moment to choose"
     relay = network.relay
     is_exact = (relay.bob_radius == 0)[..., None, None]

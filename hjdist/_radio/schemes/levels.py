@@ -1,0 +1,36 @@
+"""What the two kinds of path share. Both move Bob's s, which is d, and the cap c along with a design.
+
+They maximise L(d) − L(c), as ln d − price · ln c at the price of the moment.
+"""
+
+from typing import Any, NamedTuple
+
+from hjdist._sdp.compiling import inlined
+
+
+class Pace(NamedTuple):
+    """The paces were tuned on random scenarios. They decide how many draws need a further attempt, and nothing else."""
+
+    tolerance: float  # on the error, as a share of d
+    iterations: int
+    first_gap: float
+    first_cap: float  # c, unless the Eves' channels are too weak to reach it
+    longest_move: float  # of ln d or ln c, in one step
+    haste: int  # the power of the predictor's gain that the corrector aims at, 1 or 2
+    caution: float  # how far the gap that is aimed at follows the other errors
+    correction: float  # times the predictor's length is the weight of the second-order term
+    boldness: float  # the share of the way to the boundary that a step goes
+    near: float  # the error under which the levels' curvature helps more than it misleads
+    damping: float  # times the gap, on a step in ln c
+
+
+@inlined
+def price_of_cap(nu: Any, ratio: Any, cap: Any) -> tuple[Any, Any]:
+    """What a rise in ln c costs, in units of ln d, and how fast that grows while the rate stays the same.
+
+    The numbers are floats, or Lanes.
+    """
+    at_cap = (1 + cap) * (1 + nu * cap)
+    at_ratio = (1 + ratio) * (1 + nu * ratio)
+    price = cap * at_ratio / (ratio * at_cap)
+    return price, price * ((1 - nu * cap**2) / at_cap - price * (1 - nu * ratio**2) / at_ratio)
