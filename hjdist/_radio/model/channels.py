@@ -12,7 +12,7 @@ from hjdist._base.arrays import Array
 from hjdist._base.errors import HjdistError, counted, warn
 from hjdist._radio.model.arrays import quotient, squared_modulus, squared_norm
 from hjdist._radio.model.harvester import lowering_warnings
-from hjdist._radio.model.scenario import SIZES, Scenario, harvester_of, settings_from_json
+from hjdist._radio.model.scenario import SIZES, Scenario, harvester_of, has_separate_rectifiers, settings_from_json
 
 RELAY_LINKS = ("alice_relay", "relay_bob", "relay_eve")
 HELPER_LINKS = ("alice_helper", "helper_bob", "helper_eve")
@@ -339,9 +339,7 @@ def poorest_errors(channels: Channels, scenario: Scenario) -> Array:
 
 def has_safe_budgets(channels: Channels, scenario: Scenario) -> bool:
     """Whether `harvested_power` may lie under the least harvest: with one rectifier an antenna, under errors."""
-    if scenario.rectifier == "summed" or channels.helper_antennas == 1:
-        return False
-    return not harvester_of(scenario).is_proportional and bool(squared_radius(channels, "alice_helper").any())
+    return has_separate_rectifiers(scenario) and bool(squared_radius(channels, "alice_helper").any())
 
 
 def check_values(channels: Channels) -> None:

@@ -370,6 +370,12 @@ def antennas_at_helper(scenario: Scenario) -> int:
     return scenario.helper_antennas or scenario.antennas
 
 
+def has_separate_rectifiers(scenario: Scenario) -> bool:
+    """Whether a helper's antennas harvest each alone, where that differs from harvesting their sum."""
+    is_separate = scenario.rectifier == "per-antenna" and antennas_at_helper(scenario) > 1
+    return is_separate and not harvester_of(scenario).is_proportional
+
+
 def is_network(scenario: Scenario) -> bool:
     """Whether there is more to guard against than one Eve with one antenna."""
     return scenario.eves * scenario.eve_antennas > 1

@@ -9,6 +9,7 @@ from hjdist._radio.model.design import Design
 from hjdist._radio.schemes.full.draw import ScaledDraw, outer
 from hjdist._radio.schemes.full.optimum import Optimum
 from hjdist._radio.schemes.full.relays import PerfectRelay
+from hjdist._radio.schemes.rank_one import factor, part_along
 
 _NEGLIGIBLE = 1e-8  # relative to the whole, what a solver leaves where there should be nothing
 _PAULI = np.array([[[0, 1], [1, 0]], [[0, -1j], [1j, 0]], [[1, 0], [0, -1]]])
@@ -34,12 +35,6 @@ def rank_one_designs(draw: ScaledDraw, relay: PerfectRelay, optimum: Optimum, ga
     yield design(reduce_rank(matrix, signal, noise, margin), tau)
 
 
-def factor(matrix: Array) -> Array:
-    """Orthogonal columns V, the longest first, with V Vᴴ the PSD part of `matrix`."""
-    values, vectors = np.linalg.eigh(matrix)
-    return (vectors * np.sqrt(np.maximum(values, 0)))[:, ::-1]
-
-
 def sole_eigenvector(matrix: Array) -> Array | None:
     """w with w wᴴ = X, where X has rank one."""
     columns = factor(matrix)
@@ -53,11 +48,9 @@ def reconstruct(matrix: Array, signal: Array, noise: Array, margin: Array, tau: 
     √b ξ = X f / √(fᴴ X f), with f fᴴ = `signal`, carries all of Bob's signal. So R lies in the null spaces of both
     A* and F1, hence in that of C*, which is found without a threshold on C*'s eigenvalues.
     """
-    columns = factor(matrix)
-    heard = columns.conj().T @ factor(signal)[:, 0]
-    if not heard.any():
+    vector = part_along(matrix, factor(signal)[:, 0])
+    if not vector.any():
         return None
-    vector = columns @ heard / np.linalg.norm(heard)
     rest = matrix - outer(vector)
     least, most = max(np.vdot(margin, rest).real, 0), np.vdot(noise, rest).real
     return (vector, tau + least) if least <= most + _NEGLIGIBLE * tau else None

@@ -15,10 +15,10 @@ from hjdist._radio.schemes.full.algorithm_two import algorithm_two_design
 from hjdist._radio.schemes.full.balls import Ball, ForAllErrors, jamming_ball
 from hjdist._radio.schemes.full.draw import ScaledDraw, Transmitter
 from hjdist._radio.schemes.full.optimum import FullProblem, Optimum
-from hjdist._radio.schemes.full.rank_one import factor
 from hjdist._radio.schemes.full.relays import RobustRelay
 from hjdist._radio.schemes.full.scaling import Forms, Scales, fit_scales, helper_basis, jamming_reach
 from hjdist._radio.schemes.full.stating import covariance, inner, maximise, new_margin, trace, value_of
+from hjdist._radio.schemes.rank_one import factor
 from hjdist._radio.schemes.search import CellValue
 from hjdist._sdp.attempts import SolveFailed
 

@@ -21,7 +21,7 @@ from hjdist._radio.model.arrays import quotient, squared_norm
 from hjdist._radio.model.ball import worst_channel
 from hjdist._radio.schemes.full.balls import Ball, ForAllErrors, Term
 from hjdist._radio.schemes.full.stating import covariance, inner, maximise, new_margin, trace, value_of
-from hjdist._radio.schemes.networks.rank_one import rank_one_designs
+from hjdist._radio.schemes.rank_one import rank_one_designs
 from hjdist._radio.schemes.spans import Network, Senders, Sent
 from hjdist._sdp.attempts import SolveFailed
 

@@ -20,6 +20,7 @@ import numpy as np
 from hjdist._radio.model.design import Design
 from hjdist._radio.schemes.jamming import FixedJamming
 from hjdist._radio.schemes.planes import Reduction, assemble, eve_direction, helper_jamming
+from hjdist._radio.schemes.rank_one import part_along
 from hjdist._radio.schemes.search import CellValue
 from hjdist._sdp.conic import ConicProgram, SparseColumns, solve_conic
 
@@ -44,17 +45,6 @@ class _Unknown(NamedTuple):
         bob, eve, (first, second) = self.form(self.bob, bob_weight), self.form(self.eve, eve_weight), self.scale
         trace = first**2 + second**2, first**2 - second**2
         return [bob[0], eve[0], trace[0], -1, bob[1], eve[1], trace[1], -1, bob[2], eve[2], 0, -1]
-
-    def beam(self, cone: list[float], towards: Pair) -> Pair:
-        """The rank-one part X w/√(wᵀX w) of the unknown X. It delivers as much along w, and no more anywhere."""
-        t, u, v = cone
-        t = max(t, math.hypot(u, v))
-        first, second = towards[0] * self.scale[0], towards[1] * self.scale[1]
-        image = (t + u) * first + v * second, v * first + (t - u) * second
-        power = first * image[0] + second * image[1]
-        if power <= 1e-14 * t * (first**2 + second**2):
-            return 0.0, 0.0
-        return self.scale[0] * image[0] / math.sqrt(power), self.scale[1] * image[1] / math.sqrt(power)
 
 
 class _Solved(NamedTuple):
@@ -96,8 +86,11 @@ class ReducedPerfect:
 
     def designs(self, gamma_e: float) -> Iterator[Design]:
         _, unknowns, primal = self._solve(gamma_e)
-        aims = [unknowns[0].bob] + [unknown.eve for unknown in unknowns[1:]]
-        beams = np.array([unknown.beam(primal[3 * i : 3 * i + 3], aims[i]) for i, unknown in enumerate(unknowns)])
+        # The beam keeps all that Bob hears of A, and each noise all that Eve hears of it.
+        aims = np.array([unknowns[0].bob] + [unknown.eve for unknown in unknowns[1:]])
+        scales = np.array([unknown.scale for unknown in unknowns])
+        t, u, v = np.reshape(primal[:-1], (-1, 3)).T
+        beams = scales * part_along(np.stack([t + u, v, v, t - u], -1).reshape(-1, 2, 2), scales * aims)
         beams /= math.sqrt(max(primal[-1], 1e-300))
         across, along = beams[0]
         beams[0] = across * self._sine + along * self._cosine, along * self._sine - across * self._cosine

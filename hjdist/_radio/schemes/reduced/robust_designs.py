@@ -11,9 +11,11 @@ from hjdist._base.arrays import Array
 from hjdist._radio.model.arrays import quotient
 from hjdist._radio.model.design import Design
 from hjdist._radio.schemes.planes import Planes, Reduction, assemble, eve_direction, helper_jamming
+from hjdist._radio.schemes.rank_one import main_part, part_along
 from hjdist._radio.schemes.reduced.robust_programs import BEAM, LEAK_ROW, NOISE, PER_HELPER, SIGNAL_ROW, Plane
 
 Cut = Callable[[Array, Array], Array]  # from matrices and the worst channels to one beam each
+CUTS = part_along, main_part
 
 # It stands in for a helper that is of no use, so that all draws' programs have the same shape.
 IDLE_HELPER = Plane(bob=1.0, eve=0.0, bob_radius=0.0, eve_radius=0.0, cosine=1.0, sine=0.0)
@@ -33,7 +35,7 @@ def relay_beam(rows: Array, sent: Array, duals: Array, widen: float, cut: Cut) -
     relay = Plane(*rows[:, 0].T)
     worst = _worst_channel(duals[:, SIGNAL_ROW], relay.bob, widen * relay.bob_radius)
     # A is held across and along g0.
-    beam = cut(sent[:, BEAM : BEAM + 3], _turned(worst, relay.sine, relay.cosine))
+    beam = cut(_as_matrices(sent[:, BEAM : BEAM + 3]), _turned(worst, relay.sine, relay.cosine))
     return _turned(beam, relay.sine, -relay.cosine)
 
 
@@ -43,7 +45,7 @@ def relay_noise(rows: Array, sent: Array, duals: Array, widen: float, cut: Cut, 
     if antennas > 2:
         return _beams(noise)
     worst = _worst_channel(duals[:, LEAK_ROW], relay.eve, widen * relay.eve_radius)
-    return cut(noise, _turned(worst, relay.cosine, relay.sine))[:, None]
+    return cut(_as_matrices(noise), _turned(worst, relay.cosine, relay.sine))[:, None]
 
 
 def design_of(reduction: Reduction, beam: Array, noise: Array, sent: Array, helpers: int) -> Design:
@@ -58,19 +60,8 @@ def design_of(reduction: Reduction, beam: Array, noise: Array, sent: Array, help
     return assemble(reduction, relay[..., 0], relay[..., 1], helper_jamming(reduction, beams[..., 0], beams[..., 1]))
 
 
-def part_along(matrices: Array, channels: Array) -> Array:
-    """The rank-one part M v/√(vᵀM v), which delivers as much along v as M does, and no more anywhere."""
-    beams = _beams(matrices)
-    first, second = (beams * channels[:, None]).sum(-1).T[..., None]
-    return quotient(first * beams[:, 0] + second * beams[:, 1], np.sqrt(first**2 + second**2))
-
-
-def main_part(matrices: Array, channels: Array) -> Array:
-    """The better cut where the worst channel lies close to a null of M."""
-    return _beams(matrices)[:, 1]
-
-
-CUTS = part_along, main_part
+def _as_matrices(entries: Array) -> Array:
+    return entries[:, [[0, 1], [1, 2]]]
 
 
 def _is_useful(helpers: Planes) -> Array:

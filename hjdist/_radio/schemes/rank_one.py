@@ -1,4 +1,7 @@
-"""From a relaxed A, which stands for x xᴴ, to a beam x with x xᴴ ⪯ A, so that no Eve hears more of it."""
+"""From a relaxed A, which stands for x xᴴ, to a beam x with x xᴴ ⪯ A, so that no Eve hears more of it.
+
+Matrices are (..., n, n), real or complex, and beams and channels (..., n).
+"""
 
 from collections.abc import Iterator
 
@@ -9,25 +12,35 @@ from hjdist._radio.model.arrays import quotient
 from hjdist._radio.schemes.spans import Sent
 
 
+def factor(matrices: Array) -> Array:
+    """Orthogonal columns V, the longest first, with V Vᴴ the positive semidefinite part of each matrix."""
+    values, vectors = np.linalg.eigh(matrices)
+    return (vectors * np.sqrt(np.maximum(values, 0))[..., None, :])[..., ::-1]
+
+
+def part_along(matrices: Array, channels: Array) -> Array:
+    """A v/√(vᴴA v), which delivers as much along v as A does. Rounding cannot make it more than A."""
+    root = factor(matrices)
+    heard = np.einsum("...ij,...i->...j", root.conj(), channels)
+    return np.einsum("...ij,...j->...i", root, heard * quotient(1, np.linalg.norm(heard, axis=-1, keepdims=True)))
+
+
+def main_part(matrices: Array, channels: Array) -> Array:
+    """The better cut where the worst channel lies close to a null of A."""
+    return factor(matrices)[..., 0]
+
+
 def rank_one_designs(relaxed: Array, noise: Array, jamming: Array, ratio: Array, worst: Array) -> Iterator[Sent]:
     """Designs from A, S and the Qk that give Bob the s `ratio`, where `worst` (draws, n) is his worst channel.
 
     The first gives that channel all that A does. Where the relay has power to spare, A may hold more that S cancels at
     Bob, and the second takes that out of both. The last is A's main part.
     """
-    yield Sent(_part_along(relaxed, worst), noise, jamming)
+    yield Sent(part_along(relaxed, worst), noise, jamming)
     if not noise.size:  # one antenna, so A is a number
         return
     yield _without_common_part(relaxed, noise, jamming, ratio)
-    yield Sent(_part_along(relaxed, np.linalg.eigh(relaxed)[1][..., -1]), noise, jamming)
-
-
-def _part_along(relaxed: Array, channel: Array) -> Array:
-    """A v/√(vᴴA v), through A's square root so that rounding cannot make it more than A."""
-    values, vectors = np.linalg.eigh(relaxed)
-    root = vectors * np.sqrt(np.maximum(values, 0))[:, None]
-    heard = np.einsum("dij,di->dj", root.conj(), channel)
-    return np.einsum("dij,dj->di", root, heard * quotient(1, np.linalg.norm(heard, axis=-1, keepdims=True)))
+    yield Sent(main_part(relaxed, worst), noise, jamming)
 
 
 def _without_common_part(relaxed: Array, noise: Array, jamming: Array, ratio: Array) -> Sent:
