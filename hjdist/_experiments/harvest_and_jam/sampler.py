@@ -95,6 +95,7 @@ class ChannelSampler:
             if own_channels := self._own_channels(point):
                 own_channels.check_repeatable(self._scenario_at(point), setup.seed)
         self._digests: dict[int, str] = {}
+        self._corner_scenarios = [self._scenario_at(point) for point in self._corners()]
 
         self._contenders: dict[str, _Contender] = {}
         for entry in setup.schemes:
@@ -142,7 +143,7 @@ class ChannelSampler:
             self._own_channels(point),
             self._sampling.metrics,
         )
-        return DesignWork(brief, self._channels, first.designs, self._drawing_version)
+        return DesignWork(brief, self._channels, first.designs, self._drawing_version, self._corner_scenarios)
 
     def gather(self, folder: Path) -> Mapping[str, Any]:
         schemes = []
@@ -248,7 +249,7 @@ class ChannelSampler:
         built_in = [entry for entry in setup.schemes if entry in SCHEMES]
         use = Use(
             # A setting that acts anywhere in a sweep does so at one of its corners.
-            scenarios=[self._scenario_at(point) for point in self._corners()],
+            scenarios=self._corner_scenarios,
             draw=(lambda scenario: self._draw(self._corners()[0], scenario, 1)) if self._drawing else None,
             channels=self._channels,
             built_in=built_in,
@@ -299,7 +300,7 @@ class ChannelSampler:
         label, csi = scheme_label(entry), "imperfect" if under_errors else "perfect"
         convention = " hermitian" if self._sampling.own_convention == "hermitian" else ""
         if scheme := SCHEMES.get(entry):
-            version = _built_in_version(scheme, self._options)
+            version = _built_in_version(scheme, self._options, self._corner_scenarios)
             return _Contender(entry, version, under_errors, numbering, problem_of(scheme, self._options))
         if is_design_file(entry):
             designs = self._read_designs(entry, numbering)
@@ -343,6 +344,7 @@ class DesignWork:
     channels: Channels | None  # the user's, for all draws
     designs: tuple[Array, Array] | None
     drawing_version: str
+    corner_scenarios: Sequence[Scenario]
 
     @property
     def cost_key(self) -> Hashable:
@@ -367,12 +369,12 @@ class DesignWork:
         if scheme is None or not has_cells(scheme, self.brief.options):
             return None
         # A problem has the name of the scheme that is no more than its solution.
-        version = _built_in_version(SCHEMES[self.brief.problem], self.brief.options) + self.drawing_version
-        return GridSearch(scheme, self.brief, version, self.task)
+        version = _built_in_version(SCHEMES[self.brief.problem], self.brief.options, self.corner_scenarios)
+        return GridSearch(scheme, self.brief, version + self.drawing_version, self.task)
 
 
-def _built_in_version(scheme: Scheme, options: Options) -> str:
-    return f"{MODEL_VERSION}.{version_of(scheme, options)}"
+def _built_in_version(scheme: Scheme, options: Options, scenarios: Sequence[Scenario]) -> str:
+    return f"{MODEL_VERSION}.{version_of(scheme, options, scenarios)}"
 
 
 def _takes_generators(code: UserFunction) -> bool:

@@ -6,14 +6,14 @@ The SDPs' modules are imported where they are called, since their solvers take s
 """
 
 import dataclasses
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from functools import partial
 from typing import TYPE_CHECKING
 
 from hjdist._base.errors import HjdistError
 from hjdist._base.style import DASH_DOT, DASH_DOT_DOT, DASHED, DOTTED, LONG_DASH, SOLID, Style
-from hjdist._radio.model.scenario import Scenario, antennas_at_helper, is_network
+from hjdist._radio.model.scenario import Scenario, antennas_at_helper, has_separate_rectifiers, is_network
 from hjdist._radio.model.score import check_worst_case
 from hjdist._radio.schemes.closed_form import solve_closed_form
 from hjdist._radio.schemes.jamming import ISOTROPIC, SILENCE, ZERO_FORCING, FixedJamming
@@ -54,6 +54,7 @@ class Scheme:
     recovery: Recovery = _REACH_THE_BOUND  # from the problem's SDP
     version: int = 1  # raise it when the scheme's results change, so that stored runs are not mixed with new ones
     adaptive_corrections: int = 0  # or this, when they change only without a grid
+    corrected_in: tuple[Callable[[Scenario], bool], ...] = ()  # or add to these, when only such scenarios change
 
     def __post_init__(self) -> None:
         if not isinstance(self.problem, Problem):
@@ -295,13 +296,22 @@ SCHEMES = by_name(
             robust=True,
             version=2,
         ),
-        Scheme("robust-exact", "", _EXACT, Style("#332288", "D", 4.2, SOLID), robust=True, adaptive_corrections=1),
+        Scheme(
+            "robust-exact",
+            "",
+            _EXACT,
+            Style("#332288", "D", 4.2, SOLID),
+            robust=True,
+            adaptive_corrections=1,
+            corrected_in=(is_network, has_separate_rectifiers),
+        ),
         Scheme(
             "robust-outage",
             "",
             OutageProblem("robust-outage", _EXACT, _OPTIMAL),
             Style("#AA4499", "*", 5.6, DASH_DOT),
             robust=True,
+            corrected_in=(is_network,),
         ),
     ]
 )
@@ -317,9 +327,10 @@ def method_of(scheme: Scheme, options: Options) -> str:
     return "reduced" if scheme.searched.closed_form is None or names_an_sdp else "closed-form"
 
 
-def version_of(scheme: Scheme, options: Options) -> int:
-    """The version that its trials are stored with."""
-    return scheme.version + (0 if options.on_grid else scheme.adaptive_corrections)
+def version_of(scheme: Scheme, options: Options, scenarios: Sequence[Scenario]) -> str:
+    """The version that its trials are stored with, in a campaign whose sweep has these corners."""
+    corrections = [f"+{index}" for index, applies in enumerate(scheme.corrected_in, 1) if any(map(applies, scenarios))]
+    return f"{scheme.version + (0 if options.on_grid else scheme.adaptive_corrections)}{''.join(corrections)}"
 
 
 def problem_solved(scheme: Scheme, options: Options) -> Problem:

@@ -34,7 +34,7 @@ def study_beside(tmp_path):
     return folder, settings_of(folder) | files | {"schemes": ["optimal", "robust-outage", f"{study}/mine.py:quieter"]}
 
 
-@pytest.mark.parametrize("name", ["version-1", "version-2", "version-2-network", "version-2-study", "version-3"])
+@pytest.mark.parametrize("name", ["version-1", "version-2", "version-2-study", "version-3"])
 def test_a_stored_run_opens_verifies_and_grows_with_nothing_recomputed(tmp_path, name):
     folder = shutil.copytree(STORED / name, tmp_path / "run")
     before = hjdist.load(folder)
@@ -45,6 +45,16 @@ def test_a_stored_run_opens_verifies_and_grows_with_nothing_recomputed(tmp_path,
     assert stored_trials(folder) == len(grown.trials) == len(trials) // draws * (draws + 1)
     assert grown.trials.filter(grown.trials["draw"].to_numpy() < draws).equals(trials)
     assert not (folder / "superseded").exists() and main(["verify", str(folder)]) == 0
+
+
+def test_a_stored_network_opens_and_verifies_and_only_its_corrected_schemes_are_computed_again(tmp_path):
+    folder = shutil.copytree(STORED / "version-2-network", tmp_path / "run")
+    before = hjdist.load(folder).trials.to_pandas()
+    assert main(["verify", str(folder)]) == 0
+    after = local_run(folder, **settings_of(folder)).trials.to_pandas()
+    assert stored_trials(folder / "superseded") == (before.scheme != "optimal").sum() == 32
+    assert after[after.scheme == "optimal"].equals(before[before.scheme == "optimal"])
+    assert (after.rate - before.rate).abs().max() < 1e-4 and main(["verify", str(folder)]) == 0
 
 
 @pytest.mark.parametrize("name", ["version-1", "version-2"])
