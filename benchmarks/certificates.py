@@ -21,7 +21,7 @@ from hjdist._radio.files.writing import write_channels
 from hjdist._radio.solution import solution_arrays
 
 CHECKER = Path(__file__).parents[1] / "examples" / "check_certificate.py"
-_PER_ANTENNA = {"rectifier": "per-antenna", "helpers": 2}
+_PER_ANTENNA: dict[str, Any] = {"rectifier": "per-antenna", "helpers": 2}
 
 
 def _kind(scheme: str, change: Callable[[hjdist.Channels], dict[str, Any]] | None = None, **settings: Any) -> Any:

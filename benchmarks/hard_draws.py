@@ -10,6 +10,7 @@ import dataclasses
 import sys
 from collections import Counter, defaultdict
 from collections.abc import Callable, Iterator, Sequence
+from typing import Any
 
 import numpy as np
 
@@ -68,7 +69,7 @@ def hard_draw(scenario: Scenario, index: int) -> tuple[Scenario, Channels]:
         arrays[f"eps_{link}"][some_of(link)] = 0
     for link in ("relay_eve", "helper_eve") if has_unknown_eves else ():
         arrays[link][some_of(link)] = 0
-    return scenario, Channels(**arrays)
+    return scenario, Channels(**arrays, settings={})
 
 
 def batches(count: int, scenarios: Callable[[int], Scenario] = random_scenario) -> Iterator[tuple[Array, Channels]]:
@@ -92,7 +93,8 @@ def batches(count: int, scenarios: Callable[[int], Scenario] = random_scenario) 
 
 def common_scenario(channels: Channels) -> Scenario:
     """COMMON, with the sizes of these channels."""
-    return dataclasses.replace(COMMON, **sizes_of(channels))
+    sizes: dict[str, Any] = sizes_of(channels)
+    return dataclasses.replace(COMMON, **sizes)
 
 
 @dataclasses.dataclass

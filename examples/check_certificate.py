@@ -9,50 +9,56 @@ claims: its scheme, its designs, its ceilings and their certificates. The exit c
 import json
 import re
 import sys
+from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 
+Array = np.ndarray
+Named = dict[str, Any]  # arrays or settings
+
 TOLERANCE = 1e-7  # bit/s/Hz, for rounding
 DISCOUNT = 1 - 5e-8  # on every price, so that rounding cannot make a valid one look too high
-DEFAULTS = {"ps_dbm": 30, "pr_dbm": 10, "noise_dbm": -50, "eta": 0.5, "error_eve": 0.1, "error_legitimate": 0.01}
+DEFAULTS: Named = {"ps_dbm": 30, "pr_dbm": 10, "noise_dbm": -50, "eta": 0.5, "error_eve": 0.1}
+DEFAULTS |= {"error_legitimate": 0.01, "rectifier": "summed", "eves_collude": False}
 DEFAULTS |= {"harvester": "linear", "logistic_max_mw": 24, "logistic_slope_per_mw": 0.15, "logistic_midpoint_mw": 14}
-DEFAULTS |= {"sensitivity_dbm": -np.inf, "saturation_dbm": np.inf, "rectifier": "summed", "eves_collude": False}
+DEFAULTS |= {"sensitivity_dbm": -np.inf, "saturation_dbm": np.inf}
 UNCERTAIN = ("relay_bob", "relay_eve", "helper_bob", "helper_eve", "alice_helper")
 
 
-def require(holds, fault):
+def require(holds: Any, fault: str) -> None:
     if not np.all(holds):  # a NaN never holds
         raise ValueError(fault)
 
 
-def watts(dbm):
+def watts(dbm: Any) -> Any:
     return 10 ** ((dbm - 30) / 10)
 
 
-def power(vectors, axis=-1):
+def power(vectors: Array, axis: Any = -1) -> Any:
     return (abs(vectors) ** 2).sum(axis)
 
 
-def noise(given, who):
+def noise(given: Named, who: str) -> float:
     return watts(given.get(f"noise_{who}_dbm", given["noise_dbm"]))
 
 
-def whitener(rows, floor):
+def whitener(rows: Array, floor: Array | float) -> Array:
     """T with Tᴴ(floor·I + rowsᴴ rows)T = I, for each floor. Working from the rows keeps the digits of deep nulls."""
     _, roots, axes = np.linalg.svd(rows)
     gains = np.pad(roots**2, (0, len(axes) - len(roots)))
     return axes.conj().T / np.sqrt(np.asarray(floor)[..., None, None] + gains)
 
 
-def earning(eve, bob):
+def earning(eve: Array, bob: Array) -> float:
     """λmax(G − B)₊, which must be under 1, as 1 − 1/λmax((I + B − G)⁻¹)."""
     white = whitener(bob, 1.0)
     room, axes = np.linalg.eigh(np.eye(len(white)) - (eve @ white).conj().T @ (eve @ white))
     require(room > 0, "a price is too high")
-    return max(1 - np.linalg.norm(white @ axes / np.sqrt(room), 2) ** -2, 0)
+    return max(1 - float(np.linalg.norm(white @ axes / np.sqrt(room), 2)) ** -2, 0)
 
 
-def rectified(received, given):
+def rectified(received: Any, given: Named) -> Any:
     """One rectifier's output in watts."""
     top = watts(given["saturation_dbm"])
     received = np.where(received >= watts(given["sensitivity_dbm"]), np.minimum(received, top), 0)
@@ -67,10 +73,10 @@ def rectified(received, given):
     return np.interp(later, inputs, outputs, left=0).min(0)
 
 
-def harvest(link, eps, given):
+def harvest(link: Array, eps: float, given: Named) -> float:
     """At most the least harvest over a ball. It is exactly that, but for one rectifier an antenna under errors."""
     sizes, radius = np.sqrt(watts(given["ps_dbm"])) * abs(link), np.sqrt(watts(given["ps_dbm"]) * eps)
-    summed = rectified(max(np.linalg.norm(sizes) - radius, 0) ** 2, given)
+    summed = rectified(max(np.sqrt(power(sizes)) - radius, 0) ** 2, given)
     shares = np.linspace(0, 1, 65)
     received = np.maximum(sizes[:, None] - radius * shares, 0) ** 2  # as one antenna takes more of the error
     outputs = rectified(received, given)
@@ -82,7 +88,7 @@ def harvest(link, eps, given):
     return max((outputs[:, 1:] + price * shares[:-1] ** 2).min(1).sum() - price for price in prices)
 
 
-def check_design(relay, jamming, channels, given):
+def check_design(relay: Array, jamming: Array, channels: Named, given: Named) -> None:
     spent = watts(given["ps_dbm"]) * power(relay @ channels["alice_relay"]) + noise(given, "relay") * power(relay, None)
     require(spent <= watts(given["pr_dbm"]) * (1 + 1e-9), "the relay spends more than its budget")
     for q, link, eps in zip(jamming, channels["alice_helper"], channels["eps_alice_helper"], strict=True):
@@ -93,7 +99,7 @@ def check_design(relay, jamming, channels, given):
         require(np.linalg.eigvalsh(q) >= -1e-9 * budget, "Q is not positive semidefinite")
 
 
-def limit(proof, channels, given):
+def limit(proof: Named, channels: Named, given: Named) -> Callable[[Array], Array]:
     """One proof's least y = 1/d as a function of s = 1/c, where d and c are Bob's and the Eves' signal ratios."""
     rows = {}  # of each link's second moment, Σ vᴴv
     for link in UNCERTAIN:
@@ -113,7 +119,7 @@ def limit(proof, channels, given):
     filters = np.sqrt(price)[:, None, None] * proof.get("filters", np.ones((eves, 1, 1)))
     require(filters.shape[::2] == (eves, size // eves), "the filters do not fit the Eves' antennas")
 
-    def moments(bob, eve, budget):
+    def moments(bob: Array, eve: Array, budget: float) -> tuple[Array, Array]:
         """The rows of Gk and Bk, in units where the budget and the noise are 1."""
         eve = (filters @ eve.reshape(eves, size // eves, -1)).reshape(-1, bob.shape[-1])
         return eve * np.sqrt(budget / noise(given, "eve")), bob * np.sqrt(budget / noise(given, "bob"))
@@ -126,7 +132,7 @@ def limit(proof, channels, given):
     return lambda s: s / np.maximum(np.linalg.norm(bob @ whitener(eve, phi / s), 2, axis=(-2, -1)) ** 2, 1e-100)
 
 
-def check_ceiling(ceiling, limits, rho, nu):
+def check_ceiling(ceiling: float, limits: list[Callable[[Array], Array]], rho: float, nu: float) -> None:
     """The rate is at most `ceiling` wherever y ≥ needed(s). Both are concave, so compare y's chords with tangents."""
     require(np.isreal(ceiling) & (ceiling >= 0), "it states no rate_ceiling")
     require(len(limits) > 0, "it has no certificate")
@@ -148,12 +154,12 @@ def check_ceiling(ceiling, limits, rho, nu):
         ends = np.hstack([[ends[0, left], middle[left]], [middle[left], ends[1, left]]])
 
 
-def settings_in(file):
+def settings_in(file: Named) -> Named:
     stated = json.loads(str(file["hjdist_settings"])) if "hjdist_settings" in file else {}
     return {name: value for name, value in stated.items() if value is not None}
 
 
-def main(channel_path, design_path):
+def main(channel_path: str, design_path: str) -> int:
     arrays, claims = dict(np.load(channel_path)), dict(np.load(design_path))
     given, made_with = DEFAULTS | settings_in(arrays), settings_in(claims)
     scheme = made_with.get("scheme")

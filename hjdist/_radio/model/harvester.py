@@ -118,7 +118,7 @@ class Harvester:
             choices.append(totals.argmin(-1))
             least = totals.min(-1)
         left = np.full((*radius.shape, 1), _STEPS)
-        taken = []
+        taken: list[Array] = []
         for choice in reversed(choices):
             taken.insert(0, np.take_along_axis(choice, left, -1))
             left = left - taken[0]

@@ -284,8 +284,8 @@ def _top_of_two(first: Array, off_squared: Array, second: Array) -> Array:
 
 def _ratio(limit: Limit, draws: Array, s: Array) -> Array:
     """d at the nodes s = 1/c of these draws, (nodes, draws)."""
-    bob, phi = limit.bob[draws], limit.phi[draws]
-    weights = [1 / (phi + s * gains) for gains in limit.gains[draws].T]
+    bob, gains, phi = (array.take(draws, axis=0) for array in limit)
+    weights = [1 / (phi + s * each) for each in np.ascontiguousarray(gains.T)]
     if bob.ndim == 2:
         return row_sum(np.array(weights) * bob.T[:, None])
     if len(weights) == 2:

@@ -13,9 +13,9 @@ import numpy as np
 
 from hjdist._base.arrays import Array
 from hjdist._radio.model.channels import Channels, harvested_power
-from hjdist._radio.model.design import Design, received_power, sure_gain, within_budgets
+from hjdist._radio.model.design import received_power, sure_gain, within_budgets
 from hjdist._radio.model.scenario import Scenario, is_network
-from hjdist._radio.model.score import score_design
+from hjdist._radio.model.score import score_design, secrecy_rate, sinr_of
 from hjdist._radio.schemes.ceiling import Limit, Weights, admit, allowed_gap, ceiling_without_eve, highest_rate, is_open
 from hjdist._radio.schemes.certificate import Proof
 from hjdist._radio.schemes.designed import Designed, keep_better, scored, silence
@@ -28,7 +28,7 @@ PATHS = 2  # each solver has a quick pace and a careful one
 _GUIDED_CELLS = 12
 _LOWEST_CAP = 1e-10  # a cell needs an interior, and under this cap Eve's rate is far within the allowed gap
 _DIVE = 1e-3
-_STRONG = 1e4  # the gain to Bob from which rounding in the duals can show in a ceiling
+_STRONG = 1e5  # the gain to Bob from which rounding in the duals can show in a ceiling
 _NEARLY_NO_RATE = 1e-3  # bit/s/Hz
 _HEADROOMS = (1e2, 1e4, 1e6, 1e8, 1e10)  # of a relay that is turned down, over what Bob's s needs with noise alone
 
@@ -87,7 +87,7 @@ class _Work:
         attempt = stage.attempt(self._open(tried))
         self._best.solves[tried] += 1
         weights = self._lower_ceilings(rows, attempt.network, attempt.weights, 2 * attempt.error)
-        self._keep_designs(tried, attempt.designs)
+        self._keep_designs(tried, attempt)
         self._mend(rows, attempt.network, weights, attempt.weights)
         still_open = self._is_open(self.draws)
         self.draws = self.draws[still_open]
@@ -129,17 +129,20 @@ class _Work:
                 weights = padded(network[some], suggested.take(some), rate) if pads else suggested.take(some)
                 self._lower_ceilings(rows[some], network[some], weights, allowed_gap(rate, self._perfect_csi) / 4)
 
-    def _keep_designs(self, draws: Array, designs: Iterator[Design]) -> None:
-        """Score one design after another, for as long as any of these draws is open."""
+    def _keep_designs(self, draws: Array, attempt: Attempt) -> None:
+        """Score one design after another, for as long as any of these draws is open and has less than was promised."""
         scenario = self._scenario
-        rows = np.arange(len(draws))
-        for design in designs:
+        sinrs = (sinr_of(level, self._rho[draws], self._nu[draws]) for level in (attempt.ratio, attempt.cap))
+        promised = secrecy_rate(*sinrs)
+        rows = np.flatnonzero(promised > self._best.rate[draws])
+        for design in attempt.designs if len(rows) else ():
             channels = self._channels[draws[rows]]
             affordable = within_budgets(design[rows], harvested_power(channels, scenario), scenario)
             score = score_design(affordable, channels, scenario)
             found = scored(affordable, score, score.sinr_bob, score.sinr_eve, "builtin")
             self._best = keep_better(self._best, draws[rows], found)
-            rows = np.flatnonzero(self._is_open(draws))
+            rate = self._best.rate[draws]
+            rows = np.flatnonzero(self._is_open(draws) & (promised - rate > allowed_gap(rate, self._perfect_csi) / 10))
             if not len(rows):
                 return
 
@@ -187,7 +190,8 @@ def _in_network(
     network = reduce_network(left.channels, scenario, problem.network_jamming)
     solved = turned_down(network, _enough_gain(headroom, left)) if headroom else network
     paths = kind(solved, kind.PACES[pace], None if step is None else _guided_caps(scenario, step, left))
-    return Attempt(network, paths.weights(), paths.ends.error, map(solved.design, paths.designs()))
+    ends = paths.ends
+    return Attempt(network, paths.weights(), ends.error, ends.ratio, ends.cap, map(solved.design, paths.designs()))
 
 
 def _enough_gain(headroom: float, left: _Open) -> Array:

@@ -37,7 +37,7 @@ class Designed:
     proofs: tuple[Proof, ...] = field(default=(), kw_only=True)  # of the ceilings; they go with the whole batch
 
     def __getitem__(self, draws: Array) -> "Designed":
-        return Designed(self.design[draws], **{name: values[draws] for name, values in self.columns().items()})
+        return Designed(self.design[draws], *(values[draws] for values in self.columns().values()))
 
     @property
     def solved(self) -> Array:
@@ -93,7 +93,7 @@ def replace_draws(whole: Designed, draws: Array | Sequence[int], part: Designed)
     columns = {name: values.copy() for name, values in whole.columns().items()}
     for name, values in columns.items():
         values[draws] = getattr(part, name)
-    return Designed(replace_designs(whole.design, draws, part.design), **columns)
+    return Designed(replace_designs(whole.design, draws, part.design), *columns.values())
 
 
 def keep_better(whole: Designed, draws: Array, part: Designed) -> Designed:

@@ -5,6 +5,7 @@ They maximise L(d) − L(c), as ln d − price · ln c at the price of the momen
 
 from typing import Any, NamedTuple
 
+from hjdist._base.arrays import Array
 from hjdist._sdp.compiling import inlined
 
 
@@ -22,6 +23,17 @@ class Pace(NamedTuple):
     boldness: float  # the share of the way to the boundary that a step goes
     near: float  # the error under which the levels' curvature helps more than it misleads
     damping: float  # times the gap, on a step in ln c
+
+
+class Ends(NamedTuple):
+    """Where the paths end, a row each."""
+
+    z: Array
+    duals: Array  # each block's Z: its lower triangle in real planes, and in a network the rows F of FᴴF
+    ratio: Array  # d
+    cap: Array  # c
+    elasticity: Array  # the slope of ln d in ln c, from the duals; a network's path alone finds it
+    error: Array  # duality gap and infeasibility, as a share of d
 
 
 @inlined

@@ -54,6 +54,8 @@ class Attempt(NamedTuple):
     network: Network  # in whose axes the weights are
     weights: Weights  # from the duals
     error: Array | float  # the duals' own, as a share
+    ratio: Array  # the d and c that the solver reached
+    cap: Array
     designs: Iterator[Design]  # cheapest first
 
 

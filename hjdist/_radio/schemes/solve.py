@@ -240,7 +240,7 @@ def _under_errors(designed: Designed, channels: Channels, scenario: Scenario) ->
     score = score_design(design, uncertain, scenario)
     worst = {name: np.where(designed.solved, getattr(score, name), np.nan) for name in ("rate", "sinr_bob", "sinr_eve")}
     copies = {name: values.copy() for name, values in designed.columns().items()}
-    return dataclasses.replace(designed, design=design, **(copies | worst))
+    return Designed(design, *(copies | worst).values())
 
 
 def chunk_size(scenario: Scenario, *, matrices: bool = False) -> int:

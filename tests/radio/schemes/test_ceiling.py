@@ -66,7 +66,7 @@ def test_draws_with_no_rate_are_certified_mostly_by_one_path(settings):
 def test_spoiled_duals_leave_a_gap_and_never_a_wrong_ceiling(noise, antennas):
     channels = hjdist.draw(40, errors=True, antennas=antennas, scenario=SCENARIO)
     rate, random = hjdist.solve(channels, "robust-exact").rate, np.random.default_rng(0)
-    network, weights, _, _ = attempts.path(channels, SCENARIO, QUICK)
+    network, weights, *_ = attempts.path(channels, SCENARIO, QUICK)
     spoiled = spoiled_weights(weights, lambda shape: 1 + noise * random.standard_normal(shape))
     assert np.median(ceiling_from(network, weights) - rate) < 1e-5
     room = ceiling_from(network, spoiled) - rate
@@ -84,7 +84,7 @@ def test_a_spoiled_price_leaves_a_gap_and_never_a_wrong_ceiling(factor):
 
 def test_the_maximum_over_the_caps_is_bounded_from_above():
     random, channels = np.random.default_rng(1), hjdist.draw(30, errors=True, scenario=SCENARIO)
-    network, weights, _, _ = attempts.path(channels, SCENARIO, QUICK)
+    network, weights, *_ = attempts.path(channels, SCENARIO, QUICK)
     _, limit = ceiling.admit(network, spoiled_weights(weights, lambda shape: random.uniform(0.8, 1.2, shape)), 0.0)
     b11, b12, _, b22 = limit.bob.reshape(-1, 4).T[..., None]
     (larger, smaller), phi = limit.gains.T[..., None], limit.phi[:, None]

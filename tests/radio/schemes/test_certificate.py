@@ -18,11 +18,8 @@ ROBUST = {"errors": True, "ps_dbm": 40, "pr_dbm": 20, "helpers": 2}
 
 
 @pytest.fixture
-def check(tmp_path, capsys):
+def check(checker, tmp_path, capsys):
     """From channels, a scheme and a change to the file of designs, to the checker's exit code and its output."""
-    spec = importlib.util.spec_from_file_location("check_certificate", CHECKER)
-    checker = importlib.util.module_from_spec(spec)
-    spec.loader.exec_module(checker)
 
     def run(channels, scheme, tamper=lambda arrays: None, **settings):
         first, second = solved_files(tmp_path, channels, scheme, **settings)
@@ -34,10 +31,24 @@ def check(tmp_path, capsys):
     return run
 
 
+@pytest.fixture
+def checker():
+    spec = importlib.util.spec_from_file_location("check_certificate", CHECKER)
+    module = importlib.util.module_from_spec(spec)
+    spec.loader.exec_module(module)
+    return module
+
+
+def test_the_checkers_defaults_are_ours(checker):
+    ours = {name: getattr(hjdist.Scenario(), name) for name in checker.DEFAULTS}
+    assert ours | {"sensitivity_dbm": -np.inf, "saturation_dbm": np.inf} == checker.DEFAULTS
+
+
 def test_the_checker_needs_only_numpy():
     tree = ast.parse(Path(CHECKER).read_text())
     imports = [node for node in ast.walk(tree) if isinstance(node, ast.Import | ast.ImportFrom)]
-    assert {alias.name for node in imports for alias in node.names} == {"json", "re", "sys", "numpy"}
+    modules = {getattr(node, "module", None) or node.names[0].name for node in imports}
+    assert {name.partition(".")[0] for name in modules} - sys.stdlib_module_names == {"numpy"}
 
 
 @pytest.mark.filterwarnings("ignore:.*(call for a null|dips|does nothing here)")

@@ -20,9 +20,9 @@ from hjdist._base.arrays import Array
 from hjdist._radio.model.arrays import quotient, squared_modulus, squared_norm
 from hjdist._radio.model.ball import ball_minimiser
 from hjdist._radio.schemes.ceiling import Errors, Weights, moment_rows
-from hjdist._radio.schemes.levels import Pace
+from hjdist._radio.schemes.levels import Ends, Pace
 from hjdist._radio.schemes.networks.margins import climb
-from hjdist._radio.schemes.networks.path import TRUSTED_ERROR, Ends, follow_paths
+from hjdist._radio.schemes.networks.path import TRUSTED_ERROR, follow_paths
 from hjdist._radio.schemes.rank_one import rank_one_designs
 from hjdist._radio.schemes.spans import Network, Senders, Sent
 from hjdist._sdp.hermitian_program import (

@@ -17,8 +17,8 @@ import numpy as np
 from hjdist._base.arrays import Array
 from hjdist._radio.model.arrays import quotient, squared_norm
 from hjdist._radio.schemes.ceiling import Weights
-from hjdist._radio.schemes.levels import Pace
-from hjdist._radio.schemes.networks.path import Ends, follow_paths
+from hjdist._radio.schemes.levels import Ends, Pace
+from hjdist._radio.schemes.networks.path import follow_paths
 from hjdist._radio.schemes.spans import Network, Senders, Sent
 from hjdist._sdp.hermitian_program import (
     ONE,

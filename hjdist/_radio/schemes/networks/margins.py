@@ -10,8 +10,8 @@ from collections.abc import Callable
 import numpy as np
 
 from hjdist._base.arrays import Array
-from hjdist._radio.schemes.levels import Pace
-from hjdist._radio.schemes.networks.path import TRUSTED_ERROR, Ends, predict_and_correct
+from hjdist._radio.schemes.levels import Ends, Pace
+from hjdist._radio.schemes.networks.path import TRUSTED_ERROR, predict_and_correct
 from hjdist._sdp import hermitian_steps as steps
 from hjdist._sdp.blas import routine
 from hjdist._sdp.hermitian_program import Pattern

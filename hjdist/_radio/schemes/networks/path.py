@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from hjdist._base.arrays import Array
-from hjdist._radio.schemes.levels import Pace, price_of_cap
+from hjdist._radio.schemes.levels import Ends, Pace, price_of_cap
 from hjdist._sdp import hermitian_steps as steps
 from hjdist._sdp.blas import built_in, routine
 from hjdist._sdp.hermitian_program import Pattern
@@ -25,17 +25,6 @@ _HIGHEST_PRICE = 1.5
 _PATIENCE = 8  # iterations without a better iterate, once the error is small
 _WHOLE_STEP = 1.04  # a longest length over this leaves room for all of a step
 _DEEPEST_FALL = 0.8  # of √d, d or d/c in one step, as a share
-
-
-class Ends(NamedTuple):
-    """Where the paths end, a row each."""
-
-    z: Array
-    duals: Array  # for each block the rows F, with Z = FᴴF
-    ratio: Array  # d
-    cap: Array  # c
-    elasticity: Array  # the slope of ln d in ln c, from the duals
-    error: Array  # duality gap and infeasibility, as a share of d
 
 
 class _Levels(NamedTuple):

@@ -32,7 +32,7 @@ _CELL_DESIGNS = 4  # both cuts of the cell's own answer, and of one more
 def path(channels: Channels, scenario: Scenario, pace: Pace) -> Attempt:
     reduction = reduce_channels(channels, scenario)
     rows = plane_rows(reduction)
-    sent, duals, error = follow_plane_paths(rows, reduction.antennas, reduction.nu, pace)
+    sent, duals, ratio, cap, _, error = follow_plane_paths(rows, reduction.antennas, reduction.nu, pace)
 
     def designs() -> Iterator[Design]:
         for cut in CUTS:
@@ -40,7 +40,7 @@ def path(channels: Channels, scenario: Scenario, pace: Pace) -> Attempt:
             noise = relay_noise(rows, sent, duals, 1, cut, channels.antennas)
             yield design_of(reduction, beam, noise, sent, channels.helpers)
 
-    return Attempt(network_of_planes(reduction), _weights(reduction, duals), error, designs())
+    return Attempt(network_of_planes(reduction), _weights(reduction, duals), error, ratio, cap, designs())
 
 
 def cell(channels: Channels, scenario: Scenario, caps: Array) -> Attempt:
@@ -53,7 +53,8 @@ def cell(channels: Channels, scenario: Scenario, caps: Array) -> Attempt:
     solved = cells.solve(draws, gamma_e, searching=True)
     solved.duals[:, SIGNAL_ROW] *= solved.ratio[:, None]  # a cell has Bob's ball times d
     designs = (cells.designs(draws, gamma_e, attempt)[0] for attempt in range(_CELL_DESIGNS))
-    return Attempt(network_of_planes(reduction), _weights(reduction, solved.duals), _CELL_ERROR, designs)
+    weights = _weights(reduction, solved.duals)
+    return Attempt(network_of_planes(reduction), weights, _CELL_ERROR, solved.ratio, caps, designs)
 
 
 def _weights(reduction: Reduction, duals: Array) -> Weights:

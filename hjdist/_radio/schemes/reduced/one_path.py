@@ -11,7 +11,7 @@ import math
 import numpy as np
 
 from hjdist._base.arrays import Array
-from hjdist._radio.schemes.levels import Pace, price_of_cap
+from hjdist._radio.schemes.levels import Ends, Pace, price_of_cap
 from hjdist._radio.schemes.reduced import robust_programs as programs
 from hjdist._radio.schemes.reduced.lmis import CORNER_ENTRY, corner_room
 from hjdist._radio.schemes.reduced.robust_programs import BEAM, BUDGET_ROW, LEAK_ROW, LOG_LEAD, LOG_RATIO, SIGNAL_ROW
@@ -40,20 +40,17 @@ _STALLED = 1e-4  # a gap this far under the tolerance leaves no room to mend the
 _CORRECTION = 1.2  # the largest factor between a level's step and its correction
 
 
-def follow_plane_paths(plane_rows: Array, antennas: int, nu: Array, pace: Pace) -> tuple[Array, Array, Array]:
-    """Where the paths end: the unknowns of a cell with τ = 1, the duals, and their gap and infeasibility.
-
-    Bob's ball must not hold the origin.
-    """
+def follow_plane_paths(plane_rows: Array, antennas: int, nu: Array, pace: Pace) -> Ends:
+    """Their `z` are the unknowns of a cell, with τ = 1. Bob's ball must not hold the origin."""
     count, relay = len(nu), programs.Plane(*plane_rows[:, 0].T)
     first_cap = np.clip((relay.eve + relay.eve_radius) ** 2, _LOWEST_FIRST_CAP, pace.first_cap)
     blank = *programs.blank_answers(programs.DESIGN, count, plane_rows.shape[1] - 1), np.zeros((count, 4))
     results = [to_lanes(array) for array in blank]
     _follow_groups(to_lanes(plane_rows), antennas, to_lanes(np.column_stack([nu, first_cap])), pace, *results)
     x, duals, found = (from_lanes(result, count) for result in results)
-    first_ratio, ratio, _, error = found.T
+    first_ratio, ratio, cap, error = found.T
     x[:, BEAM : BEAM + 3] *= (ratio / first_ratio)[:, None]  # the path holds A/d, in units of the first d
-    return x / programs.START_TAU, duals, error
+    return Ends(x / programs.START_TAU, duals, ratio, cap, np.full(count, np.nan), error)
 
 
 @compiled
