@@ -12,6 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from hjdist._base.arrays import Array
+from hjdist._radio.model.arrays import squared_norm
 from hjdist._radio.model.channels import Channels, harvested_power
 from hjdist._radio.model.design import received_power, sure_gain, within_budgets
 from hjdist._radio.model.scenario import Scenario, is_network
@@ -28,6 +29,7 @@ PATHS = 2  # each solver has a quick pace and a careful one
 _GUIDED_CELLS = 12
 _LOWEST_CAP = 1e-10  # a cell needs an interior, and under this cap Eve's rate is far within the allowed gap
 _DIVE = 1e-3
+_SIDESTEP = 1e-7
 _STRONG = 1e5  # the gain to Bob from which rounding in the duals can show in a ceiling
 _NEARLY_NO_RATE = 1e-3  # bit/s/Hz
 _HEADROOMS = (1e2, 1e4, 1e6, 1e8, 1e10)  # of a relay that is turned down, over what Bob's s needs with noise alone
@@ -116,14 +118,17 @@ class _Work:
         return weights
 
     def _mend(self, rows: Array, network: Network, admitted: Weights, suggested: Weights) -> None:
-        """Where the ceiling is still open, try weights that make up for the duals' rounding."""
+        """Where strong channels leave the ceiling open, try weights that make up for the duals' rounding."""
         draws = self.draws[rows]
-        some = np.flatnonzero(self._is_open(draws) & (self._ceiling[draws] < _NEARLY_NO_RATE))
+        is_strong = squared_norm(network.relay.bob[:, 0]) > _STRONG
+        if not is_strong.any():
+            return
+        some = np.flatnonzero(is_strong & self._is_open(draws) & (self._ceiling[draws] < _NEARLY_NO_RATE))
         if len(some) and not self._perfect_csi:
             self._lower_ceilings(rows[some], network[some], mimicking(network[some], admitted.take(some)), 0.0)
         # Where the relay has power to spare, φ is nearly 0 and needs all the margin that the allowed gap can pay for.
         for pads in (False,) if self._perfect_csi else (True, False):
-            some = np.flatnonzero(self._is_open(draws) & (network.sure_gain > _STRONG))
+            some = np.flatnonzero(is_strong & self._is_open(draws))
             if len(some):
                 rate = self._best.rate[draws[some]]
                 weights = padded(network[some], suggested.take(some), rate) if pads else suggested.take(some)
@@ -206,6 +211,7 @@ def _guided_caps(scenario: Scenario, step: int, left: _Open) -> Array:
     """The caps c of the next cells. One over Bob's best s leaves no rate."""
     # With no rate, the place of most room only halves with each cell, and the proof lies far under it.
     caps = left.caps * np.where((left.rate == 0) & (step % 2 == 1), _DIVE, 1)
+    caps *= 1 + _SIDESTEP * step  # where rounding spoiled a cell's duals, the next one there rounds differently
     return np.minimum(np.maximum(caps, _LOWEST_CAP), sure_gain(left.channels, scenario))
 
 
