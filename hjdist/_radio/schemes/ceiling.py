@@ -11,6 +11,7 @@ A moment is held as rows v with the sum Σ v vᴴ, which is positive semidefinit
 """
 
 from collections.abc import Sequence
+from itertools import groupby
 from typing import NamedTuple
 
 import numpy as np
@@ -134,9 +135,11 @@ def highest_rate(limits: Sequence[Limit], rho: Array, nu: Array) -> tuple[Array,
     This is a branch and bound over s = 1/c. Each y = 1/d is concave in s, so it lies above each chord, along which the
     best rate has a closed form.
     """
+    alike = groupby(limits, key=lambda limit: (limit.bob.shape, limit.bob.dtype))
+    stacks = [Limit(*map(np.array, zip(*group, strict=True))) for _, group in alike]
 
     def inverse_ratios(draws: Array, s: Array) -> Array:
-        return 1 / np.maximum([_ratio(limit, draws, s) for limit in limits], _TINY)
+        return 1 / np.maximum(np.concatenate([_ratios(stack, draws, s) for stack in stacks]), _TINY)
 
     draws = np.arange(len(rho))
     nodes = np.broadcast_to(_FIRST_NODES[:, None], (len(_FIRST_NODES), len(draws)))
@@ -282,16 +285,16 @@ def _top_of_two(first: Array, off_squared: Array, second: Array) -> Array:
     return np.maximum(first, second) + off_squared / (half + np.sqrt(half**2 + off_squared) + _TINY)
 
 
-def _ratio(limit: Limit, draws: Array, s: Array) -> Array:
-    """d at the nodes s = 1/c of these draws, (nodes, draws)."""
-    bob, gains, phi = (array.take(draws, axis=0) for array in limit)
-    weights = [1 / (phi + s * each) for each in np.ascontiguousarray(gains.T)]
-    if bob.ndim == 2:
-        return row_sum(np.array(weights) * bob.T[:, None])
+def _ratios(stack: Limit, draws: Array, s: Array) -> Array:
+    """d for a stack of limits at the nodes s = 1/c of these draws, (limits, nodes, draws)."""
+    bob, gains, phi = (array.take(draws, axis=1)[:, None] for array in stack)
+    weights = [1 / (phi + s * gains[..., axis]) for axis in range(gains.shape[-1])]
+    if bob.shape == gains.shape:
+        return row_sum(np.array([weight * bob[..., axis] for axis, weight in enumerate(weights)]))
     if len(weights) == 2:
         first, second = weights
-        off_squared = squared_modulus(bob[:, 0, 1]) * first * second
-        return _top_of_two(bob[:, 0, 0].real * first, off_squared, bob[:, 1, 1].real * second)
+        off_squared = squared_modulus(bob[..., 0, 1]) * first * second
+        return _top_of_two(bob[..., 0, 0].real * first, off_squared, bob[..., 1, 1].real * second)
     roots = np.sqrt(np.stack(weights, axis=-1))
     return _top_eigenvalue(bob * roots[..., None] * roots[..., None, :])
 

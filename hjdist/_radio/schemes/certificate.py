@@ -1,5 +1,6 @@
 """A ceiling's proof in the antennas' own terms, to be checked without hjdist. docs/method.md has the format."""
 
+import dataclasses
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -11,6 +12,7 @@ from hjdist._radio.model.channels import Channels, eve_receivers, has_radii, poo
 from hjdist._radio.model.design import stack_padded
 from hjdist._radio.model.scenario import Scenario
 from hjdist._radio.schemes.ceiling import Weights
+from hjdist._radio.schemes.planes import reduce_channels
 from hjdist._radio.schemes.spans import Network, Senders
 
 
@@ -55,7 +57,8 @@ def _errors(proof: Proof, channels: Channels, scenario: Scenario) -> dict[str, A
             centre = given.reshape(len(channels), count, receivers, given.shape[-1])
             eps = squared_radius(channels, link).reshape(centre.shape[:-1])
             if proof.weights and proof.network:
-                rows = _lifted(getattr(proof.weights, group), getattr(proof.network, group), who, centre)
+                senders = _with_axes(getattr(proof.network, group), group, channels, scenario)
+                rows = _lifted(getattr(proof.weights, group), senders, who, centre)
                 rows *= np.sqrt(eps)[..., None, None]
             else:
                 length = np.sqrt(squared_norm(centre))
@@ -67,6 +70,15 @@ def _errors(proof: Proof, channels: Channels, scenario: Scenario) -> dict[str, A
                 rows[unreached, 0] = -centre[unreached]
             arrays[link] = rows.reshape(*given.shape[:-1], *rows.shape[-2:])
     return arrays | {"alice_helper": poorest_errors(channels, scenario)[:, :, None]}
+
+
+def _with_axes(senders: Senders, group: str, channels: Channels, scenario: Scenario) -> Senders:
+    """One Eve's planes come without their axes. An axis that a plane lacks is 0."""
+    if senders.axes.shape[-2]:
+        return senders
+    ones = np.ones((*senders.budget.shape, 1))
+    planes = getattr(reduce_channels(channels, scenario), group)
+    return dataclasses.replace(senders, axes=planes.lift(ones * [1, 0], ones * [0, 1]))
 
 
 def _lifted(errors: tuple[Array, Array], senders: Senders, who: str, centre: Array) -> Array:

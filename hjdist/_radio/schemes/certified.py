@@ -38,6 +38,7 @@ _HEADROOMS = (1e2, 1e4, 1e6, 1e8, 1e10)  # of a relay that is turned down, over 
 class _Open(NamedTuple):
     """Draws that are still open."""
 
+    draws: Array
     channels: Channels
     rate: Array  # of the best design so far
     sinr_bob: Array
@@ -100,7 +101,12 @@ class _Work:
         return dataclasses.replace(self._best, rate_ceiling=self._ceiling, proofs=(*self._proofs, without_eve))
 
     def _open(self, draws: Array) -> _Open:
-        return _Open(self._channels[draws], self._best.rate[draws], self._best.sinr_bob[draws], self._caps[draws])
+        return _Open(
+            draws, self._channels_of(draws), self._best.rate[draws], self._best.sinr_bob[draws], self._caps[draws]
+        )
+
+    def _channels_of(self, draws: Array) -> Channels:
+        return self._channels if len(draws) == len(self._channels) else self._channels[draws]
 
     def _is_open(self, draws: Array) -> Array:
         return is_open(self._best.rate[draws], self._ceiling[draws], self._perfect_csi)
@@ -139,15 +145,20 @@ class _Work:
         scenario = self._scenario
         sinrs = (sinr_of(level, self._rho[draws], self._nu[draws]) for level in (attempt.ratio, attempt.cap))
         promised = secrecy_rate(*sinrs)
-        rows = np.flatnonzero(promised > self._best.rate[draws])
+
+        def is_short() -> Array:
+            rate = self._best.rate[draws]
+            return promised - rate > np.where(rate > 0, allowed_gap(rate, self._perfect_csi) / 10, 0)
+
+        rows = np.flatnonzero(is_short())
         for design in attempt.designs if len(rows) else ():
-            channels = self._channels[draws[rows]]
-            affordable = within_budgets(design[rows], harvested_power(channels, scenario), scenario)
+            channels = self._channels_of(draws[rows])
+            wanted = design if len(rows) == len(draws) else design[rows]
+            affordable = within_budgets(wanted, harvested_power(channels, scenario), scenario)
             score = score_design(affordable, channels, scenario)
             found = scored(affordable, score, score.sinr_bob, score.sinr_eve, "builtin")
             self._best = keep_better(self._best, draws[rows], found)
-            rate = self._best.rate[draws]
-            rows = np.flatnonzero(self._is_open(draws) & (promised - rate > allowed_gap(rate, self._perfect_csi) / 10))
+            rows = np.flatnonzero(self._is_open(draws) & is_short())
             if not len(rows):
                 return
 
@@ -159,7 +170,8 @@ def _stages(problem: SdpProblem, scenario: Scenario) -> Iterator[_Stage]:
     """
     if not is_network(scenario) and not problem.perfect_csi:
         yield from (_Stage(partial(_plane_path, scenario, pace)) for pace in range(PATHS))
-        yield from (_Stage(partial(_plane_cell, scenario, step)) for step in range(_GUIDED_CELLS))
+        cells = _PlaneCells(scenario)
+        yield from (_Stage(partial(cells.attempt, step)) for step in range(_GUIDED_CELLS))
         if not is_quick(problem, scenario):
             return
     in_network = partial(_in_network, problem, scenario)
@@ -177,10 +189,19 @@ def _plane_path(scenario: Scenario, pace: int, left: _Open) -> Attempt:
     return attempts.path(left.channels, scenario, attempts.PACES[pace])
 
 
-def _plane_cell(scenario: Scenario, step: int, left: _Open) -> Attempt:
-    from hjdist._radio.schemes.reduced import attempts
+class _PlaneCells:
+    """One Eve's guided cells, which are set up for the draws that need the first of them."""
 
-    return attempts.cell(left.channels, scenario, _guided_caps(scenario, step, left))
+    def __init__(self, scenario: Scenario) -> None:
+        self._scenario = scenario
+
+    def attempt(self, step: int, left: _Open) -> Attempt:
+        from hjdist._radio.schemes.reduced import attempts
+
+        if step == 0:
+            self._draws = left.draws
+            self._cells = attempts.Cells(left.channels, self._scenario)
+        return self._cells.at(np.searchsorted(self._draws, left.draws), _guided_caps(self._scenario, step, left))
 
 
 def _in_network(

@@ -131,17 +131,16 @@ def reduce_network(channels: Channels, scenario: Scenario, jamming: str, *, whol
 
 
 def network_of_planes(reduction: Reduction) -> Network:
-    """One Eve's real planes as the smallest network. An axis that a plane lacks is 0."""
+    """One Eve's real planes as the smallest network. It leaves out the axes, which a ceiling does not need."""
 
     def senders(planes: Planes) -> Senders:
-        ones = np.ones((*planes.bob.shape, 1))
         return Senders(
             bob=np.stack([planes.bob, 0 * planes.bob], -1),
             eves=np.stack([planes.eve_along, planes.eve_across], -1)[:, :, None, None],
             bob_radius=planes.bob_radius,
             eve_radius=planes.eve_radius[:, :, None],
             budget=planes.budget,
-            axes=planes.lift(ones * [1, 0], ones * [0, 1]),
+            axes=np.zeros((*planes.bob.shape, 0, planes.to_bob.shape[-1])),
         )
 
     unused = np.zeros(reduction.helpers.bob.shape, bool)

@@ -112,7 +112,8 @@ class BallPaths:
         # With power to spare, d can level off as the relay's power grows, and A = c S gives everyone the same s. Both
         # methods can stop on such a plateau though Bob could get more, so the convex programs start from just over it.
         is_even = abs(ends.ratio / caps - 1) < _EVEN
-        if len(rows := np.flatnonzero(is_even | (network.sure_gain > _SPARE * ends.ratio))):
+        may_spare = (ends.ratio > 0) & (network.sure_gain > _SPARE * ends.ratio)
+        if len(rows := np.flatnonzero(is_even | may_spare)):
             reached = np.where(is_even, caps, ends.ratio)[rows]
             climbed = self._climb(frames, caps, rows, (1 - _EVEN) * reached, (1 + _EVEN) * reached)
             self._take(rows, climbed, (climbed.ratio > (1 + _EVEN) * reached) | (climbed.error < TRUSTED_ERROR))

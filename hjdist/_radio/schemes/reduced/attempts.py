@@ -43,18 +43,25 @@ def path(channels: Channels, scenario: Scenario, pace: Pace) -> Attempt:
     return Attempt(network_of_planes(reduction), _weights(reduction, duals), error, ratio, cap, designs())
 
 
-def cell(channels: Channels, scenario: Scenario, caps: Array) -> Attempt:
-    """The cell at each draw's cap c on Eve's s."""
-    reduction = reduce_channels(channels, scenario)
-    draws = np.arange(len(channels))
-    gamma_e = sinr_of(caps, reduction.rho, reduction.nu)
-    cells = ReducedRobustBatch(EXACT, reduction, "builtin")
-    cells.ratio_tolerance = 2 * _CELL_ERROR  # the duals do not take Newton's last step
-    solved = cells.solve(draws, gamma_e, searching=True)
-    solved.duals[:, SIGNAL_ROW] *= solved.ratio[:, None]  # a cell has Bob's ball times d
-    designs = (cells.designs(draws, gamma_e, attempt)[0] for attempt in range(_CELL_DESIGNS))
-    weights = _weights(reduction, solved.duals)
-    return Attempt(network_of_planes(reduction), weights, _CELL_ERROR, solved.ratio, caps, designs)
+class Cells:
+    """The cells of some draws. Each starts from what its draw's earlier ones found."""
+
+    def __init__(self, channels: Channels, scenario: Scenario) -> None:
+        self._reduction = reduce_channels(channels, scenario)
+        self._batch = ReducedRobustBatch(EXACT, self._reduction, "builtin")
+        self._batch.ratio_tolerance = 2 * _CELL_ERROR  # the duals do not take Newton's last step
+
+    def at(self, draws: Array, caps: Array) -> Attempt:
+        """`caps` are those on Eve's s."""
+        reduction = self._reduction[draws]
+        gamma_e = sinr_of(caps, reduction.rho, reduction.nu)
+        solved = self._batch.solve(draws, gamma_e, searching=True)
+        duals = solved.duals.copy()
+        duals[:, SIGNAL_ROW] *= solved.ratio[:, None]  # a cell has Bob's ball times d
+        weights = _weights(reduction, duals)
+
+        designs = (self._batch.designs_from(draws, solved, attempt)[0] for attempt in range(_CELL_DESIGNS))
+        return Attempt(network_of_planes(reduction), weights, _CELL_ERROR, solved.ratio, caps, designs)
 
 
 def _weights(reduction: Reduction, duals: Array) -> Weights:

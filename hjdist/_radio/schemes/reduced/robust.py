@@ -91,17 +91,20 @@ class ReducedRobustBatch:
         return solved
 
     def designs(self, draws: Array, caps: Array, attempt: int) -> tuple[Design, Array]:
+        return self.designs_from(draws, self._solved_at(draws, caps), attempt)
+
+    def designs_from(self, draws: Array, solved: Solved, attempt: int) -> tuple[Design, Array]:
         def with_noise(beam: Array, sent: Array, solved: Solved) -> tuple[Array, Array]:
             cut, antennas = CUTS[attempt % len(CUTS)], self._reduction.antennas
             return relay_noise(self._rows[draws], sent, solved.duals, self._widen, cut, antennas), sent
 
-        return self._designs(draws, caps, attempt, with_noise)
+        return self._designs(draws, solved, attempt, with_noise)
 
     def algorithm_two_designs(self, draws: Array, caps: Array, attempt: int) -> tuple[Design, Array]:
         def beam_alone(beam: Array, sent: Array, solved: Solved) -> tuple[Array, Array]:
             return np.zeros((len(draws), 0, 2)), self._rejam(draws, beam, solved) if self._helpers else sent
 
-        return self._designs(draws, caps, attempt, beam_alone)
+        return self._designs(draws, self._solved_at(draws, caps), attempt, beam_alone)
 
     def _blank(self, caps: Array) -> Solved:
         count = len(caps)
@@ -194,16 +197,25 @@ class ReducedRobustBatch:
         better = (solved.detail == "") & ~(np.log1p(solved.gamma_b) - np.log1p(solved.gamma_e) <= so_far)
         self._best.put(draws[better], solved.take(better))
 
+    def _solved_at(self, draws: Array, caps: Array) -> Solved:
+        """The cells at these caps, which are mostly the best ones so far."""
+        if len(new := np.flatnonzero(self._best.gamma_e[draws] != caps)):
+            self._best.put(draws[new], self.solve(draws[new], caps[new]))
+        return self._best.take(draws)
+
     def _designs(
-        self, draws: Array, caps: Array, attempt: int, complete: Callable[[Array, Array, Solved], tuple[Array, Array]]
+        self,
+        draws: Array,
+        solved: Solved,
+        attempt: int,
+        complete: Callable[[Array, Array, Solved], tuple[Array, Array]],
     ) -> tuple[Design, Array]:
         """A and S are cut to rank one in two ways: first from the cell's own answer, then from ever thriftier ones.
 
         `complete` gives the relay's noise beams and the unknowns that hold the jamming.
         """
-        if len(new := np.flatnonzero(self._best.gamma_e[draws] != caps)):
-            self._best.put(draws[new], self.solve(draws[new], caps[new]))
-        solved, (thriftiness, cut) = self._best.take(draws), divmod(attempt, len(CUTS))
+        caps = solved.gamma_e
+        thriftiness, cut = divmod(attempt, len(CUTS))
         if thriftiness > len(_THRIFTS):
             solved.detail[:] = "no other design is left to try"
         elif thriftiness:
