@@ -13,9 +13,10 @@ import hjdist
 from hjdist._experiments.choice import find_experiment, load_campaign
 from hjdist._sweep.engine.plan import plan
 from hjdist._sweep.store.earlier_formats import continued
-from hjdist._sweep.store.shards import family
+from hjdist._sweep.store.shards import run_and_shards
 from hjdist._sweep.store.store import Store
-from hjdist._sweep.tracking.logger import Ending, Job, Logger
+from hjdist._sweep.tracking.logger import Logger
+from hjdist._sweep.tracking.process import Ending, Job
 from hjdist._sweep.tracking.track import Tracker
 from hjdist._sweep.tracking.uri import find_store
 
@@ -58,7 +59,7 @@ def log_here(run, uri):
 
 def part_done(folder, stored, **settings):
     """An unfinished run that holds its first `stored` draws."""
-    inputs = continued(load_campaign(settings), family(folder))
+    inputs = continued(load_campaign(settings), run_and_shards(folder))
     store = Store(folder, print)
     store.admit(inputs)
     if stored:
@@ -88,7 +89,7 @@ def assert_holds_exactly(client, run, files=True):
     (parent,) = (each for each in ours if "mlflow.parentRunId" not in each.data.tags)
     assert {each.info.status for each in ours} == {"FINISHED"}
     assert not any("hjdist.partial" in each.data.tags for each in ours)
-    assert parent.info.run_name == parent.data.params["name"] == settings["name"]
+    assert parent.data.params["name"] == settings["name"] and settings["name"] in parent.info.run_name
     assert parent.data.params.keys() >= settings.keys()
     assert parent.data.params["draws"] == str(settings["draws"])
     assert parent.data.tags["version.numpy"] == run.record.versions["numpy"]

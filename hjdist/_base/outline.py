@@ -1,14 +1,60 @@
-"""What an Experiment says of its results: their metrics and schemes, and how to show them."""
+"""What an Experiment says of its results: how trials are numbered, their metrics and schemes, and how to draw them.
+
+A case is the smallest piece of work: one call of a scheme. It yields one trial, or one for each of its error samples.
+"""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
-from hjdist._base.numbering import Numbering
-from hjdist._base.style import Style
+import numpy as np
 
+from hjdist._base.arrays import Array
+
+# Lengths of dash and gap, in line widths.
+SOLID = ()
+DASHED = (4, 2)
+DOTTED = (1, 1.5)
+DASH_DOT = (5, 1.5, 1, 1.5)
+LONG_DASH = (8, 2)
+DASH_DOT_DOT = (4, 1, 1, 1, 1, 1)
+NO_LINE = (0, 1)  # markers alone
 FEASIBLE = "feasible"  # where this metric is false, a trial's other metrics are left out of the statistics
+
+
+class Numbering(NamedTuple):
+    """At most one of the two counts exceeds 1."""
+
+    cases_per_draw: int = 1
+    trials_per_case: int = 1
+    protocol: str = ""  # how errors are sampled, or empty where none is
+
+    @property
+    def trials_per_draw(self) -> int:
+        return self.cases_per_draw * self.trials_per_case
+
+    def case_of(self, draws: Array, error_samples: Array) -> Array:
+        return draws * self.cases_per_draw + (error_samples if self.cases_per_draw > 1 else 0)
+
+    def trials_of(self, cases: Array) -> tuple[Array, Array]:
+        """The draw and the error sample of each trial of these cases."""
+        if self.trials_per_case == 1:
+            return np.divmod(cases, self.cases_per_draw)
+        return np.repeat(cases, self.trials_per_case), np.tile(np.arange(self.trials_per_case), len(cases))
+
+
+def case_array(cases: Sequence[int]) -> Array:
+    if isinstance(cases, range):
+        return np.arange(cases.start, cases.stop, cases.step)
+    return np.array(cases, np.int64)
+
+
+class Style(NamedTuple):
+    colour: str
+    marker: str  # as Matplotlib names it
+    size: float  # of the marker, in points
+    dashes: tuple[float, ...]
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -26,8 +72,8 @@ class Metric:
     heading: str = ""  # for a narrow column, where the name would mislead
     outage_label: str = ""  # what its quantiles are called
     remark: str = ""  # a sentence for its figures' captions
-    mark: str = ""  # a few words that must go with its bare name, which would mislead in this run
-    compares_marked: bool = True  # off, a marked scheme's value is another kind of number, and no default baseline
+    caveat: str = ""  # a few words that must go with its bare name, which would mislead in this run
+    compares_despite_caveat: bool = True  # off, a scheme with a caveat has another kind of number, and is no baseline
     rounding: float = 0.0  # a smaller difference means nothing
     tolerance: float | None = None  # how far another machine may differ; unset, it follows the values' size
 
@@ -65,7 +111,7 @@ class SchemeOutline:
     parameters: Mapping[str, Any] = field(default_factory=dict)  # those that it takes, with its own defaults
     unaffected: frozenset[str] = frozenset()  # settings whose values change none of its trials
     tight: bool = False  # its `gap` should be 0
-    mark: str = ""  # a few words that go wherever it is named, since it is not judged as the others are
+    caveat: str = ""  # a few words that go wherever it is named, since it is not judged as the others are
 
     def own_point(self, point: Mapping[str, Any]) -> dict[str, Any]:
         """The point at which its trials for this point are computed and stored."""
@@ -86,15 +132,15 @@ class Outline:
     may_gain_metrics: bool = False  # users' code may return further ones, which only its trials tell
     has_solvers: bool = False  # the rows have `solver`, `solves`, `failed_solves`, `gap` and `open_gap`
     asked_solver: str = "auto"
-    notes: Mapping[str, str] = field(default_factory=dict)  # for each mark of a scheme or metric, what it means
+    notes: Mapping[str, str] = field(default_factory=dict)  # for each caveat of a scheme or metric, what it means
 
     @property
     def headline(self) -> str:
         return self.shown[0]
 
 
-def marked(name: str, mark: str) -> str:
-    return f"{name} ({mark})" if mark else name
+def with_caveat(name: str, caveat: str) -> str:
+    return f"{name} ({caveat})" if caveat else name
 
 
 def solver_text(counts: Mapping[str, int], asked: str) -> str:

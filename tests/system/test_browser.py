@@ -138,8 +138,20 @@ def test_the_printed_link_overlays_the_schemes_curves(run, page):
         assert not page.get_by_placeholder("Ask a question").is_visible()
 
         page.goto(all_runs)
-        page.get_by_text(HOSTILE_NAME, exact=True).wait_for()
+        page.get_by_text(f"odd run ({HOSTILE_NAME})", exact=True).wait_for()
         assert_stops_cleanly(process, signal.SIGINT)
+
+
+def test_one_folder_gives_a_link_that_compares_the_campaigns_by_name(page, tmp_path):
+    for name, helpers in (("two", 2), ("eight", 8)):
+        assert "logged to" in track(opened(local_run(tmp_path / "runs" / name, name="study", helpers=helpers, draws=5)))
+    with ui(tmp_path / "runs") as (_, (campaigns, *_)):
+        assert campaigns.endswith("/all/campaigns")
+    with ui(tmp_path / "runs/two") as (_, (campaigns, *_)):
+        page.goto(campaigns)
+        page.get_by_text("Comparing 2 Runs").first.wait_for()
+        for name in ("two (study)", "eight (study)"):
+            page.get_by_text(name, exact=True).first.wait_for()
 
 
 def test_a_fetched_folder_serves_its_artifacts_on_loopback_only(run):
@@ -156,7 +168,7 @@ def test_a_fetched_folder_serves_its_artifacts_on_loopback_only(run):
 
 
 def test_ui_logs_the_runs_that_the_database_lacks(run, tmp_path):
-    shutil.copytree(run.folder, tmp_path / "copy")  # its receipt comes along
+    shutil.copytree(run.folder, tmp_path / "copy")  # its note of being logged comes along
     with ui(tmp_path) as (_, (comparison, _)), urlopen(comparison) as response:
         query = parse_qs(re.search(r"/#/metric\?([^\"]+)", response.read().decode())[1])
     assert len(json.loads(query["runs"][0])) == 3 and json.loads(query["metric"][0]) == "rate_vs_ps_dbm"

@@ -1,7 +1,5 @@
 """The commands and examples in the README and the docs."""
 
-import argparse
-import importlib
 import re
 import shlex
 import shutil
@@ -14,7 +12,7 @@ from nbclient import NotebookClient
 from support import ROOT
 
 import hjdist
-from hjdist._cli.main import COMMANDS, main
+from hjdist._cli.main import COMMANDS, main, parsed
 from hjdist._experiments.choice import find_experiment
 from hjdist._sweep.campaign.dump import read_resolved
 
@@ -34,17 +32,20 @@ def commands(language):
     return [words for words in lines if words]
 
 
-def test_the_shell_examples_run(tmp_path, monkeypatch):
+def test_the_shell_examples_run_and_print_what_the_pages_show(tmp_path, monkeypatch, capsys):
     shutil.copytree(ROOT / "examples", tmp_path / "examples")
     monkeypatch.chdir(tmp_path)
     monkeypatch.setenv("MLFLOW_TRACKING_URI", "none")
-    for name, text in FILE.findall((ROOT / "docs/models.md").read_text()):
+    monkeypatch.setenv("COLUMNS", "80")
+    for name, text in FILE.findall("".join(page.read_text() for page in PAGES if page != TUTORIAL)):
         Path(name).write_text(text)
     examples = commands("sh")
     assert len(examples) > 15 and {words[0] for words in examples} == {"hjdist"}
     assert main(["run"]) == 0  # what `make run` leaves behind
     for words in examples:
         assert main(words[1:]) == 0, words
+    printed = capsys.readouterr().out
+    assert len(blocks("text")) > 3 and [block for block in blocks("text") if block not in printed] == []
 
 
 def test_the_tutorial_leads_to_its_figure(tmp_path, monkeypatch, capsys):
@@ -74,10 +75,8 @@ def test_the_tutorial_leads_to_its_figure(tmp_path, monkeypatch, capsys):
 def test_the_commands_that_need_a_cluster_or_a_person_parse():
     examples = [words for words in commands("console") if words[0].endswith("hjdist")]
     assert examples
-    for _, name, *arguments in examples:
-        parser = argparse.ArgumentParser()
-        importlib.import_module(f"hjdist._cli.{name}").add_arguments(parser)
-        parser.parse_args(arguments)
+    for words in examples:
+        assert parsed(words[1:]).execute.__name__ == f"{words[1]}_command"
 
 
 def test_the_python_examples_run_in_a_notebook(tmp_path):

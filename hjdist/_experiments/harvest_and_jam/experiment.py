@@ -5,11 +5,13 @@ from pathlib import Path
 from typing import Any
 
 from hjdist._base.errors import HjdistError
-from hjdist._base.experiment import Sampler, Setup
+from hjdist._base.experiment import Experiment, Sampler, Setup
 from hjdist._base.outline import Outline, SchemeOutline
+from hjdist._base.pictures import Illustrator
 from hjdist._base.returned import metrics_in_filled
 from hjdist._base.settings import Role, folded
 from hjdist._base.user_code import names_function
+from hjdist._experiments.harvest_and_jam.caveats import scheme_caveat, with_caveats
 from hjdist._experiments.harvest_and_jam.entries import scheme_entry, scheme_label
 from hjdist._experiments.harvest_and_jam.functions import (
     Declaration,
@@ -18,7 +20,6 @@ from hjdist._experiments.harvest_and_jam.functions import (
     function_settings,
     why_not_a_setting,
 )
-from hjdist._experiments.harvest_and_jam.marks import scheme_mark, with_marks
 from hjdist._experiments.harvest_and_jam.metrics import (
     CERTIFICATE,
     DIAGNOSTICS,
@@ -28,6 +29,7 @@ from hjdist._experiments.harvest_and_jam.metrics import (
     own_columns,
     with_perfect_csi,
 )
+from hjdist._experiments.harvest_and_jam.pictures import geometry, pattern_maker
 from hjdist._experiments.harvest_and_jam.settings import (
     SETTINGS,
     build,
@@ -36,7 +38,6 @@ from hjdist._experiments.harvest_and_jam.settings import (
     judged_under_errors,
     numbering_of,
 )
-from hjdist._experiments.harvest_and_jam.sketches import geometry, pattern_maker
 from hjdist._radio.model.placement import check_placement
 from hjdist._radio.model.scenario import Scenario
 from hjdist._radio.schemes.catalogue import SCHEMES
@@ -46,13 +47,12 @@ _UNCLEAR_SYMBOLS = ("α", "α²", "alpha", "alpha2", "error")  # each could stan
 _REFERENCE = "optimal"
 
 
-class HarvestAndJam:
+class HarvestAndJam(Experiment):
     name = "harvest-and-jam"
     default_schemes = (_REFERENCE,)
     threshold_metric = METRICS["rate"].metric
     code_settings = ("schemes", "channels")
-    geometry = staticmethod(geometry)
-    pattern_maker = staticmethod(pattern_maker)
+    illustrator = Illustrator(geometry, pattern_maker)
 
     def __init__(self, declaration: Declaration | None = None, trouble: str = "") -> None:
         """`trouble` says why one of the user's schemes could not be imported, and so brought no settings."""
@@ -140,7 +140,7 @@ class HarvestAndJam:
             has_solvers=True,
             asked_solver=setup.values["solver"],
         )
-        return with_marks(outline, setup)
+        return with_caveats(outline, setup)
 
     def sampler(self, setup: Setup, *, solves_here: bool) -> Sampler:
         from hjdist._experiments.harvest_and_jam.sampler import ChannelSampler  # imports PyArrow
@@ -187,5 +187,5 @@ def _scheme_outline(setup: Setup, entry: str, parameters: Mapping[str, Any], swe
         parameters=parameters,
         unaffected=_unaffected(setup, entry),
         tight=built_in is not None and built_in.tight,
-        mark=scheme_mark(setup, entry),
+        caveat=scheme_caveat(setup, entry),
     )

@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from hjdist._base.atomic import write_text
 from hjdist._base.errors import warn
 from hjdist._base.experiment import Point
+from hjdist._base.files import write_text
 from hjdist._sweep.report.charts import Chart, Curve, table_chart
 from hjdist._sweep.report.export import file_for
 from hjdist._sweep.report.labels import shown_unit, with_unit, y_unit, y_words
@@ -112,9 +112,9 @@ def _table(view: View, chart: Chart) -> str:
     }
     varied = [name for name in first if name not in shared]
     settings = [*varied, *filter(None, [view.axis])]
-    marks = [view.campaign.outlines[scheme].mark for scheme in schemes]
+    caveats = [view.campaign.outlines[scheme].caveat for scheme in schemes]
     header = [_narrowed(_heading(view, chart, name)) for name in settings]
-    header += [with_unit(_named(view, scheme), mark) for scheme, mark in zip(schemes, marks, strict=True)]
+    header += [with_unit(_named(view, scheme), caveat) for scheme, caveat in zip(schemes, caveats, strict=True)]
     body = []
     for panel in chart.all_panels:
         body.append(r"\midrule")

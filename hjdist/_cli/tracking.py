@@ -1,4 +1,4 @@
-"""`hjdist ui`: look at runs in MLflow."""
+"""The commands for MLflow: sync and ui."""
 
 import argparse
 import signal
@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING
 from urllib.parse import quote
 
 from hjdist._base.errors import HjdistError, command_line, warn
-from hjdist._cli.arguments import user_path
+from hjdist._cli.arguments import add_folder, add_tracking_uri, user_path
 
 if TYPE_CHECKING:
     from hjdist._sweep.tracking.server import Database
@@ -18,7 +18,35 @@ if TYPE_CHECKING:
 _MOST_LINKS = 12
 
 
-def add_arguments(parser: argparse.ArgumentParser) -> None:
+def sync_arguments(parser: argparse.ArgumentParser) -> None:
+    add_folder(parser)
+    add_tracking_uri(parser)
+
+
+def sync_command(args: argparse.Namespace) -> int:
+    from hjdist._base.locks import is_locked
+    from hjdist._experiments.choice import find_experiment, open_results
+    from hjdist._sweep.store.shards import shards_in
+    from hjdist._sweep.tracking.track import log, logged_line
+    from hjdist._sweep.tracking.uri import find_store
+
+    store = find_store(args.tracking_uri, args.folder)
+    if store is None:
+        raise HjdistError(
+            "the tracking URI is 'none', so there is nowhere to log to. Name a store with --tracking-uri."
+        )
+    run = open_results(args.folder)
+    if run.partial and (is_locked(run.folder) or shards_in(run.folder)):
+        raise HjdistError(f"{run.folder} is not finished. See `{command_line('status', run.folder)}`.")
+    try:
+        remark = log(run, store, find_experiment, patient=True)
+    except HjdistError as error:
+        raise HjdistError(f"{error} Check the store, then run the same command again.") from None
+    print(logged_line(run.folder, store, remark))
+    return 0
+
+
+def ui_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "folders",
         nargs="*",
@@ -30,7 +58,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--port", type=int, metavar="P", help="default: 5000, or a free one if that is taken")
 
 
-def execute(args: argparse.Namespace) -> int:
+def ui_command(args: argparse.Namespace) -> int:
     from hjdist._sweep.store.record import is_run
     from hjdist._sweep.tracking import server
     from hjdist._sweep.tracking.uri import DATABASE, runs_folder
@@ -44,12 +72,14 @@ def execute(args: argparse.Namespace) -> int:
     database, folders = _with_runs(file, folders, must_have_all=is_run(first) or len(args.folders) > 1)
 
     def page(make: Callable[..., str | None], shown: list[Path]) -> str | None:
-        return make([database.family(folder) for folder in shown])
+        return make([database.find(folder) for folder in shown])
 
     links = {}
     if len(args.folders) > 1:
         links["all/curves"] = "Overlay their curves", partial(page, server.curves_page, folders)
-        links["all/campaigns"] = "Compare the campaigns", partial(page, server.campaigns_page, folders)
+    compared = _with_neighbours(database, folders[0]) if len(args.folders) == len(folders) == 1 else folders
+    if len(compared) > 1:
+        links["all/campaigns"] = "Compare the campaigns", partial(page, server.campaigns_page, compared)
     for index, folder in enumerate(folders):
         name = f"{folder.name}/{index}" if folder.name in links else folder.name
         links[name] = "Compare the schemes", partial(page, server.curves_page, [folder])
@@ -57,7 +87,7 @@ def execute(args: argparse.Namespace) -> int:
     def print_links() -> None:
         for name, (purpose, _) in list(links.items())[:_MOST_LINKS]:
             print(f"{purpose}: {address}/compare/{quote(name, errors='replace')}")
-        experiment = next((f"/{family.experiment}/runs" for family in map(database.family, folders) if family), "")
+        experiment = next((f"/{logged.experiment}/runs" for logged in map(database.find, folders) if logged), "")
         print(f"All runs: {address}/#/experiments{experiment}?workflowType=machine_learning")
         print("Press Ctrl-C to stop.", flush=True)
 
@@ -81,11 +111,22 @@ def _runs_in(folder: Path) -> list[Path]:
     return [record.parent for record in records]
 
 
+def _with_neighbours(database: "Database", folder: Path) -> list[Path]:
+    """The run, and those beside it that the database holds."""
+    folders = [folder]
+    for other in _runs_in(folder.parent):
+        with suppress(HjdistError):  # its record may be damaged
+            if other != folder and database.find(other):
+                folders.append(other)
+    return folders
+
+
 def _with_runs(file: Path, folders: list[Path], *, must_have_all: bool) -> "tuple[Database, list[Path]]":
     """Open the database, and log the runs that it lacks. Also returns those that it has, or is being given."""
     from hjdist._api.campaigns import close_left_open
     from hjdist._base.locks import turn_at
-    from hjdist._sweep.tracking.receipts import left_open
+    from hjdist._sweep.tracking.connection import Unusable
+    from hjdist._sweep.tracking.notes import left_open
     from hjdist._sweep.tracking.server import Database
 
     for folder in filter(left_open, folders):
@@ -93,6 +134,10 @@ def _with_runs(file: Path, folders: list[Path], *, must_have_all: bool) -> "tupl
     try:
         with turn_at(file):
             database = Database(file)
+    except Unusable as error:
+        raise HjdistError(
+            f"cannot use {file}: {error}. Or move it aside, and `hjdist ui` logs the runs to a new file."
+        ) from error
     except (OSError, HjdistError) as error:
         raise HjdistError(
             f"cannot use {file}: {str(error).rstrip('.')}. "
@@ -118,8 +163,8 @@ def _bring_up_to_date(database: "Database", folder: Path) -> None:
     from hjdist._sweep.tracking.track import is_logging_to, log
     from hjdist._sweep.tracking.uri import sqlite_store
 
-    store, family = sqlite_store(database.file), database.family(folder)
-    if (family and family.is_current) or (is_locked(folder) and is_logging_to(folder, store)):
+    store, logged = sqlite_store(database.file), database.find(folder)
+    if (logged and logged.is_current) or (is_locked(folder) and is_logging_to(folder, store)):
         return
     run = open_results(folder)
     if run.partial and (is_locked(folder) or shards_in(folder)):
