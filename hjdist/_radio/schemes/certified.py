@@ -31,7 +31,7 @@ _LOWEST_CAP = 1e-10  # a cell needs an interior, and under this cap Eve's rate i
 _DIVE = 1e-3
 _SIDESTEP = 1e-7
 _STRONG = 1e5  # the gain to Bob from which rounding in the duals can show in a ceiling
-_NEARLY_NO_RATE = 1e-3  # bit/s/Hz
+_NEARLY_NO_RATE = 1e-6  # bit/s/Hz
 _HEADROOMS = (1e2, 1e4, 1e6, 1e8, 1e10)  # of a relay that is turned down, over what Bob's s needs with noise alone
 
 
@@ -129,7 +129,7 @@ class _Work:
         is_strong = squared_norm(network.relay.bob[:, 0]) > _STRONG
         if not is_strong.any():
             return
-        some = np.flatnonzero(is_strong & self._is_open(draws) & (self._ceiling[draws] < _NEARLY_NO_RATE))
+        some = np.flatnonzero(is_strong & self._is_open(draws) & (self._best.rate[draws] < _NEARLY_NO_RATE))
         if len(some) and not self._perfect_csi:
             self._lower_ceilings(rows[some], network[some], mimicking(network[some], admitted.take(some)), 0.0)
         # Where the relay has power to spare, φ is nearly 0 and needs all the margin that the allowed gap can pay for.
