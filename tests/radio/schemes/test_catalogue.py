@@ -123,12 +123,15 @@ def test_only_the_papers_robust_grids_end_at_gamma_e_max(name, last):
 
 
 def test_only_schemes_whose_values_were_corrected_have_left_their_first_version():
-    def corrected(options):
-        return {name for name, scheme in SCHEMES.items() if version_of(scheme, options) > 1}
+    def corrected(options, **settings):
+        scenarios = [hjdist.Scenario(), hjdist.Scenario(**settings)]
+        return {name for name, scheme in SCHEMES.items() if version_of(scheme, options, scenarios) != "1"}
 
     robust = {name for name, scheme in SCHEMES.items() if scheme.robust} - {"robust-outage"}  # which is new
     assert corrected(Options()) == corrected(Options(method="reduced")) == robust
     assert corrected(Options(search="grid")) == robust - {"robust-exact"}
+    assert corrected(Options(search="grid"), eves=2) == robust | {"robust-outage"}
+    assert corrected(Options(search="grid"), rectifier="per-antenna", harvester="logistic") == robust
 
 
 def test_the_catalogue_loads_no_solver():
