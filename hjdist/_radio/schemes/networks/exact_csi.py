@@ -16,9 +16,10 @@ import numpy as np
 
 from hjdist._base.arrays import Array
 from hjdist._radio.model.arrays import quotient, squared_norm
-from hjdist._radio.schemes.networks.limits import Limit, exact_limit
-from hjdist._radio.schemes.networks.path import Ends, Pace, follow_paths
-from hjdist._radio.schemes.networks.spans import Network, Senders, Sent
+from hjdist._radio.schemes.ceiling import Weights
+from hjdist._radio.schemes.levels import Ends, Pace
+from hjdist._radio.schemes.networks.path import follow_paths
+from hjdist._radio.schemes.spans import Network, Senders, Sent
 from hjdist._sdp.hermitian_program import (
     ONE,
     Block,
@@ -48,8 +49,32 @@ class _Layout(NamedTuple):
 
 class ExactPaths:
     PACES = (
-        Pace(2e-7, 24, 50.0, 1.0, longest_move=1.0, haste=2.0, caution=0.25, boldness=0.965, near=0.01, damping=0.005),
-        Pace(1e-9, 120, 10.0, 0.1, longest_move=1.0, haste=1.0, caution=1.0, boldness=0.8, near=0.03, damping=0.03),
+        Pace(
+            2e-7,
+            24,
+            50.0,
+            1.0,
+            longest_move=1.0,
+            haste=2,
+            correction=3.0,
+            caution=0.25,
+            boldness=0.965,
+            near=0.01,
+            damping=0.005,
+        ),
+        Pace(
+            1e-9,
+            120,
+            10.0,
+            0.1,
+            longest_move=1.0,
+            haste=1,
+            correction=3.0,
+            caution=1.0,
+            boldness=0.8,
+            near=0.03,
+            damping=0.03,
+        ),
     )
 
     def __init__(self, network: Network, pace: Pace, caps: Array | None = None) -> None:
@@ -70,12 +95,12 @@ class ExactPaths:
         beam = z[:, layout.beam] @ [1, 1j] * np.sqrt(self.ends.z[:, layout.tau, None])
         yield Sent(beam, hermitian_from(z[:, layout.noise]), hermitian_from(z[:, layout.jamming]))
 
-    def limit(self) -> Limit:
+    def weights(self) -> Weights:
         draws, _, eves, antennas, _ = self._network.relay.eves.shape
         size = eves * (antennas + 1) ** 2
         filters = self.ends.duals[:, :size].reshape(draws, eves, antennas + 1, -1)[..., :-1]
         scale = quotient(1, abs(self.ends.duals[:, size]))
-        return exact_limit(self._network, filters * scale[:, None, None, None], 2 * self.ends.error)
+        return Weights(filters * scale[:, None, None, None])
 
 
 @lru_cache(maxsize=16)
