@@ -302,15 +302,14 @@ class Layout:
                     self._deliver_strays()
 
     def _deliver_strays(self) -> None:
-        for start in (self.home, self.working):
-            for folder, subfolders, names in os.walk(start):
-                subfolders[:] = set(subfolders) - {"__pycache__"}
-                files = [Path(folder, name) for name in names if not _UNFINISHED_COPY.fullmatch(name)]
-                for place in (self.place_of(str(file)) for file in files if not file.is_symlink()):
-                    if place and self.is_stray(place) and Path(self.snapshot.home).is_dir():
-                        with suppress(OSError):
-                            self.snapshot.original(place).parent.mkdir(parents=True, exist_ok=True)
-                        self.deliver(place)
+        if not Path(self.snapshot.home).is_dir():
+            return
+        for file in [*_own_files(self.home), *_own_files(self.working)]:
+            place = self.place_of(file)
+            if place and self.is_stray(place):
+                with suppress(OSError):
+                    self.snapshot.original(place).parent.mkdir(parents=True, exist_ok=True)
+                self.deliver(place)
 
     def deliver(self, place: Place) -> None:
         """Move a stray file to where the user's code meant it to be."""
@@ -361,6 +360,16 @@ def _is_input(path: str, pattern: str) -> bool:
     matched = [step for step in (file, *file.parents) if not Path(pattern).is_relative_to(step)]
     is_ours = any(step.name in ("__pycache__", "runs") or (step / "run.json").exists() for step in matched)
     return file.exists() and not is_ours
+
+
+def _own_files(folder: str | Path) -> Iterator[str]:
+    """The files under a folder of the layout that are no links, and that we are not writing just now."""
+    with suppress(OSError):
+        for entry in list(os.scandir(folder)):
+            if entry.is_dir(follow_symlinks=False) and entry.name != "__pycache__":
+                yield from _own_files(entry.path)
+            elif entry.is_file(follow_symlinks=False) and not _UNFINISHED_COPY.fullmatch(entry.name):
+                yield entry.path
 
 
 def _holds(file: Path, content: bytes) -> bool:

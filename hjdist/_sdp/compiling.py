@@ -66,6 +66,11 @@ def widened(dispatcher: _Function, widen: Callable[[Any, Any], Any]) -> _Functio
     return dispatcher
 
 
+def is_on_disk(dispatcher: Any) -> bool:
+    """Whether the present source of a `compiled` function has been compiled before."""
+    return dispatcher._cache.has_files()
+
+
 class _DiskCache(caching.NullCache):
     """One whole file for each result, named after all that decides it, so writers need no lock."""
 
@@ -75,6 +80,10 @@ class _DiskCache(caching.NullCache):
         self._stem = f"{function.__module__.rpartition('.')[2]}.{function.__name__}"
         # Read now, while the files still hold the code that was imported.
         self._sources = _sources_digest(function.__module__)
+
+    def has_files(self) -> bool:
+        folders = cache_folders(self._function.__code__.co_filename)
+        return any(any(folder.glob(f"{self._stem}-{self._sources}-*.compiled")) for folder in folders)
 
     def load_overload(self, signature: Any, context: Any) -> Any:
         context.refresh()
