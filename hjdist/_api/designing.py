@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import AbstractContextManager, nullcontext
+from functools import lru_cache
 from pathlib import Path
 from typing import Any
 
@@ -47,6 +48,7 @@ FILE_SETTINGS = ("channel_axes", "channel_names")
 _READING_SIZES = ("antennas", "helpers", "helper_antennas")
 SCORE_SETTINGS = (*settings_of(Scenario), "own_csi", "own_convention")
 SOLVE_SETTINGS = (*SCORE_SETTINGS, *settings_of(Options))
+_PLAIN_TYPES = frozenset({int, float, bool, str, type(None)})
 
 
 def draw(
@@ -251,6 +253,8 @@ def score(channels: Channels, W: Any, Q: Any, *, scenario: Scenario | None = Non
 def solve_settings(scheme: str | SchemeFunction, overrides: Overrides, more: Sequence[str] = ()) -> dict[str, Any]:
     """The settings of `solve`, with those that a user's scheme brings: its parameters, and the seed of its `rngs`."""
     with _own_function(scheme) as function:
+        if function is None and isinstance(overrides, dict) and not more and _are_plain(overrides):
+            return dict(_plain_settings(**overrides))
         if function is None:
             return load_settings(overrides, (*SOLVE_SETTINGS, *more))
         label = getattr(function, "__name__", "your function")
@@ -261,6 +265,22 @@ def solve_settings(scheme: str | SchemeFunction, overrides: Overrides, more: Seq
         if (ours := clashing_setting(name)) in values:
             warn(f"the parameter '{name}' of {label} clashes with the setting '{ours}', and stays as it is. Rename it.")
     return values
+
+
+def _are_plain(values: Mapping[str, Any]) -> bool:
+    """Whether these settings can be the key of a cache, which must tell 1 from True."""
+    return _PLAIN_TYPES.issuperset(map(type, values.values()))
+
+
+# Reading and checking the settings would take a tenth of the time of a single draw's design.
+@lru_cache(maxsize=256, typed=True)
+def _plain_settings(**settings: Any) -> dict[str, Any]:
+    return load_settings(settings, SOLVE_SETTINGS)
+
+
+@lru_cache(maxsize=256, typed=True)
+def _plain_scenario(**values: Any) -> Scenario:
+    return build(Scenario, values)
 
 
 def _own_function(scheme: str | SchemeFunction) -> AbstractContextManager[SchemeFunction | None]:
@@ -300,8 +320,9 @@ def solve_with(
         if warning := deep_null_warning([SCHEMES[name]], channels, scenario):
             warn(warning)
         channels = with_errors(channels, scenario) if robust else without_errors(channels)
-        chunks = _chunks(channels, chunk_size(scenario))
-        parts = [solve_batch([name], channels[part], scenario, options, gamma_e)[name] for part in chunks]
+        step = chunk_size(scenario)
+        chunks = [channels] if len(channels) <= step else (channels[part] for part in _chunks(channels, step))
+        parts = [solve_batch([name], chunk, scenario, options, gamma_e)[name] for chunk in chunks]
         return Solution(parts, channels, scenario)
 
     if is_design_file(name):
@@ -426,7 +447,9 @@ def _scenario_of(channels: Channels, values: Mapping[str, Any], base: Scenario |
     for name in SIZES:
         if values.get(name) not in (None, size := getattr(channels, name)):
             raise HjdistError(f"'{name}' is {values[name]}, but the channels have {size}. Leave the setting out.")
-    return build(Scenario, {**channels.settings, **_over(base, values), **sizes_of(channels)})
+    merged = {**channels.settings, **_over(base, values), **sizes_of(channels)}
+    merged.pop("seed", None)  # it is no part of a scenario, and may differ from call to call
+    return _plain_scenario(**merged) if _are_plain(merged) else build(Scenario, merged)
 
 
 def _check_values(channels: Channels) -> None:

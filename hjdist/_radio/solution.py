@@ -97,7 +97,7 @@ class Solution:
             for proof in part.proofs
         ]
         for name in (*NUMBERS, *_TEXT):
-            values = np.concatenate([getattr(part, name) for part in parts])
+            values = np.concatenate([getattr(part, name) for part in parts]) if parts[1:] else getattr(parts[0], name)
             setattr(self, name, _as_text(values) if name in _TEXT else values)
         repairs = [part.repair for part in parts if isinstance(part, Repaired)]
         self.repair = np.concatenate(repairs) if repairs else self._blank_failures(np.zeros(len(self.rate)))
@@ -208,4 +208,5 @@ def outcome_text(channels: Channels, solution: Solution) -> str:
 
 def _as_text(values: Array) -> Array:
     """Strings that NumPy stores without pickling. Mostly they are all the same."""
-    return np.full(len(values), values[0]) if (values == values[0]).all() else values.astype(str)
+    texts = values.tolist()
+    return np.array(texts[:1]).repeat(len(texts)) if texts.count(texts[0]) == len(texts) else np.array(texts)

@@ -1,5 +1,6 @@
 """The six links of a batch of draws, and the radii of their error balls."""
 
+import cmath
 import dataclasses
 import inspect
 from collections.abc import Mapping
@@ -18,6 +19,7 @@ RELAY_LINKS = ("alice_relay", "relay_bob", "relay_eve")
 HELPER_LINKS = ("alice_helper", "helper_bob", "helper_eve")
 LINKS = RELAY_LINKS + HELPER_LINKS
 UNCERTAIN_LINKS = LINKS[1:]
+_RADII = tuple(f"eps_{link}" for link in UNCERTAIN_LINKS)
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
@@ -237,7 +239,7 @@ def remembering(channels: Channels, settings: Mapping[str, Any]) -> Channels:
 
 
 def has_radii(channels: Channels) -> bool:
-    return len(channels.arrays()) > len(LINKS)
+    return any(getattr(channels, name) is not None for name in _RADII)
 
 
 def squared_radius(channels: Channels, link: str) -> Array:
@@ -247,6 +249,8 @@ def squared_radius(channels: Channels, link: str) -> Array:
 
 
 def without_errors(channels: Channels) -> Channels:
+    if not has_radii(channels):
+        return channels
     return Channels(**{link: getattr(channels, link) for link in LINKS}, settings=channels.settings)
 
 
@@ -345,6 +349,8 @@ def has_safe_budgets(channels: Channels, scenario: Scenario) -> bool:
 def check_values(channels: Channels) -> None:
     """Refuse a gain that is not finite, or a negative radius."""
     for name, array in channels.arrays().items():
-        if not np.isfinite(array.sum()) or (name.startswith("eps_") and (array < 0).any()):
-            index = np.argwhere(~np.isfinite(array) | (name.startswith("eps_") and array < 0))[:1].ravel().tolist()
+        is_radius = name in _RADII
+        if cmath.isfinite(np.vdot(array, array)) and not (is_radius and (array < 0).any()):
+            continue
+        if index := np.argwhere(~np.isfinite(array) | (is_radius and array < 0))[:1].ravel().tolist():
             raise HjdistError(f"{name}{index} is {array[tuple(index)]}. Correct it, or leave that draw out.")

@@ -15,6 +15,7 @@ from hjdist._radio.model.scenario import Scenario, combines_antennas
 
 OVERDRAFT_ALLOWED = 1e-9
 _MAX_STEPS = 200
+_LN4 = 2 * np.log(2)
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,7 +32,7 @@ class Score:
 
 def secrecy_rate(sinr_bob: Array | float, sinr_eve: Array | float) -> Array:
     """½ [log2(1 + γb) − log2(1 + γe)]₊ in bit/s/Hz."""
-    return np.maximum(np.log1p(sinr_bob) - np.log1p(sinr_eve), 0) / (2 * np.log(2))
+    return np.maximum(np.log1p(sinr_bob) - np.log1p(sinr_eve), 0.0) / _LN4
 
 
 def sinr_of(beam_ratio: Array | float, rho: Array | float, nu: Array | float) -> Array:
@@ -43,8 +44,10 @@ def score_design(design: Design, channels: Channels, scenario: Scenario) -> Scor
     """Bob's lowest and Eve's highest SINR, from s = |vᵀx|² / (vᵀS v* + Σ vkᵀQk vk* + σ²), and the power used."""
     _, rho, nu = received_power(channels, scenario)
     at_bob = _beam_ratio(design, _one_antenna(channels, "bob"), scenario.noise_watts("bob"), 1)
-    bob, eve = sinr_of(at_bob, rho, nu), sinr_of(_best_eve(design, channels, scenario), rho, nu)
-    relay_power, helper_power = design.relay_power(), design.helper_power()
+    bob = sinr_of(at_bob, rho, nu)
+    eve = sinr_of(_best_eve(design, channels, scenario), rho, nu)
+    relay_power = design.relay_power()
+    helper_power = design.helper_power()
     budget = harvested_power(channels, scenario)
     with np.errstate(over="ignore"):
         helper_overdraft = ((helper_power - budget) / np.maximum(budget, 1e-300)).max(-1, initial=0)
@@ -79,24 +82,29 @@ class _Antenna(NamedTuple):
 
     relay: Array  # (draws, N)
     helpers: Array  # (draws, K, Nh)
-    relay_eps: Array
-    helper_eps: Array
+    relay_eps: Array | None
+    helper_eps: Array | None
 
 
 def _one_antenna(channels: Channels, who: str, index: int | None = None) -> _Antenna:
-    links = f"relay_{who}", f"helper_{who}"
-    arrays = *(getattr(channels, link) for link in links), *(squared_radius(channels, link) for link in links)
+    relay = getattr(channels, f"relay_{who}")
+    helpers = getattr(channels, f"helper_{who}")
     if index is None:
-        return _Antenna(*arrays)
-    return _Antenna(*(array.take(index, axis) for array, axis in zip(arrays, (1, 2, 1, 2), strict=True)))
+        return _Antenna(relay, helpers, getattr(channels, f"eps_relay_{who}"), getattr(channels, f"eps_helper_{who}"))
+    relay_eps = squared_radius(channels, f"relay_{who}").take(index, 1)
+    helper_eps = squared_radius(channels, f"helper_{who}").take(index, 2)
+    return _Antenna(relay.take(index, 1), helpers.take(index, 2), relay_eps, helper_eps)
 
 
 def _best_eve(design: Design, channels: Channels, scenario: Scenario) -> Array:
-    """The highest s of any Eve."""
-    noise, (relay, helpers) = scenario.noise_watts("eve"), eve_receivers(channels, scenario)
+    """Return the highest s of any Eve."""
+    noise = scenario.noise_watts("eve")
+    if channels.relay_eve.ndim == 2:
+        return _beam_ratio(design, _one_antenna(channels, "eve"), noise, -1)
+    relay, helpers = eve_receivers(channels, scenario)
     if relay.shape[2] == 1:
-        indices = range(channels.eves) if channels.eves > 1 else [None]
-        return np.max([_beam_ratio(design, _one_antenna(channels, "eve", index), noise, -1) for index in indices], 0)
+        eves = (_one_antenna(channels, "eve", index) for index in range(channels.eves))
+        return np.max([_beam_ratio(design, eve, noise, -1) for eve in eves], 0)
     if any(squared_radius(channels, link).any() for link in ("relay_eve", "helper_eve")):
         raise _no_worst_case(channels.eve_antennas, "these designs")
     return _array_ratio(design, relay / np.sqrt(noise), helpers / np.sqrt(noise)).max(-1)
@@ -131,6 +139,8 @@ def _beam_ratio(design: Design, antenna: _Antenna, noise: float, sign: int) -> A
     centre = antenna.relay
     leak = squared_modulus(response(centre[:, None], design.noise_beams)).sum(-1)
     value = squared_modulus(response(centre, design.beam)) / (leak + floor)
+    if antenna.relay_eps is None:
+        return value
     radius = np.sqrt(antenna.relay_eps)
     uncertain = np.flatnonzero(radius > 0)
     if len(uncertain):
@@ -139,13 +149,13 @@ def _beam_ratio(design: Design, antenna: _Antenna, noise: float, sign: int) -> A
     return value
 
 
-def _jamming(design: Design, centre: Array, eps: Array, sign: int) -> Array:
+def _jamming(design: Design, centre: Array, eps: Array | None, sign: int) -> Array:
     """Each helper's most (sign 1) or least (sign −1) vᵀQk v* over its ball, in watts with shape (draws, K)."""
     weights = squared_modulus(response(centre[:, :, None], design.jam_beams))
     floor = design.jam_floor
-    if not eps.any():
+    if eps is None or not eps.any():
         in_beams = (design.jam_powers * weights).sum(-1)
-        return np.maximum(in_beams + floor * squared_norm(centre), 0) if floor.any() else in_beams
+        return np.maximum(in_beams + floor * squared_norm(centre), 0) if np.count_nonzero(floor) else in_beams
     # All that the beams do not span is one more eigenspace, whose eigenvalue is the floor.
     rest = np.maximum(squared_norm(centre) - weights.sum(-1), 0)
     sizes = np.sqrt(np.concatenate([weights, rest[..., None]], axis=-1))

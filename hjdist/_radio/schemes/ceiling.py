@@ -17,8 +17,8 @@ from typing import NamedTuple
 import numpy as np
 
 from hjdist._base.arrays import Array
-from hjdist._radio.model.arrays import row_sum, squared_modulus, squared_norm
-from hjdist._radio.schemes.planes import Planes, Reduction
+from hjdist._radio.model.arrays import PerDraw, at_least, per_draw, row_sum, sqrt, squared_modulus, squared_norm
+from hjdist._radio.schemes.planes import Reduction
 from hjdist._radio.schemes.spans import Network, Senders
 
 _LN4 = np.log(4) * (1 - 1e-12)  # a shade low, so that each limit is rounded up
@@ -171,31 +171,40 @@ def highest_rate(limits: Sequence[Limit], rho: Array, nu: Array) -> tuple[Array,
 def closed_form_ceiling(reduction: Reduction, price: Array) -> tuple[Array, Weights]:
     """What `admit` and `highest_rate` give for one Eve with exact channels, from any price μ > 0, in a formula."""
 
-    def earnings(planes: Planes) -> Array:
-        along, across = planes.eve_along, planes.eve_across
-        at_eve = price[:, None] * np.array([along**2, along * across, across**2])
-        return row_sum(np.maximum(_top_of_two(at_eve[0] - planes.bob**2, at_eve[1] ** 2, at_eve[2]), 0).T)
+    def earnings(bob: PerDraw, along: PerDraw, across: PerDraw, price: PerDraw) -> PerDraw:
+        off_diagonal = price * (along * across)
+        first = price * (along * along) - bob * bob
+        return at_least(_top_of_two(first, off_diagonal * off_diagonal, price * (across * across)), 0.0)
 
-    relay, nu = reduction.relay, reduction.nu
-    spent = price + earnings(reduction.helpers)
-    share = _affordable_share(spent + earnings(relay) if reduction.antennas > 1 else spent, 0.0)
+    helpers = reduction.helpers
+    by_helper = earnings(helpers.bob, helpers.eve_along, helpers.eve_across, price[:, None])
+    relay = [
+        per_draw(each[:, 0]) for each in (reduction.relay.bob, reduction.relay.eve_along, reduction.relay.eve_across)
+    ]
+    price = per_draw(price)
+    nu = per_draw(reduction.nu)
+    spent = price + row_sum(per_draw(by_helper).T)
+    share = _affordable_share(spent + earnings(*relay, price) if reduction.antennas > 1 else spent, 0.0)
     price = share * price
     phi = 1 - share * spent
 
     # Now d = α + β c/(c + θ), and the rate rises up to the one positive root of a quadratic in c, if there is one.
-    bob = relay.bob[:, 0] ** 2 / phi
-    along = relay.eve_along[:, 0] ** 2
-    across = relay.eve_across[:, 0] ** 2 + _TINY
+    bob, along, across = (each * each for each in relay)
+    bob = bob / phi
+    across = across + _TINY
     eve = along + across
-    alpha, beta, theta = bob * across / eve, bob * along / eve, price * eve / phi
+    alpha = bob * across / eve
+    beta = bob * along / eve
+    theta = price * eve / phi
     at_zero = (1 + alpha) * (1 + nu * alpha)
     square = (1 + bob) * (1 + nu * bob) - nu * beta * theta
     half_linear = at_zero + nu * alpha * beta
-    constant = np.maximum(beta - theta * at_zero, 0)
-    cap = constant / (half_linear + np.sqrt(half_linear**2 + square * constant / theta))
+    constant = at_least(beta - theta * at_zero, 0.0)
+    cap = constant / (half_linear + sqrt(half_linear * half_linear + square * constant / theta))
     ratio = alpha + beta * cap / (cap + theta)
-    ceiling = np.log1p(reduction.rho * np.maximum(ratio - cap, 0) / ((1 + nu * ratio) * (1 + cap))) / _LN4
-    return ceiling, Weights(np.sqrt(price)[:, None, None, None])
+    gain = per_draw(reduction.rho) * at_least(ratio - cap, 0.0) / ((1 + nu * ratio) * (1 + cap))
+    ceiling = np.log1p(gain) / _LN4
+    return ceiling.reshape(-1), Weights(np.sqrt(price).reshape(-1, 1, 1, 1))
 
 
 def moment_rows(errors: Array, centre: Array, radius: Array) -> Array:
@@ -270,7 +279,7 @@ def _fine_earning(bob_rows: Array, eve_rows: Array, shift: Array) -> Array:
 
 def _affordable_share(needed: Array, margin: Array | float) -> Array:
     """A factor on the prices that leaves φ ≥ e0 + margin. Each ek is convex and 0 at 0, so it falls as fast."""
-    return (1 - np.fmax(np.fmin(margin, 0.5), _LEAST_MARGIN)) / np.maximum(needed, 1)
+    return (1 - np.fmax(np.fmin(margin, 0.5), _LEAST_MARGIN)) / at_least(needed, 1.0)
 
 
 def _top_eigenvalue(matrices: Array) -> Array:
@@ -282,7 +291,7 @@ def _top_eigenvalue(matrices: Array) -> Array:
 def _top_of_two(first: Array, off_squared: Array, second: Array) -> Array:
     """The top eigenvalue of a 2×2 matrix from its diagonal and the squared modulus of its other entry."""
     half = abs(first - second) / 2
-    return np.maximum(first, second) + off_squared / (half + np.sqrt(half**2 + off_squared) + _TINY)
+    return at_least(first, second) + off_squared / (half + sqrt(half * half + off_squared) + _TINY)
 
 
 def _ratios(stack: Limit, draws: Array, s: Array) -> Array:

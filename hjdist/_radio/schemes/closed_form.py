@@ -6,6 +6,7 @@ A price μ on jamming at Eve decouples the transmitters. With ek(μ) = λmax(μ 
     U(μ, c) = b⊥²/φ + (b∥²/φ) z/(1 + z),      z = c φ / (μ‖g0‖²),
 
 where b∥ and b⊥ are the parts of b0 along and across g0. The best μ is bracketed by bisection, sped up by secant steps.
+A number that each draw has is an array over the batch, or a float for a lone draw: see `PerDraw`.
 """
 
 from typing import NamedTuple
@@ -13,16 +14,16 @@ from typing import NamedTuple
 import numpy as np
 
 from hjdist._base.arrays import Array
-from hjdist._radio.model.arrays import quotient, row_sum
+from hjdist._radio.model.arrays import PerDraw, at_least, choose, per_draw, quotient, row_sum, sqrt
 from hjdist._radio.model.design import Design
 from hjdist._radio.model.score import sinr_of
 from hjdist._radio.schemes.jamming import FixedJamming
-from hjdist._radio.schemes.planes import Jamming, Planes, Reduction, assemble, eve_direction, helper_jamming
+from hjdist._radio.schemes.planes import Jamming, Planes, Reduction, assemble, direction_of, helper_jamming
 
 _LOWEST_PRICE = 1e-26
-_COARSE, _FINE = 12, 28  # bisections, which leave μ known to 1.5% and then to 5e-11
+_COARSE_BISECTIONS = 12  # they leave μ known to 1.5%
+_FINE_BISECTIONS = 28  # and these to 5e-11
 _SECANT_STEPS = 4
-_LOOK_AHEAD = 6  # bisections of a lone draw that one evaluation decides
 _NO_CAP = 1e40
 _TINY = 1e-300
 
@@ -30,161 +31,179 @@ _TINY = 1e-300
 def solve_closed_form(
     fixed: FixedJamming | None, reduction: Reduction, gamma_e: float | None
 ) -> tuple[Design, Array, Array, Array]:
-    """The design, the SINRs of Bob and Eve that bound it and the price μ, each (draws,). `gamma_e` fixes the cap.
+    """Return the design, the SINRs of Bob and Eve that bound it, and the price μ, each (draws,).
 
-    The jamming is optimised too, unless it is `fixed`.
+    `gamma_e` fixes the cap. The jamming is optimised too, unless it is `fixed`.
     """
     dual = _Dual(fixed, reduction, gamma_e)
+    lowest = per_draw(np.full(len(reduction.rho), _LOWEST_PRICE))
     # Prices past φ = e0 give meaningless values, which the tests of `room` discard.
     with np.errstate(all="ignore"):
-        coarse, wide = _bisect(dual, np.full(len(reduction.rho), _LOWEST_PRICE), 1 / _LOWEST_PRICE, _COARSE)
-        step = wide ** (0.5**_FINE)
+        coarse, wide = _bisect(dual, lowest, 1 / _LOWEST_PRICE, _COARSE_BISECTIONS)
+        step = wide ** (0.5**_FINE_BISECTIONS)
         low = _secant(dual, coarse, coarse * wide) / step**0.5
-        state, beyond = dual.at(low), dual.at(low * step)
+        state = dual.at(low)
+        beyond = dual.at(low * step)
+        prices = np.array(low, ndmin=1)
         # The secant steps count only where they hit the answer, which they miss at a corner.
-        missed = np.flatnonzero(~state.too_low | beyond.too_low | (low < coarse))
+        (missed,) = np.array(~state.too_low | beyond.too_low | (low < coarse), ndmin=1).nonzero()
         if len(missed):
-            low[missed] = _bisect(_Dual(fixed, reduction[missed], gamma_e), coarse[missed], wide, _FINE)[0]
-            state, beyond = dual.at(low), dual.at(low * step)
-    bob = sinr_of((dual.across + dual.along * state.leak) / state.phi, reduction.rho, reduction.nu)
-    eve = sinr_of(state.cap, reduction.rho, reduction.nu) if gamma_e is None else np.full(len(low), gamma_e, float)
-    return _recover(fixed, reduction, dual, state, low, low * step, beyond.room <= 0), bob, eve, low
+            fine = dual if len(missed) == len(prices) else _Dual(fixed, reduction[missed], gamma_e)
+            start = per_draw(np.array(coarse, ndmin=1)[missed])
+            prices[missed] = _bisect(fine, start, wide, _FINE_BISECTIONS)[0]
+            low = per_draw(prices)
+            state = dual.at(low)
+            beyond = dual.at(low * step)
+    bob = sinr_of((dual.across + dual.along * state.leak) / state.phi, dual.rho, dual.nu)
+    eve = sinr_of(state.cap, dual.rho, dual.nu) if gamma_e is None else np.full(len(prices), gamma_e, float)
+    design = _recover(fixed, reduction, dual, state, low, low * step, beyond.room <= 0)
+    return design, bob.reshape(-1), eve.reshape(-1), prices
 
 
-def _bisect(dual: "_Dual", low: Array, width: float, steps: int) -> tuple[Array, float]:
+def _bisect(dual: "_Dual", low: PerDraw, width: float, steps: int) -> tuple[PerDraw, float]:
     """Narrow the bracket [low, low·width] of the best price."""
-    if len(low) == 1:
-        return _bisect_one_draw(dual, low, width, steps)
     for _ in range(steps):
         width **= 0.5
         middle = low * width
-        low = np.where(dual.at(middle).too_low, middle, low)
+        low = choose(dual.at(middle).too_low, middle, low)
     return low, width
 
 
-def _bisect_one_draw(dual: "_Dual", low: Array, width: float, steps: int) -> tuple[Array, float]:
-    """The same to the last bit. NumPy takes as long for one price as for dozens, so it tries all that lie ahead."""
-    for done in range(0, steps, _LOOK_AHEAD):
-        ahead = min(_LOOK_AHEAD, steps - done)
-        prices = low  # bit i of an index says whether step i went up
-        for _ in range(ahead):
-            width **= 0.5
-            prices = np.concatenate([prices, prices * width])
-        too_low = dual.at(prices).too_low
-        index = 0
-        for step in range(ahead):
-            if too_low[index + 2**step]:
-                index += 2**step
-        low = prices[index : index + 1]
-    return low, width
-
-
-def _secant(dual: "_Dual", low: Array, high: Array) -> Array:
-    """A guess at the first price in [low, high] where the excess leak or the room runs out."""
-    earlier, price, before = high, low, dual.at(high)
+def _secant(dual: "_Dual", low: PerDraw, high: PerDraw) -> PerDraw:
+    """Guess the first price in [low, high] where the excess leak or the room runs out."""
+    earlier = high
+    before = dual.at(high)
+    price = low
     for _ in range(_SECANT_STEPS):
         now = dual.at(price)
-        roots = (
-            price + value * quotient(earlier - price, value - old)
-            for value, old in ((now.excess, before.excess), (now.room, before.room))
-        )
-        earlier, price, before = price, np.fmin(np.fmax(np.fmin(*roots), low), high), now
+        no_excess = price + now.excess * quotient(earlier - price, now.excess - before.excess)
+        no_room = price + now.room * quotient(earlier - price, now.room - before.room)
+        earlier = price
+        before = now
+        # A root that is not a number counts for nothing.
+        price = choose((no_room < no_excess) | (no_excess != no_excess), no_room, no_excess)
+        price = choose(price > low, price, low)
+        price = choose(price < high, price, high)
     return price
 
 
 class _State(NamedTuple):
-    room: Array  # φ − e0, which must be positive
-    excess: Array  # positive where the beam leaks more than its cap, which is where U still falls with μ
-    phi: Array
-    eve_floor: Array  # −φ′: Eve's noise and jamming
-    cap: Array  # c
-    leak: Array  # z/(1 + z): the relay's beam is b⊥ + leak·b∥
+    room: PerDraw  # φ − e0, which must be positive
+    excess: PerDraw  # positive where the beam leaks more than its cap, which is where U still falls with μ
+    phi: PerDraw
+    eve_floor: PerDraw  # −φ′: Eve's noise and jamming
+    cap: PerDraw  # c
+    leak: PerDraw  # z/(1 + z): the relay's beam is b⊥ + leak·b∥
 
     @property
-    def too_low(self) -> Array:
+    def too_low(self) -> PerDraw:
         return (self.room > 0) & (self.excess > 0)
 
 
 class _Jammers:
-    """Transmitters as rows, so that each step works on long contiguous vectors."""
+    """A group of transmitters, as the search needs them."""
 
     def __init__(self, planes: Planes) -> None:
-        self._half_bob = np.ascontiguousarray(planes.bob.T**2 / 2)
-        self._half_eve = np.ascontiguousarray((planes.eve_along**2 + planes.eve_across**2).T / 2)
-        self._determinant = np.ascontiguousarray(((planes.bob * planes.eve_across) ** 2).T + _TINY / _LOWEST_PRICE)
-        self._half_determinant = self._determinant / 2
-        self._scratch: dict[int, tuple[Array, ...]] = {}  # by the number of prices
+        gains = planes.bob**2, planes.eve_along**2 + planes.eve_across**2, (planes.bob * planes.eve_across) ** 2
+        self._is_lone = len(planes.bob) == 1
+        if self._is_lone:
+            self._each = [_halved(*each) for each in zip(*(gain[0].tolist() for gain in gains), strict=True)]
+        else:  # a transmitter is a row, so that each step works on long contiguous vectors
+            self._rows = _halved(*(np.ascontiguousarray(gain.T) for gain in gains))
 
-    def worth(self, price: Array) -> tuple[Array, Array]:
-        """e(μ), without cancellation, and its slope, which is the jamming that reaches Eve.
+    def worth(self, price: PerDraw) -> tuple[PerDraw, PerDraw]:
+        """Return Σ ek(μ) and its slope, which is the jamming that reaches Eve."""
+        if not self._is_lone:
+            values, slopes = _earning(price, *self._rows)
+            return row_sum(values), row_sum(slopes)
+        price = float(price)
+        worth = jamming = 0.0
+        for gains in self._each:
+            value, slope = _earning(price, *gains)
+            worth += value
+            jamming += slope
+        return worth, jamming
 
-        Most of the search's time is spent here, so it works in place. The next call overwrites both results.
-        """
-        if len(price) not in self._scratch:
-            self._scratch[len(price)] = tuple(np.empty((len(self._half_bob), len(price))) for _ in range(4))
-        half_trace, value, root, larger = self._scratch[len(price)]
-        np.multiply(price, self._half_eve, out=half_trace)
-        half_trace -= self._half_bob
-        np.multiply(price, self._determinant, out=value)
-        np.square(half_trace, out=root)
-        root += value
-        np.sqrt(root, out=root)
-        half_trace += np.abs(half_trace, out=larger)
-        larger += root
-        value /= larger
-        value += half_trace
-        slope = np.multiply(value, self._half_eve, out=larger)
-        slope += self._half_determinant
-        slope /= root
-        return value, slope
+
+def _halved(bob_gain: PerDraw, eve_gain: PerDraw, determinant: PerDraw) -> tuple[PerDraw, PerDraw, PerDraw]:
+    """Return ‖b‖²/2, ‖g‖²/2, and ‖b‖²‖g‖² − (bᵀg)² kept so far from 0 that μ times it is not 0 either."""
+    return bob_gain / 2, eve_gain / 2, determinant + _TINY / _LOWEST_PRICE
+
+
+def _earning(price: PerDraw, half_bob: PerDraw, half_eve: PerDraw, determinant: PerDraw) -> tuple[PerDraw, PerDraw]:
+    """Return e(μ), without cancellation, and its slope. Most of the search's time goes here, so it works in place."""
+    half_trace = price * half_eve
+    half_trace -= half_bob
+    value = price * determinant
+    root = half_trace * half_trace
+    root += value
+    root = sqrt(root)
+    larger = abs(half_trace)
+    half_trace += larger
+    larger += root
+    value /= larger
+    value += half_trace
+    slope = value * half_eve
+    slope += 0.5 * determinant
+    slope /= root
+    return value, slope
 
 
 class _Dual:
+    """The bound U and its slopes, as functions of the price."""
+
     def __init__(self, fixed: FixedJamming | None, reduction: Reduction, gamma_e: float | None) -> None:
-        length, self.cosine, self.sine = (array[:, 0] for array in eve_direction(reduction.relay))
-        bob = reduction.relay.bob[:, 0]
-        self.eve_gain, self.along, self.across = length**2, (bob * self.cosine) ** 2, (bob * self.sine) ** 2
-        self.nu = reduction.nu
-        self.relay = _Jammers(reduction.relay)
-        self.relay_can_jam = reduction.antennas > 1
+        relay = reduction.relay
+        self.bob = per_draw(relay.bob[:, 0])
+        self.eve = per_draw(relay.eve_along[:, 0]), per_draw(relay.eve_across[:, 0])
+        length, self.cosine, self.sine = direction_of(*self.eve)
+        self.eve_gain = length * length
+        self.along = _squared(self.bob * self.cosine)
+        self.across = _squared(self.bob * self.sine)
+        self.rho = per_draw(reduction.rho)
+        self.nu = per_draw(reduction.nu)
+        self.relay = _Jammers(relay) if reduction.antennas > 1 else None  # one antenna makes no noise of its own
         self.helpers = _Jammers(reduction.helpers) if fixed is None else None
-        self.fixed_floor = None if fixed is None else 1 + fixed.at_eve(reduction)
+        self.fixed_floor = None if fixed is None else 1 + per_draw(fixed.at_eve(reduction))
         self.fixed_cap = None
         if gamma_e is not None:
-            room = reduction.rho - reduction.nu * gamma_e
-            self.fixed_cap = np.where(room > 0, quotient(gamma_e, room), _NO_CAP)
+            room = self.rho - self.nu * gamma_e
+            self.fixed_cap = choose(room > 0, quotient(gamma_e, room), _NO_CAP)
 
-    def at(self, price: Array) -> _State:
-        """`price` has one entry for each draw, or any number for a lone draw."""
+    def at(self, price: PerDraw) -> _State:
         if self.helpers:
             worth, jamming = self.helpers.worth(price)
-            phi, floor = 1 - price - row_sum(worth), 1 + row_sum(jamming)
+            phi = 1.0 - price - worth
+            floor = 1.0 + jamming
         else:
-            assert self.fixed_floor is not None
-            phi, floor = 1 - price * self.fixed_floor, self.fixed_floor
-        room = phi - (self.relay.worth(price)[0][0] if self.relay_can_jam else 0)
-        inverse = 1 / phi
+            floor = self.fixed_floor
+            phi = 1.0 - price * floor
+        room = phi - self.relay.worth(price)[0] if self.relay else phi
+        inverse = 1.0 / phi
         unit = price * self.eve_gain * inverse
         z = self._best_z(unit, inverse) if self.fixed_cap is None else quotient(self.fixed_cap, unit)
-        damping, positive = 1 / (1 + z), np.maximum(z, 0)
+        damping = 1.0 / (1.0 + z)
+        positive = at_least(z, 0.0)
         leak = z * damping
         towards_eve = self.along * leak
         excess = self.eve_gain * towards_eve * damping - unit * floor * (self.across + towards_eve * leak)
         return _State(room, excess, phi, floor, unit * positive, positive * damping)
 
-    def _best_z(self, unit: Array, inverse_phi: Array) -> Array:
-        """The z that maximises L(U) − L(c), with L(s) = ln((1 + s)/(1 + ν s)): the first root of a quadratic.
+    def _best_z(self, unit: PerDraw, inverse_phi: PerDraw) -> PerDraw:
+        """Find the z that maximises L(U) − L(c), with L(s) = ln((1 + s)/(1 + ν s)). It is a quadratic's first root.
 
         A negative root stands for z = 0. It is kept, so that the excess stays smooth for the secant steps.
         """
-        base, extra = self.across * inverse_phi, self.along * inverse_phi
-        nu_base, nu_extra = self.nu * base, self.nu * extra
-        at_zero = (1 + base) * (1 + nu_base)
+        base = self.across * inverse_phi
+        extra = self.along * inverse_phi
+        nu_base = self.nu * base
+        nu_extra = self.nu * extra
+        at_zero = (1.0 + base) * (1.0 + nu_base)
         constant = extra - unit * at_zero
         half_linear = unit * (at_zero + nu_base * extra)
-        quadratic = unit * ((1 + base + extra) * (1 + nu_base + nu_extra) - nu_extra * unit)
-        root = constant / (half_linear + np.sqrt(np.maximum(half_linear**2 + quadratic * constant, _TINY)))
-        return np.maximum(root, -0.5)
+        quadratic = unit * ((1.0 + base + extra) * (1.0 + nu_base + nu_extra) - nu_extra * unit)
+        root = constant / (half_linear + sqrt(at_least(half_linear * half_linear + quadratic * constant, _TINY)))
+        return at_least(root, -0.5)
 
 
 def _recover(
@@ -192,15 +211,15 @@ def _recover(
     reduction: Reduction,
     dual: _Dual,
     state: _State,
-    low: Array,
-    high: Array,
-    at_limit: Array,
+    low: PerDraw,
+    high: PerDraw,
+    at_limit: PerDraw,
 ) -> Design:
-    """The design at the final bracket [low, high] of the price. `at_limit` marks draws where φ = e0 stops it."""
-    cosine, sine = dual.cosine, dual.sine
-    first, second = sine**2 + state.leak * cosine**2, (state.leak - 1) * cosine * sine
-    inverse = quotient(1, np.sqrt(first**2 + second**2))
-    leaked = dual.eve_gain * (state.leak * cosine * inverse) ** 2
+    """Build the design at the price's final bracket [low, high]. `at_limit` marks the draws where φ = e0 stops it."""
+    first = _squared(dual.sine) + state.leak * _squared(dual.cosine)
+    second = (state.leak - 1) * dual.cosine * dual.sine
+    inverse = quotient(1, sqrt(first * first + second * second))
+    leaked = dual.eve_gain * _squared(state.leak * dual.cosine * inverse)
     floor = state.eve_floor
     if fixed is None:
         jamming, added = _helper_design(reduction, low, high, quotient(leaked, state.cap) - floor)
@@ -209,46 +228,51 @@ def _recover(
         jamming = fixed.beams(reduction)
 
     # Only at the limit does the relay turn power into noise: just enough to meet the cap.
-    noise_first, noise_second = (array[:, 0] for array in _top_eigenvector(reduction.relay, low))
-    noise_at_eve = dual.relay.worth(low)[1][0] if dual.relay_can_jam else 0.0
+    noise_first, noise_second = _top_eigenvector(dual.bob, *dual.eve, low)
+    noise_at_eve = dual.relay.worth(low)[1] if dual.relay else 0.0
     total = leaked + state.cap * noise_at_eve
     needs_noise = at_limit & (leaked > state.cap * floor)
-    beam_size = np.sqrt(np.where(needs_noise, quotient(state.cap * (floor + noise_at_eve), total), 1)) * inverse
-    # Parallel channels that favour Eve have no positive rate, and their best beam is none.
-    beam_size[(dual.across == 0) & (dual.along <= high * dual.eve_gain) & (dual.fixed_cap is None)] = 0
-    noise_size = np.sqrt(np.where(needs_noise, quotient(leaked - state.cap * floor, total), 0))
-    return assemble(
-        reduction,
-        np.stack([first * beam_size, noise_first * noise_size], axis=1),
-        np.stack([second * beam_size, noise_second * noise_size], axis=1),
-        jamming,
-    )
+    beam_size = sqrt(choose(needs_noise, quotient(state.cap * (floor + noise_at_eve), total), 1.0)) * inverse
+    if dual.fixed_cap is None:  # parallel channels that favour Eve have no positive rate, and their best beam is none
+        beam_size = choose((dual.across == 0) & (dual.along <= high * dual.eve_gain), 0.0, beam_size)
+    noise_size = sqrt(choose(needs_noise, quotient(leaked - state.cap * floor, total), 0.0))
+    firsts = np.array([first * beam_size, noise_first * noise_size]).T.reshape(-1, 2)
+    seconds = np.array([second * beam_size, noise_second * noise_size]).T.reshape(-1, 2)
+    return assemble(reduction, firsts, seconds, jamming)
 
 
-def _helper_design(reduction: Reduction, low: Array, high: Array, missing: Array) -> tuple[Jamming, Array]:
-    """Full power along each top eigenvector, and the jamming (draws,) that part-powered helpers add to it.
+def _helper_design(reduction: Reduction, low: PerDraw, high: PerDraw, missing: PerDraw) -> tuple[Jamming, PerDraw]:
+    """Send full power along each top eigenvector, and return the jamming that part-powered helpers add to that.
 
     A helper with parallel channels is off below one price and on above it. At that price it sends what is `missing`.
     """
     helpers = reduction.helpers
-    first, second = _top_eigenvector(helpers, low)
-    added = np.zeros(len(low))
-    if helpers.close.any():
+    first, second = _top_eigenvector(helpers.bob, helpers.eve_along, helpers.eve_across, low[..., None])
+    added = 0.0
+    if helpers.has_close:
         gain = helpers.eve_along**2
-        switching = (helpers.eve_across == 0) & (first == 0) & (high[:, None] * gain >= helpers.bob**2)
+        switching = (helpers.eve_across == 0) & (first == 0) & (high[..., None] * gain >= helpers.bob**2)
         available = (gain * switching).sum(-1)
-        added = np.clip(missing, 0, available)
-        first = np.where(switching, np.sqrt(quotient(added, available))[:, None], first)
+        part = np.clip(missing, 0, available)
+        first = np.where(switching, np.sqrt(quotient(part, available))[:, None], first)
         second = np.where(switching, 0, second)
+        added = per_draw(part)
     return helper_jamming(reduction, first[..., None], second[..., None]), added
 
 
-def _top_eigenvector(planes: Planes, price: Array) -> tuple[Array, Array]:
-    """The unit top eigenvector of μ g gᵀ − b bᵀ, as two coordinates of shape (draws, T)."""
-    along, across, price = planes.eve_along, planes.eve_across, price[:, None]
+def _top_eigenvector(bob: PerDraw, along: PerDraw, across: PerDraw, price: PerDraw) -> tuple[PerDraw, PerDraw]:
+    """Return the two coordinates of the unit top eigenvector of μ g gᵀ − b bᵀ."""
     off_diagonal = price * along * across
-    half_gap = (price * (along**2 - across**2) - planes.bob**2) / 2
-    large = abs(half_gap) + np.sqrt(half_gap**2 + off_diagonal**2)
-    inverse = quotient(1, np.sqrt(large**2 + off_diagonal**2))
-    large, small = large * inverse, off_diagonal * inverse
-    return np.where(half_gap > 0, large, small), np.where(half_gap > 0, small, large)
+    off_squared = off_diagonal * off_diagonal
+    half_gap = (price * (along * along - across * across) - bob * bob) / 2
+    large = abs(half_gap) + sqrt(half_gap * half_gap + off_squared)
+    inverse = quotient(1, sqrt(large * large + off_squared))
+    large = large * inverse
+    small = off_diagonal * inverse
+    is_along_bob = half_gap > 0
+    return choose(is_along_bob, large, small), choose(is_along_bob, small, large)
+
+
+def _squared(value: PerDraw) -> PerDraw:
+    """A float's `** 2` may round differently from an array's."""
+    return value * value

@@ -6,8 +6,8 @@ from typing import NamedTuple
 import numpy as np
 
 from hjdist._base.arrays import Array
-from hjdist._radio.model.arrays import quotient, squared_modulus, squared_norm
-from hjdist._radio.model.channels import Channels, harvested_power, squared_radius
+from hjdist._radio.model.arrays import PerDraw, choose, quotient, sqrt, squared_modulus, squared_norm
+from hjdist._radio.model.channels import Channels, harvested_power
 from hjdist._radio.model.design import Design, received_power
 from hjdist._radio.model.scenario import Scenario
 
@@ -40,6 +40,10 @@ class Planes:
     def __getitem__(self, draws: slice | Array) -> "Planes":
         return Planes(*(array[draws] for array in vars(self).values()))
 
+    @property
+    def has_close(self) -> bool:
+        return bool(np.count_nonzero(self.close))
+
     def lift(self, first: Array, second: Array) -> Array:
         """The beams with these plane coordinates (draws, T, R), as (draws, T, R, N).
 
@@ -50,7 +54,7 @@ class Planes:
         beams = np.multiply(bob_weight[..., None], self.to_bob[:, :, None])
         beams += np.multiply(eve_weight[..., None], self.to_eve[:, :, None])
         np.conjugate(beams, out=beams)
-        if self.close.any():
+        if self.has_close:
             close = self.close
             wanted = first[close] ** 2 + second[close] ** 2 * (self.turn[close] != 0)[:, None]
             beams[close] *= np.sqrt(quotient(wanted, squared_norm(beams[close])))[..., None]
@@ -90,20 +94,28 @@ def reduce_channels(channels: Channels, scenario: Scenario) -> Reduction:
 
 def eve_direction(planes: Planes) -> tuple[Array, Array, Array]:
     """‖g‖ and the cosine and sine of its angle from b. A zero g counts as orthogonal to b."""
-    length = np.sqrt(planes.eve_along**2 + planes.eve_across**2)
-    return length, quotient(planes.eve_along, length), np.where(length == 0, 1, quotient(planes.eve_across, length))
+    return direction_of(planes.eve_along, planes.eve_across)
+
+
+def direction_of(along: PerDraw, across: PerDraw) -> tuple[PerDraw, PerDraw, PerDraw]:
+    length = sqrt(along * along + across * across)
+    return length, quotient(along, length), choose(length == 0, 1.0, quotient(across, length))
 
 
 def helper_jamming(reduction: Reduction, first: Array, second: Array) -> Jamming:
     """Qk = Σ y yᵀ over orthogonal plane vectors y = (first, second), each (draws, K, J), in units of the budget."""
     # Without this, a beam would be shorter than 1 where its plane lacks an axis.
-    first = np.where((reduction.helpers.inverse_bob == 0)[..., None], 0, first)
-    second = np.where((reduction.helpers.turn == 0)[..., None], 0, second)
+    first = _where_present(reduction.helpers.inverse_bob, first)
+    second = _where_present(reduction.helpers.turn, second)
     share = first**2 + second**2
     inverse = quotient(1, np.sqrt(share))
     budget = reduction.helpers.budget
     beams = reduction.helpers.lift(first * inverse, second * inverse)
     return Jamming(beams, share * budget[..., None], np.zeros(budget.shape))
+
+
+def _where_present(axis: Array, coordinates: Array) -> Array:
+    return coordinates if np.count_nonzero(axis) == axis.size else np.where((axis == 0)[..., None], 0, coordinates)
 
 
 def assemble(reduction: Reduction, first: Array, second: Array, jamming: Jamming) -> Design:
@@ -114,30 +126,41 @@ def assemble(reduction: Reduction, first: Array, second: Array, jamming: Jamming
     return Design(beams[:, 0], beams[:, 1:], *jamming)
 
 
+def scaled_radius(channels: Channels, link: str, scale: Array) -> Array:
+    """Return the radius of a link's error ball times `scale`, in the shape of that."""
+    eps = getattr(channels, f"eps_{link}")
+    return np.zeros(scale.shape) if eps is None else np.sqrt(eps).reshape(scale.shape) * scale
+
+
 def _planes(channels: Channels, scenario: Scenario, sender: str, budget: Array) -> Planes:
     shape = (*budget.shape, channels.antennas if sender == "relay" else channels.helper_antennas)
-    to_bob, to_eve = (getattr(channels, f"{sender}_{who}").reshape(shape) for who in ("bob", "eve"))
-    bob_gain, eve_gain = squared_norm(to_bob), squared_norm(to_eve)
+    to_bob = getattr(channels, f"{sender}_bob").reshape(shape)
+    to_eve = getattr(channels, f"{sender}_eve").reshape(shape)
+    bob_length = np.sqrt(squared_norm(to_bob))
+    eve_gain = squared_norm(to_eve)
     inner = np.vecdot(to_bob, to_eve)
-    inverse_bob = quotient(1, np.sqrt(bob_gain))
+    inverse_bob = quotient(1.0, bob_length)
     projection = inner * inverse_bob**2
     overlap = np.sqrt(squared_modulus(inner))
     along = overlap * inverse_bob
     across_gain = eve_gain - along**2
     close = across_gain < _CLOSE * eve_gain
-    if close.any():
+    if np.count_nonzero(close):
         residual = squared_norm(to_eve[close] - np.einsum("d,dn->dn", projection[close], to_bob[close]))
         across_gain[close] = np.where(residual < _PARALLEL * eve_gain[close], 0, residual)
     across = np.sqrt(across_gain)
-    turn = np.where(overlap == 0, 1, inner.conj() * quotient(1, overlap)) * quotient(1, across)
+    turn = inner.conj() * quotient(1.0, overlap)
+    turn[overlap == 0.0] = 1.0
+    turn *= quotient(1.0, across)
 
-    bob_scale, eve_scale = (np.sqrt(budget / scenario.noise_watts(who)) for who in ("bob", "eve"))
+    bob_scale = np.sqrt(budget / scenario.noise_watts("bob"))
+    eve_scale = np.sqrt(budget / scenario.noise_watts("eve"))
     return Planes(
-        np.sqrt(bob_gain) * bob_scale,
+        bob_length * bob_scale,
         along * eve_scale,
         across * eve_scale,
-        np.sqrt(squared_radius(channels, f"{sender}_bob")).reshape(budget.shape) * bob_scale,
-        np.sqrt(squared_radius(channels, f"{sender}_eve")).reshape(budget.shape) * eve_scale,
+        scaled_radius(channels, f"{sender}_bob", bob_scale),
+        scaled_radius(channels, f"{sender}_eve", eve_scale),
         budget,
         to_bob,
         to_eve,

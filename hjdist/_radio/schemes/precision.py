@@ -48,7 +48,10 @@ def _is_plainly_shallow(channels: Channels, scenario: Scenario) -> bool:
 
     def gain(link: str) -> float:
         parts = getattr(channels, link).view(float)
-        return parts.shape[-1] * float(max(parts.max(initial=0), -parts.min(initial=0))) ** 2
+        if not parts.size:
+            return 0.0
+        largest = max(parts.item(parts.argmax()), -parts.item(parts.argmin()))
+        return parts.shape[-1] * largest * largest
 
     harvest = channels.helpers * scenario.ps_watts * gain("alice_helper")
     in_w = [1 + scenario.ps_watts * gain("alice_relay") / scenario.noise_watts("relay")]

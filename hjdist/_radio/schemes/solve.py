@@ -77,8 +77,8 @@ def solve_batch(
                 designed = dataclasses.replace(designed, open_gap=gaps)
             results[scheme.name] = _under_errors(designed, channels, scenario) if scheme.ignores_errors else designed
     for designed in results.values():
-        unscored = np.flatnonzero(~designed.solved)
-        designed.fail(unscored[designed.status[unscored] == OK], "unsolved", "the design's score is not finite")
+        if len(unscored := np.flatnonzero(np.isnan(designed.rate))):
+            designed.fail(unscored[designed.status[unscored] == OK], "unsolved", "the design's score is not finite")
     return results
 
 
