@@ -9,7 +9,7 @@ from unittest.mock import patch
 import hjdist
 from benchmarks.measure import Row, best_seconds
 from hjdist._radio.schemes.catalogue import SCHEMES
-from hjdist._radio.schemes.full import scale_draw
+from hjdist._radio.schemes.full.draw import scale_draw
 from hjdist._radio.schemes.problem import SdpProblem
 from hjdist._sdp import attempts as solvers
 from hjdist._sdp.attempts import SolveFailed
@@ -48,7 +48,7 @@ def cell_seconds(problem: str) -> dict[str, float]:
 def _solve_cell(problem: str, channels: hjdist.Channels, solver: str, truth: float) -> None:
     scenario, cap, _ = _CELLS[problem]
     stated = SCHEMES[problem].problem
-    assert isinstance(stated, SdpProblem)
+    assert isinstance(stated, SdpProblem) and stated.full
     if abs(stated.full(scale_draw(channels, scenario), solver).cell(cap).gamma_b - truth) > _RIGHT * (1 + truth):
         raise SolveFailed("the answer is wrong")
 

@@ -58,9 +58,30 @@ def cut(channels, antennas, helpers):
 
 def full_problem(name, channels, scenario, solver):
     """One draw's SDP at its printed size."""
-    from hjdist._radio.schemes.full import scale_draw
+    from hjdist._radio.schemes.full.draw import scale_draw
 
+    if name == "robust-exact":
+        return _SmallestNetwork(channels, scenario, solver)
     return SCHEMES[name].problem.full(scale_draw(channels, scenario), solver)
+
+
+class _SmallestNetwork:
+    """What `method: full` solves for `robust-exact`, with the methods of the other problems."""
+
+    def __init__(self, channels, scenario, solver):
+        from hjdist._radio.schemes.batch import SdpBatch
+
+        self._batch = SdpBatch(SCHEMES["robust-exact"].problem, "full", solver, channels, scenario)
+
+    def cell(self, cap):
+        return self._batch.cells([0], [cap])[0]
+
+    def designs(self, cap):
+        for attempt in range(9):
+            design, detail = self._batch.problems.designs(np.array([0]), np.array([cap], float), attempt)
+            if detail[0]:
+                return
+            yield design
 
 
 def to_matrices(design, channels, scenario):

@@ -94,6 +94,22 @@ def new_iterate(pattern: Pattern) -> Iterate:
     )
 
 
+@built_in
+def _gather(pattern: Pattern, at: Iterate, block: int, vector: Array) -> None:
+    """Copy the entries of a block's unknowns into `at.local`."""
+    unknowns = pattern.unknowns[pattern.column_at[block] : pattern.column_at[block + 1]]
+    for column in range(len(unknowns)):
+        at.local[column] = vector[unknowns[column]]
+
+
+@built_in
+def _scatter(pattern: Pattern, at: Iterate, block: int, vector: Array) -> None:
+    """Add `at.local` to the entries of a block's unknowns."""
+    unknowns = pattern.unknowns[pattern.column_at[block] : pattern.column_at[block + 1]]
+    for column in range(len(unknowns)):
+        vector[unknowns[column]] += at.local[column]
+
+
 @routine
 def begin(pattern: Pattern, frames: Array, at: Iterate, centre: float) -> bool:
     """Start at `at.z` with S = X(z) and Z = centre · S⁻¹, if that S is definite."""
@@ -125,12 +141,9 @@ def linearise(pattern: Pattern, frames: Array, at: Iterate) -> float:
     at.pull[:] = 0
     for block in range(len(pattern.orders)):
         order = pattern.orders[block]
-        unknowns = pattern.unknowns[pattern.column_at[block] : pattern.column_at[block + 1]]
         diagonal = at.diagonal[pattern.diagonal_at[block] : pattern.diagonal_at[block + 1]]
         excess = at.excess[pattern.square_at[block] : pattern.square_at[block + 1]]
-        local = at.local[: len(unknowns)]
-        for column in range(len(unknowns)):
-            local[column] = at.z[unknowns[column]]
+        _gather(pattern, at, block, at.z)
         frame = frames[pattern.frame_at[block] : pattern.frame_at[block + 1]]
         _scale_frame(frame, at.scaling[pattern.square_at[block] :], order, at.frames[pattern.frame_at[block] :])
         if pattern.spans[block]:
@@ -138,11 +151,11 @@ def linearise(pattern: Pattern, frames: Array, at: Iterate) -> float:
             _pull_diagonal_by_frame(pattern, at, block)
         else:
             _write_jacobian(pattern, at, block, excess)
+            local = at.local[: pattern.column_at[block + 1] - pattern.column_at[block]]
             local[:] = 0
             for i in range(order):
                 add_to(local, diagonal[i], at.jacobian[pattern.jacobian_at[block] + i * (order + 1) * len(local) :])
-        for column in range(len(unknowns)):
-            at.pull[unknowns[column]] += local[column]
+        _scatter(pattern, at, block, at.pull)
         off = 0.0
         for i in range(order):
             excess[i * order + i] -= diagonal[i]
@@ -249,14 +262,12 @@ def _add_columns(pattern: Pattern, block: int, jacobian: Array, frame: Array, gr
 def push(pattern: Pattern, at: Iterate, vector: Array, packed: Array) -> None:
     """packed = J · vector."""
     for block in range(len(pattern.orders)):
-        unknowns = pattern.unknowns[pattern.column_at[block] : pattern.column_at[block + 1]]
+        _gather(pattern, at, block, vector)
         result = packed[pattern.square_at[block] : pattern.square_at[block + 1]]
-        local = at.local[: len(unknowns)]
-        for column in range(len(unknowns)):
-            local[column] = vector[unknowns[column]]
         if pattern.spans[block]:
             _push_by_frame(pattern, at, block, result)
             continue
+        local = at.local[: pattern.column_at[block + 1] - pattern.column_at[block]]
         jacobian = at.jacobian[pattern.jacobian_at[block] :]
         for row in range(len(result)):
             result[row] = dot(local, jacobian[row * len(local) :])
@@ -266,9 +277,7 @@ def push(pattern: Pattern, at: Iterate, vector: Array, packed: Array) -> None:
 def pull(pattern: Pattern, at: Iterate, packed: Array, vector: Array) -> None:
     """vector += Jᵀ · packed. Its last number, the constant's, becomes 0."""
     for block in range(len(pattern.orders)):
-        unknowns = pattern.unknowns[pattern.column_at[block] : pattern.column_at[block + 1]]
         values = packed[pattern.square_at[block] : pattern.square_at[block + 1]]
-        local = at.local[: len(unknowns)]
         if pattern.spans[block]:
             order = pattern.orders[block]
             frame = at.frames[pattern.frame_at[block] :]
@@ -277,11 +286,11 @@ def pull(pattern: Pattern, at: Iterate, packed: Array, vector: Array) -> None:
             _pull_by_frame(pattern, at, block)
         else:
             jacobian = at.jacobian[pattern.jacobian_at[block] :]
+            local = at.local[: pattern.column_at[block + 1] - pattern.column_at[block]]
             local[:] = 0
             for row in range(len(values)):
                 add_to(local, values[row], jacobian[row * len(local) :])
-        for column in range(len(unknowns)):
-            vector[unknowns[column]] += local[column]
+        _scatter(pattern, at, block, vector)
     vector[len(vector) - 1] = 0
 
 

@@ -14,7 +14,7 @@ from hjdist._base.errors import HjdistError
 from hjdist._base.experiment import Point, Setup
 from hjdist._base.pictures import Bearing, Geometry, MakePatterns, Pattern, Patterns, Place
 from hjdist._experiments.harvest_and_jam.settings import build
-from hjdist._radio.files.settings import SETTINGS_VARIABLE
+from hjdist._radio.files.writing import SETTINGS_VARIABLE
 from hjdist._radio.model.draws import placement_keys
 from hjdist._radio.model.placement import group_positions, link_offsets, position_of
 from hjdist._radio.model.scenario import Scenario

@@ -3,7 +3,7 @@
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -12,7 +12,6 @@ from hjdist._radio.files.axes import PARTS, Stated, choose_reading, departures, 
 from hjdist._radio.files.formats.contents import Contents
 from hjdist._radio.files.formats.opening import open_contents
 from hjdist._radio.files.formats.stored import Stored
-from hjdist._radio.files.named_axes import names_network_axes, read_named_axes
 from hjdist._radio.files.names import (
     RADII,
     doubtful_names,
@@ -22,12 +21,20 @@ from hjdist._radio.files.names import (
     parse_names,
     unread_radii,
 )
-from hjdist._radio.files.networks import LAYOUT, ORDERS, has_eve_axes, network_in, shapes_text
+from hjdist._radio.files.networks import (
+    LAYOUT,
+    ORDERS,
+    has_eve_axes,
+    names_network_axes,
+    network_in,
+    read_named_axes,
+    shapes_text,
+)
 from hjdist._radio.files.parts import has_parts, joined, sliced, split_slice, stacked
 from hjdist._radio.files.readings import AXES, Axes, Reading
-from hjdist._radio.files.settings import carried_settings
-from hjdist._radio.files.writing import CHANNEL_AXES
+from hjdist._radio.files.writing import CHANNEL_AXES, SETTINGS_VARIABLE
 from hjdist._radio.model.channels import HELPER_LINKS, LINKS, Channels
+from hjdist._radio.model.scenario import settings_from_json
 
 # A bare N is left out: it is as often the number of trials.
 _ANTENNA_COUNTS = ("antennas", "Nt", "N_t")
@@ -64,13 +71,19 @@ def read_channels(
         order = (stated[""].order or None) if "" in stated else None
         stored, settings = _as_stated(stored, stated), carried_settings(contents)
         counts = _stated_antennas(contents, variables["alice_relay"][0], antennas)
-        channels, doubts = _read(stored, order, counts, helper_antennas)
+        channels, doubts = _chosen_channels(stored, order, counts, helper_antennas)
         doubts += doubtful_names(variables, chosen)
         if unread := ", ".join(unread_radii(contents, variables)):
             doubts.append(f"no radius is read from {unread}. To use one, name it with channel_names.")
     for doubt in doubts:
         warn(f"{path}: {doubt}")
     return replace(channels, settings=settings)
+
+
+def carried_settings(contents: Contents) -> dict[str, Any]:
+    """Return the settings that a file of ours carries, and none for another file."""
+    text = contents.text(SETTINGS_VARIABLE)
+    return {} if text is None else settings_from_json(text)
 
 
 class _Networks(NamedTuple):
@@ -85,7 +98,7 @@ class _Networks(NamedTuple):
         return next(iter(self.by_order.values())) if len(self.by_order) == 1 else None
 
 
-def _read(
+def _chosen_channels(
     stored: dict[str, Stored], order: Axes | None, antennas: Iterable[complex | None], helper_antennas: int | None
 ) -> tuple[Channels, list[str]]:
     """The channels and any doubts. Shapes that the first release read as equal arrays and one Eve keep that reading."""

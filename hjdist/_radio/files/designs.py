@@ -9,11 +9,11 @@ import numpy as np
 
 from hjdist._base.arrays import Array
 from hjdist._base.errors import HjdistError
+from hjdist._radio.files.channels import carried_settings
 from hjdist._radio.files.formats.contents import Contents
 from hjdist._radio.files.formats.opening import open_contents
 from hjdist._radio.files.formats.stored import Stored, shape_text
 from hjdist._radio.files.names import parent
-from hjdist._radio.files.settings import carried_settings
 from hjdist._radio.files.writing import DESIGN_AXES, DRAWS_FIRST, DRAWS_LAST
 from hjdist._radio.model.channels import Channels
 

@@ -1,18 +1,19 @@
 """Reading links whose sizes differ: several Eves, arrays at the Eves, or helpers with antennas of their own.
 
-With up to five axes, shapes say too little about their order. So unless the user names a network's axes, these come
-only as plain arrays, in the documented layout or in its exact reverse.
+With up to five axes, shapes say too little about their order. So a network comes as plain arrays, in the documented
+layout or in its exact reverse, unless the user names every axis in channel_axes. Then any order will do.
 """
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from itertools import combinations
 
 import numpy as np
 
 from hjdist._base.arrays import Array
 from hjdist._base.errors import HjdistError
 from hjdist._radio.files.formats.stored import Stored, shape_text
-from hjdist._radio.files.readings import AXES, Axes
-from hjdist._radio.model.channels import HELPER_LINKS, LINKS, Channels
+from hjdist._radio.files.readings import AXES, EVE_AXES, NETWORK_AXES, Axes
+from hjdist._radio.model.channels import HELPER_LINKS, LINKS, RELAY_LINKS, Channels
 from hjdist._radio.model.scenario import MAX_ANTENNAS, MAX_EVES, MAX_HELPERS
 
 ORDERS = AXES, AXES[::-1]
@@ -21,6 +22,13 @@ LAYOUT = (
     "draws×M×Ne×N and draws×K×M×Ne×Nh. The helpers' other links are draws×K×Nh. A radius lacks its link's last axis. "
     "For another order, name helper_eve's axes, as in channel_axes=eves,eve_antennas,antennas,helpers,draws."
 )
+_DOCUMENTED: Axes = ("draws", "helpers", *EVE_AXES, "antennas")
+_WITH_EVES = {AXES: _DOCUMENTED, AXES[::-1]: _DOCUMENTED[::-1]}
+_LIMITS = dict.fromkeys(("antennas", "helper_antennas", "eve_antennas"), MAX_ANTENNAS) | {
+    "helpers": MAX_HELPERS,
+    "eves": MAX_EVES,
+}
+_Sizes = dict[str, int]  # the length of each axis, with helper_antennas apart from the relay's antennas
 
 
 def network_in(stored: Mapping[str, Stored], order: Axes) -> Channels | None:
@@ -70,3 +78,116 @@ def _arrays(stored: Mapping[str, Stored], order: Axes, eve_axes: int) -> dict[st
         values, shape = arrays[radius].real, arrays[radius.removeprefix("eps_")].shape[:-1]
         arrays[radius] = np.full(shape, values.sum()) if values.size == 1 or 0 in shape else values
     return arrays
+
+
+def names_network_axes(stored: Mapping[str, Stored], order: Axes | None) -> bool:
+    orders = [order, *(array.stated_axes for array in stored.values())]
+    return any(axis in NETWORK_AXES for each in orders for axis in each or ())
+
+
+def read_named_axes(stored: Mapping[str, Stored], order: Axes | None) -> Channels:
+    """The channels, where each array has its own stated order or else follows `order`."""
+    if empty := [link for link in RELAY_LINKS if not stored[link].values.size]:
+        raise HjdistError(f"{stored[empty[0]].name} is empty. It needs at least one draw and one antenna.")
+    has_helpers = any(stored[link].values.size for link in HELPER_LINKS)
+    shaped = {
+        target: array
+        for target, array in stored.items()
+        if (has_helpers or "helper" not in target) and (target in LINKS or array.values.size != 1)
+    }
+    axes = {target: _axes_of(target, stored, order) for target in shaped}
+    sizes = _agreed_sizes(shaped, axes)
+    if not has_helpers:
+        sizes |= {"helpers": 0, "helper_antennas": sizes["antennas"]}
+    for axis, most in _LIMITS.items():
+        if sizes[axis] > most:
+            raise HjdistError(
+                f"the arrays read as {sizes[axis]:,} {axis}, and the limit is {most:,}. Check channel_axes."
+            )
+    arrays = {target: _arranged(target, array, axes.get(target, ()), sizes) for target, array in stored.items()}
+    return Channels(**arrays, settings={})
+
+
+def _network_axes(target: str, order: Axes = _DOCUMENTED) -> Axes:
+    """The axes that this link or radius has, in this order."""
+    is_helpers = "helper" in target
+    has = {"helpers": is_helpers, "antennas": target in LINKS} | dict.fromkeys(EVE_AXES, target.endswith("eve"))
+    antennas = "helper_antennas" if is_helpers else "antennas"
+    axes = [axis.removeprefix("helper_") for axis in order]
+    return tuple(antennas if axis == "antennas" else axis for axis in axes if has.get(axis, True))
+
+
+def _axes_of(target: str, stored: Mapping[str, Stored], order: Axes | None) -> Axes:
+    array = stored[target]
+    general = _WITH_EVES.get(order, order) if order else None
+    stated = array.stated_axes or general
+    if stated is None:
+        raise HjdistError(
+            f"channel_axes gives no order for {array.name}. Begin it with the order of all the other arrays, "
+            "such as antennas,eves,helpers,draws."
+        )
+    axes = _network_axes(target, stated)
+    link = stored[target.removeprefix("eps_")]
+    if not array.stated_axes and link.stated_axes:
+        as_link = _network_axes(target, link.stated_axes)
+        if as_link != tuple(axis for axis in axes if axis in as_link):
+            raise HjdistError(
+                f"{link.name} has an order of its own, so that of its radius {array.name} is unclear. "
+                f"Add it to channel_axes, as in {target}={','.join(as_link)}."
+            )
+    return ("helpers", *(axis for axis in axes if axis != "helpers")) if array.by_helper else axes
+
+
+def _agreed_sizes(stored: Mapping[str, Stored], axes: Mapping[str, Axes]) -> _Sizes:
+    """The sizes that fit every array. Of several, those win under which the most arrays have all their axes."""
+    agreed: list[_Sizes] = [{}]
+    for target, array in stored.items():
+        joined = [
+            sizes | own
+            for sizes in agreed
+            for own in _possible_sizes(target, array, axes[target])
+            if all(sizes.get(axis, size) == size for axis, size in own.items())
+        ]
+        if not joined:
+            raise HjdistError(
+                f"the arrays do not match channel_axes at {array.name}: {_as_read(stored, axes)}. Correct the order, "
+                f"or give that array its own, as in {target}={','.join(_network_axes(target))}."
+            )
+        agreed = joined
+    literal = [sum(_is_literal(stored[target], axes[target], sizes) for target in stored) for sizes in agreed]
+    if literal.count(max(literal)) > 1:
+        raise HjdistError(
+            f"{_as_read(stored, axes)}, which can be read in more than one way. "
+            "Leave the axes of length 1 out of channel_axes."
+        )
+    return {"draws": 1} | agreed[literal.index(max(literal))]
+
+
+def _possible_sizes(target: str, array: Stored, axes: Axes) -> Iterator[_Sizes]:
+    """An array may lack its axes of length 1. One that is the same for all draws leaves their number open."""
+    ones = {axis: 1 for axis in _network_axes(target) if axis != "draws" or axis in axes}
+    for long_axes in combinations(axes, len(array.long_shape)):
+        yield ones | dict(zip(long_axes, array.long_shape, strict=True))
+
+
+def _is_literal(array: Stored, axes: Axes, sizes: _Sizes) -> bool:
+    shape = array.values.shape
+    dropped = (1,) * (len(axes) - len(shape)) if array.matlab else ()
+    return shape + dropped == tuple(sizes[axis] for axis in axes)
+
+
+def _as_read(stored: Mapping[str, Stored], axes: Mapping[str, Axes]) -> str:
+    return ", ".join(f"{array.describe()} ({'×'.join(axes[target])})" for target, array in stored.items())
+
+
+def _arranged(target: str, array: Stored, axes: Axes, sizes: _Sizes) -> Array:
+    """The array with all its axes, in the documented order."""
+    wanted = _network_axes(target)
+    shape = [sizes[axis] for axis in wanted]
+    if 0 in shape:
+        return np.zeros(shape)
+    values = array.values if target in LINKS else array.values.real
+    values = values.reshape([sizes[axis] for axis in axes])
+    values = values.transpose([axes.index(axis) for axis in wanted if axis in axes])
+    values = values.reshape([sizes[axis] if axis in axes else 1 for axis in wanted])
+    return values if list(values.shape) == shape else np.broadcast_to(values, shape).copy()

@@ -1,5 +1,6 @@
 """Writing channels and designs, with the text variables in which a file states its own axes and settings."""
 
+import json
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
@@ -9,9 +10,9 @@ import numpy as np
 from hjdist._base.array_files import write_arrays
 from hjdist._base.arrays import Array, Pieces
 from hjdist._radio.files.readings import AXES
-from hjdist._radio.files.settings import SETTINGS_VARIABLE, settings_text
 from hjdist._radio.model.channels import Channels
 
+SETTINGS_VARIABLE = "hjdist_settings"  # it holds JSON
 CHANNEL_AXES = "channel_axes"
 DESIGN_AXES = "design_axes"
 DRAWS_FIRST, DRAWS_LAST = "draws-first", "draws-last"
@@ -21,7 +22,7 @@ def marked(
     arrays: Mapping[str, Array | Pieces], settings: Mapping[str, Any] | None = None
 ) -> dict[str, Array | Pieces]:
     """The arrays, with the marks that let any channels or designs among them be read back with no option."""
-    marks = {SETTINGS_VARIABLE: np.array(settings_text(settings))} if settings else {}
+    marks = {SETTINGS_VARIABLE: np.array(json.dumps(dict(settings)))} if settings else {}
     if "alice_relay" in arrays:
         marks[CHANNEL_AXES] = np.array(",".join(AXES))
     if "W" in arrays:

@@ -1,7 +1,7 @@
 """Array operations whose result for one draw does not depend on the other draws in the batch."""
 
 import math
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
@@ -12,6 +12,13 @@ from hjdist._base.arrays import Array
 # so a formula that keeps to those and to the functions here is written once for both.
 PerDraw = Any
 _FEW = 64  # entries, whose count takes less time than a step on them
+
+
+class ByDraw:
+    """A dataclass whose arrays all have the draws first. `[draws]` chooses among them, and keeps its whole numbers."""
+
+    def __getitem__(self, draws: slice | Array | tuple[int | slice, ...]) -> Self:
+        return type(self)(*(each if isinstance(each, int) else each[draws] for each in vars(self).values()))
 
 
 def per_draw(values: Array) -> PerDraw:

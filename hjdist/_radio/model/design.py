@@ -7,13 +7,13 @@ from dataclasses import dataclass
 import numpy as np
 
 from hjdist._base.arrays import Array
-from hjdist._radio.model.arrays import quotient, response, squared_norm
+from hjdist._radio.model.arrays import ByDraw, quotient, response, squared_norm
 from hjdist._radio.model.channels import Channels, squared_radius
 from hjdist._radio.model.scenario import Scenario
 
 
 @dataclass(frozen=True, eq=False)
-class Design:
+class Design(ByDraw):
     """What the relay and the helpers send, in √W and W.
 
     With u = h0/‖h0‖ and t = Ps‖h0‖² + σr², the relay is W = x uᴴ/√t + B, where B u = 0 and σr² B Bᴴ = Σ s sᴴ.
@@ -25,9 +25,6 @@ class Design:
     jam_beams: Array  # q, (draws, K, J, Nh)
     jam_powers: Array  # (draws, K, J); negative where it carves a null out of the floor
     jam_floor: Array  # (draws, K)
-
-    def __getitem__(self, draws: slice | Array) -> "Design":
-        return Design(*(array[draws] for array in vars(self).values()))
 
     def helper_power(self) -> Array:
         """tr Qk in watts, (draws, K)."""

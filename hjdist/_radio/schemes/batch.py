@@ -1,7 +1,8 @@
 """Designs through an SDP for each cap: its cells, and recovery checked by the scorer."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Iterator, Sequence
+from functools import cache
 
 import numpy as np
 
@@ -9,15 +10,31 @@ from hjdist._base.arrays import Array
 from hjdist._base.experiment import OK
 from hjdist._radio.model.arrays import squared_norm
 from hjdist._radio.model.channels import Channels, harvested_power
-from hjdist._radio.model.design import Design, received_power, replace_designs, silent_design, sure_gain, within_budgets
+from hjdist._radio.model.design import (
+    Design,
+    join_designs,
+    received_power,
+    replace_designs,
+    silent_design,
+    sure_gain,
+    within_budgets,
+)
 from hjdist._radio.model.scenario import Scenario, is_network
 from hjdist._radio.model.score import score_design, sinr_of
 from hjdist._radio.schemes.designed import Designed, replace_draws, scored, shortfall, silence
 from hjdist._radio.schemes.jamming import unheard_by_bob
-from hjdist._radio.schemes.one_by_one import OneByOne
 from hjdist._radio.schemes.planes import reduce_channels
 from hjdist._radio.schemes.problem import CellValues, DrawProblem, DrawProblems, Recovery, SdpProblem
 from hjdist._radio.schemes.search import Cell, Outcome, Search, failed_cell, tolerance_at
+from hjdist._sdp.attempts import SolveFailed
+
+# It joins any other design as silence.
+_NO_DESIGN = Design(
+    *(
+        np.zeros((1, *[0] * axes), kind)
+        for axes, kind in ((1, complex), (2, complex), (3, complex), (2, float), (1, float))
+    )
+)
 
 
 class SdpBatch:
@@ -28,12 +45,13 @@ class SdpBatch:
         self.sinr_ceilings = _sinr_ceilings(channels, scenario)
 
         def full(draw: int) -> DrawProblem:
-            from hjdist._radio.schemes.full import scale_draw
+            from hjdist._radio.schemes.full.draw import scale_draw
 
+            assert problem.full is not None
             return problem.full(scale_draw(channels[draw], scenario), solver)
 
         self.problems: DrawProblems
-        if is_network(scenario):
+        if is_network(scenario) or (method == "full" and problem.full is None):
             from hjdist._radio.schemes.networks.cells import NetworkCells
 
             self.problems = NetworkCells(problem, channels, scenario, solver, whole=method == "full")
@@ -117,3 +135,40 @@ def _sinr_ceilings(channels: Channels, scenario: Scenario) -> Array:
     _, rho, nu = received_power(channels, scenario)
     estimated = scenario.pr_watts * squared_norm(channels.relay_bob) / scenario.noise_watts("bob")
     return np.maximum(sinr_of(sure_gain(channels, scenario), rho, nu), np.minimum(sinr_of(estimated, rho, nu), 1))
+
+
+class OneByOne:
+    """This gives a batch its SDPs where a method states and solves them a draw at a time."""
+
+    together = False
+
+    def __init__(self, new_problem: Callable[[int], DrawProblem], solver: str) -> None:
+        self._new_problem, self._kept_problem, self._solver = new_problem, cache(new_problem), solver
+        self._sources: dict[int, Iterator[Design]] = {}
+
+    def cells(self, draws: Array, caps: Array, *, searching: bool = False) -> CellValues:
+        problem, rows = self._kept_problem if searching else self._new_problem, []
+        for draw, cap in zip(draws.tolist(), caps.tolist(), strict=True):
+            try:
+                rows.append((*problem(draw).cell(cap), ""))
+            except SolveFailed as failure:
+                rows.append((np.nan, np.nan, self._solver, str(failure)))
+        gamma_b, slope, solver, detail = np.array(rows, object).T
+        return CellValues(gamma_b.astype(float), slope.astype(float), solver, detail)
+
+    def designs(self, draws: Array, caps: Array, attempt: int) -> tuple[Design, Array]:
+        return self._next_designs("designs", draws, caps, attempt)
+
+    def algorithm_two_designs(self, draws: Array, caps: Array, attempt: int) -> tuple[Design, Array]:
+        return self._next_designs("algorithm_two_designs", draws, caps, attempt)
+
+    def _next_designs(self, method: str, draws: Array, caps: Array, attempt: int) -> tuple[Design, Array]:
+        designs, details = [_NO_DESIGN] * len(draws), np.full(len(draws), "", object)
+        for row, (draw, cap) in enumerate(zip(draws.tolist(), caps.tolist(), strict=True)):
+            try:
+                if attempt == 0:
+                    self._sources[draw] = getattr(self._kept_problem(draw), method)(cap)
+                designs[row] = next(self._sources[draw])
+            except (SolveFailed, StopIteration) as failure:
+                details[row] = str(failure) or "no other design is left to try"
+        return join_designs(designs), details

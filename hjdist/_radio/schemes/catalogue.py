@@ -15,10 +15,10 @@ from hjdist._base.errors import HjdistError
 from hjdist._base.outline import DASH_DOT, DASH_DOT_DOT, DASHED, DOTTED, LONG_DASH, SOLID, Style
 from hjdist._radio.model.scenario import Scenario, antennas_at_helper, has_separate_rectifiers, is_network
 from hjdist._radio.model.score import check_worst_case
+from hjdist._radio.schemes.batch import OneByOne
 from hjdist._radio.schemes.closed_form import solve_closed_form
 from hjdist._radio.schemes.jamming import ISOTROPIC, SILENCE, ZERO_FORCING, FixedJamming
 from hjdist._radio.schemes.networks.defined import check_network
-from hjdist._radio.schemes.one_by_one import OneByOne
 from hjdist._radio.schemes.options import Options
 from hjdist._radio.schemes.outage import check_tables
 from hjdist._radio.schemes.planes import Reduction
@@ -33,7 +33,7 @@ from hjdist._radio.schemes.problem import (
 )
 
 if TYPE_CHECKING:
-    from hjdist._radio.schemes.full import ScaledDraw
+    from hjdist._radio.schemes.full.draw import ScaledDraw
 
 _REACH_THE_BOUND = Recovery("designs", tight=True)
 # The relay keeps its beam alone, and the jamming is chosen again.
@@ -114,7 +114,8 @@ def _perfect_problem(name: str, fixed: FixedJamming | None) -> SdpProblem:
         return OneByOne(ReducedPerfectBatch(fixed, reduction, solver).__getitem__, solver)
 
     def full(draw: "ScaledDraw", solver: str) -> DrawProblem:
-        from hjdist._radio.schemes.full import FixedJammingDual, JointJamming, whole_relay
+        from hjdist._radio.schemes.full.perfect import FixedJammingDual, JointJamming
+        from hjdist._radio.schemes.full.relays import whole_relay
 
         return JointJamming(draw, whole_relay(draw), solver) if fixed is None else FixedJammingDual(draw, fixed, solver)
 
@@ -133,48 +134,36 @@ def _perfect_problem(name: str, fixed: FixedJamming | None) -> SdpProblem:
 
 
 def _full_structured(draw: "ScaledDraw", solver: str) -> DrawProblem:
-    from hjdist._radio.schemes.full import JointJamming, structured_relay
+    from hjdist._radio.schemes.full.perfect import JointJamming
+    from hjdist._radio.schemes.full.relays import structured_relay
 
     return JointJamming(draw, structured_relay(draw), solver)
 
 
-def _reduced_sdr(reduction: Reduction, solver: str, *, jamming: bool = True) -> DrawProblems:
-    from hjdist._radio.schemes.reduced.robust import ReducedRobustBatch
-    from hjdist._radio.schemes.reduced.robust_programs import SDR
+def _reduced_robust(kind: str, reduction: Reduction, solver: str, *, jamming: bool = True) -> DrawProblems:
+    from hjdist._radio.schemes.reduced.robust import CELL_KINDS, ReducedRobustBatch
 
-    return ReducedRobustBatch(SDR, reduction, solver, jamming=jamming)
-
-
-def _full_sdr(draw: "ScaledDraw", solver: str, *, jamming: bool = True) -> DrawProblem:
-    from hjdist._radio.schemes.full import LiftedRelay, RobustSdr
-
-    return RobustSdr(draw, LiftedRelay(draw), draw.helpers if jamming else [], solver)
+    return ReducedRobustBatch(CELL_KINDS[kind], reduction, solver, jamming=jamming)
 
 
-def _reduced_eqv(reduction: Reduction, solver: str) -> DrawProblems:
-    from hjdist._radio.schemes.reduced.robust import ReducedRobustBatch
-    from hjdist._radio.schemes.reduced.robust_programs import EQV
+def _lifted_problem(name: str, kind: str, *, jamming: bool = True) -> SdpProblem:
+    """Declare one of the paper's robust problems over its lifted error balls. The `kind` is "sdr" or "eqv"."""
 
-    return ReducedRobustBatch(EQV, reduction, solver)
+    def full(draw: "ScaledDraw", solver: str) -> DrawProblem:
+        from hjdist._radio.schemes.full.robust import RobustEqv, RobustSdr
 
+        return (RobustSdr if kind == "sdr" else RobustEqv)(draw, solver, jamming=jamming)
 
-def _full_eqv(draw: "ScaledDraw", solver: str) -> DrawProblem:
-    from hjdist._radio.schemes.full import LiftedRelay, WorstCaseSinr
-
-    return WorstCaseSinr(draw, LiftedRelay(draw), draw.helpers, solver)
-
-
-def _reduced_exact(reduction: Reduction, solver: str) -> DrawProblems:
-    from hjdist._radio.schemes.reduced.robust import ReducedRobustBatch
-    from hjdist._radio.schemes.reduced.robust_programs import EXACT
-
-    return ReducedRobustBatch(EXACT, reduction, solver)
-
-
-def _full_exact(draw: "ScaledDraw", solver: str) -> DrawProblem:
-    from hjdist._radio.schemes.full import SplitRelay, WorstCaseSinr
-
-    return WorstCaseSinr(draw, SplitRelay(draw), draw.helpers, solver)
+    return SdpProblem(
+        name=name,
+        perfect_csi=False,
+        reduced=partial(_reduced_robust, kind, jamming=jamming),
+        full=full,
+        accuracy=_ROBUST_ACCURACY,
+        full_antennas=_WHEN_ORDER_IS_N_SQUARED,
+        chooses_jamming=jamming,
+        ends_at_gamma_e_max=True,
+    )
 
 
 _OPTIMAL = _perfect_problem("optimal", None)
@@ -187,27 +176,15 @@ _STRUCTURED = dataclasses.replace(
     network_jamming=None,
     reduces_to=_OPTIMAL,
 )
-# The paper's robust problems, over its lifted error balls.
-_lifted_problem = partial(
-    SdpProblem,
-    perfect_csi=False,
-    accuracy=_ROBUST_ACCURACY,
-    full_antennas=_WHEN_ORDER_IS_N_SQUARED,
-    ends_at_gamma_e_max=True,
-)
-_SDR = _lifted_problem(name="robust-sdr", reduced=_reduced_sdr, full=_full_sdr)
-_EQV = _lifted_problem(name="robust-eqv", reduced=_reduced_eqv, full=_full_eqv)
-_SDR_WITHOUT_JAMMING = _lifted_problem(
-    name="robust-no-jamming",
-    reduced=partial(_reduced_sdr, jamming=False),
-    full=partial(_full_sdr, jamming=False),
-    chooses_jamming=False,
-)
+_SDR = _lifted_problem("robust-sdr", "sdr")
+_EQV = _lifted_problem("robust-eqv", "eqv")
+_SDR_WITHOUT_JAMMING = _lifted_problem("robust-no-jamming", "sdr", jamming=False)
+# networks/robust_exact.py defines it, and ceiling.py proves its optimum.
 _EXACT = SdpProblem(
     name="robust-exact",
     perfect_csi=False,
-    reduced=_reduced_exact,
-    full=_full_exact,
+    reduced=partial(_reduced_robust, "exact"),
+    full=None,
     is_optimum=True,
     network_jamming="optimal",
     accuracy=_ROBUST_ACCURACY,

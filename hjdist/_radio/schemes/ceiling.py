@@ -1,4 +1,4 @@
-"""A proven limit on the rate of every design, with one Eve or many. docs/method.md has the proof.
+"""This proves the limit on every design's rate, for `optimal` and `robust-exact`. docs/method.md has the argument.
 
 The solvers only suggest the Eves' prices and how to weigh the channels in each error ball. Whatever they suggest is
 first made admissible here, so a poor suggestion gives a loose limit and never a wrong one. No code is shared with them.
@@ -178,20 +178,21 @@ def closed_form_ceiling(reduction: Reduction, price: Array) -> tuple[Array, Weig
 
     helpers = reduction.helpers
     by_helper = earnings(helpers.bob, helpers.eve_along, helpers.eve_across, price[:, None])
-    relay = [
-        per_draw(each[:, 0]) for each in (reduction.relay.bob, reduction.relay.eve_along, reduction.relay.eve_across)
-    ]
+    bob = per_draw(reduction.relay.bob[:, 0])
+    along = per_draw(reduction.relay.eve_along[:, 0])
+    across = per_draw(reduction.relay.eve_across[:, 0])
     price = per_draw(price)
     nu = per_draw(reduction.nu)
     spent = price + row_sum(per_draw(by_helper).T)
-    share = _affordable_share(spent + earnings(*relay, price) if reduction.antennas > 1 else spent, 0.0)
+    needed = spent + earnings(bob, along, across, price) if reduction.antennas > 1 else spent
+    share = _affordable_share(needed, 0.0)
     price = share * price
     phi = 1 - share * spent
 
     # Now d = α + β c/(c + θ), and the rate rises up to the one positive root of a quadratic in c, if there is one.
-    bob, along, across = (each * each for each in relay)
-    bob = bob / phi
-    across = across + _TINY
+    bob = bob * bob / phi
+    along = along * along
+    across = across * across + _TINY
     eve = along + across
     alpha = bob * across / eve
     beta = bob * along / eve

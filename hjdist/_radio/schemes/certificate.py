@@ -28,13 +28,13 @@ def certificate_of(proofs: Sequence[Proof], channels: Channels, scenario: Scenar
     """The arrays of `Solution.certificate`, with a row for each proof in the order of the draws."""
     if not proofs:
         return {}
-    parts = [{"draw": proof.draws} | _arrays(proof, channels, scenario) for proof in proofs]
+    parts = [{"draw": proof.draws} | _proof_arrays(proof, channels, scenario) for proof in proofs]
     joined = {name: stack_padded([part[name] for part in parts]) for name in parts[0]}
     order = np.argsort(joined["draw"], kind="stable")
     return {name: array[order] for name, array in joined.items()}
 
 
-def _arrays(proof: Proof, channels: Channels, scenario: Scenario) -> dict[str, Array]:
+def _proof_arrays(proof: Proof, channels: Channels, scenario: Scenario) -> dict[str, Array]:
     _, eves, antennas, _ = eve_receivers(channels, scenario)[0].shape
     filters = proof.weights.filters if proof.weights else np.zeros((len(proof.draws), eves, 1, antennas))
     price = squared_norm(filters).sum(-1)
@@ -42,11 +42,11 @@ def _arrays(proof: Proof, channels: Channels, scenario: Scenario) -> dict[str, A
     if antennas > 1:
         arrays["filters"] = filters / np.sqrt(np.where(price > 0, price, 1))[..., None, None] + 0j
     if has_radii(channels):
-        arrays |= _errors(proof, channels[proof.draws], scenario)
+        arrays |= _link_errors(proof, channels[proof.draws], scenario)
     return arrays
 
 
-def _errors(proof: Proof, channels: Channels, scenario: Scenario) -> dict[str, Array]:
+def _link_errors(proof: Proof, channels: Channels, scenario: Scenario) -> dict[str, Array]:
     """The mean and the covariance's factor of each link's error, in the channels' units."""
     arrays = {}
     for name, group in (("relay", "relay"), ("helper", "helpers")):

@@ -21,6 +21,7 @@ from hjdist._radio.schemes.ceiling import Limit, Weights, admit, allowed_gap, ce
 from hjdist._radio.schemes.certificate import Proof
 from hjdist._radio.schemes.designed import Designed, keep_better, scored, silence
 from hjdist._radio.schemes.mending import mimicking, padded
+from hjdist._radio.schemes.networks.cells import path_kind
 from hjdist._radio.schemes.networks.defined import is_quick
 from hjdist._radio.schemes.problem import Attempt, SdpProblem
 from hjdist._radio.schemes.spans import Network, reduce_network, turned_down
@@ -170,7 +171,7 @@ def _stages(problem: SdpProblem, scenario: Scenario) -> Iterator[_Stage]:
     """
     if not is_network(scenario) and not problem.perfect_csi:
         yield from (_Stage(partial(_plane_path, scenario, pace)) for pace in range(PATHS))
-        cells = _PlaneCells(scenario)
+        cells = _GuidedPlaneCells(scenario)
         yield from (_Stage(partial(cells.attempt, step)) for step in range(_GUIDED_CELLS))
         if not is_quick(problem, scenario):
             return
@@ -189,7 +190,7 @@ def _plane_path(scenario: Scenario, pace: int, left: _Open) -> Attempt:
     return attempts.path(left.channels, scenario, attempts.PACES[pace])
 
 
-class _PlaneCells:
+class _GuidedPlaneCells:
     """One Eve's guided cells, which are set up for the draws that need the first of them."""
 
     def __init__(self, scenario: Scenario) -> None:
@@ -200,7 +201,7 @@ class _PlaneCells:
 
         if step == 0:
             self._draws = left.draws
-            self._cells = attempts.Cells(left.channels, self._scenario)
+            self._cells = attempts.PlaneCells(left.channels, self._scenario)
         return self._cells.at(np.searchsorted(self._draws, left.draws), _guided_caps(self._scenario, step, left))
 
 
@@ -208,11 +209,8 @@ def _in_network(
     problem: SdpProblem, scenario: Scenario, left: _Open, *, pace: int, headroom: float = 0, step: int | None = None
 ) -> Attempt:
     """A whole path, or with a `step` a guided cell. A relay that is turned down suggests as much as any other."""
-    from hjdist._radio.schemes.networks.error_balls import BallPaths
-    from hjdist._radio.schemes.networks.exact_csi import ExactPaths
-
     assert problem.network_jamming is not None, "check_scheme refuses this problem"
-    kind = ExactPaths if problem.perfect_csi else BallPaths
+    kind = path_kind(problem.perfect_csi)
     network = reduce_network(left.channels, scenario, problem.network_jamming)
     solved = turned_down(network, _enough_gain(headroom, left)) if headroom else network
     paths = kind(solved, kind.PACES[pace], None if step is None else _guided_caps(scenario, step, left))

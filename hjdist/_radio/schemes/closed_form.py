@@ -18,7 +18,7 @@ from hjdist._radio.model.arrays import PerDraw, at_least, choose, per_draw, quot
 from hjdist._radio.model.design import Design
 from hjdist._radio.model.score import sinr_of
 from hjdist._radio.schemes.jamming import FixedJamming
-from hjdist._radio.schemes.planes import Jamming, Planes, Reduction, assemble, direction_of, helper_jamming
+from hjdist._radio.schemes.planes import Jamming, Planes, Reduction, direction_of, helper_jamming, plane_design
 
 _LOWEST_PRICE = 1e-26
 _COARSE_BISECTIONS = 12  # they leave μ known to 1.5%
@@ -238,7 +238,7 @@ def _recover(
     noise_size = sqrt(choose(needs_noise, quotient(leaked - state.cap * floor, total), 0.0))
     firsts = np.array([first * beam_size, noise_first * noise_size]).T.reshape(-1, 2)
     seconds = np.array([second * beam_size, noise_second * noise_size]).T.reshape(-1, 2)
-    return assemble(reduction, firsts, seconds, jamming)
+    return plane_design(reduction, firsts, seconds, jamming)
 
 
 def _helper_design(reduction: Reduction, low: PerDraw, high: PerDraw, missing: PerDraw) -> tuple[Jamming, PerDraw]:

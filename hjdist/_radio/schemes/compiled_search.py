@@ -17,7 +17,7 @@ for _function in REFINEMENT:
     register_jitable(error_model="numpy")(_function)
 
 
-class _Cell(NamedTuple):
+class _CellNumbers(NamedTuple):
     """The numbers of a solved Cell."""
 
     gamma_e: float
@@ -82,5 +82,5 @@ def _next_caps(numbers: Array, solved: int, ceilings: Array, draws: Array, toler
 
 
 @compiled
-def _cell(numbers: Array, ceiling: float) -> _Cell:
-    return _Cell(numbers[0], numbers[1], numbers[2], ceiling, math.log1p(numbers[1]) - math.log1p(numbers[0]))
+def _cell(numbers: Array, ceiling: float) -> _CellNumbers:
+    return _CellNumbers(numbers[0], numbers[1], numbers[2], ceiling, math.log1p(numbers[1]) - math.log1p(numbers[0]))

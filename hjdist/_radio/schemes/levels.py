@@ -16,13 +16,13 @@ class Pace(NamedTuple):
     iterations: int
     first_gap: float
     first_cap: float  # c, unless the Eves' channels are too weak to reach it
-    longest_move: float  # of ln d or ln c, in one step
-    haste: int  # the power of the predictor's gain that the corrector aims at, 1 or 2
-    caution: float  # how far the gap that is aimed at follows the other errors
-    correction: float  # times the predictor's length is the weight of the second-order term
-    boldness: float  # the share of the way to the boundary that a step goes
-    near: float  # the error under which the levels' curvature helps more than it misleads
-    damping: float  # times the gap, on a step in ln c
+    longest_move: float = 1.0  # of ln d or ln c, in one step
+    haste: int = 2  # the power of the predictor's gain that the corrector aims at, 1 or 2
+    caution: float = 0.1  # how far the gap that is aimed at follows the other errors
+    correction: float = 3.0  # times the predictor's length is the weight of the second-order term
+    boldness: float = 0.9  # the share of the way to the boundary that a step goes
+    near: float = 0.03  # the error under which the levels' curvature helps more than it misleads
+    damping: float = 0.03  # times the gap, on a step in ln c
 
 
 class Ends(NamedTuple):

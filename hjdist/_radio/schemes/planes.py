@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from hjdist._base.arrays import Array
-from hjdist._radio.model.arrays import PerDraw, choose, quotient, sqrt, squared_modulus, squared_norm
+from hjdist._radio.model.arrays import ByDraw, PerDraw, choose, quotient, sqrt, squared_modulus, squared_norm
 from hjdist._radio.model.channels import Channels, harvested_power
 from hjdist._radio.model.design import Design, received_power
 from hjdist._radio.model.scenario import Scenario
@@ -16,7 +16,7 @@ _PARALLEL = 1e-15
 
 
 @dataclass(frozen=True, eq=False)
-class Planes:
+class Planes(ByDraw):
     """T transmitters, in units where every budget and every noise is 1. Scalars have shape (draws, T).
 
     The first axis of a plane points at Bob, so b = (bob, 0) and g = (eve_along, eve_across).
@@ -36,9 +36,6 @@ class Planes:
     turn: Array  # exp(−j arg p) / ‖g⊥‖, with p = h̃ᴴg
     projection: Array  # p / ‖h̃‖²
     close: Array
-
-    def __getitem__(self, draws: slice | Array) -> "Planes":
-        return Planes(*(array[draws] for array in vars(self).values()))
 
     @property
     def has_close(self) -> bool:
@@ -62,7 +59,7 @@ class Planes:
 
 
 @dataclass(frozen=True, eq=False)
-class Reduction:
+class Reduction(ByDraw):
     """A batch of draws, reduced."""
 
     relay: Planes
@@ -71,10 +68,6 @@ class Reduction:
     nu: Array  # the noise's share
     antennas: int
     helper_antennas: int
-
-    def __getitem__(self, draws: slice | Array) -> "Reduction":
-        by_draw = self.relay[draws], self.helpers[draws], self.rho[draws], self.nu[draws]
-        return Reduction(*by_draw, self.antennas, self.helper_antennas)
 
 
 class Jamming(NamedTuple):
@@ -118,7 +111,7 @@ def _where_present(axis: Array, coordinates: Array) -> Array:
     return coordinates if np.count_nonzero(axis) == axis.size else np.where((axis == 0)[..., None], 0, coordinates)
 
 
-def assemble(reduction: Reduction, first: Array, second: Array, jamming: Jamming) -> Design:
+def plane_design(reduction: Reduction, first: Array, second: Array, jamming: Jamming) -> Design:
     """The design whose relay sends x and then each noise beam, given as plane coordinates (draws, 1 + R)."""
     scale = np.sqrt(reduction.relay.budget)
     count = reduction.antennas  # the relay can build at most N − 1 noise beams

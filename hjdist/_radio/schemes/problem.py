@@ -14,7 +14,7 @@ from hjdist._radio.schemes.search import CellValue
 from hjdist._radio.schemes.spans import Network
 
 if TYPE_CHECKING:
-    from hjdist._radio.schemes.full import ScaledDraw
+    from hjdist._radio.schemes.full.draw import ScaledDraw
 
 
 class DrawProblem(Protocol):
@@ -75,7 +75,8 @@ class SdpProblem:
     name: str  # stored with its cells
     perfect_csi: bool  # it takes the estimate for the truth
     reduced: Callable[[Reduction, str], DrawProblems]  # from a batch and a solver
-    full: Callable[["ScaledDraw", str], DrawProblem]  # from one draw and a solver
+    # From one draw and a solver. Where the paper prints no such problem, one Eve is solved as the smallest network.
+    full: Callable[["ScaledDraw", str], DrawProblem] | None
     # From a batch and a fixed cap, if any, to the design, the SINRs of Bob and Eve that bound it, and the price μ.
     closed_form: Callable[[Reduction, float | None], tuple[Design, Array, Array, Array]] | None = None
     is_optimum: bool = False  # over all designs, so that its duals give a ceiling

@@ -30,7 +30,7 @@ from hjdist._radio.schemes.designed import Designed, keep_better, replace_draws,
 from hjdist._radio.schemes.external import ROUNDING
 from hjdist._radio.schemes.options import Options
 from hjdist._radio.schemes.outage import outage_designs
-from hjdist._radio.schemes.planes import reduce_channels
+from hjdist._radio.schemes.planes import Reduction, reduce_channels
 from hjdist._radio.schemes.problem import DirectProblem, OutageProblem, Problem, Recovery, SdpProblem
 from hjdist._radio.schemes.search import Outcome, Search, grid_caps
 from hjdist._sdp.attempts import choose_solver
@@ -190,9 +190,13 @@ def _by_closed_form(
         designed = replace_draws(designed, rest, by_sdp[scheme.recovery])
     if gamma_e is not None or not problem.is_optimum:
         return designed
-    designed.rate_ceiling, weights = closed_form_ceiling(reduction, price)
-    designed.proofs = (Proof(np.arange(len(seen)), weights),)
+    _prove_by_price(designed, reduction, price)
     return _search_where_open(designed, scheme, seen, scenario, options, among=met)
+
+
+def _prove_by_price(designed: Designed, reduction: Reduction, price: Array) -> None:
+    designed.rate_ceiling, weights = closed_form_ceiling(reduction, price)
+    designed.proofs = (Proof(np.arange(len(price)), weights),)
 
 
 def _follows_paths(problem: SdpProblem, scenario: Scenario, options: Options) -> bool:
@@ -219,16 +223,15 @@ def _with_ceiling(designed: Designed, scheme: Scheme, seen: Channels, scenario: 
     if has_safe_budgets(seen, scenario):
         # A design may spend more than the safe budget, but not more than it harvests on any one channel in the ball.
         poorest = seen.alice_helper + poorest_errors(seen, scenario)
-        generous = dataclasses.replace(seen, alice_helper=poorest, eps_alice_helper=None)
-        proving = certified_designs(problem, generous, scenario)
-        designed.rate_ceiling, designed.proofs = proving.rate_ceiling, proving.proofs
-    elif not designed.proofs and problem.closed_form and not is_network(scenario):
+        seen = dataclasses.replace(seen, alice_helper=poorest, eps_alice_helper=None)
+        designed.proofs = ()
+    if not designed.proofs and problem.closed_form and not is_network(scenario):
         reduction = reduce_channels(seen, scenario)
-        designed.rate_ceiling, weights = closed_form_ceiling(reduction, problem.closed_form(reduction, None)[3])
-        designed.proofs = (Proof(np.arange(len(seen)), weights),)
+        _prove_by_price(designed, reduction, problem.closed_form(reduction, None)[3])
     elif not designed.proofs:
         proving = certified_designs(problem, seen, scenario)
-        designed.rate_ceiling, designed.proofs = proving.rate_ceiling, proving.proofs
+        designed.rate_ceiling = proving.rate_ceiling
+        designed.proofs = proving.proofs
     designed.rate_ceiling[~designed.solved] = np.nan
     return designed
 

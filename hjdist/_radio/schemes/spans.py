@@ -10,15 +10,15 @@ from typing import NamedTuple
 import numpy as np
 
 from hjdist._base.arrays import Array
-from hjdist._radio.model.arrays import squared_norm
+from hjdist._radio.model.arrays import ByDraw, squared_norm
 from hjdist._radio.model.channels import Channels, eve_receivers, harvested_power, squared_radius
 from hjdist._radio.model.design import Design, received_power
 from hjdist._radio.model.scenario import Scenario
-from hjdist._radio.schemes.planes import Jamming, Planes, Reduction
+from hjdist._radio.schemes.planes import Jamming, Planes, Reduction, scaled_radius
 
 
 @dataclass(frozen=True, eq=False)
-class Senders:
+class Senders(ByDraw):
     """T transmitters, each in n orthonormal axes, of which the first points at Bob."""
 
     bob: Array  # (draws, T, n)
@@ -27,9 +27,6 @@ class Senders:
     eve_radius: Array  # (draws, T, M)
     budget: Array  # watts, (draws, T)
     axes: Array  # as rows, (draws, T, n, antennas)
-
-    def __getitem__(self, index: Array | tuple[int | slice, ...]) -> "Senders":
-        return Senders(*(array[index] for array in vars(self).values()))
 
     @property
     def count(self) -> int:
@@ -187,7 +184,7 @@ def _senders(channels: Channels, scenario: Scenario, sender: str, eves: Array, b
     return Senders(
         rows[:, :, 0] * bob_scale[..., None],
         (rows[:, :, 1:] * eve_scale[..., None, None]).reshape(*eves.shape[:-1], rows.shape[-1]),
-        np.sqrt(squared_radius(channels, f"{sender}_bob")).reshape(budget.shape) * bob_scale,
+        scaled_radius(channels, f"{sender}_bob", bob_scale),
         np.sqrt(eve_eps) * eve_scale[..., None],
         budget,
         axes.swapaxes(-1, -2),

@@ -9,7 +9,7 @@ from hjdist._radio.solvers.blocks import BlockProgram
 from hjdist._sdp.conic import TRIANGLE_SCALE, ConicProgram, SparseColumns, solve_conic
 
 
-class Scaled(NamedTuple):
+class ScaledConic(NamedTuple):
     """A program for a general solver, with the scales of its rows, its columns and its objective."""
 
     conic: ConicProgram
@@ -25,7 +25,7 @@ def solve_blocks(program: BlockProgram, solver: str) -> tuple[Array, Array, str]
     return _solve_scaled(scaled_near(program, rough), solver)
 
 
-def scaled_near(program: BlockProgram, x: Array) -> Scaled:
+def scaled_near(program: BlockProgram, x: Array) -> ScaledConic:
     """The program scaled to its sizes at an x close to the optimum."""
     unit = abs(float(program.gain @ x)) + 1e-2 * min(program.scale, 1.0)
     # A little of the start keeps every size positive. Its entries reach the scale, and must not swamp the optimum.
@@ -33,7 +33,7 @@ def scaled_near(program: BlockProgram, x: Array) -> Scaled:
     return as_conic(program, x + share * (program.start - x), unit)
 
 
-def as_conic(program: BlockProgram, near: Array, unit: float) -> Scaled:
+def as_conic(program: BlockProgram, near: Array, unit: float) -> ScaledConic:
     """The program scaled so that its blocks at `near` have a unit diagonal, and its objective is in this unit."""
     from scipy.sparse import coo_array
 
@@ -54,10 +54,10 @@ def as_conic(program: BlockProgram, near: Array, unit: float) -> Scaled:
         0,
         len(row_scale),
     )
-    return Scaled(conic, row_scale, column_scale, unit)
+    return ScaledConic(conic, row_scale, column_scale, unit)
 
 
-def _solve_scaled(scaled: Scaled, solver: str) -> tuple[Array, Array, str]:
+def _solve_scaled(scaled: ScaledConic, solver: str) -> tuple[Array, Array, str]:
     primal, dual, used = solve_conic(scaled.conic, solver)
     duals = np.reshape(dual, (-1, 6)) * scaled.rows / TRIANGLE_SCALE**2 * scaled.unit
     return np.array(primal) * scaled.columns, duals, used

@@ -65,11 +65,11 @@ def maximise(program: BlockProgram, tolerance: float, warm: Mask, best_x: Array,
 
     In the `warm` lanes they come in holding the answer to a similar program.
     """
-    return _follow(program, begin(program, 0.1 * program.scale, 0), tolerance, warm, best_x, best_duals)
+    return _follow_central_path(program, begin(program, 0.1 * program.scale, 0), tolerance, warm, best_x, best_duals)
 
 
 @kernel
-def _follow(
+def _follow_central_path(
     program: BlockProgram, at: Iterate, tolerance: float, warm: Mask, best_x: Array, best_duals: Array
 ) -> Lanes:
     gain, count = program.gain, len(program.used)

@@ -22,7 +22,7 @@ from support import REFERENCE
 from hjdist._base.array_files import check_output, write_arrays
 from hjdist._base.errors import HjdistError
 from hjdist._radio.files.channels import read_channels
-from hjdist._radio.files.formats import limits
+from hjdist._radio.files.formats import contents as formats
 from hjdist._radio.files.formats.opening import open_contents
 from hjdist._radio.files.writing import marked, write_channels
 from hjdist._radio.model.channels import HELPER_LINKS, LINKS, Channels
@@ -427,7 +427,7 @@ def test_things_that_are_not_channel_files(tmp_path):
         path.write_bytes(content)
         assert expected in refusal(path)
     with path.open("wb") as file:
-        file.truncate(limits.MAX_FILE_BYTES + 1)
+        file.truncate(formats.MAX_FILE_BYTES + 1)
     assert "the limit is 64 GiB" in refusal(path)
     path.unlink()
 
@@ -445,7 +445,7 @@ def test_declared_sizes_are_refused_before_decompressing(tmp_path, monkeypatch):
     path = save(tmp_path, "7", arrays)
     packed = zlib.compress(struct.pack("<II", 14, 2**31) + mat5_header(1, (1, 1), b"relay_bob"))
     path.write_bytes(path.read_bytes() + struct.pack("<II", 15, len(packed)) + packed)
-    monkeypatch.setattr(limits, "MAX_LOADED_BYTES", 2**30)
+    monkeypatch.setattr(formats, "MAX_LOADED_BYTES", 2**30)
     assert "relay_bob would bring the decompressed data to 2.0 GiB" in refusal(path)
 
 

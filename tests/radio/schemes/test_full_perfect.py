@@ -11,7 +11,7 @@ from hjdist._base.errors import HjdistError
 from hjdist._radio.model.channels import harvested_power
 from hjdist._radio.model.design import within_budgets
 from hjdist._radio.model.score import score_design
-from hjdist._radio.schemes.full import rank_one
+from hjdist._radio.schemes.full import algorithm_one
 from hjdist._radio.schemes.options import Options
 from hjdist._radio.schemes.solve import solve_batch
 from hjdist._sdp import attempts as solvers
@@ -63,14 +63,14 @@ def test_the_slope_matches_a_finite_difference(name, cap):
 def branches(monkeypatch):
     """The names of the recoveries that have given a vector."""
     taken = []
-    for recover in (rank_one.sole_eigenvector, rank_one.reconstruct, rank_one.reduce_rank):
+    for recover in (algorithm_one.sole_eigenvector, algorithm_one.reconstruct, algorithm_one.reduce_rank):
 
         def recorded(*arguments, recover=recover):
             result = recover(*arguments)
             taken.extend([recover.__name__] * (result is not None))
             return result
 
-        monkeypatch.setattr(rank_one, recover.__name__, recorded)
+        monkeypatch.setattr(algorithm_one, recover.__name__, recorded)
     return taken
 
 
@@ -100,17 +100,17 @@ def test_a_relay_that_must_also_jam_needs_rank_reduction(branches, name):
 
 def test_the_reconstruction_raises_tau_by_what_eve_no_longer_hears():
     matrix, signal, margin = np.diag([2.0, 1]), np.diag([1.0, 0]), np.diag([-1, 0.3])
-    vector, tau = rank_one.reconstruct(matrix, signal, np.diag([0, 0.5]), margin, 3.0)
+    vector, tau = algorithm_one.reconstruct(matrix, signal, np.diag([0, 0.5]), margin, 3.0)
     assert abs(vector) ** 2 == pytest.approx([2, 0])
     assert tau == pytest.approx(3.3)
-    assert rank_one.reconstruct(matrix, signal, np.diag([0, 0.2]), margin, 3.0) is None
+    assert algorithm_one.reconstruct(matrix, signal, np.diag([0, 0.2]), margin, 3.0) is None
 
 
 def test_rank_reduction_keeps_the_constraints_of_any_matrix():
     roots = np.random.default_rng(0).normal(size=(4, 6, 6, 2)) @ [1, 1j]
     matrix, signal, noise, margin = roots @ roots.conj().swapaxes(1, 2)
     margin -= 12 * np.eye(6)
-    vector = rank_one.reduce_rank(matrix, signal, noise, margin)
+    vector = algorithm_one.reduce_rank(matrix, signal, noise, margin)
     for form in (np.eye(6), noise, margin):
         assert vector.conj() @ form @ vector == pytest.approx(np.trace(form @ matrix), rel=1e-10)
     assert (vector.conj() @ signal @ vector).real >= np.trace(signal @ matrix).real

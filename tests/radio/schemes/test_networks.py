@@ -18,8 +18,8 @@ from hjdist._radio.model.channels import LINKS, with_errors
 from hjdist._radio.schemes.catalogue import SCHEMES
 from hjdist._radio.schemes.ceiling import admit, highest_rate
 from hjdist._radio.schemes.certified import certified_designs
-from hjdist._radio.schemes.networks.error_balls import BallPaths
-from hjdist._radio.schemes.networks.exact_csi import ExactPaths
+from hjdist._radio.schemes.networks.perfect_csi import PerfectPaths
+from hjdist._radio.schemes.networks.robust_exact import RobustPaths
 from hjdist._radio.schemes.spans import reduce_network
 from hjdist._sdp.attempts import SolveFailed
 
@@ -180,7 +180,7 @@ def test_channels_that_vanish_or_coincide(link, how):
         np.testing.assert_allclose(solution.rate, rate, atol=1e-6)
 
 
-@pytest.mark.parametrize(("kind", "scheme"), [(ExactPaths, "optimal"), (BallPaths, "robust-exact")])
+@pytest.mark.parametrize(("kind", "scheme"), [(PerfectPaths, "optimal"), (RobustPaths, "robust-exact")])
 def test_no_duals_however_wrong_give_a_ceiling_under_the_optimum(kind, scheme):
     scenario, random = Scenario(eves=2, helpers=2, ps_dbm=45), np.random.default_rng(0)
     channels = hjdist.draw(10, errors=scheme != "optimal", scenario=scenario)
@@ -235,7 +235,7 @@ def test_solvers_that_find_nothing_leave_a_failure_or_an_open_gap(monkeypatch):
     def give_up(*_, **__):
         raise SolveFailed("no luck")
 
-    monkeypatch.setattr(ExactPaths, "PACES", [pace._replace(iterations=1) for pace in ExactPaths.PACES])
+    monkeypatch.setattr(PerfectPaths, "PACES", [pace._replace(iterations=1) for pace in PerfectPaths.PACES])
     monkeypatch.setattr(general, "GeneralCell", give_up)
     channels = hjdist.draw(1, eves=2, helpers=1)
     assert hjdist.solve(channels, "zero-forcing").status == "gap" and hjdist.solve(channels).open_gap > 0.1

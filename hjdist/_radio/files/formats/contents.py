@@ -1,19 +1,74 @@
-"""Listing and loading an open file's variables, through its structs and cell arrays."""
+"""What an open file holds, whatever its format, and loading its variables through structs and cell arrays.
+
+Nothing large is read until it is asked for, and a file is refused once it passes the limits here.
+"""
 
 import dataclasses
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
+from dataclasses import dataclass
 
 import numpy as np
 
+from hjdist._base.array_files import GIB
+from hjdist._base.arrays import Array
 from hjdist._base.errors import HjdistError
-from hjdist._radio.files.formats.limits import BYTES_PER_NUMBER, MAX_CELLS, MAX_NESTING, check_loaded
-from hjdist._radio.files.formats.nodes import Cells, Node, Numbers, Struct, Text, Unusable
 from hjdist._radio.files.formats.stored import Stored, shape_text, without_ones
 
+MAX_FILE_BYTES = 64 * GIB
+MAX_LOADED_BYTES = 8 * GIB
+MAX_CELLS = 4_000_000
+MAX_NESTING = 8
+# Whatever its type in the file, a number may end up as a complex double.
+BYTES_PER_NUMBER = 16
 _MAX_LISTED = 10_000
 _NAMES_SHOWN = 20
+
+
+def check_loaded(size: int, name: str) -> None:
+    if size > MAX_LOADED_BYTES:
+        raise HjdistError(
+            f"{name} would bring the decompressed data to {size / GIB:,.1f} GiB, and the limit is "
+            f"{MAX_LOADED_BYTES // GIB} GiB. Split the draws over several files."
+        )
+
+
+@dataclass(frozen=True)
+class Numbers:
+    shape: tuple[int, ...]
+    load: Callable[[], Array]
+
+
+@dataclass(frozen=True)
+class Text:
+    load: Callable[[], str]
+
+
+@dataclass(frozen=True)
+class Struct:
+    """A struct, or the file itself."""
+
+    fields: Mapping[str, Callable[[], "Node"]]
+
+
+@dataclass(frozen=True)
+class Cells:
+    """A cell array, or with round brackets an array of structs."""
+
+    shape: tuple[int, ...]
+    item: Callable[[tuple[int, ...]], "Node"]
+    brackets: str = "{}"
+
+
+@dataclass(frozen=True)
+class Unusable:
+    """Anything else. It is an error only where a link or a design is expected."""
+
+    description: str
+
+
+Node = Numbers | Text | Struct | Cells | Unusable
 
 
 @contextmanager

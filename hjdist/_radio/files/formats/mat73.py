@@ -9,8 +9,16 @@ import h5py
 import numpy as np
 
 from hjdist._base.arrays import Array
-from hjdist._radio.files.formats.limits import BYTES_PER_NUMBER, check_loaded
-from hjdist._radio.files.formats.nodes import Cells, Node, Numbers, Struct, Text, Unusable
+from hjdist._radio.files.formats.contents import (
+    BYTES_PER_NUMBER,
+    Cells,
+    Node,
+    Numbers,
+    Struct,
+    Text,
+    Unusable,
+    check_loaded,
+)
 
 _NUMERIC = {"double", "single", *(f"{sign}int{bits}" for sign in ("", "u") for bits in (8, 16, 32, 64))}
 

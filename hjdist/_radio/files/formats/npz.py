@@ -13,7 +13,7 @@ import numpy as np
 from numpy.lib import format as npy
 
 from hjdist._base.arrays import Array
-from hjdist._radio.files.formats.nodes import Node, Numbers, Struct, Text, Unusable
+from hjdist._radio.files.formats.contents import Node, Numbers, Struct, Text, Unusable
 
 _CHUNK_BYTES = 2**18
 _LONGEST_TEXT_BYTES = 2**16

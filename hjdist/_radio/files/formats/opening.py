@@ -6,10 +6,9 @@ from contextlib import AbstractContextManager, ExitStack, contextmanager, nullco
 from io import BufferedReader
 from pathlib import Path
 
+from hjdist._base.array_files import GIB
 from hjdist._base.errors import HjdistError
-from hjdist._radio.files.formats.contents import Contents, damage_reported
-from hjdist._radio.files.formats.limits import GIB, MAX_FILE_BYTES
-from hjdist._radio.files.formats.nodes import Struct
+from hjdist._radio.files.formats.contents import MAX_FILE_BYTES, Contents, Struct, damage_reported
 from hjdist._radio.files.formats.npz import open_npz
 
 _ZIP = b"PK"

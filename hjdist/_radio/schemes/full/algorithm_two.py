@@ -5,11 +5,9 @@ import numpy as np
 
 from hjdist._base.arrays import Array
 from hjdist._radio.model.design import Design
-from hjdist._radio.schemes.full.balls import ForAllErrors, jamming_ball
-from hjdist._radio.schemes.full.draw import ScaledDraw
-from hjdist._radio.schemes.full.optimum import Optimum
+from hjdist._radio.schemes.full.draw import Optimum, ScaledDraw
 from hjdist._radio.schemes.full.scaling import helper_basis, jamming_reach
-from hjdist._radio.schemes.full.stating import covariance, maximise, trace, value_of
+from hjdist._radio.schemes.full.stating import ForAllErrors, covariance, jamming_ball, maximise, trace, value_of
 
 _LEAST_ALLOWANCE = 1e-9  # of Bob's own noise: it keeps an interior where X* leaves no room for jamming
 

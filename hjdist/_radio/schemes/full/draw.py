@@ -1,14 +1,16 @@
-"""One draw in units where every budget and every noise is 1, and the way back to watts."""
+"""One draw in units where every budget and every noise is 1, the way back to watts, and its problem's optima."""
 
-from collections.abc import Sequence
+from abc import ABC, abstractmethod
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from hjdist._base.arrays import Array
 from hjdist._radio.model.channels import Channels, harvested_power, squared_radius
-from hjdist._radio.model.design import Design, from_matrices, received_power
+from hjdist._radio.model.design import Design, from_matrices, received_power, silent_design
 from hjdist._radio.model.scenario import Scenario
+from hjdist._radio.schemes.search import CellValue
 
 
 @dataclass(frozen=True, eq=False)
@@ -94,3 +96,46 @@ def scale_draw(channels: Channels, scenario: Scenario) -> ScaledDraw:
 def _triangularise(first: Array, second: Array) -> tuple[Array, Array]:
     """A unitary N×N basis, and both vectors in it (N×2): `first` on the first axis, `second` on the first two."""
     return np.linalg.qr(np.column_stack([first, second]), mode="complete")
+
+
+@dataclass(frozen=True, eq=False)
+class Optimum:
+    """A cell's optimum in Charnes–Cooper variables: what is sent is X/τ and Qk/τ."""
+
+    value: CellValue
+    relay: Array  # X
+    jamming: list[Array]  # Qk
+    tau: float
+    bob_noise: float  # the constant that Bob's noise was normalised to
+    null_vector: Array | None = None  # ν_max(Z*), where the dual problem was solved
+
+
+class FullProblem(ABC):
+    def __init__(self, draw: ScaledDraw, solver: str) -> None:
+        self.draw, self.solver = draw, solver
+        self._optima: dict[float, Optimum | None] = {}
+
+    def cell(self, gamma_e: float) -> CellValue:
+        optimum = self.optimum(gamma_e)
+        return CellValue(0.0, 0.0, self.solver) if optimum is None else optimum.value
+
+    def designs(self, gamma_e: float) -> Iterator[Design]:
+        optimum = self.optimum(gamma_e)
+        if optimum is None:
+            yield silent_design(self.draw.channels)
+        else:
+            yield from self._recover(optimum, gamma_e)
+
+    def optimum(self, gamma_e: float) -> Optimum | None:
+        """The optimum at this cap, or None where the channels alone show that no signal can reach Bob."""
+        key = gamma_e if gamma_e == 0 or self.draw.binds(gamma_e) else float("inf")
+        if key not in self._optima:
+            self._optima[key] = self._solve(key) if self.draw.rho > 0 else None
+        return self._optima[key]
+
+    @abstractmethod
+    def _solve(self, gamma_e: float) -> Optimum | None:
+        """Solve at a cap that is 0, one that binds, or infinity."""
+
+    @abstractmethod
+    def _recover(self, optimum: Optimum, gamma_e: float) -> Iterator[Design]: ...

@@ -5,16 +5,15 @@ W's input side is written in a basis that starts with u = h0/‖h0‖, and X is 
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Protocol
 
 import cvxpy as cp
 import numpy as np
 from scipy.linalg import block_diag
 
 from hjdist._base.arrays import Array
-from hjdist._radio.schemes.full.balls import Ball, Term
 from hjdist._radio.schemes.full.draw import ScaledDraw, ScaledLink, outer
 from hjdist._radio.schemes.full.scaling import Forms
+from hjdist._radio.schemes.full.stating import Ball, Term
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,34 +65,18 @@ def _perfect_forms(draw: ScaledDraw, size: int) -> Forms:
     )
 
 
-class RobustRelay(Protocol):
-    """X under errors. Its "signal" is the whole beam x, and its "noise" all else that the relay sends.
-
-    The SINR is ρs/(1 + νs), where s is that signal over that noise, the jamming and the receiver's own noise.
-    """
-
-    forms: Forms
-    beam_indices: Array  # where A = x xᴴ lies in X
-    inflation: float  # the factor on the error radii
-
-    def ball(self, matrix: cp.Expression, link: ScaledLink) -> Ball:
-        """What a receiver gets from X."""
-
-    def noise_covariance(self, matrix: Array) -> Array:
-        """S, N×N."""
-
-
 class LiftedRelay:
     """The paper's X = vec(W) vec(W)ᴴ·t/Pr, of order N², heard through vec(vᵀ⊗I) and an error of squared norm N ε.
 
-    X′ = I ⊗ X and X″ = h0 h0ᴴ ⊗ X are both block diagonal in this basis, with a block for each input of W.
+    X′ = I ⊗ X and X″ = h0 h0ᴴ ⊗ X are both block diagonal in this basis, with a block for each input of W. The
+    "signal" is the whole beam x, and the "noise" is all else that the relay sends.
     """
 
     def __init__(self, draw: ScaledDraw) -> None:
         antennas = draw.channels.antennas
         self._nu, self._inputs = draw.nu, np.eye(antennas)
-        self.beam_indices = antennas * np.arange(antennas)
-        self.inflation = float(np.sqrt(antennas))
+        self.beam_indices = antennas * np.arange(antennas)  # where A = x xᴴ lies in X
+        self.inflation = float(np.sqrt(antennas))  # the factor on the error radii
         bob, eve = draw.relay.bob, draw.relay.eve
         along_u = np.diag(self._inputs[0])
         across_u, error = self._inputs - along_u, antennas * np.eye(antennas**2)
@@ -108,38 +91,13 @@ class LiftedRelay:
         )
 
     def ball(self, matrix: cp.Expression, link: ScaledLink) -> Ball:
+        """Return what a receiver gets from X."""
         along_u, *others = (np.kron(link.centre, unit) for unit in self._inputs)
         terms = [Term(matrix, None, along_u), *(Term(None, self._nu * matrix, v) for v in others)]
         return Ball(terms, self.inflation * link.radius)
 
     def noise_covariance(self, matrix: Array) -> Array:
+        """Return S, which is N×N."""
         antennas = len(self._inputs)
         by_input = matrix.reshape(antennas, antennas, antennas, antennas)
         return self._nu * np.einsum("aibi->ab", by_input[:, 1:, :, 1:])
-
-
-class SplitRelay:
-    """X = diag(A, S), each complex N×N, heard through the true error ball. One antenna leaves no room for S."""
-
-    inflation = 1.0
-
-    def __init__(self, draw: ScaledDraw) -> None:
-        antennas = draw.channels.antennas
-        self.beam_indices = np.arange(antennas)
-        self._beam, self._noise = slice(antennas), slice(antennas, None)
-        bob, eve = draw.relay.bob.envelope(), draw.relay.eve.envelope()
-        self.forms = Forms(
-            power=np.eye(2 * antennas),
-            bob_signal=block_diag(outer(draw.relay.bob.centre), 0 * bob),
-            bob_noise=block_diag(0 * bob, bob),
-            eve_signal=block_diag(eve, 0 * eve),
-            eve_noise=block_diag(0 * eve, eve),
-            blocks=[self.beam_indices, antennas + self.beam_indices] if antennas > 1 else [self.beam_indices],
-        )
-
-    def ball(self, matrix: cp.Expression, link: ScaledLink) -> Ball:
-        signal, noise = (matrix[part, part] for part in (self._beam, self._noise))
-        return Ball([Term(signal, noise, link.centre)], link.radius)
-
-    def noise_covariance(self, matrix: Array) -> Array:
-        return matrix[self._noise, self._noise]

@@ -1,8 +1,8 @@
-"""Imperfect CSI: (P2′.1-RW-SDR), and the max-min SINR that Robust-eqv and the exact problem search for."""
+"""The paper's problems under errors: (P2′.1-RW-SDR) with Algorithm II's last step, and Robust-eqv."""
 
 import dataclasses
 from abc import abstractmethod
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import partial
 
@@ -12,18 +12,25 @@ import numpy as np
 from hjdist._base.arrays import Array
 from hjdist._radio.model.design import Design, silent_design
 from hjdist._radio.schemes.full.algorithm_two import algorithm_two_design
-from hjdist._radio.schemes.full.balls import Ball, ForAllErrors, jamming_ball
-from hjdist._radio.schemes.full.draw import ScaledDraw, Transmitter
-from hjdist._radio.schemes.full.optimum import FullProblem, Optimum
-from hjdist._radio.schemes.full.relays import RobustRelay
+from hjdist._radio.schemes.full.draw import FullProblem, Optimum, ScaledDraw
+from hjdist._radio.schemes.full.relays import LiftedRelay
 from hjdist._radio.schemes.full.scaling import Forms, Scales, fit_scales, helper_basis, jamming_reach
-from hjdist._radio.schemes.full.stating import covariance, inner, maximise, new_margin, trace, value_of
+from hjdist._radio.schemes.full.stating import (
+    Ball,
+    ForAllErrors,
+    best_ratio,
+    covariance,
+    inner,
+    jamming_ball,
+    maximise,
+    new_margin,
+    trace,
+    value_of,
+)
 from hjdist._radio.schemes.rank_one import factor
 from hjdist._radio.schemes.search import CellValue
 from hjdist._sdp.attempts import SolveFailed
 
-_MAX_STEPS = 40
-_STEP_TOLERANCE = 1e-5  # Newton's last step is still taken, so the error left is about its square
 _NEARLY_RANK_ONE = 1e-5  # the most power in the rest of A, as a share of its principal part
 # The share of H given up so that the least-power problem has an interior, and the weight on tr S beside tr A.
 _LEAN_ATTEMPTS = ((1e-6, 0.0), (1e-5, 1.0), (3e-4, 0.0))
@@ -51,9 +58,10 @@ class Constraints:
 class FullRobust(FullProblem):
     """For all errors, Eve's signal ≤ c (her noise + τ) with c = γ̄e/(ρ − ν γ̄e); each power is at most τ."""
 
-    def __init__(self, draw: ScaledDraw, relay: RobustRelay, helpers: Sequence[Transmitter], solver: str) -> None:
+    def __init__(self, draw: ScaledDraw, solver: str, *, jamming: bool = True) -> None:
         super().__init__(draw, solver)
-        self.relay, self.helpers = relay, helpers
+        self.relay = LiftedRelay(draw)
+        self.helpers = draw.helpers if jamming else []
 
     def _constraints(self, gamma_e: float, forms: Forms) -> Constraints | None:
         draw, binds = self.draw, self.draw.binds(gamma_e)
@@ -184,41 +192,31 @@ class RobustSdr(FullRobust):
         yield algorithm_two_design(self.draw, self._beam_parts(optimum)[:, 0], optimum, self.solver)
 
 
-class WorstCaseSinr(FullRobust):
+class RobustEqv(FullRobust):
     """Maximise δ = ρd/(1 + νd), where Bob's signal ≥ d (his noise + τ) for all errors.
 
     For a given d, the SDP maximises the margin in that inequality, with a linear stand-in for Bob's noise held fixed.
-    The margin then falls almost linearly in d, and Newton's method finds its zero in a few solves.
     """
 
     def _solve(self, gamma_e: float) -> Optimum | None:
-        low, high, ratio = 0.0, np.inf, 0.0
-        for _ in range(_MAX_STEPS):
-            stated = self._state(gamma_e, ratio)
-            if stated is None:
-                return None
-            constraints, margin, bob = stated
-            solver = maximise(margin, constraints.stated, self.solver)
-            _, noise, constant = bob.sensitivities()
-            fall = max(noise + constant * value_of(constraints.tau), 1e-12) / constraints.scales.bob_signal
-            step = value_of(margin) / fall
-            low, high = (ratio, high) if step > 0 else (low, ratio)
-            settled = min(abs(step), high - low) <= _STEP_TOLERANCE * ratio
-            if settled or abs(value_of(margin)) <= 1e-10:
-                best = min(max(ratio + step, low), high)
-                rho, load = self.draw.rho, 1 + self.draw.nu * best
-                slope = rho / load**2 * self._cap_slope(constraints) / fall
-                return constraints.optimum(solver, rho * best / load, slope)
-            # A step that ends just above `low` comes from X = 0, which is optimal for any d that is far too high.
-            trusted = step > 0 or ratio + step > low + 1e-3 * (high - low)
-            ratio = ratio + step if trusted and ratio + step < high else (low + high) / 2
-        raise SolveFailed(f"the search over δ did not settle in {_MAX_STEPS} solves")
+        if self._constraints(gamma_e, self.relay.forms) is None:
+            return None
 
-    def _state(self, gamma_e: float, ratio: float) -> tuple[Constraints, cp.Expression, ForAllErrors] | None:
+        def margin_at(ratio: float) -> tuple[float, float, tuple[Constraints, str]]:
+            constraints, margin, bob = self._state(gamma_e, ratio)
+            solver = maximise(margin, constraints.stated, self.solver)
+            fall = bob.fall_with_ratio(value_of(constraints.tau)) / constraints.scales.bob_signal
+            return value_of(margin), fall, (constraints, solver)
+
+        ratio, fall, (constraints, solver) = best_ratio(margin_at)
+        load = 1 + self.draw.nu * ratio
+        slope = self.draw.rho / load**2 * self._cap_slope(constraints) / fall
+        return constraints.optimum(solver, self.draw.rho * ratio / load, slope)
+
+    def _state(self, gamma_e: float, ratio: float) -> tuple[Constraints, cp.Expression, ForAllErrors]:
         """The constraints at d = `ratio`, the margin, and Bob's LMI."""
         constraints = self._constraints(gamma_e, self.relay.forms)
-        if constraints is None:
-            return None
+        assert constraints is not None, "some signal reaches Bob"
         stand_in = constraints.tau + inner(self.relay.forms.bob_noise, constraints.relay)
         for helper, matrix in zip(self.helpers, constraints.jamming, strict=False):
             stand_in += inner(helper.bob.envelope(), matrix)
@@ -235,8 +233,6 @@ class WorstCaseSinr(FullRobust):
 
     def _holding(self, gamma_e: float, gamma_b: float, given_up: float) -> Constraints:
         sinr = (1 - given_up) * gamma_b
-        stated = self._state(gamma_e, sinr / (self.draw.rho - self.draw.nu * sinr))
-        assert stated is not None
-        constraints, margin, _ = stated
+        constraints, margin, _ = self._state(gamma_e, sinr / (self.draw.rho - self.draw.nu * sinr))
         constraints.stated.append(margin >= 0)
         return constraints

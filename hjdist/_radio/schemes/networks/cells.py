@@ -2,6 +2,7 @@
 
 import dataclasses
 import itertools
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -16,7 +17,20 @@ from hjdist._radio.schemes.problem import CellValues, SdpProblem
 from hjdist._radio.schemes.spans import Network, Sent, reduce_network
 from hjdist._sdp.attempts import SolveFailed
 
+if TYPE_CHECKING:
+    from hjdist._radio.schemes.networks.general import GeneralCell
+    from hjdist._radio.schemes.networks.perfect_csi import PerfectPaths
+    from hjdist._radio.schemes.networks.robust_exact import RobustPaths
+
 _DEPENDENT = 1e-13  # a singular value of unit channels under this is 0
+
+
+def path_kind(perfect_csi: bool) -> "type[PerfectPaths | RobustPaths]":
+    """Load the statement that the paths follow. That takes seconds, since it loads Numba."""
+    from hjdist._radio.schemes.networks.perfect_csi import PerfectPaths
+    from hjdist._radio.schemes.networks.robust_exact import RobustPaths
+
+    return PerfectPaths if perfect_csi else RobustPaths
 
 
 @dataclasses.dataclass
@@ -45,10 +59,11 @@ class NetworkCells:
         self._perfect_csi = problem.perfect_csi
         self._solver = solver
         self.together = solver == "builtin" and not whole  # then the cells follow paths
+        self._general_cells: dict[tuple[int, float], GeneralCell] = {}  # kept, so that a design needs no new solve
 
     def cells(self, draws: Array, caps: Array, *, searching: bool = False) -> CellValues:
         network = self._network[draws]
-        solved = self._solve(network, caps, None)
+        solved = self._solve(draws, network, caps, None)
         gamma_b = sinr_of(solved.ratio, network.rho, network.nu)
         per_cap = quotient(network.rho, np.maximum(network.rho - network.nu * caps, 0))  # of ln c in ln γ̄e
         slope = gamma_b / (1 + network.nu * solved.ratio) * np.maximum(solved.elasticity, 0) * per_cap
@@ -56,10 +71,10 @@ class NetworkCells:
 
     def designs(self, draws: Array, caps: Array, attempt: int) -> tuple[Design, Array]:
         network = self._network[draws]
-        solved = self._solve(network, caps, attempt)
+        solved = self._solve(draws, network, caps, attempt)
         return network.design(solved.sent), solved.detail
 
-    def _solve(self, network: Network, gamma_e: Array, attempt: int | None) -> _Solved:
+    def _solve(self, draws: Array, network: Network, gamma_e: Array, attempt: int | None) -> _Solved:
         """With an `attempt`, the designs too. The built-in solver's come first, and then the general one's."""
         relay, helpers, count = network.relay, network.helpers, len(network)
         shapes = (relay.size,), (network.noise_size,) * 2, (helpers.count, helpers.size, helpers.size)
@@ -77,21 +92,19 @@ class NetworkCells:
             solved.detail[rows] = "no other design is left to try" if attempt else ""
         rows = np.flatnonzero(reaches_bob & (gamma_e > 0))
         if self.together and len(rows):
-            rows, attempt = self._follow_paths(network, caps, rows, solved, attempt)
+            rows, attempt = self._solve_by_paths(network, caps, rows, solved, attempt)
         for row in rows.tolist():
-            self._solve_generally(network[np.array([row])], caps[row], row, solved, attempt)
+            self._solve_generally(draws[row], caps[row], row, solved, attempt)
         solved.elasticity[caps == most] = 0
         return solved
 
-    def _follow_paths(
+    def _solve_by_paths(
         self, network: Network, caps: Array, rows: Array, solved: _Solved, attempt: int | None
     ) -> tuple[Array, int | None]:
         """The rows that are left for a general solver, and its attempt."""
-        from hjdist._radio.schemes.networks.error_balls import BallPaths
-        from hjdist._radio.schemes.networks.exact_csi import ExactPaths
         from hjdist._radio.schemes.networks.path import TRUSTED_ERROR
 
-        kind = ExactPaths if self._perfect_csi else BallPaths
+        kind = path_kind(self._perfect_csi)
         if attempt is not None:
             for pace in kind.PACES:
                 for sent in kind(network[rows], pace, caps[rows]).designs():
@@ -107,12 +120,15 @@ class NetworkCells:
                 rows = rows[~(ends.error < TRUSTED_ERROR)]
         return rows, attempt
 
-    def _solve_generally(self, network: Network, cap: float, row: int, solved: _Solved, attempt: int | None) -> None:
+    def _solve_generally(self, draw: int, cap: float, row: int, solved: _Solved, attempt: int | None) -> None:
         from hjdist._radio.schemes.networks.general import GeneralCell
 
         solver = "clarabel" if self.together else self._solver
         try:
-            cell = GeneralCell(network, cap, solver, perfect_csi=self._perfect_csi)
+            if (draw, cap) not in self._general_cells:
+                network = self._network[np.array([draw])]
+                self._general_cells[draw, cap] = GeneralCell(network, cap, solver, perfect_csi=self._perfect_csi)
+            cell = self._general_cells[draw, cap]
             solved.ratio[row], solved.elasticity[row], solved.solver[row] = cell.ratio, cell.elasticity, cell.solver
             if attempt is not None:
                 solved.send([row], next(itertools.islice(cell.designs(), attempt, None)))

@@ -1,5 +1,7 @@
 """One cell of one network in plain CVXPY, for any solver. It shares no statement with the paths.
 
+This is what `method: full` solves for a network, and for `robust-exact` also with one Eve.
+
 With A for x xᴴ, what is sent is A/τ, S/τ and Qk/τ, where tr A + tr S ≤ τ and tr Qk ≤ τ. With perfect CSI:
 
     max  b0ᴴA b0
@@ -19,14 +21,20 @@ import numpy as np
 from hjdist._base.arrays import Array
 from hjdist._radio.model.arrays import quotient, squared_norm
 from hjdist._radio.model.ball import worst_channel
-from hjdist._radio.schemes.full.balls import Ball, ForAllErrors, Term
-from hjdist._radio.schemes.full.stating import covariance, inner, maximise, new_margin, trace, value_of
+from hjdist._radio.schemes.full.stating import (
+    Ball,
+    ForAllErrors,
+    Term,
+    best_ratio,
+    covariance,
+    inner,
+    maximise,
+    new_margin,
+    trace,
+    value_of,
+)
 from hjdist._radio.schemes.rank_one import rank_one_designs
 from hjdist._radio.schemes.spans import Network, Senders, Sent
-from hjdist._sdp.attempts import SolveFailed
-
-_MAX_STEPS = 40
-_STEP_TOLERANCE = 1e-5  # Newton's last step is still taken
 
 
 class _Stated(NamedTuple):
@@ -46,19 +54,21 @@ class GeneralCell:
         self._senders = [senders[0, t] for senders in groups for t in range(senders.count)]
         self._fit_scales()
         if perfect_csi:
-            self._stated, bob = self._state(), self._senders[0].bob
-            signal = inner(np.outer(bob, bob.conj()), self._stated.beam)
-            self.solver = maximise(signal / self._unit, self._stated.constraints, solver)
+            stated = self._state()
+            bob = self._senders[0].bob
+            signal = inner(np.outer(bob, bob.conj()), stated.beam)
+            self.solver = maximise(signal / self._unit, stated.constraints, solver)
             self.ratio, fall = max(value_of(signal), 0.0), 1 / self._unit
         else:
-            self.ratio, fall = self._find_ratio()
-        slope = sum(each() for each in self._stated.slopes)
+            self.ratio, fall, stated = best_ratio(self._margin_at, float(network.sure_gain[0]))
+        slope = sum(each() for each in stated.slopes)
         self.elasticity = slope / (fall * self.ratio) if self.ratio else 0.0
+        self._tau = value_of(stated.tau)
+        self._matrices = [value_of(matrix) for matrix in (stated.beam, *stated.noises)]
 
     def designs(self) -> Iterator[Sent]:
-        network, stated = self._network, self._stated
-        tau = value_of(stated.tau)
-        beam, noise, *jamming = (value_of(matrix) / tau for matrix in (stated.beam, *stated.noises))
+        network = self._network
+        beam, noise, *jamming = (matrix / self._tau for matrix in self._matrices)
         noise, size = noise[None, : network.noise_size, : network.noise_size], network.helpers.size
         relay, ratio = network.relay, np.array([self.ratio])
         form = beam[None] - self.ratio * noise if noise.size else beam[None]
@@ -69,7 +79,7 @@ class GeneralCell:
         """Write each matrix as T Y Tᴴ, where a Y of unit size about meets the budgets, Bob's noise and the cap."""
         relay = self._senders[0]
         self._bases = [
-            _whitener(np.eye(len(each.bob)) + _envelope(each.bob, each.bob_radius)) for each in self._senders
+            _diagonal_whitener(np.eye(len(each.bob)) + _envelope(each.bob, each.bob_radius)) for each in self._senders
         ]
         self._bases[0] = self._bases[0][:, : self._network.noise_size]
         heard = np.eye(relay.eves.shape[1], dtype=complex) * np.ones((len(relay.eves), 1, 1))
@@ -125,28 +135,16 @@ class GeneralCell:
         stated.constraints.append(holds.lmi)
         return lambda: weight * holds.sensitivities()[0]
 
-    def _at_bob(self, stated: _Stated, ratio: float, margin: cp.Expression) -> ForAllErrors:
-        balls, weight = _balls(stated, [(each.bob, each.bob_radius) for each in self._senders]), ratio / self._unit
+    def _margin_at(self, ratio: float) -> tuple[float, float, _Stated]:
+        """Solve for Bob's margin at d = `ratio`, and find how fast it falls with d."""
+        stated = self._state()
+        margin = new_margin()
+        balls = _balls(stated, [(each.bob, each.bob_radius) for each in self._senders])
+        weight = ratio / self._unit
         constant = -weight * stated.tau - margin
-        return ForAllErrors(balls, signal_weight=1 / self._unit, noise_weight=-weight, constant=constant)
-
-    def _find_ratio(self) -> tuple[float, float]:
-        """d, and how fast the margin falls with it."""
-        bracket, ratio = [0.0, float(self._network.sure_gain[0])], 0.0
-        for _ in range(_MAX_STEPS):
-            self._stated = stated = self._state()
-            margin = new_margin()
-            bob = self._at_bob(stated, ratio, margin)
-            self.solver = maximise(margin, [*stated.constraints, bob.lmi], self._asked)
-            _, in_noise, in_constant = bob.sensitivities()
-            fall = max(in_noise + in_constant * value_of(stated.tau), 1e-12) / self._unit
-            bracket[value_of(margin) <= 0] = ratio
-            (low, high), found = bracket, ratio + value_of(margin) / fall
-            if min(abs(found - ratio), high - low) <= _STEP_TOLERANCE * ratio or abs(value_of(margin)) < 1e-10:
-                return min(max(found, low), high), fall
-            # For a d that is far too high the best is to send nothing, which points at 0.
-            ratio = min(found, high) if found > min(ratio, low + 1e-3 * (high - low)) else (low + high) / 2
-        raise SolveFailed(f"the search over Bob's SINR did not settle in {_MAX_STEPS} solves")
+        bob = ForAllErrors(balls, signal_weight=1 / self._unit, noise_weight=-weight, constant=constant)
+        self.solver = maximise(margin, [*stated.constraints, bob.lmi], self._asked)
+        return value_of(margin), bob.fall_with_ratio(value_of(stated.tau)) / self._unit, stated
 
 
 def _balls(stated: _Stated, links: list[tuple[Array, Array]]) -> list[Ball]:
@@ -161,6 +159,6 @@ def _envelope(centre: Array, radius: Array | float) -> Array:
     return np.outer(centre, centre.conj()) + radius**2 * np.eye(len(centre))
 
 
-def _whitener(weight: Array) -> Array:
+def _diagonal_whitener(weight: Array) -> Array:
     """Bob's channel lies along the first axis, so the weight is diagonal."""
     return np.diag(weight.diagonal().real ** -0.5)

@@ -6,6 +6,7 @@ bear. Dinkelbach's step then moves d towards where t is 1.
 
 import math
 from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 
@@ -19,32 +20,72 @@ from hjdist._sdp.hermitian_steps import Iterate
 from hjdist._sdp.small_matrices import dot
 
 _ROUNDS = 25
+_EVEN = 2e-6  # d and c count as equal within this share
+_SPARE = 1e3  # the relay may have power to spare where it could give Bob this many times d
+_PACE = Pace(1e-7, 150, 10.0, 0.0)
 
 
-def climb(pattern: Pattern, frames: Array, pace: Pace, start: Callable[[int, float], Array], brackets: Array) -> Ends:
-    """`start` gives a draw's strictly feasible unknowns at a d. A bracket is the least d, a guess, and the most."""
-    at, count = steps.new_iterate(pattern), len(frames)
-    z, duals = np.ones((count, len(pattern.envelope))), np.zeros((count, len(at.scaling)), complex)
-    found, trial = np.zeros((count, 4)), (z[0].copy(), duals[0].copy())
-    found[:, 3] = np.inf
-    for draw, (low, guess, most) in enumerate(brackets):
-        high, ratio = most, guess if guess < most else (low + most) / 2
-        for _ in range(_ROUNDS):
-            at.z[:-1] = start(draw, ratio)
-            noise, signal, in_cap, error = _most_noise(pattern, frames[draw], at, pace, most / ratio, *trial)
-            if not error < math.inf:
-                break
-            # Bob's worst channel gets `signal` times d, and so allows this d.
-            better = ratio * signal / max(signal - noise + 1, 1)
-            if (off := abs(better / ratio - 1) + error) < found[draw, 3]:
-                found[draw] = min(better, ratio), math.exp(trial[0][-1]), in_cap / signal, off
-                z[draw], duals[draw] = trial
-            low, high = (ratio, high) if noise > 1 else (low, ratio)
-            if (off < 3 * pace.tolerance and noise < 2) or high - low < TRUSTED_ERROR * high:
-                break
-            # Far above the best d nothing is sent, which says no more than that.
-            ratio = better if max(low, ratio / 4) < better < high else max((low + high) / 2, math.sqrt(low * high))
-    return Ends(z, duals, *found.T)
+def settle_cells(
+    ends: Ends, pattern: Pattern, frames: Array, start_at: Callable[[int, float], Array], caps: Array, most: Array
+) -> None:
+    """Mend the `ends` of the paths at these caps, in place.
+
+    `start_at` gives a draw's strictly feasible unknowns at a d, and `most` is an upper bound on each draw's d.
+    """
+    at = steps.new_iterate(pattern)
+
+    def climb(draw: int, low: float, guess: float) -> Ends:
+        return _climb(pattern, frames[draw], at, partial(start_at, draw), (low, guess, most[draw]))
+
+    def take(draw: int, found: Ends) -> None:
+        for column, value in zip(ends, found, strict=True):
+            column[draw] = value[0]
+
+    for draw in np.flatnonzero(~(ends.error < TRUSTED_ERROR)).tolist():
+        found = climb(draw, 0.0, 0.99 * ends.ratio[draw] if ends.ratio[draw] > 0 else caps[draw])
+        if found.error[0] < ends.error[draw]:
+            take(draw, found)
+    # With power to spare, d can level off as the relay's power grows, and A = c S gives everyone the same s. Both
+    # methods can stop on such a plateau though Bob could get more, so the convex programs start from just over it.
+    is_even = abs(ends.ratio / caps - 1) < _EVEN
+    may_spare = (ends.ratio > 0) & (most > _SPARE * ends.ratio)
+    for draw in np.flatnonzero(is_even | may_spare).tolist():
+        reached = caps[draw] if is_even[draw] else ends.ratio[draw]
+        found = climb(draw, (1 - _EVEN) * reached, (1 + _EVEN) * reached)
+        if found.ratio[0] > (1 + _EVEN) * reached or found.error[0] < TRUSTED_ERROR:
+            take(draw, found)
+
+
+def _climb(
+    pattern: Pattern, frames: Array, at: Iterate, start_at: Callable[[float], Array], bracket: tuple[float, ...]
+) -> Ends:
+    """Find one cell's best d. The bracket holds the least d, a guess, and the most."""
+    low, guess, most = bracket
+    high = most
+    ratio = guess if guess < most else (low + most) / 2
+    z = np.ones(len(pattern.envelope))
+    duals = np.zeros(len(at.scaling), complex)
+    best = Ends(z[None].copy(), duals[None].copy(), *np.array([[0.0], [0.0], [0.0], [np.inf]]))
+    for _ in range(_ROUNDS):
+        at.z[:-1] = start_at(ratio)
+        noise, signal, in_cap, error = _most_noise(pattern, frames, at, _PACE, most / ratio, z, duals)
+        if not error < math.inf:
+            break
+        # Bob's worst channel gets `signal` times d, and so allows this d.
+        better = ratio * signal / max(signal - noise + 1, 1)
+        off = abs(better / ratio - 1) + error
+        if off < best.error[0]:
+            numbers = np.array([[min(better, ratio)], [math.exp(z[-1])], [in_cap / signal], [off]])
+            best = Ends(z[None].copy(), duals[None].copy(), *numbers)
+        if noise > 1:
+            low = ratio
+        else:
+            high = ratio
+        if (off < 3 * _PACE.tolerance and noise < 2) or high - low < TRUSTED_ERROR * high:
+            break
+        # Far above the best d nothing is sent, which says no more than that.
+        ratio = better if max(low, ratio / 4) < better < high else max((low + high) / 2, math.sqrt(low * high))
+    return best
 
 
 @routine

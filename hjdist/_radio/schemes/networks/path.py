@@ -55,12 +55,14 @@ def follow_paths(
     found[:, 3] = np.inf
     for draw in range(len(z)):
         at.z[:-1] = z[draw]
-        _follow(pattern, frames[draw], at, nu[draw], pace, logarithmic, fixed_cap, z[draw], duals[draw], found[draw])
+        _follow_one_path(
+            pattern, frames[draw], at, nu[draw], pace, logarithmic, fixed_cap, z[draw], duals[draw], found[draw]
+        )
     return Ends(z, duals, *found.T)
 
 
 @routine
-def _follow(
+def _follow_one_path(
     pattern: Pattern,
     frames: Array,
     at: Iterate,
@@ -97,11 +99,11 @@ def _follow(
             return
 
         is_near = now.gap + 0.3 * (now.infeasibility + off) < pace.near
-        _factorise(pattern, at, pace, levels, now, 1.0 if is_near else 0.0, logarithmic)
+        _factorise_with_levels(pattern, at, pace, levels, now, 1.0 if is_near else 0.0, logarithmic)
         gradient = 0.0, slope, -now.price * now.unit / levels.cap_unit
         moves = _allowed_moves(pace.longest_move, levels.cap, logarithmic, held)
         primal, dual = predict_and_correct(pattern, at, pace, gradient, moves, rest * now.unit)
-        if not _advance(pattern, at, primal, dual, logarithmic):
+        if not _advance_levels(pattern, at, primal, dual, logarithmic):
             return
 
 
@@ -168,7 +170,7 @@ def _holds_cap(held: bool, levels: _Levels, now: _Standing) -> bool:
 
 
 @built_in
-def _factorise(
+def _factorise_with_levels(
     pattern: Pattern, at: Iterate, pace: Pace, levels: _Levels, now: _Standing, near: float, logarithmic: bool
 ) -> None:
     """The Newton matrix, with the levels' curvature times `near`. Floors on their pivots keep their steps short."""
@@ -200,7 +202,7 @@ def _allowed_moves(move: float, cap: float, logarithmic: bool, held: bool) -> tu
 
 
 @built_in
-def _advance(pattern: Pattern, at: Iterate, primal: float, dual: float, logarithmic: bool) -> bool:
+def _advance_levels(pattern: Pattern, at: Iterate, primal: float, dual: float, logarithmic: bool) -> bool:
     """Take the step, but no deeper than the levels may fall."""
     first = len(pattern.envelope) - 2
     old_first, old_second = at.z[first], at.z[first + 1]

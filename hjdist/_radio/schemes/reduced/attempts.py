@@ -20,10 +20,8 @@ from hjdist._radio.schemes.reduced.robust_designs import CUTS, design_of, plane_
 from hjdist._radio.schemes.reduced.robust_programs import EXACT, SIGNAL_ROW, ball_duals
 from hjdist._radio.schemes.spans import network_of_planes
 
-QUICK = Pace(
-    3e-7, 50, 100.0, 0.6, longest_move=3.0, haste=2, caution=0.1, correction=2.0, boldness=0.9, near=0.03, damping=0.3
-)
-CAREFUL = QUICK._replace(tolerance=1e-8, iterations=70, first_cap=0.03, longest_move=1.5, caution=0.3, correction=1.0)
+QUICK = Pace(3e-7, 50, 100.0, 0.6, longest_move=3.0, correction=2.0, damping=0.3)
+CAREFUL = Pace(1e-8, 70, 100.0, 0.03, longest_move=1.5, caution=0.3, correction=1.0, damping=0.3)
 PACES = QUICK, CAREFUL
 _CELL_ERROR = 5e-8  # relative, of a cell's duals
 _CELL_DESIGNS = 4  # both cuts of the cell's own answer, and of one more
@@ -43,7 +41,7 @@ def path(channels: Channels, scenario: Scenario, pace: Pace) -> Attempt:
     return Attempt(network_of_planes(reduction), _weights(reduction, duals), error, ratio, cap, designs())
 
 
-class Cells:
+class PlaneCells:
     """The cells of some draws. Each starts from what its draw's earlier ones found."""
 
     def __init__(self, channels: Channels, scenario: Scenario) -> None:
@@ -69,14 +67,14 @@ def _weights(reduction: Reduction, duals: Array) -> Weights:
     at_bob, at_eve = ball_duals(duals, reduction.helpers.bob.shape[1])
     with np.errstate(all="ignore"):
         price = np.clip(at_eve[:, 0, 5] / at_bob[:, 0, 5], 0, 1)
-        bob, eve = _errors(at_bob), _errors(at_eve)
+        bob, eve = _plane_errors(at_bob), _plane_errors(at_eve)
     # Eve's blocks are in the frame whose first axis is her channel.
     _, cosine, sine = np.concatenate([eve_direction(reduction.relay), eve_direction(reduction.helpers)], axis=-1)
     eve = (eve @ np.stack([cosine, sine, -sine, cosine], -1).reshape(*sine.shape, 2, 2))[:, :, None]
     return Weights(np.sqrt(price)[:, None, None, None], Errors(bob[:, :1], eve[:, :1]), Errors(bob[:, 1:], eve[:, 1:]))
 
 
-def _errors(duals: Array) -> Array:
+def _plane_errors(duals: Array) -> Array:
     """The rows (..., 3, 2) of an `Errors`. A ball's dual block is a multiple of E[(Δ/r, 1)(Δ/r, 1)ᵀ]."""
     m11, m12, m22, first, second = np.clip(np.nan_to_num(np.moveaxis(duals[..., :5] / duals[..., 5:], -1, 0)), -2, 2)
     along = np.sqrt(np.maximum(m11 - first**2, 0))

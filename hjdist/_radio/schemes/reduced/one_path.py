@@ -31,8 +31,8 @@ from hjdist._radio.solvers.lanes import (
 )
 from hjdist._sdp.compiling import compiled, inlined
 
-# These, and the small numbers in `_follow`, were tuned on random scenarios. They decide how many draws need the search,
-# and not what is certified.
+# These, and the small numbers in `_follow_in_lanes`, were tuned on random scenarios. They decide how many draws need
+# the search, and not what is certified.
 _START_ROOM = 0.5  # in Bob's corner, as a share of his multiplier
 _HIGHEST_PRICE = 3.0
 _LOWEST_FIRST_CAP = 1e-12  # for an Eve with no channel at all
@@ -63,11 +63,13 @@ def _follow_groups(
         x, duals, found = as_lanes(all_x)[group], as_lanes(all_duals)[group], as_lanes(all_found)[group]
         program, ratio = programs.design_program(as_lanes(plane_rows)[group], antennas, nu, cap)
         found[0] = ratio
-        found[1], found[2], found[3] = _follow(program, _begin(program, pace.first_gap), pace, nu, ratio, cap, x, duals)
+        found[1], found[2], found[3] = _follow_in_lanes(
+            program, _begin(program, pace.first_gap), pace, nu, ratio, cap, x, duals
+        )
 
 
 @kernel
-def _follow(
+def _follow_in_lanes(
     program: BlockProgram, at: Iterate, pace: Pace, nu: Lanes, ratio: Lanes, cap: Lanes, x: Array, duals: Array
 ) -> tuple[Lanes, Lanes, Lanes]:
     """Fill in x and the duals at the point with the least error, and return its d, its c and that error."""

@@ -19,7 +19,7 @@ import numpy as np
 
 from hjdist._radio.model.design import Design
 from hjdist._radio.schemes.jamming import FixedJamming
-from hjdist._radio.schemes.planes import Reduction, assemble, eve_direction, helper_jamming
+from hjdist._radio.schemes.planes import Reduction, eve_direction, helper_jamming, plane_design
 from hjdist._radio.schemes.rank_one import part_along
 from hjdist._radio.schemes.search import CellValue
 from hjdist._sdp.conic import ConicProgram, SparseColumns, solve_conic
@@ -99,7 +99,7 @@ class ReducedPerfect:
             jamming = helper_jamming(reduction, beams[None, 2:, :1], beams[None, 2:, 1:])
         else:
             jamming = self._batch.fixed.beams(reduction)
-        yield assemble(reduction, beams[None, :2, 0], beams[None, :2, 1], jamming)
+        yield plane_design(reduction, beams[None, :2, 0], beams[None, :2, 1], jamming)
 
     def program(self, gamma_e: float) -> tuple[ConicProgram, list[_Unknown], float]:
         """The scaled cell, its unknowns (A, S, then each Qk), and the s that an objective of −1 stands for."""

@@ -27,6 +27,7 @@ from hjdist._radio.schemes.reduced.robust_designs import (
 from hjdist._radio.schemes.reduced.robust_programs import BEAM, NOISE, TAU, Plane
 from hjdist._radio.schemes.reduced.robust_solves import Answers, Programs, solve_programs
 
+CELL_KINDS = {"exact": programs.EXACT, "eqv": programs.EQV, "sdr": programs.SDR}
 _MAX_RATIO_STEPS = 30
 _THRIFTS = (0, 1e-5, 1e-4, 1e-3, 1e-2)
 

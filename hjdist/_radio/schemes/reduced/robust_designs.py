@@ -10,7 +10,7 @@ import numpy as np
 from hjdist._base.arrays import Array
 from hjdist._radio.model.arrays import quotient
 from hjdist._radio.model.design import Design
-from hjdist._radio.schemes.planes import Planes, Reduction, assemble, eve_direction, helper_jamming
+from hjdist._radio.schemes.planes import Planes, Reduction, eve_direction, helper_jamming, plane_design
 from hjdist._radio.schemes.rank_one import main_part, part_along
 from hjdist._radio.schemes.reduced.robust_programs import BEAM, LEAK_ROW, NOISE, PER_HELPER, SIGNAL_ROW, Plane
 
@@ -33,7 +33,7 @@ def plane_rows(reduction: Reduction, *, jamming: bool = True) -> Array:
 def relay_beam(rows: Array, sent: Array, duals: Array, widen: float, cut: Cut) -> Array:
     """x in the plane, (draws, 2), from the unknowns over τ. Bob's signal is bounded over `widen` times his ball."""
     relay = Plane(*rows[:, 0].T)
-    worst = _worst_channel(duals[:, SIGNAL_ROW], relay.bob, widen * relay.bob_radius)
+    worst = _worst_direction(duals[:, SIGNAL_ROW], relay.bob, widen * relay.bob_radius)
     # A is held across and along g0.
     beam = cut(_as_matrices(sent[:, BEAM : BEAM + 3]), _turned(worst, relay.sine, relay.cosine))
     return _turned(beam, relay.sine, -relay.cosine)
@@ -44,7 +44,7 @@ def relay_noise(rows: Array, sent: Array, duals: Array, widen: float, cut: Cut, 
     noise, relay = sent[:, NOISE : NOISE + 3], Plane(*rows[:, 0].T)
     if antennas > 2:
         return _beams(noise)
-    worst = _worst_channel(duals[:, LEAK_ROW], relay.eve, widen * relay.eve_radius)
+    worst = _worst_direction(duals[:, LEAK_ROW], relay.eve, widen * relay.eve_radius)
     return cut(_as_matrices(noise), _turned(worst, relay.cosine, relay.sine))[:, None]
 
 
@@ -57,7 +57,9 @@ def design_of(reduction: Reduction, beam: Array, noise: Array, sent: Array, help
     first, second = _is_useful(planes) & (planes.inverse_bob != 0), _is_useful(planes) & (planes.turn != 0)
     beams = _beams(covariances * np.stack([first, first & second, second], -1))
     relay = np.concatenate([beam[:, None], noise], axis=1)
-    return assemble(reduction, relay[..., 0], relay[..., 1], helper_jamming(reduction, beams[..., 0], beams[..., 1]))
+    return plane_design(
+        reduction, relay[..., 0], relay[..., 1], helper_jamming(reduction, beams[..., 0], beams[..., 1])
+    )
 
 
 def _as_matrices(entries: Array) -> Array:
@@ -96,7 +98,7 @@ def _beams(matrices: Array) -> Array:
     return np.stack([-second * short, first * short, first * long, second * long], -1).reshape(*m11.shape, 2, 2)
 
 
-def _worst_channel(duals: Array, length: Array, radius: Array) -> Array:
+def _worst_direction(duals: Array, length: Array, radius: Array) -> Array:
     """The main direction of the channels that a ball's dual block puts weight on, in that block's frame."""
     z00, z10, z11, z20, z21, z22 = duals.T
     along = radius**2 * z00 + 2 * radius * length * z20 + length**2 * z22

@@ -1,6 +1,11 @@
-"""A network of single-antenna Eves under errors, as blocks. The levels are u = ln d and v = ln c, and A = x xᴴ/d.
+"""This defines `robust-exact`, for any number of single-antenna Eves. ceiling.py proves its optimum.
 
-Bob's own noise t is 1, but for margins.py.
+The relay sends the beam x and the noise S, and helper k the jamming Qk. For all channels in their error balls, Bob's s
+must be at least d and each Eve's at most c. The aim is the highest rate L(d) − L(c), with
+L(s) = ½ log2((1 + s)/(1 + ν s)). The units are those of spans.py, in which every budget and every noise is 1.
+
+The unknowns are A = x xᴴ/d, S, each Qk, and the levels u = ln d and v = ln c. Helper k sends Bob at most jk, and Eve m
+at least jkm. Bob's own noise t is 1, except in margins.py.
 
 ball(M, v, r, κ) says that (v + Δ)ᴴM (v + Δ) + κ ≥ 0 for all ‖Δ‖ ≤ r. With T = [r I, v] and a multiplier m, it is the
 block TᴴM T + diag(m I, κ − m) ⪰ 0. An m under 0 proves it only on the sphere, which is enough for each of these:
@@ -8,6 +13,9 @@ block TᴴM T + diag(m I, κ − m) ⪰ 0. An m under 0 proves it only on the sp
     ball(A − S, b0, r, −Σ jk − t),            ball(−Qk, bk, r, jk),
     ball(S − eᵘ⁻ᵛA, g0, r, Σ jkm + 1),        ball(Qk, gk, r, −jkm)        for each Eve m,
     eᵘ tr A + tr S ≤ 1,                       tr Qk ≤ 1.
+
+`_layout` writes these blocks. With one Eve they are real and 3×3, and reduced/robust_programs.py writes them for a
+solver that is many times as fast. general.py hands the problem to CVXPY, where the user names a solver.
 """
 
 from collections.abc import Iterator
@@ -21,8 +29,8 @@ from hjdist._radio.model.arrays import quotient, squared_modulus, squared_norm
 from hjdist._radio.model.ball import ball_minimiser
 from hjdist._radio.schemes.ceiling import Errors, Weights, moment_rows
 from hjdist._radio.schemes.levels import Ends, Pace
-from hjdist._radio.schemes.networks.margins import climb
-from hjdist._radio.schemes.networks.path import TRUSTED_ERROR, follow_paths
+from hjdist._radio.schemes.networks.margins import settle_cells
+from hjdist._radio.schemes.networks.path import follow_paths
 from hjdist._radio.schemes.rank_one import rank_one_designs
 from hjdist._radio.schemes.spans import Network, Senders, Sent
 from hjdist._sdp.hermitian_program import (
@@ -38,12 +46,6 @@ from hjdist._sdp.hermitian_program import (
     trace,
 )
 
-_EVEN = 2e-6  # d and c count as equal within this share
-_SPARE = 1e3  # the relay may have power to spare where it could give Bob this many times d
-
-
-_CLIMBING = Pace(1e-7, 150, 10.0, 0.0, 0.0, haste=2, caution=0.1, correction=3.0, boldness=0.9, near=0.0, damping=0.0)
-
 
 class _Layout(NamedTuple):
     """The blocks are the relay's balls and each helper's, Bob's first, and then those with unit frames."""
@@ -58,34 +60,10 @@ class _Layout(NamedTuple):
     unit_frames: Array
 
 
-class BallPaths:
+class RobustPaths:
     PACES = (
-        Pace(
-            2e-7,
-            60,
-            3.0,
-            1.0,
-            longest_move=2.0,
-            haste=2,
-            correction=3.0,
-            caution=0.03,
-            boldness=0.95,
-            near=0.1,
-            damping=0.03,
-        ),
-        Pace(
-            1e-8,
-            100,
-            30.0,
-            10.0,
-            longest_move=1.0,
-            haste=1,
-            correction=3.0,
-            caution=0.1,
-            boldness=0.8,
-            near=0.03,
-            damping=0.1,
-        ),
+        Pace(2e-7, 60, 3.0, 1.0, longest_move=2.0, caution=0.03, boldness=0.95, near=0.1),
+        Pace(1e-8, 100, 30.0, 10.0, haste=1, boldness=0.8, damping=0.1),
     )
 
     def __init__(self, network: Network, pace: Pace, caps: Array | None = None) -> None:
@@ -104,35 +82,16 @@ class BallPaths:
         )
         if caps is None:
             return
-        ends = self.ends
-        if len(rows := np.flatnonzero(~(ends.error < TRUSTED_ERROR))):
-            guesses = np.where(ends.ratio > 0, 0.99 * ends.ratio, caps)[rows]
-            climbed = self._climb(frames, caps, rows, 0 * guesses, guesses)
-            self._take(rows, climbed, climbed.error < ends.error[rows])
-        # With power to spare, d can level off as the relay's power grows, and A = c S gives everyone the same s. Both
-        # methods can stop on such a plateau though Bob could get more, so the convex programs start from just over it.
-        is_even = abs(ends.ratio / caps - 1) < _EVEN
-        may_spare = (ends.ratio > 0) & (network.sure_gain > _SPARE * ends.ratio)
-        if len(rows := np.flatnonzero(is_even | may_spare)):
-            reached = np.where(is_even, caps, ends.ratio)[rows]
-            climbed = self._climb(frames, caps, rows, (1 - _EVEN) * reached, (1 + _EVEN) * reached)
-            self._take(rows, climbed, (climbed.ratio > (1 + _EVEN) * reached) | (climbed.error < TRUSTED_ERROR))
 
-    def _climb(self, frames: Array, caps: Array, rows: Array, lows: Array, guesses: Array) -> Ends:
-        def start(row: int, ratio: float) -> Array:
-            return _starts(self._network[rows[[row]]], self._layout, 0.0, caps[rows[[row]]], ratio)[0]
+        def start_at(draw: int, ratio: float) -> Array:
+            one = np.array([draw])
+            return _starts(network[one], layout, 0.0, caps[one], ratio)[0]
 
-        return climb(
-            self._layout.pattern, frames[rows], _CLIMBING, start, np.c_[lows, guesses, self._network.sure_gain[rows]]
-        )
-
-    def _take(self, rows: Array, ends: Ends, chosen: Array) -> None:
-        for whole, part in zip(self.ends, ends, strict=True):
-            whole[rows[chosen]] = part[chosen]
+        settle_cells(self.ends, layout.pattern, frames, start_at, caps, network.sure_gain)
 
     def designs(self) -> Iterator[Sent]:
         z, layout, relay = self.ends.z, self._layout, self._network.relay
-        worst = moment_rows(_errors(self._duals()[0][:, 0, 0]), relay.bob[:, 0], relay.bob_radius[:, 0])
+        worst = moment_rows(_dual_errors(self._duals()[0][:, 0, 0]), relay.bob[:, 0], relay.bob_radius[:, 0])
         axes = self._beam_axes
         relaxed = axes @ hermitian_from(z[:, layout.beam]) @ axes.conj().swapaxes(-1, -2) * np.exp(z[:, -2, None, None])
         noise, jamming = hermitian_from(z[:, layout.noise]), hermitian_from(z[:, layout.jamming])
@@ -143,7 +102,7 @@ class BallPaths:
         relay, helpers = self._duals()
         corners = squared_norm(relay[:, 0, :, :, -1])
         prices = quotient(corners[:, 1:], corners[:, :1])
-        errors = (Errors(each[:, :, 0], each[:, :, 1:]) for each in (_errors(relay), _errors(helpers)))
+        errors = (Errors(each[:, :, 0], each[:, :, 1:]) for each in (_dual_errors(relay), _dual_errors(helpers)))
         return Weights(np.sqrt(prices)[:, :, None, None], *errors)
 
     def _duals(self) -> list[Array]:
@@ -156,7 +115,7 @@ class BallPaths:
         return found
 
 
-def _errors(duals: Array) -> Array:
+def _dual_errors(duals: Array) -> Array:
     """The rows of an `Errors`, from those of a ball's dual block, which is a multiple of E[(Δ/r, 1)(Δ/r, 1)ᴴ]."""
     rows = np.nan_to_num(duals, posinf=0, neginf=0).conj()
     rows *= quotient(1, np.sqrt(squared_norm(rows[..., -1])))[..., None, None]

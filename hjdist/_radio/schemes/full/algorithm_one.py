@@ -6,8 +6,7 @@ import numpy as np
 
 from hjdist._base.arrays import Array
 from hjdist._radio.model.design import Design
-from hjdist._radio.schemes.full.draw import ScaledDraw, outer
-from hjdist._radio.schemes.full.optimum import Optimum
+from hjdist._radio.schemes.full.draw import Optimum, ScaledDraw, outer
 from hjdist._radio.schemes.full.relays import PerfectRelay
 from hjdist._radio.schemes.rank_one import factor, part_along
 
@@ -15,7 +14,7 @@ _NEGLIGIBLE = 1e-8  # relative to the whole, what a solver leaves where there sh
 _PAULI = np.array([[[0, 1], [1, 0]], [[0, -1j], [1j, 0]], [[1, 0], [0, -1]]])
 
 
-def rank_one_designs(draw: ScaledDraw, relay: PerfectRelay, optimum: Optimum, gamma_e: float) -> Iterator[Design]:
+def algorithm_one_designs(draw: ScaledDraw, relay: PerfectRelay, optimum: Optimum, gamma_e: float) -> Iterator[Design]:
     """The design from each way that applies, in the paper's order. The last always applies."""
     forms, tau = relay.forms, optimum.tau
     block = np.ix_(forms.blocks[0], forms.blocks[0])

@@ -47,34 +47,10 @@ class _Layout(NamedTuple):
     unit_frames: Array
 
 
-class ExactPaths:
+class PerfectPaths:
     PACES = (
-        Pace(
-            2e-7,
-            24,
-            50.0,
-            1.0,
-            longest_move=1.0,
-            haste=2,
-            correction=3.0,
-            caution=0.25,
-            boldness=0.965,
-            near=0.01,
-            damping=0.005,
-        ),
-        Pace(
-            1e-9,
-            120,
-            10.0,
-            0.1,
-            longest_move=1.0,
-            haste=1,
-            correction=3.0,
-            caution=1.0,
-            boldness=0.8,
-            near=0.03,
-            damping=0.03,
-        ),
+        Pace(2e-7, 24, 50.0, 1.0, caution=0.25, boldness=0.965, near=0.01, damping=0.005),
+        Pace(1e-9, 120, 10.0, 0.1, haste=1, caution=1.0, boldness=0.8),
     )
 
     def __init__(self, network: Network, pace: Pace, caps: Array | None = None) -> None:
