@@ -1,4 +1,4 @@
-"""The public functions that work on channels in memory: draw, read, solve and score."""
+"""These are the public functions that work on channels in memory: draw, read, solve and score."""
 
 import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
@@ -150,7 +150,8 @@ def read_channels(path: str | Path, **settings: Any) -> Channels:
 
 
 def channels_in(path: Path, values: Mapping[str, Any]) -> Channels:
-    axes, names = values.get("channel_axes"), values.get("channel_names", ())
+    axes = values.get("channel_axes")
+    names = values.get("channel_names", ())
     return read_channel_file(path, axes=axes, names=names, **{name: values.get(name) for name in _READING_SIZES})
 
 
@@ -251,7 +252,7 @@ def score(channels: Channels, W: Any, Q: Any, *, scenario: Scenario | None = Non
 
 
 def solve_settings(scheme: str | SchemeFunction, overrides: Overrides, more: Sequence[str] = ()) -> dict[str, Any]:
-    """The settings of `solve`, with those that a user's scheme brings: its parameters, and the seed of its `rngs`."""
+    """Read the settings of `solve`, and a user's scheme's too: its parameters, and the seed of its `rngs`."""
     with _own_function(scheme) as function:
         if function is None and isinstance(overrides, dict) and not more and _are_plain(overrides):
             return dict(_plain_settings(**overrides))
@@ -268,7 +269,7 @@ def solve_settings(scheme: str | SchemeFunction, overrides: Overrides, more: Seq
 
 
 def _are_plain(values: Mapping[str, Any]) -> bool:
-    """Whether these settings can be the key of a cache, which must tell 1 from True."""
+    """Say whether these settings can be the key of a cache, which must tell 1 from True."""
     return _PLAIN_TYPES.issuperset(map(type, values.values()))
 
 
@@ -335,7 +336,8 @@ def solve_with(
         parameters = chosen_parameters(declared, values)
         defaults = {each: declared[each]["default"] for each in declared if not clashing_setting(each)}
         _warn_of_other_parameters(channels, defaults, values)
-        seed, draws = values.get("seed", channels.settings.get("seed", 0)), np.arange(len(channels))
+        seed = values.get("seed", channels.settings.get("seed", 0))
+        draws = np.arange(len(channels))
 
         def design(seen: Channels, part: slice, convention: str) -> Designed:
             return design_with(
@@ -375,7 +377,8 @@ def _own_solution(
     values: Mapping[str, Any],
     base: Scenario | None,
 ) -> Solution:
-    scenario, sampling = _scenario_of(channels, values, base), build(Sampling, values)
+    scenario = _scenario_of(channels, values, base)
+    sampling = build(Sampling, values)
     given = channels
     if sampling.own_csi == "perfect":
         channels = without_errors(channels)
@@ -416,7 +419,7 @@ def _why_errors_count(channels: Channels, scenario: Scenario, values: Mapping[st
 
 
 def _chosen_ratios(channels: Channels, scenario: Scenario, values: Mapping[str, Any]) -> list[str]:
-    """The error ratios that were chosen: as a keyword, in a scenario, or where the channels were drawn."""
+    """Return the error ratios that were chosen: as a keyword, in a scenario, or where the channels were drawn."""
     # Channels that a campaign takes for exact may still remember its ratios.
     unchosen = build(Scenario, channels.settings if channels.settings.get("own_csi") == "perfect" else {})
     ratios = [name for name, each in SETTINGS.items() if each.role == Role.ERRORS and each.kind == "number"]

@@ -1,4 +1,4 @@
-"""Scored designs, as users get them."""
+"""These are scored designs, as users get them."""
 
 from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
@@ -25,7 +25,7 @@ _IF_CHANGED = ("harvester", "sensitivity_dbm", "saturation_dbm", "rectifier", "e
 
 
 class Solution:
-    """Scored designs, as `solve` and `score` return them.
+    """These are scored designs, as `solve` and `score` return them.
 
     With Bob's and Eve's SINRs γb and γe, the secrecy rate is ½ [log2(1 + γb) − log2(1 + γe)]₊. Every array has a
     leading draw axis, and a failed draw has NaN for its numbers.
@@ -89,7 +89,9 @@ class Solution:
     solver: Array
 
     def __init__(self, parts: Sequence[Designed], channels: Channels, scenario: Scenario) -> None:
-        self._designs, self._channels, self._scenario = [part.design for part in parts], channels, scenario
+        self._designs = [part.design for part in parts]
+        self._channels = channels
+        self._scenario = scenario
         starts = accumulate((len(part.rate) for part in parts), initial=0)
         self._proofs = [
             proof._replace(draws=start + proof.draws)
@@ -113,27 +115,27 @@ class Solution:
 
     @cached_property
     def W(self) -> Array:
-        """The relay's matrix, (draws, N, N)."""
+        """Return the relay's matrix, (draws, N, N)."""
         return np.asarray(self._in_pieces("W"))
 
     @cached_property
     def Q(self) -> Array:
-        """The helpers' jamming covariances in watts, (draws, K, Nh, Nh)."""
+        """Return the helpers' jamming covariances in watts, (draws, K, Nh, Nh)."""
         return np.asarray(self._in_pieces("Q"))
 
     @cached_property
     def certificate(self) -> dict[str, Array]:
-        """The prices and error moments that prove `rate_ceiling`, with a row for each proof."""
+        """Return the prices and error moments that prove `rate_ceiling`, with a row for each proof."""
         return certificate_of(self._proofs, self._channels, self._scenario)
 
     @property
     def relay_power(self) -> Array:
-        """Watts, (draws,)."""
+        """Return the power spent in watts, (draws,)."""
         return self._blank_failures(np.concatenate([design.relay_power() for design in self._designs]))
 
     @property
     def helper_power(self) -> Array:
-        """Watts, (draws, K)."""
+        """Return the power spent in watts, (draws, K)."""
         return self._blank_failures(np.concatenate([design.helper_power() for design in self._designs]))
 
     def _in_pieces(self, name: str) -> Pieces:
@@ -160,13 +162,16 @@ class Solution:
 
 
 def carried_scenario(channels: Channels, scenario: Scenario) -> dict[str, Any]:
-    """The settings for a file of these channels or their designs. The draws' are known only if they are remembered."""
+    """Return the settings for a file of these channels or their designs.
+
+    The draws' are known only if they are remembered.
+    """
     used = {name: getattr(scenario, name) for name, each in settings_of(Scenario).items() if each.role != Role.DRAWS}
     return {**channels.settings, **used, "own_csi": "auto" if has_radii(channels) else "perfect"}
 
 
 def solution_arrays(solution: Solution, settings: Mapping[str, Any], *, matrices: bool) -> dict[str, Array | Pieces]:
-    """What `hjdist solve` writes. The file carries the solution's scenario, and then `settings`."""
+    """Return what `hjdist solve` writes. The file carries the solution's scenario, and then `settings`."""
     arrays: dict[str, Array | Pieces] = dict(solution.metrics)
     arrays |= {name: getattr(solution, name) for name in (*NUMBERS, "repair", *_TEXT)}
     carried = carried_scenario(solution._channels, solution._scenario)
@@ -177,7 +182,7 @@ def solution_arrays(solution: Solution, settings: Mapping[str, Any], *, matrices
 
 
 def conditions_text(solution: Solution) -> str:
-    """The powers, noise and errors behind the rates."""
+    """Return the powers, noise and errors behind the rates."""
     scenario, channels = solution._scenario, solution._channels
     own = {who: getattr(scenario, f"noise_{who}_dbm") for who in RECEIVERS}
     noises = {f"noise_{who}_dbm": scenario.noise_dbm if dbm is None else dbm for who, dbm in own.items()}
@@ -194,7 +199,7 @@ def conditions_text(solution: Solution) -> str:
 
 
 def outcome_text(channels: Channels, solution: Solution) -> str:
-    """The mean rate, the repairs, the open gaps, and the commonest causes of failure."""
+    """Return the mean rate, the repairs, the open gaps, and the commonest causes of failure."""
     failed = np.isnan(solution.rate)
     mean = "" if failed.all() else f"mean rate {solution.rate[~failed].mean():.4f} bit/s/Hz, "
     causes = Counter(zip(solution.status[failed], solution.detail[failed], strict=True))
@@ -207,6 +212,6 @@ def outcome_text(channels: Channels, solution: Solution) -> str:
 
 
 def _as_text(values: Array) -> Array:
-    """Strings that NumPy stores without pickling. Mostly they are all the same."""
+    """Return strings that NumPy stores without pickling. Mostly they are all the same."""
     texts = values.tolist()
     return np.array(texts[:1]).repeat(len(texts)) if texts.count(texts[0]) == len(texts) else np.array(texts)

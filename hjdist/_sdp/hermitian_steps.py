@@ -1,4 +1,4 @@
-"""The steps of a primal-dual interior-point method for the programs of hermitian_program.py.
+"""These are the steps of a primal-dual interior-point method for the programs of hermitian_program.py.
 
 Each block has a slack S, a dual Z and Nesterov and Todd's scaling W, with W S Wᴴ = Λ and Z = Wᴴ Λ W for a diagonal Λ.
 Only W and Λ are kept, and all else is in that scale. With J the derivative of W X(z) Wᴴ, r = W X(z) Wᴴ − Λ, a gradient
@@ -43,7 +43,7 @@ _PANEL = 16  # rows of the Newton matrix that are factorised together
 
 
 class Iterate(NamedTuple):
-    """One program's state and workspace. Flat arrays follow the pattern's offsets."""
+    """This holds one program's state and workspace. Flat arrays follow the pattern's offsets."""
 
     z: Array  # and last the constant's factor, which is 1 unless the caller moves it
     scaling: Array  # W
@@ -136,7 +136,7 @@ def begin(pattern: Pattern, frames: Array, at: Iterate, centre: float) -> bool:
 
 @routine
 def linearise(pattern: Pattern, frames: Array, at: Iterate) -> float:
-    """J, r and JᵀΛ at this iterate. The result is Σ |tr(Λ r)|, what the infeasibility is worth."""
+    """Compute J, r and JᵀΛ at this iterate. The result is Σ |tr(Λ r)|, what the infeasibility is worth."""
     worth = 0.0
     at.pull[:] = 0
     for block in range(len(pattern.orders)):
@@ -179,7 +179,7 @@ def _scale_frame(frame: Array, scaling: Array, order: int, scaled: Array) -> Non
 
 @routine
 def _write_jacobian(pattern: Pattern, at: Iterate, block: int, value: Array) -> None:
-    """A block's J, and its `value` W X(z) Wᴴ, where `at.local` has its own part of z."""
+    """Compute a block's J, and its `value` W X(z) Wᴴ, where `at.local` has its own part of z."""
     count = len(pattern.envelope)
     order = pattern.orders[block]
     start = pattern.column_at[block]
@@ -216,12 +216,13 @@ def _write_jacobian(pattern: Pattern, at: Iterate, block: int, value: Array) -> 
             grown = 0.0
             for column in range(columns):
                 grown += values[column] * local[column] if pattern.grows[start + column] else 0.0
-            values[columns - 3], values[columns - 2] = first_power * grown, second_power * grown
+            values[columns - 3] = first_power * grown
+            values[columns - 2] = second_power * grown
 
 
 @routine
 def _sum_entries(pattern: Pattern, at: Iterate, block: int, low: int, high: int, factor: float) -> None:
-    """The transpose of factor · Σ w f_a f_bᴴ over these entries, into the third square."""
+    """Write the transpose of factor · Σ w f_a f_bᴴ over these entries, into the third square."""
     order = pattern.orders[block]
     frame = at.frames[pattern.frame_at[block] :]
     for each in range(low, high):
@@ -244,7 +245,8 @@ def _add_columns(pattern: Pattern, block: int, jacobian: Array, frame: Array, gr
             continue
         factor = growth if pattern.grows[np.uint64(start + column)] else 1.0
         for each in range(np.uint64(low), np.uint64(high)):
-            first, second = order * pattern.first[each], order * pattern.second[each]
+            first = order * pattern.first[each]
+            second = order * pattern.second[each]
             weight = complex(factor * pattern.weights[each].real, factor * pattern.weights[each].imag)
             for i in range(order):
                 left = weight * frame[np.uint64(first + i)]
@@ -260,7 +262,7 @@ def _add_columns(pattern: Pattern, block: int, jacobian: Array, frame: Array, gr
 
 @routine
 def push(pattern: Pattern, at: Iterate, vector: Array, packed: Array) -> None:
-    """packed = J · vector."""
+    """Set packed = J · vector."""
     for block in range(len(pattern.orders)):
         _gather(pattern, at, block, vector)
         result = packed[pattern.square_at[block] : pattern.square_at[block + 1]]
@@ -275,7 +277,7 @@ def push(pattern: Pattern, at: Iterate, vector: Array, packed: Array) -> None:
 
 @routine
 def pull(pattern: Pattern, at: Iterate, packed: Array, vector: Array) -> None:
-    """vector += Jᵀ · packed. Its last number, the constant's, becomes 0."""
+    """Add Jᵀ · packed to the vector. Its last number, the constant's, becomes 0."""
     for block in range(len(pattern.orders)):
         values = packed[pattern.square_at[block] : pattern.square_at[block + 1]]
         if pattern.spans[block]:
@@ -296,7 +298,7 @@ def pull(pattern: Pattern, at: Iterate, packed: Array, vector: Array) -> None:
 
 @routine
 def _push_by_frame(pattern: Pattern, at: Iterate, block: int, packed: Array) -> None:
-    """packed = J · `at.local`, for one block."""
+    """Set packed = J · `at.local`, for one block."""
     order = pattern.orders[block]
     start = pattern.column_at[block]
     frame = at.frames[pattern.frame_at[block] :]
@@ -314,7 +316,7 @@ def _push_by_frame(pattern: Pattern, at: Iterate, block: int, packed: Array) -> 
 
 @routine
 def _pull_diagonal_by_frame(pattern: Pattern, at: Iterate, block: int) -> None:
-    """`at.local` = JᵀΛ, for one block."""
+    """Set `at.local` = JᵀΛ, for one block."""
     diagonal = at.diagonal[pattern.diagonal_at[block] : pattern.diagonal_at[block + 1]]
     for start in range(0, pattern.spans[block] * len(diagonal), len(diagonal)):
         scaled, vector = at.wide[start:], at.frames[pattern.frame_at[block] + start :]
@@ -325,7 +327,7 @@ def _pull_diagonal_by_frame(pattern: Pattern, at: Iterate, block: int) -> None:
 
 @routine
 def _pull_by_frame(pattern: Pattern, at: Iterate, block: int) -> None:
-    """`at.local` = JᵀQ for one block, where `at.wide` has Q f for the vectors f of its span."""
+    """Set `at.local` = JᵀQ for one block, where `at.wide` has Q f for the vectors f of its span."""
     order = pattern.orders[block]
     start = pattern.column_at[block]
     frame = at.frames[pattern.frame_at[block] :]
@@ -353,7 +355,8 @@ def _assemble_by_frame(pattern: Pattern, at: Iterate, block: int) -> None:
             for other in range(column, end):
                 total = 0j
                 for partner in range(pattern.entry_at[other], pattern.entry_at[other + 1]):
-                    a, b = np.uint64(pattern.first[partner]), np.uint64(pattern.second[partner])
+                    a = np.uint64(pattern.first[partner])
+                    b = np.uint64(pattern.second[partner])
                     total += pattern.weights[partner] * of_second[a].conjugate() * of_first[b]
                     total += (pattern.weights[partner] * of_second[b]).conjugate() * of_first[a]
                 row[pattern.unknowns[other]] += 2 * (pattern.weights[each] * total).real
@@ -372,7 +375,10 @@ def _assemble_by_loops(newton: Array, count: int, jacobian: Array, unknowns: Arr
 
 @routine
 def _is_stacked(order: Any, columns: Any, count: int) -> Any:
-    """Whether a block is small and holds many of the unknowns. The rows of all such blocks are multiplied at once."""
+    """Say whether a block is small and holds many of the unknowns.
+
+    The rows of all such blocks are multiplied at once.
+    """
     return (order < BLAS_ORDER) & (columns > _FEWEST_STACKED) & (3 * columns > count)
 
 
@@ -397,7 +403,7 @@ def _assemble_stacked(pattern: Pattern, at: Iterate) -> None:
 
 @routine
 def assemble(pattern: Pattern, at: Iterate, bending: float) -> None:
-    """JᵀJ, with `bending` times the Lagrangian's second derivatives in the levels."""
+    """Compute JᵀJ, with `bending` times the Lagrangian's second derivatives in the levels."""
     count = len(pattern.envelope)
     if len(at.stack):
         _assemble_stacked(pattern, at)
@@ -405,7 +411,8 @@ def assemble(pattern: Pattern, at: Iterate, bending: float) -> None:
         at.newton[:] = 0
     for block in range(len(pattern.orders)):
         order, start = pattern.orders[block], pattern.column_at[block]
-        columns, jacobian = pattern.column_at[block + 1] - start, at.jacobian[pattern.jacobian_at[block] :]
+        columns = pattern.column_at[block + 1] - start
+        jacobian = at.jacobian[pattern.jacobian_at[block] :]
         unknowns = pattern.unknowns[start : start + columns - 1]
         if pattern.spans[block]:
             _assemble_by_frame(pattern, at, block)
@@ -442,7 +449,7 @@ def stiffen(pattern: Pattern, at: Iterate, unknown: int, curvature: float) -> No
 
 @routine
 def factorise(pattern: Pattern, at: Iterate, floors: tuple[float, float]) -> None:
-    """Cholesky's factor. A level's pivot may be negative, and counts as its size or its floor.
+    """Compute Cholesky's factor. A level's pivot may be negative, and counts as its size or its floor.
 
     An unknown whose pivot is lost to rounding depends on the earlier ones, and is held.
     """
@@ -488,7 +495,7 @@ def substitute(at: Iterate, step: Array, moves: tuple[float, float, float, float
 
 @built_in
 def _take_out(rest: Array, factors: Array, rows: Array, stride: int) -> None:
-    """rest −= the first four rows, each times its factor."""
+    """Subtract the first four rows from `rest`, each times its factor."""
     a, b, c, d = factors[0], factors[1], factors[2], factors[3]
     second, third, fourth = rows[stride:], rows[2 * stride :], rows[3 * stride :]
     for i in range(len(rest)):
@@ -504,12 +511,13 @@ def direction(
     correction: float,
     moves: tuple[float, float, float, float],
 ) -> tuple[float, float]:
-    """The step towards S Z = centre · I, and the longest lengths for S and Z, up to a little over 1.
+    """Find the step towards S Z = centre · I, and the longest lengths for S and Z, up to a little over 1.
 
     `correction` weighs the second-order term of the last direction. The objective has this `gradient` in the last
     three unknowns. `moves` are the least and the greatest step of each level, and the others follow suit.
     """
-    count, step = len(pattern.envelope), at.step
+    count = len(pattern.envelope)
+    step = at.step
     step[:] = 0
     step[count - 3], step[count - 2], step[count - 1] = gradient
     aim(pattern, at, centre, correction)
@@ -525,7 +533,7 @@ def direction(
 
 @routine
 def aim(pattern: Pattern, at: Iterate, centre: float, correction: float) -> None:
-    """The q with Λ q + q Λ = 2 · centre · I − correction · (dS dZ + dZ dS), for the last dS and dZ."""
+    """Compute the q with Λ q + q Λ = 2 · centre · I − correction · (dS dZ + dZ dS), for the last dS and dZ."""
     at.centring[:] = 0
     for block in range(len(pattern.orders)):
         order, square = pattern.orders[block], pattern.square_at[block]
@@ -547,7 +555,7 @@ def aim(pattern: Pattern, at: Iterate, centre: float, correction: float) -> None
 
 @routine
 def complete(pattern: Pattern, at: Iterate) -> None:
-    """dZ from q and dS."""
+    """Compute dZ from q and dS."""
     for i in range(len(at.centring)):
         at.dual_step[i] = at.centring[i] - at.slack_step[i]
     add_diagonal(pattern, at, -1.0, at.dual_step)
@@ -555,7 +563,7 @@ def complete(pattern: Pattern, at: Iterate) -> None:
 
 @routine
 def add_diagonal(pattern: Pattern, at: Iterate, factor: float, packed: Array) -> None:
-    """packed += factor · Λ."""
+    """Add factor · Λ to `packed`."""
     for block in range(len(pattern.orders)):
         order = pattern.orders[block]
         for i in range(order):
@@ -564,7 +572,7 @@ def add_diagonal(pattern: Pattern, at: Iterate, factor: float, packed: Array) ->
 
 @routine
 def longest(pattern: Pattern, at: Iterate, packed: Array, length: float) -> float:
-    """How far Λ can move along `packed`, up to `length`."""
+    """Return how far Λ can move along `packed`, up to `length`."""
     for block in range(len(pattern.orders)):
         diagonal = at.diagonal[pattern.diagonal_at[block] : pattern.diagonal_at[block + 1]]
         length = longest_step(diagonal, packed[pattern.square_at[block] :], length, at.squares[0])
@@ -573,7 +581,7 @@ def longest(pattern: Pattern, at: Iterate, packed: Array, length: float) -> floa
 
 @routine
 def gap_after(pattern: Pattern, at: Iterate, primal: float, dual: float) -> float:
-    """Σ tr(S Z) after steps of these lengths."""
+    """Return Σ tr(S Z) after steps of these lengths."""
     gap = dot(at.diagonal, at.diagonal) + primal * dual * dot(at.slack_step, at.dual_step)
     for block in range(len(pattern.orders)):
         for i in range(pattern.orders[block]):
@@ -610,7 +618,7 @@ def advance(pattern: Pattern, at: Iterate, primal: float, dual: float) -> bool:
 
 @routine
 def _turn_by_loops(at: Iterate, squares: Array, scaling: Array) -> None:
-    """Λ² into `squares`, and UᴴL2ᴴ W in place of W. The first two of `at.squares` hold L1 and L2."""
+    """Write Λ² into `squares`, and UᴴL2ᴴ W in place of W. The first two of `at.squares` hold L1 and L2."""
     order = len(squares)
     first, second, both = at.squares[0], at.squares[1], at.squares[2]
     for row in range(order):
@@ -631,7 +639,7 @@ def _turn_by_loops(at: Iterate, squares: Array, scaling: Array) -> None:
 
 @routine
 def _turn_by_lapack(at: Iterate, squares: Array, scaling: Array) -> bool:
-    """The same. Near the central path Λ is well conditioned, so the eigenvalues of its square are accurate."""
+    """Do the same. Near the central path Λ is well conditioned, so the eigenvalues of its square are accurate."""
     order = len(squares)
     shape = order, order, order
     first, second, both, scaled = at.squares[0], at.squares[1], at.squares[2], at.squares[3]
@@ -655,9 +663,7 @@ def keep(pattern: Pattern, at: Iterate, z: Array, duals: Array) -> None:
     for block in range(len(pattern.orders)):
         order = pattern.orders[block]
         for row in range(order):
-            root, start = (
-                math.sqrt(at.diagonal[pattern.diagonal_at[block] + row]),
-                pattern.square_at[block] + row * order,
-            )
+            root = math.sqrt(at.diagonal[pattern.diagonal_at[block] + row])
+            start = pattern.square_at[block] + row * order
             for k in range(start, start + order):
                 duals[k] = root * at.scaling[k]

@@ -1,4 +1,4 @@
-"""Reading a channel file."""
+"""This module reads a channel file."""
 
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
@@ -53,7 +53,7 @@ def read_channels(
     helpers: int | None = None,
     helper_antennas: int | None = None,
 ) -> Channels:
-    """The channels in a .npz or .mat file.
+    """Return the channels in a .npz or .mat file.
 
     `axes` and `names` are the settings channel_axes and channel_names. `antennas` is N where the user has stated it,
     and only chooses between readings that the shapes leave open, as does `helper_antennas`. With `helpers` at 0, their
@@ -69,7 +69,8 @@ def read_channels(
         for link in HELPER_LINKS:
             stored.setdefault(link, Stored(link, np.zeros((0, 0)), contents.matlab, 0, link))
         order = (stated[""].order or None) if "" in stated else None
-        stored, settings = _as_stated(stored, stated), carried_settings(contents)
+        stored = _as_stated(stored, stated)
+        settings = carried_settings(contents)
         counts = _stated_antennas(contents, variables["alice_relay"][0], antennas)
         channels, doubts = _chosen_channels(stored, order, counts, helper_antennas)
         doubts += doubtful_names(variables, chosen)
@@ -87,7 +88,7 @@ def carried_settings(contents: Contents) -> dict[str, Any]:
 
 
 class _Networks(NamedTuple):
-    """The readings of a file as a network: with several Eves, or with helpers whose arrays differ from the relay's."""
+    """These are a file's readings as a network: with several Eves, or with helpers' arrays of another size."""
 
     by_order: dict[Axes, Channels]
     names_vouch: bool  # it is a .npz with our names, in our layout
@@ -101,7 +102,10 @@ class _Networks(NamedTuple):
 def _chosen_channels(
     stored: dict[str, Stored], order: Axes | None, antennas: Iterable[complex | None], helper_antennas: int | None
 ) -> tuple[Channels, list[str]]:
-    """The channels and any doubts. Shapes that the first release read as equal arrays and one Eve keep that reading."""
+    """Return the channels and any doubts.
+
+    Shapes that the first release read as equal arrays and one Eve keep that reading.
+    """
     if names_network_axes(stored, order):
         return read_named_axes(stored, order), []
     networks = _networks(stored, order, helper_antennas)
@@ -125,7 +129,7 @@ def _has_our_names(stored: Mapping[str, Stored]) -> bool:
 
 
 def _networks(stored: Mapping[str, Stored], order: Axes | None, helper_antennas: int | None) -> _Networks:
-    """The networks that fit the shapes, narrowed by the file's names and by a stated Nh."""
+    """Return the networks that fit the shapes, narrowed by the file's names and by a stated Nh."""
     found = {each: network for each in ([order] if order else ORDERS) if (network := network_in(stored, each))}
     names_vouch = AXES in found and _has_our_names(stored) and not stored["alice_relay"].matlab
     if names_vouch:
@@ -137,7 +141,7 @@ def _networks(stored: Mapping[str, Stored], order: Axes | None, helper_antennas:
 def _certain_network(
     networks: _Networks, stored: Mapping[str, Stored], order: Axes | None, helper_antennas: int | None
 ) -> Channels | None:
-    """The network, where the user or the file has said enough to rule out one Eve and equal arrays."""
+    """Return the network, where the user or the file has said enough to rule out one Eve and equal arrays."""
     network = networks.only
     if network is None:
         return None
@@ -148,7 +152,7 @@ def _certain_network(
 
 
 def _network_over_shared_link(networks: _Networks, stored: Mapping[str, Stored]) -> Channels:
-    """The network, where one Eve and equal arrays would fit only with a link repeated for all draws."""
+    """Return the network, where one Eve and equal arrays would fit only with a link repeated for all draws."""
     if networks.only and networks.order_is_known:
         return networks.only
     raise _order_needed(stored, networks.by_order, _SHARED_LINK)
@@ -157,7 +161,7 @@ def _network_over_shared_link(networks: _Networks, stored: Mapping[str, Stored])
 def _network_or_refusal(
     networks: _Networks, stored: Mapping[str, Stored], refusal: HjdistError, *, one_eve_fits: bool
 ) -> Channels:
-    """The network, where `refusal` says why no reading with one Eve and equal arrays could be chosen."""
+    """Return the network, where `refusal` says why no reading with one Eve and equal arrays could be chosen."""
     if networks.only and (networks.order_is_known or not one_eve_fits):
         return networks.only
     if len(networks.by_order) > 1:
@@ -168,7 +172,7 @@ def _network_or_refusal(
 
 
 def _rival_network(networks: _Networks, reading: Reading) -> list[str]:
-    """A sentence on a network that is as likely as the reading that was chosen."""
+    """Return a sentence on a network that is as likely as the reading that was chosen."""
     network = networks.only
     if network is None or not networks.order_is_known:
         return []
@@ -202,7 +206,7 @@ def _load(contents: Contents, target: str, variables: Sequence[str]) -> Stored:
 
 
 def _as_stated(stored: Mapping[str, Stored], stated: Mapping[str, Stated]) -> dict[str, Stored]:
-    """The arrays, each with what channel_axes says of it."""
+    """Return the arrays, each with what channel_axes says of it."""
     own: dict[str, Stated] = {}
     for name in filter(None, stated):
         targets = [target for target, array in stored.items() if split_slice(array.name)[0] == name]
@@ -216,14 +220,15 @@ def _as_stated(stored: Mapping[str, Stored], stated: Mapping[str, Stated]) -> di
         if target in own:
             order, in_parts = own[target]
         else:
-            order, in_parts = (), "" in stated and stated[""].in_parts and target in LINKS and array.values.size > 0
+            order = ()
+            in_parts = "" in stated and stated[""].in_parts and target in LINKS and array.values.size > 0
         repeats = (bool(order) and "draws" not in order) or (target in RADII and array.by_helper)
         result[target] = replace(joined(array) if in_parts else array, stated_axes=order or None, may_repeat=repeats)
     return result
 
 
 def _fitted(stored: dict[str, Stored], order: Axes | None) -> tuple[dict[str, Stored], list[str]]:
-    """The arrays as they are if any reading fits them, and otherwise in the plainest way that does, with its doubts."""
+    """Return the arrays as they are if any reading fits, and else in the plainest way that fits, with its doubts."""
     ways: list[tuple[dict[str, Stored], list[str]]] = [(stored, [])]
     links = {link: stored[link] for link in LINKS if stored[link].values.size}
     if all(map(has_parts, links.values())):

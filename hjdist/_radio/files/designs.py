@@ -1,4 +1,7 @@
-"""Reading designs that were made elsewhere. In every layout a matrix's row index comes before its column index."""
+"""This module reads designs that were made elsewhere.
+
+In every layout a matrix's row index comes before its column index.
+"""
 
 from collections.abc import Mapping, Sequence
 from itertools import permutations
@@ -22,7 +25,7 @@ _SPELLINGS = {"W": ("W",), "Q": ("Q", "Qk", "Q_k")}
 
 
 def read_designs(path: Path, channels: Channels) -> tuple[Array, Array]:
-    """W with shape (draws, N, N) and Q with shape (draws, K, Nh, Nh). Entries that are not finite are kept."""
+    """Return W with shape (draws, N, N) and Q with shape (draws, K, Nh, Nh). Entries that are not finite are kept."""
     relay = {"draws": len(channels), "row": channels.antennas, "column": channels.antennas}
     helper = dict.fromkeys(("row", "column"), channels.helper_antennas)
     sizes = {"W": relay, "Q": {"draws": len(channels), "helpers": channels.helpers} | helper}
@@ -45,7 +48,7 @@ def read_designs(path: Path, channels: Channels) -> tuple[Array, Array]:
 
 
 def design_settings(path: Path) -> dict[str, Any]:
-    """The settings that the designs were made with, where the file carries them."""
+    """Return the settings that the designs were made with, where the file carries them."""
     with open_contents(path) as contents:
         return carried_settings(contents)
 
@@ -77,7 +80,7 @@ def _marked_layout(contents: Contents) -> str | None:
 
 
 def _readings(array: Stored, sizes: Mapping[str, int]) -> dict[str, list[Array]]:
-    """For each layout, the views of the array with the axes of `sizes` that it allows."""
+    """Return for each layout, the views of the array with the axes of `sizes` that it allows."""
     long = [axis for axis, size in sizes.items() if size != 1]
     outer = [axis for axis in long if axis in ("draws", "helpers")]
     found: dict[str, list[Array]] = {}

@@ -1,4 +1,4 @@
-"""Reading links whose sizes differ: several Eves, arrays at the Eves, or helpers with antennas of their own.
+"""This module reads links whose sizes differ: several Eves, arrays at the Eves, or helpers with antennas of their own.
 
 With up to five axes, shapes say too little about their order. So a network comes as plain arrays, in the documented
 layout or in its exact reverse, unless the user names every axis in channel_axes. Then any order will do.
@@ -32,7 +32,7 @@ _Sizes = dict[str, int]  # the length of each axis, with helper_antennas apart f
 
 
 def network_in(stored: Mapping[str, Stored], order: Axes) -> Channels | None:
-    """The channels, if the arrays are in this order and have a further Eve's antenna, or Nh other than N."""
+    """Return the channels, if the arrays are in this order and have a further Eve's antenna, or Nh other than N."""
     if order not in ORDERS or any(each.cell_axes or each.stated_axes or each.from_parts for each in stored.values()):
         return None
     # MATLAB drops a last axis of length 1, so the Eves' axes may be more than relay_eve shows.
@@ -50,7 +50,7 @@ def network_in(stored: Mapping[str, Stored], order: Axes) -> Channels | None:
 
 
 def has_eve_axes(stored: Mapping[str, Stored]) -> bool:
-    """Whether relay_eve has more axes than relay_bob, and than any reading with one Eve could use."""
+    """Say whether relay_eve has more axes than relay_bob, and than any reading with one Eve could use."""
     return len(stored["relay_eve"].long_shape) > max(2, len(stored["relay_bob"].long_shape))
 
 
@@ -86,7 +86,7 @@ def names_network_axes(stored: Mapping[str, Stored], order: Axes | None) -> bool
 
 
 def read_named_axes(stored: Mapping[str, Stored], order: Axes | None) -> Channels:
-    """The channels, where each array has its own stated order or else follows `order`."""
+    """Return the channels, where each array has its own stated order or else follows `order`."""
     if empty := [link for link in RELAY_LINKS if not stored[link].values.size]:
         raise HjdistError(f"{stored[empty[0]].name} is empty. It needs at least one draw and one antenna.")
     has_helpers = any(stored[link].values.size for link in HELPER_LINKS)
@@ -109,7 +109,7 @@ def read_named_axes(stored: Mapping[str, Stored], order: Axes | None) -> Channel
 
 
 def _network_axes(target: str, order: Axes = _DOCUMENTED) -> Axes:
-    """The axes that this link or radius has, in this order."""
+    """Return the axes that this link or radius has, in this order."""
     is_helpers = "helper" in target
     has = {"helpers": is_helpers, "antennas": target in LINKS} | dict.fromkeys(EVE_AXES, target.endswith("eve"))
     antennas = "helper_antennas" if is_helpers else "antennas"
@@ -139,7 +139,7 @@ def _axes_of(target: str, stored: Mapping[str, Stored], order: Axes | None) -> A
 
 
 def _agreed_sizes(stored: Mapping[str, Stored], axes: Mapping[str, Axes]) -> _Sizes:
-    """The sizes that fit every array. Of several, those win under which the most arrays have all their axes."""
+    """Return the sizes that fit every array. Of several, those win under which the most arrays have all their axes."""
     agreed: list[_Sizes] = [{}]
     for target, array in stored.items():
         joined = [
@@ -181,7 +181,7 @@ def _as_read(stored: Mapping[str, Stored], axes: Mapping[str, Axes]) -> str:
 
 
 def _arranged(target: str, array: Stored, axes: Axes, sizes: _Sizes) -> Array:
-    """The array with all its axes, in the documented order."""
+    """Return the array with all its axes, in the documented order."""
     wanted = _network_axes(target)
     shape = [sizes[axis] for axis in wanted]
     if 0 in shape:

@@ -1,4 +1,4 @@
-"""Writing channels and designs, with the text variables in which a file states its own axes and settings."""
+"""This module writes channels and designs, with the text variables in which a file states its own axes and settings."""
 
 import json
 from collections.abc import Mapping
@@ -21,7 +21,7 @@ DRAWS_FIRST, DRAWS_LAST = "draws-first", "draws-last"
 def marked(
     arrays: Mapping[str, Array | Pieces], settings: Mapping[str, Any] | None = None
 ) -> dict[str, Array | Pieces]:
-    """The arrays, with the marks that let any channels or designs among them be read back with no option."""
+    """Return the arrays, with the marks that let any channels or designs among them be read back with no option."""
     marks = {SETTINGS_VARIABLE: np.array(json.dumps(dict(settings)))} if settings else {}
     if "alice_relay" in arrays:
         marks[CHANNEL_AXES] = np.array(",".join(AXES))

@@ -1,4 +1,4 @@
-"""Array operations whose result for one draw does not depend on the other draws in the batch."""
+"""These are array operations whose result for one draw does not depend on the other draws in the batch."""
 
 import math
 from typing import Any, Self
@@ -15,7 +15,10 @@ _FEW = 64  # entries, whose count takes less time than a step on them
 
 
 class ByDraw:
-    """A dataclass whose arrays all have the draws first. `[draws]` chooses among them, and keeps its whole numbers."""
+    """This is a dataclass whose arrays all have the draws first.
+
+    `[draws]` chooses among them, and keeps its whole numbers.
+    """
 
     def __getitem__(self, draws: slice | Array | tuple[int | slice, ...]) -> Self:
         return type(self)(*(each if isinstance(each, int) else each[draws] for each in vars(self).values()))
@@ -45,7 +48,7 @@ def choose(condition: PerDraw, chosen: PerDraw, otherwise: PerDraw) -> PerDraw:
 
 
 def squared_norm(vectors: Array) -> Array:
-    """‖v‖² along the last axis."""
+    """Return ‖v‖² along the last axis."""
     parts = np.ascontiguousarray(vectors, dtype=complex).view(float)
     return np.einsum("...i,...i->...", parts, parts)
 
@@ -55,7 +58,7 @@ def squared_modulus(values: Array) -> Array:
 
 
 def response(channel: Array, beam: Array) -> Array:
-    """vᵀx along the last axis: second-hop channels act by plain transpose."""
+    """Return vᵀx along the last axis: second-hop channels act by plain transpose."""
     return np.einsum("...i,...i->...", channel, beam)
 
 

@@ -1,4 +1,4 @@
-"""The six links of a batch of draws, and the radii of their error balls."""
+"""This module holds the six links of a batch of draws, and the radii of their error balls."""
 
 import cmath
 import dataclasses
@@ -24,7 +24,7 @@ _RADII = tuple(f"eps_{link}" for link in UNCERTAIN_LINKS)
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class Channels:
-    """The complex amplitude gains of all six links, for a batch of draws.
+    """These are the complex amplitude gains of all six links, for a batch of draws.
 
     Alice sends s with power Ps. The relay hears √Ps h0 s plus noise, and helper k harvests from hk. The relay
     forwards what it heard through W as z, while helper k sends the jamming zk. The second hop acts by plain
@@ -101,7 +101,8 @@ class Channels:
             raise HjdistError(f"relay_eve has the shape {self.relay_eve.shape}, and needs at least one Eve's antenna.")
         for name, array in self.arrays().items():
             *senders, antennas = helper if "helper" in name else relay
-            ends, last = given if name.endswith("eve") else (), (antennas,) if name in LINKS else ()
+            ends = given if name.endswith("eve") else ()
+            last = (antennas,) if name in LINKS else ()
             if array.shape != (expected := (*senders, *ends, *last)):
                 raise HjdistError(f"{name} must have shape {expected} to match the other links, not {array.shape}.")
             object.__setattr__(self, name, array.reshape(*senders, *eve_axes(*ends), *last))
@@ -121,7 +122,7 @@ class Channels:
         return f"<hjdist channels: {self}>"
 
     def __getitem__(self, draws: int | slice | Array) -> "Channels":
-        """The chosen draws. The draw axis stays, also for a single index.
+        """Return the chosen draws. The draw axis stays, also for a single index.
 
         Parameters
         ----------
@@ -137,7 +138,7 @@ class Channels:
 
     @property
     def antennas(self) -> int:
-        """N, the number of antennas at the relay.
+        """N is the number of antennas at the relay.
 
         Examples
         --------
@@ -148,7 +149,7 @@ class Channels:
 
     @property
     def helpers(self) -> int:
-        """K, the number of helpers.
+        """K is the number of helpers.
 
         Examples
         --------
@@ -159,7 +160,7 @@ class Channels:
 
     @property
     def helper_antennas(self) -> int:
-        """Nh, the number of antennas at each helper.
+        """Nh is the number of antennas at each helper.
 
         Examples
         --------
@@ -170,7 +171,7 @@ class Channels:
 
     @property
     def eves(self) -> int:
-        """M, the number of eavesdroppers.
+        """M is the number of eavesdroppers.
 
         Examples
         --------
@@ -181,7 +182,7 @@ class Channels:
 
     @property
     def eve_antennas(self) -> int:
-        """Ne, the number of antennas at each Eve.
+        """Ne is the number of antennas at each Eve.
 
         Examples
         --------
@@ -191,7 +192,7 @@ class Channels:
         return int(self.relay_eve.shape[2]) if self.relay_eve.ndim > 3 else 1
 
     def arrays(self) -> dict[str, Array]:
-        """The arrays that are present, under their names in a channel file.
+        """Return the arrays that are present, under their names in a channel file.
 
         Returns
         -------
@@ -208,23 +209,26 @@ class Channels:
 
 
 def _text(variable: Any) -> str:
-    """A file's text variable, which NumPy loads as an array."""
+    """Return a file's text variable, which NumPy loads as an array."""
     return "".join(np.ravel(variable).astype(str))
 
 
 def eve_axes(eves: int = 1, eve_antennas: int = 1) -> tuple[int, ...]:
-    """The axes that a link to the Eves has before its last one."""
+    """Return the axes that a link to the Eves has before its last one."""
     return (eves, eve_antennas) if eve_antennas > 1 else (eves,) if eves > 1 else ()
 
 
 def sizes_of(channels: Channels) -> dict[str, int | None]:
-    """The settings that these channels' shapes fix."""
+    """Return the settings that these channels' shapes fix."""
     sizes = {name: getattr(channels, name) for name in SIZES}
     return sizes | {"helper_antennas": None} if channels.helper_antennas == channels.antennas else sizes
 
 
 def eve_receivers(channels: Channels, scenario: Scenario) -> tuple[Array, Array]:
-    """The relay's links as (draws, M, Ne, N) and the helpers' as (draws, K, M, Ne, Nh). Colluding Eves are one."""
+    """Return the relay's links as (draws, M, Ne, N) and the helpers' as (draws, K, M, Ne, Nh).
+
+    Colluding Eves are one.
+    """
     counts = channels.eves, channels.eve_antennas
     ends = (1, counts[0] * counts[1]) if scenario.eves_collude else counts
     return (
@@ -234,7 +238,7 @@ def eve_receivers(channels: Channels, scenario: Scenario) -> tuple[Array, Array]
 
 
 def remembering(channels: Channels, settings: Mapping[str, Any]) -> Channels:
-    """The channels, with these settings over those that they had."""
+    """Return the channels, with these settings over those that they had."""
     return dataclasses.replace(channels, settings={**channels.settings, **settings})
 
 
@@ -243,7 +247,7 @@ def has_radii(channels: Channels) -> bool:
 
 
 def squared_radius(channels: Channels, link: str) -> Array:
-    """A link's ε, which is 0 where none is given."""
+    """Return a link's ε, which is 0 where none is given."""
     given = getattr(channels, f"eps_{link}")
     return np.zeros(getattr(channels, link).shape[:-1]) if given is None else given
 
@@ -265,7 +269,7 @@ def with_errors(channels: Channels, scenario: Scenario) -> Channels:
 
 
 def harvested_power(channels: Channels, scenario: Scenario) -> Array:
-    """The power that each helper is sure to harvest, which is its budget for jamming.
+    """Return the power that each helper is sure to harvest, which is its budget for jamming.
 
     Helper k may spend tr Qk ≤ η Ps (‖hk‖ − √ε)₊², the least harvest over the error ball of its link from Alice.
     Another harvester puts its own curve in the place of η. With one rectifier an antenna and ε > 0, the result is a
@@ -302,7 +306,10 @@ def harvested_power(channels: Channels, scenario: Scenario) -> Array:
 
 
 def _is_called_directly() -> bool:
-    """Whether no other part of hjdist led here. A campaign, `solve` and `score` give their warnings at their start."""
+    """Say whether no other part of hjdist led here.
+
+    A campaign, `solve` and `score` give their warnings at their start.
+    """
     frame = inspect.currentframe()
     while frame:
         module = frame.f_globals.get("__name__", "")
@@ -313,8 +320,9 @@ def _is_called_directly() -> bool:
 
 
 def harvest_from(links: Array, eps: Array | None, scenario: Scenario) -> Array:
-    """`harvested_power` for any links from Alice, (..., Nh), and their ε."""
-    harvester, gain = harvester_of(scenario), squared_norm(links)
+    """Return `harvested_power` for any links from Alice, (..., Nh), and their ε."""
+    harvester = harvester_of(scenario)
+    gain = squared_norm(links)
     if eps is not None:
         gain = np.maximum(np.sqrt(gain) - np.sqrt(eps), 0) ** 2
     if harvester.is_proportional:
@@ -329,11 +337,12 @@ def harvest_from(links: Array, eps: Array | None, scenario: Scenario) -> Array:
 
 
 def poorest_errors(channels: Channels, scenario: Scenario) -> Array:
-    """An error in each ball of `alice_helper` that leaves its helper little to harvest, (draws, K, Nh).
+    """Return an error in each ball of `alice_helper` that leaves its helper little to harvest, (draws, K, Nh).
 
     No design may count on more than that. It is the least harvest, unless `harvested_power` is only a safe bound.
     """
-    links, radius = channels.alice_helper, np.sqrt(squared_radius(channels, "alice_helper"))
+    links = channels.alice_helper
+    radius = np.sqrt(squared_radius(channels, "alice_helper"))
     if not has_safe_budgets(channels, scenario):
         return -links * np.minimum(quotient(radius, np.sqrt(squared_norm(links))), 1)[..., None]
     root = np.sqrt(scenario.ps_watts)
@@ -342,7 +351,7 @@ def poorest_errors(channels: Channels, scenario: Scenario) -> Array:
 
 
 def has_safe_budgets(channels: Channels, scenario: Scenario) -> bool:
-    """Whether `harvested_power` may lie under the least harvest: with one rectifier an antenna, under errors."""
+    """Say whether `harvested_power` may lie under the least harvest: with one rectifier an antenna, under errors."""
     return has_separate_rectifiers(scenario) and bool(squared_radius(channels, "alice_helper").any())
 
 

@@ -1,4 +1,4 @@
-"""A design held as beams, and its conversion to and from the matrices W and Qk."""
+"""This module holds a design held as beams, and its conversion to and from the matrices W and Qk."""
 
 import dataclasses
 from collections.abc import Sequence
@@ -14,7 +14,7 @@ from hjdist._radio.model.scenario import Scenario
 
 @dataclass(frozen=True, eq=False)
 class Design(ByDraw):
-    """What the relay and the helpers send, in √W and W.
+    """This is what the relay and the helpers send, in √W and W.
 
     With u = h0/‖h0‖ and t = Ps‖h0‖² + σr², the relay is W = x uᴴ/√t + B, where B u = 0 and σr² B Bᴴ = Σ s sᴴ.
     Helper k sends Qk = floor·I + Σ power·q qᴴ, its beams q being orthonormal or zero.
@@ -27,16 +27,16 @@ class Design(ByDraw):
     jam_floor: Array  # (draws, K)
 
     def helper_power(self) -> Array:
-        """tr Qk in watts, (draws, K)."""
+        """Return tr Qk in watts, (draws, K)."""
         return self.jam_floor * self.jam_beams.shape[-1] + (self.jam_powers * squared_norm(self.jam_beams)).sum(-1)
 
     def relay_power(self) -> Array:
-        """‖x‖² + tr S in watts, (draws,)."""
+        """Return ‖x‖² + tr S in watts, (draws,)."""
         return squared_norm(self.beam) + squared_norm(self.noise_beams).sum(-1)
 
 
 def silent_design(channels: Channels) -> Design:
-    """W = 0 and Qk = 0: the valid design of a draw with no positive rate."""
+    """Return W = 0 and Qk = 0: the valid design of a draw with no positive rate."""
     draws, helpers, antennas = channels.alice_helper.shape
     return Design(
         np.zeros((draws, channels.antennas), complex),
@@ -65,7 +65,7 @@ def stack_padded(arrays: Sequence[Array]) -> Array:
 
 
 def replace_designs(whole: Design, draws: Array | Sequence[int], part: Design) -> Design:
-    """`whole`, with these draws taken from `part`."""
+    """Return `whole`, with these draws taken from `part`."""
     order = np.arange(len(whole.beam))
     order[draws] = len(order) + np.arange(len(draws))
     return join_designs([whole, part])[order]
@@ -88,20 +88,21 @@ def within_budgets(design: Design, budget: Array, scenario: Scenario) -> Design:
 
 
 def received_power(channels: Channels, scenario: Scenario) -> tuple[Array, Array, Array]:
-    """t = Ps‖h0‖² + σr² in watts, and its shares ρ of signal and ν of noise, each (draws,)."""
-    signal, noise = scenario.ps_watts * squared_norm(channels.alice_relay), scenario.noise_watts("relay")
+    """Return t = Ps‖h0‖² + σr² in watts, and its shares ρ of signal and ν of noise, each (draws,)."""
+    signal = scenario.ps_watts * squared_norm(channels.alice_relay)
+    noise = scenario.noise_watts("relay")
     total = signal + noise
     return total, signal / total, noise / total
 
 
 def sure_gain(channels: Channels, scenario: Scenario) -> Array:
-    """Bob's s with all the relay's power on the shortest channel in his ball, (draws,)."""
+    """Return Bob's s with all the relay's power on the shortest channel in his ball, (draws,)."""
     shortest = np.sqrt(squared_norm(channels.relay_bob)) - np.sqrt(squared_radius(channels, "relay_bob"))
     return scenario.pr_watts * np.maximum(shortest, 0) ** 2 / scenario.noise_watts("bob")
 
 
 def relay_matrix(design: Design, channels: Channels, scenario: Scenario) -> Array:
-    """W, with shape (draws, N, N)."""
+    """Return W, with shape (draws, N, N)."""
     total = received_power(channels, scenario)[0]
     rows = _receive_rows(channels, 1 + design.noise_beams.shape[1])
     columns = np.concatenate(
@@ -112,7 +113,7 @@ def relay_matrix(design: Design, channels: Channels, scenario: Scenario) -> Arra
 
 
 def jamming_matrices(design: Design) -> Array:
-    """Q in watts, with shape (draws, K, Nh, Nh)."""
+    """Return Q in watts, with shape (draws, K, Nh, Nh)."""
     jamming = np.einsum("dkri,dkrj->dkij", design.jam_powers[..., None] * design.jam_beams, design.jam_beams.conj())
     if design.jam_floor.any():
         jamming += design.jam_floor[..., None, None] * np.eye(jamming.shape[-1])
@@ -120,7 +121,10 @@ def jamming_matrices(design: Design) -> Array:
 
 
 def from_matrices(relay: Array, jamming: Array, channels: Channels, scenario: Scenario) -> Design:
-    """The beams of any W (draws, N, N) and Hermitian Q (draws, K, Nh, Nh). A negative eigenvalue of Qk is dropped."""
+    """Return the beams of any W (draws, N, N) and Hermitian Q (draws, K, Nh, Nh).
+
+    A negative eigenvalue of Qk is dropped.
+    """
     total = received_power(channels, scenario)[0]
     columns = response(relay[:, None], _receive_rows(channels, channels.antennas).conj()[:, :, None])
     powers, vectors = np.linalg.eigh(jamming)
@@ -134,7 +138,7 @@ def from_matrices(relay: Array, jamming: Array, channels: Channels, scenario: Sc
 
 
 def _receive_rows(channels: Channels, count: int) -> Array:
-    """uᴴ, then `count` − 1 orthonormal rows that null h0, from a Householder reflection: (draws, count, N)."""
+    """Return uᴴ, then `count` − 1 orthonormal rows that null h0, from a Householder reflection: (draws, count, N)."""
     norm = np.sqrt(squared_norm(channels.alice_relay))
     unit = channels.alice_relay * quotient(1, norm)[:, None]
     unit[norm == 0, 0] = 1

@@ -1,4 +1,4 @@
-"""The scorer: the only source of a reported rate."""
+"""The scorer is the only source of a reported rate."""
 
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -20,7 +20,10 @@ _LN4 = 2 * np.log(2)
 
 @dataclass(frozen=True, eq=False)
 class Score:
-    """What a design achieves. Where the channels have error balls, these are the exact worst cases over them."""
+    """This holds what a design achieves.
+
+    Where the channels have error balls, these are the exact worst cases over them.
+    """
 
     rate: Array  # secrecy rate in bit/s/Hz, (draws,)
     sinr_bob: Array  # (draws,)
@@ -31,17 +34,17 @@ class Score:
 
 
 def secrecy_rate(sinr_bob: Array | float, sinr_eve: Array | float) -> Array:
-    """½ [log2(1 + γb) − log2(1 + γe)]₊ in bit/s/Hz."""
+    """Return ½ [log2(1 + γb) − log2(1 + γe)]₊ in bit/s/Hz."""
     return np.maximum(np.log1p(sinr_bob) - np.log1p(sinr_eve), 0.0) / _LN4
 
 
 def sinr_of(beam_ratio: Array | float, rho: Array | float, nu: Array | float) -> Array:
-    """γ = ρ s / (1 + ν s), where s is the relay's beam over all that is not forwarded with it."""
+    """Return γ = ρ s / (1 + ν s), where s is the relay's beam over all that is not forwarded with it."""
     return np.asarray(rho * beam_ratio / (1 + nu * beam_ratio))
 
 
 def score_design(design: Design, channels: Channels, scenario: Scenario) -> Score:
-    """Bob's lowest and Eve's highest SINR, from s = |vᵀx|² / (vᵀS v* + Σ vkᵀQk vk* + σ²), and the power used."""
+    """Return Bob's lowest and Eve's highest SINR, from s = |vᵀx|² / (vᵀS v* + Σ vkᵀQk vk* + σ²), and the power used."""
     _, rho, nu = received_power(channels, scenario)
     at_bob = _beam_ratio(design, _one_antenna(channels, "bob"), scenario.noise_watts("bob"), 1)
     bob = sinr_of(at_bob, rho, nu)
@@ -56,7 +59,7 @@ def score_design(design: Design, channels: Channels, scenario: Scenario) -> Scor
 
 
 def achieved_rate(design: Design, actual: Channels, scenario: Scenario) -> Array:
-    """The rate on the actual channels, where no helper spends more than it really harvested."""
+    """Return the rate on the actual channels, where no helper spends more than it really harvested."""
     exact = without_errors(actual)
     return score_design(within_harvest(design, harvested_power(exact, scenario)), exact, scenario).rate
 
@@ -70,7 +73,8 @@ def check_worst_case(scenario: Scenario, subject: str) -> None:
 def _no_worst_case(eve_antennas: int, subject: str) -> HjdistError:
     against, remedy = "colluding Eves ('eves_collude')", "Set 'eves_collude' to false"
     if eve_antennas > 1:
-        against, remedy = f"an Eve with an array ('eve_antennas' is {eve_antennas})", "Set 'eve_antennas' to 1"
+        against = f"an Eve with an array ('eve_antennas' is {eve_antennas})"
+        remedy = "Set 'eve_antennas' to 1"
     return HjdistError(
         f"{subject} would be judged at the worst channel errors, and no exact worst case is known against {against}. "
         f"{remedy}, or use perfect CSI."
@@ -78,7 +82,7 @@ def _no_worst_case(eve_antennas: int, subject: str) -> HjdistError:
 
 
 class _Antenna(NamedTuple):
-    """One receiving antenna's links, and their ε."""
+    """This holds one receiving antenna's links, and their ε."""
 
     relay: Array  # (draws, N)
     helpers: Array  # (draws, K, Nh)
@@ -111,7 +115,7 @@ def _best_eve(design: Design, channels: Channels, scenario: Scenario) -> Array:
 
 
 def _array_ratio(design: Design, relay: Array, helpers: Array) -> Array:
-    """s = yᴴC⁻¹y of the best linear receiver, (draws, M), where y is the beam as she hears it and C all else.
+    """Return s = yᴴC⁻¹y of the best linear receiver, (draws, M), where y is the beam as she hears it and C all else.
 
     The links are those of `eve_receivers`, over the noise's amplitude. C = RᴴR is factorised from the noise beams
     themselves, which keeps the digits that forming it would lose under strong jamming.
@@ -134,7 +138,10 @@ def _array_ratio(design: Design, relay: Array, helpers: Array) -> Array:
 
 
 def _beam_ratio(design: Design, antenna: _Antenna, noise: float, sign: int) -> Array:
-    """The least (sign 1) or greatest (sign −1) s. The balls are independent, so each jammer takes its own extreme."""
+    """Return the least (sign 1) or greatest (sign −1) s.
+
+    The balls are independent, so each jammer takes its own extreme.
+    """
     floor = noise + _jamming(design, antenna.helpers, antenna.helper_eps, sign).sum(-1)
     centre = antenna.relay
     leak = squared_modulus(response(centre[:, None], design.noise_beams)).sum(-1)
@@ -150,7 +157,7 @@ def _beam_ratio(design: Design, antenna: _Antenna, noise: float, sign: int) -> A
 
 
 def _jamming(design: Design, centre: Array, eps: Array | None, sign: int) -> Array:
-    """Each helper's most (sign 1) or least (sign −1) vᵀQk v* over its ball, in watts with shape (draws, K)."""
+    """Return each helper's most (sign 1) or least (sign −1) vᵀQk v* over its ball, in watts with shape (draws, K)."""
     weights = squared_modulus(response(centre[:, :, None], design.jam_beams))
     floor = design.jam_floor
     if eps is None or not eps.any():
@@ -167,7 +174,7 @@ def _jamming(design: Design, centre: Array, eps: Array | None, sign: int) -> Arr
 
 
 def _extreme_ratio(beams: Array, centre: Array, radius: Array, floor: Array, sign: int) -> Array:
-    """The least (sign 1) or greatest (sign −1) |vᵀx|² / (Σ|vᵀs|² + floor) over a ball, by Dinkelbach's method.
+    """Return the least (sign 1) or greatest (sign −1) |vᵀx|² / (Σ|vᵀs|² + floor) over a ball, by Dinkelbach's method.
 
     `beams` holds x and then each s, with shape (draws, 1 + R, N). Only their span matters.
     """

@@ -1,4 +1,4 @@
-"""Designs through an SDP for each cap: its cells, and recovery checked by the scorer."""
+"""This module holds designs through an SDP for each cap: its cells, and recovery checked by the scorer."""
 
 import math
 from collections.abc import Callable, Iterator, Sequence
@@ -38,7 +38,7 @@ _NO_DESIGN = Design(
 
 
 class SdpBatch:
-    """One problem, in one method's form, for each draw of a batch."""
+    """This holds one problem, in one method's form, for each draw of a batch."""
 
     def __init__(self, problem: SdpProblem, method: str, solver: str, channels: Channels, scenario: Scenario) -> None:
         self._declared, self._channels, self._scenario = problem, channels, scenario
@@ -89,12 +89,17 @@ class SdpBatch:
         return {draw: search.outcome() for draw, search in searches.items()}
 
     def recover(self, recovery: Recovery, outcomes: Sequence[Outcome]) -> Designed:
-        """Each draw's design at its best cap. One that scores under its bound is recovered again with more care."""
-        best, accuracy = [outcome.best for outcome in outcomes], self._declared.accuracy
+        """Return each draw's design at its best cap.
+
+        One that scores under its bound is recovered again with more care.
+        """
+        best = [outcome.best for outcome in outcomes]
+        accuracy = self._declared.accuracy
         gamma_e, gamma_b = np.array([(cell.gamma_e, cell.gamma_b) for cell in best]).T
         wanted_gaps = np.array([tolerance_at(cell, accuracy.wanted_gap) for cell in best])
         designed = silence(self._channels, gamma_b, gamma_e)
-        draws, attempt = np.flatnonzero(gamma_b > 0), 0
+        draws = np.flatnonzero(gamma_b > 0)
+        attempt = 0
         while len(draws):
             found = self._attempt(recovery, draws, gamma_b[draws], gamma_e[draws], attempt)
             better = np.flatnonzero((shortfall(found) < shortfall(designed)[draws]) | (attempt == 0))
@@ -127,7 +132,8 @@ class SdpBatch:
 
 
 def _sinr_ceilings(channels: Channels, scenario: Scenario) -> Array:
-    """An SINR that no design exceeds at Bob, (draws,): all the relay's power on the shortest channel in his ball.
+    """Return an SINR that no design exceeds at Bob, (draws,): all the relay's power on the shortest channel in his
+    ball.
 
     Under 1 it is also the search's unit, where the solvers' accuracy follows the estimate. So there it is no lower
     than the estimate's.
@@ -143,11 +149,14 @@ class OneByOne:
     together = False
 
     def __init__(self, new_problem: Callable[[int], DrawProblem], solver: str) -> None:
-        self._new_problem, self._kept_problem, self._solver = new_problem, cache(new_problem), solver
+        self._new_problem = new_problem
+        self._kept_problem = cache(new_problem)
+        self._solver = solver
         self._sources: dict[int, Iterator[Design]] = {}
 
     def cells(self, draws: Array, caps: Array, *, searching: bool = False) -> CellValues:
-        problem, rows = self._kept_problem if searching else self._new_problem, []
+        problem = self._kept_problem if searching else self._new_problem
+        rows = []
         for draw, cap in zip(draws.tolist(), caps.tolist(), strict=True):
             try:
                 rows.append((*problem(draw).cell(cap), ""))
@@ -163,7 +172,8 @@ class OneByOne:
         return self._next_designs("algorithm_two_designs", draws, caps, attempt)
 
     def _next_designs(self, method: str, draws: Array, caps: Array, attempt: int) -> tuple[Design, Array]:
-        designs, details = [_NO_DESIGN] * len(draws), np.full(len(draws), "", object)
+        designs = [_NO_DESIGN] * len(draws)
+        details = np.full(len(draws), "", object)
         for row, (draw, cap) in enumerate(zip(draws.tolist(), caps.tolist(), strict=True)):
             try:
                 if attempt == 0:

@@ -1,4 +1,4 @@
-"""Every built-in scheme, declared once with its names, style, version and functions.
+"""This module holds every built-in scheme, declared once with its names, style, version and functions.
 
 A new scheme is a line in SCHEMES, with a problem from here or one of its own. The simplest is
 `Scheme("mrt", "", DirectProblem("mrt", function), style)`, for a function from channels and scenario to a Design.
@@ -64,17 +64,17 @@ class Scheme:
 
     @property
     def perfect_csi(self) -> bool:
-        """Whether the design takes the estimate for the truth."""
+        """Say whether the design takes the estimate for the truth."""
         return self.problem.perfect_csi
 
     @property
     def parameters(self) -> tuple[str, ...]:
-        """The options that it alone takes, and that its stored version holds."""
+        """Return the options that it alone takes, and that its stored version holds."""
         return ("outage_target",) if isinstance(self.problem, OutageProblem) else ()
 
     @property
     def searched(self) -> SdpProblem | None:
-        """The problem whose search over γ̄e it runs, once or several times."""
+        """Return the problem whose search over γ̄e it runs, once or several times."""
         problem = self.problem
         if isinstance(problem, OutageProblem):
             return problem.worst_case
@@ -82,12 +82,12 @@ class Scheme:
 
     @property
     def ignores_errors(self) -> bool:
-        """Whether it is judged under errors that it did not design for."""
+        """Say whether it is judged under errors that it did not design for."""
         return self.robust and self.perfect_csi
 
     @property
     def has_ceiling(self) -> bool:
-        """Whether it is the optimum of what it is judged by, and so reports `rate_ceiling`."""
+        """Say whether it is the optimum of what it is judged by, and so reports `rate_ceiling`."""
         problem = self.problem
         return (
             isinstance(problem, SdpProblem) and problem.is_optimum and not (problem.reduces_to or self.ignores_errors)
@@ -95,7 +95,7 @@ class Scheme:
 
     @property
     def tight(self) -> bool:
-        """Whether its rate must reach its bound."""
+        """Say whether its rate must reach its bound."""
         return isinstance(self.problem, SdpProblem) and self.recovery.tight and not self.ignores_errors
 
 
@@ -106,7 +106,7 @@ _ROBUST_ACCURACY = Accuracy(first_cap=2.0, search_tolerance=1e-5, wanted_gap=2e-
 
 
 def _perfect_problem(name: str, fixed: FixedJamming | None) -> SdpProblem:
-    """Perfect CSI, with the jamming optimised unless it is `fixed`."""
+    """Declare perfect CSI, with the jamming optimised unless it is `fixed`."""
 
     def reduced(reduction: Reduction, solver: str) -> DrawProblems:
         from hjdist._radio.schemes.reduced.perfect import ReducedPerfectBatch
@@ -295,7 +295,7 @@ SCHEMES = by_name(
 
 
 def method_of(scheme: Scheme, options: Options) -> str:
-    """The method that runs. A direct formula is a closed form, whatever the options say."""
+    """Return the method that runs. A direct formula is a closed form, whatever the options say."""
     if scheme.searched is None:
         return "closed-form"
     if options.method != "auto":
@@ -305,7 +305,7 @@ def method_of(scheme: Scheme, options: Options) -> str:
 
 
 def version_of(scheme: Scheme, options: Options, scenarios: Sequence[Scenario]) -> str:
-    """The version that its trials are stored with, in a campaign whose sweep has these corners."""
+    """Return the version that its trials are stored with, in a campaign whose sweep has these corners."""
     corrections = [f"+{index}" for index, applies in enumerate(scheme.corrected_in, 1) if any(map(applies, scenarios))]
     return f"{scheme.version + (0 if options.on_grid else scheme.adaptive_corrections)}{''.join(corrections)}"
 
@@ -318,7 +318,7 @@ def problem_solved(scheme: Scheme, options: Options) -> Problem:
 
 
 def problem_of(scheme: Scheme, options: Options) -> str:
-    """The name under which schemes share solves, and cells are stored."""
+    """Return the name under which schemes share solves, and cells are stored."""
     return problem_solved(scheme, options).name
 
 

@@ -32,7 +32,8 @@ _TINY = 1e-100
 
 
 class Errors(NamedTuple):
-    """Random errors in a group of transmitters' balls, in units of each radius and in the axes of their `Senders`.
+    """These are random errors in a group of transmitters' balls, in units of each radius and in the axes of their
+    `Senders`.
 
     The first row is the mean, and the others are a factor of the covariance. So E‖Δ/r‖² is the sum of all the squares.
     """
@@ -42,7 +43,7 @@ class Errors(NamedTuple):
 
 
 class Weights(NamedTuple):
-    """All that a proof needs beyond the channels. With perfect CSI it has no errors."""
+    """This is all that a proof needs beyond the channels. With perfect CSI it has no errors."""
 
     filters: Array  # rows that weigh each Eve's antennas, whose squares add up to her price, (draws, M, rows, Ne)
     relay: Errors | None = None
@@ -54,7 +55,7 @@ class Weights(NamedTuple):
 
 
 class Limit(NamedTuple):
-    """d(c) for each draw, along the axes of G0."""
+    """This holds d(c) for each draw, along the axes of G0."""
 
     bob: Array  # B0, (draws, n, n), or only its diagonal (draws, n) where it has rank one
     gains: Array  # the eigenvalues of G0, (draws, n)
@@ -62,7 +63,7 @@ class Limit(NamedTuple):
 
 
 class _Moments(NamedTuple):
-    """The rows of each transmitter's Bk and Gk, (draws, T, rows, n), and those matrices."""
+    """This holds the rows of each transmitter's Bk and Gk, (draws, T, rows, n), and those matrices."""
 
     bob_rows: Array
     eve_rows: Array
@@ -71,7 +72,7 @@ class _Moments(NamedTuple):
 
 
 def allowed_gap(rate: Array, perfect_csi: bool) -> Array:
-    """How far under its ceiling a rate may lie and count as certified, in bit/s/Hz."""
+    """Return how far under its ceiling a rate may lie and count as certified, in bit/s/Hz."""
     return np.minimum(1e-6 if perfect_csi else 1e-5, 1e-3 * np.maximum(rate, 1e-6))
 
 
@@ -80,17 +81,17 @@ def is_open(rate: Array, ceiling: Array, perfect_csi: bool) -> Array:
 
 
 def open_gap(rate: Array, ceiling: Array, perfect_csi: bool) -> Array:
-    """0 where the rate is certified, and elsewhere how far under its ceiling it lies."""
+    """Return 0 where the rate is certified, and elsewhere how far under its ceiling it lies."""
     return np.where(is_open(rate, ceiling, perfect_csi), ceiling - rate, 0.0)
 
 
 def ceiling_without_eve(sure_gain: Array, rho: Array, nu: Array) -> Array:
-    """The limit from prices of 0, where Bob's s is at most `sure_gain`: all the power on his shortest channel."""
+    """Return the limit from prices of 0, where Bob's s is at most `sure_gain`: all the power on his shortest channel."""
     return np.log1p(rho * sure_gain / (1 + nu * sure_gain)) / _LN4
 
 
 def admit(network: Network, suggested: Weights, margin: Array | float) -> tuple[Weights, Limit]:
-    """The nearest weights that prove a limit, and that limit.
+    """Return the nearest weights that prove a limit, and that limit.
 
     Errors that reach too far are shrunk, and the prices are lowered until φ ≥ e0. Duals with a relative error leave φ
     short by that much, which matters where it is near 0. So it gets this `margin`.
@@ -102,7 +103,7 @@ def admit(network: Network, suggested: Weights, margin: Array | float) -> tuple[
     price = squared_norm(filters.reshape(len(filters), -1))
 
     def costs(scale: Array, draws: Array | slice) -> tuple[Array, Array]:
-        """1 − φ, and 1 − φ + e0, with all the prices scaled. A relay with no S has no e0."""
+        """Return 1 − φ, and 1 − φ + e0, with all the prices scaled. A relay with no S has no e0."""
         spent = scale * price[draws] + _earnings(helpers, scale, draws)
         return spent, spent + _earnings(relay, scale, draws) if network.noise_size else spent
 
@@ -130,7 +131,7 @@ def admit(network: Network, suggested: Weights, margin: Array | float) -> tuple[
 
 
 def highest_rate(limits: Sequence[Limit], rho: Array, nu: Array) -> tuple[Array, Array]:
-    """The ceiling in bit/s/Hz, and the cap c that leaves most room. At each cap the lowest of the limits holds.
+    """Return the ceiling in bit/s/Hz, and the cap c that leaves most room. At each cap the lowest of the limits holds.
 
     This is a branch and bound over s = 1/c. Each y = 1/d is concave in s, so it lies above each chord, along which the
     best rate has a closed form.
@@ -169,7 +170,7 @@ def highest_rate(limits: Sequence[Limit], rho: Array, nu: Array) -> tuple[Array,
 
 
 def closed_form_ceiling(reduction: Reduction, price: Array) -> tuple[Array, Weights]:
-    """What `admit` and `highest_rate` give for one Eve with exact channels, from any price μ > 0, in a formula."""
+    """Return what `admit` and `highest_rate` give for one Eve with exact channels, from any price μ > 0, in a formula."""
 
     def earnings(bob: PerDraw, along: PerDraw, across: PerDraw, price: PerDraw) -> PerDraw:
         off_diagonal = price * (along * across)
@@ -209,7 +210,7 @@ def closed_form_ceiling(reduction: Reduction, price: Array) -> tuple[Array, Weig
 
 
 def moment_rows(errors: Array, centre: Array, radius: Array) -> Array:
-    """The rows of E[v vᴴ] for v = centre + radius · error, from the rows of an `Errors`."""
+    """Return the rows of E[v vᴴ] for v = centre + radius · error, from the rows of an `Errors`."""
     rows = errors * radius[..., None, None]
     rows[..., 0, :] += centre
     return rows
@@ -243,7 +244,10 @@ def _gram(rows: Array) -> Array:
 
 
 def _eigenaxes(rows: Array) -> tuple[Array, Array]:
-    """A moment's eigenvalues, and its eigenvectors as columns. From the rows, even the small ones keep their digits."""
+    """Return a moment's eigenvalues, and its eigenvectors as columns.
+
+    From the rows, even the small ones keep their digits.
+    """
     draws, count, size = rows.shape
     padded = np.concatenate([rows, np.zeros((draws, max(size - count, 0), size))], axis=1)
     _, roots, axes = np.linalg.svd(padded, full_matrices=False)
@@ -251,7 +255,7 @@ def _eigenaxes(rows: Array) -> tuple[Array, Array]:
 
 
 def _earnings(moments: _Moments, scale: Array, draws: Array | slice) -> Array:
-    """Σ λmax(scale · Gk − Bk)₊ over the transmitters, rounded up."""
+    """Return Σ λmax(scale · Gk − Bk)₊ over the transmitters, rounded up."""
     bob = moments.bob[draws]
     eves = moments.eves[draws] * scale[:, None, None, None]
     rounding = _ROUNDING * np.einsum("dtii->dt", bob + eves).real
@@ -265,7 +269,7 @@ def _earnings(moments: _Moments, scale: Array, draws: Array | slice) -> Array:
 
 
 def _fine_earning(bob_rows: Array, eve_rows: Array, shift: Array) -> Array:
-    """λmax(G − B)₊ as σ − 1/λmax((σ I + B − G)⁻¹), for a `shift` σ that is over it.
+    """Return λmax(G − B)₊ as σ − 1/λmax((σ I + B − G)⁻¹), for a `shift` σ that is over it.
 
     Forming G − B rounds it by 1e-16 of the strongest channel's gain, which at 120 dB is 1e-4 of the noise. Whitening
     the rows by σ I + B first rounds each direction only in proportion to its own size.
@@ -279,7 +283,7 @@ def _fine_earning(bob_rows: Array, eve_rows: Array, shift: Array) -> Array:
 
 
 def _affordable_share(needed: Array, margin: Array | float) -> Array:
-    """A factor on the prices that leaves φ ≥ e0 + margin. Each ek is convex and 0 at 0, so it falls as fast."""
+    """Return a factor on the prices that leaves φ ≥ e0 + margin. Each ek is convex and 0 at 0, so it falls as fast."""
     return (1 - np.fmax(np.fmin(margin, 0.5), _LEAST_MARGIN)) / at_least(needed, 1.0)
 
 
@@ -290,13 +294,13 @@ def _top_eigenvalue(matrices: Array) -> Array:
 
 
 def _top_of_two(first: Array, off_squared: Array, second: Array) -> Array:
-    """The top eigenvalue of a 2×2 matrix from its diagonal and the squared modulus of its other entry."""
+    """Return the top eigenvalue of a 2×2 matrix from its diagonal and the squared modulus of its other entry."""
     half = abs(first - second) / 2
     return at_least(first, second) + off_squared / (half + sqrt(half * half + off_squared) + _TINY)
 
 
 def _ratios(stack: Limit, draws: Array, s: Array) -> Array:
-    """d for a stack of limits at the nodes s = 1/c of these draws, (limits, nodes, draws)."""
+    """Return d for a stack of limits at the nodes s = 1/c of these draws, (limits, nodes, draws)."""
     bob, gains, phi = (array.take(draws, axis=1)[:, None] for array in stack)
     weights = [1 / (phi + s * gains[..., axis]) for axis in range(gains.shape[-1])]
     if bob.shape == gains.shape:
@@ -310,7 +314,7 @@ def _ratios(stack: Limit, draws: Array, s: Array) -> Array:
 
 
 def _gain(s: Array, y: Array, rho: Array, nu: Array) -> Array:
-    """4^rate − 1."""
+    """Return 4^rate − 1."""
     return rho * (s - y) / ((y + nu) * (s + 1))
 
 

@@ -1,4 +1,4 @@
-"""A ceiling's proof in the antennas' own terms, to be checked without hjdist. docs/method.md has the format."""
+"""This module writes a ceiling's proof in the antennas' own terms, in the format of docs/method.md."""
 
 import dataclasses
 from collections.abc import Sequence
@@ -17,7 +17,7 @@ from hjdist._radio.schemes.spans import Network, Senders
 
 
 class Proof(NamedTuple):
-    """Admissible weights for some of a batch's draws. A draw's proofs together cover all its caps."""
+    """These are admissible weights for some of a batch's draws. A draw's proofs together cover all its caps."""
 
     draws: Array
     weights: Weights | None = None  # None stands for prices of 0, and the shortest channel in Bob's ball
@@ -25,7 +25,7 @@ class Proof(NamedTuple):
 
 
 def certificate_of(proofs: Sequence[Proof], channels: Channels, scenario: Scenario) -> dict[str, Array]:
-    """The arrays of `Solution.certificate`, with a row for each proof in the order of the draws."""
+    """Return the arrays of `Solution.certificate`, with a row for each proof in the order of the draws."""
     if not proofs:
         return {}
     parts = [{"draw": proof.draws} | _proof_arrays(proof, channels, scenario) for proof in proofs]
@@ -47,7 +47,7 @@ def _proof_arrays(proof: Proof, channels: Channels, scenario: Scenario) -> dict[
 
 
 def _link_errors(proof: Proof, channels: Channels, scenario: Scenario) -> dict[str, Array]:
-    """The mean and the covariance's factor of each link's error, in the channels' units."""
+    """Return the mean and the covariance's factor of each link's error, in the channels' units."""
     arrays = {}
     for name, group in (("relay", "relay"), ("helper", "helpers")):
         count = channels.helpers if name == "helper" else 1
@@ -82,7 +82,7 @@ def _with_axes(senders: Senders, group: str, channels: Channels, scenario: Scena
 
 
 def _lifted(errors: tuple[Array, Array], senders: Senders, who: str, centre: Array) -> Array:
-    """Errors in a unit ball at the antennas, (draws, T, receivers, rows, N), around these channels."""
+    """Return errors in a unit ball at the antennas, (draws, T, receivers, rows, N), around these channels."""
     if who == "bob":
         rows, reduced = errors[0][:, :, None], senders.bob[:, :, None]
     else:

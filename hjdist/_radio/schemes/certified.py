@@ -1,4 +1,5 @@
-"""Whole designs with their ceilings, for one Eve or a network. Each attempt takes only the draws that are still open.
+"""This module holds whole designs with their ceilings, for one Eve or a network. Each attempt takes only the draws that
+are still open.
 
 An attempt is a local method, and is trusted for nothing. The scorer rates its designs, and ceiling.py makes a limit of
 its duals. The best design and the lowest limit at each cap are kept.
@@ -37,7 +38,7 @@ _HEADROOMS = (1e2, 1e4, 1e6, 1e8, 1e10)  # of a relay that is turned down, over 
 
 
 class _Open(NamedTuple):
-    """Draws that are still open."""
+    """These are draws that are still open."""
 
     draws: Array
     channels: Channels
@@ -62,7 +63,8 @@ def certified_designs(problem: SdpProblem, channels: Channels, scenario: Scenari
 
 
 class _Work:
-    """The best design and the lowest ceiling so far. They start from silence, and from Bob's rate with no Eve.
+    """This holds the best design and the lowest ceiling so far. They start from silence, and from Bob's rate with no
+    Eve.
 
     `draws` are those that are still open, and a "row" is a place among them.
     """
@@ -191,7 +193,7 @@ def _plane_path(scenario: Scenario, pace: int, left: _Open) -> Attempt:
 
 
 class _GuidedPlaneCells:
-    """One Eve's guided cells, which are set up for the draws that need the first of them."""
+    """This holds one Eve's guided cells, which are set up for the draws that need the first of them."""
 
     def __init__(self, scenario: Scenario) -> None:
         self._scenario = scenario
@@ -208,7 +210,10 @@ class _GuidedPlaneCells:
 def _in_network(
     problem: SdpProblem, scenario: Scenario, left: _Open, *, pace: int, headroom: float = 0, step: int | None = None
 ) -> Attempt:
-    """A whole path, or with a `step` a guided cell. A relay that is turned down suggests as much as any other."""
+    """Attempt a whole path, or with a `step` a guided cell.
+
+    A relay that is turned down suggests as much as any other.
+    """
     assert problem.network_jamming is not None, "check_scheme refuses this problem"
     kind = path_kind(problem.perfect_csi)
     network = reduce_network(left.channels, scenario, problem.network_jamming)
@@ -227,7 +232,7 @@ def _has_power_to_spare(scenario: Scenario, headroom: float, left: _Open) -> Arr
 
 
 def _guided_caps(scenario: Scenario, step: int, left: _Open) -> Array:
-    """The caps c of the next cells. One over Bob's best s leaves no rate."""
+    """Return the caps c of the next cells. One over Bob's best s leaves no rate."""
     # With no rate, the place of most room only halves with each cell, and the proof lies far under it.
     caps = left.caps * np.where((left.rate == 0) & (step % 2 == 1), _DIVE, 1)
     caps *= 1 + _SIDESTEP * step  # where rounding spoiled a cell's duals, the next one there rounds differently
@@ -235,7 +240,7 @@ def _guided_caps(scenario: Scenario, step: int, left: _Open) -> Array:
 
 
 def _over(whole: Limit, rows: Array, part: Limit) -> Limit:
-    """A copy of `whole` with these rows from `part`."""
+    """Return a copy of `whole` with these rows from `part`."""
     merged = Limit(*(array.copy() for array in whole))
     for array, values in zip(merged, part, strict=True):
         array[rows] = values

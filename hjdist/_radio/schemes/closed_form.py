@@ -1,4 +1,4 @@
-"""Perfect CSI in closed form, vectorised over draws. docs/method.md derives it.
+"""This is perfect CSI in closed form, vectorised over draws. docs/method.md derives it.
 
 A price μ on jamming at Eve decouples the transmitters. With ek(μ) = λmax(μ gk gkᵀ − bk bkᵀ) and
 φ = 1 − μ − Σ ek, every μ with φ ≥ e0 bounds Bob's s under the cap c on Eve's:
@@ -101,7 +101,7 @@ class _State(NamedTuple):
 
 
 class _Jammers:
-    """A group of transmitters, as the search needs them."""
+    """This holds a group of transmitters, as the search needs them."""
 
     def __init__(self, planes: Planes) -> None:
         gains = planes.bob**2, planes.eve_along**2 + planes.eve_across**2, (planes.bob * planes.eve_across) ** 2
@@ -150,7 +150,7 @@ def _earning(price: PerDraw, half_bob: PerDraw, half_eve: PerDraw, determinant: 
 
 
 class _Dual:
-    """The bound U and its slopes, as functions of the price."""
+    """This holds the bound U and its slopes, as functions of the price."""
 
     def __init__(self, fixed: FixedJamming | None, reduction: Reduction, gamma_e: float | None) -> None:
         relay = reduction.relay

@@ -1,4 +1,4 @@
-"""The adaptive search of search.py for all the draws of a batch in step, with its refinement compiled."""
+"""This is the adaptive search of search.py for all the draws of a batch in step, with its refinement compiled."""
 
 import math
 from collections.abc import Callable
@@ -18,7 +18,7 @@ for _function in REFINEMENT:
 
 
 class _CellNumbers(NamedTuple):
-    """The numbers of a solved Cell."""
+    """This holds the numbers of a solved Cell."""
 
     gamma_e: float
     gamma_b: float
@@ -28,16 +28,23 @@ class _CellNumbers(NamedTuple):
 
 
 def search_together(batch: SdpBatch, new_search: Callable[[], Search]) -> list[Outcome]:
-    """Each draw's outcome. A draw with a failed cell, or with no end in sight, goes on in a Search of its own."""
-    model, count = new_search(), len(batch.sinr_ceilings)
+    """Return each draw's outcome.
+
+    A draw with a failed cell, or with no end in sight, goes on in a Search of its own.
+    """
+    model = new_search()
+    count = len(batch.sinr_ceilings)
     assert model.tolerance is not None, "only a fixed grid has none"
     numbers = np.full((count, MAX_REFINEMENTS, 3), np.nan)  # γ̄e, H and the slope
-    texts, solves = np.full((count, MAX_REFINEMENTS, 2), "", object), np.zeros(count, int)
-    draws, caps = np.arange(count), np.full(count, model.next_caps()[0], float)
+    texts = np.full((count, MAX_REFINEMENTS, 2), "", object)
+    solves = np.zeros(count, int)
+    draws = np.arange(count)
+    caps = np.full(count, model.next_caps()[0], float)
     troubled = []
     for step in range(MAX_REFINEMENTS):
         values = batch.problems.cells(draws, caps, searching=True)
-        numbers[draws, step], texts[draws, step] = np.transpose([caps, *values[:2]]), np.transpose(values[2:])
+        numbers[draws, step] = np.transpose([caps, *values[:2]])
+        texts[draws, step] = np.transpose(values[2:])
         solves[draws] += 1
         failed = (values.detail != "") | ~np.isfinite(values.gamma_b + values.slope)
         troubled += draws[failed].tolist()
@@ -63,7 +70,7 @@ def search_together(batch: SdpBatch, new_search: Callable[[], Search]) -> list[O
 
 @compiled
 def _next_caps(numbers: Array, solved: int, ceilings: Array, draws: Array, tolerance: float, limit: float) -> Array:
-    """The most promising cap for each of these draws, or 0 where its search is over."""
+    """Return the most promising cap for each of these draws, or 0 where its search is over."""
     caps = np.zeros(len(draws))
     for row in range(len(draws)):
         own = numbers[draws[row]]

@@ -1,4 +1,4 @@
-"""What the two kinds of path share. Both move Bob's s, which is d, and the cap c along with a design.
+"""This module holds what the two kinds of path share. Both move Bob's s, which is d, and the cap c along with a design.
 
 They maximise L(d) − L(c), as ln d − price · ln c at the price of the moment.
 """
@@ -38,7 +38,7 @@ class Ends(NamedTuple):
 
 @inlined
 def price_of_cap(nu: Any, ratio: Any, cap: Any) -> tuple[Any, Any]:
-    """What a rise in ln c costs, in units of ln d, and how fast that grows while the rate stays the same.
+    """Return what a rise in ln c costs, in units of ln d, and how fast that grows while the rate stays the same.
 
     The numbers are floats, or Lanes.
     """

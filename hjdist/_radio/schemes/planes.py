@@ -1,4 +1,4 @@
-"""The exact reduction, and the way back: each transmitter works in the real plane of its channels to Bob and Eve."""
+"""Each transmitter works in the real plane of its channels to Bob and Eve. This module goes there and back."""
 
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -17,7 +17,7 @@ _PARALLEL = 1e-15
 
 @dataclass(frozen=True, eq=False)
 class Planes(ByDraw):
-    """T transmitters, in units where every budget and every noise is 1. Scalars have shape (draws, T).
+    """These are T transmitters, in units where every budget and every noise is 1. Scalars have shape (draws, T).
 
     The first axis of a plane points at Bob, so b = (bob, 0) and g = (eve_along, eve_across).
     """
@@ -42,7 +42,7 @@ class Planes(ByDraw):
         return bool(np.count_nonzero(self.close))
 
     def lift(self, first: Array, second: Array) -> Array:
-        """The beams with these plane coordinates (draws, T, R), as (draws, T, R, N).
+        """Return the beams with these plane coordinates (draws, T, R), as (draws, T, R, N).
 
         A coordinate is dropped where its axis does not exist, as with a zero channel or parallel ones.
         """
@@ -60,7 +60,7 @@ class Planes(ByDraw):
 
 @dataclass(frozen=True, eq=False)
 class Reduction(ByDraw):
-    """A batch of draws, reduced."""
+    """This is a batch of draws, reduced."""
 
     relay: Planes
     helpers: Planes
@@ -71,7 +71,7 @@ class Reduction(ByDraw):
 
 
 class Jamming(NamedTuple):
-    """The helpers' half of a Design."""
+    """This is the helpers' half of a Design."""
 
     beams: Array
     powers: Array
@@ -86,7 +86,7 @@ def reduce_channels(channels: Channels, scenario: Scenario) -> Reduction:
 
 
 def eve_direction(planes: Planes) -> tuple[Array, Array, Array]:
-    """‖g‖ and the cosine and sine of its angle from b. A zero g counts as orthogonal to b."""
+    """Return ‖g‖ and the cosine and sine of its angle from b. A zero g counts as orthogonal to b."""
     return direction_of(planes.eve_along, planes.eve_across)
 
 
@@ -96,7 +96,7 @@ def direction_of(along: PerDraw, across: PerDraw) -> tuple[PerDraw, PerDraw, Per
 
 
 def helper_jamming(reduction: Reduction, first: Array, second: Array) -> Jamming:
-    """Qk = Σ y yᵀ over orthogonal plane vectors y = (first, second), each (draws, K, J), in units of the budget."""
+    """Build Qk = Σ y yᵀ over orthogonal plane vectors y = (first, second), each (draws, K, J), in units of the budget."""
     # Without this, a beam would be shorter than 1 where its plane lacks an axis.
     first = _where_present(reduction.helpers.inverse_bob, first)
     second = _where_present(reduction.helpers.turn, second)
@@ -112,7 +112,7 @@ def _where_present(axis: Array, coordinates: Array) -> Array:
 
 
 def plane_design(reduction: Reduction, first: Array, second: Array, jamming: Jamming) -> Design:
-    """The design whose relay sends x and then each noise beam, given as plane coordinates (draws, 1 + R)."""
+    """Return the design whose relay sends x and then each noise beam, given as plane coordinates (draws, 1 + R)."""
     scale = np.sqrt(reduction.relay.budget)
     count = reduction.antennas  # the relay can build at most N − 1 noise beams
     beams = reduction.relay.lift((first * scale)[:, None, :count], (second * scale)[:, None, :count])[:, 0]

@@ -1,4 +1,4 @@
-"""Whether double precision can hold the nulls that a scheme's designs need."""
+"""This says whether double precision can hold the nulls that a scheme's designs need."""
 
 import math
 import sys
@@ -20,7 +20,7 @@ _DEEPEST_IN_W = _HARMLESS_LEAK / sys.float_info.epsilon**2
 
 
 def deep_null_warning(schemes: Iterable[Scheme], channels: Channels, scenario: Scenario) -> str | None:
-    """A warning if rounding W and Qk to double precision may change a rate by over 1e-4 bit/s/Hz, and else None."""
+    """Return a warning if rounding W and Qk to double precision may change a rate by over 1e-4 bit/s/Hz, and else None."""
     if channels.antennas == channels.helper_antennas == 1:
         return None  # one antenna steers no null
     if _is_plainly_shallow(channels, scenario):
@@ -44,7 +44,10 @@ def deep_null_warning(schemes: Iterable[Scheme], channels: Channels, scenario: S
 
 
 def _is_plainly_shallow(channels: Channels, scenario: Scenario) -> bool:
-    """A quick bound on `_depths`, from each link's largest entry. No harvester gives out more than it takes in."""
+    """Return a quick bound on `_depths`, from each link's largest entry.
+
+    No harvester gives out more than it takes in.
+    """
 
     def gain(link: str) -> float:
         parts = getattr(channels, link).view(float)
@@ -60,10 +63,10 @@ def _is_plainly_shallow(channels: Channels, scenario: Scenario) -> bool:
 
 
 def _depths(channels: Channels, scenario: Scenario) -> tuple[float, float]:
-    """The deepest null of any draw in the helpers' Qk, and in the relay's W, as ratios of powers."""
+    """Return the deepest null of any draw in the helpers' Qk, and in the relay's W, as ratios of powers."""
 
     def depth(link: str, power: Array | float) -> Array:
-        """What the receiver would hear without a null, over its noise and what the channel's error lets through."""
+        """Return what the receiver would hear without a null, over its noise and what the channel's error lets through."""
         floor = scenario.noise_watts(link.partition("_")[2]) + power * squared_radius(channels, link)
         return power * squared_norm(getattr(channels, link)) / floor
 

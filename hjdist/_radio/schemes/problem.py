@@ -1,4 +1,4 @@
-"""What a scheme is made of: the problem that it solves, and how a design is recovered from the optimum."""
+"""This says what a scheme is made of: the problem that it solves, and how a design is recovered from the optimum."""
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
@@ -18,7 +18,7 @@ if TYPE_CHECKING:
 
 
 class DrawProblem(Protocol):
-    """One draw's SDP, for any cap γ̄e ≥ 0 on Eve's SINR."""
+    """This is one draw's SDP, for any cap γ̄e ≥ 0 on Eve's SINR."""
 
     def cell(self, gamma_e: float) -> CellValue:
         """Solve at this cap, or raise SolveFailed."""
@@ -28,7 +28,7 @@ class DrawProblem(Protocol):
 
 
 class CellValues(NamedTuple):
-    """A CellValue for each of several cells. Where `detail` tells of a failure, the numbers mean nothing."""
+    """This holds a CellValue for each of several cells. Where `detail` tells of a failure, the numbers mean nothing."""
 
     gamma_b: Array
     slope: Array
@@ -37,7 +37,7 @@ class CellValues(NamedTuple):
 
 
 class DrawProblems(Protocol):
-    """The SDPs of a batch. Each call takes some of its draws, as indices, and a cap γ̄e for each of them."""
+    """These are the SDPs of a batch. Each call takes some of its draws, as indices, and a cap γ̄e for each of them."""
 
     together: bool  # one call for many cells is quicker than a call for each
 
@@ -45,11 +45,11 @@ class DrawProblems(Protocol):
         """Only while `searching` may a cell start from what its draw's earlier ones found."""
 
     def designs(self, draws: Array, caps: Array, attempt: int) -> tuple[Design, Array]:
-        """Designs that aim at these caps' optima, and the text of any failure. Attempts count up from 0."""
+        """Return designs that aim at these caps' optima, and the text of any failure. Attempts count up from 0."""
 
 
 class Attempt(NamedTuple):
-    """What one path or cell suggests for each draw of a batch."""
+    """This holds what one path or cell suggests for each draw of a batch."""
 
     network: Network  # in whose axes the weights are
     weights: Weights  # from the duals
@@ -70,7 +70,7 @@ class Accuracy(NamedTuple):
 
 @dataclass(frozen=True, kw_only=True)
 class SdpProblem:
-    """A search over the cap γ̄e on Eve's SINR, with an SDP for each cap."""
+    """This is a search over the cap γ̄e on Eve's SINR, with an SDP for each cap."""
 
     name: str  # stored with its cells
     perfect_csi: bool  # it takes the estimate for the truth
@@ -90,7 +90,10 @@ class SdpProblem:
 
 @dataclass(frozen=True)
 class DirectProblem:
-    """A formula from channels to a design. It has no cap, cells or bound, and is the same under every method."""
+    """This is a formula from channels to a design.
+
+    It has no cap, cells or bound, and is the same under every method.
+    """
 
     name: str
     design: Callable[[Channels, Scenario], Design]
@@ -99,7 +102,10 @@ class DirectProblem:
 
 @dataclass(frozen=True)
 class OutageProblem:
-    """A choice, by their sampled outage rates, among worst-case designs for scaled error balls. It has no cells."""
+    """This is a choice, by their sampled outage rates, among worst-case designs for scaled error balls.
+
+    It has no cells.
+    """
 
     name: str
     worst_case: SdpProblem
@@ -111,7 +117,7 @@ Problem = SdpProblem | DirectProblem | OutageProblem
 
 
 class Recovery(NamedTuple):
-    """Which of a problem's methods gives the designs, by name. It has the signature of `designs`."""
+    """This says which of a problem's methods gives the designs, by name. It has the signature of `designs`."""
 
     method: str
     tight: bool  # the design must reach the bound, and the next is asked for while it does not

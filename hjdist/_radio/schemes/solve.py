@@ -1,4 +1,4 @@
-"""Channels in, scored designs out, for the built-in schemes."""
+"""This module turns channels into scored designs, for the built-in schemes."""
 
 import dataclasses
 import math
@@ -46,7 +46,7 @@ def solve_batch(
     gamma_e: float | None = None,
     outcomes: Sequence[Outcome] | None = None,
 ) -> dict[str, Designed]:
-    """Each scheme's designs. Schemes with the same problem share its solves.
+    """Return each scheme's designs. Schemes with the same problem share its solves.
 
     `gamma_e` fixes the cap. `outcomes` gives the result of each draw's search, where the cluster has run it already.
     """
@@ -83,7 +83,7 @@ def solve_batch(
 
 
 def channels_seen(scheme: Scheme, channels: Channels, scenario: Scenario) -> Channels:
-    """The channels as the scheme's optimisation takes them."""
+    """Return the channels as the scheme's optimisation takes them."""
     return without_errors(channels) if scheme.perfect_csi else with_errors(channels, scenario)
 
 
@@ -94,12 +94,12 @@ def sdp_batch(scheme: Scheme, seen: Channels, scenario: Scenario, options: Optio
 
 
 def has_cells(scheme: Scheme, options: Options) -> bool:
-    """Whether the scheme's search runs as the cells of a grid, which can be spread over tasks."""
+    """Say whether the scheme's search runs as the cells of a grid, which can be spread over tasks."""
     return options.on_grid and isinstance(scheme.problem, SdpProblem)
 
 
 def cap_search(scheme: Scheme, options: Options) -> Search:
-    """A new search for one draw's best cap: from the options' grid, or else from the problem's typical cap."""
+    """Return a new search for one draw's best cap: from the options' grid, or else from the problem's typical cap."""
     problem = _sdp_problem(scheme, options)
     limit = (options.gamma_e_max if problem.ends_at_gamma_e_max else None) or math.inf
     if options.on_grid:
@@ -158,9 +158,10 @@ def _by_sdp(
     gamma_e: float | None,
     outcomes: Sequence[Outcome] | None,
 ) -> dict[Recovery, Designed]:
-    """One search for each draw, and from it the designs of each of these schemes, which share a problem."""
+    """Run one search for each draw, and from it the designs of each of these schemes, which share a problem."""
     batch = sdp_batch(schemes[0], seen, scenario, options)
-    draws, new_search = range(len(seen)), partial(cap_search, schemes[0], options)
+    draws = range(len(seen))
+    new_search = partial(cap_search, schemes[0], options)
     if not outcomes and gamma_e is not None:
         cells = batch.cells(draws, [gamma_e] * len(seen), searching=True)
         outcomes = [Outcome(cell, 1, cell.status != OK) for cell in cells]
@@ -176,8 +177,9 @@ def _by_sdp(
 def _by_closed_form(
     scheme: Scheme, seen: Channels, scenario: Scenario, options: Options, gamma_e: float | None
 ) -> Designed:
-    """The closed form where its design meets its bound, and the SDP for the other draws."""
-    problem, reduction = _sdp_problem(scheme, options), reduce_channels(seen, scenario)
+    """Use the closed form where its design meets its bound, and the SDP for the other draws."""
+    problem = _sdp_problem(scheme, options)
+    reduction = reduce_channels(seen, scenario)
     assert problem.closed_form is not None, "check_scheme refuses this method"
     design, bob, eve, price = problem.closed_form(reduction, gamma_e)
     score = score_design(design, seen, scenario)
@@ -200,7 +202,7 @@ def _prove_by_price(designed: Designed, reduction: Reduction, price: Array) -> N
 
 
 def _follows_paths(problem: SdpProblem, scenario: Scenario, options: Options) -> bool:
-    """Whether whole paths of the built-in solver take the place of a search over the caps."""
+    """Say whether whole paths of the built-in solver take the place of a search over the caps."""
     has_paths = is_network(scenario) or (problem.is_optimum and not problem.closed_form)
     return has_paths and options.method != "full" and options.solver in ("auto", "builtin") and not options.on_grid
 
@@ -237,7 +239,7 @@ def _with_ceiling(designed: Designed, scheme: Scheme, seen: Channels, scenario: 
 
 
 def _under_errors(designed: Designed, channels: Channels, scenario: Scenario) -> Designed:
-    """A design made for the estimate, cut to what each helper is sure to harvest and scored at its worst."""
+    """Return a design made for the estimate, cut to what each helper is sure to harvest and scored at its worst."""
     uncertain = with_errors(channels, scenario)
     design = within_harvest(designed.design, harvested_power(uncertain, scenario))
     score = score_design(design, uncertain, scenario)
@@ -247,8 +249,9 @@ def _under_errors(designed: Designed, channels: Channels, scenario: Scenario) ->
 
 
 def chunk_size(scenario: Scenario, *, matrices: bool = False) -> int:
-    """Draws to work on at once: enough to hide NumPy's overhead, and few enough to keep the arrays small."""
-    antennas, at_eves = max(scenario.antennas, antennas_at_helper(scenario)), scenario.eves * scenario.eve_antennas
+    """Return how many draws to work on at once: enough to hide NumPy's overhead, with arrays that stay small."""
+    antennas = max(scenario.antennas, antennas_at_helper(scenario))
+    at_eves = scenario.eves * scenario.eve_antennas
     entries = (scenario.helpers + 1) * antennas * max(antennas if matrices else 1, at_eves**2)
     draws = min(2048, 2**20 // entries) if matrices else min(8192, 2**19 // entries)
     return max(draws, 1)

@@ -1,4 +1,5 @@
-"""The exact reduction for a network: each transmitter works in the complex span of its channels to Bob and the Eves.
+"""This is the exact reduction for a network: each transmitter works in the complex span of its channels to Bob and the
+Eves.
 
 Channels are conjugated and scaled here, so that a covariance M delivers vᴴM v, and every budget and every noise is 1.
 """
@@ -19,7 +20,7 @@ from hjdist._radio.schemes.planes import Jamming, Planes, Reduction, scaled_radi
 
 @dataclass(frozen=True, eq=False)
 class Senders(ByDraw):
-    """T transmitters, each in n orthonormal axes, of which the first points at Bob."""
+    """These are T transmitters, each in n orthonormal axes, of which the first points at Bob."""
 
     bob: Array  # (draws, T, n)
     eves: Array  # (draws, T, M, Ne, n)
@@ -37,7 +38,7 @@ class Senders(ByDraw):
         return int(self.bob.shape[2])
 
     def balls(self) -> tuple[Array, Array]:
-        """Bob's and each single-antenna Eve's: the centres (draws, T, 1 + M, n), and the radii."""
+        """Return Bob's and each single-antenna Eve's: the centres (draws, T, 1 + M, n), and the radii."""
         return (
             np.concatenate([self.bob[:, :, None], self.eves[:, :, :, 0]], axis=2),
             np.concatenate([self.bob_radius[:, :, None], self.eve_radius], axis=2),
@@ -46,7 +47,7 @@ class Senders(ByDraw):
 
 @dataclass(frozen=True, eq=False)
 class Network:
-    """A batch of draws, reduced. Where the jamming is fixed in advance, it has no helpers left to optimise."""
+    """This is a batch of draws, reduced. Where the jamming is fixed in advance, it has no helpers left to optimise."""
 
     relay: Senders
     helpers: Senders
@@ -66,12 +67,12 @@ class Network:
 
     @property
     def sure_gain(self) -> Array:
-        """Bob's s with all the relay's power on the shortest channel in his ball, (draws,)."""
+        """Return Bob's s with all the relay's power on the shortest channel in his ball, (draws,)."""
         return np.maximum(np.sqrt(squared_norm(self.relay.bob)) - self.relay.bob_radius, 0)[:, 0] ** 2
 
     @property
     def noise_size(self) -> int:
-        """The order of S. A relay with one antenna has no noise of its own."""
+        """Return the order of S. A relay with one antenna has no noise of its own."""
         return self.relay.size if self.relay.axes.shape[-1] > 1 else 0
 
     def design(self, sent: "Sent") -> Design:
@@ -89,7 +90,7 @@ class Network:
 
 
 class Sent(NamedTuple):
-    """A design in a network's axes and units."""
+    """This is a design in a network's axes and units."""
 
     beam: Array  # x, (draws, n)
     noise: Array  # S
@@ -97,7 +98,7 @@ class Sent(NamedTuple):
 
 
 def senders_of(channels: Channels, scenario: Scenario, *, whole: bool = False) -> tuple[Senders, Senders]:
-    """The relay and the helpers. `whole` keeps all of each array's axes."""
+    """Return the relay and the helpers. `whole` keeps all of each array's axes."""
     relay_eves, helper_eves = eve_receivers(channels, scenario)
     budget = np.full((len(channels), 1), scenario.pr_watts)
     return (
@@ -128,7 +129,7 @@ def reduce_network(channels: Channels, scenario: Scenario, jamming: str, *, whol
 
 
 def network_of_planes(reduction: Reduction) -> Network:
-    """One Eve's real planes as the smallest network. It leaves out the axes, which a ceiling does not need."""
+    """Return one Eve's real planes as the smallest network. It leaves out the axes, which a ceiling does not need."""
 
     def senders(planes: Planes) -> Senders:
         return Senders(
@@ -146,7 +147,7 @@ def network_of_planes(reduction: Reduction) -> Network:
 
 
 def turned_down(network: Network, gain: Array) -> Network:
-    """The same network, with the relay's budget lowered wherever its `sure_gain` is over `gain`."""
+    """Return the same network, with the relay's budget lowered wherever its `sure_gain` is over `gain`."""
     relay = network.relay
     share = np.minimum(gain / network.sure_gain, 1)[:, None]
     root = np.sqrt(share)

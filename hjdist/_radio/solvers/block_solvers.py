@@ -1,4 +1,4 @@
-"""Solving a program of 3×3 blocks with a general solver."""
+"""This module solves a program of 3×3 blocks with a general solver."""
 
 from typing import NamedTuple
 
@@ -10,7 +10,7 @@ from hjdist._sdp.conic import TRIANGLE_SCALE, ConicProgram, SparseColumns, solve
 
 
 class ScaledConic(NamedTuple):
-    """A program for a general solver, with the scales of its rows, its columns and its objective."""
+    """This is a program for a general solver, with the scales of its rows, its columns and its objective."""
 
     conic: ConicProgram
     rows: Array
@@ -19,14 +19,14 @@ class ScaledConic(NamedTuple):
 
 
 def solve_blocks(program: BlockProgram, solver: str) -> tuple[Array, Array, str]:
-    """x, the duals (blocks, 6) and the solver that answered, for one program of floats."""
+    """Return x, the duals (blocks, 6) and the solver that answered, for one program of floats."""
     # A first solve shows the sizes at the optimum, and a second one, scaled to them, is accurate.
     rough = _solve_scaled(as_conic(program, program.start, program.scale), solver)[0]
     return _solve_scaled(scaled_near(program, rough), solver)
 
 
 def scaled_near(program: BlockProgram, x: Array) -> ScaledConic:
-    """The program scaled to its sizes at an x close to the optimum."""
+    """Return the program scaled to its sizes at an x close to the optimum."""
     unit = abs(float(program.gain @ x)) + 1e-2 * min(program.scale, 1.0)
     # A little of the start keeps every size positive. Its entries reach the scale, and must not swamp the optimum.
     share = min(0.01, unit / program.scale)
@@ -34,7 +34,7 @@ def scaled_near(program: BlockProgram, x: Array) -> ScaledConic:
 
 
 def as_conic(program: BlockProgram, near: Array, unit: float) -> ScaledConic:
-    """The program scaled so that its blocks at `near` have a unit diagonal, and its objective is in this unit."""
+    """Return the program scaled so that its blocks at `near` have a unit diagonal, and its objective is in this unit."""
     from scipy.sparse import coo_array
 
     sizes = abs(program.constant) + np.einsum("bsk,bs->bk", abs(program.terms), abs(near)[program.variables])

@@ -1,4 +1,4 @@
-"""The built-in solver: a compiled primal-dual interior-point method for programs of 3×3 blocks, one to a lane.
+"""This is the built-in solver: a compiled primal-dual interior-point method for programs of 3×3 blocks, one to a lane.
 
 It takes Mehrotra predictor-corrector steps along the HKM direction. Every x is strictly feasible, and a cold start is
 perfectly centred, so no scaling of the program changes the path.
@@ -39,7 +39,7 @@ _WARM_CENTRING = 0.4
 
 
 class Iterate(NamedTuple):
-    """A point of the path, and the room to work out its step."""
+    """This is a point of the path, and the room to work out its step."""
 
     x: Array
     duals: Array
@@ -72,7 +72,8 @@ def maximise(program: BlockProgram, tolerance: float, warm: Mask, best_x: Array,
 def _follow_central_path(
     program: BlockProgram, at: Iterate, tolerance: float, warm: Mask, best_x: Array, best_duals: Array
 ) -> Lanes:
-    gain, count = program.gain, len(program.used)
+    gain = program.gain
+    count = len(program.used)
     _warm_up(program, at, warm, best_x, best_duals)
     best_error = in_every_lane(math.inf)
     live = best_error > 0
@@ -81,7 +82,8 @@ def _follow_central_path(
 
     for iteration in range(_MAX_ITERATIONS):
         gap = linearise(program, at)
-        objective, drift = in_every_lane(0.0), in_every_lane(0.0)
+        objective = in_every_lane(0.0)
+        drift = in_every_lane(0.0)
         for i in range(len(gain)):
             objective += gain[i] * at.x[i]
             drift += abs(at.residual[i] * at.x[i])
@@ -108,10 +110,13 @@ def _follow_central_path(
 
 @allocating
 def begin(program: BlockProgram, centre: Lanes, loose: int) -> Iterate:
-    """The program's start, with X Z = centre·I. The last `loose` blocks may get an excess."""
-    count, size = len(program.used), len(program.gain)
-    first, offset = np.zeros(size, np.int64), np.zeros(size, np.int64)
-    x, duals = zeros((size,)), zeros((count, 6))
+    """Return the program's start, with X Z = centre·I. The last `loose` blocks may get an excess."""
+    count = len(program.used)
+    size = len(program.gain)
+    first = np.zeros(size, np.int64)
+    offset = np.zeros(size, np.int64)
+    x = zeros((size,))
+    duals = zeros((count, 6))
     for i in range(size):
         first[i], x[i] = i, program.start[i]
     for row in range(count):
@@ -149,14 +154,16 @@ def _warm_up(program: BlockProgram, at: Iterate, warm: Mask, x: Array, duals: Ar
         return
     cold_share = where(warm, _LEAST_COLD_SHARE, 1.0)
     for row in range(len(duals)):
-        cold, old = blocks.block_value(program, row, at.x), blocks.block_value(program, row, x)
+        cold = blocks.block_value(program, row, at.x)
+        old = blocks.block_value(program, row, x)
         while True:
             half_way = add(old, 0.5 * cold_share, add(cold, -1.0, old))
             outside = (cold_share < 1) & ~(blocks.cholesky(half_way)[0][5] > 0)
             if not in_any_lane(outside):
                 break
             cold_share = where(outside, min(2 * cold_share, 1.0), cold_share)
-    gap, objective = in_every_lane(0.0), in_every_lane(0.0)
+    gap = in_every_lane(0.0)
+    objective = in_every_lane(0.0)
     for i in range(len(x)):
         at.x[i] = where(warm, x[i] + cold_share * (at.x[i] - x[i]), at.x[i])
         objective += program.gain[i] * x[i]
@@ -190,7 +197,8 @@ def linearise(program: BlockProgram, at: Iterate) -> Lanes:
         store(at.dual_inverses, row, blocks.cholesky(dual)[1])
         gap += trace(dual)
         for i in range(used[row]):
-            term, own = blocks.congruence(inverse, load_slot(program.terms, row, i)), variables[row, i]
+            term = blocks.congruence(inverse, load_slot(program.terms, row, i))
+            own = variables[row, i]
             blocks.store_slot(scaled_terms, row, i, term)
             product = blocks.symmetric_product(dual, term)
             at.residual[own] += trace(product)
@@ -204,7 +212,8 @@ def linearise(program: BlockProgram, at: Iterate) -> Lanes:
 
 @kernel
 def factorise(at: Iterate, linear: int, floors: tuple[Lanes, Lanes]) -> None:
-    """Cholesky in place, with the diagonal inverted. A pivot lost to rounding freezes its variable for this step.
+    """Factorise in place, with the diagonal inverted. A pivot lost to rounding freezes its variable for this
+    step.
 
     The variables from `linear` on, two at most, may have curvature of either sign. Their pivots get these floors.
     """
@@ -229,7 +238,8 @@ def direction(program: BlockProgram, at: Iterate, centre: Lanes, weight: Lanes, 
     `weight` is that of Mehrotra's second-order term, which comes from the step found last.
     """
     variables, used, step = program.variables, program.used, at.step
-    first_loose, corrects = len(used) - len(at.excess), in_any_lane(weight > 0)
+    first_loose = len(used) - len(at.excess)
+    corrects = in_any_lane(weight > 0)
     for i in range(len(step)):
         step[i] = program.gain[i] + centre * at.barrier[i]
     for row in range(len(used)):
@@ -243,7 +253,8 @@ def direction(program: BlockProgram, at: Iterate, centre: Lanes, weight: Lanes, 
             for i in range(used[row]):
                 step[variables[row, i]] += inner(extra, load_slot(at.terms, row, i))
     _substitute(at.newton, at.first, at.offset, step, linear)
-    primal, dual = in_every_lane(-1 / 1.2), in_every_lane(-1 / 1.2)
+    primal = in_every_lane(-1 / 1.2)
+    dual = in_every_lane(-1 / 1.2)
     for row in range(len(used)):
         move = blocks.combination(identity(0.0), at.terms, variables, used, row, step)
         if row >= first_loose:
@@ -270,7 +281,8 @@ def gap_after(at: Iterate, primal_length: Lanes, dual_length: Lanes) -> Lanes:
 def advance(at: Iterate, live: Mask, lengths: tuple[Lanes, Lanes], boldness: float) -> tuple[Lanes, Lanes]:
     """Go at least the share `boldness` of these longest lengths along the step, and return those taken."""
     caution = where(live, boldness + (0.99 - boldness) * min(min(lengths[0], lengths[1]), 1.0), 0.0)
-    primal_length, dual_length = min(caution * lengths[0], 1.0), min(caution * lengths[1], 1.0)
+    primal_length = min(caution * lengths[0], 1.0)
+    dual_length = min(caution * lengths[1], 1.0)
     for i in range(len(at.x)):
         at.x[i] += primal_length * at.step[i]
     for row in range(len(at.duals)):

@@ -1,4 +1,4 @@
-"""What an open file holds, whatever its format, and loading its variables through structs and cell arrays.
+"""This module lists and loads the variables of an open file of any format, through its structs and cell arrays.
 
 Nothing large is read until it is asked for, and a file is refused once it passes the limits here.
 """
@@ -47,14 +47,14 @@ class Text:
 
 @dataclass(frozen=True)
 class Struct:
-    """A struct, or the file itself."""
+    """This is a struct, or the file itself."""
 
     fields: Mapping[str, Callable[[], "Node"]]
 
 
 @dataclass(frozen=True)
 class Cells:
-    """A cell array, or with round brackets an array of structs."""
+    """This is a cell array, or with round brackets an array of structs."""
 
     shape: tuple[int, ...]
     item: Callable[[tuple[int, ...]], "Node"]
@@ -63,7 +63,7 @@ class Cells:
 
 @dataclass(frozen=True)
 class Unusable:
-    """Anything else. It is an error only where a link or a design is expected."""
+    """This is anything else. It is an error only where a link or a design is expected."""
 
     description: str
 
@@ -86,7 +86,7 @@ def damage_reported(what: str) -> Iterator[None]:
 
 
 class Contents:
-    """The variables of one file. A struct's field has a dotted name, such as data.Hb."""
+    """This holds the variables of one file. A struct's field has a dotted name, such as data.Hb."""
 
     def __init__(self, root: Struct, *, matlab: bool) -> None:
         self.matlab = matlab
@@ -96,11 +96,12 @@ class Contents:
         self._unreadable: dict[str, str] = {}  # the cause, for each variable that `all_names` could not look into
 
     def all_names(self) -> list[str]:
-        """Every variable, and every field of the structs that can be read."""
+        """Return every variable, and every field of the structs that can be read."""
         names = list(self.top_names)
         level = list(self._root.fields.items()) if self.matlab else []
         for _ in range(MAX_NESTING):
-            parents, level = level, []
+            parents = level
+            level = []
             for name, load in parents:
                 # An unrelated variable that cannot be read is no reason to stop.
                 try:
@@ -115,7 +116,7 @@ class Contents:
         return names
 
     def listing(self, names: Sequence[str]) -> str:
-        """A sentence with these variables: the arrays first, from the largest, with their shapes."""
+        """Return a sentence with these variables: the arrays first, from the largest, with their shapes."""
         shapes = {name: self._shapes(name) for name in names}
         by_size = sorted(names, key=lambda name: -math.prod(map(math.prod, shapes[name] or [(0,)])))
         shown = [
@@ -135,7 +136,7 @@ class Contents:
                 )
 
     def _shapes(self, name: str) -> list[tuple[int, ...]]:
-        """Those of the cells on the way to an array of numbers, and then its own. Empty for anything else."""
+        """Return those of the cells on the way to an array of numbers, and then its own. Empty for anything else."""
         node: Node = self._root
         shapes: list[tuple[int, ...]] = []
         try:
@@ -149,7 +150,7 @@ class Contents:
         return [*shapes, node.shape] if isinstance(node, Numbers) else []
 
     def text(self, name: str) -> str | None:
-        """A top-level variable's text, or None where there is no such variable."""
+        """Return a top-level variable's text, or None where there is no such variable."""
         if name not in self._root.fields:
             return None
         with damage_reported(name):
@@ -159,7 +160,7 @@ class Contents:
             return node.load()
 
     def scalar(self, name: str) -> complex | None:
-        """A variable's value where it is a single number."""
+        """Return a variable's value where it is a single number."""
         with damage_reported(name):
             node: Node = self._root
             for field in self._fields(name):

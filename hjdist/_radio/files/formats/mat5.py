@@ -1,4 +1,4 @@
-"""The variables of a MATLAB v5, v6 or v7 file.
+"""This module reads the variables of a MATLAB v5, v6 or v7 file.
 
 SciPy decodes one variable at a time, so that it never meets the unrelated ones that it cannot parse.
 """
@@ -97,7 +97,8 @@ def open_mat5(file: BinaryIO) -> Struct:
         head = file.read(min(length, _PEEK_BYTES))
         if kind == _COMPRESSED:
             head = zlib.decompressobj().decompress(head, _PEEK_BYTES)
-            length, head = struct.unpack_from(f"{endian}4xI", head)[0], head[_TAG_BYTES:]
+            length = struct.unpack_from(f"{endian}4xI", head)[0]
+            head = head[_TAG_BYTES:]
         if head:
             heading = _read_heading(_elements(memoryview(head), endian), endian)
             decode = partial(_decode, file, header, endian, start, heading.name, length)
@@ -116,7 +117,8 @@ def _decode(file: BinaryIO, header: bytes, endian: str, start: int, name: str, d
     if kind == _COMPRESSED:
         # Inflating here tests the checksum before SciPy parses anything.
         inflater = zlib.decompressobj()
-        tag, data = b"", inflater.decompress(data, decompressed_bytes + _PEEK_BYTES)
+        tag = b""
+        data = inflater.decompress(data, decompressed_bytes + _PEEK_BYTES)
         if not inflater.eof:
             raise ValueError("its compressed data has the wrong length")
     else:

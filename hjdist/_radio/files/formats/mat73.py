@@ -1,4 +1,4 @@
-"""The variables of a MATLAB v7.3 file, which is HDF5 with every array's axes reversed."""
+"""This module reads the variables of a MATLAB v7.3 file, which is HDF5 with every array's axes reversed."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager

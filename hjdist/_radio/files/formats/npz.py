@@ -1,4 +1,4 @@
-"""The variables of a NumPy .npz archive."""
+"""This module reads the variables of a NumPy .npz archive."""
 
 import math
 import struct
@@ -51,7 +51,7 @@ def _node(file: BufferedReader, archive: zipfile.ZipFile, member: zipfile.ZipInf
 
 
 def _read_stored(file: BufferedReader, member: zipfile.ZipInfo, header_bytes: int) -> Array:
-    """An uncompressed member's data, read straight into place, without the copies that np.load makes."""
+    """Return an uncompressed member's data, read straight into place, without the copies that np.load makes."""
     file.seek(member.header_offset)
     file.seek(sum(_LOCAL_HEADER.unpack(file.read(_LOCAL_HEADER.size))), 1)
     checksum = zlib.crc32(file.read(header_bytes))

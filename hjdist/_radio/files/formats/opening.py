@@ -1,4 +1,4 @@
-"""Opening a file by what it holds, not by its suffix."""
+"""This module opens a file by what it holds, not by its suffix."""
 
 import stat
 from collections.abc import Iterator
@@ -27,7 +27,7 @@ _HOW_TO_SAVE = "Save the arrays with numpy.savez, or with save -v7 in MATLAB or 
 
 @contextmanager
 def open_contents(path: Path) -> Iterator[Contents]:
-    """The file's variables. Every HjdistError raised while it is open gets the path in front."""
+    """Yield the file's variables. Every HjdistError raised while it is open gets the path in front."""
     try:
         with ExitStack() as stack:
             file = stack.enter_context(_open_regular_file(path))

@@ -1,1 +1,1 @@
-"""`method: full`: the paper's SDPs at their printed size."""
+"""`method: full` solves the paper's SDPs at their printed size."""

@@ -1,4 +1,4 @@
-"""Algorithm I's three ways from an optimal X to a vector w with the same value."""
+"""These are Algorithm I's three ways from an optimal X to a vector w with the same value."""
 
 from collections.abc import Iterator
 
@@ -15,7 +15,7 @@ _PAULI = np.array([[[0, 1], [1, 0]], [[0, -1j], [1j, 0]], [[1, 0], [0, -1]]])
 
 
 def algorithm_one_designs(draw: ScaledDraw, relay: PerfectRelay, optimum: Optimum, gamma_e: float) -> Iterator[Design]:
-    """The design from each way that applies, in the paper's order. The last always applies."""
+    """Yield the design from each way that applies, in the paper's order. The last always applies."""
     forms, tau = relay.forms, optimum.tau
     block = np.ix_(forms.blocks[0], forms.blocks[0])
     matrix, signal, noise = optimum.relay[block], forms.bob_signal[block], forms.bob_noise[block]
@@ -35,14 +35,14 @@ def algorithm_one_designs(draw: ScaledDraw, relay: PerfectRelay, optimum: Optimu
 
 
 def sole_eigenvector(matrix: Array) -> Array | None:
-    """w with w wᴴ = X, where X has rank one."""
+    """Return w with w wᴴ = X, where X has rank one."""
     columns = factor(matrix)
     powers = np.linalg.norm(columns, axis=0) ** 2
     return columns[:, 0] if powers[1:].sum() <= _NEGLIGIBLE * powers[0] else None
 
 
 def reconstruct(matrix: Array, signal: Array, noise: Array, margin: Array, tau: float) -> tuple[Array, float] | None:
-    """√b ξ and τ + Δτ, where some Δτ has [tr(margin · R)]₊ ≤ Δτ ≤ tr(noise · R) for R = X − b ξ ξᴴ.
+    """Return √b ξ and τ + Δτ, where some Δτ has [tr(margin · R)]₊ ≤ Δτ ≤ tr(noise · R) for R = X − b ξ ξᴴ.
 
     √b ξ = X f / √(fᴴ X f), with f fᴴ = `signal`, carries all of Bob's signal. So R lies in the null spaces of both
     A* and F1, hence in that of C*, which is found without a threshold on C*'s eigenvalues.
@@ -51,12 +51,14 @@ def reconstruct(matrix: Array, signal: Array, noise: Array, margin: Array, tau: 
     if not vector.any():
         return None
     rest = matrix - outer(vector)
-    least, most = max(np.vdot(margin, rest).real, 0), np.vdot(noise, rest).real
+    least = max(np.vdot(margin, rest).real, 0)
+    most = np.vdot(noise, rest).real
     return (vector, tau + least) if least <= most + _NEGLIGIBLE * tau else None
 
 
 def reduce_rank(matrix: Array, signal: Array, noise: Array, margin: Array) -> Array:
-    """w with X's trace, tr(noise · X) and tr(margin · X), and no less signal, by Huang and Palomar's rank reduction.
+    """Return w with X's trace, tr(noise · X) and tr(margin · X), and no less signal, by Huang and Palomar's rank
+    reduction.
 
     Each step merges two orthogonal columns. On their span X is (I + r·σ) tr X/2 with ‖r‖ ≤ 1, σ being the Pauli
     matrices. Two equations leave r a line to move on, and where that meets the unit sphere the rank is one.
@@ -67,7 +69,8 @@ def reduce_rank(matrix: Array, signal: Array, noise: Array, margin: Array) -> Ar
         lengths = np.linalg.norm(pair, axis=0)
         if lengths[1] == 0:
             break
-        plane, power = pair / lengths, lengths @ lengths
+        plane = pair / lengths
+        power = lengths @ lengths
         gain, *kept = (np.einsum("pij,ji->p", _PAULI, plane.conj().T @ m @ plane).real for m in (signal, noise, margin))
         line = np.linalg.svd([row / (np.linalg.norm(row) or 1) for row in kept])[2][-1]
         if gain @ line < 0:

@@ -1,4 +1,4 @@
-"""Algorithm II's last step: the jamming that goes with the rank-one part of X*."""
+"""This is Algorithm II's last step: the jamming that goes with the rank-one part of X*."""
 
 import cvxpy as cp
 import numpy as np

@@ -1,4 +1,4 @@
-"""One draw in units where every budget and every noise is 1, the way back to watts, and its problem's optima."""
+"""This module scales one draw so that every budget and every noise is 1, and keeps its problem's optima."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
@@ -21,13 +21,13 @@ class ScaledLink:
     radius: float
 
     def envelope(self) -> Array:
-        """v vᴴ + r² I. Twice its inner product with M bounds the power delivered."""
+        """Return v vᴴ + r² I. Twice its inner product with M bounds the power delivered."""
         return outer(self.centre) + self.radius**2 * np.eye(len(self.centre))
 
 
 @dataclass(frozen=True, eq=False)
 class Transmitter:
-    """The relay or a helper, with its links written in the orthonormal columns of `axes`."""
+    """This is the relay or a helper, with its links written in the orthonormal columns of `axes`."""
 
     axes: Array  # (N, N)
     budget: float  # watts
@@ -45,11 +45,11 @@ class ScaledDraw:
     helpers: list[Transmitter]
 
     def binds(self, gamma_e: float) -> bool:
-        """Whether the cap is a constraint. No receiver gets above the relay's own SINR ρ/ν, and 0 is a subspace."""
+        """Say whether the cap is a constraint. No receiver gets above the relay's own SINR ρ/ν, and 0 is a subspace."""
         return gamma_e > 0 and self.nu * gamma_e < self.rho
 
     def design(self, beams: Array, jamming: Sequence[Array]) -> Design:
-        """W = √Pr · beams · (whitened receive rows), and each Qk in watts. Helpers past `jamming` stay silent.
+        """Build W = √Pr · beams · (whitened receive rows), and each Qk in watts. Helpers past `jamming` stay silent.
 
         `beams` is (at most N)×(at most N) on the relay's axes: its first column is x, and the others make up S.
         """
@@ -94,13 +94,13 @@ def scale_draw(channels: Channels, scenario: Scenario) -> ScaledDraw:
 
 
 def _triangularise(first: Array, second: Array) -> tuple[Array, Array]:
-    """A unitary N×N basis, and both vectors in it (N×2): `first` on the first axis, `second` on the first two."""
+    """Return a unitary N×N basis, and both vectors in it (N×2): `first` on the first axis, `second` on the first two."""
     return np.linalg.qr(np.column_stack([first, second]), mode="complete")
 
 
 @dataclass(frozen=True, eq=False)
 class Optimum:
-    """A cell's optimum in Charnes–Cooper variables: what is sent is X/τ and Qk/τ."""
+    """This is a cell's optimum in Charnes–Cooper variables: what is sent is X/τ and Qk/τ."""
 
     value: CellValue
     relay: Array  # X
@@ -127,7 +127,7 @@ class FullProblem(ABC):
             yield from self._recover(optimum, gamma_e)
 
     def optimum(self, gamma_e: float) -> Optimum | None:
-        """The optimum at this cap, or None where the channels alone show that no signal can reach Bob."""
+        """Return the optimum at this cap, or None where the channels alone show that no signal can reach Bob."""
         key = gamma_e if gamma_e == 0 or self.draw.binds(gamma_e) else float("inf")
         if key not in self._optima:
             self._optima[key] = self._solve(key) if self.draw.rho > 0 else None

@@ -1,4 +1,4 @@
-"""The paper's problems with perfect CSI.
+"""These are the paper's problems with perfect CSI.
 
 With the jamming optimised they are (P1′.1-RW-SDR) and Suboptimal 1's (P1′.1-sub1-SDR). With jamming that is fixed in
 advance and misses Bob, they are Suboptimal 2's dual and its semi-closed form.
@@ -68,7 +68,7 @@ class JointJamming(FullProblem):
 
 
 class FixedJammingDual(FullProblem):
-    """(D-P1′.1-sub2-SDR), with every budget and noise 1 and the jamming q at Eve:
+    """This is (D-P1′.1-sub2-SDR), with every budget and noise 1 and the jamming q at Eve:
 
     min  λ
     s.t. Z = F1 − λ Y1 − α (F2 − γ̄e Y2) − β I ⪯ 0
@@ -85,12 +85,13 @@ class FixedJammingDual(FullProblem):
         self.at_eve = sum(_power(covariance, helper.eve.centre) for helper, covariance in pairs)
 
     def semi_closed_form(self, optimum: Optimum, gamma_e: float) -> Array | None:
-        """w = μ ν_max(Z*) at full power, or None where that is not optimal.
+        """Return w = μ ν_max(Z*) at full power, or None where that is not optimal.
 
         It is not where Z*'s null space has more than one dimension, or the relay has power to spare.
         """
         assert optimum.null_vector is not None
-        forms, vector = self.relay.forms, optimum.null_vector / np.linalg.norm(optimum.null_vector)
+        forms = self.relay.forms
+        vector = optimum.null_vector / np.linalg.norm(optimum.null_vector)
         bob = _power(forms.bob_signal, vector) / (_power(forms.bob_noise, vector) + 1)
         eve = _power(forms.eve_signal, vector) / (_power(forms.eve_noise, vector) + self.at_eve + 1)
         # An eigenvector is less exact than the optimum. Its error moves it along H(γ̄e), at little cost in rate.
@@ -108,18 +109,21 @@ class FixedJammingDual(FullProblem):
         def scaled(form: Array) -> Array:
             return basis.conj().T @ form @ basis
 
-        lam, beta = cp.Variable(), cp.Variable(nonneg=True)
+        lam = cp.Variable()
+        beta = cp.Variable(nonneg=True)
         alpha: cp.Expression = cp.Constant(0.0)  # it stands for α γ̄e
         leak = 0 * forms.eve_signal
         if self.draw.binds(gamma_e):
-            alpha, leak = cp.Variable(nonneg=True), forms.eve_signal / gamma_e
+            alpha = cp.Variable(nonneg=True)
+            leak = forms.eve_signal / gamma_e
         Z = (
             scaled(forms.bob_signal)
             - lam * scaled(forms.bob_noise)
             - alpha * scaled(leak - forms.eve_noise)
             - beta * scaled(forms.power)
         )
-        for_relay, for_tau = Z << 0, alpha * (self.at_eve + 1) + beta <= lam
+        for_relay = Z << 0
+        for_tau = alpha * (self.at_eve + 1) + beta <= lam
         solver = maximise(-lam, [for_relay, for_tau], self.solver)
 
         # These multipliers hold Bob's noise at 1.
@@ -127,7 +131,8 @@ class FixedJammingDual(FullProblem):
         slope = value_of(alpha) * float(np.vdot(leak, relay).real)
         value = CellValue(max(value_of(lam), 0.0), max(slope, 0.0), solver)
         null_vector = basis @ np.linalg.eigh(value_of(Z))[1][:, -1]
-        relay, tau = scales.bob_noise * relay, scales.bob_noise * float(for_tau.dual_value)
+        relay = scales.bob_noise * relay
+        tau = scales.bob_noise * float(for_tau.dual_value)
         return Optimum(
             value, relay, [tau * covariance for covariance in self.jamming], tau, scales.bob_noise, null_vector
         )

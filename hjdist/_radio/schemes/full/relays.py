@@ -1,4 +1,5 @@
-"""The relay's matrix variable X in each problem: what it costs, what it delivers, and which beams it stands for.
+"""This module holds the relay's matrix variable X in each problem: what it costs, what it delivers, and which beams it
+stands for.
 
 W's input side is written in a basis that starts with u = h0/‖h0‖, and X is indexed by (antenna, input) as vec(W) is.
 """
@@ -18,20 +19,23 @@ from hjdist._radio.schemes.full.stating import Ball, Term
 
 @dataclass(frozen=True, eq=False)
 class PerfectRelay:
-    """X for perfect CSI. Its first block relaxes w wᴴ, where w = vec(W Θ^½)/√Pr, so that its power is its trace."""
+    """This is X for perfect CSI.
+
+    Its first block relaxes w wᴴ, where w = vec(W Θ^½)/√Pr, so that its power is its trace.
+    """
 
     forms: Forms  # I, Ps F1, σr² Y1, Ps F2 and σr² Y2
     beams: Callable[[Array, float], Array]  # from w and the power of the other blocks
 
 
 def whole_relay(draw: ScaledDraw) -> PerfectRelay:
-    """X of order N²."""
+    """Return X of order N²."""
     antennas = draw.channels.antennas
     return PerfectRelay(_perfect_forms(draw, antennas), lambda w, _: w.reshape(antennas, antennas))
 
 
 def structured_relay(draw: ScaledDraw) -> PerfectRelay:
-    """Suboptimal 1: W = U1* B U2ᴴ + U1* u′⊥ vᵀ U2⊥ᴴ, with X = diag(Z, V) for Z = vec(B) vec(B)ᴴ and V = v vᴴ."""
+    """Build Suboptimal 1: W = U1* B U2ᴴ + U1* u′⊥ vᵀ U2⊥ᴴ, with X = diag(Z, V) for Z = vec(B) vec(B)ᴴ and V = v vᴴ."""
     spare = draw.channels.antennas - 2
     inner = _perfect_forms(draw, 2)
     if not spare:
@@ -51,10 +55,12 @@ def structured_relay(draw: ScaledDraw) -> PerfectRelay:
 
 
 def _perfect_forms(draw: ScaledDraw, size: int) -> Forms:
-    """The forms of W's leading size×size block."""
+    """Return the forms of W's leading size×size block."""
     along_u = np.diag(np.eye(size)[0])
-    signal, noise = draw.rho * along_u, draw.nu * along_u + (np.eye(size) - along_u)
-    bob, eve = outer(draw.relay.bob.centre[:size]), outer(draw.relay.eve.centre[:size])
+    signal = draw.rho * along_u
+    noise = draw.nu * along_u + (np.eye(size) - along_u)
+    bob = outer(draw.relay.bob.centre[:size])
+    eve = outer(draw.relay.eve.centre[:size])
     return Forms(
         power=np.eye(size**2),
         bob_signal=np.kron(bob, signal),
@@ -66,7 +72,8 @@ def _perfect_forms(draw: ScaledDraw, size: int) -> Forms:
 
 
 class LiftedRelay:
-    """The paper's X = vec(W) vec(W)ᴴ·t/Pr, of order N², heard through vec(vᵀ⊗I) and an error of squared norm N ε.
+    """This is the paper's X = vec(W) vec(W)ᴴ·t/Pr, of order N², heard through vec(vᵀ⊗I) and an error of squared norm N
+    ε.
 
     X′ = I ⊗ X and X″ = h0 h0ᴴ ⊗ X are both block diagonal in this basis, with a block for each input of W. The
     "signal" is the whole beam x, and the "noise" is all else that the relay sends.
@@ -74,12 +81,14 @@ class LiftedRelay:
 
     def __init__(self, draw: ScaledDraw) -> None:
         antennas = draw.channels.antennas
-        self._nu, self._inputs = draw.nu, np.eye(antennas)
+        self._nu = draw.nu
+        self._inputs = np.eye(antennas)
         self.beam_indices = antennas * np.arange(antennas)  # where A = x xᴴ lies in X
         self.inflation = float(np.sqrt(antennas))  # the factor on the error radii
         bob, eve = draw.relay.bob, draw.relay.eve
         along_u = np.diag(self._inputs[0])
-        across_u, error = self._inputs - along_u, antennas * np.eye(antennas**2)
+        across_u = self._inputs - along_u
+        error = antennas * np.eye(antennas**2)
         share = draw.nu if antennas > 1 else 0
         self.forms = Forms(
             power=np.kron(self._inputs, along_u + draw.nu * across_u),

@@ -1,4 +1,4 @@
-"""The paper's problems under errors: (P2′.1-RW-SDR) with Algorithm II's last step, and Robust-eqv."""
+"""These are the paper's problems under errors: (P2′.1-RW-SDR) with Algorithm II's last step, and Robust-eqv."""
 
 import dataclasses
 from abc import abstractmethod
@@ -38,7 +38,7 @@ _LEAN_ATTEMPTS = ((1e-6, 0.0), (1e-5, 1.0), (3e-4, 0.0))
 
 @dataclass(frozen=True, eq=False)
 class Constraints:
-    """One cap's unknowns, budgets and LMI for Eve. What Bob must get is added to `stated`."""
+    """This holds one cap's unknowns, budgets and LMI for Eve. What Bob must get is added to `stated`."""
 
     stated: list[cp.Constraint]
     scales: Scales
@@ -64,7 +64,8 @@ class FullRobust(FullProblem):
         self.helpers = draw.helpers if jamming else []
 
     def _constraints(self, gamma_e: float, forms: Forms) -> Constraints | None:
-        draw, binds = self.draw, self.draw.binds(gamma_e)
+        draw = self.draw
+        binds = self.draw.binds(gamma_e)
         cap = 0.0 if gamma_e == 0 else np.inf
         if binds:
             cap = gamma_e / (draw.rho - draw.nu * gamma_e)
@@ -78,24 +79,26 @@ class FullRobust(FullProblem):
         relay = scales.relay_matrix(stated)
         jamming = [covariance(helper_basis(helper, scales.bob_noise), stated) for helper in helpers]
         stated += [inner(forms.power, relay) <= tau, *(trace(matrix) <= tau for matrix in jamming)]
-        at_bob, at_eve = [self.relay.ball(relay, draw.relay.bob)], [self.relay.ball(relay, draw.relay.eve)]
+        at_bob = [self.relay.ball(relay, draw.relay.bob)]
+        at_eve = [self.relay.ball(relay, draw.relay.eve)]
         for helper, matrix in zip(helpers, jamming, strict=True):
             at_bob.append(jamming_ball(matrix, helper.bob))
             at_eve.append(jamming_ball(matrix, helper.eve))
-        eve, unit = None, 1 / scales.eve_noise
+        eve = None
+        unit = 1 / scales.eve_noise
         if binds:
             eve = ForAllErrors(at_eve, signal_weight=-unit / cap, noise_weight=unit, constant=unit * tau)
             stated.append(eve.lmi)
         return Constraints(stated, scales, cap, relay, jamming, tau, at_bob, eve)
 
     def _reaches_bob(self, gamma_e: float) -> bool:
-        """Whether Bob's ball leaves out the origin, along the axes that the cap lets the beam use."""
+        """Say whether Bob's ball leaves out the origin, along the axes that the cap lets the beam use."""
         bob, eve = self.draw.relay.bob, self.draw.relay.eve
         usable = bob.centre[1:] if gamma_e == 0 and eve.centre.any() else bob.centre
         return bool(np.linalg.norm(usable) > self._signal_inflation() * bob.radius)
 
     def _cap_slope(self, constraints: Constraints) -> float:
-        """The derivative of the solver's objective in ln γ̄e."""
+        """Return the derivative of the solver's objective in ln γ̄e."""
         if constraints.eve is None:
             return 0.0
         return constraints.eve.sensitivities()[0] * (1 / constraints.cap + self.draw.nu) / constraints.scales.eve_noise
@@ -106,7 +109,7 @@ class FullRobust(FullProblem):
             yield self._design(lean)
 
     def _design(self, optimum: Optimum) -> Design:
-        """A's principal part, and as much of S as W's other N − 1 inputs can carry."""
+        """Return A's principal part, and as much of S as W's other N − 1 inputs can carry."""
         noise = factor(self.relay.noise_covariance(optimum.relay))[:, :-1]
         beams = np.column_stack([self._beam_parts(optimum)[:, 0], noise]) / np.sqrt(optimum.tau)
         return self.draw.design(beams, [matrix / optimum.tau for matrix in optimum.jamming])
@@ -115,7 +118,7 @@ class FullRobust(FullProblem):
         return factor(optimum.relay[np.ix_(self.relay.beam_indices, self.relay.beam_indices)])
 
     def _lean_optima(self, optimum: Optimum, gamma_e: float) -> Iterator[Optimum]:
-        """Optima that spend least. Power to spare lets a solver return A and S of needlessly high rank."""
+        """Yield optima that spend least. Power to spare lets a solver return A and S of needlessly high rank."""
         power = self.relay.forms.power
         in_beam = np.isin(np.arange(len(power)), self.relay.beam_indices)
         for given_up, noise_cost in _LEAN_ATTEMPTS:
@@ -129,11 +132,11 @@ class FullRobust(FullProblem):
 
     @abstractmethod
     def _signal_inflation(self) -> float:
-        """The factor on the radius of Bob's ball, where it bounds his signal."""
+        """Return the factor on the radius of Bob's ball, where it bounds his signal."""
 
     @abstractmethod
     def _holding(self, gamma_e: float, gamma_b: float, given_up: float) -> Constraints:
-        """The constraints under which Bob gets `gamma_b`, less this share of it."""
+        """Return the constraints under which Bob gets `gamma_b`, less this share of it."""
 
 
 class RobustSdr(FullRobust):
@@ -149,7 +152,7 @@ class RobustSdr(FullRobust):
         return constraints.optimum(solver, unit * value_of(signal), unit * self._cap_slope(constraints))
 
     def _state(self, gamma_e: float) -> tuple[Constraints, cp.Expression] | None:
-        """The constraints, and Bob's least signal in units of its scale."""
+        """Return the constraints, and Bob's least signal in units of its scale."""
         forms, nu = self.relay.forms, self.draw.nu
         constraints = self._constraints(
             gamma_e, dataclasses.replace(forms, bob_noise=forms.bob_noise + nu * forms.bob_signal)
@@ -214,7 +217,7 @@ class RobustEqv(FullRobust):
         return constraints.optimum(solver, self.draw.rho * ratio / load, slope)
 
     def _state(self, gamma_e: float, ratio: float) -> tuple[Constraints, cp.Expression, ForAllErrors]:
-        """The constraints at d = `ratio`, the margin, and Bob's LMI."""
+        """Return the constraints at d = `ratio`, the margin, and Bob's LMI."""
         constraints = self._constraints(gamma_e, self.relay.forms)
         assert constraints is not None, "some signal reaches Bob"
         stand_in = constraints.tau + inner(self.relay.forms.bob_noise, constraints.relay)

@@ -1,4 +1,4 @@
-"""What the full-size problems add to CVXPY: covariances, inequalities over error balls, and the search for Bob's s."""
+"""This module adds to CVXPY what the full-size problems need: covariances, error balls and a search for Bob's s."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -18,14 +18,14 @@ _Kept = TypeVar("_Kept")
 
 
 def covariance(basis: Array, constraints: list[cp.Constraint]) -> cp.Expression:
-    """T Y Tᴴ, where T is `basis` and Y is a new Hermitian variable. Y ⪰ 0 is added to the constraints."""
+    """Return T Y Tᴴ, where T is `basis` and Y is a new Hermitian variable. Y ⪰ 0 is added to the constraints."""
     variable = cp.Variable((basis.shape[1],) * 2, hermitian=True)
     constraints.append(variable >> 0)
     return basis @ variable @ basis.conj().T
 
 
 def inner(form: Array, matrix: Any) -> Any:
-    """tr(form · matrix), both being Hermitian."""
+    """Return tr(form · matrix), both being Hermitian."""
     return cp.real(cp.sum(cp.multiply(form.T, matrix)))
 
 
@@ -34,12 +34,15 @@ def trace(matrix: Any) -> Any:
 
 
 def new_margin() -> cp.Expression:
-    """A free number that tends to 0. It is stated as one less than its unknown, whose relative error can be checked."""
+    """Return a free number that tends to 0.
+
+    It is stated as one less than its unknown, whose relative error can be checked.
+    """
     return cp.Variable() - 1
 
 
 def value_of(expression: Any) -> Any:
-    """A matrix, or a float."""
+    """Return a matrix, or a float."""
     return np.asarray(expression.value) if expression.shape else float(expression.value)
 
 
@@ -59,7 +62,7 @@ class Term:
 
 @dataclass(frozen=True, eq=False)
 class Ball:
-    """Terms whose errors, stacked, have a norm of at most `radius`: the diagonal blocks of one quadratic form."""
+    """These terms are the diagonal blocks of one quadratic form. Their stacked errors are at most `radius` long."""
 
     terms: Sequence[Term]
     radius: float
@@ -70,7 +73,7 @@ def jamming_ball(covariance: cp.Expression, link: ScaledLink) -> Ball:
 
 
 class ForAllErrors:
-    """signal_weight · signal + noise_weight · noise + constant ≥ 0, whatever the errors in the balls.
+    """This states that signal_weight · signal + noise_weight · noise + constant ≥ 0, whatever the errors in the balls.
 
     With M the weighted sum for ball i, the LMI is an arrow: r²M + mi·I on the diagonal, r M v in the border, and
     Σ (vᴴM v − mi) + constant in the corner. Its complex order is 1 plus the length of all the errors together.
@@ -88,7 +91,8 @@ class ForAllErrors:
                 multiplier = cp.Variable(nonneg=True)
                 corner = corner - multiplier
             for term in ball.terms:
-                v, errors = term.centre, len(term.centre) * (ball.radius > 0)
+                v = term.centre
+                errors = len(term.centre) * (ball.radius > 0)
                 weighted = (signal_weight, term.signal), (noise_weight, term.noise)
                 M = sum(weight * matrix for weight, matrix in weighted if matrix is not None)
                 corner = corner + cp.real(v.conj() @ M @ v)
@@ -106,7 +110,7 @@ class ForAllErrors:
         self.lmi = cp.bmat(rows) >> 0
 
     def sensitivities(self) -> tuple[float, float, float]:
-        """The optimum's derivatives in `signal_weight`, in `noise_weight` and in `constant`, from the dual."""
+        """Return the optimum's derivatives in `signal_weight`, in `noise_weight` and in `constant`, from the dual."""
         dual = np.asarray(self.lmi.dual_value)
         signal = noise = 0.0
         for term, rows, lift in self._lifts:

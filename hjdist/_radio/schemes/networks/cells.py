@@ -1,4 +1,4 @@
-"""A network's cells: Bob's best SINR under a cap γ̄e on every Eve's, and the designs that reach it."""
+"""This module holds a network's cells: Bob's best SINR under a cap γ̄e on every Eve's, and the designs that reach it."""
 
 import dataclasses
 import itertools
@@ -35,7 +35,7 @@ def path_kind(perfect_csi: bool) -> "type[PerfectPaths | RobustPaths]":
 
 @dataclasses.dataclass
 class _Solved:
-    """A row for each cell. With d at 0, nothing is sent."""
+    """This holds a row for each cell. With d at 0, nothing is sent."""
 
     ratio: Array  # d
     elasticity: Array  # the slope of ln d in ln c
@@ -76,7 +76,9 @@ class NetworkCells:
 
     def _solve(self, draws: Array, network: Network, gamma_e: Array, attempt: int | None) -> _Solved:
         """With an `attempt`, the designs too. The built-in solver's come first, and then the general one's."""
-        relay, helpers, count = network.relay, network.helpers, len(network)
+        relay = network.relay
+        helpers = network.helpers
+        count = len(network)
         shapes = (relay.size,), (network.noise_size,) * 2, (helpers.count, helpers.size, helpers.size)
         silence = Sent(*(np.zeros((count, *shape), complex) for shape in shapes))
         solved = _Solved(
@@ -101,7 +103,7 @@ class NetworkCells:
     def _solve_by_paths(
         self, network: Network, caps: Array, rows: Array, solved: _Solved, attempt: int | None
     ) -> tuple[Array, int | None]:
-        """The rows that are left for a general solver, and its attempt."""
+        """Return the rows that are left for a general solver, and its attempt."""
         from hjdist._radio.schemes.networks.path import TRUSTED_ERROR
 
         kind = path_kind(self._perfect_csi)
@@ -137,9 +139,10 @@ class NetworkCells:
 
 
 def _unheard_beam(network: Network) -> tuple[Array, Array]:
-    """d and x at a cap of 0, which has no interior: the part of b0 that no Eve hears, if none is uncertain."""
+    """Return d and x at a cap of 0, which has no interior: the part of b0 that no Eve hears, if none is uncertain."""
     relay = network.relay
-    eves, bob = relay.eves.reshape(len(network), -1, relay.size), relay.bob[:, 0]
+    eves = relay.eves.reshape(len(network), -1, relay.size)
+    bob = relay.bob[:, 0]
     _, sizes, rows = np.linalg.svd(eves * quotient(1, np.sqrt(squared_norm(eves)))[..., None])
     is_free = np.ones(bob.shape, bool)
     is_free[:, : sizes.shape[1]] = sizes < _DEPENDENT

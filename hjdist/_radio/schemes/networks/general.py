@@ -1,4 +1,4 @@
-"""One cell of one network in plain CVXPY, for any solver. It shares no statement with the paths.
+"""This is one cell of one network in plain CVXPY, for any solver. It shares no statement with the paths.
 
 This is what `method: full` solves for a network, and for `robust-exact` also with one Eve.
 
@@ -58,7 +58,8 @@ class GeneralCell:
             bob = self._senders[0].bob
             signal = inner(np.outer(bob, bob.conj()), stated.beam)
             self.solver = maximise(signal / self._unit, stated.constraints, solver)
-            self.ratio, fall = max(value_of(signal), 0.0), 1 / self._unit
+            self.ratio = max(value_of(signal), 0.0)
+            fall = 1 / self._unit
         else:
             self.ratio, fall, stated = best_ratio(self._margin_at, float(network.sure_gain[0]))
         slope = sum(each() for each in stated.slopes)
@@ -70,7 +71,8 @@ class GeneralCell:
         network = self._network
         beam, noise, *jamming = (matrix / self._tau for matrix in self._matrices)
         noise, size = noise[None, : network.noise_size, : network.noise_size], network.helpers.size
-        relay, ratio = network.relay, np.array([self.ratio])
+        relay = network.relay
+        ratio = np.array([self.ratio])
         form = beam[None] - self.ratio * noise if noise.size else beam[None]
         worst = worst_channel(form, relay.bob[:, 0], relay.bob_radius[:, 0])
         return rank_one_designs(beam[None], noise, np.reshape(jamming, (1, len(jamming), size, size)), ratio, worst)
@@ -98,7 +100,7 @@ class GeneralCell:
         self._unit = float(squared_norm(relay.bob.conj() @ self._beam_basis))
 
     def _state(self) -> _Stated:
-        """The budgets and the Eves' constraints, with an upper bound on Bob's noise held at 1."""
+        """Return the budgets and the Eves' constraints, with an upper bound on Bob's noise held at 1."""
         constraints: list[cp.Constraint] = []
         tau = cp.Variable()
         beam = covariance(self._beam_basis, constraints)

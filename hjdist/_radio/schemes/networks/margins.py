@@ -1,4 +1,4 @@
-"""A cell under errors by convex programs alone, for the few on which one path does not settle.
+"""This module solves a cell under errors by convex programs alone, for the few on which one path does not settle.
 
 With both levels held, all the blocks are linear, and a plain interior-point method finds the most noise t that Bob can
 bear. Dinkelbach's step then moves d towards where t is 1.
@@ -92,9 +92,12 @@ def _climb(
 def _most_noise(
     pattern: Pattern, frames: Array, at: Iterate, pace: Pace, scale: float, z: Array, duals: Array
 ) -> tuple[float, float, float, float]:
-    """t, its slopes in −ln d and in ln c, and the error as a share of d. `scale` is an upper bound on t."""
-    order, noise = len(at.diagonal), len(z) - 3
-    found, gradient, moves = (0.0, 0.0, 0.0, math.inf), (1.0, 0.0, 0.0), (0.0, 0.0, 0.0, 0.0)
+    """Return t, its slopes in −ln d and in ln c, and the error as a share of d. `scale` is an upper bound on t."""
+    order = len(at.diagonal)
+    noise = len(z) - 3
+    found = (0.0, 0.0, 0.0, math.inf)
+    gradient = (1.0, 0.0, 0.0)
+    moves = (0.0, 0.0, 0.0, 0.0)
     if not steps.begin(pattern, frames, at, pace.first_gap * (scale + abs(at.z[noise])) / order):
         return found
     least = math.inf

@@ -1,4 +1,4 @@
-"""A network's whole design along one interior-point path, or one cell of it.
+"""This is a network's whole design along one interior-point path, or one cell of it.
 
 The program's two levels stand for Bob's s, which is d, and for the cap c on every Eve's. They are (√d, c) with perfect
 CSI, where all the blocks are linear, and (ln d, ln c) under errors. There the unknown before them is the noise t that
@@ -35,7 +35,7 @@ class _Levels(NamedTuple):
 
 
 class _Standing(NamedTuple):
-    """How far an iterate is from the optimum. The gap and the infeasibility are shares of d."""
+    """This says how far an iterate is from the optimum. The gap and the infeasibility are shares of d."""
 
     slope: float  # of the objective, in the first level
     unit: float  # the objective's change for a change of 1 in ln d
@@ -50,8 +50,10 @@ def follow_paths(
     pattern: Pattern, frames: Array, starts: Array, nu: Array, pace: Pace, *, logarithmic: bool, fixed_cap: bool
 ) -> Ends:
     """`frames` and `starts` have a row for each draw, and each start is strictly feasible."""
-    at, z = steps.new_iterate(pattern), starts.copy()
-    duals, found = np.zeros((len(z), pattern.square_at[-1]), complex), np.zeros((len(z), 4))
+    at = steps.new_iterate(pattern)
+    z = starts.copy()
+    duals = np.zeros((len(z), pattern.square_at[-1]), complex)
+    found = np.zeros((len(z), 4))
     found[:, 3] = np.inf
     for draw in range(len(z)):
         at.z[:-1] = z[draw]
@@ -119,7 +121,8 @@ def predict_and_correct(
     """Find Mehrotra's step, and return its two lengths. The gap does not run far ahead of the other errors."""
     gap = dot(at.diagonal, at.diagonal)
     primal, dual = steps.direction(pattern, at, gradient, 0.0, 0.0, moves)
-    primal, dual = min(primal, 1.0), min(dual, 1.0)
+    primal = min(primal, 1.0)
+    dual = min(dual, 1.0)
     gain = min(max(steps.gap_after(pattern, at, primal, dual) / gap, 0.0), 1.0)
     aim = max(gain**pace.haste * gap, min(gap, pace.caution * other_errors))
     weight = min(pace.correction * min(primal, dual), 1.0)
@@ -154,7 +157,8 @@ def _standing(
 
     price, bend = price_of_cap(nu, levels.ratio, levels.cap)
     if levels.ratio <= levels.cap:  # d/c only rises as c falls, so a price over 1 leads towards any positive rate
-        price, bend = min(levels.cap / levels.ratio, _HIGHEST_PRICE), 0.0
+        price = min(levels.cap / levels.ratio, _HIGHEST_PRICE)
+        bend = 0.0
     elif price > _HIGHEST_PRICE:
         price, bend = _HIGHEST_PRICE, 0.0
     return _Standing(slope, unit, gap / unit, infeasibility / unit, elasticity, price, bend)
@@ -173,7 +177,10 @@ def _holds_cap(held: bool, levels: _Levels, now: _Standing) -> bool:
 def _factorise_with_levels(
     pattern: Pattern, at: Iterate, pace: Pace, levels: _Levels, now: _Standing, near: float, logarithmic: bool
 ) -> None:
-    """The Newton matrix, with the levels' curvature times `near`. Floors on their pivots keep their steps short."""
+    """Factorise the Newton matrix, with the levels' curvature times `near`.
+
+    Floors on their pivots keep their steps short.
+    """
     second = len(pattern.envelope) - 1
     damping = pace.damping * now.gap
     if logarithmic:
@@ -194,7 +201,7 @@ def _factorise_with_levels(
 
 @built_in
 def _allowed_moves(move: float, cap: float, logarithmic: bool, held: bool) -> tuple[float, float, float, float]:
-    """The least and the greatest step of each level."""
+    """Return the least and the greatest step of each level."""
     ratio_move = move if logarithmic else math.inf
     if held:
         return -ratio_move, ratio_move, 0.0, 0.0

@@ -1,4 +1,5 @@
-"""A network with perfect CSI, as blocks that are linear in all their unknowns, the two levels y = √d and c among them.
+"""This is a network with perfect CSI, as blocks that are linear in all their unknowns, the two levels y = √d and c
+among them.
 
     y ≤ Re b0ᴴx,        b0ᴴS b0 + Σ bkᴴQk bk + τ ≤ 1,        ‖x‖² + tr S ≤ τ,        tr Qk ≤ τ,
 
@@ -60,7 +61,8 @@ class PerfectPaths:
         self._layout = layout = _layout(
             relay.size, network.noise_size, helpers.count, helpers.size, *relay.eves.shape[2:4]
         )
-        frames, starts = _frames(network, layout), _starts(network, layout, pace.first_cap, caps)
+        frames = _frames(network, layout)
+        starts = _starts(network, layout, pace.first_cap, caps)
         self.ends: Ends = follow_paths(
             layout.pattern, frames, starts, network.nu, pace, logarithmic=False, fixed_cap=caps is not None
         )
@@ -82,8 +84,10 @@ class PerfectPaths:
 @lru_cache(maxsize=16)
 def _layout(size: int, noise_size: int, helpers: int, helper_size: int, eves: int, antennas: int) -> _Layout:
     unknowns = Unknowns()
-    jamming, noise = unknowns.take(helpers, helper_size, helper_size), unknowns.take(noise_size, noise_size)
-    beam, (tau, signal, cap) = unknowns.take(size, 2), unknowns.take(3)
+    jamming = unknowns.take(helpers, helper_size, helper_size)
+    noise = unknowns.take(noise_size, noise_size)
+    beam = unknowns.take(size, 2)
+    (tau, signal, cap) = unknowns.take(3)
 
     # A receiver's frame is the relay's channels, the helpers', and unit vectors.
     units = size + helpers * helper_size
@@ -114,12 +118,14 @@ def _frames(network: Network, layout: _Layout) -> Array:
     at_eves[:, :, :size, :-1] = relay.eves[:, 0].swapaxes(-1, -2).conj()
     at_eves[:, :, size:units, :-1] = helpers.eves.transpose(0, 2, 1, 4, 3).reshape(draws, eves, -1, antennas).conj()
     at_eves[:, :, units:] = np.eye(antennas + 1)
-    bob, jammed, one = relay.bob[:, 0].conj(), helpers.bob.reshape(draws, -1).conj(), np.ones((draws, 1))
+    bob = relay.bob[:, 0].conj()
+    jammed = helpers.bob.reshape(draws, -1).conj()
+    one = np.ones((draws, 1))
     return np.hstack([at_eves.reshape(draws, -1), bob, jammed, one, bob, one, one * layout.unit_frames])
 
 
 def _starts(network: Network, layout: _Layout, first_cap: float, caps: Array | None) -> Array:
-    """Even noise that spares Bob, and a beam that leans away from the Eves, with room to spare in every block."""
+    """Return even noise that spares Bob, and a beam that leans away from the Eves, with room to spare in every block."""
     relay, helpers = network.relay, network.helpers
     z = np.zeros((len(network), len(layout.pattern.envelope)))
     z[:, layout.tau] = _FIRST_TAU
@@ -142,12 +148,13 @@ def _starts(network: Network, layout: _Layout, first_cap: float, caps: Array | N
     cap = np.clip(4 * leak, 1e-9 * aim, aim) if caps is None else caps
     beam *= np.sqrt(cap / np.maximum(cap, 4 * leak))[:, None]
     z[:, layout.beam] = beam[..., None].view(float)
-    z[:, -2], z[:, -1] = 0.5 * np.vecdot(bob, beam).real, cap
+    z[:, -2] = 0.5 * np.vecdot(bob, beam).real
+    z[:, -1] = cap
     return z
 
 
 def _even_noise(senders: Senders, power: float, at_bob: float) -> Array:
-    """The diagonals (draws, T, n) of covariances that spend at most `power`, and put at most `at_bob` on Bob."""
+    """Return the diagonals (draws, T, n) of covariances that spend at most `power`, and put at most `at_bob` on Bob."""
     diagonal = np.full(senders.bob.shape, power / senders.size)
     diagonal[..., 0] /= np.maximum(diagonal[..., 0] * squared_norm(senders.bob) / at_bob, 1)
     return diagonal

@@ -94,7 +94,8 @@ class RobustPaths:
         worst = moment_rows(_dual_errors(self._duals()[0][:, 0, 0]), relay.bob[:, 0], relay.bob_radius[:, 0])
         axes = self._beam_axes
         relaxed = axes @ hermitian_from(z[:, layout.beam]) @ axes.conj().swapaxes(-1, -2) * np.exp(z[:, -2, None, None])
-        noise, jamming = hermitian_from(z[:, layout.noise]), hermitian_from(z[:, layout.jamming])
+        noise = hermitian_from(z[:, layout.noise])
+        jamming = hermitian_from(z[:, layout.jamming])
         return rank_one_designs(relaxed, noise, jamming, np.exp(z[:, -2]), np.linalg.svd(worst)[2][:, 0])
 
     def weights(self) -> Weights:
@@ -106,8 +107,9 @@ class RobustPaths:
         return Weights(np.sqrt(prices)[:, :, None, None], *errors)
 
     def _duals(self) -> list[Array]:
-        """Those of the relay's balls and of the helpers', each (draws, T, 1 + M, n + 1, n + 1)."""
-        found, start = [], 0
+        """Return those of the relay's balls and of the helpers', each (draws, T, 1 + M, n + 1, n + 1)."""
+        found = []
+        start = 0
         for senders in (self._network.relay, self._network.helpers):
             shape = senders.count, 1 + senders.eves.shape[2], senders.size + 1, senders.size + 1
             found.append(self.ends.duals[:, start : start + np.prod(shape)].reshape(len(self._network), *shape))
@@ -116,7 +118,7 @@ class RobustPaths:
 
 
 def _dual_errors(duals: Array) -> Array:
-    """The rows of an `Errors`, from those of a ball's dual block, which is a multiple of E[(Δ/r, 1)(Δ/r, 1)ᴴ]."""
+    """Return the rows of an `Errors`, from those of a ball's dual block, which is a multiple of E[(Δ/r, 1)(Δ/r, 1)ᴴ]."""
     rows = np.nan_to_num(duals, posinf=0, neginf=0).conj()
     rows *= quotient(1, np.sqrt(squared_norm(rows[..., -1])))[..., None, None]
     errors, shares = rows[..., :-1], rows[..., -1:]
@@ -128,9 +130,12 @@ def _dual_errors(duals: Array) -> Array:
 def _layout(size: int, noise_size: int, helpers: int, helper_size: int, eves: int) -> _Layout:
     unknowns = Unknowns()
     own = unknowns.take(helpers, helper_size**2 + 1 + eves)
-    jamming, multipliers = own[:, : helper_size**2].reshape(helpers, helper_size, helper_size), own[:, helper_size**2 :]
-    heard, relay_multipliers = unknowns.take(helpers, 1 + eves), unknowns.take(1 + eves)
-    noise, beam = unknowns.take(noise_size, noise_size), unknowns.take(size, size)
+    jamming = own[:, : helper_size**2].reshape(helpers, helper_size, helper_size)
+    multipliers = own[:, helper_size**2 :]
+    heard = unknowns.take(helpers, 1 + eves)
+    relay_multipliers = unknowns.take(1 + eves)
+    noise = unknowns.take(noise_size, noise_size)
+    beam = unknowns.take(size, size)
     at_bob, _, _ = unknowns.take(3)
 
     blocks = []
@@ -159,7 +164,7 @@ def _ball(size: int, unknowns: int, form: list[Entry], multiplier: int, terms: l
 
 
 def _beam_axes(relay: Senders) -> Array:
-    """A's axes as columns, (draws, n, n), from the one that the Eves hear most to the one that they hear least.
+    """Return A's axes as columns, (draws, n, n), from the one that the Eves hear most to the one that they hear least.
 
     Where the beam must null them, what has to be tiny is then an entry of A, and not a difference of its entries.
     """
@@ -176,16 +181,19 @@ def _frames(senders: Senders, beam_axes: Array | None = None) -> Array:
 
 
 def _starts(network: Network, layout: _Layout, first_cap: float, caps: Array | None, ratio: float = 0) -> Array:
-    """Diagonal A, S and Qk, with room to spare in every block. A given d comes with a t to suit."""
+    """Return diagonal A, S and Qk, with room to spare in every block. A given d comes with a t to suit."""
     z = np.zeros((len(network), len(layout.pattern.envelope)))
-    helpers, share = network.helpers, 0.25 / max(network.helpers.count, 1)
+    helpers = network.helpers
+    share = 0.25 / max(network.helpers.count, 1)
     centres, radii = helpers.balls()
-    lengths, signs = np.sqrt(squared_norm(centres)), np.where(np.arange(radii.shape[-1]), 1, -1)
+    lengths = np.sqrt(squared_norm(centres))
+    signs = np.where(np.arange(radii.shape[-1]), 1, -1)
     jamming = 1 / np.maximum(2 * helpers.size, (lengths + radii)[..., :1] ** 2 / share)
     z[:, layout.jamming.diagonal(0, 1, 2)] = jamming
     least, multipliers = _least(signs * jamming, lengths, radii)
     room = share + abs(least) / 2
-    z[:, layout.heard], z[:, layout.helper_multipliers] = signs * (least - room), multipliers + room / 2
+    z[:, layout.heard] = signs * (least - room)
+    z[:, layout.helper_multipliers] = multipliers + room / 2
     floors = 1 + (signs * (least - room)).sum(1)
 
     centres, radii = (each[:, 0] for each in network.relay.balls())
@@ -220,7 +228,7 @@ def _starts(network: Network, layout: _Layout, first_cap: float, caps: Array | N
 
 
 def _least_diagonal(diagonal: Array, centre: Array, radius: Array) -> tuple[Array, Array]:
-    """The least of vᴴ diag(…) v over a ball, and the multiplier that proves it."""
+    """Return the least of vᴴ diag(…) v over a ball, and the multiplier that proves it."""
     size = centre.shape[-1]
     worst = ball_minimiser(diagonal.reshape(-1, size), abs(centre).reshape(-1, size), radius.ravel())
     pull = diagonal * worst.reshape(centre.shape)
@@ -228,6 +236,6 @@ def _least_diagonal(diagonal: Array, centre: Array, radius: Array) -> tuple[Arra
 
 
 def _least(factor: Array, length: Array, radius: Array) -> tuple[Array, Array]:
-    """The least of factor · ‖v‖² over a ball, and the multiplier that proves it."""
+    """Return the least of factor · ‖v‖² over a ball, and the multiplier that proves it."""
     reach = np.maximum(length - np.sign(factor) * radius, 0)
     return factor * reach**2, abs(factor) * radius * reach

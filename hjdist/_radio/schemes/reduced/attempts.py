@@ -1,4 +1,4 @@
-"""One Eve's attempts at a `robust-exact` design, in real planes: a whole path, or a cell."""
+"""This module holds one Eve's attempts at a `robust-exact` design, in real planes: a whole path, or a cell."""
 
 from collections.abc import Iterator
 
@@ -42,7 +42,7 @@ def path(channels: Channels, scenario: Scenario, pace: Pace) -> Attempt:
 
 
 class PlaneCells:
-    """The cells of some draws. Each starts from what its draw's earlier ones found."""
+    """This holds the cells of some draws. Each starts from what its draw's earlier ones found."""
 
     def __init__(self, channels: Channels, scenario: Scenario) -> None:
         self._reduction = reduce_channels(channels, scenario)
@@ -67,7 +67,8 @@ def _weights(reduction: Reduction, duals: Array) -> Weights:
     at_bob, at_eve = ball_duals(duals, reduction.helpers.bob.shape[1])
     with np.errstate(all="ignore"):
         price = np.clip(at_eve[:, 0, 5] / at_bob[:, 0, 5], 0, 1)
-        bob, eve = _plane_errors(at_bob), _plane_errors(at_eve)
+        bob = _plane_errors(at_bob)
+        eve = _plane_errors(at_eve)
     # Eve's blocks are in the frame whose first axis is her channel.
     _, cosine, sine = np.concatenate([eve_direction(reduction.relay), eve_direction(reduction.helpers)], axis=-1)
     eve = (eve @ np.stack([cosine, sine, -sine, cosine], -1).reshape(*sine.shape, 2, 2))[:, :, None]
@@ -75,7 +76,7 @@ def _weights(reduction: Reduction, duals: Array) -> Weights:
 
 
 def _plane_errors(duals: Array) -> Array:
-    """The rows (..., 3, 2) of an `Errors`. A ball's dual block is a multiple of E[(Δ/r, 1)(Δ/r, 1)ᵀ]."""
+    """Return the rows (..., 3, 2) of an `Errors`. A ball's dual block is a multiple of E[(Δ/r, 1)(Δ/r, 1)ᵀ]."""
     m11, m12, m22, first, second = np.clip(np.nan_to_num(np.moveaxis(duals[..., :5] / duals[..., 5:], -1, 0)), -2, 2)
     along = np.sqrt(np.maximum(m11 - first**2, 0))
     spread = np.sqrt(np.maximum(m22 - second**2, 0))

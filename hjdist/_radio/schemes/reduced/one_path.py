@@ -1,4 +1,4 @@
-"""A whole `robust-exact` design along one interior-point path. docs/method.md describes it.
+"""This is a whole `robust-exact` design along one interior-point path. docs/method.md describes it.
 
 With Bob's s as d and Eve's as c, the unknowns are A/d, S, each Qk, and the two levels u = ln d and t = ln (d/c). Then
 Bob's ball is linear, and only two blocks are not: Eve's ball, which holds eᵗ times A/d, and the relay's budget, which
@@ -42,7 +42,8 @@ _CORRECTION = 1.2  # the largest factor between a level's step and its correctio
 
 def follow_plane_paths(plane_rows: Array, antennas: int, nu: Array, pace: Pace) -> Ends:
     """Their `z` are the unknowns of a cell, with τ = 1. Bob's ball must not hold the origin."""
-    count, relay = len(nu), programs.Plane(*plane_rows[:, 0].T)
+    count = len(nu)
+    relay = programs.Plane(*plane_rows[:, 0].T)
     first_cap = np.clip((relay.eve + relay.eve_radius) ** 2, _LOWEST_FIRST_CAP, pace.first_cap)
     blank = *programs.blank_answers(programs.DESIGN, count, plane_rows.shape[1] - 1), np.zeros((count, 4))
     results = [to_lanes(array) for array in blank]
@@ -57,10 +58,13 @@ def follow_plane_paths(plane_rows: Array, antennas: int, nu: Array, pace: Pace) 
 def _follow_groups(
     plane_rows: Array, antennas: int, given: Array, pace: Pace, all_x: Array, all_duals: Array, all_found: Array
 ) -> None:
-    """From ν and the first cap to x, the duals, and four numbers: the first d, and the last d, c and error."""
+    """Go from ν and the first cap to x, the duals, and four numbers: the first d, and the last d, c and error."""
     for group in range(len(given)):
-        nu, cap = as_lanes(given)[group, 0], as_lanes(given)[group, 1]
-        x, duals, found = as_lanes(all_x)[group], as_lanes(all_duals)[group], as_lanes(all_found)[group]
+        nu = as_lanes(given)[group, 0]
+        cap = as_lanes(given)[group, 1]
+        x = as_lanes(all_x)[group]
+        duals = as_lanes(all_duals)[group]
+        found = as_lanes(all_found)[group]
         program, ratio = programs.design_program(as_lanes(plane_rows)[group], antennas, nu, cap)
         found[0] = ratio
         found[1], found[2], found[3] = _follow_in_lanes(
@@ -74,16 +78,20 @@ def _follow_in_lanes(
 ) -> tuple[Lanes, Lanes, Lanes]:
     """Fill in x and the duals at the point with the least error, and return its d, its c and that error."""
     order = 3 * len(duals)
-    best_ratio, best_cap, least_error = ratio, cap, in_every_lane(math.inf)
+    best_ratio = ratio
+    best_cap = cap
+    least_error = in_every_lane(math.inf)
     live = least_error > 0
     for _ in range(pace.iterations):
         price, bend = _limited_price(nu, ratio, cap)
-        program.gain[LOG_RATIO], program.gain[LOG_LEAD] = 1 - price, price
+        program.gain[LOG_RATIO] = 1 - price
+        program.gain[LOG_LEAD] = price
         gap = interior_point.linearise(program, at)
         infeasibility = _infeasibility(at)
         better = live & (gap > 0) & (gap + infeasibility < least_error)
         interior_point.keep(at, better, x, duals)
-        best_ratio, best_cap = where(better, ratio, best_ratio), where(better, cap, best_cap)
+        best_ratio = where(better, ratio, best_ratio)
+        best_cap = where(better, cap, best_cap)
         least_error = where(better, gap + infeasibility, least_error)
         live = live & (least_error > pace.tolerance) & (gap > _STALLED * pace.tolerance)
         if not in_any_lane(live):
@@ -101,14 +109,16 @@ def _follow_in_lanes(
         length = _step(program, at, pace, live, gap, infeasibility)
         at.excess[SIGNAL_ROW, CORNER_ENTRY] *= 1 - length
         growth = _move_level(program, at, BUDGET_ROW, length)
-        ratio, cap = ratio * growth, cap * growth / _move_level(program, at, LEAK_ROW, length)
+        ratio = ratio * growth
+        cap = cap * growth / _move_level(program, at, LEAK_ROW, length)
     return best_ratio, best_cap, least_error
 
 
 @inlined
 def _step(program: BlockProgram, at: Iterate, pace: Pace, live: Mask, gap: Lanes, infeasibility: Lanes) -> Lanes:
     """Predict, correct and advance. Returns the primal length taken."""
-    linear, order = len(at.x) - 2, 3 * len(at.duals)
+    linear = len(at.x) - 2
+    order = 3 * len(at.duals)
     primal, dual = interior_point.direction(program, at, 0.0, 0.0, linear)
     primal = min(primal, pace.longest_move / _move(at))
     gain = interior_point.gap_after(at, primal, dual) / gap
@@ -153,7 +163,7 @@ def _infeasibility(at: Iterate) -> Lanes:
 
 @inlined
 def _move(at: Iterate) -> Lanes:
-    """The size of the step in the levels. A fall of d and c together is safe."""
+    """Return the size of the step in the levels. A fall of d and c together is safe."""
     return max(max(at.step[LOG_RATIO], abs(at.step[LOG_LEAD])), 0.5 * abs(at.step[LOG_RATIO] - at.step[LOG_LEAD]))
 
 
@@ -174,7 +184,7 @@ def _put_slope(program: BlockProgram, at: Iterate, row: int) -> None:
 
 @kernel
 def _add_curvature(program: BlockProgram, at: Iterate, weight: Lanes, bend: Lanes) -> None:
-    """`weight` times the second derivatives of e^level·A in the Lagrangian, and `bend` along ln c = u − t."""
+    """Add `weight` times the second derivatives of e^level·A in the Lagrangian, and `bend` along ln c = u − t."""
     for row in (BUDGET_ROW, LEAK_ROW):
         last = program.used[row] - 1
         for slot in range(last + 1):
@@ -193,12 +203,15 @@ def _move_level(program: BlockProgram, at: Iterate, row: int, length: Lanes) -> 
 
     What the linear model missed joins the excess. The factor is corrected so that the dual sees none of that.
     """
-    last, nothing = program.used[row] - 1, blocks.identity(0.0)
+    last = program.used[row] - 1
+    nothing = blocks.identity(0.0)
     level = program.variables[row, last]
     move, at.x[level] = at.x[level], 0.0
     excess = add(add(nothing, 1 - length, load(at.excess, row)), move, load_slot(program.terms, row, last))
     _put_slope(program, at, row)
-    slope, dual, plain = load_slot(program.terms, row, last), load(at.duals, row), math.exp(move)
+    slope = load_slot(program.terms, row, last)
+    dual = load(at.duals, row)
+    plain = math.exp(move)
     factor = min(max(1 + inner(dual, excess) / inner(dual, slope), plain / _CORRECTION), plain * _CORRECTION)
     blocks.store(at.excess, row, add(excess, 1 - factor, slope))
     for slot in range(last + 1):

@@ -1,4 +1,4 @@
-"""The perfect-CSI cell in real 2×2 matrices, each of which is a second-order cone.
+"""This is the perfect-CSI cell in real 2×2 matrices, each of which is a second-order cone.
 
 With c = γ̄e/(ρ − ν γ̄e), and q the fixed jamming of the schemes that have no Qk to choose:
 
@@ -29,20 +29,23 @@ _BOB_ROW, _EVE_ROW, _RELAY_ROW = range(3)
 
 
 class _Unknown(NamedTuple):
-    """A 2×2 unknown D M D, where M = [[t + u, v], [v, t − u]] is of order 1 at the optimum and D = diag(scale)."""
+    """This is a 2×2 unknown D M D, where M = [[t + u, v], [v, t − u]] is of order 1 at the optimum and D = diag(scale)."""
 
     scale: Pair
     bob: Pair
     eve: Pair
 
     def form(self, vector: Pair, weight: float) -> tuple[float, float, float]:
-        """weight·vectorᵀ D M D vector, as coefficients of (t, u, v)."""
-        first, second = vector[0] * self.scale[0], vector[1] * self.scale[1]
+        """Return weight·vectorᵀ D M D vector, as coefficients of (t, u, v)."""
+        first = vector[0] * self.scale[0]
+        second = vector[1] * self.scale[1]
         return weight * (first**2 + second**2), weight * (first**2 - second**2), weight * 2 * first * second
 
     def columns(self, bob_weight: float, eve_weight: float) -> list[float]:
-        """The entries of its three columns: Bob's row, Eve's row, its power row and its cone."""
-        bob, eve, (first, second) = self.form(self.bob, bob_weight), self.form(self.eve, eve_weight), self.scale
+        """Return the entries of its three columns: Bob's row, Eve's row, its power row and its cone."""
+        bob = self.form(self.bob, bob_weight)
+        eve = self.form(self.eve, eve_weight)
+        (first, second) = self.scale
         trace = first**2 + second**2, first**2 - second**2
         return [bob[0], eve[0], trace[0], -1, bob[1], eve[1], trace[1], -1, bob[2], eve[2], 0, -1]
 
@@ -54,7 +57,10 @@ class _Solved(NamedTuple):
 
 
 class ReducedPerfectBatch:
-    """The problems of a batch of draws, with what they share worked out at once. Qk is optimised unless `fixed`."""
+    """These are the problems of a batch of draws, with what they share worked out at once.
+
+    Qk is optimised unless `fixed`.
+    """
 
     def __init__(self, fixed: FixedJamming | None, reduction: Reduction, solver: str) -> None:
         self.fixed, self.reduction, self.solver = fixed, reduction, solver
@@ -102,7 +108,7 @@ class ReducedPerfect:
         yield plane_design(reduction, beams[None, :2, 0], beams[None, :2, 1], jamming)
 
     def program(self, gamma_e: float) -> tuple[ConicProgram, list[_Unknown], float]:
-        """The scaled cell, its unknowns (A, S, then each Qk), and the s that an objective of −1 stands for."""
+        """Return the scaled cell, its unknowns (A, S, then each Qk), and the s that an objective of −1 stands for."""
         inverse_cap = max(self._rho / gamma_e - self._nu, 0) if gamma_e > 0 else 0
         # The relay spends about a share c of its power on noise, and Eve's floor follows from that.
         noise_share = min(1, 1 / max(inverse_cap, 1e-300) + 1 / (1 + self._eve**2))
@@ -148,7 +154,8 @@ class ReducedPerfect:
 @cache
 def _pattern(helpers: int) -> tuple[tuple[int, int], list[int], list[int]]:
     """Where the matrix has entries. The columns are the unknowns' (t, u, v), and then τ."""
-    scalars, unknown_columns = 3 + helpers, 3 * (2 + helpers)
+    scalars = 3 + helpers
+    unknown_columns = 3 * (2 + helpers)
     indices = []
     for column in range(unknown_columns):
         indices += [_BOB_ROW, _EVE_ROW, _RELAY_ROW + max(column // 3 - 1, 0), scalars + column]

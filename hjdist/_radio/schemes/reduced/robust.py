@@ -1,4 +1,4 @@
-"""The robust cells of a batch of draws: their values and slopes, and the designs recovered from them.
+"""This module holds the robust cells of a batch of draws: their values and slopes, and the designs recovered from them.
 
 Each call takes some of the draws, as indices, and a cap γ̄e for each of them.
 """
@@ -33,7 +33,7 @@ _THRIFTS = (0, 1e-5, 1e-4, 1e-3, 1e-2)
 
 
 class Solved(NamedTuple):
-    """A row for each cell. x is 0 where Bob can be sure of nothing."""
+    """This holds a row for each cell. x is 0 where Bob can be sure of nothing."""
 
     gamma_e: Array
     gamma_b: Array
@@ -72,12 +72,14 @@ class ReducedRobustBatch:
     def cells(self, draws: Array, caps: Array, *, searching: bool = False) -> CellValues:
         # Lanes wait for their slowest. Cells that lie alike from their start take about as many iterations.
         order = np.argsort(quotient(caps, self._best.gamma_e[draws]))
-        solved, back = self.solve(draws[order], caps[order], searching=searching), np.argsort(order)
+        solved = self.solve(draws[order], caps[order], searching=searching)
+        back = np.argsort(order)
         return CellValues(solved.gamma_b[back], solved.slope[back], solved.solver[back], solved.detail[back])
 
     def solve(self, draws: Array, caps: Array, *, searching: bool = False) -> Solved:
         """While `searching`, a draw comes once in a call, and its cell starts from what its earlier ones found."""
-        solved, relay = self._blank(caps), Plane(*self._programs(draws, caps).plane_rows[:, 0].T)
+        solved = self._blank(caps)
+        relay = Plane(*self._programs(draws, caps).plane_rows[:, 0].T)
         rows = np.flatnonzero((self._reduction.rho[draws] > 0) & (relay.bob > self._widen_signal * relay.bob_radius))
         if searching:
             solved.x[rows], solved.duals[rows] = self._start(draws[rows], caps[rows])
@@ -111,25 +113,30 @@ class ReducedRobustBatch:
         count = len(caps)
         gamma_b, slope, ratio, elasticity = np.zeros((4, count))
         x, duals = programs.blank_answers(self._kind, count, self._helpers)
-        solver, detail = text_column(self._solver, count), text_column("", count)
+        solver = text_column(self._solver, count)
+        detail = text_column("", count)
         return Solved(np.array(caps, float), gamma_b, slope, ratio, elasticity, x, duals, solver, detail)
 
     def _start(self, draws: Array, caps: Array) -> tuple[Array, Array]:
-        """x and the duals to start from: those of each draw's best cell so far, or zeros."""
-        old, new = self._inverse_cap(draws, self._best.gamma_e[draws]), self._inverse_cap(draws, caps)
+        """Return x and the duals to start from: those of each draw's best cell so far, or zeros."""
+        old = self._inverse_cap(draws, self._best.gamma_e[draws])
+        new = self._inverse_cap(draws, caps)
         factor = np.where(new > old, quotient(old, new), 1)
         return programs.for_lower_cap(self._kind, self._best.x[draws], factor), self._best.duals[draws]
 
     def _inverse_cap(self, draws: Array, caps: Array) -> Array:
-        """1/c, and 0 where γ̄e is out of Eve's reach."""
+        """Return 1/c, and 0 where γ̄e is out of Eve's reach."""
         return np.maximum(quotient(self._reduction.rho[draws], caps) - self._reduction.nu[draws], 0)
 
     def _programs(self, draws: Array, caps: Array) -> Programs:
-        rows, nu, inverse_cap = self._rows[draws], self._reduction.nu[draws], self._inverse_cap(draws, caps)
+        rows = self._rows[draws]
+        nu = self._reduction.nu[draws]
+        inverse_cap = self._inverse_cap(draws, caps)
         if (nulled := caps == 0).any():
             # A cap of 0 has no interior. It leaves the relay the part of b0 across g0, and nothing if g0 is uncertain.
             relay = Plane(*rows[nulled, 0].T)
-            bob, zero = np.where(relay.eve_radius == 0, relay.bob * relay.sine, 0), np.zeros(len(relay.bob))
+            bob = np.where(relay.eve_radius == 0, relay.bob * relay.sine, 0)
+            zero = np.zeros(len(relay.bob))
             rows[nulled, 0] = np.transpose(Plane(bob, zero, relay.bob_radius, zero, zero, zero + 1))
             rows[nulled, 1:] = IDLE_HELPER
         return Programs(self._kind, self._reduction.antennas, rows, nu, inverse_cap, *np.zeros((2, len(caps))))
@@ -145,26 +152,33 @@ class ReducedRobustBatch:
         return answers, answers.in_cap * quotient(rho, np.maximum(rho - stated.nu * caps, 0))
 
     def _solve_sdr(self, draws: Array, solved: Solved, rows: Array) -> None:
-        (answers, slope), rho = self._answers(draws, solved, rows), self._reduction.rho[draws[rows]]
+        (answers, slope) = self._answers(draws, solved, rows)
+        rho = self._reduction.rho[draws[rows]]
         solved.ratio[rows] = np.maximum(answers.objective, 0)
-        solved.gamma_b[rows], solved.slope[rows] = rho * solved.ratio[rows], rho * slope
+        solved.gamma_b[rows] = rho * solved.ratio[rows]
+        solved.slope[rows] = rho * slope
 
     def _climb(self, draws: Array, solved: Solved, rows: Array, most: Array) -> None:
-        """Newton's method on Φ(s) = s, kept inside the bracket that the signs so far give."""
-        low, high = np.zeros(len(rows)), most[rows]
+        """Find Newton's method on Φ(s) = s, kept inside the bracket that the signs so far give."""
+        low = np.zeros(len(rows))
+        high = most[rows]
         for _ in range(_MAX_RATIO_STEPS):
             answers, in_cap = self._answers(draws, solved, rows)
             rho, nu = self._reduction.rho[draws[rows]], self._reduction.nu[draws[rows]]
-            ratio, unit = solved.ratio[rows], np.minimum(most[rows], 1)
+            ratio = solved.ratio[rows]
+            unit = np.minimum(most[rows], 1)
             # The descent is Bob's worst noise, so at least τ. Both are tiny where his ball nearly holds the origin.
             descent = np.maximum(1 - answers.in_ratio, np.minimum(answers.x[:, TAU], 1e-3))
-            excess, slope = answers.objective - ratio, quotient(in_cap, descent)
+            excess = answers.objective - ratio
+            slope = quotient(in_cap, descent)
             step = quotient(excess, descent)
             best = np.clip(ratio + step, low, high)
-            solved.gamma_b[rows], solved.slope[rows] = rho * best / (1 + nu * best), rho * slope / (1 + nu * best) ** 2
+            solved.gamma_b[rows] = rho * best / (1 + nu * best)
+            solved.slope[rows] = rho * slope / (1 + nu * best) ** 2
             solved.elasticity[rows] = np.minimum(slope / np.maximum(best, 1e-12 * unit), 3)
             done = (abs(step) <= self.ratio_tolerance * ratio + 1e-8 * unit) | (high - low <= 1e-6 * high + 1e-8 * unit)
-            low, high = np.where(excess > 0, ratio, low), np.where(excess > 0, high, ratio)
+            low = np.where(excess > 0, ratio, low)
+            high = np.where(excess > 0, high, ratio)
             solved.ratio[rows] = np.where(done | ((low < best) & (best < high)), best, (low + high) / 2)
             going = ~done & (answers.detail == "")
             rows, low, high = rows[going], low[going], high[going]
@@ -173,11 +187,13 @@ class ReducedRobustBatch:
         solved.detail[rows] = "the search over Bob's SINR did not settle"
 
     def _guess(self, draws: Array, caps: Array) -> Array:
-        """Bob's s at these caps from the cells so far: a cubic in log-log between two of them, else a tangent."""
-        known, rows = self._known[:, draws], np.arange(len(draws))
+        """Return Bob's s at these caps from the cells so far: a cubic in log-log between two of them, else a tangent."""
+        known = self._known[:, draws]
+        rows = np.arange(len(draws))
         if not known.shape[-1]:
             return np.zeros(len(draws))
-        below, above = known[0] < caps[:, None], known[0] >= caps[:, None]
+        below = known[0] < caps[:, None]
+        above = known[0] >= caps[:, None]
         left = known[:, rows, np.where(below, known[0], 0).argmax(-1)]
         right = known[:, rows, np.where(above, known[0], np.inf).argmin(-1)]
         nearest = np.where(below.any(-1), left, right)
@@ -199,7 +215,7 @@ class ReducedRobustBatch:
         self._best.put(draws[better], solved.take(better))
 
     def _solved_at(self, draws: Array, caps: Array) -> Solved:
-        """The cells at these caps, which are mostly the best ones so far."""
+        """Return the cells at these caps, which are mostly the best ones so far."""
         if len(new := np.flatnonzero(self._best.gamma_e[draws] != caps)):
             self._best.put(draws[new], self.solve(draws[new], caps[new]))
         return self._best.take(draws)
@@ -227,15 +243,17 @@ class ReducedRobustBatch:
             solved = solved._replace(x=answers.x, duals=answers.duals, detail=answers.detail)
         sent = quotient(solved.x, solved.x[:, TAU, None])  # this undoes the Charnes–Cooper scaling
         beam = relay_beam(self._rows[draws], sent, solved.duals, self._widen_signal, CUTS[cut])
-        relay, nulled = Plane(*self._rows[draws, 0].T), caps == 0
+        relay = Plane(*self._rows[draws, 0].T)
+        nulled = caps == 0
         beam[nulled] = (np.array([relay.sine, -relay.cosine]) * np.sqrt(np.maximum(sent[:, BEAM], 0))).T[nulled]
         noise, sent = complete(beam, sent, solved)
         noise[nulled], sent[nulled] = 0, 0
         return design_of(self._reduction[draws], beam, noise, sent, self._helpers), solved.detail
 
     def _rejam(self, draws: Array, beam: Array, solved: Solved) -> Array:
-        """Algorithm II: with S gone, the helpers may use all the noise that Bob's constraint leaves."""
-        stated, relay = self._programs(draws, solved.gamma_e), Plane(*self._rows[draws, 0].T)
+        """Follow Algorithm II: with S gone, the helpers may use all the noise that Bob's constraint leaves."""
+        stated = self._programs(draws, solved.gamma_e)
+        relay = Plane(*self._rows[draws, 0].T)
         reach = abs(beam[:, 0]) * relay.bob + self._widen * relay.bob_radius * np.sqrt((beam**2).sum(-1))
         allowance = np.maximum(quotient(1, solved.x[:, TAU]) - 1 - stated.nu * reach**2, 1e-7)
         answers = solve_programs(stated._replace(kind=programs.JAMMING, ratio=allowance), self._solver)

@@ -1,4 +1,4 @@
-"""From a batch's planes to the rows of its robust programs, and from their answers back to designs.
+"""This module goes from a batch's planes to the rows of its robust programs, and from their answers back to designs.
 
 A symmetric 2×2 matrix is its entries (11, 12, 22) along the last axis.
 """
@@ -22,7 +22,7 @@ IDLE_HELPER = Plane(bob=1.0, eve=0.0, bob_radius=0.0, eve_radius=0.0, cosine=1.0
 
 
 def plane_rows(reduction: Reduction, *, jamming: bool = True) -> Array:
-    """A Plane in each row, (draws, 1 + K, 6), or the relay's alone without `jamming`."""
+    """Return a Plane in each row, (draws, 1 + K, 6), or the relay's alone without `jamming`."""
     if not jamming:
         return _rows_of(reduction.relay)
     helpers = _rows_of(reduction.helpers)
@@ -31,7 +31,10 @@ def plane_rows(reduction: Reduction, *, jamming: bool = True) -> Array:
 
 
 def relay_beam(rows: Array, sent: Array, duals: Array, widen: float, cut: Cut) -> Array:
-    """x in the plane, (draws, 2), from the unknowns over τ. Bob's signal is bounded over `widen` times his ball."""
+    """Return x in the plane, (draws, 2), from the unknowns over τ.
+
+    Bob's signal is bounded over `widen` times his ball.
+    """
     relay = Plane(*rows[:, 0].T)
     worst = _worst_direction(duals[:, SIGNAL_ROW], relay.bob, widen * relay.bob_radius)
     # A is held across and along g0.
@@ -40,8 +43,9 @@ def relay_beam(rows: Array, sent: Array, duals: Array, widen: float, cut: Cut) -
 
 
 def relay_noise(rows: Array, sent: Array, duals: Array, widen: float, cut: Cut, antennas: int) -> Array:
-    """The beams of S, (draws, R, 2). Two antennas leave the relay only one."""
-    noise, relay = sent[:, NOISE : NOISE + 3], Plane(*rows[:, 0].T)
+    """Return the beams of S, (draws, R, 2). Two antennas leave the relay only one."""
+    noise = sent[:, NOISE : NOISE + 3]
+    relay = Plane(*rows[:, 0].T)
     if antennas > 2:
         return _beams(noise)
     worst = _worst_direction(duals[:, LEAK_ROW], relay.eve, widen * relay.eve_radius)
@@ -49,12 +53,13 @@ def relay_noise(rows: Array, sent: Array, duals: Array, widen: float, cut: Cut, 
 
 
 def design_of(reduction: Reduction, beam: Array, noise: Array, sent: Array, helpers: int) -> Design:
-    """The design with these beams of the relay, and the Qk in `sent` of the first `helpers` helpers."""
+    """Return the design with these beams of the relay, and the Qk in `sent` of the first `helpers` helpers."""
     planes = reduction.helpers
     covariances = np.zeros((*planes.bob.shape, 3))
     covariances[:, :helpers] = sent[:, np.add.outer(PER_HELPER * np.arange(helpers), np.arange(3))]
     # Dropping an axis that a plane lacks before the split keeps the beams orthogonal.
-    first, second = _is_useful(planes) & (planes.inverse_bob != 0), _is_useful(planes) & (planes.turn != 0)
+    first = _is_useful(planes) & (planes.inverse_bob != 0)
+    second = _is_useful(planes) & (planes.turn != 0)
     beams = _beams(covariances * np.stack([first, first & second, second], -1))
     relay = np.concatenate([beam[:, None], noise], axis=1)
     return plane_design(
@@ -82,7 +87,7 @@ def _turned(vectors: Array, cosine: Array, sine: Array) -> Array:
 
 
 def _main_axis(m11: Array, m12: Array, m22: Array) -> tuple[Array, Array, Array]:
-    """The larger eigenvalue, and the two coordinates of its unit eigenvector."""
+    """Return the larger eigenvalue, and the two coordinates of its unit eigenvector."""
     half = (m11 - m22) / 2
     root = np.sqrt(half**2 + m12**2)
     large = np.where(root > 0, abs(half) + root, 1)
@@ -91,7 +96,7 @@ def _main_axis(m11: Array, m12: Array, m22: Array) -> tuple[Array, Array, Array]
 
 
 def _beams(matrices: Array) -> Array:
-    """Orthogonal rows y with Σ y yᵀ = M, the longer one last: (..., 2, 2)."""
+    """Return orthogonal rows y with Σ y yᵀ = M, the longer one last: (..., 2, 2)."""
     m11, m12, m22 = np.moveaxis(matrices, -1, 0)
     larger, first, second = _main_axis(m11, m12, m22)
     long, short = np.sqrt(np.maximum([larger, quotient(m11 * m22 - m12**2, larger)], 0))
@@ -99,7 +104,7 @@ def _beams(matrices: Array) -> Array:
 
 
 def _worst_direction(duals: Array, length: Array, radius: Array) -> Array:
-    """The main direction of the channels that a ball's dual block puts weight on, in that block's frame."""
+    """Return the main direction of the channels that a ball's dual block puts weight on, in that block's frame."""
     z00, z10, z11, z20, z21, z22 = duals.T
     along = radius**2 * z00 + 2 * radius * length * z20 + length**2 * z22
     return np.stack(_main_axis(along, radius * (radius * z10 + length * z21), radius**2 * z11)[1:], -1)
