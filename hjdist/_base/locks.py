@@ -7,7 +7,6 @@ import json
 import os
 import socket
 import sys
-import threading
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
@@ -16,6 +15,7 @@ from pathlib import Path
 from typing import Any
 
 from hjdist._base.errors import HjdistError
+from hjdist._base.waiting import repeating
 
 LOCK_FILE = ".lock"
 _HOLDER_BYTES = 200
@@ -102,25 +102,18 @@ def _note_kept_fresh(folder: Path) -> Iterator[None]:
     file = folder.absolute() / _NOTE_FILE
     note = {"host": socket.gethostname(), "pid": os.getpid(), "started": psutil.Process().create_time()}
     note |= {"path": str(folder.resolve()), "inode": folder.stat().st_ino}
-    done = threading.Event()
 
     def write(flags: int) -> None:
         # In place and at one length, so that no reader finds it empty. The disk may be full.
         with suppress(OSError), os.fdopen(os.open(file, flags, 0o666), "w") as stream:
             stream.write(json.dumps(note | {"time": time.time()}).ljust(4096))
 
-    def beat() -> None:
-        while not done.wait(_BEAT_S):
-            write(os.O_WRONLY)  # creating it again would get in the way of a writer that deletes its folder
-
     write(os.O_WRONLY | os.O_CREAT)
-    thread = threading.Thread(target=beat, daemon=True)
-    thread.start()
     try:
-        yield
+        # Creating it again would get in the way of a writer that deletes its folder.
+        with repeating(lambda: write(os.O_WRONLY), _BEAT_S):
+            yield
     finally:
-        done.set()
-        thread.join()
         with suppress(OSError):
             file.unlink()
 

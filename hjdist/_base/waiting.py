@@ -5,9 +5,9 @@ import random
 import threading
 import time
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from contextvars import ContextVar
-from functools import cache
+from functools import cache, partial
 
 from hjdist._base.errors import warn
 
@@ -46,17 +46,21 @@ def told_of_waits(listener: Listener) -> Iterator[None]:
         _listener.reset(before)
 
 
-@contextmanager
-def off_the_clock(reason: str) -> Iterator[None]:
+def off_the_clock(reason: str) -> AbstractContextManager[None]:
     """For work that is sure to end, such as compiling. The listener hears of it throughout, as a wait just begun."""
-    listener = _listener.get()
+    return repeating(partial(_listener.get(), reason, 0.0), _TICK_SECONDS)
+
+
+@contextmanager
+def repeating(action: Callable[[], None], pause_seconds: float) -> Iterator[None]:
+    """Call `action` after each pause, in a thread, for as long as the block lasts."""
     ended = threading.Event()
 
-    def tell() -> None:
-        while not ended.wait(_TICK_SECONDS):
-            listener(reason, 0.0)
+    def repeat() -> None:
+        while not ended.wait(pause_seconds):
+            action()
 
-    thread = threading.Thread(target=tell, daemon=True)
+    thread = threading.Thread(target=repeat, daemon=True)
     thread.start()
     try:
         yield

@@ -2,7 +2,7 @@
 
 Numba's own cache fails where no folder is writable, misses a change to a function in another file, and numbers its
 files through an index, so that two writers can pair one's signature or processor with the other's code. The cache
-here takes its place. That and `widened` use Numba's private parts.
+here takes its place. That, `widened` and `_SelfContained` use Numba's private parts.
 """
 
 import ast
@@ -20,7 +20,8 @@ from typing import Any, TypeVar, overload
 
 import numba
 import numpy as np
-from numba.core import caching, compiler, serialize
+from llvmlite import binding
+from numba.core import caching, codegen, compiler, serialize
 
 from hjdist._base.errors import HjdistError
 from hjdist._base.files import atomic_file
@@ -47,7 +48,7 @@ def compiled(function: Any = None, /, **options: Any) -> Any:
     if function is None:
         return partial(compiled, **options)
     options = {"error_model": "numpy", **options}
-    dispatcher: Any = numba.njit(**options)(function)
+    dispatcher: Any = numba.njit(pipeline_class=_Compiler, **options)(function)
     dispatcher._cache = _DiskCache(function, options)
     return dispatcher
 
@@ -66,9 +67,30 @@ def widened(dispatcher: _Function, widen: Callable[[Any, Any], Any]) -> _Functio
     return dispatcher
 
 
-def is_on_disk(dispatcher: Any) -> bool:
-    """Whether the present source of a `compiled` function has been compiled before."""
-    return dispatcher._cache.has_files()
+class _SelfContained(codegen.JITCodeLibrary):
+    """Machine code that rounds in the same way, whatever else its process has compiled or loaded.
+
+    Numba builds a copy of each callee into its caller, and optimises it again, which may reorder its sums. All copies
+    share one name, so the first that a process loads would serve every caller. Here each caller keeps its own.
+    """
+
+    def _optimize_final_module(self) -> None:
+        super()._optimize_final_module()
+        for function in self._final_module.functions:
+            is_numbas = function.name.startswith("_ZN")
+            if is_numbas and function.linkage == binding.Linkage.linkonce_odr:
+                function.linkage = "internal"
+
+    def _get_module_for_linking(self) -> Any:
+        """A caller is built from the form that is kept on disk, also where this was compiled just now."""
+        return binding.parse_bitcode(super()._get_module_for_linking().as_bitcode())
+
+
+class _Compiler(compiler.Compiler):
+    def compile_extra(self, function: Any) -> Any:
+        self.state.library = _SelfContained(self.state.targetctx.codegen(), function.__qualname__)
+        self.state.library.enable_object_caching()
+        return super().compile_extra(function)
 
 
 class _DiskCache(caching.NullCache):
@@ -80,10 +102,6 @@ class _DiskCache(caching.NullCache):
         self._stem = f"{function.__module__.rpartition('.')[2]}.{function.__name__}"
         # Read now, while the files still hold the code that was imported.
         self._sources = _sources_digest(function.__module__)
-
-    def has_files(self) -> bool:
-        folders = cache_folders(self._function.__code__.co_filename)
-        return any(any(folder.glob(f"{self._stem}-{self._sources}-*.compiled")) for folder in folders)
 
     def load_overload(self, signature: Any, context: Any) -> Any:
         context.refresh()

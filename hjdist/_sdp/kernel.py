@@ -1,8 +1,5 @@
 """Answers from the compiled method, for a program without second-order cones."""
 
-import os
-import subprocess
-import sys
 from collections.abc import Iterator
 from contextlib import ExitStack, nullcontext, suppress
 from dataclasses import replace
@@ -14,13 +11,12 @@ from threadpoolctl import ThreadpoolController
 
 from hjdist._base.arrays import Array
 from hjdist._base.errors import HjdistError
-from hjdist._base.libraries import is_library
 from hjdist._base.locks import turn_at
 from hjdist._base.waiting import off_the_clock
 from hjdist._sdp import embedding, sides
 from hjdist._sdp import hermitian_steps as steps
 from hjdist._sdp.blas import ADJOINT, AS_IS, multiply, routine
-from hjdist._sdp.compiling import cache_folders, is_on_disk
+from hjdist._sdp.compiling import cache_folders
 from hjdist._sdp.frames import framed
 from hjdist._sdp.hermitian_program import Pattern
 from hjdist._sdp.hermitian_steps import Iterate
@@ -143,17 +139,8 @@ def compile_sdp_solver() -> None:
             # Without the lock, each process compiles for itself, which is safe too.
             with suppress(HjdistError, OSError):
                 turn.enter_context(turn_at(folder / "kernel"))
-                _compile_in_a_child()
                 break
         _solve_the_smallest()
-
-
-def _compile_in_a_child() -> None:
-    """Code that has just been compiled rounds otherwise than the same code read from disk, so every solve reads it."""
-    if not is_on_disk(_write_duals):
-        command = [sys.executable, "-Pc", f"import {__name__} as kernel; kernel._solve_the_smallest()"]
-        libraries = os.pathsep.join(filter(is_library, sys.path))
-        subprocess.run(command, env=os.environ | {"PYTHONPATH": libraries}, capture_output=True)
 
 
 def _solve_the_smallest() -> None:

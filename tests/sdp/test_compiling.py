@@ -70,3 +70,20 @@ def test_a_closed_installation_caches_at_home_and_a_closed_home_nowhere(toy, tmp
     assert answer(start(toy, HOME=os.devnull)) == (4, False)
     assert answer(start(toy, HOME=str(tmp_path))) == (4, False)
     assert answer(start(toy, HOME=str(tmp_path))) == (4, True)
+
+
+BEAMS = """
+import sys, numpy as np, hjdist
+from examples.study import best_beam
+if sys.argv[1] == "after networks":
+    hjdist.solve(hjdist.draw(2, eves=2))
+links = np.random.default_rng(0).normal(size=(20, 2, 10)).view(complex)
+print(np.array([best_beam(bob, eve, 0.1) for bob, eve in links]).tobytes().hex())
+"""
+
+
+def test_an_answer_has_the_same_bits_whatever_was_loaded_before():
+    """The solver of the networks holds copies of the same routines."""
+    commands = [[sys.executable, "-c", BEAMS, when] for when in ("first", "after networks")]
+    first, later = (subprocess.check_output(command, cwd=ROOT) for command in commands)
+    assert first == later and len(first) > 3200
