@@ -21,6 +21,8 @@ from rich.console import Console
 from benchmarks.baseline import ROBUST, baseline
 from benchmarks.designs import design_seconds
 from benchmarks.measure import Row, duration, watched_command
+from hjdist._api.campaigns import run_campaign
+from hjdist._api.publishing import Publisher
 from hjdist._base.loading import reports
 from hjdist._base.locks import locked
 from hjdist._base.parameters import draw_generator
@@ -31,7 +33,6 @@ from hjdist._sweep.cluster.engines import Resources
 from hjdist._sweep.cluster.environment import ONE_THREAD
 from hjdist._sweep.cluster.needs import Needs
 from hjdist._sweep.cluster.session import ray_session
-from hjdist._sweep.engine.driver import sweep
 from hjdist._sweep.engine.order import Order
 from hjdist._sweep.engine.plan import plan
 from hjdist._sweep.engine.scheduler import LONGEST_TASK_SECONDS, MAX_TASK_ROWS, Scheduler
@@ -244,11 +245,9 @@ def driver_rows(folder: Path) -> Iterator[Row]:
 
 
 def _sweep_seconds(folder: Path, **settings: Any) -> float:
-    inputs, start = read_inputs(load_campaign(settings)), time.perf_counter()
-    with locked(folder):
-        store = Store(folder, print)
-        store.admit(inputs)
-        sweep(inputs, store, Resources(), Console(quiet=True))
+    campaign = load_campaign(settings)
+    start = time.perf_counter()
+    run_campaign(campaign, folder, Resources(), Publisher(), Console(quiet=True))
     return time.perf_counter() - start
 
 

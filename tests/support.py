@@ -21,6 +21,8 @@ import pytest
 from rich.console import Console
 
 import hjdist
+from hjdist._api.campaigns import Resuming, run_campaign
+from hjdist._api.publishing import Publisher
 from hjdist._base.errors import warn
 from hjdist._base.files import UNFINISHED
 from hjdist._base.loading import reports
@@ -31,7 +33,6 @@ from hjdist._radio.model.design import jamming_matrices, relay_matrix
 from hjdist._radio.model.scenario import Scenario
 from hjdist._radio.schemes.catalogue import SCHEMES
 from hjdist._sweep.cluster.engines import Resources
-from hjdist._sweep.engine.driver import sweep
 from hjdist._sweep.engine.plan import plan
 from hjdist._sweep.engine.task_makers import TaskMaker
 from hjdist._sweep.results.keeping import keep_trials
@@ -98,7 +99,7 @@ def compute_here(jobs, store):
 def local_run(folder, keep=False, must_not_compute=False, **settings):
     """A finished run's trials and summary tables, computed in this process without Ray."""
     inputs = continued(load_campaign(settings), run_and_shards(Path(folder)))
-    for warning in inputs.sampler.warnings:
+    for warning in inputs.warnings:
         warn(warning)
     with locked(Path(folder)):
         store = Store(Path(folder), print)
@@ -208,16 +209,9 @@ def tiny_wheel(folder, version):
 
 def swept(folder, workers=None, retry_failed=False, engine=None, **settings):
     """Sweep, on the tests' Ray if that is running, without figures or MLflow. Returns the run and what was printed."""
-    inputs, console = (
-        continued(load_campaign(settings), run_and_shards(folder)),
-        Console(file=io.StringIO(), soft_wrap=True, markup=False),
-    )
-    with locked(folder):
-        store = Store(folder, console.print)
-        store.admit(inputs)
-        if retry_failed:
-            store.forget_failures()
-        sweep(inputs, store, Resources(workers, engine=engine), console)
+    console = Console(file=io.StringIO(), soft_wrap=True, markup=False)
+    resources = Resources(workers, engine=engine)
+    run_campaign(load_campaign(settings), folder, resources, Publisher(), console, Resuming(retry_failed))
     return hjdist.load(folder), console.file.getvalue()
 
 

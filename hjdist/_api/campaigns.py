@@ -1,8 +1,7 @@
-"""A campaign from start to finish: the sweep, then figures, report and MLflow. Commands and functions share it."""
+"""A campaign from start to finish, as the commands and the public functions run it. Begin with `run_campaign`."""
 
 import re
 import sys
-import time
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -10,27 +9,37 @@ from typing import NamedTuple
 
 from rich.console import Console
 
+from hjdist._api.publishing import Publisher
 from hjdist._base.errors import command_line, counted, warn
 from hjdist._base.locks import locked
 from hjdist._experiments.choice import find_experiment, open_results
 from hjdist._sweep.campaign.campaign import Campaign
 from hjdist._sweep.campaign.sources import CAMPAIGN_FILE
 from hjdist._sweep.cluster.engines import Resources
-from hjdist._sweep.engine.driver import sweep, sweep_shard
-from hjdist._sweep.report.publish import publish
-from hjdist._sweep.report.terminal import print_results
+from hjdist._sweep.engine.computer import Computer
+from hjdist._sweep.engine.plan import plan
 from hjdist._sweep.report.view import View
 from hjdist._sweep.results.keeping import keep_trials
 from hjdist._sweep.results.run import Results
+from hjdist._sweep.results.summary import growing_draws, summarise
 from hjdist._sweep.store.backup import backed_up, inside
+from hjdist._sweep.store.changes import changes_since
 from hjdist._sweep.store.earlier_formats import continued
 from hjdist._sweep.store.inputs import Inputs
 from hjdist._sweep.store.merging import absorb
+from hjdist._sweep.store.part_format import DamagedPart
 from hjdist._sweep.store.record import is_run, read_record, stored_campaign
-from hjdist._sweep.store.shards import Shard, check_shardable, run_and_shards, shard_folder, shards_in, whole_run
+from hjdist._sweep.store.shards import (
+    Shard,
+    check_shardable,
+    run_and_shards,
+    shard_folder,
+    shards_in,
+    usable_trials,
+    whole_run,
+)
 from hjdist._sweep.store.store import Store
 from hjdist._sweep.tracking.contents import failed_schemes
-from hjdist._sweep.tracking.track import Tracker, check_tracking_uri, put_right
 
 
 class Resuming(NamedTuple):
@@ -42,7 +51,33 @@ class Resuming(NamedTuple):
 
 
 _PLAINLY = Resuming()
-_FOR_THE_REPORT = ("matplotlib", "matplotlib.figure", "scipy.special", "matplotlib.backends.backend_pdf", "jinja2")
+
+
+def run_campaign(
+    campaign: Campaign,
+    folder: Path,
+    resources: Resources,
+    publisher: Publisher,
+    console: Console,
+    resuming: Resuming = _PLAINLY,
+) -> Results:
+    """Load, plan, compute, summarise and publish. Only the trials that the folder lacks are computed."""
+    inputs = load_inputs(campaign, folder, console)
+    with opened_for(inputs, folder, resuming, console) as store, publisher:
+        publisher.follow(may_compute=resuming.retry_failed or store.record.summary is None)
+        with Computer(store, resources, console, publisher.imports) as computer:
+            while True:
+                try:
+                    for wanted in growing_draws(inputs, store, console.print):  # once, unless a target adds draws
+                        jobs = plan(wanted, store.trials.covered)
+                        computer.compute(jobs)
+                    summarise(store, wanted.campaign)
+                    break
+                except DamagedPart as damage:
+                    store.set_aside(damage.file)  # the next plan has its trials again
+        finished = open_results(folder.absolute())
+        publisher.publish(finished)
+        return finished
 
 
 def plain_console(quiet: bool = False) -> Console:
@@ -66,24 +101,6 @@ def default_folder(source: object, campaign: Campaign) -> Path:
     return Path("runs", file_name(campaign.name))
 
 
-def run_campaign(
-    campaign: Campaign,
-    folder: Path,
-    resources: Resources,
-    tracking_uri: str | None,
-    console: Console,
-    resuming: Resuming = _PLAINLY,
-) -> Results:
-    check_tracking_uri(tracking_uri)
-    started = min(time.time(), shards_started(folder))
-    inputs = announced_inputs(campaign, folder, console)
-    tracker = Tracker(folder, tracking_uri, find_experiment, console.print, started)
-    with opened_for(inputs, folder, resuming, console) as store, tracker:
-        tracker.follow(may_compute=resuming.retry_failed or store.record.summary is None)
-        sweep(inputs, store, resources, console, _FOR_THE_REPORT)
-        return present(folder, tracker, console)
-
-
 @contextmanager
 def opened_for(inputs: Inputs, folder: Path, resuming: Resuming, console: Console) -> Iterator[Store]:
     """The folder's store, locked, with these inputs as its campaign and with the trials of its shards."""
@@ -94,27 +111,24 @@ def opened_for(inputs: Inputs, folder: Path, resuming: Resuming, console: Consol
         yield store
 
 
-def shards_started(folder: Path) -> float:
-    """When the first of the folder's shards was started, or else now."""
-    return min(filter(None, (read_record(shard).started for shard in shards_in(folder))), default=time.time())
-
-
-def close_left_open(folder: Path) -> None:
-    """End the MLflow run of a sweep that could not end it."""
-    if problem := put_right(folder, find_experiment):
-        warn(problem)
-
-
 def run_shard(
     campaign: Campaign, folder: Path, shard: Shard, resources: Resources, console: Console, backup: str | None = None
 ) -> None:
     """A shard has a folder of its own, and leaves curves and MLflow to the merge."""
     check_shardable(campaign)
-    inputs = announced_inputs(campaign, folder, console)
+    inputs = load_inputs(campaign, folder, console)
     own_folder = shard_folder(folder, shard)
     own_backup = backup and inside(backup, own_folder.relative_to(folder).as_posix())
     with locked(own_folder), backed_up(own_folder, own_backup, console.print) as store:
-        sweep_shard(inputs, store, shard, resources, console)
+        whole = store.folder.parents[1]
+        stored = usable_trials(whole, inputs)  # those of the run and of all its shards
+        if is_run(whole):
+            for line in changes_since(whole, read_record(whole), inputs, stored):
+                console.print(line)
+        store.admit(inputs, shard)
+        jobs = plan(inputs, stored.covered, shard)
+        with Computer(store, resources, console) as computer:
+            computer.compute(jobs)
     merge = command_line("merge", folder)
     console.print(f"Shard {shard[0]}/{shard[1]} is in {own_folder}. When all are done: {merge}")
 
@@ -126,22 +140,14 @@ def keep_before_a_job(campaign: Campaign, folder: Path, console: Console) -> Non
         pass
 
 
-def announced_inputs(campaign: Campaign, folder: Path, console: Console) -> Inputs:
+def load_inputs(campaign: Campaign, folder: Path, console: Console) -> Inputs:
+    """Read the campaign's code and data, and tell the user what was found."""
     inputs = continued(campaign, run_and_shards(folder))
-    for warning in inputs.sampler.warnings:
+    for warning in inputs.warnings:
         warn(warning)
     if inputs.sampler.data_note:
         console.print(f"{inputs.sampler.data_note}, with {counted(inputs.campaign.draws, 'draw')} in use.")
     return inputs
-
-
-def present(folder: Path, tracker: Tracker, console: Console) -> Results:
-    finished = open_results(folder.absolute())
-    print_results(finished, console)
-    main_figure = publish(finished)[0]
-    console.print(f"Results: {finished.folder}\nFigure:  {main_figure}\nReport:  {finished.folder / 'report.html'}")
-    console.print(tracker.finish(finished))
-    return finished
 
 
 def exit_code(finished: Results) -> int:

@@ -160,6 +160,7 @@ def run(
     """
     from hjdist._api.campaigns import Resuming, default_folder, plain_console, run_campaign
     from hjdist._api.objects import with_files
+    from hjdist._api.publishing import FullPublisher
     from hjdist._sweep.cluster.engines import Resources
 
     with tempfile.TemporaryDirectory(prefix="hjdist-") as scratch:  # the run's folder gets copies of what is put here
@@ -174,7 +175,9 @@ def run(
         resources = Resources(workers, address, ours.get("engine"))
         resuming = Resuming(retry_failed, bool(ours.get("keep")), ours.get("backup") and str(backup))
         folder = local_folder(out) if out else default_folder(campaign, loaded)
-        finished = run_campaign(loaded, folder, resources, tracking_uri, plain_console(quiet), resuming)
+        console = plain_console(quiet)
+        publisher = FullPublisher(folder, tracking_uri, console)
+        finished = run_campaign(loaded, folder, resources, publisher, console, resuming)
         return Run(finished.folder)
 
 

@@ -9,17 +9,17 @@ from typing import Any
 
 from rich.console import Console
 
-from hjdist._api.campaigns import file_name, present
+from hjdist._api.campaigns import file_name
+from hjdist._api.publishing import FullPublisher, publish_stored
 from hjdist._base.code_digest import short_digest
 from hjdist._base.errors import HjdistError, TryLater
 from hjdist._base.locks import locked
-from hjdist._experiments.choice import find_experiment
 from hjdist._sweep.campaign.campaign import Campaign
 from hjdist._sweep.cluster import parcels
 from hjdist._sweep.cluster.job_server import JobServer
 from hjdist._sweep.cluster.needs import install_failure, needs_of
 from hjdist._sweep.cluster.parcels import Submission
-from hjdist._sweep.engine.driver import summarise_stored
+from hjdist._sweep.engine.finishing import summarise_stored
 from hjdist._sweep.results.run import Results
 from hjdist._sweep.store.earlier_formats import continued, demands_of
 from hjdist._sweep.store.inputs import Inputs
@@ -27,7 +27,6 @@ from hjdist._sweep.store.merging import absorb
 from hjdist._sweep.store.record import Record
 from hjdist._sweep.store.shards import run_and_shards, shards_in
 from hjdist._sweep.store.store import Store
-from hjdist._sweep.tracking.track import Tracker
 
 _COMMAND = "python -uPm hjdist._cli.on_head"
 _FOLDER, _DIGEST = "hjdist_folder", "hjdist_digest"  # the keys of a job's metadata
@@ -53,7 +52,7 @@ def stop_run(server: JobServer, folder: Path) -> bool:
 def submit_campaign(
     server: JobServer, campaign: Campaign, folder: Path, submission: Submission, uri: str | None, console: Console
 ) -> Results:
-    started = time.time()
+    publisher = FullPublisher(folder, uri, console)
     inputs = continued(campaign, run_and_shards(folder), solves_here=False)
     with locked(folder):
         # From here on the folder shows this campaign as unfinished, and no longer the answer to an earlier one.
@@ -67,9 +66,7 @@ def submit_campaign(
         store.record.versions = record.versions
         store.record.packages = record.packages
         summarise_stored(store, inputs, _unsaid)
-        with Tracker(folder, uri, find_experiment, console.print, started) as tracker:
-            tracker.follow(may_compute=False)
-            return present(folder, tracker, console)
+        return publish_stored(folder, publisher)
 
 
 def _admitted(folder: Path, inputs: Inputs) -> Store:

@@ -3,8 +3,8 @@
 An `Experiment` declares settings and outlines results. Its `Sampler` has read one campaign's files, and hands out the
 `Work` at each point, which is cut into `Task`s for the workers.
 
-An experiment must write the abstract methods and set the attributes that have no value here. All the rest is optional,
-and has a default that suits a plain model. The larger extras are `Rounds` below, and the `Illustrator` in pictures.py.
+Each class begins with what every experiment must write. Its optional members have defaults that suit a plain model.
+The larger extras are `Rounds` below, the `Illustrator` in pictures.py, and the ceilings of an `Outline`.
 """
 
 from abc import ABC, abstractmethod
@@ -28,52 +28,7 @@ MALFORMED = "malformed"  # that of a result in the wrong form. Before any succes
 Point = Mapping[str, Any]  # the values of the swept settings
 Tables = dict[str, "pa.Table"]  # rows by scheme
 Save = Callable[[Mapping[str, Array | Pieces]], None]
-
-
-class Setup(Protocol):
-    """A campaign, as its Experiment sees it."""
-
-    @property
-    def schemes(self) -> tuple[str, ...]: ...
-
-    @property
-    def draws(self) -> int: ...
-
-    @property
-    def seed(self) -> int: ...
-
-    @property
-    def data_files(self) -> tuple[str, ...]: ...
-
-    @property
-    def target(self) -> str | None:
-        """The name of the setting that may add draws, if there is one."""
-
-    @property
-    def values(self) -> Mapping[str, Any]:
-        """The Experiment's own settings that are not swept."""
-
-    @property
-    def sweep(self) -> Mapping[str, tuple[Any, ...]]: ...
-
-    @property
-    def explicit(self) -> frozenset[str]:
-        """The settings that the user gave, fixed or swept. Of a resolved campaign, those not at a default."""
-
-    @property
-    def defaulted(self) -> frozenset[str]:
-        """The settings that nothing gave, which the user's data may decide. A resolved campaign has none."""
-
-    def points(self) -> list[Point]: ...
-
-
-def run_settings_without_effect(setup: Setup, *, has_data: bool) -> list[str]:
-    """The warnings that hold for every Experiment."""
-    # A resolved campaign has the data's length there.
-    chosen = "max_draws" in setup.explicit and (setup.defaulted or not has_data)
-    if chosen and setup.target is None:
-        return ["'max_draws' does nothing here: it limits 'target_interval' and 'target_events'. Set one, or 'draws'."]
-    return []
+_Campaign = Any  # the sweep's Campaign, which holds its Experiment and so cannot be imported here
 
 
 class Task(ABC):
@@ -102,6 +57,7 @@ class Task(ABC):
     def __len__(self) -> int:
         return len(self.cases)
 
+    # The rest is optional.
     @property
     def makes_cells(self) -> bool:
         """Whether its rows are the cells of some `Rounds`, and not yet trials."""
@@ -123,6 +79,7 @@ class Work(ABC):
     def cost_key(self) -> Hashable:
         """Work with the same key costs about the same for each case."""
 
+    # The rest is optional.
     @property
     def first_batch(self) -> int:
         """The cases in a task before any has been timed."""
@@ -137,7 +94,6 @@ class Sampler(ABC):
     """An Experiment with one campaign's files read and checked."""
 
     versions: Mapping[str, str]  # by the label of each scheme; trials of different versions are never mixed
-    warnings: list[str]  # a sentence for each setting that has no effect, and for whatever else could mislead
 
     @abstractmethod
     def work(self, point: Point, labels: tuple[str, ...]) -> Work: ...
@@ -158,6 +114,8 @@ class Sampler(ABC):
     def change(self, label: str, stored_version: str) -> str:
         """Why a scheme's trials of another version do not count, as a sentence without its full stop."""
 
+    # The rest is optional.
+    warnings: Sequence[str] = ()  # a sentence for each setting that has no effect, and for whatever else could mislead
     timeout_s = 120.0  # what one solve may take, unless the campaign says otherwise
     required: Sequence[str] = ()  # metrics that were asked for; stored trials that lack one are computed again
 
@@ -166,7 +124,7 @@ class Sampler(ABC):
         """The labels, in groups whose trials come out of the same solves."""
         return [(label,) for label in self.versions]
 
-    # The rest is for draws that come from the user's file.
+    # These are for draws that come from the user's file.
     data_draws = 0  # how many it holds
     data_note = ""  # how it was read, in a line
     fitted: Mapping[str, Any] = MappingProxyType({})  # the settings whose values it decides
@@ -187,17 +145,18 @@ class Experiment(ABC):
         """JSON data from which a stored run can be opened without running a user's code."""
 
     @abstractmethod
-    def check(self, setup: Setup) -> None:
+    def check(self, campaign: _Campaign) -> None:
         """Refuse settings that do not go together. No file is read."""
 
     @abstractmethod
-    def outline(self, setup: Setup, filled: Mapping[str, Sequence[str]]) -> Outline | None:
+    def outline(self, campaign: _Campaign, filled: Mapping[str, Sequence[str]]) -> Outline | None:
         """`filled` has the columns in which each label's trials hold numbers. None says that no metric is known yet."""
 
     @abstractmethod
-    def sampler(self, setup: Setup, *, solves_here: bool) -> Sampler:
+    def sampler(self, campaign: _Campaign, *, solves_here: bool) -> Sampler:
         """`solves_here` is off where this machine will solve nothing, and so needs no licence."""
 
+    # The rest is optional.
     default_schemes: tuple[str, ...] = ("default",)
     threshold_metric: Metric | None = None  # the one in whose unit and range thresholds are typed, if that is known
     illustrator: Illustrator | None = None
@@ -206,10 +165,10 @@ class Experiment(ABC):
         """A sentence on this unknown setting, if there is more to say than the nearest name."""
         return ""
 
-    def schemes(self, setup: Setup) -> tuple[SchemeOutline, ...]:
-        return tuple(SchemeOutline(label=name) for name in setup.schemes)
+    def schemes(self, campaign: _Campaign) -> tuple[SchemeOutline, ...]:
+        return tuple(SchemeOutline(label=name) for name in campaign.schemes)
 
-    # The rest is for settings that name a user's functions or files.
+    # These are for settings that name a user's functions or files.
     code_settings: Sequence[str] = ()  # those that may name a function, whose parameters are settings too
 
     def with_code(self, values: Mapping[str, Any]) -> "Experiment":
@@ -256,6 +215,5 @@ class Rounds(Protocol):
         """One cell for each case, to measure their size on disk."""
 
 
-class FindExperiment(Protocol):
-    def __call__(self, model: str | None, declaration: Any = None) -> Experiment:
-        """The Experiment that the setting `model` names. With its stored `declaration`, no file is needed."""
+# It takes the setting `model`, and may take a stored `declaration`, with which no file is needed.
+FindExperiment = Callable[..., Experiment]

@@ -69,7 +69,7 @@ def parsed(words: Sequence[str]) -> argparse.Namespace:
 def _execute(args: argparse.Namespace) -> int:
     for folder in (getattr(args, name, None) for name in ("folder", "second")):
         if folder and left_open(folder):
-            importlib.import_module("hjdist._api.campaigns").close_left_open(folder)
+            importlib.import_module("hjdist._api.publishing").close_left_open(folder)
     return int(args.execute(args))
 
 

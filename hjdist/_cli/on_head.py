@@ -5,14 +5,14 @@ import os
 import sys
 from pathlib import Path
 
-from hjdist._api.campaigns import Resuming, announced_inputs, opened_for, plain_console
+from hjdist._api.campaigns import Resuming, plain_console, run_campaign
+from hjdist._api.publishing import Publisher
 from hjdist._base.errors import HjdistError
 from hjdist._cli.main import EXIT_BAD_INPUT, with_plain_errors
 from hjdist._experiments.choice import load_campaign
 from hjdist._sweep.campaign.sources import CAMPAIGN_FILE
 from hjdist._sweep.cluster import parcels
 from hjdist._sweep.cluster.engines import Resources
-from hjdist._sweep.engine.driver import sweep
 from hjdist._version import build_id
 
 
@@ -28,14 +28,18 @@ def run_submitted() -> int:
     submission = parcels.Submission(**order)
     os.chdir(Path.home())
     folder = Path(submission.folder).absolute()
-    console = plain_console()
-    inputs = announced_inputs(load_campaign(parcel / CAMPAIGN_FILE), folder, console)
+    campaign = load_campaign(parcel / CAMPAIGN_FILE)
     held = parcels.take_held_parts(parcel, folder)
+    resources = Resources(submission.workers, engine="ray")
     resuming = Resuming(submission.retry_failed, submission.keep, submission.backup)
-    with opened_for(inputs, folder, resuming, console) as store:
-        # If every trial fails for want of a file, the sender learns from the record which one that is.
-        code = with_plain_errors(lambda: sweep(inputs, store, Resources(submission.workers, engine="ray"), console))
-    if code in (0, EXIT_BAD_INPUT):
+    publisher = Publisher()
+
+    def compute() -> None:
+        run_campaign(campaign, folder, resources, publisher, plain_console(), resuming)
+
+    code = with_plain_errors(compute)
+    # If every trial fails for want of a file, the sender learns from the record which one that is.
+    if publisher.is_following and code in (0, EXIT_BAD_INPUT):
         print(parcels.reply_text(folder, held))
     return code
 

@@ -81,12 +81,14 @@ def _run(args: argparse.Namespace) -> int:
     campaign = load_campaign(args.campaign, args.set)
 
     from hjdist._api.campaigns import Resuming, default_folder, exit_code, plain_console, run_campaign, run_shard
+    from hjdist._api.publishing import FullPublisher
     from hjdist._sweep.cluster.engines import Resources
 
     if "runtime_resources" in Path.cwd().parts:
         # `ray job submit --working-dir` starts us in a folder that Ray deletes, so relative outputs start at home.
         os.chdir(Path.home())
-    folder, console = args.out or default_folder(args.campaign, campaign), plain_console()
+    folder = args.out or default_folder(args.campaign, campaign)
+    console = plain_console()
     if args.keep and (args.dry_run or args.shard):
         raise HjdistError(
             "--keep changes what the whole run holds, so it goes with neither --dry-run nor --shard. "
@@ -100,7 +102,8 @@ def _run(args: argparse.Namespace) -> int:
     if args.shard is None:
         resources = Resources(args.workers, args.address, args.engine)
         resuming = Resuming(args.retry_failed, args.keep, args.backup)
-        return exit_code(run_campaign(campaign, folder, resources, args.tracking_uri, console, resuming))
+        publisher = FullPublisher(folder, args.tracking_uri, console)
+        return exit_code(run_campaign(campaign, folder, resources, publisher, console, resuming))
     if args.retry_failed:
         raise HjdistError("--retry-failed works on a whole run. Merge the shards first, then leave --shard out.")
     # A shard stays on its own machine, whatever cluster it finds there.
@@ -128,6 +131,7 @@ def reproduce_arguments(parser: argparse.ArgumentParser) -> None:
 
 def reproduce_command(args: argparse.Namespace) -> int:
     from hjdist._api.campaigns import exit_code, plain_console, run_campaign
+    from hjdist._api.publishing import FullPublisher
     from hjdist._experiments.choice import load_campaign
     from hjdist._sweep.campaign.sources import bundled_campaigns
     from hjdist._sweep.cluster.engines import Resources
@@ -136,12 +140,14 @@ def reproduce_command(args: argparse.Namespace) -> int:
     folder = args.out or Path("runs", "quick" if args.quick else "")
     rough = [f"error_samples={_QUICK_SAMPLES}"] if args.quick else []
     campaigns = {name: load_campaign(bundled_campaigns()[name], rough + args.set) for name in FIGURES}
-    console, codes = plain_console(), []
+    console = plain_console()
+    codes = []
     uses_ray = Resources(args.workers, args.address, args.engine).uses_ray
     resources = Resources(args.workers, engine=args.engine)
     with ray_session(args.address, args.workers) if uses_ray else nullcontext():  # one Ray serves all six
         for name, campaign in campaigns.items():
-            finished = run_campaign(campaign, folder / name, resources, args.tracking_uri, console)
+            publisher = FullPublisher(folder / name, args.tracking_uri, console)
+            finished = run_campaign(campaign, folder / name, resources, publisher, console)
             codes.append(exit_code(finished))
             console.print()
     console.print("The six figures:", *(folder / name / "figures" / "main.png" for name in FIGURES), sep="\n  ")
@@ -157,19 +163,17 @@ def merge_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def merge_command(args: argparse.Namespace) -> int:
-    from hjdist._api.campaigns import exit_code, plain_console, present, shards_started
+    from hjdist._api.campaigns import exit_code, plain_console
+    from hjdist._api.publishing import FullPublisher, publish_stored
     from hjdist._base.locks import locked
     from hjdist._experiments.choice import find_experiment
-    from hjdist._sweep.engine.driver import merge
+    from hjdist._sweep.engine.finishing import merge
     from hjdist._sweep.store.merging import other_sources
     from hjdist._sweep.store.store import Store
-    from hjdist._sweep.tracking.track import Tracker, check_tracking_uri
 
-    check_tracking_uri(args.tracking_uri)
-    others, console = other_sources(args.folder, args.others), plain_console()
+    console = plain_console()
+    others = other_sources(args.folder, args.others)
+    publisher = FullPublisher(args.folder, args.tracking_uri, console, args.others)
     with locked(args.folder):
-        started = min(map(shards_started, [args.folder, *args.others]))
         merge(Store(args.folder, console.print), others, console.print, find_experiment)
-        with Tracker(args.folder, args.tracking_uri, find_experiment, console.print, started) as tracker:
-            tracker.follow(may_compute=False)
-            return exit_code(present(args.folder, tracker, console))
+        return exit_code(publish_stored(args.folder, publisher))

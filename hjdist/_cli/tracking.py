@@ -123,7 +123,7 @@ def _with_neighbours(database: "Database", folder: Path) -> list[Path]:
 
 def _with_runs(file: Path, folders: list[Path], *, must_have_all: bool) -> "tuple[Database, list[Path]]":
     """Open the database, and log the runs that it lacks. Also returns those that it has, or is being given."""
-    from hjdist._api.campaigns import close_left_open
+    from hjdist._api.publishing import close_left_open
     from hjdist._base.locks import turn_at
     from hjdist._sweep.tracking.connection import Unusable
     from hjdist._sweep.tracking.notes import left_open

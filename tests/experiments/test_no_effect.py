@@ -216,7 +216,7 @@ def test_campaigns(context, tmp_path):
         for point, scheme in inputs.campaign.series():
             table = inputs.sampler.work(point, (scheme.label,)).task(range(3)).run()[scheme.label]
             columns += [table[name].to_numpy() for name in ("rate", "achieved", "gamma_e", "error_sample", "solver")]
-        return columns, inputs.sampler.warnings
+        return columns, inputs.warnings
 
     names = [name for name in (*SETTINGS, "seed", "max_draws") if name not in ("channels", "metrics")]
     assert_each_acts_or_warns(compute, names, context | {"draws": 4})
@@ -224,17 +224,17 @@ def test_campaigns(context, tmp_path):
 
 def test_the_campaigns_that_ship_give_no_warning():
     for file in (*ROOT.glob("hjdist/campaigns/*.yaml"), *ROOT.glob("examples/*.yaml")):
-        assert not read_inputs(load_campaign(file)).sampler.warnings, file
+        assert not read_inputs(load_campaign(file)).warnings, file
 
 
 def test_the_settings_of_a_run_can_be_given_again_without_a_warning(tmp_path):
     run = local_run(tmp_path, draws=2, ps_dbm=[0, 10])
-    assert not read_inputs(load_campaign(run.settings)).sampler.warnings
+    assert not read_inputs(load_campaign(run.settings)).warnings
 
 
 def test_max_draws_needs_a_target_in_an_own_model_too():
     campaign = load_campaign(ROOT / "examples/wiretap.yaml", {"max_draws": 10**6})
-    assert "'max_draws' does nothing" in read_inputs(campaign).sampler.warnings[0]
+    assert "'max_draws' does nothing" in read_inputs(campaign).warnings[0]
 
 
 def test_read_channels_says_that_it_has_other_antennas(tmp_path):
@@ -304,14 +304,14 @@ def test_our_files_carry_their_settings(suffix, version, tmp_path, capsys, monke
         assert "mean rate 1.2720" in text and "ps_dbm=30, pr_dbm=10, noise_dbm=-40" in text
     solved = printed("solve", channels, "--scheme", "optimal", "--out", designs, "--set", "pr_dbm=20")
     assert "pr_dbm=20" in solved and printed("score", channels, designs) == solved
-    (warning,) = read_inputs(load_campaign({"channels": channels, "schemes": [designs]})).sampler.warnings
+    (warning,) = read_inputs(load_campaign({"channels": channels, "schemes": [designs]})).warnings
     assert "was made with 'pr_dbm' at 20.0, but is scored at 10.0" in warning
 
     for folder, given, rate in (("carried", {}, 1.2720), ("overridden", {"noise_dbm": -50}, 2.7408)):
         run = local_run(tmp_path / folder, channels=channels, **given)
         assert run.curves["mean"][0].as_py() == pytest.approx(rate, abs=1e-4)
         again = read_inputs(load_campaign(tmp_path / folder))
-        assert again.campaign.values["noise_dbm"] == run.settings["noise_dbm"] and not again.sampler.warnings
+        assert again.campaign.values["noise_dbm"] == run.settings["noise_dbm"] and not again.warnings
     replayed = printed("replay", "carried", "--scheme", "optimal", "--draw", "3", "--out", f"one.{suffix}")
     assert printed("score", f"one.{suffix}", f"one.{suffix}").splitlines()[0] in replayed
 

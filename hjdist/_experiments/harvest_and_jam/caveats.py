@@ -2,9 +2,9 @@
 
 import dataclasses
 
-from hjdist._base.experiment import Setup
 from hjdist._base.outline import Outline
 from hjdist._experiments.harvest_and_jam.settings import judged_under_errors
+from hjdist._sweep.campaign.campaign import Campaign
 
 _PERFECT = "perfect CSI"
 _UNSAMPLED = "no error samples"
@@ -17,19 +17,19 @@ _UNSAMPLED_NOTE = (
 )
 
 
-def scheme_caveat(setup: Setup, entry: str) -> str:
-    return _PERFECT if not judged_under_errors(setup, entry) and _has_errors(setup) else ""
+def scheme_caveat(campaign: Campaign, entry: str) -> str:
+    return _PERFECT if not judged_under_errors(campaign, entry) and _has_errors(campaign) else ""
 
 
-def with_caveats(outline: Outline, setup: Setup) -> Outline:
-    if not _has_errors(setup):
+def with_caveats(outline: Outline, campaign: Campaign) -> Outline:
+    if not _has_errors(campaign):
         return outline
     metrics, notes = dict(outline.metrics), {}
-    if not all(judged_under_errors(setup, entry) for entry in setup.schemes):
+    if not all(judged_under_errors(campaign, entry) for entry in campaign.schemes):
         notes[_PERFECT] = _PERFECT_NOTE
         for name in ("rate", "bound"):
             metrics[name] = dataclasses.replace(metrics[name], compares_despite_caveat=False)
-    if setup.values["error_samples"] == 0:
+    if campaign.values["error_samples"] == 0:
         notes[_UNSAMPLED] = _UNSAMPLED_NOTE
         metrics["achieved"] = dataclasses.replace(
             metrics["achieved"],
@@ -42,5 +42,5 @@ def with_caveats(outline: Outline, setup: Setup) -> Outline:
     return dataclasses.replace(outline, metrics=metrics, notes=notes)
 
 
-def _has_errors(setup: Setup) -> bool:
-    return any(judged_under_errors(setup, entry) for entry in setup.schemes)
+def _has_errors(campaign: Campaign) -> bool:
+    return any(judged_under_errors(campaign, entry) for entry in campaign.schemes)

@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import Any
 
 from hjdist._base.errors import HjdistError
-from hjdist._base.experiment import Experiment, Sampler, Setup
+from hjdist._base.experiment import Experiment, Sampler
 from hjdist._base.outline import Outline, SchemeOutline
 from hjdist._base.pictures import Illustrator
 from hjdist._base.returned import metrics_in_filled
@@ -42,6 +42,7 @@ from hjdist._radio.model.placement import check_placement
 from hjdist._radio.model.scenario import Scenario
 from hjdist._radio.schemes.catalogue import SCHEMES
 from hjdist._radio.schemes.options import Options
+from hjdist._sweep.campaign.campaign import Campaign
 
 _UNCLEAR_SYMBOLS = ("α", "α²", "alpha", "alpha2", "error")  # each could stand for more than one setting
 _REFERENCE = "optimal"
@@ -79,10 +80,10 @@ class HarvestAndJam(Experiment):
     def has_data(self, values: Mapping[str, Any]) -> bool:
         return values.get("channels") is not None and not names_function(values["channels"])
 
-    def check(self, setup: Setup) -> None:
-        build(Options, setup.values)  # refuses options that do not go together
-        from_file = self.has_data(setup.values)
-        for name in setup.sweep:
+    def check(self, campaign: Campaign) -> None:
+        build(Options, campaign.values)  # refuses options that do not go together
+        from_file = self.has_data(campaign.values)
+        for name in campaign.sweep:
             if name in self.settings.keys() - SETTINGS.keys() and name in _taken_by_columns():
                 raise HjdistError(f"'{name}' names a column of the results, so it cannot be swept. Rename it.")
             if from_file and self.settings[name].role == Role.DRAWS:
@@ -90,16 +91,16 @@ class HarvestAndJam(Experiment):
                     f"sweeping '{name}' does nothing when 'channels' come from a file. "
                     f"Take it out of the sweep, or fix it with --set {name}=VALUE."
                 )
-        for point in corners(setup.sweep):
-            scenario = build(Scenario, {**setup.values, **point})
-            if setup.values["channels"] is None:
+        for point in corners(campaign.sweep):
+            scenario = build(Scenario, {**campaign.values, **point})
+            if campaign.values["channels"] is None:
                 check_placement(scenario)
             if not from_file:  # which brings its own sizes, and is checked once it is read
-                check_schemes(setup, point, scenario)
+                check_schemes(campaign, point, scenario)
 
-    def schemes(self, setup: Setup) -> tuple[SchemeOutline, ...]:
-        swept = {name for name in setup.sweep if self.settings[name].role == Role.PARAMETER}
-        return tuple(_scheme_outline(setup, entry, self._parameters_of(entry), swept) for entry in setup.schemes)
+    def schemes(self, campaign: Campaign) -> tuple[SchemeOutline, ...]:
+        swept = {name for name in campaign.sweep if self.settings[name].role == Role.PARAMETER}
+        return tuple(_scheme_outline(campaign, entry, self._parameters_of(entry), swept) for entry in campaign.schemes)
 
     def _parameters_of(self, entry: str) -> dict[str, Any]:
         """With the scheme's own defaults."""
@@ -108,15 +109,15 @@ class HarvestAndJam(Experiment):
         declared = self._declaration.get("schemes", {}).get(scheme_label(entry), {})
         return {name: each["default"] for name, each in declared.items() if not clashing_setting(name)}
 
-    def outline(self, setup: Setup, filled: Mapping[str, Sequence[str]]) -> Outline:
-        perfect = [scheme_label(entry) for entry in setup.schemes if not judged_under_errors(setup, entry)]
-        under_errors = len(perfect) < len(setup.schemes)
-        built_in = metrics_in(setup.values["metrics"])
+    def outline(self, campaign: Campaign, filled: Mapping[str, Sequence[str]]) -> Outline:
+        perfect = [scheme_label(entry) for entry in campaign.schemes if not judged_under_errors(campaign, entry)]
+        under_errors = len(perfect) < len(campaign.schemes)
+        built_in = metrics_in(campaign.values["metrics"])
         metrics = {name: each.metric if under_errors else with_perfect_csi(each) for name, each in built_in.items()}
         by_scheme, ours = {}, own_columns()
-        stored = metrics_in_filled(name for entry in setup.schemes for name in filled.get(scheme_label(entry), ()))
+        stored = metrics_in_filled(name for entry in campaign.schemes for name in filled.get(scheme_label(entry), ()))
         metrics |= {name: metric for name, metric in stored.items() if name not in ours}
-        for entry in setup.schemes:
+        for entry in campaign.schemes:
             returned = [name for name in metrics_in_filled(filled.get(scheme_label(entry), ())) if name not in ours]
             usable = [name for name, each in built_in.items() if entry in SCHEMES or not each.built_in_only]
             by_scheme[scheme_label(entry)] = (*usable, *returned)
@@ -130,22 +131,22 @@ class HarvestAndJam(Experiment):
                 *metrics,
                 *DIAGNOSTICS,
                 *CERTIFICATE,
-                *(OWN_DIAGNOSTICS if set(setup.schemes) - set(SCHEMES) else ()),
+                *(OWN_DIAGNOSTICS if set(campaign.schemes) - set(SCHEMES) else ()),
             ),
             reference=_REFERENCE,
             rivals=tuple(label for label in perfect if label != _REFERENCE) if _REFERENCE in perfect else (),
             ceiling="rate_ceiling",
-            limited_by=_limited_by(setup),
-            may_gain_metrics=not set(setup.schemes) <= set(SCHEMES),
+            limited_by=_limited_by(campaign),
+            may_gain_metrics=not set(campaign.schemes) <= set(SCHEMES),
             has_solvers=True,
-            asked_solver=setup.values["solver"],
+            asked_solver=campaign.values["solver"],
         )
-        return with_caveats(outline, setup)
+        return with_caveats(outline, campaign)
 
-    def sampler(self, setup: Setup, *, solves_here: bool) -> Sampler:
+    def sampler(self, campaign: Campaign, *, solves_here: bool) -> Sampler:
         from hjdist._experiments.harvest_and_jam.sampler import ChannelSampler  # imports PyArrow
 
-        return ChannelSampler(setup, self._declaration, solves_here=solves_here)
+        return ChannelSampler(campaign, self._declaration, solves_here=solves_here)
 
 
 def _taken_by_columns() -> set[str]:
@@ -154,38 +155,38 @@ def _taken_by_columns() -> set[str]:
     return {*TAKEN_NAMES, *own_columns()}
 
 
-def _limited_by(setup: Setup) -> dict[str, str]:
+def _limited_by(campaign: Campaign) -> dict[str, str]:
     """An optimum's ceiling holds for every scheme that is judged as it is."""
     optima = {
-        SCHEMES[entry].robust: entry for entry in setup.schemes if entry in SCHEMES and SCHEMES[entry].has_ceiling
+        SCHEMES[entry].robust: entry for entry in campaign.schemes if entry in SCHEMES and SCHEMES[entry].has_ceiling
     }
-    judged = {scheme_label(entry): judged_under_errors(setup, entry) for entry in setup.schemes}
+    judged = {scheme_label(entry): judged_under_errors(campaign, entry) for entry in campaign.schemes}
     return {label: optima[under_errors] for label, under_errors in judged.items() if under_errors in optima}
 
 
-def _unaffected(setup: Setup, entry: str) -> frozenset[str]:
+def _unaffected(campaign: Campaign, entry: str) -> frozenset[str]:
     """A user's function gets the whole scenario, and may read any of it."""
     roles = set() if entry in SCHEMES else {Role.SOLVING}
-    if not judged_under_errors(setup, entry):
+    if not judged_under_errors(campaign, entry):
         roles.add(Role.SAMPLING)
-        if entry in SCHEMES and not names_function(setup.values["channels"] or ""):
+        if entry in SCHEMES and not names_function(campaign.values["channels"] or ""):
             roles.add(Role.ERRORS)
     return frozenset(name for name, setting in SETTINGS.items() if setting.role in roles)
 
 
-def _scheme_outline(setup: Setup, entry: str, parameters: Mapping[str, Any], swept: set[str]) -> SchemeOutline:
+def _scheme_outline(campaign: Campaign, entry: str, parameters: Mapping[str, Any], swept: set[str]) -> SchemeOutline:
     built_in = SCHEMES.get(entry)
     return SchemeOutline(
         label=scheme_label(entry),
-        numbering=numbering_of(setup, entry),
+        numbering=numbering_of(campaign, entry),
         style=built_in.style if built_in else None,
         facts={
             "in the paper": built_in.paper_name if built_in else "",
-            "CSI": "imperfect" if judged_under_errors(setup, entry) else "perfect",
+            "CSI": "imperfect" if judged_under_errors(campaign, entry) else "perfect",
         },
         ignores=frozenset(swept - parameters.keys()),
         parameters=parameters,
-        unaffected=_unaffected(setup, entry),
+        unaffected=_unaffected(campaign, entry),
         tight=built_in is not None and built_in.tight,
-        caveat=scheme_caveat(setup, entry),
+        caveat=scheme_caveat(campaign, entry),
     )

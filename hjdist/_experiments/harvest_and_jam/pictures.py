@@ -11,13 +11,14 @@ import numpy as np
 
 from hjdist._base.arrays import Array
 from hjdist._base.errors import HjdistError
-from hjdist._base.experiment import Point, Setup
+from hjdist._base.experiment import Point
 from hjdist._base.pictures import Bearing, Geometry, MakePatterns, Pattern, Patterns, Place
 from hjdist._experiments.harvest_and_jam.settings import build
 from hjdist._radio.files.settings import SETTINGS_VARIABLE
 from hjdist._radio.model.draws import placement_keys
 from hjdist._radio.model.placement import group_positions, link_offsets, position_of
 from hjdist._radio.model.scenario import Scenario
+from hjdist._sweep.campaign.campaign import Campaign
 
 _COLOURS = {"Helpers": "#E69F00", "Relay": "#000000", "Alice": "#009E73", "Bob": "#0072B2", "Eve": "#D55E00"}
 _PLACED_BY = {
@@ -40,16 +41,16 @@ _MOST_HELPERS = 23
 _SILENCE_DBM = -300.0
 
 
-def geometry(setup: Setup) -> Geometry | None:
-    if not _is_drawn(setup):
+def geometry(campaign: Campaign) -> Geometry | None:
+    if not _is_drawn(campaign):
         return None
-    first = {**setup.values, **{name: values[0] for name, values in setup.sweep.items()}}
+    first = {**campaign.values, **{name: values[0] for name, values in campaign.sweep.items()}}
     places, random = [], []
     for name, settings in _PLACED_BY.items():
-        swept = {setting: setup.sweep[setting] for setting in settings if setting in setup.sweep}
+        swept = {setting: campaign.sweep[setting] for setting in settings if setting in campaign.sweep}
         step = math.ceil(math.prod(map(len, swept.values())) / _MOST_LAYOUTS)
         layouts = [
-            _positions(build(Scenario, first | dict(zip(swept, values, strict=True))), name, setup.seed).round(9)
+            _positions(build(Scenario, first | dict(zip(swept, values, strict=True))), name, campaign.seed).round(9)
             for values in itertools.islice(itertools.product(*swept.values()), 0, None, step)
         ]
         if len(everywhere := np.concatenate([layout.ravel()[:_RANDOM_POSITIONS] for layout in layouts])):
@@ -63,7 +64,7 @@ def geometry(setup: Setup) -> Geometry | None:
         is_dashed = len(places[0].positions) * len(np.unique(eves)) <= _MOST_LINKS
         links += [("Helpers", "Eve", True)] if is_dashed else []
         caption += f" The helpers harvest Alice's signal, and jam with it{' (dashed)' if is_dashed else ''}."
-    if max(setup.sweep.get("eves", [len(eves)])) > 1 and len(np.unique(eves)) + len(places[-1].swept) == 1:
+    if max(campaign.sweep.get("eves", [len(eves)])) > 1 and len(np.unique(eves)) + len(places[-1].swept) == 1:
         caption += " All the Eves stand at one place, and each has its own shadowing and fading."
     if random:
         caption += f" The {' and '.join(random)} are placed anew in each draw, and the solid dots are the first draw's."
@@ -72,17 +73,17 @@ def geometry(setup: Setup) -> Geometry | None:
     return Geometry(places, links, "m", caption)
 
 
-def pattern_maker(setup: Setup, point: Point) -> MakePatterns:
-    if not _is_drawn(setup):
+def pattern_maker(campaign: Campaign, point: Point) -> MakePatterns:
+    if not _is_drawn(campaign):
         raise HjdistError(
             "a pattern needs the arrays' geometry and the bearings, which your own 'channels' do not give. "
             "Leave out --figure, and use --out for the design."
         )
-    return partial(_patterns, build(Scenario, {**setup.values, **point}))
+    return partial(_patterns, build(Scenario, {**campaign.values, **point}))
 
 
-def _is_drawn(setup: Setup) -> bool:
-    return setup.values.get("channels") is None
+def _is_drawn(campaign: Campaign) -> bool:
+    return campaign.values.get("channels") is None
 
 
 def _positions(scenario: Scenario, name: str, seed: int) -> Array:

@@ -11,7 +11,7 @@ import numpy as np
 
 from hjdist._base.arrays import Array
 from hjdist._base.errors import HjdistError
-from hjdist._base.experiment import Point, Sampler, Setup, Work, run_settings_without_effect
+from hjdist._base.experiment import Point, Sampler, Work
 from hjdist._base.files import keep_copy
 from hjdist._base.outline import Numbering, case_array
 from hjdist._base.parameters import takes_generators
@@ -50,6 +50,7 @@ from hjdist._radio.schemes.own import OwnCall, own_scheme
 from hjdist._radio.schemes.precision import deep_null_warning
 from hjdist._radio.schemes.solve import chunk_size, has_cells
 from hjdist._sdp.attempts import choose_solver
+from hjdist._sweep.campaign.campaign import Campaign
 
 MODEL_VERSION = 1  # raise it when the draws or the scorer change, so that stored trials are not mixed with new ones
 _VECTORISED_BATCH = 512
@@ -75,8 +76,12 @@ class _Contender:
 
 
 class ChannelSampler(Sampler):
-    def __init__(self, setup: Setup, declaration: Declaration, *, solves_here: bool) -> None:
-        self._setup, self._sampling, self._options = setup, build(Sampling, setup.values), build(Options, setup.values)
+    def __init__(self, campaign: Campaign, declaration: Declaration, *, solves_here: bool) -> None:
+        self._campaign, self._sampling, self._options = (
+            campaign,
+            build(Sampling, campaign.values),
+            build(Options, campaign.values),
+        )
         if solves_here:
             choose_solver(self._options.solver, "reduced", perfect_csi=True)
         self.timeout_s = 7200.0 if self._options.method == "full" else 120.0
@@ -85,25 +90,25 @@ class ChannelSampler(Sampler):
         self._drawing = stored_function(entry) if names_function(entry) else None
         self._drawing_version = f"{_DRAWN_BY}{self._drawing.digest}" if self._drawing else ""
         self._channels = channels = None if self._drawing else self._read_channels()
-        self.fitted = _fitted(setup, channels) if channels else {}
+        self.fitted = _fitted(campaign, channels) if channels else {}
         self.data_draws = len(channels or ())
         self.data_note = f"{Path(entry).name}: {channels}" if channels else ""
-        self.warnings = self._clashes()
+        self.warnings: list[str] = self._clashes()
         for point in self._corners() if channels else ():
-            check_schemes(setup, point, self._scenario_at(point))
+            check_schemes(campaign, point, self._scenario_at(point))
         for point in self._corners()[:_PROBED_CORNERS]:
             if own_channels := self._own_channels(point):
-                own_channels.check_repeatable(self._scenario_at(point), setup.seed)
+                own_channels.check_repeatable(self._scenario_at(point), campaign.seed)
         self._digests: dict[int, str] = {}
         self._corner_scenarios = [self._scenario_at(point) for point in self._corners()]
 
         self._contenders: dict[str, _Contender] = {}
-        for entry in setup.schemes:
+        for entry in campaign.schemes:
             if (label := scheme_label(entry)) in self._contenders:
                 raise HjdistError(f"two schemes would both be labelled '{label}'. Rename one of them.")
             self._contenders[label] = self._contender(entry)
         self._own = [contender.own for contender in self._contenders.values() if contender.own]
-        share_data(setup.data_files, [*self._own, *filter(None, [self._drawing])])
+        share_data(campaign.data_files, [*self._own, *filter(None, [self._drawing])])
         self.warnings += self._settings_without_effect() + self._deep_nulls()
         self.versions = {
             label: contender.version + self._drawing_version for label, contender in self._contenders.items()
@@ -126,11 +131,11 @@ class ChannelSampler(Sampler):
     def work(self, point: Point, labels: tuple[str, ...]) -> "DesignWork":
         first = self._contenders[labels[0]]
         under_errors = tuple(label for label in labels if self._contenders[label].under_errors)
-        scenario, seed = self._scenario_at(point), self._setup.seed
+        scenario, seed = self._scenario_at(point), self._campaign.seed
         brief = Brief(
             point,
             scenario,
-            build(Options, {**self._setup.values, **point}),
+            build(Options, {**self._campaign.values, **point}),
             seed,
             labels,
             first.problem,
@@ -141,7 +146,7 @@ class ChannelSampler(Sampler):
                 self._parameters(labels[0], point),
                 seed,
                 self._sampling.own_convention,
-                (*own_columns(), *self._setup.sweep),
+                (*own_columns(), *self._campaign.sweep),
             ),
             self._own_channels(point),
             self._sampling.metrics,
@@ -194,7 +199,7 @@ class ChannelSampler(Sampler):
         )
 
     def _scenario_at(self, point: Point) -> Scenario:
-        return build(Scenario, {**self._setup.values, **self.fitted, **point})
+        return build(Scenario, {**self._campaign.values, **self.fitted, **point})
 
     def _is_parameter(self, name: str) -> bool:
         if name in SETTINGS:
@@ -204,17 +209,17 @@ class ChannelSampler(Sampler):
     def _parameters(self, label: str, point: Point) -> dict[str, Any]:
         declared = self._declaration.get("schemes", {}).get(label, {})
         swept = {name: point[name] for name in declared if name in point and not clashing_setting(name)}
-        return chosen_parameters(declared, self._setup.values) | swept
+        return chosen_parameters(declared, self._campaign.values) | swept
 
     def _own_channels(self, point: Point) -> OwnChannels | None:
         if self._drawing is None:
             return None
         declared = self._declaration["channels"][self._drawing.label]
-        return OwnChannels(self._drawing, chosen_parameters(declared, {**self._setup.values, **point}))
+        return OwnChannels(self._drawing, chosen_parameters(declared, {**self._campaign.values, **point}))
 
     def _draw(self, point: Point, scenario: Scenario, draws: int) -> Channels:
         own_channels = self._own_channels(point)
-        return (own_channels.draw if own_channels else draw_channels)(scenario, self._setup.seed, np.arange(draws))
+        return (own_channels.draw if own_channels else draw_channels)(scenario, self._campaign.seed, np.arange(draws))
 
     def _clashes(self) -> list[str]:
         """A scheme of the first release may have a parameter named like a setting, and never got that setting."""
@@ -232,14 +237,14 @@ class ChannelSampler(Sampler):
         return warnings
 
     def _corners(self) -> list[Point]:
-        return corners(self._setup.sweep)
+        return corners(self._campaign.sweep)
 
     def _deep_nulls(self) -> list[str]:
         """One warning at most, from the first draws at the sweep's corners."""
-        schemes = [SCHEMES[entry] for entry in self._setup.schemes if entry in SCHEMES]
+        schemes = [SCHEMES[entry] for entry in self._campaign.schemes if entry in SCHEMES]
         for point in self._corners() if schemes else ():
             scenario = self._scenario_at(point)
-            draws = min(self._setup.draws, chunk_size(scenario), _PROBED_DRAWS)
+            draws = min(self._campaign.draws, chunk_size(scenario), _PROBED_DRAWS)
             given = self._channels
             channels = given[:draws] if given else self._draw(point, scenario, draws)
             if warning := deep_null_warning(schemes, channels, scenario):
@@ -247,8 +252,8 @@ class ChannelSampler(Sampler):
         return []
 
     def _settings_without_effect(self) -> list[str]:
-        setup = self._setup
-        built_in = [entry for entry in setup.schemes if entry in SCHEMES]
+        campaign = self._campaign
+        built_in = [entry for entry in campaign.schemes if entry in SCHEMES]
         use = Use(
             # A setting that acts anywhere in a sweep does so at one of its corners.
             scenarios=self._corner_scenarios,
@@ -256,21 +261,23 @@ class ChannelSampler(Sampler):
             channels=self._channels,
             built_in=built_in,
             has_generators=any(map(_takes_generators, self._own)),
-            has_own=len(built_in) < len(setup.schemes),
-            under_errors=any(judged_under_errors(setup, entry) for entry in setup.schemes),
+            has_own=len(built_in) < len(campaign.schemes),
+            under_errors=any(judged_under_errors(campaign, entry) for entry in campaign.schemes),
             options=self._options,
             sampling=self._sampling,
         )
-        values = {name: (value,) for name, value in {"seed": setup.seed, **setup.values}.items()} | dict(setup.sweep)
-        warnings = no_effect_warnings({name: each for name, each in values.items() if name in setup.explicit}, use)
-        if "draws" in setup.explicit and 0 < self.data_draws < setup.draws:
+        values = {name: (value,) for name, value in {"seed": campaign.seed, **campaign.values}.items()} | dict(
+            campaign.sweep
+        )
+        warnings = no_effect_warnings({name: each for name, each in values.items() if name in campaign.explicit}, use)
+        if "draws" in campaign.explicit and 0 < self.data_draws < campaign.draws:
             warnings.append(
-                f"'draws' is {setup.draws:,}, but {self._sampling.channels} holds only {self.data_draws:,}."
+                f"'draws' is {campaign.draws:,}, but {self._sampling.channels} holds only {self.data_draws:,}."
             )
-        return warnings + run_settings_without_effect(setup, has_data=self._channels is not None)
+        return warnings
 
     def _read_channels(self) -> Channels | None:
-        sampling, values = self._sampling, self._setup.values
+        sampling, values = self._sampling, self._campaign.values
         if sampling.channels is None:
             return None
         stated = {name: values[name] for name in SIZES if values[name] != getattr(Scenario, name)}
@@ -278,7 +285,7 @@ class ChannelSampler(Sampler):
             Path(sampling.channels),
             axes=sampling.channel_axes,
             names=sampling.channel_names,
-            antennas=None if "antennas" in self._setup.defaulted else values["antennas"],
+            antennas=None if "antennas" in self._campaign.defaulted else values["antennas"],
             helpers=stated.get("helpers"),
             helper_antennas=stated.get("helper_antennas"),
         )
@@ -289,7 +296,7 @@ class ChannelSampler(Sampler):
                 )
         for link in UNCERTAIN_LINKS:
             shared = "error_eve" if link.endswith("eve") else "error_legitimate"
-            swept = [name for name in (f"error_{link}", shared) if name in self._setup.sweep]
+            swept = [name for name in (f"error_{link}", shared) if name in self._campaign.sweep]
             if swept and getattr(channels, f"eps_{link}") is not None:
                 raise HjdistError(
                     f"'{swept[0]}' is swept, but {sampling.channels} fixes that radius as eps_{link}. "
@@ -298,7 +305,7 @@ class ChannelSampler(Sampler):
         return channels
 
     def _contender(self, entry: str) -> _Contender:
-        under_errors, numbering = judged_under_errors(self._setup, entry), numbering_of(self._setup, entry)
+        under_errors, numbering = judged_under_errors(self._campaign, entry), numbering_of(self._campaign, entry)
         label, csi = scheme_label(entry), "imperfect" if under_errors else "perfect"
         convention = " hermitian" if self._sampling.own_convention == "hermitian" else ""
         if scheme := SCHEMES.get(entry):
@@ -315,16 +322,19 @@ class ChannelSampler(Sampler):
         return _Contender(entry, version, under_errors, numbering, label, own=own)
 
     def _read_designs(self, entry: str, numbering: Numbering) -> tuple[Array, Array]:
-        setup, label = self._setup, scheme_label(entry)
-        if any(len(values) > 1 for name, values in setup.sweep.items() if not self._is_parameter(name)) or setup.target:
+        campaign, label = self._campaign, scheme_label(entry)
+        if (
+            any(len(values) > 1 for name, values in campaign.sweep.items() if not self._is_parameter(name))
+            or campaign.target
+        ):
             raise HjdistError(
                 f"{label} holds designs for fixed draws at one point, so it cannot join a sweep or "
                 "a target for the draws. Fix the swept settings with --set, or write the scheme as a Python function."
             )
         if numbering.protocol == "fixed-actual":
             raise HjdistError(f"{label} holds one design a draw. Set 'error_protocol' to fixed-estimate.")
-        scenario = self._scenario_at(setup.points()[0])
-        channels = self._channels or self._draw(setup.points()[0], scenario, setup.draws)
+        scenario = self._scenario_at(campaign.points()[0])
+        channels = self._channels or self._draw(campaign.points()[0], scenario, campaign.draws)
         designs = read_designs(Path(entry), channels)
         first, convention = without_errors(channels[:HINT_DRAWS]), self._sampling.own_convention
         designed = score_matrices(designs[0][:HINT_DRAWS], designs[1][:HINT_DRAWS], first, scenario, convention)
@@ -384,9 +394,9 @@ def _takes_generators(code: UserFunction) -> bool:
         return takes_generators(function)
 
 
-def _fitted(setup: Setup, channels: Channels) -> dict[str, Any]:
+def _fitted(campaign: Campaign, channels: Channels) -> dict[str, Any]:
     """The channels' sizes, and the scenario that their file carries wherever the campaign is silent."""
-    unset = setup.defaulted.intersection(settings_of(Scenario))
+    unset = campaign.defaulted.intersection(settings_of(Scenario))
     carried = {name: value for name, value in channels.settings.items() if name in unset}
     return carried | sizes_of(channels)
 

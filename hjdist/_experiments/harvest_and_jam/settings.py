@@ -5,7 +5,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any, TypeVar
 
-from hjdist._base.experiment import Point, Setup
+from hjdist._base.experiment import Point
 from hjdist._base.outline import Numbering
 from hjdist._base.settings import Role, setting, settings_of
 from hjdist._experiments.harvest_and_jam.entries import scheme_label
@@ -14,6 +14,7 @@ from hjdist._radio.model.scenario import Scenario
 from hjdist._radio.model.score import check_worst_case
 from hjdist._radio.schemes.catalogue import SCHEMES, check_scheme
 from hjdist._radio.schemes.options import Options
+from hjdist._sweep.campaign.campaign import Campaign
 
 Group = TypeVar("Group")
 _MOST_CORNERS = 1024
@@ -100,29 +101,29 @@ def corners(sweep: Mapping[str, tuple[Any, ...]]) -> list[Point]:
     return [dict(zip(ends, each, strict=True)) for each in dict.fromkeys(found)]
 
 
-def check_schemes(setup: Setup, point: Point, scenario: Scenario) -> None:
+def check_schemes(campaign: Campaign, point: Point, scenario: Scenario) -> None:
     """Refuse a scheme that is not defined for this point's scenario."""
-    options = build(Options, {**setup.values, **point})
-    for entry in setup.schemes:
+    options = build(Options, {**campaign.values, **point})
+    for entry in campaign.schemes:
         if entry in SCHEMES:
             check_scheme(SCHEMES[entry], scenario, options)
-        elif judged_under_errors(setup, entry):
+        elif judged_under_errors(campaign, entry):
             check_worst_case(scenario, scheme_label(entry))
 
 
-def judged_under_errors(setup: Setup, entry: str) -> bool:
+def judged_under_errors(campaign: Campaign, entry: str) -> bool:
     if entry in SCHEMES:
         return SCHEMES[entry].robust
-    sampling = build(Sampling, setup.values)
+    sampling = build(Sampling, campaign.values)
     if sampling.own_csi != "auto":
         return sampling.own_csi == "imperfect"
-    return sampling.error_samples > 0 or any(SCHEMES[name].robust for name in setup.schemes if name in SCHEMES)
+    return sampling.error_samples > 0 or any(SCHEMES[name].robust for name in campaign.schemes if name in SCHEMES)
 
 
-def numbering_of(setup: Setup, entry: str) -> Numbering:
+def numbering_of(campaign: Campaign, entry: str) -> Numbering:
     """A case is one design."""
-    sampling = build(Sampling, setup.values)
-    if not judged_under_errors(setup, entry) or sampling.error_samples == 0:
+    sampling = build(Sampling, campaign.values)
+    if not judged_under_errors(campaign, entry) or sampling.error_samples == 0:
         return Numbering()
     if sampling.error_protocol == "fixed-actual":
         return Numbering(cases_per_draw=sampling.error_samples, protocol="fixed-actual")

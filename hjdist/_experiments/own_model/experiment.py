@@ -6,14 +6,14 @@ from pathlib import Path
 from typing import Any
 
 from hjdist._base.errors import HjdistError, suggestion
-from hjdist._base.experiment import Experiment, Point, Sampler, Setup, run_settings_without_effect
+from hjdist._base.experiment import Experiment, Point, Sampler
 from hjdist._base.outline import Outline
 from hjdist._base.parameters import declared_parameters, parameter_settings
 from hjdist._base.settings import Role, folded
 from hjdist._base.user_code import UserFunction, data_copies, share_data, stored_function
 from hjdist._experiments.harvest_and_jam.settings import SETTINGS as RADIO_SETTINGS
 from hjdist._experiments.own_model.trials import Trials, model_outline, takes_batches
-from hjdist._sweep.campaign.campaign import RESERVED_SETTINGS, RUN_SETTINGS
+from hjdist._sweep.campaign.campaign import RESERVED_SETTINGS, RUN_SETTINGS, Campaign
 from hjdist._sweep.campaign.parsing.names import SettingTable
 from hjdist._sweep.results.aggregate import TAKEN_NAMES
 
@@ -45,33 +45,32 @@ class OwnModel(Experiment):
             return f"It belongs to harvest-and-jam, which 'model' replaces. {own}"
         return suggestion(key, [*self.settings, *RUN_SETTINGS, "sweep"], own)
 
-    def check(self, setup: Setup) -> None:
-        if name := next((name for name in setup.sweep if name in TAKEN_NAMES), None):
+    def check(self, campaign: Campaign) -> None:
+        if name := next((name for name in campaign.sweep if name in TAKEN_NAMES), None):
             raise HjdistError(
                 f"'{name}' names a column of the results, so it cannot be swept. Rename it in {self.name}."
             )
 
-    def outline(self, setup: Setup, filled: Mapping[str, Sequence[str]]) -> Outline | None:
-        return model_outline(setup, filled)
+    def outline(self, campaign: Campaign, filled: Mapping[str, Sequence[str]]) -> Outline | None:
+        return model_outline(campaign, filled)
 
-    def sampler(self, setup: Setup, *, solves_here: bool) -> Sampler:
+    def sampler(self, campaign: Campaign, *, solves_here: bool) -> Sampler:
         assert self._code is not None
         # The function keeps its own defaults, such as a list where we would pass a tuple.
-        fixed = {name: value for name, value in setup.values.items() if value != self.settings[name].default}
-        share_data(setup.data_files, [self._code])
-        trials = Trials(self._code, "", setup.seed, fixed, {}, takes_batches(self._code))
+        fixed = {name: value for name, value in campaign.values.items() if value != self.settings[name].default}
+        share_data(campaign.data_files, [self._code])
+        trials = Trials(self._code, "", campaign.seed, fixed, {}, takes_batches(self._code))
         if trials.is_batched and solves_here:
-            trials.check_batches(setup)
-        return _Sampler(trials, setup)
+            trials.check_batches(campaign)
+        return _Sampler(trials, campaign)
 
 
 class _Sampler(Sampler):
-    def __init__(self, trials: Trials, setup: Setup) -> None:
+    def __init__(self, trials: Trials, campaign: Campaign) -> None:
         """`trials` lacks only its scheme and point."""
         self._trials = trials
         self.code = trials.code
-        self.versions = dict.fromkeys(setup.schemes, self.code.digest)
-        self.warnings = run_settings_without_effect(setup, has_data=False)
+        self.versions = dict.fromkeys(campaign.schemes, self.code.digest)
 
     def work(self, point: Point, labels: tuple[str, ...]) -> Trials:
         return dataclasses.replace(self._trials, scheme=labels[0], point=point)

@@ -11,7 +11,7 @@ import numpy as np
 import pyarrow as pa
 
 from hjdist._base.arrays import Array
-from hjdist._base.experiment import OK, Point, Save, Setup, Tables, Task, Work
+from hjdist._base.experiment import OK, Point, Save, Tables, Task, Work
 from hjdist._base.generators import draw_generators
 from hjdist._base.halving import failure_of, in_halves
 from hjdist._base.outline import Outline, case_array
@@ -22,6 +22,7 @@ from hjdist._base.user_code import UserFunction
 from hjdist._experiments.own_model.batch_check import check_batches
 from hjdist._sdp.default_solver import usable_default_solver
 from hjdist._sdp.watching import Solves, watched_solves
+from hjdist._sweep.campaign.campaign import Campaign
 from hjdist._sweep.store.rows import ROW_COLUMNS, make_rows
 
 _CHECK_SECONDS = 20.0  # a slower batch is not checked
@@ -29,14 +30,14 @@ _FIRST_BATCH = 32  # draws; a single one would show only what each call costs
 _LARGEST_BATCH = 4096  # draws; more would save no time, and the model's arrays grow with them
 
 
-def model_outline(setup: Setup, filled: Mapping[str, Sequence[str]]) -> Outline | None:
+def model_outline(campaign: Campaign, filled: Mapping[str, Sequence[str]]) -> Outline | None:
     """The first number that the first scheme returns is the headline. A list is one only where all metrics are."""
-    metrics = metrics_in_filled(name for scheme in setup.schemes for name in filled.get(scheme, ()))
+    metrics = metrics_in_filled(name for scheme in campaign.schemes for name in filled.get(scheme, ()))
     if not metrics:
         return None
     shown = tuple(sorted(metrics, key=lambda name: metrics[name].is_list))
     # A scheme that always failed keeps its place, with its failures counted under the headline.
-    by_scheme = {scheme: tuple(metrics_in_filled(filled.get(scheme, ()))) or shown[:1] for scheme in setup.schemes}
+    by_scheme = {scheme: tuple(metrics_in_filled(filled.get(scheme, ()))) or shown[:1] for scheme in campaign.schemes}
     return Outline(
         metrics=metrics,
         by_scheme=by_scheme,
@@ -111,18 +112,18 @@ class Trials(Work, Task):
     def prepare(self) -> None:
         self.code.check_here()
 
-    def check_batches(self, setup: Setup) -> None:
+    def check_batches(self, campaign: Campaign) -> None:
         """Refuse a batched model whose draws depend on their batch. It runs in a child process, in case it crashes."""
         from hjdist._sweep.engine.isolation import child_process
 
-        middle = {name: values[len(values) // 2] for name, values in setup.sweep.items()}
+        middle = {name: values[len(values) // 2] for name, values in campaign.sweep.items()}
         with child_process(self.task([0]), _CHECK_SECONDS) as run:
 
             def compute(scheme: str, draws: Sequence[int]) -> pa.Table | None:
                 result = run(dataclasses.replace(self, scheme=scheme, point=middle, cases=draws))
                 return result[scheme] if isinstance(result, dict) else None
 
-            for scheme in setup.schemes:
+            for scheme in campaign.schemes:
                 check_batches(partial(compute, scheme), f"{self.code.label}, with the scheme '{scheme}'")
 
     def run(self) -> Tables:

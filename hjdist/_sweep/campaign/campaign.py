@@ -144,7 +144,9 @@ class Campaign:
     sweep: Mapping[str, tuple[Any, ...]]  # the first setting is the figures' x axis
     # By `draws_key`, the draws of the points at which `target_events` has led to more than `draws`.
     point_draws: Mapping[str, int] = field(default_factory=dict)
+    # The settings that the user gave, fixed or swept. Of a resolved campaign, those that are not at a default.
     explicit: frozenset[str] = field(default=frozenset(), compare=False)
+    # The settings that nothing gave, which the user's data may decide. A resolved campaign has none.
     defaulted: frozenset[str] = field(default=frozenset(), compare=False)
 
     @cached_property

@@ -100,7 +100,7 @@ def write_scripts(campaign: Campaign, folder: Path, request: Request) -> list[Pa
         check_shardable(campaign)
     job = folder / "job"
     inputs = continued(campaign, run_and_shards(folder), solves_here=False)
-    for warning in inputs.sampler.warnings:
+    for warning in inputs.warnings:
         warn(warning)
     if changes := _changes_from_queued(job / CAMPAIGN_FILE, inputs.campaign):
         raise HjdistError(

@@ -51,7 +51,7 @@ class _Alike:
 
 def estimate(campaign: Campaign, folder: Path, workers: int | None, shard: Shard | None) -> str:
     inputs = continued(campaign, run_and_shards(folder))
-    for warning in inputs.sampler.warnings:
+    for warning in inputs.warnings:
         warn(warning)
     stored = usable_trials(folder, inputs)
     changes = changes_since(folder, read_record(folder), inputs, stored) if is_run(folder) else []

@@ -75,6 +75,7 @@ def report_page(view: View, figures: Sequence[tuple[Chart, bytes]]) -> str:
         notes=[*view.notes(), *filter(None, solve_lines(totals))],
         format_version=FORMAT_VERSION,
         unit=view.metrics[view.headline].unit,
+        ceiling=view.outline.ceiling,
         has_solvers=view.outline.has_solvers,
         sample=_sample(view),
         one_draw=view.draw_counts == {1},

@@ -14,6 +14,10 @@ from hjdist._sweep.campaign.campaign import Campaign
 from hjdist._sweep.store.part_format import Group, run_folder_of
 from hjdist._sweep.store.selection import CellSelection, Selection
 
+_MAX_DRAWS_ALONE = (
+    "'max_draws' does nothing here: it limits 'target_interval' and 'target_events'. Set one, or 'draws'."
+)
+
 
 @dataclass(frozen=True, eq=False)
 class Inputs:
@@ -23,6 +27,16 @@ class Inputs:
     sampler: Sampler
     _data_lengths: set[int] = field(default_factory=set)  # draws may have been appended to the data
     _former_versions: dict[str, set[str]] = field(default_factory=dict)
+
+    @property
+    def warnings(self) -> list[str]:
+        """A sentence for each setting that has no effect, and for whatever else could mislead."""
+        campaign = self.campaign
+        # A resolved campaign has the length of its data there.
+        is_chosen = "max_draws" in campaign.explicit and (campaign.defaulted or not self.sampler.data_draws)
+        if is_chosen and campaign.target is None:
+            return [*self.sampler.warnings, _MAX_DRAWS_ALONE]
+        return list(self.sampler.warnings)
 
     def with_draws_of(self, other: Campaign) -> "Inputs":
         return dataclasses.replace(self, campaign=self.campaign.with_draws(other.draws, other.point_draws))

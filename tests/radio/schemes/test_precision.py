@@ -69,4 +69,4 @@ def test_a_campaign_warns_once(tmp_path, from_file, lowest, count):
     np.savez(tmp_path / "unit.npz", **unit_variance().arrays())
     settings = {"schemes": ["optimal", "isotropic"], "sweep": {"noise_dbm": [-50, lowest, lowest + 1]}}
     settings |= {"channels": str(tmp_path / "unit.npz")} if from_file else {"reference_gain_db": 0}
-    assert sum(DEEP in warning for warning in read_inputs(load_campaign(settings)).sampler.warnings) == count
+    assert sum(DEEP in warning for warning in read_inputs(load_campaign(settings)).warnings) == count

@@ -19,7 +19,7 @@ import hjdist
 from hjdist._base.locks import locked
 from hjdist._base.parameters import draw_generator
 from hjdist._experiments.choice import find_experiment, load_campaign
-from hjdist._sweep.engine.driver import merge
+from hjdist._sweep.engine.finishing import merge
 from hjdist._sweep.engine.plan import plan
 from hjdist._sweep.results.summary import summarise
 from hjdist._sweep.store.earlier_formats import continued

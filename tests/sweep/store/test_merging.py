@@ -14,7 +14,7 @@ from hjdist._api.campaigns import plain_console, run_shard
 from hjdist._base.locks import locked
 from hjdist._experiments.choice import find_experiment, load_campaign
 from hjdist._sweep.cluster.engines import Resources
-from hjdist._sweep.engine.driver import merge
+from hjdist._sweep.engine.finishing import merge
 from hjdist._sweep.results.inspection import take_stock
 from hjdist._sweep.store.inputs import read_inputs
 from hjdist._sweep.store.merging import other_sources

@@ -1,0 +1,71 @@
+"""Showing a run to its user: in the terminal, as figures and a page, and in MLflow."""
+
+import time
+from collections.abc import Sequence
+from contextlib import ExitStack
+from pathlib import Path
+
+from rich.console import Console
+
+from hjdist._base.errors import warn
+from hjdist._experiments.choice import find_experiment, open_results
+from hjdist._sweep.report.publish import REPORT, publish
+from hjdist._sweep.report.terminal import print_results
+from hjdist._sweep.results.run import Results
+from hjdist._sweep.store.record import read_record
+from hjdist._sweep.store.shards import shards_in
+from hjdist._sweep.tracking.track import Tracker, check_tracking_uri, put_right
+
+
+class Publisher(ExitStack):
+    """This one shows nothing, as on a cluster's head. Enter a publisher while the run's folder is locked."""
+
+    imports: Sequence[str] = ()  # the modules that `publish` needs, which can load while the workers start
+    is_following = False
+
+    def follow(self, *, may_compute: bool) -> None:
+        """The folder now holds the campaign."""
+        self.is_following = True
+
+    def publish(self, finished: Results) -> None:
+        """The run has all its trials and tables."""
+
+
+class FullPublisher(Publisher):
+    imports = ("matplotlib", "matplotlib.figure", "scipy.special", "matplotlib.backends.backend_pdf", "jinja2")
+
+    def __init__(self, folder: Path, tracking_uri: str | None, console: Console, others: Sequence[Path] = ()) -> None:
+        """MLflow's run begins now, or with the first shard of this folder or of the `others` that join it."""
+        super().__init__()
+        check_tracking_uri(tracking_uri)
+        starts = [read_record(shard).started for each in (folder, *others) for shard in shards_in(each)]
+        started = min(filter(None, [time.time(), *starts]))
+        self._tracker = Tracker(folder, tracking_uri, find_experiment, console.print, started)
+        self._console = console
+
+    def follow(self, *, may_compute: bool) -> None:
+        super().follow(may_compute=may_compute)
+        self.enter_context(self._tracker)
+        self._tracker.follow(may_compute=may_compute)
+
+    def publish(self, finished: Results) -> None:
+        console = self._console
+        print_results(finished, console)
+        main_figure = publish(finished)[0]
+        console.print(f"Results: {finished.folder}\nFigure:  {main_figure}\nReport:  {finished.folder / REPORT}")
+        console.print(self._tracker.finish(finished))
+
+
+def publish_stored(folder: Path, publisher: Publisher) -> Results:
+    """Publish a run whose trials were all computed elsewhere."""
+    with publisher:
+        publisher.follow(may_compute=False)
+        finished = open_results(folder.absolute())
+        publisher.publish(finished)
+        return finished
+
+
+def close_left_open(folder: Path) -> None:
+    """End the MLflow run of a sweep that could not end it."""
+    if problem := put_right(folder, find_experiment):
+        warn(problem)
