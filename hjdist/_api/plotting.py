@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 from hjdist._api.running import Run, results_of
 from hjdist._base.errors import HjdistError
-from hjdist._sweep.campaign.parsing.plot import changed_plot
+from hjdist._sweep.campaign.parsing.plot import changed_plot, keys_of_axis
 from hjdist._sweep.report.charts import main_chart
 from hjdist._sweep.report.choices import chosen, number_choices
 from hjdist._sweep.report.layout import LEVELS
@@ -94,8 +94,8 @@ def _still_apt(results: Results, figure: str, keys: dict[str, Any]) -> dict[str,
     x = before.choices.x_metric or (None if before.kind == "convergence" else before.axis)
     is_list = keys.get("y") in before.metrics and before.metrics[keys["y"]].is_list
     is_other_x = keys.get("x", x) != x or (is_other_y and (is_list or before.kind in ("cdf", "convergence")))
-    outdated = ["xlabel", "xlim", "xscale"] * (is_other_kind or is_other_x)
-    outdated += ["ylabel", "ylim", "yscale"] * (is_other_kind or is_other_y)
+    outdated = keys_of_axis("x") * (is_other_kind or is_other_x)
+    outdated += keys_of_axis("y") * (is_other_kind or is_other_y)
     outdated += ["x"] * (is_other_kind and before.kind == "trade-off")
     # These cannot go with what is now asked for.
     outdated += ["curves"] * (figure == "map" or (is_other_kind and stored.get("curves") in LEVELS))

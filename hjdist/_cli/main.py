@@ -19,9 +19,9 @@ from hjdist._version import __version__
 COMMANDS = {
     "run": ("running", "run a campaign, or resume it"),
     "reproduce": ("running", "run the paper's six figures"),
-    "solve": ("solve", "design for the channels in a file"),
-    "score": ("score", "score designs made elsewhere"),
-    "channels": ("channels", "write a campaign's channel draws to a file"),
+    "solve": ("channel_files", "design for the channels in a file"),
+    "score": ("channel_files", "score designs made elsewhere"),
+    "channels": ("channel_files", "write a campaign's channel draws to a file"),
     "init": ("running", "write a commented campaign to start from"),
     "status": ("checking", "show what is done, failed and left in a run"),
     "verify": ("checking", "check that a run is complete, and recompute a sample"),

@@ -11,8 +11,9 @@ from hjdist._base.outline import DASH_DOT, DASHED, DOTTED, NO_LINE, SOLID, Outli
 from hjdist._base.settings import folded, pairs_text, read_pairs
 from hjdist._sweep.campaign.campaign import Campaign
 from hjdist._sweep.campaign.parsing.entry import Verbatim, located
+from hjdist._sweep.campaign.parsing.plot import Choices, keys_of_axis
 from hjdist._sweep.campaign.parsing.values import read_values
-from hjdist._sweep.report.layout import LEVELS, Choices, check_layout, check_scales
+from hjdist._sweep.report.layout import LEVELS, check_layout, check_scales
 
 _LINESTYLES = {
     **dict.fromkeys(("solid", "-"), SOLID),
@@ -54,7 +55,7 @@ def _without_mistakes(campaign: Campaign, outline: Outline, plot: Mapping[str, A
     with suppress(HjdistError):
         choices = chosen(campaign.changed({"plot": None}), outline)
     for key, value in plot.items():
-        if key[1:] in ("label", "lim", "scale") and key[0] in plot and key[0] not in kept:
+        if any(key in keys_of_axis(axis) for axis in ("x", "y") if axis in plot and axis not in kept):
             continue
         with suppress(HjdistError):
             choices = chosen(campaign.changed({"plot": kept | {key: value}}), outline)

@@ -22,7 +22,7 @@ from hjdist._sweep.report.labels import (
     setting_axis_label,
 )
 from hjdist._sweep.report.maps import clipped_ends, colour_scale, draw_map
-from hjdist._sweep.report.scales import scale_curves
+from hjdist._sweep.report.scales import label_log_axes, scale_curves
 from hjdist._sweep.report.styles import styles, variant_style
 from hjdist._sweep.report.view import View
 
@@ -53,6 +53,9 @@ def compose(grid: Sequence[Axes], view: View, chart: Chart, room: Room) -> Legen
     for axes, panel in zip(grid, chart.panels, strict=True):
         if not axes.get_title():
             axes.set_title(_title(view, chart, panel, round(22 * room.panel_width)))
+        view.choices.act_on(axes, _main_axes(chart))
+    if chart.kind != "map":
+        label_log_axes(grid[0], view, chart)
 
     figure = grid[0].figure
     x_label = _wrapped(x_label, 60)
@@ -65,6 +68,12 @@ def compose(grid: Sequence[Axes], view: View, chart: Chart, room: Room) -> Legen
             axes.set(xlabel=x_label, ylabel=y_label)
     groups: list[Sequence[Key]] = [earlier, *keys, mark_keys(chart)]
     return _add_legend(figure if room.owns_figure else grid[0], list(filter(None, groups)), chart_notes(view, chart))
+
+
+def _main_axes(chart: Chart) -> list[str]:
+    if chart.kind == "map":
+        return ["x"]  # its colours stand for y
+    return ["x"] * chart.has_main_x + ["y"] * chart.is_main
 
 
 def _draw_curves(grid: Sequence[Axes], view: View, chart: Chart, room: Room) -> list[list[Key]]:

@@ -1,39 +1,15 @@
-"""The choices of `plot`, the figure that they lead to, and those that do not go together."""
+"""The figure that the choices of `plot` lead to, and the choices that do not go together."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass, field
 from typing import Any
 
 from hjdist._base.errors import HjdistError
 from hjdist._base.outline import Outline
 from hjdist._sweep.campaign.campaign import Campaign
+from hjdist._sweep.campaign.parsing.plot import Choices
 
-Limits = tuple[float | None, float | None]
 DECIBELS = {"db": 0.0, "dbm": 30.0}  # what each scale adds to 10 log10 of a value
 # Lists that set a figure's panels apart, as the swept settings do, with the figure that each belongs to.
 LEVELS = {"outage": "outage", "outage_rates": "outage-probability"}
-
-
-@dataclass(frozen=True, kw_only=True)
-class Choices:
-    figure: str | None = None  # in place of the campaign's
-    x: str | None = None  # a swept setting
-    x_metric: str | None = None  # where `plot.x` names a metric instead
-    y: str | None = None
-    curves: str | None = None  # the swept setting or the level whose values share a panel
-    schemes: tuple[str, ...] = ()
-    labels: Mapping[str, str] = field(default_factory=dict)  # of schemes, metrics, swept settings and their words
-    colours: Mapping[str, str] = field(default_factory=dict)
-    markers: Mapping[str, str] = field(default_factory=dict)
-    linestyles: Mapping[str, tuple[float, ...]] = field(default_factory=dict)
-    at: Mapping[str, Any] = field(default_factory=dict)  # the only value to draw, of swept settings and of levels
-    xlabel: str | None = None
-    ylabel: str | None = None
-    xlim: Limits | None = None
-    ylim: Limits | None = None
-    xscale: str | None = None
-    yscale: str | None = None
-    bands: bool | str = "auto"
 
 
 def ranked_settings(campaign: Campaign, choices: Choices) -> list[str]:

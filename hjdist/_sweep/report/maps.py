@@ -47,8 +47,6 @@ def draw_map(axes: Axes, view: View, panel: Panel, scale: Normalize, inches: flo
     set_ticks(axes, axes.yaxis, view, view.map_axis, 2 * inches)  # these labels stack, and so need less room
     axes.tick_params(direction="out", which="both")
     axes.set(xlim=x_edges[[0, -1]], ylim=y_edges[[0, -1]])
-    if view.choices.xlim:
-        axes.set_xlim(*view.choices.xlim)
     return mesh
 
 

@@ -10,10 +10,9 @@ from matplotlib.axis import Axis
 from matplotlib.ticker import FixedLocator, FuncFormatter, LogLocator, MaxNLocator, NullFormatter, NullLocator
 
 from hjdist._base.arrays import Array
-from hjdist._base.errors import warn
 from hjdist._sweep.report.charts import SMALLEST_LOSS, Chart, Curve
 from hjdist._sweep.report.labels import swept_label, value_label
-from hjdist._sweep.report.layout import DECIBELS, Limits, is_number
+from hjdist._sweep.report.layout import DECIBELS, is_number
 from hjdist._sweep.report.view import View
 
 _ROUND_STEPS = [1, 2, 5, 10]
@@ -43,10 +42,10 @@ def scale_curves(axes: Axes, view: View, chart: Chart, inches: float) -> None:
         axes.yaxis.set_major_locator(MaxNLocator("auto", steps=_ROUND_STEPS, min_n_ticks=3))
     if axes.get_autoscaley_on():
         axes.set_ylim(_y_limits(axes, view, chart), auto=None)
-    if chart.has_main_x and view.choices.xlim:
-        axes.set_xlim(_limits(view.choices.xlim, axes.get_xlim(), "xlim", axes.get_xscale()))
-    if chart.is_main and view.choices.ylim:
-        axes.set_ylim(_limits(view.choices.ylim, axes.get_ylim(), "ylim", axes.get_yscale()))
+
+
+def label_log_axes(axes: Axes, view: View, chart: Chart) -> None:
+    """This comes last, since it depends on the limits."""
     _label_short_log_axis(axes.yaxis)
     if chart.xscale == "log":
         _label_short_log_axis(axes.xaxis, view.xs if chart.has_swept_x else ())
@@ -62,18 +61,6 @@ def _label_short_log_axis(axis: Axis, swept: Sequence[float] = ()) -> None:
         axis.set_minor_formatter(NullFormatter())
         if are_ticks:
             axis.set_minor_locator(NullLocator())
-
-
-def _limits(chosen: Limits, automatic: tuple[float, float], key: str, scale: str) -> tuple[float, float]:
-    if scale == "log" and any(end is not None and end <= 0 for end in chosen):
-        warn(f"a log axis ends above 0, so 'plot.{key}' is left open there. Or set 'plot.{key[0]}scale: linear'.")
-        first, second = (None if end is None or end <= 0 else end for end in chosen)
-        chosen = first, second
-    low, high = (own if own is not None else auto for own, auto in zip(chosen, automatic, strict=True))
-    if None in chosen and low >= high and automatic[0] < automatic[1]:  # the axis would run backwards
-        warn(f"'plot.{key}' leaves out all the data, so it is not used. Choose another limit, or give both ends.")
-        return automatic
-    return low, high
 
 
 def set_ticks(axes: Axes, axis: Axis, view: View, name: str | None, inches: float) -> None:

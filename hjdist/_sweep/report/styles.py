@@ -4,7 +4,7 @@ import zlib
 from collections.abc import Iterable
 
 from hjdist._base.outline import DASH_DOT, DASH_DOT_DOT, DASHED, DOTTED, LONG_DASH, SOLID, SchemeOutline, Style
-from hjdist._sweep.report.layout import Choices
+from hjdist._sweep.campaign.parsing.plot import Choices
 
 # Colours from the palettes of Okabe and Ito and of Paul Tol.
 _OWN = (

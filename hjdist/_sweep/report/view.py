@@ -13,7 +13,8 @@ from hjdist._base.arrays import Array
 from hjdist._base.errors import counted
 from hjdist._base.experiment import Point
 from hjdist._base.outline import FEASIBLE, with_caveat
-from hjdist._sweep.report.layout import LEVELS, Choices, is_number, main_figure, ranked_settings, usual_figure
+from hjdist._sweep.campaign.parsing.plot import Choices
+from hjdist._sweep.report.layout import LEVELS, is_number, main_figure, ranked_settings, usual_figure
 from hjdist._sweep.report.text import counted_range, printable, rough_percent
 from hjdist._sweep.results.compare import all_equal
 from hjdist._sweep.results.run import Results

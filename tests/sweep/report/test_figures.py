@@ -11,11 +11,11 @@ from support import local_run, opened
 from hjdist._base.errors import HjdistWarning
 from hjdist._base.outline import SchemeOutline
 from hjdist._radio.schemes.catalogue import SCHEMES
+from hjdist._sweep.campaign.parsing.plot import Choices
 from hjdist._sweep.report.charts import Chart, charts, paged
 from hjdist._sweep.report.figures import draw, render
 from hjdist._sweep.report.fonts import paper_style, warn_of_boxes
 from hjdist._sweep.report.labels import users_texts
-from hjdist._sweep.report.layout import Choices
 from hjdist._sweep.report.page import report_page
 from hjdist._sweep.report.styles import styles
 from hjdist._sweep.report.view import View

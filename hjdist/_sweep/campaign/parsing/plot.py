@@ -1,23 +1,23 @@
-"""The keys of `plot`, as they were typed. What they name is looked up later, where the figures are made."""
+"""The keys of `plot`. Each is declared once, in `Choices`, with how it is read and how it acts on a finished panel."""
 
 import math
 import re
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Collection, Iterable, Mapping
 from contextlib import suppress
-from typing import Any
+from dataclasses import dataclass, field, fields
+from typing import TYPE_CHECKING, Any
 
-from hjdist._base.errors import HjdistError, shortened, suggestion
+from hjdist._base.errors import HjdistError, shortened, suggestion, warn
 from hjdist._base.settings import folded, pairs_text, read_pairs
 from hjdist._sweep.campaign.parsing.entry import Verbatim, Word
 
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+Limits = tuple[float | None, float | None]
+Reader = Callable[[str, Any], Any]  # takes the key's name for errors, and what was typed
 _SPELLINGS = {"colors": "colours"}
-_BANDS = {"auto": "auto", "bars": "bars"}
-_BANDS_FLAGS = dict.fromkeys(("true", "yes", "on", "1"), True) | dict.fromkeys(
-    ("false", "no", "off", "0", "none"), False
-)
-_SCALES = {name: name for name in ("linear", "log", "db", "dbm")}
-# Each with an example of a value.
-_MAPPINGS = {"labels": "Proposed", "colours": "red", "markers": "o", "linestyles": "dashed", "at": "3"}
+_FLAGS = dict.fromkeys(("true", "yes", "on", "1"), True) | dict.fromkeys(("false", "no", "off", "0", "none"), False)
 # A comma that lies outside $...$, and is followed by the next name.
 _BETWEEN_PAIRS = re.compile(r",(?=[^,=$]+=)(?=(?:[^$]*\$[^$]*\$)*[^$]*$)")
 
@@ -35,18 +35,22 @@ def changed_plot(plot: Mapping[str, Any] | None, path: str, given: Any) -> dict[
             keys = changed_plot(keys, _text("plot", key), value) or {}
         return keys or None
     typed, dot, item = path.partition(".")
-    key = _key(typed)
-    if dot and key not in _MAPPINGS:
+    key = _known_key(typed)
+    example = _KEYS[key]["example"]
+    if dot and not example:
         raise HjdistError(f"'plot.{key}' has no parts, so there is no 'plot.{shortened(path)}'.")
-    if key in _MAPPINGS and (dot or not _is_unset(given)):
-        items = {item: given} if dot else _mapping(f"plot.{key}", given, f"NAME: {_MAPPINGS[key]}")
-        keys[key] = _changed_items(key, keys.get(key, {}), items)
+    if dot:
+        keys[key] = _changed_items(key, keys.get(key, {}), {item: given})
+    elif _is_unset(given):
+        keys[key] = None
+    elif example:
+        keys[key] = _changed_items(key, keys.get(key, {}), _mapping(f"plot.{key}", given, f"NAME: {example}"))
     else:
-        keys[key] = None if _is_unset(given) else _READERS[key](f"plot.{key}", given)
+        keys[key] = _KEYS[key]["read"](f"plot.{key}", given)
     return {name: keys[name] for name in KEYS if keys.get(name) not in (None, {})} or None
 
 
-def _key(typed: str) -> str:
+def _known_key(typed: str) -> str:
     key = _SPELLINGS.get(folded(typed), folded(typed))
     if key not in KEYS:
         hint = f"{suggestion(typed, KEYS)} The keys are {', '.join(KEYS)}.".strip()
@@ -136,7 +140,7 @@ def _limits(name: str, given: Any) -> tuple[float | None, ...]:
     )
 
 
-def _choice(choices: Mapping[str, Any], named: str) -> Callable[[str, Any], Any]:
+def _choice(choices: Mapping[str, Any], named: str) -> Reader:
     def read(name: str, given: Any) -> Any:
         if (word := str(given).strip().lower()) not in choices:
             raise HjdistError(f"'{name}' must be {named}, not {shortened(str(given))!r}.")
@@ -145,17 +149,83 @@ def _choice(choices: Mapping[str, Any], named: str) -> Callable[[str, Any], Any]
     return read
 
 
-_READERS: dict[str, Callable[[str, Any], Any]] = {
-    "x": _text,
-    "y": _text,
-    "curves": _text,
-    "schemes": _names,
-    "xlabel": _text,
-    "ylabel": _text,
-    "xlim": _limits,
-    "ylim": _limits,
-    "xscale": _choice(_SCALES, "linear, log, db or dbm"),
-    "yscale": _choice(_SCALES, "linear, log, db or dbm"),
-    "bands": _choice(_BANDS | _BANDS_FLAGS, "true, false, bars or auto"),
-}
-KEYS = (*_READERS, *_MAPPINGS)
+def _set_xlim(axes: "Axes", chosen: Limits) -> None:
+    axes.set_xlim(_closed(chosen, axes.get_xlim(), "xlim", axes.get_xscale()))
+
+
+def _set_ylim(axes: "Axes", chosen: Limits) -> None:
+    axes.set_ylim(_closed(chosen, axes.get_ylim(), "ylim", axes.get_yscale()))
+
+
+def _closed(chosen: Limits, automatic: tuple[float, float], key: str, scale: str) -> tuple[float, float]:
+    """The chosen limits, with the automatic one at each open end."""
+    if scale == "log" and any(end is not None and end <= 0 for end in chosen):
+        warn(f"a log axis ends above 0, so 'plot.{key}' is left open there. Or set 'plot.{key[0]}scale: linear'.")
+        first, second = (None if end is None or end <= 0 else end for end in chosen)
+        chosen = first, second
+    low, high = (own if own is not None else auto for own, auto in zip(chosen, automatic, strict=True))
+    if None in chosen and low >= high and automatic[0] < automatic[1]:  # the axis would run backwards
+        warn(f"'plot.{key}' leaves out all the data, so it is not used. Choose another limit, or give both ends.")
+        return automatic
+    return low, high
+
+
+def _key(
+    read: Reader, default: Any = None, *, axis: str = "", act: Callable[["Axes", Any], object] | None = None
+) -> Any:
+    """Declare a key with one value.
+
+    A key that has been given calls `act(axes, value)` on each panel, once its curves or map are drawn. One that
+    describes the main figure's x or y names that `axis`, and is left out wherever the axis shows something else.
+    """
+    return field(default=default, metadata={"read": read, "axis": axis, "act": act, "example": ""})
+
+
+def _key_by_name(example: str) -> Any:
+    """Declare a key that has a value, such as `example`, for each scheme or setting."""
+    return field(default_factory=dict, metadata={"axis": "", "act": None, "example": example})
+
+
+_scale = _choice({name: name for name in ("linear", "log", "db", "dbm")}, "linear, log, db or dbm")
+_bands = _choice({"auto": "auto", "bars": "bars"} | _FLAGS, "true, false, bars or auto")
+
+
+@dataclass(frozen=True, kw_only=True)
+class Choices:
+    """What `plot` chooses. report/choices.py makes one, by looking up the names that were typed."""
+
+    x: str | None = _key(_text)  # a swept setting
+    y: str | None = _key(_text)
+    curves: str | None = _key(_text)  # the swept setting or the level whose values share a panel
+    schemes: tuple[str, ...] = _key(_names, ())
+    xlabel: str | None = _key(_text, axis="x")
+    ylabel: str | None = _key(_text, axis="y")
+    xlim: Limits | None = _key(_limits, axis="x", act=_set_xlim)
+    ylim: Limits | None = _key(_limits, axis="y", act=_set_ylim)
+    xscale: str | None = _key(_scale, axis="x")
+    yscale: str | None = _key(_scale, axis="y")
+    bands: bool | str = _key(_bands, "auto")
+    labels: Mapping[str, str] = _key_by_name("Proposed")  # of schemes, metrics, swept settings and their words
+    colours: Mapping[str, str] = _key_by_name("red")
+    markers: Mapping[str, str] = _key_by_name("o")
+    linestyles: Mapping[str, tuple[float, ...]] = _key_by_name("dashed")
+    at: Mapping[str, Any] = _key_by_name("3")  # the only value to draw, of swept settings and of levels
+
+    figure: str | None = None  # in place of the campaign's
+    x_metric: str | None = None  # where `plot.x` names a metric instead
+
+    def act_on(self, axes: "Axes", main_axes: Collection[str]) -> None:
+        """Change a finished panel. `main_axes` holds "x" and "y" where they show what the main figure's do."""
+        for name, key in _KEYS.items():
+            value = getattr(self, name)
+            if key["act"] and value is not None and key["axis"] in ("", *main_axes):
+                key["act"](axes, value)
+
+
+_KEYS = {each.name: each.metadata for each in fields(Choices) if each.metadata}
+KEYS = tuple(_KEYS)
+
+
+def keys_of_axis(axis: str) -> list[str]:
+    """The keys that describe the main figure's "x" or "y"."""
+    return [name for name, key in _KEYS.items() if key["axis"] == axis]
