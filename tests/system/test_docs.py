@@ -1,9 +1,21 @@
-"""The commands and examples in the README and the docs."""
+"""The commands and examples in the README and the docs.
+
+Each page is followed from top to bottom, as a reader would. A block's language says what happens to it:
+
+- A `python` or `yaml` block under "`name`:" is added to the file of that name, which a command must then use.
+- The commands in an `sh` block are run. Any other `python` block runs in a notebook.
+- A `text` block is part of what the block before it printed.
+- Any other `yaml` block is a campaign, and a `console` block needs a cluster or a person. Both are only checked.
+"""
 
 import re
 import shlex
 import shutil
+import subprocess
+import sys
+import tomllib
 from pathlib import Path
+from typing import NamedTuple
 
 import nbformat
 import pytest
@@ -13,56 +25,93 @@ from support import ROOT
 
 import hjdist
 from hjdist._cli.main import COMMANDS, main, parsed
-from hjdist._experiments.choice import find_experiment
-from hjdist._sweep.campaign.dump import read_resolved
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 TUTORIAL = ROOT / "docs/tutorial.md"
-FILE = re.compile(r"`([\w.]+)`:\n\n^```(?:python|yaml)\n(.*?)^```", re.M | re.S)
+BLOCK = re.compile(
+    r"(?:`(\w+\.(?:py|yaml))`:\n\n)?^```(\w*)\n(.*?)^```\n(?:\n```text\n(.*?)^```)?", re.M | re.S
+)
+
+# These need MATLAB or LaTeX, and their pages say that they were not run. test_octave.py runs the other MATLAB block.
+NOT_RUN = [("channel-files.md", "matlab"), ("matlab.md", "matlab"), ("reports.md", "latex"), ("reports.md", "latex")]
 
 
-def blocks(language):
-    """Those of every page but the tutorial, which is followed by itself. A block under a file's name is that file."""
-    text = "".join(page.read_text() for page in PAGES if page != TUTORIAL)
-    return re.findall(rf"^```{language}\n(.*?)^```", FILE.sub("", text), re.M | re.S)
+class Block(NamedTuple):
+    file: str
+    language: str
+    text: str
+    shown: str
 
 
-def commands(language):
-    lines = (shlex.split(line, comments=True) for block in blocks(language) for line in block.splitlines())
+def blocks(page):
+    return [Block(*found) for found in BLOCK.findall(page.read_text())]
+
+
+def examples(language):
+    return [block for page in PAGES for block in blocks(page) if block.language == language and not block.file]
+
+
+def commands(block):
+    lines = (shlex.split(line, comments=True) for line in block.text.splitlines())
     return [words for words in lines if words]
 
 
-def test_the_shell_examples_run_and_print_what_the_pages_show(tmp_path, monkeypatch, capsys):
-    shutil.copytree(ROOT / "examples", tmp_path / "examples")
+def run_commands(block, capsys):
+    """Run a block of shell commands, check that it prints what its page shows, and return all that it printed."""
+    printed = ""
+    for program, *arguments in commands(block):
+        if program == "python":
+            printed += subprocess.check_output([sys.executable, *arguments], text=True)
+            continue
+        assert program == "hjdist"
+        if arguments[0] == "run":
+            arguments += ["--workers", "1"]  # The examples are small, so starting workers is most of their cost.
+        code = main(arguments)
+        printed += "".join(capsys.readouterr())
+        assert code == (2 if block.shown.startswith("error:") else 0), printed
+    assert block.shown.strip("\n") in printed, printed
+    assert "warning:" not in printed or "warning:" in block.shown, printed
+    return printed
+
+
+def follow(page, capsys):
+    """Save a page's files and give its commands, and return what those printed."""
+    printed = ""
+    for block in blocks(page):
+        if block.file:
+            with Path(block.file).open("a") as stream:
+                stream.write(block.text)
+        elif block.language == "sh":
+            printed += run_commands(block, capsys)
+    return printed
+
+
+@pytest.fixture(scope="module")
+def after_make_run(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("clone")
+    shutil.copytree(ROOT / "examples", folder / "examples")
+    hjdist.run("quickstart", out=folder / "runs/quickstart", tracking_uri="none", quiet=True)
+    return folder
+
+
+@pytest.fixture
+def terminal(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setenv("MLFLOW_TRACKING_URI", "none")
     monkeypatch.setenv("COLUMNS", "80")
-    for name, text in FILE.findall("".join(page.read_text() for page in PAGES if page != TUTORIAL)):
-        Path(name).write_text(text)
-    examples = commands("sh")
-    assert len(examples) > 15 and {words[0] for words in examples} == {"hjdist"}
-    assert main(["run"]) == 0  # what `make run` leaves behind
-    for words in examples:
-        assert main(words[1:]) == 0, words
-    printed = capsys.readouterr().out
-    assert len(blocks("text")) > 3 and [block for block in blocks("text") if block not in printed] == []
 
 
-def test_the_tutorial_leads_to_its_figure(tmp_path, monkeypatch, capsys):
-    monkeypatch.chdir(tmp_path)
-    printed = []
-    steps = re.findall(r"(?:`([\w.]+)`:\n\n)?^```(\w+)\n(.*?)^```", TUTORIAL.read_text(), re.M | re.S)
-    for file, language, text in steps:
-        if language != "sh":
-            with Path(file).open("a") as stream:
-                stream.write(text)
-            continue
-        for line in text.splitlines():
-            assert main(shlex.split(line)[1:]) == 0, line
-            output = capsys.readouterr()
-            assert "warning" not in output.out + output.err
-            printed += re.findall(r"([\d,]+) trials to compute", output.out)
-    assert printed == ["1,600", "1,600", f"{200 * (2 + 9):,}"]
+@pytest.mark.parametrize(
+    "page", [page for page in PAGES if "```sh" in page.read_text() and page != TUTORIAL], ids=lambda page: page.name
+)
+def test_the_commands_run_and_print_what_the_page_shows(page, after_make_run, terminal, tmp_path, capsys):
+    shutil.copytree(after_make_run, tmp_path, dirs_exist_ok=True)
+    assert follow(page, capsys)
+
+
+def test_the_tutorial_leads_to_its_figure(terminal, tmp_path, capsys):
+    printed = follow(TUTORIAL, capsys)
+    assert re.findall(r"([\d,]+) trials to compute", printed) == ["1,600", "1,600", f"{200 * (2 + 9):,}"]
     assert all((tmp_path / path).exists() for path in re.findall(r"`(runs/[^`]+)`", TUTORIAL.read_text()))
 
     run = hjdist.load("runs/mine")
@@ -72,25 +121,53 @@ def test_the_tutorial_leads_to_its_figure(tmp_path, monkeypatch, capsys):
     assert means["no-jamming"] < means["mine.py:steered"] < means["optimal"]
 
 
-def test_the_commands_that_need_a_cluster_or_a_person_parse():
-    examples = [words for words in commands("console") if words[0].endswith("hjdist")]
-    assert examples
-    for words in examples:
-        assert parsed(words[1:]).execute.__name__ == f"{words[1]}_command"
-
-
-def test_the_python_examples_run_in_a_notebook(tmp_path):
-    made_by_make_run = 'import hjdist\nhjdist.run("quickstart", tracking_uri="none")'
-    cells = [made_by_make_run, *blocks("python"), "import ray\nassert not ray.is_initialized()"]
+def test_the_python_examples_run_in_a_notebook(after_make_run, tmp_path):
+    shutil.copytree(after_make_run, tmp_path, dirs_exist_ok=True)
+    python = examples("python")
+    cells = [*(block.text for block in python), "import ray\nassert not ray.is_initialized()"]
     notebook = nbformat.v4.new_notebook(cells=[nbformat.v4.new_code_cell(cell) for cell in cells])
     NotebookClient(notebook, timeout=300, resources={"metadata": {"path": tmp_path}}).execute()
-    printed = "".join(output.get("text", "") for cell in notebook.cells for output in cell.outputs)
-    assert "1,200/1,200 trials" in printed and "MLflow: logged" in printed
-    assert (tmp_path / "runs/mine/figures/main.png").exists()
+    outputs = ["".join(output.get("text", "") for output in cell.outputs) for cell in notebook.cells]
+    printed = [re.sub(r" +$", "", output, flags=re.M) for output in outputs]
+    assert [output for block, output in zip(python, printed, strict=False) if block.shown not in output] == []
+    assert "1,200/1,200 trials" in "".join(printed) and "MLflow: logged" in "".join(printed)
+    assert (tmp_path / "runs/pair/figures/main.png").exists()
 
 
-def test_the_campaign_examples_load():
-    assert all(read_resolved(block, find_experiment(None)).schemes for block in blocks("yaml"))
+def test_the_commands_that_need_a_cluster_or_a_person_parse():
+    lines = [words for block in examples("console") for words in commands(block)]
+    assert {words[0] for words in lines} == {"hjdist", "make", "ray"}
+    for program, command, *arguments in lines:
+        if program == "hjdist":
+            assert parsed([command, *arguments]).execute.__name__ == f"{command}_command"
+        if program == "make":
+            assert f"\n{command}:" in (ROOT / "Makefile").read_text()
+
+
+@pytest.mark.parametrize("block", examples("yaml"), ids=lambda block: block.text.partition(":")[0])
+def test_the_other_campaigns_are_accepted(block, terminal, capsys):
+    Path("campaign.yaml").write_text(block.text)
+    assert main(["run", "campaign.yaml", "--dry-run"]) == 0
+    assert "warning:" not in "".join(capsys.readouterr())
+
+
+def test_the_entry_point_is_in_the_group_that_hjdist_reads():
+    (block,) = examples("toml")
+    assert list(tomllib.loads(block.text)["project"]["entry-points"]) == ["hjdist.schemes"]
+
+
+def test_no_example_escapes_these_tests():
+    unknown = []
+    for page in PAGES:
+        found = blocks(page)
+        used = "".join(block.text for block in found if block.language in ("sh", "yaml"))
+        assert len(re.findall(r"^ *```", page.read_text(), re.M)) == sum(4 if block.shown else 2 for block in found)
+        for block in found:
+            assert block.file in used, page.name
+            assert not block.shown or (block.language in ("sh", "python") and not block.file), page.name
+            if block.language not in ("sh", "python", "yaml", "console", "toml"):
+                unknown.append((page.name, block.language))
+    assert unknown == NOT_RUN
 
 
 def test_every_command_and_public_name_is_documented():
