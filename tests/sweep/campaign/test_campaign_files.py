@@ -515,10 +515,6 @@ def test_the_manual_gives_every_setting_with_its_default():
     assert read_resolved("\n".join(f"{name}: {default}" for name, default in rows.items())) == build_campaign(RADIO, {})
 
 
-def test_the_manual_gives_the_limits_and_examples_that_load():
-    text = MANUAL.read_text()
-    section = text.partition("## Limits")[2].partition("\n## ")[0]
+def test_the_manual_gives_the_limits():
+    section = MANUAL.read_text().partition("## Limits")[2].partition("\n## ")[0]
     assert all(f"| {value:,} |" in section for name, value in vars(entry).items() if name.startswith("MAX_"))
-    examples = re.findall(r"```yaml\n(.*?)```", text, re.DOTALL)
-    assert examples
-    assert all(load(example).sweep for example in examples)
