@@ -137,9 +137,7 @@ class Installed:
 
     def load(self, layout: Layout) -> Function:
         if self.read(self.group, self.label) != self:
-            raise HjdistError(
-                f"its code for the scheme '{self.label}' differs from the driver's. Install the same version."
-            )
+            raise HjdistError(f"its code for the scheme '{self.label}' differs from yours. Install the same version.")
         return _load_entry_point(self.group, self.label)
 
 
@@ -160,7 +158,7 @@ def pickled_file(function: Function) -> tuple[str, bytes]:
         ) from error
     if len(found.payload) > MAX_DATA_BYTES:
         raise HjdistError(
-            f"{label} uses over {MAX_DATA_BYTES // 2**20} MiB of global data, too much to travel with every task. "
+            f"{label} uses over {MAX_DATA_BYTES // 2**20} MiB of global data, too much to send to the workers. "
             "Load it inside the function, or give channels through the setting 'channels'."
         )
     header = {"digest": found.digest, "python": _PYTHON, "former_digest": found.former_digest, "imports": found.modules}

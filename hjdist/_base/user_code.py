@@ -307,7 +307,7 @@ def share_data(files: Sequence[str], functions: Sequence[UserFunction]) -> None:
         function.take_data([path for path in paths if function.holds(path) or path in elsewhere])
         if not paths and (unseen := sorted(function.imports & _UNSEEN_READERS)):
             warn(
-                f"{function.label} uses {unseen[0]}, which opens files unseen. If it reads any, name them in "
+                f"{function.label} uses {unseen[0]}, whose files hjdist cannot see. If it reads any, name them in "
                 "'data_files', or a change to them will go unnoticed."
             )
 

@@ -39,7 +39,7 @@ def add_address(parser: argparse.ArgumentParser) -> None:
         "--address",
         metavar="RAY",
         help="a Ray cluster's HOST:PORT, 'local' for a Ray on this machine, or 'slurm' for one on the present "
-        "allocation (default: the cluster that this machine heads, if any)",
+        "allocation (default: this machine's cluster, if it is the head)",
     )
 
 
@@ -52,7 +52,7 @@ def add_resources(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--engine",
         choices=("local", "ray"),
-        help="plain processes on this machine, or Ray (default: local, unless a Ray cluster is at hand)",
+        help="plain processes on this machine, or Ray (default: Ray if you have a cluster, else local)",
     )
     add_address(parser)
     add_tracking_uri(parser)
@@ -73,7 +73,7 @@ def user_path(text: str) -> Path:
 
 def add_keep(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
-        "--keep", action="store_true", help="keep the stored trials across an edit, if a sample comes out the same"
+        "--keep", action="store_true", help="after an edit, keep the stored trials if a sample comes out the same"
     )
 
 
@@ -81,7 +81,7 @@ def add_resuming(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--retry-failed", action="store_true", help="compute the failed trials again")
     add_keep(parser)
     parser.add_argument(
-        "--backup", metavar="URI", help="keep a copy at a URI such as s3://bucket/name; an empty folder resumes from it"
+        "--backup", metavar="URI", help="keep a copy in a folder or at s3://bucket/name; a lost run resumes from it"
     )
 
 

@@ -23,8 +23,12 @@ def solve_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--scheme", required=True, metavar="NAME", help="a built-in scheme, or file.py:function")
     add_arrays_out(parser)
     add_set(parser)
-    parser.add_argument("--gamma-e", type=float, metavar="X", help="solve the one cell with this cap on Eve's SINR")
-    parser.add_argument("--no-matrices", action="store_true", help="write the rates, but not W, Q and the certificate")
+    parser.add_argument(
+        "--gamma-e", type=float, metavar="X", help="fix the cap on Eve's SINR at X, and do not search for the best cap"
+    )
+    parser.add_argument(
+        "--no-matrices", action="store_true", help="write the rates, but not W, Q and the proof of optimality"
+    )
 
 
 def solve_command(args: argparse.Namespace) -> int:
@@ -118,7 +122,7 @@ def channels_command(args: argparse.Namespace) -> int:
     write_channels(args.out, channels, mat_version=args.mat_version)
     print(f"{args.out}: {channels}{', with error radii' if errors else ''}")
     if swept:
-        print(f"It carries the campaign's scenario, but for the swept {', '.join(swept)}. Give that with --set.")
+        print(f"The file remembers the settings, except the swept {', '.join(swept)}. Give that with --set.")
     return 0
 
 

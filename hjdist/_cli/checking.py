@@ -74,7 +74,7 @@ def clean_command(args: argparse.Namespace) -> int:
     folder = whole_run(args.folder)
     if shards_in(folder):
         merge = command_line("merge", folder)
-        raise HjdistError(f"{folder} has shards, which may rely on its superseded trials. First run `{merge}`.")
+        raise HjdistError(f"{folder} has shards, which may need the trials in superseded/. First run `{merge}`.")
     read_record(folder)
     with locked(folder):
         store = Store(folder, print)
@@ -88,7 +88,7 @@ def replay_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--scheme", required=True, metavar="NAME", help="as in the run's `scheme` column")
     parser.add_argument("--draw", type=int, required=True, metavar="D", help="counted from 0")
     parser.add_argument("--error-sample", type=int, default=0, metavar="E", help="counted from 0 (default: 0)")
-    parser.add_argument("--set", action="append", default=[], metavar="NAME=VALUE", help="a swept setting's value")
+    parser.add_argument("--set", action="append", default=[], metavar="NAME=VALUE", help="a swept value of the trial")
     add_arrays_out(parser, required=False)
     parser.add_argument(
         "--figure",
@@ -117,7 +117,7 @@ def replay_command(args: argparse.Namespace) -> int:
     illustrator = campaign.experiment.illustrator
     if args.figure and not illustrator:
         name = campaign.experiment.name
-        raise HjdistError(f"{name} has no beams that hjdist knows of, and so no patterns. Leave out --figure.")
+        raise HjdistError(f"{name} is your own model, so hjdist cannot draw its beams. Leave out --figure.")
     make_patterns = illustrator.pattern_maker(campaign, point) if args.figure and illustrator else None
 
     def save(arrays: Mapping[str, Any]) -> None:

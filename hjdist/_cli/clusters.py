@@ -27,7 +27,7 @@ def submit_arguments(parser: argparse.ArgumentParser) -> None:
     add_workers(parser)
     add_tracking_uri(parser)
     add_resuming(parser)
-    parser.add_argument("--stop", action="store_true", help="stop this folder's run on the cluster")
+    parser.add_argument("--stop", action="store_true", help="stop this run on the cluster")
 
 
 def submit_command(args: argparse.Namespace) -> int:
@@ -67,11 +67,13 @@ def slurm_arguments(parser: argparse.ArgumentParser) -> None:
     add_keep(parser)
     form = parser.add_mutually_exclusive_group()
     form.add_argument("--nodes", type=positive, metavar="N", help="one Ray cluster on N nodes (default: 1)")
-    form.add_argument("--array", type=positive, metavar="N", help="N independent shards, and then a merge")
+    form.add_argument("--array", type=positive, metavar="N", help="split the run into N independent jobs, then merge")
     parser.add_argument(
         "--cpus", type=positive, metavar="N", help="CPUs of each node or shard (default: all that Slurm grants)"
     )
-    parser.add_argument("--time", default="4:00:00", help="limit of each try, as Slurm writes it (default: 4:00:00)")
+    parser.add_argument(
+        "--time", default="4:00:00", help="each job's time limit, after which it requeues (default: 4:00:00)"
+    )
     parser.add_argument("--mem", help="memory of each node or shard, such as 8G")
     parser.add_argument("--partition")
     parser.add_argument("--account")

@@ -19,22 +19,22 @@ from hjdist._version import __version__
 COMMANDS = {
     "run": ("running", "run a campaign, or resume it"),
     "reproduce": ("running", "run the paper's six figures"),
-    "solve": ("channel_files", "design for the channels in a file"),
-    "score": ("channel_files", "score designs made elsewhere"),
+    "solve": ("channel_files", "find a design for each draw in a file of channels"),
+    "score": ("channel_files", "compute the rates of designs that were made elsewhere"),
     "channels": ("channel_files", "write a campaign's channel draws to a file"),
     "init": ("running", "write a commented campaign to start from"),
     "status": ("checking", "show what is done, failed and left in a run"),
     "verify": ("checking", "check that a run is complete, and recompute a sample"),
-    "clean": ("checking", "delete a run's superseded trials"),
+    "clean": ("checking", "delete the trials that a run kept from earlier settings or code"),
     "replay": ("checking", "recompute one trial, and write its channels and design"),
     "report": ("reporting", "redraw a run's figures and report without solving"),
-    "compare": ("reporting", "paired differences between schemes or runs"),
-    "export": ("reporting", "write a run's curves as CSV or .mat"),
+    "compare": ("reporting", "subtract one scheme or run from another, draw by draw"),
+    "export": ("reporting", "write a run's numbers as CSV, a .mat file or LaTeX tables"),
     "sync": ("tracking", "log a run to MLflow"),
-    "ui": ("tracking", "open the MLflow comparison"),
+    "ui": ("tracking", "start MLflow, to watch and compare runs in a browser"),
     "submit": ("clusters", "run a campaign on a Ray cluster, and fetch its results"),
     "slurm": ("clusters", "write, and submit, a Slurm batch script"),
-    "merge": ("running", "join the shards of a run"),
+    "merge": ("running", "merge the shards of a run, which were computed separately"),
     "doctor": ("clusters", "check every node of a cluster"),
 }
 EXIT_BAD_INPUT = 2
@@ -53,7 +53,9 @@ def main(argv: Sequence[str] | None = None) -> int:
 def parsed(words: Sequence[str]) -> argparse.Namespace:
     """Only the module of the command that is named is imported."""
     parser = argparse.ArgumentParser(
-        prog="hjdist", description="Secrecy-rate and outage sweeps for harvest-and-jam relaying.", allow_abbrev=False
+        prog="hjdist",
+        description="Monte-Carlo sweeps for wireless security, with the built-in relay system or your own.",
+        allow_abbrev=False,
     )
     parser.add_argument("--version", action="version", version=f"hjdist {__version__}")
     commands = parser.add_subparsers(metavar="COMMAND", required=True)

@@ -63,9 +63,16 @@ def run_arguments(parser: argparse.ArgumentParser) -> None:
     add_set(parser)
     add_out(parser)
     add_resources(parser)
-    parser.add_argument("--shard", type=_shard, metavar="I/N", help="compute only share I of N, counted from 0")
+    parser.add_argument(
+        "--shard",
+        type=_shard,
+        metavar="I/N",
+        help="split the work into N shards and compute only shard I, counted from 0",
+    )
     add_resuming(parser)
-    parser.add_argument("--dry-run", action="store_true", help="count the solves, and measure their time and disk")
+    parser.add_argument(
+        "--dry-run", action="store_true", help="only estimate the time and the disk space, from a few trials"
+    )
 
 
 def run_command(args: argparse.Namespace) -> int:

@@ -235,7 +235,7 @@ def test_what_a_c_library_opens_counts_once_it_is_named(top):
 
     settings = model(top, "h5py.File(HERE / 't.h5')['x'][()]", "import h5py") | {"draws": 2}
     store(1)
-    with pytest.warns(UserWarning, match="uses h5py, which opens files unseen.*'data_files'"):
+    with pytest.warns(UserWarning, match="uses h5py, whose files hjdist cannot see.*'data_files'"):
         assert values(local_run(top / "unnamed", **settings)) == [1, 1]
     for value in (2, 3):
         (top / "study/t.h5").unlink()

@@ -319,7 +319,7 @@ def test_our_files_carry_their_settings(suffix, version, tmp_path, capsys, monke
 def test_the_channels_command_leaves_out_a_swept_power_and_warns_of_what_it_cannot_use(tmp_path, capsys):
     assert main(["channels", "quickstart", "--out", str(tmp_path / "c.npz"), "--set", "method=full"]) == 0
     out, err = capsys.readouterr()
-    assert "but for the swept ps_dbm" in out and err.startswith("warning: 'method' does nothing here")
+    assert "except the swept ps_dbm" in out and err.startswith("warning: 'method' does nothing here")
     carried = hjdist.read_channels(tmp_path / "c.npz").settings
     assert {name for name, each in SETTINGS.items() if each.role == Role.CONDITIONS} - set(carried) == {"ps_dbm"}
 

@@ -81,7 +81,7 @@ def test_own_channels_and_models_have_no_geometry(tmp_path, capsys):
     model = local_run(tmp_path / "model", model=f"{ROOT}/examples/wiretap.py:trial", schemes=["matched"], draws=1)
     for run, scheme, name, cause in (
         (from_file, "optimal", "p.png", "your own 'channels'"),
-        (model, "matched", "p.png", "no patterns"),
+        (model, "matched", "p.png", "cannot draw its beams"),
         (from_file, "optimal", "p.doc", "End the name in .pdf"),
     ):
         assert replay(run, scheme, "--figure", tmp_path / name) == 2

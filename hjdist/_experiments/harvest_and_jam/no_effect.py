@@ -99,9 +99,9 @@ def _draws(setting: Setting, use: Use) -> str:
     ]
     if setting.name.startswith(("eve_", "helper_")) and setting.unit in ("m", "deg"):
         hints.insert(
-            0, "An arc needs two to stand on it, an inner radius a random placement, and positions replace both."
+            0, "An arc needs two or more on it, an inner radius needs a random placement, and positions override both."
         )
-    return " ".join(["the other settings leave it no part in the draws.", *hints])
+    return " ".join(["with the other settings as they are, it does not change the draws.", *hints])
 
 
 def _own_draws(setting: Setting, scenarios: Sequence[Scenario], draw: Callable[[Scenario], Channels]) -> str:

@@ -332,7 +332,9 @@ class ChannelSampler(Sampler):
                 "a target for the draws. Fix the swept settings with --set, or write the scheme as a Python function."
             )
         if numbering.protocol == "fixed-actual":
-            raise HjdistError(f"{label} holds one design a draw. Set 'error_protocol' to fixed-estimate.")
+            raise HjdistError(
+                f"{label} holds one design for each draw, not for each error sample. Set 'error_protocol' to fixed-estimate."
+            )
         scenario = self._scenario_at(campaign.points()[0])
         channels = self._channels or self._draw(campaign.points()[0], scenario, campaign.draws)
         designs = read_designs(Path(entry), channels)

@@ -36,7 +36,7 @@ class Sampling:
     )
     metrics: tuple[str, ...] = setting(
         (),
-        "further quantities to store and summarise",
+        "further metrics to store and summarise",
         Role.SELECTION,
         "choice",
         choices=tuple(name for name, declared in METRICS.items() if declared.optional),

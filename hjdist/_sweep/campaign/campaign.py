@@ -43,7 +43,7 @@ class Campaign:
     )
     data_files: tuple[str, ...] = setting(
         (),
-        "files that your own code opens unseen, as HDF5 does; they travel with it, and count as part of it",
+        "files that your code opens outside Python, as HDF5 does; they count as part of that code",
         Role.SELECTION,
         "text",
         many=True,

@@ -42,7 +42,7 @@ class Resources:
 @contextmanager
 def open_pool(resources: Resources, needs: Needs, warn: Callable[[str], None]) -> Iterator[Pool]:
     if sys.platform == "win32":
-        raise HjdistError("a sweep needs Unix's signals and pipes. Run it under WSL. Its results can be read here.")
+        raise HjdistError("a sweep cannot run on Windows itself. Run it under WSL. Its results can be read here.")
     if resources.uses_ray:
         with ray_session(resources.address, resources.workers) as joined:
             from hjdist._sweep.cluster.ray_pool import RayPool  # Ray reads its variables as it is imported

@@ -23,7 +23,7 @@ def checked_call(
     except (ImportError, AttributeError):
         return "refused", f"hjdist is not installed for {sys.executable}. Install hjdist {build} there.", *node, {}
     if found != build:
-        return "refused", f"it has hjdist {found}, but the driver has {build}. Install the same version.", *node, {}
+        return "refused", f"it has hjdist {found}, but the sweep runs {build}. Install the same version.", *node, {}
     try:
         __import__(module)
     except ImportError as error:

@@ -59,7 +59,7 @@ class Pool(ABC):
         handle, note = self._running.pop(future)
         if error := future.exception():
             cause = self._lost(handle, error)
-            self._warn_once(f"a task was lost ({type(error).__name__}). Lost tasks are run again, piece by piece.")
+            self._warn_once(f"some work was lost ({type(error).__name__}). It is done again, piece by piece.")
             return note, cause
         verdict, value = self._answered(handle, future.result())
         if verdict == "waiting":

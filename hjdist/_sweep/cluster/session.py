@@ -67,7 +67,9 @@ def _connect(stack: ExitStack, address: str) -> None:
 
     remedy = "Give the head's HOST:PORT, or --address local to run on this machine."
     if "://" in address:
-        raise HjdistError(f"{address} is not a cluster's own address. Use `ray submit` or `ray job submit`. {remedy}")
+        raise HjdistError(
+            f"{address} is not the HOST:PORT of a Ray cluster's head. Use `ray submit` or `ray job submit`. {remedy}"
+        )
     # Ray itself would go on trying for minutes.
     if address != "auto" and not _answers(address):
         raise HjdistError(f"no Ray cluster answers at {address}. {remedy}")

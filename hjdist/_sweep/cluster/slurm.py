@@ -104,7 +104,7 @@ def write_scripts(campaign: Campaign, folder: Path, request: Request) -> list[Pa
         warn(warning)
     if changes := _changes_from_queued(job / CAMPAIGN_FILE, inputs.campaign):
         raise HjdistError(
-            f"{job} holds a job for another experiment: {'; '.join(changes)}. "
+            f"{job} holds a job for another campaign: {'; '.join(changes)}. "
             "Choose another --out, or delete that folder if its job is not queued."
         )
     write_text(job / CAMPAIGN_FILE, dump_campaign(inputs.gathered(job)))

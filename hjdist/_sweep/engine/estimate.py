@@ -72,14 +72,14 @@ def estimate(campaign: Campaign, folder: Path, workers: int | None, shard: Shard
         cells += weight * sum(cost.cells for cost in costs)
         disk += weight * sum(cost.disk for cost in costs)
     workers = max(needs_of(campaign).slots(workers or usable_cpus(), usable_memory()), 1)
-    designs = f"designs, with about {cells:,.0f} SDP cells" if has_solvers else "calls"
+    designs = f"designs, with about {cells:,.0f} SDPs" if has_solvers else "calls"
     lines = [
         *changes,
         f"{campaign.name}: {trials:,} trials to compute in {folder}",
         f"Solves: {cases:,} {designs}",
         f"Time:   about {timedelta(seconds=round(seconds))} on one core, {timedelta(seconds=round(seconds / workers))} "
         f"on {workers}, plus some seconds for figures and MLflow",
-        f"Disk:   about {disk / 1e6:,.1f} MB of trials and cells",
+        f"Disk:   about {disk / 1e6:,.1f} MB",
     ]
     if campaign.target:
         most = inputs.campaign.max_draws / inputs.campaign.draws

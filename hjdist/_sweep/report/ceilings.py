@@ -26,7 +26,7 @@ def certificate_lines(view: View) -> list[tuple[str, bool]]:
         )
         if still_open:
             largest = max(row["largest_open_gap"] or 0.0 for row in rows)
-            line += f" In {still_open:,} it lies under its ceiling, by up to {_rounded_up(largest)} {unit}."
+            line += f" In {still_open:,} it lies under the proven limit, by up to {_rounded_up(largest)} {unit}."
         if older := solved - certified - still_open:
             line += f" {older:,} come from a release that had no ceilings."
         lines.append((line, still_open > 0))

@@ -78,7 +78,7 @@ def check_layout(campaign: Campaign, choices: Choices) -> None:
     if choices.x_metric is not None and not free:
         raise HjdistError(
             f"'plot.x' is {choices.x_metric}, which is no swept setting. A metric can be the x axis, "
-            "but its curve runs along a swept setting. Sweep one."
+            "but it needs a swept setting to give its points. Sweep one."
         )
 
 
@@ -92,7 +92,7 @@ def _check_curves(figure: str, choices: Choices, name: str) -> None:
         raise HjdistError(f"'plot.curves' is {name}, which only the figure {LEVELS[name]} has. Set 'figure' to that.")
     if choices.linestyles:
         raise HjdistError(
-            f"with 'plot.curves', the line style shows '{name}', so 'plot.linestyles' cannot act. "
+            f"with 'plot.curves', the line style shows '{name}', so 'plot.linestyles' has no effect. "
             "Tell the schemes apart with 'plot.markers'."
         )
 

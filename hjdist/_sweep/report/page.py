@@ -244,7 +244,7 @@ class _Tables:
 
     def shortfalls(self, table: pa.Table) -> ResultTable:
         view = self._view
-        title = view.metrics[view.headline].with_unit("Each scheme minus the ceiling")
+        title = view.metrics[view.headline].with_unit("Each scheme minus the best possible")
         return self._table(title, view.along_axis(table, "quantity"), "difference", False, quantity=view.headline)
 
     def _table(self, title: str, source: Grouped, column: str, unfolded: bool, **keys: Any) -> ResultTable:

@@ -82,7 +82,7 @@ def print_results(run: Results, console: Console) -> None:
     for note in view.notes([view.main_quantity]):
         say(console, note, "dim")
     if len(shown) < len(headers) or len(sections) < possible:
-        say(console, "This is a selection. `hjdist export` writes every result.", "dim")
+        say(console, "Not every result is shown here. `hjdist export` writes them all.", "dim")
     _print_solvers(run, view.outline.asked_solver, console)
     for line, is_open in certificate_lines(view):
         if is_open:

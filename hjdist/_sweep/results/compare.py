@@ -36,7 +36,7 @@ def compare_runs(
     for run in (first, second or first):
         if quantity not in run.outline.metrics:
             choices = ", ".join(run.outline.metrics)
-            raise HjdistError(f"{run.folder} has no quantity '{quantity}'. Choose one of {choices}.")
+            raise HjdistError(f"{run.folder} has no metric '{quantity}'. Choose one of {choices}.")
     if second is None:
         pairs = _pairs_within(first, scheme, baseline, quantity)
         return differences(first, first, pairs, first.campaign.points(), quantity)

@@ -83,7 +83,7 @@ class _Backup:
             self._warn(error, "The run starts afresh. To try again, stop it and delete its folder.")
             return None
         if parts:
-            self._notify(f"Fetched {counted(len(parts), 'part')} from the backup at {self._name}.")
+            self._notify(f"Fetched {counted(len(parts), 'file')} from the backup at {self._name}.")
         with suppress(ValueError, KeyError, TypeError):
             return str(json.loads(record)["run_id"])
         return None

@@ -197,7 +197,7 @@ class Store:
         if names := unrecorded_files(self.trials):
             warn(
                 f"an earlier release kept no record of {', '.join(names[:3])}, which your code uses. The trials "
-                "that it stored are taken to have found the same there. `hjdist verify` checks that."
+                "that it stored are assumed to have read the same contents. `hjdist verify` checks that."
             )
         return bool(names)
 

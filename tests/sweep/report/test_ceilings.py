@@ -47,7 +47,7 @@ def test_an_open_gap_is_shown_in_the_report_and_the_terminal(tmp_path, monkeypat
     monkeypatch.setattr(tasks, "trial_columns", spoiled)
     run, console = local_run(tmp_path, draws=9), Console(file=io.StringIO())
     print_results(opened(run), console)
-    line = "in 7 of 9 solved trials. In 2 it lies under its ceiling, by up to 0.0032 bit/s/Hz."
+    line = "in 7 of 9 solved trials. In 2 it lies under the proven limit, by up to 0.0032 bit/s/Hz."
     assert line in page_of(run) and line in " ".join(console.file.getvalue().split())
 
 

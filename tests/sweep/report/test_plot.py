@@ -135,7 +135,7 @@ plot.at.ps_dbm: 20
         ({"curves": "pr_dbm"}, "'pr_dbm', which is no swept setting"),
         ({"curves": "antennas", "x": "antennas"}, "both name 'antennas'"),
         ({"curves": "outage_rates"}, "only the figure outage-probability"),
-        ({"curves": "antennas", "linestyles": {"optimal": "dotted"}}, "cannot act"),
+        ({"curves": "antennas", "linestyles": {"optimal": "dotted"}}, "has no effect"),
         ({"markers": {"optimal": "cirle"}}, "unknown marker 'cirle'. Did you mean 'circle'"),
         ({"linestyles": {"optimal": "wavy"}}, "unknown style 'wavy'"),
         ({"at": {"antennas": 3}}, r"one of the values of 'antennas', \[2, 4\]"),

@@ -116,5 +116,5 @@ def test_the_terminal_shows_results_failures_and_a_way_to_replay_one(run):
 def test_a_large_sweep_stays_short_and_narrow(tmp_path, figure):
     sweep = {"ps_dbm": list(range(8)), "helpers": list(range(8))}
     lines = printed(local_run(tmp_path, schemes=["optimal", "no-jamming"], draws=2, figure=figure, sweep=sweep))
-    assert "This is a selection" in lines and "…" not in lines
+    assert "Not every result is shown" in lines and "…" not in lines
     assert len(lines.splitlines()) <= 40 and max(map(len, lines.splitlines())) <= 80

@@ -104,7 +104,7 @@ def test_runs_with_nothing_to_pair_are_refused(run, tmp_path, monkeypatch, setti
     [
         ({"baseline": "optimla"}, "Did you mean 'optimal'"),
         ({"baseline": "optimal", "scheme": "optimal"}, "two different schemes"),
-        ({"quantity": "speed"}, "no quantity"),
+        ({"quantity": "speed"}, "no metric"),
     ],
 )
 def test_bad_options_are_named(run, options, message):
