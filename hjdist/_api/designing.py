@@ -148,7 +148,8 @@ def read_channels(path: str | Path, **settings: Any) -> Channels:
 
 
 def channels_in(path: Path, values: Mapping[str, Any]) -> Channels:
-    axes, names = values.get("channel_axes"), values.get("channel_names", ())
+    axes = values.get("channel_axes")
+    names = values.get("channel_names", ())
     return read_channel_file(path, axes=axes, names=names, **{name: values.get(name) for name in _READING_SIZES})
 
 
@@ -314,7 +315,8 @@ def solve_with(
         parameters = chosen_parameters(declared, values)
         defaults = {each: declared[each]["default"] for each in declared if not clashing_setting(each)}
         _warn_of_other_parameters(channels, defaults, values)
-        seed, draws = values.get("seed", channels.settings.get("seed", 0)), np.arange(len(channels))
+        seed = values.get("seed", channels.settings.get("seed", 0))
+        draws = np.arange(len(channels))
 
         def design(seen: Channels, part: slice, convention: str) -> Designed:
             return design_with(
@@ -354,7 +356,8 @@ def _own_solution(
     values: Mapping[str, Any],
     base: Scenario | None,
 ) -> Solution:
-    scenario, sampling = _scenario_of(channels, values, base), build(Sampling, values)
+    scenario = _scenario_of(channels, values, base)
+    sampling = build(Sampling, values)
     given = channels
     if sampling.own_csi == "perfect":
         channels = without_errors(channels)

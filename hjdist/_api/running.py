@@ -48,7 +48,8 @@ class Run:
 
     def __init__(self, folder: str | Path) -> None:
         self._results = open_results(folder)
-        self.folder, self.partial = self._results.folder, self._results.partial
+        self.folder = self._results.folder
+        self.partial = self._results.partial
         if self.partial:
             warn(f"{self.folder} is not finished. {self._results.partial_note}")
 

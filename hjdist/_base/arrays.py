@@ -23,7 +23,8 @@ class Pieces:
     make: Callable[[], Iterator[Array]]  # yields consecutive slices of the first axis
 
     def __array__(self, dtype: Any = None, copy: Any = None) -> Array:
-        whole, start = np.empty(self.shape, complex), 0
+        whole = np.empty(self.shape, complex)
+        start = 0
         for piece in self.make():
             whole[start : start + len(piece)] = piece
             start += len(piece)

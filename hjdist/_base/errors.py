@@ -28,9 +28,11 @@ class HjdistWarning(UserWarning):
 
 def warn(message: str) -> None:
     """Give an `HjdistWarning`, attributed to the nearest line outside hjdist that led here."""
-    frame, level = inspect.currentframe(), 1
+    frame = inspect.currentframe()
+    level = 1
     while frame and frame.f_globals.get("__name__", "").partition(".")[0] == "hjdist":
-        frame, level = frame.f_back, level + 1
+        frame = frame.f_back
+        level = level + 1
     warnings.warn(message, HjdistWarning, stacklevel=level)
 
 

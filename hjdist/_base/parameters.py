@@ -42,7 +42,8 @@ def declared_parameters(
 
     Those in `supplied` are ours to give.
     """
-    signature, declared = inspect.signature(function), {}
+    signature = inspect.signature(function)
+    declared = {}
     wrong_arguments = (
         f"{label} must take {('one argument', 'two arguments')[len(arguments) - 1]}: {' and '.join(arguments)}."
     )

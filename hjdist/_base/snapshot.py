@@ -29,12 +29,18 @@ from hjdist._base.source import WRITTEN
 
 MAX_DATA_BYTES = 50 * 2**20  # every task carries them
 # What the code did with a path: imported it, opened it or looked for it, or listed the names that match it.
-MODULE, FILE, LISTING = "module", "file", "listing"
+MODULE = "module"
+FILE = "file"
+LISTING = "listing"
 # Where a path starts: at the function's folder, at the working folder, or at the root. An absolute path leads into
 # the snapshot only if Python's import follows it. Any other is fixed, and always leads to the original.
-BESIDE, WORKING, ROOT, FIXED = "beside", "working", "root", "fixed"
+BESIDE = "beside"
+WORKING = "working"
+ROOT = "root"
+FIXED = "fixed"
 # What stands in place of a digest.
-ABSENT, FOLDER = "absent", "folder"
+ABSENT = "absent"
+FOLDER = "folder"
 
 _INDEX_FILE = ".snapshot.json"
 _UNUSED_SECONDS = 2 * 86400

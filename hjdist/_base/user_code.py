@@ -252,7 +252,8 @@ def function_entry(text: str, folder: Path, what: str, example: str) -> str | No
     match = re.fullmatch(r"(.+\.py)(?::(.*))?", text, re.DOTALL)
     if not match:
         return None
-    file, function = match[1], (match[2] or "").strip()
+    file = match[1]
+    function = (match[2] or "").strip()
     if not function.isidentifier():
         raise HjdistError(f"the {what} {text!r} must name a function, as in {file}:{example}.")
     return f"{existing_file(file, folder, what)}:{function}"

@@ -44,7 +44,8 @@ _BYSTANDERS = (
 _IMPORT_SYSTEM = ("importlib", "importlib.util", "importlib._bootstrap", "importlib._bootstrap_external", "zipimport")
 _CACHE_FOLDER = f"{os.sep}__pycache__{os.sep}"
 _CHANGING = "changing"
-_real_stat, _real_lstat = os.stat, os.lstat
+_real_stat = os.stat
+_real_lstat = os.lstat
 _watchers: list["Watcher"] = []  # a model may call a scheme in another file, so there can be several
 _inside = threading.local()
 
@@ -95,14 +96,16 @@ class Watcher:
         if not _watchers:
             sys.meta_path.insert(sys.meta_path.index(PathFinder), _Finder)
             # Python reports no look-up, and NumPy makes one before it opens a table.
-            os.stat, os.lstat = _watched_stat, _watched_lstat
+            os.stat = _watched_stat
+            os.lstat = _watched_lstat
         _watchers.append(self)
         try:
             yield
         finally:
             _watchers.pop()
             if not _watchers:
-                os.stat, os.lstat = _real_stat, _real_lstat
+                os.stat = _real_stat
+                os.lstat = _real_lstat
                 sys.meta_path.remove(_Finder)
             with unwatched():
                 self._settle_writes(started)

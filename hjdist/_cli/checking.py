@@ -22,7 +22,8 @@ def status_command(args: argparse.Namespace) -> int:
     from hjdist._experiments.choice import find_experiment
     from hjdist._sweep.results.inspection import take_stock
 
-    stock, console = take_stock(args.folder, find_experiment), plain_console()
+    stock = take_stock(args.folder, find_experiment)
+    console = plain_console()
     counts = (Column(name, justify="right") for name in ("done", "failed", "left"))
     table = Table(Column("scheme", overflow="fold"), *counts, box=None, pad_edge=False)
     for label, tally in stock.schemes.items():
@@ -102,7 +103,7 @@ def replay_command(args: argparse.Namespace) -> int:
     from hjdist._base.array_files import check_output, write_arrays
     from hjdist._experiments.choice import find_experiment
     from hjdist._sweep.campaign.load import read_settings
-    from hjdist._sweep.results.replay import stored_inputs, trial_task
+    from hjdist._sweep.results.recomputing import stored_inputs, trial_task
 
     if args.out:
         check_output(args.out)

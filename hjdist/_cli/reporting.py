@@ -111,7 +111,8 @@ def compare_command(args: argparse.Namespace) -> int:
     from hjdist._sweep.report.view import View
     from hjdist._sweep.results.compare import compare_runs, shared_draws
 
-    first, second = open_results(args.folder), args.second and open_results(args.second)
+    first = open_results(args.folder)
+    second = args.second and open_results(args.second)
     table = compare_runs(first, second, args.baseline, args.scheme, args.quantity)
     metric = first.outline.metrics[args.quantity or first.outline.headline]
     if args.out:
@@ -138,7 +139,8 @@ def compare_command(args: argparse.Namespace) -> int:
             if second:
                 say(console, f"  That is {run.folder}.", "bold red")
     if second:
-        ours, theirs = first.campaign.settings(), second.campaign.settings()
+        ours = first.campaign.settings()
+        theirs = second.campaign.settings()
         for name in ours:
             if name not in ("name", "schemes", "draws", "plot") and ours[name] != theirs.get(name, ours[name]):
                 say(console, f"  {name}: {value_text(ours[name])} against {value_text(theirs[name])}")

@@ -163,7 +163,8 @@ def _bring_up_to_date(database: "Database", folder: Path) -> None:
     from hjdist._sweep.tracking.track import is_logging_to, log
     from hjdist._sweep.tracking.uri import sqlite_store
 
-    store, logged = sqlite_store(database.file), database.find(folder)
+    store = sqlite_store(database.file)
+    logged = database.find(folder)
     if (logged and logged.is_current) or (is_locked(folder) and is_logging_to(folder, store)):
         return
     run = open_results(folder)

@@ -24,7 +24,8 @@ def scheme_caveat(campaign: Campaign, entry: str) -> str:
 def with_caveats(outline: Outline, campaign: Campaign) -> Outline:
     if not _has_errors(campaign):
         return outline
-    metrics, notes = dict(outline.metrics), {}
+    metrics = dict(outline.metrics)
+    notes = {}
     if not all(judged_under_errors(campaign, entry) for entry in campaign.schemes):
         notes[_PERFECT] = _PERFECT_NOTE
         for name in ("rate", "bound"):

@@ -14,7 +14,8 @@ from hjdist._radio.schemes.own import ENTRY_POINT_GROUP
 
 def scheme_entry(text: str, base: Path) -> str:
     """One entry in canonical form. A relative path starts at `base`, and no code is imported."""
-    text, built_in = text.strip(), _built_in_spellings()
+    text = text.strip()
+    built_in = _built_in_spellings()
     if folded(text) in built_in:
         return built_in[folded(text)]
     if is_design_file(text):
@@ -50,8 +51,10 @@ def _installed(text: str) -> str:
     alike = [name for name in names if folded(name) == folded(text)]
     if len(alike) == 1:
         return alike[0]
-    known, text = [*SCHEMES, *names], shortened(text)
-    hint, built_in = suggestion(text, known), _built_in_spellings()
+    known = [*SCHEMES, *names]
+    text = shortened(text)
+    hint = suggestion(text, known)
+    built_in = _built_in_spellings()
     if not hint and (nearest := get_close_matches(folded(text), built_in, n=1)):
         hint = f"Did you mean '{built_in[nearest[0]]}'?"
     hint = hint or f"Use one of {', '.join(known)}, or file.py:function."

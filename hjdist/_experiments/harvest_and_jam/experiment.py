@@ -57,7 +57,8 @@ class HarvestAndJam(Experiment):
 
     def __init__(self, declaration: Declaration | None = None, trouble: str = "") -> None:
         """`trouble` says why one of the user's schemes could not be imported, and so brought no settings."""
-        self._declaration, self._trouble = declaration or {}, trouble
+        self._declaration = declaration or {}
+        self._trouble = trouble
         self.settings = {**SETTINGS, **function_settings(self._declaration)}
 
     def with_code(self, values: Mapping[str, Any]) -> "HarvestAndJam":
@@ -114,7 +115,8 @@ class HarvestAndJam(Experiment):
         under_errors = len(perfect) < len(campaign.schemes)
         built_in = metrics_in(campaign.values["metrics"])
         metrics = {name: each.metric if under_errors else with_perfect_csi(each) for name, each in built_in.items()}
-        by_scheme, ours = {}, own_columns()
+        by_scheme = {}
+        ours = own_columns()
         stored = metrics_in_filled(name for entry in campaign.schemes for name in filled.get(scheme_label(entry), ()))
         metrics |= {name: metric for name, metric in stored.items() if name not in ours}
         for entry in campaign.schemes:

@@ -20,7 +20,9 @@ class GridSearch:
     def __init__(
         self, scheme: Scheme, brief: Brief, version: str, task_for: Callable[[Sequence[int]], DesignTask]
     ) -> None:
-        self._scheme, self._options, self._task_for = scheme, brief.options, task_for
+        self._scheme = scheme
+        self._options = brief.options
+        self._task_for = task_for
         self.name = brief.problem + ("+errors" if brief.numbering.protocol else "")
         self.version = version
         self._searches: dict[int, Search] = {}  # by case
@@ -45,7 +47,8 @@ class GridSearch:
     def admit(self, cases: Sequence[int]) -> None:
         wanted = []
         for case in cases:
-            self._searches[case], self._rounds[case] = cap_search(self._scheme, self._options), {}
+            self._searches[case] = cap_search(self._scheme, self._options)
+            self._rounds[case] = {}
             wanted += [(cap, case) for cap in self._advance(case)]
         # In order of the cap, so that one draw's cells land in different tasks.
         self._wanted += [(case, cap) for cap, case in sorted(wanted)]

@@ -33,7 +33,8 @@ class Trials:
 
     def on_actual(self, measure: Callable[[Design, Channels, Scenario], Array]) -> Array:
         """A number for each trial from its design and its actual channels, and NaN where the design failed."""
-        values, step = np.empty(len(self.rows)), chunk_size(self.scenario, matrices=True)
+        values = np.empty(len(self.rows))
+        step = chunk_size(self.scenario, matrices=True)
         for start in range(0, len(self.rows), step):
             part = slice(start, start + step)
             values[part] = measure(self.designed.design[self.rows[part]], self.actual(part), self.scenario)

@@ -175,7 +175,8 @@ def _sampling(setting: Setting, use: Use) -> str:
 
 
 def _solving(setting: Setting, use: Use) -> str:
-    options, name = use.options, setting.name
+    options = use.options
+    name = setting.name
     problems = {each: problem for each in use.built_in if (problem := SCHEMES[each].searched)}
     if not problems:
         return "it is for the built-in schemes that optimise. Your own code chooses its method and its solver."

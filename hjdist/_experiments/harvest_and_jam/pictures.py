@@ -45,7 +45,8 @@ def geometry(campaign: Campaign) -> Geometry | None:
     if not _is_drawn(campaign):
         return None
     first = {**campaign.values, **{name: values[0] for name, values in campaign.sweep.items()}}
-    places, random = [], []
+    places = []
+    random = []
     for name, settings in _PLACED_BY.items():
         swept = {setting: campaign.sweep[setting] for setting in settings if setting in campaign.sweep}
         step = math.ceil(math.prod(map(len, swept.values())) / _MOST_LAYOUTS)
@@ -97,7 +98,8 @@ def _positions(scenario: Scenario, name: str, seed: int) -> Array:
 
 def _patterns(scenario: Scenario, arrays: Mapping[str, Any]) -> Patterns:
     """aᵀC a* against the bearing θ, where C is the covariance that an array sends, and an = exp(2πj d n sin θ)."""
-    relay, jamming = np.asarray(arrays["W"])[0], np.asarray(arrays["Q"])[0]
+    relay = np.asarray(arrays["W"])[0]
+    jamming = np.asarray(arrays["Q"])[0]
     beam = relay @ arrays["actual_alice_relay"][0]
     forwarded = {
         "signal": scenario.ps_watts * np.outer(beam, beam.conj()),
@@ -108,7 +110,8 @@ def _patterns(scenario: Scenario, arrays: Mapping[str, Any]) -> Patterns:
 
     def panel(title: str, sent: dict[str, Array], sender: str, index: int) -> Pattern:
         main = next(iter(sent.values()))
-        angles, antennas = np.linspace(0, 2 * np.pi, max(721, 8 * len(main) + 1)), len(main)
+        angles = np.linspace(0, 2 * np.pi, max(721, 8 * len(main) + 1))
+        antennas = len(main)
         steering = np.exp(2j * np.pi * scenario.antenna_spacing * np.outer(np.sin(angles), np.arange(antennas)))
         bearings = []
         for who in ("Bob", "Eve"):

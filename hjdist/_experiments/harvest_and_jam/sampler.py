@@ -77,15 +77,14 @@ class _Contender:
 
 class ChannelSampler(Sampler):
     def __init__(self, campaign: Campaign, declaration: Declaration, *, solves_here: bool) -> None:
-        self._campaign, self._sampling, self._options = (
-            campaign,
-            build(Sampling, campaign.values),
-            build(Options, campaign.values),
-        )
+        self._campaign = campaign
+        self._sampling = build(Sampling, campaign.values)
+        self._options = build(Options, campaign.values)
         if solves_here:
             choose_solver(self._options.solver, "reduced", perfect_csi=True)
         self.timeout_s = 7200.0 if self._options.method == "full" else 120.0
-        self._declaration, self.required = declaration, self._sampling.metrics
+        self._declaration = declaration
+        self.required = self._sampling.metrics
         entry = self._sampling.channels or ""
         self._drawing = stored_function(entry) if names_function(entry) else None
         self._drawing_version = f"{_DRAWN_BY}{self._drawing.digest}" if self._drawing else ""
@@ -131,7 +130,8 @@ class ChannelSampler(Sampler):
     def work(self, point: Point, labels: tuple[str, ...]) -> "DesignWork":
         first = self._contenders[labels[0]]
         under_errors = tuple(label for label in labels if self._contenders[label].under_errors)
-        scenario, seed = self._scenario_at(point), self._campaign.seed
+        scenario = self._scenario_at(point)
+        seed = self._campaign.seed
         brief = Brief(
             point,
             scenario,
@@ -277,7 +277,8 @@ class ChannelSampler(Sampler):
         return warnings
 
     def _read_channels(self) -> Channels | None:
-        sampling, values = self._sampling, self._campaign.values
+        sampling = self._sampling
+        values = self._campaign.values
         if sampling.channels is None:
             return None
         stated = {name: values[name] for name in SIZES if values[name] != getattr(Scenario, name)}
@@ -305,8 +306,10 @@ class ChannelSampler(Sampler):
         return channels
 
     def _contender(self, entry: str) -> _Contender:
-        under_errors, numbering = judged_under_errors(self._campaign, entry), numbering_of(self._campaign, entry)
-        label, csi = scheme_label(entry), "imperfect" if under_errors else "perfect"
+        under_errors = judged_under_errors(self._campaign, entry)
+        numbering = numbering_of(self._campaign, entry)
+        label = scheme_label(entry)
+        csi = "imperfect" if under_errors else "perfect"
         convention = " hermitian" if self._sampling.own_convention == "hermitian" else ""
         if scheme := SCHEMES.get(entry):
             version = _built_in_version(scheme, self._options, self._corner_scenarios)
@@ -322,7 +325,8 @@ class ChannelSampler(Sampler):
         return _Contender(entry, version, under_errors, numbering, label, own=own)
 
     def _read_designs(self, entry: str, numbering: Numbering) -> tuple[Array, Array]:
-        campaign, label = self._campaign, scheme_label(entry)
+        campaign = self._campaign
+        label = scheme_label(entry)
         if (
             any(len(values) > 1 for name, values in campaign.sweep.items() if not self._is_parameter(name))
             or campaign.target
@@ -338,7 +342,8 @@ class ChannelSampler(Sampler):
         scenario = self._scenario_at(campaign.points()[0])
         channels = self._channels or self._draw(campaign.points()[0], scenario, campaign.draws)
         designs = read_designs(Path(entry), channels)
-        first, convention = without_errors(channels[:HINT_DRAWS]), self._sampling.own_convention
+        first = without_errors(channels[:HINT_DRAWS])
+        convention = self._sampling.own_convention
         designed = score_matrices(designs[0][:HINT_DRAWS], designs[1][:HINT_DRAWS], first, scenario, convention)
         if hint := convention_hint(designed, first, scenario, convention):
             self.warnings.append(f"{label}: {hint}")

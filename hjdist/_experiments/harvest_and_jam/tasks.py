@@ -119,7 +119,8 @@ class DesignTask(Task):
 
     def replay(self, error_sample: int, save: Save) -> tuple[str, bool]:
         drawn, estimate = self._channels()
-        row, sample = np.array([0]), np.array([error_sample])
+        row = np.array([0])
+        sample = np.array([error_sample])
         actual = self._actual(drawn, row, sample)
         settings = carried_scenario(estimate, self.brief.scenario) | {"scheme": self.brief.labels[0]}
         draw = int(self.cases[0]) // self.brief.numbering.cases_per_draw
@@ -166,7 +167,8 @@ class DesignTask(Task):
         return perturb(drawn[rows], self.brief.seed, draws, samples, self.brief.scenario.error_law)
 
     def _designed_trials(self, drawn: Channels, estimates: Channels, rows: Array, samples: Array) -> dict[str, Trials]:
-        brief, start = self.brief, time.perf_counter()
+        brief = self.brief
+        start = time.perf_counter()
         designs = self._design(estimates)
         seconds = (time.perf_counter() - start) / len(self) + np.array(self.cell_seconds or [0.0] * len(self))
 
@@ -188,12 +190,14 @@ class DesignTask(Task):
         }
 
     def _cells(self) -> Tables:
-        brief, scheme = self.brief, SCHEMES[self.brief.labels[0]]
+        brief = self.brief
+        scheme = SCHEMES[self.brief.labels[0]]
         seen = channels_seen(scheme, self._channels()[1], brief.scenario)
         batch = sdp_batch(scheme, seen, brief.scenario, brief.options)
         cells: list[Cell] = []
         seconds: list[float] = []
-        caps, step = self.caps or (), len(self) if batch.problems.together else 1
+        caps = self.caps or ()
+        step = len(self) if batch.problems.together else 1
         for first in range(0, len(caps), step):
             start = time.perf_counter()
             cells += batch.cells(range(first, first + step), caps[first : first + step])

@@ -23,7 +23,9 @@ _COPIES = Path("inputs", "model")
 class OwnModel(Experiment):
     def __init__(self, name: str, parameters: Mapping[str, Any], code: UserFunction | None = None) -> None:
         """Without its `code`, it can only open stored results."""
-        self.name, self._parameters, self._code = name, parameters, code
+        self.name = name
+        self._parameters = parameters
+        self._code = code
         self.settings = parameter_settings(parameters, name, Role.CONDITIONS)
 
     @classmethod

@@ -139,7 +139,8 @@ def _code_values(layers: Iterable[_Layer], experiment: Experiment) -> dict[str, 
 def _resolve_paths(given: Given, experiment: Experiment, folders: Mapping[str, Path]) -> None:
     """Done last, so that an override can replace a file that is gone."""
     for name, place in given.places.items():
-        folder, value = folders.get(name, Path()), given.fixed.get(name)
+        folder = folders.get(name, Path())
+        value = given.fixed.get(name)
         with located(place):
             if name == "schemes":
                 given.fixed[name] = _scheme_entries(given.fixed[name], experiment, folder)

@@ -24,7 +24,8 @@ class Demand:
     def __init__(self, workers: int | None) -> None:
         self._most = min(workers or _MOST_CPUS, _MOST_CPUS)
         self._can_grow = not is_private()
-        self._next_request, self._requests = 0.0, 0
+        self._next_request = 0.0
+        self._requests = 0
         self._guard: subprocess.Popen[bytes] | None = None
 
     def update(self, seconds_left: float, cpus: int) -> None:
@@ -37,7 +38,8 @@ class Demand:
         # the first requests halve, until one must have fitted. The waiting tasks then ask for the other half.
         halved = wanted >> self._requests
         request_resources(num_cpus=halved if halved > cpus else wanted)
-        self._next_request, self._requests = time.monotonic() + _SECONDS_BETWEEN_REQUESTS, self._requests + 1
+        self._next_request = time.monotonic() + _SECONDS_BETWEEN_REQUESTS
+        self._requests = self._requests + 1
 
     def release(self) -> None:
         if self._guard:

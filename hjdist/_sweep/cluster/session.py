@@ -13,7 +13,8 @@ from hjdist._sweep.cluster.environment import QUIET, TUNING, changed_environment
 from hjdist._sweep.cluster.machine import usable_cpus
 from hjdist._sweep.cluster.private import QUIET_DRIVER, start_private
 
-LOCAL, SLURM = "local", "slurm"
+LOCAL = "local"
+SLURM = "slurm"
 
 
 @contextmanager

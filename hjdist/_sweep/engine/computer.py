@@ -1,23 +1,27 @@
-"""Computing the jobs of a plan on a pool of workers, and noting in the run's record what computed them."""
+"""Computing the jobs of a plan on a pool of workers. A signal stops it between two steps, once its work is saved."""
 
 import shlex
-from collections.abc import Callable, Sequence
-from contextlib import ExitStack
+import signal
+import threading
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import ExitStack, contextmanager
+from types import FrameType
 
 from rich.console import Console
 
-from hjdist._base.errors import counted
+from hjdist._base.errors import Stopped, counted
 from hjdist._sweep.cluster.engines import Resources, open_pool
 from hjdist._sweep.cluster.needs import needs_of
 from hjdist._sweep.cluster.pool import Pool
 from hjdist._sweep.engine.plan import Job
 from hjdist._sweep.engine.progress import show_progress
 from hjdist._sweep.engine.scheduler import Scheduler
-from hjdist._sweep.engine.signals import deferred_signals
 from hjdist._sweep.store.changes import warn_of_other_packages
 from hjdist._sweep.store.record import write_record
 from hjdist._sweep.store.store import Store
 from hjdist._version import software_versions
+
+_SIGNALS = [number for number in signal.Signals if number.name in ("SIGINT", "SIGTERM", "SIGUSR1")]  # Windows has two
 
 
 class Computer(ExitStack):
@@ -44,9 +48,9 @@ class Computer(ExitStack):
         write_record(store.folder, store.record)
         resume = f"Finished trials are saved in {shlex.quote(str(store.folder))}. Run the same command to resume."
         # In a block of its own, since Ray puts in its own signal handlers as it starts.
-        with deferred_signals(resume):
+        with _deferred_signals(resume):
             self._pool = self._pool or self.enter_context(open_pool(self._resources, needs, self._warn))
-        with deferred_signals(resume) as signals:
+        with _deferred_signals(resume) as signals:
             self._run(jobs, self._pool, stop=lambda: bool(signals))
             self._record_versions(self._pool, needs.packages)
 
@@ -73,3 +77,26 @@ class Computer(ExitStack):
 
     def _warn(self, text: str) -> None:
         self._console.print(f"warning: {text}")
+
+
+@contextmanager
+def _deferred_signals(message: str) -> Iterator[list[int]]:
+    """Inside the block a signal is only added to the yielded list. After it, the first one is raised."""
+    received: list[int] = []
+    if threading.current_thread() is not threading.main_thread():
+        yield received
+        return
+
+    def note(number: int, frame: FrameType | None) -> None:
+        if received and number == signal.SIGINT:
+            raise KeyboardInterrupt  # a second Ctrl-C does not wait
+        received.append(number)
+
+    before = {number: signal.signal(number, note) for number in _SIGNALS}
+    try:
+        yield received
+    finally:
+        for number, handler in before.items():
+            signal.signal(number, handler or signal.SIG_DFL)
+    if received:
+        raise KeyboardInterrupt(message) if received[0] == signal.SIGINT else Stopped(message)

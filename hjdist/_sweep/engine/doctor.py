@@ -19,7 +19,8 @@ _PATIENCE_SECONDS = 300
 
 def examine_nodes(campaign: Campaign) -> list[tuple[str, bool, str]]:
     """Each node's name, whether it can run the campaign, and what was found there."""
-    sampler, point = read_inputs(campaign, solves_here=False).sampler, campaign.points()[0]
+    sampler = read_inputs(campaign, solves_here=False).sampler
+    point = campaign.points()[0]
     payload = pickle.dumps(
         [sampler.work(campaign.outlines[labels[0]].own_point(point), labels).task([0]) for labels in sampler.groups]
     )
@@ -36,7 +37,8 @@ def examine_nodes(campaign: Campaign) -> list[tuple[str, bool, str]]:
         try:
             verdict, text = ray.get(call, timeout=_PATIENCE_SECONDS)[:2]
         except ray.exceptions.RayError as error:
-            verdict, text = "refused", f"its check did not come back ({loss_text(error)})."
+            verdict = "refused"
+            text = f"its check did not come back ({loss_text(error)})."
         cpus = int(node["Resources"].get("CPU", 0))
         findings.append((node["NodeManagerHostname"], verdict == "done", f"{cpus} CPUs; {text}"))
     return findings

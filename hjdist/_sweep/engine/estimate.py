@@ -66,7 +66,8 @@ def estimate(campaign: Campaign, folder: Path, workers: int | None, shard: Shard
     cases = trials = 0
     for group in alike.values():
         costs = [_measure(job, has_solvers) for job in dict.fromkeys(group.samples.values())]
-        cases, trials = cases + group.cases, trials + group.cases * group.samples["first"].trials_per_case
+        cases = cases + group.cases
+        trials = trials + group.cases * group.samples["first"].trials_per_case
         weight = group.cases / len(costs)
         seconds += weight * sum(cost.seconds for cost in costs)
         cells += weight * sum(cost.cells for cost in costs)

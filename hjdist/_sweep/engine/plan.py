@@ -46,13 +46,16 @@ def plan(inputs: Inputs, covered: Callable[[Key], spans.Spans], shard: Shard | N
 
 
 def each_job(inputs: Inputs, covered: Callable[[Key], spans.Spans], shard: Shard | None) -> Iterator[Job]:
-    campaign, (index, count) = inputs.campaign, shard or (0, 1)
+    campaign = inputs.campaign
+    (index, count) = shard or (0, 1)
     groups = inputs.sampler.groups
     for point in campaign.points():
         whole_place = point_key(point)
         draws = campaign.draws_at(point)
         for labels in groups:
-            scheme, own_point, place = campaign.outlines[labels[0]], point, whole_place
+            scheme = campaign.outlines[labels[0]]
+            own_point = point
+            place = whole_place
             total = draws * scheme.numbering.cases_per_draw
             share = total * index // count, total * (index + 1) // count
             if scheme.ignores:

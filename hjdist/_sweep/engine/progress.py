@@ -36,13 +36,15 @@ def show_progress(
         return None if share is None else share * (time.monotonic() - start)
 
     def line() -> str:
-        rate, seconds = done / (time.monotonic() - start), seconds_left()
+        rate = done / (time.monotonic() - start)
+        seconds = seconds_left()
         left = "?" if seconds is None else timedelta(seconds=round(seconds))
         return f"{done:,}/{total:,} trials, {failed:,} failed, {rate:,.1f} a second, {left} left"
 
     def advance(finished: int, failures: int) -> None:
         nonlocal done, failed, printed, noted
-        done, failed = done + finished, failed + failures
+        done = done + finished
+        failed = failed + failures
         if done and time.monotonic() - noted > _SECONDS_BETWEEN_NOTES:
             noted = time.monotonic()
             note_pace(folder, seconds_left())

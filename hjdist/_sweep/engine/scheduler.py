@@ -61,8 +61,12 @@ class Scheduler:
     """The jobs take turns, so that every point has some trials early."""
 
     def __init__(self, jobs: Sequence[Job], store: Store, pool: Pool, timeout: float, notify: Notify) -> None:
-        self._jobs, self._store, self._pool, self._timeout = deque(_coarse_to_fine(jobs)), store, pool, timeout
-        self._triage, self._job_count = Triage(store.trials, notify), len(jobs)
+        self._jobs = deque(_coarse_to_fine(jobs))
+        self._store = store
+        self._pool = pool
+        self._timeout = timeout
+        self._triage = Triage(store.trials, notify)
+        self._job_count = len(jobs)
         self._turns: deque[TaskMaker] = deque()  # those that have had a turn, and have cases left
         self._busy: list[TaskMaker] = []
         self._again: deque[_Ticket] = deque()
@@ -168,7 +172,8 @@ class Scheduler:
 
     def _take_in(self, ticket: _Ticket, tables: Tables, seconds: float) -> tuple[int, int]:
         """Returns the trials that these rows finish, and the failures among them."""
-        maker, task = ticket.maker, ticket.task
+        maker = ticket.maker
+        task = ticket.task
         maker.absorb(task, tables)
         for label in maker.job.labels:
             # Cells carry only the first label of those that share them.
@@ -191,7 +196,8 @@ class Scheduler:
 
     def _size(self, maker: TaskMaker, cells: bool) -> int:
         """Start small, and grow towards tasks of about a second: longer on a large cluster, shorter near the end."""
-        job, slots = maker.job, self._pool.slots
+        job = maker.job
+        slots = self._pool.slots
         limit = max(MAX_TASK_ROWS // job.numbering.trials_per_case, 1)
         if self._reason_to_skip(maker):
             return limit

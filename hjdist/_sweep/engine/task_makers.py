@@ -23,7 +23,8 @@ class TaskMaker:
     """One task finishes a case."""
 
     def __init__(self, job: Job, store: Store) -> None:
-        self.job, self._store = job, store
+        self.job = job
+        self._store = store
         self._point = point_key(job.point)
         self._cases = deque(job.cases)
         self.begun = 0  # cases
@@ -72,7 +73,8 @@ class RoundsTaskMaker(TaskMaker):
 
     def __init__(self, job: Job, store: Store, search: Rounds) -> None:
         super().__init__(job, store)
-        self._search, self._key = search, (self._point, search.name)
+        self._search = search
+        self._key = (self._point, search.name)
         self._stored = store.cells.groups_of(self._key)
 
     @property

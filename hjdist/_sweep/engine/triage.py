@@ -44,7 +44,8 @@ class Triage:
             self.note_success(key)
         if not len(failures) or self.reason_to_skip(key):
             return
-        statuses, first = failures["status"].to_pylist(), failures.slice(0, 1).to_pylist()[0]
+        statuses = failures["status"].to_pylist()
+        first = failures.slice(0, 1).to_pylist()[0]
         costly = len(failures) if seconds / len(rows) > _COSTLY_SECONDS else sum(map(statuses.count, _COSTLY_STATUSES))
         if are_cells and not costly:  # a search steps around a cell that is merely unsolved
             return

@@ -15,7 +15,9 @@ from hjdist._sweep.results.compare import differences
 
 def certificate_lines(view: View) -> list[tuple[str, bool]]:
     """A sentence on each optimum, and whether it tells of a gap that is still open."""
-    lines, unit, totals = [], view.metrics[view.headline].unit, view.totals()
+    lines = []
+    unit = view.metrics[view.headline].unit
+    totals = view.totals()
     for label in dict.fromkeys(view.outline.limited_by.values()):
         rows = [row for row in totals if row["scheme"] == label]
         # The curves of format 1 have no such columns.
@@ -42,7 +44,9 @@ def against_ceilings(view: View, points: Sequence[Point]) -> pa.Table | None:
 
 def nearness_lines(view: View, table: pa.Table) -> list[str]:
     """A sentence on each scheme of `against_ceilings`, from the far ends of its intervals."""
-    unit, lines, all_rows = view.metrics[view.headline].unit, [], table.to_pylist()
+    unit = view.metrics[view.headline].unit
+    lines = []
+    all_rows = table.to_pylist()
     for label in dict.fromkeys(row["scheme"] for row in all_rows):
         rows = [row for row in all_rows if row["scheme"] == label]
         known = sorted((row for row in rows if _shortfall(row) is not None), key=lambda row: _shortfall(row) or 0.0)

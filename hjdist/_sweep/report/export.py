@@ -176,7 +176,8 @@ def _longest_series(view: View) -> int:
 
 def export_mat(view: View, out: Path) -> list[Path]:
     """Each array has an axis for each swept setting, then one for the schemes, then one for a probability or a rate."""
-    campaign, run = view.campaign, view.run
+    campaign = view.campaign
+    run = view.run
     axes: dict[str, Sequence[Any]] = {**campaign.sweep, "scheme": view.schemes}
     arrays: dict[str, Array] = {
         f"swept_{name}" if name in _MAT_OWN else name: np.array(values, None if isinstance(values[0], str) else float)

@@ -14,9 +14,11 @@ _WIDTH, _MOST_HEIGHT, _MARGIN = 480, 300, 42  # in pixels
 def geometry_drawing(geometry: Geometry) -> dict[str, Any]:
     """To scale, in pixels from the top left."""
     everything = np.concatenate([np.r_[place.positions, place.swept] for place in geometry.places])
-    width, height = float(np.ptp(everything.real)), float(np.ptp(everything.imag))
+    width = float(np.ptp(everything.real))
+    height = float(np.ptp(everything.imag))
     scale = 1 / max(width / (_WIDTH - 2 * _MARGIN), height / (_MOST_HEIGHT - 2 * _MARGIN))
-    left, top = everything.real.min() + (width - _WIDTH / scale) / 2, everything.imag.max() + _MARGIN / scale
+    left = everything.real.min() + (width - _WIDTH / scale) / 2
+    top = everything.imag.max() + _MARGIN / scale
 
     def pixels(positions: Array) -> list[list[float]]:
         return (scale * np.c_[positions.real - left, top - positions.imag]).round(1).tolist()
@@ -25,7 +27,8 @@ def geometry_drawing(geometry: Geometry) -> dict[str, Any]:
     places = []
     for index, place in enumerate(geometry.places):
         # Neighbours in the list differ in size and in the side of their names, since they may coincide.
-        is_above, swept = index % 2 == 0, pixels(place.swept)
+        is_above = index % 2 == 0
+        swept = pixels(place.swept)
         x, y = (min if is_above else max)(dots[place.name] or swept, key=lambda dot: dot[1])
         look = {"radius": 4 if is_above else 6.5, "label": (x, y - 11 if is_above else y + 21)}
         places.append({"name": place.name, "colour": place.colour, "dots": dots[place.name], "swept": swept, **look})

@@ -21,14 +21,16 @@ def without_maths(text: str, width: int = 40) -> str:
 
 def users_texts(view: View) -> list[str]:
     """All that the figures may show in a script of the user's own."""
-    sweep, choices = view.campaign.sweep, view.choices
+    sweep = view.campaign.sweep
+    choices = view.choices
     names = [name for name in (*view.drawn, *sweep, *view.metrics) if name not in choices.labels]
     names += [value for values in sweep.values() for value in values if isinstance(value, str)]
     return [*map(without_maths, names), *choices.labels.values(), choices.xlabel or "", choices.ylabel or ""]
 
 
 def scheme_label(view: View, scheme: str) -> str:
-    label, caveat = view.choices.labels.get(scheme, without_maths(scheme, 36)), view.campaign.outlines[scheme].caveat
+    label = view.choices.labels.get(scheme, without_maths(scheme, 36))
+    caveat = view.campaign.outlines[scheme].caveat
     return label if caveat.casefold() in label.casefold() else with_caveat(label, caveat)
 
 

@@ -54,7 +54,8 @@ class ResultTable(NamedTuple):
 
 
 def report_page(view: View, figures: Sequence[tuple[Chart, bytes]]) -> str:
-    run, campaign = view.run, view.campaign
+    run = view.run
+    campaign = view.campaign
     folder = run.folder.resolve().name
     folder = f"./{folder}" if folder.startswith("-") else folder
     tables = _Tables(view, _MOST_POINTS)
@@ -115,7 +116,8 @@ def report_page(view: View, figures: Sequence[tuple[Chart, bytes]]) -> str:
 
 
 def notebook_page(view: View, chart: Chart, png: bytes) -> str:
-    tables, failed = _Tables(view, _MOST_NOTEBOOK_POINTS), sum(row["failed"] for row in view.totals())
+    tables = _Tables(view, _MOST_NOTEBOOK_POINTS)
+    failed = sum(row["failed"] for row in view.totals())
     return _template("notebook.html.jinja").render(
         name=view.campaign.name,
         sample=_sample(view),
@@ -201,7 +203,8 @@ class _Tables:
         self.points = [view.points_in(part)[row] for part in self._parts for row in self._rows]
 
     def means(self) -> list[ResultTable]:
-        view, tables = self._view, []
+        view = self._view
+        tables = []
         for name in view.outline.shown:
             title = view.metrics[name].with_unit(capitalised(_mean_of(view, name)))
             unfolded = name in (view.headline, view.outcome, view.main_quantity, FEASIBLE)
@@ -227,7 +230,8 @@ class _Tables:
         return [table for table in tables if table.schemes]
 
     def differences(self) -> list[ResultTable]:
-        view, tables = self._view, []
+        view = self._view
+        tables = []
         for name in view.outline.shown:
             schemes = schemes_with(view.run, name)
             if len(schemes) > 1:
@@ -248,7 +252,9 @@ class _Tables:
         return self._table(title, view.along_axis(table, "quantity"), "difference", False, quantity=view.headline)
 
     def _table(self, title: str, source: Grouped, column: str, unfolded: bool, **keys: Any) -> ResultTable:
-        view, rows, found = self._view, [], {}
+        view = self._view
+        rows = []
+        found = {}
         rounding = view.metrics[keys["quantity"]].rounding
         paired = column == "difference"  # worked out only for the rows that are shown
         is_probability = column == "probability" or view.metrics[keys["quantity"]].is_yes_no

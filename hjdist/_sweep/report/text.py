@@ -122,7 +122,8 @@ def plain_value(value: Any) -> str:
 
 def unclashing(names: Iterable[str], suffixes: Sequence[str], taken: Iterable[str]) -> dict[str, str]:
     """For each metric a stem that, with each of these suffixes, gives a name that nothing else has."""
-    used, stems = set(taken), {}
+    used = set(taken)
+    stems = {}
     for name in names:
         stem = name
         while used & {stem + suffix for suffix in suffixes}:

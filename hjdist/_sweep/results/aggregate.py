@@ -24,7 +24,9 @@ from hjdist._sweep.store.selection import describe_key, series_key
 from hjdist._version import FORMAT_VERSION
 
 _CDF_STEPS = 200
-_NUMBER, _COUNT, _TEXT = pa.float64(), pa.int64(), pa.string()
+_NUMBER = pa.float64()
+_COUNT = pa.int64()
+_TEXT = pa.string()
 _SAMPLE = {"quantity": _TEXT, "trials": _COUNT, "failed": _COUNT}
 _INTERVAL = {"low": _NUMBER, "high": _NUMBER}
 SUMMARIES = {

@@ -96,7 +96,8 @@ def _difference(ours: Array, theirs: Array, metric: Metric) -> dict[str, Any]:
     samples = min((side.shape[1] for side in (ours, theirs) if side.shape[1] > 1), default=1)
     ours, theirs = np.broadcast_arrays(ours[:, :samples], theirs[:, :samples])
     if not (present := (ours != ABSENT) & (theirs != ABSENT)).all():
-        ours, theirs = whole_units(ours, present), whole_units(theirs, present)
+        ours = whole_units(ours, present)
+        theirs = whole_units(theirs, present)
     infeasible = (ours == INFEASIBLE) | (theirs == INFEASIBLE)
     paired = Sample(np.subtract(ours, theirs, out=np.full(ours.shape, INFEASIBLE), where=~infeasible))
     our_least, our_most = Sample(ours).value_range(metric)
@@ -112,7 +113,8 @@ def _difference(ours: Array, theirs: Array, metric: Metric) -> dict[str, Any]:
 
 def _schemes(run: Results, quantity: str, *named: str | None) -> list[str]:
     """The run's schemes that have this quantity. Each of the named ones must be among them."""
-    labels, usable = list(run.campaign.outlines), schemes_with(run, quantity)
+    labels = list(run.campaign.outlines)
+    usable = schemes_with(run, quantity)
     for name in filter(None, named):
         if name not in labels:
             hint = suggestion(name, labels, f"It has {', '.join(labels)}.")
@@ -135,7 +137,8 @@ def _pairs_within(run: Results, scheme: str | None, baseline: str | None, quanti
 def _pairs_between(
     first: Results, second: Results, scheme: str | None, baseline: str | None, quantity: str
 ) -> list[Pair]:
-    ours, theirs = _schemes(first, quantity, scheme), _schemes(second, quantity, baseline or scheme)
+    ours = _schemes(first, quantity, scheme)
+    theirs = _schemes(second, quantity, baseline or scheme)
     pairs = [(name, baseline or name) for name in ours if scheme in (None, name) and (baseline or name) in theirs]
     if not pairs:
         raise HjdistError(

@@ -36,7 +36,8 @@ def take_stock(folder: Path, find: FindExperiment) -> Stock:
     schemes: dict[str, Counter[str]] = {}
     causes: Counter[tuple[str, str, str]] = Counter()
     for point, scheme in campaign.stored_series():
-        label, numbering = scheme.label, scheme.numbering
+        label = scheme.label
+        numbering = scheme.numbering
         key = series_key(point, scheme)
         draws = campaign.draws_at(point)
         left = (

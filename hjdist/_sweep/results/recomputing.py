@@ -1,26 +1,63 @@
-"""Computing a stored trial again in this process, and telling whether it has come out the same."""
+"""Computing a stored trial again, and telling whether it has come out the same."""
 
 import math
 from collections.abc import Callable, Iterable, Mapping
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from hjdist._base.arrays import held
-from hjdist._base.errors import shortened
-from hjdist._base.experiment import OK, Point
+from hjdist._base.errors import HjdistError, shortened, suggestion
+from hjdist._base.experiment import OK, FindExperiment, Point, Task
 from hjdist._base.loading import reports
-from hjdist._sweep.store.inputs import Inputs
+from hjdist._sweep.campaign.load import read_campaign
+from hjdist._sweep.results.run import current_campaign
+from hjdist._sweep.store.inputs import Inputs, read_inputs
+from hjdist._sweep.store.record import read_record
 
 Row = Mapping[str, Any]
 
 
-def computed_again(inputs: Inputs, point: Point, label: str, stored: Row) -> Row:
+def stored_inputs(folder: Path, find: FindExperiment) -> Inputs:
+    """A run's campaign, with the copies of its files that the folder keeps."""
+    current = current_campaign(folder, read_record(folder), find)
+    return read_inputs(read_campaign(folder, (), find)).with_draws_of(current)
+
+
+def trial_task(inputs: Inputs, point: Point, label: str, draw: int, error_sample: int) -> Task:
+    campaign = inputs.campaign
+    labels = list(inputs.campaign.outlines)
+    if label not in labels and len(named := [each for each in labels if each.rpartition(":")[2] == label]) == 1:
+        (label,) = named
+    if label not in labels:
+        raise HjdistError(f"this run has no scheme '{label}'. {suggestion(label, labels, f'It has {labels}.')}")
+    scheme = campaign.outlines[label]
+    evident = {name: values[0] for name, values in campaign.sweep.items() if len(values) == 1 or name in scheme.ignores}
+    point = evident | dict(point)
+    for name, values in campaign.sweep.items():
+        if point.get(name) not in values:
+            raise HjdistError(f"'{name}' is swept over {list(values)}. Choose one: --set {name}={values[0]}")
+    numbering = scheme.numbering
+    for option, index, count in (
+        ("draw", draw, campaign.draws_at(point)),
+        ("error-sample", error_sample, numbering.trials_per_draw),
+    ):
+        if not 0 <= index < count:
+            raise HjdistError(f"--{option} must be from 0 to {count - 1} for '{label}', not {index}.")
+    return _task_of(inputs, point, label, draw, error_sample)
+
+
+def _task_of(inputs: Inputs, point: Point, label: str, draw: int, error_sample: int) -> Task:
     scheme = inputs.campaign.outlines[label]
-    case = int(scheme.numbering.case_of(np.array(stored["draw"]), np.array(stored["error_sample"])))
+    case = int(scheme.numbering.case_of(np.array(draw), np.array(error_sample)))
+    return inputs.sampler.work(scheme.own_point(point), (label,)).task([case])
+
+
+def computed_again(inputs: Inputs, point: Point, label: str, stored: Row) -> Row:
     while True:
         reports()
-        rows = inputs.sampler.work(scheme.own_point(point), (label,)).task([case]).run()[label]
+        rows = _task_of(inputs, point, label, stored["draw"], stored["error_sample"]).run()[label]
         if inputs.learn(reports()):
             return rows.filter(rows["error_sample"].to_numpy() == stored["error_sample"]).to_pylist()[0]
 

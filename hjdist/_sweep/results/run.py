@@ -29,7 +29,8 @@ class Results:
     """With `partial`, it holds what was stored when it was opened, and its summary tables are made in memory."""
 
     def __init__(self, folder: Path, find: FindExperiment) -> None:
-        self.folder, self._find = whole_run(folder), find
+        self.folder = whole_run(folder)
+        self._find = find
         self.partial = not is_run(self.folder) or read_record(self.folder).summary is None
         self._home = latest(run_and_shards(self.folder) or [self.folder]) if self.partial else self.folder
         self.record = read_record(self._home)

@@ -119,7 +119,8 @@ def _skew_of_mean(chunks: list[Array], mean: float, rounding: float) -> float:
     squares = cubes = largest = 0.0
     for chunk in chunks:
         deviations = _solved_means(chunk) - mean
-        squares, cubes = squares + float((deviations**2).sum()), cubes + float((deviations**2 * deviations).sum())
+        squares = squares + float((deviations**2).sum())
+        cubes = cubes + float((deviations**2 * deviations).sum())
         largest = max(largest, float(abs(deviations).max(initial=0)))
     varies = largest > max(rounding, 1e-12 * abs(mean)) and squares > 0
     return cubes / squares / np.sqrt(squares) if varies else np.nan

@@ -37,7 +37,8 @@ def summarise(store: Store, campaign: Campaign) -> None:
     if store.record.summary == digest and all(_is_whole(store.folder / f"{name}.parquet") for name in SUMMARIES):
         return
     write_summaries(store.trials, campaign, store.folder)
-    store.record.summary, store.record.summary_draws = digest, campaign.draws
+    store.record.summary = digest
+    store.record.summary_draws = campaign.draws
     store.record.filled = filled_by_label(store.trials, campaign)
     write_record(store.folder, store.record)
 

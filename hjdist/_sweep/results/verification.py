@@ -9,8 +9,7 @@ from hjdist._base.experiment import FindExperiment, Point
 from hjdist._base.locks import locked
 from hjdist._base.outline import FEASIBLE, SchemeOutline
 from hjdist._sweep.results.aggregate import find_outline, trial_values
-from hjdist._sweep.results.recomputing import Row, computed_again, difference, distance
-from hjdist._sweep.results.replay import stored_inputs
+from hjdist._sweep.results.recomputing import Row, computed_again, difference, distance, stored_inputs
 from hjdist._sweep.results.run import Results, current_campaign
 from hjdist._sweep.store import spans
 from hjdist._sweep.store.arranging import Arrangement
@@ -92,7 +91,9 @@ def _holds_just_the_trials(trials: Parts, record: Record) -> bool:
 
 class _Checker:
     def __init__(self, inputs: Inputs, trials: Parts) -> None:
-        self._inputs, self._trials, self._outline = inputs, trials, find_outline(trials, inputs.campaign)
+        self._inputs = inputs
+        self._trials = trials
+        self._outline = find_outline(trials, inputs.campaign)
         self.problems: list[str] = []
         self.random = np.random.default_rng(0)
         self._means: dict[tuple[str, str, str], float | None] = {}
@@ -120,7 +121,8 @@ class _Checker:
         for metric, values, size in zip(metrics, columns.values(), sizes, strict=True):
             if FEASIBLE in columns and metric.name != FEASIBLE:
                 values = values[columns[FEASIBLE] != 0]
-            mean, numbers = self._means.get((point_key(point), scheme.label, metric.name)), values[~np.isnan(values)]
+            mean = self._means.get((point_key(point), scheme.label, metric.name))
+            numbers = values[~np.isnan(values)]
             if mean is not None and not (len(numbers) and abs(mean - numbers.mean()) <= 1e-10 * size):
                 self.problems.append(
                     f"the mean {metric.name} of {describe_key(key)} in curves.parquet is not that of the trials."

@@ -141,7 +141,8 @@ def differences(stored: Mapping[str, Any], wanted: Mapping[str, Any]) -> list[st
     """How two sets of deciding settings differ. One that only one side has counts if it is swept."""
     found = []
     for name in {**stored, **wanted}:
-        old, new = stored.get(name, "absent"), wanted.get(name, "absent")
+        old = stored.get(name, "absent")
+        new = wanted.get(name, "absent")
         if old != new and (_SWEPT in (old, new) or (name in stored and name in wanted)):
             found.append(
                 f"{name} was {'swept' if old == _SWEPT else old}, and is now {'swept' if new == _SWEPT else new}"

@@ -164,8 +164,10 @@ def _bits(flags: Array) -> pa.Buffer:
 def _texts(values: Sequence[str]) -> pa.Array:
     if values.count(values[0]) == len(values):
         first = values[0].encode(errors="replace")
-        data, offsets = first * len(values), np.arange(len(values) + 1) * len(first)
+        data = first * len(values)
+        offsets = np.arange(len(values) + 1) * len(first)
     else:
         encoded = [value.encode(errors="replace") for value in values]
-        data, offsets = b"".join(encoded), np.cumsum([0, *map(len, encoded)])
+        data = b"".join(encoded)
+        offsets = np.cumsum([0, *map(len, encoded)])
     return pa.StringArray.from_buffers(len(values), pa.py_buffer(offsets.astype(np.int32)), pa.py_buffer(data))

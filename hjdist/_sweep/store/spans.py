@@ -12,7 +12,8 @@ Spans = list[tuple[int, int]]
 def spans_of(numbers: Array) -> Spans:
     ordered = np.sort(numbers)
     ends = np.flatnonzero(np.diff(ordered) > 1)
-    starts, stops = [*ordered[:1], *ordered[ends + 1]], [*ordered[ends], *ordered[-1:]]
+    starts = [*ordered[:1], *ordered[ends + 1]]
+    stops = [*ordered[ends], *ordered[-1:]]
     return [(int(start), int(stop) + 1) for start, stop in zip(starts, stops, strict=True)]
 
 
@@ -47,5 +48,6 @@ def without(spans: Spans, removed: Spans) -> Spans:
 def intersection(first: Spans, second: Spans) -> Spans:
     if not first:
         return []
-    start, stop = first[0][0], first[-1][1]
+    start = first[0][0]
+    stop = first[-1][1]
     return missing(union(missing(first, start, stop) + missing(second, start, stop)), start, stop)

@@ -42,7 +42,8 @@ class Client:
     def __init__(self, uri: str, calling: Callable[[bool], None]) -> None:
         from mlflow import MlflowClient
 
-        self._calling, self._is_server = calling, uri.startswith("http")
+        self._calling = calling
+        self._is_server = uri.startswith("http")
         self._client = self._watched(MlflowClient, uri)
 
     def __getattr__(self, name: str) -> Any:

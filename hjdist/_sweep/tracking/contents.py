@@ -30,14 +30,18 @@ from hjdist._sweep.report.text import (
 from hjdist._sweep.report.view import View
 from hjdist._sweep.store.record import Record
 
-RUNNING, FINISHED, FAILED, KILLED = "RUNNING", "FINISHED", "FAILED", "KILLED"
+RUNNING = "RUNNING"
+FINISHED = "FINISHED"
+FAILED = "FAILED"
+KILLED = "KILLED"
 MAIN_METRIC = "hjdist.main_metric"
 MOST_CHILDREN = 120
 _MOST_POINTS = 8  # of a child, that get a CDF or a series
 _MOST_INDICES = 200
 _STEPS_A_UNIT = 1000
 _PARENTS_OWN = ("largest_gap", "open_gaps")
-_LONGEST_KEY, _LONGEST_VALUE = 250, 6000
+_LONGEST_KEY = 250
+_LONGEST_VALUE = 6000
 CUT = "..."  # stands in a key that was too long
 _LARGEST_STEP = 2**53  # the browser holds steps as doubles
 
@@ -70,12 +74,15 @@ class Steps:
     """MLflow's steps are integers, so swept values are scaled by a power of ten, or failing that numbered."""
 
     def __init__(self, view: View) -> None:
-        self.values, self.suffix, self.meaning = [0], "", ""
+        self.values = [0]
+        self.suffix = ""
+        self.meaning = ""
         if view.axis is None:
             return
         scale = None if isinstance(view.xs[0], str) else _whole_scale(np.array(view.xs, float))
         if scale is None:
-            self.values, self.suffix = list(range(len(view.xs))), f"_vs_{view.axis}_index"
+            self.values = list(range(len(view.xs)))
+            self.suffix = f"_vs_{view.axis}_index"
             self.meaning = f"the position of {view.axis} in {value_text(view.xs)}, from 0"
         else:
             self.values = [round(x * scale) for x in view.xs]
@@ -105,7 +112,8 @@ def progress_metrics(trials: int, failed: int, wanted: int) -> list[tuple[str, f
 
 def logged_runs(view: View) -> list[Logged]:
     """The parent, then the children."""
-    run, steps = view.run, Steps(view)
+    run = view.run
+    steps = Steps(view)
     parts = spread(view.slices, max(MOST_CHILDREN // len(view.schemes), 1))
     about = f"In the child runs, the step of *{steps.suffix} is {steps.meaning}." if view.axis else ""
     if len(parts) < len(view.slices):
@@ -113,7 +121,8 @@ def logged_runs(view: View) -> list[Logged]:
     parent = parent_of(view.campaign, run.record)
     parent.tags |= {MAIN_METRIC: _short_key(main_metric(view)), "hjdist.steps": _param(about)}
 
-    rows, (stored, wanted) = view.totals(), run.progress
+    rows = view.totals()
+    (stored, wanted) = run.progress
     parent.metrics = progress_metrics(stored, sum(row["failed"] for row in rows), wanted) + _headlines(view, rows)
     if gaps := [row["largest_gap"] for row in rows if row["largest_gap"] is not None]:
         parent.metrics.append(("largest_gap", max(gaps), 0))

@@ -44,7 +44,8 @@ from hjdist._sweep.tracking.writer import Writer
 
 _NICENESS = 5
 _POLL_S = 0.25
-_SHORTEST_PAUSE_S, _LONGEST_RETRY_PAUSE_S = 3.0, 60.0
+_SHORTEST_PAUSE_S = 3.0
+_LONGEST_RETRY_PAUSE_S = 60.0
 _CURVES_SHARE, _PROGRESS_SHARE = 0.01, 0.0025  # of the machine, counted up to `_MOST_CORES`
 _MOST_CORES = 8
 _SERIES_S, _TRIAL_S = 4e-3, 1e-6  # what a summary costs, until one has been timed
@@ -55,7 +56,9 @@ class Pace:
     """Spaces a recurring task so that it takes at most a share of the machine's CPU time."""
 
     def __init__(self, share: float, cores: int) -> None:
-        self._share, self._last, self.cost = share * min(cores, _MOST_CORES), time.monotonic(), 0.0
+        self._share = share * min(cores, _MOST_CORES)
+        self._last = time.monotonic()
+        self.cost = 0.0
 
     def is_due(self, expected_cost: float = 0.0) -> bool:
         return time.monotonic() - self._last >= max(max(self.cost, expected_cost) / self._share, _SHORTEST_PAUSE_S)
@@ -66,7 +69,8 @@ class Pace:
         try:
             yield
         finally:
-            self._last, self.cost = time.monotonic(), time.process_time() - start
+            self._last = time.monotonic()
+            self.cost = time.process_time() - start
 
 
 class _Overtaken(BaseException):
@@ -75,15 +79,19 @@ class _Overtaken(BaseException):
 
 class Logger:
     def __init__(self, job: Job, report: Callable[..., None]) -> None:
-        self._job, self._report, self._folder = job, report, Path(job.folder)
+        self._job = job
+        self._report = report
+        self._folder = Path(job.folder)
         self._store = TrackingStore(job.uri, Path(job.database) if job.database else None)
         self._find = pkgutil.resolve_name(job.find)
         self._writer: Writer | None = None
         cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-        self._progress, self._curves = Pace(_PROGRESS_SHARE, cores), Pace(_CURVES_SHARE, cores)
+        self._progress = Pace(_PROGRESS_SHARE, cores)
+        self._curves = Pace(_CURVES_SHARE, cores)
         self._has_begun = self.is_summarising = False
         self._stored = self._wanted = self._series = self._drawn = 0  # `_drawn` trials are in the logged curves
-        self._partial_note, self._count_cost = "", 0.0
+        self._partial_note = ""
+        self._count_cost = 0.0
         self._finished: tuple[str, str | None] | None = None  # the summary that is logged, and its status
 
     def follow(self) -> None:
@@ -97,7 +105,8 @@ class Logger:
                 writer.write(record, counted, None, self._partial_note)
                 writer.set_status(RUNNING)
             self._progress.cost += self._count_cost
-            self._has_begun, self._finished = True, None
+            self._has_begun = True
+            self._finished = None
         elif self._has_grown() and self._curves.is_due(self._summary_cost):
             with self._curves.timed():
                 if curves := self._curves_so_far():
@@ -106,7 +115,9 @@ class Logger:
 
     def end(self, ending: Ending) -> bool:
         """Log how the run ended. Returns whether the store had a place for its files."""
-        record, status, curves = read_record(self._folder), ending.status, None
+        record = read_record(self._folder)
+        status = ending.status
+        curves = None
         if record.summary is not None:
             final = self._log_finished(record)
             status = status or final
@@ -138,7 +149,8 @@ class Logger:
             parent, *children = logged_runs(View(Results(self._folder, self._find)))
             with self._turn() as writer:
                 writer.write(record, parent, children, "")
-            self._finished, self._drawn = (str(record.summary), parent.status), 0
+            self._finished = (str(record.summary), parent.status)
+            self._drawn = 0
         return self._finished[1]
 
     def _count(self, record: Record) -> Logged:
@@ -147,7 +159,8 @@ class Logger:
         campaign = current_campaign(self._folder, record, self._find)
         tallies = take_stock(self._folder, self._find).schemes.values()
         done, failed, left = (sum(tally[name] for tally in tallies) for name in ("done", "failed", "left"))
-        self._stored, self._wanted = done + failed, done + failed + left
+        self._stored = done + failed
+        self._wanted = done + failed + left
         self._series = math.prod(map(len, campaign.sweep.values())) * len(tallies)
         parent = parent_of(campaign, record)
         parent.metrics = progress_metrics(self._stored, failed, self._wanted)
@@ -187,7 +200,9 @@ class Logger:
 
     @contextmanager
     def _turn(self) -> Iterator[Writer]:
-        store, job, drawn = self._store, self._job, self._drawn
+        store = self._store
+        job = self._job
+        drawn = self._drawn
         self._drawn = 0  # unless the turn ends well
         with turn_at(store.database or self._folder / LOGGED_NOTE):
             if not store.database:
@@ -273,7 +288,8 @@ def _follow(logger: Logger, job: Job) -> Ending:
     signal.signal(signal.SIGALRM, overtake)
     listener = threading.Thread(target=listen, daemon=True)
     listener.start()
-    pause, failures = 0.01, 0
+    pause = 0.01
+    failures = 0
     niceness = _NICENESS
     with suppress(_Overtaken):
         while not ended.wait(pause):

@@ -19,7 +19,8 @@ from hjdist._sweep.tracking.uri import QUIET, find_store
 
 _LOCAL_SILENCE_S = 180  # importing MLflow, waiting for a turn, or making a database, on a slow disk
 RETRIES = "MLFLOW_HTTP_REQUEST_MAX_RETRIES"
-_TIMEOUT, _BACKOFF = "MLFLOW_HTTP_REQUEST_TIMEOUT", "MLFLOW_HTTP_REQUEST_BACKOFF_FACTOR"
+_TIMEOUT = "MLFLOW_HTTP_REQUEST_TIMEOUT"
+_BACKOFF = "MLFLOW_HTTP_REQUEST_BACKOFF_FACTOR"
 _LONGEST_BACKOFF_S = 120  # urllib3's
 # A scheduler signals every process of a job, and the logger must live to tell of that. Imports make little garbage.
 # It takes this very hjdist, and nothing else from the folder that holds it.
@@ -62,7 +63,9 @@ class Patience(NamedTuple):
     total_s: float
 
 
-AFTER_A_SWEEP, ASKED_FOR, IN_PASSING = Patience(3, 7, 60), Patience(5, 30, math.inf), Patience(1, 5, 60)
+AFTER_A_SWEEP = Patience(3, 7, 60)
+ASKED_FOR = Patience(5, 30, math.inf)
+IN_PASSING = Patience(1, 5, 60)
 
 
 _waiting: list[subprocess.Popen[bytes]] = []  # a process that `head_start` began, and that has no job yet
@@ -104,7 +107,8 @@ def _start(environment: dict[str, str]) -> subprocess.Popen[bytes]:
 class LoggerProcess:
     def __init__(self, job: Job, patience: Patience, say: Callable[[str], None] = print) -> None:
         environment = _environment(patience)
-        self._silence_s, self._total_s = float(_LOCAL_SILENCE_S), math.inf
+        self._silence_s = float(_LOCAL_SILENCE_S)
+        self._total_s = math.inf
         if not job.database:
             self._silence_s, self._total_s = _server_limits(environment, patience)
         self._news: queue.SimpleQueue[dict[str, Any]] = queue.SimpleQueue()
@@ -121,7 +125,8 @@ class LoggerProcess:
         """Have the ending logged, or raise why not. Returns whether the store had a place for files."""
         self._is_awaited = True
         self._send(ending)
-        start, limit = time.monotonic(), longest_s
+        start = time.monotonic()
+        limit = longest_s
         try:
             while True:
                 if self._is_calling:

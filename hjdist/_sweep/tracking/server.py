@@ -66,7 +66,8 @@ class Database:
         record = read_record(folder)
         runs = runs_of(self._client, experiment.experiment_id, record.run_id)
         for parent in parents_of(runs, folder, record):
-            tags, run_id = parent.data.tags, parent.info.run_id
+            tags = parent.data.tags
+            run_id = parent.info.run_id
             children = [run.info.run_id for run in runs if run.data.tags.get(PARENT) == run_id]
             # A parent of the first release has no folder, and no headline metrics.
             is_current = FOLDER in tags and tags.get(SUMMARY) == record.summary and parent.info.status != RUNNING

@@ -41,7 +41,11 @@ class Tracker:
     def __init__(
         self, folder: Path, uri: str | None, find: FindExperiment, notify: Callable[[str], None], started: float
     ) -> None:
-        self._folder, self._uri, self._find, self._notify, self._started = folder, uri, find, notify, started
+        self._folder = folder
+        self._uri = uri
+        self._find = find
+        self._notify = notify
+        self._started = started
         self._store = find_store(uri, folder)
         self._process: LoggerProcess | None = None
         self._note: OpenNote | None = None
@@ -51,7 +55,9 @@ class Tracker:
 
     def follow(self, *, may_compute: bool) -> None:
         """Start the logger, unless the results are final and the store has them."""
-        folder, store, earlier = self._folder, self._store, read_note(self._folder)
+        folder = self._folder
+        store = self._store
+        earlier = read_note(self._folder)
         if earlier and not (store and is_logging_to(folder, store)):
             if problem := put_right(folder, self._find):
                 self._notify(f"warning: {problem}")
@@ -85,7 +91,8 @@ class Tracker:
             )
 
     def __exit__(self, kind: object, error: BaseException | None, traceback: object) -> None:
-        store, note = self._store, self._note
+        store = self._store
+        note = self._note
         try:
             if error and store and note:
                 is_stop = isinstance(error, Stopped | KeyboardInterrupt | SystemExit)
@@ -134,7 +141,8 @@ def is_logging_to(folder: Path, store: TrackingStore) -> bool:
 
 def put_right(folder: Path, find: FindExperiment) -> str:
     """Tell a store how the folder's last sweep ended, if that sweep could not. Returns what went wrong, or ""."""
-    note, store = read_note(folder), None
+    note = read_note(folder)
+    store = None
     try:
         if note and os.access(folder, os.W_OK) and (store := _store_of(note, folder)):
             job = _job(folder, store, note.experiment, find, note.started)

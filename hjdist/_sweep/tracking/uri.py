@@ -13,7 +13,8 @@ from hjdist._sweep.report.text import printable
 DATABASE = "mlflow.db"
 _ARTIFACTS = "mlartifacts"
 QUIET = {"MLFLOW_DISABLE_TELEMETRY": "true", "DO_NOT_TRACK": "true", "MLFLOW_MODEL_CATALOG_URI": ""}
-EXPERIMENT_NAME, EXPERIMENT_ID = "MLFLOW_EXPERIMENT_NAME", "MLFLOW_EXPERIMENT_ID"
+EXPERIMENT_NAME = "MLFLOW_EXPERIMENT_NAME"
+EXPERIMENT_ID = "MLFLOW_EXPERIMENT_ID"
 BY_ID = f"{EXPERIMENT_ID}="
 _DATABASES = ("postgresql", "mysql", "mssql")
 _NETWORKED = ("http", "https", *_DATABASES)

@@ -24,8 +24,13 @@ from hjdist._sweep.tracking.contents import CUT, FAILED, FINISHED, KILLED, RUNNI
 from hjdist._sweep.tracking.mlflow_internals import delete_artifact, erase
 from hjdist._sweep.tracking.uri import TrackingStore, runs_folder
 
-RUN_ID, SUMMARY, FOLDER, CURVE = "hjdist.run_id", "hjdist.summary", "hjdist.folder", "hjdist.curve"
-PARENT, ERROR, PARTIAL = "mlflow.parentRunId", "hjdist.error", "hjdist.partial"
+RUN_ID = "hjdist.run_id"
+SUMMARY = "hjdist.summary"
+FOLDER = "hjdist.folder"
+CURVE = "hjdist.curve"
+PARENT = "mlflow.parentRunId"
+ERROR = "hjdist.error"
+PARTIAL = "hjdist.partial"
 _RUN_NAME = "mlflow.runName"
 _NAME = "hjdist.name"  # the name that we gave, by which a user's own is known
 _DIGEST = "hjdist.digest"  # of a child's values, set once it has them all
@@ -80,7 +85,10 @@ class Writer:
     """For one folder and one store. Use it inside `turn_at`."""
 
     def __init__(self, client: Client, store: TrackingStore, experiment_id: str, folder: Path, started: float) -> None:
-        self._client, self._store, self._folder, self._started = client, store, folder, started
+        self._client = client
+        self._store = store
+        self._folder = folder
+        self._started = started
         self._experiment = experiment_id
         self._parent: Run = None
         self._title = ""  # the parent's name, with which its children's begin
@@ -265,7 +273,8 @@ class Writer:
         from mlflow.entities import Metric, Param, RunTag
 
         # With the same timestamp, MLflow takes a metric that a retry sends twice for one.
-        now, run_id = round(time.time() * 1000), run.info.run_id
+        now = round(time.time() * 1000)
+        run_id = run.info.run_id
         points = [Metric(key, value, now, step) for key, value, step in metrics]
         while len(points) > _METRICS_A_CALL:
             self._client.log_batch(run_id, points[:_METRICS_A_CALL], synchronous=True)

@@ -86,7 +86,8 @@ class _Reader:
             example = "indented below 'sweep:', such as 'ps_dbm: 0:5:30'" if swept else "such as 'draws: 500'"
             found = f", not {shortened(node.value)!r}" if isinstance(node, yaml.ScalarNode) else ""
             raise self.error(node, f"expected one setting a line, {example}{found}.")
-        entries, has_sweep = [], False
+        entries = []
+        has_sweep = False
         for key, value in node.value:
             name = self.key(key)
             if swept or folded(name) != "sweep":

@@ -39,7 +39,8 @@ class Given:
                     raise HjdistError(f"the setting '{name}' does not apply here. Leave it out.")
                 if is_plot and not entry.swept:  # its keys may come in several entries
                     self.fixed[name] = changed_plot(self.fixed.get(name), rest, entry.value)
-                    self.places[name], seen[name] = entry.where, entry
+                    self.places[name] = entry.where
+                    seen[name] = entry
                     continue
                 was_swept = name in self.sweep
                 self._set(name, entry.value, entry.swept or dotted)

@@ -9,7 +9,8 @@ from hjdist._base.settings import Setting, folded
 class SettingTable(Mapping[str, Setting]):
     def __init__(self, settings: Mapping[str, Setting], hint: Callable[[str], str] = lambda _: "") -> None:
         """`hint` may have a sentence on an unknown name."""
-        self._settings, self._hint = settings, hint
+        self._settings = settings
+        self._hint = hint
         without_unit = {name.removesuffix(f"_{each.unit.lower()}"): name for name, each in settings.items()}
         aliases = {alias: name for name, each in settings.items() for alias in each.aliases}
         self._spellings: dict[str, set[str]] = {}

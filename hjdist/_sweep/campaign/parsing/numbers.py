@@ -141,7 +141,8 @@ def named_range(mapping: Mapping[Any, Any], setting: Setting) -> list[Quantity]:
 
 
 def _expanded(setting: Setting, first: str, last: str, stride: str | None) -> list[Quantity]:
-    start, stop = read_quantity(first, setting), read_quantity(last, setting)
+    start = read_quantity(first, setting)
+    stop = read_quantity(last, setting)
     if stride is None:
         step = Quantity(Fraction(1), stop.unit)
     elif {setting.unit, stop.unit} & {"dBm", "dBW"} and stride.lower().endswith("db"):  # two powers in dBm differ by dB
