@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 # uv leaves byte-compiling to the first import. Were that not kept, Ray could miss the time that it allows its start.
 unexport PYTHONDONTWRITEBYTECODE
-PYTEST := $(BIN)/python -m pytest --numprocesses 2 --dist loadfile
+PYTEST := $(BIN)/python -m pytest --numprocesses 2 --dist loadfile --no-loadscope-reorder
 
 .PHONY: setup run test test-system test-all lint bench
 
@@ -27,13 +27,14 @@ setup: .venv/.installed
 run: .venv/.runtime
 	$(BIN)/python jobs/sweep.py $(ARGS)
 
+# With `test-all` the system tests join the same run, so that one core works while the other waits for a cluster.
 test: setup
-	$(PYTEST) --ignore tests/system $(ARGS)
+	$(PYTEST) $(if $(filter test-all,$(MAKECMDGOALS)),,--ignore tests/system) $(ARGS)
 
 test-system: setup
 	$(PYTEST) tests/system $(ARGS)
 
-test-all: test test-system
+test-all: test
 
 lint: setup
 	$(BIN)/ruff check .

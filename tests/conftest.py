@@ -15,6 +15,11 @@ settings.register_profile(
 settings.load_profile("seeded")
 
 
+def pytest_collection_modifyitems(items):
+    """The longest files go first, so that no core is left alone with one at the end."""
+    items.sort(key=lambda item: (not item.get_closest_marker("cluster"), item.path.parent.name != "system"))
+
+
 @pytest.fixture(scope="session")
 def _ray_holder():
     with ExitStack() as stack:

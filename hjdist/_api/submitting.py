@@ -29,7 +29,9 @@ from hjdist._sweep.store.shards import run_and_shards, shards_in
 from hjdist._sweep.store.store import Store
 
 _COMMAND = "python -uPm hjdist._cli.on_head"
-_FOLDER, _DIGEST = "hjdist_folder", "hjdist_digest"  # the keys of a job's metadata
+# The keys of a job's metadata.
+_FOLDER = "hjdist_folder"
+_DIGEST = "hjdist_digest"
 _MOST_ROUNDS = 5  # of sending files that the code turned out to need
 _LINES_ON_ATTACHING = 5
 _LONGEST_PAUSE_SECONDS = 3.0

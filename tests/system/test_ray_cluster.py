@@ -90,8 +90,7 @@ def test_a_late_node_gets_work_and_cells_solved_on_three_hosts_equal_a_local_run
 
 
 def test_an_own_model_is_submitted_killed_and_resumed_to_the_trials_of_a_local_run(hosts, tmp_path):
-    # The workers get our compiled solver, to save minutes. The head compiles it, and must come to the same bits.
-    for host in ("w1", "w2"):
+    for host in ADDRESSES:  # they get our compiled solver, to save minutes
         (installed,) = (hosts.home(host) / ".hjdist/venv").glob("lib/*/site-packages/hjdist/_sdp/__pycache__")
         for file in (ROOT / "hjdist/_sdp/__pycache__").glob("*.compiled"):
             shutil.copy(file, installed)

@@ -337,7 +337,8 @@ class ChannelSampler(Sampler):
             )
         if numbering.protocol == "fixed-actual":
             raise HjdistError(
-                f"{label} holds one design for each draw, not for each error sample. Set 'error_protocol' to fixed-estimate."
+                f"{label} holds one design for each draw, not for each error sample. "
+                "Set 'error_protocol' to fixed-estimate."
             )
         scenario = self._scenario_at(campaign.points()[0])
         channels = self._channels or self._draw(campaign.points()[0], scenario, campaign.draws)

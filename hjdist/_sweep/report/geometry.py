@@ -8,7 +8,10 @@ import numpy as np
 from hjdist._base.arrays import Array
 from hjdist._base.pictures import Geometry
 
-_WIDTH, _MOST_HEIGHT, _MARGIN = 480, 300, 42  # in pixels
+# In pixels.
+_WIDTH = 480
+_MOST_HEIGHT = 300
+_MARGIN = 42
 
 
 def geometry_drawing(geometry: Geometry) -> dict[str, Any]:

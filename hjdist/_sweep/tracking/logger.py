@@ -46,9 +46,13 @@ _NICENESS = 5
 _POLL_S = 0.25
 _SHORTEST_PAUSE_S = 3.0
 _LONGEST_RETRY_PAUSE_S = 60.0
-_CURVES_SHARE, _PROGRESS_SHARE = 0.01, 0.0025  # of the machine, counted up to `_MOST_CORES`
+# Shares of the machine, counted up to `_MOST_CORES`.
+_CURVES_SHARE = 0.01
+_PROGRESS_SHARE = 0.0025
 _MOST_CORES = 8
-_SERIES_S, _TRIAL_S = 4e-3, 1e-6  # what a summary costs, until one has been timed
+# What a summary costs, until one has been timed.
+_SERIES_S = 4e-3
+_TRIAL_S = 1e-6
 _LAST_CURVES_S = 3.0  # the most that a stopped sweep waits for its last curves
 
 

@@ -76,7 +76,8 @@ class Tracker:
         if store is None:
             return "MLflow: tracking is off."
         try:
-            note, self._note = self._note, None  # the sweep has ended well, whatever comes now
+            note = self._note
+            self._note = None  # the sweep has ended well, whatever comes now
             if not note and self._is_logged(store):
                 return logged_line(run.folder, store)
             ending = Ending(files=_published(run), time=time.time(), note=note.started if note else None)

@@ -34,7 +34,9 @@ PARTIAL = "hjdist.partial"
 _RUN_NAME = "mlflow.runName"
 _NAME = "hjdist.name"  # the name that we gave, by which a user's own is known
 _DIGEST = "hjdist.digest"  # of a child's values, set once it has them all
-_METRICS, _FILES = "hjdist.metrics", "hjdist.files"  # those of a parent that are ours
+# The tags that list which of a parent's metrics and files are ours.
+_METRICS = "hjdist.metrics"
+_FILES = "hjdist.files"
 _SUPERSEDED = "superseded"  # in place of the run id, on runs that were set aside
 _METRICS_A_CALL = 800  # a server takes 1,000 metrics, parameters and tags in all
 Run = Any  # mlflow.entities.Run
