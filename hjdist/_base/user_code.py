@@ -252,7 +252,8 @@ def function_entry(text: str, folder: Path, what: str, example: str) -> str | No
     match = re.fullmatch(r"(.+\.py)(?::(.*))?", text, re.DOTALL)
     if not match:
         return None
-    file, function = match[1], (match[2] or "").strip()
+    file = match[1]
+    function = (match[2] or "").strip()
     if not function.isidentifier():
         raise HjdistError(f"the {what} {text!r} must name a function, as in {file}:{example}.")
     return f"{existing_file(file, folder, what)}:{function}"
@@ -307,7 +308,7 @@ def share_data(files: Sequence[str], functions: Sequence[UserFunction]) -> None:
         function.take_data([path for path in paths if function.holds(path) or path in elsewhere])
         if not paths and (unseen := sorted(function.imports & _UNSEEN_READERS)):
             warn(
-                f"{function.label} uses {unseen[0]}, which opens files unseen. If it reads any, name them in "
+                f"{function.label} uses {unseen[0]}, whose files hjdist cannot see. If it reads any, name them in "
                 "'data_files', or a change to them will go unnoticed."
             )
 

@@ -123,7 +123,7 @@ def _with_neighbours(database: "Database", folder: Path) -> list[Path]:
 
 def _with_runs(file: Path, folders: list[Path], *, must_have_all: bool) -> "tuple[Database, list[Path]]":
     """Open the database, and log the runs that it lacks. Also returns those that it has, or is being given."""
-    from hjdist._api.campaigns import close_left_open
+    from hjdist._api.publishing import close_left_open
     from hjdist._base.locks import turn_at
     from hjdist._sweep.tracking.connection import Unusable
     from hjdist._sweep.tracking.notes import left_open
@@ -163,7 +163,8 @@ def _bring_up_to_date(database: "Database", folder: Path) -> None:
     from hjdist._sweep.tracking.track import is_logging_to, log
     from hjdist._sweep.tracking.uri import sqlite_store
 
-    store, logged = sqlite_store(database.file), database.find(folder)
+    store = sqlite_store(database.file)
+    logged = database.find(folder)
     if (logged and logged.is_current) or (is_locked(folder) and is_logging_to(folder, store)):
         return
     run = open_results(folder)

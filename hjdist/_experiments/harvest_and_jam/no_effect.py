@@ -99,9 +99,9 @@ def _draws(setting: Setting, use: Use) -> str:
     ]
     if setting.name.startswith(("eve_", "helper_")) and setting.unit in ("m", "deg"):
         hints.insert(
-            0, "An arc needs two to stand on it, an inner radius a random placement, and positions replace both."
+            0, "An arc needs two or more on it, an inner radius needs a random placement, and positions override both."
         )
-    return " ".join(["the other settings leave it no part in the draws.", *hints])
+    return " ".join(["with the other settings as they are, it does not change the draws.", *hints])
 
 
 def _own_draws(setting: Setting, scenarios: Sequence[Scenario], draw: Callable[[Scenario], Channels]) -> str:
@@ -175,7 +175,8 @@ def _sampling(setting: Setting, use: Use) -> str:
 
 
 def _solving(setting: Setting, use: Use) -> str:
-    options, name = use.options, setting.name
+    options = use.options
+    name = setting.name
     problems = {each: problem for each in use.built_in if (problem := SCHEMES[each].searched)}
     if not problems:
         return "it is for the built-in schemes that optimise. Your own code chooses its method and its solver."

@@ -43,7 +43,7 @@ class Campaign:
     )
     data_files: tuple[str, ...] = setting(
         (),
-        "files that your own code opens unseen, as HDF5 does; they travel with it, and count as part of it",
+        "files that your code opens outside Python, as HDF5 does; they count as part of that code",
         Role.SELECTION,
         "text",
         many=True,
@@ -144,7 +144,9 @@ class Campaign:
     sweep: Mapping[str, tuple[Any, ...]]  # the first setting is the figures' x axis
     # By `draws_key`, the draws of the points at which `target_events` has led to more than `draws`.
     point_draws: Mapping[str, int] = field(default_factory=dict)
+    # The settings that the user gave, fixed or swept. Of a resolved campaign, those that are not at a default.
     explicit: frozenset[str] = field(default=frozenset(), compare=False)
+    # The settings that nothing gave, which the user's data may decide. A resolved campaign has none.
     defaulted: frozenset[str] = field(default=frozenset(), compare=False)
 
     @cached_property

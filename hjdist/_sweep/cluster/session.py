@@ -13,7 +13,8 @@ from hjdist._sweep.cluster.environment import QUIET, TUNING, changed_environment
 from hjdist._sweep.cluster.machine import usable_cpus
 from hjdist._sweep.cluster.private import QUIET_DRIVER, start_private
 
-LOCAL, SLURM = "local", "slurm"
+LOCAL = "local"
+SLURM = "slurm"
 
 
 @contextmanager
@@ -67,7 +68,9 @@ def _connect(stack: ExitStack, address: str) -> None:
 
     remedy = "Give the head's HOST:PORT, or --address local to run on this machine."
     if "://" in address:
-        raise HjdistError(f"{address} is not a cluster's own address. Use `ray submit` or `ray job submit`. {remedy}")
+        raise HjdistError(
+            f"{address} is not the HOST:PORT of a Ray cluster's head. Use `ray submit` or `ray job submit`. {remedy}"
+        )
     # Ray itself would go on trying for minutes.
     if address != "auto" and not _answers(address):
         raise HjdistError(f"no Ray cluster answers at {address}. {remedy}")

@@ -51,7 +51,7 @@ class _Alike:
 
 def estimate(campaign: Campaign, folder: Path, workers: int | None, shard: Shard | None) -> str:
     inputs = continued(campaign, run_and_shards(folder))
-    for warning in inputs.sampler.warnings:
+    for warning in inputs.warnings:
         warn(warning)
     stored = usable_trials(folder, inputs)
     changes = changes_since(folder, read_record(folder), inputs, stored) if is_run(folder) else []
@@ -66,20 +66,21 @@ def estimate(campaign: Campaign, folder: Path, workers: int | None, shard: Shard
     cases = trials = 0
     for group in alike.values():
         costs = [_measure(job, has_solvers) for job in dict.fromkeys(group.samples.values())]
-        cases, trials = cases + group.cases, trials + group.cases * group.samples["first"].trials_per_case
+        cases = cases + group.cases
+        trials = trials + group.cases * group.samples["first"].trials_per_case
         weight = group.cases / len(costs)
         seconds += weight * sum(cost.seconds for cost in costs)
         cells += weight * sum(cost.cells for cost in costs)
         disk += weight * sum(cost.disk for cost in costs)
     workers = max(needs_of(campaign).slots(workers or usable_cpus(), usable_memory()), 1)
-    designs = f"designs, with about {cells:,.0f} SDP cells" if has_solvers else "calls"
+    designs = f"designs, with about {cells:,.0f} SDPs" if has_solvers else "calls"
     lines = [
         *changes,
         f"{campaign.name}: {trials:,} trials to compute in {folder}",
         f"Solves: {cases:,} {designs}",
         f"Time:   about {timedelta(seconds=round(seconds))} on one core, {timedelta(seconds=round(seconds / workers))} "
         f"on {workers}, plus some seconds for figures and MLflow",
-        f"Disk:   about {disk / 1e6:,.1f} MB of trials and cells",
+        f"Disk:   about {disk / 1e6:,.1f} MB",
     ]
     if campaign.target:
         most = inputs.campaign.max_draws / inputs.campaign.draws
