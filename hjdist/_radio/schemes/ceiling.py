@@ -86,7 +86,7 @@ def open_gap(rate: Array, ceiling: Array, perfect_csi: bool) -> Array:
 
 
 def ceiling_without_eve(sure_gain: Array, rho: Array, nu: Array) -> Array:
-    """Return the limit from prices of 0, where Bob's s is at most `sure_gain`: all the power on his shortest channel."""
+    """Return the limit from prices of 0, where Bob's s is at most `sure_gain`: full power on his shortest channel."""
     return np.log1p(rho * sure_gain / (1 + nu * sure_gain)) / _LN4
 
 
@@ -170,7 +170,7 @@ def highest_rate(limits: Sequence[Limit], rho: Array, nu: Array) -> tuple[Array,
 
 
 def closed_form_ceiling(reduction: Reduction, price: Array) -> tuple[Array, Weights]:
-    """Return what `admit` and `highest_rate` give for one Eve with exact channels, from any price μ > 0, in a formula."""
+    """Return what `admit` and `highest_rate` give for one Eve with exact channels and any price μ > 0, by formula."""
 
     def earnings(bob: PerDraw, along: PerDraw, across: PerDraw, price: PerDraw) -> PerDraw:
         off_diagonal = price * (along * across)

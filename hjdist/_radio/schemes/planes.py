@@ -96,7 +96,7 @@ def direction_of(along: PerDraw, across: PerDraw) -> tuple[PerDraw, PerDraw, Per
 
 
 def helper_jamming(reduction: Reduction, first: Array, second: Array) -> Jamming:
-    """Build Qk = Σ y yᵀ over orthogonal plane vectors y = (first, second), each (draws, K, J), in units of the budget."""
+    """Build Qk = Σ y yᵀ from orthogonal plane vectors y = (first, second), each (draws, K, J), in budgets."""
     # Without this, a beam would be shorter than 1 where its plane lacks an axis.
     first = _where_present(reduction.helpers.inverse_bob, first)
     second = _where_present(reduction.helpers.turn, second)

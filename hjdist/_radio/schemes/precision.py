@@ -20,7 +20,7 @@ _DEEPEST_IN_W = _HARMLESS_LEAK / sys.float_info.epsilon**2
 
 
 def deep_null_warning(schemes: Iterable[Scheme], channels: Channels, scenario: Scenario) -> str | None:
-    """Return a warning if rounding W and Qk to double precision may change a rate by over 1e-4 bit/s/Hz, and else None."""
+    """Return a warning if rounding W and Qk to double precision may change a rate by over 1e-4 bit/s/Hz, or None."""
     if channels.antennas == channels.helper_antennas == 1:
         return None  # one antenna steers no null
     if _is_plainly_shallow(channels, scenario):
@@ -66,7 +66,7 @@ def _depths(channels: Channels, scenario: Scenario) -> tuple[float, float]:
     """Return the deepest null of any draw in the helpers' Qk, and in the relay's W, as ratios of powers."""
 
     def depth(link: str, power: Array | float) -> Array:
-        """Return what the receiver would hear without a null, over its noise and what the channel's error lets through."""
+        """Return what the receiver would hear without a null, over its noise and what the error lets through."""
         floor = scenario.noise_watts(link.partition("_")[2]) + power * squared_radius(channels, link)
         return power * squared_norm(getattr(channels, link)) / floor
 

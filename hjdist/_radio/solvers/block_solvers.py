@@ -34,7 +34,7 @@ def scaled_near(program: BlockProgram, x: Array) -> ScaledConic:
 
 
 def as_conic(program: BlockProgram, near: Array, unit: float) -> ScaledConic:
-    """Return the program scaled so that its blocks at `near` have a unit diagonal, and its objective is in this unit."""
+    """Scale the program so that its blocks at `near` have a unit diagonal, and its objective is in this unit."""
     from scipy.sparse import coo_array
 
     sizes = abs(program.constant) + np.einsum("bsk,bs->bk", abs(program.terms), abs(near)[program.variables])

@@ -94,7 +94,7 @@ def scale_draw(channels: Channels, scenario: Scenario) -> ScaledDraw:
 
 
 def _triangularise(first: Array, second: Array) -> tuple[Array, Array]:
-    """Return a unitary N×N basis, and both vectors in it (N×2): `first` on the first axis, `second` on the first two."""
+    """Return a unitary N×N basis, and both vectors in it (N×2): `first` on its first axis, `second` on two."""
     return np.linalg.qr(np.column_stack([first, second]), mode="complete")
 
 

@@ -125,7 +125,7 @@ def _frames(network: Network, layout: _Layout) -> Array:
 
 
 def _starts(network: Network, layout: _Layout, first_cap: float, caps: Array | None) -> Array:
-    """Return even noise that spares Bob, and a beam that leans away from the Eves, with room to spare in every block."""
+    """Return even noise that spares Bob, and a beam that leans away from the Eves, with room in every block."""
     relay, helpers = network.relay, network.helpers
     z = np.zeros((len(network), len(layout.pattern.envelope)))
     z[:, layout.tau] = _FIRST_TAU

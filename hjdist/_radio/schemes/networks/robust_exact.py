@@ -118,7 +118,7 @@ class RobustPaths:
 
 
 def _dual_errors(duals: Array) -> Array:
-    """Return the rows of an `Errors`, from those of a ball's dual block, which is a multiple of E[(Δ/r, 1)(Δ/r, 1)ᴴ]."""
+    """Return the rows of an `Errors`, from those of a ball's dual block, a multiple of E[(Δ/r, 1)(Δ/r, 1)ᴴ]."""
     rows = np.nan_to_num(duals, posinf=0, neginf=0).conj()
     rows *= quotient(1, np.sqrt(squared_norm(rows[..., -1])))[..., None, None]
     errors, shares = rows[..., :-1], rows[..., -1:]

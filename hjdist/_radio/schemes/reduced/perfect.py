@@ -29,7 +29,7 @@ _BOB_ROW, _EVE_ROW, _RELAY_ROW = range(3)
 
 
 class _Unknown(NamedTuple):
-    """This is a 2×2 unknown D M D, where M = [[t + u, v], [v, t − u]] is of order 1 at the optimum and D = diag(scale)."""
+    """This is a 2×2 unknown D M D, where M = [[t + u, v], [v, t − u]] is about 1 at the optimum and D = diag(scale)."""
 
     scale: Pair
     bob: Pair

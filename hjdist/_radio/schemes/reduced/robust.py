@@ -187,7 +187,7 @@ class ReducedRobustBatch:
         solved.detail[rows] = "the search over Bob's SINR did not settle"
 
     def _guess(self, draws: Array, caps: Array) -> Array:
-        """Return Bob's s at these caps from the cells so far: a cubic in log-log between two of them, else a tangent."""
+        """Return Bob's s at these caps from the cells so far: a cubic in log-log between two, or else a tangent."""
         known = self._known[:, draws]
         rows = np.arange(len(draws))
         if not known.shape[-1]:
