@@ -64,9 +64,11 @@ def response(channel: Array, beam: Array) -> Array:
 
 def row_sum(rows: Array) -> Array:
     """Sum over the first axis, in order. NumPy's own sum changes its order when there is one column."""
-    total = np.zeros(rows.shape[1:])[()]
-    for row in rows:
-        total += row
+    if len(rows) < 2:
+        return rows.sum(0)
+    total = rows[0] + rows[1]
+    for index in range(2, len(rows)):
+        total += rows[index]
     return total
 
 

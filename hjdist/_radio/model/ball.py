@@ -1,4 +1,4 @@
-"""The exact minimum of a quadratic form over a ball: the trust-region subproblem."""
+"""This module finds the exact minimum of a quadratic form over a ball: the trust-region subproblem."""
 
 import numpy as np
 
@@ -9,7 +9,7 @@ _MAX_STEPS = 100
 
 
 def ball_minimiser(values: Array, centre: Array, radius: Array) -> Array:
-    """The y that minimises Σ λi yi² subject to ‖y − centre‖ ≤ radius.
+    """Return the y that minimises Σ λi yi² subject to ‖y − centre‖ ≤ radius.
 
     `values` (λ) and `centre` (not negative) have shape (problems, size), and `radius` (problems,). The minimiser is
     yi = m·centre_i / (λi + m), with the least m ≥ max(0, −min λ) that keeps it in the ball.
@@ -28,7 +28,7 @@ def ball_minimiser(values: Array, centre: Array, radius: Array) -> Array:
 
 
 def _excess(gaps: Array, pull: Array, radius: Array) -> Array:
-    """m − floor, by Newton's method on 1/‖y − centre‖, which rises monotonically from an under-estimate."""
+    """Find m − floor, by Newton's method on 1/‖y − centre‖, which rises monotonically from an under-estimate."""
     inverse_radius = quotient(1, radius)
     excess = np.maximum((abs(pull) * inverse_radius - gaps).max(0), 0)
     # An axis with no pull adds nothing, whatever its gap, and every other axis now has gap + excess > 0.
@@ -39,16 +39,16 @@ def _excess(gaps: Array, pull: Array, radius: Array) -> Array:
         squares = (pull * inverse) ** 2
         squared_length = row_sum(squares)
         overshoot = np.sqrt(squared_length) - 1
-        if not (outside := overshoot > 1e-14).any():
+        outside = overshoot > 1e-14
+        if not np.count_nonzero(outside):
             break
-        excess += np.divide(
-            overshoot * squared_length, row_sum(squares * inverse), np.zeros(len(excess)), where=outside
-        )
+        squares *= inverse
+        excess += overshoot * squared_length / np.where(outside, row_sum(squares), np.inf)
     return excess
 
 
 def worst_channel(matrix: Array, centre: Array, radius: Array) -> Array:
-    """The v that minimises vᴴ M v subject to ‖v − centre‖ ≤ radius, for Hermitian M of shape (problems, n, n)."""
+    """Return the v that minimises vᴴ M v subject to ‖v − centre‖ ≤ radius, for Hermitian M (problems, n, n)."""
     values, vectors = np.linalg.eigh(matrix)
     parts = np.einsum("dij,di->dj", vectors.conj(), centre)
     sizes = abs(parts)

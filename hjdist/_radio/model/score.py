@@ -46,9 +46,11 @@ def sinr_of(beam_ratio: Array | float, rho: Array | float, nu: Array | float) ->
 def score_design(design: Design, channels: Channels, scenario: Scenario) -> Score:
     """Return Bob's lowest and Eve's highest SINR, from s = |vᵀx|² / (vᵀS v* + Σ vkᵀQk vk* + σ²), and the power used."""
     _, rho, nu = received_power(channels, scenario)
-    at_bob = _beam_ratio(design, _one_antenna(channels, "bob"), scenario.noise_watts("bob"), 1)
+    is_exact = channels.eps_relay_bob is None and channels.eps_relay_eve is None
+    span = None if is_exact else _span_of(design)
+    at_bob = _beam_ratio(design, span, _one_antenna(channels, "bob"), scenario.noise_watts("bob"), 1)
     bob = sinr_of(at_bob, rho, nu)
-    eve = sinr_of(_best_eve(design, channels, scenario), rho, nu)
+    eve = sinr_of(_best_eve(design, span, channels, scenario), rho, nu)
     relay_power = design.relay_power()
     helper_power = design.helper_power()
     budget = harvested_power(channels, scenario)
@@ -81,6 +83,23 @@ def _no_worst_case(eve_antennas: int, subject: str) -> HjdistError:
     )
 
 
+class _Span(NamedTuple):
+    """These are the relay's beams in the axes of their own span, which is all of a channel that matters."""
+
+    basis: Array  # as columns, (draws, N, n)
+    factors: Array  # x and then each s, as columns, (draws, n, 1 + R)
+    signal: Array  # x xᴴ
+    noise: Array  # S
+
+
+def _span_of(design: Design) -> _Span:
+    beams = np.concatenate([design.beam[:, None], design.noise_beams], axis=1)
+    basis, factors = np.linalg.qr(beams.swapaxes(1, 2))
+    signal = np.einsum("di,dj->dij", factors[..., 0], factors[..., 0].conj())
+    noise = np.einsum("dir,djr->dij", factors[..., 1:], factors[..., 1:].conj())
+    return _Span(basis, factors, signal, noise)
+
+
 class _Antenna(NamedTuple):
     """This holds one receiving antenna's links, and their ε."""
 
@@ -100,15 +119,15 @@ def _one_antenna(channels: Channels, who: str, index: int | None = None) -> _Ant
     return _Antenna(relay.take(index, 1), helpers.take(index, 2), relay_eps, helper_eps)
 
 
-def _best_eve(design: Design, channels: Channels, scenario: Scenario) -> Array:
+def _best_eve(design: Design, span: _Span | None, channels: Channels, scenario: Scenario) -> Array:
     """Return the highest s of any Eve."""
     noise = scenario.noise_watts("eve")
     if channels.relay_eve.ndim == 2:
-        return _beam_ratio(design, _one_antenna(channels, "eve"), noise, -1)
+        return _beam_ratio(design, span, _one_antenna(channels, "eve"), noise, -1)
     relay, helpers = eve_receivers(channels, scenario)
     if relay.shape[2] == 1:
         eves = (_one_antenna(channels, "eve", index) for index in range(channels.eves))
-        return np.max([_beam_ratio(design, eve, noise, -1) for eve in eves], 0)
+        return np.max([_beam_ratio(design, span, eve, noise, -1) for eve in eves], 0)
     if any(squared_radius(channels, link).any() for link in ("relay_eve", "helper_eve")):
         raise _no_worst_case(channels.eve_antennas, "these designs")
     return _array_ratio(design, relay / np.sqrt(noise), helpers / np.sqrt(noise)).max(-1)
@@ -137,7 +156,7 @@ def _array_ratio(design: Design, relay: Array, helpers: Array) -> Array:
     return squared_norm(np.linalg.solve(factor.swapaxes(-1, -2), signal[..., None])[..., 0])
 
 
-def _beam_ratio(design: Design, antenna: _Antenna, noise: float, sign: int) -> Array:
+def _beam_ratio(design: Design, span: _Span | None, antenna: _Antenna, noise: float, sign: int) -> Array:
     """Return the least (sign 1) or greatest (sign −1) s.
 
     The balls are independent, so each jammer takes its own extreme.
@@ -146,13 +165,13 @@ def _beam_ratio(design: Design, antenna: _Antenna, noise: float, sign: int) -> A
     centre = antenna.relay
     leak = squared_modulus(response(centre[:, None], design.noise_beams)).sum(-1)
     value = squared_modulus(response(centre, design.beam)) / (leak + floor)
-    if antenna.relay_eps is None:
+    if span is None or antenna.relay_eps is None:
         return value
     radius = np.sqrt(antenna.relay_eps)
     uncertain = np.flatnonzero(radius > 0)
     if len(uncertain):
-        beams = np.concatenate([design.beam[uncertain, None], design.noise_beams[uncertain]], axis=1)
-        value[uncertain] = _extreme_ratio(beams, centre[uncertain], radius[uncertain], floor[uncertain], sign)
+        own = span if len(uncertain) == len(radius) else _Span(*(array[uncertain] for array in span))
+        value[uncertain] = _extreme_ratio(own, centre[uncertain], radius[uncertain], floor[uncertain], sign)
     return value
 
 
@@ -173,21 +192,16 @@ def _jamming(design: Design, centre: Array, eps: Array | None, sign: int) -> Arr
     return (values * worst.reshape(values.shape) ** 2).sum(-1)
 
 
-def _extreme_ratio(beams: Array, centre: Array, radius: Array, floor: Array, sign: int) -> Array:
-    """Return the least (sign 1) or greatest (sign −1) |vᵀx|² / (Σ|vᵀs|² + floor) over a ball, by Dinkelbach's method.
-
-    `beams` holds x and then each s, with shape (draws, 1 + R, N). Only their span matters.
-    """
-    basis, factors = np.linalg.qr(beams.swapaxes(1, 2))
+def _extreme_ratio(span: _Span, centre: Array, radius: Array, floor: Array, sign: int) -> Array:
+    """Find the least (sign 1) or most (sign −1) |vᵀx|² / (Σ|vᵀs|² + floor) over a ball, by Dinkelbach's method."""
+    basis, factors, signal, noise = span
     centre = np.einsum("dij,di->dj", basis, centre).conj()
-    signal = np.einsum("di,dj->dij", factors[..., 0], factors[..., 0].conj())
-    noise = np.einsum("dir,djr->dij", factors[..., 1:], factors[..., 1:].conj())
 
     def value_at(channel: Array, rows: Array) -> Array:
         powers = squared_modulus(np.einsum("di,dir->dr", channel.conj(), factors[rows]))
         return powers[:, 0] / (powers[:, 1:].sum(-1) + floor[rows])
 
-    active = np.arange(len(beams))
+    active = np.arange(len(centre))
     # Start from the better of the centre and the channel that is worst for the beam alone, which is the first axis.
     moved = centre.copy()
     moved[:, 0] *= 1 - sign * quotient(radius, abs(centre[:, 0]))

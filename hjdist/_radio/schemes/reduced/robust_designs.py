@@ -8,10 +8,9 @@ from collections.abc import Callable
 import numpy as np
 
 from hjdist._base.arrays import Array
-from hjdist._radio.model.arrays import quotient
 from hjdist._radio.model.design import Design
 from hjdist._radio.schemes.planes import Planes, Reduction, eve_direction, helper_jamming, plane_design
-from hjdist._radio.schemes.rank_one import main_part, part_along
+from hjdist._radio.schemes.rank_one import main_axis, main_part, part_along, plane_beams
 from hjdist._radio.schemes.reduced.robust_programs import BEAM, LEAK_ROW, NOISE, PER_HELPER, SIGNAL_ROW, Plane
 
 Cut = Callable[[Array, Array], Array]  # from matrices and the worst channels to one beam each
@@ -47,7 +46,7 @@ def relay_noise(rows: Array, sent: Array, duals: Array, widen: float, cut: Cut, 
     noise = sent[:, NOISE : NOISE + 3]
     relay = Plane(*rows[:, 0].T)
     if antennas > 2:
-        return _beams(noise)
+        return plane_beams(noise)
     worst = _worst_direction(duals[:, LEAK_ROW], relay.eve, widen * relay.eve_radius)
     return cut(_as_matrices(noise), _turned(worst, relay.cosine, relay.sine))[:, None]
 
@@ -60,7 +59,7 @@ def design_of(reduction: Reduction, beam: Array, noise: Array, sent: Array, help
     # Dropping an axis that a plane lacks before the split keeps the beams orthogonal.
     first = _is_useful(planes) & (planes.inverse_bob != 0)
     second = _is_useful(planes) & (planes.turn != 0)
-    beams = _beams(covariances * np.stack([first, first & second, second], -1))
+    beams = plane_beams(covariances * np.stack([first, first & second, second], -1))
     relay = np.concatenate([beam[:, None], noise], axis=1)
     return plane_design(
         reduction, relay[..., 0], relay[..., 1], helper_jamming(reduction, beams[..., 0], beams[..., 1])
@@ -86,25 +85,8 @@ def _turned(vectors: Array, cosine: Array, sine: Array) -> Array:
     return np.stack([cosine * first - sine * second, sine * first + cosine * second], -1)
 
 
-def _main_axis(m11: Array, m12: Array, m22: Array) -> tuple[Array, Array, Array]:
-    """Return the larger eigenvalue, and the two coordinates of its unit eigenvector."""
-    half = (m11 - m22) / 2
-    root = np.sqrt(half**2 + m12**2)
-    large = np.where(root > 0, abs(half) + root, 1)
-    size = np.sqrt(large**2 + m12**2)
-    return (m11 + m22) / 2 + root, np.where(half > 0, large, m12) / size, np.where(half > 0, m12, large) / size
-
-
-def _beams(matrices: Array) -> Array:
-    """Return orthogonal rows y with Σ y yᵀ = M, the longer one last: (..., 2, 2)."""
-    m11, m12, m22 = np.moveaxis(matrices, -1, 0)
-    larger, first, second = _main_axis(m11, m12, m22)
-    long, short = np.sqrt(np.maximum([larger, quotient(m11 * m22 - m12**2, larger)], 0))
-    return np.stack([-second * short, first * short, first * long, second * long], -1).reshape(*m11.shape, 2, 2)
-
-
 def _worst_direction(duals: Array, length: Array, radius: Array) -> Array:
     """Return the main direction of the channels that a ball's dual block puts weight on, in that block's frame."""
     z00, z10, z11, z20, z21, z22 = duals.T
     along = radius**2 * z00 + 2 * radius * length * z20 + length**2 * z22
-    return np.stack(_main_axis(along, radius * (radius * z10 + length * z21), radius**2 * z11)[1:], -1)
+    return np.stack(main_axis(along, radius * (radius * z10 + length * z21), radius**2 * z11)[1:], -1)
