@@ -179,7 +179,7 @@ def test_a_beam_matrix_of_rank_two_needs_the_least_trace_solve():
     assert eve <= 1e-3
 
 
-def test_the_least_trace_solve_keeps_the_exact_optimum():
+def test_with_power_to_spare_the_second_design_keeps_the_exact_optimum():
     channels, scenario = two_antennas(pr_dbm=30)
     problem = full_problem("robust-exact", channels, scenario, "clarabel")
     _, (bob, eve), *_ = worst_sinrs(problem.designs(0.3), channels, scenario)

@@ -9,7 +9,7 @@ import pytest
 import scipy.linalg
 from hypothesis import Phase, given, settings
 from hypothesis import strategies as st
-from support import REFERENCE, judged, local_run, swept
+from support import REFERENCE, judged, local_run
 
 import hjdist
 from hjdist import HjdistError, Scenario
@@ -156,9 +156,10 @@ def test_a_cap_of_zero_is_a_null_and_a_huge_one_is_none():
     assert (hjdist.solve(channels, "robust-exact", gamma_e=0).gamma_b == 0).all()
 
 
-def test_a_campaign_stores_the_cells_of_a_grid(tmp_path, ray):
+def test_a_campaign_stores_the_cells_of_a_grid(tmp_path):
     common = {"schemes": ["optimal", "robust-exact"], "draws": 2, "helpers": 1, "sweep": {"eves": [1, 2]}}
-    (grid, _), adaptive = swept(tmp_path / "grid", search="grid", **common), local_run(tmp_path / "path", **common)
+    grid = local_run(tmp_path / "grid", search="grid", **common)
+    adaptive = local_run(tmp_path / "path", **common)
     cells = pq.read_table(grid.folder / "cells").group_by(["eves", "scheme", "draw"]).aggregate([("gamma_e", "count")])
     assert len(cells) == 8 and min(cells["gamma_e_count"].to_pylist()) > 3 and len(grid.failures) == 0
     np.testing.assert_allclose(grid.trials["rate"], adaptive.trials["rate"], atol=2e-4)

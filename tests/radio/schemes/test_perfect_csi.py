@@ -196,3 +196,27 @@ def test_a_lone_draw_gets_the_design_that_it_has_in_a_batch(scheme, antennas, he
     alone = [hjdist.solve(channels[draw], scheme, gamma_e=cap) for draw in range(len(channels))]
     for name in ("rate", "bound", "W"):
         np.testing.assert_array_equal(np.concatenate([getattr(each, name) for each in alone]), getattr(batch, name))
+
+
+@pytest.mark.filterwarnings("ignore:.*call for a null")
+@pytest.mark.parametrize("scheme", ORDERED)
+def test_a_lone_hard_draw_gets_the_bits_that_it_has_in_a_batch(scheme):
+    """A lone draw is worked out in floats, and a batch in arrays."""
+    plain = hjdist.draw(2, helpers=2).arrays()
+    changes = [{link: factor * plain[link]} for link in plain for factor in (0, 1e-9, 1e5)]
+    changes += [{f"{sender}_eve": f * plain[f"{sender}_bob"]} for sender in ("relay", "helper") for f in (0.3j, 1, -4)]
+    channels = hjdist.Channels(**{link: np.concatenate([(plain | each)[link] for each in changes]) for link in plain})
+    batch = hjdist.solve(channels, scheme)
+    alone = [hjdist.solve(channels[draw], scheme) for draw in range(len(channels))]
+    for name in ("rate", "rate_ceiling", "bound", "W", "Q"):
+        np.testing.assert_array_equal(np.concatenate([getattr(each, name) for each in alone]), getattr(batch, name))
+
+
+def test_settings_that_were_accepted_once_do_not_vouch_for_equal_ones_of_another_type():
+    channels = hjdist.draw(1)
+    hjdist.solve(channels, eta=1)
+    hjdist.solve(dataclasses.replace(channels, settings={"eta": 1}))
+    with pytest.raises(hjdist.HjdistError, match="'eta'"):
+        hjdist.solve(channels, eta=True)
+    with pytest.raises(hjdist.HjdistError, match="'eta'"):
+        hjdist.solve(dataclasses.replace(channels, settings={"eta": True}))

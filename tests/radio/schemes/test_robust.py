@@ -13,6 +13,7 @@ from hjdist._radio.model.draws import perturb
 from hjdist._radio.model.score import achieved_rate
 from hjdist._radio.schemes.catalogue import SCHEMES
 from hjdist._radio.schemes.options import Options
+from hjdist._radio.schemes.rank_one import factor
 from hjdist._radio.schemes.reduced import robust_solves
 from hjdist._radio.schemes.solve import sdp_batch, solve_batch
 
@@ -84,12 +85,31 @@ def test_clarabel_takes_over_where_the_builtin_solver_has_no_certificate(monkeyp
     np.testing.assert_allclose(solution.rate, expected.rate, rtol=0, atol=2e-5)
 
 
-@given(scenarios, seeds)
-def test_no_sampled_error_falls_below_the_worst_case_and_no_scheme_beats_the_exact_one(scenario, seed):
-    channels, copies = hjdist.draw(1, errors=True, seed=seed, scenario=scenario), np.zeros(1000, int)
-    results, actual = solve_all(channels, scenario), perturb(channels[copies], seed, copies, np.arange(1000))
+@given(scenarios, seeds, st.floats(-60, 60))
+def test_what_every_robust_design_guarantees(scenario, seed, decibels):
+    """The three properties share one solve of all the schemes."""
+    channels = hjdist.draw(1, errors=True, seed=seed, scenario=scenario)
+    results = solve_all(channels, scenario)
+    assert_no_sampled_error_falls_below_the_worst_case(results, channels, scenario, seed)
+    assert_no_scheme_and_no_search_beats_the_exact_design(results, channels, scenario)
+    assert_scaling_all_powers_and_noises_changes_no_bound(results, channels, scenario, decibels)
+
+
+def assert_scaling_all_powers_and_noises_changes_no_bound(results, channels, scenario, decibels):
+    louder = {name: getattr(scenario, name) + decibels for name in ("ps_dbm", "pr_dbm", "noise_dbm")}
+    for name, scaled in solve_all(channels, dataclasses.replace(scenario, **louder)).items():
+        assert scaled.bound[0] == pytest.approx(results[name].bound[0], abs=2e-5)
+
+
+def assert_no_sampled_error_falls_below_the_worst_case(results, channels, scenario, seed):
+    copies = np.zeros(1000, int)
+    actual = perturb(channels[copies], seed, copies, np.arange(1000))
     for result in results.values():
         assert achieved_rate(result.design[copies], actual, scenario).min() >= result.rate[0] - 1e-9
+
+
+def assert_no_scheme_and_no_search_beats_the_exact_design(results, channels, scenario):
+    for result in results.values():
         assert result.rate[0] <= results["robust-exact"].rate[0] + 1e-4
     # The search over cells shares neither the path nor the scorer.
     searched = solve_batch(["robust-exact"], channels, scenario, Options(search="grid", grid_tolerance=1e-6))
@@ -116,17 +136,6 @@ def test_the_papers_relaxation_can_peak_again_at_a_high_cap():
     assert judged(channels[3], scenario, unbounded.W, unbounded.Q)[0][0] >= unbounded.bound[0] > 0.17
 
 
-@given(scenarios, seeds, st.floats(-60, 60))
-def test_scaling_all_powers_and_noises_together_changes_no_bound(scenario, seed, decibels):
-    channels = hjdist.draw(1, errors=True, seed=seed, scenario=scenario)
-    scaled = dataclasses.replace(
-        scenario, **{name: getattr(scenario, name) + decibels for name in ("ps_dbm", "pr_dbm", "noise_dbm")}
-    )
-    before, after = solve_all(channels, scenario), solve_all(channels, scaled)
-    for name in ROBUST:
-        assert after[name].bound[0] == pytest.approx(before[name].bound[0], abs=2e-5)
-
-
 @pytest.mark.parametrize("size", [{}, {"antennas": 1, "ps_dbm": 40}, {"antennas": 2, "helpers": 0}], ids=str)
 def test_zero_error_gives_the_perfect_csi_optimum(size):
     scenario = hjdist.Scenario(error_eve=0, error_legitimate=0, **size)
@@ -140,8 +149,8 @@ def test_zero_error_gives_the_perfect_csi_optimum(size):
             np.testing.assert_allclose(result.rate, expected, rtol=0, atol=4e-5)
 
 
-def covering(channels, link, factor=1.1):
-    return {f"eps_{link}": factor * (abs(getattr(channels, link)) ** 2).sum(-1)}
+def covering(channels, link, share=1.1):
+    return {f"eps_{link}": share * (abs(getattr(channels, link)) ** 2).sum(-1)}
 
 
 HARD = {
@@ -214,3 +223,12 @@ def test_without_radii_each_link_takes_its_ratio_of_its_own_norm():
     np.testing.assert_allclose(
         found, hjdist.solve(dataclasses.replace(channels, **radii), "robust-exact").rate, atol=1e-5
     )
+
+
+@pytest.mark.parametrize("rank", [0, 1, 2])
+def test_the_formula_for_a_real_matrix_of_order_two_gives_lapacks_factor(rank):
+    columns = np.random.default_rng(rank).normal(size=(50, 2, rank)) * [[1], [1e-4]]
+    matrices = columns @ columns.swapaxes(1, 2)
+    by_formula, by_lapack = factor(matrices), factor(matrices + 0j)
+    np.testing.assert_allclose(by_formula @ by_formula.swapaxes(1, 2), matrices, rtol=0, atol=1e-14)
+    np.testing.assert_allclose(abs(by_formula), abs(by_lapack), rtol=0, atol=1e-7)
