@@ -9,7 +9,7 @@ import pytest
 import scipy.linalg
 from hypothesis import Phase, given, settings
 from hypothesis import strategies as st
-from support import REFERENCE, judged, local_run
+from support import REFERENCE, judged, local_run, swept
 
 import hjdist
 from hjdist import HjdistError, Scenario
@@ -158,7 +158,7 @@ def test_a_cap_of_zero_is_a_null_and_a_huge_one_is_none():
 
 def test_a_campaign_stores_the_cells_of_a_grid(tmp_path):
     common = {"schemes": ["optimal", "robust-exact"], "draws": 2, "helpers": 1, "sweep": {"eves": [1, 2]}}
-    grid = local_run(tmp_path / "grid", search="grid", **common)
+    grid, _ = swept(tmp_path / "grid", workers=1, engine="local", search="grid", **common)
     adaptive = local_run(tmp_path / "path", **common)
     cells = pq.read_table(grid.folder / "cells").group_by(["eves", "scheme", "draw"]).aggregate([("gamma_e", "count")])
     assert len(cells) == 8 and min(cells["gamma_e_count"].to_pylist()) > 3 and len(grid.failures) == 0
