@@ -9,7 +9,7 @@ from pathlib import Path
 
 import hjdist
 from benchmarks.measure import Row, best_seconds, duration, watched_command
-from benchmarks.release import python_in, unpacked
+from benchmarks.release import SECOND_RELEASE, python_in, unpacked
 
 _MODELS = """
 import numpy as np
@@ -40,7 +40,6 @@ print((time.process_time() - start) / draws)
 assert rows["rate"].null_count == 0
 """
 _DRAWS = 10**7
-_SECOND_RELEASE = "090dd6c"
 _TURNS = 3
 
 
@@ -63,7 +62,7 @@ def rare_event_rows(folder: Path) -> Iterator[Row]:
 def batch_rows(folder: Path) -> Iterator[Row]:
     """The CPU time of a worker's whole task, from making the generators to the rows of results."""
     (folder / "models.py").write_text(_MODELS)
-    release = unpacked(folder, _SECOND_RELEASE)
+    release = unpacked(folder, SECOND_RELEASE)
     ours = Path(hjdist.__file__).parent.parent
     sides = ((release, "one_by_one", 200), (ours, "one_by_one", 200), (ours, "batched", 20_000))
     turns = [

@@ -1,4 +1,4 @@
-"""This tree against the first release, which git unpacks beside it. Both run in this environment, in turns."""
+"""This tree against earlier releases, which git unpacks beside it. Both run in this environment, in turns."""
 
 import json
 import os
@@ -16,6 +16,7 @@ from benchmarks.baseline import ROBUST
 from benchmarks.measure import Row, duration
 
 FIRST_RELEASE = "a4da73e"
+SECOND_RELEASE = "090dd6c"
 _ROOT = Path(__file__).resolve().parent.parent
 # Each scheme's draws, and the factor that it should reach.
 _DESIGNS = {
@@ -23,6 +24,17 @@ _DESIGNS = {
     **dict.fromkeys(("robust", "robust-sdr", "robust-eqv", "robust-no-jamming"), (500, 4)),
     "optimal": (50_000, 0.85),
 }
+# The designs that must not grow slower than in the second release: the scheme, its draws, and any other sizes.
+_KEPT_SPEEDS: list[tuple[str, int, dict[str, Any]]] = [
+    *(("optimal", 20_000, sizes) for sizes in ({}, {"antennas": 64}, {"helpers": 50})),
+    *(("robust-exact", 500, sizes) for sizes in ({}, {"antennas": 64})),
+    ("robust-exact", 100, {"helpers": 50}),
+    *((scheme, 500, {}) for scheme in ("robust", "robust-sdr", "robust-eqv", "robust-no-jamming", "robust-outage")),
+    ("optimal", 200, {"eves": 4}),
+    ("optimal", 100, {"eve_antennas": 3}),
+    ("robust-exact", 40, {"eves": 3}),
+]
+_MOST_SLOWDOWN = 1.1
 _TURNS = 3
 _AGREEMENT = 1e-4  # bit/s/Hz
 _WORKERS = 2
@@ -42,6 +54,22 @@ def release_rows(folder: Path) -> Iterator[Row]:
             sys.exit(f"{scheme} fails, or finds less than the first release, on the benchmark's channels.")
         old, new = (min(turn[side][scheme]["seconds"] for turn in turns) for side in (0, 1))
         yield _against_release(f"a scored `{scheme}` design", target, old, new)
+
+
+def slowdown_rows(folder: Path) -> Iterator[Row]:
+    """Compare each default design's CPU time with that in the second release."""
+    trees = unpacked(folder, SECOND_RELEASE), _ROOT
+    file = folder / "channels.npz"
+    for scheme, draws, sizes in _KEPT_SPEEDS:
+        channels = hjdist.draw(draws, errors=scheme != "optimal", scenario=ROBUST, **sizes)
+        np.savez(file, **channels.arrays())  # type: ignore[arg-type]
+        turns = [
+            [_timed_designs(tree, [f"{scheme}={file}"])[scheme]["seconds"] for tree in trees] for _ in range(_TURNS)
+        ]
+        old, new = map(min, zip(*turns, strict=True))
+        what = f"a scored `{scheme}` design" + "".join(f" with {name}={size}" for name, size in sizes.items())
+        measured = f"{new / old:.2f}× ({duration(new)} against {duration(old)})"
+        yield Row(what, f"at most {_MOST_SLOWDOWN}× the second release's time", measured, new / old <= _MOST_SLOWDOWN)
 
 
 def reproduce_rows(folder: Path, *options: str) -> Iterator[Row]:

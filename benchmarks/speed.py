@@ -19,6 +19,7 @@ from benchmarks.measure import Row, machine
 
 PARTS: dict[str, Callable[[Path], Iterator[Row]]] = {
     "release": release.release_rows,
+    "slowdown": release.slowdown_rows,
     "reproduce": release.reproduce_rows,
     "peers": peers.peer_rows,
     "baseline": baseline.baseline_rows,
