@@ -21,7 +21,7 @@ class ByDraw:
     """
 
     def __getitem__(self, draws: slice | Array | tuple[int | slice, ...]) -> Self:
-        return type(self)(*(each if isinstance(each, int) else each[draws] for each in vars(self).values()))
+        return type(self)(*[each if isinstance(each, int) else each[draws] for each in vars(self).values()])
 
 
 def per_draw(values: Array) -> PerDraw:

@@ -49,8 +49,7 @@ def score_design(design: Design, channels: Channels, scenario: Scenario) -> Scor
     is_exact = channels.eps_relay_bob is None and channels.eps_relay_eve is None
     span = None if is_exact else _span_of(design)
     at_bob = _beam_ratio(design, span, _one_antenna(channels, "bob"), scenario.noise_watts("bob"), 1)
-    bob = sinr_of(at_bob, rho, nu)
-    eve = sinr_of(_best_eve(design, span, channels, scenario), rho, nu)
+    bob, eve = sinr_of(np.array([at_bob, _best_eve(design, span, channels, scenario)]), rho, nu)
     relay_power = design.relay_power()
     helper_power = design.helper_power()
     budget = harvested_power(channels, scenario)

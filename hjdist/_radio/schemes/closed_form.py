@@ -9,6 +9,8 @@ where b∥ and b⊥ are the parts of b0 along and across g0. The best μ is brac
 A number that each draw has is an array over the batch, or a float for a lone draw: see `PerDraw`.
 """
 
+import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -104,40 +106,41 @@ class _Jammers:
     """This holds a group of transmitters, as the search needs them."""
 
     def __init__(self, planes: Planes) -> None:
-        gains = planes.bob**2, planes.eve_along**2 + planes.eve_across**2, (planes.bob * planes.eve_across) ** 2
         self._is_lone = len(planes.bob) == 1
+        coordinates = planes.bob, planes.eve_along, planes.eve_across
         if self._is_lone:
-            self._each = [_halved(*each) for each in zip(*(gain[0].tolist() for gain in gains), strict=True)]
+            self._each = list(map(_gains, *(each[0].tolist() for each in coordinates)))
         else:  # a transmitter is a row, so that each step works on long contiguous vectors
-            self._rows = _halved(*(np.ascontiguousarray(gain.T) for gain in gains))
+            self._rows = _gains(*(np.ascontiguousarray(each.T) for each in coordinates))
 
     def worth(self, price: PerDraw) -> tuple[PerDraw, PerDraw]:
         """Return Σ ek(μ) and its slope, which is the jamming that reaches Eve."""
         if not self._is_lone:
-            values, slopes = _earning(price, *self._rows)
+            values, slopes = _earning(price, self._rows, np.sqrt)
             return row_sum(values), row_sum(slopes)
         price = float(price)
         worth = jamming = 0.0
         for gains in self._each:
-            value, slope = _earning(price, *gains)
+            value, slope = _earning(price, gains, math.sqrt)
             worth += value
             jamming += slope
         return worth, jamming
 
 
-def _halved(bob_gain: PerDraw, eve_gain: PerDraw, determinant: PerDraw) -> tuple[PerDraw, PerDraw, PerDraw]:
+def _gains(bob: PerDraw, along: PerDraw, across: PerDraw) -> tuple[PerDraw, PerDraw, PerDraw]:
     """Return ‖b‖²/2, ‖g‖²/2, and ‖b‖²‖g‖² − (bᵀg)² kept so far from 0 that μ times it is not 0 either."""
-    return bob_gain / 2, eve_gain / 2, determinant + _TINY / _LOWEST_PRICE
+    return bob * bob / 2, (along * along + across * across) / 2, _squared(bob * across) + _TINY / _LOWEST_PRICE
 
 
-def _earning(price: PerDraw, half_bob: PerDraw, half_eve: PerDraw, determinant: PerDraw) -> tuple[PerDraw, PerDraw]:
+def _earning(price: PerDraw, gains: tuple[PerDraw, ...], square_root: Callable) -> tuple[PerDraw, PerDraw]:
     """Return e(μ), without cancellation, and its slope. Most of the search's time goes here, so it works in place."""
+    half_bob, half_eve, determinant = gains
     half_trace = price * half_eve
     half_trace -= half_bob
     value = price * determinant
     root = half_trace * half_trace
     root += value
-    root = sqrt(root)
+    root = square_root(root)
     larger = abs(half_trace)
     half_trace += larger
     larger += root

@@ -70,8 +70,11 @@ def scored(design: Design, score: Score, gamma_b: Array, gamma_e: Array, solver:
         np.full(count, np.nan),
         score.sinr_bob,
         score.sinr_eve,
-        *(text_column(text, count) for text in (OK, "", solver)),
-        *np.zeros((2, count), np.int32),
+        text_column(OK, count),
+        text_column("", count),
+        text_column(solver, count),
+        np.zeros(count, np.int32),
+        np.zeros(count, np.int32),
     )
 
 

@@ -78,11 +78,26 @@ class Jamming(NamedTuple):
     floor: Array
 
 
+class _Links(NamedTuple):
+    """These are T transmitters' links (draws, T, N), their error radii and their budgets in watts, (draws, T)."""
+
+    to_bob: Array
+    to_eve: Array
+    bob_radius: Array
+    eve_radius: Array
+    budget: Array
+
+
 def reduce_channels(channels: Channels, scenario: Scenario) -> Reduction:
     _, rho, nu = received_power(channels, scenario)
-    relay = _planes(channels, scenario, "relay", np.full((len(channels), 1), scenario.pr_watts))
-    helpers = _planes(channels, scenario, "helper", harvested_power(channels, scenario))
-    return Reduction(relay, helpers, rho, nu, channels.antennas, channels.helper_antennas)
+    relay = _links(channels, "relay", np.full((len(channels), 1), scenario.pr_watts))
+    helpers = _links(channels, "helper", harvested_power(channels, scenario))
+    if len(channels) == 1 and channels.antennas == channels.helper_antennas:
+        # For a lone draw, the number of NumPy's calls decides the time. So all the transmitters go through them once.
+        both = _planes(_Links(*(np.concatenate(pair, axis=1) for pair in zip(relay, helpers, strict=True))), scenario)
+        return Reduction(both[:, :1], both[:, 1:], rho, nu, channels.antennas, channels.helper_antennas)
+    planes = _planes(relay, scenario), _planes(helpers, scenario)
+    return Reduction(*planes, rho, nu, channels.antennas, channels.helper_antennas)
 
 
 def eve_direction(planes: Planes) -> tuple[Array, Array, Array]:
@@ -119,16 +134,25 @@ def plane_design(reduction: Reduction, first: Array, second: Array, jamming: Jam
     return Design(beams[:, 0], beams[:, 1:], *jamming)
 
 
-def scaled_radius(channels: Channels, link: str, scale: Array) -> Array:
-    """Return the radius of a link's error ball times `scale`, in the shape of that."""
+def radius_of(channels: Channels, link: str, shape: tuple[int, ...]) -> Array:
+    """Return the radius of a link's error ball in this shape. It is 0 where none is given."""
     eps = getattr(channels, f"eps_{link}")
-    return np.zeros(scale.shape) if eps is None else np.sqrt(eps).reshape(scale.shape) * scale
+    return np.zeros(shape) if eps is None else np.sqrt(eps).reshape(shape)
 
 
-def _planes(channels: Channels, scenario: Scenario, sender: str, budget: Array) -> Planes:
+def _links(channels: Channels, sender: str, budget: Array) -> _Links:
     shape = (*budget.shape, channels.antennas if sender == "relay" else channels.helper_antennas)
-    to_bob = getattr(channels, f"{sender}_bob").reshape(shape)
-    to_eve = getattr(channels, f"{sender}_eve").reshape(shape)
+    return _Links(
+        getattr(channels, f"{sender}_bob").reshape(shape),
+        getattr(channels, f"{sender}_eve").reshape(shape),
+        radius_of(channels, f"{sender}_bob", budget.shape),
+        radius_of(channels, f"{sender}_eve", budget.shape),
+        budget,
+    )
+
+
+def _planes(links: _Links, scenario: Scenario) -> Planes:
+    to_bob, to_eve, bob_radius, eve_radius, budget = links
     bob_length = np.sqrt(squared_norm(to_bob))
     eve_gain = squared_norm(to_eve)
     inner = np.vecdot(to_bob, to_eve)
@@ -152,8 +176,8 @@ def _planes(channels: Channels, scenario: Scenario, sender: str, budget: Array) 
         bob_length * bob_scale,
         along * eve_scale,
         across * eve_scale,
-        scaled_radius(channels, f"{sender}_bob", bob_scale),
-        scaled_radius(channels, f"{sender}_eve", eve_scale),
+        bob_radius * bob_scale,
+        eve_radius * eve_scale,
         budget,
         to_bob,
         to_eve,

@@ -15,7 +15,7 @@ from hjdist._radio.model.arrays import ByDraw, squared_norm
 from hjdist._radio.model.channels import Channels, eve_receivers, harvested_power, squared_radius
 from hjdist._radio.model.design import Design, received_power
 from hjdist._radio.model.scenario import Scenario
-from hjdist._radio.schemes.planes import Jamming, Planes, Reduction, scaled_radius
+from hjdist._radio.schemes.planes import Jamming, Planes, Reduction, radius_of
 
 
 @dataclass(frozen=True, eq=False)
@@ -185,7 +185,7 @@ def _senders(channels: Channels, scenario: Scenario, sender: str, eves: Array, b
     return Senders(
         rows[:, :, 0] * bob_scale[..., None],
         (rows[:, :, 1:] * eve_scale[..., None, None]).reshape(*eves.shape[:-1], rows.shape[-1]),
-        scaled_radius(channels, f"{sender}_bob", bob_scale),
+        radius_of(channels, f"{sender}_bob", budget.shape) * bob_scale,
         np.sqrt(eve_eps) * eve_scale[..., None],
         budget,
         axes.swapaxes(-1, -2),
