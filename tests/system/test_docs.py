@@ -27,6 +27,8 @@ import hjdist
 from hjdist._cli.main import COMMANDS, main, parsed
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+DEVELOPMENT = ROOT / "docs/development.md"  # its blocks are pieces of the source, and have a test of their own
+FOR_USERS = [page for page in PAGES if page != DEVELOPMENT]
 TUTORIAL = ROOT / "docs/tutorial.md"
 BLOCK = re.compile(r"(?:`(\w+\.(?:py|yaml))`:\n\n)?^```(\w*)\n(.*?)^```\n(?:\n```text\n(.*?)^```)?", re.M | re.S)
 
@@ -46,7 +48,7 @@ def blocks(page):
 
 
 def examples(language):
-    return [block for page in PAGES for block in blocks(page) if block.language == language and not block.file]
+    return [block for page in FOR_USERS for block in blocks(page) if block.language == language and not block.file]
 
 
 def commands(block):
@@ -154,9 +156,37 @@ def test_the_entry_point_is_in_the_group_that_hjdist_reads():
     assert list(tomllib.loads(block.text)["project"]["entry-points"]) == ["hjdist.schemes"]
 
 
+WITH_ADDITIONS = """
+import hjdist
+from matplotlib.figure import Figure
+campaign = {"schemes": ["optimal", "mrt"], "metrics": ["eve_sinr"], "draws": 9, "plot": {"frame": False}}
+run = hjdist.run(campaign, out="run", workers=1, tracking_uri="none")
+means = run.curves.to_pandas().set_index(["quantity", "scheme"])["mean"]
+assert 0 < means["rate", "mrt"] < means["rate", "optimal"] and means["eve_sinr", "mrt"] > means["eve_sinr", "optimal"]
+assert not hjdist.plot(run, Figure().subplots()).get_frame_on()
+assert hjdist.plot(run, Figure().subplots(), frame=True).get_frame_on()
+"""
+
+
+def test_a_scheme_a_metric_and_a_figure_option_each_take_one_file(tmp_path):
+    source = shutil.copytree(ROOT / "hjdist", tmp_path / "hjdist")
+    places = [
+        ("_radio/schemes/catalogue.py", "def by_name("),
+        ("_radio/schemes/catalogue.py", '        Scheme("optimal"'),
+        ("_experiments/harvest_and_jam/metrics.py", "        _optional(_harvested"),
+        ("_sweep/campaign/parsing/plot.py", "    bands: bool"),
+    ]
+    pieces = [block.text for block in blocks(DEVELOPMENT) if block.language == "python"]
+    for piece, (name, before) in zip(pieces, places, strict=True):
+        assert f"`{name}`" in DEVELOPMENT.read_text()
+        indent = before.removesuffix(before.lstrip())
+        (source / name).write_text((source / name).read_text().replace(before, indent + piece + before))
+    subprocess.run([sys.executable, "-c", WITH_ADDITIONS], cwd=tmp_path, check=True)
+
+
 def test_no_example_escapes_these_tests():
     unknown = []
-    for page in (page for page in PAGES if page.name != "development.md"):  # Its blocks are sketches of the code.
+    for page in FOR_USERS:
         found = blocks(page)
         used = "".join(block.text for block in found if block.language in ("sh", "yaml"))
         assert len(re.findall(r"^ *```", page.read_text(), re.M)) == sum(4 if block.shown else 2 for block in found)
