@@ -94,7 +94,7 @@ def test_a_point_with_no_feasible_draw_has_no_mean_and_is_no_failure(tmp_path, c
     assert main(["report", str(run.folder)]) == main(["compare", str(run.folder)]) == 0
     printed = " ".join(capsys.readouterr().out.split())
     assert "over the feasible draws only, which are 0% to" in printed and "both schemes are feasible" in printed
-    assert "0 feasible of 10" in (run.folder / "report.html").read_text()
+    assert "<small>0 feasible of 10</small>" in (run.folder / "report.html").read_text()
 
 
 @pytest.mark.parametrize(

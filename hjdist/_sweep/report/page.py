@@ -41,6 +41,7 @@ _MOST_CAUSES = 50
 class Printed(NamedTuple):
     value: str
     interval: str
+    feasible: str
     warning: str
 
 
@@ -273,10 +274,11 @@ class _Tables:
 def _printed(columns: Columns, column: str, at: int, form: Callable[[float], str]) -> Printed:
     value, low, high = (form(columns[name][at]) for name in (column, "low", "high"))
     warnings = [f"{columns['failed'][at]:,} failed"] if columns["failed"][at] else []
-    if "infeasible" in columns and (infeasible := columns["infeasible"][at]):
-        warnings.append(f"{columns['trials'][at]:,} feasible of {columns['trials'][at] + infeasible:,}")
+    trials = columns["trials"][at]
+    infeasible = columns["infeasible"][at] if "infeasible" in columns else 0
+    feasible = f"{trials:,} feasible of {trials + infeasible:,}" if infeasible else ""
     interval = "" if low == high == "–" else f"{low} to {high}"
     if "all_equal" in columns and not columns["supported"][at]:
         interval = "in every trial" if columns["all_equal"][at] else ""
     warnings += ["too few samples"] if doubtful(columns, column)[at] else []
-    return Printed(value, interval, ", ".join(warnings))
+    return Printed(value, interval, feasible, ", ".join(warnings))

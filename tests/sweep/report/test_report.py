@@ -11,7 +11,7 @@ import sys
 import pytest
 from hostile import HOSTILE_LABEL, HOSTILE_NAME, hostile_run
 from rich.console import Console
-from support import hjdist_command, local_run, opened
+from support import hjdist_command, local_run, model_run, opened
 
 import hjdist
 from hjdist._base.locks import locked
@@ -118,3 +118,9 @@ def test_a_large_sweep_stays_short_and_narrow(tmp_path, figure):
     lines = printed(local_run(tmp_path, schemes=["optimal", "no-jamming"], draws=2, figure=figure, sweep=sweep))
     assert "Not every result is shown" in lines and "…" not in lines
     assert len(lines.splitlines()) <= 40 and max(map(len, lines.splitlines())) <= 80
+
+
+def test_a_small_mean_keeps_its_digits(tmp_path):
+    run = model_run(tmp_path, "def trial(scheme, rng): return {'power_w': 0.00349}", draws=3)
+    publish(opened(run))
+    assert "3.49e-03" in printed(run) and "3.49e-03" in (run.folder / "report.html").read_text()
