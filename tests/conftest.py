@@ -15,9 +15,13 @@ settings.register_profile(
 settings.load_profile("seeded")
 
 
+# The Ray cluster takes longest, and shares the cores best with tests that start no processes of their own.
+FIRST = ("system/test_ray_cluster.py", "radio/", "sdp/", "system/")
+
+
 def pytest_collection_modifyitems(items):
-    """The longest files go first, so that no core is left alone with one at the end."""
-    items.sort(key=lambda item: (not item.get_closest_marker("cluster"), item.path.parent.name != "system"))
+    """Slow files go first, so that no core is left alone with one at the end."""
+    items.sort(key=lambda item: [not item.nodeid.startswith(f"tests/{start}") for start in FIRST])
 
 
 @pytest.fixture(scope="session")

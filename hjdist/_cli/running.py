@@ -145,8 +145,12 @@ def reproduce_command(args: argparse.Namespace) -> int:
     from hjdist._sweep.cluster.session import ray_session
 
     folder = args.out or Path("runs", "quick" if args.quick else "")
-    rough = [f"error_samples={_QUICK_SAMPLES}"] if args.quick else []
-    campaigns = {name: load_campaign(bundled_campaigns()[name], rough + args.set) for name in FIGURES}
+    campaigns = {}
+    for name in FIGURES:
+        file = bundled_campaigns()[name]
+        is_rough = args.quick and "error_samples" in load_campaign(file).explicit
+        rough = [f"error_samples={_QUICK_SAMPLES}"] if is_rough else []
+        campaigns[name] = load_campaign(file, rough + args.set)
     console = plain_console()
     codes = []
     uses_ray = Resources(args.workers, args.address, args.engine).uses_ray

@@ -12,6 +12,7 @@ from scipy.io import loadmat, savemat
 from support import EXPECTED, REFERENCE, ROOT, hjdist_command, judged, local_run, reference_case
 
 import hjdist
+from hjdist._cli.main import main
 from hjdist._radio.model.channels import LINKS
 from hjdist._sdp.attempts import mosek_licensed
 
@@ -167,3 +168,11 @@ def test_a_locale_without_our_symbols_stops_no_command(tmp_path):
     assert hjdist_command("verify", tmp_path, env=ascii_only).stdout.startswith("ok")
     (tmp_path / "named.yaml").write_text("name: Étude")
     assert "Set PYTHONUTF8=1" in hjdist_command("run", "named.yaml", env=ascii_only, cwd=tmp_path, expect=2).stderr
+
+
+def test_a_quick_reproduction_takes_fewer_error_samples_only_where_there_are_any(tmp_path, monkeypatch, capsys):
+    monkeypatch.setattr("hjdist._cli.running.FIGURES", ("rate-vs-pr", "rate-cdf"))
+    assert main(["reproduce", "--quick", "--out", str(tmp_path), "--workers", "1", "--tracking-uri", "none"]) == 0
+    assert "error_samples" not in capsys.readouterr().err
+    assert hjdist.load(tmp_path / "rate-cdf").settings["error_samples"] == 300
+    assert (tmp_path / "rate-vs-pr/figures/main.png").exists()

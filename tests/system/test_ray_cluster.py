@@ -17,6 +17,7 @@ from support import ROOT, local_run, paced_scheme, stored_trials, tiny_wheel, wa
 
 import hjdist
 from hjdist._experiments.choice import load_campaign
+from hjdist._sdp.kernel import compile_sdp_solver
 from hjdist._sweep.store.record import read_record
 
 pytestmark = pytest.mark.cluster
@@ -52,7 +53,17 @@ def hosts():
         hosts.run("cli", f"ray up -y --no-config-cache {hosts.config}")
         # The head sets the workers up after `ray up` has returned.
         wait_until(lambda: "/6.0 CPU" in hosts.run("head", "ray status"), "the workers have joined")
+        share_compiled_solver(hosts)
         yield hosts
+
+
+def share_compiled_solver(hosts):
+    """The hosts would each spend a minute of this machine's two cores on compiling it."""
+    compile_sdp_solver()
+    for host in ADDRESSES:
+        (installed,) = (hosts.home(host) / ".hjdist/venv").glob("lib/*/site-packages/hjdist/_sdp/__pycache__")
+        for file in (ROOT / "hjdist/_sdp/__pycache__").glob("*.compiled"):
+            shutil.copy(file, installed)
 
 
 def submit(hosts, arguments):
@@ -71,7 +82,9 @@ def test_a_late_node_gets_work_and_cells_solved_on_three_hosts_equal_a_local_run
     wait_until(lambda: any((pace / "hosts").iterdir()) or sweep.poll() is not None, "the sweep has begun")
     # The submitting machine is not in cluster.yaml, so it is sure to be late.
     join = f"ray start --address={ADDRESSES['head']}:6379 --num-cpus=1 --object-store-memory=200000000"
-    hosts.run("cli", f"{join} >/tmp/join.log 2>&1 || ! cat /tmp/join.log")
+    # It tries again as cluster.yaml does, since a loaded machine can miss the time that Ray allows its start.
+    tries = f"for try in 1 2 3; do {join} && break; ray stop; false; done"
+    hosts.run("cli", f"{tries} >/tmp/join.log 2>&1 || ! cat /tmp/join.log")
     wait_until(lambda: len(list((pace / "hosts").iterdir())) == 4 or sweep.poll() is not None, "all hosts have work")
     (pace / "hurry").touch()
     finish(sweep)
@@ -90,10 +103,6 @@ def test_a_late_node_gets_work_and_cells_solved_on_three_hosts_equal_a_local_run
 
 
 def test_an_own_model_is_submitted_killed_and_resumed_to_the_trials_of_a_local_run(hosts, tmp_path):
-    for host in ADDRESSES:  # they get our compiled solver, to save minutes
-        (installed,) = (hosts.home(host) / ".hjdist/venv").glob("lib/*/site-packages/hjdist/_sdp/__pycache__")
-        for file in (ROOT / "hjdist/_sdp/__pycache__").glob("*.compiled"):
-            shutil.copy(file, installed)
     study = shutil.copytree(ROOT / "examples", hosts.home("cli") / "examples")
     hosts.run("cli", f"ray rsync-up {hosts.config} ~/examples/ '~/examples/'")
     words, folder = "examples/wiretap.yaml --tracking-uri none", hosts.home("head") / "runs/wiretap"

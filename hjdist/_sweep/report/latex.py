@@ -13,6 +13,7 @@ from hjdist._base.files import write_text
 from hjdist._sweep.report.charts import Chart, Curve, table_chart
 from hjdist._sweep.report.export import file_for
 from hjdist._sweep.report.labels import shown_unit, with_unit, y_unit, y_words
+from hjdist._sweep.report.layout import DECIBELS
 from hjdist._sweep.report.text import (
     capitalised,
     interval_ends,
@@ -54,7 +55,9 @@ _MATHS |= {letter: "\\" + unicodedata.name(letter).split()[-1].lower() for lette
 _FORMULA = re.compile(r"((?<!\\)\$.+?(?<!\\)\$)")
 _LONG_HEADING = 12  # characters
 _MEANINGS = {
-    r"\pm": r"The value after $\pm$ reaches the far end of the 95\% interval.",
+    r"\pm": r"The 95\% interval lies within $\pm$ of each value.",
+    r"\footnotesize": r"Under each value is its 95\% interval.",
+    r"-\infty": r"An interval that reaches 0 has no lower end in decibels.",
     r"\scriptsize": r"Under each value is its exact 95\% interval.",
     "$<": r"With $<$, the event was never seen, and the value is the upper end of the 95\% interval.",
     r"\dagger": r"$^\dagger$Too few samples for an interval.",
@@ -198,6 +201,9 @@ def _cell(chart: Chart, curve: Curve, at: int) -> str:
     reach = np.maximum(high - value, value - low)
     if not reach > 0:
         return f"${_digits(number(value))}${marks}"
+    if chart.yscale in DECIBELS:  # there the two ends lie at very different distances
+        ends = f"[{low:.2f}, {high:.2f}]".replace("inf", r"\infty")
+        return _stacked(f"${value:.2f}${marks}", rf"{{\footnotesize${ends}$}}", "t")
     if np.isinf(reach):
         return rf"${_digits(number(value))} \pm \infty${marks}"
     return f"${_with_reach(value, reach)}${marks}"

@@ -19,6 +19,7 @@ from hjdist._sweep.report.charts import Chart, Curve, plain_chart, table_chart, 
 from hjdist._sweep.report.choices import number_choices
 from hjdist._sweep.report.failures import causes
 from hjdist._sweep.report.labels import y_unit, y_words
+from hjdist._sweep.report.layout import DECIBELS
 from hjdist._sweep.report.text import (
     interval_ends,
     number,
@@ -39,7 +40,9 @@ _MOST_CAUSES = 4
 _MOST_DIFFERENCES = 60
 _NAME_WIDTH = 24
 _MEANINGS = {
-    "±": "± reaches the far end of the 95% interval.",
+    "±": "The 95% interval lies within ± of the mean.",
+    "[": "In square brackets is the 95% interval.",
+    "-inf": "-inf says that it reaches 0, which has no value in decibels.",
     "(": "In brackets is the exact 95% interval.",
     "<": "< is the upper end of the 95% interval, where the event was never seen.",
     "†": "† too few samples.",
@@ -139,6 +142,8 @@ def _entry(chart: Chart, curve: Curve, at: int) -> str:
         return f"{failed}<{high}" if value == 0 else f"{failed}{probability_text(value)} ({low}–{high})"
     reach = np.maximum(high - value, value - low)
     interval = f" ±{reach:{'.2f' if 0.005 <= reach < 1e4 else '.0e'}}" if reach > 0 else ""
+    if interval and chart.yscale in DECIBELS:  # there the two ends lie at very different distances
+        interval = f" [{low:.2f}, {high:.2f}]"
     return failed + number(value) + ("†" if curve.doubtful[at] else interval)
 
 

@@ -92,7 +92,10 @@ def _changed_settings(folder: Path, record: Record, inputs: Inputs) -> list[str]
     campaign = inputs.campaign
     stored = {**stored_deciding(folder, record, campaign.experiment), **record.parameters}
     wanted = deciding_settings(campaign) | parameter_values(campaign)
-    return differences(stored, {name: value for name, value in wanted.items() if name in stored})
+    changed = differences(stored, {name: value for name, value in wanted.items() if name in stored})
+    if campaign.draws < (record.summary_draws or 0) and not campaign.target:  # more draws cost no trial
+        changed.append(f"draws was {record.summary_draws}, and is now {campaign.draws}")
+    return changed
 
 
 def _costs(record: Record, inputs: Inputs, trials: Parts) -> dict[str, Counter[str]]:

@@ -195,9 +195,22 @@ def test_the_built_in_model_gets_the_same_figures(tmp_path):
 def test_the_terminal_follows_plot_and_keeps_a_probability_between_0_and_1(run):
     text = printed(viewed(run, y="power_w", yscale="dbm"))
     assert "mean power_w in dBm" in text
-    assert f"{10 * np.log10(column(run.curves, 'mean', quantity='power_w')[0]) + 30:.3f} ±" in text
+    mean, low, high = (
+        10 * np.log10(column(run.curves, name, quantity="power_w")[0]) + 30 for name in ("mean", "low", "high")
+    )
+    assert f"{mean:.3f} [{low:.2f}, {high:.2f}]" in text
     text = printed(viewed(run, y="lost"))
     assert "probability of lost" in text and "<0.06" in text and "±" not in text
+
+
+def test_an_interval_that_reaches_zero_is_explained_in_decibels(tmp_path):
+    text = "def trial(scheme, rng, *, gain=1.0): return {'power_w': gain * rng.exponential() ** 9}"
+    run = model_run(tmp_path, text, draws=30, sweep={"gain": [1, 2]})
+    assert max(run.curves["low"].to_pylist()) < 0
+    view = viewed(run, yscale="dbm")
+    assert "[-inf, " in printed(view) and "has no value in decibels" in printed(view)
+    table = export_tex(view, tmp_path / "tex")[0].read_text()
+    assert r"[-\infty, " in table and "no lower end" in table and r"\pm" not in table
 
 
 def test_outage_tables_are_shown_only_where_they_were_asked_for(tmp_path):

@@ -197,3 +197,9 @@ def test_a_schemes_parameter_that_is_named_like_a_swept_setting_keeps_its_defaul
     with pytest.warns(UserWarning, match="eta"):
         run = local_run("run", schemes="s.py:mine", draws=1, eta=[0.2, 0.4])
     assert run.trials["own"].to_pylist() == [0.3, 0.3]
+
+
+def test_fewer_draws_are_named_as_the_change(tmp_path, capsys):
+    local_run(tmp_path, draws=12)
+    local_run(tmp_path, draws=4)
+    assert "draws was 12, and is now 4" in capsys.readouterr().out
