@@ -180,6 +180,7 @@ def test_a_scheme_a_metric_and_a_figure_option_each_take_one_file(tmp_path):
     for piece, (name, before) in zip(pieces, places, strict=True):
         assert f"`{name}`" in DEVELOPMENT.read_text()
         indent = before.removesuffix(before.lstrip())
+        piece = piece.replace(")\n", "),\n") if len(indent) == 8 else piece  # an entry of a list
         (source / name).write_text((source / name).read_text().replace(before, indent + piece + before))
     subprocess.run([sys.executable, "-c", WITH_ADDITIONS], cwd=tmp_path, check=True)
 

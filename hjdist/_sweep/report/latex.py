@@ -56,9 +56,8 @@ _FORMULA = re.compile(r"((?<!\\)\$.+?(?<!\\)\$)")
 _LONG_HEADING = 12  # characters
 _MEANINGS = {
     r"\pm": r"The 95\% interval lies within $\pm$ of each value.",
-    r"\footnotesize": r"Under each value is its 95\% interval.",
     r"-\infty": r"An interval that reaches 0 has no lower end in decibels.",
-    r"\scriptsize": r"Under each value is its exact 95\% interval.",
+    r"\scriptsize": r"Under each value is its 95\% interval.",
     "$<": r"With $<$, the event was never seen, and the value is the upper end of the 95\% interval.",
     r"\dagger": r"$^\dagger$Too few samples for an interval.",
     r"\ast": r"$^\ast$Some trials failed, and are left out.",
@@ -203,7 +202,7 @@ def _cell(chart: Chart, curve: Curve, at: int) -> str:
         return f"${_digits(number(value))}${marks}"
     if chart.yscale in DECIBELS:  # there the two ends lie at very different distances
         ends = f"[{low:.2f}, {high:.2f}]".replace("inf", r"\infty")
-        return _stacked(f"${value:.2f}${marks}", rf"{{\footnotesize${ends}$}}", "t")
+        return _stacked(f"${value:.2f}${marks}", rf"{{\scriptsize${ends}$}}", "t")
     if np.isinf(reach):
         return rf"${_digits(number(value))} \pm \infty${marks}"
     return f"${_with_reach(value, reach)}${marks}"

@@ -71,7 +71,11 @@ def number(value: float | None, form: str = "") -> str:
     """Three decimals, or three digits where those would show too little or too much."""
     if value is None or np.isnan(value):
         return "–"
-    return format(value, form or (".3f" if value == 0 or 0.01 <= abs(value) < 1e5 else ".2e"))
+    if form:
+        return format(value, form)
+    if value == 0 or 0.01 <= abs(value) < 1e5:
+        return f"{value:.3f}"
+    return f"{value:.5f}" if 0.001 <= abs(value) < 0.01 else f"{value:.2e}"
 
 
 def signed(difference: float | None, rounding: float) -> str:

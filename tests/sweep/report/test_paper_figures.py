@@ -204,11 +204,11 @@ def test_the_terminal_follows_plot_and_keeps_a_probability_between_0_and_1(run):
 
 
 def test_an_interval_that_reaches_zero_is_explained_in_decibels(tmp_path):
-    text = "def trial(scheme, rng, *, gain=1.0): return {'power_w': gain * rng.exponential() ** 9}"
-    run = model_run(tmp_path, text, draws=30, sweep={"gain": [1, 2]})
+    text = "def trial(scheme, rng, *, gain=1.0): return {'power_w': gain * rng.normal()}"
+    run = model_run(tmp_path, text, draws=30, sweep={"gain": [1, -1]})
     assert max(run.curves["low"].to_pylist()) < 0
     view = viewed(run, yscale="dbm")
-    assert "[-inf, " in printed(view) and "has no value in decibels" in printed(view)
+    assert "[-inf, " in printed(view) and "-inf says that it reaches 0" in printed(view)
     table = export_tex(view, tmp_path / "tex")[0].read_text()
     assert r"[-\infty, " in table and "no lower end" in table and r"\pm" not in table
 
@@ -343,7 +343,7 @@ def test_the_latex_tables_compile_and_keep_users_text_as_text(run, tmp_path):
         each for each in (*schemes[:3], schemes[4], "<script>", "&more", "feasibledrawsonly") if each not in shown
     ] == []
     in_dbm = 10 * np.log10(column(run.curves, "mean", quantity="power_w")[0]) + 30
-    assert rf"{in_dbm:.1f} \pm" in (tmp_path / "power.tex").read_text()
+    assert f"${in_dbm:.2f}$" in (tmp_path / "power.tex").read_text()
 
 
 def test_a_table_of_rare_events_fits_a_journals_column(tmp_path):

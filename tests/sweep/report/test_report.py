@@ -20,6 +20,10 @@ from hjdist._sweep.report.publish import publish
 from hjdist._sweep.report.terminal import print_results
 
 
+def digits(rate):
+    return f"{rate:.5f}" if 0 < rate < 0.01 else f"{rate:.3f}"
+
+
 def printed(run):
     console = Console(file=io.StringIO(), width=200)
     print_results(opened(run), console)
@@ -44,7 +48,11 @@ def test_the_page_holds_the_results_and_keeps_names_as_text(run):
     assert all(link.startswith(("data:", "#")) for link in re.findall(r'(?:src|href)="([^"]*)', source))
     text = html.unescape(source)
     curves = [row for row in run.curves.to_pylist() if row["quantity"] == "rate"]
-    wanted = [f"{row['mean']:.3f}<small>{row['low']:.3f} to {row['high']:.3f}" for row in curves if row["mean"]]
+    wanted = [
+        "{}<small>{} to {}".format(*(digits(row[end]) for end in ("mean", "low", "high")))
+        for row in curves
+        if row["mean"]
+    ]
     wanted += [f"<h1>{HOSTILE_NAME}</h1>", HOSTILE_LABEL, "over-budget", "closed-form (80)", "minus optimal"]
     wanted += [f"{max(row['largest_gap'] or 0 for row in curves):.1e} bit/s/Hz", "path_loss_exponent"]
     assert [piece for piece in [*wanted, opened(run).record.versions["hjdist"]] if piece not in text] == []
@@ -123,4 +131,4 @@ def test_a_large_sweep_stays_short_and_narrow(tmp_path, figure):
 def test_a_small_mean_keeps_its_digits(tmp_path):
     run = model_run(tmp_path, "def trial(scheme, rng): return {'power_w': 0.00349}", draws=3)
     publish(opened(run))
-    assert "3.49e-03" in printed(run) and "3.49e-03" in (run.folder / "report.html").read_text()
+    assert "0.00349" in printed(run) and "0.00349" in (run.folder / "report.html").read_text()
