@@ -11,13 +11,17 @@ import sys
 import pytest
 from hostile import HOSTILE_LABEL, HOSTILE_NAME, hostile_run
 from rich.console import Console
-from support import hjdist_command, local_run, opened
+from support import hjdist_command, local_run, model_run, opened
 
 import hjdist
 from hjdist._base.locks import locked
 from hjdist._experiments.choice import load_campaign
 from hjdist._sweep.report.publish import publish
 from hjdist._sweep.report.terminal import print_results
+
+
+def digits(rate):
+    return f"{rate:.5f}" if 0 < rate < 0.01 else f"{rate:.3f}"
 
 
 def printed(run):
@@ -44,7 +48,11 @@ def test_the_page_holds_the_results_and_keeps_names_as_text(run):
     assert all(link.startswith(("data:", "#")) for link in re.findall(r'(?:src|href)="([^"]*)', source))
     text = html.unescape(source)
     curves = [row for row in run.curves.to_pylist() if row["quantity"] == "rate"]
-    wanted = [f"{row['mean']:.3f}<small>{row['low']:.3f} to {row['high']:.3f}" for row in curves if row["mean"]]
+    wanted = [
+        "{}<small>{} to {}".format(*(digits(row[end]) for end in ("mean", "low", "high")))
+        for row in curves
+        if row["mean"]
+    ]
     wanted += [f"<h1>{HOSTILE_NAME}</h1>", HOSTILE_LABEL, "over-budget", "closed-form (80)", "minus optimal"]
     wanted += [f"{max(row['largest_gap'] or 0 for row in curves):.1e} bit/s/Hz", "path_loss_exponent"]
     assert [piece for piece in [*wanted, opened(run).record.versions["hjdist"]] if piece not in text] == []
@@ -118,3 +126,9 @@ def test_a_large_sweep_stays_short_and_narrow(tmp_path, figure):
     lines = printed(local_run(tmp_path, schemes=["optimal", "no-jamming"], draws=2, figure=figure, sweep=sweep))
     assert "Not every result is shown" in lines and "…" not in lines
     assert len(lines.splitlines()) <= 40 and max(map(len, lines.splitlines())) <= 80
+
+
+def test_a_small_mean_keeps_its_digits(tmp_path):
+    run = model_run(tmp_path, "def trial(scheme, rng): return {'power_w': 0.00349}", draws=3)
+    publish(opened(run))
+    assert "0.00349" in printed(run) and "0.00349" in (run.folder / "report.html").read_text()
