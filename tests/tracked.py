@@ -16,7 +16,7 @@ from hjdist._sweep.store.earlier_formats import continued
 from hjdist._sweep.store.shards import run_and_shards
 from hjdist._sweep.store.store import Store
 from hjdist._sweep.tracking.logger import Logger
-from hjdist._sweep.tracking.process import Ending, Job
+from hjdist._sweep.tracking.process import Ending, LoggingOrder
 from hjdist._sweep.tracking.track import Tracker
 from hjdist._sweep.tracking.uri import find_store
 
@@ -49,7 +49,9 @@ def logger_here(folder, uri, started=None):
     """The logger, in this process. With SQLite it changes the working folder, and no two files may share a name."""
     store = find_store(uri, folder)
     find, database = "hjdist._experiments.choice:find_experiment", store.database and str(store.database)
-    return Logger(Job(uri, database, "hjdist", str(folder), find, started or time.time(), True), lambda **_: None)
+    return Logger(
+        LoggingOrder(uri, database, "hjdist", str(folder), find, started or time.time(), True), lambda **_: None
+    )
 
 
 def log_here(run, uri):

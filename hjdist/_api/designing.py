@@ -17,7 +17,7 @@ from hjdist._experiments.choice import load_settings
 from hjdist._experiments.harvest_and_jam.entries import is_design_file, scheme_entry
 from hjdist._experiments.harvest_and_jam.functions import chosen_parameters, clashing_setting, function_settings
 from hjdist._experiments.harvest_and_jam.metrics import own_columns
-from hjdist._experiments.harvest_and_jam.no_effect import Use, no_effect_warnings
+from hjdist._experiments.harvest_and_jam.no_effect import Circumstances, no_effect_warnings
 from hjdist._experiments.harvest_and_jam.settings import SETTINGS, Sampling, build
 from hjdist._radio.files.channels import read_channels as read_channel_file
 from hjdist._radio.model.channels import (
@@ -97,7 +97,7 @@ def draw(
         raise HjdistError("the generators decide these draws, so 'seed' has no effect. Leave it out.")
     drawn_with = build(Scenario, _over(scenario, values))
     channels = draw_channels(drawn_with, values.get("seed", 0), indices)
-    _warn_of_idle(values, scenario, Use(scenarios=[drawn_with], has_designs=False))
+    _warn_of_idle(values, scenario, Circumstances(scenarios=[drawn_with], has_designs=False))
     return channels if errors else without_errors(channels)
 
 
@@ -288,7 +288,7 @@ def solve_with(
         check_scheme(SCHEMES[name], scenario, options)
         choose_solver(options.solver, "reduced", perfect_csi=True)
         robust = SCHEMES[name].robust
-        use = Use(
+        use = Circumstances(
             scenarios=[scenario],
             channels=channels,
             built_in=[name],
@@ -365,7 +365,7 @@ def _own_solution(
         channels = with_errors(channels, scenario)
     if has_radii(channels):
         check_worst_case(scenario, "these designs")
-    _warn_of_idle(values, base, Use(scenarios=[scenario], channels=given, under_errors=has_radii(channels)))
+    _warn_of_idle(values, base, Circumstances(scenarios=[scenario], channels=given, under_errors=has_radii(channels)))
     chunks = list(_chunks(channels, chunk_size(scenario, matrices=True)))
     parts = [design(channels[part], part, sampling.own_convention) for part in chunks]
     if hint := convention_hint(parts[0], channels[chunks[0]], scenario, sampling.own_convention):
@@ -409,7 +409,7 @@ def _chosen_ratios(channels: Channels, scenario: Scenario, values: Mapping[str, 
     ]
 
 
-def _warn_of_idle(values: Mapping[str, Any], base: Scenario | None, use: Use) -> None:
+def _warn_of_idle(values: Mapping[str, Any], base: Scenario | None, use: Circumstances) -> None:
     """A Scenario holds every setting, so there only those away from their defaults count as given."""
     chosen = {name: value for name, value in _over(base, {}).items() if value != SETTINGS[name].default}
     given = {name: [value] for name, value in {**chosen, **values}.items() if name not in FILE_SETTINGS}

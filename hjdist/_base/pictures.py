@@ -8,7 +8,7 @@ from hjdist._base.arrays import Array, Pieces
 
 
 @dataclass(frozen=True)
-class Place:
+class Site:
     """Positions are x + jy."""
 
     name: str
@@ -19,7 +19,7 @@ class Place:
 
 @dataclass(frozen=True)
 class Geometry:
-    places: list[Place]
+    places: list[Site]
     links: list[tuple[str, str, bool]]  # from one place to another, and whether the line is dashed
     unit: str
     caption: str
@@ -34,7 +34,7 @@ class Bearing:
 
 
 @dataclass(frozen=True)
-class Pattern:
+class PolarPanel:
     """What one transmitter sends in each direction."""
 
     title: str
@@ -45,7 +45,7 @@ class Pattern:
 
 @dataclass(frozen=True)
 class Patterns:
-    panels: list[Pattern]
+    panels: list[PolarPanel]
     unit: str
     silence: float  # the level that stands for nothing at all
     caption: str

@@ -125,7 +125,7 @@ def _with_runs(file: Path, folders: list[Path], *, must_have_all: bool) -> "tupl
     """Open the database, and log the runs that it lacks. Also returns those that it has, or is being given."""
     from hjdist._api.publishing import close_left_open
     from hjdist._base.locks import turn_at
-    from hjdist._sweep.tracking.connection import Unusable
+    from hjdist._sweep.tracking.connection import UnusableStore
     from hjdist._sweep.tracking.notes import left_open
     from hjdist._sweep.tracking.server import Database
 
@@ -134,7 +134,7 @@ def _with_runs(file: Path, folders: list[Path], *, must_have_all: bool) -> "tupl
     try:
         with turn_at(file):
             database = Database(file)
-    except Unusable as error:
+    except UnusableStore as error:
         raise HjdistError(
             f"cannot use {file}: {error}. Or move it aside, and `hjdist ui` logs the runs to a new file."
         ) from error

@@ -20,7 +20,7 @@ from hjdist._radio.schemes.solve import chunk_size
 
 
 @dataclass(frozen=True)
-class Trials:
+class TrialBatch:
     """A batch of one scheme's trials. Several may share a design."""
 
     designed: Designed
@@ -44,7 +44,7 @@ class Trials:
 @dataclass(frozen=True)
 class Declared:
     metric: Metric
-    compute: Callable[[Trials], Array]
+    compute: Callable[[TrialBatch], Array]
     is_secrecy_rate: bool = False  # with perfect CSI, all of these are one and the same
     built_in_only: bool = False
     optional: bool = False  # stored only where the setting `metrics` names it
@@ -55,10 +55,10 @@ def _rate_metric(name: str, label: str, **details: Any) -> Metric:
     return Metric(name=name, label=label, unit="bit/s/Hz", low=0, rounding=1e-9, tolerance=1e-4, **details)
 
 
-def _optional(compute: Callable[[Trials], Array], **metric: Any) -> Declared:
+def _optional(compute: Callable[[TrialBatch], Array], **metric: Any) -> Declared:
     """`compute` gives a number for each design."""
 
-    def for_trials(trials: Trials) -> Array:
+    def for_trials(trials: TrialBatch) -> Array:
         return np.where(trials.designed.solved, compute(trials), np.nan)[trials.rows]
 
     return Declared(Metric(low=0, **metric), for_trials, optional=True)
@@ -69,17 +69,17 @@ def _link_rate(sinr: Array) -> Array:
     return np.log1p(sinr) / (2 * np.log(2))
 
 
-def _harvested(trials: Trials) -> Array:
+def _harvested(trials: TrialBatch) -> Array:
     channels = trials.estimates if trials.under_errors else without_errors(trials.estimates)
     return harvested_power(channels, trials.scenario).sum(-1)
 
 
-def _efficiency(trials: Trials) -> Array:
+def _efficiency(trials: TrialBatch) -> Array:
     """The rate over Ps and the relay's power. The helpers spend only what they harvested."""
     return trials.designed.rate / (trials.scenario.ps_watts + trials.designed.design.relay_power())
 
 
-def _achieved(trials: Trials) -> Array:
+def _achieved(trials: TrialBatch) -> Array:
     return trials.on_actual(achieved_rate) if trials.under_errors else trials.designed.rate[trials.rows]
 
 
@@ -166,7 +166,7 @@ def own_columns() -> tuple[str, ...]:
     return ("scheme", "draw", "error_sample", *METRICS, *DIAGNOSTICS, *CERTIFICATE, *OWN_DIAGNOSTICS)
 
 
-def trial_columns(trials: Trials, asked: Sequence[str]) -> dict[str, Array | Column]:
+def trial_columns(trials: TrialBatch, asked: Sequence[str]) -> dict[str, Array | Column]:
     designed = trials.designed
     by_design = designed.columns() | {"gap": designed.bound - designed.rate}
     by_design = {name: by_design[name] for name in (*DIAGNOSTICS, *CERTIFICATE, *OWN_DIAGNOSTICS) if name in by_design}

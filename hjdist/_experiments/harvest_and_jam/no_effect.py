@@ -29,7 +29,7 @@ _FEW = 3  # antennas, helpers and Eves that show all that a setting does to the 
 
 
 @dataclass(frozen=True, kw_only=True)
-class Use:
+class Circumstances:
     """What is being computed. The defaults leave it open, as for channels that are only drawn."""
 
     scenarios: Sequence[Scenario]  # a setting acts if it does so in one of them
@@ -45,7 +45,7 @@ class Use:
     has_designs: bool = True  # channels that are only drawn have none
 
 
-def no_effect_warnings(given: Mapping[str, Collection[Any]], use: Use) -> list[str]:
+def no_effect_warnings(given: Mapping[str, Collection[Any]], use: Circumstances) -> list[str]:
     """A sentence for each setting that cannot act, or not in full. `given` has each one's value, or swept values."""
     known = {}
     if use.channels is not None:
@@ -73,13 +73,13 @@ def _spare_positions(group: str, scenarios: Sequence[Scenario]) -> list[str]:
     return [spare] if listed > used else []
 
 
-def _seed(use: Use) -> str:
+def _seed(use: Circumstances) -> str:
     if use.channels is None or use.has_generators or (use.under_errors and use.sampling.error_samples):
         return ""
     return "the channels come from a file, and no errors are sampled. Leave out 'channels' to draw them."
 
 
-def _draws(setting: Setting, use: Use) -> str:
+def _draws(setting: Setting, use: Circumstances) -> str:
     if use.channels is not None:
         return (
             "it shapes the draws, and these channels are already made. "
@@ -118,7 +118,7 @@ def _own_draws(setting: Setting, scenarios: Sequence[Scenario], draw: Callable[[
     return f"it shapes the draws, and your channel function does not use scenario.{setting.name}."
 
 
-def _conditions(setting: Setting, use: Use) -> str:
+def _conditions(setting: Setting, use: Circumstances) -> str:
     if setting.name in _HARVESTING:
         return _harvesting(setting.name, use.scenarios) if _has_jammers(use) else _needs_helpers(use)
     if setting.name == "eves_collude":
@@ -141,7 +141,7 @@ def _harvesting(name: str, scenarios: Sequence[Scenario]) -> str:
     return ""
 
 
-def _errors(setting: Setting, use: Use) -> str:
+def _errors(setting: Setting, use: Circumstances) -> str:
     if not use.under_errors:
         return _needs_errors(use)
     if setting.name == "error_law":
@@ -168,13 +168,13 @@ def _errors(setting: Setting, use: Use) -> str:
     return ""
 
 
-def _sampling(setting: Setting, use: Use) -> str:
+def _sampling(setting: Setting, use: Circumstances) -> str:
     if not use.sampling.error_samples:
         return "" if setting.name == "error_samples" else "no errors are sampled. Set 'error_samples' too."
     return "" if use.under_errors else _needs_errors(use)
 
 
-def _solving(setting: Setting, use: Use) -> str:
+def _solving(setting: Setting, use: Circumstances) -> str:
     options = use.options
     name = setting.name
     problems = {each: problem for each in use.built_in if (problem := SCHEMES[each].searched)}
@@ -210,14 +210,14 @@ def _grid(name: str, options: Options) -> str:
     return "it is the step of the linear grid. Set 'grid: linear' too." if name == "grid_step" else ""
 
 
-def _parameter(setting: Setting, use: Use) -> str:
+def _parameter(setting: Setting, use: Circumstances) -> str:
     if any(setting.name in SCHEMES[name].parameters for name in use.built_in):
         return ""
     takers = " or ".join(f"'{name}'" for name, scheme in SCHEMES.items() if setting.name in scheme.parameters)
     return f"only the scheme {takers} takes it."
 
 
-def _selection(setting: Setting, use: Use) -> str:
+def _selection(setting: Setting, use: Circumstances) -> str:
     if setting.name in ("metrics", "channels"):
         return ""
     if setting.name.startswith("own_"):
@@ -226,7 +226,7 @@ def _selection(setting: Setting, use: Use) -> str:
     return "" if has_file else "it describes a channel file. Name one with 'channels'."
 
 
-_RULES: dict[Role, Callable[[Setting, Use], str]] = {
+_RULES: dict[Role, Callable[[Setting, Circumstances], str]] = {
     Role.DRAWS: _draws,
     Role.CONDITIONS: _conditions,
     Role.ERRORS: _errors,
@@ -237,26 +237,26 @@ _RULES: dict[Role, Callable[[Setting, Use], str]] = {
 }
 
 
-def _needs_helpers(use: Use) -> str:
+def _needs_helpers(use: Circumstances) -> str:
     if any(scenario.helpers for scenario in use.scenarios) and not _jams(use):
         return "it concerns the helpers, and they stay silent. Use a scheme that jams, such as 'optimal'."
     return "it concerns the helpers, and there are none. Use channels with 'helpers' above 0."
 
 
-def _needs_errors(use: Use) -> str:
+def _needs_errors(use: Circumstances) -> str:
     remedy = "Set 'own_csi: imperfect'." if use.has_own else "Use a robust scheme, such as 'robust-exact'."
     return f"the designs are made and judged with perfect CSI. {remedy}"
 
 
-def _jams(use: Use) -> bool:
+def _jams(use: Circumstances) -> bool:
     return use.has_own or any(name not in _WITHOUT_JAMMING for name in use.built_in)
 
 
-def _has_jammers(use: Use) -> bool:
+def _has_jammers(use: Circumstances) -> bool:
     return any(_live_links(scenario, use) == LINKS for scenario in use.scenarios)
 
 
-def _live_links(scenario: Scenario, use: Use) -> tuple[str, ...]:
+def _live_links(scenario: Scenario, use: Circumstances) -> tuple[str, ...]:
     return LINKS if scenario.helpers and _jams(use) else RELAY_LINKS
 
 

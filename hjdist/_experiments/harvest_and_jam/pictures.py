@@ -12,7 +12,7 @@ import numpy as np
 from hjdist._base.arrays import Array
 from hjdist._base.errors import HjdistError
 from hjdist._base.experiment import Point
-from hjdist._base.pictures import Bearing, Geometry, MakePatterns, Pattern, Patterns, Place
+from hjdist._base.pictures import Bearing, Geometry, MakePatterns, Patterns, PolarPanel, Site
 from hjdist._experiments.harvest_and_jam.settings import build
 from hjdist._radio.files.settings import SETTINGS_VARIABLE
 from hjdist._radio.model.draws import placement_keys
@@ -55,7 +55,7 @@ def geometry(campaign: Campaign) -> Geometry | None:
             for values in itertools.islice(itertools.product(*swept.values()), 0, None, step)
         ]
         if len(everywhere := np.concatenate([layout.ravel()[:_RANDOM_POSITIONS] for layout in layouts])):
-            places.append(Place(name, _COLOURS[name], layouts[0][0], np.setdiff1d(everywhere, layouts[0][0])))
+            places.append(Site(name, _COLOURS[name], layouts[0][0], np.setdiff1d(everywhere, layouts[0][0])))
         if any(len(layout) > 1 and layout.size for layout in layouts):
             random.append("helpers" if name == "Helpers" else "Eves")
     eves = places[-1].positions
@@ -108,7 +108,7 @@ def _patterns(scenario: Scenario, arrays: Mapping[str, Any]) -> Patterns:
     trial = json.loads(str(arrays[SETTINGS_VARIABLE]))
     offsets = link_offsets(scenario, placement_keys(trial["seed"], np.array([trial["draw"]])))
 
-    def panel(title: str, sent: dict[str, Array], sender: str, index: int) -> Pattern:
+    def panel(title: str, sent: dict[str, Array], sender: str, index: int) -> PolarPanel:
         main = next(iter(sent.values()))
         angles = np.linspace(0, 2 * np.pi, max(721, 8 * len(main) + 1))
         antennas = len(main)
@@ -121,7 +121,7 @@ def _patterns(scenario: Scenario, arrays: Mapping[str, Any]) -> Patterns:
             scaled = channels * np.sqrt(antennas) / np.linalg.norm(channels, axis=-1, keepdims=True)
             for offset, level in zip(offsets[link][0, index], _dbm(scaled, main).max(-1), strict=True):
                 bearings.append(Bearing(who, _COLOURS[who], float(np.angle(offset)), float(level)))
-        return Pattern(title, angles, {name: _dbm(steering, each) for name, each in sent.items()}, bearings)
+        return PolarPanel(title, angles, {name: _dbm(steering, each) for name, each in sent.items()}, bearings)
 
     loudest = np.sort(np.argsort(-np.einsum("kii->k", jamming).real, kind="stable")[:_MOST_HELPERS])
     panels = [panel("Relay", forwarded, "relay", 0)]

@@ -27,7 +27,7 @@ from hjdist._experiments.harvest_and_jam.functions import (
 )
 from hjdist._experiments.harvest_and_jam.grid import GridSearch
 from hjdist._experiments.harvest_and_jam.metrics import own_columns
-from hjdist._experiments.harvest_and_jam.no_effect import Use, no_effect_warnings
+from hjdist._experiments.harvest_and_jam.no_effect import Circumstances, no_effect_warnings
 from hjdist._experiments.harvest_and_jam.settings import (
     SETTINGS,
     Sampling,
@@ -254,7 +254,7 @@ class ChannelSampler(Sampler):
     def _settings_without_effect(self) -> list[str]:
         campaign = self._campaign
         built_in = [entry for entry in campaign.schemes if entry in SCHEMES]
-        use = Use(
+        use = Circumstances(
             # A setting that acts anywhere in a sweep does so at one of its corners.
             scenarios=self._corner_scenarios,
             draw=(lambda scenario: self._draw(self._corners()[0], scenario, 1)) if self._drawing else None,

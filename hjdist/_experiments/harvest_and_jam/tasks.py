@@ -18,7 +18,7 @@ from hjdist._base.parameters import SCHEME_STREAM
 from hjdist._base.seeding import shared_generators
 from hjdist._base.user_code import UserFunction
 from hjdist._experiments.harvest_and_jam.functions import OwnChannels
-from hjdist._experiments.harvest_and_jam.metrics import Trials, failed_columns, metrics_in, trial_columns
+from hjdist._experiments.harvest_and_jam.metrics import TrialBatch, failed_columns, metrics_in, trial_columns
 from hjdist._radio.files.writing import marked
 from hjdist._radio.model.channels import LINKS, Channels, with_errors, without_errors
 from hjdist._radio.model.draws import draw_channels, perturb
@@ -166,7 +166,9 @@ class DesignTask(Task):
         draws = case_array(self.cases)[rows]
         return perturb(drawn[rows], self.brief.seed, draws, samples, self.brief.scenario.error_law)
 
-    def _designed_trials(self, drawn: Channels, estimates: Channels, rows: Array, samples: Array) -> dict[str, Trials]:
+    def _designed_trials(
+        self, drawn: Channels, estimates: Channels, rows: Array, samples: Array
+    ) -> dict[str, TrialBatch]:
         brief = self.brief
         start = time.perf_counter()
         designs = self._design(estimates)
@@ -176,7 +178,7 @@ class DesignTask(Task):
             return self._actual(drawn, rows[part], samples[part])
 
         return {
-            label: Trials(designed, rows, brief.scenario, label in brief.under_errors, estimates, seconds, actual)
+            label: TrialBatch(designed, rows, brief.scenario, label in brief.under_errors, estimates, seconds, actual)
             for label, designed in designs.items()
         }
 

@@ -23,7 +23,7 @@ from hjdist._sweep.campaign.parsing.entry import Entry, Overrides, located, mapp
 from hjdist._sweep.campaign.parsing.given import Given
 from hjdist._sweep.campaign.parsing.names import SettingTable
 from hjdist._sweep.campaign.parsing.values import read_values
-from hjdist._sweep.campaign.sources import Source, read_source
+from hjdist._sweep.campaign.sources import CampaignText, read_source
 
 _Layer = tuple[list[Entry], Path]  # entries, and the folder where their relative paths start
 
@@ -42,7 +42,7 @@ def read_campaign(source: str | Path | Mapping[str, Any], overrides: Overrides, 
         experiment = find(model)
     experiment = experiment.with_code(_code_values(layers, experiment))
     given = Given(setting_table(experiment))
-    if isinstance(origin, Source):
+    if isinstance(origin, CampaignText):
         given.fixed["name"] = origin.stem
     folders: dict[str, Path] = {}
     explicit: set[str] = set()
@@ -87,9 +87,9 @@ def _chosen(names: set[str], given: Given) -> set[str]:
     return {name for name in names if name in given.sweep or given.fixed[name] not in defaults[name]}
 
 
-def _layer(origin: Source | Mapping[str, Any], table: SettingTable | None) -> _Layer:
+def _layer(origin: CampaignText | Mapping[str, Any], table: SettingTable | None) -> _Layer:
     """Without a table, any word before = or : is taken for a setting."""
-    if not isinstance(origin, Source):
+    if not isinstance(origin, CampaignText):
         return mapping_entries(origin), Path()
     from hjdist._sweep.campaign.parsing.document import file_entries  # imports yaml
 
@@ -97,7 +97,7 @@ def _layer(origin: Source | Mapping[str, Any], table: SettingTable | None) -> _L
     return file_entries(origin.text, origin.label, is_setting), origin.folder
 
 
-def _first_look(origin: Source | Mapping[str, Any], find: FindExperiment) -> _Layer:
+def _first_look(origin: CampaignText | Mapping[str, Any], find: FindExperiment) -> _Layer:
     try:
         return _layer(origin, setting_table(find(None)))
     except HjdistError as error:

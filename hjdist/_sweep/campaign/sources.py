@@ -21,14 +21,14 @@ MARKS = {
 
 
 @dataclass(frozen=True)
-class Source:
+class CampaignText:
     text: str  # bytes that are not UTF-8 are kept as surrogates, since a comment may hold them
     label: str  # its name in errors
     stem: str
     folder: Path
 
 
-def read_source(source: str | Path) -> Source:
+def read_source(source: str | Path) -> CampaignText:
     """Read a file, a folder's campaign.yaml, or a bundled campaign, in that order."""
     path = absolute_path(str(source), Path())
     is_folder = os.path.isdir(path)  # noqa: PTH112
@@ -54,7 +54,7 @@ def bundled_campaigns() -> dict[str, Path]:
     return {file.stem: file for file in sorted(Path(str(files("hjdist")), "campaigns").glob("*.yaml"))}
 
 
-def _read(path: Path, label: str) -> Source:
+def _read(path: Path, label: str) -> CampaignText:
     try:
         with path.open("rb") as file:
             data = file.read(MAX_FILE_BYTES + 1)
@@ -62,7 +62,7 @@ def _read(path: Path, label: str) -> Source:
         raise HjdistError(f"cannot read {label}: {error.strerror or error}.") from None
     if len(data) > MAX_FILE_BYTES:
         raise HjdistError(f"{label} has over {MAX_FILE_BYTES:,} bytes, too many for a campaign. Is it the right file?")
-    return Source(_decoded(data, label), label, path.stem, path.parent)
+    return CampaignText(_decoded(data, label), label, path.stem, path.parent)
 
 
 def _decoded(data: bytes, label: str) -> str:

@@ -20,7 +20,7 @@ _SECONDS_BETWEEN_REQUESTS = 10.0  # two of the autoscaler's rounds
 _MOST_CPUS = 4096  # Ray sends, and places, each one separately
 
 
-class Demand:
+class CpuRequest:
     def __init__(self, workers: int | None) -> None:
         self._most = min(workers or _MOST_CPUS, _MOST_CPUS)
         self._can_grow = not is_private()

@@ -10,7 +10,7 @@ import ray
 
 from hjdist._base.errors import HjdistError
 from hjdist._sweep.cluster import node_entry
-from hjdist._sweep.cluster.demand import Demand
+from hjdist._sweep.cluster.demand import CpuRequest
 from hjdist._sweep.cluster.environment import thread_limits
 from hjdist._sweep.cluster.needs import SHORTAGE_REMEDY, Needs, install_failure
 from hjdist._sweep.cluster.pool import NodeFunction, Pool, error_line
@@ -61,7 +61,7 @@ class RayPool(Pool):
         self._refusals: dict[str, str] = {}  # by node id
         self._next_refresh = 0.0
         self._capacity = 0  # the tasks that fit on the nodes
-        self._demand = Demand(workers)
+        self._demand = CpuRequest(workers)
 
     @property
     def slots(self) -> int:

@@ -23,7 +23,7 @@ from hjdist._sweep.cluster.slurm_options import (
     with_needs,
 )
 from hjdist._sweep.store.earlier_formats import continued
-from hjdist._sweep.store.record import deciding_settings, differences
+from hjdist._sweep.store.record import deciding_settings, setting_changes
 from hjdist._sweep.store.shards import check_shardable, run_and_shards, shard_folder
 
 URI_VARIABLE = "HJDIST_TRACKING_URI"
@@ -150,7 +150,7 @@ def _changes_from_queued(file: Path, campaign: Campaign) -> list[str]:
         return ["it has the settings of another model"]
     if Path(queued.model or "").name != Path(campaign.model or "").name:
         return ["it runs another model"]
-    return differences(deciding_settings(queued), deciding_settings(campaign))
+    return setting_changes(deciding_settings(queued), deciding_settings(campaign))
 
 
 def submission_commands(scripts: Sequence[Path]) -> str:

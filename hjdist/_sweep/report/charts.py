@@ -142,7 +142,7 @@ def plain_chart(view: View, stem: str, kind: str, quantity: str) -> Chart:
     return Chart(stem, kind, quantity, panels, is_probability)
 
 
-def folded(chart: Chart, names: Collection[str]) -> Chart:
+def joined_panels(chart: Chart, names: Collection[str]) -> Chart:
     """The panels that differ only in these settings become one."""
     panels: dict[tuple[Any, ...], Panel] = {}
     for panel in chart.all_panels:
@@ -155,7 +155,7 @@ def folded(chart: Chart, names: Collection[str]) -> Chart:
 
 def in_one_panel(chart: Chart) -> Chart:
     points = [panel.point for panel in chart.all_panels]
-    return folded(chart, [name for name in points[0] if any(point[name] != points[0][name] for point in points)])
+    return joined_panels(chart, [name for name in points[0] if any(point[name] != points[0][name] for point in points)])
 
 
 def with_yscale(chart: Chart, scale: str | None) -> Chart:
@@ -210,7 +210,7 @@ def _as_chosen(view: View, chart: Chart, main: Chart) -> Chart:
         chart = _with_xscale(chart, view.choices.xscale)
     else:
         chart = dataclasses.replace(chart, has_main_x=False)
-    return folded(chart, [view.choices.curves]) if view.choices.curves else chart
+    return joined_panels(chart, [view.choices.curves]) if view.choices.curves else chart
 
 
 def _further_kind(view: View, quantity: str) -> str:

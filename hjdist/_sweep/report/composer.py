@@ -17,8 +17,8 @@ from hjdist._sweep.report.labels import (
     axis_labels,
     chart_notes,
     failed_share,
+    legend_label,
     point_words,
-    scheme_label,
     setting_axis_label,
 )
 from hjdist._sweep.report.maps import clipped_ends, colour_scale, draw_map
@@ -88,7 +88,7 @@ def _draw_curves(grid: Sequence[Axes], view: View, chart: Chart, room: Room) -> 
         return variant_style(style, variants.index(variant), len(variants), view.choices, is_alone=len(schemes) == 1)
 
     def line(curve: Curve) -> Line:
-        label = ", ".join([scheme_label(view, curve.scheme), *point_words(view, chart, curve.variant)])
+        label = ", ".join([legend_label(view, curve.scheme), *point_words(view, chart, curve.variant)])
         return Line(curve, varied(looks[curve.scheme], curve.variant), label)
 
     intervals = interval_look(view, chart)
@@ -105,7 +105,7 @@ def _draw_curves(grid: Sequence[Axes], view: View, chart: Chart, room: Room) -> 
     if min(len(schemes), len(variants)) > 1 and (view.choices.curves or len(schemes) * len(variants) > _MOST_KEYS):
         by_scheme = {name: [curve for curve in chart.curves if curve.scheme == name] for name in schemes}
         return [
-            [key(looks[name]._replace(dashes=SOLID), scheme_label(view, name), by_scheme[name]) for name in schemes],
+            [key(looks[name]._replace(dashes=SOLID), legend_label(view, name), by_scheme[name]) for name in schemes],
             [key(varied(_GREY, variant), ", ".join(point_words(view, chart, variant))) for variant in variants],
         ]
     alike: dict[tuple[Any, ...], list[Curve]] = {}
@@ -132,7 +132,7 @@ def _is_all_doubtful(chart: Chart, panel: Panel) -> bool:
 def _title(view: View, chart: Chart, panel: Panel, letters: int) -> str:
     parts = point_words(view, chart, panel.point)
     if chart.kind == "map":
-        parts.insert(0, scheme_label(view, panel.curves[0].scheme) + failed_share(chart, panel.curves))
+        parts.insert(0, legend_label(view, panel.curves[0].scheme) + failed_share(chart, panel.curves))
     fits = _length(", ".join(parts)) <= letters
     title = ", ".join(parts) if fits else "\n".join(_wrapped(part, letters) for part in parts)
     return title + " †" * _is_all_doubtful(chart, panel)

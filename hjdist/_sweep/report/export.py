@@ -22,8 +22,8 @@ from hjdist._sweep.report.text import (
     plain_value,
     printable,
     spelled_names,
+    swept_words,
     unclashing,
-    words_in,
 )
 from hjdist._sweep.report.view import Grouped, View
 from hjdist._version import FORMAT_VERSION
@@ -103,7 +103,7 @@ class _Names:
     def __init__(self, view: View, *, spelled: bool) -> None:
         spell = spelled_names if spelled else mistakable_names
         self.schemes = _scheme_names(view.schemes, spell(view.schemes))
-        self._words = {name: spell(words_in(values)) for name, values in view.campaign.sweep.items()}
+        self._words = {name: spell(swept_words(values)) for name, values in view.campaign.sweep.items()}
 
     def of(self, quantity: str, scheme: str, point: Point) -> str:
         values = {name: self._words.get(name, {}).get(value) or plain_value(value) for name, value in point.items()}

@@ -21,7 +21,7 @@ _MARGIN_INCHES = 0.6
 def render(view: View, chart: Chart, suffixes: Iterable[str] = ("png", "pdf")) -> dict[str, bytes]:
     """The figure's files, by suffix."""
     with paper_style(users_texts(view)):
-        return saved(draw(view, chart), view.campaign.name, suffixes)
+        return saved(column_figure(view, chart), view.campaign.name, suffixes)
 
 
 def saved(figure: Figure, title: str, suffixes: Iterable[str]) -> dict[str, bytes]:
@@ -35,7 +35,7 @@ def saved(figure: Figure, title: str, suffixes: Iterable[str]) -> dict[str, byte
     return files
 
 
-def draw(view: View, chart: Chart) -> Figure:
+def column_figure(view: View, chart: Chart) -> Figure:
     count = len(chart.panels)
     is_map = chart.kind == "map"
     columns = 1 if count in (1, 3) and chart.pages == 1 else 2

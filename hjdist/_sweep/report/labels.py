@@ -28,7 +28,7 @@ def users_texts(view: View) -> list[str]:
     return [*map(without_maths, names), *choices.labels.values(), choices.xlabel or "", choices.ylabel or ""]
 
 
-def scheme_label(view: View, scheme: str) -> str:
+def legend_label(view: View, scheme: str) -> str:
     label = view.choices.labels.get(scheme, without_maths(scheme, 36))
     caveat = view.campaign.outlines[scheme].caveat
     return label if caveat.casefold() in label.casefold() else with_caveat(label, caveat)
@@ -134,8 +134,8 @@ def chart_notes(view: View, chart: Chart) -> list[str]:
     if any(curve.infeasible.any() for curve in chart.curves):
         notes.append("Over the feasible draws only.")
     if chart.lossless:
-        names = ", ".join(scheme_label(view, name) for name in chart.lossless)
-        notes.append(f"Equal to {scheme_label(view, str(view.outline.reference))}: {names}.")
+        names = ", ".join(legend_label(view, name) for name in chart.lossless)
+        notes.append(f"Equal to {legend_label(view, str(view.outline.reference))}: {names}.")
     if chart.is_cut:
         notes.append(
             f"Values of 0 or less lie off the {'dB' if {chart.xscale, chart.yscale} & set(DECIBELS) else 'log'} scale."

@@ -107,7 +107,7 @@ def mistakable_names(texts: Sequence[str]) -> dict[str, str]:
     return {text: name for text, name in spelled_names(texts).items() if plain_name(text) in texts}
 
 
-def words_in(values: Sequence[Any]) -> list[str]:
+def swept_words(values: Sequence[Any]) -> list[str]:
     """Of a swept setting's values. Numbers and tables of numbers keep their signs anyway."""
     return [value for value in values if isinstance(value, str) and not read_pairs(value)]
 

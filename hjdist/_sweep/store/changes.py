@@ -16,8 +16,8 @@ from hjdist._sweep.store.parts import Parts
 from hjdist._sweep.store.record import (
     Record,
     deciding_settings,
-    differences,
     parameter_values,
+    setting_changes,
     stored_deciding,
 )
 from hjdist._sweep.store.selection import model_name
@@ -92,7 +92,7 @@ def _changed_settings(folder: Path, record: Record, inputs: Inputs) -> list[str]
     campaign = inputs.campaign
     stored = {**stored_deciding(folder, record, campaign.experiment), **record.parameters}
     wanted = deciding_settings(campaign) | parameter_values(campaign)
-    changed = differences(stored, {name: value for name, value in wanted.items() if name in stored})
+    changed = setting_changes(stored, {name: value for name, value in wanted.items() if name in stored})
     if campaign.draws < (record.summary_draws or 0) and not campaign.target:  # more draws cost no trial
         changed.append(f"draws was {record.summary_draws}, and is now {campaign.draws}")
     return changed

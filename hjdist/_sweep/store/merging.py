@@ -13,7 +13,7 @@ from hjdist._sweep.store.arranging import new_group
 from hjdist._sweep.store.inputs import Inputs
 from hjdist._sweep.store.part_format import SUPERSEDED, TABLES, part_files, read_group, write_parts
 from hjdist._sweep.store.parts import Parts
-from hjdist._sweep.store.record import deciding_settings, differences, read_record, stored_deciding
+from hjdist._sweep.store.record import deciding_settings, read_record, setting_changes, stored_deciding
 from hjdist._sweep.store.selection import model_name
 from hjdist._sweep.store.shards import run_and_shards, stored_parts
 from hjdist._sweep.store.store import Store
@@ -76,7 +76,7 @@ def _refuse_another_experiment(folder: Path, inputs: Inputs, trials: Parts) -> N
     if record.model != model_name(campaign):
         found = [f"the model was {record.model or 'built in'}, and is now {campaign.experiment.name}"]
     else:
-        found = differences(stored_deciding(folder, record, campaign.experiment), deciding_settings(campaign))
+        found = setting_changes(stored_deciding(folder, record, campaign.experiment), deciding_settings(campaign))
     if found:
         raise HjdistError(f"{folder} holds results that cannot be mixed with these: {'; '.join(found)}. Leave it out.")
 

@@ -83,7 +83,7 @@ def stored_campaign(folder: Path, record: Record, find: FindExperiment) -> Campa
         experiment = find(record.model, record.declaration)
     campaign = dataclasses.replace(_campaign_in(folder, experiment), find=find)
     stored = {} if record.deciding is None else stored_deciding(folder, record, experiment)
-    if stored and (edits := differences(stored, deciding_settings(campaign))):
+    if stored and (edits := setting_changes(stored, deciding_settings(campaign))):
         raise HjdistError(
             f"{folder / CAMPAIGN_FILE} no longer describes the trials beside it: {'; '.join(edits)}. Undo that edit, "
             "and make the change with --set or in a campaign file of your own."
@@ -137,7 +137,7 @@ def as_json(value: Any) -> Any:
     return json.loads(json.dumps(value))
 
 
-def differences(stored: Mapping[str, Any], wanted: Mapping[str, Any]) -> list[str]:
+def setting_changes(stored: Mapping[str, Any], wanted: Mapping[str, Any]) -> list[str]:
     """How two sets of deciding settings differ. One that only one side has counts if it is swept."""
     found = []
     for name in {**stored, **wanted}:

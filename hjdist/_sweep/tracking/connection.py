@@ -32,7 +32,7 @@ class MayHaveActed(Exception):
     """A server failed on a request that cannot simply be sent again. The step that made it can be done again."""
 
 
-class Unusable(HjdistError):
+class UnusableStore(HjdistError):
     """The store cannot take the run until someone changes it, so trying again is of no use."""
 
 
@@ -79,7 +79,7 @@ def open_store(
         return Client(store.uri, calling)
     except ModuleNotFoundError as error:
         package = _DRIVERS.get(str(error.name), error.name)
-        raise Unusable(f"its driver {error.name} is not installed: pip install '{package}'") from None
+        raise UnusableStore(f"its driver {error.name} is not installed: pip install '{package}'") from None
     finally:
         calling(False)
 
@@ -116,7 +116,7 @@ def _check_schema(schema: Schema) -> None:
     else:
         cause = f"its tables are those of an MLflow newer than this one, {installed}"
         remedy = "Log to its server's http:// address, or install the MLflow that made it"
-    raise Unusable(f"{cause}, so it was left as it is. {remedy}")
+    raise UnusableStore(f"{cause}, so it was left as it is. {remedy}")
 
 
 def relative_uri(database: Path) -> str:
@@ -178,12 +178,14 @@ def open_experiment(client: Client, store: TrackingStore, experiment: str, say: 
     """Its id. One that is given by name is made if the store lacks it."""
     found = find_experiment_in(client, experiment)
     if found is None and experiment.startswith(BY_ID):
-        raise Unusable(f"it has no experiment with {experiment}. Correct that variable, or unset it")
+        raise UnusableStore(f"it has no experiment with {experiment}. Correct that variable, or unset it")
     if found is None:
         _create_experiment(client, store, experiment)
         found = client.get_experiment_by_name(experiment)
     if found.lifecycle_stage != "active":
-        raise Unusable(f"its experiment '{found.name}' is deleted; restore it, or name another in {EXPERIMENT_NAME}")
+        raise UnusableStore(
+            f"its experiment '{found.name}' is deleted; restore it, or name another in {EXPERIMENT_NAME}"
+        )
     if os.environ.get(EXPERIMENT_ID, "") not in ("", found.experiment_id):
         say(f"MLflow: {EXPERIMENT_ID} has no effect, since {EXPERIMENT_NAME} names another experiment.")
     return str(found.experiment_id)

@@ -1,7 +1,7 @@
 """The process that logs a run beside its sweep, from the run's folder alone.
 
-It reads two lines of JSON, a `Job` and later an `Ending`, and prints lines of JSON. Input that ends early means that
-the sweep was killed.
+It reads two lines of JSON, a `LoggingOrder` and later an `Ending`, and prints lines of JSON. Input that ends early
+means that the sweep was killed.
 """
 
 import dataclasses
@@ -30,7 +30,7 @@ from hjdist._sweep.store.part_format import part_files
 from hjdist._sweep.store.record import RECORD_FILE, Record, read_record
 from hjdist._sweep.tracking.connection import (
     MayHaveActed,
-    Unusable,
+    UnusableStore,
     cause_of,
     in_one_line,
     open_experiment,
@@ -38,7 +38,7 @@ from hjdist._sweep.tracking.connection import (
 )
 from hjdist._sweep.tracking.contents import FAILED, KILLED, RUNNING, Logged, logged_runs, parent_of, progress_metrics
 from hjdist._sweep.tracking.notes import LOGGED_NOTE, drop_note, note_as_logged, read_note
-from hjdist._sweep.tracking.process import RETRIES, Ending, Job
+from hjdist._sweep.tracking.process import RETRIES, Ending, LoggingOrder
 from hjdist._sweep.tracking.uri import TrackingStore
 from hjdist._sweep.tracking.writer import Writer
 
@@ -56,7 +56,7 @@ _TRIAL_S = 1e-6
 _LAST_CURVES_S = 3.0  # the most that a stopped sweep waits for its last curves
 
 
-class Pace:
+class Throttle:
     """Spaces a recurring task so that it takes at most a share of the machine's CPU time."""
 
     def __init__(self, share: float, cores: int) -> None:
@@ -82,7 +82,7 @@ class _Overtaken(BaseException):
 
 
 class Logger:
-    def __init__(self, job: Job, report: Callable[..., None]) -> None:
+    def __init__(self, job: LoggingOrder, report: Callable[..., None]) -> None:
         self._job = job
         self._report = report
         self._folder = Path(job.folder)
@@ -90,8 +90,8 @@ class Logger:
         self._find = pkgutil.resolve_name(job.find)
         self._writer: Writer | None = None
         cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-        self._progress = Pace(_PROGRESS_SHARE, cores)
-        self._curves = Pace(_CURVES_SHARE, cores)
+        self._progress = Throttle(_PROGRESS_SHARE, cores)
+        self._curves = Throttle(_CURVES_SHARE, cores)
         self._has_begun = self.is_summarising = False
         self._stored = self._wanted = self._series = self._drawn = 0  # `_drawn` trials are in the logged curves
         self._partial_note = ""
@@ -247,12 +247,12 @@ def main() -> None:
     sys.stdout = sys.stderr  # MLflow prints links
     try:
         import_module("mlflow")  # which takes seconds, and so waits neither for the job nor for a turn at the store
-        job = Job(**json.loads(sys.stdin.readline()))
+        job = LoggingOrder(**json.loads(sys.stdin.readline()))
         logger = Logger(job, report)
         ending = _follow(logger, job) if job.is_live else _read_ending(job)
         try:
             report(done=True, has_place=_end_with_retries(logger, ending))
-        except Unusable:
+        except UnusableStore:
             note = read_note(Path(job.folder))
             if note and note.started == ending.note:
                 drop_note(Path(job.folder))  # so that later commands do not try this store again
@@ -270,12 +270,12 @@ def _end_with_retries(logger: Logger, ending: Ending) -> bool:
     return logger.end(ending)
 
 
-def _read_ending(job: Job) -> Ending:
+def _read_ending(job: LoggingOrder) -> Ending:
     line = sys.stdin.readline()
     return Ending(**json.loads(line)) if line.endswith("\n") else Ending(KILLED, note=job.started)
 
 
-def _follow(logger: Logger, job: Job) -> Ending:
+def _follow(logger: Logger, job: LoggingOrder) -> Ending:
     endings: list[Ending] = []
     ended = threading.Event()
 
@@ -300,7 +300,7 @@ def _follow(logger: Logger, job: Job) -> Ending:
             try:
                 logger.follow()
                 pause = _POLL_S
-            except Unusable as error:
+            except UnusableStore as error:
                 if not ended.is_set():
                     logger.warn(error, "The sweep goes on without MLflow.")
                 break

@@ -37,7 +37,7 @@ main()
 """
 
 
-class Job(NamedTuple):
+class LoggingOrder(NamedTuple):
     uri: str
     database: str | None
     experiment: str
@@ -105,7 +105,7 @@ def _start(environment: dict[str, str]) -> subprocess.Popen[bytes]:
 
 
 class LoggerProcess:
-    def __init__(self, job: Job, patience: Patience, say: Callable[[str], None] = print) -> None:
+    def __init__(self, job: LoggingOrder, patience: Patience, say: Callable[[str], None] = print) -> None:
         environment = _environment(patience)
         self._silence_s = float(_LOCAL_SILENCE_S)
         self._total_s = math.inf
@@ -152,7 +152,7 @@ class LoggerProcess:
         with suppress(OSError):
             self._process.stdin.close()
 
-    def _send(self, message: Job | Ending) -> None:
+    def _send(self, message: LoggingOrder | Ending) -> None:
         assert self._process.stdin
         with suppress(OSError):
             self._process.stdin.write(json.dumps(message._asdict()).encode() + b"\n")

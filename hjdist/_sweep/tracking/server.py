@@ -15,7 +15,7 @@ from urllib.parse import urlencode
 
 from hjdist._base.errors import HjdistError
 from hjdist._sweep.store.record import read_record
-from hjdist._sweep.tracking.connection import Unusable, cause_of, find_experiment_in, open_store, relative_uri
+from hjdist._sweep.tracking.connection import UnusableStore, cause_of, find_experiment_in, open_store, relative_uri
 from hjdist._sweep.tracking.contents import KILLED, MAIN_METRIC, RUNNING
 from hjdist._sweep.tracking.mlflow_internals import web_app
 from hjdist._sweep.tracking.uri import EXPERIMENT_ID, QUIET, artifact_location, chosen_experiment, sqlite_store
@@ -52,7 +52,7 @@ class Database:
             self._client = open_store(sqlite_store(self.file))
             if not self._experiment():
                 os.environ.pop(EXPERIMENT_ID, None)  # it was meant for another store
-        except Unusable:
+        except UnusableStore:
             raise
         except Exception as error:  # MLflow passes on the errors of the libraries beneath it
             raise HjdistError(cause_of(error)) from error

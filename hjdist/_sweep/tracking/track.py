@@ -17,7 +17,7 @@ from hjdist._sweep.store.record import read_record
 from hjdist._sweep.tracking.connection import ARTIFACT_ROOT, in_one_line
 from hjdist._sweep.tracking.contents import FAILED
 from hjdist._sweep.tracking.notes import OPEN_NOTE, OpenNote, is_noted_as_logged, read_note, write_note
-from hjdist._sweep.tracking.process import AFTER_A_SWEEP, ASKED_FOR, IN_PASSING, Ending, Job, LoggerProcess
+from hjdist._sweep.tracking.process import AFTER_A_SWEEP, ASKED_FOR, IN_PASSING, Ending, LoggerProcess, LoggingOrder
 from hjdist._sweep.tracking.uri import DATABASE, TrackingStore, chosen_experiment, find_store, runs_folder, sqlite_store
 
 _AFTER_A_STOP_S = 20  # within the half minute that Slurm leaves between its two signals
@@ -112,7 +112,7 @@ class Tracker:
             self._process = LoggerProcess(self._job(store, is_live=False), AFTER_A_SWEEP, self._notify)
         return self._process.end(ending, longest_s)
 
-    def _job(self, store: TrackingStore, *, is_live: bool) -> Job:
+    def _job(self, store: TrackingStore, *, is_live: bool) -> LoggingOrder:
         return _job(self._folder, store, chosen_experiment(store), self._find, self._started)._replace(is_live=is_live)
 
     def _is_logged(self, store: TrackingStore) -> bool:
@@ -186,7 +186,7 @@ def _published(run: Results) -> tuple[str, ...]:
     return tuple(str(run.folder.resolve() / file.relative_to(run.folder)) for file in publish(run))
 
 
-def _job(folder: Path, store: TrackingStore, experiment: str, find: FindExperiment, started: float) -> Job:
+def _job(folder: Path, store: TrackingStore, experiment: str, find: FindExperiment, started: float) -> LoggingOrder:
     database = str(store.database.absolute()) if store.database else None
     finder = f"{find.__module__}:{getattr(find, '__qualname__', '')}"
-    return Job(store.uri, database, experiment, str(folder.resolve()), finder, started, is_live=False)
+    return LoggingOrder(store.uri, database, experiment, str(folder.resolve()), finder, started, is_live=False)

@@ -16,7 +16,7 @@ def requests_for(monkeypatch, work, *, workers=None, namespace="theirs"):
     monkeypatch.setattr(demand.ray, "get_runtime_context", lambda: SimpleNamespace(namespace=namespace))
     monkeypatch.setattr(demand, "_start_guard", lambda: subprocess.Popen(["cat"], stdin=subprocess.PIPE))
     monkeypatch.setattr(demand, "_SECONDS_BETWEEN_REQUESTS", 0)
-    asking = demand.Demand(workers)
+    asking = demand.CpuRequest(workers)
     for seconds in work:
         asking.update(seconds, 4)
     asking.release()

@@ -12,7 +12,7 @@ from support import ROOT, local_run, opened
 import hjdist
 from hjdist._cli.main import main
 from hjdist._sweep.report.charts import charts
-from hjdist._sweep.report.figures import draw
+from hjdist._sweep.report.figures import column_figure
 from hjdist._sweep.report.view import View
 
 MARKED = "optimal (perfect CSI)"
@@ -30,7 +30,7 @@ def command(capsys, *words):
 
 def figures(run):
     view = View(opened(run))
-    return {chart.name: draw(view, chart) for chart in charts(view)}
+    return {chart.name: column_figure(view, chart) for chart in charts(view)}
 
 
 def legend(figure):

@@ -13,7 +13,7 @@ from hjdist._base.outline import SchemeOutline
 from hjdist._radio.schemes.catalogue import SCHEMES
 from hjdist._sweep.campaign.parsing.plot import Choices
 from hjdist._sweep.report.charts import Chart, charts, paged
-from hjdist._sweep.report.figures import draw, render
+from hjdist._sweep.report.figures import column_figure, render
 from hjdist._sweep.report.fonts import paper_style, warn_of_boxes
 from hjdist._sweep.report.labels import users_texts
 from hjdist._sweep.report.page import report_page
@@ -42,7 +42,7 @@ ESCAPED_LABEL = HOSTILE_LABEL.replace("$", r"\$")
 def drawn(run, name="main", **choices):
     view = View(opened(run), Choices(**choices))
     with paper_style():
-        figure = draw(view, next(chart for chart in charts(view) if chart.name == name))
+        figure = column_figure(view, next(chart for chart in charts(view) if chart.name == name))
         figure.canvas.draw()
     return figure
 
@@ -133,7 +133,7 @@ def test_no_panel_is_left_out_and_pages_share_their_scale(tmp_path):
     run = local_run(tmp_path, draws=4, rician_factor=100, sweep={"ps_dbm": [20, 30], "eve_angle_deg": angles})
     view = View(opened(run))
     assert [chart.name for chart in charts(view)] == ["main", "main-2"]
-    first, second = (draw(view, chart) for chart in charts(view))
+    first, second = (column_figure(view, chart) for chart in charts(view))
     titles = [axes.get_title().removesuffix(" †") for axes in first.axes + second.axes]
     assert titles == [f"Eve's bearing = {angle}°" for angle in angles]
     assert first.axes[0].get_ylim() == second.axes[0].get_ylim()

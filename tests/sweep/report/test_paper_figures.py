@@ -21,7 +21,7 @@ from hjdist._sweep.campaign.campaign import Campaign
 from hjdist._sweep.report.charts import charts, main_chart
 from hjdist._sweep.report.choices import chosen
 from hjdist._sweep.report.export import export_csv, export_mat
-from hjdist._sweep.report.figures import draw
+from hjdist._sweep.report.figures import column_figure
 from hjdist._sweep.report.fonts import paper_style
 from hjdist._sweep.report.latex import export_tex
 from hjdist._sweep.report.page import report_page
@@ -62,7 +62,7 @@ def drawn(request, run):
             return hjdist.plot(run, Figure().subplots(), figure=figure, **plot)
         view = viewed(run, figure, **plot)
         with paper_style():
-            return draw(view, main_chart(view)).axes[0]
+            return column_figure(view, main_chart(view)).axes[0]
 
     return axes
 
@@ -376,7 +376,7 @@ def test_each_campaign_of_the_example_paper_makes_its_figure(tmp_path, file):
     run = opened(local_run(tmp_path, **campaign.settings(), sweep=campaign.sweep))
     view = View(run, chosen(run.campaign, run.outline))
     with paper_style():
-        figure = draw(view, main_chart(view))
+        figure = column_figure(view, main_chart(view))
         figure.canvas.draw()
         content = figure.get_tightbbox()
     assert (view.kind, len(figure.axes), len(run.table("failures"))) == (kinds.get(file.stem, "mean"), 1, 0)

@@ -21,7 +21,7 @@ from hjdist._sweep.campaign.dump import dump_campaign, read_resolved
 from hjdist._sweep.report.charts import charts
 from hjdist._sweep.report.choices import usable_choices
 from hjdist._sweep.report.curves import Line, draw_lines
-from hjdist._sweep.report.figures import draw
+from hjdist._sweep.report.figures import column_figure
 from hjdist._sweep.report.publish import publish
 from hjdist._sweep.report.view import View
 
@@ -56,7 +56,7 @@ def ax():
 def stored_figures(folder):
     results = opened(hjdist.load(folder))
     view = View(results, usable_choices(results.campaign, results.outline))
-    return {chart.name: draw(view, chart) for chart in charts(view)}
+    return {chart.name: column_figure(view, chart) for chart in charts(view)}
 
 
 def means(run, **wanted):

@@ -10,7 +10,7 @@ from mlflow import MlflowClient
 from packaging.version import Version
 from support import ROOT, hjdist_command
 
-from hjdist._sweep.tracking.connection import Unusable, open_store
+from hjdist._sweep.tracking.connection import UnusableStore, open_store
 from hjdist._sweep.tracking.notes import OPEN_NOTE
 from hjdist._sweep.tracking.uri import TrackingStore, sqlite_store
 
@@ -42,7 +42,7 @@ def test_anothers_database_is_refused_with_a_remedy(tmp_path, monkeypatch, case,
     before = database.read_bytes()
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr(TrackingStore, "is_shared_database", not is_file)  # as for PostgreSQL, which is opened by URI
-    with pytest.raises(Unusable, match=message):
+    with pytest.raises(UnusableStore, match=message):
         open_store(sqlite_store(database) if is_file else TrackingStore(f"sqlite:///{database}"))
     assert database.read_bytes() == before and list(tmp_path.iterdir()) == [database]
 

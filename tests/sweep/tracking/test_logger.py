@@ -16,7 +16,7 @@ from tracked import assert_holds_exactly, children_of, log_here, logged, logger_
 from hjdist._experiments.choice import open_results
 from hjdist._sweep.tracking import logger as logging
 from hjdist._sweep.tracking.connection import open_store
-from hjdist._sweep.tracking.logger import Pace
+from hjdist._sweep.tracking.logger import Throttle
 from hjdist._sweep.tracking.process import Ending
 from hjdist._sweep.tracking.uri import chosen_experiment, find_store, sqlite_store
 
@@ -32,7 +32,7 @@ def uri(tmp_path, monkeypatch):
 def catch_up(logger, monkeypatch):
     """The progress, then the curves, with no pause."""
     for due in (logger._progress, logger._curves):
-        monkeypatch.setattr(Pace, "is_due", lambda pace, *_, due=due: pace is due)
+        monkeypatch.setattr(Throttle, "is_due", lambda pace, *_, due=due: pace is due)
         logger.follow()
 
 
@@ -191,7 +191,7 @@ def test_on_databricks_the_experiment_is_a_path(tmp_path, address):
 def test_a_task_waits_in_proportion_to_its_cost(monkeypatch):
     now = [0.0]
     monkeypatch.setattr(logging, "time", SimpleNamespace(monotonic=lambda: now[0], process_time=lambda: now[0]))
-    pace = Pace(0.01, cores=2)
+    pace = Throttle(0.01, cores=2)
     with pace.timed():
         now[0] += 1
     now[0] += 49
