@@ -121,7 +121,8 @@ class HarvestAndJam(Experiment):
         metrics |= {name: metric for name, metric in stored.items() if name not in ours}
         for entry in campaign.schemes:
             returned = [name for name in metrics_in_filled(filled.get(scheme_label(entry), ())) if name not in ours]
-            usable = [name for name, each in built_in.items() if entry in SCHEMES or not each.built_in_only]
+            optimises = entry in SCHEMES and SCHEMES[entry].searched is not None
+            usable = [name for name, each in built_in.items() if optimises or not each.needs_optimisation]
             by_scheme[scheme_label(entry)] = (*usable, *returned)
         others = [name for name in metrics if name not in built_in or not built_in[name].is_secrecy_rate]
         outline = Outline(

@@ -46,7 +46,7 @@ class Declared:
     metric: Metric
     compute: Callable[[TrialBatch], Array]
     is_secrecy_rate: bool = False  # with perfect CSI, all of these are one and the same
-    built_in_only: bool = False
+    needs_optimisation: bool = False  # only the built-in schemes that solve a problem have it
     optional: bool = False  # stored only where the setting `metrics` names it
 
 
@@ -56,12 +56,13 @@ def _rate_metric(name: str, label: str, **details: Any) -> Metric:
 
 
 def _optional(compute: Callable[[TrialBatch], Array], **metric: Any) -> Declared:
-    """`compute` gives a number for each design."""
+    """`compute` gives a number for each design. One that is not finite fails this metric alone."""
 
     def for_trials(trials: TrialBatch) -> Array:
-        return np.where(trials.designed.solved, compute(trials), np.nan)[trials.rows]
+        values = compute(trials)
+        return np.where(trials.designed.solved & np.isfinite(values), values, np.nan)[trials.rows]
 
-    return Declared(Metric(low=0, **metric), for_trials, optional=True)
+    return Declared(Metric(**metric), for_trials, optional=True)
 
 
 def _link_rate(sinr: Array) -> Array:
@@ -96,7 +97,7 @@ METRICS = {
             ),
             lambda trials: trials.designed.bound[trials.rows],
             is_secrecy_rate=True,
-            built_in_only=True,
+            needs_optimisation=True,
         ),
         Declared(
             _rate_metric(
@@ -120,26 +121,38 @@ METRICS = {
             is_secrecy_rate=True,
         ),
         _optional(
-            lambda trials: _link_rate(trials.designed.sinr_bob), name="bob_rate", label="rate at Bob", unit="bit/s/Hz"
+            lambda trials: _link_rate(trials.designed.sinr_bob),
+            name="bob_rate",
+            label="rate at Bob",
+            unit="bit/s/Hz",
+            low=0,
         ),
         _optional(
-            lambda trials: _link_rate(trials.designed.sinr_eve), name="eve_rate", label="rate at Eve", unit="bit/s/Hz"
+            lambda trials: _link_rate(trials.designed.sinr_eve),
+            name="eve_rate",
+            label="rate at Eve",
+            unit="bit/s/Hz",
+            low=0,
         ),
         _optional(
             lambda trials: trials.designed.design.relay_power(),
             name="relay_power_w",
             label="power of the relay",
             unit="W",
+            low=0,
         ),
         _optional(
             lambda trials: trials.designed.design.helper_power().sum(-1),
             name="jamming_power_w",
             label="jamming power",
             unit="W",
+            low=0,
         ),
-        _optional(_harvested, name="harvested_power_w", label="harvested power", unit="W"),
-        _optional(_efficiency, name="energy_efficiency", label="energy efficiency", unit="bit/s/Hz/W"),
-        _optional(lambda trials: trials.seconds, name="seconds", label="time for a design", unit="s", tolerance=np.inf),
+        _optional(_harvested, name="harvested_power_w", label="harvested power", unit="W", low=0),
+        _optional(_efficiency, name="energy_efficiency", label="energy efficiency", unit="bit/s/Hz/W", low=0),
+        _optional(
+            lambda trials: trials.seconds, name="seconds", label="time for a design", unit="s", low=0, tolerance=np.inf
+        ),
     )
 }
 # How each design came about. These are stored beside the metrics, but not summarised.
