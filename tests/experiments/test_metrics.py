@@ -1,11 +1,12 @@
 """A metric of harvest-and-jam is declared in one place, and all else follows."""
 
 import numpy as np
-from support import local_run, opened
+import pytest
+from support import local_run, opened, rows_where
 
 import hjdist
 from hjdist._base.outline import Metric
-from hjdist._experiments.harvest_and_jam.metrics import METRICS, Declared
+from hjdist._experiments.harvest_and_jam.metrics import METRICS, Declared, _optional
 from hjdist._sweep.report.export import export_csv
 from hjdist._sweep.report.publish import publish
 from hjdist._sweep.report.view import View
@@ -27,3 +28,14 @@ def test_one_more_entry_gets_columns_curves_differences_figures_exports_and_mlfl
     assert "Mean SINR at Eve (dB)" in (tmp_path / "report.html").read_text()
     assert "eve_sinr_db_optimal" in export_csv(View(opened(run)), tmp_path / "export")[0].read_text()
     assert "eve_sinr_db_vs_ps_dbm" in {key for key, *_ in logged_runs(View(opened(run)))[1].metrics}
+
+
+def test_a_new_metric_may_be_negative_and_an_infinite_value_fails_it_alone(tmp_path, monkeypatch):
+    def level(trials):
+        return np.r_[-np.inf, np.linspace(-21, -20, 39)]
+
+    monkeypatch.setitem(METRICS, "eve_rate", _optional(level, name="eve_rate", label="level"))
+    run = local_run(tmp_path, draws=40, metrics=["eve_rate"])
+    ((rate,), (row,)) = (rows_where(run.curves, quantity=name) for name in ("rate", "eve_rate"))
+    assert (rate["failed"], row["failed"], row["mean"]) == (0, 1, pytest.approx(-20.5))
+    assert row["low"] < -20.5 < row["high"] < 0

@@ -161,6 +161,7 @@ import hjdist
 from matplotlib.figure import Figure
 campaign = {"schemes": ["optimal", "mrt"], "metrics": ["eve_sinr"], "draws": 9, "plot": {"frame": False}}
 run = hjdist.run(campaign, out="run", workers=1, tracking_uri="none")
+assert len(run.failures) == 0
 means = run.curves.to_pandas().set_index(["quantity", "scheme"])["mean"]
 assert 0 < means["rate", "mrt"] < means["rate", "optimal"] and means["eve_sinr", "mrt"] > means["eve_sinr", "optimal"]
 assert not hjdist.plot(run, Figure().subplots()).get_frame_on()

@@ -95,7 +95,7 @@ def draw_lines(
             if (alone := has_band[1:-1] & ~has_band[:-2] & ~has_band[2:]).any():  # a band there has no width
                 _draw_bars(axes, x[alone], low[alone], curve.high[alone], style)
         elif intervals:
-            at = spread(range(len(x)), _MOST_MARKERS if is_joined else len(x))
+            at = _marker_places(len(x)) if is_joined else list(range(len(x)))
             _draw_bars(axes, x[at], low[at], curve.high[at], style)
             if curve.x_interval:
                 _draw_bars(axes, curve.y[at], curve.x_interval[0][at], curve.x_interval[1][at], style, across=True)
@@ -149,11 +149,15 @@ def _draw_bars(axes: Axes, at: Array, low: Array, high: Array, style: Style, *, 
     axes.plot(*points, color=style.colour, alpha=0.75, linestyle="-", marker="|" if across else "_", **look)
 
 
+def _marker_places(count: int) -> list[int]:
+    """The points of a joined curve that may get a marker and an error bar."""
+    step = math.ceil((count - 1) / (_MOST_MARKERS - 1)) if count > _MOST_MARKERS else 1
+    return list(range(0, count, step))
+
+
 def _marker_turns(curve: Curve, curves: list[Curve], chart: Chart) -> list[int]:
     """The points that get a marker. Curves that coincide take turns, or their markers would make one blot."""
-    count = len(curve.y)
-    step = math.ceil((count - 1) / (_MOST_MARKERS - 1)) if count > _MOST_MARKERS else 1
-    points = list(range(0, count, step))
+    points = _marker_places(len(curve.y))
     # A point between two gaps has no line, and would not show at all.
     shown = np.r_[False, ~np.isnan(curve.y), False]
     lone = np.flatnonzero(shown[1:-1] & ~shown[:-2] & ~shown[2:]).tolist()

@@ -224,6 +224,14 @@ def _with_reach(value: float, reach: float) -> str:
     return rf"({both}){{\times}}10^{{{power}}}" if power else both
 
 
+def _fixed_sentence(view: View, chart: Chart, name: str, value: Any) -> str:
+    """What holds for the whole table."""
+    heading = _heading(view, chart, name)
+    if name == "outage_rates":
+        heading += f" of {_named(view, chart.quantity)}"
+    return f"{heading}: {_value(view, name, value)}."
+
+
 def _caption(view: View, chart: Chart, schemes: list[str], shared: Point, body: str) -> str:
     what = escaped(capitalised(y_words(view, chart)))
     if chart.kind == "mean" and chart.quantity in view.choices.labels:
@@ -231,7 +239,7 @@ def _caption(view: View, chart: Chart, schemes: list[str], shared: Point, body: 
     what = with_unit(what, escaped(y_unit(view, chart)))
     sentences = [
         f"{escaped(view.campaign.name)}: {what}, from {escaped(view.sample_text)}.",
-        *(f"{_heading(view, chart, name)}: {_value(view, name, value)}." for name, value in shared.items()),
+        *(_fixed_sentence(view, chart, name, value) for name, value in shared.items()),
         escaped(view.run.partial_note),
         *map(escaped, view.notes([chart.quantity], schemes)),
         *(meaning for sign, meaning in _MEANINGS.items() if sign in body),

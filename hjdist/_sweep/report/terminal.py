@@ -26,7 +26,6 @@ from hjdist._sweep.report.text import (
     percent,
     point_text,
     printable,
-    probability_text,
     signed,
     spread,
     value_text,
@@ -84,8 +83,9 @@ def print_results(run: Results, console: Console) -> None:
         say(console, " ".join(keys), "dim")
     for note in view.notes([view.main_quantity]):
         say(console, note, "dim")
-    if len(shown) < len(headers) or len(sections) < possible:
-        say(console, "Not every result is shown here. `hjdist export` writes them all.", "dim")
+    counts = [(len(shown), len(headers), "columns"), (len(sections), possible, "tables")]
+    if partly := [f"{count:,} of {whole:,} {what}" for count, whole, what in counts if count < whole]:
+        say(console, f"Only {' and '.join(partly)} are shown. `hjdist export` writes them all.", "dim")
     _print_solvers(run, view.outline.asked_solver, console)
     for line, is_open in certificate_lines(view):
         if is_open:
@@ -139,7 +139,7 @@ def _entry(chart: Chart, curve: Curve, at: int) -> str:
     failed = "!" * bool(curve.failed[at])
     if chart.is_probability and chart.yscale is None and not np.isnan(value):
         low, high = interval_ends(low, high)
-        return f"{failed}<{high}" if value == 0 else f"{failed}{probability_text(value)} ({low}–{high})"
+        return f"{failed}<{high}" if value == 0 else f"{failed}{value:#.3g} ({low}–{high})"
     reach = np.maximum(high - value, value - low)
     interval = f" ±{reach:{'.2f' if 0.005 <= reach < 1e4 else '.0e'}}" if reach > 0 else ""
     if interval and chart.yscale in DECIBELS:  # there the two ends lie at very different distances

@@ -58,7 +58,7 @@ def capitalised(text: str) -> str:
 
 def probability_text(value: float) -> str:
     """Three digits, however small it is."""
-    return number(value, ".2e" if 0 < value < 0.1 else "")
+    return number(value, ".2e" if 0 < value < 0.01 else ".4f" if 0 < value < 0.1 else "")
 
 
 def interval_ends(low: float, high: float) -> tuple[str, str]:

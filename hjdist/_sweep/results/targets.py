@@ -111,7 +111,7 @@ def _until_seen(trials: Parts, campaign: Campaign, target: int, notify: Notify) 
         outline = find_outline(trials, campaign)
         event = event_of(campaign, outline)
         short = [point for point in growing if _fewest_events(trials, campaign, outline, point, event) < target]
-        seen = f"'{event}' {counted(target, 'time')}"
+        seen = f"'{event}' at least {counted(target, 'time')} in each scheme"
         notify(f"With {draws:,} draws, {len(points) - len(short):,} of {counted(len(points), 'point')} saw {seen}.")
         if not short:
             return

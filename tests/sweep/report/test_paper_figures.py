@@ -354,7 +354,7 @@ def test_a_table_of_rare_events_fits_a_journals_column(tmp_path):
     (file,) = export_tex(View(run, chosen(run.campaign, run.outline)), tmp_path)
     compiled(tmp_path, [file], r"\setlength{\textwidth}{3.5in}")
     assert "Overfull" not in (tmp_path / "paper.log").read_text("latin-1")
-    assert "Threshold: $1$." in file.read_text()
+    assert "Threshold of : $1$." in file.read_text()
 
 
 @pytest.mark.parametrize(
@@ -381,3 +381,9 @@ def test_each_campaign_of_the_example_paper_makes_its_figure(tmp_path, file):
         content = figure.get_tightbbox()
     assert (view.kind, len(figure.axes), len(run.table("failures"))) == (kinds.get(file.stem, "mean"), 1, 0)
     assert (content.min >= -0.01).all() and (content.max <= figure.get_size_inches() + 0.01).all()
+
+
+def test_the_bars_of_a_long_curve_stand_at_its_markers(tmp_path):
+    run = model_run(tmp_path, "def trial(scheme, rng): return {'history': list(rng.random(16).cumsum())}", draws=40)
+    curve, bars = hjdist.plot(run, Figure().subplots(), bands="bars").lines[:2]
+    assert sorted(set(bars.get_xdata())) == curve.get_markevery() == list(range(0, 16, 2))

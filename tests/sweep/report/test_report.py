@@ -124,7 +124,7 @@ def test_the_terminal_shows_results_failures_and_a_way_to_replay_one(run):
 def test_a_large_sweep_stays_short_and_narrow(tmp_path, figure):
     sweep = {"ps_dbm": list(range(8)), "helpers": list(range(8))}
     lines = printed(local_run(tmp_path, schemes=["optimal", "no-jamming"], draws=2, figure=figure, sweep=sweep))
-    assert "Not every result is shown" in lines and "…" not in lines
+    assert re.search(r"Only \d+ of \d+ \w+ .*are shown", lines) and "…" not in lines
     assert len(lines.splitlines()) <= 40 and max(map(len, lines.splitlines())) <= 80
 
 
