@@ -354,7 +354,7 @@ def test_a_table_of_rare_events_fits_a_journals_column(tmp_path):
     (file,) = export_tex(View(run, chosen(run.campaign, run.outline)), tmp_path)
     compiled(tmp_path, [file], r"\setlength{\textwidth}{3.5in}")
     assert "Overfull" not in (tmp_path / "paper.log").read_text("latin-1")
-    assert "Threshold of : $1$." in file.read_text()
+    assert "Threshold of Rate (bit/s/Hz): $1$." in file.read_text()
 
 
 @pytest.mark.parametrize(

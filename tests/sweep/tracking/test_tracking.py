@@ -137,7 +137,7 @@ def test_threads_that_publish_at_once_take_turns_at_matplotlib(tmp_path, monkeyp
         drawing.pop()
         return Figure()
 
-    monkeypatch.setattr(figures, "draw", draw)
+    monkeypatch.setattr(figures, "column_figure", draw)
     runs = [opened(local_run(tmp_path / name, draws=3)) for name in "ab"]
     with ThreadPoolExecutor() as pool:
         list(pool.map(publish, runs))
