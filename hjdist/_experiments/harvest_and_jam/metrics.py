@@ -20,7 +20,7 @@ from hjdist._radio.schemes.solve import chunk_size
 
 
 @dataclass(frozen=True)
-class Trials:
+class TrialBatch:
     """A batch of one scheme's trials. Several may share a design."""
 
     designed: Designed
@@ -44,9 +44,9 @@ class Trials:
 @dataclass(frozen=True)
 class Declared:
     metric: Metric
-    compute: Callable[[Trials], Array]
+    compute: Callable[[TrialBatch], Array]
     is_secrecy_rate: bool = False  # with perfect CSI, all of these are one and the same
-    built_in_only: bool = False
+    needs_optimisation: bool = False  # only the built-in schemes that solve a problem have it
     optional: bool = False  # stored only where the setting `metrics` names it
 
 
@@ -55,13 +55,14 @@ def _rate_metric(name: str, label: str, **details: Any) -> Metric:
     return Metric(name=name, label=label, unit="bit/s/Hz", low=0, rounding=1e-9, tolerance=1e-4, **details)
 
 
-def _optional(compute: Callable[[Trials], Array], **metric: Any) -> Declared:
-    """`compute` gives a number for each design."""
+def _optional(compute: Callable[[TrialBatch], Array], **metric: Any) -> Declared:
+    """`compute` gives a number for each design. One that is not finite fails this metric alone."""
 
-    def for_trials(trials: Trials) -> Array:
-        return np.where(trials.designed.solved, compute(trials), np.nan)[trials.rows]
+    def for_trials(trials: TrialBatch) -> Array:
+        values = compute(trials)
+        return np.where(trials.designed.solved & np.isfinite(values), values, np.nan)[trials.rows]
 
-    return Declared(Metric(low=0, **metric), for_trials, optional=True)
+    return Declared(Metric(**metric), for_trials, optional=True)
 
 
 def _link_rate(sinr: Array) -> Array:
@@ -69,17 +70,17 @@ def _link_rate(sinr: Array) -> Array:
     return np.log1p(sinr) / (2 * np.log(2))
 
 
-def _harvested(trials: Trials) -> Array:
+def _harvested(trials: TrialBatch) -> Array:
     channels = trials.estimates if trials.under_errors else without_errors(trials.estimates)
     return harvested_power(channels, trials.scenario).sum(-1)
 
 
-def _efficiency(trials: Trials) -> Array:
+def _efficiency(trials: TrialBatch) -> Array:
     """The rate over Ps and the relay's power. The helpers spend only what they harvested."""
     return trials.designed.rate / (trials.scenario.ps_watts + trials.designed.design.relay_power())
 
 
-def _achieved(trials: Trials) -> Array:
+def _achieved(trials: TrialBatch) -> Array:
     return trials.on_actual(achieved_rate) if trials.under_errors else trials.designed.rate[trials.rows]
 
 
@@ -96,7 +97,7 @@ METRICS = {
             ),
             lambda trials: trials.designed.bound[trials.rows],
             is_secrecy_rate=True,
-            built_in_only=True,
+            needs_optimisation=True,
         ),
         Declared(
             _rate_metric(
@@ -120,26 +121,38 @@ METRICS = {
             is_secrecy_rate=True,
         ),
         _optional(
-            lambda trials: _link_rate(trials.designed.sinr_bob), name="bob_rate", label="rate at Bob", unit="bit/s/Hz"
+            lambda trials: _link_rate(trials.designed.sinr_bob),
+            name="bob_rate",
+            label="rate at Bob",
+            unit="bit/s/Hz",
+            low=0,
         ),
         _optional(
-            lambda trials: _link_rate(trials.designed.sinr_eve), name="eve_rate", label="rate at Eve", unit="bit/s/Hz"
+            lambda trials: _link_rate(trials.designed.sinr_eve),
+            name="eve_rate",
+            label="rate at Eve",
+            unit="bit/s/Hz",
+            low=0,
         ),
         _optional(
             lambda trials: trials.designed.design.relay_power(),
             name="relay_power_w",
             label="power of the relay",
             unit="W",
+            low=0,
         ),
         _optional(
             lambda trials: trials.designed.design.helper_power().sum(-1),
             name="jamming_power_w",
             label="jamming power",
             unit="W",
+            low=0,
         ),
-        _optional(_harvested, name="harvested_power_w", label="harvested power", unit="W"),
-        _optional(_efficiency, name="energy_efficiency", label="energy efficiency", unit="bit/s/Hz/W"),
-        _optional(lambda trials: trials.seconds, name="seconds", label="time for a design", unit="s", tolerance=np.inf),
+        _optional(_harvested, name="harvested_power_w", label="harvested power", unit="W", low=0),
+        _optional(_efficiency, name="energy_efficiency", label="energy efficiency", unit="bit/s/Hz/W", low=0),
+        _optional(
+            lambda trials: trials.seconds, name="seconds", label="time for a design", unit="s", low=0, tolerance=np.inf
+        ),
     )
 }
 # How each design came about. These are stored beside the metrics, but not summarised.
@@ -166,7 +179,7 @@ def own_columns() -> tuple[str, ...]:
     return ("scheme", "draw", "error_sample", *METRICS, *DIAGNOSTICS, *CERTIFICATE, *OWN_DIAGNOSTICS)
 
 
-def trial_columns(trials: Trials, asked: Sequence[str]) -> dict[str, Array | Column]:
+def trial_columns(trials: TrialBatch, asked: Sequence[str]) -> dict[str, Array | Column]:
     designed = trials.designed
     by_design = designed.columns() | {"gap": designed.bound - designed.rate}
     by_design = {name: by_design[name] for name in (*DIAGNOSTICS, *CERTIFICATE, *OWN_DIAGNOSTICS) if name in by_design}

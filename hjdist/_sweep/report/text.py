@@ -58,7 +58,7 @@ def capitalised(text: str) -> str:
 
 def probability_text(value: float) -> str:
     """Three digits, however small it is."""
-    return number(value, ".2e" if 0 < value < 0.1 else "")
+    return number(value, ".2e" if 0 < value < 0.01 else ".4f" if 0 < value < 0.1 else "")
 
 
 def interval_ends(low: float, high: float) -> tuple[str, str]:
@@ -107,7 +107,7 @@ def mistakable_names(texts: Sequence[str]) -> dict[str, str]:
     return {text: name for text, name in spelled_names(texts).items() if plain_name(text) in texts}
 
 
-def words_in(values: Sequence[Any]) -> list[str]:
+def swept_words(values: Sequence[Any]) -> list[str]:
     """Of a swept setting's values. Numbers and tables of numbers keep their signs anyway."""
     return [value for value in values if isinstance(value, str) and not read_pairs(value)]
 

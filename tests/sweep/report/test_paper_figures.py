@@ -21,7 +21,7 @@ from hjdist._sweep.campaign.campaign import Campaign
 from hjdist._sweep.report.charts import charts, main_chart
 from hjdist._sweep.report.choices import chosen
 from hjdist._sweep.report.export import export_csv, export_mat
-from hjdist._sweep.report.figures import draw
+from hjdist._sweep.report.figures import column_figure
 from hjdist._sweep.report.fonts import paper_style
 from hjdist._sweep.report.latex import export_tex
 from hjdist._sweep.report.page import report_page
@@ -62,7 +62,7 @@ def drawn(request, run):
             return hjdist.plot(run, Figure().subplots(), figure=figure, **plot)
         view = viewed(run, figure, **plot)
         with paper_style():
-            return draw(view, main_chart(view)).axes[0]
+            return column_figure(view, main_chart(view)).axes[0]
 
     return axes
 
@@ -354,7 +354,7 @@ def test_a_table_of_rare_events_fits_a_journals_column(tmp_path):
     (file,) = export_tex(View(run, chosen(run.campaign, run.outline)), tmp_path)
     compiled(tmp_path, [file], r"\setlength{\textwidth}{3.5in}")
     assert "Overfull" not in (tmp_path / "paper.log").read_text("latin-1")
-    assert "Threshold: $1$." in file.read_text()
+    assert "Threshold of Rate (bit/s/Hz): $1$." in file.read_text()
 
 
 @pytest.mark.parametrize(
@@ -376,8 +376,14 @@ def test_each_campaign_of_the_example_paper_makes_its_figure(tmp_path, file):
     run = opened(local_run(tmp_path, **campaign.settings(), sweep=campaign.sweep))
     view = View(run, chosen(run.campaign, run.outline))
     with paper_style():
-        figure = draw(view, main_chart(view))
+        figure = column_figure(view, main_chart(view))
         figure.canvas.draw()
         content = figure.get_tightbbox()
     assert (view.kind, len(figure.axes), len(run.table("failures"))) == (kinds.get(file.stem, "mean"), 1, 0)
     assert (content.min >= -0.01).all() and (content.max <= figure.get_size_inches() + 0.01).all()
+
+
+def test_the_bars_of_a_long_curve_stand_at_its_markers(tmp_path):
+    run = model_run(tmp_path, "def trial(scheme, rng): return {'history': list(rng.random(16).cumsum())}", draws=40)
+    curve, bars = hjdist.plot(run, Figure().subplots(), bands="bars").lines[:2]
+    assert sorted(set(bars.get_xdata())) == curve.get_markevery() == list(range(0, 16, 2))
