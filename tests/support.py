@@ -182,10 +182,12 @@ def needs(*programs, root=False):
 
 def wait_until(condition, what, seconds=180):
     deadline = time.monotonic() + seconds
-    while not (result := condition()):
+    while True:
+        asked = time.monotonic()
+        if result := condition():
+            return result
         assert time.monotonic() < deadline, f"gave up waiting until {what}"
-        time.sleep(0.1)
-    return result
+        time.sleep(max(0.1, time.monotonic() - asked))  # a costly question must leave the cores to what it waits for
 
 
 def stored_trials(folder):

@@ -139,11 +139,13 @@ def _power(stating: Statement, atom: Any, t: Part) -> None:
 
 
 def _norm(stating: Statement, atom: Any, t: Part) -> None:
-    x, p = _members(atom), Fraction(atom.p).limit_denominator(_LONGEST_DENOMINATOR)
+    x = _members(atom)
+    p = Fraction(atom.p).limit_denominator(_LONGEST_DENOMINATOR)
     if p == 2:
         product_over_squares(stating, t, t, x)
         return
-    shares, limit = _new(stating, *x.entries.shape), t.pick(_COLUMN)
+    shares = _new(stating, *x.entries.shape)
+    limit = t.pick(_COLUMN)
     if p > 1:
         _mean_at_least(stating, [shares, limit], [1 / p, 1 - 1 / p], _moduli(stating, x))
     elif p > 0:
@@ -163,7 +165,8 @@ def _geometric_mean(stating: Statement, atom: Any, t: Part) -> None:
 
 def _quadratic_form(stating: Statement, atom: Any, t: Part) -> None:
     """CVXPY judges the matrix's sign with an absolute tolerance, so that is done here again."""
-    x, matrix = atom.args[0], dense_value(atom.args[1])
+    x = atom.args[0]
+    matrix = dense_value(atom.args[1])
     if not np.isfinite(matrix).all():
         raise not_finite()
     matrix = matrix if stating.is_complex(x) else matrix.real
@@ -179,7 +182,8 @@ def _quadratic_form(stating: Statement, atom: Any, t: Part) -> None:
 
 def _huber(stating: Statement, atom: Any, t: Part) -> None:
     """The least n² + 2 M |x − n| over n."""
-    x, threshold = _argument(atom), float(dense_value(atom.M))
+    x = _argument(atom)
+    threshold = float(dense_value(atom.M))
     near, far, square = (_new(stating, atom.size) for _ in range(3))
     for sign in (1, -1):
         stating.at_least_zero(far, x.times(sign), near.times(-sign))
@@ -190,7 +194,8 @@ def _huber(stating: Statement, atom: Any, t: Part) -> None:
 def _sum_largest(stating: Statement, atom: Any, t: Part) -> None:
     """The least k q + Σ max(x − q, 0) over q."""
     x = _members(atom)
-    level, excess = _new(stating, atom.size), _new(stating, *x.entries.shape)
+    level = _new(stating, atom.size)
+    excess = _new(stating, *x.entries.shape)
     stating.at_least_zero(excess)
     stating.at_least_zero(excess, level.pick(_COLUMN), x.times(-1))
     stating.add(_sum_at_most(stating, excess, t), level.times(-min(atom.k, x.entries.shape[1])))
@@ -252,13 +257,15 @@ def _new_hermitian(stating: Statement, order: int, is_complex: bool) -> Any:
 def _largest_eigenvalues(stating: Statement, atom: Any, t: Part) -> None:
     """The sum of k of them is the least k q + tr Z with Z ⪰ 0 and q I + Z ⪰ A."""
     matrix = _matrix(atom)
-    order, is_complex = matrix.shape[0], stating.is_complex(matrix)
+    order = matrix.shape[0]
+    is_complex = stating.is_complex(matrix)
     _require_hermitian(stating, matrix)
     block = stating.blocks(1, order, is_complex)
     _place_hermitian(stating, block, 0, matrix, -1.0)
     level = t
     if isinstance(atom, cp.lambda_sum_largest):
-        level, excess = _new(stating, 1), _new_hermitian(stating, order, is_complex)
+        level = _new(stating, 1)
+        excess = _new_hermitian(stating, order, is_complex)
         _place_hermitian(stating, block, 0, excess)
         _place_hermitian(stating, stating.blocks(1, order, is_complex), 0, excess)
         stating.add(_trace_at_most(stating, t, excess), level.times(-min(atom.k, order)))
@@ -318,7 +325,8 @@ def _log_one_plus(stating: Statement, atom: Any, t: Part) -> None:
 
 def _relative_entropy(stating: Statement, atom: Any, t: Part) -> None:
     """x ln(x/y), to which kl_div adds y − x."""
-    x, y = _argument(atom), _argument(atom, 1)
+    x = _argument(atom)
+    y = _argument(atom, 1)
     rest = [y, x.times(-1)] if isinstance(atom, cp.kl_div) else []
     _exponential(stating, [t.times(-1), *rest], x, y)
 
@@ -334,10 +342,13 @@ def _log_sum_exp(stating: Statement, atom: Any, t: Part) -> None:
 def _log_determinant(stating: Statement, atom: Any, t: Part) -> None:
     """The most Σ ln d with [[diag d, Lᴴ], [L, A]] ⪰ 0, where L is lower triangular with the diagonal d."""
     matrix = _matrix(atom)
-    order, is_complex = matrix.shape[0], stating.is_complex(matrix)
+    order = matrix.shape[0]
+    is_complex = stating.is_complex(matrix)
     block = stating.blocks(1, 2 * order, is_complex)
     _place_hermitian(stating, block, order, matrix)
-    diagonal, logs, k = _new(stating, order), _new(stating, order), np.arange(order)
+    diagonal = _new(stating, order)
+    logs = _new(stating, order)
+    k = np.arange(order)
     stating.place(block, k, k, diagonal)
     stating.place(block, order + k, k, diagonal)
     if order > 1:

@@ -58,12 +58,15 @@ class Checks:
 
     def polished(self, answer: Answer) -> Answer:
         """With y moved into its cones, and x within the plain bounds on its entries."""
-        program, cones = self._program, self._cones
-        x, y = answer.x.copy(), answer.y
+        program = self._program
+        cones = self._cones
+        x = answer.x.copy()
+        y = answer.y
         if answer.status == OPTIMAL:
             is_bound = cones.is_inequality & (np.bincount(program.rows, minlength=len(y)) == 1)
             if len(entries := np.flatnonzero(is_bound[program.rows])):
-                columns, values = program.columns[entries], program.values[entries]
+                columns = program.columns[entries]
+                values = program.values[entries]
                 limits = 0.0 - program.offset[program.rows[entries]] / values
                 np.maximum.at(x, columns[values > 0], limits[values > 0])
                 np.minimum.at(x, columns[values < 0], limits[values < 0])
@@ -87,7 +90,8 @@ class Checks:
         return _at_least_typical(x, self._groups)
 
     def _of_optimum(self, x: Array, y: Array) -> list[float]:
-        program, cones = self._program, self._cones
+        program = self._program
+        cones = self._cones
         if self._evaluate is None:
             found = Evaluation(program.times(x) + program.offset, np.zeros(len(y)), float(program.cost @ x), 0.0)
         else:
@@ -135,7 +139,8 @@ class Checks:
 
     def _of_primal_ray(self, x: Array) -> list[float]:
         """A x lies in the cones and cᵀx < 0, so that any feasible point can be bettered."""
-        program, cones = self._program, self._cones
+        program = self._program
+        cones = self._cones
         margin = -program.cost @ x
         if not margin > 1e-12 * abs(program.cost) @ abs(x):
             return [np.inf]

@@ -114,7 +114,8 @@ class _DiskCache(caching.NullCache):
     def save_overload(self, signature: Any, result: Any) -> None:
         if result.library.has_dynamic_globals or result.lifted:  # it holds addresses of this process
             return
-        name, content = self._file_name(signature, result.codegen), serialize.dumps(result._reduce())
+        name = self._file_name(signature, result.codegen)
+        content = serialize.dumps(result._reduce())
         for folder in cache_folders(self._function.__code__.co_filename):
             with suppress(HjdistError, OSError):
                 with atomic_file(folder / name) as file:
@@ -148,7 +149,8 @@ def cache_folders(file: str) -> list[Path]:
 @cache
 def _sources_digest(module: str) -> str:
     """Of a module and all that it imports from its package, since Numba builds in their functions and constants."""
-    found, waiting = {}, [module]
+    found = {}
+    waiting = [module]
     while waiting:
         if (name := waiting.pop()) not in found:
             found[name], imported = _read_module(name)

@@ -82,7 +82,8 @@ def _reused_solver(program: ConicProgram) -> Any:
     if getattr(_last, "indptr", None) is program.matrix.indptr:
         _last.solver.update(q=program.cost, A=program.matrix.data, b=program.offset)
     else:
-        _last.solver, _last.indptr = _new_solver(program, 0), program.matrix.indptr
+        _last.solver = _new_solver(program, 0)
+        _last.indptr = program.matrix.indptr
     return _last.solver
 
 
@@ -111,7 +112,8 @@ def as_cvxpy(program: ConicProgram) -> Any:
     matrix = csc_array((program.matrix.data, program.matrix.indices, program.matrix.indptr), program.matrix.shape)
     columns = len(program.cost)
     unknowns = cp.Variable(columns + len(program.offset))
-    x, slack = unknowns[:columns], unknowns[columns:]
+    x = unknowns[:columns]
+    slack = unknowns[columns:]
     constraints: list[Any] = [matrix @ x + slack == np.array(program.offset)]
     row = program.nonnegative
     if row:

@@ -36,12 +36,16 @@ def follow(
     """
     count = len(gain) - 1
     order = len(at.diagonal) + 1
-    along_t, weights, of_excess, residual = vectors[0], vectors[1], vectors[2], vectors[3]
+    along_t = vectors[0]
+    weights = vectors[1]
+    of_excess = vectors[2]
+    residual = vectors[3]
     while True:
         worth = steps.linearise(pattern, frames, at)
         tau = at.z[count]
         gap = dot(at.diagonal, at.diagonal)
-        primal, dual = dot(gain, at.z), at.pull[count]
+        primal = dot(gain, at.z)
+        dual = at.pull[count]
         largest_pull = 0.0
         for i in range(count):
             residual[i] = at.pull[i] + tau * gain[i]

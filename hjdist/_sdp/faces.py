@@ -141,7 +141,8 @@ def face_of(program: Program, groups: Array) -> Face | None:
     may_confine[program.rows[on_diagonal * signs[program.rows] < 0]] = False
     signs *= may_confine & ((signs < 0) | (cones.row_kinds == ZERO))
 
-    blocks, ranges = [], []
+    blocks = []
+    ranges = []
     for cone in np.unique(cones.cone[owner_rows[signs[program.rows] != 0]]).tolist():
         own = owning[cones.cone[program.rows[owning]] == cone]
         block = _Block(program.rows[own], program.columns[own], program.values[own], np.eye(cones.orders[cone]))

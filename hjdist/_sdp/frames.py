@@ -151,9 +151,12 @@ def _peel(
             for j in range(order):
                 size = matrix[i * order + j].real ** 2 + matrix[i * order + j].imag ** 2
                 if size > largest:
-                    largest, row, column = size, i, j
+                    largest = size
+                    row = i
+                    column = j
             if matrix[i * order + i].real ** 2 > on_diagonal:
-                on_diagonal, corner = matrix[i * order + i].real ** 2, i
+                on_diagonal = matrix[i * order + i].real ** 2
+                corner = i
         scale = max(scale, largest)
         if largest <= _ROUNDING**2 * scale:
             return rank, added
@@ -165,7 +168,8 @@ def _peel(
         first[rank] = width + added
         added += 1 if is_hermitian else 2
         second[rank] = width + added - 1
-        left, right = frame[first[rank] * order :], frame[second[rank] * order :]
+        left = frame[first[rank] * order :]
+        right = frame[second[rank] * order :]
         for i in range(order):
             right[i] = matrix[row * order + i].conjugate()
             left[i] = matrix[i * order + column]

@@ -115,7 +115,8 @@ class RealProgram:
 def cone_constraints(slack: Any, cones: list[tuple[int, int]]) -> list[cp.Constraint]:
     """CVXPY's constraints for a vector to lie in real cones, each given by its kind and order."""
     constraints: list[cp.Constraint] = []
-    zeros, inequalities = [], []
+    zeros = []
+    inequalities = []
     row = 0
     for kind, order in cones:
         size = order * (order + 1) // 2 if kind == BLOCK else order
@@ -152,8 +153,10 @@ def _real_cone(kind: int, order: int, size: int) -> tuple[tuple[int, int], Any]:
         return (kind, order), sparse.coo_array(sparse.eye_array(size))
     # [[Re M, −Im M], [Im M, Re M]]
     first, second = places(BLOCK, 2 * order, False)
-    i, j = first % order, second % order
-    high, low = np.maximum(i, j), np.minimum(i, j)
+    i = first % order
+    j = second % order
+    high = np.maximum(i, j)
+    low = np.minimum(i, j)
     is_real = first // order == second // order
     values: Array = np.where(is_real, 1.0, np.sign(i - j))
     columns = np.where(is_real, high * order + low, low * order + high)

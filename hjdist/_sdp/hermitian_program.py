@@ -60,7 +60,8 @@ class Unknowns:
 
     def take(self, *shape: int) -> Array:
         """A Hermitian matrix takes (n, n): real parts on and under the diagonal, and imaginary parts over it."""
-        start, self.count = self.count, self.count + int(np.prod(shape))
+        start = self.count
+        self.count = self.count + int(np.prod(shape))
         return np.arange(start, self.count).reshape(shape)
 
 
@@ -106,7 +107,8 @@ def offsets(lengths: Array | list[int]) -> Array:
 def pattern_of(blocks: Sequence[Block], count: int) -> Pattern:
     """`count` is the number of unknowns."""
     columns: list[tuple[int, list[Entry]]] = []
-    sizes, envelope = [], np.arange(count)
+    sizes = []
+    envelope = np.arange(count)
     for block in blocks:
         by_unknown: dict[int, list[Entry]] = defaultdict(list, {count: []})
         if any(block.powers):

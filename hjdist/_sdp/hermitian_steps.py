@@ -113,14 +113,18 @@ def _scatter(pattern: Pattern, at: Iterate, block: int, vector: Array) -> None:
 @routine
 def begin(pattern: Pattern, frames: Array, at: Iterate, centre: float) -> bool:
     """Start at `at.z` with S = X(z) and Z = centre · S⁻¹, if that S is definite."""
-    at.scaling[:], at.diagonal[:], lower = 0, 0, at.squares[0]
+    at.scaling[:] = 0
+    at.diagonal[:] = 0
+    lower = at.squares[0]
     for block in range(len(pattern.orders)):
-        order, square = pattern.orders[block], pattern.square_at[block]
+        order = pattern.orders[block]
+        square = pattern.square_at[block]
         for i in range(order):
             at.scaling[square + i * order + i] = 1
     linearise(pattern, frames, at)
     for block in range(len(pattern.orders)):
-        order, scaling = pattern.orders[block], at.scaling[pattern.square_at[block] :]
+        order = pattern.orders[block]
+        scaling = at.scaling[pattern.square_at[block] :]
         diagonal = at.diagonal[pattern.diagonal_at[block] : pattern.diagonal_at[block + 1]]
         if not cholesky(diagonal, 1 / math.sqrt(centre), at.excess[pattern.square_at[block] :], lower):
             return False
@@ -187,7 +191,8 @@ def _write_jacobian(pattern: Pattern, at: Iterate, block: int, value: Array) -> 
     jacobian = at.jacobian[pattern.jacobian_at[block] : pattern.jacobian_at[block + 1]]
     frame = at.frames[pattern.frame_at[block] :]
     local = at.local[:columns]
-    first_power, second_power = pattern.powers[block, 0], pattern.powers[block, 1]
+    first_power = pattern.powers[block, 0]
+    second_power = pattern.powers[block, 1]
     has_levels = first_power != 0 or second_power != 0
     growth = math.exp(first_power * at.z[count - 2] + second_power * at.z[count - 1]) if has_levels else 1.0
     jacobian[:] = 0
@@ -204,7 +209,8 @@ def _write_jacobian(pattern: Pattern, at: Iterate, block: int, value: Array) -> 
         _add_columns(pattern, block, jacobian, frame, growth, order)
     if order >= BLAS_ORDER:
         for column in range(columns):
-            low, high = pattern.entry_at[start + column], pattern.entry_at[start + column + 1]
+            low = pattern.entry_at[start + column]
+            high = pattern.entry_at[start + column + 1]
             for chunk in range(low, high if high - low > _FEW_ENTRIES else low, order):
                 factor = growth if pattern.grows[start + column] else 1.0
                 _sum_entries(pattern, at, block, chunk, min(chunk + order, high), factor)
@@ -226,8 +232,10 @@ def _sum_entries(pattern: Pattern, at: Iterate, block: int, low: int, high: int,
     order = pattern.orders[block]
     frame = at.frames[pattern.frame_at[block] :]
     for each in range(low, high):
-        first, second = frame[order * pattern.first[each] :], frame[order * pattern.second[each] :]
-        left, right = at.squares[0, (each - low) * order :], at.squares[1, (each - low) * order :]
+        first = frame[order * pattern.first[each] :]
+        second = frame[order * pattern.second[each] :]
+        left = at.squares[0, (each - low) * order :]
+        right = at.squares[1, (each - low) * order :]
         for k in range(order):
             left[k] = second[k]
             right[k] = factor * pattern.weights[each] * first[k]
@@ -240,7 +248,8 @@ def _add_columns(pattern: Pattern, block: int, jacobian: Array, frame: Array, gr
     start = pattern.column_at[block]
     columns = pattern.column_at[block + 1] - start
     for column in range(columns):
-        low, high = pattern.entry_at[np.uint64(start + column)], pattern.entry_at[np.uint64(start + column + 1)]
+        low = pattern.entry_at[np.uint64(start + column)]
+        high = pattern.entry_at[np.uint64(start + column + 1)]
         if order >= BLAS_ORDER and high - low > _FEW_ENTRIES:
             continue
         factor = growth if pattern.grows[np.uint64(start + column)] else 1.0
@@ -306,7 +315,8 @@ def _push_by_frame(pattern: Pattern, at: Iterate, block: int, packed: Array) -> 
     for column in range(start, pattern.column_at[block + 1]):
         for each in range(pattern.entry_at[column], pattern.entry_at[column + 1]):
             weight = pattern.weights[each] * at.local[column - start]
-            total, first = at.wide[order * pattern.second[each] :], frame[order * pattern.first[each] :]
+            total = at.wide[order * pattern.second[each] :]
+            first = frame[order * pattern.first[each] :]
             for k in range(order):
                 total[k] += weight * first[k]
     blas.multiply(at.squares[0], frame, at.wide, (order, pattern.spans[block], order), (ADJOINT, AS_IS))
@@ -319,7 +329,8 @@ def _pull_diagonal_by_frame(pattern: Pattern, at: Iterate, block: int) -> None:
     """Set `at.local` = JᵀΛ, for one block."""
     diagonal = at.diagonal[pattern.diagonal_at[block] : pattern.diagonal_at[block + 1]]
     for start in range(0, pattern.spans[block] * len(diagonal), len(diagonal)):
-        scaled, vector = at.wide[start:], at.frames[pattern.frame_at[block] + start :]
+        scaled = at.wide[start:]
+        vector = at.frames[pattern.frame_at[block] + start :]
         for k in range(len(diagonal)):
             scaled[k] = diagonal[k] * vector[k]
     _pull_by_frame(pattern, at, block)
@@ -334,7 +345,8 @@ def _pull_by_frame(pattern: Pattern, at: Iterate, block: int) -> None:
     for column in range(start, pattern.column_at[block + 1]):
         total = 0.0
         for each in range(pattern.entry_at[column], pattern.entry_at[column + 1]):
-            second, first = at.wide[order * pattern.second[each] :], frame[order * pattern.first[each] :]
+            second = at.wide[order * pattern.second[each] :]
+            first = frame[order * pattern.first[each] :]
             overlap = 0j
             for k in range(order):
                 overlap += second[k].conjugate() * first[k]
@@ -351,7 +363,8 @@ def _assemble_by_frame(pattern: Pattern, at: Iterate, block: int) -> None:
     for column in range(pattern.column_at[block], end):
         row = at.newton[pattern.unknowns[column] * len(pattern.envelope) :]
         for each in range(pattern.entry_at[column], pattern.entry_at[column + 1]):
-            of_first, of_second = at.wide[span * pattern.first[each] :], at.wide[span * pattern.second[each] :]
+            of_first = at.wide[span * pattern.first[each] :]
+            of_second = at.wide[span * pattern.second[each] :]
             for other in range(column, end):
                 total = 0j
                 for partner in range(pattern.entry_at[other], pattern.entry_at[other + 1]):
@@ -410,7 +423,8 @@ def assemble(pattern: Pattern, at: Iterate, bending: float) -> None:
     else:
         at.newton[:] = 0
     for block in range(len(pattern.orders)):
-        order, start = pattern.orders[block], pattern.column_at[block]
+        order = pattern.orders[block]
+        start = pattern.column_at[block]
         columns = pattern.column_at[block + 1] - start
         jacobian = at.jacobian[pattern.jacobian_at[block] :]
         unknowns = pattern.unknowns[start : start + columns - 1]
@@ -496,8 +510,13 @@ def substitute(at: Iterate, step: Array, moves: tuple[float, float, float, float
 @built_in
 def _take_out(rest: Array, factors: Array, rows: Array, stride: int) -> None:
     """Subtract the first four rows from `rest`, each times its factor."""
-    a, b, c, d = factors[0], factors[1], factors[2], factors[3]
-    second, third, fourth = rows[stride:], rows[2 * stride :], rows[3 * stride :]
+    a = factors[0]
+    b = factors[1]
+    c = factors[2]
+    d = factors[3]
+    second = rows[stride:]
+    third = rows[2 * stride :]
+    fourth = rows[3 * stride :]
     for i in range(len(rest)):
         rest[i] -= a * rows[i] + b * second[i] + c * third[i] + d * fourth[i]
 
@@ -536,7 +555,8 @@ def aim(pattern: Pattern, at: Iterate, centre: float, correction: float) -> None
     """Compute the q with Λ q + q Λ = 2 · centre · I − correction · (dS dZ + dZ dS), for the last dS and dZ."""
     at.centring[:] = 0
     for block in range(len(pattern.orders)):
-        order, square = pattern.orders[block], pattern.square_at[block]
+        order = pattern.orders[block]
+        square = pattern.square_at[block]
         diagonal = at.diagonal[pattern.diagonal_at[block] : pattern.diagonal_at[block + 1]]
         result = at.centring[square:]
         if correction != 0:
@@ -597,7 +617,8 @@ def advance(pattern: Pattern, at: Iterate, primal: float, dual: float) -> bool:
     """Take the step, and scale anew: with S = L1 L1ᴴ, Z = L2 L2ᴴ and L2ᴴL1 = U Λ Vᴴ, W becomes Λ^−½ UᴴL2ᴴ W."""
     add_to(at.z, primal, at.step)
     for block in range(len(pattern.orders)):
-        order, square = pattern.orders[block], pattern.square_at[block]
+        order = pattern.orders[block]
+        square = pattern.square_at[block]
         diagonal = at.diagonal[pattern.diagonal_at[block] : pattern.diagonal_at[block + 1]]
         scaling = at.scaling[square:]
         if not cholesky(diagonal, primal, at.slack_step[square:], at.squares[0]):
@@ -620,16 +641,20 @@ def advance(pattern: Pattern, at: Iterate, primal: float, dual: float) -> bool:
 def _turn_by_loops(at: Iterate, squares: Array, scaling: Array) -> None:
     """Write Λ² into `squares`, and UᴴL2ᴴ W in place of W. The first two of `at.squares` hold L1 and L2."""
     order = len(squares)
-    first, second, both = at.squares[0], at.squares[1], at.squares[2]
+    first = at.squares[0]
+    second = at.squares[1]
+    both = at.squares[2]
     for row in range(order):
         for column in range(order):
-            mixed, scaled = 0j, 0j
+            mixed = 0j
+            scaled = 0j
             for k in range(row, order):
                 factor = second[k * order + row].conjugate()
                 scaled += factor * scaling[k * order + column]
                 if k >= column:
                     mixed += factor * first[k * order + column]
-            both[row * order + column], scaling[row * order + column] = mixed, scaled
+            both[row * order + column] = mixed
+            scaling[row * order + column] = scaled
     orthogonalise(both, order, scaling)
     for row in range(order):
         squares[row] = 0.0
@@ -642,7 +667,10 @@ def _turn_by_lapack(at: Iterate, squares: Array, scaling: Array) -> bool:
     """Do the same. Near the central path Λ is well conditioned, so the eigenvalues of its square are accurate."""
     order = len(squares)
     shape = order, order, order
-    first, second, both, scaled = at.squares[0], at.squares[1], at.squares[2], at.squares[3]
+    first = at.squares[0]
+    second = at.squares[1]
+    both = at.squares[2]
+    scaled = at.squares[3]
     for row in range(order):
         first[row * order + row + 1 : (row + 1) * order] = 0
         second[row * order + row + 1 : (row + 1) * order] = 0

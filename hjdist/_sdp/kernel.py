@@ -55,7 +55,8 @@ class Sides:
 
     def answers(self, as_dual: bool) -> Iterator[Answer]:
         """Ever more exact answers along one path."""
-        program, backs = self._program, list(self._backs)
+        program = self._program
+        backs = list(self._backs)
         if as_dual:
             program, back = sides.dual_of(program, self._is_own)
             backs.append(back)
@@ -113,7 +114,8 @@ def _write_duals(pattern: Pattern, at: Iterate, packed: Array) -> None:
     """Z = Wᴴ Λ W."""
     packed[:] = 0
     for block in range(len(pattern.orders)):
-        order, square = pattern.orders[block], pattern.square_at[block]
+        order = pattern.orders[block]
+        square = pattern.square_at[block]
         for k in range(order * order):
             at.squares[0, k] = at.scaling[square + k].conjugate()
             at.squares[1, k] = at.squares[0, k] * (at.diagonal[pattern.diagonal_at[block] + k // order] / 2)

@@ -22,7 +22,9 @@ BLOCK = 1
 SECOND_ORDER = 2  # (t, v) with ‖v‖ ≤ t
 EXPONENTIAL = 3  # (u, v, w) with v·exp(u/v) ≤ w
 
-OPTIMAL, INFEASIBLE, UNBOUNDED = "optimal", "infeasible", "unbounded"
+OPTIMAL = "optimal"
+INFEASIBLE = "infeasible"
+UNBOUNDED = "unbounded"
 ROOT_TWO = 2**0.5
 
 

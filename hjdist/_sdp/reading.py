@@ -60,7 +60,8 @@ class Reading:
 
     def evaluate(self, x: Array, sizes: Array) -> Evaluation:
         """The rows at x. Those of the user's own constraints and objective come from CVXPY's atoms, and not from A."""
-        program, cancelled = self.program, self._stated.cancelled
+        program = self.program
+        cancelled = self._stated.cancelled
         known = dict(zip(map(id, self.variables), self.values(x).values(), strict=True))
         own_rows = np.concatenate([terms.rows for _, terms in self._roots])
         own = [(terms.weights * _value(root, known).ravel()[terms.entries]).real for root, terms in self._roots]
@@ -91,7 +92,8 @@ class Reading:
 
     def _read(self, constraint: Any) -> Callable[[Array], Any]:
         """State the constraint, and give the way from y to its dual value."""
-        kind, cones = type(constraint), self._stating.cones
+        kind = type(constraint)
+        cones = self._stating.cones
         if 0 in constraint.args[0].shape or (kind in (Equality, Inequality) and not constraint.expr.size):
             raise Unreadable("an empty constraint")
         require_terms(constraint.size)
@@ -117,7 +119,8 @@ class Reading:
         raise Unreadable(f"the constraint {kind.__name__}")
 
     def _read_block(self, matrix: Any) -> Callable[[Array], Array]:
-        order, is_complex = matrix.shape[0], self._stating.is_complex(matrix)
+        order = matrix.shape[0]
+        is_complex = self._stating.is_complex(matrix)
         rows = self._stating.cones.add(BLOCK, 1, order, is_complex=is_complex)[0]
         terms, where = _block_terms(order, is_complex)
         self._add_terms(matrix, Terms(terms.rows + rows[0], terms.entries, terms.weights))
@@ -156,7 +159,8 @@ class Reading:
         return [bound]
 
     def _unknowns(self, variable: cp.Variable) -> list[Unknown]:
-        stating, shape = self._stating, variable.shape
+        stating = self._stating
+        shape = variable.shape
         has = {name for name, value in variable.attributes.items() if value is not None and value is not False}
         is_structured = bool(has & {"hermitian", "symmetric", "PSD", "NSD"})
         if odd := has & {"boolean", "integer", "sparsity", "diag"}:

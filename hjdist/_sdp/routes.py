@@ -25,7 +25,7 @@ Evaluate = Callable[[Array, Array], Evaluation]
 Attempts = Iterator[tuple[str, Answer | str]]  # each solver's name, with its answer or what went wrong
 
 
-class Outcome(NamedTuple):
+class BestAnswer(NamedTuple):
     """The answer with the least error, in the program's own units. It is None if no attempt gave one."""
 
     answer: Answer | None
@@ -40,7 +40,7 @@ def solve_program(
     evaluate: Evaluate | None,
     solver: str = BUILTIN,
     enough: float = TOLERANCE,
-) -> Outcome:
+) -> BestAnswer:
     """`evaluate` takes x and its sizes, and gives the rows in the user's own terms.
 
     With a `solver` other than BUILTIN, only its own ladder is tried.
@@ -59,7 +59,7 @@ def solve_program(
     return _by_attempts(program, groups, evaluate, solver, enough)
 
 
-def _by_attempts(program: Program, groups: Array, evaluate: Evaluate | None, solver: str, enough: float) -> Outcome:
+def _by_attempts(program: Program, groups: Array, evaluate: Evaluate | None, solver: str, enough: float) -> BestAnswer:
     scaled = balanced(program, groups)
 
     def in_scale(x: Array) -> Evaluation:
@@ -69,7 +69,7 @@ def _by_attempts(program: Program, groups: Array, evaluate: Evaluate | None, sol
         return Evaluation(scaled.rows_of(found.rows), scaled.factors * found.row_noise, *objective)
 
     checks = Checks(scaled.program, groups, in_scale if evaluate else None)
-    best = Outcome(None, np.inf, solver, ())
+    best = BestAnswer(None, np.inf, solver, ())
     failures: dict[str, None] = {}
 
     def sizes_so_far() -> Array | None:
@@ -86,7 +86,7 @@ def _by_attempts(program: Program, groups: Array, evaluate: Evaluate | None, sol
         answer = checks.polished(answer)
         error = checks.error(answer)
         if error < best.error:
-            best = Outcome(answer, error, name, ())
+            best = BestAnswer(answer, error, name, ())
         if error <= enough:
             break
         failures[f"{name}: answer failed its check"] = None

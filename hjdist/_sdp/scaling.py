@@ -57,7 +57,8 @@ def balanced(program: Program, groups: Array) -> Scaled:
     is_bound = (np.bincount(program.rows, minlength=len(first)) == 1) & (program.cones.row_kinds == BLOCK)
     weights[np.bincount(first, ~is_bound, len(weights)) == 0] *= _BOUND
     constant = groups.max(initial=-1) + 1
-    with_offset, with_cost = np.flatnonzero(program.offset), np.flatnonzero(program.cost)
+    with_offset = np.flatnonzero(program.offset)
+    with_cost = np.flatnonzero(program.cost)
     pairs = np.maximum(first, second) * (objective + 1) + np.minimum(first, second)
     pairs = np.concatenate(
         [pairs[program.rows], pairs[with_offset], np.full(len(with_cost), objective * (objective + 2))]
@@ -81,7 +82,8 @@ def balanced(program: Program, groups: Array) -> Scaled:
         weights = np.append(weights, np.full(len(w_nodes), _HINT))
     work = np.zeros((6, objective + constant + 2))
     _fit(edges, logs, weights, weights.copy(), work)
-    of_nodes, of_groups = work[0, : objective + 1], work[0, objective + 1 :]
+    of_nodes = work[0, : objective + 1]
+    of_groups = work[0, objective + 1 :]
     return scaled_by(
         program,
         np.exp(of_groups[groups] - of_groups[-1]),
@@ -102,7 +104,8 @@ def balanced_at(program: Program, sizes: Array) -> Scaled:
 def scaled_by(program: Program, units: Array, factors: Array, price: float) -> Scaled:
     u_rows = _u_rows(program.cones)
     shears = np.log(factors[u_rows + 2] / factors[u_rows])
-    rows, columns = program.rows, program.columns
+    rows = program.rows
+    columns = program.columns
     values = program.values * factors[rows] * units[columns]
     offset = program.offset * factors
     if len(u_rows):
@@ -149,7 +152,12 @@ def _fit(edges: Array, logs: Array, weights: Array, current: Array, work: Array)
 
     Each round is by conjugate gradients. A term that comes out tiny hardly matters, and weighs less in the next one.
     """
-    found, residual, search, image, inverse, scaled = work[0], work[1], work[2], work[3], work[4], work[5]
+    found = work[0]
+    residual = work[1]
+    search = work[2]
+    image = work[3]
+    inverse = work[4]
+    scaled = work[5]
     for _ in range(_ROUNDS):
         residual[:] = 0
         inverse[:] = 1e-12

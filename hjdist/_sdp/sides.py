@@ -63,7 +63,8 @@ def dual_of(program: Program, is_own: Array) -> tuple[Program, Back]:
     blocks = cones.only(cones.kinds == BLOCK)
 
     # The unknown x_j is (s − shift_j)·inverse_j, where s is the multiplier of the dual's row target_j.
-    owned, owning = program.columns[is_own_entry], program.rows[is_own_entry]
+    owned = program.columns[is_own_entry]
+    owning = program.rows[is_own_entry]
     target = np.full(len(program.cost), -1)
     target[owned] = row_of[owning]
     free = np.flatnonzero(target < 0)

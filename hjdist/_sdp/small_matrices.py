@@ -36,22 +36,31 @@ def add_to(total: Array, factor: float, values: Array) -> None:
 def add_products(total: Array, sign: float, matrix: Array, pivot: int, start: int, stride: int, rows: int) -> None:
     """total[i] += sign · Σ_r matrix[pivot + r·stride] · matrix[start + r·stride + i], four rows at a time."""
     # Unsigned indices need no test for a negative one, which would keep the loops from being vectorised.
-    at, origin, step, count = np.uint64(pivot), np.uint64(start), np.uint64(stride), np.uint64(len(total))
+    at = np.uint64(pivot)
+    origin = np.uint64(start)
+    step = np.uint64(stride)
+    count = np.uint64(len(total))
     for _ in range(rows // 4):
-        a, b = sign * matrix[at], sign * matrix[at + step]
-        c, d = sign * matrix[at + step + step], sign * matrix[at + step + step + step]
+        a = sign * matrix[at]
+        b = sign * matrix[at + step]
+        c = sign * matrix[at + step + step]
+        d = sign * matrix[at + step + step + step]
         if a != 0 or b != 0 or c != 0 or d != 0:
-            second, third, fourth = origin + step, origin + step + step, origin + step + step + step
+            second = origin + step
+            third = origin + step + step
+            fourth = origin + step + step + step
             for i in range(count):
                 total[i] += (
                     a * matrix[origin + i] + b * matrix[second + i] + c * matrix[third + i] + d * matrix[fourth + i]
                 )
-        at, origin = at + np.uint64(4) * step, origin + np.uint64(4) * step
+        at = at + np.uint64(4) * step
+        origin = origin + np.uint64(4) * step
     for _ in range(rows % 4):
         a = sign * matrix[at]
         for i in range(count):
             total[i] += a * matrix[origin + i]
-        at, origin = at + step, origin + step
+        at = at + step
+        origin = origin + step
 
 
 @routine
@@ -91,7 +100,8 @@ def add_both_ways(packed: Array, stride: int | np.int64, matrix: Array, order: i
 @routine
 def cholesky(diagonal: Array, length: float, packed: Array, lower: Array) -> bool:
     """L with L Lᴴ = diag(diagonal) + length · packed, if that is positive definite. Only its lower part is written."""
-    order, scale = len(diagonal), length / ROOT_TWO
+    order = len(diagonal)
+    scale = length / ROOT_TWO
     if order >= _LAPACK_ORDER:
         for row in range(order):
             lower[row * order + row] = diagonal[row] + length * packed[row * order + row]
@@ -163,10 +173,14 @@ def _sweep(rows: Array, order: int, companion: Array) -> None:
         worst = 0.0
         for i in range(order):
             for j in range(i):
-                one, other = i * order, j * order
-                first, second, overlap = 0.0, 0.0, 0j
+                one = i * order
+                other = j * order
+                first = 0.0
+                second = 0.0
+                overlap = 0j
                 for k in range(order):
-                    a, b = rows[one + k], rows[other + k]
+                    a = rows[one + k]
+                    b = rows[other + k]
                     first += a.real**2 + a.imag**2
                     second += b.real**2 + b.imag**2
                     overlap += a * b.conjugate()
@@ -187,6 +201,7 @@ def _sweep(rows: Array, order: int, companion: Array) -> None:
 
 @built_in
 def _turn(values: Array, one: int, other: int, cosine: float, sine: complex) -> None:
-    a, b = values[one], values[other]
+    a = values[one]
+    b = values[other]
     values[one] = complex(cosine * a.real, cosine * a.imag) - sine * b
     values[other] = complex(cosine * b.real, cosine * b.imag) + sine.conjugate() * a

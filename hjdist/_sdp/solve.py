@@ -18,7 +18,7 @@ from hjdist._sdp.default_solver import usable_default_solver
 from hjdist._sdp.fallback import Compiled
 from hjdist._sdp.program import INFEASIBLE, OPTIMAL
 from hjdist._sdp.reading import NotConvex, Reading
-from hjdist._sdp.routes import BUILTIN, Outcome, general_solver, solve_program
+from hjdist._sdp.routes import BUILTIN, BestAnswer, general_solver, solve_program
 from hjdist._sdp.watching import note_solve, own_solve
 
 _GENERAL_TOLERANCE = 1e-6  # what a general solver mostly reaches at its first attempt
@@ -99,10 +99,10 @@ def solve_or_fail(problem: cp.Problem, solver: str) -> str:
     return outcome.solver
 
 
-def _solve(problem: cp.Problem) -> tuple[str, Outcome, str]:
+def _solve(problem: cp.Problem) -> tuple[str, BestAnswer, str]:
     """Leave the answer in the problem. The result is the route, its outcome, and why it is CVXPY's, if it is."""
     problem._status = problem._value = None
-    own = Outcome(None, np.inf, "", ())
+    own = BestAnswer(None, np.inf, "", ())
     try:
         reading = Reading(problem)
     except (NotConvex, Unreadable, RecursionError) as cause:
@@ -118,10 +118,12 @@ def _solve(problem: cp.Problem) -> tuple[str, Outcome, str]:
     try:
         solution, outcome = _through_cvxpy(problem)
     except Unreadable as cause:
-        solution, outcome = None, Outcome(None, np.inf, "", ())
+        solution = None
+        outcome = BestAnswer(None, np.inf, "", ())
         reason = f"{reason}, and {cause}"
     if own.error <= min(outcome.error, ROUGH):
-        solution, outcome = _solution(reading, own), own
+        solution = _solution(reading, own)
+        outcome = own
     if solution is not None and outcome.error <= ROUGH:
         _store(problem, problem.variables(), solution, outcome.error)
         return FALLBACK, outcome, reason
@@ -135,16 +137,16 @@ def _solve(problem: cp.Problem) -> tuple[str, Outcome, str]:
     if problem.variables() and problem.status in (cp.OPTIMAL, cp.INFEASIBLE, cp.UNBOUNDED):
         problem._status = problem.solution.status = f"{problem.status}_inaccurate"
     name = problem.solver_stats.solver_name.lower() if problem.solver_stats else ""
-    return FALLBACK, Outcome(None, np.inf, name, ()), reason
+    return FALLBACK, BestAnswer(None, np.inf, name, ()), reason
 
 
-def _through_cvxpy(problem: cp.Problem) -> tuple[Solution | None, Outcome]:
+def _through_cvxpy(problem: cp.Problem) -> tuple[Solution | None, BestAnswer]:
     compiled = Compiled(problem)
     outcome = solve_program(compiled.program, compiled.groups, None, general_solver())
     return outcome.answer and compiled.solution(outcome.answer), outcome
 
 
-def _solution(reading: Reading, outcome: Outcome) -> Solution:
+def _solution(reading: Reading, outcome: BestAnswer) -> Solution:
     answer = outcome.answer
     assert answer is not None
     if answer.status == OPTIMAL:

@@ -16,7 +16,7 @@ from hjdist._sdp.program import BLOCK, ROOT_TWO, ConeList, Program, places, tota
 OBJECTIVE = -1  # its row
 
 
-class Layout(NamedTuple):
+class VariableLayout(NamedTuple):
     """How an array's entries come from real unknowns: each is Σ factors · x[columns], over two of them."""
 
     columns: Array  # (2, entries)
@@ -53,35 +53,39 @@ ONE = Part(_CONSTANT, np.zeros((), int))
 
 
 @lru_cache(maxsize=128)
-def layout_of(form: str, size: int) -> Layout:
+def layout_of(form: str, size: int) -> VariableLayout:
     """`size` is the order of a matrix with a structure, and otherwise the number of entries."""
     if form in ("real", "imaginary", "complex"):
         numbers = np.arange(size)
         if form == "complex":
-            return Layout(
+            return VariableLayout(
                 np.stack([2 * numbers, 2 * numbers + 1]), np.array([[1], [1j]]).repeat(size, 1), numbers.repeat(2)
             )
-        return Layout(
+        return VariableLayout(
             np.stack([numbers, numbers]), np.array([[1 if form == "real" else 1j], [0j]]).repeat(size, 1), numbers
         )
     i, j = np.indices((size, size)).reshape(2, -1)
-    high, low = np.maximum(i, j), np.minimum(i, j)
+    high = np.maximum(i, j)
+    low = np.minimum(i, j)
     share = np.where(i == j, 1, 1 / ROOT_TWO) + 0j
     if form in ("hermitian", "antihermitian"):
         share = share if form == "hermitian" else 1j * share
-        columns, factors = [high * size + low, low * size + high], [share, 1j * np.sign(i - j) * share]
+        columns = [high * size + low, low * size + high]
+        factors = [share, 1j * np.sign(i - j) * share]
     elif form == "symmetric":
-        columns, factors = [high * (high + 1) // 2 + low] * 2, [share, 0 * share]
+        columns = [high * (high + 1) // 2 + low] * 2
+        factors = [share, 0 * share]
     else:  # antisymmetric
-        columns, factors = [(high * (high - 1) // 2 + low) * (i != j)] * 2, [np.sign(i - j) * share, 0 * share]
-    return Layout(np.array(columns), np.array(factors), np.zeros(np.max(columns) + 1, int))
+        columns = [(high * (high - 1) // 2 + low) * (i != j)] * 2
+        factors = [np.sign(i - j) * share, 0 * share]
+    return VariableLayout(np.array(columns), np.array(factors), np.zeros(np.max(columns) + 1, int))
 
 
 class Stated(NamedTuple):
     program: Program
     groups: Array
     constant: float  # of the objective
-    layout: Layout  # of all the unknown arrays, whose entry 0 is the constant 1, in the column after the last
+    layout: VariableLayout  # of all the unknown arrays, whose entry 0 is the constant 1, in the column after the last
     cancelled: Terms  # the coefficients that came to 0, by row and column, with the size of their terms
 
 
@@ -94,7 +98,7 @@ class Statement:
         # These two hold on to each expression, or another could get its id.
         self._expanded: dict[int, tuple[Any, list[Unknown]]] = {}
         self._is_complex: dict[int, tuple[Any, bool]] = {}
-        self._layouts: list[Layout] = []
+        self._layouts: list[VariableLayout] = []
         self._entries = 1
         self._terms: list[Terms] = []
 
@@ -191,7 +195,9 @@ class Statement:
         is_left = np.bincount(runs, abs(values)) > ROUNDING * np.bincount(runs, sizes)
         kept = is_left[runs] & (abs(values) > 1e-2 * ROUNDING * sizes)
         cancelled = Terms(rows - 1, columns, sizes).only(~kept)
-        rows, columns, values = rows[kept] - 1, columns[kept], values[kept]
+        rows = rows[kept] - 1
+        columns = columns[kept]
+        values = values[kept]
 
         in_objective = rows == OBJECTIVE
         cost = total(columns[in_objective], values[in_objective], count + 1)
@@ -201,10 +207,11 @@ class Statement:
         program = Program(rows[rest], columns[rest], values[rest], offset, cost[:-1], self.cones.cones())
         return Stated(program, layout.groups, cost[-1], layout, cancelled)
 
-    def _joined_layout(self) -> Layout:
+    def _joined_layout(self) -> VariableLayout:
         if not self._layouts:
             raise Unreadable("a problem without variables")
-        columns, groups = [], []
+        columns = []
+        groups = []
         column = group = 0
         for layout in self._layouts:
             columns.append(layout.columns + column)
@@ -212,7 +219,7 @@ class Statement:
             column += len(layout.groups)
             group += layout.groups[-1] + 1
         factors = np.concatenate([[[1], [0j]], *(layout.factors for layout in self._layouts)], axis=1)
-        return Layout(np.concatenate([[[column], [column]], *columns], axis=1), factors, np.concatenate(groups))
+        return VariableLayout(np.concatenate([[[column], [column]], *columns], axis=1), factors, np.concatenate(groups))
 
     def _require_finite(self, rows: Array, entries: Array, weights: Array) -> Array:
         """By row, and last for the objective, whether it is an inequality like x ≤ ∞, which says nothing."""

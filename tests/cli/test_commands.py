@@ -47,7 +47,7 @@ def test_help_and_a_closed_form_solve_load_no_heavy_library(tmp_path):
         ("run nonsense", "Bundled: "),
         ("run --set ps_dmb=3", "Did you mean 'ps_dbm'"),
         ("run --set antennas=1", "'isotropic' needs at least 2 antennas"),
-        ("run --set method=closed-form", "no SDP cells"),
+        ("run --set method=closed-form", "solves no SDPs"),
         ("run --set schemes=missing.py:f", "missing.py"),
         (f"run --set schemes={ROOT}/examples/matched.py:matchd", "Did you mean 'matched'"),
         (f"run --set schemes={ROOT}/examples/matched.py:unit", "must take two arguments"),

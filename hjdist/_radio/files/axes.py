@@ -8,7 +8,17 @@ from typing import NamedTuple
 from hjdist._base.errors import HjdistError
 from hjdist._radio.files.formats.stored import Stored, shape_text
 from hjdist._radio.files.parts import has_parts
-from hjdist._radio.files.readings import AXES, NETWORK_AXES, Axes, Reading, Sizes, attempts, distinct, follows, own_axes
+from hjdist._radio.files.readings import (
+    AXES,
+    NETWORK_AXES,
+    Axes,
+    FileReading,
+    Sizes,
+    attempts,
+    distinct,
+    follows,
+    own_axes,
+)
 from hjdist._radio.model.channels import LINKS, RELAY_LINKS
 from hjdist._radio.model.scenario import MAX_ANTENNAS, MAX_HELPERS
 
@@ -25,14 +35,14 @@ _SPELLINGS = {
 }
 
 
-class Stated(NamedTuple):
+class StatedAxes(NamedTuple):
     """The order of an array's axes, and whether real and imaginary parts follow on a last one."""
 
     order: Axes
     in_parts: bool
 
 
-def parse_axes(text: str) -> dict[str, Stated]:
+def parse_axes(text: str) -> dict[str, StatedAxes]:
     """The setting channel_axes: under "" what it says of all arrays, and under its name what it says of one."""
     pieces = re.split(r"([\w.]+)\s*=", text)
     texts = dict(zip(["", *pieces[1::2]], pieces[::2], strict=True))
@@ -45,7 +55,7 @@ def parse_axes(text: str) -> dict[str, Stated]:
         order = tuple(_SPELLINGS.get(word.replace("-", "_"), "") for word in (words[:-1] if in_parts else words))
         is_an_order = all(order) and len({axis.removeprefix("helper_") for axis in order}) == len(order)
         if is_an_order and (order or in_parts):
-            stated[name] = Stated(order, in_parts)
+            stated[name] = StatedAxes(order, in_parts)
         elif words or name or len(texts) == 1:
             raise HjdistError(
                 "'channel_axes' must name draws, helpers and antennas once each, in the order of a helper array's "
@@ -59,7 +69,7 @@ def fits(stored: Mapping[str, Stored], order: Axes | None) -> bool:
     return any(_fitting(stored, each) for each in ([order] if order else _FULL_ORDERS))
 
 
-def departures(stored: Mapping[str, Stored], reading: Reading, order: Axes | None) -> list[str]:
+def departures(stored: Mapping[str, Stored], reading: FileReading, order: Axes | None) -> list[str]:
     """A sentence for each array that is read otherwise than its owner said, or as the same for all draws."""
     found = []
     for target, meaning in reading.meanings:
@@ -79,7 +89,7 @@ def departures(stored: Mapping[str, Stored], reading: Reading, order: Axes | Non
     return found
 
 
-def choose_reading(stored: Mapping[str, Stored], order: Axes | None, antennas: Iterable[complex | None]) -> Reading:
+def choose_reading(stored: Mapping[str, Stored], order: Axes | None, antennas: Iterable[complex | None]) -> FileReading:
     """The reading in the given order, or else the only one. `antennas` are stated values of N, which break ties."""
     for link in RELAY_LINKS:
         if not stored[link].values.size:
@@ -104,17 +114,17 @@ def choose_reading(stored: Mapping[str, Stored], order: Axes | None, antennas: I
     raise HjdistError(_ambiguity(stored, readings))
 
 
-def _fitting(stored: Mapping[str, Stored], order: Axes) -> list[Reading]:
+def _fitting(stored: Mapping[str, Stored], order: Axes) -> list[FileReading]:
     return [reading for reading in attempts(stored, order) if not reading.misfits]
 
 
-def _closest(stored: Mapping[str, Stored], order: Axes) -> list[Reading]:
+def _closest(stored: Mapping[str, Stored], order: Axes) -> list[FileReading]:
     readings = _fitting(stored, order)
     best = max((reading.closeness for reading in readings), default=0)
     return list(dict.fromkeys(reading for reading in readings if reading.closeness == best))
 
 
-def _documented(stored: Mapping[str, Stored]) -> Reading | None:
+def _documented(stored: Mapping[str, Stored]) -> FileReading | None:
     """The reading of plain arrays that have our names and our layout, or are one draw taken out of it."""
     if any(stored[link].name != link or stored[link].cell_axes for link in LINKS):
         return None
@@ -134,7 +144,7 @@ def _allowed(sizes: Sizes) -> bool:
     return sizes.antennas <= MAX_ANTENNAS and sizes.helpers <= MAX_HELPERS
 
 
-def _within_limits(readings: Sequence[Reading], stored: Mapping[str, Stored]) -> list[Reading]:
+def _within_limits(readings: Sequence[FileReading], stored: Mapping[str, Stored]) -> list[FileReading]:
     allowed = [reading for reading in readings if _allowed(reading.sizes)]
     if allowed:
         return allowed
@@ -146,7 +156,7 @@ def _within_limits(readings: Sequence[Reading], stored: Mapping[str, Stored]) ->
     )
 
 
-def _options(stored: Mapping[str, Stored], readings: Sequence[Reading]) -> str:
+def _options(stored: Mapping[str, Stored], readings: Sequence[FileReading]) -> str:
     """A line for each reading, with a value of channel_axes that is sure to select it."""
     settled = [
         (order, found[0]) for order in _FULL_ORDERS + _SHORT_ORDERS if len(found := _closest(stored, order)) == 1
@@ -154,7 +164,7 @@ def _options(stored: Mapping[str, Stored], readings: Sequence[Reading]) -> str:
     settled.sort(
         key=lambda pair: (-pair[1].sizes.draws, -len(pair[0]), pair[0] not in _USUAL_ORDERS, -pair[1].closeness)
     )
-    orders: dict[Reading, Axes] = {}
+    orders: dict[FileReading, Axes] = {}
     for order, reading in settled:
         if reading in readings:
             orders.setdefault(reading, order)
@@ -175,7 +185,7 @@ def _setting(order: Axes, stored: Mapping[str, Stored]) -> str:
     return ",".join(words)
 
 
-def _example(reading: Reading, offered: Iterable[Reading], stored: Mapping[str, Stored]) -> str:
+def _example(reading: FileReading, offered: Iterable[FileReading], stored: Mapping[str, Stored]) -> str:
     """What tells a reading from others of the same sizes: where an array has the entries of helper k in draw d."""
     rivals = [dict(other.meanings) for other in offered if other != reading and other.sizes == reading.sizes]
     examples = []
@@ -193,7 +203,7 @@ def _main_arrays(stored: Mapping[str, Stored]) -> str:
     return " and ".join(stored[link].describe() for link in ("alice_relay", "alice_helper") if stored[link].values.size)
 
 
-def _ambiguity(stored: Mapping[str, Stored], readings: Sequence[Reading]) -> str:
+def _ambiguity(stored: Mapping[str, Stored], readings: Sequence[FileReading]) -> str:
     parts = all(has_parts(stored[link]) for link in RELAY_LINKS)
     return (
         f"{_main_arrays(stored)}, which can be read in more than one way. "

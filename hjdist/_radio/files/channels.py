@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from hjdist._base.errors import HjdistError, warn
-from hjdist._radio.files.axes import PARTS, Stated, choose_reading, departures, fits, parse_axes
+from hjdist._radio.files.axes import PARTS, StatedAxes, choose_reading, departures, fits, parse_axes
 from hjdist._radio.files.formats.contents import Contents
 from hjdist._radio.files.formats.opening import open_contents
 from hjdist._radio.files.formats.stored import Stored
@@ -31,7 +31,7 @@ from hjdist._radio.files.networks import (
     shapes_text,
 )
 from hjdist._radio.files.parts import has_parts, joined, sliced, split_slice, stacked
-from hjdist._radio.files.readings import AXES, Axes, Reading
+from hjdist._radio.files.readings import AXES, Axes, FileReading
 from hjdist._radio.files.writing import CHANNEL_AXES, SETTINGS_VARIABLE
 from hjdist._radio.model.channels import HELPER_LINKS, LINKS, Channels
 from hjdist._radio.model.scenario import settings_from_json
@@ -171,7 +171,7 @@ def _network_or_refusal(
     raise refusal
 
 
-def _rival_network(networks: _Networks, reading: Reading) -> list[str]:
+def _rival_network(networks: _Networks, reading: FileReading) -> list[str]:
     """Return a sentence on a network that is as likely as the reading that was chosen."""
     network = networks.only
     if network is None or not networks.order_is_known:
@@ -181,7 +181,7 @@ def _rival_network(networks: _Networks, reading: Reading) -> list[str]:
     return []
 
 
-def _one_eve_channels(reading: Reading, stored: Mapping[str, Stored]) -> Channels:
+def _one_eve_channels(reading: FileReading, stored: Mapping[str, Stored]) -> Channels:
     arrays = {target: array.real if target in RADII else array for target, array in reading.arrays(stored).items()}
     return Channels(**arrays, settings={})
 
@@ -205,9 +205,9 @@ def _load(contents: Contents, target: str, variables: Sequence[str]) -> Stored:
     return arrays[0] if len(arrays) == 1 else stacked(arrays)
 
 
-def _as_stated(stored: Mapping[str, Stored], stated: Mapping[str, Stated]) -> dict[str, Stored]:
+def _as_stated(stored: Mapping[str, Stored], stated: Mapping[str, StatedAxes]) -> dict[str, Stored]:
     """Return the arrays, each with what channel_axes says of it."""
-    own: dict[str, Stated] = {}
+    own: dict[str, StatedAxes] = {}
     for name in filter(None, stated):
         targets = [target for target, array in stored.items() if split_slice(array.name)[0] == name]
         if not targets and meaning_of(name) not in stored:

@@ -19,7 +19,8 @@ from hjdist._radio.model.scenario import MAX_ANTENNAS, MAX_EVES, MAX_HELPERS
 ORDERS = AXES, AXES[::-1]
 LAYOUT = (
     "With several Eves, relay_eve is draws×M×N and helper_eve draws×K×M×Nh. With arrays at the Eves they are "
-    "draws×M×Ne×N and draws×K×M×Ne×Nh. The helpers' other links are draws×K×Nh. A radius lacks its link's last axis. "
+    "draws×M×Ne×N and draws×K×M×Ne×Nh. The helpers' other links are draws×K×Nh. "
+    "An eps_ array lacks its link's last axis. "
     "For another order, name helper_eve's axes, as in channel_axes=eves,eve_antennas,antennas,helpers,draws."
 )
 _DOCUMENTED: Axes = ("draws", "helpers", *EVE_AXES, "antennas")

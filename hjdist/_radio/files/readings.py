@@ -34,7 +34,7 @@ class Sizes(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Reading:
+class FileReading:
     """The sizes, and for each array what its axes longer than 1 mean, or None where it does not fit."""
 
     sizes: Sizes
@@ -68,7 +68,7 @@ def own_axes(target: str, order: Axes = AXES) -> Axes:
     return tuple(axis for axis in order if not absent.get(axis))
 
 
-def attempts(stored: Mapping[str, Stored], order: Axes) -> Iterator[Reading]:
+def attempts(stored: Mapping[str, Stored], order: Axes) -> Iterator[FileReading]:
     """The readings, fitting or not, in which a helper array has this order. An axis left out has length 1."""
     cell_meanings = ("draws", "helpers") if any(array.cell_axes for array in stored.values()) else ("draws",)
     for sizes, in_cells in product(_candidate_sizes(stored), cell_meanings):
@@ -84,18 +84,18 @@ def attempts(stored: Mapping[str, Stored], order: Axes) -> Iterator[Reading]:
             )
             meanings.append((target, meaning))
             closeness += _closeness(array, sizes, axes, meaning)
-        yield Reading(sizes, tuple(meanings), closeness)
+        yield FileReading(sizes, tuple(meanings), closeness)
 
 
-def distinct(readings: Sequence[Reading], stored: Mapping[str, Stored]) -> list[Reading]:
+def distinct(readings: Sequence[FileReading], stored: Mapping[str, Stored]) -> list[FileReading]:
     """One of each set of readings that give identical arrays."""
 
-    def identical(one: Reading, other: Reading) -> bool:
+    def identical(one: FileReading, other: FileReading) -> bool:
         if one.sizes != other.sizes:
             return False
         return all(map(np.array_equal, one.arrays(stored).values(), other.arrays(stored).values()))
 
-    kept: list[Reading] = []
+    kept: list[FileReading] = []
     for reading in dict.fromkeys(readings):
         if not any(identical(reading, other) for other in kept):
             kept.append(reading)

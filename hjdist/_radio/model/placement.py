@@ -47,7 +47,7 @@ def group_positions(scenario: Scenario, group: str, keys: Array | None = None) -
     if inner > outer:
         names = {"helper": "'helper_inner_radius_m' exceeds 'helper_radius_m'"}
         exceeds = names.get(group, "'eve_inner_distance_m' exceeds 'eve_distance_m'")
-        raise HjdistError(f"{exceeds}, which leaves no region to stand in. Lower the first, or raise the second.")
+        raise HjdistError(f"{exceeds}, so there is no room to place them. Lower the first, or raise the second.")
     assert keys is not None, "a random placement depends on the draw"
     own = child_key(child_key(keys, _GROUPS.index(group))[:, None], np.arange(count))
     radii = np.sqrt(inner**2 + (outer**2 - inner**2) * uniform(child_key(own, 0)))  # even over the area

@@ -22,7 +22,7 @@ class Options:
     solver: str = _option("auto", "the SDP solver", "choice", choices=("auto", "mosek", "clarabel", "scs", "builtin"))
     search: str = _option(
         "auto",
-        "grid spreads (draw, γ̄e) cells over tasks; adaptive keeps a draw's search in one task",
+        "grid spreads each draw's SDPs over the workers; adaptive solves them in turn on one",
         "choice",
         choices=("auto", "grid", "adaptive"),
     )
@@ -34,10 +34,10 @@ class Options:
     )
     grid_min: float = _option(1e-4, "the first γ̄e of the logarithmic grid", low=1e-12, high=1e12)
     grid_max: float = _option(100.0, "the last γ̄e of either grid", low=1e-12, high=1e12)
-    grid_points: int = _option(7, "cells in the logarithmic grid before refinement", "integer", low=1, high=10_000)
+    grid_points: int = _option(7, "how many caps the logarithmic grid starts with", "integer", low=1, high=10_000)
     grid_step: float = _option(1.0, "the step of the linear grid, which starts at 0", low=1e-12, high=1e12)
     grid_tolerance: float = _option(
-        1e-4, "refine the logarithmic grid until no more rate than this is left", unit="bit/s/Hz", low=1e-7, high=1
+        1e-4, "refine the logarithmic grid until it can miss no more rate than this", unit="bit/s/Hz", low=1e-7, high=1
     )
     gamma_e_max: float | None = _option(
         None,
@@ -61,11 +61,13 @@ class Options:
         if self.grid == "log" and self.grid_min > self.grid_max:
             raise HjdistError(f"'grid_min' ({self.grid_min:g}) must not exceed 'grid_max' ({self.grid_max:g}).")
         if self.grid == "linear" and self.grid_max / self.grid_step > 100_000:
-            raise HjdistError("'grid_step' gives over 100,000 cells a draw. Raise it, or lower 'grid_max'.")
+            raise HjdistError("'grid_step' gives over 100,000 SDPs for each draw. Raise it, or lower 'grid_max'.")
         if self.grid == "linear" and self.search == "adaptive":
             raise HjdistError("'grid: linear' needs 'search: grid'. Remove one of the two settings.")
         if self.method == "closed-form" and self.on_grid:
-            raise HjdistError("'method: closed-form' has no SDP cells for 'search: grid'. Use 'method: reduced'.")
+            raise HjdistError(
+                "'method: closed-form' solves no SDPs, so it cannot use 'search: grid'. Use 'method: reduced'."
+            )
 
     @property
     def on_grid(self) -> bool:

@@ -131,7 +131,7 @@ def _for_outage(
     problem: OutageProblem, seen: Channels, scenario: Scenario, options: Options, gamma_e: float | None
 ) -> Designed:
     if gamma_e is not None:
-        raise HjdistError(f"'{problem.name}' has no one cap on Eve's SINR to fix. Leave it out.")
+        raise HjdistError(f"'{problem.name}' tries several designs, so it has no one cap to fix. Leave it out.")
 
     def solve(inner: SdpProblem, channels: Channels) -> Designed:
         # The built-in solver has no perfect-CSI SDP for one Eve, who has a closed form.
@@ -146,7 +146,7 @@ def _by_paths(scheme: Scheme, seen: Channels, scenario: Scenario, options: Optio
     designed = _search_where_open(certified_designs(problem, seen, scenario), scheme, seen, scenario, options)
     if not problem.is_optimum:  # it reports no ceiling, so a wide gap must show in another way
         wide = designed.rate_ceiling - designed.rate > problem.accuracy.allowed_gap
-        designed.fail(wide, "gap", "the best design found lies far under its ceiling")
+        designed.fail(wide, "gap", "the best design found lies far under the proven limit on the rate")
     return designed
 
 

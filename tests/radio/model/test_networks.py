@@ -151,7 +151,7 @@ def test_the_certain_harvest_of_separate_rectifiers_is_safe_and_nearly_reached(s
         ({"sensitivity_dbm": 0, "saturation_dbm": [-1, 5]}, "must not exceed"),
         ({"eve_positions_m": [4, 3]}, "pairs of numbers such as"),
         ({"eve_positions_m": "4:3 5:1", "eves": [1, 3]}, "'eves' is 3, but 'eve_positions_m' places only 2"),
-        ({"helper_placement": "random", "helper_inner_radius_m": 3}, "no region"),
+        ({"helper_placement": "random", "helper_inner_radius_m": 3}, "no room"),
         ({"schemes": ["zero-forcing"], "helper_antennas": [1, 2]}, "'helper_antennas' is 1"),
         ({"schemes": [f"{ROOT}/examples/matched.py:matched"], "eve_antennas": 2, "error_samples": 3}, "no exact worst"),
     ],

@@ -1,1 +1,1 @@
-"""The schemes for several Eves, and for Eves with arrays. docs/networks.md has the mathematics."""
+"""The schemes for several Eves, and for Eves with arrays. docs/method.md has the mathematics."""
