@@ -99,7 +99,7 @@ def draw(
         raise HjdistError("the generators decide these draws, so 'seed' has no effect. Leave it out.")
     drawn_with = build(Scenario, _over(scenario, values))
     channels = draw_channels(drawn_with, values.get("seed", 0), indices)
-    _warn_of_idle(values, scenario, Circumstances(scenarios=[drawn_with], has_designs=False))
+    _warn_of_no_effect(values, scenario, Circumstances(scenarios=[drawn_with], has_designs=False))
     return channels if errors else without_errors(channels)
 
 
@@ -317,7 +317,7 @@ def solve_with(
             options=options,
             fixed_cap=gamma_e is not None,
         )
-        _warn_of_idle(values, base, use)
+        _warn_of_no_effect(values, base, use)
         if warning := deep_null_warning([SCHEMES[name]], channels, scenario):
             warn(warning)
         channels = with_errors(channels, scenario) if robust else without_errors(channels)
@@ -386,7 +386,9 @@ def _own_solution(
         channels = with_errors(channels, scenario)
     if has_radii(channels):
         check_worst_case(scenario, "these designs")
-    _warn_of_idle(values, base, Circumstances(scenarios=[scenario], channels=given, under_errors=has_radii(channels)))
+    _warn_of_no_effect(
+        values, base, Circumstances(scenarios=[scenario], channels=given, under_errors=has_radii(channels))
+    )
     chunks = list(_chunks(channels, chunk_size(scenario, matrices=True)))
     parts = [design(channels[part], part, sampling.own_convention) for part in chunks]
     if hint := convention_hint(parts[0], channels[chunks[0]], scenario, sampling.own_convention):
@@ -430,7 +432,7 @@ def _chosen_ratios(channels: Channels, scenario: Scenario, values: Mapping[str, 
     ]
 
 
-def _warn_of_idle(values: Mapping[str, Any], base: Scenario | None, use: Circumstances) -> None:
+def _warn_of_no_effect(values: Mapping[str, Any], base: Scenario | None, use: Circumstances) -> None:
     """A Scenario holds every setting, so there only those away from their defaults count as given."""
     chosen = {name: value for name, value in _over(base, {}).items() if value != SETTINGS[name].default}
     given = {name: [value] for name, value in {**chosen, **values}.items() if name not in FILE_SETTINGS}

@@ -14,7 +14,7 @@ from hjdist._sweep.report.terminal import print_results
 from hjdist._sweep.results.run import Results
 from hjdist._sweep.store.record import read_record
 from hjdist._sweep.store.shards import shards_in
-from hjdist._sweep.tracking.track import Tracker, check_tracking_uri, put_right
+from hjdist._sweep.tracking.track import Tracker, put_right
 
 
 class Publisher(ExitStack):
@@ -37,7 +37,6 @@ class FullPublisher(Publisher):
     def __init__(self, folder: Path, tracking_uri: str | None, console: Console, others: Sequence[Path] = ()) -> None:
         """MLflow's run begins now, or with the first shard of this folder or of the `others` that join it."""
         super().__init__()
-        check_tracking_uri(tracking_uri)
         starts = [read_record(shard).started for each in (folder, *others) for shard in shards_in(each)]
         started = min(filter(None, [time.time(), *starts]))
         self._tracker = Tracker(folder, tracking_uri, find_experiment, console.print, started)
