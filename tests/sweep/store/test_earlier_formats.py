@@ -3,6 +3,8 @@
 import itertools
 import json
 import shutil
+import subprocess
+import sys
 
 import pytest
 from support import ROOT, assert_same_trials, killed_after, local_run, stored_trials
@@ -34,7 +36,7 @@ def study_beside(tmp_path):
     return folder, settings_of(folder) | files | {"schemes": ["optimal", "robust-outage", f"{study}/mine.py:quieter"]}
 
 
-@pytest.mark.parametrize("name", ["version-1", "version-2", "version-2-study", "version-3"])
+@pytest.mark.parametrize("name", ["version-1", "version-2", "version-2-study", "version-3", "version-3-file"])
 def test_a_stored_run_opens_verifies_and_grows_with_nothing_recomputed(tmp_path, name):
     folder = shutil.copytree(STORED / name, tmp_path / "run")
     before = hjdist.load(folder)
@@ -146,3 +148,40 @@ def test_the_superseded_trials_of_a_stored_run_come_back(tmp_path):
     folder = shutil.copytree(STORED / "version-3-superseded", tmp_path / "run")
     undone = local_run(folder, **settings_of(folder, seed=0), must_not_compute=True)
     assert_same_trials(undone.trials, local_run(tmp_path / "new", **settings_of(folder)).trials)
+
+
+def needs_the_python_of(folder):
+    header = json.loads(next(folder.rglob("*.function")).read_bytes().partition(b"\n")[0])
+    if header["python"] != "{}.{}".format(*sys.version_info):
+        pytest.skip(f"its pickled function runs on Python {header['python']} only")
+
+
+@pytest.mark.parametrize("name", ["version-3-script", "version-3-objects"])
+def test_a_stored_pickle_loads_wherever_the_names_that_it_uses_have_moved(tmp_path, name):
+    folder = shutil.copytree(STORED / name, tmp_path / "run")
+    needs_the_python_of(folder)
+    before = hjdist.load(folder).trials
+    assert main(["verify", str(folder)]) == 0
+    assert local_run(folder, **settings_of(folder), must_not_compute=True).trials.equals(before)
+
+
+def test_a_script_grows_the_run_that_it_made_with_an_earlier_release(tmp_path):
+    folder = shutil.copytree(STORED / "version-3-script", tmp_path / "run")
+    needs_the_python_of(folder)
+    before = hjdist.load(folder).trials
+    script = shutil.copy(STORED / "version-3-script.py", tmp_path / "script.py")
+    subprocess.run([sys.executable, script, folder, "3"], check=True, cwd=tmp_path)
+    grown = hjdist.load(folder).trials
+    assert grown.filter(grown["draw"].to_numpy() < 2).equals(before)
+    assert stored_trials(folder) == len(grown) == 12 and not (folder / "superseded").exists()
+    assert local_run(folder, **settings_of(folder), must_not_compute=True).trials.equals(grown)
+
+
+def test_a_model_in_its_authors_file_finds_the_trials_of_an_earlier_release(tmp_path):
+    folder = shutil.copytree(STORED / "version-3-file", tmp_path / "run")
+    study = shutil.copytree(
+        next(folder.glob("inputs/model/*")), tmp_path / "study", ignore=shutil.ignore_patterns(".*")
+    )
+    before = hjdist.load(folder).trials
+    settings = settings_of(folder) | {"model": f"{study}/link.py:trial"}
+    assert local_run(folder, **settings, must_not_compute=True).trials.equals(before)

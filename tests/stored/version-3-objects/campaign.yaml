@@ -1,0 +1,19 @@
+format_version: 3
+name: "held"
+model: "inputs/model/cbeb74cf304a3d4b/trial.function"
+schemes: ["default"]
+data_files: []
+draws: 3
+seed: 0
+outage: [0.03, 0.05, 0.2, 0.3]
+outage_rates: [1.0, 2.0, 3.0]
+target_interval: null
+target_events: null
+max_draws: 100000
+figure: auto
+plot: null
+solve_timeout_s: null
+requirements: []
+cpus_per_task: 1
+memory_per_task_gb: null
+sweep: {}
