@@ -27,9 +27,9 @@ setup: .venv/.installed
 run: .venv/.runtime
 	$(BIN)/python jobs/sweep.py $(ARGS)
 
-# With `test-all` the system tests join the same run, so that one core works while the other waits for a cluster.
+# With `test-all` the slow tests join the same run, so that one core works while the other waits for a cluster.
 test: setup
-	$(PYTEST) $(if $(filter test-all,$(MAKECMDGOALS)),,--ignore tests/system) $(ARGS)
+	$(PYTEST) $(if $(filter test-all,$(MAKECMDGOALS)),,--ignore tests/system -m 'not slow') $(ARGS)
 
 test-system: setup
 	$(PYTEST) tests/system $(ARGS)

@@ -8,9 +8,9 @@ from unittest.mock import patch
 
 import hjdist
 from benchmarks.measure import Row, best_seconds
-from hjdist._radio.schemes.catalogue import SCHEMES
-from hjdist._radio.schemes.full.draw import scale_draw
-from hjdist._radio.schemes.problem import SdpProblem
+from hjdist._relay.schemes.catalogue import SCHEMES
+from hjdist._relay.schemes.full.draw import scale_draw
+from hjdist._relay.schemes.problem import SdpProblem
 from hjdist._sdp import attempts as solvers
 from hjdist._sdp.attempts import SolveFailed
 

@@ -16,9 +16,9 @@ from pathlib import Path
 from typing import Any
 
 import hjdist
-from hjdist._base.array_files import write_arrays
-from hjdist._radio.files.writing import write_channels
-from hjdist._radio.solution import solution_arrays
+from hjdist._relay.files.writing import write_channels
+from hjdist._relay.solution import solution_arrays
+from hjdist._util.array_files import write_arrays
 
 CHECKER = Path(__file__).parents[1] / "examples" / "check_certificate.py"
 _PER_ANTENNA: dict[str, Any] = {"rectifier": "per-antenna", "helpers": 2}

@@ -14,16 +14,16 @@ from typing import Any
 
 import numpy as np
 
-from hjdist._base.arrays import Array
-from hjdist._radio.model.channels import UNCERTAIN_LINKS, Channels, sizes_of
-from hjdist._radio.model.draws import draw_channels
-from hjdist._radio.model.scenario import Scenario
-from hjdist._radio.model.score import OVERDRAFT_ALLOWED, score_design
-from hjdist._radio.schemes.catalogue import SCHEMES
-from hjdist._radio.schemes.certified import PATHS
-from hjdist._radio.schemes.designed import Designed
-from hjdist._radio.schemes.options import Options
-from hjdist._radio.schemes.solve import channels_seen, solve_batch
+from hjdist._relay.schemes.catalogue import SCHEMES
+from hjdist._relay.schemes.certified import PATHS
+from hjdist._relay.schemes.designed import Designed
+from hjdist._relay.schemes.options import Options
+from hjdist._relay.schemes.solve import channels_seen, solve_batch
+from hjdist._relay.system.channels import UNCERTAIN_LINKS, Channels, sizes_of
+from hjdist._relay.system.draws import draw_channels
+from hjdist._relay.system.scenario import Scenario
+from hjdist._relay.system.score import OVERDRAFT_ALLOWED, score_design
+from hjdist._util.arrays import Array
 
 SCENARIOS = 20_000
 ALL_SCHEMES = tuple(SCHEMES)

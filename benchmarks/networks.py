@@ -18,11 +18,11 @@ from benchmarks import hard_draws
 from benchmarks.baseline import ROBUST, baseline
 from benchmarks.designs import designing, speed_up
 from benchmarks.measure import Row, best_seconds
-from hjdist._radio.model.draws import draw_channels, perturb
-from hjdist._radio.model.score import OVERDRAFT_ALLOWED, achieved_rate, score_design
-from hjdist._radio.schemes.catalogue import SCHEMES
-from hjdist._radio.schemes.options import Options
-from hjdist._radio.schemes.solve import channels_seen, solve_batch
+from hjdist._relay.schemes.catalogue import SCHEMES
+from hjdist._relay.schemes.options import Options
+from hjdist._relay.schemes.solve import channels_seen, solve_batch
+from hjdist._relay.system.draws import draw_channels, perturb
+from hjdist._relay.system.score import OVERDRAFT_ALLOWED, achieved_rate, score_design
 
 _ROUNDING = 1e-9  # of a rate, in bit/s/Hz
 _OUTAGE, _FRESH_SAMPLES = 0.03, 1000

@@ -28,14 +28,14 @@ def one_by_one(scheme, rng):
 """
 _TIMED_TASK = """
 import sys, time
-from hjdist._experiments.choice import load_campaign
-from hjdist._sweep.store.inputs import read_inputs
+from hjdist._api.opening import load_campaign
+from hjdist._store.inputs import read_inputs
 
-work = read_inputs(load_campaign({"model": sys.argv[1], "schemes": "optimal"})).sampler.work({}, ("optimal",))
+sampler = read_inputs(load_campaign({"model": sys.argv[1], "schemes": "optimal"})).sampler
 draws = int(sys.argv[2])
-work.task(range(2)).run()
+sampler.task({}, ("optimal",), range(2)).run()
 start = time.process_time()
-rows = work.task(range(draws)).run()["optimal"]
+rows = sampler.task({}, ("optimal",), range(draws)).run()["optimal"]
 print((time.process_time() - start) / draws)
 assert rows["rate"].null_count == 0
 """

@@ -16,13 +16,13 @@ from scipy.sparse import csc_array
 import hjdist
 from benchmarks.baseline import ROBUST
 from benchmarks.measure import Row, best_seconds, duration
-from hjdist._base.arrays import Array
-from hjdist._radio.schemes.planes import reduce_channels
-from hjdist._radio.schemes.reduced.robust_designs import plane_rows
-from hjdist._radio.schemes.reduced.robust_programs import SDR
-from hjdist._radio.schemes.reduced.robust_solves import Programs, solve_programs
-from hjdist._radio.solvers.block_solvers import scaled_near
+from hjdist._relay.schemes.planes import reduce_channels
+from hjdist._relay.schemes.reduced.robust_designs import plane_rows
+from hjdist._relay.schemes.reduced.robust_programs import SDR
+from hjdist._relay.schemes.reduced.robust_solves import Programs, solve_programs
+from hjdist._relay.solvers.block_solvers import scaled_near
 from hjdist._sdp.conic import ConicProgram
+from hjdist._util.arrays import Array
 
 _DRAWS = 200
 _CAP = 2.0

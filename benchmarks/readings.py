@@ -8,13 +8,13 @@ import sys
 
 import numpy as np
 
-from hjdist._base.arrays import Array
-from hjdist._radio.model.design import within_harvest
-from hjdist._radio.model.draws import draw_channels, perturb
-from hjdist._radio.model.scenario import Scenario
-from hjdist._radio.model.score import achieved_rate
-from hjdist._radio.schemes.options import Options
-from hjdist._radio.schemes.solve import solve_batch
+from hjdist._relay.schemes.options import Options
+from hjdist._relay.schemes.solve import solve_batch
+from hjdist._relay.system.design import within_harvest
+from hjdist._relay.system.draws import draw_channels, perturb
+from hjdist._relay.system.scenario import Scenario
+from hjdist._relay.system.score import achieved_rate
+from hjdist._util.arrays import Array
 
 CHANNELS, SAMPLES, PROBABILITY = 40, 100, 0.03
 SCENARIO = Scenario(pr_dbm=20, error_legitimate=0.02)  # as in the campaign rate-cdf

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.random import Generator
 
 from benchmarks.sdp_problems import fading, hermitian, inner, outer
-from hjdist._base.arrays import Array
+from hjdist._util.arrays import Array
 
 
 def steering(antennas: int, degrees: Array | float) -> Array:

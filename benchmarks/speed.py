@@ -6,7 +6,7 @@ It needs an idle machine, and about ten minutes. The exit code is 1 if a target 
 import os
 import sys
 
-from hjdist._sweep.cluster.environment import ONE_THREAD
+from hjdist._engine.environment import ONE_THREAD
 
 os.environ.update(ONE_THREAD)  # before NumPy loads
 

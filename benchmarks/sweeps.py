@@ -22,24 +22,24 @@ from benchmarks.baseline import ROBUST, baseline
 from benchmarks.designs import design_seconds
 from benchmarks.measure import Row, duration, watched_command
 from hjdist._api.campaigns import run_campaign
+from hjdist._api.opening import load_campaign
 from hjdist._api.publishing import Publisher
-from hjdist._base.loading import reports
-from hjdist._base.locks import locked
-from hjdist._base.parameters import draw_generator
-from hjdist._base.seeding import shared_generators
-from hjdist._base.user_code import stored_function
-from hjdist._experiments.choice import load_campaign
-from hjdist._sweep.cluster.engines import Resources
-from hjdist._sweep.cluster.environment import ONE_THREAD
-from hjdist._sweep.cluster.needs import Needs
-from hjdist._sweep.cluster.session import ray_session
-from hjdist._sweep.engine.order import Order
-from hjdist._sweep.engine.plan import plan
-from hjdist._sweep.engine.scheduler import LONGEST_TASK_SECONDS, MAX_TASK_ROWS, Scheduler
-from hjdist._sweep.engine.task_makers import task_maker
-from hjdist._sweep.engine.worker import execute
-from hjdist._sweep.store.inputs import read_inputs
-from hjdist._sweep.store.store import Store
+from hjdist._engine.costs import LONGEST_TASK_SECONDS, CostModel, largest_task
+from hjdist._engine.driver import Driver
+from hjdist._engine.environment import ONE_THREAD
+from hjdist._engine.executor import Order
+from hjdist._engine.machine import Needs
+from hjdist._engine.plan import plan
+from hjdist._engine.ray.session import ray_session
+from hjdist._engine.resources import Resources
+from hjdist._engine.worker import execute
+from hjdist._store.inputs import read_inputs
+from hjdist._store.store import Store
+from hjdist._usercode.function import stored_function
+from hjdist._usercode.loading import reports
+from hjdist._usercode.parameters import draw_generator
+from hjdist._usercode.seeding import shared_generators
+from hjdist._util.locks import locked
 
 WORKERS = 2
 _SOLVING_SECONDS = 54  # at the target, the command then takes a minute
@@ -214,28 +214,27 @@ def _watched_seconds(folder: Path, steps: int) -> float:
 
 
 def driver_rows(folder: Path) -> Iterator[Row]:
-    """The real scheduler, Ray and store, with workers that hand back a stored result at once instead of solving."""
-    from hjdist._sweep.cluster import ray_pool
+    """The real driver, Ray and store, with workers that hand back a stored result at once instead of solving."""
+    from hjdist._engine.ray import executor as ray_executor
 
     design = design_seconds("robust-exact", 5000)
-    size = min(round(LONGEST_TASK_SECONDS / design), MAX_TASK_ROWS)
-    settings = {"schemes": "robust-exact", "draws": size * _DRIVER_TASKS, **dataclasses.asdict(ROBUST)}
-    inputs = read_inputs(load_campaign(settings))
+    inputs = read_inputs(load_campaign({"schemes": "robust-exact", "draws": 10**9, **dataclasses.asdict(ROBUST)}))
     (job,) = plan(inputs, lambda _: [])
+    size = min(round(LONGEST_TASK_SECONDS / design), largest_task(job))
+    job.cases = [(0, size * _DRIVER_TASKS)]
     with (
         ray_session("local", WORKERS),
         locked(folder / "run"),
-        patch.object(ray_pool, "remote_call", lambda: _canned_call(folder / "result")),
-        patch.object(Scheduler, "_size", lambda *_: size),
+        patch.object(ray_executor, "remote_call", lambda: _canned_call(folder / "result")),
+        patch.object(CostModel, "task_size", lambda *_: size),
     ):
         store = Store(folder / "run", print)
         store.admit(inputs)
-        order = Order(job.work.task(range(size)), 600, 0, False, task_maker(job, store).packer())
+        order = Order(job.task(range(size)), 600, packer=store.trials.packer([job.key("robust-exact")], job.numbering))
         (folder / "result").write_bytes(pickle.dumps(execute(pickle.dumps(order))[1]))
         start = time.process_time()
-        Scheduler([job], store, ray_pool.RayPool(None, Needs(), print, None), 60, print).run(
-            lambda *_: None, stop=lambda: False
-        )
+        with Driver(store, Resources(), Needs(), Console(quiet=True)) as driver:
+            driver.compute([job])
         rate = _DRIVER_TASKS / (time.process_time() - start)
     megabytes = rate * (folder / "result").stat().st_size / 1e6
     intake = f"{rate:,.0f} tasks, {rate * size:,.0f} rows, {megabytes:,.0f} MB"
@@ -254,7 +253,7 @@ def _sweep_seconds(folder: Path, **settings: Any) -> float:
 def _canned_call(result: Path) -> Any:
     import ray
 
-    from hjdist._sweep.cluster.ray_pool import TASK_OPTIONS
+    from hjdist._engine.ray.executor import TASK_OPTIONS
 
     def answer(*_: object) -> tuple[str, object, str, str, dict[str, str]]:
         return "done", pickle.loads(result.read_bytes()), "", "", {}

@@ -3,16 +3,16 @@
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-from hjdist._base.errors import HjdistError
+from hjdist._util.errors import HjdistError
 from hjdist._version import __version__
 
 if TYPE_CHECKING:
     from hjdist._api.designing import draw, read_channels, score, solve
     from hjdist._api.plotting import plot
     from hjdist._api.running import Run, compare, load, run
-    from hjdist._radio.model.channels import Channels, harvested_power
-    from hjdist._radio.model.scenario import Scenario
-    from hjdist._radio.solution import Solution
+    from hjdist._relay.solution import Solution
+    from hjdist._relay.system.channels import Channels, harvested_power
+    from hjdist._relay.system.scenario import Scenario
     from hjdist._sdp.solve import solve_sdp
 
 __all__ = [
@@ -37,10 +37,10 @@ __all__ = [
 _HOMES = {
     **dict.fromkeys(("draw", "read_channels", "score", "solve"), "_api.designing"),
     **dict.fromkeys(("Run", "compare", "load", "run"), "_api.running"),
-    **dict.fromkeys(("Channels", "harvested_power"), "_radio.model.channels"),
+    **dict.fromkeys(("Channels", "harvested_power"), "_relay.system.channels"),
     "plot": "_api.plotting",
-    "Scenario": "_radio.model.scenario",
-    "Solution": "_radio.solution",
+    "Scenario": "_relay.system.scenario",
+    "Solution": "_relay.solution",
     "solve_sdp": "_sdp.solve",
 }
 

@@ -4,7 +4,7 @@ import h5py
 import numpy as np
 import scipy.io
 
-from hjdist._radio.model.channels import LINKS, UNCERTAIN_LINKS
+from hjdist._relay.system.channels import LINKS, UNCERTAIN_LINKS
 
 MAT = ["5", "7", "7.3"]
 FORMATS = ["npz", *MAT]

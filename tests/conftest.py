@@ -1,6 +1,4 @@
 import os
-import sys
-from contextlib import ExitStack
 
 import pytest
 from hypothesis import HealthCheck, settings
@@ -16,29 +14,35 @@ settings.load_profile("seeded")
 
 
 # The Ray cluster takes longest, and shares the cores best with tests that start no processes of their own.
-FIRST = ("system/test_ray_cluster.py", "radio/", "sdp/", "system/")
+FIRST = ("system/test_ray_cluster.py", "relay/", "sdp/", "system/")
 
 
+@pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(items):
     """Slow files go first, so that no core is left alone with one at the end."""
+    for item in items:
+        if item.nodeid.startswith("tests/system/"):
+            item.add_marker(pytest.mark.slow)
     items.sort(key=lambda item: [not item.nodeid.startswith(f"tests/{start}") for start in FIRST])
 
 
-@pytest.fixture(scope="session")
-def _ray_holder():
-    with ExitStack() as stack:
-        yield stack
+@pytest.fixture(autouse=True)
+def _light_by_default(request, monkeypatch):
+    """A sweep runs in the test's own process and logs nothing, unless the test is marked `workers` or `mlflow`."""
+    if request.node.nodeid.startswith("tests/system/"):
+        return
+    if not request.node.get_closest_marker("mlflow"):
+        monkeypatch.setenv("MLFLOW_TRACKING_URI", "none")
+    if not request.node.get_closest_marker("workers") and "ray" not in request.fixturenames:
+        from support import InProcess, Resources
+
+        monkeypatch.setattr(Resources, "open_executor", InProcess.open_executor)
 
 
 @pytest.fixture(scope="module")
-def ray(_ray_holder):
-    """A real local Ray with two workers. It takes seconds to start, so it is left running for the next file."""
-    from hjdist._sweep.cluster.session import ray_session
+def ray():
+    """A real local Ray with two workers, for the rest of the file."""
+    from hjdist._engine.ray.session import ray_session
 
-    if not ("ray" in sys.modules and sys.modules["ray"].is_initialized()):
-        _ray_holder.enter_context(ray_session("local", 2))
-
-
-@pytest.fixture
-def no_ray(_ray_holder):
-    _ray_holder.close()
+    with ray_session("local", 2):
+        yield

@@ -10,7 +10,8 @@ import sys
 import textwrap
 import time
 import zipfile
-from contextlib import contextmanager, suppress
+from concurrent.futures import Future
+from contextlib import chdir, contextmanager, nullcontext, redirect_stderr, redirect_stdout, suppress
 from pathlib import Path
 from unittest.mock import patch
 
@@ -21,25 +22,19 @@ import pytest
 from rich.console import Console
 
 import hjdist
-from hjdist._api.campaigns import Resuming, run_campaign
+from hjdist._api.campaigns import Resuming, plain_console, run_campaign
+from hjdist._api.opening import load_campaign, open_results
 from hjdist._api.publishing import Publisher
-from hjdist._base.errors import warn
-from hjdist._base.files import UNFINISHED
-from hjdist._base.loading import reports
-from hjdist._base.locks import locked
-from hjdist._experiments.choice import load_campaign, open_results
-from hjdist._radio.model.channels import Channels
-from hjdist._radio.model.design import jamming_matrices, relay_matrix
-from hjdist._radio.model.scenario import Scenario
-from hjdist._radio.schemes.catalogue import SCHEMES
-from hjdist._sweep.cluster.engines import Resources
-from hjdist._sweep.engine.plan import plan
-from hjdist._sweep.engine.task_makers import TaskMaker
-from hjdist._sweep.results.keeping import keep_trials
-from hjdist._sweep.results.summary import growing_draws, summarise
-from hjdist._sweep.store.earlier_formats import continued
-from hjdist._sweep.store.shards import run_and_shards
-from hjdist._sweep.store.store import Store
+from hjdist._cli.main import main
+from hjdist._engine.driver import Driver
+from hjdist._engine.executor import Executor
+from hjdist._engine.machine import Needs
+from hjdist._engine.resources import Resources
+from hjdist._relay.schemes.catalogue import SCHEMES
+from hjdist._relay.system.channels import Channels
+from hjdist._relay.system.design import jamming_matrices, relay_matrix
+from hjdist._relay.system.scenario import Scenario
+from hjdist._util.files import UNFINISHED
 
 ROOT = Path(__file__).resolve().parent.parent
 REFERENCE = ROOT / "tests" / "reference"
@@ -59,7 +54,7 @@ def cut(channels, antennas, helpers):
 
 def full_problem(name, channels, scenario, solver):
     """One draw's SDP at its printed size."""
-    from hjdist._radio.schemes.full.draw import scale_draw
+    from hjdist._relay.schemes.full.draw import scale_draw
 
     if name == "robust-exact":
         return _SmallestNetwork(channels, scenario, solver)
@@ -70,7 +65,7 @@ class _SmallestNetwork:
     """What `method: full` solves for `robust-exact`, with the methods of the other problems."""
 
     def __init__(self, channels, scenario, solver):
-        from hjdist._radio.schemes.batch import SdpBatch
+        from hjdist._relay.schemes.batch import SdpBatch
 
         self._batch = SdpBatch(SCHEMES["robust-exact"].problem, "full", solver, channels, scenario)
 
@@ -96,7 +91,19 @@ def judged(channels, scenario, relay, jamming):
     return np.array([judge.score(draw, relay[i], jamming[i], settings) for i, draw in enumerate(draws)]).T
 
 
-def hjdist_command(*words, expect=0, **options):
+def hjdist_command(*words, expect=0, cwd="."):
+    """Run the command in this process."""
+    out, errors = io.StringIO(), io.StringIO()
+    with chdir(cwd), redirect_stdout(out), redirect_stderr(errors):
+        try:
+            code = main(list(map(str, words)))
+        except SystemExit as stop:
+            code = stop.code
+    assert code == expect, out.getvalue() + errors.getvalue()
+    return subprocess.CompletedProcess(words, code, out.getvalue(), errors.getvalue())
+
+
+def hjdist_process(*words, expect=0, **options):
     """Run the command in a process of its own. Whatever it is given, it shows no traceback."""
     command = [sys.executable, "-m", "hjdist", *map(str, words)]
     result = subprocess.run(command, capture_output=True, text=True, timeout=600, **options)
@@ -105,33 +112,46 @@ def hjdist_command(*words, expect=0, **options):
     return result
 
 
+class InProcessExecutor(Executor):
+    """One worker, which is this process."""
+
+    slots = 1
+
+    def _start(self, function, payload):
+        future = Future()
+        future.set_result(function(payload))
+        return future, None
+
+    def _answered(self, handle, answer):
+        assert answer[0] == "done", answer
+        return answer
+
+    def _lost(self, handle, error):
+        raise error
+
+    def _stop(self, handle):
+        pass
+
+
+class InProcess(Resources):
+    def open_executor(self, needs, warn):
+        return nullcontext(InProcessExecutor(needs, warn))
+
+
+class NoWorkers(Resources):
+    def open_executor(self, needs, warn):
+        raise AssertionError("there are trials to compute")
+
+
 def compute_here(jobs, store):
-    for job in jobs:
-        maker = TaskMaker(job, store)
-        while task := maker.next_task(lambda *_: 10_000):
-            reports()
-            tables = task.run()
-            while not store.learn(reports()):
-                tables = task.run()
-            maker.absorb(task, tables)
-    store.flush()
+    with Driver(store, InProcess(), Needs(), Console(quiet=True)) as driver:
+        driver.compute([job for job in jobs if job.cases])
 
 
 def local_run(folder, keep=False, must_not_compute=False, **settings):
-    """A finished run's trials and summary tables, computed in this process without Ray."""
-    inputs = continued(load_campaign(settings), run_and_shards(Path(folder)))
-    for warning in inputs.warnings:
-        warn(warning)
-    with locked(Path(folder)):
-        store = Store(Path(folder), print)
-        if keep:
-            keep_trials(store, inputs)
-        store.admit(inputs)
-        for wanted in growing_draws(inputs, store, print):
-            jobs = plan(wanted, store.trials.covered)
-            assert not (must_not_compute and jobs)
-            compute_here(jobs, store)
-        summarise(store, wanted.campaign)
+    """A finished run, computed in this process, without figures or MLflow."""
+    resources = NoWorkers() if must_not_compute else InProcess()
+    run_campaign(load_campaign(settings), Path(folder), resources, Publisher(), plain_console(), Resuming(keep=keep))
     return hjdist.load(folder)
 
 
@@ -231,7 +251,7 @@ def tiny_wheel(folder, version):
 
 
 def swept(folder, workers=None, retry_failed=False, engine=None, **settings):
-    """Sweep, on the tests' Ray if that is running, without figures or MLflow. Returns the run and what was printed."""
+    """Sweep, without figures or MLflow. Returns the run and what was printed."""
     console = Console(file=io.StringIO(), soft_wrap=True, markup=False)
     resources = Resources(workers, engine=engine)
     run_campaign(load_campaign(settings), folder, resources, Publisher(), console, Resuming(retry_failed))

@@ -7,8 +7,8 @@ from importlib import metadata
 import pytest
 from support import ROOT
 
-from hjdist._sweep.cluster import ray_internals
-from hjdist._sweep.tracking import mlflow_internals
+from hjdist._engine.ray import ray_internals
+from hjdist._mlflow import mlflow_internals
 
 
 @pytest.mark.parametrize(
@@ -38,6 +38,10 @@ def test_the_cap_is_the_version_under_test(name, module):
 
 def test_the_sweep_uses_no_word_of_the_radio():
     words = r"\b(alice|bob|eves?|secrecy|gamma\w*|γ̄e|relays?|antennas?|jam\w*|harvest\w*|beams?|sinr|channels?|csi)\b"
-    files = [file for file in (ROOT / "hjdist/_sweep").rglob("*") if file.suffix in (".py", ".jinja")]
+    packages = ("_campaign", "_store", "_engine", "_results", "_report", "_mlflow")
+    files = [
+        file for name in packages for file in (ROOT / "hjdist" / name).rglob("*") if file.suffix in (".py", ".jinja")
+    ]
+    files.remove(ROOT / "hjdist/_store/migrations.py")  # which names what earlier formats stored
     found = {file.name: re.findall(words, file.read_text(), re.IGNORECASE) for file in files}
     assert len(found) > 50 and {name: words for name, words in found.items() if words} == {}

@@ -10,15 +10,14 @@ from contextlib import contextmanager, suppress
 from support import compute_here, paced_scheme
 
 import hjdist
-from hjdist._experiments.choice import find_experiment, load_campaign
-from hjdist._sweep.engine.plan import plan
-from hjdist._sweep.store.earlier_formats import continued
-from hjdist._sweep.store.shards import run_and_shards
-from hjdist._sweep.store.store import Store
-from hjdist._sweep.tracking.logger import Logger
-from hjdist._sweep.tracking.process import Ending, LoggingOrder
-from hjdist._sweep.tracking.track import Tracker
-from hjdist._sweep.tracking.uri import find_store
+from hjdist._api.opening import find_experiment, load_campaign
+from hjdist._engine.plan import plan
+from hjdist._mlflow.logger import Logger
+from hjdist._mlflow.process import Ending, LoggingOrder
+from hjdist._mlflow.track import Tracker
+from hjdist._mlflow.uri import find_store
+from hjdist._store.folder import inputs_for, run_and_shards
+from hjdist._store.store import Store
 
 
 def logged(client):
@@ -48,7 +47,7 @@ def track(run, uri=None):
 def logger_here(folder, uri, started=None):
     """The logger, in this process. With SQLite it changes the working folder, and no two files may share a name."""
     store = find_store(uri, folder)
-    find, database = "hjdist._experiments.choice:find_experiment", store.database and str(store.database)
+    find, database = "hjdist._api.opening:find_experiment", store.database and str(store.database)
     return Logger(
         LoggingOrder(uri, database, "hjdist", str(folder), find, started or time.time(), True), lambda **_: None
     )
@@ -61,7 +60,7 @@ def log_here(run, uri):
 
 def part_done(folder, stored, **settings):
     """An unfinished run that holds its first `stored` draws."""
-    inputs = continued(load_campaign(settings), run_and_shards(folder))
+    inputs = inputs_for(load_campaign(settings), run_and_shards(folder))
     store = Store(folder, print)
     store.admit(inputs)
     if stored:
@@ -87,14 +86,14 @@ def sweeping(tmp_path, name, *words):
 def assert_holds_exactly(client, run, files=True):
     """One parent with the run's settings and files, and one child for each curve of its table."""
     settings = hjdist.load(run.folder).settings
-    ours = [each for each in logged(client) if each.data.tags["hjdist.run_id"] == run.record.run_id]
+    ours = [each for each in logged(client) if each.data.tags["hjdist.run_id"] == run.manifest.run_id]
     (parent,) = (each for each in ours if "mlflow.parentRunId" not in each.data.tags)
     assert {each.info.status for each in ours} == {"FINISHED"}
     assert not any("hjdist.partial" in each.data.tags for each in ours)
     assert parent.data.params["name"] == settings["name"] and settings["name"] in parent.info.run_name
     assert parent.data.params.keys() >= settings.keys()
     assert parent.data.params["draws"] == str(settings["draws"])
-    assert parent.data.tags["version.numpy"] == run.record.versions["numpy"]
+    assert parent.data.tags["version.numpy"] == run.manifest.versions["numpy"]
     paths = {
         file.path for folder in ("", "figures", "tables") for file in client.list_artifacts(parent.info.run_id, folder)
     }

@@ -9,37 +9,40 @@ from typing import NamedTuple
 
 from rich.console import Console
 
+from hjdist._api.opening import find_experiment, open_results
 from hjdist._api.publishing import Publisher
-from hjdist._base.errors import command_line, counted, warn
-from hjdist._base.locks import locked
-from hjdist._experiments.choice import find_experiment, open_results
-from hjdist._sweep.campaign.campaign import Campaign
-from hjdist._sweep.campaign.sources import CAMPAIGN_FILE
-from hjdist._sweep.cluster.engines import Resources
-from hjdist._sweep.engine.computer import Computer
-from hjdist._sweep.engine.plan import plan
-from hjdist._sweep.report.view import View
-from hjdist._sweep.results.keeping import keep_trials
-from hjdist._sweep.results.run import Results
-from hjdist._sweep.results.summary import growing_draws, summarise
-from hjdist._sweep.store.backup import backed_up, inside
-from hjdist._sweep.store.changes import changes_since
-from hjdist._sweep.store.earlier_formats import continued
-from hjdist._sweep.store.inputs import Inputs
-from hjdist._sweep.store.merging import absorb
-from hjdist._sweep.store.part_format import DamagedPart
-from hjdist._sweep.store.record import is_run, read_record, stored_campaign
-from hjdist._sweep.store.shards import (
+from hjdist._campaign.campaign import Campaign
+from hjdist._campaign.sources import CAMPAIGN_FILE
+from hjdist._engine.driver import Driver
+from hjdist._engine.machine import needs_of
+from hjdist._engine.plan import plan
+from hjdist._engine.resources import Resources
+from hjdist._mlflow.contents import failed_schemes
+from hjdist._report.view import View
+from hjdist._results.batch_check import check_batches
+from hjdist._results.revalidate import revalidate
+from hjdist._results.run import Results
+from hjdist._results.summary import growing_draws, summarise
+from hjdist._store.backup import backed_up, inside
+from hjdist._store.changes import changes_since
+from hjdist._store.folder import (
     Shard,
     check_shardable,
+    inputs_for,
+    read_manifest,
     run_and_shards,
     shard_folder,
     shards_in,
     usable_trials,
     whole_run,
 )
-from hjdist._sweep.store.store import Store
-from hjdist._sweep.tracking.contents import failed_schemes
+from hjdist._store.inputs import Inputs
+from hjdist._store.manifest import is_run, stored_campaign
+from hjdist._store.merging import absorb
+from hjdist._store.part_format import DamagedPart
+from hjdist._store.store import Store
+from hjdist._util.errors import command_line, counted, warn
+from hjdist._util.locks import locked
 
 
 class Resuming(NamedTuple):
@@ -64,13 +67,13 @@ def run_campaign(
     """Load, plan, compute, summarise and publish. Only the trials that the folder lacks are computed."""
     inputs = load_inputs(campaign, folder, console)
     with opened_for(inputs, folder, resuming, console) as store, publisher:
-        publisher.follow(may_compute=resuming.retry_failed or store.record.summary is None)
-        with Computer(store, resources, console, publisher.imports) as computer:
+        publisher.follow(may_compute=resuming.retry_failed or store.manifest.summary is None)
+        with Driver(store, resources, needs_of(campaign), console, publisher.imports) as driver:
             while True:
                 try:
                     for wanted in growing_draws(inputs, store, console.print):  # once, unless a target adds draws
                         jobs = plan(wanted, store.trials.covered)
-                        computer.compute(jobs)
+                        driver.compute(jobs)
                     summarise(store, wanted.campaign)
                     break
                 except DamagedPart as damage:
@@ -96,7 +99,7 @@ def default_folder(source: object, campaign: Campaign) -> Path:
     if isinstance(source, str | Path):
         folder = Path(source).parent if Path(source).name == CAMPAIGN_FILE else Path(source)
         if is_run(folder):
-            stored_campaign(folder, read_record(folder), find_experiment)  # refuses a hand edit of its settings
+            stored_campaign(folder, read_manifest(folder), find_experiment)  # refuses a hand edit of its settings
             return whole_run(folder)
     return Path("runs", file_name(campaign.name))
 
@@ -105,7 +108,7 @@ def default_folder(source: object, campaign: Campaign) -> Path:
 def opened_for(inputs: Inputs, folder: Path, resuming: Resuming, console: Console) -> Iterator[Store]:
     """The folder's store, locked, with these inputs as its campaign and with the trials of its shards."""
     with locked(folder), backed_up(folder, resuming.backup, console.print) as store:
-        absorb(store, inputs, shards_in(folder), before_admitting=keep_trials if resuming.keep else None)
+        absorb(store, inputs, shards_in(folder), before_admitting=revalidate if resuming.keep else None)
         if resuming.retry_failed:
             store.forget_failures()
         yield store
@@ -123,26 +126,28 @@ def run_shard(
         whole = store.folder.parents[1]
         stored = usable_trials(whole, inputs)  # those of the run and of all its shards
         if is_run(whole):
-            for line in changes_since(whole, read_record(whole), inputs, stored):
+            for line in changes_since(whole, read_manifest(whole), inputs, stored):
                 console.print(line)
         store.admit(inputs, shard)
         jobs = plan(inputs, stored.covered, shard)
-        with Computer(store, resources, console) as computer:
-            computer.compute(jobs)
+        with Driver(store, resources, needs_of(campaign), console) as driver:
+            driver.compute(jobs)
     merge = command_line("merge", folder)
     console.print(f"Shard {shard[0]}/{shard[1]} is in {own_folder}. When all are done: {merge}")
 
 
 def keep_before_a_job(campaign: Campaign, folder: Path, console: Console) -> None:
     """What `--keep` does, for trials that a batch job will add to."""
-    inputs = continued(campaign, run_and_shards(folder), solves_here=False)
+    inputs = inputs_for(campaign, run_and_shards(folder), solves_here=False)
     with opened_for(inputs, folder, Resuming(keep=True), console):
         pass
 
 
 def load_inputs(campaign: Campaign, folder: Path, console: Console) -> Inputs:
     """Read the campaign's code and data, and tell the user what was found."""
-    inputs = continued(campaign, run_and_shards(folder))
+    inputs = inputs_for(campaign, run_and_shards(folder))
+    if inputs.sampler.is_batched:
+        check_batches(inputs)
     for warning in inputs.warnings:
         warn(warning)
     if inputs.sampler.data_note:

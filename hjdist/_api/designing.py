@@ -9,19 +9,25 @@ from typing import Any
 
 import numpy as np
 
-from hjdist._base.arrays import Array
-from hjdist._base.errors import HjdistError, counted, warn
-from hjdist._base.experiment import MALFORMED
-from hjdist._base.parameters import takes_generators
-from hjdist._base.settings import Role, settings_of
-from hjdist._experiments.choice import load_settings
-from hjdist._experiments.harvest_and_jam.entries import is_design_file, scheme_entry
-from hjdist._experiments.harvest_and_jam.functions import chosen_parameters, clashing_setting, function_settings
-from hjdist._experiments.harvest_and_jam.metrics import own_columns
-from hjdist._experiments.harvest_and_jam.no_effect import Circumstances, no_effect_warnings
-from hjdist._experiments.harvest_and_jam.settings import SETTINGS, Sampling, build
-from hjdist._radio.files.channels import read_channels as read_channel_file
-from hjdist._radio.model.channels import (
+from hjdist._api.opening import load_settings
+from hjdist._campaign.experiment import MALFORMED
+from hjdist._campaign.parsing.entry import Overrides
+from hjdist._campaign.settings import Role, settings_of
+from hjdist._relay.experiment.entries import is_design_file, scheme_entry
+from hjdist._relay.experiment.functions import check_declaration, chosen_parameters, function_settings
+from hjdist._relay.experiment.metrics import own_columns
+from hjdist._relay.experiment.no_effect import Circumstances, no_effect_warnings
+from hjdist._relay.experiment.settings import SETTINGS, Sampling, build
+from hjdist._relay.files.channels import read_channels as read_channel_file
+from hjdist._relay.schemes.catalogue import SCHEMES, check_scheme
+from hjdist._relay.schemes.designed import Designed
+from hjdist._relay.schemes.external import checked_matrices, convention_hint, score_matrices
+from hjdist._relay.schemes.options import Options
+from hjdist._relay.schemes.own import OwnCall, SchemeFunction, design_with, own_scheme, scheme_parameters
+from hjdist._relay.schemes.precision import deep_null_warning
+from hjdist._relay.schemes.solve import chunk_size, solve_batch
+from hjdist._relay.solution import Solution
+from hjdist._relay.system.channels import (
     Channels,
     check_values,
     has_radii,
@@ -30,19 +36,13 @@ from hjdist._radio.model.channels import (
     with_errors,
     without_errors,
 )
-from hjdist._radio.model.draws import draw_channels
-from hjdist._radio.model.scenario import SIZES, Scenario
-from hjdist._radio.model.score import check_worst_case
-from hjdist._radio.schemes.catalogue import SCHEMES, check_scheme
-from hjdist._radio.schemes.designed import Designed
-from hjdist._radio.schemes.external import checked_matrices, convention_hint, score_matrices
-from hjdist._radio.schemes.options import Options
-from hjdist._radio.schemes.own import OwnCall, SchemeFunction, design_with, own_scheme, scheme_parameters
-from hjdist._radio.schemes.precision import deep_null_warning
-from hjdist._radio.schemes.solve import chunk_size, solve_batch
-from hjdist._radio.solution import Solution
+from hjdist._relay.system.draws import draw_channels
+from hjdist._relay.system.scenario import SIZES, Scenario
+from hjdist._relay.system.score import check_worst_case
 from hjdist._sdp.attempts import choose_solver
-from hjdist._sweep.campaign.parsing.entry import Overrides
+from hjdist._usercode.parameters import takes_generators
+from hjdist._util.arrays import Array
+from hjdist._util.errors import HjdistError, counted, warn
 
 FILE_SETTINGS = ("channel_axes", "channel_names")
 _READING_SIZES = ("antennas", "helpers", "helper_antennas")
@@ -261,11 +261,8 @@ def solve_settings(scheme: str | SchemeFunction, overrides: Overrides, more: Seq
         label = getattr(function, "__name__", "your function")
         declaration = {"schemes": {label: scheme_parameters(function, label)}}
         seed = ["seed"] if takes_generators(function) else []
-    values = load_settings(overrides, (*SOLVE_SETTINGS, *more, *seed, *function_settings(declaration)), declaration)
-    for name in declaration["schemes"][label]:
-        if (ours := clashing_setting(name)) in values:
-            warn(f"the parameter '{name}' of {label} clashes with the setting '{ours}', and stays as it is. Rename it.")
-    return values
+    check_declaration(declaration)
+    return load_settings(overrides, (*SOLVE_SETTINGS, *more, *seed, *function_settings(declaration)), declaration)
 
 
 def _are_plain(values: Mapping[str, Any]) -> bool:
@@ -334,7 +331,7 @@ def solve_with(
         assert function is not None
         declared = scheme_parameters(function, "")
         parameters = chosen_parameters(declared, values)
-        defaults = {each: declared[each]["default"] for each in declared if not clashing_setting(each)}
+        defaults = {each: declared[each]["default"] for each in declared}
         _warn_of_other_parameters(channels, defaults, values)
         seed = values.get("seed", channels.settings.get("seed", 0))
         draws = np.arange(len(channels))

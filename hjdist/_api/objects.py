@@ -4,10 +4,11 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-from hjdist._base.settings import folded
-from hjdist._base.user_code import session_function
-from hjdist._radio.files.writing import write_channels
-from hjdist._radio.model.channels import Channels, check_values
+from hjdist._campaign.settings import folded
+from hjdist._relay.files.writing import write_channels
+from hjdist._relay.system.channels import Channels, check_values
+from hjdist._store.migrations import former_digests
+from hjdist._usercode.function import session_function
 
 _TAKE_OBJECTS = ("schemes", "scheme", "channels", "model")
 
@@ -31,4 +32,6 @@ def _as_entry(value: Any, folder: Path) -> Any:
         check_values(value)
         write_channels(folder / "channels.npz", value)
         return folder / "channels.npz"
-    return folder / session_function(value).copy_into(folder, Path()) if callable(value) else value
+    if callable(value):
+        return folder / session_function(value, former_digests(value)).copy_into(folder, Path())
+    return value

@@ -4,13 +4,13 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from hjdist._api.running import Run, results_of
-from hjdist._base.errors import HjdistError
-from hjdist._sweep.campaign.parsing.plot import changed_plot, keys_of_axis
-from hjdist._sweep.report.charts import main_chart
-from hjdist._sweep.report.choices import chosen, number_choices
-from hjdist._sweep.report.layout import LEVELS
-from hjdist._sweep.report.view import View
-from hjdist._sweep.results.run import Results
+from hjdist._campaign.parsing.plot import changed_plot, keys_of_axis
+from hjdist._report.charts import main_chart
+from hjdist._report.choices import chosen, number_choices
+from hjdist._report.layout import LEVELS
+from hjdist._report.view import View
+from hjdist._results.run import Results
+from hjdist._util.errors import HjdistError
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -72,7 +72,7 @@ def plot(run: Run | str | Path, ax: "Axes | None" = None, **keys: Any) -> "Axes"
     import matplotlib
     from matplotlib.axes import Axes
 
-    from hjdist._sweep.report.figures import draw_into
+    from hjdist._report.figures import draw_into
 
     if ax is not None and not isinstance(ax, Axes):
         raise HjdistError(f"ax must be one Matplotlib Axes, not {type(ax).__name__}. Name the keys, as in y='rate'.")

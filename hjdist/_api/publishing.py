@@ -7,14 +7,13 @@ from pathlib import Path
 
 from rich.console import Console
 
-from hjdist._base.errors import warn
-from hjdist._experiments.choice import find_experiment, open_results
-from hjdist._sweep.report.publish import REPORT, publish
-from hjdist._sweep.report.terminal import print_results
-from hjdist._sweep.results.run import Results
-from hjdist._sweep.store.record import read_record
-from hjdist._sweep.store.shards import shards_in
-from hjdist._sweep.tracking.track import Tracker, put_right
+from hjdist._api.opening import find_experiment, open_results
+from hjdist._mlflow.track import Tracker, put_right
+from hjdist._report.publish import REPORT, publish
+from hjdist._report.terminal import print_results
+from hjdist._results.run import Results
+from hjdist._store.folder import read_manifest, shards_in
+from hjdist._util.errors import warn
 
 
 class Publisher(ExitStack):
@@ -37,7 +36,7 @@ class FullPublisher(Publisher):
     def __init__(self, folder: Path, tracking_uri: str | None, console: Console, others: Sequence[Path] = ()) -> None:
         """MLflow's run begins now, or with the first shard of this folder or of the `others` that join it."""
         super().__init__()
-        starts = [read_record(shard).started for each in (folder, *others) for shard in shards_in(each)]
+        starts = [read_manifest(shard).started for each in (folder, *others) for shard in shards_in(each)]
         started = min(filter(None, [time.time(), *starts]))
         self._tracker = Tracker(folder, tracking_uri, find_experiment, console.print, started)
         self._console = console

@@ -7,11 +7,11 @@ from typing import Any
 
 import pyarrow as pa
 
-from hjdist._base.errors import warn
-from hjdist._base.files import local_folder
-from hjdist._experiments.choice import load_campaign, open_results
-from hjdist._sweep.results.compare import compare_runs
-from hjdist._sweep.results.run import Results
+from hjdist._api.opening import load_campaign, open_results
+from hjdist._results.compare import compare_runs
+from hjdist._results.run import Results
+from hjdist._util.errors import HjdistError, warn
+from hjdist._util.files import local_folder
 
 
 class Run:
@@ -57,7 +57,7 @@ class Run:
         return f"<hjdist run {self._results.campaign.name!r} in {self.folder}{', partial' if self.partial else ''}>"
 
     def _repr_html_(self) -> str:
-        from hjdist._sweep.report.publish import notebook_html
+        from hjdist._report.publish import notebook_html
 
         return notebook_html(self._results)
 
@@ -162,19 +162,19 @@ def run(
     from hjdist._api.campaigns import Resuming, default_folder, plain_console, run_campaign
     from hjdist._api.objects import with_files
     from hjdist._api.publishing import FullPublisher
-    from hjdist._sweep.cluster.engines import Resources
+    from hjdist._engine.resources import Resources
 
     with tempfile.TemporaryDirectory(prefix="hjdist-") as scratch:  # the run's folder gets copies of what is put here
         source = with_files(campaign, Path(scratch)) if isinstance(campaign, Mapping) else campaign
-        changes = with_files(settings, Path(scratch))
-        loaded = load_campaign(source, changes)
-        # These keywords came later than users' parameters of the same names, which keep them.
-        ours: dict[str, Any] = {"engine": engine, "keep": keep, "backup": backup}
-        named = [name for name, value in ours.items() if value is not None and name in loaded.experiment.settings]
-        if named:
-            loaded = load_campaign(source, {**changes, **{name: ours.pop(name) for name in named}})
-        resources = Resources(workers, address, ours.get("engine"))
-        resuming = Resuming(retry_failed, bool(ours.get("keep")), ours.get("backup") and str(backup))
+        loaded = load_campaign(source, with_files(settings, Path(scratch)))
+        given = {"out": out, "workers": workers, "engine": engine, "address": address, "keep": keep, "backup": backup}
+        for name, value in given.items():
+            if value is not None and name in loaded.experiment.settings:
+                raise HjdistError(
+                    f"the parameter '{name}' of your code clashes with a keyword of hjdist.run. Rename it."
+                )
+        resources = Resources(workers, address, engine)
+        resuming = Resuming(retry_failed, bool(keep), str(backup) if backup else None)
         folder = local_folder(out) if out else default_folder(campaign, loaded)
         console = plain_console(quiet)
         publisher = FullPublisher(folder, tracking_uri, console)

@@ -10,23 +10,22 @@ from typing import Any
 from rich.console import Console
 
 from hjdist._api.campaigns import file_name
+from hjdist._api.finishing import summarise_stored
 from hjdist._api.publishing import FullPublisher, publish_stored
-from hjdist._base.code_digest import short_digest
-from hjdist._base.errors import HjdistError, TryLater
-from hjdist._base.locks import locked
-from hjdist._sweep.campaign.campaign import Campaign
-from hjdist._sweep.cluster import parcels
-from hjdist._sweep.cluster.job_server import JobServer
-from hjdist._sweep.cluster.needs import install_failure, needs_of
-from hjdist._sweep.cluster.parcels import Submission
-from hjdist._sweep.engine.finishing import summarise_stored
-from hjdist._sweep.results.run import Results
-from hjdist._sweep.store.earlier_formats import continued, demands_of
-from hjdist._sweep.store.inputs import Inputs
-from hjdist._sweep.store.merging import absorb
-from hjdist._sweep.store.record import Record
-from hjdist._sweep.store.shards import run_and_shards, shards_in
-from hjdist._sweep.store.store import Store
+from hjdist._campaign.campaign import Campaign
+from hjdist._engine.machine import install_failure, needs_of
+from hjdist._engine.ray import job_bundle
+from hjdist._engine.ray.job_bundle import Submission
+from hjdist._engine.ray.job_server import JobServer
+from hjdist._results.run import Results
+from hjdist._store.folder import inputs_for, run_and_shards, shards_in
+from hjdist._store.inputs import Inputs
+from hjdist._store.manifest import Manifest
+from hjdist._store.merging import absorb
+from hjdist._store.store import Store
+from hjdist._util.errors import HjdistError, TryLater
+from hjdist._util.files import short_digest
+from hjdist._util.locks import locked
 
 _COMMAND = "python -uPm hjdist._cli.on_head"
 # The keys of a job's metadata.
@@ -55,18 +54,18 @@ def submit_campaign(
     server: JobServer, campaign: Campaign, folder: Path, submission: Submission, uri: str | None, console: Console
 ) -> Results:
     publisher = FullPublisher(folder, uri, console)
-    inputs = continued(campaign, run_and_shards(folder), solves_here=False)
+    inputs = inputs_for(campaign, run_and_shards(folder), solves_here=False)
     with locked(folder):
         # From here on the folder shows this campaign as unfinished, and no longer the answer to an earlier one.
         store = _admitted(folder, inputs)
         if submission.retry_failed:
             store.forget_failures()
         _take_along_what_was_used(inputs, store)
-    record = _Follower(server, folder, inputs, console).run(submission)
+    manifest = _Follower(server, folder, inputs, console).run(submission)
     with locked(folder):
         store = _admitted(folder, inputs)
-        store.record.versions = record.versions
-        store.record.packages = record.packages
+        store.manifest.versions = manifest.versions
+        store.manifest.packages = manifest.packages
         summarise_stored(store, inputs, _unsaid)
         return publish_stored(folder, publisher)
 
@@ -79,7 +78,7 @@ def _admitted(folder: Path, inputs: Inputs) -> Store:
 
 def _take_along_what_was_used(inputs: Inputs, store: Store) -> None:
     """The files of earlier trials will most likely be needed again, also where they have changed since."""
-    sources = [source for group in store.trials.all_groups() for source in group.origin.sources]
+    sources = [source for group in store.trials.all_groups() for source in group.fingerprint.codes]
     for function in inputs.functions:
         used = [source.files.get(function.label, {}) for source in sources]
         function.take_along({use: digest for digests in used for use, digest in digests.items()})
@@ -102,29 +101,29 @@ class _Follower:
         self._inputs = inputs
         self._console = console
 
-    def run(self, submission: Submission) -> Record:
+    def run(self, submission: Submission) -> Manifest:
         """Returns the record of the run on the head."""
         rounds = 0
         while True:
             job, details, log = self._run_job(submission)
             with locked(self._folder):
-                reply = parcels.take_reply(log, self._folder)
-            if reply is None or reply.record is None:
+                reply = job_bundle.take_reply(log, self._folder)
+            if reply is None or reply.manifest is None:
                 raise self._failure(job, details, log)
             submission = submission._replace(retry_failed=False, keep=False)
-            if lacking := self._files_that_differ(reply.record, may_send=rounds < _MOST_ROUNDS):
+            if lacking := self._files_that_differ(reply.manifest, may_send=rounds < _MOST_ROUNDS):
                 self._console.print(f"Your code also needs {', '.join(map(str, lacking[:3]))}. Sending that too.")
                 rounds += 1
             elif details.status != "SUCCEEDED":
                 raise self._failure(job, details, log)
             elif not reply.has_more:
-                return reply.record
+                return reply.manifest
 
     def _run_job(self, submission: Submission) -> tuple[str, Any, str]:
         """Attach to the job that runs this very campaign, or else start one. Returns its id, last details and log."""
         with tempfile.TemporaryDirectory(prefix="hjdist-") as scratch:
             staging = Path(scratch, "parcel")
-            digest = parcels.pack_campaign(self._inputs, submission, staging)
+            digest = job_bundle.pack_campaign(self._inputs, submission, staging)
             earlier = _jobs_for(self._server, self._folder)
             for job in earlier:
                 if job.metadata.get(_DIGEST) == digest and not job.status.is_terminal():
@@ -132,7 +131,7 @@ class _Follower:
                     return self._follow(job.submission_id, is_new=False)
             if stop_run(self._server, self._folder):
                 self._console.print("Stopped the job that was running an earlier version. Its trials are saved.")
-            parcel = parcels.seal(staging, self._folder, is_first=not earlier)
+            parcel = job_bundle.seal(staging, self._folder, is_first=not earlier)
             environment = {"working_dir": str(parcel), **needs_of(self._inputs.campaign).pip_environment()}
             job = self._server.submit(_COMMAND, environment, {_FOLDER: submission.folder, _DIGEST: digest})
         self._console.print(f"Sent as job {job}, which works in ~/{submission.folder} on the head.")
@@ -144,7 +143,7 @@ class _Follower:
         while True:
             details = self._server.details(job)
             log = self._server.log(job)
-            lines, _ = parcels.spoken(log)  # an error is raised later, unless sending more files mends it
+            lines, _ = job_bundle.spoken(log)  # an error is raised later, unless sending more files mends it
             if not is_new and not shown:
                 shown = max(len(lines) - _LINES_ON_ATTACHING, 0)
             for line in lines[shown:]:
@@ -155,23 +154,23 @@ class _Follower:
             time.sleep(pause)
             pause = min(pause * 1.05, _LONGEST_PAUSE_SECONDS)
 
-    def _files_that_differ(self, record: Record, *, may_send: bool) -> list[Path]:
+    def _files_that_differ(self, manifest: Manifest, *, may_send: bool) -> list[Path]:
         """The files that the job found otherwise than they are here. From now on they travel with the code."""
         lacking = []
-        for label, demand in demands_of(record).items():
+        for label, demand in manifest.demands.items():
             for function in self._inputs.sampler.functions(label) if label in self._inputs.campaign.outlines else ():
-                lacking += function.reconcile(demand.source.files.get(function.label, {}))
+                lacking += function.reconcile(demand.code.files.get(function.label, {}))
         if lacking and not may_send:
             raise HjdistError(f"your code keeps needing more files, such as {lacking[0]}. Name them in 'data_files'.")
         return lacking
 
     def _failure(self, job: str, details: Any, log: str) -> HjdistError:
-        _, error = parcels.spoken(log)
+        _, error = job_bundle.spoken(log)
         if error:
             return HjdistError(f"on the cluster: {error}")
         if details.error_type and "RUNTIME_ENV" in str(details.error_type) and self._inputs.campaign.requirements:
             return HjdistError(f"{install_failure(details.message)}.")
-        if details.status == "FAILED" and details.driver_exit_code and parcels.BEGIN not in log:
+        if details.status == "FAILED" and details.driver_exit_code and job_bundle.BEGIN not in log:
             last = log.strip().rpartition("\n")[2][:300]
             return HjdistError(f"the head cannot run this hjdist ({last}). Install it there, as `ray up` does.")
         cause = str(details.message).partition("\n")[0].partition(", last available")[0].rstrip(".")

@@ -3,8 +3,8 @@
 import argparse
 from pathlib import Path
 
-from hjdist._base.errors import HjdistError
-from hjdist._base.files import local_folder
+from hjdist._util.errors import HjdistError
+from hjdist._util.files import local_folder
 
 
 def add_set(parser: argparse.ArgumentParser) -> None:

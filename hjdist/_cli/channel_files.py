@@ -7,13 +7,13 @@ from collections.abc import Collection
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from hjdist._base.errors import HjdistError, warn
 from hjdist._cli.arguments import add_arrays_out, add_campaign, add_set, user_path
+from hjdist._util.errors import HjdistError, warn
 
 if TYPE_CHECKING:
-    from hjdist._radio.model.channels import Channels
-    from hjdist._radio.solution import Solution
-    from hjdist._sweep.campaign.campaign import Campaign
+    from hjdist._campaign.campaign import Campaign
+    from hjdist._relay.solution import Solution
+    from hjdist._relay.system.channels import Channels
 
 _SHAPING_THE_FILE = ("draws", "schemes", "error_samples", "own_csi", "channels", "model")
 
@@ -33,9 +33,9 @@ def solve_arguments(parser: argparse.ArgumentParser) -> None:
 
 def solve_command(args: argparse.Namespace) -> int:
     from hjdist._api.designing import FILE_SETTINGS, SCORE_SETTINGS, channels_in, solve_settings, solve_with
-    from hjdist._base.array_files import write_arrays
-    from hjdist._base.outline import solver_text
-    from hjdist._radio.solution import solution_arrays
+    from hjdist._campaign.outline import solver_text
+    from hjdist._relay.solution import solution_arrays
+    from hjdist._util.array_files import write_arrays
 
     values = solve_settings(args.scheme, args.set, FILE_SETTINGS)
     _check_out(args.out, args.channels)
@@ -60,11 +60,11 @@ def score_arguments(parser: argparse.ArgumentParser) -> None:
 
 def score_command(args: argparse.Namespace) -> int:
     from hjdist._api.designing import FILE_SETTINGS, SCORE_SETTINGS, channels_in, score_with
-    from hjdist._base.array_files import write_arrays
-    from hjdist._experiments.choice import load_settings
-    from hjdist._radio.files.designs import design_settings, read_designs
-    from hjdist._radio.model.channels import remembering
-    from hjdist._radio.solution import solution_arrays
+    from hjdist._api.opening import load_settings
+    from hjdist._relay.files.designs import design_settings, read_designs
+    from hjdist._relay.solution import solution_arrays
+    from hjdist._relay.system.channels import remembering
+    from hjdist._util.array_files import write_arrays
 
     values = load_settings(args.set, (*SCORE_SETTINGS, *FILE_SETTINGS))
     _check_out(args.out, args.channels, args.designs)
@@ -78,7 +78,7 @@ def score_command(args: argparse.Namespace) -> int:
 
 
 def _check_out(out: Path | None, *inputs: Path) -> None:
-    from hjdist._base.array_files import check_output
+    from hjdist._util.array_files import check_output
 
     if out:
         check_output(out)
@@ -90,7 +90,7 @@ def _tell_outcome(channels: "Channels", solution: "Solution") -> int:
     """Print the mean rate, the causes of failure and the conditions, and return the exit code."""
     import numpy as np
 
-    from hjdist._radio.solution import conditions_text, outcome_text
+    from hjdist._relay.solution import conditions_text, outcome_text
 
     print(outcome_text(channels, solution))
     print(conditions_text(solution))
@@ -103,9 +103,9 @@ def channels_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def channels_command(args: argparse.Namespace) -> int:
-    from hjdist._experiments.choice import load_campaign
-    from hjdist._experiments.harvest_and_jam.settings import judged_under_errors
-    from hjdist._radio.files.writing import write_channels
+    from hjdist._api.opening import load_campaign
+    from hjdist._relay.experiment.settings import judged_under_errors
+    from hjdist._relay.files.writing import write_channels
 
     _check_out(args.out)
     campaign = load_campaign(args.campaign, args.set)
@@ -127,7 +127,7 @@ def channels_command(args: argparse.Namespace) -> int:
 
 
 def _check_one_set_of_draws(campaign: "Campaign", errors: bool) -> None:
-    from hjdist._base.settings import Role
+    from hjdist._campaign.settings import Role
 
     if campaign.experiment.has_data(campaign.values):
         raise HjdistError(f"this campaign draws no channels: it reads them from {campaign.values['channels']}.")
@@ -143,11 +143,11 @@ def _drawn(campaign: "Campaign", errors: bool) -> tuple["Channels", Collection[s
     import numpy as np
 
     from hjdist._api.designing import draw
-    from hjdist._base.user_code import stored_function
-    from hjdist._experiments.harvest_and_jam.functions import OwnChannels, chosen_parameters
-    from hjdist._experiments.harvest_and_jam.settings import build
-    from hjdist._radio.model.channels import with_errors, without_errors
-    from hjdist._radio.model.scenario import Scenario
+    from hjdist._relay.experiment.functions import OwnChannels, chosen_parameters
+    from hjdist._relay.experiment.settings import build
+    from hjdist._relay.system.channels import with_errors, without_errors
+    from hjdist._relay.system.scenario import Scenario
+    from hjdist._usercode.function import stored_function
 
     values = {**campaign.values, **campaign.points()[0]}
     scenario = build(Scenario, values)
@@ -160,8 +160,8 @@ def _drawn(campaign: "Campaign", errors: bool) -> tuple["Channels", Collection[s
 
 
 def _warn_of_other_settings(campaign: "Campaign", overrides: list[str], acting: Collection[str]) -> None:
-    from hjdist._sweep.campaign.parsing.entry import override_groups
-    from hjdist._sweep.campaign.parsing.given import Given
+    from hjdist._campaign.parsing.entry import override_groups
+    from hjdist._campaign.parsing.given import Given
 
     given = Given(campaign.table)
     for group in override_groups(overrides):

@@ -4,9 +4,9 @@ import argparse
 from collections.abc import Mapping
 from typing import Any
 
-from hjdist._base.errors import HjdistError, command_line, counted
-from hjdist._base.pictures import Patterns
+from hjdist._campaign.outline import Patterns
 from hjdist._cli.arguments import add_arrays_out, add_folder, positive, user_path
+from hjdist._util.errors import HjdistError, command_line, counted
 
 _FIGURE_SUFFIXES = (".pdf", ".png", ".svg")
 
@@ -19,8 +19,8 @@ def status_command(args: argparse.Namespace) -> int:
     from rich.table import Column, Table
 
     from hjdist._api.campaigns import plain_console
-    from hjdist._experiments.choice import find_experiment
-    from hjdist._sweep.results.inspection import take_stock
+    from hjdist._api.opening import find_experiment
+    from hjdist._results.status import take_stock
 
     stock = take_stock(args.folder, find_experiment)
     console = plain_console()
@@ -51,8 +51,8 @@ def verify_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def verify_command(args: argparse.Namespace) -> int:
-    from hjdist._experiments.choice import find_experiment
-    from hjdist._sweep.results.verification import repair, verify
+    from hjdist._api.opening import find_experiment
+    from hjdist._results.verification import repair, verify
 
     if args.repair:
         repair(args.folder, print, find_experiment)
@@ -66,20 +66,20 @@ def clean_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def clean_command(args: argparse.Namespace) -> int:
-    from hjdist._base.locks import locked
-    from hjdist._experiments.choice import find_experiment
-    from hjdist._sweep.store.record import read_record, stored_campaign
-    from hjdist._sweep.store.shards import shards_in, whole_run
-    from hjdist._sweep.store.store import Store
+    from hjdist._api.opening import find_experiment
+    from hjdist._store.folder import read_manifest, shards_in, whole_run
+    from hjdist._store.manifest import stored_campaign
+    from hjdist._store.store import Store
+    from hjdist._util.locks import locked
 
     folder = whole_run(args.folder)
     if shards_in(folder):
         merge = command_line("merge", folder)
         raise HjdistError(f"{folder} has shards, which may need the trials in superseded/. First run `{merge}`.")
-    read_record(folder)
+    read_manifest(folder)
     with locked(folder):
         store = Store(folder, print)
-        trials, size = store.clean(stored_campaign(folder, store.record, find_experiment))
+        trials, size = store.clean(stored_campaign(folder, store.manifest, find_experiment))
     print(f"Deleted {counted(trials, 'superseded trial')}, which frees {size / 1e6:,.1f} MB.")
     return 0
 
@@ -100,10 +100,10 @@ def replay_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def replay_command(args: argparse.Namespace) -> int:
-    from hjdist._base.array_files import check_output, write_arrays
-    from hjdist._experiments.choice import find_experiment
-    from hjdist._sweep.campaign.load import read_settings
-    from hjdist._sweep.results.recomputing import stored_inputs, trial_task
+    from hjdist._api.opening import find_experiment
+    from hjdist._campaign.load import read_settings
+    from hjdist._results.recomputing import stored_inputs, trial_task
+    from hjdist._util.array_files import check_output, write_arrays
 
     if args.out:
         check_output(args.out)
@@ -137,9 +137,9 @@ def replay_command(args: argparse.Namespace) -> int:
 
 
 def _draw(args: argparse.Namespace, point: Mapping[str, Any], patterns: Patterns) -> None:
-    from hjdist._base.files import atomic_file
-    from hjdist._sweep.report.patterns import render_patterns
-    from hjdist._sweep.report.text import point_text
+    from hjdist._report.patterns import render_patterns
+    from hjdist._report.text import point_text
+    from hjdist._util.files import atomic_file
 
     sample = f"error sample {args.error_sample}" if args.error_sample else ""
     title = ", ".join(filter(None, [args.scheme, f"draw {args.draw}", sample, point_text(point)]))

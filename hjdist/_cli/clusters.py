@@ -4,7 +4,6 @@ import argparse
 from pathlib import Path
 from urllib.parse import parse_qsl, urlsplit
 
-from hjdist._base.errors import TryLater, command_line
 from hjdist._cli.arguments import (
     add_address,
     add_campaign,
@@ -16,6 +15,7 @@ from hjdist._cli.arguments import (
     add_workers,
     positive,
 )
+from hjdist._util.errors import TryLater, command_line
 
 _PUBLIC_PARAMETERS = {"host", "port", "charset", "driver", "connect_timeout", "sslmode", "sslrootcert"}
 
@@ -32,11 +32,11 @@ def submit_arguments(parser: argparse.ArgumentParser) -> None:
 
 def submit_command(args: argparse.Namespace) -> int:
     from hjdist._api.campaigns import default_folder, exit_code, plain_console
+    from hjdist._api.opening import load_campaign
     from hjdist._api.submitting import folder_on_head, stop_run, submit_campaign
-    from hjdist._experiments.choice import load_campaign
-    from hjdist._sweep.cluster.job_server import job_server
-    from hjdist._sweep.cluster.parcels import Submission
-    from hjdist._sweep.tracking.track import check_tracking_uri
+    from hjdist._engine.ray.job_bundle import Submission
+    from hjdist._engine.ray.job_server import job_server
+    from hjdist._mlflow.track import check_tracking_uri
     from hjdist._version import build_id
 
     if args.stop:
@@ -88,9 +88,9 @@ def slurm_arguments(parser: argparse.ArgumentParser) -> None:
 
 def slurm_command(args: argparse.Namespace) -> int:
     from hjdist._api.campaigns import default_folder, file_name, keep_before_a_job, plain_console
-    from hjdist._experiments.choice import load_campaign
-    from hjdist._sweep.cluster.slurm import URI_VARIABLE, Request, submission_commands, submit, write_scripts
-    from hjdist._sweep.tracking.uri import find_store, without_credentials
+    from hjdist._api.opening import load_campaign
+    from hjdist._engine.slurm import URI_VARIABLE, Request, submission_commands, submit, write_scripts
+    from hjdist._mlflow.uri import find_store, without_credentials
 
     # The job starts in another folder, so a relative database would move.
     store = find_store(args.tracking_uri, Path()) if args.tracking_uri else None
@@ -131,9 +131,9 @@ def doctor_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def doctor_command(args: argparse.Namespace) -> int:
-    from hjdist._experiments.choice import load_campaign
-    from hjdist._sweep.cluster.session import ray_session
-    from hjdist._sweep.engine.doctor import examine_nodes
+    from hjdist._api.opening import load_campaign
+    from hjdist._engine.ray.doctor import examine_nodes
+    from hjdist._engine.ray.session import ray_session
 
     campaign = load_campaign(args.campaign or {}, args.set)
     with ray_session(args.address, None):

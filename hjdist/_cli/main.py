@@ -11,8 +11,8 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any
 
-from hjdist._base.errors import HjdistError, HjdistWarning, Stopped, TryLater
-from hjdist._sweep.tracking.notes import left_open
+from hjdist._mlflow.notes import left_open
+from hjdist._util.errors import HjdistError, HjdistWarning, Stopped, TryLater
 from hjdist._version import __version__
 
 # Each command's module and summary. The module has NAME_arguments(parser), and NAME_command(args) gives the exit code.

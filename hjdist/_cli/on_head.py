@@ -6,30 +6,30 @@ import sys
 from pathlib import Path
 
 from hjdist._api.campaigns import Resuming, plain_console, run_campaign
+from hjdist._api.opening import load_campaign
 from hjdist._api.publishing import Publisher
-from hjdist._base.errors import HjdistError
+from hjdist._campaign.sources import CAMPAIGN_FILE
 from hjdist._cli.main import EXIT_BAD_INPUT, with_plain_errors
-from hjdist._experiments.choice import load_campaign
-from hjdist._sweep.campaign.sources import CAMPAIGN_FILE
-from hjdist._sweep.cluster import parcels
-from hjdist._sweep.cluster.engines import Resources
+from hjdist._engine.ray import job_bundle
+from hjdist._engine.resources import Resources
+from hjdist._util.errors import HjdistError
 from hjdist._version import build_id
 
 
 def run_submitted() -> int:
     """Figures and MLflow are left to the sender, who gets the trials."""
-    print(parcels.BEGIN)
+    print(job_bundle.BEGIN)
     parcel = Path.cwd()
-    order = json.loads((parcel / parcels.ORDER_FILE).read_text())
+    order = json.loads((parcel / job_bundle.ORDER_FILE).read_text())
     if order["build"] != build_id():
         raise HjdistError(
             f"the head has hjdist {build_id()}, but you have {order['build']}. Install yours there, as `ray up` does."
         )
-    submission = parcels.Submission(**order)
+    submission = job_bundle.Submission(**order)
     os.chdir(Path.home())
     folder = Path(submission.folder).absolute()
     campaign = load_campaign(parcel / CAMPAIGN_FILE)
-    held = parcels.take_held_parts(parcel, folder)
+    held = job_bundle.take_held_parts(parcel, folder)
     resources = Resources(submission.workers, engine="ray")
     resuming = Resuming(submission.retry_failed, submission.keep, submission.backup)
     publisher = Publisher()
@@ -40,7 +40,7 @@ def run_submitted() -> int:
     code = with_plain_errors(compute)
     # If every trial fails for want of a file, the sender learns from the record which one that is.
     if publisher.is_following and code in (0, EXIT_BAD_INPUT):
-        print(parcels.reply_text(folder, held))
+        print(job_bundle.reply_text(folder, held))
     return code
 
 

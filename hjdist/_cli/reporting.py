@@ -5,15 +5,15 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from hjdist._base.errors import HjdistError, warn
-from hjdist._base.outline import with_caveat
-from hjdist._base.settings import Role
+from hjdist._campaign.campaign import RUN_SETTINGS
+from hjdist._campaign.outline import with_caveat
+from hjdist._campaign.parsing.plot import KEYS
+from hjdist._campaign.settings import Role
 from hjdist._cli.arguments import add_folder, add_set
-from hjdist._sweep.campaign.campaign import RUN_SETTINGS
-from hjdist._sweep.campaign.parsing.plot import KEYS
+from hjdist._util.errors import HjdistError, warn
 
 if TYPE_CHECKING:
-    from hjdist._sweep.results.run import Results
+    from hjdist._results.run import Results
 
 _PRESENTATION = [name for name, setting in RUN_SETTINGS.items() if setting.role == Role.PRESENTATION]
 _FORMATS = ("csv", "mat", "tex")
@@ -31,13 +31,13 @@ def report_arguments(parser: argparse.ArgumentParser) -> None:
 def report_command(args: argparse.Namespace) -> int:
     from rich.console import Console
 
-    from hjdist._base.locks import is_locked
-    from hjdist._experiments.choice import open_results
-    from hjdist._sweep.campaign.load import read_settings
-    from hjdist._sweep.report.choices import chosen
-    from hjdist._sweep.report.publish import publish
-    from hjdist._sweep.report.terminal import print_results
-    from hjdist._sweep.store.shards import shards_in
+    from hjdist._api.opening import open_results
+    from hjdist._campaign.load import read_settings
+    from hjdist._report.choices import chosen
+    from hjdist._report.publish import publish
+    from hjdist._report.terminal import print_results
+    from hjdist._store.folder import shards_in
+    from hjdist._util.locks import is_locked
 
     run = open_results(args.folder)
     changes = read_settings(args.set, run.campaign.experiment, _PRESENTATION, run.campaign.plot) if args.set else {}
@@ -68,19 +68,19 @@ def _warn_of_kept_labels(before: Mapping[str, Any], after: Mapping[str, Any]) ->
 
 
 def _rebuilt(run: "Results", changes: dict[str, Any]) -> tuple["Results", list[Path]]:
-    from hjdist._base.locks import locked
-    from hjdist._experiments.choice import find_experiment, open_results
-    from hjdist._sweep.report.publish import publish
-    from hjdist._sweep.results.summary import summarise
-    from hjdist._sweep.store.record import stored_campaign, write_record
-    from hjdist._sweep.store.store import Store
+    from hjdist._api.opening import find_experiment, open_results
+    from hjdist._report.publish import publish
+    from hjdist._results.summary import summarise
+    from hjdist._store.manifest import stored_campaign, write_manifest
+    from hjdist._store.store import Store
+    from hjdist._util.locks import locked
 
     with locked(run.folder):
         store = Store(run.folder, print)
-        campaign = stored_campaign(run.folder, store.record, find_experiment).changed(changes)
-        summarise(store, store.record.with_its_draws(campaign) if campaign.target else campaign)
+        campaign = stored_campaign(run.folder, store.manifest, find_experiment).changed(changes)
+        summarise(store, store.manifest.with_its_draws(campaign) if campaign.target else campaign)
         if changes:
-            write_record(run.folder, store.record, campaign)
+            write_manifest(run.folder, store.manifest, campaign)
         rebuilt = open_results(run.folder)
         return rebuilt, publish(rebuilt, force=True)
 
@@ -104,12 +104,12 @@ def compare_command(args: argparse.Namespace) -> int:
         raise HjdistError(f"the differences are written as CSV, not as {args.out}. End the name in .csv.")
     from rich.console import Console
 
-    from hjdist._experiments.choice import open_results
-    from hjdist._sweep.report.export import write_csv
-    from hjdist._sweep.report.terminal import print_differences, say
-    from hjdist._sweep.report.text import counted_range, value_text
-    from hjdist._sweep.report.view import View
-    from hjdist._sweep.results.compare import compare_runs, shared_draws
+    from hjdist._api.opening import open_results
+    from hjdist._report.export import write_csv
+    from hjdist._report.terminal import print_differences, say
+    from hjdist._report.text import counted_range, value_text
+    from hjdist._report.view import View
+    from hjdist._results.compare import compare_runs, shared_draws
 
     first = open_results(args.folder)
     second = args.second and open_results(args.second)
@@ -169,11 +169,11 @@ def export_command(args: argparse.Namespace) -> int:
     wanted = args.format or (suffix if suffix in _FORMATS else "csv")
     if suffix != wanted and (suffix in _FORMATS or (suffix.isalpha() and not out.is_dir())):
         raise HjdistError(f"cannot write {wanted} to {out}. Name a folder, or a file that ends in .{wanted}.")
-    from hjdist._experiments.choice import open_results
-    from hjdist._sweep.report.choices import usable_choices
-    from hjdist._sweep.report.export import export_csv, export_mat
-    from hjdist._sweep.report.latex import export_tex
-    from hjdist._sweep.report.view import View
+    from hjdist._api.opening import open_results
+    from hjdist._report.choices import usable_choices
+    from hjdist._report.export import export_csv, export_mat
+    from hjdist._report.latex import export_tex
+    from hjdist._report.view import View
 
     run = open_results(args.folder)
     if run.partial:

@@ -7,10 +7,10 @@ import shlex
 from contextlib import nullcontext
 from pathlib import Path
 
-from hjdist._base.errors import HjdistError
-from hjdist._base.files import write_text
+from hjdist._campaign.sources import CAMPAIGN_FILE
 from hjdist._cli.arguments import add_folder, add_out, add_resources, add_resuming, add_set, add_tracking_uri, user_path
-from hjdist._sweep.campaign.sources import CAMPAIGN_FILE
+from hjdist._util.errors import HjdistError
+from hjdist._util.files import write_text
 
 _START = """\
 ## Built-in schemes: {schemes}
@@ -42,10 +42,10 @@ def init_command(args: argparse.Namespace) -> int:
 
 
 def campaign_template(name: str) -> str:
-    from hjdist._experiments.choice import find_experiment
-    from hjdist._radio.schemes.catalogue import SCHEMES
-    from hjdist._sweep.campaign.campaign import setting_table
-    from hjdist._sweep.campaign.dump import commented_defaults, setting_line
+    from hjdist._api.opening import find_experiment
+    from hjdist._campaign.campaign import setting_table
+    from hjdist._campaign.dump import commented_defaults, setting_line
+    from hjdist._relay.schemes.catalogue import SCHEMES
 
     table = setting_table(find_experiment(None))
     others = commented_defaults({key: setting for key, setting in table.items() if key not in _IN_START})
@@ -76,20 +76,20 @@ def run_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run_command(args: argparse.Namespace) -> int:
-    from hjdist._sweep.tracking.process import head_start
+    from hjdist._mlflow.process import head_start
 
     with head_start("none" if args.dry_run or args.shard else args.tracking_uri):
         return _run(args)
 
 
 def _run(args: argparse.Namespace) -> int:
-    from hjdist._experiments.choice import load_campaign
+    from hjdist._api.opening import load_campaign
 
     campaign = load_campaign(args.campaign, args.set)
 
     from hjdist._api.campaigns import Resuming, default_folder, exit_code, plain_console, run_campaign, run_shard
     from hjdist._api.publishing import FullPublisher
-    from hjdist._sweep.cluster.engines import Resources
+    from hjdist._engine.resources import Resources
 
     if "runtime_resources" in Path.cwd().parts:
         # `ray job submit --working-dir` starts us in a folder that Ray deletes, so relative outputs start at home.
@@ -102,9 +102,10 @@ def _run(args: argparse.Namespace) -> int:
             "For a job array, give it to `hjdist slurm`."
         )
     if args.dry_run:
-        from hjdist._sweep.engine.estimate import estimate
+        from hjdist._api.campaigns import load_inputs
+        from hjdist._engine.estimate import estimate
 
-        console.print(estimate(campaign, folder, args.workers, args.shard))
+        console.print(estimate(load_inputs(campaign, folder, console), folder, args.workers, args.shard))
         return 0
     if args.shard is None:
         resources = Resources(args.workers, args.address, args.engine)
@@ -138,11 +139,11 @@ def reproduce_arguments(parser: argparse.ArgumentParser) -> None:
 
 def reproduce_command(args: argparse.Namespace) -> int:
     from hjdist._api.campaigns import exit_code, plain_console, run_campaign
+    from hjdist._api.opening import load_campaign
     from hjdist._api.publishing import FullPublisher
-    from hjdist._experiments.choice import load_campaign
-    from hjdist._sweep.campaign.sources import bundled_campaigns
-    from hjdist._sweep.cluster.engines import Resources
-    from hjdist._sweep.cluster.session import ray_session
+    from hjdist._campaign.sources import bundled_campaigns
+    from hjdist._engine.ray.session import ray_session
+    from hjdist._engine.resources import Resources
 
     folder = args.out or Path("runs", "quick" if args.quick else "")
     campaigns = {}
@@ -175,12 +176,12 @@ def merge_arguments(parser: argparse.ArgumentParser) -> None:
 
 def merge_command(args: argparse.Namespace) -> int:
     from hjdist._api.campaigns import exit_code, plain_console
+    from hjdist._api.finishing import merge
+    from hjdist._api.opening import find_experiment
     from hjdist._api.publishing import FullPublisher, publish_stored
-    from hjdist._base.locks import locked
-    from hjdist._experiments.choice import find_experiment
-    from hjdist._sweep.engine.finishing import merge
-    from hjdist._sweep.store.merging import other_sources
-    from hjdist._sweep.store.store import Store
+    from hjdist._store.merging import other_sources
+    from hjdist._store.store import Store
+    from hjdist._util.locks import locked
 
     console = plain_console()
     others = other_sources(args.folder, args.others)

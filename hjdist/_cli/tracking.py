@@ -9,11 +9,11 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 from urllib.parse import quote
 
-from hjdist._base.errors import HjdistError, command_line, warn
 from hjdist._cli.arguments import add_folder, add_tracking_uri, user_path
+from hjdist._util.errors import HjdistError, command_line, warn
 
 if TYPE_CHECKING:
-    from hjdist._sweep.tracking.server import Database
+    from hjdist._mlflow.server import Database
 
 _MOST_LINKS = 12
 
@@ -24,11 +24,11 @@ def sync_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def sync_command(args: argparse.Namespace) -> int:
-    from hjdist._base.locks import is_locked
-    from hjdist._experiments.choice import find_experiment, open_results
-    from hjdist._sweep.store.shards import shards_in
-    from hjdist._sweep.tracking.track import log, logged_line
-    from hjdist._sweep.tracking.uri import find_store
+    from hjdist._api.opening import find_experiment, open_results
+    from hjdist._mlflow.track import log, logged_line
+    from hjdist._mlflow.uri import find_store
+    from hjdist._store.folder import shards_in
+    from hjdist._util.locks import is_locked
 
     store = find_store(args.tracking_uri, args.folder)
     if store is None:
@@ -59,9 +59,9 @@ def ui_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def ui_command(args: argparse.Namespace) -> int:
-    from hjdist._sweep.store.record import is_run
-    from hjdist._sweep.tracking import server
-    from hjdist._sweep.tracking.uri import DATABASE, runs_folder
+    from hjdist._mlflow import server
+    from hjdist._mlflow.uri import DATABASE, runs_folder
+    from hjdist._store.manifest import is_run
 
     first = args.folders[0]
     file = ((runs_folder(first) if is_run(first) else first) / DATABASE).absolute()
@@ -98,17 +98,17 @@ def ui_command(args: argparse.Namespace) -> int:
 
 def _runs_in(folder: Path) -> list[Path]:
     """The run itself, or the runs in a folder of runs, the latest first."""
-    from hjdist._sweep.store.record import RECORD_FILE, is_run
-    from hjdist._sweep.tracking.uri import DATABASE
+    from hjdist._mlflow.uri import DATABASE
+    from hjdist._store.manifest import MANIFEST_FILE, is_run
 
     if is_run(folder):
         return [folder]
-    records = sorted(folder.glob(f"*/{RECORD_FILE}"), key=lambda file: -file.stat().st_mtime)
-    if not records and not (folder / DATABASE).is_file():
+    manifests = sorted(folder.glob(f"*/{MANIFEST_FILE}"), key=lambda file: -file.stat().st_mtime)
+    if not manifests and not (folder / DATABASE).is_file():
         deeper = next(folder.glob(f"*/{DATABASE}"), None)
         remedy = f"Try: {command_line('ui', deeper.parent)}" if deeper else ""
         raise HjdistError(f"{folder} holds no run. " + (remedy or "Name a run's folder, or try: hjdist run quickstart"))
-    return [record.parent for record in records]
+    return [manifest.parent for manifest in manifests]
 
 
 def _with_neighbours(database: "Database", folder: Path) -> list[Path]:
@@ -124,10 +124,10 @@ def _with_neighbours(database: "Database", folder: Path) -> list[Path]:
 def _with_runs(file: Path, folders: list[Path], *, must_have_all: bool) -> "tuple[Database, list[Path]]":
     """Open the database, and log the runs that it lacks. Also returns those that it has, or is being given."""
     from hjdist._api.publishing import close_left_open
-    from hjdist._base.locks import turn_at
-    from hjdist._sweep.tracking.connection import UnusableStore
-    from hjdist._sweep.tracking.notes import left_open
-    from hjdist._sweep.tracking.server import Database
+    from hjdist._mlflow.connection import UnusableStore
+    from hjdist._mlflow.notes import left_open
+    from hjdist._mlflow.server import Database
+    from hjdist._util.locks import turn_at
 
     for folder in filter(left_open, folders):
         close_left_open(folder)
@@ -156,12 +156,12 @@ def _with_runs(file: Path, folders: list[Path], *, must_have_all: bool) -> "tupl
 
 
 def _bring_up_to_date(database: "Database", folder: Path) -> None:
-    from hjdist._base.locks import is_locked
-    from hjdist._experiments.choice import find_experiment, open_results
-    from hjdist._sweep.report.text import printable
-    from hjdist._sweep.store.shards import shards_in
-    from hjdist._sweep.tracking.track import is_logging_to, log
-    from hjdist._sweep.tracking.uri import sqlite_store
+    from hjdist._api.opening import find_experiment, open_results
+    from hjdist._mlflow.track import is_logging_to, log
+    from hjdist._mlflow.uri import sqlite_store
+    from hjdist._report.text import printable
+    from hjdist._store.folder import shards_in
+    from hjdist._util.locks import is_locked
 
     store = sqlite_store(database.file)
     logged = database.find(folder)

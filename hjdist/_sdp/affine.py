@@ -15,8 +15,8 @@ from cvxpy.atoms import affine
 from cvxpy.atoms.affine import binary_operators, wraps
 from scipy import sparse
 
-from hjdist._base.arrays import Array
 from hjdist._sdp.memory import require_memory
+from hjdist._util.arrays import Array
 
 _FEW_TERMS = 4096  # up to this many, it is quicker to carry repeated terms than to add them up
 _BYTES_PER_TERM = 200  # with all the copies that are made of it

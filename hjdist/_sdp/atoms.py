@@ -17,10 +17,10 @@ from cvxpy.atoms.matrix_frac import MatrixFrac
 from cvxpy.atoms.pnorm import Pnorm, PnormApprox
 from cvxpy.atoms.quad_form import QuadForm
 
-from hjdist._base.arrays import Array
 from hjdist._sdp.affine import Terms, Unreadable, broadcast, dense_value, members_of, numbered
 from hjdist._sdp.program import EXPONENTIAL, ROOT_TWO, ZERO
 from hjdist._sdp.statement import ONE, Part, Statement, not_finite
+from hjdist._util.arrays import Array
 
 _LONGEST_DENOMINATOR = 2**20  # of an exponent, which is then right to 1e-12
 _COLUMN = np.s_[:, None]

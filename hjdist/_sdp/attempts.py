@@ -4,9 +4,9 @@ import warnings
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
-from hjdist._base.errors import HjdistError
-from hjdist._base.seats import is_all_taken, may_keep_seat, with_a_seat
+from hjdist._sdp.mosek_licence import is_all_taken, may_keep_seat, with_a_seat
 from hjdist._sdp.watching import own_solve
+from hjdist._util.errors import HjdistError
 
 if TYPE_CHECKING:
     import cvxpy

@@ -11,8 +11,8 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import get_cython_function_address, intrinsic
 
-from hjdist._base.arrays import Array
 from hjdist._sdp.compiling import compiled
+from hjdist._util.arrays import Array
 
 AS_IS, TRANSPOSED, ADJOINT = map(ord, "NTC")
 _UPPER, _LOWER, _VECTORS = map(ord, "ULV")

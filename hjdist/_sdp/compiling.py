@@ -23,8 +23,8 @@ import numpy as np
 from llvmlite import binding
 from numba.core import caching, codegen, compiler, serialize
 
-from hjdist._base.errors import HjdistError
-from hjdist._base.files import atomic_file
+from hjdist._util.errors import HjdistError
+from hjdist._util.files import atomic_file
 
 if numba.config.DISABLE_JIT:  # type: ignore[attr-defined]
     raise HjdistError(

@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 import clarabel
 import numpy as np
 
-from hjdist._base.arrays import Array
 from hjdist._sdp.attempts import SolveFailed, solve_cvxpy
+from hjdist._util.arrays import Array
 
 # Rows of a 3×3 PSD cone: the upper triangle by columns, off-diagonal entries times √2.
 TRIANGLE_SCALE = np.array([1, np.sqrt(2), 1, np.sqrt(2), np.sqrt(2), 1])

@@ -7,9 +7,8 @@ import numpy as np
 from cvxpy.reductions.solution import Solution
 from scipy import sparse
 
-from hjdist._base.arrays import Array
 from hjdist._sdp.affine import Unreadable, dense_value
-from hjdist._sdp.checks import ROUNDING
+from hjdist._sdp.check import ROUNDING
 from hjdist._sdp.program import (
     BLOCK,
     EXPONENTIAL,
@@ -23,6 +22,7 @@ from hjdist._sdp.program import (
     Program,
 )
 from hjdist._sdp.statement import not_finite
+from hjdist._util.arrays import Array
 
 _SCS_CODES = {OPTIMAL: 1, UNBOUNDED: -1, INFEASIBLE: -2}
 

@@ -8,7 +8,6 @@ import cvxpy as cp
 import numpy as np
 from scipy import sparse
 
-from hjdist._base.arrays import Array
 from hjdist._sdp.attempts import failure_of
 from hjdist._sdp.hermitian_program import offsets
 from hjdist._sdp.memory import fits_in_memory
@@ -25,6 +24,7 @@ from hjdist._sdp.program import (
     Program,
     places,
 )
+from hjdist._util.arrays import Array
 
 _CLARABEL_CONES = {
     ZERO: clarabel.ZeroConeT,

@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hjdist._base.arrays import Array
+from hjdist._util.arrays import Array
 
 ONE = -1  # stands for the constant among the unknowns
 

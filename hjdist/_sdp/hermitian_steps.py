@@ -17,7 +17,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from hjdist._base.arrays import Array
 from hjdist._sdp import blas
 from hjdist._sdp.blas import ADJOINT, AS_IS, TRANSPOSED, built_in, routine
 from hjdist._sdp.hermitian_program import Pattern
@@ -34,6 +33,7 @@ from hjdist._sdp.small_matrices import (
     product,
     unpack,
 )
+from hjdist._util.arrays import Array
 
 HELD = 1e200
 _FEWEST_STACKED = 16  # columns

@@ -9,29 +9,29 @@ from typing import Any
 import numpy as np
 from threadpoolctl import ThreadpoolController
 
-from hjdist._base.arrays import Array
-from hjdist._base.errors import HjdistError
-from hjdist._base.locks import turn_at
-from hjdist._base.waiting import off_the_clock
-from hjdist._sdp import embedding, sides
 from hjdist._sdp import hermitian_steps as steps
+from hjdist._sdp import hsd, presolve
 from hjdist._sdp.blas import ADJOINT, AS_IS, multiply, routine
 from hjdist._sdp.compiling import cache_folders
-from hjdist._sdp.frames import framed
+from hjdist._sdp.equilibrate import balanced
 from hjdist._sdp.hermitian_program import Pattern
 from hjdist._sdp.hermitian_steps import Iterate
 from hjdist._sdp.logarithms import without_exponentials
+from hjdist._sdp.low_rank import framed
 from hjdist._sdp.memory import require_memory
 from hjdist._sdp.program import BLOCK, INFEASIBLE, OPTIMAL, UNBOUNDED, ZERO, Answer, ConeList, Program, total
-from hjdist._sdp.scaling import balanced
 from hjdist._sdp.small_matrices import add_both_ways
+from hjdist._util.arrays import Array
+from hjdist._util.errors import HjdistError
+from hjdist._util.locks import turn_at
+from hjdist._util.waiting import off_the_clock
 
 _TOLERANCES = (1e-8, 1e-9, 1e-10, 1e-11, 1e-12, 1e-13, 1e-14, 1e-15)
 _STATUSES = {
-    embedding.SOLVED: [OPTIMAL],
-    embedding.NO_Z: [INFEASIBLE],
-    embedding.NO_DUAL: [UNBOUNDED],
-    embedding.STALLED: [OPTIMAL, INFEASIBLE, UNBOUNDED],
+    hsd.SOLVED: [OPTIMAL],
+    hsd.NO_Z: [INFEASIBLE],
+    hsd.NO_DUAL: [UNBOUNDED],
+    hsd.STALLED: [OPTIMAL, INFEASIBLE, UNBOUNDED],
 }
 _THREADED_ORDER = 24  # of a block or of the Newton matrix. Under it BLAS starts no threads anyway.
 
@@ -48,23 +48,23 @@ class Sides:
         )
         is_empty = ((contents == 0) & (cones.kinds == BLOCK))[cones.cone] & (cones.first == cones.second)
         program = replace(program, offset=program.offset + is_empty)
-        self._is_own = sides.own_cones(program)
-        self._program, to_zeros = sides.without_zeros(program, self._is_own)
+        self._is_own = presolve.own_cones(program)
+        self._program, to_zeros = presolve.without_zeros(program, self._is_own)
         self._backs = to_exponentials, to_zeros
-        self.unknowns = sides.unknowns_of_each_side(self._program, self._is_own)
+        self.unknowns = presolve.unknowns_of_each_side(self._program, self._is_own)
 
     def answers(self, as_dual: bool) -> Iterator[Answer]:
         """Ever more exact answers along one path."""
         program = self._program
         backs = list(self._backs)
         if as_dual:
-            program, back = sides.dual_of(program, self._is_own)
+            program, back = presolve.dual_of(program, self._is_own)
             backs.append(back)
         equalities = len(np.unique(program.rows[program.cones.row_kinds[program.rows] == ZERO]))
         unknowns = self.unknowns[as_dual]
         require_memory(24 * equalities * (2 * equalities + unknowns), f"removing {equalities:,} equalities")
         require_memory(16 * unknowns**2, f"a Newton matrix of order {unknowns:,}")
-        program, back = sides.without_equalities(program)
+        program, back = presolve.without_equalities(program)
         for answer in _answers(program):
             for each in (back, *reversed(backs)):
                 answer = each(answer)
@@ -87,15 +87,15 @@ def _answers(program: Program) -> Iterator[Answer]:
     where = pattern.square_at[cones.cone] + cones.first * cones.orders[cones.cone] + cones.second
     _begin(pattern, at)
     for tolerance in _TOLERANCES:
-        before = state[embedding.ITERATIONS]
+        before = state[hsd.ITERATIONS]
         with _one_thread() if max(len(gain), pattern.orders.max()) >= _THREADED_ORDER else nullcontext():
-            end = embedding.follow(pattern, frames, at, gain, state, tolerance, vectors, packed)
+            end = hsd.follow(pattern, frames, at, gain, state, tolerance, vectors, packed)
             _write_duals(pattern, at, packed)
-        if state[embedding.ITERATIONS] > before or tolerance == _TOLERANCES[0]:
+        if state[hsd.ITERATIONS] > before or tolerance == _TOLERANCES[0]:
             for status in _STATUSES[end]:
                 scale = 1 / at.z[-1] if status == OPTIMAL else 1.0
-                yield Answer(status, scale * at.z[:-1], scale * packed[where], int(state[embedding.ITERATIONS]))
-        if end == embedding.STALLED:
+                yield Answer(status, scale * at.z[:-1], scale * packed[where], int(state[hsd.ITERATIONS]))
+        if end == hsd.STALLED:
             return
 
 

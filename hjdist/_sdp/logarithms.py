@@ -10,9 +10,9 @@ from functools import cache
 import numpy as np
 from scipy import sparse
 
-from hjdist._base.arrays import Array
+from hjdist._sdp.presolve import Back
 from hjdist._sdp.program import BLOCK, EXPONENTIAL, ROOT_TWO, Answer, ConeList, Program
-from hjdist._sdp.sides import Back
+from hjdist._util.arrays import Array
 
 _ROOTS = 4
 _NODES = 6

@@ -2,7 +2,7 @@
 
 import psutil
 
-from hjdist._base.errors import HjdistError
+from hjdist._util.errors import HjdistError
 
 _ALWAYS_THERE = 2**28  # bytes, for which the machine is not asked
 

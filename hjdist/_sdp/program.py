@@ -14,8 +14,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hjdist._base.arrays import Array
 from hjdist._sdp.hermitian_program import offsets
+from hjdist._util.arrays import Array
 
 ZERO = 0  # one row that must be 0
 BLOCK = 1

@@ -7,14 +7,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hjdist._base.arrays import Array
 from hjdist._sdp.attempts import LADDERS, mosek_licensed
-from hjdist._sdp.checks import ROUGH, TOLERANCE, Checks, Evaluation
-from hjdist._sdp.faces import face_of
+from hjdist._sdp.check import ROUGH, TOLERANCE, Checks, Evaluation
+from hjdist._sdp.equilibrate import balanced, balanced_at
+from hjdist._sdp.facial_reduction import face_of
 from hjdist._sdp.general import RealProgram
 from hjdist._sdp.kernel import Sides, compile_sdp_solver
 from hjdist._sdp.program import EXPONENTIAL, OPTIMAL, UNBOUNDED, Answer, Cones, Program
-from hjdist._sdp.scaling import balanced, balanced_at
+from hjdist._util.arrays import Array
 
 BUILTIN = "builtin"
 _DENSE_UNKNOWNS = 400  # beyond them, a program without matrices is quicker in a sparse solver

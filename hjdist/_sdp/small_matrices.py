@@ -8,8 +8,8 @@ import math
 
 import numpy as np
 
-from hjdist._base.arrays import Array
 from hjdist._sdp.blas import AS_IS, built_in, factor_in_place, multiply, routine
+from hjdist._util.arrays import Array
 
 ROOT_TWO = math.sqrt(2)
 BLAS_ORDER = 6  # of a block, from which BLAS is quicker than plain loops

@@ -9,17 +9,17 @@ import numpy as np
 from cvxpy.problems.problem import SolverStats
 from cvxpy.reductions.solution import Solution
 
-from hjdist._base.errors import HjdistError, warn
-from hjdist._base.solve_notes import FALLBACK
 from hjdist._sdp.affine import Unreadable
 from hjdist._sdp.attempts import SolveFailed
-from hjdist._sdp.checks import ROUGH, TOLERANCE
+from hjdist._sdp.canonicalize import NotConvex, Reading
+from hjdist._sdp.check import ROUGH, TOLERANCE
 from hjdist._sdp.default_solver import usable_default_solver
 from hjdist._sdp.fallback import Compiled
 from hjdist._sdp.program import INFEASIBLE, OPTIMAL
-from hjdist._sdp.reading import NotConvex, Reading
 from hjdist._sdp.routes import BUILTIN, BestAnswer, general_solver, solve_program
+from hjdist._sdp.solve_notes import FALLBACK
 from hjdist._sdp.watching import note_solve, own_solve
+from hjdist._util.errors import HjdistError, warn
 
 _GENERAL_TOLERANCE = 1e-6  # what a general solver mostly reaches at its first attempt
 

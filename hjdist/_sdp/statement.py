@@ -7,11 +7,11 @@ from typing import Any, NamedTuple
 import cvxpy as cp
 import numpy as np
 
-from hjdist._base.arrays import Array
-from hjdist._base.errors import HjdistError
 from hjdist._sdp.affine import AFFINE, Terms, Unreadable, dense_value, is_constant, numbered, require_terms
-from hjdist._sdp.checks import ROUNDING
+from hjdist._sdp.check import ROUNDING
 from hjdist._sdp.program import BLOCK, ROOT_TWO, ConeList, Program, places, total
+from hjdist._util.arrays import Array
+from hjdist._util.errors import HjdistError
 
 OBJECTIVE = -1  # its row
 

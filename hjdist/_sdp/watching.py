@@ -10,9 +10,9 @@ from importlib.machinery import ModuleSpec, PathFinder
 from types import ModuleType
 from typing import Any
 
-from hjdist._base.arrays import Array
-from hjdist._base.seats import with_a_seat
-from hjdist._base.solve_notes import FALLBACK, solve_note
+from hjdist._sdp.mosek_licence import with_a_seat
+from hjdist._sdp.solve_notes import FALLBACK, solve_note
+from hjdist._util.arrays import Array
 
 
 @dataclass(eq=False)

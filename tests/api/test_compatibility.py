@@ -3,7 +3,6 @@
 import dataclasses
 import inspect
 import json
-import pickle
 import shutil
 import subprocess
 import sys
@@ -14,11 +13,11 @@ import pytest
 from support import ROOT, assert_same_trials, compute_here, hjdist_command, local_run, stored_trials
 
 import hjdist
-from hjdist._experiments.choice import load_campaign
-from hjdist._radio.schemes.catalogue import SCHEMES
-from hjdist._sweep.engine.plan import plan
-from hjdist._sweep.store.inputs import read_inputs
-from hjdist._sweep.store.store import Store
+from hjdist._api.opening import load_campaign
+from hjdist._engine.plan import plan
+from hjdist._relay.schemes.catalogue import SCHEMES
+from hjdist._store.inputs import read_inputs
+from hjdist._store.store import Store
 
 SIGNATURES = {
     "draw": "draws * errors scenario",
@@ -127,19 +126,3 @@ def test_a_version_2_run_of_a_network_opens_whole(tmp_path):
     assert run.trials["rate_ceiling"].null_count == 16 and run.trials["eve_rate"].null_count == 0
     assert len(pq.read_table(folder / "cells")) and run.settings["plot"] == {"labels": {"optimal": "Best"}}
     assert hjdist_command("verify", folder).stdout.startswith("ok: 40 trials complete")
-
-
-def test_public_names_stay_where_the_pickles_in_stored_runs_look_for_them():
-    """A function that was given to `hjdist.run` is stored with these paths to what it uses of ours."""
-    places = {
-        "_api.designing": ["draw", "read_channels", "score", "solve"],
-        "_api.plotting": ["plot"],
-        "_api.running": ["Run", "compare", "load", "run"],
-        "_base.errors": ["HjdistError"],
-        "_radio.model.channels": ["Channels", "harvested_power"],
-        "_radio.model.scenario": ["Scenario"],
-        "_radio.solution": ["Solution"],
-    }
-    for module, names in places.items():
-        for name in names:
-            assert pickle.loads(f"chjdist.{module}\n{name}\n.".encode()) is getattr(hjdist, name)

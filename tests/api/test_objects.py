@@ -11,13 +11,13 @@ import pytest
 from support import ROOT, hjdist_command, stored_trials
 
 import hjdist
-from hjdist._base.user_code import session_function
+from hjdist._usercode.function import session_function
 
 SCRIPT = """
 import dataclasses, functools, sys
 import numpy as np
 import helpers
-from hjdist._base.user_code import session_function
+from hjdist._usercode.function import session_function
 {padding}
 NAMES, TABLE = {{"a", "b", "c", "d"}}, np.arange(3.0) * {table}
 

@@ -13,7 +13,7 @@ from support import EXPECTED, REFERENCE, ROOT, hjdist_command, judged, local_run
 
 import hjdist
 from hjdist._cli.main import main
-from hjdist._radio.model.channels import LINKS
+from hjdist._relay.system.channels import LINKS
 from hjdist._sdp.attempts import mosek_licensed
 
 CHANNELS = REFERENCE / "paper-nt3.npz"

@@ -6,10 +6,10 @@ import pytest
 from s3 import free_port
 from support import ROOT, local_run, stored_trials
 
+from hjdist._api.opening import load_campaign
 from hjdist._cli.main import main
-from hjdist._experiments.choice import load_campaign
-from hjdist._sweep.cluster import parcels
-from hjdist._sweep.store.inputs import read_inputs
+from hjdist._engine.ray import job_bundle
+from hjdist._store.inputs import read_inputs
 
 
 @pytest.mark.parametrize(
@@ -34,13 +34,15 @@ def test_what_lies_beside_the_code_travels_but_no_hidden_file_or_result(tmp_path
         (study / name).parent.mkdir(parents=True, exist_ok=True)
         (study / name).write_text("1")
     (study / "m.py").write_text("def trial(scheme, rng):\n    return {'x': 1}\n")
-    submission = parcels.Submission("build", "runs/m", None, None, retry_failed=False, keep=False)
+    submission = job_bundle.Submission("build", "runs/m", None, None, retry_failed=False, keep=False)
 
     def digest(staging):
-        return parcels.pack_campaign(read_inputs(load_campaign({"model": f"{study}/m.py:trial"})), submission, staging)
+        return job_bundle.pack_campaign(
+            read_inputs(load_campaign({"model": f"{study}/m.py:trial"})), submission, staging
+        )
 
     first = digest(tmp_path / "first")
-    with zipfile.ZipFile(parcels.seal(tmp_path / "first", tmp_path / "run", is_first=True)) as archive:
+    with zipfile.ZipFile(job_bundle.seal(tmp_path / "first", tmp_path / "run", is_first=True)) as archive:
         sent = {name.partition("/study/")[2] for name in archive.namelist()} - {""}
     assert sent == {"m.py", "tables/t.txt"} and digest(tmp_path / "same") == first
     (study / "tables/t.txt").write_text("2")
@@ -50,13 +52,14 @@ def test_what_lies_beside_the_code_travels_but_no_hidden_file_or_result(tmp_path
 def test_results_too_large_for_one_log_come_back_in_several(tmp_path, monkeypatch):
     for draws in (2, 4, 6):
         there = local_run(tmp_path / "head", draws=draws)
-    monkeypatch.setattr(parcels, "_RESULT_BYTES", 1)
+    monkeypatch.setattr(job_bundle, "_RESULT_BYTES", 1)
     more = []
     for _ in range(3):
         held = {file.name for file in (tmp_path / "here").rglob("part-*")}
-        log = f"Ray's notes\n{parcels.BEGIN}\nprogress\nerror: two\nlines\n{parcels.reply_text(there.folder, held)}\n"
-        assert parcels.spoken(log) == (["progress"], "two\nlines")
-        assert not parcels.take_reply(log[:-9], tmp_path / "here")
-        more.append(parcels.take_reply(log, tmp_path / "here").has_more)
+        reply = job_bundle.reply_text(there.folder, held)
+        log = f"Ray's notes\n{job_bundle.BEGIN}\nprogress\nerror: two\nlines\n{reply}\n"
+        assert job_bundle.spoken(log) == (["progress"], "two\nlines")
+        assert not job_bundle.take_reply(log[:-9], tmp_path / "here")
+        more.append(job_bundle.take_reply(log, tmp_path / "here").has_more)
     assert more == [True, True, False] and stored_trials(tmp_path / "here") == 6
     assert local_run(tmp_path / "here", draws=6, must_not_compute=True).trials.equals(there.trials)

@@ -8,9 +8,9 @@ import hjdist
 from benchmarks.sdp import certified_error
 from benchmarks.sdp_problems import hermitian, inner, least_power, surface
 from benchmarks.sdp_styles import STYLES
-from hjdist._base.errors import HjdistWarning
 from hjdist._sdp import affine, general, kernel
 from hjdist._sdp.program import INFEASIBLE, UNBOUNDED
+from hjdist._util.errors import HjdistWarning
 
 LIES = {
     "a point outside": lambda answer: answer._replace(x=answer.x * (1 - 1e-5)),

@@ -7,10 +7,10 @@ import subprocess
 import sys
 
 import pyarrow.parquet as pq
-from support import ROOT, assert_same_trials, hjdist_command, local_run, stored_trials
+from support import ROOT, assert_same_trials, hjdist_process, local_run, stored_trials
 
 import hjdist
-from hjdist._experiments.choice import load_campaign
+from hjdist._api.opening import load_campaign
 
 
 def test_the_pbs_script_runs_shards_and_a_merge_that_names_what_is_missing(tmp_path):
@@ -23,7 +23,7 @@ def test_the_pbs_script_runs_shards_and_a_merge_that_names_what_is_missing(tmp_p
         return subprocess.run(["bash", ROOT / "jobs/shards.pbs"], env=environment, capture_output=True, text=True)
 
     assert job("1").returncode == 0
-    assert re.search(r"optimal +4 +0 +3", hjdist_command("status", tmp_path / "run").stdout)
+    assert re.search(r"optimal +4 +0 +3", hjdist_process("status", tmp_path / "run").stdout)
     early = job()
     assert early.returncode == 2 and "6 trials are still missing, from the shards 0/2" in early.stderr
     assert (job("0").returncode, job().returncode) == (0, 0)
@@ -35,7 +35,7 @@ def test_the_pbs_script_runs_shards_and_a_merge_that_names_what_is_missing(tmp_p
 
 def test_version_1_shards_are_finished_and_merged_by_the_scripts_that_started_them(tmp_path):
     folder = shutil.copytree(ROOT / "tests/stored/version-1-shards", tmp_path / "run")
-    assert "not merged" in hjdist_command("status", folder).stdout
+    assert "not merged" in hjdist_process("status", folder).stdout
     kept = stored_trials(folder)
     for script, variables in (("shards", {"SLURM_ARRAY_TASK_ID": "1"}), ("merge", {})):
         text = (

@@ -15,11 +15,11 @@ from urllib.request import urlopen
 import psutil
 import pytest
 from hostile import HOSTILE_LABEL, HOSTILE_NAME, hostile_run
-from support import hjdist_command, local_run, opened, wait_until
+from support import hjdist_process, local_run, opened, wait_until
 from tracked import sweeping, track
 
-from hjdist._experiments.choice import open_results
-from hjdist._sweep.tracking import server
+from hjdist._api.opening import open_results
+from hjdist._mlflow import server
 
 _QUIET_CHROMIUM = [
     *("--disable-gpu", "--disable-quic", "--no-first-run", "--disable-background-networking"),
@@ -181,8 +181,8 @@ def test_a_taken_port_is_avoided_unless_it_was_asked_for(run, monkeypatch):
         monkeypatch.setattr(server, "DEFAULT_PORT", port)
         with server.listen(None) as listener:
             assert listener.getsockname()[1] != port
-        assert "Leave out --port" in hjdist_command("ui", run.folder, "--port", port, expect=2).stderr
+        assert "Leave out --port" in hjdist_process("ui", run.folder, "--port", port, expect=2).stderr
 
 
 def test_ui_says_when_there_is_nothing_to_show(tmp_path):
-    assert "holds no run" in hjdist_command("ui", expect=2, cwd=tmp_path).stderr
+    assert "holds no run" in hjdist_process("ui", expect=2, cwd=tmp_path).stderr

@@ -172,10 +172,10 @@ assert hjdist.plot(run, Figure().subplots(), frame=True).get_frame_on()
 def test_a_scheme_a_metric_and_a_figure_option_each_take_one_file(tmp_path):
     source = shutil.copytree(ROOT / "hjdist", tmp_path / "hjdist")
     places = [
-        ("_radio/schemes/catalogue.py", "def by_name("),
-        ("_radio/schemes/catalogue.py", '        Scheme("optimal"'),
-        ("_experiments/harvest_and_jam/metrics.py", "        _optional(_harvested"),
-        ("_sweep/campaign/parsing/plot.py", "    bands: bool"),
+        ("_relay/schemes/catalogue.py", "def by_name("),
+        ("_relay/schemes/catalogue.py", '        Scheme("optimal"'),
+        ("_relay/experiment/metrics.py", "        _optional(_harvested"),
+        ("_campaign/parsing/plot.py", "    bands: bool"),
     ]
     pieces = [block.text for block in blocks(DEVELOPMENT) if block.language == "python"]
     for piece, (name, before) in zip(pieces, places, strict=True):

@@ -3,8 +3,8 @@
 import pytest
 from support import EXPECTED, cut, full_problem, judged, reference_case, to_matrices
 
-from hjdist._radio.schemes.options import Options
-from hjdist._radio.schemes.solve import solve_batch
+from hjdist._relay.schemes.options import Options
+from hjdist._relay.schemes.solve import solve_batch
 
 CASES = ["paper-nt3", "two-antennas", "weak-source", "low-noise", "parallel-and-zero", "one-antenna"]
 ROBUST = ["robust-sdr", "robust-eqv", "robust-no-jamming", "robust-exact"]

@@ -7,7 +7,7 @@ import sys
 
 import numpy as np
 import pytest
-from support import ROOT, hjdist_command
+from support import ROOT, hjdist_process
 
 import hjdist
 
@@ -23,7 +23,7 @@ def test_ray_is_started_again_after_its_agent_missed_its_time(tmp_path):
     (tmp_path / "sitecustomize.py").write_text(SLOW_AGENT.format(mark=str(tmp_path / "agent")))
     words = ("run", "--set", "draws=2", "--out", tmp_path / "run", "--shard", "0/1", "--workers", 1)
     words += ("--engine", "ray")
-    done = hjdist_command(*words, env=os.environ | {"PYTHONPATH": str(tmp_path)})
+    done = hjdist_process(*words, env=os.environ | {"PYTHONPATH": str(tmp_path)})
     assert "warning: Ray did not start" in done.stderr and "42/42 trials, 0 failed" in done.stdout
     state = subprocess.run(["ps", "-o", "stat=", (tmp_path / "agent").read_text()], capture_output=True, text=True)
     assert state.stdout[:1] in ("", "Z")
@@ -70,7 +70,7 @@ def test_own_code_waits_for_a_seat_and_holds_it_for_a_task(tmp_path, scheme):
     (tmp_path / "m.py").write_text(OWN_CODE)
     (tmp_path / "c.yaml").write_text(f"model: m.py:trial\nschemes: [{scheme}]\ndraws: 300\n")
     words = ["run", "c.yaml", "--out", "run", "--workers", "2", "--tracking-uri", "none"]
-    hjdist_command(*words, cwd=tmp_path, env=environment)
+    hjdist_process(*words, cwd=tmp_path, env=environment)
     assert hjdist.load(tmp_path / "run").trials["solved"].to_pylist() == [1] * 300
     # A task of one trial takes one seat too, and on a busy machine tasks stay small.
     assert 2 < len(seat.read_text()) < 300
@@ -90,5 +90,5 @@ def test_without_numbas_compiler_the_built_in_solver_says_why_it_cannot_run(tmp_
         if words[0] == "solve"
         else ("--set", "schemes=robust-exact", "--set", "search=auto")
     )
-    done = hjdist_command(*words, *scheme, cwd=tmp_path, env=os.environ | {"NUMBA_DISABLE_JIT": "1"}, expect=2)
+    done = hjdist_process(*words, *scheme, cwd=tmp_path, env=os.environ | {"NUMBA_DISABLE_JIT": "1"}, expect=2)
     assert "Unset that variable" in done.stderr

@@ -10,7 +10,7 @@ from contextlib import suppress
 
 import psutil
 import pytest
-from support import ROOT, hjdist_command, local_run, needs, paced_scheme, stored_trials, wait_until
+from support import ROOT, hjdist_process, local_run, needs, paced_scheme, stored_trials, wait_until
 
 import hjdist
 
@@ -55,10 +55,10 @@ def test_a_driver_killed_at_seeded_moments_resumes_to_the_same_trials(tmp_path, 
         assert driver.wait() == -signal.SIGKILL
         killed.append(driver)
     assert 0 < stored_trials(out) < 480
-    assert "Not finished" in hjdist_command("status", out).stdout
+    assert "Not finished" in hjdist_process("status", out).stdout
 
     (tmp_path / "pace/hurry").touch()
-    hjdist_command("run", out, "--workers", 2, "--tracking-uri", "none")
+    hjdist_process("run", out, "--workers", 2, "--tracking-uri", "none")
     clean = local_run(
         tmp_path / "clean",
         schemes=["optimal", "robust", scheme],
@@ -99,10 +99,10 @@ def test_a_full_disk_gives_an_error_and_the_run_resumes_to_the_same_trials(tmp_p
     try:
         (tmp_path / "big.yaml").write_text("draws: 400000\n")
         words = ("run", tmp_path / "big.yaml", "--out", disk / "run", "--tracking-uri", "none")
-        assert "No space left on device" in hjdist_command(*words, expect=2).stderr
+        assert "No space left on device" in hjdist_process(*words, expect=2).stderr
         assert 0 < stored_trials(disk / "run") < 400_000
         subprocess.run(["mount", "-o", "remount,size=64m", disk], check=True)
-        hjdist_command(*words)
+        hjdist_process(*words)
         assert hjdist.load(disk / "run").trials.equals(local_run(tmp_path / "clean", draws=400_000).trials)
     finally:
         subprocess.run(["umount", "--lazy", disk], check=True)

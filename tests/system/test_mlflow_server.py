@@ -18,13 +18,13 @@ import pytest
 from mlflow import MlflowClient
 from mlflow.exceptions import MlflowException
 from mlflow.server.auth.client import AuthServiceClient
-from support import hjdist_command, local_run, opened, stored_trials, wait_until
+from support import hjdist_process, local_run, opened, stored_trials, wait_until
 from tracked import assert_holds_exactly, children_of, log_here, logged, parent_in, sweeping, track
 
-from hjdist._experiments.choice import open_results
-from hjdist._sweep.tracking import track as tracking
-from hjdist._sweep.tracking.notes import OPEN_NOTE
-from hjdist._sweep.tracking.process import Patience
+from hjdist._api.opening import open_results
+from hjdist._mlflow import track as tracking
+from hjdist._mlflow.notes import OPEN_NOTE
+from hjdist._mlflow.process import Patience
 
 # Without the cache, every request would wait for a password's hash.
 ACCOUNTS = """[mlflow]
@@ -125,7 +125,7 @@ def test_a_sweep_outlives_its_server_and_a_kill_in_one_parent(tmp_path):
             assert parent_in(client, folder).info.status == "KILLED"
 
             (tmp_path / "hurry").touch()
-            assert "MLflow: logged" in hjdist_command("run", folder, "--workers", 1, "--tracking-uri", uri).stdout
+            assert "MLflow: logged" in hjdist_process("run", folder, "--workers", 1, "--tracking-uri", uri).stdout
             assert_holds_exactly(client, open_results(folder))
             last = parent_in(client, folder).info
     assert last.run_id == first.info.run_id
@@ -191,7 +191,7 @@ def test_busy_answers_are_retried_as_often_as_the_user_says(port, small, monkeyp
 
     with proxy(port, refusal) as uri:
         monkeypatch.setenv("MLFLOW_HTTP_REQUEST_MAX_RETRIES", "1")
-        assert "503" in hjdist_command("sync", small.folder, "--tracking-uri", uri, expect=2).stderr
+        assert "503" in hjdist_process("sync", small.folder, "--tracking-uri", uri, expect=2).stderr
         assert sum("log-batch" in path for path in asked) == 2
     monkeypatch.delenv("MLFLOW_HTTP_REQUEST_MAX_RETRIES")
     answers = iter([429, None, 500, None, None, 502, 503, None, 504])
@@ -221,7 +221,7 @@ def test_sync_fails_where_the_server_is_down(small):
         closed.bind(("127.0.0.1", 0))
         uri = f"http://ada:hunter2@127.0.0.1:{closed.getsockname()[1]}"
         variables = {"MLFLOW_TRACKING_URI": uri, "MLFLOW_HTTP_REQUEST_MAX_RETRIES": "0"}
-        result = hjdist_command("sync", small.folder, expect=2, env=os.environ | variables)
+        result = hjdist_process("sync", small.folder, expect=2, env=os.environ | variables)
     assert "Connection refused" in result.stderr and "hunter2" not in result.stdout + result.stderr
 
 

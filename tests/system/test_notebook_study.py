@@ -2,7 +2,7 @@
 
 import nbformat
 from nbclient import NotebookClient
-from support import ROOT, hjdist_command
+from support import ROOT, hjdist_process
 
 import hjdist
 
@@ -49,4 +49,4 @@ def test_a_study_runs_resumes_in_a_new_kernel_and_opens_elsewhere(tmp_path):
     one, two = hjdist.load(tmp_path / "one"), hjdist.load(moved)
     assert one.trials.equals(two.trials) and len(two.failures) == 0
     assert two.trials["bob_gain"].drop_null().length() == 3 * 44
-    assert "ok: 220 trials complete" in hjdist_command("verify", moved).stdout
+    assert "ok: 220 trials complete" in hjdist_process("verify", moved).stdout

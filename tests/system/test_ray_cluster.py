@@ -16,9 +16,9 @@ from s3 import NO_LOOK_UPS, SECRET, SERVER, uri_at
 from support import ROOT, local_run, paced_scheme, stored_trials, tiny_wheel, wait_until
 
 import hjdist
-from hjdist._experiments.choice import load_campaign
+from hjdist._api.opening import load_campaign
 from hjdist._sdp.kernel import compile_sdp_solver
-from hjdist._sweep.store.record import read_record
+from hjdist._store.folder import read_manifest
 
 pytestmark = pytest.mark.cluster
 REGISTRY_INSTALL = "python3 ~/.hjdist/install.py ~/.hjdist/venv -r ~/.hjdist/source/requirements.txt"
@@ -255,7 +255,7 @@ def test_requirements_are_installed_on_the_nodes_of_a_job_server(hosts):
     for words in (command, "hjdist run ~/needy/c.yaml --out ~/runs/needy --tracking-uri none --set draws=9"):
         hosts.run("head", words)
         assert set(hjdist.load(hosts.home("head") / "runs/needy").trials["x"].to_pylist()) == {3.5}
-        assert read_record(hosts.home("head") / "runs/needy").versions["tiny"] == "3.5"
+        assert read_manifest(hosts.home("head") / "runs/needy").versions["tiny"] == "3.5"
 
 
 def test_the_main_job_survives_a_dropped_connection(hosts):

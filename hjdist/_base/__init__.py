@@ -1,1 +1,0 @@
-"""What both halves stand on. It knows neither radio nor Ray."""

@@ -1,0 +1,1 @@
+"""What to run: settings, campaign files, sweeps, and what an Experiment is."""

@@ -1,0 +1,1 @@
+"""Planning the missing trials, scheduling them, and computing them on local processes, Ray or Slurm."""

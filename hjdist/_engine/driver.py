@@ -1,0 +1,230 @@
+"""The driver's loop: keep the workers fed, take in their results, and put those on disk every few seconds.
+
+A task whose worker is lost is sent out again, to be run as crash_isolation.py describes. A signal stops the loop
+between two steps, once its work is saved.
+"""
+
+import importlib
+import shlex
+import signal
+import threading
+import time
+from collections import deque
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import ExitStack, contextmanager
+from functools import cached_property
+from types import FrameType
+
+from rich.console import Console
+
+from hjdist._campaign.experiment import Tables, Task
+from hjdist._campaign.rows import failed_rows
+from hjdist._engine.costs import CostModel, largest_task
+from hjdist._engine.executor import Executor, Order
+from hjdist._engine.machine import Needs
+from hjdist._engine.plan import Job
+from hjdist._engine.progress import show_progress
+from hjdist._engine.resources import Resources
+from hjdist._engine.triage import SKIPPED, Triage
+from hjdist._engine.worker import Done, Packed, execute
+from hjdist._store.changes import warn_of_other_packages
+from hjdist._store.manifest import write_manifest
+from hjdist._store.store import Store
+from hjdist._util.errors import Stopped, counted
+from hjdist._version import software_versions
+
+_SIGNALS = [number for number in signal.Signals if number.name in ("SIGINT", "SIGTERM", "SIGUSR1")]  # Windows has two
+_FLUSH_SECONDS = 2.0
+_FLUSH_ROWS = 100_000
+_PACKED_TASK_ROWS = 10_000  # from here on a task is worth a file of its own, which its worker encodes
+_MAX_LOSSES = 6
+
+Progress = tuple[int, int]  # finished trials, and the failures among them
+
+
+class Driver(ExitStack):
+    """Computes jobs into a store. The jobs take turns, so that every point has some trials early."""
+
+    def __init__(
+        self, store: Store, resources: Resources, needs: Needs, console: Console, imports: Sequence[str] = ()
+    ) -> None:
+        """The modules in `imports` will be needed afterwards, so they are loaded while there is nothing else to do."""
+        super().__init__()
+        self._store = store
+        self._resources = resources
+        self._needs = needs
+        self._console = console
+        self._imports = deque(imports)
+        self._earlier_versions = store.manifest.versions
+
+    def compute(self, jobs: list[Job]) -> None:
+        if not jobs:
+            return
+        store = self._store
+        campaign = jobs[0].inputs.campaign
+        store.manifest.summary = None
+        store.manifest.summary_draws = campaign.draws
+        store.manifest.versions = software_versions(*self._needs.packages)
+        write_manifest(store.folder, store.manifest)
+        self._queue(jobs)
+        resume = f"Finished trials are saved in {shlex.quote(str(store.folder))}. Run the same command to resume."
+        # In a block of its own, since Ray puts in its own signal handlers as it starts.
+        with _deferred_signals(resume):
+            workers = counted(self._executor.slots, "worker") + self._executor.place
+        total = sum(job.trials for job in jobs)
+        self._console.print(f"{campaign.name}: {total:,} trials to compute, on {workers}.")
+        with _deferred_signals(resume) as signals, ExitStack() as ending:
+            advance = ending.enter_context(show_progress(self._console, total, store.folder, self._costs.share_left))
+            ending.callback(self._executor.cancel)
+            ending.callback(store.flush)
+            self._loop(advance, stop=lambda: bool(signals))
+            self._record_versions()
+
+    @cached_property
+    def _executor(self) -> Executor:
+        """The workers, which start only once there is a job."""
+        opened = self._resources.open_executor(self._needs, lambda text: self._console.print(f"warning: {text}"))
+        return self.enter_context(opened)
+
+    def _queue(self, jobs: list[Job]) -> None:
+        inputs = jobs[0].inputs
+        self._timeout = inputs.campaign.solve_timeout_s or inputs.sampler.timeout_s
+        self._costs = CostModel(jobs)
+        self._triage = Triage(self._store.trials, self._console.print)
+        self._turns = deque(_coarse_to_fine(jobs))  # those with cases that have not been begun
+        self._busy: list[Job] = []
+        self._retries: deque[tuple[Job, Task, int]] = deque()  # each with the number of workers that it has lost
+
+    def _loop(self, advance: Callable[[int, int], None], stop: Callable[[], bool]) -> None:
+        executor = self._executor
+        flushed = time.monotonic()
+        while not stop():
+            if executor.has_room and (following := self._next_task()):
+                advance(*self._start(*following))
+            elif not executor.running:
+                break
+            elif collected := executor.collect(timeout=0 if self._imports else 0.2):
+                (job, order), result = collected
+                advance(*self._settle(job, order, result))
+            elif self._imports:
+                importlib.import_module(self._imports.popleft())
+            else:
+                advance(0, 0)  # so that a sweep that is stuck still speaks
+            if time.monotonic() - flushed > _FLUSH_SECONDS or self._store.trials.waiting_rows > _FLUSH_ROWS:
+                self._store.flush()
+                executor.expect(self._costs.seconds_left())
+                flushed = time.monotonic()
+
+    def _next_task(self) -> tuple[Job, Task, int] | None:
+        if self._retries:
+            return self._retries.popleft()
+        self._busy = [job for job in self._busy if job.is_busy]
+        for job in self._busy:
+            if task := job.follow_up(self._task_size):
+                return job, task, 0
+        if not self._turns:
+            return None
+        job = self._turns.popleft()
+        begun = job.begun
+        task = job.next_task(self._task_size, self._store.cells)
+        assert task is not None
+        self._costs.note_begun(job, job.begun - begun)
+        if job.has_new_cases:
+            self._turns.append(job)
+        if job.is_busy and job not in self._busy:
+            self._busy.append(job)
+        return job, task, 0
+
+    def _task_size(self, job: Job, cells: bool) -> int:
+        return (
+            largest_task(job) if self._reason_to_skip(job) else self._costs.task_size(job, cells, self._executor.slots)
+        )
+
+    def _reason_to_skip(self, job: Job) -> str:
+        reasons = [self._triage.reason_to_skip(job.key(label)) for label in job.labels]
+        return reasons[0] if all(reasons) else ""
+
+    def _start(self, job: Job, task: Task, losses: int) -> Progress:
+        if reason := self._reason_to_skip(job):
+            return self._take_in(job, task, task.failed(SKIPPED, reason))
+        packer = None
+        if not task.makes_cells and len(task) * job.trials_per_case >= _PACKED_TASK_ROWS:
+            packer = self._store.trials.packer([job.key(label) for label in job.labels], job.numbering)
+        order = Order(task, self._timeout, self._costs.expected_seconds(task), losses, packer)
+        self._executor.submit(execute, order, (job, order))
+        return 0, 0
+
+    def _settle(self, job: Job, order: Order, result: Done | Packed | str | None) -> Progress:
+        """Take in a result. A text says why the worker was lost, and None that it handed the task back."""
+        task = order.task
+        losses = order.losses + isinstance(result, str)
+        if losses >= _MAX_LOSSES:
+            cause = f"its worker was lost {_MAX_LOSSES} times, last with {result}"
+            return self._take_in(job, task, task.failed("crashed", cause))
+        is_answer = isinstance(result, Done | Packed) and self._store.learn(result.reports)
+        if is_answer and isinstance(result, Packed):
+            self._costs.note_time(task, result.seconds, is_typical=not losses)
+            self._store.trials.add_packed(result.part)
+            for label in job.labels:
+                self._triage.note_success(job.key(label))
+            return self._finish(job, task), 0
+        if is_answer and isinstance(result, Done) and result.tables:
+            self._costs.note_time(task, result.seconds, is_typical=not losses)
+            return self._take_in(job, task, result.tables, result.seconds)
+        self._retries.append((job, task, losses))
+        return 0, 0
+
+    def _take_in(self, job: Job, task: Task, tables: Tables, seconds: float = 0.0) -> Progress:
+        job.store_rows(task, tables, self._store)
+        for label in job.labels:
+            # Cells carry only the first label of those that share them.
+            rows = tables.get(label, tables[job.labels[0]])
+            self._triage.take_in(job.key(label), rows, seconds, are_cells=task.makes_cells)
+        if task.makes_cells:
+            return 0, 0
+        return self._finish(job, task), sum(int(failed_rows(table).sum()) for table in tables.values())
+
+    def _finish(self, job: Job, task: Task) -> int:
+        trials = len(task) * job.trials_per_case
+        self._costs.note_finished(task, trials)
+        return trials
+
+    def _record_versions(self) -> None:
+        """Put the versions that a cluster's nodes have into the manifest, since they may differ from the driver's."""
+        manifest = self._store.manifest
+        on_nodes = {name: " and ".join(sorted(found)) for name, found in self._executor.versions.items()}
+        if not on_nodes.items() <= manifest.versions.items():
+            manifest.versions = manifest.versions | on_nodes
+            write_manifest(self._store.folder, manifest)
+        # The store has already compared those that the driver saw the code import.
+        others = (set(self._needs.packages) - manifest.packages.keys()) & manifest.versions.keys()
+        warn_of_other_packages(self._earlier_versions, {name: manifest.versions[name] for name in sorted(others)})
+
+
+def _coarse_to_fine(jobs: Sequence[Job]) -> list[Job]:
+    """The jobs in the order of their positions' reversed bits: first, middle, quarters, and so on."""
+    width = len(jobs).bit_length()
+    return [jobs[index] for index in sorted(range(len(jobs)), key=lambda index: f"{index:0{width}b}"[::-1])]
+
+
+@contextmanager
+def _deferred_signals(message: str) -> Iterator[list[int]]:
+    """Collect signals in the yielded list while the block runs, and raise the first one after it."""
+    received: list[int] = []
+    if threading.current_thread() is not threading.main_thread():
+        yield received
+        return
+
+    def note(number: int, frame: FrameType | None) -> None:
+        if received and number == signal.SIGINT:
+            raise KeyboardInterrupt  # a second Ctrl-C does not wait
+        received.append(number)
+
+    before = {number: signal.signal(number, note) for number in _SIGNALS}
+    try:
+        yield received
+    finally:
+        for number, handler in before.items():
+            signal.signal(number, handler or signal.SIG_DFL)
+    if received:
+        raise KeyboardInterrupt(message) if received[0] == signal.SIGINT else Stopped(message)

@@ -1,0 +1,66 @@
+"""Showing how far a sweep has come: a bar on a terminal, and a line now and then in a log."""
+
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from datetime import timedelta
+from pathlib import Path
+
+from rich.console import Console
+from rich.progress import BarColumn, Progress, TextColumn
+
+from hjdist._store.manifest import note_pace
+
+_SECONDS_BETWEEN_LINES = 15.0
+_SECONDS_BETWEEN_NOTES = 2.0
+
+
+@contextmanager
+def show_progress(
+    console: Console, total: int, folder: Path, share_left: Callable[[], float | None]
+) -> Iterator[Callable[[int, int], None]]:
+    """Yield a function to call with each batch's count of finished trials, and of the failures among them.
+
+    `share_left` gives the work that is left as a multiple of that done. The time left is also noted in the run's
+    folder, for `hjdist status`.
+    """
+    bar = Progress(
+        BarColumn(20), TextColumn("{task.description}"), console=console, refresh_per_second=2, transient=True
+    )
+    task = bar.add_task("starting", total=total)
+    start = printed = noted = time.monotonic()
+    done = failed = 0
+
+    def seconds_left() -> float | None:
+        share = share_left()
+        return None if share is None else share * (time.monotonic() - start)
+
+    def line() -> str:
+        rate = done / (time.monotonic() - start)
+        seconds = seconds_left()
+        left = "?" if seconds is None else timedelta(seconds=round(seconds))
+        return f"{done:,}/{total:,} trials, {failed:,} failed, {rate:,.1f} a second, {left} left"
+
+    def advance(finished: int, failures: int) -> None:
+        nonlocal done, failed, printed, noted
+        done = done + finished
+        failed = failed + failures
+        if done and time.monotonic() - noted > _SECONDS_BETWEEN_NOTES:
+            noted = time.monotonic()
+            note_pace(folder, seconds_left())
+        if console.is_terminal:
+            bar.update(task, completed=done, description=line())
+        elif time.monotonic() - printed > _SECONDS_BETWEEN_LINES:
+            console.print(line())
+            printed = time.monotonic()
+
+    note_pace(folder, None)
+    if console.is_terminal:
+        bar.start()
+    try:
+        yield advance
+    finally:
+        note_pace(folder, None)
+        if console.is_terminal:
+            bar.stop()
+        console.print(line())

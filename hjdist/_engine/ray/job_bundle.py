@@ -1,0 +1,174 @@
+"""What `hjdist submit` sends to a cluster, and what comes back. Both are zip files.
+
+Ray's Jobs API can upload a folder, but it gives back only a job's log. So the results come back in the log, as text.
+"""
+
+import base64
+import hashlib
+import io
+import json
+import os
+import re
+import shutil
+import zipfile
+from collections.abc import Collection, Iterable, Iterator
+from pathlib import Path
+from typing import NamedTuple
+
+from hjdist._campaign.dump import dump_campaign
+from hjdist._campaign.sources import CAMPAIGN_FILE
+from hjdist._provenance.snapshot import is_kept, point_at_copies
+from hjdist._store.inputs import Inputs
+from hjdist._store.manifest import MANIFEST_FILE, Manifest, is_run
+from hjdist._store.part_format import SUPERSEDED, TABLES, is_part, offer_part, part_files
+from hjdist._util.errors import HjdistError
+from hjdist._util.files import write_text
+
+ORDER_FILE = "order.json"
+BEGIN = "--- hjdist has started"
+_RESULTS = "--- hjdist's results"
+_ORIGINALS = "hjdist-originals"  # holds the user's folders, each under its whole path
+_MOST_BYTES = 95 * 2**20  # Ray's job server takes 100 MiB
+_NEIGHBOURS_BYTES = 20 * 2**20
+_LOGS = (".log", ".out")
+_LIGHT_BYTES = 10 * 2**20  # of parts, which cost little to send again
+_MOST_NEIGHBOURS = 2000
+_RESULT_BYTES = 32 * 2**20  # in one job's log
+
+
+class Submission(NamedTuple):
+    """What a job on the head is to do with the campaign beside it."""
+
+    build: str
+    folder: str  # from the home folder there
+    workers: int | None
+    backup: str | None
+    retry_failed: bool
+    keep: bool
+
+
+class Reply(NamedTuple):
+    manifest: Manifest | None  # of the run on the head, if it got as far as that
+    has_more: bool  # parts that did not fit
+
+
+def pack_campaign(inputs: Inputs, submission: Submission, staging: Path) -> str:
+    """Lay out the campaign with its code and data. Returns a digest of all that."""
+    write_text(staging / CAMPAIGN_FILE, dump_campaign(inputs.gathered(staging)))
+    write_text(staging / ORDER_FILE, json.dumps(submission._asdict()))
+    for kept in filter(is_kept, staging.glob("inputs/*/*")):
+        point_at_copies(kept, staging / _ORIGINALS)
+    if (size := _size(_files_in(staging))) > _MOST_BYTES:
+        raise HjdistError(
+            f"the campaign's files have {size / 2**20:,.0f} MiB, but Ray's job server takes {_MOST_BYTES // 2**20}. "
+            "Send them with `ray rsync-up`, and start the run with `ray submit cluster.yaml jobs/sweep.py`."
+        )
+    # A trial may open files that nothing has opened yet, so those near the code go along.
+    homes = dict.fromkeys(Path(function.snapshot.home) for function in inputs.functions)
+    neighbours = dict.fromkeys(file for home in homes for file in _neighbours(home))
+    for file in _fitting(neighbours, min(_NEIGHBOURS_BYTES, _MOST_BYTES - size)):
+        _copy(file, staging / _ORIGINALS / file.relative_to(file.anchor))
+    digest = hashlib.sha256()
+    for file in _files_in(staging):
+        digest.update(repr([str(file.relative_to(staging)), hashlib.sha256(file.read_bytes()).hexdigest()]).encode())
+    return digest.hexdigest()
+
+
+def seal(staging: Path, folder: Path, *, is_first: bool) -> Path:
+    """The zip file to upload. It names the parts that `folder` holds, and brings them along for the head to reuse.
+
+    After the first job the head most likely has them, so only a few megabytes go.
+    """
+    tables = [folder / place / table for place in ("", SUPERSEDED) for table in TABLES]
+    held = [file for table in tables for file in part_files(table)]
+    files = _files_in(staging)
+    parcel = staging.with_name(f"{os.urandom(8).hex()}.zip")
+    with zipfile.ZipFile(parcel, "w", zipfile.ZIP_DEFLATED, strict_timestamps=False) as archive:
+        for file in files:
+            archive.write(file, file.relative_to(staging))
+        archive.writestr("held.json", json.dumps([file.name for file in held]))
+        room = _MOST_BYTES - _size(files)
+        for file in _fitting(held, room if is_first else min(room, _LIGHT_BYTES)):
+            archive.write(file, Path("held", file.parent.name, file.name), zipfile.ZIP_STORED)
+    return parcel
+
+
+def take_held_parts(parcel: Path, folder: Path) -> set[str]:
+    """On the head: offer the run the parts that came along. Returns the names of all that the sender holds."""
+    for file in parcel.glob("held/*/*.parquet"):
+        offer_part(folder, file.as_posix(), file.read_bytes())
+    return set(json.loads((parcel / "held.json").read_text()))
+
+
+def reply_text(folder: Path, held: Collection[str]) -> str:
+    """On the head: the run's record and the parts that the sender lacks, for the end of the log."""
+    lacking = [file for table in TABLES for file in part_files(folder / table) if file.name not in held]
+    sent = list(_fitting(lacking, _RESULT_BYTES)) or lacking[:1]
+    stream = io.BytesIO()
+    with zipfile.ZipFile(stream, "w") as archive:
+        archive.comment = b"more" if len(sent) < len(lacking) else b""
+        for file in [*sent, folder / MANIFEST_FILE] if is_run(folder) else ():
+            archive.write(file, file.relative_to(folder))
+    return f"\n{_RESULTS} {base64.b64encode(stream.getvalue()).decode()}."
+
+
+def take_reply(log: str, folder: Path) -> Reply | None:
+    """Offer the folder the parts in a job's log. None where the job ended before it had written them."""
+    found = re.search(rf"^{_RESULTS} ([A-Za-z0-9+/=]+)\.$", log, re.MULTILINE)
+    if not found:
+        return None
+    with zipfile.ZipFile(io.BytesIO(base64.b64decode(found[1]))) as archive:
+        for name in filter(is_part, archive.namelist()):
+            offer_part(folder, name, archive.read(name))
+        manifest = Manifest(**json.loads(archive.read(MANIFEST_FILE))) if MANIFEST_FILE in archive.namelist() else None
+        return Reply(manifest, has_more=bool(archive.comment))
+
+
+def spoken(log: str) -> tuple[list[str], str]:
+    """The whole lines that a job has printed for its user, and the error with which it ended, if any.
+
+    Paths are given as they are on the user's machine.
+    """
+    text = log.partition(BEGIN)[2].partition(f"\n{_RESULTS}")[0]
+    text = re.sub(rf"/[^\s'\"]*/{_ORIGINALS}(?=/)", "", text)
+    whole_lines = text.rpartition("\n")[0]
+    progress, _, error = whole_lines.partition("\nerror: ")
+    return list(filter(None, progress.split("\n"))), error.strip()
+
+
+def _neighbours(home: Path) -> list[Path]:
+    """The files under a function's folder: first its modules, and the nearest first. Never a whole home folder."""
+    if Path.home().is_relative_to(home):
+        return sorted(home.glob("[!.]*.py"))
+    found: list[Path] = []
+    folders = [home]
+    while folders and len(found) < _MOST_NEIGHBOURS:
+        entries = sorted(filter(_may_be_an_input, folders.pop(0).glob("[!.]*")))
+        found += [entry for entry in entries if entry.is_file()]
+        folders += [entry for entry in entries if entry.is_dir() and not entry.is_symlink()]
+    return sorted(found, key=lambda file: file.suffix != ".py")[:_MOST_NEIGHBOURS]
+
+
+def _may_be_an_input(entry: Path) -> bool:
+    is_output = entry.name in ("runs", "__pycache__") or entry.name.startswith("mlflow") or entry.suffix in _LOGS
+    return not is_output and os.access(entry, os.R_OK) and not is_run(entry) and not (entry / "pyvenv.cfg").exists()
+
+
+def _fitting(files: Iterable[Path], room: int) -> Iterator[Path]:
+    for file in files:
+        if (size := file.stat().st_size) <= room:
+            room -= size
+            yield file
+
+
+def _files_in(folder: Path) -> list[Path]:
+    return sorted(file for file in folder.rglob("*") if file.is_file())
+
+
+def _size(files: Iterable[Path]) -> int:
+    return sum(file.stat().st_size for file in files)
+
+
+def _copy(source: Path, target: Path) -> None:
+    target.parent.mkdir(parents=True, exist_ok=True)
+    shutil.copyfile(source, target)

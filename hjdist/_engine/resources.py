@@ -1,0 +1,54 @@
+"""Choosing what runs the tasks: plain processes on this machine, or Ray."""
+
+import os
+import sys
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+
+from hjdist._engine.executor import Executor
+from hjdist._engine.machine import Needs
+from hjdist._engine.ray.session import cluster_on_this_machine, ray_is_running, ray_session
+from hjdist._util.errors import HjdistError
+
+ENGINES = ("local", "ray")
+
+
+@dataclass(frozen=True)
+class Resources:
+    workers: int | None = None
+    address: str | None = None
+    engine: str | None = None
+
+    def __post_init__(self) -> None:
+        if self.workers is not None and self.workers < 1:
+            raise HjdistError(f"workers must be at least 1, not {self.workers}.")
+        if self.engine not in (None, *ENGINES):
+            raise HjdistError(f"engine must be 'local' or 'ray', not {self.engine!r}.")
+        if self.engine == "local" and self.address not in (None, "local"):
+            raise HjdistError(
+                f"the local engine runs on this machine alone, so it cannot use the address {self.address}. "
+                "Leave out one of the two."
+            )
+
+    @property
+    def uses_ray(self) -> bool:
+        """Unless an engine is named, Ray is used where the user has one at hand."""
+        if self.engine:
+            return self.engine == "ray"
+        return bool(self.address or os.environ.get("RAY_ADDRESS") or ray_is_running() or cluster_on_this_machine())
+
+    @contextmanager
+    def open_executor(self, needs: Needs, warn: Callable[[str], None]) -> Iterator[Executor]:
+        if sys.platform == "win32":
+            raise HjdistError("a sweep cannot run on Windows itself. Run it under WSL. Its results can be read here.")
+        if self.uses_ray:
+            with ray_session(self.address, self.workers) as joined:
+                from hjdist._engine.ray.executor import RayExecutor  # Ray reads its variables as it is imported
+
+                yield RayExecutor(self.workers, needs, warn, joined)
+        else:
+            from hjdist._engine.local_executor import local_executor
+
+            with local_executor(self.workers, needs, warn) as executor:
+                yield executor

@@ -1,0 +1,82 @@
+"""Running a task in a worker process, with a watchdog against solves that hang."""
+
+import faulthandler
+import pickle
+import sys
+import time
+from typing import NamedTuple
+
+from hjdist._campaign.experiment import Tables
+from hjdist._campaign.rows import failed_rows
+from hjdist._engine.crash_isolation import run_isolated
+from hjdist._engine.environment import prepare
+from hjdist._engine.executor import Order
+from hjdist._provenance.watching import Seen
+from hjdist._sdp.mosek_licence import seat_for_a_task
+from hjdist._usercode.loading import describe, reports
+from hjdist._util.arrays import Array
+from hjdist._util.waiting import NOTEWORTHY_SECONDS, told_of_waits
+
+
+class Done(NamedTuple):
+    tables: Tables  # none where the task raised, having met files that the driver must hear of first
+    seconds: float
+    reports: list[Seen]
+
+
+class Packed(NamedTuple):
+    """A task without a failed trial, as a whole part file."""
+
+    part: Array
+    seconds: float
+    reports: list[Seen]
+
+
+class _HandBack(BaseException):
+    """Not an Exception, which a user's scheme would have recorded as its failure."""
+
+
+def execute(payload: bytes) -> tuple[str, object]:
+    """A verdict and its value, as `executor.NodeFunction` lists them."""
+    reports()  # of an earlier task that raised
+    try:
+        order: Order = pickle.loads(payload)
+        prepare(order.task)
+    except Exception as error:  # no solve is to blame yet
+        return "refused", describe(error)
+    try:
+        done = _run_carefully(order) if order.losses else _run_watched(order)
+        is_final = not any(seen.has_news for seen in done.reports)  # the driver knows the source of these rows
+        if order.packer and is_final and not any(failed_rows(table).any() for table in done.tables.values()):
+            return "done", Packed(order.packer.pack(done.tables), done.seconds, done.reports)
+        return "done", done
+    except _HandBack as reason:
+        return "waiting", str(reason)
+    except Exception as error:
+        news = [seen for seen in reports() if seen.has_news]
+        return ("done", Done({}, 0.0, news)) if news else ("raised", describe(error))
+
+
+def _run_carefully(order: Order) -> Done:
+    tables, seen = run_isolated(order)
+    return Done(tables, order.expected, seen)
+
+
+def _run_watched(order: Order) -> Done:
+    def set_watchdog() -> None:
+        # This timer runs outside the interpreter, so it also ends a hang in compiled code.
+        faulthandler.dump_traceback_later(order.deadline(len(order.task)), exit=True, file=sys.__stderr__ or 2)
+
+    def note_wait(reason: str, seconds: float) -> None:
+        set_watchdog()
+        # The driver hears of a long wait by getting the task back, unless that would throw away much work.
+        if seconds > NOTEWORTHY_SECONDS and time.perf_counter() - start < 2 * seconds:
+            raise _HandBack(reason)
+
+    start = time.perf_counter()
+    set_watchdog()
+    try:
+        with told_of_waits(note_wait), seat_for_a_task():
+            return Done(order.task.run(), time.perf_counter() - start, reports())
+    finally:
+        faulthandler.cancel_dump_traceback_later()

@@ -1,1 +1,0 @@
-"""Where the radio meets the sweep: each system model as an Experiment."""

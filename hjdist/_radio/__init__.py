@@ -1,1 +1,0 @@
-"""The physics and its optimisation. It knows nothing of sweeps."""

@@ -1,0 +1,164 @@
+"""The user's functions in a campaign: the settings that their parameters become, and channels that one draws."""
+
+import dataclasses
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from functools import partial, reduce
+from typing import Any
+
+import numpy as np
+
+from hjdist._campaign.campaign import check_parameter_names
+from hjdist._campaign.settings import Role, Setting, folded
+from hjdist._campaign.sources import function_label, names_function
+from hjdist._relay.experiment.entries import is_design_file, scheme_label
+from hjdist._relay.experiment.settings import SETTINGS
+from hjdist._relay.schemes.catalogue import SCHEMES
+from hjdist._relay.schemes.own import own_scheme, scheme_parameters
+from hjdist._relay.system.channels import Channels, check_values, eve_axes, remembering
+from hjdist._relay.system.scenario import Scenario, antennas_at_helper
+from hjdist._usercode.function import UserFunction, stored_function
+from hjdist._usercode.loading import describe
+from hjdist._usercode.parameters import (
+    CHANNEL_STREAM,
+    GENERATORS,
+    declared_parameters,
+    generators_for,
+    parameter_settings,
+    takes_generators,
+)
+from hjdist._usercode.seeding import OneDrawAtATime, SharedGenerators, shared_generators
+from hjdist._util.arrays import Array
+from hjdist._util.errors import HjdistError
+
+# {"schemes": {label: parameters}, "channels": {label: parameters}}, as `declared_parameters` gives them.
+Declaration = Mapping[str, Mapping[str, Mapping[str, Any]]]
+
+
+def declare_functions(values: Mapping[str, Any]) -> tuple[Declaration, str]:
+    """Import the functions that `schemes` and `channels` name. Also returns why one could not be, if so."""
+    declaration: dict[str, dict[str, Any]] = {"schemes": {}, "channels": {}}
+    trouble = ""
+    entries = [entry for entry in values.get("schemes", ()) if entry not in SCHEMES and not is_design_file(entry)]
+    for entry in entries:
+        try:
+            with own_scheme(entry).loaded() as function:
+                declaration["schemes"][scheme_label(entry)] = scheme_parameters(function, scheme_label(entry))
+        except HjdistError as error:  # it matters only to what will call the function, which says so then
+            trouble = str(error)
+    if names_function(entry := values.get("channels") or ""):
+        with stored_function(entry).loaded() as function:
+            label = function_label(entry)
+            declaration["channels"][label] = declared_parameters(function, label, ("scenario",), [GENERATORS])
+    check_declaration(declaration)
+    return declaration, trouble
+
+
+def check_declaration(declaration: Declaration) -> None:
+    for functions in declaration.values():
+        for label, parameters in functions.items():
+            check_parameter_names(parameters, label, SETTINGS)
+
+
+def function_settings(declaration: Declaration) -> dict[str, Setting]:
+    """One setting for each name. Where functions share it but not its default, each keeps its own unless it is set."""
+    return {name: reduce(_shared, each) for name, each in _by_name(declaration).items() if not _are_of_two_kinds(each)}
+
+
+def why_not_a_setting(declaration: Declaration, key: str) -> str:
+    """A sentence on a parameter that cannot be set. It is empty for any other name."""
+    for name, each in _by_name(declaration).items():
+        if folded(name) == folded(key) and _are_of_two_kinds(each):
+            return f"It is {' and '.join(setting.doc for setting in each)}, but of two kinds. Rename one of them."
+    return ""
+
+
+def _by_name(declaration: Declaration) -> dict[str, list[Setting]]:
+    found: dict[str, list[Setting]] = {}
+    for part, role in (("channels", Role.DRAWS), ("schemes", Role.PARAMETER)):
+        for label, declared in declaration.get(part, {}).items():
+            for name, setting in parameter_settings(declared, label, role).items():
+                found.setdefault(name, []).append(setting)
+    return found
+
+
+def _are_of_two_kinds(settings: Sequence[Setting]) -> bool:
+    return len({(each.many, "number" if each.kind == "integer" else each.kind) for each in settings}) > 1
+
+
+def _shared(first: Setting, second: Setting) -> Setting:
+    wider = first if first.kind == "number" else second
+    default = wider.default if first.default == second.default else None
+    return dataclasses.replace(wider, role=first.role, doc=first.doc, default=default)
+
+
+def chosen_parameters(declared: Mapping[str, Any], values: Mapping[str, Any]) -> dict[str, Any]:
+    """The values for a function's parameters, but for those that are unset or its own defaults."""
+    chosen = {name: values[name] for name in declared if values.get(name) is not None}
+    return {
+        name: value
+        for name, value in chosen.items()
+        if (list(value) if isinstance(value, tuple) else value) != declared[name]["default"]
+    }
+
+
+@dataclass(frozen=True)
+class OwnChannels:
+    code: UserFunction
+    parameters: Mapping[str, Any]
+
+    def draw(self, scenario: Scenario, seed: int, draws: Array) -> Channels:
+        """The channels with these indices, which may repeat."""
+        distinct, rows = np.unique(draws, return_inverse=True)
+        with self.code.loaded() as function, shared_generators(function, seed, CHANNEL_STREAM) as shared:
+            if not takes_generators(function):
+                raise HjdistError(f"{self.code.label} must take the parameter '{GENERATORS}', after the scenario.")
+
+            def call(indices: list[int]) -> Channels:
+                generators = generators_for(function, seed, CHANNEL_STREAM, indices)
+                channels = function(scenario, **generators, **self.parameters)
+                self._check(channels, len(indices), scenario)
+                return channels
+
+            try:
+                channels = _drawn(distinct.tolist(), shared, call)
+            except (Exception, SystemExit) as error:
+                raise HjdistError(f"the channels of {self.code.label}: {describe(error)}") from error
+        return remembering(channels[rows], {**vars(scenario), "seed": seed})
+
+    def check_repeatable(self, scenario: Scenario, seed: int) -> None:
+        """Schemes share their draws only if a draw is the same in any batch."""
+        together, alone = (self.draw(scenario, seed, np.array(draws))[-1].arrays() for draws in ([0, 1, 2], [2]))
+        if not all(
+            name in alone and np.allclose(array, alone[name], rtol=1e-9, atol=0) for name, array in together.items()
+        ):
+            raise HjdistError(
+                f"{self.code.label} gives a draw other channels when it is called again or in another batch. "
+                f"Take all randomness of draw i from {GENERATORS}[i]."
+            )
+
+    @staticmethod
+    def _check(channels: Any, draws: int, scenario: Scenario) -> None:
+        if not isinstance(channels, Channels):
+            raise HjdistError(f"it must return an hjdist.Channels, not {type(channels).__name__}.")
+        at_helper = "antennas" if scenario.helper_antennas is None else "helper_antennas"
+        ends = eve_axes(scenario.eves, scenario.eve_antennas)
+        for link, shape, names in (
+            ("alice_helper", (scenario.helpers, antennas_at_helper(scenario)), ("helpers", at_helper)),
+            ("relay_eve", (*ends, scenario.antennas), (*("eves", "eve_antennas")[: len(ends)], "antennas")),
+        ):
+            if getattr(channels, link).shape != (draws, *shape):
+                raise HjdistError(
+                    f"they have the wrong shape: {link} is {getattr(channels, link).shape}, and must be "
+                    f"{(draws, *shape)}, which is (len({GENERATORS}), scenario.{', scenario.'.join(names)})."
+                )
+        check_values(channels)
+
+
+def _drawn(draws: list[int], shared: SharedGenerators, call: Callable[[list[int]], Channels]) -> Channels:
+    try:
+        return shared.call(draws, partial(call, draws))
+    except OneDrawAtATime:
+        singles = [shared.call([draw], partial(call, [draw])).arrays() for draw in draws]
+        arrays: dict[str, Any] = {name: np.concatenate([single[name] for single in singles]) for name in singles[0]}
+        return Channels(**arrays)

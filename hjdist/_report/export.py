@@ -1,0 +1,278 @@
+"""A run's curves as CSV for pgfplots, and as arrays for MATLAB."""
+
+import csv
+import io
+import itertools
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from hjdist._campaign.experiment import Point
+from hjdist._campaign.outline import FEASIBLE
+from hjdist._report.charts import main_chart
+from hjdist._report.layout import DECIBELS
+from hjdist._report.text import (
+    mistakable_names,
+    plain_name,
+    plain_value,
+    printable,
+    spelled_names,
+    swept_words,
+    unclashing,
+)
+from hjdist._report.view import Grouped, View
+from hjdist._util.array_files import write_arrays
+from hjdist._util.arrays import Array, held
+from hjdist._util.files import write_text
+from hjdist._version import FORMAT_VERSION
+
+CDF_LEVELS = np.arange(201) / 200
+_MAT_OWN = ("axes", "cdf_probability", "partial")  # variables whose names a user's setting may have too
+_MAT_SUFFIXES = (
+    *("", "_low", "_high", "_trials", "_failed", "_supported", "_cdf"),
+    *("_outage_rate", "_outage_rate_low", "_outage_rate_high", "_outage_rate_supported"),
+    *("_outage_probability", "_outage_probability_low", "_outage_probability_high"),
+)
+_INTERVAL_SUFFIXES = {"mean": "", "low": "_low", "high": "_high"}
+Column = tuple[str, Array]
+
+
+def write_csv(path: Path, header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
+    text = io.StringIO()
+    csv.writer(text, lineterminator="\n").writerows([header, *([_csv_value(value) for value in row] for row in rows)])
+    write_text(path, text.getvalue())
+
+
+def _csv_value(value: Any) -> Any:
+    if isinstance(value, str):
+        text = printable(value)
+        return f"'{text}" if text.lstrip().startswith(("=", "+", "-", "@")) else text  # or a spreadsheet would run it
+    return "nan" if value is None else int(value) if isinstance(value, bool) else value
+
+
+def export_csv(view: View, out: Path, figure: View | None = None) -> list[Path]:
+    """`out` is a folder, or the name of the curves' file, beside which the others go.
+
+    `figure` is the view with the choices of `plot`. Where those convert the numbers, they get a file of their own.
+    """
+    campaign = view.campaign
+    x = [(view.axis, np.array(view.xs))] if view.axis else [("point", np.array([0]))]
+    tables = {"curves": x, "outage": x, "outage_probability": x, "cdf": [("probability", CDF_LEVELS)]}
+    if length := _longest_series(view):
+        tables["series"] = [("index", np.arange(length))]
+    names = _Names(view, spelled=False)
+    first = {table: list(_columns(view, table, names)) for table in tables}
+    # What a release added stands last, so that the other columns keep their positions.
+    first["curves"].sort(key=lambda column: column[0].endswith("_supported"))
+    caveats = [(names.schemes[scheme.label], scheme.caveat) for scheme in campaign.outlines.values()]
+    caveats += [(name, view.metrics[name].caveat) for name in view.outline.shown]
+    flags = [f"{name}_{_flag(caveat)}" for name, caveat in caveats if caveat] + ["partial"] * view.run.partial
+    spelled = _Names(view, spelled=True)
+    for table, (axis,) in tables.items():
+        found = [axis, *first[table], *((flag, np.ones(len(axis[1]), int)) for flag in flags)]
+        added = zip(_columns(view, table, names), _columns(view, table, spelled), strict=True)
+        found += [column for (name, _), column in added if column[0] != name]
+        tables[table] = found + (list(_infeasible_columns(view, spelled)) if table == "curves" else [])
+    if figure and (columns := _figure_columns(figure, spelled)):
+        tables["figure"] = columns
+
+    files = []
+    for table, found in tables.items():
+        files.append(file_for(out, ".csv", table, is_first=table == "curves"))
+        rows = zip(*(data.tolist() for _, data in found), strict=True)
+        write_csv(files[-1], _distinct([name for name, _ in found]), rows)
+    return files
+
+
+def file_for(out: Path, suffix: str, table: str, *, is_first: bool) -> Path:
+    """In the folder `out`, or where that is a file's name, that file and others beside it."""
+    if out.suffix.lower() != suffix:
+        return out / f"{table}{suffix}"
+    return out if is_first else out.with_stem(f"{out.stem}-{table}")
+
+
+class _Names:
+    """What schemes and swept values are called in the columns' names.
+
+    Plain names drop signs, so `ZF+` and `ZF-` are told apart only by a number. Users' scripts may rely on those
+    columns, so they stay, and the `spelled` ones come after them.
+    """
+
+    def __init__(self, view: View, *, spelled: bool) -> None:
+        spell = spelled_names if spelled else mistakable_names
+        self.schemes = _scheme_names(view.schemes, spell(view.schemes))
+        self._words = {name: spell(swept_words(values)) for name, values in view.campaign.sweep.items()}
+
+    def of(self, quantity: str, scheme: str, point: Point) -> str:
+        values = {name: self._words.get(name, {}).get(value) or plain_value(value) for name, value in point.items()}
+        return f"{quantity}_{self.schemes[scheme]}" + "".join(f"_{name}_{value}" for name, value in values.items())
+
+
+def _each_curve(view: View, names: _Names, points: Sequence[Point]) -> Iterator[tuple[str, Point]]:
+    """Its name, and what to look it up by."""
+    for quantity, point, scheme in itertools.product(view.outline.shown, points, view.schemes):
+        yield names.of(quantity, scheme, point), {**point, "scheme": scheme, "quantity": quantity}
+
+
+def _columns(view: View, table: str, names: _Names) -> Iterator[Column]:
+    campaign = view.campaign
+
+    def along_x(source: Grouped, value: str, tag: str = "", **level: float) -> Iterator[Column]:
+        for name, keys in _each_curve(view, names, view.slices):
+            if rows := source.get(keys, **level):
+                yield name + tag, rows[value]
+                ends = [end for end in ("low", "high", "failed", "supported") if end in rows]
+                yield from ((f"{name}{tag}_{end}", rows[end]) for end in ends)
+
+    if table == "curves":
+        yield from along_x(view.means, "mean")
+    elif table == "outage":
+        for share in campaign.outage:
+            yield from along_x(
+                view.outages, "outage_rate", f"_p{plain_value(round(100 * share, 12))}", probability=share
+            )
+    elif table == "outage_probability":
+        for rate in campaign.outage_rates:
+            yield from along_x(view.outage_probabilities, "probability", f"_r{plain_value(rate)}", rate=rate)
+    elif table == "cdf":
+        yield from ((name, _values_at_levels(view, keys)) for name, keys in _each_curve(view, names, campaign.points()))
+    else:
+        length = _longest_series(view)
+        for name, keys in _each_curve(view, names, campaign.points()):
+            if rows := view.series.get(keys):
+                yield from ((name + end, held(rows[column], length)) for column, end in _INTERVAL_SUFFIXES.items())
+
+
+def _infeasible_columns(view: View, names: _Names) -> Iterator[Column]:
+    for name, keys in _each_curve(view, names, view.slices):
+        rows = view.means.get(keys)
+        if rows and "infeasible" in rows and keys["quantity"] != FEASIBLE:
+            yield f"{name}_infeasible", rows["infeasible"]
+
+
+def _figure_columns(view: View, names: _Names) -> list[Column]:
+    """The main figure's curves as they are drawn, if it is a trade-off or in decibels. Each has its own x."""
+    chart = main_chart(view)
+    if chart.kind == "map" or not (chart.kind == "trade-off" or {chart.xscale, chart.yscale} & set(DECIBELS)):
+        return []
+    columns = []
+    for panel in chart.all_panels:
+        for curve in panel.curves:
+            name = names.of(chart.quantity, curve.scheme, {**panel.point, **curve.variant})
+            values = {"_x": curve.x, "": curve.y, "_low": curve.low, "_high": curve.high}
+            values |= dict(zip(("_x_low", "_x_high"), curve.x_interval or (), strict=False))
+            values |= {"_limit": curve.limit} if curve.limit is not None and curve.limited.any() else {}
+            columns += [(name + end, each.astype(float)) for end, each in values.items()]
+    length = max((len(values) for _, values in columns), default=0)
+    return [(name, np.r_[values, np.full(length - len(values), np.nan)]) for name, values in columns]
+
+
+def _longest_series(view: View) -> int:
+    table = view.run.table("series")
+    return int(table["index" + "_" * ("index" in view.campaign.sweep)].to_numpy().max(initial=-1)) + 1
+
+
+def export_mat(view: View, out: Path) -> list[Path]:
+    """Each array has an axis for each swept setting, then one for the schemes, then one for a probability or a rate."""
+    campaign = view.campaign
+    run = view.run
+    axes: dict[str, Sequence[Any]] = {**campaign.sweep, "scheme": view.schemes}
+    arrays: dict[str, Array] = {
+        f"swept_{name}" if name in _MAT_OWN else name: np.array(values, None if isinstance(values[0], str) else float)
+        for name, values in axes.items()
+    }
+    arrays |= {"format_version": np.array(float(FORMAT_VERSION)), "name": np.array(campaign.name)}
+    arrays |= {"partial": np.array(view.run.partial)}
+    arrays |= {"axes": np.array(list(axes)), "cdf_probability": CDF_LEVELS}
+    arrays |= {"outage": np.array(campaign.outage), "outage_rates": np.array(campaign.outage_rates)}
+    caveats = [scheme.caveat for scheme in campaign.outlines.values()]
+    arrays |= {f"scheme_{_flag(caveat)}": np.array(caveats) == caveat for caveat in caveats if caveat}
+    arrays |= {
+        f"{name}_{_flag(metric.caveat)}": np.array(True) for name, metric in view.metrics.items() if metric.caveat
+    }
+    stems = unclashing(view.metrics, _MAT_SUFFIXES, arrays)
+    for table, prefix, value, last_axis in (
+        (view.curves, "", "mean", {}),
+        (run.table("outage"), "_outage_rate", "outage_rate", {"probability": campaign.outage}),
+        (run.table("outage_probability"), "_outage_probability", "probability", {"rate": campaign.outage_rates}),
+    ):
+        places = {name: {item: i for i, item in enumerate(items)} for name, items in (axes | last_axis).items()}
+        shape = [len(items) for items in (axes | last_axis).values()]
+        extras = [
+            "low",
+            "high",
+            *{"mean": ["trials", "failed", "supported"], "outage_rate": ["supported"]}.get(value, []),
+        ]
+        suffixes = {value: prefix} | {extra: f"{prefix}_{extra}" for extra in extras}
+        arrays |= {name + suffix: np.full(shape, np.nan) for name in stems.values() for suffix in suffixes.values()}
+        for row in table.to_pylist():
+            place = tuple(index[row[name]] for name, index in places.items())
+            for column, suffix in suffixes.items():
+                arrays[stems[row["quantity"]] + suffix][place] = np.nan if row[column] is None else row[column]
+    each_curve = [{**point, "scheme": name} for point in campaign.points() for name in view.schemes]
+    shape = list(map(len, axes.values()))
+    for quantity, stem in stems.items():
+        rates = [_values_at_levels(view, keys | {"quantity": quantity}) for keys in each_curve]
+        arrays[f"{stem}_cdf"] = np.reshape(rates, (*shape, len(CDF_LEVELS)))
+    for quantity, stem in stems.items():
+        for suffix, values in _further_arrays(view, quantity, each_curve).items():
+            (name,) = unclashing([stem + suffix], [""], arrays).values()
+            arrays[name] = values.reshape(*shape, *values.shape[1:])
+    file = out if out.suffix.lower() == ".mat" else out / "results.mat"
+    write_arrays(file, arrays)
+    return [file]
+
+
+def _further_arrays(view: View, quantity: str, each_curve: Sequence[Point]) -> dict[str, Array]:
+    """A metric's series and its counts of infeasible trials, by suffix, with a row for each point and scheme."""
+    arrays = {}
+    if view.metrics[quantity].is_list:
+        length = _longest_series(view)
+        found = [view.series.get(keys, quantity=quantity) for keys in each_curve]
+        for column, end in _INTERVAL_SUFFIXES.items():
+            rows = [held(each[column], length) if each else np.full(length, np.nan) for each in found]
+            arrays[f"_series{end}"] = np.array(rows)
+    if "infeasible" in view.curves.column_names and quantity != FEASIBLE:
+        table = Grouped(view.curves, [*view.campaign.sweep, "scheme", "quantity"])
+        found = [table.get(keys, quantity=quantity) for keys in each_curve]
+        arrays["_infeasible"] = np.array([each["infeasible"][0] if each else np.nan for each in found], float)
+    return arrays
+
+
+def _flag(caveat: str) -> str:
+    return plain_name(caveat).lower()
+
+
+def _scheme_names(schemes: Sequence[str], spelled: Mapping[str, str]) -> dict[str, str]:
+    """A name for each scheme, numbered where it could be taken for that of another column.
+
+    A `spelled` name replaces the plain one, and is no other scheme's plain name.
+    """
+    names: dict[str, str] = {}
+    taken: set[str] = set()
+    mistakable = mistakable_names(schemes)
+    plain = {scheme: plain_name(scheme) or "scheme" for scheme in schemes if scheme not in mistakable}
+    for scheme, name in (*plain.items(), *spelled.items()):
+        while name in taken or name.endswith(("_low", "_high", "_failed", "_supported")):
+            name += f"_{schemes.index(scheme) + 1}"
+        taken.add(name)
+        names[scheme] = name
+    return names
+
+
+def _distinct(names: Sequence[str]) -> list[str]:
+    """Users' own names can run together, as the metric a_b of the scheme c and the metric a of b_c do."""
+    seen: dict[str, None] = {}
+    for position, name in enumerate(names, 1):
+        seen[f"{name}_column_{position}" if name in seen else name] = None
+    return list(seen)
+
+
+def _values_at_levels(view: View, keys: Point) -> Array:
+    """The CDF turned round: every curve has values of its own, but they share the probabilities."""
+    rows = view.cdfs.get(keys)
+    if rows is None:
+        return np.full(len(CDF_LEVELS), np.nan)
+    return rows["rate"][np.searchsorted(rows["probability"], CDF_LEVELS - 1e-12)]

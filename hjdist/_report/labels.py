@@ -1,0 +1,143 @@
+"""The words in a figure, as Matplotlib takes them. Only what `plot` gives may hold a user's TeX."""
+
+import re
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from hjdist._campaign.experiment import Point
+from hjdist._campaign.outline import with_caveat
+from hjdist._report.charts import Chart, Curve
+from hjdist._report.layout import DECIBELS
+from hjdist._report.text import capitalised, percent, printable, rough_percent, value_text
+from hjdist._report.view import View
+
+
+def without_maths(text: str, width: int = 40) -> str:
+    """A user's text, which Matplotlib must not typeset."""
+    return printable(text, width).replace("$", r"\$")
+
+
+def users_texts(view: View) -> list[str]:
+    """All that the figures may show in a script of the user's own."""
+    sweep = view.campaign.sweep
+    choices = view.choices
+    names = [name for name in (*view.drawn, *sweep, *view.metrics) if name not in choices.labels]
+    names += [value for values in sweep.values() for value in values if isinstance(value, str)]
+    return [*map(without_maths, names), *choices.labels.values(), choices.xlabel or "", choices.ylabel or ""]
+
+
+def legend_label(view: View, scheme: str) -> str:
+    label = view.choices.labels.get(scheme, without_maths(scheme, 36))
+    caveat = view.campaign.outlines[scheme].caveat
+    return label if caveat.casefold() in label.casefold() else with_caveat(label, caveat)
+
+
+def failed_share(chart: Chart, curves: Sequence[Curve]) -> str:
+    rows = slice(1) if chart.is_at_one_point else slice(None)
+    failed, trials = np.sum([(curve.failed[rows].sum(), curve.trials[rows].sum()) for curve in curves], 0)
+    return f" ({rough_percent(failed / trials)} failed)" if failed else ""
+
+
+def value_label(value: Any) -> str:
+    return f"{value:.6g}".replace("-", "−") if isinstance(value, float) else without_maths(value_text(value))
+
+
+def swept_label(view: View, value: Any) -> str:
+    return view.choices.labels.get(value) or value_label(value)
+
+
+def shown_unit(unit: str, scale: str | None) -> str:
+    if scale == "db":
+        return {"": "dB", "W": "dBW"}.get(unit, f"dB re 1 {unit}")
+    return "dBm" if scale == "dbm" else unit
+
+
+def y_unit(view: View, chart: Chart) -> str:
+    return shown_unit("" if chart.is_probability else view.metrics[chart.quantity].unit, chart.yscale)
+
+
+def with_unit(text: str, unit: str) -> str:
+    """A user's own label may have the unit already."""
+    return f"{text} ({unit})" if unit and f"({unit})" not in text else text
+
+
+def setting_axis_label(view: View, name: str, scale: str | None = None) -> str:
+    setting = view.campaign.table[name]
+    symbol = f" ${setting.symbol}$" if setting.symbol else ""
+    label = view.choices.labels.get(name, (setting.label or name) + symbol)
+    return with_unit(label, shown_unit(setting.shown_unit, scale))
+
+
+def point_words(view: View, chart: Chart, point: Point) -> list[str]:
+    """What sets a panel or a curve apart, setting by setting."""
+    words = []
+    for name, value in point.items():
+        setting = view.campaign.table[name]
+        if name == "outage":
+            words.append(f"{percent(value)} outage")
+        elif name == "outage_rates":
+            metric = view.metrics[chart.quantity]
+            label = view.choices.labels.get(metric.name, metric.label)
+            words.append(_statement(label, f"≤ {value_label(value)}", metric.unit))
+        else:
+            label = view.choices.labels.get(name, f"${setting.symbol}$" if setting.symbol else setting.label or name)
+            words.append(_statement(label, f"= {swept_label(view, value)}", setting.shown_unit))
+    return words
+
+
+def _statement(label: str, value: str, unit: str) -> str:
+    """A unit in brackets at the end of a label, as an axis has it, moves behind the value."""
+    if (found := re.fullmatch(r"(.+) \(([^ ()$]+)\)", label)) and unit in ("", found[2]):
+        label, unit = found.groups()
+    return f"{label} {value}" + {"": "", "deg": "°"}.get(unit, f" {unit}")
+
+
+def y_words(view: View, chart: Chart) -> str:
+    """What the y axis shows, as within a sentence. In a map it is what the colours show."""
+    metric = view.metrics[chart.quantity]
+    reference = str(view.outline.reference)
+    return {
+        "cdf": "cumulative probability",
+        "outage": metric.quantile_label,
+        "outage-probability": "outage probability",
+        "convergence": f"mean {metric.label}",
+        "loss": f"loss against {view.choices.labels.get(reference, reference)}",
+    }.get(chart.kind, metric.mean_label)
+
+
+def axis_labels(view: View, chart: Chart) -> tuple[str, str]:
+    choices = view.choices
+    y_label = capitalised(y_words(view, chart))
+    if chart.kind in ("mean", "map", "trade-off", "convergence"):
+        y_label = choices.labels.get(chart.quantity, y_label)
+    y_label = with_unit(y_label, y_unit(view, chart))
+    x_label = choices.xlabel if choices.xlabel is not None and chart.has_main_x else _x_label(view, chart)
+    return x_label, choices.ylabel if choices.ylabel is not None and chart.is_main else y_label
+
+
+def _x_label(view: View, chart: Chart) -> str:
+    if chart.has_swept_x:
+        return setting_axis_label(view, view.axis, chart.xscale) if view.axis else ""
+    if chart.kind == "convergence":
+        return "Index"
+    metric = view.metrics[view.choices.x_metric or chart.quantity]
+    label = metric.title if chart.kind == "cdf" else capitalised(metric.mean_label)
+    return with_unit(view.choices.labels.get(metric.name, label), shown_unit(metric.unit, chart.xscale))
+
+
+def chart_notes(view: View, chart: Chart) -> list[str]:
+    notes = [view.run.partial_note] if view.run.partial else []
+    if caveat := view.metrics[chart.quantity].caveat:
+        notes.append(f"With {caveat}.")
+    if any(curve.infeasible.any() for curve in chart.curves):
+        notes.append("Over the feasible draws only.")
+    if chart.lossless:
+        names = ", ".join(legend_label(view, name) for name in chart.lossless)
+        notes.append(f"Equal to {legend_label(view, str(view.outline.reference))}: {names}.")
+    if chart.is_cut:
+        notes.append(
+            f"Values of 0 or less lie off the {'dB' if {chart.xscale, chart.yscale} & set(DECIBELS) else 'log'} scale."
+        )
+    return [*notes, f"Page {chart.page} of {chart.pages}."] if chart.pages > 1 else notes

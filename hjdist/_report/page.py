@@ -1,0 +1,275 @@
+"""report.html: one page that needs no other file and no network. A notebook gets a short form of it."""
+
+import base64
+from collections import Counter
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import Any, NamedTuple
+
+import jinja2
+import pyarrow as pa
+
+from hjdist._campaign.experiment import Point
+from hjdist._campaign.outline import FEASIBLE
+from hjdist._report.ceilings import against_ceilings, certificate_lines, nearness_lines
+from hjdist._report.charts import SMALLEST_LOSS, Chart
+from hjdist._report.failures import causes
+from hjdist._report.geometry import geometry_drawing
+from hjdist._report.layout import DECIBELS, LEVELS
+from hjdist._report.text import capitalised, number, percent, point_text, probability_text, signed, spread, value_text
+from hjdist._report.view import Columns, Grouped, View, doubtful
+from hjdist._results.compare import default_baseline, differences, schemes_with
+from hjdist._sdp.solve_notes import solve_lines
+from hjdist._util.errors import command_line, counted
+from hjdist._version import FORMAT_VERSION
+
+_MOST_POINTS = 1000  # of more, the tables show a selection
+_MOST_NOTEBOOK_POINTS = 60
+_FEWEST_ROWS = 11  # of each curve in a selection
+_MOST_CAUSES = 50
+
+
+class Printed(NamedTuple):
+    value: str
+    interval: str
+    feasible: str
+    warning: str
+
+
+class ResultTable(NamedTuple):
+    """A table with a row for each point and a column for each scheme."""
+
+    title: str
+    schemes: list[str]
+    rows: list[tuple[str, list[Printed]]]
+    unfolded: bool
+
+
+def report_page(view: View, figures: Sequence[tuple[Chart, bytes]]) -> str:
+    run = view.run
+    campaign = view.campaign
+    folder = run.folder.resolve().name
+    folder = f"./{folder}" if folder.startswith("-") else folder
+    tables = _Tables(view, _MOST_POINTS)
+    curves = view.totals()
+    solvers: Counter[tuple[str, str]] = Counter()
+    totals: Counter[str] = Counter()
+    for row in run.table("solvers").to_pylist():
+        totals[row["solver"]] += row["trials"]
+        solvers[row["scheme"], row["solver"]] += row["trials"]
+    found = causes(run, folder)
+    illustrator = campaign.experiment.illustrator
+    geometry = illustrator.geometry(campaign) if illustrator else None
+    shortfalls = against_ceilings(view, tables.points)
+    return _template("report.html.jinja").render(
+        geometry=geometry and geometry_drawing(geometry),
+        name=campaign.name,
+        partial_note=run.partial_note,
+        notes=[*view.notes(), *filter(None, solve_lines(totals))],
+        format_version=FORMAT_VERSION,
+        unit=view.metrics[view.headline].unit,
+        ceiling=view.outline.ceiling,
+        has_solvers=view.outline.has_solvers,
+        sample=_sample(view),
+        one_draw=view.draw_counts == {1},
+        has_feasibility=FEASIBLE in view.metrics,
+        failed_values=sum(cause.count for cause in found if cause.quantity),
+        trials=sum(row["trials"] for row in curves),
+        failed=sum(row["failed"] for row in curves),
+        failed_solves=sum(row["failed_solves"] for row in curves),
+        largest_gap=_largest_gap(curves),
+        figures=[(chart.name, _caption(view, chart), base64.b64encode(png).decode()) for chart, png in figures],
+        results=tables.results(),
+        differences=tables.differences(),
+        certificates=certificate_lines(view),
+        nearness=nearness_lines(view, shortfalls) if shortfalls else [],
+        shortfalls=tables.shortfalls(shortfalls) if shortfalls else None,
+        shown_points=len(tables.points),
+        all_points=len(campaign.points()),
+        causes=found[:_MOST_CAUSES],
+        more_causes=len(found[_MOST_CAUSES:]),
+        schemes=[
+            {
+                "label": label,
+                "facts": campaign.outlines[label].facts,
+                "solvers": ", ".join(f"{name} ({n:,})" for (scheme, name), n in solvers.items() if scheme == label),
+                "gap": _largest_gap([row for row in curves if row["scheme"] == label]),
+            }
+            for label in view.schemes
+        ],
+        settings=[(campaign.table[name], values, True) for name, values in campaign.sweep.items()]
+        + [
+            (campaign.table[name], value, value != campaign.table[name].default)
+            for name, value in campaign.settings().items()
+        ],
+        versions=run.manifest.versions,
+        command=command_line("run", f"{folder}/campaign.yaml", "--out", f"{folder}-again"),
+    )
+
+
+def notebook_page(view: View, chart: Chart, png: bytes) -> str:
+    tables = _Tables(view, _MOST_NOTEBOOK_POINTS)
+    failed = sum(row["failed"] for row in view.totals())
+    return _template("notebook.html.jinja").render(
+        name=view.campaign.name,
+        sample=_sample(view),
+        folder=view.run.folder,
+        partial_note=view.run.partial_note,
+        failed=counted(failed, "trial") if failed else "",
+        caption=_caption(view, chart),
+        png=base64.b64encode(png).decode(),
+        tables=tables.means(),
+        is_selection=len(tables.points) < len(view.campaign.points()),
+    )
+
+
+def _template(name: str) -> jinja2.Template:
+    environment = jinja2.Environment(
+        loader=jinja2.PackageLoader("hjdist._report", ""),
+        autoescape=True,
+        undefined=jinja2.StrictUndefined,
+        trim_blocks=True,
+        lstrip_blocks=True,
+    )
+    environment.filters.update(count="{:,}".format, value=value_text, gap=lambda gap: number(gap, ".1e"))
+    return environment.get_template(name)
+
+
+def _sample(view: View) -> list[str]:
+    return [counted(len(view.schemes), "scheme"), counted(len(view.campaign.points()), "point"), view.sample_text]
+
+
+def _largest_gap(curves: list[dict[str, Any]]) -> float | None:
+    return max((max(row["largest_gap"], 0.0) for row in curves if row["largest_gap"] is not None), default=None)
+
+
+def _meaning(view: View, quantity: str) -> str:
+    metric = view.metrics[quantity]
+    return ", with ".join(filter(None, [metric.meaning or metric.label, metric.caveat]))
+
+
+def _mean_of(view: View, quantity: str) -> str:
+    metric = view.metrics[quantity]
+    return metric.mean_label if metric.is_yes_no or metric.is_list else f"mean {_meaning(view, quantity)}"
+
+
+def _caption(view: View, chart: Chart) -> str:
+    meaning = _meaning(view, chart.quantity)
+    mean = capitalised(_mean_of(view, chart.quantity))
+    metric = view.metrics[chart.quantity]
+    smallest = f"{SMALLEST_LOSS:g} {metric.unit}"
+    across = _mean_of(view, view.choices.x_metric or chart.quantity)
+    sentences = [
+        {
+            "mean": f"{mean}.",
+            "map": f"{mean}, over two settings. The tables have its intervals.",
+            "cdf": f"Distribution of the {meaning}.",
+            "outage": f"Quantiles of the {meaning}, at each outage probability.",
+            "outage-probability": f"Share of the trials whose {meaning} is at or under each threshold.",
+            "convergence": f"Mean {meaning} at each index of its list. A list that ends early holds its last value.",
+            "trade-off": f"{mean} against the {across}, with a point for each value of {view.axis}.",
+            "loss": f"Mean loss against {view.outline.reference} on the same draws. "
+            f"A loss under {smallest} is not drawn.",
+        }[chart.kind],
+        metric.remark,
+        *view.notes([chart.quantity], {curve.scheme for curve in chart.curves}),
+    ]
+    if chart.kind not in ("cdf", "outage") and {chart.yscale, None if chart.has_swept_x else chart.xscale} & set(
+        DECIBELS
+    ):
+        sentences.append("The mean is taken first, and then converted to decibels.")
+    if chart.kind != "map" and any(curve.limited.any() for curve in chart.curves):
+        sentences.append("An arrow hangs from the upper end of the interval, where the event was never seen.")
+    if len(view.draw_counts) > 1:
+        sentences.append(f"The points have {view.sample_text}.")
+    if chart.pages > 1:
+        sentences.append(f"Page {chart.page} of {chart.pages}.")
+    return " ".join(filter(None, sentences))
+
+
+class _Tables:
+    def __init__(self, view: View, most_points: int) -> None:
+        self._view = view
+        self._rows = spread(range(len(view.xs) or 1), max(most_points // len(view.slices), _FEWEST_ROWS))
+        self._parts = spread(view.slices, most_points // len(self._rows))
+        self.points = [view.points_in(part)[row] for part in self._parts for row in self._rows]
+
+    def means(self) -> list[ResultTable]:
+        view = self._view
+        tables = []
+        for name in view.outline.shown:
+            title = view.metrics[name].with_unit(capitalised(_mean_of(view, name)))
+            unfolded = name in (view.headline, view.outcome, view.main_quantity, FEASIBLE)
+            tables.append(self._table(title, view.means, "mean", unfolded, quantity=name))
+        return [table for table in tables if table.schemes]
+
+    def results(self) -> list[ResultTable]:
+        view = self._view
+        tables = self.means()
+        is_secrecy_rate = bool(view.metrics[view.outcome].outage_label)
+        names = [view.outcome] * is_secrecy_rate
+        names += [view.main_quantity] * (view.kind in LEVELS.values() or not is_secrecy_rate)
+        for metric in (view.metrics[name] for name in dict.fromkeys(names)):
+            for probability in view.levels("outage", metric.name):
+                title = metric.with_unit(f"{percent(probability)} {metric.quantile_label}")
+                keys = {"quantity": metric.name, "probability": probability}
+                tables.append(self._table(title, view.outages, "outage_rate", view.kind == "outage", **keys))
+            for threshold in view.levels("outage_rates", metric.name):
+                title = f"Outage probability: {metric.label} at most {threshold:g} {metric.unit}".rstrip()
+                keys = {"quantity": metric.name, "rate": threshold}
+                unfolded = view.kind == "outage-probability"
+                tables.append(self._table(title, view.outage_probabilities, "probability", unfolded, **keys))
+        return [table for table in tables if table.schemes]
+
+    def differences(self) -> list[ResultTable]:
+        view = self._view
+        tables = []
+        for name in view.outline.shown:
+            schemes = schemes_with(view.run, name)
+            if len(schemes) > 1:
+                baseline = default_baseline(view.run, schemes, name)
+                pairs = [(scheme, baseline) for scheme in schemes if scheme != baseline]
+                found = view.along_axis(differences(view.run, view.run, pairs, self.points, name), "quantity")
+                title = view.metrics[name].with_unit(
+                    f"Each scheme minus {view.name_with_caveat(baseline)}, in {_meaning(view, name)}"
+                )
+                tables.append(
+                    self._table(title, found, "difference", name in (view.headline, view.outcome), quantity=name)
+                )
+        return tables
+
+    def shortfalls(self, table: pa.Table) -> ResultTable:
+        view = self._view
+        title = view.metrics[view.headline].with_unit("Each scheme minus the best possible")
+        return self._table(title, view.along_axis(table, "quantity"), "difference", False, quantity=view.headline)
+
+    def _table(self, title: str, source: Grouped, column: str, unfolded: bool, **keys: Any) -> ResultTable:
+        view = self._view
+        rows = []
+        found = {}
+        rounding = view.metrics[keys["quantity"]].rounding
+        paired = column == "difference"  # worked out only for the rows that are shown
+        is_probability = column == "probability" or view.metrics[keys["quantity"]].is_yes_no
+        form = partial(signed, rounding=rounding) if paired else probability_text if is_probability else number
+        for part in self._parts:
+            found = {name: columns for name in view.schemes if (columns := source.get(part, scheme=name, **keys))}
+            points: list[Point] = view.points_in(part)
+            for position, row in enumerate(self._rows):
+                at = position if paired else row
+                rows.append(
+                    (point_text(points[row]), [_printed(columns, column, at, form) for columns in found.values()])
+                )
+        return ResultTable(title, list(map(view.name_with_caveat, found)), rows, unfolded)
+
+
+def _printed(columns: Columns, column: str, at: int, form: Callable[[float], str]) -> Printed:
+    value, low, high = (form(columns[name][at]) for name in (column, "low", "high"))
+    warnings = [f"{columns['failed'][at]:,} failed"] if columns["failed"][at] else []
+    trials = columns["trials"][at]
+    infeasible = columns["infeasible"][at] if "infeasible" in columns else 0
+    feasible = f"{trials:,} feasible of {trials + infeasible:,}" if infeasible else ""
+    interval = "" if low == high == "–" else f"{low} to {high}"
+    if "all_equal" in columns and not columns["supported"][at]:
+        interval = "in every trial" if columns["all_equal"][at] else ""
+    warnings += ["too few samples"] if doubtful(columns, column)[at] else []
+    return Printed(value, interval, feasible, ", ".join(warnings))

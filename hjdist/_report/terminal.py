@@ -1,0 +1,223 @@
+"""A run's results as a short table in the terminal."""
+
+from collections import Counter
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+from rich import box
+from rich.console import Console
+from rich.table import Table
+from rich.text import Text
+
+from hjdist._campaign.experiment import Point
+from hjdist._campaign.outline import FEASIBLE, solver_text, with_caveat
+from hjdist._report.ceilings import certificate_lines
+from hjdist._report.charts import Chart, Curve, plain_chart, table_chart, with_yscale
+from hjdist._report.choices import number_choices
+from hjdist._report.failures import causes
+from hjdist._report.labels import y_unit, y_words
+from hjdist._report.layout import DECIBELS
+from hjdist._report.text import interval_ends, number, percent, point_text, printable, signed, spread, value_text
+from hjdist._report.view import View, all_trials
+from hjdist._results.run import Results
+from hjdist._sdp.solve_notes import is_noted, solve_lines
+from hjdist._util.errors import counted
+
+_WIDTH = 80
+_MOST_LINES = 32
+_MOST_CAUSES = 4
+_MOST_DIFFERENCES = 60
+_NAME_WIDTH = 24
+_MEANINGS = {
+    "±": "The 95% interval lies within ± of the mean.",
+    "[": "In square brackets is the 95% interval.",
+    "-inf": "-inf says that it reaches 0, which has no value in decibels.",
+    "(": "In brackets is the exact 95% interval.",
+    "<": "< is the upper end of the 95% interval, where the event was never seen.",
+    "†": "† too few samples.",
+    "!": "! trials failed.",
+}
+Section = tuple[str, dict[str, list[str]]]  # a heading, and each scheme's cells
+
+
+def print_results(run: Results, console: Console) -> None:
+    view = View(run, number_choices(run.campaign, run.outline))
+    most_sections = max(_MOST_LINES // (len(view.schemes) + 4), 1)
+    by_axis = view.usual_kind != "cdf" and len(view.xs) > 1
+    title, headers, sections, possible = (_along_axis if by_axis else _at_points)(view, most_sections)
+
+    corner = str(view.axis) if by_axis else "scheme"
+    names = [corner, *(view.name_with_caveat(name, _NAME_WIDTH) for name in view.schemes)]
+    first_width = max(map(len, names))
+    cell_width = max(len(cell) for _, rows in sections for cells in (headers, *rows.values()) for cell in cells)
+    fitting = max((min(console.width, _WIDTH) - first_width) // (cell_width + 2), 1)
+    shown = spread(range(len(headers)), fitting) if by_axis else list(range(len(headers)))[:fitting]
+
+    say(console, f"{printable(run.campaign.name, 60)}: {title}, from {view.sample_text}", "bold")
+    if run.partial:
+        say(console, run.partial_note, "bold red")
+    for heading, rows in sections:
+        table = _table()
+        table.add_column(Text(corner), width=first_width, no_wrap=True)
+        for index in shown:
+            table.add_column(Text(headers[index]), justify="right", width=cell_width, no_wrap=True)
+        for scheme, cells in rows.items():
+            table.add_row(Text(view.name_with_caveat(scheme, _NAME_WIDTH)), *(Text(cells[index]) for index in shown))
+        console.print()
+        if heading:
+            say(console, heading, "italic")
+        console.print(table)
+
+    printed = "".join(cells[index] for _, rows in sections for cells in rows.values() for index in shown)
+    if keys := [meaning for sign, meaning in _MEANINGS.items() if sign in printed]:
+        say(console, " ".join(keys), "dim")
+    for note in view.notes([view.main_quantity]):
+        say(console, note, "dim")
+    counts = [(len(shown), len(headers), "columns"), (len(sections), possible, "tables")]
+    if partly := [f"{count:,} of {whole:,} {what}" for count, whole, what in counts if count < whole]:
+        say(console, f"Only {' and '.join(partly)} are shown. `hjdist export` writes them all.", "dim")
+    _print_solvers(run, view.outline.asked_solver, console)
+    for line, is_open in certificate_lines(view):
+        if is_open:
+            say(console, line, "bold red")
+    _print_failures(run, console)
+
+
+def print_differences(differences: pa.Table, rounding: float, console: Console) -> None:
+    swept = differences.column_names[: differences.column_names.index("scheme")]
+    rows = differences.to_pylist()
+    failures = any(row["failed"] for row in rows)
+    infeasible = any(row.get("infeasible") for row in rows)
+    table = _table()
+    for name in swept:
+        table.add_column(name, justify="right", overflow="fold")
+    table.add_column("scheme", overflow="fold")
+    for name in ("difference", "95% interval", *["failed"] * failures, *["feasible"] * infeasible):
+        table.add_column(name, justify="right", no_wrap=True)
+    for row in rows[:_MOST_DIFFERENCES]:
+        cells = [value_text(row[name]) for name in swept]
+        cells += [with_caveat(printable(row["scheme"], _NAME_WIDTH), row.get("scheme_mark", ""))]
+        cells += [signed(row["difference"], rounding), _interval_text(row, rounding)]
+        cells += [f"{row['failed']:,}/{row['trials']:,}"] * failures
+        cells += [f"{row['trials']:,}/{all_trials(row):,}"] * infeasible
+        table.add_row(*map(Text, cells))
+    console.print(table)
+    if failures:
+        say(console, "Failed trials are left out of a difference, and widen its interval.", "dim")
+    if infeasible:
+        say(console, "A difference uses only the draws on which both schemes are feasible.", "dim")
+    if len(rows) > _MOST_DIFFERENCES:
+        say(console, f"These are {_MOST_DIFFERENCES} of {len(rows):,} rows. Use --scheme, or --out for all.", "dim")
+
+
+def _interval_text(row: dict[str, Any], rounding: float) -> str:
+    if row["supported"]:
+        return f"{signed(row['low'], rounding)} to {signed(row['high'], rounding)}"
+    return "–" if row["difference"] is None else "in every trial" if row["all_equal"] else "too few samples"
+
+
+def say(console: Console, text: str, style: str = "") -> None:
+    console.print(Text(printable(text), style), width=min(console.width, _WIDTH))
+
+
+def _table() -> Table:
+    return Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False, padding=(0, 0, 0, 1))
+
+
+def _entry(chart: Chart, curve: Curve, at: int) -> str:
+    value, low, high = (each[at] for each in (curve.y, curve.low, curve.high))
+    failed = "!" * bool(curve.failed[at])
+    if chart.is_probability and chart.yscale is None and not np.isnan(value):
+        low, high = interval_ends(low, high)
+        return f"{failed}<{high}" if value == 0 else f"{failed}{value:#.3g} ({low}–{high})"
+    reach = np.maximum(high - value, value - low)
+    interval = f" ±{reach:{'.2f' if 0.005 <= reach < 1e4 else '.0e'}}" if reach > 0 else ""
+    if interval and chart.yscale in DECIBELS:  # there the two ends lie at very different distances
+        interval = f" [{low:.2f}, {high:.2f}]"
+    return failed + number(value) + ("†" if curve.doubtful[at] else interval)
+
+
+def _heading(view: View, place: Point) -> str:
+    words = [point_text({name: value for name, value in place.items() if name in view.campaign.sweep})]
+    if "outage" in place:
+        words.append(f"{percent(place['outage'])} outage")
+    if "outage_rates" in place:
+        words.append(f"{view.main_quantity} at most {place['outage_rates']:g}")
+    return ", ".join(filter(None, words))
+
+
+def _in_unit(view: View, chart: Chart) -> str:
+    return f" in {unit}" if (unit := y_unit(view, chart)) else ""
+
+
+def _along_axis(view: View, most: int) -> tuple[str, list[str], list[Section], int]:
+    chart = table_chart(view, view.main_quantity)
+    sections = []
+    for panel in spread(chart.panels, most):
+        rows = {curve.scheme: [_entry(chart, curve, at) for at in range(len(view.xs))] for curve in panel.curves}
+        sections.append((_heading(view, panel.point), rows))
+    headers = [f"{x:g}" if isinstance(x, float) else printable(value_text(x), _NAME_WIDTH) for x in view.xs]
+    return y_words(view, chart) + _in_unit(view, chart), headers, sections, len(chart.panels)
+
+
+def _at_points(view: View, most: int) -> tuple[str, list[str], list[Section], int]:
+    """A column for each mean, and for each outage probability or threshold."""
+    quantity = view.choices.y or view.outcome
+    names = [quantity] if view.choices.y else [view.headline, quantity, FEASIBLE]
+    columns: list[tuple[str, Chart, Point]] = []
+    for name in filter(view.metrics.__contains__, dict.fromkeys(names)):
+        is_plain = view.kind in ("outage", "outage-probability")
+        means = plain_chart(view, "", "mean", name) if is_plain else table_chart(view, name)
+        columns.append((view.metrics[name].heading or name, means, {}))
+    title = view.metrics[quantity].label + _in_unit(view, columns[0][1])
+    if view.kind == "outage-probability":
+        chart = plain_chart(view, "", view.kind, quantity)
+        columns += [(f"P(≤ {rate:g})", chart, {"outage_rates": rate}) for rate in view.campaign.outage_rates]
+    elif probabilities := view.levels("outage", quantity):
+        chart = with_yscale(plain_chart(view, "", "outage", quantity), columns[0][1].yscale)
+        columns += [(f"{percent(probability)} outage", chart, {"outage": probability}) for probability in probabilities]
+
+    points = view.campaign.points()
+    sections = []
+    for point in spread(points, most):
+        at = view.xs.index(point[view.axis]) if view.axis else 0
+        others = {name: value for name, value in point.items() if name != view.axis}
+        rows: dict[str, list[str]] = {
+            scheme: [] for scheme in view.schemes if quantity in view.outline.by_scheme[scheme]
+        }
+        for _, chart, level in columns:
+            (panel,) = (panel for panel in chart.panels if panel.point == {**others, **level})
+            entries = {curve.scheme: _entry(chart, curve, at) for curve in panel.curves}
+            for scheme, cells in rows.items():
+                cells.append(entries.get(scheme, "–"))
+        sections.append((point_text(point), rows))
+    return title, [header for header, _, _ in columns], sections, len(points)
+
+
+def _print_solvers(run: Results, asked: str, console: Console) -> None:
+    counts: Counter[str] = Counter()
+    for row in run.table("solvers").to_pylist():
+        counts[row["solver"]] += row["trials"]
+    if text := solver_text({name: count for name, count in counts.items() if not is_noted(name)}, asked):
+        say(console, f"Trials by solver: {text}")
+    for line, style in zip(solve_lines(counts), ("", "yellow"), strict=True):
+        if line:
+            say(console, line, style)
+
+
+def _print_failures(run: Results, console: Console) -> None:
+    found = causes(run, str(run.folder))
+    if not found:
+        return
+    console.print()
+    trials = sum(cause.count for cause in found if not cause.quantity)
+    values = sum(cause.count for cause in found if cause.quantity)
+    counts = [counted(trials, "trial")] * bool(trials) + [counted(values, "single value")] * bool(values)
+    say(console, f"{' and '.join(counts)} failed:", "bold red")
+    for cause in found[:_MOST_CAUSES]:
+        say(console, f"  {cause.count:,} of {cause.scheme}, {cause.status}: {printable(cause.detail, 150)}")
+    if len(found) > _MOST_CAUSES:
+        say(console, f"  and {counted(len(found) - _MOST_CAUSES, 'more cause')}, listed in failures.parquet")
+    say(console, "To look into one:")
+    console.print(Text(f"  {printable(found[0].replay)}"), soft_wrap=True)  # unbroken, so that it can be pasted

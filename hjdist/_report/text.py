@@ -1,0 +1,150 @@
+"""Settings, numbers and users' own words as text."""
+
+import math
+import re
+import unicodedata
+from collections import Counter
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any, TypeVar
+
+import numpy as np
+
+from hjdist._campaign.settings import read_pairs
+from hjdist._util.errors import counted
+
+Item = TypeVar("Item")
+_SIGN = re.compile(r"[+−]|(?<![^\W_])-|-(?![^\W_])")  # a hyphen between two words is none
+_SYMBOL = re.compile(rf"{_SIGN.pattern}|[^A-Za-z0-9 _.,:/()-]")
+_SYMBOL_NAMES = {"-": "minus", "*": "star", "'": "prime"}
+
+
+def printable(text: str, width: int = 10_000) -> str:
+    """The text on one line, without the control characters that a terminal would obey."""
+    line = "".join(character if character.isprintable() else " " for character in text)
+    return line if len(line) <= width else line[: width - 1] + "…"
+
+
+def value_text(value: Any) -> str:
+    """A setting's value as `--set` takes it, with every digit that it has."""
+    if isinstance(value, Mapping):
+        texts = (f"[{value_text(item)}]" if isinstance(item, tuple) else value_text(item) for item in value.values())
+        return "{" + ", ".join(f"{key}: {text}" for key, text in zip(value, texts, strict=True)) + "}"
+    if isinstance(value, tuple | list):
+        return ", ".join(map(value_text, value))
+    if isinstance(value, bool):
+        return str(value).lower()
+    if isinstance(value, float):
+        return repr(float(value)).removesuffix(".0")
+    return "unset" if value is None else str(value)
+
+
+def point_text(point: Any) -> str:
+    return ", ".join(f"{name}={value_text(value)}" for name, value in point.items())
+
+
+def percent(share: float) -> str:
+    return f"{100 * share:.6g}%"
+
+
+def rough_percent(share: float) -> str:
+    """Two digits, or as many as it takes not to round up to 100%."""
+    digits = 2 if share < 0.99 or share == 1 else 1 - math.floor(math.log10(1 - share))
+    return percent(float(f"{share:.{digits}g}"))
+
+
+def capitalised(text: str) -> str:
+    return text[:1].upper() + text[1:]
+
+
+def probability_text(value: float) -> str:
+    """Three digits, however small it is."""
+    return number(value, ".2e" if 0 < value < 0.01 else ".4f" if 0 < value < 0.1 else "")
+
+
+def interval_ends(low: float, high: float) -> tuple[str, str]:
+    """Of a probability. They have two digits, or as many more as tell 0.996 from 1."""
+    digits = max(2, 1 + round(math.log10(high / (high - low)))) if low < high else 2
+    return f"{low:.{digits}g}", f"{high:.{digits}g}"
+
+
+def number(value: float | None, form: str = "") -> str:
+    """Three decimals, or three digits where those would show too little or too much."""
+    if value is None or np.isnan(value):
+        return "–"
+    if form:
+        return format(value, form)
+    if value == 0 or 0.01 <= abs(value) < 1e5:
+        return f"{value:.3f}"
+    return f"{value:.5f}" if 0.001 <= abs(value) < 0.01 else f"{value:.2e}"
+
+
+def signed(difference: float | None, rounding: float) -> str:
+    """Three digits, since schemes can differ by 1 or by 0.00001."""
+    return "0" if difference is not None and abs(difference) <= rounding else number(difference, "+#.3g")
+
+
+def plain_name(text: str) -> str:
+    """Letters, digits and underscores, which pgfplots, MATLAB and MLflow all take as they are."""
+    return re.sub(r"[^A-Za-z0-9]+", "_", text).strip("_")
+
+
+def spelled_names(texts: Sequence[str]) -> dict[str, str]:
+    """For each text whose plain name loses a sign, or is also another's, a plain name with its symbols spelled out.
+
+    `ZF+` becomes ZF_plus, and `α-fair` alpha_fair.
+    """
+    shared = Counter(map(plain_name, texts))
+    names = {}
+    for text in texts:
+        spelled = plain_name(_SYMBOL.sub(lambda found: f"_{_symbol_name(found[0])}_", text))
+        if spelled != plain_name(text) and (shared[plain_name(text)] > 1 or _SIGN.search(text)):
+            names[text] = spelled
+    return names
+
+
+def mistakable_names(texts: Sequence[str]) -> dict[str, str]:
+    """Of the spelled names, those that must replace the plain one: beside `ZF`, `ZF-` cannot be called ZF."""
+    return {text: name for text, name in spelled_names(texts).items() if plain_name(text) in texts}
+
+
+def swept_words(values: Sequence[Any]) -> list[str]:
+    """Of a swept setting's values. Numbers and tables of numbers keep their signs anyway."""
+    return [value for value in values if isinstance(value, str) and not read_pairs(value)]
+
+
+def _symbol_name(symbol: str) -> str:
+    words = unicodedata.name(symbol, f"u{ord(symbol):x}").lower().removesuffix(" sign")
+    return _SYMBOL_NAMES.get(symbol, re.sub(r".*(letter |ideograph-)", "", words))
+
+
+def plain_value(value: Any) -> str:
+    """−2.5 becomes m2p5, also in a table of numbers."""
+    text = value_text(value)
+    is_words = isinstance(value, str) and not read_pairs(value)
+    return plain_name(text if is_words else text.replace("-", "m").replace(".", "p").replace("+", ""))
+
+
+def unclashing(names: Iterable[str], suffixes: Sequence[str], taken: Iterable[str]) -> dict[str, str]:
+    """For each metric a stem that, with each of these suffixes, gives a name that nothing else has."""
+    used = set(taken)
+    stems = {}
+    for name in names:
+        stem = name
+        while used & {stem + suffix for suffix in suffixes}:
+            stem = f"m_{stem}"
+        used |= {stem + suffix for suffix in suffixes}
+        stems[name] = stem
+    return stems
+
+
+def spread(items: Sequence[Item], most: int) -> list[Item]:
+    """At most `most` of the items, evenly spaced, with the first and the last among them."""
+    if len(items) <= most:
+        return list(items)
+    return [items[round(index)] for index in np.linspace(0, len(items) - 1, most)]
+
+
+def counted_range(counts: Iterable[int], noun: str) -> str:
+    """Such as "3 to 40 draws", or "40 draws" where all are that many."""
+    ordered = sorted(counts) or [0]
+    return f"{ordered[0]:,} to " * (ordered[0] < ordered[-1]) + counted(ordered[-1], noun)

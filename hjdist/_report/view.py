@@ -1,0 +1,214 @@
+"""How a run's points are laid out as curves. Figures, tables, exports and MLflow all share it."""
+
+import itertools
+from collections import Counter
+from collections.abc import Iterable, Sequence
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+
+from hjdist._campaign.experiment import Point
+from hjdist._campaign.outline import FEASIBLE, with_caveat
+from hjdist._campaign.parsing.plot import Choices
+from hjdist._report.layout import LEVELS, is_number, main_figure, ranked_settings, usual_figure
+from hjdist._report.text import counted_range, printable, rough_percent
+from hjdist._results.compare import all_equal
+from hjdist._results.run import Results
+from hjdist._util.arrays import Array
+from hjdist._util.errors import counted
+
+Columns = dict[str, Array]
+
+
+class Grouped:
+    """A table's rows, looked up by the values of some columns. Nulls come back as NaN."""
+
+    def __init__(self, table: pa.Table, keys: Sequence[str]) -> None:
+        self._table = table
+        self._keys = keys
+        numbered = self._table.select(keys).append_column("row", pa.array(np.arange(len(table))))
+        groups = numbered.group_by(list(keys), use_threads=False).aggregate([("row", "list")])
+        names = zip(*(groups[key].to_pylist() for key in keys), strict=True)
+        self._rows = dict(zip(names, groups["row_list"], strict=True))
+        self._columns = {name: self._table[name].to_numpy() for name in table.column_names if name not in keys}
+
+    def get(self, point: Point, **others: Any) -> Columns | None:
+        wanted = {**point, **others}
+        rows = self._rows.get(tuple(wanted[key] for key in self._keys))
+        return None if rows is None else {name: data[rows.values.to_numpy()] for name, data in self._columns.items()}
+
+
+class View:
+    """One swept setting is the x axis. Each combination of the others is a slice, with one curve for each scheme.
+
+    The tables of CSV, MATLAB and MLflow are made without `choices`, so `plot` changes none of their names or values.
+    """
+
+    def __init__(self, run: Results, choices: Choices | None = None) -> None:
+        self.choices = choices = choices or Choices()
+        self.run = run
+        self.campaign = campaign = run.campaign
+        self.outline = run.outline
+        self.schemes = list(campaign.outlines)
+        self.metrics = self.outline.metrics
+        self.drawn = list(choices.schemes) or self.schemes
+        self.headline = self.outline.headline
+        self.outcome = self.outline.outcome
+        numberings = [scheme.numbering for scheme in campaign.outlines.values()]
+        self.error_samples = max((each.trials_per_draw for each in numberings if each.protocol), default=0)
+        self.usual_kind = usual_figure(campaign, choices)
+        self.kind, self.main_quantity = main_figure(campaign, self.outline, choices)
+
+        sweep = campaign.sweep
+        self._ranked = ranked_settings(campaign, choices)
+        self.axis = self._ranked[0] if sweep else None
+        self.xs = self.in_order(self.axis) if self.axis else []
+        self.has_curves = len(self.xs) > 1 and is_number(self.xs[0])
+        self._others = [name for name in sweep if name != self.axis]
+        self.slices: list[Point] = [
+            dict(zip(self._others, values, strict=True))
+            for values in itertools.product(*(sweep[name] for name in self._others))
+        ]
+
+    def in_order(self, name: str) -> list[Any]:
+        """A swept setting's values along an axis: numbers rise, and words stay as they were written."""
+        values = self.campaign.sweep[name]
+        return list(values) if isinstance(values[0], str) else sorted(values)
+
+    @property
+    def map_axis(self) -> str:
+        """The swept setting that runs up the side of a map."""
+        return self._ranked[1]
+
+    def levels(self, name: str, quantity: str) -> tuple[float, ...]:
+        """The values of `outage` or `outage_rates` that are worth a table.
+
+        Their defaults suit the built-in rates, so any other metric gets a table only where one was asked for.
+        """
+        values: tuple[float, ...] = getattr(self.campaign, name)
+        metric = self.metrics[quantity]
+        is_asked = values != self.campaign.table[name].default or self.kind == LEVELS[name]
+        return values if (metric.outage_label or is_asked) and not metric.is_yes_no else ()
+
+    @property
+    def sample_text(self) -> str:
+        samples = f" × {counted(self.error_samples, 'error sample')}" if self.error_samples else ""
+        return counted_range(self.draw_counts, "draw") + samples
+
+    @cached_property
+    def draw_counts(self) -> set[int]:
+        """The numbers of draws that the points have."""
+        if self.run.partial and self.campaign.draws > 1:
+            return {self.draws_in(row["scheme"], row["trials"]) for row in self.totals()}
+        return {self.campaign.draws_at(point) for point in self.campaign.points()}
+
+    def draws_in(self, scheme: str, trials: int) -> int:
+        return trials // self.campaign.outlines[scheme].numbering.trials_per_draw
+
+    def name_with_caveat(self, scheme: str, width: int = 10_000) -> str:
+        """The scheme's name for readers. A name that is cut to `width` keeps its caveat."""
+        return with_caveat(printable(scheme, width), self.campaign.outlines[scheme].caveat)
+
+    def notes(self, quantities: Iterable[str] | None = None, schemes: Iterable[str] | None = None) -> list[str]:
+        """A sentence on each caveat of these metrics and schemes, or of all, and one on their infeasible draws."""
+        quantities = list(self.metrics if quantities is None else quantities)
+        schemes = list(self.schemes if schemes is None else schemes)
+        return self.caveat_notes(quantities, schemes) + self._feasibility_notes(set(quantities) - {FEASIBLE}, schemes)
+
+    def caveat_notes(self, quantities: Iterable[str], schemes: Iterable[str]) -> list[str]:
+        """The sentences on the caveats alone."""
+        caveats = {self.metrics[name].caveat for name in quantities}
+        caveats |= {self.campaign.outlines[name].caveat for name in schemes}
+        return [note for caveat, note in self.outline.notes.items() if caveat in caveats]
+
+    def _feasibility_notes(self, quantities: set[str], schemes: Sequence[str]) -> list[str]:
+        shares = [
+            share for scheme, quantity, share in self._feasible_shares if scheme in schemes and quantity in quantities
+        ]
+        if min(shares, default=1) == 1:
+            return []
+        span = " to ".join(dict.fromkeys(rough_percent(share) for share in (min(shares), max(shares))))
+        return [f"Every metric but '{FEASIBLE}' is taken over the feasible draws only, which are {span} of the draws."]
+
+    @cached_property
+    def _feasible_shares(self) -> list[tuple[str, str, float]]:
+        rows = self.run.table("curves").to_pylist() if FEASIBLE in self.metrics else []
+        return [(row["scheme"], row["quantity"], row["trials"] / all_trials(row)) for row in rows if all_trials(row)]
+
+    def totals(self) -> list[dict[str, Any]]:
+        """A row of the curves for each point and scheme, with all its trials, and those that failed as a whole."""
+        failed: Counter[tuple[Any, ...]] = Counter()
+        keys = (*self.campaign.sweep, "scheme")
+        for row in self.run.table("failures").to_pylist():
+            failed[tuple(row[key] for key in keys)] += 0 if row.get("quantity") else row["count"]
+        rows = {tuple(row[key] for key in keys): row for row in self.run.table("curves").to_pylist()}
+        return [
+            row | {"trials": all_trials(row), "failed": failed[key]}
+            for key, row in rows.items()
+            if self.campaign.is_first(row, self.campaign.outlines[row["scheme"]])
+        ]
+
+    def points_in(self, part: Point) -> list[Point]:
+        return [{self.axis: x, **part} for x in self.xs] if self.axis else [part]
+
+    @cached_property
+    def means(self) -> Grouped:
+        return self.along_axis(self.curves, "quantity")
+
+    @cached_property
+    def curves(self) -> pa.Table:
+        """The table of means with whether the trials are `all_equal`."""
+        table = self.run.table("curves")
+        equal = np.zeros(len(table), bool)
+        unsupported = np.flatnonzero(~table["supported"].to_numpy())
+        for index, row in zip(unsupported, table.take(unsupported).to_pylist(), strict=True):
+            if row["trials"] - row["failed"] > 1 and (steps := self.cdfs.get(row)):
+                equal[index] = all_equal(steps["rate"][0], steps["rate"][-1], self.metrics[row["quantity"]].rounding)
+        return table.append_column("all_equal", pa.array(equal))
+
+    @cached_property
+    def outages(self) -> Grouped:
+        return self.along_axis(self.run.table("outage"), "quantity", "probability")
+
+    @cached_property
+    def outage_probabilities(self) -> Grouped:
+        return self.along_axis(self.run.table("outage_probability"), "quantity", "rate")
+
+    @cached_property
+    def cdfs(self) -> Grouped:
+        return Grouped(self.run.table("cdf"), [*self.campaign.sweep, "scheme", "quantity"])
+
+    @cached_property
+    def series(self) -> Grouped:
+        """The rows of a point, scheme and list come in order of the index."""
+        return Grouped(self.run.table("series"), [*self.campaign.sweep, "scheme", "quantity"])
+
+    def largest(self, quantity: str) -> float:
+        """The largest size of a metric's values."""
+        cdf = self.run.table("cdf")
+        values = cdf["rate"].to_numpy()[cdf["quantity"].to_numpy() == quantity]
+        return float(abs(values).max(initial=0))
+
+    def along_axis(self, table: pa.Table, *keys: str) -> Grouped:
+        if self.axis:
+            places = {x: place for place, x in enumerate(self.xs)}
+            table = table.take(np.argsort([places[x] for x in table[self.axis].to_pylist()], kind="stable"))
+        return Grouped(table, [*self._others, "scheme", *keys])
+
+
+def all_trials(row: dict[str, Any]) -> int:
+    """Of a row of a summary, with the infeasible ones."""
+    return int(row["trials"] + row.get("infeasible", 0))
+
+
+def doubtful(rows: Columns, column: str) -> Array:
+    """The points of a curve whose value has too few samples behind it.
+
+    A metric that varies nowhere on the curve is a constant, and needs no interval. Equal trials at only some points
+    say that the other values are rare there.
+    """
+    lacking = ~rows.get("supported", np.True_) & ~np.isnan(rows[column])
+    is_constant = "all_equal" in rows and (rows["all_equal"] | np.isnan(rows[column])).all()
+    return np.zeros_like(lacking) if is_constant else lacking

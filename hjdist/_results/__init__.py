@@ -1,0 +1,1 @@
+"""What the trials say: statistics, summaries, comparisons and checks."""

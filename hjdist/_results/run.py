@@ -1,0 +1,124 @@
+"""A run, open for reading. An unfinished one is read as far as it has come, and its writer is not disturbed."""
+
+from functools import cached_property
+from pathlib import Path
+
+import pyarrow as pa
+import pyarrow.parquet as pq
+
+from hjdist._campaign.campaign import Campaign
+from hjdist._campaign.experiment import FindExperiment, Point
+from hjdist._campaign.load import read_campaign
+from hjdist._campaign.rows import join_rows
+from hjdist._campaign.settings import Role
+from hjdist._results.aggregate import counted_values, find_outline, summary_tables, without_series
+from hjdist._store import migrations, spans
+from hjdist._store.folder import latest, read_manifest, recorded_trials, run_and_shards, whole_run
+from hjdist._store.inputs import read_inputs
+from hjdist._store.manifest import Manifest, is_run, stored_campaign
+from hjdist._store.part_format import VERSION_KEY, DamagedPart, check_format, open_file
+from hjdist._store.parts import Parts
+from hjdist._store.selection import series_key
+from hjdist._util.arrays import Array
+from hjdist._util.errors import HjdistError, command_line
+
+PARTIAL_KEY = b"hjdist_partial"
+
+
+class Results:
+    """With `partial`, it holds what was stored when it was opened, and its summary tables are made in memory."""
+
+    def __init__(self, folder: Path, find: FindExperiment) -> None:
+        self.folder = whole_run(folder)
+        self._find = find
+        self.partial = not is_run(self.folder) or read_manifest(self.folder).summary is None
+        self._home = latest(run_and_shards(self.folder) or [self.folder]) if self.partial else self.folder
+        self.manifest = read_manifest(self._home)
+        self.campaign = current_campaign(self._home, self.manifest, find)
+        outline = None if self.partial else self.campaign.experiment.outline(self.campaign, self.manifest.filled)
+        self.outline = outline or find_outline(self._parts, self.campaign)
+
+    @cached_property
+    def progress(self) -> tuple[int, int]:
+        """The trials that are stored, and those that the campaign asks for."""
+        left = total = 0
+        for point, scheme in self.campaign.stored_series():
+            cases = self.campaign.draws_at(point) * scheme.numbering.cases_per_draw
+            covered = self._parts.covered(series_key(point, scheme)) if self.partial else [(0, cases)]
+            left += spans.size(spans.missing(covered, 0, cases)) * scheme.numbering.trials_per_case
+            total += cases * scheme.numbering.trials_per_case
+        return total - left, total
+
+    @property
+    def partial_note(self) -> str:
+        """What marks everything that is made from an unfinished run. It is empty for a finished one."""
+        return "Partial results: {:,} of {:,} trials.".format(*self.progress) if self.partial else ""
+
+    def table(self, name: str) -> pa.Table:
+        """One of the summary tables."""
+        if self.partial:
+            return self._marked(self._partial_tables[name])
+        path = self.folder / f"{name}.parquet"
+        if name == "series" and not any(metric.is_list for metric in self.outline.metrics.values()):
+            return without_series(self.campaign, self.outline)
+        try:
+            with open_file(path) as stream:
+                table = pq.ParquetFile(stream).read()
+        except (OSError, pa.ArrowException) as error:
+            rebuild = command_line("report", self.folder)
+            raise HjdistError(f"cannot read {path}: {error}. Rebuild it with `{rebuild}`.") from error
+        check_format(int((table.schema.metadata or {}).get(VERSION_KEY, 1)), path)
+        return migrations.with_later_columns(table) if name == "curves" else table
+
+    def trials(self) -> pa.Table:
+        """The trials behind the curves, in order of point, scheme, draw and error sample."""
+        campaign = self.campaign
+        parts = self._parts if self.partial else recorded_trials(self.folder, campaign, self.manifest)
+        if damaged := [file for file in parts.damaged if file.parent != parts.superseded]:
+            raise DamagedPart(damaged[0])
+        keys = ("scheme", "draw", "error_sample")
+        columns = [*sorted(campaign.sweep), *keys, *self.outline.columns]
+        tables = [
+            table.filter(table["draw"].to_numpy() < campaign.draws_at(point))
+            for point, scheme in campaign.stored_series()
+            for table in parts.read(series_key(point, scheme))
+        ]
+        if sum(map(len, tables)) < self.progress[0]:
+            raise HjdistError(f"trials are missing from {self.folder}. See `{command_line('status', self.folder)}`.")
+        joined = join_rows(tables) if tables else pa.table({name: pa.nulls(0, pa.float64()) for name in columns})
+        for name in set(columns).difference(joined.column_names):  # no trial has it
+            joined = joined.append_column(name, pa.nulls(len(joined), pa.float64()))
+        joined = joined.select(columns)
+        return self._marked(joined.sort_by([(name, "ascending") for name in (*campaign.sweep, *keys)]))
+
+    def values(self, point: Point, label: str, metric: str, draws: int) -> Array:
+        """One metric of the first `draws` draws, as `counted_values` has it. `point` may have further settings."""
+        scheme = self.campaign.outlines[label]
+        point = {name: point[name] for name in self.campaign.sweep}
+        return counted_values(self._parts, self.outline, point, scheme, draws, metric, partial=self.partial)
+
+    def data_digest(self, draws: int) -> str | None:
+        """Of the first draws in the folder's copy of the user's data."""
+        # The schemes are left out unless they bring settings, so that their code need not run here.
+        brings_settings = any(each.is_users and each.role == Role.PARAMETER for each in self.campaign.table.values())
+        changes = {} if brings_settings else {"schemes": self.campaign.experiment.default_schemes}
+        campaign = read_campaign(self._home, changes, self._find)
+        return read_inputs(campaign, solves_here=False).sampler.data_digest(draws)
+
+    @cached_property
+    def _parts(self) -> Parts:
+        return recorded_trials(self.folder, self.campaign, self.manifest)
+
+    @cached_property
+    def _partial_tables(self) -> dict[str, pa.Table]:
+        return summary_tables(self._parts, self.campaign, self.outline, partial=True)
+
+    def _marked(self, table: pa.Table) -> pa.Table:
+        if not self.partial:
+            return table
+        return table.replace_schema_metadata((table.schema.metadata or {}) | {PARTIAL_KEY: self.partial_note.encode()})
+
+
+def current_campaign(folder: Path, manifest: Manifest, find: FindExperiment) -> Campaign:
+    """The stored campaign, with the draws that its target has led to so far."""
+    return manifest.with_its_draws(stored_campaign(folder, manifest, find))

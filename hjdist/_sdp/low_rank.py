@@ -1,0 +1,183 @@
+"""From a program of blocks to the pattern and frames of hermitian_program.py.
+
+A block's frame starts with its unit vectors, which serve the sparse columns. A column of low rank adds its own factors,
+and any other adds the columns of its matrix. The constant's vectors come last.
+"""
+
+import numpy as np
+
+from hjdist._sdp.blas import routine
+from hjdist._sdp.hermitian_program import Pattern, offsets
+from hjdist._sdp.program import Program
+from hjdist._sdp.small_matrices import BLAS_ORDER, ROOT_TWO, unpack
+from hjdist._util.arrays import Array
+
+_ROUNDING = 2e-15  # what may be left of a matrix of low rank, as a share of its largest entry
+
+
+def framed(program: Program) -> tuple[Pattern, Array]:
+    """The pattern and frames of X(x) = A x + b. All the cones must be blocks."""
+    cones = program.cones
+    count = len(program.cost)
+    orders = cones.orders
+    # Every block gets a constant, even one of 0.
+    constant_rows = np.flatnonzero((program.offset != 0) | ((cones.first == 0) & (cones.second == 0)))
+    rows = np.concatenate([program.rows, constant_rows])
+    keys = cones.cone[rows] * (count + 1) + np.concatenate([program.columns, np.full(len(constant_rows), count)])
+    by_key = np.argsort(keys, kind="stable")
+    values = np.concatenate([program.values, program.offset[constant_rows]])[by_key]
+    rows = rows[by_key]
+    keys = keys[by_key]
+    starts = np.flatnonzero(np.append(keys, -1) != np.append(-1, keys))
+    blocks, unknowns = np.divmod(keys[starts[:-1]], count + 1)
+    widths = np.bincount(blocks)
+    column_at = offsets(widths)
+
+    is_dense = (np.diff(starts) > 2 * orders[blocks]) & (orders[blocks] > 2)
+    frames = np.zeros(int((orders**2).sum() + (orders[blocks[is_dense]] ** 2).sum()), complex)
+    frame_at, spans = np.zeros((2, len(orders) + 1), int)
+    entry_at = np.zeros(len(starts), int)
+    vectors = np.zeros((2, len(values)), int)
+    weights = np.zeros(len(values), complex)
+    size = orders.max() ** 2
+    given = orders, column_at, starts, is_dense, cones.first[rows], cones.second[rows], values
+    _factorise(*given, frames, frame_at, spans, entry_at, vectors, weights, np.zeros(size), np.zeros(size, complex))
+
+    spans = np.where(_is_quicker_by_frame(orders, widths, spans[:-1], np.diff(entry_at[column_at])), spans[:-1], 0)
+    envelope = np.arange(count + 1)
+    np.minimum.at(envelope, unknowns, unknowns[column_at[blocks]])
+    pattern = Pattern(
+        orders=np.array(orders),
+        powers=np.zeros((len(orders), 2)),
+        spans=spans,
+        frame_at=frame_at,
+        square_at=offsets(orders**2),
+        diagonal_at=offsets(orders),
+        jacobian_at=offsets(orders**2 * widths * (spans == 0)),
+        column_at=column_at,
+        unknowns=unknowns,
+        grows=np.zeros(len(unknowns), bool),
+        entry_at=entry_at,
+        first=vectors[0],
+        second=vectors[1],
+        weights=weights,
+        envelope=envelope[:count],
+    )
+    return pattern, frames
+
+
+def _is_quicker_by_frame(orders: Array, widths: Array, spans: Array, entries: Array) -> Array:
+    """Each side is about the nanoseconds of one iteration."""
+    squares = orders.astype(float) ** 2
+    written = squares * (0.03 * widths**2 + 2.5 * widths + 0.3 * entries)
+    by_frame = 1.5 * entries**2.0 + 0.2 * orders * spans * (spans + 8.0 * orders) + 6 * entries * orders + 8 * squares
+    return (orders >= BLAS_ORDER) & (by_frame < written)
+
+
+@routine
+def _factorise(
+    orders: Array,
+    column_at: Array,
+    starts: Array,
+    is_dense: Array,
+    firsts: Array,
+    seconds: Array,
+    values: Array,
+    frames: Array,
+    frame_at: Array,
+    spans: Array,
+    entry_at: Array,
+    vectors: Array,
+    weights: Array,
+    packed: Array,
+    matrix: Array,
+) -> None:
+    """Write the frames and the entries. A column's packed values, and their places, lie between its `starts`."""
+    used = 0
+    for block in range(len(orders)):
+        order = orders[block]
+        frame = frames[frame_at[block] :]
+        for i in range(order):
+            frame[i * order + i] = 1
+        width = order
+        for column in range(column_at[block], column_at[block + 1]):
+            spans[block] = width
+            if not is_dense[column]:
+                for k in range(starts[column], starts[column + 1]):
+                    vectors[0, used] = max(firsts[k], seconds[k])
+                    vectors[1, used] = min(firsts[k], seconds[k])
+                    part = 0.5 if firsts[k] == seconds[k] else 1 / ROOT_TWO
+                    weights[used] = values[k] * part * (1j if firsts[k] < seconds[k] else 1 + 0j)
+                    used += 1
+                entry_at[column + 1] = used
+                continue
+            packed[: order * order] = 0
+            for k in range(starts[column], starts[column + 1]):
+                packed[firsts[k] * order + seconds[k]] = values[k]
+            rank = added = 0
+            if column < column_at[block + 1] - 1:
+                unpack(packed, order, matrix)
+                rank, added = _peel(matrix, order, frame, width, vectors[0, used:], vectors[1, used:], weights[used:])
+            if rank == 0:  # M = ½ Σ (m_k e_kᴴ + e_k m_kᴴ) over its columns m_k
+                unpack(packed, order, matrix)
+                rank = added = order
+                for k in range(order):
+                    for i in range(order):
+                        frame[(width + k) * order + i] = matrix[i * order + k]
+                    vectors[0, used + k] = width + k
+                    vectors[1, used + k] = k
+                    weights[used + k] = 0.5
+            used += rank
+            width += added
+            entry_at[column + 1] = used
+        frame_at[block + 1] = frame_at[block] + width * order
+
+
+@routine
+def _peel(
+    matrix: Array, order: int, frame: Array, width: int, first: Array, second: Array, weights: Array
+) -> tuple[int, int]:
+    """Take terms of rank one off M, by elimination with complete pivoting, until only rounding is left.
+
+    The result is the number of terms and of new vectors in the frame, or (0, 0) where the rank is not low.
+    """
+    added = 0
+    scale = 0.0
+    is_hermitian = True  # then a diagonal pivot needs only one vector
+    for rank in range(order // 2 + 1):
+        largest = on_diagonal = 0.0
+        row = column = corner = 0
+        for i in range(order):
+            for j in range(order):
+                size = matrix[i * order + j].real ** 2 + matrix[i * order + j].imag ** 2
+                if size > largest:
+                    largest = size
+                    row = i
+                    column = j
+            if matrix[i * order + i].real ** 2 > on_diagonal:
+                on_diagonal = matrix[i * order + i].real ** 2
+                corner = i
+        scale = max(scale, largest)
+        if largest <= _ROUNDING**2 * scale:
+            return rank, added
+        if rank == order // 2:
+            break
+        is_hermitian = is_hermitian and on_diagonal > 0.1 * largest
+        if is_hermitian:
+            row = column = corner
+        first[rank] = width + added
+        added += 1 if is_hermitian else 2
+        second[rank] = width + added - 1
+        left = frame[first[rank] * order :]
+        right = frame[second[rank] * order :]
+        for i in range(order):
+            right[i] = matrix[row * order + i].conjugate()
+            left[i] = matrix[i * order + column]
+        pivot = matrix[row * order + column]
+        inverse = pivot.conjugate() * (1 / (pivot.real**2 + pivot.imag**2))
+        weights[rank] = 0.5 * inverse
+        for i in range(order):
+            factor = left[i] * inverse
+            for j in range(order):
+                matrix[i * order + j] -= factor * right[j].conjugate()
+    return 0, 0

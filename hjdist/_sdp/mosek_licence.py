@@ -1,0 +1,69 @@
+"""The seats of a floating MOSEK licence: waiting for one, and holding it for a whole task.
+
+Taking a seat is a round trip to the licence server, so a task keeps it between its solves. MOSEK would keep it for
+the life of the process, also while that is idle and others wait, so the task gives it back at its end.
+"""
+
+import sys
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
+from functools import partial, wraps
+from typing import Any, TypeVar
+
+from hjdist._util.waiting import tries
+
+_ALL_TAKEN = 1016  # MOSEK's err_license_max
+_WAITING = (
+    "every seat of the MOSEK licence is in use, so solves wait for one. "
+    "Fewer --workers would leave CPUs to others, and Clarabel needs no licence."
+)
+_tasks: list[object] = []  # the one that is running, if any
+Answer = TypeVar("Answer")
+
+
+def is_all_taken(error: BaseException) -> bool:
+    return type(error).__module__ == "mosek" and getattr(error, "errno", None) == _ALL_TAKEN
+
+
+def with_a_seat(solve: Callable[[], Answer]) -> Answer:
+    """Call `solve`, again and again for as long as MOSEK has no seat for it."""
+    for _ in tries(_WAITING):
+        try:
+            return solve()
+        except Exception as error:
+            if not is_all_taken(error):
+                raise
+    raise AssertionError("the tries never end")
+
+
+def may_keep_seat() -> bool:
+    """Whether something will give the seat back, if a solve keeps it."""
+    return bool(_tasks)
+
+
+@contextmanager
+def seat_for_a_task() -> Iterator[None]:
+    _make_optimize_wait()
+    _tasks.append(object())
+    try:
+        yield
+    finally:
+        _tasks.pop()
+        if mosek := sys.modules.get("mosek"):
+            with suppress(Exception):  # the task has its results, whatever the licence server says
+                mosek.Env(globalenv=True).checkinall()
+
+
+def _make_optimize_wait() -> None:
+    """For code that has imported MOSEK to call it without CVXPY."""
+    task_class: Any = getattr(sys.modules.get("mosek"), "Task", None)
+    optimize: Any = getattr(task_class, "optimize", None)
+    if optimize is None or hasattr(optimize, "waits"):
+        return
+
+    @wraps(optimize)
+    def waiting(*arguments: Any, **keywords: Any) -> Any:
+        return with_a_seat(partial(optimize, *arguments, **keywords))
+
+    waiting.waits = True  # type: ignore[attr-defined]
+    task_class.optimize = waiting

@@ -1,0 +1,1 @@
+"""A run's folder: Parquet parts, the manifest, shards, backups and migrations."""

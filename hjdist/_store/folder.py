@@ -1,0 +1,90 @@
+"""Reading a run's folder, with its shards. Until they are merged, those are small runs of their own inside it."""
+
+from collections.abc import Sequence
+from pathlib import Path
+
+from hjdist._campaign.campaign import Campaign
+from hjdist._campaign.experiment import FindExperiment
+from hjdist._store import migrations
+from hjdist._store.inputs import Inputs, read_inputs
+from hjdist._store.manifest import MANIFEST_FILE, SHARDS, Manifest, is_run, read_json, reading, stored_deciding
+from hjdist._store.part_format import SUPERSEDED, part_files, read_footer
+from hjdist._store.parts import Parts
+from hjdist._store.selection import Selection, model_name
+from hjdist._util.errors import HjdistError
+
+Shard = tuple[int, int]  # I of N, counted from 0
+
+
+def read_manifest(folder: Path) -> Manifest:
+    stored = read_json(folder)
+    with reading(folder / MANIFEST_FILE):
+        return migrations.manifest_from(stored)
+
+
+def inputs_for(campaign: Campaign, folders: Sequence[Path], *, solves_here: bool = True) -> Inputs:
+    """Read the campaign's inputs, for adding to these runs and shards. They keep a default that has changed since."""
+    for folder in folders:
+        manifest = read_manifest(folder)
+        if manifest.model != model_name(campaign):
+            continue
+        stored = stored_deciding(folder, manifest, campaign.experiment)
+        kept = {
+            name: stored[name]
+            for name, setting in campaign.table.items()
+            if name not in campaign.explicit and name in stored and stored[name] in setting.former_defaults
+        }
+        campaign = campaign.changed(kept)
+    return read_inputs(campaign, solves_here=solves_here)
+
+
+def shard_folder(folder: Path, shard: Shard) -> Path:
+    return folder / SHARDS / f"{shard[0]}-of-{shard[1]}"
+
+
+def shards_in(folder: Path) -> list[Path]:
+    return sorted(filter(is_run, (folder / SHARDS).glob("*")))
+
+
+def whole_run(folder: Path) -> Path:
+    """The run that a shard's folder belongs to, or the folder itself."""
+    inside = folder.resolve().parent.name == SHARDS and is_run(folder) and read_manifest(folder).shard
+    return folder.resolve().parents[1] if inside else folder
+
+
+def run_and_shards(folder: Path) -> list[Path]:
+    """The run and its shards, as far as they exist."""
+    return [folder, *shards_in(folder)] if is_run(folder) else shards_in(folder)
+
+
+def latest(folders: Sequence[Path]) -> Path:
+    """The one whose campaign was asked for last."""
+    return max(folders, key=lambda folder: read_manifest(folder).started)
+
+
+def stored_parts(folder: Path, members: Sequence[Path], find: FindExperiment, table: str = "trials") -> Parts:
+    """All that these runs and shards hold of one table, current or not."""
+    parts = Parts(folder / table)
+    for member in members:
+        reader = migrations.footer_reader(member, read_manifest(member), table, find) if is_run(member) else read_footer
+        parts.index(part_files(member / table), reader)
+        parts.index(part_files(member / SUPERSEDED / table))
+    return parts
+
+
+def recorded_trials(folder: Path, campaign: Campaign, manifest: Manifest) -> Parts:
+    """The trials of a stored campaign in a run and its shards, for reading. No code of the user's is run."""
+    selection = Selection(campaign, manifest.demands, manifest.required)
+    return stored_parts(folder, run_and_shards(folder), campaign.find).select(selection)
+
+
+def usable_trials(folder: Path, inputs: Inputs) -> Parts:
+    """The trials in a run and its shards that these inputs need not compute again."""
+    parts = stored_parts(folder, run_and_shards(folder), inputs.campaign.find)
+    inputs.recall_trials(parts.all_groups())
+    return parts.select(inputs.trials())
+
+
+def check_shardable(campaign: Campaign) -> None:
+    if campaign.target:
+        raise HjdistError(f"'{campaign.target}' needs all draws in one place, so it cannot be sharded. Set 'draws'.")

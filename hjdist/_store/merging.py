@@ -1,0 +1,111 @@
+"""Taking the trials of shards, or of other runs of the same experiment, into one run."""
+
+import os
+import shutil
+from collections.abc import Callable, Sequence
+from contextlib import ExitStack
+from pathlib import Path
+
+from hjdist._store.folder import read_manifest, run_and_shards, stored_parts
+from hjdist._store.inputs import Inputs
+from hjdist._store.manifest import deciding_settings, setting_changes, stored_deciding
+from hjdist._store.part_format import SUPERSEDED, TABLES, part_files, read_group, write_parts
+from hjdist._store.parts import Parts
+from hjdist._store.selection import model_name
+from hjdist._store.store import Store
+from hjdist._store.supersede import new_group
+from hjdist._util.errors import HjdistError, command_line, counted
+from hjdist._util.files import copy_file
+from hjdist._util.locks import locked
+
+
+def other_sources(folder: Path, others: Sequence[Path]) -> list[Path]:
+    """The runs and shards in `others`."""
+    if empty := next((other for other in others if not run_and_shards(other)), None):
+        raise HjdistError(f"{empty} holds no run and no shards. Name the folder that was given as --out.")
+    if not others and not run_and_shards(folder):
+        how = command_line("run", "CAMPAIGN", "--out", folder, "--shard", "I/N")
+        raise HjdistError(f"{folder} holds no shards. Make them with `{how}`.")
+    sources = {member.resolve() for other in others for member in run_and_shards(other)}
+    return sorted(sources - {member.resolve() for member in run_and_shards(folder)})
+
+
+def absorb(
+    store: Store,
+    inputs: Inputs,
+    shards: Sequence[Path],
+    others: Sequence[Path] = (),
+    before_admitting: Callable[[Store, Inputs], None] | None = None,
+) -> None:
+    """Take in every part of these folders, and admit the campaign. The `shards` are then deleted."""
+    store.check_is_ours(inputs.campaign)
+    find = inputs.campaign.find
+    sources = [*shards, *others]
+    with ExitStack() as locks:
+        for source in sources:
+            locks.enter_context(locked(source))
+        trials = stored_parts(store.folder, sources, find)
+        cells = stored_parts(store.folder, sources, find, "cells")
+        inputs.recall_trials(trials.all_groups())
+        inputs.recall_cells(cells.all_groups())
+        trials.select(inputs.trials())
+        for other in others:
+            _refuse_another_experiment(other, inputs, trials)
+        store.read_footers(find)
+        _take_parts(trials, store.trials)
+        _take_parts(cells, store.cells)
+        if sources:
+            store.manifest.summary = None
+        if before_admitting:
+            before_admitting(store, inputs)
+        store.admit(inputs)
+        for source in sources:
+            _tell_of_other_code(source, trials, store)
+        for shard in shards:
+            _delete(shard, {*trials.footers, *cells.footers}, [*trials.damaged, *cells.damaged], store.folder)
+
+
+def _refuse_another_experiment(folder: Path, inputs: Inputs, trials: Parts) -> None:
+    """Whoever names a run to merge expects it to add something."""
+    manifest = read_manifest(folder)
+    campaign = inputs.campaign
+    digests = {trials.selection.settings_digest(key) for key, _ in trials.selection.wanted()}
+    groups = trials.all_groups(folder / "trials")
+    if not any(group.succeeded for group in groups) or any(group.fingerprint.settings in digests for group in groups):
+        return
+    if manifest.model != model_name(campaign):
+        found = [f"the model was {manifest.model or 'built in'}, and is now {campaign.experiment.name}"]
+    else:
+        found = setting_changes(stored_deciding(folder, manifest, campaign.experiment), deciding_settings(campaign))
+    if found:
+        raise HjdistError(f"{folder} holds results that cannot be mixed with these: {'; '.join(found)}. Leave it out.")
+
+
+def _take_parts(theirs: Parts, ours: Parts) -> None:
+    """Copy their parts into our `superseded/`, from where the campaign picks its own."""
+    for file, footer in theirs.footers.items():
+        if not footer.has_fingerprints:
+            ours.index(write_parts(ours.superseded, [new_group(group, read_group(group)) for group in footer.groups]))
+        elif not any(folder / file.name in ours.footers for folder in (ours.folder, ours.superseded)):
+            copy_file(file, ours.superseded / file.name)
+            ours.index([ours.superseded / file.name])
+
+
+def _tell_of_other_code(source: Path, trials: Parts, store: Store) -> None:
+    selection = store.trials.selection
+    groups = [group for group in trials.all_groups(source / "trials") if group.key[1] in selection.demands]
+    if refused := [group for group in groups if not selection.accepts(group)]:
+        labels = ", ".join(dict.fromkeys(group.key[1] for group in refused))
+        count = counted(sum(group.rows for group in refused), "trial")
+        store.notify(
+            f"{source} has {count} of {labels} with other code or settings, so those trials go to superseded/."
+        )
+
+
+def _delete(shard: Path, taken: set[Path], damaged: Sequence[Path], folder: Path) -> None:
+    """A part that came after the others were taken shows a writer that no lock has told of, and keeps the shard."""
+    for file in [*part_files(shard / "damaged"), *(file for file in damaged if file.is_relative_to(shard))]:
+        copy_file(file, folder / "damaged" / f"{file.stem}-{os.urandom(3).hex()}.parquet")
+    files = {file for place in (shard, shard / SUPERSEDED) for table in TABLES for file in part_files(place / table)}
+    if files <= taken | set(damaged):
+        shutil.rmtree(shard)

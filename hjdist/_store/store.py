@@ -1,0 +1,199 @@
+"""A run's folder, open for writing."""
+
+import shutil
+import time
+from collections.abc import Callable, Sequence
+from pathlib import Path
+
+from hjdist._campaign.campaign import Campaign
+from hjdist._campaign.dump import dump_campaign
+from hjdist._campaign.experiment import FindExperiment
+from hjdist._campaign.sources import CAMPAIGN_FILE
+from hjdist._provenance.watching import Seen
+from hjdist._store import migrations
+from hjdist._store.changes import changes_since, packages_of, warn_of_other_packages
+from hjdist._store.folder import Shard, read_manifest, stored_parts
+from hjdist._store.inputs import Inputs
+from hjdist._store.manifest import SHARDS, Manifest, is_run, write_manifest
+from hjdist._store.part_format import SUPERSEDED, DamagedPart, part_files
+from hjdist._store.parts import Parts
+from hjdist._store.selection import CellSelection, Selection
+from hjdist._store.supersede import arrange, set_failures_aside
+from hjdist._util.errors import HjdistError
+from hjdist._util.files import UNFINISHED
+from hjdist._version import software_versions
+
+Notify = Callable[[str], None]
+
+
+class Store:
+    """A run's folder, open for writing. Use it inside `locked`, and begin with `admit` or `reopen`."""
+
+    def __init__(self, folder: Path, notify: Notify) -> None:
+        self.folder = folder
+        self.notify = notify
+        self.manifest = read_manifest(folder) if is_run(folder) else Manifest()
+        self.trials = Parts(folder / "trials")
+        self.cells = Parts(folder / "cells")
+        self._is_read = False
+        self._admitted: Inputs | None = None
+
+    def read_footers(self, find: FindExperiment) -> None:
+        """Index the folder's parts. A run of an earlier format is migrated first."""
+        if self._is_read:
+            return
+        self.trials = stored_parts(self.folder, [self.folder], find)
+        self.cells = stored_parts(self.folder, [self.folder], find, "cells")
+        self._is_read = True
+        if migrations.is_due(self.manifest):
+            for parts in (self.trials, self.cells):
+                self._despite_damage(migrations.write_fingerprints, parts)
+            migrations.write_migrated_manifest(self.folder, self.manifest, self.cells, find)
+
+    def recall(self, inputs: Inputs) -> None:
+        """Find the stored rows that count for these inputs. The run's campaign and results stay as they are."""
+        self.read_footers(inputs.campaign.find)
+        inputs.recall_trials(self.trials.all_groups())
+        inputs.recall_cells(self.cells.all_groups())
+        self._select(_at_its_largest(inputs))
+
+    def check_is_ours(self, campaign: Campaign) -> None:
+        if is_run(self.folder):
+            return
+        # A first start that was killed may have left its resolved campaign, which begins with the format version.
+        text = self._campaign_text()
+        is_users = bool(text) and not text.startswith(b"format_version:")
+        # Where there are shards, a report is one of their trials so far.
+        has_report = any((self.folder / name).exists() for name in ("report.html", "figures"))
+        if is_users or part_files(self.trials.folder) or (has_report and not (self.folder / SHARDS).is_dir()):
+            raise HjdistError(
+                f"{self.folder} is not a run's folder, and holds files that '{campaign.name}' would overwrite. "
+                "Choose a new or empty folder with --out."
+            )
+
+    def admit(self, inputs: Inputs, shard: Shard | None = None) -> None:
+        """Make this the folder's campaign, with its trials in `trials/` and all others in `superseded/`."""
+        self.check_is_ours(inputs.campaign)
+        self.recall(inputs)
+        manifest = self.manifest
+        for line in changes_since(self.folder, manifest, inputs, self.trials) if is_run(self.folder) else ():
+            self.notify(line)
+        packages = packages_of(inputs)
+        if any(map(self.trials.selection.accepts, self.trials.all_groups())):
+            warn_of_other_packages(manifest.packages, packages)
+            packages |= manifest.packages
+        manifest.packages = packages
+        manifest.shard = list(shard) if shard else None
+        manifest.started = time.time()
+        manifest.versions = manifest.versions or software_versions()
+        campaign = inputs.gathered(self.folder)
+        has_other_demands = self.trials.selection.demands != manifest.demands
+        if has_other_demands or dump_campaign(campaign).encode() != self._campaign_text():
+            manifest.summary = manifest.summary_draws = None
+            manifest.point_draws = {}
+        self._admitted = inputs
+        self._write(inputs, campaign)
+        self._adopt_files()
+        self.tidy()
+
+    def reopen(self, campaign: Campaign) -> None:
+        """Select the rows of the stored campaign, by the manifest alone."""
+        self.read_footers(campaign.find)
+        self.trials.select(Selection(campaign, self.manifest.demands, self.manifest.required))
+        self.cells.select(CellSelection(campaign, self.manifest.searches))
+
+    def learn(self, reports: Sequence[Seen]) -> bool:
+        """Record the files that a task used. Returns whether its rows are good, and otherwise it must be run again."""
+        inputs = self._admitted
+        assert inputs is not None
+        if not any(seen.has_news or seen.written for seen in reports):
+            return True
+        before = {function.copy_name for function in inputs.functions}
+        is_good = inputs.learn(reports)
+        if outgrown := before - {function.copy_name for function in inputs.functions}:
+            self._select(_at_its_largest(inputs))
+            self.manifest.packages = packages_of(inputs) | self.manifest.packages
+            self._write(inputs, inputs.gathered(self.folder))
+            self._delete_copies(lambda name: name in outgrown)  # the new ones hold all that they did
+            self._adopt_files()
+        return is_good
+
+    def clean(self, campaign: Campaign) -> tuple[int, int]:
+        """Delete what does not count for the stored campaign. Returns the number of trials, and of bytes."""
+        self.reopen(self.manifest.with_its_draws(campaign) if self.manifest.summary else campaign.at_its_largest())
+        self.tidy()
+        trials = sum(group.rows for group in self.trials.all_groups(self.trials.superseded))
+        size = _size_of(self.folder)
+        shutil.rmtree(self.folder / SUPERSEDED, ignore_errors=True)
+        named = self._campaign_text().decode()
+        self._delete_copies(lambda name: name not in named)
+        return trials, size - _size_of(self.folder)
+
+    def forget_failures(self) -> None:
+        for parts in (self.trials, self.cells):
+            self._despite_damage(set_failures_aside, parts)
+
+    def set_aside(self, file: Path) -> None:
+        target = self.folder / "damaged" / file.name
+        target.parent.mkdir(exist_ok=True)
+        file.replace(target)
+        self.trials.forget([file])
+        self.cells.forget([file])
+        self.notify(f"{file} is damaged. It goes to {target.parent}, and the run will compute its rows again.")
+
+    def flush(self) -> None:
+        self.cells.flush()
+        self.trials.flush()
+
+    def tidy(self) -> None:
+        """Leave in `trials/` each current trial once, and nothing else."""
+        for parts in (self.trials, self.cells):
+            while parts.damaged:
+                self.set_aside(parts.damaged.pop())
+            self._despite_damage(arrange, parts)
+        for folder in (self.folder, self.trials.folder, self.cells.folder, self.folder / "figures"):
+            for leftover in folder.glob(f".*{UNFINISHED}"):
+                leftover.unlink()
+
+    def _select(self, inputs: Inputs) -> None:
+        self.trials.select(inputs.trials())
+        self.cells.select(inputs.cells())
+
+    def _write(self, inputs: Inputs, gathered: Campaign) -> None:
+        manifest = self.manifest
+        sampler = inputs.sampler
+        manifest.demands = dict(self.trials.selection.demands)
+        manifest.searches = dict(self.cells.selection.demands)
+        manifest.required = list(sampler.required)
+        manifest.data_digest = sampler.data_digest(sampler.data_draws)
+        manifest.data_draws = sampler.data_draws
+        write_manifest(self.folder, manifest, gathered)
+
+    def _delete_copies(self, is_doomed: Callable[[str], bool]) -> None:
+        for copy in self.folder.glob("inputs/*/*/"):
+            if copy.is_dir() and is_doomed(copy.name):
+                shutil.rmtree(copy)
+
+    def _adopt_files(self) -> None:
+        for parts in (self.trials, self.cells):
+            self._despite_damage(migrations.adopt_files, parts)
+
+    def _despite_damage(self, action: Callable[[Parts], None], parts: Parts) -> None:
+        while True:
+            try:
+                return action(parts)
+            except DamagedPart as damage:
+                self.set_aside(damage.file)
+
+    def _campaign_text(self) -> bytes:
+        file = self.folder / CAMPAIGN_FILE
+        return file.read_bytes() if file.is_file() else b""
+
+
+def _size_of(folder: Path) -> int:
+    return sum(file.stat().st_size for file in folder.rglob("*") if file.is_file())
+
+
+def _at_its_largest(inputs: Inputs) -> Inputs:
+    """Until a campaign has settled on its draws, all that it may ask for stay where they are."""
+    return inputs.with_draws_of(inputs.campaign.at_its_largest())

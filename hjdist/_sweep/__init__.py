@@ -1,1 +1,0 @@
-"""Monte-Carlo campaigns of any Experiment. It knows no radio."""

@@ -1,1 +1,0 @@
-"""Campaigns, and reading them as people type them."""

@@ -1,1 +1,0 @@
-"""Planning what is missing, and having workers compute it."""

@@ -1,1 +1,0 @@
-"""What the trials say: statistics, summaries, differences and checks."""

@@ -1,0 +1,191 @@
+"""The three ways in which a user gives a function: in a file, pickled from a session, or installed."""
+
+import ast
+import importlib.util
+import inspect
+import json
+import os
+import re
+import sys
+from collections.abc import Mapping, Sequence
+from contextlib import suppress
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from hjdist._campaign.sources import PICKLED
+from hjdist._provenance.code_digest import imported_modules, reachable_code, running_code, words_in
+from hjdist._provenance.snapshot import BESIDE, MAX_DATA_BYTES, MODULE, Layout, Place, Snapshot, Use
+from hjdist._provenance.watching import unwatched
+from hjdist._usercode.loading import Function, describe
+from hjdist._util.errors import HjdistError, suggestion
+from hjdist._util.files import short_digest
+
+_PYTHON = f"{sys.version_info.major}.{sys.version_info.minor}"
+
+
+@dataclass(frozen=True)
+class InFile:
+    name: str
+    function: str
+    digest: str
+    imports: frozenset[str]  # the top-level modules that the function's own code names
+    words: frozenset[str]  # its names and texts
+    modules: tuple[Use, ...]  # those beside it that its import statements lead to, run or not
+
+    @classmethod
+    def read(cls, snapshot: Snapshot, name: str, function: str) -> "InFile":
+        file = snapshot.original(Place(BESIDE, name))
+        source = snapshot.content_of(Place(BESIDE, name))
+        if source is None:
+            raise HjdistError(f"cannot read {file}. Check that it is a file, and that you may read it.")
+        try:
+            tree = reachable_code(source, function)
+        except SyntaxError as error:
+            raise HjdistError(f"{file}, line {error.lineno}: {error.msg}.") from None
+        except ValueError as error:
+            raise HjdistError(f"cannot read {file}: {error}") from None
+        imported = imported_modules(tree)
+        modules = _modules_beside(snapshot, imported - {Path(name).stem})
+        top_level = frozenset(each.partition(".")[0] for each in imported)
+        return cls(name, function, short_digest(ast.unparse(tree)), top_level, frozenset(words_in([tree])), modules)
+
+    def load(self, layout: Layout) -> Function:
+        module_name = self.name.removesuffix(".py").replace(".", "_")
+        spec = importlib.util.spec_from_file_location(module_name, layout.home / self.name)
+        assert spec and spec.loader
+        module = sys.modules[module_name] = importlib.util.module_from_spec(spec)
+        try:
+            spec.loader.exec_module(module)
+        except (Exception, SystemExit) as error:
+            raise HjdistError(f"cannot import {self.name}: {describe(error)}") from error
+        if not callable(function := getattr(module, self.function, None)):
+            hint = suggestion(self.function, vars(module), "Check its name.")
+            raise HjdistError(f"{self.name} has no function '{self.function}'. {hint}")
+        return function
+
+
+@dataclass(frozen=True)
+class InPickle:
+    """A function of a script or notebook. Its file has a line of JSON, and then the pickle."""
+
+    name: str
+    digest: str
+    python: str  # bytecode runs on one minor version only
+    imports: Sequence[str]
+    header: Mapping[str, Any]  # the whole line
+    modules = ()
+
+    @classmethod
+    def read(cls, name: str, content: bytes) -> "InPickle":
+        header = json.loads(content.partition(b"\n")[0])
+        return cls(name, header["digest"], header["python"], header.get("imports", ()), header)
+
+    def load(self, layout: Layout) -> Function:
+        from hjdist._usercode.pickling import unpickled
+
+        label = self.name.removesuffix(PICKLED)
+        if self.python != _PYTHON:
+            raise HjdistError(f"{label} was stored by Python {self.python}, and this is {_PYTHON}. Use that version.")
+        content = layout.snapshot.contents[Place(BESIDE, self.name)] or b""
+        try:
+            return unpickled(content.partition(b"\n")[2])
+        except Exception as error:
+            raise HjdistError(f"cannot load {label}: {describe(error)}. Install what it imports.") from error
+
+
+@dataclass(frozen=True)
+class Installed:
+    """A function that a package declares as an entry point. It does not travel, and must be on every node."""
+
+    group: str
+    label: str
+    digest: str
+    imports: Sequence[str]
+    name = ""
+    modules = ()
+
+    @classmethod
+    def read(cls, group: str, label: str) -> "Installed":
+        """Find the function, and digest the whole package that it is in, but not the other packages that it uses."""
+        module = inspect.getmodule(inspect.unwrap(_load_entry_point(group, label)))
+        file = Path(getattr(module, "__file__", None) or "")
+        if module is None or file.suffix != ".py":
+            raise HjdistError(
+                f"the installed scheme '{label}' must be defined in a .py file, so that changes can be seen."
+            )
+        top = module.__name__.partition(".")[0]
+        package = file.parents[module.__name__.count(".") + (file.stem == "__init__")] / top
+        with unwatched():
+            files = {file, *package.rglob("*.py")} if (package / "__init__.py").is_file() else {file}
+            try:
+                trees = [ast.parse(each.read_bytes(), str(each)) for each in sorted(files, key=str)]
+            except (OSError, SyntaxError, ValueError) as error:
+                raise HjdistError(f"cannot read the installed scheme '{label}': {error}") from None
+        imports = {each.partition(".")[0] for tree in trees for each in imported_modules(tree)}
+        return cls(group, label, short_digest("\0".join(map(ast.unparse, trees))), sorted(imports))
+
+    def load(self, layout: Layout) -> Function:
+        if self.read(self.group, self.label) != self:
+            raise HjdistError(f"its code for the scheme '{self.label}' differs from yours. Install the same version.")
+        return _load_entry_point(self.group, self.label)
+
+
+Code = InFile | InPickle | Installed
+
+
+def pickled_file(function: Function, former_digests: Sequence[str]) -> tuple[str, bytes]:
+    """The name and content of the file that holds a function object."""
+    from hjdist._usercode.pickling import pickled
+
+    label = re.sub(r"\W", "", getattr(getattr(function, "func", function), "__name__", type(function).__name__))
+    try:
+        found = pickled(function)
+    except Exception as error:
+        raise HjdistError(
+            f"{label} cannot be sent to the workers, since it or a global that it uses cannot be pickled ({error}). "
+            "Create that inside the function, or in one with @functools.cache."
+        ) from error
+    if len(found.payload) > MAX_DATA_BYTES:
+        raise HjdistError(
+            f"{label} uses over {MAX_DATA_BYTES // 2**20} MiB of global data, too much to send to the workers. "
+            "Load it inside the function, or give channels through the setting 'channels'."
+        )
+    header = {"digest": found.digest, "python": _PYTHON, "former_digests": former_digests, "imports": found.modules}
+    return label + PICKLED, json.dumps(header).encode() + b"\n" + found.payload
+
+
+def imports_of(source: bytes | None, package: str = "") -> set[str]:
+    """The modules that a helper's import statements name. One that cannot be read names none."""
+    with suppress(SyntaxError, ValueError):
+        return imported_modules(running_code(source or b""), package)
+    return set()
+
+
+def _modules_beside(snapshot: Snapshot, names: set[str]) -> tuple[Use, ...]:
+    """Find the user's modules that these imports lead to. They count even where joblib imports them unwatched."""
+    found = []
+    waiting = sorted(names)
+    seen = set(names)
+    while waiting:
+        name = waiting.pop()
+        stem = name.replace(".", os.sep)
+        for path in (f"{stem}{os.sep}__init__.py", f"{stem}.py") if name.partition(".")[0] != "hjdist" else ():
+            if (source := snapshot.content_of(Place(BESIDE, path))) is not None:
+                found.append(Use(MODULE, Place(BESIDE, path)))
+                more = imports_of(source, ".".join(Path(path).parent.parts)) - seen
+                seen |= more
+                waiting += sorted(more)
+                break
+    return tuple(sorted(found))
+
+
+def _load_entry_point(group: str, name: str) -> Function:
+    from importlib.metadata import entry_points
+
+    for entry_point in entry_points(group=group, name=name):
+        try:
+            return entry_point.load()
+        except Exception as error:
+            raise HjdistError(f"cannot load the installed scheme '{name}': {describe(error)}") from error
+    raise HjdistError(f"the scheme '{name}' is not installed. Install the package that provides it.")

@@ -1,0 +1,195 @@
+"""A function of a script or notebook as bytes, and a digest of it that is the same in the next session."""
+
+import copyreg
+import dis
+import functools
+import hashlib
+import importlib
+import io
+import pickle
+import sys
+import types
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack
+from typing import Any, NamedTuple
+
+import cloudpickle
+
+from hjdist._provenance.libraries import users_modules
+from hjdist._usercode.seeding import GLOBAL_GENERATORS
+
+_CACHED = type(functools.cache(len))
+_CLASS_CLUTTER = ("__dict__", "__weakref__", "__module__", "__doc__", "_abc_impl", "__slotnames__", "__firstlineno__")
+# The private names that a stored pickle can hold: our two reducers, and the parts of a Solution.
+_HOMES = {
+    "_cached": __name__,
+    "_global_generator": __name__,
+    "Design": "hjdist._relay.system.design",
+    "Proof": "hjdist._relay.schemes.certificate",
+    "Errors": "hjdist._relay.schemes.ceiling",
+    "Weights": "hjdist._relay.schemes.ceiling",
+}
+
+
+class Pickled(NamedTuple):
+    payload: bytes
+    digest: str
+    modules: list[str]  # the installed ones that it uses
+
+
+def pickled(function: Callable[..., Any]) -> Pickled:
+    """The function with all that it uses from the user's own modules. Installed libraries are only named."""
+    own = users_modules()
+    registered = cloudpickle.list_registry_pickle_by_value()
+    with ExitStack() as undo:
+        for name, module in own.items():
+            if name not in registered and name == module.__name__:
+                cloudpickle.register_pickle_by_value(module)
+                undo.callback(cloudpickle.unregister_pickle_by_value, module)
+        _Pickler(stream := io.BytesIO()).dump(function)
+    digester = Digester()
+    return Pickled(stream.getvalue(), digester.digest(function), sorted(digester.modules))
+
+
+def unpickled(payload: bytes) -> Callable[..., Any]:
+    return _Unpickler(io.BytesIO(payload)).load()
+
+
+class _Unpickler(pickle.Unpickler):
+    def find_class(self, module: str, name: str) -> Any:
+        """Find hjdist's own objects by their names alone, so that a stored pickle outlives a move of their modules."""
+        if module.startswith("hjdist."):
+            package = importlib.import_module("hjdist")
+            module = "hjdist" if name in package.__all__ else _HOMES.get(name, module)
+        return super().find_class(module, name)
+
+
+class _Pickler(cloudpickle.Pickler):
+    def reducer_override(self, value: Any) -> Any:
+        if name := _global_generator_name(value):
+            return _global_generator, (name,)  # a copy would not be seeded for each draw
+        # Such a wrapper would travel as its name, which means nothing on a worker. It arrives with an empty cache.
+        if isinstance(value, _CACHED) and not _is_importable(value.__wrapped__):
+            return _cached, (value.__wrapped__, value.cache_parameters())
+        return super().reducer_override(value)
+
+
+def _is_importable(function: Any) -> bool:
+    module = getattr(function, "__module__", "__main__")
+    return module != "__main__" and module in sys.modules and module not in users_modules()
+
+
+def _global_generator_name(value: Any) -> str:
+    return next((name for name, generator in GLOBAL_GENERATORS.items() if value is generator), "")
+
+
+def _global_generator(name: str) -> Any:
+    return GLOBAL_GENERATORS[name]
+
+
+def _cached(function: Callable[..., Any], parameters: dict[str, Any]) -> Callable[..., Any]:
+    return functools.lru_cache(**parameters)(function)
+
+
+class Digester:
+    """Digests a function with all that it uses, leaving out what differs between sessions.
+
+    That is file names, line numbers, the order of sets, docstrings, and the state of NumPy's and Numba's objects.
+    """
+
+    def __init__(self) -> None:
+        self.modules: set[str] = set()  # the installed ones that it has met
+        self._own = {*users_modules(), "__main__"}
+        self._seen: dict[int, tuple[Any, str]] = {}  # holding the value keeps its id from being used again
+
+    def digest(self, function: Callable[..., Any]) -> str:
+        return self.of(function)[:16]
+
+    def of(self, value: Any) -> str:
+        if value is None or value is Ellipsis or type(value) in (bool, int, float, complex, str):
+            return repr(value)
+        if id(value) not in self._seen:
+            self._seen[id(value)] = value, "a cycle"
+            self._seen[id(value)] = value, hashlib.sha256(self._content(value)).hexdigest()
+        return self._seen[id(value)][1]
+
+    def _content(self, value: Any) -> bytes:
+        if isinstance(value, bytes | bytearray):
+            return bytes(value)
+        parts = [self.of(part) for part in self._parts(value)]
+        return repr((type(value).__name__, sorted(parts) if isinstance(value, set | frozenset) else parts)).encode()
+
+    def _parts(self, value: Any) -> Any:
+        module = value.__name__ if isinstance(value, types.ModuleType) else getattr(value, "__module__", None)
+        if isinstance(module, str) and module not in self._own:
+            self.modules.add(module.partition(".")[0])
+        if name := _global_generator_name(value):
+            return [name]
+        if type(value) is dict:  # SciPy's distributions carry their manual
+            return [item for item in value.items() if item[0] != "__doc__"]
+        if isinstance(value, types.CodeType):
+            self.modules |= {each.argval.partition(".")[0] for each in _steps(value) if each.opname == "IMPORT_NAME"}
+            steps = [(step.opname, step.argval) for step in _steps(value)]
+            return steps, value.co_exceptiontable, value.co_varnames, value.co_argcount
+        if type(value).__module__.startswith("numba.") and (source := _compiled_from(value)):
+            return source, getattr(value, "targetoptions", None)
+        if isinstance(value, types.FunctionType) and vars(value) and module in self._own:
+            return self._plain_parts(value), vars(value)
+        return self._plain_parts(value)
+
+    def _plain_parts(self, value: Any) -> Any:
+        if type(value) in (tuple, list, set, frozenset):
+            return value
+        if type(value) in (dict, types.MappingProxyType):
+            return list(value.items())
+        if isinstance(value, types.ModuleType):
+            is_own = value.__name__ in self._own
+            return (
+                [item for item in vars(value).items() if not item[0].startswith("__")] if is_own else [value.__name__]
+            )
+        if isinstance(value, _CACHED | staticmethod | classmethod):
+            return [value.__wrapped__]
+        if isinstance(value, property):
+            return value.fget, value.fset
+        if isinstance(value, functools.cached_property):
+            return [value.func]
+        if isinstance(value, types.FunctionType | type):
+            return self._definition(value)
+        reduced = copyreg.dispatch_table.get(type(value), _reduced)(value)
+        return (
+            [reduced]
+            if isinstance(reduced, str)
+            else [list(part) if isinstance(part, Iterator) else part for part in reduced]
+        )
+
+    def _definition(self, value: types.FunctionType | type) -> Any:
+        is_library = value.__module__ in sys.modules and value.__module__ not in self._own
+        if is_library and "<" not in value.__qualname__:  # a local function or a lambda holds values of its own
+            return self._library_of(value), value.__qualname__
+        if isinstance(value, type):
+            return value.__bases__, [item for item in vars(value).items() if item[0] not in _CLASS_CLUTTER]
+        used = [] if is_library else sorted(_names_in(value.__code__) & set(value.__globals__))
+        cells = [cell.cell_contents for cell in value.__closure__ or ()]
+        defaults = value.__defaults__, value.__kwdefaults__
+        return value.__code__, defaults, cells, [(name, value.__globals__[name]) for name in used]
+
+    def _library_of(self, value: types.FunctionType | type) -> str:
+        return "hjdist" if value.__module__.startswith("hjdist.") else value.__module__
+
+
+def _reduced(value: Any) -> Any:
+    return value.__reduce_ex__(4)
+
+
+def _steps(code: types.CodeType) -> list[dis.Instruction]:
+    return [step for step in dis.get_instructions(code) if step.opname not in ("NOP", "EXTENDED_ARG")]
+
+
+def _compiled_from(dispatcher: Any) -> Any:
+    return getattr(dispatcher, "py_func", None) or getattr(dispatcher, "__wrapped__", None)
+
+
+def _names_in(code: types.CodeType) -> set[str]:
+    """The global names that it reads. An attribute's name is no global, though a notebook may have one like it."""
+    own = {step.argval for step in dis.get_instructions(code) if step.opname in ("LOAD_GLOBAL", "LOAD_NAME")}
+    return own.union(*(_names_in(inner) for inner in code.co_consts if isinstance(inner, types.CodeType)))

@@ -1,0 +1,1 @@
+"""Errors, atomic files, locks and array files. Nothing in here knows what hjdist computes."""
