@@ -21,7 +21,7 @@ FIRST = ("system/test_ray_cluster.py", "relay/", "sdp/", "system/")
 def pytest_collection_modifyitems(items):
     """Slow files go first, so that no core is left alone with one at the end."""
     for item in items:
-        if item.nodeid.startswith("tests/system/"):
+        if item.nodeid.startswith("tests/system/") or "ray" in item.fixturenames:
             item.add_marker(pytest.mark.slow)
     items.sort(key=lambda item: [not item.nodeid.startswith(f"tests/{start}") for start in FIRST])
 
@@ -33,7 +33,7 @@ def _light_by_default(request, monkeypatch):
         return
     if not request.node.get_closest_marker("mlflow"):
         monkeypatch.setenv("MLFLOW_TRACKING_URI", "none")
-    if not request.node.get_closest_marker("workers") and "ray" not in request.fixturenames:
+    if not request.node.get_closest_marker("workers") and not {"ray", "engine"} & set(request.fixturenames):
         from support import InProcess, Resources
 
         monkeypatch.setattr(Resources, "open_executor", InProcess.open_executor)
@@ -46,3 +46,10 @@ def ray():
 
     with ray_session("local", 2):
         yield
+
+
+@pytest.fixture(params=["local", pytest.param("ray", marks=pytest.mark.slow)])
+def engine(request):
+    if request.param == "ray":
+        request.getfixturevalue("ray")
+    return request.param

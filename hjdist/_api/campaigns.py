@@ -2,7 +2,7 @@
 
 import re
 import sys
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from typing import NamedTuple
@@ -12,6 +12,8 @@ from rich.console import Console
 from hjdist._api.opening import find_experiment, open_results
 from hjdist._api.publishing import Publisher
 from hjdist._campaign.campaign import Campaign
+from hjdist._campaign.experiment import FindExperiment
+from hjdist._campaign.load import read_campaign
 from hjdist._campaign.sources import CAMPAIGN_FILE
 from hjdist._engine.driver import Driver
 from hjdist._engine.machine import needs_of
@@ -29,6 +31,7 @@ from hjdist._store.folder import (
     Shard,
     check_shardable,
     inputs_for,
+    latest,
     read_manifest,
     run_and_shards,
     shard_folder,
@@ -38,10 +41,10 @@ from hjdist._store.folder import (
 )
 from hjdist._store.inputs import Inputs
 from hjdist._store.manifest import is_run, stored_campaign
-from hjdist._store.merging import absorb
+from hjdist._store.merging import merging
 from hjdist._store.part_format import DamagedPart
-from hjdist._store.store import Store
-from hjdist._util.errors import command_line, counted, warn
+from hjdist._store.store import Notify, Store
+from hjdist._util.errors import HjdistError, command_line, counted, warn
 from hjdist._util.locks import locked
 
 
@@ -69,18 +72,21 @@ def run_campaign(
     with opened_for(inputs, folder, resuming, console) as store, publisher:
         publisher.follow(may_compute=resuming.retry_failed or store.manifest.summary is None)
         with Driver(store, resources, needs_of(campaign), console, publisher.imports) as driver:
-            while True:
-                try:
-                    for wanted in growing_draws(inputs, store, console.print):  # once, unless a target adds draws
-                        jobs = plan(wanted, store.trials.covered)
-                        driver.compute(jobs)
-                    summarise(store, wanted.campaign)
-                    break
-                except DamagedPart as damage:
-                    store.set_aside(damage.file)  # the next plan has its trials again
+            _complete(store, inputs, driver)
         finished = open_results(folder.absolute())
         publisher.publish(finished)
         return finished
+
+
+def _complete(store: Store, inputs: Inputs, driver: Driver) -> None:
+    """Compute the trials that the store lacks, and summarise them all."""
+    while True:
+        try:
+            for wanted in growing_draws(inputs, store, store.notify):  # once, unless a target adds draws
+                driver.compute(plan(wanted, store.trials.covered))
+            return summarise(store, wanted.campaign)
+        except DamagedPart as damage:
+            store.set_aside(damage.file)  # the next plan has its trials again
 
 
 def plain_console(quiet: bool = False) -> Console:
@@ -108,7 +114,10 @@ def default_folder(source: object, campaign: Campaign) -> Path:
 def opened_for(inputs: Inputs, folder: Path, resuming: Resuming, console: Console) -> Iterator[Store]:
     """The folder's store, locked, with these inputs as its campaign and with the trials of its shards."""
     with locked(folder), backed_up(folder, resuming.backup, console.print) as store:
-        absorb(store, inputs, shards_in(folder), before_admitting=revalidate if resuming.keep else None)
+        with merging(store, inputs):
+            if resuming.keep:
+                revalidate(store, inputs)
+            store.admit(inputs)
         if resuming.retry_failed:
             store.forget_failures()
         yield store
@@ -117,7 +126,7 @@ def opened_for(inputs: Inputs, folder: Path, resuming: Resuming, console: Consol
 def run_shard(
     campaign: Campaign, folder: Path, shard: Shard, resources: Resources, console: Console, backup: str | None = None
 ) -> None:
-    """A shard has a folder of its own, and leaves curves and MLflow to the merge."""
+    """Compute one shard into a folder of its own. Curves and MLflow are left to the merge."""
     check_shardable(campaign)
     inputs = load_inputs(campaign, folder, console)
     own_folder = shard_folder(folder, shard)
@@ -156,5 +165,35 @@ def load_inputs(campaign: Campaign, folder: Path, console: Console) -> Inputs:
 
 
 def exit_code(finished: Results) -> int:
-    """Failed trials are results like any other, unless a scheme has nothing else."""
+    """The exit code of a finished run, which is 1 only where a scheme has nothing but failures."""
     return int(bool(failed_schemes(View(finished).totals())))
+
+
+def merge(store: Store, others: Sequence[Path], notify: Notify, find: FindExperiment) -> None:
+    """Finish the campaign that was last asked of this folder, or else of the others, from the trials they all hold."""
+    shards = shards_in(store.folder)
+    ours = run_and_shards(store.folder)
+    source = latest(ours or others)
+    inputs = inputs_for(read_campaign(source, (), find), [source, *ours, *others], solves_here=False)
+    counts = {shard[1] for member in (*shards, *others) if (shard := read_manifest(member).shard)}
+    with merging(store, inputs, others):
+        store.admit(inputs)
+    summarise_stored(store, inputs, notify, counts)
+
+
+def summarise_stored(store: Store, inputs: Inputs, notify: Notify, shard_counts: Collection[int] = ()) -> None:
+    """Summarise trials that were all computed elsewhere."""
+    for wanted in growing_draws(inputs, store, notify):
+        _require_complete(store, wanted, shard_counts)
+    summarise(store, wanted.campaign)
+
+
+def _require_complete(store: Store, inputs: Inputs, shard_counts: Collection[int]) -> None:
+    if not (lacking := sum(job.trials for job in plan(inputs, store.trials.covered))):
+        return
+    shards = [f"{i}/{n}" for n in sorted(shard_counts) for i in range(n) if plan(inputs, store.trials.covered, (i, n))]
+    which = f", from the shards {', '.join(shards[:20])}" if shards else ""
+    raise HjdistError(
+        f"{lacking:,} trials are still missing{which}. The others are merged. "
+        f"Run those shards and merge again, or finish here with `{command_line('run', store.folder)}`."
+    )

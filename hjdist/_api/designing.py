@@ -1,4 +1,4 @@
-"""These are the public functions that work on channels in memory: draw, read, solve and score."""
+"""The public functions that work on channels in memory: draw, read, solve and score."""
 
 import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
@@ -13,11 +13,10 @@ from hjdist._api.opening import load_settings
 from hjdist._campaign.experiment import MALFORMED
 from hjdist._campaign.parsing.entry import Overrides
 from hjdist._campaign.settings import Role, settings_of
-from hjdist._relay.experiment.entries import is_design_file, scheme_entry
 from hjdist._relay.experiment.functions import check_declaration, chosen_parameters, function_settings
 from hjdist._relay.experiment.metrics import own_columns
 from hjdist._relay.experiment.no_effect import Circumstances, no_effect_warnings
-from hjdist._relay.experiment.settings import SETTINGS, Sampling, build
+from hjdist._relay.experiment.settings import SETTINGS, Sampling, build, is_design_file, scheme_entry
 from hjdist._relay.files.channels import read_channels as read_channel_file
 from hjdist._relay.schemes.catalogue import SCHEMES, check_scheme
 from hjdist._relay.schemes.designed import Designed
@@ -397,7 +396,7 @@ def _own_solution(
 
 
 def _warn_of_unsure_harvest(solution: Solution, cause: str) -> None:
-    """Designs for perfect CSI spend all that the helpers harvest, which is more than they are sure of under errors."""
+    """Warn where designs for perfect CSI spend more than the helpers are sure to harvest under errors."""
     overspent = sum("harvested_power" in detail for detail in solution.detail[solution.status == "over-budget"])
     if overspent:
         warn(
@@ -430,7 +429,7 @@ def _chosen_ratios(channels: Channels, scenario: Scenario, values: Mapping[str, 
 
 
 def _warn_of_no_effect(values: Mapping[str, Any], base: Scenario | None, use: Circumstances) -> None:
-    """A Scenario holds every setting, so there only those away from their defaults count as given."""
+    """Warn of settings that cannot act. Of a Scenario, only those away from their defaults count as given."""
     chosen = {name: value for name, value in _over(base, {}).items() if value != SETTINGS[name].default}
     given = {name: [value] for name, value in {**chosen, **values}.items() if name not in FILE_SETTINGS}
     for warning in no_effect_warnings(given, use):

@@ -4,12 +4,11 @@ from collections.abc import Collection, Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from hjdist._campaign.campaign import Campaign
-from hjdist._campaign.events import check_target
+from hjdist._campaign.campaign import Campaign, check_target
 from hjdist._campaign.experiment import Experiment
 from hjdist._campaign.load import read_campaign, read_settings
 from hjdist._campaign.parsing.entry import Overrides
-from hjdist._campaign.parsing.names import SettingTable
+from hjdist._campaign.settings import SettingTable
 from hjdist._relay.experiment.experiment import HarvestAndJam
 from hjdist._report.choices import check_plot
 from hjdist._util.errors import HjdistError
@@ -54,7 +53,7 @@ def _check_swept_names(campaign: Campaign) -> None:
 
 
 def load_settings(overrides: Overrides, allowed: Collection[str], declaration: Any = None) -> dict[str, Any]:
-    """Settings of harvest-and-jam, outside a campaign."""
+    """Read settings of harvest-and-jam, outside a campaign."""
     return read_settings(overrides, HarvestAndJam(declaration) if declaration else _BUILT_IN, allowed)
 
 

@@ -17,17 +17,17 @@ from hjdist._util.errors import warn
 
 
 class Publisher(ExitStack):
-    """This one shows nothing, as on a cluster's head. Enter a publisher while the run's folder is locked."""
+    """A publisher that shows nothing, as on a cluster's head. Enter one while the run's folder is locked."""
 
     imports: Sequence[str] = ()  # the modules that `publish` needs, which can load while the workers start
     is_following = False
 
     def follow(self, *, may_compute: bool) -> None:
-        """The folder now holds the campaign."""
+        """Begin to follow the run, whose folder now holds the campaign."""
         self.is_following = True
 
     def publish(self, finished: Results) -> None:
-        """The run has all its trials and tables."""
+        """Show the run, which has all its trials and tables."""
 
 
 class FullPublisher(Publisher):

@@ -8,10 +8,17 @@ from typing import Any
 import pyarrow as pa
 
 from hjdist._api.opening import load_campaign, open_results
+from hjdist._campaign.settings import folded
+from hjdist._relay.files.writing import write_channels
+from hjdist._relay.system.channels import Channels, check_values
 from hjdist._results.compare import compare_runs
 from hjdist._results.run import Results
+from hjdist._store.migrations import former_digests
+from hjdist._usercode.function import session_function
 from hjdist._util.errors import HjdistError, warn
 from hjdist._util.files import local_folder
+
+_TAKE_OBJECTS = ("schemes", "scheme", "channels", "model")
 
 
 class Run:
@@ -160,7 +167,6 @@ def run(
     (80, True)
     """
     from hjdist._api.campaigns import Resuming, default_folder, plain_console, run_campaign
-    from hjdist._api.objects import with_files
     from hjdist._api.publishing import FullPublisher
     from hjdist._engine.resources import Resources
 
@@ -255,3 +261,27 @@ def compare(
 
 def results_of(run: Run | str | Path) -> Results:
     return open_results((run if isinstance(run, Run) else Run(run)).folder)
+
+
+def with_files(settings: Mapping[str, Any], folder: Path) -> dict[str, Any]:
+    """Put the functions and Channels among these settings into files in `folder`, which a campaign can name."""
+    return {
+        name: _as_files(value, folder) if folded(str(name)) in _TAKE_OBJECTS else value
+        for name, value in settings.items()
+    }
+
+
+def _as_files(value: Any, folder: Path) -> Any:
+    if isinstance(value, list | tuple):
+        return [_as_entry(item, folder) for item in value]
+    return _as_entry(value, folder)
+
+
+def _as_entry(value: Any, folder: Path) -> Any:
+    if isinstance(value, Channels):
+        check_values(value)
+        write_channels(folder / "channels.npz", value)
+        return folder / "channels.npz"
+    if callable(value):
+        return folder / session_function(value, former_digests(value)).copy_into(folder, Path())
+    return value

@@ -9,8 +9,7 @@ from typing import Any
 
 from rich.console import Console
 
-from hjdist._api.campaigns import file_name
-from hjdist._api.finishing import summarise_stored
+from hjdist._api.campaigns import file_name, summarise_stored
 from hjdist._api.publishing import FullPublisher, publish_stored
 from hjdist._campaign.campaign import Campaign
 from hjdist._engine.machine import install_failure, needs_of
@@ -18,10 +17,10 @@ from hjdist._engine.ray import job_bundle
 from hjdist._engine.ray.job_bundle import Submission
 from hjdist._engine.ray.job_server import JobServer
 from hjdist._results.run import Results
-from hjdist._store.folder import inputs_for, run_and_shards, shards_in
+from hjdist._store.folder import inputs_for, run_and_shards
 from hjdist._store.inputs import Inputs
 from hjdist._store.manifest import Manifest
-from hjdist._store.merging import absorb
+from hjdist._store.merging import merging
 from hjdist._store.store import Store
 from hjdist._util.errors import HjdistError, TryLater
 from hjdist._util.files import short_digest
@@ -37,13 +36,13 @@ _LONGEST_PAUSE_SECONDS = 3.0
 
 
 def folder_on_head(folder: Path) -> str:
-    """It is the same each time for one user and one local folder, and another for any other."""
+    """The run's folder on the head. It is the same each time for one user and one local folder."""
     whose = short_digest(repr([getpass.getuser(), os.path.realpath(folder)]))[:8]
     return f"runs/{file_name(folder.resolve().name)}-{whose}"
 
 
 def stop_run(server: JobServer, folder: Path) -> bool:
-    """Returns whether the cluster was at work on this folder's run."""
+    """Stop the cluster's jobs for this folder's run. Returns whether there was one."""
     running = [job for job in _jobs_for(server, folder) if not job.status.is_terminal()]
     for job in running:
         server.stop(job.submission_id)
@@ -72,7 +71,8 @@ def submit_campaign(
 
 def _admitted(folder: Path, inputs: Inputs) -> Store:
     store = Store(folder, _unsaid)
-    absorb(store, inputs, shards_in(folder))
+    with merging(store, inputs):
+        store.admit(inputs)
     return store
 
 
@@ -102,7 +102,7 @@ class _Follower:
         self._console = console
 
     def run(self, submission: Submission) -> Manifest:
-        """Returns the record of the run on the head."""
+        """Run the jobs, and return the manifest of the run on the head."""
         rounds = 0
         while True:
             job, details, log = self._run_job(submission)

@@ -55,7 +55,10 @@ def setting_line(setting: Setting, value: Any) -> str:
 
 
 def _is_left_to_scheme(setting: Setting, value: Any) -> bool:
-    """The scheme's code holds that default, and the campaign still loads with the scheme taken out."""
+    """Whether this is a default of a user's scheme, which is not written.
+
+    The scheme's code holds that default, and the campaign still loads with the scheme taken out.
+    """
     return setting.is_users and setting.role == Role.PARAMETER and value == setting.default
 
 

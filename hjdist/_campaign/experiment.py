@@ -38,7 +38,7 @@ class Task(ABC):
     @property
     @abstractmethod
     def cost_key(self) -> Hashable:
-        """Tasks with the same key cost about the same for each case."""
+        """A key that is shared by the tasks whose cases cost about the same."""
 
     @abstractmethod
     def __getitem__(self, part: slice) -> "Task": ...
@@ -135,11 +135,17 @@ class Experiment(ABC):
 
     @abstractmethod
     def outline(self, campaign: "Campaign", filled: Mapping[str, Sequence[str]]) -> Outline | None:
-        """`filled` has the columns in which each label's trials hold numbers. None says that no metric is known yet."""
+        """Describe the results.
+
+        `filled` has the columns in which each label's trials hold numbers. None says that no metric is known yet.
+        """
 
     @abstractmethod
     def sampler(self, campaign: "Campaign", *, solves_here: bool) -> Sampler:
-        """`solves_here` is off where this machine will solve nothing, and so needs no licence."""
+        """Read the campaign's files.
+
+        `solves_here` is off where this machine will solve nothing, and so needs no licence.
+        """
 
     # The rest is optional.
     default_schemes: tuple[str, ...] = ("default",)
@@ -181,7 +187,7 @@ class Rounds(Protocol):
 
     @property
     def version(self) -> str:
-        """Stored cells of another version are not used."""
+        """The version of its cells. Stored cells of another one are not used."""
 
     @property
     def busy(self) -> bool:

@@ -10,9 +10,8 @@ from hjdist._campaign.campaign import MAX_DRAWS, RUN_SETTINGS, Campaign, build_c
 from hjdist._campaign.experiment import Experiment, FindExperiment
 from hjdist._campaign.parsing.entry import Entry, Overrides, located, mapping_entries, override_groups
 from hjdist._campaign.parsing.given import Given
-from hjdist._campaign.parsing.names import SettingTable
 from hjdist._campaign.parsing.values import read_values
-from hjdist._campaign.settings import folded
+from hjdist._campaign.settings import SettingTable, folded
 from hjdist._campaign.sources import CampaignText, function_entry, read_source
 from hjdist._util.errors import HjdistError
 from hjdist._util.files import absolute_path
@@ -80,7 +79,7 @@ def _chosen(names: set[str], given: Given) -> set[str]:
 
 
 def _layer(origin: CampaignText | Mapping[str, Any], table: SettingTable | None) -> _Layer:
-    """Without a table, any word before = or : is taken for a setting."""
+    """Read a campaign's entries. Without a table, any word before = or : is taken for a setting."""
     if not isinstance(origin, CampaignText):
         return mapping_entries(origin), Path()
     from hjdist._campaign.parsing.document import file_entries  # imports yaml
@@ -129,7 +128,7 @@ def _code_values(layers: Iterable[_Layer], experiment: Experiment) -> dict[str, 
 
 
 def _resolve_paths(given: Given, experiment: Experiment, folders: Mapping[str, Path]) -> None:
-    """Done last, so that an override can replace a file that is gone."""
+    """Make the paths absolute. This comes last, so that an override can replace a file that is gone."""
     for name, place in given.places.items():
         folder = folders.get(name, Path())
         value = given.fixed.get(name)
@@ -156,6 +155,6 @@ def _scheme_entries(texts: Iterable[str], experiment: Experiment, folder: Path) 
 
 
 def _place_of_conflict(message: str, places: Mapping[str, str]) -> str:
-    """Of the settings that the message quotes, the place of the one given last."""
+    """The place of the setting that was given last, among those that the message quotes."""
     quoted = set(re.findall(r"'(\w+)[':]", message))
     return next((places[name] for name in reversed(list(places)) if name in quoted), places.get("schemes", ""))

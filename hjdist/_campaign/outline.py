@@ -24,7 +24,7 @@ FEASIBLE = "feasible"  # where this metric is false, a trial's other metrics are
 
 
 class Numbering(NamedTuple):
-    """At most one of the two counts exceeds 1."""
+    """How a draw's cases and trials are numbered. At most one of the two counts exceeds 1."""
 
     cases_per_draw: int = 1
     trials_per_case: int = 1
@@ -155,7 +155,7 @@ def solver_text(counts: Mapping[str, int], asked: str) -> str:
 
 @dataclass(frozen=True)
 class Site:
-    """Positions are x + jy."""
+    """Where one kind of node stands. Positions are x + jy."""
 
     name: str
     colour: str

@@ -104,7 +104,7 @@ def swept_columns(settings: Iterable[Setting]) -> dict[str, pa.DataType]:
 def make_rows(
     point: Point, scheme: str, draws: Array, error_samples: Array, columns: Mapping[str, Array | Column]
 ) -> pa.Table:
-    """`columns` must have `status` and `detail`. A NaN is stored as null."""
+    """Build the rows of one point and scheme. `columns` must have `status` and `detail`. A NaN is stored as null."""
     keys = {**dict(sorted(point.items())), "scheme": scheme}
     stored = {
         name: _texts([value] * len(draws)) if isinstance(value, str) else _column(np.full(len(draws), value))

@@ -10,7 +10,7 @@ import numbers
 import os
 import re
 import unicodedata
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
 from dataclasses import dataclass
 from enum import StrEnum
 from functools import cache, lru_cache
@@ -168,7 +168,7 @@ def check_settings(group: Any) -> None:
 
 
 def read_pairs(given: Any) -> Pairs | None:
-    """From that text, a mapping, or rows of two finite numbers, also as text in brackets. None for anything else."""
+    """Read number pairs from text, a mapping, or rows of two finite numbers. Anything else gives None."""
     try:
         rows = _rows_in(given) if isinstance(given, str) else given.items() if isinstance(given, Mapping) else given
         pairs = [(float(first) + 0.0, float(second) + 0.0) for first, second in map(_row, rows)]
@@ -178,7 +178,7 @@ def read_pairs(given: Any) -> Pairs | None:
 
 
 def listed_pairs(given: Any) -> Pairs | None:
-    """From a list whose every item is one pair, such as `[4:3, 5:-1]`, also as text. None for anything else."""
+    """Read a list whose every item is one pair, such as `[4:3, 5:-1]`, also as text. Anything else gives None."""
     items = given.strip(" \n;[]").strip(",").split(",") if isinstance(given, str) else given
     if not isinstance(items, list | tuple):
         return None
@@ -205,3 +205,41 @@ def _row(row: Any) -> Iterable[Any]:
         raise ValueError(row)
     (numbers,) = _rows_in(row)
     return numbers
+
+
+class SettingTable(Mapping[str, Setting]):
+    def __init__(self, settings: Mapping[str, Setting], hint: Callable[[str], str] = lambda _: "") -> None:
+        """`hint` may have a sentence on an unknown name."""
+        self._settings = settings
+        self._hint = hint
+        without_unit = {name.removesuffix(f"_{each.unit.lower()}"): name for name, each in settings.items()}
+        aliases = {alias: name for name, each in settings.items() for alias in each.aliases}
+        self.spellings: dict[str, set[str]] = {}
+        for spelling, name in (without_unit | aliases | {name: name for name in settings}).items():
+            self.spellings.setdefault(folded(spelling), set()).add(name)
+
+    def __getitem__(self, name: str) -> Setting:
+        return self._settings[name]
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._settings)
+
+    def __len__(self) -> int:
+        return len(self._settings)
+
+    def knows(self, key: str) -> bool:
+        return folded(key) in self.spellings
+
+    def name_of(self, key: str, likely: Collection[str]) -> str:
+        """The canonical name. For an unknown key, the error suggests one of `likely`."""
+        names = {key.strip()} & set(self._settings) or self.spellings.get(folded(key), set())
+        if len(names) == 1:
+            return next(iter(names))
+        if names:
+            raise HjdistError(f"{key!r} could be {' or '.join(map(repr, sorted(names)))}. Spell it exactly.")
+        if folded(key).isdigit():
+            hint = "Write a decimal with a point, and a list in brackets."
+        else:
+            last_resort = "`hjdist init` writes a file that lists every setting."
+            hint = self._hint(key) or suggestion(shortened(key), likely, last_resort)
+        raise HjdistError(f"unknown setting {shortened(key)!r}. {hint}")

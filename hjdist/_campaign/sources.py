@@ -65,7 +65,7 @@ def _read(path: Path, label: str) -> CampaignText:
 
 
 def function_entry(text: str, folder: Path, what: str, example: str) -> str | None:
-    """`file.py:function` with its path made absolute, or None where the text names no Python file."""
+    """Make the path in `file.py:function` absolute. Text that names no Python file gives None."""
     if text.endswith(PICKLED):
         return str(existing_file(text, folder, what))
     match = re.fullmatch(r"(.+\.py)(?::(.*))?", text, re.DOTALL)

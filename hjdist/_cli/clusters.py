@@ -117,7 +117,7 @@ def slurm_command(args: argparse.Namespace) -> int:
 
 
 def _may_hold_a_secret(uri: str) -> bool:
-    """A database's user name is no secret, but a server's may be a token."""
+    """Whether a tracking URI may hold a secret. A database's user name is no secret, but a server's may be a token."""
     parts = urlsplit(uri.strip())
     user = parts.username and parts.scheme.startswith("http")
     names = {name.lower() for name, _ in parse_qsl(parts.query, keep_blank_values=True)}

@@ -51,7 +51,7 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 
 def parsed(words: Sequence[str]) -> argparse.Namespace:
-    """Only the module of the command that is named is imported."""
+    """Parse the command line, importing only the module of the command that it names."""
     parser = argparse.ArgumentParser(
         prog="hjdist",
         description="Monte-Carlo sweeps for wireless security, with the built-in relay system or your own.",

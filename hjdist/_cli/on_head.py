@@ -17,7 +17,7 @@ from hjdist._version import build_id
 
 
 def run_submitted() -> int:
-    """Figures and MLflow are left to the sender, who gets the trials."""
+    """Run the campaign that was sent. Figures and MLflow are left to the sender, who gets the trials."""
     print(job_bundle.BEGIN)
     parcel = Path.cwd()
     order = json.loads((parcel / job_bundle.ORDER_FILE).read_text())
@@ -38,7 +38,7 @@ def run_submitted() -> int:
         run_campaign(campaign, folder, resources, publisher, plain_console(), resuming)
 
     code = with_plain_errors(compute)
-    # If every trial fails for want of a file, the sender learns from the record which one that is.
+    # If every trial fails for want of a file, the sender learns from the manifest which one that is.
     if publisher.is_following and code in (0, EXIT_BAD_INPUT):
         print(job_bundle.reply_text(folder, held))
     return code

@@ -175,8 +175,7 @@ def merge_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def merge_command(args: argparse.Namespace) -> int:
-    from hjdist._api.campaigns import exit_code, plain_console
-    from hjdist._api.finishing import merge
+    from hjdist._api.campaigns import exit_code, merge, plain_console
     from hjdist._api.opening import find_experiment
     from hjdist._api.publishing import FullPublisher, publish_stored
     from hjdist._store.merging import other_sources

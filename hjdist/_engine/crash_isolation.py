@@ -37,7 +37,7 @@ def run_isolated(order: Order) -> tuple[Tables, list[Seen]]:
 
 @contextmanager
 def child_process(task: Task, timeout: float) -> Iterator[Callable[[Task], Tables | tuple[str, str]]]:
-    """Runs whole tasks like this one apart from us. Each gives its rows, or the status and cause of its failure."""
+    """Yield a function that runs tasks in a child process. It gives their rows, or a failure's status and cause."""
     child = _Child(Order(task, timeout))
     try:
         yield child.run
@@ -94,7 +94,7 @@ class _Child:
 
 
 def _end_with_descendants(process: subprocess.Popen[bytes]) -> None:
-    """A trial may hang in a program that it has started."""
+    """Kill a process and its descendants, since a trial may hang in a program that it has started."""
     import psutil
 
     from hjdist._engine.ray.janitor import end_processes

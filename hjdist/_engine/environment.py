@@ -53,7 +53,7 @@ ONE_THREAD = thread_limits(1)
 
 @contextmanager
 def changed_environment(changes: Mapping[str, str | None]) -> Iterator[None]:
-    """None unsets a variable."""
+    """Set environment variables for as long as the block lasts. None unsets one."""
     before = {name: os.environ.get(name) for name in changes}
     _set_variables(changes)
     try:

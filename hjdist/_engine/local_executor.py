@@ -105,7 +105,7 @@ class _Worker:
 
 @contextmanager
 def _starting_workers() -> Iterator[None]:
-    """Until a worker has a session of its own, a terminal's Ctrl-C reaches it too. So it starts deaf to that."""
+    """Start workers deaf to Ctrl-C, which would reach them until they have a session of their own."""
     with changed_environment(_SAFE_START):
         resource_tracker.ensure_running()  # loky would start it below, which unblocks the signal
         before = signal.pthread_sigmask(signal.SIG_BLOCK, [signal.SIGINT])

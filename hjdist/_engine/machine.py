@@ -42,13 +42,13 @@ def usable_memory() -> int:
 
 
 def allocated_memory() -> int | None:
-    """Bytes, where Slurm has set a limit."""
+    """The bytes that Slurm has granted, where it has set a limit."""
     megabytes = _number("SLURM_MEM_PER_NODE") or _number("SLURM_MEM_PER_CPU") * _allocated_cpus()
     return megabytes * 2**20 or None
 
 
 def allocation_environment() -> dict[str, str]:
-    """On a shared node, Ray must not kill our workers for the memory that other jobs use."""
+    """The variables that keep Ray, on a shared node, from killing our workers for the memory of other jobs."""
     return {"RAY_memory_monitor_refresh_ms": "0"} if _allocated_cpus() else {}
 
 
@@ -83,7 +83,7 @@ def _sge_cpus() -> int:
 
 
 def _on_this_host(slots: Iterable[tuple[str, str]]) -> int:
-    """Of a job's hosts and their slots. The schedulers' totals count those on other hosts too."""
+    """Count this host's slots among those of a job. The schedulers' totals include those on other hosts."""
     here = socket.gethostname().partition(".")[0]
     return sum(int(count) for host, count in slots if host.partition(".")[0] == here and count.isdecimal())
 
@@ -105,7 +105,7 @@ class Needs(NamedTuple):
 
     @property
     def memory(self) -> int:
-        """In bytes, or 0 where none was asked for."""
+        """The memory in bytes, or 0 where none was asked for."""
         return int((self.memory_gb or 0) * GIGABYTE)
 
     @property

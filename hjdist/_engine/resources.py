@@ -33,7 +33,7 @@ class Resources:
 
     @property
     def uses_ray(self) -> bool:
-        """Unless an engine is named, Ray is used where the user has one at hand."""
+        """Whether Ray runs the tasks. Unless an engine is named, it does where the user has one at hand."""
         if self.engine:
             return self.engine == "ray"
         return bool(self.address or os.environ.get("RAY_ADDRESS") or ray_is_running() or cluster_on_this_machine())

@@ -229,13 +229,13 @@ def merge_options(options: Sequence[str]) -> list[str]:
 
 
 def _is(option: str, name: str) -> bool:
-    """Slurm takes the beginning of a name for the name, unless that is a name itself."""
+    """Whether the option has this name. Slurm takes a name's beginning for it, unless that is a name itself."""
     given = option.partition("=")[0]
     return given == name or (len(given) > 2 and name.startswith(given) and given not in ("time", "mem"))
 
 
 def _value(options: Sequence[str], name: str) -> str | None:
-    """As in Slurm, the last one wins."""
+    """The value of an option. As in Slurm, the last one wins."""
     return next((option.partition("=")[2] for option in reversed(options) if _is(option, name)), None)
 
 
@@ -249,7 +249,7 @@ def _check_array(indices: str, shards: int | None) -> None:
 
 
 def _minutes(limit: str) -> float:
-    """Slurm writes M, M:S, H:M:S, D-H, D-H:M or D-H:M:S, and rounds up to minutes. Zero is no limit."""
+    """Read a time limit as M, M:S, H:M:S, D-H, D-H:M or D-H:M:S, rounded up to minutes. Zero is no limit."""
     if limit.lower() in ("infinite", "unlimited", "-1"):
         return math.inf
     if not (found := _TIME.fullmatch(limit)):

@@ -37,7 +37,7 @@ class Triage:
                 self.note_success(group.key)
 
     def take_in(self, key: Key, rows: pa.Table, seconds: float, *, are_cells: bool) -> None:
-        """`seconds` is what the task of these rows took."""
+        """Count the failures among these rows, whose task took `seconds`."""
         failures = rows.filter(failed_rows(rows)).select(["draw", "status", "detail"])
         scheme, series = self._tallies(key)
         if len(failures) < len(rows):
@@ -65,7 +65,7 @@ class Triage:
             tally.has_success = True
 
     def reason_to_skip(self, key: Key) -> str:
-        """Empty while it is worth going on."""
+        """Why these trials are given up on. It is empty while it is worth going on."""
         for tally, most in zip(self._tallies(key), (_MOST_OF_A_SCHEME, _MOST_AT_A_POINT), strict=True):
             if not tally.has_success and tally.costly_failures >= most:
                 return f"given up after {most} failures and no success. The first was {tally.first_cause}"

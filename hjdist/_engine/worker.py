@@ -33,7 +33,7 @@ class Packed(NamedTuple):
 
 
 class _HandBack(BaseException):
-    """Not an Exception, which a user's scheme would have recorded as its failure."""
+    """Hands a task back to the driver. It is no Exception, which a user's scheme would record as its failure."""
 
 
 def execute(payload: bytes) -> tuple[str, object]:

@@ -26,7 +26,10 @@ PARTIAL_KEY = b"hjdist_partial"
 
 
 class Results:
-    """With `partial`, it holds what was stored when it was opened, and its summary tables are made in memory."""
+    """A run, open for reading.
+
+    With `partial`, it holds what was stored when it was opened, and its summary tables are made in memory.
+    """
 
     def __init__(self, folder: Path, find: FindExperiment) -> None:
         self.folder = whole_run(folder)
@@ -98,7 +101,7 @@ class Results:
         return counted_values(self._parts, self.outline, point, scheme, draws, metric, partial=self.partial)
 
     def data_digest(self, draws: int) -> str | None:
-        """Of the first draws in the folder's copy of the user's data."""
+        """Digest the first draws in the folder's copy of the user's data."""
         # The schemes are left out unless they bring settings, so that their code need not run here.
         brings_settings = any(each.is_users and each.role == Role.PARAMETER for each in self.campaign.table.values())
         changes = {} if brings_settings else {"schemes": self.campaign.experiment.default_schemes}

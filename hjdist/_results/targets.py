@@ -10,8 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hjdist._campaign.campaign import Campaign
-from hjdist._campaign.events import Event, event_of
+from hjdist._campaign.campaign import Campaign, Event, event_of
 from hjdist._campaign.experiment import Point
 from hjdist._campaign.outline import Outline
 from hjdist._results.aggregate import counted_values, find_outline

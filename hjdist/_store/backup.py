@@ -154,7 +154,7 @@ class _Backup:
             del self._sizes_there[name]
 
     def _files(self) -> dict[str, _Version]:
-        """What makes up the run, with its record last. Figures can be drawn again."""
+        """What makes up the run, with its manifest last. Figures can be drawn again."""
         trees = [self._folder / name for name in (*TABLES, SUPERSEDED, "inputs")]
         files = [Path(folder, name) for tree in trees for folder, _, names in os.walk(tree) for name in names]
         files += [*self._folder.glob("*.parquet"), self._folder / CAMPAIGN_FILE, self._folder / MANIFEST_FILE]
@@ -196,7 +196,7 @@ class _Backup:
         self._progressed = time.monotonic()
 
     def _warn(self, error: Exception, consequence: str) -> None:
-        """Once for each spell of trouble."""
+        """Warn once for each spell of trouble."""
         was_known = bool(self._trouble)
         self._trouble = self._without_keys(error) or type(error).__name__
         if not was_known:
@@ -211,5 +211,5 @@ class _Backup:
 
 
 def _identity(name: str) -> str:
-    """A part is the same one, whichever folder it has moved to."""
+    """A file's identity. A part keeps its own, whichever folder it has moved to."""
     return PurePosixPath(name).name if is_part(name) else name

@@ -40,7 +40,7 @@ def changes_since(folder: Path, manifest: Manifest, inputs: Inputs, trials: Part
 
 
 def cause_of_change(inputs: Inputs, label: str, stored: CodeVersion) -> str:
-    """Why trials from this source do not count, as a sentence without its full stop."""
+    """Why the trials of this version do not count, as a sentence without its full stop."""
     if not inputs.has_same_data(stored):
         return "The draws that you give have changed"
     if files := inputs.changed_files(label, stored):
@@ -73,7 +73,7 @@ def _changed_settings(folder: Path, manifest: Manifest, inputs: Inputs) -> list[
 
 
 def _costs(manifest: Manifest, inputs: Inputs, trials: Parts) -> dict[str, Counter[str]]:
-    """By cause and label, the trials that are wanted, counted until now, and count no longer."""
+    """Count, by cause and label, the wanted trials that were current until now and are no longer."""
     before = manifest.demands
     lost: dict[tuple[str, str], list[Group]] = {}
     for group in trials.all_groups():

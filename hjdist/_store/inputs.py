@@ -71,7 +71,7 @@ class Inputs:
         return all(verdicts)
 
     def changed_files(self, label: str, stored: CodeVersion) -> dict[Path, str]:
-        """The files that have changed since this source, each with the label of a function that used it."""
+        """The files that have changed since this version, each with the label of a function that used it."""
         return {
             file: function.label
             for function in self.sampler.functions(label)
@@ -84,14 +84,14 @@ class Inputs:
         return same and bool(digests) == bool(self.sampler.data_draws)
 
     def take_over(self, label: str, stored: CodeVersion) -> None:
-        """Depend on all the files that this source used."""
+        """Depend on all the files that this version of the code used."""
         self._data_lengths.update(map(int, stored.files.get(DATA, ())))
         for function in self.sampler.functions(label):
             function.recall(stored.files.get(function.label, {}))
 
     @cached_property
     def _searches(self) -> dict[str, tuple[str, str]]:
-        """By the name of each search, the label of a scheme that has it, and its version."""
+        """The label of a scheme that has each search, and its version, by the search's name."""
         first = {name: values[0] for name, values in self.campaign.sweep.items()}
         found = {}
         for labels in self.sampler.groups:

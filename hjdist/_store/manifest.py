@@ -174,7 +174,7 @@ def reading(file: Path) -> Iterator[None]:
 
 
 def note_pace(folder: Path, seconds: float | None) -> None:
-    """None takes the note away."""
+    """Note the time that the sweep still needs, for `hjdist status`. None takes the note away."""
     if seconds is None:
         (folder / _PACE_FILE).unlink(missing_ok=True)
     else:

@@ -2,11 +2,11 @@
 
 import os
 import shutil
-from collections.abc import Callable, Sequence
-from contextlib import ExitStack
+from collections.abc import Iterator, Sequence
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
 
-from hjdist._store.folder import read_manifest, run_and_shards, stored_parts
+from hjdist._store.folder import read_manifest, run_and_shards, shards_in, stored_parts
 from hjdist._store.inputs import Inputs
 from hjdist._store.manifest import deciding_settings, setting_changes, stored_deciding
 from hjdist._store.part_format import SUPERSEDED, TABLES, part_files, read_group, write_parts
@@ -30,14 +30,10 @@ def other_sources(folder: Path, others: Sequence[Path]) -> list[Path]:
     return sorted(sources - {member.resolve() for member in run_and_shards(folder)})
 
 
-def absorb(
-    store: Store,
-    inputs: Inputs,
-    shards: Sequence[Path],
-    others: Sequence[Path] = (),
-    before_admitting: Callable[[Store, Inputs], None] | None = None,
-) -> None:
-    """Take in every part of these folders, and admit the campaign. The `shards` are then deleted."""
+@contextmanager
+def merging(store: Store, inputs: Inputs, others: Sequence[Path] = ()) -> Iterator[None]:
+    """Take in every part of the run's shards and of the `others`. The block admits the campaign; then the shards go."""
+    shards = shards_in(store.folder)
     store.check_is_ours(inputs.campaign)
     find = inputs.campaign.find
     sources = [*shards, *others]
@@ -56,9 +52,7 @@ def absorb(
         _take_parts(cells, store.cells)
         if sources:
             store.manifest.summary = None
-        if before_admitting:
-            before_admitting(store, inputs)
-        store.admit(inputs)
+        yield
         for source in sources:
             _tell_of_other_code(source, trials, store)
         for shard in shards:
@@ -66,7 +60,7 @@ def absorb(
 
 
 def _refuse_another_experiment(folder: Path, inputs: Inputs, trials: Parts) -> None:
-    """Whoever names a run to merge expects it to add something."""
+    """Refuse a run that would add nothing, because its model or settings differ."""
     manifest = read_manifest(folder)
     campaign = inputs.campaign
     digests = {trials.selection.settings_digest(key) for key, _ in trials.selection.wanted()}
@@ -103,7 +97,7 @@ def _tell_of_other_code(source: Path, trials: Parts, store: Store) -> None:
 
 
 def _delete(shard: Path, taken: set[Path], damaged: Sequence[Path], folder: Path) -> None:
-    """A part that came after the others were taken shows a writer that no lock has told of, and keeps the shard."""
+    """Delete a merged shard, unless it has gained a part since, which shows a writer that no lock has told of."""
     for file in [*part_files(shard / "damaged"), *(file for file in damaged if file.is_relative_to(shard))]:
         copy_file(file, folder / "damaged" / f"{file.stem}-{os.urandom(3).hex()}.parquet")
     files = {file for place in (shard, shard / SUPERSEDED) for table in TABLES for file in part_files(place / table)}

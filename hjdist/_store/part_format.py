@@ -124,7 +124,7 @@ def check_format(version: int, file: Path) -> None:
 
 
 def open_file(file: Path) -> pa.NativeFile:
-    """Given a path with a colon, PyArrow would take it for an address."""
+    """Open a file for PyArrow, which would take a path with a colon for an address."""
     return pa.OSFile(os.fsencode(file))
 
 
@@ -150,7 +150,7 @@ def footer_entries(file: Path) -> list[dict[str, Any]]:
 
 
 def read_group(group: Group, columns: Sequence[str] | None = None) -> pa.Table:
-    """Its own columns, or those that are named. A named column that it lacks is null."""
+    """Read a group's own columns, or those that are named. A named column that it lacks is null."""
     try:
         footer = _parquet_footer(group.file)
         own = [name for name in columns or footer.schema.to_arrow_schema().names if name not in group.padding]
@@ -167,7 +167,7 @@ def read_group(group: Group, columns: Sequence[str] | None = None) -> pa.Table:
 
 
 def write_parts(folder: Path, groups: Sequence[NewGroup], schema: pa.Schema | None = None) -> list[Path]:
-    """Each part gets the columns of `schema`, besides those of its groups."""
+    """Write the groups as new parts. Each gets the columns of `schema`, besides those of its groups."""
     files = []
     for start in range(0, len(groups), MOST_GROUPS):
         files.append(new_part_name(folder))

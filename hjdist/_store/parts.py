@@ -95,7 +95,7 @@ class Parts:
         return spans.union(span for group in self.groups_of(key) for span in group.spans)
 
     def claims(self, key: Key) -> list[Claim]:
-        """For each case, the one group whose rows count."""
+        """Choose, for each case of this key, the one group whose rows count."""
         groups = self.groups_of(key)
         if len(groups) == 1 or not self.selection.one_row_a_case:
             return [(group, group.spans) for group in groups]

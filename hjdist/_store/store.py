@@ -195,5 +195,5 @@ def _size_of(folder: Path) -> int:
 
 
 def _at_its_largest(inputs: Inputs) -> Inputs:
-    """Until a campaign has settled on its draws, all that it may ask for stay where they are."""
+    """The inputs with all the draws that a target may ask for, so that none is set aside before it has settled."""
     return inputs.with_draws_of(inputs.campaign.at_its_largest())

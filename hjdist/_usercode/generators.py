@@ -73,7 +73,7 @@ def _seed_states(seed: int, stream: int, draws: Array) -> Array:
 
 
 def _constants(start: int, factor: int, skipped: int) -> Iterator[tuple[int, int]]:
-    """For each hash in turn, its constant before and after the step."""
+    """Yield, for each hash in turn, its constant before and after the step."""
     constant = start * pow(factor, skipped, _WORD) % _WORD
     while True:
         following = constant * factor % _WORD

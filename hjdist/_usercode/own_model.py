@@ -66,7 +66,7 @@ class OwnModel(Experiment):
         return suggestion(key, [*self.settings, *RUN_SETTINGS, "sweep"], own)
 
     def outline(self, campaign: Campaign, filled: Mapping[str, Sequence[str]]) -> Outline | None:
-        """The first number that the first scheme returns is the headline. A list is one only where all metrics are."""
+        """Describe the results. The headline is the first scheme's first number, or else its first list."""
         metrics = metrics_in_filled(name for scheme in campaign.schemes for name in filled.get(scheme, ()))
         if not metrics:
             return None
@@ -129,13 +129,13 @@ class _Outcomes:
         self.detail[rows] = detail
 
     def note_faults(self) -> None:
-        """A trial fails as a whole only where none of its metrics is left."""
+        """Record the metrics that failed. A trial fails as a whole only where none of its metrics is left."""
         has_value = self.returned.has_value()
         for row, detail in self.returned.faults().items():
             self.fail(row, OK if has_value[row] else "invalid", detail)
 
     def details(self) -> Array:
-        """A failure keeps its cause alone, so that like ones are counted together."""
+        """Each trial's `detail`. A failure keeps its cause alone, so that like ones are counted together."""
         details = self.detail.copy()
         for row, note in self.notes.items():
             if self.status[row] == OK:

@@ -38,7 +38,7 @@ def generators_for(function: Callable[..., Any], seed: int, stream: int, draws: 
 def declared_parameters(
     function: Callable[..., Any], label: str, arguments: tuple[str, ...], supplied: Collection[str] = ()
 ) -> dict[str, Any]:
-    """As JSON data, the kind and default of each parameter after `arguments` that a campaign file can give.
+    """Describe, as JSON data, the kind and default of each parameter after `arguments` that can be a setting.
 
     Those in `supplied` are ours to give.
     """
@@ -83,7 +83,7 @@ def parameter_settings(declared: Mapping[str, Any], label: str, role: Role) -> d
 
 
 def _kind_of(parameter: inspect.Parameter) -> Kind | None:
-    """From the default, or where that leaves it open, from the annotation. None where no text could stand for it."""
+    """A parameter's kind, from its default or else its annotation. It is None where no text could stand for it."""
     default = parameter.default
     annotation = parameter.annotation.__name__ if isinstance(parameter.annotation, type) else str(parameter.annotation)
     annotated = [_KINDS[word] for word in re.findall(r"\w+", annotation) if word in _KINDS]

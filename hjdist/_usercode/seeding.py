@@ -114,7 +114,7 @@ def global_generators_kept() -> Iterator[None]:
 
 
 def seed_global_generators(key: tuple[int, ...], draw: int) -> None:
-    """No two draws under 2³² get the same seeds from one key."""
+    """Seed the global generators for a draw. No two draws under 2³² get the same seeds from one key."""
     digest = _digest(key)
     # NumPy is seeded six times as fast by one word as by several. An odd step visits every word once.
     step = digest // _WORD | 1
@@ -133,7 +133,7 @@ def _digest(key: tuple[int, ...]) -> int:
 
 
 def _numba() -> Any:
-    """Compiled code has an `np.random` and a `random` of its own. Only this private module seeds them from outside."""
+    """Numba's private module that seeds the `np.random` and `random` of compiled code, if it is loaded."""
     return sys.modules.get("numba._helperlib")
 
 

@@ -56,7 +56,7 @@ class Returned:
             self._order.update(dict.fromkeys(read))
 
     def add_batch(self, rows: Array, metrics: Mapping[Any, Any]) -> None:
-        """Each metric has an entry for each of these rows."""
+        """Take in a batch's metrics, each with an entry for each of these rows."""
         self._check_names(metrics)
         read = {name: _read_batch(name, values, len(rows)) for name, values in metrics.items()}
         for name, column in read.items():
@@ -82,7 +82,7 @@ class Returned:
         return found
 
     def faults(self) -> dict[int, str]:
-        """By row, a sentence on each metric that failed. An infeasible trial need not have values."""
+        """A sentence on each metric that failed, by row. An infeasible trial need not have values."""
         sentences: dict[int, list[str]] = {}
         counts = ~self.infeasible()
         for name, column in self.columns.items():
@@ -185,7 +185,7 @@ def _read_batch(name: str, values: Any, count: int) -> Column:
 
 
 def _real_array(name: str, value: Any) -> Array:
-    """None becomes NaN."""
+    """Convert a metric's value to a real array, in which None becomes NaN."""
     try:
         array = np.asarray(value)
         if array.dtype.kind == "O" and all(each is None or isinstance(each, numbers.Number) for each in array.flat):

@@ -11,7 +11,7 @@ Array = NDArray[Any]
 
 
 def held(values: Array, length: int) -> Array:
-    """A list that ends early holds its last value."""
+    """Lengthen a list by repeating its last value."""
     return np.pad(values, (0, length - len(values)), "edge")
 
 

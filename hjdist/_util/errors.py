@@ -23,7 +23,7 @@ class HjdistError(Exception):
 
 
 class HjdistWarning(UserWarning):
-    """The work goes on, but perhaps not as you meant it to. The message names the cause and the remedy."""
+    """A warning that the work goes on, but perhaps not as you meant. It names the cause and the remedy."""
 
 
 def warn(message: str) -> None:

@@ -34,7 +34,7 @@ def local_folder(given: str | os.PathLike[str]) -> Path:
 
 
 def is_file(path: Path) -> bool:
-    """Unlike `Path.is_file`, this never raises for a long name or a closed folder."""
+    """Whether this is a file. Unlike `Path.is_file`, it never raises for a long name or a closed folder."""
     return os.path.isfile(path)  # noqa: PTH113
 
 

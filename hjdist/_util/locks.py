@@ -1,6 +1,8 @@
 """File locks. The kernel holds them, so each ends with its process, however that ends.
 
 On some shared file systems a lock holds only within one machine. So a folder's writer also keeps a note fresh there.
+A lease of `filelock` cannot stand in for that note: it would go along with a copy of the folder, and only a whole
+lease's wait tells a live holder from a dead one, which `hjdist status` cannot afford.
 """
 
 import json
@@ -119,7 +121,10 @@ def _note_kept_fresh(folder: Path) -> Iterator[None]:
 
 
 def _has_live_writer(folder: Path) -> bool:
-    """A writer on another machine is watched until it either refreshes its note or has been silent for too long."""
+    """Whether the note's writer is still at work.
+
+    A writer on another machine is watched until it either refreshes its note or has been silent for too long.
+    """
     first = _read_note(folder)
     if first and _is_local(first):
         return _is_running(first)
@@ -134,7 +139,7 @@ def _has_live_writer(folder: Path) -> bool:
 
 
 def _read_note(folder: Path) -> dict[str, Any]:
-    """It is empty where there is none, or where it was copied here with another folder's files."""
+    """Read the writer's note. It is empty where there is none, or where it was copied from another folder."""
     with suppress(OSError, ValueError, KeyError):
         note = json.loads((folder / _NOTE_FILE).read_bytes())
         if note["path"] == str(folder.resolve()) or note["inode"] == folder.stat().st_ino:

@@ -47,7 +47,7 @@ def told_of_waits(listener: Listener) -> Iterator[None]:
 
 
 def off_the_clock(reason: str) -> AbstractContextManager[None]:
-    """For work that is sure to end, such as compiling. The listener hears of it throughout, as a wait just begun."""
+    """Stop a solve's clock during work that is sure to end, such as compiling."""
     return repeating(partial(_listener.get(), reason, 0.0), _TICK_SECONDS)
 
 

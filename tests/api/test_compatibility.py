@@ -70,7 +70,7 @@ def test_a_run_from_a_later_release_asks_for_an_upgrade(version_1):
         hjdist.load(version_1)
 
 
-def test_a_version_1_run_is_extended_to_the_trials_of_a_new_one(version_1, ray, tmp_path):
+def test_a_version_1_run_is_extended_to_the_trials_of_a_new_one(version_1, tmp_path):
     grown = hjdist.run(version_1, draws=4, tracking_uri="none", quiet=True)
     assert stored_trials(version_1) == 40 and not (version_1 / "superseded").exists()
     assert_same_trials(

@@ -12,7 +12,7 @@ NAMES = [name for name in hjdist.__all__ if name != "__version__"]
 
 
 @pytest.mark.parametrize("name", NAMES)
-def test_the_docstring_names_every_parameter_and_its_examples_run(name, ray, tmp_path, monkeypatch):
+def test_the_docstring_names_every_parameter_and_its_examples_run(name, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     public = getattr(hjdist, name)
     if public not in (hjdist.HjdistError, hjdist.Solution):  # nobody constructs these

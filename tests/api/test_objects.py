@@ -55,7 +55,9 @@ def test_a_digest_is_the_same_in_the_next_session_and_sees_every_edit(tmp_path):
     assert len(edited - {first}) == 5
 
 
-def test_functions_and_channels_run_resume_and_verify_elsewhere(tmp_path, ray, capsys):
+@pytest.mark.slow
+@pytest.mark.workers
+def test_functions_and_channels_run_resume_and_verify_elsewhere(tmp_path, capsys):
     @functools.cache
     def amplitude(share):
         return share**0.5
@@ -75,7 +77,7 @@ def test_functions_and_channels_run_resume_and_verify_elsewhere(tmp_path, ray, c
     assert hjdist_command("verify", moved, cwd=ROOT / "docs").stdout.startswith("ok: 24 trials complete")
 
 
-def test_a_model_may_be_a_function(tmp_path, ray):
+def test_a_model_may_be_a_function(tmp_path):
     run = hjdist.run(
         {"model": lambda scheme, rng, *, x=1.0: {"y": 2 * x}, "x": [1, 2], "draws": 2},
         out=tmp_path,

@@ -18,7 +18,7 @@ from hjdist._campaign.dump import dump_campaign
 from hjdist._campaign.parsing import entry
 from hjdist._campaign.sources import bundled_campaigns
 from hjdist._cli.running import campaign_template
-from hjdist._relay.experiment.entries import scheme_entry
+from hjdist._relay.experiment.settings import scheme_entry
 from hjdist._util.errors import HjdistError
 
 RADIO = find_experiment(None)

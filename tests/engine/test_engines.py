@@ -43,7 +43,7 @@ def trial(scheme, rng):
     ctypes.PyDLL(None).sleep(600)
 """
 
-pytestmark = pytest.mark.usefixtures("no_ray")
+pytestmark = pytest.mark.workers
 
 
 def still_running(notes):
@@ -82,7 +82,7 @@ def test_an_engine_that_cannot_act_is_refused(tmp_path):
     assert "cannot use the address slurm" in said and not list(tmp_path.iterdir())
 
 
-@pytest.mark.parametrize("words", [(), ("--shard", "0/1")])
+@pytest.mark.parametrize("words", [pytest.param((), marks=pytest.mark.slow), ("--shard", "0/1")])
 def test_a_run_needs_no_ray_and_its_workers_are_not_misled_by_a_users_file_names(tmp_path, words):
     (tmp_path / "model.py").write_text("def trial(scheme, rng):\n    return {'x': rng.random()}\n")
     for name in ("signal.py", "random.py", "broken/ray.py"):
@@ -95,12 +95,14 @@ def test_a_run_needs_no_ray_and_its_workers_are_not_misled_by_a_users_file_names
     assert (done.returncode, done.stderr) == (0, "") and "9/9 trials, 0 failed" in done.stdout
 
 
+@pytest.mark.slow
 def test_a_trial_may_use_joblib_and_multiprocessing(tmp_path):
     (tmp_path / "model.py").write_text(NESTED)
     run, _ = swept(tmp_path / "run", 1, model=f"{tmp_path}/model.py:trial", schemes=["joblib", "pool"], draws=2)
     assert run.trials["sum"].to_pylist() == [14] * 4
 
 
+@pytest.mark.slow
 def test_a_trial_that_hangs_in_another_process_times_out_and_leaves_none(tmp_path, hanging):
     with pytest.raises(HjdistError, match="every trial"):
         swept(tmp_path / "run", 2, model=hanging, schemes=["shell", "fork"], draws=1, solve_timeout_s=0.5)
@@ -108,6 +110,7 @@ def test_a_trial_that_hangs_in_another_process_times_out_and_leaves_none(tmp_pat
     wait_until(lambda: not still_running(tmp_path / "notes"), "the trials' processes have gone", 10)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("number", [signal.SIGKILL, signal.SIGINT])
 def test_workers_that_hang_end_with_their_driver(tmp_path, hanging, number):
     (tmp_path / "c.yaml").write_text(f"model: {hanging}\nschemes: [shell, fork]\n")
@@ -121,6 +124,7 @@ def test_workers_that_hang_end_with_their_driver(tmp_path, hanging, number):
     wait_until(lambda: not still_running(tmp_path / "notes"), "all have gone", 10)
 
 
+@pytest.mark.slow
 def test_a_private_ray_has_a_token_whatever_the_job_inherited():
     script = """
 import ray

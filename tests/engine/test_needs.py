@@ -1,6 +1,7 @@
 """What a campaign asks of its machines: CPUs, memory and packages."""
 
 import shutil
+import sys
 
 import pytest
 from support import swept, tiny_wheel
@@ -23,8 +24,6 @@ def trial(scheme, rng):
     threads = {"blas": blas, "omp": int(os.environ["OMP_NUM_THREADS"]), "numba": numba.config.NUMBA_NUM_THREADS}
     return threads | {"start": start, "end": time.time()}
 """
-on_both_engines = pytest.mark.parametrize("engine", ["local", "ray"])
-pytestmark = pytest.mark.usefixtures("ray")
 
 
 @pytest.fixture
@@ -39,12 +38,9 @@ def ran_one_at_a_time(run):
 
 
 def memory_of(engine):
-    import ray
-
-    return (ray.cluster_resources()["memory"] if engine == "ray" else usable_memory()) / 2**30
+    return (sys.modules["ray"].cluster_resources()["memory"] if engine == "ray" else usable_memory()) / 2**30
 
 
-@on_both_engines
 def test_cpus_per_task_reach_the_scheduler_and_the_threads(tmp_path, probe, engine):
     run, said = swept(tmp_path / "run", 2, engine=engine, model=probe, draws=20, cpus_per_task=2)
     assert "on 1 worker." in said and ran_one_at_a_time(run)
@@ -52,20 +48,19 @@ def test_cpus_per_task_reach_the_scheduler_and_the_threads(tmp_path, probe, engi
     assert "to compute" not in swept(tmp_path / "run", 2, engine=engine, model=probe, draws=20)[1]
 
 
-@on_both_engines
 def test_tasks_that_need_most_of_the_memory_take_turns(tmp_path, probe, engine):
     most = 0.6 * memory_of(engine)
     run, said = swept(tmp_path / "run", 2, engine=engine, model=probe, draws=20, memory_per_task_gb=most)
     assert "on 1 worker." in said and ran_one_at_a_time(run)
 
 
-@on_both_engines
 @pytest.mark.parametrize("name", ["cpus_per_task", "memory_per_task_gb"])
 def test_a_task_that_fits_on_no_machine_is_refused(tmp_path, probe, engine, name):
     with pytest.raises(HjdistError, match=f"'{name}' is 4000, but the sweep has only"):
         swept(tmp_path / "run", 2, engine=engine, model=probe, **{name: 4000})
 
 
+@pytest.mark.workers
 def test_without_ray_requirements_are_checked_and_their_versions_recorded(tmp_path, probe):
     wanted = ["rich>=1", "numpy<1", "not-there", "elsewhere; python_version < '3'"]
     with pytest.raises(HjdistError, match=r"numpy is at 2.*, not-there is not .* pip install 'numpy<1' not-there$"):
@@ -80,15 +75,11 @@ def test_what_is_no_requirement_is_refused(text):
         load_campaign({"requirements": [text]})
 
 
-def test_a_users_parameters_keep_the_names_that_came_later(tmp_path):
-    names = ["requirements", "cpus_per_task", "memory_per_task_gb", "engine", "backup", "keep"]
-    parameters = ", ".join(f"{name}=1.0" for name in names)
-    (tmp_path / "m.py").write_text(
-        f"def trial(scheme, rng, *, {parameters}):\n    return {{'x': {' + '.join(names)}}}\n"
-    )
-    campaign = {"model": f"{tmp_path}/m.py:trial", "draws": 2}
-    run = hjdist.run(campaign, out=tmp_path / "run", tracking_uri="none", quiet=True, **dict.fromkeys(names, 5000))
-    assert run.trials["x"].to_pylist() == [30_000] * 2
+@pytest.mark.parametrize("name", ["requirements", "cpus_per_task", "memory_per_task_gb", "engine", "backup", "keep"])
+def test_a_parameter_that_has_a_name_of_ours_must_be_renamed(tmp_path, name):
+    (tmp_path / "m.py").write_text(f"def trial(scheme, rng, *, {name}=1.0):\n    return {{'x': {name}}}\n")
+    with pytest.raises(HjdistError, match=f"the parameter '{name}' .* clashes with .* Rename it"):
+        hjdist.run({"model": f"{tmp_path}/m.py:trial"}, out=tmp_path / "run", **{name: 5000})
 
 
 def test_of_two_installed_versions_the_one_that_is_imported_is_recorded(tmp_path, monkeypatch):

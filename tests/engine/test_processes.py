@@ -7,6 +7,7 @@ import sys
 from contextlib import ExitStack
 
 import psutil
+import pytest
 from support import wait_until
 
 from hjdist._engine.ray import allocation
@@ -29,6 +30,7 @@ with janitor(sys.argv[1]):
     assert not agent.is_running() or agent.status() == psutil.STATUS_ZOMBIE
 
 
+@pytest.mark.slow
 def test_what_srun_is_given_reaches_rays_own_command(tmp_path, monkeypatch, capfd):
     # With clusters switched off, `ray start` refuses to join before it starts or contacts anything.
     monkeypatch.setattr(allocation, "start_private", lambda *_, **__: "127.0.0.1:no-port")

@@ -10,7 +10,7 @@ from hjdist._engine.ray import ray_internals
 from hjdist._engine.ray.session import ray_session
 from hjdist._util.errors import HjdistError
 
-pytestmark = pytest.mark.usefixtures("no_ray")
+pytestmark = pytest.mark.workers
 
 
 @pytest.mark.parametrize(

@@ -1,6 +1,10 @@
-"""Sweeps on a real local Ray, which the tests of this file share, and on plain processes."""
+"""Sweeps through the driver: in this process, on plain processes and on a local Ray."""
 
 import os
+import sqlite3
+import subprocess
+import sys
+from contextlib import closing
 
 import numpy as np
 import pyarrow.parquet as pq
@@ -8,7 +12,7 @@ import pytest
 from support import ROOT, hjdist_command, local_run, paced_scheme, stored_trials, swept
 
 import hjdist
-from hjdist._engine import progress, scheduler
+from hjdist._engine import driver, progress
 from hjdist._engine.ray.executor import RayExecutor
 from hjdist._relay.schemes.catalogue import SCHEMES
 from hjdist._store.parts import Parts
@@ -43,9 +47,6 @@ def sometimes(channels, scenario):
     return best.W * (2 if scenario.ps_dbm == 30 else 1), best.Q, {"spent": best.relay_power}
 """
 
-pytestmark = pytest.mark.usefixtures("ray")
-on_both_engines = pytest.mark.parametrize("engine", ["local", "ray"])
-
 
 @pytest.mark.parametrize(
     "settings",
@@ -65,13 +66,25 @@ on_both_engines = pytest.mark.parametrize("engine", ["local", "ray"])
     ],
     ids=["closed form", "fixed actual", "fixed estimate", "grid", "full grid"],
 )
-def test_trials_are_identical_with_one_plain_process_two_ray_workers_and_none(tmp_path, settings):
+def test_trials_are_identical_with_one_plain_process_two_ray_workers_and_none(tmp_path, ray, settings):
     one, _ = swept(tmp_path / "one", 1, engine="local", **settings)
     two, _ = swept(tmp_path / "two", 2, engine="ray", **settings)
     alone = local_run(tmp_path / "alone", **settings)
     assert set(one.trials["status"].to_pylist()) == {"ok"}
     assert one.trials.equals(two.trials) and one.trials.equals(alone.trials)
     assert one.curves.equals(two.curves) and one.outage.equals(alone.outage)
+
+
+@pytest.mark.mlflow
+def test_the_main_job_runs_on_ray_and_logs_to_mlflow(tmp_path):
+    command = [sys.executable, ROOT / "jobs/sweep.py", "--set", "draws=2", "--workers", "1"]
+    done = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True, timeout=600)
+    assert done.returncode == 0, done.stderr
+    run = hjdist.load(tmp_path / "runs/quickstart")
+    assert run.trials.equals(local_run(tmp_path / "here", **run.settings).trials)
+    assert (run.folder / "figures/main.png").is_file()
+    with closing(sqlite3.connect(tmp_path / "runs/mlflow.db")) as database:
+        assert database.execute("SELECT DISTINCT status FROM runs").fetchall() == [("FINISHED",)]
 
 
 def test_a_batch_gives_the_same_bits_as_its_draws_one_by_one():
@@ -200,7 +213,7 @@ def test_a_damaged_part_is_set_aside_and_recomputed(tmp_path, damage):
     assert (tmp_path / "damaged" / first.name).exists()
 
 
-@on_both_engines
+@pytest.mark.slow
 def test_solves_that_hang_crash_or_raise_are_recorded_and_can_be_retried(tmp_path, engine):
     (tmp_path / "trouble.py").write_text(TROUBLE.format(cured=str(tmp_path / "cured")))
     settings = {"schemes": ["optimal", f"{tmp_path}/trouble.py:trouble"], "draws": 8, "solve_timeout_s": 2}
@@ -245,7 +258,6 @@ def test_changing_a_schemes_code_recomputes_only_the_schemes_of_that_file(tmp_pa
     assert sum(row["count"] for row in failures) == 20
 
 
-@on_both_engines
 def test_workers_have_one_blas_thread_and_the_users_home(tmp_path, engine):
     (tmp_path / "probe.py").write_text(
         "import os, scipy.linalg, threadpoolctl\n"
@@ -258,6 +270,7 @@ def test_workers_have_one_blas_thread_and_the_users_home(tmp_path, engine):
     assert f"({{1}}, {os.environ['HOME']!r})" in failure["detail"]
 
 
+@pytest.mark.workers
 def test_drawing_to_a_target_interval_is_reproducible_and_capped(tmp_path):
     settings = {"draws": 50, "target_interval": 0.1}
     first, _ = swept(tmp_path / "a", 1, **settings)
@@ -277,6 +290,7 @@ def test_a_target_interval_does_not_stop_on_rates_that_are_all_zero(tmp_path):
     assert finished.settings["draws"] > 4 and all(row["supported"] for row in finished.curves.to_pylist())
 
 
+@pytest.mark.usefixtures("ray")
 def test_the_api_leaves_a_running_ray_alone(tmp_path):
     import ray
 
@@ -286,7 +300,7 @@ def test_the_api_leaves_a_running_ray_alone(tmp_path):
     np.testing.assert_array_equal(finished.trials["rate"].to_numpy(), hjdist.solve(hjdist.draw(5), pr_dbm=20).rate)
 
 
-def test_the_pool_and_the_status_hear_of_the_slow_work_that_is_left_beside_quick_work(tmp_path, monkeypatch):
+def test_the_pool_and_the_status_hear_of_the_slow_work_that_is_left_beside_quick_work(tmp_path, ray, monkeypatch):
     asked, noted = [], []
 
     def note(_, seconds):
@@ -306,7 +320,7 @@ def test_parts_that_workers_encode_hold_the_same_trials_and_hide_no_failure(tmp_
     schemes = ["optimal", "structured", f"{tmp_path}/own.py:sometimes"]
     settings = {"schemes": schemes, "draws": 600, "sweep": {"ps_dbm": [20, 30]}}
     add_packed, packed = Parts.add_packed, []
-    monkeypatch.setattr(scheduler, "_PACKED_TASK_ROWS", 1)
+    monkeypatch.setattr(driver, "_PACKED_TASK_ROWS", 1)
     monkeypatch.setattr(Parts, "add_packed", lambda parts, part: (packed.append(part), add_packed(parts, part)))
     run, printed = swept(tmp_path / "run", **settings)
     assert len(packed) > 4 and "3,600/3,600 trials, 600 failed" in printed and "failed on draw" in printed

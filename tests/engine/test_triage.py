@@ -8,9 +8,9 @@ from support import swept
 
 from hjdist._engine.plan import Job
 
-pytestmark = pytest.mark.usefixtures("ray")
 
-
+@pytest.mark.slow
+@pytest.mark.workers
 def test_a_scheme_that_always_hangs_is_named_at_once_and_given_up_on(tmp_path):
     (tmp_path / "stuck.py").write_text("import time\ndef stuck(channels, scenario):\n    time.sleep(600)\n")
     settings = {"schemes": ["optimal", f"{tmp_path}/stuck.py:stuck"], "ps_dbm": [10, 30], "solve_timeout_s": 0.3}
@@ -21,6 +21,8 @@ def test_a_scheme_that_always_hangs_is_named_at_once_and_given_up_on(tmp_path):
     assert {row["failed"] for row in run.curves.to_pylist() if row["scheme"] != "optimal"} == {500}
 
 
+@pytest.mark.slow
+@pytest.mark.workers
 def test_a_scheme_that_crashes_at_one_point_is_given_up_on_only_there(tmp_path, monkeypatch):
     monkeypatch.setattr("hjdist._engine.triage._MOST_AT_A_POINT", 2)
     (tmp_path / "m.py").write_text(

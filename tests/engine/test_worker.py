@@ -36,8 +36,8 @@ class Task:
     ("kind", "careful", "expected"),
     [
         ("unloadable", False, "refused RuntimeError: cannot cache (tasks.py, line 13)"),
-        ("patient", False, "done Done(tables={}"),
-        ("patient", True, "done Done(tables={}"),
+        pytest.param("patient", False, "done Done(tables={}", marks=pytest.mark.slow),
+        pytest.param("patient", True, "done Done(tables={}", marks=pytest.mark.slow),
         ("starved", False, "waiting no token"),
     ],
 )

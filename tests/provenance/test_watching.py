@@ -12,7 +12,7 @@ from pathlib import Path
 
 import h5py
 import pytest
-from support import ROOT, hjdist_command, local_run, stored_trials, swept
+from support import ROOT, hjdist_process, local_run, stored_trials, swept
 
 import hjdist
 from hjdist._api.opening import load_campaign
@@ -128,7 +128,8 @@ def test_a_worker_that_lacks_the_originals_is_sent_them(top, way):
     assert rows["x"].to_pylist() == [7]
 
 
-def test_workers_report_what_only_some_draws_read(top, ray):
+@pytest.mark.workers
+def test_workers_report_what_only_some_draws_read(top):
     settings = model(top, "np.loadtxt(HERE / 't.txt') if rng.random() < 0.1 else 0") | {"draws": 60}
     for value in (1, 5):
         write(top, "study/t.txt", value)
@@ -337,6 +338,7 @@ def test_a_model_that_calls_a_scheme_in_another_file_depends_on_it(top):
         assert values(local_run(top / "run", draws=1, **settings)) == [pytest.approx(0.01 * amplitude**2)]
 
 
+@pytest.mark.slow
 def test_numbas_cache_is_used_and_is_never_of_another_version(top):
     text = """
 import importlib, numba
@@ -356,11 +358,13 @@ def trial(scheme, rng):
         return values(local_run(top / "run", model=f"{top}/model.py:trial", draws=1))
 
     assert [replayed(1, 10), replayed(2, 10), replayed(2, 20)] == [[11], [12], [22]]
-    said = [hjdist_command("replay", top / "run", "--scheme", "default", "--draw", 0).stdout for _ in range(2)]
+    said = [hjdist_process("replay", top / "run", "--scheme", "default", "--draw", 0).stdout for _ in range(2)]
     assert "x = 22.0\nhits = 1.0" in said[1]
 
 
-def test_joblib_works_in_a_trial_from_another_folder_and_follows_an_edit(top, ray):
+@pytest.mark.slow
+@pytest.mark.workers
+def test_joblib_works_in_a_trial_from_another_folder_and_follows_an_edit(top):
     before = "import joblib, helper\ndef part(): return helper.VALUE"
     settings = model(top, "sum(joblib.Parallel(2)(joblib.delayed(part)() for _ in range(2)))", before)
     for value in (1, 5):
@@ -386,7 +390,7 @@ from numpy.random import rand
 from scipy import stats
 sys.path.insert(0, {tests!r})
 from support import local_run
-from hjdist._api.objects import with_files
+from hjdist._api.running import with_files
 from pathlib import Path
 
 np.random.seed(int(sys.argv[1]))
@@ -411,6 +415,7 @@ print(len(set(run.trials["x"].to_pylist())))
 """
 
 
+@pytest.mark.slow
 def test_a_function_of_a_script_resumes_whatever_libraries_it_uses(top):
     sessions = iter(range(100))
 
@@ -467,12 +472,13 @@ def test_a_database_that_is_opened_by_its_uri_counts(top):
         assert values(local_run(top / "run", draws=value, **settings)) == [value] * value
 
 
+@pytest.mark.slow
 def test_a_default_counts_by_its_value_wherever_that_comes_from(top):
     text = "import os\ndef trial(scheme, rng, *, level=float(os.environ['LEVEL'])):\n    return {'x': level}\n"
     write(top, "work/m.py", text)
     write(top, "work/c.yaml", "model: m.py:trial")
     for level in (1, 5):
-        hjdist_command(
+        hjdist_process(
             "run", "c.yaml", "--out", "run", "--set", f"draws={level}", env=os.environ | {"LEVEL": str(level)}
         )
         assert values(hjdist.load("run")) == [level] * level

@@ -44,6 +44,7 @@ def parts_at(uri):
     return system.get_file_info(fs.FileSelector(f"{root}/trials", allow_not_found=True))
 
 
+@pytest.mark.slow
 def test_a_killed_run_whose_folder_is_lost_resumes_from_s3(tmp_path, monkeypatch):
     with s3_server(tmp_path / "ready") as port:
         uri = uri_at("127.0.0.1", port, "study")
@@ -77,6 +78,7 @@ def test_a_backup_is_a_run_that_follows_changes_and_keeps_what_is_not_ours(tmp_p
     assert "400 trials to compute" in run("copy", "--set", "gain=2")
 
 
+@pytest.mark.slow
 def test_a_backup_that_fails_warns_and_the_sweep_goes_on(tmp_path):
     said = run(uri_at("127.0.0.1", free_port(), "study"))
     assert "warning: cannot use the backup at s3://bucket/study" in said and "is not complete" in said

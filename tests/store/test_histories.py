@@ -10,19 +10,20 @@ from contextlib import contextmanager
 from pathlib import Path
 
 import pyarrow.parquet as pq
+import pytest
 from hypothesis import Phase, settings
 from hypothesis import strategies as st
 from hypothesis.stateful import RuleBasedStateMachine, invariant, precondition, rule
 from support import compute_here, killed_after
 
 import hjdist
-from hjdist._api.finishing import merge
+from hjdist._api.campaigns import merge
 from hjdist._api.opening import find_experiment, load_campaign
 from hjdist._engine.plan import plan
 from hjdist._results.summary import summarise
-from hjdist._store.folder import inputs_for, run_and_shards, shard_folder, shards_in, usable_trials
+from hjdist._store.folder import inputs_for, run_and_shards, shard_folder, usable_trials
 from hjdist._store.manifest import is_run
-from hjdist._store.merging import absorb, other_sources
+from hjdist._store.merging import merging, other_sources
 from hjdist._store.store import Store
 from hjdist._usercode.parameters import draw_generator
 from hjdist._util.locks import locked
@@ -100,7 +101,8 @@ class Histories(RuleBasedStateMachine):
         inputs = self.inputs(name, campaign)
         with self.nothing_computed_twice(name), killed_after(death), locked(folder), self.unless_all_failed():
             store = Store(folder, self.notify)
-            absorb(store, inputs, shards_in(folder))
+            with merging(store, inputs):
+                store.admit(inputs)
             if retry:
                 store.forget_failures()
             for job in plan(inputs, store.trials.covered):
@@ -188,7 +190,7 @@ class Histories(RuleBasedStateMachine):
             owed |= held
 
 
-TestHistories = Histories.TestCase
+TestHistories = pytest.mark.slow(Histories.TestCase)
 TestHistories.settings = settings(
     max_examples=int(os.environ.get("HISTORIES", 30)), stateful_step_count=16, phases=[Phase.generate]
 )  # shrinking takes minutes

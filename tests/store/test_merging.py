@@ -10,8 +10,7 @@ import pytest
 from support import ROOT, hjdist_command, local_run
 
 import hjdist
-from hjdist._api.campaigns import plain_console, run_shard
-from hjdist._api.finishing import merge
+from hjdist._api.campaigns import merge, plain_console, run_shard
 from hjdist._api.opening import find_experiment, load_campaign
 from hjdist._engine.resources import Resources
 from hjdist._results.status import take_stock
@@ -19,8 +18,6 @@ from hjdist._store.inputs import read_inputs
 from hjdist._store.merging import other_sources
 from hjdist._store.store import Store
 from hjdist._util.locks import locked
-
-pytestmark = pytest.mark.usefixtures("ray")
 
 
 @pytest.fixture

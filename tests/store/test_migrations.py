@@ -7,7 +7,7 @@ import subprocess
 import sys
 
 import pytest
-from support import ROOT, assert_same_trials, killed_after, local_run, stored_trials
+from support import ROOT, assert_same_trials, hjdist_command, killed_after, local_run, stored_trials
 
 import hjdist
 from hjdist._api.opening import load_campaign
@@ -59,6 +59,7 @@ def test_a_stored_network_opens_and_verifies_and_only_its_corrected_schemes_are_
     assert (after.rate - before.rate).abs().max() < 1e-4 and main(["verify", str(folder)]) == 0
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["version-1", "version-2"])
 def test_a_kill_during_the_upgrade_loses_nothing(tmp_path, name):
     trials = hjdist.load(STORED / name).trials
@@ -136,7 +137,7 @@ def test_a_file_that_an_earlier_release_did_not_record_counts_from_the_time_that
     )
 
 
-def test_the_quickstart_runs_in_the_folder_that_the_first_release_made(tmp_path, monkeypatch, ray):
+def test_the_quickstart_runs_in_the_folder_that_the_first_release_made(tmp_path, monkeypatch):
     folder = shutil.copytree(STORED / "version-1-quickstart", tmp_path / "runs/quickstart")
     monkeypatch.chdir(tmp_path)
     assert main(["run", "--set", "draws=2", "--tracking-uri", "none"]) == 0
@@ -185,3 +186,18 @@ def test_a_model_in_its_authors_file_finds_the_trials_of_an_earlier_release(tmp_
     before = hjdist.load(folder).trials
     settings = settings_of(folder) | {"model": f"{study}/link.py:trial"}
     assert local_run(folder, **settings, must_not_compute=True).trials.equals(before)
+
+
+@pytest.mark.parametrize(
+    ("name", "sweep", "parameter"),
+    [("model", {"requirements": (1, 2)}, "target_events"), ("scheme", {"scale": (0, 0.5)}, "N")],
+)
+def test_a_run_whose_parameter_has_a_settings_name_opens_and_must_rename_it_to_go_on(tmp_path, name, sweep, parameter):
+    folder = shutil.copytree(STORED / f"version-3-clashing-{name}", tmp_path / "run")
+    run = hjdist.load(folder)
+    curves = run.curves
+    assert (len(run.trials), run.settings["sweep"]) == (4, sweep)
+    (folder / "curves.parquet").unlink()
+    hjdist_command("report", folder)
+    assert run.curves.equals(curves)
+    assert f"the parameter '{parameter}' of clash.py" in hjdist_command("run", folder, expect=2).stderr

@@ -90,7 +90,7 @@ def test_what_changed_and_what_it_costs_is_said_first_and_status_and_clean_know_
     assert "is not a run" in command(capsys, "clean nowhere", expect=2) and not Path("nowhere").exists()
 
 
-def test_keep_takes_a_new_branch_and_the_edit_can_still_be_undone(capsys, ray):
+def test_keep_takes_a_new_branch_and_the_edit_can_still_be_undone(capsys):
     local_run("runs/c", **SETTINGS)
     Path("mine.py").write_text(MODEL.replace("    return", BRANCH))
     said = command(capsys, "run c.yaml --keep --set schemes=a,b,c")
@@ -154,7 +154,7 @@ def test_keep_serves_an_own_scheme_and_a_batch_job(capsys):
 
 
 @pytest.mark.parametrize("name", ["run-12:05", "a:b/c?d#e%20 f"])
-def test_a_folders_name_is_never_read_as_an_address(capsys, ray, name):
+def test_a_folders_name_is_never_read_as_an_address(capsys, name):
     out = shlex.quote(name)
     command(capsys, f"run c.yaml --out {out} --tracking-uri sqlite:///mlflow.db")
     said = command(capsys, f"run c.yaml --out {out} --set draws=31")

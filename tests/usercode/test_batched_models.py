@@ -85,7 +85,8 @@ def test_timings_and_global_generators_pass_the_check(tmp_path):
     assert len(set(model_run(tmp_path, text, draws=20).trials["x"].to_pylist())) == 20
 
 
-def test_a_draw_that_crashes_is_found_and_does_not_end_the_run(tmp_path, ray):
+@pytest.mark.workers
+def test_a_draw_that_crashes_is_found_and_does_not_end_the_run(tmp_path):
     fatal = draw_generator(0, 0, 2).random()
     Path(tmp_path, "mine.py").write_text(
         f"import os\ndef trial(scheme, rngs):\n    u = [rng.random() for rng in rngs]\n"

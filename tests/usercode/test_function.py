@@ -35,7 +35,7 @@ def test_an_edit_to_a_function_that_is_never_named_is_seen(tmp_path):
     assert runs[1].equals(runs[2]) and not runs[0].equals(runs[1])
 
 
-def test_data_files_travel_and_count_as_code(tmp_path, ray):
+def test_data_files_travel_and_count_as_code(tmp_path):
     (study := tmp_path / "study/tables").mkdir(parents=True)
     (study.parent / "model.py").write_text(TABLE)
     settings = {"model": f"{study.parent}/model.py:trial", "data_files": [study / "offset.txt"], "draws": 4}

@@ -64,7 +64,9 @@ def test_the_wiretap_sdp_reaches_the_known_capacity():
         assert abs(gap) < 1e-5 if row["scheme"] == "sdp" else gap > 0
 
 
-def test_the_wiretap_trials_are_the_same_with_one_worker_and_two(ray):
+@pytest.mark.slow
+@pytest.mark.workers
+def test_the_wiretap_trials_are_the_same_with_one_worker_and_two():
     settings = {"model": WIRETAP, "schemes": "sdp,matched", "draws": 12, "snr_db": [0, 10]}
     one, two = (swept(Path(str(workers)), workers, **settings)[0] for workers in (1, 2))
     assert one.trials.equals(two.trials) and one.curves.equals(two.curves) and len(one.failures) == 0
@@ -94,7 +96,7 @@ def test_each_kind_of_setting_is_read_swept_and_passed():
     assert main(["report", "run", "--set", "figure=mean"]) == main(["verify", "run"]) == main(["export", "run"]) == 0
 
 
-def test_a_run_is_extended_and_every_part_has_every_column(ray):
+def test_a_run_is_extended_and_every_part_has_every_column():
     swept(Path("run"), model=model(), schemes="a", draws=5, shift=[0])
     large = {"model": model(), "schemes": "a,bb", "draws": 9, "shift": [0, 1]}
     grown, printed = swept(Path("run"), **large)
@@ -107,7 +109,7 @@ def test_a_run_is_extended_and_every_part_has_every_column(ray):
     assert hjdist.compare(edited)["difference"].to_pylist() == pytest.approx([-1, -1])
 
 
-def test_the_commands_work_on_shards_and_on_a_folder_that_has_moved(ray, capsys):
+def test_the_commands_work_on_shards_and_on_a_folder_that_has_moved(capsys):
     Path("c.yaml").write_text(f"model: {model()}\nschemes: [a, bb]\ndraws: 8\nshift: [-2.5, 0, 5]\n")
     assert "48 calls" in command(capsys, "run c.yaml --dry-run")
     for shard in (0, 1):
@@ -146,7 +148,9 @@ def test_a_stored_run_opens_without_running_its_code():
     assert hjdist.load("run").trials.equals(run.trials) and main(["report", "run"]) == 0
 
 
-def test_a_trial_that_hangs_crashes_or_raises_is_counted(ray):
+@pytest.mark.slow
+@pytest.mark.workers
+def test_a_trial_that_hangs_crashes_or_raises_is_counted():
     text = f"""
 import os, time
 DRAWS = {noise(6).tolist()}

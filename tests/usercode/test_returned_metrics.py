@@ -124,7 +124,7 @@ def test_a_metric_that_always_fails_or_is_sometimes_left_out_is_shown(tmp_path, 
     assert run.failures["detail"].to_pylist() == ["the metric 'never' is None.", "the metric 'some' was not returned."]
 
 
-def test_returning_none_fails_one_trial_even_the_first(tmp_path, ray):
+def test_returning_none_fails_one_trial_even_the_first(tmp_path):
     (tmp_path / "mine.py").write_text("def trial(scheme, rng):\n    u = rng.random()\n    if u < 0.5: return {'u': u}")
     run = hjdist.run({"model": f"{tmp_path}/mine.py:trial", "draws": 20}, out=tmp_path / "run", tracking_uri="none")
     (failure,) = run.failures.to_pylist()

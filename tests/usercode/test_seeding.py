@@ -68,7 +68,9 @@ def write(generator):
     Path("mine.py").write_text(f"{example}\nimport random\n{top}\n{FUNCTIONS.format(expression)}")
 
 
-@pytest.mark.parametrize("use", USES)
+@pytest.mark.parametrize(
+    "use", ["model", *(pytest.param(use, marks=pytest.mark.slow) for use in ("scheme", "channels"))]
+)
 @pytest.mark.parametrize("generator", GENERATORS)
 def test_a_draw_follows_the_seed_and_its_index_alone(generator, use):
     write(generator)
@@ -79,7 +81,8 @@ def test_a_draw_follows_the_seed_and_its_index_alone(generator, use):
     assert grown == whole and len({*whole, *other}) == 14
 
 
-def test_workers_do_not_repeat_each_others_draws(ray):
+@pytest.mark.workers
+def test_workers_do_not_repeat_each_others_draws():
     write("numpy")
     two = swept(Path("two"), 2, model="mine.py:trial", draws=200)[0].trials
     assert len(set(two["x"].to_pylist())) == 200

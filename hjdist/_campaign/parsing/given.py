@@ -6,10 +6,9 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from hjdist._campaign.parsing.entry import Entry, located
-from hjdist._campaign.parsing.names import SettingTable
 from hjdist._campaign.parsing.plot import changed_plot
 from hjdist._campaign.parsing.values import read_values
-from hjdist._campaign.settings import Setting, folded
+from hjdist._campaign.settings import Setting, SettingTable, folded
 from hjdist._util.errors import HjdistError, shortened
 from hjdist._version import FORMAT_VERSION
 

@@ -60,7 +60,7 @@ def _is_unset(given: Any, setting: Setting) -> bool:
 
 
 def _from_numpy(given: Any, setting: Setting) -> Any:
-    """NumPy's scalars as Python's, without importing NumPy."""
+    """Turn a NumPy scalar into Python's, without importing NumPy."""
     if getattr(given, "ndim", None) != 0:
         return given
     if given.dtype.kind == "f" and setting.kind == "number":
@@ -106,7 +106,7 @@ def _numbers(given: Any, setting: Setting) -> tuple[list[Any], bool]:
 
 
 def _check_units(quantities: list[Quantity], setting: Setting) -> None:
-    """In `[1, 10, 100 mW]` the first two could be in either unit."""
+    """Refuse a list such as `[1, 10, 100 mW]`, whose first two values could be in either unit."""
     converted = next((item.unit for item in quantities if item.converts(setting)), None)
     bare = [item.amount for item in quantities if not item.unit and item.amount]
     if converted and any(converted != "%" or amount >= 1 for amount in bare):

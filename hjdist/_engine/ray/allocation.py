@@ -91,7 +91,7 @@ def _serve(address: str) -> int:
 
 
 def _run_node(options: dict[str, object], released: threading.Event) -> None:
-    """Until it ends by itself, or is released."""
+    """Run a Ray node until it ends by itself, or is released."""
     with ray_folder() as folder:
         words = [f"--{name}={value}" for name, value in (options | {"temp-dir": folder}).items() if value is not None]
         environment = os.environ | ONE_THREAD | allocation_environment() | private_home(Path(folder))

@@ -29,7 +29,10 @@ class CpuRequest:
         self._guard: subprocess.Popen[bytes] | None = None
 
     def update(self, seconds_left: float, cpus: int) -> None:
-        """`seconds_left` is the CPU time that the work still needs, and `cpus` what the cluster has."""
+        """Renew the request.
+
+        `seconds_left` is the CPU time that the work still needs, and `cpus` what the cluster has.
+        """
         wanted = min(int(seconds_left / _SECONDS_FOR_EACH_CPU), self._most)
         if not self._can_grow or time.monotonic() < self._next_request or (wanted <= cpus and not self._guard):
             return

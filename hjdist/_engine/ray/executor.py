@@ -30,7 +30,7 @@ def remote_call() -> Any:
 
 
 def runtime_environment(needs: Needs) -> dict[str, Any]:
-    """Ray starts workers of their own for it, so their libraries load with these thread limits."""
+    """The Ray runtime environment with a task's thread limits and packages. Ray starts new workers for it."""
     environment: dict[str, Any] = {}
     if needs.cpus > 1:
         environment["env_vars"] = thread_limits(needs.cpus)
@@ -65,7 +65,7 @@ class RayExecutor(Executor):
 
     @property
     def slots(self) -> int:
-        """It follows nodes that join or leave."""
+        """The number of tasks that can run at once, which follows nodes that join or leave."""
         if time.monotonic() >= self._next_refresh:
             self._refresh()
         return max(min(self._capacity, self._most or self._capacity), 1)
@@ -80,7 +80,7 @@ class RayExecutor(Executor):
         self._demand.update(seconds * self._needs.cpus, self._capacity * self._needs.cpus)
 
     def cancel(self) -> None:
-        """A cluster that outlives us is also freed of our request for CPUs."""
+        """End the running tasks, and withdraw our request for CPUs from a cluster that outlives us."""
         self._demand.release()
         super().cancel()
 

@@ -94,14 +94,14 @@ def seal(staging: Path, folder: Path, *, is_first: bool) -> Path:
 
 
 def take_held_parts(parcel: Path, folder: Path) -> set[str]:
-    """On the head: offer the run the parts that came along. Returns the names of all that the sender holds."""
+    """Offer the head's run the parts that came along. Returns the names of all that the sender holds."""
     for file in parcel.glob("held/*/*.parquet"):
         offer_part(folder, file.as_posix(), file.read_bytes())
     return set(json.loads((parcel / "held.json").read_text()))
 
 
 def reply_text(folder: Path, held: Collection[str]) -> str:
-    """On the head: the run's record and the parts that the sender lacks, for the end of the log."""
+    """Encode the head's manifest and the parts that the sender lacks, for the end of the job's log."""
     lacking = [file for table in TABLES for file in part_files(folder / table) if file.name not in held]
     sent = list(_fitting(lacking, _RESULT_BYTES)) or lacking[:1]
     stream = io.BytesIO()

@@ -79,7 +79,7 @@ class JobServer:
 
 @contextmanager
 def job_server(cluster: str) -> Iterator[JobServer]:
-    """`cluster` is the launcher's file, or a job server's address."""
+    """Connect to a job server. `cluster` is its address, or the launcher's file."""
     address = _address_of(cluster)
     config = {} if address else _read_file(Path(cluster))
     tokens = {"RAY_AUTH_MODE": str(config["auth_mode"])} if "auth_mode" in config else {}
@@ -165,7 +165,7 @@ def _launchers_cause(log: str) -> str:
 
 @contextmanager
 def _without_rays_notes() -> Iterator[None]:
-    """Ray logs each upload, at a level that it sets itself."""
+    """Hide the line that Ray logs for each upload, at a level that it sets itself."""
     before = logging.root.manager.disable
     logging.disable(logging.INFO)
     try:

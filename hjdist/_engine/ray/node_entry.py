@@ -1,5 +1,8 @@
-"""What a node runs first. It travels by value and imports only the standard library at the top, so it can speak up
-on a node where hjdist is missing or different."""
+"""The function that a node runs first.
+
+It travels by value and imports only the standard library at the top, so it can speak up on a node where hjdist is
+missing or different.
+"""
 
 import socket
 import sys

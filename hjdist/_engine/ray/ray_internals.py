@@ -28,17 +28,23 @@ def forget_token() -> None:
 
 
 def listening(*, loopback: bool) -> AbstractContextManager[None]:
-    """Ray reads RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER when it is imported, which the caller may have done already."""
+    """Choose whether Ray listens on loopback alone.
+
+    Ray reads RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER when it is imported, which the caller may have done already.
+    """
     return _replaced("ray._private.ray_constants", "ENABLE_RAY_CLUSTER", not loopback)
 
 
 def without_dashboard_process() -> AbstractContextManager[None]:
-    """Even with the dashboard and usage statistics off, Ray starts it, and it calls cloud metadata addresses."""
+    """Keep Ray's dashboard process from starting.
+
+    Even with the dashboard and usage statistics off, Ray starts it, and it calls cloud metadata addresses.
+    """
     return _replaced("ray._private.node:Node", "start_api_server", _do_nothing)
 
 
 def without_error_pages() -> AbstractContextManager[None]:
-    """Even with `log_to_driver` off, Ray prints a page about each worker that dies. The pool says it in a line."""
+    """Hide the page that Ray prints about each worker that dies, even with `log_to_driver` off."""
     return _replaced("ray._private.worker", "listen_error_messages", _do_nothing)
 
 

@@ -19,7 +19,7 @@ SLURM = "slurm"
 
 @contextmanager
 def ray_session(address: str | None, workers: int | None) -> Iterator[str | None]:
-    """Ray, connected. A session that the caller had started is used as it is, and left running.
+    """Connect to Ray. A session that the caller had started is used as it is, and left running.
 
     Yields the address where it has joined a cluster.
     """

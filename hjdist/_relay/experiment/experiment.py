@@ -1,5 +1,6 @@
 """Harvest-and-jam before any file is read: its settings, what must hold between them, and its results' outline."""
 
+import dataclasses
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
@@ -10,8 +11,6 @@ from hjdist._campaign.outline import Illustrator, Outline, SchemeOutline
 from hjdist._campaign.rows import metrics_in_filled
 from hjdist._campaign.settings import Role, folded
 from hjdist._campaign.sources import names_function
-from hjdist._relay.experiment.caveats import scheme_caveat, with_caveats
-from hjdist._relay.experiment.entries import scheme_entry, scheme_label
 from hjdist._relay.experiment.functions import (
     Declaration,
     declare_functions,
@@ -28,7 +27,16 @@ from hjdist._relay.experiment.metrics import (
     with_perfect_csi,
 )
 from hjdist._relay.experiment.pictures import geometry, pattern_maker
-from hjdist._relay.experiment.settings import SETTINGS, build, check_schemes, corners, judged_under_errors, numbering_of
+from hjdist._relay.experiment.settings import (
+    SETTINGS,
+    build,
+    check_schemes,
+    corners,
+    judged_under_errors,
+    numbering_of,
+    scheme_entry,
+    scheme_label,
+)
 from hjdist._relay.schemes.catalogue import SCHEMES
 from hjdist._relay.schemes.options import Options
 from hjdist._relay.system.placement import check_placement
@@ -95,7 +103,7 @@ class HarvestAndJam(Experiment):
         return tuple(_scheme_outline(campaign, entry, self._parameters_of(entry), swept) for entry in campaign.schemes)
 
     def _parameters_of(self, entry: str) -> dict[str, Any]:
-        """With the scheme's own defaults."""
+        """A scheme's parameters, with its own defaults."""
         if entry in SCHEMES:
             return {name: SETTINGS[name].default for name in SCHEMES[entry].parameters}
         declared = self._declaration.get("schemes", {}).get(scheme_label(entry), {})
@@ -144,7 +152,7 @@ class HarvestAndJam(Experiment):
 
 
 def _limited_by(campaign: Campaign) -> dict[str, str]:
-    """An optimum's ceiling holds for every scheme that is judged as it is."""
+    """The optimum whose ceiling holds for each scheme, which is the one that is judged in the same way."""
     optima = {
         SCHEMES[entry].robust: entry for entry in campaign.schemes if entry in SCHEMES and SCHEMES[entry].has_ceiling
     }
@@ -153,7 +161,7 @@ def _limited_by(campaign: Campaign) -> dict[str, str]:
 
 
 def _unaffected(campaign: Campaign, entry: str) -> frozenset[str]:
-    """A user's function gets the whole scenario, and may read any of it."""
+    """The settings that change none of a scheme's trials. A user's function may read any of the scenario."""
     roles = set() if entry in SCHEMES else {Role.SOLVING}
     if not judged_under_errors(campaign, entry):
         roles.add(Role.SAMPLING)
@@ -178,3 +186,44 @@ def _scheme_outline(campaign: Campaign, entry: str, parameters: Mapping[str, Any
         tight=built_in is not None and built_in.tight,
         caveat=scheme_caveat(campaign, entry),
     )
+
+
+_PERFECT = "perfect CSI"
+_UNSAMPLED = "no error samples"
+_PERFECT_NOTE = (
+    "A scheme marked 'perfect CSI' knows the channels exactly and meets no error, so its rate is no worst case."
+)
+_UNSAMPLED_NOTE = (
+    "With no error samples, 'achieved' is the rate on the estimate itself, and its outage comes from fading alone. "
+    "Set error_samples for the rate under errors."
+)
+
+
+def scheme_caveat(campaign: Campaign, entry: str) -> str:
+    return _PERFECT if not judged_under_errors(campaign, entry) and _has_errors(campaign) else ""
+
+
+def with_caveats(outline: Outline, campaign: Campaign) -> Outline:
+    if not _has_errors(campaign):
+        return outline
+    metrics = dict(outline.metrics)
+    notes = {}
+    if not all(judged_under_errors(campaign, entry) for entry in campaign.schemes):
+        notes[_PERFECT] = _PERFECT_NOTE
+        for name in ("rate", "bound"):
+            metrics[name] = dataclasses.replace(metrics[name], compares_despite_caveat=False)
+    if campaign.values["error_samples"] == 0:
+        notes[_UNSAMPLED] = _UNSAMPLED_NOTE
+        metrics["achieved"] = dataclasses.replace(
+            metrics["achieved"],
+            label="rate on the estimate",
+            meaning="secrecy rate on the estimate",
+            heading="on estimate",
+            outage_label="outage rate on the estimate",
+            caveat=_UNSAMPLED,
+        )
+    return dataclasses.replace(outline, metrics=metrics, notes=notes)
+
+
+def _has_errors(campaign: Campaign) -> bool:
+    return any(judged_under_errors(campaign, entry) for entry in campaign.schemes)

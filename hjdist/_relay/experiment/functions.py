@@ -11,8 +11,7 @@ import numpy as np
 from hjdist._campaign.campaign import check_parameter_names
 from hjdist._campaign.settings import Role, Setting, folded
 from hjdist._campaign.sources import function_label, names_function
-from hjdist._relay.experiment.entries import is_design_file, scheme_label
-from hjdist._relay.experiment.settings import SETTINGS
+from hjdist._relay.experiment.settings import SETTINGS, is_design_file, scheme_label
 from hjdist._relay.schemes.catalogue import SCHEMES
 from hjdist._relay.schemes.own import own_scheme, scheme_parameters
 from hjdist._relay.system.channels import Channels, check_values, eve_axes, remembering
@@ -127,7 +126,7 @@ class OwnChannels:
         return remembering(channels[rows], {**vars(scenario), "seed": seed})
 
     def check_repeatable(self, scenario: Scenario, seed: int) -> None:
-        """Schemes share their draws only if a draw is the same in any batch."""
+        """Refuse channels that differ from batch to batch, since the schemes would not share their draws."""
         together, alone = (self.draw(scenario, seed, np.array(draws))[-1].arrays() for draws in ([0, 1, 2], [2]))
         if not all(
             name in alone and np.allclose(array, alone[name], rtol=1e-9, atol=0) for name, array in together.items()

@@ -56,7 +56,10 @@ def _rate_metric(name: str, label: str, **details: Any) -> Metric:
 
 
 def _optional(compute: Callable[[TrialBatch], Array], **metric: Any) -> Declared:
-    """`compute` gives a number for each design. One that is not finite fails this metric alone."""
+    """Declare an optional metric.
+
+    `compute` gives a number for each design. One that is not finite fails this metric alone.
+    """
 
     def for_trials(trials: TrialBatch) -> Array:
         values = compute(trials)
@@ -66,7 +69,7 @@ def _optional(compute: Callable[[TrialBatch], Array], **metric: Any) -> Declared
 
 
 def _link_rate(sinr: Array) -> Array:
-    """½ log2(1 + γ)."""
+    """The rate of one link in two time slots, ½ log2(1 + γ)."""
     return np.log1p(sinr) / (2 * np.log(2))
 
 
@@ -170,7 +173,7 @@ def with_perfect_csi(declared: Declared) -> Metric:
 
 
 def metrics_in(asked: Sequence[str]) -> dict[str, Declared]:
-    """Those that every run has, and these optional ones."""
+    """The metrics that every run has, and these optional ones."""
     return {name: declared for name, declared in METRICS.items() if not declared.optional or name in asked}
 
 

@@ -97,7 +97,10 @@ def _positions(scenario: Scenario, name: str, seed: int) -> Array:
 
 
 def _patterns(scenario: Scenario, arrays: Mapping[str, Any]) -> Patterns:
-    """aᵀC a* against the bearing θ, where C is the covariance that an array sends, and an = exp(2πj d n sin θ)."""
+    """Compute the power that each array sends in each direction.
+
+    aᵀC a* against the bearing θ, where C is the covariance that an array sends, and an = exp(2πj d n sin θ).
+    """
     relay = np.asarray(arrays["W"])[0]
     jamming = np.asarray(arrays["Q"])[0]
     beam = relay @ arrays["actual_alice_relay"][0]

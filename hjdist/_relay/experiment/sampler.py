@@ -14,7 +14,6 @@ from hjdist._campaign.experiment import Point, Sampler
 from hjdist._campaign.outline import Numbering, case_array
 from hjdist._campaign.settings import Role, settings_of
 from hjdist._campaign.sources import names_function
-from hjdist._relay.experiment.entries import is_design_file, scheme_label
 from hjdist._relay.experiment.functions import (
     Declaration,
     OwnChannels,
@@ -29,8 +28,10 @@ from hjdist._relay.experiment.settings import (
     build,
     check_schemes,
     corners,
+    is_design_file,
     judged_under_errors,
     numbering_of,
+    scheme_label,
 )
 from hjdist._relay.experiment.tasks import Brief, DesignTask
 from hjdist._relay.files.channels import read_channels

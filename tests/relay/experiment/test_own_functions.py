@@ -87,7 +87,7 @@ def test_a_parameter_may_change_its_kind_with_an_edit():
         assert run.trials["share"].drop_null().unique().to_pylist() == values
 
 
-def test_generators_follow_the_seed_and_the_draw_alone(ray):
+def test_generators_follow_the_seed_and_the_draw_alone():
     settings = {"schemes": ["mine.py:split"], "draws": 40, "seed": 3, "ps_dbm": [10, 30]}
     one, two = (swept(Path(str(workers)), workers, **settings)[0] for workers in (1, 2))
     assert one.trials.equals(two.trials) and one.trials["coin"].to_pylist() == 2 * coins(40, seed=3)
@@ -132,7 +132,7 @@ def test_the_built_in_metrics_are_those_of_the_design(errors):
     assert (column(run, scheme, "seconds") > 0).all() and main(["verify", "run"]) == 0
 
 
-def test_a_metric_is_added_to_a_finished_run(ray):
+def test_a_metric_is_added_to_a_finished_run():
     settings = {"schemes": ["optimal", "mine.py:split"], "draws": 6, "search": "grid"}
     before = swept(Path("run"), **settings)[0].trials
     cells = pq.read_table("run/cells")
@@ -191,7 +191,7 @@ def test_a_bad_channel_function_is_named_before_the_run(body, message):
     assert not Path("run").exists()
 
 
-def test_bad_parameters_and_metrics_are_named(ray):
+def test_bad_parameters_and_metrics_are_named():
     def run(signature="", result="", **settings):
         body = f"\ndef f(channels, scenario{signature}):\n    return *matched(channels, scenario), {result}"
         Path("mine.py").write_text(MINE + body)
@@ -271,7 +271,6 @@ def test_a_parameter_never_takes_another_spelling_of_a_setting():
     assert list(column(run, "mine.py:lettered", "letters")) == [53, 53]
 
 
-@pytest.mark.usefixtures("ray")
 def test_an_edit_to_the_channels_file_renews_every_scheme_and_its_cells():
     settings = {"schemes": ["optimal"], "channels": "study.py:fading", "draws": 3, "search": "grid"}
     Path("study.py").write_text(STUDY.read_text())
