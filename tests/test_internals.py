@@ -16,7 +16,7 @@ from hjdist._mlflow import mlflow_internals
     [
         (r"\bray\.(_|scripts)|from ray import _", ["ray_internals.py"]),
         (
-            r"(import|from) sqlite3|mlflow\.(server|store)|from mlflow import .*\b(server|store)\b",
+            r"(import|from) sqlite3|\bmlflow\.(server|store)|from mlflow import .*\b(server|store)\b",
             ["mlflow_internals.py"],
         ),
         (r"unittest", []),

@@ -18,7 +18,7 @@ from hjdist._usercode.function import session_function
 from hjdist._util.errors import HjdistError, warn
 from hjdist._util.files import local_folder
 
-_TAKE_OBJECTS = ("schemes", "scheme", "channels", "model")
+_TAKE_OBJECTS = ("schemes", "channels", "model")
 
 
 class Run:

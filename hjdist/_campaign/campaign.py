@@ -38,7 +38,6 @@ class Campaign:
         Role.SELECTION,
         "text",
         many=True,
-        aliases=("scheme",),
     )
     data_files: tuple[str, ...] = setting(
         (),
@@ -220,7 +219,7 @@ def run_settings(experiment: Experiment) -> dict[str, Setting]:
 
 
 def check_parameter_names(names: Iterable[str], function: str, built_in: Mapping[str, Setting] | None = None) -> None:
-    """Refuse a parameter of a user's function whose name also spells a setting, as `N` does `antennas`."""
+    """Refuse a parameter of a user's function whose name is any spelling of a setting's."""
     table = SettingTable({**RUN_SETTINGS, **(built_in or {})})
     for name in names:
         if table.knows(name) or folded(name) in map(folded, _FILE_KEYS):

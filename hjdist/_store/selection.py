@@ -6,9 +6,9 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from hjdist._campaign.campaign import Campaign
+from hjdist._campaign.columns import column_of
 from hjdist._campaign.experiment import Point
 from hjdist._campaign.outline import SchemeOutline
-from hjdist._campaign.rows import column_of
 from hjdist._campaign.settings import Role
 from hjdist._provenance.fingerprint import Demand, Fingerprint, settings_digest
 from hjdist._store.part_format import Group, Key

@@ -11,9 +11,10 @@ from typing import Any
 import numpy as np
 
 from hjdist._campaign.campaign import RUN_SETTINGS, Campaign, check_parameter_names
+from hjdist._campaign.columns import metrics_in_filled
 from hjdist._campaign.experiment import OK, Experiment, Point, Sampler, Save, Tables, Task
 from hjdist._campaign.outline import Outline, case_array
-from hjdist._campaign.rows import ROW_COLUMNS, make_rows, metrics_in_filled
+from hjdist._campaign.rows import ROW_COLUMNS, make_rows
 from hjdist._campaign.settings import Role, folded
 from hjdist._sdp.default_solver import usable_default_solver
 from hjdist._sdp.watching import Solves, watched_solves

@@ -11,8 +11,8 @@ from typing import Any
 
 import numpy as np
 
+from hjdist._campaign.columns import LIST, NOTHING, NUMBER, YES_NO, Column
 from hjdist._campaign.outline import FEASIBLE
-from hjdist._campaign.rows import LIST, NOTHING, NUMBER, YES_NO, Column
 from hjdist._util.arrays import Array
 from hjdist._util.errors import HjdistError, shortened
 

@@ -191,14 +191,6 @@ def test_keep_does_not_mistake_one_point_for_another_after_a_default_has_changed
     assert capsys.readouterr().out.count("so 30 trials can stay") == 2
 
 
-def test_a_schemes_parameter_that_is_named_like_a_swept_setting_keeps_its_default():
-    scheme = "def mine(channels, scenario, *, eta=0.3):\n    return *matched(channels, scenario), {'own': [eta]}\n"
-    Path("s.py").write_text(f"{(ROOT / 'examples/matched.py').read_text()}\n{scheme}")
-    with pytest.warns(UserWarning, match="eta"):
-        run = local_run("run", schemes="s.py:mine", draws=1, eta=[0.2, 0.4])
-    assert run.trials["own"].to_pylist() == [0.3, 0.3]
-
-
 def test_fewer_draws_are_named_as_the_change(tmp_path, capsys):
     local_run(tmp_path, draws=12)
     local_run(tmp_path, draws=4)

@@ -26,7 +26,7 @@ from support import ROOT
 import hjdist
 from hjdist._cli.main import COMMANDS, main, parsed
 
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", ROOT / "CHANGELOG.md", *sorted((ROOT / "docs").glob("*.md"))]
 DEVELOPMENT = ROOT / "docs/development.md"  # its blocks are pieces of the source, and have a test of their own
 FOR_USERS = [page for page in PAGES if page != DEVELOPMENT]
 TUTORIAL = ROOT / "docs/tutorial.md"

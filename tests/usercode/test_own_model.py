@@ -173,8 +173,8 @@ def trial(scheme, rng):
     ("settings", "message"),
     [
         ({"shfit": 1}, "unknown setting 'shfit'. Did you mean 'shift'"),
-        ({"ps_dbm": 1}, "belongs to harvest-and-jam.*takes shift, count"),
-        ({"error_samples": 5}, "belongs to harvest-and-jam"),
+        ({"ps_dbm": 1}, "belongs to the built-in system.*takes shift, count"),
+        ({"error_samples": 5}, "belongs to the built-in system"),
         ({"count": 2.5}, "whole number.*decimal point"),
         ({"flipped": "perhaps"}, "true or false"),
         ({"shift": [0, "inf"]}, "infinite value"),
@@ -194,7 +194,10 @@ def test_a_bad_setting_is_named(settings, message):
     [
         ("def trial(rng): ...", "two arguments: scheme and rng"),
         ("def trial(scheme, rng, *, snr_db): ...", "'snr_db' of mine.py:trial needs a default"),
-        ("def trial(scheme, rng, *, seed=1): ...", "'seed' of mine.py:trial is a setting of every campaign"),
+        (
+            "def trial(scheme, rng, *, seed=1): ...",
+            "'seed' of mine.py:trial clashes with the setting 'seed'. Rename it",
+        ),
         ("def trial(scheme, rng): return 1.5", "a dict of numbers.*not float"),
         ("def trial(scheme, rng): return {}", "an empty dict"),
         (

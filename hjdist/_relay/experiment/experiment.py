@@ -6,9 +6,9 @@ from pathlib import Path
 from typing import Any
 
 from hjdist._campaign.campaign import Campaign
+from hjdist._campaign.columns import metrics_in_filled
 from hjdist._campaign.experiment import Experiment, Sampler
 from hjdist._campaign.outline import Illustrator, Outline, SchemeOutline
-from hjdist._campaign.rows import metrics_in_filled
 from hjdist._campaign.settings import Role, folded
 from hjdist._campaign.sources import names_function
 from hjdist._relay.experiment.functions import (

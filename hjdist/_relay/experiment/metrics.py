@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
+from hjdist._campaign.columns import Column
 from hjdist._campaign.outline import Metric
-from hjdist._campaign.rows import Column
 from hjdist._relay.schemes.designed import Designed
 from hjdist._relay.schemes.external import Repaired
 from hjdist._relay.schemes.solve import chunk_size

@@ -17,10 +17,10 @@ SCHEME = """
 import numpy as np
 import hjdist
 
-def jam(channels, scenario, solver=None):
+def jam(channels, scenario, backend=None):
     import cvxpy as cp
     budgets = hjdist.harvested_power(channels, scenario)
-    units = budgets if solver == "SCS" else np.ones_like(budgets)  # SCS is too coarse for watts
+    units = budgets if backend == "SCS" else np.ones_like(budgets)  # SCS is too coarse for watts
     Q = np.zeros((*channels.helper_eve.shape, channels.antennas), complex)
     for draw, helper in np.ndindex(budgets.shape):
         links = channels.helper_eve[draw, helper], channels.helper_bob[draw, helper]
@@ -28,7 +28,7 @@ def jam(channels, scenario, solver=None):
         X = cp.Variable((channels.antennas,) * 2, hermitian=True)
         most = budgets[draw, helper] / units[draw, helper]
         limits = [X >> 0, cp.real(cp.trace(X)) <= most, cp.real(bob @ X @ bob.conj()) <= 0.01 * most]
-        cp.Problem(cp.Maximize(cp.real(eve @ X @ eve.conj())), limits).solve(solver=solver)
+        cp.Problem(cp.Maximize(cp.real(eve @ X @ eve.conj())), limits).solve(solver=backend)
         Q[draw, helper] = units[draw, helper] * X.value
     return hjdist.solve(channels, "zero-forcing", scenario=scenario).W, Q
 

@@ -29,9 +29,6 @@ def other(channels, scenario, share=0.25):
 
 def elsewhere(scenario, rngs, *, correlation=0.0):
     return hjdist.draw(1, scenario=scenario)[np.zeros(len(rngs), int)]
-
-def lettered(channels, scenario, n=50, *, K=2, Ps=1.0):
-    return *matched(channels, scenario), {"letters": np.full(len(channels), n + K + Ps)}
 """
 )
 
@@ -211,21 +208,18 @@ def test_bad_parameters_and_metrics_are_named():
         hjdist.solve(hjdist.draw(2), "mine.py:f")
 
 
-def test_a_scheme_of_the_first_release_keeps_a_parameter_that_has_a_settings_name():
-    Path("mine.py").write_text(
-        MINE.replace("share=0.25", "share=0.25, seed=1, eta=0.3, *, solver='SCS', table=np.eye(2)")
-    )
-    with pytest.warns(UserWarning, match="clashes with the setting"):
-        assert len(local_run("run", schemes="mine.py:other", draws=2, seed=4, eta=0.7).failures) == 0
-
-
-@pytest.mark.parametrize(("name", "default"), [("eta", 0.3), ("antennas", 7), ("harvester", 2.0), ("Ps", 1.5)])
-def test_a_keyword_only_parameter_with_a_settings_name_keeps_its_default(name, default):
-    body = f"return *matched(channels, scenario), {{'got': np.full(len(channels), {name})}}"
-    Path("mine.py").write_text(f"{MINE}\ndef f(channels, scenario, *, {name}={default}):\n    {body}")
-    with pytest.warns(UserWarning, match=f"'{name}' of mine.py:f clashes with the setting .* keeps its default"):
-        run = local_run("run", schemes="mine.py:f", draws=2, eta=0.7, antennas=2, ps_dbm=20)
-    assert run.trials["got"].to_pylist() == [default] * 2
+@pytest.mark.parametrize(
+    ("name", "setting"),
+    [("eta", "eta"), ("seed", "seed"), ("solver", "solver"), ("n", "antennas"), ("K", "helpers"), ("Ps", "ps_dbm")],
+)
+@pytest.mark.parametrize("marker", ["", "*, "])
+def test_a_parameter_with_any_spelling_of_a_setting_must_be_renamed(name, setting, marker):
+    Path("mine.py").write_text(f"{MINE}\ndef f(channels, scenario, {marker}{name}=1): ...")
+    message = f"the parameter '{name}' of (mine.py:)?f clashes with the setting '{setting}'. Rename it."
+    with pytest.raises(hjdist.HjdistError, match=message):
+        local_run("run", schemes="mine.py:f")
+    with pytest.raises(hjdist.HjdistError, match=message):
+        hjdist.solve(hjdist.draw(1), "mine.py:f")
 
 
 @pytest.mark.parametrize("defaults", [("None", "'zf'"), ("True", "2"), ("(1, 2)", "1.5")])
@@ -262,13 +256,6 @@ def test_a_scheme_that_does_not_import_explains_its_unknown_parameter():
     Path("mine.py").write_text("import a_missing_package\n" + MINE)
     with pytest.raises(hjdist.HjdistError, match=r"unknown setting 'share'.*a_missing_package"):
         load_campaign({"schemes": "mine.py:split", "share": 1})
-
-
-def test_a_parameter_never_takes_another_spelling_of_a_setting():
-    with pytest.warns(UserWarning, match="clashes with the setting '(antennas|helpers|ps_dbm)'") as heard:
-        run = local_run("run", schemes=["mine.py:lettered"], draws=2, N=6, K=3, Ps=10)
-    assert len(heard) == 3 and [run.settings[name] for name in ("antennas", "helpers", "ps_dbm")] == [6, 3, 10]
-    assert list(column(run, "mine.py:lettered", "letters")) == [53, 53]
 
 
 def test_an_edit_to_the_channels_file_renews_every_scheme_and_its_cells():
