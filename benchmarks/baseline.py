@@ -11,8 +11,7 @@ from benchmarks.measure import Row, best_seconds
 from hjdist._relay.schemes.catalogue import SCHEMES
 from hjdist._relay.schemes.full.draw import scale_draw
 from hjdist._relay.schemes.problem import SdpProblem
-from hjdist._sdp import attempts as solvers
-from hjdist._sdp.attempts import SolveFailed
+from hjdist._sdp.solver_choice import LADDERS, SolveFailed
 
 ROBUST = hjdist.Scenario(pr_dbm=20, error_legitimate=0.02)  # the settings of rate-cdf
 _CELLS = {"optimal": (hjdist.Scenario(), 0.01, 9), "robust-sdr": (ROBUST, 2.0, 3)}  # scenario, cap and draws
@@ -36,7 +35,7 @@ def cell_seconds(problem: str) -> dict[str, float]:
         for draw in range(draws):
             solve = partial(_solve_cell, problem, channels[draw], solver, truth[draw])
             try:
-                with patch.dict(solvers.LADDERS, {solver: ((solver, settings),)}):
+                with patch.dict(LADDERS, {solver: ((solver, settings),)}):
                     times += best_seconds(solve)
             except SolveFailed:
                 break

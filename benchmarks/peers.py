@@ -20,8 +20,7 @@ from hjdist._relay.schemes.planes import reduce_channels
 from hjdist._relay.schemes.reduced.robust_designs import plane_rows
 from hjdist._relay.schemes.reduced.robust_programs import SDR
 from hjdist._relay.schemes.reduced.robust_solves import Programs, solve_programs
-from hjdist._relay.solvers.block_solvers import scaled_near
-from hjdist._sdp.conic import ConicProgram
+from hjdist._relay.solvers.conic import ConicProgram, scaled_near
 from hjdist._util.arrays import Array
 
 _DRAWS = 200

@@ -38,7 +38,7 @@ from hjdist._relay.system.channels import (
 from hjdist._relay.system.draws import draw_channels
 from hjdist._relay.system.scenario import SIZES, Scenario
 from hjdist._relay.system.score import check_worst_case
-from hjdist._sdp.attempts import choose_solver
+from hjdist._sdp.solver_choice import choose_solver
 from hjdist._usercode.parameters import takes_generators
 from hjdist._util.arrays import Array
 from hjdist._util.errors import HjdistError, counted, warn

@@ -19,7 +19,7 @@ from hjdist._report.layout import DECIBELS, LEVELS
 from hjdist._report.text import capitalised, number, percent, point_text, probability_text, signed, spread, value_text
 from hjdist._report.view import Columns, Grouped, View, doubtful
 from hjdist._results.compare import default_baseline, differences, schemes_with
-from hjdist._sdp.solve_notes import solve_lines
+from hjdist._sdp.user_solves import solve_lines
 from hjdist._util.errors import command_line, counted
 from hjdist._version import FORMAT_VERSION
 

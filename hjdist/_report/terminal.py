@@ -21,7 +21,7 @@ from hjdist._report.layout import DECIBELS
 from hjdist._report.text import interval_ends, number, percent, point_text, printable, signed, spread, value_text
 from hjdist._report.view import View, all_trials
 from hjdist._results.run import Results
-from hjdist._sdp.solve_notes import is_noted, solve_lines
+from hjdist._sdp.user_solves import is_noted, solve_lines
 from hjdist._util.errors import counted
 
 _WIDTH = 80

@@ -13,7 +13,7 @@ from hjdist._campaign.experiment import Point
 from hjdist._campaign.outline import FEASIBLE, Metric, Numbering, Outline, SchemeOutline
 from hjdist._campaign.rows import ROW_COLUMNS, failed_rows, flat_lists, last_values, swept_columns
 from hjdist._results.statistics import INFEASIBLE, Distribution, Estimate, Sample
-from hjdist._sdp.solve_notes import noted_in
+from hjdist._sdp.user_solves import noted_in
 from hjdist._store.part_format import VERSION_KEY, Key
 from hjdist._store.parts import Parts
 from hjdist._store.selection import describe_key, series_key

@@ -1,4 +1,4 @@
-"""Whether an answer is right, whichever solver gave it. Nothing here trusts the solver, or shares its arithmetic.
+"""Check an answer by its KKT conditions, or a ray as a Farkas certificate. No solver's arithmetic is trusted.
 
 Each residual is measured against the size of its own terms. Where those all vanish, as in x ≥ 0 at x = 0, there is
 nothing to measure against, and a floor far under the scaled program's data takes their place.
@@ -20,12 +20,12 @@ from hjdist._sdp.program import (
     Cones,
     Program,
     matrices_of,
-    total,
+    sum_by_index,
 )
 from hjdist._util.arrays import Array
 
 TOLERANCE = 1e-7
-ROUGH = 1e-4  # the most error of an answer that is still given, as inaccurate
+LOOSE_TOLERANCE = 1e-4  # the most error of an answer that is still given, as inaccurate
 ROUNDING = 1e-13  # a sum under this share of its terms is 0
 _FLOOR = 1e-3  # the least size of a row's or a column's terms
 _ZERO = 1e-4  # times the tolerance, an optimum that counts as 0
@@ -41,8 +41,8 @@ class Evaluation(NamedTuple):
     objective_noise: float
 
 
-class Checks:
-    """For a scaled program. `evaluate` works out its rows and objective at x in the user's own terms."""
+class KktCheck:
+    """The check of answers to a scaled program. `evaluate` gives its rows and objective in the user's own terms."""
 
     def __init__(self, program: Program, groups: Array, evaluate: Callable[[Array], Evaluation] | None) -> None:
         self._program = program
@@ -53,11 +53,11 @@ class Checks:
         self._is_diagonal = (self._cones.first == self._cones.second) & (self._cones.row_kinds == BLOCK)
         self._is_diagonal[self._cones.starts[:-1][self._cones.kinds == SECOND_ORDER]] = True
         # Data that stay tiny after scaling show that no one unit fits, so the floors follow them down.
-        self._primal_unit = _least(total(self._cones.cone, abs(program.offset), len(self._cones.kinds)))
-        self._dual_unit = _least(total(groups, abs(program.cost), len(groups)))
+        self._primal_unit = _data_unit(sum_by_index(self._cones.cone, abs(program.offset), len(self._cones.kinds)))
+        self._dual_unit = _data_unit(sum_by_index(groups, abs(program.cost), len(groups)))
 
     def polished(self, answer: Answer) -> Answer:
-        """With y moved into its cones, and x within the plain bounds on its entries."""
+        """Return the answer with y moved into its cones, and x clipped to the plain bounds on its entries."""
         program = self._program
         cones = self._cones
         x = answer.x.copy()
@@ -72,24 +72,25 @@ class Checks:
                 np.minimum.at(x, columns[values < 0], limits[values < 0])
             if not program.cost.any():
                 y = np.zeros(len(y))
-        return answer._replace(x=x, y=y + self._is_diagonal * _deficits(cones, y)[cones.cone])
+        return answer._replace(x=x, y=y + self._is_diagonal * _cone_violations(cones, y)[cones.cone])
 
     def error(self, answer: Answer) -> float:
-        """The least tolerance at which a polished answer passes. It is infinite for one that proves nothing."""
+        """Return the least tolerance at which a polished answer passes, or infinity if it proves nothing."""
         with np.errstate(all="ignore"):
             if answer.status == OPTIMAL:
-                errors = self._of_optimum(answer.x, answer.y)
+                errors = self._kkt_errors(answer.x, answer.y)
             elif answer.status == INFEASIBLE:
-                errors = self._of_dual_ray(answer.y)
+                errors = self._infeasibility_errors(answer.y)
             else:
-                errors = self._of_primal_ray(answer.x)
+                errors = self._unboundedness_errors(answer.x)
         return float(np.nan_to_num(np.max(errors), nan=np.inf, posinf=np.inf))
 
     def sizes(self, x: Array) -> Array:
-        """Each unknown's size, which is at least the root mean square of its group."""
+        """Return each unknown's size, which is at least the root mean square of its group."""
         return _at_least_typical(x, self._groups)
 
-    def _of_optimum(self, x: Array, y: Array) -> list[float]:
+    def _kkt_errors(self, x: Array, y: Array) -> list[float]:
+        """Return the relative primal residual, dual residual, dual cone violation and duality gap."""
         program = self._program
         cones = self._cones
         if self._evaluate is None:
@@ -98,10 +99,10 @@ class Checks:
             found = self._evaluate(x)
         x_sizes = self.sizes(x)
         y_sizes = _at_least_typical(y, cones.cone)
-        has_constant = total(cones.cone, abs(program.offset), len(cones.kinds))[cones.cone] > 0
+        has_constant = sum_by_index(cones.cone, abs(program.offset), len(cones.kinds))[cones.cone] > 0
         floors = _FLOOR * self._primal_unit * ~(has_constant & (cones.orders[cones.cone] == 1))
         row_terms = self._row_terms(x_sizes) + abs(program.offset) + floors
-        deficits = _deficits(cones, found.rows)
+        deficits = _cone_violations(cones, found.rows)
         violations = np.where(cones.row_kinds == ZERO, abs(found.rows), deficits[cones.cone])
         violations = np.maximum(violations - found.row_noise, 0)
         residuals = abs(program.transposed_times(y) - program.cost)
@@ -110,12 +111,14 @@ class Checks:
         # A small violation can be worth a lot, as where there is no interior. So each counts at its own price.
         bound = -program.offset @ y
         priced = (self._is_diagonal | (cones.row_kinds == ZERO)) * abs(y)
-        doubt = abs(found.objective - bound) + priced @ violations + abs(x) @ residuals
-        doubt += np.maximum(-total(cones.cone, y * found.rows, len(deficits)), 0)[cones.kinds == EXPONENTIAL].sum()
-        doubt = max(doubt - found.objective_noise, 0.0) if doubt == doubt else np.inf
+        gap_bound = abs(found.objective - bound) + priced @ violations + abs(x) @ residuals
+        gap_bound += np.maximum(-sum_by_index(cones.cone, y * found.rows, len(deficits)), 0)[
+            cones.kinds == EXPONENTIAL
+        ].sum()
+        gap_bound = max(gap_bound - found.objective_noise, 0.0) if gap_bound == gap_bound else np.inf
         terms = max(abs(program.cost) @ x_sizes, min(abs(program.offset) @ y_sizes, 1.0))
-        gap = doubt / (abs(bound) + _CANCELLATION * terms) if doubt else 0.0
-        as_zero = (abs(bound) + doubt) / (_ZERO * self._primal_unit * self._dual_unit)
+        gap = gap_bound / (abs(bound) + _CANCELLATION * terms) if gap_bound else 0.0
+        as_zero = (abs(bound) + gap_bound) / (_ZERO * self._primal_unit * self._dual_unit)
         return [
             self._worst_share(found.rows, violations, row_terms),
             (residuals / column_terms).max(initial=0),
@@ -123,8 +126,8 @@ class Checks:
             float(min(gap, as_zero)),
         ]
 
-    def _of_dual_ray(self, y: Array) -> list[float]:
-        """Aᵀy = 0 and bᵀy < 0, so that no x is feasible."""
+    def _infeasibility_errors(self, y: Array) -> list[float]:
+        """Return the errors of a certificate of infeasibility: a y with Aᵀy = 0 and bᵀy < 0."""
         program = self._program
         margin = -program.offset @ y
         if not margin > 1e-12 * abs(program.offset) @ abs(y):
@@ -137,33 +140,33 @@ class Checks:
             _exponential_error(self._cones, _as_primal(self._cones, y), np.minimum(sizes + _FLOOR, 0.1)),
         ]
 
-    def _of_primal_ray(self, x: Array) -> list[float]:
-        """A x lies in the cones and cᵀx < 0, so that any feasible point can be bettered."""
+    def _unboundedness_errors(self, x: Array) -> list[float]:
+        """Return the errors of a certificate of unboundedness: an x with A x in the cones and cᵀx < 0."""
         program = self._program
         cones = self._cones
         margin = -program.cost @ x
         if not margin > 1e-12 * abs(program.cost) @ abs(x):
             return [np.inf]
         rows = program.times(x / margin)
-        violations = np.where(cones.row_kinds == ZERO, abs(rows), _deficits(cones, rows)[cones.cone])
+        violations = np.where(cones.row_kinds == ZERO, abs(rows), _cone_violations(cones, rows)[cones.cone])
         return [self._worst_share(rows, violations, np.minimum(self._row_terms(self.sizes(x / margin)) + _FLOOR, 0.1))]
 
     def _worst_share(self, rows: Array, violations: Array, terms: Array) -> float:
         cones = self._cones
         counted = self._is_diagonal | (cones.row_kinds != BLOCK)
-        means = total(cones.cone, terms * counted, len(cones.kinds)) / cones.orders
+        means = sum_by_index(cones.cone, terms * counted, len(cones.kinds)) / cones.orders
         return np.max([(violations / means[cones.cone]).max(initial=0), _exponential_error(cones, rows, terms)])
 
     def _row_terms(self, x_sizes: Array) -> Array:
         program = self._program
-        return total(program.rows, self._sizes * x_sizes[program.columns], len(program.offset))
+        return sum_by_index(program.rows, self._sizes * x_sizes[program.columns], len(program.offset))
 
     def _column_terms(self, y_sizes: Array, cost: Array | float) -> Array:
         program = self._program
-        return self.sizes(cost + total(program.columns, self._sizes * y_sizes[program.rows], len(program.cost)))
+        return self.sizes(cost + sum_by_index(program.columns, self._sizes * y_sizes[program.rows], len(program.cost)))
 
 
-def _least(sizes: Array) -> float:
+def _data_unit(sizes: Array) -> float:
     return min(1.0, 1e3 * sizes[sizes > 0].min(initial=1.0))
 
 
@@ -172,8 +175,8 @@ def _at_least_typical(values: Array, groups: Array) -> Array:
     return np.maximum(abs(values), typical[groups])
 
 
-def _deficits(cones: Cones, values: Array) -> Array:
-    """By cone, what must be added to the diagonal of a block, or to t, to bring these rows into it."""
+def _cone_violations(cones: Cones, values: Array) -> Array:
+    """Return what must be added to each block's diagonal, or to each t, to bring these rows into their cones."""
     deficits = np.zeros(len(cones.kinds))
     deficits[cones.cone[cones.is_inequality]] = -values[cones.is_inequality]
     if not np.isfinite(values[~cones.is_inequality]).all():  # LAPACK takes no infinity
@@ -182,13 +185,13 @@ def _deficits(cones: Cones, values: Array) -> Array:
         least = np.linalg.eigvalsh(matrices_of(values[rows], order, where))[:, 0]
         deficits[(cones.kinds == BLOCK) & (cones.orders == order)] = -least
     if (is_round := cones.kinds == SECOND_ORDER).any():
-        lengths = np.sqrt(total(cones.cone, values**2 * (cones.first > 0), len(deficits)))
+        lengths = np.sqrt(sum_by_index(cones.cone, values**2 * (cones.first > 0), len(deficits)))
         deficits[is_round] = (lengths - values[cones.starts[:-1]])[is_round]
     return np.maximum(deficits, 0)
 
 
 def _as_primal(cones: Cones, y: Array) -> Array:
-    """(u, v, w) lies in the dual of the exponential cone just where (u − v, −u, w) lies in that cone itself."""
+    """Map the dual exponential cone onto the primal one, by (u, v, w) → (u − v, −u, w)."""
     u = cones.starts[:-1][cones.kinds == EXPONENTIAL]
     mapped = y.copy()
     mapped[u] = y[u] - y[u + 1]
@@ -197,7 +200,7 @@ def _as_primal(cones: Cones, y: Array) -> Array:
 
 
 def _exponential_error(cones: Cones, values: Array, terms: Array) -> float:
-    """The least power of ten, as a share of its terms, by which each row must move to reach the exponential cones."""
+    """Return how far the rows lie from the exponential cones, as a share of their terms and a power of ten."""
     rows = np.flatnonzero(cones.row_kinds == EXPONENTIAL).reshape(-1, 3).T
     if not rows.size:
         return 0.0

@@ -1,4 +1,4 @@
-"""Compiling with Numba, and keeping the machine code on disk.
+"""Compile with Numba, and cache the machine code on disk.
 
 Numba's own cache fails where no folder is writable, misses a change to a function in another file, and numbers its
 files through an index, so that two writers can pair one's signature or processor with the other's code. The cache
@@ -54,7 +54,7 @@ def compiled(function: Any = None, /, **options: Any) -> Any:
 
 
 def inlined(function: _Function) -> _Function:
-    """Compile only as part of its callers. For a function with one or two of them, that is the quicker way."""
+    """Compile a function only as part of its callers, which is quicker if it has one or two of them."""
     return compiled(function, inline="always")
 
 
@@ -94,7 +94,7 @@ class _Compiler(compiler.Compiler):
 
 
 class _DiskCache(caching.NullCache):
-    """One whole file for each result, named after all that decides it, so writers need no lock."""
+    """A cache with one file for each compiled result, named after all that decides it, so writers need no lock."""
 
     def __init__(self, function: Any, options: dict[str, Any]) -> None:
         self._function = function
@@ -135,7 +135,7 @@ class _DiskCache(caching.NullCache):
 
 
 def cache_folders(file: str) -> list[Path]:
-    """Where the code compiled from this file is kept. All are read, and the first that can be written to gets it."""
+    """Return the cache folders for a source file. All are read, and the first writable one is written to."""
     source = Path(file).parent
     own = Path("hjdist", f"{source.name}-{_digest(os.fsencode(source))}")
     if chosen := os.environ.get("NUMBA_CACHE_DIR"):
@@ -148,7 +148,7 @@ def cache_folders(file: str) -> list[Path]:
 
 @cache
 def _sources_digest(module: str) -> str:
-    """Of a module and all that it imports from its package, since Numba builds in their functions and constants."""
+    """Hash a module and all that it imports from its package, since Numba builds in their code and constants."""
     found = {}
     waiting = [module]
     while waiting:
@@ -160,7 +160,7 @@ def _sources_digest(module: str) -> str:
 
 @cache
 def _read_module(name: str) -> tuple[str, list[str]]:
-    """The digest of a module's file, and the modules of its package that it imports at the top."""
+    """Return the digest of a module's file, and the modules of its package that it imports at the top."""
     module = sys.modules[name]
     source = Path(module.__file__).read_bytes() if module.__file__ else b""
     names = []

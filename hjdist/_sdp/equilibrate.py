@@ -1,4 +1,4 @@
-"""Making the units of a program cancel.
+"""Scale a program's rows and columns, so that its units cancel.
 
 The unknowns come in groups that share a unit, such as the entries of a Hermitian matrix. A block M is scaled as D M D,
 so each of its indices has a factor, and is called a node here. Take the norm of each entry's coefficients in each
@@ -11,10 +11,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from hjdist._sdp.blas import routine
-from hjdist._sdp.hermitian_program import offsets
-from hjdist._sdp.program import BLOCK, EXPONENTIAL, Answer, Cones, Program, total
-from hjdist._sdp.small_matrices import add_to, dot
+from hjdist._sdp.linalg import axpy, dot, fastmath_kernel
+from hjdist._sdp.lmi import offsets
+from hjdist._sdp.program import BLOCK, EXPONENTIAL, Answer, Cones, Program, sum_by_index
 from hjdist._util.arrays import Array
 
 _ROUNDS = 4
@@ -24,8 +23,8 @@ _HINT = 1e-3  # the weight of the guess that an exponential is about 1
 
 
 @dataclass(frozen=True, eq=False)
-class Scaled:
-    """`program` is the given one with x in these `units`, each row times its factor, and the objective times `price`.
+class ScaledProgram:
+    """A scaled program, with x in these `units`, each row times its factor, and the objective times its scale.
 
     Rows u and w of an exponential cone cannot be scaled apart. Instead u gains v times the logarithm of their ratio.
     """
@@ -33,12 +32,12 @@ class Scaled:
     program: Program
     units: Array
     factors: Array
-    price: float
+    objective_scale: float
     u_rows: Array
     shears: Array
 
     def rows_of(self, values: Array) -> Array:
-        """The scaled program's rows, where the given one's have these values."""
+        """Return the scaled program's rows, where the given one's have these values."""
         values = values * self.factors
         values[self.u_rows] += self.shears * values[self.u_rows + 1]
         return values
@@ -46,11 +45,11 @@ class Scaled:
     def unscaled(self, answer: Answer) -> Answer:
         y = answer.y.copy()
         y[self.u_rows + 1] += self.shears * y[self.u_rows]
-        return answer._replace(x=answer.x * self.units, y=y * self.factors / self.price)
+        return answer._replace(x=answer.x * self.units, y=y * self.factors / self.objective_scale)
 
 
-def balanced(program: Program, groups: Array) -> Scaled:
-    """`groups` gives each unknown's group, counting from 0."""
+def equilibrate(program: Program, groups: Array) -> ScaledProgram:
+    """Scale a program by its coefficients alone. `groups` gives each unknown's group, counting from 0."""
     first, second, weights = _nodes(program.cones)
     objective = len(weights)
     # A plain bound is often far from binding, as in x ≥ 1e-12.
@@ -81,7 +80,7 @@ def balanced(program: Program, groups: Array) -> Scaled:
         logs = np.append(logs, np.zeros(len(w_nodes)))
         weights = np.append(weights, np.full(len(w_nodes), _HINT))
     work = np.zeros((6, objective + constant + 2))
-    _fit(edges, logs, weights, weights.copy(), work)
+    _fit_log_scales(edges, logs, weights, weights.copy(), work)
     of_nodes = work[0, : objective + 1]
     of_groups = work[0, objective + 1 :]
     return scaled_by(
@@ -92,16 +91,16 @@ def balanced(program: Program, groups: Array) -> Scaled:
     )
 
 
-def balanced_at(program: Program, sizes: Array) -> Scaled:
-    """Scale so that unknowns of these sizes become 1, and so do the terms on the diagonal of each cone."""
+def equilibrate_at(program: Program, sizes: Array) -> ScaledProgram:
+    """Scale a program so that unknowns of these sizes become 1, and so do the terms on each cone's diagonal."""
     first, second, weights = _nodes(program.cones)
-    terms = total(program.rows, abs(program.values) * sizes[program.columns], len(first)) + abs(program.offset)
-    of_nodes = total(first[first == second], terms[first == second], len(weights))
+    terms = sum_by_index(program.rows, abs(program.values) * sizes[program.columns], len(first)) + abs(program.offset)
+    of_nodes = sum_by_index(first[first == second], terms[first == second], len(weights))
     of_nodes = np.where(of_nodes > 0, of_nodes, 1.0) ** -0.5
     return scaled_by(program, sizes, of_nodes[first] * of_nodes[second], 1 / (abs(program.cost) @ sizes or 1.0))
 
 
-def scaled_by(program: Program, units: Array, factors: Array, price: float) -> Scaled:
+def scaled_by(program: Program, units: Array, factors: Array, objective_scale: float) -> ScaledProgram:
     u_rows = _u_rows(program.cones)
     shears = np.log(factors[u_rows + 2] / factors[u_rows])
     rows = program.rows
@@ -110,15 +109,15 @@ def scaled_by(program: Program, units: Array, factors: Array, price: float) -> S
     offset = program.offset * factors
     if len(u_rows):
         offset[u_rows] += shears * offset[u_rows + 1]
-        by_row = total(u_rows + 1, shears, len(offset))[rows]
+        by_row = sum_by_index(u_rows + 1, shears, len(offset))[rows]
         moved = np.flatnonzero(by_row)
         keys = np.append(rows, rows[moved] - 1) * len(units) + np.append(columns, columns[moved])
         keys, index = np.unique(keys, return_inverse=True)
-        values = total(index, np.append(values, values[moved] * by_row[moved]), len(keys))
+        values = sum_by_index(index, np.append(values, values[moved] * by_row[moved]), len(keys))
         rows, columns = np.divmod(keys[values != 0], len(units))
         values = values[values != 0]
-    scaled = Program(rows, columns, values, offset, price * units * program.cost, program.cones)
-    return Scaled(scaled, units, factors, price, u_rows, shears)
+    scaled = Program(rows, columns, values, offset, objective_scale * units * program.cost, program.cones)
+    return ScaledProgram(scaled, units, factors, objective_scale, u_rows, shears)
 
 
 def _u_rows(cones: Cones) -> Array:
@@ -126,7 +125,7 @@ def _u_rows(cones: Cones) -> Array:
 
 
 def _nodes(cones: Cones) -> tuple[Array, Array, Array]:
-    """The two nodes of each row, and each node's weight. An exponential cone has one for u and v, and one for w."""
+    """Return each row's two nodes, and each node's weight. An exponential cone has one for u and v, and one for w."""
     counts = np.where(cones.kinds == BLOCK, cones.orders, 1 + (cones.kinds == EXPONENTIAL))
     starts = offsets(counts)[cones.cone]
     is_block = cones.row_kinds == BLOCK
@@ -137,7 +136,7 @@ def _nodes(cones: Cones) -> tuple[Array, Array, Array]:
 
 
 def _log_norms(keys: Array, values: Array) -> tuple[Array, Array]:
-    """The distinct keys, rising, and the logarithm of the norm of each one's values."""
+    """Return the distinct keys, rising, and the logarithm of the norm of each one's values."""
     if not len(keys):
         return keys, values
     by_key = np.argsort(keys, kind="stable")
@@ -146,8 +145,8 @@ def _log_norms(keys: Array, values: Array) -> tuple[Array, Array]:
     return keys[starts], np.log(np.maximum(np.add.reduceat(values[by_key] ** 2, starts), 1e-300)) / 2
 
 
-@routine
-def _fit(edges: Array, logs: Array, weights: Array, current: Array, work: Array) -> None:
+@fastmath_kernel
+def _fit_log_scales(edges: Array, logs: Array, weights: Array, current: Array, work: Array) -> None:
     """Find the p, into work[0], that minimises Σ weight · (log + p[a] + p[b] + p[g])² over the edges (a, b, g).
 
     Each round is by conjugate gradients. A term that comes out tiny hardly matters, and weighs less in the next one.
@@ -183,8 +182,8 @@ def _fit(edges: Array, logs: Array, weights: Array, current: Array, work: Array)
                 for end in range(3):
                     image[edges[end, edge]] += change
             length = size / dot(search, image)
-            add_to(found, length, search)
-            add_to(residual, -length, image)
+            axpy(found, length, search)
+            axpy(residual, -length, image)
         is_settled = True
         for edge in range(len(logs)):
             misfit = logs[edge] + found[edges[0, edge]] + found[edges[1, edge]] + found[edges[2, edge]]

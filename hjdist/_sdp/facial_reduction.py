@@ -1,4 +1,4 @@
-"""Restoring the interior of a program in which a constraint confines a matrix to a subspace, as zero-forcing does.
+"""Facial reduction: restore the interior where a constraint confines a matrix to a subspace, as zero-forcing does.
 
 With A ⪰ 0 and X ⪰ 0, tr(A X) ≤ 0 holds just where X = V Y Vᴴ, with Y ⪰ 0 and V a basis of A's null space. In X a
 violation of ε is worth √ε, so rounding alone would spoil the proof of an optimum. In Y there is no such constraint.
@@ -9,9 +9,20 @@ from typing import NamedTuple
 import numpy as np
 
 from hjdist._sdp.check import ROUNDING, Evaluation
-from hjdist._sdp.memory import fits_in_memory
-from hjdist._sdp.presolve import own_cones
-from hjdist._sdp.program import BLOCK, OPTIMAL, ROOT_TWO, ZERO, Answer, ConeList, Program, matrices_of, places, total
+from hjdist._sdp.lmi import ROOT_TWO
+from hjdist._sdp.presolve import variable_cones
+from hjdist._sdp.program import (
+    BLOCK,
+    OPTIMAL,
+    ZERO,
+    Answer,
+    ConeList,
+    Program,
+    fits_in_memory,
+    matrices_of,
+    places,
+    sum_by_index,
+)
 from hjdist._util.arrays import Array
 
 # Such a constraint mostly has no finite multiplier. One this far over the others leaves the duals right to its inverse.
@@ -37,7 +48,7 @@ class _Block(NamedTuple):
         return matrices if self.is_complex else matrices.real
 
     def turned(self, packed: Array, turn: Array) -> Array:
-        """T M Tᴴ, for each row of packed matrices M."""
+        """Return T M Tᴴ for each row of packed matrices M."""
         matrices = turn @ self.matrices(packed, turn.shape[1]) @ turn.conj().T
         first, second = places(BLOCK, len(turn), self.is_complex)
         entries = matrices[:, first, second]
@@ -48,7 +59,10 @@ class _Block(NamedTuple):
 
 
 class Face:
-    """`program` has each Y in place of its X, after the other unknowns and cones. The confining rows are left empty."""
+    """A program restricted to a face of its cones, with the maps back to the given program.
+
+    `program` has each Y in place of its X, after the other unknowns and cones. The confining rows are left empty.
+    """
 
     def __init__(self, given: Program, groups: Array, signs: Array, blocks: list[_Block]) -> None:
         self._given = given
@@ -83,7 +97,7 @@ class Face:
         self.program = Program(rows, columns, values, offset, np.concatenate(costs), cones)
 
     def point(self, x: Array) -> Array:
-        """The given program's x."""
+        """Map the reduced program's x to the given program's."""
         kept, *parts = np.split(x, self._starts)
         point = np.zeros(len(self._given.cost))
         point[self._is_kept] = kept
@@ -92,16 +106,16 @@ class Face:
         return point
 
     def evaluation(self, found: Evaluation, point: Array) -> Evaluation:
-        """This program's rows, from the given one's at that point. The confining rows must be 0 but for rounding."""
+        """Map the given program's rows to the reduced one's. The confining rows must be 0 but for rounding."""
         given = self._given
-        terms = total(given.rows, abs(given.values * point[given.columns]), len(given.offset))
+        terms = sum_by_index(given.rows, abs(given.values * point[given.columns]), len(given.offset))
         noise = found.row_noise + ROUNDING * terms * (self._signs != 0)
         rows = [found.rows[self._is_kept_row], *(each.inwards(found.rows[None, each.rows])[0] for each in self._blocks)]
         noises = np.append(noise[self._is_kept_row], np.zeros(sum(map(len, rows[1:]))))
         return found._replace(rows=np.concatenate(rows), row_noise=noises)
 
     def answer(self, answer: Answer) -> Answer:
-        """The given program's."""
+        """Map an answer to the reduced program back to the given one, duals included."""
         given = self._given
         y = np.zeros(len(given.offset))
         y[self._is_kept_row] = answer.y[: self._is_kept_row.sum()]
@@ -118,8 +132,8 @@ class Face:
         return answer._replace(x=self.point(answer.x), y=y)
 
 
-def face_of(program: Program, groups: Array) -> Face | None:
-    """None where no constraint confines a matrix, or where one leaves nothing of it."""
+def find_face(program: Program, groups: Array) -> Face | None:
+    """Return the program on its face, or None if no constraint confines a matrix, or one leaves nothing of it."""
     cones = program.cones
     count = len(program.offset)
     lengths = np.bincount(program.rows, minlength=count)
@@ -127,7 +141,9 @@ def face_of(program: Program, groups: Array) -> Face | None:
     if not may_confine.any():
         return None
     is_matrix = (
-        own_cones(program) & (cones.orders > 1) & (total(cones.cone, abs(program.offset), len(cones.kinds)) == 0)
+        variable_cones(program)
+        & (cones.orders > 1)
+        & (sum_by_index(cones.cone, abs(program.offset), len(cones.kinds)) == 0)
     )
     owning = np.flatnonzero(is_matrix[cones.cone[program.rows]])
     owning = owning[np.argsort(program.rows[owning])]
@@ -137,7 +153,7 @@ def face_of(program: Program, groups: Array) -> Face | None:
     owner_rows = program.rows[owners]
     may_confine[program.rows[owners < 0]] = False
     on_diagonal = np.sign(program.values * program.values[owners]) * (cones.first == cones.second)[owner_rows]
-    signs = np.sign(total(program.rows, on_diagonal, count))
+    signs = np.sign(sum_by_index(program.rows, on_diagonal, count))
     may_confine[program.rows[on_diagonal * signs[program.rows] < 0]] = False
     signs *= may_confine & ((signs < 0) | (cones.row_kinds == ZERO))
 
@@ -165,7 +181,7 @@ def face_of(program: Program, groups: Array) -> Face | None:
 
 
 def _coefficients(program: Program, block: _Block, is_wanted: Array) -> tuple[Array, Array]:
-    """The rows in which the block has wanted entries, and the packed A of each one's tr(A X)."""
+    """Return the rows in which the block has wanted entries, and the packed A of each one's tr(A X)."""
     place = np.full(len(program.cost), -1)
     place[block.columns] = np.arange(len(block.columns))
     chosen = is_wanted & (place[program.columns] >= 0)
@@ -176,7 +192,10 @@ def _coefficients(program: Program, block: _Block, is_wanted: Array) -> tuple[Ar
 
 
 def _range_if_semidefinite(form: Array) -> Array | None:
-    """Unit columns that span it. The form is judged with 1 on its diagonal, so that units do not matter."""
+    """Return unit columns that span a semidefinite form's range, or None for an indefinite form.
+
+    The form is judged with 1 on its diagonal, so that units do not matter.
+    """
     roots = np.sqrt(form.diagonal().real)
     if form[roots == 0].any():
         return None

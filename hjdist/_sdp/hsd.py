@@ -1,4 +1,4 @@
-"""The interior-point loop for any program of Hermitian blocks: maximise gᵀz subject to X(z) ⪰ 0.
+"""The built-in solver of `solve_sdp`: maximise gᵀz subject to Hermitian blocks X(z) ⪰ 0.
 
 It follows the central path of the homogeneous self-dual embedding (Ye, Todd and Mizuno), with Mehrotra's corrector. The
 constant of X gets a factor τ, and the duality gap a slack κ. Where τ stays positive, z/τ and Z/τ tend to the optimum.
@@ -9,28 +9,61 @@ while the scaled constant does not.
 """
 
 import math
+from collections.abc import Iterator
+from contextlib import ExitStack, nullcontext, suppress
+from dataclasses import replace
+from functools import cache
+from typing import Any
 
-from hjdist._sdp import hermitian_steps as steps
-from hjdist._sdp.blas import routine
-from hjdist._sdp.hermitian_program import Pattern
-from hjdist._sdp.hermitian_steps import Iterate
-from hjdist._sdp.small_matrices import add_to, dot
+import numpy as np
+from threadpoolctl import ThreadpoolController
+
+from hjdist._sdp import ipm, presolve
+from hjdist._sdp.compiling import cache_folders
+from hjdist._sdp.equilibrate import equilibrate
+from hjdist._sdp.ipm import Iterate
+from hjdist._sdp.linalg import ADJOINT, AS_IS, add_hermitian_part, axpy, dot, fastmath_kernel, gemm
+from hjdist._sdp.lmi import Pattern
+from hjdist._sdp.low_rank import factor_blocks
+from hjdist._sdp.program import (
+    BLOCK,
+    INFEASIBLE,
+    OPTIMAL,
+    UNBOUNDED,
+    ZERO,
+    Answer,
+    ConeList,
+    Program,
+    require_memory,
+    sum_by_index,
+)
 from hjdist._util.arrays import Array
+from hjdist._util.errors import HjdistError
+from hjdist._util.locks import turn_at
+from hjdist._util.waiting import off_the_clock
 
-SOLVED, NO_Z, NO_DUAL, STALLED = range(4)
-KAPPA, SHRINKAGE, ITERATIONS = range(3)  # the places in `state`. The shrinkage is that of all residuals.
+SOLVED, PRIMAL_INFEASIBLE, DUAL_INFEASIBLE, STALLED = range(4)
+KAPPA, RESIDUAL_SCALE, ITERATIONS = range(3)  # the places in `state`. All residuals shrink by the same scale.
 _MOST_ITERATIONS = 100
 # The share of the way to the boundary that a step goes, after the shortest predictor and after a whole one.
-_BOLDNESS = (0.9, 0.99)
-_REFINED_UNDER = 1e-4  # the shrinkage from which each step is refined once
+_STEP_FRACTIONS = (0.9, 0.99)
+_REFINED_UNDER = 1e-4  # the residuals' scale from which each step is refined once
 _FREE = (-math.inf, math.inf, -math.inf, math.inf)
+_TOLERANCES = (1e-8, 1e-9, 1e-10, 1e-11, 1e-12, 1e-13, 1e-14, 1e-15)
+_STATUSES = {
+    SOLVED: [OPTIMAL],
+    PRIMAL_INFEASIBLE: [INFEASIBLE],
+    DUAL_INFEASIBLE: [UNBOUNDED],
+    STALLED: [OPTIMAL, INFEASIBLE, UNBOUNDED],
+}
+_THREADED_ORDER = 24  # of a block or of the Newton matrix. Under it BLAS starts no threads anyway.
 
 
-@routine
-def follow(
+@fastmath_kernel
+def follow_central_path(
     pattern: Pattern, frames: Array, at: Iterate, gain: Array, state: Array, tolerance: float, vectors: Array, h: Array
 ) -> int:
-    """Go on from `at` until an optimum or a ray is within the tolerance, or no step can be taken.
+    """Follow the central path until an optimum or a ray is within the tolerance, or no step can be taken.
 
     `gain` ends with a 0 for the constant. `vectors` (4, unknowns + 1) and `h` (packed) are scratch.
     """
@@ -38,93 +71,214 @@ def follow(
     order = len(at.diagonal) + 1
     along_t = vectors[0]
     weights = vectors[1]
-    of_excess = vectors[2]
-    residual = vectors[3]
+    of_residual = vectors[2]
+    dual_residual = vectors[3]
     while True:
-        worth = steps.linearise(pattern, frames, at)
+        infeasibility = ipm.linearise(pattern, frames, at)
         tau = at.z[count]
         gap = dot(at.diagonal, at.diagonal)
         primal = dot(gain, at.z)
-        dual = at.pull[count]
-        largest_pull = 0.0
+        dual = at.dual_adjoint[count]
+        largest_adjoint = 0.0
         for i in range(count):
-            residual[i] = at.pull[i] + tau * gain[i]
-            worth += abs(residual[i] * at.z[i])
-            largest_pull = max(largest_pull, abs(at.pull[i]))
+            dual_residual[i] = at.dual_adjoint[i] + tau * gain[i]
+            infeasibility += abs(dual_residual[i] * at.z[i])
+            largest_adjoint = max(largest_adjoint, abs(at.dual_adjoint[i]))
         size = max(abs(primal), abs(dual), 1e-3 * tau)
-        if gap + worth < tolerance * tau * size and state[SHRINKAGE] < tolerance * tau:
+        if gap + infeasibility < tolerance * tau * size and state[RESIDUAL_SCALE] < tolerance * tau:
             return SOLVED
-        if largest_pull < -1e-2 * tolerance * dual and tau < 1e-3 * state[KAPPA]:
-            return NO_Z
-        if state[SHRINKAGE] + tau < 1e-2 * tolerance * primal and tau < 1e-3 * state[KAPPA]:
-            return NO_DUAL
-        if state[ITERATIONS] >= _MOST_ITERATIONS or not gap + worth > 0:
+        if largest_adjoint < -1e-2 * tolerance * dual and tau < 1e-3 * state[KAPPA]:
+            return PRIMAL_INFEASIBLE
+        if state[RESIDUAL_SCALE] + tau < 1e-2 * tolerance * primal and tau < 1e-3 * state[KAPPA]:
+            return DUAL_INFEASIBLE
+        if state[ITERATIONS] >= _MOST_ITERATIONS or not gap + infeasibility > 0:
             return STALLED
         state[ITERATIONS] += 1
 
-        steps.assemble(pattern, at, 0.0)
-        steps.factorise(pattern, at, (0.0, 0.0))
-        of_excess[:] = 0
-        steps.pull(pattern, at, at.excess, of_excess)
+        ipm.assemble_schur(pattern, at, 0.0)
+        ipm.factorise_schur(pattern, at, (0.0, 0.0))
+        of_residual[:] = 0
+        ipm.apply_adjoint(pattern, at, at.residual, of_residual)
         for i in range(count):
-            along_t[i] = tau * gain[i] - at.pull[i] - of_excess[i]
-            weights[i] = residual[i] + of_excess[i]
-        steps.substitute(at, along_t, _FREE)
+            along_t[i] = tau * gain[i] - at.dual_adjoint[i] - of_residual[i]
+            weights[i] = dual_residual[i] + of_residual[i]
+        ipm.solve_schur(at, along_t, _FREE)
         h[:] = 0
-        steps.add_diagonal(pattern, at, 1.0, h)
-        overlap = gap + dot(h, at.excess)  # hᵀΛ
-        add_to(h, 1.0, at.excess)
+        ipm.add_diagonal(pattern, at, 1.0, h)
+        overlap = gap + dot(h, at.residual)  # hᵀΛ
+        axpy(h, 1.0, at.residual)
         pair = tau * state[KAPPA]
         pivot = pair + dot(h, h) + dot(weights, along_t)
 
-        boldness = 1.0
+        step_fraction = 1.0
         share = 1.0  # of the residuals, that the step removes
         centre = second_order = length = t = of_kappa = 0.0
         for corrected in range(2):
-            steps.aim(pattern, at, centre, float(corrected))
+            ipm.set_centring_target(pattern, at, centre, float(corrected))
             for i in range(count):
-                at.step[i] = share * (residual[i] - of_excess[i]) - at.pull[i]
+                at.step[i] = share * (dual_residual[i] - of_residual[i]) - at.dual_adjoint[i]
             if corrected:
-                steps.pull(pattern, at, at.centring, at.step)
+                ipm.apply_adjoint(pattern, at, at.centring, at.step)
             at.step[count] = 0
-            steps.substitute(at, at.step, _FREE)
+            ipm.solve_schur(at, at.step, _FREE)
             towards = centre - pair - second_order  # τ·dκ + κ·dτ
             t = towards - dot(weights, at.step) + dot(h, at.centring) - overlap
-            t = (t + share * (overlap + pair - dot(h, at.excess))) / pivot
-            add_to(at.step, t, along_t)
-            _finish(pattern, at, h, t, share)
-            if corrected and state[SHRINKAGE] < _REFINED_UNDER:
+            t = (t + share * (overlap + pair - dot(h, at.residual))) / pivot
+            axpy(at.step, t, along_t)
+            _recover_steps(pattern, at, h, t, share)
+            if corrected and state[RESIDUAL_SCALE] < _REFINED_UNDER:
                 for i in range(count):
-                    of_excess[i] = share * residual[i] + t * tau * gain[i]
-                steps.pull(pattern, at, at.dual_step, of_excess)
-                steps.substitute(at, of_excess, _FREE)
-                add_to(at.step, 1.0, of_excess)
-                steps.push(pattern, at, of_excess, h)
-                add_to(at.slack_step, 1.0, h)
-                add_to(at.dual_step, -1.0, h)
+                    of_residual[i] = share * dual_residual[i] + t * tau * gain[i]
+                ipm.apply_adjoint(pattern, at, at.dual_step, of_residual)
+                ipm.solve_schur(at, of_residual, _FREE)
+                axpy(at.step, 1.0, of_residual)
+                ipm.apply_jacobian(pattern, at, of_residual, h)
+                axpy(at.slack_step, 1.0, h)
+                axpy(at.dual_step, -1.0, h)
             of_kappa = towards / pair - t  # dκ/κ
-            length = 1 / max(boldness, -t, -of_kappa)
-            length = steps.longest(pattern, at, at.slack_step, length)
-            length = steps.longest(pattern, at, at.dual_step, length)
+            length = 1 / max(step_fraction, -t, -of_kappa)
+            length = ipm.max_step(pattern, at, at.slack_step, length)
+            length = ipm.max_step(pattern, at, at.dual_step, length)
             if not corrected:
                 share = 1 - (1 - length) ** 2
-                boldness = _BOLDNESS[0] + (_BOLDNESS[1] - _BOLDNESS[0]) * length
+                step_fraction = _STEP_FRACTIONS[0] + (_STEP_FRACTIONS[1] - _STEP_FRACTIONS[0]) * length
                 centre = (1 - share) * (gap + pair) / order
                 second_order = pair * t * of_kappa
-        length *= boldness
+        length *= step_fraction
         if not length > 1e-4:
             return STALLED
-        add_to(at.step, t, at.z)
-        if not steps.advance(pattern, at, length, length):
+        axpy(at.step, t, at.z)
+        if not ipm.take_step(pattern, at, length, length):
             return STALLED
         state[KAPPA] *= 1 + length * of_kappa
-        state[SHRINKAGE] *= 1 - length * share
+        state[RESIDUAL_SCALE] *= 1 - length * share
 
 
-@routine
-def _finish(pattern: Pattern, at: Iterate, h: Array, t: float, share: float) -> None:
-    """dS and dZ for the u in `at.step`."""
-    steps.push(pattern, at, at.step, at.slack_step)
-    add_to(at.slack_step, t, h)
-    add_to(at.slack_step, share, at.excess)
-    steps.complete(pattern, at)
+@fastmath_kernel
+def _recover_steps(pattern: Pattern, at: Iterate, h: Array, t: float, share: float) -> None:
+    """Compute dS and dZ for the u in `at.step`."""
+    ipm.apply_jacobian(pattern, at, at.step, at.slack_step)
+    axpy(at.slack_step, t, h)
+    axpy(at.slack_step, share, at.residual)
+    ipm.recover_dual_step(pattern, at)
+
+
+class PrimalDualPair:
+    """A presolved program without second-order cones, which can be solved as it stands or as its dual.
+
+    The one with fewer unknowns is quicker.
+    """
+
+    def __init__(self, program: Program) -> None:
+        program, to_exponentials = presolve.approximate_exponential_cones(program)
+        # A cone with nothing in it has no interior, and a constant diagonal gives it one.
+        cones = program.cones
+        contents = sum_by_index(
+            cones.cone, np.bincount(program.rows, minlength=len(cones.cone)) + abs(program.offset), len(cones.kinds)
+        )
+        is_empty = ((contents == 0) & (cones.kinds == BLOCK))[cones.cone] & (cones.first == cones.second)
+        program = replace(program, offset=program.offset + is_empty)
+        self._is_own = presolve.variable_cones(program)
+        self._program, to_zeros = presolve.remove_zero_variables(program, self._is_own)
+        self._postsolves = to_exponentials, to_zeros
+        self.unknowns = presolve.count_unknowns(self._program, self._is_own)
+
+    def answers(self, as_dual: bool) -> Iterator[Answer]:
+        """Yield ever more accurate answers along one central path, of the program or of its dual."""
+        program = self._program
+        postsolves = list(self._postsolves)
+        if as_dual:
+            program, postsolve = presolve.dualize(program, self._is_own)
+            postsolves.append(postsolve)
+        equalities = len(np.unique(program.rows[program.cones.row_kinds[program.rows] == ZERO]))
+        unknowns = self.unknowns[as_dual]
+        require_memory(24 * equalities * (2 * equalities + unknowns), f"removing {equalities:,} equalities")
+        require_memory(16 * unknowns**2, f"a Newton matrix of order {unknowns:,}")
+        program, postsolve = presolve.eliminate_equalities(program)
+        for answer in _answers(program):
+            for each in (postsolve, *reversed(postsolves)):
+                answer = each(answer)
+            yield answer
+
+
+def _answers(program: Program) -> Iterator[Answer]:
+    cones = program.cones
+    if not len(cones.kinds):
+        yield Answer(OPTIMAL, np.zeros(len(program.cost)), np.zeros(0), 0)
+        return
+    pattern, frames = factor_blocks(program)
+    needed = 8 * pattern.jacobian_at[-1] + 16 * pattern.spans.max() ** 2 + 200 * pattern.square_at[-1]
+    require_memory(needed, "the interior-point method")
+    at = ipm.new_iterate(pattern)
+    gain = np.append(-program.cost, 0.0)
+    state = np.array([1.0, 1.0, 0.0])
+    vectors = np.zeros((4, len(gain)))
+    packed = np.zeros(len(at.residual))
+    where = pattern.square_at[cones.cone] + cones.first * cones.orders[cones.cone] + cones.second
+    _start_at_identity(pattern, at)
+    for tolerance in _TOLERANCES:
+        before = state[ITERATIONS]
+        with _one_thread() if max(len(gain), pattern.orders.max()) >= _THREADED_ORDER else nullcontext():
+            end = follow_central_path(pattern, frames, at, gain, state, tolerance, vectors, packed)
+            _write_duals(pattern, at, packed)
+        if state[ITERATIONS] > before or tolerance == _TOLERANCES[0]:
+            for status in _STATUSES[end]:
+                scale = 1 / at.z[-1] if status == OPTIMAL else 1.0
+                yield Answer(status, scale * at.z[:-1], scale * packed[where], int(state[ITERATIONS]))
+        if end == STALLED:
+            return
+
+
+@fastmath_kernel
+def _start_at_identity(pattern: Pattern, at: Iterate) -> None:
+    """Start at z = 0 and S = Z = I."""
+    at.z[: len(at.z) - 1] = 0
+    at.diagonal[:] = 1
+    for block in range(len(pattern.orders)):
+        for i in range(pattern.orders[block]):
+            at.scaling[pattern.square_at[block] + i * (pattern.orders[block] + 1)] = 1
+
+
+@fastmath_kernel
+def _write_duals(pattern: Pattern, at: Iterate, packed: Array) -> None:
+    """Write the dual blocks Z = Wᴴ Λ W into `packed`."""
+    packed[:] = 0
+    for block in range(len(pattern.orders)):
+        order = pattern.orders[block]
+        square = pattern.square_at[block]
+        for k in range(order * order):
+            at.squares[0, k] = at.scaling[square + k].conjugate()
+            at.squares[1, k] = at.squares[0, k] * (at.diagonal[pattern.diagonal_at[block] + k // order] / 2)
+        gemm(at.squares[2], at.squares[0], at.squares[1], (order, order, order), (ADJOINT, AS_IS))
+        add_hermitian_part(packed[square:], np.int64(1), at.squares[2], order)
+
+
+@cache
+def _controller() -> ThreadpoolController:
+    return ThreadpoolController().select(user_api="blas")
+
+
+def _one_thread() -> Any:
+    """Limit BLAS to one thread. More only slow these sizes down, and let the answer depend on the machine."""
+    return _controller().limit(limits=1)
+
+
+@cache
+def compile_sdp_solver() -> None:
+    """Compile all that a solve needs, or load it from disk. Processes take turns, so that only the first compiles."""
+    with off_the_clock("the SDP solver is being compiled"), ExitStack() as turn:
+        for folder in cache_folders(__file__):
+            # Without the lock, each process compiles for itself, which is safe too.
+            with suppress(HjdistError, OSError):
+                turn.enter_context(turn_at(folder / "kernel"))
+                break
+        _solve_the_smallest()
+
+
+def _solve_the_smallest() -> None:
+    cones = ConeList()
+    cones.add(ZERO, 1)
+    cones.add(BLOCK, 2)
+    entries = np.array([0, 0, 1, 2]), np.array([0, 1, 0, 1]), np.ones(4)
+    program = Program(*entries, np.array([-1.0, 0, 0]), np.array([1.0, 2.0]), cones.cones())
+    next(PrimalDualPair(equilibrate(program, np.arange(2)).program).answers(as_dual=False))

@@ -1,4 +1,4 @@
-"""From a program of blocks to the pattern and frames of hermitian_program.py.
+"""Factor the coefficient matrices of a program's blocks into the pattern and frames of lmi.py.
 
 A block's frame starts with its unit vectors, which serve the sparse columns. A column of low rank adds its own factors,
 and any other adds the columns of its matrix. The constant's vectors come last.
@@ -6,17 +6,16 @@ and any other adds the columns of its matrix. The constant's vectors come last.
 
 import numpy as np
 
-from hjdist._sdp.blas import routine
-from hjdist._sdp.hermitian_program import Pattern, offsets
+from hjdist._sdp.linalg import BLAS_ORDER, fastmath_kernel, unpack
+from hjdist._sdp.lmi import ROOT_TWO, Pattern, offsets
 from hjdist._sdp.program import Program
-from hjdist._sdp.small_matrices import BLAS_ORDER, ROOT_TWO, unpack
 from hjdist._util.arrays import Array
 
 _ROUNDING = 2e-15  # what may be left of a matrix of low rank, as a share of its largest entry
 
 
-def framed(program: Program) -> tuple[Pattern, Array]:
-    """The pattern and frames of X(x) = A x + b. All the cones must be blocks."""
+def factor_blocks(program: Program) -> tuple[Pattern, Array]:
+    """Return the pattern and frames of X(x) = A x + b. All the cones must be blocks."""
     cones = program.cones
     count = len(program.cost)
     orders = cones.orders
@@ -67,14 +66,14 @@ def framed(program: Program) -> tuple[Pattern, Array]:
 
 
 def _is_quicker_by_frame(orders: Array, widths: Array, spans: Array, entries: Array) -> Array:
-    """Each side is about the nanoseconds of one iteration."""
+    """Say for each block whether its Jacobian is quicker to apply by its frame, by estimates in nanoseconds."""
     squares = orders.astype(float) ** 2
     written = squares * (0.03 * widths**2 + 2.5 * widths + 0.3 * entries)
     by_frame = 1.5 * entries**2.0 + 0.2 * orders * spans * (spans + 8.0 * orders) + 6 * entries * orders + 8 * squares
     return (orders >= BLAS_ORDER) & (by_frame < written)
 
 
-@routine
+@fastmath_kernel
 def _factorise(
     orders: Array,
     column_at: Array,
@@ -117,7 +116,9 @@ def _factorise(
             rank = added = 0
             if column < column_at[block + 1] - 1:
                 unpack(packed, order, matrix)
-                rank, added = _peel(matrix, order, frame, width, vectors[0, used:], vectors[1, used:], weights[used:])
+                rank, added = _factor_low_rank(
+                    matrix, order, frame, width, vectors[0, used:], vectors[1, used:], weights[used:]
+                )
             if rank == 0:  # M = ½ Σ (m_k e_kᴴ + e_k m_kᴴ) over its columns m_k
                 unpack(packed, order, matrix)
                 rank = added = order
@@ -133,8 +134,8 @@ def _factorise(
         frame_at[block + 1] = frame_at[block] + width * order
 
 
-@routine
-def _peel(
+@fastmath_kernel
+def _factor_low_rank(
     matrix: Array, order: int, frame: Array, width: int, first: Array, second: Array, weights: Array
 ) -> tuple[int, int]:
     """Take terms of rank one off M, by elimination with complete pivoting, until only rounding is left.

@@ -1,4 +1,4 @@
-"""The seats of a floating MOSEK licence: waiting for one, and holding it for a whole task.
+"""Find a MOSEK licence, wait for a seat of a floating one, and hold that seat for a whole task.
 
 Taking a seat is a round trip to the licence server, so a task keeps it between its solves. MOSEK would keep it for
 the life of the process, also while that is idle and others wait, so the task gives it back at its end.
@@ -17,6 +17,7 @@ _WAITING = (
     "every seat of the MOSEK licence is in use, so solves wait for one. "
     "Fewer --workers would leave CPUs to others, and Clarabel needs no licence."
 )
+_licence_found = False
 _tasks: list[object] = []  # the one that is running, if any
 Answer = TypeVar("Answer")
 
@@ -37,7 +38,7 @@ def with_a_seat(solve: Callable[[], Answer]) -> Answer:
 
 
 def may_keep_seat() -> bool:
-    """Whether something will give the seat back, if a solve keeps it."""
+    """Say whether a solve may keep its seat, which it may if a running task will give it back."""
     return bool(_tasks)
 
 
@@ -55,7 +56,7 @@ def seat_for_a_task() -> Iterator[None]:
 
 
 def _make_optimize_wait() -> None:
-    """For code that has imported MOSEK to call it without CVXPY."""
+    """Make MOSEK's `Task.optimize` wait for a seat, for users' code that calls it without CVXPY."""
     task_class: Any = getattr(sys.modules.get("mosek"), "Task", None)
     optimize: Any = getattr(task_class, "optimize", None)
     if optimize is None or hasattr(optimize, "waits"):
@@ -67,3 +68,23 @@ def _make_optimize_wait() -> None:
 
     waiting.waits = True  # type: ignore[attr-defined]
     task_class.optimize = waiting
+
+
+def mosek_licensed() -> bool:
+    """Say whether MOSEK is installed and has a licence, even a fully used one. Only a yes is remembered."""
+    global _licence_found
+    _licence_found = _licence_found or _finds_licence()
+    return _licence_found
+
+
+def _finds_licence() -> bool:
+    try:
+        import mosek
+    except ImportError:
+        return False
+    try:
+        with mosek.Env() as environment:
+            environment.checkoutlicense(mosek.feature.pts)
+    except mosek.Error as error:
+        return is_all_taken(error)
+    return True

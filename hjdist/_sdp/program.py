@@ -3,7 +3,7 @@
 Its dual is to maximise −bᵀy subject to Aᵀy = c, with y in the dual cones.
 
 Each row has a place (first, second) in its cone. A block is a Hermitian matrix that must be PSD. It is packed as in
-small_matrices.py, so its row holds a diagonal entry where first = second, √2 times a real part where first > second,
+linalg.py, so its row holds a diagonal entry where first = second, √2 times a real part where first > second,
 and √2 times the imaginary part of the mirrored entry where first < second. A real block has no rows of that last sort,
 and an inequality is a block of order 1. The rows of the other cones have first = second, counting from 0.
 """
@@ -13,9 +13,11 @@ from functools import cached_property, lru_cache
 from typing import NamedTuple
 
 import numpy as np
+import psutil
 
-from hjdist._sdp.hermitian_program import offsets
+from hjdist._sdp.lmi import ROOT_TWO, offsets
 from hjdist._util.arrays import Array
+from hjdist._util.errors import HjdistError
 
 ZERO = 0  # one row that must be 0
 BLOCK = 1
@@ -25,12 +27,12 @@ EXPONENTIAL = 3  # (u, v, w) with v·exp(u/v) ≤ w
 OPTIMAL = "optimal"
 INFEASIBLE = "infeasible"
 UNBOUNDED = "unbounded"
-ROOT_TWO = 2**0.5
+_ALWAYS_THERE = 2**28  # bytes, for which the machine is not asked
 
 
 @dataclass(frozen=True, eq=False)
 class Cones:
-    """The rows of a cone are consecutive, and the cones are in the order of their rows."""
+    """A product of cones. The rows of a cone are consecutive, and the cones are in the order of their rows."""
 
     kinds: Array  # by cone
     orders: Array
@@ -49,7 +51,7 @@ class Cones:
 
     @cached_property
     def blocks(self) -> list[tuple[int, Array, Array]]:
-        """For each order over 1: that order, the rows of its blocks, and their places in an array (blocks, n, n)."""
+        """Each order over 1, with the rows of its blocks and their places in an array (blocks, n, n)."""
         found = []
         for order in np.unique(self.orders[(self.kinds == BLOCK) & (self.orders > 1)]).tolist():
             chosen = (self.kinds == BLOCK) & (self.orders == order)
@@ -60,11 +62,11 @@ class Cones:
 
     @cached_property
     def is_inequality(self) -> Array:
-        """By row."""
+        """Whether each row is a scalar inequality."""
         return ((self.kinds == BLOCK) & (self.orders == 1))[self.cone]
 
     def only(self, chosen: Array) -> "Cones":
-        """The cones for which `chosen` is true."""
+        """Return the cones for which `chosen` is true."""
         rows = chosen[self.cone]
         cone = np.cumsum(chosen)[self.cone[rows]] - 1
         return Cones(self.kinds[chosen], self.orders[chosen], cone, self.first[rows], self.second[rows])
@@ -80,14 +82,14 @@ class Cones:
 
 
 class ConeList:
-    """Collects cones, and hands out their rows."""
+    """A growing list of cones, which hands out their rows."""
 
     def __init__(self) -> None:
         self.rows = 0
         self._runs: list[tuple[int, int, int, Array]] = []
 
     def add(self, kind: int, count: int, order: int = 1, *, is_complex: bool = False) -> Array:
-        """The rows (count, size) of this many cones of one sort."""
+        """Add this many cones of one sort, and return their rows (count, size)."""
         where = places(kind, order, is_complex)
         size = where.shape[1]
         start = self.rows
@@ -105,7 +107,7 @@ class ConeList:
 
 @lru_cache(maxsize=64)
 def places(kind: int, order: int, is_complex: bool) -> Array:
-    """`first` and `second` for the rows of one cone, (2, size)."""
+    """Return the place (first, second) of each row of one cone, as (2, size)."""
     if kind != BLOCK:
         return np.tile(np.arange(order), (2, 1))
     return np.indices((order, order)).reshape(2, -1) if is_complex else np.array(np.tril_indices(order))
@@ -113,7 +115,7 @@ def places(kind: int, order: int, is_complex: bool) -> Array:
 
 @dataclass(frozen=True, eq=False)
 class Program:
-    """A is given by its entries. No two have the same row and column, and none is 0."""
+    """A conic program with a sparse A, in which no two entries have the same row and column, and none is 0."""
 
     rows: Array
     columns: Array
@@ -123,12 +125,12 @@ class Program:
     cones: Cones
 
     def times(self, x: Array) -> Array:
-        """A x."""
-        return total(self.rows, self.values * x[self.columns], len(self.offset))
+        """Return A x."""
+        return sum_by_index(self.rows, self.values * x[self.columns], len(self.offset))
 
     def transposed_times(self, y: Array) -> Array:
-        """Aᵀy."""
-        return total(self.columns, self.values * y[self.rows], len(self.cost))
+        """Return Aᵀy."""
+        return sum_by_index(self.columns, self.values * y[self.rows], len(self.cost))
 
 
 class Answer(NamedTuple):
@@ -140,13 +142,13 @@ class Answer(NamedTuple):
     iterations: int
 
 
-def total(index: Array, values: Array, length: int) -> Array:
-    """The sum of the values that have each index."""
+def sum_by_index(index: Array, values: Array, length: int) -> Array:
+    """Sum the values that have each index."""
     return np.bincount(index, values, length).astype(float, copy=False)
 
 
 def matrices_of(values: Array, order: int, where: Array) -> Array:
-    """The blocks (count, n, n) whose rows have these values and these places, as `Cones.blocks` gives them."""
+    """Unpack rows into Hermitian blocks (count, n, n), from their places as `Cones.blocks` gives them."""
     packed = np.zeros((where[-1] // order**2 + 1, order, order))
     packed.reshape(-1)[where] = values
     straight, mirrored = _unpacking(order)
@@ -157,3 +159,16 @@ def matrices_of(values: Array, order: int, where: Array) -> Array:
 def _unpacking(order: int) -> tuple[Array, Array]:
     under = np.tri(order, k=-1) / ROOT_TWO
     return np.eye(order) + under - 1j * under.T, under.T + 1j * under
+
+
+def fits_in_memory(size: float) -> bool:
+    return size < _ALWAYS_THERE or size < psutil.virtual_memory().available
+
+
+def require_memory(size: float, purpose: str) -> None:
+    """Refuse the problem if `size` bytes are not free."""
+    if not fits_in_memory(size):
+        raise HjdistError(
+            f"this problem is too large: {purpose} needs about {size / 1e9:,.1f} GB of memory, and "
+            f"{psutil.virtual_memory().available / 1e9:,.1f} GB is free. Use smaller matrices, or fewer constraints."
+        )

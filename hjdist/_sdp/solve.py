@@ -1,27 +1,47 @@
-"""`solve_sdp`, which stands in for CVXPY's `problem.solve()`."""
+"""`solve_sdp`, which stands in for CVXPY's `problem.solve()`, and the order in which it tries its solvers."""
 
 import time
 import warnings
-from typing import Any
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+from functools import partial
+from typing import Any, NamedTuple
 
 import cvxpy as cp
 import numpy as np
 from cvxpy.problems.problem import SolverStats
 from cvxpy.reductions.solution import Solution
 
-from hjdist._sdp.affine import Unreadable
-from hjdist._sdp.attempts import SolveFailed
-from hjdist._sdp.canonicalize import NotConvex, Reading
-from hjdist._sdp.check import ROUGH, TOLERANCE
-from hjdist._sdp.default_solver import usable_default_solver
-from hjdist._sdp.fallback import Compiled
-from hjdist._sdp.program import INFEASIBLE, OPTIMAL
-from hjdist._sdp.routes import BUILTIN, BestAnswer, general_solver, solve_program
-from hjdist._sdp.solve_notes import FALLBACK
-from hjdist._sdp.watching import note_solve, own_solve
+from hjdist._sdp.affine_atoms import Unsupported
+from hjdist._sdp.backends import RealProgram
+from hjdist._sdp.canonicalize import CanonicalProblem, CvxpyCanonicalProblem, NotConvex
+from hjdist._sdp.check import LOOSE_TOLERANCE, TOLERANCE, Evaluation, KktCheck
+from hjdist._sdp.equilibrate import equilibrate, equilibrate_at
+from hjdist._sdp.facial_reduction import find_face
+from hjdist._sdp.hsd import PrimalDualPair, compile_sdp_solver
+from hjdist._sdp.mosek_licence import mosek_licensed
+from hjdist._sdp.program import EXPONENTIAL, INFEASIBLE, OPTIMAL, UNBOUNDED, Answer, Cones, Program
+from hjdist._sdp.solver_choice import LADDERS, SolveFailed
+from hjdist._sdp.user_solves import FALLBACK, note_solve, own_solve, usable_default_solver
+from hjdist._util.arrays import Array
 from hjdist._util.errors import HjdistError, warn
 
 _GENERAL_TOLERANCE = 1e-6  # what a general solver mostly reaches at its first attempt
+BUILTIN = "builtin"
+_DENSE_UNKNOWNS = 400  # beyond them, a program without matrices is quicker in a sparse solver
+_CLARABEL_ORDER = 8
+_LARGER_FORM_UNKNOWNS = 1500  # the most unknowns with which the larger side is worth a try
+Evaluate = Callable[[Array, Array], Evaluation]
+Attempts = Iterator[tuple[str, Answer | str]]  # each solver's name, with its answer or what went wrong
+
+
+class BestAnswer(NamedTuple):
+    """The answer with the least error, in the program's own units. It is None if no attempt gave one."""
+
+    answer: Answer | None
+    error: float
+    solver: str
+    failures: tuple[str, ...]
 
 
 def solve_sdp(problem: cp.Problem) -> float:
@@ -84,47 +104,47 @@ def solve_sdp(problem: cp.Problem) -> float:
 
 
 def solve_or_fail(problem: cp.Problem, solver: str) -> str:
-    """For hjdist's own problems, which have an optimum: name the solver that found it, or raise SolveFailed.
+    """Solve one of hjdist's own problems, which has an optimum. Name the solver that did, or raise SolveFailed.
 
     A roughly right answer is taken where no attempt does better, since the scorer judges the design that comes of it.
     """
-    reading = Reading(problem)
+    canonical = CanonicalProblem(problem)
     enough = TOLERANCE if solver == BUILTIN else _GENERAL_TOLERANCE
-    outcome = solve_program(reading.program, reading.groups, reading.evaluate, solver, enough)
-    if outcome.answer is None or outcome.error > ROUGH:
+    outcome = solve_program(canonical.program, canonical.groups, canonical.evaluate, solver, enough)
+    if outcome.answer is None or outcome.error > LOOSE_TOLERANCE:
         raise SolveFailed("; ".join(outcome.failures))
     if outcome.answer.status != OPTIMAL:
         raise SolveFailed(f"{outcome.solver}: {outcome.answer.status}")
-    _store(problem, reading.variables, _solution(reading, outcome), outcome.error)
+    _store(problem, canonical.variables, _solution(canonical, outcome), outcome.error)
     return outcome.solver
 
 
 def _solve(problem: cp.Problem) -> tuple[str, BestAnswer, str]:
-    """Leave the answer in the problem. The result is the route, its outcome, and why it is CVXPY's, if it is."""
+    """Solve the problem in place. Return the route, its outcome, and why the route is CVXPY's, if it is."""
     problem._status = problem._value = None
     own = BestAnswer(None, np.inf, "", ())
     try:
-        reading = Reading(problem)
-    except (NotConvex, Unreadable, RecursionError) as cause:
+        canonical = CanonicalProblem(problem)
+    except (NotConvex, Unsupported, RecursionError) as cause:
         if not problem.is_dcp():
             problem.get_problem_data(cp.SCS)  # it raises CVXPY's own error, which names the part at fault
         reason = f"solve_sdp cannot read {cause}"
     else:
-        own = solve_program(reading.program, reading.groups, reading.evaluate)
+        own = solve_program(canonical.program, canonical.groups, canonical.evaluate)
         if own.error <= TOLERANCE:
-            _store(problem, reading.variables, _solution(reading, own), own.error)
+            _store(problem, canonical.variables, _solution(canonical, own), own.error)
             return own.solver, own, ""
         reason = "no answer passed its check"
     try:
         solution, outcome = _through_cvxpy(problem)
-    except Unreadable as cause:
+    except Unsupported as cause:
         solution = None
         outcome = BestAnswer(None, np.inf, "", ())
         reason = f"{reason}, and {cause}"
-    if own.error <= min(outcome.error, ROUGH):
-        solution = _solution(reading, own)
+    if own.error <= min(outcome.error, LOOSE_TOLERANCE):
+        solution = _solution(canonical, own)
         outcome = own
-    if solution is not None and outcome.error <= ROUGH:
+    if solution is not None and outcome.error <= LOOSE_TOLERANCE:
         _store(problem, problem.variables(), solution, outcome.error)
         return FALLBACK, outcome, reason
     if own.failures or outcome.failures:
@@ -141,24 +161,26 @@ def _solve(problem: cp.Problem) -> tuple[str, BestAnswer, str]:
 
 
 def _through_cvxpy(problem: cp.Problem) -> tuple[Solution | None, BestAnswer]:
-    compiled = Compiled(problem)
-    outcome = solve_program(compiled.program, compiled.groups, None, general_solver())
-    return outcome.answer and compiled.solution(outcome.answer), outcome
+    canonical = CvxpyCanonicalProblem(problem)
+    outcome = solve_program(canonical.program, canonical.groups, None, general_solver())
+    return outcome.answer and canonical.solution(outcome.answer), outcome
 
 
-def _solution(reading: Reading, outcome: BestAnswer) -> Solution:
+def _solution(canonical: CanonicalProblem, outcome: BestAnswer) -> Solution:
     answer = outcome.answer
     assert answer is not None
     if answer.status == OPTIMAL:
-        return Solution(OPTIMAL, reading.objective(answer.x), reading.values(answer.x), reading.duals(answer.y), {})
+        return Solution(
+            OPTIMAL, canonical.objective(answer.x), canonical.values(answer.x), canonical.duals(answer.y), {}
+        )
     if answer.status == INFEASIBLE:
-        ray = answer.y / -(reading.program.offset @ answer.y)
-        return Solution(INFEASIBLE, reading.sign * np.inf, {}, reading.duals(ray), {})
-    return Solution(answer.status, -reading.sign * np.inf, {}, {}, {})
+        ray = answer.y / -(canonical.program.offset @ answer.y)
+        return Solution(INFEASIBLE, canonical.sign * np.inf, {}, canonical.duals(ray), {})
+    return Solution(answer.status, -canonical.sign * np.inf, {}, {}, {})
 
 
 def _store(problem: Any, variables: list[cp.Variable], solution: Solution, error: float) -> None:
-    """What `Problem.unpack` does, without its slow walks through the trees."""
+    """Store a solution in the problem, as `Problem.unpack` does but without its slow walks through the trees."""
     if error > TOLERANCE:
         solution.status += "_inaccurate"
     for variable in variables:
@@ -179,7 +201,7 @@ def _store_dual(constraint: Any, value: Any) -> None:
 
 
 def _clear(problem: cp.Problem) -> None:
-    """So that an earlier solve's values cannot pass for this one's."""
+    """Erase the problem's values, so that an earlier solve's cannot pass for this one's."""
     _store(problem, problem.variables(), Solution(cp.SOLVER_ERROR, np.nan, {}, {}, {}), 0.0)
     problem._value = None
 
@@ -188,3 +210,125 @@ def _advice(reason: str) -> str:
     if reason.startswith("solve_sdp cannot read"):
         return f"{reason}."
     return "The usual causes are constraints that leave no room, and an optimum that is approached but never reached."
+
+
+def solve_program(
+    program: Program,
+    groups: Array,
+    evaluate: Evaluate | None,
+    solver: str = BUILTIN,
+    enough: float = TOLERANCE,
+) -> BestAnswer:
+    """Reduce, scale and solve a program, with one solver after another until an answer passes its check.
+
+    `evaluate` takes x and its sizes, and gives the rows in the user's own terms. With a `solver` other than BUILTIN,
+    only its own ladder is tried.
+    """
+    compile_sdp_solver()
+    if face := find_face(program, groups):
+
+        def on_face(x: Array, sizes: Array) -> Evaluation:
+            assert evaluate is not None
+            point = face.point(x)
+            return face.evaluation(evaluate(point, abs(point)), point)
+
+        outcome = solve_program(face.program, face.groups, on_face if evaluate else None, solver, enough)
+        if outcome.answer is not None and outcome.error <= enough:
+            return outcome._replace(answer=face.answer(outcome.answer))
+    return _by_attempts(program, groups, evaluate, solver, enough)
+
+
+def _by_attempts(program: Program, groups: Array, evaluate: Evaluate | None, solver: str, enough: float) -> BestAnswer:
+    scaled = equilibrate(program, groups)
+
+    def in_scale(x: Array) -> Evaluation:
+        assert evaluate is not None
+        found = evaluate(x * scaled.units, check.sizes(x) * scaled.units)
+        objective = scaled.objective_scale * found.objective, scaled.objective_scale * found.objective_noise
+        return Evaluation(scaled.rows_of(found.rows), scaled.factors * found.row_noise, *objective)
+
+    check = KktCheck(scaled.program, groups, in_scale if evaluate else None)
+    best = BestAnswer(None, np.inf, solver, ())
+    failures: dict[str, None] = {}
+
+    def sizes_so_far() -> Array | None:
+        if best.answer is None or best.answer.status != OPTIMAL:
+            return None
+        sizes = check.sizes(best.answer.x)
+        return np.maximum(sizes, 1e-4 * min(sizes.max(initial=0), 1.0) + 1e-30)
+
+    attempts = _attempts(scaled.program, solver, sizes_so_far, lambda: best.error)
+    for name, answer in attempts:
+        if isinstance(answer, str) or not (np.isfinite(answer.x).all() and np.isfinite(answer.y).all()):
+            failures[f"{name}: {answer if isinstance(answer, str) else 'no convergence'}"] = None
+            continue
+        answer = check.polished(answer)
+        error = check.error(answer)
+        if error < best.error:
+            best = BestAnswer(answer, error, name, ())
+        if error <= enough:
+            break
+        failures[f"{name}: answer failed its check"] = None
+    if best.answer is None:
+        return best._replace(failures=tuple(failures))
+    if best.answer.status == UNBOUNDED:  # a ray says so only of a program that is feasible
+        start = solve_program(replace(program, cost=0 * program.cost), groups, None, solver, enough)
+        if start.answer is None or start.answer.status != OPTIMAL:
+            return start
+        best = best._replace(error=max(best.error, start.error))
+    assert best.answer is not None
+    return best._replace(answer=scaled.unscaled(best.answer), failures=tuple(failures))
+
+
+def _attempts(
+    program: Program, solver: str, sizes_so_far: Callable[[], Array | None], error_so_far: Callable[[], float]
+) -> Attempts:
+    """Yield each solver's answers in turn. Each tries again on the program scaled to the best answer so far."""
+
+    def twice(attempts: Callable[[Program], Attempts]) -> Attempts:
+        yield from attempts(program)
+        if (sizes := sizes_so_far()) is not None:
+            again = equilibrate_at(program, sizes)
+            for name, answer in attempts(again.program):
+                yield name, answer if isinstance(answer, str) else again.unscaled(answer)
+
+    rungs = LADDERS[general_solver() if solver == BUILTIN else solver]
+
+    def by_solver(name: str, each: Program) -> Attempts:
+        real = RealProgram(each)
+        return ((name, real.answer(*rung)) for rung in rungs if rung[0] == name)
+
+    def by_ladder() -> Attempts:
+        for name in dict(rungs):
+            # SCS takes seconds, and seldom betters an answer that is roughly right.
+            if name != "scs" or error_so_far() > LOOSE_TOLERANCE:
+                yield from twice(partial(by_solver, name))
+
+    ladder = by_ladder()
+    if solver == BUILTIN:
+        if _is_for_a_general_solver(program.cones):
+            yield next(ladder)
+        yield from twice(_by_builtin)
+    yield from ladder
+
+
+def general_solver() -> str:
+    return "mosek" if mosek_licensed() else "clarabel"
+
+
+def _is_for_a_general_solver(cones: Cones) -> bool:
+    """Say whether a backend should go first, since it has exponential cones of its own.
+
+    Clarabel's time grows with the sixth power of a block's order, so it goes first only on small blocks.
+    """
+    return EXPONENTIAL in cones.kinds and (cones.orders.max() <= _CLARABEL_ORDER or mosek_licensed())
+
+
+def _by_builtin(program: Program) -> Attempts:
+    pair = PrimalDualPair(program)
+    if program.cones.orders.max(initial=0) <= 2 and min(pair.unknowns) > _DENSE_UNKNOWNS:
+        return
+    as_dual = pair.unknowns[1] <= pair.unknowns[0]
+    yield from ((BUILTIN, answer) for answer in pair.answers(as_dual))
+    if max(pair.unknowns) <= _LARGER_FORM_UNKNOWNS:
+        yield from ((BUILTIN, answer) for answer in pair.answers(not as_dual))

@@ -16,8 +16,7 @@ from hjdist._campaign.experiment import OK, Experiment, Point, Sampler, Save, Ta
 from hjdist._campaign.outline import Outline, case_array
 from hjdist._campaign.rows import ROW_COLUMNS, make_rows
 from hjdist._campaign.settings import Role, folded
-from hjdist._sdp.default_solver import usable_default_solver
-from hjdist._sdp.watching import Solves, watched_solves
+from hjdist._sdp.user_solves import Solves, usable_default_solver, watched_solves
 from hjdist._usercode.bisect_failures import bisect_failures, failure_of
 from hjdist._usercode.function import UserFunction, data_copies, share_data, stored_function
 from hjdist._usercode.generators import draw_generators

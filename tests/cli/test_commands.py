@@ -14,7 +14,7 @@ from support import EXPECTED, REFERENCE, ROOT, hjdist_command, judged, local_run
 import hjdist
 from hjdist._cli.main import main
 from hjdist._relay.system.channels import LINKS
-from hjdist._sdp.attempts import mosek_licensed
+from hjdist._sdp.mosek_licence import mosek_licensed
 
 CHANNELS = REFERENCE / "paper-nt3.npz"
 EXAMPLE = f"{ROOT}/examples/matched.py:matched"

@@ -7,7 +7,7 @@ from support import local_run
 
 import hjdist
 from hjdist._cli.main import main
-from hjdist._sdp import attempts
+from hjdist._sdp import mosek_licence
 
 
 @pytest.fixture(autouse=True)
@@ -15,7 +15,7 @@ def licence_server_has_gone(monkeypatch):
     def refuse(_):
         raise mosek.Error(mosek.rescode.err_license_server, "gone")
 
-    monkeypatch.setattr(attempts, "_licence_found", True)
+    monkeypatch.setattr(mosek_licence, "_licence_found", True)
     monkeypatch.setattr(mosek.Task, "optimize", refuse)
 
 

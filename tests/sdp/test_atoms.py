@@ -11,8 +11,8 @@ from scipy import sparse
 
 import hjdist
 from benchmarks.sdp_problems import fading
-from hjdist._sdp.affine import AFFINE
-from hjdist._sdp.atoms import BOUNDS
+from hjdist._sdp.affine_atoms import AFFINE_RULES
+from hjdist._sdp.convex_atoms import EPIGRAPH_RULES
 
 seeds = st.integers(0, 2**32 - 1)
 few = settings(max_examples=3, deadline=None, derandomize=True, database=None)
@@ -149,7 +149,7 @@ def test_those_cases_hold_every_atom_that_is_read():
 
     trees = [form(cp.Variable((3, 3), complex=True)) for form in AFFINE_FORMS.values()]
     trees += [convex_problem(name, np.random.default_rng(0))[0] for name in CONVEX]
-    missing = {kind.__name__ for kind in {*AFFINE, *BOUNDS}.difference(*map(kinds, trees))}
+    missing = {kind.__name__ for kind in {*AFFINE_RULES, *EPIGRAPH_RULES}.difference(*map(kinds, trees))}
     assert {name for name in missing if not name.endswith("_wrap")} == {"conv"}  # the old name of convolve
 
 

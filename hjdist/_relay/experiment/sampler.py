@@ -45,7 +45,7 @@ from hjdist._relay.schemes.solve import chunk_size, has_cells
 from hjdist._relay.system.channels import UNCERTAIN_LINKS, Channels, sizes_of, without_errors
 from hjdist._relay.system.draws import draw_channels
 from hjdist._relay.system.scenario import SIZES, Scenario
-from hjdist._sdp.attempts import choose_solver
+from hjdist._sdp.solver_choice import choose_solver
 from hjdist._usercode.function import UserFunction, data_copies, share_data, stored_function
 from hjdist._usercode.parameters import takes_generators
 from hjdist._util.arrays import Array

@@ -27,7 +27,8 @@ from hjdist._relay.solution import Solution, carried_scenario, outcome_text, sol
 from hjdist._relay.system.channels import LINKS, Channels, with_errors, without_errors
 from hjdist._relay.system.draws import draw_channels, perturb
 from hjdist._relay.system.scenario import SIZES, Scenario, is_network
-from hjdist._sdp.attempts import choose_solver, mosek_licensed
+from hjdist._sdp.mosek_licence import mosek_licensed
+from hjdist._sdp.solver_choice import choose_solver
 from hjdist._usercode.function import UserFunction
 from hjdist._usercode.parameters import SCHEME_STREAM
 from hjdist._usercode.seeding import shared_generators
@@ -233,9 +234,9 @@ def _load_method(method: str, name: str, in_network: bool) -> None:
     """Import and compile what this scheme may need, before any solve is timed."""
     scheme = SCHEMES[name]
     if method == "full":
-        from hjdist._sdp import kernel, solve  # noqa: F401
+        from hjdist._sdp import hsd, solve  # noqa: F401
 
-        kernel.compile_sdp_solver()
+        hsd.compile_sdp_solver()
     if in_network:
         solve_batch(["optimal"], draw_channels(Scenario(eves=2), 0, np.arange(1)), Scenario(eves=2), Options())
     elif not scheme.perfect_csi and (method != "full" or scheme.has_ceiling):

@@ -25,7 +25,7 @@ from hjdist._relay.system.design import (
 )
 from hjdist._relay.system.scenario import Scenario, is_network
 from hjdist._relay.system.score import score_design, sinr_of
-from hjdist._sdp.attempts import SolveFailed
+from hjdist._sdp.solver_choice import SolveFailed
 from hjdist._util.arrays import Array
 
 # It joins any other design as silence.

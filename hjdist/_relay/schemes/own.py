@@ -12,8 +12,7 @@ from hjdist._campaign.sources import names_function
 from hjdist._relay.schemes.external import Repaired, checked_matrices, score_matrices
 from hjdist._relay.system.channels import Channels, has_radii, remembering
 from hjdist._relay.system.scenario import Scenario
-from hjdist._sdp.default_solver import usable_default_solver
-from hjdist._sdp.watching import watched_solves
+from hjdist._sdp.user_solves import usable_default_solver, watched_solves
 from hjdist._usercode.bisect_failures import bisect_failures
 from hjdist._usercode.function import UserFunction, installed_function, stored_function
 from hjdist._usercode.parameters import GENERATORS, SCHEME_STREAM, declared_parameters, generators_for

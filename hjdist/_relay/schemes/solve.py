@@ -31,7 +31,7 @@ from hjdist._relay.system.channels import (
 from hjdist._relay.system.design import within_budgets, within_harvest
 from hjdist._relay.system.scenario import Scenario, antennas_at_helper, is_network
 from hjdist._relay.system.score import OVERDRAFT_ALLOWED, score_design
-from hjdist._sdp.attempts import choose_solver
+from hjdist._sdp.solver_choice import choose_solver
 from hjdist._util.arrays import Array
 from hjdist._util.errors import HjdistError
 

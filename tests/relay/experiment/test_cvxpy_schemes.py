@@ -10,7 +10,7 @@ from support import ROOT, judged, local_run
 
 import hjdist
 from hjdist._cli.main import main
-from hjdist._sdp import default_solver
+from hjdist._sdp import user_solves
 
 MATCHED = f"{ROOT}/examples/matched.py:matched"
 SCHEME = """
@@ -70,8 +70,8 @@ def test_mosek_stays_the_default_only_with_a_licence(licensed, monkeypatch):
         x = cp.Variable(2)
         return cp.Problem(cp.Minimize(cp.norm(x - 1))).get_problem_data(None)[1].solver.name()
 
-    monkeypatch.setattr(default_solver, "mosek_licensed", lambda: licensed)
-    with default_solver.usable_default_solver():
+    monkeypatch.setattr(user_solves, "mosek_licensed", lambda: licensed)
+    with user_solves.usable_default_solver():
         assert chosen() == ("MOSEK" if licensed else "CLARABEL")
     assert chosen() == "MOSEK"
 

@@ -13,8 +13,7 @@ from hjdist._relay.schemes.solve import solve_batch
 from hjdist._relay.system.channels import harvested_power
 from hjdist._relay.system.design import within_budgets
 from hjdist._relay.system.score import score_design
-from hjdist._sdp import attempts as solvers
-from hjdist._sdp.attempts import SolveFailed
+from hjdist._sdp.solver_choice import LADDERS, SolveFailed
 from hjdist._util.errors import HjdistError
 
 PROBLEMS = ["optimal", "structured", "zero-forcing", "isotropic", "no-jamming"]
@@ -137,7 +136,7 @@ def test_a_zero_channel_gives_what_the_closed_form_gives(name, link):
 def test_a_cap_is_solved_once_and_a_failure_raises(monkeypatch):
     problem = full_problem("optimal", *one_draw("two-antennas"), "clarabel")
     problem.cell(0.01)
-    monkeypatch.setitem(solvers.LADDERS, "clarabel", (("clarabel", {"max_iter": 1}),))
+    monkeypatch.setitem(LADDERS, "clarabel", (("clarabel", {"max_iter": 1}),))
     assert list(problem.designs(0.01))
     with pytest.raises(SolveFailed):
         problem.cell(0.02)

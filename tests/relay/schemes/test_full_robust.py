@@ -16,8 +16,8 @@ from hjdist._relay.system.channels import UNCERTAIN_LINKS, Channels, harvested_p
 from hjdist._relay.system.design import within_budgets
 from hjdist._relay.system.scenario import Scenario
 from hjdist._relay.system.score import score_design
-from hjdist._sdp.attempts import solve_cvxpy
 from hjdist._sdp.solve import solve_or_fail
+from hjdist._sdp.solver_choice import solve_cvxpy
 
 PROBLEMS = ["robust-sdr", "robust-eqv", "robust-no-jamming", "robust-exact"]
 FULL, REDUCED = Options(method="full", solver="clarabel"), Options(method="reduced")

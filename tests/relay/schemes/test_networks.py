@@ -21,7 +21,7 @@ from hjdist._relay.schemes.networks.perfect_csi import PerfectPaths
 from hjdist._relay.schemes.networks.robust_exact import RobustPaths
 from hjdist._relay.schemes.spans import reduce_network
 from hjdist._relay.system.channels import LINKS, with_errors
-from hjdist._sdp.attempts import SolveFailed
+from hjdist._sdp.solver_choice import SolveFailed
 
 CASES = json.loads((REFERENCE / "networks" / "expected.json").read_text())
 PERFECT = ("optimal", "zero-forcing", "isotropic", "no-jamming")

@@ -12,7 +12,7 @@ from support import EXPECTED, judged, reference_case
 import hjdist
 from hjdist._relay.schemes.catalogue import SCHEMES
 from hjdist._relay.schemes.reduced import perfect
-from hjdist._sdp.attempts import SolveFailed
+from hjdist._sdp.solver_choice import SolveFailed
 
 CASES = [(name, scheme) for name, case in EXPECTED.items() if "bound" not in case for scheme in case["rate"]]
 ORDERED = ("optimal", "zero-forcing", "isotropic", "no-jamming")

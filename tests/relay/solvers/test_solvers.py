@@ -11,9 +11,9 @@ from support import EXPECTED, full_problem, reference_case
 
 from hjdist._relay.schemes.options import Options
 from hjdist._relay.schemes.solve import solve_batch
-from hjdist._sdp import attempts as solvers
-from hjdist._sdp import general
-from hjdist._sdp.attempts import LADDERS, SolveFailed, choose_solver, mosek_licensed, solve_cvxpy
+from hjdist._sdp import backends, mosek_licence, solver_choice
+from hjdist._sdp.mosek_licence import mosek_licensed
+from hjdist._sdp.solver_choice import LADDERS, SolveFailed, choose_solver, solve_cvxpy
 from hjdist._util.errors import HjdistError
 
 licensed = pytest.mark.skipif(not mosek_licensed(), reason="needs a MOSEK licence")
@@ -46,20 +46,20 @@ def two_antenna_cell(problem, solver):
 )
 def test_auto_does_not_depend_on_a_licence(monkeypatch, method, perfect_csi, with_licence, without):
     for licence, expected in ((True, with_licence), (False, without)):
-        monkeypatch.setattr(solvers, "mosek_licensed", lambda licence=licence: licence)
+        monkeypatch.setattr(solver_choice, "mosek_licensed", lambda licence=licence: licence)
         assert choose_solver("auto", method, perfect_csi) == expected
         assert choose_solver("scs", method, perfect_csi) == "scs"
 
 
 def test_asking_for_mosek_without_a_licence_says_how_to_supply_one(monkeypatch):
-    monkeypatch.setattr(solvers, "mosek_licensed", lambda: False)
+    monkeypatch.setattr(solver_choice, "mosek_licensed", lambda: False)
     with pytest.raises(HjdistError, match=r"MOSEKLM_LICENSE_FILE.*~/mosek/mosek\.lic"):
         choose_solver("mosek", "reduced", True)
 
 
 def test_mosek_that_is_not_installed_is_not_licensed(monkeypatch):
     monkeypatch.setitem(sys.modules, "mosek", None)
-    monkeypatch.setattr(solvers, "_licence_found", False)
+    monkeypatch.setattr(mosek_licence, "_licence_found", False)
     assert not mosek_licensed()
 
 
@@ -69,7 +69,7 @@ def test_a_failed_licence_check_is_made_again_and_busy_tokens_are_a_licence(monk
     def refuse(*_):
         raise mosek.Error(codes.pop(0), "refused")
 
-    monkeypatch.setattr(solvers, "_licence_found", False)
+    monkeypatch.setattr(mosek_licence, "_licence_found", False)
     monkeypatch.setattr(mosek.Env, "checkoutlicense", refuse)
     assert [mosek_licensed() for _ in range(4)] == [False, False, True, True]
 
@@ -87,7 +87,7 @@ def test_a_solve_waits_for_a_token_and_only_another_error_falls_back(monkeypatch
 
 def test_choosing_for_a_reduced_problem_loads_no_solver():
     code = (
-        "import sys; from hjdist._sdp.attempts import choose_solver; choose_solver('auto', 'reduced', True); "
+        "import sys; from hjdist._sdp.solver_choice import choose_solver; choose_solver('auto', 'reduced', True); "
         "sys.exit('cvxpy' in sys.modules or 'mosek' in sys.modules)"
     )
     assert subprocess.run([sys.executable, "-c", code], timeout=120).returncode == 0
@@ -109,11 +109,6 @@ def test_a_solver_that_stops_early_is_passed_over(monkeypatch, first, second):
     problem = least_eigenvalue_problem()
     assert solve_cvxpy(problem, first) == second
     assert problem.value == pytest.approx(1, abs=1e-6)
-
-
-def test_an_answer_that_the_caller_turns_down_is_not_returned():
-    with pytest.raises(SolveFailed, match="failed its check"):
-        solve_cvxpy(least_eigenvalue_problem(), "clarabel", accept=lambda: False)
 
 
 def test_an_infeasible_problem_raises():
@@ -139,9 +134,9 @@ def test_each_problem_reaches_mosek_as_a_task_that_reads_back(monkeypatch, tmp_p
     def solve_and_keep_cones(stated, solver, settings):
         cones[:] = [constraint.shape[0] for constraint in stated.constraints if isinstance(constraint, cp.PSD)]
         assert stated.get_problem_data(cp.MOSEK)[0]
-        return solvers.failure_of(stated, solver, settings)
+        return solver_choice.try_solver(stated, solver, settings)
 
-    monkeypatch.setattr(general, "failure_of", solve_and_keep_cones)
+    monkeypatch.setattr(backends, "try_solver", solve_and_keep_cones)
     saving = ("mosek", MOSEK_SETTINGS[0] | {"save_file": str(file)})
     monkeypatch.setitem(LADDERS, "mosek", (saving, *LADDERS["clarabel"]))
     two_antenna_cell(problem, "mosek")

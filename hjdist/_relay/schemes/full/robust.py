@@ -28,7 +28,7 @@ from hjdist._relay.schemes.full.stating import (
 from hjdist._relay.schemes.rank_one import factor
 from hjdist._relay.schemes.search import CellValue
 from hjdist._relay.system.design import Design, silent_design
-from hjdist._sdp.attempts import SolveFailed
+from hjdist._sdp.solver_choice import SolveFailed
 from hjdist._util.arrays import Array
 
 _NEARLY_RANK_ONE = 1e-5  # the most power in the rest of A, as a share of its principal part

@@ -8,8 +8,8 @@ import cvxpy as cp
 import numpy as np
 
 from hjdist._relay.schemes.full.draw import ScaledLink
-from hjdist._sdp.attempts import SolveFailed
 from hjdist._sdp.solve import solve_or_fail
+from hjdist._sdp.solver_choice import SolveFailed
 from hjdist._util.arrays import Array
 
 _MAX_STEPS = 40

@@ -14,7 +14,7 @@ from hjdist._relay.system.channels import Channels
 from hjdist._relay.system.design import Design
 from hjdist._relay.system.scenario import Scenario
 from hjdist._relay.system.score import sinr_of
-from hjdist._sdp.attempts import SolveFailed
+from hjdist._sdp.solver_choice import SolveFailed
 from hjdist._util.arrays import Array
 
 if TYPE_CHECKING:

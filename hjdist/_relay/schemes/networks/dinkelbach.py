@@ -12,11 +12,10 @@ import numpy as np
 
 from hjdist._relay.schemes.levels import Ends, Pace
 from hjdist._relay.schemes.networks.path import TRUSTED_ERROR, predict_and_correct
-from hjdist._sdp import hermitian_steps as steps
-from hjdist._sdp.blas import routine
-from hjdist._sdp.hermitian_program import Pattern
-from hjdist._sdp.hermitian_steps import Iterate
-from hjdist._sdp.small_matrices import dot
+from hjdist._sdp import ipm
+from hjdist._sdp.ipm import Iterate
+from hjdist._sdp.linalg import dot, fastmath_kernel
+from hjdist._sdp.lmi import Pattern
 from hjdist._util.arrays import Array
 
 _ROUNDS = 25
@@ -32,7 +31,7 @@ def settle_cells(
 
     `start_at` gives a draw's strictly feasible unknowns at a d, and `most` is an upper bound on each draw's d.
     """
-    at = steps.new_iterate(pattern)
+    at = ipm.new_iterate(pattern)
 
     def climb(draw: int, low: float, guess: float) -> Ends:
         return _climb(pattern, frames[draw], at, partial(start_at, draw), (low, guess, most[draw]))
@@ -88,7 +87,7 @@ def _climb(
     return best
 
 
-@routine
+@fastmath_kernel
 def _most_noise(
     pattern: Pattern, frames: Array, at: Iterate, pace: Pace, scale: float, z: Array, duals: Array
 ) -> tuple[float, float, float, float]:
@@ -98,34 +97,34 @@ def _most_noise(
     found = (0.0, 0.0, 0.0, math.inf)
     gradient = (1.0, 0.0, 0.0)
     moves = (0.0, 0.0, 0.0, 0.0)
-    if not steps.begin(pattern, frames, at, pace.first_gap * (scale + abs(at.z[noise])) / order):
+    if not ipm.initialise(pattern, frames, at, pace.first_gap * (scale + abs(at.z[noise])) / order):
         return found
     least = math.inf
     # What the starting duals' infeasibility could hide, were each unknown to grow to 1, the size of a budget.
     hidden = 0.0
     for iteration in range(pace.iterations):
-        infeasibility = steps.linearise(pattern, frames, at)
+        infeasibility = ipm.linearise(pattern, frames, at)
         gap = dot(at.diagonal, at.diagonal)
-        infeasibility += abs(1 + at.pull[noise]) * (1 + abs(at.z[noise]))
+        infeasibility += abs(1 + at.dual_adjoint[noise]) * (1 + abs(at.z[noise]))
         for i in range(noise):
-            infeasibility += abs(at.pull[i] * at.z[i])
+            infeasibility += abs(at.dual_adjoint[i] * at.z[i])
             if iteration == 0:
-                hidden += abs(at.pull[i])
-        signal = max(-at.pull[noise + 1], 1e-300)
+                hidden += abs(at.dual_adjoint[i])
+        signal = max(-at.dual_adjoint[noise + 1], 1e-300)
         infeasibility += hidden * max(signal, 1)
         error = gap + infeasibility
         if error < least:
             least = error
-            found = at.z[noise], signal, at.pull[noise + 2], error / signal
-            steps.keep(pattern, at, z, duals)
+            found = at.z[noise], signal, at.dual_adjoint[noise + 2], error / signal
+            ipm.save_iterate(pattern, at, z, duals)
         if not error > max(pace.tolerance * max(signal, 1), 1e-3 * abs(at.z[noise] - 1)):
             break
         if gap < 1e-3 * infeasibility and hidden == 0:  # rounding has the last word
             break
-        steps.assemble(pattern, at, 0.0)
-        steps.factorise(pattern, at, (steps.HELD, steps.HELD))
+        ipm.assemble_schur(pattern, at, 0.0)
+        ipm.factorise_schur(pattern, at, (ipm.HELD, ipm.HELD))
         primal, dual = predict_and_correct(pattern, at, pace, gradient, moves, infeasibility)
-        if not steps.advance(pattern, at, primal, dual):
+        if not ipm.take_step(pattern, at, primal, dual):
             break
         hidden *= 1 - dual
     return found

@@ -12,11 +12,10 @@ from typing import NamedTuple
 import numpy as np
 
 from hjdist._relay.schemes.levels import Ends, Pace, price_of_cap
-from hjdist._sdp import hermitian_steps as steps
-from hjdist._sdp.blas import built_in, routine
-from hjdist._sdp.hermitian_program import Pattern
-from hjdist._sdp.hermitian_steps import Iterate
-from hjdist._sdp.small_matrices import dot
+from hjdist._sdp import ipm
+from hjdist._sdp.ipm import Iterate
+from hjdist._sdp.linalg import dot, fastmath_inline, fastmath_kernel
+from hjdist._sdp.lmi import Pattern
 from hjdist._util.arrays import Array
 
 TRUSTED_ERROR = 3e-6  # of a cell, as a share of d
@@ -50,7 +49,7 @@ def follow_paths(
     pattern: Pattern, frames: Array, starts: Array, nu: Array, pace: Pace, *, logarithmic: bool, fixed_cap: bool
 ) -> Ends:
     """`frames` and `starts` have a row for each draw, and each start is strictly feasible."""
-    at = steps.new_iterate(pattern)
+    at = ipm.new_iterate(pattern)
     z = starts.copy()
     duals = np.zeros((len(z), pattern.square_at[-1]), complex)
     found = np.zeros((len(z), 4))
@@ -63,7 +62,7 @@ def follow_paths(
     return Ends(z, duals, *found.T)
 
 
-@routine
+@fastmath_kernel
 def _follow_one_path(
     pattern: Pattern,
     frames: Array,
@@ -77,7 +76,7 @@ def _follow_one_path(
     found: Array,
 ) -> None:
     """`found` gets the numbers of `Ends`, for the iterate with the least error."""
-    if not steps.begin(pattern, frames, at, pace.first_gap / len(at.diagonal)):
+    if not ipm.initialise(pattern, frames, at, pace.first_gap / len(at.diagonal)):
         return
     # With perfect CSI the slope in √d stays as it starts, so that a steady price leaves a linear program.
     slope = 1.0 if logarithmic else 2 / at.z[len(z) - 2]
@@ -95,7 +94,7 @@ def _follow_one_path(
         stale += found[3] < 1e-4
         if error < found[3]:
             found[0], found[1], found[2], found[3] = levels.ratio, levels.cap, now.elasticity, error
-            steps.keep(pattern, at, z, duals)
+            ipm.save_iterate(pattern, at, z, duals)
             stale = 0
         if not error > pace.tolerance or now.gap < 1e-4 * pace.tolerance or stale > _PATIENCE:
             return
@@ -109,7 +108,7 @@ def _follow_one_path(
             return
 
 
-@routine
+@fastmath_kernel
 def predict_and_correct(
     pattern: Pattern,
     at: Iterate,
@@ -120,18 +119,18 @@ def predict_and_correct(
 ) -> tuple[float, float]:
     """Find Mehrotra's step, and return its two lengths. The gap does not run far ahead of the other errors."""
     gap = dot(at.diagonal, at.diagonal)
-    primal, dual = steps.direction(pattern, at, gradient, 0.0, 0.0, moves)
+    primal, dual = ipm.direction(pattern, at, gradient, 0.0, 0.0, moves)
     primal = min(primal, 1.0)
     dual = min(dual, 1.0)
-    gain = min(max(steps.gap_after(pattern, at, primal, dual) / gap, 0.0), 1.0)
+    gain = min(max(ipm.gap_after(pattern, at, primal, dual) / gap, 0.0), 1.0)
     aim = max(gain**pace.haste * gap, min(gap, pace.caution * other_errors))
     weight = min(pace.correction * min(primal, dual), 1.0)
-    primal, dual = steps.direction(pattern, at, gradient, aim / len(at.diagonal), weight, moves)
+    primal, dual = ipm.direction(pattern, at, gradient, aim / len(at.diagonal), weight, moves)
     # A whole dual step leaves no infeasibility, which strong channels would magnify in the ceiling.
     return pace.boldness * primal, 1.0 if dual > _WHOLE_STEP else min(pace.boldness * dual, 1.0)
 
 
-@built_in
+@fastmath_inline
 def _levels(at: Iterate, logarithmic: bool) -> _Levels:
     first, second = at.z[len(at.z) - 3], at.z[len(at.z) - 2]  # the last entry is the constant 1
     if logarithmic:
@@ -139,21 +138,23 @@ def _levels(at: Iterate, logarithmic: bool) -> _Levels:
     return _Levels(first**2, second, first / 2, second)
 
 
-@built_in
+@fastmath_inline
 def _standing(
     pattern: Pattern, frames: Array, at: Iterate, nu: float, levels: _Levels, slope: float, logarithmic: bool
 ) -> _Standing:
     """Linearise the blocks at this iterate, and measure it."""
     first = len(pattern.envelope) - 2
-    infeasibility = steps.linearise(pattern, frames, at)
+    infeasibility = ipm.linearise(pattern, frames, at)
     gap = dot(at.diagonal, at.diagonal)
-    if logarithmic and gap < 3 * -at.pull[first]:
-        slope = -at.pull[first]  # the objective's scale is free, so it may as well be the one that the duals have
+    if logarithmic and gap < 3 * -at.dual_adjoint[first]:
+        slope = -at.dual_adjoint[
+            first
+        ]  # the objective's scale is free, so it may as well be the one that the duals have
     unit = slope * levels.ratio_unit
-    infeasibility += abs(unit + at.pull[first] * levels.ratio_unit)
+    infeasibility += abs(unit + at.dual_adjoint[first] * levels.ratio_unit)
     for i in range(first - 1 if logarithmic else first):
-        infeasibility += abs(at.pull[i] * at.z[i])
-    elasticity = at.pull[first + 1] * levels.cap_unit / unit
+        infeasibility += abs(at.dual_adjoint[i] * at.z[i])
+    elasticity = at.dual_adjoint[first + 1] * levels.cap_unit / unit
 
     price, bend = price_of_cap(nu, levels.ratio, levels.cap)
     if levels.ratio <= levels.cap:  # d/c only rises as c falls, so a price over 1 leads towards any positive rate
@@ -164,7 +165,7 @@ def _standing(
     return _Standing(slope, unit, gap / unit, infeasibility / unit, elasticity, price, bend)
 
 
-@built_in
+@fastmath_inline
 def _holds_cap(held: bool, levels: _Levels, now: _Standing) -> bool:
     """Once a lower cap could not bring d/c up to 1, the duals at this one prove that no rate is positive."""
     lead = levels.ratio / levels.cap
@@ -173,7 +174,7 @@ def _holds_cap(held: bool, levels: _Levels, now: _Standing) -> bool:
     return held and lead < 1
 
 
-@built_in
+@fastmath_inline
 def _factorise_with_levels(
     pattern: Pattern, at: Iterate, pace: Pace, levels: _Levels, now: _Standing, near: float, logarithmic: bool
 ) -> None:
@@ -192,14 +193,14 @@ def _factorise_with_levels(
         ratio_floor = 0.0
         cap_floor = near * (0.001 * now.price + damping)
     in_cap = now.unit / levels.cap_unit**2
-    steps.assemble(pattern, at, near)
-    steps.stiffen(pattern, at, second, curvature * in_cap)
+    ipm.assemble_schur(pattern, at, near)
+    ipm.regularise(pattern, at, second, curvature * in_cap)
     if logarithmic:
-        steps.stiffen(pattern, at, second - 2, steps.HELD)
-    steps.factorise(pattern, at, (ratio_floor, cap_floor * in_cap))
+        ipm.regularise(pattern, at, second - 2, ipm.HELD)
+    ipm.factorise_schur(pattern, at, (ratio_floor, cap_floor * in_cap))
 
 
-@built_in
+@fastmath_inline
 def _allowed_moves(move: float, cap: float, logarithmic: bool, held: bool) -> tuple[float, float, float, float]:
     """Return the least and the greatest step of each level."""
     ratio_move = move if logarithmic else math.inf
@@ -208,7 +209,7 @@ def _allowed_moves(move: float, cap: float, logarithmic: bool, held: bool) -> tu
     return -ratio_move, ratio_move, -ratio_move, move if logarithmic else 2 * move * cap
 
 
-@built_in
+@fastmath_inline
 def _advance_levels(pattern: Pattern, at: Iterate, primal: float, dual: float, logarithmic: bool) -> bool:
     """Take the step, but no deeper than the levels may fall."""
     first = len(pattern.envelope) - 2
@@ -217,7 +218,7 @@ def _advance_levels(pattern: Pattern, at: Iterate, primal: float, dual: float, l
     lead = rise - at.step[first + 1]
     fall = max(-rise, -lead) if logarithmic else -rise / old_first
     primal = min(primal, _DEEPEST_FALL / max(fall, _DEEPEST_FALL))
-    if not steps.advance(pattern, at, primal, dual):
+    if not ipm.take_step(pattern, at, primal, dual):
         return False
     if logarithmic:  # d and d/c, which the blocks hold, move just as the linear model took them to
         at.z[first] = old_first + math.log1p(primal * rise)

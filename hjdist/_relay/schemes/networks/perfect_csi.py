@@ -20,18 +20,7 @@ from hjdist._relay.schemes.levels import Ends, Pace
 from hjdist._relay.schemes.networks.path import follow_paths
 from hjdist._relay.schemes.spans import Network, Senders, Sent
 from hjdist._relay.system.arrays import quotient, squared_norm
-from hjdist._sdp.hermitian_program import (
-    ONE,
-    Block,
-    Pattern,
-    Unknowns,
-    border,
-    congruence,
-    hermitian_from,
-    pattern_of,
-    scalar,
-    trace,
-)
+from hjdist._sdp.lmi import ONE, Block, Pattern, Unknowns, border, congruence, hermitian_from, pattern_of, scalar, trace
 from hjdist._util.arrays import Array
 
 _FIRST_TAU = 0.5

@@ -32,18 +32,7 @@ from hjdist._relay.schemes.rank_one import rank_one_designs
 from hjdist._relay.schemes.spans import Network, Senders, Sent
 from hjdist._relay.system.arrays import quotient, squared_modulus, squared_norm
 from hjdist._relay.system.ball import ball_minimiser
-from hjdist._sdp.hermitian_program import (
-    ONE,
-    Block,
-    Entry,
-    Pattern,
-    Unknowns,
-    congruence,
-    hermitian_from,
-    pattern_of,
-    scalar,
-    trace,
-)
+from hjdist._sdp.lmi import ONE, Block, Entry, Pattern, Unknowns, congruence, hermitian_from, pattern_of, scalar, trace
 from hjdist._util.arrays import Array
 
 

@@ -21,8 +21,8 @@ from hjdist._relay.schemes.jamming import FixedJamming
 from hjdist._relay.schemes.planes import Reduction, eve_direction, helper_jamming, plane_design
 from hjdist._relay.schemes.rank_one import part_along
 from hjdist._relay.schemes.search import CellValue
+from hjdist._relay.solvers.conic import ConicProgram, SparseColumns, solve_conic
 from hjdist._relay.system.design import Design
-from hjdist._sdp.conic import ConicProgram, SparseColumns, solve_conic
 
 Pair = tuple[float, float]
 _BOB_ROW, _EVE_ROW, _RELAY_ROW = range(3)

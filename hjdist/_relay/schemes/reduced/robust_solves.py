@@ -6,12 +6,12 @@ import numpy as np
 
 from hjdist._relay.schemes.designed import text_column
 from hjdist._relay.schemes.reduced import robust_programs as programs
-from hjdist._relay.solvers.block_solvers import solve_blocks
 from hjdist._relay.solvers.blocks import BlockProgram, lagrangian
+from hjdist._relay.solvers.conic import solve_blocks
 from hjdist._relay.solvers.interior_point import maximise
 from hjdist._relay.solvers.simd import allocating, as_lanes, first_lane, from_lanes, to_lanes
-from hjdist._sdp.attempts import SolveFailed
 from hjdist._sdp.compiling import compiled, inlined
+from hjdist._sdp.solver_choice import SolveFailed
 from hjdist._util.arrays import Array
 
 _AIM = 2e-8

@@ -1,8 +1,12 @@
-"""Watching the solves that users' code makes, without importing CVXPY for it."""
+"""Watch the CVXPY solves of users' code, note them in its trials, and give them a default solver that works.
 
+Importing this module loads neither CVXPY nor any solver.
+"""
+
+import re
 import sys
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager, suppress
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from contextlib import ExitStack, contextmanager, suppress
 from contextvars import ContextVar
 from dataclasses import dataclass, field
 from functools import partial, wraps
@@ -10,14 +14,19 @@ from importlib.machinery import ModuleSpec, PathFinder
 from types import ModuleType
 from typing import Any
 
-from hjdist._sdp.mosek_licence import with_a_seat
-from hjdist._sdp.solve_notes import FALLBACK, solve_note
+from hjdist._sdp.mosek_licence import mosek_licensed, with_a_seat
 from hjdist._util.arrays import Array
+from hjdist._util.errors import counted
+
+_is_ours = ContextVar("_is_ours", default=False)
+INACCURATE = "inaccurate solve"
+FALLBACK = "cvxpy"  # the route on which CVXPY read the problem
+_ROUTE = "solve_sdp by "
 
 
 @dataclass(eq=False)
 class Solves:
-    """What has been solved since the watch began, or since `clear`."""
+    """A tally of the solves since the watch began, or since `clear`."""
 
     count: int = 0
     routes: set[str] = field(default_factory=set)  # of solve_sdp
@@ -32,7 +41,7 @@ class Solves:
         return solve_note(self.routes, self.inaccurate) if self.count else ""
 
     def notes_by_row(self, rows: Array, call: Callable[[Array], object]) -> list[str]:
-        """The `detail` of each row, just after `call(rows)`.
+        """Return the `detail` of each row, just after `call(rows)`.
 
         Where a function solved draw by draw and some solve went wrong, it is called again for each draw to find which.
         Otherwise all the rows get the note of their batch.
@@ -48,7 +57,6 @@ class Solves:
 
 
 _watches: list[Solves] = []
-_is_ours = ContextVar("_is_ours", default=False)
 
 
 @contextmanager
@@ -65,7 +73,7 @@ def watched_solves() -> Iterator[Solves]:
 
 @contextmanager
 def own_solve() -> Iterator[None]:
-    """For hjdist's own calls of `problem.solve()`, whose answers it judges itself."""
+    """Hide hjdist's own calls of `problem.solve()` from the watches, since it judges their answers itself."""
     token = _is_ours.set(True)
     try:
         yield
@@ -74,7 +82,7 @@ def own_solve() -> Iterator[None]:
 
 
 def note_solve(status: str | None, route: str | None = None) -> None:
-    """`route` is that of solve_sdp, and None for CVXPY's `problem.solve()`."""
+    """Count a solve in every watch. `route` is that of solve_sdp, and None for CVXPY's `problem.solve()`."""
     for solves in _watches:
         solves.count += 1
         if route:
@@ -84,7 +92,7 @@ def note_solve(status: str | None, route: str | None = None) -> None:
 
 
 def _users_solve(problem: Any, solve: Callable[[], Any]) -> Any:
-    """Every `problem.solve()` of a user's model or scheme comes through here. `solve` makes the call as given."""
+    """Run and count a user's `problem.solve()`, waiting for a MOSEK seat if need be. `solve` makes the call."""
     value = with_a_seat(solve)
     note_solve(problem.status)
     return value
@@ -122,7 +130,7 @@ def once_cvxpy_is_loaded(then: Callable[[], None]) -> Iterator[None]:
 
 
 class _AfterCvxpyLoads:
-    """An import finder. Python asks only the first of them, so that one calls `then` for all."""
+    """An import finder that calls back once CVXPY has loaded. Python asks only the first, which calls them all."""
 
     def __init__(self, then: Callable[[], None]) -> None:
         self.then = then
@@ -142,3 +150,53 @@ class _AfterCvxpyLoads:
 
         loader.exec_module = exec_module
         return spec
+
+
+@contextmanager
+def usable_default_solver() -> Iterator[None]:
+    """Make `problem.solve()` take Clarabel in place of an unlicensed MOSEK, without importing CVXPY.
+
+    MOSEK would be CVXPY's default only because hjdist installs it.
+    """
+    with ExitStack() as undo, once_cvxpy_is_loaded(lambda: _pass_over_mosek(undo)):
+        yield
+
+
+def _pass_over_mosek(undo: ExitStack) -> None:
+    # CVXPY's own switch for this would also pass over a user's Gurobi or CPLEX.
+    preferred = getattr(sys.modules.get("cvxpy.reductions.solvers.defines"), "COMMERCIAL_SOLVERS", [])
+    if "MOSEK" in preferred and not mosek_licensed():
+        undo.callback(preferred.__setitem__, slice(None), list(preferred))
+        preferred.remove("MOSEK")
+        # Left alone, CVXPY gives an SDP to SCS, which leaves a covariance in watts several percent off.
+        preferred.append("CLARABEL")
+
+
+def solve_note(routes: Iterable[str], inaccurate: Iterable[str]) -> str:
+    """Return what a trial's `detail` says of its solves.
+
+    `inaccurate` has words for each solve that was, such as "problem.solve() ended as optimal_inaccurate".
+    """
+    notes = [_ROUTE + route for route in sorted(set(routes))]
+    notes += [f"{INACCURATE}: {each}" for each in sorted(set(inaccurate))]
+    return "; ".join(notes) + "." * bool(notes)
+
+
+def noted_in(detail: str) -> set[str]:
+    """Return the names under which a trial with this `detail` counts among the `solvers` of a summary."""
+    return set(re.findall(rf"{_ROUTE}\w+|{INACCURATE}(?=: )", detail))
+
+
+def is_noted(name: str) -> bool:
+    return name == INACCURATE or name.startswith(_ROUTE)
+
+
+def solve_lines(counts: Mapping[str, int]) -> tuple[str, str]:
+    """Return a sentence on the routes of solve_sdp, and a warning of inaccurate solves. Each may be empty."""
+    routes = [f"{name.removeprefix(_ROUTE)} {counts[name]:,}" for name in sorted(counts) if name.startswith(_ROUTE)]
+    warning = (
+        f"{counted(counts.get(INACCURATE, 0), 'trial')} had a solve that ended as inaccurate, which their `detail` "
+        "records. They count in the results. hjdist.solve_sdp(problem), in place of problem.solve(), scales a problem "
+        "and checks its answer."
+    )
+    return f"Trials by route of solve_sdp: {', '.join(routes)}." * bool(routes), warning * (INACCURATE in counts)

@@ -8,7 +8,7 @@ import hjdist
 from benchmarks.sdp import certified_error
 from benchmarks.sdp_problems import hermitian, inner, least_power, surface
 from benchmarks.sdp_styles import STYLES
-from hjdist._sdp import affine, general, kernel
+from hjdist._sdp import affine_atoms, backends, hsd
 from hjdist._sdp.program import INFEASIBLE, UNBOUNDED
 from hjdist._util.errors import HjdistWarning
 
@@ -26,21 +26,21 @@ def small_problem():
     return least_power(np.random.default_rng(0), 3, 2)
 
 
-def make_kernel_lie(monkeypatch, lie):
-    answers = kernel.Sides.answers
-    monkeypatch.setattr(kernel.Sides, "answers", lambda *given: map(lie, answers(*given)))
+def make_builtin_lie(monkeypatch, lie):
+    answers = hsd.PrimalDualPair.answers
+    monkeypatch.setattr(hsd.PrimalDualPair, "answers", lambda *given: map(lie, answers(*given)))
 
 
 def make_all_lie(monkeypatch, lie):
-    make_kernel_lie(monkeypatch, lie)
-    answer = general.RealProgram.answer
-    monkeypatch.setattr(general.RealProgram, "answer", lambda program, *_: lie(answer(program, "clarabel", {})))
+    make_builtin_lie(monkeypatch, lie)
+    answer = backends.RealProgram.answer
+    monkeypatch.setattr(backends.RealProgram, "answer", lambda program, *_: lie(answer(program, "clarabel", {})))
 
 
 @pytest.mark.parametrize("lie", LIES)
 def test_a_wrong_answer_is_turned_down(lie, monkeypatch):
     right = hjdist.solve_sdp(small_problem())
-    make_kernel_lie(monkeypatch, LIES[lie])
+    make_builtin_lie(monkeypatch, LIES[lie])
     problem = small_problem()
     assert hjdist.solve_sdp(problem) == pytest.approx(right, rel=2e-7)
     assert problem.status == "optimal"
@@ -49,8 +49,8 @@ def test_a_wrong_answer_is_turned_down(lie, monkeypatch):
 
 def test_a_misread_problem_goes_to_cvxpy(monkeypatch):
     right = hjdist.solve_sdp(small_problem())
-    divide = affine.AFFINE[kind := type(cp.Variable() / 2)]
-    monkeypatch.setitem(affine.AFFINE, kind, lambda atom, terms: divide(atom, terms.times(1.01)))
+    divide = affine_atoms.AFFINE_RULES[kind := type(cp.Variable() / 2)]
+    monkeypatch.setitem(affine_atoms.AFFINE_RULES, kind, lambda atom, terms: divide(atom, terms.times(1.01)))
     problem = small_problem()
     assert hjdist.solve_sdp(problem) == pytest.approx(right, rel=2e-7)
     assert (problem.status, problem.solver_stats.solver_name) == ("optimal", "cvxpy")

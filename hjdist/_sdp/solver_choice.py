@@ -1,18 +1,16 @@
-"""Which solver runs, and how a CVXPY problem is put to it. CVXPY and MOSEK load only when they are needed."""
+"""Choose a solver, and retry a CVXPY problem down its ladder of settings. CVXPY loads only when it is needed."""
 
 import warnings
-from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
-from hjdist._sdp.mosek_licence import is_all_taken, may_keep_seat, with_a_seat
-from hjdist._sdp.watching import own_solve
+from hjdist._sdp.mosek_licence import may_keep_seat, mosek_licensed, with_a_seat
+from hjdist._sdp.user_solves import own_solve
 from hjdist._util.errors import HjdistError
 
 if TYPE_CHECKING:
     import cvxpy
 
 Attempt = tuple[str, dict[str, Any]]  # a solver, and its keyword arguments for CVXPY
-_licence_found = False
 
 
 class SolveFailed(Exception):
@@ -20,7 +18,7 @@ class SolveFailed(Exception):
 
 
 def _clarabel(aim: float, enough: float, **settings: Any) -> Attempt:
-    """Clarabel iterates towards `aim`. If it stalls, it answers "inaccurate" only where it has reached `enough`."""
+    """Return Clarabel's settings for the tolerance `aim`. A stalled solve counts only if it has reached `enough`."""
     for name in ("tol_gap_abs", "tol_gap_rel", "tol_feas"):
         settings |= {name: aim, f"reduced_{name}": enough}
     return "clarabel", {"max_threads": 1, **settings}
@@ -49,28 +47,8 @@ LADDERS: dict[str, tuple[Attempt, ...]] = {
 }
 
 
-def mosek_licensed() -> bool:
-    """Whether MOSEK is installed and has a licence, even one whose seats are all in use. Only a yes is remembered."""
-    global _licence_found
-    _licence_found = _licence_found or _finds_licence()
-    return _licence_found
-
-
-def _finds_licence() -> bool:
-    try:
-        import mosek
-    except ImportError:
-        return False
-    try:
-        with mosek.Env() as environment:
-            environment.checkoutlicense(mosek.feature.pts)
-    except mosek.Error as error:
-        return is_all_taken(error)
-    return True
-
-
 def choose_solver(asked: str, method: str, perfect_csi: bool) -> str:
-    """The solver that the setting stands for."""
+    """Return the solver that the setting `solver` stands for."""
     if asked == "mosek" and not mosek_licensed():
         raise HjdistError(
             "'solver: mosek' needs a MOSEK licence, and none could be checked out. Set MOSEKLM_LICENSE_FILE to your "
@@ -81,22 +59,19 @@ def choose_solver(asked: str, method: str, perfect_csi: bool) -> str:
     return "builtin" if method == "full" or (method == "reduced" and not perfect_csi) else "clarabel"
 
 
-def solve_cvxpy(problem: "cvxpy.Problem", solver: str, accept: Callable[[], bool] | None = None) -> str:
-    """Solve on one thread, going down `solver`'s ladder, and name the solver that answered.
-
-    The answer is left in the problem's variables and constraints, where `accept` may look at it and turn it down.
-    """
+def solve_cvxpy(problem: "cvxpy.Problem", solver: str) -> str:
+    """Solve a CVXPY problem in place, going down `solver`'s ladder, and name the solver that answered."""
     outcomes = []
     for name, settings in LADDERS[solver]:
-        failure = failure_of(problem, name, settings)
-        if failure is None and (accept is None or accept()):
+        failure = try_solver(problem, name, settings)
+        if failure is None:
             return name
-        outcomes.append(f"{name}: {failure or 'answer failed its check'}")
+        outcomes.append(f"{name}: {failure}")
     raise SolveFailed("; ".join(dict.fromkeys(outcomes)))
 
 
-def failure_of(problem: "cvxpy.Problem", solver: str, settings: dict[str, Any]) -> str | None:
-    """Make one attempt, and say what went wrong with it."""
+def try_solver(problem: "cvxpy.Problem", solver: str, settings: dict[str, Any]) -> str | None:
+    """Solve a CVXPY problem once with these settings. Return what went wrong, or None."""
     import cvxpy
 
     def solve() -> None:

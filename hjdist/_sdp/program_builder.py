@@ -1,4 +1,4 @@
-"""A program while it is being stated: its unknowns, its cones, and the terms of its rows."""
+"""Build a conic program from its unknowns, its cones and the terms of its rows."""
 
 from collections.abc import Callable
 from functools import lru_cache
@@ -7,9 +7,18 @@ from typing import Any, NamedTuple
 import cvxpy as cp
 import numpy as np
 
-from hjdist._sdp.affine import AFFINE, Terms, Unreadable, dense_value, is_constant, numbered, require_terms
+from hjdist._sdp.affine_atoms import (
+    AFFINE_RULES,
+    Terms,
+    Unsupported,
+    dense_value,
+    flat_indices,
+    is_constant,
+    require_terms,
+)
 from hjdist._sdp.check import ROUNDING
-from hjdist._sdp.program import BLOCK, ROOT_TWO, ConeList, Program, places, total
+from hjdist._sdp.lmi import ROOT_TWO
+from hjdist._sdp.program import BLOCK, ConeList, Program, places, sum_by_index
 from hjdist._util.arrays import Array
 from hjdist._util.errors import HjdistError
 
@@ -17,7 +26,7 @@ OBJECTIVE = -1  # its row
 
 
 class VariableLayout(NamedTuple):
-    """How an array's entries come from real unknowns: each is Σ factors · x[columns], over two of them."""
+    """The map from real unknowns to an array's entries: each is Σ factors · x[columns], over two of them."""
 
     columns: Array  # (2, entries)
     factors: Array
@@ -31,11 +40,11 @@ class Unknown(NamedTuple):
     shape: tuple[int, ...]
 
     def all(self) -> "Part":
-        return Part(self, numbered(self.shape).ravel())
+        return Part(self, flat_indices(self.shape).ravel())
 
 
 class Part(NamedTuple):
-    """These entries of an expression or of an Unknown, times a weight."""
+    """Some entries of an expression or of an Unknown, times a weight."""
 
     source: Any
     entries: Array
@@ -54,7 +63,7 @@ ONE = Part(_CONSTANT, np.zeros((), int))
 
 @lru_cache(maxsize=128)
 def layout_of(form: str, size: int) -> VariableLayout:
-    """`size` is the order of a matrix with a structure, and otherwise the number of entries."""
+    """Return a variable's layout. `size` is a structured matrix's order, and otherwise the number of entries."""
     if form in ("real", "imaginary", "complex"):
         numbers = np.arange(size)
         if form == "complex":
@@ -81,7 +90,7 @@ def layout_of(form: str, size: int) -> VariableLayout:
     return VariableLayout(np.array(columns), np.array(factors), np.zeros(np.max(columns) + 1, int))
 
 
-class Stated(NamedTuple):
+class BuiltProgram(NamedTuple):
     program: Program
     groups: Array
     constant: float  # of the objective
@@ -89,8 +98,11 @@ class Stated(NamedTuple):
     cancelled: Terms  # the coefficients that came to 0, by row and column, with the size of their terms
 
 
-class Statement:
-    """`expand` gives the unknown arrays whose sum stands for a variable, or for an atom that is not affine."""
+class ProgramBuilder:
+    """A conic program under construction.
+
+    `expand` gives the unknown arrays whose sum stands for a variable, or for an atom that is not affine.
+    """
 
     def __init__(self, expand: Callable[[Any], list[Unknown]]) -> None:
         self.cones = ConeList()
@@ -115,10 +127,10 @@ class Statement:
         return self._expanded[id(expression)][1]
 
     def is_complex(self, expression: Any) -> bool:
-        """CVXPY's own answer takes any constant whose real parts are tiny to be imaginary."""
+        """Say whether an expression is complex. CVXPY takes any constant with tiny real parts for imaginary."""
         if not expression.args:
             return bool(expression.is_complex())
-        if type(expression) not in AFFINE or isinstance(expression, cp.real | cp.imag):
+        if type(expression) not in AFFINE_RULES or isinstance(expression, cp.real | cp.imag):
             return False
         if id(expression) not in self._is_complex:
             self._is_complex[id(expression)] = expression, any(map(self.is_complex, expression.args))
@@ -137,8 +149,8 @@ class Statement:
             kind = type(source)
             if kind is Unknown:
                 self._terms.append(terms.at(terms.entries + source.start))
-            elif kind in AFFINE:
-                waiting += AFFINE[kind](source, terms)
+            elif kind in AFFINE_RULES:
+                waiting += AFFINE_RULES[kind](source, terms)
             elif is_constant(source):
                 weights = terms.weights * dense_value(source).ravel()[terms.entries]
                 self._terms.append(Terms(terms.rows, np.zeros(len(weights), int), weights))
@@ -146,14 +158,14 @@ class Statement:
                 waiting += [(unknown, terms) for unknown in self.unknowns_of(source)]
 
     def at_least_zero(self, *parts: Part) -> Array:
-        """New rows, one for each entry of the sum of the parts."""
+        """Constrain each entry of the sum of the parts to be at least 0, and return the new rows."""
         shape = np.broadcast_shapes(*(part.entries.shape for part in parts))
         rows = self.cones.add(BLOCK, int(np.prod(shape))).reshape(shape)
         self.add(rows, *parts)
         return rows
 
     def blocks(self, count: int, order: int, is_complex: bool) -> Array:
-        """New blocks, as the rows (count, order, order) of their packed entries, with -2 where a real one has none."""
+        """Add PSD blocks, and return their packed rows (count, order, order), with -2 where a real one has none."""
         require_terms(4 * count * order**2)
         first, second = places(BLOCK, order, is_complex)
         rows = np.full((count, order, order), -2)
@@ -171,7 +183,7 @@ class Statement:
             terms = Terms(*map(np.append, terms, imaginary))
         self.add_terms(part.source, terms)
 
-    def finish(self) -> Stated:
+    def finish(self) -> BuiltProgram:
         layout = self._joined_layout()
         count = len(layout.groups)
         rows, entries, weights = (np.concatenate(arrays) for arrays in zip(*self._terms, strict=True))
@@ -200,16 +212,16 @@ class Statement:
         values = values[kept]
 
         in_objective = rows == OBJECTIVE
-        cost = total(columns[in_objective], values[in_objective], count + 1)
+        cost = sum_by_index(columns[in_objective], values[in_objective], count + 1)
         in_offset = (columns == count) & ~in_objective
-        offset = total(rows[in_offset], values[in_offset], self.cones.rows)
+        offset = sum_by_index(rows[in_offset], values[in_offset], self.cones.rows)
         rest = ~(in_objective | in_offset)
         program = Program(rows[rest], columns[rest], values[rest], offset, cost[:-1], self.cones.cones())
-        return Stated(program, layout.groups, cost[-1], layout, cancelled)
+        return BuiltProgram(program, layout.groups, cost[-1], layout, cancelled)
 
     def _joined_layout(self) -> VariableLayout:
         if not self._layouts:
-            raise Unreadable("a problem without variables")
+            raise Unsupported("a problem without variables")
         columns = []
         groups = []
         column = group = 0
@@ -222,7 +234,7 @@ class Statement:
         return VariableLayout(np.concatenate([[[column], [column]], *columns], axis=1), factors, np.concatenate(groups))
 
     def _require_finite(self, rows: Array, entries: Array, weights: Array) -> Array:
-        """By row, and last for the objective, whether it is an inequality like x ≤ ∞, which says nothing."""
+        """Refuse data that are not finite. Mark the rows like x ≤ ∞, which say nothing, with the objective last."""
         is_limitless = np.zeros(self.cones.rows + 1, bool)
         if len(odd := np.flatnonzero(~np.isfinite(weights))):
             is_inequality = np.append(self.cones.cones().is_inequality, False)

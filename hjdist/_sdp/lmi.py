@@ -1,4 +1,4 @@
-"""Stating Hermitian blocks X_b(z) ⪰ 0 of any order, in real unknowns z, for hermitian_steps.py.
+"""Linear matrix inequalities X_b(z) ⪰ 0 in real unknowns z, in the factored form that ipm.py takes.
 
 A block has a frame: vectors p_a of its own order. It is a sum of entries z_i (w p_a p_bᴴ + w* p_b p_aᴴ). Which entries
 there are, and their weights w, is the pattern. A batch of programs shares it, and all their data are in the frames.
@@ -14,6 +14,7 @@ import numpy as np
 
 from hjdist._util.arrays import Array
 
+ROOT_TWO = 2**0.5
 ONE = -1  # stands for the constant among the unknowns
 
 
@@ -33,7 +34,10 @@ class Block(NamedTuple):
 
 
 class Pattern(NamedTuple):
-    """A column is one unknown in one block, and a block's last column is its constant. Each `_at` holds offsets."""
+    """The sparsity pattern of a set of LMIs.
+
+    A column is one unknown in one block, and a block's last column is its constant. Each `_at` holds offsets.
+    """
 
     orders: Array  # by block
     powers: Array
@@ -53,25 +57,25 @@ class Pattern(NamedTuple):
 
 
 class Unknowns:
-    """Hands out indices. Those that few blocks hold should come first, which keeps the Newton matrix sparse."""
+    """A counter that hands out indices. Unknowns in few blocks should come first, to keep the Schur matrix sparse."""
 
     def __init__(self) -> None:
         self.count = 0
 
     def take(self, *shape: int) -> Array:
-        """A Hermitian matrix takes (n, n): real parts on and under the diagonal, and imaginary parts over it."""
+        """Return new indices. A Hermitian matrix takes (n, n), with its imaginary parts over the diagonal."""
         start = self.count
         self.count = self.count + int(np.prod(shape))
         return np.arange(start, self.count).reshape(shape)
 
 
 def scalar(unknown: int | Array, vectors: Iterable[int], factor: float = 1.0, *, grows: bool = False) -> list[Entry]:
-    """factor · z · Σ p pᴴ over these vectors of the frame."""
+    """Return the entries of factor · z · Σ p pᴴ, over these vectors of the frame."""
     return [Entry(int(unknown), vector, vector, factor / 2, grows) for vector in vectors]
 
 
 def congruence(matrix: Array, start: int, factor: float = 1.0, *, grows: bool = False) -> list[Entry]:
-    """factor · P M Pᴴ, where P is the frame from `start` on, and `matrix` has the unknowns of M."""
+    """Return the entries of factor · P M Pᴴ. P is the frame from `start` on, and `matrix` has M's unknowns."""
     entries = []
     for (row, column), unknown in np.ndenumerate(matrix):
         weight = factor * (0.5 if row == column else 1 if row > column else 1j)
@@ -80,32 +84,32 @@ def congruence(matrix: Array, start: int, factor: float = 1.0, *, grows: bool = 
 
 
 def trace(matrix: Array, vector: int, factor: float, *, grows: bool = False) -> list[Entry]:
-    """factor · tr M · p pᴴ."""
+    """Return the entries of factor · tr M · p pᴴ."""
     return [entry for unknown in matrix.diagonal() for entry in scalar(unknown, [vector], factor, grows=grows)]
 
 
 def border(parts: Array, start: int, corner: int, factor: float = 1.0) -> list[Entry]:
-    """factor · (P x pᴴ + p xᴴPᴴ), where p is `corner`, and `parts` (n, 2) has the real and imaginary unknowns of x."""
+    """Return the entries of factor · (P x pᴴ + p xᴴPᴴ). p is `corner`, and `parts` (n, 2) has Re x and Im x."""
     return [
         Entry(int(unknown), start + row, corner, factor * 1j**part) for (row, part), unknown in np.ndenumerate(parts)
     ]
 
 
 def hermitian_from(values: Array) -> Array:
-    """The matrices (..., n, n) whose unknowns have these values."""
+    """Return the Hermitian matrices (..., n, n) whose unknowns have these values."""
     lower = np.tril(values, -1) - 1j * np.triu(values, 1).swapaxes(-1, -2)
     return lower + lower.conj().swapaxes(-1, -2) + values * np.eye(values.shape[-1])
 
 
 def offsets(lengths: Array | list[int]) -> Array:
-    """Where each of these consecutive runs starts, and then where the last one ends."""
+    """Return where each of these consecutive runs starts, and then where the last one ends."""
     starts = np.zeros(len(lengths) + 1, int)
     np.cumsum(lengths, out=starts[1:])
     return starts
 
 
 def pattern_of(blocks: Sequence[Block], count: int) -> Pattern:
-    """`count` is the number of unknowns."""
+    """Return the sparsity pattern of these blocks, which have `count` unknowns."""
     columns: list[tuple[int, list[Entry]]] = []
     sizes = []
     envelope = np.arange(count)

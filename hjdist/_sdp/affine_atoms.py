@@ -1,4 +1,4 @@
-"""Reading CVXPY's expression trees backwards, into the rows of a program.
+"""Canonicalize CVXPY's affine atoms into the sparse rows of a conic program.
 
 A row is a sum of terms Re(weight · e[entry]), where e is an expression and its entries are counted along its rows. The
 terms are carried from the root down to the variables, as automatic differentiation does. They stay sparse on the way.
@@ -15,18 +15,20 @@ from cvxpy.atoms import affine
 from cvxpy.atoms.affine import binary_operators, wraps
 from scipy import sparse
 
-from hjdist._sdp.memory import require_memory
+from hjdist._sdp.program import require_memory
 from hjdist._util.arrays import Array
 
 _FEW_TERMS = 4096  # up to this many, it is quicker to carry repeated terms than to add them up
 _BYTES_PER_TERM = 200  # with all the copies that are made of it
 
 
-class Unreadable(Exception):
+class Unsupported(Exception):
     """The problem holds something that only CVXPY can read. The message names it."""
 
 
 class Terms(NamedTuple):
+    """Sparse coefficients: each adds Re(weight · e[entry]) to its row, for one expression e."""
+
     rows: Array
     entries: Array
     weights: Array
@@ -41,13 +43,13 @@ class Terms(NamedTuple):
         return Terms(self.rows[chosen], self.entries[chosen], self.weights[chosen])
 
     def spread(self, members: Array) -> "Terms":
-        """The terms of a sum, where row i of `members` has the entries that add up to entry i."""
+        """Return the terms of a sum, where row i of `members` has the entries that add up to entry i."""
         count = members.shape[1]
         require_terms(len(self.rows) * count)
         return Terms(self.rows.repeat(count), members[self.entries].ravel(), self.weights.repeat(count))
 
 
-Passed = list[tuple[Any, Terms]]  # the arguments of an atom, each with its terms
+ArgumentTerms = list[tuple[Any, Terms]]  # the arguments of an atom, each with its terms
 
 
 def require_terms(count: int) -> None:
@@ -55,17 +57,17 @@ def require_terms(count: int) -> None:
 
 
 @lru_cache(maxsize=256)
-def numbered(shape: tuple[int, ...]) -> Array:
-    """Each entry's number."""
+def flat_indices(shape: tuple[int, ...]) -> Array:
+    """Return a read-only array of this shape that holds each entry's flat index."""
     require_terms(size := math.prod(shape))
     numbers = np.arange(size).reshape(shape)
     numbers.flags.writeable = False
     return numbers
 
 
-def members_of(atom: Any) -> Array:
-    """For an atom that reduces its argument along `axis`: the entries (results, count) that go into each result."""
-    numbers = numbered(atom.args[0].shape)
+def reduced_entries(atom: Any) -> Array:
+    """Return the argument's entries (results, count) that go into each result of an atom that reduces an axis."""
+    numbers = flat_indices(atom.args[0].shape)
     if atom.axis is None:
         return numbers.reshape(1, -1)
     axes = np.atleast_1d(atom.axis).tolist()
@@ -73,19 +75,19 @@ def members_of(atom: Any) -> Array:
 
 
 def broadcast(argument: Any, shape: tuple[int, ...], entries: Array) -> Array:
-    """The argument's own entries behind these, where it is stretched to `shape`."""
-    if argument.shape == shape or argument.size == numbered(shape).size:
+    """Map entries of an argument that is broadcast to `shape` back to the argument's own entries."""
+    if argument.shape == shape or argument.size == flat_indices(shape).size:
         return entries
-    return np.broadcast_to(numbered(argument.shape), shape).ravel()[entries]
+    return np.broadcast_to(flat_indices(argument.shape), shape).ravel()[entries]
 
 
 def is_constant(expression: Any) -> bool:
-    """CVXPY's own test keeps a cache, which costs more than the test."""
+    """Say whether an expression has no variable. CVXPY's own test keeps a cache, which costs more than the test."""
     return all(map(is_constant, expression.args)) if expression.args else expression.is_constant()
 
 
 def constant_value(expression: Any) -> Any:
-    """An array, or a sparse matrix."""
+    """Return a constant expression's value, as an array or a sparse matrix."""
     value = expression.value
     if value is None:
         raise cp.error.ParameterError("A parameter of this problem has no value. Give each one a value before solving.")
@@ -97,40 +99,40 @@ def dense_value(expression: Any) -> Array:
     return value if type(value) is np.ndarray else value.toarray()
 
 
-def _add(atom: Any, terms: Terms) -> Passed:
+def _add(atom: Any, terms: Terms) -> ArgumentTerms:
     return [(each, terms.at(broadcast(each, atom.shape, terms.entries))) for each in atom.args]
 
 
 def _factors(atom: Any) -> tuple[Any, Any, bool]:
-    """The constant and the other factor, and whether the constant is on the left."""
+    """Return a product's constant factor, its other factor, and whether the constant is on the left."""
     left, right = atom.args
     if is_constant(left):
         return left, right, True
     if is_constant(right):
         return right, left, False
-    raise Unreadable("a product of variables")
+    raise Unsupported("a product of variables")
 
 
-def _multiply(atom: Any, terms: Terms) -> Passed:
+def _multiply(atom: Any, terms: Terms) -> ArgumentTerms:
     constant, other, _ = _factors(atom)
     factors = dense_value(constant).ravel()[broadcast(constant, atom.shape, terms.entries)]
     return [(other, Terms(terms.rows, broadcast(other, atom.shape, terms.entries), terms.weights * factors))]
 
 
-def _divide(atom: Any, terms: Terms) -> Passed:
+def _divide(atom: Any, terms: Terms) -> ArgumentTerms:
     above, below = atom.args
     if not is_constant(below):
-        raise Unreadable("a division by a variable")
+        raise Unsupported("a division by a variable")
     divisors = dense_value(below).ravel()[broadcast(below, atom.shape, terms.entries)]
     return [(above, Terms(terms.rows, broadcast(above, atom.shape, terms.entries), terms.weights / divisors))]
 
 
-def _matrix_product(atom: Any, terms: Terms) -> Passed:
+def _matrix_product(atom: Any, terms: Terms) -> ArgumentTerms:
     left, right = atom.args
     if not left.shape or not right.shape:
         return _multiply(atom, terms)
     if left.ndim > 2 or right.ndim > 2:
-        raise Unreadable("a product of stacks of matrices")
+        raise Unsupported("a product of stacks of matrices")
     constant, other, is_left = _factors(atom)
     inner = left.shape[-1]
     width = right.size // inner
@@ -157,32 +159,32 @@ def _matrix_product(atom: Any, terms: Terms) -> Passed:
     return [(other, Terms(rows, starts + stride * summed.col.astype(int), summed.data))]
 
 
-def _kron(atom: Any, terms: Terms) -> Passed:
+def _kron(atom: Any, terms: Terms) -> ArgumentTerms:
     constant, other, is_left = _factors(atom)
-    pairs = (dense_value(constant), np.ones(other.shape)), (np.ones(constant.shape, int), numbered(other.shape))
+    pairs = (dense_value(constant), np.ones(other.shape)), (np.ones(constant.shape, int), flat_indices(other.shape))
     factors, sources = (np.kron(*(pair if is_left else pair[::-1])).ravel()[terms.entries] for pair in pairs)
     return [(other, terms.at(sources).times(factors).only(factors != 0))]
 
 
-def _trace(atom: Any, terms: Terms) -> Passed:
+def _trace(atom: Any, terms: Terms) -> ArgumentTerms:
     (matrix,) = atom.args
-    return [(matrix, terms.spread(numbered(matrix.shape).diagonal(0, -2, -1).reshape(atom.size, -1)))]
+    return [(matrix, terms.spread(flat_indices(matrix.shape).diagonal(0, -2, -1).reshape(atom.size, -1)))]
 
 
-def _transpose(atom: Any, terms: Terms) -> Passed:
-    return [(atom.args[0], terms.at(numbered(atom.args[0].shape).transpose(atom.axes).ravel()[terms.entries]))]
+def _transpose(atom: Any, terms: Terms) -> ArgumentTerms:
+    return [(atom.args[0], terms.at(flat_indices(atom.args[0].shape).transpose(atom.axes).ravel()[terms.entries]))]
 
 
-def _select(atom: Any, terms: Terms) -> Passed:
-    """An atom whose every entry is one of its argument's. Applied to their numbers, it shows which."""
-    sources = np.asarray(atom.numeric([numbered(atom.args[0].shape)]))
+def _select(atom: Any, terms: Terms) -> ArgumentTerms:
+    """Pass terms through an atom that only picks entries of its argument, by applying it to their indices."""
+    sources = np.asarray(atom.numeric([flat_indices(atom.args[0].shape)]))
     return [(atom.args[0], terms.at(sources.ravel()[terms.entries].astype(int, copy=False)))]
 
 
-def _arrange(atom: Any, terms: Terms) -> Passed:
-    """The same for an atom with several arguments, or with zeros of its own."""
+def _arrange(atom: Any, terms: Terms) -> ArgumentTerms:
+    """Pass terms through an atom that arranges the entries of several arguments, or adds zeros of its own."""
     starts = np.cumsum([1] + [each.size for each in atom.args]).tolist()
-    numbers = [numbered(each.shape) + start for each, start in zip(atom.args, starts, strict=False)]
+    numbers = [flat_indices(each.shape) + start for each, start in zip(atom.args, starts, strict=False)]
     sources = np.asarray(atom.numeric(numbers)).ravel()[terms.entries].astype(int, copy=False)
     passed = []
     for each, start, end in zip(atom.args, starts, starts[1:], strict=False):
@@ -192,11 +194,11 @@ def _arrange(atom: Any, terms: Terms) -> Passed:
     return passed
 
 
-def _probe(atom: Any, terms: Terms) -> Passed:
-    """An atom that is linear in one argument. Its values at the unit vectors are its matrix."""
+def _probe(atom: Any, terms: Terms) -> ArgumentTerms:
+    """Pass terms through an atom that is linear in one argument, whose matrix is its values at the unit vectors."""
     varying = [each for each in atom.args if not is_constant(each)]
     if len(varying) > 1:
-        raise Unreadable("a product of variables")
+        raise Unsupported("a product of variables")
     other = (varying or atom.args)[0]
     require_terms(max(len(terms.rows), atom.size, other.size) * other.size)
     columns = [
@@ -208,11 +210,11 @@ def _probe(atom: Any, terms: Terms) -> Passed:
     return [(other, Terms(terms.rows[kept], entries, weights[kept, entries]))]
 
 
-def _weighted(change: Callable[[Array], Array]) -> Callable[[Any, Terms], Passed]:
+def _weighted(change: Callable[[Array], Array]) -> Callable[[Any, Terms], ArgumentTerms]:
     return lambda atom, terms: [(atom.args[0], Terms(terms.rows, terms.entries, change(terms.weights)))]
 
 
-AFFINE: dict[type, Callable[[Any, Terms], Passed]] = {
+AFFINE_RULES: dict[type, Callable[[Any, Terms], ArgumentTerms]] = {
     affine.add_expr.AddExpression: _add,
     affine.unary_operators.NegExpression: _weighted(np.negative),
     cp.real: _weighted(np.real),
@@ -222,7 +224,7 @@ AFFINE: dict[type, Callable[[Any, Terms], Passed]] = {
     binary_operators.DivExpression: _divide,
     binary_operators.MulExpression: _matrix_product,
     cp.kron: _kron,
-    affine.sum.Sum: lambda atom, terms: [(atom.args[0], terms.spread(members_of(atom)))],
+    affine.sum.Sum: lambda atom, terms: [(atom.args[0], terms.spread(reduced_entries(atom)))],
     affine.trace.Trace: _trace,
     cp.transpose: _transpose,
     **dict.fromkeys((affine.index.index, affine.index.special_index, affine.promote.Promote), _select),

@@ -1,6 +1,6 @@
-"""These are the steps of a primal-dual interior-point method for the programs of hermitian_program.py.
+"""The steps of a primal-dual interior-point method with Nesterov-Todd scaling, for the LMIs of lmi.py.
 
-Each block has a slack S, a dual Z and Nesterov and Todd's scaling W, with W S Wᴴ = Λ and Z = Wᴴ Λ W for a diagonal Λ.
+Each block has a slack S, a dual Z and a Nesterov-Todd scaling W, with W S Wᴴ = Λ and Z = Wᴴ Λ W for a diagonal Λ.
 Only W and Λ are kept, and all else is in that scale. With J the derivative of W X(z) Wᴴ, r = W X(z) Wᴴ − Λ, a gradient
 g and a curvature B, a step solves
 
@@ -17,41 +17,48 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from hjdist._sdp import blas
-from hjdist._sdp.blas import ADJOINT, AS_IS, TRANSPOSED, built_in, routine
-from hjdist._sdp.hermitian_program import Pattern
-from hjdist._sdp.small_matrices import (
+from hjdist._sdp.linalg import (
+    ADJOINT,
+    AS_IS,
     BLAS_ORDER,
-    ROOT_TWO,
-    add_both_ways,
+    TRANSPOSED,
+    add_hermitian_part,
     add_products,
-    add_to,
+    axpy,
     cholesky,
     dot,
-    longest_step,
+    eigen_work,
+    fastmath_inline,
+    fastmath_kernel,
+    gemm,
+    heevd,
+    max_step_length,
     orthogonalise,
     product,
+    syrk,
     unpack,
+    update_panel,
 )
+from hjdist._sdp.lmi import ROOT_TWO, Pattern
 from hjdist._util.arrays import Array
 
 HELD = 1e200
 _FEWEST_STACKED = 16  # columns
 _FEW_ENTRIES = 2  # of a column, up to which loops are quicker than BLAS at any order
 _LOST_PIVOT = 1e-15  # of its diagonal entry
-_PANEL = 16  # rows of the Newton matrix that are factorised together
+_PANEL = 16  # rows of the Schur complement that are factorised together
 
 
 class Iterate(NamedTuple):
-    """This holds one program's state and workspace. Flat arrays follow the pattern's offsets."""
+    """One program's iterate and workspace. Flat arrays follow the pattern's offsets."""
 
     z: Array  # and last the constant's factor, which is 1 unless the caller moves it
     scaling: Array  # W
     diagonal: Array  # Λ
     jacobian: Array  # for each block, a row for each packed entry and a column for each unknown
-    excess: Array  # r
-    pull: Array  # JᵀΛ, which is −g at an optimum
-    newton: Array  # flat; the upper triangle, and then its factor with the diagonal inverted
+    residual: Array  # r
+    dual_adjoint: Array  # JᵀΛ, which is −g at an optimum
+    schur: Array  # JᵀJ + B, flat; the upper triangle, and then its factor with the diagonal inverted
     step: Array
     slack_step: Array
     dual_step: Array
@@ -77,9 +84,9 @@ def new_iterate(pattern: Pattern) -> Iterate:
         scaling=np.zeros(packed, complex),
         diagonal=np.zeros(pattern.diagonal_at[-1]),
         jacobian=np.zeros(pattern.jacobian_at[-1]),
-        excess=np.zeros(packed),
-        pull=np.zeros(count + 1),
-        newton=np.zeros(count**2),
+        residual=np.zeros(packed),
+        dual_adjoint=np.zeros(count + 1),
+        schur=np.zeros(count**2),
         step=np.zeros(count + 1),
         slack_step=np.zeros(packed),
         dual_step=np.zeros(packed),
@@ -90,11 +97,11 @@ def new_iterate(pattern: Pattern) -> Iterate:
         wide=np.zeros(span * max(span, order), complex),
         products=np.zeros((np.diff(pattern.column_at) * is_multiplied).max() ** 2),
         stack=np.zeros(count * (pattern.orders[is_stacked] ** 2).sum()),
-        work=blas.eigen_work(order),
+        work=eigen_work(order),
     )
 
 
-@built_in
+@fastmath_inline
 def _gather(pattern: Pattern, at: Iterate, block: int, vector: Array) -> None:
     """Copy the entries of a block's unknowns into `at.local`."""
     unknowns = pattern.unknowns[pattern.column_at[block] : pattern.column_at[block + 1]]
@@ -102,7 +109,7 @@ def _gather(pattern: Pattern, at: Iterate, block: int, vector: Array) -> None:
         at.local[column] = vector[unknowns[column]]
 
 
-@built_in
+@fastmath_inline
 def _scatter(pattern: Pattern, at: Iterate, block: int, vector: Array) -> None:
     """Add `at.local` to the entries of a block's unknowns."""
     unknowns = pattern.unknowns[pattern.column_at[block] : pattern.column_at[block + 1]]
@@ -110,8 +117,8 @@ def _scatter(pattern: Pattern, at: Iterate, block: int, vector: Array) -> None:
         vector[unknowns[column]] += at.local[column]
 
 
-@routine
-def begin(pattern: Pattern, frames: Array, at: Iterate, centre: float) -> bool:
+@fastmath_kernel
+def initialise(pattern: Pattern, frames: Array, at: Iterate, centre: float) -> bool:
     """Start at `at.z` with S = X(z) and Z = centre · S⁻¹, if that S is definite."""
     at.scaling[:] = 0
     at.diagonal[:] = 0
@@ -126,7 +133,7 @@ def begin(pattern: Pattern, frames: Array, at: Iterate, centre: float) -> bool:
         order = pattern.orders[block]
         scaling = at.scaling[pattern.square_at[block] :]
         diagonal = at.diagonal[pattern.diagonal_at[block] : pattern.diagonal_at[block + 1]]
-        if not cholesky(diagonal, 1 / math.sqrt(centre), at.excess[pattern.square_at[block] :], lower):
+        if not cholesky(diagonal, 1 / math.sqrt(centre), at.residual[pattern.square_at[block] :], lower):
             return False
         diagonal[:] = math.sqrt(centre)
         for row in range(order):  # W = L⁻¹
@@ -138,40 +145,40 @@ def begin(pattern: Pattern, frames: Array, at: Iterate, centre: float) -> bool:
     return True
 
 
-@routine
+@fastmath_kernel
 def linearise(pattern: Pattern, frames: Array, at: Iterate) -> float:
     """Compute J, r and JᵀΛ at this iterate. The result is Σ |tr(Λ r)|, what the infeasibility is worth."""
-    worth = 0.0
-    at.pull[:] = 0
+    infeasibility = 0.0
+    at.dual_adjoint[:] = 0
     for block in range(len(pattern.orders)):
         order = pattern.orders[block]
         diagonal = at.diagonal[pattern.diagonal_at[block] : pattern.diagonal_at[block + 1]]
-        excess = at.excess[pattern.square_at[block] : pattern.square_at[block + 1]]
+        residual = at.residual[pattern.square_at[block] : pattern.square_at[block + 1]]
         _gather(pattern, at, block, at.z)
         frame = frames[pattern.frame_at[block] : pattern.frame_at[block + 1]]
         _scale_frame(frame, at.scaling[pattern.square_at[block] :], order, at.frames[pattern.frame_at[block] :])
         if pattern.spans[block]:
-            _push_by_frame(pattern, at, block, excess)
-            _pull_diagonal_by_frame(pattern, at, block)
+            _jacobian_by_frame(pattern, at, block, residual)
+            _dual_adjoint_by_frame(pattern, at, block)
         else:
-            _write_jacobian(pattern, at, block, excess)
+            _write_jacobian(pattern, at, block, residual)
             local = at.local[: pattern.column_at[block + 1] - pattern.column_at[block]]
             local[:] = 0
             for i in range(order):
-                add_to(local, diagonal[i], at.jacobian[pattern.jacobian_at[block] + i * (order + 1) * len(local) :])
-        _scatter(pattern, at, block, at.pull)
+                axpy(local, diagonal[i], at.jacobian[pattern.jacobian_at[block] + i * (order + 1) * len(local) :])
+        _scatter(pattern, at, block, at.dual_adjoint)
         off = 0.0
         for i in range(order):
-            excess[i * order + i] -= diagonal[i]
-            off += diagonal[i] * excess[i * order + i]
-        worth += abs(off)
-    return worth
+            residual[i * order + i] -= diagonal[i]
+            off += diagonal[i] * residual[i * order + i]
+        infeasibility += abs(off)
+    return infeasibility
 
 
-@routine
+@fastmath_kernel
 def _scale_frame(frame: Array, scaling: Array, order: int, scaled: Array) -> None:
     if order >= BLAS_ORDER:
-        blas.multiply(scaled, frame, scaling, (len(frame) // order, order, order), (AS_IS, TRANSPOSED))
+        gemm(scaled, frame, scaling, (len(frame) // order, order, order), (AS_IS, TRANSPOSED))
         return
     for vector in range(0, len(frame), order):
         for row in range(order):
@@ -181,7 +188,7 @@ def _scale_frame(frame: Array, scaling: Array, order: int, scaled: Array) -> Non
             scaled[vector + row] = total
 
 
-@routine
+@fastmath_kernel
 def _write_jacobian(pattern: Pattern, at: Iterate, block: int, value: Array) -> None:
     """Compute a block's J, and its `value` W X(z) Wᴴ, where `at.local` has its own part of z."""
     count = len(pattern.envelope)
@@ -214,7 +221,7 @@ def _write_jacobian(pattern: Pattern, at: Iterate, block: int, value: Array) -> 
             for chunk in range(low, high if high - low > _FEW_ENTRIES else low, order):
                 factor = growth if pattern.grows[start + column] else 1.0
                 _sum_entries(pattern, at, block, chunk, min(chunk + order, high), factor)
-                add_both_ways(jacobian[column:], columns, at.squares[2], order)
+                add_hermitian_part(jacobian[column:], columns, at.squares[2], order)
     for row in range(order * order):
         values = jacobian[row * columns : (row + 1) * columns]
         value[row] = dot(values, local)
@@ -226,7 +233,7 @@ def _write_jacobian(pattern: Pattern, at: Iterate, block: int, value: Array) -> 
             values[columns - 2] = second_power * grown
 
 
-@routine
+@fastmath_kernel
 def _sum_entries(pattern: Pattern, at: Iterate, block: int, low: int, high: int, factor: float) -> None:
     """Write the transpose of factor · Σ w f_a f_bᴴ over these entries, into the third square."""
     order = pattern.orders[block]
@@ -239,10 +246,10 @@ def _sum_entries(pattern: Pattern, at: Iterate, block: int, low: int, high: int,
         for k in range(order):
             left[k] = second[k]
             right[k] = factor * pattern.weights[each] * first[k]
-    blas.multiply(at.squares[2], at.squares[0], at.squares[1], (order, high - low, order), (ADJOINT, AS_IS))
+    gemm(at.squares[2], at.squares[0], at.squares[1], (order, high - low, order), (ADJOINT, AS_IS))
 
 
-@built_in
+@fastmath_inline
 def _add_columns(pattern: Pattern, block: int, jacobian: Array, frame: Array, growth: float, order: int) -> None:
     """Add a block's entries to its J, but for the columns that BLAS takes. Unsigned indices save a test of each."""
     start = pattern.column_at[block]
@@ -269,14 +276,14 @@ def _add_columns(pattern: Pattern, block: int, jacobian: Array, frame: Array, gr
                     jacobian[np.uint64((j * order + i) * columns + column)] += ROOT_TWO * value.imag
 
 
-@routine
-def push(pattern: Pattern, at: Iterate, vector: Array, packed: Array) -> None:
+@fastmath_kernel
+def apply_jacobian(pattern: Pattern, at: Iterate, vector: Array, packed: Array) -> None:
     """Set packed = J · vector."""
     for block in range(len(pattern.orders)):
         _gather(pattern, at, block, vector)
         result = packed[pattern.square_at[block] : pattern.square_at[block + 1]]
         if pattern.spans[block]:
-            _push_by_frame(pattern, at, block, result)
+            _jacobian_by_frame(pattern, at, block, result)
             continue
         local = at.local[: pattern.column_at[block + 1] - pattern.column_at[block]]
         jacobian = at.jacobian[pattern.jacobian_at[block] :]
@@ -284,8 +291,8 @@ def push(pattern: Pattern, at: Iterate, vector: Array, packed: Array) -> None:
             result[row] = dot(local, jacobian[row * len(local) :])
 
 
-@routine
-def pull(pattern: Pattern, at: Iterate, packed: Array, vector: Array) -> None:
+@fastmath_kernel
+def apply_adjoint(pattern: Pattern, at: Iterate, packed: Array, vector: Array) -> None:
     """Add Jᵀ · packed to the vector. Its last number, the constant's, becomes 0."""
     for block in range(len(pattern.orders)):
         values = packed[pattern.square_at[block] : pattern.square_at[block + 1]]
@@ -293,21 +300,21 @@ def pull(pattern: Pattern, at: Iterate, packed: Array, vector: Array) -> None:
             order = pattern.orders[block]
             frame = at.frames[pattern.frame_at[block] :]
             unpack(values, order, at.squares[0])
-            blas.multiply(at.wide, frame, at.squares[0], (pattern.spans[block], order, order), (AS_IS, TRANSPOSED))
-            _pull_by_frame(pattern, at, block)
+            gemm(at.wide, frame, at.squares[0], (pattern.spans[block], order, order), (AS_IS, TRANSPOSED))
+            _adjoint_by_frame(pattern, at, block)
         else:
             jacobian = at.jacobian[pattern.jacobian_at[block] :]
             local = at.local[: pattern.column_at[block + 1] - pattern.column_at[block]]
             local[:] = 0
             for row in range(len(values)):
-                add_to(local, values[row], jacobian[row * len(local) :])
+                axpy(local, values[row], jacobian[row * len(local) :])
         _scatter(pattern, at, block, vector)
     vector[len(vector) - 1] = 0
 
 
-@routine
-def _push_by_frame(pattern: Pattern, at: Iterate, block: int, packed: Array) -> None:
-    """Set packed = J · `at.local`, for one block."""
+@fastmath_kernel
+def _jacobian_by_frame(pattern: Pattern, at: Iterate, block: int, packed: Array) -> None:
+    """Set packed = J · `at.local` for one block, through its frame."""
     order = pattern.orders[block]
     start = pattern.column_at[block]
     frame = at.frames[pattern.frame_at[block] :]
@@ -319,13 +326,13 @@ def _push_by_frame(pattern: Pattern, at: Iterate, block: int, packed: Array) -> 
             first = frame[order * pattern.first[each] :]
             for k in range(order):
                 total[k] += weight * first[k]
-    blas.multiply(at.squares[0], frame, at.wide, (order, pattern.spans[block], order), (ADJOINT, AS_IS))
+    gemm(at.squares[0], frame, at.wide, (order, pattern.spans[block], order), (ADJOINT, AS_IS))
     packed[:] = 0
-    add_both_ways(packed, np.int64(1), at.squares[0], order)
+    add_hermitian_part(packed, np.int64(1), at.squares[0], order)
 
 
-@routine
-def _pull_diagonal_by_frame(pattern: Pattern, at: Iterate, block: int) -> None:
+@fastmath_kernel
+def _dual_adjoint_by_frame(pattern: Pattern, at: Iterate, block: int) -> None:
     """Set `at.local` = JᵀΛ, for one block."""
     diagonal = at.diagonal[pattern.diagonal_at[block] : pattern.diagonal_at[block + 1]]
     for start in range(0, pattern.spans[block] * len(diagonal), len(diagonal)):
@@ -333,11 +340,11 @@ def _pull_diagonal_by_frame(pattern: Pattern, at: Iterate, block: int) -> None:
         vector = at.frames[pattern.frame_at[block] + start :]
         for k in range(len(diagonal)):
             scaled[k] = diagonal[k] * vector[k]
-    _pull_by_frame(pattern, at, block)
+    _adjoint_by_frame(pattern, at, block)
 
 
-@routine
-def _pull_by_frame(pattern: Pattern, at: Iterate, block: int) -> None:
+@fastmath_kernel
+def _adjoint_by_frame(pattern: Pattern, at: Iterate, block: int) -> None:
     """Set `at.local` = JᵀQ for one block, where `at.wide` has Q f for the vectors f of its span."""
     order = pattern.orders[block]
     start = pattern.column_at[block]
@@ -354,14 +361,14 @@ def _pull_by_frame(pattern: Pattern, at: Iterate, block: int) -> None:
         at.local[column - start] = 2 * total
 
 
-@routine
+@fastmath_kernel
 def _assemble_by_frame(pattern: Pattern, at: Iterate, block: int) -> None:
     span = pattern.spans[block]
     frame = at.frames[pattern.frame_at[block] :]
-    blas.multiply(at.wide, frame, frame, (span, pattern.orders[block], span), (AS_IS, ADJOINT))
+    gemm(at.wide, frame, frame, (span, pattern.orders[block], span), (AS_IS, ADJOINT))
     end = pattern.column_at[block + 1] - 1
     for column in range(pattern.column_at[block], end):
-        row = at.newton[pattern.unknowns[column] * len(pattern.envelope) :]
+        row = at.schur[pattern.unknowns[column] * len(pattern.envelope) :]
         for each in range(pattern.entry_at[column], pattern.entry_at[column + 1]):
             of_first = at.wide[span * pattern.first[each] :]
             of_second = at.wide[span * pattern.second[each] :]
@@ -375,27 +382,24 @@ def _assemble_by_frame(pattern: Pattern, at: Iterate, block: int) -> None:
                 row[pattern.unknowns[other]] += 2 * (pattern.weights[each] * total).real
 
 
-@built_in
-def _assemble_by_loops(newton: Array, count: int, jacobian: Array, unknowns: Array, rows: int) -> None:
+@fastmath_inline
+def _assemble_by_loops(schur: Array, count: int, jacobian: Array, unknowns: Array, rows: int) -> None:
     columns = len(unknowns) + 1
     for column in range(len(unknowns)):
         for other in range(column, len(unknowns)):
             total = 0.0
             for row in range(rows):
                 total += jacobian[np.uint64(row * columns + column)] * jacobian[np.uint64(row * columns + other)]
-            newton[np.uint64(unknowns[column] * count + unknowns[np.uint64(other)])] += total
+            schur[np.uint64(unknowns[column] * count + unknowns[np.uint64(other)])] += total
 
 
-@routine
+@fastmath_kernel
 def _is_stacked(order: Any, columns: Any, count: int) -> Any:
-    """Say whether a block is small and holds many of the unknowns.
-
-    The rows of all such blocks are multiplied at once.
-    """
+    """Say whether a block is small and holds many unknowns. The rows of all such blocks are multiplied at once."""
     return (order < BLAS_ORDER) & (columns > _FEWEST_STACKED) & (3 * columns > count)
 
 
-@routine
+@fastmath_kernel
 def _assemble_stacked(pattern: Pattern, at: Iterate) -> None:
     count = len(pattern.envelope)
     rows = 0
@@ -411,17 +415,17 @@ def _assemble_stacked(pattern: Pattern, at: Iterate) -> None:
             for column in range(columns - 1):
                 target[unknowns[column]] = source[column]
             rows += 1
-    blas.gram(at.newton, at.stack, rows, count)
+    syrk(at.schur, at.stack, rows, count)
 
 
-@routine
-def assemble(pattern: Pattern, at: Iterate, bending: float) -> None:
-    """Compute JᵀJ, with `bending` times the Lagrangian's second derivatives in the levels."""
+@fastmath_kernel
+def assemble_schur(pattern: Pattern, at: Iterate, hessian_weight: float) -> None:
+    """Form the Schur complement JᵀJ, plus `hessian_weight` times the Lagrangian's Hessian in the levels."""
     count = len(pattern.envelope)
     if len(at.stack):
         _assemble_stacked(pattern, at)
     else:
-        at.newton[:] = 0
+        at.schur[:] = 0
     for block in range(len(pattern.orders)):
         order = pattern.orders[block]
         start = pattern.column_at[block]
@@ -433,17 +437,17 @@ def assemble(pattern: Pattern, at: Iterate, bending: float) -> None:
         elif _is_stacked(order, columns, count):
             pass
         elif order == 1:
-            _assemble_by_loops(at.newton, count, jacobian, unknowns, 1)
+            _assemble_by_loops(at.schur, count, jacobian, unknowns, 1)
         elif order == 2:
-            _assemble_by_loops(at.newton, count, jacobian, unknowns, 4)
+            _assemble_by_loops(at.schur, count, jacobian, unknowns, 4)
         elif order == 3:
-            _assemble_by_loops(at.newton, count, jacobian, unknowns, 9)
+            _assemble_by_loops(at.schur, count, jacobian, unknowns, 9)
         else:
-            blas.gram(at.products, jacobian, order * order, columns)
+            syrk(at.products, jacobian, order * order, columns)
             for column in range(len(unknowns)):
                 for other in range(column, len(unknowns)):
-                    at.newton[unknowns[column] * count + unknowns[other]] += at.products[column * columns + other]
-        if bending == 0 or (pattern.powers[block, 0] == 0 and pattern.powers[block, 1] == 0):
+                    at.schur[unknowns[column] * count + unknowns[other]] += at.products[column * columns + other]
+        if hessian_weight == 0 or (pattern.powers[block, 0] == 0 and pattern.powers[block, 1] == 0):
             continue
         for column in range(columns - 1):
             if pattern.grows[start + column] or column >= columns - 3:
@@ -452,35 +456,35 @@ def assemble(pattern: Pattern, at: Iterate, bending: float) -> None:
                     slope += at.diagonal[pattern.diagonal_at[block] + i] * jacobian[(i * order + i) * columns + column]
                 for level in range(max(unknowns[column], count - 2), count):
                     power = pattern.powers[block, level - count + 2]
-                    at.newton[unknowns[column] * count + level] -= bending * power * slope
+                    at.schur[unknowns[column] * count + level] -= hessian_weight * power * slope
 
 
-@routine
-def stiffen(pattern: Pattern, at: Iterate, unknown: int, curvature: float) -> None:
-    """Add to B's diagonal. HELD keeps the unknown where it is."""
-    at.newton[unknown * len(pattern.envelope) + unknown] += curvature
+@fastmath_kernel
+def regularise(pattern: Pattern, at: Iterate, unknown: int, curvature: float) -> None:
+    """Add curvature to the Schur complement's diagonal. HELD keeps the unknown where it is."""
+    at.schur[unknown * len(pattern.envelope) + unknown] += curvature
 
 
-@routine
-def factorise(pattern: Pattern, at: Iterate, floors: tuple[float, float]) -> None:
-    """Compute Cholesky's factor. A level's pivot may be negative, and counts as its size or its floor.
+@fastmath_kernel
+def factorise_schur(pattern: Pattern, at: Iterate, floors: tuple[float, float]) -> None:
+    """Compute the Schur complement's Cholesky factor. A level's pivot counts as its size, or as its floor.
 
     An unknown whose pivot is lost to rounding depends on the earlier ones, and is held.
     """
     count = len(pattern.envelope)
     for row in range(count):
-        at.local[row] = _LOST_PIVOT * abs(at.newton[row * count + row])
+        at.local[row] = _LOST_PIVOT * abs(at.schur[row * count + row])
     for start in range(0, count, _PANEL):
         end = min(start + _PANEL, count)
         first = start
         for row in range(start, end):
             first = min(first, pattern.envelope[row])
         if first < start:
-            blas.update_panel(at.newton, count, first, start, end - start)
+            update_panel(at.schur, count, first, start, end - start)
         for row in range(start, end):
-            values = at.newton[row * count + row : (row + 1) * count]
+            values = at.schur[row * count + row : (row + 1) * count]
             first = max(pattern.envelope[row], start)
-            add_products(values, -1.0, at.newton, first * count + row, first * count + row, count, row - first)
+            add_products(values, -1.0, at.schur, first * count + row, first * count + row, count, row - first)
             pivot = values[0] if row < count - 2 else max(abs(values[0]), floors[row - count + 2])
             inverse = 1 / math.sqrt(pivot) if pivot > at.local[row] else 0.0
             for i in range(len(values)):
@@ -488,26 +492,26 @@ def factorise(pattern: Pattern, at: Iterate, floors: tuple[float, float]) -> Non
             values[0] = inverse
 
 
-@routine
-def substitute(at: Iterate, step: Array, moves: tuple[float, float, float, float]) -> None:
+@fastmath_kernel
+def solve_schur(at: Iterate, step: Array, moves: tuple[float, float, float, float]) -> None:
     """Solve the Newton system in place. `moves` are the least and the greatest step of each level."""
     count = len(step) - 1
     for start in range(0, count, 4):  # four rows at a time, which spares most of the short loops
         end = min(start + 4, count)
         for row in range(start, end):
-            step[row] *= at.newton[row * count + row]
+            step[row] *= at.schur[row * count + row]
             for later in range(row + 1, end):
-                step[later] -= step[row] * at.newton[row * count + later]
+                step[later] -= step[row] * at.schur[row * count + later]
         if end < count:
-            _take_out(step[end:count], step[start:], at.newton[start * count + end :], count)
+            _take_out(step[end:count], step[start:], at.schur[start * count + end :], count)
     for row in range(count - 1, -1, -1):
-        step[row] -= dot(step[row + 1 : count], at.newton[row * count + row + 1 :])
-        step[row] *= at.newton[row * count + row]
+        step[row] -= dot(step[row + 1 : count], at.schur[row * count + row + 1 :])
+        step[row] *= at.schur[row * count + row]
         if row >= count - 2:
             step[row] = min(max(step[row], moves[2 * (row - count + 2)]), moves[2 * (row - count + 2) + 1])
 
 
-@built_in
+@fastmath_inline
 def _take_out(rest: Array, factors: Array, rows: Array, stride: int) -> None:
     """Subtract the first four rows from `rest`, each times its factor."""
     a = factors[0]
@@ -521,7 +525,7 @@ def _take_out(rest: Array, factors: Array, rows: Array, stride: int) -> None:
         rest[i] -= a * rows[i] + b * second[i] + c * third[i] + d * fourth[i]
 
 
-@routine
+@fastmath_kernel
 def direction(
     pattern: Pattern,
     at: Iterate,
@@ -539,19 +543,19 @@ def direction(
     step = at.step
     step[:] = 0
     step[count - 3], step[count - 2], step[count - 1] = gradient
-    aim(pattern, at, centre, correction)
-    for i in range(len(at.excess)):
-        at.dual_step[i] = at.centring[i] - at.excess[i]
-    pull(pattern, at, at.dual_step, step)
-    substitute(at, step, moves)
-    push(pattern, at, step, at.slack_step)
-    add_to(at.slack_step, 1.0, at.excess)
-    complete(pattern, at)
-    return longest(pattern, at, at.slack_step, 1.05), longest(pattern, at, at.dual_step, 1.05)
+    set_centring_target(pattern, at, centre, correction)
+    for i in range(len(at.residual)):
+        at.dual_step[i] = at.centring[i] - at.residual[i]
+    apply_adjoint(pattern, at, at.dual_step, step)
+    solve_schur(at, step, moves)
+    apply_jacobian(pattern, at, step, at.slack_step)
+    axpy(at.slack_step, 1.0, at.residual)
+    recover_dual_step(pattern, at)
+    return max_step(pattern, at, at.slack_step, 1.05), max_step(pattern, at, at.dual_step, 1.05)
 
 
-@routine
-def aim(pattern: Pattern, at: Iterate, centre: float, correction: float) -> None:
+@fastmath_kernel
+def set_centring_target(pattern: Pattern, at: Iterate, centre: float, correction: float) -> None:
     """Compute the q with Λ q + q Λ = 2 · centre · I − correction · (dS dZ + dZ dS), for the last dS and dZ."""
     at.centring[:] = 0
     for block in range(len(pattern.orders)):
@@ -568,20 +572,20 @@ def aim(pattern: Pattern, at: Iterate, centre: float, correction: float) -> None
                     at.squares[2, i * order + j] = at.squares[2, i * order + j].conjugate() * (
                         -correction / (diagonal[i] + diagonal[j])
                     )
-            add_both_ways(result, np.int64(1), at.squares[2], order)
+            add_hermitian_part(result, np.int64(1), at.squares[2], order)
         for i in range(order):
             result[i * order + i] += centre / diagonal[i]
 
 
-@routine
-def complete(pattern: Pattern, at: Iterate) -> None:
+@fastmath_kernel
+def recover_dual_step(pattern: Pattern, at: Iterate) -> None:
     """Compute dZ from q and dS."""
     for i in range(len(at.centring)):
         at.dual_step[i] = at.centring[i] - at.slack_step[i]
     add_diagonal(pattern, at, -1.0, at.dual_step)
 
 
-@routine
+@fastmath_kernel
 def add_diagonal(pattern: Pattern, at: Iterate, factor: float, packed: Array) -> None:
     """Add factor · Λ to `packed`."""
     for block in range(len(pattern.orders)):
@@ -590,16 +594,16 @@ def add_diagonal(pattern: Pattern, at: Iterate, factor: float, packed: Array) ->
             packed[pattern.square_at[block] + i * order + i] += factor * at.diagonal[pattern.diagonal_at[block] + i]
 
 
-@routine
-def longest(pattern: Pattern, at: Iterate, packed: Array, length: float) -> float:
+@fastmath_kernel
+def max_step(pattern: Pattern, at: Iterate, packed: Array, length: float) -> float:
     """Return how far Λ can move along `packed`, up to `length`."""
     for block in range(len(pattern.orders)):
         diagonal = at.diagonal[pattern.diagonal_at[block] : pattern.diagonal_at[block + 1]]
-        length = longest_step(diagonal, packed[pattern.square_at[block] :], length, at.squares[0])
+        length = max_step_length(diagonal, packed[pattern.square_at[block] :], length, at.squares[0])
     return length
 
 
-@routine
+@fastmath_kernel
 def gap_after(pattern: Pattern, at: Iterate, primal: float, dual: float) -> float:
     """Return Σ tr(S Z) after steps of these lengths."""
     gap = dot(at.diagonal, at.diagonal) + primal * dual * dot(at.slack_step, at.dual_step)
@@ -612,10 +616,13 @@ def gap_after(pattern: Pattern, at: Iterate, primal: float, dual: float) -> floa
     return gap
 
 
-@routine
-def advance(pattern: Pattern, at: Iterate, primal: float, dual: float) -> bool:
-    """Take the step, and scale anew: with S = L1 L1ᴴ, Z = L2 L2ᴴ and L2ᴴL1 = U Λ Vᴴ, W becomes Λ^−½ UᴴL2ᴴ W."""
-    add_to(at.z, primal, at.step)
+@fastmath_kernel
+def take_step(pattern: Pattern, at: Iterate, primal: float, dual: float) -> bool:
+    """Take the step, and update the Nesterov-Todd scaling. Return False if a block is no longer definite.
+
+    With S = L1 L1ᴴ, Z = L2 L2ᴴ and L2ᴴL1 = U Λ Vᴴ, W becomes Λ^−½ UᴴL2ᴴ W.
+    """
+    axpy(at.z, primal, at.step)
     for block in range(len(pattern.orders)):
         order = pattern.orders[block]
         square = pattern.square_at[block]
@@ -626,8 +633,8 @@ def advance(pattern: Pattern, at: Iterate, primal: float, dual: float) -> bool:
         if not cholesky(diagonal, dual, at.dual_step[square:], at.squares[1]):
             return False
         if order < BLAS_ORDER:
-            _turn_by_loops(at, diagonal, scaling)
-        elif not _turn_by_lapack(at, diagonal, scaling):
+            _nt_scaling_by_loops(at, diagonal, scaling)
+        elif not _nt_scaling_by_lapack(at, diagonal, scaling):
             return False
         for row in range(order):
             diagonal[row] = math.sqrt(diagonal[row])
@@ -637,8 +644,8 @@ def advance(pattern: Pattern, at: Iterate, primal: float, dual: float) -> bool:
     return True
 
 
-@routine
-def _turn_by_loops(at: Iterate, squares: Array, scaling: Array) -> None:
+@fastmath_kernel
+def _nt_scaling_by_loops(at: Iterate, squares: Array, scaling: Array) -> None:
     """Write Λ² into `squares`, and UᴴL2ᴴ W in place of W. The first two of `at.squares` hold L1 and L2."""
     order = len(squares)
     first = at.squares[0]
@@ -662,9 +669,12 @@ def _turn_by_loops(at: Iterate, squares: Array, scaling: Array) -> None:
             squares[row] += both[k].real ** 2 + both[k].imag ** 2
 
 
-@routine
-def _turn_by_lapack(at: Iterate, squares: Array, scaling: Array) -> bool:
-    """Do the same. Near the central path Λ is well conditioned, so the eigenvalues of its square are accurate."""
+@fastmath_kernel
+def _nt_scaling_by_lapack(at: Iterate, squares: Array, scaling: Array) -> bool:
+    """Write Λ² into `squares`, and UᴴL2ᴴ W in place of W, by an eigendecomposition of Λ².
+
+    Near the central path Λ is well conditioned, so the eigenvalues of its square are accurate.
+    """
     order = len(squares)
     shape = order, order, order
     first = at.squares[0]
@@ -674,17 +684,17 @@ def _turn_by_lapack(at: Iterate, squares: Array, scaling: Array) -> bool:
     for row in range(order):
         first[row * order + row + 1 : (row + 1) * order] = 0
         second[row * order + row + 1 : (row + 1) * order] = 0
-    blas.multiply(both, second, first, shape, (ADJOINT, AS_IS))
-    blas.multiply(scaled, second, scaling, shape, (ADJOINT, AS_IS))
-    blas.multiply(first, both, both, shape, (AS_IS, ADJOINT))
-    if not (blas.diagonalise(first, squares, at.work) and squares[0] > 0):
+    gemm(both, second, first, shape, (ADJOINT, AS_IS))
+    gemm(scaled, second, scaling, shape, (ADJOINT, AS_IS))
+    gemm(first, both, both, shape, (AS_IS, ADJOINT))
+    if not (heevd(first, squares, at.work) and squares[0] > 0):
         return False
-    blas.multiply(scaling, first, scaled, shape, (AS_IS, AS_IS))
+    gemm(scaling, first, scaled, shape, (AS_IS, AS_IS))
     return True
 
 
-@routine
-def keep(pattern: Pattern, at: Iterate, z: Array, duals: Array) -> None:
+@fastmath_kernel
+def save_iterate(pattern: Pattern, at: Iterate, z: Array, duals: Array) -> None:
     """Copy out z, and for each block the rows F = Λ^½ W, with Z = FᴴF."""
     for i in range(len(z)):
         z[i] = at.z[i]

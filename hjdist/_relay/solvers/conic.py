@@ -1,14 +1,17 @@
-"""Handing a small conic program to Clarabel, or through CVXPY to SCS or MOSEK."""
+"""Solve a small conic program with Clarabel, or through CVXPY with SCS or MOSEK. Importing it loads no Numba."""
 
 import threading
 from functools import cache
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import clarabel
 import numpy as np
 
-from hjdist._sdp.attempts import SolveFailed, solve_cvxpy
+from hjdist._sdp.solver_choice import SolveFailed, solve_cvxpy
 from hjdist._util.arrays import Array
+
+if TYPE_CHECKING:
+    from hjdist._relay.solvers.blocks import BlockProgram
 
 # Rows of a 3×3 PSD cone: the upper triangle by columns, off-diagonal entries times √2.
 TRIANGLE_SCALE = np.array([1, np.sqrt(2), 1, np.sqrt(2), np.sqrt(2), 1])
@@ -33,7 +36,7 @@ class SparseColumns(NamedTuple):
 
 
 class ConicProgram(NamedTuple):
-    """Minimise costᵀx subject to offset − matrix·x lying in the cones, which come in this order."""
+    """A program in Clarabel's form: minimise costᵀx with offset − matrix·x in the cones, in the order below."""
 
     cost: list[float]
     matrix: SparseColumns
@@ -75,7 +78,7 @@ def _new_solver(program: ConicProgram, attempt: int) -> Any:
 
 
 def _reused_solver(program: ConicProgram) -> Any:
-    """This thread's last solver with new numbers, where the program shares that one's very pattern.
+    """Return this thread's last solver with new numbers, or a new solver if the sparsity pattern has changed.
 
     The first attempt does not equilibrate, so nothing of the earlier program stays in it.
     """
@@ -105,7 +108,7 @@ def _clarabel_settings(attempt: int) -> Any:
 
 
 def as_cvxpy(program: ConicProgram) -> Any:
-    """The program as a CVXPY problem with one variable, whose first constraint carries the duals."""
+    """Return the program as a CVXPY problem with one variable, whose first constraint carries the duals."""
     import cvxpy as cp
     from scipy.sparse import csc_array
 
@@ -133,3 +136,57 @@ def _with_cvxpy(program: ConicProgram, solver: str) -> ConicAnswer:
     used = solve_cvxpy(problem, solver)
     primal: Array = problem.variables()[0].value[: len(program.cost)]
     return ConicAnswer(primal.tolist(), problem.constraints[0].dual_value.tolist(), used)
+
+
+class ScaledConic(NamedTuple):
+    """This is a program for a general solver, with the scales of its rows, its columns and its objective."""
+
+    conic: ConicProgram
+    rows: Array
+    columns: Array
+    unit: float
+
+
+def solve_blocks(program: "BlockProgram", solver: str) -> tuple[Array, Array, str]:
+    """Return x, the duals (blocks, 6) and the solver that answered, for one program of floats."""
+    # A first solve shows the sizes at the optimum, and a second one, scaled to them, is accurate.
+    rough = _solve_scaled(as_conic(program, program.start, program.scale), solver)[0]
+    return _solve_scaled(scaled_near(program, rough), solver)
+
+
+def scaled_near(program: "BlockProgram", x: Array) -> ScaledConic:
+    """Return the program scaled to its sizes at an x close to the optimum."""
+    unit = abs(float(program.gain @ x)) + 1e-2 * min(program.scale, 1.0)
+    # A little of the start keeps every size positive. Its entries reach the scale, and must not swamp the optimum.
+    share = min(0.01, unit / program.scale)
+    return as_conic(program, x + share * (program.start - x), unit)
+
+
+def as_conic(program: "BlockProgram", near: Array, unit: float) -> ScaledConic:
+    """Scale the program so that its blocks at `near` have a unit diagonal, and its objective is in this unit."""
+    from scipy.sparse import coo_array
+
+    sizes = abs(program.constant) + np.einsum("bsk,bs->bk", abs(program.terms), abs(near)[program.variables])
+    diagonal = 1 / np.sqrt(sizes[:, [0, 2, 5]])
+    row_scale = diagonal[:, [0, 1, 1, 2, 2, 2]] * diagonal[:, [0, 0, 1, 0, 1, 2]] * TRIANGLE_SCALE
+    scaled = program.terms * row_scale[:, None]
+    block, slot, entry = np.nonzero(scaled)
+    columns, values = program.variables[block, slot], scaled[block, slot, entry]
+    column_scale = 1 / np.sqrt(np.bincount(columns, values**2, len(near)))
+    shape = (row_scale.size, len(near))
+    matrix = coo_array((-values * column_scale[columns], (6 * block + entry, columns)), shape).tocsc()
+    conic = ConicProgram(
+        (-program.gain * column_scale / unit).tolist(),
+        SparseColumns(shape, matrix.data.tolist(), matrix.indices.tolist(), matrix.indptr.tolist()),
+        (program.constant * row_scale).ravel().tolist(),
+        0,
+        0,
+        len(row_scale),
+    )
+    return ScaledConic(conic, row_scale, column_scale, unit)
+
+
+def _solve_scaled(scaled: ScaledConic, solver: str) -> tuple[Array, Array, str]:
+    primal, dual, used = solve_conic(scaled.conic, solver)
+    duals = np.reshape(dual, (-1, 6)) * scaled.rows / TRIANGLE_SCALE**2 * scaled.unit
+    return np.array(primal) * scaled.columns, duals, used

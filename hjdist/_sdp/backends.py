@@ -1,4 +1,4 @@
-"""Answers from Clarabel, MOSEK or SCS, for a program with any cones. They take a complex block as a real one."""
+"""Solve a program with Clarabel, MOSEK or SCS, which take a complex block in its real embedding."""
 
 from functools import lru_cache
 from typing import Any
@@ -8,22 +8,21 @@ import cvxpy as cp
 import numpy as np
 from scipy import sparse
 
-from hjdist._sdp.attempts import failure_of
-from hjdist._sdp.hermitian_program import offsets
-from hjdist._sdp.memory import fits_in_memory
+from hjdist._sdp.lmi import ROOT_TWO, offsets
 from hjdist._sdp.program import (
     BLOCK,
     EXPONENTIAL,
     INFEASIBLE,
     OPTIMAL,
-    ROOT_TWO,
     SECOND_ORDER,
     UNBOUNDED,
     ZERO,
     Answer,
     Program,
+    fits_in_memory,
     places,
 )
+from hjdist._sdp.solver_choice import try_solver
 from hjdist._util.arrays import Array
 
 _CLARABEL_CONES = {
@@ -37,7 +36,7 @@ _CLARABEL_ROWS = 10_000  # of a block, from which one of its iterations takes mi
 
 
 class RealProgram:
-    """Minimise cᵀx subject to matrix·x + offset in real cones. A block's rows are its lower triangle, row by row."""
+    """A program in real cones: minimise cᵀx with matrix·x + offset in them. A block is its lower triangle by rows."""
 
     def __init__(self, program: Program) -> None:
         cones = program.cones
@@ -60,7 +59,7 @@ class RealProgram:
         self._offset = self._mapping @ program.offset
 
     def answer(self, solver: str, settings: dict[str, Any]) -> Answer | str:
-        """One attempt's answer, or what went wrong."""
+        """Solve once with this solver and these settings. Return the answer, or what went wrong."""
         if solver != "clarabel":
             return self._through_cvxpy(solver, settings)
         rows = self._dense_rows()
@@ -69,7 +68,7 @@ class RealProgram:
         return "the blocks are too large"
 
     def _dense_rows(self) -> list[int]:
-        """How many rows of each block are in use. Clarabel splits a sparse block, and pays only for those."""
+        """Count the rows in use in each block. Clarabel's chordal decomposition pays only for those."""
         is_used = (np.diff(self._matrix.indptr) > 0) | (self._offset != 0)
         starts = offsets([order * (order + 1) // 2 if kind == BLOCK else order for kind, order in self.cones])
         counts = np.diff(offsets(is_used)[starts]).tolist()
@@ -97,9 +96,9 @@ class RealProgram:
     def _through_cvxpy(self, solver: str, settings: dict[str, Any]) -> Answer | str:
         x = cp.Variable(len(self._cost))
         slack = cp.Variable(len(self._offset))
-        constraints = [self._matrix @ x + self._offset == slack, *cone_constraints(slack, self.cones)]
+        constraints = [self._matrix @ x + self._offset == slack, *_cone_constraints(slack, self.cones)]
         problem = cp.Problem(cp.Minimize(self._cost @ x), constraints)
-        failure = failure_of(problem, solver, settings)
+        failure = try_solver(problem, solver, settings)
         status = str(problem.status).removesuffix("_inaccurate")
         if status not in (OPTIMAL, INFEASIBLE) or constraints[0].dual_value is None:
             return failure or "no answer"
@@ -112,8 +111,8 @@ class RealProgram:
         )
 
 
-def cone_constraints(slack: Any, cones: list[tuple[int, int]]) -> list[cp.Constraint]:
-    """CVXPY's constraints for a vector to lie in real cones, each given by its kind and order."""
+def _cone_constraints(slack: Any, cones: list[tuple[int, int]]) -> list[cp.Constraint]:
+    """Return CVXPY's constraints for a vector to lie in real cones, each given by its kind and order."""
     constraints: list[cp.Constraint] = []
     zeros = []
     inequalities = []
@@ -144,7 +143,7 @@ def cone_constraints(slack: Any, cones: list[tuple[int, int]]) -> list[cp.Constr
 
 @lru_cache(maxsize=64)
 def _real_cone(kind: int, order: int, size: int) -> tuple[tuple[int, int], Any]:
-    """A real cone's kind and order, and the sparse matrix that gives its rows from those of this cone."""
+    """Return a cone's real embedding: its kind and order, and the sparse matrix that gives its rows."""
     if kind == BLOCK and order == 2:  # a·d ≥ |b|² says ‖(a − d, 2b)‖ ≤ a + d
         mapping = np.eye(size)
         mapping[np.ix_([0, -1], [0, -1])] = np.array([[1, 1], [1, -1]]) / ROOT_TWO
