@@ -15,8 +15,8 @@ from typing import Any
 import numpy as np
 
 from hjdist._relay.schemes.catalogue import SCHEMES
-from hjdist._relay.schemes.certified import PATHS
 from hjdist._relay.schemes.designed import Designed
+from hjdist._relay.schemes.global_optimum import PATHS
 from hjdist._relay.schemes.options import Options
 from hjdist._relay.schemes.solve import channels_seen, solve_batch
 from hjdist._relay.system.channels import UNCERTAIN_LINKS, Channels, sizes_of

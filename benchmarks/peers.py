@@ -16,8 +16,8 @@ from scipy.sparse import csc_array
 import hjdist
 from benchmarks.baseline import ROBUST
 from benchmarks.measure import Row, best_seconds, duration
-from hjdist._relay.schemes.planes import reduce_channels
-from hjdist._relay.schemes.reduced.robust_designs import plane_rows
+from hjdist._relay.schemes.plane_reduction import reduce_channels
+from hjdist._relay.schemes.reduced.robust import plane_rows
 from hjdist._relay.schemes.reduced.robust_programs import SDR
 from hjdist._relay.schemes.reduced.robust_solves import Programs, solve_programs
 from hjdist._relay.solvers.conic import ConicProgram, scaled_near

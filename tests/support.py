@@ -65,7 +65,7 @@ class _SmallestNetwork:
     """What `method: full` solves for `robust-exact`, with the methods of the other problems."""
 
     def __init__(self, channels, scenario, solver):
-        from hjdist._relay.schemes.batch import SdpBatch
+        from hjdist._relay.schemes.sdp_batch import SdpBatch
 
         self._batch = SdpBatch(SCHEMES["robust-exact"].problem, "full", solver, channels, scenario)
 

@@ -18,13 +18,21 @@ from hjdist._relay.experiment.metrics import own_columns
 from hjdist._relay.experiment.no_effect import Circumstances, no_effect_warnings
 from hjdist._relay.experiment.settings import SETTINGS, Sampling, build, is_design_file, scheme_entry
 from hjdist._relay.files.channels import read_channels as read_channel_file
-from hjdist._relay.schemes.catalogue import SCHEMES, check_scheme
+from hjdist._relay.schemes.catalogue import SCHEMES
 from hjdist._relay.schemes.designed import Designed
-from hjdist._relay.schemes.external import checked_matrices, convention_hint, score_matrices
 from hjdist._relay.schemes.options import Options
-from hjdist._relay.schemes.own import OwnCall, SchemeFunction, design_with, own_scheme, scheme_parameters
-from hjdist._relay.schemes.precision import deep_null_warning
+from hjdist._relay.schemes.own import (
+    OwnCall,
+    SchemeFunction,
+    checked_matrices,
+    convention_hint,
+    design_with,
+    own_scheme,
+    scheme_parameters,
+    score_matrices,
+)
 from hjdist._relay.schemes.solve import chunk_size, solve_batch
+from hjdist._relay.schemes.validation import check_scheme, deep_null_warning
 from hjdist._relay.solution import Solution
 from hjdist._relay.system.channels import (
     Channels,

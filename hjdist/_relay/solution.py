@@ -1,4 +1,4 @@
-"""These are scored designs, as users get them."""
+"""`Solution`: scored designs as users get them, and as `hjdist solve` writes and prints them."""
 
 from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
@@ -10,9 +10,9 @@ import numpy as np
 
 from hjdist._campaign.settings import Role, settings_of
 from hjdist._relay.files.writing import marked
-from hjdist._relay.schemes.certificate import certificate_of
+from hjdist._relay.schemes.ceiling import certificate_of
 from hjdist._relay.schemes.designed import NUMBERS, Designed
-from hjdist._relay.schemes.external import ROUNDING, Repaired, percent
+from hjdist._relay.schemes.own import ROUNDING, Repaired, percent
 from hjdist._relay.system.channels import Channels, has_radii
 from hjdist._relay.system.design import jamming_matrices, relay_matrix
 from hjdist._relay.system.scenario import RECEIVERS, Scenario
@@ -25,7 +25,7 @@ _IF_CHANGED = ("harvester", "sensitivity_dbm", "saturation_dbm", "rectifier", "e
 
 
 class Solution:
-    """These are scored designs, as `solve` and `score` return them.
+    """Scored designs, as `solve` and `score` return them.
 
     With Bob's and Eve's SINRs γb and γe, the secrecy rate is ½ [log2(1 + γb) − log2(1 + γe)]₊. Every array has a
     leading draw axis, and a failed draw has NaN for its numbers.
@@ -115,27 +115,27 @@ class Solution:
 
     @cached_property
     def W(self) -> Array:
-        """Return the relay's matrix, (draws, N, N)."""
+        """The relay's matrix, (draws, N, N)."""
         return np.asarray(self._in_pieces("W"))
 
     @cached_property
     def Q(self) -> Array:
-        """Return the helpers' jamming covariances in watts, (draws, K, Nh, Nh)."""
+        """The helpers' jamming covariances in watts, (draws, K, Nh, Nh)."""
         return np.asarray(self._in_pieces("Q"))
 
     @cached_property
     def certificate(self) -> dict[str, Array]:
-        """Return the prices and error moments that prove `rate_ceiling`, with a row for each proof."""
+        """The prices and error moments that prove `rate_ceiling`, with a row for each proof."""
         return certificate_of(self._proofs, self._channels, self._scenario)
 
     @property
     def relay_power(self) -> Array:
-        """Return the power spent in watts, (draws,)."""
+        """The power that the relay spends in watts, (draws,)."""
         return self._blank_failures(np.concatenate([design.relay_power() for design in self._designs]))
 
     @property
     def helper_power(self) -> Array:
-        """Return the power spent in watts, (draws, K)."""
+        """The power that each helper spends in watts, (draws, K)."""
         return self._blank_failures(np.concatenate([design.helper_power() for design in self._designs]))
 
     def _in_pieces(self, name: str) -> Pieces:
@@ -164,7 +164,7 @@ class Solution:
 def carried_scenario(channels: Channels, scenario: Scenario) -> dict[str, Any]:
     """Return the settings for a file of these channels or their designs.
 
-    The draws' are known only if they are remembered.
+    Those that decide the draws are known only if the channels carry them.
     """
     used = {name: getattr(scenario, name) for name, each in settings_of(Scenario).items() if each.role != Role.DRAWS}
     return {**channels.settings, **used, "own_csi": "auto" if has_radii(channels) else "perfect"}
@@ -182,7 +182,7 @@ def solution_arrays(solution: Solution, settings: Mapping[str, Any], *, matrices
 
 
 def conditions_text(solution: Solution) -> str:
-    """Return the powers, noise and errors behind the rates."""
+    """Return a sentence on the powers, noise and errors behind the rates."""
     scenario, channels = solution._scenario, solution._channels
     own = {who: getattr(scenario, f"noise_{who}_dbm") for who in RECEIVERS}
     noises = {f"noise_{who}_dbm": scenario.noise_dbm if dbm is None else dbm for who, dbm in own.items()}

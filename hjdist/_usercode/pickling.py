@@ -25,9 +25,12 @@ _HOMES = {
     "_cached": __name__,
     "_global_generator": __name__,
     "Design": "hjdist._relay.system.design",
-    "Proof": "hjdist._relay.schemes.certificate",
+    "Proof": "hjdist._relay.schemes.ceiling",
     "Errors": "hjdist._relay.schemes.ceiling",
     "Weights": "hjdist._relay.schemes.ceiling",
+    "Network": "hjdist._relay.schemes.span_reduction",
+    "Senders": "hjdist._relay.schemes.span_reduction",
+    "Jamming": "hjdist._relay.schemes.plane_reduction",
 }
 
 

@@ -239,7 +239,7 @@ def test_sweeps_read_alike_in_files_and_on_the_command_line(name, text, values):
         ("Ps: 10%", "does not fit"),
         ("rician_factor: 3 dB", "plain number"),
         ("A0: 1e-3", "looks linear"),
-        ("sigma2: 1e-8", "looks linear"),
+        ("σ²: 1e-8", "looks linear"),
         ("Ps: 0 W", "above 0"),
         ("Ps: [1, 10, 100 mW]", "Give each its unit"),
         ("Ps: 1 mW:1:2 W", "mixes units"),

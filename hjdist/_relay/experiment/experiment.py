@@ -39,7 +39,7 @@ from hjdist._relay.experiment.settings import (
 )
 from hjdist._relay.schemes.catalogue import SCHEMES
 from hjdist._relay.schemes.options import Options
-from hjdist._relay.system.placement import check_placement
+from hjdist._relay.system.draws import check_placement
 from hjdist._relay.system.scenario import Scenario
 from hjdist._util.errors import HjdistError
 

@@ -10,7 +10,7 @@ import numpy as np
 from hjdist._campaign.columns import Column
 from hjdist._campaign.outline import Metric
 from hjdist._relay.schemes.designed import Designed
-from hjdist._relay.schemes.external import Repaired
+from hjdist._relay.schemes.own import Repaired
 from hjdist._relay.schemes.solve import chunk_size
 from hjdist._relay.system.channels import Channels, harvested_power, without_errors
 from hjdist._relay.system.design import Design

@@ -15,9 +15,8 @@ from hjdist._relay.experiment.settings import SETTINGS, Sampling
 from hjdist._relay.schemes.catalogue import SCHEMES, method_of
 from hjdist._relay.schemes.options import Options
 from hjdist._relay.system.channels import LINKS, RELAY_LINKS, UNCERTAIN_LINKS, Channels
-from hjdist._relay.system.draws import draw_channels
+from hjdist._relay.system.draws import draw_channels, given_positions
 from hjdist._relay.system.harvester import lowering_warnings
-from hjdist._relay.system.placement import given_positions
 from hjdist._relay.system.scenario import RECEIVERS, SIZES, Scenario, antennas_at_helper, harvester_of, is_network
 from hjdist._util.errors import HjdistError
 

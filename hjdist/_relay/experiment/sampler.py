@@ -37,11 +37,10 @@ from hjdist._relay.experiment.tasks import Brief, DesignTask
 from hjdist._relay.files.channels import read_channels
 from hjdist._relay.files.designs import design_settings, read_designs
 from hjdist._relay.schemes.catalogue import SCHEMES, Scheme, problem_of, version_of
-from hjdist._relay.schemes.external import HINT_DRAWS, convention_hint, score_matrices
 from hjdist._relay.schemes.options import Options
-from hjdist._relay.schemes.own import OwnCall, own_scheme
-from hjdist._relay.schemes.precision import deep_null_warning
+from hjdist._relay.schemes.own import HINT_DRAWS, OwnCall, convention_hint, own_scheme, score_matrices
 from hjdist._relay.schemes.solve import chunk_size, has_cells
+from hjdist._relay.schemes.validation import deep_null_warning
 from hjdist._relay.system.channels import UNCERTAIN_LINKS, Channels, sizes_of, without_errors
 from hjdist._relay.system.draws import draw_channels
 from hjdist._relay.system.scenario import SIZES, Scenario

@@ -14,9 +14,10 @@ from hjdist._campaign.outline import Numbering
 from hjdist._campaign.settings import Role, folded, setting, settings_of
 from hjdist._campaign.sources import function_entry, function_label
 from hjdist._relay.experiment.metrics import METRICS
-from hjdist._relay.schemes.catalogue import SCHEMES, check_scheme
+from hjdist._relay.schemes.catalogue import SCHEMES
 from hjdist._relay.schemes.options import Options
 from hjdist._relay.schemes.own import ENTRY_POINT_GROUP
+from hjdist._relay.schemes.validation import check_scheme
 from hjdist._relay.system.scenario import Scenario
 from hjdist._relay.system.score import check_worst_case
 from hjdist._util.errors import HjdistError, shortened, suggestion

@@ -18,9 +18,8 @@ from hjdist._relay.experiment.metrics import TrialBatch, failed_columns, metrics
 from hjdist._relay.files.writing import marked
 from hjdist._relay.schemes.catalogue import SCHEMES, Scheme, method_of
 from hjdist._relay.schemes.designed import Designed
-from hjdist._relay.schemes.external import score_matrices
 from hjdist._relay.schemes.options import Options
-from hjdist._relay.schemes.own import OwnCall, design_with
+from hjdist._relay.schemes.own import OwnCall, design_with, score_matrices
 from hjdist._relay.schemes.search import Cell, Outcome, failed_cell
 from hjdist._relay.schemes.solve import channels_seen, chunk_size, sdp_batch, solve_batch
 from hjdist._relay.solution import Solution, carried_scenario, outcome_text, solution_arrays

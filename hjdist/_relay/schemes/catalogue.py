@@ -1,4 +1,4 @@
-"""This module holds every built-in scheme, declared once with its names, style, version and functions.
+"""The built-in schemes, each declared once with its names, style, version and functions.
 
 A new scheme is a line in SCHEMES, with a problem from here or one of its own. The simplest is
 `Scheme("mrt", "", DirectProblem("mrt", function), style)`, for a function from channels and scenario to a Design.
@@ -12,13 +12,10 @@ from functools import partial
 from typing import TYPE_CHECKING
 
 from hjdist._campaign.outline import DASH_DOT, DASH_DOT_DOT, DASHED, DOTTED, LONG_DASH, SOLID, Style
-from hjdist._relay.schemes.batch import OneByOne
 from hjdist._relay.schemes.closed_form import solve_closed_form
-from hjdist._relay.schemes.jamming import ISOTROPIC, SILENCE, ZERO_FORCING, FixedJamming
-from hjdist._relay.schemes.networks.defined import check_network
+from hjdist._relay.schemes.fixed_jamming import ISOTROPIC, SILENCE, ZERO_FORCING, FixedJamming
 from hjdist._relay.schemes.options import Options
-from hjdist._relay.schemes.outage import check_tables
-from hjdist._relay.schemes.planes import Reduction
+from hjdist._relay.schemes.plane_reduction import Reduction
 from hjdist._relay.schemes.problem import (
     Accuracy,
     DrawProblem,
@@ -28,9 +25,8 @@ from hjdist._relay.schemes.problem import (
     Recovery,
     SdpProblem,
 )
-from hjdist._relay.system.scenario import Scenario, antennas_at_helper, has_separate_rectifiers, is_network
-from hjdist._relay.system.score import check_worst_case
-from hjdist._util.errors import HjdistError
+from hjdist._relay.schemes.sdp_batch import OneByOne
+from hjdist._relay.system.scenario import Scenario, has_separate_rectifiers, is_network
 
 if TYPE_CHECKING:
     from hjdist._relay.schemes.full.draw import ScaledDraw
@@ -100,7 +96,7 @@ class Scheme:
 
 
 # A matrix unknown of order over 64 would only exhaust the machine's memory.
-_WHEN_ORDER_IS_N, _WHEN_ORDER_IS_N_SQUARED = 64, 8
+MOST_ANTENNAS_AT_ORDER_N, _MOST_ANTENNAS_AT_ORDER_N_SQUARED = 64, 8
 _PERFECT_ACCURACY = Accuracy(first_cap=1e-2, search_tolerance=1e-7, wanted_gap=3e-7, allowed_gap=1e-4)
 _ROBUST_ACCURACY = Accuracy(first_cap=2.0, search_tolerance=1e-5, wanted_gap=2e-5, allowed_gap=1e-3)
 
@@ -115,7 +111,7 @@ def _perfect_problem(name: str, fixed: FixedJamming | None) -> SdpProblem:
 
     def full(draw: "ScaledDraw", solver: str) -> DrawProblem:
         from hjdist._relay.schemes.full.perfect import FixedJammingDual, JointJamming
-        from hjdist._relay.schemes.full.relays import whole_relay
+        from hjdist._relay.schemes.full.variables import whole_relay
 
         return JointJamming(draw, whole_relay(draw), solver) if fixed is None else FixedJammingDual(draw, fixed, solver)
 
@@ -126,7 +122,7 @@ def _perfect_problem(name: str, fixed: FixedJamming | None) -> SdpProblem:
         reduced=reduced,
         full=full,
         accuracy=_PERFECT_ACCURACY,
-        full_antennas=_WHEN_ORDER_IS_N_SQUARED,
+        full_antennas=_MOST_ANTENNAS_AT_ORDER_N_SQUARED,
         chooses_jamming=fixed is None,
         is_optimum=fixed is None,
         network_jamming=name,
@@ -135,7 +131,7 @@ def _perfect_problem(name: str, fixed: FixedJamming | None) -> SdpProblem:
 
 def _full_structured(draw: "ScaledDraw", solver: str) -> DrawProblem:
     from hjdist._relay.schemes.full.perfect import JointJamming
-    from hjdist._relay.schemes.full.relays import structured_relay
+    from hjdist._relay.schemes.full.variables import structured_relay
 
     return JointJamming(draw, structured_relay(draw), solver)
 
@@ -160,7 +156,7 @@ def _lifted_problem(name: str, kind: str, *, jamming: bool = True) -> SdpProblem
         reduced=partial(_reduced_robust, kind, jamming=jamming),
         full=full,
         accuracy=_ROBUST_ACCURACY,
-        full_antennas=_WHEN_ORDER_IS_N_SQUARED,
+        full_antennas=_MOST_ANTENNAS_AT_ORDER_N_SQUARED,
         chooses_jamming=jamming,
         ends_at_gamma_e_max=True,
     )
@@ -172,7 +168,7 @@ _STRUCTURED = dataclasses.replace(
     _OPTIMAL,
     name="structured",
     full=_full_structured,
-    full_antennas=_WHEN_ORDER_IS_N,
+    full_antennas=MOST_ANTENNAS_AT_ORDER_N,
     network_jamming=None,
     reduces_to=_OPTIMAL,
 )
@@ -188,12 +184,12 @@ _EXACT = SdpProblem(
     is_optimum=True,
     network_jamming="optimal",
     accuracy=_ROBUST_ACCURACY,
-    full_antennas=_WHEN_ORDER_IS_N,
+    full_antennas=MOST_ANTENNAS_AT_ORDER_N,
 )
 
 
 def by_name(schemes: Iterable[Scheme]) -> dict[str, Scheme]:
-    """Trials and cells are stored under these names, so no two schemes or problems may share one."""
+    """Index the schemes by name. Trials and cells are stored by name, so no two schemes or problems may share one."""
     named: dict[str, Scheme] = {}
     problems: dict[str, Problem] = {}
     for scheme in schemes:
@@ -207,13 +203,12 @@ def by_name(schemes: Iterable[Scheme]) -> dict[str, Scheme]:
 
 SCHEMES = by_name(
     [
-        Scheme("optimal", "Optimal", _OPTIMAL, Style("#000000", "o", 5.0, SOLID), ("Algorithm I", "Algorithm 1")),
+        Scheme("optimal", "Optimal", _OPTIMAL, Style("#000000", "o", 5.0, SOLID), ("Algorithm I",)),
         Scheme(
             "structured",
             "Suboptimal 1",
             _STRUCTURED,
             Style("#E69F00", "+", 5.0, DASHED),
-            ("Suboptimal I",),
             min_antennas=2,
         ),
         Scheme(
@@ -221,7 +216,7 @@ SCHEMES = by_name(
             "Suboptimal 2",
             _perfect_problem("zero-forcing", ZERO_FORCING),
             Style("#0072B2", "x", 4.2, DOTTED),
-            ("Suboptimal II", "ZF"),
+            ("ZF",),
             min_helper_antennas=2,
         ),
         Scheme(
@@ -229,7 +224,6 @@ SCHEMES = by_name(
             "Suboptimal 3",
             _perfect_problem("isotropic", ISOTROPIC),
             Style("#009E73", "^", 4.2, DASH_DOT),
-            ("Suboptimal III",),
             min_helper_antennas=2,
         ),
         Scheme(
@@ -240,7 +234,7 @@ SCHEMES = by_name(
             "Robust with HJ",
             _SDR,
             Style("#CC6677", "v", 4.2, DASHED),
-            ("Algorithm II", "Algorithm 2"),
+            ("Algorithm II",),
             robust=True,
             recovery=_ALGORITHM_TWO,
             version=2,
@@ -260,7 +254,6 @@ SCHEMES = by_name(
             "Robust w/o HJ",
             _SDR_WITHOUT_JAMMING,
             Style("#882255", "p", 4.4, LONG_DASH),
-            ("Robust without HJ",),
             robust=True,
             jams=False,
             version=2,
@@ -320,35 +313,3 @@ def problem_solved(scheme: Scheme, options: Options) -> Problem:
 def problem_of(scheme: Scheme, options: Options) -> str:
     """Return the name under which schemes share solves, and cells are stored."""
     return problem_solved(scheme, options).name
-
-
-def check_scheme(scheme: Scheme, scenario: Scenario, options: Options) -> None:
-    at_helper = "antennas" if scenario.helper_antennas is None else "helper_antennas"
-    sizes = {"antennas": scenario.antennas, at_helper: antennas_at_helper(scenario)}
-    for name, least in (("antennas", scheme.min_antennas), (at_helper, scheme.min_helper_antennas)):
-        if sizes[name] < least:
-            raise HjdistError(
-                f"the scheme '{scheme.name}' needs at least {least} antennas, but '{name}' is {sizes[name]}. "
-                "Add antennas, or leave the scheme out."
-            )
-    if scheme.robust:
-        check_worst_case(scenario, f"the scheme '{scheme.name}'")
-    if (problem := scheme.searched) is None:
-        return
-    if isinstance(scheme.problem, OutageProblem):
-        check_tables(scenario, options.outage_target)
-    if is_network(scenario):
-        check_network(scheme.name, problem, scenario, options)
-        return
-    if isinstance(scheme.problem, OutageProblem) and options.method == "full":
-        problem = scheme.problem.trusting  # the larger of the two
-    for name, most in (("antennas", problem.full_antennas), (at_helper, _WHEN_ORDER_IS_N)):
-        if options.method == "full" and sizes[name] > most:
-            raise HjdistError(
-                f"'method: full' takes at most {most} antennas for '{scheme.name}', "
-                f"but '{name}' is {sizes[name]}. 'method: reduced' gives the same values at any size."
-            )
-    if options.method == "closed-form" and problem.closed_form is None:
-        raise HjdistError(f"the scheme '{scheme.name}' has no closed form. Set 'method' to auto, reduced or full.")
-    if options.solver == "builtin" and problem.perfect_csi and options.method != "full":
-        raise HjdistError(f"'solver: builtin' solves only the robust SDPs, not '{scheme.name}'. Use 'solver: auto'.")

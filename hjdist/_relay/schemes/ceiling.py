@@ -1,7 +1,9 @@
-"""This proves the limit on every design's rate, for `optimal` and `robust-exact`. docs/method.md has the argument.
+"""Prove the ceiling on every design's rate by weak duality, and export that proof as a certificate.
+
+`optimal` and `robust-exact` have a ceiling. docs/method.md has the argument, and the certificate's format.
 
 The solvers only suggest the Eves' prices and how to weigh the channels in each error ball. Whatever they suggest is
-first made admissible here, so a poor suggestion gives a loose limit and never a wrong one. No code is shared with them.
+first made dual feasible here, so a poor suggestion gives a loose limit and never a wrong one. It uses no solver.
 
 Let Bk be the second moment of channels within transmitter k's ball at Bob, and Gk the sum of those at the Eves, each
 times her price. The prices add up to μ. With ek = λmax(Gk − Bk)₊ and φ = 1 − μ − Σ_{k≥1} ek ≥ e0, a design that keeps
@@ -10,30 +12,33 @@ every Eve's s under c gives Bob at most d = λmax((φ I + G0/c)⁻¹ B0).
 A moment is held as rows v with the sum Σ v vᴴ, which is positive semidefinite whatever they hold.
 """
 
+import dataclasses
 from collections.abc import Sequence
 from itertools import groupby
 from typing import NamedTuple
 
 import numpy as np
 
-from hjdist._relay.schemes.planes import Reduction
-from hjdist._relay.schemes.spans import Network, Senders
+from hjdist._relay.schemes.plane_reduction import Reduction, reduce_channels
+from hjdist._relay.schemes.span_reduction import Network, Senders
 from hjdist._relay.system.arrays import PerDraw, at_least, per_draw, row_sum, sqrt, squared_modulus, squared_norm
+from hjdist._relay.system.channels import Channels, eve_receivers, has_radii, poorest_errors, squared_radius
+from hjdist._relay.system.design import stack_padded
+from hjdist._relay.system.scenario import Scenario
 from hjdist._util.arrays import Array
 
 _LN4 = np.log(4) * (1 - 1e-12)  # a shade low, so that each limit is rounded up
 _LEAST_MARGIN = 1e-14  # kept back from φ, which is a difference of numbers up to 1
 _ROUNDING = 2 * np.finfo(float).eps  # of an eigenvalue, as a share of the traces that went into it
-_HARMLESS = 1e-10  # an earning that is rounded by more than this is found again from the rows
+_HARMLESS = 1e-10  # an eigenvalue ek that is rounded by more than this is found again from the rows
 _FIRST_NODES = np.geomspace(1e-24, 1e24, 17)  # of 1/c
 _ROUNDS = 14  # each splits a piece in four, so the last ones are 3e-8 wide in ln c
-_PRICE_STEPS = 8  # whatever they leave, `_affordable_share` takes off
+_PRICE_STEPS = 8  # whatever they leave, `_feasible_scale` takes off
 _TINY = 1e-100
 
 
 class Errors(NamedTuple):
-    """These are random errors in a group of transmitters' balls, in units of each radius and in the axes of their
-    `Senders`.
+    """Random errors in a group of transmitters' balls, in units of each radius and in the axes of `Senders`.
 
     The first row is the mean, and the others are a factor of the covariance. So E‖Δ/r‖² is the sum of all the squares.
     """
@@ -43,7 +48,7 @@ class Errors(NamedTuple):
 
 
 class Weights(NamedTuple):
-    """This is all that a proof needs beyond the channels. With perfect CSI it has no errors."""
+    """The dual variables of a proof: the Eves' prices and the errors' moments. Perfect CSI has no errors."""
 
     filters: Array  # rows that weigh each Eve's antennas, whose squares add up to her price, (draws, M, rows, Ne)
     relay: Errors | None = None
@@ -54,8 +59,8 @@ class Weights(NamedTuple):
         return Weights(self.filters[draws], *errors)
 
 
-class Limit(NamedTuple):
-    """This holds d(c) for each draw, along the axes of G0."""
+class SinrBound(NamedTuple):
+    """The bound d(c) on Bob's s for each draw, along the eigenvectors of G0."""
 
     bob: Array  # B0, (draws, n, n), or only its diagonal (draws, n) where it has rank one
     gains: Array  # the eigenvalues of G0, (draws, n)
@@ -63,7 +68,7 @@ class Limit(NamedTuple):
 
 
 class _Moments(NamedTuple):
-    """This holds the rows of each transmitter's Bk and Gk, (draws, T, rows, n), and those matrices."""
+    """The rows of each transmitter's Bk and Gk, (draws, T, rows, n), and those matrices."""
 
     bob_rows: Array
     eve_rows: Array
@@ -85,13 +90,13 @@ def open_gap(rate: Array, ceiling: Array, perfect_csi: bool) -> Array:
     return np.where(is_open(rate, ceiling, perfect_csi), ceiling - rate, 0.0)
 
 
-def ceiling_without_eve(sure_gain: Array, rho: Array, nu: Array) -> Array:
-    """Return the limit from prices of 0, where Bob's s is at most `sure_gain`: full power on his shortest channel."""
-    return np.log1p(rho * sure_gain / (1 + nu * sure_gain)) / _LN4
+def ceiling_without_eve(worst_case_gain: Array, rho: Array, nu: Array) -> Array:
+    """Return the ceiling from prices of 0, where Bob's s is at most that of full power on his shortest channel."""
+    return np.log1p(rho * worst_case_gain / (1 + nu * worst_case_gain)) / _LN4
 
 
-def admit(network: Network, suggested: Weights, margin: Array | float) -> tuple[Weights, Limit]:
-    """Return the nearest weights that prove a limit, and that limit.
+def make_dual_feasible(network: Network, suggested: Weights, margin: Array | float) -> tuple[Weights, SinrBound]:
+    """Return the nearest dual-feasible weights, and the bound that they prove.
 
     Errors that reach too far are shrunk, and the prices are lowered until φ ≥ e0. Duals with a relative error leave φ
     short by that much, which matters where it is near 0. So it gets this `margin`.
@@ -104,8 +109,8 @@ def admit(network: Network, suggested: Weights, margin: Array | float) -> tuple[
 
     def costs(scale: Array, draws: Array | slice) -> tuple[Array, Array]:
         """Return 1 − φ, and 1 − φ + e0, with all the prices scaled. A relay with no S has no e0."""
-        spent = scale * price[draws] + _earnings(helpers, scale, draws)
-        return spent, spent + _earnings(relay, scale, draws) if network.noise_size else spent
+        spent = scale * price[draws] + _eigenvalue_sum(helpers, scale, draws)
+        return spent, spent + _eigenvalue_sum(relay, scale, draws) if network.noise_size else spent
 
     scale = np.ones(len(price))
     spent, needed = costs(scale, slice(None))
@@ -117,12 +122,12 @@ def admit(network: Network, suggested: Weights, margin: Array | float) -> tuple[
         slope = np.maximum((needed[over] - costs(scale[over] * (1 - 1e-9), over)[1]) * 1e9, needed[over])
         scale[over] *= 1 - (needed[over] - 1) / slope
         spent[over], needed[over] = costs(scale[over], over)
-    share = _affordable_share(needed, margin)
+    share = _feasible_scale(needed, margin)
     scale *= share
 
     gains, axes = _eigenaxes(relay.eve_rows[:, 0])
     bob = relay.bob_rows[:, 0] @ axes
-    limit = Limit(
+    limit = SinrBound(
         bob=squared_modulus(bob[:, 0]) if bob.shape[1] == 1 else _gram(bob),
         gains=gains * scale[:, None],
         phi=1 - share * spent,
@@ -130,14 +135,14 @@ def admit(network: Network, suggested: Weights, margin: Array | float) -> tuple[
     return Weights(filters * np.sqrt(scale)[:, None, None, None], *errors), limit
 
 
-def highest_rate(limits: Sequence[Limit], rho: Array, nu: Array) -> tuple[Array, Array]:
+def highest_rate(limits: Sequence[SinrBound], rho: Array, nu: Array) -> tuple[Array, Array]:
     """Return the ceiling in bit/s/Hz, and the cap c that leaves most room. At each cap the lowest of the limits holds.
 
     This is a branch and bound over s = 1/c. Each y = 1/d is concave in s, so it lies above each chord, along which the
     best rate has a closed form.
     """
     alike = groupby(limits, key=lambda limit: (limit.bob.shape, limit.bob.dtype))
-    stacks = [Limit(*map(np.array, zip(*group, strict=True))) for _, group in alike]
+    stacks = [SinrBound(*map(np.array, zip(*group, strict=True))) for _, group in alike]
 
     def inverse_ratios(draws: Array, s: Array) -> Array:
         return 1 / np.maximum(np.concatenate([_ratios(stack, draws, s) for stack in stacks]), _TINY)
@@ -154,11 +159,11 @@ def highest_rate(limits: Sequence[Limit], rho: Array, nu: Array) -> tuple[Array,
         np.maximum.at(reached, draws, gains.max(0))
         node, column = np.nonzero(gains == reached[draws])
         place[draws[column]] = nodes[node, column]
-        hope = _best_on_chords(nodes, y, rho[draws], nu[draws]).min(0)
+        upper_estimate = _best_on_chords(nodes, y, rho[draws], nu[draws]).min(0)
         # Split what could still add 1e-7 nats, or 1e-5 of a small rate.
         enough = reached + np.clip(1e-5 * reached, 1e-11, 1e-7 * (1 + reached))
-        split = (hope > enough[draws]) & (rounds_left > 0)
-        np.maximum.at(upper, draws, np.where(split, 0, hope).max(0))
+        split = (upper_estimate > enough[draws]) & (rounds_left > 0)
+        np.maximum.at(upper, draws, np.where(split, 0, upper_estimate).max(0))
         piece, column = np.nonzero(split)
         if not len(piece):
             break
@@ -170,23 +175,23 @@ def highest_rate(limits: Sequence[Limit], rho: Array, nu: Array) -> tuple[Array,
 
 
 def closed_form_ceiling(reduction: Reduction, price: Array) -> tuple[Array, Weights]:
-    """Return what `admit` and `highest_rate` give for one Eve with exact channels and any price μ > 0, by formula."""
+    """Return the ceiling and its weights by formula, for one Eve with exact channels and any price μ > 0."""
 
-    def earnings(bob: PerDraw, along: PerDraw, across: PerDraw, price: PerDraw) -> PerDraw:
+    def eigenvalues(bob: PerDraw, along: PerDraw, across: PerDraw, price: PerDraw) -> PerDraw:
         off_diagonal = price * (along * across)
         first = price * (along * along) - bob * bob
         return at_least(_top_of_two(first, off_diagonal * off_diagonal, price * (across * across)), 0.0)
 
     helpers = reduction.helpers
-    by_helper = earnings(helpers.bob, helpers.eve_along, helpers.eve_across, price[:, None])
+    by_helper = eigenvalues(helpers.bob, helpers.eve_along, helpers.eve_across, price[:, None])
     bob = per_draw(reduction.relay.bob[:, 0])
     along = per_draw(reduction.relay.eve_along[:, 0])
     across = per_draw(reduction.relay.eve_across[:, 0])
     price = per_draw(price)
     nu = per_draw(reduction.nu)
     spent = price + row_sum(per_draw(by_helper).T)
-    needed = spent + earnings(bob, along, across, price) if reduction.antennas > 1 else spent
-    share = _affordable_share(needed, 0.0)
+    needed = spent + eigenvalues(bob, along, across, price) if reduction.antennas > 1 else spent
+    share = _feasible_scale(needed, 0.0)
     price = share * price
     phi = 1 - share * spent
 
@@ -217,7 +222,7 @@ def moment_rows(errors: Array, centre: Array, radius: Array) -> Array:
 
 
 def _finite(values: Array) -> Array:
-    """A suggestion that is not a number, or is absurdly large, counts as 0."""
+    """Replace each value that is not a number, or is absurdly large, by 0."""
     return np.where(abs(values) < 1e50, values, 0)
 
 
@@ -249,26 +254,26 @@ def _eigenaxes(rows: Array) -> tuple[Array, Array]:
     From the rows, even the small ones keep their digits.
     """
     draws, count, size = rows.shape
-    padded = np.concatenate([rows, np.zeros((draws, max(size - count, 0), size))], axis=1)
-    _, roots, axes = np.linalg.svd(padded, full_matrices=False)
+    regularised_weights = np.concatenate([rows, np.zeros((draws, max(size - count, 0), size))], axis=1)
+    _, roots, axes = np.linalg.svd(regularised_weights, full_matrices=False)
     return np.maximum(roots - _ROUNDING * roots[:, :1], 0) ** 2, axes.conj().swapaxes(-1, -2)
 
 
-def _earnings(moments: _Moments, scale: Array, draws: Array | slice) -> Array:
+def _eigenvalue_sum(moments: _Moments, scale: Array, draws: Array | slice) -> Array:
     """Return Σ λmax(scale · Gk − Bk)₊ over the transmitters, rounded up."""
     bob = moments.bob[draws]
     eves = moments.eves[draws] * scale[:, None, None, None]
     rounding = _ROUNDING * np.einsum("dtii->dt", bob + eves).real
-    earnings = np.maximum(_top_eigenvalue(eves - bob) + rounding, 0)
-    coarse = (rounding > _HARMLESS) & (earnings > 0)
+    eigenvalues = np.maximum(_top_eigenvalue(eves - bob) + rounding, 0)
+    coarse = (rounding > _HARMLESS) & (eigenvalues > 0)
     if coarse.any():
         eve_rows = moments.eve_rows[draws] * np.sqrt(scale)[:, None, None, None]
-        shift = (earnings + 1e4 * rounding)[coarse]
-        earnings[coarse] = _fine_earning(moments.bob_rows[draws][coarse], eve_rows[coarse], shift)
-    return row_sum(earnings.T)
+        shift = (eigenvalues + 1e4 * rounding)[coarse]
+        eigenvalues[coarse] = _accurate_eigenvalue(moments.bob_rows[draws][coarse], eve_rows[coarse], shift)
+    return row_sum(eigenvalues.T)
 
 
-def _fine_earning(bob_rows: Array, eve_rows: Array, shift: Array) -> Array:
+def _accurate_eigenvalue(bob_rows: Array, eve_rows: Array, shift: Array) -> Array:
     """Return λmax(G − B)₊ as σ − 1/λmax((σ I + B − G)⁻¹), for a `shift` σ that is over it.
 
     Forming G − B rounds it by 1e-16 of the strongest channel's gain, which at 120 dB is 1e-4 of the noise. Whitening
@@ -282,7 +287,7 @@ def _fine_earning(bob_rows: Array, eve_rows: Array, shift: Array) -> Array:
     return np.maximum(shift * (1 + 4 * _ROUNDING) - 1 / _top_eigenvalue(inverse), 0)
 
 
-def _affordable_share(needed: Array, margin: Array | float) -> Array:
+def _feasible_scale(needed: Array, margin: Array | float) -> Array:
     """Return a factor on the prices that leaves φ ≥ e0 + margin. Each ek is convex and 0 at 0, so it falls as fast."""
     return (1 - np.fmax(np.fmin(margin, 0.5), _LEAST_MARGIN)) / at_least(needed, 1.0)
 
@@ -299,7 +304,7 @@ def _top_of_two(first: Array, off_squared: Array, second: Array) -> Array:
     return at_least(first, second) + off_squared / (half + sqrt(half * half + off_squared) + _TINY)
 
 
-def _ratios(stack: Limit, draws: Array, s: Array) -> Array:
+def _ratios(stack: SinrBound, draws: Array, s: Array) -> Array:
     """Return d for a stack of limits at the nodes s = 1/c of these draws, (limits, nodes, draws)."""
     bob, gains, phi = (array.take(draws, axis=1)[:, None] for array in stack)
     weights = [1 / (phi + s * gains[..., axis]) for axis in range(gains.shape[-1])]
@@ -319,10 +324,91 @@ def _gain(s: Array, y: Array, rho: Array, nu: Array) -> Array:
 
 
 def _best_on_chords(s: Array, y: Array, rho: Array, nu: Array) -> Array:
-    """Along y = p + q s, the gain rises up to the positive root of a quadratic in s if q < 1, and else for ever."""
+    """Return the highest gain along each chord y = p + q s.
+
+    It rises up to the positive root of a quadratic in s if q < 1, and else for ever.
+    """
     q = np.maximum((y[:, 1:] - y[:, :-1]) / (s[1:] - s[:-1]), 0)
     p = np.maximum(y[:, :-1] - q * s[:-1], 0)
     square = np.maximum(q * (1 - q), _TINY)
     peak = (p * q + np.sqrt((p * q) ** 2 + square * (p * (p + 1 + nu) + nu * np.maximum(1 - q, 0)))) / square
     best = np.clip(np.where(q < 1, peak, np.inf), s[:-1], s[1:])
     return _gain(best, y[:, :-1] + q * (best - s[:-1]), rho, nu)
+
+
+class Proof(NamedTuple):
+    """Dual-feasible weights for some of a batch's draws. A draw's proofs together cover all its caps."""
+
+    draws: Array
+    weights: Weights | None = None  # None stands for prices of 0, and the shortest channel in Bob's ball
+    network: Network | None = None  # in whose axes the errors are given
+
+
+def certificate_of(proofs: Sequence[Proof], channels: Channels, scenario: Scenario) -> dict[str, Array]:
+    """Return the arrays of `Solution.certificate`, with a row for each proof in the order of the draws."""
+    if not proofs:
+        return {}
+    parts = [{"draw": proof.draws} | _proof_arrays(proof, channels, scenario) for proof in proofs]
+    joined = {name: stack_padded([part[name] for part in parts]) for name in parts[0]}
+    order = np.argsort(joined["draw"], kind="stable")
+    return {name: array[order] for name, array in joined.items()}
+
+
+def _proof_arrays(proof: Proof, channels: Channels, scenario: Scenario) -> dict[str, Array]:
+    _, eves, antennas, _ = eve_receivers(channels, scenario)[0].shape
+    filters = proof.weights.filters if proof.weights else np.zeros((len(proof.draws), eves, 1, antennas))
+    price = squared_norm(filters).sum(-1)
+    arrays = {"price": price}
+    if antennas > 1:
+        arrays["filters"] = filters / np.sqrt(np.where(price > 0, price, 1))[..., None, None] + 0j
+    if has_radii(channels):
+        arrays |= _link_errors(proof, channels[proof.draws], scenario)
+    return arrays
+
+
+def _link_errors(proof: Proof, channels: Channels, scenario: Scenario) -> dict[str, Array]:
+    """Return the mean and the covariance's factor of each link's error, in the channels' units."""
+    arrays = {}
+    for name, group in (("relay", "relay"), ("helper", "helpers")):
+        count = channels.helpers if name == "helper" else 1
+        for who, receivers in (("bob", 1), ("eve", channels.eves)):
+            link = f"{name}_{who}"
+            given = getattr(channels, link)
+            centre = given.reshape(len(channels), count, receivers, given.shape[-1])
+            eps = squared_radius(channels, link).reshape(centre.shape[:-1])
+            if proof.weights and proof.network:
+                senders = _with_axes(getattr(proof.network, group), group, channels, scenario)
+                rows = _lifted(getattr(proof.weights, group), senders, who, centre)
+                rows *= np.sqrt(eps)[..., None, None]
+            else:
+                length = np.sqrt(squared_norm(centre))
+                share = np.minimum(np.sqrt(eps) / np.where(length > 0, length, 1), 1)
+                rows = -(share[..., None] * centre)[..., None, :]
+            if link == "helper_eve":  # where her ball holds the zero channel, that is the one to take
+                unreached = squared_norm(centre) <= eps * (1 + 1e-13)
+                rows[unreached] = 0
+                rows[unreached, 0] = -centre[unreached]
+            arrays[link] = rows.reshape(*given.shape[:-1], *rows.shape[-2:])
+    return arrays | {"alice_helper": poorest_errors(channels, scenario)[:, :, None]}
+
+
+def _with_axes(senders: Senders, group: str, channels: Channels, scenario: Scenario) -> Senders:
+    """Fill in the axes of one Eve's planes, which come without them. An axis that a plane lacks is 0."""
+    if senders.axes.shape[-2]:
+        return senders
+    ones = np.ones((*senders.budget.shape, 1))
+    planes = getattr(reduce_channels(channels, scenario), group)
+    return dataclasses.replace(senders, axes=planes.lift(ones * [1, 0], ones * [0, 1]))
+
+
+def _lifted(errors: tuple[Array, Array], senders: Senders, who: str, centre: Array) -> Array:
+    """Return errors in a unit ball at the antennas, (draws, T, receivers, rows, N), around these channels."""
+    if who == "bob":
+        rows, reduced = errors[0][:, :, None], senders.bob[:, :, None]
+    else:
+        rows, reduced = errors[1], senders.eves[:, :, :, 0]
+    lifted = (rows @ senders.axes[:, :, None]).conj()
+    # A reduction may have turned a receiver's phase.
+    phase = np.exp(1j * np.angle(np.vecdot((reduced @ senders.axes).conj(), centre)))
+    reach = np.sqrt(np.maximum(squared_norm(lifted).sum(-1), 1))  # the axes are orthonormal only up to rounding
+    return lifted * (phase / reach)[..., None, None]

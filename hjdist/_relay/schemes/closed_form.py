@@ -1,4 +1,4 @@
-"""This is perfect CSI in closed form, vectorised over draws. docs/method.md derives it.
+"""The optimum for one Eve with perfect CSI in closed form, vectorised over draws. docs/method.md derives it.
 
 A price μ on jamming at Eve decouples the transmitters. With ek(μ) = λmax(μ gk gkᵀ − bk bkᵀ) and
 φ = 1 − μ − Σ ek, every μ with φ ≥ e0 bounds Bob's s under the cap c on Eve's:
@@ -15,8 +15,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hjdist._relay.schemes.jamming import FixedJamming
-from hjdist._relay.schemes.planes import Jamming, Planes, Reduction, direction_of, helper_jamming, plane_design
+from hjdist._relay.schemes.fixed_jamming import FixedJamming
+from hjdist._relay.schemes.plane_reduction import Jamming, Planes, Reduction, direction_of, helper_jamming, plane_design
 from hjdist._relay.system.arrays import PerDraw, at_least, choose, per_draw, quotient, row_sum, sqrt
 from hjdist._relay.system.design import Design
 from hjdist._relay.system.score import sinr_of
@@ -103,7 +103,7 @@ class _State(NamedTuple):
 
 
 class _Jammers:
-    """This holds a group of transmitters, as the search needs them."""
+    """A group of transmitters, as the search over the price needs them."""
 
     def __init__(self, planes: Planes) -> None:
         self._is_lone = len(planes.bob) == 1
@@ -113,18 +113,18 @@ class _Jammers:
         else:  # a transmitter is a row, so that each step works on long contiguous vectors
             self._rows = _gains(*(np.ascontiguousarray(each.T) for each in coordinates))
 
-    def worth(self, price: PerDraw) -> tuple[PerDraw, PerDraw]:
+    def eigenvalue_sum(self, price: PerDraw) -> tuple[PerDraw, PerDraw]:
         """Return Σ ek(μ) and its slope, which is the jamming that reaches Eve."""
         if not self._is_lone:
-            values, slopes = _earning(price, self._rows, np.sqrt)
+            values, slopes = _top_eigenvalue(price, self._rows, np.sqrt)
             return row_sum(values), row_sum(slopes)
         price = float(price)
-        worth = jamming = 0.0
+        total = jamming = 0.0
         for gains in self._each:
-            value, slope = _earning(price, gains, math.sqrt)
-            worth += value
+            value, slope = _top_eigenvalue(price, gains, math.sqrt)
+            total += value
             jamming += slope
-        return worth, jamming
+        return total, jamming
 
 
 def _gains(bob: PerDraw, along: PerDraw, across: PerDraw) -> tuple[PerDraw, PerDraw, PerDraw]:
@@ -132,7 +132,7 @@ def _gains(bob: PerDraw, along: PerDraw, across: PerDraw) -> tuple[PerDraw, PerD
     return bob * bob / 2, (along * along + across * across) / 2, _squared(bob * across) + _TINY / _LOWEST_PRICE
 
 
-def _earning(price: PerDraw, gains: tuple[PerDraw, ...], square_root: Callable) -> tuple[PerDraw, PerDraw]:
+def _top_eigenvalue(price: PerDraw, gains: tuple[PerDraw, ...], square_root: Callable) -> tuple[PerDraw, PerDraw]:
     """Return e(μ), without cancellation, and its slope. Most of the search's time goes here, so it works in place."""
     half_bob, half_eve, determinant = gains
     half_trace = price * half_eve
@@ -153,7 +153,7 @@ def _earning(price: PerDraw, gains: tuple[PerDraw, ...], square_root: Callable) 
 
 
 class _Dual:
-    """This holds the bound U and its slopes, as functions of the price."""
+    """The dual bound U and its slopes, as functions of the price."""
 
     def __init__(self, fixed: FixedJamming | None, reduction: Reduction, gamma_e: float | None) -> None:
         relay = reduction.relay
@@ -175,13 +175,13 @@ class _Dual:
 
     def at(self, price: PerDraw) -> _State:
         if self.helpers:
-            worth, jamming = self.helpers.worth(price)
-            phi = 1.0 - price - worth
+            total, jamming = self.helpers.eigenvalue_sum(price)
+            phi = 1.0 - price - total
             floor = 1.0 + jamming
         else:
             floor = self.fixed_floor
             phi = 1.0 - price * floor
-        room = phi - self.relay.worth(price)[0] if self.relay else phi
+        room = phi - self.relay.eigenvalue_sum(price)[0] if self.relay else phi
         inverse = 1.0 / phi
         unit = price * self.eve_gain * inverse
         z = self._best_z(unit, inverse) if self.fixed_cap is None else quotient(self.fixed_cap, unit)
@@ -232,7 +232,7 @@ def _recover(
 
     # Only at the limit does the relay turn power into noise: just enough to meet the cap.
     noise_first, noise_second = _top_eigenvector(dual.bob, *dual.eve, low)
-    noise_at_eve = dual.relay.worth(low)[1] if dual.relay else 0.0
+    noise_at_eve = dual.relay.eigenvalue_sum(low)[1] if dual.relay else 0.0
     total = leaked + state.cap * noise_at_eve
     needs_noise = at_limit & (leaked > state.cap * floor)
     beam_size = sqrt(choose(needs_noise, quotient(state.cap * (floor + noise_at_eve), total), 1.0)) * inverse
@@ -277,5 +277,5 @@ def _top_eigenvector(bob: PerDraw, along: PerDraw, across: PerDraw, price: PerDr
 
 
 def _squared(value: PerDraw) -> PerDraw:
-    """A float's `** 2` may round differently from an array's."""
+    """Return value · value. A float's `** 2` may round differently from an array's."""
     return value * value

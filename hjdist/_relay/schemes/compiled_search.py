@@ -1,4 +1,4 @@
-"""This is the adaptive search of search.py for all the draws of a batch in step, with its refinement compiled."""
+"""Run the adaptive search of search.py for all the draws of a batch in step, with its refinement compiled."""
 
 import math
 from collections.abc import Callable
@@ -7,9 +7,9 @@ from typing import NamedTuple
 import numpy as np
 from numba.extending import register_jitable
 
-from hjdist._relay.schemes.batch import SdpBatch
 from hjdist._relay.schemes.problem import CellValues
-from hjdist._relay.schemes.search import MAX_REFINEMENTS, REFINEMENT, Outcome, Search, best_cell, offers
+from hjdist._relay.schemes.sdp_batch import SdpBatch
+from hjdist._relay.schemes.search import MAX_REFINEMENTS, REFINEMENT, Outcome, Search, best_cell, candidate_caps
 from hjdist._sdp.compiling import compiled
 from hjdist._util.arrays import Array
 
@@ -18,7 +18,7 @@ for _function in REFINEMENT:
 
 
 class _CellNumbers(NamedTuple):
-    """This holds the numbers of a solved Cell."""
+    """The numbers of a solved Cell, for compiled code."""
 
     gamma_e: float
     gamma_b: float
@@ -28,7 +28,7 @@ class _CellNumbers(NamedTuple):
 
 
 def search_together(batch: SdpBatch, new_search: Callable[[], Search]) -> list[Outcome]:
-    """Return each draw's outcome.
+    """Search for all the draws' best caps at once, and return each one's outcome.
 
     A draw with a failed cell, or with no end in sight, goes on in a Search of its own.
     """
@@ -82,9 +82,9 @@ def _next_caps(numbers: Array, solved: int, ceilings: Array, draws: Array, toler
                 cells[step], cells[step - 1] = cells[step - 1], cells[step]
                 step -= 1
         most = -math.inf
-        for hope, cap in offers(cells, tolerance, limit):
-            if hope >= most:
-                most, caps[row] = hope, cap
+        for upper_estimate, cap in candidate_caps(cells, tolerance, limit):
+            if upper_estimate >= most:
+                most, caps[row] = upper_estimate, cap
     return caps
 
 

@@ -7,7 +7,8 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from hjdist._campaign.experiment import OK
-from hjdist._relay.schemes.certificate import Proof
+from hjdist._relay.schemes.ceiling import Proof
+from hjdist._relay.system.arrays import text_column
 from hjdist._relay.system.channels import Channels
 from hjdist._relay.system.design import Design, replace_designs, silent_design
 from hjdist._relay.system.score import Score, secrecy_rate
@@ -18,7 +19,7 @@ NUMBERS = ("rate", "rate_ceiling", "open_gap", "bound", "gamma_b", "gamma_e", "s
 
 @dataclass(eq=False)
 class Designed:
-    """Every array has shape (draws,). A failed draw has NaN for its numbers, never 0."""
+    """A batch's designs, scores and statuses. Every array is (draws,), and a failed draw has NaN, never 0."""
 
     design: Design
     gamma_b: Array  # the scheme's own optimisation: H(γ̄e)
@@ -52,12 +53,6 @@ class Designed:
         return {name: values for name, values in vars(self).items() if name not in ("design", "proofs")}
 
 
-def text_column(text: str, count: int) -> Array:
-    column = np.empty(count, object)
-    column.fill(text)
-    return column
-
-
 def scored(design: Design, score: Score, gamma_b: Array, gamma_e: Array, solver: str) -> Designed:
     count = len(gamma_b)
     return Designed(
@@ -79,20 +74,20 @@ def scored(design: Design, score: Score, gamma_b: Array, gamma_e: Array, solver:
 
 
 def silence(channels: Channels, gamma_b: Array, gamma_e: Array, solver: str = "") -> Designed:
-    """No transmitter sends anything, which needs no scorer."""
+    """Return the result of sending nothing, which needs no scorer."""
     rate, bob, eve, power, overdraft = np.zeros((5, len(channels)))
     score = Score(rate, bob, eve, power, np.zeros((len(channels), channels.helpers)), overdraft)
     return scored(silent_design(channels), score, gamma_b, gamma_e, solver)
 
 
 def shortfall(designed: Designed) -> Array:
-    """How far each design lies under its bound in bit/s/Hz, also where both are negative."""
+    """Return how far each design lies under its bound in bit/s/Hz, also where both are negative."""
     promised = np.log1p(designed.gamma_b) - np.log1p(designed.gamma_e)
     return (promised - np.log1p(designed.sinr_bob) + np.log1p(designed.sinr_eve)) / (2 * np.log(2))
 
 
 def replace_draws(whole: Designed, draws: Array | Sequence[int], part: Designed) -> Designed:
-    """`whole`, with these draws taken from `part`."""
+    """Return `whole`, with these draws taken from `part`."""
     columns = {name: values.copy() for name, values in whole.columns().items()}
     for name, values in columns.items():
         values[draws] = getattr(part, name)
@@ -100,7 +95,7 @@ def replace_draws(whole: Designed, draws: Array | Sequence[int], part: Designed)
 
 
 def keep_better(whole: Designed, draws: Array, part: Designed) -> Designed:
-    """`whole`, with those of these draws taken from `part` whose rate is higher there. The solves add up."""
+    """Return `whole`, with those of these draws taken from `part` whose rate is higher there. The solves add up."""
     counts = whole.solves.copy(), whole.failed_solves.copy()
     counts[0][draws] += part.solves
     counts[1][draws] += part.failed_solves

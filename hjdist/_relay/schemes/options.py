@@ -1,4 +1,4 @@
-"""How the optimisation problems are solved."""
+"""The settings that choose a method, a solver and a search."""
 
 from dataclasses import dataclass
 from typing import Any

@@ -16,7 +16,7 @@ import numpy as np
 
 from hjdist._relay.schemes.designed import Designed, scored
 from hjdist._relay.schemes.problem import OutageProblem, SdpProblem
-from hjdist._relay.schemes.spans import Senders, senders_of
+from hjdist._relay.schemes.span_reduction import Senders, senders_of
 from hjdist._relay.system.arrays import quotient
 from hjdist._relay.system.channels import Channels, harvest_from, harvested_power, squared_radius
 from hjdist._relay.system.design import Design, join_designs, received_power, within_harvest
@@ -36,6 +36,7 @@ _MOST_TABLE_BYTES = 1e9  # in each worker
 
 
 def check_tables(scenario: Scenario, target: float) -> None:
+    """Refuse a scenario whose tables of sampled errors would take too much memory."""
     relay, helper = (min(size, 1 + scenario.eves) + 1 for size in (scenario.antennas, antennas_at_helper(scenario)))
     needed = 2 * 8 * (1 + scenario.eves) * (relay**2 + scenario.helpers * helper**2) * _sample_count(target)
     if needed > _MOST_TABLE_BYTES:
@@ -52,7 +53,7 @@ def outage_designs(
     scenario: Scenario,
     target: float,
 ) -> Designed:
-    """`bound` is the estimated outage rate, and `rate` is the worst case over the true balls."""
+    """Choose each draw's design by its sampled outage rate. That is its `bound`, and `rate` is its worst case."""
     scales, draws = np.array(SCALES[scenario.error_law]), np.arange(len(channels))
     copies = channels[np.tile(draws, len(scales))]
     squares = np.repeat(scales**2, len(draws))
@@ -87,7 +88,7 @@ def _sample_count(target: float) -> int:
 def _at_outage(
     designs: Design, channels: Channels, scenario: Scenario, samples: range, target: float
 ) -> tuple[Array, Array]:
-    """Bob's and Eve's SINRs in the sample at the quantile `target`, for designs (draws, candidates, …)."""
+    """Return Bob's and Eve's SINRs in the sample at the quantile `target`, for designs (draws, candidates, …)."""
     law, (_, rho, nu) = scenario.error_law, received_power(channels, scenario)
     relay, helpers = senders_of(channels, scenario)
     signal = _forms(relay, designs.beam[:, :, None, None], 1.0)[:, :, :, 0]
@@ -117,7 +118,7 @@ def _at_outage(
 
 
 def _forms(senders: Senders, beams: Array, powers: Array | float) -> Array:
-    """The packed H with which each receiver gets (δ, 1)ᴴH (δ, 1): (draws, candidates, 1 + M, T, (n + 1)²).
+    """Return the packed H with which each receiver gets (δ, 1)ᴴH (δ, 1): (draws, candidates, 1 + M, T, (n + 1)²).
 
     δ is a link's error over its radius, in the transmitter's axes. The beams are (draws, candidates, T, any, antennas).
     """
@@ -130,7 +131,7 @@ def _forms(senders: Senders, beams: Array, powers: Array | float) -> Array:
 
 @lru_cache(maxsize=4)
 def _error_products(sender: str, count: int, eves: int, antennas: int, size: int, samples: range, law: str) -> Array:
-    """(δ, 1)(δ, 1)ᴴ, packed as (1 + M, T, (n + 1)², samples). Both laws look the same in any axes."""
+    """Return (δ, 1)(δ, 1)ᴴ, packed as (1 + M, T, (n + 1)², samples). Both laws look the same in any axes."""
     products = np.empty((1 + eves, count, (size + 1) ** 2, len(samples)))
     for part in np.array_split(np.arange(len(samples)), 1 + count * eves * antennas // 64):
         links = ((f"{sender}_bob", 1), (f"{sender}_eve", eves))
@@ -143,18 +144,18 @@ def _error_products(sender: str, count: int, eves: int, antennas: int, size: int
 
 
 def _packed(hermitian: Array) -> Array:
-    """Real numbers whose dot product is tr(A B)."""
+    """Pack Hermitian matrices into real vectors whose dot product is tr(A B)."""
     return (hermitian.real + hermitian.imag).reshape(*hermitian.shape[:-2], hermitian.shape[-1] ** 2)
 
 
 def _sampled(forms: Array, products: Array) -> Array:
-    """The power (draws, candidates, samples), summed over any transmitters."""
+    """Return the received power (draws, candidates, samples), summed over any transmitters."""
     size = math.prod(products.shape[:-1])
     return forms.reshape(*forms.shape[:2], size) @ products.reshape(size, products.shape[-1])
 
 
 def _affordable_shares(designs: Design, channels: Channels, scenario: Scenario, samples: range) -> list[Array]:
-    """How much of its Qk each helper can pay for, (draws, candidates, samples). Within the ball that is all of it."""
+    """Return the share of its Qk that each helper can pay for under Gaussian errors, (draws, candidates, samples)."""
     errors = _harvest_errors(channels.helpers, channels.helper_antennas, samples)
     radii = np.sqrt(squared_radius(channels, "alice_helper"))[:, None, :, None]
     harvests = harvest_from(channels.alice_helper[:, None] + radii * errors, None, scenario)

@@ -1,13 +1,13 @@
-"""This says what a scheme is made of: the problem that it solves, and how a design is recovered from the optimum."""
+"""The types that a scheme is declared with: the problem that it solves, and how a design is recovered."""
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, NamedTuple, Protocol
 
 from hjdist._relay.schemes.ceiling import Weights
-from hjdist._relay.schemes.planes import Reduction
+from hjdist._relay.schemes.plane_reduction import Reduction
 from hjdist._relay.schemes.search import CellValue
-from hjdist._relay.schemes.spans import Network
+from hjdist._relay.schemes.span_reduction import Network
 from hjdist._relay.system.channels import Channels
 from hjdist._relay.system.design import Design
 from hjdist._relay.system.scenario import Scenario
@@ -18,7 +18,7 @@ if TYPE_CHECKING:
 
 
 class DrawProblem(Protocol):
-    """This is one draw's SDP, for any cap γ̄e ≥ 0 on Eve's SINR."""
+    """One draw's SDP, for any cap γ̄e ≥ 0 on Eve's SINR."""
 
     def cell(self, gamma_e: float) -> CellValue:
         """Solve at this cap, or raise SolveFailed."""
@@ -28,7 +28,7 @@ class DrawProblem(Protocol):
 
 
 class CellValues(NamedTuple):
-    """This holds a CellValue for each of several cells. Where `detail` tells of a failure, the numbers mean nothing."""
+    """A CellValue for each of several cells. Where `detail` tells of a failure, the numbers mean nothing."""
 
     gamma_b: Array
     slope: Array
@@ -37,19 +37,19 @@ class CellValues(NamedTuple):
 
 
 class DrawProblems(Protocol):
-    """These are the SDPs of a batch. Each call takes some of its draws, as indices, and a cap γ̄e for each of them."""
+    """The SDPs of a batch. Each call takes some of its draws, as indices, and a cap γ̄e for each of them."""
 
     together: bool  # one call for many cells is quicker than a call for each
 
     def cells(self, draws: Array, caps: Array, *, searching: bool = False) -> CellValues:
-        """Only while `searching` may a cell start from what its draw's earlier ones found."""
+        """Solve at these caps. Only while `searching` may a cell be warm-started from its draw's earlier ones."""
 
     def designs(self, draws: Array, caps: Array, attempt: int) -> tuple[Design, Array]:
         """Return designs that aim at these caps' optima, and the text of any failure. Attempts count up from 0."""
 
 
 class Attempt(NamedTuple):
-    """This holds what one path or cell suggests for each draw of a batch."""
+    """The designs and duals that one path or cell suggests for each draw of a batch."""
 
     network: Network  # in whose axes the weights are
     weights: Weights  # from the duals
@@ -70,7 +70,7 @@ class Accuracy(NamedTuple):
 
 @dataclass(frozen=True, kw_only=True)
 class SdpProblem:
-    """This is a search over the cap γ̄e on Eve's SINR, with an SDP for each cap."""
+    """A problem that is solved by a search over the cap γ̄e on Eve's SINR, with an SDP for each cap."""
 
     name: str  # stored with its cells
     perfect_csi: bool  # it takes the estimate for the truth
@@ -90,7 +90,7 @@ class SdpProblem:
 
 @dataclass(frozen=True)
 class DirectProblem:
-    """This is a formula from channels to a design.
+    """A formula from channels to a design.
 
     It has no cap, cells or bound, and is the same under every method.
     """
@@ -102,10 +102,7 @@ class DirectProblem:
 
 @dataclass(frozen=True)
 class OutageProblem:
-    """This is a choice, by their sampled outage rates, among worst-case designs for scaled error balls.
-
-    It has no cells.
-    """
+    """A choice, by their sampled outage rates, among worst-case designs for scaled error balls. It has no cells."""
 
     name: str
     worst_case: SdpProblem
@@ -117,7 +114,7 @@ Problem = SdpProblem | DirectProblem | OutageProblem
 
 
 class Recovery(NamedTuple):
-    """This says which of a problem's methods gives the designs, by name. It has the signature of `designs`."""
+    """The name of the problem's method that gives a scheme's designs. It has the signature of `designs`."""
 
     method: str
     tight: bool  # the design must reach the bound, and the next is asked for while it does not

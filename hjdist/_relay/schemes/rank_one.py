@@ -1,4 +1,4 @@
-"""This module cuts a relaxed A, which stands for x xᴴ, to a beam x with x xᴴ ⪯ A. No Eve hears more of that.
+"""Rank-one recovery: cut a relaxed A, which stands for x xᴴ, to a beam x with x xᴴ ⪯ A. No Eve hears more of it.
 
 Matrices are (..., n, n), real or complex, and beams and channels (..., n).
 """
@@ -7,7 +7,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from hjdist._relay.schemes.spans import Sent
+from hjdist._relay.schemes.span_reduction import ReducedDesign
 from hjdist._relay.system.arrays import quotient
 from hjdist._util.arrays import Array
 
@@ -49,21 +49,25 @@ def main_part(matrices: Array, channels: Array) -> Array:
     return factor(matrices)[..., 0]
 
 
-def rank_one_designs(relaxed: Array, noise: Array, jamming: Array, ratio: Array, worst: Array) -> Iterator[Sent]:
+def rank_one_designs(
+    relaxed: Array, noise: Array, jamming: Array, ratio: Array, worst: Array
+) -> Iterator[ReducedDesign]:
     """Yield designs from A, S and the Qk that give Bob the s `ratio`, where `worst` (draws, n) is his worst channel.
 
     The first gives that channel all that A does. Where the relay has power to spare, A may hold more that S cancels at
     Bob, and the second takes that out of both. The last is A's main part.
     """
-    yield Sent(part_along(relaxed, worst), noise, jamming)
+    yield ReducedDesign(part_along(relaxed, worst), noise, jamming)
     if not noise.size:  # one antenna, so A is a number
         return
     yield _without_common_part(relaxed, noise, jamming, ratio)
-    yield Sent(main_part(relaxed, worst), noise, jamming)
+    yield ReducedDesign(main_part(relaxed, worst), noise, jamming)
 
 
-def _without_common_part(relaxed: Array, noise: Array, jamming: Array, ratio: Array) -> Sent:
-    """Bob's ball sees only M = A/d − S. If M has one positive eigenvalue, M = x xᴴ/d − S′ for some x xᴴ ⪯ A and S′ ⪰ 0.
+def _without_common_part(relaxed: Array, noise: Array, jamming: Array, ratio: Array) -> ReducedDesign:
+    """Take out of A and S the part that cancels at Bob.
+
+    His ball sees only M = A/d − S. If M has one positive eigenvalue, M = x xᴴ/d − S′ for some x xᴴ ⪯ A and S′ ⪰ 0.
 
     Then Bob fares the same. Each Eve loses the rest of A, and 1/d of it as noise, which lowers her s since c ≤ d.
     """
@@ -74,4 +78,4 @@ def _without_common_part(relaxed: Array, noise: Array, jamming: Array, ratio: Ar
     shares, axes = np.linalg.eigh(whitener.conj().swapaxes(-1, -2) @ (signal - noise) @ whitener)
     parts = (vectors * roots @ axes * np.sqrt(abs(shares))[:, None]).swapaxes(-1, -2)
     against = parts[:, :-1] * (shares[:, :-1, None] < 0)
-    return Sent(parts[:, -1] * np.sqrt(ratio)[:, None], against.swapaxes(-1, -2) @ against.conj(), jamming)
+    return ReducedDesign(parts[:, -1] * np.sqrt(ratio)[:, None], against.swapaxes(-1, -2) @ against.conj(), jamming)

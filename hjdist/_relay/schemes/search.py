@@ -26,7 +26,7 @@ _SMALLEST_RATE = 1e-3  # in the unit; the tolerance shrinks with the rate down t
 MAX_REFINEMENTS = 80
 _MAX_FAILURES = 3
 _SIDESTEP = 0.9999
-_NO_OFFER = (0.0, 0.0)
+_NO_CANDIDATE = (0.0, 0.0)
 
 
 class CellValue(NamedTuple):
@@ -76,7 +76,7 @@ class Search:
     """One draw's search: ask for `next_caps`, append their cells to `cells`, and repeat until none is left."""
 
     def __init__(self, first_caps: Sequence[float], tolerance: float | None, limit: float = math.inf) -> None:
-        """`tolerance` is in bit/s/Hz, or None to keep to the first caps. No cap exceeds `limit`."""
+        """Start from these caps, and never pass `limit`. `tolerance` is in bit/s/Hz, or None for no refinement."""
         self.cells: list[Cell] = []
         self._first_caps = sorted({min(cap, limit) for cap in first_caps})
         self.limit = limit
@@ -84,7 +84,7 @@ class Search:
         self._failure: Cell | None = None
 
     def next_caps(self) -> Sequence[float]:
-        """The caps worth solving now, the most promising first."""
+        """Return the caps worth solving now, the most promising first."""
         if not self.cells:
             return self._first_caps
         failed = {cell.gamma_e: cell for cell in self.cells if cell.status != "ok"}
@@ -116,7 +116,7 @@ def grid_caps(options: Options) -> list[float]:
 
 
 def tolerance_at(cell: Cell, tolerance: float) -> float:
-    """`tolerance` in bit/s/Hz, or a small share of this cell's rate where that is less."""
+    """Return `tolerance` in bit/s/Hz, or a small share of this cell's rate where that is less."""
     return _tolerance_of(cell.objective, _unit(cell), tolerance)
 
 
@@ -129,17 +129,17 @@ def _unit(cell: Cell) -> float:
 
 
 def best_cell(cells: list[Cell]) -> Cell:
-    """The best solved cell, or silence where none has a positive rate."""
+    """Return the best solved cell, or silence where none has a positive rate."""
     best = max(cells, key=lambda cell: cell.objective)
     return best if best.objective > 0 else best._replace(gamma_e=0.0, gamma_b=0.0)
 
 
 def _refine(cells: list[Cell], tolerance: float, limit: float) -> list[float]:
-    return [cap for _, cap in sorted(offers(cells, tolerance, limit), reverse=True)]
+    return [cap for _, cap in sorted(candidate_caps(cells, tolerance, limit), reverse=True)]
 
 
-def offers(cells: list[Any], tolerance: float, limit: float) -> list[tuple[float, float]]:
-    """A hope and a cap for each stretch that may still beat the best cell by more than its tolerance.
+def candidate_caps(cells: list[Any], tolerance: float, limit: float) -> list[tuple[float, float]]:
+    """Return an optimistic value and a cap for each interval that may still beat the best cell by its tolerance.
 
     The cells are solved ones, in order. Numba compiles this and all that it calls too, so they keep to its Python.
     """
@@ -149,7 +149,7 @@ def offers(cells: list[Any], tolerance: float, limit: float) -> list[tuple[float
     found = [_below(cells[0], best + nats, best > 0), _above(cells[-1], best + nats, limit)]
     for index in range(len(points) - 1):
         found.append(_between(points, index, best + nats, nats))
-    return [offer for offer in found if offer[1] > 0]
+    return [candidate for candidate in found if candidate[1] > 0]
 
 
 def _point(cell: Cell) -> _Point:
@@ -162,60 +162,64 @@ def _log_slope(cell: Cell) -> float:
 
 
 def _below(first: Cell, target: float, has_rate: bool) -> tuple[float, float]:
-    """Under the first cell: an optimistic value and the cap to try, unless nothing can be gained."""
+    """Return an optimistic value and the cap to try under the first cell, unless nothing can be gained there."""
     if math.log1p(first.gamma_b) <= target:
-        return _NO_OFFER
+        return _NO_CANDIDATE
     if first.gamma_e > _SMALL_CAP * _unit(first):
         # A cap between H and this one has no positive rate.
         return first.objective - _log_slope(first), min(first.gamma_e / _STRIDE, first.gamma_b / 2)
     # A concave H lies under its tangent, along which the objective is highest at one end: here, or at 0.
-    hope = math.log1p(max(first.gamma_b - first.slope, 0))
-    if hope <= target:
+    upper_estimate = math.log1p(max(first.gamma_b - first.slope, 0))
+    if upper_estimate <= target:
         # H need not be concave under errors, so a rate of 0 is accepted only once H itself is under the target.
-        return _NO_OFFER if has_rate else (hope, first.gamma_e * min(0.5 * target / first.gamma_b, 1 / _STRIDE))
+        return (
+            _NO_CANDIDATE
+            if has_rate
+            else (upper_estimate, first.gamma_e * min(0.5 * target / first.gamma_b, 1 / _STRIDE))
+        )
     # Near zero the objective is a√γ̄e − γ̄e, whose peak this is. Aim a little lower, to bracket it.
     peak = (first.slope / (1 + first.gamma_b) / first.gamma_e) ** 2
-    return hope, first.gamma_e * min(max(0.7 * peak, 1e-3), 0.5)
+    return upper_estimate, first.gamma_e * min(max(0.7 * peak, 1e-3), 0.5)
 
 
 def _above(last: Cell, target: float, limit: float) -> tuple[float, float]:
-    """The same offer as `_below` makes, for the caps over the last cell."""
+    """Return an optimistic value and the cap to try over the last cell, unless nothing can be gained there."""
     cap_is_slack = last.slope <= 1e-7 * last.gamma_b
     at_limit = last.gamma_e >= limit * _SIDESTEP ** (_MAX_FAILURES + 1)
     if cap_is_slack or at_limit or math.log1p(last.ceiling) - math.log1p(last.gamma_e) <= target:
-        return _NO_OFFER
+        return _NO_CANDIDATE
     return last.objective + _log_slope(last), min(last.gamma_e * _STRIDE, limit)
 
 
 def _between(points: list[_Point], index: int, target: float, tolerance: float) -> tuple[float, float]:
-    """The same offer as `_below` makes, for the caps between two cells."""
+    """Return an optimistic value and the cap to try between two cells, unless nothing can be gained there."""
     left, right = points[index : index + 2]
     width = right.y - left.y
     # H never falls as the cap rises, which bounds the whole interval.
     if width < _NARROWEST or math.log1p(right.cell.gamma_b) - math.log1p(left.cell.gamma_e) <= target:
-        return _NO_OFFER
+        return _NO_CANDIDATE
     rise, start, end = right.value - left.value, left.slope * width, right.slope * width
-    place, hope = _cubic_peak(rise, start, end)
+    place, upper_estimate = _cubic_peak(rise, start, end)
     if start > 0 > end:
         crossing = (rise - end) / (start - end)
-        hope = max(hope, start * min(max(crossing, 0), 1))
+        upper_estimate = max(upper_estimate, start * min(max(crossing, 0), 1))
         # A parabola's tangents cross half way. Far from that the peak is a corner of H.
         if not 0.3 < crossing < 0.7 or _is_creeping(points, index):
             place, height = _corner(left, right)
-            hope = max(hope, height)
+            upper_estimate = max(upper_estimate, height)
         # A step that gains less than the tolerance would not close the bracket.
         place = min(max(place, min(tolerance / start, 0.5)), 1 - min(tolerance / -end, 0.5))
-    if left.value + hope <= target:
+    if left.value + upper_estimate <= target:
         if width <= (_WIDEST_AT_KNEE if _has_knee(left.cell, right.cell) else _WIDEST):
-            return _NO_OFFER
+            return _NO_CANDIDATE
         place = 0.5
     elif not start > 0 > end:
         place = min(max(place, 0.1), 0.9)
-    return left.value + hope, _unit(left.cell) * math.sinh(left.y + place * width) ** 2
+    return left.value + upper_estimate, _unit(left.cell) * math.sinh(left.y + place * width) ** 2
 
 
 def _is_creeping(points: list[_Point], index: int) -> bool:
-    """Whether a short step into this bracket hardly changed the slope, which the cubic had expected to vanish."""
+    """Say whether a short step into this bracket hardly changed the slope, which the cubic expected to vanish."""
     width = points[index + 1].y - points[index].y
     for outer, inner in ((index - 1, index), (index + 2, index + 1)):
         if 0 <= outer < len(points):
@@ -226,7 +230,7 @@ def _is_creeping(points: list[_Point], index: int) -> bool:
 
 
 def _corner(left: _Point, right: _Point) -> tuple[float, float]:
-    """Place in [0, 1] and height over `left` of the point where the power laws of H at the two ends meet."""
+    """Return the place in [0, 1] and the height over `left` where the power laws of H at the two ends meet."""
     first, second = left.cell, right.cell
     if first.gamma_b > 0 and second.gamma_b > 0:
         start, end = first.slope / first.gamma_b, second.slope / second.gamma_b
@@ -240,12 +244,12 @@ def _corner(left: _Point, right: _Point) -> tuple[float, float]:
 
 
 def _has_knee(left: Cell, right: Cell) -> bool:
-    """Whether H grows faster than γ̄e and then slows. The paper's robust problems can peak sharply at such a turn."""
+    """Say whether H grows faster than γ̄e and then slows. The paper's robust problems can peak sharply there."""
     return left.slope > 1.01 * left.gamma_b and right.slope * left.gamma_b < left.slope * right.gamma_b
 
 
 def _cubic_peak(rise: float, start: float, end: float) -> tuple[float, float]:
-    """Place in [0, 1] and height of the highest point of the cubic with p(0) = 0, p(1) = rise and these end slopes."""
+    """Return the place in [0, 1] and height of the top of the cubic with p(0) = 0, p(1) = rise and these slopes."""
     square, cube = 3 * rise - 2 * start - end, start + end - 2 * rise
     discriminant = square**2 - 3 * cube * start
     if discriminant >= 0:
@@ -257,7 +261,7 @@ def _cubic_peak(rise: float, start: float, end: float) -> tuple[float, float]:
 
 
 REFINEMENT = (
-    offers,
+    candidate_caps,
     _tolerance_of,
     _unit,
     _point,

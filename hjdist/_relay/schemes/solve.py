@@ -1,4 +1,4 @@
-"""This module turns channels into scored designs, for the built-in schemes."""
+"""Run the built-in schemes: choose each one's method, and turn channels into scored designs."""
 
 import dataclasses
 import math
@@ -8,17 +8,16 @@ from functools import partial
 import numpy as np
 
 from hjdist._campaign.experiment import OK
-from hjdist._relay.schemes.batch import SdpBatch
 from hjdist._relay.schemes.catalogue import SCHEMES, Scheme, method_of, problem_solved
-from hjdist._relay.schemes.ceiling import closed_form_ceiling, is_open, open_gap
-from hjdist._relay.schemes.certificate import Proof
-from hjdist._relay.schemes.certified import certified_designs
+from hjdist._relay.schemes.ceiling import Proof, closed_form_ceiling, is_open, open_gap
 from hjdist._relay.schemes.designed import Designed, keep_better, replace_draws, scored, shortfall
-from hjdist._relay.schemes.external import ROUNDING
+from hjdist._relay.schemes.global_optimum import certified_designs
 from hjdist._relay.schemes.options import Options
 from hjdist._relay.schemes.outage import outage_designs
-from hjdist._relay.schemes.planes import Reduction, reduce_channels
+from hjdist._relay.schemes.own import ROUNDING
+from hjdist._relay.schemes.plane_reduction import Reduction, reduce_channels
 from hjdist._relay.schemes.problem import DirectProblem, OutageProblem, Problem, Recovery, SdpProblem
+from hjdist._relay.schemes.sdp_batch import SdpBatch
 from hjdist._relay.schemes.search import Outcome, Search, grid_caps
 from hjdist._relay.system.channels import (
     Channels,
@@ -218,7 +217,7 @@ def _search_where_open(
 
 
 def _with_ceiling(designed: Designed, scheme: Scheme, seen: Channels, scenario: Scenario) -> Designed:
-    """A ceiling holds for every design, so any method can take that of the quickest one."""
+    """Give the designs their ceiling. It holds for every design, so any method can take that of the quickest."""
     problem = scheme.problem
     if not scheme.has_ceiling or not isinstance(problem, SdpProblem):
         return dataclasses.replace(designed, rate_ceiling=np.full(len(seen), np.nan), proofs=())

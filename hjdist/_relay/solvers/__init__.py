@@ -1,1 +1,1 @@
-"""Conic solvers. They know no radio."""
+"""Solvers for the tiny conic programs of the reduced schemes. They know no radio."""

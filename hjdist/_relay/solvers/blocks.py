@@ -6,14 +6,14 @@ A symmetric or lower-triangular block is the tuple of its entries (00, 10, 11, 2
 import math
 from typing import NamedTuple
 
-from hjdist._relay.solvers.simd import Lanes, formula, in_every_lane, kernel, where
+from hjdist._relay.solvers.simd import Lanes, in_every_lane, inline_kernel, kernel, where
 from hjdist._util.arrays import Array
 
 Block = tuple[Lanes, Lanes, Lanes, Lanes, Lanes, Lanes]
 
 
 class BlockProgram(NamedTuple):
-    """Maximise gainᵀx subject to constant[b] + Σ x[variables[b, i]]·terms[b, i] ⪰ 0 for each block b.
+    """An SDP: maximise gainᵀx with constant[b] + Σ x[variables[b, i]]·terms[b, i] ⪰ 0 for each 3×3 block b.
 
     In compiled code its numbers are Lanes: several programs with the same pattern of `variables`.
     """
@@ -27,34 +27,34 @@ class BlockProgram(NamedTuple):
     scale: Lanes  # about the largest value that the objective can have
 
 
-@formula
+@inline_kernel
 def load(array: Array, row: int) -> Block:
     return array[row, 0], array[row, 1], array[row, 2], array[row, 3], array[row, 4], array[row, 5]
 
 
-@formula
+@inline_kernel
 def store(array: Array, row: int, a: Block) -> None:
     array[row, 0], array[row, 1], array[row, 2], array[row, 3], array[row, 4], array[row, 5] = a
 
 
-@formula
+@inline_kernel
 def load_slot(array: Array, row: int, i: int) -> Block:
     return array[row, i, 0], array[row, i, 1], array[row, i, 2], array[row, i, 3], array[row, i, 4], array[row, i, 5]
 
 
-@formula
+@inline_kernel
 def store_slot(array: Array, row: int, i: int, a: Block) -> None:
     array[row, i, 0], array[row, i, 1], array[row, i, 2], array[row, i, 3], array[row, i, 4], array[row, i, 5] = a
 
 
-@formula
+@inline_kernel
 def identity(weight: Lanes) -> Block:
     return weight, 0.0, weight, 0.0, 0.0, weight
 
 
-@formula
+@inline_kernel
 def add(a: Block, weight: Lanes, b: Block) -> Block:
-    """a + weight·b."""
+    """Return a + weight·b."""
     return (
         a[0] + weight * b[0],
         a[1] + weight * b[1],
@@ -65,20 +65,20 @@ def add(a: Block, weight: Lanes, b: Block) -> Block:
     )
 
 
-@formula
+@inline_kernel
 def inner(a: Block, b: Block) -> Lanes:
-    """tr(a b)."""
+    """Return tr(a b)."""
     return a[0] * b[0] + a[2] * b[2] + a[5] * b[5] + 2 * (a[1] * b[1] + a[3] * b[3] + a[4] * b[4])
 
 
-@formula
+@inline_kernel
 def trace(a: Block) -> Lanes:
     return a[0] + a[2] + a[5]
 
 
-@formula
+@inline_kernel
 def symmetric_product(a: Block, b: Block) -> Block:
-    """(a b + b a)/2."""
+    """Return (a b + b a)/2."""
     return (
         a[0] * b[0] + a[1] * b[1] + a[3] * b[3],
         0.5 * (a[1] * (b[0] + b[2]) + b[1] * (a[0] + a[2]) + a[4] * b[3] + a[3] * b[4]),
@@ -89,9 +89,9 @@ def symmetric_product(a: Block, b: Block) -> Block:
     )
 
 
-@formula
+@inline_kernel
 def cholesky(a: Block) -> tuple[Block, Block]:
-    """L with L Lᵀ = a, and its inverse. The last entry is not positive where a is not positive definite."""
+    """Return L with L Lᵀ = a, and its inverse. The last entry is not positive where a is not positive definite."""
     l0 = math.sqrt(a[0])
     i0 = 1 / l0
     l1, l3 = a[1] * i0, a[3] * i0
@@ -104,9 +104,9 @@ def cholesky(a: Block) -> tuple[Block, Block]:
     return (l0, l1, l2, l3, l4, l5), (i0, i1, i2, -(l3 * i0 + l4 * i1) * i5, -l4 * i2 * i5, i5)
 
 
-@formula
+@inline_kernel
 def congruence(t: Block, a: Block) -> Block:
-    """T a Tᵀ for lower-triangular T."""
+    """Return T a Tᵀ for lower-triangular T."""
     r10, r11 = t[1] * a[0] + t[2] * a[1], t[1] * a[1] + t[2] * a[2]
     r20 = t[3] * a[0] + t[4] * a[1] + t[5] * a[3]
     r21 = t[3] * a[1] + t[4] * a[2] + t[5] * a[4]
@@ -121,16 +121,16 @@ def congruence(t: Block, a: Block) -> Block:
     )
 
 
-@formula
+@inline_kernel
 def transposed_congruence(t: Block, a: Block) -> Block:
-    """Tᵀ a T for lower-triangular T, which is the congruence above with the indices reversed."""
+    """Return Tᵀ a T for lower-triangular T, which is `congruence` with the indices reversed."""
     b = congruence((t[5], t[4], t[2], t[3], t[1], t[0]), (a[5], a[4], a[2], a[3], a[1], a[0]))
     return b[5], b[4], b[2], b[3], b[1], b[0]
 
 
-@formula
+@inline_kernel
 def least_eigenvalue(a: Block) -> Lanes:
-    """From below, within 0.1% of the spread of the eigenvalues: Viète's formula, with a cubic for its cosine."""
+    """Bound the least eigenvalue from below, to 0.1% of the spread: Viète's formula, with a cubic for its cosine."""
     mean = (a[0] + a[2] + a[5]) * (1 / 3)
     b = a[0] - mean, a[1], a[2] - mean, a[3], a[4], a[5] - mean
     square = inner(b, b) * (1 / 6)
@@ -140,15 +140,15 @@ def least_eigenvalue(a: Block) -> Lanes:
     return mean - spread * (1 + y * (1.154701 + y * (0.043588 * y - 0.198288)))
 
 
-@formula
+@inline_kernel
 def combination(base: Block, terms: Array, variables: Array, used: Array, row: int, x: Array) -> Block:
-    """base + Σ x·terms over one block's slots."""
+    """Return base + Σ x·terms over one block's slots."""
     for i in range(used[row]):
         base = add(base, x[variables[row, i]], load_slot(terms, row, i))
     return base
 
 
-@formula
+@inline_kernel
 def block_value(program: BlockProgram, row: int, x: Array) -> Block:
     return combination(load(program.constant, row), program.terms, program.variables, program.used, row, x)
 

@@ -139,7 +139,7 @@ def _with_cvxpy(program: ConicProgram, solver: str) -> ConicAnswer:
 
 
 class ScaledConic(NamedTuple):
-    """This is a program for a general solver, with the scales of its rows, its columns and its objective."""
+    """A program for a general solver, with the scales of its rows, its columns and its objective."""
 
     conic: ConicProgram
     rows: Array

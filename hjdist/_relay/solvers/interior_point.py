@@ -1,4 +1,4 @@
-"""This is the built-in solver: a compiled primal-dual interior-point method for programs of 3×3 blocks, one to a lane.
+"""A compiled primal-dual interior-point method for programs of 3×3 blocks, with one program in each SIMD lane.
 
 It takes Mehrotra predictor-corrector steps along the HKM direction. Every x is strictly feasible, and a cold start is
 perfectly centred, so no scaling of the program changes the path.
@@ -18,10 +18,10 @@ from hjdist._relay.solvers.blocks import BlockProgram, add, identity, inner, loa
 from hjdist._relay.solvers.simd import (
     Lanes,
     Mask,
-    allocating,
-    formula,
+    allocating_kernel,
     in_any_lane,
     in_every_lane,
+    inline_kernel,
     kernel,
     where,
     zeros,
@@ -30,7 +30,7 @@ from hjdist._sdp.compiling import inlined
 from hjdist._util.arrays import Array
 
 _MAX_ITERATIONS = 80
-_BOLDNESS = 0.9
+_STEP_FRACTION = 0.9
 _SMALL_OBJECTIVE = 1e-2  # below this, or this share of a program's scale under 1, errors count absolutely
 _LONGEST_MOVE = 4.0  # of a variable that is not linear, in one step
 # These two gave a warm start the fewest iterations, about 11 for a cold start's 17.
@@ -39,14 +39,14 @@ _WARM_CENTRING = 0.4
 
 
 class Iterate(NamedTuple):
-    """This is a point of the path, and the room to work out its step."""
+    """A point of the central path, and the workspace for its step."""
 
     x: Array
     duals: Array
-    residual: Array  # of the dual equations
+    dual_residual: Array
     barrier: Array  # the gradient of Σ ln det
     step: Array
-    newton: Array  # entry (i, j) is at offset[i] + j, for first[i] ≤ j ≤ i
+    schur: Array  # entry (i, j) is at offset[i] + j, for first[i] ≤ j ≤ i
     first: Array
     offset: Array
     inverses: Array  # of each block's Cholesky factor, which takes it to the identity
@@ -56,7 +56,7 @@ class Iterate(NamedTuple):
     dual_inverses: Array
     primal_steps: Array
     dual_steps: Array
-    excess: Array  # what the last blocks hold beyond their true value, which a whole step removes
+    primal_residual: Array  # what the last blocks hold beyond their true value, which a whole step removes
 
 
 @inlined
@@ -65,7 +65,9 @@ def maximise(program: BlockProgram, tolerance: float, warm: Mask, best_x: Array,
 
     In the `warm` lanes they come in holding the answer to a similar program.
     """
-    return _follow_central_path(program, begin(program, 0.1 * program.scale, 0), tolerance, warm, best_x, best_duals)
+    return _follow_central_path(
+        program, initialise(program, 0.1 * program.scale, 0), tolerance, warm, best_x, best_duals
+    )
 
 
 @kernel
@@ -74,7 +76,7 @@ def _follow_central_path(
 ) -> Lanes:
     gain = program.gain
     count = len(program.used)
-    _warm_up(program, at, warm, best_x, best_duals)
+    _warm_start(program, at, warm, best_x, best_duals)
     best_error = in_every_lane(math.inf)
     live = best_error > 0
     # What the starting dual's infeasibility could hide, were each variable to grow to 1, the size of a budget.
@@ -86,31 +88,31 @@ def _follow_central_path(
         drift = in_every_lane(0.0)
         for i in range(len(gain)):
             objective += gain[i] * at.x[i]
-            drift += abs(at.residual[i] * at.x[i])
+            drift += abs(at.dual_residual[i] * at.x[i])
             if iteration == 0:
-                hidden += abs(at.residual[i]) * max(abs(at.x[i]), 1.0)
+                hidden += abs(at.dual_residual[i]) * max(abs(at.x[i]), 1.0)
         error = (gap + drift + hidden) / (abs(objective) + _SMALL_OBJECTIVE * min(program.scale, 1.0))
         better = live & (gap > 0) & (error < best_error)
-        keep(at, better, best_x, best_duals)
+        save_iterate(at, better, best_x, best_duals)
         best_error = where(better, error, best_error)
         lost_to_rounding = (best_error < 1e-5) & ~(error < 10 * best_error)
         live = live & (gap > 0) & (best_error > tolerance) & ~lost_to_rounding
         if not in_any_lane(live):
             break
 
-        factorise(at, len(gain), (gap, gap))
+        factorise_schur(at, len(gain), (gap, gap))
         primal_length, dual_length = direction(program, at, 0.0, 0.0, len(gain))
         centring = (gap_after(at, primal_length, dual_length) / gap) ** 2
         # Closing the gap far ahead of the infeasibility would pin the iterates to the boundary.
         centring = min(where(hidden > 10 * gap, max(centring, 0.25), centring), 1.0)
         lengths = direction(program, at, centring * gap / (3 * count), 1.0, len(gain))
-        hidden *= 1 - advance(at, live, lengths, _BOLDNESS)[1]
+        hidden *= 1 - take_step(at, live, lengths, _STEP_FRACTION)[1]
     return best_error
 
 
-@allocating
-def begin(program: BlockProgram, centre: Lanes, loose: int) -> Iterate:
-    """Return the program's start, with X Z = centre·I. The last `loose` blocks may get an excess."""
+@allocating_kernel
+def initialise(program: BlockProgram, centre: Lanes, loose: int) -> Iterate:
+    """Return the program's start, with X Z = centre·I. The last `loose` blocks may start infeasible."""
     count = len(program.used)
     size = len(program.gain)
     first = np.zeros(size, np.int64)
@@ -131,10 +133,10 @@ def begin(program: BlockProgram, centre: Lanes, loose: int) -> Iterate:
     return Iterate(
         x=x,
         duals=duals,
-        residual=zeros((size,)),
+        dual_residual=zeros((size,)),
         barrier=zeros((size,)),
         step=zeros((size,)),
-        newton=zeros((offset[-1] + size,)),
+        schur=zeros((offset[-1] + size,)),
         first=first,
         offset=offset,
         inverses=zeros((count, 6)),
@@ -143,12 +145,12 @@ def begin(program: BlockProgram, centre: Lanes, loose: int) -> Iterate:
         dual_inverses=zeros((count, 6)),
         primal_steps=zeros((count, 6)),
         dual_steps=zeros((count, 6)),
-        excess=zeros((loose, 6)),
+        primal_residual=zeros((loose, 6)),
     )
 
 
 @inlined
-def _warm_up(program: BlockProgram, at: Iterate, warm: Mask, x: Array, duals: Array) -> None:
+def _warm_start(program: BlockProgram, at: Iterate, warm: Mask, x: Array, duals: Array) -> None:
     """Start near this answer. x keeps enough of the cold start to be strictly feasible, and each Z gains μ X⁻¹."""
     if not in_any_lane(warm):
         return
@@ -180,16 +182,16 @@ def _warm_up(program: BlockProgram, at: Iterate, warm: Mask, x: Array, duals: Ar
 @kernel
 def linearise(program: BlockProgram, at: Iterate) -> Lanes:
     """Set up the Newton system, and return the duality gap. That is NaN where a block is no longer positive."""
-    variables, used, newton, offset, scaled_terms = program.variables, program.used, at.newton, at.offset, at.terms
-    for i in range(len(newton)):
-        newton[i] = 0.0
+    variables, used, schur, offset, scaled_terms = program.variables, program.used, at.schur, at.offset, at.terms
+    for i in range(len(schur)):
+        schur[i] = 0.0
     for i in range(len(at.x)):
-        at.residual[i], at.barrier[i] = program.gain[i], 0.0
+        at.dual_residual[i], at.barrier[i] = program.gain[i], 0.0
     gap = in_every_lane(0.0)
     for row in range(len(used)):
         value = blocks.block_value(program, row, at.x)
-        if row >= len(used) - len(at.excess):
-            value = add(value, 1.0, load(at.excess, row - len(used)))
+        if row >= len(used) - len(at.primal_residual):
+            value = add(value, 1.0, load(at.primal_residual, row - len(used)))
         lower, inverse = blocks.cholesky(value)
         dual = blocks.transposed_congruence(lower, load(at.duals, row))
         store(at.inverses, row, inverse)
@@ -201,23 +203,24 @@ def linearise(program: BlockProgram, at: Iterate) -> Lanes:
             own = variables[row, i]
             blocks.store_slot(scaled_terms, row, i, term)
             product = blocks.symmetric_product(dual, term)
-            at.residual[own] += trace(product)
+            at.dual_residual[own] += trace(product)
             at.barrier[own] += trace(term)
             for j in range(i + 1):
                 other = variables[row, j]
                 entry = np.uint64(offset[max(own, other)] + min(own, other))
-                newton[entry] += inner(product, load_slot(scaled_terms, row, j))
+                schur[entry] += inner(product, load_slot(scaled_terms, row, j))
     return gap
 
 
 @kernel
-def factorise(at: Iterate, linear: int, floors: tuple[Lanes, Lanes]) -> None:
-    """Factorise in place, with the diagonal inverted. A pivot lost to rounding freezes its variable for this
-    step.
+def factorise_schur(at: Iterate, linear: int, floors: tuple[Lanes, Lanes]) -> None:
+    """Factorise the Schur complement in place, with the diagonal inverted.
+
+    A pivot lost to rounding freezes its variable for this step.
 
     The variables from `linear` on, two at most, may have curvature of either sign. Their pivots get these floors.
     """
-    matrix, first, offset = at.newton, at.first, at.offset
+    matrix, first, offset = at.schur, at.first, at.offset
     for i in range(len(first)):
         for j in range(first[i], i + 1):
             total = entry = matrix[offset[i] + j]
@@ -238,7 +241,7 @@ def direction(program: BlockProgram, at: Iterate, centre: Lanes, weight: Lanes, 
     `weight` is that of Mehrotra's second-order term, which comes from the step found last.
     """
     variables, used, step = program.variables, program.used, at.step
-    first_loose = len(used) - len(at.excess)
+    first_loose = len(used) - len(at.primal_residual)
     corrects = in_any_lane(weight > 0)
     for i in range(len(step)):
         step[i] = program.gain[i] + centre * at.barrier[i]
@@ -248,17 +251,17 @@ def direction(program: BlockProgram, at: Iterate, centre: Lanes, weight: Lanes, 
             extra = add(extra, -weight, blocks.symmetric_product(load(at.dual_steps, row), load(at.primal_steps, row)))
         store(at.dual_steps, row, add(extra, centre, identity(1.0)))
         if row >= first_loose:
-            extra = add(extra, 1.0, blocks.symmetric_product(load(at.scaled_duals, row), _excess(at, row)))
+            extra = add(extra, 1.0, blocks.symmetric_product(load(at.scaled_duals, row), _scaled_residual(at, row)))
         if corrects or row >= first_loose:
             for i in range(used[row]):
                 step[variables[row, i]] += inner(extra, load_slot(at.terms, row, i))
-    _substitute(at.newton, at.first, at.offset, step, linear)
+    _solve_schur(at.schur, at.first, at.offset, step, linear)
     primal = in_every_lane(-1 / 1.2)
     dual = in_every_lane(-1 / 1.2)
     for row in range(len(used)):
         move = blocks.combination(identity(0.0), at.terms, variables, used, row, step)
         if row >= first_loose:
-            move = add(move, -1.0, _excess(at, row))
+            move = add(move, -1.0, _scaled_residual(at, row))
         now = load(at.scaled_duals, row)
         dual_move = add(add(load(at.dual_steps, row), -1.0, now), -1.0, blocks.symmetric_product(now, move))
         store(at.primal_steps, row, move)
@@ -278,11 +281,11 @@ def gap_after(at: Iterate, primal_length: Lanes, dual_length: Lanes) -> Lanes:
 
 
 @kernel
-def advance(at: Iterate, live: Mask, lengths: tuple[Lanes, Lanes], boldness: float) -> tuple[Lanes, Lanes]:
-    """Go at least the share `boldness` of these longest lengths along the step, and return those taken."""
-    caution = where(live, boldness + (0.99 - boldness) * min(min(lengths[0], lengths[1]), 1.0), 0.0)
-    primal_length = min(caution * lengths[0], 1.0)
-    dual_length = min(caution * lengths[1], 1.0)
+def take_step(at: Iterate, live: Mask, lengths: tuple[Lanes, Lanes], step_fraction: float) -> tuple[Lanes, Lanes]:
+    """Go at least `step_fraction` of these longest lengths along the step, and return the lengths taken."""
+    fraction = where(live, step_fraction + (0.99 - step_fraction) * min(min(lengths[0], lengths[1]), 1.0), 0.0)
+    primal_length = min(fraction * lengths[0], 1.0)
+    dual_length = min(fraction * lengths[1], 1.0)
     for i in range(len(at.x)):
         at.x[i] += primal_length * at.step[i]
     for row in range(len(at.duals)):
@@ -292,7 +295,7 @@ def advance(at: Iterate, live: Mask, lengths: tuple[Lanes, Lanes], boldness: flo
 
 
 @kernel
-def keep(at: Iterate, chosen: Mask, x: Array, duals: Array) -> None:
+def save_iterate(at: Iterate, chosen: Mask, x: Array, duals: Array) -> None:
     """Copy the chosen lanes of the iterate."""
     for i in range(len(x)):
         x[i] = where(chosen, at.x[i], x[i])
@@ -301,14 +304,14 @@ def keep(at: Iterate, chosen: Mask, x: Array, duals: Array) -> None:
             duals[row, i] = where(chosen, at.duals[row, i], duals[row, i])
 
 
-@formula
-def _excess(at: Iterate, row: int) -> blocks.Block:
-    return blocks.congruence(load(at.inverses, row), load(at.excess, row - len(at.duals)))
+@inline_kernel
+def _scaled_residual(at: Iterate, row: int) -> blocks.Block:
+    return blocks.congruence(load(at.inverses, row), load(at.primal_residual, row - len(at.duals)))
 
 
 @inlined
-def _substitute(matrix: Array, first: Array, offset: Array, vector: Array, linear: int) -> None:
-    """Solve in place. Where the last variable is not linear, its move is limited, and the others answer to that."""
+def _solve_schur(matrix: Array, first: Array, offset: Array, vector: Array, linear: int) -> None:
+    """Solve the factorised system in place. If the last variable is not linear, its move is limited."""
     for i in range(len(first)):
         total = vector[i]
         for k in range(first[i], i):

@@ -1,4 +1,4 @@
-"""A number type for compiled code that holds one float for each of several programs.
+"""A SIMD number type for compiled code, which holds one float for each of several programs.
 
 Each operation on it is a vector instruction, so code written for one program advances WIDTH of them at once. Lanes
 never mix, so a program's result does not depend on its lane or on its neighbours. A float stands for itself in every
@@ -49,7 +49,7 @@ register_model(_MaskType)(lambda manager, kind: models.PrimitiveModel(manager, k
 
 
 def _declared_type(annotation: Any, given: Any) -> Any:
-    """A float becomes Lanes where the annotation says so, and a constant becomes any number of its kind."""
+    """Return the type to compile for: Lanes where the annotation says so, and never a literal constant."""
     if annotation is Lanes:
         return _LANES
     if set(parts := get_args(annotation)) == {Lanes}:
@@ -63,28 +63,28 @@ def _of_lanes(**options: bool) -> Callable[[_Function], _Function]:
     return lambda function: widened(decorate(function), _declared_type)
 
 
-allocating = _of_lanes()  # it may make arrays
+allocating_kernel = _of_lanes()  # it may make arrays
 kernel = _of_lanes(_nrt=False)  # it makes none, and so counts no references
-formula = _of_lanes(_nrt=False, forceinline=True)  # a kernel that is built into its callers
+inline_kernel = _of_lanes(_nrt=False, forceinline=True)  # a kernel that is built into its callers
 # Its function takes Numba's typing context and the types of the arguments. Callers pass the arguments alone.
 _primitive: Callable[[Callable[..., Any]], Callable[..., Any]] = intrinsic
 
 
 def to_lanes(values: Array) -> Array:
-    """(programs, ...) as (groups, ..., WIDTH). The last program fills the spare lanes."""
+    """Regroup an array (programs, ...) as (groups, ..., WIDTH). The last program fills the spare lanes."""
     groups = -(-len(values) // WIDTH)
     padded = values.take(np.arange(groups * WIDTH), axis=0, mode="clip").reshape(groups, WIDTH, -1)
     return np.ascontiguousarray(padded.swapaxes(1, 2), float).reshape(groups, *values.shape[1:], WIDTH)
 
 
 def from_lanes(values: Array, count: int) -> Array:
-    """The inverse of `to_lanes`."""
+    """Undo `to_lanes`, for `count` programs."""
     return values.reshape(len(values), -1, WIDTH).swapaxes(1, 2).reshape(-1, *values.shape[1:-1])[:count]
 
 
 @_primitive
 def as_lanes(typing: Any, floats: Any) -> Any:
-    """A contiguous array of floats (..., WIDTH), seen as an array of Lanes (...)."""
+    """View a contiguous array of floats (..., WIDTH) as an array of Lanes (...)."""
     if not (isinstance(floats, types.Array) and floats.dtype == types.float64 and floats.layout == "C"):
         return None
     result = types.Array(_LANES, floats.ndim - 1, "C", aligned=False)
@@ -104,9 +104,9 @@ def as_lanes(typing: Any, floats: Any) -> Any:
     return result(floats), generate
 
 
-@allocating
+@allocating_kernel
 def zeros(shape: tuple[int, ...]) -> Array:
-    """An array of Lanes in which none straddles two lines of the processor's cache."""
+    """Return an array of zero Lanes, aligned to the lines of the processor's cache."""
     count = WIDTH
     for length in shape:
         count *= length

@@ -1,4 +1,4 @@
-"""These are array operations whose result for one draw does not depend on the other draws in the batch."""
+"""Array operations whose result for one draw does not depend on the other draws in the batch."""
 
 import math
 from typing import Any, Self
@@ -15,10 +15,7 @@ _FEW = 64  # entries, whose count takes less time than a step on them
 
 
 class ByDraw:
-    """This is a dataclass whose arrays all have the draws first.
-
-    `[draws]` chooses among them, and keeps its whole numbers.
-    """
+    """A base for dataclasses whose arrays all have the draws first. `[draws]` indexes each, and keeps the integers."""
 
     def __getitem__(self, draws: slice | Array | tuple[int | slice, ...]) -> Self:
         return type(self)(*[each if isinstance(each, int) else each[draws] for each in vars(self).values()])
@@ -79,3 +76,9 @@ def quotient(top: PerDraw, bottom: PerDraw) -> Array:
     if bottom.size < _FEW and np.count_nonzero(bottom) == bottom.size:
         return top / bottom
     return top / np.where(bottom == 0, np.inf, bottom)
+
+
+def text_column(text: str, count: int) -> Array:
+    column = np.empty(count, object)
+    column.fill(text)
+    return column

@@ -1,4 +1,4 @@
-"""This module holds the six links of a batch of draws, and the radii of their error balls."""
+"""The six links of a batch of draws, the radii of their error balls, and the power that the helpers harvest."""
 
 import cmath
 import dataclasses
@@ -24,7 +24,7 @@ _RADII = tuple(f"eps_{link}" for link in UNCERTAIN_LINKS)
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class Channels:
-    """These are the complex amplitude gains of all six links, for a batch of draws.
+    """The complex amplitude gains of all six links, for a batch of draws.
 
     Alice sends s with power Ps. The relay hears √Ps h0 s plus noise, and helper k harvests from hk. The relay
     forwards what it heard through W as z, while helper k sends the jamming zk. The second hop acts by plain
@@ -138,7 +138,7 @@ class Channels:
 
     @property
     def antennas(self) -> int:
-        """N is the number of antennas at the relay.
+        """The number N of antennas at the relay.
 
         Examples
         --------
@@ -149,7 +149,7 @@ class Channels:
 
     @property
     def helpers(self) -> int:
-        """K is the number of helpers.
+        """The number K of helpers.
 
         Examples
         --------
@@ -160,7 +160,7 @@ class Channels:
 
     @property
     def helper_antennas(self) -> int:
-        """Nh is the number of antennas at each helper.
+        """The number Nh of antennas at each helper.
 
         Examples
         --------
@@ -171,7 +171,7 @@ class Channels:
 
     @property
     def eves(self) -> int:
-        """M is the number of eavesdroppers.
+        """The number M of eavesdroppers.
 
         Examples
         --------
@@ -182,7 +182,7 @@ class Channels:
 
     @property
     def eve_antennas(self) -> int:
-        """Ne is the number of antennas at each Eve.
+        """The number Ne of antennas at each Eve.
 
         Examples
         --------
@@ -306,7 +306,7 @@ def harvested_power(channels: Channels, scenario: Scenario) -> Array:
 
 
 def _is_called_directly() -> bool:
-    """Say whether no other part of hjdist led here.
+    """Say whether the user called this module, and not another part of hjdist.
 
     A campaign, `solve` and `score` give their warnings at their start.
     """

@@ -1,4 +1,4 @@
-"""This module holds a design held as beams, and its conversion to and from the matrices W and Qk."""
+"""A design as the beams that are sent, and its conversion to and from the matrices W and Qk."""
 
 import dataclasses
 from collections.abc import Sequence
@@ -14,7 +14,7 @@ from hjdist._util.arrays import Array
 
 @dataclass(frozen=True, eq=False)
 class Design(ByDraw):
-    """This is what the relay and the helpers send, in √W and W.
+    """The beams that the relay and the helpers send, in √W and W.
 
     With u = h0/‖h0‖ and t = Ps‖h0‖² + σr², the relay is W = x uᴴ/√t + B, where B u = 0 and σr² B Bᴴ = Σ s sᴴ.
     Helper k sends Qk = floor·I + Σ power·q qᴴ, its beams q being orthonormal or zero.
@@ -95,7 +95,7 @@ def received_power(channels: Channels, scenario: Scenario) -> tuple[Array, Array
     return total, signal / total, noise / total
 
 
-def sure_gain(channels: Channels, scenario: Scenario) -> Array:
+def worst_case_gain(channels: Channels, scenario: Scenario) -> Array:
     """Return Bob's s with all the relay's power on the shortest channel in his ball, (draws,)."""
     shortest = np.sqrt(squared_norm(channels.relay_bob)) - np.sqrt(squared_radius(channels, "relay_bob"))
     return scenario.pr_watts * np.maximum(shortest, 0) ** 2 / scenario.noise_watts("bob")

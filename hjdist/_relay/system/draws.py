@@ -1,22 +1,31 @@
-"""Drawing channels from the scenario's geometry and fading, and errors around them."""
+"""Draw the positions, the channels and their errors, from the scenario's geometry and fading.
+
+A position is x + jy in metres, with the relay at the origin.
+
+The random numbers are counter-based. Each is a hash of its coordinates (seed, draw, link, helper, antenna, ...), so any
+subset of draws can be made on any machine, in any order, and an added antenna or helper leaves the others' fading as it
+was. NumPy's generators are sequential, and their distributions may change between releases.
+"""
 
 import dataclasses
 
 import numpy as np
 
+from hjdist._campaign.settings import read_pairs
 from hjdist._relay.system.arrays import squared_norm
 from hjdist._relay.system.channels import LINKS, RELAY_LINKS, UNCERTAIN_LINKS, Channels, eve_axes, squared_radius
-from hjdist._relay.system.placement import link_offsets
-from hjdist._relay.system.random import child_key, complex_normal, root_key, uniform
 from hjdist._relay.system.scenario import MAX_ANTENNAS, Scenario, antennas_at_helper
 from hjdist._util.arrays import Array
+from hjdist._util.errors import HjdistError
 
 _FADING, _SHADOWING, _ERROR_DIRECTION, _ERROR_LENGTH, _PLACEMENT, _OUTAGE_DESIGN = range(6)
 _FURTHER_ENDS = 2**40  # beyond the index of any antenna or error sample
+_GROUPS = ("helper", "eve")
+_GOLDEN = np.uint64(0x9E3779B97F4A7C15)
 
 
 def draw_channels(scenario: Scenario, seed: int, draws: Array) -> Channels:
-    """The draws with these indices: v = √D (√(κ/(κ+1)) a + √(1/(κ+1)) CN(0, I)), with D = z A0 (d/d0)^−α.
+    """Make the draws with these indices: v = √D (√(κ/(κ+1)) a + √(1/(κ+1)) CN(0, I)), with D = z A0 (d/d0)^−α.
 
     a is the array's line-of-sight vector and z the link's shadowing, which an Eve's antennas share. Each radius is
     ε = α² E‖v‖², the mean taken over the small-scale fading.
@@ -76,13 +85,13 @@ def perturb(channels: Channels, seed: int, draws: Array, samples: Array, law: st
 
 
 def design_errors(link: str, senders: int, ends: int, antennas: int, samples: Array, law: str) -> Array:
-    """Errors with ε = 1 for a scheme to design with, (samples, senders, ends, antennas). No trial meets one of them."""
+    """Draw errors with ε = 1 for a scheme to design with, (samples, senders, ends, antennas). No trial meets them."""
     keys = _keys(0, _OUTAGE_DESIGN, link, samples, (senders, ends, 1))[..., 0]
     return _errors(child_key(keys, 0), child_key(keys, 1), np.ones(keys.shape), antennas, law)
 
 
 def _errors(direction_key: Array, length_key: Array, eps: Array, antennas: int, law: str) -> Array:
-    """Uniform in the complex ball ‖Δ‖² ≤ ε, or CN(0, ε/n · I) on n antennas."""
+    """Draw errors that are uniform in the complex ball ‖Δ‖² ≤ ε, or CN(0, ε/n · I) on n antennas."""
     direction = complex_normal(child_key(direction_key[..., None], np.arange(antennas)))
     if law == "gaussian":
         return np.sqrt(eps / antennas)[..., None] * direction
@@ -91,7 +100,7 @@ def _errors(direction_key: Array, length_key: Array, eps: Array, antennas: int, 
 
 
 def _keys(seed: int, purpose: int, link: str, draws: Array, shape: tuple[int, int, int]) -> Array:
-    """A key for each draw, transmitter, far end and antenna of that end: (draws, *shape).
+    """Return a key for each draw, transmitter, far end and antenna of that end: (draws, *shape).
 
     The first antenna of the first end has the transmitter's own key, so further ones leave its numbers as they were.
     """
@@ -103,3 +112,104 @@ def _keys(seed: int, purpose: int, link: str, draws: Array, shape: tuple[int, in
     further = child_key(keys, _FURTHER_ENDS + MAX_ANTENNAS * np.arange(ends)[:, None] + np.arange(antennas))
     further[..., :1, :1] = keys
     return further
+
+
+def link_offsets(scenario: Scenario, keys: Array | None = None) -> dict[str, Array]:
+    """Return where each link's far end lies, as seen from the relay's or helper's array: (draws, senders, ends).
+
+    `keys` has one for each draw, and random placements need it. An axis along which nothing changes has length 1.
+    """
+    alice, bob = (position_of(scenario, who) for who in ("alice", "bob"))
+    helpers, eves = (group_positions(scenario, group, keys) for group in _GROUPS)
+    ends = {"alice": alice.reshape(1, 1, 1), "bob": bob.reshape(1, 1, 1), "eve": eves[:, None]}
+    relay = dict(zip(("alice_relay", "relay_bob", "relay_eve"), ends.values(), strict=True))
+    links = zip(("alice_helper", "helper_bob", "helper_eve"), ends.values(), strict=True)
+    return relay | {link: end - helpers[..., None] for link, end in links}
+
+
+def position_of(scenario: Scenario, who: str) -> Array:
+    """Return the position of "alice" or "bob", with shape (1,)."""
+    return getattr(scenario, f"{who}_distance_m") * np.exp(1j * np.radians([getattr(scenario, f"{who}_angle_deg")]))
+
+
+def group_positions(scenario: Scenario, group: str, keys: Array | None = None) -> Array:
+    """Return the positions of each "helper" or "eve": (draws, count) if they are random, and else (1, count)."""
+    count, placement = getattr(scenario, f"{group}s"), getattr(scenario, f"{group}_placement")
+    if (given := given_positions(scenario, group)) is not None:
+        return given[None, :count]
+    if group == "helper":
+        centre = position_of(scenario, "alice")
+        start, arc = np.angle(-centre) + np.radians(scenario.helper_angle_deg), scenario.helper_arc_deg
+        inner, outer = scenario.helper_inner_radius_m, scenario.helper_radius_m
+    else:
+        centre, start = np.zeros(1), np.radians([scenario.eve_angle_deg])
+        arc = (360.0 if placement == "random" else 0.0) if scenario.eve_arc_deg is None else scenario.eve_arc_deg
+        inner, outer = scenario.eve_inner_distance_m, scenario.eve_distance_m
+    if placement == "arc":
+        return (centre + outer * np.exp(1j * (start + 2 * np.pi * _even_turns(count, arc))))[None]
+    if inner > outer:
+        names = {"helper": "'helper_inner_radius_m' exceeds 'helper_radius_m'"}
+        exceeds = names.get(group, "'eve_inner_distance_m' exceeds 'eve_distance_m'")
+        raise HjdistError(f"{exceeds}, so there is no room to place them. Lower the first, or raise the second.")
+    assert keys is not None, "a random placement depends on the draw"
+    own = child_key(child_key(keys, _GROUPS.index(group))[:, None], np.arange(count))
+    radii = np.sqrt(inner**2 + (outer**2 - inner**2) * uniform(child_key(own, 0)))  # even over the area
+    return centre + radii * np.exp(1j * (start + np.radians(arc) * uniform(child_key(own, 1))))
+
+
+def given_positions(scenario: Scenario, group: str) -> Array | None:
+    """Return all the coordinates that the scenario lists for each "helper" or "eve", or None."""
+    text, count = getattr(scenario, f"{group}_positions_m"), getattr(scenario, f"{group}s")
+    if text is None:
+        return None
+    positions = np.array(read_pairs(text)) @ [1, 1j]
+    if len(positions) < count:
+        raise HjdistError(
+            f"'{group}s' is {count}, but '{group}_positions_m' places only {len(positions)}. "
+            f"Add positions, or set '{group}s' to {len(positions)}."
+        )
+    return positions
+
+
+def _even_turns(count: int, arc_deg: float) -> Array:
+    """Space points evenly from one end of an arc to the other, in turns. The ends are no closer than neighbours."""
+    if abs(arc_deg) * count >= 360 * (count - 1):
+        return np.copysign(np.arange(count) / max(count, 1), arc_deg)
+    return np.linspace(0, arc_deg / 360, count)
+
+
+def check_placement(scenario: Scenario) -> None:
+    """Refuse too few positions, or an empty region."""
+    link_offsets(scenario, root_key(0))
+
+
+def root_key(seed: int) -> Array:
+    return child_key(np.zeros(1, np.uint64), seed)
+
+
+def child_key(key: Array, index: int | Array) -> Array:
+    """Return output number `index` of the SplitMix64 stream that starts at `key`, broadcast over both."""
+    state = key + (np.atleast_1d(index).astype(np.uint64) + np.uint64(1)) * _GOLDEN
+    for shift, factor in ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB)):
+        state ^= state >> np.uint64(shift)
+        state *= np.uint64(factor)
+    state ^= state >> np.uint64(31)
+    return state
+
+
+def uniform(key: Array) -> Array:
+    """Return one uniform number in (0, 1) for each key."""
+    return ((key >> np.uint64(12)).view(np.int64) + 0.5) * 2.0**-52
+
+
+def complex_normal(key: Array) -> Array:
+    """Return one CN(0, 1) number for each key, by the Box–Muller transform."""
+    modulus = np.sqrt(-np.log(uniform(key)))
+    # The half-angle tangent gives the cosine and the sine for the price of one call.
+    tangent = np.tan(np.pi * (uniform(child_key(key, 0)) - 0.5))
+    square = tangent * tangent
+    modulus /= 1 + square
+    values = np.empty(key.shape, complex)
+    values.real = modulus * (1 - square)
+    values.imag = modulus * 2 * tangent
+    return values

@@ -1,4 +1,4 @@
-"""What a helper's rectifier gives out for the power that it takes in."""
+"""Energy harvesters: what a helper's rectifier gives out for the power that it takes in."""
 
 from collections.abc import Iterable
 from dataclasses import dataclass
@@ -18,7 +18,7 @@ _PRICES = np.geomspace(0.03, 30, 13)  # of a squared error, in units of the most
 
 @dataclass(frozen=True)
 class Harvester:
-    """A curve that never falls and never gives out more than it takes in. All powers are in watts.
+    """A rectifier's curve, which never falls and never gives out more than it takes in. All powers are in watts.
 
     The input P counts as 0 under `sensitivity`, and is cut at `saturation`. The output is then η P, or the logistic
     M (1 − e^(−aP)) / (1 + e^(−a(P − b))), or a table's: straight lines in watts between its points, 0 under the first
@@ -67,7 +67,7 @@ class Harvester:
         return np.minimum(np.interp(power, inputs, outputs, left=0), least_from[next_point])
 
     def lowering(self) -> tuple[float, float]:
-        """The most, in dB, by which the output lies under a table that dips, and the input there in dBm."""
+        """Return the most dB by which the output lies under a table that dips, and the input there in dBm."""
         if not self.is_table:
             return 0.0, np.nan
         inputs, outputs = self._points()
@@ -76,7 +76,9 @@ class Harvester:
         return float(10 * np.log10(max(ratios.max(), 1))), float(10 * np.log10(places[ratios.argmax()]) + 30)
 
     def least_total(self, amplitudes: Array, radius: Array) -> Array:
-        """A lower bound on Σ output((a_i − t_i)₊²) over ‖t‖ ≤ radius, for amplitudes (..., n) and radius (...,) in √W.
+        """Bound Σ output((a_i − t_i)₊²) from below over ‖t‖ ≤ radius, by its Lagrange dual.
+
+        The amplitudes are (..., n) and the radius (...,), in √W.
 
         For any price λ ≥ 0 the least sum is at least Σ min_t (output((a_i − t)₊²) + λ t²) − λ radius². Each minimum is
         bounded in steps of t, by the output at a step's far end and the cost at its near end.
@@ -99,7 +101,7 @@ class Harvester:
         return np.where(is_straight, self.eta * np.maximum(np.linalg.norm(amplitudes, axis=-1) - radius, 0) ** 2, least)
 
     def costliest_losses(self, amplitudes: Array, radius: Array) -> Array:
-        """A t with ‖t‖ ≤ radius that makes Σ output((a_i − t_i)₊²) small, and so bounds `least_total` from above.
+        """Find a t with ‖t‖ ≤ radius that makes Σ output((a_i − t_i)₊²) small, which bounds its least from above.
 
         The antennas share radius² in equal steps, and dynamic programming finds the best such split. The split in
         proportion to the amplitudes is taken where that is better still, as it is on a straight part of the curve.
@@ -131,14 +133,14 @@ class Harvester:
         return np.array(read_pairs(self.curve)).T
 
     def _points(self) -> tuple[Array, Array]:
-        """The table's inputs and outputs in watts. It ends at the saturation, so that a dip beyond lowers nothing."""
+        """Return the table's inputs and outputs in watts, up to the saturation: a dip beyond lowers nothing."""
         inputs, outputs = 10 ** ((self._table() - 30) / 10)
         reached = np.unique(np.minimum(inputs, self.saturation))
         return reached, np.interp(reached, inputs, outputs, left=0)
 
 
 def lowering_warnings(harvesters: Iterable[Harvester]) -> list[str]:
-    """A sentence for each table that dips, on the most that it was lowered by."""
+    """Return a warning for each table that dips, on the most that it was lowered by."""
     lowerings: dict[str, list[tuple[float, float]]] = {}
     for harvester in dict.fromkeys(harvesters):
         decibels, input_dbm = harvester.lowering()

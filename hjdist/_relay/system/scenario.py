@@ -1,4 +1,4 @@
-"""Every physical constant of the model."""
+"""`Scenario`: the settings of the physical model."""
 
 import json
 import math
@@ -151,28 +151,28 @@ class Scenario:
     ps_dbm: float = _power(30.0, "Alice's transmit power Ps", label="Alice's transmit power", symbol="P_s")
     pr_dbm: float = _power(10.0, "the relay's power budget Pr", label="Relay's transmit power", symbol="P_r")
     noise_dbm: float = _power(
-        -50.0, "noise power at every receiver", label="Noise power", symbol=r"\sigma^2", aliases=("σ²", "sigma2", "N0")
+        -50.0, "noise power at every receiver", label="Noise power", symbol=r"\sigma^2", aliases=("σ²",)
     )
     noise_relay_dbm: float | None = _power(
         None,
         "noise at the relay, in place of noise_dbm",
         label="Noise at the relay",
         symbol=r"\sigma_r^2",
-        aliases=("σr²", "sigma_r2"),
+        aliases=("σr²",),
     )
     noise_bob_dbm: float | None = _power(
         None,
         "noise at Bob, in place of noise_dbm",
         label="Noise at Bob",
         symbol=r"\sigma_b^2",
-        aliases=("σb²", "sigma_b2"),
+        aliases=("σb²",),
     )
     noise_eve_dbm: float | None = _power(
         None,
         "noise at Eve, in place of noise_dbm",
         label="Noise at Eve",
         symbol=r"\sigma_e^2",
-        aliases=("σe²", "sigma_e2"),
+        aliases=("σe²",),
     )
     eta: float = setting(
         0.5,
@@ -246,7 +246,7 @@ class Scenario:
     bob_distance_m: float = _length(5.0, "distance from the relay to Bob", label="Bob's distance")
     eve_distance_m: float = _length(5.0, "distance from the relay to Eve", label="Eve's distance")
     helper_radius_m: float = _length(
-        2.0, "distance from Alice to each helper", label="Helpers' distance from Alice", aliases=("ρk", "rho_k")
+        2.0, "distance from Alice to each helper", label="Helpers' distance from Alice", aliases=("ρk",)
     )
     alice_angle_deg: float = _angle(180.0, "Alice's bearing from the relay", label="Alice's bearing")
     bob_angle_deg: float = _angle(30.0, "Bob's bearing from the relay", label="Bob's bearing")
@@ -344,7 +344,7 @@ class Scenario:
 
 
 def settings_from_json(text: str) -> dict[str, Any]:
-    """A file's hjdist_settings. The scenario's are checked, and the others are only for the record."""
+    """Read a file's hjdist_settings. The scenario's are checked, and the others are only for the record."""
     declared = settings_of(Scenario)
     try:
         settings = json.loads(text)
@@ -371,16 +371,16 @@ def antennas_at_helper(scenario: Scenario) -> int:
 
 
 def has_separate_rectifiers(scenario: Scenario) -> bool:
-    """Whether a helper's antennas harvest each alone, where that differs from harvesting their sum."""
+    """Say whether a helper's antennas harvest each alone, where that differs from harvesting their sum."""
     is_separate = scenario.rectifier == "per-antenna" and antennas_at_helper(scenario) > 1
     return is_separate and not harvester_of(scenario).is_proportional
 
 
 def is_network(scenario: Scenario) -> bool:
-    """Whether there is more to guard against than one Eve with one antenna."""
+    """Say whether there is more to guard against than one Eve with one antenna."""
     return scenario.eves * scenario.eve_antennas > 1
 
 
 def combines_antennas(scenario: Scenario) -> bool:
-    """Whether an Eve has several antennas to combine, her own or by collusion."""
+    """Say whether an Eve has several antennas to combine, her own or by collusion."""
     return scenario.eve_antennas > 1 or (scenario.eves > 1 and scenario.eves_collude)

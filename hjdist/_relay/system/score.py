@@ -1,12 +1,14 @@
-"""The scorer is the only source of a reported rate."""
+"""Score a design: its SINRs and secrecy rate, at their exact worst over the error balls.
+
+The scorer is the only source of a reported rate. Each worst case is a trust-region subproblem.
+"""
 
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
-from hjdist._relay.system.arrays import quotient, response, squared_modulus, squared_norm
-from hjdist._relay.system.ball import ball_minimiser, worst_channel
+from hjdist._relay.system.arrays import quotient, response, row_sum, squared_modulus, squared_norm
 from hjdist._relay.system.channels import Channels, eve_receivers, harvested_power, squared_radius, without_errors
 from hjdist._relay.system.design import Design, received_power, within_harvest
 from hjdist._relay.system.scenario import Scenario, combines_antennas
@@ -14,16 +16,14 @@ from hjdist._util.arrays import Array
 from hjdist._util.errors import HjdistError
 
 OVERDRAFT_ALLOWED = 1e-9
-_MAX_STEPS = 200
+_DINKELBACH_STEPS = 200
 _LN4 = 2 * np.log(2)
+_NEWTON_STEPS = 100
 
 
 @dataclass(frozen=True, eq=False)
 class Score:
-    """This holds what a design achieves.
-
-    Where the channels have error balls, these are the exact worst cases over them.
-    """
+    """What a design achieves. Where the channels have error balls, these are the exact worst cases over them."""
 
     rate: Array  # secrecy rate in bit/s/Hz, (draws,)
     sinr_bob: Array  # (draws,)
@@ -83,7 +83,7 @@ def _no_worst_case(eve_antennas: int, subject: str) -> HjdistError:
 
 
 class _Span(NamedTuple):
-    """These are the relay's beams in the axes of their own span, which is all of a channel that matters."""
+    """The relay's beams in the axes of their own span, which is all of a channel that matters."""
 
     basis: Array  # as columns, (draws, N, n)
     factors: Array  # x and then each s, as columns, (draws, n, 1 + R)
@@ -100,7 +100,7 @@ def _span_of(design: Design) -> _Span:
 
 
 class _Antenna(NamedTuple):
-    """This holds one receiving antenna's links, and their ε."""
+    """One receiving antenna's links, and their ε."""
 
     relay: Array  # (draws, N)
     helpers: Array  # (draws, K, Nh)
@@ -156,7 +156,7 @@ def _array_ratio(design: Design, relay: Array, helpers: Array) -> Array:
 
 
 def _beam_ratio(design: Design, span: _Span | None, antenna: _Antenna, noise: float, sign: int) -> Array:
-    """Return the least (sign 1) or greatest (sign −1) s.
+    """Return the least (sign 1) or greatest (sign −1) s at one antenna, over its error balls.
 
     The balls are independent, so each jammer takes its own extreme.
     """
@@ -208,7 +208,7 @@ def _extreme_ratio(span: _Span, centre: Array, radius: Array, floor: Array, sign
     if sign > 0:
         value[quotient(abs(centre[:, 0]), radius) <= 1] = 0  # the ball reaches a null of the beam
         active = active[value > 0]
-    for _ in range(_MAX_STEPS):
+    for _ in range(_DINKELBACH_STEPS):
         matrix = sign * (signal[active] - value[active, None, None] * noise[active])
         found = value_at(worst_channel(matrix, centre[active], radius[active]), active)
         gain = sign * (value[active] - found)
@@ -218,3 +218,51 @@ def _extreme_ratio(span: _Span, centre: Array, radius: Array, floor: Array, sign
             return value
     value[active] = np.nan
     return value
+
+
+def ball_minimiser(values: Array, centre: Array, radius: Array) -> Array:
+    """Return the y that minimises Σ λi yi² subject to ‖y − centre‖ ≤ radius.
+
+    `values` (λ) and `centre` (not negative) have shape (problems, size), and `radius` (problems,). The minimiser is
+    yi = m·centre_i / (λi + m), with the least m ≥ max(0, −min λ) that keeps it in the ball.
+    """
+    lowest = values.argmin(-1), np.arange(len(values))
+    # From here on a problem is a column, so that each step works on long contiguous rows.
+    values, centre = np.ascontiguousarray(values.T), np.ascontiguousarray(centre.T)
+    floor = np.maximum(-values[lowest], 0)
+    gaps, pull = values + floor, values * centre
+    excess = _solve_secular(gaps, pull, radius)
+    move = -quotient(pull, gaps + excess)
+    # A negative eigenvalue takes whatever radius is left, also where the centre has no part along it.
+    hard = (floor > 0) & (excess == 0)
+    move[lowest] += np.where(hard, np.sqrt(np.maximum(radius**2 - row_sum(move**2), 0)), 0)
+    return np.ascontiguousarray((centre + np.where(radius > 0, move, 0)).T)
+
+
+def _solve_secular(gaps: Array, pull: Array, radius: Array) -> Array:
+    """Solve the secular equation for m − floor, by Newton's method on 1/‖y − centre‖, which rises monotonically."""
+    inverse_radius = quotient(1, radius)
+    excess = np.maximum((abs(pull) * inverse_radius - gaps).max(0), 0)
+    # An axis with no pull adds nothing, whatever its gap, and every other axis now has gap + excess > 0.
+    gaps = np.where(pull * inverse_radius == 0, 1.0, gaps)
+    pull = pull * inverse_radius
+    for _ in range(_NEWTON_STEPS):
+        inverse = 1 / (gaps + excess)
+        squares = (pull * inverse) ** 2
+        squared_length = row_sum(squares)
+        overshoot = np.sqrt(squared_length) - 1
+        outside = overshoot > 1e-14
+        if not np.count_nonzero(outside):
+            break
+        squares *= inverse
+        excess += overshoot * squared_length / np.where(outside, row_sum(squares), np.inf)
+    return excess
+
+
+def worst_channel(matrix: Array, centre: Array, radius: Array) -> Array:
+    """Return the v that minimises vᴴ M v subject to ‖v − centre‖ ≤ radius, for Hermitian M (problems, n, n)."""
+    values, vectors = np.linalg.eigh(matrix)
+    parts = np.einsum("dij,di->dj", vectors.conj(), centre)
+    sizes = abs(parts)
+    phases = np.where(sizes == 0, 1, parts * quotient(1, sizes))
+    return np.einsum("dij,dj->di", vectors, phases * ball_minimiser(values, sizes, radius))

@@ -9,10 +9,11 @@ import pytest
 from support import judged
 
 import hjdist
-from hjdist._relay.schemes.catalogue import SCHEMES, Scheme, by_name, check_scheme, problem_of, version_of
+from hjdist._relay.schemes.catalogue import SCHEMES, Scheme, by_name, problem_of, version_of
 from hjdist._relay.schemes.options import Options
 from hjdist._relay.schemes.problem import DirectProblem
 from hjdist._relay.schemes.solve import cap_search, has_cells, solve_batch
+from hjdist._relay.schemes.validation import check_scheme
 from hjdist._relay.system.design import silent_design
 
 STYLE = SCHEMES["optimal"].style

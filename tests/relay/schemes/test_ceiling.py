@@ -8,15 +8,15 @@ from support import EXPECTED, hjdist_command, local_run, reference_case
 
 import hjdist
 from benchmarks import hard_draws
-from hjdist._relay.schemes import ceiling, certified
+from hjdist._relay.schemes import ceiling, global_optimum
 from hjdist._relay.schemes.catalogue import SCHEMES
 from hjdist._relay.schemes.options import Options
-from hjdist._relay.schemes.planes import reduce_channels
-from hjdist._relay.schemes.reduced import attempts
-from hjdist._relay.schemes.reduced.attempts import QUICK
+from hjdist._relay.schemes.plane_reduction import reduce_channels
+from hjdist._relay.schemes.reduced import robust_exact
+from hjdist._relay.schemes.reduced.robust_exact import QUICK
 from hjdist._relay.schemes.reduced.robust_programs import ball_duals
 from hjdist._relay.schemes.solve import solve_batch
-from hjdist._relay.schemes.spans import network_of_planes
+from hjdist._relay.schemes.span_reduction import network_of_planes
 
 OPTIMA = {"optimal": 1e-6, "robust-exact": 1e-5}  # and the gap that each may leave
 SCENARIO = hjdist.Scenario(pr_dbm=20, ps_dbm=40)
@@ -29,7 +29,7 @@ def spoiled_weights(weights, factor):
 
 
 def ceiling_from(network, weights):
-    return ceiling.highest_rate([ceiling.admit(network, weights, 1e-7)[1]], network.rho, network.nu)[0]
+    return ceiling.highest_rate([ceiling.make_dual_feasible(network, weights, 1e-7)[1]], network.rho, network.nu)[0]
 
 
 @pytest.mark.parametrize(
@@ -66,7 +66,7 @@ def test_draws_with_no_rate_are_certified_mostly_by_one_path(settings):
 def test_spoiled_duals_leave_a_gap_and_never_a_wrong_ceiling(noise, antennas):
     channels = hjdist.draw(40, errors=True, antennas=antennas, scenario=SCENARIO)
     rate, random = hjdist.solve(channels, "robust-exact").rate, np.random.default_rng(0)
-    network, weights, *_ = attempts.path(channels, SCENARIO, QUICK)
+    network, weights, *_ = robust_exact.path(channels, SCENARIO, QUICK)
     spoiled = spoiled_weights(weights, lambda shape: 1 + noise * random.standard_normal(shape))
     assert np.median(ceiling_from(network, weights) - rate) < 1e-5
     room = ceiling_from(network, spoiled) - rate
@@ -84,8 +84,10 @@ def test_a_spoiled_price_leaves_a_gap_and_never_a_wrong_ceiling(factor):
 
 def test_the_maximum_over_the_caps_is_bounded_from_above():
     random, channels = np.random.default_rng(1), hjdist.draw(30, errors=True, scenario=SCENARIO)
-    network, weights, *_ = attempts.path(channels, SCENARIO, QUICK)
-    _, limit = ceiling.admit(network, spoiled_weights(weights, lambda shape: random.uniform(0.8, 1.2, shape)), 0.0)
+    network, weights, *_ = robust_exact.path(channels, SCENARIO, QUICK)
+    _, limit = ceiling.make_dual_feasible(
+        network, spoiled_weights(weights, lambda shape: random.uniform(0.8, 1.2, shape)), 0.0
+    )
     b11, b12, _, b22 = limit.bob.reshape(-1, 4).T[..., None]
     (larger, smaller), phi = limit.gains.T[..., None], limit.phi[:, None]
     caps, nu = np.geomspace(1e-6, 1e8, 3000), network.nu[:, None]
@@ -109,14 +111,14 @@ def test_a_spoiled_design_leaves_a_gap(scheme):
 def test_where_the_paths_fail_the_search_finds_and_certifies_the_design(monkeypatch):
     channels = hjdist.draw(8, errors=True, scenario=SCENARIO)
     expected = solve_batch(["robust-exact"], channels, SCENARIO, Options())["robust-exact"]
-    monkeypatch.setattr(attempts, "PACES", [QUICK._replace(iterations=4)] * 2)
+    monkeypatch.setattr(robust_exact, "PRESETS", [QUICK._replace(iterations=4)] * 2)
     found = solve_batch(["robust-exact"], channels, SCENARIO, Options())["robust-exact"]
     assert (expected.solves == 1).all() and (found.solves > 2).all() and (found.open_gap == 0).all()
     np.testing.assert_allclose(found.rate, expected.rate, rtol=0, atol=1e-5)
 
 
 def test_what_one_eves_solver_leaves_open_is_closed_as_a_network(monkeypatch):
-    monkeypatch.setattr(attempts, "ball_duals", lambda *given: [np.round(each, 2) for each in ball_duals(*given)])
+    monkeypatch.setattr(robust_exact, "ball_duals", lambda *given: [np.round(each, 2) for each in ball_duals(*given)])
     found = solve_batch(["robust-exact"], hjdist.draw(2, errors=True, scenario=SCENARIO), SCENARIO, Options())
     assert (found["robust-exact"].open_gap == 0).all() and (found["robust-exact"].solves > 14).all()
 
@@ -131,8 +133,8 @@ def test_the_closed_form_ceiling_is_the_general_one():
 def test_a_gap_that_stays_open_is_shown_and_the_design_is_kept(monkeypatch):
     channels = hjdist.draw(4, errors=True, scenario=SCENARIO)
     expected = hjdist.solve(channels, "robust-exact").rate
-    monkeypatch.setattr(certified, "is_quick", lambda *_: False)
-    monkeypatch.setattr(attempts, "ball_duals", lambda *given: [np.round(each, 2) for each in ball_duals(*given)])
+    monkeypatch.setattr(global_optimum, "is_quick", lambda *_: False)
+    monkeypatch.setattr(robust_exact, "ball_duals", lambda *given: [np.round(each, 2) for each in ball_duals(*given)])
     solution = hjdist.solve(channels, "robust-exact")
     np.testing.assert_allclose(solution.rate, expected, rtol=0, atol=1e-5)
     np.testing.assert_array_equal(solution.open_gap, solution.rate_ceiling - solution.rate)

@@ -7,7 +7,7 @@ import pytest
 from support import full_problem, reference_case
 
 import hjdist
-from hjdist._relay.schemes.full import algorithm_one
+from hjdist._relay.schemes.full import perfect
 from hjdist._relay.schemes.options import Options
 from hjdist._relay.schemes.solve import solve_batch
 from hjdist._relay.system.channels import harvested_power
@@ -62,14 +62,14 @@ def test_the_slope_matches_a_finite_difference(name, cap):
 def branches(monkeypatch):
     """The names of the recoveries that have given a vector."""
     taken = []
-    for recover in (algorithm_one.sole_eigenvector, algorithm_one.reconstruct, algorithm_one.reduce_rank):
+    for recover in (perfect.sole_eigenvector, perfect.reconstruct, perfect.reduce_rank):
 
         def recorded(*arguments, recover=recover):
             result = recover(*arguments)
             taken.extend([recover.__name__] * (result is not None))
             return result
 
-        monkeypatch.setattr(algorithm_one, recover.__name__, recorded)
+        monkeypatch.setattr(perfect, recover.__name__, recorded)
     return taken
 
 
@@ -99,17 +99,17 @@ def test_a_relay_that_must_also_jam_needs_rank_reduction(branches, name):
 
 def test_the_reconstruction_raises_tau_by_what_eve_no_longer_hears():
     matrix, signal, margin = np.diag([2.0, 1]), np.diag([1.0, 0]), np.diag([-1, 0.3])
-    vector, tau = algorithm_one.reconstruct(matrix, signal, np.diag([0, 0.5]), margin, 3.0)
+    vector, tau = perfect.reconstruct(matrix, signal, np.diag([0, 0.5]), margin, 3.0)
     assert abs(vector) ** 2 == pytest.approx([2, 0])
     assert tau == pytest.approx(3.3)
-    assert algorithm_one.reconstruct(matrix, signal, np.diag([0, 0.2]), margin, 3.0) is None
+    assert perfect.reconstruct(matrix, signal, np.diag([0, 0.2]), margin, 3.0) is None
 
 
 def test_rank_reduction_keeps_the_constraints_of_any_matrix():
     roots = np.random.default_rng(0).normal(size=(4, 6, 6, 2)) @ [1, 1j]
     matrix, signal, noise, margin = roots @ roots.conj().swapaxes(1, 2)
     margin -= 12 * np.eye(6)
-    vector = algorithm_one.reduce_rank(matrix, signal, noise, margin)
+    vector = perfect.reduce_rank(matrix, signal, noise, margin)
     for form in (np.eye(6), noise, margin):
         assert vector.conj() @ form @ vector == pytest.approx(np.trace(form @ matrix), rel=1e-10)
     assert (vector.conj() @ signal @ vector).real >= np.trace(signal @ matrix).real

@@ -9,7 +9,7 @@ from scipy.linalg import block_diag
 from support import EXPECTED, cut, full_problem, judged, reference_case, to_matrices
 
 import hjdist
-from hjdist._relay.schemes.full import stating
+from hjdist._relay.schemes.full import modelling
 from hjdist._relay.schemes.options import Options
 from hjdist._relay.schemes.solve import solve_batch
 from hjdist._relay.system.channels import UNCERTAIN_LINKS, Channels, harvested_power
@@ -44,7 +44,7 @@ def solved(monkeypatch):
         problems.append(problem)
         return solve_or_fail(problem, solver)
 
-    monkeypatch.setattr(stating, "solve_or_fail", recorded)
+    monkeypatch.setattr(modelling, "solve_or_fail", recorded)
     return problems
 
 

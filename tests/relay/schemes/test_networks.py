@@ -15,11 +15,11 @@ import hjdist
 from hjdist import HjdistError, Scenario
 from hjdist._api.opening import load_campaign
 from hjdist._relay.schemes.catalogue import SCHEMES
-from hjdist._relay.schemes.ceiling import admit, highest_rate
-from hjdist._relay.schemes.certified import certified_designs
+from hjdist._relay.schemes.ceiling import highest_rate, make_dual_feasible
+from hjdist._relay.schemes.global_optimum import certified_designs
 from hjdist._relay.schemes.networks.perfect_csi import PerfectPaths
 from hjdist._relay.schemes.networks.robust_exact import RobustPaths
-from hjdist._relay.schemes.spans import reduce_network
+from hjdist._relay.schemes.span_reduction import reduce_network
 from hjdist._relay.system.channels import LINKS, with_errors
 from hjdist._sdp.solver_choice import SolveFailed
 
@@ -186,11 +186,11 @@ def test_no_duals_however_wrong_give_a_ceiling_under_the_optimum(kind, scheme):
     scenario, random = Scenario(eves=2, helpers=2, ps_dbm=45), np.random.default_rng(0)
     channels = hjdist.draw(10, errors=scheme != "optimal", scenario=scenario)
     network, rate = reduce_network(channels, scenario, "optimal"), hjdist.solve(channels, scheme).rate
-    paths = kind(network, kind.PACES[0])
+    paths = kind(network, kind.PRESETS[0])
     true = paths.ends.duals.copy()
     for size in (1e-6, 1e-3, 0.1, 10, np.nan):
         paths.ends.duals[:] = true * (1 + size * random.normal(size=(*true.shape, 2)) @ [1, 1j])
-        excess = highest_rate([admit(network, paths.weights(), 0.0)[1]], network.rho, network.nu)[0] - rate
+        excess = highest_rate([make_dual_feasible(network, paths.weights(), 0.0)[1]], network.rho, network.nu)[0] - rate
         assert excess.min() > -1e-9 and (size > 1e-6 or np.isnan(size) or np.median(excess) < 1e-4)
 
 
@@ -231,13 +231,13 @@ def test_a_channel_file_is_refused_before_the_run_too(tmp_path):
 
 
 def test_solvers_that_find_nothing_leave_a_failure_or_an_open_gap(monkeypatch):
-    from hjdist._relay.schemes.networks import general
+    from hjdist._relay.schemes.networks import cvxpy_cell
 
     def give_up(*_, **__):
         raise SolveFailed("no luck")
 
-    monkeypatch.setattr(PerfectPaths, "PACES", [pace._replace(iterations=1) for pace in PerfectPaths.PACES])
-    monkeypatch.setattr(general, "GeneralCell", give_up)
+    monkeypatch.setattr(PerfectPaths, "PRESETS", [options._replace(iterations=1) for options in PerfectPaths.PRESETS])
+    monkeypatch.setattr(cvxpy_cell, "CvxpyCell", give_up)
     channels = hjdist.draw(1, eves=2, helpers=1)
     assert hjdist.solve(channels, "zero-forcing").status == "gap" and hjdist.solve(channels).open_gap > 0.1
     assert hjdist.solve(channels, search="grid").detail == "no luck"

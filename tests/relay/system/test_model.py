@@ -12,8 +12,7 @@ from support import judged, to_matrices
 import hjdist
 from hjdist._relay.system.channels import LINKS, UNCERTAIN_LINKS, without_errors
 from hjdist._relay.system.design import from_matrices
-from hjdist._relay.system.draws import draw_channels, perturb
-from hjdist._relay.system.placement import link_offsets
+from hjdist._relay.system.draws import draw_channels, link_offsets, perturb
 from hjdist._relay.system.scenario import Scenario
 from hjdist._relay.system.score import achieved_rate, score_design
 

@@ -13,8 +13,7 @@ import hjdist
 from hjdist import HjdistError, Scenario
 from hjdist._api.opening import load_campaign
 from hjdist._relay.system.channels import LINKS, without_errors
-from hjdist._relay.system.draws import design_errors, perturb, placement_keys
-from hjdist._relay.system.placement import group_positions
+from hjdist._relay.system.draws import design_errors, group_positions, perturb, placement_keys
 
 TABLE = [[-10, -16], [0, -3], [10, 6]]
 

@@ -1,4 +1,4 @@
-"""This module scales one draw so that every budget and every noise is 1, and keeps its problem's optima."""
+"""One draw in units where every budget and every noise is 1, and the base class of its full-size problems."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
@@ -15,19 +15,18 @@ from hjdist._util.arrays import Array
 
 @dataclass(frozen=True, eq=False)
 class ScaledLink:
-    """A covariance M delivers the power vᴴ M v, for some v within `radius` of `centre`."""
+    """An uncertain link: a covariance M delivers the power vᴴ M v, for some v within `radius` of `centre`."""
 
     centre: Array  # (N,), the conjugate of the channel
     radius: float
 
     def envelope(self) -> Array:
-        """Return v vᴴ + r² I. Twice its inner product with M bounds the power delivered."""
-        return outer(self.centre) + self.radius**2 * np.eye(len(self.centre))
+        return envelope(self.centre, self.radius)
 
 
 @dataclass(frozen=True, eq=False)
 class Transmitter:
-    """This is the relay or a helper, with its links written in the orthonormal columns of `axes`."""
+    """The relay or a helper, with its links written in the orthonormal columns of `axes`."""
 
     axes: Array  # (N, N)
     budget: float  # watts
@@ -69,6 +68,11 @@ def outer(vector: Array) -> Array:
     return np.outer(vector, vector.conj())
 
 
+def envelope(centre: Array, radius: Array | float) -> Array:
+    """Return v vᴴ + r² I. Twice its inner product with M bounds the power that M delivers within the ball."""
+    return outer(centre) + radius**2 * np.eye(len(centre))
+
+
 def scale_draw(channels: Channels, scenario: Scenario) -> ScaledDraw:
     """Scale each link by √(budget / noise), and turn each array so that the receiver it must avoid is its first axis.
 
@@ -100,7 +104,7 @@ def _triangularise(first: Array, second: Array) -> tuple[Array, Array]:
 
 @dataclass(frozen=True, eq=False)
 class Optimum:
-    """This is a cell's optimum in Charnes–Cooper variables: what is sent is X/τ and Qk/τ."""
+    """A cell's optimum in Charnes–Cooper variables: what is sent is X/τ and Qk/τ."""
 
     value: CellValue
     relay: Array  # X

@@ -1,4 +1,4 @@
-"""These are the paper's problems with perfect CSI.
+"""The paper's problems with perfect CSI, and Algorithm I's recovery of a rank-one W.
 
 With the jamming optimised they are (P1′.1-RW-SDR) and Suboptimal 1's (P1′.1-sub1-SDR). With jamming that is fixed in
 advance and misses Bob, they are Suboptimal 2's dual and its semi-closed form.
@@ -10,19 +10,21 @@ from functools import partial
 import cvxpy as cp
 import numpy as np
 
-from hjdist._relay.schemes.full.algorithm_one import algorithm_one_designs
+from hjdist._relay.schemes.fixed_jamming import FixedJamming
 from hjdist._relay.schemes.full.draw import FullProblem, Optimum, ScaledDraw, Transmitter, outer
-from hjdist._relay.schemes.full.relays import PerfectRelay, whole_relay
-from hjdist._relay.schemes.full.scaling import fit_scales, helper_basis, jamming_reach
-from hjdist._relay.schemes.full.stating import covariance, inner, maximise, trace, value_of
-from hjdist._relay.schemes.jamming import FixedJamming
+from hjdist._relay.schemes.full.modelling import covariance, inner, maximise, trace, value_of
+from hjdist._relay.schemes.full.variables import PerfectRelay, fit_scales, helper_basis, jamming_reach, whole_relay
+from hjdist._relay.schemes.rank_one import factor, part_along
 from hjdist._relay.schemes.search import CellValue
 from hjdist._relay.system.design import Design
 from hjdist._util.arrays import Array
 
+_NEGLIGIBLE = 1e-8  # relative to the whole, what a solver leaves where there should be nothing
+_PAULI = np.array([[[0, 1], [1, 0]], [[0, -1j], [1j, 0]], [[1, 0], [0, -1]]])
+
 
 class JointJamming(FullProblem):
-    """With every budget and noise 1:
+    """The semidefinite relaxation with the jamming optimised, in which every budget and noise is 1:
 
     max  tr(F1 X)
     s.t. tr(Y1 X) + Σ bkᴴ Qk bk + τ ≤ B
@@ -68,7 +70,7 @@ class JointJamming(FullProblem):
 
 
 class FixedJammingDual(FullProblem):
-    """This is (D-P1′.1-sub2-SDR), with every budget and noise 1 and the jamming q at Eve:
+    """The dual problem (D-P1′.1-sub2-SDR), with every budget and noise 1 and the jamming q at Eve:
 
     min  λ
     s.t. Z = F1 − λ Y1 − α (F2 − γ̄e Y2) − β I ⪯ 0
@@ -151,3 +153,71 @@ def _axes_missing_bob(helper: Transmitter) -> Array:
 
 def _power(form: Array, vector: Array) -> float:
     return float(np.vdot(vector, form @ vector).real)
+
+
+def algorithm_one_designs(draw: ScaledDraw, relay: PerfectRelay, optimum: Optimum, gamma_e: float) -> Iterator[Design]:
+    """Yield Algorithm I's designs from an optimal X, in the paper's order. The last way always applies."""
+    forms, tau = relay.forms, optimum.tau
+    block = np.ix_(forms.blocks[0], forms.blocks[0])
+    matrix, signal, noise = optimum.relay[block], forms.bob_signal[block], forms.bob_noise[block]
+    other_power = max(np.diag(optimum.relay)[len(matrix) :].real.sum(), 0)
+    # At a cap of 0, X has no part that Eve hears, and so no margin to keep.
+    margin = forms.eve_noise[block] - forms.eve_signal[block] / gamma_e if draw.binds(gamma_e) else 0 * noise
+
+    def design(vector: Array, tau: float) -> Design:
+        beams = relay.beams(vector, other_power) / np.sqrt(tau)
+        return draw.design(beams, [covariance / tau for covariance in optimum.jamming])
+
+    if (vector := sole_eigenvector(matrix)) is not None:
+        yield design(vector, tau)
+    elif (rebuilt := reconstruct(matrix, signal, noise, margin, tau)) is not None:
+        yield design(*rebuilt)
+    yield design(reduce_rank(matrix, signal, noise, margin), tau)
+
+
+def sole_eigenvector(matrix: Array) -> Array | None:
+    """Return w with w wᴴ = X, where X has rank one."""
+    columns = factor(matrix)
+    powers = np.linalg.norm(columns, axis=0) ** 2
+    return columns[:, 0] if powers[1:].sum() <= _NEGLIGIBLE * powers[0] else None
+
+
+def reconstruct(matrix: Array, signal: Array, noise: Array, margin: Array, tau: float) -> tuple[Array, float] | None:
+    """Return √b ξ and τ + Δτ, where some Δτ has [tr(margin · R)]₊ ≤ Δτ ≤ tr(noise · R) for R = X − b ξ ξᴴ.
+
+    √b ξ = X f / √(fᴴ X f), with f fᴴ = `signal`, carries all of Bob's signal. So R lies in the null spaces of both
+    A* and F1, hence in that of C*, which is found without a threshold on C*'s eigenvalues.
+    """
+    vector = part_along(matrix, factor(signal)[:, 0])
+    if not vector.any():
+        return None
+    rest = matrix - outer(vector)
+    least = max(np.vdot(margin, rest).real, 0)
+    most = np.vdot(noise, rest).real
+    return (vector, tau + least) if least <= most + _NEGLIGIBLE * tau else None
+
+
+def reduce_rank(matrix: Array, signal: Array, noise: Array, margin: Array) -> Array:
+    """Reduce X to w wᴴ by Huang and Palomar's rank reduction.
+
+    The trace, tr(noise · X) and tr(margin · X) stay the same, and the signal does not fall.
+
+    Each step merges two orthogonal columns. On their span X is (I + r·σ) tr X/2 with ‖r‖ ≤ 1, σ being the Pauli
+    matrices. Two equations leave r a line to move on, and where that meets the unit sphere the rank is one.
+    """
+    vector, *others = factor(matrix).T
+    for other in others:
+        pair = np.column_stack([vector, other])
+        lengths = np.linalg.norm(pair, axis=0)
+        if lengths[1] == 0:
+            break
+        plane = pair / lengths
+        power = lengths @ lengths
+        gain, *kept = (np.einsum("pij,ji->p", _PAULI, plane.conj().T @ m @ plane).real for m in (signal, noise, margin))
+        line = np.linalg.svd([row / (np.linalg.norm(row) or 1) for row in kept])[2][-1]
+        if gain @ line < 0:
+            line = -line
+        start = np.array([0, 0, (lengths[0] ** 2 - lengths[1] ** 2) / power])
+        step = np.hypot(start @ line, 2 * lengths.prod() / power) - start @ line
+        vector = np.sqrt(power) * plane @ np.linalg.eigh(np.tensordot(start + step * line, _PAULI, 1))[1][:, -1]
+    return vector

@@ -1,4 +1,4 @@
-"""These are the paper's problems under errors: (P2′.1-RW-SDR) with Algorithm II's last step, and Robust-eqv."""
+"""The paper's problems under errors: (P2′.1-RW-SDR) with Algorithm II's last step, and Robust-eqv."""
 
 import dataclasses
 from abc import abstractmethod
@@ -9,15 +9,12 @@ from functools import partial
 import cvxpy as cp
 import numpy as np
 
-from hjdist._relay.schemes.full.algorithm_two import algorithm_two_design
 from hjdist._relay.schemes.full.draw import FullProblem, Optimum, ScaledDraw
-from hjdist._relay.schemes.full.relays import LiftedRelay
-from hjdist._relay.schemes.full.scaling import Forms, Scales, fit_scales, helper_basis, jamming_reach
-from hjdist._relay.schemes.full.stating import (
+from hjdist._relay.schemes.full.modelling import (
     Ball,
-    ForAllErrors,
-    best_ratio,
+    SProcedure,
     covariance,
+    dinkelbach,
     inner,
     jamming_ball,
     maximise,
@@ -25,6 +22,7 @@ from hjdist._relay.schemes.full.stating import (
     trace,
     value_of,
 )
+from hjdist._relay.schemes.full.variables import Forms, LiftedRelay, Scales, fit_scales, helper_basis, jamming_reach
 from hjdist._relay.schemes.rank_one import factor
 from hjdist._relay.schemes.search import CellValue
 from hjdist._relay.system.design import Design, silent_design
@@ -33,12 +31,13 @@ from hjdist._util.arrays import Array
 
 _NEARLY_RANK_ONE = 1e-5  # the most power in the rest of A, as a share of its principal part
 # The share of H given up so that the least-power problem has an interior, and the weight on tr S beside tr A.
-_LEAN_ATTEMPTS = ((1e-6, 0.0), (1e-5, 1.0), (3e-4, 0.0))
+_MIN_TRACE_ATTEMPTS = ((1e-6, 0.0), (1e-5, 1.0), (3e-4, 0.0))
+_LEAST_ALLOWANCE = 1e-9  # of Bob's own noise: it keeps an interior where X* leaves no room for jamming
 
 
 @dataclass(frozen=True, eq=False)
 class Constraints:
-    """This holds one cap's unknowns, budgets and LMI for Eve. What Bob must get is added to `stated`."""
+    """One cap's unknowns, budgets and LMI for Eve. What Bob must get is added to `stated`."""
 
     stated: list[cp.Constraint]
     scales: Scales
@@ -47,7 +46,7 @@ class Constraints:
     jamming: list[cp.Expression]
     tau: cp.Expression
     at_bob: list[Ball]  # the relay's, then the helpers'
-    eve: ForAllErrors | None
+    eve: SProcedure | None
 
     def optimum(self, solver: str, gamma_b: float, slope: float) -> Optimum:
         value = CellValue(max(gamma_b, 0.0), max(slope, 0.0), solver)
@@ -56,7 +55,10 @@ class Constraints:
 
 
 class FullRobust(FullProblem):
-    """For all errors, Eve's signal ≤ c (her noise + τ) with c = γ̄e/(ρ − ν γ̄e); each power is at most τ."""
+    """What the robust problems share: each power is at most τ, and the cap holds for all errors.
+
+    That is, Eve's signal ≤ c (her noise + τ), with c = γ̄e/(ρ − ν γ̄e).
+    """
 
     def __init__(self, draw: ScaledDraw, solver: str, *, jamming: bool = True) -> None:
         super().__init__(draw, solver)
@@ -87,7 +89,7 @@ class FullRobust(FullProblem):
         eve = None
         unit = 1 / scales.eve_noise
         if binds:
-            eve = ForAllErrors(at_eve, signal_weight=-unit / cap, noise_weight=unit, constant=unit * tau)
+            eve = SProcedure(at_eve, signal_weight=-unit / cap, noise_weight=unit, constant=unit * tau)
             stated.append(eve.lmi)
         return Constraints(stated, scales, cap, relay, jamming, tau, at_bob, eve)
 
@@ -105,8 +107,8 @@ class FullRobust(FullProblem):
 
     def _recover(self, optimum: Optimum, gamma_e: float) -> Iterator[Design]:
         yield self._design(optimum)
-        for lean in self._lean_optima(optimum, gamma_e):
-            yield self._design(lean)
+        for min_trace in self._min_trace_optima(optimum, gamma_e):
+            yield self._design(min_trace)
 
     def _design(self, optimum: Optimum) -> Design:
         """Return A's principal part, and as much of S as W's other N − 1 inputs can carry."""
@@ -117,11 +119,11 @@ class FullRobust(FullProblem):
     def _beam_parts(self, optimum: Optimum) -> Array:
         return factor(optimum.relay[np.ix_(self.relay.beam_indices, self.relay.beam_indices)])
 
-    def _lean_optima(self, optimum: Optimum, gamma_e: float) -> Iterator[Optimum]:
+    def _min_trace_optima(self, optimum: Optimum, gamma_e: float) -> Iterator[Optimum]:
         """Yield optima that spend least. Power to spare lets a solver return A and S of needlessly high rank."""
         power = self.relay.forms.power
         in_beam = np.isin(np.arange(len(power)), self.relay.beam_indices)
-        for given_up, noise_cost in _LEAN_ATTEMPTS:
+        for given_up, noise_cost in _MIN_TRACE_ATTEMPTS:
             constraints = self._holding(gamma_e, optimum.value.gamma_b, given_up)
             cost = power * np.where(in_beam, 1, noise_cost)
             try:
@@ -161,11 +163,11 @@ class RobustSdr(FullRobust):
             return None
         signal = cp.Variable()
         around_f1 = Ball(constraints.at_bob[0].terms[:1], self.draw.relay.bob.radius)
-        least_signal = ForAllErrors(
+        least_signal = SProcedure(
             [around_f1], signal_weight=1 / constraints.scales.bob_signal, noise_weight=0, constant=-signal
         )
         unit = 1 / constraints.scales.bob_noise
-        most_noise = ForAllErrors(
+        most_noise = SProcedure(
             constraints.at_bob, signal_weight=-nu * unit, noise_weight=-unit, constant=1 - unit * constraints.tau
         )
         constraints.stated.extend([least_signal.lmi, most_noise.lmi])
@@ -191,7 +193,7 @@ class RobustSdr(FullRobust):
             return
         powers = np.linalg.norm(self._beam_parts(optimum), axis=0) ** 2
         if powers[1:].sum() > _NEARLY_RANK_ONE * powers[0]:
-            optimum = next(self._lean_optima(optimum, gamma_e), optimum)
+            optimum = next(self._min_trace_optima(optimum, gamma_e), optimum)
         yield algorithm_two_design(self.draw, self._beam_parts(optimum)[:, 0], optimum, self.solver)
 
 
@@ -211,12 +213,12 @@ class RobustEqv(FullRobust):
             fall = bob.fall_with_ratio(value_of(constraints.tau)) / constraints.scales.bob_signal
             return value_of(margin), fall, (constraints, solver)
 
-        ratio, fall, (constraints, solver) = best_ratio(margin_at)
+        ratio, fall, (constraints, solver) = dinkelbach(margin_at)
         load = 1 + self.draw.nu * ratio
         slope = self.draw.rho / load**2 * self._cap_slope(constraints) / fall
         return constraints.optimum(solver, self.draw.rho * ratio / load, slope)
 
-    def _state(self, gamma_e: float, ratio: float) -> tuple[Constraints, cp.Expression, ForAllErrors]:
+    def _state(self, gamma_e: float, ratio: float) -> tuple[Constraints, cp.Expression, SProcedure]:
         """Return the constraints at d = `ratio`, the margin, and Bob's LMI."""
         constraints = self._constraints(gamma_e, self.relay.forms)
         assert constraints is not None, "some signal reaches Bob"
@@ -227,7 +229,7 @@ class RobustEqv(FullRobust):
         margin = new_margin()
         unit = 1 / constraints.scales.bob_signal
         constant = -unit * ratio * constraints.tau - margin
-        bob = ForAllErrors(constraints.at_bob, signal_weight=unit, noise_weight=-unit * ratio, constant=constant)
+        bob = SProcedure(constraints.at_bob, signal_weight=unit, noise_weight=-unit * ratio, constant=constant)
         constraints.stated.append(bob.lmi)
         return constraints, margin, bob
 
@@ -239,3 +241,32 @@ class RobustEqv(FullRobust):
         constraints, margin, _ = self._state(gamma_e, sinr / (self.draw.rho - self.draw.nu * sinr))
         constraints.stated.append(margin >= 0)
         return constraints
+
+
+def algorithm_two_design(draw: ScaledDraw, beam: Array, optimum: Optimum, solver: str) -> Design:
+    """Take Algorithm II's last step: the relay sends `beam`/√τ alone, and the Qk solve (P2′.1-RW-SDR-sub).
+
+    That asks only that Bob's worst noise stay within its normalisation, which Qk = 0 meets. Of its solutions this is
+    the one with the most worst-case jamming at Eve. With X fixed, the relay's block of Bob's LMI is the number
+    ν (|bᴴx| + √N r ‖x‖)².
+    """
+    beam = beam / np.sqrt(optimum.tau)
+    bob = draw.relay.bob
+    amplitude = abs(np.vdot(bob.centre, beam)) + np.sqrt(len(beam)) * bob.radius * np.linalg.norm(beam)
+    allowance = max(float(optimum.bob_noise / optimum.tau - 1 - draw.nu * amplitude**2), _LEAST_ALLOWANCE)
+    reach = jamming_reach(draw.helpers, allowance)
+    if reach == 0:
+        return draw.design(beam[:, None], [])
+
+    constraints: list[cp.Constraint] = []
+    Q = [covariance(helper_basis(helper, allowance), constraints) for helper in draw.helpers]
+    surest = cp.Variable()
+    at_bob = [jamming_ball(jamming, helper.bob) for helper, jamming in zip(draw.helpers, Q, strict=True)]
+    at_eve = [jamming_ball(jamming, helper.eve) for helper, jamming in zip(draw.helpers, Q, strict=True)]
+    constraints += [
+        *(trace(jamming) <= 1 for jamming in Q),
+        SProcedure(at_bob, signal_weight=0, noise_weight=-1 / allowance, constant=1).lmi,
+        SProcedure(at_eve, signal_weight=0, noise_weight=1 / reach, constant=-surest).lmi,
+    ]
+    maximise(surest, constraints, solver)
+    return draw.design(beam[:, None], [value_of(jamming) for jamming in Q])

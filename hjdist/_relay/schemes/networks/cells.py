@@ -1,4 +1,4 @@
-"""This module holds a network's cells: Bob's best SINR under a cap γ̄e on every Eve's, and the designs that reach it."""
+"""A network's cells: Bob's best SINR under a cap γ̄e on every Eve's, and the designs that reach it."""
 
 import dataclasses
 import itertools
@@ -6,10 +6,9 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from hjdist._relay.schemes.designed import text_column
 from hjdist._relay.schemes.problem import CellValues, SdpProblem
-from hjdist._relay.schemes.spans import Network, Sent, reduce_network
-from hjdist._relay.system.arrays import quotient, squared_norm
+from hjdist._relay.schemes.span_reduction import Network, ReducedDesign, reduce_network
+from hjdist._relay.system.arrays import quotient, squared_norm, text_column
 from hjdist._relay.system.channels import Channels
 from hjdist._relay.system.design import Design
 from hjdist._relay.system.scenario import Scenario
@@ -18,7 +17,7 @@ from hjdist._sdp.solver_choice import SolveFailed
 from hjdist._util.arrays import Array
 
 if TYPE_CHECKING:
-    from hjdist._relay.schemes.networks.general import GeneralCell
+    from hjdist._relay.schemes.networks.cvxpy_cell import CvxpyCell
     from hjdist._relay.schemes.networks.perfect_csi import PerfectPaths
     from hjdist._relay.schemes.networks.robust_exact import RobustPaths
 
@@ -26,7 +25,7 @@ _DEPENDENT = 1e-13  # a singular value of unit channels under this is 0
 
 
 def path_kind(perfect_csi: bool) -> "type[PerfectPaths | RobustPaths]":
-    """Load the statement that the paths follow. That takes seconds, since it loads Numba."""
+    """Import and return the class that follows a network's paths. That takes seconds, since it loads Numba."""
     from hjdist._relay.schemes.networks.perfect_csi import PerfectPaths
     from hjdist._relay.schemes.networks.robust_exact import RobustPaths
 
@@ -35,21 +34,24 @@ def path_kind(perfect_csi: bool) -> "type[PerfectPaths | RobustPaths]":
 
 @dataclasses.dataclass
 class _Solved:
-    """This holds a row for each cell. With d at 0, nothing is sent."""
+    """The answers to some cells, a row each. With d at 0, nothing is sent."""
 
     ratio: Array  # d
     elasticity: Array  # the slope of ln d in ln c
     solver: Array
     detail: Array
-    sent: Sent
+    sent: ReducedDesign
 
-    def send(self, rows: Array | list[int], sent: Sent) -> None:
+    def send(self, rows: Array | list[int], sent: ReducedDesign) -> None:
         for whole, part in zip(self.sent, sent, strict=True):
             whole[rows] = part
 
 
 class NetworkCells:
-    """`whole` leaves the problem unreduced. A cell that the paths cannot finish goes to Clarabel."""
+    """The cells of a batch of networks. Those that the paths cannot finish go to Clarabel.
+
+    `whole` leaves the problem unreduced.
+    """
 
     def __init__(
         self, problem: SdpProblem, channels: Channels, scenario: Scenario, solver: str, *, whole: bool
@@ -59,7 +61,7 @@ class NetworkCells:
         self._perfect_csi = problem.perfect_csi
         self._solver = solver
         self.together = solver == "builtin" and not whole  # then the cells follow paths
-        self._general_cells: dict[tuple[int, float], GeneralCell] = {}  # kept, so that a design needs no new solve
+        self._cvxpy_cells: dict[tuple[int, float], CvxpyCell] = {}  # kept, so that a design needs no new solve
 
     def cells(self, draws: Array, caps: Array, *, searching: bool = False) -> CellValues:
         network = self._network[draws]
@@ -75,12 +77,12 @@ class NetworkCells:
         return network.design(solved.sent), solved.detail
 
     def _solve(self, draws: Array, network: Network, gamma_e: Array, attempt: int | None) -> _Solved:
-        """With an `attempt`, the designs too. The built-in solver's come first, and then the general one's."""
+        """Solve the cells, with designs if there is an `attempt`: first the built-in solver's, then CVXPY's."""
         relay = network.relay
         helpers = network.helpers
         count = len(network)
         shapes = (relay.size,), (network.noise_size,) * 2, (helpers.count, helpers.size, helpers.size)
-        silence = Sent(*(np.zeros((count, *shape), complex) for shape in shapes))
+        silence = ReducedDesign(*(np.zeros((count, *shape), complex) for shape in shapes))
         solved = _Solved(
             np.zeros(count), np.zeros(count), text_column(self._solver, count), text_column("", count), silence
         )
@@ -88,7 +90,7 @@ class NetworkCells:
         most = 1 + 2 * ((np.sqrt(squared_norm(relay.eves).sum(-1)) + relay.eve_radius) ** 2).max((1, 2))
         room = network.rho - network.nu * gamma_e
         caps = np.where(room * most > gamma_e, quotient(gamma_e, room), most)
-        reaches_bob = (network.sure_gain > 0) & (network.rho > 0)
+        reaches_bob = (network.worst_case_gain > 0) & (network.rho > 0)
         if len(rows := np.flatnonzero(reaches_bob & (gamma_e == 0))):
             solved.ratio[rows], solved.sent.beam[rows] = _unheard_beam(network[rows])
             solved.detail[rows] = "no other design is left to try" if attempt else ""
@@ -96,7 +98,7 @@ class NetworkCells:
         if self.together and len(rows):
             rows, attempt = self._solve_by_paths(network, caps, rows, solved, attempt)
         for row in rows.tolist():
-            self._solve_generally(draws[row], caps[row], row, solved, attempt)
+            self._solve_by_cvxpy(draws[row], caps[row], row, solved, attempt)
         solved.elasticity[caps == most] = 0
         return solved
 
@@ -108,29 +110,29 @@ class NetworkCells:
 
         kind = path_kind(self._perfect_csi)
         if attempt is not None:
-            for pace in kind.PACES:
-                for sent in kind(network[rows], pace, caps[rows]).designs():
+            for options in kind.PRESETS:
+                for sent in kind(network[rows], options, caps[rows]).designs():
                     if attempt == 0:
                         solved.send(rows, sent)
                         return rows[:0], None
                     attempt -= 1
             return rows, attempt
-        for each in kind.PACES:
+        for each in kind.PRESETS:
             if len(rows):
                 ends = kind(network[rows], each, caps[rows]).ends
                 solved.ratio[rows], solved.elasticity[rows] = ends.ratio, ends.elasticity
                 rows = rows[~(ends.error < TRUSTED_ERROR)]
         return rows, attempt
 
-    def _solve_generally(self, draw: int, cap: float, row: int, solved: _Solved, attempt: int | None) -> None:
-        from hjdist._relay.schemes.networks.general import GeneralCell
+    def _solve_by_cvxpy(self, draw: int, cap: float, row: int, solved: _Solved, attempt: int | None) -> None:
+        from hjdist._relay.schemes.networks.cvxpy_cell import CvxpyCell
 
         solver = "clarabel" if self.together else self._solver
         try:
-            if (draw, cap) not in self._general_cells:
+            if (draw, cap) not in self._cvxpy_cells:
                 network = self._network[np.array([draw])]
-                self._general_cells[draw, cap] = GeneralCell(network, cap, solver, perfect_csi=self._perfect_csi)
-            cell = self._general_cells[draw, cap]
+                self._cvxpy_cells[draw, cap] = CvxpyCell(network, cap, solver, perfect_csi=self._perfect_csi)
+            cell = self._cvxpy_cells[draw, cap]
             solved.ratio[row], solved.elasticity[row], solved.solver[row] = cell.ratio, cell.elasticity, cell.solver
             if attempt is not None:
                 solved.send([row], next(itertools.islice(cell.designs(), attempt, None)))

@@ -1,4 +1,4 @@
-"""This is a network's whole design along one interior-point path, or one cell of it.
+"""Find a network's whole design, or one cell of it, along one interior-point path.
 
 The program's two levels stand for Bob's s, which is d, and for the cap c on every Eve's. They are (√d, c) with perfect
 CSI, where all the blocks are linear, and (ln d, ln c) under errors. There the unknown before them is the noise t that
@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hjdist._relay.schemes.levels import Ends, Pace, price_of_cap
+from hjdist._relay.schemes.path_following import IpmOptions, PathEnds, price_of_cap
 from hjdist._sdp import ipm
 from hjdist._sdp.ipm import Iterate
 from hjdist._sdp.linalg import dot, fastmath_inline, fastmath_kernel
@@ -33,8 +33,8 @@ class _Levels(NamedTuple):
     cap_unit: float  # and the second's for ln c
 
 
-class _Standing(NamedTuple):
-    """This says how far an iterate is from the optimum. The gap and the infeasibility are shares of d."""
+class _Residuals(NamedTuple):
+    """How far an iterate is from the optimum. The gap and the infeasibility are shares of d."""
 
     slope: float  # of the objective, in the first level
     unit: float  # the objective's change for a change of 1 in ln d
@@ -46,9 +46,16 @@ class _Standing(NamedTuple):
 
 
 def follow_paths(
-    pattern: Pattern, frames: Array, starts: Array, nu: Array, pace: Pace, *, logarithmic: bool, fixed_cap: bool
-) -> Ends:
-    """`frames` and `starts` have a row for each draw, and each start is strictly feasible."""
+    pattern: Pattern,
+    frames: Array,
+    starts: Array,
+    nu: Array,
+    options: IpmOptions,
+    *,
+    logarithmic: bool,
+    fixed_cap: bool,
+) -> PathEnds:
+    """Follow each draw's path. `frames` and `starts` have a row for each, and each start is strictly feasible."""
     at = ipm.new_iterate(pattern)
     z = starts.copy()
     duals = np.zeros((len(z), pattern.square_at[-1]), complex)
@@ -57,9 +64,9 @@ def follow_paths(
     for draw in range(len(z)):
         at.z[:-1] = z[draw]
         _follow_one_path(
-            pattern, frames[draw], at, nu[draw], pace, logarithmic, fixed_cap, z[draw], duals[draw], found[draw]
+            pattern, frames[draw], at, nu[draw], options, logarithmic, fixed_cap, z[draw], duals[draw], found[draw]
         )
-    return Ends(z, duals, *found.T)
+    return PathEnds(z, duals, *found.T)
 
 
 @fastmath_kernel
@@ -68,23 +75,23 @@ def _follow_one_path(
     frames: Array,
     at: Iterate,
     nu: float,
-    pace: Pace,
+    options: IpmOptions,
     logarithmic: bool,
     fixed_cap: bool,
     z: Array,
     duals: Array,
     found: Array,
 ) -> None:
-    """`found` gets the numbers of `Ends`, for the iterate with the least error."""
-    if not ipm.initialise(pattern, frames, at, pace.first_gap / len(at.diagonal)):
+    """Follow one draw's path. `found` gets the numbers of `PathEnds`, for the iterate with the least error."""
+    if not ipm.initialise(pattern, frames, at, options.first_gap / len(at.diagonal)):
         return
     # With perfect CSI the slope in √d stays as it starts, so that a steady price leaves a linear program.
     slope = 1.0 if logarithmic else 2 / at.z[len(z) - 2]
     held = fixed_cap
     stale = 0
-    for _ in range(pace.iterations):
+    for _ in range(options.iterations):
         levels = _levels(at, logarithmic)
-        now = _standing(pattern, frames, at, nu, levels, slope, logarithmic)
+        now = _residuals(pattern, frames, at, nu, levels, slope, logarithmic)
         slope = now.slope
         held = fixed_cap or _holds_cap(held, levels, now)
         off = 0.0 if held else abs(now.elasticity - now.price)
@@ -96,14 +103,14 @@ def _follow_one_path(
             found[0], found[1], found[2], found[3] = levels.ratio, levels.cap, now.elasticity, error
             ipm.save_iterate(pattern, at, z, duals)
             stale = 0
-        if not error > pace.tolerance or now.gap < 1e-4 * pace.tolerance or stale > _PATIENCE:
+        if not error > options.tolerance or now.gap < 1e-4 * options.tolerance or stale > _PATIENCE:
             return
 
-        is_near = now.gap + 0.3 * (now.infeasibility + off) < pace.near
-        _factorise_with_levels(pattern, at, pace, levels, now, 1.0 if is_near else 0.0, logarithmic)
+        is_near = now.gap + 0.3 * (now.infeasibility + off) < options.hessian_threshold
+        _factorise_with_levels(pattern, at, options, levels, now, 1.0 if is_near else 0.0, logarithmic)
         gradient = 0.0, slope, -now.price * now.unit / levels.cap_unit
-        moves = _allowed_moves(pace.longest_move, levels.cap, logarithmic, held)
-        primal, dual = predict_and_correct(pattern, at, pace, gradient, moves, rest * now.unit)
+        moves = _allowed_moves(options.max_level_step, levels.cap, logarithmic, held)
+        primal, dual = predict_and_correct(pattern, at, options, gradient, moves, rest * now.unit)
         if not _advance_levels(pattern, at, primal, dual, logarithmic):
             return
 
@@ -112,7 +119,7 @@ def _follow_one_path(
 def predict_and_correct(
     pattern: Pattern,
     at: Iterate,
-    pace: Pace,
+    options: IpmOptions,
     gradient: tuple[float, float, float],
     moves: tuple[float, float, float, float],
     other_errors: float,
@@ -123,11 +130,11 @@ def predict_and_correct(
     primal = min(primal, 1.0)
     dual = min(dual, 1.0)
     gain = min(max(ipm.gap_after(pattern, at, primal, dual) / gap, 0.0), 1.0)
-    aim = max(gain**pace.haste * gap, min(gap, pace.caution * other_errors))
-    weight = min(pace.correction * min(primal, dual), 1.0)
+    aim = max(gain**options.centring_exponent * gap, min(gap, options.infeasibility_weight * other_errors))
+    weight = min(options.corrector_weight * min(primal, dual), 1.0)
     primal, dual = ipm.direction(pattern, at, gradient, aim / len(at.diagonal), weight, moves)
     # A whole dual step leaves no infeasibility, which strong channels would magnify in the ceiling.
-    return pace.boldness * primal, 1.0 if dual > _WHOLE_STEP else min(pace.boldness * dual, 1.0)
+    return options.step_fraction * primal, 1.0 if dual > _WHOLE_STEP else min(options.step_fraction * dual, 1.0)
 
 
 @fastmath_inline
@@ -139,9 +146,9 @@ def _levels(at: Iterate, logarithmic: bool) -> _Levels:
 
 
 @fastmath_inline
-def _standing(
+def _residuals(
     pattern: Pattern, frames: Array, at: Iterate, nu: float, levels: _Levels, slope: float, logarithmic: bool
-) -> _Standing:
+) -> _Residuals:
     """Linearise the blocks at this iterate, and measure it."""
     first = len(pattern.envelope) - 2
     infeasibility = ipm.linearise(pattern, frames, at)
@@ -162,12 +169,12 @@ def _standing(
         bend = 0.0
     elif price > _HIGHEST_PRICE:
         price, bend = _HIGHEST_PRICE, 0.0
-    return _Standing(slope, unit, gap / unit, infeasibility / unit, elasticity, price, bend)
+    return _Residuals(slope, unit, gap / unit, infeasibility / unit, elasticity, price, bend)
 
 
 @fastmath_inline
-def _holds_cap(held: bool, levels: _Levels, now: _Standing) -> bool:
-    """Once a lower cap could not bring d/c up to 1, the duals at this one prove that no rate is positive."""
+def _holds_cap(held: bool, levels: _Levels, now: _Residuals) -> bool:
+    """Say whether to hold c: if no lower one could bring d/c up to 1, these duals prove that no rate is positive."""
     lead = levels.ratio / levels.cap
     if now.gap + now.infeasibility < 1:
         held = 2 * now.elasticity > 1 + lead or (held and now.elasticity > lead)
@@ -176,14 +183,14 @@ def _holds_cap(held: bool, levels: _Levels, now: _Standing) -> bool:
 
 @fastmath_inline
 def _factorise_with_levels(
-    pattern: Pattern, at: Iterate, pace: Pace, levels: _Levels, now: _Standing, near: float, logarithmic: bool
+    pattern: Pattern, at: Iterate, options: IpmOptions, levels: _Levels, now: _Residuals, near: float, logarithmic: bool
 ) -> None:
     """Factorise the Newton matrix, with the levels' curvature times `near`.
 
     Floors on their pivots keep their steps short.
     """
     second = len(pattern.envelope) - 1
-    damping = pace.damping * now.gap
+    damping = options.damping * now.gap
     if logarithmic:
         curvature = max(now.bend, 0.0) + damping
         ratio_floor = (0.02 + 0.3 * now.gap) * now.unit

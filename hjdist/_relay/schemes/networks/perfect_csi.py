@@ -1,5 +1,4 @@
-"""This is a network with perfect CSI, as blocks that are linear in all their unknowns, the two levels y = √d and c
-among them.
+"""A network with perfect CSI, as LMIs that are linear in all their unknowns, the levels y = √d and c among them.
 
     y ≤ Re b0ᴴx,        b0ᴴS b0 + Σ bkᴴQk bk + τ ≤ 1,        ‖x‖² + tr S ≤ τ,        tr Qk ≤ τ,
 
@@ -16,9 +15,9 @@ from typing import NamedTuple
 import numpy as np
 
 from hjdist._relay.schemes.ceiling import Weights
-from hjdist._relay.schemes.levels import Ends, Pace
 from hjdist._relay.schemes.networks.path import follow_paths
-from hjdist._relay.schemes.spans import Network, Senders, Sent
+from hjdist._relay.schemes.path_following import IpmOptions, PathEnds
+from hjdist._relay.schemes.span_reduction import Network, ReducedDesign, Senders
 from hjdist._relay.system.arrays import quotient, squared_norm
 from hjdist._sdp.lmi import ONE, Block, Pattern, Unknowns, border, congruence, hermitian_from, pattern_of, scalar, trace
 from hjdist._util.arrays import Array
@@ -27,7 +26,7 @@ _FIRST_TAU = 0.5
 
 
 class _Layout(NamedTuple):
-    """The blocks are the Eves', Bob's noise, his signal, and then those whose frames are unit vectors."""
+    """The pattern and the unknowns' indices. The blocks are the Eves', Bob's noise, his signal, and then the rest."""
 
     pattern: Pattern
     jamming: Array  # the indices of Qk, S, x and τ
@@ -38,12 +37,14 @@ class _Layout(NamedTuple):
 
 
 class PerfectPaths:
-    PACES = (
-        Pace(2e-7, 24, 50.0, 1.0, caution=0.25, boldness=0.965, near=0.01, damping=0.005),
-        Pace(1e-9, 120, 10.0, 0.1, haste=1, caution=1.0, boldness=0.8),
+    PRESETS = (
+        IpmOptions(
+            2e-7, 24, 50.0, 1.0, infeasibility_weight=0.25, step_fraction=0.965, hessian_threshold=0.01, damping=0.005
+        ),
+        IpmOptions(1e-9, 120, 10.0, 0.1, centring_exponent=1, infeasibility_weight=1.0, step_fraction=0.8),
     )
 
-    def __init__(self, network: Network, pace: Pace, caps: Array | None = None) -> None:
+    def __init__(self, network: Network, options: IpmOptions, caps: Array | None = None) -> None:
         """Follow each draw's path, to its best cap or at the given one. Bob's channel from the relay must not be 0."""
         relay, helpers = network.relay, network.helpers
         self._network = network
@@ -51,16 +52,16 @@ class PerfectPaths:
             relay.size, network.noise_size, helpers.count, helpers.size, *relay.eves.shape[2:4]
         )
         frames = _frames(network, layout)
-        starts = _starts(network, layout, pace.first_cap, caps)
-        self.ends: Ends = follow_paths(
-            layout.pattern, frames, starts, network.nu, pace, logarithmic=False, fixed_cap=caps is not None
+        starts = _starts(network, layout, options.first_cap, caps)
+        self.ends: PathEnds = follow_paths(
+            layout.pattern, frames, starts, network.nu, options, logarithmic=False, fixed_cap=caps is not None
         )
 
-    def designs(self) -> Iterator[Sent]:
+    def designs(self) -> Iterator[ReducedDesign]:
         z, layout = self.ends.z, self._layout
         z = z / z[:, layout.tau, None]
         beam = z[:, layout.beam] @ [1, 1j] * np.sqrt(self.ends.z[:, layout.tau, None])
-        yield Sent(beam, hermitian_from(z[:, layout.noise]), hermitian_from(z[:, layout.jamming]))
+        yield ReducedDesign(beam, hermitian_from(z[:, layout.noise]), hermitian_from(z[:, layout.jamming]))
 
     def weights(self) -> Weights:
         draws, _, eves, antennas, _ = self._network.relay.eves.shape

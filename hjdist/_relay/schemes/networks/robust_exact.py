@@ -1,11 +1,11 @@
-"""This defines `robust-exact`, for any number of single-antenna Eves. ceiling.py proves its optimum.
+"""The definition of `robust-exact`, for any number of single-antenna Eves. ceiling.py proves its optimum.
 
 The relay sends the beam x and the noise S, and helper k the jamming Qk. For all channels in their error balls, Bob's s
 must be at least d and each Eve's at most c. The aim is the highest rate L(d) − L(c), with
-L(s) = ½ log2((1 + s)/(1 + ν s)). The units are those of spans.py, in which every budget and every noise is 1.
+L(s) = ½ log2((1 + s)/(1 + ν s)). The units are those of span_reduction.py: every budget and noise is 1.
 
 The unknowns are A = x xᴴ/d, S, each Qk, and the levels u = ln d and v = ln c. Helper k sends Bob at most jk, and Eve m
-at least jkm. Bob's own noise t is 1, except in margins.py.
+at least jkm. Bob's own noise t is 1, except in dinkelbach.py.
 
 ball(M, v, r, κ) says that (v + Δ)ᴴM (v + Δ) + κ ≥ 0 for all ‖Δ‖ ≤ r. With T = [r I, v] and a multiplier m, it is the
 block TᴴM T + diag(m I, κ − m) ⪰ 0. An m under 0 proves it only on the sphere, which is enough for each of these:
@@ -15,7 +15,7 @@ block TᴴM T + diag(m I, κ − m) ⪰ 0. An m under 0 proves it only on the sp
     eᵘ tr A + tr S ≤ 1,                       tr Qk ≤ 1.
 
 `_layout` writes these blocks. With one Eve they are real and 3×3, and reduced/robust_programs.py writes them for a
-solver that is many times as fast. general.py hands the problem to CVXPY, where the user names a solver.
+solver that is many times as fast. cvxpy_cell.py hands the problem to CVXPY, where the user names a solver.
 """
 
 from collections.abc import Iterator
@@ -25,19 +25,22 @@ from typing import NamedTuple
 import numpy as np
 
 from hjdist._relay.schemes.ceiling import Errors, Weights, moment_rows
-from hjdist._relay.schemes.levels import Ends, Pace
-from hjdist._relay.schemes.networks.dinkelbach import settle_cells
+from hjdist._relay.schemes.networks.dinkelbach import refine_cells
 from hjdist._relay.schemes.networks.path import follow_paths
+from hjdist._relay.schemes.path_following import IpmOptions, PathEnds
 from hjdist._relay.schemes.rank_one import rank_one_designs
-from hjdist._relay.schemes.spans import Network, Senders, Sent
+from hjdist._relay.schemes.span_reduction import Network, ReducedDesign, Senders
 from hjdist._relay.system.arrays import quotient, squared_modulus, squared_norm
-from hjdist._relay.system.ball import ball_minimiser
+from hjdist._relay.system.score import ball_minimiser
 from hjdist._sdp.lmi import ONE, Block, Entry, Pattern, Unknowns, congruence, hermitian_from, pattern_of, scalar, trace
 from hjdist._util.arrays import Array
 
 
 class _Layout(NamedTuple):
-    """The blocks are the relay's balls and each helper's, Bob's first, and then those with unit frames."""
+    """The pattern and the unknowns' indices. The blocks are the relay's balls and each helper's, and then the rest.
+
+    Bob's ball comes before the Eves'.
+    """
 
     pattern: Pattern
     jamming: Array  # the indices of Qk
@@ -50,12 +53,14 @@ class _Layout(NamedTuple):
 
 
 class RobustPaths:
-    PACES = (
-        Pace(2e-7, 60, 3.0, 1.0, longest_move=2.0, caution=0.03, boldness=0.95, near=0.1),
-        Pace(1e-8, 100, 30.0, 10.0, haste=1, boldness=0.8, damping=0.1),
+    PRESETS = (
+        IpmOptions(
+            2e-7, 60, 3.0, 1.0, max_level_step=2.0, infeasibility_weight=0.03, step_fraction=0.95, hessian_threshold=0.1
+        ),
+        IpmOptions(1e-8, 100, 30.0, 10.0, centring_exponent=1, step_fraction=0.8, damping=0.1),
     )
 
-    def __init__(self, network: Network, pace: Pace, caps: Array | None = None) -> None:
+    def __init__(self, network: Network, options: IpmOptions, caps: Array | None = None) -> None:
         """Follow each draw's path, to its best cap or at the given one. Bob's ball must not hold the origin."""
         relay, helpers = network.relay, network.helpers
         self._network = network
@@ -65,9 +70,9 @@ class RobustPaths:
         self._beam_axes = _beam_axes(relay)
         unit_frames = np.ones((len(network), 1)) * layout.unit_frames
         frames = np.hstack([_frames(relay, self._beam_axes), _frames(helpers), unit_frames])
-        starts = _starts(network, layout, pace.first_cap, caps)
-        self.ends: Ends = follow_paths(
-            layout.pattern, frames, starts, network.nu, pace, logarithmic=True, fixed_cap=caps is not None
+        starts = _starts(network, layout, options.first_cap, caps)
+        self.ends: PathEnds = follow_paths(
+            layout.pattern, frames, starts, network.nu, options, logarithmic=True, fixed_cap=caps is not None
         )
         if caps is None:
             return
@@ -76,9 +81,9 @@ class RobustPaths:
             one = np.array([draw])
             return _starts(network[one], layout, 0.0, caps[one], ratio)[0]
 
-        settle_cells(self.ends, layout.pattern, frames, start_at, caps, network.sure_gain)
+        refine_cells(self.ends, layout.pattern, frames, start_at, caps, network.worst_case_gain)
 
-    def designs(self) -> Iterator[Sent]:
+    def designs(self) -> Iterator[ReducedDesign]:
         z, layout, relay = self.ends.z, self._layout, self._network.relay
         worst = moment_rows(_dual_errors(self._duals()[0][:, 0, 0]), relay.bob[:, 0], relay.bob_radius[:, 0])
         axes = self._beam_axes
@@ -88,7 +93,7 @@ class RobustPaths:
         return rank_one_designs(relaxed, noise, jamming, np.exp(z[:, -2]), np.linalg.svd(worst)[2][:, 0])
 
     def weights(self) -> Weights:
-        """An Eve's price is the corner of the relay's dual block at her over that at Bob."""
+        """Return the proof's weights. An Eve's price is the corner of the relay's dual at her over that at Bob."""
         relay, helpers = self._duals()
         corners = squared_norm(relay[:, 0, :, :, -1])
         prices = quotient(corners[:, 1:], corners[:, :1])
@@ -96,7 +101,7 @@ class RobustPaths:
         return Weights(np.sqrt(prices)[:, :, None, None], *errors)
 
     def _duals(self) -> list[Array]:
-        """Return those of the relay's balls and of the helpers', each (draws, T, 1 + M, n + 1, n + 1)."""
+        """Return the duals of the relay's balls and of the helpers', each (draws, T, 1 + M, n + 1, n + 1)."""
         found = []
         start = 0
         for senders in (self._network.relay, self._network.helpers):
@@ -146,7 +151,10 @@ def _layout(size: int, noise_size: int, helpers: int, helper_size: int, eves: in
 
 
 def _ball(size: int, unknowns: int, form: list[Entry], multiplier: int, terms: list[int], sign: int) -> Block:
-    """κ is `sign` times the sum of the terms. The frame is Tᴴ times each unknown's axes, and then unit vectors."""
+    """Return the S-procedure's block for a ball, where κ is `sign` times the sum of the terms.
+
+    The frame is Tᴴ times each unknown's axes, and then unit vectors.
+    """
     corner = (unknowns + 1) * size
     entries = form + scalar(multiplier, range(corner - size, corner)) + scalar(multiplier, [corner], -1)
     return Block(size + 1, corner + 1, entries + [entry for term in terms for entry in scalar(term, [corner], sign)])

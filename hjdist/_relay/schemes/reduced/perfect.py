@@ -1,4 +1,4 @@
-"""This is the perfect-CSI cell in real 2×2 matrices, each of which is a second-order cone.
+"""The perfect-CSI cell in real 2×2 matrices, each of which is a second-order cone.
 
 With c = γ̄e/(ρ − ν γ̄e), and q the fixed jamming of the schemes that have no Qk to choose:
 
@@ -17,8 +17,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hjdist._relay.schemes.jamming import FixedJamming
-from hjdist._relay.schemes.planes import Reduction, eve_direction, helper_jamming, plane_design
+from hjdist._relay.schemes.fixed_jamming import FixedJamming
+from hjdist._relay.schemes.plane_reduction import Reduction, eve_direction, helper_jamming, plane_design
 from hjdist._relay.schemes.rank_one import part_along
 from hjdist._relay.schemes.search import CellValue
 from hjdist._relay.solvers.conic import ConicProgram, SparseColumns, solve_conic
@@ -29,7 +29,7 @@ _BOB_ROW, _EVE_ROW, _RELAY_ROW = range(3)
 
 
 class _Unknown(NamedTuple):
-    """This is a 2×2 unknown D M D, where M = [[t + u, v], [v, t − u]] is about 1 at the optimum and D = diag(scale)."""
+    """A 2×2 unknown D M D, where M = [[t + u, v], [v, t − u]] is about 1 at the optimum and D = diag(scale)."""
 
     scale: Pair
     bob: Pair
@@ -57,10 +57,7 @@ class _Solved(NamedTuple):
 
 
 class ReducedPerfectBatch:
-    """These are the problems of a batch of draws, with what they share worked out at once.
-
-    Qk is optimised unless `fixed`.
-    """
+    """The problems of a batch of draws, with what they share worked out at once. Qk is optimised unless `fixed`."""
 
     def __init__(self, fixed: FixedJamming | None, reduction: Reduction, solver: str) -> None:
         self.fixed, self.reduction, self.solver = fixed, reduction, solver
@@ -153,7 +150,7 @@ class ReducedPerfect:
 
 @cache
 def _pattern(helpers: int) -> tuple[tuple[int, int], list[int], list[int]]:
-    """Where the matrix has entries. The columns are the unknowns' (t, u, v), and then τ."""
+    """Return the matrix's sparsity pattern. The columns are the unknowns' (t, u, v), and then τ."""
     scalars = 3 + helpers
     unknown_columns = 3 * (2 + helpers)
     indices = []

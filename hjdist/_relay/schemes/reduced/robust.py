@@ -1,6 +1,6 @@
-"""This module holds the robust cells of a batch of draws: their values and slopes, and the designs recovered from them.
+"""The robust cells of a batch of draws: their values and slopes, and the designs recovered from them.
 
-Each call takes some of the draws, as indices, and a cap γ̄e for each of them.
+A symmetric 2×2 matrix is its entries (11, 12, 22) along the last axis.
 """
 
 import math
@@ -9,31 +9,27 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hjdist._relay.schemes.designed import text_column
-from hjdist._relay.schemes.planes import Reduction
+from hjdist._relay.schemes.plane_reduction import Planes, Reduction, eve_direction, helper_jamming, plane_design
 from hjdist._relay.schemes.problem import CellValues
+from hjdist._relay.schemes.rank_one import main_axis, main_part, part_along, plane_beams
 from hjdist._relay.schemes.reduced import robust_programs as programs
-from hjdist._relay.schemes.reduced.robust_designs import (
-    CUTS,
-    IDLE_HELPER,
-    design_of,
-    plane_rows,
-    relay_beam,
-    relay_noise,
-)
-from hjdist._relay.schemes.reduced.robust_programs import BEAM, NOISE, TAU, Plane
+from hjdist._relay.schemes.reduced.robust_programs import BEAM, LEAK_ROW, NOISE, PER_HELPER, SIGNAL_ROW, TAU, Plane
 from hjdist._relay.schemes.reduced.robust_solves import Answers, Programs, solve_programs
-from hjdist._relay.system.arrays import quotient
+from hjdist._relay.system.arrays import quotient, text_column
 from hjdist._relay.system.design import Design
 from hjdist._util.arrays import Array
 
 CELL_KINDS = {"exact": programs.EXACT, "eqv": programs.EQV, "sdr": programs.SDR}
 _MAX_RATIO_STEPS = 30
-_THRIFTS = (0, 1e-5, 1e-4, 1e-3, 1e-2)
+_TRACE_PENALTIES = (0, 1e-5, 1e-4, 1e-3, 1e-2)
+Cut = Callable[[Array, Array], Array]  # from matrices and the worst channels to one beam each
+CUTS = part_along, main_part
+# It stands in for a helper that is of no use, so that all draws' programs have the same shape.
+IDLE_HELPER = Plane(bob=1.0, eve=0.0, bob_radius=0.0, eve_radius=0.0, cosine=1.0, sine=0.0)
 
 
 class Solved(NamedTuple):
-    """This holds a row for each cell. x is 0 where Bob can be sure of nothing."""
+    """The answers to some cells, a row each. x is 0 where Bob can be sure of nothing."""
 
     gamma_e: Array
     gamma_b: Array
@@ -54,7 +50,10 @@ class Solved(NamedTuple):
 
 
 class ReducedRobustBatch:
-    """Without `jamming`, Qk = 0."""
+    """One kind of robust cell, for each draw of a batch. Without `jamming`, Qk = 0.
+
+    Each call takes some of the draws, as indices, and a cap γ̄e for each of them.
+    """
 
     together = True
 
@@ -77,7 +76,7 @@ class ReducedRobustBatch:
         return CellValues(solved.gamma_b[back], solved.slope[back], solved.solver[back], solved.detail[back])
 
     def solve(self, draws: Array, caps: Array, *, searching: bool = False) -> Solved:
-        """While `searching`, a draw comes once in a call, and its cell starts from what its earlier ones found."""
+        """Solve these cells. While `searching`, a draw comes once in a call, and starts from its earlier cells."""
         solved = self._blank(caps)
         relay = Plane(*self._programs(draws, caps).plane_rows[:, 0].T)
         rows = np.flatnonzero((self._reduction.rho[draws] > 0) & (relay.bob > self._widen_signal * relay.bob_radius))
@@ -88,7 +87,7 @@ class ReducedRobustBatch:
         elif len(rows):
             if searching:
                 solved.ratio[rows] = np.minimum(self._guess(draws, caps), relay.bob**2)[rows]
-            self._climb(draws, solved, rows, relay.bob**2)
+            self._dinkelbach(draws, solved, rows, relay.bob**2)
         if searching:
             self._remember(draws, solved)
         return solved
@@ -105,7 +104,9 @@ class ReducedRobustBatch:
 
     def algorithm_two_designs(self, draws: Array, caps: Array, attempt: int) -> tuple[Design, Array]:
         def beam_alone(beam: Array, sent: Array, solved: Solved) -> tuple[Array, Array]:
-            return np.zeros((len(draws), 0, 2)), self._rejam(draws, beam, solved) if self._helpers else sent
+            return np.zeros((len(draws), 0, 2)), self._algorithm_two_jamming(
+                draws, beam, solved
+            ) if self._helpers else sent
 
         return self._designs(draws, self._solved_at(draws, caps), attempt, beam_alone)
 
@@ -158,8 +159,8 @@ class ReducedRobustBatch:
         solved.gamma_b[rows] = rho * solved.ratio[rows]
         solved.slope[rows] = rho * slope
 
-    def _climb(self, draws: Array, solved: Solved, rows: Array, most: Array) -> None:
-        """Find Newton's method on Φ(s) = s, kept inside the bracket that the signs so far give."""
+    def _dinkelbach(self, draws: Array, solved: Solved, rows: Array, most: Array) -> None:
+        """Solve Φ(s) = s by Dinkelbach's method, kept inside the bracket that the signs so far give."""
         low = np.zeros(len(rows))
         high = most[rows]
         for _ in range(_MAX_RATIO_STEPS):
@@ -227,19 +228,21 @@ class ReducedRobustBatch:
         attempt: int,
         complete: Callable[[Array, Array, Solved], tuple[Array, Array]],
     ) -> tuple[Design, Array]:
-        """A and S are cut to rank one in two ways: first from the cell's own answer, then from ever thriftier ones.
+        """Cut A and S to rank one in two ways: from the cell's own answer, then under ever higher trace penalties.
 
         `complete` gives the relay's noise beams and the unknowns that hold the jamming.
         """
         caps = solved.gamma_e
-        thriftiness, cut = divmod(attempt, len(CUTS))
-        if thriftiness > len(_THRIFTS):
+        penalty_number, cut = divmod(attempt, len(CUTS))
+        if penalty_number > len(_TRACE_PENALTIES):
             solved.detail[:] = "no other design is left to try"
-        elif thriftiness:
+        elif penalty_number:
             power = solved.x[:, [BEAM, BEAM + 2, NOISE, NOISE + 2]].sum(-1)
-            thrift = _THRIFTS[thriftiness - 1] * quotient(solved.ratio, power)
+            trace_penalty = _TRACE_PENALTIES[penalty_number - 1] * quotient(solved.ratio, power)
             ratio = solved.ratio * (self._kind != programs.SDR)
-            answers = solve_programs(self._programs(draws, caps)._replace(ratio=ratio, thrift=thrift), self._solver)
+            answers = solve_programs(
+                self._programs(draws, caps)._replace(ratio=ratio, trace_penalty=trace_penalty), self._solver
+            )
             solved = solved._replace(x=answers.x, duals=answers.duals, detail=answers.detail)
         sent = quotient(solved.x, solved.x[:, TAU, None])  # this undoes the Charnes–Cooper scaling
         beam = relay_beam(self._rows[draws], sent, solved.duals, self._widen_signal, CUTS[cut])
@@ -250,7 +253,7 @@ class ReducedRobustBatch:
         noise[nulled], sent[nulled] = 0, 0
         return design_of(self._reduction[draws], beam, noise, sent, self._helpers), solved.detail
 
-    def _rejam(self, draws: Array, beam: Array, solved: Solved) -> Array:
+    def _algorithm_two_jamming(self, draws: Array, beam: Array, solved: Solved) -> Array:
         """Follow Algorithm II: with S gone, the helpers may use all the noise that Bob's constraint leaves."""
         stated = self._programs(draws, solved.gamma_e)
         relay = Plane(*self._rows[draws, 0].T)
@@ -259,3 +262,75 @@ class ReducedRobustBatch:
         answers = solve_programs(stated._replace(kind=programs.JAMMING, ratio=allowance), self._solver)
         solved.detail[:] = np.where(solved.detail == "", answers.detail, solved.detail)
         return answers.x
+
+
+def plane_rows(reduction: Reduction, *, jamming: bool = True) -> Array:
+    """Return a Plane in each row, (draws, 1 + K, 6), or the relay's alone without `jamming`."""
+    if not jamming:
+        return _rows_of(reduction.relay)
+    helpers = _rows_of(reduction.helpers)
+    helpers[~_is_useful(reduction.helpers)] = IDLE_HELPER
+    return np.concatenate([_rows_of(reduction.relay), helpers], axis=1)
+
+
+def relay_beam(rows: Array, sent: Array, duals: Array, widen: float, cut: Cut) -> Array:
+    """Return x in the plane, (draws, 2), from the unknowns over τ.
+
+    Bob's signal is bounded over `widen` times his ball.
+    """
+    relay = Plane(*rows[:, 0].T)
+    worst = _worst_direction(duals[:, SIGNAL_ROW], relay.bob, widen * relay.bob_radius)
+    # A is held across and along g0.
+    beam = cut(_as_matrices(sent[:, BEAM : BEAM + 3]), _turned(worst, relay.sine, relay.cosine))
+    return _turned(beam, relay.sine, -relay.cosine)
+
+
+def relay_noise(rows: Array, sent: Array, duals: Array, widen: float, cut: Cut, antennas: int) -> Array:
+    """Return the beams of S, (draws, R, 2). Two antennas leave the relay only one."""
+    noise = sent[:, NOISE : NOISE + 3]
+    relay = Plane(*rows[:, 0].T)
+    if antennas > 2:
+        return plane_beams(noise)
+    worst = _worst_direction(duals[:, LEAK_ROW], relay.eve, widen * relay.eve_radius)
+    return cut(_as_matrices(noise), _turned(worst, relay.cosine, relay.sine))[:, None]
+
+
+def design_of(reduction: Reduction, beam: Array, noise: Array, sent: Array, helpers: int) -> Design:
+    """Return the design with these beams of the relay, and the Qk in `sent` of the first `helpers` helpers."""
+    planes = reduction.helpers
+    covariances = np.zeros((*planes.bob.shape, 3))
+    covariances[:, :helpers] = sent[:, np.add.outer(PER_HELPER * np.arange(helpers), np.arange(3))]
+    # Dropping an axis that a plane lacks before the split keeps the beams orthogonal.
+    first = _is_useful(planes) & (planes.inverse_bob != 0)
+    second = _is_useful(planes) & (planes.turn != 0)
+    beams = plane_beams(covariances * np.stack([first, first & second, second], -1))
+    relay = np.concatenate([beam[:, None], noise], axis=1)
+    return plane_design(
+        reduction, relay[..., 0], relay[..., 1], helper_jamming(reduction, beams[..., 0], beams[..., 1])
+    )
+
+
+def _as_matrices(entries: Array) -> Array:
+    return entries[:, [[0, 1], [1, 2]]]
+
+
+def _is_useful(helpers: Planes) -> Array:
+    """Say whether each helper is of use. It is not if Eve's ball covers the origin, or if it has no power."""
+    return eve_direction(helpers)[0] > helpers.eve_radius
+
+
+def _rows_of(planes: Planes) -> Array:
+    length, cosine, sine = eve_direction(planes)
+    return np.stack([planes.bob, length, planes.bob_radius, planes.eve_radius, cosine, sine], axis=-1)
+
+
+def _turned(vectors: Array, cosine: Array, sine: Array) -> Array:
+    first, second = vectors.T
+    return np.stack([cosine * first - sine * second, sine * first + cosine * second], -1)
+
+
+def _worst_direction(duals: Array, length: Array, radius: Array) -> Array:
+    """Return the main direction of the channels that a ball's dual block puts weight on, in that block's frame."""
+    z00, z10, z11, z20, z21, z22 = duals.T
+    along = radius**2 * z00 + 2 * radius * length * z20 + length**2 * z22
+    return np.stack(main_axis(along, radius * (radius * z10 + length * z21), radius**2 * z11)[1:], -1)

@@ -1,8 +1,8 @@
 """The robust cells as programs of 3×3 blocks, with a function for each constraint. docs/method.md derives them.
 
-ball(M, v, r, κ) is the block of lmis.py, which says (v + Δ)ᵀM(v + Δ) + κ ≥ 0 for all ‖Δ‖ ≤ r. A is held in the frame
-(across g0, along g0), and S and Qk in the frame (along b, across b), so that what must be tiny is one entry, not a
-difference. Each function also gives its own variables a strictly feasible start.
+ball(M, v, r, κ) is the block of s_procedure.py, which says (v + Δ)ᵀM(v + Δ) + κ ≥ 0 for all ‖Δ‖ ≤ r. A is held in the
+frame (across g0, along g0), and S and Qk in the frame (along b, across b), so that what must be tiny is one entry, not
+a difference. Each function also gives its own variables a strictly feasible start.
 """
 
 import math
@@ -27,7 +27,7 @@ from hjdist._relay.schemes.reduced.s_procedure import (
 )
 from hjdist._relay.solvers import blocks
 from hjdist._relay.solvers.blocks import BlockProgram
-from hjdist._relay.solvers.simd import Lanes, allocating, in_every_lane, kernel
+from hjdist._relay.solvers.simd import Lanes, allocating_kernel, in_every_lane, kernel
 from hjdist._sdp.compiling import inlined
 from hjdist._util.arrays import Array
 
@@ -84,7 +84,7 @@ class Plane(NamedTuple):
 
 
 class _Rows(NamedTuple):
-    """The relay's rows. Only the lifted problems have the last four."""
+    """The rows of the relay's blocks. Only the lifted problems have the last four."""
 
     beam_matrix: int
     budget: int
@@ -96,8 +96,11 @@ class _Rows(NamedTuple):
 
 
 class _Relay(NamedTuple):
-    """The relay as one cell sees it. The paper lifts each error into a ball that is √N times as wide, in which S is
-    spread over n = N − 1 axes. The true ball has n = 1 and its own radius. One antenna leaves no S."""
+    """The relay as one cell sees it.
+
+    The paper lifts each error into a ball that is √N times as wide, in which S is spread over n = N − 1 axes. The true
+    ball has n = 1 and its own radius. One antenna leaves no S.
+    """
 
     plane: Plane
     lifted: bool
@@ -113,13 +116,13 @@ class _Relay(NamedTuple):
 
 
 def blank_answers(kind: int, count: int, helpers: int) -> tuple[Array, Array]:
-    """Zeros in the shapes of x and the duals, for this many programs."""
+    """Return zeros in the shapes of x and the duals, for this many programs."""
     variables, rows = PER_HELPER * helpers + _RELAY_VARIABLES[kind], ROWS_PER_HELPER * helpers + _RELAY_ROWS[kind]
     return np.zeros((count, variables)), np.zeros((count, rows, 6))
 
 
 def for_lower_cap(kind: int, x: Array, factor: Array) -> Array:
-    """Cells' answers, turned down so that they about meet a cap c that is lower by this factor, (programs,).
+    """Scale cells' answers down, so that they about meet a cap c that is lower by this factor, (programs,).
 
     S falls with the cap, and A twice as fast, with all that is proportional to it. Then A/c falls as S does.
     """
@@ -130,20 +133,20 @@ def for_lower_cap(kind: int, x: Array, factor: Array) -> Array:
 
 
 def ball_duals(duals: Array, helpers: int) -> tuple[Array, Array]:
-    """The dual blocks of the balls at Bob and at Eve, each (programs, 1 + K, 6) with the relay's first."""
+    """Return the dual blocks of the balls at Bob and at Eve, each (programs, 1 + K, 6) with the relay's first."""
     own = ROWS_PER_HELPER * np.arange(helpers)
     return duals[:, [SIGNAL_ROW, *own + 1]], duals[:, [LEAK_ROW, *own + 2]]
 
 
-@allocating
+@allocating_kernel
 def cell_program(
-    kind: int, plane_rows: Array, antennas: int, nu: Lanes, inverse_cap: Lanes, ratio: Lanes, thrift: Lanes
+    kind: int, plane_rows: Array, antennas: int, nu: Lanes, inverse_cap: Lanes, ratio: Lanes, trace_penalty: Lanes
 ) -> BlockProgram:
-    """One cell, for the cap c = 1/inverse_cap on Eve's s. `plane_rows` has a Plane in each row, the relay's first.
+    """State one cell, for the cap c = 1/inverse_cap on Eve's s. `plane_rows` has a Plane a row, the relay's first.
 
     SDR maximises Bob's worst signal. EXACT and EQV maximise Φ, the worst of signal − ratio·(noise − D), where D is
     a linear stand-in for the relay's noise at Bob and D + jamming + τ ≤ 1. Bob's best s is the ratio with Φ = ratio.
-    `thrift` is a price on the relay's power, which picks a solution of low rank among equally good ones.
+    `trace_penalty` is a price on the relay's power, which picks a solution of low rank among equally good ones.
     """
     relay = _relay(_plane(plane_rows, 0), kind != EXACT, antennas, nu, inverse_cap)
     helpers = len(plane_rows) - 1
@@ -155,7 +158,7 @@ def cell_program(
     _add_helpers(program, plane_rows, _START_JAMMING)
     eve_room = START_TAU + (program.start[PER_HELPER * (helpers - 1) + _EVE_TOTAL] if helpers else 0.0)
     _start_relay(program.start, relay, eve_room)
-    _relay_budget(program, rows, thrift)
+    _relay_budget(program, rows, trace_penalty)
     _eve_cap(program, rows, relay, helpers, eve_room)
     if kind == SDR:
         _bob_worst_noise(program, rows, relay, helpers)
@@ -171,7 +174,7 @@ def cell_program(
 
 @inlined
 def design_program(plane_rows: Array, antennas: int, nu: Lanes, cap: Lanes) -> tuple[BlockProgram, Lanes]:
-    """The constraints of `robust-exact` with τ fixed, at this cap c on Eve's s and a low d for Bob's, which it returns.
+    """State `robust-exact` with τ fixed, at this cap c on Eve's s and a low d for Bob's. Return d too.
 
     Bob's is ball(A/d − S, b0, rb, −Σ jbk − τ). The start may break that one.
     """
@@ -203,9 +206,9 @@ def design_program(plane_rows: Array, antennas: int, nu: Lanes, cap: Lanes) -> t
     return program, ratio
 
 
-@allocating
+@allocating_kernel
 def jamming_program(plane_rows: Array, allowance: Lanes) -> BlockProgram:
-    """Algorithm II's problem for Qk: the most worst-case jamming at Eve, with at most `allowance` at Bob and τ ≤ 1."""
+    """State Algorithm II's problem for Qk: the most sure jamming at Eve, with at most `allowance` at Bob and τ ≤ 1."""
     helpers = len(plane_rows) - 1
     reach = in_every_lane(1.0)
     for k in range(1, helpers + 1):
@@ -237,7 +240,7 @@ def _relay(plane: Plane, lifted: bool, antennas: int, nu: Lanes, inverse_cap: La
 
 @inlined
 def _start_relay(x: Array, relay: _Relay, eve_room: Lanes) -> None:
-    """A and S start diagonal, with each axis small enough for the budget, for Bob's noise and for Eve's cap."""
+    """Start A and S diagonal, with each axis small enough for the budget, for Bob's noise and for Eve's cap."""
     bob_reach = (relay.plane.bob + relay.bob_radius) ** 2
     eve_reach = (relay.plane.eve + relay.eve_radius) ** 2
     beam_limit = _POWER_PARTS + (_BOB_PARTS * relay.nu * bob_reach if relay.lifted else 0.0)
@@ -249,20 +252,20 @@ def _start_relay(x: Array, relay: _Relay, eve_room: Lanes) -> None:
 
 
 @inlined
-def _relay_budget(program: BlockProgram, rows: _Rows, thrift: Lanes) -> None:
-    """A ⪰ 0, S ⪰ 0 and tr A + tr S ≤ τ. The objective pays thrift·(tr A + tr S)."""
+def _relay_budget(program: BlockProgram, rows: _Rows, trace_penalty: Lanes) -> None:
+    """Add A ⪰ 0, S ⪰ 0 and tr A + tr S ≤ τ. The objective pays `trace_penalty` times tr A + tr S."""
     add_matrix(program, rows.beam_matrix, BEAM, 1.0)
     add_trace(program, rows.budget, BEAM, -1.0)
     add_trace(program, rows.budget, NOISE, -1.0)
     add_term(program, rows.budget, TAU, 1.0, CORNER)
     add_matrix(program, rows.budget, NOISE, 1.0)
     for entry in (BEAM, BEAM + _SECOND_AXIS, NOISE, NOISE + _SECOND_AXIS):
-        program.gain[entry] = -thrift
+        program.gain[entry] = -trace_penalty
 
 
 @inlined
 def _eve_cap(program: BlockProgram, rows: _Rows, relay: _Relay, helpers: int, eve_room: Lanes) -> None:
-    """Eve's s is at most c: ball(S − A/c, g0, rg, Σ jek + τ).
+    """Constrain Eve's s to at most c: ball(S − A/c, g0, rg, Σ jek + τ).
 
     Lifted, the terms (−A/c, g0), (S/n, √n g0) and (−S/(n ν c), 0) have a row each, and share the ball.
     """
@@ -290,7 +293,10 @@ def _bob_noise_room(program: BlockProgram, row: int, helpers: int) -> None:
 
 @inlined
 def _bob_worst_noise(program: BlockProgram, rows: _Rows, relay: _Relay, helpers: int) -> None:
-    """SDR: Bob's noise is at most 1. (−S/n, √n b0) and (−νA, b0) share a ball of radius rb, with κ = 1 − τ − Σ jbk."""
+    """Constrain Bob's noise to at most 1, for SDR.
+
+    (−S/n, √n b0) and (−νA, b0) share a ball of radius rb, with κ = 1 − τ − Σ jbk.
+    """
     plane = relay.plane
     program.start[_NOISE_MULTIPLIER] = _NOISE_MULTIPLIER_START
     _bob_noise_room(program, rows.bob_noise, helpers)
@@ -303,7 +309,7 @@ def _bob_worst_noise(program: BlockProgram, rows: _Rows, relay: _Relay, helpers:
 
 @inlined
 def _bob_stand_in_noise(program: BlockProgram, rows: _Rows, relay: _Relay, helpers: int, ratio: Lanes) -> None:
-    """D + Σ jbk + τ ≤ 1, with D = b0ᵀS b0 + rb² tr S/n, plus ν rb² tr A if lifted. The objective gains ratio·D."""
+    """Add D + Σ jbk + τ ≤ 1, with D = b0ᵀS b0 + rb² tr S/n, plus ν rb² tr A if lifted. The objective gains ratio·D."""
     blocks.store(program.constant, rows.bob_noise, MULTIPLIER)  # only the corner is a constraint
     _bob_noise_room(program, rows.bob_noise, helpers)
     in_ball = relay.spread * relay.bob_radius**2
@@ -319,7 +325,7 @@ def _bob_stand_in_noise(program: BlockProgram, rows: _Rows, relay: _Relay, helpe
 
 @inlined
 def _bob_worst_signal(program: BlockProgram, relay: _Relay, radius: Lanes) -> None:
-    """Bob's signal is at least the objective: ball(A, b0, radius, −objective)."""
+    """Constrain Bob's signal to at least the objective: ball(A, b0, radius, −objective)."""
     plane = relay.plane
     program.start[SIGNAL_MULTIPLIER] = _SIGNAL_MARGIN * program.scale
     add_ball(program, SIGNAL_ROW, BEAM, 1.0, plane.sine, -plane.cosine, plane.bob, radius)
@@ -328,7 +334,7 @@ def _bob_worst_signal(program: BlockProgram, relay: _Relay, radius: Lanes) -> No
 
 @inlined
 def _less_relay_noise(program: BlockProgram, rows: _Rows, relay: _Relay, ratio: Lanes) -> None:
-    """With d = ratio, the signal's ball becomes ball(A − d S, b0, rb, −objective).
+    """Turn the signal's ball into ball(A − d S, b0, rb, −objective), with d = ratio.
 
     Lifted, the terms (−d S/n, √n b0) and (−d ν A, 0) have a row each, and share the signal's ball.
     """
@@ -341,7 +347,7 @@ def _less_relay_noise(program: BlockProgram, rows: _Rows, relay: _Relay, ratio: 
 
 @kernel
 def _add_helpers(program: BlockProgram, plane_rows: Array, allowance: Lanes) -> None:
-    """Each helper's budget and its two balls, starting with at most `allowance` of jamming at Bob in all."""
+    """Add each helper's budget and its two balls, starting with at most `allowance` of jamming at Bob in all."""
     helpers = len(plane_rows) - 1
     program.start[TAU] = START_TAU
     for k in range(helpers):
@@ -354,7 +360,7 @@ def _add_helpers(program: BlockProgram, plane_rows: Array, allowance: Lanes) -> 
 
 @inlined
 def _helper_budget(program: BlockProgram, row: int, k: int) -> None:
-    """Qk ⪰ 0 and tr Qk ≤ τ."""
+    """Add Qk ⪰ 0 and tr Qk ≤ τ."""
     add_matrix(program, row, PER_HELPER * k, 1.0)
     add_trace(program, row, PER_HELPER * k, -1.0)
     add_term(program, row, TAU, 1.0, CORNER)
@@ -362,7 +368,7 @@ def _helper_budget(program: BlockProgram, row: int, k: int) -> None:
 
 @inlined
 def _jamming_at_bob(program: BlockProgram, row: int, k: int, plane: Plane, share: Lanes) -> None:
-    """Helper k sends Bob at most jbk: ball(−Qk, bk, rbk, jbk). Qk starts small enough for this `share` of his noise."""
+    """Add ball(−Qk, bk, rbk, jbk): helper k sends Bob at most jbk. Qk starts within this `share` of his noise."""
     x, own = program.start, PER_HELPER * k
     x[own] = 1 / (_HELPER_POWER_PARTS + _HELPER_BOB_PARTS * (plane.bob + plane.bob_radius) ** 2 / share)
     x[own + _SECOND_AXIS] = 1 / (_HELPER_POWER_PARTS + _HELPER_BOB_PARTS * plane.bob_radius**2 / share)
@@ -375,7 +381,7 @@ def _jamming_at_bob(program: BlockProgram, row: int, k: int, plane: Plane, share
 
 @inlined
 def _jamming_at_eve(program: BlockProgram, row: int, k: int, plane: Plane, least_margin: Lanes) -> None:
-    """Helper k sends Eve at least jek: ball(Qk, gk, rgk, −jek).
+    """Add ball(Qk, gk, rgk, −jek): helper k sends Eve at least jek.
 
     Her ball must not cover the origin, since the multiplier has no sign constraint of its own.
     """

@@ -1,15 +1,15 @@
-"""Solving many robust programs of one kind in one call."""
+"""Solve many robust programs of one kind in one call, a SIMD lane each."""
 
 from typing import NamedTuple
 
 import numpy as np
 
-from hjdist._relay.schemes.designed import text_column
 from hjdist._relay.schemes.reduced import robust_programs as programs
 from hjdist._relay.solvers.blocks import BlockProgram, lagrangian
 from hjdist._relay.solvers.conic import solve_blocks
 from hjdist._relay.solvers.interior_point import maximise
-from hjdist._relay.solvers.simd import allocating, as_lanes, first_lane, from_lanes, to_lanes
+from hjdist._relay.solvers.simd import allocating_kernel, as_lanes, first_lane, from_lanes, to_lanes
+from hjdist._relay.system.arrays import text_column
 from hjdist._sdp.compiling import compiled, inlined
 from hjdist._sdp.solver_choice import SolveFailed
 from hjdist._util.arrays import Array
@@ -27,10 +27,10 @@ class Programs(NamedTuple):
     nu: Array
     inverse_cap: Array
     ratio: Array
-    thrift: Array
+    trace_penalty: Array
 
     def in_lanes(self, rows: Array | slice) -> tuple[int, int, Array, Array]:
-        numbers = np.array([self.nu, self.inverse_cap, self.ratio, self.thrift]).T
+        numbers = np.array([self.nu, self.inverse_cap, self.ratio, self.trace_penalty]).T
         return self.kind, self.antennas, to_lanes(self.plane_rows[rows]), to_lanes(numbers[rows])
 
     def alone(self, row: int) -> BlockProgram:
@@ -38,7 +38,7 @@ class Programs(NamedTuple):
 
 
 class Answers(NamedTuple):
-    """A row for each program. Where `detail` tells of a failure, the numbers mean nothing."""
+    """The answers to some programs, a row each. Where `detail` tells of a failure, the numbers mean nothing."""
 
     x: Array
     duals: Array
@@ -50,7 +50,7 @@ class Answers(NamedTuple):
 
 
 def solve_programs(stated: Programs, solver: str, near: tuple[Array, Array] | None = None) -> Answers:
-    """The built-in solver's answer carries its own certificate. Where that is too weak, Clarabel takes over.
+    """Solve the programs. Where the built-in solver's answer is not accurate enough, Clarabel takes over.
 
     `near` holds x and the duals of similar programs to start from, or zeros where there are none.
     """
@@ -104,12 +104,12 @@ def _solve_groups(
         if kind == programs.JAMMING:
             continue
         # A cell is affine in 1/c and in the ratio, so differences of the Lagrangian give its slopes exactly.
-        nu, inverse_cap, ratio, thrift = given[0], given[1], given[2], given[3]
+        nu, inverse_cap, ratio, trace_penalty = given[0], given[1], given[2], given[3]
         here = lagrangian(program, x, duals)
-        tighter = programs.cell_program(kind, rows, antennas, nu, 2 * inverse_cap, ratio, thrift)
+        tighter = programs.cell_program(kind, rows, antennas, nu, 2 * inverse_cap, ratio, trace_penalty)
         results[2] = max(here - lagrangian(tighter, x, duals), 0.0)
         if kind != programs.SDR:
-            further = programs.cell_program(kind, rows, antennas, nu, inverse_cap, 2 * ratio + 1, thrift)
+            further = programs.cell_program(kind, rows, antennas, nu, inverse_cap, 2 * ratio + 1, trace_penalty)
             results[3] = (lagrangian(further, x, duals) - here) / (ratio + 1)
 
 
@@ -128,7 +128,7 @@ def _first_program(kind: int, antennas: int, plane_rows: Array, numbers: Array) 
     return _floats(gain), _floats(constant), _floats(terms), variables, used, _floats(start), first_lane(scale)
 
 
-@allocating
+@allocating_kernel
 def _floats(lanes: Array) -> Array:
     floats = np.empty(lanes.shape)
     for index in np.ndindex(lanes.shape):

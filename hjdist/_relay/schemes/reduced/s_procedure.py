@@ -1,4 +1,4 @@
-"""Writing inequalities over error balls into a program of 3×3 blocks, one block to a row.
+"""The S-procedure: write inequalities over error balls into a program of 3×3 blocks, one block to a row.
 
 "(v + Δ)ᵀM(v + Δ) + κ ≥ 0 for all ‖Δ‖ ≤ r" is the block [r²M + mI, r M v; r vᵀM, vᵀM v − m + κ] ⪰ 0, written in
 the frame whose first axis is v. A 2×2 unknown is three variables in a row, (11, 12, 22), and goes by the first.
@@ -8,7 +8,7 @@ import numpy as np
 
 from hjdist._relay.solvers import blocks
 from hjdist._relay.solvers.blocks import Block, BlockProgram
-from hjdist._relay.solvers.simd import Lanes, allocating, formula, kernel, zeros
+from hjdist._relay.solvers.simd import Lanes, allocating_kernel, inline_kernel, kernel, zeros
 
 _SLOTS = 10  # the most variables that any block has: A, S, a multiplier and three more
 
@@ -18,7 +18,7 @@ MULTIPLIER = (1.0, 0.0, 1.0, 0.0, 0.0, 0.0)
 MULTIPLIER_AND_CORNER = (1.0, 0.0, 1.0, 0.0, 0.0, -1.0)
 
 
-@allocating
+@allocating_kernel
 def empty_program(variables: int, rows: int, scale: Lanes) -> BlockProgram:
     slots, used = np.zeros((rows, _SLOTS), np.int64), np.zeros(rows, np.int64)
     gain, start = zeros((variables,)), zeros((variables,))
@@ -66,9 +66,9 @@ def add_ball(
     add_term(program, row, matrix + 2, weight / 2, _outer(q, q))
 
 
-@formula
+@inline_kernel
 def _outer(p: tuple[Lanes, Lanes, Lanes], q: tuple[Lanes, Lanes, Lanes]) -> Block:
-    """p qᵀ + q pᵀ."""
+    """Return p qᵀ + q pᵀ."""
     return (
         2 * p[0] * q[0],
         p[1] * q[0] + p[0] * q[1],
@@ -81,7 +81,7 @@ def _outer(p: tuple[Lanes, Lanes, Lanes], q: tuple[Lanes, Lanes, Lanes]) -> Bloc
 
 @kernel
 def add_centred(program: BlockProgram, row: int, matrix: int, weight: Lanes, multiplier: int) -> None:
-    """A term centred on 0, which needs only weight·M + m I ⪰ 0."""
+    """Add a term centred on 0, which needs only weight·M + m I ⪰ 0."""
     add_matrix(program, row, matrix, weight)
     add_term(program, row, multiplier, 1.0, MULTIPLIER)
     program.constant[row, CORNER_ENTRY] = 1.0
@@ -104,14 +104,14 @@ def add_slack(program: BlockProgram, row: int, variable: int, sign: Lanes, margi
 
 @kernel
 def corner_room(program: BlockProgram, row: int) -> Lanes:
-    """The Schur complement of a block's corner at the start."""
+    """Return the Schur complement of a block's corner at the start."""
     a = blocks.block_value(program, row, program.start)
     return a[5] - (a[2] * a[3] ** 2 - 2 * a[1] * a[3] * a[4] + a[0] * a[4] ** 2) / (a[0] * a[2] - a[1] ** 2)
 
 
 @kernel
 def fix_last_variable(program: BlockProgram) -> None:
-    """Make it a constant at its start, which frees its place."""
+    """Make the last variable a constant at its start, which frees its place."""
     last = len(program.start) - 1
     for row in range(len(program.used)):
         for slot in range(program.used[row]):

@@ -1,18 +1,24 @@
-"""This module holds one Eve's attempts at a `robust-exact` design, in real planes: a whole path, or a cell."""
+"""Attempt a `robust-exact` design for one Eve, by a whole path or by a cell, and read its proof from the duals."""
 
 from collections.abc import Iterator
 
 import numpy as np
 
 from hjdist._relay.schemes.ceiling import Errors, Weights
-from hjdist._relay.schemes.levels import Pace
-from hjdist._relay.schemes.planes import Reduction, eve_direction, reduce_channels
+from hjdist._relay.schemes.path_following import IpmOptions
+from hjdist._relay.schemes.plane_reduction import Reduction, eve_direction, reduce_channels
 from hjdist._relay.schemes.problem import Attempt
-from hjdist._relay.schemes.reduced.one_path import follow_plane_paths
-from hjdist._relay.schemes.reduced.robust import ReducedRobustBatch
-from hjdist._relay.schemes.reduced.robust_designs import CUTS, design_of, plane_rows, relay_beam, relay_noise
+from hjdist._relay.schemes.reduced.path import follow_plane_paths
+from hjdist._relay.schemes.reduced.robust import (
+    CUTS,
+    ReducedRobustBatch,
+    design_of,
+    plane_rows,
+    relay_beam,
+    relay_noise,
+)
 from hjdist._relay.schemes.reduced.robust_programs import EXACT, SIGNAL_ROW, ball_duals
-from hjdist._relay.schemes.spans import network_of_planes
+from hjdist._relay.schemes.span_reduction import network_of_planes
 from hjdist._relay.system.arrays import quotient
 from hjdist._relay.system.channels import Channels
 from hjdist._relay.system.design import Design
@@ -20,17 +26,19 @@ from hjdist._relay.system.scenario import Scenario
 from hjdist._relay.system.score import sinr_of
 from hjdist._util.arrays import Array
 
-QUICK = Pace(3e-7, 50, 100.0, 0.6, longest_move=3.0, correction=2.0, damping=0.3)
-CAREFUL = Pace(1e-8, 70, 100.0, 0.03, longest_move=1.5, caution=0.3, correction=1.0, damping=0.3)
-PACES = QUICK, CAREFUL
+QUICK = IpmOptions(3e-7, 50, 100.0, 0.6, max_level_step=3.0, corrector_weight=2.0, damping=0.3)
+CAREFUL = IpmOptions(
+    1e-8, 70, 100.0, 0.03, max_level_step=1.5, infeasibility_weight=0.3, corrector_weight=1.0, damping=0.3
+)
+PRESETS = QUICK, CAREFUL
 _CELL_ERROR = 5e-8  # relative, of a cell's duals
 _CELL_DESIGNS = 4  # both cuts of the cell's own answer, and of one more
 
 
-def path(channels: Channels, scenario: Scenario, pace: Pace) -> Attempt:
+def path(channels: Channels, scenario: Scenario, options: IpmOptions) -> Attempt:
     reduction = reduce_channels(channels, scenario)
     rows = plane_rows(reduction)
-    sent, duals, ratio, cap, _, error = follow_plane_paths(rows, reduction.antennas, reduction.nu, pace)
+    sent, duals, ratio, cap, _, error = follow_plane_paths(rows, reduction.antennas, reduction.nu, options)
 
     def designs() -> Iterator[Design]:
         for cut in CUTS:
@@ -42,7 +50,7 @@ def path(channels: Channels, scenario: Scenario, pace: Pace) -> Attempt:
 
 
 class PlaneCells:
-    """This holds the cells of some draws. Each starts from what its draw's earlier ones found."""
+    """The cells of some draws. Each is warm-started from its draw's earlier ones."""
 
     def __init__(self, channels: Channels, scenario: Scenario) -> None:
         self._reduction = reduce_channels(channels, scenario)
@@ -50,7 +58,7 @@ class PlaneCells:
         self._batch.ratio_tolerance = 2 * _CELL_ERROR  # the duals do not take Newton's last step
 
     def at(self, draws: Array, caps: Array) -> Attempt:
-        """`caps` are those on Eve's s."""
+        """Solve these draws' cells at these caps on Eve's s."""
         reduction = self._reduction[draws]
         gamma_e = sinr_of(caps, reduction.rho, reduction.nu)
         solved = self._batch.solve(draws, gamma_e, searching=True)
@@ -63,7 +71,7 @@ class PlaneCells:
 
 
 def _weights(reduction: Reduction, duals: Array) -> Weights:
-    """μ is the corner of the relay's dual block at Eve over that at Bob."""
+    """Return the proof's weights. The price μ is the corner of the relay's dual block at Eve over that at Bob."""
     at_bob, at_eve = ball_duals(duals, reduction.helpers.bob.shape[1])
     with np.errstate(all="ignore"):
         price = np.clip(at_eve[:, 0, 5] / at_bob[:, 0, 5], 0, 1)

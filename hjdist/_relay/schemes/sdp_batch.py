@@ -1,4 +1,4 @@
-"""This module holds designs through an SDP for each cap: its cells, and recovery checked by the scorer."""
+"""Solve a batch's SDP at each cap γ̄e (a cell), and recover designs that the scorer confirms."""
 
 import math
 from collections.abc import Callable, Iterator, Sequence
@@ -8,8 +8,8 @@ import numpy as np
 
 from hjdist._campaign.experiment import OK
 from hjdist._relay.schemes.designed import Designed, replace_draws, scored, shortfall, silence
-from hjdist._relay.schemes.jamming import unheard_by_bob
-from hjdist._relay.schemes.planes import reduce_channels
+from hjdist._relay.schemes.fixed_jamming import unheard_by_bob
+from hjdist._relay.schemes.plane_reduction import reduce_channels
 from hjdist._relay.schemes.problem import CellValues, DrawProblem, DrawProblems, Recovery, SdpProblem
 from hjdist._relay.schemes.search import Cell, Outcome, Search, failed_cell, tolerance_at
 from hjdist._relay.system.arrays import squared_norm
@@ -20,8 +20,8 @@ from hjdist._relay.system.design import (
     received_power,
     replace_designs,
     silent_design,
-    sure_gain,
     within_budgets,
+    worst_case_gain,
 )
 from hjdist._relay.system.scenario import Scenario, is_network
 from hjdist._relay.system.score import score_design, sinr_of
@@ -38,7 +38,7 @@ _NO_DESIGN = Design(
 
 
 class SdpBatch:
-    """This holds one problem, in one method's form, for each draw of a batch."""
+    """One problem, in one method's form, for each draw of a batch."""
 
     def __init__(self, problem: SdpProblem, method: str, solver: str, channels: Channels, scenario: Scenario) -> None:
         self._declared, self._channels, self._scenario = problem, channels, scenario
@@ -132,19 +132,18 @@ class SdpBatch:
 
 
 def _sinr_ceilings(channels: Channels, scenario: Scenario) -> Array:
-    """Return an SINR that no design exceeds at Bob, (draws,): all the relay's power on the shortest channel in his
-    ball.
+    """Return an SINR that no design exceeds at Bob, (draws,): full power on the shortest channel in his ball.
 
     Under 1 it is also the search's unit, where the solvers' accuracy follows the estimate. So there it is no lower
     than the estimate's.
     """
     _, rho, nu = received_power(channels, scenario)
     estimated = scenario.pr_watts * squared_norm(channels.relay_bob) / scenario.noise_watts("bob")
-    return np.maximum(sinr_of(sure_gain(channels, scenario), rho, nu), np.minimum(sinr_of(estimated, rho, nu), 1))
+    return np.maximum(sinr_of(worst_case_gain(channels, scenario), rho, nu), np.minimum(sinr_of(estimated, rho, nu), 1))
 
 
 class OneByOne:
-    """This gives a batch its SDPs where a method states and solves them a draw at a time."""
+    """The SDPs of a batch, for a method that states and solves them one draw at a time."""
 
     together = False
 

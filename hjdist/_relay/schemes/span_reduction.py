@@ -1,5 +1,4 @@
-"""This is the exact reduction for a network: each transmitter works in the complex span of its channels to Bob and the
-Eves.
+"""The exact reduction for a network: each transmitter works in the span of its channels to Bob and the Eves.
 
 Channels are conjugated and scaled here, so that a covariance M delivers vᴴM v, and every budget and every noise is 1.
 """
@@ -10,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hjdist._relay.schemes.planes import Jamming, Planes, Reduction, radius_of
+from hjdist._relay.schemes.plane_reduction import Jamming, Planes, Reduction, radius_of
 from hjdist._relay.system.arrays import ByDraw, squared_norm
 from hjdist._relay.system.channels import Channels, eve_receivers, harvested_power, squared_radius
 from hjdist._relay.system.design import Design, received_power
@@ -20,7 +19,7 @@ from hjdist._util.arrays import Array
 
 @dataclass(frozen=True, eq=False)
 class Senders(ByDraw):
-    """These are T transmitters, each in n orthonormal axes, of which the first points at Bob."""
+    """T transmitters, each in n orthonormal axes, of which the first points at Bob."""
 
     bob: Array  # (draws, T, n)
     eves: Array  # (draws, T, M, Ne, n)
@@ -38,7 +37,7 @@ class Senders(ByDraw):
         return int(self.bob.shape[2])
 
     def balls(self) -> tuple[Array, Array]:
-        """Return Bob's and each single-antenna Eve's: the centres (draws, T, 1 + M, n), and the radii."""
+        """Return the error balls of Bob and each single-antenna Eve: the centres (draws, T, 1 + M, n), and radii."""
         return (
             np.concatenate([self.bob[:, :, None], self.eves[:, :, :, 0]], axis=2),
             np.concatenate([self.bob_radius[:, :, None], self.eve_radius], axis=2),
@@ -47,7 +46,7 @@ class Senders(ByDraw):
 
 @dataclass(frozen=True, eq=False)
 class Network:
-    """This is a batch of draws, reduced. Where the jamming is fixed in advance, it has no helpers left to optimise."""
+    """A batch of draws, reduced to spans. Where the jamming is fixed in advance, it has no helpers to optimise."""
 
     relay: Senders
     helpers: Senders
@@ -66,7 +65,7 @@ class Network:
         return len(self.rho)
 
     @property
-    def sure_gain(self) -> Array:
+    def worst_case_gain(self) -> Array:
         """Return Bob's s with all the relay's power on the shortest channel in his ball, (draws,)."""
         return np.maximum(np.sqrt(squared_norm(self.relay.bob)) - self.relay.bob_radius, 0)[:, 0] ** 2
 
@@ -75,7 +74,7 @@ class Network:
         """Return the order of S. A relay with one antenna has no noise of its own."""
         return self.relay.size if self.relay.axes.shape[-1] > 1 else 0
 
-    def design(self, sent: "Sent") -> Design:
+    def design(self, sent: "ReducedDesign") -> Design:
         relay, helpers = self.relay, self.helpers
         axes = relay.axes[:, 0] * np.sqrt(relay.budget)[..., None]
         powers, beams = _eigenbeams(sent.noise, axes[:, : self.noise_size])
@@ -89,8 +88,8 @@ class Network:
         return Design(np.einsum("dn,dna->da", sent.beam, axes), noise, *jamming)
 
 
-class Sent(NamedTuple):
-    """This is a design in a network's axes and units."""
+class ReducedDesign(NamedTuple):
+    """A design in a network's axes and units."""
 
     beam: Array  # x, (draws, n)
     noise: Array  # S
@@ -108,10 +107,10 @@ def senders_of(channels: Channels, scenario: Scenario, *, whole: bool = False) -
 
 
 def reduce_network(channels: Channels, scenario: Scenario, jamming: str, *, whole: bool = False) -> Network:
-    """`jamming` is "optimal", "zero-forcing", "isotropic" or "no-jamming"."""
+    """Reduce the channels to spans. `jamming` is "optimal", "zero-forcing", "isotropic" or "no-jamming"."""
     _, rho, nu = received_power(channels, scenario)
     relay, helpers = senders_of(channels, scenario, whole=whole)
-    helpers = _as_far_as_sure(helpers)
+    helpers = _without_unsure_links(helpers)
     eves = helpers.eves
     unused = (squared_norm(channels.helper_bob) > 0) & (jamming != "optimal")
     eves[..., 0] *= ~unused[..., None, None]
@@ -142,14 +141,14 @@ def network_of_planes(reduction: Reduction) -> Network:
         )
 
     unused = np.zeros(reduction.helpers.bob.shape, bool)
-    helpers = _as_far_as_sure(senders(reduction.helpers))
+    helpers = _without_unsure_links(senders(reduction.helpers))
     return Network(senders(reduction.relay), helpers, reduction.rho, reduction.nu, unused, None)
 
 
-def turned_down(network: Network, gain: Array) -> Network:
-    """Return the same network, with the relay's budget lowered wherever its `sure_gain` is over `gain`."""
+def with_lower_budget(network: Network, gain: Array) -> Network:
+    """Return the same network, with the relay's budget lowered wherever its `worst_case_gain` is over `gain`."""
     relay = network.relay
-    share = np.minimum(gain / network.sure_gain, 1)[:, None]
+    share = np.minimum(gain / network.worst_case_gain, 1)[:, None]
     root = np.sqrt(share)
     weaker = Senders(
         bob=relay.bob * root[..., None],
@@ -162,8 +161,8 @@ def turned_down(network: Network, gain: Array) -> Network:
     return dataclasses.replace(network, relay=weaker)
 
 
-def _as_far_as_sure(helpers: Senders) -> Senders:
-    """A helper cannot be sure to jam an Eve whose ball holds the zero channel, so that is the one to take."""
+def _without_unsure_links(helpers: Senders) -> Senders:
+    """Zero each helper's channel to an Eve whose ball holds the origin, since it cannot be sure to jam her."""
     reached = squared_norm(helpers.eves).sum(-1) > helpers.eve_radius**2
     eves = helpers.eves * reached[..., None, None]
     return dataclasses.replace(helpers, eves=eves, eve_radius=helpers.eve_radius * reached)

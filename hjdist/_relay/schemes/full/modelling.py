@@ -1,4 +1,4 @@
-"""This module adds to CVXPY what the full-size problems need: covariances, error balls and a search for Bob's s."""
+"""Building blocks for CVXPY models: covariances, the S-procedure, and Dinkelbach's search for Bob's s."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -42,7 +42,7 @@ def new_margin() -> cp.Expression:
 
 
 def value_of(expression: Any) -> Any:
-    """Return a matrix, or a float."""
+    """Return an expression's value, as a matrix or a float."""
     return np.asarray(expression.value) if expression.shape else float(expression.value)
 
 
@@ -53,7 +53,7 @@ def maximise(objective: Any, constraints: list[cp.Constraint], solver: str) -> s
 
 @dataclass(frozen=True, eq=False)
 class Term:
-    """The receiver gets vᴴ·signal·v of signal and vᴴ·noise·v of noise, v being `centre` plus an error."""
+    """One quadratic term: the receiver gets vᴴ·signal·v and vᴴ·noise·v, v being `centre` plus an error."""
 
     signal: cp.Expression | None
     noise: cp.Expression | None
@@ -62,7 +62,7 @@ class Term:
 
 @dataclass(frozen=True, eq=False)
 class Ball:
-    """These terms are the diagonal blocks of one quadratic form. Their stacked errors are at most `radius` long."""
+    """Terms that share one error ball: their stacked errors are at most `radius` long."""
 
     terms: Sequence[Term]
     radius: float
@@ -72,8 +72,8 @@ def jamming_ball(covariance: cp.Expression, link: ScaledLink) -> Ball:
     return Ball([Term(None, covariance, link.centre)], link.radius)
 
 
-class ForAllErrors:
-    """This states that signal_weight · signal + noise_weight · noise + constant ≥ 0, whatever the errors in the balls.
+class SProcedure:
+    """The S-procedure's LMI for signal_weight · signal + noise_weight · noise + constant ≥ 0, under all errors.
 
     With M the weighted sum for ball i, the LMI is an arrow: r²M + mi·I on the diagonal, r M v in the border, and
     Σ (vᴴM v − mi) + constant in the corner. Its complex order is 1 plus the length of all the errors together.
@@ -127,10 +127,10 @@ class ForAllErrors:
         return max(in_noise + in_constant * tau, 1e-12)
 
 
-def best_ratio(
+def dinkelbach(
     margin_at: Callable[[float], tuple[float, float, _Kept]], most: float = np.inf
 ) -> tuple[float, float, _Kept]:
-    """Find Bob's best s, which is the d up to `most` at which his margin is 0.
+    """Find Bob's best s by Dinkelbach's method: it is the d up to `most` at which his margin is 0.
 
     `margin_at(d)` solves one SDP. It returns the margin, how fast that falls with d, and whatever else the caller
     keeps. The last two are returned with d. The margin is almost linear in d, so Newton's method needs few steps.

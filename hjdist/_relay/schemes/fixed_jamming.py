@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hjdist._relay.schemes.planes import Jamming, Reduction, helper_jamming
+from hjdist._relay.schemes.plane_reduction import Jamming, Reduction, helper_jamming
 from hjdist._util.arrays import Array
 
 
@@ -39,7 +39,7 @@ def _isotropic_at_eve(reduction: Reduction) -> Array:
 
 
 def _isotropic_beams(reduction: Reduction) -> Jamming:
-    """An even floor, with a beam of negative power that carves out Bob's direction."""
+    """Return an even floor, with a beam of negative power that carves out Bob's direction."""
     floor = reduction.helpers.budget / _free_dimensions(reduction)
     shape = (*floor.shape, 1)
     return Jamming(reduction.helpers.lift(np.ones(shape), np.zeros(shape)), -floor[..., None], floor)
@@ -68,7 +68,7 @@ def _silence_covariance(free: Array, eve: Array) -> Array:
 
 
 def unheard_by_bob(reduction: Reduction) -> Jamming:
-    """The tie-break at γ̄e = 0, where every Qk that misses Bob is optimal: the one of them that jams Eve most.
+    """Break the tie at γ̄e = 0, where every Qk that misses Bob is optimal: take the one that jams Eve most.
 
     That is zero-forcing at full power, and silence for a helper whose channel to Bob is uncertain.
     """

@@ -1,4 +1,4 @@
-"""Each transmitter works in the real plane of its channels to Bob and Eve. This module goes there and back."""
+"""The exact reduction for one Eve: each transmitter works in the real plane of its channels to Bob and Eve."""
 
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -17,7 +17,7 @@ _PARALLEL = 1e-15
 
 @dataclass(frozen=True, eq=False)
 class Planes(ByDraw):
-    """These are T transmitters, in units where every budget and every noise is 1. Scalars have shape (draws, T).
+    """The planes of T transmitters, in units where every budget and every noise is 1. Scalars are (draws, T).
 
     The first axis of a plane points at Bob, so b = (bob, 0) and g = (eve_along, eve_across).
     """
@@ -60,7 +60,7 @@ class Planes(ByDraw):
 
 @dataclass(frozen=True, eq=False)
 class Reduction(ByDraw):
-    """This is a batch of draws, reduced."""
+    """A batch of draws with one Eve, reduced to planes."""
 
     relay: Planes
     helpers: Planes
@@ -71,7 +71,7 @@ class Reduction(ByDraw):
 
 
 class Jamming(NamedTuple):
-    """This is the helpers' half of a Design."""
+    """The helpers' half of a Design."""
 
     beams: Array
     powers: Array
@@ -79,7 +79,7 @@ class Jamming(NamedTuple):
 
 
 class _Links(NamedTuple):
-    """These are T transmitters' links (draws, T, N), their error radii and their budgets in watts, (draws, T)."""
+    """T transmitters' links (draws, T, N), and their error radii and budgets in watts, (draws, T)."""
 
     to_bob: Array
     to_eve: Array

@@ -1,4 +1,4 @@
-"""This is a whole `robust-exact` design along one interior-point path. docs/method.md describes it.
+"""Find a whole `robust-exact` design for one Eve along one interior-point path. docs/method.md describes it.
 
 With Bob's s as d and Eve's as c, the unknowns are A/d, S, each Qk, and the two levels u = ln d and t = ln (d/c). Then
 Bob's ball is linear, and only two blocks are not: Eve's ball, which holds eᵗ times A/d, and the relay's budget, which
@@ -10,7 +10,7 @@ import math
 
 import numpy as np
 
-from hjdist._relay.schemes.levels import Ends, Pace, price_of_cap
+from hjdist._relay.schemes.path_following import IpmOptions, PathEnds, price_of_cap
 from hjdist._relay.schemes.reduced import robust_programs as programs
 from hjdist._relay.schemes.reduced.robust_programs import BEAM, BUDGET_ROW, LEAK_ROW, LOG_LEAD, LOG_RATIO, SIGNAL_ROW
 from hjdist._relay.schemes.reduced.s_procedure import CORNER_ENTRY, corner_room
@@ -40,23 +40,29 @@ _STALLED = 1e-4  # a gap this far under the tolerance leaves no room to mend the
 _CORRECTION = 1.2  # the largest factor between a level's step and its correction
 
 
-def follow_plane_paths(plane_rows: Array, antennas: int, nu: Array, pace: Pace) -> Ends:
-    """Their `z` are the unknowns of a cell, with τ = 1. Bob's ball must not hold the origin."""
+def follow_plane_paths(plane_rows: Array, antennas: int, nu: Array, options: IpmOptions) -> PathEnds:
+    """Follow each draw's path. The `z` are the unknowns of a cell, with τ = 1. Bob's ball must not hold the origin."""
     count = len(nu)
     relay = programs.Plane(*plane_rows[:, 0].T)
-    first_cap = np.clip((relay.eve + relay.eve_radius) ** 2, _LOWEST_FIRST_CAP, pace.first_cap)
+    first_cap = np.clip((relay.eve + relay.eve_radius) ** 2, _LOWEST_FIRST_CAP, options.first_cap)
     blank = *programs.blank_answers(programs.DESIGN, count, plane_rows.shape[1] - 1), np.zeros((count, 4))
     results = [to_lanes(array) for array in blank]
-    _follow_groups(to_lanes(plane_rows), antennas, to_lanes(np.column_stack([nu, first_cap])), pace, *results)
+    _follow_groups(to_lanes(plane_rows), antennas, to_lanes(np.column_stack([nu, first_cap])), options, *results)
     x, duals, found = (from_lanes(result, count) for result in results)
     first_ratio, ratio, cap, error = found.T
     x[:, BEAM : BEAM + 3] *= (ratio / first_ratio)[:, None]  # the path holds A/d, in units of the first d
-    return Ends(x / programs.START_TAU, duals, ratio, cap, np.full(count, np.nan), error)
+    return PathEnds(x / programs.START_TAU, duals, ratio, cap, np.full(count, np.nan), error)
 
 
 @compiled
 def _follow_groups(
-    plane_rows: Array, antennas: int, given: Array, pace: Pace, all_x: Array, all_duals: Array, all_found: Array
+    plane_rows: Array,
+    antennas: int,
+    given: Array,
+    options: IpmOptions,
+    all_x: Array,
+    all_duals: Array,
+    all_found: Array,
 ) -> None:
     """Go from ν and the first cap to x, the duals, and four numbers: the first d, and the last d, c and error."""
     for group in range(len(given)):
@@ -68,13 +74,13 @@ def _follow_groups(
         program, ratio = programs.design_program(as_lanes(plane_rows)[group], antennas, nu, cap)
         found[0] = ratio
         found[1], found[2], found[3] = _follow_in_lanes(
-            program, _begin(program, pace.first_gap), pace, nu, ratio, cap, x, duals
+            program, _begin(program, options.first_gap), options, nu, ratio, cap, x, duals
         )
 
 
 @kernel
 def _follow_in_lanes(
-    program: BlockProgram, at: Iterate, pace: Pace, nu: Lanes, ratio: Lanes, cap: Lanes, x: Array, duals: Array
+    program: BlockProgram, at: Iterate, options: IpmOptions, nu: Lanes, ratio: Lanes, cap: Lanes, x: Array, duals: Array
 ) -> tuple[Lanes, Lanes, Lanes]:
     """Fill in x and the duals at the point with the least error, and return its d, its c and that error."""
     order = 3 * len(duals)
@@ -82,18 +88,18 @@ def _follow_in_lanes(
     best_cap = cap
     least_error = in_every_lane(math.inf)
     live = least_error > 0
-    for _ in range(pace.iterations):
+    for _ in range(options.iterations):
         price, bend = _limited_price(nu, ratio, cap)
         program.gain[LOG_RATIO] = 1 - price
         program.gain[LOG_LEAD] = price
         gap = interior_point.linearise(program, at)
         infeasibility = _infeasibility(at)
         better = live & (gap > 0) & (gap + infeasibility < least_error)
-        interior_point.keep(at, better, x, duals)
+        interior_point.save_iterate(at, better, x, duals)
         best_ratio = where(better, ratio, best_ratio)
         best_cap = where(better, cap, best_cap)
         least_error = where(better, gap + infeasibility, least_error)
-        live = live & (least_error > pace.tolerance) & (gap > _STALLED * pace.tolerance)
+        live = live & (least_error > options.tolerance) & (gap > _STALLED * options.tolerance)
         if not in_any_lane(live):
             break
 
@@ -101,13 +107,13 @@ def _follow_in_lanes(
         no_rate = where(gap < 0.1, min(max(3 * (cap / ratio - 1), 0.0), 0.1), 0.0)
         program.gain[LOG_RATIO] += gap / order - no_rate
         program.gain[LOG_LEAD] += 3 * gap / order
-        near = where(gap + 0.3 * infeasibility < pace.near, 1.0, 0.0)
-        _add_curvature(program, at, near, max(bend, 0.0) + pace.damping * gap)
+        near = where(gap + 0.3 * infeasibility < options.hessian_threshold, 1.0, 0.0)
+        _add_curvature(program, at, near, max(bend, 0.0) + options.damping * gap)
         # The levels' pivots have floors, which keep their steps short while the gap is wide.
-        interior_point.factorise(at, len(x) - 2, (0.02 * price + 0.3 * gap, 0.008 * price + 0.03 * gap))
+        interior_point.factorise_schur(at, len(x) - 2, (0.02 * price + 0.3 * gap, 0.008 * price + 0.03 * gap))
 
-        length = _step(program, at, pace, live, gap, infeasibility)
-        at.excess[SIGNAL_ROW, CORNER_ENTRY] *= 1 - length
+        length = _step(program, at, options, live, gap, infeasibility)
+        at.primal_residual[SIGNAL_ROW, CORNER_ENTRY] *= 1 - length
         growth = _move_level(program, at, BUDGET_ROW, length)
         ratio = ratio * growth
         cap = cap * growth / _move_level(program, at, LEAK_ROW, length)
@@ -115,29 +121,31 @@ def _follow_in_lanes(
 
 
 @inlined
-def _step(program: BlockProgram, at: Iterate, pace: Pace, live: Mask, gap: Lanes, infeasibility: Lanes) -> Lanes:
-    """Predict, correct and advance. Returns the primal length taken."""
+def _step(
+    program: BlockProgram, at: Iterate, options: IpmOptions, live: Mask, gap: Lanes, infeasibility: Lanes
+) -> Lanes:
+    """Predict, correct and advance, and return the primal length taken."""
     linear = len(at.x) - 2
     order = 3 * len(at.duals)
     primal, dual = interior_point.direction(program, at, 0.0, 0.0, linear)
-    primal = min(primal, pace.longest_move / _move(at))
+    primal = min(primal, options.max_level_step / _move(at))
     gain = interior_point.gap_after(at, primal, dual) / gap
-    centring = min(gain if pace.haste == 1 else gain**2, 1.0)
-    aim = max(centring * gap, pace.caution * min(gap, infeasibility))
-    weight = min(pace.correction * min(primal, dual), 1.0)
+    centring = min(gain if options.centring_exponent == 1 else gain**2, 1.0)
+    aim = max(centring * gap, options.infeasibility_weight * min(gap, infeasibility))
+    weight = min(options.corrector_weight * min(primal, dual), 1.0)
     primal, dual = interior_point.direction(program, at, aim / order, weight, linear)
-    lengths = min(primal, pace.longest_move / _move(at)), dual
-    return interior_point.advance(at, live, lengths, pace.boldness)[0]
+    lengths = min(primal, options.max_level_step / _move(at)), dual
+    return interior_point.take_step(at, live, lengths, options.step_fraction)[0]
 
 
 @inlined
 def _begin(program: BlockProgram, first_gap: float) -> Iterate:
-    """Bob's block starts with what it lacks of being positive as its excess."""
+    """Return the first iterate. What Bob's block lacks of being positive starts as its residual."""
     lack = max(_START_ROOM * program.start[programs.SIGNAL_MULTIPLIER] - corner_room(program, SIGNAL_ROW), 0.0)
     constant = program.constant[SIGNAL_ROW, CORNER_ENTRY]
     program.constant[SIGNAL_ROW, CORNER_ENTRY] = constant + lack
-    at = interior_point.begin(program, first_gap / (3 * len(program.used)), -BUDGET_ROW)
-    program.constant[SIGNAL_ROW, CORNER_ENTRY], at.excess[SIGNAL_ROW, CORNER_ENTRY] = constant, lack
+    at = interior_point.initialise(program, first_gap / (3 * len(program.used)), -BUDGET_ROW)
+    program.constant[SIGNAL_ROW, CORNER_ENTRY], at.primal_residual[SIGNAL_ROW, CORNER_ENTRY] = constant, lack
     _put_slope(program, at, BUDGET_ROW)
     _put_slope(program, at, LEAK_ROW)
     return at
@@ -145,7 +153,10 @@ def _begin(program: BlockProgram, first_gap: float) -> Iterate:
 
 @inlined
 def _limited_price(nu: Lanes, ratio: Lanes, cap: Lanes) -> tuple[Lanes, Lanes]:
-    """While d ≤ c the price is 1. The path then seeks the best d/c, whose duals prove it where no rate is positive."""
+    """Return the cap's price and its growth, within limits.
+
+    While d ≤ c the price is 1. The path then seeks the best d/c, whose duals prove it where no rate is positive.
+    """
     price, bend = price_of_cap(nu, ratio, cap)
     has_rate = ratio > cap
     return where(has_rate, min(price, _HIGHEST_PRICE), 1.0), where(has_rate & (price < _HIGHEST_PRICE), bend, 0.0)
@@ -153,11 +164,11 @@ def _limited_price(nu: Lanes, ratio: Lanes, cap: Lanes) -> tuple[Lanes, Lanes]:
 
 @kernel
 def _infeasibility(at: Iterate) -> Lanes:
-    total = abs(at.residual[LOG_RATIO]) + abs(at.residual[LOG_LEAD])
+    total = abs(at.dual_residual[LOG_RATIO]) + abs(at.dual_residual[LOG_LEAD])
     for i in range(len(at.x)):
-        total += abs(at.residual[i] * at.x[i])
+        total += abs(at.dual_residual[i] * at.x[i])
     for row in range(BUDGET_ROW, 0):
-        total += abs(inner(load(at.duals, row), load(at.excess, row)))
+        total += abs(inner(load(at.duals, row), load(at.primal_residual, row)))
     return total
 
 
@@ -190,30 +201,32 @@ def _add_curvature(program: BlockProgram, at: Iterate, weight: Lanes, bend: Lane
         for slot in range(last + 1):
             if slot == last or _holds_beam(program, row, slot):
                 entry = at.offset[program.variables[row, last]] + program.variables[row, slot]
-                at.newton[entry] -= weight * inner(load(at.duals, row), load_slot(program.terms, row, slot))
+                at.schur[entry] -= weight * inner(load(at.duals, row), load_slot(program.terms, row, slot))
     lead = len(at.x) + LOG_LEAD
-    at.newton[at.offset[lead] + lead] += bend
-    at.newton[at.offset[lead + 1] + lead] -= bend
-    at.newton[at.offset[lead + 1] + lead + 1] += bend
+    at.schur[at.offset[lead] + lead] += bend
+    at.schur[at.offset[lead + 1] + lead] -= bend
+    at.schur[at.offset[lead + 1] + lead + 1] += bend
 
 
 @kernel
 def _move_level(program: BlockProgram, at: Iterate, row: int, length: Lanes) -> Lanes:
     """Take a level's step into A's terms, and return its factor.
 
-    What the linear model missed joins the excess. The factor is corrected so that the dual sees none of that.
+    What the linear model missed joins the primal residual. The factor is corrected so that the dual sees none of that.
     """
     last = program.used[row] - 1
     nothing = blocks.identity(0.0)
     level = program.variables[row, last]
     move, at.x[level] = at.x[level], 0.0
-    excess = add(add(nothing, 1 - length, load(at.excess, row)), move, load_slot(program.terms, row, last))
+    primal_residual = add(
+        add(nothing, 1 - length, load(at.primal_residual, row)), move, load_slot(program.terms, row, last)
+    )
     _put_slope(program, at, row)
     slope = load_slot(program.terms, row, last)
     dual = load(at.duals, row)
     plain = math.exp(move)
-    factor = min(max(1 + inner(dual, excess) / inner(dual, slope), plain / _CORRECTION), plain * _CORRECTION)
-    blocks.store(at.excess, row, add(excess, 1 - factor, slope))
+    factor = min(max(1 + inner(dual, primal_residual) / inner(dual, slope), plain / _CORRECTION), plain * _CORRECTION)
+    blocks.store(at.primal_residual, row, add(primal_residual, 1 - factor, slope))
     for slot in range(last + 1):
         if slot == last or _holds_beam(program, row, slot):
             blocks.store_slot(program.terms, row, slot, add(nothing, factor, load_slot(program.terms, row, slot)))

@@ -1,6 +1,6 @@
-"""This is one cell of one network in plain CVXPY, for any solver. It shares no statement with the paths.
+"""One cell of a network as a plain CVXPY model, for any solver. It shares no statement with the paths.
 
-This is what `method: full` solves for a network, and for `robust-exact` also with one Eve.
+`method: full` solves it for a network, and for `robust-exact` also with one Eve.
 
 With A for x xᴴ, what is sent is A/τ, S/τ and Qk/τ, where tr A + tr S ≤ τ and tr Qk ≤ τ. With perfect CSI:
 
@@ -18,12 +18,13 @@ from typing import NamedTuple
 import cvxpy as cp
 import numpy as np
 
-from hjdist._relay.schemes.full.stating import (
+from hjdist._relay.schemes.full.draw import envelope, outer
+from hjdist._relay.schemes.full.modelling import (
     Ball,
-    ForAllErrors,
+    SProcedure,
     Term,
-    best_ratio,
     covariance,
+    dinkelbach,
     inner,
     maximise,
     new_margin,
@@ -31,9 +32,9 @@ from hjdist._relay.schemes.full.stating import (
     value_of,
 )
 from hjdist._relay.schemes.rank_one import rank_one_designs
-from hjdist._relay.schemes.spans import Network, Senders, Sent
+from hjdist._relay.schemes.span_reduction import Network, ReducedDesign, Senders
 from hjdist._relay.system.arrays import quotient, squared_norm
-from hjdist._relay.system.ball import worst_channel
+from hjdist._relay.system.score import worst_channel
 from hjdist._util.arrays import Array
 
 
@@ -45,8 +46,8 @@ class _Stated(NamedTuple):
     slopes: list[Callable[[], float]]  # each Eve's part in the objective's slope in ln c
 
 
-class GeneralCell:
-    """It solves the cell of a network with one draw, or raises SolveFailed."""
+class CvxpyCell:
+    """The solved cell of a network with one draw. It raises SolveFailed where no solver succeeds."""
 
     def __init__(self, network: Network, cap: float, solver: str, *, perfect_csi: bool) -> None:
         self._network, self._cap, self._asked, self._perfect_csi = network, cap, solver, perfect_csi
@@ -56,18 +57,18 @@ class GeneralCell:
         if perfect_csi:
             stated = self._state()
             bob = self._senders[0].bob
-            signal = inner(np.outer(bob, bob.conj()), stated.beam)
+            signal = inner(outer(bob), stated.beam)
             self.solver = maximise(signal / self._unit, stated.constraints, solver)
             self.ratio = max(value_of(signal), 0.0)
             fall = 1 / self._unit
         else:
-            self.ratio, fall, stated = best_ratio(self._margin_at, float(network.sure_gain[0]))
+            self.ratio, fall, stated = dinkelbach(self._margin_at, float(network.worst_case_gain[0]))
         slope = sum(each() for each in stated.slopes)
         self.elasticity = slope / (fall * self.ratio) if self.ratio else 0.0
         self._tau = value_of(stated.tau)
         self._matrices = [value_of(matrix) for matrix in (stated.beam, *stated.noises)]
 
-    def designs(self) -> Iterator[Sent]:
+    def designs(self) -> Iterator[ReducedDesign]:
         network = self._network
         beam, noise, *jamming = (matrix / self._tau for matrix in self._matrices)
         noise, size = noise[None, : network.noise_size, : network.noise_size], network.helpers.size
@@ -81,7 +82,7 @@ class GeneralCell:
         """Write each matrix as T Y Tᴴ, where a Y of unit size about meets the budgets, Bob's noise and the cap."""
         relay = self._senders[0]
         self._bases = [
-            _diagonal_whitener(np.eye(len(each.bob)) + _envelope(each.bob, each.bob_radius)) for each in self._senders
+            _diagonal_whitener(np.eye(len(each.bob)) + envelope(each.bob, each.bob_radius)) for each in self._senders
         ]
         self._bases[0] = self._bases[0][:, : self._network.noise_size]
         heard = np.eye(relay.eves.shape[1], dtype=complex) * np.ones((len(relay.eves), 1, 1))
@@ -91,7 +92,7 @@ class GeneralCell:
             heard += reached @ reached.conj().swapaxes(-1, -2) / len(basis)
         self._whiteners = np.linalg.inv(np.linalg.cholesky(heard))
         leak = sum(
-            _envelope(row.conj(), radius * abs(whitener[0, 0]))
+            envelope(row.conj(), radius * abs(whitener[0, 0]))
             for whitener, eve, radius in zip(self._whiteners, relay.eves, relay.eve_radius, strict=True)
             for row in whitener @ eve.conj()
         )
@@ -107,8 +108,7 @@ class GeneralCell:
         noises = [covariance(basis, constraints) if basis.size else 0.0 * beam for basis in self._bases]
         constraints += [trace(matrix) <= tau for matrix in (beam + noises[0], *noises[1:])]
         at_bob = (
-            inner(_envelope(each.bob, each.bob_radius), noise)
-            for noise, each in zip(noises, self._senders, strict=True)
+            inner(envelope(each.bob, each.bob_radius), noise) for noise, each in zip(noises, self._senders, strict=True)
         )
         constraints.append(sum(at_bob, tau) == 1)
         stated = _Stated(constraints, tau, beam, noises, [])
@@ -133,7 +133,7 @@ class GeneralCell:
         unit = abs(self._whiteners[eve, 0, 0]) ** 2
         balls = _balls(stated, [(each.eves[eve, 0], each.eve_radius[eve]) for each in self._senders])
         weight = unit / self._cap
-        holds = ForAllErrors(balls, signal_weight=-weight, noise_weight=unit, constant=unit * stated.tau)
+        holds = SProcedure(balls, signal_weight=-weight, noise_weight=unit, constant=unit * stated.tau)
         stated.constraints.append(holds.lmi)
         return lambda: weight * holds.sensitivities()[0]
 
@@ -144,7 +144,7 @@ class GeneralCell:
         balls = _balls(stated, [(each.bob, each.bob_radius) for each in self._senders])
         weight = ratio / self._unit
         constant = -weight * stated.tau - margin
-        bob = ForAllErrors(balls, signal_weight=1 / self._unit, noise_weight=-weight, constant=constant)
+        bob = SProcedure(balls, signal_weight=1 / self._unit, noise_weight=-weight, constant=constant)
         self.solver = maximise(margin, [*stated.constraints, bob.lmi], self._asked)
         return value_of(margin), bob.fall_with_ratio(value_of(stated.tau)) / self._unit, stated
 
@@ -157,10 +157,6 @@ def _balls(stated: _Stated, links: list[tuple[Array, Array]]) -> list[Ball]:
     ]
 
 
-def _envelope(centre: Array, radius: Array | float) -> Array:
-    return np.outer(centre, centre.conj()) + radius**2 * np.eye(len(centre))
-
-
 def _diagonal_whitener(weight: Array) -> Array:
-    """Bob's channel lies along the first axis, so the weight is diagonal."""
+    """Return weight^−½. Bob's channel lies along the first axis, so the weight is diagonal."""
     return np.diag(weight.diagonal().real ** -0.5)
