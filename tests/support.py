@@ -80,6 +80,15 @@ class _SmallestNetwork:
             yield design
 
 
+def slow_except(cases, *quick):
+    """Parameters of a survey, of which `make test` runs only the `quick` ones."""
+    assert all(each in cases for each in quick)
+    return [
+        pytest.param(*(case if isinstance(case, tuple) else [case]), marks=() if case in quick else pytest.mark.slow)
+        for case in cases
+    ]
+
+
 def to_matrices(design, channels, scenario):
     return relay_matrix(design, channels, scenario), jamming_matrices(design)
 

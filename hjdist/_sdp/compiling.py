@@ -47,7 +47,8 @@ def compiled(function: Any = None, /, **options: Any) -> Any:
     """
     if function is None:
         return partial(compiled, **options)
-    options = {"error_model": "numpy", **options}
+    # Numba would take an option that is left open from the first caller compiled, so rounding would depend on that.
+    options = {"error_model": "numpy", "fastmath": False, "forceinline": False, **options}
     dispatcher: Any = numba.njit(pipeline_class=_Compiler, **options)(function)
     dispatcher._cache = _DiskCache(function, options)
     return dispatcher

@@ -56,7 +56,7 @@ _STATUSES = {
     DUAL_INFEASIBLE: [UNBOUNDED],
     STALLED: [OPTIMAL, INFEASIBLE, UNBOUNDED],
 }
-_THREADED_ORDER = 24  # of a block or of the Newton matrix. Under it BLAS starts no threads anyway.
+_THREADED_ORDER = 24  # of a block or of the Schur complement. Under it BLAS starts no threads anyway.
 
 
 @fastmath_kernel

@@ -361,7 +361,7 @@ def _adjoint_by_frame(pattern: Pattern, at: Iterate, block: int) -> None:
         at.local[column - start] = 2 * total
 
 
-@fastmath_kernel
+@fastmath_inline
 def _assemble_by_frame(pattern: Pattern, at: Iterate, block: int) -> None:
     span = pattern.spans[block]
     frame = at.frames[pattern.frame_at[block] :]
@@ -393,13 +393,13 @@ def _assemble_by_loops(schur: Array, count: int, jacobian: Array, unknowns: Arra
             schur[np.uint64(unknowns[column] * count + unknowns[np.uint64(other)])] += total
 
 
-@fastmath_kernel
+@fastmath_inline
 def _is_stacked(order: Any, columns: Any, count: int) -> Any:
     """Say whether a block is small and holds many unknowns. The rows of all such blocks are multiplied at once."""
     return (order < BLAS_ORDER) & (columns > _FEWEST_STACKED) & (3 * columns > count)
 
 
-@fastmath_kernel
+@fastmath_inline
 def _assemble_stacked(pattern: Pattern, at: Iterate) -> None:
     count = len(pattern.envelope)
     rows = 0
@@ -418,7 +418,7 @@ def _assemble_stacked(pattern: Pattern, at: Iterate) -> None:
     syrk(at.schur, at.stack, rows, count)
 
 
-@fastmath_kernel
+@fastmath_inline
 def assemble_schur(pattern: Pattern, at: Iterate, hessian_weight: float) -> None:
     """Form the Schur complement JᵀJ, plus `hessian_weight` times the Lagrangian's Hessian in the levels."""
     count = len(pattern.envelope)
@@ -459,13 +459,13 @@ def assemble_schur(pattern: Pattern, at: Iterate, hessian_weight: float) -> None
                     at.schur[unknowns[column] * count + level] -= hessian_weight * power * slope
 
 
-@fastmath_kernel
+@fastmath_inline
 def regularise(pattern: Pattern, at: Iterate, unknown: int, curvature: float) -> None:
     """Add curvature to the Schur complement's diagonal. HELD keeps the unknown where it is."""
     at.schur[unknown * len(pattern.envelope) + unknown] += curvature
 
 
-@fastmath_kernel
+@fastmath_inline
 def factorise_schur(pattern: Pattern, at: Iterate, floors: tuple[float, float]) -> None:
     """Compute the Schur complement's Cholesky factor. A level's pivot counts as its size, or as its floor.
 
@@ -616,7 +616,7 @@ def gap_after(pattern: Pattern, at: Iterate, primal: float, dual: float) -> floa
     return gap
 
 
-@fastmath_kernel
+@fastmath_inline
 def take_step(pattern: Pattern, at: Iterate, primal: float, dual: float) -> bool:
     """Take the step, and update the Nesterov-Todd scaling. Return False if a block is no longer definite.
 
@@ -644,7 +644,7 @@ def take_step(pattern: Pattern, at: Iterate, primal: float, dual: float) -> bool
     return True
 
 
-@fastmath_kernel
+@fastmath_inline
 def _nt_scaling_by_loops(at: Iterate, squares: Array, scaling: Array) -> None:
     """Write Λ² into `squares`, and UᴴL2ᴴ W in place of W. The first two of `at.squares` hold L1 and L2."""
     order = len(squares)
@@ -669,7 +669,7 @@ def _nt_scaling_by_loops(at: Iterate, squares: Array, scaling: Array) -> None:
             squares[row] += both[k].real ** 2 + both[k].imag ** 2
 
 
-@fastmath_kernel
+@fastmath_inline
 def _nt_scaling_by_lapack(at: Iterate, squares: Array, scaling: Array) -> bool:
     """Write Λ² into `squares`, and UᴴL2ᴴ W in place of W, by an eigendecomposition of Λ².
 

@@ -26,7 +26,7 @@ EIGEN_WORK = 34  # times the order, which is enough for LAPACK's blocked code
 # None of these allocates, so counting references to their arrays would only cost time.
 _OPTIONS: dict[str, Any] = {"fastmath": {"contract", "reassoc", "nsz", "arcp"}, "_nrt": False}
 fastmath_kernel = compiled(**_OPTIONS)
-fastmath_inline = compiled(**_OPTIONS, forceinline=True)  # a routine that becomes part of its callers
+fastmath_inline = compiled(**_OPTIONS, forceinline=True)  # a kernel that becomes part of its callers
 BLAS_ORDER = 6  # of a block, from which BLAS is quicker than plain loops
 _JACOBI_SWEEPS = 30
 _ORTHOGONAL = 1e-26  # a squared cosine
@@ -76,13 +76,13 @@ def gemm(result: Array, left: Array, right: Array, shape: tuple[int, int, int], 
     )
 
 
-@fastmath_kernel
+@fastmath_inline
 def syrk(result: Array, matrix: Array, rows: int, columns: int) -> None:
     """Compute the upper triangle of MᵀM, for a real M."""
     _dsyrk((_LOWER, AS_IS, columns, rows, 1.0, matrix, columns, 0.0, result, columns))
 
 
-@fastmath_kernel
+@fastmath_inline
 def update_panel(factor: Array, order: int, first: int, start: int, height: int) -> None:
     """Subtract the rows from `first` to `start` of a real Cholesky factor from the next `height` rows."""
     above = factor[first * order + start :]
@@ -98,7 +98,7 @@ def potrf(matrix: Array, order: int) -> bool:
     return _zpotrf((_UPPER, order, matrix, order, 0)) == 0
 
 
-@fastmath_kernel
+@fastmath_inline
 def heevd(matrix: Array, values: Array, work: Array) -> bool:
     """Turn a Hermitian U diag(values) Uᴴ into Uᴴ. `work` holds `eigen_work` complex numbers."""
     order = len(values)
@@ -133,7 +133,7 @@ def axpy(total: Array, factor: float, values: Array) -> None:
         total[i] += factor * values[i]
 
 
-@fastmath_kernel
+@fastmath_inline
 def add_products(total: Array, sign: float, matrix: Array, pivot: int, start: int, stride: int, rows: int) -> None:
     """Add sign · Σ_r matrix[pivot + r·stride] · matrix[start + r·stride + i] to total[i], four rows at a time."""
     # Unsigned indices need no test for a negative one, which would keep the loops from being vectorised.
@@ -255,7 +255,7 @@ def max_step_length(diagonal: Array, packed: Array, longest: float, scratch: Arr
     return low
 
 
-@fastmath_kernel
+@fastmath_inline
 def orthogonalise(rows: Array, order: int, companion: Array) -> None:
     """Make the rows orthogonal by one-sided Jacobi (Hestenes) rotations, and rotate the companion's rows alike."""
     if order == 2:

@@ -32,7 +32,7 @@ Postsolve = Callable[[Answer], Answer]
 _OTHER_SIDE = {OPTIMAL: OPTIMAL, INFEASIBLE: UNBOUNDED, UNBOUNDED: INFEASIBLE}
 _DEPENDENT = 1e-11  # what is left of an equality that follows from the others, as a share of its terms
 _CANCELLED = 1e-14  # a sum under this share of its terms is 0
-_ROOTS = 4
+_ROOTS = 4  # square roots, and nodes of the quadrature, in the approximation of a logarithm
 _NODES = 6
 
 

@@ -51,7 +51,6 @@ _FORMER_MODULES = {
     **dict.fromkeys(("Errors", "Weights"), "hjdist._radio.schemes.ceiling"),
     **dict.fromkeys(("Network", "Senders"), "hjdist._radio.schemes.spans"),
     "Design": "hjdist._radio.model.design",
-    "Jamming": "hjdist._radio.schemes.planes",
     "HjdistError": "hjdist._base.errors",
     "Proof": "hjdist._radio.schemes.certificate",
     "Scenario": "hjdist._radio.model.scenario",

@@ -30,7 +30,6 @@ _HOMES = {
     "Weights": "hjdist._relay.schemes.ceiling",
     "Network": "hjdist._relay.schemes.span_reduction",
     "Senders": "hjdist._relay.schemes.span_reduction",
-    "Jamming": "hjdist._relay.schemes.plane_reduction",
 }
 
 

@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from support import slow_except
 
 import hjdist
 from benchmarks.sdp import certified_error
@@ -14,7 +15,7 @@ from benchmarks.sdp_problems import IN_WATTS, PROBLEMS, fading, hermitian, inner
 from benchmarks.sdp_styles import STYLES
 
 seeds = st.integers(0, 2**32 - 1)
-several = settings(max_examples=10, deadline=None, derandomize=True, database=None)
+several = settings(max_examples=10)
 
 
 def solved(problem, status="optimal"):
@@ -49,8 +50,7 @@ def test_the_twelve_problems_meet_the_conditions_of_optimality(name):
 
 
 @pytest.mark.parametrize("name", [name for name in {**PROBLEMS, **STYLES} if "100" not in name])
-@settings(several, max_examples=3)
-@given(seeds)
+@pytest.mark.parametrize("seed", slow_except(range(3), 0))
 def test_units_do_not_matter(name, seed):
     rng = np.random.default_rng(seed)
     problem = {**PROBLEMS, **STYLES}[name](rng)

@@ -5,17 +5,15 @@ import warnings
 import cvxpy as cp
 import numpy as np
 import pytest
-from hypothesis import given, settings
-from hypothesis import strategies as st
 from scipy import sparse
+from support import slow_except
 
 import hjdist
 from benchmarks.sdp_problems import fading
 from hjdist._sdp.affine_atoms import AFFINE_RULES
 from hjdist._sdp.convex_atoms import EPIGRAPH_RULES
 
-seeds = st.integers(0, 2**32 - 1)
-few = settings(max_examples=3, deadline=None, derandomize=True, database=None)
+three_seeds = pytest.mark.parametrize("seed", slow_except(range(3), 0))
 C = fading(np.random.default_rng(0), 3, 3)
 R = C.real
 P = C @ C.conj().T + np.eye(3)
@@ -121,8 +119,7 @@ def convex_problem(name, rng):
 
 @pytest.mark.parametrize("is_complex", [False, True])
 @pytest.mark.parametrize("name", AFFINE_FORMS)
-@few
-@given(seeds)
+@three_seeds
 def test_affine_atoms(name, is_complex, seed):
     rng = np.random.default_rng(seed)
     X = cp.Variable((3, 3), complex=is_complex)
@@ -135,8 +132,7 @@ def test_affine_atoms(name, is_complex, seed):
 
 
 @pytest.mark.parametrize("name", CONVEX)
-@few
-@given(seeds)
+@three_seeds
 def test_convex_atoms_in_the_objective_and_in_a_constraint(name, seed):
     atom, nearness, domain = convex_problem(name, np.random.default_rng(seed))
     agrees_with_cvxpy(cp.Problem(cp.Minimize(atom + nearness), domain))
@@ -154,8 +150,7 @@ def test_those_cases_hold_every_atom_that_is_read():
 
 
 @pytest.mark.parametrize("attributes", ATTRIBUTES, ids=lambda attributes: "-".join(attributes))
-@few
-@given(seeds)
+@three_seeds
 def test_variables(attributes, seed):
     X = cp.Variable((3, 3), **attributes)
     agrees_with_cvxpy(cp.Problem(cp.Minimize(distance(np.random.default_rng(seed), X))))
@@ -174,8 +169,7 @@ CONSTRAINTS = {
 
 @pytest.mark.parametrize("is_complex", [False, True])
 @pytest.mark.parametrize("name", CONSTRAINTS)
-@few
-@given(seeds)
+@three_seeds
 def test_constraints_and_their_duals(name, is_complex, seed):
     rng = np.random.default_rng(seed)
     X, x = cp.Variable((3, 3), complex=is_complex), cp.Variable(3)

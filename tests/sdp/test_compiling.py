@@ -39,6 +39,10 @@ def answer(process):
     return tuple(json.loads(process.communicate(timeout=120)[0]))
 
 
+def halve(x):
+    return x / 2
+
+
 def test_options_reach_numba():
     def ratio(a, b):
         return a / b
@@ -47,6 +51,22 @@ def test_options_reach_numba():
     assert compiled(error_model="python")(ratio).targetoptions["error_model"] == "python"
 
 
+def test_compiled_code_comes_back_from_the_disk(monkeypatch, tmp_path):
+    monkeypatch.setenv("NUMBA_CACHE_DIR", str(tmp_path))
+    first, second = compiled(halve), compiled(halve)
+    assert (first(3.0), second(3.0)) == (1.5, 1.5)
+    assert (len(first.stats.cache_hits), len(second.stats.cache_hits)) == (0, 1)
+
+
+def test_a_function_takes_no_options_from_the_first_caller_that_is_compiled(monkeypatch, tmp_path):
+    monkeypatch.setenv("NUMBA_CACHE_DIR", str(tmp_path))
+    callee = compiled(halve)
+    assert compiled(fastmath=True, forceinline=True)(lambda x: callee(x))(3.0) == 1.5
+    (code,) = callee.inspect_llvm().values()
+    assert "alwaysinline" not in code and " fast " not in code
+
+
+@pytest.mark.slow
 def test_a_change_in_another_file_or_a_damaged_file_renews_the_code(toy):
     assert answer(start(toy)) == (4, False)
     (toy / "constants.py").write_text("STEP = 2\n")
@@ -57,6 +77,7 @@ def test_a_change_in_another_file_or_a_damaged_file_renews_the_code(toy):
     assert answer(start(toy)) == (6, True)
 
 
+@pytest.mark.slow
 def test_simultaneous_writers_with_other_processors_and_signatures_keep_their_own_code(toy):
     kinds = [("1", {}), ("0.25", {}), ("1", {"NUMBA_CPU_NAME": "generic"})]
     for cached in (False, True):
@@ -65,6 +86,7 @@ def test_simultaneous_writers_with_other_processors_and_signatures_keep_their_ow
     assert len(list(toy.glob("__pycache__/*"))) == 3
 
 
+@pytest.mark.slow
 def test_a_closed_installation_caches_at_home_and_a_closed_home_nowhere(toy, tmp_path):
     (toy / "__pycache__").touch()  # unlike a folder's mode, this stops root too
     assert answer(start(toy, HOME=os.devnull)) == (4, False)
@@ -82,6 +104,7 @@ print(np.array([best_beam(bob, eve, 0.1) for bob, eve in links]).tobytes().hex()
 """
 
 
+@pytest.mark.slow
 def test_an_answer_has_the_same_bits_whatever_was_loaded_before():
     """The solver of the networks holds copies of the same routines."""
     commands = [[sys.executable, "-c", BEAMS, when] for when in ("first", "after networks")]

@@ -43,6 +43,7 @@ def test_the_ceiling_lies_just_over_the_reference_optimum(name, scheme):
     assert (solution.open_gap == 0).all()
 
 
+@pytest.mark.slow
 def test_on_random_scenarios_the_optima_are_certified_and_no_scheme_passes_them():
     found = hard_draws.survey(40, hard_draws.ALL_SCHEMES)
     assert found.faults == []

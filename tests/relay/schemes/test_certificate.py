@@ -3,16 +3,18 @@
 import ast
 import dataclasses
 import importlib.util
+import pickle
 import subprocess
 import sys
 from pathlib import Path
 
 import numpy as np
 import pytest
-from support import hjdist_command, local_run
+from support import hjdist_command, local_run, slow_except
 
 import hjdist
 from benchmarks.certificates import CHECKER, KINDS, solved_files
+from hjdist._usercode.pickling import unpickled
 
 ROBUST = {"errors": True, "ps_dbm": 40, "pr_dbm": 20, "helpers": 2}
 
@@ -52,7 +54,9 @@ def test_the_checker_needs_only_numpy():
 
 
 @pytest.mark.filterwarnings("ignore:.*(call for a null|dips|does nothing here)")
-@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize(
+    "kind", slow_except(KINDS, "exact", "exact, arrays", "errors", "errors, rectifiers", "errors, several Eves")
+)
 def test_every_kind_of_draw_is_proved(check, kind):
     scheme, draw = KINDS[kind]
     code, output = check(draw(3), scheme)
@@ -131,6 +135,13 @@ def test_only_the_two_optima_have_a_certificate():
     assert list(hjdist.solve(channels).certificate) == ["draw", "price"]
     assert hjdist.solve(channels, "robust-exact").certificate["helper_eve"].shape[1:3] == (5, 2)
     assert all(hjdist.solve(channels, name).certificate == {} for name in ("zero-forcing", "non-robust"))
+
+
+@pytest.mark.parametrize(("scheme", "eves"), [("robust-exact", 1), ("optimal", 2), ("robust-exact", 2)])
+def test_a_pickled_solution_outlives_a_move_of_the_classes_in_its_proofs(scheme, eves):
+    solution = hjdist.solve(hjdist.draw(2, errors=True, eves=eves), scheme)
+    moved = pickle.dumps(solution, protocol=0).replace(b"hjdist._relay.", b"hjdist._elsewhere.")
+    np.testing.assert_equal(unpickled(moved).certificate, solution.certificate)
 
 
 def test_draws_keep_their_numbers_across_chunks(check, monkeypatch):

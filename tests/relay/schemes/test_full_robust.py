@@ -6,7 +6,7 @@ import cvxpy as cp
 import numpy as np
 import pytest
 from scipy.linalg import block_diag
-from support import EXPECTED, cut, full_problem, judged, reference_case, to_matrices
+from support import EXPECTED, cut, full_problem, judged, reference_case, slow_except, to_matrices
 
 import hjdist
 from hjdist._relay.schemes.full import modelling
@@ -98,7 +98,9 @@ def test_the_scaled_problem_is_the_printed_one():
     assert value.gamma_b == pytest.approx(printed_sdr(channels, scenario, 0.05), rel=1e-5)
 
 
-@pytest.mark.parametrize(("case", "draws"), [("robust-two-antennas", 4), ("robust-paper", 2)])
+@pytest.mark.parametrize(
+    ("case", "draws"), slow_except([("robust-two-antennas", 4), ("robust-paper", 2)], ("robust-two-antennas", 4))
+)
 def test_cells_match_the_reference_with_lmis_of_the_printed_size(solved, case, draws):
     channels, scenario = reference_case(case)
     values = [full_problem("robust-sdr", channels[i], scenario, "clarabel").cell(2.0).gamma_b for i in range(draws)]
@@ -128,7 +130,9 @@ HARD_DRAWS = {
 
 
 @pytest.mark.parametrize("name", PROBLEMS)
-@pytest.mark.parametrize("draw", HARD_DRAWS)
+@pytest.mark.parametrize(
+    "draw", slow_except(HARD_DRAWS, "one antenna", "Bob's ball covers the origin", "no channel from Alice")
+)
 def test_full_equals_reduced_and_its_design_keeps_the_guarantee(name, draw):
     channels, scenario = HARD_DRAWS[draw]()
     problem = full_problem(name, channels, scenario, "clarabel")
@@ -150,15 +154,15 @@ def test_zero_error_is_perfect_csi(name):
         assert robust.cell(cap).gamma_b == pytest.approx(perfect.cell(cap).gamma_b, rel=1e-6)
 
 
-@pytest.mark.parametrize("name", PROBLEMS)
-@pytest.mark.parametrize("cap", [1e-6, 2.0])
+@pytest.mark.parametrize("name", slow_except(PROBLEMS, "robust-sdr", "robust-exact"))
+@pytest.mark.parametrize("cap", slow_except([1e-6, 2.0], 2.0))
 def test_the_slope_matches_a_finite_difference(name, cap):
     problem = full_problem(name, *two_antennas(ps_dbm=15), "clarabel")
     lower, upper = (problem.cell(cap * np.exp(step)).gamma_b for step in (-0.01, 0.01))
     assert problem.cell(cap).slope == pytest.approx((upper - lower) / 0.02, rel=2e-3)
 
 
-@pytest.mark.parametrize("name", ["robust-eqv", "robust-exact"])
+@pytest.mark.parametrize("name", slow_except(["robust-eqv", "robust-exact"], "robust-exact"))
 def test_the_search_over_delta_takes_few_solves_and_forgets_nothing(solved, name):
     problem = full_problem(name, *two_antennas(), "clarabel")
     problem.cell(0.5)
@@ -169,6 +173,7 @@ def test_the_search_over_delta_takes_few_solves_and_forgets_nothing(solved, name
     assert value == full_problem(name, *two_antennas(), "clarabel").cell(2.0)
 
 
+@pytest.mark.slow
 def test_a_beam_matrix_of_rank_two_needs_the_least_trace_solve():
     channels, scenario = HARD_DRAWS["Eve's balls cover the origin"]()
     problem = full_problem("robust-sdr", channels, scenario, "clarabel")
@@ -198,6 +203,7 @@ def test_algorithm_two_sends_one_beam_and_keeps_bobs_guarantee(helpers):
     assert full.sinr_eve == pytest.approx(reduced.sinr_eve, rel=1e-3)
 
 
+@pytest.mark.slow
 def test_algorithm_twos_rate_is_that_of_the_full_methods_design_as_the_judge_scores_it():
     scenario = Scenario(antennas=2, helpers=2, ps_dbm=15, pr_dbm=20, error_eve=0.01)
     channels = hjdist.draw(3, errors=True, scenario=scenario)[2]

@@ -9,7 +9,7 @@ import pytest
 import scipy.linalg
 from hypothesis import Phase, given, settings
 from hypothesis import strategies as st
-from support import REFERENCE, judged, local_run, swept
+from support import REFERENCE, judged, local_run
 
 import hjdist
 from hjdist import HjdistError, Scenario
@@ -61,6 +61,7 @@ def test_the_reference_cases(name):
             assert np.isnan(solution.rate_ceiling).all()
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:.*does nothing here")
 @quickly
 @given(scenarios)
@@ -72,6 +73,7 @@ def test_a_further_eve_or_antenna_or_collusion_never_raises_the_rate(scenario):
     assert (worst[1] <= worst[0] + 1e-5).all() and (worst[1] <= rate + 1e-6).all()
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:.*does nothing here")
 @quickly
 @given(scenarios)
@@ -158,7 +160,7 @@ def test_a_cap_of_zero_is_a_null_and_a_huge_one_is_none():
 
 def test_a_campaign_stores_the_cells_of_a_grid(tmp_path):
     common = {"schemes": ["optimal", "robust-exact"], "draws": 2, "helpers": 1, "sweep": {"eves": [1, 2]}}
-    grid, _ = swept(tmp_path / "grid", workers=1, engine="local", search="grid", **common)
+    grid = local_run(tmp_path / "grid", search="grid", **common)
     adaptive = local_run(tmp_path / "path", **common)
     cells = pq.read_table(grid.folder / "cells").group_by(["eves", "scheme", "draw"]).aggregate([("gamma_e", "count")])
     assert len(cells) == 8 and min(cells["gamma_e_count"].to_pylist()) > 3 and len(grid.failures) == 0

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 from hypothesis import Phase, given, settings
 from hypothesis import strategies as st
+from support import slow_except
 
 import hjdist
 from benchmarks import hard_draws
@@ -52,7 +53,7 @@ def test_a_network_with_perfect_csi_at_130_db(sizes):
 
 @pytest.mark.parametrize(
     "index",
-    [403, 563, 899, 474, 600],
+    slow_except([403, 563, 899, 474, 600], 403, 474),
     ids=["no rate", "no rate and an exact Bob", "no rate and no Eve like Bob", "rounded duals", "a φ of nearly 0"],
 )
 def test_small_networks_with_strong_channels(index):
@@ -60,6 +61,7 @@ def test_small_networks_with_strong_channels(index):
     certified(channels, scenario=scenario)
 
 
+@pytest.mark.slow
 @settings(max_examples=20, phases=[Phase.generate])
 @given(st.integers(0, 10**6), st.floats(1, 40), st.floats(0, 1))
 def test_more_power_a_smaller_error_or_one_eve_fewer_never_lowers_the_optimum(index, decibels, share):

@@ -32,6 +32,7 @@ SHAPES = {
 }
 
 
+@pytest.mark.slow
 @settings(max_examples=10)
 @given(scenarios, st.integers(0, 10**6), st.sampled_from(list(SHAPES)), st.sampled_from(["auto", "reduced"]))
 @example(hjdist.Scenario(antennas=1, noise_dbm=-90), 0, "as drawn", "auto")

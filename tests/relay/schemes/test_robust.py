@@ -55,7 +55,9 @@ def test_reference_values(name, scheme):
         assert (rate >= solution.bound - 2e-5).all()
 
 
-@pytest.mark.parametrize(("solver", "draws"), [("builtin", 4), ("clarabel", 4), ("scs", 1)])
+@pytest.mark.parametrize(
+    ("solver", "draws"), [("builtin", 4), ("clarabel", 4), pytest.param("scs", 1, marks=pytest.mark.slow)]
+)
 @pytest.mark.parametrize("name", ["robust-paper", "robust-two-antennas"])
 def test_reference_cells(name, solver, draws):
     channels, scenario = reference_case(name)
@@ -85,6 +87,7 @@ def test_clarabel_takes_over_where_the_builtin_solver_has_no_certificate(monkeyp
     np.testing.assert_allclose(solution.rate, expected.rate, rtol=0, atol=2e-5)
 
 
+@pytest.mark.slow
 @given(scenarios, seeds, st.floats(-60, 60))
 def test_what_every_robust_design_guarantees(scenario, seed, decibels):
     """The three properties share one solve of all the schemes."""

@@ -1,5 +1,6 @@
 """The choice of solver, the retry ladder, and as much of the MOSEK path as the machine's licence allows."""
 
+import functools
 import subprocess
 import sys
 
@@ -7,7 +8,7 @@ import cvxpy as cp
 import mosek
 import numpy as np
 import pytest
-from support import EXPECTED, full_problem, reference_case
+from support import EXPECTED, full_problem, reference_case, slow_except
 
 from hjdist._relay.schemes.options import Options
 from hjdist._relay.schemes.solve import solve_batch
@@ -32,6 +33,11 @@ def least_eigenvalue_problem():
 def two_antenna_cell(problem, solver):
     channels, scenario = reference_case("robust-two-antennas")
     return full_problem(problem, channels[0], scenario, solver).cell(2.0)
+
+
+@functools.cache
+def by_clarabel(problem):
+    return two_antenna_cell(problem, "clarabel")
 
 
 @pytest.mark.parametrize(
@@ -127,7 +133,7 @@ def test_mosek_knows_our_parameters(settings):
             task.putparam("MSK_DPAR_INTPNT_CO_TOL_MISSPELT", "1")
 
 
-@pytest.mark.parametrize("problem", PERFECT + ROBUST)
+@pytest.mark.parametrize("problem", slow_except(PERFECT + ROBUST, "optimal", "zero-forcing", "robust-no-jamming"))
 def test_each_problem_reaches_mosek_as_a_task_that_reads_back(monkeypatch, tmp_path, problem):
     file, cones = tmp_path / "cell.task", []
 
@@ -149,13 +155,13 @@ def test_each_problem_reaches_mosek_as_a_task_that_reads_back(monkeypatch, tmp_p
 
 @unlicensed
 def test_a_licence_lost_during_a_run_falls_back_and_says_so():
-    assert two_antenna_cell("robust-sdr", "mosek") == two_antenna_cell("robust-sdr", "clarabel")
+    assert two_antenna_cell("robust-sdr", "mosek") == by_clarabel("robust-sdr")
 
 
 @pytest.mark.parametrize("solver", ["builtin", "scs", pytest.param("mosek", marks=licensed)])
-@pytest.mark.parametrize("problem", PERFECT + ROBUST)
+@pytest.mark.parametrize("problem", slow_except(PERFECT + ROBUST, "optimal", "zero-forcing", "robust-no-jamming"))
 def test_another_solver_agrees_with_clarabel(problem, solver):
-    value, expected = two_antenna_cell(problem, solver), two_antenna_cell(problem, "clarabel")
+    value, expected = two_antenna_cell(problem, solver), by_clarabel(problem)
     assert value.solver == solver
     assert value.gamma_b == pytest.approx(expected.gamma_b, rel=1e-5)
     assert value.slope == pytest.approx(expected.slope, abs=1e-3 * expected.gamma_b)

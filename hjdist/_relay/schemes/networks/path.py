@@ -154,9 +154,8 @@ def _residuals(
     infeasibility = ipm.linearise(pattern, frames, at)
     gap = dot(at.diagonal, at.diagonal)
     if logarithmic and gap < 3 * -at.dual_adjoint[first]:
-        slope = -at.dual_adjoint[
-            first
-        ]  # the objective's scale is free, so it may as well be the one that the duals have
+        # The objective's scale is free, so it may as well be the one that the duals have.
+        slope = -at.dual_adjoint[first]
     unit = slope * levels.ratio_unit
     infeasibility += abs(unit + at.dual_adjoint[first] * levels.ratio_unit)
     for i in range(first - 1 if logarithmic else first):
