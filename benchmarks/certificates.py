@@ -16,7 +16,7 @@ from pathlib import Path
 from typing import Any
 
 import hjdist
-from hjdist._relay.files.writing import write_channels
+from hjdist._relay.files.channels import write_channels
 from hjdist._relay.solution import solution_arrays
 from hjdist._util.array_files import write_arrays
 

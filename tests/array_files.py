@@ -1,13 +1,22 @@
-"""Saving arrays as NumPy and MATLAB do."""
+"""Save arrays as NumPy and MATLAB do, and read them back as channels."""
+
+import re
+import shlex
 
 import h5py
 import numpy as np
+import pytest
 import scipy.io
 
+import hjdist
 from hjdist._relay.system.channels import LINKS, UNCERTAIN_LINKS
 
 MAT = ["5", "7", "7.3"]
 FORMATS = ["npz", *MAT]
+# For a test of what does not depend on the format: the quick tests try only one.
+SLOW_FORMATS = [form if form == "5" else pytest.param(form, marks=pytest.mark.slow) for form in FORMATS]
+FIRST, LAST = "draws,helpers,antennas", "antennas,helpers,draws"
+SYMBOLS = dict(zip(LINKS, ["h0", "h0_tilde", "g0", "hk", "hk_tilde", "gk"], strict=True))
 
 
 def clean(draws=7, helpers=5, antennas=3, radii=False):
@@ -88,3 +97,26 @@ def save(folder, form, variables):
     else:
         scipy.io.savemat(path, {name: as_matlab(item) for name, item in variables.items()}, do_compression=form == "7")
     return path
+
+
+def draws_last(arrays):
+    return {SYMBOLS[name]: array.T for name, array in arrays.items()}
+
+
+def assert_reads(path, arrays, **settings):
+    found = hjdist.read_channels(path, **settings).arrays()
+    assert found.keys() == arrays.keys()
+    for name, array in arrays.items():
+        np.testing.assert_array_equal(found[name], array, err_msg=name)
+
+
+def refusal(path, **settings):
+    with pytest.raises(hjdist.HjdistError) as caught:
+        hjdist.read_channels(path, **settings)
+    return str(caught.value)
+
+
+def offers(message):
+    """The settings that an error offers to paste, as keywords of read_channels."""
+    words = [shlex.split(word)[0] for word in re.findall(r"--set ('?channel_\S+)", message)]
+    return [dict([word.split("=", 1)]) for word in words]

@@ -9,7 +9,7 @@ import pyarrow as pa
 
 from hjdist._api.opening import load_campaign, open_results
 from hjdist._campaign.settings import folded
-from hjdist._relay.files.writing import write_channels
+from hjdist._relay.files.channels import write_channels
 from hjdist._relay.system.channels import Channels, check_values
 from hjdist._results.compare import compare_runs
 from hjdist._results.run import Results

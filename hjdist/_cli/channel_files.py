@@ -105,7 +105,7 @@ def channels_arguments(parser: argparse.ArgumentParser) -> None:
 def channels_command(args: argparse.Namespace) -> int:
     from hjdist._api.opening import load_campaign
     from hjdist._relay.experiment.settings import judged_under_errors
-    from hjdist._relay.files.writing import write_channels
+    from hjdist._relay.files.channels import write_channels
 
     _check_out(args.out)
     campaign = load_campaign(args.campaign, args.set)
@@ -139,7 +139,7 @@ def _check_one_set_of_draws(campaign: "Campaign", errors: bool) -> None:
 
 
 def _drawn(campaign: "Campaign", errors: bool) -> tuple["Channels", Collection[str]]:
-    """The campaign's draws, and the names of the parameters of the user's function that drew them, if one did."""
+    """Draw the campaign's channels, and return them with the parameters of any user's function that drew them."""
     import numpy as np
 
     from hjdist._api.designing import draw

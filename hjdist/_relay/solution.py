@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from hjdist._campaign.settings import Role, settings_of
-from hjdist._relay.files.writing import marked
+from hjdist._relay.files.channels import marked
 from hjdist._relay.schemes.ceiling import certificate_of
 from hjdist._relay.schemes.designed import NUMBERS, Designed
 from hjdist._relay.schemes.own import ROUNDING, Repaired, percent

@@ -1,10 +1,10 @@
-"""Writing arrays to a .npz or .mat file, whole or not at all."""
+"""Write arrays to a .npz or .mat file, whole or not at all."""
 
 import re
 import zipfile
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Any, BinaryIO
+from typing import TYPE_CHECKING, Any, BinaryIO
 
 import numpy as np
 
@@ -12,10 +12,16 @@ from hjdist._util.arrays import Array, Pieces
 from hjdist._util.errors import HjdistError
 from hjdist._util.files import atomic_file
 
+if TYPE_CHECKING:
+    import h5py
+
 GIB = 2**30
 MAT_VERSIONS = ("5", "7", "7.3")
 _MAT5_VARIABLE_BYTES = 2 * GIB - 1024  # leaves room for the variable's own header
 _MAT5_BYTES_PER_CELL = 64
+_USER_BLOCK_BYTES = 512
+_MAT73_HEADER = b"MATLAB 7.3 MAT-file, Created by: hjdist, HDF5 schema 1.00 .".ljust(116) + bytes(8) + b"\x00\x02IM"
+_MATLAB_CLASSES = {"float64": "double", "float32": "single", "bool": "logical"}
 
 
 def check_output(path: Path) -> None:
@@ -27,7 +33,7 @@ def check_output(path: Path) -> None:
 
 
 def write_arrays(path: Path, arrays: Mapping[str, Array | Pieces], *, mat_version: str = "7") -> None:
-    """Write in the format of the suffix.
+    """Write the arrays in the format that the path's suffix names.
 
     In a .mat file a vector becomes a column, and an array of strings a cell array.
     """
@@ -45,15 +51,13 @@ def write_arrays(path: Path, arrays: Mapping[str, Array | Pieces], *, mat_versio
         if not is_mat:
             _write_npz(file, plain)
         elif mat_version == "7.3":
-            from hjdist._util.mat73_writer import write_mat73
-
-            write_mat73(file, plain)
+            _write_mat73(file, plain)
         else:
             _write_mat5(file, plain, compress=mat_version == "7")
 
 
 def _plain(name: str, values: Array | Pieces) -> Array:
-    """Numbers or fixed-width text, neither of which needs pickling."""
+    """Return the values as numbers or fixed-width text, neither of which needs pickling."""
     array = np.asarray(values)
     if array.dtype.kind in "biufcU":
         return array
@@ -91,3 +95,56 @@ def _write_mat5(file: BinaryIO, arrays: Mapping[str, Array], *, compress: bool) 
         for name, array in arrays.items()
     }
     savemat(file, variables, do_compression=compress, oned_as="column")
+
+
+def _write_mat73(file: BinaryIO, arrays: Mapping[str, Array]) -> None:
+    import h5py
+
+    with h5py.File(file, "w", userblock_size=_USER_BLOCK_BYTES) as root:
+        for name, array in arrays.items():
+            if array.dtype.kind != "U":
+                _write_numbers(root, name, array)
+            elif array.ndim:
+                _write_cells(root, name, array)
+            else:
+                _write_text(root, name, array.item())
+    file.seek(0)
+    file.write(_MAT73_HEADER)
+
+
+def _write_numbers(group: "h5py.Group", name: str, array: Array) -> None:
+    part = array.real.dtype
+    dataset = _write_dataset(group, name, array, _MATLAB_CLASSES.get(part.name, part.name))
+    if part.kind == "b":
+        dataset.attrs["MATLAB_int_decode"] = np.int32(1)
+
+
+def _write_text(group: "h5py.Group", name: str, text: str) -> "h5py.Dataset":
+    codes = np.frombuffer(text.encode("utf-16-le"), "<u2")
+    dataset = _write_dataset(group, name, codes.reshape(1 if text else 0, len(codes)), "char")
+    dataset.attrs["MATLAB_int_decode"] = np.int32(2)
+    return dataset
+
+
+def _write_cells(root: "h5py.Group", name: str, strings: Array) -> None:
+    import h5py
+
+    # Equal strings share one dataset: a status column has many rows and few values.
+    texts, positions = np.unique(strings, return_inverse=True)
+    store = root.require_group("#refs#")
+    references = [_write_text(store, f"{name}_{number}", text).ref for number, text in enumerate(texts)]
+    _write_dataset(root, name, np.array(references, h5py.ref_dtype)[positions].reshape(strings.shape), "cell")
+
+
+def _write_dataset(group: "h5py.Group", name: str, array: Array, matlab_class: str) -> "h5py.Dataset":
+    array = array.reshape(array.shape + (1,) * (2 - array.ndim))
+    if array.size:
+        data = np.ascontiguousarray(array.T)
+        if data.dtype.kind == "c":
+            data = data.view([("real", data.real.dtype), ("imag", data.real.dtype)])
+        dataset = group.create_dataset(name, data=data.view(np.uint8) if data.dtype.kind == "b" else data)
+    else:
+        dataset = group.create_dataset(name, data=np.array(array.shape, np.uint64))
+        dataset.attrs["MATLAB_empty"] = np.uint8(1)
+    dataset.attrs["MATLAB_class"] = np.bytes_(matlab_class)
+    return dataset

@@ -5,7 +5,7 @@ import pytest
 
 import hjdist
 from hjdist._cli.main import main
-from hjdist._relay.files.writing import write_channels
+from hjdist._relay.files.channels import write_channels
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 

@@ -9,7 +9,7 @@ from scipy import stats
 from support import hjdist_command, local_run
 
 from hjdist import compare
-from hjdist._relay.files.writing import write_channels
+from hjdist._relay.files.channels import write_channels
 from hjdist._relay.system.draws import draw_channels
 from hjdist._relay.system.scenario import Scenario
 from hjdist._util.errors import HjdistError

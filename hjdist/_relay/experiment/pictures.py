@@ -13,7 +13,7 @@ from hjdist._campaign.campaign import Campaign
 from hjdist._campaign.experiment import Point
 from hjdist._campaign.outline import Bearing, Geometry, MakePatterns, Patterns, PolarPanel, Site
 from hjdist._relay.experiment.settings import build
-from hjdist._relay.files.writing import SETTINGS_VARIABLE
+from hjdist._relay.files.channels import SETTINGS_VARIABLE
 from hjdist._relay.system.draws import group_positions, link_offsets, placement_keys, position_of
 from hjdist._relay.system.scenario import Scenario
 from hjdist._util.arrays import Array

@@ -15,7 +15,7 @@ from hjdist._campaign.outline import Numbering, case_array
 from hjdist._campaign.rows import join_tables, make_rows
 from hjdist._relay.experiment.functions import OwnChannels
 from hjdist._relay.experiment.metrics import TrialBatch, failed_columns, metrics_in, trial_columns
-from hjdist._relay.files.writing import marked
+from hjdist._relay.files.channels import marked
 from hjdist._relay.schemes.catalogue import SCHEMES, Scheme, method_of
 from hjdist._relay.schemes.designed import Designed
 from hjdist._relay.schemes.options import Options

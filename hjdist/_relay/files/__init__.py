@@ -1,1 +1,1 @@
-"""Channel and design files, in NumPy and MATLAB formats."""
+"""Read and write channel and design files, in the formats of NumPy and MATLAB."""

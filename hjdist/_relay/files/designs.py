@@ -1,4 +1,4 @@
-"""This module reads designs that were made elsewhere.
+"""Read a file of designs that were made elsewhere.
 
 In every layout a matrix's row index comes before its column index.
 """
@@ -10,12 +10,9 @@ from typing import Any
 
 import numpy as np
 
-from hjdist._relay.files.channels import carried_settings
-from hjdist._relay.files.formats.contents import Contents
-from hjdist._relay.files.formats.opening import open_contents
-from hjdist._relay.files.formats.stored import Stored, shape_text
-from hjdist._relay.files.names import parent
-from hjdist._relay.files.writing import DESIGN_AXES, DRAWS_FIRST, DRAWS_LAST
+from hjdist._relay.files.channels import DESIGN_AXES, DRAWS_FIRST, DRAWS_LAST, carried_settings
+from hjdist._relay.files.formats import open_array_file
+from hjdist._relay.files.variables import ArrayFile, Variable, parent, shape_text
 from hjdist._relay.system.channels import Channels
 from hjdist._util.arrays import Array
 from hjdist._util.errors import HjdistError
@@ -29,8 +26,8 @@ def read_designs(path: Path, channels: Channels) -> tuple[Array, Array]:
     relay = {"draws": len(channels), "row": channels.antennas, "column": channels.antennas}
     helper = dict.fromkeys(("row", "column"), channels.helper_antennas)
     sizes = {"W": relay, "Q": {"draws": len(channels), "helpers": channels.helpers} | helper}
-    with open_contents(path) as contents:
-        stored = {symbol: contents.load(name) for symbol, name in _find(contents, channels.helpers).items()}
+    with open_array_file(path) as file:
+        stored = {symbol: file.load(name) for symbol, name in _find(file, channels.helpers).items()}
         if not channels.helpers and "Q" in stored and not stored["Q"].values.size:
             del stored["Q"]
         readings = {symbol: _readings(array, sizes[symbol]) for symbol, array in stored.items()}
@@ -38,8 +35,9 @@ def read_designs(path: Path, channels: Channels) -> tuple[Array, Array]:
         alike = len({array.long_cell_axes > 0 for array in stored.values()}) == 1
         shared = [layout for layout in _LAYOUTS if alike and all(found[layout] for found in readings.values())]
         layouts = shared or list(_LAYOUTS)
-        if len(layouts) > 1 and (marked := _marked_layout(contents)):
-            layouts = [marked]
+        if marked := _marked_layout(file):
+            # A mark that the shapes contradict settles nothing, and leaves each array to its own shape.
+            layouts = [marked] if marked in layouts else list(_LAYOUTS)
         arrays = {}
         for symbol, found in readings.items():
             views = [view for layout in layouts for view in found[layout]]
@@ -49,38 +47,37 @@ def read_designs(path: Path, channels: Channels) -> tuple[Array, Array]:
 
 def design_settings(path: Path) -> dict[str, Any]:
     """Return the settings that the designs were made with, where the file carries them."""
-    with open_contents(path) as contents:
-        return carried_settings(contents)
+    with open_array_file(path) as file:
+        return carried_settings(file)
 
 
-def _find(contents: Contents, helpers: int) -> dict[str, str]:
+def _find(file: ArrayFile, helpers: int) -> dict[str, str]:
     needed = ("W", "Q") if helpers else ("W",)
-    present = contents.top_names if set(needed) <= set(contents.top_names) else contents.all_names()
     found = {}
     for symbol, spellings in _SPELLINGS.items():
-        names = [symbol] if symbol in present else [n for n in present if n.removeprefix(parent(n)) in spellings]
+        names = [name for name in file.names if name.removeprefix(parent(name)) in spellings]
         if len(names) > 1:
-            raise HjdistError(f"{symbol} could be {' or '.join(names)}. Save the one you mean as {symbol}.")
+            raise HjdistError(f"{symbol} could be {' or '.join(names)}. Save only the one that you mean.")
         if names:
             found[symbol] = names[0]
         elif symbol in needed:
-            contents.check_readable(symbol)
+            file.check_readable(symbol)
             raise HjdistError(
-                f"found no variable {symbol}. {contents.listing(present)} Save the relay's matrices as W and the "
+                f"found no variable {symbol}. {file.listing()} Save the relay's matrices as W and the "
                 "helpers' covariances as Q, which is all zeros where they do not jam."
             )
     return found
 
 
-def _marked_layout(contents: Contents) -> str | None:
-    marked = contents.text(DESIGN_AXES)
+def _marked_layout(file: ArrayFile) -> str | None:
+    marked = file.text(DESIGN_AXES)
     if marked is not None and marked not in _LAYOUTS:
         raise HjdistError(f"{DESIGN_AXES} must be '{DRAWS_FIRST}' or '{DRAWS_LAST}', not '{marked}'.")
     return marked
 
 
-def _readings(array: Stored, sizes: Mapping[str, int]) -> dict[str, list[Array]]:
-    """Return for each layout, the views of the array with the axes of `sizes` that it allows."""
+def _readings(array: Variable, sizes: Mapping[str, int]) -> dict[str, list[Array]]:
+    """Return, for each layout, the views of the array with the axes of `sizes` that it allows."""
     long = [axis for axis, size in sizes.items() if size != 1]
     outer = [axis for axis in long if axis in ("draws", "helpers")]
     found: dict[str, list[Array]] = {}
@@ -103,9 +100,9 @@ def _readings(array: Stored, sizes: Mapping[str, int]) -> dict[str, list[Array]]
     return found
 
 
-def _only(views: Sequence[Array], array: Stored) -> Array:
+def _only(views: Sequence[Array], array: Variable) -> Array:
     if all(np.array_equal(views[0], view, equal_nan=True) for view in views[1:]):
         return np.ascontiguousarray(views[0], dtype=complex)
     mark = f"{DESIGN_AXES} = '{DRAWS_LAST}' for N×N×K×draws, or {DESIGN_AXES} = '{DRAWS_FIRST}' for draws×K×N×N"
-    remedy = "Save it as one array without cells, and add" if array.long_cell_axes else "Add"
+    remedy = "Save it as one array without cells, and set" if array.long_cell_axes else "Set"
     raise HjdistError(f"{array.describe()}, which can be read in more than one way. {remedy} the variable {mark}.")

@@ -1,13 +1,12 @@
-"""Which of a file's variables holds each link and each radius."""
+"""Find the variable of a channel file that holds each link and each radius."""
 
 import re
 import shlex
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from difflib import get_close_matches
 from functools import cache
 
-from hjdist._relay.files.formats.contents import Contents
-from hjdist._relay.files.parts import split_slice
+from hjdist._relay.files.variables import ArrayFile, parent, split_slice
 from hjdist._relay.system.channels import HELPER_LINKS, LINKS, RELAY_LINKS, UNCERTAIN_LINKS
 from hjdist._util.errors import HjdistError, suggestion
 
@@ -20,122 +19,70 @@ SYMBOLS = {
     "helper_bob": "hk_tilde",
     "helper_eve": "gk",
 }
+_IGNORE = "ignore"  # the entry of channel_names that lists variables to pass over
 _TILDES = ("tilde", "tilda", "tild", "til", "tld")
-_INDEX = re.compile(r"(?<![0-9])[1-9][0-9]{0,3}(?![0-9])")
-Variables = tuple[str, ...]  # one, or for a helpers' link one for each helper
-_Meaning = Callable[[str], str | None]
+_HELPER_NUMBER = re.compile(r"(?<![0-9])[1-9][0-9]{0,3}(?![0-9])")
+_RADIUS_WORD = re.compile("epsilon|eps|radius|radii|rad|error|err|delta")
+Names = tuple[str, ...]  # one variable, or one for each helper
 
 
-def parse_names(entries: Sequence[str]) -> dict[str, Variables]:
-    """The setting channel_names, as a map from our names to the file's."""
-    pairs: list[tuple[str, Variables]] = []
+def parse_names(entries: Sequence[str]) -> dict[str, Names]:
+    """Parse channel_names into a map from our names to the file's."""
+    pairs: list[tuple[str, Names]] = []
     # A comma inside brackets belongs to a slice.
     for entry in filter(str.strip, re.findall(r"(?:\([^)]*\)|\[[^]]*\]|\{[^}]*\}|[^,])+", ",".join(entries))):
         given, equals, variable = (part.strip() for part in entry.partition("="))
-        if not equals and pairs and "helper" in pairs[-1][0]:
+        if not equals and pairs and ("helper" in pairs[-1][0] or pairs[-1][0] == _IGNORE):
             pairs[-1] = pairs[-1][0], (*pairs[-1][1], given)
         elif not variable:
             raise HjdistError(f"'channel_names' takes entries such as relay_bob=Hb, not '{entry}'.")
-        elif target := meaning_of(given):
+        elif target := _IGNORE if given == _IGNORE else target_of(given):
             pairs.append((target, (variable,)))
         else:
             hint = suggestion(given, LINKS + RADII, f"Put one of {', '.join(LINKS + RADII)} before the =.")
             raise HjdistError(f"'channel_names' has no link called '{given}'. {hint}")
-    chosen: dict[str, Variables] = {}
-    for target, variables in pairs:
-        if chosen.setdefault(target, variables) != variables:
+    chosen: dict[str, Names] = {}
+    for target, names in pairs:
+        if chosen.setdefault(target, names) != names:
             raise HjdistError(f"'channel_names' gives {target} twice. Keep one entry.")
     return chosen
 
 
-def find_variables(contents: Contents, chosen: Mapping[str, Variables], *, no_helpers: bool) -> dict[str, Variables]:
-    """The variables of each link, and of each radius that the file has. With `no_helpers`, theirs may be absent."""
-    taken = {name: f"{target}={name}" for target, names in chosen.items() for name in names}
-    # Looking inside structs means decoding them, which a file that names its links outright is spared.
-    outright = {*taken, *(link for link in LINKS if link not in chosen)} <= set(contents.top_names)
-    present = contents.top_names if outright else contents.all_names()
-    for text, entry in taken.items():
-        if text not in present and (variable := split_slice(text)[0]) not in present:
-            contents.check_readable(variable, within=variable)
-            near = get_close_matches(variable, present, n=1)
-            hint = f"Did you mean '{near[0]}'?" if near else contents.listing(present)
-            raise HjdistError(f"channel_names asks for {entry}, but there is no {variable}. {hint}")
-    used = {*taken, *(split_slice(text)[0] for text in taken)}
-    free = [name for name in present if name not in used]
-    candidates = {link: [chosen[link]] if link in chosen else _link_candidates(link, free) for link in LINKS}
+def find_names(file: ArrayFile, chosen: Mapping[str, Names], *, no_helpers: bool) -> dict[str, Names]:
+    """Return the variables of each link, and of each radius in the file. With `no_helpers`, theirs may be absent."""
+    _check_chosen_exist(file, chosen)
+    free = _unused(file, chosen)
+    candidates = {link: [chosen[link]] if link in chosen else _candidates(link, free) for link in LINKS}
     if no_helpers and not any(candidates[link] for link in HELPER_LINKS):
         candidates = {link: candidates[link] for link in RELAY_LINKS}
-    _check_none_missing(candidates, chosen, contents, present)
-    for link in (link for link in UNCERTAIN_LINKS if link in candidates):
-        radius = f"eps_{link}"
-        # A radius inside another struct belongs to other channels.
-        nearby = [name for name in free if parent(name) in ("", parent(split_slice(candidates[link][0][0])[0]))]
-        candidates[radius] = (
-            [chosen[radius]] if radius in chosen else _radius_candidates(link, candidates[link][0], nearby)
-        )
-    _check_no_rivals(candidates, chosen)
-    return {target: names[0] for target, names in candidates.items() if names}
+    _check_none_missing(file, candidates, chosen)
+    found = _only_candidates(candidates, chosen)
+
+    candidates = {f"eps_{link}": _radius_candidates(link, found[link], free) for link in found if link != "alice_relay"}
+    candidates |= {radius: [chosen[radius]] for radius in candidates if radius in chosen}
+    found |= _only_candidates(candidates, chosen)
+    if not all(candidates.values()):
+        _check_no_radius_unused(file, found, chosen)
+    return found
 
 
-def unread_radii(contents: Contents, variables: Mapping[str, Variables]) -> list[str]:
-    """The variables that are named like a radius but are not read, unless every link has one."""
-    read = {split_slice(text)[0] for names in variables.values() for text in names}
-    if all(radius in variables for radius in RADII):
-        return []
-    return [
-        name for name in contents.top_names if name not in read and re.match("eps(ilon)?t?[hg][0-9k]", _plain(name))
-    ]
-
-
-def doubtful_names(variables: Mapping[str, Variables], chosen: Mapping[str, Variables]) -> list[str]:
-    """A sentence for each name whose t is taken for a tilde, but may as well mean a transpose or a test."""
-    doubts = []
-    for target, names in variables.items():
-        own = names[0].removeprefix(parent(names[0]))
-        has_tilde = SYMBOLS[target.removeprefix("eps_")].endswith("tilde")
-        is_loose = target not in chosen and not _clear_meaning(_INDEX.sub("k", own))
-        if has_tilde and is_loose and re.search("(?<!HA|ES)T|[Tt]est", own):
-            doubts.append(
-                f"{names[0]} is read as {target}, with its t for a tilde. "
-                f"If that is right, say so with {_option({**chosen, target: names})}"
-            )
-    return doubts
-
-
-def parent(name: str) -> str:
-    """The struct that holds a variable, with its dot."""
-    return name[: name.rfind(".") + 1]
-
-
-def meaning_of(name: str) -> str | None:
-    """The link or radius that a name stands for: h0_tilde, tilde_h0, ht0 and h0t are all relay_bob."""
-    return _clear_meaning(name) or _loose_meaning(name)
-
-
-def _clear_meaning(name: str) -> str | None:
+def target_of(name: str) -> str | None:
+    """Return the link or radius that a name stands for: h0_tilde, tilde_h0 and ht0 are all relay_bob."""
     return _spellings().get(_plain(name))
-
-
-def _loose_meaning(name: str) -> str | None:
-    """The meaning where a tilde, which may be a bare t, and the marks of an estimate can stand anywhere in a symbol.
-
-    A t may also mean a transpose, so such a name counts only where no variable has a clear one.
-    """
-    marked, is_radius = re.subn("^eps(ilon)?", "", _plain(name))
-    symbol, tildes = re.subn("|".join((*_TILDES, "t")), "", re.sub("hat|est", "", marked))
-    link = next((link for link in LINKS if SYMBOLS[link] == symbol + "_tilde" * tildes), None)
-    if not is_radius:
-        return link
-    return f"eps_{link}" if link in UNCERTAIN_LINKS else None
 
 
 def _plain(name: str) -> str:
     return name.removeprefix(parent(name)).lower().replace("_", "").replace("-", "")
 
 
+def _with_k(name: str) -> str:
+    """Return the name with a k in place of a helper's number: gk for g2."""
+    return parent(name) + _HELPER_NUMBER.sub("k", name.removeprefix(parent(name)))
+
+
 @cache
 def _spellings() -> dict[str, str]:
-    """Every name that leaves no doubt, as `_plain` gives it."""
+    """Map every accepted name, as `_plain` gives it, to its link or radius."""
     spellings = {}
     for link, symbol in SYMBOLS.items():
         letter, index = symbol[0], symbol[1]
@@ -154,73 +101,108 @@ def _with_mark(pieces: Sequence[str], mark: str) -> list[list[str]]:
     return [[*pieces[:at], mark, *pieces[at:]] for at in range(len(pieces) + 1)]
 
 
-def _link_candidates(link: str, names: Sequence[str]) -> list[Variables]:
-    for meaning in (_clear_meaning, _loose_meaning):
-        if found := _candidates(link, names, meaning) or _numbered(link, names, meaning):
-            return found
-    return []
+def _unused(file: ArrayFile, used: Mapping[str, Names]) -> list[str]:
+    taken = {name for names in used.values() for text in names for name in (text, split_slice(text)[0])}
+    return [name for name in file.names if name not in taken]
 
 
-def _radius_candidates(link: str, link_variables: Variables, names: Sequence[str]) -> list[Variables]:
-    """Each helper may have a radius of its own where the link is not in one variable with a known name."""
-    radius = f"eps_{link}"
-    for meaning in (_clear_meaning, _loose_meaning):
-        found = _candidates(radius, names, meaning)
-        if not found and meaning_of(link_variables[0]) != link:
-            found = [each for each in _numbered(radius, names, meaning) if len(each) == len(link_variables)]
-        if found:
-            return found
-    return []
-
-
-def _candidates(target: str, names: Sequence[str], meaning: _Meaning) -> list[Variables]:
-    if target in names:
-        return [(target,)]
-    matches = [name for name in names if meaning(name) == target]
-    return [(name,) for name in [name for name in matches if _plain(name) == _plain(target)] or matches]
-
-
-def _numbered(target: str, names: Sequence[str], meaning: _Meaning) -> list[Variables]:
-    """Each family of names that have a helper's number in place of the k, as g1, g2, … for gk."""
-    families: dict[str, dict[int, str]] = {}
+def _candidates(target: str, names: Sequence[str]) -> list[Names]:
+    """List each variable with a name for this target, and each family of them such as g1, g2, … for gk."""
+    families: dict[str, list[str]] = {}
     for name in names:
-        own = name.removeprefix(parent(name))
-        if len(numbers := _INDEX.findall(own)) == 1 and meaning(general := _INDEX.sub("k", own)) == target:
-            families.setdefault(parent(name) + general, {})[int(numbers[0])] = name
-    for family in families.values():
-        if gaps := set(range(1, max(family))) - set(family):
+        if _with_k(name) != name and target_of(_with_k(name)) == target:
+            families.setdefault(_with_k(name), []).append(name)
+    single: list[Names] = [(name,) for name in names if target_of(name) == target]
+    return single + [tuple(sorted(family, key=_number)) for family in families.values()]
+
+
+def _number(name: str) -> int:
+    """Return the helper's number in a name, or 0 where it has none."""
+    found = _HELPER_NUMBER.search(name.removeprefix(parent(name)))
+    return int(found[0]) if found else 0
+
+
+def _radius_candidates(link: str, link_names: Names, names: Sequence[str]) -> list[Names]:
+    """List the candidates beside the link or outside all structs. Numbered ones need a link that is numbered too."""
+    nearby = [name for name in names if parent(name) in ("", parent(split_slice(link_names[0])[0]))]
+    count = 0 if target_of(link_names[0]) == link else len(link_names)
+    return [each for each in _candidates(f"eps_{link}", nearby) if not _number(each[0]) or len(each) == count]
+
+
+def _only_candidates(candidates: Mapping[str, list[Names]], chosen: Mapping[str, Names]) -> dict[str, Names]:
+    if rivals := {target: each for target, each in candidates.items() if len(each) > 1}:
+        listed = "; ".join(f"{target} could be {' or '.join(map(','.join, each))}" for target, each in rivals.items())
+        example = {target: max(each, key=len) for target, each in rivals.items()}
+        raise HjdistError(f"{listed}. Say which, for example with {_option({**chosen, **example})}")
+    found = {target: each[0] for target, each in candidates.items() if each}
+    for target, names in found.items():
+        gaps = set(range(1, _number(names[-1]))) - set(map(_number, names))
+        if gaps and target not in chosen:
             raise HjdistError(
-                f"{target} is in {', '.join(family.values())}, but helper {min(gaps)} is missing. Add it, or list "
-                f"the helpers that you mean with --set channel_names={target}={','.join(family.values())}"
+                f"{target} is in {', '.join(names)}, but helper {min(gaps)} is missing. Add it, or list "
+                f"the helpers that you mean with {_option({**chosen, target: names})}"
             )
-    return [tuple(family[number] for number in sorted(family)) for family in families.values()]
+    return found
 
 
-def _option(choice: Mapping[str, Variables]) -> str:
-    entries = ",".join(f"{target}={','.join(names)}" for target, names in choice.items())
-    return "--set " + shlex.quote(f"channel_names={entries}")
+def _check_chosen_exist(file: ArrayFile, chosen: Mapping[str, Names]) -> None:
+    for target, names in chosen.items():
+        for text in names:
+            name = split_slice(text)[0]
+            if target != _IGNORE and text not in file.names and name not in file.names:
+                file.check_readable(name, within=name)
+                near = get_close_matches(name, file.names, n=1)
+                hint = f"Did you mean '{near[0]}'?" if near else file.listing()
+                raise HjdistError(f"channel_names asks for {target}={text}, but there is no {name}. {hint}")
 
 
-def _check_none_missing(
-    candidates: Mapping[str, list[Variables]],
-    chosen: Mapping[str, Variables],
-    contents: Contents,
-    present: Sequence[str],
-) -> None:
-    missing = [link for link, names in candidates.items() if not names]
-    if missing:
+def _check_none_missing(file: ArrayFile, candidates: Mapping[str, list[Names]], chosen: Mapping[str, Names]) -> None:
+    if missing := [link for link, names in candidates.items() if not names]:
         wanted = ", ".join(f"{link} ({SYMBOLS[link]})" for link in missing)
-        contents.check_readable(wanted)
+        file.check_readable(wanted)
         no_helpers = " Where there are no helpers, --set helpers=0." if set(HELPER_LINKS) <= set(missing) else ""
         raise HjdistError(
-            f"found no variable for {wanted}. {contents.listing(present)}{no_helpers} Add what is missing, "
+            f"found no variable for {wanted}. {file.listing()}{no_helpers} Add what is missing, "
             f"or give your own names with {_option({**chosen, **dict.fromkeys(missing, ('NAME',))})}"
         )
 
 
-def _check_no_rivals(candidates: Mapping[str, list[Variables]], chosen: Mapping[str, Variables]) -> None:
-    rivals = {target: names for target, names in candidates.items() if len(names) > 1}
-    if rivals:
-        found = "; ".join(f"{target} could be {' or '.join(map(','.join, names))}" for target, names in rivals.items())
-        choice = {**chosen, **{target: names[0] for target, names in rivals.items()}}
-        raise HjdistError(f"{found}. Say which, for example with {_option(choice)}")
+def _check_no_radius_unused(file: ArrayFile, found: Mapping[str, Names], chosen: Mapping[str, Names]) -> None:
+    """Refuse numbers that may be meant as a radius, since a default radius would silently take their place."""
+    unused = _unused(file, {**chosen, **found})
+    own_structs = {parent(split_slice(text)[0]) for names in found.values() for text in names}
+    # A struct with links that are not read holds other channels, and their radii.
+    other_structs = {parent(name) for name in unused if target_of(name) in LINKS} - {"", *own_structs}
+    suspects = [
+        name
+        for name in unused
+        if _looks_like_radius(name)
+        and target_of(_with_k(name)) not in chosen
+        and parent(name) not in other_structs
+        and file.shapes(name)
+    ]
+    if suspects:
+        open_radii = [radius for radius in RADII if radius not in found]
+        guess = target_of(_with_k("eps" + _RADIUS_WORD.sub("", _plain(suspects[0]))))
+        example = {guess if guess in open_radii else open_radii[0]: (suspects[0],)}
+        ignored = {_IGNORE: (*chosen.get(_IGNORE, ()), *suspects)}
+        raise HjdistError(
+            f"no error radius is read from {', '.join(suspects)}, though it may be meant as one. Name each radius, "
+            f"as one of {', '.join(open_radii)}, or have it ignored:\n"
+            f"  {_option({**chosen, **example})}\n  {_option({**chosen, **ignored})}"
+        )
+
+
+def _looks_like_radius(name: str) -> bool:
+    """Say whether a name has the word eps, as in eps0 or He_eps, or a word like it beside a link, as in g0_radius."""
+    plain = _plain(name)
+    words = re.findall("[A-Z]?[a-z]+|[A-Z]+(?![a-z])", name.removeprefix(parent(name)))
+    if plain.startswith("eps") or "epsilon" in plain or "eps" in map(str.lower, words):
+        return True
+    rest, marks = _RADIUS_WORD.subn("", plain)
+    return bool(marks and target_of(_with_k(rest)))
+
+
+def _option(choice: Mapping[str, Names]) -> str:
+    entries = ",".join(f"{target}={','.join(names)}" for target, names in choice.items())
+    return "--set " + shlex.quote(f"channel_names={entries}")

@@ -16,20 +16,17 @@ import numpy as np
 import pytest
 import scipy.io
 import scipy.sparse
-from array_files import FORMATS, MAT, cells, clean, save, structs
+from array_files import FIRST, FORMATS, LAST, MAT, SLOW_FORMATS, SYMBOLS, cells, clean, save, structs
 from support import REFERENCE
 
-from hjdist._relay.files.channels import read_channels
-from hjdist._relay.files.formats import contents as formats
-from hjdist._relay.files.formats.opening import open_contents
-from hjdist._relay.files.writing import marked, write_channels
+from hjdist._relay.files.channels import marked, read_channels, write_channels
+from hjdist._relay.files.formats import open_array_file
+from hjdist._relay.files.variables import MAX_FILE_BYTES
 from hjdist._relay.system.channels import HELPER_LINKS, LINKS, Channels
 from hjdist._util.array_files import check_output, write_arrays
 from hjdist._util.errors import HjdistError
 
 AXES = ("draws", "helpers", "antennas")
-LAST = "antennas,helpers,draws"
-SYMBOLS = dict(zip(LINKS, ["h0", "h0_tilde", "g0", "hk", "hk_tilde", "gk"], strict=True))
 MATLAB_SAMPLES = Path(scipy.io.matlab.__file__).parent / "tests" / "data"
 
 
@@ -65,7 +62,7 @@ def assert_read_or_settled(path, arrays):
         assert any(same(read_channels(path, axes=value), arrays) for value in offered), error
 
 
-@pytest.mark.parametrize("path", sorted(REFERENCE.glob("*.npz")), ids=lambda path: path.stem)
+@pytest.mark.parametrize("path", sorted(REFERENCE.rglob("*.npz")), ids=lambda path: path.stem)
 def test_reference_files_need_no_option(path):
     assert same(read_channels(path), dict(np.load(path)))
 
@@ -79,7 +76,7 @@ def test_written_channels_read_back_with_no_option(tmp_path, form, sizes):
         assert same(read_channels(path), arrays)
 
 
-@pytest.mark.parametrize("form", FORMATS)
+@pytest.mark.parametrize("form", SLOW_FORMATS)
 @pytest.mark.parametrize("order", list(itertools.permutations(AXES)), ids=",".join)
 def test_every_order_of_axes(tmp_path, form, order):
     arrays = clean(radii=True)
@@ -88,6 +85,7 @@ def test_every_order_of_axes(tmp_path, form, order):
     assert same(read_channels(save(tmp_path, form, ordered(arrays, order)), axes=",".join(order)), arrays)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("sizes", list(itertools.product([1, 2, 3], [0, 1, 2], [1, 2])), ids=str)
 def test_ties_and_dropped_axes_are_read_rightly_or_settled_by_an_offered_option(tmp_path, sizes):
     for radii, order in itertools.product([False, True], [AXES, AXES[::-1], ("helpers", "antennas", "draws")]):
@@ -114,7 +112,7 @@ def test_what_settles_the_axes_from_inside_the_file(tmp_path, form):
     arrays = clean()
     for extra in ({"Nt": 3.0}, {"channel_axes": LAST}):
         assert same(read_channels(save(tmp_path, form, symbols(ordered(arrays)) | extra)), arrays)
-    assert same(read_channels(save(tmp_path, form, arrays)), arrays)
+    assert f"--set channel_axes={FIRST}  for 7 draws" in refusal(save(tmp_path, form, arrays))
     stale = save(tmp_path, form, arrays | {"channel_axes": LAST})
     assert same(read_channels(stale, axes="draws,helpers,antennas"), arrays)
     many = clean(1025, 2, 3)
@@ -145,7 +143,9 @@ def test_single_draw_as_columns_or_rows(tmp_path, form):
 
 def test_one_draw_taken_out_of_the_documented_layout(tmp_path):
     arrays = clean(1)
-    assert same(read_channels(save(tmp_path, "npz", {name: array[0] for name, array in arrays.items()})), arrays)
+    path = save(tmp_path, "npz", {name: array[0] for name, array in arrays.items()})
+    assert "for 3 draws, 5 helpers, 1 antenna" in refusal(path)
+    assert same(read_channels(path, axes="helpers,antennas"), arrays)
 
 
 @pytest.mark.parametrize("form", FORMATS)
@@ -156,7 +156,7 @@ def test_one_draw_taken_out_of_the_documented_layout(tmp_path):
 )
 def test_number_types(tmp_path, form, convert):
     arrays = {name: convert(array) for name, array in clean().items()}
-    assert same(read_channels(save(tmp_path, form, arrays)), arrays)
+    assert same(read_channels(save(tmp_path, form, arrays), axes=FIRST), arrays)
 
 
 def test_compressed_big_endian_npz_under_another_suffix(tmp_path):
@@ -194,7 +194,7 @@ def test_cells_and_structs(tmp_path, form, way):
     assert same(read_channels(path, antennas=3 if way in ("struct", "cells of helpers") else None), arrays)
 
 
-@pytest.mark.filterwarnings("ignore:.*departs from channel_axes")
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "sizes", [(2, 2, 3), (2, 3, 2), (3, 2, 2), (2, 2, 2), (1, 2, 2), (2, 1, 2), (2, 2, 1)], ids=str
 )
@@ -208,15 +208,15 @@ def test_cells_with_ties_are_read_rightly_or_settled_by_an_offered_option(tmp_pa
 def test_no_helpers(tmp_path, form):
     arrays = clean(helpers=0)
     variables = arrays | dict.fromkeys(HELPER_LINKS, np.zeros((0, 0)))
-    assert same(read_channels(save(tmp_path, form, variables)), arrays)
+    assert same(read_channels(save(tmp_path, form, variables), axes=FIRST), arrays)
     path = save(tmp_path, form, {link: arrays[link] for link in LINKS[:3]})
     assert "--set helpers=0" in refusal(path)
-    assert same(read_channels(path, helpers=0), arrays)
+    assert same(read_channels(path, helpers=0, axes=FIRST), arrays)
 
 
 @pytest.mark.parametrize("form", FORMATS)
 def test_scalar_radii_broadcast_and_absent_ones_stay_none(tmp_path, form):
-    path = save(tmp_path, form, clean() | {"eps_relay_eve": 0.25, "eps_gk": 0.5, "eps": 1e-9})
+    path = save(tmp_path, form, clean() | {"eps_relay_eve": 0.25, "eps_gk": 0.5, "channel_axes": FIRST})
     assert same(
         read_channels(path), clean() | {"eps_relay_eve": np.full(7, 0.25), "eps_helper_eve": np.full((7, 5), 0.5)}
     )
@@ -266,7 +266,7 @@ def test_two_sets_of_channels_are_not_chosen_between(tmp_path, form):
         ({"names": ["relay_bbo=Hb"]}, "Did you mean 'relay_bob'"),
         ({"names": ["relay_bob=a", "h0_tilde=b"]}, "relay_bob twice"),
         ({"axes": "draws,draws,antennas"}, "once each"),
-        ({"axes": "draws,antennas,helpers"}, "alice_helper is 7×5×3, not 7×3×5"),
+        ({"axes": "draws,antennas,helpers"}, f"--set channel_axes={FIRST}  for 7 draws, 5 helpers"),
         ({"axes": "antennas"}, "with channel_axes=antennas"),
     ],
 )
@@ -318,7 +318,7 @@ def test_v73_loads_only_what_is_needed(tmp_path):
     ],
 )
 def test_files_that_matlab_itself_wrote(sample, name, expected):
-    with open_contents(MATLAB_SAMPLES / f"{sample}.mat") as contents:
+    with open_array_file(MATLAB_SAMPLES / f"{sample}.mat") as contents:
         np.testing.assert_allclose(contents.load(name).values, expected, atol=1e-15)
 
 
@@ -360,8 +360,8 @@ def test_bad_entries_inside_cells_and_structs(tmp_path, form):
         ({"eps_relay_bob": np.full(7, 1j)}, "must be real"),
         ({"relay_bob": np.array(["a"])}, "relay_bob is text"),
         (clean(0), "alice_relay is empty"),
-        (clean(1025, 0, 1025), "the limits are 1024 helpers and 1024 antennas"),
-        (clean(1, 1025, 1), "the limits are 1024 helpers and 1024 antennas"),
+        (clean(1025, 0, 1025), "the limits are 1024 helpers, 1024 antennas"),
+        (clean(1, 1025, 1), "the limits are 1024 helpers, 1024 antennas"),
         (ordered(clean(500, 2, 3)), f"--set channel_axes={LAST}  for 500 draws"),
     ],
 )
@@ -404,6 +404,12 @@ def test_a_flipped_bit_is_noticed(tmp_path, form):
     assert "truncated or damaged" in refusal(path)
 
 
+def test_a_npz_whose_header_was_shortened_is_noticed(tmp_path):
+    path = save(tmp_path, "npz", clean(900))
+    path.write_bytes(path.read_bytes().replace(b"(900,", b"(100,"))
+    assert "truncated or damaged" in refusal(path)
+
+
 @pytest.mark.parametrize(
     "element",
     [
@@ -427,7 +433,7 @@ def test_things_that_are_not_channel_files(tmp_path):
         path.write_bytes(content)
         assert expected in refusal(path)
     with path.open("wb") as file:
-        file.truncate(formats.MAX_FILE_BYTES + 1)
+        file.truncate(MAX_FILE_BYTES + 1)
     assert "the limit is 64 GiB" in refusal(path)
     path.unlink()
 
@@ -445,14 +451,15 @@ def test_declared_sizes_are_refused_before_decompressing(tmp_path, monkeypatch):
     path = save(tmp_path, "7", arrays)
     packed = zlib.compress(struct.pack("<II", 14, 2**31) + mat5_header(1, (1, 1), b"relay_bob"))
     path.write_bytes(path.read_bytes() + struct.pack("<II", 15, len(packed)) + packed)
-    monkeypatch.setattr(formats, "MAX_LOADED_BYTES", 2**30)
+    monkeypatch.setattr("hjdist._relay.files.variables.MAX_LOADED_BYTES", 2**30)
     assert "relay_bob would bring the decompressed data to 2.0 GiB" in refusal(path)
 
 
+@pytest.mark.slow
 def test_npz_needs_neither_scipy_nor_h5py(tmp_path):
     script = (
-        "import sys, pathlib; from hjdist._relay.files import channels, designs, writing; "
-        "writing.write_channels(pathlib.Path(sys.argv[2]), channels.read_channels(pathlib.Path(sys.argv[1]))); "
+        "import sys, pathlib; from hjdist._relay.files import channels, designs; "
+        "channels.write_channels(pathlib.Path(sys.argv[2]), channels.read_channels(pathlib.Path(sys.argv[1]))); "
         "assert not {'scipy', 'h5py'} & set(sys.modules)"
     )
     subprocess.run([sys.executable, "-c", script, REFERENCE / "paper-nt3.npz", tmp_path / "copy.npz"], check=True)
@@ -507,6 +514,7 @@ def test_refused_writes_leave_the_old_file(tmp_path):
         check_output(tmp_path / "out.csv")
 
 
+@pytest.mark.slow
 def test_a_write_that_runs_out_of_room_is_an_error_and_leaves_nothing(tmp_path):
     script = """
 import pathlib, resource, sys, numpy

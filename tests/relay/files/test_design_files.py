@@ -4,10 +4,10 @@ import itertools
 
 import numpy as np
 import pytest
-from array_files import FORMATS, MAT, cells, clean, save, structs
+from array_files import FORMATS, MAT, SLOW_FORMATS, cells, clean, save, structs
 
+from hjdist._relay.files.channels import marked
 from hjdist._relay.files.designs import read_designs
-from hjdist._relay.files.writing import marked
 from hjdist._relay.system.channels import Channels
 from hjdist._util.array_files import write_arrays
 from hjdist._util.errors import HjdistError
@@ -39,7 +39,7 @@ def test_written_designs_read_back(tmp_path, form, sizes):
     assert_reads(path, channels, relay, jamming)
 
 
-@pytest.mark.parametrize("form", FORMATS)
+@pytest.mark.parametrize("form", SLOW_FORMATS)
 def test_both_layouts_at_every_tie_and_dropped_axis(tmp_path, form):
     for draws, helpers, antennas in itertools.product([1, 2, 3], [0, 1, 2, 3], [1, 2]):
         channels, relay, jamming = case(draws, helpers, antennas)
@@ -114,3 +114,18 @@ def test_rival_variables_and_an_unknown_mark(tmp_path):
         read_designs(save(tmp_path, "7", {"a": design, "b": design}), channels)
     with pytest.raises(HjdistError, match="design_axes must be 'draws-first' or 'draws-last', not 'last'"):
         read_designs(save(tmp_path, "7", design | {"design_axes": "last"}), channels)
+
+
+@pytest.mark.parametrize("rival", ["Qk", "Q_k", "best"])
+def test_no_name_for_a_design_wins_over_another(tmp_path, rival):
+    channels, relay, jamming = case()
+    other = {"W": 2 * relay} if rival == "best" else 2 * jamming
+    with pytest.raises(HjdistError, match=f"could be [QW] or {rival}"):
+        read_designs(save(tmp_path, "7", {"W": relay, "Q": jamming, rival: other}), channels)
+
+
+def test_a_mark_that_the_shape_of_q_contradicts_leaves_w_open(tmp_path):
+    channels, relay, jamming = case(3, 2, 3)
+    variables = {"W": relay, "Q": draws_last(relay, jamming)["Q"], "design_axes": "draws-first"}
+    with pytest.raises(HjdistError, match="W is 3×3×3, which can be read in more than one way"):
+        read_designs(save(tmp_path, "7", variables), channels)

@@ -4,14 +4,13 @@ import itertools
 
 import numpy as np
 import pytest
-from array_files import cells, save
+from array_files import FIRST, SYMBOLS, cells, offers, refusal, save
 from scipy.io import savemat
 
 import hjdist
 from hjdist._cli.main import main
+from hjdist._relay.files.channels import write_channels
 from hjdist._relay.files.designs import read_designs
-from hjdist._relay.files.names import SYMBOLS
-from hjdist._relay.files.writing import write_channels
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 NETWORKS = [
@@ -53,25 +52,32 @@ def test_matlabs_order_names_and_dropped_axes(sizes, draws, tmp_path):
 def test_an_order_that_the_shapes_leave_open_is_asked_for(tmp_path):
     channels = hjdist.draw(3, eves=3, helpers=3)
     savemat(tmp_path / "mine.mat", channels.arrays())
-    with pytest.raises(hjdist.HjdistError, match=r"two ways(.|\n)*channel_axes=draws,helpers,antennas"):
+    with pytest.raises(hjdist.HjdistError, match=r"more than one way(.|\n)*channel_axes=draws,helpers,antennas"):
         hjdist.read_channels(tmp_path / "mine.mat")
 
 
-def test_shapes_that_the_first_release_read_keep_their_reading_and_name_the_other(tmp_path):
+def test_helpers_that_are_as_many_as_the_relays_antennas_keep_their_own_size(tmp_path):
     channels = hjdist.draw(7, helpers=3, helper_antennas=2)
     np.savez(tmp_path / "mine.npz", **channels.arrays())
     assert_same(hjdist.read_channels(tmp_path / "mine.npz"), channels)
-    np.savez(tmp_path / "mine.npz", **channels.arrays(), Nt=3)
-    with pytest.warns(UserWarning, match="3 helpers with 2 antennas, set helper_antennas=2"):
-        assert hjdist.read_channels(tmp_path / "mine.npz").helpers == 2
-    for settles in ({"helper_antennas": 2}, {"channel_axes": "draws,helpers,antennas"}):
-        assert_same(hjdist.read_channels(tmp_path / "mine.npz", **settles), channels)
+    path = save(tmp_path, "7", channels.arrays() | {"Nt": 3})
+    assert "for 7 draws, 2 helpers, 3 antennas" in refusal(path)
+    for settles in ({"helper_antennas": 2}, {"channel_axes": FIRST}):
+        assert_same(hjdist.read_channels(path, **settles), channels)
+
+
+def test_a_further_axis_may_be_the_eves_or_their_antennas(tmp_path):
+    channels = hjdist.draw(7, eve_antennas=2)
+    path = save(tmp_path, "7", {name: array.squeeze() for name, array in channels.arrays().items()} | {"Nt": 3})
+    several, one = (hjdist.read_channels(path, **offer) for offer in offers(refusal(path)))
+    assert (several.eves, several.eve_antennas) == (2, 1)
+    assert_same(one, channels)
 
 
 def test_links_to_different_numbers_of_eves_are_refused(tmp_path):
     arrays = hjdist.draw(7, eves=4).arrays()
     np.savez(tmp_path / "mine.npz", **arrays | {"relay_eve": arrays["relay_eve"][:, :2]})
-    with pytest.raises(hjdist.HjdistError, match=r"relay_eve is 7×2×3.*With several Eves"):
+    with pytest.raises(hjdist.HjdistError, match="helper_eve is 7×5×4×3, not 7×5×2×3"):
         hjdist.read_channels(tmp_path / "mine.npz")
 
 
@@ -113,6 +119,7 @@ def in_order(channels, order):
     return arrays
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("sizes", "axes"),
     [
@@ -151,11 +158,20 @@ def test_a_link_to_the_eves_with_an_order_of_its_own(tmp_path):
     arrays = channels.arrays() | {"relay_eve": channels.relay_eve.swapaxes(0, 1)}
     path = save(tmp_path, "npz", arrays | {"channel_axes": "draws,helpers,antennas"})
     own = "g0=eves,draws,antennas"
-    with pytest.raises(hjdist.HjdistError, match="its radius eps_relay_eve is unclear"):
-        hjdist.read_channels(path, channel_axes=own)
+    assert_same(hjdist.read_channels(path, channel_axes=own), channels)
     assert_same(hjdist.read_channels(path, channel_axes=f"{own},eps_g0=draws,eves"), channels)
-    with pytest.raises(hjdist.HjdistError, match=r"do not match channel_axes at relay_eve.*2×7×3 \(draws×eves×ant"):
+    with pytest.raises(hjdist.HjdistError, match=r"do not match with channel_axes=.*relay_eve is 2×7×3, not 7×2×3"):
         hjdist.read_channels(path, channel_axes="draws,helpers,eves,antennas")
+
+
+def test_a_square_radius_may_follow_its_link_or_the_other_arrays(tmp_path):
+    channels = hjdist.draw(2, eves=2, errors=True)
+    arrays = channels.arrays() | {"eps_relay_eve": np.array([[1.0, 2.0], [3.0, 4.0]])}
+    path = save(tmp_path, "npz", arrays | {"channel_axes": FIRST})
+    found = [
+        hjdist.read_channels(path, **each) for each in offers(refusal(path, channel_axes="g0=eves,draws,antennas"))
+    ]
+    assert sorted(each.eps_relay_eve[0, 1] for each in found) == [2, 3]
 
 
 def test_a_network_with_a_shared_link_a_scalar_radius_and_parts(tmp_path):

@@ -1,6 +1,7 @@
-"""This module reads the variables of a MATLAB v5, v6 or v7 file.
+"""Read the variables of a MATLAB v5, v6 or v7 file.
 
-SciPy decodes one variable at a time, so that it never meets the unrelated ones that it cannot parse.
+SciPy decodes them, but one at a time: it fails on a whole file for one unrelated table or object, and it crashes on
+some damage, which is looked for first.
 """
 
 import io
@@ -15,7 +16,7 @@ from typing import Any, BinaryIO, NamedTuple
 import numpy as np
 from scipy.io.matlab import MatlabFunction, MatlabObject, MatlabOpaque, loadmat
 
-from hjdist._relay.files.formats.contents import Cells, Node, Numbers, Struct, Text, Unusable, check_loaded
+from hjdist._relay.files.variables import Cells, Node, Numbers, Struct, Text, Unusable, check_loaded
 
 _TAG_BYTES = 8
 _MATRIX, _COMPRESSED = 14, 15
@@ -34,7 +35,7 @@ class _Element(NamedTuple):
     content: memoryview
 
 
-class _Heading(NamedTuple):
+class _Header(NamedTuple):
     name: str
     matlab_class: int
     shape: tuple[int, ...]
@@ -55,12 +56,12 @@ def _elements(data: memoryview, endian: str) -> Iterator[_Element]:
         start += _TAG_BYTES + length + -length % 8
 
 
-def _read_heading(parts: Iterator[_Element], endian: str) -> _Heading:
-    """Take the elements with which every array begins."""
+def _read_header(parts: Iterator[_Element], endian: str) -> _Header:
+    """Consume an array's first elements: its flags, its dimensions and its name."""
     flags, _ = struct.unpack(f"{endian}II", next(parts).content)
     sizes = b"" if flags & 0xFF == _OPAQUE else bytes(next(parts).content)
     shape = struct.unpack(f"{endian}{len(sizes) // 4}I", sizes)
-    return _Heading(bytes(next(parts).content).decode("latin1"), flags & 0xFF, shape, bool(flags & _COMPLEX_FLAG))
+    return _Header(bytes(next(parts).content).decode("latin1"), flags & 0xFF, shape, bool(flags & _COMPLEX_FLAG))
 
 
 def _check_array(data: memoryview, endian: str) -> None:
@@ -68,13 +69,13 @@ def _check_array(data: memoryview, endian: str) -> None:
     if not data:
         return
     parts = _elements(data, endian)
-    heading = _read_heading(parts, endian)
+    header = _read_header(parts, endian)
     rest = list(parts)
-    if heading.matlab_class in (*_NUMERIC, _CHAR, _SPARSE):
-        expected = 1 + heading.is_complex + 2 * (heading.matlab_class == _SPARSE)
+    if header.matlab_class in (*_NUMERIC, _CHAR, _SPARSE):
+        expected = 1 + header.is_complex + 2 * (header.matlab_class == _SPARSE)
         if len(rest) != expected or any(part.kind not in _DATA_KINDS for part in rest):
             raise ValueError("an array's data is missing or of an unknown type")
-    if heading.matlab_class in (_CELL, _STRUCT, _OBJECT, _CHAR) and math.prod(heading.shape) > len(data):
+    if header.matlab_class in (_CELL, _STRUCT, _OBJECT, _CHAR) and math.prod(header.shape) > len(data):
         raise ValueError("an array has more entries than bytes")
     for part in rest:
         if part.kind == _MATRIX:
@@ -84,8 +85,8 @@ def _check_array(data: memoryview, endian: str) -> None:
 def open_mat5(file: BinaryIO) -> Struct:
     size = file.seek(0, io.SEEK_END)
     file.seek(0)
-    header = file.read(_HEADER_BYTES)
-    endian = "<" if header.endswith(b"IM") else ">"
+    file_header = file.read(_HEADER_BYTES)
+    endian = "<" if file_header.endswith(b"IM") else ">"
     variables: dict[str, Callable[[], Node]] = {}
     start = _HEADER_BYTES
     while start < size:
@@ -100,15 +101,15 @@ def open_mat5(file: BinaryIO) -> Struct:
             length = struct.unpack_from(f"{endian}4xI", head)[0]
             head = head[_TAG_BYTES:]
         if head:
-            heading = _read_heading(_elements(memoryview(head), endian), endian)
-            decode = partial(_decode, file, header, endian, start, heading.name, length)
-            variables[heading.name] = cache(partial(_variable, heading, decode))
+            header = _read_header(_elements(memoryview(head), endian), endian)
+            decode = partial(_decode, file, file_header, endian, start, header.name, length)
+            variables[header.name] = cache(partial(_variable, header, decode))
         start = end
     variables.pop("", None)  # MATLAB's own store for objects
     return Struct(variables)
 
 
-def _decode(file: BinaryIO, header: bytes, endian: str, start: int, name: str, decompressed_bytes: int) -> Any:
+def _decode(file: BinaryIO, file_header: bytes, endian: str, start: int, name: str, decompressed_bytes: int) -> Any:
     check_loaded(decompressed_bytes, name)
     file.seek(start)
     tag = file.read(_TAG_BYTES)
@@ -124,18 +125,18 @@ def _decode(file: BinaryIO, header: bytes, endian: str, start: int, name: str, d
     else:
         _check_array(memoryview(data), endian)
     with warnings.catch_warnings(action="ignore"):
-        value = loadmat(io.BytesIO(header + tag + data))[name]
+        value = loadmat(io.BytesIO(file_header + tag + data))[name]
     if isinstance(value, str):  # SciPy's way to report a variable that it could not read
         raise ValueError(value)
     return value
 
 
-def _variable(heading: _Heading, decode: Callable[[], Any]) -> Node:
-    if heading.matlab_class in _NUMERIC:
-        return Numbers(heading.shape, decode)
-    if heading.matlab_class == _CHAR:
+def _variable(header: _Header, decode: Callable[[], Any]) -> Node:
+    if header.matlab_class in _NUMERIC:
+        return Numbers(header.shape, decode)
+    if header.matlab_class == _CHAR:
         return Text(lambda: ",".join(decode()))
-    return _node(decode()) if heading.matlab_class in (_CELL, _STRUCT) else Unusable(_NOT_PLAIN)
+    return _node(decode()) if header.matlab_class in (_CELL, _STRUCT) else Unusable(_NOT_PLAIN)
 
 
 def _node(value: Any) -> Node:

@@ -1,4 +1,4 @@
-"""This module reads the variables of a MATLAB v7.3 file, which is HDF5 with every array's axes reversed."""
+"""Read the variables of a MATLAB v7.3 file, which is HDF5 with every array's axes reversed."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -8,7 +8,7 @@ from pathlib import Path
 import h5py
 import numpy as np
 
-from hjdist._relay.files.formats.contents import (
+from hjdist._relay.files.variables import (
     BYTES_PER_NUMBER,
     Cells,
     Node,
@@ -50,8 +50,7 @@ def _node(parent: h5py.Group, key: str | h5py.Reference) -> Node:
 
 
 def _matlab_class(item: h5py.HLObject) -> str:
-    name = item.attrs.get("MATLAB_class", "")
-    return name.decode() if isinstance(name, bytes) else str(name)
+    return str(np.asarray(item.attrs.get("MATLAB_class", ""), dtype=str))
 
 
 def _struct(group: h5py.Group) -> Struct:
@@ -59,7 +58,7 @@ def _struct(group: h5py.Group) -> Struct:
 
 
 def _struct_or_array(group: h5py.Group) -> Node:
-    """In an array of structs, each field is an array of references that has no class."""
+    """Read a struct, or an array of structs, in which each field is an array of references that has no class."""
     first = next(iter(group.values()), None)
     if not isinstance(first, h5py.Dataset) or _matlab_class(first) or not h5py.check_ref_dtype(first.dtype):
         return _struct(group)

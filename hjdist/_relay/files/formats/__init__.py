@@ -1,1 +1,0 @@
-"""Reading .npz and .mat files. It knows no link names."""
