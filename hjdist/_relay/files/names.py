@@ -183,14 +183,20 @@ def _check_no_radius_unused(file: ArrayFile, found: Mapping[str, Names], chosen:
     ]
     if suspects:
         open_radii = [radius for radius in RADII if radius not in found]
-        guess = target_of(_with_k("eps" + _RADIUS_WORD.sub("", _plain(suspects[0]))))
-        example = {guess if guess in open_radii else open_radii[0]: (suspects[0],)}
+        example = {_radius_meant(name, open_radii): (name,) for name in suspects}
         ignored = {_IGNORE: (*chosen.get(_IGNORE, ()), *suspects)}
         raise HjdistError(
             f"no error radius is read from {', '.join(suspects)}, though it may be meant as one. Name each radius, "
             f"as one of {', '.join(open_radii)}, or have it ignored:\n"
             f"  {_option({**chosen, **example})}\n  {_option({**chosen, **ignored})}"
         )
+
+
+def _radius_meant(name: str, radii: Sequence[str]) -> str:
+    """Return the radius to suggest for a variable, or a placeholder where its name shows no link."""
+    target = target_of(_with_k("eps" + _RADIUS_WORD.sub("", _plain(name))))
+    near = get_close_matches(target or name, radii, n=1, cutoff=0.85)
+    return near[0] if near else "eps_LINK"
 
 
 def _looks_like_radius(name: str) -> bool:

@@ -67,7 +67,7 @@ def test_reference_files_need_no_option(path):
     assert same(read_channels(path), dict(np.load(path)))
 
 
-@pytest.mark.parametrize("form", FORMATS)
+@pytest.mark.parametrize("form", SLOW_FORMATS)
 @pytest.mark.parametrize("sizes", [(7, 5, 3), (3, 3, 3), (1, 1, 1), (2, 4, 8), (4, 0, 2), (5, 3, 1), (1, 0, 3)])
 def test_written_channels_read_back_with_no_option(tmp_path, form, sizes):
     path = tmp_path / ("out.npz" if form == "npz" else "out.mat")
@@ -148,7 +148,7 @@ def test_one_draw_taken_out_of_the_documented_layout(tmp_path):
     assert same(read_channels(path, axes="helpers,antennas"), arrays)
 
 
-@pytest.mark.parametrize("form", FORMATS)
+@pytest.mark.parametrize("form", SLOW_FORMATS)
 @pytest.mark.parametrize(
     "convert",
     [lambda array: array.astype("c8"), np.real, lambda array: (9 * array.real).astype("i2"), np.asfortranarray],
@@ -338,7 +338,7 @@ def test_bad_entries_are_named_with_their_index(tmp_path, form, name, index, val
     assert expected in refusal(save(tmp_path, form, arrays))
 
 
-@pytest.mark.parametrize("form", ["7", "7.3"])
+@pytest.mark.parametrize("form", ["7", pytest.param("7.3", marks=pytest.mark.slow)])
 def test_bad_entries_inside_cells_and_structs(tmp_path, form):
     arrays = clean(4, 2, 3)
     arrays["helper_eve"][3, 1, 2] = np.nan
@@ -360,7 +360,7 @@ def test_bad_entries_inside_cells_and_structs(tmp_path, form):
         ({"eps_relay_bob": np.full(7, 1j)}, "must be real"),
         ({"relay_bob": np.array(["a"])}, "relay_bob is text"),
         (clean(0), "alice_relay is empty"),
-        (clean(1025, 0, 1025), "the limits are 1024 helpers, 1024 antennas"),
+        pytest.param(clean(1025, 0, 1025), "the limits are 1024 helpers, 1024 antennas", marks=pytest.mark.slow),
         (clean(1, 1025, 1), "the limits are 1024 helpers, 1024 antennas"),
         (ordered(clean(500, 2, 3)), f"--set channel_axes={LAST}  for 500 draws"),
     ],

@@ -4,7 +4,7 @@ import itertools
 
 import numpy as np
 import pytest
-from array_files import FORMATS, MAT, SLOW_FORMATS, cells, clean, save, structs
+from array_files import FORMATS, MAT, cells, clean, save, structs
 
 from hjdist._relay.files.channels import marked
 from hjdist._relay.files.designs import read_designs
@@ -39,7 +39,8 @@ def test_written_designs_read_back(tmp_path, form, sizes):
     assert_reads(path, channels, relay, jamming)
 
 
-@pytest.mark.parametrize("form", SLOW_FORMATS)
+@pytest.mark.slow
+@pytest.mark.parametrize("form", FORMATS)
 def test_both_layouts_at_every_tie_and_dropped_axis(tmp_path, form):
     for draws, helpers, antennas in itertools.product([1, 2, 3], [0, 1, 2, 3], [1, 2]):
         channels, relay, jamming = case(draws, helpers, antennas)

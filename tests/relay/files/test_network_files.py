@@ -27,7 +27,7 @@ def assert_same(found, wanted):
         np.testing.assert_array_equal(found.arrays()[name], array, strict=True)
 
 
-@pytest.mark.parametrize("draws", [1, 3])
+@pytest.mark.parametrize("draws", [pytest.param(1, marks=pytest.mark.slow), 3])
 @pytest.mark.parametrize("sizes", NETWORKS, ids=str)
 def test_our_files_and_a_plain_npz_are_read_back(sizes, draws, tmp_path):
     channels = hjdist.draw(draws, errors=True, **sizes)

@@ -70,16 +70,20 @@ def test_no_name_for_a_radius_wins_over_another(tmp_path):
 
 
 @pytest.mark.parametrize(
-    "name",
-    ["g0_eps", "g0eps", "eps_relay_eav", "eps_g1", "eps_h0t", "eps0", "eps", "Epsilon", "HeEps", "radius_gk", "g0_err"],
+    ("name", "link"),
+    [
+        *((name, "relay_eve") for name in ("g0_eps", "g0eps", "eps_relay_eav", "g0_err")),
+        *((name, "helper_eve") for name in ("eps_g1", "radius_gk")),
+        *((name, "LINK") for name in ("eps_h0t", "eps_h0x", "eps0", "eps", "Epsilon", "HeEps")),
+    ],
 )
-def test_an_unused_variable_that_looks_like_a_radius_is_refused(tmp_path, name):
+def test_an_unused_variable_that_looks_like_a_radius_is_refused(tmp_path, name, link):
     path = workspace(tmp_path, {name: 0.1})
     message = refusal(path)
     assert f"no error radius is read from {name}" in message
-    as_radius, as_nothing = offers(message)
-    assert len(hjdist.read_channels(path, **as_radius).arrays()) == 7
-    assert_reads(path, clean(), **as_nothing)
+    assert offers(message) == [{"channel_names": f"eps_{link}={name}"}, {"channel_names": f"ignore={name}"}]
+    assert_reads(path, clean() | {"eps_relay_bob": np.full(7, 0.1)}, channel_names=f"eps_relay_bob={name}")
+    assert_reads(path, clean(), channel_names=f"ignore={name}")
 
 
 def test_a_radius_in_a_struct_of_parameters_is_not_passed_over(tmp_path):
@@ -92,6 +96,7 @@ def test_other_variables_do_not_look_like_a_radius(tmp_path):
     assert_reads(workspace(tmp_path, others | {"eps_file": "figure.eps"}), clean())
 
 
+@pytest.mark.slow
 def test_a_run_opens_without_reading_its_channel_file_again(tmp_path):
     path = workspace(tmp_path, {})
     rates = local_run(tmp_path / "run", channels=path, schemes="no-jamming").trials["rate"]

@@ -106,6 +106,7 @@ def test_real_channels_with_two_antennas_stay_real(tmp_path):
     assert_reads(save(tmp_path, "npz", arrays), arrays)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "names",
     [
