@@ -16,12 +16,10 @@ from hjdist._report.charts import main_chart
 from hjdist._report.choices import number_choices
 from hjdist._report.layout import DECIBELS
 from hjdist._report.text import (
-    mistakable_names,
-    plain_name,
+    plain_names,
     plain_value,
     point_text,
     printable,
-    spelled_names,
     spread,
     unclashing,
     value_text,
@@ -127,7 +125,7 @@ def logged_runs(view: View) -> list[Logged]:
     if gaps := [row["largest_gap"] for row in rows if row["largest_gap"] is not None]:
         parent.metrics.append(("largest_gap", max(gaps), 0))
     if view.outline.limited_by:
-        parent.metrics.append(("open_gaps", float(sum(row.get("open_gaps", 0) for row in rows)), 0))
+        parent.metrics.append(("open_gaps", float(sum(row["open_gaps"] for row in rows)), 0))
     settings = {name: value for name, value in _settings(view.campaign, run.manifest).items() if name != "schemes"}
     figure = _as_plotted(view)
     children = [_child(view, figure, steps, settings, part, scheme) for part in parts for scheme in view.schemes]
@@ -170,16 +168,12 @@ def _headlines(view: View, totals: list[dict[str, Any]]) -> list[tuple[str, floa
         singles["failed", row["scheme"]] = singles.get(("failed", row["scheme"]), 0.0) + row["failed"]
 
     named: dict[str, float] = {}
-    mistakable = mistakable_names(view.schemes)
-    plain = {scheme: plain_name(scheme) for scheme in view.schemes if scheme not in mistakable}
-    # A name that has lost its sign stays, since users' charts may rely on it.
-    for names in (plain, spelled_names(view.schemes)):
-        for (stem, scheme), value in singles.items():
-            if scheme in names:
-                name = f"{stem}_{names[scheme][-100:] or 'scheme'}"
-                while name in named or name in _PARENTS_OWN:  # two labels may differ only in what a key cannot hold
-                    name += "_"
-                named[name] = value
+    names = plain_names(view.schemes)
+    for (stem, scheme), value in singles.items():
+        name = f"{stem}_{names[scheme][-100:] or 'scheme'}"
+        while name in named or name in _PARENTS_OWN:  # two labels may differ only in what a key cannot hold
+            name += "_"
+        named[name] = value
     return [(name, value, 0) for name, value in named.items()]
 
 

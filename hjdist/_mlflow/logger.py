@@ -19,6 +19,8 @@ from importlib import import_module
 from pathlib import Path
 from typing import Any
 
+import loky
+
 from hjdist._mlflow.connection import MayHaveActed, UnusableStore, cause_of, in_one_line, open_experiment, open_store
 from hjdist._mlflow.contents import FAILED, KILLED, RUNNING, Logged, logged_runs, parent_of, progress_metrics
 from hjdist._mlflow.notes import LOGGED_NOTE, drop_note, note_as_logged, read_note
@@ -83,7 +85,7 @@ class Logger:
         self._store = TrackingStore(job.uri, Path(job.database) if job.database else None)
         self._find = pkgutil.resolve_name(job.find)
         self._writer: Writer | None = None
-        cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+        cores = loky.cpu_count()
         self._progress = Throttle(_PROGRESS_SHARE, cores)
         self._curves = Throttle(_CURVES_SHARE, cores)
         self._has_begun = self.is_summarising = False
@@ -218,8 +220,7 @@ class Logger:
 
     def _artifacts(self, ending: Ending) -> list[tuple[Path, str]]:
         files = [self._folder / "campaign.yaml", self._folder / MANIFEST_FILE, *map(Path, ending.files)]
-        tables = [(self._folder / f"{name}.parquet", "tables") for name in SUMMARIES]
-        tables = [(file, place) for file, place in tables if file.stem != "series" or file.exists()]  # new in format 3
+        tables = [(file, "tables") for name in SUMMARIES if (file := self._folder / f"{name}.parquet").exists()]
         return [(file, "figures" if file.parent != self._folder else "") for file in files] + tables
 
     def _part_times(self) -> list[float]:

@@ -29,7 +29,7 @@ try {{ localStorage.setItem("mlflow.assistant.fab.autoOpenedOnFirstLoad_v1", "tr
 finally {{ location.replace({}) }}
 </script>"""
 _WAITING = """<!DOCTYPE html><title>hjdist</title><meta http-equiv="refresh" content="2">
-<p style="font-campaign: sans-serif">No curves are logged yet. This page goes on to them as soon as there are some."""
+<p style="font-family: sans-serif">No curves are logged yet. This page goes on to them as soon as there are some."""
 
 
 class LoggedCampaign(NamedTuple):

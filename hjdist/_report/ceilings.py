@@ -10,6 +10,7 @@ from hjdist._campaign.experiment import Point
 from hjdist._report.text import point_text
 from hjdist._report.view import View
 from hjdist._results.compare import differences
+from hjdist._store import migrations
 from hjdist._util.errors import counted
 
 
@@ -28,8 +29,8 @@ def certificate_lines(view: View) -> list[tuple[str, bool]]:
         if still_open:
             largest = max(row["largest_open_gap"] or 0.0 for row in rows)
             line += f" In {still_open:,} it lies under the proven limit, by up to {_rounded_up(largest)} {unit}."
-        if older := solved - certified - still_open:
-            line += f" {older:,} come from a release that had no ceilings."
+        if unproven := solved - certified - still_open:
+            line += f" {unproven:,} {migrations.WITHOUT_CEILINGS}."
         lines.append((line, still_open > 0))
     return lines
 
@@ -62,7 +63,7 @@ def nearness_lines(view: View, table: pa.Table) -> list[str]:
 
 
 def _lacks_ceilings(row: dict[str, Any]) -> bool:
-    return bool(row.get("certified", 0) + row.get("open_gaps", 0) < row["trials"] - row["failed"])
+    return bool(row["certified"] + row["open_gaps"] < row["trials"] - row["failed"])
 
 
 def _shortfall(row: dict[str, Any]) -> float | None:

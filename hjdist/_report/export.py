@@ -3,7 +3,7 @@
 import csv
 import io
 import itertools
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -14,11 +14,10 @@ from hjdist._campaign.outline import FEASIBLE
 from hjdist._report.charts import main_chart
 from hjdist._report.layout import DECIBELS
 from hjdist._report.text import (
-    mistakable_names,
     plain_name,
+    plain_names,
     plain_value,
     printable,
-    spelled_names,
     swept_words,
     unclashing,
 )
@@ -57,25 +56,19 @@ def export_csv(view: View, out: Path, figure: View | None = None) -> list[Path]:
 
     `figure` is the view with the choices of `plot`. Where those convert the numbers, they get a file of their own.
     """
-    campaign = view.campaign
-    x = [(view.axis, np.array(view.xs))] if view.axis else [("point", np.array([0]))]
-    tables = {"curves": x, "outage": x, "outage_probability": x, "cdf": [("probability", CDF_LEVELS)]}
-    if length := _longest_series(view):
-        tables["series"] = [("index", np.arange(length))]
-    names = _Names(view, spelled=False)
-    first = {table: list(_columns(view, table, names)) for table in tables}
-    # What a release added stands last, so that the other columns keep their positions.
-    first["curves"].sort(key=lambda column: column[0].endswith("_supported"))
-    caveats = [(names.schemes[scheme.label], scheme.caveat) for scheme in campaign.outlines.values()]
+    x = (view.axis, np.array(view.xs)) if view.axis else ("point", np.array([0]))
+    axes = {"curves": x, "outage": x, "outage_probability": x, "cdf": ("probability", CDF_LEVELS)}
+    if length := view.series.most_rows:
+        axes["series"] = "index", np.arange(length)
+    names = _Names(view)
+    caveats = [(names.schemes[scheme.label], scheme.caveat) for scheme in view.campaign.outlines.values()]
     caveats += [(name, view.metrics[name].caveat) for name in view.outline.shown]
     flags = [f"{name}_{_flag(caveat)}" for name, caveat in caveats if caveat] + ["partial"] * view.run.partial
-    spelled = _Names(view, spelled=True)
-    for table, (axis,) in tables.items():
-        found = [axis, *first[table], *((flag, np.ones(len(axis[1]), int)) for flag in flags)]
-        added = zip(_columns(view, table, names), _columns(view, table, spelled), strict=True)
-        found += [column for (name, _), column in added if column[0] != name]
-        tables[table] = found + (list(_infeasible_columns(view, spelled)) if table == "curves" else [])
-    if figure and (columns := _figure_columns(figure, spelled)):
+    tables = {}
+    for table, axis in axes.items():
+        ones = np.ones(len(axis[1]), int)
+        tables[table] = [axis, *_columns(view, table, names), *((flag, ones) for flag in flags)]
+    if figure and (columns := _figure_columns(figure, names)):
         tables["figure"] = columns
 
     files = []
@@ -94,16 +87,11 @@ def file_for(out: Path, suffix: str, table: str, *, is_first: bool) -> Path:
 
 
 class _Names:
-    """What schemes and swept values are called in the columns' names.
+    """The names of curves' columns, each from a metric, a scheme and the swept values."""
 
-    Plain names drop signs, so `ZF+` and `ZF-` are told apart only by a number. Users' scripts may rely on those
-    columns, so they stay, and the `spelled` ones come after them.
-    """
-
-    def __init__(self, view: View, *, spelled: bool) -> None:
-        spell = spelled_names if spelled else mistakable_names
-        self.schemes = _scheme_names(view.schemes, spell(view.schemes))
-        self._words = {name: spell(swept_words(values)) for name, values in view.campaign.sweep.items()}
+    def __init__(self, view: View) -> None:
+        self.schemes = _scheme_names(view.schemes)
+        self._words = {name: plain_names(swept_words(values)) for name, values in view.campaign.sweep.items()}
 
     def of(self, quantity: str, scheme: str, point: Point) -> str:
         values = {name: self._words.get(name, {}).get(value) or plain_value(value) for name, value in point.items()}
@@ -125,6 +113,8 @@ def _columns(view: View, table: str, names: _Names) -> Iterator[Column]:
                 yield name + tag, rows[value]
                 ends = [end for end in ("low", "high", "failed", "supported") if end in rows]
                 yield from ((f"{name}{tag}_{end}", rows[end]) for end in ends)
+                if source is view.means and "infeasible" in rows and keys["quantity"] != FEASIBLE:
+                    yield f"{name}_infeasible", rows["infeasible"]
 
     if table == "curves":
         yield from along_x(view.means, "mean")
@@ -139,17 +129,10 @@ def _columns(view: View, table: str, names: _Names) -> Iterator[Column]:
     elif table == "cdf":
         yield from ((name, _values_at_levels(view, keys)) for name, keys in _each_curve(view, names, campaign.points()))
     else:
-        length = _longest_series(view)
+        length = view.series.most_rows
         for name, keys in _each_curve(view, names, campaign.points()):
             if rows := view.series.get(keys):
                 yield from ((name + end, held(rows[column], length)) for column, end in _INTERVAL_SUFFIXES.items())
-
-
-def _infeasible_columns(view: View, names: _Names) -> Iterator[Column]:
-    for name, keys in _each_curve(view, names, view.slices):
-        rows = view.means.get(keys)
-        if rows and "infeasible" in rows and keys["quantity"] != FEASIBLE:
-            yield f"{name}_infeasible", rows["infeasible"]
 
 
 def _figure_columns(view: View, names: _Names) -> list[Column]:
@@ -167,11 +150,6 @@ def _figure_columns(view: View, names: _Names) -> list[Column]:
             columns += [(name + end, each.astype(float)) for end, each in values.items()]
     length = max((len(values) for _, values in columns), default=0)
     return [(name, np.r_[values, np.full(length - len(values), np.nan)]) for name, values in columns]
-
-
-def _longest_series(view: View) -> int:
-    table = view.run.table("series")
-    return int(table["index" + "_" * ("index" in view.campaign.sweep)].to_numpy().max(initial=-1)) + 1
 
 
 def export_mat(view: View, out: Path) -> list[Path]:
@@ -229,7 +207,7 @@ def _further_arrays(view: View, quantity: str, each_curve: Sequence[Point]) -> d
     """A metric's series and its counts of infeasible trials, by suffix, with a row for each point and scheme."""
     arrays = {}
     if view.metrics[quantity].is_list:
-        length = _longest_series(view)
+        length = view.series.most_rows
         found = [view.series.get(keys, quantity=quantity) for keys in each_curve]
         for column, end in _INTERVAL_SUFFIXES.items():
             rows = [held(each[column], length) if each else np.full(length, np.nan) for each in found]
@@ -245,16 +223,12 @@ def _flag(caveat: str) -> str:
     return plain_name(caveat).lower()
 
 
-def _scheme_names(schemes: Sequence[str], spelled: Mapping[str, str]) -> dict[str, str]:
-    """A name for each scheme, numbered where it could be taken for that of another column.
-
-    A `spelled` name replaces the plain one, and is no other scheme's plain name.
-    """
+def _scheme_names(schemes: Sequence[str]) -> dict[str, str]:
+    """A name for each scheme, numbered where it could be taken for that of another column."""
     names: dict[str, str] = {}
     taken: set[str] = set()
-    mistakable = mistakable_names(schemes)
-    plain = {scheme: plain_name(scheme) or "scheme" for scheme in schemes if scheme not in mistakable}
-    for scheme, name in (*plain.items(), *spelled.items()):
+    for scheme, name in plain_names(schemes).items():
+        name = name or "scheme"
         while name in taken or name.endswith(("_low", "_high", "_failed", "_supported")):
             name += f"_{schemes.index(scheme) + 1}"
         taken.add(name)

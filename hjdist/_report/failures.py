@@ -29,6 +29,6 @@ def causes(run: Results, folder: str) -> list[Cause]:
             words += ["--error-sample", str(row["error_sample"])] if row["error_sample"] else []
             for name in run.campaign.sweep:
                 words += ["--set", f"{name}={value_text(row[name])}"]
-            found[key] = Cause(*key, command_line(*words, "--out", "trial.npz"), row.get("quantity"))
+            found[key] = Cause(*key, command_line(*words, "--out", "trial.npz"), row["quantity"])
         found[key].count += row["count"]
     return sorted(found.values(), key=lambda cause: -cause.count)

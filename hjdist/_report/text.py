@@ -88,23 +88,18 @@ def plain_name(text: str) -> str:
     return re.sub(r"[^A-Za-z0-9]+", "_", text).strip("_")
 
 
-def spelled_names(texts: Sequence[str]) -> dict[str, str]:
-    """For each text whose plain name loses a sign, or is also another's, a plain name with its symbols spelled out.
+def plain_names(texts: Sequence[str]) -> dict[str, str]:
+    """A plain name for each text. Its symbols are spelled out where it would lose a sign, or be another text's too.
 
-    `ZF+` becomes ZF_plus, and `α-fair` alpha_fair.
+    `ZF+` becomes ZF_plus, and beside `β-fair`, `α-fair` becomes alpha_fair.
     """
     shared = Counter(map(plain_name, texts))
     names = {}
     for text in texts:
-        spelled = plain_name(_SYMBOL.sub(lambda found: f"_{_symbol_name(found[0])}_", text))
-        if spelled != plain_name(text) and (shared[plain_name(text)] > 1 or _SIGN.search(text)):
-            names[text] = spelled
+        is_mistakable = shared[plain_name(text)] > 1 or _SIGN.search(text)
+        spelled = _SYMBOL.sub(lambda found: f"_{_symbol_name(found[0])}_", text)
+        names[text] = plain_name(spelled if is_mistakable else text)
     return names
-
-
-def mistakable_names(texts: Sequence[str]) -> dict[str, str]:
-    """Of the spelled names, those that must replace the plain one: beside `ZF`, `ZF-` cannot be called ZF."""
-    return {text: name for text, name in spelled_names(texts).items() if plain_name(text) in texts}
 
 
 def swept_words(values: Sequence[Any]) -> list[str]:

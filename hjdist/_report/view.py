@@ -26,13 +26,18 @@ class Grouped:
     """A table's rows, looked up by the values of some columns. Nulls come back as NaN."""
 
     def __init__(self, table: pa.Table, keys: Sequence[str]) -> None:
-        self._table = table
         self._keys = keys
-        numbered = self._table.select(keys).append_column("row", pa.array(np.arange(len(table))))
-        groups = numbered.group_by(list(keys), use_threads=False).aggregate([("row", "list")])
+        # The space keeps this column's name apart from every swept setting's.
+        numbered = table.select(keys).append_column("row number", pa.array(np.arange(len(table))))
+        groups = numbered.group_by(list(keys), use_threads=False).aggregate([("row number", "list")])
         names = zip(*(groups[key].to_pylist() for key in keys), strict=True)
-        self._rows = dict(zip(names, groups["row_list"], strict=True))
-        self._columns = {name: self._table[name].to_numpy() for name in table.column_names if name not in keys}
+        self._rows = dict(zip(names, groups["row number_list"], strict=True))
+        self._columns = {name: table[name].to_numpy() for name in table.column_names if name not in keys}
+
+    @property
+    def most_rows(self) -> int:
+        """The number of rows in the largest group."""
+        return max(map(len, self._rows.values()), default=0)
 
     def get(self, point: Point, **others: Any) -> Columns | None:
         wanted = {**point, **others}
@@ -142,7 +147,7 @@ class View:
         failed: Counter[tuple[Any, ...]] = Counter()
         keys = (*self.campaign.sweep, "scheme")
         for row in self.run.table("failures").to_pylist():
-            failed[tuple(row[key] for key in keys)] += 0 if row.get("quantity") else row["count"]
+            failed[tuple(row[key] for key in keys)] += 0 if row["quantity"] else row["count"]
         rows = {tuple(row[key] for key in keys): row for row in self.run.table("curves").to_pylist()}
         return [
             row | {"trials": all_trials(row), "failed": failed[key]}

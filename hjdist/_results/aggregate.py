@@ -14,6 +14,7 @@ from hjdist._campaign.outline import FEASIBLE, Metric, Numbering, Outline, Schem
 from hjdist._campaign.rows import ROW_COLUMNS, failed_rows, flat_lists, last_values, swept_columns
 from hjdist._results.statistics import INFEASIBLE, Distribution, Estimate, Sample
 from hjdist._sdp.user_solves import noted_in
+from hjdist._store import migrations
 from hjdist._store.part_format import VERSION_KEY, Key
 from hjdist._store.parts import Parts
 from hjdist._store.selection import describe_key, series_key
@@ -45,12 +46,9 @@ SUMMARIES = {
 # A swept setting is a column of the trials, of these tables and of paired differences.
 TAKEN_NAMES = {
     *ROW_COLUMNS,
-    "all_equal",
-    "baseline",
-    "difference",
-    "partial",
     *(name for columns in SUMMARIES.values() for name in columns),
-} - {"index"}  # a swept setting of that name keeps it, and `series` then has `index_`
+    *("infeasible", "all_equal", "baseline", "difference", "partial", "scheme_mark", "baseline_mark", "quantity_mark"),
+}
 Row = dict[str, Any]
 _NO_FACTS: Row = {"largest_gap": None, "failed_solves": 0, "certified": 0, "open_gaps": 0, "largest_open_gap": None}
 _CAUSE_COLUMNS = ["status", "detail", "draw", "error_sample"]
@@ -180,7 +178,8 @@ def _table(name: str, campaign: Campaign, outline: Outline, place: Point, rows: 
         types = types | {"infeasible": _COUNT}
     columns = {key: pa.array([place[key] for _ in rows], kind) for key, kind in keys.items()}
     for column, kind in types.items():
-        columns[column + "_" * (column in keys)] = pa.array([row[column] for row in rows], kind, from_pandas=True)
+        values = pa.array([row[column] for row in rows], kind, from_pandas=True)
+        columns[migrations.summary_column(column, campaign)] = values
     return pa.table(columns, metadata={VERSION_KEY: str(FORMAT_VERSION)})
 
 

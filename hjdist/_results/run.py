@@ -71,7 +71,7 @@ class Results:
             rebuild = command_line("report", self.folder)
             raise HjdistError(f"cannot read {path}: {error}. Rebuild it with `{rebuild}`.") from error
         check_format(int((table.schema.metadata or {}).get(VERSION_KEY, 1)), path)
-        return migrations.with_later_columns(table) if name == "curves" else table
+        return migrations.with_later_columns(name, table)
 
     def trials(self) -> pa.Table:
         """The trials behind the curves, in order of point, scheme, draw and error sample."""

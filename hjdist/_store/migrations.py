@@ -35,6 +35,7 @@ from hjdist._usercode.pickling import Digester
 from hjdist._util.errors import HjdistError, warn
 
 _FORMAT_1_NAMES = {"channels_digest": "data_digest", "channels_draws": "data_draws"}  # in the manifest
+WITHOUT_CEILINGS = "come from a release that had no ceilings"  # what a report says of the trials of format 1
 _FIRST_CELLS = "1.1"  # format 1 gave cells no version, and all of them had this one
 _PARAMETERS_IN_A_VERSION = re.compile(r" \w+=.*?(?=( (im)?perfect)?( drawn by \w+)?$)", re.DOTALL)
 _DIGEST = re.compile("[0-9a-f]{16}")
@@ -98,18 +99,24 @@ def without_ignored_parameters(declaration: Mapping[str, Any], built_in: Collect
     return {**declaration, "schemes": schemes} if schemes else dict(declaration)
 
 
-def with_later_columns(curves: pa.Table) -> pa.Table:
-    """Give a stored table of means the columns that format 1 lacked."""
-    later = {
-        "supported": pa.array(curves["low"].to_numpy() < curves["high"].to_numpy()),
-        "certified": pa.array(np.zeros(len(curves), np.int64)),
-        "open_gaps": pa.array(np.zeros(len(curves), np.int64)),
-        "largest_open_gap": pa.nulls(len(curves), pa.float64()),
-    }
-    for name, column in later.items():
-        if name not in curves.column_names:
-            curves = curves.append_column(name, column)
-    return curves
+def with_later_columns(name: str, table: pa.Table) -> pa.Table:
+    """Give a stored summary table the columns that formats 1 and 2 lacked."""
+    later = {}
+    if name == "curves":
+        later["supported"] = pa.array(table["low"].to_numpy() < table["high"].to_numpy())
+        later["certified"] = later["open_gaps"] = pa.array(np.zeros(len(table), np.int64))
+        later["largest_open_gap"] = pa.nulls(len(table), pa.float64())
+    elif name == "failures":
+        later["quantity"] = pa.nulls(len(table), pa.string())
+    for column, values in later.items():
+        if column not in table.column_names:
+            table = table.append_column(column, values)
+    return table
+
+
+def summary_column(name: str, campaign: Campaign) -> str:
+    """The name of a summary table's own column. Where a stored run sweeps that name, such as `index`, it gets a `_`."""
+    return f"{name}_" if name in campaign.sweep else name
 
 
 # The parts

@@ -5,6 +5,7 @@ import html
 import re
 import shutil
 
+import pyarrow.parquet as pq
 import pytest
 from scipy.io import loadmat
 from support import ROOT, local_run, opened
@@ -79,9 +80,13 @@ def test_a_worst_case_is_not_compared_with_optimal_unless_asked(mixed, capsys):
     assert "achieved (no error samples)" in command(capsys, "compare", mixed.folder, "--quantity", "achieved")
 
 
-def test_exports_keep_their_names_and_gain_flags(mixed, capsys):
+def test_exports_flag_them(mixed, capsys):
     assert "no worst case" in command(capsys, "export", mixed.folder)
-    assert list(exported(mixed, "curves")[0])[4:6] == ["rate_optimal_failed", "rate_non_robust"]
+    assert list(exported(mixed, "curves")[0])[4:7] == [
+        "rate_optimal_failed",
+        "rate_optimal_supported",
+        "rate_non_robust",
+    ]
     for name in ("curves", "outage", "outage_probability", "cdf"):
         row = exported(mixed, name)[0]
         assert row["optimal_perfect_csi"] == row["achieved_no_error_samples"] == "1"
@@ -115,6 +120,6 @@ def test_a_constant_is_not_doubtful_but_a_rare_event_is(tmp_path, capsys):
 
 def test_the_first_formats_means_are_supported_where_their_interval_has_a_width(tmp_path):
     run = hjdist.load(shutil.copytree(ROOT / "tests/stored/version-1", tmp_path / "run"))
-    assert "supported" not in run.curves.column_names
+    assert "supported" not in pq.read_schema(run.folder / "curves.parquet").names
     assert all(row["supported"] == (row["low"] < row["high"]) for row in View(opened(run)).curves.to_pylist())
     assert figures(run)

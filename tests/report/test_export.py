@@ -1,13 +1,16 @@
 """CSV for pgfplots, and .mat."""
 
 import re
+import shutil
 
 import numpy as np
+import pyarrow.parquet as pq
 import pytest
 from hostile import HOSTILE_LABEL, HOSTILE_NAME, flaky_scheme, hostile_run
 from scipy.io import loadmat
-from support import hjdist_command, local_run, opened
+from support import ROOT, hjdist_command, local_run, model_run, opened, rows_where
 
+import hjdist
 from hjdist._report.export import export_csv
 from hjdist._report.view import View
 
@@ -61,7 +64,42 @@ def test_labels_that_differ_only_in_punctuation_keep_their_own_columns(tmp_path)
     files = export_csv(View(opened(run)), tmp_path / "mine.csv")
     assert [file.name for file in files[:2]] == ["mine.csv", "mine-outage.csv"]
     columns = read_plainly(files[0]).keys()
-    assert {"rate_b_red_py_flaky", "rate_b_red_py_flaky_2", "achieved_non_robust", "bound_non_robust"} <= columns
+    assert {"rate_b_red_py_flaky", "achieved_non_robust", "bound_non_robust"} <= columns
+    assert len([name for name in columns if re.fullmatch(r"rate_\w*py_flaky", name)]) == 2
+
+
+def test_schemes_with_one_plain_name_are_numbered(tmp_path):
+    run = model_run(
+        tmp_path, "def trial(scheme, rng): return {'x': scheme.count('-')}", schemes=["a-b", "a.b"], draws=2
+    )
+    columns = read_plainly(export_csv(View(opened(run)), tmp_path)[0])
+    assert (columns["x_a_b"].tolist(), columns["x_a_b_2"].tolist()) == ([1], [0])
+
+
+@pytest.mark.parametrize("name", ["index", "mean", "infeasible", "scheme_mark"])
+def test_a_parameter_that_names_a_column_cannot_be_swept(tmp_path, name):
+    with pytest.raises(hjdist.HjdistError, match=f"'{name}' names a column of the results.*Rename it"):
+        model_run(tmp_path, f"def trial(scheme, rng, {name}=1): return dict(x={name})", sweep={name: [5, 7]})
+
+
+def test_a_parameter_called_row_can_be_swept(tmp_path):
+    run = model_run(tmp_path, "def trial(scheme, rng, row=1): return dict(x=row)", draws=2, row=[5, 7])
+    tables = {file.stem: read_plainly(file) for file in export_csv(View(opened(run)), tmp_path)}
+    assert tables["cdf"]["x_default_row_7"][0] == 7
+
+
+@pytest.mark.parametrize(("name", "history"), [("version-3-index", []), ("version-3-index-list", [0, 3.5, 7])])
+def test_a_stored_run_that_sweeps_index_opens_whole(tmp_path, name, history):
+    folder = shutil.copytree(ROOT / "tests/stored" / name, tmp_path / "run")
+    stored = {table: pq.read_table(folder / f"{table}.parquet") for table in ("curves", "series")}
+    for words in (["export"], ["report", "--set", "name=again"], ["export", "--format", "mat"], ["verify"]):
+        run = hjdist.load(folder)
+        assert run.curves.equals(stored["curves"]) and run.series.equals(stored["series"])
+        hjdist_command(*words, folder)
+    assert [row["mean"] for row in rows_where(run.series, index=7)] == history
+    assert read_plainly(folder / "export/curves.csv")["index"].tolist() == [5, 7]
+    if history:
+        assert read_plainly(folder / "export/series.csv")["history_default_index_7"].tolist() == history
 
 
 def test_mat_has_an_axis_for_each_swept_setting_and_for_the_schemes(run, tmp_path):

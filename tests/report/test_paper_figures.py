@@ -26,7 +26,7 @@ from hjdist._report.fonts import paper_style
 from hjdist._report.latex import export_tex
 from hjdist._report.page import report_page
 from hjdist._report.terminal import print_results
-from hjdist._report.text import interval_ends, spelled_names
+from hjdist._report.text import interval_ends, plain_names
 from hjdist._report.view import View
 from hjdist._util.errors import HjdistWarning
 
@@ -235,9 +235,10 @@ def test_the_exports_have_the_series_the_figure_and_the_signs(run, tmp_path):
     figure = viewed(run, x="power_w", xscale="dbm")
     tables = {file.stem: read_csv(file) for file in export_csv(View(opened(run)), tmp_path, figure)}
     curves = tables["curves"]
-    for released, spelled, scheme in (("ZF", "ZF_plus", "ZF+"), ("ZF_2", "ZF_minus", "ZF-")):
+    for name, scheme in (("ZF_plus", "ZF+"), ("ZF_minus", "ZF-")):
         means = column(run.curves, "mean", quantity="power_w", scheme=scheme, law="+a").tolist()
-        assert curves[f"power_w_{released}_law_a"].tolist() == curves[f"power_w_{spelled}_law_plus_a"].tolist() == means
+        assert curves[f"power_w_{name}_law_plus_a"].tolist() == means
+    assert len(curves) == 1 + 4 * 2 * len(LAWS) * 5  # x, and five columns for each metric, scheme and law
     series = column(run.series, "mean", gain=10)[[0, 1, 2, 2, 2]].tolist()
     assert tables["series"]["history_ZF_plus_gain_10_law_zipf"].tolist() == series
     power = column(run.curves, "mean", quantity="power_w")
@@ -275,14 +276,14 @@ def test_a_swept_word_keeps_its_column_beside_one_that_differs_by_a_sign(tmp_pat
 @pytest.mark.parametrize(
     ("names", "spelled"),
     [
-        (["zero-forcing", "mine.py:f", "a-b", "a_b"], []),
-        (["ZF+", "ZF", "k=-1"], ["ZF_plus", "k_equals_minus_1"]),
-        (["A*", "A'", "A"], ["A_star", "A_prime"]),
+        (["zero-forcing", "mine.py:f", "a-b", "a_b"], ["zero_forcing", "mine_py_f", "a_b", "a_b"]),
+        (["ZF+", "ZF", "k=-1"], ["ZF_plus", "ZF", "k_equals_minus_1"]),
+        (["A*", "A'", "A"], ["A_star", "A_prime", "A"]),
         (["α-fair", "β-fair"], ["alpha_fair", "beta_fair"]),
     ],
 )
 def test_symbols_are_spelled_where_a_name_would_lose_its_meaning(names, spelled):
-    assert list(spelled_names(names).values()) == spelled
+    assert list(plain_names(names).values()) == spelled
 
 
 def test_metrics_that_differ_only_in_case_get_files_of_their_own(tmp_path):
@@ -306,7 +307,8 @@ def test_mlflow_gets_each_figures_curves(run):
     lost = column(run.curves, "mean", quantity="lost")
     np.testing.assert_allclose(main_curve("outage-probability"), np.c_[GAINS, lost])
     headlines = {name: value for name, value, _ in logged_runs(View(opened(run)))[0].metrics}
-    assert headlines["rate_ZF_plus"] == headlines["rate_ZF"] > headlines["rate_ZF_minus"]
+    assert headlines["rate_ZF_plus"] > headlines["rate_ZF_minus"]
+    assert [name for name in headlines if name.startswith("rate_ZF")] == ["rate_ZF_plus", "rate_ZF_minus"]
 
 
 def compiled(folder, files, preamble="", *options):

@@ -85,19 +85,29 @@ plot:
   schemes: [non-robust]
   labels:
     non-robust: 'Proposed, $\rho = \frac{1}{2}, N=3$ # from ''here'''
-  colors: {non-robust: '#ff0000'}
+  colours: {non-robust: '#ff0000'}
   xlabel: ''
   ylabel: $R_s$
   xlim: [1,5]
   ylim: [0.5, null]
   yscale: log
-  bands: no
+  bands: false
 plot.at.ps_dbm: 20
 """
     )
     overrides = ["schemes=optimal,non-robust", "ps_dbm=10,20", "antennas=2,4"]
-    words = ["plot={x: antennas, xlabel: '', y: bound}", "plot.y=achieved", "plot.schemes=non-robust", "plot.bands=off"]
-    words += [f"plot.labels=optimal=Gone,non-robust={TEX}", "plot.labels.optimal=", "plot.colours.non-robust=#ff0000"]
+    words = [
+        "plot={x: antennas, xlabel: '', y: bound}",
+        "plot.y=achieved",
+        "plot.schemes=non-robust",
+        "plot.bands=false",
+    ]
+    words += [
+        "plot.labels={optimal: Gone}",
+        f"plot.labels.non-robust={TEX}",
+        "plot.labels.optimal=",
+        "plot.colours.non-robust=#ff0000",
+    ]
     words += ["plot.ylabel=$R_s$", "plot.xlim=1,5", "plot.ylim=[0.5,]", "plot.yscale=log", "plot.at={ps_dbm: 20}"]
     for campaign in (
         load_campaign(tmp_path / "c.yaml", overrides),
@@ -113,6 +123,8 @@ plot.at.ps_dbm: 20
     ("plot", "message"),
     [
         ({"ylable": "a"}, "unknown plot key 'ylable'. Did you mean 'ylabel'"),
+        ({"colors": {"optimal": "red"}}, "Did you mean 'colours'"),
+        ({"bands": "off"}, "must be true, false, bars or auto"),
         ({"y": "acheived"}, "'acheived', which is no metric.*Did you mean 'achieved'"),
         ({"y": "antennas"}, "takes a metric"),
         ({"x": "pr_dbm"}, "'pr_dbm', which is no swept setting.*ps_dbm, antennas"),

@@ -186,12 +186,6 @@ def test_verify_finds_a_list_that_differs_before_its_end(tmp_path, capsys):
     assert "in steps" in capsys.readouterr().out
 
 
-def test_a_swept_setting_may_still_be_called_index(tmp_path):
-    run = model_run(tmp_path, "def trial(scheme, rng, index=1): return dict(x=[0, index])", draws=2, index=[5, 7])
-    assert run.series.select(["index", "index_", "mean"]).to_pylist()[-1] == {"index": 7, "index_": 1, "mean": 7}
-    assert main(["export", str(run.folder)]) == 0
-
-
 def test_an_own_scheme_has_all_of_this_too(tmp_path):
     Path(tmp_path, "mine.py").write_text(OWN_SCHEME)
     scheme = f"{tmp_path}/mine.py:mine"

@@ -1,7 +1,6 @@
 """The keys of `plot`. Each is declared once, in `Choices`, with how it is read and how it acts on a finished panel."""
 
 import math
-import re
 from collections.abc import Callable, Collection, Iterable, Mapping
 from contextlib import suppress
 from dataclasses import dataclass, field, fields
@@ -16,10 +15,7 @@ if TYPE_CHECKING:
 
 Limits = tuple[float | None, float | None]
 Reader = Callable[[str, Any], Any]  # takes the key's name for errors, and what was typed
-_SPELLINGS = {"colors": "colours"}
-_FLAGS = dict.fromkeys(("true", "yes", "on", "1"), True) | dict.fromkeys(("false", "no", "off", "0", "none"), False)
-# A comma that lies outside $...$, and is followed by the next name.
-_BETWEEN_PAIRS = re.compile(r",(?=[^,=$]+=)(?=(?:[^$]*\$[^$]*\$)*[^$]*$)")
+_FLAGS = {"true": True, "false": False}
 
 
 def changed_plot(plot: Mapping[str, Any] | None, path: str, given: Any) -> dict[str, Any] | None:
@@ -51,7 +47,7 @@ def changed_plot(plot: Mapping[str, Any] | None, path: str, given: Any) -> dict[
 
 
 def _known_key(typed: str) -> str:
-    key = _SPELLINGS.get(folded(typed), folded(typed))
+    key = folded(typed)
     if key not in KEYS:
         hint = f"{suggestion(typed, KEYS)} The keys are {', '.join(KEYS)}.".strip()
         raise HjdistError(f"unknown plot key {shortened(typed)!r}. {hint}")
@@ -68,9 +64,6 @@ def _mapping(name: str, given: Any, example: str) -> Mapping[Any, Any]:
 
         entries = file_entries(f"plot: {given}", name, lambda _: False)
         given = entries[0].value if len(entries) == 1 else given
-    elif isinstance(given, Word) and "=" in given:
-        pairs = (pair.partition("=") for pair in _BETWEEN_PAIRS.split(given))
-        given = {key.strip(): Word(value) for key, _, value in pairs}
     if not isinstance(given, Mapping):
         raise HjdistError(f"'{name}' must be a mapping, such as {{{example}}}, not {shortened(repr(given))}.")
     return given
@@ -132,7 +125,7 @@ def _names(name: str, given: Any) -> tuple[str, ...]:
 def _limits(name: str, given: Any) -> tuple[float | None, ...]:
     with suppress(TypeError, ValueError):
         texts = (str(item).lower().replace("−", "-") for item in _items(given))
-        low, high = (None if text in ("", "~", "null", "none", "auto") else float(text) for text in texts)
+        low, high = (None if text in ("", "~", "null", "none") else float(text) for text in texts)
         if low != high and all(end is None or math.isfinite(end) for end in (low, high)):
             return low, high
     raise HjdistError(
