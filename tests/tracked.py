@@ -15,7 +15,7 @@ from hjdist._engine.plan import plan
 from hjdist._mlflow.logger import Logger
 from hjdist._mlflow.process import Ending, LoggingOrder
 from hjdist._mlflow.track import Tracker
-from hjdist._mlflow.uri import find_store
+from hjdist._mlflow.tracking_store import find_store
 from hjdist._store.folder import inputs_for, run_and_shards
 from hjdist._store.store import Store
 

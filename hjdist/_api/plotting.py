@@ -6,8 +6,7 @@ from typing import TYPE_CHECKING, Any
 from hjdist._api.running import Run, results_of
 from hjdist._campaign.parsing.plot import changed_plot, keys_of_axis
 from hjdist._report.charts import main_chart
-from hjdist._report.choices import chosen, number_choices
-from hjdist._report.layout import LEVELS
+from hjdist._report.choices import LEVELS, number_choices, resolve_choices
 from hjdist._report.view import View
 from hjdist._results.run import Results
 from hjdist._util.errors import HjdistError
@@ -81,12 +80,12 @@ def plot(run: Run | str | Path, ax: "Axes | None" = None, **keys: Any) -> "Axes"
     figure = campaign.table["figure"].checked(keys.pop("figure", None) or campaign.figure)
     campaign = campaign.changed({"figure": figure, "plot": changed_plot(_still_apt(results, figure, keys), "", keys)})
     # A real LaTeX knows more than Matplotlib's own parser does.
-    view = View(results, chosen(campaign, results.outline, check_tex=not matplotlib.rcParams["text.usetex"]))
+    view = View(results, resolve_choices(campaign, results.outline, check_tex=not matplotlib.rcParams["text.usetex"]))
     return draw_into(ax, view, main_chart(view))
 
 
 def _still_apt(results: Results, figure: str, keys: dict[str, Any]) -> dict[str, Any]:
-    """The run's own keys, less those that describe an axis that now shows something else."""
+    """The run's own keys of `plot`, less those that describe an axis that now shows something else."""
     stored = dict(results.campaign.plot or {})
     before = View(results, number_choices(results.campaign, results.outline, ("x", "y", "curves", "at")))
     is_other_kind = figure not in (results.campaign.figure, before.usual_kind)

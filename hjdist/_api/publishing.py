@@ -8,7 +8,7 @@ from pathlib import Path
 from rich.console import Console
 
 from hjdist._api.opening import find_experiment, open_results
-from hjdist._mlflow.track import Tracker, put_right
+from hjdist._mlflow.track import Tracker, close_open_run
 from hjdist._report.publish import REPORT, publish
 from hjdist._report.terminal import print_results
 from hjdist._results.run import Results
@@ -65,5 +65,5 @@ def publish_stored(folder: Path, publisher: Publisher) -> Results:
 
 def close_left_open(folder: Path) -> None:
     """End the MLflow run of a sweep that could not end it."""
-    if problem := put_right(folder, find_experiment):
+    if problem := close_open_run(folder, find_experiment):
         warn(problem)

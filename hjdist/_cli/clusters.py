@@ -90,7 +90,7 @@ def slurm_command(args: argparse.Namespace) -> int:
     from hjdist._api.campaigns import default_folder, file_name, keep_before_a_job, plain_console
     from hjdist._api.opening import load_campaign
     from hjdist._engine.slurm import URI_VARIABLE, Request, submission_commands, submit, write_scripts
-    from hjdist._mlflow.uri import find_store, without_credentials
+    from hjdist._mlflow.tracking_store import find_store, without_credentials
 
     # The job starts in another folder, so a relative database would move.
     store = find_store(args.tracking_uri, Path()) if args.tracking_uri else None

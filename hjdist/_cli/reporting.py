@@ -6,7 +6,6 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from hjdist._campaign.campaign import RUN_SETTINGS
-from hjdist._campaign.outline import with_caveat
 from hjdist._campaign.parsing.plot import KEYS
 from hjdist._campaign.settings import Role
 from hjdist._cli.arguments import add_folder, add_set
@@ -33,7 +32,7 @@ def report_command(args: argparse.Namespace) -> int:
 
     from hjdist._api.opening import open_results
     from hjdist._campaign.load import read_settings
-    from hjdist._report.choices import chosen
+    from hjdist._report.choices import resolve_choices
     from hjdist._report.publish import publish
     from hjdist._report.terminal import print_results
     from hjdist._store.folder import shards_in
@@ -42,7 +41,7 @@ def report_command(args: argparse.Namespace) -> int:
     run = open_results(args.folder)
     changes = read_settings(args.set, run.campaign.experiment, _PRESENTATION, run.campaign.plot) if args.set else {}
     if changes:
-        chosen(run.campaign.changed(changes), run.outline)  # refuses a wrong name before it is stored
+        resolve_choices(run.campaign.changed(changes), run.outline)  # refuses a wrong name before it is stored
         _warn_of_kept_labels(run.campaign.plot or {}, changes.get("plot") or {})
     stored, wanted = run.progress
     may_grow = stored < wanted or run.campaign.target or is_locked(run.folder) or shards_in(run.folder)
@@ -106,50 +105,15 @@ def compare_command(args: argparse.Namespace) -> int:
 
     from hjdist._api.opening import open_results
     from hjdist._report.export import write_csv
-    from hjdist._report.terminal import print_differences, say
-    from hjdist._report.text import counted_range, value_text
-    from hjdist._report.view import View
-    from hjdist._results.compare import compare_runs, shared_draws
+    from hjdist._report.terminal import print_comparison
+    from hjdist._results.compare import compare_runs
 
     first = open_results(args.folder)
     second = args.second and open_results(args.second)
     table = compare_runs(first, second, args.baseline, args.scheme, args.quantity)
-    metric = first.outline.metrics[args.quantity or first.outline.headline]
     if args.out:
         write_csv(args.out, table.column_names, (list(row.values()) for row in table.to_pylist()))
-
-    console = Console()
-    views = View(first), View(second or first)
-    baselines = table["baseline"].to_pylist()
-    baseline = views[1].name_with_caveat(baselines[0])
-    sides = f"each scheme minus {baseline}"
-    if second:
-        subtracted = f"{baseline} in {second.folder}" if args.baseline else second.folder
-        sides = f"{first.folder} minus {subtracted}"
-    rows = table.to_pylist()
-    shared = [shared_draws(first, second or first, row) for row in rows]
-    if any(view.run.partial for view in views) and shared[0] > 1:
-        shared = table["units"].to_pylist()
-    draws = counted_range(shared, "shared draw")
-    name = with_caveat(metric.name, metric.caveat or views[1].metrics[metric.name].caveat)
-    say(console, f"Mean {name}{metric.in_unit}, {sides}, on {draws}", "bold")
-    for run in (first, second):
-        if run and run.partial:
-            say(console, f"{run.partial_note} Only the draws that both sides have are paired.", "bold red")
-            if second:
-                say(console, f"  That is {run.folder}.", "bold red")
-    if second:
-        ours = first.campaign.settings()
-        theirs = second.campaign.settings()
-        for name in ours:
-            if name not in ("name", "schemes", "draws", "plot") and ours[name] != theirs.get(name, ours[name]):
-                say(console, f"  {name}: {value_text(ours[name])} against {value_text(theirs[name])}")
-    print_differences(table, metric.rounding, console)
-    notes = views[0].caveat_notes([metric.name], table["scheme"].to_pylist()) + views[1].caveat_notes(
-        [metric.name], baselines
-    )
-    for note in dict.fromkeys(notes):
-        say(console, note, "dim")
+    print_comparison(table, first, second, Console(), names_baseline=bool(args.baseline))
     if args.out:
         print(f"Wrote {args.out}")
     return 0
@@ -170,10 +134,9 @@ def export_command(args: argparse.Namespace) -> int:
     if suffix != wanted and (suffix in _FORMATS or (suffix.isalpha() and not out.is_dir())):
         raise HjdistError(f"cannot write {wanted} to {out}. Name a folder, or a file that ends in .{wanted}.")
     from hjdist._api.opening import open_results
-    from hjdist._report.choices import usable_choices
     from hjdist._report.export import export_csv, export_mat
     from hjdist._report.latex import export_tex
-    from hjdist._report.view import View
+    from hjdist._report.view import View, plotted_view
 
     run = open_results(args.folder)
     if run.partial:
@@ -182,7 +145,7 @@ def export_command(args: argparse.Namespace) -> int:
     if wanted == "mat":
         files = export_mat(view, out)
     else:
-        figure = View(run, usable_choices(run.campaign, run.outline))
+        figure = plotted_view(run)
         files = export_csv(view, out, figure) if wanted == "csv" else export_tex(figure, out)
     for file in files:
         print(f"Wrote {file}")

@@ -26,7 +26,7 @@ def sync_arguments(parser: argparse.ArgumentParser) -> None:
 def sync_command(args: argparse.Namespace) -> int:
     from hjdist._api.opening import find_experiment, open_results
     from hjdist._mlflow.track import log, logged_line
-    from hjdist._mlflow.uri import find_store
+    from hjdist._mlflow.tracking_store import find_store
     from hjdist._store.folder import shards_in
     from hjdist._util.locks import is_locked
 
@@ -60,7 +60,7 @@ def ui_arguments(parser: argparse.ArgumentParser) -> None:
 
 def ui_command(args: argparse.Namespace) -> int:
     from hjdist._mlflow import server
-    from hjdist._mlflow.uri import DATABASE, runs_folder
+    from hjdist._mlflow.tracking_store import DATABASE, runs_folder
     from hjdist._store.manifest import is_run
 
     first = args.folders[0]
@@ -98,7 +98,7 @@ def ui_command(args: argparse.Namespace) -> int:
 
 def _runs_in(folder: Path) -> list[Path]:
     """The run itself, or the runs in a folder of runs, the latest first."""
-    from hjdist._mlflow.uri import DATABASE
+    from hjdist._mlflow.tracking_store import DATABASE
     from hjdist._store.manifest import MANIFEST_FILE, is_run
 
     if is_run(folder):
@@ -115,7 +115,7 @@ def _with_neighbours(database: "Database", folder: Path) -> list[Path]:
     """The run, and those beside it that the database holds."""
     folders = [folder]
     for other in _runs_in(folder.parent):
-        with suppress(HjdistError):  # its record may be damaged
+        with suppress(HjdistError):  # its manifest may be damaged
             if other != folder and database.find(other):
                 folders.append(other)
     return folders
@@ -124,9 +124,9 @@ def _with_neighbours(database: "Database", folder: Path) -> list[Path]:
 def _with_runs(file: Path, folders: list[Path], *, must_have_all: bool) -> "tuple[Database, list[Path]]":
     """Open the database, and log the runs that it lacks. Also returns those that it has, or is being given."""
     from hjdist._api.publishing import close_left_open
-    from hjdist._mlflow.connection import UnusableStore
     from hjdist._mlflow.notes import left_open
     from hjdist._mlflow.server import Database
+    from hjdist._mlflow.tracking_store import UnusableStore
     from hjdist._util.locks import turn_at
 
     for folder in filter(left_open, folders):
@@ -158,7 +158,7 @@ def _with_runs(file: Path, folders: list[Path], *, must_have_all: bool) -> "tupl
 def _bring_up_to_date(database: "Database", folder: Path) -> None:
     from hjdist._api.opening import find_experiment, open_results
     from hjdist._mlflow.track import is_logging_to, log
-    from hjdist._mlflow.uri import sqlite_store
+    from hjdist._mlflow.tracking_store import sqlite_store
     from hjdist._report.text import printable
     from hjdist._store.folder import shards_in
     from hjdist._util.locks import is_locked

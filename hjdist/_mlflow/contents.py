@@ -13,15 +13,14 @@ import numpy as np
 from hjdist._campaign.campaign import Campaign
 from hjdist._campaign.experiment import Point
 from hjdist._report.charts import main_chart
-from hjdist._report.choices import number_choices
-from hjdist._report.layout import DECIBELS
+from hjdist._report.choices import DECIBELS, number_choices
 from hjdist._report.text import (
+    evenly_spaced,
     plain_names,
     plain_value,
     point_text,
     printable,
-    spread,
-    unclashing,
+    unique_stems,
     value_text,
 )
 from hjdist._report.view import View
@@ -45,8 +44,8 @@ _LARGEST_STEP = 2**53  # the browser holds steps as doubles
 
 
 @dataclass
-class Logged:
-    """One MLflow run. `key` tells it from the other runs of its campaign, and is empty for the parent."""
+class RunContents:
+    """The contents of one MLflow run. `key` tells it from its campaign's other runs, and is empty for the parent."""
 
     key: str
     params: dict[str, str]
@@ -54,14 +53,14 @@ class Logged:
     metrics: list[tuple[str, float, int]] = field(default_factory=list)  # key, value, step
     status: str | None = None  # set once all its trials are in
 
-    def with_short_keys(self) -> "Logged":
+    def with_short_keys(self) -> "RunContents":
         params = {_short_key(key): value for key, value in self.params.items()}
         metrics = [(_short_key(key), value, step) for key, value, step in self.metrics]
         return dataclasses.replace(self, params=params, metrics=metrics)
 
 
 def _short_key(key: str) -> str:
-    """A key that is too long for MLflow keeps its two ends. A digest between them keeps it apart from others."""
+    """Shorten a key that is too long for MLflow to its two ends, with a digest between them that keeps it unique."""
     if len(key) <= _LONGEST_KEY:
         return key
     digest = hashlib.sha256(key.encode()).hexdigest()[:8]
@@ -69,7 +68,7 @@ def _short_key(key: str) -> str:
 
 
 class Steps:
-    """MLflow's steps are integers, so swept values are scaled by a power of ten, or failing that numbered."""
+    """The swept values as MLflow's integer steps: scaled by a power of ten, or failing that numbered."""
 
     def __init__(self, view: View) -> None:
         self.values = [0]
@@ -97,22 +96,22 @@ def _whole_scale(xs: Array) -> int | None:
     return None
 
 
-def parent_of(campaign: Campaign, manifest: Manifest) -> Logged:
-    """The parent as it is known before any trial."""
+def parent_of(campaign: Campaign, manifest: Manifest) -> RunContents:
+    """The contents of the parent run that are known before any trial."""
     params = _settings(campaign, manifest) | {"sweep": _param(tuple(campaign.sweep))}
     tags = {f"version.{name}": version for name, version in manifest.versions.items()}
-    return Logged("", params, tags)
+    return RunContents("", params, tags)
 
 
 def progress_metrics(trials: int, failed: int, wanted: int) -> list[tuple[str, float, int]]:
     return [("trials", float(trials), 0), ("failed", float(failed), 0), ("progress", trials / max(wanted, 1), 0)]
 
 
-def logged_runs(view: View) -> list[Logged]:
-    """The parent, then the children."""
+def logged_runs(view: View) -> list[RunContents]:
+    """The contents of a campaign's parent run, and then of its children."""
     run = view.run
     steps = Steps(view)
-    parts = spread(view.slices, max(MOST_CHILDREN // len(view.schemes), 1))
+    parts = evenly_spaced(view.slices, max(MOST_CHILDREN // len(view.schemes), 1))
     about = f"In the child runs, the step of *{steps.suffix} is {steps.meaning}." if view.axis else ""
     if len(parts) < len(view.slices):
         about += f" They cover {len(parts)} of {len(view.slices)} combinations of the other settings."
@@ -153,7 +152,7 @@ def _settings(campaign: Campaign, manifest: Manifest) -> dict[str, str]:
 
 
 def _headlines(view: View, totals: list[dict[str, Any]]) -> list[tuple[str, float, int]]:
-    """For each scheme its failures, and each metric's average over all points. It is NaN where a point lacks one."""
+    """The parent's metrics: each scheme's failures, and its means averaged over all points, or NaN if one lacks."""
     values: dict[tuple[str, str], list[float | None]] = defaultdict(list)
     stems = _stems(view)
     for row in view.run.table("curves").select(["scheme", "quantity", "mean"]).to_pylist():
@@ -196,7 +195,7 @@ def main_metric(view: View) -> str:
 
 
 def _as_plotted(view: View) -> View:
-    """With the main figure's metrics and scales, but along the same swept setting as `view`."""
+    """A view with the main figure's metrics and scales, but along the same swept setting as `view`."""
     choices = number_choices(view.campaign, view.outline)
     xscale = choices.xscale if choices.x_metric else None
     return View(view.run, dataclasses.replace(choices, x=None, xscale=xscale))
@@ -234,11 +233,11 @@ def _converted_curves(view: View, figure: View, steps: Steps) -> dict[str, list[
 
 
 def _stems(view: View) -> dict[str, str]:
-    return unclashing(view.outline.shown, ("", "_low", "_high"), ["failed"])
+    return unique_stems(view.outline.shown, ("", "_low", "_high"), ["failed"])
 
 
 def _step_scale(view: View, quantity: str) -> float:
-    """What turns a metric's values into steps: 1000, or another power of ten for values of a far other size."""
+    """The factor that turns a metric's values into steps: 1000, or another power of ten for tiny or huge ones."""
     largest = view.largest(quantity)
     if largest == 0 or 0.1 <= largest <= 1e9:
         return _STEPS_A_UNIT
@@ -262,7 +261,7 @@ def _probability_key(quantity: str, threshold: float) -> str:
 
 
 def _place(view: View, x: Any) -> str:
-    """The value of the swept setting, for a metric whose steps are something else."""
+    """The part of a key that names the swept value, for a metric whose steps are something else."""
     place = f"_at_{view.axis}_{plain_value(x)}" if len(view.xs) > 1 else ""
     if isinstance(x, str) and sum(plain_value(each) == plain_value(x) for each in view.xs) > 1:
         place += f"_number_{sorted(view.xs).index(x) + 1}"
@@ -281,10 +280,10 @@ def _child_key(scheme: str, part: Point) -> str:
     return ", ".join(filter(None, [scheme, point_text(part)]))
 
 
-def _child(view: View, figure: View, steps: Steps, settings: dict[str, str], part: Point, scheme: str) -> Logged:
+def _child(view: View, figure: View, steps: Steps, settings: dict[str, str], part: Point, scheme: str) -> RunContents:
     key = _child_key(scheme, part)
     params = settings | {name: _param(value) for name, value in {"scheme": scheme, **part}.items()}
-    child = Logged(key, params, {"hjdist.step": _param(steps.meaning)} if view.axis else {})
+    child = RunContents(key, params, {"hjdist.step": _param(steps.meaning)} if view.axis else {})
 
     def add(name: str, values: Array) -> None:
         pairs = zip(values.tolist(), steps.values, strict=True)
@@ -309,7 +308,7 @@ def _child(view: View, figure: View, steps: Steps, settings: dict[str, str], par
         if rows := view.outage_probabilities.get(part, scheme=scheme, quantity=figure.main_quantity, rate=threshold):
             for column, suffix in (("probability", ""), ("low", "_low"), ("high", "_high")):
                 add(_probability_key(figure.main_quantity, threshold) + suffix, rows[column])
-    for point in spread(view.points_in(part), _MOST_POINTS):
+    for point in evenly_spaced(view.points_in(part), _MOST_POINTS):
         child.metrics += _metrics_at(view, point, scheme)
     return child
 
@@ -327,5 +326,5 @@ def _metrics_at(view: View, point: Point, scheme: str) -> Iterator[tuple[str, fl
     for quantity in (name for name, metric in view.metrics.items() if metric.is_list):
         if rows := view.series.get(point, scheme=scheme, quantity=quantity):
             name = _series_key(view, quantity, x)
-            indices = spread(np.flatnonzero(~np.isnan(rows["mean"])).tolist(), _MOST_INDICES)
+            indices = evenly_spaced(np.flatnonzero(~np.isnan(rows["mean"])).tolist(), _MOST_INDICES)
             yield from ((name, float(rows["mean"][index]), index) for index in indices)

@@ -21,11 +21,18 @@ from typing import Any
 
 import loky
 
-from hjdist._mlflow.connection import MayHaveActed, UnusableStore, cause_of, in_one_line, open_experiment, open_store
-from hjdist._mlflow.contents import FAILED, KILLED, RUNNING, Logged, logged_runs, parent_of, progress_metrics
+from hjdist._mlflow.contents import FAILED, KILLED, RUNNING, RunContents, logged_runs, parent_of, progress_metrics
 from hjdist._mlflow.notes import LOGGED_NOTE, drop_note, note_as_logged, read_note
 from hjdist._mlflow.process import RETRIES, Ending, LoggingOrder
-from hjdist._mlflow.uri import TrackingStore
+from hjdist._mlflow.tracking_store import (
+    MayHaveActed,
+    TrackingStore,
+    UnusableStore,
+    cause_of,
+    in_one_line,
+    open_experiment,
+    open_store,
+)
 from hjdist._mlflow.writer import Writer
 from hjdist._report.text import printable
 from hjdist._report.view import View
@@ -74,16 +81,18 @@ class Throttle:
 
 
 class _Overtaken(BaseException):
-    """The sweep has ended while its curves so far were being made."""
+    """Interrupts the summary of partial results when the sweep ends."""
 
 
 class Logger:
-    def __init__(self, job: LoggingOrder, report: Callable[..., None]) -> None:
-        self._job = job
+    """Brings one folder's runs in one store up to date, while its sweep goes on and when it ends."""
+
+    def __init__(self, order: LoggingOrder, report: Callable[..., None]) -> None:
+        self._order = order
         self._report = report
-        self._folder = Path(job.folder)
-        self._store = TrackingStore(job.uri, Path(job.database) if job.database else None)
-        self._find = pkgutil.resolve_name(job.find)
+        self._folder = Path(order.folder)
+        self._store = TrackingStore(order.uri, Path(order.database) if order.database else None)
+        self._find = pkgutil.resolve_name(order.find)
         self._writer: Writer | None = None
         cores = loky.cpu_count()
         self._progress = Throttle(_PROGRESS_SHARE, cores)
@@ -95,7 +104,7 @@ class Logger:
         self._finished: tuple[str, str | None] | None = None  # the summary that is logged, and its status
 
     def follow(self) -> None:
-        """Log what is due."""
+        """Log the progress, the curves so far or the final curves, whichever is due."""
         manifest = read_manifest(self._folder)
         if manifest.summary is not None:
             self._log_finished(manifest)  # while the workers stop, and the figures are drawn
@@ -137,7 +146,7 @@ class Logger:
                 drop_note(self._folder)
             if ending.files:
                 with suppress(HjdistError):  # a read-only run is logged all the same
-                    note_as_logged(self._folder, self._store, self._job.experiment, manifest.summary)
+                    note_as_logged(self._folder, self._store, self._order.experiment, manifest.summary)
         return has_place
 
     def warn(self, error: Exception, outlook: str) -> None:
@@ -153,8 +162,8 @@ class Logger:
             self._drawn = 0
         return self._finished[1]
 
-    def _count(self, manifest: Manifest) -> Logged:
-        """The parent with its progress, which is known also where no trial has told the metrics yet."""
+    def _count(self, manifest: Manifest) -> RunContents:
+        """The parent's contents with its progress, which is known even before any trial has told the metrics."""
         start = time.process_time()
         campaign = current_campaign(self._folder, manifest, self._find)
         tallies = take_stock(self._folder, self._find).schemes.values()
@@ -173,14 +182,14 @@ class Logger:
         return self._series * _SERIES_S + self._stored * _TRIAL_S
 
     def _has_grown(self) -> bool:
-        """Enough to be worth new curves. Outside SQLite each leaves deleted runs behind, so there are few."""
+        """Whether enough trials have come to log new curves. Outside SQLite each update leaves deleted runs behind."""
         if self._writer and not self._writer.may_delete:
             return False
         steps = (self._drawn / 4, self._wanted / 20) if self._store.database else (self._drawn, self._wanted / 10)
         return self._stored - self._drawn > min(steps)
 
-    def _curves_so_far(self) -> list[Logged] | None:
-        """None where no trial has told the metrics yet, or the sweep has just replaced a file."""
+    def _curves_so_far(self) -> list[RunContents] | None:
+        """The runs' contents from partial results. None if no metric is known yet, or a file was just replaced."""
         try:
             self.is_summarising = True
             run = Results(self._folder, self._find)
@@ -201,16 +210,16 @@ class Logger:
     @contextmanager
     def _turn(self) -> Iterator[Writer]:
         store = self._store
-        job = self._job
+        order = self._order
         drawn = self._drawn
         self._drawn = 0  # unless the turn ends well
         with turn_at(store.database or self._folder / LOGGED_NOTE):
             if not store.database:
-                note_as_logged(self._folder, store, job.experiment, None)
+                note_as_logged(self._folder, store, order.experiment, None)
             if self._writer is None:
                 client = open_store(store, self._say, lambda calling: self._report(calling=calling))
-                experiment_id = open_experiment(client, store, job.experiment, self._say)
-                started = min([job.started, *self._part_times()])
+                experiment_id = open_experiment(client, store, order.experiment, self._say)
+                started = min([order.started, *self._part_times()])
                 self._writer = Writer(client, store, experiment_id, self._folder, started)
             yield self._writer
         self._drawn = drawn
@@ -241,16 +250,16 @@ def main() -> None:
 
     sys.stdout = sys.stderr  # MLflow prints links
     try:
-        import_module("mlflow")  # which takes seconds, and so waits neither for the job nor for a turn at the store
-        job = LoggingOrder(**json.loads(sys.stdin.readline()))
-        logger = Logger(job, report)
-        ending = _follow(logger, job) if job.is_live else _read_ending(job)
+        import_module("mlflow")  # which takes seconds, and so waits neither for the order nor for a turn at the store
+        order = LoggingOrder(**json.loads(sys.stdin.readline()))
+        logger = Logger(order, report)
+        ending = _follow(logger, order) if order.is_live else _read_ending(order)
         try:
             report(done=True, has_place=_end_with_retries(logger, ending))
         except UnusableStore:
-            note = read_note(Path(job.folder))
+            note = read_note(Path(order.folder))
             if note and note.started == ending.note:
-                drop_note(Path(job.folder))  # so that later commands do not try this store again
+                drop_note(Path(order.folder))  # so that later commands do not try this store again
             raise
     except Exception as error:
         report(error=cause_of(error))
@@ -265,17 +274,17 @@ def _end_with_retries(logger: Logger, ending: Ending) -> bool:
     return logger.end(ending)
 
 
-def _read_ending(job: LoggingOrder) -> Ending:
+def _read_ending(order: LoggingOrder) -> Ending:
     line = sys.stdin.readline()
-    return Ending(**json.loads(line)) if line.endswith("\n") else Ending(KILLED, note=job.started)
+    return Ending(**json.loads(line)) if line.endswith("\n") else Ending(KILLED, note=order.started)
 
 
-def _follow(logger: Logger, job: LoggingOrder) -> Ending:
+def _follow(logger: Logger, order: LoggingOrder) -> Ending:
     endings: list[Ending] = []
     ended = threading.Event()
 
     def listen() -> None:
-        endings.append(_read_ending(job))
+        endings.append(_read_ending(order))
         ended.set()
         signal.raise_signal(signal.SIGALRM)
 

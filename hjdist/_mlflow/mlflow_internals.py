@@ -17,7 +17,7 @@ _AT_ONCE_MS = 600_000  # from the making of a database to its first experiment, 
 
 
 class Schema(NamedTuple):
-    """How the tables of a database stand to those of the installed MLflow."""
+    """The state of a database's tables, compared with those of the installed MLflow."""
 
     is_empty: bool
     revision: str | None  # None where MLflow has not made the tables
@@ -26,7 +26,7 @@ class Schema(NamedTuple):
 
 
 def read_schema(uri: str) -> Schema:
-    """Look at a database without MLflow, which migrates an older one as it opens it."""
+    """Read a database's schema without MLflow's client, which migrates an older one as it opens it."""
     import sqlalchemy
     from alembic.runtime.migration import MigrationContext
     from alembic.script import ScriptDirectory

@@ -1,4 +1,7 @@
-"""What a run's folder remembers of MLflow, since importing MLflow to ask takes seconds."""
+"""What a run's folder remembers of MLflow, since importing MLflow to ask takes seconds.
+
+Every command imports this module, so it stays light.
+"""
 
 import json
 from contextlib import suppress
@@ -9,14 +12,14 @@ from hjdist._util.files import write_text
 from hjdist._util.locks import is_locked
 
 if TYPE_CHECKING:
-    from hjdist._mlflow.uri import TrackingStore
+    from hjdist._mlflow.tracking_store import TrackingStore
 
 LOGGED_NOTE = ".logged.json"  # the finished results that each store was last given
 OPEN_NOTE = ".logging.json"
 
 
 class OpenNote(NamedTuple):
-    """It lies in the folder from a sweep's start until its store has been told how the sweep ended."""
+    """A note in the run's folder that its MLflow run is open, kept until the store is told how the sweep ended."""
 
     uri: str | None  # without credentials; None for the database beside the run, wherever that is by now
     experiment: str
@@ -62,7 +65,7 @@ def note_as_logged(folder: Path, store: "TrackingStore", experiment: str, summar
 
 
 def _entry(store: "TrackingStore", summary: str) -> str:
-    """It holds for a database only while the file is untouched, since the runs in it may have been deleted."""
+    """The note's entry for a store. For SQLite it lapses when the file changes, since runs may have been deleted."""
     if not store.database:
         return summary
     file = store.database.stat()

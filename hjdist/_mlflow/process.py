@@ -1,4 +1,4 @@
-"""Starting the logger, and waiting for it no longer than its store deserves."""
+"""Starting the logger's process, and waiting for it within time limits."""
 
 import json
 import math
@@ -14,7 +14,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from hjdist._engine.environment import ONE_THREAD
-from hjdist._mlflow.uri import QUIET, find_store
+from hjdist._mlflow.tracking_store import QUIET, find_store
 from hjdist._util.errors import HjdistError
 
 _LOCAL_SILENCE_S = 180  # importing MLflow, waiting for a turn, or making a database, on a slow disk
@@ -38,6 +38,8 @@ main()
 
 
 class LoggingOrder(NamedTuple):
+    """The first message to the logger: which folder to log, and where to."""
+
     uri: str
     database: str | None
     experiment: str
@@ -48,6 +50,8 @@ class LoggingOrder(NamedTuple):
 
 
 class Ending(NamedTuple):
+    """The last message to the logger: how the sweep ended."""
+
     status: str | None = None  # unset, the folder tells
     error: str = ""
     files: tuple[str, ...] = ()  # the figures and the report
@@ -55,25 +59,25 @@ class Ending(NamedTuple):
     note: float | None = None  # where set, nothing is done unless the folder's open note is that of this start
 
 
-class Patience(NamedTuple):
-    """With a server. MLflow's own variables, where the user has set them, come first."""
+class RetryPolicy(NamedTuple):
+    """How long to wait for a server. MLflow's own variables come first, where the user has set them."""
 
     retries: int  # of a request that gets 408, 429, 500, 502, 503 or 504, or no connection
     timeout_s: int  # for one answer
     total_s: float
 
 
-AFTER_A_SWEEP = Patience(3, 7, 60)
-ASKED_FOR = Patience(5, 30, math.inf)
-IN_PASSING = Patience(1, 5, 60)
+AFTER_A_SWEEP = RetryPolicy(3, 7, 60)
+ASKED_FOR = RetryPolicy(5, 30, math.inf)
+IN_PASSING = RetryPolicy(1, 5, 60)
 
 
-_waiting: list[subprocess.Popen[bytes]] = []  # a process that `head_start` began, and that has no job yet
+_waiting: list[subprocess.Popen[bytes]] = []  # a process that `head_start` began, and that has no order yet
 
 
 @contextmanager
 def head_start(uri: str | None) -> Iterator[None]:
-    """Let a logger import MLflow while a command is still loading its campaign, since a short sweep waits for that.
+    """Start a logger early, so that it imports MLflow while the command loads its campaign.
 
     It serves only an SQLite file. Other stores may need variables that the user's code has yet to set.
     """
@@ -89,8 +93,8 @@ def head_start(uri: str | None) -> Iterator[None]:
                 process.kill()
 
 
-def _environment(patience: Patience) -> dict[str, str]:
-    defaults = {RETRIES: str(patience.retries), _TIMEOUT: str(patience.timeout_s), _BACKOFF: "1"}
+def _environment(policy: RetryPolicy) -> dict[str, str]:
+    defaults = {RETRIES: str(policy.retries), _TIMEOUT: str(policy.timeout_s), _BACKOFF: "1"}
     return defaults | dict(os.environ) | QUIET | ONE_THREAD
 
 
@@ -105,16 +109,18 @@ def _start(environment: dict[str, str]) -> subprocess.Popen[bytes]:
 
 
 class LoggerProcess:
-    def __init__(self, job: LoggingOrder, patience: Patience, say: Callable[[str], None] = print) -> None:
-        environment = _environment(patience)
+    """A logger in a process of its own, which is killed if its store stalls."""
+
+    def __init__(self, order: LoggingOrder, policy: RetryPolicy, say: Callable[[str], None] = print) -> None:
+        environment = _environment(policy)
         self._silence_s = float(_LOCAL_SILENCE_S)
         self._total_s = math.inf
-        if not job.database:
-            self._silence_s, self._total_s = _server_limits(environment, patience)
+        if not order.database:
+            self._silence_s, self._total_s = _server_limits(environment, policy)
         self._news: queue.SimpleQueue[dict[str, Any]] = queue.SimpleQueue()
         self._is_calling = self._is_awaited = False
-        self._process = _waiting.pop() if _waiting and job.database else _start(environment)
-        self._send(job)
+        self._process = _waiting.pop() if _waiting and order.database else _start(environment)
+        self._send(order)
         threading.Thread(target=self._listen, args=[say], daemon=True).start()
 
     @property
@@ -172,7 +178,7 @@ class LoggerProcess:
         self._news.put({"error": f"the logging process ended early, with exit code {self._process.wait()}"})
 
 
-def _server_limits(environment: dict[str, str], patience: Patience) -> tuple[float, float]:
+def _server_limits(environment: dict[str, str], policy: RetryPolicy) -> tuple[float, float]:
     """The seconds that one call may take with its retries, and that all calls may."""
     try:
         retries, timeout, factor = (int(environment[name]) for name in (RETRIES, _TIMEOUT, _BACKOFF))
@@ -181,4 +187,4 @@ def _server_limits(environment: dict[str, str], patience: Patience) -> tuple[flo
     pauses = sum(min(factor * 2**attempt + 1, _LONGEST_BACKOFF_S) for attempt in range(1, min(retries, 100)))
     if any(name in os.environ for name in (RETRIES, _TIMEOUT, _BACKOFF)):
         return (retries + 1) * timeout + pauses + 5, math.inf
-    return timeout + pauses, patience.total_s
+    return timeout + pauses, policy.total_s

@@ -13,10 +13,20 @@ from pathlib import Path
 from typing import Any, NamedTuple
 from urllib.parse import urlencode
 
-from hjdist._mlflow.connection import UnusableStore, cause_of, find_experiment_in, open_store, relative_uri
 from hjdist._mlflow.contents import KILLED, MAIN_METRIC, RUNNING
 from hjdist._mlflow.mlflow_internals import web_app
-from hjdist._mlflow.uri import EXPERIMENT_ID, QUIET, artifact_location, chosen_experiment, sqlite_store
+from hjdist._mlflow.tracking_store import (
+    EXPERIMENT_ID,
+    QUIET,
+    UnusableStore,
+    artifact_location,
+    cause_of,
+    chosen_experiment,
+    find_experiment_in,
+    open_store,
+    relative_uri,
+    sqlite_store,
+)
 from hjdist._mlflow.writer import ERROR, FOLDER, PARENT, SUMMARY, parents_of, runs_of
 from hjdist._store.folder import read_manifest
 from hjdist._util.errors import HjdistError
@@ -43,7 +53,7 @@ class LoggedCampaign(NamedTuple):
 
 
 class Database:
-    """The SQLite file that is served. Open it inside `turn_at`. It changes the working folder."""
+    """The SQLite file that the UI serves. Open it inside `turn_at`. It changes the working folder."""
 
     def __init__(self, file: Path) -> None:
         _quieten_mlflow()
@@ -77,7 +87,7 @@ class Database:
 
 
 def listen(port: int | None) -> socket.socket:
-    """Without a port: the default one, or any that is free."""
+    """Open a socket on loopback. Without a port, it takes the default one, or any that is free."""
     if port is not None and not 0 <= port <= 65535:
         raise HjdistError(f"there is no port {port}. Choose one from 1024 to 65535.")
     try:
@@ -90,7 +100,7 @@ def listen(port: int | None) -> socket.socket:
 
 
 def curves_page(campaigns: Sequence[LoggedCampaign | None]) -> str | None:
-    """MLflow's chart of these runs' main metrics, with a line for each child. None until all have curves."""
+    """The address of MLflow's chart of these runs' main metrics. None until all have curves."""
     ready = [campaign for campaign in campaigns if campaign and campaign.main_metric and campaign.children]
     if len(ready) < len(campaigns):
         return None
@@ -100,7 +110,7 @@ def curves_page(campaigns: Sequence[LoggedCampaign | None]) -> str | None:
 
 
 def campaigns_page(campaigns: Sequence[LoggedCampaign | None]) -> str | None:
-    """MLflow's comparison of the parents, with its plots of metrics against settings."""
+    """The address of MLflow's comparison of the parents. None until all are logged."""
     ready = [campaign for campaign in campaigns if campaign]
     runs = list(dict.fromkeys(campaign.parent for campaign in ready))
     return _page("compare-runs", ready, runs=runs) if len(ready) == len(campaigns) else None
@@ -145,7 +155,7 @@ def serve(
 
 
 def _quieten_mlflow() -> None:
-    """Call it before MLflow is imported."""
+    """Turn off MLflow's telemetry, background jobs and warnings. Call it before MLflow is imported."""
     os.environ.pop("MLFLOW_TRACKING_URI", None)
     os.environ.update(QUIET, MLFLOW_SERVER_ENABLE_JOB_EXECUTION="false", MLFLOW_ENABLE_AI_GATEWAY="false")
     logging.disable(logging.WARNING)

@@ -9,11 +9,19 @@ from typing import Self
 from urllib.parse import quote
 
 from hjdist._campaign.experiment import FindExperiment
-from hjdist._mlflow.connection import ARTIFACT_ROOT, in_one_line
 from hjdist._mlflow.contents import FAILED
 from hjdist._mlflow.notes import OPEN_NOTE, OpenNote, is_noted_as_logged, read_note, write_note
 from hjdist._mlflow.process import AFTER_A_SWEEP, ASKED_FOR, IN_PASSING, Ending, LoggerProcess, LoggingOrder
-from hjdist._mlflow.uri import DATABASE, TrackingStore, chosen_experiment, find_store, runs_folder, sqlite_store
+from hjdist._mlflow.tracking_store import (
+    ARTIFACT_ROOT,
+    DATABASE,
+    TrackingStore,
+    chosen_experiment,
+    find_store,
+    in_one_line,
+    runs_folder,
+    sqlite_store,
+)
 from hjdist._report.publish import publish
 from hjdist._report.text import printable
 from hjdist._results.run import Results
@@ -59,7 +67,7 @@ class Tracker:
         store = self._store
         earlier = read_note(self._folder)
         if earlier and not (store and is_logging_to(folder, store)):
-            if problem := put_right(folder, self._find):
+            if problem := close_open_run(folder, self._find):
                 self._notify(f"warning: {problem}")
             earlier = None
         if not store or not (may_compute or earlier or not self._is_logged(store)):
@@ -68,7 +76,7 @@ class Tracker:
             note = OpenNote(_noted(store, folder), chosen_experiment(store), str(folder.resolve()), self._started)
             write_note(folder, note)
             self._note = note
-            self._process = LoggerProcess(self._job(store, is_live=True), AFTER_A_SWEEP, self._notify)
+            self._process = LoggerProcess(self._order(store, is_live=True), AFTER_A_SWEEP, self._notify)
 
     def finish(self, run: Results) -> str:
         """Log the finished run, and return a line that says how it went."""
@@ -109,11 +117,13 @@ class Tracker:
 
     def _end(self, store: TrackingStore, ending: Ending, longest_s: float = float("inf")) -> bool:
         if not (self._process and self._process.is_alive):
-            self._process = LoggerProcess(self._job(store, is_live=False), AFTER_A_SWEEP, self._notify)
+            self._process = LoggerProcess(self._order(store, is_live=False), AFTER_A_SWEEP, self._notify)
         return self._process.end(ending, longest_s)
 
-    def _job(self, store: TrackingStore, *, is_live: bool) -> LoggingOrder:
-        return _job(self._folder, store, chosen_experiment(store), self._find, self._started)._replace(is_live=is_live)
+    def _order(self, store: TrackingStore, *, is_live: bool) -> LoggingOrder:
+        return _order(self._folder, store, chosen_experiment(store), self._find, self._started)._replace(
+            is_live=is_live
+        )
 
     def _is_logged(self, store: TrackingStore) -> bool:
         return is_noted_as_logged(self._folder, store, chosen_experiment(store), read_manifest(self._folder).summary)
@@ -127,9 +137,9 @@ def logged_line(folder: Path, store: TrackingStore, remark: str = "") -> str:
 def log(run: Results, store: TrackingStore, find: FindExperiment, *, patient: bool = False) -> str:
     """Make the store hold this run once and as it is now, where no sweep is at work on it. Returns a remark, or ""."""
     try:
-        job = _job(run.folder, store, chosen_experiment(store), find, run.manifest.started or time.time())
+        order = _order(run.folder, store, chosen_experiment(store), find, run.manifest.started or time.time())
         ending = _last_ending(run.folder, find, read_note(run.folder) if is_logging_to(run.folder, store) else None)
-        return "" if LoggerProcess(job, ASKED_FOR if patient else AFTER_A_SWEEP).end(ending) else _NO_PLACE
+        return "" if LoggerProcess(order, ASKED_FOR if patient else AFTER_A_SWEEP).end(ending) else _NO_PLACE
     except (HjdistError, OSError) as error:
         raise HjdistError(f"could not log to {store}: {in_one_line(error, store)}.") from None
 
@@ -140,14 +150,14 @@ def is_logging_to(folder: Path, store: TrackingStore) -> bool:
     return note is not None and (note.uri, note.experiment) == (_noted(store, folder), chosen_experiment(store))
 
 
-def put_right(folder: Path, find: FindExperiment) -> str:
+def close_open_run(folder: Path, find: FindExperiment) -> str:
     """Tell a store how the folder's last sweep ended, if that sweep could not. Returns what went wrong, or ""."""
     note = read_note(folder)
     store = None
     try:
         if note and os.access(folder, os.W_OK) and (store := _store_of(note, folder)):
-            job = _job(folder, store, note.experiment, find, note.started)
-            LoggerProcess(job, IN_PASSING).end(_last_ending(folder, find, note))
+            order = _order(folder, store, note.experiment, find, note.started)
+            LoggerProcess(order, IN_PASSING).end(_last_ending(folder, find, note))
     except Exception as error:
         return printable(
             f"MLflow may still show {folder} as running, since {store or 'its store'} could not be told: "
@@ -157,7 +167,7 @@ def put_right(folder: Path, find: FindExperiment) -> str:
 
 
 def _store_of(note: OpenNote, folder: Path) -> TrackingStore | None:
-    """None where the note came with a folder from elsewhere, whose word is no reason to contact anything."""
+    """The store that an open note names. None if the note came with a folder from elsewhere, and is not trusted."""
     if note.uri is None:
         database = runs_folder(folder) / DATABASE
         return sqlite_store(database) if database.exists() or note.folder == str(folder.resolve()) else None
@@ -169,7 +179,7 @@ def _store_of(note: OpenNote, folder: Path) -> TrackingStore | None:
 
 
 def _noted(store: TrackingStore, folder: Path) -> str | None:
-    """The store as an open note names it."""
+    """The store's URI as an open note holds it, which is None for the database beside the run."""
     if not store.database:
         return str(store)
     is_beside = store.database.resolve() == (runs_folder(folder) / DATABASE).resolve()
@@ -186,7 +196,7 @@ def _published(run: Results) -> tuple[str, ...]:
     return tuple(str(run.folder.resolve() / file.relative_to(run.folder)) for file in publish(run))
 
 
-def _job(folder: Path, store: TrackingStore, experiment: str, find: FindExperiment, started: float) -> LoggingOrder:
+def _order(folder: Path, store: TrackingStore, experiment: str, find: FindExperiment, started: float) -> LoggingOrder:
     database = str(store.database.absolute()) if store.database else None
     finder = f"{find.__module__}:{getattr(find, '__qualname__', '')}"
     return LoggingOrder(store.uri, database, experiment, str(folder.resolve()), finder, started, is_live=False)

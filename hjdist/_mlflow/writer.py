@@ -17,10 +17,9 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
-from hjdist._mlflow.connection import Client, can_take_artifacts
-from hjdist._mlflow.contents import CUT, FAILED, FINISHED, KILLED, RUNNING, Logged
+from hjdist._mlflow.contents import CUT, FAILED, FINISHED, KILLED, RUNNING, RunContents
 from hjdist._mlflow.mlflow_internals import delete_artifact, erase
-from hjdist._mlflow.uri import TrackingStore, runs_folder
+from hjdist._mlflow.tracking_store import Client, TrackingStore, can_take_artifacts, runs_folder
 from hjdist._report.text import plain_name, printable
 from hjdist._store.manifest import MANIFEST_FILE, Manifest
 
@@ -57,7 +56,7 @@ def folder_tag(folder: Path) -> str:
 
 
 def parents_of(runs: Sequence[Run], folder: Path, manifest: Manifest) -> list[Run]:
-    """Those that stand for this folder, the best first.
+    """The parent runs that stand for this folder, the best first.
 
     A copy of a folder shares its run id, and its parent too until they differ. Then neither may replace the other's.
     """
@@ -84,7 +83,7 @@ def _copies(folder: Path, manifest: Manifest) -> dict[str, str | None]:
 
 
 class Writer:
-    """For one folder and one store. Use it inside `turn_at`."""
+    """Writes one folder's runs to one store. Use it inside `turn_at`."""
 
     def __init__(self, client: Client, store: TrackingStore, experiment_id: str, folder: Path, started: float) -> None:
         self._client = client
@@ -97,7 +96,9 @@ class Writer:
         self._has_new_results = False
         self.may_delete = True  # until the store has refused
 
-    def write(self, manifest: Manifest, parent: Logged, children: Sequence[Logged] | None, partial_note: str) -> None:
+    def write(
+        self, manifest: Manifest, parent: RunContents, children: Sequence[RunContents] | None, partial_note: str
+    ) -> None:
         """Log the values. Without `children`, the curves stay as they are. No parent's status changes here."""
         if self._parent and children is None:
             self._parent = self._client.get_run(self._parent.info.run_id)
@@ -158,7 +159,7 @@ class Writer:
         return str(self._parent.info.status)
 
     def set_status(self, status: str, ended: float = 0.0, error: str = "") -> None:
-        """Of the parent. When it ends, so do its children that are still running."""
+        """Set the parent's status. When it ends, so do its children that are still running."""
         run = self._parent
         self._fill(run, {}, [], {ERROR: error})
         if status == RUNNING:
@@ -174,7 +175,7 @@ class Writer:
             self._client.set_terminated(run.info.run_id, status, end)
 
     def _free_title(self, campaign: str, run_id: str) -> str:
-        """The folder's name and the campaign's, and a piece of the run's id too if another parent has those."""
+        """A name for the parent: the folder's and the campaign's, with a piece of the run's id if those are taken."""
         folder = folder_tag(self._folder)
         title = printable(campaign if plain_name(campaign) == plain_name(folder) else f"{folder} ({campaign})", 100)
         numbered = f"{title} #{run_id[:6]}"
@@ -212,7 +213,7 @@ class Writer:
         name = f"{run.info.run_name[:230]} ({_SUPERSEDED})"
         self._fill(run, {}, [], {RUN_ID: _SUPERSEDED, PARENT: holder.info.run_id, _RUN_NAME: name})
 
-    def _write_parent(self, wanted: Logged, tags: dict[str, str], *, has_curves: bool) -> None:
+    def _write_parent(self, wanted: RunContents, tags: dict[str, str], *, has_curves: bool) -> None:
         found = self._parent
         self._has_new_results |= not found or found.data.tags.get(SUMMARY, "") != tags[SUMMARY]
         run = self._cleared(found, wanted, tags, [])
@@ -228,7 +229,7 @@ class Writer:
         self._fill(run, wanted.params, metrics, tags | wanted.tags)
         self._parent = self._client.get_run(run.info.run_id)
 
-    def _write_child(self, run: Run, wanted: Logged, tags: dict[str, str]) -> None:
+    def _write_child(self, run: Run, wanted: RunContents, tags: dict[str, str]) -> None:
         digest = hashlib.sha256(repr((wanted.params, wanted.metrics)).encode()).hexdigest()[:16]
         is_whole = run and run.data.tags.get(_DIGEST) == digest
         keys = {key for key, _, _ in wanted.metrics}
@@ -241,8 +242,8 @@ class Writer:
         elif wanted.status and (run.info.status != wanted.status or not is_whole):
             self._client.set_terminated(run.info.run_id, wanted.status)
 
-    def _cleared(self, run: Run, wanted: Logged, tags: dict[str, str], metrics: list[str]) -> Run:
-        """The run, rightly named, without these metrics or any parameter of another value. For None, a new one."""
+    def _cleared(self, run: Run, wanted: RunContents, tags: dict[str, str], metrics: list[str]) -> Run:
+        """Name a run rightly, and clear it of these metrics and of changed parameters. For None, create a run."""
         our_name = printable(f"{self._title}: {wanted.key}", 240) if wanted.key else self._title
         if run is None:
             tags = {"mlflow.user": _user(), "mlflow.source.name": "hjdist", CURVE: wanted.key, **tags}
@@ -295,7 +296,7 @@ def _same(first: float, second: float) -> bool:
 
 
 def _listed(names: list[str]) -> str:
-    """As many as a tag holds."""
+    """Join as many of the names as fit in a tag."""
     text = " ".join(names)
     return text if len(text) <= 5000 else text[:5000].rpartition(" ")[0]
 

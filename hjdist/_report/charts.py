@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from hjdist._campaign.experiment import Point
-from hjdist._report.layout import DECIBELS, LEVELS
+from hjdist._report.choices import DECIBELS, LEVELS
 from hjdist._report.view import Columns, View, doubtful
 from hjdist._results.compare import differences
 from hjdist._util.arrays import Array, held
@@ -20,7 +20,10 @@ _AT_ONE_POINT = ("cdf", "convergence")  # the kinds whose curves each belong to 
 
 @dataclass(frozen=True)
 class Curve:
-    """All arrays have one length. `low` and `high` enclose `y`. Swept words stand at x = 0, 1, 2 and so on."""
+    """One scheme's values along x, with their intervals and counts of trials.
+
+    All arrays have one length. `low` and `high` enclose `y`. Swept words stand at x = 0, 1, 2 and so on.
+    """
 
     scheme: str
     x: Array
@@ -37,13 +40,13 @@ class Curve:
 
     @property
     def limited(self) -> Array:
-        """The points that have an upper limit in place of a value."""
+        """A mask of the points that have an upper limit in place of a value."""
         return np.zeros(len(self.y), bool) if self.limit is None else ~np.isnan(self.limit)
 
 
 @dataclass(frozen=True)
 class Panel:
-    """It has a curve for each scheme and variant, or in a map one scheme's curve for each row."""
+    """The curves of one Axes: one for each scheme and variant, or in a map one for each row."""
 
     point: Point  # of swept settings, and of `outage` or `outage_rates`
     curves: list[Curve]
@@ -76,8 +79,12 @@ class Chart:
 
     @property
     def is_at_one_point(self) -> bool:
-        """Then all of a curve counts the same trials."""
+        """Whether each curve belongs to one point of the sweep, so that all of it counts the same trials."""
         return self.kind in _AT_ONE_POINT
+
+    @property
+    def has_decibels(self) -> bool:
+        return self.xscale in DECIBELS or self.yscale in DECIBELS
 
     @property
     def has_swept_x(self) -> bool:
@@ -99,7 +106,7 @@ class Chart:
 
 
 def charts(view: View) -> list[Chart]:
-    """Every page of the main figure, then of the others."""
+    """The pages of all of a run's figures, those of the main figure first."""
     found = [main := main_chart(view)]
     for name in view.outline.shown:
         kind = _further_kind(view, name)
@@ -113,14 +120,14 @@ def charts(view: View) -> list[Chart]:
 
 
 def main_chart(view: View) -> Chart:
-    """All on one page."""
+    """The main figure, with all its panels on one page."""
     chart = plain_chart(view, "main", view.kind, view.main_quantity)
     usual = "log" if view.usual_kind == "outage-probability" and chart.is_probability else None
     return _as_chosen(view, with_yscale(chart, view.choices.yscale or usual), chart)
 
 
 def table_chart(view: View, quantity: str) -> Chart:
-    """A metric along the swept setting, for a table. That of the main figure is of its kind and in its units."""
+    """A metric along the swept setting, for a table. The main figure's metric keeps its kind and its units."""
     is_main = quantity == view.main_quantity
     kind = view.kind if is_main and view.kind in LEVELS.values() else "mean"
     chart = plain_chart(view, "main" if is_main else f"{kind}-{quantity}", kind, quantity)
@@ -131,7 +138,7 @@ def table_chart(view: View, quantity: str) -> Chart:
 
 
 def plain_chart(view: View, stem: str, kind: str, quantity: str) -> Chart:
-    """With a panel for each place, and the numbers as the summary tables have them."""
+    """A chart with a panel for each place, and the numbers as the summary tables have them."""
     if kind == "map":
         panels = _map_panels(view, quantity)
     else:
@@ -143,7 +150,7 @@ def plain_chart(view: View, stem: str, kind: str, quantity: str) -> Chart:
 
 
 def joined_panels(chart: Chart, names: Collection[str]) -> Chart:
-    """The panels that differ only in these settings become one."""
+    """Join the panels that differ only in these settings, whose curves become variants."""
     panels: dict[tuple[Any, ...], Panel] = {}
     for panel in chart.all_panels:
         rest = {name: value for name, value in panel.point.items() if name not in names}
@@ -159,7 +166,7 @@ def in_one_panel(chart: Chart) -> Chart:
 
 
 def with_yscale(chart: Chart, scale: str | None) -> Chart:
-    """The means and the ends of their intervals are converted, never the trials."""
+    """Convert the means and the ends of their intervals to this scale. The trials are never converted."""
     if scale in (None, "linear"):
         return dataclasses.replace(chart, yscale=scale)
     has_limits = chart.is_probability and chart.kind != "cdf"
@@ -177,7 +184,7 @@ def with_yscale(chart: Chart, scale: str | None) -> Chart:
 
 
 def on_scale(values: Array, scale: str | None) -> Array:
-    """On a log scale or in decibels, with NaN for what is 0 or less."""
+    """The values for a log scale or in decibels, with NaN for those that are 0 or less."""
     positive = np.where(values > 0, values, np.nan)
     return 10 * np.log10(positive) + DECIBELS[scale] if scale in DECIBELS else positive
 
@@ -205,7 +212,7 @@ def _with_curves(chart: Chart, change: Callable[[Curve], Curve]) -> Chart:
 
 
 def _as_chosen(view: View, chart: Chart, main: Chart) -> Chart:
-    """With the choices that act on more than the main figure."""
+    """Apply the choices that act on more than the main figure: the x scale and `curves`."""
     if chart.is_main or (chart.has_swept_x and main.has_swept_x):
         chart = _with_xscale(chart, view.choices.xscale)
     else:
@@ -214,7 +221,7 @@ def _as_chosen(view: View, chart: Chart, main: Chart) -> Chart:
 
 
 def _further_kind(view: View, quantity: str) -> str:
-    """What suits a metric that is not in the main figure."""
+    """The kind of figure that suits a metric other than the main figure's."""
     metric = view.metrics[quantity]
     if metric.is_list:
         return "convergence"
@@ -225,7 +232,7 @@ def _further_kind(view: View, quantity: str) -> str:
 
 
 def _free_stem(stem: str, others: Sequence[Chart]) -> str:
-    """Some file systems take the metrics `R` and `r` for one."""
+    """A file stem that no other chart has in any letter case, since some file systems take `R` and `r` for one."""
     while stem.casefold() in (chart.stem.casefold() for chart in others):
         stem += "_"
     return stem

@@ -1,4 +1,4 @@
-"""What `plot` chooses, with every name in it looked up. Matplotlib loads only for a colour or for TeX."""
+"""Resolving and checking `plot`, and the main figure that it leads to. Matplotlib loads only for a look or for TeX."""
 
 import re
 from collections.abc import Collection, Mapping
@@ -12,7 +12,6 @@ from hjdist._campaign.parsing.entry import Verbatim, located
 from hjdist._campaign.parsing.plot import Choices, keys_of_axis
 from hjdist._campaign.parsing.values import read_values
 from hjdist._campaign.settings import folded, pairs_text, read_pairs
-from hjdist._report.layout import LEVELS, check_layout, check_scales
 from hjdist._util.errors import HjdistError, shortened, suggestion, warn
 
 _LINESTYLES = {
@@ -22,19 +21,22 @@ _LINESTYLES = {
     **dict.fromkeys(("dashdot", "-."), DASH_DOT),
     "none": NO_LINE,
 }
+DECIBELS = {"db": 0.0, "dbm": 30.0}  # what each scale adds to 10 log10 of a value
+# Lists that set a figure's panels apart, as the swept settings do, with the figure that each belongs to.
+LEVELS = {"outage": "outage", "outage_rates": "outage-probability"}
 
 
 def check_plot(campaign: Campaign) -> None:
-    """Refuse all that is known to be wrong before any trial has run."""
+    """Refuse the mistakes in `plot` that can be found before any trial has run."""
     if campaign.plot or campaign.figure in ("map", "outage-probability"):
         outline = campaign.experiment.outline(campaign, {})
-        chosen(campaign, None if outline is None or outline.may_gain_metrics else outline)
+        resolve_choices(campaign, None if outline is None or outline.may_gain_metrics else outline)
 
 
 def usable_choices(campaign: Campaign, outline: Outline) -> Choices:
-    """For trials that are computed, which a wrong name must not leave without figures."""
+    """Resolve `plot`, and drop wrong keys with a warning, so that computed trials always get figures."""
     try:
-        return chosen(campaign, outline)
+        return resolve_choices(campaign, outline)
     except HjdistError as error:
         warn(f"{error} The figures are drawn without that choice. `hjdist report --set` can correct it.")
     return _without_mistakes(campaign, outline, campaign.plot or {})
@@ -43,28 +45,28 @@ def usable_choices(campaign: Campaign, outline: Outline) -> Choices:
 def number_choices(
     campaign: Campaign, outline: Outline, keys: Collection[str] = ("x", "y", "xscale", "yscale")
 ) -> Choices:
-    """Only the choices that say which numbers the main figure has. A wrong one is dropped without a word."""
+    """Resolve only the keys of `plot` that decide the main figure's numbers. Wrong ones are dropped silently."""
     plot = {key: value for key, value in (campaign.plot or {}).items() if key in keys}
     return _without_mistakes(campaign, outline, plot)
 
 
 def _without_mistakes(campaign: Campaign, outline: Outline, plot: Mapping[str, Any]) -> Choices:
-    """Each key is kept if it goes with those before it. A wrong axis takes its label, limits and scale with it."""
+    """Resolve the keys that go with those before them. A wrong axis takes its label, limits and scale with it."""
     kept: dict[str, Any] = {}
     choices = Choices(figure="auto")
     with suppress(HjdistError):
-        choices = chosen(campaign.changed({"plot": None}), outline)
+        choices = resolve_choices(campaign.changed({"plot": None}), outline)
     for key, value in plot.items():
         if any(key in keys_of_axis(axis) for axis in ("x", "y") if axis in plot and axis not in kept):
             continue
         with suppress(HjdistError):
-            choices = chosen(campaign.changed({"plot": kept | {key: value}}), outline)
+            choices = resolve_choices(campaign.changed({"plot": kept | {key: value}}), outline)
             kept[key] = value
     return choices
 
 
-def chosen(campaign: Campaign, outline: Outline | None, *, check_tex: bool = True) -> Choices:
-    """Without an outline, the metrics are taken on trust."""
+def resolve_choices(campaign: Campaign, outline: Outline | None, *, check_tex: bool = True) -> Choices:
+    """Look up every name in `plot`, and refuse what is wrong. Without an outline, the metrics are taken on trust."""
     keys = dict(campaign.plot or {})
     labels = keys.get("labels", {})
     keys["schemes"] = tuple(dict.fromkeys(_scheme(campaign, "schemes", name) for name in keys.get("schemes", ())))
@@ -79,11 +81,11 @@ def chosen(campaign: Campaign, outline: Outline | None, *, check_tex: bool = Tru
         keys["curves"] = _swept(campaign, "curves", keys["curves"])
     choices = Choices(**keys, figure=campaign.figure)
 
-    check_layout(campaign, choices)
+    _check_layout(campaign, choices)
     for key, name in (("x", choices.x_metric), ("y", choices.y)):
         if name is not None and outline:
             _check_metric(campaign, outline, key, name, choices.schemes)
-    check_scales(campaign, outline, choices)
+    _check_scales(campaign, outline, choices)
     texts = {"xlabel": choices.xlabel, "ylabel": choices.ylabel} | {f"labels.{name}": labels[name] for name in labels}
     for key, text in texts.items():
         if check_tex and text and "$" in text:
@@ -97,7 +99,7 @@ def _unknown(key: str, name: str, what: str, known: Collection[str]) -> HjdistEr
 
 
 def _matching_schemes(campaign: Campaign, name: str) -> list[str]:
-    """By its label, else with the folder of its file, in another spelling, or by its function's name alone."""
+    """The labels that a name can mean: exactly, in another spelling or with a folder, or as a function's name."""
     labels = campaign.outlines
     if name in labels:
         return [name]
@@ -122,7 +124,7 @@ def _swept(campaign: Campaign, key: str, name: str) -> str:
 
 
 def _is_metric(campaign: Campaign, outline: Outline | None, name: str) -> bool:
-    """While the metrics are not known, any name may be one, unless it is a setting's."""
+    """Whether the name means a metric. Until the metrics are known, any name does that is no setting's."""
     if name in campaign.sweep:
         return False
     if outline:
@@ -197,7 +199,7 @@ def _linestyle(scheme: str, linestyle: str) -> tuple[float, ...]:
 def _check_tex(key: str, text: str) -> None:
     from matplotlib.mathtext import MathTextParser
 
-    from hjdist._report.fonts import DRAWING
+    from hjdist._report.styles import DRAWING
 
     if len(re.findall(r"(?<!\\)\$", text)) % 2:
         raise HjdistError(f"'plot.{key}' has a $ without its partner: {shortened(text)}. Write a dollar sign as \\$.")
@@ -210,3 +212,136 @@ def _check_tex(key: str, text: str) -> None:
             f"'plot.{key}' has TeX that Matplotlib cannot typeset: {shortened(text)} ({shortened(cause)}). "
             "Correct it, or use plain text."
         ) from None
+
+
+def ranked_settings(campaign: Campaign, choices: Choices) -> list[str]:
+    """The swept settings, with the x axis first, and then the one that runs up the side of a map."""
+    sweep = campaign.sweep
+
+    def rank(name: str) -> tuple[bool, ...]:
+        is_taken = name in choices.at or name == choices.curves
+        return name != choices.x, is_taken, len(sweep[name]) == 1, not is_number(sweep[name][0])
+
+    return sorted(sweep, key=rank)
+
+
+def is_number(value: Any) -> bool:
+    return not isinstance(value, str | bool)
+
+
+def usual_figure(campaign: Campaign, choices: Choices) -> str:
+    """The kind of figure for a metric that is a number: mean, cdf, outage, outage-probability or map."""
+    figure = choices.figure or campaign.figure
+    if figure != "auto" and (figure != "outage" or campaign.outage):
+        return figure
+    if choices.x_metric is not None:
+        return "mean"
+    axis = next(iter(ranked_settings(campaign, choices)), None)
+    if axis is not None and (axis in choices.at or axis == choices.curves):
+        return "cdf"
+    sampled = any(each.numbering.trials_per_draw > 1 for each in campaign.outlines.values())
+    values = campaign.sweep[axis] if axis else ()
+    if not (len(values) > 1 and is_number(values[0])) and choices.x is None:
+        return "cdf" if campaign.draws > 1 or sampled else "mean"
+    return "outage" if sampled and campaign.draws == 1 and campaign.outage else "mean"
+
+
+def main_figure(campaign: Campaign, outline: Outline, choices: Choices) -> tuple[str, str]:
+    """The main figure's kind and metric. The kind may also be convergence or trade-off."""
+    figure = usual_figure(campaign, choices)
+    held = [name for scheme in choices.schemes or campaign.outlines for name in outline.by_scheme[scheme]]
+    name = choices.y or (outline.headline if figure in ("mean", "map") else outline.outcome)
+    if choices.y is None and name == choices.x_metric:
+        name = next((other for other in outline.shown if other != name), name)
+    metric = outline.metrics[name if name in held else held[0]]
+    if choices.x_metric is not None:
+        return "trade-off", metric.name
+    if metric.is_list and choices.x is None and (choices.figure or campaign.figure) in ("auto", "mean"):
+        return "convergence", metric.name
+    return "mean" if metric.is_yes_no and figure != "map" else figure, metric.name
+
+
+def _check_layout(campaign: Campaign, choices: Choices) -> None:
+    figure = campaign.figure
+    free = [name for name in campaign.sweep if name not in choices.at and name != choices.curves]
+    if choices.x in choices.at:
+        raise HjdistError(f"'{choices.x}' is the x axis, so 'plot.at' cannot hold it at one value.")
+    if choices.curves is not None:
+        _check_curves(figure, choices, choices.curves)
+    if campaign.sweep and not free and figure in ("mean", "outage", "outage-probability"):
+        key = "curves" if choices.curves in campaign.sweep else "at"
+        raise HjdistError(f"'plot.{key}' leaves no swept setting for the x axis. Leave one out.")
+    if figure == "map" and sum(len(campaign.sweep[name]) > 1 for name in free) < 2:
+        raise HjdistError("'figure' is map, which needs two swept settings with several values each. Sweep another.")
+    if figure == "outage-probability" and not campaign.outage_rates:
+        raise HjdistError("'figure' is outage-probability, which needs a threshold in 'outage_rates'. Give one.")
+    if choices.x_metric is not None and figure not in ("auto", "mean"):
+        raise HjdistError(f"'plot.x' names no swept setting, which it must where 'figure' is {figure}.")
+    if choices.x_metric is not None and not free:
+        raise HjdistError(
+            f"'plot.x' is {choices.x_metric}, which is no swept setting. A metric can be the x axis, "
+            "but it needs a swept setting to give its points. Sweep one."
+        )
+
+
+def _check_curves(figure: str, choices: Choices, name: str) -> None:
+    if name == choices.x or name in choices.at:
+        key = "x" if name == choices.x else "at"
+        raise HjdistError(f"'plot.curves' and 'plot.{key}' both name '{name}'. Choose another swept setting for one.")
+    if figure == "map":
+        raise HjdistError("'figure' is map, which has no curves. Leave out 'plot.curves'.")
+    if name in LEVELS and figure != LEVELS[name]:
+        raise HjdistError(f"'plot.curves' is {name}, which only the figure {LEVELS[name]} has. Set 'figure' to that.")
+    if choices.linestyles:
+        raise HjdistError(
+            f"with 'plot.curves', the line style shows '{name}', so 'plot.linestyles' has no effect. "
+            "Tell the schemes apart with 'plot.markers'."
+        )
+
+
+def _check_scales(campaign: Campaign, outline: Outline | None, choices: Choices) -> None:
+    for axis, scale, limits in (("x", choices.xscale, choices.xlim), ("y", choices.yscale, choices.ylim)):
+        if scale == "log" and any(end is not None and end <= 0 for end in limits or ()):
+            raise HjdistError(
+                f"'plot.{axis}lim' must be above 0 when 'plot.{axis}scale' is log. Write null for an open end."
+            )
+    if outline is None:  # a list or a CDF may yet take the x axis
+        if choices.x or (campaign.figure not in ("auto", "mean", "cdf") and campaign.sweep):
+            _check_swept_scale(campaign, ranked_settings(campaign, choices)[0], choices.xscale)
+        return
+    kind, name = main_figure(campaign, outline, choices)
+    metric = outline.metrics[name]
+    is_probability = kind in ("cdf", "outage-probability") or metric.is_yes_no
+    _check_unit(
+        "y", choices.yscale, "a probability" if is_probability else name, "1" if is_probability else metric.unit
+    )
+    if kind in ("cdf", "trade-off"):
+        across = outline.metrics[choices.x_metric or name]
+        _check_unit("x", choices.xscale, across.name, across.unit)
+    elif kind == "convergence":
+        if choices.xscale in DECIBELS:
+            raise HjdistError(f"'plot.xscale' is {choices.xscale}, but the x axis is an index. Use linear or log.")
+    elif campaign.sweep:
+        _check_swept_scale(campaign, ranked_settings(campaign, choices)[0], choices.xscale)
+        if kind == "map" and choices.xscale in DECIBELS:
+            raise HjdistError(f"'plot.xscale' is {choices.xscale}, but a map's x axis is linear or log.")
+    elif choices.xscale not in (None, "linear"):
+        raise HjdistError(f"'plot.xscale' is {choices.xscale}, but nothing is swept along the x axis. Leave it out.")
+
+
+def _check_swept_scale(campaign: Campaign, name: str, scale: str | None) -> None:
+    if scale in (None, "linear"):
+        return
+    _check_unit("x", scale, name, campaign.table[name].shown_unit)
+    if wrong := [value for value in campaign.sweep[name] if not is_number(value) or value <= 0]:
+        raise HjdistError(
+            f"'plot.xscale' is {scale}, which needs numbers above 0, but '{name}' is swept over {wrong[0]!r}. "
+            "Use linear."
+        )
+
+
+def _check_unit(axis: str, scale: str | None, name: str, unit: str) -> None:
+    if scale in DECIBELS and unit.startswith("dB"):
+        raise HjdistError(f"'plot.{axis}scale' is {scale}, but {name} is in {unit} already. Leave it out.")
+    if scale == "dbm" and unit not in ("", "W"):
+        raise HjdistError(f"'plot.{axis}scale' is dbm, which converts from watts, but {name} is not in watts. Use db.")

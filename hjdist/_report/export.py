@@ -12,14 +12,13 @@ import numpy as np
 from hjdist._campaign.experiment import Point
 from hjdist._campaign.outline import FEASIBLE
 from hjdist._report.charts import main_chart
-from hjdist._report.layout import DECIBELS
 from hjdist._report.text import (
     plain_name,
     plain_names,
     plain_value,
     printable,
     swept_words,
-    unclashing,
+    unique_stems,
 )
 from hjdist._report.view import Grouped, View
 from hjdist._util.array_files import write_arrays
@@ -52,9 +51,10 @@ def _csv_value(value: Any) -> Any:
 
 
 def export_csv(view: View, out: Path, figure: View | None = None) -> list[Path]:
-    """`out` is a folder, or the name of the curves' file, beside which the others go.
+    """Write the summary tables as CSV, with a column for each curve.
 
-    `figure` is the view with the choices of `plot`. Where those convert the numbers, they get a file of their own.
+    `out` is a folder, or the name of the curves' file, beside which the others go. `figure` is the view with the
+    choices of `plot`. Where those convert the numbers, they get a file of their own.
     """
     x = (view.axis, np.array(view.xs)) if view.axis else ("point", np.array([0]))
     axes = {"curves": x, "outage": x, "outage_probability": x, "cdf": ("probability", CDF_LEVELS)}
@@ -80,7 +80,7 @@ def export_csv(view: View, out: Path, figure: View | None = None) -> list[Path]:
 
 
 def file_for(out: Path, suffix: str, table: str, *, is_first: bool) -> Path:
-    """In the folder `out`, or where that is a file's name, that file and others beside it."""
+    """The path of a table's file: in the folder `out`, or if `out` names a file, that file or one beside it."""
     if out.suffix.lower() != suffix:
         return out / f"{table}{suffix}"
     return out if is_first else out.with_stem(f"{out.stem}-{table}")
@@ -99,7 +99,7 @@ class _Names:
 
 
 def _each_curve(view: View, names: _Names, points: Sequence[Point]) -> Iterator[tuple[str, Point]]:
-    """Its name, and what to look it up by."""
+    """The column name of each curve, and the keys that find its rows."""
     for quantity, point, scheme in itertools.product(view.outline.shown, points, view.schemes):
         yield names.of(quantity, scheme, point), {**point, "scheme": scheme, "quantity": quantity}
 
@@ -138,7 +138,7 @@ def _columns(view: View, table: str, names: _Names) -> Iterator[Column]:
 def _figure_columns(view: View, names: _Names) -> list[Column]:
     """The main figure's curves as they are drawn, if it is a trade-off or in decibels. Each has its own x."""
     chart = main_chart(view)
-    if chart.kind == "map" or not (chart.kind == "trade-off" or {chart.xscale, chart.yscale} & set(DECIBELS)):
+    if chart.kind == "map" or not (chart.kind == "trade-off" or chart.has_decibels):
         return []
     columns = []
     for panel in chart.all_panels:
@@ -153,7 +153,10 @@ def _figure_columns(view: View, names: _Names) -> list[Column]:
 
 
 def export_mat(view: View, out: Path) -> list[Path]:
-    """Each array has an axis for each swept setting, then one for the schemes, then one for a probability or a rate."""
+    """Write the summary tables as arrays in a .mat file.
+
+    Each array has an axis for each swept setting, then one for the schemes, then one for a probability or a rate.
+    """
     campaign = view.campaign
     run = view.run
     axes: dict[str, Sequence[Any]] = {**campaign.sweep, "scheme": view.schemes}
@@ -170,7 +173,7 @@ def export_mat(view: View, out: Path) -> list[Path]:
     arrays |= {
         f"{name}_{_flag(metric.caveat)}": np.array(True) for name, metric in view.metrics.items() if metric.caveat
     }
-    stems = unclashing(view.metrics, _MAT_SUFFIXES, arrays)
+    stems = unique_stems(view.metrics, _MAT_SUFFIXES, arrays)
     for table, prefix, value, last_axis in (
         (view.curves, "", "mean", {}),
         (run.table("outage"), "_outage_rate", "outage_rate", {"probability": campaign.outage}),
@@ -196,7 +199,7 @@ def export_mat(view: View, out: Path) -> list[Path]:
         arrays[f"{stem}_cdf"] = np.reshape(rates, (*shape, len(CDF_LEVELS)))
     for quantity, stem in stems.items():
         for suffix, values in _further_arrays(view, quantity, each_curve).items():
-            (name,) = unclashing([stem + suffix], [""], arrays).values()
+            (name,) = unique_stems([stem + suffix], [""], arrays).values()
             arrays[name] = values.reshape(*shape, *values.shape[1:])
     file = out if out.suffix.lower() == ".mat" else out / "results.mat"
     write_arrays(file, arrays)
@@ -237,7 +240,7 @@ def _scheme_names(schemes: Sequence[str]) -> dict[str, str]:
 
 
 def _distinct(names: Sequence[str]) -> list[str]:
-    """Users' own names can run together, as the metric a_b of the scheme c and the metric a of b_c do."""
+    """Number the names that repeat, as those of the metric a_b of the scheme c and the metric a of b_c do."""
     seen: dict[str, None] = {}
     for position, name in enumerate(names, 1):
         seen[f"{name}_column_{position}" if name in seen else name] = None
@@ -245,7 +248,7 @@ def _distinct(names: Sequence[str]) -> list[str]:
 
 
 def _values_at_levels(view: View, keys: Point) -> Array:
-    """The CDF turned round: every curve has values of its own, but they share the probabilities."""
+    """The quantiles at CDF_LEVELS, so that all curves of the inverse CDF share one axis."""
     rows = view.cdfs.get(keys)
     if rows is None:
         return np.full(len(CDF_LEVELS), np.nan)

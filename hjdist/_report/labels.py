@@ -9,18 +9,17 @@ import numpy as np
 from hjdist._campaign.experiment import Point
 from hjdist._campaign.outline import with_caveat
 from hjdist._report.charts import Chart, Curve
-from hjdist._report.layout import DECIBELS
 from hjdist._report.text import capitalised, percent, printable, rough_percent, value_text
 from hjdist._report.view import View
 
 
 def without_maths(text: str, width: int = 40) -> str:
-    """A user's text, which Matplotlib must not typeset."""
+    """Escape a user's text, so that Matplotlib does not typeset it as TeX."""
     return printable(text, width).replace("$", r"\$")
 
 
 def users_texts(view: View) -> list[str]:
-    """All that the figures may show in a script of the user's own."""
+    """Every text in the figures that comes from the user, and so may need another font."""
     sweep = view.campaign.sweep
     choices = view.choices
     names = [name for name in (*view.drawn, *sweep, *view.metrics) if name not in choices.labels]
@@ -59,7 +58,7 @@ def y_unit(view: View, chart: Chart) -> str:
 
 
 def with_unit(text: str, unit: str) -> str:
-    """A user's own label may have the unit already."""
+    """The text with its unit in brackets, unless it has that already, as a user's label may."""
     return f"{text} ({unit})" if unit and f"({unit})" not in text else text
 
 
@@ -71,7 +70,7 @@ def setting_axis_label(view: View, name: str, scale: str | None = None) -> str:
 
 
 def point_words(view: View, chart: Chart, point: Point) -> list[str]:
-    """What sets a panel or a curve apart, setting by setting."""
+    """A phrase for each setting that sets a panel or a curve apart."""
     words = []
     for name, value in point.items():
         setting = view.campaign.table[name]
@@ -88,14 +87,14 @@ def point_words(view: View, chart: Chart, point: Point) -> list[str]:
 
 
 def _statement(label: str, value: str, unit: str) -> str:
-    """A unit in brackets at the end of a label, as an axis has it, moves behind the value."""
+    """Join a label and its value. A unit in brackets at the label's end moves behind the value."""
     if (found := re.fullmatch(r"(.+) \(([^ ()$]+)\)", label)) and unit in ("", found[2]):
         label, unit = found.groups()
     return f"{label} {value}" + {"": "", "deg": "°"}.get(unit, f" {unit}")
 
 
 def y_words(view: View, chart: Chart) -> str:
-    """What the y axis shows, as within a sentence. In a map it is what the colours show."""
+    """The name of what the y axis, or a map's colour, shows, in lower case."""
     metric = view.metrics[chart.quantity]
     reference = str(view.outline.reference)
     return {
@@ -137,7 +136,5 @@ def chart_notes(view: View, chart: Chart) -> list[str]:
         names = ", ".join(legend_label(view, name) for name in chart.lossless)
         notes.append(f"Equal to {legend_label(view, str(view.outline.reference))}: {names}.")
     if chart.is_cut:
-        notes.append(
-            f"Values of 0 or less lie off the {'dB' if {chart.xscale, chart.yscale} & set(DECIBELS) else 'log'} scale."
-        )
+        notes.append(f"Values of 0 or less lie off the {'dB' if chart.has_decibels else 'log'} scale.")
     return [*notes, f"Page {chart.page} of {chart.pages}."] if chart.pages > 1 else notes

@@ -9,9 +9,9 @@ import numpy as np
 
 from hjdist._campaign.experiment import Point
 from hjdist._report.charts import Chart, Curve, table_chart
+from hjdist._report.choices import DECIBELS
 from hjdist._report.export import file_for
 from hjdist._report.labels import shown_unit, with_unit, y_unit, y_words
-from hjdist._report.layout import DECIBELS
 from hjdist._report.text import capitalised, interval_ends, number, percent, printable, probability_text, value_text
 from hjdist._report.view import View
 from hjdist._util.errors import warn
@@ -57,7 +57,10 @@ _MEANINGS = {
 
 
 def export_tex(view: View, out: Path) -> list[Path]:
-    """`out` is a folder, or the name of the file for the main figure's metric, beside which the others go."""
+    """Write a LaTeX table for each metric.
+
+    `out` is a folder, or the name of the file for the main figure's metric, beside which the others go.
+    """
     files: list[Path] = []
     for quantity in dict.fromkeys([view.main_quantity, *view.outline.shown]):
         chart = table_chart(view, quantity)
@@ -84,7 +87,7 @@ def escaped(text: str) -> str:
 
 
 def _label(text: str) -> str:
-    """A label of `plot`, whose formulas Matplotlib has checked, and which stay formulas."""
+    """Escape a label of `plot` for LaTeX, but for its formulas, which Matplotlib has checked."""
     pieces = _FORMULA.split(text)
     pieces[::2] = [escaped(piece.replace(r"\$", "$")) for piece in pieces[::2]]
     for index in range(1, len(pieces), 2):
@@ -189,35 +192,35 @@ def _cell(chart: Chart, curve: Curve, at: int) -> str:
             return f"$<{_digits(f'{high:.2g}')}${marks}"
         shown = f"${_digits(probability_text(value))}${marks}"
         return _stacked(shown, rf"{{\scriptsize${_interval(low, high)}$}}", "t")
-    reach = np.maximum(high - value, value - low)
-    if not reach > 0:
+    half_width = np.maximum(high - value, value - low)
+    if not half_width > 0:
         return f"${_digits(number(value))}${marks}"
     if chart.yscale in DECIBELS:  # there the two ends lie at very different distances
         ends = f"[{low:.2f}, {high:.2f}]".replace("inf", r"\infty")
         return _stacked(f"${value:.2f}${marks}", rf"{{\scriptsize${ends}$}}", "t")
-    if np.isinf(reach):
+    if np.isinf(half_width):
         return rf"${_digits(number(value))} \pm \infty${marks}"
-    return f"${_with_reach(value, reach)}${marks}"
+    return f"${_with_half_width(value, half_width)}${marks}"
 
 
 def _interval(low: float, high: float) -> str:
-    """Of a probability. Small ends share a power of ten."""
+    """A probability's interval in brackets. Small ends share a power of ten."""
     power = int(np.floor(np.log10(high))) if high < 0.01 else 0
     ends = ", ".join(map(_digits, interval_ends(low / 10.0**power, high / 10.0**power)))
     return rf"[{ends}]{{\times}}10^{{{power}}}" if power else f"[{ends}]"
 
 
-def _with_reach(value: float, reach: float) -> str:
-    """Both to the second digit of the reach, with their power of ten set apart where they are very small or large."""
-    power = int(np.floor(np.log10(max(abs(value), reach))))
+def _with_half_width(value: float, half_width: float) -> str:
+    """The value ± the half-width, to the latter's second digit. Very small or large ones share a power of ten."""
+    power = int(np.floor(np.log10(max(abs(value), half_width))))
     power = 0 if -3 <= power < 5 else power
-    decimals = min(max(1 + power - int(np.floor(np.log10(reach))), 0), 6)
-    both = rf"{value / 10.0**power:.{decimals}f} \pm {reach / 10.0**power:.{decimals}f}"
+    decimals = min(max(1 + power - int(np.floor(np.log10(half_width))), 0), 6)
+    both = rf"{value / 10.0**power:.{decimals}f} \pm {half_width / 10.0**power:.{decimals}f}"
     return rf"({both}){{\times}}10^{{{power}}}" if power else both
 
 
 def _fixed_sentence(view: View, chart: Chart, name: str, value: Any) -> str:
-    """What holds for the whole table."""
+    """The caption's sentence on a setting that has one value in the whole table."""
     heading = _heading(view, chart, name)
     if name == "outage_rates":
         heading += f" of {_named(view, chart.quantity)}"

@@ -1,25 +1,34 @@
 """report.html: one page that needs no other file and no network. A notebook gets a short form of it."""
 
 import base64
-from collections import Counter
+import math
 from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any, NamedTuple
 
 import jinja2
+import numpy as np
 import pyarrow as pa
 
 from hjdist._campaign.experiment import Point
-from hjdist._campaign.outline import FEASIBLE
-from hjdist._report.ceilings import against_ceilings, certificate_lines, nearness_lines
+from hjdist._campaign.outline import FEASIBLE, Geometry
 from hjdist._report.charts import SMALLEST_LOSS, Chart
-from hjdist._report.failures import causes
-from hjdist._report.geometry import geometry_drawing
-from hjdist._report.layout import DECIBELS, LEVELS
-from hjdist._report.text import capitalised, number, percent, point_text, probability_text, signed, spread, value_text
+from hjdist._report.choices import DECIBELS, LEVELS
+from hjdist._report.diagnostics import against_ceilings, causes, certificate_lines, nearness_lines, solver_counts
+from hjdist._report.text import (
+    capitalised,
+    evenly_spaced,
+    number,
+    percent,
+    point_text,
+    probability_text,
+    signed,
+    value_text,
+)
 from hjdist._report.view import Columns, Grouped, View, doubtful
 from hjdist._results.compare import default_baseline, differences, schemes_with
 from hjdist._sdp.user_solves import solve_lines
+from hjdist._util.arrays import Array
 from hjdist._util.errors import command_line, counted
 from hjdist._version import FORMAT_VERSION
 
@@ -27,6 +36,10 @@ _MOST_POINTS = 1000  # of more, the tables show a selection
 _MOST_NOTEBOOK_POINTS = 60
 _FEWEST_ROWS = 11  # of each curve in a selection
 _MOST_CAUSES = 50
+# In pixels.
+_WIDTH = 480
+_MOST_HEIGHT = 300
+_MARGIN = 42
 
 
 class Printed(NamedTuple):
@@ -52,11 +65,6 @@ def report_page(view: View, figures: Sequence[tuple[Chart, bytes]]) -> str:
     folder = f"./{folder}" if folder.startswith("-") else folder
     tables = _Tables(view, _MOST_POINTS)
     curves = view.totals()
-    solvers: Counter[tuple[str, str]] = Counter()
-    totals: Counter[str] = Counter()
-    for row in run.table("solvers").to_pylist():
-        totals[row["solver"]] += row["trials"]
-        solvers[row["scheme"], row["solver"]] += row["trials"]
     found = causes(run, folder)
     illustrator = campaign.experiment.illustrator
     geometry = illustrator.geometry(campaign) if illustrator else None
@@ -65,7 +73,7 @@ def report_page(view: View, figures: Sequence[tuple[Chart, bytes]]) -> str:
         geometry=geometry and geometry_drawing(geometry),
         name=campaign.name,
         partial_note=run.partial_note,
-        notes=[*view.notes(), *filter(None, solve_lines(totals))],
+        notes=[*view.notes(), *filter(None, solve_lines(solver_counts(run)))],
         format_version=FORMAT_VERSION,
         unit=view.metrics[view.headline].unit,
         ceiling=view.outline.ceiling,
@@ -92,7 +100,7 @@ def report_page(view: View, figures: Sequence[tuple[Chart, bytes]]) -> str:
             {
                 "label": label,
                 "facts": campaign.outlines[label].facts,
-                "solvers": ", ".join(f"{name} ({n:,})" for (scheme, name), n in solvers.items() if scheme == label),
+                "solvers": ", ".join(f"{name} ({n:,})" for name, n in solver_counts(run, label).items()),
                 "gap": _largest_gap([row for row in curves if row["scheme"] == label]),
             }
             for label in view.schemes
@@ -174,9 +182,8 @@ def _caption(view: View, chart: Chart) -> str:
         metric.remark,
         *view.notes([chart.quantity], {curve.scheme for curve in chart.curves}),
     ]
-    if chart.kind not in ("cdf", "outage") and {chart.yscale, None if chart.has_swept_x else chart.xscale} & set(
-        DECIBELS
-    ):
+    has_converted_means = chart.yscale in DECIBELS if chart.has_swept_x else chart.has_decibels
+    if has_converted_means and chart.kind not in ("cdf", "outage"):
         sentences.append("The mean is taken first, and then converted to decibels.")
     if chart.kind != "map" and any(curve.limited.any() for curve in chart.curves):
         sentences.append("An arrow hangs from the upper end of the interval, where the event was never seen.")
@@ -188,10 +195,12 @@ def _caption(view: View, chart: Chart) -> str:
 
 
 class _Tables:
+    """Makes the page's tables of results, for an even selection of at most `most_points` points."""
+
     def __init__(self, view: View, most_points: int) -> None:
         self._view = view
-        self._rows = spread(range(len(view.xs) or 1), max(most_points // len(view.slices), _FEWEST_ROWS))
-        self._parts = spread(view.slices, most_points // len(self._rows))
+        self._rows = evenly_spaced(range(len(view.xs) or 1), max(most_points // len(view.slices), _FEWEST_ROWS))
+        self._parts = evenly_spaced(view.slices, most_points // len(self._rows))
         self.points = [view.points_in(part)[row] for part in self._parts for row in self._rows]
 
     def means(self) -> list[ResultTable]:
@@ -273,3 +282,39 @@ def _printed(columns: Columns, column: str, at: int, form: Callable[[float], str
         interval = "in every trial" if columns["all_equal"][at] else ""
     warnings += ["too few samples"] if doubtful(columns, column)[at] else []
     return Printed(value, interval, feasible, ", ".join(warnings))
+
+
+def geometry_drawing(geometry: Geometry) -> dict[str, Any]:
+    """Lay out an Experiment's geometry for the page's SVG: to scale, in pixels from the top left."""
+    everything = np.concatenate([np.r_[place.positions, place.swept] for place in geometry.places])
+    width = float(np.ptp(everything.real))
+    height = float(np.ptp(everything.imag))
+    scale = 1 / max(width / (_WIDTH - 2 * _MARGIN), height / (_MOST_HEIGHT - 2 * _MARGIN))
+    left = everything.real.min() + (width - _WIDTH / scale) / 2
+    top = everything.imag.max() + _MARGIN / scale
+
+    def pixels(positions: Array) -> list[list[float]]:
+        return (scale * np.c_[positions.real - left, top - positions.imag]).round(1).tolist()
+
+    dots = {place.name: pixels(place.positions) for place in geometry.places}
+    places = []
+    for index, place in enumerate(geometry.places):
+        # Neighbours in the list differ in size and in the side of their names, since they may coincide.
+        is_above = index % 2 == 0
+        swept = pixels(place.swept)
+        x, y = (min if is_above else max)(dots[place.name] or swept, key=lambda dot: dot[1])
+        look = {"radius": 4 if is_above else 6.5, "label": (x, y - 11 if is_above else y + 21)}
+        places.append({"name": place.name, "colour": place.colour, "dots": dots[place.name], "swept": swept, **look})
+    ruler = 10 ** math.floor(math.log10(_WIDTH / 4 / scale))
+    return {
+        "size": (_WIDTH, round(height * scale + 2 * _MARGIN + 10)),
+        "places": sorted(places, key=lambda place: -place["radius"]),
+        "links": [
+            (*start, *end, dashed)
+            for sender, receiver, dashed in geometry.links
+            for start in dots.get(sender, ())
+            for end in dots.get(receiver, ())
+        ],
+        "ruler": (round(ruler * scale, 1), f"{ruler:g} {geometry.unit}"),
+        "caption": geometry.caption,
+    }

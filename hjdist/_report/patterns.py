@@ -10,21 +10,24 @@ from matplotlib.lines import Line2D
 
 from hjdist._campaign.outline import Patterns
 from hjdist._report.figures import saved
-from hjdist._report.fonts import WIDTH_INCHES, paper_style, warn_of_boxes
 from hjdist._report.labels import without_maths
+from hjdist._report.styles import WIDTH_INCHES, paper_style, warn_of_missing_glyphs
 
 _RANGE_DB = 40
 _LOOKS = (("#000000", "-"), ("#777777", ":"), ("#882255", "-"))
 
 
 def render_patterns(patterns: Patterns, title: str, suffix: str) -> bytes:
-    warn_of_boxes(texts := [without_maths(title, 200)])
+    warn_of_missing_glyphs(texts := [without_maths(title, 200)])
     with paper_style(texts):
         return saved(draw_patterns(patterns, title), title, [suffix])[suffix]
 
 
 def draw_patterns(patterns: Patterns, title: str) -> Figure:
-    """Panels of one kind share their scale, which spans 40 dB. Anything fainter is at the centre."""
+    """Draw a polar plot for each transmitter.
+
+    Panels of one kind share their scale, which spans 40 dB. Anything fainter is at the centre.
+    """
     columns = min(len(patterns.panels), 2)
     rows = -(-len(patterns.panels) // columns)
     figure = Figure(figsize=(WIDTH_INCHES, 1.1 + rows * (1.7 if columns == 2 else 2.6)))

@@ -5,8 +5,7 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
-from hjdist._report.choices import usable_choices
-from hjdist._report.view import View
+from hjdist._report.view import plotted_view
 from hjdist._results.run import Results
 from hjdist._store.folder import read_manifest
 from hjdist._store.manifest import is_run
@@ -16,24 +15,24 @@ from hjdist._util.locks import turn_at
 
 FIGURES = "figures"
 REPORT = "report.html"
-_STAMP = ".published.json"
+_PUBLISHED = ".published.json"
 _MANY_PAGES = 40
 
 
 def publish(run: Results, *, force: bool = False) -> list[Path]:
     """Write figures/ and report.html, unless they are up to date. Returns the files, the main figure first."""
-    source = _source(run)
-    if not force and not run.partial and (files := _published(run.folder, source)):
+    fingerprint = _fingerprint(run)
+    if not force and not run.partial and (files := _current_files(run.folder, fingerprint)):
         return files
 
     from hjdist._report.charts import charts
     from hjdist._report.figures import render
-    from hjdist._report.fonts import warn_of_boxes
     from hjdist._report.labels import users_texts
     from hjdist._report.page import report_page
+    from hjdist._report.styles import warn_of_missing_glyphs
 
-    view = View(run, usable_choices(run.campaign, run.outline))
-    warn_of_boxes(users_texts(view))
+    view = plotted_view(run)
+    warn_of_missing_glyphs(users_texts(view))
     pages = charts(view)
     if len(pages) > _MANY_PAGES:
         warn(
@@ -43,21 +42,21 @@ def publish(run: Results, *, force: bool = False) -> list[Path]:
     drawn = [(chart, render(view, chart)) for chart in pages]
     contents = {f"{FIGURES}/{chart.name}.{suffix}": data for chart, files in drawn for suffix, data in files.items()}
     contents[REPORT] = report_page(view, [(chart, files["png"]) for chart, files in drawn]).encode(errors="replace")
-    with turn_at(run.folder / _STAMP):
+    with turn_at(run.folder / _PUBLISHED):
         # The run may have ended while this was drawn, and its own report must not give way to a partial one.
         if run.partial and is_run(run.folder) and read_manifest(run.folder).summary is not None:
             raise HjdistError(f"{run.folder} has just finished. Run the same command again.")
-        return _write(run, contents, source)
+        return _write(run, contents, fingerprint)
 
 
 def notebook_html(run: Results) -> str:
-    """The main figure and the means. It writes nothing, and draws only where the stored figure is out of date."""
+    """HTML with the main figure and the means. It writes nothing, and reuses a stored figure that is up to date."""
     from hjdist._report.charts import main_chart, paged
     from hjdist._report.page import notebook_page
 
-    view = View(run, usable_choices(run.campaign, run.outline))
+    view = plotted_view(run)
     chart = paged(main_chart(view))[0]
-    if not run.partial and (files := _published(run.folder, _source(run))):
+    if not run.partial and (files := _current_files(run.folder, _fingerprint(run))):
         return notebook_page(view, chart, files[0].read_bytes())
 
     from hjdist._report.figures import render
@@ -65,15 +64,15 @@ def notebook_html(run: Results) -> str:
     return notebook_page(view, chart, render(view, chart, ["png"])["png"])
 
 
-def _source(run: Results) -> list[str | None]:
-    """What the files are made from. The report's commands name the folder."""
+def _fingerprint(run: Results) -> list[str | None]:
+    """The fingerprint of the figures and the report: the summary's digest, and the folder that the report names."""
     return [None if run.partial else run.manifest.summary, run.folder.resolve().name]
 
 
-def _write(run: Results, contents: dict[str, bytes], source: list[str | None]) -> list[Path]:
-    earlier = _stamp(run.folder).get("sizes", {})
-    # Should we be killed, no stamp vouches for a mix of old and new files, but it still says which are ours.
-    write_text(run.folder / _STAMP, json.dumps({"sizes": earlier | dict.fromkeys(contents, 0)}))
+def _write(run: Results, contents: dict[str, bytes], fingerprint: list[str | None]) -> list[Path]:
+    earlier = _read_published(run.folder).get("sizes", {})
+    # Should we be killed, no fingerprint vouches for a mix of old and new files, and ours are still listed.
+    write_text(run.folder / _PUBLISHED, json.dumps({"sizes": earlier | dict.fromkeys(contents, 0)}))
     for name, data in contents.items():
         with atomic_file(run.folder / name) as file:
             file.write(data)
@@ -81,19 +80,25 @@ def _write(run: Results, contents: dict[str, bytes], source: list[str | None]) -
         if (name := f"{FIGURES}/{figure.name}") in earlier and name not in contents:
             figure.unlink()
     sizes = {name: len(data) for name, data in contents.items()}
-    write_text(run.folder / _STAMP, json.dumps({"source": source, "sizes": sizes}))
+    write_text(run.folder / _PUBLISHED, json.dumps({"source": fingerprint, "sizes": sizes}))
     return [run.folder / name for name in contents]
 
 
-def _stamp(folder: Path) -> dict[str, Any]:
+def _read_published(folder: Path) -> dict[str, Any]:
+    """The fingerprint and the sizes of the files that were last published."""
     with suppress(OSError, ValueError, KeyError, TypeError):
-        stamp = json.loads((folder / _STAMP).read_bytes())
-        return {"source": stamp.get("source"), "sizes": dict(stamp["sizes"])} if isinstance(stamp, dict) else {}
+        published = json.loads((folder / _PUBLISHED).read_bytes())
+        return (
+            {"source": published.get("source"), "sizes": dict(published["sizes"])}
+            if isinstance(published, dict)
+            else {}
+        )
     return {}
 
 
-def _published(folder: Path, source: list[str | None]) -> list[Path]:
-    stamp = _stamp(folder)
-    sizes = {folder / name: size for name, size in stamp.get("sizes", {}).items()}
+def _current_files(folder: Path, fingerprint: list[str | None]) -> list[Path]:
+    """The published files, if they are whole and have this fingerprint, or else none."""
+    published = _read_published(folder)
+    sizes = {folder / name: size for name, size in published.get("sizes", {}).items()}
     whole = all(file.is_file() and file.stat().st_size == size for file, size in sizes.items())
-    return list(sizes) if stamp.get("source") == source and whole else []
+    return list(sizes) if published.get("source") == fingerprint and whole else []

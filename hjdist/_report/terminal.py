@@ -1,6 +1,6 @@
 """A run's results as a short table in the terminal."""
 
-from collections import Counter
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -12,14 +12,23 @@ from rich.text import Text
 
 from hjdist._campaign.experiment import Point
 from hjdist._campaign.outline import FEASIBLE, solver_text, with_caveat
-from hjdist._report.ceilings import certificate_lines
 from hjdist._report.charts import Chart, Curve, plain_chart, table_chart, with_yscale
-from hjdist._report.choices import number_choices
-from hjdist._report.failures import causes
+from hjdist._report.choices import DECIBELS, number_choices
+from hjdist._report.diagnostics import causes, certificate_lines, solver_counts
 from hjdist._report.labels import y_unit, y_words
-from hjdist._report.layout import DECIBELS
-from hjdist._report.text import interval_ends, number, percent, point_text, printable, signed, spread, value_text
+from hjdist._report.text import (
+    counted_range,
+    evenly_spaced,
+    interval_ends,
+    number,
+    percent,
+    point_text,
+    printable,
+    signed,
+    value_text,
+)
 from hjdist._report.view import View, all_trials
+from hjdist._results.compare import shared_draws
 from hjdist._results.run import Results
 from hjdist._sdp.user_solves import is_noted, solve_lines
 from hjdist._util.errors import counted
@@ -52,11 +61,11 @@ def print_results(run: Results, console: Console) -> None:
     first_width = max(map(len, names))
     cell_width = max(len(cell) for _, rows in sections for cells in (headers, *rows.values()) for cell in cells)
     fitting = max((min(console.width, _WIDTH) - first_width) // (cell_width + 2), 1)
-    shown = spread(range(len(headers)), fitting) if by_axis else list(range(len(headers)))[:fitting]
+    shown = evenly_spaced(range(len(headers)), fitting) if by_axis else list(range(len(headers)))[:fitting]
 
-    say(console, f"{printable(run.campaign.name, 60)}: {title}, from {view.sample_text}", "bold")
+    _say(console, f"{printable(run.campaign.name, 60)}: {title}, from {view.sample_text}", "bold")
     if run.partial:
-        say(console, run.partial_note, "bold red")
+        _say(console, run.partial_note, "bold red")
     for heading, rows in sections:
         table = _table()
         table.add_column(Text(corner), width=first_width, no_wrap=True)
@@ -66,25 +75,63 @@ def print_results(run: Results, console: Console) -> None:
             table.add_row(Text(view.name_with_caveat(scheme, _NAME_WIDTH)), *(Text(cells[index]) for index in shown))
         console.print()
         if heading:
-            say(console, heading, "italic")
+            _say(console, heading, "italic")
         console.print(table)
 
     printed = "".join(cells[index] for _, rows in sections for cells in rows.values() for index in shown)
     if keys := [meaning for sign, meaning in _MEANINGS.items() if sign in printed]:
-        say(console, " ".join(keys), "dim")
+        _say(console, " ".join(keys), "dim")
     for note in view.notes([view.main_quantity]):
-        say(console, note, "dim")
+        _say(console, note, "dim")
     counts = [(len(shown), len(headers), "columns"), (len(sections), possible, "tables")]
     if partly := [f"{count:,} of {whole:,} {what}" for count, whole, what in counts if count < whole]:
-        say(console, f"Only {' and '.join(partly)} are shown. `hjdist export` writes them all.", "dim")
+        _say(console, f"Only {' and '.join(partly)} are shown. `hjdist export` writes them all.", "dim")
     _print_solvers(run, view.outline.asked_solver, console)
     for line, is_open in certificate_lines(view):
         if is_open:
-            say(console, line, "bold red")
+            _say(console, line, "bold red")
     _print_failures(run, console)
 
 
-def print_differences(differences: pa.Table, rounding: float, console: Console) -> None:
+def print_comparison(
+    table: pa.Table, first: Results, second: Results | None, console: Console, *, names_baseline: bool
+) -> None:
+    """Print the table of `compare_runs`, with what was compared. Between two runs, the baseline may go unnamed."""
+    ours = View(first)
+    theirs = View(second or first)
+    rows = table.to_pylist()
+    metric = ours.metrics[rows[0]["quantity"]]
+    baseline = theirs.name_with_caveat(rows[0]["baseline"])
+    sides = f"each scheme minus {baseline}"
+    if second:
+        subtracted = f"{baseline} in {second.folder}" if names_baseline else second.folder
+        sides = f"{first.folder} minus {subtracted}"
+    partial_runs = [run for run in (first, second) if run and run.partial]
+    shared = [shared_draws(first, theirs.run, row) for row in rows]
+    if partial_runs and shared[0] > 1:
+        shared = table["units"].to_pylist()
+    name = with_caveat(metric.name, metric.caveat or theirs.metrics[metric.name].caveat)
+    _say(console, f"Mean {name}{metric.in_unit}, {sides}, on {counted_range(shared, 'shared draw')}", "bold")
+    for run in partial_runs:
+        _say(console, f"{run.partial_note} Only the draws that both sides have are paired.", "bold red")
+        if second:
+            _say(console, f"  That is {run.folder}.", "bold red")
+    if second:
+        _print_changed_settings(first.campaign.settings(), second.campaign.settings(), console)
+    _print_differences(table, metric.rounding, console)
+    notes = ours.caveat_notes([metric.name], table["scheme"].to_pylist())
+    notes += theirs.caveat_notes([metric.name], table["baseline"].to_pylist())
+    for note in dict.fromkeys(notes):
+        _say(console, note, "dim")
+
+
+def _print_changed_settings(ours: Mapping[str, Any], theirs: Mapping[str, Any], console: Console) -> None:
+    for name, value in ours.items():
+        if name not in ("name", "schemes", "draws", "plot") and value != theirs.get(name, value):
+            _say(console, f"  {name}: {value_text(value)} against {value_text(theirs[name])}")
+
+
+def _print_differences(differences: pa.Table, rounding: float, console: Console) -> None:
     swept = differences.column_names[: differences.column_names.index("scheme")]
     rows = differences.to_pylist()
     failures = any(row["failed"] for row in rows)
@@ -104,11 +151,11 @@ def print_differences(differences: pa.Table, rounding: float, console: Console) 
         table.add_row(*map(Text, cells))
     console.print(table)
     if failures:
-        say(console, "Failed trials are left out of a difference, and widen its interval.", "dim")
+        _say(console, "Failed trials are left out of a difference, and widen its interval.", "dim")
     if infeasible:
-        say(console, "A difference uses only the draws on which both schemes are feasible.", "dim")
+        _say(console, "A difference uses only the draws on which both schemes are feasible.", "dim")
     if len(rows) > _MOST_DIFFERENCES:
-        say(console, f"These are {_MOST_DIFFERENCES} of {len(rows):,} rows. Use --scheme, or --out for all.", "dim")
+        _say(console, f"These are {_MOST_DIFFERENCES} of {len(rows):,} rows. Use --scheme, or --out for all.", "dim")
 
 
 def _interval_text(row: dict[str, Any], rounding: float) -> str:
@@ -117,7 +164,7 @@ def _interval_text(row: dict[str, Any], rounding: float) -> str:
     return "–" if row["difference"] is None else "in every trial" if row["all_equal"] else "too few samples"
 
 
-def say(console: Console, text: str, style: str = "") -> None:
+def _say(console: Console, text: str, style: str = "") -> None:
     console.print(Text(printable(text), style), width=min(console.width, _WIDTH))
 
 
@@ -131,8 +178,8 @@ def _entry(chart: Chart, curve: Curve, at: int) -> str:
     if chart.is_probability and chart.yscale is None and not np.isnan(value):
         low, high = interval_ends(low, high)
         return f"{failed}<{high}" if value == 0 else f"{failed}{value:#.3g} ({low}–{high})"
-    reach = np.maximum(high - value, value - low)
-    interval = f" ±{reach:{'.2f' if 0.005 <= reach < 1e4 else '.0e'}}" if reach > 0 else ""
+    half_width = np.maximum(high - value, value - low)
+    interval = f" ±{half_width:{'.2f' if 0.005 <= half_width < 1e4 else '.0e'}}" if half_width > 0 else ""
     if interval and chart.yscale in DECIBELS:  # there the two ends lie at very different distances
         interval = f" [{low:.2f}, {high:.2f}]"
     return failed + number(value) + ("†" if curve.doubtful[at] else interval)
@@ -152,9 +199,10 @@ def _in_unit(view: View, chart: Chart) -> str:
 
 
 def _along_axis(view: View, most: int) -> tuple[str, list[str], list[Section], int]:
+    """The title, headers and sections of a table with a column for each x, and how many sections there could be."""
     chart = table_chart(view, view.main_quantity)
     sections = []
-    for panel in spread(chart.panels, most):
+    for panel in evenly_spaced(chart.panels, most):
         rows = {curve.scheme: [_entry(chart, curve, at) for at in range(len(view.xs))] for curve in panel.curves}
         sections.append((_heading(view, panel.point), rows))
     headers = [f"{x:g}" if isinstance(x, float) else printable(value_text(x), _NAME_WIDTH) for x in view.xs]
@@ -162,7 +210,7 @@ def _along_axis(view: View, most: int) -> tuple[str, list[str], list[Section], i
 
 
 def _at_points(view: View, most: int) -> tuple[str, list[str], list[Section], int]:
-    """A column for each mean, and for each outage probability or threshold."""
+    """The parts of a table with a section for each point, and a column for each mean and each outage level."""
     quantity = view.choices.y or view.outcome
     names = [quantity] if view.choices.y else [view.headline, quantity, FEASIBLE]
     columns: list[tuple[str, Chart, Point]] = []
@@ -180,7 +228,7 @@ def _at_points(view: View, most: int) -> tuple[str, list[str], list[Section], in
 
     points = view.campaign.points()
     sections = []
-    for point in spread(points, most):
+    for point in evenly_spaced(points, most):
         at = view.xs.index(point[view.axis]) if view.axis else 0
         others = {name: value for name, value in point.items() if name != view.axis}
         rows: dict[str, list[str]] = {
@@ -196,14 +244,12 @@ def _at_points(view: View, most: int) -> tuple[str, list[str], list[Section], in
 
 
 def _print_solvers(run: Results, asked: str, console: Console) -> None:
-    counts: Counter[str] = Counter()
-    for row in run.table("solvers").to_pylist():
-        counts[row["solver"]] += row["trials"]
+    counts = solver_counts(run)
     if text := solver_text({name: count for name, count in counts.items() if not is_noted(name)}, asked):
-        say(console, f"Trials by solver: {text}")
+        _say(console, f"Trials by solver: {text}")
     for line, style in zip(solve_lines(counts), ("", "yellow"), strict=True):
         if line:
-            say(console, line, style)
+            _say(console, line, style)
 
 
 def _print_failures(run: Results, console: Console) -> None:
@@ -214,10 +260,10 @@ def _print_failures(run: Results, console: Console) -> None:
     trials = sum(cause.count for cause in found if not cause.quantity)
     values = sum(cause.count for cause in found if cause.quantity)
     counts = [counted(trials, "trial")] * bool(trials) + [counted(values, "single value")] * bool(values)
-    say(console, f"{' and '.join(counts)} failed:", "bold red")
+    _say(console, f"{' and '.join(counts)} failed:", "bold red")
     for cause in found[:_MOST_CAUSES]:
-        say(console, f"  {cause.count:,} of {cause.scheme}, {cause.status}: {printable(cause.detail, 150)}")
+        _say(console, f"  {cause.count:,} of {cause.scheme}, {cause.status}: {printable(cause.detail, 150)}")
     if len(found) > _MOST_CAUSES:
-        say(console, f"  and {counted(len(found) - _MOST_CAUSES, 'more cause')}, listed in failures.parquet")
-    say(console, "To look into one:")
+        _say(console, f"  and {counted(len(found) - _MOST_CAUSES, 'more cause')}, listed in failures.parquet")
+    _say(console, "To look into one:")
     console.print(Text(f"  {printable(found[0].replay)}"), soft_wrap=True)  # unbroken, so that it can be pasted

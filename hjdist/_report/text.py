@@ -47,7 +47,7 @@ def percent(share: float) -> str:
 
 
 def rough_percent(share: float) -> str:
-    """Two digits, or as many as it takes not to round up to 100%."""
+    """A percentage with two digits, or as many as it takes not to round up to 100%."""
     digits = 2 if share < 0.99 or share == 1 else 1 - math.floor(math.log10(1 - share))
     return percent(float(f"{share:.{digits}g}"))
 
@@ -57,18 +57,18 @@ def capitalised(text: str) -> str:
 
 
 def probability_text(value: float) -> str:
-    """Three digits, however small it is."""
+    """A probability with three significant digits, however small it is."""
     return number(value, ".2e" if 0 < value < 0.01 else ".4f" if 0 < value < 0.1 else "")
 
 
 def interval_ends(low: float, high: float) -> tuple[str, str]:
-    """Of a probability. They have two digits, or as many more as tell 0.996 from 1."""
+    """The ends of a probability's interval, with two digits or as many more as tell 0.996 from 1."""
     digits = max(2, 1 + round(math.log10(high / (high - low)))) if low < high else 2
     return f"{low:.{digits}g}", f"{high:.{digits}g}"
 
 
 def number(value: float | None, form: str = "") -> str:
-    """Three decimals, or three digits where those would show too little or too much."""
+    """A number with three decimals, or with three digits where those would show too little or too much."""
     if value is None or np.isnan(value):
         return "–"
     if form:
@@ -79,12 +79,12 @@ def number(value: float | None, form: str = "") -> str:
 
 
 def signed(difference: float | None, rounding: float) -> str:
-    """Three digits, since schemes can differ by 1 or by 0.00001."""
+    """A difference with its sign and three digits, since schemes can differ by 1 or by 0.00001."""
     return "0" if difference is not None and abs(difference) <= rounding else number(difference, "+#.3g")
 
 
 def plain_name(text: str) -> str:
-    """Letters, digits and underscores, which pgfplots, MATLAB and MLflow all take as they are."""
+    """The text in letters, digits and underscores, which pgfplots, MATLAB and MLflow all take as they are."""
     return re.sub(r"[^A-Za-z0-9]+", "_", text).strip("_")
 
 
@@ -103,7 +103,7 @@ def plain_names(texts: Sequence[str]) -> dict[str, str]:
 
 
 def swept_words(values: Sequence[Any]) -> list[str]:
-    """Of a swept setting's values. Numbers and tables of numbers keep their signs anyway."""
+    """The swept values that are words, and so neither numbers nor tables of numbers."""
     return [value for value in values if isinstance(value, str) and not read_pairs(value)]
 
 
@@ -113,14 +113,14 @@ def _symbol_name(symbol: str) -> str:
 
 
 def plain_value(value: Any) -> str:
-    """−2.5 becomes m2p5, also in a table of numbers."""
+    """A value as part of a plain name. −2.5 becomes m2p5, also in a table of numbers."""
     text = value_text(value)
     is_words = isinstance(value, str) and not read_pairs(value)
     return plain_name(text if is_words else text.replace("-", "m").replace(".", "p").replace("+", ""))
 
 
-def unclashing(names: Iterable[str], suffixes: Sequence[str], taken: Iterable[str]) -> dict[str, str]:
-    """For each metric a stem that, with each of these suffixes, gives a name that nothing else has."""
+def unique_stems(names: Iterable[str], suffixes: Sequence[str], taken: Iterable[str]) -> dict[str, str]:
+    """A stem for each metric, prefixed with m_ until none of these suffixes gives it a name that is taken."""
     used = set(taken)
     stems = {}
     for name in names:
@@ -132,7 +132,7 @@ def unclashing(names: Iterable[str], suffixes: Sequence[str], taken: Iterable[st
     return stems
 
 
-def spread(items: Sequence[Item], most: int) -> list[Item]:
+def evenly_spaced(items: Sequence[Item], most: int) -> list[Item]:
     """At most `most` of the items, evenly spaced, with the first and the last among them."""
     if len(items) <= most:
         return list(items)
@@ -140,6 +140,6 @@ def spread(items: Sequence[Item], most: int) -> list[Item]:
 
 
 def counted_range(counts: Iterable[int], noun: str) -> str:
-    """Such as "3 to 40 draws", or "40 draws" where all are that many."""
+    """The range of the counts, such as "3 to 40 draws", or "40 draws" where all are equal."""
     ordered = sorted(counts) or [0]
     return f"{ordered[0]:,} to " * (ordered[0] < ordered[-1]) + counted(ordered[-1], noun)

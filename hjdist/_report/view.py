@@ -12,7 +12,7 @@ import pyarrow as pa
 from hjdist._campaign.experiment import Point
 from hjdist._campaign.outline import FEASIBLE, with_caveat
 from hjdist._campaign.parsing.plot import Choices
-from hjdist._report.layout import LEVELS, is_number, main_figure, ranked_settings, usual_figure
+from hjdist._report.choices import LEVELS, is_number, main_figure, ranked_settings, usable_choices, usual_figure
 from hjdist._report.text import counted_range, printable, rough_percent
 from hjdist._results.compare import all_equal
 from hjdist._results.run import Results
@@ -46,9 +46,10 @@ class Grouped:
 
 
 class View:
-    """One swept setting is the x axis. Each combination of the others is a slice, with one curve for each scheme.
+    """A run's summary tables, arranged as curves along one swept setting.
 
-    The tables of CSV, MATLAB and MLflow are made without `choices`, so `plot` changes none of their names or values.
+    Each combination of the other swept settings is a slice, with one curve for each scheme. The tables of CSV, MATLAB
+    and MLflow are made without `choices`, so `plot` changes none of their names or values.
     """
 
     def __init__(self, run: Results, choices: Choices | None = None) -> None:
@@ -123,7 +124,7 @@ class View:
         return self.caveat_notes(quantities, schemes) + self._feasibility_notes(set(quantities) - {FEASIBLE}, schemes)
 
     def caveat_notes(self, quantities: Iterable[str], schemes: Iterable[str]) -> list[str]:
-        """The sentences on the caveats alone."""
+        """A sentence on each caveat of these metrics and schemes."""
         caveats = {self.metrics[name].caveat for name in quantities}
         caveats |= {self.campaign.outlines[name].caveat for name in schemes}
         return [note for caveat, note in self.outline.notes.items() if caveat in caveats]
@@ -143,7 +144,7 @@ class View:
         return [(row["scheme"], row["quantity"], row["trials"] / all_trials(row)) for row in rows if all_trials(row)]
 
     def totals(self) -> list[dict[str, Any]]:
-        """A row of the curves for each point and scheme, with all its trials, and those that failed as a whole."""
+        """A row of the curves for each point and scheme, which counts all its trials and those that failed whole."""
         failed: Counter[tuple[Any, ...]] = Counter()
         keys = (*self.campaign.sweep, "scheme")
         for row in self.run.table("failures").to_pylist():
@@ -164,7 +165,7 @@ class View:
 
     @cached_property
     def curves(self) -> pa.Table:
-        """The table of means with whether the trials are `all_equal`."""
+        """The table of means, with a column `all_equal` for those whose trials all agree."""
         table = self.run.table("curves")
         equal = np.zeros(len(table), bool)
         unsupported = np.flatnonzero(~table["supported"].to_numpy())
@@ -187,11 +188,11 @@ class View:
 
     @cached_property
     def series(self) -> Grouped:
-        """The rows of a point, scheme and list come in order of the index."""
+        """The means of the list metrics, in order of the index for each point, scheme and metric."""
         return Grouped(self.run.table("series"), [*self.campaign.sweep, "scheme", "quantity"])
 
     def largest(self, quantity: str) -> float:
-        """The largest size of a metric's values."""
+        """The largest absolute value of a metric."""
         cdf = self.run.table("cdf")
         values = cdf["rate"].to_numpy()[cdf["quantity"].to_numpy() == quantity]
         return float(abs(values).max(initial=0))
@@ -203,13 +204,18 @@ class View:
         return Grouped(table, [*self._others, "scheme", *keys])
 
 
+def plotted_view(run: Results) -> View:
+    """The run as its campaign's `plot` shows it. A wrong key is dropped with a warning."""
+    return View(run, usable_choices(run.campaign, run.outline))
+
+
 def all_trials(row: dict[str, Any]) -> int:
-    """Of a row of a summary, with the infeasible ones."""
+    """The trials behind a summary's row, the infeasible ones included."""
     return int(row["trials"] + row.get("infeasible", 0))
 
 
 def doubtful(rows: Columns, column: str) -> Array:
-    """The points of a curve whose value has too few samples behind it.
+    """A mask of the points of a curve whose value has too few samples behind it.
 
     A metric that varies nowhere on the curve is a constant, and needs no interval. Equal trials at only some points
     say that the other values are rare there.

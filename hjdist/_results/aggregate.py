@@ -103,7 +103,7 @@ def stored_values(trials: Parts, key: Key, numbering: Numbering, draws: int, col
 
 
 def trial_values(trials: Parts, key: Key, numbering: Numbering, draws: int, column: str) -> Array:
-    """The same, where every trial must be there."""
+    """One column as a (draws, samples) array, with NaN for a failed trial. A missing trial is an error."""
     values = stored_values(trials, key, numbering, draws, column)
     if lacking := np.count_nonzero(values == ABSENT):
         resume = command_line("run", trials.folder.parent)
@@ -114,7 +114,7 @@ def trial_values(trials: Parts, key: Key, numbering: Numbering, draws: int, colu
 def counted_values(
     trials: Parts, outline: Outline, point: Point, scheme: SchemeOutline, draws: int, column: str, *, partial: bool
 ) -> Array:
-    """What the statistics of a column are made of: its values, with INFEASIBLE for the trials that do not count.
+    """One column as a (draws, samples) array for the statistics, with INFEASIBLE for trials that do not count.
 
     Only with `partial` may trials be ABSENT.
     """
@@ -140,7 +140,7 @@ def stored_lists(trials: Parts, key: Key, numbering: Numbering, draws: int, colu
 
 
 def whole_units(values: Array, present: Array) -> Array:
-    """Of (draws, samples) values, the draws that have all their trials, or of a single draw the trials that it has."""
+    """The complete units among (draws, samples) values: the draws with all their trials, or a lone draw's trials."""
     if len(values) == 1 and present.any():
         return values[present][None]
     whole = values[present.all(1)]
@@ -151,7 +151,7 @@ def whole_units(values: Array, present: Array) -> Array:
 def summary_tables(
     trials: Parts, campaign: Campaign, outline: Outline, *, partial: bool = False
 ) -> dict[str, pa.Table]:
-    """`partial` takes the trials that there are."""
+    """Compute every summary table, by name. With `partial`, trials may be missing."""
     batches: dict[str, list[pa.Table]] = {name: [] for name in SUMMARIES}
     repeated: dict[tuple[Key, int], dict[str, list[Row]]] = {}
     for point, scheme in campaign.series():
@@ -236,7 +236,7 @@ def _mean_row(mean: Estimate) -> Row:
 
 
 def _series_rows(lists: Lists, last: Array, metric: Metric) -> list[Row]:
-    """A row for each index, up to the end of the longest list that counts. `last` is from `counted_values`."""
+    """The rows of a list's mean at each index, up to the longest list's end. `last` is from `counted_values`."""
     counts = np.isfinite(last)
     present = last != ABSENT
     rows = []
@@ -258,7 +258,7 @@ def failure_rows(trials: Parts, key: Key, draws: int) -> list[Row]:
 
 
 def _metric_failure_rows(trials: Parts, key: Key, quantity: str, lacking: Array) -> list[Row]:
-    """The same for the trials in which only this metric failed. `lacking` is a (draws, samples) mask."""
+    """Each cause for which only this metric failed. `lacking` is a (draws, samples) mask of its failures."""
     causes: _Causes = {}
     for table in trials.read(key, _CAUSE_COLUMNS):
         table = table.filter(~failed_rows(table) & (table["draw"].to_numpy() < len(lacking)))

@@ -29,7 +29,7 @@ _EQUAL_WITHIN = 1e-6  # of the values' size, which a solver's tolerance stays un
 def compare_runs(
     first: Results, second: Results | None, baseline: str | None, scheme: str | None, quantity: str | None
 ) -> pa.Table:
-    """A row for each point and scheme, within one run or between two."""
+    """The paired differences within one run or between two, with a row for each point and scheme."""
     quantity = quantity or first.outline.headline
     if second:
         _check_shared_draws(first, second)
@@ -62,7 +62,10 @@ def schemes_with(run: Results, quantity: str) -> list[str]:
 def differences(
     first: Results, second: Results, pairs: Sequence[Pair], points: Sequence[Point], quantity: str, column: str = ""
 ) -> pa.Table:
-    """`column` is taken of the baselines in place of the quantity."""
+    """The mean of each scheme minus its baseline, draw by draw, with its interval at each point.
+
+    The schemes are those of `first`, and the baselines of `second`. Their `column`, if given, replaces the quantity.
+    """
     metric = first.outline.metrics[quantity]
     rows = []
     for point in points:
@@ -86,7 +89,7 @@ def differences(
 
 
 def shared_draws(first: Results, second: Results, point: Point) -> int:
-    """`point` may have settings that only one of the runs sweeps."""
+    """The number of draws that both runs have at a point, whose settings only one of them may sweep."""
     campaigns = first.campaign, second.campaign
     return min(each.draws_at({name: point[name] for name in each.sweep}) for each in campaigns)
 
@@ -163,7 +166,7 @@ def _check_shared_draws(first: Results, second: Results) -> None:
 
 
 def _have_the_same_data(first: Results, second: Results) -> bool:
-    """On the draws that both runs use. A file may have been appended to."""
+    """Whether the runs' files of draws agree on the draws that both use. One may have been appended to."""
     digests = first.manifest.data_digest, second.manifest.data_digest
     if digests[0] == digests[1] or None in digests:
         return digests[0] == digests[1]
@@ -172,7 +175,7 @@ def _have_the_same_data(first: Results, second: Results) -> bool:
 
 
 def _shared_points(first: Results, second: Results) -> list[Point]:
-    """A setting that only one run sweeps is matched with the other run's fixed value."""
+    """The points that both runs have. A setting that only one sweeps is matched with the other's fixed value."""
     campaigns = first.campaign, second.campaign
     shared = {}
     for name in {**campaigns[0].sweep, **campaigns[1].sweep}:

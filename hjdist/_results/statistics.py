@@ -22,11 +22,11 @@ _CHUNK = 1 << 18
 # Of a mean, which is the units' skewness over the root of their number. k equal values among zeros give 1/√k.
 _SLIGHT_SKEW = 0.1  # up to here, Student's interval misses hardly more often than it should
 _STRONG_SKEW = 0.5  # beyond it a few units make the variance, and larger ones may be unseen
-_FEWEST_CARRIERS = 8  # units that must then stand out from the rest, for any interval to hold
+_FEWEST_OUTLYING = 8  # units that must then stand out from the rest, for any interval to hold
 
 
 class Estimate(NamedTuple):
-    """NaN stands for what the sample cannot give."""
+    """A value and the ends of its 95% confidence interval. NaN stands for what the sample cannot give."""
 
     value: float
     low: float
@@ -41,7 +41,7 @@ UNKNOWN = Estimate(np.nan, np.nan, np.nan)
 
 
 class Sample:
-    """(draws, samples) values, with NaN for a failed trial and INFEASIBLE for one that does not count."""
+    """A metric's values, shaped (draws, samples), with NaN for a failed trial and INFEASIBLE for one left out."""
 
     def __init__(self, values: Array) -> None:
         rows = values if len(values) > 1 else values.reshape(-1, 1)
@@ -55,7 +55,7 @@ class Sample:
         self.most = float(np.fmax.reduce(counted, axis=None, initial=np.nan))
 
     def value_range(self, metric: Metric) -> tuple[float, float]:
-        """What a failed trial's value is taken to lie between."""
+        """The least and the largest value that a failed trial is taken to have."""
         least = metric.low if np.isfinite(metric.low) else self.least
         return least, metric.high if np.isfinite(metric.high) else float(np.fmax(self.most, least))
 
@@ -70,7 +70,7 @@ class Sample:
         return Estimate(mean.value, *np.clip([mean.low, mean.high], metric.low, metric.high).tolist())
 
     def share(self, events: int) -> Estimate:
-        """The probability of what was seen in this many trials, with Clopper and Pearson's exact interval.
+        """The probability of an event that was seen `events` times, with the exact Clopper–Pearson interval.
 
         That is conservative with error samples, since a draw's share of events varies less than a coin does.
         """
@@ -82,7 +82,7 @@ class Sample:
         return Estimate(events / (self.trials - self.failed), float(low), float(high))
 
     def mean_between(self, worst: float, best: float, rounding: float) -> Estimate:
-        """The mean. For the ends of its interval, a failed trial counts as `worst` or `best`."""
+        """The mean, with an interval for whose ends a failed trial counts as `worst` or `best`."""
         if self.rows.size == self.trials or self.failed == self.trials:
             return _mean_interval(self.rows, worst, best, rounding)
         # Where the draws differ in how many of their trials are feasible, the mean is a ratio of two sums. Its
@@ -95,7 +95,10 @@ class Sample:
 
 
 def _mean_interval(rows: Array, worst: float, best: float, rounding: float) -> Estimate:
-    """The ends are NaN where the units all agree to within `rounding`, or a few of them carry the whole mean."""
+    """The mean of (units, samples) values, with Student's interval, corrected for skewness.
+
+    The ends are NaN where the units all agree to within `rounding`, or a few of them carry the whole mean.
+    """
     units = len(rows)
     # In chunks, so that ten million trials need no second copy.
     chunks = [rows[start : start + _CHUNK] for start in range(0, units, _CHUNK)]
@@ -104,13 +107,13 @@ def _mean_interval(rows: Array, worst: float, best: float, rounding: float) -> E
         return UNKNOWN
     total = sum(float(np.nansum(chunk)) for chunk in chunks)
     skew = _skew_of_mean(chunks, total / solved, rounding)
-    if np.isnan(skew) or (abs(skew) > _STRONG_SKEW and _carriers(chunks) < _FEWEST_CARRIERS):
+    if np.isnan(skew) or (abs(skew) > _STRONG_SKEW and _outlying_units(chunks) < _FEWEST_OUTLYING):
         return Estimate(total / solved, np.nan, np.nan)
     ends = []
     for fill, sign in ((worst, -1), (best, 1)):
         centre = (total + fill * (rows.size - solved)) / rows.size
         squares = sum(float(((np.nan_to_num(chunk, nan=fill).mean(1) - centre) ** 2).sum()) for chunk in chunks)
-        ends.append(centre + sign * _reach(units, sign * skew) * np.sqrt(squares / (units - 1) / units))
+        ends.append(centre + sign * _critical_value(units, sign * skew) * np.sqrt(squares / (units - 1) / units))
     return Estimate(total / solved, float(ends[0]), float(ends[1]))
 
 
@@ -126,8 +129,8 @@ def _skew_of_mean(chunks: list[Array], mean: float, rounding: float) -> float:
     return cubes / squares / np.sqrt(squares) if varies else np.nan
 
 
-def _carriers(chunks: list[Array]) -> int:
-    """The units that lie off the median by over 1% of the most that any does."""
+def _outlying_units(chunks: list[Array]) -> int:
+    """The number of units that lie off the median by over 1% of the most that any does."""
     means = np.concatenate([_solved_means(chunk) for chunk in chunks])
     offsets = abs(means - np.median(means))
     return int(np.count_nonzero(offsets > 0.01 * offsets.max()))
@@ -138,8 +141,8 @@ def _solved_means(rows: Array) -> Array:
     return np.nansum(rows, axis=1)[counts > 0] / counts[counts > 0]
 
 
-def _reach(units: int, skew: float) -> float:
-    """The standard errors from the mean to one end. `skew` is positive where the longer tail lies on that side.
+def _critical_value(units: int, skew: float) -> float:
+    """The standard errors from the mean to one end of its interval. `skew` is positive if that side has the tail.
 
     It is Student's quantile t, and on the side of a marked tail the inverse of Hall's cubic transformation (On the
     Removal of Skewness by Transformation, 1992): (1 − ∛(1 − s (t + s/6))) · 3/s. That turns steep as the root's

@@ -25,7 +25,7 @@ _AMPLE_DRAWS = 1000  # a mean that has no interval by then may never get one
 
 
 def until_enough(trials: Parts, campaign: Campaign, notify: Notify) -> Iterator[Campaign]:
-    """The campaign with more and more draws, until it has enough. Store each one's trials before taking the next."""
+    """Yield the campaign with more and more draws, until it has enough. Store each one's trials before the next."""
     if campaign.target_interval is not None:
         return _until_narrow(trials, campaign, campaign.target_interval, notify)
     if campaign.target_events is not None:
@@ -60,7 +60,7 @@ def _until_narrow(trials: Parts, campaign: Campaign, target: float, notify: Noti
 
 
 def _intervals(trials: Parts, campaign: Campaign) -> Iterator[_Interval]:
-    """Of the means of the headline and the outcome."""
+    """The intervals of the means of the headline and outcome metrics, at each point and for each scheme."""
     outline = find_outline(trials, campaign)
     draws = campaign.draws
     for point, scheme in campaign.stored_series():
@@ -79,7 +79,7 @@ def _intervals(trials: Parts, campaign: Campaign) -> Iterator[_Interval]:
 
 
 def _out_of_reach(intervals: list[_Interval], campaign: Campaign, target: float) -> str:
-    """Why `max_draws` will hardly be enough, or else nothing. An interval narrows with the root of the draws."""
+    """A sentence on why `max_draws` will hardly be enough, or "". An interval narrows with the root of the draws."""
     slowest = max(intervals, key=lambda each: each.variance)
     at_one_draw = _STANDARD_ERRORS * math.sqrt(slowest.variance)
     reachable = at_one_draw / math.sqrt(campaign.max_draws)
@@ -101,7 +101,7 @@ def _out_of_reach(intervals: list[_Interval], campaign: Campaign, target: float)
 
 
 def _until_seen(trials: Parts, campaign: Campaign, target: int, notify: Notify) -> Iterator[Campaign]:
-    """All schemes at a point get the same draws, so that their differences stay paired."""
+    """Double each point's draws until it has seen enough events. Its schemes share the draws, to stay paired."""
     points = campaign.points()
     growing = points
     draws = campaign.draws
@@ -127,7 +127,7 @@ def _until_seen(trials: Parts, campaign: Campaign, target: int, notify: Notify) 
 
 
 def _fewest_events(trials: Parts, campaign: Campaign, outline: Outline, point: Point, event: Event) -> float:
-    """Among the schemes at this point. One that only ever fails is not waited for."""
+    """The fewest events that any scheme has seen at this point. One that only ever fails does not count."""
     fewest = math.inf
     for scheme in campaign.outlines.values():
         if event.metric not in outline.by_scheme[scheme.label]:

@@ -10,9 +10,8 @@ from mlflow import MlflowClient
 from packaging.version import Version
 from support import ROOT, hjdist_command
 
-from hjdist._mlflow.connection import UnusableStore, open_store
 from hjdist._mlflow.notes import OPEN_NOTE
-from hjdist._mlflow.uri import TrackingStore, sqlite_store
+from hjdist._mlflow.tracking_store import TrackingStore, UnusableStore, open_store, sqlite_store
 
 pytestmark = pytest.mark.skipif(Version(metadata.version("mlflow")) < Version("3.18"), reason="3.17 must be older")
 

@@ -15,10 +15,9 @@ from tracked import assert_holds_exactly, children_of, log_here, logged, logger_
 
 from hjdist._api.opening import open_results
 from hjdist._mlflow import logger as logging
-from hjdist._mlflow.connection import open_store
 from hjdist._mlflow.logger import Throttle
 from hjdist._mlflow.process import Ending
-from hjdist._mlflow.uri import chosen_experiment, find_store, sqlite_store
+from hjdist._mlflow.tracking_store import chosen_experiment, find_store, open_store, sqlite_store
 
 SWEEP = {"sweep": {"ps_dbm": [0, 10]}}
 

@@ -17,12 +17,11 @@ from tracked import assert_holds_exactly, children_of, logged, logger_here, pare
 from hjdist._api.opening import find_experiment
 from hjdist._cli.main import main
 from hjdist._mlflow import track as tracking
-from hjdist._mlflow.connection import can_take_artifacts
 from hjdist._mlflow.contents import logged_runs, main_metric
 from hjdist._mlflow.notes import OPEN_NOTE, OpenNote, write_note
 from hjdist._mlflow.process import head_start
 from hjdist._mlflow.track import Tracker, check_tracking_uri
-from hjdist._mlflow.uri import find_store
+from hjdist._mlflow.tracking_store import can_take_artifacts, find_store
 from hjdist._report import figures
 from hjdist._report.publish import publish
 from hjdist._report.view import View
@@ -57,7 +56,7 @@ def test_a_run_is_logged_once_with_its_files_whatever_its_names(tmp_path, monkey
 
 def test_a_logger_that_was_started_early_takes_the_job_or_is_ended(small, tmp_path):
     def loggers():
-        return [child for child in psutil.Process().children() if "tracking.logger" in str(child.cmdline())]
+        return [child for child in psutil.Process().children() if "_mlflow.logger" in str(child.cmdline())]
 
     with head_start(None):
         wait_until(loggers, "it has started")

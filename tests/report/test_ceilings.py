@@ -13,7 +13,7 @@ from support import ROOT, local_run, opened
 
 import hjdist
 from hjdist._relay.experiment import tasks
-from hjdist._report.ceilings import against_ceilings, certificate_lines
+from hjdist._report.diagnostics import against_ceilings, certificate_lines
 from hjdist._report.page import report_page
 from hjdist._report.terminal import print_results
 from hjdist._report.view import View

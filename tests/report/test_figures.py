@@ -13,10 +13,9 @@ from hjdist._campaign.parsing.plot import Choices
 from hjdist._relay.schemes.catalogue import SCHEMES
 from hjdist._report.charts import Chart, charts, paged
 from hjdist._report.figures import column_figure, render
-from hjdist._report.fonts import paper_style, warn_of_boxes
 from hjdist._report.labels import users_texts
 from hjdist._report.page import report_page
-from hjdist._report.styles import styles
+from hjdist._report.styles import paper_style, styles, warn_of_missing_glyphs
 from hjdist._report.view import View
 from hjdist._util.errors import HjdistWarning
 
@@ -184,8 +183,8 @@ def test_ticks_fall_on_whole_decibels(tmp_path, powers, ticks):
 def test_a_script_that_no_font_has_is_named(run):
     khitan = "\U00016fe4\U00018b00"
     with pytest.warns(HjdistWarning, match=f"cannot show 'a {khitan}'") as caught:
-        warn_of_boxes(users_texts(View(opened(run), Choices(labels={"optimal": f"a {khitan}"}))))
-        warn_of_boxes(["Схема", "Πρόταση $x^2$", "שלום"])
+        warn_of_missing_glyphs(users_texts(View(opened(run), Choices(labels={"optimal": f"a {khitan}"}))))
+        warn_of_missing_glyphs(["Схема", "Πρόταση $x^2$", "שלום"])
     assert len(caught) == 1
 
 

@@ -19,12 +19,12 @@ from hjdist._campaign.campaign import Campaign
 from hjdist._cli.main import main
 from hjdist._mlflow.contents import logged_runs, main_metric
 from hjdist._report.charts import charts, main_chart
-from hjdist._report.choices import chosen
+from hjdist._report.choices import resolve_choices
 from hjdist._report.export import export_csv, export_mat
 from hjdist._report.figures import column_figure
-from hjdist._report.fonts import paper_style
 from hjdist._report.latex import export_tex
 from hjdist._report.page import report_page
+from hjdist._report.styles import paper_style
 from hjdist._report.terminal import print_results
 from hjdist._report.text import interval_ends, plain_names
 from hjdist._report.view import View
@@ -50,7 +50,7 @@ def run(tmp_path_factory):
 def viewed(run, figure="auto", **plot):
     results = opened(run)
     results.campaign = results.campaign.changed({"figure": figure, "plot": plot})
-    return View(results, chosen(results.campaign, results.outline))
+    return View(results, resolve_choices(results.campaign, results.outline))
 
 
 @pytest.fixture(params=["file", "plot"])
@@ -216,7 +216,7 @@ def test_an_interval_that_reaches_zero_is_explained_in_decibels(tmp_path):
 def test_outage_tables_are_shown_only_where_they_were_asked_for(tmp_path):
     def shown(**settings):
         run = model_run(tmp_path, MODEL, draws=20, **settings)
-        view = View(opened(run), chosen(opened(run).campaign, opened(run).outline))
+        view = View(opened(run), resolve_choices(opened(run).campaign, opened(run).outline))
         page = report_page(view, [])
         return "% outage" in printed(view), "% quantile of" in page, "Outage probability:" in page
 
@@ -353,7 +353,7 @@ def test_a_table_of_rare_events_fits_a_journals_column(tmp_path):
         ROOT / "examples/paper/outage.yaml", {"draws": 3000, "target_events": None, "max_draws": 100_000}
     )
     run = opened(local_run(tmp_path, **settings.settings(), sweep=settings.sweep))
-    (file,) = export_tex(View(run, chosen(run.campaign, run.outline)), tmp_path)
+    (file,) = export_tex(View(run, resolve_choices(run.campaign, run.outline)), tmp_path)
     compiled(tmp_path, [file], r"\setlength{\textwidth}{3.5in}")
     assert "Overfull" not in (tmp_path / "paper.log").read_text("latin-1")
     assert "Threshold of Rate (bit/s/Hz): $1$." in file.read_text()
@@ -376,7 +376,7 @@ def test_each_campaign_of_the_example_paper_makes_its_figure(tmp_path, file):
     kinds = {"convergence": "convergence", "trade-off": "trade-off", "cdf": "cdf", "outage": "outage-probability"}
     campaign = load_campaign(file, {"draws": 12, "target_events": None, "max_draws": 100_000})
     run = opened(local_run(tmp_path, **campaign.settings(), sweep=campaign.sweep))
-    view = View(run, chosen(run.campaign, run.outline))
+    view = View(run, resolve_choices(run.campaign, run.outline))
     with paper_style():
         figure = column_figure(view, main_chart(view))
         figure.canvas.draw()

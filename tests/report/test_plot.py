@@ -19,8 +19,8 @@ from hjdist._campaign.dump import dump_campaign, read_resolved
 from hjdist._cli.main import main
 from hjdist._report.charts import charts
 from hjdist._report.choices import usable_choices
-from hjdist._report.curves import Line, draw_lines
 from hjdist._report.figures import column_figure
+from hjdist._report.panels import Line, draw_lines
 from hjdist._report.publish import publish
 from hjdist._report.view import View
 from hjdist._util.errors import HjdistError, HjdistWarning

@@ -24,7 +24,7 @@ from tracked import assert_holds_exactly, children_of, log_here, logged, parent_
 from hjdist._api.opening import open_results
 from hjdist._mlflow import track as tracking
 from hjdist._mlflow.notes import OPEN_NOTE
-from hjdist._mlflow.process import Patience
+from hjdist._mlflow.process import RetryPolicy
 
 # Without the cache, every request would wait for a password's hash.
 ACCOUNTS = """[mlflow]
@@ -201,7 +201,7 @@ def test_busy_answers_are_retried_as_often_as_the_user_says(port, small, monkeyp
 
 
 def test_a_server_that_hangs_is_given_up_on_and_its_password_stays_secret(small, monkeypatch):
-    monkeypatch.setattr(tracking, "AFTER_A_SWEEP", Patience(retries=1, timeout_s=1, total_s=60))
+    monkeypatch.setattr(tracking, "AFTER_A_SWEEP", RetryPolicy(retries=1, timeout_s=1, total_s=60))
     with socket.create_server(("127.0.0.1", 0)) as silent:
         address = f"127.0.0.1:{silent.getsockname()[1]}"
         line = track(small, f"http://ada:hunter2@{address}")
@@ -212,7 +212,7 @@ def test_a_server_that_hangs_is_given_up_on_and_its_password_stays_secret(small,
         "--tracking-uri",
         f"http://{address}",
     ]
-    assert not any("tracking.logger" in str(child.cmdline()) for child in psutil.Process().children())
+    assert not any("_mlflow.logger" in str(child.cmdline()) for child in psutil.Process().children())
     assert not any(b"hunter2" in file.read_bytes() for file in small.folder.rglob("*") if file.is_file())
 
 

@@ -19,7 +19,7 @@ _FLAGS = {"true": True, "false": False}
 
 
 def changed_plot(plot: Mapping[str, Any] | None, path: str, given: Any) -> dict[str, Any] | None:
-    """`plot` with one more entry, which replaces only the keys that it names. An empty value restores a default.
+    """Apply one entry to `plot`. It replaces only the keys that it names, and an empty value restores a default.
 
     `path` is what follows "plot.", such as "y" or "labels.optimal", and is empty for the whole mapping.
     """
@@ -106,7 +106,7 @@ def _text(name: str, given: Any) -> str:
 
 
 def _name(name: str, given: Any) -> str:
-    """A function stands for the scheme that it is."""
+    """A scheme's name as text. A function stands for the scheme of its name."""
     return _text(name, getattr(given, "__name__", given))
 
 
@@ -185,7 +185,7 @@ _bands = _choice({"auto": "auto", "bars": "bars"} | _FLAGS, "true, false, bars o
 
 @dataclass(frozen=True, kw_only=True)
 class Choices:
-    """What `plot` chooses. report/choices.py makes one, by looking up the names that were typed."""
+    """The keys of `plot`, with the names in them looked up by `_report/choices.py`."""
 
     x: str | None = _key(_text)  # a swept setting
     y: str | None = _key(_text)

@@ -10,8 +10,7 @@ import hjdist
 from hjdist._api.opening import load_campaign
 from hjdist._cli.main import main
 from hjdist._relay.files.channels import write_channels
-from hjdist._report.geometry import geometry_drawing
-from hjdist._report.page import report_page
+from hjdist._report.page import geometry_drawing, report_page
 from hjdist._report.patterns import draw_patterns
 from hjdist._report.view import View
 

@@ -1,28 +1,141 @@
-"""Opening a store and its experiment, and saying why that failed."""
+"""Finding the store that a tracking URI names, opening it, and saying why that failed. Only opening imports MLflow."""
 
 import os
+import re
 import shutil
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
+from dataclasses import dataclass, field
 from importlib import metadata
 from pathlib import Path
 from typing import Any
-from urllib.parse import quote
+from urllib.parse import parse_qsl, quote, unquote, urlsplit
 
 from hjdist._mlflow.mlflow_internals import MOVABLE_TAG, Schema, is_made_by_hjdist, make_blank, read_schema, relocate
-from hjdist._mlflow.uri import BY_ID, EXPERIMENT_ID, EXPERIMENT_NAME, TrackingStore, artifact_location
 from hjdist._report.text import printable
 from hjdist._util.errors import HjdistError
 from hjdist._util.files import copy_file
 
+DATABASE = "mlflow.db"
+_ARTIFACTS = "mlartifacts"
+QUIET = {"MLFLOW_DISABLE_TELEMETRY": "true", "DO_NOT_TRACK": "true", "MLFLOW_MODEL_CATALOG_URI": ""}
+EXPERIMENT_NAME = "MLFLOW_EXPERIMENT_NAME"
+EXPERIMENT_ID = "MLFLOW_EXPERIMENT_ID"
+BY_ID = f"{EXPERIMENT_ID}="
+_DATABASES = ("postgresql", "mysql", "mssql")
+_NETWORKED = ("http", "https", *_DATABASES)
+_REMEDY = "Use sqlite:///PATH/mlflow.db, a server's http:// address, or none."
 ARTIFACT_ROOT = "MLFLOW_DEFAULT_ARTIFACT_ROOT"
 SERVED_ARTIFACTS = "mlflow-artifacts:"  # kept by whichever server is put before the database
 _DRIVERS = {"psycopg": "psycopg[binary]", "psycopg2": "psycopg2-binary", "MySQLdb": "mysqlclient"}
 _NOT_RETRIED = ("create_experiment", "create_run", "delete_tag")  # by MLflow, since they may have taken effect
 
 
+@dataclass(frozen=True)
+class TrackingStore:
+    """A place where MLflow keeps runs: an SQLite file, a database on the network or a server."""
+
+    uri: str = field(repr=False)
+    database: Path | None = None  # set for SQLite
+
+    def __str__(self) -> str:
+        return str(self.database) if self.database else without_credentials(self.uri)
+
+    @property
+    def is_shared_database(self) -> bool:
+        """Whether it is a database on the network, with no MLflow server before it."""
+        return self.uri.startswith(_DATABASES)
+
+    def scrubbed(self, message: str) -> str:
+        """Another library's message, without the secrets of the URI."""
+        if self.database:
+            return message
+        parts = urlsplit(self.uri)
+        message = re.sub(r"://\S*@", "://", message.replace(self.uri, str(self)))
+        for secret in filter(None, [parts.password, parts.username, *(value for _, value in parse_qsl(parts.query))]):
+            for spelling in (secret, unquote(secret), quote(secret, safe="")):
+                message = message.replace(spelling, "***")
+        return message
+
+
+def without_credentials(uri: str) -> str:
+    scheme, separator, rest = uri.partition("://")
+    address = rest if separator else uri
+    return printable((scheme + separator if separator else "") + re.split(r"[?#;]", address.rpartition("@")[2])[0])
+
+
+def sqlite_store(database: Path) -> TrackingStore:
+    return TrackingStore(f"sqlite:///{database}", database)
+
+
+def chosen_experiment(store: TrackingStore) -> str:
+    """The experiment's name, or BY_ID and its id."""
+    if name := os.environ.get(EXPERIMENT_NAME):
+        return name
+    if number := os.environ.get(EXPERIMENT_ID):
+        return BY_ID + number
+    # Databricks takes only a path in the workspace, and every workspace has this folder.
+    return "/Shared/hjdist" if store.uri.startswith("databricks") else "hjdist"
+
+
+def artifact_location(database: Path) -> str:
+    return (database.resolve().parent / _ARTIFACTS).as_uri()
+
+
+def runs_folder(folder: Path) -> Path:
+    """The folder that holds this run, also where the run is called `.`."""
+    return folder.resolve().parent if folder.name in ("", "..") else folder.parent
+
+
+def find_store(uri: str | None, folder: Path) -> TrackingStore | None:
+    """The store for the run in `folder`, or None where tracking is off."""
+    uri = (uri or os.environ.get("MLFLOW_TRACKING_URI", "")).strip()
+    if not uri:
+        return sqlite_store(runs_folder(folder) / DATABASE)
+    if uri.lower() == "none":
+        return None
+    scheme = uri.partition("://")[0].partition("+")[0] if "://" in uri else ""
+    if scheme == "sqlite":
+        return sqlite_store(_database(uri))
+    if scheme in _NETWORKED:
+        _check_address(uri)
+    elif "databricks" not in (uri, scheme) and not metadata.entry_points(
+        group="mlflow.tracking_store", name=scheme or ":"
+    ):
+        cause = "names no server or database, and MLflow's file store is retired"
+        cause = cause if scheme in ("", "file") else "has a scheme that MLflow does not know"
+        raise HjdistError(f"the tracking URI '{without_credentials(uri)}' {cause}. {_REMEDY}")
+    return TrackingStore(uri)
+
+
+def _database(uri: str) -> Path:
+    rest = uri.partition("://")[2]
+    name = unquote(rest[1:].partition("?")[0])
+    if not rest.startswith("/") or name in ("", ":memory:") or Path(name).is_dir():
+        raise HjdistError(
+            f"the tracking URI '{without_credentials(uri)}' names no file. "
+            "Write sqlite:///relative/mlflow.db or sqlite:////absolute/mlflow.db."
+        )
+    return Path(name).expanduser()
+
+
+def _check_address(uri: str) -> None:
+    try:
+        parts = urlsplit(uri)
+        valid = parts.port != 0 and "@" not in parts.path + parts.fragment
+        # A database may be reached through a socket, and then has no host.
+        valid &= not parts.scheme.startswith("http") or (bool(parts.hostname) and "@" not in parts.query)
+    except ValueError:
+        valid = False
+    if not valid:
+        raise HjdistError(
+            f"the tracking URI '{without_credentials(uri)}' has no valid host and port. "
+            "Write it as in http://host:5000, and percent-encode any / ? or # in a password."
+        )
+
+
 class MayHaveActed(Exception):
-    """A server failed on a request that cannot simply be sent again. The step that made it can be done again."""
+    """A server failed on a request that may have taken effect. Repeat the whole step, and not the request."""
 
 
 class UnusableStore(HjdistError):
@@ -59,7 +172,10 @@ class Client:
 def open_store(
     store: TrackingStore, say: Callable[[str], None] = print, calling: Callable[[bool], None] = lambda _: None
 ) -> Client:
-    """Open an SQLite file inside `turn_at`. Its folder becomes the working one, which spares that name URL parsing."""
+    """Connect to a store, after checking its schema. For an SQLite file, call it inside `turn_at`.
+
+    The file's folder becomes the working one, so that the folder's name is never parsed as part of a URL.
+    """
     if store.database:
         database = store.database.absolute()
         os.chdir(database.parent)
@@ -118,7 +234,7 @@ def relative_uri(database: Path) -> str:
 
 @contextmanager
 def _draft_of(database: Path) -> Iterator[Path]:
-    """A file that takes the database's name once the block has ended well. A half-migrated one can never be opened."""
+    """A draft that replaces the database once the block has ended well, so that none is ever half migrated."""
     draft = database.with_name(f".{database.name}.new")
     for leftover in (draft, Path(f"{draft}-journal")):
         leftover.unlink(missing_ok=True)
@@ -127,7 +243,7 @@ def _draft_of(database: Path) -> Iterator[Path]:
 
 
 def _create(database: Path) -> None:
-    """MLflow makes the tables by replaying all its migrations, so the user's cache keeps a blank database to copy."""
+    """Create a database by copying a blank one from the user's cache, since MLflow would replay all its migrations."""
     cache = Path(os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache"))  # noqa: PTH111
     blank = cache / "hjdist" / f"blank-mlflow-{metadata.version('mlflow')}.db"
     with _draft_of(database) as draft:
@@ -168,7 +284,7 @@ def find_experiment_in(client: Client, experiment: str) -> Any:
 
 
 def open_experiment(client: Client, store: TrackingStore, experiment: str, say: Callable[[str], None]) -> str:
-    """Its id. One that is given by name is made if the store lacks it."""
+    """The id of the experiment. One that is given by name is made if the store lacks it."""
     found = find_experiment_in(client, experiment)
     if found is None and experiment.startswith(BY_ID):
         raise UnusableStore(f"it has no experiment with {experiment}. Correct that variable, or unset it")
@@ -202,7 +318,10 @@ def _create_experiment(client: Client, store: TrackingStore, name: str) -> None:
 
 
 def can_take_artifacts(store: TrackingStore, run_artifacts: str, folder: Path) -> bool:
-    """A shared database has no place of its own for files. The first release chose its first user's folder of runs."""
+    """Whether this user can put files at a run's artifact location.
+
+    A shared database has no place of its own for files, and an experiment in it may name another user's folder of runs.
+    """
     if not store.is_shared_database:
         return True
     place = run_artifacts.rsplit("/", 2)[0]
@@ -212,13 +331,13 @@ def can_take_artifacts(store: TrackingStore, run_artifacts: str, folder: Path) -
 
 
 def in_one_line(error: BaseException | str, store: TrackingStore | None) -> str:
-    """The error's own words, without the URI's secrets. An unforeseen one is named by its type too."""
+    """An error's message on one line, without the URI's secrets. An unforeseen error is named by its type too."""
     words = str(error) if isinstance(error, str | HjdistError | OSError) else f"{type(error).__name__}: {error}"
     return printable(" ".join((store.scrubbed(words) if store else words).split()), 400).rstrip(".: ")
 
 
 def cause_of(error: BaseException) -> str:
-    """The innermost cause says it best, such as "Connection refused". Python's own errors are named by type too."""
+    """The message of an error's innermost cause, such as "Connection refused". Python's own are named by type too."""
     while not isinstance(error, HjdistError) and (deeper := error.__cause__ or error.__context__):
         error = deeper
     words = str(getattr(error, "strerror", None) or error)
