@@ -15,7 +15,7 @@ from hjdist._engine.plan import plan
 from hjdist._mlflow.logger import Logger
 from hjdist._mlflow.process import Ending, LoggingOrder
 from hjdist._mlflow.track import Tracker
-from hjdist._mlflow.tracking_store import find_store
+from hjdist._mlflow.tracking_store import chosen_experiment, find_store
 from hjdist._store.folder import inputs_for, run_and_shards
 from hjdist._store.store import Store
 
@@ -46,11 +46,16 @@ def track(run, uri=None):
 
 def logger_here(folder, uri, started=None):
     """The logger, in this process. With SQLite it changes the working folder, and no two files may share a name."""
+
+    def report(line=None, **_):
+        if line:
+            print(line)
+
     store = find_store(uri, folder)
-    find, database = "hjdist._api.opening:find_experiment", store.database and str(store.database)
-    return Logger(
-        LoggingOrder(uri, database, "hjdist", str(folder), find, started or time.time(), True), lambda **_: None
-    )
+    database = store.database and str(store.database)
+    find = "hjdist._api.opening:find_experiment"
+    order = LoggingOrder(uri, database, chosen_experiment(store), str(folder), find, started or time.time(), True)
+    return Logger(order, report)
 
 
 def log_here(run, uri):

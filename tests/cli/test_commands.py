@@ -9,7 +9,7 @@ import pyarrow.parquet as pq
 import pytest
 import yaml
 from scipy.io import loadmat, savemat
-from support import EXPECTED, REFERENCE, ROOT, hjdist_command, judged, local_run, reference_case
+from support import EXPECTED, REFERENCE, ROOT, hjdist_command, hjdist_process, judged, local_run, reference_case
 
 import hjdist
 from hjdist._cli.main import main
@@ -36,7 +36,7 @@ def test_help_and_a_closed_form_solve_load_no_heavy_library(tmp_path):
     heavy = {"ray", "mlflow", "cvxpy", "numba", "scipy", "pyarrow", "matplotlib", "clarabel"}
     solve = ["solve", CHANNELS, "--scheme", "optimal", "--out", tmp_path / "out.npz"]
     for words, banned in ((["--help"], heavy | {"numpy"}), (solve, heavy)):
-        log = hjdist_command(*words, env=os.environ | {"PYTHONPROFILEIMPORTTIME": "1"}).stderr
+        log = hjdist_process(*words, env=os.environ | {"PYTHONPROFILEIMPORTTIME": "1"}).stderr
         imported = set(re.findall(r"\| +(\w+)", log))
         assert "argparse" in imported and not imported & banned
 
@@ -160,16 +160,18 @@ def test_the_cluster_files_fit_rays_schema(file):
         validate_config(configuration | {"max_wrokers": 3})
 
 
+@pytest.mark.slow
 def test_a_locale_without_our_symbols_stops_no_command(tmp_path):
     local_run(tmp_path, name="Étude", schemes=["optimal", "no-jamming"], draws=30, ps_dbm=[10, 20])
     ascii_only = os.environ | {"LC_ALL": "C", "PYTHONUTF8": "0", "PYTHONCOERCECLOCALE": "0"}
-    assert "?tude: mean secrecy rate" in hjdist_command("report", tmp_path, env=ascii_only).stdout
+    assert "?tude: mean secrecy rate" in hjdist_process("report", tmp_path, env=ascii_only).stdout
     assert "Étude" in (tmp_path / "report.html").read_text()
-    assert hjdist_command("verify", tmp_path, env=ascii_only).stdout.startswith("ok")
+    assert hjdist_process("verify", tmp_path, env=ascii_only).stdout.startswith("ok")
     (tmp_path / "named.yaml").write_text("name: Étude")
-    assert "Set PYTHONUTF8=1" in hjdist_command("run", "named.yaml", env=ascii_only, cwd=tmp_path, expect=2).stderr
+    assert "Set PYTHONUTF8=1" in hjdist_process("run", "named.yaml", env=ascii_only, cwd=tmp_path, expect=2).stderr
 
 
+@pytest.mark.slow
 def test_a_quick_reproduction_takes_fewer_error_samples_only_where_there_are_any(tmp_path, monkeypatch, capsys):
     monkeypatch.setattr("hjdist._cli.running.FIGURES", ("rate-vs-pr", "rate-cdf"))
     assert main(["reproduce", "--quick", "--out", str(tmp_path), "--workers", "1", "--tracking-uri", "none"]) == 0

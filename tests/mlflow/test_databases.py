@@ -8,12 +8,15 @@ from importlib import metadata
 import pytest
 from mlflow import MlflowClient
 from packaging.version import Version
-from support import ROOT, hjdist_command
+from support import ROOT, hjdist_command, hjdist_process
 
 from hjdist._mlflow.notes import OPEN_NOTE
 from hjdist._mlflow.tracking_store import TrackingStore, UnusableStore, open_store, sqlite_store
 
-pytestmark = pytest.mark.skipif(Version(metadata.version("mlflow")) < Version("3.18"), reason="3.17 must be older")
+pytestmark = [
+    pytest.mark.mlflow,
+    pytest.mark.skipif(Version(metadata.version("mlflow")) < Version("3.18"), reason="3.17 must be older"),
+]
 
 OF_A_LAB = "DELETE FROM experiment_tags"
 OTHERS = {
@@ -46,6 +49,7 @@ def test_anothers_database_is_refused_with_a_remedy(tmp_path, monkeypatch, case,
     assert database.read_bytes() == before and list(tmp_path.iterdir()) == [database]
 
 
+@pytest.mark.slow
 def test_no_command_touches_a_labs_older_database_and_the_sweep_goes_on(tmp_path):
     database = stored_database(tmp_path, OF_A_LAB)
     before = database.read_bytes()
@@ -55,7 +59,7 @@ def test_no_command_touches_a_labs_older_database_and_the_sweep_goes_on(tmp_path
     assert "mlflow db upgrade" in printed and "tried again" not in printed
     assert (tmp_path / "run/report.html").exists() and not (tmp_path / "run" / OPEN_NOTE).exists()
     for words in (["sync"], ["ui", "--port", 0]):
-        assert "mlflow db upgrade" in hjdist_command(*words, tmp_path / "run", expect=2).stderr
+        assert "mlflow db upgrade" in hjdist_process(*words, tmp_path / "run", expect=2).stderr
     assert database.read_bytes() == before
 
 

@@ -11,13 +11,13 @@ import pytest
 from hostile import flaky_scheme, hostile_run
 from mlflow import MlflowClient
 from support import local_run, opened
-from tracked import assert_holds_exactly, children_of, log_here, logged, logger_here, parent_in, part_done, track
+from tracked import assert_holds_exactly, children_of, log_here, logged, logger_here, parent_in, part_done
 
 from hjdist._api.opening import open_results
 from hjdist._mlflow import logger as logging
 from hjdist._mlflow.logger import Throttle
 from hjdist._mlflow.process import Ending
-from hjdist._mlflow.tracking_store import chosen_experiment, find_store, open_store, sqlite_store
+from hjdist._mlflow.tracking_store import UnusableStore, chosen_experiment, find_store, open_store, sqlite_store
 
 SWEEP = {"sweep": {"ps_dbm": [0, 10]}}
 
@@ -154,6 +154,7 @@ def test_keys_that_are_too_long_stay_apart_and_are_replaced_like_others(uri, tmp
     assert {"1, 3", "77"} <= set(parent.data.params.values())
 
 
+@pytest.mark.slow
 def test_parents_of_one_campaign_have_names_of_their_own_and_keep_them(uri, tmp_path):
     folders = [tmp_path / "a/it's 100%", tmp_path / "b/it's 100%", tmp_path / "b/other", tmp_path / "b/study"]
     for draws in (3, 4):
@@ -169,16 +170,18 @@ def test_the_experiment_may_be_given_by_its_id(uri, tmp_path, monkeypatch):
     run = opened(local_run(tmp_path / "run", draws=3))
     client = open_store(find_store(uri, tmp_path))
     monkeypatch.setenv("MLFLOW_EXPERIMENT_ID", number := client.create_experiment("lab"))
-    assert "logged to" in track(run, uri) and len(client.search_runs([number])) == 2
+    log_here(run, uri)
+    assert len(client.search_runs([number])) == 2
     monkeypatch.setenv("MLFLOW_EXPERIMENT_ID", "77")
-    assert "no experiment with MLFLOW_EXPERIMENT_ID=77" in track(run, uri)
+    with pytest.raises(UnusableStore, match="no experiment with MLFLOW_EXPERIMENT_ID=77"):
+        log_here(run, uri)
     assert {each.name for each in client.search_experiments()} == {"Default", "lab"}
 
 
 def test_a_name_comes_before_an_id_and_that_is_said(uri, tmp_path, monkeypatch, capsys):
     monkeypatch.setenv("MLFLOW_EXPERIMENT_ID", "0")
     monkeypatch.setenv("MLFLOW_EXPERIMENT_NAME", "hjdist")
-    assert "logged to" in track(opened(local_run(tmp_path / "run", draws=3)), uri)
+    log_here(opened(local_run(tmp_path / "run", draws=3)), uri)
     assert "MLFLOW_EXPERIMENT_ID has no effect" in capsys.readouterr().out and len(logged(MlflowClient(uri))) == 2
 
 
@@ -199,6 +202,7 @@ def test_a_task_waits_in_proportion_to_its_cost(monkeypatch):
     assert pace.is_due() and not pace.is_due(expected_cost=10)
 
 
+@pytest.mark.slow
 def test_a_new_database_is_copied_from_the_cache_unless_that_is_damaged(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path / "cache"))

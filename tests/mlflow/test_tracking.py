@@ -11,10 +11,10 @@ import pytest
 from hostile import HOSTILE_LABEL, HOSTILE_NAME, hostile_run
 from matplotlib.figure import Figure
 from mlflow import MlflowClient
-from support import local_run, opened, wait_until
+from support import hjdist_command, local_run, opened, wait_until
 from tracked import assert_holds_exactly, children_of, logged, logger_here, parent_in, part_done, track
 
-from hjdist._api.opening import find_experiment
+from hjdist._api.opening import find_experiment, open_results
 from hjdist._cli.main import main
 from hjdist._mlflow import track as tracking
 from hjdist._mlflow.contents import logged_runs, main_metric
@@ -28,18 +28,21 @@ from hjdist._report.view import View
 from hjdist._util.errors import HjdistError, Stopped
 from hjdist._util.locks import locked
 
+pytestmark = pytest.mark.mlflow
+
 
 @pytest.fixture(scope="module")
 def small(tmp_path_factory):
     return opened(local_run(tmp_path_factory.mktemp("small") / "run", draws=5, sweep={"ps_dbm": [0, 10]}))
 
 
-def test_a_run_is_logged_once_with_its_files_whatever_its_names(tmp_path, monkeypatch):
+def test_a_sweep_is_logged_once_with_its_files_whatever_its_names(tmp_path, monkeypatch):
     (tmp_path / "elsewhere").mkdir()
     monkeypatch.chdir(tmp_path / "elsewhere")
     environment = dict(os.environ)
-    run = opened(hostile_run(tmp_path))
-    assert f"logged to {run.folder.parent / 'mlflow.db'}" in track(run)
+    folder = hostile_run(tmp_path, draws=10).folder
+    assert f"logged to {folder.parent / 'mlflow.db'}" in hjdist_command("run", folder, "--set", "draws=20").stdout
+    run = open_results(folder)
     assert dict(os.environ) == environment and not list((tmp_path / "elsewhere").iterdir())
     client = MlflowClient(f"sqlite:///{run.folder.parent}/mlflow.db")
     assert_holds_exactly(client, run)
@@ -54,6 +57,7 @@ def test_a_run_is_logged_once_with_its_files_whatever_its_names(tmp_path, monkey
     assert "could not log" in track(run)
 
 
+@pytest.mark.slow
 def test_a_logger_that_was_started_early_takes_the_job_or_is_ended(small, tmp_path):
     def loggers():
         return [child for child in psutil.Process().children() if "_mlflow.logger" in str(child.cmdline())]
@@ -65,6 +69,7 @@ def test_a_logger_that_was_started_early_takes_the_job_or_is_ended(small, tmp_pa
         assert "logged to" in track(small, uri) and not loggers()
 
 
+@pytest.mark.slow
 def test_track_reports_what_it_cannot_do(small, tmp_path):
     (tmp_path / "junk.db").write_text("not a database" * 100)
     assert "not a database" in track(small, f"sqlite:///{tmp_path}/junk.db")
@@ -83,6 +88,7 @@ def test_an_unforeseen_error_is_named_with_its_cause_and_no_secret(small, monkey
     assert ": ValueError: $P_s$ ^ Expected end of text near ***. The results are safe." in line
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("error", "status", "cause"),
     [(Stopped("saved"), "KILLED", None), (HjdistError("disk full."), "FAILED", "disk full")],
@@ -99,6 +105,7 @@ def test_a_sweep_that_does_not_finish_says_how_it_ended(tmp_path, error, status,
     assert not (folder / OPEN_NOTE).exists()
 
 
+@pytest.mark.slow
 def test_the_next_command_ends_a_run_that_a_hard_kill_left_open(tmp_path, monkeypatch):
     folder = part_done(tmp_path / "run", 4, draws=10)
     monkeypatch.chdir(tmp_path)

@@ -348,6 +348,7 @@ def test_the_latex_tables_compile_and_keep_users_text_as_text(run, tmp_path):
     assert f"${in_dbm:.2f}$" in (tmp_path / "power.tex").read_text()
 
 
+@pytest.mark.slow
 def test_a_table_of_rare_events_fits_a_journals_column(tmp_path):
     settings = load_campaign(
         ROOT / "examples/paper/outage.yaml", {"draws": 3000, "target_events": None, "max_draws": 100_000}
@@ -371,6 +372,7 @@ def test_a_script_that_pdflatex_lacks_is_named(run, tmp_path):
         export_tex(viewed(run, labels={"ZF+": "Ж"}), tmp_path)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("file", sorted((ROOT / "examples/paper").glob("*.yaml")), ids=lambda file: file.stem)
 def test_each_campaign_of_the_example_paper_makes_its_figure(tmp_path, file):
     kinds = {"convergence": "convergence", "trade-off": "trade-off", "cdf": "cdf", "outage": "outage-probability"}

@@ -24,9 +24,11 @@ def digits(rate):
     return f"{rate:.5f}" if 0 < rate < 0.01 else f"{rate:.3f}"
 
 
-def printed(run):
+def printed(run, **settings):
+    results = opened(run)
+    results.campaign = results.campaign.changed(settings)
     console = Console(file=io.StringIO(), width=200)
-    print_results(opened(run), console)
+    print_results(results, console)
     return console.file.getvalue()
 
 
@@ -120,10 +122,15 @@ def test_the_terminal_shows_results_failures_and_a_way_to_replay_one(run):
     ]
 
 
-@pytest.mark.parametrize("figure", ["mean", "cdf", "outage"])
-def test_a_large_sweep_stays_short_and_narrow(tmp_path, figure):
+@pytest.fixture(scope="module")
+def large(tmp_path_factory):
     sweep = {"ps_dbm": list(range(8)), "helpers": list(range(8))}
-    lines = printed(local_run(tmp_path, schemes=["optimal", "no-jamming"], draws=2, figure=figure, sweep=sweep))
+    return local_run(tmp_path_factory.mktemp("large"), schemes=["optimal", "no-jamming"], draws=2, sweep=sweep)
+
+
+@pytest.mark.parametrize("figure", ["mean", "cdf", "outage"])
+def test_a_large_sweep_stays_short_and_narrow(large, figure):
+    lines = printed(large, figure=figure)
     assert re.search(r"Only \d+ of \d+ \w+ .*are shown", lines) and "…" not in lines
     assert len(lines.splitlines()) <= 40 and max(map(len, lines.splitlines())) <= 80
 

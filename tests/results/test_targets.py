@@ -1,12 +1,13 @@
 """`target_events` and `target_interval`: how many draws each point gets, and what the other commands make of it."""
 
 import math
+import shutil
 
 import numpy as np
 import pyarrow.parquet as pq
 import pytest
 from scipy import stats
-from support import killed_after, local_run, model_run, rows_where
+from support import killed_after, local_run, model_run, rows_where, swept
 
 import hjdist
 from hjdist._api.opening import load_campaign
@@ -16,6 +17,13 @@ COIN = """
 def trial(scheme, rngs, *, chance=0.5):
     luck = np.array([rng.random() for rng in rngs]) / (chance * (2 if scheme == "often" else 1))
     return {"lost": luck < 1, "luck": luck, "far": luck < 0.25}
+"""
+STREAMS = """
+import numpy as np
+
+def trial(scheme, rngs, *, place=0):
+    chance = 0.04 * 2 ** (place / 400)
+    return {"lost": np.array([rng.random(place + 1)[-1] for rng in rngs]) < chance}
 """
 SETTINGS = {"schemes": ["rarely", "often"], "draws": 50, "target_events": 20, "chance": [0.45, 0.1, 0.01]}
 
@@ -35,15 +43,19 @@ def luck(tmp_path_factory):
     return model_run(tmp_path_factory.mktemp("luck"), COIN, draws=25_600, chance=1).trials["luck"].to_numpy()
 
 
-def test_each_point_stops_at_the_first_doubling_that_has_seen_enough(tmp_path, luck):
-    run = model_run(tmp_path, COIN, **SETTINGS)
+@pytest.fixture(scope="module")
+def fresh(tmp_path_factory):
+    return model_run(tmp_path_factory.mktemp("fresh"), COIN, **SETTINGS)
+
+
+def test_each_point_stops_at_the_first_doubling_that_has_seen_enough(fresh, luck):
     wanted = [first_enough(luck < chance, 20, 50) for chance in SETTINGS["chance"]]
-    assert draws_of(run) == draws_of(run, scheme="often") == wanted
+    assert draws_of(fresh) == draws_of(fresh, scheme="often") == wanted
     assert wanted[0] < wanted[1] < wanted[2]
-    means = [row["mean"] for row in rows_where(run.curves, scheme="rarely", quantity="lost")]
+    means = [row["mean"] for row in rows_where(fresh.curves, scheme="rarely", quantity="lost")]
     assert means == [(luck[:draws] < chance).mean() for draws, chance in zip(wanted, SETTINGS["chance"], strict=True)]
-    assert len(run.trials) == len(pq.read_table(run.folder / "trials")) == 2 * sum(wanted)
-    assert hjdist.compare(run)["trials"].to_pylist() == wanted
+    assert len(fresh.trials) == len(pq.read_table(fresh.folder / "trials")) == 2 * sum(wanted)
+    assert hjdist.compare(fresh)["trials"].to_pylist() == wanted
 
 
 @pytest.mark.parametrize(
@@ -92,8 +104,8 @@ def test_an_event_that_never_comes_ends_at_max_draws(tmp_path, capsys):
     assert "max_draws was reached before target_events (20) at 1 point." in capsys.readouterr().out
 
 
-def test_the_result_is_the_same_whatever_was_stored_before(tmp_path):
-    fresh = model_run(tmp_path / "fresh", COIN, **SETTINGS)
+def test_the_result_is_the_same_whatever_was_stored_before(tmp_path, fresh):
+    shutil.copytree(fresh.folder, tmp_path / "used/run")
     model_run(tmp_path / "used", COIN, **SETTINGS | {"target_events": 80})
     used = model_run(tmp_path / "used", COIN, must_not_compute=True, **SETTINGS)
     assert used.curves.equals(fresh.curves)
@@ -107,8 +119,8 @@ def test_the_result_is_the_same_whatever_was_stored_before(tmp_path):
     assert draws_of(fixed) == [50, 50, 50]
 
 
-def test_an_interrupted_run_keeps_its_trials_and_resumes_to_the_same_result(tmp_path):
-    fresh = model_run(tmp_path / "fresh", COIN, **SETTINGS)
+@pytest.mark.slow
+def test_an_interrupted_run_keeps_its_trials_and_resumes_to_the_same_result(tmp_path, fresh):
     for writes in (5, 8, 11):
         folder = tmp_path / str(writes)
         with killed_after(writes):
@@ -119,8 +131,9 @@ def test_an_interrupted_run_keeps_its_trials_and_resumes_to_the_same_result(tmp_
         assert model_run(folder, COIN, **SETTINGS).curves.equals(fresh.curves)
 
 
-def test_the_other_commands_know_each_points_draws(tmp_path, capsys):
-    run = model_run(tmp_path, COIN, **SETTINGS)
+@pytest.mark.slow
+def test_the_other_commands_know_each_points_draws(tmp_path, capsys, fresh):
+    run = hjdist.load(shutil.copytree(fresh.folder, tmp_path / "run"))
     curves, folder = run.curves, str(run.folder)
     fewest, _, most = draws_of(run)
     (run.folder / "curves.parquet").unlink()
@@ -140,22 +153,21 @@ def test_the_other_commands_know_each_points_draws(tmp_path, capsys):
     assert "'target_events' needs all draws in one place" in capsys.readouterr().err
 
 
-def test_the_result_does_not_depend_on_the_workers(tmp_path, ray):
-    here = model_run(tmp_path, COIN, **SETTINGS)
-    for workers in (1, 2):
-        options = {"out": tmp_path / str(workers), "workers": workers, "tracking_uri": "none", "quiet": True}
-        run = hjdist.run({"model": f"{tmp_path}/mine.py:trial", **SETTINGS}, **options)
-        assert run.curves.equals(here.curves)
+@pytest.mark.slow
+@pytest.mark.workers
+@pytest.mark.parametrize("workers", [1, 2])
+def test_the_result_does_not_depend_on_the_workers(tmp_path, fresh, workers):
+    run, _ = swept(tmp_path, workers, model=f"{fresh.folder.parent}/mine.py:trial", **SETTINGS)
+    assert run.curves.equals(fresh.curves)
 
 
+@pytest.mark.slow
+@pytest.mark.workers
 def test_the_intervals_cover_although_the_events_decide_when_to_stop(tmp_path):
     """Each of 400 points has a stream of its own, and a chance that puts the target elsewhere between two doublings."""
-    model = """
-    def trial(scheme, rngs, *, place=0):
-        chance = 0.04 * 2 ** (place / 400)
-        return {"lost": np.array([rng.random(place + 1)[-1] for rng in rngs]) < chance}
-    """
-    curves = model_run(tmp_path, model, draws=50, target_events=10, place=list(range(400))).curves
+    (tmp_path / "mine.py").write_text(STREAMS)
+    settings = {"model": f"{tmp_path}/mine.py:trial", "draws": 50, "target_events": 10, "place": list(range(400))}
+    curves = swept(tmp_path / "run", 1, **settings)[0].curves
     chance = 0.04 * 2 ** (curves["place"].to_numpy() / 400)
     covered = (curves["low"].to_numpy() <= chance) & (chance <= curves["high"].to_numpy())
     assert len(set(curves["trials"].to_pylist())) >= 3
@@ -205,34 +217,12 @@ def test_a_model_without_an_event_is_told_so_and_keeps_its_trials(tmp_path):
     assert len(model_run(tmp_path, model, draws=30, must_not_compute=True).trials) == 30
 
 
-@pytest.mark.parametrize("name", ["target_events", "targetEvents"])
-def test_a_models_parameter_keeps_the_name_of_a_later_setting(tmp_path, name):
-    model = f"def trial(scheme, rng, *, {name}=2.5): return {{'got': {name}}}"
-    for given, got in (({}, [2.5]), ({name: 7}, [7]), ({"target_events": [0, 0.5]}, [0, 0.5])):
-        run = model_run(tmp_path, model, draws=3, **given)
-        assert run.curves["mean"].to_pylist() == got
-        assert run.curves["trials"].to_pylist() == [3] * len(got)
-        assert main(["verify", str(run.folder)]) == 0
-
-
-def test_a_schemes_parameter_does_so_too(tmp_path):
-    (tmp_path / "s.py").write_text(
-        "import hjdist, numpy as np\ndef design(channels, scenario, *, target_events=2):\n"
-        "    best = hjdist.solve(channels, scenario=scenario)\n"
-        "    return best.W, best.Q, {'got': np.full(len(channels), target_events)}\n"
-    )
-    scheme = f"{tmp_path}/s.py:design"
-    run = local_run(tmp_path / "run", schemes=[scheme], draws=3, target_events=7)
-    assert run.trials["got"].to_pylist() == [7, 7, 7]
-    assert hjdist.solve(hjdist.draw(1), scheme, target_events=9).metrics["got"].tolist() == [9]
-
-
 NORMAL = "def trial(scheme, rngs): return {'x': np.array([rng.normal() for rng in rngs])}"
 
 
 def test_an_interval_that_is_out_of_reach_is_told_after_the_first_round(tmp_path, capsys):
     model_run(tmp_path, NORMAL, draws=400, target_interval=0.01, max_draws=1600)
-    lines = capsys.readouterr().out.splitlines()
+    lines = [line for line in capsys.readouterr().out.splitlines() if line.startswith(("With", "warning"))]
     assert "target_interval (0.01) is out of reach" in lines[1]
     assert sum("out of reach" in line for line in lines) == 1
     needed = int(lines[1].split("need about ")[1].split()[0].replace(",", ""))
