@@ -309,7 +309,7 @@ def _set_ticks(axes: Axes, axis: Axis, view: View, name: str | None, inches: flo
     """Put ticks at the swept values if those fit, and otherwise at round ones. Words stand at 0, 1, 2 and so on."""
     values = view.in_order(name) if name else []
     if name is None or len(values) < 2 or not is_number(values[0]):
-        axis._set_ticks(range(len(values)), [_word_tick(view, value, inches / len(values)) for value in values])
+        axis.set_ticks(range(len(values)), [_word_tick(view, value, inches / len(values)) for value in values])
     elif _is_geometric(view, name):
         (axes.set_xscale if axis is axes.xaxis else axes.set_yscale)("log")
     elif (ticks := _swept_ticks(values, inches)) and not (axis is axes.xaxis and view.choices.xlim):
