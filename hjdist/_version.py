@@ -4,7 +4,7 @@ from functools import cache
 from pathlib import Path
 
 __version__ = "1.3.0"
-FORMAT_VERSION = 3  # of a run's folder: its manifest, campaign and Parquet files
+FORMAT_VERSION = 4  # of a run's folder: its manifest, campaign and Parquet files
 _LIBRARIES = ("numpy", "scipy", "numba", "clarabel", "scs", "cvxpy", "mosek", "ray", "pyarrow", "mlflow")
 
 

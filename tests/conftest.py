@@ -37,6 +37,7 @@ def _light_by_default(request, monkeypatch):
         from support import InProcess, Resources
 
         monkeypatch.setattr(Resources, "open_executor", InProcess.open_executor)
+        monkeypatch.setattr(Resources, "run_fresh", InProcess.run_fresh)
 
 
 @pytest.fixture(scope="module")

@@ -4,6 +4,7 @@ import io
 import itertools
 import json
 import os
+import pickle
 import shutil
 import subprocess
 import sys
@@ -28,12 +29,15 @@ from hjdist._api.publishing import Publisher
 from hjdist._cli.main import main
 from hjdist._engine.driver import Driver
 from hjdist._engine.executor import Executor
+from hjdist._engine.fresh_process import Outcome
 from hjdist._engine.machine import Needs
 from hjdist._engine.resources import Resources
+from hjdist._provenance.layout import receive_copies
 from hjdist._relay.schemes.catalogue import SCHEMES
 from hjdist._relay.system.channels import Channels
 from hjdist._relay.system.design import jamming_matrices, relay_matrix
 from hjdist._relay.system.scenario import Scenario
+from hjdist._usercode import loading
 from hjdist._util.files import UNFINISHED
 
 ROOT = Path(__file__).resolve().parent.parent
@@ -146,8 +150,26 @@ class InProcess(Resources):
     def open_executor(self, needs, warn):
         return nullcontext(InProcessExecutor(needs, warn))
 
+    def run_fresh(self, batches):
+        """The user's modules are imported anew for each batch, which is most of what a new process means."""
+        outcomes = []
+        for batch in batches:
+            receive_copies(batch.large_copies)
+            loading._loaded.clear()
+            loading.reports()
+            tables = [_tables_of(pickle.loads(pickle.dumps(task))) for task in batch.tasks]
+            outcomes.append(Outcome(tables, loading.reports()))
+        return outcomes
 
-class NoWorkers(Resources):
+
+def _tables_of(task):
+    try:
+        return task.run()
+    except Exception as error:
+        return task.failed("error", loading.describe(error))
+
+
+class NoWorkers(InProcess):
     def open_executor(self, needs, warn):
         raise AssertionError("there are trials to compute")
 

@@ -2,7 +2,7 @@
 
 import re
 import sys
-from collections.abc import Collection, Iterator, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from typing import NamedTuple
@@ -21,15 +21,17 @@ from hjdist._engine.plan import plan
 from hjdist._engine.resources import Resources
 from hjdist._mlflow.contents import failed_schemes
 from hjdist._report.view import View
-from hjdist._results.batch_check import check_batches
+from hjdist._results.recomputing import Recomputer, recomputer_for
 from hjdist._results.revalidate import revalidate
 from hjdist._results.run import Results
+from hjdist._results.spot_check import STOP, FailedCheck, SpotCheck
 from hjdist._results.summary import growing_draws, summarise
 from hjdist._store.backup import backed_up, inside
 from hjdist._store.changes import changes_since
 from hjdist._store.folder import (
     Shard,
     check_shardable,
+    edited_originals,
     inputs_for,
     latest,
     read_manifest,
@@ -54,9 +56,12 @@ class Resuming(NamedTuple):
     retry_failed: bool = False
     keep: bool = False
     backup: str | None = None
+    on_mismatch: str = STOP  # in the spot check
+    rejected: Mapping[str, list[str]] = {}  # sessions that another copy of the run has set aside
 
 
 _PLAINLY = Resuming()
+_THIS_MACHINE = Resources(engine="local")
 
 
 def run_campaign(
@@ -69,24 +74,39 @@ def run_campaign(
 ) -> Results:
     """Load, plan, compute, summarise and publish. Only the trials that the folder lacks are computed."""
     inputs = load_inputs(campaign, folder, console)
-    with opened_for(inputs, folder, resuming, console) as store, publisher:
-        publisher.follow(may_compute=resuming.retry_failed or store.manifest.summary is None)
-        with Driver(store, resources, needs_of(campaign), console, publisher.imports) as driver:
-            _complete(store, inputs, driver)
+    with opened_for(inputs, folder, resources, resuming, console) as store, publisher:
+        has_orders = resuming.retry_failed or resuming.on_mismatch != STOP
+        publisher.follow(may_compute=has_orders or store.manifest.summary is None)
+        driver = Driver(store, resources, needs_of(campaign), console, publisher.imports)
+        recomputer = Recomputer(inputs, driver.run_fresh, resources.local_slots(needs_of(campaign)), store.learn)
+        with withdrawn_on_failure(folder, publisher), driver:
+            _complete(store, inputs, driver, SpotCheck(store, recomputer, resuming.on_mismatch), resources)
         finished = open_results(folder.absolute())
         publisher.publish(finished)
         return finished
 
 
-def _complete(store: Store, inputs: Inputs, driver: Driver) -> None:
+def _complete(store: Store, inputs: Inputs, driver: Driver, check: SpotCheck, resources: Resources) -> None:
     """Compute the trials that the store lacks, and summarise them all."""
     while True:
         try:
+            check.before_use()
+            check.rehearse(for_a_cluster=resources.uses_ray)
             for wanted in growing_draws(inputs, store, store.notify):  # once, unless a target adds draws
                 driver.compute(plan(wanted, store.trials.covered))
+            check.after_sweep()
             return summarise(store, wanted.campaign)
         except DamagedPart as damage:
             store.set_aside(damage.file)  # the next plan has its trials again
+
+
+@contextmanager
+def withdrawn_on_failure(folder: Path, publisher: Publisher) -> Iterator[None]:
+    try:
+        yield
+    except FailedCheck:
+        publisher.withdraw(folder)
+        raise
 
 
 def plain_console(quiet: bool = False) -> Console:
@@ -111,12 +131,15 @@ def default_folder(source: object, campaign: Campaign) -> Path:
 
 
 @contextmanager
-def opened_for(inputs: Inputs, folder: Path, resuming: Resuming, console: Console) -> Iterator[Store]:
+def opened_for(
+    inputs: Inputs, folder: Path, resources: Resources, resuming: Resuming, console: Console
+) -> Iterator[Store]:
     """The folder's store, locked, with these inputs as its campaign and with the trials of its shards."""
+    inputs.reject(resuming.rejected)
     with locked(folder), backed_up(folder, resuming.backup, console.print) as store:
         with merging(store, inputs):
             if resuming.keep:
-                revalidate(store, inputs)
+                revalidate(store, recomputer_for(inputs, resources))
             store.admit(inputs)
         if resuming.retry_failed:
             store.forget_failures()
@@ -124,13 +147,18 @@ def opened_for(inputs: Inputs, folder: Path, resuming: Resuming, console: Consol
 
 
 def run_shard(
-    campaign: Campaign, folder: Path, shard: Shard, resources: Resources, console: Console, backup: str | None = None
+    campaign: Campaign,
+    folder: Path,
+    shard: Shard,
+    resources: Resources,
+    console: Console,
+    resuming: Resuming = _PLAINLY,
 ) -> None:
     """Compute one shard into a folder of its own. Curves and MLflow are left to the merge."""
     check_shardable(campaign)
     inputs = load_inputs(campaign, folder, console)
     own_folder = shard_folder(folder, shard)
-    own_backup = backup and inside(backup, own_folder.relative_to(folder).as_posix())
+    own_backup = resuming.backup and inside(resuming.backup, own_folder.relative_to(folder).as_posix())
     with locked(own_folder), backed_up(own_folder, own_backup, console.print) as store:
         whole = store.folder.parents[1]
         stored = usable_trials(whole, inputs)  # those of the run and of all its shards
@@ -138,25 +166,37 @@ def run_shard(
             for line in changes_since(whole, read_manifest(whole), inputs, stored):
                 console.print(line)
         store.admit(inputs, shard)
-        jobs = plan(inputs, stored.covered, shard)
+        # The merge checks the shards against each other.
+        check = SpotCheck(store, recomputer_for(inputs, resources, store.learn), resuming.on_mismatch)
+        check.before_use()
+        check.rehearse(for_a_cluster=False)
         with Driver(store, resources, needs_of(campaign), console) as driver:
-            driver.compute(jobs)
+            driver.compute(plan(inputs, stored.covered, shard))
+        check.after_sweep()
     merge = command_line("merge", folder)
     console.print(f"Shard {shard[0]}/{shard[1]} is in {own_folder}. When all are done: {merge}")
 
 
-def keep_before_a_job(campaign: Campaign, folder: Path, console: Console) -> None:
-    """What `--keep` does, for trials that a batch job will add to."""
+def settle_before_a_job(campaign: Campaign, folder: Path, resuming: Resuming, console: Console) -> None:
+    """Do what `--keep`, `--recompute` and `--trust` ask, for trials that a batch job will add to."""
     inputs = inputs_for(campaign, run_and_shards(folder), solves_here=False)
-    with opened_for(inputs, folder, Resuming(keep=True), console):
-        pass
+    with opened_for(inputs, folder, _THIS_MACHINE, resuming, console) as store:
+        check_here(store, inputs, resuming.on_mismatch).before_use()
+
+
+def check_here(store: Store, inputs: Inputs, on_mismatch: str) -> SpotCheck:
+    """The spot check, on this machine, of trials that other machines compute."""
+    return SpotCheck(store, recomputer_for(inputs, _THIS_MACHINE, store.learn), on_mismatch, may_fail=True)
 
 
 def load_inputs(campaign: Campaign, folder: Path, console: Console) -> Inputs:
     """Read the campaign's code and data, and tell the user what was found."""
     inputs = inputs_for(campaign, run_and_shards(folder))
-    if inputs.sampler.is_batched:
-        check_batches(inputs)
+    uses_its_copies = any(
+        copy.is_relative_to(folder.resolve()) for each in inputs.functions for copy in each.snapshot.kept
+    )
+    if uses_its_copies and is_run(folder) and (edited := edited_originals(folder)):
+        console.print(edited)
     for warning in inputs.warnings:
         warn(warning)
     if inputs.sampler.data_note:
@@ -169,7 +209,7 @@ def exit_code(finished: Results) -> int:
     return int(bool(failed_schemes(View(finished).totals())))
 
 
-def merge(store: Store, others: Sequence[Path], notify: Notify, find: FindExperiment) -> None:
+def merge(store: Store, others: Sequence[Path], notify: Notify, find: FindExperiment, on_mismatch: str = STOP) -> None:
     """Finish the campaign that was last asked of this folder, or else of the others, from the trials they all hold."""
     shards = shards_in(store.folder)
     ours = run_and_shards(store.folder)
@@ -178,6 +218,7 @@ def merge(store: Store, others: Sequence[Path], notify: Notify, find: FindExperi
     counts = {shard[1] for member in (*shards, *others) if (shard := read_manifest(member).shard)}
     with merging(store, inputs, others):
         store.admit(inputs)
+    check_here(store, inputs, on_mismatch).before_use()
     summarise_stored(store, inputs, notify, counts)
 
 

@@ -2,7 +2,7 @@
 
 import time
 from collections.abc import Sequence
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
 from pathlib import Path
 
 from rich.console import Console
@@ -13,7 +13,7 @@ from hjdist._report.publish import REPORT, publish
 from hjdist._report.terminal import print_results
 from hjdist._results.run import Results
 from hjdist._store.folder import read_manifest, shards_in
-from hjdist._util.errors import warn
+from hjdist._util.errors import HjdistError, warn
 
 
 class Publisher(ExitStack):
@@ -28,6 +28,9 @@ class Publisher(ExitStack):
 
     def publish(self, finished: Results) -> None:
         """Show the run, which has all its trials and tables."""
+
+    def withdraw(self, folder: Path) -> None:
+        """Have what was shown of the run say that it has failed its spot check."""
 
 
 class FullPublisher(Publisher):
@@ -52,6 +55,10 @@ class FullPublisher(Publisher):
         main_figure = publish(finished)[0]
         console.print(f"Results: {finished.folder}\nFigure:  {main_figure}\nReport:  {finished.folder / REPORT}")
         console.print(self._tracker.finish(finished))
+
+    def withdraw(self, folder: Path) -> None:
+        with suppress(HjdistError):  # the failed check is the thing to tell
+            publish(open_results(folder.absolute()))
 
 
 def publish_stored(folder: Path, publisher: Publisher) -> Results:

@@ -120,6 +120,8 @@ def run(
     tracking_uri: str | None = None,
     retry_failed: bool = False,
     keep: bool | None = None,
+    recompute: bool | None = None,
+    trust: bool | None = None,
     backup: str | Path | None = None,
     quiet: bool = False,
     **settings: Any,
@@ -147,6 +149,9 @@ def run(
         Whether to compute the failed trials again.
     keep : bool
         Whether to keep the stored trials across an edit of your code or data, once a sample has come out the same.
+    recompute, trust : bool
+        What to do where stored trials of your code no longer come out the same: set them aside and compute them
+        again, or go on with them. With neither, an `HjdistError` says which differ.
     backup : str or Path, optional
         A folder, or a URI such as s3://bucket/name, in which to keep a copy. An empty `out` resumes from there.
     quiet : bool
@@ -169,18 +174,20 @@ def run(
     from hjdist._api.campaigns import Resuming, default_folder, plain_console, run_campaign
     from hjdist._api.publishing import FullPublisher
     from hjdist._engine.resources import Resources
+    from hjdist._results.spot_check import choice_of
 
     with tempfile.TemporaryDirectory(prefix="hjdist-") as scratch:  # the run's folder gets copies of what is put here
         source = with_files(campaign, Path(scratch)) if isinstance(campaign, Mapping) else campaign
         loaded = load_campaign(source, with_files(settings, Path(scratch)))
         given = {"out": out, "workers": workers, "engine": engine, "address": address, "keep": keep, "backup": backup}
+        given |= {"recompute": recompute, "trust": trust}
         for name, value in given.items():
             if value is not None and name in loaded.experiment.settings:
                 raise HjdistError(
                     f"the parameter '{name}' of your code clashes with a keyword of hjdist.run. Rename it."
                 )
         resources = Resources(workers, address, engine)
-        resuming = Resuming(retry_failed, bool(keep), str(backup) if backup else None)
+        resuming = Resuming(retry_failed, bool(keep), str(backup) if backup else None, choice_of(recompute, trust))
         folder = local_folder(out) if out else default_folder(campaign, loaded)
         console = plain_console(quiet)
         publisher = FullPublisher(folder, tracking_uri, console)

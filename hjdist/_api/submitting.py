@@ -9,7 +9,7 @@ from typing import Any
 
 from rich.console import Console
 
-from hjdist._api.campaigns import file_name, summarise_stored
+from hjdist._api.campaigns import check_here, file_name, summarise_stored, withdrawn_on_failure
 from hjdist._api.publishing import FullPublisher, publish_stored
 from hjdist._campaign.campaign import Campaign
 from hjdist._engine.machine import install_failure, needs_of
@@ -30,7 +30,7 @@ _COMMAND = "python -uPm hjdist._cli.on_head"
 # The keys of a job's metadata.
 _FOLDER = "hjdist_folder"
 _DIGEST = "hjdist_digest"
-_MOST_ROUNDS = 5  # of sending files that the code turned out to need
+_MOST_ROUNDS = 8  # of sending files that the code turned out to need
 _LINES_ON_ATTACHING = 5
 _LONGEST_PAUSE_SECONDS = 3.0
 
@@ -54,17 +54,24 @@ def submit_campaign(
 ) -> Results:
     publisher = FullPublisher(folder, uri, console)
     inputs = inputs_for(campaign, run_and_shards(folder), solves_here=False)
-    with locked(folder):
+    with locked(folder), withdrawn_on_failure(folder, publisher):
         # From here on the folder shows this campaign as unfinished, and no longer the answer to an earlier one.
         store = _admitted(folder, inputs)
         if submission.retry_failed:
             store.forget_failures()
         _take_along_what_was_used(inputs, store)
-    manifest = _Follower(server, folder, inputs, console).run(submission)
-    with locked(folder):
+        store.notify = console.print
+        check = check_here(store, inputs, submission.on_mismatch)
+        check.before_use()
+        check.rehearse(for_a_cluster=True)
+    manifest = _Follower(server, folder, inputs, console).run(submission._replace(rejected=inputs.rejected))
+    inputs.reject(manifest.rejected)
+    with locked(folder), withdrawn_on_failure(folder, publisher):
         store = _admitted(folder, inputs)
         store.manifest.versions = manifest.versions
         store.manifest.packages = manifest.packages
+        store.notify = console.print
+        check_here(store, inputs, submission.on_mismatch).after_sweep()
         summarise_stored(store, inputs, _unsaid)
         return publish_stored(folder, publisher)
 
@@ -78,7 +85,7 @@ def _admitted(folder: Path, inputs: Inputs) -> Store:
 
 def _take_along_what_was_used(inputs: Inputs, store: Store) -> None:
     """The files of earlier trials will most likely be needed again, also where they have changed since."""
-    sources = [source for group in store.trials.all_groups() for source in group.fingerprint.codes]
+    sources = [source for group in store.trials.all_groups() for source in group.fingerprints]
     for function in inputs.functions:
         used = [source.files.get(function.label, {}) for source in sources]
         function.take_along({use: digest for digests in used for use, digest in digests.items()})
@@ -157,9 +164,9 @@ class _Follower:
     def _files_that_differ(self, manifest: Manifest, *, may_send: bool) -> list[Path]:
         """The files that the job found otherwise than they are here. From now on they travel with the code."""
         lacking = []
-        for label, demand in manifest.demands.items():
+        for label, (theirs, *_) in manifest.fingerprints.items():
             for function in self._inputs.sampler.functions(label) if label in self._inputs.campaign.outlines else ():
-                lacking += function.reconcile(demand.code.files.get(function.label, {}))
+                lacking += function.reconcile(theirs.files.get(function.label, {}))
         if lacking and not may_send:
             raise HjdistError(f"your code keeps needing more files, such as {lacking[0]}. Name them in 'data_files'.")
         return lacking

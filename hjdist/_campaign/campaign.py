@@ -41,7 +41,7 @@ class Campaign:
     )
     data_files: tuple[str, ...] = setting(
         (),
-        "files that your code opens outside Python, as HDF5 does; they count as part of that code",
+        "further files or folders that travel with your code, and count as part of it",
         Role.SELECTION,
         "text",
         many=True,

@@ -102,7 +102,7 @@ class Sampler(ABC):
     warnings: Sequence[str] = ()  # a sentence for each setting that has no effect, and for whatever else could mislead
     timeout_s = 120.0  # what one solve may take, unless the campaign says otherwise
     required: Sequence[str] = ()  # metrics that were asked for; stored trials that lack one are computed again
-    is_batched = False  # a user's model gets many draws in one call, so a draw could depend on the others
+    is_batched = False  # a user's function gets many draws in one call, so a draw could depend on the others
 
     @property
     def groups(self) -> Sequence[tuple[str, ...]]:

@@ -71,6 +71,16 @@ def user_path(text: str) -> Path:
         raise argparse.ArgumentTypeError(str(error)) from None
 
 
+def add_mismatch(parser: argparse.ArgumentParser) -> None:
+    choice = parser.add_mutually_exclusive_group()
+    choice.add_argument(
+        "--recompute", action="store_true", help="where stored trials no longer come out the same, compute them again"
+    )
+    choice.add_argument(
+        "--trust", action="store_true", help="go on with stored trials that no longer come out the same"
+    )
+
+
 def add_keep(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--keep", action="store_true", help="after an edit, keep the stored trials if a sample comes out the same"
@@ -80,6 +90,7 @@ def add_keep(parser: argparse.ArgumentParser) -> None:
 def add_resuming(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--retry-failed", action="store_true", help="compute the failed trials again")
     add_keep(parser)
+    add_mismatch(parser)
     parser.add_argument(
         "--backup", metavar="URI", help="keep a copy in a folder or at s3://bucket/name; a lost run resumes from it"
     )

@@ -90,6 +90,7 @@ def replay_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--draw", type=int, required=True, metavar="D", help="counted from 0")
     parser.add_argument("--error-sample", type=int, default=0, metavar="E", help="counted from 0 (default: 0)")
     parser.add_argument("--set", action="append", default=[], metavar="NAME=VALUE", help="a swept value of the trial")
+    parser.add_argument("--stored", action="store_true", help="run the run's copy of your code, and not your files")
     add_arrays_out(parser, required=False)
     parser.add_argument(
         "--figure",
@@ -102,19 +103,23 @@ def replay_arguments(parser: argparse.ArgumentParser) -> None:
 def replay_command(args: argparse.Namespace) -> int:
     from hjdist._api.opening import find_experiment
     from hjdist._campaign.load import read_settings
-    from hjdist._results.recomputing import stored_inputs, trial_task
+    from hjdist._results.replay import agreement, chosen_trial, current_inputs, stored_inputs
     from hjdist._util.array_files import check_output, write_arrays
 
     if args.out:
         check_output(args.out)
     if args.figure and args.figure.suffix.lower() not in _FIGURE_SUFFIXES:
         raise HjdistError(f"cannot draw to {args.figure}. End the name in {' or '.join(_FIGURE_SUFFIXES)}.")
-    inputs = stored_inputs(args.folder, find_experiment)
-    point = read_settings(args.set, inputs.campaign.experiment, tuple(inputs.campaign.sweep))
-    task = trial_task(inputs, point, args.scheme, args.draw, args.error_sample)
+    if args.stored:
+        inputs = stored_inputs(args.folder, find_experiment)
+    else:
+        inputs, only_stored = current_inputs(args.folder, find_experiment)
+        if only_stored:
+            print(f"This machine has no file for {', '.join(only_stored)}, so the run's copy is used.")
+    given = read_settings(args.set, inputs.campaign.experiment, tuple(inputs.campaign.sweep))
+    point, label, task = chosen_trial(inputs, given, args.scheme, args.draw, args.error_sample)
     campaign = inputs.campaign
     saved: dict[str, Any] = {}
-    point = {name: values[0] for name, values in campaign.sweep.items()} | point
     illustrator = campaign.experiment.illustrator
     if args.figure and not illustrator:
         name = campaign.experiment.name
@@ -129,6 +134,7 @@ def replay_command(args: argparse.Namespace) -> int:
 
     text, failed = task.replay(args.error_sample, save)
     print(text)
+    print(agreement(args.folder, inputs, point, label, (args.draw, args.error_sample), saved))
     if make_patterns and failed:
         print(f"The trial has no design, so {args.figure} is not drawn.")
     elif make_patterns:

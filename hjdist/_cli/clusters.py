@@ -8,6 +8,7 @@ from hjdist._cli.arguments import (
     add_address,
     add_campaign,
     add_keep,
+    add_mismatch,
     add_out,
     add_resuming,
     add_set,
@@ -37,6 +38,7 @@ def submit_command(args: argparse.Namespace) -> int:
     from hjdist._engine.ray.job_bundle import Submission
     from hjdist._engine.ray.job_server import job_server
     from hjdist._mlflow.track import check_tracking_uri
+    from hjdist._results.spot_check import choice_of
     from hjdist._version import build_id
 
     if args.stop:
@@ -48,7 +50,8 @@ def submit_command(args: argparse.Namespace) -> int:
     check_tracking_uri(args.tracking_uri)
     campaign = load_campaign(args.campaign, args.set)
     folder = args.out or default_folder(args.campaign, campaign)
-    submission = Submission(build_id(), folder_on_head(folder), args.workers, args.backup, args.retry_failed, args.keep)
+    resuming = args.backup, args.retry_failed, args.keep, choice_of(args.recompute, args.trust)
+    submission = Submission(build_id(), folder_on_head(folder), args.workers, *resuming)
     stop = command_line("submit", args.cluster, args.campaign, "--out", folder, "--stop")
     detached = f"The run goes on without you. Run the same command to attach again, or stop it with: {stop}"
     with job_server(args.cluster) as server:
@@ -65,6 +68,7 @@ def slurm_arguments(parser: argparse.ArgumentParser) -> None:
     add_out(parser)
     add_tracking_uri(parser)
     add_keep(parser)
+    add_mismatch(parser)
     form = parser.add_mutually_exclusive_group()
     form.add_argument("--nodes", type=positive, metavar="N", help="one Ray cluster on N nodes (default: 1)")
     form.add_argument("--array", type=positive, metavar="N", help="split the run into N independent jobs, then merge")
@@ -87,10 +91,11 @@ def slurm_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def slurm_command(args: argparse.Namespace) -> int:
-    from hjdist._api.campaigns import default_folder, file_name, keep_before_a_job, plain_console
+    from hjdist._api.campaigns import Resuming, default_folder, file_name, plain_console, settle_before_a_job
     from hjdist._api.opening import load_campaign
     from hjdist._engine.slurm import URI_VARIABLE, Request, submission_commands, submit, write_scripts
     from hjdist._mlflow.tracking_store import find_store, without_credentials
+    from hjdist._results.spot_check import choice_of
 
     # The job starts in another folder, so a relative database would move.
     store = find_store(args.tracking_uri, Path()) if args.tracking_uri else None
@@ -101,10 +106,11 @@ def slurm_command(args: argparse.Namespace) -> int:
     named = {name: getattr(args, name) for name in ("time", "mem", "partition", "account")}
     options = [f"{name}={value}" for name, value in named.items() if value] + args.sbatch
     name = file_name(campaign.name)
-    request = Request(name, args.nodes or 1, args.array, args.cpus, options, uri, secret_uri, args.setup)
+    request = Request(name, args.nodes or 1, args.array, args.cpus, options, uri, secret_uri, args.setup, args.trust)
     folder = (args.out or default_folder(args.campaign, campaign)).absolute()
-    if args.keep:
-        keep_before_a_job(campaign, folder, plain_console())
+    if args.keep or args.recompute or args.trust:
+        resuming = Resuming(keep=args.keep, on_mismatch=choice_of(args.recompute, args.trust))
+        settle_before_a_job(campaign, folder, resuming, plain_console())
     scripts = write_scripts(campaign, folder, request)
     print("Wrote", *scripts, sep="\n  ")
     if args.submit:

@@ -31,7 +31,9 @@ def run_submitted() -> int:
     campaign = load_campaign(parcel / CAMPAIGN_FILE)
     held = job_bundle.take_held_parts(parcel, folder)
     resources = Resources(submission.workers, engine="ray")
-    resuming = Resuming(submission.retry_failed, submission.keep, submission.backup)
+    resuming = Resuming(
+        submission.retry_failed, submission.keep, submission.backup, submission.on_mismatch, submission.rejected
+    )
     publisher = Publisher()
 
     def compute() -> None:

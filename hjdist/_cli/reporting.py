@@ -45,7 +45,7 @@ def report_command(args: argparse.Namespace) -> int:
         _warn_of_kept_labels(run.campaign.plot or {}, changes.get("plot") or {})
     stored, wanted = run.progress
     may_grow = stored < wanted or run.campaign.target or is_locked(run.folder) or shards_in(run.folder)
-    if run.partial and may_grow:
+    if run.partial and (may_grow or run.manifest.failed_checks):
         run.campaign = run.campaign.changed(changes)
         files = publish(run)
         if changes:

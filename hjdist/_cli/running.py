@@ -8,7 +8,16 @@ from contextlib import nullcontext
 from pathlib import Path
 
 from hjdist._campaign.sources import CAMPAIGN_FILE
-from hjdist._cli.arguments import add_folder, add_out, add_resources, add_resuming, add_set, add_tracking_uri, user_path
+from hjdist._cli.arguments import (
+    add_folder,
+    add_mismatch,
+    add_out,
+    add_resources,
+    add_resuming,
+    add_set,
+    add_tracking_uri,
+    user_path,
+)
 from hjdist._util.errors import HjdistError
 from hjdist._util.files import write_text
 
@@ -90,17 +99,19 @@ def _run(args: argparse.Namespace) -> int:
     from hjdist._api.campaigns import Resuming, default_folder, exit_code, plain_console, run_campaign, run_shard
     from hjdist._api.publishing import FullPublisher
     from hjdist._engine.resources import Resources
+    from hjdist._results.spot_check import choice_of
 
     if "runtime_resources" in Path.cwd().parts:
         # `ray job submit --working-dir` starts us in a folder that Ray deletes, so relative outputs start at home.
         os.chdir(Path.home())
     folder = args.out or default_folder(args.campaign, campaign)
     console = plain_console()
-    if args.keep and (args.dry_run or args.shard):
+    if (args.keep or args.recompute) and (args.dry_run or args.shard):
         raise HjdistError(
-            "--keep changes what the whole run holds, so it goes with neither --dry-run nor --shard. "
-            "For a job array, give it to `hjdist slurm`."
+            f"{'--keep' if args.keep else '--recompute'} changes what the whole run holds, so it goes with neither "
+            "--dry-run nor --shard. For a job array, give it to `hjdist slurm`."
         )
+    resuming = Resuming(args.retry_failed, args.keep, args.backup, choice_of(args.recompute, args.trust))
     if args.dry_run:
         from hjdist._api.campaigns import load_inputs
         from hjdist._engine.estimate import estimate
@@ -109,7 +120,6 @@ def _run(args: argparse.Namespace) -> int:
         return 0
     if args.shard is None:
         resources = Resources(args.workers, args.address, args.engine)
-        resuming = Resuming(args.retry_failed, args.keep, args.backup)
         publisher = FullPublisher(folder, args.tracking_uri, console)
         return exit_code(run_campaign(campaign, folder, resources, publisher, console, resuming))
     if args.retry_failed:
@@ -117,7 +127,7 @@ def _run(args: argparse.Namespace) -> int:
     # A shard stays on its own machine, whatever cluster it finds there.
     engine = args.engine or ("ray" if args.address else "local")
     resources = Resources(args.workers, args.address or "local", engine)
-    run_shard(campaign, folder, args.shard, resources, console, args.backup)
+    run_shard(campaign, folder, args.shard, resources, console, resuming)
     return 0
 
 
@@ -171,13 +181,15 @@ def merge_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "others", nargs="*", type=user_path, metavar="OTHER", help="more runs or shards to take trials from"
     )
+    add_mismatch(parser)
     add_tracking_uri(parser)
 
 
 def merge_command(args: argparse.Namespace) -> int:
-    from hjdist._api.campaigns import exit_code, merge, plain_console
+    from hjdist._api.campaigns import exit_code, merge, plain_console, withdrawn_on_failure
     from hjdist._api.opening import find_experiment
     from hjdist._api.publishing import FullPublisher, publish_stored
+    from hjdist._results.spot_check import choice_of
     from hjdist._store.merging import other_sources
     from hjdist._store.store import Store
     from hjdist._util.locks import locked
@@ -185,6 +197,7 @@ def merge_command(args: argparse.Namespace) -> int:
     console = plain_console()
     others = other_sources(args.folder, args.others)
     publisher = FullPublisher(args.folder, args.tracking_uri, console, args.others)
-    with locked(args.folder):
-        merge(Store(args.folder, console.print), others, console.print, find_experiment)
+    on_mismatch = choice_of(args.recompute, args.trust)
+    with locked(args.folder), withdrawn_on_failure(args.folder, publisher):
+        merge(Store(args.folder, console.print), others, console.print, find_experiment, on_mismatch)
         return exit_code(publish_stored(args.folder, publisher))

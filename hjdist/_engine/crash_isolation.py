@@ -8,9 +8,9 @@ import os
 import signal
 import subprocess
 import sys
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Mapping
 from multiprocessing.connection import Connection, Pipe
+from typing import Any
 
 from hjdist._campaign.experiment import Tables, Task
 from hjdist._campaign.rows import join_tables
@@ -28,24 +28,14 @@ _START_THE_CLOCK = "start"  # the child has loaded what it needs, or has been wa
 
 def run_isolated(order: Order) -> tuple[Tables, list[Seen]]:
     """Every row of the task, and the files that it used. A solve that fails twice on its own is recorded as failed."""
-    child = _Child(order)
+    child = Child(order)
     try:
         return _run_in_pieces(child, order.task), child.reports
     finally:
         child.stop()
 
 
-@contextmanager
-def child_process(task: Task, timeout: float) -> Iterator[Callable[[Task], Tables | tuple[str, str]]]:
-    """Yield a function that runs tasks in a child process. It gives their rows, or a failure's status and cause."""
-    child = _Child(Order(task, timeout))
-    try:
-        yield child.run
-    finally:
-        child.stop()
-
-
-def _run_in_pieces(child: "_Child", task: Task) -> Tables:
+def _run_in_pieces(child: "Child", task: Task) -> Tables:
     step = math.ceil(len(task) / _PIECES)
     results = []
     for piece in (task[start : start + step] for start in range(0, len(task), step)):
@@ -58,15 +48,18 @@ def _run_in_pieces(child: "_Child", task: Task) -> Tables:
     return join_tables(results)
 
 
-class _Child:
-    def __init__(self, order: Order) -> None:
+class Child:
+    """A process that runs tasks. After a crash or a timeout, the next task gets a new one."""
+
+    def __init__(self, order: Order, environment: Mapping[str, str] = {}) -> None:
         self._order = order
+        self._environment = environment
         self.reports: list[Seen] = []
         self._running: tuple[subprocess.Popen[bytes], Connection] | None = None
 
     def run(self, task: Task) -> Tables | tuple[str, str]:
         """The task's rows, or the status and cause of its failure."""
-        process, pipe = self._running = self._running or _start()
+        process, pipe = self._running = self._running or _start(self._environment)
         try:
             pipe.send(task)
             while (answer := pipe.recv()) == _START_THE_CLOCK:
@@ -83,6 +76,11 @@ class _Child:
             failure = "crashed", f"the process {cause}"
         self.stop()
         return failure
+
+    def kill(self) -> None:
+        """End the process from another thread. The one that waits for it then sees a crash."""
+        if running := self._running:
+            _end_with_descendants(running[0])
 
     def stop(self) -> None:
         if self._running:
@@ -104,12 +102,13 @@ def _end_with_descendants(process: subprocess.Popen[bytes]) -> None:
     end_processes(descendants)
 
 
-def _start() -> tuple[subprocess.Popen[bytes], Connection]:
+def _start(variables: Mapping[str, str]) -> tuple[subprocess.Popen[bytes], Connection]:
     ours, theirs = Pipe()
     with theirs:
         command = [sys.executable, "-Pm", __name__, str(theirs.fileno())]
-        environment = os.environ | {"PYTHONPATH": os.pathsep.join(sys.path)}
-        return subprocess.Popen(command, pass_fds=[theirs.fileno()], env=environment), ours
+        environment = {**os.environ, **variables, "PYTHONPATH": os.pathsep.join(sys.path)}
+        silent: dict[str, Any] = dict.fromkeys(("stdin", "stdout", "stderr"), subprocess.DEVNULL)
+        return subprocess.Popen(command, pass_fds=[theirs.fileno()], env=environment, **silent), ours
 
 
 def _serve(pipe: Connection) -> None:

@@ -21,12 +21,13 @@ from hjdist._campaign.experiment import Tables, Task
 from hjdist._campaign.rows import failed_rows
 from hjdist._engine.costs import CostModel, largest_task
 from hjdist._engine.executor import Executor, Order
+from hjdist._engine.fresh_process import Batch, Outcome, run_sent_batch
 from hjdist._engine.machine import Needs
 from hjdist._engine.plan import Job
 from hjdist._engine.progress import show_progress
 from hjdist._engine.resources import Resources
 from hjdist._engine.triage import SKIPPED, Triage
-from hjdist._engine.worker import Done, Packed, execute
+from hjdist._engine.worker import Done, Packed, execute, host_of
 from hjdist._store.changes import warn_of_other_packages
 from hjdist._store.manifest import write_manifest
 from hjdist._store.store import Store
@@ -80,6 +81,21 @@ class Driver(ExitStack):
             self._loop(advance, stop=lambda: bool(signals))
             self._record_versions()
 
+    def run_fresh(self, batches: Sequence[Batch]) -> list[Outcome]:
+        """Run each batch in a new process here. One that fails here is left to the cluster, if there is one."""
+        outcomes = self._resources.run_fresh(batches)
+        failed = [index for index, outcome in enumerate(outcomes) if outcome.has_errors]
+        if not failed or not self._resources.uses_ray:
+            return outcomes
+        waiting = deque(failed)
+        while waiting or self._executor.running:
+            if waiting and self._executor.has_room:
+                index = waiting.popleft()
+                self._executor.submit(run_sent_batch, batches[index], index)
+            elif (collected := self._executor.collect(timeout=0.2)) and isinstance(collected[1], Outcome):
+                outcomes[collected[0]] = collected[1]
+        return outcomes
+
     @cached_property
     def _executor(self) -> Executor:
         """The workers, which start only once there is a job."""
@@ -93,7 +109,7 @@ class Driver(ExitStack):
         self._triage = Triage(self._store.trials, self._console.print)
         self._turns = deque(_coarse_to_fine(jobs))  # those with cases that have not been begun
         self._busy: list[Job] = []
-        self._retries: deque[tuple[Job, Task, int]] = deque()  # each with the number of workers that it has lost
+        self._retries: deque[tuple[Job, Order]] = deque()
 
     def _loop(self, advance: Callable[[int, int], None], stop: Callable[[], bool]) -> None:
         executor = self._executor
@@ -115,13 +131,13 @@ class Driver(ExitStack):
                 executor.expect(self._costs.seconds_left())
                 flushed = time.monotonic()
 
-    def _next_task(self) -> tuple[Job, Task, int] | None:
+    def _next_task(self) -> tuple[Job, Order] | None:
         if self._retries:
             return self._retries.popleft()
         self._busy = [job for job in self._busy if job.is_busy]
         for job in self._busy:
             if task := job.follow_up(self._task_size):
-                return job, task, 0
+                return job, Order(task, self._timeout)
         if not self._turns:
             return None
         job = self._turns.popleft()
@@ -133,7 +149,7 @@ class Driver(ExitStack):
             self._turns.append(job)
         if job.is_busy and job not in self._busy:
             self._busy.append(job)
-        return job, task, 0
+        return job, Order(task, self._timeout)
 
     def _task_size(self, job: Job, cells: bool) -> int:
         return (
@@ -144,13 +160,14 @@ class Driver(ExitStack):
         reasons = [self._triage.reason_to_skip(job.key(label)) for label in job.labels]
         return reasons[0] if all(reasons) else ""
 
-    def _start(self, job: Job, task: Task, losses: int) -> Progress:
+    def _start(self, job: Job, order: Order) -> Progress:
+        task = order.task
         if reason := self._reason_to_skip(job):
             return self._take_in(job, task, task.failed(SKIPPED, reason))
         packer = None
         if not task.makes_cells and len(task) * job.trials_per_case >= _PACKED_TASK_ROWS:
             packer = self._store.trials.packer([job.key(label) for label in job.labels], job.numbering)
-        order = Order(task, self._timeout, self._costs.expected_seconds(task), losses, packer)
+        order = order._replace(expected=self._costs.expected_seconds(task), packer=packer)
         self._executor.submit(execute, order, (job, order))
         return 0, 0
 
@@ -170,12 +187,12 @@ class Driver(ExitStack):
             return self._finish(job, task), 0
         if is_answer and isinstance(result, Done) and result.tables:
             self._costs.note_time(task, result.seconds, is_typical=not losses)
-            return self._take_in(job, task, result.tables, result.seconds)
-        self._retries.append((job, task, losses))
+            return self._take_in(job, task, result.tables, result.seconds, host_of(result.reports))
+        self._retries.append((job, order._replace(losses=losses, large_copies=job.inputs.large_copies())))
         return 0, 0
 
-    def _take_in(self, job: Job, task: Task, tables: Tables, seconds: float = 0.0) -> Progress:
-        job.store_rows(task, tables, self._store)
+    def _take_in(self, job: Job, task: Task, tables: Tables, seconds: float = 0.0, host: str = "") -> Progress:
+        job.store_rows(task, tables, self._store, host)
         for label in job.labels:
             # Cells carry only the first label of those that share them.
             rows = tables.get(label, tables[job.labels[0]])

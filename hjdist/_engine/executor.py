@@ -3,7 +3,7 @@
 import pickle
 import queue
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from concurrent.futures import Future
 from functools import cache
 from typing import Any, NamedTuple
@@ -25,6 +25,7 @@ class Order(NamedTuple):
     expected: float = 0.0  # seconds that the whole task should take
     losses: int = 0  # attempts whose worker died; after one, the worker finds out which solve is to blame
     packer: Packer | None = None  # for a task of many rows
+    large_copies: Mapping[str, bytes] = {}  # of the user's files, which only a task's second try carries
 
     def deadline(self, count: int) -> float:
         """The seconds allowed for `count` of the task's solves."""
@@ -59,7 +60,7 @@ class Executor(ABC):
     def expect(self, seconds: float) -> None:  # noqa: B027
         """Hear of the time that the work still needs. Only a cluster that can grow has a use for it."""
 
-    def submit(self, function: NodeFunction, order: Order, note: Any) -> None:
+    def submit(self, function: NodeFunction, order: object, note: Any) -> None:
         future, handle = self._start(function, pickle.dumps(order, 5))
         self._running[future] = handle, note
         future.add_done_callback(self._finished.put)

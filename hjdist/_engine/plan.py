@@ -87,14 +87,14 @@ class Job:
         """Cut a task for cases that are under way."""
         return self.rounds.next_task(*self._search_sizes(sizer)) if self.rounds else None
 
-    def store_rows(self, task: Task, tables: Tables, store: Store) -> None:
+    def store_rows(self, task: Task, tables: Tables, store: Store, host: str) -> None:
         if self.rounds and task.makes_cells:
             (table,) = tables.values()
             store.cells.add(self.key(self.rounds.name), self.numbering, table)
             self.rounds.absorb(task, table)
             return
         for label, table in tables.items():
-            store.trials.add(self.key(label), self.numbering, table)
+            store.trials.add(self.key(label), self.numbering, table, host)
 
     @cached_property
     def _point_key(self) -> str:

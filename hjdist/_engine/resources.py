@@ -2,12 +2,13 @@
 
 import os
 import sys
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 
 from hjdist._engine.executor import Executor
-from hjdist._engine.machine import Needs
+from hjdist._engine.fresh_process import Batch, Outcome, run_batches
+from hjdist._engine.machine import Needs, usable_cpus, usable_memory
 from hjdist._engine.ray.session import cluster_on_this_machine, ray_is_running, ray_session
 from hjdist._util.errors import HjdistError
 
@@ -37,6 +38,14 @@ class Resources:
         if self.engine:
             return self.engine == "ray"
         return bool(self.address or os.environ.get("RAY_ADDRESS") or ray_is_running() or cluster_on_this_machine())
+
+    def run_fresh(self, batches: Sequence[Batch]) -> list[Outcome]:
+        """Run each batch in a new process of this machine, side by side."""
+        return run_batches(batches, self.local_slots(batches[0].needs)) if batches else []
+
+    def local_slots(self, needs: Needs) -> int:
+        """The tasks that fit on this machine at once, and at least one."""
+        return max(needs.slots(min(usable_cpus(), self.workers or sys.maxsize), usable_memory()), 1)
 
     @contextmanager
     def open_executor(self, needs: Needs, warn: Callable[[str], None]) -> Iterator[Executor]:

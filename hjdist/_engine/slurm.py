@@ -81,6 +81,7 @@ class Request(NamedTuple):
     tracking_uri: str | None  # without any secret
     secret_uri: str | None  # the whole URI, where that is more. It goes into no file or command.
     setup: Sequence[str] = ()  # lines of shell, as the user typed them
+    trust: bool = False  # the jobs go on after a failed spot check
 
 
 def write_scripts(campaign: Campaign, folder: Path, request: Request) -> list[Path]:
@@ -103,8 +104,9 @@ def write_scripts(campaign: Campaign, folder: Path, request: Request) -> list[Pa
         )
     write_text(job / CAMPAIGN_FILE, dump_campaign(inputs.gathered(job)))
 
+    trust = ["--trust"] if request.trust else []
     hjdist = [sys.executable, "-m", "hjdist"]
-    run = shlex.join([*hjdist, "run", str(job / CAMPAIGN_FILE), "--out", str(folder)])
+    run = shlex.join([*hjdist, "run", str(job / CAMPAIGN_FILE), "--out", str(folder), *trust])
     secret = _SECRET_URI.format(variable=URI_VARIABLE, public=shlex.quote(uri or "")) if request.secret_uri else ""
     tracking = shlex.join(["--tracking-uri", uri]) if uri and not request.secret_uri else ""
     resumable = [f"signal=B:USR1@{WARNING_SECONDS}", "requeue"]
@@ -122,7 +124,7 @@ def write_scripts(campaign: Campaign, folder: Path, request: Request) -> list[Pa
             results=f'{shlex.quote(str(own_folder.parent))}/"$SLURM_ARRAY_TASK_ID"{own_folder.name.removeprefix("0")}',
         )
         shape = [f"array=0-{request.shards - 1}", "ntasks=1", "output=shard-%A-%a.log"]
-        merge = secret + f"exec {shlex.join([*hjdist, 'merge', str(folder)])} {tracking}".strip() + "\n"
+        merge = secret + f"exec {shlex.join([*hjdist, 'merge', str(folder), *trust])} {tracking}".strip() + "\n"
         scripts = {
             "shards": ([*shape, *resumable, *options], body),
             "merge": (["ntasks=1", "output=merge-%j.log", *merge_options(options)], merge),

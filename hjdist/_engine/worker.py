@@ -4,6 +4,7 @@ import faulthandler
 import pickle
 import sys
 import time
+from collections.abc import Sequence
 from typing import NamedTuple
 
 from hjdist._campaign.experiment import Tables
@@ -11,6 +12,7 @@ from hjdist._campaign.rows import failed_rows
 from hjdist._engine.crash_isolation import run_isolated
 from hjdist._engine.environment import prepare
 from hjdist._engine.executor import Order
+from hjdist._provenance.layout import CopiesNeeded, receive_copies
 from hjdist._provenance.watching import Seen
 from hjdist._sdp.mosek_licence import seat_for_a_task
 from hjdist._usercode.loading import describe, reports
@@ -19,7 +21,7 @@ from hjdist._util.waiting import NOTEWORTHY_SECONDS, told_of_waits
 
 
 class Done(NamedTuple):
-    tables: Tables  # none where the task raised, having met files that the driver must hear of first
+    tables: Tables  # none where the task lacked a file, or met one that the driver must hear of first
     seconds: float
     reports: list[Seen]
 
@@ -41,20 +43,30 @@ def execute(payload: bytes) -> tuple[str, object]:
     reports()  # of an earlier task that raised
     try:
         order: Order = pickle.loads(payload)
+        receive_copies(order.large_copies)
         prepare(order.task)
+    except CopiesNeeded:
+        return "done", Done({}, 0.0, [])
     except Exception as error:  # no solve is to blame yet
         return "refused", describe(error)
     try:
         done = _run_carefully(order) if order.losses else _run_watched(order)
         is_final = not any(seen.has_news for seen in done.reports)  # the driver knows the source of these rows
         if order.packer and is_final and not any(failed_rows(table).any() for table in done.tables.values()):
-            return "done", Packed(order.packer.pack(done.tables), done.seconds, done.reports)
+            return "done", Packed(order.packer.pack(done.tables, host_of(done.reports)), done.seconds, done.reports)
         return "done", done
+    except CopiesNeeded:
+        return "done", Done({}, 0.0, [])
     except _HandBack as reason:
         return "waiting", str(reason)
     except Exception as error:
         news = [seen for seen in reports() if seen.has_news]
         return ("done", Done({}, 0.0, news)) if news else ("raised", describe(error))
+
+
+def host_of(seen: Sequence[Seen]) -> str:
+    """The host that ran a user's code. Built-in schemes give the same on all, so their rows name none."""
+    return seen[0].host if seen else ""
 
 
 def _run_carefully(order: Order) -> Done:

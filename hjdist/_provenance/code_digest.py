@@ -2,6 +2,7 @@
 
 import ast
 from collections.abc import Iterable, Iterator
+from contextlib import suppress
 from functools import lru_cache
 
 from hjdist._util.files import short_digest
@@ -20,9 +21,14 @@ _MAIN_TESTS = ("__name__ == '__main__'", "'__main__' == __name__")
 def module_digest(source: bytes) -> str:
     """A digest of all that runs when the module is imported or called."""
     try:
-        return short_digest(ast.unparse(running_code(source)))
+        return tree_digest(running_code(source))
     except (SyntaxError, ValueError):  # a compiled module, or one whose import will say what is wrong
         return short_digest(source)
+
+
+def tree_digest(tree: ast.AST) -> str:
+    """A digest of the code's structure. Unlike the text of `ast.unparse` or `ast.dump`, it is alike in every Python."""
+    return short_digest(_canonical(tree))
 
 
 def running_code(source: bytes) -> ast.Module:
@@ -78,6 +84,36 @@ def imported_modules(tree: ast.AST, package: str = "") -> set[str]:
             module = ".".join(filter(None, [parent, node.module]))
             names |= {f"{module}.{alias.name}" for alias in node.names if module}
     return {name.rsplit(".", depth)[0] for name in names for depth in range(name.count(".") + 1)}
+
+
+def imports_of(source: bytes | None, package: str = "") -> set[str]:
+    """The modules that a helper's import statements name. One that cannot be read names none."""
+    with suppress(SyntaxError, ValueError):
+        return imported_modules(running_code(source or b""), package)
+    return set()
+
+
+def _canonical(node: object) -> str:
+    if isinstance(node, list):
+        return f"[{','.join(map(_canonical, node))}]"
+    if isinstance(node, ast.Constant):
+        return ascii(node.value)
+    if isinstance(node, ast.JoinedStr):
+        return "".join(map(_piece_of_text, node.values)).join("<>")
+    if not isinstance(node, ast.AST):
+        return ascii(node)
+    # A later Python adds fields, which are empty in code that an earlier one can read.
+    fields = [f"{name}={_canonical(value)}" for name, value in ast.iter_fields(node) if value not in (None, [])]
+    return f"{type(node).__name__}({','.join(fields)})"
+
+
+def _piece_of_text(node: ast.expr | None) -> str:
+    """A piece of an f-string. Pythons differ in where they split its plain text, so that has no delimiters."""
+    if isinstance(node, ast.Constant):
+        return str(node.value).encode(errors="surrogatepass").hex()
+    if isinstance(node, ast.FormattedValue):
+        return f"{{{_canonical(node.value)}!{node.conversion}:{_piece_of_text(node.format_spec)}}}"
+    return "".join(map(_piece_of_text, node.values)) if isinstance(node, ast.JoinedStr) else ""
 
 
 def _when_imported(statement: ast.stmt) -> list[ast.stmt]:

@@ -1,10 +1,10 @@
 """What makes a stored trial stale: its fingerprint is no longer that of the campaign.
 
-A fingerprint has a digest of the settings, the version of the code, and a digest of each file that the code used.
+A fingerprint holds what is cheap and certain to know. What it cannot see is left to `_results/spot_check.py`.
 """
 
 import json
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 from hjdist._util.files import short_digest
@@ -14,40 +14,18 @@ DATA = "the draws"  # among the files, the digests of the user's own draws, by t
 Digests = Mapping[str, str]  # by the text of each use
 
 
-class CodeVersion(NamedTuple):
-    version: str
-    files: Mapping[str, Digests]  # by what used them, such as a function's label
-    has_all_files: bool = True
-
-
 class Fingerprint(NamedTuple):
-    """All that some stored rows depend on. Rows with an empty one never count."""
+    """The code, files and settings that some rows depend on."""
 
-    settings: str = ""  # as `settings_digest` gives it
-    codes: tuple[CodeVersion, ...] = ()  # the one that made them, and those that were shown to give the same
+    version: str  # of a built-in scheme, or the digest of a user's code
+    files: Mapping[str, Digests]  # by what used them, such as a function's label
+    settings: str = ""  # as `settings_digest` gives it; empty where it stands for all the points of a scheme
 
-
-class Demand(NamedTuple):
-    """What a run asks of the code of a stored trial. Such a trial may have used fewer files than others have."""
-
-    code: CodeVersion  # of the trials that are computed now
-    needed: Mapping[str, list[str]] = {}  # the uses that every trial has
-    former_versions: tuple[str, ...] = ()  # what earlier releases called this very code
-
-    @classmethod
-    def from_json(cls, stored: Sequence[Any]) -> "Demand":
-        code, needed, former_versions = stored
-        return cls(CodeVersion(*code), needed, tuple(former_versions))
-
-    def accepts(self, stored: CodeVersion) -> bool:
-        if stored.version not in (self.code.version, *self.former_versions):
+    def accepts(self, stored: "Fingerprint") -> bool:
+        """Whether stored rows come from this code and these files. They may have used fewer files."""
+        if stored.version != self.version or (DATA in stored.files) != (DATA in self.files):
             return False
-        if (DATA in stored.files) != (DATA in self.code.files):
-            return False
-        if not all(_agree(digests, self.code.files.get(user, {})) for user, digests in stored.files.items()):
-            return False
-        has_needed = all(set(uses) <= set(stored.files.get(user, ())) for user, uses in self.needed.items())
-        return has_needed or not stored.has_all_files
+        return all(_agree(digests, self.files.get(user, {})) for user, digests in stored.files.items())
 
 
 def settings_digest(model: str | None, values: Mapping[str, Any], defaults: Mapping[str, Any]) -> str:

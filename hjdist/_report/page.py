@@ -28,6 +28,7 @@ from hjdist._report.text import (
 from hjdist._report.view import Columns, Grouped, View, doubtful
 from hjdist._results.compare import default_baseline, differences, schemes_with
 from hjdist._sdp.user_solves import solve_lines
+from hjdist._store.manifest import WAYS_ON
 from hjdist._util.arrays import Array
 from hjdist._util.errors import command_line, counted
 from hjdist._version import FORMAT_VERSION
@@ -73,6 +74,7 @@ def report_page(view: View, figures: Sequence[tuple[Chart, bytes]]) -> str:
         geometry=geometry and geometry_drawing(geometry),
         name=campaign.name,
         partial_note=run.partial_note,
+        failed_checks=run.manifest.failed_checks and [*run.manifest.failed_checks, WAYS_ON],
         notes=[*view.notes(), *filter(None, solve_lines(solver_counts(run)))],
         format_version=FORMAT_VERSION,
         unit=view.metrics[view.headline].unit,

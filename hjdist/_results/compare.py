@@ -168,7 +168,7 @@ def _check_shared_draws(first: Results, second: Results) -> None:
 def _have_the_same_data(first: Results, second: Results) -> bool:
     """Whether the runs' files of draws agree on the draws that both use. One may have been appended to."""
     digests = first.manifest.data_digest, second.manifest.data_digest
-    if digests[0] == digests[1] or None in digests:
+    if digests[0] == digests[1] or not (first.manifest.data_draws and second.manifest.data_draws):
         return digests[0] == digests[1]
     draws = min(first.campaign.most_draws, second.campaign.most_draws)
     return first.data_digest(draws) == second.data_digest(draws)

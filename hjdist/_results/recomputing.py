@@ -1,91 +1,290 @@
-"""Computing a stored trial again, and telling whether it has come out the same."""
+"""Computing stored trials again in fresh processes, and telling whether and why they differ.
 
+The spot check, `verify`, `--keep` and the check of batches are all this, each with a sample of its own.
+"""
+
+import json
 import math
-from collections.abc import Callable, Iterable, Mapping
-from pathlib import Path
-from typing import Any
+from collections.abc import Callable, Collection, Mapping, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
+import pyarrow as pa
 
-from hjdist._campaign.experiment import OK, FindExperiment, Point, Task
-from hjdist._campaign.load import read_campaign
-from hjdist._results.run import current_campaign
-from hjdist._store.folder import read_manifest
-from hjdist._store.inputs import Inputs, read_inputs
-from hjdist._usercode.loading import reports
+from hjdist._campaign.columns import column_of
+from hjdist._campaign.experiment import OK, Point, Task
+from hjdist._campaign.outline import Numbering
+from hjdist._campaign.rows import filled_columns, last_values
+from hjdist._engine.fresh_process import Batch, Budget, Outcome, RunFresh
+from hjdist._engine.machine import needs_of
+from hjdist._engine.resources import Resources
+from hjdist._provenance.watching import Seen
+from hjdist._store import spans
+from hjdist._store.inputs import Inputs
+from hjdist._store.part_format import Key
+from hjdist._store.parts import Parts, rows_of
+from hjdist._store.selection import describe_key
 from hjdist._util.arrays import held
-from hjdist._util.errors import HjdistError, shortened, suggestion
+from hjdist._util.errors import shortened
 
 Row = Mapping[str, Any]
+Learn = Callable[[Sequence[Seen]], bool]
+STATUS = "status"  # is compared like a metric
+_ROUNDING = 1e-12  # of a metric's largest size in the whole sample: a series that should be 0 holds nothing else
+_REPEATS = 30  # before a trial is blamed, since a yes/no metric or a coarse clock may repeat a few times by chance
+_REPEATS_BUDGET = Budget(2, seconds=1.0)
+_ALL = Budget()
+_TRIALS_OF_A_PROCESS = 2  # fewer are not worth its start
+
+CHANGED = (
+    "Fresh processes agree on the new value, so something has changed that hjdist does not watch: a file that a C "
+    "library or another program reads, a folder that your code lists, an environment variable, an installed package, "
+    "or a file that your code once wrote. One of these may also differ between machines."
+)
+BATCHED = (
+    "Or a draw's result depends on its batch. Take the randomness of draw i from rngs[i] alone, and take no sum, mean "
+    "or maximum across the draws."
+)
+UNSEEDED = (
+    "Each process gives another value, so your code draws something without a seed as it is imported, or on its first "
+    "call. Give that generator a seed."
+)
+STATE = (
+    "A trial depends on those that came before it in its process, so trials leave something behind, such as a cached "
+    "or global array that is changed in place, or a solver's warm start."
+)
 
 
-def stored_inputs(folder: Path, find: FindExperiment) -> Inputs:
-    """A run's campaign, with the copies of its files that the folder keeps."""
-    current = current_campaign(folder, read_manifest(folder), find)
-    return read_inputs(read_campaign(folder, (), find)).with_draws_of(current)
+class Tolerance(NamedTuple):
+    """Two values agree within the larger of two shares."""
+
+    of_value: float
+    of_series: float  # of the metric's mean size at that point
+    across_machines: bool  # a built-in metric then has a tolerance of its own
 
 
-def trial_task(inputs: Inputs, point: Point, label: str, draw: int, error_sample: int) -> Task:
-    campaign = inputs.campaign
-    labels = list(inputs.campaign.outlines)
-    if label not in labels and len(named := [each for each in labels if each.rpartition(":")[2] == label]) == 1:
-        (label,) = named
-    if label not in labels:
-        raise HjdistError(f"this run has no scheme '{label}'. {suggestion(label, labels, f'It has {labels}.')}")
-    scheme = campaign.outlines[label]
-    evident = {name: values[0] for name, values in campaign.sweep.items() if len(values) == 1 or name in scheme.ignores}
-    point = evident | dict(point)
-    for name, values in campaign.sweep.items():
-        if point.get(name) not in values:
-            raise HjdistError(f"'{name}' is swept over {list(values)}. Choose one: --set {name}={values[0]}")
-    numbering = scheme.numbering
-    for option, index, count in (
-        ("draw", draw, campaign.draws_at(point)),
-        ("error-sample", error_sample, numbering.trials_per_draw),
-    ):
-        if not 0 <= index < count:
-            raise HjdistError(f"--{option} must be from 0 to {count - 1} for '{label}', not {index}.")
-    return _task_of(inputs, point, label, draw, error_sample)
+SAME_RESULT = Tolerance(1e-4, 1e-4, across_machines=True)
+SEVEN_DIGITS = Tolerance(1e-7, 0.0, across_machines=False)
 
 
-def _task_of(inputs: Inputs, point: Point, label: str, draw: int, error_sample: int) -> Task:
+class Sample(NamedTuple):
+    """A stored trial."""
+
+    key: Key
+    row: Row
+    filled: Sequence[str] = ()  # as its part's footer has them
+    sizes: Mapping[str, float] = {}  # each metric's mean size among the trials around it
+
+    def __str__(self) -> str:
+        error_sample = f", error sample {self.row['error_sample']}" if self.row["error_sample"] else ""
+        return f"{describe_key(self.key)}, draw {self.row['draw']}{error_sample}"
+
+
+class Mismatch(NamedTuple):
+    sample: Sample
+    name: str  # of the metric, or STATUS
+    again: Row
+    cause: str
+
+    def __str__(self) -> str:
+        if self.name == STATUS and self.again[STATUS] != OK:
+            return f"{self.sample} now fails ({self.again[STATUS]}: {self.again['detail']})"
+        old, new = (_value_text(row.get(self.name)) for row in (self.sample.row, self.again))
+        return f"{self.sample} had {old} for {self.name}, and now has {new}"
+
+
+class Verdict(NamedTuple):
+    again: list[Row]  # for each sample
+    mismatches: list[Mismatch]  # at most one for each sample
+    unsteady: dict[str, list[str]]  # by label, the metrics that were found never to repeat
+    largest: float  # of the differences that are within the tolerance
+
+
+def samples_in(key: Key, table: pa.Table, filled: Sequence[str], positions: Sequence[int]) -> list[Sample]:
+    """Some rows of one series as samples."""
+    names = {column_of(entry) for entry in filled} & set(table.column_names)
+    sizes = {name: float(np.nan_to_num(abs(last_values(table[name]))).mean()) for name in names}
+    return [Sample(key, row, filled, sizes) for row in table.take(pa.array(positions, pa.int64())).to_pylist()]
+
+
+def stored_sample(trials: Parts, key: Key, numbering: Numbering, draw: int, error_sample: int) -> Sample | None:
+    case = numbering.case_of(np.array(draw), np.array(error_sample))
+    for group, cases in trials.claims(key):
+        if spans.contains(cases, case):
+            rows = rows_of(group, [(int(case), int(case) + 1)])
+            return samples_in(key, rows.filter(rows["error_sample"].to_numpy() == error_sample), group.filled, [0])[0]
+    return None
+
+
+def task_of(inputs: Inputs, point: Point, label: str, draw: int, error_sample: int) -> Task:
     scheme = inputs.campaign.outlines[label]
     case = int(scheme.numbering.case_of(np.array(draw), np.array(error_sample)))
     return inputs.sampler.task(scheme.own_point(point), (label,), [case])
 
 
-def computed_again(inputs: Inputs, point: Point, label: str, stored: Row) -> Row:
-    while True:
-        reports()
-        rows = _task_of(inputs, point, label, stored["draw"], stored["error_sample"]).run()[label]
-        if inputs.learn(reports()):
-            return rows.filter(rows["error_sample"].to_numpy() == stored["error_sample"]).to_pylist()[0]
+class Recomputer:
+    def __init__(self, inputs: Inputs, run: RunFresh, slots: int, learn: Learn | None = None) -> None:
+        """`learn` takes in the files that the code has used, and says whether it found them as they should be."""
+        self.inputs = inputs
+        self._run = run
+        self._slots = slots
+        self._learn = learn or inputs.learn
+
+    def compare(
+        self, samples: Sequence[Sample], tolerance: Tolerance, unsteady: Mapping[str, Collection[str]] = {}
+    ) -> Verdict:
+        """Compute each sample again on its own. The metrics in `unsteady` are left out."""
+        if not samples:
+            return Verdict([], [], {}, 0.0)
+        count = min(self._slots, math.ceil(len(samples) / _TRIALS_OF_A_PROCESS))
+        # Backwards, or a cache that ignores a setting would be filled just as it was in the sweep.
+        results = self._again([samples[start::count][::-1] for start in range(count)])
+        again = [results[index % count][-1 - index // count] for index in range(len(samples))]
+        judge = _Judge(self.inputs, samples, again, tolerance)
+        found: dict[str, list[str]] = {}
+        causes: dict[tuple[str, str], str] = {}
+        mismatches = []
+        for sample, now in zip(samples, again, strict=True):
+            label = sample.key[1]
+            names = [name for name in judge.differing(sample, now.row) if name not in unsteady.get(label, ())]
+            if unknown := [name for name in names if (label, name) not in causes]:
+                causes |= {(label, name): cause for name, cause in self._causes(sample, unknown, judge).items()}
+            if blamed := [name for name in names if causes[label, name]]:
+                mismatches.append(Mismatch(sample, blamed[0], now.row, causes[label, blamed[0]]))
+        for label, name in (each for each, cause in causes.items() if not cause and each[1] != STATUS):
+            found.setdefault(label, []).append(name)
+        return Verdict([each.row for each in again], mismatches, found, judge.largest)
+
+    def run(self, make_tasks: Callable[[], Sequence[Sequence[Task]]], budget: Budget = _ALL) -> list[Outcome]:
+        """Run each list of tasks in a fresh process, and again for as long as that shows more of the code's files."""
+        inputs = self.inputs
+        timeout = inputs.campaign.solve_timeout_s or inputs.sampler.timeout_s
+        while True:
+            shared = timeout, needs_of(inputs.campaign), inputs.large_copies(), budget
+            outcomes = self._run([Batch(tasks, *shared) for tasks in make_tasks()])
+            if self._learn([seen for outcome in outcomes for seen in outcome.reports]):
+                return outcomes
+
+    def task_for(self, sample: Sample, draw: int | None = None) -> Task:
+        point, label = json.loads(sample.key[0]), sample.key[1]
+        draw = sample.row["draw"] if draw is None else draw
+        return task_of(self.inputs, point, label, draw, sample.row["error_sample"])
+
+    def _again(self, shares: Sequence[Sequence[Sample]], budget: Budget = _ALL) -> list[list[Sample]]:
+        """Compute each share in a process of its own."""
+        outcomes = self.run(lambda: [list(map(self.task_for, share)) for share in shares], budget)
+        return [
+            [_as_sample(sample, tables[sample.key[1]]) for sample, tables in zip(share, outcome.tables, strict=False)]
+            for share, outcome in zip(shares, outcomes, strict=True)
+        ]
+
+    def _causes(self, sample: Sample, names: Sequence[str], judge: "_Judge") -> dict[str, str]:
+        """Take a second look at a trial, several times in each of two processes. No cause means it never repeats."""
+        causes = dict.fromkeys(names, CHANGED)
+        if not self.inputs.sampler.functions(sample.key[1]):
+            return dict.fromkeys(names, "The stored trial is damaged, or this machine's libraries are.")
+        for repeats, budget in ((2, _ALL), (_REPEATS, _REPEATS_BUDGET)):
+            first, second = ([each.row for each in rows] for rows in self._again([[sample] * repeats] * 2, budget))
+            causes |= {name: _cause(sample, name, first, second, judge) for name in names if causes[name]}
+            if not any(causes.values()):
+                break
+        changed = f"{CHANGED} {BATCHED}" if self.inputs.sampler.is_batched else CHANGED
+        return {name: changed if cause == CHANGED else cause for name, cause in causes.items()}
+
+
+def recomputer_for(inputs: Inputs, resources: Resources, learn: Learn | None = None) -> Recomputer:
+    """A recomputer whose processes are this machine's."""
+    return Recomputer(inputs, resources.run_fresh, resources.local_slots(needs_of(inputs.campaign)), learn)
+
+
+def _cause(sample: Sample, name: str, first: Sequence[Row], second: Sequence[Row], judge: "_Judge") -> str:
+    def same(one: Row, other: Row) -> bool:
+        return judge.agree(sample, name, one, other)
+
+    within = all(same(rows[0], row) for rows in (first, second) for row in rows[1:])
+    across = all(map(same, first, second))
+    if within and across:
+        return STATE if same(sample.row, first[0]) else CHANGED
+    if within:
+        return UNSEEDED
+    return STATE if across else ""
+
+
+class _Judge:
+    """Says which metrics of two rows differ."""
+
+    def __init__(self, inputs: Inputs, samples: Sequence[Sample], again: Sequence[Sample], tolerance: Tolerance):
+        filled: dict[str, list[str]] = {}
+        self._largest_sizes: dict[str, float] = {}
+        for sample in (*samples, *again):
+            filled.setdefault(sample.key[1], []).extend(sample.filled)
+        for name, size in (item for sample in samples for item in sample.sizes.items()):
+            self._largest_sizes[name] = max(size, self._largest_sizes.get(name, 0.0))
+        self._outline = inputs.campaign.experiment.outline(inputs.campaign, filled)
+        self._tolerance = tolerance
+        self.largest = 0.0
+
+    def differing(self, sample: Sample, again: Row) -> list[str]:
+        if again[STATUS] == "timeout":  # says nothing of the result
+            return []
+        if again[STATUS] != OK or sample.row[STATUS] != OK:
+            return [] if self.agree(sample, STATUS, sample.row, again) else [STATUS]
+        names = self._outline.by_scheme[sample.key[1]] if self._outline else ()
+        agreeing = [name for name in names if self.agree(sample, name, sample.row, again)]
+        gaps = [distance(sample.row.get(name), again.get(name)) for name in agreeing if not self._is_timing(name)]
+        self.largest = max([self.largest, *gaps])
+        return [name for name in names if name not in agreeing]
+
+    def agree(self, sample: Sample, name: str, one: Row, other: Row) -> bool:
+        if name == STATUS:
+            return (one[STATUS] == OK) == (other[STATUS] == OK)
+        assert self._outline is not None
+        if self._is_timing(name):
+            return True
+        own = self._outline.metrics[name].tolerance if self._tolerance.across_machines else None
+        allowed = own or max(
+            self._tolerance.of_value * _size(one.get(name)),
+            self._tolerance.of_series * sample.sizes.get(name, 0.0),
+            _ROUNDING * self._largest_sizes.get(name, 0.0),
+        )
+        return distance(one.get(name), other.get(name)) <= allowed
+
+    def _is_timing(self, name: str) -> bool:
+        return self._outline is not None and self._outline.metrics[name].tolerance == math.inf
+
+
+def differences(inputs: Inputs, sample: Sample, again: Row) -> list[Mismatch]:
+    """Compare a trial with one row that was computed elsewhere, with no second look."""
+    judge = _Judge(inputs, [sample], [], SAME_RESULT)
+    return [Mismatch(sample, name, again, "") for name in judge.differing(sample, again)]
 
 
 def distance(stored: Any, again: Any) -> float:
     """The largest difference between two numbers or lists. It is infinite where only one of them has a value."""
-    first = np.array(stored, float).reshape(-1)
-    second = np.array(again, float).reshape(-1)
-    if np.isnan(first).any() or np.isnan(second).any():
-        return 0.0 if np.isnan(first).any() == np.isnan(second).any() else math.inf
+    first, second = (np.array(value, float).reshape(-1) for value in (stored, again))
+    missing = [not len(values) or np.isnan(values).any() for values in (first, second)]
+    if any(missing):
+        return 0.0 if all(missing) else math.inf
     length = max(len(first), len(second))  # a shorter list holds its last value
     return float(abs(held(first, length) - held(second, length)).max())
 
 
-def difference(stored: Row, again: Row, names: Iterable[str], tolerance: Callable[[str], float]) -> str:
-    """How the trial differs in these columns, in words that follow its name. It is empty where it does not."""
-    if again["status"] != OK:
-        return f"now fails ({again['status']}: {again['detail']})"
-    for name in names:
-        old = stored.get(name)
-        new = again.get(name)
-        gap = distance(old, new)
-        if gap <= tolerance(name):
-            continue
-        if math.isinf(gap):
-            return f"had {_value_text(old)} for {name}, and now has {_value_text(new)}"
-        return f"differs by {gap:.2g} in {name}"
-    return ""
+def _as_sample(stored: Sample, rows: pa.Table) -> Sample:
+    """The row of a task's table that stands for this trial."""
+    row = rows.filter(rows["error_sample"].to_numpy() == stored.row["error_sample"]).to_pylist()[0]
+    return Sample(stored.key, row, filled_columns(rows))
+
+
+def _size(value: float | list[float] | None) -> float:
+    return float(np.fmax.reduce(abs(np.array(value or 0, float)), axis=None, initial=0))
+
+
+def never_repeats(label: str, names: Sequence[str]) -> str:
+    """What to tell the user of metrics that are left out of a check."""
+    return (
+        f"{label}: no check covers {', '.join(names)}, which never comes out the same twice. That is fine for a "
+        "timing. Randomness should come from the generator that hjdist hands your function."
+    )
 
 
 def _value_text(value: Any) -> str:

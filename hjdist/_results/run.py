@@ -2,15 +2,14 @@
 
 from functools import cached_property
 from pathlib import Path
+from typing import Any
 
 import pyarrow as pa
 import pyarrow.parquet as pq
 
 from hjdist._campaign.campaign import Campaign
 from hjdist._campaign.experiment import FindExperiment, Point
-from hjdist._campaign.load import read_campaign
 from hjdist._campaign.rows import join_rows
-from hjdist._campaign.settings import Role
 from hjdist._results.aggregate import counted_values, find_outline, summary_tables, without_series
 from hjdist._store import migrations, spans
 from hjdist._store.folder import latest, read_manifest, recorded_trials, run_and_shards, whole_run
@@ -55,6 +54,8 @@ class Results:
     @property
     def partial_note(self) -> str:
         """What marks everything that is made from an unfinished run. It is empty for a finished one."""
+        if self.manifest.failed_checks:
+            return "The run has failed its spot check, so these results cannot be relied on."
         return "Partial results: {:,} of {:,} trials.".format(*self.progress) if self.partial else ""
 
     def table(self, name: str) -> pa.Table:
@@ -102,11 +103,12 @@ class Results:
 
     def data_digest(self, draws: int) -> str | None:
         """Digest the first draws in the folder's copy of the user's data."""
-        # The schemes are left out unless they bring settings, so that their code need not run here.
-        brings_settings = any(each.is_users and each.role == Role.PARAMETER for each in self.campaign.table.values())
-        changes = {} if brings_settings else {"schemes": self.campaign.experiment.default_schemes}
-        campaign = read_campaign(self._home, changes, self._find)
-        return read_inputs(campaign, solves_here=False).sampler.data_digest(draws)
+        campaign = self.campaign
+        paths = [name for name in campaign.experiment.code_settings if isinstance(campaign.values.get(name), str)]
+        # Without the schemes and their data, no code of the user's is left to run.
+        changes: dict[str, Any] = {"schemes": campaign.experiment.default_schemes, "data_files": ()}
+        changes |= {name: str(self._home / campaign.values[name]) for name in paths}
+        return read_inputs(campaign.changed(changes), solves_here=False).sampler.data_digest(draws)
 
     @cached_property
     def _parts(self) -> Parts:

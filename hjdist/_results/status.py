@@ -9,8 +9,16 @@ from hjdist._campaign.experiment import FindExperiment
 from hjdist._results.aggregate import failure_rows
 from hjdist._results.run import current_campaign
 from hjdist._store import spans
-from hjdist._store.folder import latest, read_manifest, recorded_trials, run_and_shards, shards_in, whole_run
-from hjdist._store.manifest import seconds_left
+from hjdist._store.folder import (
+    edited_originals,
+    latest,
+    read_manifest,
+    recorded_trials,
+    run_and_shards,
+    shards_in,
+    whole_run,
+)
+from hjdist._store.manifest import WAYS_ON, seconds_left
 from hjdist._store.selection import series_key
 from hjdist._store.supersede import Arrangement
 from hjdist._util.errors import command_line
@@ -53,6 +61,8 @@ def take_stock(folder: Path, find: FindExperiment) -> Stock:
 
     if writers := [each for each in run_and_shards(folder) if is_locked(each)]:
         advice = f"Running now{f', in {len(writers)} shards' if shards else ''}, {_time_left(writers)}."
+    elif failures := [each for member in run_and_shards(folder) for each in read_manifest(member).failed_checks]:
+        advice = "\n".join(["The run has failed its spot check.", *failures, WAYS_ON])
     elif shards:
         advice = (
             f"Not running. It has shards that are not merged. When nothing is left: {command_line('merge', folder)}"
@@ -63,6 +73,7 @@ def take_stock(folder: Path, find: FindExperiment) -> Stock:
         advice = f"Finished. To try the failures again: {command_line('run', folder, '--retry-failed')}"
     else:
         advice = "Finished."
+    advice = "\n".join(filter(None, [edited_originals(member), advice]))
     return Stock(campaign.name, schemes, causes, Arrangement(trials).unused(), trials.damaged, advice)
 
 

@@ -24,6 +24,7 @@ def growing_draws(inputs: Inputs, store: Store, notify: Notify) -> Iterator[Inpu
 
 def summarise(store: Store, campaign: Campaign) -> None:
     """Write the summary tables, unless those on disk come from these very trials and settings."""
+    assert not store.manifest.failed_checks
     store.reopen(campaign)
     store.tidy()
     even_out_columns(store.trials)

@@ -6,24 +6,23 @@ import numpy as np
 
 from hjdist._campaign.experiment import FindExperiment, Point
 from hjdist._campaign.outline import FEASIBLE, SchemeOutline
+from hjdist._engine.resources import Resources
 from hjdist._results.aggregate import find_outline, trial_values
-from hjdist._results.recomputing import Row, computed_again, difference, distance, stored_inputs
+from hjdist._results.recomputing import SAME_RESULT, Sample, never_repeats, recomputer_for, stored_sample
+from hjdist._results.replay import stored_inputs
 from hjdist._results.run import Results, current_campaign
-from hjdist._store import migrations, spans
+from hjdist._store import migrations
 from hjdist._store.changes import cause_of_change
 from hjdist._store.folder import read_manifest, recorded_trials, shards_in, stored_parts
 from hjdist._store.inputs import Inputs
 from hjdist._store.manifest import Manifest
-from hjdist._store.part_format import DamagedPart, Key, read_group
-from hjdist._store.parts import Parts, rows_of
-from hjdist._store.selection import describe_key, point_key, series_key
+from hjdist._store.part_format import DamagedPart, read_group
+from hjdist._store.parts import Parts
+from hjdist._store.selection import any_accepts, describe_key, point_key, series_key
 from hjdist._store.store import Notify, Store
 from hjdist._store.supersede import Arrangement
 from hjdist._util.errors import HjdistError, command_line
 from hjdist._util.locks import locked
-
-_RELATIVE_TOLERANCE = 1e-4  # of a series' largest value, for a metric that has no tolerance of its own
-_ROUNDING = 1e-12  # of its largest mean in the run: a series that should be 0 holds nothing but rounding
 
 
 def repair(folder: Path, notify: Notify, find: FindExperiment) -> None:
@@ -52,9 +51,9 @@ def verify(folder: Path, sample_size: int, find: FindExperiment) -> tuple[list[s
     inputs = stored_inputs(folder, find)
     trials = recorded_trials(folder, inputs.campaign, read_manifest(folder))
     inputs.recall_trials(trials.all_groups())
-    stored = {label: demand.code for label, demand in trials.selection.demands.items()}
-    now = inputs.trials().demands
-    outdated = {label: source for label, source in stored.items() if label in now and not now[label].accepts(source)}
+    now = inputs.trials().fingerprints
+    stored = {label: each for label, each in trials.selection.fingerprints.items() if label in now}
+    outdated = {label: each[0] for label, each in stored.items() if not any_accepts(now[label], each)}
     checker = _Checker(inputs, trials)
     for parts in (trials, stored_parts(folder, [folder], find, "cells")):
         checker.problems += [str(DamagedPart(file)) for file in _damaged_files(parts)]
@@ -75,8 +74,10 @@ def verify(folder: Path, sample_size: int, find: FindExperiment) -> tuple[list[s
             checker.check(point, scheme, 0 if scheme.label in outdated else share)
         except HjdistError as error:
             checker.problems.append(str(error))
+    unsteady = checker.recompute()
     again = command_line("run", folder)
-    notes = [
+    notes = [never_repeats(label, names) for label, names in unsteady.items()]
+    notes += [
         f"{cause_of_change(inputs, label, old)}, so no trial of {label} was recomputed. To renew them: {again}"
         for label, old in outdated.items()
     ]
@@ -97,18 +98,18 @@ class _Checker:
         self.problems: list[str] = []
         self.random = np.random.default_rng(0)
         self._means: dict[tuple[str, str, str], float | None] = {}
-        self._largest_means: dict[str, float] = {}
-        self._total = self._recomputed = 0
+        self._samples: list[Sample] = []
+        self._total = 0
         self._largest = 0.0
 
     def read_means(self, run: Results) -> None:
+        if failures := run.manifest.failed_checks:
+            raise HjdistError(f"it has failed its spot check. {' '.join(failures)}")
         if run.partial:
             raise HjdistError(f"{run.folder} is not finished. See `{command_line('status', run.folder)}`.")
         for row in run.table("curves").to_pylist():
             point = {name: row[name] for name in run.campaign.sweep}
             self._means[point_key(point), row["scheme"], row["quantity"]] = row["mean"]
-            largest = self._largest_means.get(row["quantity"], 0.0)
-            self._largest_means[row["quantity"]] = max(largest, abs(row["mean"] or 0.0))
 
     def check(self, point: Point, scheme: SchemeOutline, sample_size: int) -> None:
         key = series_key(point, scheme)
@@ -128,28 +129,22 @@ class _Checker:
                     f"the mean {metric.name} of {describe_key(key)} in curves.parquet is not that of the trials."
                 )
 
-        tolerances = {
-            metric.name: metric.tolerance
-            or max(_RELATIVE_TOLERANCE * size, _ROUNDING * self._largest_means.get(metric.name, 0.0))
-            for metric, size in zip(metrics, sizes, strict=True)
-        }
-        names = [name for name, tolerance in tolerances.items() if tolerance < np.inf]  # a timing never comes out again
         solved = np.argwhere(~np.isnan(stored).all(-1))
-        for draw, sample in self.random.choice(solved, min(sample_size, len(solved)), replace=False).tolist():
-            row = self._stored_row(key, int(scheme.numbering.case_of(np.array(draw), np.array(sample))), sample)
-            again = computed_again(self._inputs, point, scheme.label, row)
-            self._recomputed += 1
-            if found := difference(row, again, names, tolerances.__getitem__):
-                self.problems.append(f"{describe_key(key)}, draw {draw}, error sample {sample} {found}.")
-            gaps = [distance(row.get(name), again.get(name)) for name in names]
-            self._largest = max([self._largest, *(gap for gap in gaps if gap < np.inf)])
+        series_sizes = {metric.name: size for metric, size in zip(metrics, sizes.tolist(), strict=True)}
+        for draw, error_sample in self.random.choice(solved, min(sample_size, len(solved)), replace=False).tolist():
+            sample = stored_sample(self._trials, key, scheme.numbering, draw, error_sample)
+            assert sample is not None
+            self._samples.append(sample._replace(sizes=series_sizes))
+
+    def recompute(self) -> dict[str, list[str]]:
+        """Compute the samples again. Returns the metrics that never repeat, by label."""
+        verdict = recomputer_for(self._inputs, Resources(engine="local")).compare(self._samples, SAME_RESULT)
+        self.problems += [f"{mismatch}." for mismatch in verdict.mismatches]
+        self.problems += [mismatch.cause for mismatch in verdict.mismatches]
+        self._largest = verdict.largest
+        return verdict.unsteady
 
     def verdict(self) -> str:
         unit = self._outline.metrics[self._outline.headline].unit
-        counts = f"{self._total:,} trials complete; {self._recomputed} recomputed, within {self._largest:.1g} {unit}"
+        counts = f"{self._total:,} trials complete; {len(self._samples)} recomputed, within {self._largest:.1g} {unit}"
         return f"{'NOT ok' if self.problems else 'ok'}: {counts.rstrip()}."
-
-    def _stored_row(self, key: Key, case: int, sample: int) -> Row:
-        group = next(group for group, cases in self._trials.claims(key) if spans.contains(cases, np.array(case)))
-        rows = rows_of(group, [(case, case + 1)])
-        return rows.filter(rows["error_sample"].to_numpy() == sample).to_pylist()[0]

@@ -3,14 +3,14 @@
 from collections import Counter
 from pathlib import Path
 
-from hjdist._provenance.fingerprint import CodeVersion
+from hjdist._provenance.fingerprint import Fingerprint
 from hjdist._provenance.libraries import package_versions
 from hjdist._store import spans
 from hjdist._store.inputs import Inputs
 from hjdist._store.manifest import Manifest, deciding_settings, parameter_values, setting_changes, stored_deciding
 from hjdist._store.part_format import Group
 from hjdist._store.parts import Parts
-from hjdist._store.selection import model_name
+from hjdist._store.selection import any_accepts, model_name
 from hjdist._store.supersede import Arrangement
 from hjdist._util.errors import counted, warn
 
@@ -24,7 +24,7 @@ def changes_since(folder: Path, manifest: Manifest, inputs: Inputs, trials: Part
         lines.append(f"The model was {manifest.model or 'built in'}, and is now {inputs.campaign.experiment.name}.")
     elif settings := _changed_settings(folder, manifest, inputs):
         lines.append(f"Since the last run, {'; '.join(settings)}.")
-    costs = _costs(manifest, inputs, trials)
+    costs = _costs(folder, manifest, inputs, trials)
     for cause, by_label in costs.items():
         lines.append(
             f"{cause}, so {counted(by_label.total(), 'trial')} of {', '.join(by_label)} must be computed again."
@@ -39,7 +39,7 @@ def changes_since(folder: Path, manifest: Manifest, inputs: Inputs, trials: Part
     return lines
 
 
-def cause_of_change(inputs: Inputs, label: str, stored: CodeVersion) -> str:
+def cause_of_change(inputs: Inputs, label: str, stored: Fingerprint) -> str:
     """Why the trials of this version do not count, as a sentence without its full stop."""
     if not inputs.has_same_data(stored):
         return "The draws that you give have changed"
@@ -58,7 +58,7 @@ def warn_of_other_packages(stored: dict[str, str], packages: dict[str, str]) -> 
     if changed:
         warn(
             f"the stored trials were computed with other versions of packages that your code imports: "
-            f"{', '.join(changed)}. They are kept. `hjdist verify` checks whether they still come out the same."
+            f"{', '.join(changed)}. They count only if the spot check finds the same numbers."
         )
 
 
@@ -72,14 +72,15 @@ def _changed_settings(folder: Path, manifest: Manifest, inputs: Inputs) -> list[
     return changed
 
 
-def _costs(manifest: Manifest, inputs: Inputs, trials: Parts) -> dict[str, Counter[str]]:
+def _costs(folder: Path, manifest: Manifest, inputs: Inputs, trials: Parts) -> dict[str, Counter[str]]:
     """Count, by cause and label, the wanted trials that were current until now and are no longer."""
-    before = manifest.demands
+    before = manifest.fingerprints
     lost: dict[tuple[str, str], list[Group]] = {}
     for group in trials.all_groups():
-        demand = before.get(group.key[1])
-        if demand and any(map(demand.accepts, group.fingerprint.codes)) and not trials.selection.accepts(group):
-            lost.setdefault((group.key[1], group.fingerprint.settings), []).append(group)
+        was_rejected = group.session in manifest.rejected.get(group.key[1], ())
+        counted_before = not was_rejected and any_accepts(before.get(group.key[1], ()), group.fingerprints)
+        if counted_before and not trials.selection.accepts(group):
+            lost.setdefault((group.key[1], group.settings), []).append(group)
     again: Counter[str] = Counter()
     for key, draws in trials.selection.wanted() if lost else ():
         if groups := lost.get((key[1], trials.selection.settings_digest(key))):
@@ -89,9 +90,9 @@ def _costs(manifest: Manifest, inputs: Inputs, trials: Parts) -> dict[str, Count
             again[key[1]] += spans.size(spans.intersection(lacking, stored)) * numbering.trials_per_case
     costs: dict[str, Counter[str]] = {}
     for label, count in (+again).items():
-        if trials.selection.demands[label].accepts(before[label].code):
+        if any_accepts(trials.selection.fingerprints[label], before[label]):
             cause = "The stored trials lack a metric that you ask for"
         else:
-            cause = cause_of_change(inputs, label, before[label].code)
+            cause = cause_of_change(inputs, label, inputs.as_of_today(label, before[label][0], folder))
         costs.setdefault(cause, Counter())[label] = count
     return costs

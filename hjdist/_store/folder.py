@@ -5,6 +5,8 @@ from pathlib import Path
 
 from hjdist._campaign.campaign import Campaign
 from hjdist._campaign.experiment import FindExperiment
+from hjdist._campaign.sources import CAMPAIGN_FILE
+from hjdist._provenance.snapshot import changed_originals, is_kept
 from hjdist._store import migrations
 from hjdist._store.inputs import Inputs, read_inputs
 from hjdist._store.manifest import MANIFEST_FILE, SHARDS, Manifest, is_run, read_json, reading, stored_deciding
@@ -24,8 +26,8 @@ def read_manifest(folder: Path) -> Manifest:
 
 def inputs_for(campaign: Campaign, folders: Sequence[Path], *, solves_here: bool = True) -> Inputs:
     """Read the campaign's inputs, for adding to these runs and shards. They keep a default that has changed since."""
-    for folder in folders:
-        manifest = read_manifest(folder)
+    manifests = {folder: read_manifest(folder) for folder in folders}
+    for folder, manifest in manifests.items():
         if manifest.model != model_name(campaign):
             continue
         stored = stored_deciding(folder, manifest, campaign.experiment)
@@ -35,7 +37,10 @@ def inputs_for(campaign: Campaign, folders: Sequence[Path], *, solves_here: bool
             if name not in campaign.explicit and name in stored and stored[name] in setting.former_defaults
         }
         campaign = campaign.changed(kept)
-    return read_inputs(campaign, solves_here=solves_here)
+    inputs = read_inputs(campaign, solves_here=solves_here)
+    for manifest in manifests.values():
+        inputs.reject(manifest.rejected)
+    return inputs
 
 
 def shard_folder(folder: Path, shard: Shard) -> Path:
@@ -74,7 +79,7 @@ def stored_parts(folder: Path, members: Sequence[Path], find: FindExperiment, ta
 
 def recorded_trials(folder: Path, campaign: Campaign, manifest: Manifest) -> Parts:
     """The trials of a stored campaign in a run and its shards, for reading. No code of the user's is run."""
-    selection = Selection(campaign, manifest.demands, manifest.required)
+    selection = Selection(campaign, manifest.fingerprints, manifest.rejected, manifest.required)
     return stored_parts(folder, run_and_shards(folder), campaign.find).select(selection)
 
 
@@ -88,3 +93,16 @@ def usable_trials(folder: Path, inputs: Inputs) -> Parts:
 def check_shardable(campaign: Campaign) -> None:
     if campaign.target:
         raise HjdistError(f"'{campaign.target}' needs all draws in one place, so it cannot be sharded. Set 'draws'.")
+
+
+def edited_originals(folder: Path) -> str:
+    """A sentence on the user's files that differ from the run's copies of them. It is empty where none does."""
+    named = (folder / CAMPAIGN_FILE).read_text("utf-8")
+    copies = [copy for copy in sorted(folder.glob("inputs/*/*")) if copy.name in named and is_kept(copy)]
+    files = list(dict.fromkeys(file for copy in copies for file in changed_originals(copy)))
+    if not files:
+        return ""
+    return (
+        f"Changed since this run made its copy: {', '.join(map(str, files[:3]))}{' and more' * (len(files) > 3)}. "
+        "To use your files as they are now, run the campaign file and not the run's folder."
+    )

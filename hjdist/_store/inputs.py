@@ -8,7 +8,7 @@ from pathlib import Path
 
 from hjdist._campaign.campaign import Campaign
 from hjdist._campaign.experiment import Sampler
-from hjdist._provenance.fingerprint import DATA, CodeVersion, Demand
+from hjdist._provenance.fingerprint import DATA, Fingerprint
 from hjdist._provenance.watching import Seen
 from hjdist._store import migrations
 from hjdist._store.part_format import Group, run_folder_of
@@ -26,8 +26,9 @@ class Inputs:
 
     campaign: Campaign
     sampler: Sampler
+    rejected: dict[str, list[str]] = field(default_factory=dict)  # by label or search, the sessions that never count
     _data_lengths: set[int] = field(default_factory=set)  # draws may have been appended to the data
-    _former_versions: dict[str, set[str]] = field(default_factory=dict)
+    _aliases: dict[str, list[Fingerprint]] = field(default_factory=dict)  # of this very code, by earlier releases
 
     @property
     def warnings(self) -> list[str]:
@@ -51,26 +52,38 @@ class Inputs:
         return list(dict.fromkeys(each for label in self.campaign.outlines for each in self.sampler.functions(label)))
 
     def trials(self) -> Selection:
-        demands = {label: self._demand(label, label, version) for label, version in self.sampler.versions.items()}
-        return Selection(self.campaign, demands, self.sampler.required)
+        current = {label: self._fingerprints(label, label, version) for label, version in self.sampler.versions.items()}
+        return Selection(self.campaign, current, self.rejected, self.sampler.required)
 
     def cells(self) -> Selection:
-        demands = {name: self._demand(name, label, version) for name, (label, version) in self._searches.items()}
-        return CellSelection(self.campaign, demands)
+        current = {name: self._fingerprints(name, *search) for name, search in self.searches.items()}
+        return CellSelection(self.campaign, current, self.rejected)
+
+    def reject(self, sessions: Mapping[str, Iterable[str]]) -> None:
+        for name, more in sessions.items():
+            self.rejected[name] = sorted({*self.rejected.get(name, ()), *more})
+
+    def large_copies(self) -> dict[str, bytes]:
+        """The contents of the files that tasks leave behind, by their digests."""
+        return dict(item for function in self.functions for item in function.snapshot.large_copies().items())
 
     def recall_trials(self, groups: Iterable[Group]) -> None:
         """Look again at the files that stored trials used, so that those trials count if nothing has changed."""
         self._recall(groups, {label: (label, version) for label, version in self.sampler.versions.items()})
 
     def recall_cells(self, groups: Iterable[Group]) -> None:
-        self._recall(groups, self._searches)
+        self._recall(groups, self.searches)
 
     def learn(self, reports: Iterable[Seen]) -> bool:
         """Take in what a task used. Returns whether its rows are good, and otherwise it must be run again."""
         verdicts = [each.learn(seen) for seen in reports for each in self.functions if each.identity == seen.function]
         return all(verdicts)
 
-    def changed_files(self, label: str, stored: CodeVersion) -> dict[Path, str]:
+    def as_of_today(self, label: str, stored: Fingerprint, folder: Path) -> Fingerprint:
+        """A fingerprint from the run in `folder`, with the digests that this release gives to what is unchanged."""
+        return migrations.renewed(stored, self.sampler.functions(label), folder)
+
+    def changed_files(self, label: str, stored: Fingerprint) -> dict[Path, str]:
         """The files that have changed since this version, each with the label of a function that used it."""
         return {
             file: function.label
@@ -78,19 +91,19 @@ class Inputs:
             for file in function.changed_files(stored.files.get(function.label, {}))
         }
 
-    def has_same_data(self, stored: CodeVersion) -> bool:
+    def has_same_data(self, stored: Fingerprint) -> bool:
         digests = stored.files.get(DATA, {})
         same = all(self.sampler.data_digest(int(draws)) == digest for draws, digest in digests.items())
         return same and bool(digests) == bool(self.sampler.data_draws)
 
-    def take_over(self, label: str, stored: CodeVersion) -> None:
+    def take_over(self, label: str, stored: Fingerprint) -> None:
         """Depend on all the files that this version of the code used."""
         self._data_lengths.update(map(int, stored.files.get(DATA, ())))
         for function in self.sampler.functions(label):
             function.recall(stored.files.get(function.label, {}))
 
     @cached_property
-    def _searches(self) -> dict[str, tuple[str, str]]:
+    def searches(self) -> dict[str, tuple[str, str]]:
         """The label of a scheme that has each search, and its version, by the search's name."""
         first = {name: values[0] for name, values in self.campaign.sweep.items()}
         found = {}
@@ -100,29 +113,25 @@ class Inputs:
         return found
 
     def _recall(self, groups: Iterable[Group], current: Mapping[str, tuple[str, str]]) -> None:
-        looked_at: list[tuple[str, CodeVersion, Path]] = []
+        looked_at: list[tuple[str, Fingerprint, Path]] = []
         for group in groups:
-            for code in group.fingerprint.codes if group.key[1] in current else ():
-                if (entry := (group.key[1], code, run_folder_of(group.file))) not in looked_at:
+            for stored in group.fingerprints if group.key[1] in current else ():
+                if (entry := (group.key[1], stored._replace(settings=""), run_folder_of(group.file))) not in looked_at:
                     looked_at.append(entry)
-        for name, code, folder in looked_at:
+        for name, stored, folder in looked_at:
             label, version = current[name]
-            if code.version != version:
-                if migrations.version_today(code, self.sampler.functions(label), folder) != version:
-                    continue
-                self._former_versions.setdefault(name, set()).add(code.version)
-            if self.has_same_data(code) and not self.changed_files(label, code):
-                self.take_over(label, code)
+            today = stored if stored.version == version else self.as_of_today(label, stored, folder)
+            if today.version == version and self.has_same_data(today) and not self.changed_files(label, today):
+                self.take_over(label, today)
+                if today != stored and stored not in self._aliases.setdefault(name, []):
+                    self._aliases[name].append(stored)
 
-    def _demand(self, name: str, label: str, version: str) -> Demand:
-        functions = self.sampler.functions(label)
-        files = {function.label: function.digests for function in functions}
+    def _fingerprints(self, name: str, label: str, version: str) -> list[Fingerprint]:
+        files = {function.label: function.digests for function in self.sampler.functions(label)}
         if self.sampler.data_draws:
             lengths = sorted({self.sampler.data_draws, *self._data_lengths})
             files[DATA] = {str(draws): str(self.sampler.data_digest(draws)) for draws in lengths}
-        needed = {function.label: function.needed for function in functions}
-        former = tuple(sorted(self._former_versions.get(name, ())))
-        return Demand(CodeVersion(version, files), needed, former)
+        return [Fingerprint(version, files), *sorted(self._aliases.get(name, ()), key=repr)]
 
 
 def read_inputs(campaign: Campaign, *, solves_here: bool = True) -> Inputs:

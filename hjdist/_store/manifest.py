@@ -10,14 +10,14 @@ from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 from hjdist._campaign.campaign import Campaign, build_campaign
 from hjdist._campaign.dump import dump_campaign, read_resolved
 from hjdist._campaign.experiment import Experiment, FindExperiment
 from hjdist._campaign.settings import Role
 from hjdist._campaign.sources import CAMPAIGN_FILE
-from hjdist._provenance.fingerprint import Demand
+from hjdist._provenance.fingerprint import Fingerprint
 from hjdist._store.part_format import check_format
 from hjdist._store.selection import as_json, model_name
 from hjdist._util.errors import HjdistError, command_line
@@ -26,8 +26,24 @@ from hjdist._version import FORMAT_VERSION
 
 MANIFEST_FILE = "run.json"
 SHARDS = "shards"
+WAYS_ON = (  # after a failed spot check
+    "Nothing is lost. Undo the change, or give --recompute to set those schemes' trials aside and compute them again, "
+    "or --trust to go on with them. In Python, give recompute=True or trust=True."
+)
 _SWEPT = {"swept": True}  # no setting's value is a mapping
 _PACE_FILE = ".pace.json"
+
+
+@dataclass
+class Check:
+    """What the spot checks have found out about one version of a scheme's code."""
+
+    version: str
+    failure: str = ""  # why the last one failed
+    passed: list[str] = field(default_factory=list)  # the sessions that agreed in the last one that did not
+    unsteady: list[str] = field(default_factory=list)  # the metrics that never repeat
+    trusted: list[str] = field(default_factory=list)  # the sessions of `--trust`
+    references: list[Any] = field(default_factory=list)  # points, each with the row that a trusted trial gave then
 
 
 @dataclass
@@ -40,8 +56,10 @@ class Manifest:
     # The settings that decide the trials' values. They are empty while they change, and None leaves it to the campaign.
     deciding: dict[str, Any] | None = field(default_factory=dict)
     parameters: dict[str, Any] = field(default_factory=dict)  # those that only some of the schemes take
-    demands: dict[str, Demand] = field(default_factory=dict)  # by label, the `Demand` on the code of its trials
-    searches: dict[str, Demand] = field(default_factory=dict)  # the same for the cells of each search
+    fingerprints: dict[str, list[Fingerprint]] = field(default_factory=dict)  # by label, as a `Selection` has them
+    searches: dict[str, list[Fingerprint]] = field(default_factory=dict)  # the same for the cells of each search
+    checks: dict[str, Check] = field(default_factory=dict)  # by label
+    rejected: dict[str, list[str]] = field(default_factory=dict)  # by label or search, the sessions of `--recompute`
     packages: dict[str, str] = field(default_factory=dict)  # the versions of those that the user's code imports
     required: list[str] = field(default_factory=list)  # the metrics without which a trial does not count
     data_digest: str | None = None  # of the user's own draws
@@ -54,8 +72,13 @@ class Manifest:
     filled: dict[str, list[str]] = field(default_factory=dict)  # by label, the columns with numbers in those trials
 
     def __post_init__(self) -> None:
-        self.demands = {label: Demand.from_json(stored) for label, stored in self.demands.items()}
-        self.searches = {name: Demand.from_json(stored) for name, stored in self.searches.items()}
+        for by_name in (self.fingerprints, self.searches):
+            by_name |= {name: [Fingerprint(*each) for each in stored] for name, stored in by_name.items()}
+        self.checks = {label: Check(**cast(Any, stored)) for label, stored in self.checks.items()}
+
+    @property
+    def failed_checks(self) -> list[str]:
+        return [check.failure for check in self.checks.values() if check.failure]
 
     def with_its_draws(self, campaign: Campaign) -> Campaign:
         """The stored campaign, with the draws that its target has led to so far."""

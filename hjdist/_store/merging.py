@@ -65,7 +65,7 @@ def _refuse_another_experiment(folder: Path, inputs: Inputs, trials: Parts) -> N
     campaign = inputs.campaign
     digests = {trials.selection.settings_digest(key) for key, _ in trials.selection.wanted()}
     groups = trials.all_groups(folder / "trials")
-    if not any(group.succeeded for group in groups) or any(group.fingerprint.settings in digests for group in groups):
+    if not any(group.succeeded for group in groups) or any(group.settings in digests for group in groups):
         return
     if manifest.model != model_name(campaign):
         found = [f"the model was {manifest.model or 'built in'}, and is now {campaign.experiment.name}"]
@@ -87,7 +87,7 @@ def _take_parts(theirs: Parts, ours: Parts) -> None:
 
 def _tell_of_other_code(source: Path, trials: Parts, store: Store) -> None:
     selection = store.trials.selection
-    groups = [group for group in trials.all_groups(source / "trials") if group.key[1] in selection.demands]
+    groups = [group for group in trials.all_groups(source / "trials") if group.key[1] in selection.fingerprints]
     if refused := [group for group in groups if not selection.accepts(group)]:
         labels = ", ".join(dict.fromkeys(group.key[1] for group in refused))
         count = counted(sum(group.rows for group in refused), "trial")

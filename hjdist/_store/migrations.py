@@ -5,8 +5,11 @@ Reading migrates a run in memory, and the first command that writes to it puts t
 Formats 1 and 2 had no fingerprints in their parts. Their manifest named one version for each scheme, with its
 parameters in that text, and did not record all the files that the code used. Format 1 also lacked `deciding`, and some
 columns of `curves`. Formats 2 and 3 digested users' code in other ways, and let a parameter have a setting's name.
+The parts of format 3 stay as they are: `renewed` recognises their fingerprints, and the manifest then lists those too.
 """
 
+import ast
+import dataclasses
 import json
 import re
 import types
@@ -22,17 +25,19 @@ import pyarrow as pa
 from hjdist._campaign.campaign import Campaign
 from hjdist._campaign.experiment import FindExperiment
 from hjdist._campaign.settings import folded
-from hjdist._provenance.fingerprint import DATA, WRITTEN, CodeVersion, Demand, Fingerprint
-from hjdist._provenance.snapshot import BESIDE, FILE, MODULE, Use, is_kept
+from hjdist._provenance.code_digest import reachable_code, running_code
+from hjdist._provenance.fingerprint import DATA, Digests, Fingerprint
+from hjdist._provenance.snapshot import FILE, INDEX_FILE, MODULE, Snapshot, Use, is_kept, read_snapshot
 from hjdist._store.manifest import Manifest, deciding_settings, recorded_campaign, write_manifest
 from hjdist._store.part_format import Footer, Group, NewGroup, footer_entries, read_footer, read_group
 from hjdist._store.parts import Parts
 from hjdist._store.selection import CellSelection, Selection, as_json
 from hjdist._store.supersede import new_group
-from hjdist._usercode.code_kinds import InFile, InPickle
+from hjdist._usercode.code_kinds import InFile, InPickle, installed_code
 from hjdist._usercode.function import UserFunction, new_snapshot
-from hjdist._usercode.pickling import Digester
-from hjdist._util.errors import HjdistError, warn
+from hjdist._usercode.pickling import Digester, steps_of
+from hjdist._util.errors import HjdistError
+from hjdist._util.files import short_digest
 
 _FORMAT_1_NAMES = {"channels_digest": "data_digest", "channels_draws": "data_draws"}  # in the manifest
 WITHOUT_CEILINGS = "come from a release that had no ceilings"  # what a report says of the trials of format 1
@@ -75,16 +80,19 @@ def manifest_from(stored: Mapping[str, Any]) -> Manifest:
     versions = fields.pop("scheme_versions", {})
     if fields.get("deciding") is None:
         fields["deciding"] = None if fields["format_version"] < 3 else {}
+    if fields["format_version"] == 3:
+        fields["fingerprints"] = {label: _accepted_by(*each) for label, each in fields.pop("demands").items()}
+        fields["searches"] = {name: _accepted_by(*each) for name, each in fields["searches"].items()}
     manifest = Manifest(**fields)
     if is_due(manifest):
-        manifest.demands = {label: Demand(_code(manifest, version)) for label, version in versions.items()}
+        manifest.fingerprints = {label: [_implied(manifest, version)] for label, version in versions.items()}
     return manifest
 
 
 def write_migrated_manifest(folder: Path, manifest: Manifest, cells: Parts, find: FindExperiment) -> None:
     """Write the manifest in the present format. It comes after the parts, so that a kill loses nothing."""
-    groups = [group for group in cells.all_groups() if group.fingerprint.settings]
-    manifest.searches = {group.key[1]: Demand(group.fingerprint.codes[0]) for group in groups}
+    groups = [group for group in cells.all_groups() if group.settings]
+    manifest.searches = {group.key[1]: [group.fingerprints[0]._replace(settings="")] for group in groups}
     manifest.deciding = manifest.deciding or deciding_settings(recorded_campaign(folder, manifest, find))
     write_manifest(folder, manifest)
 
@@ -119,6 +127,12 @@ def summary_column(name: str, campaign: Campaign) -> str:
     return f"{name}_" if name in campaign.sweep else name
 
 
+def _accepted_by(code: Sequence[Any], needed: object, former_versions: Sequence[str]) -> list[Fingerprint]:
+    """The fingerprints that a "demand" of format 3 accepted."""
+    version, files, _ = code
+    return [Fingerprint(each, files) for each in (version, *former_versions)]
+
+
 # The parts
 
 
@@ -138,20 +152,20 @@ def footer_reader(folder: Path, manifest: Manifest, table: str, find: FindExperi
         schemes = campaign.schemes if label in campaign.outlines else (*campaign.schemes, label)
         return Selection(campaign.changed({"schemes": schemes}), {})
 
-    def fingerprint(group: Group, version: str) -> Fingerprint:
+    def fingerprints(group: Group, version: str) -> tuple[Fingerprint, ...]:
         if table == "cells":
-            return Fingerprint(cells.settings_digest(group.key), (_code(manifest, version or _FIRST_CELLS),))
+            return (_implied(manifest, version or _FIRST_CELLS, cells.settings_digest(group.key)),)
         selection = trials(group.key[1])
         if not _is_as_recorded(group, version, manifest, selection.campaign):
-            return Fingerprint()
-        return Fingerprint(selection.settings_digest(group.key), (_code(manifest, version),))
+            return ()
+        return (_implied(manifest, version, selection.settings_digest(group.key)),)
 
     def read(file: Path) -> Footer:
         footer = read_footer(file)
         if footer.has_fingerprints:
             return footer
         pairs = zip(footer.groups, footer_entries(file), strict=True)
-        groups = [group._replace(fingerprint=fingerprint(group, entry["version"])) for group, entry in pairs]
+        groups = [group._replace(fingerprints=fingerprints(group, entry["version"])) for group, entry in pairs]
         return footer._replace(groups=groups)
 
     return read
@@ -167,51 +181,13 @@ def write_fingerprints(parts: Parts) -> None:
         padding = [name for name in rows.column_names if name in shared and rows[name].null_count == len(rows)]
         yield group.file.parent, new_group(group, rows.drop_columns(padding))
 
-    known = {group.file for group in groups if group.fingerprint.settings}
+    known = {group.file for group in groups if group.settings}
     parts.replace({file for file in known if not parts.footers[file].has_fingerprints}, remake)
 
 
-def adopt_files(parts: Parts) -> None:
-    """Have the rows of formats 1 and 2 depend on every file that their code has since been seen to use."""
-
-    def adopted(group: Group) -> Fingerprint:
-        if not parts.selection.accepts(group):
-            return group.fingerprint
-        demand = parts.selection.demands[group.key[1]]
-        today = demand.code._replace(has_all_files=False)
-        codes = (today if not code.has_all_files and demand.accepts(code) else code for code in group.fingerprint.codes)
-        return group.fingerprint._replace(codes=tuple(codes))
-
-    def remake(group: Group) -> Iterator[tuple[Path, NewGroup]]:
-        yield group.file.parent, new_group(group, read_group(group))._replace(fingerprint=adopted(group))
-
-    migrated = [
-        group for group in parts.all_groups() if not all(code.has_all_files for code in group.fingerprint.codes)
-    ]
-    changed = [group for group in migrated if adopted(group) != group.fingerprint]
-    if names := sorted({name for group in changed for name in _unrecorded_files(group, parts)}):
-        warn(
-            f"an earlier release kept no record of {', '.join(names[:3])}, which your code uses. The trials "
-            "that it stored are assumed to have read the same contents. `hjdist verify` checks that."
-        )
-    parts.replace({group.file for group in changed}, remake)
-
-
-def _unrecorded_files(group: Group, parts: Parts) -> Iterator[str]:
-    """The files that the code uses, and of which the run has neither a digest nor a copy."""
-    recorded = group.fingerprint.codes[0].files
-    copies = [folder for folder in parts.folder.parent.glob("inputs/*/*") if not is_kept(folder)]
-    for user, digests in parts.selection.demands[group.key[1]].code.files.items():
-        for text in digests.keys() - recorded.get(user, {}).keys() if user != DATA else ():
-            place = Use.from_text(text).place
-            was_copied = place.start == BESIDE and any((folder / place.path).is_file() for folder in copies)
-            if digests[text] != WRITTEN and not was_copied:
-                yield place.path
-
-
-def _code(manifest: Manifest, version: str) -> CodeVersion:
+def _implied(manifest: Manifest, version: str, settings: str = "") -> Fingerprint:
     data = {DATA: {str(manifest.data_draws): str(manifest.data_digest)}} if manifest.data_draws else {}
-    return CodeVersion(version, data, has_all_files=False)
+    return Fingerprint(version, data, settings)
 
 
 def _is_as_recorded(group: Group, version: str, manifest: Manifest, campaign: Campaign) -> bool:
@@ -220,7 +196,7 @@ def _is_as_recorded(group: Group, version: str, manifest: Manifest, campaign: Ca
     point = json.loads(group.key[0])
     parameters = campaign.outlines[label].parameters
     deciding = {name for name, setting in campaign.table.items() if setting.decides_values}
-    if label not in manifest.demands or version != manifest.demands[label].code.version:
+    if label not in manifest.fingerprints or version != manifest.fingerprints[label][0].version:
         return False
     if not point.keys() <= deciding | parameters.keys():
         return False
@@ -237,18 +213,21 @@ def _is_as_recorded(group: Group, version: str, manifest: Manifest, campaign: Ca
 # The digests of users' code
 
 
-def version_today(stored: CodeVersion, functions: Sequence[UserFunction], folder: Path) -> str:
-    """Put today's digests into a stored version, where it has those that an earlier release gave to these functions.
+def renewed(stored: Fingerprint, functions: Sequence[UserFunction], folder: Path) -> Fingerprint:
+    """Put today's digests into a stored fingerprint, where it has those that an earlier release gave to the same code.
 
-    A version ends with a digest for each function, in their order.
+    A version ends with a digest for each function, in their order. `folder` is the run's.
     """
-    version = stored.version if stored.has_all_files else _PARAMETERS_IN_A_VERSION.sub("", stored.version)
-    words = version.split(" ")
+    words = _PARAMETERS_IN_A_VERSION.sub("", stored.version).split(" ")
     places = [index for index, word in enumerate(words) if _DIGEST.fullmatch(word)]
+    files = dict(stored.files)
     for index, function in zip(reversed(places), reversed(functions), strict=False):
-        if _had_digest(function, words[index], folder):
+        copies = _copies_made_for(words[index], folder)
+        if words[index] in _former_function_digests(function) or any(_is_copy_of(function, each) for each in copies):
             words[index] = function.digest
-    return " ".join(words)
+        if function.label in files:
+            files[function.label] = _renewed_files(files[function.label], function.snapshot, copies)
+    return Fingerprint(" ".join(words), files)
 
 
 def former_digests(function: Callable[..., Any]) -> list[str]:
@@ -260,32 +239,83 @@ def former_digests(function: Callable[..., Any]) -> list[str]:
     return digests
 
 
-def _had_digest(function: UserFunction, digest: str, folder: Path) -> bool:
-    """Whether an earlier format gave the function this digest. Formats 1 and 2 named its copy in `folder` by it."""
+def _former_function_digests(function: UserFunction) -> list[str]:
+    """The digests that this Python gave the function in formats 2 and 3, which came from `ast.unparse`."""
     code = function.code
+    snapshot = function.snapshot
     if isinstance(code, InFile):
-        copies = [copy for copy in folder.glob(f"inputs/*/{digest}") if not is_kept(copy)]
-        return any(_is_copy_of(function, code, copy) for copy in copies)
-    header = code.header if isinstance(code, InPickle) else {}
-    former = [code.digest, header.get("former_digest"), *header.get("former_digests", ())]
-    return digest in former or digest in map(function.digest_with, filter(None, former))
+        source = snapshot.content_of(snapshot.home / code.name) or b""
+        own = [short_digest(ast.unparse(reachable_code(source, code.function)))]
+    elif isinstance(code, InPickle):
+        own = [code.digest, code.header.get("former_digest", ""), *code.header.get("former_digests", ())]
+    else:
+        own = [short_digest("\0".join(map(ast.unparse, installed_code(code.group, code.label))))]
+    modules = [use for use in function.modules if use.place.path.endswith(".py")]
+    surroundings = sorted({_former_module_digest(snapshot, use) for use in modules}), function.defaults
+    return [*own, *(short_digest(repr([each, *surroundings])) for each in own)]
 
 
-def _is_copy_of(function: UserFunction, code: InFile, copy: Path) -> bool:
-    kept = new_snapshot(copy)
-    files = [file for file in copy.rglob("*") if file.is_file() and file != copy / code.name]
-    files = [file for file in files if "__pycache__" not in file.parts]
-    uses = [Use(MODULE if file.suffix == ".py" else FILE, kept.place_of(BESIDE, file)) for file in files]
+def _former_module_digest(snapshot: Snapshot, use: Use) -> str:
+    source = snapshot.content_of(snapshot.original(use.place))
+    with suppress(SyntaxError, ValueError):
+        return short_digest(ast.unparse(running_code(source))) if source is not None else ""
+    return ""
+
+
+def _copies_made_for(digest: str, folder: Path) -> list[Snapshot]:
+    """The run's copies of the function that had this digest. They tell its code, whichever Python stored it."""
+    copies = []
+    for copy in folder.glob("inputs/*/*/"):
+        with suppress(HjdistError):
+            if not is_kept(copy) and copy.name == digest:  # formats 1 and 2
+                files = [file for file in copy.rglob("*") if file.is_file() and "__pycache__" not in file.parts]
+                bare = new_snapshot(copy)
+                uses = [Use(MODULE if file.suffix == ".py" else FILE, bare.place_of(file)) for file in files]
+                copies.append(bare.with_copies(files).with_uses(uses))
+            elif is_kept(copy):
+                kept = read_snapshot(copy)
+                digests = {str(use): each for use, each in kept.digests.items()}
+                if copy.name == short_digest(repr([digest, digests])) and _is_of_format_3(copy):
+                    copies.append(kept)
+    return copies
+
+
+def _is_of_format_3(copy: Path) -> bool:
+    return "format_version" not in json.loads((copy / INDEX_FILE).read_bytes())
+
+
+def _is_copy_of(function: UserFunction, copy: Snapshot) -> bool:
+    code = function.code
+    bare = dataclasses.replace(copy, digests={})
+    uses = [use for use in copy.digests if copy.original(use.place) in copy.copies and use.place.path != code.name]
     with suppress(HjdistError):
-        is_same_code = InFile.read(kept, code.name, code.function).digest == code.digest
-        return is_same_code and all(function.digest_of(use) == kept.digest_now(use) for use in uses)
+        is_same_code = isinstance(code, InFile) and InFile.read(bare, code.name, code.function).digest == code.digest
+        return is_same_code and all(function.snapshot.digest_of(use) == bare.digest_of(use) for use in uses)
     return False
+
+
+def _renewed_files(stored: Digests, snapshot: Snapshot, copies: Sequence[Snapshot]) -> Digests:
+    """Give modules today's digests. The listings of folders, which format 3 recorded, are left to the spot check."""
+    renewed = {}
+    for text, digest in stored.items():
+        use = Use.from_text(text)
+        holders = [each for each in copies if each.digests.get(use) == digest]
+        holders = [each for each in holders if each.original(use.place) in each.copies]
+        if use.kind == MODULE and (holders or digest == _former_module_digest(snapshot, use)):
+            renewed[text] = dataclasses.replace([*holders, snapshot][0], digests={}).digest_of(use)
+        elif use.kind in (MODULE, FILE):
+            renewed[text] = digest
+    return renewed
 
 
 class _Format3Digester(Digester):
     def _library_of(self, value: types.FunctionType | type) -> str:
         is_ours = value.__module__.startswith("hjdist.")
         return _FORMER_MODULES[value.__qualname__] if is_ours else value.__module__
+
+    def _code_parts(self, code: types.CodeType) -> Any:
+        steps = [(step.opname, step.argval) for step in steps_of(code)]
+        return steps, code.co_exceptiontable, code.co_varnames, code.co_argcount
 
 
 class _Format2Digester(_Format3Digester):

@@ -15,7 +15,7 @@ import pyarrow.parquet as pq
 from hjdist._campaign.experiment import Tables
 from hjdist._campaign.outline import Numbering
 from hjdist._campaign.rows import common_schema, failed_rows, filled_columns, with_schema
-from hjdist._provenance.fingerprint import CodeVersion, Fingerprint
+from hjdist._provenance.fingerprint import Fingerprint
 from hjdist._store import spans
 from hjdist._util.arrays import Array
 from hjdist._util.errors import HjdistError, command_line
@@ -37,12 +37,18 @@ class Group(NamedTuple):
     file: Path
     position: int
     key: Key
-    fingerprint: Fingerprint
+    fingerprints: tuple[Fingerprint, ...]  # the one that made it, and any shown to give the same
+    session: str  # the command that computed it, and for a user's code the host
     numbering: Numbering
     spans: spans.Spans  # of cases
     failed: int  # rows
     filled: tuple[str, ...]  # the columns that hold numbers
     padding: tuple[str, ...]  # the columns that it has only because other groups do
+
+    @property
+    def settings(self) -> str:
+        """The digest of its settings. Rows without one never count."""
+        return self.fingerprints[0].settings if self.fingerprints else ""
 
     @property
     def rows(self) -> int:
@@ -55,7 +61,8 @@ class Group(NamedTuple):
 
 class NewGroup(NamedTuple):
     key: Key
-    fingerprint: Fingerprint
+    fingerprints: tuple[Fingerprint, ...]
+    session: str
     numbering: Numbering
     table: pa.Table
     filled: tuple[str, ...]
@@ -78,18 +85,24 @@ class Packer(NamedTuple):
     """What a worker needs to encode a task's rows as a whole part. The driver then only has to write its bytes."""
 
     fingerprints: Mapping[Key, Fingerprint]
+    command: str
     numbering: Numbering
     schema: pa.Schema  # of the parts so far
 
-    def pack(self, tables: Tables) -> Array:
+    def pack(self, tables: Tables, host: str) -> Array:
         """The file as an array of bytes, which Ray hands over without a copy."""
+        session = session_name(self.command, host)
         groups = [
-            NewGroup(key, fingerprint, self.numbering, tables[key[1]], filled_columns(tables[key[1]]))
+            NewGroup(key, (fingerprint,), session, self.numbering, tables[key[1]], filled_columns(tables[key[1]]))
             for key, fingerprint in self.fingerprints.items()
         ]
         stream = pa.BufferOutputStream()
         _encode(stream, groups, self.schema)
         return np.frombuffer(stream.getvalue(), np.uint8)
+
+
+def session_name(command: str, host: str) -> str:
+    return f"{command} {host}".rstrip()
 
 
 def part_files(folder: Path) -> list[Path]:
@@ -134,7 +147,7 @@ def read_footer(file: Path) -> Footer:
         footer = _parquet_footer(file)
         metadata = footer.metadata or {}
         check_format(int(metadata[VERSION_KEY]), file)
-        codes = [CodeVersion(*stored) for stored in json.loads(metadata.get(SOURCES_KEY, "[]"))]
+        codes = [Fingerprint(*stored[:2]) for stored in json.loads(metadata.get(SOURCES_KEY, "[]"))]
         entries = footer_entries(file)
         groups = [_group(file, position, entry, codes) for position, entry in enumerate(entries)]
     except FileNotFoundError:
@@ -197,13 +210,13 @@ def _remembered_footer(file: Path, size: int, changed: int) -> pq.FileMetaData:
         return pq.read_metadata(stream)
 
 
-def _group(file: Path, position: int, entry: Mapping[str, Any], codes: Sequence[CodeVersion]) -> Group:
-    fingerprint = Fingerprint(entry.get("stamp", ""), tuple(codes[index] for index in entry.get("sources", ())))
+def _group(file: Path, position: int, entry: Mapping[str, Any], codes: Sequence[Fingerprint]) -> Group:
     return Group(
         file,
         position,
         tuple(entry["key"]),
-        fingerprint,
+        tuple(codes[index]._replace(settings=entry["stamp"]) for index in entry.get("sources", ())),
+        entry.get("session", ""),
         Numbering(*entry["layout"]),
         spans.union(entry["spans"]),
         entry["failed"],
@@ -215,14 +228,16 @@ def _group(file: Path, position: int, entry: Mapping[str, Any], codes: Sequence[
 def _encode(stream: BinaryIO, groups: Sequence[NewGroup], shared: pa.Schema) -> None:
     distinct = {tuple(group.table.schema): group.table.schema for group in groups}
     schema = common_schema([shared, *distinct.values()])
-    codes: list[CodeVersion] = []
-    for group in groups:
-        codes += [code for code in group.fingerprint.codes if code not in codes]
+    codes = []  # each once, since most groups differ only in their settings
+    for fingerprint in (fingerprint for group in groups for fingerprint in group.fingerprints):
+        if fingerprint[:2] not in codes:
+            codes.append(fingerprint[:2])
     index = [
         {
             "key": group.key,
-            "stamp": group.fingerprint.settings,
-            "sources": [codes.index(code) for code in group.fingerprint.codes],
+            "stamp": group.fingerprints[0].settings if group.fingerprints else "",
+            "sources": [codes.index(fingerprint[:2]) for fingerprint in group.fingerprints],
+            "session": group.session,
             "layout": group.numbering,
             "spans": spans.spans_of(cases_in(group.table, group.numbering)),
             "failed": int(failed_rows(group.table).sum()),

@@ -6,6 +6,7 @@ new name. Of two rows for one trial a success counts, so a folder reads right wh
 """
 
 import json
+import os
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from pathlib import Path
@@ -27,6 +28,7 @@ from hjdist._store.part_format import (
     cases_in,
     read_footer,
     read_group,
+    session_name,
     write_packed,
     write_parts,
 )
@@ -44,8 +46,9 @@ class Parts:
         self.footers: dict[Path, Footer] = {}
         self.damaged: list[Path] = []
         self.waiting_rows = 0
+        self._command = os.urandom(6).hex()  # tells the rows that are added now from all others
         self._selection: Selection | None = None
-        self._waiting: dict[Key, tuple[Numbering, list[pa.Table]]] = {}
+        self._waiting: dict[tuple[Key, str], tuple[Numbering, list[pa.Table]]] = {}  # by key and host
         # By name and digest of the settings, and then by the point in the group's own key.
         self._accepted: dict[tuple[str, str], dict[str, list[Group]]] = {}
         self._own_schemas: dict[tuple[pa.Field, ...], pa.Schema] = {}  # of the parts in `folder`
@@ -122,21 +125,22 @@ class Parts:
             else:
                 yield rows_of(group, cases, columns)
 
-    def add(self, key: Key, numbering: Numbering, table: pa.Table) -> None:
-        self._waiting.setdefault(key, (numbering, []))[1].append(table)
+    def add(self, key: Key, numbering: Numbering, table: pa.Table, host: str = "") -> None:
+        self._waiting.setdefault((key, host), (numbering, []))[1].append(table)
         self.waiting_rows += len(table)
 
     def packer(self, keys: Iterable[Key], numbering: Numbering) -> Packer:
-        return Packer({key: self.selection.fingerprint(key) for key in keys}, numbering, self.schema())
+        return Packer({key: self.selection.fingerprint(key) for key in keys}, self._command, numbering, self.schema())
 
     def add_packed(self, packed: Array) -> None:
         self.index([write_packed(self.folder, packed)])
 
     def flush(self) -> None:
         groups = []
-        for key, (numbering, tables) in self._waiting.items():
+        for (key, host), (numbering, tables) in self._waiting.items():
             table = join_rows(tables)
-            groups.append(NewGroup(key, self.selection.fingerprint(key), numbering, table, filled_columns(table)))
+            origin = (self.selection.fingerprint(key),), session_name(self._command, host)
+            groups.append(NewGroup(key, *origin, numbering, table, filled_columns(table)))
         self.index(write_parts(self.folder, groups, self.schema()))
         self._waiting = {}
         self.waiting_rows = 0
@@ -177,7 +181,7 @@ class Parts:
             self._own_schemas[tuple(own)] = pa.schema(own)
         for group in footer.groups:
             if self._selection and self._selection.accepts(group):
-                by_point = self._accepted.setdefault((group.key[1], group.fingerprint.settings), {})
+                by_point = self._accepted.setdefault((group.key[1], group.settings), {})
                 by_point.setdefault(group.key[0], []).append(group)
 
 

@@ -1,7 +1,7 @@
 """Which stored rows belong to a campaign: those whose fingerprint is its own."""
 
 import json
-from collections.abc import Collection, Iterator, Mapping
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -10,7 +10,7 @@ from hjdist._campaign.columns import column_of
 from hjdist._campaign.experiment import Point
 from hjdist._campaign.outline import SchemeOutline
 from hjdist._campaign.settings import Role
-from hjdist._provenance.fingerprint import Demand, Fingerprint, settings_digest
+from hjdist._provenance.fingerprint import Fingerprint, settings_digest
 from hjdist._store.part_format import Group, Key
 
 
@@ -27,6 +27,10 @@ def describe_key(key: Key) -> str:
     return f"{key[1]} at {point}" if point else key[1]
 
 
+def any_accepts(current: Sequence[Fingerprint], stored: Sequence[Fingerprint]) -> bool:
+    return any(ours.accepts(theirs) for ours in current for theirs in stored)
+
+
 def model_name(campaign: Campaign) -> str | None:
     return campaign.model and campaign.experiment.name
 
@@ -36,7 +40,9 @@ class Selection:
     """A campaign's trials. Of two rows for one trial, only one counts."""
 
     campaign: Campaign
-    demands: Mapping[str, Demand]  # by the name in a key
+    # By the name in a key: that of the rows which are computed now, and then those that earlier releases gave them.
+    fingerprints: Mapping[str, Sequence[Fingerprint]]
+    rejected: Mapping[str, Collection[str]] = field(default_factory=dict)  # by name, the sessions that were set aside
     required: Collection[str] = ()  # the metrics without which a trial does not count
     _conditions: dict[str, tuple[dict[str, Any], dict[str, Any]]] = field(default_factory=dict, init=False)
     _digests: dict[Key, str] = field(default_factory=dict, init=False)
@@ -52,16 +58,16 @@ class Selection:
 
     def fingerprint(self, key: Key) -> Fingerprint:
         """The fingerprint of the rows that are computed now."""
-        return Fingerprint(self.settings_digest(key), (self.demands[key[1]].code,))
+        return self.fingerprints[key[1]][0]._replace(settings=self.settings_digest(key))
 
     def accepts(self, group: Group) -> bool:
         """Whether the group comes from the present code and data. Its settings then say at which point it counts."""
-        return self.could_use(group) and any(map(self.demands[group.key[1]].accepts, group.fingerprint.codes))
+        return self.could_use(group) and any_accepts(self.fingerprints[group.key[1]], group.fingerprints)
 
     def could_use(self, group: Group) -> bool:
         """Whether its rows are of the kind that the campaign has, whatever made them."""
         name = group.key[1]
-        if name not in self.demands or name not in self.campaign.outlines:
+        if not self._is_wanted(group) or name not in self.campaign.outlines:
             return False
         has_metrics = set(self.required).issubset(group.filled) or not group.succeeded
         # A metric cannot share its column with a setting that is swept now.
@@ -72,6 +78,9 @@ class Selection:
         """Each key, with its number of draws."""
         for point, scheme in self.campaign.stored_series():
             yield series_key(point, scheme), self.campaign.draws_at(point)
+
+    def _is_wanted(self, group: Group) -> bool:
+        return group.key[1] in self.fingerprints and group.session not in self.rejected.get(group.key[1], ())
 
     def _defaults(self, name: str) -> dict[str, Any]:
         """The settings that act on this scheme, with the values that its fingerprint leaves out."""
@@ -105,15 +114,15 @@ class CellSelection(Selection):
     one_row_a_case = False
 
     def could_use(self, group: Group) -> bool:
-        return group.key[1] in self.demands
+        return self._is_wanted(group)
 
     def wanted(self) -> Iterator[tuple[Key, int]]:
         deciding = _deciding_defaults(self.campaign)
         draws: dict[str, int] = {}
-        for point in self.campaign.points() if self.demands else ():
+        for point in self.campaign.points() if self.fingerprints else ():
             place = point_key({name: value for name, value in point.items() if name in deciding})
             draws[place] = max(draws.get(place, 0), self.campaign.draws_at(point))
-        return (((place, name), count) for place, count in draws.items() for name in self.demands)
+        return (((place, name), count) for place, count in draws.items() for name in self.fingerprints)
 
     def _defaults(self, name: str) -> dict[str, Any]:
         return _deciding_defaults(self.campaign)

@@ -2,7 +2,7 @@
 
 import shutil
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Sequence
 from pathlib import Path
 
 from hjdist._campaign.campaign import Campaign
@@ -53,6 +53,7 @@ class Store:
     def recall(self, inputs: Inputs) -> None:
         """Find the stored rows that count for these inputs. The run's campaign and results stay as they are."""
         self.read_footers(inputs.campaign.find)
+        inputs.reject(self.manifest.rejected)
         inputs.recall_trials(self.trials.all_groups())
         inputs.recall_cells(self.cells.all_groups())
         self._select(_at_its_largest(inputs))
@@ -87,20 +88,27 @@ class Store:
         manifest.started = time.time()
         manifest.versions = manifest.versions or software_versions()
         campaign = inputs.gathered(self.folder)
-        has_other_demands = self.trials.selection.demands != manifest.demands
-        if has_other_demands or dump_campaign(campaign).encode() != self._campaign_text():
+        has_other_trials = (self.trials.selection.fingerprints, inputs.rejected) != (
+            manifest.fingerprints,
+            manifest.rejected,
+        )
+        if has_other_trials or dump_campaign(campaign).encode() != self._campaign_text():
             manifest.summary = manifest.summary_draws = None
             manifest.point_draws = {}
+        versions = inputs.sampler.versions
+        manifest.checks = {
+            label: check for label, check in manifest.checks.items() if check.version == versions.get(label)
+        }
         self._admitted = inputs
         self._write(inputs, campaign)
-        self._adopt_files()
         self.tidy()
 
     def reopen(self, campaign: Campaign) -> None:
         """Select the rows of the stored campaign, by the manifest alone."""
         self.read_footers(campaign.find)
-        self.trials.select(Selection(campaign, self.manifest.demands, self.manifest.required))
-        self.cells.select(CellSelection(campaign, self.manifest.searches))
+        manifest = self.manifest
+        self.trials.select(Selection(campaign, manifest.fingerprints, manifest.rejected, manifest.required))
+        self.cells.select(CellSelection(campaign, manifest.searches, manifest.rejected))
 
     def learn(self, reports: Sequence[Seen]) -> bool:
         """Record the files that a task used. Returns whether its rows are good, and otherwise it must be run again."""
@@ -115,7 +123,6 @@ class Store:
             self.manifest.packages = packages_of(inputs) | self.manifest.packages
             self._write(inputs, inputs.gathered(self.folder))
             self._delete_copies(lambda name: name in outgrown)  # the new ones hold all that they did
-            self._adopt_files()
         return is_good
 
     def clean(self, campaign: Campaign) -> tuple[int, int]:
@@ -132,6 +139,20 @@ class Store:
     def forget_failures(self) -> None:
         for parts in (self.trials, self.cells):
             self._despite_damage(set_failures_aside, parts)
+
+    def reject(self, labels: Collection[str]) -> None:
+        """Move these schemes' trials and cells to `superseded/`, from where no later run takes them."""
+        inputs = self._admitted
+        assert inputs is not None
+        searches = [name for name, (label, _) in inputs.searches.items() if label in labels]
+        for parts, names in ((self.trials, labels), (self.cells, searches)):
+            groups = list(filter(parts.selection.accepts, parts.all_groups()))
+            inputs.reject({name: [group.session for group in groups if group.key[1] == name] for name in names})
+        self.manifest.summary = None
+        self.manifest.checks = {label: check for label, check in self.manifest.checks.items() if label not in labels}
+        self._select(_at_its_largest(inputs))
+        self._write(inputs, inputs.gathered(self.folder))
+        self.tidy()
 
     def set_aside(self, file: Path) -> None:
         target = self.folder / "damaged" / file.name
@@ -162,8 +183,9 @@ class Store:
     def _write(self, inputs: Inputs, gathered: Campaign) -> None:
         manifest = self.manifest
         sampler = inputs.sampler
-        manifest.demands = dict(self.trials.selection.demands)
-        manifest.searches = dict(self.cells.selection.demands)
+        manifest.fingerprints = {label: list(each) for label, each in self.trials.selection.fingerprints.items()}
+        manifest.searches = {name: list(each) for name, each in self.cells.selection.fingerprints.items()}
+        manifest.rejected = dict(inputs.rejected)
         manifest.required = list(sampler.required)
         manifest.data_digest = sampler.data_digest(sampler.data_draws)
         manifest.data_draws = sampler.data_draws
@@ -173,10 +195,6 @@ class Store:
         for copy in self.folder.glob("inputs/*/*/"):
             if copy.is_dir() and is_doomed(copy.name):
                 shutil.rmtree(copy)
-
-    def _adopt_files(self) -> None:
-        for parts in (self.trials, self.cells):
-            self._despite_damage(migrations.adopt_files, parts)
 
     def _despite_damage(self, action: Callable[[Parts], None], parts: Parts) -> None:
         while True:

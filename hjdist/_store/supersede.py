@@ -4,7 +4,7 @@ New parts are always written before the old ones are deleted, so a kill can leav
 """
 
 from collections import Counter, defaultdict
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 
 import pyarrow as pa
@@ -115,7 +115,7 @@ def set_failures_aside(parts: Parts) -> None:
         table = read_group(group)
         failed = failed_rows(table) & parts.selection.accepts(group)
         if failed.any():
-            yield parts.superseded, new_group(group, table.filter(failed))._replace(fingerprint=Fingerprint())
+            yield parts.superseded, new_group(group, table.filter(failed))._replace(fingerprints=())
         if not failed.all():
             yield group.file.parent, new_group(group, table.filter(~failed))
 
@@ -124,25 +124,26 @@ def set_failures_aside(parts: Parts) -> None:
     )
 
 
-def change_fingerprints(parts: Parts, groups: Iterable[Group], change: Callable[[Fingerprint], Fingerprint]) -> None:
-    """Give the successes of these groups another fingerprint, where they lie."""
+def add_fingerprint(parts: Parts, groups: Iterable[Group], fingerprint: Fingerprint) -> None:
+    """Let the successes of these groups count for another fingerprint too, where they lie."""
     chosen = {(group.file, group.position) for group in groups}
 
     def remake(group: Group) -> Iterator[tuple[Path, NewGroup]]:
         changed = successes_and_failures(group)[0] if (group.file, group.position) in chosen else []
-        for cases, fingerprint in (
-            (changed, change(group.fingerprint)),
-            (spans.without(group.spans, changed), group.fingerprint),
-        ):
-            if cases:
-                yield group.file.parent, new_group(group, rows_of(group, cases))._replace(fingerprint=fingerprint)
+        if changed:
+            fingerprints = *group.fingerprints, fingerprint._replace(settings=group.settings)
+            yield group.file.parent, new_group(group, rows_of(group, changed))._replace(fingerprints=fingerprints)
+        if others := spans.without(group.spans, changed):
+            yield group.file.parent, new_group(group, rows_of(group, others))
 
     parts.replace({file for file, _ in chosen}, remake)
 
 
 def new_group(group: Group, rows: pa.Table) -> NewGroup:
     """Some or all of a stored group's rows, to be written again."""
-    return NewGroup(group.key, group.fingerprint, group.numbering, rows, still_filled(group.filled, rows))
+    return NewGroup(
+        group.key, group.fingerprints, group.session, group.numbering, rows, still_filled(group.filled, rows)
+    )
 
 
 def _same_part(parts: Parts, first: Path, second: Path) -> bool:

@@ -8,15 +8,15 @@ import os
 import re
 import sys
 from collections.abc import Mapping, Sequence
-from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 from hjdist._campaign.sources import PICKLED
-from hjdist._provenance.code_digest import imported_modules, reachable_code, running_code, words_in
-from hjdist._provenance.snapshot import BESIDE, MAX_DATA_BYTES, MODULE, Layout, Place, Snapshot, Use
-from hjdist._provenance.watching import unwatched
+from hjdist._provenance.code_digest import imported_modules, imports_of, reachable_code, tree_digest
+from hjdist._provenance.layout import Layout
+from hjdist._provenance.snapshot import BESIDE, MAX_DATA_BYTES, MODULE, Place, Snapshot, Use
+from hjdist._provenance.watching import SnapshotLoader, unwatched
 from hjdist._usercode.loading import Function, describe
 from hjdist._util.errors import HjdistError, suggestion
 from hjdist._util.files import short_digest
@@ -30,13 +30,12 @@ class InFile:
     function: str
     digest: str
     imports: frozenset[str]  # the top-level modules that the function's own code names
-    words: frozenset[str]  # its names and texts
     modules: tuple[Use, ...]  # those beside it that its import statements lead to, run or not
 
     @classmethod
     def read(cls, snapshot: Snapshot, name: str, function: str) -> "InFile":
-        file = snapshot.original(Place(BESIDE, name))
-        source = snapshot.content_of(Place(BESIDE, name))
+        file = snapshot.home / name
+        source = snapshot.content_of(file)
         if source is None:
             raise HjdistError(f"cannot read {file}. Check that it is a file, and that you may read it.")
         try:
@@ -48,11 +47,12 @@ class InFile:
         imported = imported_modules(tree)
         modules = _modules_beside(snapshot, imported - {Path(name).stem})
         top_level = frozenset(each.partition(".")[0] for each in imported)
-        return cls(name, function, short_digest(ast.unparse(tree)), top_level, frozenset(words_in([tree])), modules)
+        return cls(name, function, tree_digest(tree), top_level, modules)
 
     def load(self, layout: Layout) -> Function:
         module_name = self.name.removesuffix(".py").replace(".", "_")
-        spec = importlib.util.spec_from_file_location(module_name, layout.home / self.name)
+        path = str(layout.home / self.name)
+        spec = importlib.util.spec_from_file_location(module_name, path, loader=SnapshotLoader(module_name, path))
         assert spec and spec.loader
         module = sys.modules[module_name] = importlib.util.module_from_spec(spec)
         try:
@@ -87,7 +87,8 @@ class InPickle:
         label = self.name.removesuffix(PICKLED)
         if self.python != _PYTHON:
             raise HjdistError(f"{label} was stored by Python {self.python}, and this is {_PYTHON}. Use that version.")
-        content = layout.snapshot.contents[Place(BESIDE, self.name)] or b""
+        with unwatched():
+            content = layout.content(layout.snapshot.home / self.name)
         try:
             return unpickled(content.partition(b"\n")[2])
         except Exception as error:
@@ -108,22 +109,9 @@ class Installed:
     @classmethod
     def read(cls, group: str, label: str) -> "Installed":
         """Find the function, and digest the whole package that it is in, but not the other packages that it uses."""
-        module = inspect.getmodule(inspect.unwrap(_load_entry_point(group, label)))
-        file = Path(getattr(module, "__file__", None) or "")
-        if module is None or file.suffix != ".py":
-            raise HjdistError(
-                f"the installed scheme '{label}' must be defined in a .py file, so that changes can be seen."
-            )
-        top = module.__name__.partition(".")[0]
-        package = file.parents[module.__name__.count(".") + (file.stem == "__init__")] / top
-        with unwatched():
-            files = {file, *package.rglob("*.py")} if (package / "__init__.py").is_file() else {file}
-            try:
-                trees = [ast.parse(each.read_bytes(), str(each)) for each in sorted(files, key=str)]
-            except (OSError, SyntaxError, ValueError) as error:
-                raise HjdistError(f"cannot read the installed scheme '{label}': {error}") from None
+        trees = installed_code(group, label)
         imports = {each.partition(".")[0] for tree in trees for each in imported_modules(tree)}
-        return cls(group, label, short_digest("\0".join(map(ast.unparse, trees))), sorted(imports))
+        return cls(group, label, short_digest(" ".join(map(tree_digest, trees))), sorted(imports))
 
     def load(self, layout: Layout) -> Function:
         if self.read(self.group, self.label) != self:
@@ -132,6 +120,22 @@ class Installed:
 
 
 Code = InFile | InPickle | Installed
+
+
+def installed_code(group: str, label: str) -> list[ast.Module]:
+    """Parse the package that holds an entry point."""
+    module = inspect.getmodule(inspect.unwrap(_load_entry_point(group, label)))
+    file = Path(getattr(module, "__file__", None) or "")
+    if module is None or file.suffix != ".py":
+        raise HjdistError(f"the installed scheme '{label}' must be defined in a .py file, so that changes can be seen.")
+    top = module.__name__.partition(".")[0]
+    package = file.parents[module.__name__.count(".") + (file.stem == "__init__")] / top
+    with unwatched():
+        files = {file, *package.rglob("*.py")} if (package / "__init__.py").is_file() else {file}
+        try:
+            return [ast.parse(each.read_bytes(), str(each)) for each in sorted(files, key=str)]
+        except (OSError, SyntaxError, ValueError) as error:
+            raise HjdistError(f"cannot read the installed scheme '{label}': {error}") from None
 
 
 def pickled_file(function: Function, former_digests: Sequence[str]) -> tuple[str, bytes]:
@@ -155,13 +159,6 @@ def pickled_file(function: Function, former_digests: Sequence[str]) -> tuple[str
     return label + PICKLED, json.dumps(header).encode() + b"\n" + found.payload
 
 
-def imports_of(source: bytes | None, package: str = "") -> set[str]:
-    """The modules that a helper's import statements name. One that cannot be read names none."""
-    with suppress(SyntaxError, ValueError):
-        return imported_modules(running_code(source or b""), package)
-    return set()
-
-
 def _modules_beside(snapshot: Snapshot, names: set[str]) -> tuple[Use, ...]:
     """Find the user's modules that these imports lead to. They count even where joblib imports them unwatched."""
     found = []
@@ -171,7 +168,7 @@ def _modules_beside(snapshot: Snapshot, names: set[str]) -> tuple[Use, ...]:
         name = waiting.pop()
         stem = name.replace(".", os.sep)
         for path in (f"{stem}{os.sep}__init__.py", f"{stem}.py") if name.partition(".")[0] != "hjdist" else ():
-            if (source := snapshot.content_of(Place(BESIDE, path))) is not None:
+            if (source := snapshot.content_of(snapshot.home / path)) is not None:
                 found.append(Use(MODULE, Place(BESIDE, path)))
                 more = imports_of(source, ".".join(Path(path).parent.parts)) - seen
                 seen |= more

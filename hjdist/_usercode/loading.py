@@ -1,44 +1,53 @@
-"""Running a user's function from its snapshot, apart from the modules of the script and of other functions."""
+"""Running a user's function as its snapshot has it, apart from the modules of the script and of other functions."""
 
-import os
 import sys
 import traceback
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import chdir, contextmanager
 from pathlib import Path
 from types import ModuleType
-from typing import Any
+from typing import Any, NamedTuple
 
+from hjdist._provenance.layout import Layout, can_run_in_place, with_original_paths
 from hjdist._provenance.libraries import is_library, users_modules
-from hjdist._provenance.snapshot import BESIDE, Layout, Place, Snapshot, with_original_paths
-from hjdist._provenance.watching import Seen, Watcher, unwatched
-from hjdist._usercode.seeding import global_generators_kept, seed_global_generators
+from hjdist._provenance.snapshot import Snapshot
+from hjdist._provenance.watching import Seen, Watcher, note_missing_file, unwatched
+from hjdist._usercode.seeding import global_generators_kept, has_torch, seed_global_generators
 from hjdist._util.errors import HjdistError
 
 Function = Callable[..., Any]
-Load = Callable[[Layout], Function]
 _loaded: dict[str, "_Loaded"] = {}  # by the function's identity; a newer snapshot takes the place of an older one
 _entered: dict[str, "_Loaded"] = {}  # since the last report
 _joblib_owner: list["_Loaded"] = []
 
 
+class Source(NamedTuple):
+    """All that a process needs to load a function."""
+
+    identity: str
+    snapshot: Snapshot
+    file: Path | None  # its own, if it has one
+    load: Callable[[Layout], Function]
+    command: str  # a worker that outlives a command loads the function anew for the next; empty on the driver
+
+
 @contextmanager
-def running(identity: str, snapshot: Snapshot, file: Place | None, load: Load) -> Iterator[Function]:
-    """The function, which `load` gives the first time. Its modules can be imported only inside this block."""
-    loaded = _current(identity, snapshot, file, load)
-    _entered[identity] = loaded
+def running(source: Source) -> Iterator[Function]:
+    """The function, which is loaded the first time. Its modules can be imported only inside this block."""
+    loaded = _entered[source.identity] = _current(source)
     with loaded.entered():
         yield loaded.function
 
 
-def seen_on_import(identity: str, snapshot: Snapshot, file: Place | None, load: Load) -> Seen:
-    return _current(identity, snapshot, file, load).on_import
+def seen_on_import(source: Source) -> Seen:
+    return _current(source).on_import
 
 
 def describe(error: BaseException) -> str:
     """An exception in one line, with the place in the user's code where it arose."""
     if isinstance(error, HjdistError):
         return with_original_paths(str(error))
+    note_missing_file(error)
     places = [(frame.f_code.co_filename, line) for frame, line in traceback.walk_tb(error.__traceback__)]
     file, line = next((place for place in reversed(places) if not is_library(place[0])), places[-1])
     return with_original_paths(f"{type(error).__name__}: {error} ({Path(file).name}, line {line})")[:500]
@@ -51,35 +60,42 @@ def reports() -> list[Seen]:
     return found
 
 
-def _current(identity: str, snapshot: Snapshot, file: Place | None, load: Load) -> "_Loaded":
-    if identity not in _loaded or not _loaded[identity].still_runs(snapshot):
-        _loaded[identity] = _Loaded(identity, snapshot, file, load)
-    return _loaded[identity]
+def _current(source: Source) -> "_Loaded":
+    with unwatched():
+        earlier = _loaded.get(source.identity)
+        if earlier and earlier.has_loaded(source):
+            must_leave = earlier.watcher.layout.in_place and earlier.watcher.has_read_an_edit()
+            if not must_leave and earlier.watcher.layout.is_intact() and not earlier.watcher.is_outdated():
+                return earlier
+        else:
+            must_leave = False
+        layout = Layout(source.snapshot, in_place=not must_leave and can_run_in_place(source.snapshot))
+    had_torch = has_torch()
+    loaded = _Loaded(source, layout)
+    if has_torch() != had_torch:  # it could not be seeded before it was imported
+        loaded = _Loaded(source, layout)
+    _loaded[source.identity] = loaded
+    return loaded
 
 
 class _Loaded:
-    def __init__(self, identity: str, snapshot: Snapshot, file: Place | None, load: Load) -> None:
-        layout = _laid_out(snapshot)
-        self.watcher = Watcher(layout, file)
+    def __init__(self, source: Source, layout: Layout) -> None:
+        snapshot = source.snapshot
+        self.watcher = Watcher(layout, source.file)
+        self._command = source.command
         self._modules: dict[str, ModuleType] = {}
-        self._working = self.watcher.working_folder
-        self._path = [str(layout.home)] if file else []
-        self._path += [self.watcher.search_folder(entry) for entry in snapshot.search_path]
-        beside = [Path(place.path) for place in snapshot.contents if place.start == BESIDE]
-        self._own_names = {path.stem for path in beside if path.suffix == ".py" and len(path.parts) == 1}
-        self._own_names.discard("hjdist")
+        self._working = layout.working
+        self._path = [str(layout.home)] if source.file else []
+        self._path += [self.watcher.search_folder(str(snapshot.working / entry)) for entry in snapshot.search_path]
+        beside = [file for file in snapshot.copies if file.parent == snapshot.home]
+        self._own_names = {file.stem for file in beside if file.suffix == ".py"} - {"hjdist"}
         with self.entered(), global_generators_kept():
             seed_global_generators((), 0)  # what a file draws as it is imported must be alike in all workers
-            self.function = load(layout)
-        self.on_import = self.watcher.report(identity)
+            self.function = source.load(layout)
+        self.on_import = self.watcher.report(source.identity)
 
-    def still_runs(self, snapshot: Snapshot) -> bool:
-        layout = self.watcher.layout
-        with unwatched():
-            if layout.snapshot.name != snapshot.name or not layout.home.is_dir():
-                return False
-            os.utime(layout.folder)
-            return not self.watcher.is_outdated()
+    def has_loaded(self, source: Source) -> bool:
+        return self.watcher.layout.snapshot.name == source.snapshot.name and source.command in ("", self._command)
 
     @contextmanager
     def entered(self) -> Iterator[None]:
@@ -116,15 +132,3 @@ class _Loaded:
 
 def _packages_of(names: Iterable[str]) -> set[str]:
     return {name.rsplit(".", depth)[0] for name in names for depth in range(1, name.count(".") + 1)}
-
-
-def _laid_out(snapshot: Snapshot) -> Layout:
-    try:
-        with unwatched():
-            layout = Layout(snapshot)
-            layout.lay_out()
-    except OSError as error:
-        raise HjdistError(
-            f"cannot copy your code to a temporary folder: {error}. Set TMPDIR to a folder with some space."
-        ) from error
-    return layout

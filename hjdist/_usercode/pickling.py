@@ -9,21 +9,26 @@ import io
 import pickle
 import sys
 import types
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Container, Iterator
 from contextlib import ExitStack
+from inspect import CO_VARARGS, CO_VARKEYWORDS
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import cloudpickle
 
-from hjdist._provenance.libraries import users_modules
+from hjdist._provenance.code_digest import imports_of
+from hjdist._provenance.libraries import is_library, users_modules
 from hjdist._usercode.seeding import GLOBAL_GENERATORS
+from hjdist._util.files import is_file
 
 _CACHED = type(functools.cache(len))
 _CLASS_CLUTTER = ("__dict__", "__weakref__", "__module__", "__doc__", "_abc_impl", "__slotnames__", "__firstlineno__")
-# The private names that a stored pickle can hold: our two reducers, and the parts of a Solution.
+# The private names that a stored pickle can hold: our reducers, and the parts of a Solution.
 _HOMES = {
     "_cached": __name__,
     "_global_generator": __name__,
+    "_with_modules": __name__,
     "Design": "hjdist._relay.system.design",
     "Proof": "hjdist._relay.schemes.ceiling",
     "Errors": "hjdist._relay.schemes.ceiling",
@@ -42,19 +47,59 @@ class Pickled(NamedTuple):
 def pickled(function: Callable[..., Any]) -> Pickled:
     """The function with all that it uses from the user's own modules. Installed libraries are only named."""
     own = users_modules()
+    digester = Digester()
+    digest = digester.digest(function)
+    # What the function imports in its body must be the script's module too, with whatever the script has set there.
+    late: dict[str, types.ModuleType] = {}
+    while names := sorted(_reached_by(digester.imported, own) & own.keys() - late.keys()):
+        late |= {name: own[name] for name in names}
+        digest = digester.digest((function, dict(late)))
     registered = cloudpickle.list_registry_pickle_by_value()
     with ExitStack() as undo:
         for name, module in own.items():
             if name not in registered and name == module.__name__:
                 cloudpickle.register_pickle_by_value(module)
                 undo.callback(cloudpickle.unregister_pickle_by_value, module)
-        _Pickler(stream := io.BytesIO()).dump(function)
-    digester = Digester()
-    return Pickled(stream.getvalue(), digester.digest(function), sorted(digester.modules))
+        _Pickler(stream := io.BytesIO()).dump(_WithModules(function, late))
+    return Pickled(stream.getvalue(), digest, sorted(digester.modules))
 
 
 def unpickled(payload: bytes) -> Callable[..., Any]:
     return _Unpickler(io.BytesIO(payload)).load()
+
+
+class _WithModules(NamedTuple):
+    """Pickles as the function, and puts the modules in place as it is loaded."""
+
+    function: Callable[..., Any]
+    modules: dict[str, types.ModuleType]
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _with_modules, tuple(self)
+
+
+def _with_modules(function: Callable[..., Any], modules: dict[str, types.ModuleType]) -> Callable[..., Any]:
+    sys.modules.update(modules)
+    return function
+
+
+def _reached_by(names: set[str], loaded: Container[str]) -> set[str]:
+    """These modules, and those that the user's files among them import, where the script has not loaded the file."""
+    reached: set[str] = set()
+    waiting = set(names)
+    while waiting:
+        reached.add(name := waiting.pop())
+        stems = [Path(entry, *name.split(".")) for entry in sys.path if not is_library(str(entry))]
+        files = [file for stem in stems for file in (stem / "__init__.py", Path(f"{stem}.py")) if is_file(file)]
+        if files and name not in loaded:
+            package = name if files[0].stem == "__init__" else name.rpartition(".")[0]
+            waiting |= imports_of(files[0].read_bytes(), package) - reached
+    return reached
+
+
+def constant_of(step: dis.Instruction, code: types.CodeType) -> Any:
+    """An instruction's argument. Python 3.11 leaves out the names of a call's keywords."""
+    return code.co_consts[step.arg or 0] if step.opname == "KW_NAMES" else step.argval
 
 
 class _Unpickler(pickle.Unpickler):
@@ -101,11 +146,12 @@ class Digester:
 
     def __init__(self) -> None:
         self.modules: set[str] = set()  # the installed ones that it has met
+        self.imported: set[str] = set()  # the names that the code may import as it runs
         self._own = {*users_modules(), "__main__"}
         self._seen: dict[int, tuple[Any, str]] = {}  # holding the value keeps its id from being used again
 
-    def digest(self, function: Callable[..., Any]) -> str:
-        return self.of(function)[:16]
+    def digest(self, value: Any) -> str:
+        return self.of(value)[:16]
 
     def of(self, value: Any) -> str:
         if value is None or value is Ellipsis or type(value) in (bool, int, float, complex, str):
@@ -130,14 +176,20 @@ class Digester:
         if type(value) is dict:  # SciPy's distributions carry their manual
             return [item for item in value.items() if item[0] != "__doc__"]
         if isinstance(value, types.CodeType):
-            self.modules |= {each.argval.partition(".")[0] for each in _steps(value) if each.opname == "IMPORT_NAME"}
-            steps = [(step.opname, step.argval) for step in _steps(value)]
-            return steps, value.co_exceptiontable, value.co_varnames, value.co_argcount
+            imported = [step.argval for step in steps_of(value) if step.opname == "IMPORT_NAME"]
+            self.modules |= {name.partition(".")[0] for name in imported} - self._own
+            self.imported |= _imported_by(value)
+            return self._code_parts(value)
         if type(value).__module__.startswith("numba.") and (source := _compiled_from(value)):
             return source, getattr(value, "targetoptions", None)
         if isinstance(value, types.FunctionType) and vars(value) and module in self._own:
             return self._plain_parts(value), vars(value)
         return self._plain_parts(value)
+
+    def _code_parts(self, code: types.CodeType) -> Any:
+        steps = [(step.opname, constant_of(step, code)) for step in steps_of(code)]
+        arguments = code.co_argcount, code.co_kwonlyargcount, code.co_flags & (CO_VARARGS | CO_VARKEYWORDS)
+        return steps, code.co_exceptiontable, code.co_varnames, arguments
 
     def _plain_parts(self, value: Any) -> Any:
         if type(value) in (tuple, list, set, frozenset):
@@ -183,8 +235,18 @@ def _reduced(value: Any) -> Any:
     return value.__reduce_ex__(4)
 
 
-def _steps(code: types.CodeType) -> list[dis.Instruction]:
+def steps_of(code: types.CodeType) -> list[dis.Instruction]:
     return [step for step in dis.get_instructions(code) if step.opname not in ("NOP", "EXTENDED_ARG")]
+
+
+def _imported_by(code: types.CodeType) -> set[str]:
+    """The modules that its import statements name, and the texts that it may hand to `importlib`."""
+    modules = [step.argval for step in steps_of(code) if step.opname == "IMPORT_NAME"]
+    members = [step.argval for step in steps_of(code) if step.opname == "IMPORT_FROM"]
+    if {"import_module", "__import__"} & set(code.co_names):
+        modules += [text for text in code.co_consts if isinstance(text, str)]
+    names = [*modules, *(f"{module}.{member}" for module in modules for member in members)]
+    return {name.rsplit(".", depth)[0] for name in names for depth in range(name.count(".") + 1)}
 
 
 def _compiled_from(dispatcher: Any) -> Any:

@@ -8,10 +8,11 @@ import functools
 import gc
 import hashlib
 import inspect
+import pickle
 import random
 import sys
 import zlib
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from types import FunctionType
 from typing import Any, TypeVar
@@ -48,8 +49,11 @@ class SharedGenerators:
         if len(draws) > 1 and id(self._function) in _users_of_shared:
             raise OneDrawAtATime
         module_count = len(sys.modules)
+        had_torch = has_torch()
         self._seed(draws[0])
         result = work()
+        if has_torch() != had_torch:  # it could not be seeded before it was imported
+            return self.call(draws, work)
         # A generator may be seeded or created as a module is imported, or when it is first needed.
         may_have_more = self._is_first_call or len(sys.modules) > module_count
         self._is_first_call = False
@@ -60,11 +64,11 @@ class SharedGenerators:
         return result
 
     def _look_again(self) -> bool:
-        """Whether the user's code has imported more of its own modules, or has more generators."""
+        """Whether the user's code has imported Numba or more of its own modules, or has more generators."""
         before = self._modules, self._own.keys()
         self._modules = set(users_modules())
         self._own = _own_generators(self._function)
-        return (self._modules, self._own.keys()) != before
+        return (self._modules, self._own.keys()) != before or bool(_numba()) != self._seeded_numba
 
     def _seed(self, draw: int) -> None:
         seed_global_generators(self._key, int(draw))
@@ -127,6 +131,22 @@ def seed_global_generators(key: tuple[int, ...], draw: int) -> None:
         torch.manual_seed(random.getrandbits(63))
 
 
+def has_torch() -> bool:
+    return _torch() is not None
+
+
+def holds_generators(value: Any) -> bool:
+    return bool(_generators_in([("", value)]))
+
+
+def generator_states(namespace: Mapping[str, Any]) -> dict[str, bytes]:
+    """The state of each shared generator, and of each that these variables hold, by name."""
+    generators = GLOBAL_GENERATORS | _own_generators(None) | _generators_in(list(namespace.items()))
+    states: dict[str, Any] = {f"numba {number}": state for number, state in enumerate(_numba_states())}
+    states |= generators | {"torch": _torch() and _torch().get_rng_state().tolist()}
+    return {name: pickle.dumps(state) for name, state in states.items()}
+
+
 @functools.cache
 def _digest(key: tuple[int, ...]) -> int:
     return int.from_bytes(hashlib.sha256(repr(key).encode()).digest()[:8])
@@ -158,13 +178,17 @@ def _seed_own(generator: Any, key: Sequence[int]) -> None:
         generator.seed(str(key) if isinstance(generator, random.Random) else key)
 
 
-def _own_generators(function: Callable[..., Any]) -> dict[str, Any]:
+def _own_generators(function: Callable[..., Any] | None) -> dict[str, Any]:
     """The generators in the user's modules, each under the path of names that leads to it."""
     namespaces = [getattr(function, "__globals__", {}), *map(vars, users_modules().values())]
-    level = [("", function)]
+    level: list[tuple[str, Any]] = [("", function)]
     for namespace in namespaces:
         module = namespace.get("__name__")
         level += [(f"{module}.{name}", value) for name, value in namespace.items() if not name.startswith("__")]
+    return _generators_in(level)
+
+
+def _generators_in(level: list[tuple[str, Any]]) -> dict[str, Any]:
     found: dict[str, Any] = {}
     seen = set(map(id, GLOBAL_GENERATORS.values()))
     for _ in range(_SEARCH_DEPTH):

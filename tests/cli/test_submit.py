@@ -28,23 +28,28 @@ def test_a_cluster_that_cannot_be_used_is_named(tmp_path, capsys, cluster, messa
     assert message in capsys.readouterr().err and not (tmp_path / "run").exists()
 
 
-def test_what_lies_beside_the_code_travels_but_no_hidden_file_or_result(tmp_path):
+def test_a_folder_that_is_named_travels_but_no_hidden_file_or_result(tmp_path):
     study = tmp_path / "study"
-    for name in ("tables/t.txt", ".env", ".git/config", "runs/old.txt", "venv/pyvenv.cfg", "earlier/run.json"):
+    for name in ("tables/t.txt", ".env", ".git/config", "runs/old.txt", "earlier/run.json"):
         (study / name).parent.mkdir(parents=True, exist_ok=True)
         (study / name).write_text("1")
     (study / "m.py").write_text("def trial(scheme, rng):\n    return {'x': 1}\n")
-    submission = job_bundle.Submission("build", "runs/m", None, None, retry_failed=False, keep=False)
+    submission = job_bundle.Submission(
+        "build", "runs/m", None, None, retry_failed=False, keep=False, on_mismatch="stop"
+    )
 
-    def digest(staging):
-        return job_bundle.pack_campaign(
-            read_inputs(load_campaign({"model": f"{study}/m.py:trial"})), submission, staging
-        )
+    def digest(staging, named=(study,)):
+        campaign = load_campaign({"model": f"{study}/m.py:trial", "data_files": list(named)})
+        return job_bundle.pack_campaign(read_inputs(campaign), submission, staging)
 
+    def sent(staging):
+        with zipfile.ZipFile(job_bundle.seal(staging, tmp_path / "run", is_first=True)) as archive:
+            return {name.split("/", 3)[3] for name in archive.namelist() if name.startswith("inputs/")}
+
+    digest(tmp_path / "plain", ())
+    assert sent(tmp_path / "plain") == {"m.py", ".snapshot.json"}
     first = digest(tmp_path / "first")
-    with zipfile.ZipFile(job_bundle.seal(tmp_path / "first", tmp_path / "run", is_first=True)) as archive:
-        sent = {name.partition("/study/")[2] for name in archive.namelist()} - {""}
-    assert sent == {"m.py", "tables/t.txt"} and digest(tmp_path / "same") == first
+    assert sent(tmp_path / "first") == {"m.py", ".snapshot.json", "tables/t.txt"} and digest(tmp_path / "same") == first
     (study / "tables/t.txt").write_text("2")
     assert digest(tmp_path / "edited") != first
 

@@ -4,20 +4,23 @@ import os
 import pickle
 import re
 import shutil
-import sqlite3
 import subprocess
 import sys
-from contextlib import closing
 from pathlib import Path
 
 import h5py
+import numpy as np
 import pytest
 from support import ROOT, hjdist_process, local_run, stored_trials, swept
 
 import hjdist
 from hjdist._api.opening import load_campaign
+from hjdist._api.running import with_files
 from hjdist._cli.main import main
-from hjdist._provenance import snapshot
+from hjdist._engine.executor import Order
+from hjdist._engine.worker import execute
+from hjdist._provenance import layout, snapshot
+from hjdist._provenance.code_digest import module_digest
 from hjdist._store.inputs import read_inputs
 from hjdist._usercode.function import session_function
 from hjdist._usercode.loading import reports
@@ -50,13 +53,15 @@ WAYS = {
     "runpy": ("study/helper.py", "", "runpy.run_path(str(HERE / 'helper.py'))['VALUE']"),
     "table": ("study/t.txt", "", "np.loadtxt(HERE / 't.txt')"),
     "table at the top": ("study/data/t.txt", "VALUE = np.loadtxt(HERE / 'data/t.txt')", "VALUE"),
-    "table, cached": ("t.txt", "load = functools.cache(lambda: float((HERE.parent / 't.txt').read_text()))", "load()"),
+    "table, cached": ("study/t.txt", "load = functools.cache(lambda: float((HERE / 't.txt').read_text()))", "load()"),
+    "table, outside": ("t.txt", "", "np.loadtxt(HERE.parent / 't.txt')"),
     "table, resolved": ("study/t.txt", "", "float((HERE / 't.txt').resolve().read_text())"),
     "table, relative": ("work/t.txt", "", "json.load(open('t.txt'))"),
     "table after chdir": ("study/t.txt", "os.chdir(HERE)", "np.loadtxt('t.txt')"),
     "table, absolute": ("far/t.txt", "", "np.fromfile('TOP/far/t.txt', sep=' ')[0]"),
     "glob": ("study/data/t.txt", "", "sum(np.loadtxt(file) for file in HERE.glob('data/*.txt'))"),
 }
+TRAVELLING = [way for way in WAYS if way not in ("table, absolute", "table, outside")]
 
 
 @pytest.fixture(autouse=True)
@@ -101,7 +106,7 @@ def test_an_edit_is_seen_and_undoing_it_brings_the_trials_back(top, way, capsys)
     assert values(local_run(top / "run", draws=3, **study(top, way, 1))) == [1] * 3 and stored_trials(top / "run") == 7
 
 
-@pytest.mark.parametrize("way", [way for way in WAYS if way != "table, absolute"])
+@pytest.mark.parametrize("way", TRAVELLING)
 def test_a_run_that_has_moved_needs_none_of_the_originals(top, way):
     local_run(top / "run", draws=2, **study(top, way, 7))
     moved = (top / "run").rename(top / "moved")
@@ -112,13 +117,13 @@ def test_a_run_that_has_moved_needs_none_of_the_originals(top, way):
     assert stored_trials(moved) == 3
 
 
-@pytest.mark.parametrize("way", [way for way in WAYS if way != "table, absolute"])
+@pytest.mark.parametrize("way", [way for way in TRAVELLING if way != "glob"])
 def test_a_worker_that_lacks_the_originals_is_sent_them(top, way):
     inputs = read_inputs(load_campaign(study(top, way, 7)))
     for _ in range(5):
         task = pickle.loads(pickle.dumps(inputs.sampler.task({}, ("default",), [0])))
         hidden = top.rename(top.with_name(f"{top.name}-hidden"))
-        shutil.rmtree(snapshot.layouts_folder() / task.code.snapshot.name, ignore_errors=True)
+        shutil.rmtree(layout._temporary_folder() / f"{task.code.snapshot.name}.files", ignore_errors=True)
         os.chdir("/")
         reports()
         rows = task.run()["default"]
@@ -138,21 +143,45 @@ def test_workers_report_what_only_some_draws_read(top):
     assert {file.read_text() for file in (top / "run/inputs").rglob("t.txt")} == {"1", "5"}
 
 
-def test_a_file_that_appears_is_a_change(top):
-    for index, (expression, file) in enumerate(
-        [
-            ("(HERE / 'a.txt').exists()", "study/a.txt"),
-            ("os.path.isfile('b.txt')", "work/b.txt"),
-            ("len(glob.glob(str(HERE / '*.csv')))", "study/c.csv"),
-            ("len(os.listdir(HERE / 'data')) - 1", "study/data/d"),
-            ("importlib.util.find_spec('extra') is not None", "study/extra.py"),
-        ]
-    ):
-        write(top, "study/data/first", "")
-        settings = model(top, expression) | {"draws": 2}
-        assert values(local_run(top / f"run{index}", **settings)) == [0, 0]
-        write(top, file, "")
-        assert values(local_run(top / f"run{index}", **settings)) == [1, 1]
+def test_a_module_that_appears_is_a_change(top):
+    settings = model(top, "importlib.util.find_spec('extra') is not None") | {"draws": 2}
+    assert values(local_run(top / "run", **settings)) == [0, 0]
+    write(top, "study/extra.py", "")
+    assert values(local_run(top / "run", **settings)) == [1, 1]
+
+
+def test_code_runs_in_its_own_folder(top):
+    write(top, "study/data/deep/t.txt", 1)
+    count = "sum(len(files) for _, _, files in os.walk(HERE / 'data'))"
+    assert values(local_run(top / "run", draws=1, **model(top, f"{count} + (__file__ == 'TOP/study/model.py')"))) == [2]
+    assert sorted(file.name for file in (top / "study").iterdir()) == ["data", "model.py"]
+
+
+def test_a_folder_in_data_files_travels_and_a_new_file_there_is_a_change(top):
+    settings = model(top, "len(os.listdir(HERE / 'data'))") | {"draws": 2, "data_files": [top / "study/data"]}
+    for count in (1, 2):
+        write(top, f"study/data/{count}.txt", "")
+        assert values(local_run(top / "run", **settings)) == [count] * 2
+    shutil.rmtree(top / "study")
+    assert values(local_run(top / "run", **load_campaign(top / "run").settings() | {"draws": 3})) == [2] * 3
+
+
+@pytest.mark.parametrize("is_function", [False, True])
+def test_a_large_file_goes_only_to_a_worker_that_lacks_it(top, is_function):
+    table = np.arange(2**17)
+    settings = model(top, "TABLE[7]", "TABLE = np.load(HERE / 't.npy')")
+    np.save(top / "study/t.npy", table)
+    if is_function:
+        settings = with_files({"model": lambda scheme, rng: {"x": table[7]}}, top / "pickled")
+    inputs = read_inputs(load_campaign(settings))
+    order = Order(inputs.sampler.task({}, ("default",), [0]), 60)
+    assert len(pickle.dumps(order)) < table.nbytes / 100
+    shutil.rmtree(top / "study")
+    for digest in inputs.large_copies():
+        (layout._temporary_folder() / digest).unlink(missing_ok=True)
+    assert execute(pickle.dumps(order))[1].tables == {}
+    done = execute(pickle.dumps(order._replace(large_copies=inputs.large_copies())))[1]
+    assert done.tables["default"]["x"].to_pylist() == [7]
 
 
 def test_trials_that_failed_for_want_of_a_table_are_computed_again_once_it_is_there(top):
@@ -222,11 +251,45 @@ def test_an_edit_during_a_sweep_changes_nothing_or_stops_it(top):
         run_after_an_edit("table, absolute")
 
 
-def test_keys_in_the_home_folder_are_not_copied_into_the_run(top, monkeypatch):
-    monkeypatch.setenv("HOME", str(top))
-    write(top, ".secrets/key", 3)
-    assert values(local_run(top / "run", draws=1, **model(top, "np.loadtxt('TOP/.secrets/key')"))) == [3]
-    assert not list((top / "run").rglob("key"))
+@pytest.mark.parametrize(
+    ("key", "path"),
+    [
+        ("home/.secrets/key", "'TOP/home/.secrets/key'"),
+        ("home/mosek/key", "Path.home() / 'mosek/key'"),
+        (".key", "HERE / '../.key'"),
+        (".key", "'../.key'"),
+        ("key", "HERE / '../key'"),
+        ("study/.key", "HERE / '.key'"),
+        ("study/.git/key", "HERE / '.git/key'"),
+        ("home/key", "HERE / 'link'"),
+    ],
+)
+def test_a_file_that_could_be_a_key_counts_but_is_never_copied(top, monkeypatch, key, path):
+    monkeypatch.setenv("HOME", str(top / "home"))
+    settings = model(top, f"len(open({path}).read())")
+    (top / "study/link").symlink_to(top / "home/key")
+    for secret in ("DUMMY-SECRET", "DUMMY-SECRET-2"):
+        write(top, key, secret)
+        assert values(local_run(top / "run", draws=1, **settings)) == [len(secret)]
+    assert not [file for file in (top / "run").rglob("*") if file.is_file() and b"DUMMY" in file.read_bytes()]
+
+
+def test_a_home_folder_is_no_study_and_listing_a_folder_copies_nothing(top, monkeypatch):
+    write(top, "study/licence", "1")
+    write(top, "study/passwords", "DUMMY")
+    settings = model(top, "np.loadtxt(HERE / 'licence') * bool(os.listdir(HERE))") | {"draws": 1}
+    for home, copied in (("study", ["model.py"]), ("home", ["licence", "model.py"])):
+        monkeypatch.setenv("HOME", str(top / home))
+        local_run(top / f"run-{home}", **settings)
+        assert sorted(file.name for file in top.glob(f"run-{home}/inputs/*/*/[!.]*")) == copied
+
+
+def test_an_edit_of_a_module_during_a_sweep_leaves_the_code_in_its_folder(top):
+    write(top, "study/unseen.txt", "3")
+    inputs = read_inputs(load_campaign(model(top, "os.path.getsize(HERE / 'unseen.txt')")))
+    model(top, "1 / 0")
+    task = pickle.loads(pickle.dumps(inputs.sampler.task({}, ("default",), [0])))
+    assert task.run()["default"]["x"].to_pylist() == [1]
 
 
 def test_what_a_c_library_opens_counts_once_it_is_named(top):
@@ -236,27 +299,23 @@ def test_what_a_c_library_opens_counts_once_it_is_named(top):
 
     settings = model(top, "h5py.File(HERE / 't.h5')['x'][()]", "import h5py") | {"draws": 2}
     store(1)
-    with pytest.warns(UserWarning, match="uses h5py, whose files hjdist cannot see.*'data_files'"):
-        assert values(local_run(top / "unnamed", **settings)) == [1, 1]
+    assert values(local_run(top / "run", **settings)) == [1, 1]
     for value in (2, 3):
         (top / "study/t.h5").unlink()
         store(value)
         assert values(local_run(top / "run", data_files=[top / "study/t.h5"], **settings)) == [value] * 2
 
 
-def test_a_data_file_renews_only_the_schemes_that_may_read_it(top, capsys):
+def test_a_data_file_renews_the_functions_in_whose_folder_it_lies(top, capsys):
     text = (ROOT / "examples/matched.py").read_text() + HEAD
     text += """
 def scaled(channels, scenario):
     W, Q = matched(channels, scenario)
     return W * np.loadtxt(HERE / "t.txt"), Q
-
-def fading(scenario, rngs):
-    return hjdist.draw(1, scenario=scenario)[np.zeros(len(rngs), int)]
 """
     write(top, "study/mine.py", text)
-    schemes = ["optimal", f"{top}/study/mine.py:matched", f"{top}/study/mine.py:scaled"]
-    settings = {"schemes": schemes, "channels": f"{top}/study/mine.py:fading", "data_files": [top / "study/t.txt"]}
+    schemes = ["optimal", f"{ROOT}/examples/matched.py:matched", f"{top}/study/mine.py:scaled"]
+    settings = {"schemes": schemes, "data_files": [top / "study/t.txt"]}
     for value in (1, 0.5):
         write(top, "study/t.txt", value)
         local_run(top / "run", draws=3, **settings)
@@ -463,15 +522,6 @@ def test_a_folder_beside_the_code_can_be_removed(top):
     assert not (top / "study/scratch/old.txt").exists()
 
 
-def test_a_database_that_is_opened_by_its_uri_counts(top):
-    query = "sqlite3.connect('file:d.db?mode=ro', uri=True).execute('PRAGMA user_version').fetchone()[0]"
-    settings = model(top, query, "import sqlite3")
-    for value in (1, 5):
-        with closing(sqlite3.connect("d.db")) as database:
-            database.execute(f"PRAGMA user_version = {value}")
-        assert values(local_run(top / "run", draws=value, **settings)) == [value] * value
-
-
 @pytest.mark.slow
 def test_a_default_counts_by_its_value_wherever_that_comes_from(top):
     text = "import os\ndef trial(scheme, rng, *, level=float(os.environ['LEVEL'])):\n    return {'x': level}\n"
@@ -493,3 +543,38 @@ def test_a_value_that_is_kept_on_a_function_counts():
         trial.level = level
         digests.append(session_function(trial).digest)
     assert digests[0] == digests[2] != digests[1]
+
+
+def test_the_names_of_keywords_count():
+    def digest(text):
+        return session_function(eval(f"lambda scheme, rng: dict({text})")).digest
+
+    assert digest("a=1, b=2") == digest("a=1,  b=2") != digest("b=1, a=2")
+
+
+def test_the_digest_of_code_is_the_same_in_every_python():
+    """Python 3.11, 3.12 and 3.13 all gave this value."""
+    source = b"""
+def label(row, width=5, *more, unit=u"dB"):
+    return f"{row['a']!r:>{width}} {unit=} {f'{width:.{2}f}'}" "x" f'{"b"}', {**row, None: 0}, [], b"", -0.0
+class Link(dict): size: int = 0
+"""
+    assert module_digest(source) == "cd0d68eac050504d" != module_digest(source.replace(b"!r", b"!s"))
+
+
+@pytest.mark.parametrize(
+    "statement",
+    ["import config", "from config import NOISE; import config", "config = __import__('config')", "import late"],
+)
+def test_a_module_that_a_function_imports_in_its_body_has_what_the_script_has_set(top, monkeypatch, statement):
+    write(top, "work/config.py", "NOISE = 1")
+    write(top, "work/late.py", "import config")
+    monkeypatch.syspath_prepend(top / "work")
+    monkeypatch.setitem(sys.modules, "config", None)
+    del sys.modules["config"]
+    script = {"__name__": "__main__"}
+    module = "late.config" if "late" in statement else "config"
+    exec(f"def trial(scheme, rng):\n    {statement}\n    return dict(x={module}.NOISE)", script)
+    for noise in (2, 3):
+        __import__("config").NOISE = noise
+        assert values(local_run("run", draws=2, **with_files({"model": script["trial"]}, top / "f"))) == [noise] * 2

@@ -5,6 +5,7 @@ import json
 import shutil
 import subprocess
 import sys
+from types import SimpleNamespace
 
 import pytest
 from support import ROOT, assert_same_trials, hjdist_command, killed_after, local_run, stored_trials
@@ -12,6 +13,7 @@ from support import ROOT, assert_same_trials, hjdist_command, killed_after, loca
 import hjdist
 from hjdist._api.opening import load_campaign
 from hjdist._cli.main import main
+from hjdist._store import migrations
 
 STORED = ROOT / "tests/stored"
 GREEDY = next((STORED / "version-1/inputs").rglob("greedy.py"))
@@ -36,7 +38,9 @@ def study_beside(tmp_path):
     return folder, settings_of(folder) | files | {"schemes": ["optimal", "robust-outage", f"{study}/mine.py:quieter"]}
 
 
-@pytest.mark.parametrize("name", ["version-1", "version-2", "version-2-study", "version-3", "version-3-file"])
+@pytest.mark.parametrize(
+    "name", ["version-1", "version-2", "version-2-study", "version-3", "version-3-file", "version-4"]
+)
 def test_a_stored_run_opens_verifies_and_grows_with_nothing_recomputed(tmp_path, name):
     folder = shutil.copytree(STORED / name, tmp_path / "run")
     before = hjdist.load(folder)
@@ -97,7 +101,7 @@ def test_a_study_grows_from_its_authors_files_and_then_follows_them(tmp_path):
     assert len(local_run(folder, **settings | {"share": [0.3, 0.4]}).trials) == 16 and stored_trials(folder) == 22
     (tmp_path / "study/scale.txt").write_text("0.25")
     assert_same_trials(local_run(folder, **settings).trials, local_run(tmp_path / "new", **settings).trials)
-    assert stored_trials(folder) == 26
+    assert stored_trials(folder) == 34
 
 
 @pytest.mark.parametrize(
@@ -121,20 +125,19 @@ def test_parts_without_a_stamp_do_not_count_under_another_runs_record(tmp_path):
     assert local_run(folder, **settings_of(folder, draws=3)).trials.equals(fresh)
 
 
-def test_a_file_that_an_earlier_release_did_not_record_counts_from_the_time_that_it_is_seen(tmp_path):
+def test_a_file_that_an_earlier_release_did_not_record_is_left_to_the_spot_check(tmp_path):
     folder = shutil.copytree(STORED / "version-2", tmp_path / "run")
     (copy,) = folder.rglob("wiretap.py")
     reading = "\nplain = trial\ndef trial(scheme, rng, *, snr_db=10.0, antennas=4, eve_gain_db=0.0):\n"
     reading += f"    return plain(scheme, rng, snr_db=snr_db + float(open('{tmp_path}/t').read()), antennas=antennas)\n"
     copy.write_text(copy.read_text() + reading)
     (tmp_path / "t").write_text("0")
-    with pytest.warns(UserWarning, match=f"an earlier release kept no record of {tmp_path}/t"):
-        local_run(folder, **settings_of(folder, draws=4))
+    local_run(folder, **settings_of(folder, draws=4))
     assert stored_trials(folder) == 24
     (tmp_path / "t").write_text("5")
-    assert local_run(folder, **settings_of(folder)).trials.equals(
-        local_run(tmp_path / "new", **settings_of(folder)).trials
-    )
+    assert "failed its spot check" in hjdist_command("run", folder, expect=2).stderr
+    hjdist_command("run", folder, "--recompute")
+    assert hjdist.load(folder).trials.equals(local_run(tmp_path / "new", **settings_of(folder)).trials)
 
 
 def test_the_quickstart_runs_in_the_folder_that_the_first_release_made(tmp_path, monkeypatch):
@@ -142,7 +145,7 @@ def test_the_quickstart_runs_in_the_folder_that_the_first_release_made(tmp_path,
     monkeypatch.chdir(tmp_path)
     assert main(["run", "--set", "draws=2", "--tracking-uri", "none"]) == 0
     assert (len(hjdist.load(folder).trials), stored_trials(folder / "superseded")) == (42, 32)
-    assert json.loads((folder / "run.json").read_text())["format_version"] == 3
+    assert json.loads((folder / "run.json").read_text())["format_version"] == 4
 
 
 def test_the_superseded_trials_of_a_stored_run_come_back(tmp_path):
@@ -178,14 +181,23 @@ def test_a_script_grows_the_run_that_it_made_with_an_earlier_release(tmp_path):
     assert local_run(folder, **settings_of(folder), must_not_compute=True).trials.equals(grown)
 
 
-def test_a_model_in_its_authors_file_finds_the_trials_of_an_earlier_release(tmp_path):
+@pytest.mark.parametrize("recognised_by", ["its copy", "its text"])
+def test_a_model_in_its_authors_file_finds_the_trials_of_an_earlier_release(tmp_path, monkeypatch, recognised_by):
     folder = shutil.copytree(STORED / "version-3-file", tmp_path / "run")
     study = shutil.copytree(
         next(folder.glob("inputs/model/*")), tmp_path / "study", ignore=shutil.ignore_patterns(".*")
     )
     before = hjdist.load(folder).trials
     settings = settings_of(folder) | {"model": f"{study}/link.py:trial"}
+    if recognised_by == "its text":
+        shutil.rmtree(folder / "inputs")
+    else:  # as under a Python that writes f-strings otherwise
+        monkeypatch.setattr(migrations, "ast", SimpleNamespace(unparse=lambda tree: "other text"))
     assert local_run(folder, **settings, must_not_compute=True).trials.equals(before)
+    with (study / "fading.py").open("a") as file:
+        file.write("UNUSED = 1\n")
+    local_run(folder, **settings)
+    assert stored_trials(folder / "superseded") == len(before)
 
 
 @pytest.mark.parametrize(

@@ -105,7 +105,7 @@ def test_keep_takes_a_new_branch_and_the_edit_can_still_be_undone(capsys):
 @pytest.mark.parametrize(
     ("new", "message"),
     [
-        ("x = 2.000001 * x", r"b at share=0.25, draw \d+ differs by \S+ in x"),
+        ("x = 2.000001 * x", r"b at share=0.25, draw \d+ had \S+ for x, and now has"),
         ("x = 2 * x + (share == 0.5)", "b at share=0.5, draw"),
         ("x = 1 / 0", r"now fails \(error: ZeroDivisionError"),
         ("return {'x': 2 * x, 'y': 1}", "had no value for y, and now has 1.0"),

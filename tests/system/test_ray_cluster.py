@@ -143,7 +143,9 @@ def test_what_a_model_imports_and_reads_inside_its_trials_reaches_the_workers(ho
     )
     for value in (1, 5):
         (study / "tables/t.txt").write_text(str(value))
-        finish(submit(hosts, "lab/study --out runs/lab --tracking-uri none"))
+        words = "lab/study --out runs/lab --tracking-uri none"
+        assert "failed its spot check" in finish(submit(hosts, words), expect=1)  # the hosts disagree
+        finish(submit(hosts, f"{words} --trust"))
         trials = hjdist.load(hosts.home("head") / "runs/lab").trials.to_pandas()
         assert trials.away.any() and (trials.x == 10 + value * trials.away).all()
 
@@ -219,7 +221,7 @@ def test_a_submitted_run_outlives_its_connection_and_follows_edits(hosts, tmp_pa
     hosts.control("cut", "cli")
     said = finish(client, expect=75)
     hosts.control("mend", "cli")
-    assert "also needs /tmp/home/lab/helper.py" in said and "The run goes on" in said and "Traceback" not in said
+    assert "The run goes on" in said and "Traceback" not in said
 
     lab.wait_for_more(client := lab.submit())
     assert "Attached to job" in client.stdout.readline()

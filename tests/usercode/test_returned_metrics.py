@@ -180,10 +180,12 @@ def test_kinds_outlast_narrowing_and_growing_a_run(tmp_path):
     assert again.curves.equals(curves) and again.series.equals(series)
 
 
-def test_verify_finds_a_list_that_differs_before_its_end(tmp_path, capsys):
-    text = "import time\ndef trial(scheme, rng): return dict(steps=[time.time_ns() % 10**9, 1])"
-    assert main(["verify", str(model_run(tmp_path, text, draws=3).folder)]) == 1
-    assert "in steps" in capsys.readouterr().out
+def test_verify_finds_a_list_that_differs_before_its_end(tmp_path, capsys, monkeypatch):
+    monkeypatch.setenv("FIRST", "5")
+    run = model_run(tmp_path, "import os\ndef trial(s, rng): return dict(steps=[int(os.getenv('FIRST')), 1])", draws=3)
+    monkeypatch.setenv("FIRST", "6")
+    assert main(["verify", str(run.folder)]) == 1
+    assert "had [5.0, 1.0] for steps, and now has [6.0, 1.0]" in capsys.readouterr().out
 
 
 def test_an_own_scheme_has_all_of_this_too(tmp_path):

@@ -9,6 +9,7 @@ import numpy as np
 import pytest
 from support import ROOT, local_run, swept
 
+from hjdist._usercode import loading
 from hjdist._usercode.seeding import seed_global_generators
 
 GENERATORS = {
@@ -111,3 +112,34 @@ def test_the_generators_give_unlike_numbers_and_pytorch_is_seeded_where_it_is_lo
         seed_global_generators((), draw)
         numbers |= {np.random.rand(), random.random()}
     assert len(numbers) == 4 and seeds[0] == seeds[2] != seeds[1]
+
+
+TORCH = """
+import random as _random
+_generator = _random.Random()
+manual_seed = _generator.seed
+get_rng_state = lambda: __import__("numpy").array(_generator.getstate()[1])
+set_rng_state = lambda state: _generator.setstate((3, tuple(state.tolist()), None))
+rand = lambda size: __import__("numpy").array(_generator.random())
+"""
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "def trial(scheme, rng):\n    import torch\n    return dict(x=torch.rand(1).item())",
+        "import torch\nWEIGHT = torch.rand(1).item()\ndef trial(scheme, rng): return dict(x=WEIGHT + rng.random())",
+    ],
+)
+def test_pytorch_is_seeded_even_where_that_very_code_imports_it(tmp_path, monkeypatch, text):
+    (tmp_path / "site-packages").mkdir()
+    (tmp_path / "site-packages/torch.py").write_text(TORCH)
+    monkeypatch.syspath_prepend(tmp_path / "site-packages")
+    monkeypatch.setitem(sys.modules, "torch", None)
+    Path("mine.py").write_text(text)
+    runs = []
+    for name in ("first", "second"):
+        del sys.modules["torch"]
+        loading._loaded.clear()
+        runs.append(local_run(name, model="mine.py:trial", draws=3).trials["x"].to_pylist())
+    assert runs[0] == runs[1] and len(set(runs[0])) == 3

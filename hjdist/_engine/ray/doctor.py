@@ -10,6 +10,7 @@ from hjdist._campaign.campaign import Campaign
 from hjdist._engine.environment import prepare
 from hjdist._engine.machine import needs_of
 from hjdist._engine.ray.executor import loss_text, remote_call, runtime_environment
+from hjdist._provenance.layout import receive_copies
 from hjdist._store.inputs import read_inputs
 from hjdist._usercode.loading import describe
 from hjdist._version import build_id
@@ -19,11 +20,11 @@ _PATIENCE_SECONDS = 300
 
 def examine_nodes(campaign: Campaign) -> list[tuple[str, bool, str]]:
     """Each node's name, whether it can run the campaign, and what was found there."""
-    sampler = read_inputs(campaign, solves_here=False).sampler
+    inputs = read_inputs(campaign, solves_here=False)
+    sampler = inputs.sampler
     point = campaign.points()[0]
-    payload = pickle.dumps(
-        [sampler.task(campaign.outlines[labels[0]].own_point(point), labels, [0]) for labels in sampler.groups]
-    )
+    tasks = [sampler.task(campaign.outlines[labels[0]].own_point(point), labels, [0]) for labels in sampler.groups]
+    payload = pickle.dumps((tasks, inputs.large_copies()))
     nodes = sorted((node for node in ray.nodes() if node["Alive"]), key=lambda node: node["NodeManagerHostname"])
     options = {"num_cpus": 0, "runtime_env": runtime_environment(needs_of(campaign))}
     calls = [
@@ -46,7 +47,8 @@ def examine_nodes(campaign: Campaign) -> list[tuple[str, bool, str]]:
 
 def examine_here(payload: bytes) -> tuple[str, str]:
     try:
-        tasks = pickle.loads(payload)
+        tasks, large_copies = pickle.loads(payload)
+        receive_copies(large_copies)
         for task in tasks:
             prepare(task)
         return "done", f"hjdist {build_id()}, Python {platform.python_version()}, {tasks[0].examine()}"

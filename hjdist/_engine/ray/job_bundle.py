@@ -9,15 +9,13 @@ import io
 import json
 import os
 import re
-import shutil
 import zipfile
-from collections.abc import Collection, Iterable, Iterator
+from collections.abc import Collection, Iterable, Iterator, Mapping
 from pathlib import Path
 from typing import NamedTuple
 
 from hjdist._campaign.dump import dump_campaign
 from hjdist._campaign.sources import CAMPAIGN_FILE
-from hjdist._provenance.snapshot import is_kept, point_at_copies
 from hjdist._store.inputs import Inputs
 from hjdist._store.manifest import MANIFEST_FILE, Manifest, is_run
 from hjdist._store.part_format import SUPERSEDED, TABLES, is_part, offer_part, part_files
@@ -27,12 +25,8 @@ from hjdist._util.files import write_text
 ORDER_FILE = "order.json"
 BEGIN = "--- hjdist has started"
 _RESULTS = "--- hjdist's results"
-_ORIGINALS = "hjdist-originals"  # holds the user's folders, each under its whole path
 _MOST_BYTES = 95 * 2**20  # Ray's job server takes 100 MiB
-_NEIGHBOURS_BYTES = 20 * 2**20
-_LOGS = (".log", ".out")
 _LIGHT_BYTES = 10 * 2**20  # of parts, which cost little to send again
-_MOST_NEIGHBOURS = 2000
 _RESULT_BYTES = 32 * 2**20  # in one job's log
 
 
@@ -45,6 +39,8 @@ class Submission(NamedTuple):
     backup: str | None
     retry_failed: bool
     keep: bool
+    on_mismatch: str  # as `SpotCheck` takes it
+    rejected: Mapping[str, list[str]] = {}  # the sessions that the sender has set aside
 
 
 class Reply(NamedTuple):
@@ -56,18 +52,11 @@ def pack_campaign(inputs: Inputs, submission: Submission, staging: Path) -> str:
     """Lay out the campaign with its code and data. Returns a digest of all that."""
     write_text(staging / CAMPAIGN_FILE, dump_campaign(inputs.gathered(staging)))
     write_text(staging / ORDER_FILE, json.dumps(submission._asdict()))
-    for kept in filter(is_kept, staging.glob("inputs/*/*")):
-        point_at_copies(kept, staging / _ORIGINALS)
     if (size := _size(_files_in(staging))) > _MOST_BYTES:
         raise HjdistError(
             f"the campaign's files have {size / 2**20:,.0f} MiB, but Ray's job server takes {_MOST_BYTES // 2**20}. "
             "Send them with `ray rsync-up`, and start the run with `ray submit cluster.yaml jobs/sweep.py`."
         )
-    # A trial may open files that nothing has opened yet, so those near the code go along.
-    homes = dict.fromkeys(Path(function.snapshot.home) for function in inputs.functions)
-    neighbours = dict.fromkeys(file for home in homes for file in _neighbours(home))
-    for file in _fitting(neighbours, min(_NEIGHBOURS_BYTES, _MOST_BYTES - size)):
-        _copy(file, staging / _ORIGINALS / file.relative_to(file.anchor))
     digest = hashlib.sha256()
     for file in _files_in(staging):
         digest.update(repr([str(file.relative_to(staging)), hashlib.sha256(file.read_bytes()).hexdigest()]).encode())
@@ -125,33 +114,11 @@ def take_reply(log: str, folder: Path) -> Reply | None:
 
 
 def spoken(log: str) -> tuple[list[str], str]:
-    """The whole lines that a job has printed for its user, and the error with which it ended, if any.
-
-    Paths are given as they are on the user's machine.
-    """
+    """The whole lines that a job has printed for its user, and the error with which it ended, if any."""
     text = log.partition(BEGIN)[2].partition(f"\n{_RESULTS}")[0]
-    text = re.sub(rf"/[^\s'\"]*/{_ORIGINALS}(?=/)", "", text)
     whole_lines = text.rpartition("\n")[0]
     progress, _, error = whole_lines.partition("\nerror: ")
     return list(filter(None, progress.split("\n"))), error.strip()
-
-
-def _neighbours(home: Path) -> list[Path]:
-    """The files under a function's folder: first its modules, and the nearest first. Never a whole home folder."""
-    if Path.home().is_relative_to(home):
-        return sorted(home.glob("[!.]*.py"))
-    found: list[Path] = []
-    folders = [home]
-    while folders and len(found) < _MOST_NEIGHBOURS:
-        entries = sorted(filter(_may_be_an_input, folders.pop(0).glob("[!.]*")))
-        found += [entry for entry in entries if entry.is_file()]
-        folders += [entry for entry in entries if entry.is_dir() and not entry.is_symlink()]
-    return sorted(found, key=lambda file: file.suffix != ".py")[:_MOST_NEIGHBOURS]
-
-
-def _may_be_an_input(entry: Path) -> bool:
-    is_output = entry.name in ("runs", "__pycache__") or entry.name.startswith("mlflow") or entry.suffix in _LOGS
-    return not is_output and os.access(entry, os.R_OK) and not is_run(entry) and not (entry / "pyvenv.cfg").exists()
 
 
 def _fitting(files: Iterable[Path], room: int) -> Iterator[Path]:
@@ -167,8 +134,3 @@ def _files_in(folder: Path) -> list[Path]:
 
 def _size(files: Iterable[Path]) -> int:
     return sum(file.stat().st_size for file in files)
-
-
-def _copy(source: Path, target: Path) -> None:
-    target.parent.mkdir(parents=True, exist_ok=True)
-    shutil.copyfile(source, target)

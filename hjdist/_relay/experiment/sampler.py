@@ -73,6 +73,8 @@ class _Contender:
 
 
 class ChannelSampler(Sampler):
+    is_batched = True
+
     def __init__(self, campaign: Campaign, declaration: Declaration, *, solves_here: bool) -> None:
         self._campaign = campaign
         self._sampling = build(Sampling, campaign.values)
@@ -84,6 +86,9 @@ class ChannelSampler(Sampler):
         self.required = self._sampling.metrics
         entry = self._sampling.channels or ""
         self._drawing = stored_function(entry) if names_function(entry) else None
+        own = [entry for entry in campaign.schemes if entry not in SCHEMES and not is_design_file(entry)]
+        self._own = {entry: own_scheme(entry) for entry in own}
+        share_data(campaign.data_files, [*self._own.values(), *filter(None, [self._drawing])])
         self._drawing_version = f"{_DRAWN_BY}{self._drawing.digest}" if self._drawing else ""
         self._channels = channels = None if self._drawing else self._read_channels()
         self.fitted = _fitted(campaign, channels) if channels else {}
@@ -103,8 +108,6 @@ class ChannelSampler(Sampler):
             if (label := scheme_label(entry)) in self._contenders:
                 raise HjdistError(f"two schemes would both be labelled '{label}'. Rename one of them.")
             self._contenders[label] = self._contender(entry)
-        self._own = [contender.own for contender in self._contenders.values() if contender.own]
-        share_data(campaign.data_files, [*self._own, *filter(None, [self._drawing])])
         self.warnings += self._settings_without_effect() + self._deep_nulls()
         self.versions = {
             label: contender.version + self._drawing_version for label, contender in self._contenders.items()
@@ -145,7 +148,7 @@ class ChannelSampler(Sampler):
             else:
                 schemes.append(contender.entry)
         file = self._sampling.channels
-        data = data_copies(self._own, _SCHEME_COPIES)
+        data = data_copies(self._own.values(), _SCHEME_COPIES)
         if self._drawing:
             file = self._drawing.copy_into(folder, _CHANNEL_COPIES)
             data += data_copies([self._drawing], _CHANNEL_COPIES)
@@ -246,7 +249,7 @@ class ChannelSampler(Sampler):
             draw=(lambda scenario: self._draw(self._corners()[0], scenario, 1)) if self._drawing else None,
             channels=self._channels,
             built_in=built_in,
-            has_generators=any(map(_takes_generators, self._own)),
+            has_generators=any(map(_takes_generators, self._own.values())),
             has_own=len(built_in) < len(campaign.schemes),
             under_errors=any(judged_under_errors(campaign, entry) for entry in campaign.schemes),
             options=self._options,
@@ -304,7 +307,7 @@ class ChannelSampler(Sampler):
             designs = self._read_designs(entry, numbering)
             version = f"{MODEL_VERSION} {_digest(designs)}{convention} {csi}"
             return _Contender(entry, version, under_errors, numbering, label, designs=designs)
-        own = own_scheme(entry)
+        own = self._own[entry]
         if own.label in SCHEMES:
             raise HjdistError(f"your function {own.label} has the name of a built-in scheme. Rename it.")
         version = f"{MODEL_VERSION} {own.digest}{convention} {csi}"

@@ -1,0 +1,2 @@
+def gain(rng):
+    return rng.exponential()
