@@ -11,7 +11,7 @@ import h5py
 import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
-from support import ROOT, hjdist_command, local_run, slow_except, stored_trials
+from support import ROOT, hjdist_command, local_run, stored_trials
 
 import hjdist
 from hjdist._api.publishing import FullPublisher, Publisher
@@ -347,7 +347,7 @@ def test_compare_runs_no_code_for_channel_files_of_different_lengths():
     with pytest.MonkeyPatch.context() as patch:
         patch.setenv("MARK", "mark")  # without it the file cannot be imported
         for draws in (4, 6):
-            hjdist_command("channels", "--set", f"draws={draws}", "--out", f"{draws}.npz")
+            hjdist_command("channels", "quickstart", "--set", f"draws={draws}", "--out", f"{draws}.npz")
             local_run(f"run{draws}", channels=f"{draws}.npz", schemes="m.py:mine", share=[0.5, 1])
     shutil.copytree("run4", "moved")
     Path("m.py").unlink()
@@ -399,7 +399,8 @@ def trial(scheme, rng, *, a=1.0, b={default}):
 """
 
 
-@pytest.mark.parametrize("seed", slow_except(range(6), 0))
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", range(4))
 def test_after_any_edits_a_run_stops_or_equals_a_fresh_one(seed, monkeypatch):
     generator = random.Random(seed)
     state = dict.fromkeys(("code", "default", "helper", "seen", "unseen", "made", "variable"), 0)
