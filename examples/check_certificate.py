@@ -68,18 +68,29 @@ def rectified(received: Any, given: Named) -> Any:
         most, slope, midpoint = (given[f"logistic_{name}"] for name in ("max_mw", "slope_per_mw", "midpoint_mw"))
         rise = np.exp(-np.logaddexp(0, slope * (midpoint - 1e3 * received)))
         return 1e-3 * most * -np.expm1(-1e3 * slope * received) * rise
-    inputs, outputs = watts(np.array(re.findall(r"[-+.\de]+", str(given["harvester"])), float).reshape(-1, 2).T)
-    later = [np.maximum(received, point) for point in (0, *np.minimum(inputs, top))]  # a table's dips are levelled
-    return np.interp(later, inputs, outputs, left=0).min(0)
+    inputs, outputs = table(given)
+    return np.interp(received, inputs, outputs, left=0)
+
+
+def table(given: Named) -> Array:
+    """A measured harvester's inputs and outputs in watts. Any other has none."""
+    numbers = re.findall(r"[-+.\d][-+.\de]*", str(given["harvester"]))
+    return watts(np.array(numbers, float).reshape(-1, 2).T)
+
+
+def least_output(size: Any, reach: Any, given: Named) -> Any:
+    """The least output for an amplitude within `reach` of `size`. It is at an end, or at a point of the table."""
+    lowest, highest = np.maximum(size - reach, 0) ** 2, (size + reach) ** 2
+    return np.min([rectified(np.clip(point, lowest, highest), given) for point in (0, *table(given)[0])], axis=0)
 
 
 def harvest(link: Array, eps: float, given: Named) -> float:
     """At most the least harvest over a ball. It is exactly that, but for one rectifier an antenna under errors."""
     sizes, radius = np.sqrt(watts(given["ps_dbm"])) * abs(link), np.sqrt(watts(given["ps_dbm"]) * eps)
-    summed = rectified(max(np.sqrt(power(sizes)) - radius, 0) ** 2, given)
+    summed = least_output(np.sqrt(power(sizes)), radius, given)
     shares = np.linspace(0, 1, 65)
     received = np.maximum(sizes[:, None] - radius * shares, 0) ** 2  # as one antenna takes more of the error
-    outputs = rectified(received, given)
+    outputs = least_output(sizes[:, None], radius * shares, given)
     is_straight = given["harvester"] == "linear" and (outputs == given["eta"] * received).all()
     if given["rectifier"] == "summed" or len(link) == 1 or is_straight:
         return summed

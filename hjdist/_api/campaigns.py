@@ -44,10 +44,10 @@ from hjdist._store.folder import (
 from hjdist._store.inputs import Inputs
 from hjdist._store.manifest import is_run, stored_campaign
 from hjdist._store.merging import merging
+from hjdist._store.ownership import check_run_folder, claimed, was_a_run
 from hjdist._store.part_format import DamagedPart
 from hjdist._store.store import Notify, Store
 from hjdist._util.errors import HjdistError, command_line, counted, warn
-from hjdist._util.locks import locked
 
 
 class Resuming(NamedTuple):
@@ -127,6 +127,8 @@ def default_folder(source: object, campaign: Campaign) -> Path:
         if is_run(folder):
             stored_campaign(folder, read_manifest(folder), find_experiment)  # refuses a hand edit of its settings
             return whole_run(folder)
+        if was_a_run(folder):
+            return folder
     return Path("runs", file_name(campaign.name))
 
 
@@ -136,7 +138,7 @@ def opened_for(
 ) -> Iterator[Store]:
     """The folder's store, locked, with these inputs as its campaign and with the trials of its shards."""
     inputs.reject(resuming.rejected)
-    with locked(folder), backed_up(folder, resuming.backup, console.print) as store:
+    with claimed(folder), backed_up(folder, resuming.backup, console.print) as store:
         with merging(store, inputs):
             if resuming.keep:
                 revalidate(store, recomputer_for(inputs, resources))
@@ -157,9 +159,10 @@ def run_shard(
     """Compute one shard into a folder of its own. Curves and MLflow are left to the merge."""
     check_shardable(campaign)
     inputs = load_inputs(campaign, folder, console)
+    check_run_folder(folder)
     own_folder = shard_folder(folder, shard)
     own_backup = resuming.backup and inside(resuming.backup, own_folder.relative_to(folder).as_posix())
-    with locked(own_folder), backed_up(own_folder, own_backup, console.print) as store:
+    with claimed(own_folder), backed_up(own_folder, own_backup, console.print) as store:
         whole = store.folder.parents[1]
         stored = usable_trials(whole, inputs)  # those of the run and of all its shards
         if is_run(whole):

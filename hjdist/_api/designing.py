@@ -24,15 +24,15 @@ from hjdist._relay.schemes.options import Options
 from hjdist._relay.schemes.own import (
     OwnCall,
     SchemeFunction,
+    check_convention,
     checked_matrices,
-    convention_hint,
     design_with,
     own_scheme,
     scheme_parameters,
     score_matrices,
 )
 from hjdist._relay.schemes.solve import chunk_size, solve_batch
-from hjdist._relay.schemes.validation import check_scheme, deep_null_warning
+from hjdist._relay.schemes.validation import check_scheme, check_size, deep_null_warning
 from hjdist._relay.solution import Solution
 from hjdist._relay.system.channels import (
     Channels,
@@ -40,10 +40,9 @@ from hjdist._relay.system.channels import (
     has_radii,
     sizes_of,
     squared_radius,
-    with_errors,
     without_errors,
 )
-from hjdist._relay.system.draws import draw_channels
+from hjdist._relay.system.draws import draw_channels, with_model_errors
 from hjdist._relay.system.scenario import SIZES, Scenario
 from hjdist._relay.system.score import check_worst_case
 from hjdist._sdp.solver_choice import choose_solver
@@ -77,7 +76,8 @@ def draw(
         How many to draw, from the first on. Given generators, such as the `rngs` of your own model, it makes one draw
         from each. That takes one number from the generator, so a second call gives other channels.
     errors : bool
-        Whether to add each uncertain link's squared error radius, ε = α² E‖v‖².
+        Whether to add each uncertain link's squared error radius, ε = α² E‖v‖². Without them, `solve` and `score`
+        find the same radii wherever errors count.
     scenario : Scenario, optional
         The settings to start from. The default is the paper's.
     **settings
@@ -105,8 +105,9 @@ def draw(
     elif "seed" in values:
         raise HjdistError("the generators decide these draws, so 'seed' has no effect. Leave it out.")
     drawn_with = build(Scenario, _over(scenario, values))
+    check_size(drawn_with)
     channels = draw_channels(drawn_with, values.get("seed", 0), indices)
-    _warn_of_no_effect(values, scenario, Circumstances(scenarios=[drawn_with], has_designs=False))
+    _warn_of_no_effect(values, scenario, Circumstances(scenarios=[drawn_with]))
     return channels if errors else without_errors(channels)
 
 
@@ -269,7 +270,8 @@ def solve_settings(scheme: str | SchemeFunction, overrides: Overrides, more: Seq
         declaration = {"schemes": {label: scheme_parameters(function, label)}}
         seed = ["seed"] if takes_generators(function) else []
     check_declaration(declaration)
-    return load_settings(overrides, (*SOLVE_SETTINGS, *more, *seed, *function_settings(declaration)), declaration)
+    own = [*seed, "accept_inaccurate", *function_settings(declaration)]
+    return load_settings(overrides, (*SOLVE_SETTINGS, *more, *own), declaration)
 
 
 def _are_plain(values: Mapping[str, Any]) -> bool:
@@ -322,9 +324,9 @@ def solve_with(
             fixed_cap=gamma_e is not None,
         )
         _warn_of_no_effect(values, base, use)
+        channels = with_model_errors(channels, scenario) if robust else without_errors(channels)
         if warning := deep_null_warning([SCHEMES[name]], channels, scenario):
             warn(warning)
-        channels = with_errors(channels, scenario) if robust else without_errors(channels)
         step = chunk_size(scenario)
         chunks = [channels] if len(channels) <= step else (channels[part] for part in _chunks(channels, step))
         parts = [solve_batch([name], chunk, scenario, options, gamma_e)[name] for chunk in chunks]
@@ -344,9 +346,8 @@ def solve_with(
         draws = np.arange(len(channels))
 
         def design(seen: Channels, part: slice, convention: str) -> Designed:
-            return design_with(
-                function, seen, draws[part], scenario, OwnCall(parameters, seed, convention, own_columns())
-            )
+            call = OwnCall(parameters, seed, convention, own_columns(), values.get("accept_inaccurate", False))
+            return design_with(function, seen, draws[part], scenario, call)
 
         ours = {name: value for name, value in values.items() if name in SETTINGS}
         solution = _own_solution(design, channels, ours, base)
@@ -387,7 +388,7 @@ def _own_solution(
     if sampling.own_csi == "perfect":
         channels = without_errors(channels)
     elif sampling.own_csi == "imperfect" or _chosen_ratios(channels, scenario, values):
-        channels = with_errors(channels, scenario)
+        channels = with_model_errors(channels, scenario)
     if has_radii(channels):
         check_worst_case(scenario, "these designs")
     _warn_of_no_effect(
@@ -395,7 +396,8 @@ def _own_solution(
     )
     chunks = list(_chunks(channels, chunk_size(scenario, matrices=True)))
     parts = [design(channels[part], part, sampling.own_convention) for part in chunks]
-    if hint := convention_hint(parts[0], channels[chunks[0]], scenario, sampling.own_convention):
+    is_chosen = "own_convention" in values
+    if hint := check_convention(parts[0], channels[chunks[0]], scenario, sampling.own_convention, is_chosen=is_chosen):
         warn(hint)
     solution = Solution(parts, channels, scenario)
     if sampling.own_csi == "auto" and squared_radius(channels, "alice_helper").any():
@@ -458,7 +460,9 @@ def _scenario_of(channels: Channels, values: Mapping[str, Any], base: Scenario |
             raise HjdistError(f"'{name}' is {values[name]}, but the channels have {size}. Leave the setting out.")
     merged = {**channels.settings, **_over(base, values), **sizes_of(channels)}
     merged.pop("seed", None)  # it is no part of a scenario, and may differ from call to call
-    return _plain_scenario(**merged) if _are_plain(merged) else build(Scenario, merged)
+    scenario = _plain_scenario(**merged) if _are_plain(merged) else build(Scenario, merged)
+    check_size(scenario)
+    return scenario
 
 
 def _check_values(channels: Channels) -> None:

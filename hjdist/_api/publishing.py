@@ -9,10 +9,11 @@ from rich.console import Console
 
 from hjdist._api.opening import find_experiment, open_results
 from hjdist._mlflow.track import Tracker, close_open_run
-from hjdist._report.publish import REPORT, publish
+from hjdist._report.publish import publish
 from hjdist._report.terminal import print_results
 from hjdist._results.run import Results
 from hjdist._store.folder import read_manifest, shards_in
+from hjdist._store.ownership import REPORT
 from hjdist._util.errors import HjdistError, warn
 
 

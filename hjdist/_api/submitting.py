@@ -21,6 +21,7 @@ from hjdist._store.folder import inputs_for, run_and_shards
 from hjdist._store.inputs import Inputs
 from hjdist._store.manifest import Manifest
 from hjdist._store.merging import merging
+from hjdist._store.ownership import claimed
 from hjdist._store.store import Store
 from hjdist._util.errors import HjdistError, TryLater
 from hjdist._util.files import short_digest
@@ -54,7 +55,7 @@ def submit_campaign(
 ) -> Results:
     publisher = FullPublisher(folder, uri, console)
     inputs = inputs_for(campaign, run_and_shards(folder), solves_here=False)
-    with locked(folder), withdrawn_on_failure(folder, publisher):
+    with claimed(folder), withdrawn_on_failure(folder, publisher):
         # From here on the folder shows this campaign as unfinished, and no longer the answer to an earlier one.
         store = _admitted(folder, inputs)
         if submission.retry_failed:

@@ -14,6 +14,7 @@ from hjdist._campaign.outline import Outline, SchemeOutline
 from hjdist._campaign.parsing.entry import MAX_POINTS
 from hjdist._campaign.settings import Role, Setting, SettingTable, folded, setting, settings_of
 from hjdist._util.errors import HjdistError, shortened
+from hjdist._util.redaction import redacted
 
 MAX_DRAWS = 10**9
 _LARGEST = 1e300
@@ -113,6 +114,9 @@ class Campaign:
         unit="s",
         low=0.1,
         high=1e7,
+    )
+    accept_inaccurate: bool = setting(
+        False, "keep the trials in which a plain CVXPY solve of yours did not converge", Role.SOLVING, "flag"
     )
     requirements: tuple[str, ...] = setting(
         (),
@@ -261,6 +265,7 @@ def check_campaign(campaign: Campaign) -> None:
             raise HjdistError(f"the sweep of '{name}' has an infinite value, which no axis can show. Use a large one.")
     for text in campaign.requirements:
         _check_requirement(text)
+    _check_no_secrets(campaign)
     campaign.experiment.check(campaign)
     if all(getattr(campaign, name) is not None for name in _TARGETS):
         raise HjdistError("'target_events' and 'target_interval' both decide when to stop drawing. Leave one out.")
@@ -268,6 +273,21 @@ def check_campaign(campaign: Campaign) -> None:
         raise HjdistError(
             f"'{campaign.target}' needs 'max_draws' ({campaign.max_draws}) to be at least 'draws' ({campaign.draws})."
         )
+
+
+def _check_no_secrets(campaign: Campaign) -> None:
+    """Refuse a secret in a setting that is stored as it is, since the trials depend on it or the figures show it."""
+    for name, value in {**campaign.settings(), **campaign.sweep}.items():
+        if name != "requirements" and redacted(text := str(value)) != text:
+            raise HjdistError(
+                f"'{name}' has a URL with a secret, {shortened(text)}, and every setting is stored and shown with the "
+                "results. Take the secret out, and let your code read it from an environment variable."
+            )
+
+
+def public_requirements(campaign: Campaign) -> Campaign:
+    """The campaign as it may be stored or shown, without the secrets in the URLs of its requirements."""
+    return campaign.changed({"requirements": tuple(redacted(text, strictly=True) for text in campaign.requirements)})
 
 
 def _check_requirement(text: str) -> None:

@@ -6,7 +6,7 @@ from typing import Any
 
 import yaml
 
-from hjdist._campaign.campaign import Campaign, build_campaign, setting_table
+from hjdist._campaign.campaign import Campaign, build_campaign, public_requirements, setting_table
 from hjdist._campaign.experiment import Experiment
 from hjdist._campaign.parsing.document import file_entries
 from hjdist._campaign.parsing.given import Given
@@ -16,12 +16,12 @@ from hjdist._version import FORMAT_VERSION
 
 
 def dump_campaign(campaign: Campaign) -> str:
-    """YAML with every setting, which loads as an equal campaign."""
+    """YAML with every setting, which loads as an equal campaign but for the secrets in its requirements."""
     table = campaign.table
     lines = [f"format_version: {FORMAT_VERSION}"]
     lines += [
         setting_line(table[name], value)
-        for name, value in campaign.settings().items()
+        for name, value in public_requirements(campaign).settings().items()
         if not _is_left_to_scheme(table[name], value)
     ]
     lines.append("sweep:" if campaign.sweep else "sweep: {}")
@@ -33,7 +33,7 @@ def read_resolved(text: str, experiment: Experiment) -> Campaign:
     """Rebuild a stored campaign. Its files and installed schemes may be gone, so none is looked up."""
     given = Given(setting_table(experiment))
     given.apply(file_entries(text, CAMPAIGN_FILE, given.table.knows))
-    return build_campaign(experiment, given.fixed, given.sweep)
+    return public_requirements(build_campaign(experiment, given.fixed, given.sweep))
 
 
 def commented_defaults(settings: Mapping[str, Setting]) -> str:

@@ -10,6 +10,7 @@ from hjdist._campaign.columns import LIST, Column, column_of, filled_names, has_
 from hjdist._campaign.experiment import OK, Point, Tables
 from hjdist._campaign.settings import Setting
 from hjdist._util.arrays import Array
+from hjdist._util.redaction import redacted
 
 ROW_COLUMNS = ("scheme", "draw", "error_sample", "status", "detail")
 _LISTS = pa.list_(pa.field("element", pa.float64()))
@@ -163,11 +164,11 @@ def _bits(flags: Array) -> pa.Buffer:
 
 def _texts(values: Sequence[str]) -> pa.Array:
     if values.count(values[0]) == len(values):
-        first = values[0].encode(errors="replace")
+        first = redacted(values[0]).encode(errors="replace")
         data = first * len(values)
         offsets = np.arange(len(values) + 1) * len(first)
     else:
-        encoded = [value.encode(errors="replace") for value in values]
+        encoded = [redacted(value).encode(errors="replace") for value in values]
         data = b"".join(encoded)
         offsets = np.cumsum([0, *map(len, encoded)])
     return pa.StringArray.from_buffers(len(values), pa.py_buffer(offsets.astype(np.int32)), pa.py_buffer(data))

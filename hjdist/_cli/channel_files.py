@@ -79,11 +79,11 @@ def score_command(args: argparse.Namespace) -> int:
 
 def _check_out(out: Path | None, *inputs: Path) -> None:
     from hjdist._util.array_files import check_output
+    from hjdist._util.outputs import check_not_an_input
 
     if out:
+        check_not_an_input(out, inputs)
         check_output(out)
-        if out.resolve() in {path.resolve() for path in inputs}:
-            raise HjdistError(f"--out would overwrite the input {out}. Choose another name.")
 
 
 def _tell_outcome(channels: "Channels", solution: "Solution") -> int:
@@ -107,8 +107,8 @@ def channels_command(args: argparse.Namespace) -> int:
     from hjdist._relay.experiment.settings import judged_under_errors
     from hjdist._relay.files.channels import write_channels
 
-    _check_out(args.out)
     campaign = load_campaign(args.campaign, args.set)
+    _check_out(args.out, *map(Path, (*campaign.schemes, *campaign.data_files)))
     if campaign.model:
         raise HjdistError(f"this campaign draws no channels: {campaign.experiment.name} makes its own.")
     errors = any(judged_under_errors(campaign, entry) for entry in campaign.schemes)

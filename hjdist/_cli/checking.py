@@ -47,14 +47,16 @@ def status_command(args: argparse.Namespace) -> int:
 def verify_arguments(parser: argparse.ArgumentParser) -> None:
     add_folder(parser)
     parser.add_argument("--sample", type=positive, default=50, metavar="N", help="trials to recompute (default: 50)")
-    parser.add_argument("--repair", action="store_true", help="first set aside damaged files, to be computed again")
+    parser.add_argument("--repair", action="store_true", help="set aside damaged files, and rebuild a lost run.json")
 
 
 def verify_command(args: argparse.Namespace) -> int:
     from hjdist._api.opening import find_experiment
+    from hjdist._api.recovering import rebuild_manifest
     from hjdist._results.verification import repair, verify
 
     if args.repair:
+        rebuild_manifest(args.folder, print)
         repair(args.folder, print, find_experiment)
     problems, summary = verify(args.folder, args.sample, find_experiment)
     print(*problems[:20], summary, sep="\n")
@@ -104,10 +106,12 @@ def replay_command(args: argparse.Namespace) -> int:
     from hjdist._api.opening import find_experiment
     from hjdist._campaign.load import read_settings
     from hjdist._results.replay import agreement, chosen_trial, current_inputs, stored_inputs
+    from hjdist._store.ownership import check_not_a_runs_input
     from hjdist._util.array_files import check_output, write_arrays
 
     if args.out:
         check_output(args.out)
+        check_not_a_runs_input(args.out, args.folder)
     if args.figure and args.figure.suffix.lower() not in _FIGURE_SUFFIXES:
         raise HjdistError(f"cannot draw to {args.figure}. End the name in {' or '.join(_FIGURE_SUFFIXES)}.")
     if args.stored:
@@ -145,11 +149,10 @@ def replay_command(args: argparse.Namespace) -> int:
 def _draw(args: argparse.Namespace, point: Mapping[str, Any], patterns: Patterns) -> None:
     from hjdist._report.patterns import render_patterns
     from hjdist._report.text import point_text
-    from hjdist._util.files import atomic_file
+    from hjdist._util.outputs import write_outputs
 
     sample = f"error sample {args.error_sample}" if args.error_sample else ""
     title = ", ".join(filter(None, [args.scheme, f"draw {args.draw}", sample, point_text(point)]))
     picture = render_patterns(patterns, title, args.figure.suffix.lower().removeprefix("."))
-    with atomic_file(args.figure) as file:
-        file.write(picture)
+    write_outputs({args.figure: picture})
     print(f"Drew the patterns to {args.figure}.")

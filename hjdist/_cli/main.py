@@ -9,10 +9,11 @@ import sys
 import warnings
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
-from typing import Any
+from typing import Any, NoReturn
 
 from hjdist._mlflow.notes import left_open
 from hjdist._util.errors import HjdistError, HjdistWarning, Stopped, TryLater
+from hjdist._util.redaction import redacted
 from hjdist._version import __version__
 
 # Each command's module and summary. The module has NAME_arguments(parser), and NAME_command(args) gives the exit code.
@@ -50,9 +51,14 @@ def main(argv: Sequence[str] | None = None) -> int:
     return with_plain_errors(lambda: _execute(args))
 
 
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        super().error(redacted(message, strictly=True))  # it may quote any word of the command line
+
+
 def parsed(words: Sequence[str]) -> argparse.Namespace:
     """Parse the command line, importing only the module of the command that it names."""
-    parser = argparse.ArgumentParser(
+    parser = _Parser(
         prog="hjdist",
         description="Monte-Carlo sweeps for wireless security, with the built-in relay system or your own.",
         allow_abbrev=False,

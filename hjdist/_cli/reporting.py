@@ -104,15 +104,16 @@ def compare_command(args: argparse.Namespace) -> int:
     from rich.console import Console
 
     from hjdist._api.opening import open_results
-    from hjdist._report.export import write_csv
+    from hjdist._report.export import csv_bytes
     from hjdist._report.terminal import print_comparison
     from hjdist._results.compare import compare_runs
+    from hjdist._util.outputs import write_outputs
 
     first = open_results(args.folder)
     second = args.second and open_results(args.second)
     table = compare_runs(first, second, args.baseline, args.scheme, args.quantity)
     if args.out:
-        write_csv(args.out, table.column_names, (list(row.values()) for row in table.to_pylist()))
+        write_outputs({args.out: csv_bytes(table.column_names, (list(row.values()) for row in table.to_pylist()))})
     print_comparison(table, first, second, Console(), names_baseline=bool(args.baseline))
     if args.out:
         print(f"Wrote {args.out}")

@@ -191,13 +191,13 @@ def merge_command(args: argparse.Namespace) -> int:
     from hjdist._api.publishing import FullPublisher, publish_stored
     from hjdist._results.spot_check import choice_of
     from hjdist._store.merging import other_sources
+    from hjdist._store.ownership import claimed
     from hjdist._store.store import Store
-    from hjdist._util.locks import locked
 
     console = plain_console()
     others = other_sources(args.folder, args.others)
     publisher = FullPublisher(args.folder, args.tracking_uri, console, args.others)
     on_mismatch = choice_of(args.recompute, args.trust)
-    with locked(args.folder), withdrawn_on_failure(args.folder, publisher):
+    with claimed(args.folder), withdrawn_on_failure(args.folder, publisher):
         merge(Store(args.folder, console.print), others, console.print, find_experiment, on_mismatch)
         return exit_code(publish_stored(args.folder, publisher))

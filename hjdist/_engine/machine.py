@@ -15,6 +15,7 @@ from typing import Any, NamedTuple
 
 from hjdist._campaign.campaign import Campaign
 from hjdist._util.errors import HjdistError, counted
+from hjdist._util.redaction import HIDDEN, redacted
 
 OBJECT_STORE_BYTES = 200 * 2**20
 DRIVER_BYTES = 2**30  # the driver, and Ray's own processes
@@ -153,19 +154,24 @@ class Needs(NamedTuple):
         """The part of a Ray runtime environment that installs the requirements."""
         if not self.requirements:
             return {}
+        if hidden := [text for text in self.requirements if HIDDEN in text]:
+            raise HjdistError(
+                f"Ray has to install '{hidden[0]}', whose secret hjdist does not store. Run the campaign file again "
+                "with this --out, or give the whole URL with --set requirements=..."
+            )
         return {"pip": list(self.requirements), "config": {"setup_timeout_seconds": _INSTALL_SECONDS}}
 
     def check_installed(self) -> None:
         if unmet := self.unmet():
             raise HjdistError(
                 f"this Python does not meet the campaign's 'requirements': {', '.join(unmet.values())}. "
-                f"Install them first: pip install {shlex.join(unmet)}"
+                f"Install them first: pip install {shlex.join(redacted(text, strictly=True) for text in unmet)}"
             )
 
 
 def install_failure(log: str) -> str:
     """A message from Ray's log of a runtime environment that it could not make."""
-    lines = [line.strip() for line in log.strip().splitlines()]
+    lines = [line.strip() for line in redacted(log, strictly=True).strip().splitlines()]
     cause = next((line for line in reversed(lines) if line.startswith("ERROR: ")), lines[-1]).removeprefix("ERROR: ")
     return f"Ray could not install the campaign's 'requirements' ({cause[:300]}). Correct them, and run it again"
 

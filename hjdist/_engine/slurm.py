@@ -17,8 +17,10 @@ from hjdist._campaign.sources import CAMPAIGN_FILE
 from hjdist._engine.machine import DRIVER_BYTES, WORKER_BYTES, Needs, needs_of
 from hjdist._store.folder import check_shardable, inputs_for, run_and_shards, shard_folder
 from hjdist._store.manifest import deciding_settings, setting_changes
+from hjdist._store.ownership import check_run_folder, is_resolved_campaign
 from hjdist._util.errors import HjdistError, warn
-from hjdist._util.files import write_text
+from hjdist._util.outputs import LEDGER, check_replaceable, is_in_ledger, write_outputs
+from hjdist._util.redaction import redacted
 
 URI_VARIABLE = "HJDIST_TRACKING_URI"
 _RESUMING = """\
@@ -89,11 +91,17 @@ def write_scripts(campaign: Campaign, folder: Path, request: Request) -> list[Pa
     needs = needs_of(campaign)
     options = with_needs(checked_options(request.options, request.shards), request.cpus, needs)
     uri = request.tracking_uri
+    if line := next((line for line in (*request.setup, *options) if redacted(line) != line), None):
+        raise HjdistError(
+            f"the scripts would hold the secret in {line!r}. Export it where you call sbatch, and write ${{NAME}} here."
+        )
     if not request.setup:  # which may well load what is missing here
         needs.check_installed()
     if request.shards:
         check_shardable(campaign)
+    check_run_folder(folder)
     job = folder / "job"
+    check_replaceable(job / CAMPAIGN_FILE, _is_job_file)
     inputs = inputs_for(campaign, run_and_shards(folder), solves_here=False)
     for warning in inputs.warnings:
         warn(warning)
@@ -102,7 +110,6 @@ def write_scripts(campaign: Campaign, folder: Path, request: Request) -> list[Pa
             f"{job} holds a job for another campaign: {'; '.join(changes)}. "
             "Choose another --out, or delete that folder if its job is not queued."
         )
-    write_text(job / CAMPAIGN_FILE, dump_campaign(inputs.gathered(job)))
 
     trust = ["--trust"] if request.trust else []
     hjdist = [sys.executable, "-m", "hjdist"]
@@ -129,12 +136,23 @@ def write_scripts(campaign: Campaign, folder: Path, request: Request) -> list[Pa
             "shards": ([*shape, *resumable, *options], body),
             "merge": (["ntasks=1", "output=merge-%j.log", *merge_options(options)], merge),
         }
+    files = {}
     for stem, (own, body) in scripts.items():
         header = "".join(f"#SBATCH --{option}\n" for option in (f"job-name={request.name}", "open-mode=append", *own))
         inherited = _INHERITED.format(cpus="" if asks_for_cpus(own) else " SLURM_CPUS_PER_TASK SLURM_TRES_PER_TASK")
         setup = "".join(_SETUP.format(line=line, number=number) for number, line in enumerate(request.setup, 1))
-        write_text(job / f"{stem}.sbatch", f"#!/bin/bash\n{header}\n{inherited}{setup}\n{body}")
-    return [job / f"{stem}.sbatch" for stem in scripts]
+        files[job / f"{stem}.sbatch"] = f"#!/bin/bash\n{header}\n{inherited}{setup}\n{body}".encode()
+    for script in files:
+        check_replaceable(script, _is_job_file)
+    frozen = dump_campaign(inputs.gathered(job)).encode()
+    write_outputs({job / CAMPAIGN_FILE: frozen, **files}, _is_job_file, in_run=True)
+    return list(files)
+
+
+def _is_job_file(file: Path) -> bool:
+    """Whether hjdist wrote this file of a job. Without a ledger, as in a copy of the folder, its campaign shows it."""
+    has_ledger = file.with_name(LEDGER).exists()
+    return is_in_ledger(file) if has_ledger else is_resolved_campaign(file.with_name(CAMPAIGN_FILE))
 
 
 def _changes_from_queued(file: Path, campaign: Campaign) -> list[str]:

@@ -1,7 +1,6 @@
 """Finding the store that a tracking URI names, opening it, and saying why that failed. Only opening imports MLflow."""
 
 import os
-import re
 import shutil
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
@@ -9,12 +8,14 @@ from dataclasses import dataclass, field
 from importlib import metadata
 from pathlib import Path
 from typing import Any
-from urllib.parse import parse_qsl, quote, unquote, urlsplit
+from urllib.parse import quote, unquote, urlsplit
 
 from hjdist._mlflow.mlflow_internals import MOVABLE_TAG, Schema, is_made_by_hjdist, make_blank, read_schema, relocate
 from hjdist._report.text import printable
 from hjdist._util.errors import HjdistError
 from hjdist._util.files import copy_file
+from hjdist._util.outputs import cache_folder
+from hjdist._util.redaction import public_address, without_secrets_of
 
 DATABASE = "mlflow.db"
 _ARTIFACTS = "mlartifacts"
@@ -48,20 +49,11 @@ class TrackingStore:
 
     def scrubbed(self, message: str) -> str:
         """Another library's message, without the secrets of the URI."""
-        if self.database:
-            return message
-        parts = urlsplit(self.uri)
-        message = re.sub(r"://\S*@", "://", message.replace(self.uri, str(self)))
-        for secret in filter(None, [parts.password, parts.username, *(value for _, value in parse_qsl(parts.query))]):
-            for spelling in (secret, unquote(secret), quote(secret, safe="")):
-                message = message.replace(spelling, "***")
-        return message
+        return message if self.database else without_secrets_of(self.uri, message)
 
 
 def without_credentials(uri: str) -> str:
-    scheme, separator, rest = uri.partition("://")
-    address = rest if separator else uri
-    return printable((scheme + separator if separator else "") + re.split(r"[?#;]", address.rpartition("@")[2])[0])
+    return printable(public_address(uri))
 
 
 def sqlite_store(database: Path) -> TrackingStore:
@@ -244,8 +236,7 @@ def _draft_of(database: Path) -> Iterator[Path]:
 
 def _create(database: Path) -> None:
     """Create a database by copying a blank one from the user's cache, since MLflow would replay all its migrations."""
-    cache = Path(os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache"))  # noqa: PTH111
-    blank = cache / "hjdist" / f"blank-mlflow-{metadata.version('mlflow')}.db"
+    blank = cache_folder() / f"blank-mlflow-{metadata.version('mlflow')}.db"
     with _draft_of(database) as draft:
         with suppress(HjdistError):
             copy_file(blank, draft)

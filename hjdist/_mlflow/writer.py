@@ -22,6 +22,7 @@ from hjdist._mlflow.mlflow_internals import delete_artifact, erase
 from hjdist._mlflow.tracking_store import Client, TrackingStore, can_take_artifacts, runs_folder
 from hjdist._report.text import plain_name, printable
 from hjdist._store.manifest import MANIFEST_FILE, Manifest
+from hjdist._util.redaction import redacted
 
 RUN_ID = "hjdist.run_id"
 SUMMARY = "hjdist.summary"
@@ -146,7 +147,12 @@ class Writer:
         if not can_take_artifacts(self._store, run.info.artifact_uri, self._folder):
             return False
         for file, place in files:
-            self._client.log_artifact(run.info.run_id, str(file), place or None)
+            # A run of an earlier release may hold secrets.
+            text = file.read_text("utf-8") if file.suffix in (".yaml", ".json", ".html") else ""
+            if redacted(text) != text:
+                self._client.log_text(run.info.run_id, redacted(text), f"{place}/{file.name}".lstrip("/"))
+            else:
+                self._client.log_artifact(run.info.run_id, str(file), place or None)
         paths = [f"{place}/{file.name}".lstrip("/") for file, place in files]
         for path in set(run.data.tags.get(_FILES, "").split()) - set(paths):
             with suppress(Exception):  # not every store of files can delete one

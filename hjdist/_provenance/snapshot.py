@@ -182,6 +182,14 @@ def is_kept(folder: Path) -> bool:
     return is_file(folder / INDEX_FILE)
 
 
+def kept_files(folder: Path) -> list[Path]:
+    """The files that `keep_in` wrote, with their index last. There are none where the folder has no index."""
+    with suppress(OSError, ValueError, KeyError, TypeError):
+        copies = json.loads((folder / INDEX_FILE).read_bytes())["copies"]
+        return [*(folder / name for _, _, name in copies if name), folder / INDEX_FILE]
+    return []
+
+
 def read_snapshot(folder: Path) -> Snapshot:
     """Read what `keep_in` wrote, with the digests that it had then."""
     try:

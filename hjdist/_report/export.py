@@ -23,7 +23,7 @@ from hjdist._report.text import (
 from hjdist._report.view import Grouped, View
 from hjdist._util.array_files import write_arrays
 from hjdist._util.arrays import Array, held
-from hjdist._util.files import write_text
+from hjdist._util.outputs import write_outputs
 from hjdist._version import FORMAT_VERSION
 
 CDF_LEVELS = np.arange(201) / 200
@@ -37,10 +37,10 @@ _INTERVAL_SUFFIXES = {"mean": "", "low": "_low", "high": "_high"}
 Column = tuple[str, Array]
 
 
-def write_csv(path: Path, header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
+def csv_bytes(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> bytes:
     text = io.StringIO()
     csv.writer(text, lineterminator="\n").writerows([header, *([_csv_value(value) for value in row] for row in rows)])
-    write_text(path, text.getvalue())
+    return text.getvalue().encode()
 
 
 def _csv_value(value: Any) -> Any:
@@ -71,12 +71,13 @@ def export_csv(view: View, out: Path, figure: View | None = None) -> list[Path]:
     if figure and (columns := _figure_columns(figure, names)):
         tables["figure"] = columns
 
-    files = []
+    files = {}
     for table, found in tables.items():
-        files.append(file_for(out, ".csv", table, is_first=table == "curves"))
         rows = zip(*(data.tolist() for _, data in found), strict=True)
-        write_csv(files[-1], _distinct([name for name, _ in found]), rows)
-    return files
+        header = _distinct([name for name, _ in found])
+        files[file_for(out, ".csv", table, is_first=table == "curves")] = csv_bytes(header, rows)
+    write_outputs(files)
+    return list(files)
 
 
 def file_for(out: Path, suffix: str, table: str, *, is_first: bool) -> Path:

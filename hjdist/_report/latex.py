@@ -12,10 +12,22 @@ from hjdist._report.charts import Chart, Curve, table_chart
 from hjdist._report.choices import DECIBELS
 from hjdist._report.export import file_for
 from hjdist._report.labels import shown_unit, with_unit, y_unit, y_words
-from hjdist._report.text import capitalised, interval_ends, number, percent, printable, probability_text, value_text
+from hjdist._report.text import (
+    DOWN,
+    UP,
+    capitalised,
+    interval_ends,
+    is_symmetric,
+    number,
+    percent,
+    printable,
+    probability_text,
+    rounded,
+    value_text,
+)
 from hjdist._report.view import View
 from hjdist._util.errors import warn
-from hjdist._util.files import write_text
+from hjdist._util.outputs import write_outputs
 
 _ESCAPES = {
     **{character: f"\\{character}" for character in "#$%&_{}"},
@@ -61,7 +73,7 @@ def export_tex(view: View, out: Path) -> list[Path]:
 
     `out` is a folder, or the name of the file for the main figure's metric, beside which the others go.
     """
-    files: list[Path] = []
+    files: dict[Path, bytes] = {}
     for quantity in dict.fromkeys([view.main_quantity, *view.outline.shown]):
         chart = table_chart(view, quantity)
         if not chart.all_curves:
@@ -69,15 +81,16 @@ def export_tex(view: View, out: Path) -> list[Path]:
         name = quantity if out.suffix.lower() == ".tex" else f"table-{quantity}" if files else "table"
         while file_for(out, ".tex", name, is_first=False).name.casefold() in (file.name.casefold() for file in files):
             name += "_"
-        files.append(file_for(out, ".tex", name, is_first=not files))
+        path = file_for(out, ".tex", name, is_first=not files)
         table = _table(view, chart)
-        write_text(files[-1], table)
+        files[path] = table.encode()
         if foreign := sorted({character for character in table if ord(character) > 0x17F} - set("–—‘’“”…†")):
             warn(
-                f"pdfLaTeX cannot set {' '.join(foreign[:8])} in {files[-1]}. "
+                f"pdfLaTeX cannot set {' '.join(foreign[:8])} in {path}. "
                 "Use XeLaTeX or LuaLaTeX with a font that has them, or give other names in 'plot.labels'."
             )
-    return files
+    write_outputs(files)
+    return list(files)
 
 
 def escaped(text: str) -> str:
@@ -189,18 +202,22 @@ def _cell(chart: Chart, curve: Curve, at: int) -> str:
         return "--" + marks
     if chart.is_probability and chart.yscale is None:
         if value == 0:
-            return f"$<{_digits(f'{high:.2g}')}${marks}"
+            return f"$<{_digits(rounded(high, '.2g', UP))}${marks}"
         shown = f"${_digits(probability_text(value))}${marks}"
         return _stacked(shown, rf"{{\scriptsize${_interval(low, high)}$}}", "t")
     half_width = np.maximum(high - value, value - low)
     if not half_width > 0:
         return f"${_digits(number(value))}${marks}"
-    if chart.yscale in DECIBELS:  # there the two ends lie at very different distances
-        ends = f"[{low:.2f}, {high:.2f}]".replace("inf", r"\infty")
-        return _stacked(f"${value:.2f}${marks}", rf"{{\scriptsize${ends}$}}", "t")
-    if np.isinf(half_width):
-        return rf"${_digits(number(value))} \pm \infty${marks}"
-    return f"${_with_half_width(value, half_width)}${marks}"
+    if chart.yscale in DECIBELS:
+        shown = f"{value:.2f}"
+        ends = f"[{rounded(low, '.2f', DOWN)}, {rounded(high, '.2f', UP)}]"
+    elif is_symmetric(value, low, high):
+        return f"${_with_half_width(value, half_width)}${marks}"
+    else:
+        shown = _digits(number(value))
+        ends = "[{}, {}]".format(*map(_digits, interval_ends(low, high, 3)))
+    ends = ends.replace("inf", r"\infty")
+    return _stacked(f"${shown}${marks}", rf"{{\scriptsize${ends}$}}", "t")
 
 
 def _interval(low: float, high: float) -> str:
@@ -215,7 +232,8 @@ def _with_half_width(value: float, half_width: float) -> str:
     power = int(np.floor(np.log10(max(abs(value), half_width))))
     power = 0 if -3 <= power < 5 else power
     decimals = min(max(1 + power - int(np.floor(np.log10(half_width))), 0), 6)
-    both = rf"{value / 10.0**power:.{decimals}f} \pm {half_width / 10.0**power:.{decimals}f}"
+    width = rounded(half_width / 10.0**power, f".{decimals}f", UP)
+    both = rf"{value / 10.0**power:.{decimals}f} \pm {width}"
     return rf"({both}){{\times}}10^{{{power}}}" if power else both
 
 

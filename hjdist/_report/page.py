@@ -16,6 +16,8 @@ from hjdist._report.charts import SMALLEST_LOSS, Chart
 from hjdist._report.choices import DECIBELS, LEVELS
 from hjdist._report.diagnostics import against_ceilings, causes, certificate_lines, nearness_lines, solver_counts
 from hjdist._report.text import (
+    DOWN,
+    UP,
     capitalised,
     evenly_spaced,
     number,
@@ -273,8 +275,10 @@ class _Tables:
         return ResultTable(title, list(map(view.name_with_caveat, found)), rows, unfolded)
 
 
-def _printed(columns: Columns, column: str, at: int, form: Callable[[float], str]) -> Printed:
-    value, low, high = (form(columns[name][at]) for name in (column, "low", "high"))
+def _printed(columns: Columns, column: str, at: int, form: Callable[..., str]) -> Printed:
+    value = form(columns[column][at])
+    low = form(columns["low"][at], direction=DOWN)
+    high = form(columns["high"][at], direction=UP)
     warnings = [f"{columns['failed'][at]:,} failed"] if columns["failed"][at] else []
     trials = columns["trials"][at]
     infeasible = columns["infeasible"][at] if "infeasible" in columns else 0

@@ -17,13 +17,17 @@ from hjdist._report.choices import DECIBELS, number_choices
 from hjdist._report.diagnostics import causes, certificate_lines, solver_counts
 from hjdist._report.labels import y_unit, y_words
 from hjdist._report.text import (
+    DOWN,
+    UP,
     counted_range,
     evenly_spaced,
     interval_ends,
+    is_symmetric,
     number,
     percent,
     point_text,
     printable,
+    rounded,
     signed,
     value_text,
 )
@@ -59,9 +63,9 @@ def print_results(run: Results, console: Console) -> None:
     corner = str(view.axis) if by_axis else "scheme"
     names = [corner, *(view.name_with_caveat(name, _NAME_WIDTH) for name in view.schemes)]
     first_width = max(map(len, names))
-    cell_width = max(len(cell) for _, rows in sections for cells in (headers, *rows.values()) for cell in cells)
-    fitting = max((min(console.width, _WIDTH) - first_width) // (cell_width + 2), 1)
-    shown = evenly_spaced(range(len(headers)), fitting) if by_axis else list(range(len(headers)))[:fitting]
+    lines = [headers, *(cells for _, rows in sections for cells in rows.values())]
+    widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
+    shown = _fitting_columns(widths, min(console.width, _WIDTH) - first_width, spread=by_axis)
 
     _say(console, f"{printable(run.campaign.name, 60)}: {title}, from {view.sample_text}", "bold")
     if run.partial:
@@ -70,7 +74,7 @@ def print_results(run: Results, console: Console) -> None:
         table = _table()
         table.add_column(Text(corner), width=first_width, no_wrap=True)
         for index in shown:
-            table.add_column(Text(headers[index]), justify="right", width=cell_width, no_wrap=True)
+            table.add_column(Text(headers[index]), justify="right", width=widths[index], no_wrap=True)
         for scheme, cells in rows.items():
             table.add_row(Text(view.name_with_caveat(scheme, _NAME_WIDTH)), *(Text(cells[index]) for index in shown))
         console.print()
@@ -91,6 +95,15 @@ def print_results(run: Results, console: Console) -> None:
         if is_open:
             _say(console, line, "bold red")
     _print_failures(run, console)
+
+
+def _fitting_columns(widths: list[int], room: int, *, spread: bool) -> list[int]:
+    """As many columns as fit, either spread evenly or from the first on."""
+    for count in range(min(len(widths), room), 1, -1):
+        chosen = evenly_spaced(range(len(widths)), count) if spread else list(range(count))
+        if sum(widths[index] + 2 for index in chosen) <= room:
+            return chosen
+    return [0]
 
 
 def print_comparison(
@@ -160,7 +173,7 @@ def _print_differences(differences: pa.Table, rounding: float, console: Console)
 
 def _interval_text(row: dict[str, Any], rounding: float) -> str:
     if row["supported"]:
-        return f"{signed(row['low'], rounding)} to {signed(row['high'], rounding)}"
+        return f"{signed(row['low'], rounding, DOWN)} to {signed(row['high'], rounding, UP)}"
     return "–" if row["difference"] is None else "in every trial" if row["all_equal"] else "too few samples"
 
 
@@ -179,9 +192,14 @@ def _entry(chart: Chart, curve: Curve, at: int) -> str:
         low, high = interval_ends(low, high)
         return f"{failed}<{high}" if value == 0 else f"{failed}{value:#.3g} ({low}–{high})"
     half_width = np.maximum(high - value, value - low)
-    interval = f" ±{half_width:{'.2f' if 0.005 <= half_width < 1e4 else '.0e'}}" if half_width > 0 else ""
-    if interval and chart.yscale in DECIBELS:  # there the two ends lie at very different distances
-        interval = f" [{low:.2f}, {high:.2f}]"
+    if not half_width > 0:
+        interval = ""
+    elif chart.yscale in DECIBELS:
+        interval = f" [{rounded(low, '.2f', DOWN)}, {rounded(high, '.2f', UP)}]"
+    elif is_symmetric(value, low, high):
+        interval = f" ±{rounded(half_width, '.2f' if 0.005 <= half_width < 1e4 else '.1e', UP)}"
+    else:
+        interval = " [{}, {}]".format(*interval_ends(low, high))
     return failed + number(value) + ("†" if curve.doubtful[at] else interval)
 
 

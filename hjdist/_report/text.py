@@ -1,5 +1,6 @@
 """Settings, numbers and users' own words as text."""
 
+import decimal
 import math
 import re
 import unicodedata
@@ -11,7 +12,9 @@ import numpy as np
 
 from hjdist._campaign.settings import read_pairs
 from hjdist._util.errors import counted
+from hjdist._util.redaction import redacted
 
+UP, DOWN = decimal.ROUND_CEILING, decimal.ROUND_FLOOR
 Item = TypeVar("Item")
 _SIGN = re.compile(r"[+−]|(?<![^\W_])-|-(?![^\W_])")  # a hyphen between two words is none
 _SYMBOL = re.compile(rf"{_SIGN.pattern}|[^A-Za-z0-9 _.,:/()-]")
@@ -20,7 +23,7 @@ _SYMBOL_NAMES = {"-": "minus", "*": "star", "'": "prime"}
 
 def printable(text: str, width: int = 10_000) -> str:
     """The text on one line, without the control characters that a terminal would obey."""
-    line = "".join(character if character.isprintable() else " " for character in text)
+    line = "".join(character if character.isprintable() else " " for character in redacted(text))
     return line if len(line) <= width else line[: width - 1] + "…"
 
 
@@ -35,7 +38,7 @@ def value_text(value: Any) -> str:
         return str(value).lower()
     if isinstance(value, float):
         return repr(float(value)).removesuffix(".0")
-    return "unset" if value is None else str(value)
+    return "unset" if value is None else redacted(str(value))
 
 
 def point_text(point: Any) -> str:
@@ -56,31 +59,49 @@ def capitalised(text: str) -> str:
     return text[:1].upper() + text[1:]
 
 
-def probability_text(value: float) -> str:
+def rounded(value: float, form: str, direction: str = "") -> str:
+    """Format a number, rounding it UP or DOWN where a direction is given."""
+    if direction and math.isfinite(value):
+        with decimal.localcontext(rounding=direction):
+            # Its last binary digits are noise, which would take 0.3 up to 0.31.
+            value = float(format(decimal.Decimal(f"{value:.14g}"), form.replace("#", ""))) + 0.0
+    return format(value, form)
+
+
+def is_symmetric(value: float, low: float, high: float) -> bool:
+    """Whether an interval can be written with ±, since its two sides agree to within 1%."""
+    return math.isclose(high - value, value - low, rel_tol=0.01)
+
+
+def probability_text(value: float, direction: str = "") -> str:
     """A probability with three significant digits, however small it is."""
-    return number(value, ".2e" if 0 < value < 0.01 else ".4f" if 0 < value < 0.1 else "")
+    return number(value, ".2e" if 0 < value < 0.01 else ".4f" if 0 < value < 0.1 else "", direction)
 
 
-def interval_ends(low: float, high: float) -> tuple[str, str]:
-    """The ends of a probability's interval, with two digits or as many more as tell 0.996 from 1."""
-    digits = max(2, 1 + round(math.log10(high / (high - low)))) if low < high else 2
-    return f"{low:.{digits}g}", f"{high:.{digits}g}"
+def interval_ends(low: float, high: float, least_digits: int = 2) -> tuple[str, str]:
+    """The ends of an interval, rounded outwards, with as many digits as tell 0.996 from 1."""
+    size = max(abs(low), abs(high))
+    digits = least_digits
+    if low < high and size < math.inf:
+        digits = max(digits, least_digits - 1 + round(math.log10(size / (high - low))))
+        digits = max(digits, len(f"{size:.0f}")) if size < 1e5 else digits
+    return rounded(low, f".{digits}g", DOWN), rounded(high, f".{digits}g", UP)
 
 
-def number(value: float | None, form: str = "") -> str:
+def number(value: float | None, form: str = "", direction: str = "") -> str:
     """A number with three decimals, or with three digits where those would show too little or too much."""
     if value is None or np.isnan(value):
         return "–"
     if form:
-        return format(value, form)
+        return rounded(value, form, direction)
     if value == 0 or 0.01 <= abs(value) < 1e5:
-        return f"{value:.3f}"
-    return f"{value:.5f}" if 0.001 <= abs(value) < 0.01 else f"{value:.2e}"
+        return rounded(value, ".3f", direction)
+    return rounded(value, ".5f" if 0.001 <= abs(value) < 0.01 else ".2e", direction)
 
 
-def signed(difference: float | None, rounding: float) -> str:
+def signed(difference: float | None, rounding: float, direction: str = "") -> str:
     """A difference with its sign and three digits, since schemes can differ by 1 or by 0.00001."""
-    return "0" if difference is not None and abs(difference) <= rounding else number(difference, "+#.3g")
+    return "0" if difference is not None and abs(difference) <= rounding else number(difference, "+#.3g", direction)
 
 
 def plain_name(text: str) -> str:

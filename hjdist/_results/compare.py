@@ -23,6 +23,7 @@ _COLUMNS = (
     | dict.fromkeys(("difference", "low", "high"), pa.float64())
     | dict.fromkeys(("supported", "all_equal"), pa.bool_())
 )
+_ROUNDING = 1e-10  # of the values' size. A smaller difference comes from the order of the arithmetic, and counts as 0.
 _EQUAL_WITHIN = 1e-6  # of the values' size, which a solver's tolerance stays under
 
 
@@ -102,16 +103,25 @@ def _difference(ours: Array, theirs: Array, metric: Metric) -> dict[str, Any]:
         ours = whole_units(ours, present)
         theirs = whole_units(theirs, present)
     infeasible = (ours == INFEASIBLE) | (theirs == INFEASIBLE)
-    paired = Sample(np.subtract(ours, theirs, out=np.full(ours.shape, INFEASIBLE), where=~infeasible))
+    gaps = np.subtract(ours, theirs, out=np.full(ours.shape, INFEASIBLE), where=~infeasible)
+    rounding = max(metric.rounding, _ROUNDING * _typical_size(ours, theirs))
+    gaps[~infeasible & (abs(gaps) <= np.maximum(rounding, _ROUNDING * abs(ours)))] = 0
+    paired = Sample(gaps)
     our_least, our_most = Sample(ours).value_range(metric)
     their_least, their_most = Sample(theirs).value_range(metric)
-    found = paired.mean_between(our_least - their_most, our_most - their_least, metric.rounding)
+    found = paired.mean_between(our_least - their_most, our_most - their_least, rounding)
     widest = metric.high - metric.low
     low, high = np.clip([found.low, found.high], -widest, widest).tolist()
     counts = {"trials": paired.trials, "failed": paired.failed, "infeasible": paired.infeasible, "units": paired.units}
     interval = {"difference": found.value, "low": low, "high": high, "supported": found.supported}
-    equal = paired.trials - paired.failed > 1 and bool(all_equal(paired.least, paired.most, metric.rounding))
+    equal = paired.trials - paired.failed > 1 and bool(all_equal(paired.least, paired.most, rounding))
     return counts | interval | {"all_equal": equal}
+
+
+def _typical_size(ours: Array, theirs: Array) -> float:
+    """The median magnitude of the values other than 0, on the side where that is larger."""
+    sizes = [abs(side[np.isfinite(side) & (side != 0)]) for side in (ours, theirs)]
+    return max((float(np.median(each)) for each in sizes if each.size), default=0.0)
 
 
 def _schemes(run: Results, quantity: str, *named: str | None) -> list[str]:

@@ -16,9 +16,9 @@ from hjdist._store.changes import cause_of_change
 from hjdist._store.folder import read_manifest, recorded_trials, shards_in, stored_parts
 from hjdist._store.inputs import Inputs
 from hjdist._store.manifest import Manifest
-from hjdist._store.part_format import DamagedPart, read_group
+from hjdist._store.part_format import DamagedPart
 from hjdist._store.parts import Parts
-from hjdist._store.selection import any_accepts, describe_key, point_key, series_key
+from hjdist._store.selection import CellSelection, any_accepts, describe_key, point_key, series_key
 from hjdist._store.store import Notify, Store
 from hjdist._store.supersede import Arrangement
 from hjdist._util.errors import HjdistError, command_line
@@ -32,18 +32,8 @@ def repair(folder: Path, notify: Notify, find: FindExperiment) -> None:
         store = Store(folder, notify)
         store.reopen(current_campaign(folder, store.manifest, find))
         for parts in (store.trials, store.cells):
-            parts.damaged = _damaged_files(parts)
+            parts.find_damage()
         store.tidy()
-
-
-def _damaged_files(parts: Parts) -> list[Path]:
-    damaged = list(parts.damaged)
-    for group in parts.all_groups(parts.folder):
-        try:
-            read_group(group)  # this checks every page's checksum
-        except DamagedPart:
-            damaged.append(group.file)
-    return list(dict.fromkeys(damaged))
 
 
 def verify(folder: Path, sample_size: int, find: FindExperiment) -> tuple[list[str], str]:
@@ -55,8 +45,10 @@ def verify(folder: Path, sample_size: int, find: FindExperiment) -> tuple[list[s
     stored = {label: each for label, each in trials.selection.fingerprints.items() if label in now}
     outdated = {label: each[0] for label, each in stored.items() if not any_accepts(now[label], each)}
     checker = _Checker(inputs, trials)
-    for parts in (trials, stored_parts(folder, [folder], find, "cells")):
-        checker.problems += [str(DamagedPart(file)) for file in _damaged_files(parts)]
+    cells = stored_parts(folder, [folder], find, "cells").select(CellSelection(inputs.campaign, {}))
+    for parts in (trials, cells):
+        parts.find_damage()
+        checker.problems += [str(DamagedPart(file)) for file in parts.damaged]
     if not checker.problems and not _holds_just_the_trials(trials, read_manifest(folder)):
         repair_command = command_line("verify", folder, "--repair")
         checker.problems.append(f"trials/ holds repeated or outdated rows. Run `{repair_command}`.")

@@ -3,39 +3,65 @@
 Importing this module loads neither CVXPY nor any solver.
 """
 
+import pickle
 import re
 import sys
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping
 from contextlib import ExitStack, contextmanager, suppress
 from contextvars import ContextVar
 from dataclasses import dataclass, field
 from functools import partial, wraps
 from importlib.machinery import ModuleSpec, PathFinder
 from types import ModuleType
-from typing import Any
+from typing import Any, NamedTuple
+
+import numpy as np
 
 from hjdist._sdp.mosek_licence import mosek_licensed, with_a_seat
 from hjdist._util.arrays import Array
-from hjdist._util.errors import counted
+from hjdist._util.errors import HjdistError, counted
 
 _is_ours = ContextVar("_is_ours", default=False)
 INACCURATE = "inaccurate solve"
 FALLBACK = "cvxpy"  # the route on which CVXPY read the problem
 _ROUTE = "solve_sdp by "
+_MOST_VIOLATION = 1e-3  # of a constraint, in an answer that the solver calls inaccurate
+_ROUNDING = 1e-6  # of a constraint's sides, which may be so large that this is more
+
+
+class NotConverged(HjdistError):
+    """A user's `problem.solve()` gave no usable answer, which fails its trial."""
+
+
+class _Unconverged(NamedTuple):
+    problem: Any
+    status: str
+    fault: str
 
 
 @dataclass(eq=False)
 class Solves:
     """A tally of the solves since the watch began, or since `clear`."""
 
+    accept_inaccurate: bool = False
     count: int = 0
     routes: set[str] = field(default_factory=set)  # of solve_sdp
     inaccurate: set[str] = field(default_factory=set)  # words for the solves whose status ended in `_inaccurate`
+    unconverged: dict[Hashable, _Unconverged] = field(default_factory=dict)  # by `_identity`
 
     def clear(self) -> None:
         self.count = 0
         self.routes.clear()
         self.inaccurate.clear()
+        self.unconverged.clear()
+
+    def check_converged(self) -> None:
+        """Raise NotConverged if a plain solve did not converge, and its problem was not solved again."""
+        for each in () if self.accept_inaccurate else self.unconverged.values():
+            raise NotConverged(
+                f"problem.solve() {each.fault}. Use hjdist.solve_sdp(problem), solve it again with another solver, "
+                "or set 'accept_inaccurate'."
+            )
 
     def note(self) -> str:
         return solve_note(self.routes, self.inaccurate) if self.count else ""
@@ -60,9 +86,9 @@ _watches: list[Solves] = []
 
 
 @contextmanager
-def watched_solves() -> Iterator[Solves]:
+def watched_solves(*, accept_inaccurate: bool = False) -> Iterator[Solves]:
     """Count the solves that any thread makes inside. Watches can be nested, and each then sees all of them."""
-    solves = Solves()
+    solves = Solves(accept_inaccurate)
     _watches.append(solves)
     try:
         with once_cvxpy_is_loaded(_wrap_problem_solve):
@@ -87,15 +113,62 @@ def note_solve(status: str | None, route: str | None = None) -> None:
         solves.count += 1
         if route:
             solves.routes.add(route)
-        if str(status).endswith("_inaccurate"):
+            solves.unconverged = {
+                key: each
+                for key, each in solves.unconverged.items()
+                if each.problem.status == each.status or _identity(each.problem) != key  # or solve_sdp has mended it
+            }
+        if str(status).endswith(("_inaccurate", "_limit")):
             solves.inaccurate.add(f"{'solve_sdp' if route else 'problem.solve()'} ended as {status}")
 
 
-def _users_solve(problem: Any, solve: Callable[[], Any]) -> Any:
+def _users_solve(problem: Any, solve: Callable[[], Any], options: Mapping[str, Any]) -> Any:
     """Run and count a user's `problem.solve()`, waiting for a MOSEK seat if need be. `solve` makes the call."""
     value = with_a_seat(solve)
     note_solve(problem.status)
+    unconverged = _watches[-1].unconverged  # an outer watch gets the failure that this one makes of it
+    if fault := _convergence_fault(problem, options):
+        unconverged[_identity(problem)] = _Unconverged(problem, problem.status, fault)
+    elif unconverged:
+        unconverged.pop(_identity(problem), None)
     return value
+
+
+def _identity(problem: Any) -> Hashable:
+    """What makes two solves those of one problem. With other values of its parameters, it is another."""
+    values = pickle.dumps([parameter.value for parameter in problem.parameters()])
+    return id(problem.objective), tuple(constraint.id for constraint in problem.constraints), values
+
+
+def _convergence_fault(problem: Any, options: Mapping[str, Any]) -> str:
+    """Say why the answer to a problem that has just been solved is of no use, or return ""."""
+    status = str(problem.status)
+    if status == "user_limit" or (status.endswith("_inaccurate") and _reached_limit(problem.solver_stats, options)):
+        return "stopped at its limit of iterations or time"
+    if status != "optimal_inaccurate":
+        return ""
+    domains = [constraint for variable in problem.variables() for constraint in variable.domain]
+    is_broken = any(map(_is_broken, [*problem.constraints, *domains]))
+    return f"ended as {status}, with a constraint broken by over {_MOST_VIOLATION:g}" if is_broken else ""
+
+
+def _reached_limit(stats: Any, options: Mapping[str, Any]) -> bool:
+    """Whether an inaccurate answer is the last iterate that a limit allowed. SCS says so in its own status."""
+    extra = getattr(stats, "extra_stats", None)
+    if isinstance(extra, Mapping) and "reached" in str(extra.get("info", {}).get("status")):
+        return True
+    limit = options.get("max_iter") or options.get("max_iters")
+    return bool(limit and (getattr(stats, "num_iters", None) or 0) >= limit)
+
+
+def _is_broken(constraint: Any) -> bool:
+    try:
+        with np.errstate(all="ignore"):
+            violation = np.max(constraint.violation(), initial=0)
+            size = max(np.max(abs(side.value)) for side in constraint.args)
+    except (ValueError, NotImplementedError):  # nothing shows that it holds
+        return True
+    return not violation <= max(_MOST_VIOLATION, _ROUNDING * size)
 
 
 def _wrap_problem_solve() -> None:
@@ -108,7 +181,7 @@ def _wrap_problem_solve() -> None:
     @wraps(solve)
     def watched(problem: Any, *arguments: Any, **keywords: Any) -> Any:
         call = partial(solve, problem, *arguments, **keywords)
-        return _users_solve(problem, call) if _watches and not _is_ours.get() else call()
+        return _users_solve(problem, call, keywords) if _watches and not _is_ours.get() else call()
 
     watched.is_watched = True  # type: ignore[attr-defined]
     problem_class.solve = watched

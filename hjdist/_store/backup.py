@@ -5,23 +5,23 @@ Each part says what made it, so the parts alone are enough to resume from.
 
 import json
 import os
-import re
 import threading
 import time
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path, PurePosixPath
-from urllib.parse import unquote
 
 import pyarrow as pa
 
 from hjdist._campaign.sources import CAMPAIGN_FILE
 from hjdist._store.manifest import MANIFEST_FILE, is_run
-from hjdist._store.part_format import SUPERSEDED, TABLES, is_part, offer_part
+from hjdist._store.ownership import INPUTS, SUMMARY_FILES, own_parts
+from hjdist._store.part_format import TABLES, has_part_name, is_part, offer_part
 from hjdist._store.store import Notify, Store
 from hjdist._util.errors import HjdistError, counted
 from hjdist._util.files import UNFINISHED
 from hjdist._util.locks import LOCK_FILE
+from hjdist._util.redaction import public_address, without_secrets_of
 
 _SECONDS_BETWEEN_ROUNDS = 3.0
 _PATIENCE_SECONDS = 120.0  # for any one file, at the end of a sweep
@@ -60,7 +60,7 @@ class _Backup:
         self._folder = folder.absolute()
         self._notify = notify
         self._uri = uri if "://" in uri else Path(uri).expanduser().absolute().as_uri()
-        self._name = re.sub(r"(?<=://).*@", "", uri.partition("?")[0])  # the rest may hold keys
+        self._name = public_address(uri) if "://" in uri else uri
         self._opened: tuple[pa.fs.FileSystem, str] | None = None
         self._sizes_there: dict[str, int] | None = None
         self._copied: dict[str, _Version] = {}
@@ -155,9 +155,9 @@ class _Backup:
 
     def _files(self) -> dict[str, _Version]:
         """What makes up the run, with its manifest last. Figures can be drawn again."""
-        trees = [self._folder / name for name in (*TABLES, SUPERSEDED, "inputs")]
-        files = [Path(folder, name) for tree in trees for folder, _, names in os.walk(tree) for name in names]
-        files += [*self._folder.glob("*.parquet"), self._folder / CAMPAIGN_FILE, self._folder / MANIFEST_FILE]
+        files = [file for file in own_parts(self._folder) if file.parent.name in TABLES]
+        files += [Path(folder, name) for folder, _, names in os.walk(self._folder / INPUTS) for name in names]
+        files += [self._folder / name for name in (*SUMMARY_FILES, CAMPAIGN_FILE, MANIFEST_FILE)]
         found = {}
         for file in (file for file in files if file.suffix != UNFINISHED):
             with suppress(FileNotFoundError):
@@ -180,7 +180,20 @@ class _Backup:
             raise OSError("it is the folder of another run, which the copy would overwrite")
         if sizes.get(CAMPAIGN_FILE) and not self._read(CAMPAIGN_FILE).startswith(b"format_version:"):
             raise OSError(f"it holds a {CAMPAIGN_FILE} that is not a run's, which the copy would overwrite")
+        if taken := self._users_files(sizes):
+            raise OSError(f"it is no backup of a run, and holds {', '.join(taken[:3])}, which the copy would overwrite")
         return sizes
+
+    def _users_files(self, names: Collection[str]) -> list[str]:
+        """The files there that have a run's names, unless the place is a backup already. Parts are copied first."""
+        if any(is_part(name) and has_part_name(name) for name in names):
+            return []
+        if MANIFEST_FILE in names and b'"run_id"' in self._read(MANIFEST_FILE):
+            return [] if CAMPAIGN_FILE in names else [MANIFEST_FILE]
+        ours = self._files()
+        reserved = (*SUMMARY_FILES, CAMPAIGN_FILE, MANIFEST_FILE)
+        clashing = [name for name in names if name in reserved or name.startswith(f"{INPUTS}/")]
+        return [name for name in clashing if name not in ours or self._read(name) != (self._folder / name).read_bytes()]
 
     def _read(self, name: str) -> bytes:
         system, root = self._open()
@@ -203,10 +216,7 @@ class _Backup:
             self._notify(f"warning: cannot use the backup at {self._name}: {self._trouble}. {consequence}")
 
     def _without_keys(self, error: Exception) -> str:
-        text = str(error).replace(self._uri, self._name)
-        login = self._uri.partition("://")[2].rpartition("@")[0]
-        for key in filter(None, login.split(":")):
-            text = text.replace(key, "***").replace(unquote(key), "***")
+        text = without_secrets_of(self._uri, str(error)) if "://" in self._name else str(error)
         return " ".join(text.split())[:300].rstrip(".")
 
 

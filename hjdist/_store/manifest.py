@@ -18,7 +18,7 @@ from hjdist._campaign.experiment import Experiment, FindExperiment
 from hjdist._campaign.settings import Role
 from hjdist._campaign.sources import CAMPAIGN_FILE
 from hjdist._provenance.fingerprint import Fingerprint
-from hjdist._store.part_format import check_format
+from hjdist._store.part_format import check_format, part_files
 from hjdist._store.selection import as_json, model_name
 from hjdist._util.errors import HjdistError, command_line
 from hjdist._util.files import write_text
@@ -94,7 +94,9 @@ def read_json(folder: Path) -> dict[str, Any]:
     """The manifest as it is stored, in this format or an earlier one."""
     if not is_run(folder):
         hint = "Name a run's folder."
-        if (folder / SHARDS).is_dir():
+        if (folder / CAMPAIGN_FILE).is_file() and part_files(folder / "trials"):
+            hint = f"To rebuild that: {command_line('verify', folder, '--repair')}"
+        elif (folder / SHARDS).is_dir():
             hint = f"Join its shards first: {command_line('merge', folder)}"
         elif (folder / "job").is_dir():
             hint = "Its batch job has not started yet."
@@ -193,7 +195,10 @@ def reading(file: Path) -> Iterator[None]:
     try:
         yield
     except (OSError, ValueError, KeyError, TypeError) as error:
-        raise HjdistError(f"cannot read {file}: {error}. Restore it, or use a new folder.") from error
+        remedy = "Restore it, or use a new folder."
+        if file.name == MANIFEST_FILE and isinstance(error, ValueError):
+            remedy = f"To rebuild it: {command_line('verify', file.parent, '--repair')}"
+        raise HjdistError(f"cannot read {file}: {error}. {remedy}") from error
 
 
 def note_pace(folder: Path, seconds: float | None) -> None:

@@ -1,7 +1,6 @@
 """Taking the trials of shards, or of other runs of the same experiment, into one run."""
 
 import os
-import shutil
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
@@ -9,6 +8,7 @@ from pathlib import Path
 from hjdist._store.folder import read_manifest, run_and_shards, shards_in, stored_parts
 from hjdist._store.inputs import Inputs
 from hjdist._store.manifest import deciding_settings, setting_changes, stored_deciding
+from hjdist._store.ownership import DAMAGED, delete_shard
 from hjdist._store.part_format import SUPERSEDED, TABLES, part_files, read_group, write_parts
 from hjdist._store.parts import Parts
 from hjdist._store.selection import model_name
@@ -34,7 +34,6 @@ def other_sources(folder: Path, others: Sequence[Path]) -> list[Path]:
 def merging(store: Store, inputs: Inputs, others: Sequence[Path] = ()) -> Iterator[None]:
     """Take in every part of the run's shards and of the `others`. The block admits the campaign; then the shards go."""
     shards = shards_in(store.folder)
-    store.check_is_ours(inputs.campaign)
     find = inputs.campaign.find
     sources = [*shards, *others]
     with ExitStack() as locks:
@@ -56,6 +55,9 @@ def merging(store: Store, inputs: Inputs, others: Sequence[Path] = ()) -> Iterat
         for source in sources:
             _tell_of_other_code(source, trials, store)
         for shard in shards:
+            if shard.is_symlink():
+                store.notify(f"{shard} is merged. It is a symbolic link, so remove it yourself.")
+                continue
             _delete(shard, {*trials.footers, *cells.footers}, [*trials.damaged, *cells.damaged], store.folder)
 
 
@@ -98,8 +100,8 @@ def _tell_of_other_code(source: Path, trials: Parts, store: Store) -> None:
 
 def _delete(shard: Path, taken: set[Path], damaged: Sequence[Path], folder: Path) -> None:
     """Delete a merged shard, unless it has gained a part since, which shows a writer that no lock has told of."""
-    for file in [*part_files(shard / "damaged"), *(file for file in damaged if file.is_relative_to(shard))]:
-        copy_file(file, folder / "damaged" / f"{file.stem}-{os.urandom(3).hex()}.parquet")
+    for file in [*part_files(shard / DAMAGED), *(file for file in damaged if file.is_relative_to(shard))]:
+        copy_file(file, folder / DAMAGED / f"{file.stem}-{os.urandom(3).hex()}.parquet")
     files = {file for place in (shard, shard / SUPERSEDED) for table in TABLES for file in part_files(place / table)}
     if files <= taken | set(damaged):
-        shutil.rmtree(shard)
+        delete_shard(shard)

@@ -23,21 +23,31 @@ import numpy as np
 import pyarrow as pa
 
 from hjdist._campaign.campaign import Campaign
-from hjdist._campaign.experiment import FindExperiment
+from hjdist._campaign.experiment import FindExperiment, Sampler
 from hjdist._campaign.settings import folded
+from hjdist._campaign.sources import CAMPAIGN_FILE
 from hjdist._provenance.code_digest import reachable_code, running_code
 from hjdist._provenance.fingerprint import DATA, Digests, Fingerprint
 from hjdist._provenance.snapshot import FILE, INDEX_FILE, MODULE, Snapshot, Use, is_kept, read_snapshot
-from hjdist._store.manifest import Manifest, deciding_settings, recorded_campaign, write_manifest
-from hjdist._store.part_format import Footer, Group, NewGroup, footer_entries, read_footer, read_group
+from hjdist._store.manifest import MANIFEST_FILE, Manifest, deciding_settings, recorded_campaign, write_manifest
+from hjdist._store.part_format import (
+    DamagedPart,
+    Footer,
+    Group,
+    NewGroup,
+    footer_entries,
+    part_files,
+    read_footer,
+    read_group,
+)
 from hjdist._store.parts import Parts
-from hjdist._store.selection import CellSelection, Selection, as_json
+from hjdist._store.selection import CellSelection, Selection, as_json, model_name
 from hjdist._store.supersede import new_group
 from hjdist._usercode.code_kinds import InFile, InPickle, installed_code
 from hjdist._usercode.function import UserFunction, new_snapshot
 from hjdist._usercode.pickling import Digester, steps_of
 from hjdist._util.errors import HjdistError
-from hjdist._util.files import short_digest
+from hjdist._util.files import short_digest, write_text
 
 _FORMAT_1_NAMES = {"channels_digest": "data_digest", "channels_draws": "data_draws"}  # in the manifest
 WITHOUT_CEILINGS = "come from a release that had no ceilings"  # what a report says of the trials of format 1
@@ -87,6 +97,26 @@ def manifest_from(stored: Mapping[str, Any]) -> Manifest:
     if is_due(manifest):
         manifest.fingerprints = {label: [_implied(manifest, version)] for label, version in versions.items()}
     return manifest
+
+
+def restore_former_manifest(folder: Path, campaign: Campaign, sampler: Sampler) -> None:
+    """Write a lost manifest of format 1 or 2, without which those parts never count. Later parts need none."""
+    versions: dict[str, str] = {}
+    for file in part_files(folder / "trials"):  # the latest last
+        with suppress(DamagedPart):
+            if not read_footer(file).has_fingerprints:
+                versions |= {entry["key"][1]: entry["version"] for entry in footer_entries(file)}
+    stated = re.match(r"format_version: ([12])\n", (folder / CAMPAIGN_FILE).read_text("utf-8"))
+    if stated:
+        stored = {
+            "format_version": int(stated[1]),
+            "model": model_name(campaign),
+            "declaration": campaign.experiment.declaration(),
+            "scheme_versions": versions,
+            "data_digest": sampler.data_digest(sampler.data_draws),
+            "data_draws": sampler.data_draws,
+        }
+        write_text(folder / MANIFEST_FILE, json.dumps(stored))
 
 
 def write_migrated_manifest(folder: Path, manifest: Manifest, cells: Parts, find: FindExperiment) -> None:

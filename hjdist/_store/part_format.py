@@ -2,6 +2,7 @@
 
 import json
 import os
+import re
 import time
 from collections.abc import Mapping, Sequence
 from functools import lru_cache
@@ -12,9 +13,10 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 
+from hjdist._campaign.columns import column_of, has_only_failed
 from hjdist._campaign.experiment import Tables
 from hjdist._campaign.outline import Numbering
-from hjdist._campaign.rows import common_schema, failed_rows, filled_columns, with_schema
+from hjdist._campaign.rows import ROW_COLUMNS, common_schema, failed_rows, filled_columns, with_schema
 from hjdist._provenance.fingerprint import Fingerprint
 from hjdist._store import spans
 from hjdist._util.arrays import Array
@@ -28,6 +30,7 @@ SOURCES_KEY = b"hjdist_sources"
 TABLES = ("trials", "cells")
 SUPERSEDED = "superseded"
 MOST_GROUPS = 64  # in a part, since reading one of them takes the whole footer
+_PART_NAME = re.compile(r"part-[0-9a-f]+-[0-9a-f]{6}(-[0-9a-f]{6})*\.parquet")
 Key = tuple[str, str]  # a point as text, and a scheme's label or a search's name
 
 
@@ -106,7 +109,20 @@ def session_name(command: str, host: str) -> str:
 
 
 def part_files(folder: Path) -> list[Path]:
-    return sorted(folder.glob("[!._]*.parquet"))
+    """The parts in a table's folder, whole or damaged. A user's own Parquet file there is none."""
+    return sorted(file for file in folder.glob("[!._]*.parquet") if has_part_name(file) or _is_renamed(file))
+
+
+def has_part_name(path: str | Path) -> bool:
+    """Whether the file has a name from `new_part_name`, which no other program gives."""
+    return bool(_PART_NAME.fullmatch(Path(path).name))
+
+
+def _is_renamed(file: Path) -> bool:
+    try:
+        return not file.is_symlink() and GROUPS_KEY in (_parquet_footer(file).metadata or {})
+    except (pa.ArrowException, OSError):
+        return file.name.startswith("part-") and file.is_file()
 
 
 def is_part(name: str) -> bool:
@@ -150,11 +166,12 @@ def read_footer(file: Path) -> Footer:
         codes = [Fingerprint(*stored[:2]) for stored in json.loads(metadata.get(SOURCES_KEY, "[]"))]
         entries = footer_entries(file)
         groups = [_group(file, position, entry, codes) for position, entry in enumerate(entries)]
+        schema = footer.schema.to_arrow_schema().remove_metadata()
     except FileNotFoundError:
         raise
     except (pa.ArrowException, OSError, LookupError, ValueError, TypeError) as error:
         raise DamagedPart(file) from error
-    return Footer(SOURCES_KEY in metadata, footer.schema.to_arrow_schema().remove_metadata(), groups)
+    return Footer(SOURCES_KEY in metadata, schema, groups)
 
 
 def footer_entries(file: Path) -> list[dict[str, Any]]:
@@ -177,6 +194,27 @@ def read_group(group: Group, columns: Sequence[str] | None = None) -> pa.Table:
     for name in set(columns or ()) - set(table.column_names):
         table = table.append_column(name, pa.nulls(group.rows if not own else len(table), pa.float64()))
     return table.select(columns) if columns else table
+
+
+def is_intact(footer: Footer, *, has_trials: bool) -> bool:
+    """Whether every page of a part has its checksum, and its rows are those that its footer describes."""
+    try:
+        return all(_is_as_described(group, read_group(group), has_trials) for group in footer.groups)
+    except (DamagedPart, pa.ArrowException, LookupError, ValueError, TypeError):
+        return False
+
+
+def _is_as_described(group: Group, table: pa.Table, has_trials: bool) -> bool:
+    """A footer has no checksum, so what it says is compared with the rows."""
+    table.validate()
+    point = json.loads(group.key[0])
+    numbers = [name for name in group.filled if not has_only_failed(name)]
+    if not {*ROW_COLUMNS, *point, *map(column_of, numbers)}.issubset(table.column_names):
+        return False
+    if has_trials and len(table) != group.rows:
+        return False
+    cases = spans.spans_of(cases_in(table, group.numbering))
+    return cases == group.spans and int(failed_rows(table).sum()) == group.failed
 
 
 def write_parts(folder: Path, groups: Sequence[NewGroup], schema: pa.Schema | None = None) -> list[Path]:

@@ -26,6 +26,7 @@ from hjdist._store.part_format import (
     NewGroup,
     Packer,
     cases_in,
+    is_intact,
     read_footer,
     read_group,
     session_name,
@@ -74,6 +75,13 @@ class Parts:
                 continue
             self.footers[file] = footer
             self._index(file, footer)
+
+    def find_damage(self) -> None:
+        """Read the parts that have rows that count, and add those with damaged bytes to `damaged`."""
+        for file, footer in self.footers.items():
+            counts = file.parent == self.folder or any(map(self.selection.accepts, footer.groups))
+            if counts and file not in self.damaged and not is_intact(footer, has_trials=self.selection.one_row_a_case):
+                self.damaged.append(file)
 
     def forget(self, files: Iterable[Path]) -> None:
         for file in files:

@@ -1,6 +1,5 @@
 """A run's folder, open for writing."""
 
-import shutil
 import time
 from collections.abc import Callable, Collection, Sequence
 from pathlib import Path
@@ -14,20 +13,20 @@ from hjdist._store import migrations
 from hjdist._store.changes import changes_since, packages_of, warn_of_other_packages
 from hjdist._store.folder import Shard, read_manifest, stored_parts
 from hjdist._store.inputs import Inputs
-from hjdist._store.manifest import SHARDS, Manifest, is_run, write_manifest
-from hjdist._store.part_format import SUPERSEDED, DamagedPart, part_files
+from hjdist._store.manifest import Manifest, is_run, write_manifest
+from hjdist._store.ownership import DAMAGED, FIGURES, delete_copy, delete_files
+from hjdist._store.part_format import DamagedPart, new_part_name, part_files
 from hjdist._store.parts import Parts
 from hjdist._store.selection import CellSelection, Selection
 from hjdist._store.supersede import arrange, set_failures_aside
-from hjdist._util.errors import HjdistError
-from hjdist._util.files import UNFINISHED
+from hjdist._util.files import unfinished_files
 from hjdist._version import software_versions
 
 Notify = Callable[[str], None]
 
 
 class Store:
-    """A run's folder, open for writing. Use it inside `locked`, and begin with `admit` or `reopen`."""
+    """A run's folder, open for writing. Use it inside `claimed`, and begin with `admit` or `reopen`."""
 
     def __init__(self, folder: Path, notify: Notify) -> None:
         self.folder = folder
@@ -58,24 +57,11 @@ class Store:
         inputs.recall_cells(self.cells.all_groups())
         self._select(_at_its_largest(inputs))
 
-    def check_is_ours(self, campaign: Campaign) -> None:
-        if is_run(self.folder):
-            return
-        # A first start that was killed may have left its resolved campaign, which begins with the format version.
-        text = self._campaign_text()
-        is_users = bool(text) and not text.startswith(b"format_version:")
-        # Where there are shards, a report is one of their trials so far.
-        has_report = any((self.folder / name).exists() for name in ("report.html", "figures"))
-        if is_users or part_files(self.trials.folder) or (has_report and not (self.folder / SHARDS).is_dir()):
-            raise HjdistError(
-                f"{self.folder} is not a run's folder, and holds files that '{campaign.name}' would overwrite. "
-                "Choose a new or empty folder with --out."
-            )
-
     def admit(self, inputs: Inputs, shard: Shard | None = None) -> None:
         """Make this the folder's campaign, with its trials in `trials/` and all others in `superseded/`."""
-        self.check_is_ours(inputs.campaign)
         self.recall(inputs)
+        self.trials.find_damage()
+        self.cells.find_damage()
         manifest = self.manifest
         for line in changes_since(self.folder, manifest, inputs, self.trials) if is_run(self.folder) else ():
             self.notify(line)
@@ -131,7 +117,7 @@ class Store:
         self.tidy()
         trials = sum(group.rows for group in self.trials.all_groups(self.trials.superseded))
         size = _size_of(self.folder)
-        shutil.rmtree(self.folder / SUPERSEDED, ignore_errors=True)
+        delete_files([*part_files(self.trials.superseded), *part_files(self.cells.superseded)], self.folder)
         named = self._campaign_text().decode()
         self._delete_copies(lambda name: name not in named)
         return trials, size - _size_of(self.folder)
@@ -155,7 +141,9 @@ class Store:
         self.tidy()
 
     def set_aside(self, file: Path) -> None:
-        target = self.folder / "damaged" / file.name
+        target = self.folder / DAMAGED / file.name
+        if target.exists():
+            target = new_part_name(target.parent)
         target.parent.mkdir(exist_ok=True)
         file.replace(target)
         self.trials.forget([file])
@@ -172,8 +160,8 @@ class Store:
             while parts.damaged:
                 self.set_aside(parts.damaged.pop())
             self._despite_damage(arrange, parts)
-        for folder in (self.folder, self.trials.folder, self.cells.folder, self.folder / "figures"):
-            for leftover in folder.glob(f".*{UNFINISHED}"):
+        for folder in (self.folder, self.trials.folder, self.cells.folder, self.folder / FIGURES):
+            for leftover in unfinished_files(folder):
                 leftover.unlink()
 
     def _select(self, inputs: Inputs) -> None:
@@ -193,8 +181,8 @@ class Store:
 
     def _delete_copies(self, is_doomed: Callable[[str], bool]) -> None:
         for copy in self.folder.glob("inputs/*/*/"):
-            if copy.is_dir() and is_doomed(copy.name):
-                shutil.rmtree(copy)
+            if is_doomed(copy.name):
+                delete_copy(copy)
 
     def _despite_damage(self, action: Callable[[Parts], None], parts: Parts) -> None:
         while True:

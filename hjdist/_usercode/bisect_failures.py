@@ -5,6 +5,7 @@ from collections.abc import Callable, Iterator
 import numpy as np
 
 from hjdist._campaign.experiment import MALFORMED
+from hjdist._sdp.user_solves import NotConverged
 from hjdist._usercode.loading import describe
 from hjdist._usercode.user_metrics import Malformed, NoResult
 from hjdist._util.arrays import Array
@@ -28,4 +29,6 @@ def failure_of(error: BaseException) -> tuple[str, str]:
     """A trial's status and detail."""
     if isinstance(error, Malformed):
         return MALFORMED, str(error)
+    if isinstance(error, NotConverged):
+        return "unsolved", str(error)
     return ("invalid", str(error)) if isinstance(error, NoResult) else ("error", describe(error))

@@ -14,6 +14,7 @@ from hjdist._provenance.snapshot import Snapshot
 from hjdist._provenance.watching import Seen, Watcher, note_missing_file, unwatched
 from hjdist._usercode.seeding import global_generators_kept, has_torch, seed_global_generators
 from hjdist._util.errors import HjdistError
+from hjdist._util.redaction import redacted
 
 Function = Callable[..., Any]
 _loaded: dict[str, "_Loaded"] = {}  # by the function's identity; a newer snapshot takes the place of an older one
@@ -50,7 +51,7 @@ def describe(error: BaseException) -> str:
     note_missing_file(error)
     places = [(frame.f_code.co_filename, line) for frame, line in traceback.walk_tb(error.__traceback__)]
     file, line = next((place for place in reversed(places) if not is_library(place[0])), places[-1])
-    return with_original_paths(f"{type(error).__name__}: {error} ({Path(file).name}, line {line})")[:500]
+    return with_original_paths(f"{type(error).__name__}: {redacted(str(error))} ({Path(file).name}, line {line})")[:500]
 
 
 def reports() -> list[Seen]:

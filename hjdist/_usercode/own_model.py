@@ -95,13 +95,16 @@ class _ModelSampler(Sampler):
         self.code = code
         self.versions = dict.fromkeys(campaign.schemes, code.digest)
         self._seed = campaign.seed
+        self._accept_inaccurate = campaign.accept_inaccurate
         # The function keeps its own defaults, such as a list where we would pass a tuple.
         self._fixed = {name: value for name, value in campaign.values.items() if value != campaign.table[name].default}
         with code.loaded() as trial:
             self.is_batched = list(inspect.signature(trial).parameters)[1:2] == [GENERATORS]
 
     def task(self, point: Point, labels: tuple[str, ...], cases: Sequence[int]) -> "ModelTask":
-        return ModelTask(self.code, labels[0], self._seed, self._fixed, point, self.is_batched, cases)
+        return ModelTask(
+            self.code, labels[0], self._seed, self._fixed, point, self.is_batched, cases, self._accept_inaccurate
+        )
 
     def gather(self, folder: Path) -> dict[str, Any]:
         return {"model": self.code.copy_into(folder, _COPIES), "data_files": data_copies([self.code], _COPIES)}
@@ -154,6 +157,7 @@ class ModelTask(Task):
     point: Point
     is_batched: bool  # the model takes a generator for each draw
     cases: Sequence[int]  # the draws
+    accept_inaccurate: bool = False
 
     @property
     def first_batch(self) -> int:
@@ -192,7 +196,7 @@ class ModelTask(Task):
         outcomes = _Outcomes(len(self), self.point)
         with (
             usable_default_solver(),
-            watched_solves() as solves,
+            watched_solves(accept_inaccurate=self.accept_inaccurate) as solves,
             self.code.loaded() as trial,
             shared_generators(trial, self.seed, MODEL_STREAM) as shared,
         ):
@@ -211,7 +215,9 @@ class ModelTask(Task):
         for row, draw in enumerate(self.cases):
             solves.clear()
             try:
-                outcomes.returned.add_trial(row, _checked_result(shared.call([draw], partial(call, draw))))
+                result = shared.call([draw], partial(call, draw))
+                solves.check_converged()
+                outcomes.returned.add_trial(row, _checked_result(result))
                 if solves.count:
                     outcomes.notes[row] = solves.note()
             except (Exception, SystemExit) as error:
@@ -240,7 +246,9 @@ class ModelTask(Task):
 
         def attempt(rows: Array) -> None:
             solves.clear()
-            outcomes.returned.add_batch(rows, _checked_result(seeded(rows)))
+            result = seeded(rows)
+            solves.check_converged()
+            outcomes.returned.add_batch(rows, _checked_result(result))
             if solves.count:
                 outcomes.notes.update(zip(rows.tolist(), solves.notes_by_row(rows, seeded), strict=True))
 

@@ -1,6 +1,6 @@
 """The metrics that a user's function returns by name: numbers, yes/no answers and lists of numbers.
 
-A value that is NaN, infinite or None fails that metric alone, and the trial's `detail` says so.
+A value that is NaN, infinite, masked or None fails that metric alone, and the trial's `detail` says so.
 """
 
 import math
@@ -13,7 +13,7 @@ import numpy as np
 
 from hjdist._campaign.columns import LIST, NOTHING, NUMBER, YES_NO, Column
 from hjdist._campaign.outline import FEASIBLE
-from hjdist._util.arrays import Array
+from hjdist._util.arrays import Array, unmasked
 from hjdist._util.errors import HjdistError, shortened
 
 _NAME = re.compile(r"[A-Za-z][A-Za-z0-9_]{0,35}")  # with our suffixes, MATLAB's 63 letters are enough
@@ -159,8 +159,11 @@ def _read_list(name: str, array: Array) -> _Value:
 
 
 def _read_batch(name: str, values: Any, count: int) -> Column:
-    if not isinstance(values, list | tuple):
-        values = np.asarray(values)
+    is_masked = isinstance(values, np.ndarray) and hasattr(values, "mask") and values.mask.any()
+    if is_masked and values.ndim == 1:
+        values = list(values)  # one by one, so that the others stay yes or no
+    elif not isinstance(values, list | tuple):
+        values = np.asarray(unmasked(values) if is_masked else values)
     if not (isinstance(values, list | tuple) or values.ndim) or len(values) != count:
         shape = (len(values),) if isinstance(values, list | tuple) else values.shape
         raise Malformed(
@@ -187,7 +190,7 @@ def _read_batch(name: str, values: Any, count: int) -> Column:
 def _real_array(name: str, value: Any) -> Array:
     """Convert a metric's value to a real array, in which None becomes NaN."""
     try:
-        array = np.asarray(value)
+        array = np.asarray(unmasked(value))
         if array.dtype.kind == "O" and all(each is None or isinstance(each, numbers.Number) for each in array.flat):
             array = array.astype(float)
     except (TypeError, ValueError, OverflowError):

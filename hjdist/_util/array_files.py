@@ -1,8 +1,10 @@
 """Write arrays to a .npz or .mat file, whole or not at all."""
 
+import os
 import re
 import zipfile
 from collections.abc import Mapping
+from contextlib import suppress
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, BinaryIO
 
@@ -11,6 +13,7 @@ import numpy as np
 from hjdist._util.arrays import Array, Pieces
 from hjdist._util.errors import HjdistError
 from hjdist._util.files import atomic_file
+from hjdist._util.outputs import check_replaceable
 
 if TYPE_CHECKING:
     import h5py
@@ -21,6 +24,7 @@ _MAT5_VARIABLE_BYTES = 2 * GIB - 1024  # leaves room for the variable's own head
 _MAT5_BYTES_PER_CELL = 64
 _USER_BLOCK_BYTES = 512
 _MAT73_HEADER = b"MATLAB 7.3 MAT-file, Created by: hjdist, HDF5 schema 1.00 .".ljust(116) + bytes(8) + b"\x00\x02IM"
+_MAT_MARK_AT = 76
 _MATLAB_CLASSES = {"float64": "double", "float32": "single", "bool": "logical"}
 
 
@@ -28,8 +32,7 @@ def check_output(path: Path) -> None:
     """Refuse a path that write_arrays would refuse, before any work is spent on its contents."""
     if path.suffix.lower() not in (".npz", ".mat"):
         raise HjdistError(f"cannot tell which format to give {path}. End its name in .npz or .mat.")
-    if path.is_dir():
-        raise HjdistError(f"cannot write {path}: it is a directory. Give the name of a file.")
+    check_replaceable(path, _is_marked)
 
 
 def write_arrays(path: Path, arrays: Mapping[str, Array | Pieces], *, mat_version: str = "7") -> None:
@@ -54,6 +57,25 @@ def write_arrays(path: Path, arrays: Mapping[str, Array | Pieces], *, mat_versio
             _write_mat73(file, plain)
         else:
             _write_mat5(file, plain, compress=mat_version == "7")
+        size = file.seek(0, os.SEEK_END)
+        file.seek(_MAT_MARK_AT if is_mat else size - len(_mark(0)))
+        file.write(_mark(size))
+
+
+def _mark(size: int) -> bytes:
+    """What shows that a file is ours: a zip file's comment, or the end of the text in a .mat file's header.
+
+    It holds the file's size, which changes when MATLAB or NumPy adds a variable.
+    """
+    return f" Written by hjdist, {size:15} bytes".encode()
+
+
+def _is_marked(path: Path) -> bool:
+    with suppress(OSError), path.open("rb") as file:
+        size = file.seek(0, os.SEEK_END)
+        file.seek(_MAT_MARK_AT if path.suffix.lower() == ".mat" else size - len(_mark(0)))
+        return file.read(len(_mark(0))) == _mark(size)
+    return False
 
 
 def _plain(name: str, values: Array | Pieces) -> Array:
@@ -79,6 +101,7 @@ def _check_fits_matlab(name: str, array: Array, version: str) -> None:
 
 def _write_npz(file: BinaryIO, arrays: Mapping[str, Array | Pieces]) -> None:
     with zipfile.ZipFile(file, "w") as archive:
+        archive.comment = _mark(0)
         for name, array in arrays.items():
             with archive.open(f"{name}.npy", "w", force_zip64=True) as member:
                 if isinstance(array, Pieces):

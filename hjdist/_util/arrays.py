@@ -1,5 +1,6 @@
-"""The array type, and a large array that is made piece by piece."""
+"""The array type, masked arrays, and a large array that is made piece by piece."""
 
+import sys
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import IO, Any
@@ -13,6 +14,21 @@ Array = NDArray[Any]
 def held(values: Array, length: int) -> Array:
     """Lengthen a list by repeating its last value."""
     return np.pad(values, (0, length - len(values)), "edge")
+
+
+def unmasked(value: Any) -> Any:
+    """Put NaN in place of each masked entry, also within lists. NumPy's conversions would drop the mask."""
+    masking = sys.modules.get("numpy.ma")  # it is slow to import, and without it nothing is masked
+    if masking is None:
+        return value
+    if isinstance(value, masking.MaskedArray):
+        is_masked = value.dtype.kind in "biufcO" and masking.is_masked(value)
+        return np.where(value.mask, np.nan, value.data) if is_masked else value.data
+    if isinstance(value, np.ndarray) and value.dtype.kind == "O":
+        return unmasked(value.tolist())
+    if isinstance(value, list | tuple):
+        return [item if isinstance(item, float) else unmasked(item) for item in value]
+    return value
 
 
 @dataclass(frozen=True)

@@ -6,6 +6,8 @@ import warnings
 from collections.abc import Iterable
 from difflib import get_close_matches
 
+from hjdist._util.redaction import redacted
+
 
 class HjdistError(Exception):
     """Bad input, or something else that you can put right. The message names the cause and the remedy.
@@ -21,6 +23,9 @@ class HjdistError(Exception):
     unknown setting 'ps_dmb'. Did you mean 'ps_dbm'?
     """
 
+    def __init__(self, message: object = "") -> None:
+        super().__init__(redacted(str(message)))
+
 
 class HjdistWarning(UserWarning):
     """A warning that the work goes on, but perhaps not as you meant. It names the cause and the remedy."""
@@ -33,10 +38,11 @@ def warn(message: str) -> None:
     while frame and frame.f_globals.get("__name__", "").partition(".")[0] == "hjdist":
         frame = frame.f_back
         level = level + 1
-    warnings.warn(message, HjdistWarning, stacklevel=level)
+    warnings.warn(redacted(message), HjdistWarning, stacklevel=level)
 
 
 def shortened(text: str) -> str:
+    text = redacted(text)  # a cut URL would no longer show which part is its login
     return text if len(text) <= 80 else text[:77] + "..."
 
 
@@ -60,4 +66,4 @@ class TryLater(HjdistError):
 
 def command_line(*words: object) -> str:
     """An hjdist command for a message, quoted so that it can be pasted."""
-    return shlex.join(["hjdist", *map(str, words)])
+    return shlex.join(["hjdist", *(redacted(str(word)) for word in words)])

@@ -77,16 +77,9 @@ def copy_file(source: Path, target: Path) -> None:
         shutil.copyfileobj(original, copy)
 
 
-def keep_copy(source: Path, target: Path) -> None:
-    """Copy the file, unless `target` has its size and time already."""
-    original = source.stat()
-    if target.exists() and (target.stat().st_size, target.stat().st_mtime_ns) == (
-        original.st_size,
-        original.st_mtime_ns,
-    ):
-        return
-    copy_file(source, target)
-    os.utime(target, ns=(original.st_atime_ns, original.st_mtime_ns))
+def unfinished_files(folder: Path) -> list[Path]:
+    """What writers that were killed inside `atomic_file` have left in the folder."""
+    return list(folder.glob(f".{'[0-9a-f]' * 16}{UNFINISHED}"))
 
 
 def short_digest(content: bytes | str) -> str:

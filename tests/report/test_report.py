@@ -17,6 +17,7 @@ import hjdist
 from hjdist._api.opening import load_campaign
 from hjdist._report.publish import publish
 from hjdist._report.terminal import print_results
+from hjdist._report.text import DOWN, UP, number
 from hjdist._util.locks import locked
 
 
@@ -51,7 +52,7 @@ def test_the_page_holds_the_results_and_keeps_names_as_text(run):
     text = html.unescape(source)
     curves = [row for row in run.curves.to_pylist() if row["quantity"] == "rate"]
     wanted = [
-        "{}<small>{} to {}".format(*(digits(row[end]) for end in ("mean", "low", "high")))
+        "{}<small>{} to {}".format(digits(row["mean"]), number(row["low"], "", DOWN), number(row["high"], "", UP))
         for row in curves
         if row["mean"]
     ]
@@ -113,7 +114,7 @@ def test_report_refuses_what_would_need_solving(copy, tmp_path):
 def test_the_terminal_shows_results_failures_and_a_way_to_replay_one(run):
     text = printed(run)
     assert HOSTILE_NAME[:50] in text and HOSTILE_LABEL in text
-    assert f"{run.curves['mean'][0].as_py():.3f} ±" in text
+    assert "0.439 [0.31, 0.58]" in text and run.curves["mean"][0].as_py() == pytest.approx(0.439, abs=5e-4)
     assert f"{sum(run.failures['count'].to_pylist())} trials failed" in text and "over-budget" in text
     draw = str(run.failures["draw"][0].as_py())
     assert shlex.split(text.splitlines()[-1]) == [

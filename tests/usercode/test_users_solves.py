@@ -1,13 +1,17 @@
 """What a sweep records of the CVXPY problems that users' code solves."""
 
 import time
+from contextlib import nullcontext
 
+import cvxpy as cp
 import numpy as np
 import pytest
+from cvxpy.reductions.solution import Solution
 from support import ROOT, local_run
 
 import hjdist
 from hjdist._cli.main import main
+from hjdist._sdp.user_solves import NotConverged, watched_solves
 from hjdist._util.waiting import off_the_clock, told_of_waits
 
 pytestmark = pytest.mark.filterwarnings("ignore:Solution may be inaccurate")
@@ -52,8 +56,11 @@ NOTES = [
 def test_each_trial_records_its_own_solves_and_the_summary_counts_them(function, tmp_path, capsys):
     (tmp_path / "mine.py").write_text(CODE)
     entry = f"{tmp_path}/mine.py:{function}"
-    run = local_run(tmp_path / "run", draws=30, **({"schemes": [entry]} if function == "scheme" else {"model": entry}))
+    code = {"schemes": [entry]} if function == "scheme" else {"model": entry}
+    strict = local_run(tmp_path / "run", draws=30, **code).trials
+    run = local_run(tmp_path / "run", draws=30, accept_inaccurate=True, **code)
     kinds = np.digitize(run.trials["number"].to_numpy(), [0.3, 0.6, 0.8])
+    assert strict["status"].to_pylist() == ["ok" if kind else "unsolved" for kind in kinds]
     counts = np.bincount(kinds)
     assert len(counts) == 4 and counts.all()
     assert set(run.trials["status"].to_pylist()) == {"ok"}
@@ -64,6 +71,40 @@ def test_each_trial_records_its_own_solves_and_the_summary_counts_them(function,
         assert f"Trials by route of solve_sdp: builtin {counts[1]}, cvxpy {counts[2]}." in text
         assert f"{counts[0]} trials had a solve that ended as inaccurate" in text
         assert "hjdist.solve_sdp(problem)" in text
+
+
+def least_power():
+    floor = cp.Parameter(value=10.0)
+    covariance = cp.Variable((4, 4), PSD=True)
+    constraints = [row @ covariance @ row >= floor for row in np.random.default_rng(0).normal(size=(4, 4))]
+    return cp.Problem(cp.Minimize(cp.trace(covariance)), constraints), floor
+
+
+@pytest.mark.parametrize("limited", [{"solver": "SCS", "max_iters": 3}, {"solver": "CLARABEL", "max_iter": 2}])
+@pytest.mark.parametrize("again", [hjdist.solve_sdp, lambda problem: problem.solve(solver="CLARABEL", max_iter=99)])
+def test_only_solving_the_same_problem_again_mends_a_solve_that_did_not_converge(limited, again):
+    problem, floor = least_power()
+    with watched_solves() as solves:
+        problem.solve(**limited)
+        again(problem)
+        solves.check_converged()
+        problem.solve(**limited, warm_start=False)
+        again(least_power()[0])
+        floor.value = 20.0
+        again(problem)
+        with pytest.raises(NotConverged, match="limit of iterations"):
+            solves.check_converged()
+
+
+@pytest.mark.parametrize(("shortfall", "fails"), [(5e-4, False), (2e-3, True)])
+def test_an_inaccurate_answer_fails_by_its_constraints(shortfall, fails):
+    x = cp.Variable()
+    problem = cp.Problem(cp.Minimize(x), [x >= 10])
+    answer = Solution(cp.OPTIMAL_INACCURATE, 10 - shortfall, {x.id: np.array(10 - shortfall)}, {}, {})
+    cp.Problem.register_solve("inexact", lambda problem: problem.unpack(answer))
+    with watched_solves() as solves, pytest.raises(NotConverged, match="broken") if fails else nullcontext():
+        problem.solve(method="inexact")
+        solves.check_converged()
 
 
 def test_compiling_keeps_setting_the_clock_back():

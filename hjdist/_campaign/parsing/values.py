@@ -63,6 +63,8 @@ def _from_numpy(given: Any, setting: Setting) -> Any:
     """Turn a NumPy scalar into Python's, without importing NumPy."""
     if getattr(given, "ndim", None) != 0:
         return given
+    if getattr(given, "mask", False):
+        raise HjdistError(f"a value of '{setting.name}' is masked. Leave it out, as the array's .compressed() does.")
     if given.dtype.kind == "f" and setting.kind == "number":
         return float(str(given))  # the float32 0.1 stands for 0.1
     return given.item()

@@ -15,6 +15,7 @@ from hjdist._engine.ray import node_entry
 from hjdist._engine.ray.autoscaler import CpuRequest
 from hjdist._engine.ray.private import is_private
 from hjdist._util.errors import HjdistError
+from hjdist._util.redaction import HIDDEN
 from hjdist._version import build_id
 
 _REFRESH_SECONDS = 2.0
@@ -34,7 +35,10 @@ def runtime_environment(needs: Needs) -> dict[str, Any]:
     environment: dict[str, Any] = {}
     if needs.cpus > 1:
         environment["env_vars"] = thread_limits(needs.cpus)
-    if not is_private() or needs.unmet():
+    # A job of `hjdist submit` has the packages already, and their URLs' secrets, which its campaign lacks.
+    has_secrets = any(HIDDEN in text for text in needs.requirements)
+    is_inherited = has_secrets and ray.get_runtime_context().runtime_env.get("pip")
+    if not is_inherited and (not is_private() or needs.unmet()):
         environment |= needs.pip_environment()
     return environment
 

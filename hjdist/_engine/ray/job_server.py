@@ -20,6 +20,7 @@ import yaml
 from hjdist._engine.environment import QUIET, RAY_COMMAND, changed_environment
 from hjdist._util.errors import HjdistError
 from hjdist._util.files import is_file
+from hjdist._util.redaction import public_address, without_secrets_of
 
 _PLACEHOLDER = re.compile(r"\b(?:HEAD_ADDRESS|WORKER_ADDRESS_\d|YOUR_[A-Z_\d]+)\b")  # of the files that we ship
 _ANSWER_SECONDS = 60.0
@@ -36,6 +37,7 @@ class JobServer:
         from ray.job_submission import JobSubmissionClient
 
         self._name = name
+        self._address = address
         self._client = self._ask(JobSubmissionClient, address)
 
     def jobs(self) -> list[Any]:
@@ -71,7 +73,7 @@ class JobServer:
         try:
             return answer.result(seconds)
         except (RayError, RuntimeError, ValueError, KeyError, ImportError) as error:
-            cause = " ".join(str(error).split())[:800]
+            cause = " ".join(without_secrets_of(self._address, str(error)).split())[:800]
             raise HjdistError(f"the job server at {self._name} refused: {cause}") from None
         except OSError:  # the errors of `requests` and time-outs are of this kind
             raise ConnectionError(f"no Ray job server answers at {self._name}.") from None
@@ -89,13 +91,14 @@ def job_server(cluster: str) -> Iterator[JobServer]:
     with changed_environment(QUIET | elsewhere | tokens | {"no_proxy": direct}), ExitStack() as stack:
         stack.enter_context(_without_rays_notes())
         remedy = "Check the address, and that the cluster is up." if address else _start_it(cluster)
+        name = public_address(cluster) if address else cluster
         address = address or stack.enter_context(_tunnel(cluster))
         try:
-            server = JobServer(address, cluster)
+            server = JobServer(address, name)
         except (ConnectionError, HjdistError) as error:
             if isinstance(error, HjdistError) and _is_open(address):  # Ray misses a token before it tries to connect
                 raise
-            raise HjdistError(f"no Ray job server answers at {cluster}. {remedy}") from None
+            raise HjdistError(f"no Ray job server answers at {name}. {remedy}") from None
         yield server
 
 
@@ -107,8 +110,8 @@ def _address_of(cluster: str) -> str | None:
     if re.fullmatch(r"[\w.\[\]:-]+:\d+", cluster):
         return f"http://{cluster}"
     raise HjdistError(
-        f"{cluster} is neither a file nor a job server's address. Name your cluster.yaml, or an address such as "
-        "http://127.0.0.1:8265."
+        f"{public_address(cluster)} is neither a file nor a job server's address. Name your cluster.yaml, or an "
+        "address such as http://127.0.0.1:8265."
     )
 
 

@@ -12,6 +12,7 @@ from hjdist._engine.ray import ray_internals
 from hjdist._engine.ray.allocation import start_allocation
 from hjdist._engine.ray.private import QUIET_DRIVER, start_private
 from hjdist._util.errors import HjdistError
+from hjdist._util.redaction import public_address
 
 LOCAL = "local"
 SLURM = "slurm"
@@ -69,11 +70,12 @@ def _connect(stack: ExitStack, address: str) -> None:
     remedy = "Give the head's HOST:PORT, or --address local to run on this machine."
     if "://" in address:
         raise HjdistError(
-            f"{address} is not the HOST:PORT of a Ray cluster's head. Use `ray submit` or `ray job submit`. {remedy}"
+            f"{public_address(address)} is not the HOST:PORT of a Ray cluster's head. "
+            f"Use `ray submit` or `ray job submit`. {remedy}"
         )
     # Ray itself would go on trying for minutes.
     if address != "auto" and not _answers(address):
-        raise HjdistError(f"no Ray cluster answers at {address}. {remedy}")
+        raise HjdistError(f"no Ray cluster answers at {public_address(address)}. {remedy}")
     stack.callback(ray.shutdown)
     try:
         ray.init(address=address, **QUIET_DRIVER)

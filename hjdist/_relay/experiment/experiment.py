@@ -167,7 +167,8 @@ def _unaffected(campaign: Campaign, entry: str) -> frozenset[str]:
         roles.add(Role.SAMPLING)
         if entry in SCHEMES and not names_function(campaign.values["channels"] or ""):
             roles.add(Role.ERRORS)
-    return frozenset(name for name, setting in SETTINGS.items() if setting.role in roles)
+    names = frozenset(name for name, setting in SETTINGS.items() if setting.role in roles)
+    return names | {"accept_inaccurate"} if entry in SCHEMES else names
 
 
 def _scheme_outline(campaign: Campaign, entry: str, parameters: Mapping[str, Any], swept: set[str]) -> SchemeOutline:

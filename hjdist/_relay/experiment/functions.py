@@ -15,6 +15,7 @@ from hjdist._relay.experiment.settings import SETTINGS, is_design_file, scheme_l
 from hjdist._relay.schemes.catalogue import SCHEMES
 from hjdist._relay.schemes.own import own_scheme, scheme_parameters
 from hjdist._relay.system.channels import Channels, check_values, eve_axes, remembering
+from hjdist._relay.system.draws import with_model_errors
 from hjdist._relay.system.scenario import Scenario, antennas_at_helper
 from hjdist._usercode.function import UserFunction, stored_function
 from hjdist._usercode.loading import describe
@@ -117,7 +118,8 @@ class OwnChannels:
                 generators = generators_for(function, seed, CHANNEL_STREAM, indices)
                 channels = function(scenario, **generators, **self.parameters)
                 self._check(channels, len(indices), scenario)
-                return channels
+                # Those of hjdist.draw get the model's radii now, while they still say how they were drawn.
+                return with_model_errors(channels, scenario) if "seed" in channels.settings else channels
 
             try:
                 channels = _drawn(distinct.tolist(), shared, call)

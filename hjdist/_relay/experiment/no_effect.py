@@ -16,7 +16,6 @@ from hjdist._relay.schemes.catalogue import SCHEMES, method_of
 from hjdist._relay.schemes.options import Options
 from hjdist._relay.system.channels import LINKS, RELAY_LINKS, UNCERTAIN_LINKS, Channels
 from hjdist._relay.system.draws import draw_channels, given_positions
-from hjdist._relay.system.harvester import lowering_warnings
 from hjdist._relay.system.scenario import RECEIVERS, SIZES, Scenario, antennas_at_helper, harvester_of, is_network
 from hjdist._util.errors import HjdistError
 
@@ -41,7 +40,6 @@ class Circumstances:
     options: Options = field(default_factory=Options)
     sampling: Sampling = field(default_factory=Sampling)
     fixed_cap: bool = False
-    has_designs: bool = True  # channels that are only drawn have none
 
 
 def no_effect_warnings(given: Mapping[str, Collection[Any]], use: Circumstances) -> list[str]:
@@ -60,8 +58,6 @@ def no_effect_warnings(given: Mapping[str, Collection[Any]], use: Circumstances)
             warnings.append(f"'{name}' does nothing here: {reason}")
         elif name.endswith("_positions_m") and setting and use.channels is None and use.draw is None:
             warnings += _spare_positions(name.partition("_")[0], use.scenarios)
-    if use.has_designs and _has_jammers(use):
-        warnings += lowering_warnings(map(harvester_of, use.scenarios))
     return warnings
 
 

@@ -12,6 +12,7 @@ import numpy as np
 from hjdist._campaign.campaign import Campaign
 from hjdist._campaign.experiment import Point, Sampler
 from hjdist._campaign.outline import Numbering, case_array
+from hjdist._campaign.parsing.entry import located
 from hjdist._campaign.settings import Role, settings_of
 from hjdist._campaign.sources import names_function
 from hjdist._relay.experiment.functions import (
@@ -38,18 +39,18 @@ from hjdist._relay.files.channels import read_channels
 from hjdist._relay.files.designs import design_settings, read_designs
 from hjdist._relay.schemes.catalogue import SCHEMES, Scheme, problem_of, version_of
 from hjdist._relay.schemes.options import Options
-from hjdist._relay.schemes.own import HINT_DRAWS, OwnCall, convention_hint, own_scheme, score_matrices
+from hjdist._relay.schemes.own import HINT_DRAWS, OwnCall, check_convention, own_scheme, score_matrices
 from hjdist._relay.schemes.solve import chunk_size, has_cells
 from hjdist._relay.schemes.validation import deep_null_warning
-from hjdist._relay.system.channels import UNCERTAIN_LINKS, Channels, sizes_of, without_errors
-from hjdist._relay.system.draws import draw_channels
-from hjdist._relay.system.scenario import SIZES, Scenario
+from hjdist._relay.system.channels import UNCERTAIN_LINKS, Channels, sizes_of, with_errors, without_errors
+from hjdist._relay.system.draws import draw_channels, with_model_errors
+from hjdist._relay.system.scenario import SIZES, Scenario, harvester_of
 from hjdist._sdp.solver_choice import choose_solver
 from hjdist._usercode.function import UserFunction, data_copies, share_data, stored_function
 from hjdist._usercode.parameters import takes_generators
 from hjdist._util.arrays import Array
 from hjdist._util.errors import HjdistError
-from hjdist._util.files import keep_copy
+from hjdist._util.outputs import keep_copy
 
 MODEL_VERSION = 1  # raise it when the draws or the scorer change, so that stored trials are not mixed with new ones
 _CHANNEL_COPIES = Path("inputs", "channels")
@@ -135,7 +136,7 @@ class ChannelSampler(Sampler):
         if brief.scheme is None or not has_cells(brief.scheme, brief.options):
             return None
         # A problem has the name of the scheme that is no more than its solution.
-        version = _built_in_version(SCHEMES[brief.problem], brief.options, self._corner_scenarios)
+        version = self._built_in_version(SCHEMES[brief.problem])
         return GridSearch(brief.scheme, brief, version + self._drawing_version, partial(self._task, brief))
 
     def gather(self, folder: Path) -> Mapping[str, Any]:
@@ -163,7 +164,7 @@ class ChannelSampler(Sampler):
         old, _, drawing = stored_version.partition(_DRAWN_BY)
         if drawing != self._drawing_version.removeprefix(_DRAWN_BY):
             return f"{label} gets its channels from a file that has changed"
-        if label in SCHEMES:
+        if label in SCHEMES or old.split()[:1] != self._contenders[label].version.split()[:1]:
             return f"{label} gives corrected values in this release"
         old_code, _, _ = old.rpartition(" ")
         new_code, _, csi = self._contenders[label].version.rpartition(" ")
@@ -177,6 +178,8 @@ class ChannelSampler(Sampler):
         first = self._contenders[labels[0]]
         seed = self._campaign.seed
         taken_names = (*own_columns(), *self._campaign.sweep)
+        parameters = self._parameters(labels[0], point)
+        call = OwnCall(parameters, seed, self._sampling.own_convention, taken_names, self._campaign.accept_inaccurate)
         return Brief(
             point,
             self._scenario_at(point),
@@ -187,7 +190,7 @@ class ChannelSampler(Sampler):
             tuple(label for label in labels if self._contenders[label].under_errors),
             first.numbering,
             first.own,
-            OwnCall(self._parameters(labels[0], point), seed, self._sampling.own_convention, taken_names),
+            call,
             self._own_channels(point),
             self._sampling.metrics,
         )
@@ -301,17 +304,29 @@ class ChannelSampler(Sampler):
         csi = "imperfect" if under_errors else "perfect"
         convention = " hermitian" if self._sampling.own_convention == "hermitian" else ""
         if scheme := SCHEMES.get(entry):
-            version = _built_in_version(scheme, self._options, self._corner_scenarios)
+            version = self._built_in_version(scheme)
             return _Contender(entry, version, under_errors, numbering, problem_of(scheme, self._options))
         if is_design_file(entry):
             designs = self._read_designs(entry, numbering)
-            version = f"{MODEL_VERSION} {_digest(designs)}{convention} {csi}"
+            version = f"{self._model_version(under_errors)} {_digest(designs)}{convention} {csi}"
             return _Contender(entry, version, under_errors, numbering, label, designs=designs)
         own = self._own[entry]
         if own.label in SCHEMES:
             raise HjdistError(f"your function {own.label} has the name of a built-in scheme. Rename it.")
-        version = f"{MODEL_VERSION} {own.digest}{convention} {csi}"
+        version = f"{self._model_version(under_errors)} {own.digest}{convention} {csi}"
         return _Contender(entry, version, under_errors, numbering, label, own=own)
+
+    def _built_in_version(self, scheme: Scheme) -> str:
+        return f"{self._model_version(scheme.robust)}.{version_of(scheme, self._options, self._corner_scenarios)}"
+
+    def _model_version(self, under_errors: bool) -> str:
+        """MODEL_VERSION, with a mark for each correction since that acts on such trials of this campaign."""
+        marks = "+dip" if any(harvester_of(each).dips for each in self._corner_scenarios) else ""
+        if under_errors and self._channels is not None:
+            first = self._channels[:1]
+            radii = (add(first, Scenario()).arrays().values() for add in (with_errors, with_model_errors))
+            marks += "" if all(map(np.array_equal, *radii)) else "+radii"
+        return f"{MODEL_VERSION}{marks}"
 
     def _read_designs(self, entry: str, numbering: Numbering) -> tuple[Array, Array]:
         campaign = self._campaign
@@ -335,20 +350,18 @@ class ChannelSampler(Sampler):
         first = without_errors(channels[:HINT_DRAWS])
         convention = self._sampling.own_convention
         designed = score_matrices(designs[0][:HINT_DRAWS], designs[1][:HINT_DRAWS], first, scenario, convention)
-        if hint := convention_hint(designed, first, scenario, convention):
-            self.warnings.append(f"{label}: {hint}")
+        is_chosen = "own_convention" not in campaign.defaulted
+        with located(label):
+            if hint := check_convention(designed, first, scenario, convention, is_chosen=is_chosen):
+                self.warnings.append(f"{label}: {hint}")
         made_with = design_settings(Path(entry))
         for name, each in settings_of(Scenario).items():
             if each.role == Role.CONDITIONS and made_with.get(name, used := getattr(scenario, name)) != used:
-                self.warnings.append(
-                    f"{label} was made with '{name}' at {made_with[name]}, but is scored at {used}. "
-                    "Give the campaign that value, unless you mean them to differ."
-                )
+                fact = f"{label} was made with '{name}' at {made_with[name]}, but is scored at {used}."
+                if name in campaign.defaulted:
+                    raise HjdistError(f"{fact} Set '{name}' in the campaign to the value that you mean.")
+                self.warnings.append(f"{fact} Give the campaign that value, unless you mean them to differ.")
         return designs
-
-
-def _built_in_version(scheme: Scheme, options: Options, scenarios: Sequence[Scenario]) -> str:
-    return f"{MODEL_VERSION}.{version_of(scheme, options, scenarios)}"
 
 
 def _takes_generators(code: UserFunction) -> bool:
@@ -364,9 +377,7 @@ def _fitted(campaign: Campaign, channels: Channels) -> dict[str, Any]:
 
 
 def _copy(file: str, folder: Path, inside: Path) -> str:
-    copy = inside / Path(file).name
-    keep_copy(Path(file), folder / copy)
-    return str(copy)
+    return str(keep_copy(Path(file), folder / inside).relative_to(folder))
 
 
 def _digest(arrays: Iterable[Array]) -> str:

@@ -17,7 +17,7 @@ from hjdist._relay.experiment.metrics import METRICS
 from hjdist._relay.schemes.catalogue import SCHEMES
 from hjdist._relay.schemes.options import Options
 from hjdist._relay.schemes.own import ENTRY_POINT_GROUP
-from hjdist._relay.schemes.validation import check_scheme
+from hjdist._relay.schemes.validation import check_scheme, check_size
 from hjdist._relay.system.scenario import Scenario
 from hjdist._relay.system.score import check_worst_case
 from hjdist._util.errors import HjdistError, shortened, suggestion
@@ -110,6 +110,7 @@ def corners(sweep: Mapping[str, tuple[Any, ...]]) -> list[Point]:
 
 def check_schemes(campaign: Campaign, point: Point, scenario: Scenario) -> None:
     """Refuse a scheme that is not defined for this point's scenario."""
+    check_size(scenario)
     options = build(Options, {**campaign.values, **point})
     for entry in campaign.schemes:
         if entry in SCHEMES:

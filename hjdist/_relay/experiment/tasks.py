@@ -23,8 +23,8 @@ from hjdist._relay.schemes.own import OwnCall, design_with, score_matrices
 from hjdist._relay.schemes.search import Cell, Outcome, failed_cell
 from hjdist._relay.schemes.solve import channels_seen, chunk_size, sdp_batch, solve_batch
 from hjdist._relay.solution import Solution, carried_scenario, outcome_text, solution_arrays
-from hjdist._relay.system.channels import LINKS, Channels, with_errors, without_errors
-from hjdist._relay.system.draws import draw_channels, perturb
+from hjdist._relay.system.channels import LINKS, Channels, without_errors
+from hjdist._relay.system.draws import draw_channels, perturb, with_model_errors
 from hjdist._relay.system.scenario import SIZES, Scenario, is_network
 from hjdist._sdp.mosek_licence import mosek_licensed
 from hjdist._sdp.solver_choice import choose_solver
@@ -81,7 +81,9 @@ class DesignTask(Task):
     def first_batch(self) -> int:
         scheme = self.brief.scheme
         is_formula = scheme and method_of(scheme, self.brief.options) == "closed-form"
-        return _VECTORISED_BATCH if is_formula and not is_network(self.brief.scenario) else 1
+        if not is_formula or is_network(self.brief.scenario):
+            return 1
+        return min(_VECTORISED_BATCH, chunk_size(self.brief.scenario))  # large arrays soon show their pace
 
     @property
     def makes_cells(self) -> bool:
@@ -152,7 +154,7 @@ class DesignTask(Task):
         draws, samples = np.divmod(case_array(self.cases), brief.numbering.cases_per_draw)
         draw = brief.own_channels.draw if brief.own_channels else draw_channels
         drawn = draw(brief.scenario, brief.seed, draws) if self.given is None else self.given
-        drawn = with_errors(drawn, brief.scenario) if brief.under_errors else without_errors(drawn)
+        drawn = with_model_errors(drawn, brief.scenario) if brief.under_errors else without_errors(drawn)
         if brief.numbering.protocol != "fixed-actual":
             return drawn, drawn
         return drawn, perturb(drawn, brief.seed, draws, samples, brief.scenario.error_law)

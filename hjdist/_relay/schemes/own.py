@@ -26,7 +26,7 @@ from hjdist._usercode.function import UserFunction, installed_function, stored_f
 from hjdist._usercode.parameters import GENERATORS, SCHEME_STREAM, declared_parameters, generators_for
 from hjdist._usercode.seeding import SharedGenerators
 from hjdist._usercode.user_metrics import Malformed, Returned
-from hjdist._util.arrays import Array
+from hjdist._util.arrays import Array, unmasked
 from hjdist._util.errors import HjdistError
 
 ENTRY_POINT_GROUP = "hjdist.schemes"
@@ -35,6 +35,7 @@ ROUNDING = 1e-6  # a smaller relative violation is not worth a word
 # A general solver at its default accuracy leaves violations up to this size. They are repaired and recorded.
 REPAIRABLE = 0.01
 HINT_DRAWS = 64
+_CONCLUSIVE_DRAWS = 16  # over which no poor designs gain by chance what the other convention gives
 
 
 @dataclass(eq=False)
@@ -72,6 +73,7 @@ class OwnCall:
     seed: int = 0
     convention: str = "transpose"
     taken: Collection[str] = ()  # the names that its metrics cannot have
+    accept_inaccurate: bool = False
 
 
 def design_with(
@@ -107,6 +109,7 @@ def design_with(
     def attempt(rows: Array) -> None:
         solves.clear()
         result = seeded(rows)
+        solves.check_converged()
         if not isinstance(result, tuple | list) or len(result) not in (2, 3):
             raise HjdistError("the scheme must return the pair (W, Q), which a dict of metrics may follow.")
         relay[rows], jamming[rows] = checked_matrices(result[0], result[1], channels[rows])
@@ -117,7 +120,7 @@ def design_with(
         if solves.count:
             notes.update(zip(rows.tolist(), solves.notes_by_row(rows, seeded), strict=True))
 
-    with watched_solves() as solves:
+    with watched_solves(accept_inaccurate=call.accept_inaccurate) as solves:
         failures = list(bisect_failures(np.arange(count), attempt))
     designed = score_matrices(relay, jamming, channels, scenario, call.convention)
     for rows, status, detail in failures:
@@ -139,7 +142,7 @@ def checked_matrices(relay: Any, jamming: Any, channels: Channels) -> tuple[Arra
     draws, helpers, antennas = channels.alice_helper.shape
     shapes = (draws, channels.antennas, channels.antennas), (draws, helpers, antennas, antennas)
     try:
-        arrays = np.array(relay, dtype=complex), np.array(jamming, dtype=complex)
+        arrays = np.array(unmasked(relay), dtype=complex), np.array(unmasked(jamming), dtype=complex)
     except (TypeError, ValueError) as error:
         raise HjdistError(f"W and Q must be arrays of numbers: {error}") from error
     names = "draws×N×N", "draws×K×N×N" if antennas == channels.antennas else "draws×K×Nh×Nh"
@@ -209,8 +212,13 @@ def _from_hermitian(relay: Array, jamming: Array, channels: Channels) -> tuple[A
     return relay.conj() * np.exp(-2j * np.angle(channels.alice_relay))[:, None, :], jamming.conj()
 
 
-def convention_hint(designed: Designed, channels: Channels, scenario: Scenario, convention: str) -> str:
-    """Return a hint if the first draws' designs score far better under the other convention, and else ""."""
+def check_convention(
+    designed: Designed, channels: Channels, scenario: Scenario, convention: str, *, is_chosen: bool
+) -> str:
+    """Refuse designs whose first draws score far better under the other convention, unless the user chose this one.
+
+    Where they did, or the draws are too few to be sure, it returns a hint. Otherwise it returns "".
+    """
     rows = np.flatnonzero(designed.solved[:HINT_DRAWS])
     if not len(rows):
         return ""
@@ -224,7 +232,10 @@ def convention_hint(designed: Designed, channels: Channels, scenario: Scenario, 
     if not then - now > max(now / 2, 2 / np.sqrt(len(rows))):
         return ""
     other, hears = ("hermitian", "h'*W") if convention == "transpose" else ("transpose", "h.'*W")
-    return (
+    hint = (
         f"these designs score {then:.2f} bit/s/Hz, not {now:.2f}, on the first draws if Bob hears {hears}. "
         f"If they were made for that, set 'own_convention' to {other}."
     )
+    if not is_chosen and len(rows) >= _CONCLUSIVE_DRAWS:
+        raise HjdistError(f"{hint} Otherwise set it to {convention}.")
+    return hint

@@ -27,6 +27,19 @@ _DEEPEST_IN_Q = _HARMLESS_LEAK / sys.float_info.epsilon
 _DEEPEST_IN_W = _HARMLESS_LEAK / sys.float_info.epsilon**2
 _MOST_COST = 3e9  # multiplications in one iteration, which makes a design take about a minute
 _MOST_FULL_ANTENNAS = 16
+_MOST_JAMMING_BYTES = 2**31
+
+
+def check_size(scenario: Scenario) -> None:
+    """Refuse so many helpers with so many antennas that no machine could work with their designs."""
+    antennas = antennas_at_helper(scenario)
+    if (size := 16 * scenario.helpers * antennas**2) > _MOST_JAMMING_BYTES:
+        name = "antennas" if scenario.helper_antennas is None else "helper_antennas"
+        raise HjdistError(
+            f"with 'helpers' at {scenario.helpers:,} and '{name}' at {antennas:,}, the matrices Qk of one design take "
+            f"{size / 2**30:.3g} GiB, and the limit is {_MOST_JAMMING_BYTES // 2**30}. Lower 'helpers' to "
+            f"{_MOST_JAMMING_BYTES // (16 * antennas**2):,}, or give the helpers fewer 'helper_antennas'."
+        )
 
 
 def check_scheme(scheme: Scheme, scenario: Scenario, options: Options) -> None:

@@ -2,7 +2,6 @@
 
 import cmath
 import dataclasses
-import inspect
 from collections.abc import Mapping
 from dataclasses import InitVar, dataclass
 from typing import Any
@@ -10,10 +9,9 @@ from typing import Any
 import numpy as np
 
 from hjdist._relay.system.arrays import quotient, squared_modulus, squared_norm
-from hjdist._relay.system.harvester import lowering_warnings
 from hjdist._relay.system.scenario import SIZES, Scenario, harvester_of, has_separate_rectifiers, settings_from_json
-from hjdist._util.arrays import Array
-from hjdist._util.errors import HjdistError, counted, warn
+from hjdist._util.arrays import Array, unmasked
+from hjdist._util.errors import HjdistError, counted
 
 RELAY_LINKS = ("alice_relay", "relay_bob", "relay_eve")
 HELPER_LINKS = ("alice_helper", "helper_bob", "helper_eve")
@@ -44,9 +42,12 @@ class Channels:
         ε, the squared radius of that link's error ball, on the scale of ‖v‖². It has the link's shape without
         the last axis, so (draws, M) for M Eves.
     eps_alice_helper, eps_helper_bob, eps_helper_eve : array, shape (draws, K), optional
-        ε of each helper's link. Where one is left out, a robust scheme takes α²‖v̂‖², with the scenario's α².
+        ε of each helper's link. Where one is left out, a robust scheme takes the model's α² E‖v‖² for a draw that
+        hjdist made and you have not changed, and α²‖v̂‖² for any other, with the scenario's α².
     settings : mapping, optional
         The settings that the channels were drawn with, which `solve` and `score` start from.
+    draw_indices : array, shape (draws,), optional
+        Which draws of the `seed` in `settings` these are. The default is the first ones.
     channel_axes, hjdist_settings : text, optional
         The two text variables in a file of `hjdist channels`, so that `Channels(**np.load(path))` works. The axes must
         be in the order above, and the file's settings lie under those of `settings`.
@@ -78,6 +79,7 @@ class Channels:
     eps_helper_bob: Array | None = None
     eps_helper_eve: Array | None = None
     settings: Mapping[str, Any] = dataclasses.field(default_factory=dict)
+    draw_indices: Array | None = None
     channel_axes: InitVar[Any] = None
     hjdist_settings: InitVar[Any] = None
 
@@ -90,7 +92,7 @@ class Channels:
         if hjdist_settings is not None:
             object.__setattr__(self, "settings", {**settings_from_json(_text(hjdist_settings)), **self.settings})
         for name, array in self.arrays().items():
-            object.__setattr__(self, name, np.ascontiguousarray(array, dtype=complex if name in LINKS else float))
+            object.__setattr__(self, name, np.ascontiguousarray(unmasked(array), complex if name in LINKS else float))
         relay, helper = self.alice_relay.shape, self.alice_helper.shape
         if len(relay) != 2 or len(helper) != 3 or helper[0] != relay[0]:
             raise HjdistError(
@@ -134,7 +136,8 @@ class Channels:
         (1, 3)
         """
         rows = [draws] if isinstance(draws, int | np.integer) else draws
-        return Channels(**{name: array[rows] for name, array in self.arrays().items()}, settings=self.settings)
+        chosen = {name: array[rows] for name, array in self.arrays().items()}
+        return Channels(**chosen, settings=self.settings, draw_indices=indices_of(self)[rows])
 
     @property
     def antennas(self) -> int:
@@ -205,7 +208,15 @@ class Channels:
         >>> list(hjdist.draw(2).arrays())
         ['alice_relay', 'relay_bob', 'relay_eve', 'alice_helper', 'helper_bob', 'helper_eve']
         """
-        return {name: array for name, array in vars(self).items() if name != "settings" and array is not None}
+        return {name: array for name in (*LINKS, *_RADII) if (array := getattr(self, name)) is not None}
+
+
+def indices_of(channels: Channels) -> Array:
+    """Return the index of each draw. The file of a replayed trial names its own."""
+    if channels.draw_indices is not None and len(channels.draw_indices) == len(channels):
+        return channels.draw_indices
+    first = channels.settings.get("draw")
+    return np.arange(len(channels)) + (first if isinstance(first, int) else 0)
 
 
 def _text(variable: Any) -> str:
@@ -255,7 +266,8 @@ def squared_radius(channels: Channels, link: str) -> Array:
 def without_errors(channels: Channels) -> Channels:
     if not has_radii(channels):
         return channels
-    return Channels(**{link: getattr(channels, link) for link in LINKS}, settings=channels.settings)
+    links = {link: getattr(channels, link) for link in LINKS}
+    return Channels(**links, settings=channels.settings, draw_indices=channels.draw_indices)
 
 
 def with_errors(channels: Channels, scenario: Scenario) -> Channels:
@@ -272,8 +284,8 @@ def harvested_power(channels: Channels, scenario: Scenario) -> Array:
     """Return the power that each helper is sure to harvest, which is its budget for jamming.
 
     Helper k may spend tr Qk ≤ η Ps (‖hk‖ − √ε)₊², the least harvest over the error ball of its link from Alice.
-    Another harvester puts its own curve in the place of η. With one rectifier an antenna and ε > 0, the result is a
-    safe lower bound on that least harvest.
+    Another harvester gives the least output of its own curve over the inputs in that ball. With one rectifier an
+    antenna and ε > 0, the result is a safe lower bound on that least harvest.
 
     Parameters
     ----------
@@ -299,35 +311,22 @@ def harvested_power(channels: Channels, scenario: Scenario) -> Array:
     >>> hjdist.harvested_power(channels, hjdist.Scenario(ps_dbm=30, eta=0.5))
     array([[0.02, 0.02]])
     """
-    if scenario.harvester not in ("linear", "logistic") and _is_called_directly():
-        for warning in lowering_warnings([harvester_of(scenario)]):
-            warn(warning)
     return harvest_from(channels.alice_helper, channels.eps_alice_helper, scenario)
-
-
-def _is_called_directly() -> bool:
-    """Say whether the user called this module, and not another part of hjdist.
-
-    A campaign, `solve` and `score` give their warnings at their start.
-    """
-    frame = inspect.currentframe()
-    while frame:
-        module = frame.f_globals.get("__name__", "")
-        if module.startswith("hjdist.") and module != __name__:
-            return False
-        frame = frame.f_back
-    return True
 
 
 def harvest_from(links: Array, eps: Array | None, scenario: Scenario) -> Array:
     """Return `harvested_power` for any links from Alice, (..., Nh), and their ε."""
     harvester = harvester_of(scenario)
     gain = squared_norm(links)
+    is_summed = scenario.rectifier == "summed" or links.shape[-1] == 1
+    if eps is not None and is_summed and harvester.dips:
+        amplitude, reach = np.sqrt(scenario.ps_watts * gain), np.sqrt(scenario.ps_watts * eps)
+        return harvester.output(harvester.poorest_input(amplitude, reach))
     if eps is not None:
         gain = np.maximum(np.sqrt(gain) - np.sqrt(eps), 0) ** 2
     if harvester.is_proportional:
         return scenario.eta * scenario.ps_watts * gain
-    if scenario.rectifier == "summed" or links.shape[-1] == 1:
+    if is_summed:
         return harvester.output(scenario.ps_watts * gain)
     received = scenario.ps_watts * squared_modulus(links)
     total = harvester.output(received).sum(-1)
@@ -343,11 +342,19 @@ def poorest_errors(channels: Channels, scenario: Scenario) -> Array:
     """
     links = channels.alice_helper
     radius = np.sqrt(squared_radius(channels, "alice_helper"))
-    if not has_safe_budgets(channels, scenario):
-        return -links * np.minimum(quotient(radius, np.sqrt(squared_norm(links))), 1)[..., None]
+    harvester = harvester_of(scenario)
     root = np.sqrt(scenario.ps_watts)
-    losses = harvester_of(scenario).costliest_losses(root * abs(links), root * radius)
-    return -links * np.minimum(quotient(losses, root * abs(links)), 1)
+    if has_safe_budgets(channels, scenario):
+        amplitudes = abs(links)
+        reach = harvester.costliest_losses(root * amplitudes, root * radius) / root
+    else:
+        amplitudes = np.sqrt(squared_norm(links))[..., None]
+        reach = radius[..., None]
+    losses = np.minimum(reach, amplitudes)
+    if harvester.dips:  # more input may then give less
+        poorest = np.sqrt(harvester.poorest_input(root * amplitudes, root * reach)) / root
+        losses = np.clip(amplitudes - poorest, -reach, reach)
+    return -links * quotient(losses, amplitudes)
 
 
 def has_safe_budgets(channels: Channels, scenario: Scenario) -> bool:

@@ -8,12 +8,23 @@ was. NumPy's generators are sequential, and their distributions may change betwe
 """
 
 import dataclasses
+from typing import Any
 
 import numpy as np
 
-from hjdist._campaign.settings import read_pairs
+from hjdist._campaign.settings import Role, read_pairs, settings_of
 from hjdist._relay.system.arrays import squared_norm
-from hjdist._relay.system.channels import LINKS, RELAY_LINKS, UNCERTAIN_LINKS, Channels, eve_axes, squared_radius
+from hjdist._relay.system.channels import (
+    LINKS,
+    RELAY_LINKS,
+    UNCERTAIN_LINKS,
+    Channels,
+    eve_axes,
+    indices_of,
+    sizes_of,
+    squared_radius,
+    with_errors,
+)
 from hjdist._relay.system.scenario import MAX_ANTENNAS, Scenario, antennas_at_helper
 from hjdist._util.arrays import Array
 from hjdist._util.errors import HjdistError
@@ -21,6 +32,7 @@ from hjdist._util.errors import HjdistError
 _FADING, _SHADOWING, _ERROR_DIRECTION, _ERROR_LENGTH, _PLACEMENT, _OUTAGE_DESIGN = range(6)
 _FURTHER_ENDS = 2**40  # beyond the index of any antenna or error sample
 _GROUPS = ("helper", "eve")
+_SAME_WITHIN = 1e-6  # of a link's norm, which allows for a file in single precision
 _GOLDEN = np.uint64(0x9E3779B97F4A7C15)
 
 
@@ -58,7 +70,46 @@ def draw_channels(scenario: Scenario, seed: int, draws: Array) -> Channels:
         if link in UNCERTAIN_LINKS:
             eps = scenario.error_ratio(link) * antennas * (direct + scattered) * gain
             arrays[f"eps_{link}"] = eps.repeat(end_antennas, -1).reshape(shape)
-    return Channels(**arrays, settings={**vars(scenario), "seed": seed})
+    return Channels(**arrays, settings={**vars(scenario), "seed": seed}, draw_indices=draws)
+
+
+def with_model_errors(channels: Channels, scenario: Scenario) -> Channels:
+    """Give each link that has no radius the model's ε = α² E‖v‖² in a draw of ours, and else ε = α²‖v‖².
+
+    E‖v‖² holds the link's shadowing, so it is found by making the draw again. One that comes out otherwise has been
+    changed since, or was never ours.
+    """
+    missing = [link for link in UNCERTAIN_LINKS if getattr(channels, f"eps_{link}") is None]
+    if not missing:
+        return channels
+    complete = with_errors(channels, scenario)
+    if (again := _drawn_again(channels, scenario)) is None:
+        return complete
+    is_ours = np.ones(len(channels), bool)
+    for link in LINKS:
+        ours = getattr(again, link)
+        is_same = squared_norm(getattr(channels, link) - ours) <= _SAME_WITHIN**2 * squared_norm(ours)
+        is_ours &= is_same.reshape(len(channels), -1).all(1)
+    radii: dict[str, Any] = {}
+    for link in missing:
+        radii[f"eps_{link}"] = squared_radius(complete, link)
+        radii[f"eps_{link}"][is_ours] = squared_radius(again, link)[is_ours]
+    return dataclasses.replace(complete, **radii)
+
+
+def _drawn_again(channels: Channels, scenario: Scenario) -> Channels | None:
+    """Make the draws that the channels' settings describe, with the scenario's error ratios."""
+    if not isinstance(seed := channels.settings.get("seed"), int):
+        return None
+    declared = settings_of(Scenario)
+    shaping = {name: value for name, value in channels.settings.items() if name in declared}
+    shaping = {name: value for name, value in shaping.items() if declared[name].role == Role.DRAWS}
+    ratios = {name: getattr(scenario, name) for name in declared if declared[name].role == Role.ERRORS}
+    values: dict[str, Any] = shaping | ratios | sizes_of(channels)
+    try:
+        return draw_channels(Scenario(**values), seed, indices_of(channels))
+    except HjdistError:  # the model has no place for so many helpers or Eves
+        return None
 
 
 def placement_keys(seed: int, draws: Array) -> Array:

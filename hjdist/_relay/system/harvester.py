@@ -1,6 +1,5 @@
 """Energy harvesters: what a helper's rectifier gives out for the power that it takes in."""
 
-from collections.abc import Iterable
 from dataclasses import dataclass
 
 import numpy as np
@@ -8,9 +7,8 @@ import numpy as np
 from hjdist._campaign.settings import read_pairs
 from hjdist._relay.system.arrays import quotient
 from hjdist._util.arrays import Array
-from hjdist._util.errors import HjdistError, shortened
+from hjdist._util.errors import HjdistError
 
-_ROUNDING_DB = 1e-9
 _STEPS = 64  # of an antenna's share of the error, in the bound on the certain harvest
 _AT_ONCE = 2048  # antennas, whose steps then stay in the cache
 _PRICES = np.geomspace(0.03, 30, 13)  # of a squared error, in units of the most that one antenna can lose to it
@@ -18,12 +16,11 @@ _PRICES = np.geomspace(0.03, 30, 13)  # of a squared error, in units of the most
 
 @dataclass(frozen=True)
 class Harvester:
-    """A rectifier's curve, which never falls and never gives out more than it takes in. All powers are in watts.
+    """A rectifier's curve, which never gives out more than it takes in. All powers are in watts.
 
     The input P counts as 0 under `sensitivity`, and is cut at `saturation`. The output is then η P, or the logistic
     M (1 − e^(−aP)) / (1 + e^(−a(P − b))), or a table's: straight lines in watts between its points, 0 under the first
-    and level over the last. Where a table f dips, the output is the least f(P′) over all P′ ≥ P, which is the highest
-    curve under f that never falls.
+    and level over the last. Only a table can fall as its input grows.
     """
 
     curve: str  # linear, logistic, or pairs of input and output in dBm
@@ -54,6 +51,10 @@ class Harvester:
     def is_proportional(self) -> bool:
         return self.curve == "linear" and self.sensitivity == 0 and self.saturation == np.inf
 
+    @property
+    def dips(self) -> bool:
+        return self.is_table and bool((np.diff(self._points()[1]) < 0).any())
+
     def output(self, power: Array) -> Array:
         power = np.where(power >= self.sensitivity, np.minimum(power, self.saturation), 0)
         if self.curve == "linear":
@@ -61,33 +62,40 @@ class Harvester:
         if self.curve == "logistic":
             most, slope, midpoint = self.logistic
             return most * -np.expm1(-slope * power) * np.exp(-np.logaddexp(0, slope * (midpoint - power)))
-        inputs, outputs = self._points()
-        least_from = np.minimum.accumulate(outputs[::-1])[::-1]
-        next_point = np.minimum(np.searchsorted(inputs, power), len(inputs) - 1)
-        return np.minimum(np.interp(power, inputs, outputs, left=0), least_from[next_point])
+        return np.interp(power, *self._points(), left=0)
 
-    def lowering(self) -> tuple[float, float]:
-        """Return the most dB by which the output lies under a table that dips, and the input there in dBm."""
-        if not self.is_table:
-            return 0.0, np.nan
+    def poorest_input(self, amplitude: Array, reach: Array) -> Array:
+        """Find the input with the least output, among those whose root lies within `reach` of `amplitude`, in √W.
+
+        The curve is straight between a table's points, so the least is at one of them or at an end of the range.
+        """
+        lowest = np.maximum(amplitude - reach, 0) ** 2
+        if not self.dips:
+            return lowest
+        highest = (amplitude + reach) ** 2
+        poorest, least = lowest, self.output(lowest)
         inputs, outputs = self._points()
-        places = np.maximum(inputs, self.sensitivity)
-        ratios = quotient(np.interp(places, inputs, outputs), self.output(places))
-        return float(10 * np.log10(max(ratios.max(), 1))), float(10 * np.log10(places[ratios.argmax()]) + 30)
+        for point in inputs[1:][np.diff(outputs) < 0]:  # the lower ends of the falling lines
+            candidate = np.clip(point, lowest, highest)
+            output = self.output(candidate)
+            poorest = np.where(output < least, candidate, poorest)
+            least = np.minimum(output, least)
+        return poorest
 
     def least_total(self, amplitudes: Array, radius: Array) -> Array:
-        """Bound Σ output((a_i − t_i)₊²) from below over ‖t‖ ≤ radius, by its Lagrange dual.
+        """Bound Σ f_i(t_i) from below over ‖t‖ ≤ radius, by its Lagrange dual.
 
-        The amplitudes are (..., n) and the radius (...,), in √W.
+        The amplitudes a are (..., n) and the radius (...,), in √W. f_i(t) is the least output within t of a_i, which
+        never rises with t.
 
-        For any price λ ≥ 0 the least sum is at least Σ min_t (output((a_i − t)₊²) + λ t²) − λ radius². Each minimum is
+        For any price λ ≥ 0 the least sum is at least Σ min_t (f_i(t) + λ t²) − λ radius². Each minimum is
         bounded in steps of t, by the output at a step's far end and the cost at its near end.
         """
         if len(radius) > 1 and amplitudes.size > _AT_ONCE:
             halves = zip(np.array_split(amplitudes, 2), np.array_split(radius, 2), strict=True)
             return np.concatenate([self.least_total(*half) for half in halves])
         shares = np.linspace(0, 1, _STEPS + 1)
-        outputs = self.output(np.maximum(amplitudes[..., None] - radius[..., None, None] * shares, 0) ** 2)
+        outputs = self.output(self.poorest_input(amplitudes[..., None], radius[..., None, None] * shares))
         least, unit = outputs[..., -1].sum(-1), (outputs[..., 0] - outputs[..., -1]).max(-1)
         for factor in _PRICES:
             price = factor * unit
@@ -101,7 +109,7 @@ class Harvester:
         return np.where(is_straight, self.eta * np.maximum(np.linalg.norm(amplitudes, axis=-1) - radius, 0) ** 2, least)
 
     def costliest_losses(self, amplitudes: Array, radius: Array) -> Array:
-        """Find a t with ‖t‖ ≤ radius that makes Σ output((a_i − t_i)₊²) small, which bounds its least from above.
+        """Find a t with ‖t‖ ≤ radius that makes Σ f_i(t_i) small, which bounds its least from above.
 
         The antennas share radius² in equal steps, and dynamic programming finds the best such split. The split in
         proportion to the amplitudes is taken where that is better still, as it is on a straight part of the curve.
@@ -111,7 +119,7 @@ class Harvester:
             return np.concatenate([self.costliest_losses(*half) for half in halves])
         steps = np.arange(_STEPS + 1)
         shares = np.sqrt(steps / _STEPS)
-        outputs = self.output(np.maximum(amplitudes[..., None] - radius[..., None, None] * shares, 0) ** 2)
+        outputs = self.output(self.poorest_input(amplitudes[..., None], radius[..., None, None] * shares))
         earlier = steps[:, None] - steps  # the steps that are left for the antennas before this one
         least = np.zeros((*radius.shape, _STEPS + 1))  # of the antennas so far, for each number of steps
         choices = []
@@ -126,36 +134,17 @@ class Harvester:
             left = left - taken[0]
         stepped = radius[..., None] * shares[np.concatenate(taken, axis=-1)]
         even = amplitudes * quotient(radius, np.linalg.norm(amplitudes, axis=-1))[..., None]
-        is_better = self.output(np.maximum(amplitudes - even, 0) ** 2).sum(-1) < least[..., -1]
+        is_better = self.output(self.poorest_input(amplitudes, even)).sum(-1) < least[..., -1]
         return np.where(is_better[..., None], even, stepped)
 
     def _table(self) -> Array:
         return np.array(read_pairs(self.curve)).T
 
     def _points(self) -> tuple[Array, Array]:
-        """Return the table's inputs and outputs in watts, up to the saturation: a dip beyond lowers nothing."""
+        """Return the table's inputs and outputs in watts, up to the saturation."""
         inputs, outputs = 10 ** ((self._table() - 30) / 10)
         reached = np.unique(np.minimum(inputs, self.saturation))
         return reached, np.interp(reached, inputs, outputs, left=0)
-
-
-def lowering_warnings(harvesters: Iterable[Harvester]) -> list[str]:
-    """Return a warning for each table that dips, on the most that it was lowered by."""
-    lowerings: dict[str, list[tuple[float, float]]] = {}
-    for harvester in dict.fromkeys(harvesters):
-        decibels, input_dbm = harvester.lowering()
-        if decibels > _ROUNDING_DB:
-            lowerings.setdefault(harvester.curve, []).append((decibels, input_dbm))
-    return [_lowering_text(curve, *max(found)) for curve, found in lowerings.items()]
-
-
-def _lowering_text(curve: str, decibels: float, input_dbm: float) -> str:
-    percent = 100 * (1 - 10 ** (-decibels / 10))
-    return (
-        f"the table of 'harvester' ({shortened(curve)}) dips, and the designs need a harvester that never falls. "
-        f"The highest such curve under it is used, which lowers it by at most {decibels:.3g} dB ({percent:.3g}%), "
-        f"at the input {input_dbm:.4g} dBm. If the inputs are limited to less than the dip, set 'saturation_dbm'."
-    )
 
 
 def _check_table(curve: str, inputs: Array, outputs: Array) -> None:

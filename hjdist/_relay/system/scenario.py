@@ -82,7 +82,6 @@ class Scenario:
         The harvesting efficiency η, from 0 to 1.
     harvester : str or array_like
         "linear", "logistic", or measured rows of input and output power in dBm. The last two take the place of η.
-        Where measured outputs dip, the highest curve under them that never falls is used, with a warning.
     logistic_max_mw, logistic_slope_per_mw, logistic_midpoint_mw : float
         M, a and b in the logistic harvester's M (1 − e^(−aP)) / (1 + e^(−a(P − b))).
     sensitivity_dbm, saturation_dbm : float, optional

@@ -304,7 +304,9 @@ def test_our_files_carry_their_settings(suffix, version, tmp_path, capsys, monke
         assert "mean rate 1.2720" in text and "ps_dbm=30, pr_dbm=10, noise_dbm=-40" in text
     solved = printed("solve", channels, "--scheme", "optimal", "--out", designs, "--set", "pr_dbm=20")
     assert "pr_dbm=20" in solved and printed("score", channels, designs) == solved
-    (warning,) = read_inputs(load_campaign({"channels": channels, "schemes": [designs]})).warnings
+    with pytest.raises(hjdist.HjdistError, match="Set 'pr_dbm' in the campaign"):
+        read_inputs(load_campaign({"channels": channels, "schemes": [designs]}))
+    (warning,) = read_inputs(load_campaign({"channels": channels, "schemes": [designs], "pr_dbm": 10})).warnings
     assert "was made with 'pr_dbm' at 20.0, but is scored at 10.0" in warning
 
     for folder, given, rate in (("carried", {}, 1.2720), ("overridden", {"noise_dbm": -50}, 2.7408)):

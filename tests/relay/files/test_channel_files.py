@@ -500,7 +500,8 @@ def test_written_v73_follows_matlab_conventions(tmp_path):
 
 def test_refused_writes_leave_the_old_file(tmp_path):
     path = tmp_path / "out.mat"
-    path.write_bytes(b"old")
+    write_arrays(path, RESULTS)
+    old = path.read_bytes()
     for arrays, version, expected in [
         ({"Q": np.broadcast_to(0j, (2**27,))}, "7", "--mat-version 7.3"),
         (RESULTS, "4", "Choose one of 5, 7, 7.3"),
@@ -509,7 +510,7 @@ def test_refused_writes_leave_the_old_file(tmp_path):
     ]:
         with pytest.raises(HjdistError, match=expected):
             write_arrays(path, arrays, mat_version=version)
-    assert [file.read_bytes() for file in tmp_path.iterdir()] == [b"old"]
+    assert [file.read_bytes() for file in tmp_path.iterdir()] == [old]
     with pytest.raises(HjdistError, match=r"End its name in \.npz or \.mat"):
         check_output(tmp_path / "out.csv")
 

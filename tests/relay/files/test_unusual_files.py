@@ -186,8 +186,10 @@ def test_designs_for_the_conjugate_transpose(tmp_path):
     second_hop = [link for link in LINKS if not link.startswith("alice")]
     theirs = hjdist.Channels(**channels.arrays() | {link: getattr(channels, link).conj() for link in second_hop})
     made = hjdist.solve(theirs, "non-robust")
+    with pytest.raises(hjdist.HjdistError, match="set 'own_convention' to hermitian"):
+        hjdist.score(channels, made.W, made.Q)
     with pytest.warns(UserWarning, match="set 'own_convention' to hermitian"):
-        assert hjdist.score(channels, made.W, made.Q).rate.mean() < made.rate.mean() / 2
+        assert hjdist.score(channels, made.W, made.Q, own_convention="transpose").rate.mean() < made.rate.mean() / 2
     scored = hjdist.score(channels, made.W, made.Q, own_convention="hermitian")
     np.testing.assert_allclose(scored.rate, made.rate, atol=1e-9)
     np.testing.assert_allclose(hjdist.score(channels, scored.W, scored.Q).rate, made.rate, atol=1e-9)
@@ -196,7 +198,7 @@ def test_designs_for_the_conjugate_transpose(tmp_path):
 
     path = save(tmp_path, "npz", {"W": made.W, "Q": made.Q})
     settings = {"schemes": [path], "draws": 20, "own_csi": "imperfect"}
-    with pytest.warns(UserWarning, match="set 'own_convention' to hermitian"):
+    with pytest.raises(hjdist.HjdistError, match="set 'own_convention' to hermitian"):
         local_run(tmp_path / "run", **settings)
     run = local_run(tmp_path / "run", **settings, own_convention="hermitian")
     np.testing.assert_allclose(run.trials["rate"], made.rate, atol=1e-9)

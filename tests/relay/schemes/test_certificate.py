@@ -53,7 +53,7 @@ def test_the_checker_needs_only_numpy():
     assert {name.partition(".")[0] for name in modules} - sys.stdlib_module_names == {"numpy"}
 
 
-@pytest.mark.filterwarnings("ignore:.*(call for a null|dips|does nothing here)")
+@pytest.mark.filterwarnings("ignore:.*(call for a null|does nothing here)")
 @pytest.mark.parametrize(
     "kind", slow_except(KINDS, "exact", "exact, arrays", "errors", "errors, rectifiers", "errors, several Eves")
 )

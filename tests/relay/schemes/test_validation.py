@@ -1,4 +1,4 @@
-"""The warning for a null that is deeper than double precision can hold."""
+"""Sizes that are refused, and the warning for a null that is deeper than double precision can hold."""
 
 import warnings
 
@@ -70,3 +70,12 @@ def test_a_campaign_warns_once(tmp_path, from_file, lowest, count):
     settings = {"schemes": ["optimal", "isotropic"], "sweep": {"noise_dbm": [-50, lowest, lowest + 1]}}
     settings |= {"channels": str(tmp_path / "unit.npz")} if from_file else {"reference_gain_db": 0}
     assert sum(DEEP in warning for warning in read_inputs(load_campaign(settings)).warnings) == count
+
+
+def test_helpers_whose_matrices_no_machine_could_hold_are_refused_at_once(tmp_path):
+    size = ["--set", "antennas=1024", "--set", "helpers=1024"]
+    for command in (["run"], ["run", "--dry-run"], ["channels", "rate-vs-pr", "--out", "h.npz"]):
+        assert "take 16 GiB" in hjdist_command(*command, *size, expect=2, cwd=tmp_path).stderr
+    with pytest.raises(hjdist.HjdistError, match="Lower 'helpers' to 128"):
+        hjdist.draw(antennas=1024, helpers=1024)
+    assert hjdist.solve(hjdist.draw(1, antennas=1024, helpers=128)).rate > 0
