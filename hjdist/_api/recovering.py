@@ -11,7 +11,7 @@ from hjdist._campaign.sources import CAMPAIGN_FILE
 from hjdist._engine.plan import plan
 from hjdist._results.summary import growing_draws, summarise
 from hjdist._store import migrations
-from hjdist._store.inputs import read_inputs
+from hjdist._store.inputs import Inputs, read_inputs
 from hjdist._store.manifest import MANIFEST_FILE, SHARDS
 from hjdist._store.ownership import DAMAGED, own_parts, was_a_run
 from hjdist._store.store import Notify, Store
@@ -39,12 +39,23 @@ def rebuild_manifest(folder: Path, notify: Notify) -> None:
         store = Store(folder, notify)
         store.manifest.versions = _UNKNOWN_VERSIONS
         shard = _shard_of(folder.resolve())
+        _reject_again(store, inputs)
         store.admit(inputs, shard)
         notify(f"Rebuilt {file}. Which software computed the trials is no longer known.")
         for wanted in growing_draws(inputs, store, notify):
             if shard or plan(wanted, store.trials.covered):
                 return
         summarise(store, wanted.campaign)
+
+
+def _reject_again(store: Store, inputs: Inputs) -> None:
+    """Only the manifest said what `--recompute` had set aside: sessions that would count, and are all superseded."""
+    store.recall(inputs)
+    for parts in (store.trials, store.cells):
+        current = {(group.key[1], group.session) for group in parts.all_groups(parts.folder)}
+        aside = {(group.key[1], group.session) for group in parts.all_groups() if parts.selection.accepts(group)}
+        for name, session in aside - current:
+            inputs.reject({name: [session]})
 
 
 def _is_whole(file: Path) -> bool:

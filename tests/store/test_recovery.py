@@ -71,3 +71,15 @@ def test_a_run_without_its_manifest_still_resumes_and_an_unfinished_one_stays_so
     (folder / "run.json").unlink()
     min((folder / "trials").iterdir()).unlink()
     assert "is not finished" in hjdist_command("verify", folder, "--repair", expect=1).stdout
+
+
+@pytest.mark.slow
+def test_trials_that_were_set_aside_do_not_return_with_a_rebuilt_manifest(tmp_path, monkeypatch):
+    model = "import os\ndef trial(scheme, rng):\n    return {'x': float(os.environ['GAIN']) * rng.random()}"
+    monkeypatch.setenv("GAIN", "1")
+    folder = model_run(tmp_path, model, draws=4).folder
+    monkeypatch.setenv("GAIN", "2")
+    hjdist_command("run", folder, "--recompute", "--set", "draws=2")
+    (folder / "run.json").unlink()
+    hjdist_command("verify", folder, "--repair")
+    assert "2 trials to compute" in hjdist_command("run", folder, "--set", "draws=4").stdout
