@@ -22,7 +22,7 @@ def flip(file, position):
 
 
 @pytest.mark.parametrize("column", ["x", "detail", "draw"])
-@pytest.mark.parametrize("draws", [20, 30])
+@pytest.mark.parametrize("draws", [20, pytest.param(30, marks=pytest.mark.slow)])
 def test_a_resume_sets_a_part_with_damaged_bytes_aside(column, draws, tmp_path):
     expected = model_run(tmp_path / "whole", MODEL, draws=draws).trials
     model_run(tmp_path, MODEL, draws=20)
@@ -54,6 +54,7 @@ def test_a_lost_manifest_is_rebuilt(left, tmp_path):
     assert hjdist.load(run.folder).trials.equals(trials) and hjdist.load(run.folder).curves.equals(curves)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["version-2", "version-2-study", "version-3-file"])
 def test_that_of_an_earlier_format_is_rebuilt_too(name, tmp_path):
     folder = shutil.copytree(ROOT / "tests/stored" / name, tmp_path / "run")

@@ -7,7 +7,7 @@ import cvxpy as cp
 import numpy as np
 import pytest
 from cvxpy.reductions.solution import Solution
-from support import ROOT, local_run
+from support import ROOT, local_run, slow_except
 
 import hjdist
 from hjdist._cli.main import main
@@ -52,7 +52,7 @@ NOTES = [
 ]
 
 
-@pytest.mark.parametrize("function", ["single", "batched", "scheme"])
+@pytest.mark.parametrize("function", slow_except(["single", "batched", "scheme"], "single"))
 def test_each_trial_records_its_own_solves_and_the_summary_counts_them(function, tmp_path, capsys):
     (tmp_path / "mine.py").write_text(CODE)
     entry = f"{tmp_path}/mine.py:{function}"

@@ -97,7 +97,7 @@ def test_a_cluster_gets_the_whole_url_or_the_user_is_asked_for_it(study):
         "run c.yaml --set source=https://me:S3CRET@127.0.0.1/x",
         "run c.yaml --set source=a,https://127.0.0.1/x?token=S3CRET",
         f"run c.yaml --set requirements=https://me:S3CRET{'x' * 90}@127.0.0.1/x.whl",
-        "run c.yaml --set requirements=absent@https://127.0.0.1/x.whl?t=S3CRET",
+        "slurm c.yaml --set requirements=absent@https://127.0.0.1/x.whl?t=S3CRET",
         "run --set channels=https://me:S3CRET@127.0.0.1/h.npz",
         "run c.yaml --out s3://me:S3CRET@bucket/x",
         "status runs --backup s3://me:S3CRET@bucket/x",
