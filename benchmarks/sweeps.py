@@ -21,8 +21,8 @@ from rich.console import Console
 from benchmarks.baseline import ROBUST, baseline
 from benchmarks.designs import design_seconds
 from benchmarks.measure import Row, duration, watched_command
-from hjdist._api.campaigns import run_campaign
-from hjdist._api.opening import load_campaign
+from hjdist._api.campaigns import run_paper
+from hjdist._api.opening import load_campaign, load_paper
 from hjdist._api.publishing import Publisher
 from hjdist._engine.costs import LONGEST_TASK_SECONDS, CostModel, largest_task
 from hjdist._engine.driver import Driver
@@ -233,8 +233,8 @@ def driver_rows(folder: Path) -> Iterator[Row]:
         order = Order(job.task(range(size)), 600, packer=store.trials.packer([job.key("robust-exact")], job.numbering))
         (folder / "result").write_bytes(pickle.dumps(execute(pickle.dumps(order))[1]))
         start = time.process_time()
-        with Driver(store, Resources(), Needs(), Console(quiet=True)) as driver:
-            driver.compute([job])
+        with Driver("intake", Resources(), Needs(), Console(quiet=True)) as driver:
+            driver.compute({store: [job]})
         rate = _DRIVER_TASKS / (time.process_time() - start)
     megabytes = rate * (folder / "result").stat().st_size / 1e6
     intake = f"{rate:,.0f} tasks, {rate * size:,.0f} rows, {megabytes:,.0f} MB"
@@ -244,9 +244,9 @@ def driver_rows(folder: Path) -> Iterator[Row]:
 
 
 def _sweep_seconds(folder: Path, **settings: Any) -> float:
-    campaign = load_campaign(settings)
+    paper = load_paper(settings)
     start = time.perf_counter()
-    run_campaign(campaign, folder, Resources(), Publisher(), Console(quiet=True))
+    run_paper(paper, folder, Resources(), Publisher(), Console(quiet=True))
     return time.perf_counter() - start
 
 

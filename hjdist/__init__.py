@@ -9,7 +9,7 @@ from hjdist._version import __version__
 if TYPE_CHECKING:
     from hjdist._api.designing import draw, read_channels, score, solve
     from hjdist._api.plotting import plot
-    from hjdist._api.running import Run, compare, load, run
+    from hjdist._api.running import Run, compare, generator, load, run
     from hjdist._relay.solution import Solution
     from hjdist._relay.system.channels import Channels, harvested_power
     from hjdist._relay.system.scenario import Scenario
@@ -24,6 +24,7 @@ __all__ = [
     "__version__",
     "compare",
     "draw",
+    "generator",
     "harvested_power",
     "load",
     "plot",
@@ -36,7 +37,7 @@ __all__ = [
 # Imported on first use, so that the command line starts quickly.
 _HOMES = {
     **dict.fromkeys(("draw", "read_channels", "score", "solve"), "_api.designing"),
-    **dict.fromkeys(("Run", "compare", "load", "run"), "_api.running"),
+    **dict.fromkeys(("Run", "compare", "generator", "load", "run"), "_api.running"),
     **dict.fromkeys(("Channels", "harvested_power"), "_relay.system.channels"),
     "plot": "_api.plotting",
     "Scenario": "_relay.system.scenario",

@@ -23,8 +23,8 @@ import pytest
 from rich.console import Console
 
 import hjdist
-from hjdist._api.campaigns import Resuming, plain_console, run_campaign
-from hjdist._api.opening import load_campaign, open_results
+from hjdist._api.campaigns import Resuming, plain_console, run_paper
+from hjdist._api.opening import load_paper, open_results
 from hjdist._api.publishing import Publisher
 from hjdist._cli.main import main
 from hjdist._engine.driver import Driver
@@ -175,14 +175,14 @@ class NoWorkers(InProcess):
 
 
 def compute_here(jobs, store):
-    with Driver(store, InProcess(), Needs(), Console(quiet=True)) as driver:
-        driver.compute([job for job in jobs if job.cases])
+    with Driver("test", InProcess(), Needs(), Console(quiet=True)) as driver:
+        driver.compute({store: [job for job in jobs if job.cases]})
 
 
 def local_run(folder, keep=False, must_not_compute=False, **settings):
     """A finished run, computed in this process, without figures or MLflow."""
     resources = NoWorkers() if must_not_compute else InProcess()
-    run_campaign(load_campaign(settings), Path(folder), resources, Publisher(), plain_console(), Resuming(keep=keep))
+    run_paper(load_paper(settings), Path(folder), resources, Publisher(), plain_console(), Resuming(keep=keep))
     return hjdist.load(folder)
 
 
@@ -285,7 +285,7 @@ def swept(folder, workers=None, retry_failed=False, engine=None, **settings):
     """Sweep, without figures or MLflow. Returns the run and what was printed."""
     console = Console(file=io.StringIO(), soft_wrap=True, markup=False)
     resources = Resources(workers, engine=engine)
-    run_campaign(load_campaign(settings), folder, resources, Publisher(), console, Resuming(retry_failed))
+    run_paper(load_paper(settings), folder, resources, Publisher(), console, Resuming(retry_failed))
     return hjdist.load(folder), console.file.getvalue()
 
 

@@ -13,7 +13,7 @@ from hjdist._api.opening import load_settings
 from hjdist._campaign.experiment import MALFORMED
 from hjdist._campaign.parsing.entry import Overrides
 from hjdist._campaign.settings import Role, settings_of
-from hjdist._relay.experiment.functions import check_declaration, chosen_parameters, function_settings
+from hjdist._relay.experiment.functions import check_declaration, function_settings
 from hjdist._relay.experiment.metrics import own_columns
 from hjdist._relay.experiment.no_effect import Circumstances, no_effect_warnings
 from hjdist._relay.experiment.settings import SETTINGS, Sampling, build, is_design_file, scheme_entry
@@ -46,7 +46,7 @@ from hjdist._relay.system.draws import draw_channels, with_model_errors
 from hjdist._relay.system.scenario import SIZES, Scenario
 from hjdist._relay.system.score import check_worst_case
 from hjdist._sdp.solver_choice import choose_solver
-from hjdist._usercode.parameters import takes_generators
+from hjdist._usercode.parameters import chosen_parameters, shared_settings, takes_generators
 from hjdist._util.arrays import Array
 from hjdist._util.errors import HjdistError, counted, warn
 
@@ -270,7 +270,7 @@ def solve_settings(scheme: str | SchemeFunction, overrides: Overrides, more: Seq
         declaration = {"schemes": {label: scheme_parameters(function, label)}}
         seed = ["seed"] if takes_generators(function) else []
     check_declaration(declaration)
-    own = [*seed, "accept_inaccurate", *function_settings(declaration)]
+    own = [*seed, "accept_inaccurate", *shared_settings(function_settings(declaration))]
     return load_settings(overrides, (*SOLVE_SETTINGS, *more, *own), declaration)
 
 

@@ -1,17 +1,19 @@
 """Opening campaigns and runs, each with the Experiment that it names."""
 
-from collections.abc import Collection, Mapping
+import dataclasses
+from collections.abc import Collection, Mapping, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from hjdist._campaign.campaign import Campaign, check_target
 from hjdist._campaign.experiment import Experiment
-from hjdist._campaign.load import read_campaign, read_settings
+from hjdist._campaign.load import read_campaign, read_paper, read_settings
+from hjdist._campaign.paper import Paper
 from hjdist._campaign.parsing.entry import Overrides
 from hjdist._campaign.settings import SettingTable
 from hjdist._relay.experiment.experiment import HarvestAndJam
 from hjdist._report.choices import check_plot
-from hjdist._util.errors import HjdistError
+from hjdist._util.errors import HjdistError, suggestion
 from hjdist._util.files import local_folder
 
 if TYPE_CHECKING:
@@ -34,12 +36,29 @@ def find_experiment(model: str | None, declaration: Any = None) -> Experiment:
     return OwnModel.from_file(model, SettingTable(_BUILT_IN.settings).spellings)
 
 
+def load_paper(source: str | Path | Mapping[str, Any], overrides: Overrides = ()) -> Paper:
+    paper = read_paper(source, overrides, find_experiment)
+    labels = [label for campaign in paper.figures.values() for label in campaign.outlines]
+    figures = {name: _checked(campaign, labels) for name, campaign in paper.figures.items()}
+    return dataclasses.replace(paper, figures=figures)
+
+
 def load_campaign(source: str | Path | Mapping[str, Any], overrides: Overrides = ()) -> Campaign:
     campaign = read_campaign(source, overrides, find_experiment)
+    return _checked(campaign, list(campaign.outlines))
+
+
+def _checked(campaign: Campaign, labels: Sequence[str]) -> Campaign:
+    """The campaign with only its own schemes' formulas. `labels` has the schemes of all the paper's figures."""
     _check_swept_names(campaign)
     check_plot(campaign)
     check_target(campaign)
-    return campaign
+    formulas = campaign.formulas or {}
+    if unknown := next((label for label in formulas if label not in labels), None):
+        hint = suggestion(unknown, labels, "Add it to 'schemes', or take the formula out.")
+        raise HjdistError(f"'formulas' has one for '{unknown}', which is not among the schemes. {hint}")
+    own = {label: entry for label, entry in formulas.items() if label in campaign.outlines}
+    return dataclasses.replace(campaign, formulas=own or None)
 
 
 def _check_swept_names(campaign: Campaign) -> None:
@@ -61,3 +80,10 @@ def open_results(folder: str | Path) -> "Results":
     from hjdist._results.run import Results  # imports PyArrow
 
     return Results(local_folder(folder), find_experiment)
+
+
+def open_figures(folder: str | Path) -> "dict[str, Results]":
+    """The results of each of a paper's figures, by name. A plain run is its own sole figure."""
+    from hjdist._store.folder import figure_folders  # imports PyArrow
+
+    return {name: open_results(each) for name, each in figure_folders(local_folder(folder)).items()}

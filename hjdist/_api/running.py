@@ -1,24 +1,24 @@
 """The public functions that run, open and compare campaigns."""
 
 import tempfile
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import pyarrow as pa
 
-from hjdist._api.opening import load_campaign, open_results
-from hjdist._campaign.settings import folded
-from hjdist._relay.files.channels import write_channels
-from hjdist._relay.system.channels import Channels, check_values
+from hjdist._api.objects import with_files
+from hjdist._api.opening import load_paper, open_results
+from hjdist._campaign.campaign import RUN_SETTINGS
+from hjdist._campaign.load import read_settings
 from hjdist._results.compare import compare_runs
 from hjdist._results.run import Results
-from hjdist._store.migrations import former_digests
-from hjdist._usercode.function import session_function
+from hjdist._store.manifest import listed_figures
+from hjdist._usercode.parameters import MODEL_STREAM, draw_generator
 from hjdist._util.errors import HjdistError, warn
 from hjdist._util.files import local_folder
-
-_TAKE_OBJECTS = ("schemes", "channels", "model")
 
 
 class Run:
@@ -43,6 +43,10 @@ class Run:
     trials, curves, outage, outage_probability, cdf, failures : pyarrow.Table
         Every trial; means; quantiles; probabilities of lying at or under a threshold; the same at up to 201 values;
         and the causes of failure. Rates are in bit/s/Hz.
+    figures : dict
+        A `Run` for each figure of a paper, by name. The tables belong to those. A plain run is its own only figure.
+    formulas : pyarrow.Table
+        The `value` of each scheme's formula, on a fine grid of the swept settings.
     series : pyarrow.Table
         The means of the metrics that are lists, index by index.
 
@@ -54,19 +58,50 @@ class Run:
     """
 
     def __init__(self, folder: str | Path) -> None:
-        self._results = open_results(folder)
-        self.folder = self._results.folder
-        self.partial = self._results.partial
-        if self.partial:
-            warn(f"{self.folder} is not finished. {self._results.partial_note}")
+        self.folder = local_folder(folder)
+        self._figures = {name: Run(self.folder / name) for name in listed_figures(self.folder)}
+        self._own = None if self._figures else open_results(folder)
+        self.partial: bool = any(figure.partial for figure in self._figures.values())
+        if self._own:
+            self.folder = self._own.folder
+            self.partial = self._own.partial
+        if self._own and self.partial:
+            warn(f"{self.folder} is not finished. {self._own.partial_note}")
 
     def __repr__(self) -> str:
-        return f"<hjdist run {self._results.campaign.name!r} in {self.folder}{', partial' if self.partial else ''}>"
+        what = f"run {self._own.campaign.name!r}" if self._own else f"paper with the figures {', '.join(self._figures)}"
+        return f"<hjdist {what} in {self.folder}{', partial' if self.partial else ''}>"
 
     def _repr_html_(self) -> str:
         from hjdist._report.publish import notebook_html
 
-        return notebook_html(self._results)
+        return "".join(notebook_html(figure._results) for figure in self.figures.values())
+
+    @property
+    def _results(self) -> Results:
+        if self._own is None:
+            first = next(iter(self._figures))
+            raise HjdistError(f"{self.folder} is a paper. Choose one of its figures, as in run.figures[{first!r}].")
+        return self._own
+
+    @property
+    def figures(self) -> dict[str, "Run"]:
+        """A run for each figure of a paper, by name."""
+        return dict(self._figures) or {self._results.campaign.name: self}
+
+    @property
+    def formulas(self) -> pa.Table:
+        """The `value` of each scheme's formula, on a fine grid of the swept settings."""
+        return self._results.formulas
+
+    def design(self, scheme: str, draw: int, **point: Any) -> dict[str, Any]:
+        """The arrays that one trial returned as its `design`. `point` has a value for each swept setting."""
+        from hjdist._results.replay import chosen_trial
+
+        campaign = self._results.campaign
+        given = read_settings(point, campaign.experiment, tuple(campaign.sweep))
+        whole, label = chosen_trial(campaign, given, scheme, draw)
+        return self._results.design(label, draw, whole)
 
     @property
     def settings(self) -> dict[str, Any]:
@@ -114,6 +149,7 @@ def run(
     campaign: str | Path | Mapping[str, Any],
     *,
     out: str | Path | None = None,
+    only: str | Sequence[str] | None = None,
     workers: int | None = None,
     engine: str | None = None,
     address: str | None = None,
@@ -137,6 +173,8 @@ def run(
         A campaign file, a run's folder, a bundled name such as "quickstart", or the settings themselves.
     out : str or Path, optional
         The run's folder. The default is runs/NAME.
+    only : str or sequence of str, optional
+        The figures of a paper to run. The default is all.
     workers : int, optional
         The most cores to use. The default is all.
     engine : {"local", "ray"}, optional
@@ -158,7 +196,8 @@ def run(
         Whether to print nothing.
     **settings
         Settings that replace the campaign's. A list sweeps one, and `sweep` adds to the campaign's sweep.
-        Here and in a mapping, `schemes`, `channels` and `model` may be functions, and `channels` a `Channels`.
+        Here and in a mapping, `schemes`, `channels`, `formulas` and `model` may be functions, `model` a module, and
+        `channels` a `Channels`. Where `schemes` are functions, a function for `model` is its `draw`.
 
     Returns
     -------
@@ -171,18 +210,25 @@ def run(
     >>> run.trials.num_rows, (run.folder / "figures" / "main.png").exists()
     (80, True)
     """
-    from hjdist._api.campaigns import Resuming, default_folder, plain_console, run_campaign
+    from hjdist._api.campaigns import Resuming, default_folder, plain_console, run_paper
     from hjdist._api.publishing import FullPublisher
     from hjdist._engine.resources import Resources
     from hjdist._results.spot_check import choice_of
 
     with tempfile.TemporaryDirectory(prefix="hjdist-") as scratch:  # the run's folder gets copies of what is put here
-        source = with_files(campaign, Path(scratch)) if isinstance(campaign, Mapping) else campaign
-        loaded = load_campaign(source, with_files(settings, Path(scratch)))
-        given = {"out": out, "workers": workers, "engine": engine, "address": address, "keep": keep, "backup": backup}
-        given |= {"recompute": recompute, "trust": trust}
+        source, overrides = with_files([campaign, settings], Path(scratch))
+        loaded = load_paper(source, overrides).only([only] if isinstance(only, str) else only or ())
+        given: dict[str, Any] = {
+            "out": out,
+            "workers": workers,
+            "engine": engine,
+            "address": address,
+            "keep": keep,
+            "backup": backup,
+        }
+        given |= {"recompute": recompute, "trust": trust, "only": only}
         for name, value in given.items():
-            if value is not None and name in loaded.experiment.settings:
+            if value is not None and any(name in each.experiment.settings for each in loaded.figures.values()):
                 raise HjdistError(
                     f"the parameter '{name}' of your code clashes with a keyword of hjdist.run. Rename it."
                 )
@@ -191,8 +237,8 @@ def run(
         folder = local_folder(out) if out else default_folder(campaign, loaded)
         console = plain_console(quiet)
         publisher = FullPublisher(folder, tracking_uri, console)
-        finished = run_campaign(loaded, folder, resources, publisher, console, resuming)
-        return Run(finished.folder)
+        run_paper(loaded, folder, resources, publisher, console, resuming)
+        return Run(folder.absolute())
 
 
 def load(folder: str | Path) -> Run:
@@ -267,28 +313,28 @@ def compare(
 
 
 def results_of(run: Run | str | Path) -> Results:
-    return open_results((run if isinstance(run, Run) else Run(run)).folder)
+    return open_results((run if isinstance(run, Run) else Run(run))._results.folder)
 
 
-def with_files(settings: Mapping[str, Any], folder: Path) -> dict[str, Any]:
-    """Put the functions and Channels among these settings into files in `folder`, which a campaign can name."""
-    return {
-        name: _as_files(value, folder) if folded(str(name)) in _TAKE_OBJECTS else value
-        for name, value in settings.items()
-    }
+def generator(draw: int, seed: int = 0) -> np.random.Generator:
+    """The generator that a campaign hands your own model for one draw.
 
+    Parameters
+    ----------
+    draw : int
+        The draw, counted from 0.
+    seed : int
+        The campaign's `seed`.
 
-def _as_files(value: Any, folder: Path) -> Any:
-    if isinstance(value, list | tuple):
-        return [_as_entry(item, folder) for item in value]
-    return _as_entry(value, folder)
+    Returns
+    -------
+    numpy.random.Generator
+        A new one, so `proposed(draw(rng), rng)` with it is exactly that trial.
 
-
-def _as_entry(value: Any, folder: Path) -> Any:
-    if isinstance(value, Channels):
-        check_values(value)
-        write_channels(folder / "channels.npz", value)
-        return folder / "channels.npz"
-    if callable(value):
-        return folder / session_function(value, former_digests(value)).copy_into(folder, Path())
-    return value
+    Examples
+    --------
+    >>> hjdist.generator(7).random() == hjdist.generator(7, seed=0).random()
+    True
+    """
+    number = RUN_SETTINGS["seed"]
+    return draw_generator(number.checked(seed), MODEL_STREAM, replace(number, name="draw").checked(draw))

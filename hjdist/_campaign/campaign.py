@@ -31,7 +31,10 @@ class Campaign:
 
     name: str = setting("campaign", "the name in figures, reports and MLflow", Role.PRESENTATION, "text")
     model: str | None = setting(
-        None, "your own system model, as file.py:function, in place of the built-in one", Role.SELECTION, "text"
+        None,
+        "your own system model, as file.py or file.py:function, in place of the built-in one",
+        Role.SELECTION,
+        "text",
     )
     schemes: tuple[str, ...] = setting(
         (),
@@ -106,6 +109,12 @@ class Campaign:
     )
     plot: Mapping[str, Any] | None = setting(
         None, "what the figures show, such as {y: rate, labels: {optimal: Proposed}}", Role.PRESENTATION, "mapping"
+    )
+    formulas: Mapping[str, str] | None = setting(
+        None,
+        "for a scheme, the plotted quantity in closed form, as {scheme: file.py:function}",
+        Role.SELECTION,
+        "mapping",
     )
     solve_timeout_s: float | None = setting(
         None,
@@ -214,7 +223,7 @@ class Campaign:
 
 
 RUN_SETTINGS = settings_of(Campaign)
-_FILE_KEYS = ("sweep", "format_version")
+_FILE_KEYS = ("sweep", "figures", "format_version")
 
 
 def run_settings(experiment: Experiment) -> dict[str, Setting]:

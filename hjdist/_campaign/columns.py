@@ -13,6 +13,9 @@ NUMBER = "number"
 YES_NO = "yes/no"
 LIST = "list"
 NOTHING = "nothing"  # what a metric is known to be while it has only failed
+TIMING = "timing"  # the kind of the metric that hjdist itself measures around a user's scheme
+SECONDS = "seconds"
+TIMED = f"{SECONDS}:{TIMING}"
 _ASIDE = "~"  # marks what only infeasible trials have returned
 
 
@@ -71,6 +74,10 @@ def column_of(entry: str) -> str:
     return entry.removeprefix(_ASIDE).partition(":")[0]
 
 
+def has_all(filled: Iterable[str], required: Iterable[str]) -> bool:
+    return set(required) <= {entry.removeprefix(_ASIDE) for entry in filled}
+
+
 def has_only_failed(entry: str) -> bool:
     return entry.endswith(f":{NOTHING}")
 
@@ -84,6 +91,8 @@ def metrics_in_filled(filled: Iterable[str]) -> dict[str, Metric]:
     for name, found in kinds.items():
         if found - {NOTHING} == {YES_NO}:
             metrics[name] = Metric(name=name, label=name, is_yes_no=True, low=0, high=1)
+        elif TIMING in found:
+            metrics[name] = Metric(name=name, label="run time", unit="s", low=0, tolerance=math.inf)
         else:
             metrics[name] = Metric(name=name, label=name, is_list=LIST in found)
     return metrics

@@ -1,13 +1,14 @@
 """A campaign as YAML: resolved, as a run's folder keeps it, or commented, as `hjdist init` writes it."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import yaml
 
 from hjdist._campaign.campaign import Campaign, build_campaign, public_requirements, setting_table
 from hjdist._campaign.experiment import Experiment
+from hjdist._campaign.paper import FIGURES_KEY
 from hjdist._campaign.parsing.document import file_entries
 from hjdist._campaign.parsing.given import Given
 from hjdist._campaign.settings import Role, Setting
@@ -26,6 +27,13 @@ def dump_campaign(campaign: Campaign) -> str:
     ]
     lines.append("sweep:" if campaign.sweep else "sweep: {}")
     lines += [f"  {setting_line(table[name], tuple(values))}" for name, values in campaign.sweep.items()]
+    return "\n".join(lines) + "\n"
+
+
+def dump_paper(name: str, figures: Iterable[str]) -> str:
+    """YAML for a paper whose figures each have a resolved campaign, in a folder of their name."""
+    lines = [f"format_version: {FORMAT_VERSION}", f"name: {_yaml(name, quoted=True)}", f"{FIGURES_KEY}:"]
+    lines += [f"  {_yaml(figure, quoted=True)}: {_yaml(figure, quoted=True)}" for figure in figures]
     return "\n".join(lines) + "\n"
 
 

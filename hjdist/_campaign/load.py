@@ -2,43 +2,127 @@
 
 import dataclasses
 import re
-from collections.abc import Collection, Iterable, Mapping
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 from hjdist._campaign.campaign import MAX_DRAWS, RUN_SETTINGS, Campaign, build_campaign, check_campaign, setting_table
 from hjdist._campaign.experiment import Experiment, FindExperiment
-from hjdist._campaign.parsing.entry import Entry, Overrides, located, mapping_entries, override_groups
+from hjdist._campaign.paper import SOLE_FIGURE, Paper, check_figure_name
+from hjdist._campaign.parsing.entry import Entry, Figure, Overrides, located, mapping_entries, override_groups
 from hjdist._campaign.parsing.given import Given
 from hjdist._campaign.parsing.values import read_values
-from hjdist._campaign.settings import SettingTable, folded
+from hjdist._campaign.settings import Role, SettingTable, folded
 from hjdist._campaign.sources import CampaignText, function_entry, read_source
 from hjdist._util.errors import HjdistError
-from hjdist._util.files import absolute_path
+from hjdist._util.files import absolute_path, existing_file
 
 _Layer = tuple[list[Entry], Path]  # entries, and the folder where their relative paths start
 
+_Origin = CampaignText | Mapping[str, Any]
 
-def read_campaign(source: str | Path | Mapping[str, Any], overrides: Overrides, find: FindExperiment) -> Campaign:
+
+def read_paper(source: str | Path | Mapping[str, Any], overrides: Overrides, find: FindExperiment) -> Paper:
     """Read a file, a folder that holds campaign.yaml, a bundled name or a mapping.
 
-    `overrides` are NAME=VALUE words, or a mapping of settings that may include `sweep`.
+    `overrides` are NAME=VALUE words, or a mapping of settings that may include `sweep`. They hold for every figure.
     """
     origin = source if isinstance(source, Mapping) else read_source(source)
     later = [(group, Path()) for group in override_groups(overrides)]
+    names = figure_names(origin, later, find)
+    if not names:
+        return Paper.of(_read_figure(origin, SOLE_FIGURE, later, find))
+    figures = {name: _read_figure(origin, name, later, find) for name in names}
+    table = next(iter(figures.values())).table
+    shared = [
+        entry.key for entries, _ in (_layer(origin, None), *later) for entry in entries if not isinstance(entry, Figure)
+    ]
+    shared = [table.name_of(key, ()) for key in shared if table.knows(key)]
+    return Paper(paper_name(origin, later), figures, names, frozenset(shared))
+
+
+def read_campaign(source: str | Path | Mapping[str, Any], overrides: Overrides, find: FindExperiment) -> Campaign:
+    """Read what `read_paper` reads, where only a plain campaign will do."""
+    paper = read_paper(source, overrides, find)
+    if SOLE_FIGURE not in paper.figures:
+        raise HjdistError(f"'{paper.name}' has several figures. Name a campaign with one, or the folder of one figure.")
+    return paper.figures[SOLE_FIGURE]
+
+
+def figure_names(origin: _Origin, later: Sequence[_Layer], find: FindExperiment) -> list[str]:
+    names: list[str] = []
+    for entries, _ in (_first_look(origin, find), *later):
+        for entry in entries:
+            if isinstance(entry, Figure):
+                with located(entry.where):
+                    check_figure_name(entry.key, names)
+                names.append(entry.key)
+    return names
+
+
+def paper_name(origin: _Origin, later: Sequence[_Layer] = ()) -> str:
+    given = Given(SettingTable(RUN_SETTINGS), {"name": origin.stem if isinstance(origin, CampaignText) else "campaign"})
+    for entries, _ in (_layer(origin, None), *later):
+        given.apply([entry for entry in entries if _is_name(entry)])
+    return str(given.fixed["name"])
+
+
+def read_presentation(origin: CampaignText, figure: str, stored: Campaign) -> dict[str, Any]:
+    """The settings that say how a figure is shown. The others are not read, so none of the user's code is run."""
+    shown = [name for name, setting in stored.table.items() if setting.role == Role.PRESENTATION and name != "name"]
+    given = Given(stored.table, {name: stored.table[name].default for name in shown})
+    for entries, _ in _layers(origin, figure, [], lambda each: _layer(each, None)):
+        keys = [entry.key.partition(".")[0] for entry in entries]
+        names = [stored.table.name_of(key, ()) if stored.table.knows(key) else "" for key in keys]
+        given.apply([entry for entry, name in zip(entries, names, strict=True) if name in shown])
+    return given.fixed
+
+
+def _layers(origin: _Origin, figure: str, later: Sequence[_Layer], read: Callable[[_Origin], _Layer]) -> list[_Layer]:
+    """What holds for all figures, then the figure's own entries, and then the overrides."""
+    top = read(origin)
+    if figure == SOLE_FIGURE:
+        return [top, *later]
+    named = [(each, folder) for entries, folder in (top, *later) for each in entries if isinstance(each, Figure)]
+    if not (own := [(each, folder) for each, folder in named if each.key == figure]):
+        raise HjdistError(f"the run has a figure '{figure}', but this file does not. Give it to `hjdist run` first.")
+    entry, folder = own[0]
+    with located(entry.where):
+        own_layer = read(read_source(folder / entry.value)) if isinstance(entry.value, str) else (entry.value, folder)
+        if any(isinstance(each, Figure) for each in own_layer[0]):
+            raise HjdistError(f"the figure '{figure}' cannot have 'figures' of its own. List them all under the first.")
+    # The name at the top is the paper's.
+    shared = [
+        ([each for each in entries if not isinstance(each, Figure) and not _is_name(each)], folder)
+        for entries, folder in (top, *later)
+    ]
+    return [shared[0], own_layer, *shared[1:]]
+
+
+def _is_name(entry: Entry) -> bool:
+    return folded(entry.key) == "name" and not isinstance(entry, Figure)
+
+
+def _read_figure(origin: _Origin, figure: str, later: Sequence[_Layer], find: FindExperiment) -> Campaign:
     # The model and the user's functions decide which settings there are, so they are read first.
-    layers = [_first_look(origin, find), *later]
+    layers = _layers(origin, figure, later, lambda each: _first_look(each, find))
     model, place = _named_model(layers)
     with located(place):
         experiment = find(model)
     experiment = experiment.with_code(_code_values(layers, experiment))
     given = Given(setting_table(experiment))
-    if isinstance(origin, CampaignText):
-        given.fixed["name"] = origin.stem
+    if figure or isinstance(origin, CampaignText):
+        given.fixed["name"] = figure or cast(CampaignText, origin).stem
     folders: dict[str, Path] = {}
     explicit: set[str] = set()
-    for entries, folder in (_layer(origin, given.table), *later):
+    for depth, (entries, folder) in enumerate(_layers(origin, figure, later, lambda each: _layer(each, given.table))):
         names = given.apply(entries)
+        if figure and depth == 1:  # what the figure itself sweeps is its x axis
+            own = [given.table.name_of(entry.key, ()) for entry in entries if given.table.knows(entry.key)]
+            given.sweep = {name: given.sweep[name] for name in (*own, *given.sweep) if name in given.sweep}
+        if "formulas" in names and given.table["formulas"].kind == "mapping":
+            with located(given.places["formulas"]):
+                given.fixed["formulas"] = _formula_entries(given.fixed["formulas"], folder)
         folders |= dict.fromkeys(names, folder)
         explicit |= _chosen(names, given)
     given.fixed["model"] = model
@@ -78,7 +162,7 @@ def _chosen(names: set[str], given: Given) -> set[str]:
     return {name for name in names if name in given.sweep or given.fixed[name] not in defaults[name]}
 
 
-def _layer(origin: CampaignText | Mapping[str, Any], table: SettingTable | None) -> _Layer:
+def _layer(origin: _Origin, table: SettingTable | None) -> _Layer:
     """Read a campaign's entries. Without a table, any word before = or : is taken for a setting."""
     if not isinstance(origin, CampaignText):
         return mapping_entries(origin), Path()
@@ -88,7 +172,7 @@ def _layer(origin: CampaignText | Mapping[str, Any], table: SettingTable | None)
     return file_entries(origin.text, origin.label, is_setting), origin.folder
 
 
-def _first_look(origin: CampaignText | Mapping[str, Any], find: FindExperiment) -> _Layer:
+def _first_look(origin: _Origin, find: FindExperiment) -> _Layer:
     try:
         return _layer(origin, setting_table(find(None)))
     except HjdistError as error:
@@ -109,9 +193,12 @@ def _named_model(layers: Iterable[_Layer]) -> tuple[str | None, str]:
         values, _ = read_values(entry.value, RUN_SETTINGS["model"])
         if values == (None,):
             return None, ""
-        if len(values) != 1 or not (model := function_entry(values[0].strip(), folder, "model", "trial")):
+        text = values[0].strip() if len(values) == 1 else ""
+        model = str(existing_file(text, folder, "model")) if text.endswith(".py") else None
+        if not (model := model or function_entry(text, folder, "model", "trial")):
             raise HjdistError(
-                "'model' must name one function, as in wiretap.py:trial. For the built-in model, leave it out."
+                "'model' must name one file or function, as in surface.py or wiretap.py:trial. For the built-in model, "
+                "leave it out."
             )
     return model, entry.where
 
@@ -141,6 +228,15 @@ def _resolve_paths(given: Given, experiment: Experiment, folders: Mapping[str, P
                 given.fixed[name] = str(absolute_path(value, folder))
 
 
+def _formula_entries(formulas: Mapping[str, str] | None, folder: Path) -> dict[str, str] | None:
+    entries = {}
+    for scheme, text in (formulas or {}).items():
+        if not (entry := function_entry(text, folder, "formula", "exact")):
+            raise HjdistError(f"the formula for '{scheme}' must name a function, as in model.py:exact, not {text!r}.")
+        entries[scheme] = entry
+    return entries or None
+
+
 def _scheme_entries(texts: Iterable[str], experiment: Experiment, folder: Path) -> tuple[str, ...]:
     written: dict[str, str] = {}
     for text in texts:
@@ -150,7 +246,9 @@ def _scheme_entries(texts: Iterable[str], experiment: Experiment, folder: Path) 
             raise HjdistError(f"the scheme '{entry}' is listed twice{spellings}. Remove one.")
         written[entry] = text
     if not written:
-        raise HjdistError(f"'schemes' is empty. Name at least one, such as {experiment.default_schemes[0]}.")
+        raise HjdistError(
+            f"'schemes' is empty. Name at least one, such as {[*experiment.default_schemes, 'proposed'][0]}."
+        )
     return tuple(written)
 
 

@@ -78,6 +78,10 @@ class Metric:
     tolerance: float | None = None  # how far another machine may differ; unset, it follows the values' size
 
     @property
+    def is_timing(self) -> bool:
+        return self.tolerance == math.inf
+
+    @property
     def title(self) -> str:
         """The label at the start of a line. A user's own name keeps its case."""
         return self.label if self.label == self.name else self.label[0].upper() + self.label[1:]

@@ -18,6 +18,17 @@ def add_campaign(parser: argparse.ArgumentParser) -> None:
     add_set(parser)
 
 
+def add_only(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--only",
+        action="extend",
+        type=lambda text: text.split(","),
+        default=[],
+        metavar="NAME",
+        help="run only this figure of a paper; may be repeated",
+    )
+
+
 def add_folder(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("folder", type=user_path, metavar="DIR", help="a run's folder")
 

@@ -143,11 +143,12 @@ def _drawn(campaign: "Campaign", errors: bool) -> tuple["Channels", Collection[s
     import numpy as np
 
     from hjdist._api.designing import draw
-    from hjdist._relay.experiment.functions import OwnChannels, chosen_parameters
+    from hjdist._relay.experiment.functions import OwnChannels
     from hjdist._relay.experiment.settings import build
     from hjdist._relay.system.channels import with_errors, without_errors
     from hjdist._relay.system.scenario import Scenario
     from hjdist._usercode.function import stored_function
+    from hjdist._usercode.parameters import chosen_parameters
 
     values = {**campaign.values, **campaign.points()[0]}
     scenario = build(Scenario, values)

@@ -2,6 +2,7 @@
 
 import argparse
 from collections.abc import Mapping
+from pathlib import Path
 from typing import Any
 
 from hjdist._campaign.outline import Patterns
@@ -16,13 +17,22 @@ def status_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def status_command(args: argparse.Namespace) -> int:
+    from hjdist._store.folder import figure_folders
+
+    for index, folder in enumerate(figure_folders(args.folder).values()):
+        print(end="\n" * bool(index))
+        _print_status(folder)
+    return 0
+
+
+def _print_status(folder: Path) -> None:
     from rich.table import Column, Table
 
     from hjdist._api.campaigns import plain_console
     from hjdist._api.opening import find_experiment
     from hjdist._results.status import take_stock
 
-    stock = take_stock(args.folder, find_experiment)
+    stock = take_stock(folder, find_experiment)
     console = plain_console()
     counts = (Column(name, justify="right") for name in ("done", "failed", "left"))
     table = Table(Column("scheme", overflow="fold"), *counts, box=None, pad_edge=False)
@@ -36,12 +46,11 @@ def status_command(args: argparse.Namespace) -> int:
         counts_text = ", ".join(f"{label} {count:,}" for label, count in stock.superseded.items())
         console.print(
             f"{counted(stock.superseded.total(), 'superseded trial')} ({counts_text}) no longer count. "
-            f"To delete them: {command_line('clean', args.folder)}"
+            f"To delete them: {command_line('clean', folder)}"
         )
     for file in stock.damaged:
         console.print(f"damaged: {file}")
     console.print(stock.advice)
-    return 0
 
 
 def verify_arguments(parser: argparse.ArgumentParser) -> None:
@@ -54,13 +63,17 @@ def verify_command(args: argparse.Namespace) -> int:
     from hjdist._api.opening import find_experiment
     from hjdist._api.recovering import rebuild_manifest
     from hjdist._results.verification import repair, verify
+    from hjdist._store.folder import figure_folders
 
-    if args.repair:
-        rebuild_manifest(args.folder, print)
-        repair(args.folder, print, find_experiment)
-    problems, summary = verify(args.folder, args.sample, find_experiment)
-    print(*problems[:20], summary, sep="\n")
-    return int(bool(problems))
+    failures = 0
+    for name, folder in figure_folders(args.folder).items():
+        if args.repair:
+            rebuild_manifest(folder, print)
+            repair(folder, print, find_experiment)
+        problems, summary = verify(folder, args.sample, find_experiment)
+        print(*problems[:20], f"{name}: {summary}" if name else summary, sep="\n")
+        failures += len(problems)
+    return int(bool(failures))
 
 
 def clean_arguments(parser: argparse.ArgumentParser) -> None:
@@ -69,19 +82,22 @@ def clean_arguments(parser: argparse.ArgumentParser) -> None:
 
 def clean_command(args: argparse.Namespace) -> int:
     from hjdist._api.opening import find_experiment
-    from hjdist._store.folder import read_manifest, shards_in, whole_run
+    from hjdist._store.folder import figure_folders, read_manifest, shards_in, whole_run
     from hjdist._store.manifest import stored_campaign
     from hjdist._store.store import Store
     from hjdist._util.locks import locked
 
-    folder = whole_run(args.folder)
-    if shards_in(folder):
-        merge = command_line("merge", folder)
-        raise HjdistError(f"{folder} has shards, which may need the trials in superseded/. First run `{merge}`.")
-    read_manifest(folder)
-    with locked(folder):
-        store = Store(folder, print)
-        trials, size = store.clean(stored_campaign(folder, store.manifest, find_experiment))
+    trials = size = 0
+    for folder in figure_folders(whole_run(args.folder)).values():
+        if shards_in(folder):
+            merge = command_line("merge", args.folder)
+            raise HjdistError(f"{folder} has shards, which may need the trials in superseded/. First run `{merge}`.")
+        read_manifest(folder)
+        with locked(folder):
+            store = Store(folder, print)
+            deleted, freed = store.clean(stored_campaign(folder, store.manifest, find_experiment))
+        trials += deleted
+        size += freed
     print(f"Deleted {counted(trials, 'superseded trial')}, which frees {size / 1e6:,.1f} MB.")
     return 0
 
@@ -91,7 +107,13 @@ def replay_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--scheme", required=True, metavar="NAME", help="as in the run's `scheme` column")
     parser.add_argument("--draw", type=int, required=True, metavar="D", help="counted from 0")
     parser.add_argument("--error-sample", type=int, default=0, metavar="E", help="counted from 0 (default: 0)")
-    parser.add_argument("--set", action="append", default=[], metavar="NAME=VALUE", help="a swept value of the trial")
+    parser.add_argument(
+        "--set",
+        action="append",
+        default=[],
+        metavar="NAME=VALUE",
+        help="a swept value of the trial, or another value for any setting",
+    )
     parser.add_argument("--stored", action="store_true", help="run the run's copy of your code, and not your files")
     add_arrays_out(parser, required=False)
     parser.add_argument(
@@ -105,7 +127,8 @@ def replay_arguments(parser: argparse.ArgumentParser) -> None:
 def replay_command(args: argparse.Namespace) -> int:
     from hjdist._api.opening import find_experiment
     from hjdist._campaign.load import read_settings
-    from hjdist._results.replay import agreement, chosen_trial, current_inputs, stored_inputs
+    from hjdist._results.recomputing import task_of
+    from hjdist._results.replay import agreement, chosen_trial, current_inputs, split_settings, stored_inputs
     from hjdist._store.ownership import check_not_a_runs_input
     from hjdist._util.array_files import check_output, write_arrays
 
@@ -114,14 +137,16 @@ def replay_command(args: argparse.Namespace) -> int:
         check_not_a_runs_input(args.out, args.folder)
     if args.figure and args.figure.suffix.lower() not in _FIGURE_SUFFIXES:
         raise HjdistError(f"cannot draw to {args.figure}. End the name in {' or '.join(_FIGURE_SUFFIXES)}.")
+    swept, changes = split_settings(args.folder, find_experiment, args.set)
     if args.stored:
-        inputs = stored_inputs(args.folder, find_experiment)
+        inputs = stored_inputs(args.folder, find_experiment, changes)
     else:
-        inputs, only_stored = current_inputs(args.folder, find_experiment)
+        inputs, only_stored = current_inputs(args.folder, find_experiment, changes)
         if only_stored:
             print(f"This machine has no file for {', '.join(only_stored)}, so the run's copy is used.")
-    given = read_settings(args.set, inputs.campaign.experiment, tuple(inputs.campaign.sweep))
-    point, label, task = chosen_trial(inputs, given, args.scheme, args.draw, args.error_sample)
+    given = read_settings(swept, inputs.campaign.experiment, tuple(inputs.campaign.sweep))
+    point, label = chosen_trial(inputs.campaign, given, args.scheme, args.draw, args.error_sample)
+    task = task_of(inputs, point, label, args.draw, args.error_sample)
     campaign = inputs.campaign
     saved: dict[str, Any] = {}
     illustrator = campaign.experiment.illustrator

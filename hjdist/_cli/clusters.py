@@ -9,6 +9,7 @@ from hjdist._cli.arguments import (
     add_campaign,
     add_keep,
     add_mismatch,
+    add_only,
     add_out,
     add_resuming,
     add_set,
@@ -24,6 +25,7 @@ _PUBLIC_PARAMETERS = {"host", "port", "charset", "driver", "connect_timeout", "s
 def submit_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("cluster", metavar="CLUSTER", help="a cluster.yaml, or the address of a Ray job server")
     add_campaign(parser)
+    add_only(parser)
     add_out(parser)
     add_workers(parser)
     add_tracking_uri(parser)
@@ -33,8 +35,8 @@ def submit_arguments(parser: argparse.ArgumentParser) -> None:
 
 def submit_command(args: argparse.Namespace) -> int:
     from hjdist._api.campaigns import default_folder, exit_code, plain_console
-    from hjdist._api.opening import load_campaign
-    from hjdist._api.submitting import folder_on_head, stop_run, submit_campaign
+    from hjdist._api.opening import load_paper
+    from hjdist._api.submitting import folder_on_head, stop_run, submit_paper
     from hjdist._engine.ray.job_bundle import Submission
     from hjdist._engine.ray.job_server import job_server
     from hjdist._mlflow.track import check_tracking_uri
@@ -42,21 +44,21 @@ def submit_command(args: argparse.Namespace) -> int:
     from hjdist._version import build_id
 
     if args.stop:
-        folder = args.out or default_folder(args.campaign, load_campaign(args.campaign, args.set))
+        folder = args.out or default_folder(args.campaign, load_paper(args.campaign, args.set))
         with job_server(args.cluster) as server:
             was_running = stop_run(server, folder)
         print("Stopped. Submit it again to resume." if was_running else f"The cluster is not at work on {folder}.")
         return 0
     check_tracking_uri(args.tracking_uri)
-    campaign = load_campaign(args.campaign, args.set)
-    folder = args.out or default_folder(args.campaign, campaign)
+    paper = load_paper(args.campaign, args.set).only(args.only)
+    folder = args.out or default_folder(args.campaign, paper)
     resuming = args.backup, args.retry_failed, args.keep, choice_of(args.recompute, args.trust)
     submission = Submission(build_id(), folder_on_head(folder), args.workers, *resuming)
     stop = command_line("submit", args.cluster, args.campaign, "--out", folder, "--stop")
     detached = f"The run goes on without you. Run the same command to attach again, or stop it with: {stop}"
     with job_server(args.cluster) as server:
         try:
-            return exit_code(submit_campaign(server, campaign, folder, submission, args.tracking_uri, plain_console()))
+            return exit_code(submit_paper(server, paper, folder, submission, args.tracking_uri, plain_console()))
         except KeyboardInterrupt:
             raise KeyboardInterrupt(detached) from None
         except ConnectionError as error:
@@ -65,6 +67,7 @@ def submit_command(args: argparse.Namespace) -> int:
 
 def slurm_arguments(parser: argparse.ArgumentParser) -> None:
     add_campaign(parser)
+    add_only(parser)
     add_out(parser)
     add_tracking_uri(parser)
     add_keep(parser)
@@ -91,8 +94,15 @@ def slurm_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def slurm_command(args: argparse.Namespace) -> int:
-    from hjdist._api.campaigns import Resuming, default_folder, file_name, plain_console, settle_before_a_job
-    from hjdist._api.opening import load_campaign
+    from hjdist._api.campaigns import (
+        Resuming,
+        default_folder,
+        file_name,
+        load_inputs,
+        plain_console,
+        settle_before_a_job,
+    )
+    from hjdist._api.opening import load_paper
     from hjdist._engine.slurm import URI_VARIABLE, Request, submission_commands, submit, write_scripts
     from hjdist._mlflow.tracking_store import find_store, without_credentials
     from hjdist._results.spot_check import choice_of
@@ -102,16 +112,16 @@ def slurm_command(args: argparse.Namespace) -> int:
     uri = f"sqlite:///{store.database.absolute()}" if store and store.database else args.tracking_uri
     secret_uri = uri if uri and store and not store.database and _may_hold_a_secret(uri) else None
     uri = without_credentials(secret_uri) if secret_uri else uri
-    campaign = load_campaign(args.campaign, args.set)
+    paper = load_paper(args.campaign, args.set).only(args.only)
     named = {name: getattr(args, name) for name in ("time", "mem", "partition", "account")}
     options = [f"{name}={value}" for name, value in named.items() if value] + args.sbatch
-    name = file_name(campaign.name)
+    name = file_name(paper.name)
     request = Request(name, args.nodes or 1, args.array, args.cpus, options, uri, secret_uri, args.setup, args.trust)
-    folder = (args.out or default_folder(args.campaign, campaign)).absolute()
+    folder = (args.out or default_folder(args.campaign, paper)).absolute()
     if args.keep or args.recompute or args.trust:
         resuming = Resuming(keep=args.keep, on_mismatch=choice_of(args.recompute, args.trust))
-        settle_before_a_job(campaign, folder, resuming, plain_console())
-    scripts = write_scripts(campaign, folder, request)
+        settle_before_a_job(paper, folder, resuming, plain_console())
+    scripts = write_scripts(paper, load_inputs(paper, folder, plain_console(), solves_here=False), folder, request)
     print("Wrote", *scripts, sep="\n  ")
     if args.submit:
         print(f"Submitted as job {' and then '.join(submit(scripts, secret_uri))}. The logs go to {scripts[0].parent}.")
@@ -137,13 +147,13 @@ def doctor_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def doctor_command(args: argparse.Namespace) -> int:
-    from hjdist._api.opening import load_campaign
+    from hjdist._api.opening import load_paper
     from hjdist._engine.ray.doctor import examine_nodes
     from hjdist._engine.ray.session import ray_session
 
-    campaign = load_campaign(args.campaign or {}, args.set)
+    paper = load_paper(args.campaign or {}, args.set)
     with ray_session(args.address, None):
-        findings = examine_nodes(campaign)
+        findings = examine_nodes(list(paper.figures.values()))
     for host, healthy, text in findings:
         print(f"{'ok  ' if healthy else 'FAIL'} {host}: {text}")
     return int(not all(healthy for _, healthy, _ in findings))

@@ -5,8 +5,8 @@ import os
 import sys
 from pathlib import Path
 
-from hjdist._api.campaigns import Resuming, plain_console, run_campaign
-from hjdist._api.opening import load_campaign
+from hjdist._api.campaigns import Resuming, plain_console, run_paper
+from hjdist._api.opening import load_paper
 from hjdist._api.publishing import Publisher
 from hjdist._campaign.sources import CAMPAIGN_FILE
 from hjdist._cli.main import EXIT_BAD_INPUT, with_plain_errors
@@ -28,7 +28,7 @@ def run_submitted() -> int:
     submission = job_bundle.Submission(**order)
     os.chdir(Path.home())
     folder = Path(submission.folder).absolute()
-    campaign = load_campaign(parcel / CAMPAIGN_FILE)
+    paper = load_paper(parcel / CAMPAIGN_FILE)
     held = job_bundle.take_held_parts(parcel, folder)
     resources = Resources(submission.workers, engine="ray")
     resuming = Resuming(
@@ -37,7 +37,7 @@ def run_submitted() -> int:
     publisher = Publisher()
 
     def compute() -> None:
-        run_campaign(campaign, folder, resources, publisher, plain_console(), resuming)
+        run_paper(paper, folder, resources, publisher, plain_console(), resuming)
 
     code = with_plain_errors(compute)
     # If every trial fails for want of a file, the sender learns from the manifest which one that is.

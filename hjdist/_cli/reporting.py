@@ -8,8 +8,8 @@ from typing import TYPE_CHECKING, Any
 from hjdist._campaign.campaign import RUN_SETTINGS
 from hjdist._campaign.parsing.plot import KEYS
 from hjdist._campaign.settings import Role
-from hjdist._cli.arguments import add_folder, add_set
-from hjdist._util.errors import HjdistError, warn
+from hjdist._cli.arguments import add_folder, add_out, add_set, user_path
+from hjdist._util.errors import HjdistError, command_line, warn
 
 if TYPE_CHECKING:
     from hjdist._results.run import Results
@@ -19,7 +19,10 @@ _FORMATS = ("csv", "mat", "tex")
 
 
 def report_arguments(parser: argparse.ArgumentParser) -> None:
-    add_folder(parser)
+    parser.add_argument(
+        "source", type=user_path, metavar="DIR", help="a run's folder, or its campaign file to take the styles from"
+    )
+    add_out(parser)
     add_set(parser)
     parser.epilog = (
         f"--set can change {', '.join(_PRESENTATION)}. The run keeps the change. The keys of plot are "
@@ -30,31 +33,50 @@ def report_arguments(parser: argparse.ArgumentParser) -> None:
 def report_command(args: argparse.Namespace) -> int:
     from rich.console import Console
 
-    from hjdist._api.opening import open_results
-    from hjdist._campaign.load import read_settings
+    from hjdist._api.campaigns import file_name
+    from hjdist._api.opening import open_figures
+    from hjdist._campaign.load import paper_name, read_presentation, read_settings
+    from hjdist._campaign.sources import read_source
     from hjdist._report.choices import resolve_choices
-    from hjdist._report.publish import publish
     from hjdist._report.terminal import print_results
+
+    origin = read_source(args.source) if args.source.is_file() else None
+    folder = args.out or (Path("runs", file_name(paper_name(origin))) if origin else args.source)
+    figures = open_figures(folder)
+    changes = {}
+    for name, run in figures.items():
+        changes[name] = read_presentation(origin, name, run.campaign) if origin else {}
+        plot = changes[name].get("plot", run.campaign.plot)
+        changes[name] |= read_settings(args.set, run.campaign.experiment, _PRESENTATION, plot) if args.set else {}
+        if changes[name]:
+            resolve_choices(
+                run.campaign.changed(changes[name]), run.outline
+            )  # refuses a wrong name before it is stored
+            _warn_of_kept_labels(run.campaign.plot or {}, changes[name].get("plot") or {})
+    for name, run in figures.items():
+        run, files = _reported(run, changes[name])
+        print_results(run, Console())
+        print(f"\nFigure: {files[0]}\nReport: {files[-1]}")
+    if origin:
+        print(
+            f"Only the styles were taken from {args.source}. For any other change: {command_line('run', args.source)}"
+        )
+    return 0
+
+
+def _reported(run: "Results", changes: dict[str, Any]) -> tuple["Results", list[Path]]:
+    from hjdist._report.publish import publish
     from hjdist._store.folder import shards_in
     from hjdist._util.locks import is_locked
 
-    run = open_results(args.folder)
-    changes = read_settings(args.set, run.campaign.experiment, _PRESENTATION, run.campaign.plot) if args.set else {}
-    if changes:
-        resolve_choices(run.campaign.changed(changes), run.outline)  # refuses a wrong name before it is stored
-        _warn_of_kept_labels(run.campaign.plot or {}, changes.get("plot") or {})
     stored, wanted = run.progress
     may_grow = stored < wanted or run.campaign.target or is_locked(run.folder) or shards_in(run.folder)
-    if run.partial and (may_grow or run.manifest.failed_checks):
-        run.campaign = run.campaign.changed(changes)
-        files = publish(run)
-        if changes:
-            print("The run is not finished, so it does not keep the change.")
-    else:
-        run, files = _rebuilt(run, changes)
-    print_results(run, Console())
-    print(f"\nFigure: {files[0]}\nReport: {files[-1]}")
-    return 0
+    if not run.partial or not (may_grow or run.manifest.failed_checks):
+        return _rebuilt(run, changes)
+    run.campaign = run.campaign.changed(changes)
+    if changes:
+        print("The run is not finished, so it does not keep the change.")
+    return run, publish(run)
 
 
 def _warn_of_kept_labels(before: Mapping[str, Any], after: Mapping[str, Any]) -> None:
@@ -134,12 +156,19 @@ def export_command(args: argparse.Namespace) -> int:
     wanted = args.format or (suffix if suffix in _FORMATS else "csv")
     if suffix != wanted and (suffix in _FORMATS or (suffix.isalpha() and not out.is_dir())):
         raise HjdistError(f"cannot write {wanted} to {out}. Name a folder, or a file that ends in .{wanted}.")
-    from hjdist._api.opening import open_results
+    from hjdist._api.opening import open_figures
+
+    for name, run in open_figures(args.folder).items():
+        is_file = suffix == wanted
+        _export(run, wanted, out.with_stem(f"{out.stem}-{name}") if name and is_file else out / name)
+    return 0
+
+
+def _export(run: "Results", wanted: str, out: Path) -> None:
     from hjdist._report.export import export_csv, export_mat
     from hjdist._report.latex import export_tex
     from hjdist._report.view import View, plotted_view
 
-    run = open_results(args.folder)
     if run.partial:
         print(run.partial_note)
     view = View(run)
@@ -152,4 +181,3 @@ def export_command(args: argparse.Namespace) -> int:
         print(f"Wrote {file}")
     for note in view.notes():
         print(note)
-    return 0

@@ -1,16 +1,17 @@
 """The commands that compute a campaign on this machine: init, run, reproduce and merge."""
 
 import argparse
+import dataclasses
 import os
 import re
 import shlex
-from contextlib import nullcontext
 from pathlib import Path
 
 from hjdist._campaign.sources import CAMPAIGN_FILE
 from hjdist._cli.arguments import (
     add_folder,
     add_mismatch,
+    add_only,
     add_out,
     add_resources,
     add_resuming,
@@ -31,7 +32,6 @@ sweep:
 ## The other settings follow with their defaults. To change one, remove the "# " before it.
 """
 _IN_START = ("name", "schemes", "draws", "ps_dbm")
-FIGURES = ("rate-vs-ps", "rate-vs-pr", "rate-cdf", "outage-vs-helpers", "outage-vs-error", "outage-vs-pr")
 _QUICK_SAMPLES = 300
 
 
@@ -70,6 +70,7 @@ def run_arguments(parser: argparse.ArgumentParser) -> None:
         help="a campaign file, a run's folder, or a bundled name (default: quickstart)",
     )
     add_set(parser)
+    add_only(parser)
     add_out(parser)
     add_resources(parser)
     parser.add_argument(
@@ -92,11 +93,11 @@ def run_command(args: argparse.Namespace) -> int:
 
 
 def _run(args: argparse.Namespace) -> int:
-    from hjdist._api.opening import load_campaign
+    from hjdist._api.opening import load_paper
 
-    campaign = load_campaign(args.campaign, args.set)
+    paper = load_paper(args.campaign, args.set).only(args.only)
 
-    from hjdist._api.campaigns import Resuming, default_folder, exit_code, plain_console, run_campaign, run_shard
+    from hjdist._api.campaigns import Resuming, default_folder, exit_code, plain_console, run_paper, run_shard
     from hjdist._api.publishing import FullPublisher
     from hjdist._engine.resources import Resources
     from hjdist._results.spot_check import choice_of
@@ -104,7 +105,7 @@ def _run(args: argparse.Namespace) -> int:
     if "runtime_resources" in Path.cwd().parts:
         # `ray job submit --working-dir` starts us in a folder that Ray deletes, so relative outputs start at home.
         os.chdir(Path.home())
-    folder = args.out or default_folder(args.campaign, campaign)
+    folder = args.out or default_folder(args.campaign, paper)
     console = plain_console()
     if (args.keep or args.recompute) and (args.dry_run or args.shard):
         raise HjdistError(
@@ -116,18 +117,18 @@ def _run(args: argparse.Namespace) -> int:
         from hjdist._api.campaigns import load_inputs
         from hjdist._engine.estimate import estimate
 
-        console.print(estimate(load_inputs(campaign, folder, console), folder, args.workers, args.shard))
+        console.print(estimate(paper.name, load_inputs(paper, folder, console), folder, args.workers, args.shard))
         return 0
     if args.shard is None:
         resources = Resources(args.workers, args.address, args.engine)
         publisher = FullPublisher(folder, args.tracking_uri, console)
-        return exit_code(run_campaign(campaign, folder, resources, publisher, console, resuming))
+        return exit_code(run_paper(paper, folder, resources, publisher, console, resuming))
     if args.retry_failed:
         raise HjdistError("--retry-failed works on a whole run. Merge the shards first, then leave --shard out.")
     # A shard stays on its own machine, whatever cluster it finds there.
     engine = args.engine or ("ray" if args.address else "local")
     resources = Resources(args.workers, args.address or "local", engine)
-    run_shard(campaign, folder, args.shard, resources, console, resuming)
+    run_shard(paper, folder, args.shard, resources, console, resuming)
     return 0
 
 
@@ -141,39 +142,29 @@ def _shard(text: str) -> tuple[int, int]:
 def reproduce_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--quick", action="store_true", help=f"a rough version, with {_QUICK_SAMPLES} error samples")
     parser.add_argument(
-        "--out", type=user_path, metavar="DIR", help="the folder for the six runs (default: runs, or runs/quick)"
+        "--out", type=user_path, metavar="DIR", help="the paper's folder (default: runs/reproduce, or runs/quick)"
     )
+    add_only(parser)
     add_set(parser)
     add_resources(parser)
 
 
 def reproduce_command(args: argparse.Namespace) -> int:
-    from hjdist._api.campaigns import exit_code, plain_console, run_campaign
-    from hjdist._api.opening import load_campaign
+    from hjdist._api.campaigns import exit_code, plain_console, run_paper
+    from hjdist._api.opening import load_paper
     from hjdist._api.publishing import FullPublisher
     from hjdist._campaign.sources import bundled_campaigns
-    from hjdist._engine.ray.session import ray_session
     from hjdist._engine.resources import Resources
 
-    folder = args.out or Path("runs", "quick" if args.quick else "")
-    campaigns = {}
-    for name in FIGURES:
-        file = bundled_campaigns()[name]
-        is_rough = args.quick and "error_samples" in load_campaign(file).explicit
-        rough = [f"error_samples={_QUICK_SAMPLES}"] if is_rough else []
-        campaigns[name] = load_campaign(file, rough + args.set)
+    paper = load_paper(bundled_campaigns()["reproduce"], args.set).only(args.only)
+    if args.quick:
+        rough = [name for name, figure in paper.figures.items() if figure.values["error_samples"] > _QUICK_SAMPLES]
+        figures = {name: paper.figures[name].changed({"error_samples": _QUICK_SAMPLES}) for name in rough}
+        paper = dataclasses.replace(paper, figures={**paper.figures, **figures})
+    folder = args.out or Path("runs", "quick" if args.quick else paper.name)
     console = plain_console()
-    codes = []
-    uses_ray = Resources(args.workers, args.address, args.engine).uses_ray
-    resources = Resources(args.workers, engine=args.engine)
-    with ray_session(args.address, args.workers) if uses_ray else nullcontext():  # one Ray serves all six
-        for name, campaign in campaigns.items():
-            publisher = FullPublisher(folder / name, args.tracking_uri, console)
-            finished = run_campaign(campaign, folder / name, resources, publisher, console)
-            codes.append(exit_code(finished))
-            console.print()
-    console.print("The six figures:", *(folder / name / "figures" / "main.png" for name in FIGURES), sep="\n  ")
-    return max(codes)
+    resources = Resources(args.workers, args.address, args.engine)
+    return exit_code(run_paper(paper, folder, resources, FullPublisher(folder, args.tracking_uri, console), console))
 
 
 def merge_arguments(parser: argparse.ArgumentParser) -> None:
@@ -187,17 +178,17 @@ def merge_arguments(parser: argparse.ArgumentParser) -> None:
 
 def merge_command(args: argparse.Namespace) -> int:
     from hjdist._api.campaigns import exit_code, merge, plain_console, withdrawn_on_failure
-    from hjdist._api.opening import find_experiment
     from hjdist._api.publishing import FullPublisher, publish_stored
     from hjdist._results.spot_check import choice_of
+    from hjdist._store.manifest import listed_figures
     from hjdist._store.merging import other_sources
     from hjdist._store.ownership import claimed
-    from hjdist._store.store import Store
 
     console = plain_console()
-    others = other_sources(args.folder, args.others)
+    if not any(map(listed_figures, [args.folder, *args.others])):
+        other_sources(args.folder, args.others)  # refuses a folder with nothing to merge, before that is made
     publisher = FullPublisher(args.folder, args.tracking_uri, console, args.others)
     on_mismatch = choice_of(args.recompute, args.trust)
     with claimed(args.folder), withdrawn_on_failure(args.folder, publisher):
-        merge(Store(args.folder, console.print), others, console.print, find_experiment, on_mismatch)
+        merge(args.folder, args.others, console.print, on_mismatch)
         return exit_code(publish_stored(args.folder, publisher))

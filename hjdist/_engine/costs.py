@@ -4,13 +4,14 @@ from collections import defaultdict
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
 
-from hjdist._campaign.experiment import Task
+from hjdist._campaign.experiment import Tables, Task
 from hjdist._engine.plan import Job
 from hjdist._store import spans
 
 LONGEST_TASK_SECONDS = 8.0
 _SHORTEST_TASK_SECONDS = 0.1
 _MAX_TASK_ROWS = 50_000
+MAX_TASK_BYTES = 2**25  # of its rows, which only designs can reach
 
 
 @dataclass
@@ -35,6 +36,7 @@ class CostModel:
         self._trials_left = sum(job.trials for job in jobs)
         self._efforts: defaultdict[Hashable, _Effort] = defaultdict(_Effort)
         self._costs: dict[Hashable, tuple[float, int]] = {}  # seconds for each solve, and the batch that showed it
+        self._bytes: dict[Hashable, float] = {}  # of each case's rows
 
     def note_begun(self, job: Job, cases: int) -> None:
         """Count the cases that the job has just put into a task."""
@@ -51,6 +53,9 @@ class CostModel:
         if is_typical and (4 * len(task) >= self._costs.get(kind, (0, 0))[1] or seconds > 1):
             self._costs[kind] = seconds / len(task), len(task)
 
+    def note_size(self, task: Task, tables: Tables) -> None:
+        self._bytes[task.cost_key] = sum(table.nbytes for table in tables.values()) / len(task)
+
     def note_finished(self, task: Task, trials: int) -> None:
         self._trials_left -= trials
         self._efforts[task.cost_key].finished += len(task)
@@ -63,10 +68,8 @@ class CostModel:
         known = sum(effort.seconds_left for effort in self._efforts.values())
         return known * self._jobs / max(self._jobs_begun, 1)
 
-    def share_left(self) -> float | None:
-        """The work that is left, as a multiple of that done so far. It is None until some is done."""
-        spent = sum(effort.seconds for effort in self._efforts.values())
-        return self.seconds_left() / spent if spent else None
+    def seconds_spent(self) -> float:
+        return sum(effort.seconds for effort in self._efforts.values())
 
     def task_size(self, job: Job, cells: bool, slots: int) -> int:
         """Start small, and grow towards tasks of about a second: longer on a large cluster, shorter near the end."""
@@ -77,7 +80,8 @@ class CostModel:
         longest = min(max(slots / 250, 1.0), LONGEST_TASK_SECONDS)
         seconds = min(max(seconds_left / (4 * slots), _SHORTEST_TASK_SECONDS), longest)
         seconds = seconds if job.begun else _SHORTEST_TASK_SECONDS
-        return int(max(min(seconds / max(cost, 1e-9), 8 * measured, largest_task(job)), 1))
+        fitting = MAX_TASK_BYTES / self._bytes.get(kind[0], 1)
+        return int(max(min(seconds / max(cost, 1e-9), 8 * measured, largest_task(job), fitting), 1))
 
 
 def largest_task(job: Job) -> int:

@@ -176,5 +176,9 @@ def install_failure(log: str) -> str:
     return f"Ray could not install the campaign's 'requirements' ({cause[:300]}). Correct them, and run it again"
 
 
-def needs_of(campaign: Campaign) -> Needs:
-    return Needs(campaign.cpus_per_task, campaign.memory_per_task_gb, campaign.requirements)
+def needs_of(*campaigns: Campaign) -> Needs:
+    """What a task needs. The figures of a paper share one pool, so each gets the most that any asks for."""
+    cpus = max(campaign.cpus_per_task for campaign in campaigns)
+    memory = max(campaign.memory_per_task_gb or 0 for campaign in campaigns)
+    requirements = dict.fromkeys(text for campaign in campaigns for text in campaign.requirements)
+    return Needs(cpus, memory or None, tuple(requirements))

@@ -1,13 +1,14 @@
 """Planning what is left to compute, as jobs that are cut into tasks."""
 
 from collections import deque
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Hashable, Iterator, Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from itertools import pairwise
 
 import numpy as np
 
+from hjdist._campaign.designs import split_designs
 from hjdist._campaign.experiment import Point, Rounds, Tables, Task
 from hjdist._campaign.outline import Numbering
 from hjdist._store import spans
@@ -15,9 +16,11 @@ from hjdist._store.folder import Shard
 from hjdist._store.inputs import Inputs
 from hjdist._store.part_format import Group, Key, cases_in, read_group
 from hjdist._store.parts import Parts
-from hjdist._store.selection import point_key
+from hjdist._store.selection import Selection, point_key
 from hjdist._store.store import Store
 
+Covered = Callable[[Key], spans.Spans]  # the cases of a key that need no computing
+_Planned = dict[Hashable, list[tuple[set[str], spans.Spans]]]  # cases with their required metrics
 Sizer = Callable[["Job", bool], int]  # how many cases, or cells if the flag is set, make a good task
 _MOST_IN_A_SEARCH_TASK = 2_000  # the driver holds each of their searches in memory
 
@@ -94,7 +97,10 @@ class Job:
             self.rounds.absorb(task, table)
             return
         for label, table in tables.items():
-            store.trials.add(self.key(label), self.numbering, table, host)
+            trials, designs = split_designs(table)
+            store.trials.add(self.key(label), self.numbering, trials, host)
+            if designs:
+                store.designs.add(self.key(label), self.numbering, designs, host)
 
     @cached_property
     def _point_key(self) -> str:
@@ -130,12 +136,52 @@ class Job:
                 rounds.remember(stored_cases[ours], table.filter(ours))
 
 
-def plan(inputs: Inputs, covered: Callable[[Key], spans.Spans], shard: Shard | None = None) -> list[Job]:
+def plan(inputs: Inputs, covered: Covered, shard: Shard | None = None) -> list[Job]:
     """The cases that `covered` lacks. A shard takes its share of each point and scheme."""
     return list(each_job(inputs, covered, shard))
 
 
-def each_job(inputs: Inputs, covered: Callable[[Key], spans.Spans], shard: Shard | None) -> Iterator[Job]:
+def plan_together(figures: Sequence[tuple[Inputs, Covered]], shard: Shard | None = None) -> list[list[Job]]:
+    """Plan each figure of a paper, without the cases that another of them will compute."""
+    if len(figures) == 1:
+        return [plan(*figures[0], shard)]
+    planned: _Planned = {}
+    # A trial with more metrics serves a figure that needs fewer.
+    order = sorted(range(len(figures)), key=lambda index: -len(figures[index][0].sampler.required))
+    plans = {index: _plan_after(planned, *figures[index], shard) for index in order}
+    return [plans[index] for index in range(len(figures))]
+
+
+def _plan_after(planned: _Planned, inputs: Inputs, covered: Covered, shard: Shard | None) -> list[Job]:
+    """Plan what is neither covered nor `planned`, and add it to that."""
+    identity = partial(_identity, inputs, inputs.trials())
+    required = set(inputs.sampler.required)
+
+    def taken_care_of(key: Key) -> spans.Spans:
+        coming = [cases for metrics, cases in planned.get(identity(key), ()) if required <= metrics]
+        return spans.union([*covered(key), *(span for cases in coming for span in cases)])
+
+    jobs = plan(inputs, taken_care_of, shard)
+    for job in jobs:
+        for label in job.labels:
+            planned.setdefault(identity(job.key(label)), []).append((required, job.cases))
+    return jobs
+
+
+def _identity(inputs: Inputs, selection: Selection, key: Key) -> Hashable:
+    """What two figures share if these trials of one are those of the other."""
+    sampler = inputs.sampler
+    numbering = inputs.campaign.outlines[key[1]].numbering
+    return (
+        key[1],
+        sampler.versions[key[1]],
+        selection.settings_digest(key),
+        numbering,
+        sampler.data_digest(sampler.data_draws),
+    )
+
+
+def each_job(inputs: Inputs, covered: Covered, shard: Shard | None) -> Iterator[Job]:
     campaign = inputs.campaign
     (index, count) = shard or (0, 1)
     groups = inputs.sampler.groups

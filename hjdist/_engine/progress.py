@@ -1,7 +1,7 @@
 """Showing how far a sweep has come: a bar on a terminal, and a line now and then in a log."""
 
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from datetime import timedelta
 from pathlib import Path
@@ -17,11 +17,11 @@ _SECONDS_BETWEEN_NOTES = 2.0
 
 @contextmanager
 def show_progress(
-    console: Console, total: int, folder: Path, share_left: Callable[[], float | None]
+    console: Console, total: int, folders: Sequence[Path], share_left: Callable[[], float | None]
 ) -> Iterator[Callable[[int, int], None]]:
     """Yield a function to call with each batch's count of finished trials, and of the failures among them.
 
-    `share_left` gives the work that is left as a multiple of that done. The time left is also noted in the run's
+    `share_left` gives the work that is left as a multiple of that done. The time left is also noted in each run's
     folder, for `hjdist status`.
     """
     bar = Progress(
@@ -35,6 +35,10 @@ def show_progress(
         share = share_left()
         return None if share is None else share * (time.monotonic() - start)
 
+    def note(seconds: float | None) -> None:
+        for folder in folders:
+            note_pace(folder, seconds)
+
     def line() -> str:
         rate = done / (time.monotonic() - start)
         seconds = seconds_left()
@@ -47,20 +51,20 @@ def show_progress(
         failed = failed + failures
         if done and time.monotonic() - noted > _SECONDS_BETWEEN_NOTES:
             noted = time.monotonic()
-            note_pace(folder, seconds_left())
+            note(seconds_left())
         if console.is_terminal:
             bar.update(task, completed=done, description=line())
         elif time.monotonic() - printed > _SECONDS_BETWEEN_LINES:
             console.print(line())
             printed = time.monotonic()
 
-    note_pace(folder, None)
+    note(None)
     if console.is_terminal:
         bar.start()
     try:
         yield advance
     finally:
-        note_pace(folder, None)
+        note(None)
         if console.is_terminal:
             bar.stop()
         console.print(line())

@@ -6,19 +6,21 @@ import re
 import shlex
 import subprocess
 import sys
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from functools import partial
 from pathlib import Path
 from typing import NamedTuple
 
 from hjdist._campaign.campaign import Campaign
-from hjdist._campaign.dump import dump_campaign, read_resolved
+from hjdist._campaign.dump import read_resolved
+from hjdist._campaign.paper import Paper
 from hjdist._campaign.sources import CAMPAIGN_FILE
 from hjdist._engine.machine import DRIVER_BYTES, WORKER_BYTES, Needs, needs_of
-from hjdist._store.folder import check_shardable, inputs_for, run_and_shards, shard_folder
+from hjdist._store.folder import check_shardable, frozen_paper, shard_folder
+from hjdist._store.inputs import Inputs
 from hjdist._store.manifest import deciding_settings, setting_changes
 from hjdist._store.ownership import check_run_folder, is_resolved_campaign
-from hjdist._util.errors import HjdistError, warn
+from hjdist._util.errors import HjdistError
 from hjdist._util.outputs import LEDGER, check_replaceable, is_in_ledger, write_outputs
 from hjdist._util.redaction import redacted
 
@@ -26,7 +28,7 @@ URI_VARIABLE = "HJDIST_TRACKING_URI"
 _RESUMING = """\
 # Slurm sends USR1 shortly before the time limit. The sweep then saves its work, and the job is queued again.
 job="{job}"
-saved() {{ find {results}/ -name 'part-*.parquet' 2>/dev/null | sort | cksum; }}
+saved() {{ find {results} -name 'part-*.parquet' 2>/dev/null | sort | cksum; }}
 before=$(saved)
 out_of_time= cancelled=
 {command} &
@@ -86,9 +88,9 @@ class Request(NamedTuple):
     trust: bool = False  # the jobs go on after a failed spot check
 
 
-def write_scripts(campaign: Campaign, folder: Path, request: Request) -> list[Path]:
+def write_scripts(paper: Paper, figures: Mapping[str, Inputs], folder: Path, request: Request) -> list[Path]:
     """Write the scripts into `folder`/job, in the order in which they must run."""
-    needs = needs_of(campaign)
+    needs = needs_of(*paper.figures.values())
     options = with_needs(checked_options(request.options, request.shards), request.cpus, needs)
     uri = request.tracking_uri
     if line := next((line for line in (*request.setup, *options) if redacted(line) != line), None):
@@ -97,15 +99,13 @@ def write_scripts(campaign: Campaign, folder: Path, request: Request) -> list[Pa
         )
     if not request.setup:  # which may well load what is missing here
         needs.check_installed()
-    if request.shards:
+    for campaign in paper.figures.values() if request.shards else ():
         check_shardable(campaign)
     check_run_folder(folder)
     job = folder / "job"
     check_replaceable(job / CAMPAIGN_FILE, _is_job_file)
-    inputs = inputs_for(campaign, run_and_shards(folder), solves_here=False)
-    for warning in inputs.warnings:
-        warn(warning)
-    if changes := _changes_from_queued(job / CAMPAIGN_FILE, inputs.campaign):
+    queued = {job / name / CAMPAIGN_FILE: inputs.campaign for name, inputs in figures.items()}
+    if changes := [change for file, campaign in queued.items() for change in _changes_from_queued(file, campaign)]:
         raise HjdistError(
             f"{job} holds a job for another campaign: {'; '.join(changes)}. "
             "Choose another --out, or delete that folder if its job is not queued."
@@ -120,15 +120,16 @@ def write_scripts(campaign: Campaign, folder: Path, request: Request) -> list[Pa
     resuming = partial(_RESUMING.format, job_folder=shlex.quote(str(job)))
     if request.shards is None:
         command = f"{run} --address slurm {tracking}".strip()
-        body = secret + resuming(command=command, job="$SLURM_JOB_ID", results=shlex.quote(str(folder)))
+        body = secret + resuming(command=command, job="$SLURM_JOB_ID", results=f"{shlex.quote(str(folder))}/")
         shape = [f"nodes={request.nodes}", "ntasks-per-node=1", "output=sweep-%j.log"]
         scripts = {"sweep": ([*shape, *resumable, *options], body)}
     else:
-        own_folder = shard_folder(folder, (0, request.shards))
+        firsts = [shard_folder(folder / name, (0, request.shards)) for name in figures]
+        own = [f'{shlex.quote(str(each.parent))}/"$SLURM_ARRAY_TASK_ID"{each.name[1:]}/' for each in firsts]
         body = resuming(
             command=f'{run} --shard "$SLURM_ARRAY_TASK_ID/{request.shards}"',
             job="${SLURM_ARRAY_JOB_ID}_$SLURM_ARRAY_TASK_ID",
-            results=f'{shlex.quote(str(own_folder.parent))}/"$SLURM_ARRAY_TASK_ID"{own_folder.name.removeprefix("0")}',
+            results=" ".join(own),
         )
         shape = [f"array=0-{request.shards - 1}", "ntasks=1", "output=shard-%A-%a.log"]
         merge = secret + f"exec {shlex.join([*hjdist, 'merge', str(folder), *trust])} {tracking}".strip() + "\n"
@@ -137,15 +138,15 @@ def write_scripts(campaign: Campaign, folder: Path, request: Request) -> list[Pa
             "merge": (["ntasks=1", "output=merge-%j.log", *merge_options(options)], merge),
         }
     files = {}
-    for stem, (own, body) in scripts.items():
-        header = "".join(f"#SBATCH --{option}\n" for option in (f"job-name={request.name}", "open-mode=append", *own))
-        inherited = _INHERITED.format(cpus="" if asks_for_cpus(own) else " SLURM_CPUS_PER_TASK SLURM_TRES_PER_TASK")
+    for stem, (asked, body) in scripts.items():
+        header = "".join(f"#SBATCH --{option}\n" for option in (f"job-name={request.name}", "open-mode=append", *asked))
+        inherited = _INHERITED.format(cpus="" if asks_for_cpus(asked) else " SLURM_CPUS_PER_TASK SLURM_TRES_PER_TASK")
         setup = "".join(_SETUP.format(line=line, number=number) for number, line in enumerate(request.setup, 1))
         files[job / f"{stem}.sbatch"] = f"#!/bin/bash\n{header}\n{inherited}{setup}\n{body}".encode()
     for script in files:
         check_replaceable(script, _is_job_file)
-    frozen = dump_campaign(inputs.gathered(job)).encode()
-    write_outputs({job / CAMPAIGN_FILE: frozen, **files}, _is_job_file, in_run=True)
+    frozen = {file: text.encode() for file, text in frozen_paper(paper.name, figures, job).items()}
+    write_outputs(frozen | files, _is_job_file, in_run=True)
     return list(files)
 
 

@@ -7,6 +7,7 @@ import time
 from collections.abc import Sequence
 from typing import NamedTuple
 
+from hjdist._campaign.designs import NPZ
 from hjdist._campaign.experiment import Tables
 from hjdist._campaign.rows import failed_rows
 from hjdist._engine.crash_isolation import run_isolated
@@ -52,7 +53,8 @@ def execute(payload: bytes) -> tuple[str, object]:
     try:
         done = _run_carefully(order) if order.losses else _run_watched(order)
         is_final = not any(seen.has_news for seen in done.reports)  # the driver knows the source of these rows
-        if order.packer and is_final and not any(failed_rows(table).any() for table in done.tables.values()):
+        is_plain = not any(failed_rows(table).any() or NPZ in table.column_names for table in done.tables.values())
+        if order.packer and is_final and is_plain:
             return "done", Packed(order.packer.pack(done.tables, host_of(done.reports)), done.seconds, done.reports)
         return "done", done
     except CopiesNeeded:

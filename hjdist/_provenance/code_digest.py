@@ -42,20 +42,27 @@ def running_code(source: bytes) -> ast.Module:
     return tree
 
 
-def reachable_code(source: bytes, function: str) -> ast.Module:
-    """The running code, without the functions, constants and imports that nothing on the way from `function` names."""
+def reachable_code(source: bytes, *functions: str) -> ast.Module:
+    """The running code, without the functions, constants and imports that nothing on the way from these names."""
     tree = running_code(source)
     statements = [each for statement in tree.body for each in _one_name_each(statement)]
     defined = [_defined_name(statement) for statement in statements]
     kept = {index for index, name in enumerate(defined) if name is None}
     while True:
-        words = {function} | words_in(statements[index] for index in kept)
+        words = set(functions) | words_in(statements[index] for index in kept)
         if words & _REFLECTION:
             return tree
         named = {index for index, name in enumerate(defined) if name in words}
         if named <= kept:
             return ast.Module([statements[index] for index in sorted(kept)], [])
         kept |= named
+
+
+def callable_names(source: bytes) -> list[str]:
+    """The names at the top of a module that may be functions."""
+    statements = [each for statement in running_code(source).body for each in _one_name_each(statement)]
+    names = [_defined_name(each) for each in statements if isinstance(each, ast.ImportFrom)]
+    return [*filter(None, names), *(each.name for each in statements if isinstance(each, ast.FunctionDef))]
 
 
 def words_in(trees: Iterable[ast.AST]) -> set[str]:

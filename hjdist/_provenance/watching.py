@@ -6,7 +6,7 @@ import socket
 import sys
 import threading
 import time
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from functools import cache
 from importlib.machinery import ExtensionFileLoader, ModuleSpec, PathFinder, SourceFileLoader
@@ -52,11 +52,11 @@ class _NoCache(FileNotFoundError):
 
 
 class Watcher:
-    def __init__(self, layout: Layout, own_file: Path | None) -> None:
-        """`own_file` is the function's. It is no use like the others, since only a part of it counts."""
+    def __init__(self, layout: Layout, uncounted: Collection[Path]) -> None:
+        """The `uncounted` files are no uses: the function's own, of which only a part counts, and other schemes'."""
         self.layout = layout
         self._snapshot = layout.snapshot
-        self._own_file = own_file
+        self._uncounted = uncounted
         self._uses: dict[Use, str] = {}
         self._read_at: dict[Use, Path] = {}  # but for the modules that came from their copies
         self._written: set[Path] = set()
@@ -179,7 +179,9 @@ class Watcher:
     def _use_of(self, kind: str, path: str) -> Use | None:
         """None for a file that does not count, such as a library's."""
         file = self.layout.original(_whole(path))
-        if is_library(str(file)) or str(file).startswith(_SYSTEM) or file == self._own_file or file in self._written:
+        if is_library(str(file)) or str(file).startswith(_SYSTEM) or file in self._uncounted:
+            return None
+        if file in self._written:
             return None
         is_relative = not Path(path).is_absolute() and Path.cwd() == self.layout.working
         place = self._snapshot.place_of(file, is_relative=is_relative)
@@ -201,7 +203,7 @@ class Watcher:
         # Numba builds in what it takes from other files, and sees no change to those.
         elif path.endswith(".nbi") and not is_library(path):
             used = [self._snapshot.original(use.place) for use, digest in self._uses.items() if digest != WRITTEN]
-            files = [self.layout.local(file) for file in (*used, self._own_file) if file]
+            files = [self.layout.local(file) for file in (*used, *self._uncounted)]
             if any(file.is_file() and file.stat().st_ctime >= Path(path).stat().st_mtime for file in files):
                 raise _NoCache(path)
 

@@ -12,8 +12,9 @@ import numpy as np
 import pyarrow as pa
 
 from hjdist._campaign.columns import column_of
+from hjdist._campaign.designs import split_designs
 from hjdist._campaign.experiment import OK, Point, Task
-from hjdist._campaign.outline import Numbering
+from hjdist._campaign.outline import Metric
 from hjdist._campaign.rows import filled_columns, last_values
 from hjdist._engine.fresh_process import Batch, Budget, Outcome, RunFresh
 from hjdist._engine.machine import needs_of
@@ -28,6 +29,7 @@ from hjdist._util.arrays import held
 from hjdist._util.errors import shortened
 
 Row = Mapping[str, Any]
+Code = tuple[str, str]  # a scheme's label and version
 Learn = Callable[[Sequence[Seen]], bool]
 STATUS = "status"  # is compared like a metric
 _ROUNDING = 1e-12  # of a metric's largest size in the whole sample: a series that should be 0 holds nothing else
@@ -70,10 +72,20 @@ SEVEN_DIGITS = Tolerance(1e-7, 0.0, across_machines=False)
 class Sample(NamedTuple):
     """A stored trial."""
 
+    inputs: Inputs  # of its figure
     key: Key
     row: Row
     filled: Sequence[str] = ()  # as its part's footer has them
     sizes: Mapping[str, float] = {}  # each metric's mean size among the trials around it
+
+    @property
+    def code(self) -> Code:
+        """Its scheme's label and version, which several figures may share."""
+        return self.key[1], self.inputs.sampler.versions[self.key[1]]
+
+    def task(self, draw: int | None = None) -> Task:
+        draw = self.row["draw"] if draw is None else draw
+        return task_of(self.inputs, json.loads(self.key[0]), self.key[1], draw, self.row["error_sample"])
 
     def __str__(self) -> str:
         error_sample = f", error sample {self.row['error_sample']}" if self.row["error_sample"] else ""
@@ -96,23 +108,27 @@ class Mismatch(NamedTuple):
 class Verdict(NamedTuple):
     again: list[Row]  # for each sample
     mismatches: list[Mismatch]  # at most one for each sample
-    unsteady: dict[str, list[str]]  # by label, the metrics that were found never to repeat
+    unsteady: dict[Code, list[str]]  # the metrics that were found never to repeat
     largest: float  # of the differences that are within the tolerance
 
 
-def samples_in(key: Key, table: pa.Table, filled: Sequence[str], positions: Sequence[int]) -> list[Sample]:
+def samples_in(
+    inputs: Inputs, key: Key, table: pa.Table, filled: Sequence[str], positions: Sequence[int]
+) -> list[Sample]:
     """Some rows of one series as samples."""
     names = {column_of(entry) for entry in filled} & set(table.column_names)
     sizes = {name: float(np.nan_to_num(abs(last_values(table[name]))).mean()) for name in names}
-    return [Sample(key, row, filled, sizes) for row in table.take(pa.array(positions, pa.int64())).to_pylist()]
+    return [Sample(inputs, key, row, filled, sizes) for row in table.take(pa.array(positions, pa.int64())).to_pylist()]
 
 
-def stored_sample(trials: Parts, key: Key, numbering: Numbering, draw: int, error_sample: int) -> Sample | None:
-    case = numbering.case_of(np.array(draw), np.array(error_sample))
+def stored_sample(inputs: Inputs, trials: Parts, key: Key, draw: int, error_sample: int) -> Sample | None:
+    case = inputs.campaign.outlines[key[1]].numbering.case_of(np.array(draw), np.array(error_sample))
     for group, cases in trials.claims(key):
         if spans.contains(cases, case):
             rows = rows_of(group, [(int(case), int(case) + 1)])
-            return samples_in(key, rows.filter(rows["error_sample"].to_numpy() == error_sample), group.filled, [0])[0]
+            return samples_in(
+                inputs, key, rows.filter(rows["error_sample"].to_numpy() == error_sample), group.filled, [0]
+            )[0]
     return None
 
 
@@ -123,15 +139,19 @@ def task_of(inputs: Inputs, point: Point, label: str, draw: int, error_sample: i
 
 
 class Recomputer:
-    def __init__(self, inputs: Inputs, run: RunFresh, slots: int, learn: Learn | None = None) -> None:
-        """`learn` takes in the files that the code has used, and says whether it found them as they should be."""
-        self.inputs = inputs
-        self._run = run
-        self._slots = slots
-        self._learn = learn or inputs.learn
+    def __init__(self, figures: Sequence[Inputs], resources: Resources, learn: Learn, run: RunFresh | None = None):
+        """`learn` takes in the files that the code has used, and says whether it found them as they should be.
+
+        The processes are this machine's, unless `run` has others.
+        """
+        self._figures = figures
+        self._needs = needs_of(*(inputs.campaign for inputs in figures))
+        self._run = run or resources.run_fresh
+        self._slots = resources.local_slots(self._needs)
+        self._learn = learn
 
     def compare(
-        self, samples: Sequence[Sample], tolerance: Tolerance, unsteady: Mapping[str, Collection[str]] = {}
+        self, samples: Sequence[Sample], tolerance: Tolerance, unsteady: Mapping[Code, Collection[str]] = {}
     ) -> Verdict:
         """Compute each sample again on its own. The metrics in `unsteady` are left out."""
         if not samples:
@@ -140,39 +160,34 @@ class Recomputer:
         # Backwards, or a cache that ignores a setting would be filled just as it was in the sweep.
         results = self._again([samples[start::count][::-1] for start in range(count)])
         again = [results[index % count][-1 - index // count] for index in range(len(samples))]
-        judge = _Judge(self.inputs, samples, again, tolerance)
-        found: dict[str, list[str]] = {}
-        causes: dict[tuple[str, str], str] = {}
+        judge = _Judge([*samples, *again], tolerance)
+        causes: dict[tuple[Code, str], str] = {}
         mismatches = []
         for sample, now in zip(samples, again, strict=True):
-            label = sample.key[1]
-            names = [name for name in judge.differing(sample, now.row) if name not in unsteady.get(label, ())]
-            if unknown := [name for name in names if (label, name) not in causes]:
-                causes |= {(label, name): cause for name, cause in self._causes(sample, unknown, judge).items()}
-            if blamed := [name for name in names if causes[label, name]]:
-                mismatches.append(Mismatch(sample, blamed[0], now.row, causes[label, blamed[0]]))
-        for label, name in (each for each, cause in causes.items() if not cause and each[1] != STATUS):
-            found.setdefault(label, []).append(name)
+            code = sample.code
+            names = [name for name in judge.differing(sample, now.row) if name not in unsteady.get(code, ())]
+            if unknown := [name for name in names if (code, name) not in causes]:
+                causes |= {(code, name): cause for name, cause in self._causes(sample, unknown, judge).items()}
+            if blamed := [name for name in names if causes[code, name]]:
+                mismatches.append(Mismatch(sample, blamed[0], now.row, causes[code, blamed[0]]))
+        found: dict[Code, list[str]] = {}
+        for (code, name), cause in causes.items():
+            if not cause and name != STATUS:
+                found.setdefault(code, []).append(name)
         return Verdict([each.row for each in again], mismatches, found, judge.largest)
 
     def run(self, make_tasks: Callable[[], Sequence[Sequence[Task]]], budget: Budget = _ALL) -> list[Outcome]:
         """Run each list of tasks in a fresh process, and again for as long as that shows more of the code's files."""
-        inputs = self.inputs
-        timeout = inputs.campaign.solve_timeout_s or inputs.sampler.timeout_s
+        timeout = max(inputs.timeout for inputs in self._figures)
         while True:
-            shared = timeout, needs_of(inputs.campaign), inputs.large_copies(), budget
-            outcomes = self._run([Batch(tasks, *shared) for tasks in make_tasks()])
+            copies = dict(item for inputs in self._figures for item in inputs.large_copies().items())
+            outcomes = self._run([Batch(tasks, timeout, self._needs, copies, budget) for tasks in make_tasks()])
             if self._learn([seen for outcome in outcomes for seen in outcome.reports]):
                 return outcomes
 
-    def task_for(self, sample: Sample, draw: int | None = None) -> Task:
-        point, label = json.loads(sample.key[0]), sample.key[1]
-        draw = sample.row["draw"] if draw is None else draw
-        return task_of(self.inputs, point, label, draw, sample.row["error_sample"])
-
     def _again(self, shares: Sequence[Sequence[Sample]], budget: Budget = _ALL) -> list[list[Sample]]:
         """Compute each share in a process of its own."""
-        outcomes = self.run(lambda: [list(map(self.task_for, share)) for share in shares], budget)
+        outcomes = self.run(lambda: [[sample.task() for sample in share] for share in shares], budget)
         return [
             [_as_sample(sample, tables[sample.key[1]]) for sample, tables in zip(share, outcome.tables, strict=False)]
             for share, outcome in zip(shares, outcomes, strict=True)
@@ -180,21 +195,17 @@ class Recomputer:
 
     def _causes(self, sample: Sample, names: Sequence[str], judge: "_Judge") -> dict[str, str]:
         """Take a second look at a trial, several times in each of two processes. No cause means it never repeats."""
-        causes = dict.fromkeys(names, CHANGED)
-        if not self.inputs.sampler.functions(sample.key[1]):
+        sampler = sample.inputs.sampler
+        if not sampler.functions(sample.key[1]):
             return dict.fromkeys(names, "The stored trial is damaged, or this machine's libraries are.")
+        causes = dict.fromkeys(names, CHANGED)
         for repeats, budget in ((2, _ALL), (_REPEATS, _REPEATS_BUDGET)):
             first, second = ([each.row for each in rows] for rows in self._again([[sample] * repeats] * 2, budget))
             causes |= {name: _cause(sample, name, first, second, judge) for name in names if causes[name]}
             if not any(causes.values()):
                 break
-        changed = f"{CHANGED} {BATCHED}" if self.inputs.sampler.is_batched else CHANGED
+        changed = f"{CHANGED} {BATCHED}" if sampler.is_batched else CHANGED
         return {name: changed if cause == CHANGED else cause for name, cause in causes.items()}
-
-
-def recomputer_for(inputs: Inputs, resources: Resources, learn: Learn | None = None) -> Recomputer:
-    """A recomputer whose processes are this machine's."""
-    return Recomputer(inputs, resources.run_fresh, resources.local_slots(needs_of(inputs.campaign)), learn)
 
 
 def _cause(sample: Sample, name: str, first: Sequence[Row], second: Sequence[Row], judge: "_Judge") -> str:
@@ -213,14 +224,14 @@ def _cause(sample: Sample, name: str, first: Sequence[Row], second: Sequence[Row
 class _Judge:
     """Says which metrics of two rows differ."""
 
-    def __init__(self, inputs: Inputs, samples: Sequence[Sample], again: Sequence[Sample], tolerance: Tolerance):
-        filled: dict[str, list[str]] = {}
+    def __init__(self, samples: Sequence[Sample], tolerance: Tolerance) -> None:
+        filled: dict[Inputs, dict[str, list[str]]] = {}
         self._largest_sizes: dict[str, float] = {}
-        for sample in (*samples, *again):
-            filled.setdefault(sample.key[1], []).extend(sample.filled)
-        for name, size in (item for sample in samples for item in sample.sizes.items()):
-            self._largest_sizes[name] = max(size, self._largest_sizes.get(name, 0.0))
-        self._outline = inputs.campaign.experiment.outline(inputs.campaign, filled)
+        for sample in samples:
+            filled.setdefault(sample.inputs, {}).setdefault(sample.key[1], []).extend(sample.filled)
+            for name, size in sample.sizes.items():
+                self._largest_sizes[name] = max(size, self._largest_sizes.get(name, 0.0))
+        self._outlines = {each: each.campaign.experiment.outline(each.campaign, filled[each]) for each in filled}
         self._tolerance = tolerance
         self.largest = 0.0
 
@@ -229,19 +240,15 @@ class _Judge:
             return []
         if again[STATUS] != OK or sample.row[STATUS] != OK:
             return [] if self.agree(sample, STATUS, sample.row, again) else [STATUS]
-        names = self._outline.by_scheme[sample.key[1]] if self._outline else ()
-        agreeing = [name for name in names if self.agree(sample, name, sample.row, again)]
-        gaps = [distance(sample.row.get(name), again.get(name)) for name in agreeing if not self._is_timing(name)]
-        self.largest = max([self.largest, *gaps])
-        return [name for name in names if name not in agreeing]
+        metrics = self._metrics(sample)
+        agreeing = [name for name in metrics if self.agree(sample, name, sample.row, again)]
+        self.largest = max([self.largest, *(distance(sample.row.get(name), again.get(name)) for name in agreeing)])
+        return [name for name in metrics if name not in agreeing]
 
     def agree(self, sample: Sample, name: str, one: Row, other: Row) -> bool:
         if name == STATUS:
             return (one[STATUS] == OK) == (other[STATUS] == OK)
-        assert self._outline is not None
-        if self._is_timing(name):
-            return True
-        own = self._outline.metrics[name].tolerance if self._tolerance.across_machines else None
+        own = self._metrics(sample)[name].tolerance if self._tolerance.across_machines else None
         allowed = own or max(
             self._tolerance.of_value * _size(one.get(name)),
             self._tolerance.of_series * sample.sizes.get(name, 0.0),
@@ -249,13 +256,16 @@ class _Judge:
         )
         return distance(one.get(name), other.get(name)) <= allowed
 
-    def _is_timing(self, name: str) -> bool:
-        return self._outline is not None and self._outline.metrics[name].tolerance == math.inf
+    def _metrics(self, sample: Sample) -> dict[str, Metric]:
+        """The metrics of its scheme, but for those that are known to be timings."""
+        outline = self._outlines[sample.inputs]
+        metrics = [outline.metrics[name] for name in outline.by_scheme[sample.key[1]]] if outline else []
+        return {metric.name: metric for metric in metrics if not metric.is_timing}
 
 
-def differences(inputs: Inputs, sample: Sample, again: Row) -> list[Mismatch]:
+def differences(sample: Sample, again: Row) -> list[Mismatch]:
     """Compare a trial with one row that was computed elsewhere, with no second look."""
-    judge = _Judge(inputs, [sample], [], SAME_RESULT)
+    judge = _Judge([sample], SAME_RESULT)
     return [Mismatch(sample, name, again, "") for name in judge.differing(sample, again)]
 
 
@@ -271,8 +281,9 @@ def distance(stored: Any, again: Any) -> float:
 
 def _as_sample(stored: Sample, rows: pa.Table) -> Sample:
     """The row of a task's table that stands for this trial."""
+    rows, _ = split_designs(rows)
     row = rows.filter(rows["error_sample"].to_numpy() == stored.row["error_sample"]).to_pylist()[0]
-    return Sample(stored.key, row, filled_columns(rows))
+    return Sample(stored.inputs, stored.key, row, filled_columns(rows))
 
 
 def _size(value: float | list[float] | None) -> float:

@@ -6,6 +6,7 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
+from hjdist._engine.resources import Resources
 from hjdist._provenance.fingerprint import Fingerprint
 from hjdist._results.recomputing import SEVEN_DIGITS, Recomputer, Sample, never_repeats, samples_in
 from hjdist._store import spans
@@ -23,12 +24,12 @@ _MOST_POINTS = 200  # up to here, the sample has a trial at every point
 Offer = tuple[Key, Group, spans.Spans]  # a stored group's successes that a key lacks
 
 
-def revalidate(store: Store, recomputer: Recomputer) -> None:
+def revalidate(store: Store, inputs: Inputs, resources: Resources) -> None:
     """Keep the stored trials of each scheme whose sample agrees, and then raise if any scheme's did not."""
-    inputs = recomputer.inputs
+    recomputer = Recomputer([inputs], resources, inputs.learn)
     store.recall(inputs)
     labels = filter(inputs.sampler.functions, inputs.campaign.outlines)
-    outcomes = {label: _keep(store, recomputer, label) for label in labels}
+    outcomes = {label: _keep(store, inputs, recomputer, label) for label in labels}
     if not any(outcomes.values()):
         store.notify("--keep has nothing to do: no stored trial that is wanted comes from other code or files.")
     if different := [outcome for outcome in outcomes.values() if isinstance(outcome, str)]:
@@ -39,26 +40,29 @@ def revalidate(store: Store, recomputer: Recomputer) -> None:
         )
 
 
-def _keep(store: Store, recomputer: Recomputer, label: str) -> int | str:
+def _keep(store: Store, inputs: Inputs, recomputer: Recomputer, label: str) -> int | str:
     """The number of trials kept. Where none is, how the first that was tried differs."""
-    inputs = recomputer.inputs
     kept = 0
     different = ""
     tried: list[Fingerprint] = []
     while offers := _next_offers(store, inputs, label, tried):
         groups = [group for _, group, _ in offers]
         tried += map(_code_of, groups)
-        sample = list(_sample(offers))
+        sample = list(_sample(inputs, offers))
         verdict = recomputer.compare(sample, SEVEN_DIGITS)
         if verdict.mismatches:
             different = different or str(verdict.mismatches[0])
             continue
-        if verdict.unsteady:
-            store.notify(never_repeats(label, verdict.unsteady[label]))
+        for names in verdict.unsteady.values():
+            store.notify(never_repeats(label, names))
         for stored in (stored for group in groups for stored in group.fingerprints):
             inputs.take_over(label, stored)
         # They keep their earlier fingerprint too, so that undoing the edit loses nothing.
-        add_fingerprint(store.trials, groups, inputs.trials().fingerprints[label][0])
+        current = inputs.trials().fingerprints[label][0]
+        origins = {(group.session, group.settings) for group in groups}
+        designs = [each for each in store.designs.all_groups() if each.key[1] == label]
+        add_fingerprint(store.designs, [each for each in designs if (each.session, each.settings) in origins], current)
+        add_fingerprint(store.trials, groups, current)
         store.recall(inputs)
         count = sum(spans.size(cases) * group.numbering.trials_per_case for _, group, cases in offers)
         store.notify(f"{label}: a sample of {len(sample)} came out the same, so {counted(count, 'trial')} can stay.")
@@ -101,7 +105,7 @@ def _is_at(group: Group, key: Key) -> bool:
     return all(stored.get(name, value) == value for name, value in json.loads(key[0]).items())
 
 
-def _sample(offers: Sequence[Offer]) -> Iterator[Sample]:
+def _sample(inputs: Inputs, offers: Sequence[Offer]) -> Iterator[Sample]:
     """Stored trials, spread evenly over the points."""
     random = np.random.default_rng(0)
     by_key: dict[Key, list[Offer]] = {}
@@ -117,4 +121,4 @@ def _sample(offers: Sequence[Offer]) -> Iterator[Sample]:
             group, (_, stop) = runs[run]
             case = stop - int(ends[run] - index)
             rows = with_key(rows_of(group, [(case, case + 1)]), group.key, keys[position])
-            yield from samples_in(keys[position], rows, group.filled, [0])
+            yield from samples_in(inputs, keys[position], rows, group.filled, [0])

@@ -4,20 +4,23 @@ from functools import cached_property
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 
 from hjdist._campaign.campaign import Campaign
+from hjdist._campaign.designs import NPZ, unpack_design
 from hjdist._campaign.experiment import FindExperiment, Point
 from hjdist._campaign.rows import join_rows
 from hjdist._results.aggregate import counted_values, find_outline, summary_tables, without_series
 from hjdist._store import migrations, spans
-from hjdist._store.folder import latest, read_manifest, recorded_trials, run_and_shards, whole_run
+from hjdist._store.folder import latest, read_manifest, recorded_trials, run_and_shards, stored_parts, whole_run
+from hjdist._store.formulas import FORMULAS_FILE, formula_table
 from hjdist._store.inputs import read_inputs
 from hjdist._store.manifest import Manifest, is_run, stored_campaign
 from hjdist._store.part_format import VERSION_KEY, DamagedPart, check_format, open_file
-from hjdist._store.parts import Parts
-from hjdist._store.selection import series_key
+from hjdist._store.parts import Parts, rows_of
+from hjdist._store.selection import Selection, describe_key, series_key
 from hjdist._util.arrays import Array
 from hjdist._util.errors import HjdistError, command_line
 
@@ -94,6 +97,30 @@ class Results:
             joined = joined.append_column(name, pa.nulls(len(joined), pa.float64()))
         joined = joined.select(columns)
         return self._marked(joined.sort_by([(name, "ascending") for name in (*campaign.sweep, *keys)]))
+
+    @property
+    def formulas(self) -> pa.Table:
+        """The values of the campaign's formulas on their fine grid."""
+        if not self.campaign.formulas:
+            return formula_table(self.campaign, {})
+        try:
+            with open_file(self._home / FORMULAS_FILE) as stream:
+                return pq.ParquetFile(stream).read()
+        except (OSError, pa.ArrowException) as error:
+            again = command_line("run", self.folder)
+            raise HjdistError(
+                f"cannot read {self._home / FORMULAS_FILE}: {error}. Restore it with `{again}`."
+            ) from error
+
+    def design(self, label: str, draw: int, point: Point) -> dict[str, Array]:
+        """The arrays that one trial returned as its `design`."""
+        key = series_key(point, self.campaign.outlines[label])
+        selection = Selection(self.campaign, self.manifest.fingerprints, self.manifest.rejected)
+        designs = stored_parts(self.folder, run_and_shards(self.folder), self._find, "designs").select(selection)
+        for group, cases in designs.claims(key):
+            if spans.contains(cases, np.array(draw)):
+                return unpack_design(rows_of(group, [(draw, draw + 1)], [NPZ])[NPZ][0].as_py())
+        raise HjdistError(f"{describe_key(key)}, draw {draw} has no design: its trial failed, or returned no 'design'.")
 
     def values(self, point: Point, label: str, metric: str, draws: int) -> Array:
         """One metric of the first `draws` draws, as `counted_values` has it. `point` may have further settings."""

@@ -5,22 +5,26 @@ are used, and when a sweep ends. The sample has a trial of each new session, whi
 """
 
 from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Sequence
 
 import numpy as np
+import pyarrow as pa
 
-from hjdist._campaign.columns import column_of
+from hjdist._campaign.columns import SECONDS, column_of
+from hjdist._campaign.designs import split_designs
 from hjdist._campaign.experiment import MALFORMED, Task
 from hjdist._campaign.rows import failed_rows, filled_columns, last_values
-from hjdist._engine.fresh_process import Budget
+from hjdist._engine.fresh_process import Budget, RunFresh
+from hjdist._engine.resources import Resources
+from hjdist._provenance.watching import Seen
 from hjdist._results.recomputing import (
     CHANGED,
     SAME_RESULT,
     STATUS,
-    Mismatch,
+    Code,
     Recomputer,
+    Row,
     Sample,
-    Verdict,
     never_repeats,
     samples_in,
 )
@@ -54,149 +58,192 @@ def choice_of(recompute: bool | None, trust: bool | None) -> str:
 
 
 class SpotCheck:
-    def __init__(self, store: Store, recomputer: Recomputer, on_mismatch: str = STOP, *, may_fail: bool = False):
+    """Checks the figures of a paper together, since they share most of their code."""
+
+    def __init__(
+        self,
+        stores: Sequence[Store],
+        resources: Resources,
+        on_mismatch: str = STOP,
+        run: RunFresh | None = None,
+        *,
+        may_fail: bool = False,
+    ) -> None:
         """`may_fail` says that the trials were computed elsewhere, and that this machine may lack what they need."""
-        self._store = store
-        self._recomputer = recomputer
-        self._inputs = recomputer.inputs
+        self._stores = stores
+        self._recomputer = Recomputer([store.inputs for store in stores], resources, self._learn, run)
         self._on_mismatch = on_mismatch
         self._may_fail = may_fail
 
     def before_use(self) -> None:
-        """Check the trials that the folder holds."""
-        failures = self._check(only_new=False)
-        if failures and self._on_mismatch == RECOMPUTE:
-            self._store.notify("\n".join([*failures.values(), f"The trials of {', '.join(failures)} are set aside."]))
-            self._store.reject(failures)
-        elif failures:
-            raise FailedCheck(_refusal(failures))
+        """Check the trials that the folders hold."""
+        failed = self._check(self._schemes())
+        if failed and self._on_mismatch != RECOMPUTE:
+            raise FailedCheck(_refusal(failed))
+        for scheme in failed:
+            scheme.store.notify(f"{scheme.check.failure}\nThe trials of {scheme.label} are set aside.")
+            scheme.store.reject([scheme.label])
 
     def after_sweep(self) -> None:
         """Check the trials that were added since the last check."""
-        if failures := self._check(only_new=True):
-            raise FailedCheck(_refusal(failures))
+        if failed := self._check([scheme for scheme in self._schemes() if scheme.new]):
+            raise FailedCheck(_refusal(failed))
 
     def rehearse(self, *, for_a_cluster: bool) -> None:
         """Try the schemes that have no trial yet, to refuse a batched model whose draws depend on their batch.
 
         A cluster's nodes have only the files that the code is known to use, so there any code is tried first.
         """
-        campaign = self._inputs.campaign
-        sampler = self._inputs.sampler
-        is_batched = sampler.is_batched and campaign.model is not None
-        middle = {name: values[len(values) // 2] for name, values in campaign.sweep.items()}
-        labels = [label for label, groups in self._groups().items() if not groups]
-        if not labels or not (is_batched or for_a_cluster):
+        schemes = self._schemes()
+        tried = {scheme.code for scheme in schemes if scheme.groups}
+        untried = {scheme.code: scheme for scheme in schemes if scheme.code not in tried}.values()
+        batched = [scheme for scheme in untried if scheme.is_batched_model]
+        singles = [(scheme, 1) for scheme in untried if for_a_cluster or scheme in batched[:1]]
+        calls = singles + [(scheme, size) for size in _BATCHES for scheme in batched]
+        if not calls:
             return
-        points = {label: campaign.outlines[label].own_point(middle) for label in labels}
-        batches = [(label, size) for size in (_BATCHES if is_batched else [1]) for label in labels]
-        batches = [(labels[0], 1)] * is_batched + batches  # the first call may be slow for reasons of its own
-
-        def tasks() -> list[list[Task]]:
-            return [[sampler.task(points[label], (label,), range(size)) for label, size in batches]]
-
-        budget = Budget(len(labels) + is_batched, _QUICK_SECONDS * len(labels))
-        (outcome,) = self._recomputer.run(tasks, budget)
-        samples = []
-        for label, rows in dict(item for tables in outcome.tables for item in tables.items() if is_batched).items():
-            if failed_rows(rows).all() and rows[STATUS][0].as_py() == MALFORMED:
-                raise HjdistError(f"{campaign.experiment.name}, with the scheme '{label}': {rows['detail'][0]}")
-            solved = np.flatnonzero(~failed_rows(rows))[1::2].tolist()
-            samples += samples_in((point_key(points[label]), label), rows, filled_columns(rows), solved)
+        # The first call may be slow for reasons of its own, and the budget begins after it.
+        budget = Budget(len(calls) - len(batched), _QUICK_SECONDS * len(batched))
+        (outcome,) = self._recomputer.run(lambda: [[scheme.first_draws(size) for scheme, size in calls]], budget)
+        largest = {scheme: tables[scheme.label] for (scheme, _), tables in zip(calls, outcome.tables, strict=False)}
+        samples = [sample for scheme in batched for sample in scheme.batch_samples(largest[scheme])]
         mismatches = self._recomputer.compare(samples, SAME_RESULT).mismatches
         if mismatches and self._on_mismatch != TRUST:
             cause = mismatches[0].cause.replace(f"{CHANGED} Or a", "So a")
             raise HjdistError(f"computed in a batch and then alone, {mismatches[0]}. {cause}")
 
-    def _check(self, *, only_new: bool) -> dict[str, str]:
-        """Run the check, and record how it went. Returns what is wrong, by label."""
-        manifest = self._store.manifest
-        before = repr(manifest.checks)
-        groups = self._groups()
-        versions = self._inputs.sampler.versions
-        checks = {label: manifest.checks.setdefault(label, Check(versions[label])) for label in groups}
-        new = {
-            label: [group for group in groups[label] if group.session not in checks[label].passed] for label in groups
-        }
-        labels = [label for label in groups if new[label] or not only_new]
-        samples = [
-            sample
-            for turn, label in enumerate(labels)
-            for sample in self._samples(label, groups[label], new[label], checks[label], turn)
+    def _learn(self, reports: Sequence[Seen]) -> bool:
+        verdicts = [store.learn(reports) for store in self._stores]
+        return all(verdicts)
+
+    def _schemes(self) -> list["_Scheme"]:
+        return [scheme for store in self._stores for scheme in _schemes_in(store)]
+
+    def _check(self, schemes: Sequence["_Scheme"]) -> list["_Scheme"]:
+        """Run the check, and record how it went. Returns the schemes that have failed."""
+        samples: list[Sample] = []
+        unsteady: dict[Code, list[str]] = {}
+        for turn, scheme in enumerate(schemes):
+            samples += scheme.samples(turn, is_further_figure=any(each.code == scheme.code for each in samples))
+            unsteady.setdefault(scheme.code, []).extend(scheme.check.unsteady)
+        verdict = self._recomputer.compare(samples, SAME_RESULT, unsteady)
+        for code, names in verdict.unsteady.items():
+            unsteady[code] += names
+            self._stores[0].notify(never_repeats(code[0], names))
+        mismatches = [each for each in verdict.mismatches if each.name != STATUS or not self._may_fail]
+        failures = {each.sample.code: f"{each}. {each.cause}" for each in reversed(mismatches)}
+        for scheme in schemes:
+            scheme.check.unsteady = sorted(set(unsteady[scheme.code]))
+            failure = failures.get(scheme.code, "") if scheme.groups else ""
+            failure = failure or scheme.why_draws_are_one()
+            if failure and self._on_mismatch == TRUST:
+                scheme.trust(failure, zip(samples, verdict.again, strict=True))
+                failure = ""
+            scheme.record(failure)
+        for store in dict.fromkeys(scheme.store for scheme in schemes):
+            write_manifest(store.folder, store.manifest)
+        return [scheme for scheme in schemes if scheme.check.failure]
+
+
+class _Scheme:
+    """The trials of one scheme in one figure."""
+
+    def __init__(self, store: Store, label: str, groups: list[Group]) -> None:
+        """`groups` are the current ones that hold a success, oldest first."""
+        self.store = store
+        self.label = label
+        self.groups = groups
+        self._inputs = inputs = store.inputs
+        self.code = label, inputs.sampler.versions[label]
+        self.check = store.manifest.checks.setdefault(label, Check(self.code[1]))
+        self.new = [group for group in groups if group.session not in self.check.passed]
+        self.is_batched_model = inputs.sampler.is_batched and inputs.campaign.model is not None
+        middle = {name: values[len(values) // 2] for name, values in inputs.campaign.sweep.items()}
+        self._middle = inputs.campaign.outlines[label].own_point(middle)
+
+    def first_draws(self, count: int) -> Task:
+        return self._inputs.sampler.task(self._middle, (self.label,), range(count))
+
+    def batch_samples(self, rows: pa.Table) -> list[Sample]:
+        """Every other success among the rows of `first_draws`."""
+        rows, _ = split_designs(rows)
+        if failed_rows(rows).all() and rows[STATUS][0].as_py() == MALFORMED:
+            model = self._inputs.campaign.experiment.name
+            raise HjdistError(f"{model}, with the scheme '{self.label}': {rows['detail'][0]}")
+        solved = np.flatnonzero(~failed_rows(rows))[1::2].tolist()
+        return samples_in(self._inputs, (point_key(self._middle), self.label), rows, filled_columns(rows), solved)
+
+    def samples(self, turn: int, *, is_further_figure: bool) -> list[Sample]:
+        """Choose its trials. Those that were trusted must give what they gave then."""
+        check = self.check
+        trusted = {group.key[0]: group for group in self.groups if group.session in check.trusted}
+        references = [
+            self._sample(trusted[point], _FIRST)._replace(row=row)
+            for point, row in check.references
+            if point in trusted
         ]
-        verdict = self._recomputer.compare(samples, SAME_RESULT, {label: checks[label].unsteady for label in labels})
-        for label, names in verdict.unsteady.items():
-            checks[label].unsteady += names
-            self._store.notify(never_repeats(label, names))
-        failures = {}
-        for label in labels:
-            check = checks[label]
-            check.failure = self._failure(label, verdict.mismatches)
-            if new[label] and not check.failure:
-                check.failure = self._one_draw(groups[label], check)
-            sessions = sorted({group.session for group in groups[label]})
-            if check.failure and self._on_mismatch == TRUST:
-                self._store.notify(f"warning: {check.failure}\nThe trials of {label} stay, since you gave --trust.")
-                _trust(check, label, sessions, samples, verdict)
-            if check.failure:
-                failures[label] = check.failure
-            else:
-                check.passed = sessions
-        if failures:
-            manifest.summary = None
-        if failures or repr(manifest.checks) != before:
-            write_manifest(self._store.folder, manifest)
-        return failures
-
-    def _groups(self) -> dict[str, list[Group]]:
-        """The current groups that hold a success, oldest first, for each scheme that has a user's code."""
-        trials = self._store.trials
-        labels = filter(self._inputs.sampler.functions, self._inputs.campaign.outlines)
-        groups: dict[str, list[Group]] = {label: [] for label in labels}
-        for group in sorted(trials.all_groups(trials.folder), key=lambda group: group.file.name):
-            if group.key[1] in groups and group.succeeded and trials.selection.accepts(group):
-                groups[group.key[1]].append(group)
-        return groups
-
-    def _samples(
-        self, label: str, groups: Sequence[Group], new: Sequence[Group], check: Check, turn: int
-    ) -> Iterator[Sample]:
-        """Choose a scheme's trials. Those that were trusted must give what they gave then."""
-        trusted = {group.key: group for group in groups if group.session in check.trusted}
-        references = [(trusted[point, label], row) for point, row in check.references if (point, label) in trusted]
-        for group, row in references:
-            yield _sample(group, _FIRST)._replace(row=row)
-        if references:
-            groups = [group for group in groups if group.session not in check.trusted]
-        picks = _spread(new or groups)
-        if new:
+        groups = [group for group in self.groups if not references or group.session not in check.trusted]
+        picks = _spread(self.new or groups)[-1 if is_further_figure else 0 :]
+        if self.new:
             picks += [(group, _LAST) for group in groups if group.session in check.passed][:1]
-        unseen = list({group.session: group for group in new}.values())
-        unseen = [group for group in unseen if group.session not in {group.session for group, _ in picks}]
+        sampled = {group.session for group, _ in picks}
+        unseen = list({group.session: group for group in self.new if group.session not in sampled}.values())
         # The schemes take turns with the hosts of a large cluster.
         start = turn * _MOST_SESSIONS % max(len(unseen), 1)
         picks += [(group, _LAST) for group in (unseen[start:] + unseen[:start])[:_MOST_SESSIONS]]
         if self._inputs.sampler.is_batched:
-            picks += _at_each_point(new, {group.key for group, where in picks if where == _MIDDLE})
-        samples = [_sample(group, where) for group, where in picks]
-        yield from {str(sample): sample for sample in samples}.values()
+            picks += _at_each_point(self.new, {group.key for group, where in picks if where == _MIDDLE})
+        samples = [*references, *(self._sample(group, where) for group, where in picks)]
+        return list({str(sample): sample for sample in samples}.values())
 
-    def _failure(self, label: str, mismatches: Sequence[Mismatch]) -> str:
-        found = [each for each in mismatches if each.sample.key[1] == label]
-        found = [each for each in found if each.name != STATUS or not self._may_fail]
-        return f"{found[0]}. {found[0].cause}" if found else ""
-
-    def _one_draw(self, groups: Sequence[Group], check: Check) -> str:
-        """Say why all of a scheme's draws are one and the same, unless they differ or it draws nothing."""
-        if not _are_constant(groups, {*check.unsteady, "seconds"}):
+    def why_draws_are_one(self) -> str:
+        """Say why all of its draws are one and the same, unless they differ or it draws nothing."""
+        if not self.new or not _are_constant(self.groups, {*self.check.unsteady, SECONDS}):
             return ""
-        sample = _sample(groups[0], _FIRST)
-        if cause := self_seeding(*(self._recomputer.task_for(sample, draw) for draw in (0, 1))):
+        sample = self._sample(self.groups[0], _FIRST)
+        if cause := self_seeding(sample.task(draw=0), sample.task(draw=1)):
             return (
-                f"{sample.key[1]} gives the same result in every draw, since {cause}. Take the randomness from the "
+                f"{self.label} gives the same result in every draw, since {cause}. Take the randomness from the "
                 "generator that hjdist hands your function. Draw what is meant to be fixed at the top of the file."
             )
         return ""
+
+    def trust(self, failure: str, results: Iterable[tuple[Sample, Row]]) -> None:
+        """Record what its samples give now, so that a later check notices a further change."""
+        self.store.notify(f"warning: {failure}\nThe trials of {self.label} stay, since you gave --trust.")
+        own = [(sample, row) for sample, row in results if sample.inputs is self._inputs and sample.code == self.code]
+        self.check.references = [[sample.key[0], row] for sample, row in own[:3]]
+        self.check.trusted = self._sessions()
+
+    def record(self, failure: str) -> None:
+        self.check.failure = failure
+        if failure:
+            self.store.manifest.summary = None
+        else:
+            self.check.passed = self._sessions()
+
+    def _sessions(self) -> list[str]:
+        return sorted({group.session for group in self.groups})
+
+    def _sample(self, group: Group, where: int) -> Sample:
+        """One of a group's successes. A 0 often stays 0 after a change, so the one taken has as few as any."""
+        table = read_group(group)
+        columns = [np.nan_to_num(last_values(table[column_of(entry)])) for entry in group.filled]
+        telling = np.where(failed_rows(table), -1, np.count_nonzero(columns, axis=0) if columns else 0)
+        candidates = np.flatnonzero(telling == telling.max())
+        position = candidates[{_FIRST: 0, _MIDDLE: len(candidates) // 2, _LAST: -1}[where]]
+        return samples_in(self._inputs, group.key, table, group.filled, [position])[0]
+
+
+def _schemes_in(store: Store) -> list[_Scheme]:
+    """The schemes that have a user's code."""
+    trials = store.trials
+    labels = filter(store.inputs.sampler.functions, store.inputs.campaign.outlines)
+    groups: dict[str, list[Group]] = {label: [] for label in labels}
+    for group in sorted(trials.all_groups(trials.folder) if groups else (), key=lambda group: group.file.name):
+        if group.key[1] in groups and group.succeeded and trials.selection.accepts(group):
+            groups[group.key[1]].append(group)
+    return [_Scheme(store, label, each) for label, each in groups.items()]
 
 
 def _spread(groups: Sequence[Group]) -> list[tuple[Group, int]]:
@@ -216,16 +263,6 @@ def _at_each_point(groups: Sequence[Group], done: set[Key]) -> list[tuple[Group,
     return [(others[index * len(others) // count], _MIDDLE) for index in range(count)]
 
 
-def _sample(group: Group, where: int) -> Sample:
-    """One of a group's successes. A 0 often stays 0 after a change, so the one taken has as few as any."""
-    table = read_group(group)
-    columns = [np.nan_to_num(last_values(table[column_of(entry)])) for entry in group.filled]
-    telling = np.where(failed_rows(table), -1, np.count_nonzero(columns, axis=0) if columns else 0)
-    candidates = np.flatnonzero(telling == telling.max())
-    position = candidates[{_FIRST: 0, _MIDDLE: len(candidates) // 2, _LAST: -1}[where]]
-    return samples_in(group.key, table, group.filled, [position])[0]
-
-
 def _are_constant(groups: Sequence[Group], left_out: set[str]) -> bool:
     """Whether there are several draws at some point, and each metric has only one value at every point."""
     values: dict[tuple[Key, str], float] = {}
@@ -242,13 +279,6 @@ def _are_constant(groups: Sequence[Group], left_out: set[str]) -> bool:
     return bool(values) and max(draws.values()) > 1
 
 
-def _trust(check: Check, label: str, sessions: list[str], samples: Sequence[Sample], verdict: Verdict) -> None:
-    """Record what the sample gives now, so that a later check notices a further change."""
-    pairs = zip(samples, verdict.again, strict=True)
-    check.references = [[sample.key[0], row] for sample, row in pairs if sample.key[1] == label][:3]
-    check.trusted = sessions
-    check.failure = ""
-
-
-def _refusal(failures: dict[str, str]) -> str:
-    return "\n".join(["the run has failed its spot check.", *failures.values(), WAYS_ON])
+def _refusal(failed: Sequence[_Scheme]) -> str:
+    failures = dict.fromkeys(scheme.check.failure for scheme in failed)
+    return "\n".join(["the run has failed its spot check.", *failures, WAYS_ON])

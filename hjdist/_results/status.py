@@ -12,6 +12,7 @@ from hjdist._store import spans
 from hjdist._store.folder import (
     edited_originals,
     latest,
+    paper_folder,
     read_manifest,
     recorded_trials,
     run_and_shards,
@@ -59,18 +60,18 @@ def take_stock(folder: Path, find: FindExperiment) -> Stock:
         done = draws * numbering.trials_per_draw - left - failed
         schemes.setdefault(label, Counter()).update(done=done, failed=failed, left=left)
 
+    paper = paper_folder(folder)
     if writers := [each for each in run_and_shards(folder) if is_locked(each)]:
         advice = f"Running now{f', in {len(writers)} shards' if shards else ''}, {_time_left(writers)}."
     elif failures := [each for member in run_and_shards(folder) for each in read_manifest(member).failed_checks]:
         advice = "\n".join(["The run has failed its spot check.", *failures, WAYS_ON])
     elif shards:
-        advice = (
-            f"Not running. It has shards that are not merged. When nothing is left: {command_line('merge', folder)}"
-        )
+        merge = command_line("merge", paper)
+        advice = f"Not running. It has shards that are not merged. When nothing is left: {merge}"
     elif any(tally["left"] for tally in schemes.values()) or manifest.summary is None:
-        advice = f"Not finished, and not running. Resume it with: {command_line('run', folder)}"
+        advice = f"Not finished, and not running. Resume it with: {command_line('run', paper)}"
     elif causes:
-        advice = f"Finished. To try the failures again: {command_line('run', folder, '--retry-failed')}"
+        advice = f"Finished. To try the failures again: {command_line('run', paper, '--retry-failed')}"
     else:
         advice = "Finished."
     advice = "\n".join(filter(None, [edited_originals(member), advice]))

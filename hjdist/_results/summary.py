@@ -2,12 +2,15 @@
 
 import hashlib
 from collections.abc import Iterator
+from dataclasses import replace
 from pathlib import Path
 
 from hjdist._campaign.campaign import Campaign
 from hjdist._campaign.dump import dump_campaign
+from hjdist._provenance.snapshot import FILE, path_digest
 from hjdist._results.aggregate import SUMMARIES, filled_by_label, write_summaries
 from hjdist._results.targets import until_enough
+from hjdist._store.formulas import FORMULAS_FILE
 from hjdist._store.inputs import Inputs
 from hjdist._store.manifest import write_manifest
 from hjdist._store.part_format import part_files
@@ -32,7 +35,10 @@ def summarise(store: Store, campaign: Campaign) -> None:
     files = [(file.name, file.stat().st_size) for file in part_files(store.trials.folder)]
     # The same files are named by other paths inside the folder.
     no_paths = {name: setting.default for name, setting in campaign.table.items() if setting.is_path}
-    described = dump_campaign(campaign.changed({"schemes": tuple(campaign.outlines), "model": None} | no_paths))
+    described = dump_campaign(
+        replace(campaign, formulas=None).changed({"schemes": tuple(campaign.outlines), "model": None} | no_paths)
+    )
+    described += path_digest(FILE, store.folder / FORMULAS_FILE) if campaign.formulas else ""
     described += "".join(f"{key}: {draws}\n" for key, draws in sorted(campaign.point_draws.items()))
     digest = hashlib.sha256(f"{files}{described}".encode()).hexdigest()[:16]
     if store.manifest.summary == digest and all(_is_whole(store.folder / f"{name}.parquet") for name in SUMMARIES):

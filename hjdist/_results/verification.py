@@ -8,7 +8,7 @@ from hjdist._campaign.experiment import FindExperiment, Point
 from hjdist._campaign.outline import FEASIBLE, SchemeOutline
 from hjdist._engine.resources import Resources
 from hjdist._results.aggregate import find_outline, trial_values
-from hjdist._results.recomputing import SAME_RESULT, Sample, never_repeats, recomputer_for, stored_sample
+from hjdist._results.recomputing import SAME_RESULT, Recomputer, Sample, never_repeats, stored_sample
 from hjdist._results.replay import stored_inputs
 from hjdist._results.run import Results, current_campaign
 from hjdist._store import migrations
@@ -31,7 +31,7 @@ def repair(folder: Path, notify: Notify, find: FindExperiment) -> None:
     with locked(folder):
         store = Store(folder, notify)
         store.reopen(current_campaign(folder, store.manifest, find))
-        for parts in (store.trials, store.cells):
+        for parts in store.tables:
             parts.find_damage()
         store.tidy()
 
@@ -45,8 +45,8 @@ def verify(folder: Path, sample_size: int, find: FindExperiment) -> tuple[list[s
     stored = {label: each for label, each in trials.selection.fingerprints.items() if label in now}
     outdated = {label: each[0] for label, each in stored.items() if not any_accepts(now[label], each)}
     checker = _Checker(inputs, trials)
-    cells = stored_parts(folder, [folder], find, "cells").select(CellSelection(inputs.campaign, {}))
-    for parts in (trials, cells):
+    others = [stored_parts(folder, [folder], find, table) for table in ("cells", "designs")]
+    for parts in (trials, *(each.select(CellSelection(inputs.campaign, {})) for each in others)):
         parts.find_damage()
         checker.problems += [str(DamagedPart(file)) for file in parts.damaged]
     if not checker.problems and not _holds_just_the_trials(trials, read_manifest(folder)):
@@ -124,17 +124,18 @@ class _Checker:
         solved = np.argwhere(~np.isnan(stored).all(-1))
         series_sizes = {metric.name: size for metric, size in zip(metrics, sizes.tolist(), strict=True)}
         for draw, error_sample in self.random.choice(solved, min(sample_size, len(solved)), replace=False).tolist():
-            sample = stored_sample(self._trials, key, scheme.numbering, draw, error_sample)
+            sample = stored_sample(self._inputs, self._trials, key, draw, error_sample)
             assert sample is not None
             self._samples.append(sample._replace(sizes=series_sizes))
 
     def recompute(self) -> dict[str, list[str]]:
         """Compute the samples again. Returns the metrics that never repeat, by label."""
-        verdict = recomputer_for(self._inputs, Resources(engine="local")).compare(self._samples, SAME_RESULT)
+        recomputer = Recomputer([self._inputs], Resources(engine="local"), self._inputs.learn)
+        verdict = recomputer.compare(self._samples, SAME_RESULT)
         self.problems += [f"{mismatch}." for mismatch in verdict.mismatches]
         self.problems += [mismatch.cause for mismatch in verdict.mismatches]
         self._largest = verdict.largest
-        return verdict.unsteady
+        return {label: names for (label, _), names in verdict.unsteady.items()}
 
     def verdict(self) -> str:
         unit = self._outline.metrics[self._outline.headline].unit

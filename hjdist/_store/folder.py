@@ -1,19 +1,31 @@
 """Reading a run's folder, with its shards. Until they are merged, those are small runs of their own inside it."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 
 from hjdist._campaign.campaign import Campaign
+from hjdist._campaign.dump import dump_campaign, dump_paper
 from hjdist._campaign.experiment import FindExperiment
+from hjdist._campaign.paper import SOLE_FIGURE, Paper
 from hjdist._campaign.sources import CAMPAIGN_FILE
 from hjdist._provenance.snapshot import changed_originals, is_kept
 from hjdist._store import migrations
 from hjdist._store.inputs import Inputs, read_inputs
-from hjdist._store.manifest import MANIFEST_FILE, SHARDS, Manifest, is_run, read_json, reading, stored_deciding
+from hjdist._store.manifest import (
+    MANIFEST_FILE,
+    SHARDS,
+    Manifest,
+    is_run,
+    listed_figures,
+    read_json,
+    reading,
+    stored_deciding,
+)
 from hjdist._store.part_format import SUPERSEDED, part_files, read_footer
 from hjdist._store.parts import Parts
 from hjdist._store.selection import Selection, model_name
 from hjdist._util.errors import HjdistError
+from hjdist._util.files import write_text
 
 Shard = tuple[int, int]  # I of N, counted from 0
 
@@ -41,6 +53,53 @@ def inputs_for(campaign: Campaign, folders: Sequence[Path], *, solves_here: bool
     for manifest in manifests.values():
         inputs.reject(manifest.rejected)
     return inputs
+
+
+def figure_folders(folder: Path) -> dict[str, Path]:
+    """The run of each of a paper's figures, by name. Any other folder is its own sole figure."""
+    names = listed_figures(folder)
+    return {name: folder / name for name in names or [SOLE_FIGURE]}
+
+
+def paper_folder(folder: Path) -> Path:
+    """The folder of the paper whose figure this is, or else the folder itself."""
+    whole = folder.resolve()
+    return whole.parent if whole.name in listed_figures(whole.parent) else folder
+
+
+def other_figures(folder: Path, figure: str) -> list[Path]:
+    """The runs and shards in a paper's folder whose trials a figure may take, those of former figures included."""
+    others = sorted(entry for entry in folder.glob("*/") if entry.name != figure) if figure != SOLE_FIGURE else []
+    return [member for other in others for member in run_and_shards(other)]
+
+
+def write_paper(folder: Path, paper: Paper) -> None:
+    """List the figures that the folder has, unless the paper is a plain campaign."""
+    if SOLE_FIGURE not in paper.figures:
+        names = [name for name in paper.names if name in paper.figures or run_and_shards(folder / name)]
+        write_text(folder / CAMPAIGN_FILE, dump_paper(paper.name, names))
+
+
+def frozen_paper(name: str, figures: Mapping[str, Inputs], folder: Path) -> dict[Path, str]:
+    """Copy the figures' code and data into `folder`. Returns the campaign files that go with them, for a later job."""
+    files = {
+        folder / figure / CAMPAIGN_FILE: dump_campaign(each.gathered(folder / figure))
+        for figure, each in figures.items()
+    }
+    return {folder / CAMPAIGN_FILE: dump_paper(name, figures)} | files
+
+
+def check_kind_of_folder(folder: Path, paper: Paper) -> None:
+    """Refuse to put a paper into the folder of a plain run, or the reverse."""
+    if SOLE_FIGURE in paper.figures and listed_figures(folder):
+        raise HjdistError(
+            f"{folder} holds a paper, but '{paper.name}' has no 'figures'. Choose a new folder with --out."
+        )
+    if SOLE_FIGURE not in paper.figures and run_and_shards(folder):
+        raise HjdistError(
+            f"{folder} holds a plain run, but '{paper.name}' has 'figures'. Choose a new folder with --out. To use "
+            "that run's trials there, move it into the new folder first."
+        )
 
 
 def shard_folder(folder: Path, shard: Shard) -> Path:
@@ -83,9 +142,9 @@ def recorded_trials(folder: Path, campaign: Campaign, manifest: Manifest) -> Par
     return stored_parts(folder, run_and_shards(folder), campaign.find).select(selection)
 
 
-def usable_trials(folder: Path, inputs: Inputs) -> Parts:
-    """The trials in a run and its shards that these inputs need not compute again."""
-    parts = stored_parts(folder, run_and_shards(folder), inputs.campaign.find)
+def usable_trials(folder: Path, inputs: Inputs, others: Sequence[Path] = ()) -> Parts:
+    """The trials in a run, its shards and the `others` that these inputs need not compute again."""
+    parts = stored_parts(folder, [*run_and_shards(folder), *others], inputs.campaign.find)
     inputs.recall_trials(parts.all_groups())
     return parts.select(inputs.trials())
 

@@ -6,15 +6,19 @@ from dataclasses import dataclass, field
 from functools import cached_property
 from pathlib import Path
 
+import pyarrow as pa
+
 from hjdist._campaign.campaign import Campaign
 from hjdist._campaign.experiment import Sampler
 from hjdist._provenance.fingerprint import DATA, Fingerprint
 from hjdist._provenance.watching import Seen
 from hjdist._store import migrations
+from hjdist._store.formulas import formula_table
 from hjdist._store.part_format import Group, run_folder_of
 from hjdist._store.selection import CellSelection, Selection
-from hjdist._usercode.function import UserFunction
+from hjdist._usercode.function import UserFunction, stored_function
 
+_FORMULA_COPIES = Path("inputs", "formulas")
 _MAX_DRAWS_ALONE = (
     "'max_draws' does nothing here: it limits 'target_interval' and 'target_events'. Set one, or 'draws'."
 )
@@ -40,12 +44,25 @@ class Inputs:
             return [*self.sampler.warnings, _MAX_DRAWS_ALONE]
         return list(self.sampler.warnings)
 
+    @property
+    def timeout(self) -> float:
+        """The seconds that one solve may take."""
+        return self.campaign.solve_timeout_s or self.sampler.timeout_s
+
     def with_draws_of(self, other: Campaign) -> "Inputs":
         return dataclasses.replace(self, campaign=self.campaign.with_draws(other.draws, other.point_draws))
 
     def gathered(self, folder: Path) -> Campaign:
         """Copy the campaign's files into `folder`/inputs, and return it with paths that are relative to `folder`."""
-        return self.campaign.changed(self.sampler.gather(folder))
+        formulas = {label: each.copy_into(folder, _FORMULA_COPIES) for label, each in self.formulas[0].items()}
+        gathered = self.campaign.changed(self.sampler.gather(folder))
+        return dataclasses.replace(gathered, formulas=formulas or None)
+
+    @cached_property
+    def formulas(self) -> tuple[dict[str, UserFunction], pa.Table]:
+        """The campaign's formulas by scheme, and their values."""
+        functions = {label: stored_function(entry) for label, entry in (self.campaign.formulas or {}).items()}
+        return functions, formula_table(self.campaign, functions)
 
     @cached_property
     def functions(self) -> list[UserFunction]:

@@ -5,6 +5,7 @@ A running sweep also leaves a note there, which tells other processes how long i
 
 import dataclasses
 import json
+import re
 import uuid
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, suppress
@@ -15,6 +16,7 @@ from typing import Any, cast
 from hjdist._campaign.campaign import Campaign, build_campaign
 from hjdist._campaign.dump import dump_campaign, read_resolved
 from hjdist._campaign.experiment import Experiment, FindExperiment
+from hjdist._campaign.paper import FIGURES_KEY
 from hjdist._campaign.settings import Role
 from hjdist._campaign.sources import CAMPAIGN_FILE
 from hjdist._provenance.fingerprint import Fingerprint
@@ -90,11 +92,22 @@ def is_run(folder: Path) -> bool:
     return (folder / MANIFEST_FILE).is_file()
 
 
+def listed_figures(folder: Path) -> list[str]:
+    """The figures that `dump_paper` has listed in this folder. There are none unless it is a paper's."""
+    with suppress(OSError, ValueError):
+        text = (folder / CAMPAIGN_FILE).read_text("utf-8")
+        if text.startswith("format_version:") and not is_run(folder):
+            return re.findall(r'^  "(\w[\w.-]*)":', text.partition(f"\n{FIGURES_KEY}:\n")[2], re.MULTILINE)
+    return []
+
+
 def read_json(folder: Path) -> dict[str, Any]:
     """The manifest as it is stored, in this format or an earlier one."""
     if not is_run(folder):
         hint = "Name a run's folder."
-        if (folder / CAMPAIGN_FILE).is_file() and part_files(folder / "trials"):
+        if figures := listed_figures(folder):
+            hint = f"It is a paper, so name the folder of one of its figures, such as {folder / figures[0]}."
+        elif (folder / CAMPAIGN_FILE).is_file() and part_files(folder / "trials"):
             hint = f"To rebuild that: {command_line('verify', folder, '--repair')}"
         elif (folder / SHARDS).is_dir():
             hint = f"Join its shards first: {command_line('merge', folder)}"

@@ -41,12 +41,14 @@ def merging(store: Store, inputs: Inputs, others: Sequence[Path] = ()) -> Iterat
             locks.enter_context(locked(source))
         trials = stored_parts(store.folder, sources, find)
         cells = stored_parts(store.folder, sources, find, "cells")
+        designs = stored_parts(store.folder, sources, find, "designs")
         inputs.recall_trials(trials.all_groups())
         inputs.recall_cells(cells.all_groups())
         trials.select(inputs.trials())
         for other in others:
             _refuse_another_experiment(other, inputs, trials)
         store.read_footers(find)
+        _take_parts(designs, store.designs)
         _take_parts(trials, store.trials)
         _take_parts(cells, store.cells)
         if sources:
@@ -58,7 +60,8 @@ def merging(store: Store, inputs: Inputs, others: Sequence[Path] = ()) -> Iterat
             if shard.is_symlink():
                 store.notify(f"{shard} is merged. It is a symbolic link, so remove it yourself.")
                 continue
-            _delete(shard, {*trials.footers, *cells.footers}, [*trials.damaged, *cells.damaged], store.folder)
+            taken = {file for parts in (trials, cells, designs) for file in parts.footers}
+            _delete(shard, taken, [file for parts in (trials, cells, designs) for file in parts.damaged], store.folder)
 
 
 def _refuse_another_experiment(folder: Path, inputs: Inputs, trials: Parts) -> None:

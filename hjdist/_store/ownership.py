@@ -12,7 +12,7 @@ import pyarrow.parquet as pq
 
 from hjdist._campaign.sources import CAMPAIGN_FILE
 from hjdist._provenance.snapshot import kept_files
-from hjdist._store.manifest import MANIFEST_FILE, SHARDS, is_run
+from hjdist._store.manifest import MANIFEST_FILE, SHARDS, is_run, listed_figures
 from hjdist._store.part_format import SUPERSEDED, TABLES, VERSION_KEY, open_file, part_files
 from hjdist._util.errors import HjdistError
 from hjdist._util.files import UNFINISHED, unfinished_files
@@ -25,7 +25,8 @@ INPUTS = "inputs"
 REPORT = "report.html"
 PUBLISHED = ".published.json"  # lists the figures and the report
 SUMMARY_FILES = tuple(
-    f"{name}.parquet" for name in ("curves", "outage", "outage_probability", "cdf", "failures", "solvers", "series")
+    f"{name}.parquet"
+    for name in ("curves", "outage", "outage_probability", "cdf", "failures", "solvers", "series", "formulas")
 )
 _PART_FOLDERS = (*TABLES, *(f"{SUPERSEDED}/{table}" for table in TABLES), DAMAGED)
 
@@ -43,7 +44,7 @@ def check_run_folder(folder: Path) -> None:
 
     A run that has lost its manifest is still a run, and so is one that was killed before it had any.
     """
-    if is_run(folder) or was_a_run(folder):
+    if is_run(folder) or was_a_run(folder) or listed_figures(folder):
         return
     if taken := [name for name in _foreign_names(folder) if os.path.lexists(folder / name)]:
         raise HjdistError(
@@ -122,7 +123,7 @@ def _foreign_names(folder: Path) -> Iterator[str]:
         yield CAMPAIGN_FILE
     if not has_begun:
         yield from _unless_all_in(folder, INPUTS, [])
-    yield from (name for name in SUMMARY_FILES if not _is_summary(folder / name))
+    yield from (name for name in SUMMARY_FILES if not is_summary(folder / name))
     parts = own_parts(folder)
     for name in (*TABLES, SUPERSEDED, DAMAGED):
         yield from _unless_all_in(folder, name, parts)
@@ -143,7 +144,7 @@ def _files_in(tree: Path) -> list[Path]:
     return [Path(folder, name) for folder, _, names in os.walk(tree) for name in names]
 
 
-def _is_summary(file: Path) -> bool:
+def is_summary(file: Path) -> bool:
     with suppress(OSError, pa.ArrowException), open_file(file) as stream:
         return VERSION_KEY in (pq.read_metadata(stream).metadata or {})
     return False

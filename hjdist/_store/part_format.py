@@ -27,7 +27,7 @@ from hjdist._version import FORMAT_VERSION
 VERSION_KEY = b"hjdist_format_version"
 GROUPS_KEY = b"hjdist_groups"
 SOURCES_KEY = b"hjdist_sources"
-TABLES = ("trials", "cells")
+TABLES = ("designs", "cells", "trials")
 SUPERSEDED = "superseded"
 MOST_GROUPS = 64  # in a part, since reading one of them takes the whole footer
 _PART_NAME = re.compile(r"part-[0-9a-f]+-[0-9a-f]{6}(-[0-9a-f]{6})*\.parquet")

@@ -6,7 +6,6 @@ new name. Of two rows for one trial a success counts, so a folder reads right wh
 """
 
 import json
-import os
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from pathlib import Path
@@ -34,6 +33,7 @@ from hjdist._store.part_format import (
     write_parts,
 )
 from hjdist._store.selection import Selection
+from hjdist._usercode.loading import current_command
 from hjdist._util.arrays import Array
 
 Claim = tuple[Group, spans.Spans]  # a group, and those of its cases that count
@@ -47,7 +47,8 @@ class Parts:
         self.footers: dict[Path, Footer] = {}
         self.damaged: list[Path] = []
         self.waiting_rows = 0
-        self._command = os.urandom(6).hex()  # tells the rows that are added now from all others
+        self.waiting_bytes = 0
+        self.command = current_command()[:12]  # tells the rows that are added now from all others
         self._selection: Selection | None = None
         self._waiting: dict[tuple[Key, str], tuple[Numbering, list[pa.Table]]] = {}  # by key and host
         # By name and digest of the settings, and then by the point in the group's own key.
@@ -136,9 +137,10 @@ class Parts:
     def add(self, key: Key, numbering: Numbering, table: pa.Table, host: str = "") -> None:
         self._waiting.setdefault((key, host), (numbering, []))[1].append(table)
         self.waiting_rows += len(table)
+        self.waiting_bytes += table.nbytes
 
     def packer(self, keys: Iterable[Key], numbering: Numbering) -> Packer:
-        return Packer({key: self.selection.fingerprint(key) for key in keys}, self._command, numbering, self.schema())
+        return Packer({key: self.selection.fingerprint(key) for key in keys}, self.command, numbering, self.schema())
 
     def add_packed(self, packed: Array) -> None:
         self.index([write_packed(self.folder, packed)])
@@ -147,11 +149,11 @@ class Parts:
         groups = []
         for (key, host), (numbering, tables) in self._waiting.items():
             table = join_rows(tables)
-            origin = (self.selection.fingerprint(key),), session_name(self._command, host)
+            origin = (self.selection.fingerprint(key),), session_name(self.command, host)
             groups.append(NewGroup(key, *origin, numbering, table, filled_columns(table)))
         self.index(write_parts(self.folder, groups, self.schema()))
         self._waiting = {}
-        self.waiting_rows = 0
+        self.waiting_rows = self.waiting_bytes = 0
 
     def schema(self) -> pa.Schema:
         """The columns of all parts in `folder`. Their order and types are the same in most."""

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from hjdist._campaign.campaign import Campaign
-from hjdist._campaign.columns import column_of
+from hjdist._campaign.columns import column_of, has_all
 from hjdist._campaign.experiment import Point
 from hjdist._campaign.outline import SchemeOutline
 from hjdist._campaign.settings import Role
@@ -69,7 +69,7 @@ class Selection:
         name = group.key[1]
         if not self._is_wanted(group) or name not in self.campaign.outlines:
             return False
-        has_metrics = set(self.required).issubset(group.filled) or not group.succeeded
+        has_metrics = has_all(group.filled, self.required) or not group.succeeded
         # A metric cannot share its column with a setting that is swept now.
         has_room = self.campaign.sweep.keys().isdisjoint(map(column_of, group.filled))
         return has_metrics and has_room and group.numbering == self.campaign.outlines[name].numbering

@@ -1,5 +1,6 @@
 """A run's folder, open for writing."""
 
+import dataclasses
 import time
 from collections.abc import Callable, Collection, Sequence
 from pathlib import Path
@@ -12,6 +13,7 @@ from hjdist._provenance.watching import Seen
 from hjdist._store import migrations
 from hjdist._store.changes import changes_since, packages_of, warn_of_other_packages
 from hjdist._store.folder import Shard, read_manifest, stored_parts
+from hjdist._store.formulas import write_formulas
 from hjdist._store.inputs import Inputs
 from hjdist._store.manifest import Manifest, is_run, write_manifest
 from hjdist._store.ownership import DAMAGED, FIGURES, delete_copy, delete_files
@@ -34,8 +36,20 @@ class Store:
         self.manifest = read_manifest(folder) if is_run(folder) else Manifest()
         self.trials = Parts(folder / "trials")
         self.cells = Parts(folder / "cells")
+        self.designs = Parts(folder / "designs")
         self._is_read = False
         self._admitted: Inputs | None = None
+
+    @property
+    def inputs(self) -> Inputs:
+        """Those that were admitted."""
+        assert self._admitted is not None
+        return self._admitted
+
+    @property
+    def tables(self) -> tuple[Parts, ...]:
+        """In the order in which they are written, so that a trial on disk has its design and its cells."""
+        return self.designs, self.cells, self.trials
 
     def read_footers(self, find: FindExperiment) -> None:
         """Index the folder's parts. A run of an earlier format is migrated first."""
@@ -43,6 +57,7 @@ class Store:
             return
         self.trials = stored_parts(self.folder, [self.folder], find)
         self.cells = stored_parts(self.folder, [self.folder], find, "cells")
+        self.designs = stored_parts(self.folder, [self.folder], find, "designs")
         self._is_read = True
         if migrations.is_due(self.manifest):
             for parts in (self.trials, self.cells):
@@ -86,6 +101,7 @@ class Store:
             label: check for label, check in manifest.checks.items() if check.version == versions.get(label)
         }
         self._admitted = inputs
+        write_formulas(self.folder, inputs.formulas[1])
         self._write(inputs, campaign)
         self.tidy()
 
@@ -95,21 +111,33 @@ class Store:
         manifest = self.manifest
         self.trials.select(Selection(campaign, manifest.fingerprints, manifest.rejected, manifest.required))
         self.cells.select(CellSelection(campaign, manifest.searches, manifest.rejected))
+        self.designs.select(Selection(campaign, manifest.fingerprints, manifest.rejected))
 
     def learn(self, reports: Sequence[Seen]) -> bool:
         """Record the files that a task used. Returns whether its rows are good, and otherwise it must be run again."""
-        inputs = self._admitted
-        assert inputs is not None
+        inputs = self.inputs
         if not any(seen.has_news or seen.written for seen in reports):
             return True
         before = {function.copy_name for function in inputs.functions}
         is_good = inputs.learn(reports)
-        if outgrown := before - {function.copy_name for function in inputs.functions}:
-            self._select(_at_its_largest(inputs))
+        if before != {function.copy_name for function in inputs.functions}:
             self.manifest.packages = packages_of(inputs) | self.manifest.packages
-            self._write(inputs, inputs.gathered(self.folder))
-            self._delete_copies(lambda name: name in outgrown)  # the new ones hold all that they did
+            self.renew()
         return is_good
+
+    def renew(self) -> None:
+        """Record that the admitted inputs have come to depend on more files, or to reject more sessions."""
+        before = self._campaign_text().decode()
+        self._select(_at_its_largest(self.inputs))
+        self._write(self.inputs, self.inputs.gathered(self.folder))
+        after = self._campaign_text().decode()
+        self._delete_copies(lambda name: name in before and name not in after)  # the new ones hold all that they did
+
+    def unfinish(self) -> None:
+        """Record that the summary no longer stands for the trials."""
+        if self.manifest.summary is not None:
+            self.manifest.summary = None
+            write_manifest(self.folder, self.manifest)
 
     def clean(self, campaign: Campaign) -> tuple[int, int]:
         """Delete what does not count for the stored campaign. Returns the number of trials, and of bytes."""
@@ -128,16 +156,14 @@ class Store:
 
     def reject(self, labels: Collection[str]) -> None:
         """Move these schemes' trials and cells to `superseded/`, from where no later run takes them."""
-        inputs = self._admitted
-        assert inputs is not None
+        inputs = self.inputs
         searches = [name for name, (label, _) in inputs.searches.items() if label in labels]
         for parts, names in ((self.trials, labels), (self.cells, searches)):
             groups = list(filter(parts.selection.accepts, parts.all_groups()))
             inputs.reject({name: [group.session for group in groups if group.key[1] == name] for name in names})
         self.manifest.summary = None
         self.manifest.checks = {label: check for label, check in self.manifest.checks.items() if label not in labels}
-        self._select(_at_its_largest(inputs))
-        self._write(inputs, inputs.gathered(self.folder))
+        self.renew()
         self.tidy()
 
     def set_aside(self, file: Path) -> None:
@@ -146,33 +172,35 @@ class Store:
             target = new_part_name(target.parent)
         target.parent.mkdir(exist_ok=True)
         file.replace(target)
-        self.trials.forget([file])
-        self.cells.forget([file])
+        for parts in self.tables:
+            parts.forget([file])
         self.notify(f"{file} is damaged. It goes to {target.parent}, and the run will compute its rows again.")
 
     def flush(self) -> None:
-        self.cells.flush()
-        self.trials.flush()
+        for parts in self.tables:
+            parts.flush()
 
     def tidy(self) -> None:
         """Leave in `trials/` each current trial once, and nothing else."""
-        for parts in (self.trials, self.cells):
+        for parts in self.tables:
             while parts.damaged:
                 self.set_aside(parts.damaged.pop())
             self._despite_damage(arrange, parts)
-        for folder in (self.folder, self.trials.folder, self.cells.folder, self.folder / FIGURES):
+        for folder in (self.folder, *(parts.folder for parts in self.tables), self.folder / FIGURES):
             for leftover in unfinished_files(folder):
                 leftover.unlink()
 
     def _select(self, inputs: Inputs) -> None:
         self.trials.select(inputs.trials())
         self.cells.select(inputs.cells())
+        self.designs.select(dataclasses.replace(self.trials.selection, required=()))
 
     def _write(self, inputs: Inputs, gathered: Campaign) -> None:
         manifest = self.manifest
         sampler = inputs.sampler
         manifest.fingerprints = {label: list(each) for label, each in self.trials.selection.fingerprints.items()}
         manifest.searches = {name: list(each) for name, each in self.cells.selection.fingerprints.items()}
+        manifest.summary = manifest.summary if manifest.rejected == inputs.rejected else None
         manifest.rejected = dict(inputs.rejected)
         manifest.required = list(sampler.required)
         manifest.data_digest = sampler.data_digest(sampler.data_draws)

@@ -4,8 +4,7 @@ import dataclasses
 import inspect
 import os
 import sys
-import uuid
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from contextlib import AbstractContextManager
 from pathlib import Path
 from typing import Any
@@ -27,8 +26,8 @@ from hjdist._provenance.snapshot import (
     kept_snapshot,
 )
 from hjdist._provenance.watching import Seen
-from hjdist._usercode.code_kinds import Code, InFile, InPickle, Installed, pickled_file
-from hjdist._usercode.loading import Function, Source, running, seen_on_import
+from hjdist._usercode.code_kinds import DRAW, Code, InFile, InPickle, Installed, Model, pickled_file
+from hjdist._usercode.loading import Function, Source, current_command, running, seen_on_import
 from hjdist._util.errors import HjdistError, warn
 from hjdist._util.files import is_file, short_digest
 
@@ -41,21 +40,23 @@ class UserFunction:
     def __init__(self, label: str, code: Code, snapshot: Snapshot) -> None:
         self.label = label
         self.identity = f"{label} in {snapshot.home}"
-        self.snapshot = snapshot.with_uses(code.modules)
+        self.snapshot = snapshot.with_uses(code.modules).with_copies(
+            snapshot.original(use.place) for use in code.others
+        )
         self.code = code
         self._written: set[Path] = set()
         self._command = ""
-        self._token = uuid.uuid4().hex
         on_import = [use for use, digest in self._import_here().items() if use.kind == MODULE and digest != ABSENT]
         self.modules = {*code.modules, *on_import}  # those that every call depends on
-        with self.loaded() as function:
-            self.defaults = _plain_defaults(function)
+        with self.loaded() as loaded:
+            functions = loaded[:2] if isinstance(loaded, Model) else [loaded]
+            self.defaults = [default for function in functions for default in _plain_defaults(function)]
 
     def __getstate__(self) -> dict[str, Any]:
-        state = {name: vars(self)[name] for name in ("label", "identity", "snapshot", "code", "_token")}
-        return state | {"_command": self._token}
+        state = {name: vars(self)[name] for name in ("label", "identity", "snapshot", "code")}
+        return state | {"_command": self._command or current_command()}
 
-    def loaded(self) -> AbstractContextManager[Function]:
+    def loaded(self) -> AbstractContextManager[Any]:
         return running(self._source)
 
     def check_here(self) -> None:
@@ -146,10 +147,9 @@ class UserFunction:
             return self.label
         return str(home / (self.label if isinstance(self.code, InFile) else self.code.name))
 
-    def data_copies(self, inside: Path) -> list[str]:
-        """Where its `data_files` are after `copy_into`."""
+    def data_copies(self, home: Path) -> list[str]:
+        """Where its `data_files` are, once its files have been written to `home`."""
         snapshot = self.snapshot
-        home = inside / self.copy_name
         files = map(snapshot.original, snapshot.named)
         return [str(home / snapshot.kept_name(file) if file in snapshot.copies else file) for file in files]
 
@@ -168,7 +168,8 @@ class UserFunction:
     @property
     def _source(self) -> Source:
         file = self.snapshot.home / self.code.name if isinstance(self.code, InFile) else None
-        return Source(self.identity, self.snapshot, file, self.code.load, self._command)
+        others = [self.snapshot.original(use.place) for use in self.code.others]
+        return Source(self.identity, self.snapshot, file, others, self.code.load, self._command)
 
     def _import_here(self) -> dict[Use, str]:
         while not self.learn(seen := seen_on_import(self._source)):
@@ -211,19 +212,40 @@ class UserFunction:
 def stored_function(entry: str) -> UserFunction:
     """The function that an entry names, in either kind of file. It is imported here, once."""
     path, _, function = (entry, "", "") if entry.endswith(PICKLED) else entry.rpartition(":")
-    file = Path(path)
-    snapshot = kept_snapshot(file.parent) if is_kept(file.parent) else new_snapshot(file.parent)
-    snapshot = snapshot.with_copies([snapshot.home / file.name])
-    if function:
-        return UserFunction(function_label(entry), InFile.read(snapshot, file.name, function), snapshot)
-    try:
-        code = InPickle.read(file.name, snapshot.content_of(snapshot.home / file.name) or b"")
-    except (ValueError, TypeError, KeyError) as error:
-        raise HjdistError(f"cannot read {entry}: {error}. Give hjdist.run the function again.") from None
-    return UserFunction(function_label(entry), code, snapshot)
+    snapshot = _snapshot_of(Path(path))
+    return UserFunction(function_label(entry), _read_code(snapshot, Path(path), function), snapshot)
 
 
-def session_function(function: Function, former_digests: Sequence[str] = ()) -> UserFunction:
+def model_function(entry: str, scheme: str = DRAW) -> UserFunction:
+    """What runs one scheme of a model: its one function, or else its `draw` with the scheme's own function."""
+    if not entry.endswith((".py", PICKLED)):
+        return stored_function(entry)
+    file = Path(entry)
+    snapshot = _snapshot_of(file)
+    code = _read_code(snapshot, file, scheme, is_model=True)
+    if not code.function:
+        return UserFunction(function_label(entry), code, snapshot)
+    # A run keeps one copy for all schemes. Each finds out anew which of those files it uses.
+    digests = {
+        use: each for use, each in snapshot.digests.items() if snapshot.original(use.place) not in snapshot.copies
+    }
+    label = function_label(entry) + f":{scheme}" * (scheme != DRAW)
+    return UserFunction(label, code, dataclasses.replace(snapshot, digests=digests))
+
+
+def copy_together(functions: Sequence[UserFunction], folder: Path, inside: Path) -> tuple[str, tuple[str, ...]]:
+    """Write one copy for all the schemes of a model. Returns the model's entry, and its `data_files`."""
+    first = functions[0]
+    if not isinstance(first.code, InFile | InPickle) or not first.code.is_model:
+        return first.copy_into(folder, inside), data_copies([first], inside)
+    home = inside / short_digest(repr(sorted(function.copy_name for function in functions)))
+    copies = dict(item for function in functions for item in function.snapshot.copies.items())
+    digests = dict(item for function in functions for item in function.snapshot.digests.items())
+    dataclasses.replace(first.snapshot, copies=copies, digests=digests).keep_in(folder / home)
+    return str(home / first.code.name), tuple(first.data_copies(home))
+
+
+def session_function(function: Function | Mapping[str, Function], former_digests: Sequence[str] = ()) -> UserFunction:
     """A function object, under its own name. `former_digests` are those that earlier releases gave its code."""
     name, content = pickled_file(function, former_digests)
     copies = {Path.cwd() / name: Copy(short_digest(content), content)}
@@ -251,7 +273,21 @@ def share_data(entries: Sequence[str], functions: Sequence[UserFunction]) -> Non
 
 
 def data_copies(functions: Iterable[UserFunction], inside: Path) -> tuple[str, ...]:
-    return tuple(dict.fromkeys(copy for function in functions for copy in function.data_copies(inside)))
+    return tuple(dict.fromkeys(copy for each in functions for copy in each.data_copies(inside / each.copy_name)))
+
+
+def _snapshot_of(file: Path) -> Snapshot:
+    snapshot = kept_snapshot(file.parent) if is_kept(file.parent) else new_snapshot(file.parent)
+    return snapshot.with_copies([snapshot.home / file.name])
+
+
+def _read_code(snapshot: Snapshot, file: Path, function: str, *, is_model: bool = False) -> InFile | InPickle:
+    if not file.name.endswith(PICKLED):
+        return InFile.read(snapshot, file.name, function, is_model=is_model)
+    try:
+        return InPickle.read(file.name, snapshot.content_of(snapshot.home / file.name) or b"", function)
+    except (ValueError, TypeError, KeyError) as error:
+        raise HjdistError(f"cannot read {file}: {error}. Give hjdist.run the function again.") from None
 
 
 def _files_at(path: Path) -> list[Path]:

@@ -2,7 +2,8 @@
 
 import sys
 import traceback
-from collections.abc import Callable, Iterable, Iterator
+import uuid
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import chdir, contextmanager
 from pathlib import Path
 from types import ModuleType
@@ -17,8 +18,10 @@ from hjdist._util.errors import HjdistError
 from hjdist._util.redaction import redacted
 
 Function = Callable[..., Any]
-_loaded: dict[str, "_Loaded"] = {}  # by the function's identity; a newer snapshot takes the place of an older one
+_MOST_SNAPSHOTS = 8  # of one function that stay loaded, since the figures of a paper may each have their own
+_loaded: dict[str, dict[str, "_Loaded"]] = {}  # by the function's identity and its snapshot's name
 _entered: dict[str, "_Loaded"] = {}  # since the last report
+_command = [uuid.uuid4().hex]
 _joblib_owner: list["_Loaded"] = []
 
 
@@ -28,16 +31,26 @@ class Source(NamedTuple):
     identity: str
     snapshot: Snapshot
     file: Path | None  # its own, if it has one
-    load: Callable[[Layout], Function]
+    others: Sequence[Path]  # the modules that its file imports only for other schemes
+    load: Callable[[Layout], Any]
     command: str  # a worker that outlives a command loads the function anew for the next; empty on the driver
 
 
 @contextmanager
-def running(source: Source) -> Iterator[Function]:
+def running(source: Source) -> Iterator[Any]:
     """The function, which is loaded the first time. Its modules can be imported only inside this block."""
     loaded = _entered[source.identity] = _current(source)
     with loaded.entered():
         yield loaded.function
+
+
+def begin_command() -> None:
+    """Have workers load the user's code anew, since what it has read unseen may have changed since the last command."""
+    _command[:] = [uuid.uuid4().hex]
+
+
+def current_command() -> str:
+    return _command[0]
 
 
 def seen_on_import(source: Source) -> Seen:
@@ -63,8 +76,9 @@ def reports() -> list[Seen]:
 
 def _current(source: Source) -> "_Loaded":
     with unwatched():
-        earlier = _loaded.get(source.identity)
-        if earlier and earlier.has_loaded(source):
+        editions = _loaded.setdefault(source.identity, {})
+        earlier = editions.get(source.snapshot.name)
+        if earlier and source.command in ("", earlier.command):
             must_leave = earlier.watcher.layout.in_place and earlier.watcher.has_read_an_edit()
             if not must_leave and earlier.watcher.layout.is_intact() and not earlier.watcher.is_outdated():
                 return earlier
@@ -75,15 +89,17 @@ def _current(source: Source) -> "_Loaded":
     loaded = _Loaded(source, layout)
     if has_torch() != had_torch:  # it could not be seeded before it was imported
         loaded = _Loaded(source, layout)
-    _loaded[source.identity] = loaded
+    editions[source.snapshot.name] = loaded
+    for name in list(editions)[:-_MOST_SNAPSHOTS]:
+        del editions[name]
     return loaded
 
 
 class _Loaded:
     def __init__(self, source: Source, layout: Layout) -> None:
         snapshot = source.snapshot
-        self.watcher = Watcher(layout, source.file)
-        self._command = source.command
+        self.watcher = Watcher(layout, {*source.others, *filter(None, [source.file])})
+        self.command = source.command
         self._modules: dict[str, ModuleType] = {}
         self._working = layout.working
         self._path = [str(layout.home)] if source.file else []
@@ -94,9 +110,6 @@ class _Loaded:
             seed_global_generators((), 0)  # what a file draws as it is imported must be alike in all workers
             self.function = source.load(layout)
         self.on_import = self.watcher.report(source.identity)
-
-    def has_loaded(self, source: Source) -> bool:
-        return self.watcher.layout.snapshot.name == source.snapshot.name and source.command in ("", self._command)
 
     @contextmanager
     def entered(self) -> Iterator[None]:

@@ -5,12 +5,13 @@ import inspect
 import math
 import numbers
 import re
-from collections.abc import Callable, Collection, Iterable, Mapping
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
+from functools import reduce
 from typing import Any
 
 import numpy as np
 
-from hjdist._campaign.settings import Kind, Role, Setting
+from hjdist._campaign.settings import Kind, Role, Setting, folded
 from hjdist._util.errors import HjdistError
 
 _KINDS: dict[str, Kind] = {"bool": "flag", "int": "integer", "float": "number", "str": "text"}
@@ -80,6 +81,47 @@ def parameter_settings(declared: Mapping[str, Any], label: str, role: Role) -> d
         )
         settings[name] = dataclasses.replace(unchecked, default=unchecked.checked(unchecked.default))
     return settings
+
+
+def shared_settings(of_functions: Sequence[Mapping[str, Setting]]) -> dict[str, Setting]:
+    """One setting for each name. Where functions share it but not its default, each keeps its own unless it is set."""
+    return {name: reduce(_shared, each) for name, each in _by_name(of_functions).items() if not _are_of_two_kinds(each)}
+
+
+def why_not_a_setting(of_functions: Sequence[Mapping[str, Setting]], key: str) -> str:
+    """A sentence on a parameter that cannot be set. It is empty for any other name."""
+    for name, each in _by_name(of_functions).items():
+        if folded(name) == folded(key) and _are_of_two_kinds(each):
+            return f"It is {' and '.join(setting.doc for setting in each)}, but of two kinds. Rename one of them."
+    return ""
+
+
+def chosen_parameters(declared: Mapping[str, Any], values: Mapping[str, Any]) -> dict[str, Any]:
+    """The values for a function's parameters, but for those that are unset or its own defaults."""
+    chosen = {name: values[name] for name in declared if values.get(name) is not None}
+    return {
+        name: value
+        for name, value in chosen.items()
+        if (list(value) if isinstance(value, tuple) else value) != declared[name]["default"]
+    }
+
+
+def _by_name(of_functions: Sequence[Mapping[str, Setting]]) -> dict[str, list[Setting]]:
+    found: dict[str, list[Setting]] = {}
+    for settings in of_functions:
+        for name, setting in settings.items():
+            found.setdefault(name, []).append(setting)
+    return found
+
+
+def _are_of_two_kinds(settings: Sequence[Setting]) -> bool:
+    return len({(each.many, "number" if each.kind == "integer" else each.kind) for each in settings}) > 1
+
+
+def _shared(first: Setting, second: Setting) -> Setting:
+    wider = first if first.kind == "number" else second
+    default = wider.default if first.default == second.default else None
+    return dataclasses.replace(wider, role=first.role, doc=first.doc, default=default)
 
 
 def _kind_of(parameter: inspect.Parameter) -> Kind | None:

@@ -44,7 +44,7 @@ class Pickled(NamedTuple):
     modules: list[str]  # the installed ones that it uses
 
 
-def pickled(function: Callable[..., Any]) -> Pickled:
+def pickled(function: Any) -> Pickled:
     """The function with all that it uses from the user's own modules. Installed libraries are only named."""
     own = users_modules()
     digester = Digester()
@@ -64,7 +64,7 @@ def pickled(function: Callable[..., Any]) -> Pickled:
     return Pickled(stream.getvalue(), digest, sorted(digester.modules))
 
 
-def unpickled(payload: bytes) -> Callable[..., Any]:
+def unpickled(payload: bytes) -> Any:
     return _Unpickler(io.BytesIO(payload)).load()
 
 

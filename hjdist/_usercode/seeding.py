@@ -181,7 +181,8 @@ def _seed_own(generator: Any, key: Sequence[int]) -> None:
 def _own_generators(function: Callable[..., Any] | None) -> dict[str, Any]:
     """The generators in the user's modules, each under the path of names that leads to it."""
     namespaces = [getattr(function, "__globals__", {}), *map(vars, users_modules().values())]
-    level: list[tuple[str, Any]] = [("", function)]
+    # Of a model, only `draw` and one scheme run. Their generators must have the same paths whichever scheme that is.
+    level: list[tuple[str, Any]] = [("", function[:2] if isinstance(function, tuple) else function)]
     for namespace in namespaces:
         module = namespace.get("__name__")
         level += [(f"{module}.{name}", value) for name, value in namespace.items() if not name.startswith("__")]

@@ -111,6 +111,28 @@ class Returned:
                 )
 
 
+def design_arrays(design: Mapping[Any, Any], batch: int | None) -> dict[str, Array]:
+    """The arrays of a result's `design`. In a `batch`, each has a row for each draw."""
+    arrays = {}
+    for name, value in design.items():
+        if not isinstance(name, str) or not _NAME.fullmatch(name):
+            raise Malformed(f"the name {shortened(repr(name))} in 'design' must be a word, as a variable's is.")
+        if value is None:  # as a solver that failed leaves it
+            continue
+        try:
+            array = np.asarray(unmasked(value))
+        except ValueError:
+            array = np.array(None)
+        if array.dtype.hasobject:
+            raise Malformed(f"'{name}' in 'design' must be an array, not this {type(value).__name__}.")
+        if batch is not None and array.shape[:1] != (batch,):
+            raise Malformed(
+                f"'{name}' in 'design' has the shape {array.shape}, and needs a row for each of {batch} draws."
+            )
+        arrays[name] = array
+    return arrays
+
+
 def fault_in(detail: str, name: str) -> str:
     """Why a trial that did not fail has no value of this metric, going by its `detail`."""
     found = re.search(rf"the metric '{name}' [^;.]+", detail)

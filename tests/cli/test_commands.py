@@ -172,9 +172,8 @@ def test_a_locale_without_our_symbols_stops_no_command(tmp_path):
 
 
 @pytest.mark.slow
-def test_a_quick_reproduction_takes_fewer_error_samples_only_where_there_are_any(tmp_path, monkeypatch, capsys):
-    monkeypatch.setattr("hjdist._cli.running.FIGURES", ("rate-vs-pr", "rate-cdf"))
-    assert main(["reproduce", "--quick", "--out", str(tmp_path), "--workers", "1", "--tracking-uri", "none"]) == 0
+def test_a_quick_reproduction_takes_fewer_error_samples_only_where_there_are_any(tmp_path, capsys):
+    assert main(["reproduce", "--quick", "--only", "rate-vs-pr,rate-cdf", "--out", str(tmp_path)]) == 0
     assert "error_samples" not in capsys.readouterr().err
     assert hjdist.load(tmp_path / "rate-cdf").settings["error_samples"] == 300
-    assert (tmp_path / "rate-vs-pr/figures/main.png").exists()
+    assert (tmp_path / "figures/rate-vs-pr.png").exists()

@@ -40,7 +40,7 @@ def test_a_folder_that_is_named_travels_but_no_hidden_file_or_result(tmp_path):
 
     def digest(staging, named=(study,)):
         campaign = load_campaign({"model": f"{study}/m.py:trial", "data_files": list(named)})
-        return job_bundle.pack_campaign(read_inputs(campaign), submission, staging)
+        return job_bundle.pack_paper("m", {"": read_inputs(campaign)}, submission, staging)
 
     def sent(staging):
         with zipfile.ZipFile(job_bundle.seal(staging, tmp_path / "run", is_first=True)) as archive:
@@ -64,7 +64,7 @@ def test_results_too_large_for_one_log_come_back_in_several(tmp_path, monkeypatc
         reply = job_bundle.reply_text(there.folder, held)
         log = f"Ray's notes\n{job_bundle.BEGIN}\nprogress\nerror: two\nlines\n{reply}\n"
         assert job_bundle.spoken(log) == (["progress"], "two\nlines")
-        assert not job_bundle.take_reply(log[:-9], tmp_path / "here")
-        more.append(job_bundle.take_reply(log, tmp_path / "here").has_more)
+        assert not job_bundle.take_reply(log[:-9], tmp_path / "here", [""])
+        more.append(job_bundle.take_reply(log, tmp_path / "here", [""]).has_more)
     assert more == [True, True, False] and stored_trials(tmp_path / "here") == 6
     assert local_run(tmp_path / "here", draws=6, must_not_compute=True).trials.equals(there.trials)

@@ -14,8 +14,8 @@ import pytest
 from support import ROOT, hjdist_process, local_run, stored_trials, swept
 
 import hjdist
+from hjdist._api.objects import with_files
 from hjdist._api.opening import load_campaign
-from hjdist._api.running import with_files
 from hjdist._cli.main import main
 from hjdist._engine.executor import Order
 from hjdist._engine.worker import execute
@@ -172,7 +172,7 @@ def test_a_large_file_goes_only_to_a_worker_that_lacks_it(top, is_function):
     settings = model(top, "TABLE[7]", "TABLE = np.load(HERE / 't.npy')")
     np.save(top / "study/t.npy", table)
     if is_function:
-        settings = with_files({"model": lambda scheme, rng: {"x": table[7]}}, top / "pickled")
+        (settings,) = with_files([{"model": lambda scheme, rng: {"x": table[7]}}], top / "pickled")
     inputs = read_inputs(load_campaign(settings))
     order = Order(inputs.sampler.task({}, ("default",), [0]), 60)
     assert len(pickle.dumps(order)) < table.nbytes / 100
@@ -449,7 +449,7 @@ from numpy.random import rand
 from scipy import stats
 sys.path.insert(0, {tests!r})
 from support import local_run
-from hjdist._api.running import with_files
+from hjdist._api.objects import with_files
 from pathlib import Path
 
 np.random.seed(int(sys.argv[1]))
@@ -469,7 +469,7 @@ def trial(scheme, rng):
     return dict(x=LAW.rvs() + twice(log2(2.0)) + halved(2.0) + np.loadtxt("t.txt") + helper.VALUE + rand())
 
 twice(1), halved(1.0), LAW.rvs(), LAW.mean()
-run = local_run("run", **with_files(dict(model=trial), Path(sys.argv[1]).absolute()), draws=3)
+run = local_run("run", **with_files([dict(model=trial)], Path(sys.argv[1]).absolute())[0], draws=3)
 print(len(set(run.trials["x"].to_pylist())))
 """
 
@@ -577,4 +577,6 @@ def test_a_module_that_a_function_imports_in_its_body_has_what_the_script_has_se
     exec(f"def trial(scheme, rng):\n    {statement}\n    return dict(x={module}.NOISE)", script)
     for noise in (2, 3):
         __import__("config").NOISE = noise
-        assert values(local_run("run", draws=2, **with_files({"model": script["trial"]}, top / "f"))) == [noise] * 2
+        assert (
+            values(local_run("run", draws=2, **with_files([{"model": script["trial"]}], top / "f")[0])) == [noise] * 2
+        )

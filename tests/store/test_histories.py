@@ -18,12 +18,12 @@ from support import compute_here, killed_after
 
 import hjdist
 from hjdist._api.campaigns import merge
-from hjdist._api.opening import find_experiment, load_campaign
+from hjdist._api.opening import load_campaign
 from hjdist._engine.plan import plan
 from hjdist._results.summary import summarise
 from hjdist._store.folder import inputs_for, run_and_shards, shard_folder, usable_trials
 from hjdist._store.manifest import is_run
-from hjdist._store.merging import merging, other_sources
+from hjdist._store.merging import merging
 from hjdist._store.store import Store
 from hjdist._usercode.parameters import draw_generator
 from hjdist._util.locks import locked
@@ -139,7 +139,7 @@ class Histories(RuleBasedStateMachine):
         )
         with killed_after(death), locked(ours), self.unless_all_failed():
             try:
-                merge(Store(ours, self.notify), other_sources(ours, [theirs]), self.notify, find_experiment)
+                merge(ours, [theirs], self.notify)
             except hjdist.HjdistError as error:
                 if "cannot be mixed" in str(error):
                     return

@@ -11,7 +11,7 @@ from support import ROOT, hjdist_command, local_run
 
 import hjdist
 from hjdist._api.campaigns import merge, plain_console, run_shard
-from hjdist._api.opening import find_experiment, load_campaign
+from hjdist._api.opening import find_experiment, load_campaign, load_paper
 from hjdist._engine.resources import Resources
 from hjdist._results.status import take_stock
 from hjdist._store.inputs import read_inputs
@@ -33,13 +33,13 @@ def scheme(tmp_path):
 
 
 def shard(folder, index, count, **settings):
-    run_shard(load_campaign({"draws": 12, **settings}), folder, (index, count), Resources(), plain_console())
+    run_shard(load_paper({"draws": 12, **settings}), folder, (index, count), Resources(), plain_console())
 
 
 def merged(folder, *others):
-    sources = other_sources(folder, others)
+    other_sources(folder, others)
     with locked(folder):
-        merge(Store(folder, print), sources, print, find_experiment)
+        merge(folder, others, print)
     return hjdist.load(folder)
 
 

@@ -14,7 +14,7 @@ from support import ROOT, local_run, opened, stored_trials, swept
 
 import hjdist
 from hjdist._api.campaigns import plain_console, run_shard
-from hjdist._api.opening import load_campaign
+from hjdist._api.opening import load_campaign, load_paper
 from hjdist._cli.main import main
 from hjdist._engine.resources import Resources
 from hjdist._mlflow.contents import logged_runs, main_metric
@@ -113,7 +113,7 @@ def test_the_commands_work_on_shards_and_on_a_folder_that_has_moved(capsys):
     Path("c.yaml").write_text(f"model: {model()}\nschemes: [a, bb]\ndraws: 8\nshift: [-2.5, 0, 5]\n")
     assert "48 calls" in command(capsys, "run c.yaml --dry-run")
     for shard in (0, 1):
-        run_shard(load_campaign("c.yaml"), Path("first"), (shard, 2), Resources(), plain_console())
+        run_shard(load_paper("c.yaml"), Path("first"), (shard, 2), Resources(), plain_console())
         assert "24 trials to compute" in capsys.readouterr().out
     assert "mean level, from 8 draws" in command(capsys, "merge first")
     assert "Wrote" in command(capsys, "slurm c.yaml --out queued --array 2")

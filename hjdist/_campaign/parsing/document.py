@@ -11,7 +11,7 @@ from typing import Any
 
 import yaml
 
-from hjdist._campaign.parsing.entry import MAX_ALIASES, MAX_FILE_ITEMS, MAX_NESTING, Block, Entry, Verbatim
+from hjdist._campaign.parsing.entry import MAX_ALIASES, MAX_FILE_ITEMS, MAX_NESTING, Block, Entry, Figure, Verbatim
 from hjdist._campaign.settings import folded
 from hjdist._util.errors import HjdistError, shortened
 
@@ -89,10 +89,13 @@ class _Reader:
             example = "indented below 'sweep:', such as 'ps_dbm: 0:5:30'" if swept else "such as 'draws: 500'"
             found = f", not {shortened(node.value)!r}" if isinstance(node, yaml.ScalarNode) else ""
             raise self.error(node, f"expected one setting a line, {example}{found}.")
-        entries = []
+        entries: list[Entry] = []
         has_sweep = False
         for key, value in node.value:
             name = self.key(key)
+            if not swept and folded(name) == "figures" and isinstance(value, yaml.MappingNode) and value.value:
+                entries += [Figure(self.key(each), self.figure(own), self.where(each)) for each, own in value.value]
+                continue
             if swept or folded(name) != "sweep":
                 entries.append(Entry(name, self.value(value), self.where(key), swept))
                 continue
@@ -103,6 +106,13 @@ class _Reader:
                 if not _is_null(part):
                     entries += self.entries(part, swept=True)
         return entries
+
+    def figure(self, node: yaml.Node) -> list[Entry] | str:
+        if isinstance(node, yaml.MappingNode) and any(folded(self.key(key)) == "figures" for key, _ in node.value):
+            raise self.error(node, "a figure cannot have 'figures' of its own. List them all under the first.")
+        if _is_null(node):
+            return []
+        return str(node.value) if isinstance(node, yaml.ScalarNode) else self.entries(node)
 
     def key(self, node: yaml.Node) -> str:
         if not isinstance(node, yaml.ScalarNode):
@@ -248,7 +258,7 @@ def _tidied_line(text: str, position: int, is_setting: Callable[[str], bool]) ->
 
 
 def _is_key(text: str, is_setting: Callable[[str], bool]) -> bool:
-    return is_setting(text) or folded(text) in ("sweep", "from", "to", "step")
+    return is_setting(text) or folded(text) in ("sweep", "figures", "from", "to", "step")
 
 
 def _without_comment(text: str, index: int) -> tuple[str, int]:

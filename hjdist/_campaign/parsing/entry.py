@@ -1,5 +1,6 @@
 """One setting as it was given, and where: in a file, a `--set` word or a Python mapping."""
 
+import os
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -15,7 +16,7 @@ MAX_ALIASES = 100
 MAX_FILE_ITEMS = 50_000  # keys and values, with YAML aliases written out
 MAX_VALUES = 10_000  # in one range or list
 MAX_POINTS = 100_000
-Overrides = Sequence[str] | Mapping[str, Any]
+Overrides = Sequence[str | Mapping[str, Any]] | Mapping[str, Any]
 
 
 class Verbatim(str):
@@ -40,6 +41,10 @@ class Entry:
     swept: bool = False  # given under `sweep`
 
 
+class Figure(Entry):
+    """One entry under `figures`. Its key is its name, and its value its own entries or the path of a campaign."""
+
+
 @contextmanager
 def located(where: str) -> Iterator[None]:
     """Begin any error with the place that it concerns."""
@@ -55,19 +60,30 @@ def override_groups(overrides: Overrides) -> list[list[Entry]]:
     """Entries in the order to apply them. Each word is a group of its own, so that a later one wins."""
     if isinstance(overrides, Mapping):
         return [mapping_entries(overrides)]
-    return [[_word_entry(word)] for word in ([overrides] if isinstance(overrides, str) else overrides)]
+    groups = [overrides] if isinstance(overrides, str) else overrides
+    return [[_word_entry(each)] if isinstance(each, str) else mapping_entries(each) for each in groups]
 
 
 def mapping_entries(mapping: Mapping[str, Any]) -> list[Entry]:
-    entries = []
+    entries: list[Entry] = []
     for key, value in mapping.items():
-        if folded(str(key)) != "sweep":
+        if folded(str(key)) == "figures" and isinstance(value, Mapping):
+            entries += [Figure(str(name), _figure_entries(name, each)) for name, each in value.items()]
+        elif folded(str(key)) != "sweep":
             entries.append(Entry(str(key), value))
         elif isinstance(value, Mapping):
             entries += [Entry(str(name), values, swept=True) for name, values in value.items()]
         elif value is not None:
             raise HjdistError("'sweep' must map settings to their values, such as {'ps_dbm': [0, 10, 20]}.")
     return entries
+
+
+def _figure_entries(name: object, given: Any) -> list[Entry] | str:
+    if given is None or isinstance(given, Mapping):
+        return mapping_entries(given or {})
+    if not isinstance(given, str | os.PathLike):
+        raise HjdistError(f"the figure '{name}' must be a dict of settings, such as {{'sweep': {{'power': [0, 10]}}}}.")
+    return os.fspath(given)
 
 
 def _word_entry(word: str) -> Entry:

@@ -1,8 +1,9 @@
 """The settings given so far, each under its canonical name, fixed or swept."""
 
 import re
-from collections.abc import Collection, Iterable, Sequence
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
+from os import PathLike
 from typing import Any
 
 from hjdist._campaign.parsing.entry import Entry, located
@@ -32,12 +33,15 @@ class Given:
             with located(entry.where):
                 prefix, dot, rest = entry.key.partition(".")
                 dotted = bool(dot) and folded(prefix) == "sweep"
-                is_plot = folded(prefix) == "plot"
-                name = "plot" if is_plot else self.table.name_of(rest if dotted else entry.key, [*allowed, "sweep"])
+                is_mapping = folded(prefix) in _MAPPINGS and self.table[folded(prefix)].kind == "mapping"
+                if folded(prefix) == "figures" and not self.table.knows(prefix):
+                    raise HjdistError("'figures' belongs in a campaign file, as in 'figures: {power: {draws: 100}}'.")
+                key = rest if dotted else entry.key
+                name = folded(prefix) if is_mapping else self.table.name_of(key, [*allowed, "sweep"])
                 if name not in allowed:
                     raise HjdistError(f"the setting '{name}' does not apply here. Leave it out.")
-                if is_plot and not entry.swept:  # its keys may come in several entries
-                    self.fixed[name] = changed_plot(self.fixed.get(name), rest, entry.value)
+                if is_mapping and not entry.swept:  # its keys may come in several entries
+                    self.fixed[name] = _MAPPINGS[name](self.fixed.get(name), rest, entry.value)
                     self.places[name] = entry.where
                     seen[name] = entry
                     continue
@@ -72,6 +76,21 @@ class Given:
     def _what_is_swept(self) -> str:
         names = [name for name, setting in self.table.items() if setting.sweepable]
         return f"Only the system's settings are swept, such as {', '.join(names[:3])}." if names else ""
+
+
+def _changed_formulas(formulas: Mapping[str, str] | None, scheme: str, given: Any) -> dict[str, str] | None:
+    """Apply one entry to `formulas`, or to that of one `scheme`. An empty value removes what it names."""
+    changes = {scheme: given} if scheme else given
+    if not changes:
+        return None
+    if not isinstance(changes, Mapping) or not all(
+        isinstance(each, str | PathLike | None) for each in changes.values()
+    ):
+        raise HjdistError("'formulas' must map schemes to functions, as in {proposed: model.py:exact}.")
+    return {str(name): str(entry).strip() for name, entry in {**(formulas or {}), **changes}.items() if entry} or None
+
+
+_MAPPINGS: dict[str, Callable[[Any, str, Any], Any]] = {"plot": changed_plot, "formulas": _changed_formulas}
 
 
 def _check_not_linear(setting: Setting, entry: Entry, values: tuple[Any, ...]) -> None:

@@ -2,6 +2,7 @@
 
 import pickle
 import platform
+from collections.abc import Sequence
 
 import ray
 from ray.util.scheduling_strategies import NodeAffinitySchedulingStrategy
@@ -18,15 +19,18 @@ from hjdist._version import build_id
 _PATIENCE_SECONDS = 300
 
 
-def examine_nodes(campaign: Campaign) -> list[tuple[str, bool, str]]:
-    """Each node's name, whether it can run the campaign, and what was found there."""
-    inputs = read_inputs(campaign, solves_here=False)
-    sampler = inputs.sampler
-    point = campaign.points()[0]
-    tasks = [sampler.task(campaign.outlines[labels[0]].own_point(point), labels, [0]) for labels in sampler.groups]
-    payload = pickle.dumps((tasks, inputs.large_copies()))
+def examine_nodes(campaigns: Sequence[Campaign]) -> list[tuple[str, bool, str]]:
+    """Each node's name, whether it can run these campaigns, and what was found there."""
+    tasks = []
+    large_copies: dict[str, bytes] = {}
+    for campaign in campaigns:
+        inputs = read_inputs(campaign, solves_here=False)
+        large_copies |= inputs.large_copies()
+        for labels in inputs.sampler.groups:
+            tasks.append(inputs.sampler.task(campaign.outlines[labels[0]].own_point(campaign.points()[0]), labels, [0]))
+    payload = pickle.dumps((tasks, large_copies))
     nodes = sorted((node for node in ray.nodes() if node["Alive"]), key=lambda node: node["NodeManagerHostname"])
-    options = {"num_cpus": 0, "runtime_env": runtime_environment(needs_of(campaign))}
+    options = {"num_cpus": 0, "runtime_env": runtime_environment(needs_of(*campaigns))}
     calls = [
         remote_call()
         .options(**options, scheduling_strategy=NodeAffinitySchedulingStrategy(node["NodeID"], soft=False))

@@ -11,18 +11,20 @@ import os
 import re
 import zipfile
 from collections.abc import Collection, Iterable, Iterator, Mapping
-from pathlib import Path
+from pathlib import Path, PurePosixPath
 from typing import NamedTuple
 
-from hjdist._campaign.dump import dump_campaign
-from hjdist._campaign.sources import CAMPAIGN_FILE
+from hjdist._store.folder import figure_folders, frozen_paper
 from hjdist._store.inputs import Inputs
 from hjdist._store.manifest import MANIFEST_FILE, Manifest, is_run
 from hjdist._store.part_format import SUPERSEDED, TABLES, is_part, offer_part, part_files
 from hjdist._util.errors import HjdistError
 from hjdist._util.files import write_text
 
-ORDER_FILE = "order.json"
+# A leading dot keeps these apart from the figures' folders.
+ORDER_FILE = ".order.json"
+_HELD = ".held"
+_HELD_NAMES = ".held.json"
 BEGIN = "--- hjdist has started"
 _RESULTS = "--- hjdist's results"
 _MOST_BYTES = 95 * 2**20  # Ray's job server takes 100 MiB
@@ -44,13 +46,14 @@ class Submission(NamedTuple):
 
 
 class Reply(NamedTuple):
-    manifest: Manifest | None  # of the run on the head, if it got as far as that
+    manifests: dict[str, Manifest]  # of each figure's run on the head, if it got as far as that
     has_more: bool  # parts that did not fit
 
 
-def pack_campaign(inputs: Inputs, submission: Submission, staging: Path) -> str:
-    """Lay out the campaign with its code and data. Returns a digest of all that."""
-    write_text(staging / CAMPAIGN_FILE, dump_campaign(inputs.gathered(staging)))
+def pack_paper(name: str, figures: Mapping[str, Inputs], submission: Submission, staging: Path) -> str:
+    """Lay out the paper with its code and data. Returns a digest of all that."""
+    for file, text in frozen_paper(name, figures, staging).items():
+        write_text(file, text)
     write_text(staging / ORDER_FILE, json.dumps(submission._asdict()))
     if (size := _size(_files_in(staging))) > _MOST_BYTES:
         raise HjdistError(
@@ -68,49 +71,60 @@ def seal(staging: Path, folder: Path, *, is_first: bool) -> Path:
 
     After the first job the head most likely has them, so only a few megabytes go.
     """
-    tables = [folder / place / table for place in ("", SUPERSEDED) for table in TABLES]
-    held = [file for table in tables for file in part_files(table)]
+    tables = [Path(place, table) for place in ("", SUPERSEDED) for table in TABLES]
+    held = {
+        file: name
+        for name, run in figure_folders(folder).items()
+        for table in tables
+        for file in part_files(run / table)
+    }
     files = _files_in(staging)
     parcel = staging.with_name(f"{os.urandom(8).hex()}.zip")
     with zipfile.ZipFile(parcel, "w", zipfile.ZIP_DEFLATED, strict_timestamps=False) as archive:
         for file in files:
             archive.write(file, file.relative_to(staging))
-        archive.writestr("held.json", json.dumps([file.name for file in held]))
+        archive.writestr(_HELD_NAMES, json.dumps([file.name for file in held]))
         room = _MOST_BYTES - _size(files)
         for file in _fitting(held, room if is_first else min(room, _LIGHT_BYTES)):
-            archive.write(file, Path("held", file.parent.name, file.name), zipfile.ZIP_STORED)
+            archive.write(file, Path(_HELD, held[file], file.parent.name, file.name), zipfile.ZIP_STORED)
     return parcel
 
 
 def take_held_parts(parcel: Path, folder: Path) -> set[str]:
     """Offer the head's run the parts that came along. Returns the names of all that the sender holds."""
-    for file in parcel.glob("held/*/*.parquet"):
-        offer_part(folder, file.as_posix(), file.read_bytes())
-    return set(json.loads((parcel / "held.json").read_text()))
+    for file in (parcel / _HELD).rglob("*.parquet"):
+        offer_part(folder / file.parents[1].relative_to(parcel / _HELD), file.as_posix(), file.read_bytes())
+    return set(json.loads((parcel / _HELD_NAMES).read_text()))
 
 
 def reply_text(folder: Path, held: Collection[str]) -> str:
-    """Encode the head's manifest and the parts that the sender lacks, for the end of the job's log."""
-    lacking = [file for table in TABLES for file in part_files(folder / table) if file.name not in held]
+    """Encode the head's manifests and the parts that the sender lacks, for the end of the job's log."""
+    runs = [run for run in figure_folders(folder).values() if is_run(run)]
+    lacking = [file for run in runs for table in TABLES for file in part_files(run / table) if file.name not in held]
     sent = list(_fitting(lacking, _RESULT_BYTES)) or lacking[:1]
     stream = io.BytesIO()
     with zipfile.ZipFile(stream, "w") as archive:
         archive.comment = b"more" if len(sent) < len(lacking) else b""
-        for file in [*sent, folder / MANIFEST_FILE] if is_run(folder) else ():
+        for file in [*sent, *(run / MANIFEST_FILE for run in runs)]:
             archive.write(file, file.relative_to(folder))
     return f"\n{_RESULTS} {base64.b64encode(stream.getvalue()).decode()}."
 
 
-def take_reply(log: str, folder: Path) -> Reply | None:
+def take_reply(log: str, folder: Path, figures: Collection[str]) -> Reply | None:
     """Offer the folder the parts in a job's log. None where the job ended before it had written them."""
     found = re.search(rf"^{_RESULTS} ([A-Za-z0-9+/=]+)\.$", log, re.MULTILINE)
     if not found:
         return None
     with zipfile.ZipFile(io.BytesIO(base64.b64decode(found[1]))) as archive:
-        for name in filter(is_part, archive.namelist()):
-            offer_part(folder, name, archive.read(name))
-        manifest = Manifest(**json.loads(archive.read(MANIFEST_FILE))) if MANIFEST_FILE in archive.namelist() else None
-        return Reply(manifest, has_more=bool(archive.comment))
+        manifests = {}
+        for name in archive.namelist():
+            path = PurePosixPath(name)
+            figure = "/".join(path.parts[: -2 if is_part(name) else -1])
+            if figure in figures and is_part(name):
+                offer_part(folder / figure, name, archive.read(name))
+            elif figure in figures:
+                manifests[figure] = Manifest(**json.loads(archive.read(name)))
+        return Reply(manifests, has_more=bool(archive.comment))
 
 
 def spoken(log: str) -> tuple[list[str], str]:

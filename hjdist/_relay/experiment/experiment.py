@@ -15,7 +15,6 @@ from hjdist._relay.experiment.functions import (
     Declaration,
     declare_functions,
     function_settings,
-    why_not_a_setting,
 )
 from hjdist._relay.experiment.metrics import (
     CERTIFICATE,
@@ -41,6 +40,7 @@ from hjdist._relay.schemes.catalogue import SCHEMES
 from hjdist._relay.schemes.options import Options
 from hjdist._relay.system.draws import check_placement
 from hjdist._relay.system.scenario import Scenario
+from hjdist._usercode.parameters import shared_settings, why_not_a_setting
 from hjdist._util.errors import HjdistError
 
 _UNCLEAR_SYMBOLS = ("α", "α²", "alpha", "alpha2", "error")  # each could stand for more than one setting
@@ -58,7 +58,7 @@ class HarvestAndJam(Experiment):
         """`trouble` says why one of the user's schemes could not be imported, and so brought no settings."""
         self._declaration = declaration or {}
         self._trouble = trouble
-        self.settings = {**SETTINGS, **function_settings(self._declaration)}
+        self.settings = {**SETTINGS, **shared_settings(function_settings(self._declaration))}
 
     def with_code(self, values: Mapping[str, Any]) -> "HarvestAndJam":
         return HarvestAndJam(*declare_functions(values))
@@ -67,7 +67,7 @@ class HarvestAndJam(Experiment):
         return self._declaration
 
     def hint(self, key: str) -> str:
-        if reason := why_not_a_setting(self._declaration, key):
+        if reason := why_not_a_setting(function_settings(self._declaration), key):
             return reason
         if self._trouble:
             return f"If it is a parameter of your own scheme: {self._trouble}"

@@ -1,15 +1,14 @@
 """The user's functions in a campaign: the settings that their parameters become, and channels that one draws."""
 
-import dataclasses
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from functools import partial, reduce
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from hjdist._campaign.campaign import check_parameter_names
-from hjdist._campaign.settings import Role, Setting, folded
+from hjdist._campaign.settings import Role, Setting
 from hjdist._campaign.sources import function_label, names_function
 from hjdist._relay.experiment.settings import SETTINGS, is_design_file, scheme_label
 from hjdist._relay.schemes.catalogue import SCHEMES
@@ -60,46 +59,13 @@ def check_declaration(declaration: Declaration) -> None:
             check_parameter_names(parameters, label, SETTINGS)
 
 
-def function_settings(declaration: Declaration) -> dict[str, Setting]:
-    """One setting for each name. Where functions share it but not its default, each keeps its own unless it is set."""
-    return {name: reduce(_shared, each) for name, each in _by_name(declaration).items() if not _are_of_two_kinds(each)}
-
-
-def why_not_a_setting(declaration: Declaration, key: str) -> str:
-    """A sentence on a parameter that cannot be set. It is empty for any other name."""
-    for name, each in _by_name(declaration).items():
-        if folded(name) == folded(key) and _are_of_two_kinds(each):
-            return f"It is {' and '.join(setting.doc for setting in each)}, but of two kinds. Rename one of them."
-    return ""
-
-
-def _by_name(declaration: Declaration) -> dict[str, list[Setting]]:
-    found: dict[str, list[Setting]] = {}
-    for part, role in (("channels", Role.DRAWS), ("schemes", Role.PARAMETER)):
-        for label, declared in declaration.get(part, {}).items():
-            for name, setting in parameter_settings(declared, label, role).items():
-                found.setdefault(name, []).append(setting)
-    return found
-
-
-def _are_of_two_kinds(settings: Sequence[Setting]) -> bool:
-    return len({(each.many, "number" if each.kind == "integer" else each.kind) for each in settings}) > 1
-
-
-def _shared(first: Setting, second: Setting) -> Setting:
-    wider = first if first.kind == "number" else second
-    default = wider.default if first.default == second.default else None
-    return dataclasses.replace(wider, role=first.role, doc=first.doc, default=default)
-
-
-def chosen_parameters(declared: Mapping[str, Any], values: Mapping[str, Any]) -> dict[str, Any]:
-    """The values for a function's parameters, but for those that are unset or its own defaults."""
-    chosen = {name: values[name] for name in declared if values.get(name) is not None}
-    return {
-        name: value
-        for name, value in chosen.items()
-        if (list(value) if isinstance(value, tuple) else value) != declared[name]["default"]
-    }
+def function_settings(declaration: Declaration) -> list[dict[str, Setting]]:
+    """The settings that each function brings."""
+    return [
+        parameter_settings(declared, label, role)
+        for part, role in (("channels", Role.DRAWS), ("schemes", Role.PARAMETER))
+        for label, declared in declaration.get(part, {}).items()
+    ]
 
 
 @dataclass(frozen=True)

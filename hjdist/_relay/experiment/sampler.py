@@ -18,7 +18,6 @@ from hjdist._campaign.sources import names_function
 from hjdist._relay.experiment.functions import (
     Declaration,
     OwnChannels,
-    chosen_parameters,
 )
 from hjdist._relay.experiment.grid import GridSearch
 from hjdist._relay.experiment.metrics import own_columns
@@ -47,7 +46,7 @@ from hjdist._relay.system.draws import draw_channels, with_model_errors
 from hjdist._relay.system.scenario import SIZES, Scenario, harvester_of
 from hjdist._sdp.solver_choice import choose_solver
 from hjdist._usercode.function import UserFunction, data_copies, share_data, stored_function
-from hjdist._usercode.parameters import takes_generators
+from hjdist._usercode.parameters import chosen_parameters, takes_generators
 from hjdist._util.arrays import Array
 from hjdist._util.errors import HjdistError
 from hjdist._util.outputs import keep_copy
