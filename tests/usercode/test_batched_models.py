@@ -97,8 +97,12 @@ def test_a_draw_that_crashes_is_found_and_does_not_end_the_run(tmp_path):
 
 
 def test_rayleigh_outage_has_its_known_probability(tmp_path):
-    model = f"{ROOT}/examples/paper/beamforming.py:outage"
-    run = local_run(tmp_path, model=model, schemes="one-antenna,matched", draws=20_000, snr_db=10, outage_rates=[1])
+    text = """
+    def trial(scheme, rngs):
+        gains = np.array([rng.exponential(size=2) for rng in rngs])
+        return {"rate": np.log2(1 + 10 * (gains.sum(1) if scheme == "matched" else gains[:, 0]))}
+    """
+    run = model_run(tmp_path, text, schemes="one-antenna,matched", draws=20_000, outage_rates=[1])
     for scheme, antennas in (("one-antenna", 1), ("matched", 2)):
         (row,) = rows_where(run.outage_probability, scheme=scheme)
         assert row["low"] < stats.gamma(antennas).cdf(0.1) < row["high"] < 1.5 * row["low"]
