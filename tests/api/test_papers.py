@@ -191,14 +191,15 @@ def test_a_failed_spot_check_stops_every_figure_and_recompute_mends_them_all(mon
 
 def test_a_figure_changes_the_settings_above_it_and_an_override_changes_all():
     Path("paper.yaml").write_text(
-        "name: study\nmodel: m.py\nschemes: [proposed]\nsweep: {size: [2, 3]}\nplot: {labels: {proposed: A}, grid: no}\n"
+        "name: study\nmodel: m.py\nschemes: [proposed]\nsweep: {size: [2, 3]}\n"
+        "plot: {labels: {proposed: A}, bands: no}\n"
         "figures:\n  plain:\n  own: {draws: 7, seed: 1, sweep: {power: [1, 2]}, plot: {labels: {size: B}}}\n"
     )
     paper = load_paper("paper.yaml", ["seed=5"])
     plain, own = paper.figures.values()
     assert (paper.name, plain.name, plain.draws, own.draws, plain.seed, own.seed) == ("study", "plain", 500, 7, 5, 5)
     assert list(plain.sweep) == ["size"] and list(own.sweep) == ["power", "size"]
-    assert own.plot["labels"] == {"proposed": "A", "size": "B"} and own.plot["grid"] is False
+    assert own.plot["labels"] == {"proposed": "A", "size": "B"} and own.plot["bands"] == plain.plot["bands"]
 
 
 def test_a_setting_at_the_top_need_not_act_on_every_figure():

@@ -14,7 +14,7 @@ from scipy.io import loadmat
 from support import ROOT, local_run, model_run, needs, opened, rows_where
 
 import hjdist
-from hjdist._api.opening import load_campaign
+from hjdist._api.opening import load_campaign, load_paper
 from hjdist._campaign.campaign import Campaign
 from hjdist._cli.main import main
 from hjdist._mlflow.contents import logged_runs, main_metric
@@ -350,10 +350,16 @@ def test_the_latex_tables_compile_and_keep_users_text_as_text(run, tmp_path):
 
 @pytest.mark.slow
 def test_a_table_of_rare_events_fits_a_journals_column(tmp_path):
-    settings = load_campaign(
-        ROOT / "examples/paper/outage.yaml", {"draws": 3000, "target_events": None, "max_draws": 100_000}
-    )
-    run = opened(local_run(tmp_path, **settings.settings(), sweep=settings.sweep))
+    text = """
+    def trial(scheme, rngs, *, snr_db=10.0):
+        gains = np.array([rng.exponential(size=2) for rng in rngs])
+        combined = {"one-antenna": gains[:, 0], "selection": gains.max(1), "matched": gains.sum(1)}[scheme]
+        return {"rate": np.log2(1 + 10 ** (snr_db / 10) * combined)}
+    """
+    labels = {"one-antenna": "One antenna", "selection": "Better of two", "matched": "Both, matched"}
+    plot = {"labels": labels | {"snr_db": "Mean SNR (dB)", "rate": "Rate (bit/s/Hz)"}}
+    settings = {"figure": "outage-probability", "outage_rates": [1], "snr_db": "0:6:30", "plot": plot}
+    run = opened(model_run(tmp_path, text, schemes=list(labels), draws=3000, **settings))
     (file,) = export_tex(View(run, resolve_choices(run.campaign, run.outline)), tmp_path)
     compiled(tmp_path, [file], r"\setlength{\textwidth}{3.5in}")
     assert "Overfull" not in (tmp_path / "paper.log").read_text("latin-1")
@@ -373,17 +379,20 @@ def test_a_script_that_pdflatex_lacks_is_named(run, tmp_path):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("file", sorted((ROOT / "examples/paper").glob("*.yaml")), ids=lambda file: file.stem)
-def test_each_campaign_of_the_example_paper_makes_its_figure(tmp_path, file):
-    kinds = {"convergence": "convergence", "trade-off": "trade-off", "cdf": "cdf", "outage": "outage-probability"}
-    campaign = load_campaign(file, {"draws": 12, "target_events": None, "max_draws": 100_000})
+@pytest.mark.parametrize("name", ["convergence", "power", "size", "outage", "times"])
+def test_each_figure_of_the_example_paper_fits_its_page(tmp_path, name):
+    campaign = load_paper(ROOT / "examples/paper/paper.yaml", {"draws": 12}).figures[name]
     run = opened(local_run(tmp_path, **campaign.settings(), sweep=campaign.sweep))
     view = View(run, resolve_choices(run.campaign, run.outline))
     with paper_style():
         figure = column_figure(view, main_chart(view))
         figure.canvas.draw()
         content = figure.get_tightbbox()
-    assert (view.kind, len(figure.axes), len(run.table("failures"))) == (kinds.get(file.stem, "mean"), 1, 0)
+    assert (view.kind, len(figure.axes), len(run.table("failures"))) == (
+        name if name == "convergence" else "mean",
+        1,
+        0,
+    )
     assert (content.min >= -0.01).all() and (content.max <= figure.get_size_inches() + 0.01).all()
 
 
