@@ -2,7 +2,7 @@
 
     python -m benchmarks.results [SECTION ...] [--runs DIR]
 
-Each section runs or resumes the campaigns that it needs, and shares the folders of `hjdist reproduce`.
+Each section runs or resumes the campaigns that it needs, in a folder of its own.
 """
 
 import argparse

@@ -12,7 +12,7 @@ from types import ModuleType
 
 _HJDIST = Path(__file__).parents[1]
 _PACKAGE_FOLDERS = ("site-packages", "dist-packages")
-_other_modules: dict[str, ModuleType] = {}  # thousands, which each task would otherwise look through again
+_other_modules: dict[str, ModuleType | None] = {}  # thousands, which each task would otherwise look through again
 
 
 @lru_cache(maxsize=100_000)
@@ -27,13 +27,15 @@ def is_library(file: str) -> bool:
 
 def users_modules() -> dict[str, ModuleType]:
     """The modules that are imported now and come from the user's own Python files, by name."""
+    if list(map(sys.modules.get, _other_modules)) != list(_other_modules.values()):
+        _other_modules.clear()
     found = {}
-    for name, module in sys.modules.copy().items():
-        if _other_modules.get(name) is module:
-            continue
+    for name in sorted(sys.modules.keys() - _other_modules.keys()):
+        module = sys.modules.get(name)
         file = vars(module).get("__file__") if isinstance(module, ModuleType) else None
         is_script = name in ("__main__", "__mp_main__")
-        if isinstance(file, str) and file.endswith(".py") and not is_library(file) and not is_script:
+        is_users = isinstance(file, str) and file.endswith(".py") and not is_library(file) and not is_script
+        if is_users and module is not None:
             found[name] = module
         else:
             _other_modules[name] = module

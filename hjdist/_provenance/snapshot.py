@@ -121,7 +121,8 @@ class Snapshot:
         file = self.original(use.place)
         if (copy := self.copies.get(file)) is None:
             return path_digest(use.kind, file)
-        return module_digest(copy.content) if use.kind == MODULE and copy.content else copy.digest
+        is_module = use.kind == MODULE and copy.digest != FOLDER and copy.content is not None
+        return module_digest(copy.content) if is_module else copy.digest
 
     def may_travel(self, use: Use) -> bool:
         """Whether this is a module, or a visible file inside the study's own folder. Any other could be a key."""

@@ -93,7 +93,7 @@ class Watcher:
 
     def has_read_an_edit(self) -> bool:
         """Whether it has read an original that differs from the snapshot's copy."""
-        copied = [use for use in self._read_at if self._snapshot.original(use.place) in self._snapshot.copies]
+        copied = [use for use in self._uses if self._snapshot.original(use.place) in self._snapshot.copies]
         return any(self._uses[use] not in (WRITTEN, self._snapshot.digest_of(use)) for use in copied)
 
     def on_event(self, event: str, arguments: tuple[Any, ...], caller: FrameType) -> None:

@@ -7,6 +7,7 @@ they were typed.
 import itertools
 import re
 from collections.abc import Callable
+from functools import lru_cache
 from typing import Any
 
 import yaml
@@ -20,10 +21,8 @@ HARMLESS_TAGS = {None, "!", *(f"tag:yaml.org,2002:{name}" for name in ("str", "i
 
 def file_entries(typed: str, label: str, is_setting: Callable[[str], bool]) -> list[Entry]:
     text = tidied(typed, label, is_setting)
-    reader = _Reader(label)
     try:
-        reader.check_limits(text)
-        root = yaml.compose(text, yaml.BaseLoader)
+        root = _composed(text, label)
     except yaml.MarkedYAMLError as error:
         raise _syntax_error(error, text, label, _mixes_indents(typed)) from None
     except yaml.reader.ReaderError as error:
@@ -34,7 +33,13 @@ def file_entries(typed: str, label: str, is_setting: Callable[[str], bool]) -> l
         raise HjdistError(f"{label}, line {line}: put text with backslashes in single quotes.") from None
     if root is None:
         raise HjdistError(f"{label} holds no settings. `hjdist init` writes a campaign to start from.")
-    return reader.entries(root)
+    return _Reader(label).entries(root)
+
+
+@lru_cache(maxsize=32)  # a paper's file is read several times for each figure
+def _composed(text: str, label: str) -> yaml.Node | None:
+    _Reader(label).check_limits(text)
+    return yaml.compose(text, yaml.BaseLoader)
 
 
 def _mixes_indents(typed: str) -> bool:
