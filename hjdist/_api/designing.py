@@ -1,6 +1,5 @@
 """The public functions that work on channels in memory: draw, read, solve and score."""
 
-import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import AbstractContextManager, nullcontext
 from functools import lru_cache
@@ -167,7 +166,7 @@ def solve(
     channels: Channels,
     scheme: str | SchemeFunction = "optimal",
     *,
-    gamma_e: float | None = None,
+    gamma_e: float | Array | None = None,
     scenario: Scenario | None = None,
     **settings: Any,
 ) -> Solution:
@@ -189,8 +188,8 @@ def solve(
         "robust-outage", which designs for the outage probability `outage_target`. Or
         your own `function(channels, scenario) -> (W, Q)`, as an object or as "file.py:function". Its keyword
         parameters are settings too, and `seed` is that of its `rngs`.
-    gamma_e : float, optional
-        A cap on Eve's SINR, as a ratio. It solves that one cell in place of the search over all caps.
+    gamma_e : float or array of shape (draws,), optional
+        A cap on Eve's SINR, as a ratio, or one for each draw. It solves that cell in place of the search over all caps.
     scenario : Scenario, optional
         The settings to start from, in place of all that the channels remember.
     **settings
@@ -301,13 +300,12 @@ def solve_with(
     channels: Channels,
     scheme: str | SchemeFunction,
     values: Mapping[str, Any],
-    gamma_e: float | None,
+    gamma_e: float | Array | None,
     base: Scenario | None = None,
 ) -> Solution:
     name = "" if callable(scheme) else scheme_entry(str(scheme), Path())
     scenario = _scenario_of(channels, values, base)
-    if gamma_e is not None and not 0 <= gamma_e < math.inf:
-        raise HjdistError(f"the cap on Eve's SINR must be a finite number from 0 up, not {gamma_e}.")
+    caps = None if gamma_e is None else _caps(gamma_e, len(channels))
     if name in SCHEMES:
         options = build(Options, values)
         _warn_of_other_parameters(channels, {each: getattr(options, each) for each in SCHEMES[name].parameters}, values)
@@ -328,8 +326,10 @@ def solve_with(
         if warning := deep_null_warning([SCHEMES[name]], channels, scenario):
             warn(warning)
         step = chunk_size(scenario)
-        chunks = [channels] if len(channels) <= step else (channels[part] for part in _chunks(channels, step))
-        parts = [solve_batch([name], chunk, scenario, options, gamma_e)[name] for chunk in chunks]
+        chunks = [(channels, caps)]
+        if len(channels) > step:
+            chunks = [(channels[part], None if caps is None else caps[part]) for part in _chunks(channels, step)]
+        parts = [solve_batch([name], chunk, scenario, options, cap)[name] for chunk, cap in chunks]
         return Solution(parts, channels, scenario)
 
     if is_design_file(name):
@@ -354,6 +354,20 @@ def solve_with(
     if (solution.status == MALFORMED).all():
         raise HjdistError(str(solution.detail[0]))
     return solution
+
+
+def _caps(gamma_e: float | Array, draws: int) -> Array:
+    """The cap on Eve's SINR of each draw."""
+    given = np.asanyarray(gamma_e)
+    if given.dtype.kind not in "iuf" or given.shape not in ((), (draws,)) or np.ma.is_masked(given):
+        raise HjdistError(
+            f"'gamma_e' must be one real number, or one for each of the {draws:,} draws, "
+            f"not {given.dtype.name} of shape {given.shape}."
+        )
+    caps = np.full(draws, given, float)
+    if len(wrong := caps[~np.isfinite(caps) | (caps < 0)]):
+        raise HjdistError(f"the cap on Eve's SINR must be a finite number from 0 up, not {wrong[0]}.")
+    return caps
 
 
 def _warn_of_other_parameters(channels: Channels, defaults: Mapping[str, Any], values: Mapping[str, Any]) -> None:

@@ -18,8 +18,8 @@ if TYPE_CHECKING:
 def plot(run: Run | str | Path, ax: "Axes | None" = None, **keys: Any) -> "Axes":
     r"""Draw a run's main figure into a Matplotlib Axes. Nothing is solved, and nothing in the run's folder changes.
 
-    It draws in your own Matplotlib style, and changes no rcParams. Where further settings are swept, each of their
-    values gets curves of its own, unless `at` picks one.
+    A new figure gets the style "hjdist.journal", and your own Axes keeps your style. No rcParams change. Where further
+    settings are swept, each of their values gets curves of its own, unless `at` picks one.
 
     Parameters
     ----------
@@ -48,6 +48,10 @@ def plot(run: Run | str | Path, ax: "Axes | None" = None, **keys: Any) -> "Axes"
             "dbm" converts from watts. The mean is taken first, and converted afterwards.
         bands : bool, "bars" or "auto"
             How the 95% intervals show. "auto" shades them, but draws bars where the shading would overlap.
+        legend : str
+            A place of Matplotlib's, such as "upper left", or "above" or "none".
+        size : pair of float
+            The width and the height of a new figure, in inches.
         at : dict
             The only value to draw, for any swept settings and for "outage" or "outage_rates".
         figure : {"auto", "mean", "cdf", "outage", "outage-probability", "map"}
@@ -71,7 +75,7 @@ def plot(run: Run | str | Path, ax: "Axes | None" = None, **keys: Any) -> "Axes"
     import matplotlib
     from matplotlib.axes import Axes
 
-    from hjdist._report.figures import draw_into
+    from hjdist._report.figures import draw_into, draw_new
 
     if ax is not None and not isinstance(ax, Axes):
         raise HjdistError(f"ax must be one Matplotlib Axes, not {type(ax).__name__}. Name the keys, as in y='rate'.")
@@ -81,7 +85,10 @@ def plot(run: Run | str | Path, ax: "Axes | None" = None, **keys: Any) -> "Axes"
     campaign = campaign.changed({"figure": figure, "plot": changed_plot(_still_apt(results, figure, keys), "", keys)})
     # A real LaTeX knows more than Matplotlib's own parser does.
     view = View(results, resolve_choices(campaign, results.outline, check_tex=not matplotlib.rcParams["text.usetex"]))
-    return draw_into(ax, view, main_chart(view))
+    if ax is not None and keys.get("size") is not None:
+        raise HjdistError("'size' is that of a new figure, and your Axes has its own. Leave out one of the two.")
+    chart = main_chart(view)
+    return draw_new(view, chart) if ax is None else draw_into(ax, view, chart)
 
 
 def _still_apt(results: Results, figure: str, keys: dict[str, Any]) -> dict[str, Any]:
@@ -99,5 +106,4 @@ def _still_apt(results: Results, figure: str, keys: dict[str, Any]) -> dict[str,
     # These cannot go with what is now asked for.
     outdated += ["curves"] * (figure == "map" or (is_other_kind and stored.get("curves") in LEVELS))
     outdated += ["curves"] * (stored.get("curves") in (keys.get("x"), *(keys.get("at") or ())))
-    outdated += ["linestyles"] * bool(keys.get("curves"))
     return {key: value for key, value in stored.items() if key not in outdated}

@@ -55,6 +55,8 @@ class Style(NamedTuple):
     marker: str  # as Matplotlib names it
     size: float  # of the marker, in points
     dashes: tuple[float, ...]
+    fill: str = "none"  # of the marker, as Matplotlib's fillstyle
+    weight: float = 1.0  # the line's width, as a multiple of the usual one
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -109,7 +111,7 @@ class Metric:
 class SchemeOutline:
     label: str  # its name in tables and figures
     numbering: Numbering = field(default_factory=Numbering)
-    style: Style | None = None  # unset, it gets one from its label
+    style: Style | None = None  # unset, it gets one from its place among the schemes
     facts: Mapping[str, str] = field(default_factory=dict)  # for the report's table of schemes, by heading
     ignores: frozenset[str] = frozenset()  # swept settings that it does not take, so that one value stands for all
     parameters: Mapping[str, Any] = field(default_factory=dict)  # those that it takes, with its own defaults

@@ -9,7 +9,7 @@ import numpy as np
 
 from hjdist._campaign.experiment import Point
 from hjdist._report.choices import DECIBELS, LEVELS
-from hjdist._report.view import Columns, View, doubtful
+from hjdist._report.view import Columns, View, doubtful, is_constant
 from hjdist._results.compare import differences
 from hjdist._util.arrays import Array, held
 
@@ -183,6 +183,16 @@ def with_yscale(chart: Chart, scale: str | None) -> Chart:
     return dataclasses.replace(_with_curves(chart, converted), yscale=scale, is_cut=chart.is_cut or is_cut)
 
 
+def without_interval_marks(chart: Chart) -> Chart:
+    """The chart with no point marked for too few samples, and no upper limit in place of a value."""
+
+    def plain(curve: Curve) -> Curve:
+        limit = None if curve.limit is None else np.full(len(curve.y), np.nan)
+        return dataclasses.replace(curve, doubtful=np.zeros_like(curve.doubtful), limit=limit)
+
+    return _with_curves(chart, plain)
+
+
 def on_scale(values: Array, scale: str | None) -> Array:
     """The values for a log scale or in decibels, with NaN for those that are 0 or less."""
     positive = np.where(values > 0, values, np.nan)
@@ -290,7 +300,9 @@ def _swept_x(view: View) -> Array:
 
 
 def _curve(scheme: str, x: Array, rows: Columns, column: str) -> Curve:
-    low, high = (np.where(rows.get("supported", True), rows[end], np.nan) for end in ("low", "high"))
+    # A band narrows to the value where all trials agree on it.
+    without_interval = np.where(is_constant(rows, column) & (rows["failed"] == 0), rows[column], np.nan)
+    low, high = (np.where(rows.get("supported", True), rows[end], without_interval) for end in ("low", "high"))
     infeasible = rows.get("infeasible", 0 * rows["trials"])
     return Curve(scheme, x, rows[column], low, high, rows["trials"], rows["failed"], infeasible, doubtful(rows, column))
 

@@ -292,11 +292,6 @@ def _check_curves(figure: str, choices: Choices, name: str) -> None:
         raise HjdistError("'figure' is map, which has no curves. Leave out 'plot.curves'.")
     if name in LEVELS and figure != LEVELS[name]:
         raise HjdistError(f"'plot.curves' is {name}, which only the figure {LEVELS[name]} has. Set 'figure' to that.")
-    if choices.linestyles:
-        raise HjdistError(
-            f"with 'plot.curves', the line style shows '{name}', so 'plot.linestyles' has no effect. "
-            "Tell the schemes apart with 'plot.markers'."
-        )
 
 
 def _check_scales(campaign: Campaign, outline: Outline | None, choices: Choices) -> None:

@@ -1,19 +1,19 @@
 """Composing a chart's panels, titles and legend, in a figure as wide as a paper's column or in the user's Axes."""
 
 import io
-import re
 from collections.abc import Iterable, Sequence
 from typing import Any, NamedTuple
 
+import matplotlib
 from matplotlib.axes import Axes
 from matplotlib.backends.backend_agg import FigureCanvasAgg
-from matplotlib.figure import Figure, FigureBase
-from matplotlib.legend import Legend
+from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
 from hjdist._campaign.experiment import Point
-from hjdist._campaign.outline import SOLID, Style
-from hjdist._report.charts import Chart, Curve, Panel, in_one_panel, with_yscale
+from hjdist._campaign.outline import NO_LINE, SOLID, Style
+from hjdist._report import legends
+from hjdist._report.charts import Chart, Curve, Panel, in_one_panel, with_yscale, without_interval_marks
 from hjdist._report.labels import (
     axis_labels,
     chart_notes,
@@ -21,8 +21,11 @@ from hjdist._report.labels import (
     legend_label,
     point_words,
     setting_axis_label,
+    shown_length,
     users_texts,
+    wrapped,
 )
+from hjdist._report.legends import Entries, Key
 from hjdist._report.panels import (
     Line,
     clipped_ends,
@@ -36,16 +39,13 @@ from hjdist._report.panels import (
     point_look,
     scale_curves,
 )
-from hjdist._report.styles import WIDTH_INCHES, paper_style, styles, variant_style
+from hjdist._report.styles import WIDTH_INCHES, paper_style, scheme_key_style, styles, variant_style
 from hjdist._report.text import printable
 from hjdist._report.view import View
 from hjdist._util.errors import HjdistError
 
 _MARGIN_INCHES = 0.6
-_MOST_KEYS = 8  # in one column of a legend
 _GREY = Style("#333333", "", 4.2, SOLID)
-_WORD = re.compile(r"(?:\\\$|\$[^$]*\$|\S)+")  # TeX is never broken
-Key = tuple[Any, str]  # an entry of the legend: what is drawn, and its label
 
 
 def render(view: View, chart: Chart, suffixes: Iterable[str] = ("png", "pdf")) -> dict[str, bytes]:
@@ -65,57 +65,88 @@ def saved(figure: Figure, title: str, suffixes: Iterable[str]) -> dict[str, byte
     return files
 
 
-def column_figure(view: View, chart: Chart) -> Figure:
-    """Draw a chart into a new figure that is as wide as one column of a paper."""
+class _JournalFigure(Figure):
+    """A figure that keeps the style's TrueType fonts and resolution when it is saved outside that style."""
+
+    def savefig(self, *args: Any, **options: Any) -> None:
+        with matplotlib.rc_context({"pdf.fonttype": 42, "ps.fonttype": 42, "savefig.dpi": 400}):
+            super().savefig(*args, **options)
+
+
+def column_figure(view: View, chart: Chart, figure: Figure | None = None) -> Figure:
+    """Draw a chart into an empty or a new figure. Without `plot.size`, it is as wide as one column of a paper."""
     count = len(chart.panels)
     is_map = chart.kind == "map"
+    width, chosen_height = view.choices.size or (WIDTH_INCHES, None)
     columns = 1 if count in (1, 3) and chart.pages == 1 else 2
+    if width >= 1.5 * WIDTH_INCHES:
+        columns = count if count <= 4 else -(-count // 2)
     rows = -(-count // columns)
-    figure = Figure(figsize=(WIDTH_INCHES, 3), layout="constrained")
-    FigureCanvasAgg(figure)
+    height = (2.45 if rows == 1 else 0.4 + 1.45 * rows) * (0.85 if is_map and columns > 1 else 1)
+    height = chosen_height or height
+    if figure is None:
+        figure = Figure()
+        FigureCanvasAgg(figure)
+    figure.set_size_inches(width, height)
+    figure.set_layout_engine("constrained")
     grid = list(figure.subplots(rows, columns, sharex=True, sharey=True, squeeze=False).ravel())
     if count < len(grid):
         grid.pop().remove()
         grid[max(len(grid) - columns, 0)].tick_params(labelbottom=True)
-    width = (WIDTH_INCHES - _MARGIN_INCHES * (1 + is_map)) / columns
-    height = 2.45 if rows == 1 else 0.4 + 1.45 * rows
-    height *= 0.85 if is_map and columns == 2 else 1
 
-    legend = _compose(grid, view, chart, _Size(width, height, owns_figure=True))
-    figure.set_figheight(height + (legend.get_window_extent().height / figure.dpi if legend else 0))
+    panel_width = (width - _MARGIN_INCHES * (1 + is_map)) / columns
+    entries = _compose(grid, view, chart, _Size(panel_width, height, owns_figure=True))
+    above = _add_legend(figure, grid, entries, "above" if is_map else view.choices.legend)
+    figure.set_figheight(chosen_height or height + above)
     if count > 1:  # beside the panels, whatever the legend's height
-        figure.supylabel(figure.get_supylabel(), y=(height / 2 + 0.1) / figure.get_figheight())
+        middle = (figure.get_figheight() - above) / 2 + 0.1
+        figure.supylabel(figure.get_supylabel(), y=middle / figure.get_figheight())
     return figure
 
 
-def draw_into(ax: Axes | None, view: View, chart: Chart) -> Axes:
-    """Draw a chart into the user's Axes and in the user's style, with its panels as further curves.
+def _add_legend(figure: Figure, grid: Sequence[Axes], entries: Entries, place: str) -> float:
+    """Add the legend, and return the inches that it takes above the panels."""
+    if not any(entries):
+        return 0
+    if place == "auto":
+        figure.get_layout_engine().execute(figure)  # type: ignore[union-attr]
+        if legends.add_to_free_place(grid, entries):
+            return 0
+    if place in ("auto", "above", "none"):
+        return legends.add_above(figure, entries).get_window_extent().height / figure.dpi
+    legends.add_to_axes(grid[0], entries, place)
+    return 0
 
-    Without an Axes it makes a pyplot figure, where each panel of a map gets one, and returns the first.
+
+def draw_new(view: View, chart: Chart) -> Axes:
+    """Draw a chart into a new pyplot figure in the journal style, with its panels as further curves.
+
+    Each panel of a map gets an Axes of its own, and the first is returned.
     """
-    chart = chart if chart.kind == "map" else in_one_panel(chart)
-    count = len(chart.panels)
-    if ax is not None and count > 1:
-        raise HjdistError(
-            f"this map has {count} panels, and an Axes holds one. Choose it with schemes=[NAME], and with "
-            "at={SETTING: VALUE} for each further swept setting, or leave out the Axes."
-        )
-    grid = _new_axes(count) if ax is None else [ax]
-    if chart.kind != "map" and chart.yscale is None and grid[0].get_yscale() == "log":
-        chart = with_yscale(chart, "log")
-    points = float(grid[0].xaxis.get_major_ticks(1)[0].label1.get_fontsize())
-    width, height = (pixels / grid[0].figure.dpi * 8 / points for pixels in grid[0].bbox.size)
-    _compose(grid, view, chart, _Size(width, height, owns_figure=False))
-    return grid[0]
-
-
-def _new_axes(count: int) -> list[Axes]:
     from matplotlib import pyplot  # which picks a backend, so it stays out of every other path
 
-    columns = min(count, 3)
-    rows = -(-count // columns)
-    figure = pyplot.figure(figsize=(3.2 * columns + 0.8, 2.8 * rows) if count > 1 else None, layout="constrained")
-    return [figure.add_subplot(rows, columns, index + 1) for index in range(count)]
+    pyplot.get_backend()  # a notebook's backend changes rcParams as it loads, which the style would undo
+    with paper_style(users_texts(view)):
+        figure = pyplot.figure(FigureClass=_JournalFigure)
+        return column_figure(view, chart if chart.kind == "map" else in_one_panel(chart), figure).axes[0]
+
+
+def draw_into(ax: Axes, view: View, chart: Chart) -> Axes:
+    """Draw a chart into the user's Axes and in the user's style, with its panels as further curves."""
+    chart = chart if chart.kind == "map" else in_one_panel(chart)
+    if len(chart.panels) > 1:
+        raise HjdistError(
+            f"this map has {len(chart.panels)} panels, and an Axes holds one. Choose it with schemes=[NAME], and with "
+            "at={SETTING: VALUE} for each further swept setting, or leave out the Axes."
+        )
+    if chart.kind != "map" and chart.yscale is None and ax.get_yscale() == "log":
+        chart = with_yscale(chart, "log")
+    points = float(ax.xaxis.get_major_ticks(1)[0].label1.get_fontsize())
+    width, height = (pixels / ax.figure.dpi * 8 / points for pixels in ax.bbox.size)
+    entries = _compose([ax], view, chart, _Size(width, height, owns_figure=False))
+    if any(entries):
+        legends.add_to_axes(ax, entries, "above" if view.choices.legend == "none" else view.choices.legend)
+    return ax
 
 
 class _Size(NamedTuple):
@@ -123,11 +154,12 @@ class _Size(NamedTuple):
 
     panel_width: float
     height: float  # of all its panels
-    owns_figure: bool  # then the legend stands above the panels, and they share their axes' labels
+    owns_figure: bool  # then the panels share their axes' labels
 
 
-def _compose(grid: Sequence[Axes], view: View, chart: Chart, size: _Size) -> Legend | None:
-    """Draw each of the chart's panels into one Axes. What they hold already stays. Returns the legend."""
+def _compose(grid: Sequence[Axes], view: View, chart: Chart, size: _Size) -> Entries:
+    """Draw each of the chart's panels into one Axes. What they hold already stays. Returns the legend's entries."""
+    chart = without_interval_marks(chart) if view.choices.bands is False else chart
     earlier = list(zip(*grid[0].get_legend_handles_labels(), strict=True))
     x_label, y_label = axis_labels(view, chart)
     if chart.kind == "map":
@@ -144,16 +176,18 @@ def _compose(grid: Sequence[Axes], view: View, chart: Chart, size: _Size) -> Leg
         label_log_axes(grid[0], view, chart)
 
     figure = grid[0].figure
-    x_label = _wrapped(x_label, 60)
-    y_label = _wrapped(y_label, round(19 * size.height)) if size.owns_figure else y_label
+    x_label = wrapped(x_label, 60)
+    y_label = wrapped(y_label, round(19 * size.height)) if size.owns_figure else y_label
     if size.owns_figure and len(grid) > 1:
         figure.supxlabel(x_label)
         figure.supylabel(y_label, multialignment="center")
     else:
         for axes in grid:
             axes.set(xlabel=x_label, ylabel=y_label)
+    if view.choices.legend == "none":  # an unfinished run must still say so
+        return Entries([], list(filter(None, [view.run.partial_note])))
     groups: list[Sequence[Key]] = [earlier, *keys, mark_keys(chart)]
-    return _add_legend(figure if size.owns_figure else grid[0], list(filter(None, groups)), chart_notes(view, chart))
+    return Entries(list(filter(None, groups)), chart_notes(view, chart))
 
 
 def _main_axes(chart: Chart) -> list[str]:
@@ -164,14 +198,15 @@ def _main_axes(chart: Chart) -> list[str]:
 
 def _draw_curves(grid: Sequence[Axes], view: View, chart: Chart, size: _Size) -> list[list[Key]]:
     """Draw the panels' curves. Returns the legend's entries for the schemes, and any separate ones for variants."""
-    looks = styles(view.campaign.outlines.values(), view.choices)
+    looks = styles(view.company, view.choices)
     schemes = list(dict.fromkeys(curve.scheme for curve in chart.all_curves))
+    drawn = [looks[name] for name in schemes]
     variants = list({tuple(curve.variant.values()): curve.variant for curve in chart.all_curves}.values())
 
     def varied(style: Style, variant: Point) -> Style:
         if not variant:
             return style
-        return variant_style(style, variants.index(variant), len(variants), view.choices, is_alone=len(schemes) == 1)
+        return variant_style(style, variants.index(variant), len(variants), view.choices, drawn)
 
     def line(curve: Curve) -> Line:
         label = ", ".join([legend_label(view, curve.scheme), *point_words(view, chart, curve.variant)])
@@ -188,11 +223,14 @@ def _draw_curves(grid: Sequence[Axes], view: View, chart: Chart, size: _Size) ->
         look = point_look(style._replace(marker=style.marker or "o")) if has_points else line_look(style)
         return Line2D([], [], **look), label + (failed_share(chart, curves) if curves else "")
 
-    if min(len(schemes), len(variants)) > 1 and (view.choices.curves or len(schemes) * len(variants) > _MOST_KEYS):
+    is_long = len(schemes) * len(variants) > legends.MOST_KEYS
+    if min(len(schemes), len(variants)) > 1 and (view.choices.curves or is_long):
         by_scheme = {name: [curve for curve in chart.curves if curve.scheme == name] for name in schemes}
+        shared = {name: scheme_key_style(looks[name], view.choices, drawn) for name in schemes}
+        grey = _GREY._replace(dashes=NO_LINE) if view.choices.linestyles else _GREY
         return [
-            [key(looks[name]._replace(dashes=SOLID), legend_label(view, name), by_scheme[name]) for name in schemes],
-            [key(varied(_GREY, variant), ", ".join(point_words(view, chart, variant))) for variant in variants],
+            [key(shared[name], legend_label(view, name), by_scheme[name]) for name in schemes],
+            [key(varied(grey, variant), ", ".join(point_words(view, chart, variant))) for variant in variants],
         ]
     alike: dict[tuple[Any, ...], list[Curve]] = {}
     for curve in chart.curves:
@@ -205,7 +243,7 @@ def _draw_maps(grid: Sequence[Axes], view: View, chart: Chart, size: _Size, labe
     for axes, panel in zip(grid, chart.panels, strict=True):
         mesh = draw_map(axes, view, panel, scale, size.panel_width)
     rows = grid[0].get_gridspec().nrows if len(grid) > 1 else 1  # type: ignore[union-attr]
-    label = _wrapped(label, 36 * rows) if size.owns_figure else label
+    label = wrapped(label, 36 * rows) if size.owns_figure else label
     grid[0].figure.colorbar(mesh, ax=grid, label=label, extend=clipped_ends(chart, scale), aspect=20 * rows, pad=0.03)
 
 
@@ -219,53 +257,6 @@ def _title(view: View, chart: Chart, panel: Panel, letters: int) -> str:
     parts = point_words(view, chart, panel.point)
     if chart.kind == "map":
         parts.insert(0, legend_label(view, panel.curves[0].scheme) + failed_share(chart, panel.curves))
-    fits = _length(", ".join(parts)) <= letters
-    title = ", ".join(parts) if fits else "\n".join(_wrapped(part, letters) for part in parts)
+    fits = shown_length(", ".join(parts)) <= letters
+    title = ", ".join(parts) if fits else "\n".join(wrapped(part, letters) for part in parts)
     return title + " †" * _is_all_doubtful(chart, panel)
-
-
-def _length(text: str) -> int:
-    """The rough number of letters that show, where a TeX command counts as one."""
-    return len(re.sub(r"\\[a-zA-Z]+", "x", re.sub(r"[${}^]", "", text)))
-
-
-def _wrapped(text: str, letters: int) -> str:
-    if _length(text) <= letters:
-        return text
-    lines: list[str] = []
-    for word in _WORD.findall(text):
-        if lines and _length(f"{lines[-1]} {word}") <= letters:
-            lines[-1] += f" {word}"
-        else:
-            lines.append(word)
-    return "\n".join(lines)
-
-
-def _add_legend(holder: FigureBase | Axes, groups: Sequence[Sequence[Key]], notes: Sequence[str]) -> Legend | None:
-    """Add the legend inside an Axes, or above a figure's panels in as many columns as fit, best one for each group."""
-    if not groups and not notes:
-        return None
-    blank = Line2D([], [], linestyle=""), ""
-    keys = [key for group in groups for key in group] or [blank]
-    if isinstance(holder, Axes):
-        layout = {"ncols": 2, "fontsize": "small"} if len(keys) > _MOST_KEYS else {}
-        return _legend(holder, keys, "\n".join(notes), **layout)
-    layouts = [(keys, columns) for columns in ((4, 2, 1) if len(keys) == 4 else (3, 2, 1))]
-    if len(groups) > 1 and len(groups[1]) > 1:
-        rows = max(map(len, groups))
-        layouts.insert(0, ([key for group in groups for key in (*group, *[blank] * (rows - len(group)))], len(groups)))
-    for entries, columns in layouts:
-        wrapped = [(handle, _wrapped(label, 60)) for handle, label in entries]
-        legend = _legend(holder, wrapped, _wrapped(" ".join(notes), 66), loc="outside upper center", ncols=columns)
-        legend.get_title().set_fontstyle("italic")
-        if legend.get_window_extent().width <= 0.98 * holder.get_window_extent().width or columns == 1:
-            break
-        legend.remove()
-    return legend
-
-
-def _legend(holder: FigureBase | Axes, keys: Sequence[Key], title: str, **layout: Any) -> Legend:
-    legend = holder.legend([handle for handle, _ in keys], ["-"] * len(keys), title=title or None, **layout)
-    for text, (_, label) in zip(legend.get_texts(), keys, strict=True):
-        text.set_text(label)  # afterwards, since Matplotlib would hide one that starts with _
-    return legend

@@ -12,10 +12,29 @@ from hjdist._report.charts import Chart, Curve
 from hjdist._report.text import capitalised, percent, printable, rough_percent, value_text
 from hjdist._report.view import View
 
+_WORD = re.compile(r"(?:\\\$|\$[^$]*\$|\S)+")  # TeX is never broken
+
 
 def without_maths(text: str, width: int = 40) -> str:
     """Escape a user's text, so that Matplotlib does not typeset it as TeX."""
     return printable(text, width).replace("$", r"\$")
+
+
+def shown_length(text: str) -> int:
+    """The rough number of letters that show, where a TeX command counts as one."""
+    return len(re.sub(r"\\[a-zA-Z]+", "x", re.sub(r"[${}^]", "", text)))
+
+
+def wrapped(text: str, letters: int) -> str:
+    if shown_length(text) <= letters:
+        return text
+    lines: list[str] = []
+    for word in _WORD.findall(text):
+        if lines and shown_length(f"{lines[-1]} {word}") <= letters:
+            lines[-1] += f" {word}"
+        else:
+            lines.append(word)
+    return "\n".join(lines)
 
 
 def users_texts(view: View) -> list[str]:

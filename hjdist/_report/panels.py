@@ -6,6 +6,7 @@ import textwrap
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
+import matplotlib
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.axis import Axis
@@ -21,7 +22,7 @@ from hjdist._campaign.outline import NO_LINE, SOLID, Style
 from hjdist._report.charts import SMALLEST_LOSS, Chart, Curve, Panel, on_scale
 from hjdist._report.choices import DECIBELS, is_number
 from hjdist._report.labels import swept_label, value_label
-from hjdist._report.styles import VARIANT_DASHES
+from hjdist._report.styles import FILLS, VARIANT_DASHES
 from hjdist._report.text import evenly_spaced
 from hjdist._report.view import View
 from hjdist._util.arrays import Array
@@ -61,7 +62,9 @@ def line_look(style: Style, **changes: str) -> dict[str, Any]:
         "color": style.colour,
         "marker": style.marker,
         "markersize": style.size,
-        "markerfacecolor": "none",
+        "fillstyle": style.fill,
+        "linewidth": style.weight * matplotlib.rcParams["lines.linewidth"],
+        "zorder": 2 + 0.1 * (style.weight > 1),
         "linestyle": _NAMED_DASHES.get(style.dashes, (0, style.dashes)),
         **changes,
     }
@@ -127,9 +130,9 @@ def draw_lines(
 
 def point_look(style: Style) -> dict[str, Any]:
     """The look of markers that no line joins. Their filling stands for the line style."""
-    fillings = ("none", "full", "left", "bottom", "right", "top")
-    filling = fillings[VARIANT_DASHES.index(style.dashes)] if style.dashes in VARIANT_DASHES else "none"
-    return line_look(style, linestyle="", markerfacecolor=style.colour, fillstyle=filling)
+    if style.fill == "none" and style.dashes in VARIANT_DASHES:
+        style = style._replace(fill=FILLS[VARIANT_DASHES.index(style.dashes)])
+    return line_look(style, linestyle="")
 
 
 def _mark_failures(axes: Axes, x: Array, curve: Curve) -> None:

@@ -70,7 +70,7 @@ def draw_patterns(patterns: Patterns, title: str) -> Figure:
         axes.set_rlabel_position(135)  # type: ignore[attr-defined]
         is_faint = all(each.max() <= bottom for each in panel.levels.values())
         axes.set_title(f"{panel.title} ({'silent' if silent else 'under the scale' if is_faint else patterns.unit})")
-    legend = figure.legend(keys.values(), keys, loc="outside upper center", ncols=3)
+    legend = figure.legend(keys.values(), keys, loc="outside upper center", ncols=3, frameon=False)
     legend.set_title("\n".join(without_maths(line, 200) for line in textwrap.wrap(title, 66)))
     figure.supxlabel(textwrap.fill(patterns.caption, 74), fontsize=7)
     return figure

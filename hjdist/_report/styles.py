@@ -1,30 +1,36 @@
 """How figures look: the style of a paper, its fonts, and each scheme's colour, marker and line."""
 
+import itertools
 import threading
 import warnings
-import zlib
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from functools import cache
-from typing import Any
 
 import matplotlib.style
 from matplotlib import cbook, font_manager
+from matplotlib.markers import MarkerStyle
 
 from hjdist._campaign.outline import DASH_DOT, DASH_DOT_DOT, DASHED, DOTTED, LONG_DASH, SOLID, SchemeOutline, Style
 from hjdist._campaign.parsing.plot import Choices
 from hjdist._util.errors import shortened, warn
 
-# Colours from the palettes of Okabe and Ito and of Paul Tol.
+# For users' schemes, the strongest first. The colours are from the palettes of Okabe and Ito and of Paul Tol.
 _OWN = (
-    Style("#CC79A7", "*", 5.6, (2, 1)),
+    Style("#B2182B", "o", 4.6, SOLID),
+    Style("#0072B2", "s", 4.0, DASHED),
+    Style("#009E73", "^", 4.4, DASH_DOT),
+    Style("#AA4499", "d", 4.2, DOTTED),
+    Style("#E69F00", "v", 4.4, LONG_DASH),
+    Style("#000000", "P", 4.6, DASH_DOT_DOT),
+    Style("#56B4E9", "X", 4.6, (2, 1)),
     Style("#777777", ">", 4.2, (6, 1, 2, 1)),
-    Style("#AA4499", "P", 4.6, (3, 3)),
-    Style("#44AA99", "d", 4.2, (2, 1, 2, 3)),
-    Style("#663333", "X", 4.6, (8, 1, 1, 1, 1, 1)),
-    Style("#6699CC", "2", 5.0, (10, 1.5, 1, 1.5)),
-    Style("#997700", "H", 4.4, (6, 4)),
+    Style("#663333", "*", 5.6, (3, 3)),
+    Style("#44AA99", "H", 4.4, (2, 1, 2, 3)),
+    Style("#997700", "8", 4.4, (6, 4)),
 )
+_FIRST_WEIGHT = 1.5
+FILLS = ("none", "full", "left", "bottom", "right", "top")
 _VARIANT_COLOURS = ("#000000", "#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9")
 _VARIANT_MARKERS = "os^Dvx<p"
 VARIANT_DASHES = (SOLID, DASHED, DOTTED, DASH_DOT, LONG_DASH, DASH_DOT_DOT)
@@ -33,49 +39,19 @@ WIDTH_INCHES = 3.5
 # Matplotlib has one style and one parser of mathematical text for the whole process.
 DRAWING = threading.RLock()
 _FAMILIES = ["STIXGeneral", "DejaVu Sans"]
-_PAPER: dict[str, Any] = {
-    "mathtext.fontset": "stix",
-    "font.size": 8,
-    "axes.labelsize": 9,
-    "axes.titlesize": 8,
-    "axes.titlepad": 3,
-    "figure.labelsize": 9,
-    "axes.linewidth": 0.6,
-    "axes.grid": True,
-    "axes.axisbelow": True,
-    "grid.color": "#e4e4e4",
-    "grid.linewidth": 0.4,
-    "xtick.direction": "in",
-    "ytick.direction": "in",
-    "xtick.major.size": 2.5,
-    "ytick.major.size": 2.5,
-    "lines.linewidth": 0.9,
-    "lines.markeredgewidth": 0.7,
-    "legend.frameon": False,
-    "legend.handlelength": 2.8,
-    "legend.handletextpad": 0.4,
-    "legend.columnspacing": 1.0,
-    "legend.labelspacing": 0.25,
-    "legend.borderpad": 0.1,
-    "legend.borderaxespad": 0.2,
-    "pdf.fonttype": 42,  # publishers refuse Matplotlib's default, Type 3
-    "savefig.dpi": 400,
-}
 
 
 def styles(schemes: Iterable[SchemeOutline], choices: Choices | None = None) -> dict[str, Style]:
     """The style of each scheme, by label.
 
-    A user's scheme gets its style from its label, so it keeps it from run to run unless another has taken it.
+    A built-in scheme has its own. The others take the strongest that are left, in order. The first is the boldest.
     """
     given = {scheme.label: scheme.style for scheme in schemes}
-    found = {label: style for label, style in given.items() if style}
-    for count, name in enumerate(sorted(set(given) - set(found))):
-        start = zlib.crc32(name.encode(errors="replace")) % len(_OWN)
-        lap = count // len(_OWN)
-        # Once all are taken, the colours come round again with other markers.
-        free = [style._replace(marker=_OWN[(i + lap) % len(_OWN)].marker) for i, style in enumerate(_OWN)]
-        found[name] = next((s for s in free[start:] + free[:start] if s not in found.values()), free[start])
+    built_in = list(filter(None, given.values()))
+    free = _free_styles(built_in)
+    found = {label: style or next(free) for label, style in given.items()}
+    first = next(iter(found))
+    found[first] = found[first]._replace(weight=_FIRST_WEIGHT)
     choices = choices or Choices()
     for name, colour in choices.colours.items():
         found[name] = found[name]._replace(colour=colour)
@@ -86,18 +62,45 @@ def styles(schemes: Iterable[SchemeOutline], choices: Choices | None = None) -> 
     return found
 
 
-def variant_style(style: Style, index: int, count: int, choices: Choices, *, is_alone: bool) -> Style:
-    """The style of one of a scheme's `count` curves in a panel, which the line style tells apart.
+def _free_styles(taken: Sequence[Style]) -> Iterator[Style]:
+    """Styles whose colours and markers are not taken. Once all are used, the colours come round with other markers."""
+    colours = [style for style in _OWN if style.colour not in {other.colour for other in taken}]
+    markers = [style for style in _OWN if style.marker not in {other.marker for other in taken}]
+    for lap in itertools.count():
+        for index, style in enumerate(colours):
+            marked = markers[(index + lap) % len(markers)]
+            yield style._replace(marker=marked.marker, size=marked.size)
 
-    The colour and the marker tell the scheme, unless it is alone, or the line styles are taken or too few.
+
+def variant_style(style: Style, index: int, count: int, choices: Choices, drawn: Sequence[Style]) -> Style:
+    """The style of one of a scheme's `count` curves in a panel. `drawn` holds the styles of the panel's schemes.
+
+    The line style tells the curves apart. Where `plot.linestyles` has taken that, the marker's filling or shape does.
+    A scheme that is alone lends them its colour and marker too.
     """
+    is_alone = len(drawn) == 1
+    marked = style._replace(marker=_VARIANT_MARKERS[index % len(_VARIANT_MARKERS)], size=_CHOSEN_MARKER_SIZE)
     if not choices.linestyles:
+        style = marked if count > len(VARIANT_DASHES) or (is_alone and not choices.markers) else style
         style = style._replace(dashes=VARIANT_DASHES[index % len(VARIANT_DASHES)])
-    if choices.linestyles or count > len(VARIANT_DASHES) or (is_alone and not choices.markers):
-        style = style._replace(marker=_VARIANT_MARKERS[index % len(_VARIANT_MARKERS)], size=_CHOSEN_MARKER_SIZE)
+    elif _varies_filling(choices, drawn) and count <= len(FILLS):
+        style = style._replace(marker=style.marker or "o", fill=FILLS[index])
+    else:
+        style = marked
     if is_alone and not choices.colours:
-        style = style._replace(colour=_VARIANT_COLOURS[index % len(_VARIANT_COLOURS)])
+        style = style._replace(colour=_VARIANT_COLOURS[index % len(_VARIANT_COLOURS)], weight=1.0)
     return style
+
+
+def scheme_key_style(style: Style, choices: Choices, drawn: Sequence[Style]) -> Style:
+    """What all of a scheme's curves in a panel share, for its entry in the legend."""
+    if not choices.linestyles:
+        return style._replace(dashes=SOLID)
+    return style if _varies_filling(choices, drawn) else style._replace(marker="")
+
+
+def _varies_filling(choices: Choices, drawn: Sequence[Style]) -> bool:
+    return bool(choices.markers) and all(style.marker in MarkerStyle.filled_markers for style in drawn)
 
 
 @contextmanager
@@ -108,7 +111,7 @@ def paper_style(texts: Iterable[str] = ()) -> Iterator[None]:
     """
     families = [family for text in texts for family in _fallbacks(text)[0]]
     fonts = {"font.family": list(dict.fromkeys(_FAMILIES + families))}
-    with DRAWING, matplotlib.style.context(["default", _PAPER | fonts]), warnings.catch_warnings():
+    with DRAWING, matplotlib.style.context(["default", "hjdist.journal", fonts]), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing|Matplotlib currently does not support")
         yield
 

@@ -37,7 +37,7 @@ from hjdist._results.run import Results
 from hjdist._sdp.user_solves import is_noted, solve_lines
 from hjdist._util.errors import counted
 
-_WIDTH = 80
+_WIDTH = 80  # of sentences; a table may fill the terminal
 _MOST_LINES = 32
 _MOST_CAUSES = 4
 _MOST_DIFFERENCES = 60
@@ -65,7 +65,7 @@ def print_results(run: Results, console: Console) -> None:
     first_width = max(map(len, names))
     lines = [headers, *(cells for _, rows in sections for cells in rows.values())]
     widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
-    shown = _fitting_columns(widths, min(console.width, _WIDTH) - first_width, spread=by_axis)
+    shown = _fitting_columns(widths, console.width - first_width, spread=by_axis)
 
     _say(console, f"{printable(run.campaign.name, 60)}: {title}, from {view.sample_text}", "bold")
     if run.partial:

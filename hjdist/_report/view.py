@@ -20,6 +20,7 @@ from hjdist._util.arrays import Array
 from hjdist._util.errors import counted
 
 Columns = dict[str, Array]
+_ENOUGH_EQUAL = 100  # independent samples. Any other value then has a probability under 3%, with 95% confidence.
 
 
 class Grouped:
@@ -58,6 +59,7 @@ class View:
         self.campaign = campaign = run.campaign
         self.outline = run.outline
         self.schemes = list(campaign.outlines)
+        self.company = list(campaign.outlines.values())  # the schemes among which the styles are shared out
         self.metrics = self.outline.metrics
         self.drawn = list(choices.schemes) or self.schemes
         self.headline = self.outline.headline
@@ -214,12 +216,17 @@ def all_trials(row: dict[str, Any]) -> int:
     return int(row["trials"] + row.get("infeasible", 0))
 
 
-def doubtful(rows: Columns, column: str) -> Array:
-    """A mask of the points of a curve whose value has too few samples behind it.
+def is_constant(rows: Columns, column: str) -> Array:
+    """A mask of the points of a curve that need no interval, since all their trials agree.
 
-    A metric that varies nowhere on the curve is a constant, and needs no interval. Equal trials at only some points
-    say that the other values are rare there.
+    That takes many samples, or else a metric that varies nowhere on the curve.
     """
-    lacking = ~rows.get("supported", np.True_) & ~np.isnan(rows[column])
-    is_constant = "all_equal" in rows and (rows["all_equal"] | np.isnan(rows[column])).all()
-    return np.zeros_like(lacking) if is_constant else lacking
+    if "all_equal" not in rows:
+        return np.zeros(len(rows[column]), bool)
+    never_varies = (rows["all_equal"] | np.isnan(rows[column])).all()
+    return rows["all_equal"] & (never_varies | (rows["units"] >= _ENOUGH_EQUAL))
+
+
+def doubtful(rows: Columns, column: str) -> Array:
+    """A mask of the points of a curve whose value has too few samples behind it."""
+    return ~rows.get("supported", np.True_) & ~np.isnan(rows[column]) & ~is_constant(rows, column)

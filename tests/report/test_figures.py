@@ -6,9 +6,11 @@ import matplotlib
 import numpy as np
 import pytest
 from hostile import HOSTILE_LABEL, hostile_run
-from support import local_run, opened
+from matplotlib.figure import Figure
+from support import local_run, model_run, opened
 
-from hjdist._campaign.outline import SchemeOutline
+import hjdist
+from hjdist._campaign.outline import SOLID, SchemeOutline
 from hjdist._campaign.parsing.plot import Choices
 from hjdist._relay.schemes.catalogue import SCHEMES
 from hjdist._report.charts import Chart, charts, paged
@@ -46,8 +48,26 @@ def drawn(run, name="main", **choices):
     return figure
 
 
+def legend_of(figure):
+    (legend,) = figure.legends + [axes.get_legend() for axes in figure.axes if axes.get_legend()]
+    return legend
+
+
 def lines(axes):
     return {line.get_label(): line for line in axes.lines}
+
+
+def ink_under(legend, figure):
+    """The pixels of curves, markers and bands that lie where the legend is."""
+    left, bottom, right, top = map(round, legend.get_window_extent().extents)
+    figure.set_layout_engine("none")
+    legend.set_visible(False)
+    for axes in figure.axes:
+        axes.grid(False)
+    with paper_style():
+        figure.canvas.draw()
+    legend.set_visible(True)
+    return np.count_nonzero(np.asarray(figure.canvas.buffer_rgba())[::-1][bottom:top, left:right] != 255)
 
 
 def marks(axes, marker):
@@ -68,8 +88,7 @@ def test_every_shape_of_campaign_gets_a_figure_that_fits(tmp_path, settings, kin
     run = local_run(tmp_path, **{"schemes": ["optimal", "no-jamming"], "draws": 12} | settings)
     figure = drawn(run)
     assert (View(opened(run)).kind, len(figure.axes), figure.get_figwidth()) == (kind, panels, 3.5)
-    (legend,) = figure.legends
-    assert not any(legend.get_window_extent().overlaps(axes.get_window_extent()) for axes in figure.axes)
+    assert ink_under(legend_of(figure), figure) == 0
     with paper_style():
         content = figure.get_tightbbox()
     assert (content.min >= -0.01).all() and (content.max <= figure.get_size_inches() + 0.01).all()
@@ -88,7 +107,7 @@ def test_failures_are_marked_even_where_every_trial_failed(run):
     figure = drawn(run)
     assert marks(figure.axes[0], "$!$") == [-10, 10, 25, 40]
     assert np.isnan(lines(figure.axes[0])[ESCAPED_LABEL].get_ydata()).tolist() == [False, False, False, True]
-    label = figure.legends[0].get_texts()[2].get_text()
+    label = legend_of(figure).get_texts()[2].get_text()
     assert label.startswith(ESCAPED_LABEL) and label.endswith("% failed)")
 
 
@@ -98,7 +117,7 @@ def test_the_loss_is_on_a_log_axis_and_names_the_schemes_that_have_none(tmp_path
     best, other = (column(run.curves, "mean", scheme=name, quantity="rate") for name in ("optimal", "no-jamming"))
     assert figure.axes[0].get_yscale() == "log"
     assert lines(figure.axes[0])["no-jamming"].get_ydata() == pytest.approx(best - other)
-    assert "structured" in figure.legends[0].get_title().get_text()
+    assert "structured" in legend_of(figure).get_title().get_text()
     markers = [lines(drawn(run).axes[0])[name].get_markevery() for name in ("optimal", "structured")]
     assert markers == [[0], [1]]
 
@@ -188,7 +207,7 @@ def test_a_script_that_no_font_has_is_named(run):
     assert len(caught) == 1
 
 
-def test_styles_differ_and_do_not_depend_on_company():
+def test_styles_differ_and_the_first_scheme_has_the_strongest():
     def looks(*labels):
         return styles(
             SchemeOutline(label=name, style=SCHEMES[name].style if name in SCHEMES else None) for name in labels
@@ -198,4 +217,76 @@ def test_styles_differ_and_do_not_depend_on_company():
     everyone = looks(*SCHEMES, *own)
     assert len({(style.colour, style.marker) for style in everyone.values()}) == len(everyone)
     assert len({everyone[name].marker for name in SCHEMES}) == len(SCHEMES)
-    assert looks("isotropic", own[3]) == {"isotropic": everyone["isotropic"], own[3]: looks(own[3])[own[3]]}
+    first, *others = looks("zeta", "alpha", "beta").values()
+    assert first.dashes == SOLID and all(first.weight > each.weight and each.dashes for each in others)
+    assert looks("zeta", "alpha")["alpha"] == others[0]  # a further scheme changes none
+
+
+SHAPES = """
+def trial(scheme, rng, *, x=0, fills=False):
+    return {"rate": (int(scheme) if fills else x * x * int(scheme)) * rng.uniform(0.9, 1.1), "lost": x < 1}
+"""
+
+
+@pytest.fixture(scope="module")
+def shapes(tmp_path_factory):
+    sweep = {"x": [0, 1, 2, 3], "fills": [False, True]}
+    return model_run(tmp_path_factory.mktemp("shapes"), SHAPES, schemes=["1", "2", "3", "4"], draws=100, sweep=sweep)
+
+
+@pytest.mark.parametrize(("fills", "is_inside"), [(False, True), (True, False)])
+def test_the_legend_goes_inside_where_it_covers_nothing(shapes, fills, is_inside):
+    labels = {name: f"A scheme with a name as long as {name}" for name in "1234"}
+    figure = drawn(shapes, at={"fills": fills}, labels=labels, size=(3.5, 2))
+    assert (not figure.legends) == is_inside and figure.get_size_inches().tolist() == [3.5, 2]
+    assert ink_under(legend_of(figure), figure) == 0
+
+
+def test_the_legend_goes_where_it_is_told(shapes):
+    def placed(legend):
+        return drawn(shapes, at={"fills": False}, legend=legend)
+
+    assert placed("above").legends and not placed("none").legends and not placed("none").axes[0].get_legend()
+    figure = placed("lower right")
+    left, bottom = figure.axes[0].transAxes.inverted().transform(legend_of(figure).get_window_extent().min)
+    assert left > 0.5 and bottom < 0.1 and ink_under(legend_of(figure), figure) > 0
+
+
+def test_a_value_that_many_draws_agree_on_is_plain(shapes, tmp_path):
+    assert marks(drawn(shapes, at={"fills": False}).axes[0], r"$\dag$") == []
+    assert "too few" not in report_page(View(opened(shapes)), [])
+    few = model_run(tmp_path, SHAPES, schemes=["1"], draws=9, x=[0, 1])
+    assert marks(drawn(few).axes[0], r"$\dag$") == [0]
+    assert marks(drawn(few, bands=False).axes[0], r"$\dag$") == []
+
+
+def test_without_bands_only_failures_are_marked(shapes, run):
+    figure = drawn(shapes, at={"fills": False}, y="lost", yscale="log", bands=False)
+    assert [line.get_label() for line in figure.axes[0].lines] == list("1234")
+    assert [text.get_text() for text in legend_of(figure).get_texts()] == list("1234")
+    assert marks(drawn(run, bands=False).axes[0], "$!$") == [-10, 10, 25, 40]
+
+
+@pytest.mark.parametrize("markers", [{}, {"1": "s"}, {"1": "x"}])
+def test_curves_go_with_line_styles(shapes, markers):
+    linestyles = {"1": "dotted", "2": "solid"}
+    ax = hjdist.plot(shapes, Figure().subplots(), curves="fills", linestyles=linestyles, markers=markers)
+    for scheme, is_solid in (("1", False), ("2", True)):
+        pair = [lines(ax)[f"{scheme}, fills = {fills}"] for fills in ("false", "true")]
+        assert [line.get_linestyle() == "-" for line in pair] == [is_solid] * 2
+        assert len({(line.get_marker(), line.get_fillstyle()) for line in pair}) == 2
+
+
+def test_a_new_figure_has_the_journal_style_which_users_can_take_too(shapes, tmp_path):
+    from matplotlib import pyplot
+
+    ax = hjdist.plot(shapes, size=(4, 3))
+    ax.figure.savefig(tmp_path / "mine.pdf")
+    pyplot.close(ax.figure)
+    pdf = (tmp_path / "mine.pdf").read_bytes()
+    assert b"/MediaBox [ 0 0 288 216 ]" in pdf and b"STIXGeneral" in pdf and b"/Type3" not in pdf
+    assert matplotlib.rcParams["pdf.fonttype"] == 3
+    with pyplot.style.context("hjdist.journal"):
+        own = Figure().subplots()
+        assert own.plot([0, 1])[0].get_color() == ax.lines[0].get_color()
+        assert own.xaxis.label.get_fontproperties() == ax.xaxis.label.get_fontproperties()

@@ -37,6 +37,7 @@ PLOT = {
     "ylim": (0.5, None),
     "yscale": "log",
     "bands": False,
+    "legend": "upper left",
     "labels": {"non-robust": TEX},
     "colours": {"non-robust": "#ff0000"},
     "at": {"ps_dbm": "20"},
@@ -92,6 +93,7 @@ plot:
   ylim: [0.5, null]
   yscale: log
   bands: false
+  legend: upper left
 plot.at.ps_dbm: 20
 """
     )
@@ -101,6 +103,7 @@ plot.at.ps_dbm: 20
         "plot.y=achieved",
         "plot.schemes=non-robust",
         "plot.bands=false",
+        "plot.legend=upper left",
     ]
     words += [
         "plot.labels={optimal: Gone}",
@@ -147,7 +150,8 @@ plot.at.ps_dbm: 20
         ({"curves": "pr_dbm"}, "'pr_dbm', which is no swept setting"),
         ({"curves": "antennas", "x": "antennas"}, "both name 'antennas'"),
         ({"curves": "outage_rates"}, "only the figure outage-probability"),
-        ({"curves": "antennas", "linestyles": {"optimal": "dotted"}}, "has no effect"),
+        ({"legend": "top"}, "must be one of auto, above, none, best, upper left"),
+        ({"size": [89, 60]}, "from 1 to 20 inches"),
         ({"markers": {"optimal": "cirle"}}, "unknown marker 'cirle'. Did you mean 'circle'"),
         ({"linestyles": {"optimal": "wavy"}}, "unknown style 'wavy'"),
         ({"at": {"antennas": 3}}, r"one of the values of 'antennas', \[2, 4\]"),
@@ -187,7 +191,10 @@ def test_report_adds_to_the_stored_plot_and_solves_nothing(run, tmp_path, capsys
     assert {file.stem for file in folder.glob("figures/*")} == {"main", "mean-rate", "mean-bound"}
     figures = stored_figures(folder)
     assert_follows_plot(figures["main"].axes[0], run)
-    assert texts(figures["mean-rate"].legends[0]) == [TEX] and figures["mean-rate"].axes[0].get_yscale() == "linear"
+    assert (
+        texts(figures["mean-rate"].axes[0].get_legend()) == [TEX]
+        and figures["mean-rate"].axes[0].get_yscale() == "linear"
+    )
 
     assert_follows_plot(hjdist.plot(folder, Figure().subplots()), run)
     assert hjdist.plot(folder, Figure().subplots(), y="rate").get_ylabel() == "Mean worst-case rate (bit/s/Hz)"

@@ -25,10 +25,10 @@ def digits(rate):
     return f"{rate:.5f}" if 0 < rate < 0.01 else f"{rate:.3f}"
 
 
-def printed(run, **settings):
+def printed(run, width=200, **settings):
     results = opened(run)
     results.campaign = results.campaign.changed(settings)
-    console = Console(file=io.StringIO(), width=200)
+    console = Console(file=io.StringIO(), width=width)
     print_results(results, console)
     return console.file.getvalue()
 
@@ -131,9 +131,13 @@ def large(tmp_path_factory):
 
 @pytest.mark.parametrize("figure", ["mean", "cdf", "outage"])
 def test_a_large_sweep_stays_short_and_narrow(large, figure):
-    lines = printed(large, figure=figure)
+    lines = printed(large, 80, figure=figure)
     assert re.search(r"Only \d+ of \d+ \w+ .*are shown", lines) and "…" not in lines
     assert len(lines.splitlines()) <= 40 and max(map(len, lines.splitlines())) <= 80
+
+
+def test_a_wide_terminal_gets_every_column(large):
+    assert "columns" in printed(large, 80) and "columns" not in printed(large, 200)
 
 
 def test_a_small_mean_keeps_its_digits(tmp_path):

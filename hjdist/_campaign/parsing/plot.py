@@ -133,6 +133,16 @@ def _limits(name: str, given: Any) -> tuple[float | None, ...]:
     )
 
 
+def _size(name: str, given: Any) -> tuple[float, float]:
+    with suppress(TypeError, ValueError):
+        width, height = map(float, _items(given))
+        if all(1 <= inches <= 20 for inches in (width, height)):
+            return width, height
+    raise HjdistError(
+        f"'{name}' must be a width and a height from 1 to 20 inches, such as [3.5, 2], not {shortened(str(given))}."
+    )
+
+
 def _choice(choices: Mapping[str, Any], named: str) -> Reader:
     def read(name: str, given: Any) -> Any:
         if (word := str(given).strip().lower()) not in choices:
@@ -181,6 +191,11 @@ def _key_by_name(example: str) -> Any:
 
 _scale = _choice({name: name for name in ("linear", "log", "db", "dbm")}, "linear, log, db or dbm")
 _bands = _choice({"auto": "auto", "bars": "bars"} | _FLAGS, "true, false, bars or auto")
+_PLACES = (
+    *("auto", "above", "none", "best", "upper left", "upper center", "upper right", "center left", "center"),
+    *("center right", "right", "lower left", "lower center", "lower right"),
+)
+_place = _choice({name: name for name in _PLACES}, f"one of {', '.join(_PLACES)}")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -198,6 +213,8 @@ class Choices:
     xscale: str | None = _key(_scale, axis="x")
     yscale: str | None = _key(_scale, axis="y")
     bands: bool | str = _key(_bands, "auto")
+    legend: str = _key(_place, "auto")
+    size: tuple[float, float] | None = _key(_size)  # in inches
     labels: Mapping[str, str] = _key_by_name("Proposed")  # of schemes, metrics, swept settings and their words
     colours: Mapping[str, str] = _key_by_name("red")
     markers: Mapping[str, str] = _key_by_name("o")

@@ -31,11 +31,11 @@ _TINY = 1e-300
 
 
 def solve_closed_form(
-    fixed: FixedJamming | None, reduction: Reduction, gamma_e: float | None
+    fixed: FixedJamming | None, reduction: Reduction, gamma_e: Array | None
 ) -> tuple[Design, Array, Array, Array]:
     """Return the design, the SINRs of Bob and Eve that bound it, and the price μ, each (draws,).
 
-    `gamma_e` fixes the cap. The jamming is optimised too, unless it is `fixed`.
+    `gamma_e` (draws,) fixes the caps. The jamming is optimised too, unless it is `fixed`.
     """
     dual = _Dual(fixed, reduction, gamma_e)
     lowest = per_draw(np.full(len(reduction.rho), _LOWEST_PRICE))
@@ -50,14 +50,15 @@ def solve_closed_form(
         # The secant steps count only where they hit the answer, which they miss at a corner.
         (missed,) = np.array(~state.too_low | beyond.too_low | (low < coarse), ndmin=1).nonzero()
         if len(missed):
-            fine = dual if len(missed) == len(prices) else _Dual(fixed, reduction[missed], gamma_e)
+            caps = None if gamma_e is None else gamma_e[missed]
+            fine = dual if len(missed) == len(prices) else _Dual(fixed, reduction[missed], caps)
             start = per_draw(np.array(coarse, ndmin=1)[missed])
             prices[missed] = _bisect(fine, start, wide, _FINE_BISECTIONS)[0]
             low = per_draw(prices)
             state = dual.at(low)
             beyond = dual.at(low * step)
     bob = sinr_of((dual.across + dual.along * state.leak) / state.phi, dual.rho, dual.nu)
-    eve = sinr_of(state.cap, dual.rho, dual.nu) if gamma_e is None else np.full(len(prices), gamma_e, float)
+    eve = sinr_of(state.cap, dual.rho, dual.nu) if gamma_e is None else gamma_e
     design = _recover(fixed, reduction, dual, state, low, low * step, beyond.room <= 0)
     return design, bob.reshape(-1), eve.reshape(-1), prices
 
@@ -155,7 +156,7 @@ def _top_eigenvalue(price: PerDraw, gains: tuple[PerDraw, ...], square_root: Cal
 class _Dual:
     """The dual bound U and its slopes, as functions of the price."""
 
-    def __init__(self, fixed: FixedJamming | None, reduction: Reduction, gamma_e: float | None) -> None:
+    def __init__(self, fixed: FixedJamming | None, reduction: Reduction, gamma_e: Array | None) -> None:
         relay = reduction.relay
         self.bob = per_draw(relay.bob[:, 0])
         self.eve = per_draw(relay.eve_along[:, 0]), per_draw(relay.eve_across[:, 0])
@@ -170,8 +171,9 @@ class _Dual:
         self.fixed_floor = None if fixed is None else 1 + per_draw(fixed.at_eve(reduction))
         self.fixed_cap = None
         if gamma_e is not None:
-            room = self.rho - self.nu * gamma_e
-            self.fixed_cap = choose(room > 0, quotient(gamma_e, room), _NO_CAP)
+            cap = per_draw(gamma_e)
+            room = self.rho - self.nu * cap
+            self.fixed_cap = choose(room > 0, quotient(cap, room), _NO_CAP)
 
     def at(self, price: PerDraw) -> _State:
         if self.helpers:

@@ -78,7 +78,7 @@ class SdpProblem:
     # From one draw and a solver. Where the paper prints no such problem, one Eve is solved as the smallest network.
     full: Callable[["ScaledDraw", str], DrawProblem] | None
     # From a batch and a fixed cap, if any, to the design, the SINRs of Bob and Eve that bound it, and the price μ.
-    closed_form: Callable[[Reduction, float | None], tuple[Design, Array, Array, Array]] | None = None
+    closed_form: Callable[[Reduction, Array | None], tuple[Design, Array, Array, Array]] | None = None
     is_optimum: bool = False  # over all designs, so that its duals give a ceiling
     accuracy: Accuracy
     full_antennas: int  # the most that `method: full` takes

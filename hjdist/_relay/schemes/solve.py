@@ -42,13 +42,14 @@ def solve_batch(
     channels: Channels,
     scenario: Scenario,
     options: Options,
-    gamma_e: float | None = None,
+    gamma_e: float | Array | None = None,
     outcomes: Sequence[Outcome] | None = None,
 ) -> dict[str, Designed]:
     """Return each scheme's designs. Schemes with the same problem share its solves.
 
-    `gamma_e` fixes the cap. `outcomes` gives the result of each draw's search, where the cluster has run it already.
+    `gamma_e` fixes the cap, or each draw's. `outcomes` gives the result of each draw's search, if it has been run.
     """
+    gamma_e = None if gamma_e is None else np.full(len(channels), gamma_e, float)
     groups: dict[Problem, list[Scheme]] = {}
     for name in names:
         groups.setdefault(problem_solved(SCHEMES[name], options), []).append(SCHEMES[name])
@@ -113,7 +114,7 @@ def _sdp_problem(scheme: Scheme, options: Options) -> SdpProblem:
     return problem
 
 
-def _by_formula(problem: DirectProblem, seen: Channels, scenario: Scenario, gamma_e: float | None) -> Designed:
+def _by_formula(problem: DirectProblem, seen: Channels, scenario: Scenario, gamma_e: Array | None) -> Designed:
     if gamma_e is not None:
         raise HjdistError(f"'{problem.name}' has no cap on Eve's SINR to fix. Leave it out.")
     design = problem.design(seen, scenario)
@@ -127,7 +128,7 @@ def _by_formula(problem: DirectProblem, seen: Channels, scenario: Scenario, gamm
 
 
 def _for_outage(
-    problem: OutageProblem, seen: Channels, scenario: Scenario, options: Options, gamma_e: float | None
+    problem: OutageProblem, seen: Channels, scenario: Scenario, options: Options, gamma_e: Array | None
 ) -> Designed:
     if gamma_e is not None:
         raise HjdistError(f"'{problem.name}' tries several designs, so it has no one cap to fix. Leave it out.")
@@ -154,7 +155,7 @@ def _by_sdp(
     seen: Channels,
     scenario: Scenario,
     options: Options,
-    gamma_e: float | None,
+    gamma_e: Array | None,
     outcomes: Sequence[Outcome] | None,
 ) -> dict[Recovery, Designed]:
     """Run one search for each draw, and from it the designs of each of these schemes, which share a problem."""
@@ -162,7 +163,7 @@ def _by_sdp(
     draws = range(len(seen))
     new_search = partial(cap_search, schemes[0], options)
     if not outcomes and gamma_e is not None:
-        cells = batch.cells(draws, [gamma_e] * len(seen), searching=True)
+        cells = batch.cells(draws, gamma_e.tolist(), searching=True)
         outcomes = [Outcome(cell, 1, cell.status != OK) for cell in cells]
     elif not outcomes and batch.problems.together and not options.on_grid:
         from hjdist._relay.schemes.compiled_search import search_together
@@ -174,7 +175,7 @@ def _by_sdp(
 
 
 def _by_closed_form(
-    scheme: Scheme, seen: Channels, scenario: Scenario, options: Options, gamma_e: float | None
+    scheme: Scheme, seen: Channels, scenario: Scenario, options: Options, gamma_e: Array | None
 ) -> Designed:
     """Use the closed form where its design meets its bound, and the SDP for the other draws."""
     problem = _sdp_problem(scheme, options)
@@ -187,7 +188,7 @@ def _by_closed_form(
     if gamma_e is not None:
         met &= abs(score.sinr_bob - bob) <= CERTIFIED_GAP * (1 + bob)
     if len(rest := np.flatnonzero(~met)):
-        by_sdp = _by_sdp([scheme], seen[rest], scenario, options, gamma_e, None)
+        by_sdp = _by_sdp([scheme], seen[rest], scenario, options, None if gamma_e is None else gamma_e[rest], None)
         designed = replace_draws(designed, rest, by_sdp[scheme.recovery])
     if gamma_e is not None or not problem.is_optimum:
         return designed
