@@ -23,6 +23,7 @@ from hjdist._engine.machine import needs_of
 from hjdist._engine.plan import plan, plan_together
 from hjdist._engine.resources import Resources
 from hjdist._mlflow.contents import failed_schemes
+from hjdist._report.publish import retract
 from hjdist._report.view import View
 from hjdist._results.revalidate import revalidate
 from hjdist._results.run import Results
@@ -223,6 +224,7 @@ def opened_for(
             if resuming.retry_failed:
                 store.forget_failures()
         write_paper(folder, paper)
+        retract(folder)
         yield stores
 
 
@@ -314,6 +316,7 @@ def merge(folder: Path, others: Sequence[Path], notify: Notify, on_mismatch: str
                 store.admit(inputs)
         if names != [SOLE_FIGURE] and not listed_figures(folder):
             write_paper(folder, Paper(folder.name, {}, names))
+        retract(folder)
         share_trials(folder, stores)
         check_here(stores, on_mismatch).before_use()
         summarise_stored(stores, shard_counts)

@@ -2,6 +2,7 @@
 
 import dataclasses
 from collections.abc import Collection, Mapping, Sequence
+from contextlib import suppress
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -12,7 +13,7 @@ from hjdist._campaign.paper import Paper
 from hjdist._campaign.parsing.entry import Overrides
 from hjdist._campaign.settings import SettingTable
 from hjdist._relay.experiment.experiment import HarvestAndJam
-from hjdist._report.choices import check_plot
+from hjdist._report.choices import check_plots
 from hjdist._util.errors import HjdistError, suggestion
 from hjdist._util.files import local_folder
 
@@ -40,18 +41,28 @@ def load_paper(source: str | Path | Mapping[str, Any], overrides: Overrides = ()
     paper = read_paper(source, overrides, find_experiment)
     labels = [label for campaign in paper.figures.values() for label in campaign.outlines]
     figures = {name: _checked(campaign, labels) for name, campaign in paper.figures.items()}
+    check_plots(figures.values(), must_use_all=not _is_stored(source))
     return dataclasses.replace(paper, figures=figures)
 
 
 def load_campaign(source: str | Path | Mapping[str, Any], overrides: Overrides = ()) -> Campaign:
     campaign = read_campaign(source, overrides, find_experiment)
+    check_plots([campaign], must_use_all=not _is_stored(source))
     return _checked(campaign, list(campaign.outlines))
+
+
+def _is_stored(source: object) -> bool:
+    """Whether it is a run's own campaign, whose `plot` may be that of a paper with further figures."""
+    if not isinstance(source, str | Path):
+        return False
+    with suppress(OSError, ValueError):
+        return Path(source).is_dir() or Path(source).read_text("utf-8").startswith("format_version:")
+    return False
 
 
 def _checked(campaign: Campaign, labels: Sequence[str]) -> Campaign:
     """The campaign with only its own schemes' formulas. `labels` has the schemes of all the paper's figures."""
     _check_swept_names(campaign)
-    check_plot(campaign)
     check_target(campaign)
     formulas = campaign.formulas or {}
     if unknown := next((label for label in formulas if label not in labels), None):

@@ -6,8 +6,8 @@ from typing import TYPE_CHECKING, Any
 from hjdist._api.running import Run, results_of
 from hjdist._campaign.parsing.plot import changed_plot, keys_of_axis
 from hjdist._report.charts import main_chart
-from hjdist._report.choices import LEVELS, number_choices, resolve_choices
-from hjdist._report.view import View
+from hjdist._report.choices import BY_NAME, LEVELS, number_choices, refuse_unused, resolve_choices
+from hjdist._report.view import View, company_of
 from hjdist._results.run import Results
 from hjdist._util.errors import HjdistError
 
@@ -84,7 +84,9 @@ def plot(run: Run | str | Path, ax: "Axes | None" = None, **keys: Any) -> "Axes"
     figure = campaign.table["figure"].checked(keys.pop("figure", None) or campaign.figure)
     campaign = campaign.changed({"figure": figure, "plot": changed_plot(_still_apt(results, figure, keys), "", keys)})
     # A real LaTeX knows more than Matplotlib's own parser does.
-    view = View(results, resolve_choices(campaign, results.outline, check_tex=not matplotlib.rcParams["text.usetex"]))
+    choices = resolve_choices(campaign, results.outline, check_tex=not matplotlib.rcParams["text.usetex"])
+    refuse_unused([choices], [number_choices(results.campaign, results.outline, BY_NAME)])
+    view = View(results, choices, company_of(results))
     if ax is not None and keys.get("size") is not None:
         raise HjdistError("'size' is that of a new figure, and your Axes has its own. Leave out one of the two.")
     chart = main_chart(view)

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 from hjdist._campaign.campaign import RUN_SETTINGS
 from hjdist._campaign.parsing.plot import KEYS
 from hjdist._campaign.settings import Role
-from hjdist._cli.arguments import add_folder, add_out, add_set, user_path
+from hjdist._cli.arguments import add_folder, add_out, add_set, add_tracking_uri, user_path
 from hjdist._util.errors import HjdistError, command_line, warn
 
 if TYPE_CHECKING:
@@ -24,6 +24,7 @@ def report_arguments(parser: argparse.ArgumentParser) -> None:
     )
     add_out(parser)
     add_set(parser)
+    add_tracking_uri(parser)
     parser.epilog = (
         f"--set can change {', '.join(_PRESENTATION)}. The run keeps the change. The keys of plot are "
         f"{', '.join(KEYS)}, as in --set plot.y=achieved --set plot.labels.optimal=Proposed."
@@ -34,12 +35,14 @@ def report_command(args: argparse.Namespace) -> int:
     from rich.console import Console
 
     from hjdist._api.campaigns import file_name
-    from hjdist._api.opening import open_figures
+    from hjdist._api.opening import find_experiment, open_figures
+    from hjdist._api.publishing import show
     from hjdist._campaign.load import paper_name, read_presentation, read_settings
     from hjdist._campaign.sources import read_source
-    from hjdist._report.choices import resolve_choices
-    from hjdist._report.terminal import print_results
+    from hjdist._mlflow.track import check_tracking_uri, log_again
+    from hjdist._report.choices import BY_NAME, number_choices, refuse_unused, resolve_choices
 
+    check_tracking_uri(args.tracking_uri)
     origin = read_source(args.source) if args.source.is_file() else None
     folder = args.out or (Path("runs", file_name(paper_name(origin))) if origin else args.source)
     figures = open_figures(folder)
@@ -48,15 +51,15 @@ def report_command(args: argparse.Namespace) -> int:
         changes[name] = read_presentation(origin, name, run.campaign) if origin else {}
         plot = changes[name].get("plot", run.campaign.plot)
         changes[name] |= read_settings(args.set, run.campaign.experiment, _PRESENTATION, plot) if args.set else {}
-        if changes[name]:
-            resolve_choices(
-                run.campaign.changed(changes[name]), run.outline
-            )  # refuses a wrong name before it is stored
-            _warn_of_kept_labels(run.campaign.plot or {}, changes[name].get("plot") or {})
+    if any(changes.values()):  # a wrong name is refused before it is stored
+        wanted = [resolve_choices(run.campaign.changed(changes[name]), run.outline) for name, run in figures.items()]
+        refuse_unused(wanted, [number_choices(run.campaign, run.outline, BY_NAME) for run in figures.values()])
     for name, run in figures.items():
-        run, files = _reported(run, changes[name])
-        print_results(run, Console())
-        print(f"\nFigure: {files[0]}\nReport: {files[-1]}")
+        _warn_of_kept_labels(run.campaign.plot or {}, changes[name].get("plot") or {})
+    runs = [_changed(run, changes[name]) for name, run in figures.items()]
+    show(runs, Console(), force=not any(changes.values()))
+    for line in log_again(folder, runs, args.tracking_uri, find_experiment):
+        print(line)
     if origin:
         print(
             f"Only the styles were taken from {args.source}. For any other change: {command_line('run', args.source)}"
@@ -64,8 +67,7 @@ def report_command(args: argparse.Namespace) -> int:
     return 0
 
 
-def _reported(run: "Results", changes: dict[str, Any]) -> tuple["Results", list[Path]]:
-    from hjdist._report.publish import publish
+def _changed(run: "Results", changes: dict[str, Any]) -> "Results":
     from hjdist._store.folder import shards_in
     from hjdist._util.locks import is_locked
 
@@ -76,7 +78,7 @@ def _reported(run: "Results", changes: dict[str, Any]) -> tuple["Results", list[
     run.campaign = run.campaign.changed(changes)
     if changes:
         print("The run is not finished, so it does not keep the change.")
-    return run, publish(run)
+    return run
 
 
 def _warn_of_kept_labels(before: Mapping[str, Any], after: Mapping[str, Any]) -> None:
@@ -88,9 +90,8 @@ def _warn_of_kept_labels(before: Mapping[str, Any], after: Mapping[str, Any]) ->
             )
 
 
-def _rebuilt(run: "Results", changes: dict[str, Any]) -> tuple["Results", list[Path]]:
+def _rebuilt(run: "Results", changes: dict[str, Any]) -> "Results":
     from hjdist._api.opening import find_experiment, open_results
-    from hjdist._report.publish import publish
     from hjdist._results.summary import summarise
     from hjdist._store.manifest import stored_campaign, write_manifest
     from hjdist._store.store import Store
@@ -102,8 +103,7 @@ def _rebuilt(run: "Results", changes: dict[str, Any]) -> tuple["Results", list[P
         summarise(store, store.manifest.with_its_draws(campaign) if campaign.target else campaign)
         if changes:
             write_manifest(run.folder, store.manifest, campaign)
-        rebuilt = open_results(run.folder)
-        return rebuilt, publish(rebuilt, force=True)
+        return open_results(run.folder)
 
 
 def compare_arguments(parser: argparse.ArgumentParser) -> None:

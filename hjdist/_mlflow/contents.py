@@ -2,9 +2,11 @@
 
 import dataclasses
 import hashlib
+import json
 import math
+import re
 from collections import defaultdict
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -12,6 +14,7 @@ import numpy as np
 
 from hjdist._campaign.campaign import Campaign
 from hjdist._campaign.experiment import Point
+from hjdist._mlflow.links import MainChart
 from hjdist._report.charts import main_chart
 from hjdist._report.choices import DECIBELS, number_choices
 from hjdist._report.text import (
@@ -32,6 +35,8 @@ FINISHED = "FINISHED"
 FAILED = "FAILED"
 KILLED = "KILLED"
 MAIN_METRIC = "hjdist.main_metric"
+MAIN_CHART = "hjdist.main_chart"  # the fields of a MainChart, as JSON
+POSITION = "hjdist.position"  # of a child among its parent's, from 0. Only those with curves have it.
 MOST_CHILDREN = 120
 _MOST_POINTS = 8  # of a child, that get a CDF or a series
 _MOST_INDICES = 200
@@ -107,16 +112,18 @@ def progress_metrics(trials: int, failed: int, wanted: int) -> list[tuple[str, f
     return [("trials", float(trials), 0), ("failed", float(failed), 0), ("progress", trials / max(wanted, 1), 0)]
 
 
-def logged_runs(view: View) -> list[RunContents]:
-    """The contents of a campaign's parent run, and then of its children."""
+def logged_runs(view: View, campaign: Campaign | None = None) -> list[RunContents]:
+    """The contents of a campaign's parent run, and then of its children. The view may show only part of `campaign`."""
+    campaign = campaign or view.campaign
     run = view.run
     steps = Steps(view)
     parts = evenly_spaced(view.slices, max(MOST_CHILDREN // len(view.schemes), 1))
     about = f"In the child runs, the step of *{steps.suffix} is {steps.meaning}." if view.axis else ""
     if len(parts) < len(view.slices):
         about += f" They cover {len(parts)} of {len(view.slices)} combinations of the other settings."
-    parent = parent_of(view.campaign, run.manifest)
-    parent.tags |= {MAIN_METRIC: _short_key(main_metric(view)), "hjdist.steps": _param(about)}
+    parent = parent_of(campaign, run.manifest)
+    main = main_metric(view)
+    parent.tags |= {MAIN_METRIC: _short_key(main), "hjdist.steps": _param(about)}
 
     rows = view.totals()
     (stored, wanted) = run.progress
@@ -125,18 +132,52 @@ def logged_runs(view: View) -> list[RunContents]:
         parent.metrics.append(("largest_gap", max(gaps), 0))
     if view.outline.limited_by:
         parent.metrics.append(("open_gaps", float(sum(row["open_gaps"] for row in rows)), 0))
-    settings = {name: value for name, value in _settings(view.campaign, run.manifest).items() if name != "schemes"}
+    settings = _settings(campaign, run.manifest)
+    settings = {name: value for name, value in settings.items() if name not in ("schemes", "plot")}
     figure = _as_plotted(view)
     children = [_child(view, figure, steps, settings, part, scheme) for part in parts for scheme in view.schemes]
     converted = _converted_curves(view, figure, steps)
-    for child in children:
+    chart, x_of_step = _main_chart(view, figure, steps, main)
+    parent.tags[MAIN_CHART] = json.dumps(chart)
+    for position, child in enumerate(children):
         child.metrics += converted.get(child.key, [])
+        curve = [(x_of_step(step), value) for key, value, step in child.metrics if key == main]
+        child.metrics += [(chart.x, x, index) for index, (x, _) in enumerate(curve)]
+        child.metrics += [(chart.y, y, index) for index, (_, y) in enumerate(curve)]
+        child.tags[POSITION] = str(position)
     if not run.partial:
         failed = failed_schemes(rows)
         parent.status = FAILED if failed else FINISHED
         for child, scheme in zip(children, view.schemes * len(parts), strict=True):
             child.status = FAILED if scheme in failed else FINISHED
     return [parent, *children]
+
+
+def _main_chart(view: View, figure: View, steps: Steps, main: str) -> tuple[MainChart, Callable[[int], float]]:
+    """The main metric as a pair of metrics, x and y, whose keys hold no scale. Also returns the x of each step.
+
+    Campaigns whose steps have different scales can then share one axis, in its own unit.
+    """
+    stem, _, across = main.rpartition("_vs_")
+    x_of_step: Callable[[int], float] = float
+    if view.axis and main.endswith(steps.suffix) and view.has_curves:
+        stem, across = main.removesuffix(steps.suffix), view.axis
+        x_of_step = dict(zip(steps.values, map(float, view.xs), strict=True)).__getitem__
+    elif view.axis and main.endswith(steps.suffix):  # only the same words may share an axis
+        stem = main.removesuffix(steps.suffix)
+        across = f"position_in_{view.axis}_{plain_value(value_text(view.xs))}"
+    elif scaled := re.fullmatch(r"(.+)_x([\dpem]+)", across):
+        scale = float(scaled[2].replace("p", ".").replace("m", "-"))
+        across, x_of_step = scaled[1], lambda step: step / scale
+    names = plain_names(view.schemes)
+    quantity = _stems(view).get(figure.main_quantity)
+    headlines = [_short_key(_headline_key(quantity, names[scheme])) for scheme in view.schemes[:8] if quantity]
+    y, x = _short_key(f"figure/{stem}_by_{across}"), _short_key(f"figure/{across}")
+    return MainChart(y, x, headlines), x_of_step
+
+
+def _headline_key(stem: str, scheme: str) -> str:
+    return f"{stem}_{scheme[-100:] or 'scheme'}"
 
 
 def failed_schemes(totals: list[dict[str, Any]]) -> set[str]:
@@ -169,7 +210,7 @@ def _headlines(view: View, totals: list[dict[str, Any]]) -> list[tuple[str, floa
     named: dict[str, float] = {}
     names = plain_names(view.schemes)
     for (stem, scheme), value in singles.items():
-        name = f"{stem}_{names[scheme][-100:] or 'scheme'}"
+        name = _headline_key(stem, names[scheme])
         while name in named or name in _PARENTS_OWN:  # two labels may differ only in what a key cannot hold
             name += "_"
         named[name] = value

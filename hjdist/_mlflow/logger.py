@@ -1,7 +1,7 @@
 """The process that logs a run beside its sweep, from the run's folder alone.
 
-It reads two lines of JSON, a `LoggingOrder` and later an `Ending`, and prints lines of JSON. Input that ends early
-means that the sweep was killed.
+It reads two lines of JSON, with a `LoggingOrder` for each of a paper's figures and later an `Ending` for each, and it
+prints lines of JSON. Input that ends early means that the sweep was killed.
 """
 
 import dataclasses
@@ -11,15 +11,17 @@ import os
 import pkgutil
 import signal
 import sys
+import tempfile
 import threading
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from importlib import import_module
 from pathlib import Path
 from typing import Any
 
 import loky
+import pyarrow.parquet
 
 from hjdist._mlflow.contents import FAILED, KILLED, RUNNING, RunContents, logged_runs, parent_of, progress_metrics
 from hjdist._mlflow.notes import LOGGED_NOTE, drop_note, note_as_logged, read_note
@@ -33,7 +35,8 @@ from hjdist._mlflow.tracking_store import (
     open_experiment,
     open_store,
 )
-from hjdist._mlflow.writer import Writer
+from hjdist._mlflow.writer import PARTIAL, Writer
+from hjdist._report.export import csv_bytes
 from hjdist._report.text import printable
 from hjdist._report.view import View
 from hjdist._results.aggregate import SUMMARIES
@@ -41,6 +44,7 @@ from hjdist._results.run import Results, current_campaign
 from hjdist._results.status import take_stock
 from hjdist._store.folder import read_manifest
 from hjdist._store.manifest import MANIFEST_FILE, Manifest
+from hjdist._store.ownership import FIGURES
 from hjdist._store.part_format import part_files
 from hjdist._util.errors import HjdistError
 from hjdist._util.locks import turn_at
@@ -48,15 +52,17 @@ from hjdist._util.locks import turn_at
 _NICENESS = 5
 _POLL_S = 0.25
 _SHORTEST_PAUSE_S = 3.0
+_FIRST_CURVES_S = 8.0  # they wait for no budget, but a short sweep is spared them
 _LONGEST_RETRY_PAUSE_S = 60.0
 # Shares of the machine, counted up to `_MOST_CORES`.
-_CURVES_SHARE = 0.01
+_CURVES_SHARE = 0.015
 _PROGRESS_SHARE = 0.0025
 _MOST_CORES = 8
-# What a summary costs, until one has been timed.
-_SERIES_S = 4e-3
-_TRIAL_S = 1e-6
-_LAST_CURVES_S = 3.0  # the most that a stopped sweep waits for its last curves
+_TRIAL_S = 1e-6  # what each further trial adds to a summary
+# An unfinished run's curves come from its first draws and some of its points, where all would take too long.
+_FIRST_TRIALS = 200_000
+_LAST_TRIALS = 3_000_000  # of all figures together, when the sweep stops
+_MOST_SERIES = 500
 
 
 class Throttle:
@@ -67,8 +73,13 @@ class Throttle:
         self._last = time.monotonic()
         self.cost = 0.0
 
-    def is_due(self, expected_cost: float = 0.0) -> bool:
-        return time.monotonic() - self._last >= max(max(self.cost, expected_cost) / self._share, _SHORTEST_PAUSE_S)
+    @property
+    def spare_s(self) -> float:
+        """The CPU time that the task may take now, beyond what it took last time."""
+        return (time.monotonic() - self._last) * self._share - self.cost
+
+    def is_due(self) -> bool:
+        return self.spare_s >= 0 and time.monotonic() - self._last >= _SHORTEST_PAUSE_S
 
     @contextmanager
     def timed(self) -> Iterator[None]:
@@ -87,7 +98,9 @@ class _Overtaken(BaseException):
 class Logger:
     """Brings one folder's runs in one store up to date, while its sweep goes on and when it ends."""
 
-    def __init__(self, order: LoggingOrder, report: Callable[..., None]) -> None:
+    def __init__(self, order: LoggingOrder, report: Callable[..., None], figures: int = 1) -> None:
+        """It shares its budget with the loggers of the paper's other `figures`."""
+        self._figures = figures
         self._order = order
         self._report = report
         self._folder = Path(order.folder)
@@ -95,12 +108,14 @@ class Logger:
         self._find = pkgutil.resolve_name(order.find)
         self._writer: Writer | None = None
         cores = loky.cpu_count()
-        self._progress = Throttle(_PROGRESS_SHARE, cores)
-        self._curves = Throttle(_CURVES_SHARE, cores)
+        self._progress = Throttle(_PROGRESS_SHARE / figures, cores)
+        self._curves = Throttle(_CURVES_SHARE / figures, cores)
         self._has_begun = self.is_summarising = False
-        self._stored = self._wanted = self._series = self._drawn = 0  # `_drawn` trials are in the logged curves
+        self._stored = self._wanted = self._drawn = 0  # about `_drawn` trials are in the logged curves
         self._partial_note = ""
+        self._failed: list[tuple[str, float, int]] = []
         self._count_cost = 0.0
+        self._first_curves_at = time.monotonic() + _FIRST_CURVES_S
         self._finished: tuple[str, str | None] | None = None  # the summary that is logged, and its status
 
     def follow(self) -> None:
@@ -111,43 +126,66 @@ class Logger:
         elif not self._has_begun or self._progress.is_due():
             counted = self._count(manifest)
             with self._turn() as writer, self._progress.timed():
-                writer.write(manifest, counted, None, self._partial_note)
+                writer.write(manifest, counted, None if self._has_begun else [], self._partial_note)
                 writer.set_status(RUNNING)
-            self._progress.cost += self._count_cost
+            # The first time, the store had to be set up.
+            self._progress.cost = self._progress.cost + self._count_cost if self._has_begun else 0
             self._has_begun = True
             self._finished = None
-        elif self._has_grown() and self._curves.is_due(self._summary_cost):
-            with self._curves.timed():
-                if curves := self._curves_so_far():
-                    with self._turn() as writer:
-                        writer.write(manifest, curves[0], curves[1:], self._partial_note)
+        elif time.monotonic() >= self._first_curves_at:
+            self._first_curves_at += _FIRST_CURVES_S  # unless there are trials by now
+            if self._part_times():
+                self._count(manifest)
+                self._refresh(manifest)
+        elif self._first_curves_at == math.inf and self._curves.is_due():
+            self._refresh(manifest)
+
+    def _refresh(self, manifest: Manifest) -> None:
+        """Log the curves so far, from as many trials as the budget allows, if those are enough to be worth it."""
+        most = max(_FIRST_TRIALS, self._drawn + self._curves.spare_s / _TRIAL_S)
+        is_small_step = most < min(self._stored, 2 * self._drawn)
+        if is_small_step or not self._has_grown(min(self._stored, most)):
+            return
+        self._first_curves_at = math.inf
+        with self._curves.timed():
+            if curves := self._curves_so_far(manifest, most):
+                with self._turn() as writer:
+                    writer.write(manifest, curves[0], curves[1:], self._partial_note)
 
     def end(self, ending: Ending) -> bool:
         """Log how the run ended. Returns whether the store had a place for its files."""
         manifest = read_manifest(self._folder)
-        status = ending.status
-        curves = None
-        if manifest.summary is not None:
-            final = self._log_finished(manifest)
-            status = status or final
-        parent = self._count(manifest) if manifest.summary is None else None
-        if parent and self._stored > self._drawn and (not status or self._summary_cost < _LAST_CURVES_S):
-            curves = self._curves_so_far()
+        final = self._log_finished(manifest) if manifest.summary is not None else None
+        status = FAILED if manifest.failed_checks else ending.status or final
+        error = in_one_line(manifest.failed_checks[0], None) if manifest.failed_checks else ending.error
+        parent, children = self._last_contents(manifest, ending) if manifest.summary is None else (None, None)
         with self._turn() as writer:
             note = read_note(self._folder)
             if ending.note is not None and (note is None or note.started != ending.note):
                 return True  # another process has seen to it, or another sweep has begun
             if parent:
-                writer.write(manifest, curves[0] if curves else parent, curves and curves[1:], self._partial_note)
-            has_place = not ending.files or writer.upload(self._artifacts(ending))
-            if status or writer.status != FAILED:
-                writer.set_status(status or KILLED, ending.time or self._last_written(), ending.error)
+                writer.write(manifest, parent, children, self._partial_note)
+            has_place = not ending.files or self._upload(writer, ending)
+            if final and final in (status, writer.status):  # a figure that the sweep has left alone stays finished
+                writer.set_status(final, self._computed())
+            elif status or writer.status != FAILED:
+                writer.set_status(status or KILLED, ending.time or self._last_written(), error)
             if ending.note is not None:
                 drop_note(self._folder)
-            if ending.files:
-                with suppress(HjdistError):  # a read-only run is logged all the same
-                    note_as_logged(self._folder, self._store, self._order.experiment, manifest.summary)
         return has_place
+
+    def _last_contents(self, manifest: Manifest, ending: Ending) -> tuple[RunContents, list[RunContents] | None]:
+        """The parent and the children of a run that is left unfinished. None leaves the children as they are."""
+        parent = self._count(manifest)
+        most = _LAST_TRIALS / self._figures if ending.status else math.inf
+        if self._drawn and min(self._stored, most) <= self._drawn and not manifest.failed_checks:
+            return parent, None
+        curves = self._curves_so_far(manifest, most) or [parent]
+        return curves[0], curves[1:]
+
+    def note_as_logged(self) -> None:
+        with suppress(HjdistError), turn_at(self._store.database or self._folder / LOGGED_NOTE):  # it may be read-only
+            note_as_logged(self._folder, self._store, self._order.experiment, self._finished and self._finished[0])
 
     def warn(self, error: Exception, outlook: str) -> None:
         self._say(f"MLflow: cannot log to {self._store}: {in_one_line(cause_of(error), self._store)}. {outlook}")
@@ -157,7 +195,7 @@ class Logger:
         if not self._finished or self._finished[0] != manifest.summary:
             parent, *children = logged_runs(View(Results(self._folder, self._find)))
             with self._turn() as writer:
-                writer.write(manifest, parent, children, "")
+                writer.write(manifest, parent, children, "", self._computed())
             self._finished = (str(manifest.summary), parent.status)
             self._drawn = 0
         return self._finished[1]
@@ -170,26 +208,24 @@ class Logger:
         done, failed, left = (sum(tally[name] for tally in tallies) for name in ("done", "failed", "left"))
         self._stored = done + failed
         self._wanted = done + failed + left
-        self._series = math.prod(map(len, campaign.sweep.values())) * len(tallies)
         parent = parent_of(campaign, manifest)
         parent.metrics = progress_metrics(self._stored, failed, self._wanted)
+        self._failed = [each for each in parent.metrics if each[0] == "failed"]
         self._partial_note = f"{self._stored:,} of {self._wanted:,} trials"
         self._count_cost = time.process_time() - start
         return parent
 
-    @property
-    def _summary_cost(self) -> float:
-        return self._series * _SERIES_S + self._stored * _TRIAL_S
-
-    def _has_grown(self) -> bool:
+    def _has_grown(self, trials: float) -> bool:
         """Whether enough trials have come to log new curves. Outside SQLite each update leaves deleted runs behind."""
         if self._writer and not self._writer.may_delete:
             return False
         steps = (self._drawn / 4, self._wanted / 20) if self._store.database else (self._drawn, self._wanted / 10)
-        return self._stored - self._drawn > min(steps)
+        return trials - self._drawn > min(steps)
 
-    def _curves_so_far(self) -> list[RunContents] | None:
-        """The runs' contents from partial results. None if no metric is known yet, or a file was just replaced."""
+    def _curves_so_far(self, manifest: Manifest, most_trials: float) -> list[RunContents] | None:
+        """The runs' contents from partial results. None if there are none to rely on, or a file was just replaced."""
+        if manifest.failed_checks or not self._stored:
+            return None
         try:
             self.is_summarising = True
             run = Results(self._folder, self._find)
@@ -199,12 +235,22 @@ class Logger:
                 for label, names in run.outline.by_scheme.items()
             }
             run.outline = dataclasses.replace(run.outline, by_scheme=by_scheme)
-            curves = logged_runs(View(run)) if run.partial else None
+            if not run.partial:
+                return None
+            campaign = run.campaign
+            if most_trials < math.inf:
+                run.narrow(most_trials, _MOST_SERIES // self._figures)
+            curves = logged_runs(View(run), campaign)
         except HjdistError:
             return None
         finally:
             self.is_summarising = False
-        self._drawn = self._stored
+        # A narrowed summary has not seen every failure.
+        curves[0].metrics = [each for each in curves[0].metrics if each[0] != "failed"] + self._failed
+        if run.campaign.draws < campaign.draws:
+            for child in curves[1:]:
+                child.tags[PARTIAL] = f"the first {run.campaign.draws:,} of {campaign.draws:,} draws"
+        self._drawn = round(min(self._stored, most_trials))
         return curves
 
     @contextmanager
@@ -227,10 +273,19 @@ class Logger:
     def _say(self, line: str) -> None:
         self._report(line=printable(line))
 
-    def _artifacts(self, ending: Ending) -> list[tuple[Path, str]]:
+    def _upload(self, writer: Writer, ending: Ending) -> bool:
         files = [self._folder / "campaign.yaml", self._folder / MANIFEST_FILE, *map(Path, ending.files)]
-        tables = [(file, "tables") for name in SUMMARIES if (file := self._folder / f"{name}.parquet").exists()]
-        return [(file, "figures" if file.parent != self._folder else "") for file in files] + tables
+        tables = [file for name in (*SUMMARIES, "formulas") if (file := self._folder / f"{name}.parquet").exists()]
+        with tempfile.TemporaryDirectory(prefix="hjdist-") as scratch:
+            tables.append(Path(scratch, "curves.csv"))  # MLflow cannot preview Parquet
+            curves = pyarrow.parquet.read_table(self._folder / "curves.parquet")
+            tables[-1].write_bytes(csv_bytes(curves.column_names, [list(row.values()) for row in curves.to_pylist()]))
+            places = [(file, FIGURES if file.suffix in (".png", ".pdf") else "") for file in files]
+            return writer.upload([*places, *((file, "tables") for file in tables)])
+
+    def _computed(self) -> float:
+        """The time of the last trial, at which a finished run ends however often it is redrawn."""
+        return max(self._part_times(), default=0.0)
 
     def _part_times(self) -> list[float]:
         times = []
@@ -251,16 +306,21 @@ def main() -> None:
     sys.stdout = sys.stderr  # MLflow prints links
     try:
         import_module("mlflow")  # which takes seconds, and so waits neither for the order nor for a turn at the store
-        order = LoggingOrder(**json.loads(sys.stdin.readline()))
-        logger = Logger(order, report)
-        ending = _follow(logger, order) if order.is_live else _read_ending(order)
+        orders = [LoggingOrder(*order) for order in json.loads(sys.stdin.readline())]
+        loggers = [Logger(order, report, len(orders)) for order in orders]
+        endings = _follow(loggers, orders) if orders[0].is_live else _read_endings(orders)
         try:
-            report(done=True, has_place=_end_with_retries(logger, ending))
+            places = [_end_with_retries(*each) for each in zip(loggers, endings, strict=True)]
         except UnusableStore:
-            note = read_note(Path(order.folder))
-            if note and note.started == ending.note:
-                drop_note(Path(order.folder))  # so that later commands do not try this store again
+            for order, ending in zip(orders, endings, strict=True):
+                note = read_note(Path(order.folder))
+                if note and note.started == ending.note:
+                    drop_note(Path(order.folder))  # so that later commands do not try this store again
             raise
+        for logger, ending in zip(loggers, endings, strict=True):
+            if ending.files:
+                logger.note_as_logged()  # last, since a note lapses when its SQLite file changes
+        report(done=True, has_place=all(places))
     except Exception as error:
         report(error=cause_of(error))
     os._exit(0)  # MLflow's exit handlers may wait for the server
@@ -274,24 +334,26 @@ def _end_with_retries(logger: Logger, ending: Ending) -> bool:
     return logger.end(ending)
 
 
-def _read_ending(order: LoggingOrder) -> Ending:
-    line = sys.stdin.readline()
-    return Ending(**json.loads(line)) if line.endswith("\n") else Ending(KILLED, note=order.started)
+def _read_endings(orders: Sequence[LoggingOrder]) -> list[Ending]:
+    if (line := sys.stdin.readline()).endswith("\n"):
+        return [Ending(*ending) for ending in json.loads(line)]
+    return [Ending(KILLED, note=order.started) for order in orders]
 
 
-def _follow(logger: Logger, order: LoggingOrder) -> Ending:
+def _follow(loggers: Sequence[Logger], orders: Sequence[LoggingOrder]) -> list[Ending]:
     endings: list[Ending] = []
     ended = threading.Event()
 
     def listen() -> None:
-        endings.append(_read_ending(order))
+        endings.extend(_read_endings(orders))
         ended.set()
         signal.raise_signal(signal.SIGALRM)
 
     def overtake(*_: object) -> None:
-        if logger.is_summarising:
-            logger.is_summarising = False
-            raise _Overtaken
+        for logger in loggers:
+            if logger.is_summarising:
+                logger.is_summarising = False
+                raise _Overtaken
 
     signal.signal(signal.SIGALRM, overtake)
     listener = threading.Thread(target=listen, daemon=True)
@@ -302,19 +364,20 @@ def _follow(logger: Logger, order: LoggingOrder) -> Ending:
     with suppress(_Overtaken):
         while not ended.wait(pause):
             try:
-                logger.follow()
+                for logger in loggers:
+                    logger.follow()
                 pause = _POLL_S
             except UnusableStore as error:
                 if not ended.is_set():
-                    logger.warn(error, "The sweep goes on without MLflow.")
+                    loggers[0].warn(error, "The sweep goes on without MLflow.")
                 break
             except Exception as error:
                 failures += 1
                 pause = min(max(2 * pause, _SHORTEST_PAUSE_S), _LONGEST_RETRY_PAUSE_S)
                 if failures == 1 and not ended.is_set():
-                    logger.warn(error, "It will be tried again.")
+                    loggers[0].warn(error, "It will be tried again.")
             os.nice(niceness)  # only after the first update, for which a short sweep has to wait
             niceness = 0
     listener.join()
     signal.signal(signal.SIGALRM, signal.SIG_IGN)
-    return endings[0]
+    return endings

@@ -1,9 +1,10 @@
-"""Every use of MLflow's private names and of its database's schema. Its public API can do none of these jobs."""
+"""Every use of MLflow's private names, schema and browser storage. Its public API can do none of these jobs."""
 
+import json
 import os
 import pkgutil
 import sqlite3
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import closing, contextmanager, suppress
 from importlib import metadata, resources
 from pathlib import Path
@@ -14,6 +15,27 @@ from hjdist._util.errors import HjdistError
 TESTED_VERSION = "3.18"
 MOVABLE_TAG = "hjdist.artifacts_beside_database"
 _AT_ONCE_MS = 600_000  # from the making of a database to its first experiment, for which figures may be drawn
+_SECTION = "hjdist"
+# It keeps MLflow in its layout for runs, and its chat panel shut. Charts that the user has made stay.
+_BROWSER_SCRIPT = """
+localStorage.setItem("mlflow.workflowType_v1", '"machine_learning"');
+localStorage.setItem("mlflow.assistant.fab.autoOpenedOnFirstLoad_v1", "true");
+const stored = key => JSON.parse(localStorage.getItem(key) ?? "{}");
+if (wanted.key) {
+  const old = stored(wanted.key), ours = wanted.sections[0].uuid;
+  const others = (old.compareRunSections ?? wanted.sections).filter(section => section.uuid != ours);
+  localStorage.setItem(wanted.key, JSON.stringify({
+    ...old,
+    compareRunSections: [wanted.sections[0], ...others],
+    compareRunCharts: [...wanted.cards, ...(old.compareRunCharts ?? []).filter(card => card.metricSectionId != ours)],
+    isAccordionReordered: true,
+    runsHiddenMode: "CUSTOM",
+    runsHidden: Object.keys(wanted.visible).filter(run => !wanted.visible[run]),
+    runsVisibilityMap: wanted.visible,
+  }));
+  localStorage.setItem("experimentRunColors", JSON.stringify({...stored("experimentRunColors"), ...wanted.colours}));
+}
+"""
 
 
 class Schema(NamedTuple):
@@ -109,6 +131,42 @@ def web_app(uri: str, artifacts: str) -> Any:
             f"MLflow cannot open {uri}: {error} Move it aside, and `hjdist ui` logs the runs anew."
         ) from error
     return _find("mlflow.server.fastapi_app:app")
+
+
+def chart_card(metric: str, x: str = "") -> dict[str, Any]:
+    """A chart of a metric against the metric `x`, or without one a bar for each run."""
+    card = {"type": "BAR", "metricKey": metric, "selectedMetricKeys": [metric]}
+    line = {"type": "LINE", "xAxisKey": "metric", "selectedXAxisMetricKey": x, "useGlobalXaxisKey": False}
+    line |= {"yAxisKey": "metric", "lineSmoothness": 0, "useGlobalLineSmoothing": False, "displayPoints": True}
+    return card | line if x else card
+
+
+def difference_card() -> dict[str, Any]:
+    """A table of the parameters in which the runs differ."""
+    title = "Settings that differ"
+    return {"type": "DIFFERENCE", "compareGroups": ["Parameters"], "showDifferencesOnly": True, "chartName": title}
+
+
+def browser_script(
+    experiment: str = "",
+    cards: Sequence[dict[str, Any]] = (),
+    visible: Mapping[str, bool] | None = None,
+    colours: Mapping[str, str] | None = None,
+) -> str:
+    """JavaScript that puts these cards first in an experiment's chart view, with the runs' visibility and colours."""
+    height = 520 if len(cards) == 1 else 330
+    shared = {"metricSectionId": _SECTION, "isGenerated": False, "deleted": False, "runsCountToCompare": 1000}
+    wanted = {
+        "key": experiment and f'MLflowLocalStorage-1.1-ExperimentPage-["{experiment}"]-ReactComponentState',
+        "sections": [
+            {"uuid": _SECTION, "name": "Main figure", "display": True, "columns": 1, "cardHeight": height},
+            {"uuid": "model-metrics", "name": "Model metrics", "display": False},
+        ],
+        "cards": [card | shared | {"uuid": f"{_SECTION}-{index}"} for index, card in enumerate(cards)],
+        "visible": visible,
+        "colours": colours,
+    }
+    return "const wanted = " + json.dumps(wanted).replace("<", "\\u003c") + ";" + _BROWSER_SCRIPT
 
 
 @contextmanager

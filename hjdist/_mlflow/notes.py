@@ -46,22 +46,32 @@ def drop_note(folder: Path) -> None:
 
 def left_open(folder: Path) -> bool:
     """Whether a sweep has ended here without its store having been told."""
-    return read_note(folder) is not None and not is_locked(folder)
+    runs = [folder, *(note.parent for note in folder.glob(f"*/{OPEN_NOTE}"))]  # a paper has one for each figure
+    return any(read_note(run) is not None and not is_locked(run) for run in runs)
 
 
 def is_noted_as_logged(folder: Path, store: "TrackingStore", experiment: str, summary: str | None) -> bool:
     with suppress(OSError):
-        return summary is not None and _entries(folder).get(f"{store} {experiment}") == _entry(store, summary)
+        return summary is not None and _entries(folder).get(_key(store, experiment)) == _entry(store, summary)
     return False
+
+
+def noted_stores(folder: Path) -> list[str]:
+    """The stores that this run has been logged to, each as it is printed, with its experiment after a space."""
+    return list(_entries(folder))
 
 
 def note_as_logged(folder: Path, store: "TrackingStore", experiment: str, summary: str | None) -> None:
     """Note that the store holds the results with this summary. None takes the note away."""
     entries = _entries(folder)
-    key = f"{store} {experiment}"
+    key = _key(store, experiment)
     entry = summary and _entry(store, summary)
     if entries.get(key) != entry:
         write_text(folder / LOGGED_NOTE, json.dumps(entries | {key: entry}))
+
+
+def _key(store: "TrackingStore", experiment: str) -> str:
+    return f"{store.database.absolute() if store.database else store} {experiment}"
 
 
 def _entry(store: "TrackingStore", summary: str) -> str:

@@ -8,7 +8,7 @@ import subprocess
 import sys
 import threading
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -22,11 +22,11 @@ RETRIES = "MLFLOW_HTTP_REQUEST_MAX_RETRIES"
 _TIMEOUT = "MLFLOW_HTTP_REQUEST_TIMEOUT"
 _BACKOFF = "MLFLOW_HTTP_REQUEST_BACKOFF_FACTOR"
 _LONGEST_BACKOFF_S = 120  # urllib3's
-# A scheduler signals every process of a job, and the logger must live to tell of that. Imports make little garbage.
-# It takes this very hjdist, and nothing else from the folder that holds it.
+# A scheduler or a closing terminal signals every process of a job, and the logger must live to tell of that.
+# Imports make little garbage. It takes this very hjdist, and nothing else from the folder that holds it.
 _START = """
 import gc, signal, sys
-for number in (signal.SIGINT, signal.SIGTERM, signal.SIGUSR1):
+for number in (signal.SIGINT, signal.SIGTERM, signal.SIGUSR1, signal.SIGHUP):
     signal.signal(number, signal.SIG_IGN)
 gc.set_threshold(100_000)
 sys.path.insert(0, sys.argv[1])
@@ -111,7 +111,9 @@ def _start(environment: dict[str, str]) -> subprocess.Popen[bytes]:
 class LoggerProcess:
     """A logger in a process of its own, which is killed if its store stalls."""
 
-    def __init__(self, order: LoggingOrder, policy: RetryPolicy, say: Callable[[str], None] = print) -> None:
+    def __init__(self, orders: Sequence[LoggingOrder], policy: RetryPolicy, say: Callable[[str], None] = print) -> None:
+        """The orders, one for each of a paper's figures, all name the same store."""
+        order = orders[0]
         environment = _environment(policy)
         self._silence_s = float(_LOCAL_SILENCE_S)
         self._total_s = math.inf
@@ -120,17 +122,17 @@ class LoggerProcess:
         self._news: queue.SimpleQueue[dict[str, Any]] = queue.SimpleQueue()
         self._is_calling = self._is_awaited = False
         self._process = _waiting.pop() if _waiting and order.database else _start(environment)
-        self._send(order)
+        self._send(orders)
         threading.Thread(target=self._listen, args=[say], daemon=True).start()
 
     @property
     def is_alive(self) -> bool:
         return self._process.poll() is None
 
-    def end(self, ending: Ending, longest_s: float = math.inf) -> bool:
-        """Have the ending logged, or raise why not. Returns whether the store had a place for files."""
+    def end(self, endings: Sequence[Ending], longest_s: float = math.inf) -> bool:
+        """Have each order's ending logged, or raise why not. Returns whether the store had a place for files."""
         self._is_awaited = True
-        self._send(ending)
+        self._send(endings)
         start = time.monotonic()
         limit = longest_s
         try:
@@ -158,10 +160,10 @@ class LoggerProcess:
         with suppress(OSError):
             self._process.stdin.close()
 
-    def _send(self, message: LoggingOrder | Ending) -> None:
+    def _send(self, messages: Sequence[LoggingOrder] | Sequence[Ending]) -> None:
         assert self._process.stdin
         with suppress(OSError):
-            self._process.stdin.write(json.dumps(message._asdict()).encode() + b"\n")
+            self._process.stdin.write(json.dumps(messages).encode() + b"\n")
             self._process.stdin.flush()
 
     def _listen(self, say: Callable[[str], None]) -> None:

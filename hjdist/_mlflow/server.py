@@ -8,12 +8,12 @@ import logging
 import os
 import socket
 import warnings
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Mapping
 from pathlib import Path
-from typing import Any, NamedTuple
-from urllib.parse import urlencode
+from typing import Any
 
-from hjdist._mlflow.contents import KILLED, MAIN_METRIC, RUNNING
+from hjdist._mlflow.contents import KILLED, MAIN_CHART, POSITION, RUNNING
+from hjdist._mlflow.links import LoggedCampaign, MainChart, unknown_page
 from hjdist._mlflow.mlflow_internals import web_app
 from hjdist._mlflow.tracking_store import (
     EXPERIMENT_ID,
@@ -27,29 +27,12 @@ from hjdist._mlflow.tracking_store import (
     relative_uri,
     sqlite_store,
 )
-from hjdist._mlflow.writer import ERROR, FOLDER, PARENT, SUMMARY, parents_of, runs_of
+from hjdist._mlflow.writer import CURVE, ERROR, PARENT, SUMMARY, parents_of, runs_of
 from hjdist._store.folder import read_manifest
 from hjdist._util.errors import HjdistError
 
 HOST = "127.0.0.1"
 DEFAULT_PORT = 5000
-# On a first visit MLflow would open its chat panel over the chart.
-_FORWARD = """<!DOCTYPE html><title>hjdist</title><script>
-try {{ localStorage.setItem("mlflow.assistant.fab.autoOpenedOnFirstLoad_v1", "true") }}
-finally {{ location.replace({}) }}
-</script>"""
-_WAITING = """<!DOCTYPE html><title>hjdist</title><meta http-equiv="refresh" content="2">
-<p style="font-family: sans-serif">No curves are logged yet. This page goes on to them as soon as there are some."""
-
-
-class LoggedCampaign(NamedTuple):
-    """A logged run's ids, the metric that matches its main figure, and whether it is the run as it is now."""
-
-    experiment: str
-    parent: str
-    children: list[str]
-    main_metric: str | None
-    is_current: bool
 
 
 class Database:
@@ -70,6 +53,11 @@ class Database:
     def _experiment(self) -> Any:
         return find_experiment_in(self._client, chosen_experiment(sqlite_store(self.file)))
 
+    @property
+    def experiment_id(self) -> str | None:
+        experiment = self._experiment()
+        return experiment and experiment.experiment_id
+
     def find(self, folder: Path) -> LoggedCampaign | None:
         if (experiment := self._experiment()) is None:
             return None
@@ -78,11 +66,15 @@ class Database:
         for parent in parents_of(runs, folder, manifest):
             tags = parent.data.tags
             run_id = parent.info.run_id
-            children = [run.info.run_id for run in runs if run.data.tags.get(PARENT) == run_id]
-            # A parent of the first release has no folder, and no headline metrics.
-            is_current = FOLDER in tags and tags.get(SUMMARY) == manifest.summary and parent.info.status != RUNNING
-            is_current &= manifest.summary is None or (parent.info.status != KILLED and ERROR not in tags)
-            return LoggedCampaign(experiment.experiment_id, run_id, children, tags.get(MAIN_METRIC), is_current)
+            drawn = [run for run in runs if run.data.tags.get(PARENT) == run_id and POSITION in run.data.tags]
+            drawn.sort(key=lambda run: int(run.data.tags[POSITION]))
+            children = {run.data.tags[CURVE]: run.info.run_id for run in drawn}
+            chart = MainChart(*json.loads(tags[MAIN_CHART])) if MAIN_CHART in tags else None
+            is_running = parent.info.status == RUNNING
+            is_current = tags.get(SUMMARY) == manifest.summary and not is_running
+            if manifest.summary is not None:  # a parent of an earlier release has no chart
+                is_current &= bool(chart and children) and parent.info.status != KILLED and ERROR not in tags
+            return LoggedCampaign(experiment.experiment_id, run_id, children, chart, is_running, is_current)
         return None
 
 
@@ -99,35 +91,12 @@ def listen(port: int | None) -> socket.socket:
         raise HjdistError(f"cannot listen on port {port}: {cause}. Leave out --port to get a free one.") from error
 
 
-def curves_page(campaigns: Sequence[LoggedCampaign | None]) -> str | None:
-    """The address of MLflow's chart of these runs' main metrics. None until all have curves."""
-    ready = [campaign for campaign in campaigns if campaign and campaign.main_metric and campaign.children]
-    if len(ready) < len(campaigns):
-        return None
-    metrics = list(dict.fromkeys(campaign.main_metric for campaign in ready))
-    runs = list(dict.fromkeys(child for campaign in ready for child in campaign.children))
-    return _page("metric", ready, runs=runs, metric=metrics[0], plot_metric_keys=metrics) + "&x_axis=step"
-
-
-def campaigns_page(campaigns: Sequence[LoggedCampaign | None]) -> str | None:
-    """The address of MLflow's comparison of the parents. None until all are logged."""
-    ready = [campaign for campaign in campaigns if campaign]
-    runs = list(dict.fromkeys(campaign.parent for campaign in ready))
-    return _page("compare-runs", ready, runs=runs) if len(ready) == len(campaigns) else None
-
-
-def _page(name: str, campaigns: Sequence[LoggedCampaign], **fields: object) -> str:
-    fields["experiments"] = [campaigns[0].experiment]
-    query = {key: json.dumps(value, separators=(",", ":")) for key, value in fields.items()}
-    return f"/#/{name}?" + urlencode(query | {"workflowType": "machine_learning"})
-
-
 def serve(
-    database: Path, listener: socket.socket, pages: Mapping[str, Callable[[], str | None]], ready: Callable[[], None]
+    database: Path, listener: socket.socket, pages: Mapping[str, Callable[[bool], str]], ready: Callable[[], None]
 ) -> None:
     """Serve until SIGINT or SIGTERM. It changes the working folder.
 
-    /compare/NAME leads to the address that `pages[NAME]` gives at that time, which is too long for a terminal.
+    /compare/NAME is the page that `pages[NAME]` gives at that time. Its argument says whether ?at-once was asked for.
     """
     artifacts = artifact_location(database)
     os.chdir(database.parent)
@@ -140,8 +109,10 @@ def serve(
     from starlette.routing import Route
 
     def forward(request: Request) -> HTMLResponse:
-        address = pages.get(request.path_params["name"], lambda: "/")()
-        return HTMLResponse(_FORWARD.format(json.dumps(address)) if address else _WAITING)
+        name = request.path_params["name"]
+        if name not in pages:
+            return HTMLResponse(unknown_page(name), 404)
+        return HTMLResponse(pages[name]("at-once" in request.query_params), headers={"Cache-Control": "no-store"})
 
     app.router.routes.insert(0, Route("/compare/{name:path}", forward))
 

@@ -1,16 +1,16 @@
-"""Logging a run to MLflow: beside its sweep, after it, or in place of a sweep that was killed."""
+"""Logging a run, or all of a paper's, to MLflow: beside its sweep, after it, or in place of a sweep that was killed."""
 
 import os
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from pathlib import Path
 from typing import Self
 from urllib.parse import quote
 
 from hjdist._campaign.experiment import FindExperiment
-from hjdist._mlflow.contents import FAILED
-from hjdist._mlflow.notes import OPEN_NOTE, OpenNote, is_noted_as_logged, read_note, write_note
+from hjdist._mlflow.contents import FAILED, KILLED
+from hjdist._mlflow.notes import OPEN_NOTE, OpenNote, is_noted_as_logged, noted_stores, read_note, write_note
 from hjdist._mlflow.process import AFTER_A_SWEEP, ASKED_FOR, IN_PASSING, Ending, LoggerProcess, LoggingOrder
 from hjdist._mlflow.tracking_store import (
     ARTIFACT_ROOT,
@@ -25,8 +25,10 @@ from hjdist._mlflow.tracking_store import (
 from hjdist._report.publish import publish
 from hjdist._report.text import printable
 from hjdist._results.run import Results
-from hjdist._store.folder import read_manifest
+from hjdist._store.folder import figure_folders, paper_folder, read_manifest
+from hjdist._store.manifest import is_run
 from hjdist._util.errors import HjdistError, Stopped, command_line
+from hjdist._util.locks import is_locked
 
 _AFTER_A_STOP_S = 20  # within the half minute that Slurm leaves between its two signals
 _NO_PLACE = (
@@ -38,6 +40,11 @@ _NO_PLACE = (
 def check_tracking_uri(uri: str | None) -> None:
     """Refuse a URI that can never work."""
     find_store(uri, Path())
+
+
+def store_for(uri: str | None, folder: Path) -> TrackingStore | None:
+    """The store for a run. By default, a paper's figures share the one beside the paper's folder."""
+    return find_store(uri, paper_folder(folder))
 
 
 class Tracker:
@@ -54,44 +61,41 @@ class Tracker:
         self._find = find
         self._notify = notify
         self._started = started
-        self._store = find_store(uri, folder)
+        self._store = store_for(uri, folder)
         self._process: LoggerProcess | None = None
-        self._note: OpenNote | None = None
+        self._notes: dict[Path, OpenNote] = {}  # of the figures that are followed
 
     def __enter__(self) -> Self:
         return self
 
     def follow(self, *, may_compute: bool) -> None:
         """Start the logger, unless the results are final and the store has them."""
-        folder = self._folder
         store = self._store
-        earlier = read_note(self._folder)
-        if earlier and not (store and is_logging_to(folder, store)):
-            if problem := close_open_run(folder, self._find):
-                self._notify(f"warning: {problem}")
-            earlier = None
-        if not store or not (may_compute or earlier or not self._is_logged(store)):
-            return
-        with suppress(Exception):  # `finish` tries again, and says why not
-            note = OpenNote(_noted(store, folder), chosen_experiment(store), str(folder.resolve()), self._started)
-            write_note(folder, note)
-            self._note = note
-            self._process = LoggerProcess(self._order(store, is_live=True), AFTER_A_SWEEP, self._notify)
+        runs = _runs_of(self._folder)
+        elsewhere = [run for run in runs if read_note(run) and not (store and is_logging_to(run, store))]
+        if problem := _close(elsewhere, self._find):
+            self._notify(f"warning: {problem}")
+        if store and (may_compute or not self._is_logged(store)):
+            with suppress(Exception):  # `finish` tries again, and says why not
+                self._open_notes(store)
+                self._process = LoggerProcess(self._orders(store, is_live=True), AFTER_A_SWEEP, self._notify)
 
-    def finish(self, run: Results) -> str:
-        """Log the finished run, and return a line that says how it went."""
+    def finish(self, *runs: Results) -> str:
+        """Log the results of each figure, and return a line that says how it went."""
         store = self._store
         if store is None:
             return "MLflow: tracking is off."
         try:
-            note = self._note
-            self._note = None  # the sweep has ended well, whatever comes now
-            if not note and self._is_logged(store):
-                return logged_line(run.folder, store)
-            ending = Ending(files=_published(run), time=time.time(), note=note.started if note else None)
-            return logged_line(run.folder, store, "" if self._end(store, ending) else _NO_PLACE)
+            notes = self._notes
+            self._notes = {}  # the sweep has ended well, whatever comes now
+            if not notes and self._is_logged(store):
+                return logged_line(self._folder, store)
+            files = {run.folder.resolve(): _published(run) for run in runs if not run.partial}
+            note = self._started if notes else None
+            endings = [Ending(files=files.get(each.resolve(), ()), note=note) for each in _runs_of(self._folder)]
+            return logged_line(self._folder, store, "" if self._end(store, endings) else _NO_PLACE)
         except Exception as error:
-            words = ["sync", str(run.folder)]
+            words = ["sync", str(self._folder)]
             if self._uri:
                 words += ["--tracking-uri", store.uri if store.database else str(store)]
             return printable(
@@ -101,13 +105,16 @@ class Tracker:
 
     def __exit__(self, kind: object, error: BaseException | None, traceback: object) -> None:
         store = self._store
-        note = self._note
         try:
-            if error and store and note:
+            if error and store and not self._notes and not all(map(_is_finished, _runs_of(self._folder))):
+                self._open_notes(store)  # results that seemed final have been withdrawn
+            if error and store and self._notes:
                 is_stop = isinstance(error, Stopped | KeyboardInterrupt | SystemExit)
-                note = note if is_stop else note._replace(status=FAILED, error=in_one_line(error, store))
-                write_note(self._folder, note)
-                self._end(store, Ending(note.status, note.error, time=time.time(), note=note.started), _AFTER_A_STOP_S)
+                status, cause = (KILLED, "") if is_stop else (FAILED, in_one_line(error, store))
+                for run, note in self._notes.items():
+                    write_note(run, note._replace(status=status, error=cause))
+                ending = Ending(status, cause, time=time.time(), note=self._started)
+                self._end(store, [ending] * len(self._notes), _AFTER_A_STOP_S)
         except Exception as problem:
             cause = in_one_line(problem, store)
             self._notify(f"MLflow: could not end the run in {store}: {cause}. The next command tries again.")
@@ -115,18 +122,39 @@ class Tracker:
             if self._process:
                 self._process.kill()
 
-    def _end(self, store: TrackingStore, ending: Ending, longest_s: float = float("inf")) -> bool:
-        if not (self._process and self._process.is_alive):
-            self._process = LoggerProcess(self._order(store, is_live=False), AFTER_A_SWEEP, self._notify)
-        return self._process.end(ending, longest_s)
+    def _open_notes(self, store: TrackingStore) -> None:
+        experiment = chosen_experiment(store)
+        runs = _runs_of(self._folder)
+        notes = {run: OpenNote(_noted(store, run), experiment, str(run.resolve()), self._started) for run in runs}
+        for run, note in notes.items():
+            write_note(run, note)
+        self._notes = notes
 
-    def _order(self, store: TrackingStore, *, is_live: bool) -> LoggingOrder:
-        return _order(self._folder, store, chosen_experiment(store), self._find, self._started)._replace(
-            is_live=is_live
-        )
+    def _end(self, store: TrackingStore, endings: Sequence[Ending], longest_s: float = float("inf")) -> bool:
+        if not (self._process and self._process.is_alive):
+            self._process = LoggerProcess(self._orders(store, is_live=False), AFTER_A_SWEEP, self._notify)
+        return self._process.end(endings, longest_s)
+
+    def _orders(self, store: TrackingStore, *, is_live: bool) -> list[LoggingOrder]:
+        orders = [
+            _order(run, store, chosen_experiment(store), self._find, self._started) for run in _runs_of(self._folder)
+        ]
+        return [order._replace(is_live=is_live) for order in orders]
 
     def _is_logged(self, store: TrackingStore) -> bool:
-        return is_noted_as_logged(self._folder, store, chosen_experiment(store), read_manifest(self._folder).summary)
+        return all(
+            is_noted_as_logged(run, store, chosen_experiment(store), read_manifest(run).summary)
+            and not is_logging_to(run, store)
+            for run in _runs_of(self._folder)
+        )
+
+
+def _runs_of(folder: Path) -> list[Path]:
+    return list(filter(is_run, figure_folders(folder).values()))
+
+
+def _is_finished(run: Path) -> bool:
+    return read_manifest(run).summary is not None
 
 
 def logged_line(folder: Path, store: TrackingStore, remark: str = "") -> str:
@@ -134,14 +162,34 @@ def logged_line(folder: Path, store: TrackingStore, remark: str = "") -> str:
     return printable(f"MLflow: logged to {store}. {hint}".strip())
 
 
-def log(run: Results, store: TrackingStore, find: FindExperiment, *, patient: bool = False) -> str:
-    """Make the store hold this run once and as it is now, where no sweep is at work on it. Returns a remark, or ""."""
+def log(runs: Sequence[Results], store: TrackingStore, find: FindExperiment, *, patient: bool = False) -> str:
+    """Make the store hold these runs once and as they are now, where no sweep is at work. Returns a remark, or ""."""
     try:
-        order = _order(run.folder, store, chosen_experiment(store), find, run.manifest.started or time.time())
-        ending = _last_ending(run.folder, find, read_note(run.folder) if is_logging_to(run.folder, store) else None)
-        return "" if LoggerProcess(order, ASKED_FOR if patient else AFTER_A_SWEEP).end(ending) else _NO_PLACE
+        experiment = chosen_experiment(store)
+        orders = [_order(run.folder, store, experiment, find, run.manifest.started or time.time()) for run in runs]
+        notes = [read_note(run.folder) if is_logging_to(run.folder, store) else None for run in runs]
+        endings = [_last_ending(run.folder, find, note) for run, note in zip(runs, notes, strict=True)]
+        return "" if LoggerProcess(orders, ASKED_FOR if patient else AFTER_A_SWEEP).end(endings) else _NO_PLACE
     except (HjdistError, OSError) as error:
         raise HjdistError(f"could not log to {store}: {in_one_line(error, store)}.") from None
+
+
+def log_again(folder: Path, runs: Sequence[Results], uri: str | None, find: FindExperiment) -> list[str]:
+    """Bring a store up to date with finished runs that were redrawn, if it has them. Returns the lines to print."""
+    store = store_for(uri, folder)
+    finished = [run for run in runs if not run.partial]
+    noted = {entry for run in finished for entry in noted_stores(run.folder)}
+    lines = []
+    if store and finished and (uri or (noted and (store.database.exists() if store.database else True))):
+        try:
+            lines.append(logged_line(folder, store, log(finished, store, find)))
+        except HjdistError as error:
+            lines.append(printable(f"MLflow: {error} To try again: {command_line('sync', folder)}"))
+    for other in sorted(
+        {entry.partition(" ")[0] for entry in noted if "://" in entry.partition(" ")[0]} - {str(store)}
+    ):
+        lines.append(printable(f"MLflow: to update {other}: {command_line('sync', folder, '--tracking-uri', other)}"))
+    return lines
 
 
 def is_logging_to(folder: Path, store: TrackingStore) -> bool:
@@ -152,48 +200,60 @@ def is_logging_to(folder: Path, store: TrackingStore) -> bool:
 
 def close_open_run(folder: Path, find: FindExperiment) -> str:
     """Tell a store how the folder's last sweep ended, if that sweep could not. Returns what went wrong, or ""."""
-    note = read_note(folder)
-    store = None
-    try:
-        if note and os.access(folder, os.W_OK) and (store := _store_of(note, folder)):
-            order = _order(folder, store, note.experiment, find, note.started)
-            LoggerProcess(order, IN_PASSING).end(_last_ending(folder, find, note))
-    except Exception as error:
-        return printable(
-            f"MLflow may still show {folder} as running, since {store or 'its store'} could not be told: "
-            f"{in_one_line(error, store)}. The next command tries again, unless you delete {folder / OPEN_NOTE}."
-        )
+    return _close([run for run in _runs_of(folder) if not is_locked(run)], find)
+
+
+def _close(runs: Sequence[Path], find: FindExperiment) -> str:
+    notes = {run: note for run in runs if (note := read_note(run)) and os.access(run, os.W_OK)}
+    stores = {run: store for run, note in notes.items() if (store := _store_of(note, run))}
+    for store in dict.fromkeys(stores.values()):
+        left = {run: notes[run] for run in stores if stores[run] == store}
+        try:
+            orders = [_order(run, store, note.experiment, find, note.started) for run, note in left.items()]
+            LoggerProcess(orders, IN_PASSING).end([_last_ending(run, find, note) for run, note in left.items()])
+        except Exception as error:
+            run = next(iter(left))
+            return printable(
+                f"MLflow may still show {run} as running, since {store} could not be told: "
+                f"{in_one_line(error, store)}. The next command tries again, unless you delete {run / OPEN_NOTE}."
+            )
     return ""
 
 
 def _store_of(note: OpenNote, folder: Path) -> TrackingStore | None:
     """The store that an open note names. None if the note came with a folder from elsewhere, and is not trusted."""
     if note.uri is None:
-        database = runs_folder(folder) / DATABASE
+        database = database_beside(folder)
         return sqlite_store(database) if database.exists() or note.folder == str(folder.resolve()) else None
     with suppress(HjdistError):
-        if (usual := find_store(None, folder)) and _noted(usual, folder) == note.uri:
+        if (usual := store_for(None, folder)) and _noted(usual, folder) == note.uri:
             return usual  # with its credentials
     is_ours = note.folder == str(folder.resolve()) and (folder / OPEN_NOTE).stat().st_uid == os.getuid()
-    return find_store(note.uri, folder) if is_ours else None
+    with suppress(HjdistError):
+        return find_store(note.uri, folder) if is_ours else None
+    return None
+
+
+def database_beside(folder: Path) -> Path:
+    return runs_folder(paper_folder(folder)) / DATABASE
 
 
 def _noted(store: TrackingStore, folder: Path) -> str | None:
     """The store's URI as an open note holds it, which is None for the database beside the run."""
     if not store.database:
         return str(store)
-    is_beside = store.database.resolve() == (runs_folder(folder) / DATABASE).resolve()
+    is_beside = store.database.resolve() == database_beside(folder).resolve()
     return None if is_beside else f"sqlite:///{quote(str(store.database.resolve()))}"
 
 
 def _last_ending(folder: Path, find: FindExperiment, note: OpenNote | None) -> Ending:
-    if read_manifest(folder).summary is not None:
+    if _is_finished(folder):
         return Ending(files=_published(Results(folder, find)), note=note.started if note else None)
     return Ending(note.status, note.error, note=note.started) if note else Ending()
 
 
 def _published(run: Results) -> tuple[str, ...]:
-    return tuple(str(run.folder.resolve() / file.relative_to(run.folder)) for file in publish(run))
+    return tuple(str(file.resolve()) for file in publish(run))
 
 
 def _order(folder: Path, store: TrackingStore, experiment: str, find: FindExperiment, started: float) -> LoggingOrder:

@@ -17,16 +17,18 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
-from hjdist._mlflow.contents import CUT, FAILED, FINISHED, KILLED, RUNNING, RunContents
+from hjdist._mlflow.contents import CUT, FAILED, FINISHED, KILLED, POSITION, RUNNING, RunContents
 from hjdist._mlflow.mlflow_internals import delete_artifact, erase
 from hjdist._mlflow.tracking_store import Client, TrackingStore, can_take_artifacts, runs_folder
 from hjdist._report.text import plain_name, printable
+from hjdist._store.folder import paper_folder
 from hjdist._store.manifest import MANIFEST_FILE, Manifest
 from hjdist._util.redaction import redacted
 
 RUN_ID = "hjdist.run_id"
 SUMMARY = "hjdist.summary"
 FOLDER = "hjdist.folder"
+PAPER = "hjdist.paper"
 CURVE = "hjdist.curve"
 PARENT = "mlflow.parentRunId"
 ERROR = "hjdist.error"
@@ -34,7 +36,7 @@ PARTIAL = "hjdist.partial"
 _RUN_NAME = "mlflow.runName"
 _NAME = "hjdist.name"  # the name that we gave, by which a user's own is known
 _DIGEST = "hjdist.digest"  # of a child's values, set once it has them all
-# The tags that list which of a parent's metrics and files are ours.
+# The tags that list which of a run's metrics and files are ours.
 _METRICS = "hjdist.metrics"
 _FILES = "hjdist.files"
 _SUPERSEDED = "superseded"  # in place of the run id, on runs that were set aside
@@ -53,7 +55,8 @@ def runs_of(client: Client, experiment: str, run_id: str) -> list[Run]:
 
 
 def folder_tag(folder: Path) -> str:
-    return printable(folder.resolve().name)
+    """The folder's name, after that of its paper if it is one of several figures."""
+    return printable(folder.resolve().relative_to(paper_folder(folder).resolve().parent).as_posix())
 
 
 def parents_of(runs: Sequence[Run], folder: Path, manifest: Manifest) -> list[Run]:
@@ -75,7 +78,8 @@ def parents_of(runs: Sequence[Run], folder: Path, manifest: Manifest) -> list[Ru
 def _copies(folder: Path, manifest: Manifest) -> dict[str, str | None]:
     """The summary of each copy that lies beside the folder, by its name."""
     copies = {}
-    for file in runs_folder(folder).glob(f"*/{MANIFEST_FILE}"):
+    paper = paper_folder(folder)
+    for file in runs_folder(paper).glob(f"*/{folder.resolve().relative_to(paper.resolve()) / MANIFEST_FILE}"):
         with suppress(OSError, ValueError, KeyError, TypeError):
             other = json.loads(file.read_bytes())
             if other["run_id"] == manifest.run_id and file.parent.resolve() != folder.resolve():
@@ -94,13 +98,20 @@ class Writer:
         self._experiment = experiment_id
         self._parent: Run = None
         self._title = ""  # the parent's name, with which its children's begin
-        self._has_new_results = False
         self.may_delete = True  # until the store has refused
 
     def write(
-        self, manifest: Manifest, parent: RunContents, children: Sequence[RunContents] | None, partial_note: str
+        self,
+        manifest: Manifest,
+        parent: RunContents,
+        children: Sequence[RunContents] | None,
+        partial_note: str,
+        computed: float = 0.0,
     ) -> None:
-        """Log the values. Without `children`, the curves stay as they are. No parent's status changes here."""
+        """Log the values. Without `children`, the curves stay as they are. No parent's status changes here.
+
+        Finished children end at `computed`, the time of the last trial. Files of other results are deleted.
+        """
         if self._parent and children is None:
             self._parent = self._client.get_run(self._parent.info.run_id)
         runs: list[Run] = []
@@ -113,9 +124,13 @@ class Writer:
                     runs.remove(run)
         tags = {RUN_ID: manifest.run_id, SUMMARY: manifest.summary or "", PARTIAL: partial_note}
         tags[FOLDER] = folder_tag(self._folder)
+        if paper := tags[FOLDER].rpartition("/")[0]:
+            tags[PAPER] = paper
         if self._parent and self._parent.data.tags.get(FOLDER) in _copies(self._folder, manifest):
             return  # it holds these very results, as those of a copy
         others = {run.info.run_id for run in runs if run is not self._parent}
+        if self._parent and self._parent.data.tags.get(SUMMARY, "") != tags[SUMMARY]:
+            self._keep_files([])
         before = self._parent and self._parent.info.run_id
         self._title = self._title or self._free_title(parent.params["name"], manifest.run_id)
         self._write_parent(parent.with_short_keys(), tags, has_curves=children is not None)
@@ -136,9 +151,13 @@ class Writer:
         found = {run.data.tags.get(CURVE): run for run in own}
         kept = [found.get(child.key) for child in children]
         for run, child in zip(kept, children, strict=True):
-            self._write_child(run, child.with_short_keys(), tags)
+            self._write_child(run, child.with_short_keys(), tags, computed)
         for run in own:
-            if not any(run is each for each in kept):
+            if any(run is each for each in kept):
+                continue
+            if manifest.summary is None:  # it may yet get a curve again, and keeps the user's notes until then
+                self._write_child(run, RunContents(run.data.tags.get(CURVE, ""), {}, {POSITION: ""}), tags, computed)
+            else:
                 self._discard(run)
 
     def upload(self, files: Sequence[tuple[Path, str]]) -> bool:
@@ -153,12 +172,17 @@ class Writer:
                 self._client.log_text(run.info.run_id, redacted(text), f"{place}/{file.name}".lstrip("/"))
             else:
                 self._client.log_artifact(run.info.run_id, str(file), place or None)
-        paths = [f"{place}/{file.name}".lstrip("/") for file, place in files]
+        self._keep_files([f"{place}/{file.name}".lstrip("/") for file, place in files])
+        return True
+
+    def _keep_files(self, paths: list[str]) -> None:
+        """Delete the parent's files that are ours, but for these."""
+        run = self._parent
         for path in set(run.data.tags.get(_FILES, "").split()) - set(paths):
             with suppress(Exception):  # not every store of files can delete one
                 delete_artifact(self._store.uri, run.info.artifact_uri, path)
         self._fill(run, {}, [], {_FILES: _listed(paths)})
-        return True
+        self._parent = self._client.get_run(run.info.run_id)
 
     @property
     def status(self) -> str:
@@ -177,13 +201,14 @@ class Writer:
             for child in runs_of(self._client, self._experiment, run.data.tags[RUN_ID]):
                 if child.data.tags.get(PARENT) == run.info.run_id and child.info.status == RUNNING:
                     self._client.set_terminated(child.info.run_id, status, max(end, child.info.start_time))
-        if self.status != status or (self._has_new_results and end > (run.info.end_time or 0)):
+        if self.status != status or (status == FINISHED and end != run.info.end_time):
             self._client.set_terminated(run.info.run_id, status, end)
 
     def _free_title(self, campaign: str, run_id: str) -> str:
         """A name for the parent: the folder's and the campaign's, with a piece of the run's id if those are taken."""
         folder = folder_tag(self._folder)
-        title = printable(campaign if plain_name(campaign) == plain_name(folder) else f"{folder} ({campaign})", 100)
+        title = campaign if plain_name(campaign) == plain_name(folder) else f"{folder} ({campaign})"
+        title = printable(folder if "/" in folder else title, 100)
         numbered = f"{title} #{run_id[:6]}"
         if self._parent and self._parent.data.tags.get(_NAME) == numbered:
             return numbered
@@ -221,7 +246,6 @@ class Writer:
 
     def _write_parent(self, wanted: RunContents, tags: dict[str, str], *, has_curves: bool) -> None:
         found = self._parent
-        self._has_new_results |= not found or found.data.tags.get(SUMMARY, "") != tags[SUMMARY]
         run = self._cleared(found, wanted, tags, [])
         values = {key: value for key, value, _ in wanted.metrics}
         if has_curves:
@@ -235,22 +259,27 @@ class Writer:
         self._fill(run, wanted.params, metrics, tags | wanted.tags)
         self._parent = self._client.get_run(run.info.run_id)
 
-    def _write_child(self, run: Run, wanted: RunContents, tags: dict[str, str]) -> None:
+    def _write_child(self, run: Run, wanted: RunContents, tags: dict[str, str], computed: float) -> None:
         digest = hashlib.sha256(repr((wanted.params, wanted.metrics)).encode()).hexdigest()[:16]
         is_whole = run and run.data.tags.get(_DIGEST) == digest
-        keys = {key for key, _, _ in wanted.metrics}
+        keys = dict.fromkeys(key for key, _, _ in wanted.metrics)
+        ours = {*keys, *(run.data.tags.get(_METRICS, "").split() if run else ())}
         had = run.data.metrics if run and not is_whole else ()
-        stale = [key for key in had if key in keys or "_vs_" in key or CUT in key]
+        stale = [key for key in had if key in ours or "_vs_" in key or CUT in key]
         run = self._cleared(run, wanted, tags, stale)
-        self._fill(run, wanted.params, [] if is_whole else wanted.metrics, tags | wanted.tags | {_DIGEST: digest})
+        tags = tags | wanted.tags | {_METRICS: _listed([key for key in keys if "_vs_" not in key]), _DIGEST: digest}
+        self._fill(run, wanted.params, [] if is_whole else wanted.metrics, tags)
         if wanted.status is None and run.info.status != RUNNING:
             self._client.update_run(run.info.run_id, RUNNING)
         elif wanted.status and (run.info.status != wanted.status or not is_whole):
-            self._client.set_terminated(run.info.run_id, wanted.status)
+            self._client.set_terminated(
+                run.info.run_id, wanted.status, max(round(computed * 1000), run.info.start_time)
+            )
 
     def _cleared(self, run: Run, wanted: RunContents, tags: dict[str, str], metrics: list[str]) -> Run:
         """Name a run rightly, and clear it of these metrics and of changed parameters. For None, create a run."""
-        our_name = printable(f"{self._title}: {wanted.key}", 240) if wanted.key else self._title
+        mark = "" if wanted.status else " (partial)"
+        our_name = printable(f"{self._title}: {wanted.key}", 230) + mark if wanted.key else self._title
         if run is None:
             tags = {"mlflow.user": _user(), "mlflow.source.name": "hjdist", CURVE: wanted.key, **tags}
             return self._create(tags | {_NAME: our_name}, our_name, round(self._started * 1000))

@@ -1,7 +1,7 @@
 """Which figures a run gets, and the numbers in each. Nothing here draws."""
 
 import dataclasses
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import Callable, Collection, Iterable
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -36,7 +36,13 @@ class Curve:
     doubtful: Array
     x_interval: tuple[Array, Array] | None = None  # where x is a mean too
     limit: Array | None = None  # the upper limit of a probability of 0 on a log scale, and elsewhere NaN
+    formula: tuple[Array, Array] | None = None  # x and y of the scheme's closed form, on a grid that includes `x`
     variant: Point = field(default_factory=dict)  # what sets it apart from its scheme's other curves in the panel
+
+    @property
+    def formula_at_points(self) -> Array:
+        assert self.formula
+        return self.formula[1][np.isin(self.formula[0], self.x)]
 
     @property
     def limited(self) -> Array:
@@ -112,7 +118,7 @@ def charts(view: View) -> list[Chart]:
         kind = _further_kind(view, name)
         is_shown = name == main.quantity and main.kind != "trade-off" and (kind != "convergence" or kind == main.kind)
         if not is_shown:
-            chart = plain_chart(view, _free_stem(f"{kind}-{name}", found), kind, name)
+            chart = plain_chart(view, free_stem(f"{kind}-{name}", [each.stem for each in found]), kind, name)
             found.append(_as_chosen(view, chart, main))
     if view.usual_kind == "mean" and (rivals := [name for name in view.drawn if name in view.outline.rivals]):
         found.append(_as_chosen(view, _loss_chart(view, rivals), main))
@@ -121,7 +127,7 @@ def charts(view: View) -> list[Chart]:
 
 def main_chart(view: View) -> Chart:
     """The main figure, with all its panels on one page."""
-    chart = plain_chart(view, "main", view.kind, view.main_quantity)
+    chart = with_formulas(view, plain_chart(view, "main", view.kind, view.main_quantity))
     usual = "log" if view.usual_kind == "outage-probability" and chart.is_probability else None
     return _as_chosen(view, with_yscale(chart, view.choices.yscale or usual), chart)
 
@@ -131,6 +137,7 @@ def table_chart(view: View, quantity: str) -> Chart:
     is_main = quantity == view.main_quantity
     kind = view.kind if is_main and view.kind in LEVELS.values() else "mean"
     chart = plain_chart(view, "main" if is_main else f"{kind}-{quantity}", kind, quantity)
+    chart = with_formulas(view, chart) if is_main else chart
     scale = view.choices.yscale if is_main else None
     if quantity == view.choices.x_metric or (is_main and view.kind == "cdf"):
         scale = view.choices.xscale
@@ -147,6 +154,19 @@ def plain_chart(view: View, stem: str, kind: str, quantity: str) -> Chart:
         panels = _of_one_length(panels)
     is_probability = kind in ("cdf", "outage-probability") or view.metrics[quantity].is_yes_no
     return Chart(stem, kind, quantity, panels, is_probability)
+
+
+def with_formulas(view: View, chart: Chart) -> Chart:
+    """Give the curves of a plain chart of the main figure their formulas."""
+
+    def joined(curve: Curve, place: Point) -> Curve:
+        if not (rows := view.formulas and view.formulas.get(place, scheme=curve.scheme)):
+            return curve
+        x = rows[str(view.axis)].astype(float) if view.has_curves else curve.x
+        return dataclasses.replace(curve, formula=(x, rows["value"]))
+
+    panels = [Panel(panel.point, [joined(curve, panel.point) for curve in panel.curves]) for panel in chart.all_panels]
+    return dataclasses.replace(chart, all_panels=panels)
 
 
 def joined_panels(chart: Chart, names: Collection[str]) -> Chart:
@@ -177,7 +197,9 @@ def with_yscale(chart: Chart, scale: str | None) -> Chart:
         if scale in DECIBELS:  # an interval that reaches 0 has no lower end
             low = np.where(low <= 0, -np.inf, on_scale(low, scale))
         limit = on_scale(np.where(has_limits & (curve.y == 0), curve.high, np.nan), scale)
-        return dataclasses.replace(curve, y=on_scale(curve.y, scale), low=low, high=on_scale(high, scale), limit=limit)
+        formula = curve.formula and (curve.formula[0], on_scale(curve.formula[1], scale))
+        y = on_scale(curve.y, scale)
+        return dataclasses.replace(curve, y=y, low=low, high=on_scale(high, scale), limit=limit, formula=formula)
 
     is_cut = any((curve.y <= 0).any() for curve in chart.all_curves) and not (has_limits and chart.kind != "map")
     return dataclasses.replace(_with_curves(chart, converted), yscale=scale, is_cut=chart.is_cut or is_cut)
@@ -210,7 +232,8 @@ def _with_xscale(chart: Chart, scale: str | None) -> Chart:
 
     def converted(curve: Curve) -> Curve:
         interval = curve.x_interval and (on_scale(curve.x_interval[0], scale), on_scale(curve.x_interval[1], scale))
-        return dataclasses.replace(curve, x=on_scale(curve.x, scale), x_interval=interval)
+        formula = curve.formula and (on_scale(curve.formula[0], scale), curve.formula[1])
+        return dataclasses.replace(curve, x=on_scale(curve.x, scale), x_interval=interval, formula=formula)
 
     is_cut = any((curve.x <= 0).any() for curve in chart.all_curves)
     return dataclasses.replace(_with_curves(chart, converted), xscale=scale, is_cut=chart.is_cut or is_cut)
@@ -241,9 +264,10 @@ def _further_kind(view: View, quantity: str) -> str:
     return "mean" if view.usual_kind == "outage-probability" and not metric.outage_label else view.usual_kind
 
 
-def _free_stem(stem: str, others: Sequence[Chart]) -> str:
-    """A file stem that no other chart has in any letter case, since some file systems take `R` and `r` for one."""
-    while stem.casefold() in (chart.stem.casefold() for chart in others):
+def free_stem(stem: str, others: Iterable[str]) -> str:
+    """A file stem that is no other's in any letter case, since some file systems take `R` and `r` for one."""
+    taken = {other.casefold() for other in others}
+    while stem.casefold() in taken:
         stem += "_"
     return stem
 

@@ -1,8 +1,9 @@
 """Resolving and checking `plot`, and the main figure that it leads to. Matplotlib loads only for a look or for TeX."""
 
 import re
-from collections.abc import Collection, Mapping
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from contextlib import suppress
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -26,11 +27,37 @@ DECIBELS = {"db": 0.0, "dbm": 30.0}  # what each scale adds to 10 log10 of a val
 LEVELS = {"outage": "outage", "outage_rates": "outage-probability"}
 
 
-def check_plot(campaign: Campaign) -> None:
-    """Refuse the mistakes in `plot` that can be found before any trial has run."""
-    if campaign.plot or campaign.figure in ("map", "outage-probability"):
-        outline = campaign.experiment.outline(campaign, {})
-        resolve_choices(campaign, None if outline is None or outline.may_gain_metrics else outline)
+BY_NAME = ("schemes", "labels", "colours", "markers", "linestyles")  # the keys whose entries a figure may leave unused
+FORMULA_WORDS = ("analysis", "simulation")  # in the legend, where `labels` can rename them
+
+
+class _UnknownName(HjdistError):
+    """A name that means nothing in this figure, though it may in another."""
+
+
+def check_plots(figures: Iterable[Campaign], *, must_use_all: bool) -> None:
+    """Refuse the mistakes in a paper's `plot` that can be found before any trial has run."""
+    resolved = []
+    for campaign in figures:
+        if campaign.plot or campaign.figure in ("map", "outage-probability"):
+            outline = campaign.experiment.outline(campaign, {})
+            resolved.append(resolve_choices(campaign, None if outline is None or outline.may_gain_metrics else outline))
+    if must_use_all:
+        refuse_unused(resolved)
+
+
+def unused_entries(figures: Sequence[Choices]) -> dict[str, str]:
+    """The entries of `plot` that none of a paper's figures uses, each with a sentence that says so."""
+    used = {entry for choices in figures for entry in choices.used}
+    return {entry: text for choices in figures for entry, text in choices.unused.items() if entry not in used}
+
+
+def refuse_unused(figures: Sequence[Choices], earlier: Iterable[Choices] = ()) -> None:
+    """Refuse an entry that no figure uses, unless it was among the `earlier` choices already."""
+    known = {entry for choices in earlier for entry in (*choices.used, *choices.unused)}
+    for entry, text in unused_entries(figures).items():
+        if entry not in known:
+            raise HjdistError(text)
 
 
 def usable_choices(campaign: Campaign, outline: Outline) -> Choices:
@@ -66,20 +93,41 @@ def _without_mistakes(campaign: Campaign, outline: Outline, plot: Mapping[str, A
 
 
 def resolve_choices(campaign: Campaign, outline: Outline | None, *, check_tex: bool = True) -> Choices:
-    """Look up every name in `plot`, and refuse what is wrong. Without an outline, the metrics are taken on trust."""
+    """Look up every name in `plot`, and refuse what is wrong. Without an outline, the metrics are taken on trust.
+
+    A label or a style for something that this figure lacks is left out, and listed in `unused`.
+    """
     keys = dict(campaign.plot or {})
     labels = keys.get("labels", {})
-    keys["schemes"] = tuple(dict.fromkeys(_scheme(campaign, "schemes", name) for name in keys.get("schemes", ())))
-    keys["labels"] = {_labelled(campaign, outline, name): label for name, label in labels.items()}
+    used = set()
+    unused = {}
+
+    def looked_up(key: str, find: Callable[[str], str]) -> dict[str, str]:
+        found = {}
+        for name in keys.get(key, ()):
+            try:
+                found[name] = find(name)
+                used.add(f"{key}.{name}")
+            except _UnknownName as error:
+                unused[f"{key}.{name}"] = str(error)
+        return found
+
+    schemes = looked_up("schemes", partial(_scheme, campaign, "schemes"))
+    if unused and not schemes:
+        raise HjdistError(next(iter(unused.values())))
+    keys["schemes"] = tuple(dict.fromkeys(schemes.values()))
+    named = looked_up("labels", partial(_labelled, campaign, outline))
+    keys["labels"] = {found: labels[name] for name, found in named.items()}
     for key, read in (("colours", _colour), ("markers", _marker), ("linestyles", _linestyle)):
-        keys[key] = {_scheme(campaign, key, name): read(name, text) for name, text in keys.get(key, {}).items()}
+        styled = looked_up(key, partial(_scheme, campaign, key))
+        keys[key] = {found: read(name, keys[key][name]) for name, found in styled.items()}
     keys["at"] = dict(_pinned(campaign, name, value) for name, value in keys.get("at", {}).items())
     if "x" in keys:
         name = keys.pop("x")
         keys |= {"x_metric": name} if _is_metric(campaign, outline, name) else {"x": _swept(campaign, "x", name)}
     if "curves" in keys and keys["curves"] not in LEVELS:
         keys["curves"] = _swept(campaign, "curves", keys["curves"])
-    choices = Choices(**keys, figure=campaign.figure)
+    choices = Choices(**keys, figure=campaign.figure, used=frozenset(used), unused=unused)
 
     _check_layout(campaign, choices)
     for key, name in (("x", choices.x_metric), ("y", choices.y)):
@@ -95,7 +143,7 @@ def resolve_choices(campaign: Campaign, outline: Outline | None, *, check_tex: b
 
 def _unknown(key: str, name: str, what: str, known: Collection[str]) -> HjdistError:
     hint = f"{suggestion(name, known)} There {'is' if len(known) == 1 else 'are'} {', '.join(known) or 'none'}."
-    return HjdistError(f"'plot.{key}' names {shortened(name)!r}, which is no {what} of this campaign. {hint.strip()}")
+    return _UnknownName(f"'plot.{key}' names {shortened(name)!r}, which is no {what} of this campaign. {hint.strip()}")
 
 
 def _matching_schemes(campaign: Campaign, name: str) -> list[str]:
@@ -139,7 +187,8 @@ def _labelled(campaign: Campaign, outline: Outline | None, name: str) -> str:
     words = [value for values in campaign.sweep.values() for value in values if isinstance(value, str)]
     name = pairs_text(pairs) if (pairs := read_pairs(name)) else name
     known = [*campaign.outlines, *campaign.sweep, *words, *(outline.metrics if outline else ())]
-    if name not in known and (outline or not name.isidentifier()):
+    known += FORMULA_WORDS if campaign.formulas else ()
+    if name not in known and (outline or not name.isidentifier() or name in campaign.experiment.settings):
         raise _unknown("labels", name, "scheme or swept setting or metric", known)
     return name
 

@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import pyarrow as pa
 
 from hjdist._campaign.experiment import Point
 from hjdist._campaign.outline import FEASIBLE
@@ -70,6 +71,8 @@ def export_csv(view: View, out: Path, figure: View | None = None) -> list[Path]:
         tables[table] = [axis, *_columns(view, table, names), *((flag, ones) for flag in flags)]
     if figure and (columns := _figure_columns(figure, names)):
         tables["figure"] = columns
+    if view.campaign.formulas:
+        tables["formulas"] = _formula_columns(view.run.formulas, figure or view, names)
 
     files = {}
     for table, found in tables.items():
@@ -153,6 +156,19 @@ def _figure_columns(view: View, names: _Names) -> list[Column]:
     return [(name, np.r_[values, np.full(length - len(values), np.nan)]) for name, values in columns]
 
 
+def _formula_columns(table: pa.Table, view: View, names: _Names) -> list[Column]:
+    """The formulas along the main figure's x axis, on their fine grid."""
+    keys = [name for name in (*view.campaign.sweep, "scheme") if name != view.axis]
+    curves = Grouped(table.sort_by(str(view.axis)) if view.has_curves else table, keys)
+    x: Column = ("point", np.array([0]))
+    columns = []
+    for part, scheme in itertools.product(view.slices, view.schemes):
+        if rows := curves.get(part, scheme=scheme):
+            x = (view.axis, rows[view.axis]) if view.axis else x
+            columns.append((names.of("formula", scheme, part), rows["value"]))
+    return [x, *columns]
+
+
 def export_mat(view: View, out: Path) -> list[Path]:
     """Write the summary tables as arrays in a .mat file.
 
@@ -202,6 +218,9 @@ def export_mat(view: View, out: Path) -> list[Path]:
         for suffix, values in _further_arrays(view, quantity, each_curve).items():
             (name,) = unique_stems([stem + suffix], [""], arrays).values()
             arrays[name] = values.reshape(*shape, *values.shape[1:])
+    for name in run.formulas.column_names if campaign.formulas else ():
+        (free,) = unique_stems([f"formula_{name}"], [""], arrays).values()
+        arrays[free] = np.array(run.formulas[name].to_pylist())
     file = out if out.suffix.lower() == ".mat" else out / "results.mat"
     write_arrays(file, arrays)
     return [file]

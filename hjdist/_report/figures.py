@@ -14,6 +14,7 @@ from hjdist._campaign.experiment import Point
 from hjdist._campaign.outline import NO_LINE, SOLID, Style
 from hjdist._report import legends
 from hjdist._report.charts import Chart, Curve, Panel, in_one_panel, with_yscale, without_interval_marks
+from hjdist._report.choices import FORMULA_WORDS
 from hjdist._report.labels import (
     axis_labels,
     chart_notes,
@@ -167,7 +168,7 @@ def _compose(grid: Sequence[Axes], view: View, chart: Chart, size: _Size) -> Ent
         _draw_maps(grid, view, chart, size, y_label)
         y_label = setting_axis_label(view, view.map_axis)
     else:
-        keys = _draw_curves(grid, view, chart, size)
+        keys = [*_draw_curves(grid, view, chart, size), _formula_keys(view, chart)]
     for axes, panel in zip(grid, chart.panels, strict=True):
         if not axes.get_title():
             axes.set_title(_title(view, chart, panel, round(22 * size.panel_width)))
@@ -209,7 +210,7 @@ def _draw_curves(grid: Sequence[Axes], view: View, chart: Chart, size: _Size) ->
         return variant_style(style, variants.index(variant), len(variants), view.choices, drawn)
 
     def line(curve: Curve) -> Line:
-        label = ", ".join([legend_label(view, curve.scheme), *point_words(view, chart, curve.variant)])
+        label = ", ".join([legend_label(view, curve.scheme), *point_words(view, chart.quantity, curve.variant)])
         return Line(curve, varied(looks[curve.scheme], curve.variant), label)
 
     intervals = interval_look(view, chart)
@@ -221,6 +222,8 @@ def _draw_curves(grid: Sequence[Axes], view: View, chart: Chart, size: _Size) ->
     def key(style: Style, label: str, curves: Sequence[Curve] = ()) -> Key:
         has_points = chart.has_swept_x and not view.has_curves and len(variants) > 1
         look = point_look(style._replace(marker=style.marker or "o")) if has_points else line_look(style)
+        if any(curve.formula for curve in curves) and not all(curve.formula for curve in chart.curves):
+            look["linestyle"] = ""  # its line has a key of its own
         return Line2D([], [], **look), label + (failed_share(chart, curves) if curves else "")
 
     is_long = len(schemes) * len(variants) > legends.MOST_KEYS
@@ -230,12 +233,30 @@ def _draw_curves(grid: Sequence[Axes], view: View, chart: Chart, size: _Size) ->
         grey = _GREY._replace(dashes=NO_LINE) if view.choices.linestyles else _GREY
         return [
             [key(shared[name], legend_label(view, name), by_scheme[name]) for name in schemes],
-            [key(varied(grey, variant), ", ".join(point_words(view, chart, variant))) for variant in variants],
+            [key(varied(grey, variant), ", ".join(point_words(view, chart.quantity, variant))) for variant in variants],
         ]
     alike: dict[tuple[Any, ...], list[Curve]] = {}
     for curve in chart.curves:
         alike.setdefault((curve.scheme, *curve.variant.values()), []).append(curve)
     return [[key(line(curves[0]).style, line(curves[0]).label, curves) for curves in alike.values()]]
+
+
+def _formula_keys(view: View, chart: Chart) -> list[Key]:
+    """The entries that tell formulas from simulations: one pair for all schemes, or a line for each that has one."""
+    analysis, simulation = (view.choices.labels.get(word, word) for word in FORMULA_WORDS)
+    if chart.curves and all(curve.formula for curve in chart.curves):
+        if any(curve.variant for curve in chart.curves):  # a grey line would stand for two things
+            return [(Line2D([], [], linestyle=""), f"lines: {analysis}\nmarkers: {simulation}")]
+        markers = _GREY._replace(marker="o", dashes=NO_LINE)
+        return [(Line2D([], [], **line_look(_GREY)), analysis), (Line2D([], [], **line_look(markers)), simulation)]
+    looks = styles(view.company, view.choices)
+    schemes = dict.fromkeys(curve.scheme for curve in chart.curves if curve.formula)
+    if any(curve.variant for curve in chart.curves) and not view.choices.linestyles:
+        looks = {name: style._replace(dashes=SOLID) for name, style in looks.items()}
+    return [
+        (Line2D([], [], **line_look(looks[name], marker="")), f"{legend_label(view, name)}, {analysis}")
+        for name in schemes
+    ]
 
 
 def _draw_maps(grid: Sequence[Axes], view: View, chart: Chart, size: _Size, label: str) -> None:
@@ -254,7 +275,7 @@ def _is_all_doubtful(chart: Chart, panel: Panel) -> bool:
 
 
 def _title(view: View, chart: Chart, panel: Panel, letters: int) -> str:
-    parts = point_words(view, chart, panel.point)
+    parts = point_words(view, chart.quantity, panel.point)
     if chart.kind == "map":
         parts.insert(0, legend_label(view, panel.curves[0].scheme) + failed_share(chart, panel.curves))
     fits = shown_length(", ".join(parts)) <= letters

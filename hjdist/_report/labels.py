@@ -88,7 +88,7 @@ def setting_axis_label(view: View, name: str, scale: str | None = None) -> str:
     return with_unit(label, shown_unit(setting.shown_unit, scale))
 
 
-def point_words(view: View, chart: Chart, point: Point) -> list[str]:
+def point_words(view: View, quantity: str, point: Point) -> list[str]:
     """A phrase for each setting that sets a panel or a curve apart."""
     words = []
     for name, value in point.items():
@@ -96,7 +96,7 @@ def point_words(view: View, chart: Chart, point: Point) -> list[str]:
         if name == "outage":
             words.append(f"{percent(value)} outage")
         elif name == "outage_rates":
-            metric = view.metrics[chart.quantity]
+            metric = view.metrics[quantity]
             label = view.choices.labels.get(metric.name, metric.label)
             words.append(_statement(label, f"≤ {value_label(value)}", metric.unit))
         else:

@@ -23,6 +23,7 @@ from hjdist._report.text import (
     printable,
     probability_text,
     rounded,
+    significant,
     value_text,
 )
 from hjdist._report.view import View
@@ -125,6 +126,8 @@ def _table(view: View, chart: Chart) -> str:
     caveats = [view.campaign.outlines[scheme].caveat for scheme in schemes]
     header = [_narrowed(_heading(view, chart, name)) for name in settings]
     header += [with_unit(_named(view, scheme), caveat) for scheme, caveat in zip(schemes, caveats, strict=True)]
+    analysed = list(dict.fromkeys(curve.scheme for curve in chart.all_curves if curve.formula))
+    header += [_narrowed(f"{_named(view, scheme)}, {_named(view, 'analysis')}") for scheme in analysed]
     body = []
     for panel in chart.all_panels:
         body.append(r"\midrule")
@@ -132,7 +135,9 @@ def _table(view: View, chart: Chart) -> str:
         for at, x in enumerate(view.xs or [None]):
             cells = [_value(view, name, panel.point[name]) * (at == 0) for name in varied]
             cells += [_value(view, view.axis, x)] if view.axis else []
-            body.append(_row(cells + [_cell(chart, curves[name], at) if name in curves else "--" for name in schemes]))
+            cells += [_cell(chart, curves[name], at) if name in curves else "--" for name in schemes]
+            formulas = [significant(curves[name].formula_at_points[at]) for name in analysed]
+            body.append(_row(cells + ["--" if text == "–" else f"${_digits(text)}$" for text in formulas]))
     lines = [
         r"% Needs \usepackage{booktabs}.",
         r"\begin{table}",
@@ -140,7 +145,7 @@ def _table(view: View, chart: Chart) -> str:
         r"\footnotesize",
         r"\setlength{\tabcolsep}{4pt}",
         rf"\caption{{{_caption(view, chart, schemes, shared, ''.join(body))}}}",
-        rf"\begin{{tabular}}{{@{{}}{'r' * len(settings)}{'c' * len(schemes)}@{{}}}}",
+        rf"\begin{{tabular}}{{@{{}}{'r' * len(settings)}{'c' * len(schemes + analysed)}@{{}}}}",
         r"\toprule",
         _row(header),
         *body,

@@ -14,7 +14,7 @@ from hjdist._report.labels import wrapped
 
 MOST_KEYS = 8  # in one column
 # The places that are tried, each with the name that Bbox.anchored has for it.
-_PLACES = {
+_PLACES: dict[str, Any] = {
     "upper left": "NW",
     "upper right": "NE",
     "lower right": "SE",

@@ -2,19 +2,26 @@
 
 import base64
 import math
-from collections.abc import Callable, Sequence
+import re
+import unicodedata
+from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
 from functools import partial
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import jinja2
 import numpy as np
 import pyarrow as pa
+from markupsafe import Markup, escape
 
 from hjdist._campaign.experiment import Point
 from hjdist._campaign.outline import FEASIBLE, Geometry
-from hjdist._report.charts import SMALLEST_LOSS, Chart
+from hjdist._report.charts import SMALLEST_LOSS, Chart, on_scale, table_chart
 from hjdist._report.choices import DECIBELS, LEVELS
 from hjdist._report.diagnostics import against_ceilings, causes, certificate_lines, nearness_lines, solver_counts
+from hjdist._report.formulas import formula_verdict
+from hjdist._report.labels import legend_label, point_words, shown_unit, with_unit
 from hjdist._report.text import (
     DOWN,
     UP,
@@ -22,9 +29,9 @@ from hjdist._report.text import (
     evenly_spaced,
     number,
     percent,
-    point_text,
-    probability_text,
+    printable,
     signed,
+    significant,
     value_text,
 )
 from hjdist._report.view import Columns, Grouped, View, doubtful
@@ -57,50 +64,95 @@ class ResultTable(NamedTuple):
 
     title: str
     schemes: list[str]
-    rows: list[tuple[str, list[Printed]]]
+    rows: list[tuple[list[Markup], list[Printed]]]  # with a phrase for each swept setting
     unfolded: bool
 
 
-def report_page(view: View, figures: Sequence[tuple[Chart, bytes]]) -> str:
+class Picture(NamedTuple):
+    """One page of a figure."""
+
+    chart: Chart
+    stem: str  # of its files, from the paper's folder
+    files: Mapping[str, bytes]  # by suffix
+
+
+class Part(NamedTuple):
+    """One of a paper's figures. That of a plain run has no name."""
+
+    name: str
+    view: View
+    pictures: Sequence[Picture] = ()
+
+
+def report_page(parts: Sequence[Part], folder: str, lacking: Mapping[str, str] | None = None) -> str:
+    """The report on the paper that its commands call `folder`. `lacking` says why further figures have no results."""
+    sections = [_section(part, folder) for part in parts]
+    changed = [section["changed"] for section in sections]
+    shared = [entry for entry in changed[0] if all(entry in each for each in changed)]
+    return _template("report.html.jinja").render(
+        title=Path(folder).name if parts[0].name else parts[0].view.campaign.name,
+        is_paper=bool(parts[0].name),
+        folder=folder,
+        shared=shared,
+        parts=sections,
+        lacking=lacking or {},
+        versions=parts[0].view.run.manifest.versions,
+        export=command_line("export", folder),
+        command=command_line("run", f"{folder}/campaign.yaml", "--out", f"{folder}-again"),
+    )
+
+
+def notice_page(folder: str) -> str:
+    """What stands in for a report whose results have been overtaken."""
+    commands = {verb: command_line(verb, folder) for verb in ("run", "report", "status")}
+    return _template("notice.html.jinja").render(folder=folder, **commands)
+
+
+def _section(part: Part, paper: str) -> dict[str, Any]:
+    view = part.view
     run = view.run
     campaign = view.campaign
-    folder = run.folder.resolve().name
-    folder = f"./{folder}" if folder.startswith("-") else folder
     tables = _Tables(view, _MOST_POINTS)
     curves = view.totals()
-    found = causes(run, folder)
+    found = causes(run, f"{paper}/{part.name}" if part.name else paper)
     illustrator = campaign.experiment.illustrator
     geometry = illustrator.geometry(campaign) if illustrator else None
     shortfalls = against_ceilings(view, tables.points)
-    return _template("report.html.jinja").render(
-        geometry=geometry and geometry_drawing(geometry),
-        name=campaign.name,
-        partial_note=run.partial_note,
-        failed_checks=run.manifest.failed_checks and [*run.manifest.failed_checks, WAYS_ON],
-        notes=[*view.notes(), *filter(None, solve_lines(solver_counts(run)))],
-        format_version=FORMAT_VERSION,
-        unit=view.metrics[view.headline].unit,
-        ceiling=view.outline.ceiling,
-        has_solvers=view.outline.has_solvers,
-        sample=_sample(view),
-        one_draw=view.draw_counts == {1},
-        has_feasibility=FEASIBLE in view.metrics,
-        failed_values=sum(cause.count for cause in found if cause.quantity),
-        trials=sum(row["trials"] for row in curves),
-        failed=sum(row["failed"] for row in curves),
-        failed_solves=sum(row["failed_solves"] for row in curves),
-        largest_gap=_largest_gap(curves),
-        figures=[(chart.name, _caption(view, chart), base64.b64encode(png).decode()) for chart, png in figures],
-        results=tables.results(),
-        differences=tables.differences(),
-        certificates=certificate_lines(view),
-        nearness=nearness_lines(view, shortfalls) if shortfalls else [],
-        shortfalls=tables.shortfalls(shortfalls) if shortfalls else None,
-        shown_points=len(tables.points),
-        all_points=len(campaign.points()),
-        causes=found[:_MOST_CAUSES],
-        more_causes=len(found[_MOST_CAUSES:]),
-        schemes=[
+    settings = [(campaign.table[name], values, True) for name, values in campaign.sweep.items()]
+    settings += [
+        (campaign.table[name], value, value != campaign.table[name].default)
+        for name, value in campaign.settings().items()
+    ]
+    return {
+        "name": part.name,
+        "geometry": geometry and geometry_drawing(geometry),
+        "partial_note": run.partial_note,
+        "failed_checks": run.manifest.failed_checks and [*run.manifest.failed_checks, WAYS_ON],
+        "notes": view.notes(),
+        "solve_notes": list(filter(None, solve_lines(solver_counts(run)))),
+        "verdict": formula_verdict(view),
+        "unit": view.metrics[view.headline].unit,
+        "ceiling": view.outline.ceiling,
+        "has_solvers": view.outline.has_solvers,
+        "sample": _sample(view),
+        "one_draw": view.draw_counts == {1},
+        "has_feasibility": FEASIBLE in view.metrics,
+        "failed_values": sum(cause.count for cause in found if cause.quantity),
+        "trials": sum(row["trials"] for row in curves),
+        "failed": sum(row["failed"] for row in curves),
+        "failed_solves": sum(row["failed_solves"] for row in curves),
+        "largest_gap": _largest_gap(curves),
+        "figures": [(picture, _caption(view, picture.chart)) for picture in part.pictures],
+        "results": tables.results(),
+        "differences": tables.differences(),
+        "certificates": certificate_lines(view),
+        "nearness": nearness_lines(view, shortfalls) if shortfalls else [],
+        "shortfalls": tables.shortfalls(shortfalls) if shortfalls else None,
+        "shown_points": len(tables.points),
+        "all_points": len(campaign.points()),
+        "causes": found[:_MOST_CAUSES],
+        "more_causes": len(found[_MOST_CAUSES:]),
+        "schemes": [
             {
                 "label": label,
                 "facts": campaign.outlines[label].facts,
@@ -109,14 +161,39 @@ def report_page(view: View, figures: Sequence[tuple[Chart, bytes]]) -> str:
             }
             for label in view.schemes
         ],
-        settings=[(campaign.table[name], values, True) for name, values in campaign.sweep.items()]
-        + [
-            (campaign.table[name], value, value != campaign.table[name].default)
-            for name, value in campaign.settings().items()
+        "settings": settings,
+        "changed": [
+            (setting.name, printable(_setting_text(view, setting.name, value), 120))
+            for setting, value, is_changed in settings
+            if is_changed and setting.name not in ("name", "plot")
         ],
-        versions=run.manifest.versions,
-        command=command_line("run", f"{folder}/campaign.yaml", "--out", f"{folder}-again"),
-    )
+    }
+
+
+def _setting_text(view: View, name: str, value: Any) -> str:
+    """A setting's value, with a user's code called by its own name and not by that of the run's copy."""
+    text = value_text(view.schemes if name == "schemes" else value)
+    return re.sub(r"\binputs/[^/]+/[^/]+/", "", text)
+
+
+def typeset(label: str) -> Markup:
+    """A figure's label as HTML. Of its TeX, Greek letters, indices and powers are kept."""
+    pieces = re.split(r"(?<!\\)\$", label)
+    pieces[::2] = [str(escape(piece.replace(r"\$", "$"))) for piece in pieces[::2]]
+    for index in range(1, len(pieces), 2):
+        text = re.sub(r"\\([a-zA-Z]+)", lambda command: _tex_symbol(command[1]), str(escape(pieces[index])))
+        for sign, tag in (("_", "sub"), (r"\^", "sup")):
+            text = re.sub(rf"{sign}(?:\{{([^}}]*)\}}|(\w))", rf"<{tag}>\1\2</{tag}>", text)
+        pieces[index] = "<i>" + re.sub(r"[{}\\]", "", text.replace("}{", "/")) + "</i>"
+    return Markup("".join(pieces))
+
+
+def _tex_symbol(name: str) -> str:
+    with suppress(KeyError):
+        letter = name.removeprefix("var").upper().replace("LAMBDA", "LAMDA")
+        return unicodedata.lookup(f"GREEK {'CAPITAL' if name[0].isupper() else 'SMALL'} LETTER {letter}")
+    is_markup = name.startswith(("math", "text")) or name in ("rm", "frac", "left", "right")
+    return "" if is_markup else name
 
 
 def notebook_page(view: View, chart: Chart, png: bytes) -> str:
@@ -144,6 +221,8 @@ def _template(name: str) -> jinja2.Template:
         lstrip_blocks=True,
     )
     environment.filters.update(count="{:,}".format, value=value_text, gap=lambda gap: number(gap, ".1e"))
+    environment.filters.update(base64=lambda data: base64.b64encode(data).decode())
+    environment.globals.update(format_version=FORMAT_VERSION)
     return environment.get_template(name)
 
 
@@ -190,7 +269,10 @@ def _caption(view: View, chart: Chart) -> str:
     if has_converted_means and chart.kind not in ("cdf", "outage"):
         sentences.append("The mean is taken first, and then converted to decibels.")
     if chart.kind != "map" and any(curve.limited.any() for curve in chart.curves):
-        sentences.append("An arrow hangs from the upper end of the interval, where the event was never seen.")
+        shown = "it is not drawn" if view.choices.bands is False else "an arrow hangs from the interval's upper end"
+        sentences.append(f"Where the event was never seen, {shown}.")
+    if any(curve.formula for curve in chart.curves):
+        sentences.append("Where a scheme has a formula, that is its line, and its markers are simulated.")
     if len(view.draw_counts) > 1:
         sentences.append(f"The points have {view.sample_text}.")
     if chart.pages > 1:
@@ -210,10 +292,13 @@ class _Tables:
     def means(self) -> list[ResultTable]:
         view = self._view
         tables = []
-        for name in view.outline.shown:
-            title = view.metrics[name].with_unit(capitalised(_mean_of(view, name)))
+        for name in sorted(view.outline.shown, key=lambda name: name != view.main_quantity):
+            scale = self._scale(name, "mean")
+            label = view.choices.labels.get(name, capitalised(_mean_of(view, name)).replace("$", r"\$"))
+            title = typeset(with_unit(label, shown_unit(view.metrics[name].unit, scale)))
+            title += ", at the end" * (view.metrics[name].is_list and name in view.choices.labels)
             unfolded = name in (view.headline, view.outcome, view.main_quantity, FEASIBLE)
-            tables.append(self._table(title, view.means, "mean", unfolded, quantity=name))
+            tables.append(self._table(title, view.means, "mean", unfolded, scale, quantity=name))
         return [table for table in tables if table.schemes]
 
     def results(self) -> list[ResultTable]:
@@ -224,14 +309,15 @@ class _Tables:
         names += [view.main_quantity] * (view.kind in LEVELS.values() or not is_secrecy_rate)
         for metric in (view.metrics[name] for name in dict.fromkeys(names)):
             for probability in view.levels("outage", metric.name):
-                title = metric.with_unit(f"{percent(probability)} {metric.quantile_label}")
+                scale = self._scale(metric.name, "outage")
+                title = with_unit(f"{percent(probability)} {metric.quantile_label}", shown_unit(metric.unit, scale))
                 keys = {"quantity": metric.name, "probability": probability}
-                tables.append(self._table(title, view.outages, "outage_rate", view.kind == "outage", **keys))
+                tables.append(self._table(title, view.outages, "outage_rate", view.kind == "outage", scale, **keys))
             for threshold in view.levels("outage_rates", metric.name):
                 title = f"Outage probability: {metric.label} at most {threshold:g} {metric.unit}".rstrip()
                 keys = {"quantity": metric.name, "rate": threshold}
                 unfolded = view.kind == "outage-probability"
-                tables.append(self._table(title, view.outage_probabilities, "probability", unfolded, **keys))
+                tables.append(self._table(title, view.outage_probabilities, "probability", unfolded, None, **keys))
         return [table for table in tables if table.schemes]
 
     def differences(self) -> list[ResultTable]:
@@ -243,9 +329,8 @@ class _Tables:
                 baseline = default_baseline(view.run, schemes, name)
                 pairs = [(scheme, baseline) for scheme in schemes if scheme != baseline]
                 found = view.along_axis(differences(view.run, view.run, pairs, self.points, name), "quantity")
-                title = view.metrics[name].with_unit(
-                    f"Each scheme minus {view.name_with_caveat(baseline)}, in {_meaning(view, name)}"
-                )
+                meaning = view.metrics[name].with_unit(_meaning(view, name))
+                title = Markup("Each scheme minus {}, in {}").format(self._named(baseline), meaning)
                 tables.append(
                     self._table(title, found, "difference", name in (view.headline, view.outcome), quantity=name)
                 )
@@ -256,23 +341,38 @@ class _Tables:
         title = view.metrics[view.headline].with_unit("Each scheme minus the best possible")
         return self._table(title, view.along_axis(table, "quantity"), "difference", False, quantity=view.headline)
 
-    def _table(self, title: str, source: Grouped, column: str, unfolded: bool, **keys: Any) -> ResultTable:
+    def _scale(self, quantity: str, kind: str) -> str | None:
+        """The decibels in which the figure shows this metric, if it does."""
+        chart = table_chart(self._view, quantity)
+        return chart.yscale if chart.kind == kind else None
+
+    def _named(self, scheme: str) -> str:
+        view = self._view
+        return typeset(legend_label(view, scheme)) if scheme in view.choices.labels else view.name_with_caveat(scheme)
+
+    def _table(
+        self, title: str, source: Grouped, column: str, unfolded: bool, scale: str | None = None, **keys: Any
+    ) -> ResultTable:
         view = self._view
         rows = []
         found = {}
         rounding = view.metrics[keys["quantity"]].rounding
         paired = column == "difference"  # worked out only for the rows that are shown
-        is_probability = column == "probability" or view.metrics[keys["quantity"]].is_yes_no
-        form = partial(signed, rounding=rounding) if paired else probability_text if is_probability else number
+        form = partial(signed, rounding=rounding) if paired else partial(_on_scale, scale=scale)
         for part in self._parts:
             found = {name: columns for name in view.schemes if (columns := source.get(part, scheme=name, **keys))}
             points: list[Point] = view.points_in(part)
             for position, row in enumerate(self._rows):
                 at = position if paired else row
-                rows.append(
-                    (point_text(points[row]), [_printed(columns, column, at, form) for columns in found.values()])
-                )
-        return ResultTable(title, list(map(view.name_with_caveat, found)), rows, unfolded)
+                point = [typeset(words) for words in point_words(view, keys["quantity"], points[row])]
+                rows.append((point, [_printed(columns, column, at, form) for columns in found.values()]))
+        return ResultTable(title, list(map(self._named, found)), rows, unfolded)
+
+
+def _on_scale(value: float, scale: str | None, direction: str = "") -> str:
+    if scale is None:
+        return significant(value, direction)
+    return "−∞" if value <= 0 else significant(float(on_scale(np.array(value), scale)), direction)
 
 
 def _printed(columns: Columns, column: str, at: int, form: Callable[..., str]) -> Printed:

@@ -102,15 +102,21 @@ def draw_lines(
         if chart.kind == "cdf":
             _draw_cdf(axes, line, place, intervals, opacity)
             continue
-        if is_joined:
+        if is_joined and curve.formula:
+            x = curve.x
+            _draw_formula(axes, chart, curve, style)
+            axes.plot(x, curve.y, label=label, **line_look(style._replace(marker=style.marker or "o"), linestyle=""))
+        elif is_joined:
             x = curve.x
             marked = _marker_turns(curve, [curve] if chart.kind in ("loss", "trade-off") else curves, chart)
             axes.plot(x, curve.y, markevery=marked, label=label, **line_look(style))
         else:  # no line joins the points, so the schemes stand side by side
             x = curve.x + 0.7 * (place - 0.5)
             axes.plot(x, curve.y, label=label, **point_look(style) if curve.variant else line_look(style, linestyle=""))
+            if curve.formula:
+                axes.plot(x, curve.formula[1], color=style.colour, marker="_", markersize=12, linestyle="")
         low = np.where(curve.low == -np.inf, _OPEN_END, curve.low)
-        if intervals is True and is_joined and curve.x_interval is None:
+        if intervals is True and is_joined and curve.x_interval is None and not curve.formula:
             axes.fill_between(x, low, curve.high, color=style.colour, alpha=opacity, linewidth=0)
             has_band = np.r_[False, np.isfinite(low + curve.high), False]
             if (alone := has_band[1:-1] & ~has_band[:-2] & ~has_band[2:]).any():  # a band there has no width
@@ -126,6 +132,16 @@ def draw_lines(
             _mark(axes, x, curve.y, curve.doubtful, _DOUBTFUL, -3)
         if not chart.is_at_one_point:
             _mark_failures(axes, x, curve)
+
+
+def _draw_formula(axes: Axes, chart: Chart, curve: Curve, style: Style) -> None:
+    """Draw a closed form as a line. On a log scale it does not stretch the axis far below the simulated points."""
+    assert curve.formula
+    x, y = curve.formula
+    line = Line2D(x, y, **line_look(style._replace(dashes=SOLID) if style.dashes == NO_LINE else style, marker=""))
+    axes.add_artist(line)
+    lowest = np.fmin.reduce(np.concatenate(_heights(curve)), initial=np.inf) if chart.yscale == "log" else -np.inf
+    axes.update_datalim(np.c_[x, y][y >= lowest / 3])
 
 
 def point_look(style: Style) -> dict[str, Any]:

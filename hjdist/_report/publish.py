@@ -1,16 +1,20 @@
-"""Keeping a run's figures and report up to date with its tables."""
+"""Keeping a paper's figures and its report up to date with its tables. A plain run is a paper with one figure."""
 
+import hashlib
 import itertools
 import json
 import os
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from contextlib import suppress
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
-from hjdist._report.view import plotted_view
+from hjdist._campaign.paper import SOLE_FIGURE
+from hjdist._report.choices import unused_entries
+from hjdist._report.view import View, company_of, plotted_view
 from hjdist._results.run import Results
-from hjdist._store.folder import read_manifest
+from hjdist._store.folder import figure_folders, paper_folder, read_manifest
+from hjdist._store.formulas import FORMULAS_FILE
 from hjdist._store.manifest import is_run
 from hjdist._store.ownership import FIGURES, PUBLISHED, REPORT, is_report
 from hjdist._util.errors import HjdistError, warn
@@ -18,37 +22,78 @@ from hjdist._util.files import atomic_file, write_text
 from hjdist._util.locks import turn_at
 from hjdist._util.outputs import check_replaceable
 
+if TYPE_CHECKING:
+    from hjdist._report.page import Picture
+
 _MANY_PAGES = 40
+_SUFFIXES = ("png", "pdf")
 
 
-def publish(run: Results, *, force: bool = False) -> list[Path]:
-    """Write figures/ and report.html, unless they are up to date. Returns the files, the main figure first."""
-    fingerprint = _fingerprint(run)
-    if not force and not run.partial and (files := _current_files(run.folder, fingerprint)):
-        return files
+class _Published(NamedTuple):
+    """The list of what was last published in a folder."""
 
-    from hjdist._report.charts import charts
-    from hjdist._report.figures import render
-    from hjdist._report.labels import users_texts
-    from hjdist._report.page import report_page
-    from hjdist._report.styles import warn_of_missing_glyphs
+    sizes: dict[str, int]  # by each file's path in the folder
+    figures: dict[str, Any]  # by name: the `source` that each was drawn from, and its `files`
+    shown_as: str = ""  # the folder's path in the report's commands. It is empty while the report is not up to date.
 
-    view = plotted_view(run)
-    warn_of_missing_glyphs(users_texts(view))
-    pages = charts(view)
-    if len(pages) > _MANY_PAGES:
-        warn(
-            f"the figures take {len(pages):,} pages, at a second or two each. "
-            "For fewer, set 'figure' to map, or choose panels with 'plot.at'."
-        )
-    drawn = [(chart, render(view, chart)) for chart in pages]
-    contents = {f"{FIGURES}/{chart.name}.{suffix}": data for chart, files in drawn for suffix, data in files.items()}
-    contents[REPORT] = report_page(view, [(chart, files["png"]) for chart, files in drawn]).encode(errors="replace")
-    with turn_at(run.folder / PUBLISHED):
-        # The run may have ended while this was drawn, and its own report must not give way to a partial one.
-        if run.partial and is_run(run.folder) and read_manifest(run.folder).summary is not None:
-            raise HjdistError(f"{run.folder} has just finished. Run the same command again.")
-        return _write(run, contents, fingerprint)
+
+def publish(*runs: Results, force: bool = False, from_here: bool = False) -> list[Path]:
+    """Write figures/ and report.html for the paper of these runs, and draw only what is not up to date.
+
+    Returns these runs' figures, the main one first, and then the report. The report's commands are for the working
+    folder with `from_here`, and otherwise for the one that they were for before.
+    """
+    folder = paper_folder(runs[0].folder)
+    folders = figure_folders(folder)
+    given = {_place(run)[1]: run for run in runs}
+    earlier = _read_published(folder)
+    company = [scheme.label for scheme in company_of(runs[0])]
+    sources = {name: _source(each, company) for name, each in folders.items()}
+    sources |= {name: None for name, run in given.items() if run.partial}
+    current = _current_figures(folder, earlier, sources | dict.fromkeys(given if force else ()))
+    shown_as = _shown_as(folder, "" if from_here else earlier.shown_as)
+    figures = earlier.figures
+    is_same_paper = list(current) == list(folders) == list(figures)
+    if not (is_same_paper and shown_as == earlier.shown_as and _is_whole(folder, earlier, [REPORT])):
+        contents, files = _drawn(folder, given, current, shown_as)
+        figures = {name: {"source": sources[name], "files": files[name]} for name in files}
+        with turn_at(folder / PUBLISHED):
+            # The run may have ended while this was drawn, and its own report must not give way to a partial one.
+            if ended := next((run for run in runs if run.partial and _summary_of(run.folder)), None):
+                raise HjdistError(f"{ended.folder} has just finished. Run the same command again.")
+            _write(folder, contents, figures, shown_as)
+    return [folder / file for name in given for file in figures[name]["files"]] + [folder / REPORT]
+
+
+def main_figures(runs: Iterable[Results]) -> list[Path]:
+    """Where `publish` puts each run's main figure, as a PNG."""
+    places = [_place(run) for run in runs]
+    return [folder / FIGURES / f"{name or 'main'}.png" for folder, name in places]
+
+
+def _place(run: Results) -> tuple[Path, str]:
+    """The folder of a run's paper, and its name there."""
+    folder = paper_folder(run.folder)
+    return folder, SOLE_FIGURE if folder == run.folder else run.folder.resolve().name
+
+
+def retract(folder: Path) -> None:
+    """Take away the figures whose results no longer stand, and have the report say so in place of showing them."""
+    folder = paper_folder(folder)
+    summaries = {name: _summary_of(each) for name, each in figure_folders(folder).items()}
+    if all(summaries.values()) or not is_report(folder / REPORT):
+        return
+    from hjdist._report.page import notice_page
+
+    with turn_at(folder / PUBLISHED):
+        earlier = _read_published(folder)
+        standing = {
+            name: figure
+            for name, figure in earlier.figures.items()
+            if figure["source"] and figure["source"][0] == summaries.get(name)
+        }
+        page = notice_page(_shown_as(folder, earlier.shown_as))
+        _write(folder, {REPORT: page.encode(errors="replace")}, standing, "")
 
 
 def notebook_html(run: Results) -> str:
@@ -58,35 +103,108 @@ def notebook_html(run: Results) -> str:
 
     view = plotted_view(run)
     chart = paged(main_chart(view))[0]
-    if not run.partial and (files := _current_files(run.folder, _fingerprint(run))):
-        return notebook_page(view, chart, files[0].read_bytes())
+    folder, name = _place(run)
+    source = None if run.partial else _source(run.folder, [scheme.label for scheme in view.company])
+    if files := _current_figures(folder, _read_published(folder), {name: source}).get(name):
+        return notebook_page(view, chart, (folder / files[0]).read_bytes())
 
     from hjdist._report.figures import render
 
     return notebook_page(view, chart, render(view, chart, ["png"])["png"])
 
 
-def _fingerprint(run: Results) -> list[str | None]:
-    """The fingerprint of the figures and the report: the summary's digest, and the folder that the report names."""
-    return [None if run.partial else run.manifest.summary, run.folder.resolve().name]
+def _drawn(
+    folder: Path, given: Mapping[str, Results], current: Mapping[str, list[str]], shown_as: str
+) -> tuple[dict[str, bytes], dict[str, list[str]]]:
+    """The contents of the report and of the figures that are not `current`, and the files of each figure."""
+    from hjdist._report.page import Part, report_page
+
+    find = next(iter(given.values())).campaign.find
+    folders = figure_folders(folder)
+    parts = []
+    lacking = {}
+    for name, each in folders.items():
+        try:
+            view = plotted_view(given.get(name) or Results(each, find))
+        except HjdistError as error:
+            lacking[name] = str(error)
+        else:
+            parts.append(Part(name, view, _pictures(folder, name, view, is_current=name in current)))
+    for mistake in unused_entries([part.view.choices for part in parts]).values():
+        warn(f"{mistake} The figures are drawn without that entry.")
+    files = {
+        part.name: {f"{each.stem}.{suffix}": each.files[suffix] for each in part.pictures for suffix in _SUFFIXES}
+        for part in parts
+    }
+    contents = {file: data for name in files if name not in current for file, data in files[name].items()}
+    contents[REPORT] = report_page(parts, shown_as, lacking).encode(errors="replace")
+    return contents, {name: list(each) for name, each in files.items()}
 
 
-def _write(run: Results, contents: dict[str, bytes], fingerprint: list[str | None]) -> list[Path]:
-    earlier = _read_published(run.folder).get("sizes") or _unlisted(run.folder, contents)
+def _pictures(folder: Path, name: str, view: View, *, is_current: bool) -> "list[Picture]":
+    """The pages of one figure, drawn or read. A plain run also gets a figure for each further metric."""
+    from hjdist._report.charts import charts, free_stem, main_chart, paged
+    from hjdist._report.page import Picture
+
+    pages = charts(view) if name == SOLE_FIGURE else paged(main_chart(view))
+    stems = [chart.name for chart in pages]
+    if name != SOLE_FIGURE:
+        stems = [name, *(free_stem(f"{name}-{chart.page}", figure_folders(folder)) for chart in pages[1:])]
+    stems = [f"{FIGURES}/{stem}" for stem in stems]
+    if is_current:
+        stored = [{suffix: (folder / f"{stem}.{suffix}").read_bytes() for suffix in _SUFFIXES} for stem in stems]
+        return list(map(Picture, pages, stems, stored))
+
+    from hjdist._report.figures import render
+    from hjdist._report.labels import users_texts
+    from hjdist._report.styles import warn_of_missing_glyphs
+
+    warn_of_missing_glyphs(users_texts(view))
+    if len(pages) > _MANY_PAGES:
+        warn(
+            f"the figures take {len(pages):,} pages, at a second or two each. "
+            "For fewer, set 'figure' to map, or choose panels with 'plot.at'."
+        )
+    return list(map(Picture, pages, stems, [render(view, chart, _SUFFIXES) for chart in pages]))
+
+
+def _summary_of(run: Path) -> str | None:
+    return read_manifest(run).summary if is_run(run) else None
+
+
+def _source(run: Path, company: list[str]) -> list[Any] | None:
+    """What a finished run's figures are drawn from: its summary, its formulas and the schemes that share the styles."""
+    formulas = (run / FORMULAS_FILE).read_bytes() if (run / FORMULAS_FILE).is_file() else b""
+    summary = _summary_of(run)
+    return [summary, hashlib.sha256(formulas).hexdigest()[:16], company] if summary else None
+
+
+def _shown_as(folder: Path, before: str) -> str:
+    """The folder's path for commands: as before while that fits, and otherwise from the working folder."""
+    whole = folder.resolve()
+    if before and whole.parts[-len(Path(before).parts) :] == Path(before).parts:
+        return before
+    path = str(whole.relative_to(Path.cwd()) if Path.cwd() in whole.parents else whole)
+    return f"./{path}" if path.startswith("-") else path
+
+
+def _write(folder: Path, contents: dict[str, bytes], figures: dict[str, Any], shown_as: str) -> None:
+    """Write these files, and delete those of ours that none of the `figures` has."""
+    earlier = _read_published(folder).sizes or _unlisted(folder, contents)
     for name in contents:
-        _make_room(run.folder / name, earlier.get(name))
-    # Should we be killed, no fingerprint vouches for a mix of old and new files, and ours are still listed.
-    write_text(run.folder / PUBLISHED, json.dumps({"sizes": earlier | dict.fromkeys(contents, 0)}))
+        _make_room(folder / name, earlier.get(name))
+    # Should we be killed, nothing vouches for a mix of old and new files, and ours are still listed.
+    _write_published(folder, _Published(earlier | dict.fromkeys(contents, 0), {}))
     for name, data in contents.items():
-        with atomic_file(run.folder / name) as file:
+        with atomic_file(folder / name) as file:
             file.write(data)
-    for figure in (run.folder / FIGURES).iterdir():
+    sizes = {file: earlier.get(file, 0) for figure in figures.values() for file in figure["files"]}
+    sizes |= {name: len(data) for name, data in contents.items()}
+    for figure in (folder / FIGURES).glob("*"):
         name = f"{FIGURES}/{figure.name}"
-        if name in earlier and name not in contents and _is_as_published(figure, earlier[name]):
+        if name in earlier and name not in sizes and _is_as_published(figure, earlier[name]):
             figure.unlink()
-    sizes = {name: len(data) for name, data in contents.items()}
-    write_text(run.folder / PUBLISHED, json.dumps({"source": fingerprint, "sizes": sizes}))
-    return [run.folder / name for name in contents]
+    _write_published(folder, _Published(sizes, figures, shown_as))
 
 
 def _unlisted(folder: Path, names: Iterable[str]) -> dict[str, int]:
@@ -109,21 +227,28 @@ def _make_room(file: Path, size: int | None) -> None:
         warn(f"{file} has been changed since hjdist wrote it, so it is kept as {kept.name}.")
 
 
-def _read_published(folder: Path) -> dict[str, Any]:
-    """The fingerprint and the sizes of the files that were last published."""
+def _read_published(folder: Path) -> _Published:
     with suppress(OSError, ValueError, KeyError, TypeError):
-        published = json.loads((folder / PUBLISHED).read_bytes())
-        return (
-            {"source": published.get("source"), "sizes": dict(published["sizes"])}
-            if isinstance(published, dict)
-            else {}
-        )
-    return {}
+        stored = dict(json.loads((folder / PUBLISHED).read_bytes()))
+        return _Published(dict(stored["sizes"]), dict(stored.get("figures", {})), str(stored.get("shown_as", "")))
+    return _Published({}, {})
 
 
-def _current_files(folder: Path, fingerprint: list[str | None]) -> list[Path]:
-    """The published files, if they are whole and have this fingerprint, or else none."""
-    published = _read_published(folder)
-    sizes = {folder / name: size for name, size in published.get("sizes", {}).items()}
-    whole = all(file.is_file() and file.stat().st_size == size for file, size in sizes.items())
-    return list(sizes) if published.get("source") == fingerprint and whole else []
+def _write_published(folder: Path, published: _Published) -> None:
+    write_text(folder / PUBLISHED, json.dumps(published._asdict()))
+
+
+def _is_whole(folder: Path, published: _Published, files: Iterable[str]) -> bool:
+    return all(
+        (folder / file).is_file() and (folder / file).stat().st_size == published.sizes.get(file) for file in files
+    )
+
+
+def _current_figures(folder: Path, published: _Published, sources: Mapping[str, Any]) -> dict[str, list[str]]:
+    """The files of each figure that is whole and was drawn from its source."""
+    drawn = {name: published.figures[name] for name, source in sources.items() if source and name in published.figures}
+    return {
+        name: figure["files"]
+        for name, figure in drawn.items()
+        if figure["source"] == sources[name] and _is_whole(folder, published, figure["files"])
+    }

@@ -1,5 +1,6 @@
 """A run's results as a short table in the terminal."""
 
+import itertools
 from collections.abc import Mapping
 from typing import Any
 
@@ -15,6 +16,7 @@ from hjdist._campaign.outline import FEASIBLE, solver_text, with_caveat
 from hjdist._report.charts import Chart, Curve, plain_chart, table_chart, with_yscale
 from hjdist._report.choices import DECIBELS, number_choices
 from hjdist._report.diagnostics import causes, certificate_lines, solver_counts
+from hjdist._report.formulas import formula_verdict
 from hjdist._report.labels import y_unit, y_words
 from hjdist._report.text import (
     DOWN,
@@ -65,20 +67,23 @@ def print_results(run: Results, console: Console) -> None:
     first_width = max(map(len, names))
     lines = [headers, *(cells for _, rows in sections for cells in rows.values())]
     widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
-    shown = _fitting_columns(widths, console.width - first_width, spread=by_axis)
+    blocks = _blocks(widths, console.width - first_width)
+    if len(blocks) * len(sections) * (len(view.schemes) + 3) > _MOST_LINES:
+        blocks = [_fitting_columns(widths, console.width - first_width, spread=by_axis)]
+    shown = [index for block in blocks for index in block]
 
     _say(console, f"{printable(run.campaign.name, 60)}: {title}, from {view.sample_text}", "bold")
     if run.partial:
         _say(console, run.partial_note, "bold red")
-    for heading, rows in sections:
+    for (heading, rows), block in itertools.product(sections, blocks):
         table = _table()
         table.add_column(Text(corner), width=first_width, no_wrap=True)
-        for index in shown:
+        for index in block:
             table.add_column(Text(headers[index]), justify="right", width=widths[index], no_wrap=True)
         for scheme, cells in rows.items():
-            table.add_row(Text(view.name_with_caveat(scheme, _NAME_WIDTH)), *(Text(cells[index]) for index in shown))
+            table.add_row(Text(view.name_with_caveat(scheme, _NAME_WIDTH)), *(Text(cells[index]) for index in block))
         console.print()
-        if heading:
+        if heading and block is blocks[0]:
             _say(console, heading, "italic")
         console.print(table)
 
@@ -90,11 +95,24 @@ def print_results(run: Results, console: Console) -> None:
     counts = [(len(shown), len(headers), "columns"), (len(sections), possible, "tables")]
     if partly := [f"{count:,} of {whole:,} {what}" for count, whole, what in counts if count < whole]:
         _say(console, f"Only {' and '.join(partly)} are shown. `hjdist export` writes them all.", "dim")
+    if verdict := formula_verdict(view):
+        example = f" For one, {verdict.misses[0]}." if verdict.misses else ""
+        _say(console, verdict.sentence + example, "" if verdict.agrees else "bold red")
     _print_solvers(run, view.outline.asked_solver, console)
     for line, is_open in certificate_lines(view):
         if is_open:
             _say(console, line, "bold red")
     _print_failures(run, console)
+
+
+def _blocks(widths: list[int], room: int) -> list[list[int]]:
+    """All the columns, in blocks that each fit and are printed one under another."""
+    blocks: list[list[int]] = [[]]
+    for index in range(len(widths)):
+        if blocks[-1] and sum(widths[each] + 2 for each in (*blocks[-1], index)) > room:
+            blocks.append([])
+        blocks[-1].append(index)
+    return blocks
 
 
 def _fitting_columns(widths: list[int], room: int, *, spread: bool) -> list[int]:

@@ -99,6 +99,13 @@ def number(value: float | None, form: str = "", direction: str = "") -> str:
     return rounded(value, ".5f" if 0.001 <= abs(value) < 0.01 else ".2e", direction)
 
 
+def significant(value: float, direction: str = "") -> str:
+    """A number with three significant digits, or with all its whole ones from 100 to 100,000."""
+    if value == 0:
+        return "0"
+    return number(value, ".0f" if 99.9 < abs(value) < 1e5 else "#.3g", direction)
+
+
 def signed(difference: float | None, rounding: float, direction: str = "") -> str:
     """A difference with its sign and three digits, since schemes can differ by 1 or by 0.00001."""
     return "0" if difference is not None and abs(difference) <= rounding else number(difference, "+#.3g", direction)

@@ -10,12 +10,22 @@ import numpy as np
 import pyarrow as pa
 
 from hjdist._campaign.experiment import Point
-from hjdist._campaign.outline import FEASIBLE, with_caveat
+from hjdist._campaign.outline import FEASIBLE, SchemeOutline, with_caveat
 from hjdist._campaign.parsing.plot import Choices
-from hjdist._report.choices import LEVELS, is_number, main_figure, ranked_settings, usable_choices, usual_figure
+from hjdist._report.choices import (
+    LEVELS,
+    is_number,
+    main_figure,
+    number_choices,
+    ranked_settings,
+    usable_choices,
+    usual_figure,
+)
 from hjdist._report.text import counted_range, printable, rough_percent
 from hjdist._results.compare import all_equal
-from hjdist._results.run import Results
+from hjdist._results.run import Results, current_campaign
+from hjdist._store.folder import figure_folders, paper_folder, read_manifest
+from hjdist._store.manifest import is_run
 from hjdist._util.arrays import Array
 from hjdist._util.errors import counted
 
@@ -53,13 +63,14 @@ class View:
     and MLflow are made without `choices`, so `plot` changes none of their names or values.
     """
 
-    def __init__(self, run: Results, choices: Choices | None = None) -> None:
+    def __init__(self, run: Results, choices: Choices | None = None, company: Sequence[SchemeOutline] = ()) -> None:
+        """`company` holds the schemes among which the styles are shared out. By default they are the run's."""
         self.choices = choices = choices or Choices()
         self.run = run
         self.campaign = campaign = run.campaign
         self.outline = run.outline
         self.schemes = list(campaign.outlines)
-        self.company = list(campaign.outlines.values())  # the schemes among which the styles are shared out
+        self.company = list(company or campaign.outlines.values())
         self.metrics = self.outline.metrics
         self.drawn = list(choices.schemes) or self.schemes
         self.headline = self.outline.headline
@@ -75,6 +86,7 @@ class View:
         self.xs = self.in_order(self.axis) if self.axis else []
         self.has_curves = len(self.xs) > 1 and is_number(self.xs[0])
         self._others = [name for name in sweep if name != self.axis]
+        self._keys = [*self._others, "scheme"]
         self.slices: list[Point] = [
             dict(zip(self._others, values, strict=True))
             for values in itertools.product(*(sweep[name] for name in self._others))
@@ -193,6 +205,19 @@ class View:
         """The means of the list metrics, in order of the index for each point, scheme and metric."""
         return Grouped(self.run.table("series"), [*self.campaign.sweep, "scheme", "quantity"])
 
+    @cached_property
+    def formulas(self) -> Grouped | None:
+        """The formulas' values along the axis. None unless they give what this view's main figure shows."""
+        campaign = self.campaign
+        if not campaign.formulas or self.kind not in ("mean", *LEVELS.values()):
+            return None
+        has_one_level = all(len(getattr(campaign, name)) == 1 for name, kind in LEVELS.items() if kind == self.kind)
+        stored = main_figure(campaign, self.outline, number_choices(campaign, self.outline))
+        if not has_one_level or stored != (self.kind, self.main_quantity):
+            return None
+        table = self.run.formulas
+        return Grouped(table.sort_by(str(self.axis)) if self.has_curves else self._in_order(table), self._keys)
+
     def largest(self, quantity: str) -> float:
         """The largest absolute value of a metric."""
         cdf = self.run.table("cdf")
@@ -200,15 +225,31 @@ class View:
         return float(abs(values).max(initial=0))
 
     def along_axis(self, table: pa.Table, *keys: str) -> Grouped:
-        if self.axis:
-            places = {x: place for place, x in enumerate(self.xs)}
-            table = table.take(np.argsort([places[x] for x in table[self.axis].to_pylist()], kind="stable"))
-        return Grouped(table, [*self._others, "scheme", *keys])
+        return Grouped(self._in_order(table), [*self._keys, *keys])
+
+    def _in_order(self, table: pa.Table) -> pa.Table:
+        """The rows at the swept values of the axis, in their order."""
+        if not self.axis:
+            return table
+        order = {x: place for place, x in enumerate(self.xs)}
+        places = np.array([order.get(x, -1) for x in table[self.axis].to_pylist()], int)
+        return table.take(np.argsort(places, kind="stable")[np.count_nonzero(places < 0) :])
 
 
 def plotted_view(run: Results) -> View:
     """The run as its campaign's `plot` shows it. A wrong key is dropped with a warning."""
-    return View(run, usable_choices(run.campaign, run.outline))
+    return View(run, usable_choices(run.campaign, run.outline), company_of(run))
+
+
+def company_of(run: Results) -> list[SchemeOutline]:
+    """The schemes of all figures of the run's paper, in order, so that each has one style throughout."""
+    schemes: dict[str, SchemeOutline] = {}
+    for folder in figure_folders(paper_folder(run.folder)).values():
+        if folder.resolve() == run.folder.resolve():
+            schemes |= run.campaign.outlines
+        elif is_run(folder):
+            schemes |= current_campaign(folder, read_manifest(folder), run.campaign.find).outlines
+    return list(schemes.values())
 
 
 def all_trials(row: dict[str, Any]) -> int:

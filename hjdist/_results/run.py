@@ -1,5 +1,7 @@
 """A run, open for reading. An unfinished one is read as far as it has come, and its writer is not disturbed."""
 
+import dataclasses
+import math
 from functools import cached_property
 from pathlib import Path
 from typing import Any
@@ -60,6 +62,21 @@ class Results:
         if self.manifest.failed_checks:
             return "The run has failed its spot check, so these results cannot be relied on."
         return "Partial results: {:,} of {:,} trials.".format(*self.progress) if self.partial else ""
+
+    def narrow(self, most_trials: float, most_series: int) -> None:
+        """Keep to the first draws of an unfinished run, and to some of its points, so that its summary is cheap."""
+        campaign = self.campaign
+        sweep = dict(campaign.sweep)
+        while math.prod(map(len, sweep.values())) > max(most_series // len(campaign.outlines), 4):
+            longest = max(sweep, key=lambda name: len(sweep[name]))
+            sweep[longest] = sweep[longest][::2]
+        share = math.prod(map(len, sweep.values())) / math.prod(map(len, campaign.sweep.values()))
+        stored = share * self.progress[0]
+        self.campaign = campaign = dataclasses.replace(campaign, sweep=sweep)
+        if stored > most_trials:
+            a_draw = sum(scheme.numbering.trials_per_draw for _, scheme in campaign.stored_series())
+            self.campaign = campaign.with_draws(min(max(int(most_trials // a_draw), 2), campaign.draws))
+            self._parts.forget_later_draws(self.campaign.draws)
 
     def table(self, name: str) -> pa.Table:
         """One of the summary tables."""

@@ -17,7 +17,7 @@ from hjdist._campaign.outline import Metric
 from hjdist._util.arrays import Array
 
 INFEASIBLE = np.inf  # in place of a trial's value, since no stored one is infinite
-_TAIL = 0.025
+TAIL = 0.025
 _CHUNK = 1 << 18
 # Of a mean, which is the units' skewness over the root of their number. k equal values among zeros give 1/√k.
 _SLIGHT_SKEW = 0.1  # up to here, Student's interval misses hardly more often than it should
@@ -76,10 +76,8 @@ class Sample:
         """
         if self.failed == self.trials:
             return UNKNOWN
-        fewest, most = (self.units * count / self.trials for count in (events, events + self.failed))
-        low = scipy.special.betaincinv(fewest, self.units - fewest + 1, _TAIL) if fewest > 0 else 0.0
-        high = scipy.special.betaincinv(most + 1, self.units - most, 1 - _TAIL) if most < self.units else 1.0
-        return Estimate(events / (self.trials - self.failed), float(low), float(high))
+        interval = clopper_pearson(events, self.failed, self.trials, self.units)
+        return Estimate(events / (self.trials - self.failed), *interval)
 
     def mean_between(self, worst: float, best: float, rounding: float) -> Estimate:
         """The mean, with an interval for whose ends a failed trial counts as `worst` or `best`."""
@@ -92,6 +90,14 @@ class Sample:
         weight = self.rows.size / self.trials
         rows = np.where(counts, mean + weight * (self.rows - mean), mean)
         return _mean_interval(rows, mean + weight * (worst - mean), mean + weight * (best - mean), rounding)
+
+
+def clopper_pearson(events: int, failed: int, trials: int, units: int, tail: float = TAIL) -> tuple[float, float]:
+    """The exact interval of a probability, for whose upper end the failed trials count as events."""
+    fewest, most = (units * count / trials for count in (events, events + failed))
+    low = scipy.special.betaincinv(fewest, units - fewest + 1, tail) if fewest > 0 else 0.0
+    high = scipy.special.betaincinv(most + 1, units - most, 1 - tail) if most < units else 1.0
+    return float(low), float(high)
 
 
 def _mean_interval(rows: Array, worst: float, best: float, rounding: float) -> Estimate:
@@ -148,7 +154,7 @@ def _critical_value(units: int, skew: float) -> float:
     Removal of Skewness by Transformation, 1992): (1 − ∛(1 − s (t + s/6))) · 3/s. That turns steep as the root's
     argument nears 0, so it is held to 2 t.
     """
-    student = float(scipy.special.stdtrit(units - 1, 1 - _TAIL))
+    student = float(scipy.special.stdtrit(units - 1, 1 - TAIL))
     if skew <= _SLIGHT_SKEW:
         return student
     hall = float(1 - np.cbrt(1 - skew * (student + skew / 6))) * 3 / skew
@@ -198,7 +204,7 @@ class Distribution:
 @cache
 def _ranks(units: int, probability: float) -> tuple[int, int]:
     """The order statistics, counted from 1, that enclose the quantile with at least 95% confidence."""
-    low, high = np.ceil(scipy.special.bdtrik([_TAIL, 1 - _TAIL], units, probability))
-    if (1 - probability) ** units > _TAIL:
+    low, high = np.ceil(scipy.special.bdtrik([TAIL, 1 - TAIL], units, probability))
+    if (1 - probability) ** units > TAIL:
         low = 0
     return int(low), int(high) + 1

@@ -89,6 +89,14 @@ class Parts:
             self.footers.pop(file, None)
         self._index_all()
 
+    def forget_later_draws(self, draws: int) -> None:
+        """Leave out the files that hold nothing of the first `draws` draws, so that those are quick to read."""
+
+        def is_early(group: Group) -> bool:
+            return any(start < draws * group.numbering.cases_per_draw for start, _ in group.spans)
+
+        self.forget([file for file, footer in self.footers.items() if not any(map(is_early, footer.groups))])
+
     def all_groups(self, folder: Path | None = None) -> list[Group]:
         """The groups in one folder, or else in all."""
         footers = [footer for file, footer in self.footers.items() if folder in (None, file.parent)]

@@ -18,6 +18,8 @@ from hjdist._mlflow import logger as logging
 from hjdist._mlflow.logger import Throttle
 from hjdist._mlflow.process import Ending
 from hjdist._mlflow.tracking_store import UnusableStore, chosen_experiment, find_store, open_store, sqlite_store
+from hjdist._report.publish import publish
+from hjdist._store.manifest import Check, write_manifest
 
 SWEEP = {"sweep": {"ps_dbm": [0, 10]}}
 
@@ -30,6 +32,7 @@ def uri(tmp_path, monkeypatch):
 
 def catch_up(logger, monkeypatch):
     """The progress, then the curves, with no pause."""
+    logger._first_curves_at = 0 if logger._first_curves_at < math.inf else math.inf
     for due in (logger._progress, logger._curves):
         monkeypatch.setattr(Throttle, "is_due", lambda pace, *_, due=due: pace is due)
         logger.follow()
@@ -61,11 +64,65 @@ def test_one_parent_goes_from_the_start_through_a_stop_to_the_end(uri, tmp_path,
     (logger := logger_here(folder, uri)).follow()
     assert parent_in(client, folder).info.status == "RUNNING"
     run = opened(local_run(folder, draws=20, **SWEEP))
-    logger.end(Ending(time=started + 500))
+    logger.end(Ending())
     assert_holds_exactly(client, run, files=False)
     last = parent_in(client, folder)
-    assert (last.info.run_id, last.info.end_time - last.info.start_time) == (first.info.run_id, 500_000)
+    last_trial = max(file.stat().st_mtime for file in folder.glob("trials/*.parquet"))
+    assert (last.info.run_id, last.info.end_time) == (first.info.run_id, round(last_trial * 1000))
     assert "hjdist.error" not in last.data.tags
+
+
+def test_a_large_sweep_gets_curves_from_its_first_draws_and_some_points(uri, tmp_path, monkeypatch):
+    settings = {"draws": 40, "sweep": {"ps_dbm": list(range(8))}}
+    for stored in (5, 30):
+        folder = part_done(tmp_path / "run", stored, **settings)
+    for name, value in {"_FIRST_TRIALS": 20, "_LAST_TRIALS": 80, "_MOST_SERIES": 4, "_TRIAL_S": 1e9}.items():
+        monkeypatch.setattr(logging, name, value)
+    rates = open_results(folder).trials().to_pandas().query("ps_dbm % 2 == 0")
+    (logger := logger_here(folder, uri)).follow()
+    for draws, update in ((5, lambda: catch_up(logger, monkeypatch)), (20, lambda: logger.end(Ending("KILLED")))):
+        update()
+        parent = parent_in(client := MlflowClient(uri), folder)
+        (child,) = children_of(client, parent)
+        means = rates.query(f"draw < {draws}").groupby("ps_dbm")["rate"].mean()
+        assert dict(curve(client, child)) == pytest.approx(means.to_dict())
+        assert child.data.tags["hjdist.partial"] == f"the first {draws} of 40 draws"
+        assert child.info.run_name.endswith("(partial)") and child.data.params["draws"] == "40"
+        assert (parent.data.metrics["progress"], parent.data.params["ps_dbm"]) == (0.75, "0, 1, 2, 3, 4, 5, 6, 7")
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("cause", ["setting", "spot check"])
+def test_old_results_go_when_they_no_longer_stand(uri, tmp_path, cause):
+    run = opened(local_run(tmp_path / "run", draws=5, **SWEEP))
+    logger_here(run.folder, uri).end(Ending(files=tuple(map(str, publish(run)))))
+    parent = parent_in(client := MlflowClient(uri), run.folder)
+    assert "tables/curves.csv" in [file.path for file in client.list_artifacts(parent.info.run_id, "tables")]
+    if cause == "setting":
+        part_done(run.folder, 0, draws=5, helpers=2, **SWEEP)
+    else:
+        run.manifest.checks = {"optimal": Check("1", failure="draw 0 differs.")}
+        run.manifest.summary = None
+        write_manifest(run.folder, run.manifest)
+    logger_here(run.folder, uri).end(Ending("KILLED"))
+    parent = parent_in(client, run.folder)
+    assert not [file for file in (tmp_path / "mlartifacts").rglob("*") if file.is_file()]
+    assert math.isnan(parent.data.metrics["rate_optimal"])
+    assert [child.data.metrics for child in children_of(client, parent)] == [{}]
+    assert parent.info.status == ("KILLED" if cause == "setting" else "FAILED")
+
+
+def test_redrawing_changes_no_duration(uri, tmp_path):
+    times = []
+    for plot in (None, {"ylabel": "Rate"}):
+        folder = part_done(tmp_path / "run", 5, draws=5, plot=plot, **SWEEP)
+        (logger := logger_here(folder, uri, started=1e9)).follow()
+        local_run(folder, draws=5, plot=plot, **SWEEP)
+        logger.end(Ending())
+        times.append(
+            {each.info.run_id: (each.info.start_time, each.info.end_time) for each in logged(MlflowClient(uri))}
+        )
+    assert times[0] == times[1] and len(times[0]) == 2
 
 
 def test_extending_keeps_the_runs_and_all_that_users_added(uri, tmp_path):
@@ -199,7 +256,7 @@ def test_a_task_waits_in_proportion_to_its_cost(monkeypatch):
     now[0] += 49
     assert not pace.is_due()
     now[0] += 2
-    assert pace.is_due() and not pace.is_due(expected_cost=10)
+    assert pace.is_due() and pace.spare_s == pytest.approx(0.02)
 
 
 @pytest.mark.slow

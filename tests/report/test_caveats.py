@@ -35,7 +35,8 @@ def figures(run):
 
 
 def legend(figure):
-    return [text.get_text() for text in (figure.legends[0].get_title(), *figure.legends[0].get_texts())]
+    (found,) = figure.legends or filter(None, (axes.get_legend() for axes in figure.axes))
+    return [text.get_text() for text in (found.get_title(), *found.get_texts())]
 
 
 def tables(run):

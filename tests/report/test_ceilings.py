@@ -14,7 +14,7 @@ from support import ROOT, local_run, opened
 import hjdist
 from hjdist._relay.experiment import tasks
 from hjdist._report.diagnostics import against_ceilings, certificate_lines
-from hjdist._report.page import report_page
+from hjdist._report.page import Part, report_page
 from hjdist._report.terminal import print_results
 from hjdist._report.view import View
 
@@ -22,7 +22,7 @@ MATCHED = f"{ROOT}/examples/matched.py:matched"
 
 
 def page_of(run):
-    return html.unescape(report_page(View(opened(run)), []))
+    return html.unescape(report_page([Part("", View(opened(run)))], "run"))
 
 
 def test_an_own_scheme_is_set_against_the_ceiling_of_the_optimum_that_is_judged_like_it(tmp_path):

@@ -16,7 +16,7 @@ from hjdist._relay.schemes.catalogue import SCHEMES
 from hjdist._report.charts import Chart, charts, paged
 from hjdist._report.figures import column_figure, render
 from hjdist._report.labels import users_texts
-from hjdist._report.page import report_page
+from hjdist._report.page import Part, report_page
 from hjdist._report.styles import paper_style, styles, warn_of_missing_glyphs
 from hjdist._report.view import View
 from hjdist._util.errors import HjdistWarning
@@ -155,8 +155,8 @@ def test_no_panel_is_left_out_and_pages_share_their_scale(tmp_path):
     titles = [axes.get_title().removesuffix(" †") for axes in first.axes + second.axes]
     assert titles == [f"Eve's bearing = {angle}°" for angle in angles]
     assert first.axes[0].get_ylim() == second.axes[0].get_ylim()
-    page = report_page(view, [])
-    assert all(f"ps_dbm=20, eve_angle_deg={angle}<" in page for angle in angles)
+    page = report_page([Part("", view)], "run")
+    assert all(f"= 20 dBm,</span> <span>Eve&#39;s bearing = {angle}°<" in page for angle in angles)
 
 
 @pytest.mark.parametrize("count", [1, 8, 9, 17, 25, 63, 64, 65])
@@ -254,7 +254,7 @@ def test_the_legend_goes_where_it_is_told(shapes):
 
 def test_a_value_that_many_draws_agree_on_is_plain(shapes, tmp_path):
     assert marks(drawn(shapes, at={"fills": False}).axes[0], r"$\dag$") == []
-    assert "too few" not in report_page(View(opened(shapes)), [])
+    assert "too few" not in report_page([Part("", View(opened(shapes)))], "run")
     few = model_run(tmp_path, SHAPES, schemes=["1"], draws=9, x=[0, 1])
     assert marks(drawn(few).axes[0], r"$\dag$") == [0]
     assert marks(drawn(few, bands=False).axes[0], r"$\dag$") == []

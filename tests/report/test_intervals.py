@@ -6,7 +6,7 @@ import pytest
 from support import hjdist_command, model_run, opened
 
 import hjdist
-from hjdist._report.page import report_page
+from hjdist._report.page import Part, report_page
 from hjdist._report.text import DOWN, UP, interval_ends, rounded
 from hjdist._report.view import View
 
@@ -35,7 +35,9 @@ def test_every_table_gives_both_ends_where_the_sides_differ(value, is_skewed, tm
             assert row["low"] - 0.1 < float(first[2]) <= row["low"] < row["high"] <= float(first[3]) < row["high"] + 0.1
         else:
             assert 0 <= float(first[1]) - (row["high"] - row["mean"]) < 0.01
-    low, high = map(float, re.search(r"<small>([\d.]+) to ([\d.]+)", report_page(View(opened(run)), [])).groups())
+    low, high = map(
+        float, re.search(r"<small>([\d.]+) to ([\d.]+)", report_page([Part("", View(opened(run)))], "run")).groups()
+    )
     assert low <= row["low"] and row["high"] <= high
 
 

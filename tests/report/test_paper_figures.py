@@ -23,7 +23,7 @@ from hjdist._report.choices import resolve_choices
 from hjdist._report.export import export_csv, export_mat
 from hjdist._report.figures import column_figure
 from hjdist._report.latex import export_tex
-from hjdist._report.page import report_page
+from hjdist._report.page import Part, Picture, report_page
 from hjdist._report.styles import paper_style
 from hjdist._report.terminal import print_results
 from hjdist._report.text import interval_ends, plain_names
@@ -217,7 +217,7 @@ def test_outage_tables_are_shown_only_where_they_were_asked_for(tmp_path):
     def shown(**settings):
         run = model_run(tmp_path, MODEL, draws=20, **settings)
         view = View(opened(run), resolve_choices(opened(run).campaign, opened(run).outline))
-        page = report_page(view, [])
+        page = report_page([Part("", view)], "run")
         return "% outage" in printed(view), "% quantile of" in page, "Outage probability:" in page
 
     assert shown() == shown(outage=0.1, outage_rates=0.5, plot={"y": "lost"}) == (False, False, False)
@@ -228,7 +228,9 @@ def test_outage_tables_are_shown_only_where_they_were_asked_for(tmp_path):
 def test_a_caption_gives_the_range_of_draws(run, monkeypatch):
     monkeypatch.setattr(Campaign, "draws_at", lambda _, point: 30 if point["gain"] == 1 else 60)
     view = viewed(run)
-    assert "The points have 30 to 60 draws." in report_page(view, [(main_chart(view), b"")])
+    assert "The points have 30 to 60 draws." in report_page(
+        [Part("", view, [Picture(main_chart(view), "main", {"png": b"", "pdf": b""})])], "run"
+    )
 
 
 def test_the_exports_have_the_series_the_figure_and_the_signs(run, tmp_path):

@@ -191,10 +191,8 @@ def test_report_adds_to_the_stored_plot_and_solves_nothing(run, tmp_path, capsys
     assert {file.stem for file in folder.glob("figures/*")} == {"main", "mean-rate", "mean-bound"}
     figures = stored_figures(folder)
     assert_follows_plot(figures["main"].axes[0], run)
-    assert (
-        texts(figures["mean-rate"].axes[0].get_legend()) == [TEX]
-        and figures["mean-rate"].axes[0].get_yscale() == "linear"
-    )
+    (further,) = figures["mean-rate"].axes
+    assert texts(further.get_legend()) == [TEX] and further.get_yscale() == "linear"
 
     assert_follows_plot(hjdist.plot(folder, Figure().subplots()), run)
     assert hjdist.plot(folder, Figure().subplots(), y="rate").get_ylabel() == "Mean worst-case rate (bit/s/Hz)"
@@ -253,7 +251,7 @@ def test_a_run_shows_itself_in_a_notebook_as_text_and_writes_nothing(tmp_path, a
     shown = run._repr_html_()
     assert set(run.folder.rglob("*")) == files
     assert "<script" not in shown and "<b>" not in shown and "trials failed" in shown
-    assert f"{means(run, scheme='non-robust', quantity='rate')[0]:.3f}" in shown
+    assert f"{means(run, scheme='non-robust', quantity='rate')[0]:#.3g}" in shown
     assert base64.b64encode(publish(opened(run))[0].read_bytes()).decode() in shown and run._repr_html_() == shown
 
     hjdist.plot(run, ax, colours={"flaky": "red"}).figure.savefig(tmp_path / "mine.png")

@@ -17,12 +17,8 @@ import hjdist
 from hjdist._api.opening import load_campaign
 from hjdist._report.publish import publish
 from hjdist._report.terminal import print_results
-from hjdist._report.text import DOWN, UP, number
+from hjdist._report.text import DOWN, UP, significant
 from hjdist._util.locks import locked
-
-
-def digits(rate):
-    return f"{rate:.5f}" if 0 < rate < 0.01 else f"{rate:.3f}"
 
 
 def printed(run, width=200, **settings):
@@ -52,7 +48,7 @@ def test_the_page_holds_the_results_and_keeps_names_as_text(run):
     text = html.unescape(source)
     curves = [row for row in run.curves.to_pylist() if row["quantity"] == "rate"]
     wanted = [
-        "{}<small>{} to {}".format(digits(row["mean"]), number(row["low"], "", DOWN), number(row["high"], "", UP))
+        f"{row['mean']:#.3g}<small>{significant(row['low'], DOWN)} to {significant(row['high'], UP)}"
         for row in curves
         if row["mean"]
     ]

@@ -1,6 +1,5 @@
 """The report and `hjdist ui`, as a person meets them."""
 
-import json
 import os
 import re
 import shutil
@@ -9,14 +8,16 @@ import socket
 import subprocess
 import sys
 from contextlib import contextmanager
-from urllib.parse import parse_qs, urlsplit
+from urllib.error import HTTPError
+from urllib.parse import quote, urlsplit
 from urllib.request import urlopen
 
 import psutil
 import pytest
 from hostile import HOSTILE_LABEL, HOSTILE_NAME, hostile_run
-from support import hjdist_process, local_run, opened, wait_until
-from tracked import sweeping, track
+from mlflow import MlflowClient
+from support import hjdist_command, hjdist_process, local_run, opened, wait_until
+from tracked import children_of, parent_in, sweeping, track
 
 from hjdist._api.opening import open_results
 from hjdist._mlflow import server
@@ -37,7 +38,7 @@ def ui(*folders):
             while "Ctrl-C" not in printed:
                 printed += (line := process.stdout.readline())
                 assert line, printed
-            yield process, re.findall(r"http://\S+", printed)
+            yield process, {link.partition("/compare/")[2]: link for link in re.findall(r"http://\S+", printed)}
         finally:
             process.kill()
 
@@ -59,120 +60,173 @@ def run(tmp_path_factory):
     return open_results(laptop / run.folder.name)
 
 
-@pytest.fixture
-def page():
-    """A page that fails the test if it asks for anything beyond loopback, or runs a name as a script."""
+@pytest.fixture(scope="module")
+def browser():
     if not (chromium := shutil.which("chromium")):
         pytest.skip("chromium is not on PATH")
     with pytest.importorskip("playwright.sync_api").sync_playwright() as playwright:
         browser = playwright.chromium.launch(executable_path=chromium, args=_QUIET_CHROMIUM)
-        page, hosts, dialogs = browser.new_page(viewport={"width": 1400, "height": 900}), set(), []
-        page.set_default_timeout(120_000)
-        page.on("request", lambda request: hosts.add(urlsplit(request.url).hostname))
-        page.on("dialog", lambda dialog: (dialogs.append(dialog.message), dialog.dismiss()))
-        yield page
+        yield browser
         browser.close()
+
+
+@pytest.fixture
+def page(browser):
+    """A page that fails the test if it asks for anything beyond loopback, or runs a name as a script."""
+    page, hosts, dialogs = browser.new_page(viewport={"width": 1400, "height": 900}), set(), []
+    page.set_default_timeout(120_000)
+    page.on("request", lambda request: hosts.add(urlsplit(request.url).hostname))
+    page.on("dialog", lambda dialog: (dialogs.append(dialog.message), dialog.dismiss()))
+    yield page
+    page.close()
     assert hosts <= {None, "127.0.0.1"} and not dialogs
 
 
-def test_the_report_stands_alone(run, page, tmp_path):
+def test_the_report_stands_alone_and_fits_a_phone(run, page, tmp_path):
     page.goto(shutil.copy(run.folder / "report.html", tmp_path / "alone.html").as_uri())
     assert page.inner_text("h1") == HOSTILE_NAME
     assert HOSTILE_LABEL in page.locator("thead th").all_inner_texts()
     assert page.evaluate("[...document.images].map(image => image.naturalWidth)") == [1400, 1400]
+    with page.expect_download() as saving:
+        page.get_by_text("figures/main.pdf").click()
+    assert saving.value.path().read_bytes() == (run.folder / "figures/main.pdf").read_bytes()
+
     page.set_viewport_size({"width": 390, "height": 800})
     assert page.evaluate("document.documentElement.scrollWidth") <= 390
+    first = page.locator(".numbers tbody th").first
+    before = first.bounding_box()
+    assert page.locator(".scroll").first.evaluate("table => (table.scrollLeft = 1000, table.scrollLeft)") > 0
+    assert first.bounding_box()["x"] == pytest.approx(before["x"], abs=1) and before["width"] < 390 / 2
 
 
-def curves_of(run):
-    curves = {}
-    for row in run.table("curves").to_pylist():
-        if row["quantity"] == "rate" and row["mean"] is not None:
-            curves.setdefault(row["scheme"], []).append([row["ps_dbm"], row["mean"]])
-    return curves
-
-
-def drawn(page):
-    """The distinct lines of the page's chart. MLflow draws each twice."""
-    traces = page.evaluate(
-        """(document.querySelector('.js-plotly-plot')?.data ?? []).map(
-            trace => trace.x.map((x, i) => [x, trace.y[i]]))"""
-    )
-    return sorted(trace for index, trace in enumerate(traces) if trace and trace not in traces[:index])
-
-
-def test_curves_grow_on_an_open_page_and_two_campaigns_are_compared_by_rate(page, tmp_path):
-    folder = tmp_path / "runs/slow"
-    other = opened(local_run(tmp_path / "runs/few", name="few", helpers=1, draws=50, sweep={"ps_dbm": [10, 20, 30]}))
-    with sweeping(tmp_path, "slow") as sweep:
-        wait_until((folder / ".logging.json").exists, "the sweep has begun")
-        with ui(folder, other.folder) as (_, (overlay, campaigns, live, *_)):
-            page.goto(live)
-            page.wait_for_selector(".js-plotly-plot .js-line", state="attached")
-            early = wait_until(lambda: drawn(page), "there are curves")
-            later = wait_until(lambda: (now := drawn(page)) != early and now, "the curves have moved")
-            assert sweep.poll() is None and all(len(dict(line)) == len(line) for line in later)
-
-            (tmp_path / "hurry").touch()
-            assert sweep.wait(300) == 0
-            finished = open_results(folder)
-            page.goto(overlay)
-            wanted = sorted([*curves_of(finished).values(), *curves_of(other).values()])
-            wait_until(lambda: drawn(page) == wanted, "the final curves alone are overlaid", 60)
-            assert all(name in page.inner_text("body") for name in ("slow: optimal", "few: optimal"))
-
-            page.goto(campaigns)
-            rates = [sum(rate for _, rate in curves_of(each)["optimal"]) / 3 for each in (finished, other)]
-            row = "\n".join(f"{rate:.3f}".rstrip("0") for rate in rates)
-            wait_until(lambda: row in page.inner_text("body"), "the campaigns' rates stand side by side", 60)
-            assert "\nrate_optimal\n" in page.inner_text("body")
-
-
-def test_the_printed_link_overlays_the_schemes_curves(run, page):
-    wanted = curves_of(run)
-    with ui(run.folder) as (process, (comparison, all_runs)):
-        page.goto(comparison)
-        page.wait_for_function("document.querySelectorAll('.js-plotly-plot .scatterlayer .js-line').length >= 3")
-        assert drawn(page) == sorted(wanted.values())
-        assert all(scheme in page.inner_text("body") for scheme in wanted)
-        assert not page.get_by_placeholder("Ask a question").is_visible()
-
-        page.goto(all_runs)
-        page.get_by_text(f"odd run ({HOSTILE_NAME})", exact=True).wait_for()
+@pytest.fixture(scope="module")
+def served(run):
+    """One server for all tests: its process and links. `ui` itself logs all but the first run."""
+    runs = run.folder.parent
+    study = {"name": "study", "schemes": ["optimal", "no-jamming"], "draws": 5}
+    local_run(runs / "coarse", **study, ps_dbm="0:10:30")
+    local_run(runs / "fine", **study, ps_dbm="0:2.5:30", helpers=2)
+    local_run(runs / "other", **study, eta=[0.25, 0.5])
+    with ui(*(runs / name for name in ("coarse", "fine", "other")), run.folder) as (process, links):
+        yield process, links
         assert_stops_cleanly(process, signal.SIGINT)
 
 
-def test_one_folder_gives_a_link_that_compares_the_campaigns_by_name(page, tmp_path):
-    for name, helpers in (("two", 2), ("eight", 8)):
-        assert "logged to" in track(opened(local_run(tmp_path / "runs" / name, name="study", helpers=helpers, draws=5)))
-    with ui(tmp_path / "runs") as (_, (campaigns, *_)):
-        assert campaigns.endswith("/all/campaigns")
-    with ui(tmp_path / "runs/two") as (_, (campaigns, *_)):
-        page.goto(campaigns)
-        page.get_by_text("Comparing 2 Runs").first.wait_for()
-        for name in ("two (study)", "eight (study)"):
-            page.get_by_text(name, exact=True).first.wait_for()
+def client_of(runs):
+    return MlflowClient(f"sqlite:///{quote(str(runs))}/mlflow.db")
 
 
-def test_a_fetched_folder_serves_its_artifacts_on_loopback_only(run):
-    with ui(run.folder.parent) as (process, links):
-        address = f"http://{urlsplit(links[0]).netloc}"
-        sockets = psutil.Process(process.pid).net_connections()
-        assert [found.laddr.ip for found in sockets] == ["127.0.0.1"]
-        (parent,) = (folder.name for folder in (run.folder.parent / "mlartifacts").iterdir())
-        with urlopen(f"{address}/get-artifact?run_uuid={parent}&path=figures/main.png") as response:
-            assert response.read() == (run.folder / "figures" / "main.png").read_bytes()
-        with urlopen(f"{address}/api/2.0/mlflow/artifacts/list?run_id={parent}") as response:
-            assert "report.html" in [file["path"] for file in json.load(response)["files"]]
+def curve_of(folder, scheme="optimal"):
+    run = open_results(folder)
+    rows = [row for row in run.table("curves").to_pylist() if (row["quantity"], row["scheme"]) == ("rate", scheme)]
+    return [[row[next(iter(run.campaign.sweep))], row["mean"]] for row in rows if row["mean"] is not None]
+
+
+def charts(page, count=1):
+    """Each chart's lines by name, once `count` of them are drawn: their points and colours."""
+    script = """[...document.querySelectorAll('.js-plotly-plot')].map(chart => Object.fromEntries(
+        (chart.data ?? []).filter(line => line.x?.length).map(
+            line => [line.name, [line.x.map((x, i) => [x, line.y[i]]), line.marker?.color]])))"""
+    page.wait_for_selector(".js-plotly-plot", state="attached")
+    wait_until(lambda: sum(map(len, page.evaluate(script))) >= count, "the lines are drawn", 120)
+    return page.evaluate(script)
+
+
+def test_the_overlay_has_a_line_for_each_run_and_an_axis_for_each_setting(run, served, page):
+    page.set_viewport_size({"width": 1400, "height": 1200})
+    page.goto(served[1]["all/curves"])
+    by_power, by_eta = charts(page, 4)[:2]
+    runs = run.folder.parent
+    assert {name: points for name, (points, _) in by_power.items()} == {
+        "coarse (study): optimal": curve_of(runs / "coarse"),
+        "fine (study): optimal": curve_of(runs / "fine"),
+        f"odd run ({HOSTILE_NAME}): optimal": curve_of(run.folder),
+    }
+    assert len({colour for _, colour in by_power.values()}) == 3
+    assert by_eta["other (study): optimal"][0] == curve_of(runs / "other")
+
+    page.goto(served[1]["all/campaigns"])
+    page.get_by_text("Settings that differ").wait_for()
+    (bars,) = charts(page)[0].values()
+    means = [sum(rate for _, rate in curve) / len(curve) for curve in map(curve_of, (runs / "coarse", runs / "fine"))]
+    assert all(pytest.approx(mean) in [x for x, _ in bars[0]] for mean in means)
+    assert "rate_optimal" in page.inner_text("body")
+
+
+def test_a_run_that_is_clicked_stays_in_the_layout_for_runs(served, page):
+    page.goto(served[1]["all/runs"])
+    page.get_by_text("coarse (study)", exact=True).click()
+    page.get_by_text("rate_optimal").first.wait_for()
+    page.goto(page.url.partition("?")[0])
+    page.reload()
+    page.get_by_text("rate_optimal").first.wait_for()
+    assert "Evaluation runs" not in page.inner_text("body")
+    assert not page.get_by_placeholder("Ask a question").is_visible()
+
+
+def test_a_changed_run_shows_only_its_new_curves_as_they_come_and_when_its_terminal_closes(run, served, page):
+    runs = run.folder.parent
+    folder = runs / "other"
+    client = client_of(runs)
+    old = parent_in(client, folder).info.run_id
+    assert client.list_artifacts(old, "figures")
+    with sweeping(runs, "study", "--out", "other") as sweep:
+        wait_until(lambda: parent_in(client, folder).info.status == "RUNNING", "the sweep has begun")
+        page.goto(served[1]["other"])
+        lines = charts(page)[0]
+        assert sweep.poll() is None and all(name.endswith("(partial)") for name in lines)
+        assert {x for points, _ in lines.values() for x, _ in points} <= {10, 20, 30}
+        assert not client.list_artifacts(old, "figures") and not list(folder.glob("figures/*"))
+        os.killpg(sweep.pid, signal.SIGHUP)
+        wait_until(lambda: not (folder / ".logging.json").exists(), "the logger has ended the run")
+    parent = parent_in(client, folder)
+    assert {each.info.status for each in (parent, *children_of(client, parent))} == {"KILLED"}
+    page.goto(served[1]["other"])
+    assert charts(page, 2)[0]["other (study): optimal (partial)"][0] == curve_of(folder)
+    page.goto((folder / "report.html").as_uri())
+    assert page.inner_text("h1") == "Not finished"
+
+
+def test_report_updates_mlflow_and_a_link_to_a_run_that_is_gone_says_so(run, served):
+    process, links = served
+    address = f"http://{urlsplit(links['all/runs']).netloc}"
+    assert [found.laddr.ip for found in psutil.Process(process.pid).net_connections() if found.status == "LISTEN"] == [
+        "127.0.0.1"
+    ]
+    client = client_of(run.folder.parent)
+    parent = parent_in(client, run.folder).info.run_id
+    figure = run.folder / "figures/main.png"
+    before = figure.read_bytes()
+    hjdist_command("report", run.folder, "--set", "plot.ylabel=Rate")
+    with urlopen(f"{address}/get-artifact?run_uuid={parent}&path=figures/main.png") as response:
+        assert response.read() == figure.read_bytes() != before
+
+    client.delete_run(parent)
+    with urlopen(links["odd%20run"]) as response:
+        assert "Its run was deleted" in response.read().decode()
+    client.restore_run(parent)
+    with pytest.raises(HTTPError) as unknown:
+        urlopen(f"{address}/compare/nothing")
+    assert "no run called nothing" in unknown.value.read().decode()
+
+
+def test_a_paper_is_logged_beside_its_folder_and_compared_figure_by_figure(tmp_path):
+    (tmp_path / "paper.yaml").write_text("draws: 3\nfigures: {power: {ps_dbm: [0, 10]}, size: {helpers: [1, 2]}}")
+    assert hjdist_process("run", "paper.yaml", "--workers", "1", cwd=tmp_path).stdout.count("MLflow: logged") == 1
+    shutil.copytree(tmp_path / "runs/paper", tmp_path / "runs/copy")
+    with ui(tmp_path / "runs/paper", tmp_path / "runs/copy") as (process, links):
+        assert {"all/curves/power", "all/campaigns/size", "paper/power", "copy/size"} <= set(links)
+        with urlopen(links["paper/size"]) as response:
+            assert "figure/rate_by_helpers" in response.read().decode()
         assert_stops_cleanly(process, signal.SIGTERM)
-
-
-def test_ui_logs_the_runs_that_the_database_lacks(run, tmp_path):
-    shutil.copytree(run.folder, tmp_path / "copy")  # its note of being logged comes along
-    with ui(tmp_path) as (_, (comparison, _)), urlopen(comparison) as response:
-        query = parse_qs(re.search(r"/#/metric\?([^\"]+)", response.read().decode())[1])
-    assert len(json.loads(query["runs"][0])) == 3 and json.loads(query["metric"][0]) == "rate_vs_ps_dbm"
-    assert {file.name for file in tmp_path.glob("[!.]*")} == {"copy", "mlflow.db", "mlartifacts"}
+    client = client_of(tmp_path / "runs")
+    parents = client.search_runs(["1"], "tags.hjdist.paper = 'paper'")
+    parents = {each.info.run_name: each.info.run_id for each in parents if ":" not in each.info.run_name}
+    assert set(parents) == {"paper/power", "paper/size"}
+    assert [file.path for file in client.list_artifacts(parents["paper/size"], "figures")] == [
+        "figures/size.pdf",
+        "figures/size.png",
+    ]
 
 
 def test_a_taken_port_is_avoided_unless_it_was_asked_for(run, monkeypatch):

@@ -130,7 +130,7 @@ def test_a_sweep_outlives_its_server_and_a_kill_in_one_parent(tmp_path):
             last = parent_in(client, folder).info
     assert last.run_id == first.info.run_id
     assert before < last.start_time / 1000 < min(file.stat().st_mtime for file in (folder / "trials").iterdir())
-    assert last.end_time / 1000 > (folder / "curves.parquet").stat().st_mtime
+    assert last.end_time == round(1000 * max(file.stat().st_mtime for file in folder.glob("trials/*.parquet")))
 
 
 def test_on_a_server_an_extended_run_inherits_notes_tags_and_names(port, small):

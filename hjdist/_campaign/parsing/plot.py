@@ -223,6 +223,9 @@ class Choices:
 
     figure: str | None = None  # in place of the campaign's
     x_metric: str | None = None  # where `plot.x` names a metric instead
+    # Entries such as "labels.optimal": those that name something in this figure, and what is wrong with the others.
+    used: frozenset[str] = frozenset()
+    unused: Mapping[str, str] = field(default_factory=dict)
 
     def act_on(self, axes: "Axes", main_axes: Collection[str]) -> None:
         """Change a finished panel. `main_axes` holds "x" and "y" where they show what the main figure's do."""

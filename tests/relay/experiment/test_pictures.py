@@ -10,7 +10,7 @@ import hjdist
 from hjdist._api.opening import load_campaign
 from hjdist._cli.main import main
 from hjdist._relay.files.channels import write_channels
-from hjdist._report.page import geometry_drawing, report_page
+from hjdist._report.page import Part, geometry_drawing, report_page
 from hjdist._report.patterns import draw_patterns
 from hjdist._report.view import View
 
@@ -45,7 +45,7 @@ def test_everyone_stands_where_the_settings_say():
 
 @pytest.mark.parametrize(("helpers", "dots"), [(0, 4), ([0, 3], 7)])
 def test_the_report_draws_it(tmp_path, helpers, dots):
-    page = report_page(View(opened(local_run(tmp_path, draws=1, helpers=helpers))), [])
+    page = report_page([Part("", View(opened(local_run(tmp_path, draws=1, helpers=helpers))))], "run")
     assert page.count("<circle") == dots and {"Alice", "Relay", "Bob", "Eve"} <= set(re.findall(r"(\w+)</text>", page))
 
 
