@@ -2,23 +2,23 @@
 
 A row is a sum of terms Re(weight · e[entry]), where e is an expression and its entries are counted along its rows. The
 terms are carried from the root down to the variables, as automatic differentiation does. They stay sparse on the way.
+No rule sees a constant's value: it records on a tape what is to be done with the constant's slots.
 """
 
 import math
 from collections.abc import Callable
 from functools import lru_cache
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 import cvxpy as cp
 import numpy as np
-from cvxpy.atoms import affine
-from cvxpy.atoms.affine import binary_operators, wraps
-from scipy import sparse
 
+from hjdist._sdp import cvxpy_internals as atoms
 from hjdist._sdp.program import require_memory
+from hjdist._sdp.tape import CONJUGATE, NOTHING, PRODUCT, REAL_PART, RECIPROCAL, UNIT, Tape
 from hjdist._util.arrays import Array
 
-_FEW_TERMS = 4096  # up to this many, it is quicker to carry repeated terms than to add them up
+_FEW_TERMS = 4096  # up to this many products, a loop is quicker than BLAS
 _BYTES_PER_TERM = 200  # with all the copies that are made of it
 
 
@@ -27,29 +27,57 @@ class Unsupported(Exception):
 
 
 class Terms(NamedTuple):
-    """Sparse coefficients: each adds Re(weight · e[entry]) to its row, for one expression e."""
+    """Sparse coefficients: each adds Re(weight · the number in its slot · e[entry]) to its row, for an expression e."""
 
     rows: Array
     entries: Array
     weights: Array
+    slots: Array
+
+    @classmethod
+    def fixed(cls, rows: Array, entries: Array, weights: Array) -> "Terms":
+        """Return terms that depend on none of the problem's constants."""
+        return cls(rows, entries, weights, np.full(len(rows), UNIT))
 
     def times(self, factor: Array | complex) -> "Terms":
-        return Terms(self.rows, self.entries, self.weights * factor)
+        return Terms(self.rows, self.entries, self.weights * factor, self.slots)
 
     def at(self, entries: Array) -> "Terms":
-        return Terms(self.rows, entries, self.weights)
+        return Terms(self.rows, entries, self.weights, self.slots)
 
     def only(self, chosen: Array) -> "Terms":
-        return Terms(self.rows[chosen], self.entries[chosen], self.weights[chosen])
+        return Terms(self.rows[chosen], self.entries[chosen], self.weights[chosen], self.slots[chosen])
 
     def spread(self, members: Array) -> "Terms":
         """Return the terms of a sum, where row i of `members` has the entries that add up to entry i."""
         count = members.shape[1]
         require_terms(len(self.rows) * count)
-        return Terms(self.rows.repeat(count), members[self.entries].ravel(), self.weights.repeat(count))
+        return self.only(np.arange(len(self.rows)).repeat(count)).at(members[self.entries].ravel())
+
+    def times_slots(self, tape: Tape, slots: Array) -> "Terms":
+        """Multiply each term by the number in one of these slots."""
+        kept = self._replace(slots=slots).only(slots != NOTHING)
+        if (self.slots == UNIT).all():
+            return kept
+        return kept._replace(slots=tape.record(PRODUCT, self.slots[slots != NOTHING], kept.slots))
+
+
+class Constants(Protocol):
+    """What the rules know of a problem's constants."""
+
+    tape: Tape
+
+    def is_constant(self, expression: Any) -> bool: ...
+
+    def slots(self, constant: Any) -> Array:
+        """Return the slot of each entry of a constant."""
+
+    def sparse_slots(self, constant: Any) -> Any:
+        """Return the slots of a constant's entries that are not 0, as a sparse matrix. A vector is one row."""
 
 
 ArgumentTerms = list[tuple[Any, Terms]]  # the arguments of an atom, each with its terms
+Rule = Callable[[Constants, Any, Terms], ArgumentTerms]
 
 
 def require_terms(count: int) -> None:
@@ -81,107 +109,117 @@ def broadcast(argument: Any, shape: tuple[int, ...], entries: Array) -> Array:
     return np.broadcast_to(flat_indices(argument.shape), shape).ravel()[entries]
 
 
-def is_constant(expression: Any) -> bool:
-    """Say whether an expression has no variable. CVXPY's own test keeps a cache, which costs more than the test."""
-    return all(map(is_constant, expression.args)) if expression.args else expression.is_constant()
-
-
-def constant_value(expression: Any) -> Any:
-    """Return a constant expression's value, as an array or a sparse matrix."""
-    value = expression.value
-    if value is None:
-        raise cp.error.ParameterError("A parameter of this problem has no value. Give each one a value before solving.")
-    return value if type(value) is np.ndarray or sparse.issparse(value) else np.asarray(value)
-
-
-def dense_value(expression: Any) -> Array:
-    value = constant_value(expression)
-    return value if type(value) is np.ndarray else value.toarray()
-
-
-def _add(atom: Any, terms: Terms) -> ArgumentTerms:
+def _add(_: Constants, atom: Any, terms: Terms) -> ArgumentTerms:
     return [(each, terms.at(broadcast(each, atom.shape, terms.entries))) for each in atom.args]
 
 
-def _factors(atom: Any) -> tuple[Any, Any, bool]:
+def _factors(constants: Constants, atom: Any) -> tuple[Any, Any, bool]:
     """Return a product's constant factor, its other factor, and whether the constant is on the left."""
     left, right = atom.args
-    if is_constant(left):
+    if constants.is_constant(left):
         return left, right, True
-    if is_constant(right):
+    if constants.is_constant(right):
         return right, left, False
     raise Unsupported("a product of variables")
 
 
-def _multiply(atom: Any, terms: Terms) -> ArgumentTerms:
-    constant, other, _ = _factors(atom)
-    factors = dense_value(constant).ravel()[broadcast(constant, atom.shape, terms.entries)]
-    return [(other, Terms(terms.rows, broadcast(other, atom.shape, terms.entries), terms.weights * factors))]
+def _multiply(constants: Constants, atom: Any, terms: Terms) -> ArgumentTerms:
+    constant, other, _ = _factors(constants, atom)
+    factors = constants.slots(constant).ravel()[broadcast(constant, atom.shape, terms.entries)]
+    return [(other, terms.at(broadcast(other, atom.shape, terms.entries)).times_slots(constants.tape, factors))]
 
 
-def _divide(atom: Any, terms: Terms) -> ArgumentTerms:
+def _divide(constants: Constants, atom: Any, terms: Terms) -> ArgumentTerms:
     above, below = atom.args
-    if not is_constant(below):
+    if not constants.is_constant(below):
         raise Unsupported("a division by a variable")
-    divisors = dense_value(below).ravel()[broadcast(below, atom.shape, terms.entries)]
-    return [(above, Terms(terms.rows, broadcast(above, atom.shape, terms.entries), terms.weights / divisors))]
+    inverses = constants.tape.record(RECIPROCAL, constants.slots(below).ravel())
+    factors = inverses[broadcast(below, atom.shape, terms.entries)]
+    return [(above, terms.at(broadcast(above, atom.shape, terms.entries)).times_slots(constants.tape, factors))]
 
 
-def _matrix_product(atom: Any, terms: Terms) -> ArgumentTerms:
+def _matrix_product(constants: Constants, atom: Any, terms: Terms) -> ArgumentTerms:
     left, right = atom.args
     if not left.shape or not right.shape:
-        return _multiply(atom, terms)
+        return _multiply(constants, atom, terms)
     if left.ndim > 2 or right.ndim > 2:
         raise Unsupported("a product of stacks of matrices")
-    constant, other, is_left = _factors(atom)
+    constant, other, is_left = _factors(constants, atom)
     inner = left.shape[-1]
     width = right.size // inner
-    matrix = constant_value(constant)
     # Row `lines` of the matrix meets the other factor's entries `starts + stride · k`.
     if is_left:
-        matrix = matrix.reshape(-1, inner)
         lines, starts = np.divmod(terms.entries, width)
         stride = width
     else:
-        matrix = matrix.reshape(inner, -1).T
         starts, lines = np.divmod(terms.entries, width)
         starts = starts * inner
         stride = 1
-    if len(lines) * inner <= _FEW_TERMS and not sparse.issparse(matrix):
-        weights = terms.weights[:, None] * matrix[lines]
-        kept, k = np.nonzero(weights)
-        return [(other, Terms(terms.rows[kept], starts[kept] + stride * k, weights[kept, k]))]
-    keys, index = np.unique(terms.rows * other.size + starts, return_inverse=True)
-    matrix = sparse.csr_array(matrix)
-    require_terms(min(len(keys) * inner, int(np.diff(matrix.indptr)[lines].sum())))
-    summed = (sparse.csr_array((terms.weights, (index, lines)), (len(keys), matrix.shape[0])) @ matrix).tocoo()
-    rows, starts = np.divmod(keys[summed.row], other.size)
-    return [(other, Terms(rows, starts + stride * summed.col.astype(int), summed.data))]
+    is_turned = not is_left and constant.ndim == 2
+    if len(lines) * inner <= _FEW_TERMS and constant.size <= _FEW_TERMS:
+        matrix = constants.slots(constant)
+        factors = (matrix.T if is_turned else matrix).reshape(-1, inner)[lines]
+        kept, k = np.nonzero(factors)
+        return [(other, terms.only(kept).at(starts[kept] + stride * k).times_slots(constants.tape, factors[kept, k]))]
+    matrix = constants.sparse_slots(constant)
+    keys, owners = np.unique(terms.rows * other.size + starts, return_inverse=True)
+    owners, k, slots = _summed_products(constants.tape, terms, owners, lines, matrix.T.tocsr() if is_turned else matrix)
+    rows, starts = np.divmod(keys[owners], other.size)
+    return [(other, Terms(rows, starts + stride * k, np.ones(len(rows)), slots))]
 
 
-def _kron(atom: Any, terms: Terms) -> ArgumentTerms:
-    constant, other, is_left = _factors(atom)
-    pairs = (dense_value(constant), np.ones(other.shape)), (np.ones(constant.shape, int), flat_indices(other.shape))
-    factors, sources = (np.kron(*(pair if is_left else pair[::-1])).ravel()[terms.entries] for pair in pairs)
-    return [(other, terms.at(sources).times(factors).only(factors != 0))]
+def _summed_products(tape: Tape, terms: Terms, owners: Array, lines: Array, matrix: Any) -> tuple[Array, Array, Array]:
+    """Multiply the sparse matrix with these terms at (owners, lines) by `matrix`. Return rows, columns and slots."""
+    height, inner = matrix.shape
+    count = owners.max(initial=-1) + 1
+    products = int(np.diff(matrix.indptr)[lines].sum())
+    if 8 * products > count * height * inner:  # both are dense enough for BLAS
+        require_terms(count * inner)
+        left = np.full((count, height), NOTHING)
+        cells, sums = np.unique(owners * height + lines, return_inverse=True)
+        left.ravel()[cells] = tape.record(PRODUCT, terms.slots, UNIT, terms.weights, sums)
+        right = matrix.toarray()
+        rows, columns = np.nonzero(np.sign(left, dtype=float) @ np.sign(right, dtype=float))
+        return rows, columns, tape.multiply_matrices(left, right)[rows, columns]
+    require_terms(products)
+    met = matrix[lines].tocoo()
+    cells, sums = np.unique(owners[met.row] * inner + met.col, return_inverse=True)
+    return *np.divmod(cells, inner), tape.record(PRODUCT, terms.slots[met.row], met.data, terms.weights[met.row], sums)
 
 
-def _trace(atom: Any, terms: Terms) -> ArgumentTerms:
+def _kron(constants: Constants, atom: Any, terms: Terms) -> ArgumentTerms:
+    constant, other, is_left = _factors(constants, atom)
+    factors = constants.slots(constant), np.ones(other.shape, int)
+    sources = np.ones(constant.shape, int), flat_indices(other.shape)
+    slots, entries = (np.kron(*(pair if is_left else pair[::-1])).ravel()[terms.entries] for pair in (factors, sources))
+    return [(other, terms.at(entries).times_slots(constants.tape, slots))]
+
+
+def _convolve(constants: Constants, atom: Any, terms: Terms) -> ArgumentTerms:
+    constant, other, _ = _factors(constants, atom)
+    require_terms(len(terms.rows) * other.size)
+    lags = terms.entries[:, None] - np.arange(other.size)
+    kept, entries = np.nonzero((lags >= 0) & (lags < constant.size))
+    factors = constants.slots(constant).ravel()[lags[kept, entries]]
+    return [(other, terms.only(kept).at(entries).times_slots(constants.tape, factors))]
+
+
+def _trace(_: Constants, atom: Any, terms: Terms) -> ArgumentTerms:
     (matrix,) = atom.args
     return [(matrix, terms.spread(flat_indices(matrix.shape).diagonal(0, -2, -1).reshape(atom.size, -1)))]
 
 
-def _transpose(atom: Any, terms: Terms) -> ArgumentTerms:
+def _transpose(_: Constants, atom: Any, terms: Terms) -> ArgumentTerms:
     return [(atom.args[0], terms.at(flat_indices(atom.args[0].shape).transpose(atom.axes).ravel()[terms.entries]))]
 
 
-def _select(atom: Any, terms: Terms) -> ArgumentTerms:
+def _select(_: Constants, atom: Any, terms: Terms) -> ArgumentTerms:
     """Pass terms through an atom that only picks entries of its argument, by applying it to their indices."""
     sources = np.asarray(atom.numeric([flat_indices(atom.args[0].shape)]))
     return [(atom.args[0], terms.at(sources.ravel()[terms.entries].astype(int, copy=False)))]
 
 
-def _arrange(atom: Any, terms: Terms) -> ArgumentTerms:
+def _arrange(_: Constants, atom: Any, terms: Terms) -> ArgumentTerms:
     """Pass terms through an atom that arranges the entries of several arguments, or adds zeros of its own."""
     starts = np.cumsum([1] + [each.size for each in atom.args]).tolist()
     numbers = [flat_indices(each.shape) + start for each, start in zip(atom.args, starts, strict=False)]
@@ -190,47 +228,50 @@ def _arrange(atom: Any, terms: Terms) -> ArgumentTerms:
     for each, start, end in zip(atom.args, starts, starts[1:], strict=False):
         # An argument without terms is passed on too, so that all variables and atoms are met.
         chosen = np.flatnonzero((sources >= start) & (sources < end))
-        passed.append((each, Terms(terms.rows[chosen], sources[chosen] - start, terms.weights[chosen])))
+        passed.append((each, terms.only(chosen).at(sources[chosen] - start)))
     return passed
 
 
-def _probe(atom: Any, terms: Terms) -> ArgumentTerms:
-    """Pass terms through an atom that is linear in one argument, whose matrix is its values at the unit vectors."""
-    varying = [each for each in atom.args if not is_constant(each)]
-    if len(varying) > 1:
-        raise Unsupported("a product of variables")
-    other = (varying or atom.args)[0]
-    require_terms(max(len(terms.rows), atom.size, other.size) * other.size)
-    columns = [
-        np.ravel(atom.numeric([unit if each is other else dense_value(each) for each in atom.args]))
-        for unit in np.eye(other.size).reshape(-1, *other.shape)
-    ]
-    weights = terms.weights[:, None] * np.array(columns).T[terms.entries]
-    kept, entries = np.nonzero(weights)
-    return [(other, Terms(terms.rows[kept], entries, weights[kept, entries]))]
+def _cumulative_sum(_: Constants, atom: Any, terms: Terms) -> ArgumentTerms:
+    (summed,) = atom.args
+    numbers = flat_indices(summed.shape)
+    runs = numbers.reshape(1, -1) if atom.axis is None or not summed.shape else np.moveaxis(numbers, atom.axis, -1)
+    runs = runs.reshape(-1, runs.shape[-1])
+    run, end = np.divmod(np.argsort(runs.ravel())[terms.entries], runs.shape[1])
+    require_terms(len(run) * runs.shape[1])
+    kept, k = np.nonzero(np.arange(runs.shape[1]) <= end[:, None])
+    return [(summed, terms.only(kept).at(runs[run[kept], k]))]
 
 
-def _weighted(change: Callable[[Array], Array]) -> Callable[[Any, Terms], ArgumentTerms]:
-    return lambda atom, terms: [(atom.args[0], Terms(terms.rows, terms.entries, change(terms.weights)))]
+def _changed(operation: int, change: Callable[[Array], Array], factor: complex = 1.0) -> Rule:
+    """Return the rule of an atom that applies an operation to each coefficient, and then multiplies it by a factor."""
+
+    def rule(constants: Constants, atom: Any, terms: Terms) -> ArgumentTerms:
+        if (terms.slots == UNIT).all():
+            return [(atom.args[0], terms._replace(weights=factor * change(terms.weights)))]
+        slots = constants.tape.record(operation, terms.slots, UNIT, terms.weights)
+        return [(atom.args[0], terms._replace(weights=np.full(len(slots), factor), slots=slots))]
+
+    return rule
 
 
-AFFINE_RULES: dict[type, Callable[[Any, Terms], ArgumentTerms]] = {
-    affine.add_expr.AddExpression: _add,
-    affine.unary_operators.NegExpression: _weighted(np.negative),
-    cp.real: _weighted(np.real),
-    cp.imag: _weighted(lambda weights: -1j * weights.real),
-    cp.conj: _weighted(np.conj),
-    binary_operators.multiply: _multiply,
-    binary_operators.DivExpression: _divide,
-    binary_operators.MulExpression: _matrix_product,
+AFFINE_RULES: dict[type, Rule] = {
+    atoms.AddExpression: _add,
+    atoms.NegExpression: lambda _, atom, terms: [(atom.args[0], terms.times(-1))],
+    cp.real: _changed(REAL_PART, np.real),
+    cp.imag: _changed(REAL_PART, np.real, -1j),
+    cp.conj: _changed(CONJUGATE, np.conj),
+    cp.multiply: _multiply,
+    atoms.DivExpression: _divide,
+    atoms.MulExpression: _matrix_product,
     cp.kron: _kron,
-    affine.sum.Sum: lambda atom, terms: [(atom.args[0], terms.spread(reduced_entries(atom)))],
-    affine.trace.Trace: _trace,
+    atoms.Sum: lambda _, atom, terms: [(atom.args[0], terms.spread(reduced_entries(atom)))],
+    atoms.Trace: _trace,
     cp.transpose: _transpose,
-    **dict.fromkeys((affine.index.index, affine.index.special_index, affine.promote.Promote), _select),
-    **dict.fromkeys((cp.reshape, cp.broadcast_to, cp.upper_tri, affine.diag.diag_mat), _select),
-    **dict.fromkeys((affine.hstack.Hstack, affine.vstack.Vstack, affine.concatenate.Concatenate), _arrange),
-    affine.diag.diag_vec: _arrange,
-    **dict.fromkeys((cp.cumsum, cp.conv, cp.convolve), _probe),
-    **dict.fromkeys(wraps.Wrap.__subclasses__(), _weighted(np.asarray)),
+    cp.cumsum: _cumulative_sum,
+    **dict.fromkeys((atoms.index, atoms.special_index, atoms.Promote), _select),
+    **dict.fromkeys((cp.reshape, cp.broadcast_to, cp.upper_tri, atoms.diag_mat), _select),
+    **dict.fromkeys((atoms.Hstack, atoms.Vstack, atoms.Concatenate, atoms.diag_vec), _arrange),
+    **dict.fromkeys((cp.conv, cp.convolve), _convolve),
+    **dict.fromkeys(atoms.Wrap.__subclasses__(), lambda _, atom, terms: [(atom.args[0], terms)]),
 }

@@ -1,122 +1,213 @@
 """Translate a CVXPY problem into a conic program, and the program's answer back into the problem's values.
 
-`CanonicalProblem` walks the expression trees itself. For what that cannot do, `CvxpyCanonicalProblem` takes CVXPY's own
-translation.
+The translation is worked out once for each structure, as a `Reading`, and then only filled with each problem's numbers.
 """
 
 from collections.abc import Callable
 from functools import lru_cache
-from typing import Any
+from typing import Any, NamedTuple
 
 import cvxpy as cp
 import numpy as np
-from cvxpy.atoms.elementwise.power import Power
-from cvxpy.atoms.geo_mean import GeoMean
-from cvxpy.atoms.pnorm import Pnorm
 from cvxpy.constraints import PSD, SOC, Equality, ExpCone, Inequality, NonNeg, NonPos, Zero
-from cvxpy.reductions.solution import Solution
 from scipy import sparse
 
-from hjdist._sdp.affine_atoms import (
-    AFFINE_RULES,
-    Terms,
-    Unsupported,
-    dense_value,
-    flat_indices,
-    is_constant,
-    require_terms,
-)
-from hjdist._sdp.check import ROUNDING, Evaluation
+from hjdist._sdp.affine_atoms import AFFINE_RULES, Terms, Unsupported, flat_indices, require_terms
+from hjdist._sdp.check import Evaluation
 from hjdist._sdp.convex_atoms import EPIGRAPH_RULES, hermitian_terms, rotated_cone, whole
+from hjdist._sdp.cvxpy_internals import AddExpression
+from hjdist._sdp.expression_tree import ExpressionTree, constant_value
 from hjdist._sdp.lmi import ROOT_TWO
-from hjdist._sdp.program import (
-    BLOCK,
-    EXPONENTIAL,
-    INFEASIBLE,
-    OPTIMAL,
-    SECOND_ORDER,
-    UNBOUNDED,
-    ZERO,
-    Answer,
-    ConeList,
-    Program,
-    matrices_of,
-    places,
-    sum_by_index,
-)
-from hjdist._sdp.program_builder import OBJECTIVE, ONE, Part, ProgramBuilder, Unknown, not_finite
+from hjdist._sdp.program import BLOCK, EXPONENTIAL, ZERO, matrices_of, places, sum_by_index
+from hjdist._sdp.program_builder import OBJECTIVE, ONE, Part, ProgramBuilder, Template, Unknown
+from hjdist._sdp.structure_cache import STRUCTURES
 from hjdist._util.arrays import Array
 
-_SCS_CODES = {OPTIMAL: 1, UNBOUNDED: -1, INFEASIBLE: -2}
+# Whether these rise or fall does not depend on the sign of their argument.
+_MONOTONE = (cp.log, cp.log1p, cp.exp, cp.max, cp.min, cp.maximum, cp.minimum, cp.log_sum_exp, cp.logistic)
+_BYTES_PER_NODE = 500
+_MISREAD = 1e-6  # as a share of an expression's terms
 
 
-class NotConvex(Exception):
-    """The problem breaks CVXPY's rules of convexity."""
+class Reading(NamedTuple):
+    """All of a translation that follows from the problem's structure. It holds none of the problem's objects."""
+
+    template: Template
+    variables: list[tuple[int, list[int], bool]]  # each one's number, its unknowns' starts, and whether it is complex
+    duals: list[Callable[[Array], Any]]  # by constraint, the map from y to its dual value
+    is_curved: bool  # whether any atom is not affine
+    curved_roots: list[int]  # the numbers of the user's expressions that are not affine
+    curved_atoms: list[int]  # and of all the atoms in them
+    curved_rows: Array  # by entry of those expressions
+    curved_signs: Array
+    signed_entries: Array  # those of the plain constants whose signs decide whether the problem is convex
+    signed_expressions: list[int]  # and any other such constants, whose signs CVXPY takes from their parameters
 
 
 class CanonicalProblem:
-    """A CVXPY problem translated into a conic program. It raises NotConvex or Unsupported where that fails."""
+    """A CVXPY problem translated into a conic program. It raises Unsupported where that fails.
 
-    def __init__(self, problem: cp.Problem) -> None:
-        self._problem = problem
-        self._builder = ProgramBuilder(self._expand)
-        self._variables: dict[int, tuple[cp.Variable, list[Unknown]]] = {}
-        self._roots: list[tuple[Any, Terms]] = []  # the user's own expressions, and the rows that they make
-        self._duals: list[tuple[cp.Constraint, Callable[[Array], Any]]] = []
-        self._in_blocks = {
-            id(_without_constants(each.args[0])) for each in problem.constraints if isinstance(each, PSD)
-        }
-        self.sign = -1.0 if isinstance(problem.objective, cp.Maximize) else 1.0
-        with np.errstate(all="ignore"):  # data that are not finite get an error of their own
-            self._add_root(problem.objective.args[0], np.array([OBJECTIVE]), self.sign)
-            for constraint in {id(each): each for each in problem.constraints}.values():
-                self._duals.append((constraint, self._read(constraint)))
-            self._built = self._builder.finish()
-        self.program = self._built.program
-        self.variables = [variable for variable, _ in self._variables.values()]
-        self.groups = self._built.groups
+    `require_convex` is called unless the problem is affine, or one with its structure and signs has passed before.
+    """
+
+    def __init__(self, objective: Any, constraints: list[Any], require_convex: Callable[[], None]) -> None:
+        self.sign = -1.0 if isinstance(objective, cp.Maximize) else 1.0
+        self._tree = tree = ExpressionTree(objective, constraints)
+        self._reading = reading = STRUCTURES.get(tree.key, lambda: _Reader(tree, self.sign).reading())
+        if reading.is_curved:
+            signs = np.sign(tree.numbers.real[reading.signed_entries]).tobytes()
+            others = [tree.constants[each] for each in reading.signed_expressions]
+            key = "convex", tree.key, signs, *[(each.is_nonneg(), each.is_nonpos()) for each in others]
+            STRUCTURES.get(key, lambda: (require_convex(), _BYTES_PER_NODE * len(tree.nodes) + len(tree.numbers)))
+        self.program, self.constant = reading.template.filled(tree.numbers)
+        self.variables = tree.variables
 
     def values(self, x: Array) -> dict[int, Array]:
         """Return the variables' values at x, by their ids."""
-        layout = self._built.layout
-        entries = (layout.factors * np.append(x, 1.0)[layout.columns]).sum(0)
-        values = {}
-        for key, (variable, unknowns) in self._variables.items():
-            value = np.sum([entries[each.start : each.start + variable.size] for each in unknowns], axis=0)
-            values[key] = (value if variable.is_complex() else np.real(value).copy()).reshape(variable.shape)
+        known = _variable_values(self._tree, self._reading.template, self._reading.variables, x)
+        values = {each.id: np.zeros(each.shape) for each in self.variables if 0 in each.shape}
+        for number, value in known.items():
+            variable = self._tree.nodes[number]
+            values[variable.id] = sparse.diags_array(value.diagonal()) if variable.attributes["diag"] else value.copy()
         return values
 
     def duals(self, y: Array) -> dict[int, Any]:
         """Return the constraints' dual values by their ids, as `Problem.unpack` takes them."""
-        return {constraint.id: dual(y) for constraint, dual in self._duals}
+        return {each.id: dual(y) for each, dual in zip(self._tree.constraints, self._reading.duals, strict=True)}
 
-    def evaluate(self, x: Array, sizes: Array) -> Evaluation:
-        """Evaluate the rows at x. The user's own constraints and objective come from CVXPY's atoms, not from A."""
-        program = self.program
-        cancelled = self._built.cancelled
-        known = dict(zip(map(id, self.variables), self.values(x).values(), strict=True))
-        own_rows = np.concatenate([terms.rows for _, terms in self._roots])
-        own = [(terms.weights * _value(root, known).ravel()[terms.entries]).real for root, terms in self._roots]
-        rows = np.append(program.times(x) + program.offset, 0.0)
-        rows[own_rows] = 0
-        np.add.at(rows, own_rows, np.concatenate(own))
-        rows[:-1][(rows[:-1] == np.inf) & program.cones.is_inequality] = 0
-        noise = ROUNDING * sum_by_index(
-            cancelled.rows + 1, cancelled.weights * np.append(sizes, 1)[cancelled.entries], len(rows)
+    def evaluate(self, x: Array) -> Evaluation:
+        """Evaluate the objective, and the user's constraints that are not affine, by CVXPY's atoms and not by A."""
+        reading = self._reading
+        rows = reading.curved_rows
+        values = reading.curved_signs
+        if len(rows):
+            known = _variable_values(self._tree, reading.template, reading.variables, x)
+            self._tree.evaluate(reading.curved_atoms, known)
+            values = values * np.concatenate([known[each].ravel() for each in reading.curved_roots]).real
+            if rows[0] == OBJECTIVE:
+                return Evaluation(rows[1:], values[1:], values[0], self.constant)
+        return Evaluation(rows, values, self.program.cost @ x + self.constant, self.constant)
+
+
+def _variable_values(
+    tree: ExpressionTree, template: Template, variables: list[tuple[int, list[int], bool]], x: Array
+) -> dict[int, Array]:
+    both = template.layout.factors * np.concatenate([x, [1.0]])[template.layout.columns]
+    entries = both[0] + both[1]
+    values = {}
+    for number, starts, is_complex in variables:
+        shape = tree.nodes[number].shape
+        size = flat_indices(shape).size
+        value = entries[starts[0] : starts[0] + size]
+        for start in starts[1:]:
+            value = value + entries[start : start + size]
+        values[number] = (value if is_complex else value.real).reshape(shape)
+    return values
+
+
+class _Reader:
+    """The analysis of one structure."""
+
+    def __init__(self, tree: ExpressionTree, sign: float) -> None:
+        self._tree = tree
+        self._sign = sign
+        self._builder = ProgramBuilder(self._expand, tree.constants, tree.values, tree.forms)
+        self._roots: list[tuple[Any, Terms]] = []  # the user's own expressions, and the rows that they make
+        self._in_blocks = {id(self._without_constants(each.expr)) for each in tree.constraints if type(each) is PSD}
+        self._is_curved: list[bool] = []  # by node
+        for node, arguments in zip(tree.nodes, tree.arguments, strict=True):
+            self._is_curved.append(type(node) in EPIGRAPH_RULES or self._any_curved(arguments))
+
+    def reading(self) -> tuple[Reading, int]:
+        """Return the reading, and about how many bytes it takes."""
+        tree = self._tree
+        if len({each.id for each in tree.variables}) < len({id(each) for each in tree.variables}):
+            raise Unsupported("two variables with one id")
+        self._add_root(tree.objective.args[0], np.array([OBJECTIVE]), self._sign)
+        duals = [self._read(each) for each in tree.constraints]
+        variables = [
+            (number, [each.start for each in self._builder.unknowns_of(node)], bool(node.is_complex()))
+            for number, node in enumerate(tree.nodes)
+            if not node.args
+        ]
+        template = self._builder.finish()
+        roots = [(tree.number_of(root), terms) for root, terms in self._roots]
+        curved = [(number, terms) for number, terms in roots if self._any_curved([number])]
+        self._verify(
+            template, variables, [(number, terms) for number, terms in roots if not self._any_curved([number])]
         )
-        constant = self._built.constant
-        return Evaluation(rows[:-1], noise[1:], rows[-1] - constant, noise[0] + 1e-2 * ROUNDING * abs(constant))
+        signed = self._signed_constants()
+        starts = self._builder.constant_starts
+        plain = [np.arange(starts[each], starts[each + 1]) for each in signed if _is_plain(tree.constants[each])]
+        reading = Reading(
+            template,
+            variables,
+            duals,
+            is_curved=any(self._is_curved),
+            curved_roots=[number for number, _ in curved],
+            curved_atoms=self._atoms_in([number for number, _ in curved]),
+            curved_rows=np.concatenate([np.zeros(0, int), *(terms.rows for _, terms in curved)]),
+            curved_signs=np.concatenate([np.zeros(0), *(terms.weights.real for _, terms in curved)]),
+            signed_entries=np.concatenate([np.zeros(0, int), *plain]),
+            signed_expressions=[each for each in signed if not _is_plain(tree.constants[each])],
+        )
+        return reading, template.bytes + _BYTES_PER_NODE * len(tree.nodes) + len(tree.numbers)
 
-    def objective(self, x: Array) -> float:
-        known = dict(zip(map(id, self.variables), self.values(x).values(), strict=True))
-        return float(_value(self._problem.objective.args[0], known).real.item())
+    def _any_curved(self, numbers: list[int]) -> bool:
+        return any(each >= 0 and self._is_curved[each] for each in numbers)
+
+    def _atoms_in(self, roots: list[int]) -> list[int]:
+        """Return the atoms in these expressions, each after its arguments."""
+        found = set(roots)
+        for number in reversed(range(len(self._tree.nodes))):
+            if number in found:
+                found.update(self._tree.arguments[number])
+        return sorted(each for each in found if each >= 0 and self._tree.arguments[each])
+
+    def _signed_constants(self) -> list[int]:
+        """Return the constants that multiply a curved expression, or help to give the sign of a curved argument."""
+        tree = self._tree
+        signed = set()
+        for number in reversed(range(len(tree.nodes))):
+            kind = type(tree.nodes[number])
+            arguments = tree.arguments[number]
+            if number in signed:
+                signed.update(arguments)
+            elif self._any_curved(arguments) and kind is not AddExpression and kind not in _MONOTONE:
+                signed.update(each for each in arguments if each < 0 or kind not in AFFINE_RULES)
+        return sorted(~each for each in signed if each < 0)
+
+    def _verify(
+        self, template: Template, variables: list[tuple[int, list[int], bool]], roots: list[tuple[int, Terms]]
+    ) -> None:
+        """Compare the rows of the affine expressions with CVXPY's own values at a random point, since A stands for them."""
+        tree = self._tree
+        program, constant = template.filled(tree.numbers)
+        x = np.random.default_rng(0).uniform(1, 2, len(program.cost))
+        known = _variable_values(tree, template, variables, x)
+        tree.evaluate(self._atoms_in([number for number, _ in roots]), known)
+        rows = np.append(program.times(x) + program.offset, program.cost @ x + constant)
+        sizes = template.term_sizes(tree.numbers)
+        for number, terms in roots:
+            if number >= 0 and len(terms.rows):
+                start = terms.rows.min()
+                values = sum_by_index(
+                    terms.rows - start, (terms.weights * known[number].ravel()[terms.entries]).real, 0
+                )
+                places = start + np.arange(len(values))
+                errors = abs(values - rows[places])[np.isin(places, terms.rows) & np.isfinite(values)]
+                if (errors > _MISREAD * sizes[terms.rows + 1].max()).any():
+                    raise AssertionError("an expression was misread")
+
+    def _without_constants(self, expression: Any) -> Any:
+        """Return X for an expression X + constants, and any other expression as it is."""
+        varying = [each for each in expression.args if not self._builder.is_constant(each)]
+        return varying[0] if type(expression) is AddExpression and len(varying) == 1 else expression
 
     def _add_root(self, expression: Any, rows: Array, weights: Array | float) -> None:
         """Add a user's expression to `rows`, which holds a row for each of its entries, once or several times."""
-        entries = flat_indices((expression.size,))
-        if len(rows) > len(entries):
-            entries = np.tile(entries, len(rows) // len(entries))
-        self._add_terms(expression, Terms(rows, entries, weights + np.zeros(len(rows))))
+        entries = np.resize(flat_indices((expression.size,)), len(rows))
+        self._add_terms(expression, Terms.fixed(rows, entries, weights + np.zeros(len(rows))))
 
     def _add_terms(self, expression: Any, terms: Terms) -> None:
         self._roots.append((expression, terms))
@@ -126,19 +217,20 @@ class CanonicalProblem:
         """Add a constraint to the program, and return the map from y to its dual value."""
         kind = type(constraint)
         cones = self._builder.cones
-        if 0 in constraint.args[0].shape or (kind in (Equality, Inequality) and not constraint.expr.size):
-            raise Unsupported("an empty constraint")
+        shape = (constraint.args[0] if kind in (SOC, ExpCone) else constraint.expr).shape
+        if 0 in shape:
+            return lambda _: np.zeros(shape)
         require_terms(constraint.size)
         if kind in (Inequality, NonPos, NonNeg):
             rows = cones.add(BLOCK, constraint.expr.size)
             self._add_root(constraint.expr, rows[:, 0], 1.0 if kind is NonNeg else -1.0)
-            return lambda y: y[rows.reshape(constraint.expr.shape)]
+            return lambda y: y[rows.reshape(shape)]
         if kind in (Equality, Zero):
             size = constraint.expr.size
             parts = np.array([1, 1j] if self._builder.is_complex(constraint.expr) else [1.0])
             rows = cones.add(ZERO, len(parts) * size)
             self._add_root(constraint.expr, rows[:, 0], -parts.conj().repeat(size))
-            return lambda y: (parts @ y[rows.reshape(-1, size)]).reshape(constraint.expr.shape)[()]
+            return lambda y: (parts @ y[rows.reshape(-1, size)]).reshape(shape)[()]
         if kind is PSD and constraint.expr.ndim == 2:
             return self._read_block(constraint.expr)
         if kind is SOC and constraint.args[1].ndim <= 2:
@@ -147,7 +239,7 @@ class CanonicalProblem:
             rows = cones.add(EXPONENTIAL, constraint.x.size, 3)
             for column, expression in enumerate(constraint.args):
                 self._add_root(expression, rows[:, column], 1.0)
-            return lambda y: y[rows[flat_indices(constraint.x.shape).ravel("F")]]
+            return lambda y: y[rows[flat_indices(shape).ravel("F")]]
         raise Unsupported(f"the constraint {kind.__name__}")
 
     def _read_block(self, matrix: Any) -> Callable[[Array], Array]:
@@ -155,7 +247,7 @@ class CanonicalProblem:
         is_complex = self._builder.is_complex(matrix)
         rows = self._builder.cones.add(BLOCK, 1, order, is_complex=is_complex)[0]
         terms, where = _block_terms(order, is_complex)
-        self._add_terms(matrix, Terms(terms.rows + rows[0], terms.entries, terms.weights))
+        self._add_terms(matrix, terms._replace(rows=terms.rows + rows[0]))
 
         def dual(y: Array) -> Array:
             value = matrices_of(y[rows], order, where)[0]
@@ -167,25 +259,14 @@ class CanonicalProblem:
         limit, vectors = constraint.args
         members = flat_indices(vectors.shape)
         members = members.reshape(1, -1) if vectors.ndim < 2 else members if constraint.axis else members.T
-        norms = self._builder.unknown((len(members),)).all()
-        roots = rotated_cone(self._builder, norms, norms, Part(vectors, members))
-        rows = self._builder.at_least_zero(whole(limit), norms.times(-1))
-        exact = cp.vec(limit, order="F") - cp.norm(vectors, 2, axis=constraint.axis if vectors.ndim == 2 else None)
-        self._roots.append((exact, Terms(rows, flat_indices(rows.shape), np.ones(len(rows)))))
-        if self._builder.is_complex(vectors):  # its imaginary rows come just before its real ones
-            return lambda y: np.column_stack([y[rows], ROOT_TWO * (y[roots] + 1j * y[roots - 1])])
-        return lambda y: np.column_stack([y[rows], ROOT_TWO * y[roots]])
+        rows = rotated_cone(self._builder, whole(limit), whole(limit), Part(vectors, members))
+        parts = np.array([1, 1j] if self._builder.is_complex(vectors) else [1.0])
+        roots = rows[:, 1:-1].reshape(len(rows), len(parts), -1)
+        return lambda y: np.column_stack([y[rows[:, 0]] + y[rows[:, -1]], ROOT_TWO * parts @ y[roots]])
 
     def _expand(self, expression: Any) -> list[Unknown]:
         if isinstance(expression, cp.Variable):
-            if expression.id in self._variables:
-                raise Unsupported("two variables with one id")
-            self._variables[expression.id] = expression, self._unknowns(expression)
-            return self._variables[expression.id][1]
-        if not self._problem.is_dcp():  # an affine problem needs no such test, which takes as long as reading it
-            raise NotConvex
-        if type(expression) not in EPIGRAPH_RULES:
-            raise Unsupported(f"the atom {type(expression).__name__}")
+            return self._unknowns(expression)
         bound = self._builder.unknown(expression.shape)
         EPIGRAPH_RULES[type(expression)](self._builder, expression, bound.all())
         return [bound]
@@ -195,11 +276,15 @@ class CanonicalProblem:
         shape = variable.shape
         has = {name for name, value in variable.attributes.items() if value is not None and value is not False}
         is_structured = bool(has & {"hermitian", "symmetric", "PSD", "NSD"})
-        if odd := has & {"boolean", "integer", "sparsity", "diag"}:
+        if odd := has & {"boolean", "integer", "sparsity"}:
             raise Unsupported(f"a variable with the attribute {odd.pop()}")
         if is_structured and (len(shape) != 2 or "imag" in has or has >= {"symmetric", "complex"}):
             raise Unsupported("a variable with these attributes")
-        if is_structured:
+        if "diag" in has and (is_structured or variable.is_complex()):
+            raise Unsupported("a variable with these attributes")
+        if "diag" in has:
+            unknowns = [builder.unknown(shape, "diagonal")]
+        elif is_structured:
             unknowns = [builder.unknown(shape, "hermitian" if variable.is_complex() else "symmetric")]
         elif id(variable) in self._in_blocks and shape[0] > 1 and "imag" not in has:
             # `X >> 0` is about X's Hermitian part, which can be a block of its own once it is apart from the rest.
@@ -215,12 +300,14 @@ class CanonicalProblem:
         if has & {"PSD", "NSD"}:
             rows = builder.cones.add(BLOCK, 1, shape[0], is_complex=variable.is_complex())[0]
             terms = _block_terms(shape[0], variable.is_complex())[0].times(1.0 if "PSD" in has else -1.0)
-            builder.add_terms(unknowns[0], Terms(terms.rows + rows[0], terms.entries, terms.weights))
+            builder.add_terms(unknowns[0], terms._replace(rows=terms.rows + rows[0]))
         bounds: Any = variable.attributes["bounds"] or ()
         for bound, sign in zip(bounds, (1.0, -1.0), strict=False):
             if sparse.issparse(bound):
                 raise Unsupported("a variable with sparse bounds")
-            limits = np.broadcast_to(dense_value(bound) if isinstance(bound, cp.Expression) else bound, shape).ravel()
+            limits = np.broadcast_to(
+                constant_value(bound) if isinstance(bound, cp.Expression) else bound, shape
+            ).ravel()
             builder.at_least_zero(*(each.all().times(sign) for each in unknowns), ONE.times(-sign * limits))
         return unknowns
 
@@ -232,103 +319,5 @@ def _block_terms(order: int, is_complex: bool) -> tuple[Terms, Array]:
     return hermitian_terms(np.arange(len(first)), first, second, order), first * order + second
 
 
-def _without_constants(expression: Any) -> Any:
-    """Return X for an expression X + constants, and any other expression as it is."""
-    varying = [each for each in expression.args if not is_constant(each)]
-    return varying[0] if type(expression).__name__ == "AddExpression" and len(varying) == 1 else expression
-
-
-def _value(expression: Any, known: dict[int, Array]) -> Array:
-    """Evaluate an expression by CVXPY's atoms. `known` has the variables' values, and caches those of the parts."""
-    if id(expression) in known:
-        return known[id(expression)]
-    if not expression.args:
-        return dense_value(expression)
-    values = [_value(each, known) for each in expression.args]
-    if type(expression) not in AFFINE_RULES and _needs_positive(expression):
-        values = [np.maximum(each, 0) for each in values]  # the cones hold them there, but only to the tolerance
-    if isinstance(expression, cp.tr_inv):  # its own test of symmetry has an absolute tolerance
-        value = np.trace(np.linalg.pinv((values[0] + values[0].conj().T) / 2, rcond=0)).real
-    else:
-        value = expression.numeric(values)
-    known[id(expression)] = np.asarray(value).reshape(expression.shape)
-    return known[id(expression)]
-
-
-def _needs_positive(atom: Any) -> bool:
-    if is_constant(atom):
-        return False
-    if isinstance(atom, Power):
-        return bool(atom.p.value % 1 or atom.p.value < 0)
-    return isinstance(atom, GeoMean | cp.entr | cp.rel_entr | cp.kl_div) or (isinstance(atom, Pnorm) and atom.p < 1)
-
-
-class CvxpyCanonicalProblem:
-    """A problem translated into a conic program by CVXPY, to be scaled, solved and checked like any other.
-
-    It raises Unsupported where there is no such program, or none that is sure to be the user's problem.
-    """
-
-    def __init__(self, problem: cp.Problem) -> None:
-        for leaf in (*problem.constants(), *problem.parameters()):
-            value = dense_value(leaf)
-            if np.isnan(value).any():
-                raise not_finite()
-            if leaf.is_imag() and value.real.any():
-                raise Unsupported("CVXPY drops the real part of a complex constant where all of it is under 1e-5")
-        if problem.is_mixed_integer() or not problem.variables():
-            raise Unsupported("it has integer variables, or none")
-        # SCS takes every cone, and its format is that of a Program but for the order of a block's rows.
-        options = {"use_quad_obj": False}
-        try:
-            data, self._chain, self._inverse = problem.get_problem_data(cp.SCS, ignore_dpp=True, solver_opts=options)
-        except (cp.SolverError, NotImplementedError) as error:
-            raise Unsupported(f"CVXPY cannot state it for a conic solver ({error!r})") from error
-        sizes = data["dims"]
-        if sizes.p3d:
-            raise Unsupported("it has power cones")
-        cones = ConeList()
-        cones.add(ZERO, sizes.zero)
-        cones.add(BLOCK, sizes.nonneg)
-        for size in sizes.soc:
-            cones.add(SECOND_ORDER, 1, size)
-        by_column = [np.arange(cones.rows)]
-        self._blocks = []
-        for order in sizes.psd:
-            rows = np.zeros((order, order), int)
-            rows[np.tril_indices(order)] = cones.add(BLOCK, 1, order)[0]
-            self._blocks.append(np.maximum(rows, rows.T))
-            by_column.append(rows.T[np.triu_indices(order)])
-        self._rows = np.concatenate([*by_column, cones.add(EXPONENTIAL, sizes.exp, 3).ravel()])
-        matrix = sparse.coo_array(data["A"])
-        matrix.sum_duplicates()
-        matrix.eliminate_zeros()
-        if not all(np.isfinite(each).all() for each in (matrix.data, data["b"], data["c"])):
-            raise Unsupported("it has infinite data")
-        offset = np.zeros(cones.rows)
-        offset[self._rows] = data["b"]
-        self.program = Program(
-            self._rows[matrix.row], matrix.col.astype(int), -matrix.data, offset, data["c"], cones.cones()
-        )
-        self.groups = np.arange(len(data["c"]))
-
-    def solution(self, answer: Answer) -> Solution:
-        info = {"status_val": _SCS_CODES[answer.status], "pobj": self.program.cost @ answer.x}
-        info |= {"solve_time": 0.0, "setup_time": 0.0, "iter": answer.iterations}
-        found: dict[str, Any] = {"x": answer.x, "y": self._complex_duals(answer.y)[self._rows], "info": info}
-        return self._chain.invert(found, self._inverse)
-
-    def _complex_duals(self, y: Array) -> Array:
-        """Average the dual of each complex block into the form [[A, −B], [B, A]], in which CVXPY reads it.
-
-        CVXPY states the block in that form, and any dual serves as well once it is averaged.
-        """
-        y = y.copy()
-        probe = self.program.times(np.random.default_rng(0).random(len(self.program.cost))) + self.program.offset
-        for rows in self._blocks:
-            if len(rows) % 2 == 0:
-                mirror = np.roll(rows, len(rows) // 2, axis=(0, 1))
-                signs = np.kron([[1, -1], [-1, 1]], np.ones((len(rows) // 2,) * 2))
-                if np.allclose(signs * probe[mirror], probe[rows], rtol=0, atol=ROUNDING * abs(probe[rows]).max()):
-                    y[rows] = (y[rows] + signs * y[mirror]) / 2
-        return y
+def _is_plain(constant: Any) -> bool:
+    return type(constant) is cp.Constant

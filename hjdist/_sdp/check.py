@@ -1,213 +1,360 @@
 """Check an answer by its KKT conditions, or a ray as a Farkas certificate. No solver's arithmetic is trusted.
 
 Each residual is measured against the size of its own terms. Where those all vanish, as in x ≥ 0 at x = 0, there is
-nothing to measure against, and a floor far under the scaled program's data takes their place.
+nothing to measure against, and a floor far under the scaled program's data takes their place. The duality gap is
+measured against the optimal value as well, since that may be a small difference of large terms.
 """
 
+import math
 from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
+from hjdist._sdp.compiling import compiled
+from hjdist._sdp.linalg import cholesky
 from hjdist._sdp.program import (
     BLOCK,
     EXPONENTIAL,
     INFEASIBLE,
     OPTIMAL,
+    ROUNDING,
     SECOND_ORDER,
     ZERO,
     Answer,
-    Cones,
     Program,
-    matrices_of,
+    per_structure,
     sum_by_index,
 )
 from hjdist._util.arrays import Array
 
 TOLERANCE = 1e-7
+VALUE_TOLERANCE = 1e-6
 LOOSE_TOLERANCE = 1e-4  # the most error of an answer that is still given, as inaccurate
-ROUNDING = 1e-13  # a sum under this share of its terms is 0
 _FLOOR = 1e-3  # the least size of a row's or a column's terms
-_ZERO = 1e-4  # times the tolerance, an optimum that counts as 0
+_ZERO = 1e-11  # an optimum of the scaled program that counts as 0
 _CANCELLATION = 1e-2  # an optimum under this share of its terms is measured against that share
 
 
 class Evaluation(NamedTuple):
-    """The rows and the objective at a point, with how far rounding alone may have moved each."""
+    """The user's own expressions at a point: the `values` of some `rows`, and the objective with its `constant`."""
 
     rows: Array
-    row_noise: Array
+    values: Array
     objective: float
-    objective_noise: float
+    constant: float
+
+
+class Errors(NamedTuple):
+    terms: float  # the worst residual, as a share of its terms
+    value: float  # the most by which the value may be off, as a share of itself
+
+    def within(self, tolerance: float) -> bool:
+        return self.terms <= tolerance and self.value <= VALUE_TOLERANCE
+
+    @property
+    def rank(self) -> tuple[bool, float]:
+        """What orders answers. Any that is roughly right comes before any that is not."""
+        return self.terms > LOOSE_TOLERANCE, max(self.terms, self.value * TOLERANCE / VALUE_TOLERANCE)
+
+
+UNCHECKED = Errors(math.inf, math.inf)
+
+
+class _Shape(NamedTuple):
+    """A program's structure, as the compiled functions take it."""
+
+    rows: Array  # by entry of A
+    columns: Array
+    is_bound: Array  # whether the entry is alone in an inequality
+    groups: Array  # by unknown
+    cone: Array  # by row
+    first: Array
+    second: Array
+    kinds: Array  # by cone
+    orders: Array
+    starts: Array
+
+
+@per_structure
+def _shape_of(program: Program) -> _Shape:
+    cones = program.cones
+    is_bound = cones.is_inequality & (np.bincount(program.rows, minlength=len(cones.cone)) == 1)
+    arrays = program.rows, program.columns, is_bound[program.rows], program.groups, cones.cone, cones.first
+    return _Shape(*map(np.array, (*arrays, cones.second, cones.kinds, cones.orders, cones.starts)))
 
 
 class KktCheck:
     """The check of answers to a scaled program. `evaluate` gives its rows and objective in the user's own terms."""
 
-    def __init__(self, program: Program, groups: Array, evaluate: Callable[[Array], Evaluation] | None) -> None:
+    def __init__(self, program: Program, evaluate: Callable[[Array], Evaluation] | None) -> None:
         self._program = program
-        self._groups = groups
         self._evaluate = evaluate
-        self._cones = program.cones
-        self._sizes = abs(program.values)
-        self._is_diagonal = (self._cones.first == self._cones.second) & (self._cones.row_kinds == BLOCK)
-        self._is_diagonal[self._cones.starts[:-1][self._cones.kinds == SECOND_ORDER]] = True
-        # Data that stay tiny after scaling show that no one unit fits, so the floors follow them down.
-        self._primal_unit = _data_unit(sum_by_index(self._cones.cone, abs(program.offset), len(self._cones.kinds)))
-        self._dual_unit = _data_unit(sum_by_index(groups, abs(program.cost), len(groups)))
+        self._shape = _shape_of(program)
 
     def polished(self, answer: Answer) -> Answer:
         """Return the answer with y moved into its cones, and x clipped to the plain bounds on its entries."""
         program = self._program
-        cones = self._cones
+        is_optimal = answer.status == OPTIMAL
         x = answer.x.copy()
-        y = answer.y
-        if answer.status == OPTIMAL:
-            is_bound = cones.is_inequality & (np.bincount(program.rows, minlength=len(y)) == 1)
-            if len(entries := np.flatnonzero(is_bound[program.rows])):
-                columns = program.columns[entries]
-                values = program.values[entries]
-                limits = 0.0 - program.offset[program.rows[entries]] / values
-                np.maximum.at(x, columns[values > 0], limits[values > 0])
-                np.minimum.at(x, columns[values < 0], limits[values < 0])
-            if not program.cost.any():
-                y = np.zeros(len(y))
-        return answer._replace(x=x, y=y + self._is_diagonal * _cone_violations(cones, y)[cones.cone])
+        y = np.zeros(len(answer.y)) if is_optimal and not program.cost.any() else answer.y.copy()
+        _polish(self._shape, program.values, program.offset, x, y, is_optimal)
+        return Answer(answer.status, x, y, answer.iterations)
 
-    def error(self, answer: Answer) -> float:
-        """Return the least tolerance at which a polished answer passes, or infinity if it proves nothing."""
-        with np.errstate(all="ignore"):
-            if answer.status == OPTIMAL:
-                errors = self._kkt_errors(answer.x, answer.y)
-            elif answer.status == INFEASIBLE:
-                errors = self._infeasibility_errors(answer.y)
-            else:
-                errors = self._unboundedness_errors(answer.x)
-        return float(np.nan_to_num(np.max(errors), nan=np.inf, posinf=np.inf))
+    def errors(self, answer: Answer) -> Errors:
+        """Return the errors of a polished answer, which are infinite if it proves nothing."""
+        program = self._program
+        x = answer.x
+        if answer.status == OPTIMAL:
+            found = self._evaluate(x) if self._evaluate else Evaluation(np.zeros(0, int), x[:0], program.cost @ x, 0.0)
+            errors = _kkt_errors(self._shape, program.values, program.offset, program.cost, x, answer.y, *found)
+        else:
+            errors = self._infeasibility_error(answer.y) if answer.status == INFEASIBLE else self._ray_error(x), 0.0
+        return Errors(*errors) if errors[0] + errors[1] >= 0 else UNCHECKED
 
     def sizes(self, x: Array) -> Array:
         """Return each unknown's size, which is at least the root mean square of its group."""
-        return _at_least_typical(x, self._groups)
+        return _at_least_typical(x, self._shape.groups)
 
-    def _kkt_errors(self, x: Array, y: Array) -> list[float]:
-        """Return the relative primal residual, dual residual, dual cone violation and duality gap."""
-        program = self._program
-        cones = self._cones
-        if self._evaluate is None:
-            found = Evaluation(program.times(x) + program.offset, np.zeros(len(y)), float(program.cost @ x), 0.0)
-        else:
-            found = self._evaluate(x)
-        x_sizes = self.sizes(x)
-        y_sizes = _at_least_typical(y, cones.cone)
-        has_constant = sum_by_index(cones.cone, abs(program.offset), len(cones.kinds))[cones.cone] > 0
-        floors = _FLOOR * self._primal_unit * ~(has_constant & (cones.orders[cones.cone] == 1))
-        row_terms = self._row_terms(x_sizes) + abs(program.offset) + floors
-        deficits = _cone_violations(cones, found.rows)
-        violations = np.where(cones.row_kinds == ZERO, abs(found.rows), deficits[cones.cone])
-        violations = np.maximum(violations - found.row_noise, 0)
-        residuals = abs(program.transposed_times(y) - program.cost)
-        column_terms = self._column_terms(y_sizes, abs(program.cost)) + _FLOOR * self._dual_unit
-
-        # A small violation can be worth a lot, as where there is no interior. So each counts at its own price.
-        bound = -program.offset @ y
-        priced = (self._is_diagonal | (cones.row_kinds == ZERO)) * abs(y)
-        gap_bound = abs(found.objective - bound) + priced @ violations + abs(x) @ residuals
-        gap_bound += np.maximum(-sum_by_index(cones.cone, y * found.rows, len(deficits)), 0)[
-            cones.kinds == EXPONENTIAL
-        ].sum()
-        gap_bound = max(gap_bound - found.objective_noise, 0.0) if gap_bound == gap_bound else np.inf
-        terms = max(abs(program.cost) @ x_sizes, min(abs(program.offset) @ y_sizes, 1.0))
-        gap = gap_bound / (abs(bound) + _CANCELLATION * terms) if gap_bound else 0.0
-        as_zero = (abs(bound) + gap_bound) / (_ZERO * self._primal_unit * self._dual_unit)
-        return [
-            self._worst_share(found.rows, violations, row_terms),
-            (residuals / column_terms).max(initial=0),
-            _exponential_error(cones, _as_primal(cones, y), y_sizes + _FLOOR * self._dual_unit),
-            float(min(gap, as_zero)),
-        ]
-
-    def _infeasibility_errors(self, y: Array) -> list[float]:
-        """Return the errors of a certificate of infeasibility: a y with Aᵀy = 0 and bᵀy < 0."""
+    def _infeasibility_error(self, y: Array) -> float:
+        """Return the error of a certificate of infeasibility: a y with Aᵀy = 0 and bᵀy < 0."""
         program = self._program
         margin = -program.offset @ y
         if not margin > 1e-12 * abs(program.offset) @ abs(y):
-            return [np.inf]
+            return math.inf
         y = y / margin
-        sizes = _at_least_typical(y, self._cones.cone)
-        terms = np.minimum(self._column_terms(sizes, 0.0) + _FLOOR, 0.1)
-        return [
-            (abs(program.transposed_times(y)) / terms).max(initial=0),
-            _exponential_error(self._cones, _as_primal(self._cones, y), np.minimum(sizes + _FLOOR, 0.1)),
-        ]
+        sizes = abs(program.values) * _at_least_typical(y, self._shape.cone)[program.rows]
+        terms = np.minimum(self.sizes(sum_by_index(program.columns, sizes, len(program.cost))) + _FLOOR, 0.1)
+        # ln x ≥ 30 almost has a certificate, whose residual is e^−30. So under a logarithm, that gets no floor.
+        u_rows = program.cones.u_rows
+        for w_row in u_rows[abs(y[u_rows]) > LOOSE_TOLERANCE] + 2:
+            entries = program.rows == w_row
+            own = sum_by_index(program.columns, abs(program.values * y[program.rows]), len(terms))
+            columns = program.columns[entries]
+            terms[columns] = np.minimum(terms[columns], own[columns] / _FLOOR)
+        return float((abs(program.transposed_times(y)) / terms).max(initial=0))
 
-    def _unboundedness_errors(self, x: Array) -> list[float]:
-        """Return the errors of a certificate of unboundedness: an x with A x in the cones and cᵀx < 0."""
+    def _ray_error(self, x: Array) -> float:
+        """Return the error of a certificate of unboundedness: an x with A x in the cones and cᵀx < 0."""
         program = self._program
-        cones = self._cones
         margin = -program.cost @ x
         if not margin > 1e-12 * abs(program.cost) @ abs(x):
-            return [np.inf]
+            return math.inf
         rows = program.times(x / margin)
-        violations = np.where(cones.row_kinds == ZERO, abs(rows), _cone_violations(cones, rows)[cones.cone])
-        return [self._worst_share(rows, violations, np.minimum(self._row_terms(self.sizes(x / margin)) + _FLOOR, 0.1))]
-
-    def _worst_share(self, rows: Array, violations: Array, terms: Array) -> float:
-        cones = self._cones
-        counted = self._is_diagonal | (cones.row_kinds != BLOCK)
-        means = sum_by_index(cones.cone, terms * counted, len(cones.kinds)) / cones.orders
-        return np.max([(violations / means[cones.cone]).max(initial=0), _exponential_error(cones, rows, terms)])
-
-    def _row_terms(self, x_sizes: Array) -> Array:
-        program = self._program
-        return sum_by_index(program.rows, self._sizes * x_sizes[program.columns], len(program.offset))
-
-    def _column_terms(self, y_sizes: Array, cost: Array | float) -> Array:
-        program = self._program
-        return self.sizes(cost + sum_by_index(program.columns, self._sizes * y_sizes[program.rows], len(program.cost)))
+        sizes = abs(program.values) * self.sizes(x / margin)[program.columns]
+        terms = np.minimum(sum_by_index(program.rows, sizes, len(rows)) + _FLOOR, 0.1)
+        return _worst_share(self._shape, rows, _deficits(self._shape, rows), terms)
 
 
-def _data_unit(sizes: Array) -> float:
-    return min(1.0, 1e3 * sizes[sizes > 0].min(initial=1.0))
+@compiled
+def _polish(shape: _Shape, values: Array, offset: Array, x: Array, y: Array, clips: bool) -> None:
+    for entry in range(len(values) if clips else 0):
+        if shape.is_bound[entry]:
+            limit = 0.0 - offset[shape.rows[entry]] / values[entry]
+            column = shape.columns[entry]
+            x[column] = max(x[column], limit) if values[entry] > 0 else min(x[column], limit)
+    deficits = _deficits(shape, y)
+    for row in range(len(y)):
+        kind = shape.kinds[shape.cone[row]]
+        if kind == EXPONENTIAL and shape.first[row] == 0:
+            _into_dual_exponential_cone(y[row : row + 3])
+        elif kind != ZERO and shape.first[row] == shape.second[row]:
+            y[row] += deficits[shape.cone[row]]
 
 
-def _at_least_typical(values: Array, groups: Array) -> Array:
-    typical = np.sqrt(np.bincount(groups, values**2) / np.maximum(np.bincount(groups), 1))
-    return np.maximum(abs(values), typical[groups])
+@compiled
+def _into_dual_exponential_cone(y: Array) -> None:
+    """Move (u, v, w) by as little as one of its entries can, until w ≥ −u·exp(v/u − 1) with u ≤ 0."""
+    u, v, w = y[0], y[1], y[2]
+    if u >= 0:
+        y[0] = 0.0
+        y[1] = max(v, 0.0)
+        y[2] = max(w, 0.0)
+        return
+    least_v = u * (1 + math.log(w / -u)) if w > 0 else math.inf
+    least_w = -u * math.exp(v / u - 1)
+    if least_v - v <= least_w - w:
+        y[1] = max(v, least_v)
+    else:
+        y[2] = max(w, least_w)
 
 
-def _cone_violations(cones: Cones, values: Array) -> Array:
-    """Return what must be added to each block's diagonal, or to each t, to bring these rows into their cones."""
-    deficits = np.zeros(len(cones.kinds))
-    deficits[cones.cone[cones.is_inequality]] = -values[cones.is_inequality]
-    if not np.isfinite(values[~cones.is_inequality]).all():  # LAPACK takes no infinity
-        return deficits + np.inf
-    for order, rows, where in cones.blocks:
-        least = np.linalg.eigvalsh(matrices_of(values[rows], order, where))[:, 0]
-        deficits[(cones.kinds == BLOCK) & (cones.orders == order)] = -least
-    if (is_round := cones.kinds == SECOND_ORDER).any():
-        lengths = np.sqrt(sum_by_index(cones.cone, values**2 * (cones.first > 0), len(deficits)))
-        deficits[is_round] = (lengths - values[cones.starts[:-1]])[is_round]
-    return np.maximum(deficits, 0)
+@compiled
+def _kkt_errors(
+    shape: _Shape,
+    values: Array,
+    offset: Array,
+    cost: Array,
+    x: Array,
+    y: Array,
+    own_rows: Array,
+    own_values: Array,
+    objective: float,
+    constant: float,
+) -> tuple[float, float]:
+    """Return the worst of the relative primal residual, dual residual and duality gap, and the value's own error."""
+    x_sizes = _at_least_typical(x, shape.groups)
+    y_sizes = _at_least_typical(y, shape.cone)
+    rows = offset.copy()
+    residuals = cost.copy()
+    row_terms = np.zeros(len(y))
+    column_terms = np.zeros(len(x))
+    for entry in range(len(values)):
+        row = shape.rows[entry]
+        column = shape.columns[entry]
+        rows[row] += values[entry] * x[column]
+        residuals[column] -= values[entry] * y[row]
+        row_terms[row] += abs(values[entry]) * x_sizes[column]
+        column_terms[column] += abs(values[entry]) * y_sizes[row]
+    for each in range(len(own_rows)):
+        rows[own_rows[each]] = 0.0 if own_values[each] == math.inf else own_values[each]
+    primal_unit = _data_unit(offset, shape.cone)
+    dual_unit = _data_unit(cost, shape.groups)
+
+    # A small violation can be worth a lot, as where there is no interior. So each counts at its own price.
+    deficits = _deficits(shape, rows)
+    bound = priced = dual_terms = 0.0
+    for row in range(len(y)):
+        cone = shape.cone[row]
+        row_terms[row] += (
+            abs(offset[row]) if offset[row] and shape.orders[cone] == 1 else abs(offset[row]) + _FLOOR * primal_unit
+        )
+        bound -= offset[row] * y[row]
+        dual_terms += abs(offset[row]) * y_sizes[row]
+        if shape.kinds[cone] == EXPONENTIAL and shape.first[row] == 0:
+            priced += max(-(y[row] * rows[row] + y[row + 1] * rows[row + 1] + y[row + 2] * rows[row + 2]), 0.0)
+        elif shape.first[row] == shape.second[row]:
+            priced += abs(y[row]) * deficits[cone]
+    worst = _worst_share(shape, rows, deficits, row_terms)
+
+    primal_terms = 0.0
+    for column in range(len(x)):
+        column_terms[column] += abs(cost[column])
+        primal_terms += abs(cost[column]) * x_sizes[column]
+        priced += abs(x[column] * residuals[column])
+    column_terms = _at_least_typical(column_terms, shape.groups)
+    for column in range(len(x)):
+        worst = max(worst, abs(residuals[column]) / (column_terms[column] + _FLOOR * dual_unit))
+
+    gap = abs(objective - constant - bound) + priced
+    if not gap < math.inf:
+        return math.inf, math.inf
+    terms = max(primal_terms, min(dual_terms, 1.0))
+    zero = _ZERO * primal_unit * dual_unit
+    over_rounding = gap - 1e-2 * ROUNDING * abs(constant)
+    if over_rounding > 0:
+        share = over_rounding / (abs(bound) + _CANCELLATION * terms)
+        worst = max(worst, min(share, TOLERANCE * (abs(bound) + over_rounding) / zero))
+    is_zero = abs(objective) + gap <= max(zero, ROUNDING * (primal_terms + abs(constant)))
+    return worst, 0.0 if is_zero else gap / abs(objective)
 
 
-def _as_primal(cones: Cones, y: Array) -> Array:
-    """Map the dual exponential cone onto the primal one, by (u, v, w) → (u − v, −u, w)."""
-    u = cones.starts[:-1][cones.kinds == EXPONENTIAL]
-    mapped = y.copy()
-    mapped[u] = y[u] - y[u + 1]
-    mapped[u + 1] = -y[u]
-    return mapped
+@compiled
+def _worst_share(shape: _Shape, rows: Array, deficits: Array, terms: Array) -> float:
+    """Return the most by which the rows miss a cone, as a share of its terms."""
+    worst = 0.0
+    for cone in range(len(deficits)):
+        start = shape.starts[cone]
+        if shape.kinds[cone] == EXPONENTIAL:
+            worst = max(worst, _exponential_error(rows[start : start + 3], terms[start : start + 3]))
+            continue
+        total = 0.0
+        for row in range(start, shape.starts[cone + 1]):
+            total += terms[row] if shape.first[row] == shape.second[row] else 0.0
+        worst = max(worst, deficits[cone] * shape.orders[cone] / total)
+    return worst
 
 
-def _exponential_error(cones: Cones, values: Array, terms: Array) -> float:
-    """Return how far the rows lie from the exponential cones, as a share of their terms and a power of ten."""
-    rows = np.flatnonzero(cones.row_kinds == EXPONENTIAL).reshape(-1, 3).T
-    if not rows.size:
+@compiled
+def _exponential_error(values: Array, terms: Array) -> float:
+    """Return how far (u, v, w) lies from the exponential cone, as a share of its terms and a power of ten."""
+    for digits in range(12, 0, -1):
+        share = 1 / 10.0**digits
+        u = values[0] - share * (terms[0] + terms[1])
+        v = max(values[1], share * terms[1])
+        w = values[2] + share * terms[2]
+        if values[1] >= -share * terms[1] and w > 0 and u <= v * math.log(w / v):
+            return share
+    return math.inf
+
+
+@compiled
+def _deficits(shape: _Shape, values: Array) -> Array:
+    """Return what must be added to each block's diagonal to make it semidefinite, and each equality's violation."""
+    deficits = np.zeros(len(shape.kinds))
+    for cone in range(len(deficits)):
+        start = shape.starts[cone]
+        end = shape.starts[cone + 1]
+        kind = shape.kinds[cone]
+        order = shape.orders[cone]
+        if kind == ZERO:
+            deficit = abs(values[start])
+        elif kind == BLOCK and order == 1:
+            deficit = -values[start]
+        elif kind == SECOND_ORDER or order == 2:
+            deficit = -_least_of_two_eigenvalues(values[start:end])
+        elif kind == BLOCK:
+            packed = np.zeros(order * order)
+            for row in range(start, end):
+                packed[shape.first[row] * order + shape.second[row]] = values[row]
+            deficit = _least_shift(packed, order)
+        else:
+            deficit = 0.0
+        deficits[cone] = max(deficit, 0.0) if deficit == deficit else math.inf
+    return deficits
+
+
+@compiled
+def _least_of_two_eigenvalues(packed: Array) -> float:
+    a = packed[0]
+    d = packed[len(packed) - 1]
+    square = 0.0
+    for row in range(1, len(packed) - 1):
+        square += packed[row] ** 2 / 2
+    spread = math.sqrt((a - d) ** 2 / 4 + square)
+    return (a * d - square) / ((a + d) / 2 + spread) if a + d > 0 else (a + d) / 2 - spread
+
+
+@compiled
+def _least_shift(packed: Array, order: int) -> float:
+    """Return the least s with M + s·I ⪰ 0, or up to a fifth more, by bisection on its logarithm."""
+    size = 0.0
+    for value in packed:
+        size += abs(value)
+    shifts = np.zeros(order)
+    lower = np.empty(order * order, np.complex128)
+    if size == 0 or cholesky(shifts, 1.0, packed, lower):
         return 0.0
-    shares = 10.0 ** np.arange(-12, 0)
-    moves = shares[:, None] * terms[rows][:, None]
-    u = values[rows[0]] - moves[0] - moves[1]
-    v = np.maximum(values[rows[1]], moves[1])
-    w = values[rows[2]] + moves[2]
-    holds = ((u <= v * np.log(w / v)) & (values[rows[1]] >= -moves[1])).all(-1)
-    return shares[holds].min(initial=np.inf)
+    factor = 2.0**-32
+    for _ in range(8):
+        shifts[:] = size * factor
+        if cholesky(shifts, 1.0, packed, lower):
+            size *= factor
+        factor = math.sqrt(factor)
+    return size
+
+
+@compiled
+def _data_unit(data: Array, groups: Array) -> float:
+    """Return 1, or less where data stay tiny after scaling. That shows that no one unit fits, so the floors follow."""
+    sums = np.zeros(len(data))
+    for each in range(len(data)):
+        sums[groups[each]] += abs(data[each])
+    unit = 1.0
+    for total in sums:
+        unit = min(unit, 1e3 * total) if total > 0 else unit
+    return unit
+
+
+@compiled
+def _at_least_typical(values: Array, groups: Array) -> Array:
+    """Return each value's modulus, or its group's root mean square if that is more."""
+    squares = np.zeros(len(values))
+    counts = np.zeros(len(values))
+    for each in range(len(values)):
+        squares[groups[each]] += values[each] ** 2
+        counts[groups[each]] += 1
+    sizes = np.zeros(len(values))
+    for each in range(len(values)):
+        sizes[each] = max(abs(values[each]), math.sqrt(squares[groups[each]] / counts[groups[each]]))
+    return sizes

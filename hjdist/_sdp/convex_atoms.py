@@ -1,7 +1,7 @@
 """Canonicalize CVXPY's convex and concave atoms into epigraph form: new unknowns t, and cones that bound them.
 
 In a convex problem it loses nothing to put t in the place of a convex atom, with t at least the atom, or in the place
-of a concave one, with t at most the atom. A second-order cone is stated as blocks of order 2.
+of a concave one, with t at most the atom.
 """
 
 from collections.abc import Callable, Sequence
@@ -11,16 +11,12 @@ from typing import Any
 
 import cvxpy as cp
 import numpy as np
-from cvxpy.atoms.elementwise.power import Power, PowerApprox
-from cvxpy.atoms.geo_mean import GeoMean, GeoMeanApprox
-from cvxpy.atoms.matrix_frac import MatrixFrac
-from cvxpy.atoms.pnorm import Pnorm, PnormApprox
-from cvxpy.atoms.quad_form import QuadForm
 
-from hjdist._sdp.affine_atoms import Terms, Unsupported, broadcast, dense_value, flat_indices, reduced_entries
+from hjdist._sdp import cvxpy_internals as atoms
+from hjdist._sdp.affine_atoms import Terms, Unsupported, broadcast, flat_indices, reduced_entries
 from hjdist._sdp.lmi import ROOT_TWO
-from hjdist._sdp.program import EXPONENTIAL, ZERO
-from hjdist._sdp.program_builder import ONE, Part, ProgramBuilder, not_finite
+from hjdist._sdp.program import BLOCK, EXPONENTIAL, SECOND_ORDER, ZERO
+from hjdist._sdp.program_builder import ONE, Part, ProgramBuilder
 from hjdist._util.arrays import Array
 
 _LONGEST_DENOMINATOR = 2**20  # of an exponent, which is then right to 1e-12
@@ -65,27 +61,23 @@ def _hyperbolic(builder: ProgramBuilder, first: Part, second: Part, root: Part, 
 def rotated_cone(builder: ProgramBuilder, first: Part, second: Part, roots: Part) -> Array:
     """Add the rotated second-order cone first · second ≥ Σ |roots|² along each row of `roots`.
 
-    A block takes one complex root, or two real ones.
-
-    The result is the rows of the roots' real parts, which hold √2 times them.
+    Return its rows (cones, size): `first`, √2 times the roots' real and then any imaginary parts, and `second`.
     """
     count, length = roots.entries.shape
     is_complex = builder.is_complex(roots.source)
-    width = length if is_complex else (length + 1) // 2
-    blocks = builder.blocks(count * width, 2, is_complex or length > 1).reshape(count, width, 2, 2)
+    size = 2 + length * (1 + is_complex)
+    rows = (
+        builder.cones.add(BLOCK, count, 2, is_complex=size == 4)
+        if size <= 4
+        else builder.cones.add(SECOND_ORDER, count, size)
+    )
+    builder.add(rows[:, 0], first)
+    builder.add(rows[:, -1], second)
     if is_complex:
-        rows = blocks[..., 1, 0]
-        both = np.stack([rows, blocks[..., 0, 1]])
+        both = np.stack([rows[:, 1 : 1 + length], rows[:, 1 + length : -1]])
         builder.add(both, roots.times(np.array([ROOT_TWO, -1j * ROOT_TWO])[:, None, None]))
     else:
-        rows = blocks[..., [1, 0], [0, 1]].reshape(count, -1)[:, :length]
-        builder.add(rows, roots.times(ROOT_TWO))
-    shares = first.pick(_COLUMN)
-    if width > 1:
-        shares = _new(builder, count, width)
-        _sum_at_most(builder, shares, first)
-    builder.add(blocks[..., 0, 0], shares)
-    builder.add(blocks[..., 1, 1], second.pick(_COLUMN) if second.entries.ndim else second)
+        builder.add(rows[:, 1:-1], roots.times(ROOT_TWO))
     return rows
 
 
@@ -128,8 +120,13 @@ def _geo_mean_at_least(builder: ProgramBuilder, parts: Sequence[Part], weights: 
 
 def _power(builder: ProgramBuilder, atom: Any, t: Part) -> None:
     x = _argument(atom)
-    p = Fraction(float(dense_value(atom.p))).limit_denominator(_LONGEST_DENOMINATOR)
-    if p in (0, 1):
+    p = Fraction(float(atom.p.value)).limit_denominator(_LONGEST_DENOMINATOR)
+    inner = atom.args[0]
+    if p == 2 and isinstance(inner, cp.abs):  # one cone does for both atoms
+        rotated_cone(builder, t, ONE, _argument(inner).pick(_COLUMN))
+    elif p == 2 and isinstance(inner, atoms.Pnorm) and inner.p == 2:
+        rotated_cone(builder, t, ONE, _members(inner))
+    elif p in (0, 1):
         builder.add(builder.cones.add(ZERO, atom.size)[:, 0], t, (x if p else ONE).times(-1))
     elif p < 0:
         _geo_mean_at_least(builder, [x, t], [p / (p - 1), 1 / (1 - p)], ONE)
@@ -160,38 +157,32 @@ def _norm(builder: ProgramBuilder, atom: Any, t: Part) -> None:
 
 
 def _geometric_mean(builder: ProgramBuilder, atom: Any, t: Part) -> None:
-    if atom.args[0].ndim > 1 or len(atom.w) != atom.args[0].size or atom.args[0].size == 1:
+    if atom.size > 1 or atom.args[0].ndim > 1 or len(atom.w) != atom.args[0].size:
         raise Unsupported("this form of geo_mean")
+    if atom.args[0].size == 1:
+        _modulus_at_most(builder, t, whole(atom.args[0]))
+        return
     weights = np.array(atom.p, float) / np.sum(atom.p)
     _geo_mean_at_least(builder, [whole(atom.args[0]).pick([i]) for i in range(len(weights))], weights.tolist(), t)
 
 
 def _quadratic_form(builder: ProgramBuilder, atom: Any, t: Part) -> None:
-    """Bound xᴴP x by t. P's sign is tested again, since CVXPY's test has an absolute tolerance."""
-    x = atom.args[0]
-    matrix = dense_value(atom.args[1])
-    if not np.isfinite(matrix).all():
-        raise not_finite()
-    matrix = matrix if builder.is_complex(x) else matrix.real
-    values, vectors = np.linalg.eigh((matrix + matrix.conj().T) / 2)
-    sign = 1 if values[-1] >= -values[0] else -1
-    values = sign * values
-    if values.min() < -1e-8 * values.max():
-        raise cp.error.DCPError("Problem does not follow DCP rules: the matrix of a quad_form is indefinite.")
-    kept = values >= 1e-15 * values.max()
-    roots = cp.Constant((vectors[:, kept] * np.sqrt(values[kept])).conj().T) @ cp.vec(x, order="F")
-    rotated_cone(builder, t.times(sign), ONE, whole(roots).pick(None))
+    """Bound xᴴP x by t, where P is sign · RᴴR."""
+    sign, root = builder.forms[id(atom)]
+    rotated_cone(builder, t.times(sign), ONE, whole(root @ cp.vec(atom.args[0], order="F")).pick(None))
 
 
 def _huber(builder: ProgramBuilder, atom: Any, t: Part) -> None:
     """Bound Huber's loss by t, as the least n² + 2 M |x − n| over n."""
     x = _argument(atom)
-    threshold = float(dense_value(atom.M))
     near, far, square = (_new(builder, atom.size) for _ in range(3))
     for sign in (1, -1):
         builder.at_least_zero(far, x.times(sign), near.times(-sign))
     _hyperbolic(builder, square, ONE, near)
-    builder.at_least_zero(t, square.times(-1), far.times(-2 * threshold))
+    rows = builder.at_least_zero(t, square.times(-1))
+    thresholds = builder.slots(atom.M).ravel()[broadcast(atom.M, atom.shape, far.entries)]
+    terms = Terms.fixed(rows, far.entries, np.full(len(rows), -2.0))
+    builder.add_terms(far.source, terms.times_slots(builder.tape, thresholds))
 
 
 def _sum_largest(builder: ProgramBuilder, atom: Any, t: Part) -> None:
@@ -235,7 +226,7 @@ def hermitian_terms(rows: Array, first: Array, second: Array, order: int) -> Ter
     """Return the terms that pack the Hermitian part of a matrix into rows with these places."""
     weights = np.where(first == second, 0.5, np.where(first > second, 1, 1j) / ROOT_TWO)
     entries = np.concatenate([first * order + second, second * order + first])
-    return Terms(np.concatenate([rows, rows]), entries, np.concatenate([weights, weights.conj()]))
+    return Terms.fixed(np.concatenate([rows, rows]), entries, np.concatenate([weights, weights.conj()]))
 
 
 def _require_hermitian(builder: ProgramBuilder, matrix: Any) -> None:
@@ -302,28 +293,27 @@ def _nuclear_norm(builder: ProgramBuilder, atom: Any, t: Part) -> None:
 def _matrix_fraction(builder: ProgramBuilder, atom: Any, t: Part) -> None:
     """Bound tr(Xᴴ P⁻¹ X) by t, through a Schur complement. X is I for tr P⁻¹."""
     matrix = _matrix(atom, -1)
-    border = _matrix(atom) if len(atom.args) > 1 else cp.Constant(np.eye(matrix.shape[0]))
     is_complex = any(map(builder.is_complex, atom.args))
     if len(atom.args) > 1:
         _require_hermitian(builder, matrix)
-    block, upper, _ = _bordered(builder, border, is_complex)
+        block, upper, _ = _bordered(builder, _matrix(atom), is_complex)
+    else:
+        upper = matrix.shape[0]
+        block = builder.blocks(1, 2 * upper, is_complex)
+        builder.place(block, upper + np.arange(upper), np.arange(upper), ONE)
     corner = _new_hermitian(builder, upper, is_complex)
     _place_hermitian(builder, block, 0, corner)
     _place_hermitian(builder, block, upper, matrix)
     _trace_at_most(builder, t, corner)
 
 
-def _exponential(builder: ProgramBuilder, u: Sequence[Part], v: Part, w: Part) -> None:
-    """Add the exponential cone v · exp(Σ u / v) ≤ w for each entry."""
-    shape = np.broadcast_shapes(*(part.entries.shape for part in (*u, v, w)))
+def _exponential(builder: ProgramBuilder, u: Sequence[Part], v: Part, *w: Part) -> None:
+    """Add the exponential cone v · exp(Σ u / v) ≤ Σ w for each entry."""
+    shape = np.broadcast_shapes(*(part.entries.shape for part in (*u, v, *w)))
     rows = builder.cones.add(EXPONENTIAL, int(np.prod(shape)), 3).reshape(*shape, 3)
     builder.add(rows[..., 0], *u)
     builder.add(rows[..., 1], v)
-    builder.add(rows[..., 2], w)
-
-
-def _log_one_plus(builder: ProgramBuilder, atom: Any, t: Part) -> None:
-    _exponential(builder, [t], ONE, whole(atom.args[0] + 1))
+    builder.add(rows[..., 2], *w)
 
 
 def _relative_entropy(builder: ProgramBuilder, atom: Any, t: Part) -> None:
@@ -369,21 +359,21 @@ EPIGRAPH_RULES: dict[type, Callable[[ProgramBuilder, Any, Part], Any]] = {
     cp.norm1: lambda builder, atom, t: _sum_at_most(builder, _moduli(builder, _members(atom)), t),
     cp.norm_inf: lambda builder, atom, t: _modulus_at_most(builder, _members(atom), t.pick(_COLUMN)),
     cp.quad_over_lin: lambda builder, atom, t: rotated_cone(builder, t, whole(atom.args[1]), _members(atom)),
-    **dict.fromkeys((Pnorm, PnormApprox), _norm),
-    **dict.fromkeys((Power, PowerApprox), _power),
-    **dict.fromkeys((GeoMean, GeoMeanApprox), _geometric_mean),
+    **dict.fromkeys((atoms.Pnorm, atoms.PnormApprox), _norm),
+    **dict.fromkeys((atoms.Power, atoms.PowerApprox), _power),
+    **dict.fromkeys((atoms.GeoMean, atoms.GeoMeanApprox), _geometric_mean),
     **dict.fromkeys((cp.max, cp.maximum), _extreme(1)),
     **dict.fromkeys((cp.min, cp.minimum), _extreme(-1)),
-    QuadForm: _quadratic_form,
-    cp.huber: _huber,
+    atoms.QuadForm: _quadratic_form,
+    atoms.Huber: _huber,
     cp.sum_largest: _sum_largest,
     **dict.fromkeys((cp.lambda_max, cp.lambda_sum_largest), _largest_eigenvalues),
     cp.sigma_max: _largest_singular_value,
     cp.normNuc: _nuclear_norm,
-    **dict.fromkeys((MatrixFrac, cp.tr_inv), _matrix_fraction),
+    **dict.fromkeys((atoms.MatrixFrac, cp.tr_inv), _matrix_fraction),
     cp.exp: lambda builder, atom, t: _exponential(builder, [_argument(atom)], ONE, t),
     cp.log: lambda builder, atom, t: _exponential(builder, [t], ONE, _argument(atom)),
-    cp.log1p: _log_one_plus,
+    cp.log1p: lambda builder, atom, t: _exponential(builder, [t], ONE, _argument(atom), ONE),
     cp.entr: lambda builder, atom, t: _exponential(builder, [t], _argument(atom), ONE),
     **dict.fromkeys((cp.rel_entr, cp.kl_div), _relative_entropy),
     **dict.fromkeys((cp.log_sum_exp, cp.logistic), _log_sum_exp),

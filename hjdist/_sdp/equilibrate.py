@@ -7,13 +7,14 @@ nearest to 0, in least squares (Curtis and Reid). A change of units then changes
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
 from hjdist._sdp.linalg import axpy, dot, fastmath_kernel
 from hjdist._sdp.lmi import offsets
-from hjdist._sdp.program import BLOCK, EXPONENTIAL, Answer, Cones, Program, sum_by_index
+from hjdist._sdp.program import BLOCK, EXPONENTIAL, SECOND_ORDER, Answer, Cones, Program, per_structure, sum_by_index
 from hjdist._util.arrays import Array
 
 _ROUNDS = 4
@@ -36,35 +37,61 @@ class ScaledProgram:
     u_rows: Array
     shears: Array
 
-    def rows_of(self, values: Array) -> Array:
-        """Return the scaled program's rows, where the given one's have these values."""
-        values = values * self.factors
-        values[self.u_rows] += self.shears * values[self.u_rows + 1]
-        return values
-
     def unscaled(self, answer: Answer) -> Answer:
         y = answer.y.copy()
-        y[self.u_rows + 1] += self.shears * y[self.u_rows]
+        if len(self.u_rows):
+            y[self.u_rows + 1] += self.shears * y[self.u_rows]
         return answer._replace(x=answer.x * self.units, y=y * self.factors / self.objective_scale)
 
 
-def equilibrate(program: Program, groups: Array) -> ScaledProgram:
-    """Scale a program by its coefficients alone. `groups` gives each unknown's group, counting from 0."""
+class _Fit(NamedTuple):
+    """The least-squares problem of one structure. An edge joins two nodes and a group, and has one norm."""
+
+    edges: Array  # (3, edges)
+    weights: Array
+    owners: Array  # the edge of each number in A, b and c, or the one after the last
+    hints: int  # how many edges at the end have the norm 1
+    first: Array  # by row, its nodes
+    second: Array
+    groups: Array  # by unknown, its group's place after the nodes
+    objective: int  # its node
+    size: int
+
+
+def equilibrate(program: Program) -> ScaledProgram:
+    """Scale a program by its coefficients alone."""
+    fit = _fit_of(program)
+    numbers = np.concatenate([program.values, program.offset, program.cost])
+    squares = sum_by_index(fit.owners, numbers * numbers, len(fit.weights) + 1)[:-1]
+    squares[len(squares) - fit.hints :] = 1
+    work = np.zeros((6, fit.size))
+    _fit_log_scales(fit.edges, np.log(np.maximum(squares, 1e-300)) / 2, fit.weights, fit.weights.copy(), work)
+    found = work[0]
+    return scaled_by(
+        program,
+        np.exp(found[fit.groups] - found[-1]),
+        np.exp(found[fit.first] + found[fit.second] + found[-1]),
+        math.exp(2 * found[fit.objective] + found[-1]),
+    )
+
+
+@per_structure
+def _fit_of(program: Program) -> _Fit:
+    groups = program.groups
+    assert groups is not None
     first, second, weights = _nodes(program.cones)
     objective = len(weights)
     # A plain bound is often far from binding, as in x ≥ 1e-12.
-    is_bound = (np.bincount(program.rows, minlength=len(first)) == 1) & (program.cones.row_kinds == BLOCK)
+    is_bound = (np.bincount(program.rows, minlength=len(first)) == 1) & np.isin(
+        program.cones.row_kinds, (BLOCK, SECOND_ORDER)
+    )
     weights[np.bincount(first, ~is_bound, len(weights)) == 0] *= _BOUND
     constant = groups.max(initial=-1) + 1
-    with_offset = np.flatnonzero(program.offset)
-    with_cost = np.flatnonzero(program.cost)
     pairs = np.maximum(first, second) * (objective + 1) + np.minimum(first, second)
-    pairs = np.concatenate(
-        [pairs[program.rows], pairs[with_offset], np.full(len(with_cost), objective * (objective + 2))]
-    )
-    members = np.concatenate([groups[program.columns], np.full(len(with_offset), constant), groups[with_cost]])
-    values = np.concatenate([program.values, program.offset[with_offset], program.cost[with_cost]])
-    keys, logs = _log_norms(pairs * (constant + 1) + members, values)
+    pairs = np.concatenate([pairs[program.rows], pairs, np.full(len(groups), objective * (objective + 2))])
+    members = np.concatenate([groups[program.columns], np.full(len(first), constant), groups])
+    is_there = np.concatenate([program.values, program.offset, program.cost]) != 0
+    keys, owners = np.unique((pairs * (constant + 1) + members)[is_there], return_inverse=True)
     pairs, members = np.divmod(keys, constant + 1)
     highs, lows = np.divmod(pairs, objective + 1)
 
@@ -73,22 +100,13 @@ def equilibrate(program: Program, groups: Array) -> ScaledProgram:
     ends = np.stack([highs, lows]) * (constant + 1) + members
     kept = (highs == lows) | (on_diagonal[np.searchsorted(on_diagonal, ends)] != ends).any(0)
     edges = np.stack([highs[kept], lows[kept], objective + 1 + members[kept]])
-    logs = logs[kept]
-    weights = np.append(weights, 1.0)[edges[0]]
-    if len(w_nodes := first[_u_rows(program.cones) + 2]):
-        edges = np.hstack([edges, [w_nodes, w_nodes, np.full(len(w_nodes), objective + 1 + constant)]])
-        logs = np.append(logs, np.zeros(len(w_nodes)))
-        weights = np.append(weights, np.full(len(w_nodes), _HINT))
-    work = np.zeros((6, objective + constant + 2))
-    _fit_log_scales(edges, logs, weights, weights.copy(), work)
-    of_nodes = work[0, : objective + 1]
-    of_groups = work[0, objective + 1 :]
-    return scaled_by(
-        program,
-        np.exp(of_groups[groups] - of_groups[-1]),
-        np.exp(of_nodes[first] + of_nodes[second] + of_groups[-1]),
-        math.exp(2 * of_nodes[-1] + of_groups[-1]),
-    )
+    w_nodes = first[program.cones.u_rows + 2]
+    weights = np.append(np.append(weights, 1.0)[edges[0]], np.full(len(w_nodes), _HINT))
+    edges = np.hstack([edges, [w_nodes, w_nodes, np.full(len(w_nodes), objective + 1 + constant)]])
+    all_owners = np.full(len(is_there), len(weights))
+    all_owners[is_there] = np.where(kept, np.cumsum(kept) - 1, len(weights))[owners]
+    size = objective + constant + 2
+    return _Fit(edges, weights, all_owners, len(w_nodes), first, second, objective + 1 + groups, objective, size)
 
 
 def equilibrate_at(program: Program, sizes: Array) -> ScaledProgram:
@@ -101,48 +119,38 @@ def equilibrate_at(program: Program, sizes: Array) -> ScaledProgram:
 
 
 def scaled_by(program: Program, units: Array, factors: Array, objective_scale: float) -> ScaledProgram:
-    u_rows = _u_rows(program.cones)
+    u_rows = program.cones.u_rows
     shears = np.log(factors[u_rows + 2] / factors[u_rows])
-    rows = program.rows
-    columns = program.columns
-    values = program.values * factors[rows] * units[columns]
-    offset = program.offset * factors
+    values = program.values * factors[program.rows] * units[program.columns]
+    scaled = program.with_numbers(values, program.offset * factors, objective_scale * units * program.cost)
     if len(u_rows):
-        offset[u_rows] += shears * offset[u_rows + 1]
-        by_row = sum_by_index(u_rows + 1, shears, len(offset))[rows]
-        moved = np.flatnonzero(by_row)
-        keys = np.append(rows, rows[moved] - 1) * len(units) + np.append(columns, columns[moved])
-        keys, index = np.unique(keys, return_inverse=True)
-        values = sum_by_index(index, np.append(values, values[moved] * by_row[moved]), len(keys))
-        rows, columns = np.divmod(keys[values != 0], len(units))
-        values = values[values != 0]
-    scaled = Program(rows, columns, values, offset, objective_scale * units * program.cost, program.cones)
+        scaled.offset[u_rows] += shears * scaled.offset[u_rows + 1]
+    if len(moved := _in_v_rows(program)):
+        by_row = sum_by_index(u_rows + 1, shears, len(factors))[program.rows[moved]]
+        keys = program.rows * len(units) + program.columns
+        keys, index = np.unique(np.append(keys, keys[moved] - len(units)), return_inverse=True)
+        values = sum_by_index(index, np.append(values, values[moved] * by_row), len(keys))
+        rows, columns = np.divmod(keys, len(units))
+        scaled = replace(scaled, rows=rows, columns=columns, values=values).without_zeros()
     return ScaledProgram(scaled, units, factors, objective_scale, u_rows, shears)
 
 
-def _u_rows(cones: Cones) -> Array:
-    return cones.starts[:-1][cones.kinds == EXPONENTIAL]
+@per_structure
+def _in_v_rows(program: Program) -> Array:
+    """Return the entries of A that lie in the middle row of an exponential cone."""
+    return np.flatnonzero(np.isin(program.rows, program.cones.u_rows + 1))
 
 
 def _nodes(cones: Cones) -> tuple[Array, Array, Array]:
     """Return each row's two nodes, and each node's weight. An exponential cone has one for u and v, and one for w."""
-    counts = np.where(cones.kinds == BLOCK, cones.orders, 1 + (cones.kinds == EXPONENTIAL))
+    is_matrix = (cones.kinds == BLOCK) | (cones.kinds == SECOND_ORDER)
+    counts = np.where(is_matrix, cones.orders, 1 + (cones.kinds == EXPONENTIAL))
     starts = offsets(counts)[cones.cone]
-    is_block = cones.row_kinds == BLOCK
+    is_block = is_matrix[cones.cone]
     others = (cones.row_kinds == EXPONENTIAL) & (cones.first == 2)
     first = starts + np.where(is_block, cones.first, others)
     second = starts + np.where(is_block, cones.second, others)
     return first, second, (1 / counts).repeat(counts)
-
-
-def _log_norms(keys: Array, values: Array) -> tuple[Array, Array]:
-    """Return the distinct keys, rising, and the logarithm of the norm of each one's values."""
-    if not len(keys):
-        return keys, values
-    by_key = np.argsort(keys, kind="stable")
-    keys = keys[by_key]
-    starts = np.flatnonzero(keys != np.append(-1, keys[:-1]))
-    return keys[starts], np.log(np.maximum(np.add.reduceat(values[by_key] ** 2, starts), 1e-300)) / 2
 
 
 @fastmath_kernel

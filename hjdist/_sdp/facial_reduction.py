@@ -8,18 +8,20 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hjdist._sdp.check import ROUNDING, Evaluation
+from hjdist._sdp.check import Evaluation
 from hjdist._sdp.lmi import ROOT_TWO
 from hjdist._sdp.presolve import variable_cones
 from hjdist._sdp.program import (
     BLOCK,
     OPTIMAL,
+    ROUNDING,
     ZERO,
     Answer,
     ConeList,
     Program,
     fits_in_memory,
     matrices_of,
+    per_structure,
     places,
     sum_by_index,
 )
@@ -64,18 +66,19 @@ class Face:
     `program` has each Y in place of its X, after the other unknowns and cones. The confining rows are left empty.
     """
 
-    def __init__(self, given: Program, groups: Array, signs: Array, blocks: list[_Block]) -> None:
+    def __init__(self, given: Program, signs: Array, blocks: list[_Block]) -> None:
         self._given = given
         self._signs = signs
         self._blocks = blocks
         self._is_kept_row = ~np.isin(np.arange(len(given.offset)), np.concatenate([each.rows for each in blocks]))
         self._is_kept = ~np.isin(np.arange(len(given.cost)), np.concatenate([each.columns for each in blocks]))
-        row_of = np.cumsum(self._is_kept_row) - 1
+        self._row_of = row_of = np.cumsum(self._is_kept_row) - 1
         is_read = (self._is_kept_row & (signs == 0))[given.rows]
         plain = is_read & self._is_kept[given.columns]
         entries = [(row_of[given.rows[plain]], np.cumsum(self._is_kept)[given.columns[plain]] - 1, given.values[plain])]
         costs = [given.cost[self._is_kept]]
-        all_groups = [np.unique(groups[self._is_kept], return_inverse=True)[1]]
+        assert given.groups is not None
+        all_groups = [np.unique(given.groups[self._is_kept], return_inverse=True)[1]]
         added = ConeList()
         for number, block in enumerate(blocks):
             start = sum(map(len, costs))
@@ -90,11 +93,10 @@ class Face:
             costs.append(turned[-1])
             all_groups.append(np.full(len(own), all_groups[0].max(initial=-1) + 1 + number))
         self._starts = np.cumsum([len(each) for each in costs])[:-1]
-        self.groups = np.concatenate(all_groups)
         rows, columns, values = map(np.concatenate, zip(*entries, strict=True))
         offset = np.append(given.offset[self._is_kept_row], np.zeros(added.rows))
         cones = given.cones.only(self._is_kept_row[given.cones.starts[:-1]]).followed_by(added.cones())
-        self.program = Program(rows, columns, values, offset, np.concatenate(costs), cones)
+        self.program = Program(rows, columns, values, offset, np.concatenate(costs), cones, np.concatenate(all_groups))
 
     def point(self, x: Array) -> Array:
         """Map the reduced program's x to the given program's."""
@@ -105,14 +107,9 @@ class Face:
             point[block.columns] = block.turned(part[None], block.basis)[0] / block.factors
         return point
 
-    def evaluation(self, found: Evaluation, point: Array) -> Evaluation:
-        """Map the given program's rows to the reduced one's. The confining rows must be 0 but for rounding."""
-        given = self._given
-        terms = sum_by_index(given.rows, abs(given.values * point[given.columns]), len(given.offset))
-        noise = found.row_noise + ROUNDING * terms * (self._signs != 0)
-        rows = [found.rows[self._is_kept_row], *(each.inwards(found.rows[None, each.rows])[0] for each in self._blocks)]
-        noises = np.append(noise[self._is_kept_row], np.zeros(sum(map(len, rows[1:]))))
-        return found._replace(rows=np.concatenate(rows), row_noise=noises)
+    def evaluation(self, found: Evaluation) -> Evaluation:
+        """Map the given program's rows to the reduced one's."""
+        return found._replace(rows=self._row_of[found.rows])
 
     def answer(self, answer: Answer) -> Answer:
         """Map an answer to the reduced program back to the given one, duals included."""
@@ -132,39 +129,55 @@ class Face:
         return answer._replace(x=self.point(answer.x), y=y)
 
 
-def find_face(program: Program, groups: Array) -> Face | None:
-    """Return the program on its face, or None if no constraint confines a matrix, or one leaves nothing of it."""
+class _Candidates(NamedTuple):
+    """The rows without a constant that hold only matrix variables, and so may confine them."""
+
+    owning: Array  # the entries of A in the variables' own blocks, by row
+    entries: Array  # those of the candidates that lie on a variable's diagonal
+    owners: Array  # and for each, that variable's own entry
+
+
+@per_structure
+def _candidates(program: Program) -> _Candidates:
     cones = program.cones
-    count = len(program.offset)
-    lengths = np.bincount(program.rows, minlength=count)
-    may_confine = ((cones.row_kinds == ZERO) | cones.is_inequality) & (program.offset == 0) & (lengths > 0)
-    if not may_confine.any():
-        return None
-    is_matrix = (
-        variable_cones(program)
-        & (cones.orders > 1)
-        & (sum_by_index(cones.cone, abs(program.offset), len(cones.kinds)) == 0)
-    )
+    has_constant = sum_by_index(cones.cone, program.offset, len(cones.kinds)) > 0
+    is_matrix = variable_cones(program) & (cones.orders > 1) & ~has_constant
     owning = np.flatnonzero(is_matrix[cones.cone[program.rows]])
     owning = owning[np.argsort(program.rows[owning])]
     owner = np.full(len(program.cost), -1)
     owner[program.columns[owning]] = owning
     owners = owner[program.columns]
-    owner_rows = program.rows[owners]
+    may_confine = ((cones.row_kinds == ZERO) | cones.is_inequality) & (program.offset == 0)
     may_confine[program.rows[owners < 0]] = False
-    on_diagonal = np.sign(program.values * program.values[owners]) * (cones.first == cones.second)[owner_rows]
-    signs = np.sign(sum_by_index(program.rows, on_diagonal, count))
-    may_confine[program.rows[on_diagonal * signs[program.rows] < 0]] = False
-    signs *= may_confine & ((signs < 0) | (cones.row_kinds == ZERO))
+    entries = np.flatnonzero(may_confine[program.rows] & (cones.first == cones.second)[program.rows[owners]])
+    return _Candidates(owning, entries, owners[entries])
+
+
+def find_face(program: Program) -> Face | None:
+    """Return the program on its face, or None if no constraint confines a matrix, or one leaves nothing of it."""
+    owning, entries, owners = _candidates(program)
+    if not len(entries):
+        return None
+    cones = program.cones
+    lines = program.rows[entries]
+    on_diagonal = np.sign(program.values[entries]) * np.sign(program.values[owners])
+    signs = np.sign(sum_by_index(lines, on_diagonal, len(program.offset)))
+    signs[lines[on_diagonal != signs[lines]]] = 0
+    signs *= (signs < 0) | (cones.row_kinds == ZERO)
+    if not signs.any():
+        return None
 
     blocks = []
     ranges = []
-    for cone in np.unique(cones.cone[owner_rows[signs[program.rows] != 0]]).tolist():
+    is_involved = np.isin(program.columns[owning], program.columns[signs[program.rows] != 0])
+    for cone in np.unique(cones.cone[program.rows[owning[is_involved]]]).tolist():
         own = owning[cones.cone[program.rows[owning]] == cone]
         block = _Block(program.rows[own], program.columns[own], program.values[own], np.eye(cones.orders[cone]))
         if not fits_in_memory(100 * len(own) * len(np.unique(program.rows[np.isin(program.columns, block.columns)]))):
             return None
         rows, table = _coefficients(program, block, signs[program.rows] != 0)
+        if not len(rows):  # an earlier block has shown that they do not confine
+            continue
         forms = block.matrices(table * signs[rows, None], len(block.basis))
         blocks.append(block)
         ranges.append(dict(zip(rows.tolist(), map(_range_if_semidefinite, forms), strict=True)))
@@ -177,7 +190,7 @@ def find_face(program: Program, groups: Array) -> Face | None:
             confined.append(block._replace(basis=axes[:, np.count_nonzero(sizes > ROUNDING * sizes[0]) :]))
     if not confined or not all(block.basis.size for block in confined):
         return None
-    return Face(program, groups, signs, confined)
+    return Face(program, signs, confined)
 
 
 def _coefficients(program: Program, block: _Block, is_wanted: Array) -> tuple[Array, Array]:

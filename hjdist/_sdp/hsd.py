@@ -10,8 +10,7 @@ while the scaled constant does not.
 
 import math
 from collections.abc import Iterator
-from contextlib import ExitStack, nullcontext, suppress
-from dataclasses import replace
+from contextlib import nullcontext
 from functools import cache
 from typing import Any
 
@@ -19,8 +18,6 @@ import numpy as np
 from threadpoolctl import ThreadpoolController
 
 from hjdist._sdp import ipm, presolve
-from hjdist._sdp.compiling import cache_folders
-from hjdist._sdp.equilibrate import equilibrate
 from hjdist._sdp.ipm import Iterate
 from hjdist._sdp.linalg import ADJOINT, AS_IS, add_hermitian_part, axpy, dot, fastmath_kernel, gemm
 from hjdist._sdp.lmi import Pattern
@@ -30,17 +27,14 @@ from hjdist._sdp.program import (
     INFEASIBLE,
     OPTIMAL,
     UNBOUNDED,
-    ZERO,
     Answer,
-    ConeList,
     Program,
+    per_structure,
     require_memory,
     sum_by_index,
 )
+from hjdist._sdp.small_blocks import in_small_blocks
 from hjdist._util.arrays import Array
-from hjdist._util.errors import HjdistError
-from hjdist._util.locks import turn_at
-from hjdist._util.waiting import off_the_clock
 
 SOLVED, PRIMAL_INFEASIBLE, DUAL_INFEASIBLE, STALLED = range(4)
 KAPPA, RESIDUAL_SCALE, ITERATIONS = range(3)  # the places in `state`. All residuals shrink by the same scale.
@@ -164,33 +158,27 @@ def _recover_steps(pattern: Pattern, at: Iterate, h: Array, t: float, share: flo
 
 
 class PrimalDualPair:
-    """A presolved program without second-order cones, which can be solved as it stands or as its dual.
+    """A presolved program, which can be solved as it stands or as its dual.
 
     The one with fewer unknowns is quicker.
     """
 
     def __init__(self, program: Program) -> None:
-        program, to_exponentials = presolve.approximate_exponential_cones(program)
-        # A cone with nothing in it has no interior, and a constant diagonal gives it one.
-        cones = program.cones
-        contents = sum_by_index(
-            cones.cone, np.bincount(program.rows, minlength=len(cones.cone)) + abs(program.offset), len(cones.kinds)
-        )
-        is_empty = ((contents == 0) & (cones.kinds == BLOCK))[cones.cone] & (cones.first == cones.second)
-        program = replace(program, offset=program.offset + is_empty)
-        self._is_own = presolve.variable_cones(program)
-        self._program, to_zeros = presolve.remove_zero_variables(program, self._is_own)
-        self._postsolves = to_exponentials, to_zeros
-        self.unknowns = presolve.count_unknowns(self._program, self._is_own)
+        program, to_cones = in_small_blocks(program)
+        if (is_empty := _empty_diagonals(program)) is not None:
+            program = program.with_numbers(program.values, program.offset + is_empty, program.cost)
+        self._program, to_zeros = presolve.remove_zero_variables(program)
+        self._postsolves = to_cones, to_zeros
+        self.unknowns = presolve.count_unknowns(self._program)
 
     def answers(self, as_dual: bool) -> Iterator[Answer]:
         """Yield ever more accurate answers along one central path, of the program or of its dual."""
         program = self._program
         postsolves = list(self._postsolves)
         if as_dual:
-            program, postsolve = presolve.dualize(program, self._is_own)
+            program, postsolve = presolve.dualize(program)
             postsolves.append(postsolve)
-        equalities = len(np.unique(program.rows[program.cones.row_kinds[program.rows] == ZERO]))
+        equalities = presolve.count_equalities(program)
         unknowns = self.unknowns[as_dual]
         require_memory(24 * equalities * (2 * equalities + unknowns), f"removing {equalities:,} equalities")
         require_memory(16 * unknowns**2, f"a Newton matrix of order {unknowns:,}")
@@ -199,6 +187,15 @@ class PrimalDualPair:
             for each in (postsolve, *reversed(postsolves)):
                 answer = each(answer)
             yield answer
+
+
+@per_structure
+def _empty_diagonals(program: Program) -> Array | None:
+    """Mark the diagonals of the blocks with nothing in them. They have no interior, and a constant gives them one."""
+    cones = program.cones
+    by_row = np.bincount(program.rows, minlength=len(cones.cone)) + program.offset
+    is_empty = (sum_by_index(cones.cone, by_row, len(cones.kinds)) == 0) & (cones.kinds == BLOCK)
+    return is_empty[cones.cone] & (cones.first == cones.second) if is_empty.any() else None
 
 
 def _answers(program: Program) -> Iterator[Answer]:
@@ -261,24 +258,3 @@ def _controller() -> ThreadpoolController:
 def _one_thread() -> Any:
     """Limit BLAS to one thread. More only slow these sizes down, and let the answer depend on the machine."""
     return _controller().limit(limits=1)
-
-
-@cache
-def compile_sdp_solver() -> None:
-    """Compile all that a solve needs, or load it from disk. Processes take turns, so that only the first compiles."""
-    with off_the_clock("the SDP solver is being compiled"), ExitStack() as turn:
-        for folder in cache_folders(__file__):
-            # Without the lock, each process compiles for itself, which is safe too.
-            with suppress(HjdistError, OSError):
-                turn.enter_context(turn_at(folder / "kernel"))
-                break
-        _solve_the_smallest()
-
-
-def _solve_the_smallest() -> None:
-    cones = ConeList()
-    cones.add(ZERO, 1)
-    cones.add(BLOCK, 2)
-    entries = np.array([0, 0, 1, 2]), np.array([0, 1, 0, 1]), np.ones(4)
-    program = Program(*entries, np.array([-1.0, 0, 0]), np.array([1.0, 2.0]), cones.cones())
-    next(PrimalDualPair(equilibrate(program, np.arange(2)).program).answers(as_dual=False))

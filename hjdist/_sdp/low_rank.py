@@ -4,18 +4,54 @@ A block's frame starts with its unit vectors, which serve the sparse columns. A 
 and any other adds the columns of its matrix. The constant's vectors come last.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 
 from hjdist._sdp.linalg import BLAS_ORDER, fastmath_kernel, unpack
 from hjdist._sdp.lmi import ROOT_TWO, Pattern, offsets
-from hjdist._sdp.program import Program
+from hjdist._sdp.program import Program, per_structure
 from hjdist._util.arrays import Array
 
 _ROUNDING = 2e-15  # what may be left of a matrix of low rank, as a share of its largest entry
 
 
+class _Columns(NamedTuple):
+    """One structure's coefficients, sorted by block and then by unknown."""
+
+    sources: Array  # each one's place in A and then b
+    given: tuple[Array, ...]  # the first arguments of `_factorise`
+    frame_size: int
+    widths: Array  # by block, its number of columns
+    pattern: Pattern  # but for what depends on the ranks
+
+
 def factor_blocks(program: Program) -> tuple[Pattern, Array]:
     """Return the pattern and frames of X(x) = A x + b. All the cones must be blocks."""
+    columns = _columns_of(program)
+    pattern = columns.pattern
+    orders = pattern.orders
+    values = np.concatenate([program.values, program.offset])[columns.sources]
+    frames = np.zeros(columns.frame_size, complex)
+    frame_at, spans = np.zeros((2, len(orders) + 1), int)
+    entry_at = np.zeros(len(pattern.unknowns) + 1, int)
+    vectors = np.zeros((2, len(values)), int)
+    weights = np.zeros(len(values), complex)
+    size = orders.max() ** 2
+    scratch = np.zeros(size), np.zeros(size, complex)
+    _factorise(*columns.given, values, frames, frame_at, spans, entry_at, vectors, weights, *scratch)
+    pattern = pattern._replace(
+        frame_at=frame_at, entry_at=entry_at, first=vectors[0], second=vectors[1], weights=weights
+    )
+    if size < BLAS_ORDER**2:
+        return pattern, frames
+    entries = entry_at[pattern.column_at[1:]] - entry_at[pattern.column_at[:-1]]
+    spans = spans[:-1] * _is_quicker_by_frame(orders, columns.widths, spans[:-1], entries)
+    return pattern._replace(spans=spans, jacobian_at=offsets(orders**2 * columns.widths * (spans == 0))), frames
+
+
+@per_structure
+def _columns_of(program: Program) -> _Columns:
     cones = program.cones
     count = len(program.cost)
     orders = cones.orders
@@ -24,7 +60,7 @@ def factor_blocks(program: Program) -> tuple[Pattern, Array]:
     rows = np.concatenate([program.rows, constant_rows])
     keys = cones.cone[rows] * (count + 1) + np.concatenate([program.columns, np.full(len(constant_rows), count)])
     by_key = np.argsort(keys, kind="stable")
-    values = np.concatenate([program.values, program.offset[constant_rows]])[by_key]
+    sources = np.append(np.arange(len(program.rows)), len(program.rows) + constant_rows)[by_key]
     rows = rows[by_key]
     keys = keys[by_key]
     starts = np.flatnonzero(np.append(keys, -1) != np.append(-1, keys))
@@ -33,36 +69,29 @@ def factor_blocks(program: Program) -> tuple[Pattern, Array]:
     column_at = offsets(widths)
 
     is_dense = (np.diff(starts) > 2 * orders[blocks]) & (orders[blocks] > 2)
-    frames = np.zeros(int((orders**2).sum() + (orders[blocks[is_dense]] ** 2).sum()), complex)
-    frame_at, spans = np.zeros((2, len(orders) + 1), int)
-    entry_at = np.zeros(len(starts), int)
-    vectors = np.zeros((2, len(values)), int)
-    weights = np.zeros(len(values), complex)
-    size = orders.max() ** 2
-    given = orders, column_at, starts, is_dense, cones.first[rows], cones.second[rows], values
-    _factorise(*given, frames, frame_at, spans, entry_at, vectors, weights, np.zeros(size), np.zeros(size, complex))
-
-    spans = np.where(_is_quicker_by_frame(orders, widths, spans[:-1], np.diff(entry_at[column_at])), spans[:-1], 0)
+    frame_size = int((orders**2).sum() + (orders[blocks[is_dense]] ** 2).sum())
+    unset = np.zeros(0, int)
     envelope = np.arange(count + 1)
     np.minimum.at(envelope, unknowns, unknowns[column_at[blocks]])
     pattern = Pattern(
         orders=np.array(orders),
         powers=np.zeros((len(orders), 2)),
-        spans=spans,
-        frame_at=frame_at,
+        spans=np.zeros(len(orders), int),
+        frame_at=unset,
         square_at=offsets(orders**2),
         diagonal_at=offsets(orders),
-        jacobian_at=offsets(orders**2 * widths * (spans == 0)),
+        jacobian_at=offsets(orders**2 * widths),
         column_at=column_at,
         unknowns=unknowns,
         grows=np.zeros(len(unknowns), bool),
-        entry_at=entry_at,
-        first=vectors[0],
-        second=vectors[1],
-        weights=weights,
+        entry_at=unset,
+        first=unset,
+        second=unset,
+        weights=unset,
         envelope=envelope[:count],
     )
-    return pattern, frames
+    given = pattern.orders, column_at, starts, is_dense, cones.first[rows], cones.second[rows]
+    return _Columns(sources, given, frame_size, widths, pattern)
 
 
 def _is_quicker_by_frame(orders: Array, widths: Array, spans: Array, entries: Array) -> Array:

@@ -4,7 +4,9 @@ Taking a seat is a round trip to the licence server, so a task keeps it between 
 the life of the process, also while that is idle and others wait, so the task gives it back at its end.
 """
 
+import math
 import sys
+import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from functools import partial, wraps
@@ -17,7 +19,9 @@ _WAITING = (
     "every seat of the MOSEK licence is in use, so solves wait for one. "
     "Fewer --workers would leave CPUs to others, and Clarabel needs no licence."
 )
+_REFUSAL_SECONDS = 300  # for which a refusal is remembered, since a server that is down takes 20 s to give one
 _licence_found = False
+_refused_at = -math.inf
 _tasks: list[object] = []  # the one that is running, if any
 Answer = TypeVar("Answer")
 
@@ -71,9 +75,11 @@ def _make_optimize_wait() -> None:
 
 
 def mosek_licensed() -> bool:
-    """Say whether MOSEK is installed and has a licence, even a fully used one. Only a yes is remembered."""
-    global _licence_found
-    _licence_found = _licence_found or _finds_licence()
+    """Say whether MOSEK is installed and has a licence, even a fully used one. A no is remembered only for a while."""
+    global _licence_found, _refused_at
+    if not _licence_found and time.monotonic() >= _refused_at + _REFUSAL_SECONDS:
+        _licence_found = _finds_licence()
+        _refused_at = time.monotonic()
     return _licence_found
 
 

@@ -5,37 +5,33 @@ whose unknowns are the multipliers of its constraints. Each restatement comes wi
 back.
 """
 
-from collections.abc import Callable
-from functools import cache
+from typing import NamedTuple
 
 import numpy as np
-from scipy import sparse
 
 from hjdist._sdp.linalg import axpy, fastmath_kernel
-from hjdist._sdp.lmi import ROOT_TWO, offsets
+from hjdist._sdp.lmi import offsets
 from hjdist._sdp.program import (
     BLOCK,
-    EXPONENTIAL,
     INFEASIBLE,
     OPTIMAL,
     UNBOUNDED,
     ZERO,
     Answer,
-    ConeList,
     Cones,
+    Postsolve,
     Program,
+    per_structure,
     sum_by_index,
 )
 from hjdist._util.arrays import Array
 
-Postsolve = Callable[[Answer], Answer]
 _OTHER_SIDE = {OPTIMAL: OPTIMAL, INFEASIBLE: UNBOUNDED, UNBOUNDED: INFEASIBLE}
 _DEPENDENT = 1e-11  # what is left of an equality that follows from the others, as a share of its terms
 _CANCELLED = 1e-14  # a sum under this share of its terms is 0
-_ROOTS = 4  # square roots, and nodes of the quadrature, in the approximation of a logarithm
-_NODES = 6
 
 
+@per_structure
 def variable_cones(program: Program) -> Array:
     """Say for each cone whether it is a block in which each row is one unknown that no other such block has.
 
@@ -55,7 +51,8 @@ def variable_cones(program: Program) -> Array:
     return is_own
 
 
-def count_unknowns(program: Program, is_own: Array) -> tuple[int, int]:
+@per_structure
+def count_unknowns(program: Program) -> tuple[int, int]:
     """Estimate how many unknowns the program and its dual have left, once their equalities are eliminated."""
     is_used = np.bincount(program.rows, minlength=len(program.offset)) > 0
     equalities = np.count_nonzero(is_used & (program.cones.row_kinds == ZERO))
@@ -64,69 +61,95 @@ def count_unknowns(program: Program, is_own: Array) -> tuple[int, int]:
     return int(columns - equalities), int(multipliers - columns)
 
 
-def dualize(program: Program, is_own: Array) -> tuple[Program, Postsolve]:
-    """Return the dual program, in the multipliers of the rows outside the variable cones.
+class _Duality(NamedTuple):
+    """How the dual follows from a program of one structure."""
 
-    The multipliers of the variable cones follow from Aᵀy = c. The dual has the program's blocks, and then an equality
-    for each unknown that no cone owns.
-    """
+    dual: Program  # its own structure
+    own_entries: Array  # of A, in the variable cones
+    owned: Array  # their columns
+    owning: Array  # and their rows
+    other_entries: Array
+    other_columns: Array
+    other_rows: Array  # the rows outside the variable cones, which are the dual's unknowns
+    target: Array  # by unknown, its row in the dual
+
+
+@per_structure
+def _duality(program: Program) -> _Duality:
     cones = program.cones
-    is_own_row = is_own[cones.cone]
+    is_own_row = variable_cones(program)[cones.cone]
     is_own_entry = is_own_row[program.rows]
     others = np.flatnonzero(~is_own_row)
     unknown_of = np.cumsum(~is_own_row) - 1
     is_block_row = cones.row_kinds == BLOCK
     row_of = np.cumsum(is_block_row) - 1
     blocks = cones.only(cones.kinds == BLOCK)
-
-    # The unknown x_j is (s − shift_j)·inverse_j, where s is the multiplier of the dual's row target_j.
     owned = program.columns[is_own_entry]
     owning = program.rows[is_own_entry]
     target = np.full(len(program.cost), -1)
     target[owned] = row_of[owning]
     free = np.flatnonzero(target < 0)
     target[free] = len(blocks.cone) + np.arange(len(free))
-    inverse = np.ones(len(program.cost))
-    inverse[owned] = 1 / program.values[is_own_entry]
-    shift = np.zeros(len(program.cost))
-    shift[owned] = program.offset[owning]
-
     columns = program.columns[~is_own_entry]
     plain = others[is_block_row[others]]
-    offset = np.zeros(len(blocks.cone) + len(free))
-    offset[target] = program.cost * inverse
     nothing = np.zeros(len(free), int)
     dual = Program(
         rows=np.concatenate([target[columns], row_of[plain]]),
         columns=unknown_of[np.concatenate([program.rows[~is_own_entry], plain])],
-        values=np.concatenate([-program.values[~is_own_entry] * inverse[columns], np.ones(len(plain))]),
-        offset=offset,
-        cost=(program.offset - program.times(shift * inverse))[others],
+        values=np.ones(len(columns) + len(plain)),
+        offset=np.zeros(len(blocks.cone) + len(free)),
+        cost=np.zeros(len(others)),
         cones=blocks.followed_by(Cones(nothing + ZERO, nothing + 1, np.arange(len(free)), nothing, nothing)),
     )
+    entries = np.flatnonzero(is_own_entry), owned, owning, np.flatnonzero(~is_own_entry), columns
+    return _Duality(dual, *entries, others, target)
+
+
+def dualize(program: Program) -> tuple[Program, Postsolve]:
+    """Return the dual program, in the multipliers of the rows outside the variable cones.
+
+    The multipliers of the variable cones follow from Aᵀy = c. The dual has the program's blocks, and then an equality
+    for each unknown that no cone owns.
+    """
+    plan = _duality(program)
+    # The unknown x_j is (s − shift_j)·inverse_j, where s is the multiplier of the dual's row target_j.
+    inverse = np.ones(len(program.cost))
+    inverse[plan.owned] = 1 / program.values[plan.own_entries]
+    shift = np.zeros(len(program.cost))
+    shift[plan.owned] = program.offset[plan.owning]
+    values = plan.dual.values.copy()
+    values[: len(plan.other_entries)] = -program.values[plan.other_entries] * inverse[plan.other_columns]
+    offset = plan.dual.offset.copy()
+    offset[plan.target] = program.cost * inverse
+    dual = plan.dual.with_numbers(values, offset, (program.offset - program.times(shift * inverse))[plan.other_rows])
 
     def postsolve(answer: Answer) -> Answer:
         constants = float(answer.status == OPTIMAL)
         y = np.zeros(len(program.offset))
-        y[others] = answer.x
-        y[owning] = (dual.times(answer.x) + constants * offset)[target[owned]]
-        x = (answer.y[target] - constants * shift) * inverse
+        y[plan.other_rows] = answer.x
+        y[plan.owning] = (dual.times(answer.x) + constants * offset)[plan.target[plan.owned]]
+        x = (answer.y[plan.target] - constants * shift) * inverse
         return Answer(_OTHER_SIDE[answer.status], x, y, answer.iterations)
 
     return dual, postsolve
 
 
-def remove_zero_variables(program: Program, is_own: Array) -> tuple[Program, Postsolve]:
-    """Empty the columns of free unknowns that an equality sets to 0, as `X == X.H` does to half of a matrix."""
+@per_structure
+def _zero_variables(program: Program) -> tuple[Array, Array]:
+    """Return whether each unknown is free and set to 0 by an equality, and the entries of A that say so."""
     row_is_single = np.bincount(program.rows, minlength=len(program.offset)) == 1
     says_zero = (row_is_single & (program.cones.row_kinds == ZERO) & (program.offset == 0))[program.rows]
-    if not says_zero.any():
-        return program, lambda answer: answer
     by_entry = np.full(len(program.cost), -1)
     by_entry[program.columns[says_zero]] = np.flatnonzero(says_zero)
-    by_entry[program.columns[is_own[program.cones.cone[program.rows]]]] = -1
-    is_zero = by_entry >= 0
-    entries = by_entry[is_zero]
+    by_entry[program.columns[variable_cones(program)[program.cones.cone[program.rows]]]] = -1
+    return by_entry >= 0, by_entry[by_entry >= 0]
+
+
+def remove_zero_variables(program: Program) -> tuple[Program, Postsolve]:
+    """Empty the columns of free unknowns that an equality sets to 0, as `X == X.H` does to half of a matrix."""
+    is_zero, entries = _zero_variables(program)
+    if not len(entries):
+        return program, lambda answer: answer
     kept = ~is_zero[program.columns]
     cost = np.where(is_zero, 0.0, program.cost)
     smaller = Program(
@@ -142,35 +165,58 @@ def remove_zero_variables(program: Program, is_own: Array) -> tuple[Program, Pos
     return smaller, postsolve
 
 
+class _Split(NamedTuple):
+    """A structure parted into its blocks and its equalities."""
+
+    blocks: Program
+    block_entries: Array  # of A
+    block_rows: Array
+    equality_entries: Array
+    equalities: Array  # the rows that have entries
+    involved: Array  # the unknowns in them
+    places: tuple[Array, Array]  # of the entries, among those rows and unknowns
+    column_counts: Array
+
+
+@per_structure
+def _split(program: Program) -> _Split:
+    cones = program.cones
+    is_block = cones.row_kinds != ZERO
+    in_block = is_block[program.rows]
+    entries = (np.cumsum(is_block) - 1)[program.rows[in_block]], program.columns[in_block], program.values[in_block]
+    blocks = Program(*entries, program.offset[is_block], program.cost, cones.only(cones.kinds != ZERO))
+    equalities, rows = np.unique(program.rows[~in_block], return_inverse=True)
+    involved, columns = np.unique(program.columns[~in_block], return_inverse=True)
+    counts = np.bincount(program.columns, minlength=len(program.cost))[involved]
+    chosen = map(np.flatnonzero, (in_block, is_block, ~in_block))
+    return _Split(blocks, *chosen, equalities, involved, (rows, columns), counts)
+
+
+def count_equalities(program: Program) -> int:
+    return len(_split(program).equalities)
+
+
 def eliminate_equalities(program: Program) -> tuple[Program, Postsolve]:
     """Solve each equality for one unknown, and drop the unknowns that are then in no block.
 
     An equality that contradicts the others is left out, so the answer to such a program fails its check.
     """
-    cones = program.cones
+    split = _split(program)
     count = len(program.cost)
-    is_equality = cones.row_kinds == ZERO
-    in_equality = is_equality[program.rows]
-    rows = (np.cumsum(~is_equality) - 1)[program.rows[~in_equality]]
-    blocks = Program(
-        rows,
-        program.columns[~in_equality],
-        program.values[~in_equality],
-        program.offset[~is_equality],
-        program.cost,
-        cones.only(cones.kinds != ZERO) if is_equality.any() else cones,
+    blocks = split.blocks.with_numbers(
+        program.values[split.block_entries], program.offset[split.block_rows], program.cost
     )
-    solved = _Elimination(program, in_equality, blocks) if in_equality.any() else None
+    solved = _Elimination(program, split, blocks) if len(split.equalities) else None
     reduced = solved.reduced if solved else blocks
     is_used = np.bincount(reduced.columns, minlength=count) > 0
-    columns = (np.cumsum(is_used) - 1)[reduced.columns]
+    columns = (is_used.cumsum() - 1)[reduced.columns]
 
     def postsolve(answer: Answer) -> Answer:
         constants = float(answer.status == OPTIMAL)
         x = np.zeros(count)
         x[is_used] = answer.x
         y = np.zeros(len(program.offset))
-        y[~is_equality] = answer.y
+        y[split.block_rows] = answer.y
         if solved:
             solved.restore(x, y, constants * program.cost - blocks.transposed_times(answer.y), constants)
         return Answer(answer.status, x, y, answer.iterations)
@@ -183,16 +229,15 @@ def eliminate_equalities(program: Program) -> tuple[Program, Postsolve]:
 class _Elimination:
     """The Gauss-Jordan elimination of the equalities E x + f = 0, and the blocks in the unknowns that stay free."""
 
-    def __init__(self, program: Program, in_equality: Array, blocks: Program) -> None:
-        self._equalities, rows = np.unique(program.rows[in_equality], return_inverse=True)
-        involved, columns = np.unique(program.columns[in_equality], return_inverse=True)
+    def __init__(self, program: Program, split: _Split, blocks: Program) -> None:
+        self._equalities = split.equalities
+        involved = split.involved
         table = np.zeros((len(self._equalities), len(involved) + 1))
-        table[rows, columns] = program.values[in_equality]
+        table[split.places] = program.values[split.equality_entries]
         table[:, -1] = program.offset[self._equalities]
-        column_counts = np.bincount(program.columns, minlength=len(program.cost))[involved]
         self._pivots = np.full(len(table), -1)
         self._factors = np.zeros((len(table), len(table)))
-        _eliminate(table, column_counts, self._pivots, self._factors)
+        _eliminate(table, split.column_counts, self._pivots, self._factors)
         is_independent = self._pivots >= 0
         self._basic = involved[self._pivots[is_independent]]
         table = -table[is_independent]
@@ -206,7 +251,7 @@ class _Elimination:
 
     def _substituted(self, blocks: Program) -> Program:
         count = len(blocks.cost)
-        free = np.setdiff1d(np.arange(count), self._basic, assume_unique=True)
+        free = np.flatnonzero(np.bincount(self._basic, minlength=count) == 0)
         sources = np.append(self._terms[0], free)
         by_source = np.argsort(sources, kind="stable")
         targets = np.append(self._terms[1], free)[by_source]
@@ -274,59 +319,3 @@ def _restore_multipliers(factors: Array, multipliers: Array) -> None:
             if other != row:
                 multipliers[row] -= factors[row, other] * multipliers[other]
         multipliers[row] *= factors[row, row]
-
-
-def approximate_exponential_cones(program: Program) -> tuple[Program, Postsolve]:
-    """Replace each exponential cone by blocks of order 2, after Fawzi, Saunderson and Parrilo.
-
-    The cone says u ≤ v ln(w/v). Take k square roots of w/v, which leaves a number z/v near 1, and then Gauss'
-    quadrature of ln(1 + d) = ∫ d/(1 + t d) dt over [0, 1]. Each root and each node t is one block. The error is under
-    1e-9 while w/v lies between 1e-4 and 1e4, and the answer is checked against the true cone like any other.
-    """
-    cones = program.cones
-    is_kept = cones.row_kinds != EXPONENTIAL
-    count = np.count_nonzero(~is_kept) // 3
-    if not count:
-        return program, lambda answer: answer
-    added = ConeList()
-    for _ in range(count):
-        added.add(BLOCK, _ROOTS + _NODES, 2)
-        added.add(BLOCK, 1)
-    rows = sparse.eye_array(len(is_kept), format="csr")
-    each = sparse.eye_array(count)
-    mapping = sparse.vstack(
-        [rows[is_kept], sparse.kron(each, _exponential_blocks()[:, :3]) @ rows[~is_kept]], format="csr"
-    )
-    given = sparse.csr_array((program.values, (program.rows, program.columns)), (len(is_kept), len(program.cost)))
-    new = sparse.kron(each, _exponential_blocks()[:, 3:])
-    matrix = sparse.hstack(
-        [mapping @ given, sparse.vstack([sparse.coo_array((is_kept.sum(), new.shape[1])), new])], format="coo"
-    )
-    matrix.eliminate_zeros()
-    blocks = Program(
-        matrix.row.astype(int),
-        matrix.col.astype(int),
-        matrix.data,
-        mapping @ program.offset,
-        np.append(program.cost, np.zeros(new.shape[1])),
-        cones.only(cones.kinds != EXPONENTIAL).followed_by(added.cones()),
-    )
-
-    def postsolve(answer: Answer) -> Answer:
-        return answer._replace(x=answer.x[: len(program.cost)], y=mapping.T @ answer.y)
-
-    return blocks, postsolve
-
-
-@cache
-def _exponential_blocks() -> Array:
-    """Return one exponential cone's blocks, as rows in (u, v, w), its roots, and the integrand at each node."""
-    u, v, root, *new = np.eye(3 + _ROOTS + _NODES)
-    rows = []
-    for next_root in new[:_ROOTS]:
-        rows += [root, ROOT_TWO * next_root, v]
-        root = next_root
-    nodes, weights = np.polynomial.legendre.leggauss(_NODES)
-    for t, integrand in zip((nodes + 1) / 2, new[_ROOTS:], strict=True):
-        rows += [root - v - integrand, np.sqrt(2 * t) * integrand, v - t * integrand]
-    return np.array([*rows, 2**_ROOTS * (weights / 2) @ new[_ROOTS:] - u])

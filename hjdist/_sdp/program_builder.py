@@ -1,4 +1,4 @@
-"""Build a conic program from its unknowns, its cones and the terms of its rows."""
+"""Build the template of a conic program from its unknowns, its cones and the terms of its rows, and fill it in."""
 
 from collections.abc import Callable
 from functools import lru_cache
@@ -6,21 +6,14 @@ from typing import Any, NamedTuple
 
 import cvxpy as cp
 import numpy as np
+from scipy import sparse
 
-from hjdist._sdp.affine_atoms import (
-    AFFINE_RULES,
-    Terms,
-    Unsupported,
-    dense_value,
-    flat_indices,
-    is_constant,
-    require_terms,
-)
-from hjdist._sdp.check import ROUNDING
-from hjdist._sdp.lmi import ROOT_TWO
-from hjdist._sdp.program import BLOCK, ConeList, Program, places, sum_by_index
+from hjdist._sdp.affine_atoms import AFFINE_RULES, Terms, Unsupported, flat_indices, require_terms
+from hjdist._sdp.compiling import compiled
+from hjdist._sdp.lmi import ROOT_TWO, offsets
+from hjdist._sdp.program import BLOCK, ROUNDING, ConeList, Cones, Program, not_finite, places, sum_by_index
+from hjdist._sdp.tape import FIRST_CONSTANT, NOTHING, Tape, times
 from hjdist._util.arrays import Array
-from hjdist._util.errors import HjdistError
 
 OBJECTIVE = -1  # its row
 
@@ -81,6 +74,8 @@ def layout_of(form: str, size: int) -> VariableLayout:
         share = share if form == "hermitian" else 1j * share
         columns = [high * size + low, low * size + high]
         factors = [share, 1j * np.sign(i - j) * share]
+    elif form == "diagonal":
+        return VariableLayout(np.array([i, i]), np.array([(i == j) + 0j, 0 * share]), np.arange(size))
     elif form == "symmetric":
         columns = [high * (high + 1) // 2 + low] * 2
         factors = [share, 0 * share]
@@ -90,29 +85,147 @@ def layout_of(form: str, size: int) -> VariableLayout:
     return VariableLayout(np.array(columns), np.array(factors), np.zeros(np.max(columns) + 1, int))
 
 
-class BuiltProgram(NamedTuple):
-    program: Program
-    groups: Array
-    constant: float  # of the objective
+class _Sums(NamedTuple):
+    """The coefficients of [c; A, b], by row and then by column. Each is Σ Re(weight · the number in a slot)."""
+
+    rows: Array  # by coefficient
+    columns: Array
+    starts: Array  # of each one's terms
+    runs: Array  # where each run of coefficients starts that share a row and a group
+    weights: Array  # by term
+    slots: Array
+
+
+class Template(NamedTuple):
+    """A program without its numbers."""
+
+    tape: Tape
+    sums: _Sums
+    cones: Cones
     layout: VariableLayout  # of all the unknown arrays, whose entry 0 is the constant 1, in the column after the last
-    cancelled: Terms  # the coefficients that came to 0, by row and column, with the size of their terms
+
+    @property
+    def bytes(self) -> int:
+        return self.tape.bytes + sum(each.nbytes for each in (*self.sums, *self.layout)) + 50 * len(self.cones.cone)
+
+    def term_sizes(self, constants: Array) -> Array:
+        """Return the sum of the moduli of each row's terms, with the objective's first."""
+        sums = self.sums
+        sizes = np.nan_to_num(abs(sums.weights * self.tape.replay(abs(constants))[sums.slots]))
+        return sum_by_index(sums.rows.repeat(np.diff(sums.starts)) + 1, sizes, len(self.cones.cone) + 1)
+
+    def filled(self, constants: Array) -> tuple[Program, float]:
+        """Return the program for these entries of the constants, and its objective's constant."""
+        offset = np.zeros(len(self.cones.cone))
+        cost = np.zeros(len(self.layout.groups) + 1)
+        rows, columns = np.empty((2, len(self.sums.rows)), int)
+        values = np.empty(len(rows))
+        numbers = self.tape.replay(constants)
+        count = _fill(*self.sums, numbers, self.cones.is_inequality, rows, columns, values, offset, cost)
+        if count < 0:
+            raise not_finite()
+        entries = rows[:count], columns[:count], values[:count]
+        return Program(*entries, offset, cost[:-1], self.cones, self.layout.groups), cost[-1]
+
+
+@compiled
+def _fill(
+    all_rows: Array,
+    all_columns: Array,
+    starts: Array,
+    runs: Array,
+    weights: Array,
+    slots: Array,
+    numbers: Array,
+    is_inequality: Array,
+    rows: Array,
+    columns: Array,
+    values: Array,
+    offset: Array,
+    cost: Array,
+) -> int:
+    """Write out the coefficients that are more than rounding. Return how many A has, or -1 if one is not finite.
+
+    The imaginary part of tr(H X) is rounding, which scaling would turn into a constraint. H is Hermitian only to the
+    rounding of its largest entries, so the coefficients of a run are also judged together.
+    """
+    count = 0
+    for run in range(len(runs) - 1):
+        left = run_size = 0.0
+        for each in range(runs[run], runs[run + 1]):
+            value = size = 0.0
+            for term in range(starts[each], starts[each + 1]):
+                product = times(weights[term], numbers[slots[term]])
+                value += product.real
+                size += abs(product.real) + abs(product.imag)
+            left += abs(value)
+            run_size += size
+            values[each] = 0.0 if abs(value) < 1e-2 * ROUNDING * size else value
+        row = all_rows[runs[run]]
+        is_constant = all_columns[runs[run]] == len(cost) - 1
+        if not left < np.inf:
+            if not (is_constant and row != OBJECTIVE and is_inequality[row] and values[runs[run]] == np.inf):
+                return -1
+            while count and rows[count - 1] == row:  # x ≤ ∞ says nothing
+                count -= 1
+        elif left > ROUNDING * run_size:
+            for each in range(runs[run], runs[run + 1]):
+                if row == OBJECTIVE:
+                    cost[all_columns[each]] = values[each]
+                elif is_constant:
+                    offset[row] = values[each]
+                elif values[each] != 0:
+                    rows[count] = row
+                    columns[count] = all_columns[each]
+                    values[count] = values[each]
+                    count += 1
+    return count
 
 
 class ProgramBuilder:
     """A conic program under construction.
 
-    `expand` gives the unknown arrays whose sum stands for a variable, or for an atom that is not affine.
+    `expand` gives the unknown arrays whose sum stands for a variable, or for an atom that is not affine. Of the
+    constants' `values` it reads only the types, and where the zeros are. `forms` is that of an ExpressionTree.
     """
 
-    def __init__(self, expand: Callable[[Any], list[Unknown]]) -> None:
+    def __init__(
+        self,
+        expand: Callable[[Any], list[Unknown]],
+        constants: list[Any],
+        values: list[Any],
+        forms: dict[int, tuple[int, Any]],
+    ) -> None:
         self.cones = ConeList()
+        self.forms = forms
         self._expand = expand
+        self.constant_starts = offsets([each.size for each in values])  # a sparse matrix's size is what it stores
+        starts = (FIRST_CONSTANT + self.constant_starts).tolist()
+        self._constants = {id(each): pair for each, *pair in zip(constants, values, starts, strict=False)}
+        self.tape = Tape(self.constant_starts[-1])
         # These two hold on to each expression, or another could get its id.
         self._expanded: dict[int, tuple[Any, list[Unknown]]] = {}
         self._is_complex: dict[int, tuple[Any, bool]] = {}
         self._layouts: list[VariableLayout] = []
         self._entries = 1
-        self._terms: list[Terms] = []
+        self._terms = [Terms.fixed(*np.zeros((3, 0), int))]
+
+    def is_constant(self, expression: Any) -> bool:
+        return id(expression) in self._constants
+
+    def slots(self, constant: Any) -> Array:
+        value, start = self._constants[id(constant)]
+        if type(value) is not np.ndarray:
+            require_terms(constant.size // 10)
+            return self.sparse_slots(constant).toarray()
+        return np.where(value != 0, start + flat_indices(value.shape), NOTHING)
+
+    def sparse_slots(self, constant: Any) -> Any:
+        value, start = self._constants[id(constant)]
+        if type(value) is np.ndarray:
+            return sparse.csr_array(np.atleast_2d(self.slots(constant)))
+        slots = np.where(value.data != 0, start + np.arange(value.size), NOTHING)
+        return sparse.csr_array((slots, value.indices, value.indptr), value.shape)
 
     def unknown(self, shape: tuple[int, ...], form: str = "real") -> Unknown:
         size = int(np.prod(shape))
@@ -128,6 +241,10 @@ class ProgramBuilder:
 
     def is_complex(self, expression: Any) -> bool:
         """Say whether an expression is complex. CVXPY takes any constant with tiny real parts for imaginary."""
+        if type(expression) is Unknown:
+            return False
+        if self.is_constant(expression):
+            return self._constants[id(expression)][0].dtype.kind == "c"
         if not expression.args:
             return bool(expression.is_complex())
         if type(expression) not in AFFINE_RULES or isinstance(expression, cp.real | cp.imag):
@@ -140,7 +257,7 @@ class ProgramBuilder:
         """Add the real part of each of these to the rows. All the arrays are broadcast together."""
         for part in parts:
             arrays = np.broadcast_arrays(rows, part.entries, part.weight)
-            self.add_terms(part.source, Terms(*(array.ravel() for array in arrays)))
+            self.add_terms(part.source, Terms.fixed(*(array.ravel() for array in arrays)))
 
     def add_terms(self, source: Any, terms: Terms) -> None:
         waiting = [(source, terms)]
@@ -149,11 +266,11 @@ class ProgramBuilder:
             kind = type(source)
             if kind is Unknown:
                 self._terms.append(terms.at(terms.entries + source.start))
+            elif self.is_constant(source):
+                terms = terms.times_slots(self.tape, self.slots(source).ravel()[terms.entries])
+                self._terms.append(terms.at(np.zeros(len(terms.rows), int)))
             elif kind in AFFINE_RULES:
-                waiting += AFFINE_RULES[kind](source, terms)
-            elif is_constant(source):
-                weights = terms.weights * dense_value(source).ravel()[terms.entries]
-                self._terms.append(Terms(terms.rows, np.zeros(len(weights), int), weights))
+                waiting += AFFINE_RULES[kind](self, source, terms)
             else:
                 waiting += [(unknown, terms) for unknown in self.unknowns_of(source)]
 
@@ -176,48 +293,31 @@ class ProgramBuilder:
         """Add to the entries (i, j) of the blocks, where i ≥ j. The part's first axis runs over the blocks."""
         i, j = np.broadcast_arrays(i, j)
         arrays = np.broadcast_arrays(blocks[:, i, j], part.entries, part.weight * np.where(i == j, 1, ROOT_TWO))
-        terms = Terms(*(array.ravel() for array in arrays))
+        terms = Terms.fixed(*(array.ravel() for array in arrays))
         if blocks[0, 0, -1] >= 0 and (i != j).any():
             mirrored = np.broadcast_to(blocks[:, j, i], arrays[0].shape).ravel()
-            imaginary = Terms(mirrored, terms.entries, -1j * terms.weights).only(mirrored != terms.rows)
+            imaginary = Terms.fixed(mirrored, terms.entries, -1j * terms.weights).only(mirrored != terms.rows)
             terms = Terms(*map(np.append, terms, imaginary))
         self.add_terms(part.source, terms)
 
-    def finish(self) -> BuiltProgram:
+    def finish(self) -> Template:
+        self.tape.finish()
         layout = self._joined_layout()
         count = len(layout.groups)
-        rows, entries, weights = (np.concatenate(arrays) for arrays in zip(*self._terms, strict=True))
+        rows, entries, weights, slots = (np.concatenate(arrays) for arrays in zip(*self._terms, strict=True))
         require_terms(2 * len(rows))
-        is_limitless = self._require_finite(rows, entries, weights)
-        factors = layout.factors[:, entries]
-        is_there = (factors != 0) & ~is_limitless[rows]
-        keys = ((rows + 1) * (count + 1) + layout.columns[:, entries])[is_there]
+        half, term = np.nonzero(layout.factors[:, entries])
+        keys = (rows[term] + 1) * (count + 1) + layout.columns[half, entries[term]]
         by_key = np.argsort(keys, kind="stable")
-        keys = keys[by_key]
-        starts = np.flatnonzero(keys != np.append(-1, keys[:-1]))
-        products = (factors * weights)[is_there][by_key]
-        values = np.add.reduceat(products.real, starts)
-        sizes = np.add.reduceat(abs(products), starts)
-        rows, columns = np.divmod(keys[starts], count + 1)
-
-        # The imaginary part of tr(H X) is rounding, which scaling would turn into a constraint. H is Hermitian only to
-        # the rounding of its largest entries, so a row's coefficients in one group are also judged together.
-        owners = rows * (count + 1) + np.append(layout.groups, count)[columns]
-        runs = np.cumsum(owners != np.append(-1, owners[:-1])) - 1
-        is_left = np.bincount(runs, abs(values)) > ROUNDING * np.bincount(runs, sizes)
-        kept = is_left[runs] & (abs(values) > 1e-2 * ROUNDING * sizes)
-        cancelled = Terms(rows - 1, columns, sizes).only(~kept)
-        rows = rows[kept] - 1
-        columns = columns[kept]
-        values = values[kept]
-
-        in_objective = rows == OBJECTIVE
-        cost = sum_by_index(columns[in_objective], values[in_objective], count + 1)
-        in_offset = (columns == count) & ~in_objective
-        offset = sum_by_index(rows[in_offset], values[in_offset], self.cones.rows)
-        rest = ~(in_objective | in_offset)
-        program = Program(rows[rest], columns[rest], values[rest], offset, cost[:-1], self.cones.cones())
-        return BuiltProgram(program, layout.groups, cost[-1], layout, cancelled)
+        half = half[by_key]
+        term = term[by_key]
+        starts = _run_starts(keys[by_key])
+        rows, columns = np.divmod(keys[by_key[starts[:-1]]], count + 1)
+        runs = _run_starts(rows * (count + 1) + np.append(layout.groups, count)[columns])
+        weights = np.where(np.isinf(weights[term]), weights[term], weights[term] * layout.factors[half, entries[term]])
+        return Template(
+            self.tape, _Sums(rows - 1, columns, starts, runs, weights, slots[term]), self.cones.cones(), layout
+        )
 
     def _joined_layout(self) -> VariableLayout:
         if not self._layouts:
@@ -233,19 +333,7 @@ class ProgramBuilder:
         factors = np.concatenate([[[1], [0j]], *(layout.factors for layout in self._layouts)], axis=1)
         return VariableLayout(np.concatenate([[[column], [column]], *columns], axis=1), factors, np.concatenate(groups))
 
-    def _require_finite(self, rows: Array, entries: Array, weights: Array) -> Array:
-        """Refuse data that are not finite. Mark the rows like x ≤ ∞, which say nothing, with the objective last."""
-        is_limitless = np.zeros(self.cones.rows + 1, bool)
-        if len(odd := np.flatnonzero(~np.isfinite(weights))):
-            is_inequality = np.append(self.cones.cones().is_inequality, False)
-            if not (is_inequality[rows[odd]] & (entries[odd] == 0) & (weights[odd].real == np.inf)).all():
-                raise not_finite()
-            is_limitless[rows[odd]] = True
-        return is_limitless
 
-
-def not_finite() -> HjdistError:
-    return HjdistError(
-        "this problem's data hold NaN or an infinity, or divide by 0. "
-        "Check the constants and parameters that it is built from, for example with np.isfinite."
-    )
+def _run_starts(keys: Array) -> Array:
+    """Return where each run of equal keys starts, and then their number. No key is negative."""
+    return np.flatnonzero(np.append(keys, -1) != np.append(-2, keys))

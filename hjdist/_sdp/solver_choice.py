@@ -40,6 +40,7 @@ _CLARABEL = (
     _clarabel(1e-10, 1e-7, static_regularization_constant=1e-6),
     _clarabel(1e-8, 1e-6, equilibrate_enable=False, max_step_fraction=0.9),
 )
+CLARABEL_FIRST = _clarabel(1e-8, 1e-7, iterative_refinement_enable=False)  # quick, and mostly enough to pass the check
 LADDERS: dict[str, tuple[Attempt, ...]] = {
     "clarabel": (*_CLARABEL, _scs(1e-7)),
     "mosek": (_mosek(1e-9), _mosek(1e-8), *_CLARABEL),

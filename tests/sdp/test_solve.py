@@ -10,6 +10,7 @@ from benchmarks.sdp_problems import hermitian, inner, least_power, surface
 from benchmarks.sdp_styles import STYLES
 from hjdist._sdp import affine_atoms, backends, hsd
 from hjdist._sdp.program import INFEASIBLE, UNBOUNDED
+from hjdist._sdp.structure_cache import STRUCTURES
 from hjdist._util.errors import HjdistWarning
 
 LIES = {
@@ -50,11 +51,12 @@ def test_a_wrong_answer_is_turned_down(lie, monkeypatch):
 def test_a_misread_problem_goes_to_cvxpy(monkeypatch):
     right = hjdist.solve_sdp(small_problem())
     divide = affine_atoms.AFFINE_RULES[kind := type(cp.Variable() / 2)]
-    monkeypatch.setitem(affine_atoms.AFFINE_RULES, kind, lambda atom, terms: divide(atom, terms.times(1.01)))
+    monkeypatch.setitem(affine_atoms.AFFINE_RULES, kind, lambda *given: divide(*given[:2], given[2].times(1.01)))
+    STRUCTURES.clear()
     problem = small_problem()
-    assert hjdist.solve_sdp(problem) == pytest.approx(right, rel=2e-7)
-    assert (problem.status, problem.solver_stats.solver_name) == ("optimal", "cvxpy")
-    assert certified_error(problem) < 1e-5
+    with pytest.warns(HjdistWarning, match="could not be checked.*misread"):
+        assert hjdist.solve_sdp(problem) == pytest.approx(right, rel=1e-5)
+    assert (problem.status, problem.solver_stats.solver_name) == ("optimal_inaccurate", "cvxpy")
 
 
 def test_a_rough_answer_is_called_inaccurate(monkeypatch):

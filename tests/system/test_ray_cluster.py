@@ -17,7 +17,7 @@ from support import ROOT, local_run, paced_scheme, stored_trials, tiny_wheel, wa
 
 import hjdist
 from hjdist._api.opening import load_campaign
-from hjdist._sdp.hsd import compile_sdp_solver
+from hjdist._sdp.solve import compile_sdp_solver
 from hjdist._store.folder import read_manifest
 
 pytestmark = pytest.mark.cluster

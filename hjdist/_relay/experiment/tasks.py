@@ -235,9 +235,9 @@ def _load_method(method: str, name: str, in_network: bool) -> None:
     """Import and compile what this scheme may need, before any solve is timed."""
     scheme = SCHEMES[name]
     if method == "full":
-        from hjdist._sdp import hsd, solve  # noqa: F401
+        from hjdist._sdp.solve import compile_sdp_solver
 
-        hsd.compile_sdp_solver()
+        compile_sdp_solver()
     if in_network:
         solve_batch(["optimal"], draw_channels(Scenario(eves=2), 0, np.arange(1)), Scenario(eves=2), Options())
     elif not scheme.perfect_csi and (method != "full" or scheme.has_ceiling):

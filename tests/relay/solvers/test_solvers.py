@@ -1,6 +1,7 @@
 """The choice of solver, the retry ladder, and as much of the MOSEK path as the machine's licence allows."""
 
 import functools
+import math
 import subprocess
 import sys
 
@@ -65,19 +66,23 @@ def test_asking_for_mosek_without_a_licence_says_how_to_supply_one(monkeypatch):
 
 def test_mosek_that_is_not_installed_is_not_licensed(monkeypatch):
     monkeypatch.setitem(sys.modules, "mosek", None)
+    monkeypatch.setattr(mosek_licence, "_refused_at", -math.inf)
     monkeypatch.setattr(mosek_licence, "_licence_found", False)
     assert not mosek_licensed()
 
 
-def test_a_failed_licence_check_is_made_again_and_busy_tokens_are_a_licence(monkeypatch):
+def test_a_refusal_is_remembered_for_a_while_and_busy_tokens_are_a_licence(monkeypatch):
     codes = [mosek.rescode.err_missing_license_file, mosek.rescode.err_license_server, mosek.rescode.err_license_max]
 
     def refuse(*_):
         raise mosek.Error(codes.pop(0), "refused")
 
     monkeypatch.setattr(mosek_licence, "_licence_found", False)
+    monkeypatch.setattr(mosek_licence, "_refused_at", -math.inf)
     monkeypatch.setattr(mosek.Env, "checkoutlicense", refuse)
-    assert [mosek_licensed() for _ in range(4)] == [False, False, True, True]
+    assert ([mosek_licensed() for _ in range(3)], len(codes)) == ([False] * 3, 2)
+    monkeypatch.setattr(mosek_licence, "_REFUSAL_SECONDS", 0)
+    assert [mosek_licensed() for _ in range(3)] == [False, True, True]
 
 
 def test_a_solve_waits_for_a_token_and_only_another_error_falls_back(monkeypatch):
