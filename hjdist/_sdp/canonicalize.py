@@ -3,6 +3,7 @@
 The translation is worked out once for each structure, as a `Reading`, and then only filled with each problem's numbers.
 """
 
+import math
 from collections.abc import Callable
 from functools import lru_cache
 from typing import Any, NamedTuple
@@ -16,6 +17,7 @@ from hjdist._sdp.affine_atoms import AFFINE_RULES, Terms, Unsupported, flat_indi
 from hjdist._sdp.check import Evaluation
 from hjdist._sdp.convex_atoms import EPIGRAPH_RULES, hermitian_terms, rotated_cone, whole
 from hjdist._sdp.cvxpy_internals import AddExpression
+from hjdist._sdp.epigraph_values import exact_rows
 from hjdist._sdp.expression_tree import ExpressionTree, constant_value
 from hjdist._sdp.lmi import ROOT_TWO
 from hjdist._sdp.program import BLOCK, EXPONENTIAL, ZERO, matrices_of, places, sum_by_index
@@ -35,11 +37,12 @@ class Reading(NamedTuple):
     template: Template
     variables: list[tuple[int, list[int], bool]]  # each one's number, its unknowns' starts, and whether it is complex
     duals: list[Callable[[Array], Any]]  # by constraint, the map from y to its dual value
-    is_curved: bool  # whether any atom is not affine
-    curved_roots: list[int]  # the numbers of the user's expressions that are not affine
-    curved_atoms: list[int]  # and of all the atoms in them
-    curved_rows: Array  # by entry of those expressions
-    curved_signs: Array
+    convexity: object | None  # it stands for this reading in the cache's keys, and is None if all is affine
+    curved_rows: Array  # of the objective, and of the user's constraints that are not affine
+    other_roots: list[int]  # the numbers of those expressions that have an atom without a compiled formula
+    other_atoms: list[int]  # and of all the atoms in them
+    other_places: Array  # by entry of those expressions, among the curved rows
+    other_signs: Array
     signed_entries: Array  # those of the plain constants whose signs decide whether the problem is convex
     signed_expressions: list[int]  # and any other such constants, whose signs CVXPY takes from their parameters
 
@@ -54,11 +57,11 @@ class CanonicalProblem:
         self.sign = -1.0 if isinstance(objective, cp.Maximize) else 1.0
         self._tree = tree = ExpressionTree(objective, constraints)
         self._reading = reading = STRUCTURES.get(tree.key, lambda: _Reader(tree, self.sign).reading())
-        if reading.is_curved:
+        if reading.convexity:
             signs = np.sign(tree.numbers.real[reading.signed_entries]).tobytes()
             others = [tree.constants[each] for each in reading.signed_expressions]
-            key = "convex", tree.key, signs, *[(each.is_nonneg(), each.is_nonpos()) for each in others]
-            STRUCTURES.get(key, lambda: (require_convex(), _BYTES_PER_NODE * len(tree.nodes) + len(tree.numbers)))
+            key = reading.convexity, signs, *[(each.is_nonneg(), each.is_nonpos()) for each in others]
+            STRUCTURES.get(key, lambda: (require_convex(), len(signs)))
         self.program, self.constant = reading.template.filled(tree.numbers)
         self.variables = tree.variables
 
@@ -76,17 +79,16 @@ class CanonicalProblem:
         return {each.id: dual(y) for each, dual in zip(self._tree.constraints, self._reading.duals, strict=True)}
 
     def evaluate(self, x: Array) -> Evaluation:
-        """Evaluate the objective, and the user's constraints that are not affine, by CVXPY's atoms and not by A."""
+        """Evaluate the objective, and the user's constraints that are not affine, with each atom's true value."""
         reading = self._reading
-        rows = reading.curved_rows
-        values = reading.curved_signs
-        if len(rows):
+        values = exact_rows(self.program, reading.template.definitions, x, reading.curved_rows)
+        values[0] += self.constant
+        if reading.other_roots:
             known = _variable_values(self._tree, reading.template, reading.variables, x)
-            self._tree.evaluate(reading.curved_atoms, known)
-            values = values * np.concatenate([known[each].ravel() for each in reading.curved_roots]).real
-            if rows[0] == OBJECTIVE:
-                return Evaluation(rows[1:], values[1:], values[0], self.constant)
-        return Evaluation(rows, values, self.program.cost @ x + self.constant, self.constant)
+            self._tree.evaluate(reading.other_atoms, known)
+            found = np.concatenate([known[each].ravel() for each in reading.other_roots])
+            values[reading.other_places] = reading.other_signs * found.real
+        return Evaluation(reading.curved_rows[1:], values[1:], values[0], self.constant)
 
 
 def _variable_values(
@@ -97,7 +99,7 @@ def _variable_values(
     values = {}
     for number, starts, is_complex in variables:
         shape = tree.nodes[number].shape
-        size = flat_indices(shape).size
+        size = math.prod(shape)
         value = entries[starts[0] : starts[0] + size]
         for start in starts[1:]:
             value = value + entries[start : start + size]
@@ -132,10 +134,14 @@ class _Reader:
         ]
         template = self._builder.finish()
         roots = [(tree.number_of(root), terms) for root, terms in self._roots]
-        curved = [(number, terms) for number, terms in roots if self._any_curved([number])]
-        self._verify(
-            template, variables, [(number, terms) for number, terms in roots if not self._any_curved([number])]
-        )
+        curved = [terms.rows for number, terms in roots[1:] if self._any_curved([number])]
+        curved_rows = np.concatenate([[OBJECTIVE], *curved])
+        has_other: list[bool] = []  # by node
+        for node, arguments in zip(tree.nodes, tree.arguments, strict=True):
+            is_other = type(node) in EPIGRAPH_RULES and not self._builder.is_defined(node)
+            has_other.append(is_other or any(each >= 0 and has_other[each] for each in arguments))
+        others = [(number, terms) for number, terms in roots if number >= 0 and has_other[number]]
+        self._verify(template, variables, [each for each in roots if each[0] >= 0 and not has_other[each[0]]])
         signed = self._signed_constants()
         starts = self._builder.constant_starts
         plain = [np.arange(starts[each], starts[each + 1]) for each in signed if _is_plain(tree.constants[each])]
@@ -143,11 +149,12 @@ class _Reader:
             template,
             variables,
             duals,
-            is_curved=any(self._is_curved),
-            curved_roots=[number for number, _ in curved],
-            curved_atoms=self._atoms_in([number for number, _ in curved]),
-            curved_rows=np.concatenate([np.zeros(0, int), *(terms.rows for _, terms in curved)]),
-            curved_signs=np.concatenate([np.zeros(0), *(terms.weights.real for _, terms in curved)]),
+            convexity=object() if any(self._is_curved) else None,
+            curved_rows=curved_rows,
+            other_roots=[number for number, _ in others],
+            other_atoms=self._atoms_in([number for number, _ in others]),
+            other_places=np.searchsorted(curved_rows, np.concatenate([[], *(terms.rows for _, terms in others)])),
+            other_signs=np.concatenate([[], *(terms.weights.real for _, terms in others)]),
             signed_entries=np.concatenate([np.zeros(0, int), *plain]),
             signed_expressions=[each for each in signed if not _is_plain(tree.constants[each])],
         )
@@ -180,24 +187,20 @@ class _Reader:
     def _verify(
         self, template: Template, variables: list[tuple[int, list[int], bool]], roots: list[tuple[int, Terms]]
     ) -> None:
-        """Compare the rows of the affine expressions with CVXPY's own values at a random point, since A stands for them."""
+        """Compare these expressions' rows with CVXPY's own values at a random point, since the check trusts them."""
         tree = self._tree
         program, constant = template.filled(tree.numbers)
         x = np.random.default_rng(0).uniform(1, 2, len(program.cost))
         known = _variable_values(tree, template, variables, x)
         tree.evaluate(self._atoms_in([number for number, _ in roots]), known)
-        rows = np.append(program.times(x) + program.offset, program.cost @ x + constant)
-        sizes = template.term_sizes(tree.numbers)
+        rows = exact_rows(program, template.definitions, x, np.arange(OBJECTIVE, len(program.offset)))
+        rows[0] += constant
+        sizes = template.term_sizes(tree.numbers) + abs(rows)
         for number, terms in roots:
-            if number >= 0 and len(terms.rows):
-                start = terms.rows.min()
-                values = sum_by_index(
-                    terms.rows - start, (terms.weights * known[number].ravel()[terms.entries]).real, 0
-                )
-                places = start + np.arange(len(values))
-                errors = abs(values - rows[places])[np.isin(places, terms.rows) & np.isfinite(values)]
-                if (errors > _MISREAD * sizes[terms.rows + 1].max()).any():
-                    raise AssertionError("an expression was misread")
+            own, index = np.unique(terms.rows - OBJECTIVE, return_inverse=True)
+            values = sum_by_index(index, (terms.weights * known[number].ravel()[terms.entries]).real, len(own))
+            if (abs(values - rows[own]) > _MISREAD * sizes[own].max(initial=0))[np.isfinite(values)].any():
+                raise AssertionError("an expression was misread")
 
     def _without_constants(self, expression: Any) -> Any:
         """Return X for an expression X + constants, and any other expression as it is."""

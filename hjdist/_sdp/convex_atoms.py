@@ -14,6 +14,7 @@ import numpy as np
 
 from hjdist._sdp import cvxpy_internals as atoms
 from hjdist._sdp.affine_atoms import Terms, Unsupported, broadcast, flat_indices, reduced_entries
+from hjdist._sdp.epigraph_values import LOGARITHM, NEGATIVE_SQUARES, NORM, SQUARES
 from hjdist._sdp.lmi import ROOT_TWO
 from hjdist._sdp.program import BLOCK, EXPONENTIAL, SECOND_ORDER, ZERO
 from hjdist._sdp.program_builder import ONE, Part, ProgramBuilder
@@ -81,6 +82,17 @@ def rotated_cone(builder: ProgramBuilder, first: Part, second: Part, roots: Part
     return rows
 
 
+def _squares_over(builder: ProgramBuilder, t: Part, roots: Part, divisor: Part = ONE) -> None:
+    builder.define(SQUARES, t, rotated_cone(builder, t, divisor, roots))
+
+
+def _absolute(builder: ProgramBuilder, atom: Any, t: Part) -> None:
+    if builder.is_complex(atom.args[0]):
+        builder.define(NORM, t, rotated_cone(builder, t, t, _argument(atom).pick(_COLUMN)))
+    else:
+        _modulus_at_most(builder, _argument(atom), t)
+
+
 def _modulus_at_most(builder: ProgramBuilder, values: Part, limit: Part) -> None:
     if builder.is_complex(values.source):
         _hyperbolic(builder, limit, limit, values, is_complex=True)
@@ -123,9 +135,13 @@ def _power(builder: ProgramBuilder, atom: Any, t: Part) -> None:
     p = Fraction(float(atom.p.value)).limit_denominator(_LONGEST_DENOMINATOR)
     inner = atom.args[0]
     if p == 2 and isinstance(inner, cp.abs):  # one cone does for both atoms
-        rotated_cone(builder, t, ONE, _argument(inner).pick(_COLUMN))
+        _squares_over(builder, t, _argument(inner).pick(_COLUMN))
     elif p == 2 and isinstance(inner, atoms.Pnorm) and inner.p == 2:
-        rotated_cone(builder, t, ONE, _members(inner))
+        _squares_over(builder, t, _members(inner))
+    elif p == 2:
+        _squares_over(builder, t, x.pick(_COLUMN))
+    elif p == -1:
+        _squares_over(builder, t, Part(ONE.source, np.zeros((atom.size, 1), int)), x)
     elif p in (0, 1):
         builder.add(builder.cones.add(ZERO, atom.size)[:, 0], t, (x if p else ONE).times(-1))
     elif p < 0:
@@ -142,7 +158,7 @@ def _norm(builder: ProgramBuilder, atom: Any, t: Part) -> None:
     x = _members(atom)
     p = Fraction(atom.p).limit_denominator(_LONGEST_DENOMINATOR)
     if p == 2:
-        rotated_cone(builder, t, t, x)
+        builder.define(NORM, t, rotated_cone(builder, t, t, x))
         return
     shares = _new(builder, *x.entries.shape)
     limit = t.pick(_COLUMN)
@@ -169,7 +185,8 @@ def _geometric_mean(builder: ProgramBuilder, atom: Any, t: Part) -> None:
 def _quadratic_form(builder: ProgramBuilder, atom: Any, t: Part) -> None:
     """Bound xᴴP x by t, where P is sign · RᴴR."""
     sign, root = builder.forms[id(atom)]
-    rotated_cone(builder, t.times(sign), ONE, whole(root @ cp.vec(atom.args[0], order="F")).pick(None))
+    rows = rotated_cone(builder, t.times(sign), ONE, whole(root @ cp.vec(atom.args[0], order="F")).pick(None))
+    builder.define(SQUARES if sign > 0 else NEGATIVE_SQUARES, t, rows)
 
 
 def _huber(builder: ProgramBuilder, atom: Any, t: Part) -> None:
@@ -307,13 +324,19 @@ def _matrix_fraction(builder: ProgramBuilder, atom: Any, t: Part) -> None:
     _trace_at_most(builder, t, corner)
 
 
-def _exponential(builder: ProgramBuilder, u: Sequence[Part], v: Part, *w: Part) -> None:
-    """Add the exponential cone v · exp(Σ u / v) ≤ Σ w for each entry."""
+def _exponential(builder: ProgramBuilder, u: Sequence[Part], v: Part, *w: Part) -> Array:
+    """Add the exponential cone v · exp(Σ u / v) ≤ Σ w for each entry, and return the rows."""
     shape = np.broadcast_shapes(*(part.entries.shape for part in (*u, v, *w)))
     rows = builder.cones.add(EXPONENTIAL, int(np.prod(shape)), 3).reshape(*shape, 3)
     builder.add(rows[..., 0], *u)
     builder.add(rows[..., 1], v)
     builder.add(rows[..., 2], *w)
+    return rows
+
+
+def _logarithm(builder: ProgramBuilder, atom: Any, t: Part) -> None:
+    shift = [ONE] if isinstance(atom, cp.log1p) else []
+    builder.define(LOGARITHM, t, _exponential(builder, [t], ONE, _argument(atom), *shift))
 
 
 def _relative_entropy(builder: ProgramBuilder, atom: Any, t: Part) -> None:
@@ -355,10 +378,10 @@ def _log_determinant(builder: ProgramBuilder, atom: Any, t: Part) -> None:
 
 
 EPIGRAPH_RULES: dict[type, Callable[[ProgramBuilder, Any, Part], Any]] = {
-    cp.abs: lambda builder, atom, t: _modulus_at_most(builder, _argument(atom), t),
+    cp.abs: _absolute,
     cp.norm1: lambda builder, atom, t: _sum_at_most(builder, _moduli(builder, _members(atom)), t),
     cp.norm_inf: lambda builder, atom, t: _modulus_at_most(builder, _members(atom), t.pick(_COLUMN)),
-    cp.quad_over_lin: lambda builder, atom, t: rotated_cone(builder, t, whole(atom.args[1]), _members(atom)),
+    cp.quad_over_lin: lambda builder, atom, t: _squares_over(builder, t, _members(atom), whole(atom.args[1])),
     **dict.fromkeys((atoms.Pnorm, atoms.PnormApprox), _norm),
     **dict.fromkeys((atoms.Power, atoms.PowerApprox), _power),
     **dict.fromkeys((atoms.GeoMean, atoms.GeoMeanApprox), _geometric_mean),
@@ -372,8 +395,7 @@ EPIGRAPH_RULES: dict[type, Callable[[ProgramBuilder, Any, Part], Any]] = {
     cp.normNuc: _nuclear_norm,
     **dict.fromkeys((atoms.MatrixFrac, cp.tr_inv), _matrix_fraction),
     cp.exp: lambda builder, atom, t: _exponential(builder, [_argument(atom)], ONE, t),
-    cp.log: lambda builder, atom, t: _exponential(builder, [t], ONE, _argument(atom)),
-    cp.log1p: lambda builder, atom, t: _exponential(builder, [t], ONE, _argument(atom), ONE),
+    **dict.fromkeys((cp.log, cp.log1p), _logarithm),
     cp.entr: lambda builder, atom, t: _exponential(builder, [t], _argument(atom), ONE),
     **dict.fromkeys((cp.rel_entr, cp.kl_div), _relative_entropy),
     **dict.fromkeys((cp.log_sum_exp, cp.logistic), _log_sum_exp),

@@ -167,7 +167,7 @@ def constant_value(expression: Any) -> Any:
             return np.zeros(expression.shape)
         if type(expression) is Promote:
             require_terms(math.prod(expression.shape))
-            return np.full(expression.shape, constant_value(expression.args[0]))
+            return constant_value(expression.args[0]).repeat(math.prod(expression.shape)).reshape(expression.shape)
         if type(expression) in READABLE:
             return _numeric(expression, [*map(constant_value, expression.args)], may_be_sparse=True)
     value = expression.value

@@ -10,17 +10,24 @@ while the scaled constant does not.
 
 import math
 from collections.abc import Iterator
-from contextlib import nullcontext
-from functools import cache
-from typing import Any
 
 import numpy as np
-from threadpoolctl import ThreadpoolController
 
 from hjdist._sdp import ipm, presolve
 from hjdist._sdp.ipm import Iterate
-from hjdist._sdp.linalg import ADJOINT, AS_IS, add_hermitian_part, axpy, dot, fastmath_kernel, gemm
-from hjdist._sdp.lmi import Pattern
+from hjdist._sdp.linalg import (
+    ADJOINT,
+    AS_IS,
+    BLAS_ORDER,
+    add_hermitian_part,
+    axpy,
+    cholesky,
+    dot,
+    fastmath_kernel,
+    gemm,
+    max_step_length,
+)
+from hjdist._sdp.lmi import Pattern, offsets
 from hjdist._sdp.low_rank import factor_blocks
 from hjdist._sdp.program import (
     BLOCK,
@@ -42,6 +49,7 @@ _MOST_ITERATIONS = 100
 # The share of the way to the boundary that a step goes, after the shortest predictor and after a whole one.
 _STEP_FRACTIONS = (0.9, 0.99)
 _REFINED_UNDER = 1e-4  # the residuals' scale from which each step is refined once
+_SHORTER = (1.0, 0.995, 0.985, 0.97, 0.94, 0.9, 0.85, 0.8, 0.73, 0.66, 0.58, 0.5, 0.42, 0.34, 0.27, 0.2, 0.14)
 _FREE = (-math.inf, math.inf, -math.inf, math.inf)
 _TOLERANCES = (1e-8, 1e-9, 1e-10, 1e-11, 1e-12, 1e-13, 1e-14, 1e-15)
 _STATUSES = {
@@ -50,7 +58,6 @@ _STATUSES = {
     DUAL_INFEASIBLE: [UNBOUNDED],
     STALLED: [OPTIMAL, INFEASIBLE, UNBOUNDED],
 }
-_THREADED_ORDER = 24  # of a block or of the Schur complement. Under it BLAS starts no threads anyway.
 
 
 @fastmath_kernel
@@ -131,8 +138,8 @@ def follow_central_path(
                 axpy(at.dual_step, -1.0, h)
             of_kappa = towards / pair - t  # dκ/κ
             length = 1 / max(step_fraction, -t, -of_kappa)
-            length = ipm.max_step(pattern, at, at.slack_step, length)
-            length = ipm.max_step(pattern, at, at.dual_step, length)
+            length = _max_step(pattern, at, at.slack_step, length)
+            length = _max_step(pattern, at, at.dual_step, length)
             if not corrected:
                 share = 1 - (1 - length) ** 2
                 step_fraction = _STEP_FRACTIONS[0] + (_STEP_FRACTIONS[1] - _STEP_FRACTIONS[0]) * length
@@ -146,6 +153,32 @@ def follow_central_path(
             return STALLED
         state[KAPPA] *= 1 + length * of_kappa
         state[RESIDUAL_SCALE] *= 1 - length * share
+
+
+@fastmath_kernel
+def _max_step(pattern: Pattern, at: Iterate, packed: Array, length: float) -> float:
+    """Return how far Λ can move along `packed`, up to `length`.
+
+    Each test of a large block is a Cholesky factorisation, so the search is fine only near a whole step.
+    """
+    for block in range(len(pattern.orders)):
+        diagonal = at.diagonal[pattern.diagonal_at[block] : pattern.diagonal_at[block + 1]]
+        step = packed[pattern.square_at[block] :]
+        if len(diagonal) < BLAS_ORDER:
+            length = max_step_length(diagonal, step, length, at.squares[0])
+        elif not cholesky(diagonal, length, step, at.squares[0]):
+            too_long = 0
+            enough = len(_SHORTER) - 1
+            while enough - too_long > 1:
+                middle = (too_long + enough) // 2
+                if cholesky(diagonal, length * _SHORTER[middle], step, at.squares[0]):
+                    enough = middle
+                else:
+                    too_long = middle
+            length *= _SHORTER[enough]
+            if enough == len(_SHORTER) - 1:
+                length = max_step_length(diagonal, step, length, at.squares[0])
+    return length
 
 
 @fastmath_kernel
@@ -198,6 +231,12 @@ def _empty_diagonals(program: Program) -> Array | None:
     return is_empty[cones.cone] & (cones.first == cones.second) if is_empty.any() else None
 
 
+@per_structure
+def _packed_places(program: Program) -> Array:
+    cones = program.cones
+    return offsets(cones.orders**2)[cones.cone] + cones.first * cones.orders[cones.cone] + cones.second
+
+
 def _answers(program: Program) -> Iterator[Answer]:
     cones = program.cones
     if not len(cones.kinds):
@@ -211,13 +250,12 @@ def _answers(program: Program) -> Iterator[Answer]:
     state = np.array([1.0, 1.0, 0.0])
     vectors = np.zeros((4, len(gain)))
     packed = np.zeros(len(at.residual))
-    where = pattern.square_at[cones.cone] + cones.first * cones.orders[cones.cone] + cones.second
+    where = _packed_places(program)
     _start_at_identity(pattern, at)
     for tolerance in _TOLERANCES:
         before = state[ITERATIONS]
-        with _one_thread() if max(len(gain), pattern.orders.max()) >= _THREADED_ORDER else nullcontext():
-            end = follow_central_path(pattern, frames, at, gain, state, tolerance, vectors, packed)
-            _write_duals(pattern, at, packed)
+        end = follow_central_path(pattern, frames, at, gain, state, tolerance, vectors, packed)
+        _write_duals(pattern, at, packed)
         if state[ITERATIONS] > before or tolerance == _TOLERANCES[0]:
             for status in _STATUSES[end]:
                 scale = 1 / at.z[-1] if status == OPTIMAL else 1.0
@@ -248,13 +286,3 @@ def _write_duals(pattern: Pattern, at: Iterate, packed: Array) -> None:
             at.squares[1, k] = at.squares[0, k] * (at.diagonal[pattern.diagonal_at[block] + k // order] / 2)
         gemm(at.squares[2], at.squares[0], at.squares[1], (order, order, order), (ADJOINT, AS_IS))
         add_hermitian_part(packed[square:], np.int64(1), at.squares[2], order)
-
-
-@cache
-def _controller() -> ThreadpoolController:
-    return ThreadpoolController().select(user_api="blas")
-
-
-def _one_thread() -> Any:
-    """Limit BLAS to one thread. More only slow these sizes down, and let the answer depend on the machine."""
-    return _controller().limit(limits=1)

@@ -9,8 +9,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from hjdist._sdp.compiling import compiled
 from hjdist._sdp.linalg import axpy, fastmath_kernel
-from hjdist._sdp.lmi import offsets
 from hjdist._sdp.program import (
     BLOCK,
     INFEASIBLE,
@@ -168,7 +168,7 @@ def remove_zero_variables(program: Program) -> tuple[Program, Postsolve]:
 class _Split(NamedTuple):
     """A structure parted into its blocks and its equalities."""
 
-    blocks: Program
+    blocks: Program  # with its entries sorted by row
     block_entries: Array  # of A
     block_rows: Array
     equality_entries: Array
@@ -182,14 +182,17 @@ class _Split(NamedTuple):
 def _split(program: Program) -> _Split:
     cones = program.cones
     is_block = cones.row_kinds != ZERO
-    in_block = is_block[program.rows]
+    in_block = np.flatnonzero(is_block[program.rows])
+    in_block = in_block[np.argsort(program.rows[in_block], kind="stable")]
+    in_equality = np.flatnonzero(~is_block[program.rows])
     entries = (np.cumsum(is_block) - 1)[program.rows[in_block]], program.columns[in_block], program.values[in_block]
     blocks = Program(*entries, program.offset[is_block], program.cost, cones.only(cones.kinds != ZERO))
-    equalities, rows = np.unique(program.rows[~in_block], return_inverse=True)
-    involved, columns = np.unique(program.columns[~in_block], return_inverse=True)
+    equalities, rows = np.unique(program.rows[in_equality], return_inverse=True)
+    involved, columns = np.unique(program.columns[in_equality], return_inverse=True)
     counts = np.bincount(program.columns, minlength=len(program.cost))[involved]
-    chosen = map(np.flatnonzero, (in_block, is_block, ~in_block))
-    return _Split(blocks, *chosen, equalities, involved, (rows, columns), counts)
+    return _Split(
+        blocks, in_block, np.flatnonzero(is_block), in_equality, equalities, involved, (rows, columns), counts
+    )
 
 
 def count_equalities(program: Program) -> int:
@@ -239,42 +242,80 @@ class _Elimination:
         self._factors = np.zeros((len(table), len(table)))
         _eliminate(table, split.column_counts, self._pivots, self._factors)
         is_independent = self._pivots >= 0
+        self._involved = involved
         self._basic = involved[self._pivots[is_independent]]
-        table = -table[is_independent]
-        table[:, self._pivots[is_independent]] = 0
-        self._fixed = np.zeros(len(program.cost))
-        self._fixed[self._basic] = table[:, -1]
         # x = T x + fixed, where T has a row for each basic unknown, and leaves the others as they are.
-        sources, targets = np.nonzero(table[:, :-1])
-        self._terms = self._basic[sources], involved[targets], table[sources, targets]
-        self.reduced = self._substituted(blocks)
-
-    def _substituted(self, blocks: Program) -> Program:
-        count = len(blocks.cost)
-        free = np.flatnonzero(np.bincount(self._basic, minlength=count) == 0)
-        sources = np.append(self._terms[0], free)
-        by_source = np.argsort(sources, kind="stable")
-        targets = np.append(self._terms[1], free)[by_source]
-        factors = np.append(self._terms[2], np.ones(len(free)))[by_source]
-        starts = offsets(np.bincount(sources, minlength=count))
-        repeats = np.diff(starts)[blocks.columns]
-        terms = np.arange(repeats.sum()) + (starts[blocks.columns] - offsets(repeats)[:-1]).repeat(repeats)
-        keys, index = np.unique(blocks.rows.repeat(repeats) * count + targets[terms], return_inverse=True)
-        products = blocks.values.repeat(repeats) * factors[terms]
-        values = sum_by_index(index, products, len(keys))
-        kept = abs(values) > _CANCELLED * sum_by_index(index, abs(products), len(keys))
-        cost = sum_by_index(targets, factors * blocks.cost[sources[by_source]], count)
-        rows, columns = np.divmod(keys[kept], count)
-        return Program(rows, columns, values[kept], blocks.offset + blocks.times(self._fixed), cost, blocks.cones)
+        self._terms = -table[is_independent, :-1]
+        self._terms[:, self._pivots[is_independent]] = 0
+        self._fixed = -table[is_independent, -1]
+        cost = blocks.cost.copy()
+        cost[involved] += blocks.cost[self._basic] @ self._terms
+        cost[self._basic] = 0
+        offset = blocks.offset.copy()
+        line_of = np.full(len(cost), -1)
+        line_of[self._basic] = np.arange(len(self._basic))
+        given = blocks.rows, blocks.columns, blocks.values
+        self.reduced = Program(
+            *_substitute(*given, offset, line_of, involved, self._terms, self._fixed), offset, cost, blocks.cones
+        )
 
     def restore(self, x: Array, y: Array, left: Array, constants: float) -> None:
         """Fill in the basic unknowns, and the multipliers that meet what is `left` of Aᵀy = c on them."""
-        sources, targets, factors = self._terms
-        x += sum_by_index(sources, factors * x[targets], len(x)) + constants * self._fixed
+        x[self._basic] = self._terms @ x[self._involved] + constants * self._fixed
         multipliers = np.zeros(len(self._pivots))
         multipliers[self._pivots >= 0] = left[self._basic]
         _restore_multipliers(self._factors, multipliers)
         y[self._equalities] = multipliers
+
+
+@compiled
+def _substitute(
+    rows: Array,
+    columns: Array,
+    values: Array,
+    offset: Array,
+    line_of: Array,
+    involved: Array,
+    terms: Array,
+    fixed: Array,
+) -> tuple[Array, Array, Array]:
+    """Put its line of `terms` in each basic unknown's place. Return A's new entries, and add to `offset`."""
+    most = len(rows)
+    last_row = -1
+    for entry in range(len(rows)):
+        if line_of[columns[entry]] >= 0 and rows[entry] != last_row:
+            last_row = rows[entry]
+            most += len(involved)
+    new_rows = np.empty(most, np.int64)
+    new_columns = np.empty(most, np.int64)
+    new_values = np.empty(most)
+    sums = np.zeros(len(line_of))
+    sizes = np.zeros(len(line_of))
+    count = start = 0
+    for entry in range(len(rows)):
+        line = line_of[columns[entry]]
+        if line >= 0:
+            offset[rows[entry]] += values[entry] * fixed[line]
+        for each in range(len(involved) if line >= 0 else 1):
+            column = involved[each] if line >= 0 else columns[entry]
+            value = values[entry] * terms[line, each] if line >= 0 else values[entry]
+            if value != 0 and sizes[column] == 0:
+                new_columns[count] = column
+                count += 1
+            sums[column] += value
+            sizes[column] += abs(value)
+        if entry + 1 < len(rows) and rows[entry + 1] == rows[entry]:
+            continue
+        for met in range(start, count):  # the row is whole
+            column = new_columns[met]
+            if abs(sums[column]) > _CANCELLED * sizes[column]:
+                new_rows[start] = rows[entry]
+                new_columns[start] = column
+                new_values[start] = sums[column]
+                start += 1
+            sums[column] = sizes[column] = 0.0
+        count = start
+    return new_rows[:count], new_columns[:count], new_values[:count]
 
 
 @fastmath_kernel

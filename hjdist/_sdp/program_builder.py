@@ -10,6 +10,7 @@ from scipy import sparse
 
 from hjdist._sdp.affine_atoms import AFFINE_RULES, Terms, Unsupported, flat_indices, require_terms
 from hjdist._sdp.compiling import compiled
+from hjdist._sdp.epigraph_values import Definitions
 from hjdist._sdp.lmi import ROOT_TWO, offsets
 from hjdist._sdp.program import BLOCK, ROUNDING, ConeList, Cones, Program, not_finite, places, sum_by_index
 from hjdist._sdp.tape import FIRST_CONSTANT, NOTHING, Tape, times
@@ -102,6 +103,7 @@ class Template(NamedTuple):
     tape: Tape
     sums: _Sums
     cones: Cones
+    definitions: Definitions
     layout: VariableLayout  # of all the unknown arrays, whose entry 0 is the constant 1, in the column after the last
 
     @property
@@ -208,6 +210,8 @@ class ProgramBuilder:
         self._is_complex: dict[int, tuple[Any, bool]] = {}
         self._layouts: list[VariableLayout] = []
         self._entries = 1
+        self._definitions = [np.zeros((4, 0), int)]
+        self._defined: set[Unknown] = set()
         self._terms = [Terms.fixed(*np.zeros((3, 0), int))]
 
     def is_constant(self, expression: Any) -> bool:
@@ -238,6 +242,17 @@ class ProgramBuilder:
         if id(expression) not in self._expanded:
             self._expanded[id(expression)] = expression, self._expand(expression)
         return self._expanded[id(expression)][1]
+
+    def define(self, formula: int, t: Part, rows: Array) -> None:
+        """Note that each entry of an atom's bound t follows by this formula from one cone's rows (cones, size)."""
+        self._definitions.append(
+            np.stack([np.full(len(rows), formula), t.source.start + t.entries, rows[:, 0], rows[:, -1] + 1])
+        )
+        self._defined.add(t.source)
+
+    def is_defined(self, atom: Any) -> bool:
+        """Say whether an atom has a formula, or needs none because it has no bound of its own."""
+        return id(atom) not in self._expanded or self._expanded[id(atom)][1][0] in self._defined
 
     def is_complex(self, expression: Any) -> bool:
         """Say whether an expression is complex. CVXPY takes any constant with tiny real parts for imaginary."""
@@ -315,8 +330,10 @@ class ProgramBuilder:
         rows, columns = np.divmod(keys[by_key[starts[:-1]]], count + 1)
         runs = _run_starts(rows * (count + 1) + np.append(layout.groups, count)[columns])
         weights = np.where(np.isinf(weights[term]), weights[term], weights[term] * layout.factors[half, entries[term]])
+        sums = _Sums(rows - 1, columns, starts, runs, weights, slots[term])
+        formulas, bounds, *ends = np.concatenate(self._definitions, axis=1)
         return Template(
-            self.tape, _Sums(rows - 1, columns, starts, runs, weights, slots[term]), self.cones.cones(), layout
+            self.tape, sums, self.cones.cones(), Definitions(formulas, layout.columns[0, bounds], *ends), layout
         )
 
     def _joined_layout(self) -> VariableLayout:

@@ -11,6 +11,7 @@ import numpy as np
 
 from hjdist._sdp.affine_atoms import Unsupported
 from hjdist._sdp.attempts import BUILTIN, BestAnswer, Request, solve_program
+from hjdist._sdp.blas_threads import ONE_THREAD
 from hjdist._sdp.canonicalize import CanonicalProblem
 from hjdist._sdp.check import LOOSE_TOLERANCE, TOLERANCE, UNCHECKED, Errors
 from hjdist._sdp.compiling import cache_folders
@@ -158,7 +159,8 @@ def _solve(problem: cp.Problem, options: dict[str, Any]) -> tuple[BestAnswer, st
 def _read_and_solve(
     problem: cp.Problem, objective: Any, constraints: list[Any], request: Request
 ) -> tuple[CanonicalProblem, BestAnswer]:
-    with np.errstate(all="ignore"):  # what is not finite gets an error of its own, or fails the check
+    # What is not finite gets an error of its own, or fails the check.
+    with np.errstate(all="ignore"), ONE_THREAD:
         canonical = CanonicalProblem(objective, constraints, partial(require_convex, problem))
         if request.report:
             request.report(f"{len(canonical.program.cost):,} unknowns in {len(canonical.program.cones.kinds):,} cones")
