@@ -23,16 +23,20 @@ from numpy.random import Generator, default_rng
 import hjdist
 from benchmarks.measure import Row, best_seconds, duration
 from benchmarks.sdp_problems import PROBLEMS, fading, outer
+from benchmarks.sdp_steps import BUILT_ONCE, SPARSE, STEPS, BuiltOnce
 from benchmarks.sdp_styles import STYLES
+from examples import alternating
 
 Build = Callable[[Generator], cp.Problem]
+Solve = Callable[[cp.Problem], float]
 _SEEDS = range(3)
+_RENEWALS = 20  # solves of a problem that is built once
 _CLARABEL_ORDER = 21  # beyond it Clarabel takes many seconds, and SCS is by far the faster
 _RIGHT = 1e-6  # the relative difference from the reference that still counts as right
 
 
 def sdp_rows(folder: Path) -> Iterator[Row]:
-    yield from _against_cvxpy(PROBLEMS, 12)
+    yield from _against_cvxpy(PROBLEMS, 6, 18)
     code = (
         "import resource, numpy, hjdist; from benchmarks.sdp_problems import surface; "
         "problem = surface(numpy.random.default_rng(0), 256); hjdist.solve_sdp(problem); "
@@ -47,25 +51,68 @@ def sdp_rows(folder: Path) -> Iterator[Row]:
 
 
 def style_rows(folder: Path) -> Iterator[Row]:
-    return _against_cvxpy(STYLES, None)
+    return _against_cvxpy(STYLES, 2, None)
 
 
-def _against_cvxpy(problems: dict[str, Build], target: int | None) -> Iterator[Row]:
+def step_rows(folder: Path) -> Iterator[Row]:
+    yield from _against_cvxpy(STEPS, 3, 7)
+    gains = []
+    for name, build in BUILT_ONCE.items():
+        ours, *theirs = _mean_seconds(*(_solver_of(build(), solve) for solve in _solvers([cp.SCS, cp.CLARABEL])))
+        gains.append(min(theirs) / ours)
+        measured = f"{gains[-1]:.1f}× ({duration(ours / _RENEWALS)}; {duration(min(theirs) / _RENEWALS)})"
+        yield Row(f"{name}, built once, against CVXPY's own re-solve", "", measured)
+    yield _mean_row(gains, 1.5)
+    ours, *theirs = _mean_seconds(*(partial(_whole_draw, solve) for solve in _solvers([cp.SCS, cp.CLARABEL])))
+    measured = f"{min(theirs) / ours:.1f}× ({duration(ours)}; SCS and Clarabel {' and '.join(map(duration, theirs))})"
+    yield Row("a whole draw of examples/alternating.py, against CVXPY", "", measured)
+
+
+def sparse_rows(folder: Path) -> Iterator[Row]:
+    return _against_cvxpy(SPARSE, 0.5, None, [cp.CLARABEL])
+
+
+def _solver_of(built: BuiltOnce, solve: Solve) -> Callable[[int], None]:
+    problem, renew = built
+
+    def solve_again_and_again(seed: int) -> None:
+        rng = default_rng(seed)
+        for _ in range(_RENEWALS):
+            renew(rng)
+            solve(problem)
+
+    solve_again_and_again(0)
+    return solve_again_and_again
+
+
+def _whole_draw(solve: Solve, seed: int) -> None:
+    alternating.optimise(alternating.channels(default_rng(seed)), solve)
+
+
+def _solvers(peers: list[str]) -> list[Solve]:
+    return [hjdist.solve_sdp, *(partial(_by_cvxpy, solver=peer) for peer in peers)]
+
+
+def _against_cvxpy(
+    problems: dict[str, Build], least: float, target: float | None, only: list[str] | None = None
+) -> Iterator[Row]:
     """Building the problem is counted. The peers run at CVXPY's default tolerances, and need not be right."""
     gains = []
     for name, build in problems.items():
         sample = build(default_rng(0))
         hjdist.solve_sdp(sample)
-        order = max(variable.shape[0] if variable.ndim == 2 else 1 for variable in sample.variables())
-        peers = [cp.SCS, cp.CLARABEL] if order <= _CLARABEL_ORDER else [cp.SCS]
-        solvers: list[Any] = [hjdist.solve_sdp, *(partial(_by_cvxpy, solver=peer) for peer in peers)]
-        ours, *theirs = _mean_seconds(*(partial(_built_and_solved, build, solve) for solve in solvers))
+        order = max(min(variable.shape) if variable.ndim == 2 else 1 for variable in sample.variables())
+        peers = only or ([cp.SCS, cp.CLARABEL] if order <= _CLARABEL_ORDER else [cp.SCS])
+        ours, *theirs = _mean_seconds(*(partial(_built_and_solved, build, solve) for solve in _solvers(peers)))
         gains.append(min(theirs) / ours)
-        least = 2 if any(atom in sample.atoms() for atom in (cp.log, cp.exp, cp.log_det)) else 3
         measured = f"{gains[-1]:.1f}× ({duration(ours)}; {peers[theirs.index(min(theirs))]} {duration(min(theirs))})"
         yield Row(f"{name}, against CVXPY", f"{least}×", measured, gains[-1] >= least)
+    yield _mean_row(gains, target)
+
+
+def _mean_row(gains: list[float], target: float | None) -> Row:
     mean = statistics.geometric_mean(gains)
-    yield Row(
+    return Row(
         "their geometric mean", f"{target}×" if target else "", f"{mean:.1f}×", mean >= target if target else None
     )
 

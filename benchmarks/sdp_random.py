@@ -135,7 +135,7 @@ def random_problem(seed: int, *, is_plain: bool, constant: float = 0.0) -> Sampl
 
 
 def _on_the_covariance(rng: Generator, covariance: Any, beam: Any, unit: float) -> list[Any]:
-    """Perhaps a complex equality whose imaginary part is rounding, a limit on a sidelobe, or a null. `beam` meets it."""
+    """Perhaps a complex equality whose imaginary part is rounding, or a limit on a sidelobe. `beam` meets it."""
     link = fading(rng, 3)
     null = link - beam * np.vdot(beam, link) / np.vdot(beam, beam)
     choices = [

@@ -29,6 +29,8 @@ PARTS: dict[str, Callable[[Path], Iterator[Row]]] = {
     "commands": designs.command_rows,
     "networks": networks.network_rows,
     "sdp": sdp.sdp_rows,
+    "sdp-steps": sdp.step_rows,
+    "sdp-sparse": sdp.sparse_rows,
     "sdp-styles": sdp.style_rows,
     "qics": sdp.qics_rows,
     "rare-events": own_models.rare_event_rows,

@@ -9,21 +9,21 @@ import numpy as np
 
 from hjdist._sdp.backends import RealProgram
 from hjdist._sdp.check import LOOSE_TOLERANCE, TOLERANCE, UNCHECKED, Errors, Evaluation, KktCheck
-from hjdist._sdp.costs import costs_of
+from hjdist._sdp.costs import costs_of, side_cost
 from hjdist._sdp.equilibrate import ScaledProgram, equilibrate, equilibrate_at
 from hjdist._sdp.facial_reduction import find_face
 from hjdist._sdp.hsd import PrimalDualPair
 from hjdist._sdp.mosek_licence import mosek_licensed
-from hjdist._sdp.program import OPTIMAL, UNBOUNDED, Answer, Program
-from hjdist._sdp.solver_choice import CLARABEL_FIRST, LADDERS, Attempt
+from hjdist._sdp.program import INFEASIBLE, OPTIMAL, UNBOUNDED, Answer, Program
+from hjdist._sdp.solver_choice import LADDERS, Attempt, for_a_scaled_program
 from hjdist._util.arrays import Array
 
 BUILTIN = "builtin"
-_CHEAP = 0.02  # seconds, which any retry is worth
+_CHEAP = 0.05  # seconds, which any retry is worth
 # What a retry may cost, in first tries: to better an answer that is roughly right, and to find one at all.
-_TO_IMPROVE = 5
+_TO_IMPROVE = 20
 _TO_ANSWER = 50
-_LARGER_FORM_UNKNOWNS = 1500  # the most unknowns with which the larger side is worth a try
+_MOST_GUESSES = 4
 Evaluate = Callable[[Array], Evaluation]
 Answers = Iterator[Answer | str]  # each is an answer, or what went wrong
 
@@ -65,11 +65,14 @@ def solve_program(program: Program, evaluate: Evaluate | None, request: Request)
 class _Search:
     """The attempts on one program, and the best answer so far."""
 
-    def __init__(self, program: Program, evaluate: Evaluate | None, request: Request) -> None:
+    def __init__(
+        self, program: Program, evaluate: Evaluate | None, request: Request, exponents: tuple[Array, ...] = ()
+    ) -> None:
         self._given = program
+        self._exponents = exponents  # each guess so far at the exponential cones' ln w
         self._evaluate = evaluate
         self._request = request
-        self._scaled = equilibrate(program)
+        self._scaled = equilibrate(program, *exponents[-1:])
         self._check = KktCheck(self._scaled.program, self._in_scale if evaluate else None)
         self._best = BestAnswer(None, UNCHECKED, "")
         self._objective = math.nan  # at the last answer that was checked
@@ -82,15 +85,41 @@ class _Search:
                 break
             failures[f"{solver}: {failure}"] = None
         best = self._best._replace(failures=tuple(failures))
-        if best.answer is None:
+        if (answer := best.answer) is None:
             return best
-        best = best._replace(answer=self._scaled.unscaled(best.answer))
-        if self._best.answer and self._best.answer.status == UNBOUNDED:  # a ray says so only of a feasible program
-            start = solve_program(replace(self._given, cost=0 * self._given.cost), None, self._request)
+        best = best._replace(answer=self._scaled.unscaled(answer))
+        if answer.status == UNBOUNDED:  # a ray says so only of a feasible program
+            start = self._feasibility(self._given)
             if start.answer is None or start.answer.status != OPTIMAL:
                 return start
             return best._replace(errors=max(best.errors, start.errors))
+        if answer.status == INFEASIBLE and (doubtful := self._check.doubtful_cones(answer.y)).any():
+            return self._infeasible_without(doubtful) or self._with_huge_exponentials(doubtful, answer.y)
         return best
+
+    def _feasibility(self, program: Program) -> BestAnswer:
+        return solve_program(replace(program, cost=0 * program.cost), None, self._request)
+
+    def _infeasible_without(self, unwanted: Array) -> BestAnswer | None:
+        """Look for a certificate of infeasibility that has no need of these cones."""
+        found = self._feasibility(self._given.without_cones(unwanted))
+        if found.answer is None or found.answer.status != INFEASIBLE:
+            return None
+        y = np.zeros(len(self._given.offset))
+        y[~unwanted[self._given.cones.cone]] = found.answer.y
+        return found._replace(answer=found.answer._replace(y=y))
+
+    def _with_huge_exponentials(self, doubtful: Array, y: Array) -> BestAnswer:
+        """Start again, scaled to the points at which a doubtful certificate touches these cones."""
+        if len(self._exponents) == _MOST_GUESSES:
+            return BestAnswer(None, UNCHECKED, "", ("it is infeasible, unless an exponential is huge",))
+        cones = self._given.cones
+        u_rows = cones.u_rows
+        touched = 1 - y[u_rows + 1] / y[u_rows] - self._scaled.shears
+        exponents = np.where(doubtful[cones.cone[u_rows]], touched, self._exponents[-1] if self._exponents else np.nan)
+        return _Search(
+            self._given, self._evaluate, self._request, (*self._exponents, exponents.clip(max=300))
+        ).best_answer()
 
     def _judge(self, solver: str, answer: Answer) -> str:
         """Check an answer, and keep it if it is the best. Return what is wrong with it, if anything."""
@@ -118,34 +147,26 @@ class _Search:
         return Evaluation(found.rows, found.values * scaled.factors[found.rows], *objective)
 
     def _attempts(self) -> Iterator[tuple[str, Answer | str]]:
-        for solver, ladder in self._solvers():
-            answers = self._by_builtin() if solver == BUILTIN else self._by_ladder(ladder)
+        asked = self._request.solver
+        ladder = LADDERS.get(asked or "")
+        for solver in dict(ladder) if ladder else self._by_cost():
+            if solver == "scs" != asked and self._is_roughly_right():  # it takes seconds, and seldom does better
+                continue
+            if ladder:
+                answers = self._by_ladder([rung for rung in ladder if rung[0] == solver])
+            else:
+                answers = self._by_builtin() if solver == BUILTIN else self._by_general_solver(solver)
             yield from ((solver, answer) for answer in answers)
 
-    def _solvers(self) -> Iterator[tuple[str, list[Attempt]]]:
-        """Yield the solvers that are worth a try in turn, each with its settings."""
-        asked = self._request.solver
-        if asked not in (None, BUILTIN):
-            for name in dict(LADDERS[asked]):
-                if name != "scs" or not self._is_roughly_right():
-                    yield name, [rung for rung in LADDERS[asked] if rung[0] == name]
-            return
+    def _by_cost(self) -> Iterator[str]:
+        """Yield the cheapest solver, and then each other one that is worth its cost by then."""
         costs = costs_of(self._given)
-        first = asked or min(costs, key=costs.__getitem__)
-        hint = self._request.hint
-        for name in dict.fromkeys([first, *[hint] * (hint in LADDERS), BUILTIN, "clarabel", "mosek", "scs"]):
-            affordable = _CHEAP + costs[first] * (_TO_IMPROVE if self._is_roughly_right() else _TO_ANSWER)
-            if name in costs and costs[name] > affordable and not asked:
-                continue
-            # SCS takes seconds, and seldom betters an answer that is roughly right.
-            if (name == "scs" and self._is_roughly_right()) or (name == "mosek" and not mosek_licensed()):
-                continue
-            ladder = [
-                rung
-                for rung in LADDERS["clarabel" if name == "scs" else name if name in LADDERS else "clarabel"]
-                if rung[0] == name
-            ]
-            yield name, [CLARABEL_FIRST, *ladder] if name == first == "clarabel" else ladder
+        first = self._request.solver or min(costs, key=costs.__getitem__)
+        hints = [name for name in LADDERS if name == self._request.hint]
+        for name in dict.fromkeys([first, *hints, BUILTIN, "clarabel", "mosek", "scs"]):
+            is_affordable = name == first or self._request.solver or self._is_affordable(costs.get(name, 0.0))
+            if is_affordable and (name != "mosek" or mosek_licensed()):
+                yield name
 
     def _is_roughly_right(self) -> bool:
         return self._best.errors.terms <= LOOSE_TOLERANCE
@@ -158,6 +179,14 @@ class _Search:
         sizes = self._check.sizes(best.x)
         return equilibrate_at(self._scaled.program, np.maximum(sizes, 1e-4 * min(sizes.max(initial=0), 1.0) + 1e-30))
 
+    def _by_general_solver(self, solver: str) -> Answers:
+        rungs = [rung for rung in LADDERS["mosek" if solver == "mosek" else "clarabel"] if rung[0] == solver]
+        if solver == "clarabel":
+            quick, careful = for_a_scaled_program(self._given.cones.has_matrices)
+            yield RealProgram(self._scaled.program).answer(*quick)
+            yield from self._by_ladder([careful])
+        yield from self._by_ladder(rungs[:1] if self._is_roughly_right() else rungs)
+
     def _by_ladder(self, ladder: list[Attempt]) -> Answers:
         """Try each of a general solver's settings, on the program as it is, and as scaled to the best answer."""
         real = RealProgram(self._scaled.program)
@@ -168,14 +197,19 @@ class _Search:
                 yield answer if isinstance(answer, str) else again.unscaled(answer)
 
     def _by_builtin(self) -> Answers:
-        yield from _both_sides(self._scaled.program)
+        """Try the cheaper side of the program and then the other, as it is, and then as scaled to the best answer."""
+        yield from self._both_sides(self._scaled.program)
         if again := self._rescaled():
-            yield from map(again.unscaled, _both_sides(again.program))
+            yield from map(again.unscaled, self._both_sides(again.program))
 
+    def _both_sides(self, program: Program) -> Iterator[Answer]:
+        pair = PrimalDualPair(program)
+        costs = [*map(side_cost, pair.unknowns, pair.equalities)]
+        as_dual = costs[1] <= costs[0]
+        yield from pair.answers(as_dual)
+        if self._is_affordable(max(costs)):
+            yield from pair.answers(not as_dual)
 
-def _both_sides(program: Program) -> Iterator[Answer]:
-    pair = PrimalDualPair(program)
-    as_dual = pair.unknowns[1] <= pair.unknowns[0]
-    yield from pair.answers(as_dual)
-    if max(pair.unknowns) <= min(_LARGER_FORM_UNKNOWNS, 300 + 4 * min(pair.unknowns)):
-        yield from pair.answers(not as_dual)
+    def _is_affordable(self, seconds: float) -> bool:
+        tries = _TO_IMPROVE if self._is_roughly_right() else _TO_ANSWER
+        return seconds <= _CHEAP + tries * min(costs_of(self._given).values())

@@ -115,7 +115,7 @@ class RealProgram:
         except BaseException as error:
             if type(error).__module__ != "pyo3_runtime":  # a panic in Clarabel's Rust code is not an Exception
                 raise
-            return str(error)
+            return f"a panic ({error})"
         ending = str(found.status)
         status = INFEASIBLE if "PrimalInf" in ending else UNBOUNDED if "DualInf" in ending else OPTIMAL
         return Answer(status, np.array(found.x), form.mapping.transposed(np.array(found.z)), found.iterations)

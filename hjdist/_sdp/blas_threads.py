@@ -1,4 +1,4 @@
-"""Limit BLAS to one thread while any solve runs. More only slow these sizes down, and let answers depend on the machine."""
+"""Limit BLAS to one thread while any solve runs. More slow these sizes down, and let answers depend on the machine."""
 
 import threading
 from functools import cache

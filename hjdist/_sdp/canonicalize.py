@@ -10,12 +10,12 @@ from typing import Any, NamedTuple
 
 import cvxpy as cp
 import numpy as np
-from cvxpy.constraints import PSD, SOC, Equality, ExpCone, Inequality, NonNeg, NonPos, Zero
+from cvxpy.constraints import PSD, SOC, Equality, ExpCone, Inequality, NonNeg, NonPos, PowCone3D, Zero
 from scipy import sparse
 
 from hjdist._sdp.affine_atoms import AFFINE_RULES, Terms, Unsupported, flat_indices, require_terms
 from hjdist._sdp.check import Evaluation
-from hjdist._sdp.convex_atoms import EPIGRAPH_RULES, hermitian_terms, rotated_cone, whole
+from hjdist._sdp.convex_atoms import EPIGRAPH_RULES, hermitian_terms, power_cone, rotated_cone, whole
 from hjdist._sdp.cvxpy_internals import AddExpression
 from hjdist._sdp.epigraph_values import exact_rows
 from hjdist._sdp.expression_tree import ExpressionTree, constant_value
@@ -116,6 +116,7 @@ class _Reader:
         self._builder = ProgramBuilder(self._expand, tree.constants, tree.values, tree.forms)
         self._roots: list[tuple[Any, Terms]] = []  # the user's own expressions, and the rows that they make
         self._in_blocks = {id(self._without_constants(each.expr)) for each in tree.constraints if type(each) is PSD}
+        self._builder.semidefinite.update(id(each) for each in tree.variables if self._is_semidefinite(each))
         self._is_curved: list[bool] = []  # by node
         for node, arguments in zip(tree.nodes, tree.arguments, strict=True):
             self._is_curved.append(type(node) in EPIGRAPH_RULES or self._any_curved(arguments))
@@ -202,6 +203,17 @@ class _Reader:
             if (abs(values - rows[own]) > _MISREAD * sizes[own].max(initial=0))[np.isfinite(values)].any():
                 raise AssertionError("an expression was misread")
 
+    def _is_semidefinite(self, variable: cp.Variable) -> bool:
+        """Say whether a variable is declared PSD, or is Hermitian and has the constraint `X >> 0`."""
+        if not (variable.attributes["hermitian"] or variable.attributes["symmetric"]):
+            return bool(variable.attributes["PSD"])
+        sums = [each.expr for each in self._tree.constraints if type(each) is PSD]
+        return any(
+            not any(self._builder.slots(term).any() for term in each.args if term is not variable)
+            for each in sums
+            if self._without_constants(each) is variable
+        )
+
     def _without_constants(self, expression: Any) -> Any:
         """Return X for an expression X + constants, and any other expression as it is."""
         varying = [each for each in expression.args if not self._builder.is_constant(each)]
@@ -220,7 +232,7 @@ class _Reader:
         """Add a constraint to the program, and return the map from y to its dual value."""
         kind = type(constraint)
         cones = self._builder.cones
-        shape = (constraint.args[0] if kind in (SOC, ExpCone) else constraint.expr).shape
+        shape = (constraint.args[0] if kind in (SOC, ExpCone, PowCone3D) else constraint.expr).shape
         if 0 in shape:
             return lambda _: np.zeros(shape)
         require_terms(constraint.size)
@@ -243,6 +255,8 @@ class _Reader:
             for column, expression in enumerate(constraint.args):
                 self._add_root(expression, rows[:, column], 1.0)
             return lambda y: y[rows[flat_indices(shape).ravel("F")]]
+        if kind is PowCone3D:
+            return self._read_power_cones(constraint)
         raise Unsupported(f"the constraint {kind.__name__}")
 
     def _read_block(self, matrix: Any) -> Callable[[Array], Array]:
@@ -266,6 +280,21 @@ class _Reader:
         parts = np.array([1, 1j] if self._builder.is_complex(vectors) else [1.0])
         roots = rows[:, 1:-1].reshape(len(rows), len(parts), -1)
         return lambda y: np.column_stack([y[rows[:, 0]] + y[rows[:, -1]], ROOT_TWO * parts @ y[roots]])
+
+    def _read_power_cones(self, constraint: Any) -> Callable[[Array], Array]:
+        """Add x^α · y^(1−α) ≥ |z| in copies of the three, so that the equalities' multipliers are its dual."""
+        builder = self._builder
+        shape = constraint.x.shape
+        copies = [builder.unknown(shape).all() for _ in constraint.args]
+        rows = builder.cones.add(ZERO, 3 * constraint.x.size).reshape(3, -1)
+        for own, expression, copy in zip(rows, constraint.args, copies, strict=True):
+            builder.add(own, whole(expression), copy.times(-1))
+        exponents = np.resize(constant_value(constraint.alpha), constraint.x.size)
+        for exponent in np.unique(exponents):
+            x, y, z = (copy.pick(exponents == exponent) for copy in copies)
+            power_cone(builder, x, y, z, exponent)
+        by_columns = rows[:, flat_indices(shape).ravel("F")]
+        return lambda y: y[by_columns]
 
     def _expand(self, expression: Any) -> list[Unknown]:
         if isinstance(expression, cp.Variable):

@@ -32,7 +32,9 @@ TOLERANCE = 1e-7
 VALUE_TOLERANCE = 1e-6
 LOOSE_TOLERANCE = 1e-4  # the most error of an answer that is still given, as inaccurate
 _FLOOR = 1e-3  # the least size of a row's or a column's terms
-_ZERO = 1e-11  # an optimum of the scaled program that counts as 0
+_ZERO = 1e-11  # a gap of the scaled program that counts as closed, where the optimum has no terms
+_VANISHED = 1e-2  # times that, terms that count as none
+_CANCELLED = 4e-15  # a value under this share of its terms is 0
 _CANCELLATION = 1e-2  # an optimum under this share of its terms is measured against that share
 
 
@@ -116,6 +118,20 @@ class KktCheck:
         """Return each unknown's size, which is at least the root mean square of its group."""
         return _at_least_typical(x, self._shape.groups)
 
+    def doubtful_cones(self, y: Array) -> Array:
+        """Mark the exponential cones for which a certificate of infeasibility assumes that w is not huge.
+
+        ln x ≥ 30 almost has such a certificate, whose residual is e^−30. It is small, but it is all of its terms.
+        """
+        program = self._program
+        cones = program.cones
+        terms = sum_by_index(program.columns, abs(program.values * y[program.rows]), len(program.cost))
+        is_unmet = abs(program.transposed_times(y)) > LOOSE_TOLERANCE * terms
+        in_w = (cones.row_kinds == EXPONENTIAL) & (cones.first == 2)
+        rows = program.rows[in_w[program.rows] & is_unmet[program.columns]]
+        rows = rows[abs(y[rows - 2]) > LOOSE_TOLERANCE * -(program.offset @ y)]
+        return np.bincount(cones.cone[rows], minlength=len(cones.kinds)) > 0
+
     def _infeasibility_error(self, y: Array) -> float:
         """Return the error of a certificate of infeasibility: a y with Aᵀy = 0 and bᵀy < 0."""
         program = self._program
@@ -125,13 +141,6 @@ class KktCheck:
         y = y / margin
         sizes = abs(program.values) * _at_least_typical(y, self._shape.cone)[program.rows]
         terms = np.minimum(self.sizes(sum_by_index(program.columns, sizes, len(program.cost))) + _FLOOR, 0.1)
-        # ln x ≥ 30 almost has a certificate, whose residual is e^−30. So under a logarithm, that gets no floor.
-        u_rows = program.cones.u_rows
-        for w_row in u_rows[abs(y[u_rows]) > LOOSE_TOLERANCE] + 2:
-            entries = program.rows == w_row
-            own = sum_by_index(program.columns, abs(program.values * y[program.rows]), len(terms))
-            columns = program.columns[entries]
-            terms[columns] = np.minimum(terms[columns], own[columns] / _FLOOR)
         return float((abs(program.transposed_times(y)) / terms).max(initial=0))
 
     def _ray_error(self, x: Array) -> float:
@@ -245,7 +254,9 @@ def _kkt_errors(
     if over_rounding > 0:
         share = over_rounding / (abs(bound) + _CANCELLATION * terms)
         worst = max(worst, min(share, TOLERANCE * (abs(bound) + over_rounding) / zero))
-    is_zero = abs(objective) + gap <= max(zero, ROUNDING * (primal_terms + abs(constant)))
+    # A value is 0 where its terms cancel to their rounding, or where they all vanish.
+    cancels = abs(objective) <= _CANCELLED * (primal_terms + abs(constant)) and gap <= 1e3 * _CANCELLED * primal_terms
+    is_zero = cancels or (constant == 0 and primal_terms + gap <= _VANISHED * zero)
     return worst, 0.0 if is_zero else gap / abs(objective)
 
 

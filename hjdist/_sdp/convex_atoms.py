@@ -108,7 +108,10 @@ def _moduli(builder: ProgramBuilder, values: Part) -> Part:
 
 
 def _geo_mean_at_least(builder: ProgramBuilder, parts: Sequence[Part], weights: Sequence[Any], limit: Part) -> None:
-    """Constrain Π parts^weights ≥ |limit|, for weights that add up to 1, by a tree of square roots."""
+    """Constrain Π parts^weights ≥ |limit|, for weights that add up to 1, by a tree of square roots.
+
+    It also holds the limit at 0 or more, unless the weights' denominator is a power of 2.
+    """
     fractions = [Fraction(weight).limit_denominator(_LONGEST_DENOMINATOR) for weight in weights]
     denominator = lcm(*(fraction.denominator for fraction in fractions))
     if denominator > _LONGEST_DENOMINATOR**2:
@@ -128,6 +131,11 @@ def _geo_mean_at_least(builder: ProgramBuilder, parts: Sequence[Part], weights: 
         return root
 
     mean(0, size, limit)
+
+
+def power_cone(builder: ProgramBuilder, x: Part, y: Part, z: Part, exponent: float) -> None:
+    """Add x^α · y^(1−α) ≥ |z| for each entry, where α is the exponent."""
+    _geo_mean_at_least(builder, [x, y], [exponent, 1 - exponent], _moduli(builder, z))
 
 
 def _power(builder: ProgramBuilder, atom: Any, t: Part) -> None:
@@ -299,6 +307,9 @@ def _largest_singular_value(builder: ProgramBuilder, atom: Any, t: Part) -> None
 
 
 def _nuclear_norm(builder: ProgramBuilder, atom: Any, t: Part) -> None:
+    if id(atom.args[0]) in builder.semidefinite:  # as in the usual penalty on a rank over 1
+        _trace_at_most(builder, t, atom.args[0])
+        return
     is_complex = builder.is_complex(atom.args[0])
     block, upper, lower = _bordered(builder, _matrix(atom), is_complex)
     corners = [_new_hermitian(builder, order, is_complex) for order in (upper, lower)]

@@ -9,6 +9,7 @@ import numpy as np
 
 from hjdist._sdp.program import BLOCK, EXPONENTIAL, SECOND_ORDER, ZERO, Program, per_structure
 from hjdist._sdp.small_blocks import BLOCKS_PER_EXPONENTIAL
+from hjdist._util.arrays import Array
 
 _ITERATIONS = 14
 
@@ -29,8 +30,19 @@ def _builtin(program: Program) -> float:
     rows = np.count_nonzero(cones.row_kinds != ZERO) + equalities + 3 * added
     unknowns = float(max(min(columns - equalities, rows - columns), 0))
     orders = cones.orders[cones.kinds == BLOCK].astype(float)
-    blocks = 1000 * (added + np.count_nonzero(orders > 1)) + 200 * len(orders) + (150 * orders**2 + 5 * orders**3).sum()
-    return 25_000 + blocks + 0.02 * unknowns**3 + 5 * unknowns**2 + 0.05 * len(program.rows) * unknowns
+    blocks = 400 * (added + np.count_nonzero(orders > 1)) + 200 * len(orders)
+    matrices = (150 * orders**2 + 3 * orders**3)[orders > 2].sum()
+    return 40_000 + blocks + matrices + _factorisation(unknowns) + 0.05 * len(program.rows) * unknowns
+
+
+def _factorisation(unknowns: float) -> float:
+    return 0.015 * unknowns**3 + 2 * unknowns**2
+
+
+def side_cost(unknowns: int, equalities: int) -> float:
+    """Return the seconds that the built-in method takes to remove these equalities, and to solve for what is left."""
+    elimination = equalities * (equalities + unknowns) * (20 + 0.1 * equalities)
+    return 1e-9 * (_ITERATIONS * _factorisation(max(unknowns, 0)) + elimination)
 
 
 def _clarabel(program: Program) -> float:
@@ -40,11 +52,11 @@ def _clarabel(program: Program) -> float:
     orders = (cones.orders * np.where(sizes == cones.orders**2, 2.0, 1.0))[is_matrix]  # of the real embeddings
     entries = orders * (orders + 1) / 2
     matrices = (30_000 + 40 * entries**2 + 0.05 * entries**3).sum()
-    # Eliminating the rows first, or the columns, fills in the products of their entries. Dense ones are left to the end.
+    # Eliminating the rows first, or the columns, fills in the products of their entries. A few long ones go last.
     fill = min(_fill(np.bincount(program.rows)), _fill(np.bincount(program.columns)))
     exponentials = np.count_nonzero(cones.kinds == EXPONENTIAL)
-    return 5000 + matrices + 0.5 * fill + 40 * len(program.rows) + 200 * len(cones.cone) + 2000 * exponentials
+    return 5000 + matrices + fill + 70 * len(program.rows) + 350 * len(cones.cone) + 1000 * exponentials
 
 
-def _fill(lengths: np.ndarray) -> float:
+def _fill(lengths: Array) -> float:
     return float((lengths * np.minimum(lengths, np.count_nonzero(lengths >= 0.5 * lengths.max(initial=0)))).sum())

@@ -1,6 +1,6 @@
 """Work out the commonest atoms exactly at a point, from the rows of their cones, in one compiled pass.
 
-CVXPY's own formulas give the same values, but take longer than a small solve. Each structure is compared with them once.
+CVXPY's own formulas give the same values, but take longer than a small solve. Each structure is tested on them once.
 """
 
 import math

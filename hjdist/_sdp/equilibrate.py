@@ -58,14 +58,21 @@ class _Fit(NamedTuple):
     size: int
 
 
-def equilibrate(program: Program) -> ScaledProgram:
-    """Scale a program by its coefficients alone."""
+def equilibrate(program: Program, exponents: Array | None = None) -> ScaledProgram:
+    """Scale a program by its coefficients. `exponents` may have ln w for each exponential cone, or NaN if unknown."""
     fit = _fit_of(program)
     numbers = np.concatenate([program.values, program.offset, program.cost])
     squares = sum_by_index(fit.owners, numbers * numbers, len(fit.weights) + 1)[:-1]
     squares[len(squares) - fit.hints :] = 1
+    logs = np.log(np.maximum(squares, 1e-300)) / 2
+    weights = fit.weights
+    if exponents is not None:
+        known = np.flatnonzero(np.isfinite(exponents))
+        weights = weights.copy()
+        weights[known - fit.hints] = 1 / _HINT
+        logs[known - fit.hints] = exponents[known]
     work = np.zeros((6, fit.size))
-    _fit_log_scales(fit.edges, np.log(np.maximum(squares, 1e-300)) / 2, fit.weights, fit.weights.copy(), work)
+    _fit_log_scales(fit.edges, logs, weights, weights.copy(), work)
     found = work[0]
     return scaled_by(
         program,

@@ -10,7 +10,7 @@ from typing import Any
 
 import cvxpy as cp
 import numpy as np
-from cvxpy.constraints import PSD, SOC, Equality, ExpCone, Inequality, NonNeg, NonPos, Zero
+from cvxpy.constraints import PSD, SOC, Equality, ExpCone, Inequality, NonNeg, NonPos, PowCone3D, Zero
 from scipy import sparse
 
 from hjdist._sdp.affine_atoms import AFFINE_RULES, Unsupported, require_terms
@@ -66,8 +66,8 @@ class ExpressionTree:
         if kind in _OF_ONE_EXPRESSION:
             self._key.append(kind)
             self._add_root(constraint.expr)
-        elif kind in (SOC, ExpCone):
-            self._key.append((kind, getattr(constraint, "axis", None)))
+        elif kind in (SOC, ExpCone, PowCone3D):
+            self._key.append((kind, _frozen([getattr(constraint, name, None) for name in ("axis", "alpha")])))
             for each in constraint.args:
                 self._add_root(each)
         else:

@@ -202,7 +202,7 @@ class PrimalDualPair:
             program = program.with_numbers(program.values, program.offset + is_empty, program.cost)
         self._program, to_zeros = presolve.remove_zero_variables(program)
         self._postsolves = to_cones, to_zeros
-        self.unknowns = presolve.count_unknowns(self._program)
+        self.unknowns, self.equalities = presolve.count_unknowns(self._program)
 
     def answers(self, as_dual: bool) -> Iterator[Answer]:
         """Yield ever more accurate answers along one central path, of the program or of its dual."""
@@ -211,7 +211,7 @@ class PrimalDualPair:
         if as_dual:
             program, postsolve = presolve.dualize(program)
             postsolves.append(postsolve)
-        equalities = presolve.count_equalities(program)
+        equalities = self.equalities[as_dual]
         unknowns = self.unknowns[as_dual]
         require_memory(24 * equalities * (2 * equalities + unknowns), f"removing {equalities:,} equalities")
         require_memory(16 * unknowns**2, f"a Newton matrix of order {unknowns:,}")

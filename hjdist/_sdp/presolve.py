@@ -52,13 +52,14 @@ def variable_cones(program: Program) -> Array:
 
 
 @per_structure
-def count_unknowns(program: Program) -> tuple[int, int]:
-    """Estimate how many unknowns the program and its dual have left, once their equalities are eliminated."""
+def count_unknowns(program: Program) -> tuple[tuple[int, int], tuple[int, int]]:
+    """Estimate how many unknowns the program and its dual have left, and how many equalities each loses on the way."""
     is_used = np.bincount(program.rows, minlength=len(program.offset)) > 0
     equalities = np.count_nonzero(is_used & (program.cones.row_kinds == ZERO))
     columns = np.count_nonzero(np.bincount(program.columns))
     multipliers = np.count_nonzero(is_used | (program.cones.row_kinds != ZERO))
-    return int(columns - equalities), int(multipliers - columns)
+    owned = np.count_nonzero(variable_cones(program)[program.cones.cone])
+    return (int(columns - equalities), int(multipliers - columns)), (int(equalities), int(columns - owned))
 
 
 class _Duality(NamedTuple):
@@ -193,10 +194,6 @@ def _split(program: Program) -> _Split:
     return _Split(
         blocks, in_block, np.flatnonzero(is_block), in_equality, equalities, involved, (rows, columns), counts
     )
-
-
-def count_equalities(program: Program) -> int:
-    return len(_split(program).equalities)
 
 
 def eliminate_equalities(program: Program) -> tuple[Program, Postsolve]:

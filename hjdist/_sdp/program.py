@@ -63,6 +63,11 @@ class Cones:
         return np.concatenate([self.kinds, self.orders, self.starts]).tobytes()
 
     @cached_property
+    def has_matrices(self) -> bool:
+        """Whether any cone is a second-order one, or a block of an order over 1."""
+        return bool(((self.kinds != EXPONENTIAL) & (self.orders > 1)).any())
+
+    @cached_property
     def u_rows(self) -> Array:
         """The first row of each exponential cone."""
         return self.starts[:-1][self.kinds == EXPONENTIAL]
@@ -154,6 +159,15 @@ class Program:
 
     def with_numbers(self, values: Array, offset: Array, cost: Array) -> "Program":
         return Program(self.rows, self.columns, values, offset, cost, self.cones, self.groups)
+
+    def without_cones(self, unwanted: Array) -> "Program":
+        is_kept = ~unwanted[self.cones.cone]
+        entries = is_kept[self.rows]
+        rows = (np.cumsum(is_kept) - 1)[self.rows[entries]]
+        cones = self.cones.only(~unwanted)
+        return Program(
+            rows, self.columns[entries], self.values[entries], self.offset[is_kept], self.cost, cones, self.groups
+        )
 
     def without_zeros(self) -> "Program":
         kept = self.values != 0

@@ -200,6 +200,7 @@ class ProgramBuilder:
     ) -> None:
         self.cones = ConeList()
         self.forms = forms
+        self.semidefinite: set[int] = set()  # the ids of Hermitian variables that are constrained to be
         self._expand = expand
         self.constant_starts = offsets([each.size for each in values])  # a sparse matrix's size is what it stores
         starts = (FIRST_CONSTANT + self.constant_starts).tolist()

@@ -1,6 +1,7 @@
 """Choose a solver, and retry a CVXPY problem down its ladder of settings. CVXPY loads only when it is needed."""
 
 import warnings
+from functools import cache
 from typing import TYPE_CHECKING, Any
 
 from hjdist._sdp.mosek_licence import may_keep_seat, mosek_licensed, with_a_seat
@@ -40,12 +41,24 @@ _CLARABEL = (
     _clarabel(1e-10, 1e-7, static_regularization_constant=1e-6),
     _clarabel(1e-8, 1e-6, equilibrate_enable=False, max_step_fraction=0.9),
 )
-CLARABEL_FIRST = _clarabel(1e-8, 1e-7, iterative_refinement_enable=False)  # quick, and mostly enough to pass the check
 LADDERS: dict[str, tuple[Attempt, ...]] = {
     "clarabel": (*_CLARABEL, _scs(1e-7)),
     "mosek": (_mosek(1e-9), _mosek(1e-8), *_CLARABEL),
     "scs": (_scs(1e-9), _scs(1e-7, acceleration_lookback=0), *_CLARABEL),
 }
+
+
+@cache
+def for_a_scaled_program(has_matrices: bool) -> tuple[Attempt, Attempt]:
+    """Return Clarabel's quickest settings that mostly pass the check, and then more careful ones.
+
+    Its own scaling only spoils that of equilibrate.py. Long steps may stall it on exponential cones.
+    """
+    aim = 1e-10 if has_matrices else 3e-9
+    return (
+        _clarabel(aim, 1e-7, equilibrate_enable=False, iterative_refinement_enable=has_matrices),
+        _clarabel(1e-12, 1e-7, equilibrate_enable=False, max_step_fraction=0.85),
+    )
 
 
 def choose_solver(asked: str, method: str, perfect_csi: bool) -> str:

@@ -12,7 +12,9 @@ from support import slow_except
 import hjdist
 from benchmarks.sdp import certified_error
 from benchmarks.sdp_problems import IN_WATTS, PROBLEMS, fading, hermitian, inner, least_power, outer
-from benchmarks.sdp_styles import STYLES
+from benchmarks.sdp_steps import SPARSE, STEPS
+from benchmarks.sdp_styles import STYLES, steering
+from examples import alternating
 
 seeds = st.integers(0, 2**32 - 1)
 several = settings(max_examples=10)
@@ -180,3 +182,91 @@ def test_several_matrices_without_interior(seed, is_complex):
     null = inner(outer(eve), A + 3 * B) <= 0
     assert solved(problem_in(A, B, A >> 0, B >> 0, null)) == pytest.approx(solved(confined), rel=1e-7)
     solved(problem_in(A, B, A >> 0, B >> 0, null, inner(outer(eve), B) >= 1), "infeasible")
+
+
+@pytest.mark.parametrize("name", [*STEPS, *slow_except([name for name in SPARSE if "256" not in name])])
+def test_steps_are_solved_without_a_fallback(name):
+    problem = {**STEPS, **SPARSE}[name](np.random.default_rng(0))
+    value = solved(problem)
+    for constraint in problem.constraints:
+        assert np.max(constraint.violation()) < 1e-5
+    assert value == pytest.approx(problem.objective.value, rel=1e-9)
+
+
+def test_a_limit_on_a_sum_of_matrices():
+    wanted, other = (outer(steering(6, degrees)) for degrees in (0.0, 12.0))
+    first, second, total = (hermitian(6) for _ in range(3))
+
+    def problem_in(R, *constraints):
+        sidelobe = inner(other, R) <= 0.01 * inner(wanted, R)
+        return cp.Problem(cp.Maximize(inner(wanted, R)), [*constraints, cp.real(cp.trace(R)) <= 1, sidelobe])
+
+    expected = by_cvxpy(problem_in(total, total >> 0))
+    assert solved(problem_in(first + second, first >> 0, second >> 0)) == pytest.approx(expected, rel=1e-6)
+
+
+@pytest.mark.parametrize("is_read_by_cvxpy", [False, True])
+def test_rounding_in_a_complex_equality_is_no_constraint(is_read_by_cvxpy):
+    link, W, D = fading(np.random.default_rng(0), 4), hermitian(4), cp.Variable((2, 2), diag=True)
+    harmless = cp.dotsort(cp.diag(D), [1, 2]) <= 1 if is_read_by_cvxpy else D >> 0
+    problem = cp.Problem(cp.Minimize(cp.real(cp.trace(W))), [W >> 0, harmless, cp.trace(outer(link) @ W) == 1])
+    assert hjdist.solve_sdp(problem) == pytest.approx(1 / np.vdot(link, link).real, rel=1e-7)
+    assert (problem.status, problem.solver_stats.solver_name == "cvxpy") == ("optimal", is_read_by_cvxpy)
+
+
+@pytest.mark.parametrize("term", [cp.sum_squares, cp.norm, cp.norm1, cp.sum, lambda v: np.ones(0) @ v])
+def test_empty_parts_count_as_nothing(term):
+    x, nothing, unused = cp.Variable(3), cp.Variable(0), cp.Variable(2)
+    objective = cp.sum_squares(x - 1) + term(x[3:]) + term(nothing) + term(unused[2:])
+    assert solved(cp.Problem(cp.Minimize(objective), [x <= 0.5, x[3:] >= 1])) == pytest.approx(0.75)
+    assert (nothing.value.shape, unused.value.shape) == ((0,), (2,))
+
+
+@pytest.mark.filterwarnings("ignore:the answer to this problem")
+@pytest.mark.parametrize("decibels", [0, 40, 60, 80, 100, 120])
+def test_a_small_difference_of_large_terms_is_right_or_called_inaccurate(decibels):
+    """The expanded form of 1 + ‖A (w − w0)‖², as in a step of WMMSE."""
+    rng = np.random.default_rng(0)
+    A, best, w = 10 ** (decibels / 20) * fading(rng, 4, 6), fading(rng, 6), cp.Variable(6, complex=True)
+    heard = A @ best
+    cost = cp.sum_squares(A @ w) - 2 * cp.real(heard.conj() @ A @ w) + np.vdot(heard, heard).real + 1
+    problem = cp.Problem(cp.Minimize(cost), [cp.norm(w) <= 2 * np.linalg.norm(best)])
+    value = hjdist.solve_sdp(problem)
+    assert problem.status == "optimal" or decibels > 60
+    assert problem.status == ("optimal" if problem.solver_stats.extra_stats["error"] <= 1e-6 else "optimal_inaccurate")
+    assert value == pytest.approx(1, rel=1e-6) or problem.status == "optimal_inaccurate"
+
+
+@pytest.mark.parametrize("level", [10, 30, 60])
+def test_a_huge_exponential_is_not_called_infeasible(level):
+    x = cp.Variable()
+    problem = cp.Problem(cp.Minimize(x), [cp.log(x) >= level])
+    assert solved(problem) == pytest.approx(np.exp(level), rel=1e-6)
+
+
+@pytest.mark.slow
+def test_the_alternating_example_never_lowers_its_rate():
+    rates = alternating.optimise(alternating.channels(np.random.default_rng(0)), solved)
+    assert np.diff(rates).min() > -1e-6
+    assert rates[-1] > rates[0] + 1
+
+
+def zero_valued(rng):
+    x, W, A = cp.Variable(5), hermitian(4), rng.normal(size=(3, 5))
+    b, cost = A @ rng.uniform(size=5), rng.uniform(1, 2, 5)
+    return {
+        "a residual": cp.Problem(cp.Minimize(cp.norm(A @ x - b))),
+        "its square": cp.Problem(cp.Minimize(cp.sum_squares(A @ x - b)), [x >= 0]),
+        "its 1-norm": cp.Problem(cp.Minimize(cp.norm1(A @ x - b))),
+        "a constant that cancels": cp.Problem(cp.Minimize(cost @ x - cost.sum()), [x >= 1]),
+        "terms that cancel": cp.Problem(cp.Minimize(x[0] - x[1]), [x[0] >= x[1], x >= 1, x <= 2]),
+        "a leak": cp.Problem(cp.Minimize(inner(outer(fading(rng, 4)), W)), [W >> 0, cp.diag(W) == 1]),
+        "a hinge": cp.Problem(cp.Minimize(cp.sum(cp.pos(1 - A @ x))), [cp.norm(x) <= 100]),
+        "a logarithm": cp.Problem(cp.Maximize(cp.sum(cp.log(x))), [x <= 1]),
+        "an unused rate": cp.Problem(cp.Maximize(cp.sum(cp.log1p(x)) - 2 * cost @ x), [x >= 0]),
+    }
+
+
+@pytest.mark.parametrize("name", zero_valued(np.random.default_rng(0)))
+def test_a_value_of_zero_is_optimal(name):
+    assert solved(zero_valued(np.random.default_rng(0))[name]) == pytest.approx(0, abs=1e-11)

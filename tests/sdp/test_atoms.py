@@ -105,6 +105,7 @@ CONSTRAINTS = {
     "matrix inequalities": lambda X, x: [X << P.real / 9, cp.bmat([[x[0], X[0, 1]], [X[2, 2], x[1]]]) >> np.eye(2)],
     "second-order cones": lambda X, x: [cp.SOC(x[0], cp.real(X[0])), cp.SOC(x[1:], cp.real(X[1:]), axis=1)],
     "second-order columns": lambda X, x: [cp.SOC(x, cp.real(X[:2]))],
+    "power cones": lambda X, x: [cp.PowCone3D(x, cp.real(X[0]), cp.real(X[1]) - 1, [0.4, 0.5, 0.4])],
     "exponential cones": lambda X, x: [cp.ExpCone(cp.real(X[:2, :2]), np.ones((2, 2)), cp.real(X[1:, 1:]) + x[0])],
 }
 

@@ -3,12 +3,13 @@
 import cvxpy as cp
 import numpy as np
 import pytest
+from cvxpy.transforms.partial_optimize import partial_optimize
 
 import hjdist
 from benchmarks.sdp import certified_error
 from benchmarks.sdp_problems import hermitian, inner, least_power, surface
 from benchmarks.sdp_styles import STYLES
-from hjdist._sdp import affine_atoms, backends, hsd
+from hjdist._sdp import affine_atoms, backends, hsd, presolve
 from hjdist._sdp.program import INFEASIBLE, UNBOUNDED
 from hjdist._sdp.structure_cache import STRUCTURES
 from hjdist._util.errors import HjdistWarning
@@ -144,3 +145,47 @@ def test_a_problem_that_would_exhaust_the_memory():
 def test_something_else_than_a_problem():
     with pytest.raises(hjdist.HjdistError, match=r"takes a cvxpy\.Problem, not Maximize"):
         hjdist.solve_sdp(surface(np.random.default_rng(0), 2).objective)
+
+
+@pytest.mark.parametrize("stage", ["variable_cones", "eliminate_equalities"])
+def test_cvxpy_answers_where_presolve_fails(stage, monkeypatch):
+    right = hjdist.solve_sdp(small_problem())
+    monkeypatch.setattr(presolve, stage, lambda program: [][0])
+    STRUCTURES.clear()
+    with pytest.warns(HjdistWarning, match="could not be checked.*IndexError"):
+        assert hjdist.solve_sdp(small_problem()) == pytest.approx(right, rel=1e-5)
+
+
+def test_a_panic_of_clarabel_is_one_failed_attempt(monkeypatch):
+    def panic(*_):
+        raise type("PanicException", (BaseException,), {"__module__": "pyo3_runtime"})
+
+    monkeypatch.setattr(backends.clarabel, "DefaultSolver", panic)
+    x = cp.Variable(8)
+    problem = cp.Problem(cp.Maximize(cp.sum(cp.log(x))), [cp.sum(x) <= 16])
+    assert hjdist.solve_sdp(problem) == pytest.approx(8 * np.log(2))
+    assert (problem.status, problem.solver_stats.solver_name) == ("optimal", "builtin")
+    with pytest.raises(cp.SolverError, match="PanicException"):
+        hjdist.solve_sdp(cp.Problem(cp.Minimize(cp.Variable(pos=True) ** 2 + 1)), gp=True, solver=cp.CLARABEL)
+
+
+def test_a_partial_optimum_is_read_and_checked():
+    x, y = cp.Variable(), cp.Variable()
+    distance = partial_optimize(cp.Problem(cp.Minimize(cp.abs(x - y)), [y >= 3]), opt_vars=[y])
+    problem = cp.Problem(cp.Minimize(distance + cp.square(x)))
+    assert (hjdist.solve_sdp(problem), problem.status) == (pytest.approx(2.75), "optimal")
+    assert x.value == pytest.approx(0.5, abs=1e-4)
+
+
+@pytest.mark.parametrize("link", [1e-6 * np.array([1, 0.5, -1]), 1e-6 * np.array([1, 1j, -1])])
+def test_a_tiny_quadratic_form_has_one_sign(link):
+    w = cp.Variable(3, complex=np.iscomplexobj(link))
+    gain = cp.real(cp.quad_form(w, np.outer(link, link.conj())))
+    for problem in (
+        cp.Problem(cp.Minimize(cp.sum_squares(w)), [gain >= 1e-13]),
+        cp.Problem(cp.Minimize(cp.sum_squares(w)), [gain == 1e-13]),
+        cp.Problem(cp.Maximize(gain), [cp.norm(w) <= 1]),
+        cp.Problem(cp.Maximize(gain), [cp.norm(w) <= cp.Variable(boolean=True)]),
+    ):
+        with pytest.raises(cp.error.DCPError):
+            hjdist.solve_sdp(problem)
