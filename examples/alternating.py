@@ -2,7 +2,9 @@
 
 User k hears vᴴ C_k w_j of beam j. C_k has a row for each element's path and one for the direct path, and v holds the
 elements' coefficients and then a 1. Each turn is one step of successive convex approximation (SCA): it maximises a
-concave bound that touches the sum rate at the present point, so the rate never falls. All powers are in watts.
+concave bound that touches the sum rate at the present point, so the rate never falls.
+
+The channels are in units of the noise's amplitude. solve_sdp does not need that, but plain CVXPY does.
 """
 
 from collections.abc import Callable
@@ -63,8 +65,8 @@ def rate_bound(heard: list[Any], last: np.ndarray) -> Any:
     bound = 0
     for k, amplitudes in enumerate(last):
         others = np.arange(len(amplitudes)) != k
-        ratio = amplitudes[k] / (NOISE_WATTS + np.sum(abs(amplitudes[others]) ** 2))
-        disturbance = NOISE_WATTS + cp.sum_squares(heard[k][others])
+        ratio = amplitudes[k] / (1 + np.sum(abs(amplitudes[others]) ** 2))
+        disturbance = 1 + cp.norm(heard[k][others]) ** 2
         bound += cp.log(1 + 2 * cp.real(ratio.conj() * heard[k][k]) - abs(ratio) ** 2 * disturbance)
     return bound
 
@@ -72,7 +74,7 @@ def rate_bound(heard: list[Any], last: np.ndarray) -> Any:
 def sum_rate(heard: np.ndarray) -> float:
     """Entry (k, j) is the amplitude of beam j at user k."""
     powers = abs(heard) ** 2
-    total = NOISE_WATTS + powers.sum(axis=1)
+    total = 1 + powers.sum(axis=1)
     return float(np.log2(total / (total - powers.diagonal())).sum())
 
 
@@ -80,7 +82,7 @@ def channels(rng: np.random.Generator, elements: int = 16, antennas: int = 4, us
     """C, in Rayleigh fading. The direct path loses 100 dB, and the path by one element 110 dB."""
     direct = 10 ** (-100 / 20) * fading(rng, users, 1, antennas)
     reflected = 10 ** (-110 / 20) * fading(rng, users, elements, 1) * fading(rng, elements, antennas)
-    return np.concatenate([reflected, direct], axis=1)
+    return np.concatenate([reflected, direct], axis=1) / np.sqrt(NOISE_WATTS)
 
 
 def fading(rng: np.random.Generator, *shape: int) -> np.ndarray:
