@@ -8,7 +8,7 @@ No rule sees a constant's value: it records on a tape what is to be done with th
 import math
 from collections.abc import Callable
 from functools import lru_cache
-from typing import Any, NamedTuple, Protocol
+from typing import Any, Literal, NamedTuple, Protocol
 
 import cvxpy as cp
 import numpy as np
@@ -93,12 +93,12 @@ def flat_indices(shape: tuple[int, ...]) -> Array:
     return numbers
 
 
-def reduced_entries(atom: Any) -> Array:
+def reduced_entries(atom: Any, order: Literal["C", "F"] = "C") -> Array:
     """Return the argument's entries (results, count) that go into each result of an atom that reduces an axis."""
     numbers = flat_indices(atom.args[0].shape)
     if atom.axis is None:
-        return numbers.reshape(1, -1)
-    axes = np.atleast_1d(atom.axis).tolist()
+        return numbers.reshape(1, -1, order=order)
+    axes = np.atleast_1d(atom.axis).tolist()[:: 1 if order == "C" else -1]
     return np.moveaxis(numbers, axes, range(-len(axes), 0)).reshape(atom.size, -1)
 
 
@@ -143,7 +143,7 @@ def _matrix_product(constants: Constants, atom: Any, terms: Terms) -> ArgumentTe
     if not left.shape or not right.shape:
         return _multiply(constants, atom, terms)
     if left.ndim > 2 or right.ndim > 2:
-        raise Unsupported("a product of stacks of matrices")
+        return _stacked_product(constants, atom, terms)
     constant, other, is_left = _factors(constants, atom)
     inner = left.shape[-1]
     width = right.size // inner
@@ -166,6 +166,20 @@ def _matrix_product(constants: Constants, atom: Any, terms: Terms) -> ArgumentTe
     owners, k, slots = _summed_products(constants.tape, terms, owners, lines, matrix.T.tocsr() if is_turned else matrix)
     rows, starts = np.divmod(keys[owners], other.size)
     return [(other, Terms(rows, starts + stride * k, np.ones(len(rows)), slots))]
+
+
+def _stacked_product(constants: Constants, atom: Any, terms: Terms) -> ArgumentTerms:
+    constant, other, is_left = _factors(constants, atom)
+    pair = constants.slots(constant), flat_indices(other.shape)
+    left, right = pair if is_left else pair[::-1]
+    inner = left.shape[-1]
+    require_terms(max(atom.size, len(terms.rows)) * inner)
+    # Each entry of the product gets a row of the left factor and a column of the right one.
+    rows = np.atleast_2d(left)[..., :, None, :]
+    columns = (right[None] if right.ndim == 1 else right.swapaxes(-1, -2))[..., None, :, :]
+    met = [each.reshape(-1, inner) for each in np.broadcast_arrays(rows, columns)]
+    slots, entries = met if is_left else met[::-1]
+    return [(other, terms.spread(entries).times_slots(constants.tape, slots[terms.entries].ravel()))]
 
 
 def _summed_products(tape: Tape, terms: Terms, owners: Array, lines: Array, matrix: Any) -> tuple[Array, Array, Array]:

@@ -5,7 +5,6 @@ The translation is worked out once for each structure, as a `Reading`, and then 
 
 import math
 from collections.abc import Callable
-from functools import lru_cache
 from typing import Any, NamedTuple
 
 import cvxpy as cp
@@ -246,7 +245,7 @@ class _Reader:
             rows = cones.add(ZERO, len(parts) * size)
             self._add_root(constraint.expr, rows[:, 0], -parts.conj().repeat(size))
             return lambda y: (parts @ y[rows.reshape(-1, size)]).reshape(shape)[()]
-        if kind is PSD and constraint.expr.ndim == 2:
+        if kind is PSD:
             return self._read_block(constraint.expr)
         if kind is SOC and constraint.args[1].ndim <= 2:
             return self._read_second_order(constraint)
@@ -260,14 +259,13 @@ class _Reader:
         raise Unsupported(f"the constraint {kind.__name__}")
 
     def _read_block(self, matrix: Any) -> Callable[[Array], Array]:
-        order = matrix.shape[0]
+        shape = matrix.shape
         is_complex = self._builder.is_complex(matrix)
-        rows = self._builder.cones.add(BLOCK, 1, order, is_complex=is_complex)[0]
-        terms, where = _block_terms(order, is_complex)
-        self._add_terms(matrix, terms._replace(rows=terms.rows + rows[0]))
+        terms, rows, where = _add_blocks(self._builder, shape, is_complex)
+        self._add_terms(matrix, terms)
 
         def dual(y: Array) -> Array:
-            value = matrices_of(y[rows], order, where)[0]
+            value = matrices_of(y[rows], shape[-1], where).reshape(shape)
             return value if is_complex else value.real
 
         return dual
@@ -306,11 +304,11 @@ class _Reader:
     def _unknowns(self, variable: cp.Variable) -> list[Unknown]:
         builder = self._builder
         shape = variable.shape
-        has = {name for name, value in variable.attributes.items() if value is not None and value is not False}
+        has = {name for name, value in variable.attributes.items() if _is_set(value)}
         is_structured = bool(has & {"hermitian", "symmetric", "PSD", "NSD"})
-        if odd := has & {"boolean", "integer", "sparsity"}:
+        if odd := has & {"boolean", "integer"}:
             raise Unsupported(f"a variable with the attribute {odd.pop()}")
-        if is_structured and (len(shape) != 2 or "imag" in has or has >= {"symmetric", "complex"}):
+        if is_structured and ("imag" in has or has >= {"symmetric", "complex"}):
             raise Unsupported("a variable with these attributes")
         if "diag" in has and (is_structured or variable.is_complex()):
             raise Unsupported("a variable with these attributes")
@@ -318,7 +316,7 @@ class _Reader:
             unknowns = [builder.unknown(shape, "diagonal")]
         elif is_structured:
             unknowns = [builder.unknown(shape, "hermitian" if variable.is_complex() else "symmetric")]
-        elif id(variable) in self._in_blocks and shape[0] > 1 and "imag" not in has:
+        elif id(variable) in self._in_blocks and shape[-1] > 1 and "imag" not in has:
             # `X >> 0` is about X's Hermitian part, which can be a block of its own once it is apart from the rest.
             forms = ("hermitian", "antihermitian") if variable.is_complex() else ("symmetric", "antisymmetric")
             unknowns = [builder.unknown(shape, form) for form in forms]
@@ -330,9 +328,15 @@ class _Reader:
             if has.intersection(names):
                 builder.at_least_zero(*(each.all().times(sign) for each in unknowns))
         if has & {"PSD", "NSD"}:
-            rows = builder.cones.add(BLOCK, 1, shape[0], is_complex=variable.is_complex())[0]
-            terms = _block_terms(shape[0], variable.is_complex())[0].times(1.0 if "PSD" in has else -1.0)
-            builder.add_terms(unknowns[0], terms._replace(rows=terms.rows + rows[0]))
+            terms, _, _ = _add_blocks(builder, shape, variable.is_complex())
+            builder.add_terms(unknowns[0], terms.times(1.0 if "PSD" in has else -1.0))
+        if "sparsity" in has:
+            is_zero = np.ones(shape, bool)
+            is_zero[variable.sparse_idx] = False
+            for each in unknowns:
+                zeros = each.all().pick(is_zero.ravel())
+                for part in (1, 1j) if variable.is_complex() else (1,):
+                    builder.add(builder.cones.add(ZERO, len(zeros.entries))[:, 0], zeros.times(part))
         bounds: Any = variable.attributes["bounds"] or ()
         for bound, sign in zip(bounds, (1.0, -1.0), strict=False):
             if sparse.issparse(bound):
@@ -344,12 +348,21 @@ class _Reader:
         return unknowns
 
 
-@lru_cache(maxsize=64)
-def _block_terms(order: int, is_complex: bool) -> tuple[Terms, Array]:
-    """Return the terms of a block whose rows start at 0, and the places of those rows."""
+def _add_blocks(builder: ProgramBuilder, shape: tuple[int, ...], is_complex: bool) -> tuple[Terms, Array, Array]:
+    """Add a block for a matrix, or for each of a stack. Return their terms, their rows, and those rows' flat places."""
+    order = shape[-1]
+    count = math.prod(shape[:-2])
+    rows = builder.cones.add(BLOCK, count, order, is_complex=is_complex)
     first, second = places(BLOCK, order, is_complex)
-    return hermitian_terms(np.arange(len(first)), first, second, order), first * order + second
+    starts = order**2 * np.arange(count)[:, None]
+    one = hermitian_terms(np.arange(len(first)), first, second, order)
+    terms = Terms.fixed(rows[:, one.rows].ravel(), (starts + one.entries).ravel(), np.tile(one.weights, count))
+    return terms, rows.ravel(), (starts + first * order + second).ravel()
 
 
 def _is_plain(constant: Any) -> bool:
     return type(constant) is cp.Constant
+
+
+def _is_set(attribute: Any) -> bool:
+    return len(attribute) > 0 if isinstance(attribute, list | tuple | np.ndarray) else bool(attribute)

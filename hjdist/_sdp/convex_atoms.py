@@ -140,7 +140,7 @@ def power_cone(builder: ProgramBuilder, x: Part, y: Part, z: Part, exponent: flo
 
 def _power(builder: ProgramBuilder, atom: Any, t: Part) -> None:
     x = _argument(atom)
-    p = Fraction(float(atom.p.value)).limit_denominator(_LONGEST_DENOMINATOR)
+    p = Fraction(float(np.ravel(atom.p.value)[0])).limit_denominator(_LONGEST_DENOMINATOR)
     inner = atom.args[0]
     if p == 2 and isinstance(inner, cp.abs):  # one cone does for both atoms
         _squares_over(builder, t, _argument(inner).pick(_COLUMN))
@@ -181,13 +181,12 @@ def _norm(builder: ProgramBuilder, atom: Any, t: Part) -> None:
 
 
 def _geometric_mean(builder: ProgramBuilder, atom: Any, t: Part) -> None:
-    if atom.size > 1 or atom.args[0].ndim > 1 or len(atom.w) != atom.args[0].size:
-        raise Unsupported("this form of geo_mean")
-    if atom.args[0].size == 1:
-        _modulus_at_most(builder, t, whole(atom.args[0]))
-        return
-    weights = np.array(atom.p, float) / np.sum(atom.p)
-    _geo_mean_at_least(builder, [whole(atom.args[0]).pick([i]) for i in range(len(weights))], weights.tolist(), t)
+    x = Part(atom.args[0], reduced_entries(atom, "F")[:, atoms.weighted_entries(atom)])
+    factors = [x.pick(np.s_[:, i]) for i in range(len(atom.p))]
+    if len(factors) == 1:
+        _modulus_at_most(builder, t, factors[0])
+    else:
+        _geo_mean_at_least(builder, factors, (np.array(atom.p, float) / np.sum(atom.p)).tolist(), t)
 
 
 def _quadratic_form(builder: ProgramBuilder, atom: Any, t: Part) -> None:
@@ -205,7 +204,7 @@ def _huber(builder: ProgramBuilder, atom: Any, t: Part) -> None:
         builder.at_least_zero(far, x.times(sign), near.times(-sign))
     _hyperbolic(builder, square, ONE, near)
     rows = builder.at_least_zero(t, square.times(-1))
-    thresholds = builder.slots(atom.M).ravel()[broadcast(atom.M, atom.shape, far.entries)]
+    thresholds = builder.slots(atom.M).repeat(atom.size)
     terms = Terms.fixed(rows, far.entries, np.full(len(rows), -2.0))
     builder.add_terms(far.source, terms.times_slots(builder.tape, thresholds))
 

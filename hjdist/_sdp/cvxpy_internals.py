@@ -38,7 +38,15 @@ Huber = type(cp.huber(cp.Constant(0.0)))  # `cp.huber` is this class in 1.9, and
 def conic_form(atom: Any, arguments: list[Any]) -> tuple[Any, list[Any]] | None:
     """Return the expression and the constraints that CVXPY puts in an atom's place, or None if it has no such rule."""
     rule = CANON_METHODS.get(type(atom))
-    return rule(atom, arguments) if rule else None
+    try:
+        return rule(atom, arguments) if rule else None
+    except ValueError:  # the rule needs to know the solver
+        return None
+
+
+def weighted_entries(mean: Any) -> Any:
+    """Mark the entries of a geometric mean whose weight is not 0. Its `p` has only theirs."""
+    return mean._keep
 
 
 def store_solution(

@@ -15,7 +15,17 @@ from scipy import sparse
 
 from hjdist._sdp.affine_atoms import AFFINE_RULES, Unsupported, require_terms
 from hjdist._sdp.convex_atoms import EPIGRAPH_RULES
-from hjdist._sdp.cvxpy_internals import GeoMean, Huber, MulExpression, Pnorm, Power, Promote, QuadForm, index
+from hjdist._sdp.cvxpy_internals import (
+    GeoMean,
+    Huber,
+    MulExpression,
+    Pnorm,
+    Power,
+    Promote,
+    QuadForm,
+    index,
+    weighted_entries,
+)
 from hjdist._sdp.program import not_finite
 from hjdist._util.arrays import Array
 
@@ -127,6 +137,8 @@ class ExpressionTree:
             arguments.append(self._add_constant(self.forms[id(atom)][1]))
             return sign
         data = atom.get_data()
+        if isinstance(atom, GeoMean):
+            data = [data, weighted_entries(atom)]
         return data and _frozen(data)
 
     def _add_constant(self, expression: Any) -> int:
@@ -209,13 +221,19 @@ def _needs_positive(atom: Any) -> bool:
     return isinstance(atom, GeoMean | cp.entr | cp.rel_entr | cp.kl_div) or (isinstance(atom, Pnorm) and atom.p < 1)
 
 
+def _has_complex_leaf(expression: Any) -> bool:
+    """CVXPY's own test takes a product of two constants with tiny real parts for real."""
+    return any(map(_has_complex_leaf, expression.args)) if expression.args else bool(expression.is_complex())
+
+
 def factor_form(atom: Any) -> tuple[int, Array]:
     """Write a quad_form's matrix as sign · RᴴR. It is judged with 1 on its diagonal, so that units do not matter."""
     matrix = constant_value(atom.args[1])
     matrix = np.atleast_2d(matrix if type(matrix) is np.ndarray else matrix.toarray())
     if not np.isfinite(matrix).all():
         raise not_finite()
-    matrix = matrix if atom.args[0].is_complex() else matrix.real
+    if matrix.dtype.kind == "c" and not _has_complex_leaf(atom.args[0]):
+        matrix = matrix.real
     sign = 1 if matrix.trace().real >= 0 else -1
     matrix = sign * (matrix + matrix.conj().T) / 2
     diagonal = matrix.diagonal().real

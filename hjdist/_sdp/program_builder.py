@@ -235,7 +235,10 @@ class ProgramBuilder:
     def unknown(self, shape: tuple[int, ...], form: str = "real") -> Unknown:
         size = int(np.prod(shape))
         require_terms(4 * size)
-        self._layouts.append(layout_of(form, size if form in ("real", "imaginary", "complex") else shape[0]))
+        if form in ("real", "imaginary", "complex"):
+            self._layouts.append(layout_of(form, size))
+        else:  # it may be a stack of matrices
+            self._layouts += [layout_of(form, shape[-1])] * (size // shape[-1] ** 2)
         self._entries += size
         return Unknown(self._entries - size, shape)
 

@@ -107,7 +107,7 @@ def solve_sdp(problem: cp.Problem, *arguments: Any, **options: Any) -> float:
     facts = {"route": route, "solver": best.solver, "error": max(best.errors), "reason": reason}
     store_statistics(problem, route, seconds, best.answer and best.answer.iterations, facts)
     if options.get("verbose"):
-        _report(f"{problem.status}, with the value {problem.value:.9g}, by {route} in {1e3 * seconds:.1f} ms")
+        _report(f"{problem.status}, with the value {problem.value}, by {route} in {1e3 * seconds:.1f} ms")
     if problem.status.endswith("_inaccurate"):
         warn(f"the answer to this problem {_shortfall(best.errors, problem.status, reason)}")
     return problem.value
@@ -196,7 +196,7 @@ def _by_cvxpy(problem: cp.Problem, options: dict[str, Any], reason: str) -> tupl
     else:
         remedy = " Integer variables beside a norm or a matrix need MOSEK's licence, or a solver such as SCIP."
         raise cp.SolverError(f"{reason}, and CVXPY found no answer ({failure}).{remedy * problem.is_mixed_integer()}")
-    if problem.variables() and problem.status in (cp.OPTIMAL, cp.INFEASIBLE, cp.UNBOUNDED):
+    if any(each.size for each in problem.variables()) and problem.status in (cp.OPTIMAL, cp.INFEASIBLE, cp.UNBOUNDED):
         store_status(problem, f"{problem.status}_inaccurate")
     return BestAnswer(None, UNCHECKED, problem.solver_stats.solver_name.lower() if problem.solver_stats else ""), reason
 

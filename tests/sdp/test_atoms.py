@@ -128,3 +128,24 @@ def test_parameters_are_read_afresh():
         hjdist.solve_sdp(problem)
     for channel.value, power.value in ((P, 2.0), (P @ P, 0.5)):
         assert hjdist.solve_sdp(problem) == pytest.approx(power.value**2 * np.linalg.eigvalsh(channel.value)[-1])
+
+
+STACK = np.random.default_rng(0).normal(size=(2, 3, 3))
+OF_A_STACK = {
+    "products": lambda T: (cp.sum(cp.abs(T @ R)) + cp.sum(cp.abs(STACK @ T[0])) + cp.sum(cp.abs(R @ T)), []),
+    "blocks": lambda T: (0, [T + cp.transpose(T, (0, 2, 1)) >> 0]),
+    "a declared stack": lambda T: (cp.sum_squares(T - cp.Variable((2, 3, 3), PSD=True)), []),
+    "geometric means": lambda T: (
+        -cp.geo_mean(T[0] + 3, range(9)) - cp.sum(cp.geo_mean(T[1] + 3, [1, 2, 3], axis=0)),
+        [],
+    ),
+    "a sparse variable": lambda T: (cp.sum_squares(T[0] - cp.Variable((3, 3), sparsity=[(0, 1), (1, 2)])), []),
+}
+
+
+@pytest.mark.filterwarnings("ignore:Reading from a sparse", "ignore:.*backend", "ignore:geo_mean")
+@pytest.mark.parametrize("name", OF_A_STACK)
+def test_stacks_of_matrices_and_other_rare_forms(name):
+    T = cp.Variable(STACK.shape)
+    term, constraints = OF_A_STACK[name](T)
+    agrees_with_cvxpy(cp.Problem(cp.Minimize(term + cp.sum_squares(T - STACK)), constraints))

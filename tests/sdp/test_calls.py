@@ -41,7 +41,7 @@ def test_verbose_prints_the_route_and_its_progress(capsys):
     first, *attempts, last = capsys.readouterr().out.splitlines()
     assert "18 unknowns" in first
     assert "iterations: optimal" in attempts[-1]
-    assert f"optimal, with the value {value:.9g}, by builtin" in last
+    assert f"optimal, with the value {value}, by builtin" in last
 
 
 def test_other_modes_go_to_cvxpy():
