@@ -13,6 +13,7 @@ import warnings
 from collections import Counter
 from collections.abc import Callable, Iterator
 from functools import partial
+from importlib import import_module
 from pathlib import Path
 from typing import Any
 
@@ -25,11 +26,11 @@ from benchmarks.measure import Row, best_seconds, duration
 from benchmarks.sdp_problems import PROBLEMS, fading, outer
 from benchmarks.sdp_steps import BUILT_ONCE, SPARSE, STEPS, BuiltOnce
 from benchmarks.sdp_styles import STYLES
-from examples import alternating
 
 Build = Callable[[Generator], cp.Problem]
 Solve = Callable[[cp.Problem], float]
 _SEEDS = range(3)
+_TIME_LIMITS: dict[str, dict[str, Any]] = {cp.SCS: {"time_limit_secs": 3.0}, cp.CLARABEL: {"time_limit": 3.0}}
 _RENEWALS = 20  # solves of a problem that is built once
 _CLARABEL_ORDER = 21  # beyond it Clarabel takes many seconds, and SCS is by far the faster
 _RIGHT = 1e-6  # the relative difference from the reference that still counts as right
@@ -86,11 +87,14 @@ def _solver_of(built: BuiltOnce, solve: Solve) -> Callable[[int], None]:
 
 
 def _whole_draw(solve: Solve, seed: int) -> None:
-    alternating.optimise(alternating.channels(default_rng(seed)), solve)
+    example = import_module("examples.alternating")
+    example.optimise(example.channels(default_rng(seed)), solve)
 
 
 def _solvers(peers: list[str]) -> list[Solve]:
-    return [hjdist.solve_sdp, *(partial(_by_cvxpy, solver=peer) for peer in peers)]
+    """Of two peers only the faster counts, so each is stopped early. That could only flatter it."""
+    limits = _TIME_LIMITS if len(peers) > 1 else {}
+    return [hjdist.solve_sdp, *(partial(_by_cvxpy, solver=peer, **limits.get(peer, {})) for peer in peers)]
 
 
 def _against_cvxpy(

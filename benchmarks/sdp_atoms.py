@@ -3,12 +3,13 @@
 from collections.abc import Callable
 from typing import Any
 
-import cvxpy as cp
+import cvxpy
 import numpy as np
 from scipy import sparse
 
 from benchmarks.sdp_problems import fading
 
+cp: Any = cvxpy  # its annotations allow fewer arguments than its atoms take
 C = fading(np.random.default_rng(0), 3, 3)
 R = C.real
 P = C @ C.conj().T + np.eye(3)

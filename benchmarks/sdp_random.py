@@ -169,7 +169,7 @@ def verdict(seed: int) -> str:
         except cp.SolverError:
             return "refused"
     found = sample.problem.status
-    if reason := sample.problem.solver_stats.extra_stats["reason"]:
+    if reason := (sample.problem.solver_stats.extra_stats or {})["reason"]:
         return f"a fallback: {reason}"
     if found.endswith("_inaccurate"):
         return "inaccurate"

@@ -9,6 +9,7 @@ from support import ROOT
 
 from hjdist._engine.ray import ray_internals
 from hjdist._mlflow import mlflow_internals
+from hjdist._sdp import cvxpy_internals
 
 
 @pytest.mark.parametrize(
@@ -19,6 +20,7 @@ from hjdist._mlflow import mlflow_internals
             r"(import|from) sqlite3|\bmlflow\.(server|store)|from mlflow import .*\b(server|store)\b",
             ["mlflow_internals.py"],
         ),
+        (r"from cvxpy\.(atoms|problems|reductions|transforms)|problem\._[a-z]", ["cvxpy_internals.py"]),
         (r"unittest", []),
     ],
 )
@@ -34,6 +36,13 @@ def test_the_cap_is_the_version_under_test(name, module):
     (allowed,) = (text for text in dependencies if text.startswith(f"{name}>="))
     assert allowed.endswith(f",<{major}.{minor + 1}")
     assert metadata.version(name.partition("[")[0]).startswith(f"{major}.{minor}.")
+
+
+def test_cvxpy_is_held_to_the_versions_under_test():
+    oldest, *_, newest = cvxpy_internals.TESTED_VERSIONS
+    dependencies = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]["dependencies"]
+    assert f"cvxpy>={oldest},<1.{int(newest.partition('.')[2]) + 1}" in dependencies
+    assert metadata.version("cvxpy").rpartition(".")[0] in cvxpy_internals.TESTED_VERSIONS
 
 
 def test_the_sweep_uses_no_word_of_the_radio():

@@ -79,8 +79,8 @@ class _Search:
 
     def best_answer(self) -> BestAnswer:
         failures: dict[str, None] = {}
-        for solver, answer in self._attempts():
-            failure = answer if isinstance(answer, str) else self._judge(solver, answer)
+        for solver, found in self._attempts():
+            failure = found if isinstance(found, str) else self._judge(solver, found)
             if not failure:
                 break
             failures[f"{solver}: {failure}"] = None

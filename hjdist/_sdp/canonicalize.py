@@ -60,7 +60,12 @@ class CanonicalProblem:
             signs = np.sign(tree.numbers.real[reading.signed_entries]).tobytes()
             others = [tree.constants[each] for each in reading.signed_expressions]
             key = reading.convexity, signs, *[(each.is_nonneg(), each.is_nonpos()) for each in others]
-            STRUCTURES.get(key, lambda: (require_convex(), len(signs)))
+
+            def passed() -> tuple[None, int]:
+                require_convex()
+                return None, len(signs)
+
+            STRUCTURES.get(key, passed)
         self.program, self.constant = reading.template.filled(tree.numbers)
         self.variables = tree.variables
 

@@ -108,7 +108,11 @@ class KktCheck:
         program = self._program
         x = answer.x
         if answer.status == OPTIMAL:
-            found = self._evaluate(x) if self._evaluate else Evaluation(np.zeros(0, int), x[:0], program.cost @ x, 0.0)
+            found = (
+                self._evaluate(x)
+                if self._evaluate
+                else Evaluation(np.zeros(0, int), x[:0], float(program.cost @ x), 0.0)
+            )
             errors = _kkt_errors(self._shape, program.values, program.offset, program.cost, x, answer.y, *found)
         else:
             errors = self._infeasibility_error(answer.y) if answer.status == INFEASIBLE else self._ray_error(x), 0.0

@@ -1,4 +1,4 @@
-"""Every use that solve_sdp makes of CVXPY's private parts, as they are in its versions 1.9 and 1.10."""
+"""Every use that solve_sdp makes of CVXPY's private parts."""
 
 from typing import Any
 
@@ -32,12 +32,14 @@ __all__ = [
     "QuadForm", "Sum", "Trace", "Vstack", "Wrap", "diag_mat", "diag_vec", "index", "special_index",
 ]  # fmt: skip
 
+TESTED_VERSIONS = ("1.9", "1.10")
 Huber = type(cp.huber(cp.Constant(0.0)))  # `cp.huber` is this class in 1.9, and a function in 1.10
 
 
 def conic_form(atom: Any, arguments: list[Any]) -> tuple[Any, list[Any]] | None:
     """Return the expression and the constraints that CVXPY puts in an atom's place, or None if it has no such rule."""
-    rule = CANON_METHODS.get(type(atom))
+    kind: Any = type(atom)
+    rule = CANON_METHODS.get(kind)
     try:
         return rule(atom, arguments) if rule else None
     except ValueError:  # the rule needs to know the solver

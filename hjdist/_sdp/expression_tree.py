@@ -5,7 +5,6 @@ decides the form of their conic program, such as an exponent or the rank of a qu
 """
 
 import math
-from collections.abc import Hashable
 from typing import Any
 
 import cvxpy as cp
@@ -50,7 +49,7 @@ class ExpressionTree:
         self.forms: dict[int, tuple[int, Any]] = {}  # by a quad_form's id: the s and R of its matrix s·RᴴR
         self._node_numbers: dict[int, int] = {}
         self._constant_numbers: dict[int, int] = {}
-        self._key: list[Hashable] = [type(objective)]
+        self._key: list[object] = [type(objective)]
         self.objective = objective
         self.constraints = list({id(each): each for each in constraints}.values())
         self._add_root(objective.args[0])
@@ -60,9 +59,9 @@ class ExpressionTree:
         self.numbers = np.concatenate([np.zeros(0, complex), *flat])  # all the constants' entries
         self.key = tuple(self._key), (self.numbers != 0).tobytes()
 
-    def number_of(self, expression: Any) -> int | None:
-        """Return an expression's number, or None if it is not a part of the problem."""
-        return self._node_numbers.get(id(expression), self._constant_numbers.get(id(expression)))
+    def number_of(self, expression: Any) -> int:
+        numbers = self._node_numbers if id(expression) in self._node_numbers else self._constant_numbers
+        return numbers[id(expression)]
 
     def evaluate(self, wanted: list[int], known: dict[int, Array]) -> None:
         """Evaluate these atoms in turn, by CVXPY's own formulas. `known` has values by number, and gains theirs."""
@@ -122,7 +121,7 @@ class ExpressionTree:
         self._key.append((kind, shape, details, *found))
         return number
 
-    def _details(self, atom: Any, kind: type, arguments: list[int]) -> Hashable:
+    def _details(self, atom: Any, kind: type, arguments: list[int]) -> object:
         """Describe what an atom holds beside its arguments. Any constant of that sort joins the `arguments`."""
         if kind is index:
             return tuple([(each.start, each.stop, each.step) for each in atom.key])
@@ -154,7 +153,7 @@ class ExpressionTree:
         return number
 
 
-def _frozen(data: Any) -> Hashable:
+def _frozen(data: Any) -> object:
     """Return a hashable copy of an atom's or a variable's attributes."""
     kind = type(data)
     if data is None or kind in (int, bool, str, float):

@@ -20,7 +20,7 @@ class _Columns(NamedTuple):
     """One structure's coefficients, sorted by block and then by unknown."""
 
     sources: Array  # each one's place in A and then b
-    given: tuple[Array, ...]  # the first arguments of `_factorise`
+    given: tuple[Array, Array, Array, Array, Array, Array]  # the first arguments of `_factorise`
     frame_size: int
     widths: Array  # by block, its number of columns
     pattern: Pattern  # but for what depends on the ranks

@@ -37,11 +37,11 @@ def in_readable_atoms(problem: cp.Problem) -> tuple[Any, list[Any]]:
     added: list[Any] = []
 
     def conic(expression: Any, arguments: list[Any]) -> Any:
-        if not isinstance(expression, cp.Expression) or type(expression) in READABLE or not expression.args:
+        if not expression.args or type(expression) in READABLE or isinstance(expression, cp.Constraint | cp.Objective):
             return None
         if isinstance(expression, PartialProblem):
             inner = expression.args[0]
-            form = inner.objective.expr, inner.constraints
+            form: Any = inner.objective.expr, inner.constraints
         elif not expression.variables():
             return None
         elif any(each.is_complex() for each in arguments) or not (form := conic_form(expression, arguments)):
