@@ -56,7 +56,7 @@ class Sample(NamedTuple):
 
 
 def random_problem(seed: int, *, is_plain: bool, constant: float = 0.0) -> Sample:
-    """The plain problem has units of 1, no sums of variables and no empty parts. The other has the same optimum."""
+    """The plain problem has units of 1, and no sums of variables or empty or tiny parts. Both have one optimum."""
     rng = default_rng([seed, 0])
     disguise = default_rng([seed, 1])
     decades = 0 if is_plain else disguise.choice([0, 3, 12])
@@ -129,9 +129,23 @@ def random_problem(seed: int, *, is_plain: bool, constant: float = 0.0) -> Sampl
     if not is_plain and disguise.random() < 0.3:
         objective += _EMPTY[disguise.integers(len(_EMPTY))](x)
         constraints.append(x[4:] <= 1)
+    if not is_plain and disguise.random() < 0.3:
+        objective += _negligible(disguise, x, Z, constraints)
     factor = unit() * rng.choice([1, -1])
     goal = cp.Minimize if factor > 0 else cp.Maximize
     return Sample(cp.Problem(goal(factor * (objective + constant)), constraints), arguments, factor)
+
+
+def _negligible(rng: Generator, x: Any, Z: Any, constraints: list[Any]) -> Any:
+    """Add constraints that cannot bind, and return terms that count for nothing, as those of users who get no power."""
+    terms = 0
+    for _ in range(rng.integers(1, 5)):
+        tiny = 10 ** rng.uniform(-25, -12)
+        heard = fading(rng, 3) @ Z
+        terms -= cp.log(1 + tiny * cp.real(heard[0]) - tiny**2 * cp.sum_squares(heard)) if rng.random() < 0.5 else 0
+        loose = [x <= 1 / tiny, x >= tiny, tiny * cp.norm(heard) <= x[0], tiny * rng.normal(size=(4, 4)) @ x <= 1]
+        constraints.append(loose[rng.integers(len(loose))])
+    return terms
 
 
 def _on_the_covariance(rng: Generator, covariance: Any, beam: Any, unit: float) -> list[Any]:

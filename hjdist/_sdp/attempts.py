@@ -1,8 +1,9 @@
 """Solve a conic program: choose the solver by its cost, and go on until an answer passes its check."""
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -75,6 +76,7 @@ class _Search:
         self._scaled = equilibrate(program, *exponents[-1:])
         self._check = KktCheck(self._scaled.program, self._in_scale if evaluate else None)
         self._best = BestAnswer(None, UNCHECKED, "")
+        self._units: Array | float = 1.0  # in which the first answer was found that is roughly right
         self._objective = math.nan  # at the last answer that was checked
 
     def best_answer(self) -> BestAnswer:
@@ -176,14 +178,33 @@ class _Search:
         best = self._best.answer
         if best is None or best.status != OPTIMAL:
             return None
-        sizes = self._check.sizes(best.x)
-        return equilibrate_at(self._scaled.program, np.maximum(sizes, 1e-4 * min(sizes.max(initial=0), 1.0) + 1e-30))
+        sizes = self._check.sizes(best.x) / self._units
+        least = 1e-4 * min(sizes.max(initial=0), 1.0) + 1e-30
+        return equilibrate_at(self._scaled.program, np.maximum(sizes, least) * self._units)
+
+    def _in_other_units(self, solve: Callable[[Program], Answers]) -> Answers:
+        """Try the units of the plain bounds, and then the user's own, until an answer is roughly right.
+
+        Many tiny coefficients, as of users whom an algorithm has switched off, can mislead the first scaling.
+        """
+        program = self._scaled.program
+        for rescale in (
+            partial(equilibrate, trusts_bounds=True),
+            partial(equilibrate_at, sizes=1 / self._scaled.units),
+        ):
+            if self._is_roughly_right():
+                return
+            other = rescale(program)
+            yield from _unscaled(other, solve(other.program))
+            if self._is_roughly_right():
+                self._units = other.units
 
     def _by_general_solver(self, solver: str) -> Answers:
         rungs = [rung for rung in LADDERS["mosek" if solver == "mosek" else "clarabel"] if rung[0] == solver]
         if solver == "clarabel":
             quick, careful = for_a_scaled_program(self._given.cones.has_matrices)
             yield RealProgram(self._scaled.program).answer(*quick)
+            yield from self._in_other_units(lambda program: iter([RealProgram(program).answer(*careful)]))
             yield from self._by_ladder([careful])
         yield from self._by_ladder(rungs[:1] if self._is_roughly_right() else rungs)
 
@@ -193,14 +214,14 @@ class _Search:
         for rung in ladder:
             yield real.answer(*rung)
             if again := self._rescaled():
-                answer = RealProgram(again.program).answer(*rung)
-                yield answer if isinstance(answer, str) else again.unscaled(answer)
+                yield from _unscaled(again, [RealProgram(again.program).answer(*rung)])
 
     def _by_builtin(self) -> Answers:
         """Try the cheaper side of the program and then the other, as it is, and then as scaled to the best answer."""
         yield from self._both_sides(self._scaled.program)
+        yield from self._in_other_units(self._both_sides)
         if again := self._rescaled():
-            yield from map(again.unscaled, self._both_sides(again.program))
+            yield from _unscaled(again, self._both_sides(again.program))
 
     def _both_sides(self, program: Program) -> Iterator[Answer]:
         pair = PrimalDualPair(program)
@@ -213,3 +234,7 @@ class _Search:
     def _is_affordable(self, seconds: float) -> bool:
         tries = _TO_IMPROVE if self._is_roughly_right() else _TO_ANSWER
         return seconds <= _CHEAP + tries * min(costs_of(self._given).values())
+
+
+def _unscaled(scaled: ScaledProgram, answers: Iterable[Answer | str]) -> Answers:
+    return (each if isinstance(each, str) else scaled.unscaled(each) for each in answers)

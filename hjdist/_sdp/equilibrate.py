@@ -49,6 +49,7 @@ class _Fit(NamedTuple):
 
     edges: Array  # (3, edges)
     weights: Array
+    is_bound: Array
     owners: Array  # the edge of each number in A, b and c, or the one after the last
     hints: int  # how many edges at the end have the norm 1
     first: Array  # by row, its nodes
@@ -58,14 +59,17 @@ class _Fit(NamedTuple):
     size: int
 
 
-def equilibrate(program: Program, exponents: Array | None = None) -> ScaledProgram:
-    """Scale a program by its coefficients. `exponents` may have ln w for each exponential cone, or NaN if unknown."""
+def equilibrate(program: Program, exponents: Array | None = None, *, trusts_bounds: bool = False) -> ScaledProgram:
+    """Scale a program by its coefficients. `exponents` may have ln w for each exponential cone, or NaN if unknown.
+
+    With `trusts_bounds`, an unknown takes its unit from its plain bounds, whatever its other coefficients say.
+    """
     fit = _fit_of(program)
     numbers = np.concatenate([program.values, program.offset, program.cost])
     squares = sum_by_index(fit.owners, numbers * numbers, len(fit.weights) + 1)[:-1]
     squares[len(squares) - fit.hints :] = 1
     logs = np.log(np.maximum(squares, 1e-300)) / 2
-    weights = fit.weights
+    weights = np.where(fit.is_bound, fit.weights / _BOUND**2, fit.weights) if trusts_bounds else fit.weights
     if exponents is not None:
         known = np.flatnonzero(np.isfinite(exponents))
         weights = weights.copy()
@@ -92,7 +96,8 @@ def _fit_of(program: Program) -> _Fit:
     is_bound = (np.bincount(program.rows, minlength=len(first)) == 1) & np.isin(
         program.cones.row_kinds, (BLOCK, SECOND_ORDER)
     )
-    weights[np.bincount(first, ~is_bound, len(weights)) == 0] *= _BOUND
+    is_bound = np.bincount(first, ~is_bound, len(weights)) == 0
+    weights[is_bound] *= _BOUND
     constant = groups.max(initial=-1) + 1
     pairs = np.maximum(first, second) * (objective + 1) + np.minimum(first, second)
     pairs = np.concatenate([pairs[program.rows], pairs, np.full(len(groups), objective * (objective + 2))])
@@ -113,7 +118,10 @@ def _fit_of(program: Program) -> _Fit:
     all_owners = np.full(len(is_there), len(weights))
     all_owners[is_there] = np.where(kept, np.cumsum(kept) - 1, len(weights))[owners]
     size = objective + constant + 2
-    return _Fit(edges, weights, all_owners, len(w_nodes), first, second, objective + 1 + groups, objective, size)
+    is_bound = np.append(is_bound, False)[edges[0]]
+    return _Fit(
+        edges, weights, is_bound, all_owners, len(w_nodes), first, second, objective + 1 + groups, objective, size
+    )
 
 
 def equilibrate_at(program: Program, sizes: Array) -> ScaledProgram:

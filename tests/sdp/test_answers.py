@@ -245,10 +245,12 @@ def test_a_huge_exponential_is_not_called_infeasible(level):
 
 
 @pytest.mark.slow
-def test_the_alternating_example_never_lowers_its_rate():
-    rates = alternating.optimise(alternating.channels(np.random.default_rng(0)), solved)
+@pytest.mark.parametrize("seed", range(3))
+def test_the_alternating_example_never_lowers_its_rate(seed):
+    """In one of these draws a user is switched off, so its coefficients fall towards 0."""
+    rates = alternating.optimise(alternating.channels(np.random.default_rng(seed)), solved)
     assert np.diff(rates).min() > -1e-6
-    assert rates[-1] > rates[0] + 1
+    assert rates[-1] > rates[0] + 0.5
 
 
 def zero_valued(rng):
