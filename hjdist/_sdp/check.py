@@ -3,10 +3,12 @@
 Each residual is measured against the size of its own terms. Where those all vanish, as in x ≥ 0 at x = 0, there is
 nothing to measure against, and a floor far under the scaled program's data takes their place. The duality gap is
 measured against the optimal value as well, since that may be a small difference of large terms.
+
+A ray gets no floor, which in the wrong units would hide a constraint. Its parts that are nearly 0 are set to 0 instead.
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -32,6 +34,8 @@ TOLERANCE = 1e-7
 VALUE_TOLERANCE = 1e-6
 LOOSE_TOLERANCE = 1e-4  # the most error of an answer that is still given, as inaccurate
 _FLOOR = 1e-3  # the least size of a row's or a column's terms
+_CUTS = (1e-7, 1e-4, 1e-10, 0.0)  # shares of a ray's largest part, under which a part may stand for 0
+_TINY = 1e-300
 _ZERO = 1e-11  # a gap of the scaled program that counts as closed, where the optimum has no terms
 _VANISHED = 1e-2  # times that, terms that count as none
 _CANCELLED = 4e-15  # a value under this share of its terms is 0
@@ -86,6 +90,19 @@ def _shape_of(program: Program) -> _Shape:
     return _Shape(*map(np.array, (*arrays, cones.second, cones.kinds, cones.orders, cones.starts)))
 
 
+@per_structure
+def _in_w_rows(program: Program) -> Array:
+    """Mark the entries of A that lie in the last row of an exponential cone."""
+    return np.isin(program.rows, program.cones.u_rows + 2)
+
+
+def _cleaned(ray: Array, parts: Array) -> Iterator[Array]:
+    """Yield the ray without its smallest parts, for each cut that takes away other ones."""
+    sizes = np.sqrt(sum_by_index(parts, ray * ray, 0))[parts]
+    kept = (sizes >= cut * sizes.max(initial=0) for cut in _CUTS)
+    return (ray * each for each in {each.tobytes(): each for each in kept}.values())
+
+
 class KktCheck:
     """The check of answers to a scaled program. `evaluate` gives its rows and objective in the user's own terms."""
 
@@ -114,8 +131,10 @@ class KktCheck:
                 else Evaluation(np.zeros(0, int), x[:0], float(program.cost @ x), 0.0)
             )
             errors = _kkt_errors(self._shape, program.values, program.offset, program.cost, x, answer.y, *found)
+        elif answer.status == INFEASIBLE:
+            errors = min(map(self._infeasibility_error, _cleaned(answer.y, self._shape.cone))), 0.0
         else:
-            errors = self._infeasibility_error(answer.y) if answer.status == INFEASIBLE else self._ray_error(x), 0.0
+            errors = min(map(self._ray_error, _cleaned(x, self._shape.groups))), 0.0
         return Errors(*errors) if errors[0] + errors[1] >= 0 else UNCHECKED
 
     def sizes(self, x: Array) -> Array:
@@ -131,8 +150,7 @@ class KktCheck:
         cones = program.cones
         terms = sum_by_index(program.columns, abs(program.values * y[program.rows]), len(program.cost))
         is_unmet = abs(program.transposed_times(y)) > LOOSE_TOLERANCE * terms
-        in_w = (cones.row_kinds == EXPONENTIAL) & (cones.first == 2)
-        rows = program.rows[in_w[program.rows] & is_unmet[program.columns]]
+        rows = program.rows[_in_w_rows(program) & is_unmet[program.columns]]
         rows = rows[abs(y[rows - 2]) > LOOSE_TOLERANCE * -(program.offset @ y)]
         return np.bincount(cones.cone[rows], minlength=len(cones.kinds)) > 0
 
@@ -144,7 +162,9 @@ class KktCheck:
             return math.inf
         y = y / margin
         sizes = abs(program.values) * _at_least_typical(y, self._shape.cone)[program.rows]
-        terms = np.minimum(self.sizes(sum_by_index(program.columns, sizes, len(program.cost))) + _FLOOR, 0.1)
+        terms = self.sizes(sum_by_index(program.columns, sizes, len(program.cost))) + _TINY
+        terms[program.columns[_in_w_rows(program)]] += _FLOOR  # `doubtful_cones` judges these
+        terms = np.minimum(terms, 0.1)
         return float((abs(program.transposed_times(y)) / terms).max(initial=0))
 
     def _ray_error(self, x: Array) -> float:
@@ -155,7 +175,7 @@ class KktCheck:
             return math.inf
         rows = program.times(x / margin)
         sizes = abs(program.values) * self.sizes(x / margin)[program.columns]
-        terms = np.minimum(sum_by_index(program.rows, sizes, len(rows)) + _FLOOR, 0.1)
+        terms = np.minimum(sum_by_index(program.rows, sizes, len(rows)) + _TINY, 0.1)
         return _worst_share(self._shape, rows, _deficits(self._shape, rows), terms)
 
 
