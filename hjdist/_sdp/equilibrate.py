@@ -12,14 +12,18 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hjdist._sdp.linalg import axpy, dot, fastmath_kernel
+from hjdist._sdp.linalg import axpy, dot, fastmath_inline, fastmath_kernel
 from hjdist._sdp.lmi import offsets
 from hjdist._sdp.program import BLOCK, EXPONENTIAL, SECOND_ORDER, Answer, Cones, Program, per_structure, sum_by_index
 from hjdist._util.arrays import Array
 
 _ROUNDS = 4
+_MEDIAN_ROUNDS = 12
+_OUTLIER = -6.0  # the logarithm of a scaled norm that shows that least squares may have been led astray
+_SETTLED = 0.1  # a change of every logarithm under which no further round is made
 _NEGLIGIBLE = -3.0  # the logarithm of a scaled norm under which it starts to count for less
 _BOUND = 1e-2  # the weight of a bound on one unknown
+_SLACK = 0.03  # the weight of a tiny term that only makes its inequality loose
 _HINT = 1e-3  # the weight of the guess that an exponential is about 1
 
 
@@ -50,6 +54,8 @@ class _Fit(NamedTuple):
     edges: Array  # (3, edges)
     weights: Array
     is_bound: Array
+    limits: Array  # by edge, the row of its inequality or logarithm, or −1
+    is_constant: Array
     owners: Array  # the edge of each number in A, b and c, or the one after the last
     hints: int  # how many edges at the end have the norm 1
     first: Array  # by row, its nodes
@@ -75,8 +81,18 @@ def equilibrate(program: Program, exponents: Array | None = None, *, trusts_boun
         weights = weights.copy()
         weights[known - fit.hints] = 1 / _HINT
         logs[known - fit.hints] = exponents[known]
-    work = np.zeros((6, fit.size))
-    _fit_log_scales(fit.edges, logs, weights, weights.copy(), work)
+    work = np.zeros((7, fit.size))
+    # In 1e-20·x ≤ 1 and in x ≥ 1e-20 the tiny term says nothing of x's unit. In x ≤ 1e-20 and 1e-20·x ≥ 1 it does.
+    signs = np.sign(np.append(program.offset, 0.0))[fit.limits]
+    _fit_log_scales(
+        fit.edges,
+        logs,
+        weights,
+        fit.is_bound & (not trusts_bounds),
+        np.where(fit.is_constant, signs, -signs),
+        weights.copy(),
+        work,
+    )
     found = work[0]
     return scaled_by(
         program,
@@ -119,8 +135,24 @@ def _fit_of(program: Program) -> _Fit:
     all_owners[is_there] = np.where(kept, np.cumsum(kept) - 1, len(weights))[owners]
     size = objective + constant + 2
     is_bound = np.append(is_bound, False)[edges[0]]
+    is_constant = edges[2] == objective + 1 + constant
+    limits = np.full(objective + 1, -1)
+    limits[first[program.cones.is_inequality]] = np.flatnonzero(program.cones.is_inequality)
+    limits[w_nodes] = program.cones.u_rows + 2
+    limits = np.where(is_constant & np.isin(edges[0], w_nodes), -1, limits[edges[0]])
     return _Fit(
-        edges, weights, is_bound, all_owners, len(w_nodes), first, second, objective + 1 + groups, objective, size
+        edges,
+        weights,
+        is_bound,
+        limits,
+        is_constant,
+        all_owners,
+        len(w_nodes),
+        first,
+        second,
+        objective + 1 + groups,
+        objective,
+        size,
     )
 
 
@@ -169,48 +201,80 @@ def _nodes(cones: Cones) -> tuple[Array, Array, Array]:
 
 
 @fastmath_kernel
-def _fit_log_scales(edges: Array, logs: Array, weights: Array, current: Array, work: Array) -> None:
-    """Find the p, into work[0], that minimises Σ weight · (log + p[a] + p[b] + p[g])² over the edges (a, b, g).
+def _fit_log_scales(
+    edges: Array, logs: Array, weights: Array, is_weak: Array, tells: Array, current: Array, work: Array
+) -> None:
+    """Find the p, into work[0], that brings log + p[a] + p[b] + p[g] near 0 for the edges (a, b, g).
 
-    Each round is by conjugate gradients. A term that comes out tiny hardly matters, and weighs less in the next one.
+    Each round is a weighted least-squares fit. A term that comes out tiny hardly matters, and weighs less in the next.
+    Such terms may have dragged the first fit far off, so then some rounds first seek the least sum of the misfits'
+    moduli, as a median does. There a tiny term counts in full where `tells` is positive, and hardly where negative.
     """
+    found = work[0]
+    least, moved = _least_squares(edges, logs, current, work)
+    for _ in range(_MEDIAN_ROUNDS if least < _OUTLIER else 0):
+        for edge in range(len(logs)):
+            misfit = _misfit(edges, logs, found, edge)
+            slope = 1.0 if misfit > -1 or tells[edge] > 0 else _SLACK if tells[edge] < 0 else _SLACK**0.5
+            current[edge] = weights[edge] * (0.5 / _BOUND if is_weak[edge] else 1.0) * slope / max(abs(misfit), 1.0)
+        least, moved = _least_squares(edges, logs, current, work)
+        if moved < _SETTLED:
+            break
+    for _ in range(_ROUNDS - 1):
+        if least >= _NEGLIGIBLE:
+            return
+        for edge in range(len(logs)):
+            under = max(_NEGLIGIBLE - _misfit(edges, logs, found, edge), 0.0)
+            current[edge] = weights[edge] / (1 + under**2) * (_BOUND if under > -_OUTLIER else 1.0)
+        least, moved = _least_squares(edges, logs, current, work)
+
+
+@fastmath_inline
+def _misfit(edges: Array, logs: Array, found: Array, edge: int) -> float:
+    return logs[edge] + found[edges[0, edge]] + found[edges[1, edge]] + found[edges[2, edge]]
+
+
+@fastmath_kernel
+def _least_squares(edges: Array, logs: Array, weights: Array, work: Array) -> tuple[float, float]:
+    """Minimise Σ weight · misfit² by conjugate gradients. Return the least misfit, and the most that any one moved."""
     found = work[0]
     residual = work[1]
     search = work[2]
     image = work[3]
     inverse = work[4]
     scaled = work[5]
-    for _ in range(_ROUNDS):
-        residual[:] = 0
-        inverse[:] = 1e-12
+    start = work[6]
+    residual[:] = 0
+    inverse[:] = 1e-12
+    search[:] = 0
+    for i in range(len(found)):
+        start[i] = found[i]
+    for edge in range(len(logs)):
+        misfit = _misfit(edges, logs, found, edge)
+        for end in range(3):
+            residual[edges[end, edge]] -= weights[edge] * misfit
+            inverse[edges[end, edge]] += weights[edge]
+    before = 1.0
+    for _ in range(100 + len(found)):
+        for i in range(len(found)):
+            scaled[i] = residual[i] / inverse[i]
+        size = dot(residual, scaled)
+        if not size > 1e-14:
+            break
+        for i in range(len(found)):
+            search[i] = scaled[i] + size / before * search[i]
+        before = size
+        image[:] = 0
         for edge in range(len(logs)):
-            misfit = logs[edge] + found[edges[0, edge]] + found[edges[1, edge]] + found[edges[2, edge]]
+            change = weights[edge] * (search[edges[0, edge]] + search[edges[1, edge]] + search[edges[2, edge]])
             for end in range(3):
-                residual[edges[end, edge]] -= current[edge] * misfit
-                inverse[edges[end, edge]] += current[edge]
-        search[:] = 0
-        before = 1.0
-        for _ in range(100 + len(found)):
-            for i in range(len(found)):
-                scaled[i] = residual[i] / inverse[i]
-            size = dot(residual, scaled)
-            if not size > 1e-14:
-                break
-            for i in range(len(found)):
-                search[i] = scaled[i] + size / before * search[i]
-            before = size
-            image[:] = 0
-            for edge in range(len(logs)):
-                change = current[edge] * (search[edges[0, edge]] + search[edges[1, edge]] + search[edges[2, edge]])
-                for end in range(3):
-                    image[edges[end, edge]] += change
-            length = size / dot(search, image)
-            axpy(found, length, search)
-            axpy(residual, -length, image)
-        is_settled = True
-        for edge in range(len(logs)):
-            misfit = logs[edge] + found[edges[0, edge]] + found[edges[1, edge]] + found[edges[2, edge]]
-            current[edge] = weights[edge] / (1 + min(misfit - _NEGLIGIBLE, 0.0) ** 2)
-            is_settled = is_settled and misfit >= _NEGLIGIBLE
-        if is_settled:
-            return
+                image[edges[end, edge]] += change
+        length = size / dot(search, image)
+        axpy(found, length, search)
+        axpy(residual, -length, image)
+    least = moved = 0.0
+    for edge in range(len(logs)):
+        misfit = _misfit(edges, logs, found, edge)
+        least = min(least, misfit)
+        moved = max(moved, abs(misfit - _misfit(edges, logs, start, edge)))
+    return least, moved
