@@ -35,7 +35,7 @@ VALUE_TOLERANCE = 1e-6
 LOOSE_TOLERANCE = 1e-4  # the most error of an answer that is still given, as inaccurate
 _FLOOR = 1e-3  # the least size of a row's or a column's terms
 _CUTS = (1e-7, 1e-4, 1e-10, 0.0)  # shares of a ray's largest part, under which a part may stand for 0
-_TINY = 1e-300
+_TINY = 1e-100  # it stands for terms that are all 0
 _ZERO = 1e-11  # a gap of the scaled program that counts as closed, where the optimum has no terms
 _VANISHED = 1e-2  # times that, terms that count as none
 _CANCELLED = 4e-15  # a value under this share of its terms is 0
@@ -308,7 +308,7 @@ def _exponential_error(values: Array, terms: Array) -> float:
         u = values[0] - share * (terms[0] + terms[1])
         v = max(values[1], share * terms[1])
         w = values[2] + share * terms[2]
-        if values[1] >= -share * terms[1] and w > 0 and u <= v * math.log(w / v):
+        if values[1] >= -share * terms[1] and w > 0 and u <= v * (math.log(w) - math.log(v)):
             return share
     return math.inf
 
