@@ -23,7 +23,8 @@ _OUTLIER = -6.0  # the logarithm of a scaled norm that shows that least squares 
 _SETTLED = 0.1  # a change of every logarithm under which no further round is made
 _NEGLIGIBLE = -3.0  # the logarithm of a scaled norm under which it starts to count for less
 _BOUND = 1e-2  # the weight of a bound on one unknown
-_SLACK = 0.03  # the weight of a tiny term that only makes its inequality loose
+_TINY = 0.2  # the weight of a tiny term, beside that of a huge one
+_SLACK = 0.003  # the weight of a tiny term that only makes its inequality loose
 _HINT = 1e-3  # the weight of the guess that an exponential is about 1
 
 
@@ -215,7 +216,7 @@ def _fit_log_scales(
     for _ in range(_MEDIAN_ROUNDS if least < _OUTLIER else 0):
         for edge in range(len(logs)):
             misfit = _misfit(edges, logs, found, edge)
-            slope = 1.0 if misfit > -1 or tells[edge] > 0 else _SLACK if tells[edge] < 0 else _SLACK**0.5
+            slope = 1.0 if misfit > -1 or tells[edge] > 0 else _SLACK if tells[edge] < 0 else _TINY
             current[edge] = weights[edge] * (0.5 / _BOUND if is_weak[edge] else 1.0) * slope / max(abs(misfit), 1.0)
         least, moved = _least_squares(edges, logs, current, work)
         if moved < _SETTLED:
