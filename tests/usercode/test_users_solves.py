@@ -46,7 +46,7 @@ def scheme(channels, scenario, *, rngs):
 """
 NOTES = [
     "inaccurate solve: problem.solve() ended as optimal_inaccurate.",
-    "solve_sdp by builtin.",
+    "solve_sdp by clarabel.",
     "solve_sdp by cvxpy.",
     "",
 ]
@@ -68,7 +68,7 @@ def test_each_trial_records_its_own_solves_and_the_summary_counts_them(function,
 
     assert main(["report", str(tmp_path / "run")]) == 0
     for text in (" ".join(capsys.readouterr().out.split()), (tmp_path / "run/report.html").read_text()):
-        assert f"Trials by route of solve_sdp: builtin {counts[1]}, cvxpy {counts[2]}." in text
+        assert f"Trials by route of solve_sdp: clarabel {counts[1]}, cvxpy {counts[2]}." in text
         assert f"{counts[0]} trials had a solve that ended as inaccurate" in text
         assert "hjdist.solve_sdp(problem)" in text
 
