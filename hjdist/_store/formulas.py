@@ -47,10 +47,16 @@ def formula_table(campaign: Campaign, formulas: Mapping[str, UserFunction]) -> p
 
 
 def _x_axis(campaign: Campaign) -> str | None:
+    """The setting in `plot.x`, and else the first with several numbers that has no other role in the figure."""
     plot = campaign.plot or {}
-    if plot.get("x") in campaign.sweep:
-        return str(plot["x"])
-    return next((name for name in campaign.sweep if name not in (plot.get("curves"), plot.get("linestyles"))), None)
+    given = [plot.get("x", ""), plot.get("curves", ""), *plot.get("at", ())]
+    x, *taken = (campaign.table.name_of(name, ()) if campaign.table.knows(name) else name for name in given)
+
+    def rank(name: str) -> tuple[bool, ...]:
+        values = campaign.sweep[name]
+        return name != x, name in taken, len(values) == 1, isinstance(values[0], str | bool)
+
+    return min(campaign.sweep, key=rank, default=None)
 
 
 def _refined(values: Sequence[Any], kind: str) -> tuple[Any, ...]:

@@ -192,7 +192,7 @@ def test_a_failed_spot_check_stops_every_figure_and_recompute_mends_them_all(mon
 def test_a_figure_changes_the_settings_above_it_and_an_override_changes_all():
     Path("paper.yaml").write_text(
         "name: study\nmodel: m.py\nschemes: [proposed]\nsweep: {size: [2, 3]}\n"
-        "plot: {labels: {proposed: A}, bands: no}\n"
+        "plot: {labels: {proposed: A}, bands: false}\n"
         "figures:\n  plain:\n  own: {draws: 7, seed: 1, sweep: {power: [1, 2]}, plot: {labels: {size: B}}}\n"
     )
     paper = load_paper("paper.yaml", ["seed=5"])

@@ -11,7 +11,7 @@ from hypothesis import example, given, settings
 from hypothesis import strategies as st
 from support import ROOT, hjdist_command
 
-from hjdist._api.opening import find_experiment, load_campaign, load_settings
+from hjdist._api.opening import find_experiment, load_campaign, load_paper, load_settings
 from hjdist._campaign import dump
 from hjdist._campaign.campaign import build_campaign, setting_table
 from hjdist._campaign.dump import dump_campaign
@@ -452,7 +452,7 @@ def test_names_and_bundled_campaigns():
     assert "Did you mean 'quickstart'?" in message
     for name in bundled_campaigns():
         assert name in message
-        assert load_campaign(name).name == name
+        assert load_paper(name).name == name
     Path("empty").mkdir()
     assert "holds no campaign.yaml" in refusal(load_campaign, "empty")
 

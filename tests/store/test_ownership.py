@@ -11,6 +11,7 @@ from support import hjdist_command, killed_after, local_run
 
 import hjdist
 from hjdist._results.aggregate import SUMMARIES
+from hjdist._store.formulas import FORMULAS_FILE
 from hjdist._store.ownership import SUMMARY_FILES
 
 MODEL = "def trial(scheme, rng):\n    return {'x': rng.random()}\n"
@@ -59,7 +60,7 @@ def test_a_folder_with_a_users_file_under_one_of_our_names_is_refused_untouched(
 
 
 def test_every_summary_counts_among_our_names():
-    assert set(SUMMARY_FILES) == {f"{name}.parquet" for name in SUMMARIES}
+    assert set(SUMMARY_FILES) == {FORMULAS_FILE, *(f"{name}.parquet" for name in SUMMARIES)}
 
 
 @pytest.mark.parametrize("writes", range(4))

@@ -12,7 +12,7 @@ from support import ROOT, local_run
 
 import hjdist
 from hjdist._api.designing import SCORE_SETTINGS, SOLVE_SETTINGS
-from hjdist._api.opening import load_campaign
+from hjdist._api.opening import load_campaign, load_paper
 from hjdist._campaign.settings import Role, settings_of
 from hjdist._cli.main import main
 from hjdist._relay.experiment.settings import SETTINGS
@@ -223,8 +223,8 @@ def test_campaigns(context, tmp_path):
 
 
 def test_the_campaigns_that_ship_give_no_warning():
-    for file in (*ROOT.glob("hjdist/campaigns/*.yaml"), *ROOT.glob("examples/*.yaml")):
-        assert not read_inputs(load_campaign(file)).warnings, file
+    for file in (*ROOT.glob("hjdist/campaigns/*.yaml"), *ROOT.glob("examples/**/*.yaml")):
+        assert not any(read_inputs(figure).warnings for figure in load_paper(file).figures.values()), file
 
 
 def test_the_settings_of_a_run_can_be_given_again_without_a_warning(tmp_path):

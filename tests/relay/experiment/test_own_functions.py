@@ -28,7 +28,7 @@ def other(channels, scenario, share=0.25):
     return W * np.sqrt(share), Q
 
 def elsewhere(scenario, rngs, *, correlation=0.0):
-    return hjdist.draw(1, scenario=scenario)[np.zeros(len(rngs), int)]
+    return hjdist.draw(rngs, scenario=scenario)
 """
 )
 

@@ -219,7 +219,7 @@ def test_algorithm_two_keeps_only_the_beam_and_jams_at_least_as_hard():
 
 
 def test_without_radii_each_link_takes_its_ratio_of_its_own_norm():
-    channels = hjdist.draw(3)
+    channels = hjdist.Channels(**hjdist.draw(3).arrays())  # drawn ones would get the radii of their model
     ratio = {"relay_bob": 0.01, "helper_bob": 0.01, "alice_helper": 0.01, "relay_eve": 0.2, "helper_eve": 0.03}
     radii = {name: eps for link in ratio for name, eps in covering(channels, link, ratio[link]).items()}
     found = hjdist.solve(channels, "robust-exact", error_eve=0.2, error_helper_eve=0.03).rate
