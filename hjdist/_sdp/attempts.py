@@ -155,7 +155,7 @@ class _Search:
             if solver == "scs" != asked and self._is_roughly_right():  # it takes seconds, and seldom does better
                 continue
             if ladder:
-                answers = self._by_ladder([rung for rung in ladder if rung[0] == solver])
+                answers = self._by_named_solver([rung for rung in ladder if rung[0] == solver])
             else:
                 answers = self._by_builtin() if solver == BUILTIN else self._by_general_solver(solver)
             yield from ((solver, answer) for answer in answers)
@@ -199,6 +199,12 @@ class _Search:
             if self._is_roughly_right():
                 self._units = other.units
 
+    def _by_named_solver(self, rungs: list[Attempt]) -> Answers:
+        yield from self._by_ladder(rungs)
+        if not self._is_roughly_right():
+            yield from self._in_other_units(lambda program: iter([RealProgram(program).answer(*rungs[0])]))
+            yield from self._by_ladder(rungs[:1])
+
     def _by_general_solver(self, solver: str) -> Answers:
         rungs = [rung for rung in LADDERS["mosek" if solver == "mosek" else "clarabel"] if rung[0] == solver]
         if solver == "clarabel":
@@ -209,10 +215,13 @@ class _Search:
         yield from self._by_ladder(rungs[:1] if self._is_roughly_right() else rungs)
 
     def _by_ladder(self, ladder: list[Attempt]) -> Answers:
-        """Try each of a general solver's settings, on the program as it is, and as scaled to the best answer."""
+        """Try each of a general solver's settings on the program as it is, and then as scaled to the best answer.
+
+        Scaling to a poor first answer can make the true optimum so small that a wrong one passes for it.
+        """
         real = RealProgram(self._scaled.program)
+        yield from (real.answer(*rung) for rung in ladder)
         for rung in ladder:
-            yield real.answer(*rung)
             if again := self._rescaled():
                 yield from _unscaled(again, [RealProgram(again.program).answer(*rung)])
 

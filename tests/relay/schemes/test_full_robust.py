@@ -159,7 +159,7 @@ def test_zero_error_is_perfect_csi(name):
 def test_the_slope_matches_a_finite_difference(name, cap):
     problem = full_problem(name, *two_antennas(ps_dbm=15), "clarabel")
     lower, upper = (problem.cell(cap * np.exp(step)).gamma_b for step in (-0.01, 0.01))
-    assert problem.cell(cap).slope == pytest.approx((upper - lower) / 0.02, rel=2e-3)
+    assert lower > 0 and problem.cell(cap).slope == pytest.approx((upper - lower) / 0.02, rel=2e-3)
 
 
 @pytest.mark.parametrize("name", slow_except(["robust-eqv", "robust-exact"], "robust-exact"))
