@@ -23,8 +23,8 @@ MAT_VERSIONS = ("5", "7", "7.3")
 _MAT5_VARIABLE_BYTES = 2 * GIB - 1024  # leaves room for the variable's own header
 _MAT5_BYTES_PER_CELL = 64
 _USER_BLOCK_BYTES = 512
+_MAT_TEXT_BYTES = 116  # what follows in the header is binary
 _MAT73_HEADER = b"MATLAB 7.3 MAT-file, Created by: hjdist, HDF5 schema 1.00 .".ljust(116) + bytes(8) + b"\x00\x02IM"
-_MAT_MARK_AT = 76
 _MATLAB_CLASSES = {"float64": "double", "float32": "single", "bool": "logical"}
 
 
@@ -58,7 +58,7 @@ def write_arrays(path: Path, arrays: Mapping[str, Array | Pieces], *, mat_versio
         else:
             _write_mat5(file, plain, compress=mat_version == "7")
         size = file.seek(0, os.SEEK_END)
-        file.seek(_MAT_MARK_AT if is_mat else size - len(_mark(0)))
+        file.seek((_MAT_TEXT_BYTES if is_mat else size) - len(_mark(0)))
         file.write(_mark(size))
 
 
@@ -67,13 +67,13 @@ def _mark(size: int) -> bytes:
 
     It holds the file's size, which changes when MATLAB or NumPy adds a variable.
     """
-    return f" Written by hjdist, {size:15} bytes".encode()
+    return f" Written by hjdist, {size:13} bytes".encode()
 
 
 def _is_marked(path: Path) -> bool:
     with suppress(OSError), path.open("rb") as file:
         size = file.seek(0, os.SEEK_END)
-        file.seek(_MAT_MARK_AT if path.suffix.lower() == ".mat" else size - len(_mark(0)))
+        file.seek((_MAT_TEXT_BYTES if path.suffix.lower() == ".mat" else size) - len(_mark(0)))
         return file.read(len(_mark(0))) == _mark(size)
     return False
 

@@ -12,7 +12,8 @@ study = {"channels": fading, "correlation": 0.8, "schemes": ["optimal", limited,
 study |= {"sweep": {"leak": [0.01, 0.1, 0.5]}, "name": "study"}
 """
 FIGURE = r"""
-axes = hjdist.plot(run, labels={"limited": r"Proposed, $\epsilon$", "random_beam": "Random"}, xlabel="Leak")
+labels = {"limited": r"Proposed, $\epsilon$", "random_beam": "Random"}
+axes = hjdist.plot(run, labels=labels, xlabel="Leak", legend="lower right")
 print([text.get_text() for text in axes.get_legend().get_texts()], axes.get_xlabel())
 """
 
