@@ -83,7 +83,10 @@ def chosen_trial(campaign: Campaign, point: Point, label: str, draw: int, error_
     point = evident | dict(point)
     for name, values in campaign.sweep.items():
         if name not in point:
-            raise HjdistError(f"'{name}' is swept over {list(values)}. Choose one, such as {name}={values[0]}.")
+            raise HjdistError(
+                f"'{name}' is swept over {list(values)}. "
+                f"Choose one, as in --set {name}={values[0]}, or {name}={values[0]!r} in Python."
+            )
     numbering = scheme.numbering
     for option, index, count in (
         ("draw", draw, campaign.draws_at(point)),

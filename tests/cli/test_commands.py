@@ -123,9 +123,8 @@ def test_verify_finds_altered_missing_and_repeated_trials(tmp_path):
     altered = table.set_column(table.column_names.index("rate"), "rate", rates)
     pq.write_table(altered.replace_schema_metadata(pq.read_metadata(part).metadata), part, store_schema=True)
     found = hjdist_command("verify", tmp_path, expect=1).stdout
-    assert (
-        "draw 2, error sample 0 for rate, and now has" in found and "curves.parquet is not that of the trials" in found
-    )
+    assert f"optimal, draw 2 had {rates[2]} for rate, and now has {table['rate'][2]}" in found
+    assert "curves.parquet is not that of the trials" in found
     for name in (part.name, "part-copy.parquet"):
         part.with_name(name).write_bytes(original)
     assert "repeated or outdated rows" in hjdist_command("verify", tmp_path, expect=1).stdout
