@@ -130,8 +130,9 @@ def _drawn(
             lacking[name] = str(error)
         else:
             parts.append(Part(name, view, _pictures(folder, name, view, is_current=name in current)))
-    for mistake in unused_entries([part.view.choices for part in parts]).values():
-        warn(f"{mistake} The figures are drawn without that entry.")
+    if SOLE_FIGURE in folders:  # a paper's entries are checked with its file, which has the figures still to come
+        for mistake in unused_entries([part.view.choices for part in parts]).values():
+            warn(f"{mistake} The figures are drawn without that entry.")
     files = {
         part.name: {f"{each.stem}.{suffix}": each.files[suffix] for each in part.pictures for suffix in _SUFFIXES}
         for part in parts

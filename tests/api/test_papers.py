@@ -297,3 +297,9 @@ def test_the_example_paper_has_its_figures_and_its_formulas_fit():
     assert (
         len(simulated) == 20 and ((simulated.low <= simulated.value) & (simulated.value <= simulated.high)).sum() > 17
     )
+
+
+@pytest.mark.slow
+def test_a_label_for_a_figure_that_is_still_to_come_is_no_mistake():
+    edit("paper.yaml", "figures:", "plot: {labels: {power: P, size: N}}\nfigures:")
+    assert "warning" not in hjdist_command("run", "paper.yaml", "--only", "size").stderr
