@@ -157,27 +157,15 @@ def export_command(args: argparse.Namespace) -> int:
     if suffix != wanted and (suffix in _FORMATS or (suffix.isalpha() and not out.is_dir())):
         raise HjdistError(f"cannot write {wanted} to {out}. Name a folder, or a file that ends in .{wanted}.")
     from hjdist._api.opening import open_figures
+    from hjdist._report.publish import export
+    from hjdist._report.view import View
 
     for name, run in open_figures(args.folder).items():
+        if run.partial:
+            print(run.partial_note)
         is_file = suffix == wanted
-        _export(run, wanted, out.with_stem(f"{out.stem}-{name}") if name and is_file else out / name)
+        for file in export(run, wanted, out.with_stem(f"{out.stem}-{name}") if name and is_file else out / name):
+            print(f"Wrote {file}")
+        for note in View(run).notes():
+            print(note)
     return 0
-
-
-def _export(run: "Results", wanted: str, out: Path) -> None:
-    from hjdist._report.export import export_csv, export_mat
-    from hjdist._report.latex import export_tex
-    from hjdist._report.view import View, plotted_view
-
-    if run.partial:
-        print(run.partial_note)
-    view = View(run)
-    if wanted == "mat":
-        files = export_mat(view, out)
-    else:
-        figure = plotted_view(run)
-        files = export_csv(view, out, figure) if wanted == "csv" else export_tex(figure, out)
-    for file in files:
-        print(f"Wrote {file}")
-    for note in view.notes():
-        print(note)

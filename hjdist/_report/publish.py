@@ -27,6 +27,8 @@ if TYPE_CHECKING:
 
 _MANY_PAGES = 40
 _SUFFIXES = ("png", "pdf")
+_EXPORT = "export"
+_EXPORTED = {"csv": "curves.csv", "mat": "results.mat", "tex": "table.tex"}  # the first file of each format
 
 
 class _Published(NamedTuple):
@@ -62,7 +64,31 @@ def publish(*runs: Results, force: bool = False, from_here: bool = False) -> lis
             if ended := next((run for run in runs if run.partial and _summary_of(run.folder)), None):
                 raise HjdistError(f"{ended.folder} has just finished. Run the same command again.")
             _write(folder, contents, figures, shown_as)
+    for name, run in given.items():
+        if name not in current and not run.partial:
+            for out in {folder / _EXPORT / name, run.folder / _EXPORT}:
+                _renew_exports(run, out)
     return [folder / file for name in given for file in figures[name]["files"]] + [folder / REPORT]
+
+
+def export(run: Results, suffix: str, out: Path) -> list[Path]:
+    """Write a run's tables in one of the formats csv, mat and tex. Returns the files."""
+    from hjdist._report.export import export_csv, export_mat
+    from hjdist._report.latex import export_tex
+
+    if suffix == "tex":
+        return export_tex(plotted_view(run), out)
+    return export_mat(View(run), out) if suffix == "mat" else export_csv(View(run), out, plotted_view(run))
+
+
+def _renew_exports(run: Results, out: Path) -> None:
+    """Export again in each format that the folder has, since a manuscript may read these files."""
+    for suffix, first in _EXPORTED.items():
+        if (out / first).is_file():
+            try:
+                export(run, suffix, out)
+            except HjdistError as error:
+                warn(f"the export in {out} is out of date: {error}")
 
 
 def main_figures(runs: Iterable[Results]) -> list[Path]:

@@ -7,6 +7,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from scipy.io import loadmat
 from support import ROOT, hjdist_command, local_run, rows_where, stored_trials
 
 import hjdist
@@ -303,3 +304,21 @@ def test_the_example_paper_has_its_figures_and_its_formulas_fit():
 def test_a_label_for_a_figure_that_is_still_to_come_is_no_mistake():
     edit("paper.yaml", "figures:", "plot: {labels: {power: P, size: N}}\nfigures:")
     assert "warning" not in hjdist_command("run", "paper.yaml", "--only", "size").stderr
+
+
+@pytest.mark.slow
+def test_exports_follow_the_results_unless_the_user_has_edited_them():
+    hjdist_command("run", "paper.yaml")
+    for suffix in ("tex", "csv", "mat"):
+        hjdist_command("export", "runs/paper", "--format", suffix)
+    Path("runs/paper/export/power/table.tex").write_text("mine")
+    before = Path("runs/paper/export/size/table.tex").read_text()
+    edit("m.py", "gains[0]", "gains[1]")
+    assert "runs/paper/export/power is out of date" in hjdist_command("run", "paper.yaml").stderr
+    assert Path("runs/paper/export/power/table.tex").read_text() == "mine"
+    for suffix in ("tex", "csv", "mat"):
+        hjdist_command("export", "runs/paper", "--format", suffix, "--out", "fresh")
+    kept, fresh = Path("runs/paper/export/size"), Path("fresh/size")
+    assert before != (kept / "table.tex").read_text() == (fresh / "table.tex").read_text()
+    assert (kept / "curves.csv").read_text() == (fresh / "curves.csv").read_text()
+    np.testing.assert_array_equal(*(loadmat(each / "results.mat")["rate"] for each in (kept, fresh)))
