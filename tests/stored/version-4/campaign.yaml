@@ -1,6 +1,6 @@
 format_version: 4
 name: "study"
-model: "inputs/model/63cf80bd998c1345/link.py:trial"
+model: "inputs/model/ca2b1e8b18767274/link.py:trial"
 schemes: ["optimal", "isotropic"]
 data_files: []
 draws: 2
