@@ -42,8 +42,12 @@ def running_code(source: bytes) -> ast.Module:
     return tree
 
 
+@lru_cache(maxsize=256)
 def reachable_code(source: bytes, *functions: str) -> ast.Module:
-    """The running code, without the functions, constants and imports that nothing on the way from these names."""
+    """The running code, without the functions, constants and imports that nothing on the way from these names.
+
+    Callers share the tree, so none may change it.
+    """
     tree = running_code(source)
     statements = [each for statement in tree.body for each in _one_name_each(statement)]
     defined = [_defined_name(statement) for statement in statements]

@@ -45,7 +45,10 @@ def test_cpus_per_task_reach_the_scheduler_and_the_threads(tmp_path, probe, engi
     run, said = swept(tmp_path / "run", 2, engine=engine, model=probe, draws=20, cpus_per_task=2)
     assert "on 1 worker." in said and ran_one_at_a_time(run)
     assert {value for name in ("blas", "omp", "numba") for value in run.trials[name].to_pylist()} == {2}
-    assert "to compute" not in swept(tmp_path / "run", 2, engine=engine, model=probe, draws=20)[1]
+    # The setting outdates no trial. But this model's result is its number of threads, and the spot check sees that.
+    with pytest.raises(HjdistError, match=r"had 2\.0 for blas, and now has 1\.0"):
+        swept(tmp_path / "run", 2, engine=engine, model=probe, draws=20)
+    assert "to compute" not in swept(tmp_path / "run", 2, engine=engine, model=probe, draws=20, cpus_per_task=2)[1]
 
 
 def test_tasks_that_need_most_of_the_memory_take_turns(tmp_path, probe, engine):
