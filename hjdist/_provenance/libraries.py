@@ -7,12 +7,14 @@ import sysconfig
 from collections.abc import Iterable
 from contextlib import suppress
 from functools import cache, lru_cache
+from itertools import islice
 from pathlib import Path
 from types import ModuleType
 
 _HJDIST = Path(__file__).parents[1]
 _PACKAGE_FOLDERS = ("site-packages", "dist-packages")
-_other_modules: dict[str, ModuleType | None] = {}  # thousands, which each task would otherwise look through again
+# The first entries of sys.modules, and the user's among them. They are thousands, too many to examine for each task.
+_examined: tuple[list[ModuleType], dict[str, ModuleType]] = [], {}
 
 
 @lru_cache(maxsize=100_000)
@@ -27,19 +29,26 @@ def is_library(file: str) -> bool:
 
 def users_modules() -> dict[str, ModuleType]:
     """The modules that are imported now and come from the user's own Python files, by name."""
-    if list(map(sys.modules.get, _other_modules)) != list(_other_modules.values()):
-        _other_modules.clear()
-    found = {}
-    for name in sorted(sys.modules.keys() - _other_modules.keys()):
-        module = sys.modules.get(name)
-        file = vars(module).get("__file__") if isinstance(module, ModuleType) else None
-        is_script = name in ("__main__", "__mp_main__")
-        is_users = isinstance(file, str) and file.endswith(".py") and not is_library(file) and not is_script
-        if is_users and module is not None:
-            found[name] = module
-        else:
-            _other_modules[name] = module
-    return found
+    global _examined
+    earlier, found = _examined
+    imported = sys.modules.copy()  # another thread may be importing
+    modules = list(imported.values())
+    if modules[: len(earlier)] != earlier:
+        earlier, found = [], {}
+    newer = list(islice(reversed(imported.items()), len(modules) - len(earlier)))[::-1]
+    files = [vars(module).get("__file__") if isinstance(module, ModuleType) else None for _, module in newer]
+    found = found | {name: module for (name, module), file in zip(newer, files, strict=True) if _is_users(name, file)}
+    # The user's modules come and go at the end of the list, so only what precedes the last library is remembered.
+    if libraries := [index for index, file in enumerate(files) if isinstance(file, str) and is_library(file)]:
+        later = {name for name, _ in newer[libraries[-1] :]}
+        kept = {name: module for name, module in found.items() if name not in later}
+        _examined = modules[: len(earlier) + libraries[-1] + 1], kept
+    return dict(sorted(found.items()))
+
+
+def _is_users(name: str, file: object) -> bool:
+    is_script = name in ("__main__", "__mp_main__")
+    return isinstance(file, str) and file.endswith(".py") and not is_library(file) and not is_script
 
 
 def package_versions(modules: Iterable[str]) -> dict[str, str]:

@@ -405,7 +405,9 @@ import importlib, numba
 def own(): return {}
 def trial(scheme, rng):
     lazy = importlib.import_module("lazy")
-    return dict(x=own() + lazy.value(), hits=sum(own.stats.cache_hits.values()))
+    x = own() + lazy.value()
+    print("hits =", sum(own.stats.cache_hits.values()))
+    return dict(x=x)
 """
     write(top, "lazy.py", "import numba\nfrom constants import A\n@numba.njit(cache=True)\ndef value(): return A")
 
@@ -418,7 +420,7 @@ def trial(scheme, rng):
 
     assert [replayed(1, 10), replayed(2, 10), replayed(2, 20)] == [[11], [12], [22]]
     said = [hjdist_process("replay", top / "run", "--scheme", "default", "--draw", 0).stdout for _ in range(2)]
-    assert "x = 22.0\nhits = 1.0" in said[1]
+    assert "x = 22.0" in said[1] and "hits = 1" in said[1]
 
 
 @pytest.mark.slow

@@ -181,7 +181,7 @@ def trial(scheme, rng):
         ({"model": "mine.py"}, "mine.py:trial"),
         ({"model": "mine.py:tiral"}, "Did you mean 'trial'"),
         ({"model": "gone.py:trial"}, "does not exist"),
-        ({"model": "wiretap"}, "must name one function"),
+        ({"model": "wiretap"}, "must name one file or function"),
     ],
 )
 def test_a_bad_setting_is_named(settings, message):
