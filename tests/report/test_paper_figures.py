@@ -14,7 +14,7 @@ from scipy.io import loadmat
 from support import ROOT, local_run, model_run, needs, opened, rows_where
 
 import hjdist
-from hjdist._api.opening import load_campaign, load_paper
+from hjdist._api.opening import load_campaign
 from hjdist._campaign.campaign import Campaign
 from hjdist._cli.main import main
 from hjdist._mlflow.contents import logged_runs, main_metric
@@ -383,8 +383,8 @@ def test_a_script_that_pdflatex_lacks_is_named(run, tmp_path):
 @pytest.mark.slow
 @pytest.mark.parametrize("name", ["convergence", "power", "size", "outage", "times"])
 def test_each_figure_of_the_example_paper_fits_its_page(tmp_path, name):
-    campaign = load_paper(ROOT / "examples/paper/paper.yaml", {"draws": 12}).figures[name]
-    run = opened(local_run(tmp_path, **campaign.settings(), sweep=campaign.sweep))
+    paper = hjdist.run(ROOT / "examples/paper/paper.yaml", draws=12, only=name, out=tmp_path, quiet=True)
+    run = opened(paper.figures[name])
     view = View(run, resolve_choices(run.campaign, run.outline))
     with paper_style():
         figure = column_figure(view, main_chart(view))
