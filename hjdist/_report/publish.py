@@ -13,7 +13,7 @@ from hjdist._campaign.paper import SOLE_FIGURE
 from hjdist._report.choices import unused_entries
 from hjdist._report.view import View, company_of, plotted_view
 from hjdist._results.run import Results
-from hjdist._store.folder import figure_folders, paper_folder, read_manifest
+from hjdist._store.folder import figure_folders, has_figures_to_come, paper_folder, read_manifest
 from hjdist._store.formulas import FORMULAS_FILE
 from hjdist._store.manifest import is_run
 from hjdist._store.ownership import FIGURES, PUBLISHED, REPORT, is_report
@@ -156,7 +156,7 @@ def _drawn(
             lacking[name] = str(error)
         else:
             parts.append(Part(name, view, _pictures(folder, name, view, is_current=name in current)))
-    if SOLE_FIGURE in folders:  # a paper's entries are checked with its file, which has the figures still to come
+    if not lacking and not has_figures_to_come(folder):  # those may use any entry
         for mistake in unused_entries([part.view.choices for part in parts]).values():
             warn(f"{mistake} The figures are drawn without that entry.")
     files = {

@@ -29,6 +29,8 @@ from hjdist._util.files import write_text
 
 Shard = tuple[int, int]  # I of N, counted from 0
 
+_MORE_TO_COME = "# The paper has more figures, which have not run here yet.\n"
+
 
 def read_manifest(folder: Path) -> Manifest:
     stored = read_json(folder)
@@ -77,7 +79,13 @@ def write_paper(folder: Path, paper: Paper) -> None:
     """List the figures that the folder has, unless the paper is a plain campaign."""
     if SOLE_FIGURE not in paper.figures:
         names = [name for name in paper.names if name in paper.figures or run_and_shards(folder / name)]
-        write_text(folder / CAMPAIGN_FILE, dump_paper(paper.name, names))
+        note = _MORE_TO_COME if len(names) < len(paper.names) else ""
+        write_text(folder / CAMPAIGN_FILE, dump_paper(paper.name, names) + note)
+
+
+def has_figures_to_come(folder: Path) -> bool:
+    """Whether the paper's file had figures that have never run in this folder."""
+    return bool(listed_figures(folder)) and (folder / CAMPAIGN_FILE).read_text("utf-8").endswith(_MORE_TO_COME)
 
 
 def frozen_paper(name: str, figures: Mapping[str, Inputs], folder: Path) -> dict[Path, str]:
