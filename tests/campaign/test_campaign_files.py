@@ -474,6 +474,7 @@ def test_set_words_need_no_heavy_import():
     assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "[]"
 
 
+@pytest.mark.slow
 @settings(max_examples=60)
 @given(st.text(min_size=1).filter(str.strip), st.floats(-250, 200))
 @example("=1+1 <b>\"x\"</b> 'y' # z;", 1e-7)

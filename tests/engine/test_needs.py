@@ -51,6 +51,7 @@ def test_cpus_per_task_reach_the_scheduler_and_the_threads(tmp_path, probe, engi
     assert "to compute" not in swept(tmp_path / "run", 2, engine=engine, model=probe, draws=20, cpus_per_task=2)[1]
 
 
+@pytest.mark.slow
 def test_tasks_that_need_most_of_the_memory_take_turns(tmp_path, probe, engine):
     most = 0.6 * memory_of(engine)
     run, said = swept(tmp_path / "run", 2, engine=engine, model=probe, draws=20, memory_per_task_gb=most)
@@ -63,6 +64,7 @@ def test_a_task_that_fits_on_no_machine_is_refused(tmp_path, probe, engine, name
         swept(tmp_path / "run", 2, engine=engine, model=probe, **{name: 4000})
 
 
+@pytest.mark.slow
 @pytest.mark.workers
 def test_without_ray_requirements_are_checked_and_their_versions_recorded(tmp_path, probe):
     wanted = ["rich>=1", "numpy<1", "not-there", "elsewhere; python_version < '3'"]

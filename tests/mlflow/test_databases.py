@@ -63,6 +63,7 @@ def test_no_command_touches_a_labs_older_database_and_the_sweep_goes_on(tmp_path
     assert database.read_bytes() == before
 
 
+@pytest.mark.slow
 def test_the_database_of_an_earlier_release_is_upgraded_whole_and_its_old_file_kept(tmp_path):
     database = stored_database(tmp_path, "INSERT INTO tags SELECT 'mine', 'yes', run_uuid FROM runs")
     before = database.read_bytes()

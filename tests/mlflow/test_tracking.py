@@ -36,6 +36,7 @@ def small(tmp_path_factory):
     return opened(local_run(tmp_path_factory.mktemp("small") / "run", draws=5, sweep={"ps_dbm": [0, 10]}))
 
 
+@pytest.mark.slow
 def test_a_sweep_is_logged_once_with_its_files_whatever_its_names(tmp_path, monkeypatch):
     (tmp_path / "elsewhere").mkdir()
     monkeypatch.chdir(tmp_path / "elsewhere")

@@ -93,6 +93,7 @@ def values(run):
     return run.trials["x"].to_pylist()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("way", WAYS)
 def test_an_edit_is_seen_and_undoing_it_brings_the_trials_back(top, way, capsys):
     assert values(local_run(top / "run", draws=2, **study(top, way, 1))) == [1] * 2
@@ -133,6 +134,7 @@ def test_a_worker_that_lacks_the_originals_is_sent_them(top, way):
     assert rows["x"].to_pylist() == [7]
 
 
+@pytest.mark.slow
 @pytest.mark.workers
 def test_workers_report_what_only_some_draws_read(top):
     settings = model(top, "np.loadtxt(HERE / 't.txt') if rng.random() < 0.1 else 0") | {"draws": 60}

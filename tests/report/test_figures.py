@@ -252,6 +252,7 @@ def test_the_legend_goes_where_it_is_told(shapes):
     assert left > 0.5 and bottom < 0.1 and ink_under(legend_of(figure), figure) > 0
 
 
+@pytest.mark.slow
 def test_a_value_that_many_draws_agree_on_is_plain(shapes, tmp_path):
     assert marks(drawn(shapes, at={"fills": False}).axes[0], r"$\dag$") == []
     assert "too few" not in report_page([Part("", View(opened(shapes)))], "run")

@@ -179,6 +179,7 @@ def test_names_alone_are_checked_without_matplotlib():
     assert subprocess.check_output([sys.executable, "-c", script], text=True) == "False\n"
 
 
+@pytest.mark.slow
 def test_report_adds_to_the_stored_plot_and_solves_nothing(run, tmp_path, capsys):
     stored = PLOT | {"y": "bound"}
     folder = local_run(shutil.copytree(run.folder, tmp_path / "run"), **STUDY, plot=stored).folder
@@ -233,6 +234,7 @@ def test_other_kinds_of_figure_and_a_new_axes(run, ax):
         pyplot.close(made.figure)
 
 
+@pytest.mark.slow
 def test_an_own_model_gets_plot_and_a_wrong_metric_costs_no_figure(tmp_path, ax):
     settings = {"model": f"{ROOT}/examples/wiretap.py:trial", "schemes": ["zero-forcing", "matched"], "draws": 8}
     plot = {"y": "eve_rat", "labels": {"matched": "Mine", "snr_db": "SNR (dB)"}}
@@ -245,6 +247,7 @@ def test_an_own_model_gets_plot_and_a_wrong_metric_costs_no_figure(tmp_path, ax)
     assert ax.lines[0].get_ydata().tolist() == means(run, scheme="matched", quantity="eve_rate")
 
 
+@pytest.mark.slow
 def test_a_run_shows_itself_in_a_notebook_as_text_and_writes_nothing(tmp_path, ax):
     run = hostile_run(tmp_path, schemes=[flaky_scheme(tmp_path), "non-robust"])
     files = set(run.folder.rglob("*"))

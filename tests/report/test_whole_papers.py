@@ -88,6 +88,7 @@ def stems():
     return sorted(file.stem for file in FOLDER.glob("figures/*.pdf"))
 
 
+@pytest.mark.slow
 def test_each_figure_is_drawn_once_into_one_report_and_leaves_with_its_entry(drawn):
     assert "warning" not in hjdist_command("run", "paper.yaml").stderr
     assert (drawn, stems()) == (["snr", "branches"], ["power", "size"])
@@ -106,6 +107,7 @@ def test_each_figure_is_drawn_once_into_one_report_and_leaves_with_its_entry(dra
     assert stems() == ["mine", "power"] and "size.pdf" not in (FOLDER / "report.html").read_text()
 
 
+@pytest.mark.slow
 def test_the_page_says_what_was_run_in_the_figures_words_and_its_commands_work(drawn):
     hjdist_command("run", "paper.yaml")
     hjdist_command("report", "paper", cwd="runs")  # which leaves the commands for the sweep's folder
@@ -123,6 +125,7 @@ def test_the_page_says_what_was_run_in_the_figures_words_and_its_commands_work(d
     hjdist_command(*again)
 
 
+@pytest.mark.slow
 def test_a_changed_figure_and_the_report_do_not_outlast_an_interruption(drawn, monkeypatch):
     def interrupt(*_):
         raise KeyboardInterrupt

@@ -41,6 +41,7 @@ def load(folder):
         return hjdist.load(folder)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("shard", [None, (0, 1)])
 def test_every_reader_gives_the_trials_so_far_and_says_so(tmp_path, capsys, shard):
     folder = tmp_path / "run"
@@ -81,6 +82,7 @@ def test_every_reader_gives_the_trials_so_far_and_says_so(tmp_path, capsys, shar
     assert not hjdist.load(folder).partial and "Partial" not in (folder / "report.html").read_text()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("figure", ["mean", "cdf", "outage"])
 def test_a_run_with_no_trial_yet_is_reported(tmp_path, capsys, figure):
     begin(tmp_path, [0] * 6, figure=figure, **SETTINGS)

@@ -88,6 +88,7 @@ UNSEEN = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("way", UNSEEN)
 def test_an_unseen_change_stops_the_run_and_recompute_mends_it(way):
     gain, change = UNSEEN[way]
@@ -137,6 +138,7 @@ def test_a_package_that_was_installed_again_stops_the_run(tmp_path, monkeypatch)
     assert "an installed package" in run(expect=2)
 
 
+@pytest.mark.slow
 def test_status_the_report_and_verify_say_that_it_failed_until_the_cause_is_gone(monkeypatch):
     with_gain("os.environ['GAIN']")
     run()
@@ -233,6 +235,7 @@ def test_a_second_look_names_the_cause(cause, engine_mark):
         hjdist.run("c.yaml", a=[1, 2, 3], workers=1, quiet=True)
 
 
+@pytest.mark.slow
 def test_a_batch_that_leaks_at_one_point_only_is_found():
     body = "h = np.array([rng.random() for rng in rngs])\n    return dict(x=h / h.sum() if a == LEAKY else h)"
     for leaky in (1, 2, 6, 7):
@@ -259,6 +262,7 @@ def test_a_grid_does_not_keep_cells_of_channels_that_have_changed(monkeypatch):
     assert again.trials.equals(local_run("new", **settings).trials)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("unsteady", ["time.perf_counter_ns() % 10**6", "np.random.default_rng().random()"])
 def test_a_metric_that_never_repeats_stops_nothing_and_hides_nothing(unsteady, monkeypatch):
     body = f"return dict(x=float(os.environ['GAIN']) + rng.random(), t={unsteady})"

@@ -46,6 +46,7 @@ def assert_as_fresh(run, settings):
     assert ours.equals(theirs.sort_values(order, ignore_index=True).sort_index(axis=1))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("base", "name", "values"),
     [
@@ -102,6 +103,7 @@ def test_keep_takes_a_new_branch_and_the_edit_can_still_be_undone(capsys):
     assert "nothing to do" in command(capsys, "run c.yaml --keep")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("new", "message"),
     [

@@ -125,6 +125,7 @@ def test_those_channels_follow_the_law_of_a_campaigns():
     assert stats.ks_2samp(ours, theirs).pvalue > 0.01
 
 
+@pytest.mark.slow
 def test_the_direct_link_example_is_the_original_system_without_that_link_and_gains_with_it(tmp_path):
     model = f"{ROOT}/examples/direct_link.py:trial"
     run = local_run(tmp_path, model=model, schemes="redesigned,original", draws=50, direct_snr_db=[-200, 10])

@@ -165,6 +165,7 @@ def test_a_dry_run_counts_the_designs():
     assert 49 < megabytes < 56
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("form", ["module", "functions"])
 def test_it_works_from_python_and_an_edit_there_renews_one_scheme(module, form):
     def from_python():

@@ -109,6 +109,7 @@ def test_a_run_is_extended_and_every_part_has_every_column():
     assert hjdist.compare(edited)["difference"].to_pylist() == pytest.approx([-1, -1])
 
 
+@pytest.mark.slow
 def test_the_commands_work_on_shards_and_on_a_folder_that_has_moved(capsys):
     Path("c.yaml").write_text(f"model: {model()}\nschemes: [a, bb]\ndraws: 8\nshift: [-2.5, 0, 5]\n")
     assert "48 calls" in command(capsys, "run c.yaml --dry-run")

@@ -55,6 +55,7 @@ def any_task_size(request, monkeypatch):
     monkeypatch.setattr("hjdist._engine.driver._FLUSH_ROWS", 0)
 
 
+@pytest.mark.slow
 def test_infeasible_draws_are_a_result(tmp_path, any_task_size):
     u = uniforms(120, seed=1)  # enough that their skew leaves the interval Student's
     assert u[0] > 0.8  # so the first trial returns nothing but `feasible`, and must not decide the headline
@@ -142,6 +143,7 @@ def test_only_flags_are_yes_no(tmp_path, answer, is_yes_no, any_task_size):
     assert (run.curves["high"][0].as_py() == pytest.approx(1 - 0.025 ** (1 / 6))) == is_yes_no
 
 
+@pytest.mark.slow
 def test_lists_are_stored_as_they_are_and_hold_their_last_values(tmp_path, any_task_size, capsys):
     text = """
     def trial(scheme, rng):
@@ -188,6 +190,7 @@ def test_verify_finds_a_list_that_differs_before_its_end(tmp_path, capsys, monke
     assert "had [5.0, 1.0] for steps, and now has [6.0, 1.0]" in capsys.readouterr().out
 
 
+@pytest.mark.slow
 def test_an_own_scheme_has_all_of_this_too(tmp_path):
     Path(tmp_path, "mine.py").write_text(OWN_SCHEME)
     scheme = f"{tmp_path}/mine.py:mine"

@@ -52,6 +52,7 @@ NOTES = [
 ]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("function", slow_except(["single", "batched", "scheme"], "single"))
 def test_each_trial_records_its_own_solves_and_the_summary_counts_them(function, tmp_path, capsys):
     (tmp_path / "mine.py").write_text(CODE)

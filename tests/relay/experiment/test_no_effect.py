@@ -193,6 +193,7 @@ def test_the_commands(command, tmp_path, capsys):
     assert_each_acts_or_warns(compute, SOLVE_SETTINGS if command == "solve" else SCORE_SETTINGS, {})
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "context",
     [
@@ -222,6 +223,7 @@ def test_campaigns(context, tmp_path):
     assert_each_acts_or_warns(compute, names, context | {"draws": 4})
 
 
+@pytest.mark.slow
 def test_the_campaigns_that_ship_give_no_warning():
     for file in (*ROOT.glob("hjdist/campaigns/*.yaml"), *ROOT.glob("examples/**/*.yaml")):
         assert not any(read_inputs(figure).warnings for figure in load_paper(file).figures.values()), file

@@ -48,6 +48,7 @@ def coins(draws, seed=0):
     return [draw_generator(seed, SCHEME_STREAM, draw).random() for draw in range(draws)]
 
 
+@pytest.mark.slow
 def test_a_parameter_is_swept_and_a_scheme_without_it_is_computed_once(capsys):
     settings = {"schemes": ["optimal", "mine.py:split"], "draws": 6, "metrics": "relay_power_w", "pr_dbm": [10, 20]}
     run = local_run("run", share=[0.1, 0.4, 1], **settings)
@@ -143,6 +144,7 @@ def test_a_metric_is_added_to_a_finished_run():
     assert "to compute" not in printed and fewer.trials.equals(before)
 
 
+@pytest.mark.slow
 def test_own_channels_have_parameters_and_are_shared_by_the_schemes(capsys):
     study = runpy.run_path(str(STUDY))
     settings = {"channels": f"{STUDY}:fading", "schemes": ["optimal", f"{STUDY}:limited"], "draws": 5, "antennas": 4}
@@ -222,6 +224,7 @@ def test_a_parameter_with_any_spelling_of_a_setting_must_be_renamed(name, settin
         hjdist.solve(hjdist.draw(1), "mine.py:f")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("defaults", [("None", "'zf'"), ("True", "2"), ("(1, 2)", "1.5")])
 def test_one_name_with_defaults_of_two_kinds_is_refused_only_when_it_is_set(defaults):
     text = MINE
