@@ -121,7 +121,7 @@ def test_the_result_is_the_same_whatever_was_stored_before(tmp_path, fresh):
 
 @pytest.mark.slow
 def test_an_interrupted_run_keeps_its_trials_and_resumes_to_the_same_result(tmp_path, fresh):
-    for writes in (5, 8, 11):
+    for writes in (8, 11, 14):  # the first few come before any trial
         folder = tmp_path / str(writes)
         with killed_after(writes):
             model_run(folder, COIN, **SETTINGS)
