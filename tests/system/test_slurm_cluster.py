@@ -138,6 +138,7 @@ def test_a_job_whose_ray_cannot_start_is_requeued_and_then_uses_its_whole_nodes(
     wait_until(lambda: "Restarts=1" in hosts.run("head", f"scontrol show job {job}"), "it is requeued")
     for host in NODES:
         wait_until((pace / "hosts" / host).exists, f"{host} has work")
+    for host in NODES:  # only now, since the head tries the scheme once before Ray starts
         assert "CPU,2," in hosts.run(host, "pgrep -a raylet")
     (pace / "hurry").touch()
     assert exit_codes(hosts, job) == ["0:0"], logs(out)
