@@ -116,7 +116,9 @@ def _run(args: argparse.Namespace) -> int:
     if args.dry_run:
         from hjdist._api.campaigns import load_inputs
         from hjdist._engine.estimate import estimate
+        from hjdist._engine.machine import needs_of
 
+        needs_of(*paper.figures.values()).check_installed()  # its few trials run here, whatever the engine
         console.print(estimate(paper.name, load_inputs(paper, folder, console), folder, args.workers, args.shard))
         return 0
     if args.shard is None:

@@ -10,6 +10,7 @@ import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from functools import partial, wraps
+from importlib.util import find_spec
 from typing import Any, TypeVar
 
 from hjdist._util.waiting import tries
@@ -81,6 +82,16 @@ def mosek_licensed() -> bool:
         _licence_found = _finds_licence()
         _refused_at = time.monotonic()
     return _licence_found
+
+
+def mosek_remedy() -> str:
+    """Say what MOSEK lacks here, where it is not licensed, and how to supply that."""
+    if not find_spec("mosek"):
+        return "MOSEK, which is not installed. Add it with `pip install mosek`, as the extra hjdist[mosek] does."
+    return (
+        "a MOSEK licence, and none could be checked out. Set MOSEKLM_LICENSE_FILE to your licence file or server, or "
+        "put the file at ~/mosek/mosek.lic."
+    )
 
 
 def _finds_licence() -> bool:

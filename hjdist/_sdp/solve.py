@@ -194,7 +194,9 @@ def _by_cvxpy(problem: cp.Problem, options: dict[str, Any], reason: str) -> tupl
         if not (failure := _try_cvxpy(problem, each)):
             break
     else:
-        remedy = " Integer variables beside a norm or a matrix need MOSEK's licence, or a solver such as SCIP."
+        remedy = (
+            " Integer variables beside a norm or a matrix need hjdist[mosek] and a licence, or a solver such as SCIP."
+        )
         raise cp.SolverError(f"{reason}, and CVXPY found no answer ({failure}).{remedy * problem.is_mixed_integer()}")
     if any(each.size for each in problem.variables()) and problem.status in (cp.OPTIMAL, cp.INFEASIBLE, cp.UNBOUNDED):
         store_status(problem, f"{problem.status}_inaccurate")

@@ -4,7 +4,7 @@ import warnings
 from functools import cache
 from typing import TYPE_CHECKING, Any
 
-from hjdist._sdp.mosek_licence import may_keep_seat, mosek_licensed, with_a_seat
+from hjdist._sdp.mosek_licence import may_keep_seat, mosek_licensed, mosek_remedy, with_a_seat
 from hjdist._sdp.user_solves import own_solve
 from hjdist._util.errors import HjdistError
 
@@ -64,10 +64,7 @@ def for_a_scaled_program(has_matrices: bool) -> tuple[Attempt, Attempt]:
 def choose_solver(asked: str, method: str, perfect_csi: bool) -> str:
     """Return the solver that the setting `solver` stands for."""
     if asked == "mosek" and not mosek_licensed():
-        raise HjdistError(
-            "'solver: mosek' needs a MOSEK licence, and none could be checked out. Set MOSEKLM_LICENSE_FILE to your "
-            "licence file or server, or put the file at ~/mosek/mosek.lic. 'solver: auto' needs no licence."
-        )
+        raise HjdistError(f"'solver: mosek' needs {mosek_remedy()} 'solver: auto' needs no licence.")
     if asked != "auto":
         return asked
     return "builtin" if method == "full" or (method == "reduced" and not perfect_csi) else "clarabel"

@@ -229,7 +229,7 @@ class _AfterCvxpyLoads:
 def usable_default_solver() -> Iterator[None]:
     """Make `problem.solve()` take Clarabel in place of an unlicensed MOSEK, without importing CVXPY.
 
-    MOSEK would be CVXPY's default only because hjdist installs it.
+    Wherever MOSEK is installed it is CVXPY's default, with a licence or without.
     """
     with ExitStack() as undo, once_cvxpy_is_loaded(lambda: _pass_over_mosek(undo)):
         yield

@@ -145,6 +145,10 @@ def test_a_dry_run_counts_the_work_and_estimates_the_disk(tmp_path):
     assert float(re.search(r"about ([\d.]+) MB", printed)[1]) == pytest.approx(megabytes, rel=0.2)
 
 
+def test_a_dry_run_checks_the_requirements():
+    assert "absent is not installed" in hjdist_command("run", "--dry-run", "--set=requirements=absent", expect=2).stderr
+
+
 @pytest.mark.parametrize("file", ["cluster.yaml", "jobs/cluster-aws.yaml"])
 def test_the_cluster_files_fit_rays_schema(file):
     from ray.autoscaler._private.util import validate_config
