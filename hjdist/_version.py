@@ -14,7 +14,8 @@ def build_id() -> str:
 
     digest, package = hashlib.sha256(), Path(__file__).parent
     for name in sorted(file.relative_to(package).as_posix() for file in package.rglob("*.py")):
-        digest.update(name.encode() + b"\0" + (package / name).read_bytes())
+        source = (package / name).read_bytes().replace(b"\r\n", b"\n")  # git may check out CRLF on Windows
+        digest.update(name.encode() + b"\0" + source)
     return f"{__version__} ({digest.hexdigest()[:10]})"
 
 

@@ -44,6 +44,8 @@ file_mounts:
   ~/.hjdist/install.py: jobs/install.py
   ~/.hjdist/node.sh: jobs/node.sh
 rsync_exclude: ["**/__pycache__"]
+# An older `ray up` sends no token. The head then makes its own, and hands that to the workers.
+cluster_synced_files: [~/.ray/auth_token]
 
 setup_commands:
   - sudo apt-get update && sudo apt-get install -y python3-venv
@@ -52,19 +54,21 @@ setup_commands:
   - grep -qs hjdist/node.sh ~/.bashrc || printf '\n%s\n' '[ ! -f ~/.hjdist/node.sh ] || . ~/.hjdist/node.sh' >> ~/.bashrc
 
 # Ray holds a socket for each worker, so it needs more than the usual 1,024 open files. It gives its agent a fixed
-# 15 s to start, which a loaded machine can miss.
+# 15 s to start, which a loaded machine can miss. Its log monitor polls all day for output that hjdist does not show.
 head_start_ray_commands:
-  - ray stop
+  # `ray stop` takes seconds even with nothing to stop, which pgrep says with its code 1.
+  - &stop pgrep 'raylet|gcs_server' >/dev/null; test $? = 1 || ray stop
+  - test -s ~/.ray/auth_token || ray get-auth-token --generate >/dev/null
   - >-
     ulimit -Sn 65536 2>/dev/null || ulimit -Sn hard;
     for try in 1 2 3; do
-    ray start --head --port=6379 --autoscaling-config=~/ray_bootstrap_config.yaml
+    ray start --head --port=6379 --include-log-monitor=false --autoscaling-config=~/ray_bootstrap_config.yaml
     && break; ray stop; false; done
 
 worker_start_ray_commands:
-  - ray stop
+  - *stop
   - >-
     ulimit -Sn 65536 2>/dev/null || ulimit -Sn hard;
     for try in 1 2 3; do
-    ray start --address=$RAY_HEAD_IP:6379
+    ray start --address=$RAY_HEAD_IP:6379 --include-log-monitor=false
     && break; ray stop; false; done

@@ -8,4 +8,6 @@ if [[ $- == *i* && -n ${BASH_EXECUTION_STRING:-} ]]; then
   # By default, the tasks of a host that goes silent are given up only after six minutes.
   export RAY_grpc_client_keepalive_time_ms=10000 RAY_grpc_client_keepalive_timeout_ms=10000
   export RAY_health_check_timeout_ms=3000 RAY_health_check_period_ms=1000
+  # By default a job that is stopped is killed after 3 s, which is too soon for its last backup.
+  export RAY_JOB_STOP_WAIT_TIME_S=28
 fi

@@ -14,4 +14,6 @@ def test_an_edit_to_any_module_changes_the_build(tmp_path):
     for file in files:
         file.write_text(file.read_text() + "\n")
         builds.add(build_id())
+        file.write_bytes(file.read_bytes().replace(b"\r", b"").replace(b"\n", b"\r\n"))
+        builds.add(build_id())  # the same, since line ends are no edit
     assert len(builds) == len(files) + 1 > 10

@@ -5,9 +5,8 @@ import os
 import tempfile
 import time
 import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
-from typing import Any
 
 from rich.console import Console
 
@@ -27,19 +26,24 @@ from hjdist._campaign.paper import Paper
 from hjdist._engine.machine import install_failure, needs_of
 from hjdist._engine.ray import job_bundle
 from hjdist._engine.ray.job_bundle import Submission
-from hjdist._engine.ray.job_server import JobServer
+from hjdist._engine.ray.job_server import Job, JobServer
 from hjdist._results.run import Results
+from hjdist._store.backup import AFTER_A_STOP_SECONDS
 from hjdist._store.inputs import Inputs
-from hjdist._store.manifest import Manifest
+from hjdist._store.manifest import Manifest, deciding_settings, parameter_values
 from hjdist._store.store import Store
 from hjdist._util.errors import HjdistError, HjdistWarning, TryLater
 from hjdist._util.files import short_digest
 from hjdist._util.locks import locked
 
 _COMMAND = "python -uPm hjdist._cli.on_head"
+# By default Ray kills a job 3 s after telling it to stop. Ours saves its trials, and then backs them up.
+_TIME_TO_STOP = {"RAY_JOB_STOP_WAIT_TIME_S": str(round(AFTER_A_STOP_SECONDS) + 20)}
 # The keys of a job's metadata.
 _FOLDER = "hjdist_folder"
-_DIGEST = "hjdist_digest"
+_DIGEST = "hjdist_digest"  # of all that was sent
+_CAMPAIGN = "hjdist_campaign"  # a digest that is the same on any laptop
+_BUILD = "hjdist_build"
 _MOST_ROUNDS = 8  # of sending files that the code turned out to need
 _LINES_ON_ATTACHING = 5
 _LONGEST_PAUSE_SECONDS = 3.0
@@ -51,20 +55,20 @@ def folder_on_head(folder: Path) -> str:
     return f"runs/{file_name(folder.resolve().name)}-{whose}"
 
 
-def stop_run(server: JobServer, folder: Path) -> bool:
-    """Stop the cluster's jobs for this folder's run. Returns whether there was one."""
-    running = [job for job in _jobs_for(server, folder) if not job.status.is_terminal()]
-    for job in running:
-        server.stop(job.submission_id)
-    return bool(running)
+def stop_run(server: JobServer, paper: Callable[[], Paper], folder: Path) -> bool:
+    """Stop the job for this folder's run, and return whether there was one. Our own stops even if `paper` fails."""
+    job = _last_job(server, folder, lambda: _campaign_digest(_load(paper(), folder), folder))
+    if job is None or job.has_ended:
+        return False
+    server.stop(job.submission_id)
+    return True
 
 
 def submit_paper(
     server: JobServer, paper: Paper, folder: Path, submission: Submission, uri: str | None, console: Console
 ) -> dict[str, Results]:
     publisher = FullPublisher(folder, uri, console)
-    with warnings.catch_warnings(action="ignore", category=HjdistWarning):  # the job on the head gives them
-        figures = load_inputs(paper, folder, plain_console(quiet=True), solves_here=False)
+    figures = _load(paper, folder)
     # From here on the folder shows this campaign as unfinished, and no longer the answer to an earlier one.
     resuming = Resuming(submission.retry_failed)
     with (
@@ -95,6 +99,11 @@ def submit_paper(
         return publish_stored(folder, publisher)
 
 
+def _load(paper: Paper, folder: Path) -> dict[str, Inputs]:
+    with warnings.catch_warnings(action="ignore", category=HjdistWarning):  # the job on the head gives them
+        return load_inputs(paper, folder, plain_console(quiet=True), solves_here=False)
+
+
 def _all_rejected(by_figure: Sequence[Mapping[str, list[str]]]) -> dict[str, list[str]]:
     names = {name for rejected in by_figure for name in rejected}
     return {name: sorted({each for rejected in by_figure for each in rejected.get(name, ())}) for name in sorted(names)}
@@ -112,8 +121,23 @@ def _unsaid(line: str) -> None:
     """The job on the head says the same."""
 
 
-def _jobs_for(server: JobServer, folder: Path) -> list[Any]:
-    return [job for job in server.jobs() if job.metadata.get(_FOLDER) == folder_on_head(folder)]
+def _last_job(server: JobServer, folder: Path, campaign: Callable[[], str]) -> Job | None:
+    """The last job for this folder. Where it has had none, that of another laptop which sent the same campaign."""
+    last = {job.metadata[_FOLDER]: job for job in server.jobs() if _FOLDER in job.metadata}
+    if folder_on_head(folder) in last or not last:
+        return last.get(folder_on_head(folder))
+    digest = campaign()
+    return next((job for job in last.values() if job.metadata.get(_CAMPAIGN) == digest), None)
+
+
+def _campaign_digest(figures: Mapping[str, Inputs], folder: Path) -> str:
+    """A digest of the settings, the code and the folder's name, which holds no path."""
+    facts: list[object] = [folder.resolve().name]
+    for name, inputs in figures.items():
+        campaign = inputs.campaign
+        settings = deciding_settings(campaign) | parameter_values(campaign)
+        facts += [name, settings, campaign.sweep, campaign.draws, inputs.sampler.versions]
+    return short_digest(repr(facts))
 
 
 class _Follower:
@@ -133,39 +157,51 @@ class _Follower:
         """Run the jobs, and return the manifest of each figure's run on the head."""
         rounds = 0
         while True:
-            job, details, log = self._run_job(submission)
+            job, log, is_ours = self._run_job(submission)
             with locked(self._folder):
                 reply = job_bundle.take_reply(log, self._folder, self._figures)
             if reply is None or reply.manifests.keys() != self._figures.keys():
-                raise self._failure(job, details, log)
+                raise self._failure(job, log)
+            if not is_ours:
+                continue  # its files or options may differ from ours, so a job of our own has the last word
             submission = submission._replace(retry_failed=False, keep=False)
             if lacking := self._files_that_differ(reply.manifests, may_send=rounds < _MOST_ROUNDS):
                 self._console.print(f"Your code also needs {', '.join(map(str, lacking[:3]))}. Sending that too.")
                 rounds += 1
-            elif details.status != "SUCCEEDED":
-                raise self._failure(job, details, log)
+            elif job.status != "SUCCEEDED":
+                raise self._failure(job, log)
             elif not reply.has_more:
                 return reply.manifests
 
-    def _run_job(self, submission: Submission) -> tuple[str, Any, str]:
-        """Attach to the job that runs this very campaign, or else start one. Returns its id, last details and log."""
+    def _run_job(self, submission: Submission) -> tuple[Job, str, bool]:
+        """Attach to the job that runs this campaign, or else start one.
+
+        Returns it as it has ended, its log, and whether it was sent just what we would send.
+        """
+        campaign = _campaign_digest(self._figures, self._folder)
+        last = _last_job(self._server, self._folder, lambda: campaign)
+        place = last.metadata[_FOLDER] if last else submission.folder
         with tempfile.TemporaryDirectory(prefix="hjdist-") as scratch:
             staging = Path(scratch, "parcel")
-            digest = job_bundle.pack_paper(self._name, self._figures, submission, staging)
-            earlier = _jobs_for(self._server, self._folder)
-            for job in earlier:
-                if job.metadata.get(_DIGEST) == digest and not job.status.is_terminal():
-                    self._console.print(f"Attached to job {job.submission_id}, which is still at work.")
-                    return self._follow(job.submission_id, is_new=False)
-            if stop_run(self._server, self._folder):
+            digest = job_bundle.pack_paper(self._name, self._figures, submission._replace(folder=place), staging)
+            if last and not last.has_ended:
+                # No job of ours could take its place, so it must not be stopped.
+                if (build := last.metadata.get(_BUILD, submission.build)) != submission.build:
+                    raise job_bundle.other_build(build, submission.build)
+                is_ours = last.metadata[_DIGEST] == digest
+                if is_ours or place != submission.folder:
+                    self._console.print(f"Attached to job {last.submission_id}, which is still at work.")
+                    return *self._follow(last.submission_id, is_new=False), is_ours
+                self._server.stop(last.submission_id)
                 self._console.print("Stopped the job that was running an earlier version. Its trials are saved.")
-            parcel = job_bundle.seal(staging, self._folder, is_first=not earlier)
-            environment = {"working_dir": str(parcel), **self._needs.pip_environment()}
-            job = self._server.submit(_COMMAND, environment, {_FOLDER: submission.folder, _DIGEST: digest})
-        self._console.print(f"Sent as job {job}, which works in ~/{submission.folder} on the head.")
-        return self._follow(job, is_new=True)
+            parcel = job_bundle.seal(staging, self._folder, is_first=not last)
+            environment = {"env_vars": _TIME_TO_STOP, **self._needs.pip_environment()}
+            metadata = {_FOLDER: place, _DIGEST: digest, _CAMPAIGN: campaign, _BUILD: submission.build}
+            job = self._server.submit(_COMMAND, parcel, environment, metadata)
+        self._console.print(f"Sent as job {job}, which works in ~/{place} on the head.")
+        return *self._follow(job, is_new=True), True
 
-    def _follow(self, job: str, *, is_new: bool) -> tuple[str, Any, str]:
+    def _follow(self, job: str, *, is_new: bool) -> tuple[Job, str]:
         shown = 0
         pause = 0.2
         while True:
@@ -177,8 +213,8 @@ class _Follower:
             for line in lines[shown:]:
                 self._console.print(line)
             shown = len(lines)
-            if details.status.is_terminal():
-                return job, details, log
+            if details.has_ended:
+                return details, log
             time.sleep(pause)
             pause = min(pause * 1.05, _LONGEST_PAUSE_SECONDS)
 
@@ -193,14 +229,16 @@ class _Follower:
             raise HjdistError(f"your code keeps needing more files, such as {lacking[0]}. Name them in 'data_files'.")
         return lacking
 
-    def _failure(self, job: str, details: Any, log: str) -> HjdistError:
+    def _failure(self, job: Job, log: str) -> HjdistError:
         _, error = job_bundle.spoken(log)
         if error:
             return HjdistError(f"on the cluster: {error}")
-        if details.error_type and "RUNTIME_ENV" in str(details.error_type) and self._needs.requirements:
-            return HjdistError(f"{install_failure(details.message)}.")
-        if details.status == "FAILED" and details.driver_exit_code and job_bundle.BEGIN not in log:
+        if "RUNTIME_ENV" in str(job.error_type) and self._needs.requirements:
+            return HjdistError(f"{install_failure(str(job.message))}.")
+        if job.status == "FAILED" and job.driver_exit_code and job_bundle.BEGIN not in log:
             last = log.strip().rpartition("\n")[2][:300]
-            return HjdistError(f"the head cannot run this hjdist ({last}). Install it there, as `ray up` does.")
-        cause = str(details.message).partition("\n")[0].partition(", last available")[0].rstrip(".")
-        return TryLater(f"job {job} ended early ({cause}). Its trials are saved. Run the same command to resume.")
+            return HjdistError(f"the head cannot run this hjdist ({last}). Install the same one here and there.")
+        cause = str(job.message).partition("\n")[0].partition(", last available")[0].rstrip(".")
+        return TryLater(
+            f"job {job.submission_id} ended early ({cause}). Its trials are saved. Run the same command to resume."
+        )

@@ -1,6 +1,7 @@
 """The commands for a cluster: submit, slurm and doctor."""
 
 import argparse
+import sys
 from pathlib import Path
 from urllib.parse import parse_qsl, urlsplit
 
@@ -17,7 +18,7 @@ from hjdist._cli.arguments import (
     add_workers,
     positive,
 )
-from hjdist._util.errors import TryLater, command_line
+from hjdist._util.errors import HjdistError, TryLater
 
 _PUBLIC_PARAMETERS = {"host", "port", "charset", "driver", "connect_timeout", "sslmode", "sslrootcert"}
 
@@ -37,25 +38,28 @@ def submit_command(args: argparse.Namespace) -> int:
     from hjdist._api.campaigns import default_folder, exit_code, plain_console
     from hjdist._api.opening import load_paper
     from hjdist._api.submitting import folder_on_head, stop_run, submit_paper
+    from hjdist._campaign.paper import Paper
     from hjdist._engine.ray.job_bundle import Submission
     from hjdist._engine.ray.job_server import job_server
     from hjdist._mlflow.track import check_tracking_uri
     from hjdist._results.spot_check import choice_of
     from hjdist._version import build_id
 
+    def load() -> Paper:
+        return load_paper(args.campaign, args.set).only(args.only)
+
     if args.stop:
-        folder = args.out or default_folder(args.campaign, load_paper(args.campaign, args.set))
+        folder = args.out or default_folder(args.campaign, load())
         with job_server(args.cluster) as server:
-            was_running = stop_run(server, folder)
+            was_running = stop_run(server, load, folder)
         print("Stopped. Submit it again to resume." if was_running else f"The cluster is not at work on {folder}.")
         return 0
     check_tracking_uri(args.tracking_uri)
-    paper = load_paper(args.campaign, args.set).only(args.only)
+    paper = load()
     folder = args.out or default_folder(args.campaign, paper)
     resuming = args.backup, args.retry_failed, args.keep, choice_of(args.recompute, args.trust)
     submission = Submission(build_id(), folder_on_head(folder), args.workers, *resuming)
-    stop = command_line("submit", args.cluster, args.campaign, "--out", folder, "--stop")
-    detached = f"The run goes on without you. Run the same command to attach again, or stop it with: {stop}"
+    detached = "The run goes on without you. Run the same command to attach again, or add --stop to stop it."
     with job_server(args.cluster) as server:
         try:
             return exit_code(submit_paper(server, paper, folder, submission, args.tracking_uri, plain_console()))
@@ -107,6 +111,8 @@ def slurm_command(args: argparse.Namespace) -> int:
     from hjdist._mlflow.tracking_store import find_store, without_credentials
     from hjdist._results.spot_check import choice_of
 
+    if sys.platform == "win32":
+        raise HjdistError("Slurm does not run on Windows. Give this command on the cluster's login node.")
     # The job starts in another folder, so a relative database would move.
     store = find_store(args.tracking_uri, Path()) if args.tracking_uri else None
     uri = f"sqlite:///{store.database.absolute()}" if store and store.database else args.tracking_uri

@@ -2,7 +2,6 @@
 
 import json
 import os
-import sys
 from pathlib import Path
 
 from hjdist._api.campaigns import Resuming, plain_console, run_paper
@@ -12,7 +11,6 @@ from hjdist._campaign.sources import CAMPAIGN_FILE
 from hjdist._cli.main import EXIT_BAD_INPUT, with_plain_errors
 from hjdist._engine.ray import job_bundle
 from hjdist._engine.resources import Resources
-from hjdist._util.errors import HjdistError
 from hjdist._version import build_id
 
 
@@ -22,9 +20,7 @@ def run_submitted() -> int:
     parcel = Path.cwd()
     order = json.loads((parcel / job_bundle.ORDER_FILE).read_text())
     if order["build"] != build_id():
-        raise HjdistError(
-            f"the head has hjdist {build_id()}, but you have {order['build']}. Install yours there, as `ray up` does."
-        )
+        raise job_bundle.other_build(build_id(), order["build"])
     submission = job_bundle.Submission(**order)
     os.chdir(Path.home())
     folder = Path(submission.folder).absolute()
@@ -42,9 +38,10 @@ def run_submitted() -> int:
     code = with_plain_errors(compute)
     # If every trial fails for want of a file, the sender learns from the manifest which one that is.
     if publisher.is_following and code in (0, EXIT_BAD_INPUT):
-        print(job_bundle.reply_text(folder, held))
+        print(job_bundle.reply_text(folder, paper.figures, held))
     return code
 
 
 if __name__ == "__main__":
-    sys.exit(with_plain_errors(run_submitted))
+    # PyArrow's exit handler would wait for a backup's server that hangs. Our output is not buffered.
+    os._exit(with_plain_errors(run_submitted))

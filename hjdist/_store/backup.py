@@ -25,7 +25,7 @@ from hjdist._util.redaction import public_address, without_secrets_of
 
 _SECONDS_BETWEEN_ROUNDS = 3.0
 _PATIENCE_SECONDS = 120.0  # for any one file, at the end of a sweep
-_AFTER_A_STOP_SECONDS = 8.0  # a scheduler's second signal is not far off
+AFTER_A_STOP_SECONDS = 8.0  # a scheduler's second signal is not far off
 _OBJECT_STORES = ("s3", "gcs")  # they have no folders to make
 _Version = tuple[int, int]  # a file's size and time
 
@@ -44,7 +44,7 @@ def backed_up(folder: Path, uri: str | None, notify: Notify) -> Iterator[Store]:
     try:
         yield store
     except BaseException:
-        backup.finish(_AFTER_A_STOP_SECONDS)
+        backup.finish(AFTER_A_STOP_SECONDS)
         raise
     backup.finish(float("inf"))
 

@@ -22,7 +22,7 @@ ProctrackType=proctrack/linuxproc
 SelectType=select/cons_tres
 SelectTypeParameters=CR_CPU
 SchedulerParameters=batch_sched_delay=0,sched_interval=1
-AuthInfo=cred_expire=10
+AuthInfo=cred_expire=5
 ReturnToService=2
 NodeName=head,w1 CPUs=2
 PartitionName=main Nodes=ALL Default=YES
@@ -134,7 +134,8 @@ def test_a_job_whose_ray_cannot_start_is_requeued_and_then_uses_its_whole_nodes(
     (site / "sitecustomize.py").write_text(CANNOT_FORK_AT_FIRST)
     scheme = paced_scheme(pace := hosts.folder / "pace-whole")
     words = ("--set=draws=3000", "--set=ps_dbm=30", f"--set=schemes={scheme}", "--nodes", 2, "--partition", "whole")
-    (job,) = submit(hosts, out, *words, "--tracking-uri", "none", environment=f"PYTHONPATH={site}")
+    variables = f"PYTHONPATH={site} SLURM_CPUS_PER_TASK=64"  # as if it were submitted from inside a larger job
+    (job,) = submit(hosts, out, *words, "--tracking-uri", "none", environment=variables)
     wait_until(lambda: "Restarts=1" in hosts.run("head", f"scontrol show job {job}"), "it is requeued")
     for host in NODES:
         wait_until((pace / "hosts" / host).exists, f"{host} has work")
@@ -145,9 +146,8 @@ def test_a_job_whose_ray_cannot_start_is_requeued_and_then_uses_its_whole_nodes(
     assert "in 3 tries (BlockingIOError" in logs(out) and "Traceback" not in logs(out)
 
 
-@pytest.mark.parametrize("inherited", [1, 64])
-def test_a_job_submitted_from_inside_another_takes_its_own_cpus_and_its_setup(hosts, inherited):
-    out, study = hosts.folder / f"inner-{inherited}", hosts.folder / f"study-{inherited}"
+def test_a_job_submitted_from_inside_another_takes_its_own_cpus_and_its_setup(hosts):
+    out, study = hosts.folder / "inner", hosts.folder / "study"
     (study / "seen").mkdir(parents=True)
     (study / "m.py").write_text(
         "import os, socket, time\n"
@@ -158,7 +158,7 @@ def test_a_job_submitted_from_inside_another_takes_its_own_cpus_and_its_setup(ho
     )
     (study / "c.yaml").write_text("model: m.py:trial\ndraws: 500\ncpus_per_task: 2\n")
     words = f"{study}/c.yaml --out {out} --nodes 2 --setup 'export LOADED=7' --tracking-uri none --submit"
-    (job,) = re.findall(r"job (\d+)", hosts.run("head", f"SLURM_CPUS_PER_TASK={inherited} hjdist slurm {words}"))
+    (job,) = re.findall(r"job (\d+)", hosts.run("head", f"SLURM_CPUS_PER_TASK=1 hjdist slurm {words}"))
     assert exit_codes(hosts, job) == ["0:0"], logs(out)
     trials = hjdist.load(out).trials.to_pandas()
     assert (set(trials.threads), set(trials.loaded)) == ({2}, {7})

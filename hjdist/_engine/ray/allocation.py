@@ -69,6 +69,7 @@ def _serve(address: str) -> int:
         "node-ip-address": _own_ip(),
         "num-cpus": usable_cpus(),
         "num-gpus": 0,
+        "include-log-monitor": False,
         "memory": allocated_memory(),
         "object-store-memory": OBJECT_STORE_BYTES,
         # Port 0 lets the system choose, where Ray's fixed defaults would collide with another job's.

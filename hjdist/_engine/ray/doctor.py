@@ -14,6 +14,7 @@ from hjdist._engine.ray.executor import loss_text, remote_call, runtime_environm
 from hjdist._provenance.layout import receive_copies
 from hjdist._store.inputs import read_inputs
 from hjdist._usercode.loading import describe
+from hjdist._util.errors import counted
 from hjdist._version import build_id
 
 _PATIENCE_SECONDS = 300
@@ -45,7 +46,7 @@ def examine_nodes(campaigns: Sequence[Campaign]) -> list[tuple[str, bool, str]]:
             verdict = "refused"
             text = f"its check did not come back ({loss_text(error)})."
         cpus = int(node["Resources"].get("CPU", 0))
-        findings.append((node["NodeManagerHostname"], verdict == "done", f"{cpus} CPUs; {text}"))
+        findings.append((node["NodeManagerHostname"], verdict == "done", f"{counted(cpus, 'CPU')}; {text}"))
     return findings
 
 

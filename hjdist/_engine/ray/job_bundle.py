@@ -47,7 +47,11 @@ class Submission(NamedTuple):
 
 class Reply(NamedTuple):
     manifests: dict[str, Manifest]  # of each figure's run on the head, if it got as far as that
-    has_more: bool  # parts that did not fit
+    has_more: bool  # parts that did not fit, or that only the job's sender holds
+
+
+def other_build(on_head: str, ours: str) -> HjdistError:
+    return HjdistError(f"the head has hjdist {on_head}, but you have {ours}. Install the same one here and there.")
 
 
 def pack_paper(name: str, figures: Mapping[str, Inputs], submission: Submission, staging: Path) -> str:
@@ -62,7 +66,8 @@ def pack_paper(name: str, figures: Mapping[str, Inputs], submission: Submission,
         )
     digest = hashlib.sha256()
     for file in _files_in(staging):
-        digest.update(repr([str(file.relative_to(staging)), hashlib.sha256(file.read_bytes()).hexdigest()]).encode())
+        name = file.relative_to(staging).as_posix()
+        digest.update(repr([name, hashlib.sha256(file.read_bytes()).hexdigest()]).encode())
     return digest.hexdigest()
 
 
@@ -71,13 +76,7 @@ def seal(staging: Path, folder: Path, *, is_first: bool) -> Path:
 
     After the first job the head most likely has them, so only a few megabytes go.
     """
-    tables = [Path(place, table) for place in ("", SUPERSEDED) for table in TABLES]
-    held = {
-        file: name
-        for name, run in figure_folders(folder).items()
-        for table in tables
-        for file in part_files(run / table)
-    }
+    held = _held_parts(folder)
     files = _files_in(staging)
     parcel = staging.with_name(f"{os.urandom(8).hex()}.zip")
     with zipfile.ZipFile(parcel, "w", zipfile.ZIP_DEFLATED, strict_timestamps=False) as archive:
@@ -90,6 +89,13 @@ def seal(staging: Path, folder: Path, *, is_first: bool) -> Path:
     return parcel
 
 
+def _held_parts(folder: Path) -> dict[Path, str]:
+    """Every part in the folder, with the name of its figure."""
+    tables = [Path(place, table) for place in ("", SUPERSEDED) for table in TABLES]
+    runs = figure_folders(folder).items()
+    return {file: name for name, run in runs for table in tables for file in part_files(run / table)}
+
+
 def take_held_parts(parcel: Path, folder: Path) -> set[str]:
     """Offer the head's run the parts that came along. Returns the names of all that the sender holds."""
     for file in (parcel / _HELD).rglob("*.parquet"):
@@ -97,14 +103,15 @@ def take_held_parts(parcel: Path, folder: Path) -> set[str]:
     return set(json.loads((parcel / _HELD_NAMES).read_text()))
 
 
-def reply_text(folder: Path, held: Collection[str]) -> str:
+def reply_text(folder: Path, figures: Collection[str], held: Collection[str]) -> str:
     """Encode the head's manifests and the parts that the sender lacks, for the end of the job's log."""
-    runs = [run for run in figure_folders(folder).values() if is_run(run)]
-    lacking = [file for run in runs for table in TABLES for file in part_files(run / table) if file.name not in held]
+    runs = [folder / name for name in figures if is_run(folder / name)]
+    parts = [file for run in runs for table in TABLES for file in part_files(run / table)]
+    lacking = [file for file in parts if file.name not in held]
     sent = list(_fitting(lacking, _RESULT_BYTES)) or lacking[:1]
     stream = io.BytesIO()
     with zipfile.ZipFile(stream, "w") as archive:
-        archive.comment = b"more" if len(sent) < len(lacking) else b""
+        archive.writestr(_HELD_NAMES, json.dumps([file.name for file in parts]))
         for file in [*sent, *(run / MANIFEST_FILE for run in runs)]:
             archive.write(file, file.relative_to(folder))
     return f"\n{_RESULTS} {base64.b64encode(stream.getvalue()).decode()}."
@@ -117,14 +124,16 @@ def take_reply(log: str, folder: Path, figures: Collection[str]) -> Reply | None
         return None
     with zipfile.ZipFile(io.BytesIO(base64.b64decode(found[1]))) as archive:
         manifests = {}
-        for name in archive.namelist():
+        on_head, *files = archive.namelist()
+        for name in files:
             path = PurePosixPath(name)
             figure = "/".join(path.parts[: -2 if is_part(name) else -1])
             if figure in figures and is_part(name):
                 offer_part(folder / figure, name, archive.read(name))
             elif figure in figures:
                 manifests[figure] = Manifest(**json.loads(archive.read(name)))
-        return Reply(manifests, has_more=bool(archive.comment))
+        lacking = set(json.loads(archive.read(on_head))) - {file.name for file in _held_parts(folder)}
+        return Reply(manifests, has_more=bool(lacking))
 
 
 def spoken(log: str) -> tuple[list[str], str]:

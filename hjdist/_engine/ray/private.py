@@ -61,8 +61,12 @@ def _start(stack: ExitStack, cpus: int, *, loopback: bool, **options: Any) -> st
         **allocation_environment(),
         **private_home(Path(folder)),
     }
-    with changed_environment(own), ray_internals.without_dashboard_process(), warnings.catch_warnings():
-        warnings.simplefilter("ignore")
+    with (
+        changed_environment(own),
+        ray_internals.without_dashboard_process(),
+        ray_internals.without_log_monitor(),
+        warnings.catch_warnings(action="ignore"),
+    ):
         ray.init(
             address="local",
             namespace=NAMESPACE,

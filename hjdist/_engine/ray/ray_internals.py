@@ -20,6 +20,11 @@ def address_file() -> Path:
     return Path(os.environ.get("RAY_TMPDIR", temporary), "ray", "ray_current_cluster")
 
 
+def package_place(name: str) -> tuple[str, str]:
+    """The job server's route for uploading a zip file, which its OpenAPI spec leaves out, and the file's URI there."""
+    return f"packages/gcs/_ray_pkg_{name}", f"gcs://_ray_pkg_{name}"
+
+
 def forget_token() -> None:
     """Have Ray read RAY_AUTH_MODE and RAY_AUTH_TOKEN again. It keeps the first for the life of the process."""
     _find("ray._raylet:Config.initialize")("")
@@ -41,6 +46,11 @@ def without_dashboard_process() -> AbstractContextManager[None]:
     Even with the dashboard and usage statistics off, Ray starts it, and it calls cloud metadata addresses.
     """
     return _replaced("ray._private.node:Node", "start_api_server", _do_nothing)
+
+
+def without_log_monitor() -> AbstractContextManager[None]:
+    """Keep the process from starting that polls the workers' logs, even with `log_to_driver` off."""
+    return _replaced("ray._private.node:Node", "start_log_monitor", _do_nothing)
 
 
 def without_error_pages() -> AbstractContextManager[None]:

@@ -24,6 +24,11 @@ def ray_session(address: str | None, workers: int | None) -> Iterator[str | None
 
     Yields the address where it has joined a cluster.
     """
+    if sys.platform == "win32":
+        raise HjdistError(
+            "hjdist cannot start or join a Ray cluster on Windows. Use the local engine, or send the campaign to a "
+            "Linux cluster with `hjdist submit`."
+        )
     if ray_is_running():
         if address is not None:
             raise HjdistError("Ray is already running in this process. Leave the address out, or shut that Ray down.")
