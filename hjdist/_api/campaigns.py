@@ -4,7 +4,6 @@ A plain campaign is a paper with one figure.
 """
 
 import re
-import sys
 from collections.abc import Collection, Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager
 from itertools import zip_longest
@@ -57,6 +56,7 @@ from hjdist._store.sharing import take_shared
 from hjdist._store.store import Notify, Store
 from hjdist._usercode.loading import begin_command
 from hjdist._util.errors import HjdistError, command_line, counted, warn
+from hjdist._util.printing import plain_console
 
 
 class Resuming(NamedTuple):
@@ -146,13 +146,6 @@ def withdrawn_on_failure(folder: Path, publisher: Publisher) -> Iterator[None]:
     except FailedCheck:
         publisher.withdraw(folder)
         raise
-
-
-def plain_console(quiet: bool = False) -> Console:
-    """A console that takes no text for markup, and leaves long paths unbroken."""
-    return Console(
-        file=sys.stdout, markup=False, highlight=False, emoji=False, soft_wrap=True, quiet=quiet, force_jupyter=False
-    )
 
 
 def file_name(name: str) -> str:

@@ -2,17 +2,16 @@
 
 import argparse
 import importlib
-import io
-import os
 import signal
 import sys
 import warnings
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, redirect_stderr, redirect_stdout
 from typing import Any, NoReturn
 
 from hjdist._mlflow.notes import left_open
 from hjdist._util.errors import HjdistError, HjdistWarning, Stopped, TryLater
+from hjdist._util.printing import Forgiving
 from hjdist._util.redaction import redacted
 from hjdist._version import __version__
 
@@ -45,10 +44,9 @@ EXIT_INTERRUPTED = 130
 
 def main(argv: Sequence[str] | None = None) -> int:
     words = list(sys.argv[1:] if argv is None else argv)
-    if isinstance(sys.stdout, io.TextIOWrapper) and not sys.stdout.encoding.lower().startswith("utf"):
-        sys.stdout.reconfigure(errors="replace")  # an old locale, as some clusters have, lacks ± and γ
-    args = parsed(words)
-    return with_plain_errors(lambda: _execute(args))
+    with _forgiving_streams():  # the help, too, has letters that an old locale lacks
+        args = parsed(words)
+        return with_plain_errors(lambda: _execute(args))
 
 
 class _Parser(argparse.ArgumentParser):
@@ -101,27 +99,23 @@ def with_plain_errors(command: Callable[[], int | None]) -> int:
     except KeyboardInterrupt as interrupt:
         print(f"Interrupted. {interrupt}", file=sys.stderr)
         return EXIT_INTERRUPTED
-    except BrokenPipeError:
-        # The reader, such as `head`, has seen enough.
-        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
-        return 1
 
 
 def outlive_the_terminal() -> None:
     """Go on when the connection drops. `ray submit` runs its script inside an SSH session."""
-    signal.signal(signal.SIGHUP, signal.SIG_IGN)
-    for name in ("stdout", "stderr"):
-        stream = getattr(sys, name)
-        raw = _UnfailingOutput(stream.fileno(), "w", closefd=False)
-        setattr(sys, name, io.TextIOWrapper(raw, stream.encoding, stream.errors, write_through=True))
+    if hasattr(signal, "SIGHUP"):
+        signal.signal(signal.SIGHUP, signal.SIG_IGN)
 
 
-class _UnfailingOutput(io.FileIO):
-    def write(self, data: Any) -> int:
+@contextmanager
+def _forgiving_streams() -> Iterator[None]:
+    output: Any = Forgiving(sys.stdout)
+    errors: Any = Forgiving(sys.stderr)
+    with redirect_stdout(output), redirect_stderr(errors):
         try:
-            return super().write(data)
-        except OSError:
-            return len(data)
+            yield
+        finally:
+            output.flush()
 
 
 @contextmanager

@@ -6,7 +6,6 @@ between two steps, once its work is saved.
 
 import importlib
 import os
-import shlex
 import signal
 import threading
 import time
@@ -15,27 +14,28 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager
 from functools import cached_property
 from types import FrameType
+from typing import Self
 
 from rich.console import Console
 
 from hjdist._campaign.experiment import Tables, Task
 from hjdist._campaign.rows import failed_rows
+from hjdist._engine.child import STOP_SIGNALS
 from hjdist._engine.costs import MAX_TASK_BYTES, CostModel, largest_task
 from hjdist._engine.executor import Executor, Order
 from hjdist._engine.fresh_process import Batch, Outcome, run_sent_batch
 from hjdist._engine.machine import Needs
 from hjdist._engine.plan import Job
-from hjdist._engine.progress import show_progress
+from hjdist._engine.progress import show_compiling, show_progress
 from hjdist._engine.resources import Resources
 from hjdist._engine.triage import SKIPPED, Triage
 from hjdist._engine.worker import Done, Packed, execute, host_of
 from hjdist._store.changes import warn_of_other_packages
 from hjdist._store.manifest import write_manifest
 from hjdist._store.store import Store
-from hjdist._util.errors import Stopped, counted
+from hjdist._util.errors import Stopped, counted, quoted
 from hjdist._version import software_versions
 
-_SIGNALS = [number for number in signal.Signals if number.name in ("SIGINT", "SIGTERM", "SIGUSR1")]  # Windows has two
 _FLUSH_SECONDS = 2.0
 _FLUSH_ROWS = 100_000
 _PACKED_TASK_ROWS = 10_000  # from here on a task is worth a file of its own, which its worker encodes
@@ -68,6 +68,10 @@ class Driver(ExitStack):
         self._console = console
         self._imports = deque(imports)
 
+    def __enter__(self) -> Self:
+        self.enter_context(show_compiling(self._console))
+        return self
+
     def compute(self, work: Mapping[Store, Sequence[Job]]) -> None:
         self._figures = [_Figure(store, jobs) for store, jobs in work.items() if jobs]
         if not self._figures:
@@ -82,9 +86,7 @@ class Driver(ExitStack):
             store.manifest.versions = software_versions(*self._needs.packages)
             write_manifest(store.folder, store.manifest)
         folders = [store.folder for store in work]
-        resume = (
-            f"Finished trials are saved in {shlex.quote(os.path.commonpath(folders))}. Run the same command to resume."
-        )
+        resume = f"Finished trials are saved in {quoted(os.path.commonpath(folders))}. Run the same command to resume."
         # In a block of its own, since Ray puts in its own signal handlers as it starts.
         with _deferred_signals(resume):
             workers = counted(self._executor.slots, "worker") + self._executor.place
@@ -268,7 +270,7 @@ def _deferred_signals(message: str) -> Iterator[list[int]]:
             raise KeyboardInterrupt  # a second Ctrl-C does not wait
         received.append(number)
 
-    before = {number: signal.signal(number, note) for number in _SIGNALS}
+    before = {number: signal.signal(number, note) for number in STOP_SIGNALS}
     try:
         yield received
     finally:

@@ -1,8 +1,6 @@
 """The environment variables that limit a worker's threads, and keep Ray quiet and quick to notice a lost node."""
 
-import ctypes
 import os
-import signal
 import site
 import sys
 import tempfile
@@ -44,8 +42,8 @@ _LONGEST_RAY_FOLDER = 39  # beyond it, the paths of Ray's sockets are too long
 
 
 def thread_limits(threads: int) -> dict[str, str]:
-    libraries = ("OMP", "OPENBLAS", "MKL", "NUMBA", "RAYON")
-    return {THREADS: str(threads)} | {f"{library}_NUM_THREADS": str(threads) for library in libraries}
+    usual = [f"{library}_NUM_THREADS" for library in ("OMP", "OPENBLAS", "MKL", "NUMBA", "RAYON")]
+    return dict.fromkeys([THREADS, *usual, "MOSEK_SYS_NUM_CORES", "VECLIB_MAXIMUM_THREADS"], str(threads))
 
 
 ONE_THREAD = thread_limits(1)
@@ -85,13 +83,6 @@ def private_home(folder: Path) -> dict[str, str]:
     for name in (".config", ".pip", ".netrc"):  # where pip is told where a campaign's requirements come from
         (folder / name).symlink_to(Path.home() / name)
     return {"HOME": str(folder), USER_HOME: str(Path.home()), "PYTHONUSERBASE": site.getuserbase()}
-
-
-def die_with_parent() -> None:
-    """On Linux, have the kernel end this process if its parent is killed."""
-    if sys.platform == "linux":
-        set_parent_death_signal = 1
-        ctypes.CDLL(None).prctl(set_parent_death_signal, signal.SIGKILL)
 
 
 def prepare(task: Task) -> None:

@@ -5,7 +5,6 @@ Ray sees the whole node, and not a scheduler's allocation.
 
 import os
 import re
-import shlex
 import socket
 from collections.abc import Iterable
 from contextlib import suppress
@@ -14,7 +13,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from hjdist._campaign.campaign import Campaign
-from hjdist._util.errors import HjdistError, counted
+from hjdist._util.errors import HjdistError, counted, quoted
 from hjdist._util.redaction import HIDDEN, redacted
 
 OBJECT_STORE_BYTES = 200 * 2**20
@@ -35,7 +34,9 @@ def usable_cpus() -> int:
 
 def usable_memory() -> int:
     """The bytes of this machine, of its container or of its allocation, whichever is least."""
-    limits = [os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"), allocated_memory()]
+    import psutil
+
+    limits = [psutil.virtual_memory().total, allocated_memory()]
     for file in ("memory.max", "memory/memory.limit_in_bytes"):
         with suppress(OSError, ValueError):
             limits.append(int((_CONTROL_GROUP / file).read_text()))
@@ -165,7 +166,7 @@ class Needs(NamedTuple):
         if unmet := self.unmet():
             raise HjdistError(
                 f"this Python does not meet the campaign's 'requirements': {', '.join(unmet.values())}. "
-                f"Install them first: pip install {shlex.join(redacted(text, strictly=True) for text in unmet)}"
+                f"Install them first: pip install {' '.join(quoted(redacted(text, strictly=True)) for text in unmet)}"
             )
 
 

@@ -3,14 +3,17 @@
 import os
 import sys
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import closing, contextmanager
 from dataclasses import dataclass
 
 from hjdist._engine.executor import Executor
 from hjdist._engine.fresh_process import Batch, Outcome, run_batches
+from hjdist._engine.local_executor import LocalExecutor
 from hjdist._engine.machine import Needs, usable_cpus, usable_memory
+from hjdist._engine.progress import show_compiling
 from hjdist._engine.ray.session import cluster_on_this_machine, ray_is_running, ray_session
 from hjdist._util.errors import HjdistError
+from hjdist._util.printing import plain_console
 
 ENGINES = ("local", "ray")
 
@@ -31,6 +34,11 @@ class Resources:
                 f"the local engine runs on this machine alone, so it cannot use the address {self.address}. "
                 "Leave out one of the two."
             )
+        if sys.platform == "win32" and self.uses_ray:
+            raise HjdistError(
+                "hjdist does not run Ray on Windows. Give --engine local to compute here, "
+                "or use `hjdist submit` to compute on a Linux cluster."
+            )
 
     @property
     def uses_ray(self) -> bool:
@@ -41,7 +49,8 @@ class Resources:
 
     def run_fresh(self, batches: Sequence[Batch]) -> list[Outcome]:
         """Run each batch in a new process of this machine, side by side."""
-        return run_batches(batches, self.local_slots(batches[0].needs)) if batches else []
+        with show_compiling(plain_console(stream=sys.stderr)):
+            return run_batches(batches, self.local_slots(batches[0].needs)) if batches else []
 
     def local_slots(self, needs: Needs) -> int:
         """The tasks that fit on this machine at once, and at least one."""
@@ -49,15 +58,11 @@ class Resources:
 
     @contextmanager
     def open_executor(self, needs: Needs, warn: Callable[[str], None]) -> Iterator[Executor]:
-        if sys.platform == "win32":
-            raise HjdistError("a sweep cannot run on Windows itself. Run it under WSL. Its results can be read here.")
         if self.uses_ray:
             with ray_session(self.address, self.workers) as joined:
                 from hjdist._engine.ray.executor import RayExecutor  # Ray reads its variables as it is imported
 
                 yield RayExecutor(self.workers, needs, warn, joined)
         else:
-            from hjdist._engine.local_executor import local_executor
-
-            with local_executor(self.workers, needs, warn) as executor:
+            with closing(LocalExecutor(self.workers, needs, warn)) as executor:
                 yield executor

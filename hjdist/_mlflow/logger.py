@@ -1,16 +1,14 @@
 """The process that logs a run beside its sweep, from the run's folder alone.
 
-It reads two lines of JSON, with a `LoggingOrder` for each of a paper's figures and later an `Ending` for each, and it
-prints lines of JSON. Input that ends early means that the sweep was killed.
+It gets two messages, with a `LoggingOrder` for each of a paper's figures and later an `Ending` for each, and sends
+back news. A pipe that closes early means that the sweep was killed.
 """
 
 import dataclasses
-import json
 import math
 import os
 import pkgutil
 import signal
-import sys
 import tempfile
 import threading
 import time
@@ -21,8 +19,10 @@ from pathlib import Path
 from typing import Any
 
 import loky
+import psutil
 import pyarrow.parquet
 
+from hjdist._engine.child import Pipe
 from hjdist._mlflow.contents import FAILED, KILLED, RUNNING, RunContents, logged_runs, parent_of, progress_metrics
 from hjdist._mlflow.notes import LOGGED_NOTE, drop_note, note_as_logged, read_note
 from hjdist._mlflow.process import RETRIES, Ending, LoggingOrder
@@ -298,17 +298,15 @@ class Logger:
         return max([(self._folder / MANIFEST_FILE).stat().st_mtime, *self._part_times()])
 
 
-def main() -> None:
+def main(pipe: Pipe) -> None:
     def report(**news: Any) -> None:
-        with suppress(OSError):  # the sweep may have been killed
-            os.write(1, json.dumps(news).encode() + b"\n")
+        pipe.send(news)
 
-    sys.stdout = sys.stderr  # MLflow prints links
     try:
         import_module("mlflow")  # which takes seconds, and so waits neither for the order nor for a turn at the store
-        orders = [LoggingOrder(*order) for order in json.loads(sys.stdin.readline())]
+        orders: list[LoggingOrder] = pipe.receive()
         loggers = [Logger(order, report, len(orders)) for order in orders]
-        endings = _follow(loggers, orders) if orders[0].is_live else _read_endings(orders)
+        endings = _follow(pipe, loggers, orders) if orders[0].is_live else _read_endings(pipe, orders)
         try:
             places = [_end_with_retries(*each) for each in zip(loggers, endings, strict=True)]
         except UnusableStore:
@@ -323,7 +321,6 @@ def main() -> None:
         report(done=True, has_place=all(places))
     except Exception as error:
         report(error=cause_of(error))
-    os._exit(0)  # MLflow's exit handlers may wait for the server
 
 
 def _end_with_retries(logger: Logger, ending: Ending) -> bool:
@@ -334,33 +331,34 @@ def _end_with_retries(logger: Logger, ending: Ending) -> bool:
     return logger.end(ending)
 
 
-def _read_endings(orders: Sequence[LoggingOrder]) -> list[Ending]:
-    if (line := sys.stdin.readline()).endswith("\n"):
-        return [Ending(*ending) for ending in json.loads(line)]
+def _read_endings(pipe: Pipe, orders: Sequence[LoggingOrder]) -> list[Ending]:
+    with suppress(EOFError):
+        return list(pipe.receive())
     return [Ending(KILLED, note=order.started) for order in orders]
 
 
-def _follow(loggers: Sequence[Logger], orders: Sequence[LoggingOrder]) -> list[Ending]:
+def _follow(pipe: Pipe, loggers: Sequence[Logger], orders: Sequence[LoggingOrder]) -> list[Ending]:
     endings: list[Ending] = []
     ended = threading.Event()
 
     def listen() -> None:
-        endings.extend(_read_endings(orders))
+        endings.extend(_read_endings(pipe, orders))
         ended.set()
-        signal.raise_signal(signal.SIGALRM)
+        signal.raise_signal(signal.SIGINT)
 
     def overtake(*_: object) -> None:
         for logger in loggers:
-            if logger.is_summarising:
+            if logger.is_summarising and ended.is_set():
                 logger.is_summarising = False
                 raise _Overtaken
 
-    signal.signal(signal.SIGALRM, overtake)
+    signal.signal(signal.SIGINT, overtake)
     listener = threading.Thread(target=listen, daemon=True)
     listener.start()
     pause = 0.01
     failures = 0
-    niceness = _NICENESS
+    this_process = psutil.Process()
+    priority = getattr(psutil, "BELOW_NORMAL_PRIORITY_CLASS", this_process.nice() + _NICENESS)
     with suppress(_Overtaken):
         while not ended.wait(pause):
             try:
@@ -376,8 +374,7 @@ def _follow(loggers: Sequence[Logger], orders: Sequence[LoggingOrder]) -> list[E
                 pause = min(max(2 * pause, _SHORTEST_PAUSE_S), _LONGEST_RETRY_PAUSE_S)
                 if failures == 1 and not ended.is_set():
                     loggers[0].warn(error, "It will be tried again.")
-            os.nice(niceness)  # only after the first update, for which a short sweep has to wait
-            niceness = 0
+            this_process.nice(priority)  # only after the first update, for which a short sweep has to wait
     listener.join()
-    signal.signal(signal.SIGALRM, signal.SIG_IGN)
+    signal.signal(signal.SIGINT, signal.SIG_IGN)
     return endings

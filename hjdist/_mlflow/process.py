@@ -1,11 +1,11 @@
 """Starting the logger's process, and waiting for it within time limits."""
 
-import json
+import gc
+import importlib
 import math
 import os
 import queue
-import subprocess
-import sys
+import signal
 import threading
 import time
 from collections.abc import Callable, Iterator, Sequence
@@ -13,6 +13,7 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any, NamedTuple
 
+from hjdist._engine.child import STOP_SIGNALS, Child, Pipe, stop
 from hjdist._engine.environment import ONE_THREAD
 from hjdist._mlflow.tracking_store import QUIET, find_store
 from hjdist._util.errors import HjdistError
@@ -22,19 +23,6 @@ RETRIES = "MLFLOW_HTTP_REQUEST_MAX_RETRIES"
 _TIMEOUT = "MLFLOW_HTTP_REQUEST_TIMEOUT"
 _BACKOFF = "MLFLOW_HTTP_REQUEST_BACKOFF_FACTOR"
 _LONGEST_BACKOFF_S = 120  # urllib3's
-# A scheduler or a closing terminal signals every process of a job, and the logger must live to tell of that.
-# Imports make little garbage. It takes this very hjdist, and nothing else from the folder that holds it.
-_START = """
-import gc, signal, sys
-for number in (signal.SIGINT, signal.SIGTERM, signal.SIGUSR1, signal.SIGHUP):
-    signal.signal(number, signal.SIG_IGN)
-gc.set_threshold(100_000)
-sys.path.insert(0, sys.argv[1])
-import hjdist
-del sys.path[0]
-from hjdist._mlflow.logger import main
-main()
-"""
 
 
 class LoggingOrder(NamedTuple):
@@ -72,7 +60,7 @@ ASKED_FOR = RetryPolicy(5, 30, math.inf)
 IN_PASSING = RetryPolicy(1, 5, 60)
 
 
-_waiting: list[subprocess.Popen[bytes]] = []  # a process that `head_start` began, and that has no order yet
+_waiting: list[Child] = []  # a process that `head_start` began, and that has no order yet
 
 
 @contextmanager
@@ -81,16 +69,15 @@ def head_start(uri: str | None) -> Iterator[None]:
 
     It serves only an SQLite file. Other stores may need variables that the user's code has yet to set.
     """
-    with suppress(HjdistError, OSError):  # it is said when the sweep starts
+    with suppress(HjdistError):  # it is said when the sweep starts
         store = find_store(uri, Path())
         if store and store.database:
             _waiting.append(_start(_environment(AFTER_A_SWEEP)))
     try:
         yield
     finally:
-        while _waiting:
-            with _waiting.pop() as process:
-                process.kill()
+        stop(*_waiting)
+        _waiting.clear()
 
 
 def _environment(policy: RetryPolicy) -> dict[str, str]:
@@ -98,14 +85,16 @@ def _environment(policy: RetryPolicy) -> dict[str, str]:
     return defaults | dict(os.environ) | QUIET | ONE_THREAD
 
 
-def _start(environment: dict[str, str]) -> subprocess.Popen[bytes]:
-    return subprocess.Popen(
-        [sys.executable, "-P", "-c", _START, Path(__file__).parents[2]],
-        stdin=subprocess.PIPE,  # unlike an argument, it is hidden from other users
-        stdout=subprocess.PIPE,
-        stderr=subprocess.DEVNULL,
-        env=environment,
-    )
+def _start(environment: dict[str, str]) -> Child:
+    return Child(f"{__name__}:serve", environment, outlives_us=True)  # to tell the store that the sweep was killed
+
+
+def serve(pipe: Pipe) -> None:
+    # A scheduler signals every process of a job, and the logger must live to tell of that.
+    for number in STOP_SIGNALS:
+        signal.signal(number, signal.SIG_IGN)
+    gc.set_threshold(100_000)  # imports make little garbage
+    importlib.import_module("hjdist._mlflow.logger").main(pipe)
 
 
 class LoggerProcess:
@@ -122,17 +111,17 @@ class LoggerProcess:
         self._news: queue.SimpleQueue[dict[str, Any]] = queue.SimpleQueue()
         self._is_calling = self._is_awaited = False
         self._process = _waiting.pop() if _waiting and order.database else _start(environment)
-        self._send(orders)
+        self._process.send(orders)
         threading.Thread(target=self._listen, args=[say], daemon=True).start()
 
     @property
     def is_alive(self) -> bool:
-        return self._process.poll() is None
+        return self._process.is_alive
 
     def end(self, endings: Sequence[Ending], longest_s: float = math.inf) -> bool:
         """Have each order's ending logged, or raise why not. Returns whether the store had a place for files."""
         self._is_awaited = True
-        self._send(endings)
+        self._process.send(endings)
         start = time.monotonic()
         limit = longest_s
         try:
@@ -154,30 +143,19 @@ class LoggerProcess:
             self.kill()
 
     def kill(self) -> None:
-        assert self._process.stdin
-        self._process.kill()
-        self._process.wait()
-        with suppress(OSError):
-            self._process.stdin.close()
-
-    def _send(self, messages: Sequence[LoggingOrder] | Sequence[Ending]) -> None:
-        assert self._process.stdin
-        with suppress(OSError):
-            self._process.stdin.write(json.dumps(messages).encode() + b"\n")
-            self._process.stdin.flush()
+        stop(self._process)
 
     def _listen(self, say: Callable[[str], None]) -> None:
-        assert self._process.stdout
-        with self._process.stdout as lines:
-            for line in lines:
-                with suppress(ValueError, AttributeError):  # a library may print too
-                    news = json.loads(line)
-                    self._is_calling = news.get("calling", False)
-                    if "line" in news:
-                        say(news["line"])
-                    elif self._is_awaited or "calling" not in news:
-                        self._news.put(news)
-        self._news.put({"error": f"the logging process ended early, with exit code {self._process.wait()}"})
+        try:
+            while True:
+                news = self._process.receive()
+                self._is_calling = news.get("calling", False)
+                if "line" in news:
+                    say(news["line"])
+                elif self._is_awaited or "calling" not in news:
+                    self._news.put(news)
+        except EOFError as ending:
+            self._news.put({"error": f"the logging process {ending} before it was done"})
 
 
 def _server_limits(environment: dict[str, str], policy: RetryPolicy) -> tuple[float, float]:

@@ -28,6 +28,7 @@ from hjdist._results.run import Results
 from hjdist._store.folder import figure_folders, paper_folder, read_manifest
 from hjdist._store.manifest import is_run
 from hjdist._util.errors import HjdistError, Stopped, command_line
+from hjdist._util.files import is_own
 from hjdist._util.locks import is_locked
 
 _AFTER_A_STOP_S = 20  # within the half minute that Slurm leaves between its two signals
@@ -228,7 +229,7 @@ def _store_of(note: OpenNote, folder: Path) -> TrackingStore | None:
     with suppress(HjdistError):
         if (usual := store_for(None, folder)) and _noted(usual, folder) == note.uri:
             return usual  # with its credentials
-    is_ours = note.folder == str(folder.resolve()) and (folder / OPEN_NOTE).stat().st_uid == os.getuid()
+    is_ours = note.folder == str(folder.resolve()) and is_own(folder / OPEN_NOTE)
     with suppress(HjdistError):
         return find_store(note.uri, folder) if is_ours else None
     return None

@@ -10,10 +10,11 @@ from pathlib import Path
 from typing import Any
 from urllib.parse import quote, unquote, urlsplit
 
+from hjdist._engine.environment import changed_environment
 from hjdist._mlflow.mlflow_internals import MOVABLE_TAG, Schema, is_made_by_hjdist, make_blank, read_schema, relocate
 from hjdist._report.text import printable
 from hjdist._util.errors import HjdistError
-from hjdist._util.files import copy_file
+from hjdist._util.files import copy_file, move
 from hjdist._util.outputs import cache_folder
 from hjdist._util.redaction import public_address, without_secrets_of
 
@@ -230,8 +231,9 @@ def _draft_of(database: Path) -> Iterator[Path]:
     draft = database.with_name(f".{database.name}.new")
     for leftover in (draft, Path(f"{draft}-journal")):
         leftover.unlink(missing_ok=True)
-    yield draft
-    draft.replace(database)
+    with changed_environment({"MLFLOW_SQLALCHEMYSTORE_POOLCLASS": "NullPool"}):  # or MLflow would keep it open
+        yield draft
+    move(draft, database)
 
 
 def _create(database: Path) -> None:

@@ -4,6 +4,7 @@ The copy holds each file under its whole original path, so `Path(__file__).paren
 """
 
 import os
+import re
 import shutil
 import tempfile
 import time
@@ -15,7 +16,7 @@ from pathlib import Path
 from hjdist._campaign.sources import PICKLED
 from hjdist._provenance.snapshot import FILE, FOLDER, WORKING, Snapshot, path_digest
 from hjdist._util.errors import HjdistError
-from hjdist._util.files import is_file
+from hjdist._util.files import is_file, is_own, move, short_digest
 
 _UNUSED_SECONDS = 2 * 86400
 
@@ -46,7 +47,10 @@ class Layout:
         return original if self.in_place else self._in_copy(original)
 
     def original(self, local: Path) -> Path:
-        return Path(os.sep, local.relative_to(self._folder)) if local.is_relative_to(self._folder) else local
+        if self._folder not in local.parents:
+            return local
+        root, *rest = local.relative_to(self._folder).parts
+        return Path(_root_named(root), *rest)
 
     def content(self, original: Path) -> bytes:
         """The bytes of one of the snapshot's copies."""
@@ -72,7 +76,7 @@ class Layout:
         return can_run_in_place(self.snapshot) if self.in_place else self.home.is_dir()
 
     def _in_copy(self, original: Path) -> Path:
-        return Path(self._folder, *original.parts[1:])
+        return Path(self._folder, original.anchor.encode().hex(), *original.parts[1:])
 
     def _lay_out(self) -> None:
         snapshot = self.snapshot
@@ -109,17 +113,24 @@ def receive_copies(contents: Mapping[str, bytes]) -> None:
 
 def with_original_paths(text: str) -> str:
     """A message in which the paths into a copy are those that the user knows."""
-    head, *rest = text.split(f"{_temporary_folder()}{os.sep}")
-    return head + "".join(part.partition(".files")[2] or part for part in rest)
+    copy = re.escape(str(_temporary_folder())) + r"[\\/]\w+\.files[\\/](\w+)[\\/]?"
+    return re.sub(copy, lambda found: _root_named(found[1]), text)
+
+
+def _root_named(name: str) -> str:
+    """The root or drive that a folder at the top of a copy stands for."""
+    try:
+        return bytes.fromhex(name).decode()
+    except ValueError:  # the code has gone up beyond the root
+        return os.sep + name
 
 
 @cache
 def _temporary_folder() -> Path:
     """A folder that no other user can write to. What has lain unused there for days is deleted."""
-    user = os.getuid() if hasattr(os, "getuid") else 0
-    folder = Path(tempfile.gettempdir()).resolve() / f"hjdist-code-{user}"
+    folder = Path(tempfile.gettempdir()).resolve() / f"hjdist-code-{short_digest(os.path.expanduser('~'))}"  # noqa: PTH111
     folder.mkdir(mode=0o700, exist_ok=True)
-    if folder.lstat().st_uid != user or folder.is_symlink():
+    if not is_own(folder) or folder.is_symlink():
         return Path(tempfile.mkdtemp(prefix="hjdist-code-")).resolve()
     for entry in folder.iterdir():
         with suppress(OSError):
@@ -143,7 +154,7 @@ def _write(file: Path, content: bytes) -> None:
         temporary.write_bytes(content)
         temporary.chmod(0o700)
         os.utime(temporary, (1e9, 1e9) if file.parent != temporary.parent else None)
-        temporary.replace(file)
+        move(temporary, file)
     except OSError as error:
         raise _no_room(error) from error
 

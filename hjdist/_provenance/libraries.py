@@ -22,6 +22,7 @@ def is_library(file: str) -> bool:
     """Whether this file or folder belongs to Python, to an installed package or to hjdist."""
     if file.startswith("<frozen") or file == str(_HJDIST.parent):  # the entry of sys.path that leads to hjdist
         return True
+    file = os.path.normcase(file)
     if any(name in file.split(os.sep) for name in _PACKAGE_FOLDERS):  # noqa: PTH206
         return True
     return f"{file}{os.sep}".startswith(_library_folders())
@@ -72,10 +73,12 @@ def _versions_of(module: str) -> dict[str, str]:
 def _library_folders() -> tuple[str, ...]:
     standard = Path(sysconfig.get_path("stdlib"))
     folders = [standard, standard.parent / "python{}{}.zip".format(*sys.version_info), _HJDIST]
-    folders += map(Path, [sysconfig.get_path("platstdlib"), *site.getsitepackages()])
+    folders += [Path(sysconfig.get_path("platstdlib")), standard.parent / "DLLs"]
+    # On Windows the environment's top folder is among these, and a user's files may lie there.
+    folders += [Path(entry) for entry in site.getsitepackages() if entry not in site.PREFIXES]
     # `pip install --target` leaves its records beside the packages.
     folders += [Path(entry) for entry in _python_path() if any(Path(entry).glob("*.dist-info"))]
-    return tuple(f"{folder}{os.sep}" for folder in folders)
+    return tuple(os.path.normcase(f"{folder}{os.sep}") for folder in folders)
 
 
 def _python_path() -> list[str]:

@@ -4,6 +4,7 @@ import dataclasses
 import hashlib
 import json
 import os
+import re
 import time
 from collections.abc import Iterable, Mapping
 from contextlib import suppress
@@ -39,7 +40,7 @@ class Place(NamedTuple):
     """A path that still holds after the study's folder has moved."""
 
     start: str
-    path: str
+    path: str  # with forward slashes
 
 
 class Use(NamedTuple):
@@ -97,17 +98,18 @@ class Snapshot:
         return {digest: content for digest, content in data if content and len(content) > _LARGE_BYTES}
 
     def original(self, place: Place) -> Path:
-        start = {BESIDE: self.home, WORKING: self.working}.get(place.start, os.sep)
-        return Path(os.path.normpath(Path(start, place.path)))
+        if place.start == FIXED:
+            return _native(place.path)
+        return Path(os.path.normpath((self.home if place.start == BESIDE else self.working) / place.path))
 
     def place_of(self, file: Path, *, is_relative: bool = False) -> Place:
         """The place of an original. `is_relative` says that the code reached it from the working folder."""
-        if is_relative:
-            return Place(WORKING, os.path.relpath(file, self.working))
+        if is_relative and file.drive == self.working.drive:
+            return Place(WORKING, Path(os.path.relpath(file, self.working)).as_posix())
         neighbourhood = self.home.parent if len(self.home.parts) > 2 else self.home
         if file.is_relative_to(neighbourhood):
-            return Place(BESIDE, os.path.relpath(file, self.home))
-        return Place(FIXED, str(file))
+            return Place(BESIDE, Path(os.path.relpath(file, self.home)).as_posix())
+        return Place(FIXED, _portable(file))
 
     def content_of(self, file: Path) -> bytes | None:
         """The bytes of the copy, or else of the original, if this is a file."""
@@ -174,9 +176,21 @@ class Snapshot:
                 with atomic_file(folder / name) as stream:
                     stream.write(copy.content or b"")
         digests = {str(use): digest for use, digest in sorted(self.digests.items())}
-        folders = {"home": str(self.home), "working": str(self.working), "search_path": self.search_path}
+        search_path = [_portable(Path(entry)) for entry in self.search_path]
+        folders = {"home": _portable(self.home), "working": _portable(self.working), "search_path": search_path}
         index = {"format_version": FORMAT_VERSION, **folders, "copies": copies, "digests": digests}
         write_text(folder / INDEX_FILE, json.dumps(index, indent=1))
+
+
+def _portable(path: Path) -> str:
+    """A path as a run stores it, which `_native` can read on every system."""
+    return re.sub("^/(?=[A-Za-z]:/)", "", path.as_posix())
+
+
+def _native(stored: str, start: Path = Path(os.sep)) -> Path:
+    """A stored path, made absolute. On Linux, Windows' drive is a folder at the root."""
+    has_drive = re.match("[A-Za-z]:/", stored)
+    return Path(os.path.abspath(Path(os.sep if has_drive else start, stored)))  # noqa: PTH100
 
 
 def is_kept(folder: Path) -> bool:
@@ -195,7 +209,9 @@ def read_snapshot(folder: Path) -> Snapshot:
     """Read what `keep_in` wrote, with the digests that it had then."""
     try:
         index = json.loads((folder / INDEX_FILE).read_bytes())
-        empty = Snapshot(Path(index["home"]), Path(index["working"]), tuple(index["search_path"]))
+        working = _native(index["working"])
+        search_path = tuple(str(_native(entry, working)) for entry in index["search_path"])
+        empty = Snapshot(_native(index["home"]), working, search_path)
         kept = {empty.original(Place(start, path)): folder / (name or "") for start, path, name in index["copies"]}
         copies = {file: Copy.of(copy) for file, copy in kept.items()}
         digests = {Use.from_text(text): digest for text, digest in index["digests"].items()}
@@ -234,12 +250,17 @@ def is_visible_in(file: Path, folder: Path) -> bool:
     return file.is_relative_to(folder) and not any(part.startswith(".") for part in file.relative_to(folder).parts)
 
 
+def changed_at(status: os.stat_result) -> float:
+    """When a file was last changed, as far as can be known. On Windows, `st_ctime` is when it was made."""
+    return max(status.st_ctime, status.st_mtime)
+
+
 def path_digest(kind: str, path: Path) -> str:
     try:
         if not path.is_file():
             return FOLDER if path.is_dir() else ABSENT
         status = path.stat()
-        is_settled = time.time() - status.st_ctime > _SETTLED_SECONDS
+        is_settled = time.time() - changed_at(status) > _SETTLED_SECONDS
         read = _remembered_digest if is_settled else _remembered_digest.__wrapped__
         return read(kind, path, (status.st_ino, status.st_size, status.st_mtime_ns, status.st_ctime_ns))
     except OSError:

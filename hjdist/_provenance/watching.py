@@ -18,16 +18,23 @@ from hjdist._provenance.code_digest import module_digest
 from hjdist._provenance.fingerprint import WRITTEN
 from hjdist._provenance.layout import Layout
 from hjdist._provenance.libraries import is_library
-from hjdist._provenance.snapshot import ABSENT, FILE, MODULE, Use, path_digest
+from hjdist._provenance.snapshot import ABSENT, FILE, MODULE, Use, changed_at, path_digest
 
 _WRITING = os.O_WRONLY | os.O_TRUNC | os.O_APPEND | os.O_CREAT
-_SYSTEM = ("/proc/", "/sys/", "/dev/", "/etc/", "/run/", "/lib/", "/usr/lib/", "/usr/share/fonts/")
+_SYSTEM: tuple[str, ...] = ("/proc/", "/sys/", "/dev/", "/etc/", "/run/", "/lib/", "/usr/lib/", "/usr/share/fonts/")
+_SYSTEM += (os.environ.get("SYSTEMROOT", "C:\\Windows") + "\\", "\\\\.\\")  # and Windows' devices, such as nul
 # These open files for their own ends: to show a line of source, to keep compiled code, or to take a lock.
 _BYSTANDERS = (
     *("linecache.", "inspect.", "importlib.metadata.", "numba.", "llvmlite.", "filelock.", "matplotlib.font_manager."),
     *("hjdist._util.locks.", "hjdist._sdp.compiling."),
 )
-_IMPORT_SYSTEM = ("importlib", "importlib.util", "importlib._bootstrap", "importlib._bootstrap_external", "zipimport")
+_IMPORT_SYSTEM = (
+    "importlib",
+    "importlib.util",
+    "importlib._bootstrap",
+    "importlib._bootstrap_external",
+    "zipimport",
+)
 _EVENTS = {"open", "ctypes.dlopen", "os.rename", "subprocess.Popen", "os.system"}
 _CHANGING = "changing"  # the digest of a file that was found in two states
 _CLOCK_TICK = 0.02  # seconds by which a file's time may lag
@@ -108,7 +115,7 @@ class Watcher:
             self._write(path)
         elif by_import and path.endswith(".py"):
             self.read(MODULE, path)
-        elif event == "open" or os.sep in path:  # a library's bare name is no path
+        elif event == "open" or Path(path).name != path:  # a library's bare name is no path
             use = self._use_of(FILE, path)
             if use and (use in self._uses or _is_for_user(caller)):
                 self.read(FILE, path)
@@ -204,7 +211,7 @@ class Watcher:
         elif path.endswith(".nbi") and not is_library(path):
             used = [self._snapshot.original(use.place) for use, digest in self._uses.items() if digest != WRITTEN]
             files = [self.layout.local(file) for file in (*used, *self._uncounted)]
-            if any(file.is_file() and file.stat().st_ctime >= Path(path).stat().st_mtime for file in files):
+            if any(file.is_file() and changed_at(file.stat()) >= Path(path).stat().st_mtime for file in files):
                 raise _NoCache(path)
 
     def _settle(self, new: set[Use], started: float) -> None:

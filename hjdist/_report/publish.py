@@ -18,7 +18,7 @@ from hjdist._store.formulas import FORMULAS_FILE
 from hjdist._store.manifest import is_run
 from hjdist._store.ownership import FIGURES, PUBLISHED, REPORT, is_report
 from hjdist._util.errors import HjdistError, warn
-from hjdist._util.files import atomic_file, write_text
+from hjdist._util.files import atomic_file, delete, move, write_text
 from hjdist._util.locks import turn_at
 from hjdist._util.outputs import check_replaceable
 
@@ -230,7 +230,7 @@ def _write(folder: Path, contents: dict[str, bytes], figures: dict[str, Any], sh
     for figure in (folder / FIGURES).glob("*"):
         name = f"{FIGURES}/{figure.name}"
         if name in earlier and name not in sizes and _is_as_published(figure, earlier[name]):
-            figure.unlink()
+            delete(figure)
     _write_published(folder, _Published(sizes, figures, shown_as))
 
 
@@ -250,7 +250,8 @@ def _make_room(file: Path, size: int | None) -> None:
         check_replaceable(file, lambda _: False)
     elif os.path.lexists(file) and not _is_as_published(file, size):
         names = (file.with_stem(f"{file.stem}-changed-{number}") for number in itertools.count(1))
-        kept = file.rename(next(name for name in names if not os.path.lexists(name)))
+        kept = next(name for name in names if not os.path.lexists(name))
+        move(file, kept)
         warn(f"{file} has been changed since hjdist wrote it, so it is kept as {kept.name}.")
 
 

@@ -12,7 +12,7 @@ import os
 import pickle
 import sys
 from collections.abc import Callable
-from contextlib import suppress
+from contextlib import nullcontext, suppress
 from functools import cache, partial
 from importlib.util import resolve_name
 from pathlib import Path
@@ -21,10 +21,11 @@ from typing import Any, TypeVar, overload
 import numba
 import numpy as np
 from llvmlite import binding
-from numba.core import caching, codegen, compiler, serialize
+from numba.core import caching, codegen, compiler, serialize, targetconfig
 
 from hjdist._util.errors import HjdistError
 from hjdist._util.files import atomic_file
+from hjdist._util.printing import compiling
 
 if numba.config.DISABLE_JIT:  # type: ignore[attr-defined]
     raise HjdistError(
@@ -91,7 +92,9 @@ class _Compiler(compiler.Compiler):
     def compile_extra(self, function: Any) -> Any:
         self.state.library = _SelfContained(self.state.targetctx.codegen(), function.__qualname__)
         self.state.library.enable_object_caching()
-        return super().compile_extra(function)
+        is_callee = len(targetconfig.ConfigStack()) > 0
+        with nullcontext() if is_callee else compiling():
+            return super().compile_extra(function)
 
 
 class _DiskCache(caching.NullCache):

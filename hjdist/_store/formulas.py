@@ -19,7 +19,7 @@ from hjdist._store.part_format import VERSION_KEY
 from hjdist._usercode.function import UserFunction
 from hjdist._usercode.loading import Function, describe, reports
 from hjdist._util.errors import HjdistError, suggestion
-from hjdist._util.files import atomic_file
+from hjdist._util.files import atomic_file, delete
 from hjdist._util.outputs import check_replaceable
 from hjdist._version import FORMAT_VERSION
 
@@ -116,7 +116,7 @@ def write_formulas(folder: Path, table: pa.Table) -> None:
     """Store the table, or take an earlier one away if it is empty."""
     if not len(table):
         if is_summary(folder / FORMULAS_FILE):
-            (folder / FORMULAS_FILE).unlink()
+            delete(folder / FORMULAS_FILE)
         return
     check_replaceable(folder / FORMULAS_FILE, is_summary)
     with atomic_file(folder / FORMULAS_FILE) as stream:

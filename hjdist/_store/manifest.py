@@ -23,7 +23,7 @@ from hjdist._provenance.fingerprint import Fingerprint
 from hjdist._store.part_format import check_format, part_files
 from hjdist._store.selection import as_json, model_name
 from hjdist._util.errors import HjdistError, command_line
-from hjdist._util.files import write_text
+from hjdist._util.files import delete, write_text
 from hjdist._version import FORMAT_VERSION
 
 MANIFEST_FILE = "run.json"
@@ -217,7 +217,7 @@ def reading(file: Path) -> Iterator[None]:
 def note_pace(folder: Path, seconds: float | None) -> None:
     """Note the time that the sweep still needs, for `hjdist status`. None takes the note away."""
     if seconds is None:
-        (folder / _PACE_FILE).unlink(missing_ok=True)
+        delete(folder / _PACE_FILE)
     else:
         write_text(folder / _PACE_FILE, json.dumps({"seconds_left": seconds}))
 

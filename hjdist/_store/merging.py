@@ -7,8 +7,8 @@ from pathlib import Path
 
 from hjdist._store.folder import read_manifest, run_and_shards, shards_in, stored_parts
 from hjdist._store.inputs import Inputs
-from hjdist._store.manifest import deciding_settings, setting_changes, stored_deciding
-from hjdist._store.ownership import DAMAGED, delete_shard
+from hjdist._store.manifest import deciding_settings, is_run, setting_changes, stored_deciding
+from hjdist._store.ownership import DAMAGED, delete_files, delete_shard
 from hjdist._store.part_format import SUPERSEDED, TABLES, part_files, read_group, write_parts
 from hjdist._store.parts import Parts
 from hjdist._store.selection import model_name
@@ -16,7 +16,7 @@ from hjdist._store.store import Store
 from hjdist._store.supersede import new_group
 from hjdist._util.errors import HjdistError, command_line, counted
 from hjdist._util.files import copy_file
-from hjdist._util.locks import locked
+from hjdist._util.locks import LOCK_FILE, is_locked, locked
 
 
 def other_sources(folder: Path, others: Sequence[Path]) -> list[Path]:
@@ -62,6 +62,9 @@ def merging(store: Store, inputs: Inputs, others: Sequence[Path] = ()) -> Iterat
                 continue
             taken = {file for parts in (trials, cells, designs) for file in parts.footers}
             _delete(shard, taken, [file for parts in (trials, cells, designs) for file in parts.damaged], store.folder)
+    for shard in shards:  # only now, since Windows deletes no file that is open
+        if not is_run(shard) and not is_locked(shard):
+            delete_files([shard / LOCK_FILE], shard.parent)
 
 
 def _refuse_another_experiment(folder: Path, inputs: Inputs, trials: Parts) -> None:

@@ -15,7 +15,7 @@ from hjdist._provenance.snapshot import kept_files
 from hjdist._store.manifest import MANIFEST_FILE, SHARDS, is_run, listed_figures
 from hjdist._store.part_format import SUPERSEDED, TABLES, VERSION_KEY, open_file, part_files
 from hjdist._util.errors import HjdistError
-from hjdist._util.files import UNFINISHED, unfinished_files
+from hjdist._util.files import UNFINISHED, delete, unfinished_files
 from hjdist._util.locks import LOCK_FILE, locked
 from hjdist._util.outputs import LEDGER, is_in_ledger
 
@@ -86,7 +86,7 @@ def delete_copy(copy: Path) -> None:
 
 
 def delete_shard(shard: Path) -> None:
-    """Delete a shard's own files. It is no longer a shard once the first has gone."""
+    """Delete a shard's own files, but for its lock. It is no longer a shard once the first has gone."""
     named = re.findall(rf'"({INPUTS}/[^":]+)', _head(shard / CAMPAIGN_FILE, 2**20).decode(errors="replace"))
     data = [file for file in _files_in(shard / INPUTS) if is_in_ledger(file)]
     leftovers = [file for place in ("", *_PART_FOLDERS) for file in unfinished_files(shard / place)]
@@ -97,7 +97,7 @@ def delete_shard(shard: Path) -> None:
     for empty in [*_PART_FOLDERS, SUPERSEDED]:
         with suppress(OSError):
             (shard / empty).rmdir()
-    delete_files([shard / name for name in (CAMPAIGN_FILE, ".pace.json", ".writer", LOCK_FILE)], shard.parent)
+    delete_files([shard / name for name in (CAMPAIGN_FILE, ".pace.json", ".writer")], shard.parent)
 
 
 def delete_files(files: Iterable[Path], top: Path) -> None:
@@ -106,7 +106,7 @@ def delete_files(files: Iterable[Path], top: Path) -> None:
         inside = file.relative_to(top)
         if file.resolve() != top.resolve() / inside:
             continue
-        file.unlink(missing_ok=True)
+        delete(file)
         with suppress(OSError):
             for folder in inside.parents[:-1]:
                 (top / folder).rmdir()

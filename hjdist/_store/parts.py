@@ -35,6 +35,7 @@ from hjdist._store.part_format import (
 from hjdist._store.selection import Selection
 from hjdist._usercode.loading import current_command
 from hjdist._util.arrays import Array
+from hjdist._util.files import delete
 
 Claim = tuple[Group, spans.Spans]  # a group, and those of its cases that count
 
@@ -177,7 +178,7 @@ class Parts:
                     for folder, new in remake(group):
                         by_folder[folder].append(new)
                 written = [part for folder, groups in by_folder.items() for part in write_parts(folder, groups)]
-                file.unlink()
+                delete(file)
                 replaced.append(file)
                 self.footers |= {part: read_footer(part) for part in written}
         finally:

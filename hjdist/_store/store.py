@@ -21,7 +21,7 @@ from hjdist._store.part_format import DamagedPart, new_part_name, part_files
 from hjdist._store.parts import Parts
 from hjdist._store.selection import CellSelection, Selection
 from hjdist._store.supersede import arrange, set_failures_aside
-from hjdist._util.files import unfinished_files
+from hjdist._util.files import delete, move, unfinished_files
 from hjdist._version import software_versions
 
 Notify = Callable[[str], None]
@@ -171,7 +171,7 @@ class Store:
         if target.exists():
             target = new_part_name(target.parent)
         target.parent.mkdir(exist_ok=True)
-        file.replace(target)
+        move(file, target)
         for parts in self.tables:
             parts.forget([file])
         self.notify(f"{file} is damaged. It goes to {target.parent}, and the run will compute its rows again.")
@@ -188,7 +188,7 @@ class Store:
             self._despite_damage(arrange, parts)
         for folder in (self.folder, *(parts.folder for parts in self.tables), self.folder / FIGURES):
             for leftover in unfinished_files(folder):
-                leftover.unlink()
+                delete(leftover)
 
     def _select(self, inputs: Inputs) -> None:
         self.trials.select(inputs.trials())

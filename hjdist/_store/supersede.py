@@ -14,6 +14,7 @@ from hjdist._provenance.fingerprint import Fingerprint
 from hjdist._store import spans
 from hjdist._store.part_format import Group, Key, NewGroup, read_group, write_parts
 from hjdist._store.parts import Parts, rows_of, successes_and_failures, with_key
+from hjdist._util.files import delete, move
 
 
 class Arrangement:
@@ -54,7 +55,7 @@ class Arrangement:
         moves = {file: folder / file.name for file, folder in places.items() if folder not in (None, file.parent)}
         for file, target in moves.items():
             target.parent.mkdir(parents=True, exist_ok=True)
-            file.replace(target)
+            move(file, target)
         parts.forget(moves)
         parts.index(target for target in moves.values() if target not in parts.footers)
 
@@ -89,7 +90,7 @@ def arrange(parts: Parts) -> None:
     copies = [file for file in parts.footers if file.parent == parts.superseded]
     copies = [file for file in copies if _same_part(parts, file, parts.folder / file.name)]
     for file in copies:
-        file.unlink()
+        delete(file)
     parts.forget(copies)
     Arrangement(parts).carry_out()
 
@@ -103,7 +104,7 @@ def even_out_columns(parts: Parts) -> None:
     for file in uneven:
         groups = [new_group(group, read_group(group)) for group in parts.footers[file].groups]
         written += write_parts(parts.folder, groups, whole)
-        file.unlink()
+        delete(file)
     parts.forget(uneven)
     parts.index(written)
 

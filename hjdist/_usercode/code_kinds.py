@@ -4,7 +4,6 @@ import ast
 import importlib.util
 import inspect
 import json
-import os
 import re
 import sys
 from collections.abc import Mapping, Sequence
@@ -234,8 +233,8 @@ def _modules_beside(snapshot: Snapshot, names: set[str]) -> tuple[Use, ...]:
     seen = set(names)
     while waiting:
         name = waiting.pop()
-        stem = name.replace(".", os.sep)
-        for path in (f"{stem}{os.sep}__init__.py", f"{stem}.py") if name.partition(".")[0] != "hjdist" else ():
+        stem = name.replace(".", "/")
+        for path in (f"{stem}/__init__.py", f"{stem}.py") if name.partition(".")[0] != "hjdist" else ():
             if (source := snapshot.content_of(snapshot.home / path)) is not None:
                 found.append(Use(MODULE, Place(BESIDE, path)))
                 more = imports_of(source, ".".join(Path(path).parent.parts)) - seen

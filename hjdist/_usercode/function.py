@@ -81,7 +81,7 @@ class UserFunction:
     @property
     def imports(self) -> set[str]:
         """The top-level modules that its code names, but for the user's own."""
-        own = {part for file in self._helpers() for part in Path(os.path.relpath(file, self.snapshot.home)).parts}
+        own = {part for file in self._helpers() for part in self.snapshot.place_of(file).path.split("/")}
         own = {name.removesuffix(".py") for name in (*own, self.code.name)}
         return {*self.code.imports, *self._helpers_imports()} - own
 
@@ -145,13 +145,13 @@ class UserFunction:
             self.snapshot.keep_in(folder / home)
         if isinstance(self.code, Installed):
             return self.label
-        return str(home / (self.label if isinstance(self.code, InFile) else self.code.name))
+        return f"{home.as_posix()}/{self.label if isinstance(self.code, InFile) else self.code.name}"
 
     def data_copies(self, home: Path) -> list[str]:
         """Where its `data_files` are, once its files have been written to `home`."""
         snapshot = self.snapshot
         files = map(snapshot.original, snapshot.named)
-        return [str(home / snapshot.kept_name(file) if file in snapshot.copies else file) for file in files]
+        return [(home / snapshot.kept_name(file) if file in snapshot.copies else file).as_posix() for file in files]
 
     def take_data(self, files: Iterable[Path]) -> None:
         """Have these travel, and count as its code."""
@@ -242,7 +242,7 @@ def copy_together(functions: Sequence[UserFunction], folder: Path, inside: Path)
     copies = dict(item for function in functions for item in function.snapshot.copies.items())
     digests = dict(item for function in functions for item in function.snapshot.digests.items())
     dataclasses.replace(first.snapshot, copies=copies, digests=digests).keep_in(folder / home)
-    return str(home / first.code.name), tuple(first.data_copies(home))
+    return (home / first.code.name).as_posix(), tuple(first.data_copies(home))
 
 
 def session_function(function: Function | Mapping[str, Function], former_digests: Sequence[str] = ()) -> UserFunction:
@@ -317,4 +317,4 @@ def _plain_defaults(function: Function) -> list[tuple[str, str]]:
     except (TypeError, ValueError):
         return []
     plain = [(name, value) for name, value in defaults if isinstance(value, int | float | str)]
-    return [(name, str(value)) for name, value in plain if os.sep not in str(value)]
+    return [(name, str(value)) for name, value in plain if "/" not in str(value).replace(os.sep, "/")]

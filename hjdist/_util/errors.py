@@ -1,7 +1,9 @@
 """The errors and warnings that users are meant to read, and the words that go into them."""
 
 import inspect
+import re
 import shlex
+import sys
 import warnings
 from collections.abc import Iterable
 from difflib import get_close_matches
@@ -66,4 +68,11 @@ class TryLater(HjdistError):
 
 def command_line(*words: object) -> str:
     """An hjdist command for a message, quoted so that it can be pasted."""
-    return shlex.join(["hjdist", *(redacted(str(word)) for word in words)])
+    return " ".join(["hjdist", *(quoted(redacted(str(word))) for word in words)])
+
+
+def quoted(word: str) -> str:
+    """A word as this system's shell takes it. Windows' own knows only double quotes, and no escapes."""
+    if sys.platform != "win32":
+        return shlex.quote(word)
+    return word if re.fullmatch(r"[\w./\\:=-]+", word) else '"' + word.replace('"', '""') + '"'

@@ -4,7 +4,9 @@ import hashlib
 import os
 import re
 import shutil
-from collections.abc import Iterator
+import tempfile
+import time
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import BinaryIO
@@ -12,12 +14,17 @@ from typing import BinaryIO
 from hjdist._util.errors import HjdistError, shortened
 
 UNFINISHED = ".unfinished"
+_IN_USE = 5, 32  # Windows' numbers for it
+_SECONDS_TO_CLOSE = 5.0
 
 
 def absolute_path(text: str, base: Path) -> Path:
     """The path seen from `base`. A link keeps its own name, since that name labels the results."""
     try:
         path = base / Path(text).expanduser()
+        if "\\" in text and not os.path.lexists(path):  # it was written on Windows
+            with_slashes = base / Path(text.replace("\\", "/")).expanduser()
+            path = with_slashes if os.path.lexists(with_slashes) else path
         return path.parent.resolve() / path.name
     except (OSError, RuntimeError, ValueError) as error:
         raise HjdistError(f"{shortened(text)!r} is not a usable path: {error}") from None
@@ -57,7 +64,7 @@ def atomic_file(path: Path) -> Iterator[BinaryIO]:
                 yield file
                 file.flush()
                 os.fsync(file.fileno())
-            temporary.replace(path)
+            move(temporary, path)
         finally:
             temporary.unlink(missing_ok=True)
     except OSError as error:
@@ -65,6 +72,40 @@ def atomic_file(path: Path) -> Iterator[BinaryIO]:
             f"cannot write {path}: {error.strerror or error}. "
             "Free some space or choose a place that you can write to, then run the same command again."
         ) from error
+
+
+def move(source: Path, target: Path) -> None:
+    """Rename a file, in place of any that has that name."""
+    _once_closed(target, lambda: source.replace(target))
+
+
+def delete(file: Path) -> None:
+    """Delete a file, if it is there."""
+    _once_closed(file, lambda: file.unlink(missing_ok=True))
+
+
+def _once_closed(file: Path, change: Callable[[], object]) -> None:
+    """Windows changes no name while a file is open, be it in our logger, in a virus scanner or in a viewer."""
+    deadline = time.monotonic() + _SECONDS_TO_CLOSE
+    while True:
+        try:
+            change()
+            return
+        except PermissionError as error:
+            if getattr(error, "winerror", None) not in _IN_USE:
+                raise
+            if time.monotonic() > deadline:
+                raise HjdistError(
+                    f"cannot change {file}: it is open in another program, or read-only. "
+                    "Close it there, then run the same command again."
+                ) from error
+        time.sleep(0.02)
+
+
+def is_own(path: Path) -> bool:
+    """Whether the path belongs to this user, as a new file does."""
+    with tempfile.TemporaryFile() as new:
+        return path.lstat().st_uid == os.fstat(new.fileno()).st_uid
 
 
 def write_text(path: Path, text: str) -> None:

@@ -8,11 +8,9 @@ lease's wait tells a live holder from a dead one, which `hjdist status` cannot a
 import json
 import os
 import socket
-import sys
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager, suppress
-from importlib import import_module
 from pathlib import Path
 from typing import Any
 
@@ -48,40 +46,14 @@ def locked(folder: Path) -> Iterator[None]:
 
 
 @contextmanager
-def turn_at(file: Path) -> Iterator[int]:
-    """Wait until no other process or thread writes to `file`.
-
-    Yields the lock's descriptor. A child process that inherits it keeps the turn even if this one is killed.
-    """
+def turn_at(file: Path) -> Iterator[None]:
+    """Wait until no other process or thread writes to `file`."""
     descriptor = _open(file.with_name(f".{file.name.lstrip('.')}.lock"))
     try:
         if not _wait_for_lock(descriptor, file.parent, _LONGEST_WAIT_S):
             raise HjdistError(f"another process has been writing to it for over {_LONGEST_WAIT_S} s")
-        yield descriptor
+        yield
     finally:
-        os.close(descriptor)
-
-
-@contextmanager
-def shared_turn(folder: Path) -> Iterator[Callable[[], bool]]:
-    """Use a folder beside other processes. The yielded function says whether none is left, and then keeps them out."""
-    if sys.platform == "win32":
-        yield lambda: True
-        return
-    import fcntl
-
-    def took(mode: int) -> bool:
-        with suppress(OSError):
-            fcntl.flock(descriptor, mode)
-            return True
-        return False
-
-    descriptor = os.open(folder, os.O_RDONLY)
-    try:
-        took(fcntl.LOCK_SH)
-        yield lambda: took(fcntl.LOCK_EX | fcntl.LOCK_NB)
-    finally:
-        took(fcntl.LOCK_UN)  # a process that the code has forked may still have the descriptor
         os.close(descriptor)
 
 
@@ -175,13 +147,6 @@ def _open(file: Path) -> int:
 
 
 def _try_lock(descriptor: int, folder: Path) -> bool:
-    try:
-        import_module("msvcrt" if sys.platform == "win32" else "fcntl")
-    except ImportError as error:
-        raise HjdistError(
-            f"this Python cannot lock files ({error}), so two writers could collide. It can read results. "
-            "To compute or log them, use a standard Python on Linux, macOS or WSL."
-        ) from error
     # This is flock on Unix. Unlike FileLock, it never falls back to a marker file, which a killed process would leave.
     from filelock import lock_descriptor
 

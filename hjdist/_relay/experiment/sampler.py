@@ -376,7 +376,7 @@ def _fitted(campaign: Campaign, channels: Channels) -> dict[str, Any]:
 
 
 def _copy(file: str, folder: Path, inside: Path) -> str:
-    return str(keep_copy(Path(file), folder / inside).relative_to(folder))
+    return keep_copy(Path(file), folder / inside).relative_to(folder).as_posix()
 
 
 def _digest(arrays: Iterable[Array]) -> str:

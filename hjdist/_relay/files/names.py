@@ -1,14 +1,13 @@
 """Find the variable of a channel file that holds each link and each radius."""
 
 import re
-import shlex
 from collections.abc import Mapping, Sequence
 from difflib import get_close_matches
 from functools import cache
 
 from hjdist._relay.files.variables import ArrayFile, parent, split_slice
 from hjdist._relay.system.channels import HELPER_LINKS, LINKS, RELAY_LINKS, UNCERTAIN_LINKS
-from hjdist._util.errors import HjdistError, suggestion
+from hjdist._util.errors import HjdistError, quoted, suggestion
 
 RADII = tuple(f"eps_{link}" for link in UNCERTAIN_LINKS)
 SYMBOLS = {
@@ -211,4 +210,4 @@ def _looks_like_radius(name: str) -> bool:
 
 def _option(choice: Mapping[str, Names]) -> str:
     entries = ",".join(f"{target}={','.join(names)}" for target, names in choice.items())
-    return "--set " + shlex.quote(f"channel_names={entries}")
+    return "--set " + quoted(f"channel_names={entries}")
