@@ -1,4 +1,5 @@
 import os
+from contextlib import nullcontext
 
 import pytest
 from hypothesis import HealthCheck, settings
@@ -37,8 +38,9 @@ def _light_by_default(request, monkeypatch):
     if not request.node.get_closest_marker("workers") and not {"ray", "engine"} & set(request.fixturenames):
         from support import InProcess, Resources
 
-        monkeypatch.setattr(Resources, "open_executor", InProcess.open_executor)
-        monkeypatch.setattr(Resources, "run_fresh", InProcess.run_fresh)
+        for name in ("open_executor", "fresh_process_ahead", "run_fresh"):
+            monkeypatch.setattr(Resources, name, getattr(InProcess, name))
+        monkeypatch.setattr("hjdist._mlflow.process.started_ahead", lambda *_, **__: nullcontext())
 
 
 @pytest.fixture(scope="module")

@@ -150,6 +150,9 @@ class InProcess(Resources):
     def open_executor(self, needs, warn):
         return nullcontext(InProcessExecutor(needs, warn))
 
+    def fresh_process_ahead(self, needs):
+        return nullcontext()
+
     def run_fresh(self, batches):
         """The user's modules are imported anew for each batch, which is most of what a new process means."""
         outcomes = []

@@ -112,7 +112,7 @@ def _complete(folder: Path, stores: Stores, driver: Driver, check: SpotCheck, *,
                     share_trials(folder, stores)
                     # What one figure has computed for another may not count there after all.
                     driver.compute({store: plan(inputs, store.trials.covered) for store, inputs in further.items()})
-            check.after_sweep()
+            check.after_sweep(driver.longest_solve)
             for store, inputs in wanted.items():
                 summarise(store, inputs.campaign)
             return
@@ -264,7 +264,7 @@ def run_shard(
         check.rehearse(for_a_cluster=False)
         with Driver(paper.name, resources, needs_of(*paper.figures.values()), console) as driver:
             driver.compute(dict(zip(stores, plan_together(coverage, shard), strict=True)))
-        check.after_sweep()
+            check.after_sweep(driver.longest_solve)
     place = folder if len(stores) > 1 else stores[0].folder
     console.print(f"Shard {shard[0]}/{shard[1]} is in {place}. When all are done: {command_line('merge', folder)}")
 

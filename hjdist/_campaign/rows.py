@@ -10,9 +10,13 @@ from hjdist._campaign.columns import LIST, Column, column_of, filled_names, has_
 from hjdist._campaign.experiment import OK, Point, Tables
 from hjdist._campaign.settings import Setting
 from hjdist._util.arrays import Array
+from hjdist._util.lazy_pandas import defer_pandas
 from hjdist._util.redaction import redacted
 
+defer_pandas()
+
 ROW_COLUMNS = ("scheme", "draw", "error_sample", "status", "detail")
+_FEW_ROWS = 1000  # are not worth the import of PyArrow's compute functions
 _LISTS = pa.list_(pa.field("element", pa.float64()))
 _RETURNED = b"hjdist_returned"  # in the metadata of new rows, what `filled_names` says of a user's metrics
 _TYPES = {"integer": pa.int64(), "number": pa.float64(), "flag": pa.bool_(), "choice": pa.string(), "text": pa.string()}
@@ -40,6 +44,8 @@ def make_rows(
 
 def failed_rows(table: pa.Table) -> Array:
     """Which rows failed, as a mask."""
+    if len(table) < _FEW_ROWS:
+        return table["status"].to_numpy() != OK
     statuses = table["status"].combine_chunks().dictionary_encode()
     return np.array([status != OK for status in statuses.dictionary.to_pylist()], bool)[statuses.indices.to_numpy()]
 
@@ -134,9 +140,6 @@ def _first_draw(table: pa.Table) -> int:
     return int(table["draw"][0].as_py())
 
 
-# PyArrow's own conversions import pandas, which would cost every worker half a second and 60 MB.
-
-
 def _column(values: Array | Column) -> pa.Array:
     if isinstance(values, Column):
         if LIST not in values.kinds:
@@ -145,21 +148,12 @@ def _column(values: Array | Column) -> pa.Array:
         return _lists(np.concatenate(lists), np.array([len(each) for each in lists]))
     if values.dtype.kind in "OU":
         return _texts(values.tolist())
-    if values.dtype.kind == "b":
-        return pa.Array.from_buffers(pa.bool_(), len(values), [None, _bits(values)])
-    absent = np.isnan(values)
-    buffers = [_bits(~absent) if absent.any() else None, pa.py_buffer(np.ascontiguousarray(values))]
-    return pa.Array.from_buffers(pa.from_numpy_dtype(values.dtype), len(values), buffers)
+    return pa.array(values, from_pandas=True)  # which makes a NaN a null
 
 
 def _lists(values: Array, lengths: Array) -> pa.Array:
     offsets = np.r_[0, np.cumsum(lengths)].astype(np.int32)
-    buffers = [_bits(lengths > 0), pa.py_buffer(offsets)]
-    return pa.Array.from_buffers(_LISTS, len(lengths), buffers, children=[_column(values)])
-
-
-def _bits(flags: Array) -> pa.Buffer:
-    return pa.py_buffer(np.packbits(flags, bitorder="little"))
+    return pa.ListArray.from_arrays(offsets, _column(values), _LISTS, mask=pa.array(lengths == 0))
 
 
 def _texts(values: Sequence[str]) -> pa.Array:

@@ -1,6 +1,8 @@
 """The `hjdist` command."""
 
 import argparse
+import atexit
+import gc
 import importlib
 import signal
 import sys
@@ -44,6 +46,9 @@ EXIT_INTERRUPTED = 130
 
 def main(argv: Sequence[str] | None = None) -> int:
     words = list(sys.argv[1:] if argv is None else argv)
+    # The default looks for garbage all through the imports, and once more at the exit, for a tenth of a short run.
+    gc.set_threshold(20_000)
+    atexit.register(gc.freeze)
     with _forgiving_streams():  # the help, too, has letters that an old locale lacks
         args = parsed(words)
         return with_plain_errors(lambda: _execute(args))

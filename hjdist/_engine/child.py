@@ -4,6 +4,7 @@ A child carries a mark in its environment, which all that it starts inherits. So
 after it has died. A janitor does that for all children if their parent is killed, even while compiled code hangs.
 """
 
+import gc
 import os
 import pickle
 import pkgutil
@@ -13,8 +14,8 @@ import subprocess
 import sys
 import threading
 import time
-from collections.abc import Mapping
-from contextlib import suppress
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager, suppress
 from functools import cache
 from pathlib import Path
 from typing import IO, Any
@@ -23,6 +24,7 @@ from hjdist._provenance.libraries import is_library
 from hjdist._util.errors import TryLater
 
 STOP_SIGNALS = [each for each in signal.Signals if each.name in ("SIGINT", "SIGTERM", "SIGUSR1")]  # Windows has two
+WORKER = "hjdist._engine.worker:serve"  # named here, since it is started before NumPy has loaded
 _MARK = "HJDIST_CHILD"
 _POLL_SECONDS = 0.2
 _SECONDS_TO_END = 5.0
@@ -40,6 +42,7 @@ from hjdist._engine import child
 # Ctrl-C, and a terminal that closes, are for the parent alone. Each system ignores the other's option.
 _DETACHED: dict[str, Any] = {"start_new_session": True, "creationflags": getattr(subprocess, "CREATE_NO_WINDOW", 0)}
 _one_at_a_time = threading.Lock()
+_ahead: dict[str, "Child"] = {}
 _janitors: list[subprocess.Popen[bytes]] = []
 
 
@@ -68,7 +71,7 @@ class Pipe:
 class Child:
     """A process that runs `target`, which is a `module:function` that takes its end of a `Pipe`. It prints nowhere."""
 
-    def __init__(self, target: str, variables: Mapping[str, str] = {}, *, outlives_us: bool = False) -> None:
+    def __init__(self, target: str, variables: Mapping[str, str], *, outlives_us: bool = False) -> None:
         token = os.urandom(8).hex()
         try:
             with _one_at_a_time:
@@ -83,7 +86,7 @@ class Child:
         self._pipe = Pipe(self._process.stdout, self._process.stdin)
         self.send = self._pipe.send
         self._messages: queue.SimpleQueue[Any] = queue.SimpleQueue()
-        self._is_stopped = False
+        self._is_stopped = self.is_taken = False
         threading.Thread(target=self._listen, daemon=True).start()
 
     @property
@@ -121,6 +124,33 @@ class Child:
                     self._messages.put(self._pipe.receive())
             except Exception as error:
                 self._messages.put(error)
+
+
+@contextmanager
+def started_ahead(target: str, variables: Mapping[str, str], *, outlives_us: bool = False) -> Iterator[None]:
+    """Have a child do its imports now, for `start` to take in the block."""
+    key = _conditions(target, variables)
+    child = _ahead[key] = Child(target, variables, outlives_us=outlives_us)
+    try:
+        yield
+    finally:
+        if _ahead.get(key) is child:
+            del _ahead[key]
+        if not child.is_taken:
+            stop(child)
+
+
+def start(target: str, variables: Mapping[str, str], *, outlives_us: bool = False) -> Child:
+    """A new child. One that was started ahead serves, unless the environment has changed since."""
+    child = _ahead.pop(_conditions(target, variables), None)
+    if child is None or not child.is_alive:
+        child = Child(target, variables, outlives_us=outlives_us)
+    child.is_taken = True
+    return child
+
+
+def _conditions(target: str, variables: Mapping[str, str]) -> str:
+    return repr([target, sorted({**os.environ, **variables}.items()), _libraries(), Path.cwd()])
 
 
 def stop(*children: Child) -> None:
@@ -169,8 +199,12 @@ def serve(target: str) -> None:
     nowhere = os.open(os.devnull, os.O_RDWR)
     for stream in (0, 1):
         os.dup2(nowhere, stream)
+    gc.disable()  # imports make little garbage
+    function = pkgutil.resolve_name(target)
+    gc.freeze()
+    gc.enable()
     with suppress(EOFError):
-        pkgutil.resolve_name(target)(pipe)
+        function(pipe)
     os._exit(0)  # a library's exit handlers may wait for a server
 
 
@@ -185,9 +219,12 @@ def _watched_mark() -> str:
 
 def _python(script: str, target: str, **options: Any) -> subprocess.Popen[bytes]:
     # Without -P, a user's signal.py in the working folder would hide the library's.
-    libraries = [str(entry) for entry in sys.path if entry != _ROOT and is_library(str(entry))]
-    command = [sys.executable, "-Pc", script, _ROOT, target, *libraries]
+    command = [sys.executable, "-Pc", script, _ROOT, target, *_libraries()]
     return subprocess.Popen(command, stdin=subprocess.PIPE, stderr=subprocess.DEVNULL, **_DETACHED, **options)
+
+
+def _libraries() -> list[str]:
+    return [str(entry) for entry in sys.path if entry != _ROOT and is_library(str(entry))]
 
 
 def _ending(code: int) -> str:

@@ -1,5 +1,6 @@
 """What a sweep's tasks have cost so far, and from that the size of the next and the time that is left."""
 
+import math
 from collections import defaultdict
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
@@ -67,6 +68,10 @@ class CostModel:
         """The CPU time that is still needed. Jobs that have had no turn yet are taken to cost as the others do."""
         known = sum(effort.seconds_left for effort in self._efforts.values())
         return known * self._jobs / max(self._jobs_begun, 1)
+
+    def longest_solve(self) -> float:
+        """The seconds that a solve of the slowest kind takes."""
+        return max((seconds for seconds, _ in self._costs.values()), default=math.inf)
 
     def seconds_spent(self) -> float:
         return sum(effort.seconds for effort in self._efforts.values())

@@ -8,7 +8,7 @@ from collections.abc import Mapping
 
 from hjdist._campaign.experiment import Tables, Task
 from hjdist._campaign.rows import join_tables
-from hjdist._engine.child import Child, Pipe, stop
+from hjdist._engine.child import Pipe, start, stop
 from hjdist._engine.environment import prepare
 from hjdist._engine.executor import Order
 from hjdist._provenance.watching import Seen
@@ -16,6 +16,7 @@ from hjdist._sdp.mosek_licence import seat_for_a_task
 from hjdist._usercode.loading import describe, reports
 from hjdist._util.waiting import told_of_waits
 
+ISOLATED = f"{__name__}:serve"
 _PIECES = 64
 _ATTEMPTS = 2
 _START_THE_CLOCK = "start"  # the child has loaded what it needs, or has been waiting and not solving
@@ -33,7 +34,7 @@ def run_isolated(order: Order) -> tuple[Tables, list[Seen]]:
 def _run_in_pieces(isolated: "Isolated", task: Task) -> Tables:
     step = math.ceil(len(task) / _PIECES)
     results = []
-    for piece in (task[start : start + step] for start in range(0, len(task), step)):
+    for piece in (task[first : first + step] for first in range(0, len(task), step)):
         for _ in range(_ATTEMPTS if len(piece) == 1 else 1):
             if isinstance(result := isolated.run(piece), dict):
                 break
@@ -51,12 +52,12 @@ class Isolated:
         self._environment = environment
         self._has_failed = False
         self.reports: list[Seen] = []
-        self.child = Child(f"{__name__}:serve", environment)
+        self.child = start(ISOLATED, environment)
 
     def run(self, task: Task) -> Tables | tuple[str, str]:
         """The task's rows, or the status and cause of its failure."""
         if self._has_failed:
-            self.child = Child(f"{__name__}:serve", self._environment)
+            self.child = start(ISOLATED, self._environment)
             self._has_failed = False
         try:
             self.child.send(task)

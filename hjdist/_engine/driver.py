@@ -5,6 +5,7 @@ between two steps, once its work is saved.
 """
 
 import importlib
+import math
 import os
 import signal
 import threading
@@ -67,6 +68,8 @@ class Driver(ExitStack):
         self._needs = needs
         self._console = console
         self._imports = deque(imports)
+        self._figures: list[_Figure] = []
+        self._longest_solves: list[float] = []
 
     def __enter__(self) -> Self:
         self.enter_context(show_compiling(self._console))
@@ -99,6 +102,12 @@ class Driver(ExitStack):
             self._loop(advance, stop=lambda: bool(signals))
             for figure in self._figures:
                 self._record_versions(figure)
+                self._longest_solves.append(figure.costs.longest_solve())
+
+    @property
+    def longest_solve(self) -> float:
+        """The seconds that a solve of the slowest kind has taken."""
+        return max(self._longest_solves, default=math.inf)
 
     def run_fresh(self, batches: Sequence[Batch]) -> list[Outcome]:
         """Run each batch in a new process here. One that fails here is left to the cluster, if there is one."""
@@ -119,6 +128,8 @@ class Driver(ExitStack):
     def _executor(self) -> Executor:
         """The workers, which start only once there is a job."""
         opened = self._resources.open_executor(self._needs, lambda text: self._console.print(f"warning: {text}"))
+        if any(figure.store.inputs.functions for figure in self._figures):  # for the spot check at the end
+            self.enter_context(self._resources.fresh_process_ahead(self._needs))
         return self.enter_context(opened)
 
     def _flush(self) -> None:

@@ -8,10 +8,12 @@ from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from functools import cache
 from pathlib import Path
+from typing import TYPE_CHECKING
 
-from threadpoolctl import threadpool_limits
+from hjdist._util.printing import COMPILE_SIGN
 
-from hjdist._campaign.experiment import Task
+if TYPE_CHECKING:
+    from hjdist._campaign.experiment import Task
 
 THREADS = "HJDIST_NUM_THREADS"  # an inherited OMP_NUM_THREADS says nothing of what a task was given
 QUIET = {
@@ -68,6 +70,18 @@ def _set_variables(values: Mapping[str, str | None]) -> None:
             os.environ[name] = value
 
 
+@contextmanager
+def compile_sign() -> Iterator[Path]:
+    """The path that this process, and those that it starts in the block, keep fresh while they compile."""
+    if COMPILE_SIGN in os.environ:
+        yield Path(os.environ[COMPILE_SIGN])
+        return
+    with tempfile.TemporaryDirectory(prefix="hjdist-", ignore_cleanup_errors=True) as sign:
+        os.utime(sign, (0, 0))
+        with changed_environment({COMPILE_SIGN: sign}):
+            yield Path(sign)
+
+
 def ray_folder() -> tempfile.TemporaryDirectory[str]:
     """A private folder for one Ray, in TMPDIR unless that is too long for it."""
     fits = len(os.fsencode(tempfile.gettempdir())) + len("/hj12345678") <= _LONGEST_RAY_FOLDER
@@ -85,13 +99,15 @@ def private_home(folder: Path) -> dict[str, str]:
     return {"HOME": str(folder), USER_HOME: str(Path.home()), "PYTHONUSERBASE": site.getuserbase()}
 
 
-def prepare(task: Task) -> None:
+def prepare(task: "Task") -> None:
     _prepare_process()
     task.prepare()
 
 
 @cache
 def _prepare_process() -> None:
+    from threadpoolctl import threadpool_limits
+
     if USER_HOME in os.environ:
         os.environ["HOME"] = os.environ[USER_HOME]
     # The variables reach libraries that load later, and the call those that are loaded already.

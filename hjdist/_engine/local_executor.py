@@ -1,19 +1,14 @@
 """Plain processes on this machine as a pool of workers."""
 
-import time
 from collections.abc import Callable
 from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any
 
-from hjdist._engine.child import Child, Pipe, stop
+from hjdist._engine.child import WORKER, Child, start, stop
 from hjdist._engine.environment import thread_limits
 from hjdist._engine.executor import Executor, NodeFunction, error_line
 from hjdist._engine.machine import SHORTAGE_REMEDY, Needs, usable_cpus, usable_memory
 from hjdist._util.errors import HjdistError
-
-# A worker whose memory keeps growing, as when a solver leaks, is replaced.
-_MOST_GROWTH_BYTES = 300 * 2**20
-_SECONDS_TO_SETTLE = 30.0
 
 
 class LocalExecutor(Executor):
@@ -43,7 +38,7 @@ class LocalExecutor(Executor):
     def _start(self, function: NodeFunction, payload: bytes) -> tuple[Future[Any], Child]:
         while self._idle and not self._idle[-1].is_alive:
             stop(self._idle.pop())
-        worker = self._idle.pop() if self._idle else Child(f"{__name__}:serve", thread_limits(self._needs.cpus))
+        worker = self._idle.pop() if self._idle else start(WORKER, thread_limits(self._needs.cpus))
         return self._threads.submit(_call, worker, function, payload), worker
 
     def _answered(self, worker: Child, answer: tuple[str, Any, bool]) -> tuple[str, Any]:
@@ -73,21 +68,3 @@ def _call(worker: Child, function: NodeFunction, payload: bytes) -> Any:
         return worker.receive()
     except EOFError as ending:
         raise WorkerDied(f"the process {ending}") from None
-
-
-def serve(pipe: Pipe) -> None:
-    """What a worker does. With each answer it says whether it should be replaced."""
-    settled_at = time.monotonic() + _SECONDS_TO_SETTLE
-    settled_bytes = 0
-    while True:
-        function, payload = pipe.receive()
-        verdict, value = function(payload)
-        size = _resident_bytes() if time.monotonic() > settled_at else 0
-        settled_bytes = settled_bytes or size
-        pipe.send((verdict, value, size > settled_bytes + _MOST_GROWTH_BYTES))
-
-
-def _resident_bytes() -> int:
-    import psutil
-
-    return int(psutil.Process().memory_info().rss)

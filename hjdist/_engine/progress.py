@@ -1,7 +1,5 @@
 """Showing how far a sweep has come: a bar on a terminal, and a line now and then in a log."""
 
-import os
-import tempfile
 import time
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager, suppress
@@ -13,20 +11,21 @@ from rich.live import Live
 from rich.progress import BarColumn, Progress, TextColumn
 from rich.spinner import Spinner
 
-from hjdist._engine.environment import changed_environment
+from hjdist._engine.environment import compile_sign
 from hjdist._store.manifest import note_pace
-from hjdist._util.printing import BEAT_SECONDS, COMPILE_SIGN, COMPILING
+from hjdist._util.printing import BEAT_SECONDS, COMPILING
 from hjdist._util.waiting import repeating
 
 _SECONDS_BETWEEN_LINES = 15.0
 _SECONDS_BETWEEN_NOTES = 2.0
 _SIGN_SECONDS = 2.0  # for which a sign of compiling stays fresh
+_showing: list[Console] = []
 
 
 @contextmanager
 def show_compiling(console: Console) -> Iterator[None]:
     """Say when this process, or one that it starts in the block, compiles a solver."""
-    if COMPILE_SIGN in os.environ:  # an outer block does
+    if _showing:  # an outer block does
         yield
         return
     spinner = Spinner("line", COMPILING)
@@ -43,9 +42,9 @@ def show_compiling(console: Console) -> Iterator[None]:
             console.print(COMPILING)
 
     with ExitStack() as stack:
-        sign = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="hjdist-", ignore_cleanup_errors=True)))
-        os.utime(sign, (0, 0))
-        stack.enter_context(changed_environment({COMPILE_SIGN: str(sign)}))
+        sign = stack.enter_context(compile_sign())
+        _showing.append(console)
+        stack.callback(_showing.pop)
         if console.is_terminal:  # the progress bar goes under it
             shown = Live(console=console, transient=True, get_renderable=lambda: Group(*[spinner] * is_compiling()))
             stack.enter_context(shown)

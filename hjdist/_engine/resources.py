@@ -3,9 +3,12 @@
 import os
 import sys
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import closing, contextmanager
+from contextlib import AbstractContextManager, closing, contextmanager
 from dataclasses import dataclass
 
+from hjdist._engine.child import started_ahead
+from hjdist._engine.crash_isolation import ISOLATED
+from hjdist._engine.environment import thread_limits
 from hjdist._engine.executor import Executor
 from hjdist._engine.fresh_process import Batch, Outcome, run_batches
 from hjdist._engine.local_executor import LocalExecutor
@@ -51,6 +54,10 @@ class Resources:
         """Run each batch in a new process of this machine, side by side."""
         with show_compiling(plain_console(stream=sys.stderr)):
             return run_batches(batches, self.local_slots(batches[0].needs)) if batches else []
+
+    def fresh_process_ahead(self, needs: Needs) -> AbstractContextManager[None]:
+        """Have one of `run_fresh`'s processes do its imports now."""
+        return started_ahead(ISOLATED, thread_limits(needs.cpus))
 
     def local_slots(self, needs: Needs) -> int:
         """The tasks that fit on this machine at once, and at least one."""

@@ -10,6 +10,7 @@ from typing import NamedTuple
 from hjdist._campaign.designs import NPZ
 from hjdist._campaign.experiment import Tables
 from hjdist._campaign.rows import failed_rows
+from hjdist._engine.child import Pipe
 from hjdist._engine.crash_isolation import run_isolated
 from hjdist._engine.environment import prepare
 from hjdist._engine.executor import Order
@@ -19,6 +20,10 @@ from hjdist._sdp.mosek_licence import seat_for_a_task
 from hjdist._usercode.loading import describe, reports
 from hjdist._util.arrays import Array
 from hjdist._util.waiting import NOTEWORTHY_SECONDS, told_of_waits
+
+# A local worker whose memory keeps growing, as when a solver leaks, is replaced.
+_MOST_GROWTH_BYTES = 300 * 2**20
+_SECONDS_TO_SETTLE = 30.0
 
 
 class Done(NamedTuple):
@@ -94,3 +99,21 @@ def _run_watched(order: Order) -> Done:
             return Done(order.task.run(), time.perf_counter() - start, reports())
     finally:
         faulthandler.cancel_dump_traceback_later()
+
+
+def serve(pipe: Pipe) -> None:
+    """What a worker of the local pool does. With each answer it says whether it should be replaced."""
+    settled_at = time.monotonic() + _SECONDS_TO_SETTLE
+    settled_bytes = 0
+    while True:
+        function, payload = pipe.receive()
+        verdict, value = function(payload)
+        size = _resident_bytes() if time.monotonic() > settled_at else 0
+        settled_bytes = settled_bytes or size
+        pipe.send((verdict, value, size > settled_bytes + _MOST_GROWTH_BYTES))
+
+
+def _resident_bytes() -> int:
+    import psutil
+
+    return int(psutil.Process().memory_info().rss)

@@ -9,15 +9,16 @@ import signal
 import threading
 import time
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from hjdist._engine.child import STOP_SIGNALS, Child, Pipe, stop
-from hjdist._engine.environment import ONE_THREAD
+from hjdist._engine.child import STOP_SIGNALS, WORKER, Pipe, start, started_ahead, stop
+from hjdist._engine.environment import ONE_THREAD, compile_sign
 from hjdist._mlflow.tracking_store import QUIET, find_store
 from hjdist._util.errors import HjdistError
 
+_LOGGER = f"{__name__}:serve"
 _LOCAL_SILENCE_S = 180  # importing MLflow, waiting for a turn, or making a database, on a slow disk
 RETRIES = "MLFLOW_HTTP_REQUEST_MAX_RETRIES"
 _TIMEOUT = "MLFLOW_HTTP_REQUEST_TIMEOUT"
@@ -60,33 +61,21 @@ ASKED_FOR = RetryPolicy(5, 30, math.inf)
 IN_PASSING = RetryPolicy(1, 5, 60)
 
 
-_waiting: list[Child] = []  # a process that `head_start` began, and that has no order yet
-
-
 @contextmanager
 def head_start(uri: str | None) -> Iterator[None]:
-    """Start a logger early, so that it imports MLflow while the command loads its campaign.
-
-    It serves only an SQLite file. Other stores may need variables that the user's code has yet to set.
-    """
-    with suppress(HjdistError):  # it is said when the sweep starts
-        store = find_store(uri, Path())
-        if store and store.database:
-            _waiting.append(_start(_environment(AFTER_A_SWEEP)))
-    try:
+    """Start the logger and a worker early, so that they do their imports while the command loads its campaign."""
+    with ExitStack() as stack:
+        stack.enter_context(compile_sign())
+        with suppress(HjdistError):  # it is said when the sweep starts
+            if find_store(uri, Path()):
+                stack.enter_context(started_ahead(_LOGGER, _environment(AFTER_A_SWEEP), outlives_us=True))
+            stack.enter_context(started_ahead(WORKER, ONE_THREAD))
         yield
-    finally:
-        stop(*_waiting)
-        _waiting.clear()
 
 
 def _environment(policy: RetryPolicy) -> dict[str, str]:
     defaults = {RETRIES: str(policy.retries), _TIMEOUT: str(policy.timeout_s), _BACKOFF: "1"}
     return defaults | dict(os.environ) | QUIET | ONE_THREAD
-
-
-def _start(environment: dict[str, str]) -> Child:
-    return Child(f"{__name__}:serve", environment, outlives_us=True)  # to tell the store that the sweep was killed
 
 
 def serve(pipe: Pipe) -> None:
@@ -110,7 +99,7 @@ class LoggerProcess:
             self._silence_s, self._total_s = _server_limits(environment, policy)
         self._news: queue.SimpleQueue[dict[str, Any]] = queue.SimpleQueue()
         self._is_calling = self._is_awaited = False
-        self._process = _waiting.pop() if _waiting and order.database else _start(environment)
+        self._process = start(_LOGGER, environment, outlives_us=True)  # to tell the store that the sweep was killed
         self._process.send(orders)
         threading.Thread(target=self._listen, args=[say], daemon=True).start()
 
@@ -122,14 +111,14 @@ class LoggerProcess:
         """Have each order's ending logged, or raise why not. Returns whether the store had a place for files."""
         self._is_awaited = True
         self._process.send(endings)
-        start = time.monotonic()
+        began = time.monotonic()
         limit = longest_s
         try:
             while True:
                 if self._is_calling:
-                    limit = min(limit, time.monotonic() - start + self._total_s)
+                    limit = min(limit, time.monotonic() - began + self._total_s)
                 silence = self._silence_s if self._is_calling else _LOCAL_SILENCE_S
-                left = start + limit - time.monotonic()
+                left = began + limit - time.monotonic()
                 try:
                     news = self._news.get(timeout=max(min(silence, left), 0))
                 except queue.Empty:

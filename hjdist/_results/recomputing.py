@@ -36,7 +36,9 @@ _ROUNDING = 1e-12  # of a metric's largest size in the whole sample: a series th
 _REPEATS = 30  # before a trial is blamed, since a yes/no metric or a coarse clock may repeat a few times by chance
 _REPEATS_BUDGET = Budget(2, seconds=1.0)
 _ALL = Budget()
-_TRIALS_OF_A_PROCESS = 2  # fewer are not worth its start
+# Less is not worth its start.
+_TRIALS_OF_A_PROCESS = 2
+_SECONDS_OF_A_PROCESS = 0.5
 
 CHANGED = (
     "Fresh processes agree on the new value, so something has changed that hjdist does not watch: a file that a C "
@@ -149,6 +151,7 @@ class Recomputer:
         self._run = run or resources.run_fresh
         self._slots = resources.local_slots(self._needs)
         self._learn = learn
+        self.trial_seconds = math.inf  # until it is known
 
     def compare(
         self, samples: Sequence[Sample], tolerance: Tolerance, unsteady: Mapping[Code, Collection[str]] = {}
@@ -156,7 +159,8 @@ class Recomputer:
         """Compute each sample again on its own. The metrics in `unsteady` are left out."""
         if not samples:
             return Verdict([], [], {}, 0.0)
-        count = min(self._slots, math.ceil(len(samples) / _TRIALS_OF_A_PROCESS))
+        worth_a_process = min(1 / _TRIALS_OF_A_PROCESS, self.trial_seconds / _SECONDS_OF_A_PROCESS)
+        count = min(self._slots, max(math.ceil(len(samples) * worth_a_process), 1))
         # Backwards, or a cache that ignores a setting would be filled just as it was in the sweep.
         results = self._again([samples[start::count][::-1] for start in range(count)])
         again = [results[index % count][-1 - index // count] for index in range(len(samples))]

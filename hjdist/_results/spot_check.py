@@ -84,8 +84,9 @@ class SpotCheck:
             scheme.store.notify(f"{scheme.check.failure}\nThe trials of {scheme.label} are set aside.")
             scheme.store.reject([scheme.label])
 
-    def after_sweep(self) -> None:
-        """Check the trials that were added since the last check."""
+    def after_sweep(self, seconds: float) -> None:
+        """Check the trials that were added since the last check, which took up to these seconds each."""
+        self._recomputer.trial_seconds = seconds
         if failed := self._check([scheme for scheme in self._schemes() if scheme.new]):
             raise FailedCheck(_refusal(failed))
 

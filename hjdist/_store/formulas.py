@@ -41,8 +41,6 @@ def formula_table(campaign: Campaign, formulas: Mapping[str, UserFunction]) -> p
         rows += [point | {"scheme": label, "value": value} for point, value in zip(points, values, strict=True)]
     swept = swept_columns(campaign.table[name] for name in campaign.sweep)
     schema = pa.schema(swept | {"scheme": pa.string(), "value": pa.float64()})
-    if not rows:  # PyArrow's own conversion would import pandas
-        return pa.Table.from_batches([], schema)
     return pa.Table.from_pylist(rows, schema)
 
 
