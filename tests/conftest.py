@@ -1,4 +1,5 @@
 import os
+import sys
 from contextlib import nullcontext
 
 import pytest
@@ -17,6 +18,7 @@ settings.load_profile("seeded")
 
 # The Ray cluster takes longest, and shares the cores best with tests that start no processes of their own.
 FIRST = ("system/test_ray_cluster.py", "relay/", "sdp/", "system/")
+LINUX_ONLY = ("test_slurm.py", "test_autoscaler.py", "test_ray_internals.py", "test_processes.py")
 
 
 @pytest.hookimpl(tryfirst=True)
@@ -25,6 +27,8 @@ def pytest_collection_modifyitems(items):
     for item in items:
         if item.nodeid.startswith("tests/system/") or "ray" in item.fixturenames:
             item.add_marker(pytest.mark.slow)
+        if sys.platform != "linux" and (item.get_closest_marker("linux") or item.path.name in LINUX_ONLY):
+            item.add_marker(pytest.mark.skip("needs Linux"))
     items.sort(key=lambda item: [not item.nodeid.startswith(f"tests/{start}") for start in FIRST])
 
 

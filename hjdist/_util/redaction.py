@@ -3,7 +3,7 @@
 import re
 
 HIDDEN = "***"
-_URL = re.compile(r"(?<=[A-Za-z0-9]{2}):(/{1,2})([^\s\"<>]+)")  # a path has folded the two slashes into one
+_URL = re.compile(r"(?<=[A-Za-z0-9]{2}):([/\\]{1,2})([^\s\"<>]+)")  # a path has folded the two slashes into one
 # A password may hold an unencoded / ? or #. Then it is told from a port, as in host:8443/repo.git@v1, by its letters.
 _LOGIN = re.compile(r"(?:[^/?#:@\[]*:(?!\d+[/?#])[^@]*(?=@))?[^/?#]*@")
 _PUBLIC_LOGIN = re.compile(r"(git|\$\{\w+\}|([\w.-]+|\$\{\w+\}):\$\{\w+\})@")  # pip fills in ${NAME}
@@ -37,7 +37,7 @@ def redacted(text: str, *, strictly: bool = False) -> str:
             rest = f"{HIDDEN}@{rest[login.end() :]}"
         return f":{slashes}{_PARAMETER.sub(parameter, rest)}"
 
-    return _URL.sub(url, text) if ":/" in text else text
+    return _URL.sub(url, text) if ":/" in text or ":\\" in text else text
 
 
 def public_address(uri: str) -> str:

@@ -55,7 +55,7 @@ def test_help_and_a_closed_form_solve_load_no_heavy_library(tmp_path):
         ("run --shard 4/4", "from 0 to N − 1"),
         ("run --shard 0/2 --set target_interval=0.1", "cannot be sharded"),
         ("run --workers 0", "from 1 up"),
-        ("run --out /proc/nowhere", "cannot write to"),
+        pytest.param("run --out /proc/nowhere", "cannot write to", marks=pytest.mark.linux),
         ("run --set solver=mosek", "MOSEKLM_LICENSE_FILE"),
         (f"solve {CHANNELS} --scheme optimal --out x.npz --gamma-e -1", "from 0 up"),
         (f"solve {CHANNELS} --scheme optimal --out x.npz --set antennas=4", "the channels have 3"),

@@ -111,7 +111,7 @@ def test_a_trial_that_hangs_in_another_process_times_out_and_leaves_none(tmp_pat
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("number", [signal.SIGKILL, signal.SIGINT])
+@pytest.mark.parametrize("number", [getattr(signal, "SIGKILL", None), signal.SIGINT])
 def test_workers_that_hang_end_with_their_driver(tmp_path, hanging, number):
     (tmp_path / "c.yaml").write_text(f"model: {hanging}\nschemes: [shell, fork]\n")
     command = [sys.executable, "-m", "hjdist", "run", "c.yaml", "--workers", "2", "--tracking-uri", "none"]

@@ -76,6 +76,7 @@ def test_trials_are_identical_with_one_plain_process_two_ray_workers_and_none(tm
 
 
 @pytest.mark.mlflow
+@pytest.mark.linux
 def test_the_main_job_runs_on_ray_and_logs_to_mlflow(tmp_path):
     command = [sys.executable, ROOT / "jobs/sweep.py", "--set", "draws=2", "--workers", "1"]
     done = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True, timeout=600)
@@ -263,11 +264,11 @@ def test_workers_have_one_blas_thread_and_the_users_home(tmp_path, engine):
         "import os, scipy.linalg, threadpoolctl\n"
         "def probe(channels, scenario):\n"
         "    threads = {pool['num_threads'] for pool in threadpoolctl.threadpool_info()}\n"
-        "    raise RuntimeError(threads, os.environ['HOME'])\n"
+        "    raise RuntimeError(threads, os.environ.get('HOME'))\n"
     )
     run, _ = swept(tmp_path / "run", engine=engine, schemes=[f"{tmp_path}/probe.py:probe"], draws=1)
     (failure,) = run.failures.to_pylist()
-    assert f"({{1}}, {os.environ['HOME']!r})" in failure["detail"]
+    assert f"({{1}}, {os.environ.get('HOME')!r})" in failure["detail"]
 
 
 @pytest.mark.workers

@@ -59,9 +59,10 @@ def test_a_sweep_is_logged_once_with_its_files_whatever_its_names(tmp_path, monk
 
 
 @pytest.mark.slow
+@pytest.mark.workers
 def test_a_logger_that_was_started_early_takes_the_job_or_is_ended(small, tmp_path):
     def loggers():
-        return [child for child in psutil.Process().children() if "_mlflow.logger" in str(child.cmdline())]
+        return [child for child in psutil.Process().children() if "_mlflow.process" in str(child.cmdline())]
 
     with head_start(None):
         wait_until(loggers, "it has started")

@@ -1,6 +1,5 @@
 """Shards, merges and copied folders: which trials count, and for which campaign."""
 
-import fcntl
 import os
 import re
 import shutil
@@ -171,7 +170,7 @@ def test_a_run_with_another_seed_that_is_fetched_over_a_folder_is_not_mixed_with
 
 def test_a_shard_that_is_still_running_is_not_merged_where_locks_fail(tmp_path, monkeypatch):
     shard(tmp_path, 0, 1)
-    monkeypatch.setattr(fcntl, "flock", lambda *_: None)
+    monkeypatch.setattr("filelock.lock_descriptor", lambda *_, **__: True)
     with locked(tmp_path / "shards/0-of-1"), pytest.raises(hjdist.HjdistError, match="is writing to"):
         merged(tmp_path)
     assert len(pq.read_table(tmp_path / "shards/0-of-1/trials")) == 12

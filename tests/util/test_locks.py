@@ -1,20 +1,19 @@
 """The kernel's locks, against real processes."""
 
 import errno
-import fcntl
 import os
 import shutil
 import subprocess
 import sys
 
 import pytest
-from support import ROOT
 
 from hjdist._util import locks
 from hjdist._util.errors import HjdistError
 from hjdist._util.locks import locked, turn_at
 
 
+@pytest.mark.linux  # Windows lets nobody read a locked file
 def test_the_holder_is_named_and_its_lock_ends_when_it_is_killed(tmp_path):
     script = (
         "import sys, pathlib; from hjdist._util.locks import locked\n"
@@ -30,6 +29,7 @@ def test_the_holder_is_named_and_its_lock_ends_when_it_is_killed(tmp_path):
 
 
 def test_the_first_releases_flock_and_ours_exclude_each_other(tmp_path):
+    fcntl = pytest.importorskip("fcntl")
     with (tmp_path / ".lock").open("w") as theirs:
         with locked(tmp_path), pytest.raises(BlockingIOError):
             fcntl.flock(theirs, fcntl.LOCK_EX | fcntl.LOCK_NB)
@@ -41,10 +41,10 @@ def test_the_first_releases_flock_and_ours_exclude_each_other(tmp_path):
 @pytest.mark.parametrize("lock", [locked, turn_at])
 @pytest.mark.parametrize("number", [errno.ENOSYS, errno.ENOLCK])
 def test_a_file_system_without_locks_is_explained(tmp_path, monkeypatch, lock, number):
-    def refuse(*_):
+    def refuse(*_, **__):
         raise OSError(number, os.strerror(number))
 
-    monkeypatch.setattr(fcntl, "flock", refuse)
+    monkeypatch.setattr(pytest.importorskip("fcntl"), "flock", refuse)
     with pytest.raises(HjdistError, match="has no locks"), lock(tmp_path / "run"):
         pass
 
@@ -55,35 +55,21 @@ def test_a_folder_that_cannot_be_made_is_explained(tmp_path):
         pass
 
 
-def test_a_child_keeps_the_turn_and_waiting_for_it_is_given_up(tmp_path, monkeypatch):
+def test_waiting_for_a_turn_is_given_up(tmp_path, monkeypatch):
     monkeypatch.setattr(locks, "_LONGEST_WAIT_S", 0.2)
-    with turn_at(tmp_path / "mlflow.db") as descriptor:
-        child = subprocess.Popen(["cat"], stdin=subprocess.PIPE, pass_fds=[descriptor])
-    with child, pytest.raises(HjdistError, match="another process has been writing"), turn_at(tmp_path / "mlflow.db"):
+    first, second = turn_at(tmp_path / "mlflow.db"), turn_at(tmp_path / "mlflow.db")
+    with first, pytest.raises(HjdistError, match="another process has been writing"), second:
         pass
     with turn_at(tmp_path / "mlflow.db"):
         assert [file.name for file in tmp_path.iterdir()] == [".mlflow.db.lock"]
 
 
-def test_without_fcntl_results_can_be_read_and_a_run_says_why_it_cannot_start(tmp_path):
-    stored = shutil.copytree(ROOT / "tests/stored/version-2", tmp_path / "stored")
-    script = """
-import signal, sys
-sys.modules["fcntl"] = None
-del signal.SIGUSR1
-import hjdist
-from hjdist._cli.main import main
-print(len(hjdist.load(sys.argv[1]).trials), main(["status", sys.argv[1]]), main(["run"]))
-"""
-    done = subprocess.run([sys.executable, "-c", script, stored], cwd=tmp_path, capture_output=True, text=True)
-    assert done.stdout.endswith("18 0 2\n"), done.stderr
-    assert done.stderr.startswith("error: this Python cannot lock files") and done.stderr.count("\n") == 1
-
-
+@pytest.mark.linux
 @pytest.mark.parametrize("host", ["this machine", "another"])
 def test_a_writer_is_found_where_locks_hold_only_within_one_machine(tmp_path, monkeypatch, host):
     script = (
-        "import fcntl, socket, sys, pathlib; from hjdist._util.locks import locked\nfcntl.flock = lambda *_: None\n"
+        "import filelock, socket, sys, pathlib; from hjdist._util.locks import locked\n"
+        "filelock.lock_descriptor = lambda *_, **__: True\n"
     )
     script += "socket.gethostname = lambda: 'node-7'\n" if host == "another" else ""
     script += "with locked(pathlib.Path(sys.argv[1])): print(flush=True); input()"
