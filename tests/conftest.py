@@ -1,9 +1,12 @@
 import os
+import sys
+from contextlib import nullcontext
 
 import pytest
 from hypothesis import HealthCheck, settings
 
 os.environ.update(MLFLOW_DISABLE_TELEMETRY="true", DO_NOT_TRACK="true", MLFLOW_MODEL_CATALOG_URI="")
+os.environ["HJDIST_COMPILE_SIGN"] = "nowhere"  # or what a test prints would depend on which one compiles first
 for name in ("MLFLOW_TRACKING_URI", "RAY_ADDRESS"):
     os.environ.pop(name, None)
 
@@ -15,6 +18,7 @@ settings.load_profile("seeded")
 
 # The Ray cluster takes longest, and shares the cores best with tests that start no processes of their own.
 FIRST = ("system/test_ray_cluster.py", "relay/", "sdp/", "system/")
+LINUX_ONLY = ("test_slurm.py", "test_autoscaler.py", "test_ray_internals.py", "test_processes.py")
 
 
 @pytest.hookimpl(tryfirst=True)
@@ -23,6 +27,8 @@ def pytest_collection_modifyitems(items):
     for item in items:
         if item.nodeid.startswith("tests/system/") or "ray" in item.fixturenames:
             item.add_marker(pytest.mark.slow)
+        if sys.platform != "linux" and (item.get_closest_marker("linux") or item.path.name in LINUX_ONLY):
+            item.add_marker(pytest.mark.skip("needs Linux"))
     items.sort(key=lambda item: [not item.nodeid.startswith(f"tests/{start}") for start in FIRST])
 
 
@@ -36,8 +42,9 @@ def _light_by_default(request, monkeypatch):
     if not request.node.get_closest_marker("workers") and not {"ray", "engine"} & set(request.fixturenames):
         from support import InProcess, Resources
 
-        monkeypatch.setattr(Resources, "open_executor", InProcess.open_executor)
-        monkeypatch.setattr(Resources, "run_fresh", InProcess.run_fresh)
+        for name in ("open_executor", "fresh_process_ahead", "run_fresh"):
+            monkeypatch.setattr(Resources, name, getattr(InProcess, name))
+        monkeypatch.setattr("hjdist._mlflow.process.started_ahead", lambda *_, **__: nullcontext())
 
 
 @pytest.fixture(scope="module")

@@ -4,7 +4,6 @@ A plain campaign is a paper with one figure.
 """
 
 import re
-import sys
 from collections.abc import Collection, Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager
 from itertools import zip_longest
@@ -57,6 +56,7 @@ from hjdist._store.sharing import take_shared
 from hjdist._store.store import Notify, Store
 from hjdist._usercode.loading import begin_command
 from hjdist._util.errors import HjdistError, command_line, counted, warn
+from hjdist._util.printing import plain_console
 
 
 class Resuming(NamedTuple):
@@ -112,7 +112,7 @@ def _complete(folder: Path, stores: Stores, driver: Driver, check: SpotCheck, *,
                     share_trials(folder, stores)
                     # What one figure has computed for another may not count there after all.
                     driver.compute({store: plan(inputs, store.trials.covered) for store, inputs in further.items()})
-            check.after_sweep()
+            check.after_sweep(driver.longest_solve)
             for store, inputs in wanted.items():
                 summarise(store, inputs.campaign)
             return
@@ -146,13 +146,6 @@ def withdrawn_on_failure(folder: Path, publisher: Publisher) -> Iterator[None]:
     except FailedCheck:
         publisher.withdraw(folder)
         raise
-
-
-def plain_console(quiet: bool = False) -> Console:
-    """A console that takes no text for markup, and leaves long paths unbroken."""
-    return Console(
-        file=sys.stdout, markup=False, highlight=False, emoji=False, soft_wrap=True, quiet=quiet, force_jupyter=False
-    )
 
 
 def file_name(name: str) -> str:
@@ -271,7 +264,7 @@ def run_shard(
         check.rehearse(for_a_cluster=False)
         with Driver(paper.name, resources, needs_of(*paper.figures.values()), console) as driver:
             driver.compute(dict(zip(stores, plan_together(coverage, shard), strict=True)))
-        check.after_sweep()
+            check.after_sweep(driver.longest_solve)
     place = folder if len(stores) > 1 else stores[0].folder
     console.print(f"Shard {shard[0]}/{shard[1]} is in {place}. When all are done: {command_line('merge', folder)}")
 

@@ -19,7 +19,7 @@ from hjdist._store.part_format import VERSION_KEY
 from hjdist._usercode.function import UserFunction
 from hjdist._usercode.loading import Function, describe, reports
 from hjdist._util.errors import HjdistError, suggestion
-from hjdist._util.files import atomic_file
+from hjdist._util.files import atomic_file, delete
 from hjdist._util.outputs import check_replaceable
 from hjdist._version import FORMAT_VERSION
 
@@ -41,8 +41,6 @@ def formula_table(campaign: Campaign, formulas: Mapping[str, UserFunction]) -> p
         rows += [point | {"scheme": label, "value": value} for point, value in zip(points, values, strict=True)]
     swept = swept_columns(campaign.table[name] for name in campaign.sweep)
     schema = pa.schema(swept | {"scheme": pa.string(), "value": pa.float64()})
-    if not rows:  # PyArrow's own conversion would import pandas
-        return pa.Table.from_batches([], schema)
     return pa.Table.from_pylist(rows, schema)
 
 
@@ -116,7 +114,7 @@ def write_formulas(folder: Path, table: pa.Table) -> None:
     """Store the table, or take an earlier one away if it is empty."""
     if not len(table):
         if is_summary(folder / FORMULAS_FILE):
-            (folder / FORMULAS_FILE).unlink()
+            delete(folder / FORMULAS_FILE)
         return
     check_replaceable(folder / FORMULAS_FILE, is_summary)
     with atomic_file(folder / FORMULAS_FILE) as stream:
