@@ -1,6 +1,7 @@
 """A campaign on a cluster: send it, follow it, fetch its trials, and present them as those of a local run."""
 
 import getpass
+import math
 import os
 import tempfile
 import time
@@ -92,7 +93,7 @@ def submit_paper(
             store.manifest.versions = manifests[name].versions
             store.manifest.packages = manifests[name].packages
             store.notify = console.print
-        check_here(stores, submission.on_mismatch).after_sweep()
+        check_here(stores, submission.on_mismatch).after_sweep(math.inf)  # the trials were timed elsewhere
         for store in stores.values():
             store.notify = _unsaid
         summarise_stored(stores)
