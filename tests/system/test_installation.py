@@ -58,9 +58,9 @@ class Environment:
         return result.stdout + result.stderr
 
     def install(self, *words):
-        """Install with the dependencies, for which only this folder is searched."""
-        offline = ("--quiet", "--no-index", "--find-links", ".", "--no-build-isolation", "--no-compile")
-        self.run(self.bin / "python", "-m", "pip", "install", *offline, *words)
+        """Install with the dependencies, for which only this folder is searched. pip takes 6 s to go through them."""
+        offline = ("--no-config", "--no-cache", "--no-index", "--find-links", ".", "--no-build-isolation")
+        self.run(pytest.importorskip("uv").find_uv_bin(), "pip", "install", "--python", "venv", *offline, *words)
 
     def offer_mosek(self):
         """Make a wheel that leads to our MOSEK, which is too large to pack."""

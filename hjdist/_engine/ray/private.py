@@ -64,7 +64,7 @@ def _start(stack: ExitStack, cpus: int, *, loopback: bool, **options: Any) -> st
     with (
         changed_environment(own),
         ray_internals.without_dashboard_process(),
-        ray_internals.without_log_monitor(),
+        ray_internals.without_monitors(),
         warnings.catch_warnings(action="ignore"),
     ):
         ray.init(

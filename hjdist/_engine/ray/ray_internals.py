@@ -48,9 +48,12 @@ def without_dashboard_process() -> AbstractContextManager[None]:
     return _replaced("ray._private.node:Node", "start_api_server", _do_nothing)
 
 
-def without_log_monitor() -> AbstractContextManager[None]:
-    """Keep the process from starting that polls the workers' logs, even with `log_to_driver` off."""
-    return _replaced("ray._private.node:Node", "start_log_monitor", _do_nothing)
+@contextmanager
+def without_monitors() -> Iterator[None]:
+    """Keep two processes from starting that a private Ray has no use for: the autoscaler, and the poller of logs."""
+    node = "ray._private.node:Node"
+    with _replaced(node, "start_monitor", _do_nothing), _replaced(node, "start_log_monitor", _do_nothing):
+        yield
 
 
 def without_error_pages() -> AbstractContextManager[None]:
