@@ -48,7 +48,11 @@ class Environment:
         self.run(sys.executable, "-m", "venv", "--without-pip", "venv")
         (self.libraries,) = folder.glob("venv/lib/*/site-packages")
         for entry in LIBRARIES.iterdir():
-            if "hjdist" not in entry.name and not entry.name.lower().startswith("mosek"):
+            if "hjdist" in entry.name or entry.name.lower().startswith("mosek"):
+                continue
+            if entry.suffix == ".dist-info":  # uv follows no link here. Without a RECORD it can remove no file of ours.
+                shutil.copytree(entry, self.libraries / entry.name, ignore=shutil.ignore_patterns("RECORD", "licenses"))
+            else:
                 (self.libraries / entry.name).symlink_to(entry)
 
     def run(self, *words):
