@@ -3,30 +3,18 @@
 import re
 import unicodedata
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from hjdist._campaign.experiment import Point
 from hjdist._report.charts import Chart, Curve, table_chart
-from hjdist._report.choices import DECIBELS
+from hjdist._report.choices import DECIBELS, FORMULA_WORDS
 from hjdist._report.export import file_for
 from hjdist._report.labels import shown_unit, with_unit, y_unit, y_words
-from hjdist._report.text import (
-    DOWN,
-    UP,
-    capitalised,
-    interval_ends,
-    is_symmetric,
-    number,
-    percent,
-    printable,
-    probability_text,
-    rounded,
-    significant,
-    value_text,
-)
+from hjdist._report.text import DOWN, UP, capitalised, is_symmetric, percent, printable, rounded, value_text
 from hjdist._report.view import View
+from hjdist._util.arrays import Array
 from hjdist._util.errors import warn
 from hjdist._util.outputs import write_outputs
 
@@ -59,14 +47,29 @@ _MATHS |= {letter: "\\" + unicodedata.name(letter).split()[-1].lower() for lette
 }
 _FORMULA = re.compile(r"((?<!\\)\$.+?(?<!\\)\$)")
 _LONG_HEADING = 12  # characters
+_MOST_DECIMALS = 6
 _MEANINGS = {
     r"\pm": r"The 95\% interval lies within $\pm$ of each value.",
     r"-\infty": r"An interval that reaches 0 has no lower end in decibels.",
-    r"\scriptsize": r"Under each value is its 95\% interval.",
+    r"\scriptsize": r"In square brackets is the 95\% interval.",
     "$<": r"With $<$, the event was never seen, and the value is the upper end of the 95\% interval.",
     r"\dagger": r"$^\dagger$Too few samples for an interval.",
     r"\ast": r"$^\ast$Some trials failed, and are left out.",
 }
+
+
+class _Notation(NamedTuple):
+    """How all the numbers in a table are written."""
+
+    decimals: int
+    is_scientific: bool = False
+
+    def power(self, size: float) -> int:
+        """The power of ten that a number of this size is written with."""
+        return int(f"{size:.2e}".partition("e")[2]) if self.is_scientific else 0
+
+    def digits(self, value: float, power: int, direction: str = "") -> str:
+        return rounded(value / 10.0**power, f".{self.decimals}f", direction).replace("inf", r"\infty")
 
 
 def export_tex(view: View, out: Path) -> list[Path]:
@@ -123,11 +126,8 @@ def _table(view: View, chart: Chart) -> str:
     }
     varied = [name for name in first if name not in shared]
     settings = [*varied, *filter(None, [view.axis])]
-    caveats = [view.campaign.outlines[scheme].caveat for scheme in schemes]
-    header = [_narrowed(_heading(view, chart, name)) for name in settings]
-    header += [with_unit(_named(view, scheme), caveat) for scheme, caveat in zip(schemes, caveats, strict=True)]
-    analysed = list(dict.fromkeys(curve.scheme for curve in chart.all_curves if curve.formula))
-    header += [_narrowed(f"{_named(view, scheme)}, {_named(view, 'analysis')}") for scheme in analysed]
+    analysed = {curve.scheme for curve in chart.all_curves if curve.formula}
+    notation = _notation(chart)
     body = []
     for panel in chart.all_panels:
         body.append(r"\midrule")
@@ -135,9 +135,13 @@ def _table(view: View, chart: Chart) -> str:
         for at, x in enumerate(view.xs or [None]):
             cells = [_value(view, name, panel.point[name]) * (at == 0) for name in varied]
             cells += [_value(view, view.axis, x)] if view.axis else []
-            cells += [_cell(chart, curves[name], at) if name in curves else "--" for name in schemes]
-            formulas = [significant(curves[name].formula_at_points[at]) for name in analysed]
-            body.append(_row(cells + ["--" if text == "–" else f"${_digits(text)}$" for text in formulas]))
+            for name in schemes:
+                curve = curves.get(name)
+                cells.append(_cell(chart, curve, at, notation) if curve else "--")
+                if name in analysed:
+                    cells.append(_formula_cell(curve, at, notation))
+            body.append(_row(cells))
+    label = re.sub(r"[^A-Za-z0-9_.-]+", "-", view.campaign.name) + ("" if chart.is_main else f":{chart.quantity}")
     lines = [
         r"% Needs \usepackage{booktabs}.",
         r"\begin{table}",
@@ -145,15 +149,34 @@ def _table(view: View, chart: Chart) -> str:
         r"\footnotesize",
         r"\setlength{\tabcolsep}{4pt}",
         rf"\caption{{{_caption(view, chart, schemes, shared, ''.join(body))}}}",
-        rf"\begin{{tabular}}{{@{{}}{'r' * len(settings)}{'c' * len(schemes + analysed)}@{{}}}}",
+        rf"\label{{tab:{label}}}",
+        rf"\begin{{tabular}}{{@{{}}{'r' * len(settings)}{'c' * (len(schemes) + len(analysed))}@{{}}}}",
         r"\toprule",
-        _row(header),
+        *_header(view, [_narrowed(_heading(view, chart, name)) for name in settings], schemes, analysed),
         *body,
         r"\bottomrule",
         r"\end{tabular}",
         r"\end{table}",
     ]
     return "\n".join(lines) + "\n"
+
+
+def _header(view: View, settings: list[str], schemes: list[str], analysed: set[str]) -> list[str]:
+    """The heading's lines. A scheme that has a formula spans two columns, which a second row names."""
+    analysis, simulation = (_named(view, word) for word in FORMULA_WORDS)
+    upper = list(settings)
+    lower = [""] * len(settings)
+    rules = []
+    for scheme in schemes:
+        name = with_unit(_named(view, scheme), view.campaign.outlines[scheme].caveat)
+        if scheme in analysed:
+            upper.append(rf"\multicolumn{{2}}{{c}}{{{name}}}")
+            lower += [simulation, analysis]
+            rules.append(rf"\cmidrule(lr){{{len(lower) - 1}-{len(lower)}}}")
+        else:
+            upper.append(name)
+            lower.append("")
+    return [_row(upper), *rules, _row(lower)] if analysed else [_row(upper)]
 
 
 def _row(cells: list[str]) -> str:
@@ -196,50 +219,67 @@ def _value(view: View, name: str, value: Any) -> str:
 
 def _digits(text: str) -> str:
     """1.5e-05 as in a paper."""
-    return re.sub(r"e([+-]\d+)", lambda power: rf"{{\times}}10^{{{int(power[1])}}}", text)
+    return re.sub(r"e([+-]\d+)", lambda power: _times(int(power[1])), text)
 
 
-def _cell(chart: Chart, curve: Curve, at: int) -> str:
+def _sizes(curve: Curve) -> Array:
+    """The size of each point's number. That is its interval's for a 0, or for a value that is small beside it."""
+    return np.fmax(abs(curve.y), np.where(curve.y == 0, curve.high, curve.y - curve.low))
+
+
+def _notation(chart: Chart) -> _Notation:
+    """The fewest decimals that show every interval's first digit and every value's second. Under 100, two at least."""
+    if chart.yscale in DECIBELS:
+        return _Notation(2)
+    curves = chart.all_curves
+    sizes = np.concatenate([_sizes(curve) for curve in curves])
+    half_widths = np.concatenate([(curve.high - curve.low) / 2 for curve in curves])
+    every = np.concatenate([sizes, *(abs(curve.formula_at_points) for curve in curves if curve.formula)])
+    every = every[every > 0]
+    if not len(every):
+        return _Notation(2)
+    notation = _Notation(0, is_scientific=every.min() < 1e-3 or every.max() >= min(1e5, 1e4 * every.min()))
+    has_interval = half_widths > 0
+    scales = np.array([10.0 ** notation.power(size) for size in sizes[has_interval]])
+    finest = min(half_widths[has_interval] / scales, default=1e-3)
+    if not notation.is_scientific:
+        finest = min(finest, every.min() / 10)
+    fewest = 2 if notation.is_scientific or every.max() < 100 else 0
+    return notation._replace(decimals=int(np.clip(-np.floor(np.log10(finest)), fewest, _MOST_DECIMALS)))
+
+
+def _times(power: int) -> str:
+    return rf"{{\times}}10^{{{power}}}" if power else ""
+
+
+def _formula_cell(curve: Curve | None, at: int, notation: _Notation) -> str:
+    value = curve.formula_at_points[at] if curve and curve.formula else np.nan
+    if np.isnan(value):
+        return "--"
+    power = notation.power(value)
+    return f"${notation.digits(value, power)}{_times(power)}$"
+
+
+def _cell(chart: Chart, curve: Curve, at: int, notation: _Notation) -> str:
     value, low, high = (each[at] for each in (curve.y, curve.low, curve.high))
     marks = r"\dagger" * bool(curve.doubtful[at]) + r"\ast" * bool(curve.failed[at])
     marks = f"$^{{{marks}}}$" if marks else ""
     if np.isnan(value):
         return "--" + marks
-    if chart.is_probability and chart.yscale is None:
-        if value == 0:
-            return f"$<{_digits(rounded(high, '.2g', UP))}${marks}"
-        shown = f"${_digits(probability_text(value))}${marks}"
-        return _stacked(shown, rf"{{\scriptsize${_interval(low, high)}$}}", "t")
+    power = notation.power(_sizes(curve)[at])
+    times = _times(power)
+    shown = notation.digits(value, power)
+    is_probability = chart.is_probability and chart.yscale is None
+    if is_probability and value == 0:
+        return f"$<{notation.digits(high, power, UP)}{times}${marks}"
     half_width = np.maximum(high - value, value - low)
     if not half_width > 0:
-        return f"${_digits(number(value))}${marks}"
-    if chart.yscale in DECIBELS:
-        shown = f"{value:.2f}"
-        ends = f"[{rounded(low, '.2f', DOWN)}, {rounded(high, '.2f', UP)}]"
-    elif is_symmetric(value, low, high):
-        return f"${_with_half_width(value, half_width)}${marks}"
-    else:
-        shown = _digits(number(value))
-        ends = "[{}, {}]".format(*map(_digits, interval_ends(low, high, 3)))
-    ends = ends.replace("inf", r"\infty")
-    return _stacked(f"${shown}${marks}", rf"{{\scriptsize${ends}$}}", "t")
-
-
-def _interval(low: float, high: float) -> str:
-    """A probability's interval in brackets. Small ends share a power of ten."""
-    power = int(np.floor(np.log10(high))) if high < 0.01 else 0
-    ends = ", ".join(map(_digits, interval_ends(low / 10.0**power, high / 10.0**power)))
-    return rf"[{ends}]{{\times}}10^{{{power}}}" if power else f"[{ends}]"
-
-
-def _with_half_width(value: float, half_width: float) -> str:
-    """The value ± the half-width, to the latter's second digit. Very small or large ones share a power of ten."""
-    power = int(np.floor(np.log10(max(abs(value), half_width))))
-    power = 0 if -3 <= power < 5 else power
-    decimals = min(max(1 + power - int(np.floor(np.log10(half_width))), 0), 6)
-    width = rounded(half_width / 10.0**power, f".{decimals}f", UP)
-    both = rf"{value / 10.0**power:.{decimals}f} \pm {width}"
-    return rf"({both}){{\times}}10^{{{power}}}" if power else both
+        return f"${shown}{times}${marks}"
+    if is_symmetric(value, low, high) and not is_probability and chart.yscale not in DECIBELS:
+        both = rf"{shown} \pm {notation.digits(half_width, power, UP)}"
+        return f"$({both}){times}${marks}" if power else f"${both}${marks}"
+    ends = f"[{notation.digits(low, power, DOWN)}, {notation.digits(high, power, UP)}]"
+    return _stacked(f"${shown}{times}${marks}", rf"{{\scriptsize${ends}{times}$}}", "t")
 
 
 def _fixed_sentence(view: View, chart: Chart, name: str, value: Any) -> str:
@@ -256,7 +296,7 @@ def _caption(view: View, chart: Chart, schemes: list[str], shared: Point, body: 
         what = _named(view, chart.quantity)
     what = with_unit(what, escaped(y_unit(view, chart)))
     sentences = [
-        f"{escaped(view.campaign.name)}: {what}, from {escaped(view.sample_text)}.",
+        f"{what}, from {escaped(view.sample_text)}.",
         *(_fixed_sentence(view, chart, name, value) for name, value in shared.items()),
         escaped(view.run.partial_note),
         *map(escaped, view.notes([chart.quantity], schemes)),

@@ -73,11 +73,6 @@ def is_symmetric(value: float, low: float, high: float) -> bool:
     return math.isclose(high - value, value - low, rel_tol=0.01)
 
 
-def probability_text(value: float, direction: str = "") -> str:
-    """A probability with three significant digits, however small it is."""
-    return number(value, ".2e" if 0 < value < 0.01 else ".4f" if 0 < value < 0.1 else "", direction)
-
-
 def interval_ends(low: float, high: float, least_digits: int = 2) -> tuple[str, str]:
     """The ends of an interval, rounded outwards, with as many digits as tell 0.996 from 1."""
     size = max(abs(low), abs(high))
