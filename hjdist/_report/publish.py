@@ -20,7 +20,7 @@ from hjdist._store.ownership import FIGURES, PUBLISHED, REPORT, is_report
 from hjdist._util.errors import HjdistError, warn
 from hjdist._util.files import atomic_file, write_text
 from hjdist._util.locks import turn_at
-from hjdist._util.outputs import check_replaceable
+from hjdist._util.outputs import check_replaceable, is_in_ledger
 
 if TYPE_CHECKING:
     from hjdist._report.page import Picture
@@ -28,7 +28,12 @@ if TYPE_CHECKING:
 _MANY_PAGES = 40
 _SUFFIXES = ("png", "pdf")
 _EXPORT = "export"
-_EXPORTED = {"csv": "curves.csv", "mat": "results.mat", "tex": "table.tex"}  # the first file of each format
+# The file that each format always has, and those that come and go with the metrics and the figure.
+_EXPORTED = {
+    "csv": ("curves.csv", ["series.csv", "figure.csv", "formulas.csv"]),
+    "mat": ("results.mat", []),
+    "tex": ("table.tex", ["table-*.tex"]),
+}
 
 
 class _Published(NamedTuple):
@@ -82,13 +87,18 @@ def export(run: Results, suffix: str, out: Path) -> list[Path]:
 
 
 def _renew_exports(run: Results, out: Path) -> None:
-    """Export again in each format that the folder has, since a manuscript may read these files."""
-    for suffix, first in _EXPORTED.items():
-        if (out / first).is_file():
-            try:
-                export(run, suffix, out)
-            except HjdistError as error:
-                warn(f"the export in {out} is out of date: {error}")
+    """Export again in each format that the folder has, and delete our files that the results no longer have."""
+    for suffix, (first, optional) in _EXPORTED.items():
+        if not (out / first).is_file():
+            continue
+        try:
+            written = export(run, suffix, out)
+        except HjdistError as error:
+            warn(f"the export in {out} is out of date: {error}")
+            continue
+        for file in [file for pattern in optional for file in out.glob(pattern)]:
+            if is_in_ledger(file) and not any(map(file.samefile, written)):
+                file.unlink()
 
 
 def main_figures(runs: Iterable[Results]) -> list[Path]:
