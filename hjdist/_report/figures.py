@@ -223,7 +223,7 @@ def _draw_curves(grid: Sequence[Axes], view: View, chart: Chart, size: _Size) ->
         has_points = chart.has_swept_x and not view.has_curves and len(variants) > 1
         look = point_look(style._replace(marker=style.marker or "o")) if has_points else line_look(style)
         if any(curve.formula for curve in curves) and not all(curve.formula for curve in chart.curves):
-            look["linestyle"] = ""  # its line has a key of its own
+            label += f" (line: {view.choices.labels.get('analysis', 'analysis')})"
         return Line2D([], [], **look), label + (failed_share(chart, curves) if curves else "")
 
     is_long = len(schemes) * len(variants) > legends.MOST_KEYS
@@ -242,21 +242,14 @@ def _draw_curves(grid: Sequence[Axes], view: View, chart: Chart, size: _Size) ->
 
 
 def _formula_keys(view: View, chart: Chart) -> list[Key]:
-    """The entries that tell formulas from simulations: one pair for all schemes, or a line for each that has one."""
+    """The entries that tell formulas from simulations. Where only some schemes have one, their own entries say so."""
+    if not chart.curves or not all(curve.formula for curve in chart.curves):
+        return []
     analysis, simulation = (view.choices.labels.get(word, word) for word in FORMULA_WORDS)
-    if chart.curves and all(curve.formula for curve in chart.curves):
-        if any(curve.variant for curve in chart.curves):  # a grey line would stand for two things
-            return [(Line2D([], [], linestyle=""), f"lines: {analysis}\nmarkers: {simulation}")]
-        markers = _GREY._replace(marker="o", dashes=NO_LINE)
-        return [(Line2D([], [], **line_look(_GREY)), analysis), (Line2D([], [], **line_look(markers)), simulation)]
-    looks = styles(view.company, view.choices)
-    schemes = dict.fromkeys(curve.scheme for curve in chart.curves if curve.formula)
-    if any(curve.variant for curve in chart.curves) and not view.choices.linestyles:
-        looks = {name: style._replace(dashes=SOLID) for name, style in looks.items()}
-    return [
-        (Line2D([], [], **line_look(looks[name], marker="")), f"{legend_label(view, name)}, {analysis}")
-        for name in schemes
-    ]
+    if any(curve.variant for curve in chart.curves):  # a grey line would stand for two things
+        return [(Line2D([], [], linestyle=""), f"lines: {analysis}\nmarkers: {simulation}")]
+    markers = _GREY._replace(marker="o", dashes=NO_LINE)
+    return [(Line2D([], [], **line_look(_GREY)), analysis), (Line2D([], [], **line_look(markers)), simulation)]
 
 
 def _draw_maps(grid: Sequence[Axes], view: View, chart: Chart, size: _Size, label: str) -> None:

@@ -75,11 +75,11 @@ def _widened(view: View, chart: Chart, part: Point, curve: Curve, tail: float) -
 def _sentence(checked: int, points: int, misses: list[Miss]) -> str:
     if not checked:
         return "The formulas cannot be checked, since no simulated point has an interval."
-    intervals = "the simulation's 95% intervals, widened for their number,"
+    of_all = counted(checked, "point")
     if misses:
-        sentence = f"A formula lies outside {intervals} at {len(misses):,} of {counted(checked, 'point')}."
+        sentence = f"A formula differs from the simulation by more than chance explains at {len(misses):,} of {of_all}."
     else:
-        sentence = f"The formulas lie inside {intervals} at {'all ' * (checked > 1)}{counted(checked, 'point')}."
+        sentence = f"The formulas agree with the simulation at {'all ' * (checked > 1)}{of_all}."
     if checked < points:
         sentence += f" Not checked, for lack of an interval: {counted(points - checked, 'point')}."
     return sentence
