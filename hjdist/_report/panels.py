@@ -3,7 +3,8 @@
 import itertools
 import math
 import textwrap
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from typing import Any, NamedTuple
 
 import matplotlib
@@ -38,6 +39,7 @@ _FAILED: dict[str, Any] = {
 }
 _DOUBTFUL: dict[str, Any] = _FAILED | {"marker": r"$\dag$", "color": "#444444", "markeredgewidth": 0.1}
 _NAMED_DASHES: dict[tuple[float, ...], str] = {SOLID: "-", NO_LINE: "none"}
+_LOG_REACH = 3  # a log axis goes at most this factor under a point, for its interval or its formula
 _OPEN_END = -1e4  # decibels; where an interval that reaches 0 is drawn to
 # A bar at the limit, and an arrow that points down from it.
 _ARROW = Path(
@@ -100,7 +102,7 @@ def draw_lines(
         curve, style, label = line
         place = (index + 0.5) / len(lines)
         if chart.kind == "cdf":
-            _draw_cdf(axes, line, place, intervals, opacity)
+            _draw_cdf(axes, chart, line, place, intervals, opacity)
             continue
         if is_joined and curve.formula:
             x = curve.x
@@ -116,16 +118,17 @@ def draw_lines(
             if curve.formula:
                 axes.plot(x, curve.formula[1], color=style.colour, marker="_", markersize=12, linestyle="")
         low = np.where(curve.low == -np.inf, _OPEN_END, curve.low)
-        if intervals is True and is_joined and curve.x_interval is None and not curve.formula:
-            axes.fill_between(x, low, curve.high, color=style.colour, alpha=opacity, linewidth=0)
-            has_band = np.r_[False, np.isfinite(low + curve.high), False]
-            if (alone := has_band[1:-1] & ~has_band[:-2] & ~has_band[2:]).any():  # a band there has no width
-                _draw_bars(axes, x[alone], low[alone], curve.high[alone], style)
-        elif intervals:
-            at = _marker_places(len(x)) if is_joined else list(range(len(x)))
-            _draw_bars(axes, x[at], low[at], curve.high[at], style)
-            if curve.x_interval:
-                _draw_bars(axes, curve.y[at], curve.x_interval[0][at], curve.x_interval[1][at], style, across=True)
+        at = _marker_places(len(x)) if is_joined else list(range(len(x)))
+        with _bounded_reach(axes, chart, curve):
+            if intervals is True and is_joined and curve.x_interval is None and not curve.formula:
+                axes.fill_between(x, low, curve.high, color=style.colour, alpha=opacity, linewidth=0)
+                has_band = np.r_[False, np.isfinite(low + curve.high), False]
+                if (alone := has_band[1:-1] & ~has_band[:-2] & ~has_band[2:]).any():  # a band there has no width
+                    _draw_bars(axes, x[alone], low[alone], curve.high[alone], style)
+            elif intervals:
+                _draw_bars(axes, x[at], low[at], curve.high[at], style)
+        if intervals and curve.x_interval:
+            _draw_bars(axes, curve.y[at], curve.x_interval[0][at], curve.x_interval[1][at], style, across=True)
         if curve.limit is not None and curve.limited.any():
             axes.plot(x[curve.limited], curve.limit[curve.limited], color=style.colour, **_LIMIT)
         if mark_doubts:
@@ -134,14 +137,25 @@ def draw_lines(
             _mark_failures(axes, x, curve)
 
 
+@contextmanager
+def _bounded_reach(axes: Axes, chart: Chart, curve: Curve) -> Iterator[None]:
+    """Let the intervals that are drawn here run off a log axis, since that of one event spans over two decades."""
+    before = axes.dataLim.frozen()
+    yield
+    if chart.yscale == "log" and (axes.dataLim.intervaly != before.intervaly).any():
+        axes.dataLim = before
+        for heights in _heights(chart, curve):
+            axes.update_datalim(np.c_[curve.x, heights], updatex=False)
+
+
 def _draw_formula(axes: Axes, chart: Chart, curve: Curve, style: Style) -> None:
     """Draw a closed form as a line. On a log scale it does not stretch the axis far below the simulated points."""
     assert curve.formula
     x, y = curve.formula
     line = Line2D(x, y, **line_look(style._replace(dashes=SOLID) if style.dashes == NO_LINE else style, marker=""))
     axes.add_artist(line)
-    lowest = np.fmin.reduce(np.concatenate(_heights(curve)), initial=np.inf) if chart.yscale == "log" else -np.inf
-    axes.update_datalim(np.c_[x, y][y >= lowest / 3])
+    lowest = np.fmin.reduce(_marked_heights(curve), initial=np.inf) if chart.yscale == "log" else -np.inf
+    axes.update_datalim(np.c_[x, y][y >= lowest / _LOG_REACH])
 
 
 def point_look(style: Style) -> dict[str, Any]:
@@ -151,9 +165,13 @@ def point_look(style: Style) -> dict[str, Any]:
     return line_look(style, linestyle="")
 
 
+def _marked_heights(curve: Curve) -> Array:
+    """Where each point is drawn: at its value, or else at its upper limit."""
+    return curve.y if curve.limit is None else np.fmax(curve.y, curve.limit)
+
+
 def _mark_failures(axes: Axes, x: Array, curve: Curve) -> None:
-    heights = curve.y if curve.limit is None else np.fmax(curve.y, curve.limit)
-    _mark(axes, x, heights, curve.failed > 0, _FAILED, 3)
+    _mark(axes, x, _marked_heights(curve), curve.failed > 0, _FAILED, 3)
     if (lost := (curve.failed == curve.trials) & (curve.trials > 0)).any():
         axes.plot(x[lost], np.full(lost.sum(), 0.04), transform=axes.get_xaxis_transform(), **_FAILED)
 
@@ -214,7 +232,7 @@ def _mark(axes: Axes, x: Array, y: Array, where: Array, mark: dict[str, Any], sh
         axes.plot(x[shown], y[shown], transform=beside, **mark)
 
 
-def _draw_cdf(axes: Axes, line: Line, place: float, intervals: bool | str, opacity: float) -> None:
+def _draw_cdf(axes: Axes, chart: Chart, line: Line, place: float, intervals: bool | str, opacity: float) -> None:
     curve, style, label = line
     x = np.r_[curve.x[0], curve.x]
     y = np.r_[0 if curve.limit is None else np.nan, curve.y]  # only a linear scale has a 0
@@ -224,10 +242,12 @@ def _draw_cdf(axes: Axes, line: Line, place: float, intervals: bool | str, opaci
     heights = bottom + (top - bottom) * (np.arange(4) + place) / 4
     at = np.searchsorted(curve.y, heights).clip(max=len(curve.x) - 1)
     axes.plot(curve.x[at], heights, **line_look(style, linestyle=""))
-    if intervals is True:
-        axes.fill_between(curve.x, curve.low, curve.high, step="post", color=style.colour, alpha=opacity, linewidth=0)
-    elif intervals:
-        _draw_bars(axes, curve.x[at], curve.low[at], curve.high[at], style)
+    with _bounded_reach(axes, chart, curve):
+        if intervals is True:
+            band = curve.x, curve.low, curve.high
+            axes.fill_between(*band, step="post", color=style.colour, alpha=opacity, linewidth=0)
+        elif intervals:
+            _draw_bars(axes, curve.x[at], curve.low[at], curve.high[at], style)
 
 
 def colour_scale(view: View, chart: Chart) -> Normalize:
@@ -371,13 +391,15 @@ def _swept_ticks(values: Sequence[Any], inches: float) -> list[float]:
 
 def _span_all_pages(axes: Axes, chart: Chart) -> None:
     for curve in chart.all_curves:
-        for heights in _heights(curve):
+        for heights in _heights(chart, curve):
             axes.update_datalim(np.c_[curve.x, heights], updatex=not chart.has_swept_x)
     axes.autoscale_view()
 
 
-def _heights(curve: Curve) -> list[Array]:
-    return [curve.y, curve.low, curve.high] + ([] if curve.limit is None else [curve.limit])
+def _heights(chart: Chart, curve: Curve) -> list[Array]:
+    """The heights that the y axis must hold."""
+    low = np.maximum(curve.low, curve.y / _LOG_REACH) if chart.yscale == "log" else curve.low
+    return [_marked_heights(curve), low, curve.high]
 
 
 def _y_limits(axes: Axes, view: View, chart: Chart) -> tuple[float, float]:
@@ -387,7 +409,7 @@ def _y_limits(axes: Axes, view: View, chart: Chart) -> tuple[float, float]:
         return (losses.min() / 2, losses.max() * 4) if len(losses) else (SMALLEST_LOSS, 1)
     low, high = axes.get_ylim()
     if any((curve.low == -np.inf).any() for curve in chart.all_curves):  # those intervals run off the panel
-        heights = np.concatenate([each for curve in chart.all_curves for each in _heights(curve)])
+        heights = np.concatenate([each for curve in chart.all_curves for each in _heights(chart, curve)])
         heights = heights[np.isfinite(heights)]
         return heights.min() - 3, heights.max() + 1
     if chart.yscale in DECIBELS:
