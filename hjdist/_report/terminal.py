@@ -65,11 +65,15 @@ def print_results(run: Results, console: Console) -> None:
     corner = str(view.axis) if by_axis else "scheme"
     names = [corner, *(view.name_with_caveat(name, _NAME_WIDTH) for name in view.schemes)]
     first_width = max(map(len, names))
-    lines = [headers, *(cells for _, rows in sections for cells in rows.values())]
-    widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
-    blocks = _blocks(widths, console.width - first_width)
-    if len(blocks) * len(sections) * (len(view.schemes) + 3) > _MOST_LINES:
-        blocks = [_fitting_columns(widths, console.width - first_width, spread=by_axis)]
+    room = console.width - first_width
+    most_blocks = _MOST_LINES // (len(sections) * (len(view.schemes) + 3))
+    blocks = _blocks(_widths(headers, sections), room, most_blocks)
+    if len(blocks) > 1 and len(blocks[-1]) == 1:  # rather than leave a column alone, make them all narrower
+        stacked = list(map(_stacked, sections))
+        if fewer := _blocks(_widths(headers, stacked), room, len(blocks) // 2):
+            sections, blocks = stacked, fewer
+    widths = _widths(headers, sections)
+    blocks = blocks or [_fitting_columns(widths, room, spread=by_axis)]
     shown = [index for block in blocks for index in block]
 
     _say(console, f"{printable(run.campaign.name, 60)}: {title}, from {view.sample_text}", "bold")
@@ -105,14 +109,24 @@ def print_results(run: Results, console: Console) -> None:
     _print_failures(run, console)
 
 
-def _blocks(widths: list[int], room: int) -> list[list[int]]:
-    """All the columns, in blocks that each fit and are printed one under another."""
-    blocks: list[list[int]] = [[]]
-    for index in range(len(widths)):
-        if blocks[-1] and sum(widths[each] + 2 for each in (*blocks[-1], index)) > room:
-            blocks.append([])
-        blocks[-1].append(index)
-    return blocks
+def _widths(headers: list[str], sections: list[Section]) -> list[int]:
+    lines = [headers, *(cells for _, rows in sections for cells in rows.values())]
+    return [max(len(line) for cell in column for line in cell.split("\n")) for column in zip(*lines, strict=True)]
+
+
+def _stacked(section: Section) -> Section:
+    """The section with each interval under its value."""
+    heading, rows = section
+    return heading, {scheme: [cell.replace(" ", "\n", 1) for cell in cells] for scheme, cells in rows.items()}
+
+
+def _blocks(widths: list[int], room: int, most: int) -> list[list[int]]:
+    """All the columns, shared evenly among the fewest blocks that fit. There are none if that takes over `most`."""
+    for count in range(1, most + 1):
+        blocks = [block.tolist() for block in np.array_split(range(len(widths)), count)]
+        if all(len(block) == 1 or sum(widths[index] + 2 for index in block) <= room for block in blocks):
+            return blocks
+    return []
 
 
 def _fitting_columns(widths: list[int], room: int, *, spread: bool) -> list[int]:
