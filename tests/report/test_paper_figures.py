@@ -21,7 +21,7 @@ from hjdist._mlflow.contents import logged_runs, main_metric
 from hjdist._report.charts import charts, main_chart
 from hjdist._report.choices import resolve_choices
 from hjdist._report.export import export_csv, export_mat
-from hjdist._report.figures import column_figure
+from hjdist._report.figures import column_figure, draw_into
 from hjdist._report.latex import export_tex
 from hjdist._report.page import Part, Picture, report_page
 from hjdist._report.styles import paper_style
@@ -140,6 +140,19 @@ def test_a_probability_of_zero_shows_as_its_upper_limit(run, drawn, keys):
     assert limits == [[[1e6, pytest.approx(1 - 0.025 ** (1 / 60))]]] * 2 and axes.get_xlim()[1] > 1e6
     legend = axes.get_legend() or axes.figure.legends[0]
     assert legend.get_texts()[-1].get_text().startswith("upper limit")
+
+
+@pytest.mark.parametrize("bands", [True, "bars"])
+def test_the_interval_of_one_event_runs_off_a_log_axis(run, bands):
+    view = viewed(run, y="lost", yscale="log", bands=bands, schemes=["ZF+"], **AT)
+    chart = main_chart(view)
+    (curve,) = chart.curves
+    curve.y[1], curve.low[1] = 1 / 60, 0.025 / 60
+    axes = Figure().subplots()
+    assert 1 / 300 < draw_into(axes, view, chart).get_ylim()[0] < 1 / 120
+    axes.clear()
+    axes.plot([1], [1e-5])  # what the user has drawn stays in view
+    assert draw_into(axes, view, chart).get_ylim()[0] < 1e-5
 
 
 def test_a_second_setting_shares_the_panel_with_a_line_style_for_each_value(run, drawn):
@@ -327,7 +340,7 @@ def compiled(folder, files, preamble="", *options):
 
 
 def test_the_latex_tables_compile_and_keep_users_text_as_text(run, tmp_path):
-    schemes = [r"a_b&c#1%", r"\input{x}~^", "[opt]*", "<α--β>|", '"$x$"']
+    schemes = [r"a_b&c#1%", r"\input{x}~^", "[opt]*", "<α--β>|", '"$x$"', "<script>"]
     text = "def trial(scheme, rng, law='a'): return dict(p_w=1e-9 * rng.random(), feasible=rng.random() < 0.8)"
     labels = {"law": r"Law $\alpha_1 \%$ & more"}
     odd = model_run(

@@ -136,6 +136,16 @@ def test_a_wide_terminal_gets_every_column(large):
     assert "columns" in printed(large, 80) and "columns" not in printed(large, 200)
 
 
+@pytest.mark.parametrize(
+    ("values", "width", "blocks"), [("1:7", 90, ["1234", "567"]), ("1:3", 40, ["123"])], ids=["shared", "stacked"]
+)
+def test_no_column_is_left_alone_where_all_but_one_would_fit(tmp_path, values, width, blocks):
+    run = model_run(tmp_path, "def trial(scheme, rng, n=1): return {'x': n + rng.random()}", draws=9, n=values)
+    text = printed(run, width)
+    assert ["".join(line.split()[1:]) for line in text.splitlines() if line.startswith("n ")] == blocks
+    assert len(re.findall(r"±\d", text)) == len("".join(blocks))
+
+
 def test_a_small_mean_keeps_its_digits(tmp_path):
     run = model_run(tmp_path, "def trial(scheme, rng): return {'power_w': 0.00349}", draws=3)
     publish(opened(run))

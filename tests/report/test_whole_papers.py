@@ -169,11 +169,11 @@ def analysed(formula, y, snr=(1, 2, 4), draws=1500):
 @pytest.mark.parametrize(("right", "wrong", "y"), [("lost", "slipped", "lost"), ("mean", "mean_slipped", "power_w")])
 def test_a_right_formula_passes_and_a_slip_is_found(drawn, capsys, right, wrong, y):
     analysed(right, y)
-    assert "The formulas lie inside" in capsys.readouterr().out
+    assert "The formulas agree with the simulation at all 6 points." in capsys.readouterr().out
     assert "at all 6 points" in Path("run/report.html").read_text()
     count = len(drawn)
     analysed(wrong, y)
-    assert "A formula lies outside" in capsys.readouterr().out and len(drawn) == 2 * count
+    assert "A formula differs from the simulation" in capsys.readouterr().out and len(drawn) == 2 * count
     assert "<li>best at snr=1, branches=" in Path("run/report.html").read_text()
 
 
@@ -208,3 +208,30 @@ def test_a_formula_is_the_line_and_the_simulation_its_markers_in_exports_too(dra
     arrays = loadmat("run/export/results.mat", simplify_cells=True)
     assert arrays["formula_value"].tolist() == run.formulas["value"].to_pylist()
     assert r"& $7.33$ \\" in Path("run/export/table.tex").read_text()
+
+
+def test_a_formula_stands_beside_its_scheme_in_the_legend_and_the_table(drawn):
+    settings = {"model": "m.py", "name": "gain", "schemes": ["best", "first"], "draws": 60, "snr": [0.5, 4]}
+    run = hjdist.run(settings, formulas={"best": "m.py:mean"}, out="run")
+    legend = hjdist.plot(run, Figure().subplots()).get_legend()
+    assert [text.get_text() for text in legend.get_texts()] == ["best (line: analysis)", "first"]
+
+    hjdist_command("export", "run", "--format", "tex")
+    table = Path("run/export/table.tex").read_text()
+    assert r"\caption{Mean power\_w, from 60 draws." in table and r"\label{tab:gain}" in table
+    assert r"\label{tab:gain:lost}" in Path("run/export/table-lost.tex").read_text()
+    assert r"\multicolumn{2}{c}{best} & first" in table and "& simulation & analysis &" in table
+    rows = re.findall(r"^\$[\d.]+\$ & (.*)", table, re.M)
+    assert [row.split(" & ")[1] for row in rows] == ["$0.50$", "$4.00$"]
+    assert {len(decimals) for row in rows for decimals in re.findall(r"\.(\d+)", row)} == {2}
+
+
+@pytest.mark.slow
+def test_the_table_of_a_metric_that_is_gone_is_deleted_unless_it_was_edited(drawn):
+    Path("m.py").write_text("def trial(scheme, rng): return dict(x=1, gone=2, edited=3, kept=4)")
+    hjdist.run({"model": "m.py:trial", "draws": 2}, out="run")
+    hjdist_command("export", "run", "--format", "tex")
+    Path("run/export/table-edited.tex").write_text("mine")
+    Path("m.py").write_text("def trial(scheme, rng): return dict(x=1, kept=4)")
+    hjdist.run({"model": "m.py:trial", "draws": 2}, out="run")
+    assert {file.stem for file in Path("run/export").iterdir()} == {"table", "table-edited", "table-kept"}
