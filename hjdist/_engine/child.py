@@ -4,6 +4,7 @@ A child carries a mark in its environment, which all that it starts inherits. So
 after it has died. A janitor does that for all children if their parent is killed, even while compiled code hangs.
 """
 
+import atexit
 import gc
 import os
 import pickle
@@ -43,7 +44,6 @@ from hjdist._engine import child
 _DETACHED: dict[str, Any] = {"start_new_session": True, "creationflags": getattr(subprocess, "CREATE_NO_WINDOW", 0)}
 _one_at_a_time = threading.Lock()
 _ahead: dict[str, "Child"] = {}
-_janitors: list[subprocess.Popen[bytes]] = []
 
 
 class Pipe:
@@ -213,7 +213,14 @@ def _watched_mark() -> str:
     """Start this process's janitor, which waits for its input to close. Returns the mark that it will look for."""
     mark = f"{os.environ.get(_MARK, '')}{os.urandom(8).hex()}"
     script = f"import sys; sys.stdin.read(){_START}child.end_marked(target)"
-    _janitors.append(_python(script, mark, cwd=sys.prefix, stdout=subprocess.DEVNULL))
+    janitor = _python(script, mark, cwd=sys.prefix, stdout=subprocess.DEVNULL)
+
+    @atexit.register
+    def relieve() -> None:
+        end_marked(mark)
+        with janitor:
+            janitor.kill()
+
     return mark
 
 
