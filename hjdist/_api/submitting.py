@@ -57,7 +57,10 @@ def folder_on_head(folder: Path) -> str:
 
 
 def stop_run(server: JobServer, paper: Callable[[], Paper], folder: Path) -> bool:
-    """Stop the job for this folder's run, and return whether there was one. Our own stops even if `paper` fails."""
+    """Stop the job for this folder's run, and return whether there was one.
+
+    The paper is loaded only to find another laptop's job, so a mistake in it does not keep ours running.
+    """
     job = _last_job(server, folder, lambda: _campaign_digest(_load(paper(), folder), folder))
     if job is None or job.has_ended:
         return False

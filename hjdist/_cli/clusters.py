@@ -40,7 +40,7 @@ def submit_command(args: argparse.Namespace) -> int:
     from hjdist._api.submitting import folder_on_head, stop_run, submit_paper
     from hjdist._campaign.paper import Paper
     from hjdist._engine.ray.job_bundle import Submission
-    from hjdist._engine.ray.job_server import job_server
+    from hjdist._engine.ray.job_server import NoAnswer, job_server
     from hjdist._mlflow.track import check_tracking_uri
     from hjdist._results.spot_check import choice_of
     from hjdist._version import build_id
@@ -65,7 +65,7 @@ def submit_command(args: argparse.Namespace) -> int:
             return exit_code(submit_paper(server, paper, folder, submission, args.tracking_uri, plain_console()))
         except KeyboardInterrupt:
             raise KeyboardInterrupt(detached) from None
-        except ConnectionError as error:
+        except NoAnswer as error:
             raise TryLater(f"{error} If only the connection was lost: {detached}") from None
 
 

@@ -15,12 +15,16 @@ import requests
 
 from hjdist._engine.ray import ray_internals
 from hjdist._engine.ray.tunnel import tunnel
-from hjdist._util.errors import HjdistError
+from hjdist._util.errors import HjdistError, TryLater
 from hjdist._util.files import is_file
 from hjdist._util.redaction import public_address, without_secrets_of
 
 _SILENT_SECONDS = 120.0  # the longest wait for a byte
 _NOT_LET_IN = (401, 403)
+
+
+class NoAnswer(TryLater):
+    """The job server, or the connection to it, has gone."""
 
 
 class Job(NamedTuple):
@@ -93,7 +97,7 @@ class JobServer:
         try:
             return self._session.request(method, f"{self._address}/api/{route}", timeout=_SILENT_SECONDS, **content)
         except (OSError, ValueError):
-            raise ConnectionError(f"no Ray job server answers at {self._name}.") from None
+            raise NoAnswer(f"no Ray job server answers at {self._name}.") from None
 
 
 def _as_job(fields: Mapping[str, Any]) -> Job:
@@ -113,7 +117,7 @@ def job_server(cluster: str) -> Iterator[JobServer]:
 def _connect(address: str, name: str, token: str, remedy: str) -> JobServer:
     try:
         return JobServer(address, name, [token, _own_token()])
-    except ConnectionError as error:
+    except NoAnswer as error:
         raise HjdistError(f"{error} {remedy}") from None
 
 

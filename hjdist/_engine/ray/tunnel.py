@@ -79,7 +79,7 @@ def _start(command: list[str], complaints: Any) -> subprocess.Popen[bytes]:
 
 def _greeting(ssh: subprocess.Popen[bytes]) -> dict[str, str] | None:
     """What the head says of itself, among whatever its login prints. None where ssh ends first."""
-    said = {}
+    said: dict[str, str] = {}
     for line in ssh.stdout or ():
         name, _, value = line.decode(errors="replace").strip().partition("=")
         if name == _READY:
