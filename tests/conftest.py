@@ -1,12 +1,15 @@
 import os
 import sys
 from contextlib import nullcontext
+from pathlib import Path
 
 import pytest
 from hypothesis import HealthCheck, settings
 
 os.environ.update(MLFLOW_DISABLE_TELEMETRY="true", DO_NOT_TRACK="true", MLFLOW_MODEL_CATALOG_URI="")
 os.environ["HJDIST_COMPILE_SIGN"] = "nowhere"  # or what a test prints would depend on which one compiles first
+if sys.flags.utf8_mode:  # the commands that the tests start must then write as they read
+    os.environ["PYTHONUTF8"] = "1"
 for name in ("MLFLOW_TRACKING_URI", "RAY_ADDRESS"):
     os.environ.pop(name, None)
 
@@ -45,6 +48,12 @@ def _light_by_default(request, monkeypatch):
         for name in ("open_executor", "fresh_process_ahead", "run_fresh"):
             monkeypatch.setattr(Resources, name, getattr(InProcess, name))
         monkeypatch.setattr("hjdist._mlflow.process.started_ahead", lambda *_, **__: nullcontext())
+
+
+@pytest.fixture(autouse=True)
+def _links_need_rights_on_windows(monkeypatch):
+    if sys.platform == "win32":
+        monkeypatch.setattr(Path, "symlink_to", lambda *_, **__: pytest.skip("needs symbolic links"))
 
 
 @pytest.fixture(scope="module")

@@ -225,6 +225,11 @@ def opened(run):
     return open_results(run.folder)
 
 
+def set_home(monkeypatch, folder):
+    for name in ("HOME", "USERPROFILE"):
+        monkeypatch.setenv(name, str(folder))
+
+
 def needs(*programs, root=False):
     """Skip where the machine lacks these, except in CI, which must run every test."""
     lacking = [name for name in programs if not shutil.which(name, path=f"{os.environ['PATH']}:/usr/sbin:/sbin")]

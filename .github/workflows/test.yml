@@ -17,8 +17,6 @@ jobs:
         os: [ubuntu-latest, macos-latest, windows-latest]
     runs-on: ${{ matrix.os }}
     timeout-minutes: 60
-    env:
-      PYTHONUTF8: "1" # for the files that the tests themselves read and write
     steps:
       - run: git config --global core.autocrlf false # the stored runs in tests/ must keep their bytes
       - run: git config --global core.longpaths true
@@ -28,6 +26,6 @@ jobs:
           python-version: "3.11"
           cache: pip
       - run: python -m pip install -e ".[dev,mosek]" -c requirements.txt
-      - run: python -m pytest --numprocesses 2 --dist loadfile --ignore tests/system -m "not slow"
+      - run: python -X utf8 -m pytest --numprocesses 2 --dist loadfile --ignore tests/system -m "not slow"
         env:
           CI: "" # so that a test whose program is missing is skipped

@@ -198,9 +198,9 @@ def _bring_up_to_date(database: "Database", paper: Path, figures: list[Path], he
     from hjdist._api.opening import find_experiment, open_results
     from hjdist._mlflow.track import is_logging_to, log
     from hjdist._mlflow.tracking_store import sqlite_store
-    from hjdist._report.text import printable
     from hjdist._store.folder import shards_in
     from hjdist._util.locks import is_locked
+    from hjdist._util.printing import printable
 
     store = sqlite_store(database.file)
 

@@ -17,18 +17,11 @@ from hjdist._campaign.experiment import Point
 from hjdist._mlflow.links import MainChart
 from hjdist._report.charts import main_chart
 from hjdist._report.choices import DECIBELS, number_choices
-from hjdist._report.text import (
-    evenly_spaced,
-    plain_names,
-    plain_value,
-    point_text,
-    printable,
-    unique_stems,
-    value_text,
-)
+from hjdist._report.text import evenly_spaced, plain_names, plain_value, point_text, unique_stems, value_text
 from hjdist._report.view import View
 from hjdist._store.manifest import Manifest
 from hjdist._util.arrays import Array
+from hjdist._util.printing import printable
 
 RUNNING = "RUNNING"
 FINISHED = "FINISHED"

@@ -37,7 +37,6 @@ from hjdist._mlflow.tracking_store import (
 )
 from hjdist._mlflow.writer import PARTIAL, Writer
 from hjdist._report.export import csv_bytes
-from hjdist._report.text import printable
 from hjdist._report.view import View
 from hjdist._results.aggregate import SUMMARIES
 from hjdist._results.run import Results, current_campaign
@@ -48,6 +47,7 @@ from hjdist._store.ownership import FIGURES
 from hjdist._store.part_format import part_files
 from hjdist._util.errors import HjdistError
 from hjdist._util.locks import turn_at
+from hjdist._util.printing import printable
 
 _NICENESS = 5
 _POLL_S = 0.25

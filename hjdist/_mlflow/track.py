@@ -23,13 +23,13 @@ from hjdist._mlflow.tracking_store import (
     sqlite_store,
 )
 from hjdist._report.publish import publish
-from hjdist._report.text import printable
 from hjdist._results.run import Results
 from hjdist._store.folder import figure_folders, paper_folder, read_manifest
 from hjdist._store.manifest import is_run
 from hjdist._util.errors import HjdistError, Stopped, command_line
 from hjdist._util.files import is_own
 from hjdist._util.locks import is_locked
+from hjdist._util.printing import printable
 
 _AFTER_A_STOP_S = 20  # within the half minute that Slurm leaves between its two signals
 _NO_PLACE = (

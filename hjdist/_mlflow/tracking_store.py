@@ -12,10 +12,10 @@ from urllib.parse import quote, unquote, urlsplit
 
 from hjdist._engine.environment import changed_environment
 from hjdist._mlflow.mlflow_internals import MOVABLE_TAG, Schema, is_made_by_hjdist, make_blank, read_schema, relocate
-from hjdist._report.text import printable
 from hjdist._util.errors import HjdistError
 from hjdist._util.files import copy_file, move
 from hjdist._util.outputs import cache_folder
+from hjdist._util.printing import printable
 from hjdist._util.redaction import public_address, without_secrets_of
 
 DATABASE = "mlflow.db"

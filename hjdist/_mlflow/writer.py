@@ -20,9 +20,10 @@ from typing import Any
 from hjdist._mlflow.contents import CUT, FAILED, FINISHED, KILLED, POSITION, RUNNING, RunContents
 from hjdist._mlflow.mlflow_internals import delete_artifact, erase
 from hjdist._mlflow.tracking_store import Client, TrackingStore, can_take_artifacts, runs_folder
-from hjdist._report.text import plain_name, printable
+from hjdist._report.text import plain_name
 from hjdist._store.folder import paper_folder
 from hjdist._store.manifest import MANIFEST_FILE, Manifest
+from hjdist._util.printing import printable
 from hjdist._util.redaction import redacted
 
 RUN_ID = "hjdist.run_id"

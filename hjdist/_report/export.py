@@ -13,18 +13,12 @@ import pyarrow as pa
 from hjdist._campaign.experiment import Point
 from hjdist._campaign.outline import FEASIBLE
 from hjdist._report.charts import main_chart
-from hjdist._report.text import (
-    plain_name,
-    plain_names,
-    plain_value,
-    printable,
-    swept_words,
-    unique_stems,
-)
+from hjdist._report.text import plain_name, plain_names, plain_value, swept_words, unique_stems
 from hjdist._report.view import Grouped, View
 from hjdist._util.array_files import write_arrays
 from hjdist._util.arrays import Array, held
 from hjdist._util.outputs import write_outputs
+from hjdist._util.printing import printable
 from hjdist._version import FORMAT_VERSION
 
 CDF_LEVELS = np.arange(201) / 200

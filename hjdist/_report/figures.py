@@ -41,9 +41,9 @@ from hjdist._report.panels import (
     scale_curves,
 )
 from hjdist._report.styles import WIDTH_INCHES, paper_style, scheme_key_style, styles, variant_style
-from hjdist._report.text import printable
 from hjdist._report.view import View
 from hjdist._util.errors import HjdistError
+from hjdist._util.printing import printable
 
 _MARGIN_INCHES = 0.6
 _GREY = Style("#333333", "", 4.2, SOLID)

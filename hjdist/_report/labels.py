@@ -9,8 +9,9 @@ import numpy as np
 from hjdist._campaign.experiment import Point
 from hjdist._campaign.outline import with_caveat
 from hjdist._report.charts import Chart, Curve
-from hjdist._report.text import capitalised, percent, printable, rough_percent, value_text
+from hjdist._report.text import capitalised, percent, rough_percent, value_text
 from hjdist._report.view import View
+from hjdist._util.printing import printable
 
 _WORD = re.compile(r"(?:\\\$|\$[^$]*\$|\S)+")  # TeX is never broken
 

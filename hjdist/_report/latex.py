@@ -12,11 +12,12 @@ from hjdist._report.charts import Chart, Curve, table_chart
 from hjdist._report.choices import DECIBELS, FORMULA_WORDS
 from hjdist._report.export import file_for
 from hjdist._report.labels import shown_unit, with_unit, y_unit, y_words
-from hjdist._report.text import DOWN, UP, capitalised, is_symmetric, percent, printable, rounded, value_text
+from hjdist._report.text import DOWN, UP, capitalised, is_symmetric, percent, rounded, value_text
 from hjdist._report.view import View
 from hjdist._util.arrays import Array
 from hjdist._util.errors import warn
 from hjdist._util.outputs import write_outputs
+from hjdist._util.printing import printable
 
 _ESCAPES = {
     **{character: f"\\{character}" for character in "#$%&_{}"},

@@ -22,24 +22,14 @@ from hjdist._report.choices import DECIBELS, LEVELS
 from hjdist._report.diagnostics import against_ceilings, causes, certificate_lines, nearness_lines, solver_counts
 from hjdist._report.formulas import formula_verdict
 from hjdist._report.labels import legend_label, point_words, shown_unit, with_unit
-from hjdist._report.text import (
-    DOWN,
-    UP,
-    capitalised,
-    evenly_spaced,
-    number,
-    percent,
-    printable,
-    signed,
-    significant,
-    value_text,
-)
+from hjdist._report.text import DOWN, UP, capitalised, evenly_spaced, number, percent, signed, significant, value_text
 from hjdist._report.view import Columns, Grouped, View, doubtful
 from hjdist._results.compare import default_baseline, differences, schemes_with
 from hjdist._sdp.user_solves import solve_lines
 from hjdist._store.manifest import WAYS_ON
 from hjdist._util.arrays import Array
 from hjdist._util.errors import command_line, counted
+from hjdist._util.printing import printable
 from hjdist._version import FORMAT_VERSION
 
 _MOST_POINTS = 1000  # of more, the tables show a selection

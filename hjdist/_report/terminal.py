@@ -28,7 +28,6 @@ from hjdist._report.text import (
     number,
     percent,
     point_text,
-    printable,
     rounded,
     signed,
     value_text,
@@ -38,6 +37,7 @@ from hjdist._results.compare import shared_draws
 from hjdist._results.run import Results
 from hjdist._sdp.user_solves import is_noted, solve_lines
 from hjdist._util.errors import counted
+from hjdist._util.printing import printable
 
 _WIDTH = 80  # of sentences; a table may fill the terminal
 _MOST_LINES = 32

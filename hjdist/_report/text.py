@@ -21,12 +21,6 @@ _SYMBOL = re.compile(rf"{_SIGN.pattern}|[^A-Za-z0-9 _.,:/()-]")
 _SYMBOL_NAMES = {"-": "minus", "*": "star", "'": "prime"}
 
 
-def printable(text: str, width: int = 10_000) -> str:
-    """The text on one line, without the control characters that a terminal would obey."""
-    line = "".join(character if character.isprintable() else " " for character in redacted(text))
-    return line if len(line) <= width else line[: width - 1] + "…"
-
-
 def value_text(value: Any) -> str:
     """A setting's value as `--set` takes it, with every digit that it has."""
     if isinstance(value, Mapping):

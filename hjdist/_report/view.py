@@ -21,13 +21,14 @@ from hjdist._report.choices import (
     usable_choices,
     usual_figure,
 )
-from hjdist._report.text import counted_range, printable, rough_percent
+from hjdist._report.text import counted_range, rough_percent
 from hjdist._results.compare import all_equal
 from hjdist._results.run import Results, current_campaign
 from hjdist._store.folder import figure_folders, paper_folder, read_manifest
 from hjdist._store.manifest import is_run
 from hjdist._util.arrays import Array
 from hjdist._util.errors import counted
+from hjdist._util.printing import printable
 
 Columns = dict[str, Array]
 _ENOUGH_EQUAL = 100  # independent samples. Any other value then has a probability under 3%, with 95% confidence.

@@ -7,6 +7,7 @@ from contextlib import contextmanager, suppress
 from functools import cache
 from typing import TYPE_CHECKING, Any, TextIO
 
+from hjdist._util.redaction import redacted
 from hjdist._util.waiting import repeating
 
 if TYPE_CHECKING:
@@ -45,6 +46,12 @@ class Forgiving:
             yield
         except OSError:  # what is left in the buffer must go somewhere, or Python complains as it exits
             os.dup2(os.open(os.devnull, os.O_WRONLY), self.fileno())
+
+
+def printable(text: str, width: int = 10_000) -> str:
+    """The text on one line, without the control characters that a terminal would obey."""
+    line = "".join(character if character.isprintable() else " " for character in redacted(text))
+    return line if len(line) <= width else line[: width - 1] + "…"
 
 
 def plain_console(quiet: bool = False, stream: TextIO | None = None) -> "Console":

@@ -11,7 +11,7 @@ from pathlib import Path
 import h5py
 import numpy as np
 import pytest
-from support import ROOT, hjdist_process, local_run, stored_trials, swept
+from support import ROOT, hjdist_process, local_run, set_home, stored_trials, swept
 
 import hjdist
 from hjdist._api.objects import with_files
@@ -43,7 +43,7 @@ WAYS = {
     "sys.path, absolute": ("lib/helper.py", "sys.path.append('TOP/lib')\nimport helper", "helper.VALUE"),
     "no __init__.py": ("study/lib/helper.py", "from lib import helper", "helper.VALUE"),
     "in a function": ("lib/helper.py", "sys.path.append(str(HERE / '../lib'))", "__import__('helper').VALUE"),
-    "by its name": ("study/lib/helper.py", "", "importlib.import_module('lib.hel' + 'per').VALUE"),
+    "by its name": ("study/own/helper.py", "", "importlib.import_module('own.hel' + 'per').VALUE"),
     "by its path": (
         "lib/helper.py",
         "spec = importlib.util.spec_from_file_location('h', HERE / '../lib/helper.py')\n"
@@ -79,7 +79,7 @@ def write(top, name, text):
 
 def model(top, value, before=""):
     text = f"{HEAD}{before}\n\ndef trial(scheme, rng):\n    return {{'x': {value}}}\n"
-    write(top, "study/model.py", text.replace("TOP", str(top)))
+    write(top, "study/model.py", text.replace("TOP", top.as_posix()))
     return {"model": f"{top}/study/model.py:trial"}
 
 
@@ -155,7 +155,9 @@ def test_a_module_that_appears_is_a_change(top):
 def test_code_runs_in_its_own_folder(top):
     write(top, "study/data/deep/t.txt", 1)
     count = "sum(len(files) for _, _, files in os.walk(HERE / 'data'))"
-    assert values(local_run(top / "run", draws=1, **model(top, f"{count} + (__file__ == 'TOP/study/model.py')"))) == [2]
+    assert values(
+        local_run(top / "run", draws=1, **model(top, f"{count} + (Path(__file__) == Path('TOP/study/model.py'))"))
+    ) == [2]
     assert sorted(file.name for file in (top / "study").iterdir()) == ["data", "model.py"]
 
 
@@ -188,7 +190,7 @@ def test_a_large_file_goes_only_to_a_worker_that_lacks_it(top, is_function):
 
 def test_trials_that_failed_for_want_of_a_table_are_computed_again_once_it_is_there(top):
     settings = model(top, "np.loadtxt(HERE / 't.txt')") | {"draws": 2}
-    with pytest.raises(hjdist.HjdistError, match=f"{top}/study/t.txt not found"):
+    with pytest.raises(hjdist.HjdistError, match=re.escape(f"{top / 'study/t.txt'} not found")):
         local_run(top / "run", **settings)
     write(top, "study/t.txt", 3)
     assert values(local_run(top / "run", **settings)) == [3, 3]
@@ -249,7 +251,7 @@ def test_an_edit_during_a_sweep_changes_nothing_or_stops_it(top):
     assert (
         run_after_an_edit("in a function") == run_after_an_edit("table") == run_after_an_edit("table, relative") == [1]
     )
-    with pytest.raises(hjdist.HjdistError, match=r"far/t\.txt, which has changed since the run began"):
+    with pytest.raises(hjdist.HjdistError, match=r"far.t\.txt, which has changed since the run began"):
         run_after_an_edit("table, absolute")
 
 
@@ -267,9 +269,10 @@ def test_an_edit_during_a_sweep_changes_nothing_or_stops_it(top):
     ],
 )
 def test_a_file_that_could_be_a_key_counts_but_is_never_copied(top, monkeypatch, key, path):
-    monkeypatch.setenv("HOME", str(top / "home"))
+    set_home(monkeypatch, top / "home")
     settings = model(top, f"len(open({path}).read())")
-    (top / "study/link").symlink_to(top / "home/key")
+    if "link" in path:
+        (top / "study/link").symlink_to(top / "home/key")
     for secret in ("DUMMY-SECRET", "DUMMY-SECRET-2"):
         write(top, key, secret)
         assert values(local_run(top / "run", draws=1, **settings)) == [len(secret)]
@@ -281,7 +284,7 @@ def test_a_home_folder_is_no_study_and_listing_a_folder_copies_nothing(top, monk
     write(top, "study/passwords", "DUMMY")
     settings = model(top, "np.loadtxt(HERE / 'licence') * bool(os.listdir(HERE))") | {"draws": 1}
     for home, copied in (("study", ["model.py"]), ("home", ["licence", "model.py"])):
-        monkeypatch.setenv("HOME", str(top / home))
+        set_home(monkeypatch, top / home)
         local_run(top / f"run-{home}", **settings)
         assert sorted(file.name for file in top.glob(f"run-{home}/inputs/*/*/[!.]*")) == copied
 
@@ -388,7 +391,7 @@ def test_a_module_that_the_script_has_imported_is_not_taken_for_the_models(top, 
     path = list(sys.path)
     assert values(local_run(top / "run", draws=1, **model(top, "shared_helper.VALUE", "import shared_helper"))) == [2]
     assert sys.modules["shared_helper"] is ours and "model" not in sys.modules
-    assert sys.path == path and Path.cwd() == top / "work" and os.stat.__module__ == "posix"
+    assert sys.path == path and Path.cwd() == top / "work" and os.stat.__module__ == os.name
 
 
 def test_a_model_that_calls_a_scheme_in_another_file_depends_on_it(top):
@@ -506,7 +509,7 @@ def test_a_function_of_a_script_resumes_whatever_libraries_it_uses(top):
         ("open('out/new.txt', 'a').close()", "work/out/new.txt"),
         ("open(HERE / 'out/new.txt', 'a').close()", "study/out/new.txt"),
         ("os.system('echo hi > new.txt')", "work/new.txt"),
-        ("os.system('mkdir -p deep; echo hi > deep/new.txt')", "work/deep/new.txt"),
+        ("os.system('mkdir deep && echo hi > deep/new.txt')", "work/deep/new.txt"),
         ("__import__('h5py').File(HERE / 'new.h5', 'w').close()", "study/new.h5"),
     ],
 )
