@@ -32,7 +32,7 @@ def absolute_path(text: str, base: Path) -> Path:
 
 def local_folder(given: str | os.PathLike[str]) -> Path:
     """The path with ~ expanded. An address such as s3://bucket would otherwise make a folder called `s3:`."""
-    if re.match(r"[A-Za-z][A-Za-z0-9+.-]+:/", os.fspath(given)):
+    if re.match(r"[A-Za-z][A-Za-z0-9+.-]+:[/\\]", os.fspath(given)):
         raise HjdistError(
             f"{given} is an address, but hjdist works in a folder on this machine or on a mounted disk. "
             "Name such a folder, and give the address to --backup."

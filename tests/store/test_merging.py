@@ -137,7 +137,7 @@ def test_a_part_of_the_same_name_with_other_rows_is_not_overwritten(tmp_path):
 @pytest.mark.parametrize("order", [("good", "bad"), ("bad", "good")])
 def test_a_success_wins_over_a_failure_whichever_is_later(tmp_path, order):
     example = (ROOT / "examples/matched.py").read_text()
-    fault = f"assert not __import__('os').path.exists('{tmp_path}/fault')\n    return W, Q"
+    fault = f"assert not __import__('os').path.exists(r'{tmp_path}/fault')\n    return W, Q"
     (tmp_path / "mine.py").write_text(example.replace("return W, Q", fault))
     for name in order:
         (tmp_path / "fault").touch() if name == "bad" else (tmp_path / "fault").unlink(missing_ok=True)

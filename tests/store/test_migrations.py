@@ -129,7 +129,8 @@ def test_a_file_that_an_earlier_release_did_not_record_is_left_to_the_spot_check
     folder = shutil.copytree(STORED / "version-2", tmp_path / "run")
     (copy,) = folder.rglob("wiretap.py")
     reading = "\nplain = trial\ndef trial(scheme, rng, *, snr_db=10.0, antennas=4, eve_gain_db=0.0):\n"
-    reading += f"    return plain(scheme, rng, snr_db=snr_db + float(open('{tmp_path}/t').read()), antennas=antennas)\n"
+    reading += f"    more = float(open(r'{tmp_path}/t').read())\n"
+    reading += "    return plain(scheme, rng, snr_db=snr_db + more, antennas=antennas)\n"
     copy.write_text(copy.read_text() + reading)
     (tmp_path / "t").write_text("0")
     local_run(folder, **settings_of(folder, draws=4))

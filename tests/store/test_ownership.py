@@ -1,6 +1,7 @@
 """hjdist overwrites or deletes only what it can show that it wrote."""
 
 import shutil
+import sys
 from pathlib import Path
 
 import numpy as np
@@ -151,8 +152,8 @@ def test_a_backup_does_not_go_into_a_users_folder_with_our_names(name):
         ("export run --out o.csv", "o-cdf.csv"),
         ("export run --out o --format mat", "o/results.mat"),
         ("export run --out o.tex", "o.tex"),
-        ("slurm c.yaml --out o", "o/job/sweep.sbatch"),
-        ("slurm c.yaml --out o", "o/job/campaign.yaml"),
+        pytest.param("slurm c.yaml --out o", "o/job/sweep.sbatch", marks=pytest.mark.linux),
+        pytest.param("slurm c.yaml --out o", "o/job/campaign.yaml", marks=pytest.mark.linux),
     ],
 )
 def test_a_command_replaces_its_own_output_and_no_other_file(words, file):
@@ -160,10 +161,11 @@ def test_a_command_replaces_its_own_output_and_no_other_file(words, file):
     np.savez("d.npz", W=np.zeros((2, 3, 3)), Q=np.zeros((2, 5, 3, 3)))
     local_run("run", draws=4, schemes=["optimal", "isotropic"])
     put(file)
-    assert file in refused(*words.split())
-    Path(file).rename("mine")
-    Path(file).symlink_to(Path("mine").absolute())
-    assert "symbolic link" in refused(*words.split())
+    assert str(Path(file)) in refused(*words.split())
+    if sys.platform != "win32":
+        Path(file).rename("mine")
+        Path(file).symlink_to(Path("mine").absolute())
+        assert "symbolic link" in refused(*words.split())
     Path(file).unlink()
     hjdist_command(*words.split())
     local_run("run", draws=6, schemes=["optimal", "isotropic"])

@@ -155,6 +155,7 @@ def test_keep_serves_an_own_scheme_and_a_batch_job(capsys):
     assert "neither --dry-run nor --shard" in command(capsys, "run c.yaml --keep --shard 0/2", expect=2)
 
 
+@pytest.mark.linux
 @pytest.mark.parametrize("name", ["run-12:05", "a:b/c?d#e%20 f"])
 def test_a_folders_name_is_never_read_as_an_address(capsys, name):
     out = shlex.quote(name)
