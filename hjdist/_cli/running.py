@@ -4,7 +4,6 @@ import argparse
 import dataclasses
 import os
 import re
-import shlex
 from pathlib import Path
 
 from hjdist._campaign.sources import CAMPAIGN_FILE
@@ -19,7 +18,7 @@ from hjdist._cli.arguments import (
     add_tracking_uri,
     user_path,
 )
-from hjdist._util.errors import HjdistError
+from hjdist._util.errors import HjdistError, command_line
 from hjdist._util.files import write_text
 
 _START = """\
@@ -46,7 +45,7 @@ def init_command(args: argparse.Namespace) -> int:
     if os.path.lexists(path):
         raise HjdistError(f"{path} already exists. Name a new file, as in: hjdist init my-campaign.yaml")
     write_text(path, campaign_template(path.stem))
-    print(f"Wrote {path}. Edit it, then run: hjdist run {shlex.quote(str(path))}")
+    print(f"Wrote {path}. Edit it, then run: {command_line('run', path)}")
     return 0
 
 

@@ -14,7 +14,7 @@ from hjdist._engine.fresh_process import Batch, Outcome, run_batches
 from hjdist._engine.local_executor import LocalExecutor
 from hjdist._engine.machine import Needs, usable_cpus, usable_memory
 from hjdist._engine.progress import show_compiling
-from hjdist._engine.ray.session import cluster_on_this_machine, ray_is_running, ray_session
+from hjdist._engine.ray.session import check_not_on_windows, cluster_on_this_machine, ray_is_running, ray_session
 from hjdist._util.errors import HjdistError
 from hjdist._util.printing import plain_console
 
@@ -37,11 +37,8 @@ class Resources:
                 f"the local engine runs on this machine alone, so it cannot use the address {self.address}. "
                 "Leave out one of the two."
             )
-        if sys.platform == "win32" and self.uses_ray:
-            raise HjdistError(
-                "hjdist does not run Ray on Windows. Give --engine local to compute here, "
-                "or use `hjdist submit` to compute on a Linux cluster."
-            )
+        if self.engine == "ray":
+            check_not_on_windows()
 
     @property
     def uses_ray(self) -> bool:

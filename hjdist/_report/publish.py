@@ -98,7 +98,7 @@ def _renew_exports(run: Results, out: Path) -> None:
             continue
         for file in [file for pattern in optional for file in out.glob(pattern)]:
             if is_in_ledger(file) and not any(map(file.samefile, written)):
-                file.unlink()
+                delete(file)
 
 
 def main_figures(runs: Iterable[Results]) -> list[Path]:

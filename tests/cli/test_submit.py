@@ -147,7 +147,7 @@ def test_what_windows_cannot_do_is_named(head, monkeypatch):
     monkeypatch.setattr(sys, "platform", "win32")
     assert "Ray's launcher" in head("", {"type": "aws"})
     assert "login node" in hjdist_command("slurm", "quickstart", expect=2).stderr
-    with pytest.raises(HjdistError, match="Ray cluster on Windows"), ray_session("local", 1):
+    with pytest.raises(HjdistError, match="does not run Ray on Windows"), ray_session("local", 1):
         pass
 
 

@@ -120,6 +120,10 @@ def test_a_late_node_gets_work_and_cells_solved_on_three_hosts_equal_a_local_run
 
 def test_an_own_model_is_submitted_killed_and_resumed_to_the_trials_of_a_local_run(hosts, tmp_path):
     study = shutil.copytree(ROOT / "examples", hosts.home("cli") / "examples")
+    # Until it is hurried, it goes so slowly that the sweep cannot end before the kill.
+    model, hurry = study / "wiretap.py", hosts.folder / "hurry-wiretap"
+    dawdle = f"    import os, time\n    time.sleep(0 if os.path.exists('{hurry}') else 0.1)\n"
+    model.write_text(model.read_text().replace("    h, g = fading(", f"{dawdle}    h, g = fading("))
     hosts.run("cli", f"ray rsync-up {hosts.config} ~/examples/ '~/examples/'")
     words, folder = "examples/wiretap.yaml --tracking-uri none", hosts.home("head") / "runs/wiretap"
     sweep = submit(hosts, f"{words} --workers 1")
@@ -130,6 +134,7 @@ def test_an_own_model_is_submitted_killed_and_resumed_to_the_trials_of_a_local_r
     saved = stored_trials(folder)
     assert 0 < saved < 1200
 
+    hurry.touch()
     assert f"{1200 - saved:,} trials to compute" in finish(on_head(hosts, words))
     campaign = load_campaign(study / "wiretap.yaml")
     local = local_run(tmp_path, **campaign.settings(), sweep=campaign.sweep)

@@ -18,17 +18,21 @@ LOCAL = "local"
 SLURM = "slurm"
 
 
+def check_not_on_windows() -> None:
+    if sys.platform == "win32":
+        raise HjdistError(
+            "hjdist does not run Ray on Windows. Give --engine local to compute here, "
+            "or use `hjdist submit` to compute on a Linux cluster."
+        )
+
+
 @contextmanager
 def ray_session(address: str | None, workers: int | None) -> Iterator[str | None]:
     """Connect to Ray. A session that the caller had started is used as it is, and left running.
 
     Yields the address where it has joined a cluster.
     """
-    if sys.platform == "win32":
-        raise HjdistError(
-            "hjdist cannot start or join a Ray cluster on Windows. Use the local engine, or send the campaign to a "
-            "Linux cluster with `hjdist submit`."
-        )
+    check_not_on_windows()
     if ray_is_running():
         if address is not None:
             raise HjdistError("Ray is already running in this process. Leave the address out, or shut that Ray down.")
