@@ -59,6 +59,8 @@ class _NoCache(FileNotFoundError):
 
 
 class Watcher:
+    """A thread that the code has left running can add to its records at any time, so each loop goes over a copy."""
+
     def __init__(self, layout: Layout, uncounted: Collection[Path]) -> None:
         """The `uncounted` files are no uses: the function's own, of which only a part counts, and other schemes'."""
         self.layout = layout
@@ -73,7 +75,7 @@ class Watcher:
     @contextmanager
     def watching(self) -> Iterator[None]:
         _add_audit_hook()
-        earlier = set(self._uses)
+        earlier = set(self._read_at.copy())
         started = time.time()
         if not _watchers:
             sys.meta_path.insert(sys.meta_path.index(PathFinder), _Finder)
@@ -82,25 +84,26 @@ class Watcher:
             yield
         finally:
             with unwatched():
-                self._settle(self._uses.keys() - earlier, started)
+                self._settle(set(self._read_at.copy()) - earlier, started)
             _watchers.pop()
             if not _watchers:
                 sys.meta_path.remove(_Finder)
 
     def report(self, function: str) -> Seen:
-        has_news = any(digest not in (WRITTEN, self._snapshot.digests.get(use)) for use, digest in self._uses.items())
+        uses = self._uses.copy()
+        has_news = any(digest not in (WRITTEN, self._snapshot.digests.get(use)) for use, digest in uses.items())
         place = socket.gethostname(), self.layout.in_place
-        seen = Seen(function, self._snapshot.name, *place, dict(self._uses), self._unreported, has_news)
+        seen = Seen(function, self._snapshot.name, *place, uses, self._unreported, has_news)
         self._unreported = set()
         return seen
 
     def is_outdated(self) -> bool:
         """Whether the code has read a file that has changed since, and may still hold what it read."""
-        return any(self._uses[use] not in (WRITTEN, path_digest(use.kind, file)) for use, file in self._read_at.items())
+        return any(self._has_changed(use, file) for use, file in self._read_at.copy().items())
 
     def has_read_an_edit(self) -> bool:
         """Whether it has read an original that differs from the snapshot's copy."""
-        copied = [use for use in self._uses if self._snapshot.original(use.place) in self._snapshot.copies]
+        copied = [use for use in list(self._uses) if self._snapshot.original(use.place) in self._snapshot.copies]
         return any(self._uses[use] not in (WRITTEN, self._snapshot.digest_of(use)) for use in copied)
 
     def on_event(self, event: str, arguments: tuple[Any, ...], caller: FrameType) -> None:
@@ -109,9 +112,11 @@ class Watcher:
             return
         path = os.fsdecode(arguments[event == "os.rename"])  # a descriptor raises TypeError, and was seen when opened
         by_import = _module_of(caller) in _IMPORT_SYSTEM
+        is_write = event == "os.rename" or (event == "open" and arguments[2] & _WRITING)
         if path.endswith((".pyc", ".nbi")) or "__pycache__" in path:
-            self._refuse_stale_cache(path, by_import)
-        elif event == "os.rename" or (event == "open" and arguments[2] & _WRITING):
+            if by_import or not is_write:  # Numba must be able to replace what it was refused
+                self._refuse_stale_cache(path, by_import)
+        elif is_write:
             self._write(path)
         elif by_import and path.endswith(".py"):
             self.read(MODULE, path)
@@ -124,10 +129,11 @@ class Watcher:
         """Record a use. Without a `digest`, it is that of the file at `path`."""
         if (use := self._use_of(kind, path)) is None:
             return
+        file = Path(path).absolute()
+        found = digest or path_digest(kind, file)
+        self._uses[use] = found if self._uses.get(use, found) == found else _CHANGING
         if not digest:
-            self._read_at[use] = Path(path).absolute()
-            digest = path_digest(kind, self._read_at[use])
-        self._uses[use] = digest if self._uses.get(use, digest) == digest else _CHANGING
+            self._read_at[use] = file
         if len(_watchers) > 1 and self is _watchers[-1]:
             _watchers[-2].read(kind, str(self._snapshot.original(use.place)))
 
@@ -209,7 +215,7 @@ class Watcher:
                 raise _NoCache(path)
         # Numba builds in what it takes from other files, and sees no change to those.
         elif path.endswith(".nbi") and not is_library(path):
-            used = [self._snapshot.original(use.place) for use, digest in self._uses.items() if digest != WRITTEN]
+            used = [self._snapshot.original(use.place) for use in list(self._uses) if self._uses[use] != WRITTEN]
             files = [self.layout.local(file) for file in (*used, *self._uncounted)]
             if any(file.is_file() and changed_at(file.stat()) >= Path(path).stat().st_mtime for file in files):
                 raise _NoCache(path)
@@ -223,13 +229,17 @@ class Watcher:
         for use in new - self._snapshot.digests.keys():
             if use.kind == FILE and _was_made(self._read_at[use], self._uses[use], since):
                 self._written.add(self._snapshot.original(use.place))
-        for use, file in self._read_at.items():
+        for use, file in self._read_at.copy().items():
             if use.kind == FILE and self._snapshot.original(use.place) in self._written:
                 self._uses[use] = WRITTEN
-            elif self._uses[use] not in (WRITTEN, path_digest(use.kind, file)):
+            elif self._has_changed(use, file):
                 self._uses[use] = _CHANGING
-        self._unreported |= {file for file in self._written if os.path.exists(self.layout.local(file))}  # noqa: PTH110
-        self._written = {self._snapshot.original(use.place) for use in self._uses if self._uses[use] == WRITTEN}
+        written = self._written.copy()
+        self._unreported |= {file for file in written if os.path.exists(self.layout.local(file))}  # noqa: PTH110
+        self._written = {self._snapshot.original(use.place) for use in list(self._uses) if self._uses[use] == WRITTEN}
+
+    def _has_changed(self, use: Use, file: Path) -> bool:
+        return self._uses[use] not in (WRITTEN, path_digest(use.kind, file))
 
 
 class SnapshotLoader(SourceFileLoader):
@@ -263,10 +273,10 @@ def _add_audit_hook() -> None:
     """Add the hook once, since Python cannot take one away again."""
 
     def hook(event: str, arguments: tuple[Any, ...]) -> None:
-        if event in _EVENTS and _watchers and not getattr(_inside, "hook", False):
+        if event in _EVENTS and (watcher := _watcher_of_this_call()):
             try:
                 with unwatched():
-                    _watchers[-1].on_event(event, arguments, sys._getframe(1))
+                    watcher.on_event(event, arguments, sys._getframe(1))
             except _NoCache:
                 raise
             except (OSError, ValueError, TypeError):  # the user's own call will say what is wrong
@@ -278,10 +288,15 @@ def _add_audit_hook() -> None:
 class _Finder:
     @staticmethod
     def find_spec(name: str, path: Sequence[str] | None = None, target: ModuleType | None = None) -> ModuleSpec | None:
-        if not _watchers or getattr(_inside, "hook", False):
+        if not (watcher := _watcher_of_this_call()):
             return None
         with unwatched():
-            return _watchers[-1].find_spec(name, path, sys._getframe(1))
+            return watcher.find_spec(name, path, sys._getframe(1))
+
+
+def _watcher_of_this_call() -> Watcher | None:
+    innermost = _watchers[-1:]  # in one step, since another thread may end the watch
+    return innermost[0] if innermost and not getattr(_inside, "hook", False) else None
 
 
 def _whole(path: str) -> Path:

@@ -172,7 +172,7 @@ def test_a_paper_goes_to_a_clusters_head_and_its_trials_come_back():
     submission = job_bundle.Submission("build", "head", None, None, retry_failed=False, keep=False, on_mismatch="stop")
     job_bundle.pack_paper("paper", figures, submission, Path("parcel").absolute())
     hjdist_command("run", "parcel/campaign.yaml", "--out", "head")
-    reply = job_bundle.take_reply(job_bundle.reply_text(Path("head"), ()), Path("runs/paper"), figures)
+    reply = job_bundle.take_reply(job_bundle.reply_text(Path("head"), figures, ()), Path("runs/paper"), figures)
     assert reply.manifests.keys() == figures.keys()
     assert "to compute" not in hjdist_command("run", "paper.yaml").stdout
     assert_as_separate_runs()

@@ -402,6 +402,23 @@ def test_a_model_that_calls_a_scheme_in_another_file_depends_on_it(top):
         assert values(local_run(top / "run", draws=1, **settings)) == [pytest.approx(0.01 * amplitude**2)]
 
 
+def test_a_thread_that_goes_on_writing_between_trials_fails_none(top):
+    before = f"""
+import itertools, pathlib, threading
+def log():
+    for number in itertools.count():
+        if pathlib.Path({str(top)!r}, "enough").exists():
+            return
+        pathlib.Path({str(top)!r}, f"log-{{number % 500}}").write_text("")
+threading.Thread(target=log, daemon=True).start()
+"""
+    try:
+        run = local_run(top / "run", draws=300, **model(top, "__import__('time').sleep(0.001) or 1", before))
+    finally:
+        (top / "enough").touch()
+    assert values(run) == [1] * 300
+
+
 @pytest.mark.slow
 def test_numbas_cache_is_used_and_is_never_of_another_version(top):
     text = """

@@ -136,7 +136,8 @@ def test_the_python_examples_run_in_a_notebook(after_make_run, tmp_path):
 
 def test_the_commands_that_need_a_cluster_or_a_person_parse():
     lines = [words for block in examples("console") for words in commands(block)]
-    assert {words[0] for words in lines} == {"hjdist", "make", "ray"}
+    lines = [words[2:] if words[:3] == ["python", "-m", "hjdist"] else words for words in lines]
+    assert {words[0] for words in lines} == {"hjdist", "make", "python", "ray"}
     for program, command, *arguments in lines:
         if program == "hjdist":
             assert parsed([command, *arguments]).execute.__name__ == f"{command}_command"
@@ -147,7 +148,11 @@ def test_the_commands_that_need_a_cluster_or_a_person_parse():
 @pytest.mark.parametrize("block", examples("yaml"), ids=lambda block: block.text.partition(":")[0])
 def test_the_other_campaigns_are_accepted(block, terminal, capsys):
     Path("campaign.yaml").write_text(block.text)
-    assert main(["run", "campaign.yaml", "--dry-run"]) == 0
+    words = ["run", "campaign.yaml", "--dry-run"]
+    if "requirements:" in block.text:
+        assert main(words) == 2 and "is not installed" in capsys.readouterr().err
+        words.append("--set=requirements=numpy")
+    assert main(words) == 0
     assert "warning:" not in "".join(capsys.readouterr())
 
 
