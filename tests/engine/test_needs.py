@@ -41,6 +41,7 @@ def memory_of(engine):
     return (sys.modules["ray"].cluster_resources()["memory"] if engine == "ray" else usable_memory()) / 2**30
 
 
+@pytest.mark.slow
 def test_cpus_per_task_reach_the_scheduler_and_the_threads(tmp_path, probe, engine):
     run, said = swept(tmp_path / "run", 2, engine=engine, model=probe, draws=20, cpus_per_task=2)
     assert "on 1 worker." in said and ran_one_at_a_time(run)

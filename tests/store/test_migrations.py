@@ -95,6 +95,7 @@ def test_a_schemes_stored_trials_follow_its_own_file_through_edits(version_1, tm
         assert stored_trials(version_1) == 30 + stored
 
 
+@pytest.mark.slow
 def test_a_study_grows_from_its_authors_files_and_then_follows_them(tmp_path):
     folder, settings = study_beside(tmp_path)
     assert len(local_run(folder, **settings | {"draws": 3}).trials) == stored_trials(folder) == 18
@@ -104,6 +105,7 @@ def test_a_study_grows_from_its_authors_files_and_then_follows_them(tmp_path):
     assert stored_trials(folder) == 34
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("old", "new"), [("share: 0.3", "share: 0.4"), ("share: 0.3\n", ""), ("gain: 2.0", "gain: 3.0")]
 )
@@ -125,6 +127,7 @@ def test_parts_without_a_stamp_do_not_count_under_another_runs_record(tmp_path):
     assert local_run(folder, **settings_of(folder, draws=3)).trials.equals(fresh)
 
 
+@pytest.mark.slow
 def test_a_file_that_an_earlier_release_did_not_record_is_left_to_the_spot_check(tmp_path):
     folder = shutil.copytree(STORED / "version-2", tmp_path / "run")
     (copy,) = folder.rglob("wiretap.py")

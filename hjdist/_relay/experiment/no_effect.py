@@ -270,7 +270,8 @@ def _changed(scenario: Scenario, setting: Setting) -> Scenario:
     elif setting.pairs:
         other = None
     else:
-        step = 1 if setting.kind == "integer" else 0.37 * (abs(value or 0) or 1)
+        size = 1 if setting.unit.startswith("dB") else abs(value or 0) or 1  # a level near 0 dB is no small quantity
+        step = 1 if setting.kind == "integer" else 0.37 * size
         other = next(each for each in ((value or 0) + step, (value or 0) - step) if setting.low <= each <= setting.high)
     return dataclasses.replace(scenario, **{setting.name: other})
 

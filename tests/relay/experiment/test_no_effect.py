@@ -333,3 +333,8 @@ def test_damaged_settings_in_a_file_are_an_error(text, tmp_path):
     np.savez(tmp_path / "mine.npz", **hjdist.draw(4).arrays(), hjdist_settings=text)
     with pytest.raises(hjdist.HjdistError, match=r"cannot read hjdist_settings.*remove it"):
         hjdist.read_channels(tmp_path / "mine.npz")
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_level_that_is_rounded_to_nearly_0_db_acts():
+    assert hjdist.solve(hjdist.draw(1), ps_dbm=-2.2e-16).rate[0] > 0
