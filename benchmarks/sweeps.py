@@ -99,12 +99,20 @@ plt.ylabel("rate")
 plt.legend()
 plt.savefig("rate.png")
 """
+# What the plain script takes once it has loaded a run's libraries, and has saved a PDF as journals want it.
+_FULLER_SCRIPT = f"""
+import jinja2, pyarrow.compute, pyarrow.parquet, rich.console, scipy.special, yaml
+{_PLAIN_SCRIPT}
+plt.rcParams["pdf.fonttype"] = 42
+plt.savefig("rate.pdf")
+"""
 
 
 def small_model_rows(folder: Path) -> Iterator[Row]:
-    """Each command starts in a new folder, and so with a new MLflow store. The three take turns."""
+    """Each command starts in a new folder, and so with a new MLflow store. They take turns."""
     (folder / "model.py").write_text(_SMALL_MODEL)
     (folder / "plain.py").write_text(_PLAIN_SCRIPT)
+    (folder / "fuller.py").write_text(_FULLER_SCRIPT)
     campaign = "model: model.py:trial\nschemes: [first, best, combined]\ndraws: 100\nsnr_db: 0:5:20\n"
     (folder / "small.yaml").write_text(campaign)
 
@@ -115,16 +123,17 @@ def small_model_rows(folder: Path) -> Iterator[Row]:
 
     environment = {name: value for name, value in os.environ.items() if name not in ONE_THREAD}
     run = ("-m", "hjdist", "run", "small.yaml", "--out")
-    rounds = [
-        (seconds("plain.py"), seconds(*run, f"a{n}/run", "--tracking-uri", "none"), seconds(*run, f"b{n}/run"))
-        for n in range(7)
-    ]
-    plain, untracked, tracked = map(statistics.median, zip(*rounds, strict=True))
+    rounds = []
+    for n in range(7):
+        commands = ["plain.py"], ["fuller.py"], [*run, f"a{n}/run", "--tracking-uri", "none"], [*run, f"b{n}/run"]
+        rounds.append([seconds(*words) for words in commands])
+    plain, fuller, untracked, tracked = map(statistics.median, zip(*rounds, strict=True))
     what = f"1,500 cheap trials of an own model, against a plain script of {plain:.2f} s"
     yield Row(what, "at most 2×", f"{untracked / plain:.1f}× ({untracked:.2f} s)", untracked <= 2 * plain)
     yield Row(
         "the same with MLflow", "at most 3.5×", f"{tracked / plain:.1f}× ({tracked:.2f} s)", tracked <= 3.5 * plain
     )
+    yield Row("the plain script with a run's libraries and a PDF", "", f"{fuller / plain:.1f}× ({fuller:.2f} s)", None)
 
 
 def dry_run_rows(folder: Path) -> Iterator[Row]:

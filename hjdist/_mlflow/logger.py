@@ -46,6 +46,7 @@ from hjdist._store.manifest import MANIFEST_FILE, Manifest
 from hjdist._store.ownership import FIGURES
 from hjdist._store.part_format import part_files
 from hjdist._util.errors import HjdistError
+from hjdist._util.lazy_pandas import without_pandas
 from hjdist._util.locks import turn_at
 from hjdist._util.printing import printable
 
@@ -303,7 +304,9 @@ def main(pipe: Pipe) -> None:
         pipe.send(news)
 
     try:
-        import_module("mlflow")  # which takes seconds, and so waits neither for the order nor for a turn at the store
+        # This takes seconds, and so waits neither for the order nor for a turn at the store.
+        with without_pandas():  # MLflow's client does without, as in its skinny edition
+            import_module("mlflow")
         orders: list[LoggingOrder] = pipe.receive()
         loggers = [Logger(order, report, len(orders)) for order in orders]
         endings = _follow(pipe, loggers, orders) if orders[0].is_live else _read_endings(pipe, orders)

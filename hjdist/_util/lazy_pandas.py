@@ -1,11 +1,12 @@
-"""Keeping PyArrow from importing pandas, which costs each process a quarter of a second and 60 MB.
+"""Keeping PyArrow and MLflow from importing pandas, which costs each process a quarter of a second and 60 MB.
 
 PyArrow imports it at its first conversion, only to ask whether the argument is one of pandas' objects. It asks once, so
 it is told that there is no pandas, and is set right as soon as anything else imports that.
 """
 
 import sys
-from contextlib import suppress
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from importlib.machinery import ModuleSpec
 from types import ModuleType
 from typing import Any
@@ -14,7 +15,7 @@ import pyarrow as pa
 
 
 class _Finder:
-    is_hiding = True
+    is_hiding = False
 
     def find_spec(self, name: str, *place: Any) -> ModuleSpec | None:
         if name != "pandas":
@@ -35,9 +36,21 @@ class _Finder:
         return spec
 
 
+_FINDER = _Finder()
+
+
+@contextmanager
+def without_pandas() -> Iterator[None]:
+    """Have it seem in the block that pandas is not installed, unless it is loaded already."""
+    if _FINDER not in sys.meta_path:
+        sys.meta_path.insert(0, _FINDER)
+    _FINDER.is_hiding = True
+    try:
+        yield
+    finally:
+        _FINDER.is_hiding = False
+
+
 def defer_pandas() -> None:
-    if "pandas" not in sys.modules:
-        finder = _Finder()
-        sys.meta_path.insert(0, finder)
+    with without_pandas():
         pa.array([0])
-        finder.is_hiding = False
