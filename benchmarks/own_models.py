@@ -26,16 +26,23 @@ def batched(scheme, rngs):
 def one_by_one(scheme, rng):
     return {"rate": hjdist.solve(hjdist.draw(1, seed=int(rng.integers(2**53))), scheme).rate[0]}
 """
-_TIMED_TASK = """
-import sys, time
+_OUR_TASKS = """
 from hjdist._api.opening import load_campaign
 from hjdist._store.inputs import read_inputs
-
+task = lambda draws: sampler.task({}, ("optimal",), range(draws))
+"""
+_SECOND_RELEASES_TASKS = """
+from hjdist._experiments.choice import load_campaign
+from hjdist._sweep.store.inputs import read_inputs
+task = lambda draws: sampler.work({}, ("optimal",)).task(range(draws))
+"""
+_TIMED_TASK = """
+import sys, time
 sampler = read_inputs(load_campaign({"model": sys.argv[1], "schemes": "optimal"})).sampler
 draws = int(sys.argv[2])
-sampler.task({}, ("optimal",), range(2)).run()
+task(2).run()
 start = time.process_time()
-rows = sampler.task({}, ("optimal",), range(draws)).run()["optimal"]
+rows = task(draws).run()["optimal"]
 print((time.process_time() - start) / draws)
 assert rows["rate"].null_count == 0
 """
@@ -65,10 +72,12 @@ def batch_rows(folder: Path) -> Iterator[Row]:
     release = unpacked(folder, SECOND_RELEASE)
     ours = Path(hjdist.__file__).parent.parent
     sides = ((release, "one_by_one", 200), (ours, "one_by_one", 200), (ours, "batched", 20_000))
-    turns = [
-        [float(python_in(tree, "-c", _TIMED_TASK, f"{folder}/models.py:{name}", draws)) for tree, name, draws in sides]
-        for _ in range(_TURNS)
-    ]
+
+    def seconds(tree: Path, name: str, draws: int) -> float:
+        script = (_OUR_TASKS if tree == ours else _SECOND_RELEASES_TASKS) + _TIMED_TASK
+        return float(python_in(tree, "-c", script, f"{folder}/models.py:{name}", draws))
+
+    turns = [[seconds(*side) for side in sides] for _ in range(_TURNS)]
     released, single, batched = map(min, zip(*turns, strict=True))
     what = "a draw of a batched model around `hjdist.draw` and `hjdist.solve`"
     measured = (

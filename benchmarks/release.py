@@ -17,6 +17,7 @@ from benchmarks.measure import Row, duration
 
 FIRST_RELEASE = "a4da73e"
 SECOND_RELEASE = "090dd6c"
+LAST_RELEASE = "46a772e"
 _ROOT = Path(__file__).resolve().parent.parent
 # Each scheme's draws, and the factor that it should reach.
 _DESIGNS = {
@@ -24,7 +25,7 @@ _DESIGNS = {
     **dict.fromkeys(("robust", "robust-sdr", "robust-eqv", "robust-no-jamming"), (500, 4)),
     "optimal": (50_000, 0.85),
 }
-# The designs that must not grow slower than in the second release: the scheme, its draws, and any other sizes.
+# The designs that must not grow slower than in the last release: the scheme, its draws, and any other sizes.
 _KEPT_SPEEDS: list[tuple[str, int, dict[str, Any]]] = [
     *(("optimal", 20_000, sizes) for sizes in ({}, {"antennas": 64}, {"helpers": 50})),
     *(("robust-exact", 500, sizes) for sizes in ({}, {"antennas": 64})),
@@ -57,8 +58,8 @@ def release_rows(folder: Path) -> Iterator[Row]:
 
 
 def slowdown_rows(folder: Path) -> Iterator[Row]:
-    """Compare each default design's CPU time with that in the second release."""
-    trees = unpacked(folder, SECOND_RELEASE), _ROOT
+    """Compare each default design's CPU time with that in the last release."""
+    trees = unpacked(folder, LAST_RELEASE), _ROOT
     file = folder / "channels.npz"
     for scheme, draws, sizes in _KEPT_SPEEDS:
         channels = hjdist.draw(draws, errors=scheme != "optimal", scenario=ROBUST, **sizes)
@@ -69,7 +70,7 @@ def slowdown_rows(folder: Path) -> Iterator[Row]:
         old, new = map(min, zip(*turns, strict=True))
         what = f"a scored `{scheme}` design" + "".join(f" with {name}={size}" for name, size in sizes.items())
         measured = f"{new / old:.2f}× ({duration(new)} against {duration(old)})"
-        yield Row(what, f"at most {_MOST_SLOWDOWN}× the second release's time", measured, new / old <= _MOST_SLOWDOWN)
+        yield Row(what, f"at most {_MOST_SLOWDOWN}× the last release's time", measured, new / old <= _MOST_SLOWDOWN)
 
 
 def reproduce_rows(folder: Path, *options: str) -> Iterator[Row]:

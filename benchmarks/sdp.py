@@ -39,10 +39,12 @@ _RIGHT = 1e-6  # the relative difference from the reference that still counts as
 def sdp_rows(folder: Path) -> Iterator[Row]:
     yield from _against_cvxpy(PROBLEMS, 6, 18)
     code = (
-        "import resource, numpy, hjdist; from benchmarks.sdp_problems import surface; "
+        "import numpy, hjdist; from benchmarks.sdp_problems import surface; "
         "problem = surface(numpy.random.default_rng(0), 256); hjdist.solve_sdp(problem); "
         "assert problem.status == 'optimal'; "
-        "print(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024, problem.solver_stats.solve_time)"
+        # Not ru_maxrss, which a process inherits from its parent.
+        "kib = open('/proc/self/status').read().split('VmHWM:')[1].split()[0]; "
+        "print(int(kib) * 1024, problem.solver_stats.solve_time)"
     )
     peak, seconds = map(
         float, subprocess.run([sys.executable, "-c", code], check=True, stdout=subprocess.PIPE).stdout.split()
@@ -107,7 +109,11 @@ def _against_cvxpy(
         hjdist.solve_sdp(sample)
         order = max(min(variable.shape) if variable.ndim == 2 else 1 for variable in sample.variables())
         peers = only or ([cp.SCS, cp.CLARABEL] if order <= _CLARABEL_ORDER else [cp.SCS])
-        ours, *theirs = _mean_seconds(*(partial(_built_and_solved, build, solve) for solve in _solvers(peers)))
+        try:
+            ours, *theirs = _mean_seconds(*(partial(_built_and_solved, build, solve) for solve in _solvers(peers)))
+        except AssertionError:  # CVXPY raises it for some complex quadratic forms
+            yield Row(f"{name}, against CVXPY", f"{least}×", "not measured: CVXPY fails on it")
+            continue
         gains.append(min(theirs) / ours)
         measured = f"{gains[-1]:.1f}× ({duration(ours)}; {peers[theirs.index(min(theirs))]} {duration(min(theirs))})"
         yield Row(f"{name}, against CVXPY", f"{least}×", measured, gains[-1] >= least)
@@ -138,7 +144,7 @@ def _by_cvxpy(problem: cp.Problem, solver: str, **options: Any) -> float:
         warnings.simplefilter("ignore")
         try:
             return problem.solve(solver=solver, **options)
-        except (cp.SolverError, AssertionError):  # CVXPY has the latter for some complex quadratic forms
+        except cp.SolverError:
             return math.nan
 
 

@@ -1,6 +1,6 @@
 """Every speed target, measured side by side in one run: `make bench`, or `make bench ARGS="release peers"`.
 
-It needs an idle machine, and about ten minutes. The exit code is 1 if a target is missed.
+It needs an idle machine, and about twenty minutes. The exit code is 1 if a target is missed.
 """
 
 import os
