@@ -5,6 +5,7 @@ import hashlib
 import json
 import os
 import re
+import stat
 import time
 from collections.abc import Iterable, Mapping
 from contextlib import suppress
@@ -257,13 +258,13 @@ def changed_at(status: os.stat_result) -> float:
 
 def path_digest(kind: str, path: Path) -> str:
     try:
-        if not path.is_file():
-            return FOLDER if path.is_dir() else ABSENT
         status = path.stat()
+        if not stat.S_ISREG(status.st_mode):
+            return FOLDER if stat.S_ISDIR(status.st_mode) else ABSENT
         is_settled = time.time() - changed_at(status) > _SETTLED_SECONDS
         read = _remembered_digest if is_settled else _remembered_digest.__wrapped__
         return read(kind, path, (status.st_ino, status.st_size, status.st_mtime_ns, status.st_ctime_ns))
-    except OSError:
+    except (OSError, ValueError):
         return ABSENT
 
 

@@ -8,7 +8,7 @@ import threading
 import time
 from collections.abc import Collection, Iterator, Sequence
 from contextlib import contextmanager, suppress
-from functools import cache
+from functools import cache, lru_cache
 from importlib.machinery import ExtensionFileLoader, ModuleSpec, PathFinder, SourceFileLoader
 from pathlib import Path
 from types import CodeType, FrameType, ModuleType
@@ -18,7 +18,7 @@ from hjdist._provenance.code_digest import module_digest
 from hjdist._provenance.fingerprint import WRITTEN
 from hjdist._provenance.layout import Layout
 from hjdist._provenance.libraries import is_library
-from hjdist._provenance.snapshot import ABSENT, FILE, MODULE, Use, changed_at, path_digest
+from hjdist._provenance.snapshot import ABSENT, FILE, MODULE, Place, Use, changed_at, path_digest
 
 _WRITING = os.O_WRONLY | os.O_TRUNC | os.O_APPEND | os.O_CREAT
 _SYSTEM: tuple[str, ...] = ("/proc/", "/sys/", "/dev/", "/etc/", "/run/", "/lib/", "/usr/lib/", "/usr/share/fonts/")
@@ -40,6 +40,7 @@ _CHANGING = "changing"  # the digest of a file that was found in two states
 _CLOCK_TICK = 0.02  # seconds by which a file's time may lag
 _watchers: list["Watcher"] = []  # a model may call a scheme in another file, so there can be several
 _inside = threading.local()
+_joined = lru_cache(10_000)(Path)
 
 
 class Seen(NamedTuple):
@@ -71,6 +72,7 @@ class Watcher:
         self._written: set[Path] = set()
         self._unreported: set[Path] = set()
         self._has_launched = False
+        self._located = lru_cache(10_000)(self._locate)  # a trial may open the same file in every draw
 
     @contextmanager
     def watching(self) -> Iterator[None]:
@@ -129,7 +131,7 @@ class Watcher:
         """Record a use. Without a `digest`, it is that of the file at `path`."""
         if (use := self._use_of(kind, path)) is None:
             return
-        file = Path(path).absolute()
+        file = _joined(_start_of(path), path)
         found = digest or path_digest(kind, file)
         self._uses[use] = found if self._uses.get(use, found) == found else _CHANGING
         if not digest:
@@ -191,14 +193,17 @@ class Watcher:
 
     def _use_of(self, kind: str, path: str) -> Use | None:
         """None for a file that does not count, such as a library's."""
+        file, place = self._located(path, _start_of(path))
+        if place is None or file in self._written:
+            return None
+        return None if kind == FILE and Use(MODULE, place) in self._uses else Use(kind, place)
+
+    def _locate(self, path: str, start: str) -> tuple[Path, Place | None]:
+        """The original of a path that begins in the folder `start`, and its place if it counts."""
         file = self.layout.original(_whole(path))
         if is_library(str(file)) or str(file).startswith(_SYSTEM) or file in self._uncounted:
-            return None
-        if file in self._written:
-            return None
-        is_relative = not Path(path).is_absolute() and Path.cwd() == self.layout.working
-        place = self._snapshot.place_of(file, is_relative=is_relative)
-        return None if kind == FILE and Use(MODULE, place) in self._uses else Use(kind, place)
+            return file, None
+        return file, self._snapshot.place_of(file, is_relative=bool(start) and Path(start) == self.layout.working)
 
     def _write(self, path: str) -> None:
         local = _whole(path)
@@ -297,6 +302,11 @@ class _Finder:
 def _watcher_of_this_call() -> Watcher | None:
     innermost = _watchers[-1:]  # in one step, since another thread may end the watch
     return innermost[0] if innermost and not getattr(_inside, "hook", False) else None
+
+
+def _start_of(path: str) -> str:
+    """The working folder, if the path depends on it."""
+    return "" if os.path.isabs(path) else os.getcwd()  # noqa: PTH109, PTH117
 
 
 def _whole(path: str) -> Path:
