@@ -118,5 +118,5 @@ def refusal(path, **settings):
 
 def offers(message):
     """The settings that an error offers to paste, as keywords of read_channels."""
-    words = [shlex.split(word)[0] for word in re.findall(r"--set ('?channel_\S+)", message)]
+    words = [shlex.split(word)[0] for word in re.findall(r"--set (['\"]?channel_\S+)", message)]
     return [dict([word.split("=", 1)]) for word in words]

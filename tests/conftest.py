@@ -10,6 +10,8 @@ os.environ.update(MLFLOW_DISABLE_TELEMETRY="true", DO_NOT_TRACK="true", MLFLOW_M
 os.environ["HJDIST_COMPILE_SIGN"] = "nowhere"  # or what a test prints would depend on which one compiles first
 if sys.flags.utf8_mode:  # the commands that the tests start must then write as they read
     os.environ["PYTHONUTF8"] = "1"
+if sys.platform != "linux":
+    os.environ["MPLBACKEND"] = "agg"  # or a test's figure would open a window
 for name in ("MLFLOW_TRACKING_URI", "RAY_ADDRESS"):
     os.environ.pop(name, None)
 
@@ -52,8 +54,15 @@ def _light_by_default(request, monkeypatch):
 
 @pytest.fixture(autouse=True)
 def _links_need_rights_on_windows(monkeypatch):
+    link = Path.symlink_to
+
+    def skip_if_ours(*arguments, **options):
+        if Path(sys._getframe(1).f_code.co_filename).is_relative_to(Path(__file__).parent):
+            pytest.skip("needs symbolic links")
+        link(*arguments, **options)  # pytest makes one for each temporary folder
+
     if sys.platform == "win32":
-        monkeypatch.setattr(Path, "symlink_to", lambda *_, **__: pytest.skip("needs symbolic links"))
+        monkeypatch.setattr(Path, "symlink_to", skip_if_ours)
 
 
 @pytest.fixture(scope="module")

@@ -1,9 +1,11 @@
 """A run whose names are markup of every kind, and whose own scheme fails now and then."""
 
+import sys
+
 from support import local_run
 
 HOSTILE_NAME = """=1+1 <script>alert("x")</script> [/bold] $\\nope$ 'é' {{ 7*7 }}"""
-HOSTILE_LABEL = "=$^$<b>[red].py:flaky"
+HOSTILE_LABEL = "=$^$&b;[red].py:flaky" if sys.platform == "win32" else "=$^$<b>[red].py:flaky"  # a file's name
 _FLAKY = """
 import numpy as np
 

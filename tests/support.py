@@ -106,6 +106,8 @@ def judged(channels, scenario, relay, jamming):
 
 def hjdist_command(*words, expect=0, cwd="."):
     """Run the command in this process."""
+    if words[:1] == ("slurm",) and os.name == "nt":
+        pytest.skip("needs Slurm")
     out, errors = io.StringIO(), io.StringIO()
     with chdir(cwd), redirect_stdout(out), redirect_stderr(errors):
         try:

@@ -62,6 +62,7 @@ def hanging(tmp_path, monkeypatch):
     return f"{tmp_path}/model.py:trial"
 
 
+@pytest.mark.linux
 def test_ray_is_used_where_it_is_named_or_at_hand(tmp_path, monkeypatch):
     monkeypatch.setenv("RAY_TMPDIR", str(tmp_path))
     assert not Resources().uses_ray

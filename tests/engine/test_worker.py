@@ -6,7 +6,6 @@ import sys
 
 import pytest
 import ray
-from support import ROOT
 
 from hjdist._engine.ray.executor import loss_text
 
@@ -49,7 +48,7 @@ from hjdist._engine import executor, worker
 worker.NOTEWORTHY_SECONDS = {0.2 if kind == "starved" else 60}
 print(*worker.execute(pickle.dumps(executor.Order(tasks.Task({kind!r}), 2, 0, {careful}))))
 """
-    options = {"env": {"PYTHONPATH": f"{ROOT}:{tmp_path}"}, "capture_output": True, "text": True, "timeout": 120}
+    options = {"cwd": tmp_path, "capture_output": True, "text": True, "timeout": 120}
     done = subprocess.run([sys.executable, "-c", script], **options)
     assert done.stdout.startswith(expected), done.stdout + done.stderr
 

@@ -373,7 +373,8 @@ def test_replay_runs_the_current_code_and_says_whether_the_stored_trial_agrees()
     assert "x = 1.0\nThe stored trial agrees." in replay("--stored")
     for command in ("status", "run"):
         assert (
-            f"Changed since this run made its copy: {Path.cwd()}/helper.py" in hjdist_command(command, "runs/c").stdout
+            f"Changed since this run made its copy: {Path.cwd() / 'helper.py'}"
+            in hjdist_command(command, "runs/c").stdout
         )
     Path("m.py").unlink()
     assert "so the run's copy is used.\nx = 1.0" in replay()

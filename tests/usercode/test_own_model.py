@@ -55,7 +55,7 @@ def noise(draws, seed=0):
 
 def test_the_wiretap_sdp_reaches_the_known_capacity():
     run = local_run("run", model=WIRETAP, schemes="sdp,zero-forcing,matched", draws=6, antennas=[2, 4], snr_db=[-5, 20])
-    fading, trials = runpy.run_path(WIRETAP.partition(":")[0])["fading"], run.trials.to_pylist()
+    fading, trials = runpy.run_path(WIRETAP.rpartition(":")[0])["fading"], run.trials.to_pylist()
     assert len(trials) == 72 and min(row["secrecy_rate"] for row in trials) < 0
     for row in trials:
         links = fading(draw_generator(0, 0, row["draw"]), row["antennas"])

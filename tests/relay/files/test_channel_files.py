@@ -255,7 +255,7 @@ def test_two_sets_of_channels_are_not_chosen_between(tmp_path, form):
     path = save(tmp_path, form, {"a": first, "b": symbols(clean(radii=True))})
     message = refusal(path)
     assert "alice_relay could be a.h0 or b.h0" in message
-    offered = message.split("channel_names=")[1].split(",")
+    offered = message.split("channel_names=")[1].rstrip('"').split(",")
     assert same(read_channels(path, names=offered, antennas=3), clean(2))
 
 
@@ -427,7 +427,7 @@ def test_damage_that_would_crash_scipy(tmp_path, element):
 
 def test_things_that_are_not_channel_files(tmp_path):
     path = tmp_path / "channels.mat"
-    assert refusal(path).startswith(f"{path}: cannot open it: No such file")
+    assert re.match(rf"{re.escape(str(path))}: cannot open it: (No such file|File not found)", refusal(path))
     assert "a directory" in refusal(tmp_path)
     for content, expected in {b"": "is empty", b"1,2,3\n": "not a .npz", b"# Created by Octave 9": "Octave's"}.items():
         path.write_bytes(content)
