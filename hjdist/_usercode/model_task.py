@@ -71,7 +71,6 @@ class _Trial:
         self._task = task
         self._loaded = loaded
         self._solves = solves
-        self._compiler: Any = None
         self.seconds = 0.0  # of the last call
 
     def __call__(self, generators: Any) -> Any:
