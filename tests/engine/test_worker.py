@@ -1,5 +1,6 @@
 """What a worker answers where a task cannot be loaded, raises, or has to wait."""
 
+import os
 import pickle
 import subprocess
 import sys
@@ -48,7 +49,7 @@ from hjdist._engine import executor, worker
 worker.NOTEWORTHY_SECONDS = {0.2 if kind == "starved" else 60}
 print(*worker.execute(pickle.dumps(executor.Order(tasks.Task({kind!r}), 2, 0, {careful}))))
 """
-    options = {"cwd": tmp_path, "capture_output": True, "text": True, "timeout": 120}
+    options = {"env": os.environ | {"PYTHONPATH": str(tmp_path)}, "capture_output": True, "text": True, "timeout": 120}
     done = subprocess.run([sys.executable, "-c", script], **options)
     assert done.stdout.startswith(expected), done.stdout + done.stderr
 
