@@ -60,7 +60,10 @@ class _NoCache(FileNotFoundError):
 
 
 class Watcher:
-    """A thread that the code has left running can add to its records at any time, so each loop goes over a copy."""
+    """Records the modules and files that one function reads and writes.
+
+    A thread that the function has left running can add to the records at any time, so each loop goes over a copy.
+    """
 
     def __init__(self, layout: Layout, uncounted: Collection[Path]) -> None:
         """The `uncounted` files are no uses: the function's own, of which only a part counts, and other schemes'."""
